@@ -1,1 +1,17 @@
-"""The mathematics."""
+"""Requote's pricing engine: a request (and the trade's anchors) in, a result out."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from engine.errors import InvalidRequest, PricingError
+    from engine.pricer import Pricer
+
+__all__ = ["InvalidRequest", "Pricer", "PricingError"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that light modules here don't bring in NumPy and SciPy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'engine' has no attribute {name!r}")
+    return getattr(import_module("engine.pricer" if name == "Pricer" else "engine.errors"), name)

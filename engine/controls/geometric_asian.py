@@ -1,0 +1,74 @@
+"""The geometric Asian as a control (Kemna and Vorst), on a weighted geometric basket (Lidebrandt, 4.1.1 and 4.3)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from engine.arrays import Row
+from engine.controls.base import Control, Evidence, need_lognormal_level, value_shares
+from engine.formulas.log_portfolio import LogPortfolio
+from engine.models.black_scholes import Lognormal
+from engine.products.asian import AsianContract
+from engine.world import World
+
+
+class GeometricTwin(Control):
+    """An option on factor × exp(X), where X is the mean log return to the fixings that remain.
+
+    For a geometric average on one asset that is the contract itself. For an arithmetic one the factor gives it the mean of
+    the average's unknown part, and the strike takes in past fixings and each dividend grown to the fixings after it.
+    """
+
+    def __init__(self, world: World) -> None:
+        super().__init__(world)
+        contract, dynamics = world.contract, world.dynamics
+        assert isinstance(contract, AsianContract) and isinstance(dynamics, Lognormal)
+        self._contract, self._spot = contract, float(world.holdings.sum())
+        fixings, shares = world.rows[1 : 1 + contract.remaining] - 1, value_shares(world)
+        later = contract.remaining - np.searchsorted(fixings, np.arange(world.times.size))
+        # A floating strike has no room for past fixings, so there the twin is the geometric average of them all.
+        whole = contract.geometric or contract.strike is None
+        by_step = later / (contract.count if whole else contract.remaining)
+        self._average = LogPortfolio(dynamics, by_step, shares)
+        if whole:
+            with np.errstate(divide="ignore"):
+                logs = np.log(contract.past).sum() + contract.remaining * np.log(self._spot)
+            self._factor, self._strike = float(np.exp(logs / contract.count)), contract.strike
+        if contract.strike is None:
+            self._final = LogPortfolio(dynamics, np.ones(by_step.size), shares)
+            self._law = LogPortfolio(dynamics, by_step - 1, shares).law(numeraire=self._final)
+            return
+        self._law = self._average.law()
+        if not whole:
+            growth = np.exp(dynamics.carry.cumsum(0))
+            lost = (growth * (dynamics.dividends / growth).cumsum(0))[fixings].sum(0) @ (world.holdings / world.market.spots)
+            self._factor = growth[fixings].sum(0) @ world.holdings / contract.count / self._law.forward
+            self._strike = contract.strike + (lost - contract.past_total) / contract.count
+
+    @staticmethod
+    def refusal(world: World) -> str | None:
+        if not isinstance(world.contract, AsianContract):
+            return "it needs an Asian option"
+        if reason := need_lognormal_level(world):
+            return reason
+        if type(world.dynamics) is Lognormal or GeometricTwin(world).tractable:
+            return None
+        return "with these jumps its mean needs more volatility, or fewer fixings"
+
+    @property
+    def tractable(self) -> bool:
+        return self._law.tractable
+
+    @cached_property
+    def mean(self) -> float:
+        """The twin's discounted price."""
+        sign, factor = self._contract.sign, max(self._factor, 1e-290)
+        if self._strike is not None:
+            return self.world.worth * factor * self._law.option(sign, self._strike / factor)
+        return self.world.worth * factor * self._final.law().forward * self._law.option(-sign, self._spot / factor)
+
+    def rows(self, evidence: Evidence) -> list[Row]:
+        paths = evidence.seen.paths
+        average = self._factor * np.exp(self._average.along(paths))
+        excess = self._spot * np.exp(self._final.along(paths)) - average if self._strike is None else average - self._strike
+        return [np.maximum(self.world.worth * self._contract.sign * excess, 0.0) - self.mean]

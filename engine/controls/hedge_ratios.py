@@ -1,0 +1,156 @@
+"""Approximate delta, gamma and vega of the undiscounted payoff at the start of each step, for hedges as controls.
+
+They need only be about right: any ratio known at a step's start gives a control with a mean of zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Row
+from engine.controls.base import value_shares
+from engine.kernel import kernel
+from engine.models.black_scholes import Lognormal
+from engine.products.asian import AsianContract
+from engine.products.barrier import BarrierContract
+from engine.products.digital import DigitalContract
+from engine.products.european import Struck
+from engine.products.lookback import LookbackContract
+from engine.vectormath import exp, log, normal_cdf, normal_density
+from engine.world import World
+
+
+@dataclass(frozen=True)
+class LevelMoments:
+    """The level as one lognormal asset."""
+
+    carry: Row
+    """The log of each step's expected growth."""
+    variances: Row
+    """Each step's log E[growth²] / E[growth]², jumps included."""
+    volatilities: Row
+    """The usual volatility of each step, to which a path's own is compared."""
+
+
+def level_moments(world: World) -> LevelMoments:
+    dynamics, shares = world.dynamics, value_shares(world)
+    own = dynamics.variances if isinstance(dynamics, Lognormal) else dynamics.typical_variances
+    risks = shares * np.sqrt(own)
+    variances = ((risks @ world.market.correlation) * risks).sum(1)
+    if isinstance(dynamics, Lognormal):
+        variances = variances + dynamics.jump_moment @ shares**2
+    return LevelMoments(np.log(np.exp(dynamics.carry) @ shares), variances, risks.sum(1) / np.sqrt(dynamics.lengths))
+
+
+def has_ratios(world: World) -> bool:
+    contract = world.contract
+    return isinstance(contract, Struck | LookbackContract) or (isinstance(contract, AsianContract) and contract.strike is not None)
+
+
+class LevyRatios:
+    """Black's formula on the lognormal with the first two moments of the average's unknown part (Levy).
+
+    Lidebrandt (4.1.2) adds jumps and baskets. With one fixing this is the Black-Scholes hedge, which barriers borrow too.
+    """
+
+    def __init__(self, world: World, moments: LevelMoments) -> None:
+        contract, steps = world.contract, world.times.size
+        assert isinstance(contract, Struck | AsianContract) and contract.strike is not None
+        self._world, self._sign, strike = world, contract.sign, contract.strike
+        self._weights = np.zeros(steps + 1)
+        if isinstance(contract, AsianContract):
+            self._weights[world.rows[1 : 1 + contract.remaining]] = 1 / contract.count
+            strike -= contract.past.sum() / contract.count
+        else:
+            self._weights[-1] = 1.0
+        first, second, lost = np.zeros(steps + 1), np.zeros(steps + 1), np.zeros(steps + 1)
+        paid = world.dynamics.dividends @ contract.level.weights
+        for step in reversed(range(steps)):
+            weight, growth = self._weights[step + 1], np.exp(moments.carry[step])
+            first[step] = growth * (weight + first[step + 1])
+            rest = weight**2 + 2 * weight * first[step + 1] + second[step + 1]
+            second[step] = growth**2 * np.exp(min(moments.variances[step], 1.0)) * rest
+            lost[step] = lost[step + 1] + paid[step] * (weight + first[step + 1])
+        self._growth, self._strikes = first[:-1], strike + lost[:-1]
+        self._deviations = np.sqrt(np.clip(np.log(second[:-1] / first[:-1] ** 2), 1e-16, 25.0))
+
+    def __call__(self, levels: Grid, relative_volatility: Grid) -> Cube:
+        contract = self._world.contract
+        ratios = np.empty((3, *relative_volatility.shape))
+        terms = self._weights, self._growth, self._strikes, self._deviations
+        _levy(levels, relative_volatility, *terms, self._sign, isinstance(contract, DigitalContract), ratios)
+        if isinstance(contract, BarrierContract):
+            touched = contract.side * (levels[:-1] - contract.barrier) >= 0
+            touched[~_watched(self._world, contract.watched)] = False
+            ratios *= np.logical_or.accumulate(touched) == contract.knock_in
+        return ratios
+
+
+def _watched(world: World, dates: int) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+    """For each step, whether the level at its start is monitored."""
+    watched = np.full(world.times.size + 1, world.contract.continuous)
+    watched[world.rows[1 : 1 + dates]] = True
+    return watched[:-1]
+
+
+@kernel
+def _levy(
+    levels: Grid, relative: Grid, weights: Row, growth: Row, strikes: Row, deviations: Row, sign: int, digital: bool, out: Cube
+) -> None:
+    """`out` is (delta, gamma or vega; step; path). Vega is by the relative volatility."""
+    accrued = np.zeros(levels.shape[1])
+    for step in range(growth.size):
+        level, scale, deltas, gammas, vegas = levels[step], relative[step], out[0, step], out[1, step], out[2, step]
+        weight, slope, strike, usual = weights[step], growth[step], strikes[step], deviations[step]
+        for path in range(accrued.size):
+            accrued[path] += weight * level[path]
+            spot, deviation = level[path] + 1e-30, usual * scale[path]
+            high = log(slope * spot / max(strike - accrued[path], 1e-30)) / deviation + 0.5 * deviation
+            density, width = normal_density(high - deviation if digital else high), spot * deviation
+            deltas[path] = sign * density / width if digital else sign * slope * normal_cdf(sign * high)
+            curvature = (-sign * high / width if digital else slope) * density / width
+            gammas[path] = curvature
+            vegas[path] = curvature * width * spot * usual
+
+
+class LookbackRatios:
+    """The derivatives of Goldman, Sosin and Gatto's formula for continuous monitoring."""
+
+    def __init__(self, world: World, moments: LevelMoments) -> None:
+        contract = world.contract
+        assert isinstance(contract, LookbackContract)
+        self._contract, side = contract, contract.side
+        self._watched = _watched(world, contract.watched).astype(np.float64)
+        self._record = side * max(side * contract.record, -np.inf if contract.strike is None else side * contract.strike)
+        self._carry, variance = (steps[::-1].cumsum()[::-1].copy() for steps in (moments.carry, moments.variances))
+        self._deviations = np.sqrt(np.maximum(variance, 1e-16))
+
+    def __call__(self, levels: Grid, relative_volatility: Grid) -> Cube:
+        ratios = np.empty((3, *relative_volatility.shape))
+        terms = self._watched, self._carry, self._deviations, self._record
+        _goldman_sosin_gatto(levels, relative_volatility, *terms, self._contract.side, self._contract.strike is None, ratios)
+        return ratios
+
+
+@kernel
+def _goldman_sosin_gatto(
+    levels: Grid, relative: Grid, watched: Row, carry: Row, deviations: Row, record: float, side: int, floating: bool, out: Cube
+) -> None:
+    records = np.full(levels.shape[1], record)
+    for step in range(carry.size):
+        level, scale, deltas, gammas, vegas = levels[step], relative[step], out[0, step], out[1, step], out[2, step]
+        usual, counts = deviations[step], watched[step] > 0
+        drift = carry[step] if abs(carry[step]) > 1e-6 * usual else 1e-6 * usual  # the formula is 0/0 at no drift
+        growth = exp(drift)
+        for path in range(records.size):
+            spot, deviation = level[path] + 1e-30, usual * scale[path]
+            extreme = spot if side * spot > side * records[path] else records[path]
+            records[path] = extreme if counts else records[path]
+            distance, power = log(spot / (extreme + 1e-30)), 2 * drift / (deviation * deviation)
+            high = (distance + drift) / deviation + 0.5 * deviation
+            direct = growth * normal_cdf(side * high)
+            reflected = exp(min(-power * distance, 300.0)) * normal_cdf(side * (high - power * deviation))
+            premium = (direct - reflected) / power
+            deltas[path] = side * (direct + reflected + premium - (growth if floating else 0.0))
+            gammas[path] = (2 * growth * normal_density(high) / deviation + side * (1 - power) * reflected) / spot
+            vegas[path] = side * 2 * spot / scale[path] * (premium - distance * reflected)

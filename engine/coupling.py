@@ -1,0 +1,47 @@
+"""How two worlds with different clocks or grids share draws.
+
+Draws are made for the steps between all the times of either. A world's normal for one of its steps is the sum of those
+inside it, weighted to unit variance, so each world keeps its own law whatever the other's grid is.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.arrays import Cube, Row
+from engine.spec.times import SAME_TIME
+from engine.world import World, merge_times
+
+
+class Coupling:
+    def __init__(self, worlds: Sequence[World], mirrored: bool) -> None:
+        """`mirrored` gives the time between the two quotes draws of its own. Otherwise the worlds are aligned: the step
+        that ends at one contract date has one draw, however long it is in each."""
+        nows = [world.market.now for world in worlds]
+        times = worlds[0].times
+        for world in worlds[1:]:
+            times = merge_times(times, world.times)
+        if mirrored and max(nows) - min(nows) > SAME_TIME:
+            times = merge_times(times, np.array([max(nows)]))
+        self.lengths: Row = times - np.append(min(nows), times[:-1])
+        self._views = [_View(world, times) for world in worlds]
+
+    def draws_for(self, world: int, draws: Cube) -> Cube:
+        return self._views[world].of(draws)
+
+
+class _View:
+    def __init__(self, world: World, times: Row) -> None:
+        ends = np.searchsorted(times, world.times - SAME_TIME)
+        first = min(int(np.searchsorted(times, world.market.now + SAME_TIME / 2)), ends[0])
+        self._steps = slice(first, ends[-1] + 1)
+        self._starts = None
+        if ends[-1] + 1 - first > ends.size:
+            self._starts = np.append(0, ends[:-1] + 1 - first)
+            lengths = np.diff(times[self._steps], prepend=world.market.now)
+            totals = np.repeat(np.add.reduceat(lengths, self._starts), np.diff(ends, prepend=first - 1))
+            self._weights = np.sqrt(lengths / totals)[:, None, None]
+
+    def of(self, draws: Cube) -> Cube:
+        own = draws[self._steps]
+        return own if self._starts is None else np.add.reduceat(own * self._weights, self._starts)

@@ -1,0 +1,69 @@
+"""The trades that have a price by formula. A new formula is a function here and a line in `CLOSED_FORMS`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from engine.controls.geometric_asian import GeometricTwin
+from engine.formulas.extremes import barrier_value, extreme_excess
+from engine.formulas.log_portfolio import LogPortfolio
+from engine.models.black_scholes import Lognormal
+from engine.products.asian import AsianContract
+from engine.products.barrier import BarrierContract
+from engine.products.digital import DigitalContract
+from engine.products.european import EuropeanContract
+from engine.products.lookback import LookbackContract
+from engine.world import World, approximates_extremes
+
+
+def _one_lognormal_asset(world: World) -> Lognormal | None:
+    dynamics = world.dynamics
+    plain = world.market.assets == 1 and world.contract.level.positive and not dynamics.dividends.any()
+    return dynamics if plain and isinstance(dynamics, Lognormal) else None
+
+
+def european(world: World) -> float | None:
+    """Black and Scholes's formula, and Merton's."""
+    contract = world.contract
+    if not isinstance(contract, EuropeanContract | DigitalContract) or not (dynamics := _one_lognormal_asset(world)):
+        return None
+    law = LogPortfolio(dynamics, np.ones(world.times.size), np.ones(1)).law()
+    spot, digital = world.holdings[0], isinstance(contract, DigitalContract)
+    return world.worth * (1.0 if digital else spot) * law.option(contract.sign, contract.strike / spot, digital)
+
+
+def geometric_asian(world: World) -> float | None:
+    contract = world.contract
+    if not isinstance(contract, AsianContract) or not contract.geometric or not _one_lognormal_asset(world):
+        return None
+    twin = GeometricTwin(world)
+    return twin.mean if twin.tractable else None
+
+
+def continuous_extreme(world: World) -> float | None:
+    contract = world.contract
+    if not contract.continuous or not (dynamics := _one_lognormal_asset(world)):
+        return None
+    if approximates_extremes(world.trade) or not world.market.flat:
+        return None
+    spot, carry, variance = float(world.holdings[0]), float(dynamics.carry.sum()), float(dynamics.variances.sum())
+    if isinstance(contract, BarrierContract):
+        return world.worth * barrier_value(contract, spot, carry, variance)
+    if not isinstance(contract, LookbackContract):
+        return None
+    side = contract.side
+    record = side * max(side * level for level in (spot, *contract.edges()))
+    against = spot * np.exp(carry) if contract.strike is None else contract.strike
+    return world.worth * float(side * (record - against) + extreme_excess(side, spot, record, carry, variance))
+
+
+CLOSED_FORMS: list[Callable[[World], float | None]] = [
+    european,
+    geometric_asian,
+    continuous_extreme,
+]
+
+
+def closed_form(world: World) -> float | None:
+    """The price, for a world with randomness in it, or None when no formula applies."""
+    return next((float(price) for formula in CLOSED_FORMS if (price := formula(world)) is not None), None)

@@ -1,0 +1,1 @@
+"""Sensitivities from the same run as the price (Boyle, Broadie and Glasserman, section 4)."""

@@ -1,0 +1,78 @@
+"""Which estimator serves which Greek."""
+
+from engine.errors import invalid
+from engine.greeks.base import Estimator, Scales
+from engine.greeks.differences import Differences, plain_stencil, wide_stencil
+from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
+from engine.greeks.pathwise import Pathwise, has_sweep
+from engine.models.heston import SquareRootVariance
+from engine.requests import QuoteRequest
+from engine.results import Notice
+from engine.spec.method import Greek, Method
+from engine.world import World
+
+_FEW_STEPS = 12
+"""A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
+
+
+def check_greeks(request: QuoteRequest, world: World) -> None:
+    method, market = request.method, world.market
+    if method.greeks not in ("central", "forward"):
+        for name in ("bump", "common_random_numbers"):
+            if getattr(method, name) is not None:
+                raise invalid(f"method.{name}", "It applies only when method.greeks is central or forward.")
+    if not request.greeks:
+        return
+    if not market.assets:
+        raise invalid("greeks", "There are Greeks for products on assets only.")
+    if method.greeks == "pathwise" and world.contract.jumps:
+        raise invalid(
+            "method.greeks",
+            f"A {request.product.type} payoff jumps, and a pathwise derivative misses the jump. "
+            "These apply: auto, likelihood_ratio, central, forward.",
+        )
+    if method.bump is not None and not 1e-9 * market.spots.max() <= method.bump < market.spots.min():
+        raise invalid("method.bump", f"{method.bump:g} must be less than every spot, and more than a billionth of each.")
+
+
+def choose_estimator(world: World, greek: Greek, method: Method) -> Estimator:
+    jumps = world.contract.jumps and not world.contract.continuous  # a bridge's survival probability is smooth
+    if method.greeks in ("central", "forward"):
+        central, common = method.greeks == "central", method.common_random_numbers is not False
+        noisy = jumps or greek == "gamma" or not common or _switches(world, greek)
+        width = (0.05 if central else 0.02) if noisy else (0.01 if central else 1e-4)
+        return Differences(world, method.greeks, plain_stencil(world, greek, central, width, method.bump), 0.0, common)
+    if method.greeks == "likelihood_ratio" and not obstacle(world):
+        return LikelihoodRatio(world, greek)
+    if jumps and world.times.size <= _FEW_STEPS and not _next_date_is_near(world) and not obstacle(world, 0.1):
+        return LikelihoodRatio(world, greek)
+    troubled = _switches(world, greek) or (greek == "theta" and _next_date_is_near(world))
+    if world.contract.jumps or greek == "gamma" or (troubled and method.greeks != "pathwise"):
+        width = 0.25 if jumps else 0.15
+        return Differences(world, "smoothed", wide_stencil(world, greek, width), bias=width**4 / 15)
+    if has_sweep(world, greek):
+        return Pathwise(world, greek)
+    # The same derivative, by a small difference along each path.
+    return Differences(world, "pathwise", plain_stencil(world, greek, True, 0.02 if troubled else 1e-4))
+
+
+def fallback_notice(world: World, method: Method, estimators: dict[str, str]) -> list[Notice]:
+    others = [f"{greek} by {name}" for greek, name in estimators.items() if name != method.greeks]
+    if method.greeks not in ("pathwise", "likelihood_ratio") or not others:
+        return []
+    reason = "nothing is random" if not world.random else "a payoff's slope jumps, so gamma has no pathwise estimator"
+    if world.random and method.greeks == "likelihood_ratio":
+        reason = obstacle(world) or reason
+    return [Notice(code="greeks_fallback", message=f"Not {method.greeks}, as {reason}: {', '.join(others)}.")]
+
+
+def _switches(world: World, greek: Greek) -> bool:
+    """A small bump can flip a jump count, or the branch of Heston's scheme: rare, and then large."""
+    if isinstance(world.dynamics, SquareRootVariance):
+        return greek in ("vega", "theta")
+    return greek == "theta" and world.trade.model.kinds > 1 and not has_sweep(world, greek)
+
+
+def _next_date_is_near(world: World) -> bool:
+    """Scores, and theta along a path, divide by the first step's standard deviation."""
+    return bool(world.dynamics.lengths[0] < 0.1 * max(Scales(world).of("theta")[0], world.dynamics.lengths.mean()))

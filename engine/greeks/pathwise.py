@@ -1,0 +1,108 @@
+"""Pathwise derivatives, backwards: from the payoff to the levels, to the log returns, to the parameters.
+
+One sweep gives the payoff's derivative by every return, so each further Greek costs a weighted sum.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Indices, Row
+from engine.greeks.base import Redraw, Slopes, one_at_a_time, weighted
+from engine.kernel import kernel
+from engine.models.black_scholes import Lognormal
+from engine.models.merton import JumpDiffusion
+from engine.spec.method import Greek
+from engine.valuation import Scenario
+from engine.world import World
+
+
+def has_sweep(world: World, greek: Greek) -> bool:
+    """Under stochastic volatility, vega and theta also act through the volatility's path, which the sweep stops at."""
+    return not world.contract.continuous and (greek in ("delta", "rho") or isinstance(world.dynamics, Lognormal))
+
+
+class Pathwise:
+    name = "pathwise"
+    bias = 0.0
+
+    def __init__(self, world: World, greek: Greek) -> None:
+        self._greek, dynamics = greek, world.dynamics
+        self.cost = 0.6 * dynamics.carry.size
+        if greek == "rho":
+            self._drift, self._scale = dynamics.lengths[:, None] + 0 * dynamics.carry, 0 * dynamics.carry
+            self._discounting = world.market.now - world.contract.payment
+        elif greek != "delta":
+            slopes = Slopes(world, greek)
+            self._drift, self._scale, self._discounting = slopes.drift, slopes.scale, slopes.discounting
+
+    def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
+        if "adjoints" not in scenario.shared:
+            scenario.shared["adjoints"] = _adjoints(scenario)
+        adjoints: Cube = scenario.shared["adjoints"]
+        if self._greek == "delta":
+            return weighted(scenario, adjoints[0] / scenario.world.market.spots[:, None])
+        rows = np.zeros(adjoints.shape[1:])
+        _to_parameter(adjoints, scenario.shocks.normals, self._drift, self._scale, rows)
+        if self._greek != "vega":
+            rows = (rows.sum(0) + self._discounting * scenario.payoffs)[None]
+        return weighted(scenario, rows + jump_decay(scenario) if self._greek == "theta" else rows)
+
+
+def jump_decay(scenario: Scenario) -> Grid | float:
+    """The part of theta that comes from having less time to jump in, which no derivative along a path sees.
+
+    For a Poisson count N with mean μ, the derivative of E f(N) by μ is E[f(N + 1) − f(N)].
+    """
+    dynamics, shocks = scenario.world.dynamics, scenario.shocks
+    if not isinstance(dynamics, JumpDiffusion) or shocks.counts is None:
+        return 0.0
+    counts = shocks.counts.copy()
+    counts[0] += 1
+    changes = one_at_a_time(scenario, dynamics.evolve(replace(shocks, counts=counts))) - scenario.payoffs
+    decay: Grid = -dynamics.intensity[None] @ changes
+    return decay
+
+
+def _adjoints(scenario: Scenario) -> Cube:
+    """(1 + step, asset, path): the discounted payoff's derivative by today's log spot, then by each log return."""
+    world, spots = scenario.world, scenario.paths.spots
+    level, gradient = world.contract.level, world.contract.gradient(scenario.seen)
+    assert gradient is not None
+    observation = np.full(len(spots), -1)
+    observation[world.rows] = np.arange(world.rows.size)
+    adjoints = np.empty_like(spots)
+    weights = world.worth * level.weights
+    held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]
+    _sweep(spots, held, weights, gradient, observation, world.dynamics.dividends, adjoints)
+    return adjoints
+
+
+@kernel
+def _sweep(spots: Cube, held: Cube, weights: Row, gradient: Grid, observation: Indices, dividends: Grid, out: Cube) -> None:
+    """`held` is each spot where it counts towards the level; `observation` is each time's row of `gradient`, or −1."""
+    for asset in range(spots.shape[1]):
+        carried, weight = np.zeros(spots.shape[2]), weights[asset]
+        for time in range(len(spots) - 1, -1, -1):
+            spot, holding, adjoint = spots[time, asset], held[time, asset], out[time, asset]
+            if observation[time] >= 0:
+                slope = gradient[observation[time]]
+                for path in range(carried.size):
+                    carried[path] += weight * slope[path] * holding[path]
+            cash = dividends[time - 1, asset] if time else 0.0
+            if cash:  # the return acted on the spot before the drop
+                for path in range(carried.size):
+                    carried[path] = carried[path] * (1 + cash / spot[path]) if spot[path] > 0 else 0.0
+            for path in range(carried.size):
+                adjoint[path] = carried[path]
+
+
+@kernel
+def _to_parameter(adjoints: Cube, normals: Cube, drift: Grid, scale: Grid, out: Grid) -> None:
+    """`drift` and `scale` are the derivatives of each step's own by the parameter."""
+    for asset in range(len(out)):
+        total = out[asset]
+        for step in range(len(drift)):
+            adjoint, normal, level, slope = adjoints[1 + step, asset], normals[step, asset], drift[step, asset], scale[step, asset]
+            for path in range(total.size):
+                total[path] += adjoint[path] * (level + slope * normal[path])

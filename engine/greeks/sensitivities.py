@@ -1,0 +1,38 @@
+"""The Greeks of one world, as rows of samples beside its payoffs."""
+
+from collections.abc import Callable, Sequence
+
+from engine.arrays import Cube, Grid
+from engine.greeks.base import Scales
+from engine.greeks.choice import choose_estimator
+from engine.spec.method import Greek, Method
+from engine.statistics.tally import Output
+from engine.valuation import Scenario, Valuation
+
+
+class Sensitivities:
+    def __init__(self, valuation: Valuation, wanted: Sequence[Greek], method: Method) -> None:
+        self._valuation = valuation
+        self.estimators = {greek: choose_estimator(valuation.world, greek, method) for greek in wanted}
+        self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
+
+    def outputs(self, greek: Greek) -> list[Output]:
+        """One for each asset, or one in all. A Greek's samples jump even where the payoff doesn't."""
+        scales = Scales(self._valuation.world).of(greek) ** (2 if greek == "gamma" else 1)
+        payoff = self._valuation.output.scale
+        return [Output(scale=payoff / scale, jumps=True) for scale in scales.tolist()]
+
+    def rows(self, greek: Greek, draws: Cube, scenario: Scenario, independent: Callable[[int], Cube]) -> Grid:
+        """`scenario` came from `draws`; `independent` gives the same block from other streams."""
+        estimator, valuation = self.estimators[greek], self._valuation
+
+        def redraw(index: int) -> Scenario:
+            return valuation.scenario(independent(index))
+
+        rows = estimator.rows(scenario, redraw)
+        if greek != "theta":
+            return rows
+        # Theta's noise is mostly delta times the first step's shock, which that step's mirror image cancels.
+        mirrored = draws.copy()
+        mirrored[0] *= -1
+        return (rows + estimator.rows(valuation.scenario(mirrored), redraw)) / 2

@@ -1,0 +1,73 @@
+"""Past observations, looked up by scheduled time."""
+
+import numpy as np
+
+from engine.arrays import Grid, Row
+from engine.errors import invalid
+from engine.level import Level
+from engine.market import Market
+from engine.spec.market import HistoryTerms
+from engine.spec.times import SAME_TIME, Clock
+
+
+class History:
+    def __init__(self, terms: HistoryTerms, clock: Clock, market: Market) -> None:
+        self._terms, self._clock, self._market = terms, clock, market
+        times = []
+        for index, fixing in enumerate(terms.fixings):
+            name = f"history.fixings[{index}]"
+            times.append(clock.years(fixing.time, f"{name}.time"))
+            if times[-1] > clock.now:
+                when = f"{clock.show(times[-1])} is after as_of, {clock.show(clock.now)}."
+                raise invalid(f"{name}.time", when + (" A bare date means the end of that day." * clock.dated))
+            if len(fixing.spots) != market.assets:
+                raise invalid(f"{name}.spots", f"{len(fixing.spots)} given, but the market has {market.assets} assets.")
+        order = np.argsort(times, kind="stable")
+        self._times: Row = np.array(times)[order]
+        self._spots: Grid = np.array([terms.fixings[index].spots for index in order]).reshape(len(times), market.assets)
+        if len(times) > 1:
+            clash = (np.diff(self._times) <= SAME_TIME) & (self._spots[1:] != self._spots[:-1]).any(axis=1)
+            for index in np.flatnonzero(clash):
+                raise invalid("history.fixings", f"Two fixings at {clock.show(self._times[index])} differ.")
+        if terms.minimum is not None and terms.maximum is not None and terms.minimum > terms.maximum:
+            raise invalid("history.minimum", f"{terms.minimum:g} is above the maximum, {terms.maximum:g}.")
+
+    def levels(self, schedule: Row, level: Level) -> Row:
+        """The levels at the scheduled times up to now. One exactly now is its fixing if given, else today's."""
+        levels = self._look_up(schedule, level)
+        missing = schedule[: levels.size][np.isnan(levels)]
+        if missing.size:
+            more = f" (and {missing.size - 1} more)" if missing.size > 1 else ""
+            raise invalid("history.fixings", f"The fixing at {self._clock.show(missing[0])}{more} is past, and missing.")
+        return levels
+
+    def closing(self, expiry: float, level: Level) -> float | None:
+        """The level at expiry, when that is now and its fixing is given."""
+        given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
+        return float(level.at(self._spots[-1])) if given else None
+
+    def extreme(self, side: int, schedule: Row | None, level: Level) -> float:
+        """The highest (side 1) or lowest (−1) level on record; infinite when there is none.
+
+        With no schedule, monitoring is continuous, and every fixing counts.
+        """
+        stated = self._terms.maximum if side > 0 else self._terms.minimum
+        if schedule is None:
+            seen = level.at(self._spots)
+        elif stated is None:
+            seen = self.levels(schedule, level)
+        else:
+            seen = self._look_up(schedule, level)
+        start = -np.inf if stated is None else side * stated
+        return side * float(np.nanmax(side * seen, initial=start))
+
+    def _look_up(self, schedule: Row, level: Level) -> Row:
+        due = schedule[schedule <= self._clock.now]
+        levels = np.full(due.size, np.nan)
+        if due.size and due[-1] == self._clock.now:
+            levels[-1] = level.at(self._market.spots)
+        if due.size and self._times.size:
+            nearest = np.minimum(np.searchsorted(self._times, due - SAME_TIME), self._times.size - 1)
+            found = np.abs(self._times[nearest] - due) <= SAME_TIME
+            levels[found] = level.at(self._spots[nearest[found]])
+        return levels

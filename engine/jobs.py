@@ -1,0 +1,53 @@
+"""The engine as the service sees it: check a request, then start its program."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol
+
+from engine.anchors import Anchor
+from engine.comparison import Comparison, Priceable
+from engine.finished import Finished
+from engine.quote import Quote
+from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from engine.rounds import Program
+from engine.spec.base import validate
+from engine.trade import resolve
+
+__all__ = ["Finished", "Kind", "Request", "parse", "start"]
+
+Kind = Literal["quote", "comparison", "partial_hedge"]
+Request = QuoteRequest | ComparisonRequest | HedgeRequest
+
+
+class Job(Protocol):
+    """A request that has passed every check."""
+
+    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[Any]]: ...
+
+
+def prepare_quote(request: QuoteRequest) -> Priceable:
+    trade = resolve(request, request.history)
+    return Quote(request, trade)
+
+
+_MODELS: dict[Kind, type[Request]] = {
+    "quote": QuoteRequest,
+    "comparison": ComparisonRequest,
+    "partial_hedge": HedgeRequest,
+}
+
+_JOBS: dict[type[Request], Callable[[Any], Job]] = {
+    QuoteRequest: prepare_quote,
+    ComparisonRequest: lambda request: Comparison(request, prepare_quote),
+}
+
+
+def parse(kind: Kind, data: object) -> Request:
+    """Raises `InvalidRequest` for anything that `start` would refuse. It needs no compiled code."""
+    request = validate(_MODELS[kind], data)
+    _JOBS[type(request)](request)
+    return request
+
+
+def start(request: Request, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[Any]]:
+    """`refining` marks the new anchor as an idle worker's, not a caller's."""
+    return _JOBS[type(request)](request).program(seed, anchors, refining)

@@ -1,0 +1,73 @@
+"""The level: the one number that a product sees of its assets."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from engine.arrays import Array, Cube, Grid, Indices, Row
+from engine.kernel import kernel
+
+Underlying = Literal["basket", "best_of", "worst_of"]
+
+
+@dataclass(frozen=True)
+class Level:
+    underlying: Underlying
+    weights: Row
+
+    @property
+    def linear(self) -> bool:
+        return self.underlying == "basket" or self.weights.size == 1
+
+    @property
+    def positive(self) -> bool:
+        """False for a spread, whose level can fall below zero."""
+        return bool(self.weights.min() >= 0)
+
+    @property
+    def side(self) -> int:
+        """0 for a sum, 1 for a maximum, −1 for a minimum."""
+        return 0 if self.linear else 1 if self.underlying == "best_of" else -1
+
+    def at(self, spots: Array) -> Array:
+        """The level of spots whose last axis is the asset."""
+        values = spots * self.weights
+        level: Array = values.sum(-1) if self.linear else self.side * (self.side * values).max(-1)
+        return level
+
+    def along(self, spots: Cube, rows: Indices) -> Grid:
+        """The levels (row, path) at some rows of `spots` (time, asset, path)."""
+        if self.weights.size == 1 and self.weights[0] == 1 and rows.size == len(spots):
+            return spots[:, 0]
+        levels = np.empty((rows.size, spots.shape[2]))
+        _combine(spots, rows, self.weights, self.side, levels)
+        return levels
+
+    def slopes(self, spots: Cube) -> Cube:
+        """The derivative of the level by each spot, in a shape that broadcasts to that of `spots`."""
+        weights = self.weights[None, :, None]
+        if self.linear:
+            return weights
+        values = self.side * weights * spots
+        leading = values == values.max(axis=1, keepdims=True)
+        slopes: Cube = weights * leading / leading.sum(axis=1, keepdims=True)
+        return slopes
+
+
+@kernel
+def _combine(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid) -> None:
+    for index in range(rows.size):
+        level = levels[index]
+        for asset in range(weights.size):
+            spot, weight = spots[rows[index], asset], weights[asset]
+            if asset == 0:
+                for path in range(level.size):
+                    level[path] = weight * spot[path]
+            elif side == 0:
+                for path in range(level.size):
+                    level[path] += weight * spot[path]
+            else:
+                for path in range(level.size):
+                    value = weight * spot[path]
+                    level[path] = level[path] if side * level[path] >= side * value else value

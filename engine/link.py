@@ -1,0 +1,82 @@
+"""The choice of an anchor for a quote, and the world to run beside today's."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from engine.anchors import Anchor, StoredGreek, current
+from engine.requests import QuoteRequest
+from engine.spec.base import validate
+from engine.spec.method import Greek, Method
+from engine.trade import resolve
+from engine.world import World, time_grid
+
+
+@dataclass(frozen=True)
+class Link:
+    anchor: Anchor
+    world: World
+    """The anchor's inputs on the anchor's grid."""
+    mirrored: bool
+    greeks: dict[Greek, list[StoredGreek]]
+    """The anchor's, where they were estimated as today's will be."""
+
+
+def repeated_settings(method: Method) -> dict[str, Any]:
+    """The fields that change what a simulation's mean is."""
+    names = ("steps_per_year", "closed_form", "greeks", "bump", "common_random_numbers")
+    return {name: value for name in names if (value := getattr(method, name)) is not None}
+
+
+def choose_link(stored: Sequence[Anchor], key: str, request: QuoteRequest, world: World, target: float | None) -> Link | None:
+    """The anchor that should reach the target at the least cost; None if there is none that can be used."""
+    candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
+    links = []
+    for anchor in candidates:
+        earlier = _anchor_world(anchor.inputs, anchor.steps_per_year)
+        if earlier and earlier.market.assets == world.market.assets and earlier.dynamics.factors == world.dynamics.factors:
+            greeks = _usable_greeks(anchor, request, world)
+            links.append(Link(anchor, earlier, request.method.coupling == "mirrored", greeks))
+    if len(links) < 2:
+        return links[0] if links else None
+
+    def cost(link: Link) -> tuple[int, float, float]:
+        room = (target or 0.0) ** 2 - link.anchor.std_error**2
+        return -len(link.greeks), _distance(world, link.world) / room if room > 0 else np.inf, link.anchor.std_error
+
+    return min(links, key=cost)
+
+
+@lru_cache(maxsize=16)
+def _anchor_world(inputs: str, steps_per_year: int | None) -> World | None:
+    try:
+        request = validate(QuoteRequest, json.loads(inputs))
+        trade = resolve(request, request.history)
+        world = World(trade, time_grid(trade, steps_per_year))
+    except ValueError:
+        return None
+    return world if world.random else None
+
+
+def _usable_greeks(anchor: Anchor, request: QuoteRequest, world: World) -> dict[Greek, list[StoredGreek]]:
+    """Plain differences have a bias of their own, so they serve only differences of the same kind."""
+    biased = ("central", "forward")
+    stored, asked = anchor.settings.get("greeks"), request.method.greeks
+    if (stored in biased or asked in biased) and anchor.settings != repeated_settings(request.method):
+        return {}
+    sizes = {greek: 1 if greek in ("rho", "theta") else world.market.assets for greek in request.greeks}
+    return {greek: values for greek, values in anchor.greeks.items() if sizes.get(greek) == len(values)}
+
+
+def _distance(today: World, earlier: World) -> float:
+    """About the share of the payoff's variance that the anchor leaves unexplained."""
+    spread = today.spread + 1e-9
+    spots = np.log(today.market.spots / earlier.market.spots) / spread
+    time = abs(today.market.now - earlier.market.now) / today.trade.years
+    rest = (earlier.spread / spread - 1) ** 2 + (np.log(today.worth / earlier.worth) / spread) ** 2
+    correlation = np.abs(today.market.correlation - earlier.market.correlation).max(initial=0.0)
+    return float(1e-6 + spots @ spots / max(spots.size, 1) + time + rest + correlation**2)

@@ -1,0 +1,169 @@
+"""The market in numbers: absolute years, curves that can be integrated, and a checked correlation matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from engine.arrays import Grid, Row
+from engine.errors import invalid
+from engine.results import Notice
+from engine.spec.market import Correlations, MarketTerms, RatePillar, VolatilityPillar
+from engine.spec.times import Clock
+
+_NO_PILLARS: Row = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Average rates (or volatilities) from now to each pillar, flat before the first pillar and after the last."""
+
+    values: Row
+    pillars: Row
+
+    @property
+    def flat(self) -> bool:
+        return self.values.size == 1 or bool(np.all(self.values == self.values[0]))
+
+    def integral(self, now: float, times: Row, power: int = 1) -> Row:
+        """The rate accrued from now to each time, linear between pillars. With `power` 2, the total variance."""
+        values = self.values**power
+        beyond: Row = values[-1] * (times - now)
+        if values.size == 1:
+            return beyond
+        inside = np.interp(times, np.append(now, self.pillars), np.append(0.0, values * (self.pillars - now)))
+        return np.where(times > self.pillars[-1], beyond, inside)
+
+    def shifted(self, by: float) -> "Curve":
+        return Curve(self.values + by, self.pillars)
+
+
+@dataclass(frozen=True)
+class Market:
+    now: float
+    spots: Row
+    rate: Curve
+    yields: Sequence[Curve]
+    volatilities: Sequence[Curve]
+    dividends: Sequence[tuple[float, int, float]]
+    """(time, asset, amount) of each cash dividend still to come."""
+    correlation: Grid
+    mixing: Grid | None
+    """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
+
+    @property
+    def assets(self) -> int:
+        return self.spots.size
+
+    @property
+    def flat(self) -> bool:
+        return all(curve.flat for curve in (self.rate, *self.yields, *self.volatilities))
+
+    def discount(self, time: float) -> float:
+        return float(np.exp(-self.rate.integral(self.now, np.array([time]))[0]))
+
+    def carry(self, times: Row) -> Grid:
+        """The log of each forward over its spot, cash dividends aside: (time, asset)."""
+        rate = self.rate.integral(self.now, times)
+        return rate[:, None] - self._integrals(self.yields, times, 1)
+
+    def variance(self, times: Row) -> Grid:
+        """Total implied variance from now: (time, asset)."""
+        return self._integrals(self.volatilities, times, 2)
+
+    def pays_dividends(self, until: float) -> bool:
+        return any(time <= until for time, _, _ in self.dividends)
+
+    def bumped(self, spot: Row | float = 0.0, volatility: Row | float = 0.0, rate: float = 0.0, time: float = 0.0) -> Self:
+        """The market with parallel shifts; those of spot and volatility may differ by asset."""
+        shifts = np.broadcast_to(volatility, self.spots.shape)
+        return replace(
+            self,
+            now=self.now + time,
+            spots=self.spots + spot,
+            rate=self.rate.shifted(rate),
+            volatilities=[curve.shifted(shift) for curve, shift in zip(self.volatilities, shifts, strict=True)],
+        )
+
+    def _integrals(self, curves: Sequence[Curve], times: Row, power: int) -> Grid:
+        totals: Grid = (times - self.now)[:, None] * np.array([curve.values[0] for curve in curves]) ** power
+        for asset, curve in enumerate(curves):
+            if curve.values.size > 1:
+                totals[:, asset] = curve.integral(self.now, times, power)
+        return totals
+
+
+def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
+    yields, volatilities, dividends = [], [], []
+    for index, asset in enumerate(terms.assets):
+        name = f"market.assets[{index}]"
+        yields.append(_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
+        volatilities.append(_curve(asset.volatility, clock, f"{name}.volatility"))
+        _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
+        for position, dividend in enumerate(asset.dividends):
+            time = clock.years(dividend.time, f"{name}.dividends[{position}].time")
+            if time > clock.now and dividend.amount > 0:
+                dividends.append((time, index, dividend.amount))
+    correlation = _correlation(terms.correlation, len(terms.assets))
+    return Market(
+        now=clock.now,
+        spots=np.array([asset.spot for asset in terms.assets]),
+        rate=_curve(terms.rate, clock, "market.rate"),
+        yields=yields,
+        volatilities=volatilities,
+        dividends=dividends,
+        correlation=correlation,
+        mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
+    )
+
+
+def _curve(terms: float | Sequence[RatePillar | VolatilityPillar], clock: Clock, name: str) -> Curve:
+    if isinstance(terms, int | float):
+        return Curve(np.array([terms]), _NO_PILLARS)
+    pillars = clock.schedule([pillar.time for pillar in terms], name)
+    values = np.array([pillar.value for pillar in terms])
+    if pillars[-1] < clock.now:
+        raise invalid(name, f"The curve ends at {clock.show(pillars[-1])}, before as_of.")
+    if pillars[0] < clock.now:
+        clock.warnings.append(Notice(code="stale_pillars", message=f"{name}: pillars before as_of play no part."))
+    live = pillars > clock.now
+    return Curve(values[live], pillars[live]) if live.any() else Curve(values[-1:], _NO_PILLARS)
+
+
+def _check_variance_grows(curve: Curve, clock: Clock, name: str) -> None:
+    if curve.values.size > 1:
+        variance = curve.values**2 * (curve.pillars - clock.now)
+        falls = np.flatnonzero(variance[1:] < variance[:-1] * (1 - 1e-12))
+        if falls.size:
+            start, end = (clock.show(curve.pillars[falls[0] + offset]) for offset in (0, 1))
+            raise invalid(name, f"Total variance (volatility² × time) falls from {start} to {end}, which is an arbitrage.")
+
+
+def _correlation(terms: Correlations, assets: int) -> Grid:
+    name = "market.correlation"
+    if not isinstance(terms, list):
+        matrix = np.full((assets, assets), terms)
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
+    if len(terms) != assets or any(len(row) != assets for row in terms):
+        raise invalid(name, f"The matrix must have {assets} rows of {assets}, one for each asset.")
+    matrix = np.array(terms).reshape(assets, assets)
+    for row in np.flatnonzero(np.abs(matrix.diagonal() - 1) > 1e-12):
+        raise invalid(f"{name}[{row}][{row}]", f"The diagonal must be 1, not {matrix[row, row]:g}.")
+    for row, column in np.argwhere(np.abs(matrix - matrix.T) > 1e-12):
+        values = f"{matrix[row, column]:g} here and {matrix[column, row]:g} at [{column}][{row}]"
+        raise invalid(f"{name}[{row}][{column}]", f"The matrix must be symmetric, but has {values}.")
+    return matrix
+
+
+def _square_root(correlation: Grid) -> Grid:
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -1e-10:
+        raise invalid(
+            "market.correlation",
+            f"No assets can have these correlations: the matrix is not positive semi-definite "
+            f"(its smallest eigenvalue is {values[0]:.3g}).",
+        )
+    root: Grid = (vectors * np.sqrt(np.where(values < 1e-13, 0.0, values))) @ vectors.T
+    return root

@@ -1,0 +1,152 @@
+"""What every model is: terms that a caller writes, which give dynamics that turn draws into paths."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Row
+from engine.errors import invalid
+from engine.kernel import kernel
+from engine.market import Market
+from engine.spec.base import Terms
+from engine.spec.times import SAME_TIME
+from engine.vectormath import exp
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """Draws made ready for a model. Markets that differ in spot, volatility, rate or `now` can share them."""
+
+    normals: Cube
+    """(step, asset, path): the correlated Brownian increments, of unit variance. It may have more rows than assets."""
+    draws: Cube
+    """(step, factor, path): the independent draws that they came from."""
+    counts: Cube | None = None
+    """(step, asset, path): numbers of jumps."""
+
+
+@dataclass(frozen=True)
+class Paths:
+    """One block of paths. Each step's log return, cash dividends aside, is drift + scale × move."""
+
+    spots: Cube
+    """(1 + step, asset, path), today first."""
+    shocks: Shocks
+    moves: Cube
+    scale: Grid
+    drift: Grid
+    variances: Cube
+    """(step, asset, path or 1): the variance that diffusion gives each log return."""
+    volatilities: Cube | None = None
+    """(1 + step, asset, path), when volatility is random."""
+    discount: Row | None = None
+    """To the last time, when the rate is random."""
+
+    @cached_property
+    def returns(self) -> Cube:
+        returns: Cube = self.drift[:, :, None] + self.scale[:, :, None] * self.moves[:, : self.scale.shape[1]]
+        return returns
+
+
+class Dynamics(ABC):
+    """A model on one market and one grid of times. It owns no generator."""
+
+    cost: ClassVar[float] = 0.8
+    """Modelled nanoseconds for each asset and step, the draws aside."""
+
+    def __init__(self, market: Market, times: Row, terms: "Model") -> None:
+        self.market = market
+        self.factors = terms.kinds * max(market.assets, 1)
+        """Draws for each step: the assets' Brownian motions first, then each further kind."""
+        self.nodes: Row = np.append(market.now, times)
+        self.lengths: Row = self.nodes[1:] - self.nodes[:-1]
+        carry = market.carry(self.nodes)
+        self.carry: Grid = carry[1:] - carry[:-1]
+        """(step, asset): the log of each step's expected growth."""
+        self.dividends: Grid = np.zeros_like(self.carry)
+        """(step, asset): the cash paid at each step's end."""
+        for time, asset, amount in market.dividends:
+            if times.size and time <= times[-1] + SAME_TIME:
+                self.dividends[np.searchsorted(times, time - SAME_TIME), asset] += amount
+
+    @property
+    @abstractmethod
+    def random(self) -> bool:
+        """False when every path is the same."""
+
+    @property
+    @abstractmethod
+    def typical_variances(self) -> Grid:
+        """(step, asset): about the variance of each log return, jumps included."""
+
+    @abstractmethod
+    def evolve(self, shocks: Shocks) -> Paths:
+        """An asset's path depends on its own shocks and parameters alone."""
+
+    def shocks(self, draws: Cube) -> Shocks:
+        """`draws` is (step, factor, path)."""
+        mixing = self.market.mixing
+        return Shocks(draws if mixing is None else mixing @ draws[:, : len(mixing)], draws)
+
+    def loadings(self, holdings: Row) -> Row:
+        """How much each factor moves a portfolio that has this much money in each asset."""
+        loadings = np.zeros(self.factors)
+        loadings[: holdings.size] = self._mixed(holdings * np.sqrt(self.typical_variances.sum(0)))
+        return loadings
+
+    def _mixed(self, exposures: Row) -> Row:
+        return exposures if self.market.mixing is None else self.market.mixing @ exposures
+
+    def _compound(self, moves: Cube, scale: Grid, drift: Grid) -> Cube:
+        spots = np.empty((len(scale) + 1, self.market.assets, moves.shape[2]))
+        _compound(self.market.spots, moves, scale, drift, self.dividends, spots)
+        return spots
+
+
+@kernel
+def _compound(today: Row, moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cube) -> None:
+    for asset in range(today.size):
+        spots[0, asset] = today[asset]
+        for step in range(len(scale)):
+            before, after, move = spots[step, asset], spots[step + 1, asset], moves[step, asset]
+            size, mean, cash = scale[step, asset], drift[step, asset], dividends[step, asset]
+            for path in range(after.size):
+                spot = before[path] * exp(mean + size * move[path]) - cash
+                after[path] = 0.0 if spot < 0 else spot
+
+
+class Model(Terms):
+    """A new model subclasses this, and is named in `engine.models.MODELS`."""
+
+    type: str
+
+    on_assets: ClassVar[bool] = True
+    kinds: ClassVar[int] = 1
+    """Draws for each asset and step."""
+
+    @abstractmethod
+    def dynamics(self, market: Market, times: Row) -> Dynamics:
+        """The model on a grid of future times."""
+
+    def default_steps(self, market: Market, years: float) -> int | None:
+        """Steps a year that keep the bias below the default target; None when steps of any length are exact."""
+        return None
+
+    def check(self, market: Market) -> None:
+        """Refuse parameters that don't fit the market."""
+        for name, value in self:
+            if isinstance(value, list) and len(value) != market.assets:
+                raise invalid(f"model.{name}", f"{len(value)} given, but the market has {market.assets} assets.")
+
+
+def each(value: float | list[float], market: Market) -> Row:
+    """A parameter's value for each asset."""
+    return np.array(value) if isinstance(value, list) else np.full(market.assets, value)
+
+
+def power_of_two(at_least: float) -> int:
+    """Default grids are powers of two, so that they stay put while the market moves."""
+    return 1 << min(max(int(np.ceil(np.log2(at_least))), 0), 16)

@@ -1,0 +1,119 @@
+"""Heston's model by Andersen's quadratic-exponential scheme (2008), with the martingale correction."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy import special
+
+from engine.arrays import Cube, Grid, Row
+from engine.kernel import kernel
+from engine.market import Market
+from engine.models.base import Dynamics, each, power_of_two
+from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
+from engine.spec.base import NUMBER, per_asset
+from engine.vectormath import log, normal_cdf
+
+if TYPE_CHECKING:
+    LongRunVariance = float | list[float]
+else:
+    LongRunVariance = per_asset(Annotated[float, Field(ge=0, le=3.9), NUMBER])
+
+_SWITCH = 1.5
+"""Andersen's ψ_c: above this ratio of variance to squared mean, the next variance is drawn from the exponential form."""
+
+
+class SquareRootVariance(RandomVolatility):
+    cost = 7.0
+
+    def __init__(self, market: Market, times: Row, terms: "Heston") -> None:
+        super().__init__(market, times, terms)
+        self.speed = each(terms.mean_reversion, market)
+        self.long_run = each(terms.long_run_variance, market)
+        # The shift divides by it. This little changes no price, and keeps the limit at zero.
+        noise = np.maximum(self.vol_of_vol, 1e-7)
+        elapsed = self.lengths[:, None] * self.speed
+        self.decay: Grid = np.exp(-elapsed)
+        span = self.lengths[:, None] * special.exprel(-elapsed)
+        self.inflow: Grid = self.long_run * self.speed * span
+        lean = self.rho / noise * (1 + elapsed / 2) - self.lengths[:, None] * self.rho**2 / 4
+        self._coefficients = np.stack(
+            [self.decay, self.inflow, noise**2 * self.decay * span, noise**2 * self.inflow * span / 2, lean], axis=-1
+        )
+
+    def expected_variance(self, years: Row) -> Grid:
+        variance: Grid = self.long_run + (self.today**2 - self.long_run) * np.exp(-years[:, None] * self.speed)
+        return variance
+
+    def surprises(self, volatilities: Cube) -> Cube:
+        mean = self.decay[:, :, None] * volatilities[:-1] ** 2 + self.inflow[:, :, None]
+        surprises: Cube = (volatilities[1:] ** 2 - mean) / (2 * np.sqrt(mean) + 0.02)
+        return surprises
+
+    def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
+        _step_variance(drivers, self.lengths, self._coefficients, out.volatilities, out.variances, out.shifts)
+
+
+@kernel
+def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube, variances: Cube, shifts: Cube) -> None:
+    """The next variance V has the exact mean m and variance ψm². The shift is A·V − log E[exp(A·V)], where A is `lean`.
+
+    The quadratic form is V = (√(m − a) + √a·z)². Both forms are written about m, so that they hold as ψ falls to 0.
+    Where A is so large that the mean of the exponential would not exist, it is held below that point.
+    """
+    steps, assets, paths = drivers.shape
+    after = np.empty(paths)
+    for step in range(steps):
+        half = 0.5 * lengths[step]
+        for asset in range(assets):
+            decay, inflow, slope, floor, lean = coefficients[step, asset]
+            before, driver, shift = sigma[step, asset], drivers[step, asset], shifts[step, asset]
+            wide = 0
+            for path in range(paths):
+                v, z = before[path] ** 2, driver[path]
+                m, spread = decay * v + inflow, slope * v + floor
+                wide += spread > _SWITCH * m * m
+                centre = np.sqrt(max(m * m - 0.5 * spread, 0.0))
+                a = 0.5 * spread / (m + centre + 1e-300)
+                surprise = z * (2 * np.sqrt(a * centre) + a * z) - a
+                tilt = lean if lean * a < 0.4 else 0.4 / a
+                t = 2 * tilt * a
+                shift[path] = tilt * (surprise + a - centre * t / (1 - t)) + 0.5 * log(1 - t)
+                after[path] = max(m + surprise, 0.0)
+            if wide:
+                for path in range(paths):
+                    v = before[path] ** 2
+                    m, spread = decay * v + inflow, slope * v + floor
+                    mean = 0.5 * (spread / m + m)  # of V, when it is not zero
+                    positive = m / mean
+                    drawn = mean * max(log(positive / normal_cdf(-driver[path])), 0.0)
+                    tilt = lean if lean * mean < 0.8 else 0.8 / mean
+                    corrected = tilt * drawn - log(1 + tilt * m / (1 - tilt * mean))
+                    exponential = (spread > _SWITCH * m * m) & (m > 0)
+                    after[path] = drawn if exponential else after[path]
+                    shift[path] = corrected if exponential else shift[path]
+            variance, volatility = variances[step, asset], sigma[step + 1, asset]
+            for path in range(paths):
+                variance[path] = half * (before[path] ** 2 + after[path])
+                volatility[path] = np.sqrt(after[path])
+
+
+class Heston(VolatilityModel):
+    """dv = mean_reversion·(long_run_variance − v)dt + vol_of_vol·√v dW, from v = volatility².
+
+    Each parameter is one number, or one an asset.
+    """
+
+    type: Literal["heston"]
+    """The kind of model."""
+    mean_reversion: Speed
+    """The speed of the pull towards the long-run variance, a year."""
+    long_run_variance: LongRunVariance
+    """Annualised: 0.04 is a volatility of 20%."""
+
+    def dynamics(self, market: Market, times: Row) -> Dynamics:
+        return SquareRootVariance(market, times, self)
+
+    def default_steps(self, market: Market, years: float) -> int:
+        speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
+        return power_of_two(max(16, 16 / years, 8 * speed, 32 * noise))

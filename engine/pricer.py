@@ -1,0 +1,63 @@
+"""The engine as a library: quotes in this process, with anchors in memory."""
+
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from engine.anchors import Anchor, keep, refinement, trade_key
+from engine.jobs import Kind, Request, parse, start
+from engine.results import ComparisonResult, HedgeResult, QuoteResult
+from engine.rounds import Progress, drive
+from engine.spec.method import MAX_SEED
+
+Watch = Callable[[Progress], None] | None
+
+
+class Pricer:
+    """Takes the same requests as the HTTP routes. Not for use from several threads at once."""
+
+    def __init__(self, max_trades: int = 10_000) -> None:
+        """It keeps the anchors of the `max_trades` trades that were quoted last."""
+        self._max_trades = max_trades
+        self._anchors: OrderedDict[str, list[Anchor]] = OrderedDict()
+
+    def quote(self, request: Mapping[str, Any], watch: Watch = None) -> QuoteResult:
+        """Price a trade, with its last price as a control variate. `watch` is told the running estimate."""
+        result: QuoteResult = self._answer("quote", request, watch)
+        return result
+
+    def compare(self, request: Mapping[str, Any], watch: Watch = None) -> ComparisonResult:
+        """Run methods side by side."""
+        result: ComparisonResult = self._answer("comparison", request, watch)
+        return result
+
+    def partial_hedge(self, request: Mapping[str, Any], watch: Watch = None) -> HedgeResult:
+        """The cost, gain and default risk of hedging on an event only."""
+        result: HedgeResult = self._answer("partial_hedge", request, watch)
+        return result
+
+    def refine(self) -> int:
+        """Do what an idle worker does: tighten or re-centre the anchors of re-quoted trades. Returns how many."""
+        due = [request for stored in self._anchors.values() if (request := refinement(stored))]
+        for request in due:
+            self._run(request, None, refining=True)
+        return len(due)
+
+    def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Watch) -> Any:
+        return self._run(parse(kind, data), watch)
+
+    def _run(self, request: Request, watch: Watch, refining: bool = False) -> Any:
+        started = time.perf_counter()
+        stored = self._anchors.get(trade_key(request) or "", [])
+        seed = request.seed
+        if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
+            seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
+        finished = drive(start(request, seed, stored, refining), request.max_seconds, watch)
+        if anchor := finished.anchor:
+            self._anchors[anchor.id] = keep(stored, anchor)
+            self._anchors.move_to_end(anchor.id)
+            if len(self._anchors) > self._max_trades:
+                self._anchors.popitem(last=False)
+        return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})

@@ -1,0 +1,121 @@
+"""Knock-in and knock-out calls and puts, with a rebate at expiry."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+import numpy as np
+
+from engine.arrays import Grid, Row
+from engine.errors import invalid
+from engine.kernel import kernel
+from engine.products.base import SIGN, Contract, Monitoring, Observed, Setting, Timeline, monitored, settled
+from engine.products.european import EuropeanContract, Struck, StruckProduct
+from engine.spec.base import ANY_CASE, NonNegative, Number
+from engine.spec.times import Clock
+from engine.vectormath import exp, log
+
+
+@dataclass(frozen=True, kw_only=True)
+class BarrierContract(Struck):
+    """A barrier that has not been touched yet."""
+
+    barrier: float
+    side: int
+    """1 for a barrier above the level, −1 for one below."""
+    knock_in: bool
+    rebate: float
+    watched: int
+    """Discrete monitoring dates to come: the first of `times`."""
+
+    jumps = True
+
+    @property
+    def flats(self) -> tuple[float, float]:
+        return (0.0, self.rebate)
+
+    def edges(self) -> list[float]:
+        return [self.barrier]
+
+    def survival(self, seen: Observed) -> Row:
+        """The chance, given the levels, that the barrier is never touched."""
+        survival = np.ones(seen.levels.shape[1])
+        if seen.variances is None:
+            _survive_dates(seen.levels[1 : 1 + self.watched], self.barrier, self.side, survival)
+        else:
+            _survive_bridges(seen.levels, seen.variances, self.barrier, self.side, survival)
+        return survival
+
+    def payoff(self, seen: Observed) -> Row:
+        alive = 1 - self.survival(seen) if self.knock_in else self.survival(seen)
+        return alive * np.maximum(self.moneyness(seen), 0.0) + (1 - alive) * self.rebate
+
+
+@kernel
+def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> None:
+    for level in levels:
+        for path in range(survival.size):
+            survival[path] = 0.0 if side * (level[path] - barrier) >= 0 else survival[path]
+
+
+@kernel
+def _survive_bridges(levels: Grid, variances: Grid, barrier: float, side: int, survival: Row) -> None:
+    """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance)."""
+    room = np.empty(survival.size)
+    for path in range(survival.size):
+        room[path] = -side * log(levels[0, path] / barrier)
+    for step in range(len(variances)):
+        level, variance = levels[step + 1], variances[step]
+        for path in range(survival.size):
+            before, after = room[path], -side * log(level[path] / barrier)
+            clear = 1.0 - exp(-2.0 * before * after / variance[path])
+            survival[path] = 0.0 if (before <= 0) | (after <= 0) else survival[path] * clear
+            room[path] = after
+
+
+class Barrier(StruckProduct):
+    """A European option that begins (knock in) or ends (knock out) when the level touches the barrier."""
+
+    type: Literal["barrier"]
+    """The kind of product."""
+    barrier: Number
+    """In currency, against the level. Touching counts."""
+    direction: Annotated[Literal["up", "down"], ANY_CASE]
+    """`up`: the barrier is touched from below; `down`: from above."""
+    knock: Annotated[Literal["in", "out"], ANY_CASE]
+    """What touching does."""
+    monitoring: Monitoring
+    """A schedule, or `continuous`."""
+    rebate: NonNegative = 0.0
+    """Currency per unit of notional, paid at expiry if the option was knocked out, or never knocked in."""
+
+    def timeline(self, clock: Clock) -> Timeline:
+        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        schedule, expiry, level = timeline["monitoring"], timeline["expiry"], setting.level
+        side, knock_in = (1 if self.direction == "up" else -1), self.knock == "in"
+        if schedule is None:
+            setting.need_positive_level("Continuous monitoring")
+        if level.positive and self.barrier <= 0:
+            raise invalid("product.barrier", f"{self.barrier:g} is not above zero, and the level is.")
+        european = self.at_expiry(EuropeanContract, expiry, setting)
+        touched = side * (setting.history.extreme(side, schedule, level) - self.barrier) >= 0
+        if schedule is None:
+            touched |= side * (float(level.at(setting.market.spots)) - self.barrier) >= 0
+        dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
+        if touched or not dates.size:
+            return replace(european, simplified=True) if touched == knock_in else settled(level, expiry, self.rebate)
+        return BarrierContract(
+            level=level,
+            times=setting.ahead(dates, expiry),
+            payment=expiry,
+            continuous=schedule is None,
+            sign=SIGN[self.option],
+            strike=self.strike,
+            closing=None,
+            barrier=self.barrier,
+            side=side,
+            knock_in=knock_in,
+            rebate=self.rebate,
+            watched=dates.size,
+        )

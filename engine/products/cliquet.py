@@ -1,0 +1,131 @@
+"""The cliquet: a bounded sum of bounded period returns (Lidebrandt, section 4.2)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from engine.arrays import Grid, Row
+from engine.errors import invalid
+from engine.kernel import kernel
+from engine.products.base import AssetProduct, Contract, Observed, Setting, Timeline, settled
+from engine.spec.base import Number
+from engine.spec.times import SAME_TIME, Clock, Schedule, Time
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CliquetContract(Contract):
+    local: Range
+    overall: Range
+    accrued: float
+    """The sum of the bounded returns so far."""
+    reference: float | None
+    """The level that the running period began at; None before the start, which is then the first of `times`."""
+
+    per_unit = True
+
+    @property
+    def flats(self) -> Range:
+        return self.overall
+
+    def total(self, seen: Observed) -> Row:
+        """The sum of the bounded returns, before the global bounds."""
+        total = np.full(seen.levels.shape[1], self.accrued)
+        first, later = self._periods(seen)
+        _sum_bounded_returns(first, later, *self.local, total)
+        return total
+
+    def payoff(self, seen: Observed) -> Row:
+        return np.minimum(np.maximum(self.total(seen), self.overall[0]), self.overall[1])
+
+    def gradient(self, seen: Observed) -> Grid:
+        total = self.total(seen)
+        first, ends = self._periods(seen)
+        starts = np.vstack([first, ends[:-1]])
+        inverse = np.divide(1.0, starts, out=np.zeros_like(starts), where=starts > 0)
+        growth = ends * inverse
+        free = (growth - 1 > self.local[0]) & (growth - 1 < self.local[1])
+        slope = inverse * (free & (total > self.overall[0]) & (total < self.overall[1]))
+        gradient = np.zeros_like(seen.levels)
+        gradient[-len(ends) :] = slope
+        gradient[-len(ends) - 1 : -1] -= slope * growth
+        gradient[0] = 0.0
+        return gradient
+
+    def _periods(self, seen: Observed) -> tuple[Row, Grid]:
+        """The level that the first open period begins at, and those that the periods end at."""
+        if self.reference is None:
+            return seen.levels[1], seen.levels[2:]
+        return np.full(seen.levels.shape[1], self.reference), seen.levels[1:]
+
+
+@kernel
+def _sum_bounded_returns(first: Row, levels: Grid, floor: float, cap: float, out: Row) -> None:
+    """Add each path's period returns, each held to [floor, cap]. `levels` is (reset, path).
+
+    Once dividends have taken the level to zero, its returns are zero.
+    """
+    for reset in range(len(levels)):
+        start, end = (first if reset == 0 else levels[reset - 1]), levels[reset]
+        for path in range(out.size):
+            change = 0.0 if start[path] == 0 else end[path] / start[path] - 1
+            change = floor if change < floor else change
+            out[path] += cap if change > cap else change
+
+
+class Cliquet(AssetProduct):
+    """Pays the notional times the bounded sum of the level's bounded returns, at the last reset."""
+
+    type: Literal["cliquet"]
+    """The kind of product."""
+    start: Time
+    """The time whose level the first return is measured from."""
+    resets: Schedule
+    """The ends of the periods."""
+    local_floor: Number | None = None
+    """The least return that a period counts, as a fraction."""
+    local_cap: Number | None = None
+    """The greatest return that a period counts, as a fraction."""
+    global_floor: Number | None = None
+    """The least sum of returns, as a fraction."""
+    global_cap: Number | None = None
+    """The greatest sum of returns, as a fraction."""
+
+    def timeline(self, clock: Clock) -> Timeline:
+        for scope in ("local", "global"):
+            floor, cap = self._range(scope)
+            if cap < floor:
+                raise invalid(f"product.{scope}_cap", f"{cap:g} is under the {scope}_floor, {floor:g}.")
+        start, resets = clock.years(self.start, "product.start"), clock.schedule(self.resets, "product.resets")
+        if resets[0] <= start + 4 * SAME_TIME:
+            raise invalid("product.resets", f"The first, {clock.show(resets[0])}, is not after the start.")
+        return {"start": start, "resets": resets}
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        setting.need_positive_level("A cliquet")
+        schedule = np.append(timeline["start"], timeline["resets"])
+        local, overall = self._range("local"), self._range("global")
+        past = setting.history.levels(schedule, setting.level)
+        if not past[:-1].all():
+            raise invalid("history.fixings", "A past level is zero, so the return from it has no meaning.")
+        accrued = float(np.clip(past[1:] / past[:-1] - 1, *local).sum())
+        periods = schedule.size - max(past.size, 1)
+        reach = [periods * bound if periods else 0.0 for bound in (min(max(local[0], -1.0), local[1]), local[1])]
+        low, high = (min(max(accrued + change, overall[0]), overall[1]) for change in reach)
+        if low == high:
+            return settled(setting.level, float(schedule[-1]), low)
+        return CliquetContract(
+            level=setting.level,
+            times=setting.ahead(schedule),
+            payment=float(schedule[-1]),
+            local=local,
+            overall=overall,
+            accrued=accrued,
+            reference=float(past[-1]) if past.size else None,
+        )
+
+    def _range(self, scope: str) -> Range:
+        floor, cap = getattr(self, f"{scope}_floor"), getattr(self, f"{scope}_cap")
+        return (-np.inf if floor is None else floor, np.inf if cap is None else cap)

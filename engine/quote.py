@@ -1,0 +1,229 @@
+"""One quote, from a request and the trade's anchors to a result and a new anchor."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from engine.anchors import Anchor, StoredGreek, inputs_of, trade_key
+from engine.applicability import objections, restricted
+from engine.auto import Search, first_guess
+from engine.controls.registry import CONTROLS
+from engine.errors import InvalidRequest, PricingError, invalid
+from engine.finished import Finished
+from engine.formulas.closed_forms import closed_form
+from engine.greeks.choice import check_greeks, fallback_notice
+from engine.greeks.exact import certain_greeks, certain_price, formula_greeks
+from engine.greeks.report import report
+from engine.link import Link, choose_link, repeated_settings
+from engine.models.base import power_of_two
+from engine.notices import simulation_notices
+from engine.plan import Plan, named_choices
+from engine.requests import QuoteRequest
+from engine.results import AnchorUsed, Estimate, Greeks, Notice, QuoteResult
+from engine.rounds import Program
+from engine.samplers.splitmix import stream
+from engine.simulation import Simulation
+from engine.spec.method import Greek
+from engine.spec.times import written
+from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from engine.trade import Trade
+from engine.world import World, default_steps, time_grid
+
+_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
+_SAMPLES_FOR_GREEKS = 4 * FIRST_SAMPLES
+
+
+class Quote:
+    """Building one checks everything about the request, and compiles nothing."""
+
+    def __init__(self, request: QuoteRequest, trade: Trade) -> None:
+        self.request, self.trade, self.method = request, trade, request.method
+        self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
+        self.goal = Goal.of(request.accuracy, trade.size)
+        self.named = named_choices(self.method)
+        self.warnings = list(trade.warnings)
+        if self.method.early_exercise is not None:
+            raise invalid("method.early_exercise", f"It applies to bermudan and american, not to {request.product.type}.")
+        steps = self.named.setdefault("steps_per_year", self._default_steps())
+        self.world = World(trade, time_grid(trade, steps))
+        check_greeks(request, self.world)
+        if self.world.random:
+            self._check_techniques()
+
+    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[QuoteResult]]:
+        if not self.world.random:
+            greeks = certain_greeks(self.world, self.greeks) if self.greeks else None
+            return Finished(self._exact(certain_price(self.world), greeks, seed))
+        link = self._link(anchors)
+        if self._wants_formula(link) and (price := closed_form(self.world)) is not None:
+            greeks = formula_greeks(self.world, self.greeks) if self.greeks else None
+            if greeks or not self.greeks:
+                result = self._exact(price, greeks, seed)
+                return Finished(result, self._anchor(result, stream(seed, "formula"), refining, None))
+        run, goals = yield from self._begin(seed, link, refining)
+        converged = yield from run.converge(goals)
+        result = self._simulated(run, seed, converged)
+        # A biased price, or one with a doubtful error bar, would pass its fault on.
+        sound = run.experiment.plan.moment_matching == "none" and run.fit().reliable
+        return Finished(result, self._anchor(result, run.experiment.key, refining, run.experiment.link) if sound else None)
+
+    def _default_steps(self) -> int | None:
+        steps = default_steps(self.trade)
+        hedged = any(CONTROLS[name].needs_grid for name in self.named.get("controls", ()))
+        if steps is None and hedged and 0 < self.trade.contract.times.size < 8:
+            return power_of_two(32 / self.trade.years)
+        return steps
+
+    def _check_techniques(self) -> None:
+        plan = Plan(**self.named)
+        if self.trade.contract.simplified and plan != (usable := restricted(plan, self.world)):
+            message = "The trade's past has made it a simpler one, and named techniques that no longer apply were left out."
+            self.warnings.append(Notice(code="technique_dropped", message=message))
+            plan, self.named = usable, {name: getattr(usable, name) for name in self.named}
+        if errors := list(objections(plan, self.world)):
+            raise InvalidRequest(errors)
+        if self.method.closed_form and closed_form(self.world) is None:
+            raise invalid(
+                "method.closed_form",
+                "There is none for this trade. There are formulas, on one asset without cash dividends, for Europeans, "
+                "digitals and geometric Asians under black_scholes and merton, and for continuous barriers and lookbacks "
+                "under black_scholes with flat curves; and for bonds and their options under vasicek and cir.",
+            )
+
+    @cached_property
+    def _key(self) -> str | None:
+        return trade_key(self.request)
+
+    @cached_property
+    def _inputs(self) -> str:
+        return inputs_of(self.request)
+
+    def _link(self, anchors: Sequence[Anchor]) -> Link | None:
+        if not anchors or self._key is None:
+            return None
+        link = choose_link(anchors, self._key, self.request, self.world, self.goal.error(anchors[-1].price))
+        if link and (link.anchor.inputs, link.anchor.steps_per_year) == (self._inputs, self.named["steps_per_year"]):
+            return replace(link, world=self.world)
+        return link
+
+    def _wants_formula(self, link: Link | None) -> bool:
+        """A caller who names a technique of simulation wants to see it at work."""
+        method = self.method
+        if method.closed_form is not None:
+            return method.closed_form
+        plain = vars(Plan())
+        techniques = [name for name, value in self.named.items() if name != "steps_per_year" and value != plain[name]]
+        insists = method.sampler is not None or (link is not None and method.coupling != "auto")
+        return method.preset == "auto" and not techniques and not insists and method.greeks in (None, "auto")
+
+    def _begin(self, seed: int, link: Link | None, refining: bool) -> Program[tuple[Run[Simulation], dict[int, Goal]]]:
+        """Run the first rounds, drop an anchor that doesn't help, and let `auto` choose."""
+        key = stream(seed, int(refining), link.anchor.stream if link else "cold")
+
+        def build(plan: Plan) -> Simulation:
+            return Simulation(self.world, plan, key, link, self.greeks, self.method)
+
+        auto = self.method.preset == "auto"
+        tight = link is not None and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
+        crude = Plan(**{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named})
+        run = Run(build(first_guess(self.world, self.named, tight) if auto else crude))
+        yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if self.greeks else FIRST_SAMPLES))
+        goals = {0: self.goal, **dict(self._greek_goals(run))}
+        if link and self.method.coupling == "auto" and not self._helps(run, goals):
+            return (yield from self._begin(seed, None, refining))
+        if auto:
+            run = yield from Search(self.world, build, self.named, goals).improve(run)
+        return run, goals
+
+    def _helps(self, run: Run[Simulation], goals: dict[int, Goal]) -> bool:
+        """Whether the anchor's world is worth its cost, about half of today's."""
+        link, fit = run.experiment.link, run.fit()
+        if run.met(goals) or (link and link.world is self.world):
+            return True
+        if self.goal.paths is not None:
+            return fit.own_variance < 0.7 * fit.unaided_variance
+        return run.shortfall(goals) < 0.7 * self.goal.shortfall(fit, unaided=True)
+
+    def _greek_goals(self, run: Run[Simulation]) -> Iterator[tuple[int, Goal]]:
+        """A warm quote's deltas (or its first Greek) must be as tight as a cold quote's at the same price target."""
+        link, target = run.experiment.link, self.goal.error(run.fit().value)
+        if link and target and self.greeks:
+            stored = link.greeks.get(self.greeks[0])
+            for asset, output in enumerate(run.experiment.places[self.greeks[0]]):
+                yield output, Goal(target * (stored[asset].cold_ratio or 0.0) if stored else 0.0)
+
+    def _exact(self, price: float, greeks: Greeks | None, seed: int) -> QuoteResult:
+        if not math.isfinite(price):
+            raise PricingError("The price overflowed: the model's parameters are too extreme for this horizon.")
+        return self._result(Plan(), seed, greeks, self.world.random, price=price + 0.0, confidence_interval=(price, price))
+
+    def _simulated(self, run: Run[Simulation], seed: int, converged: bool) -> QuoteResult:
+        simulation, fit = run.experiment, run.fit()
+        self.warnings += simulation_notices(self.world, simulation.plan, fit, converged)
+        used = None
+        if link := simulation.link:
+            earlier = link.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
+            used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
+        figures = {"price": fit.value, "std_error": fit.std_error, "confidence_interval": fit.interval}
+        return self._result(simulation.plan, seed, _greeks_of(run), False, **figures, paths=run.paths, converged=converged, anchor=used)
+
+    def _result(self, plan: Plan, seed: int, greeks: Greeks | None, formula: bool, **figures: Any) -> QuoteResult:
+        coupling = "aligned" if figures.get("anchor") and self.method.coupling == "auto" else self.method.coupling
+        resolved: dict[str, Any] = {"seed": seed, "closed_form": formula, "resimulation": coupling}
+        if greeks:
+            kinds = set(greeks.estimators.values())
+            resolved["greeks"] = kinds.pop() if len(kinds) == 1 and kinds <= {"pathwise", "likelihood_ratio", "central", "forward"} else "auto"
+            if resolved["greeks"] in ("central", "forward"):
+                resolved["common_random_numbers"] = self.method.common_random_numbers is not False
+            else:
+                resolved |= {"bump": None, "common_random_numbers": None}
+            self.warnings += fallback_notice(self.world, self.method, greeks.estimators) if not formula else []
+        method = plan.reported(self.method, **resolved)
+        figures = {"std_error": 0.0, "paths": 0, "converged": True, **figures}
+        return QuoteResult(**figures, seed=seed, method=method, greeks=greeks, warnings=self.warnings)
+
+    def _anchor(self, result: QuoteResult, key: int, refining: bool, link: Link | None) -> Anchor | None:
+        if self._key is None:
+            return None
+        target, greeks = self.goal.error(result.price), {}
+        for greek in self.greeks:
+            found = getattr(result.greeks, greek)
+            estimates: list[Estimate] = found if isinstance(found, list) else [found]
+            # A cold run that overshot its target by far says only how its Greeks' errors compare with its price's.
+            reached = min(target or math.inf, 2 * result.std_error) if result.converged else result.std_error
+            ratios = [estimate.std_error / reached if reached else None for estimate in estimates]
+            if link and greek in link.greeks:
+                ratios = [stored.cold_ratio for stored in link.greeks[greek]]
+            greeks[greek] = [StoredGreek(**vars(each), cold_ratio=ratio) for each, ratio in zip(estimates, ratios, strict=True)]
+        return Anchor(
+            id=self._key,
+            inputs=self._inputs,
+            steps_per_year=self.named["steps_per_year"],
+            as_of=written(self.request.market.as_of or 0.0),
+            price=result.price,
+            std_error=result.std_error,
+            seed=result.seed,
+            stream=key,
+            greeks=greeks,
+            settings=repeated_settings(self.method),
+            refined=refining,
+            target=target,
+            paths=result.paths,
+        )
+
+
+def _greeks_of(run: Run[Simulation]) -> Greeks | None:
+    simulation = run.experiment
+    if not simulation.places:
+        return None
+    estimators = simulation.sensitivities[0].estimators
+    values = {
+        greek: [
+            Estimate(value=fit.value, std_error=math.hypot(fit.std_error, estimators[greek].bias * fit.value))
+            for fit in map(run.fit, outputs)
+        ]
+        for greek, outputs in simulation.places.items()
+    }
+    return report(values, {greek: estimator.name for greek, estimator in estimators.items()})

@@ -1,0 +1,108 @@
+"""The requests, defined once for the API and the engine."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from engine.models import MODELS
+from engine.models.base import Model
+from engine.models.black_scholes import BlackScholes
+from engine.products import PRODUCTS
+from engine.products.base import Product
+from engine.spec.base import ANY_CASE, NUMBER, Positive, Rate, Terms, by_type
+from engine.spec.market import HistoryTerms, MarketTerms
+from engine.spec.method import Accuracy, Greek, Method
+from engine.spec.times import Time
+
+if TYPE_CHECKING:
+    AnyProduct = Product
+    AnyModel = Model
+else:
+    AnyProduct = by_type(PRODUCTS)
+    AnyModel = by_type(MODELS, default="black_scholes")
+
+
+class TradeRequest(Terms):
+    """A trade, its market, and how to simulate it."""
+
+    product: AnyProduct
+    """The trade's terms, which stay the same as time passes."""
+    market: MarketTerms
+    """Prices and parameters at `as_of`."""
+    model: AnyModel = BlackScholes()
+    """How the market moves. Black-Scholes by default."""
+    accuracy: Accuracy = Accuracy()
+    """When to stop."""
+    method: Method = Method()
+    """The techniques. By default they are chosen for the trade."""
+
+    @property
+    def max_seconds(self) -> float:
+        return self.accuracy.max_seconds
+
+    @property
+    def seed(self) -> int | None:
+        return self.method.seed
+
+
+class QuoteRequest(TradeRequest):
+    """Price one trade."""
+
+    history: HistoryTerms = HistoryTerms()
+    """What has been observed, for a trade that has begun."""
+    greeks: Annotated[list[Annotated[Greek, ANY_CASE]], Field(max_length=10)] = []  # noqa: RUF012 (Pydantic copies it)
+    """The sensitivities to report."""
+
+
+class ComparisonRequest(Terms):
+    """Price one trade by several methods."""
+
+    quote: QuoteRequest
+    """The trade. Its `accuracy` holds for each method (65,536 paths by default), and `max_seconds` for all together."""
+    methods: Annotated[list[Method], Field(min_length=1, max_length=64)] | None = None
+    """The methods to compare with crude. By default each technique that applies, alone, and `auto`."""
+
+    @property
+    def max_seconds(self) -> float:
+        return self.quote.max_seconds
+
+    @property
+    def seed(self) -> int | None:
+        return self.quote.seed
+
+
+class Event(Terms):
+    """Where the seller hedges: the paths that keep to every bound given. A call takes the first three, a put the rest."""
+
+    final_at_most: Positive | None = None
+    """The highest final price that is hedged, in currency."""
+    maximum_at_most: Positive | None = None
+    """The highest running maximum that is hedged, in currency."""
+    time_of_maximum_by: Time | None = None
+    """The latest time of the maximum that is hedged."""
+    final_at_least: Positive | None = None
+    """The lowest final price that is hedged, in currency."""
+    minimum_at_least: Positive | None = None
+    """The lowest running minimum that is hedged, in currency."""
+    time_of_minimum_by: Time | None = None
+    """The latest time of the minimum that is hedged."""
+
+
+class RealWorld(Terms):
+    """The measure under which default is counted."""
+
+    drift: Rate
+    """The asset's expected growth, as a continuously compounded fraction a year."""
+    volatility_risk_price: Annotated[float, Field(ge=-10, le=10), NUMBER] = 0.0
+    """The market price of volatility risk, per √year. Under stochastic volatility only."""
+
+
+class HedgeRequest(TradeRequest):
+    """Hedge a European call or put on one asset, on an event only. Give `event` or `max_default_probability`."""
+
+    event: Event | None = None
+    """Where the seller hedges."""
+    max_default_probability: Annotated[float, Field(gt=0, lt=1), NUMBER] | None = None
+    """Solve for the cheapest bound on the final price whose probability of default is at most this."""
+    real_world: RealWorld
+    """The real-world dynamics."""

@@ -1,0 +1,137 @@
+"""Rotations of the draws that put most of a path's variance in a sampler's best dimensions.
+
+Each is orthogonal, so independent normals go in and independent normals, one for each step and factor, come out.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from engine.arrays import Cube, Grid, Indices, Row
+from engine.kernel import kernel
+from engine.spec.method import Construction
+
+_DENSE_STEPS = 64
+_COMPONENTS = 16
+"""Beyond `_DENSE_STEPS` only this many principal components are exact, so that the cost stays linear in the steps."""
+
+_OTHER_FACTORS = 0.04
+"""The assumed importance of a factor beside the leading one, for ranking dimensions."""
+
+TimeRotation = tuple[Callable[[Grid], Grid], Row, float]
+"""A map of (rank, column) to (step, column); the variance that each rank explains; modelled nanoseconds a draw."""
+
+
+class Rotation:
+    """In time by the named construction; across factors, so that the first is the level's own shock."""
+
+    def __init__(self, construction: Construction, lengths: Row, loadings: Row | None) -> None:
+        """`loadings` is how much each factor moves the level; with None the factors are left as they are."""
+        self._in_time, importance, self.cost = _time_rotation(construction, lengths.round(12).tobytes())
+        self._mirror = None if loadings is None else _mirror(loadings)
+        self._importance = importance
+        self.cost += 0.4 * (self._mirror is not None)
+
+    def order(self, factors: int) -> Indices:
+        """The rows of the flattened (step, factor) draws, most important first."""
+        if factors == 1 and self._importance.size == 1:
+            return np.zeros(1, np.int64)
+        by_factor = np.full(factors, _OTHER_FACTORS)
+        by_factor[0] = 1.0
+        return np.argsort(-np.outer(self._importance, by_factor).ravel(), kind="stable")
+
+    def apply(self, draws: Cube) -> Cube:
+        """May overwrite `draws`."""
+        draws = self._in_time(draws.reshape(len(draws), -1)).reshape(draws.shape)
+        if self._mirror is not None:
+            _reflect(self._mirror, draws)
+        return draws
+
+
+def _mirror(direction: Row) -> Row | None:
+    """The unit normal of the reflection that takes the first axis to ±direction."""
+    norm = np.sqrt(direction @ direction)
+    if not norm > 0 or not direction[1:].any():
+        return None
+    normal = direction / norm
+    normal[0] += 1.0 if normal[0] >= 0 else -1.0
+    unit: Row = normal / np.sqrt(normal @ normal)
+    return unit
+
+
+@kernel
+def _reflect(normal: Row, draws: Cube) -> None:
+    along = np.empty(draws.shape[2])
+    for step in range(len(draws)):
+        along[:] = 0.0
+        for factor in range(normal.size):
+            row, weight = draws[step, factor], 2 * normal[factor]
+            for path in range(along.size):
+                along[path] += weight * row[path]
+        for factor in range(normal.size):
+            row, weight = draws[step, factor], normal[factor]
+            for path in range(along.size):
+                row[path] -= weight * along[path]
+
+
+@lru_cache(maxsize=32)
+def _time_rotation(construction: Construction, packed_lengths: bytes) -> TimeRotation:
+    lengths = np.frombuffer(packed_lengths)
+    if construction == "incremental" or lengths.size == 1:
+        return lambda draws: draws, 1 / np.sqrt(np.arange(1.0, lengths.size + 1)), 0.0
+    return _bridge(lengths) if construction == "bridge" else _principal_components(lengths)
+
+
+def _bridge(lengths: Row) -> TimeRotation:
+    """Each draw splits the normal of a stretch of time into those of its halves. Both live in their first step's row."""
+    times = np.append(0.0, np.cumsum(lengths))
+    splits, importance = [], np.empty(lengths.size)
+    importance[0] = times[-1] ** 2
+    pending = deque([(0, lengths.size)])
+    nodes = times.tolist()
+    while pending:
+        start, end = pending.popleft()
+        middle = min(max(int(times.searchsorted((nodes[start] + nodes[end]) / 2 - 1e-9)), start + 1), end - 1)
+        left, right = nodes[middle] - nodes[start], nodes[end] - nodes[middle]
+        splits.append((start, middle, left / (left + right)))
+        importance[middle] = left * right
+        pending.extend(half for half in ((start, middle), (middle, end)) if half[1] - half[0] > 1)
+    table = np.array(splits)
+    rows, shares = table[:, :2].astype(np.int64), table[:, 2].copy()
+
+    def rotate(draws: Grid) -> Grid:
+        _split_stretches(rows, shares, draws)
+        return draws
+
+    return rotate, importance, 0.4
+
+
+@kernel
+def _split_stretches(rows: Indices, shares: Row, draws: Grid) -> None:
+    for split in range(shares.size):
+        whole, detail = draws[rows[split, 0]], draws[rows[split, 1]]
+        left, right = np.sqrt(shares[split]), np.sqrt(1 - shares[split])
+        for path in range(whole.size):
+            total, difference = whole[path], detail[path]
+            whole[path] = left * total + right * difference
+            detail[path] = right * total - left * difference
+
+
+def _principal_components(lengths: Row) -> TimeRotation:
+    steps, roots = lengths.size, np.sqrt(lengths)
+    importance = 1 / (np.arange(steps) + 0.5) ** 2
+    if steps <= _DENSE_STEPS:
+        later = np.arange(steps, 0.0, -1.0)
+        matrix = np.ascontiguousarray(np.linalg.eigh(np.outer(roots, roots) * np.minimum.outer(later, later))[1][:, ::-1])
+        return lambda draws: matrix @ draws, importance, 0.3 + 0.03 * steps
+    # The inverse of that matrix is tridiagonal, and its smallest eigenvalues are the components wanted.
+    diagonal = np.append(1.0, np.full(steps - 1, 2.0)) / lengths
+    vectors = eigh_tridiagonal(diagonal, -1 / (roots[1:] * roots[:-1]), select="i", select_range=(0, _COMPONENTS - 1))[1]
+    # Their QR factorisation's Q has them as its first columns, and is I − U·T·Uᵀ with U the Householder vectors.
+    householder = np.tril(np.linalg.qr(vectors, mode="raw")[0].T, -1) + np.eye(steps, _COMPONENTS)
+    products = householder.T @ householder
+    scaled = householder @ np.linalg.inv(np.triu(products, 1) + np.diag(products.diagonal() / 2))
+    return lambda draws: draws - scaled @ (householder.T @ draws), importance, 2.0

@@ -1,0 +1,40 @@
+"""The draws of one run: a sampler, a construction, antithetic pairs and matched moments together."""
+
+import numpy as np
+
+from engine.arrays import Cube, Row
+from engine.plan import Plan
+from engine.samplers import SAMPLERS
+from engine.samplers.base import Block
+from engine.samplers.construction import Rotation
+from engine.techniques.moment_matching import match_draws
+
+
+class Source:
+    def __init__(self, plan: Plan, key: int, lengths: Row, factors: int, loadings: Row | None = None) -> None:
+        """Draws for steps of these lengths, from the stream with this key.
+
+        `loadings` is how much each of the first factors moves the payoff; the sampler's best dimensions go that way.
+        """
+        sampler = SAMPLERS[plan.sampler]
+        self._plan, self._key, self._fill = plan, key, sampler.fill
+        self._shape = (lengths.size, factors)
+        self._rotation = Rotation(plan.construction, lengths, loadings if sampler.replicated else None)
+        self._order = self._rotation.order(factors)
+        self.dimensions = lengths.size * factors
+        self.matched = plan.moment_matching != "none"
+        self.replicated = sampler.replicated or self.matched
+        self.batched = sampler.batched or self.matched
+        self.pairing = 2 if plan.antithetic else 1
+        """Paths in a sample."""
+        self.cost = self.dimensions * (sampler.cost + self._rotation.cost + plan.antithetic + 3 * self.matched)
+        """Modelled nanoseconds a sample."""
+
+    def draws(self, block: Block) -> Cube:
+        """(step, factor, path). With antithetic pairs, the mirror images of all the block's points come after them."""
+        draws = np.empty((*self._shape, block.size))
+        self._fill(self._key, block.first, block.start, block.count, self._order, draws.reshape(-1, block.size))
+        draws = self._rotation.apply(draws)
+        if self.pairing == 2:
+            draws = np.concatenate([draws, -draws], axis=2)
+        return match_draws(self._plan.moment_matching, draws, block) if self.matched else draws

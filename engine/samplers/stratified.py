@@ -1,0 +1,37 @@
+"""One point in each of equally likely strata (Boyle, Broadie and Glasserman, section 2.5).
+
+`stratified` stratifies the best dimension alone, which under a bridge is the final level; a Latin hypercube stratifies
+each dimension, in an order of its own.
+"""
+
+from functools import partial
+
+from engine.arrays import Grid, Indices
+from engine.kernel import kernel
+from engine.samplers.base import Sampler
+from engine.samplers.pseudo import fill_pseudo
+from engine.samplers.splitmix import output, row_key, to_normals, uniform
+
+
+@kernel
+def _fill(key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
+    for dimension in order:
+        row = out[dimension]
+        for replicate in range(row.size // count):
+            own = row_key(key, first + replicate, dimension)
+            points = row[replicate * count : (replicate + 1) * count]
+            for path in range(count):  # Fisher and Yates's shuffle, from the inside out
+                value = (path + uniform(output(own, 2 * (start + path)))) / count
+                other = min(int(uniform(output(own, 2 * (start + path) + 1)) * (path + 1)), path)
+                points[path] = points[other]
+                points[other] = min(max(value, 2.0**-53), 1 - 2.0**-53)
+        to_normals(row)
+
+
+def _fill_strata(dimensions: int, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
+    _fill(key, first, start, count, order[:dimensions], out)
+    fill_pseudo(key, first, start, count, order[dimensions:], out)
+
+
+STRATIFIED = Sampler(partial(_fill_strata, 1), cost=1.9, batched=True)
+LATIN_HYPERCUBE = Sampler(partial(_fill_strata, 2**31), cost=6.0, batched=True)

@@ -1,0 +1,103 @@
+"""The pipeline: the same draws through today's world and the anchor's, into rows of samples."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from engine.applicability import restricted
+from engine.arrays import Cube, Grid, Row
+from engine.coupling import Coupling
+from engine.greeks.sensitivities import Sensitivities
+from engine.link import Link
+from engine.plan import Plan
+from engine.samplers.base import Block
+from engine.samplers.source import Source
+from engine.samplers.splitmix import stream
+from engine.spec.method import Greek, Method
+from engine.valuation import Valuation
+from engine.world import World, default_steps, time_grid
+
+
+class Simulation:
+    """Its outputs are the price, then each Greek asset by asset."""
+
+    def __init__(
+        self,
+        world: World,
+        plan: Plan,
+        key: int,
+        link: Link | None = None,
+        greeks: Sequence[Greek] = (),
+        method: Method | None = None,
+    ) -> None:
+        self.plan, self.link, self.key = plan, link, key
+        self._greeks, self._controlled = greeks, link.greeks if link else {}
+        worlds = _worlds(world, plan, link)
+        self._coupling = Coupling(worlds, mirrored=bool(link and link.mirrored))
+        today = Valuation(worlds[0], plan)
+        self._valuations = [today, *(Valuation(earlier, restricted(plan, earlier)) for earlier in worlds[1:])]
+        self.sensitivities = [
+            Sensitivities(valuation, list(wanted), method or Method())
+            for valuation, wanted in zip(self._valuations, (greeks, self._controlled), strict=False)
+            if wanted
+        ]
+        self._layout = self._coupling.lengths, max(each.factors for each in self._valuations), today.loadings
+        self.source = Source(plan, key, *self._layout)
+        per_path = [each.cost for each in self._valuations] + [each.cost for each in self.sensitivities]
+        self.cost = self.source.cost + self.source.pairing * sum(per_path)
+        self.outputs = [today.output]
+        if link:
+            extra = self._valuations[1].output.controls if len(worlds) > 1 else 0
+            price = self.outputs[0]
+            jumps = any(each.output.jumps for each in self._valuations)
+            anchored = {"anchor_variance": link.anchor.std_error**2, "anchor_controls": extra}
+            self.outputs[0] = replace(price, controls=price.controls + extra, jumps=jumps, **anchored)
+        self.places: dict[Greek, range] = {}
+        """Where each Greek's outputs are."""
+        for greek in greeks:
+            outputs = self.sensitivities[0].outputs(greek)
+            for index, stored in enumerate(self._controlled.get(greek, [])):
+                outputs[index] = replace(outputs[index], anchor_variance=stored.std_error**2)
+            self.places[greek] = range(len(self.outputs), len(self.outputs) + len(outputs))
+            self.outputs += outputs
+
+    def sample(self, block: Block) -> Grid:
+        shared = self.source.draws(block)
+        prices: list[list[Row]] = []
+        greeks: list[dict[Greek, Grid]] = []
+        for index, valuation in enumerate(self._valuations):
+            draws = self._coupling.draws_for(index, shared)
+            scenario = valuation.scenario(draws)
+            prices.append(valuation.rows(scenario, block))
+
+            def independent(number: int, index: int = index) -> Cube:
+                source = Source(self.plan, stream(self.key, "bump", number), *self._layout)
+                return self._coupling.draws_for(index, source.draws(block))
+
+            for own in self.sensitivities[index : index + 1]:
+                greeks.append({greek: own.rows(greek, draws, scenario, independent) for greek in own.estimators})
+        rows = prices[0]
+        if self.link:  # at the anchor's own inputs there is one world, which serves as both
+            rows = [rows[0], prices[-1][0] - self.link.anchor.price, *rows[1:], *(prices[1][1:] if prices[1:] else [])]
+        for greek in self._greeks:
+            for asset, row in enumerate(greeks[0][greek]):
+                rows.append(row)
+                if greek in self._controlled:
+                    rows.append(greeks[-1][greek][asset] - self._controlled[greek][asset].value)
+        return np.array(rows)
+
+
+def _worlds(today: World, plan: Plan, link: Link | None) -> list[World]:
+    if link is None or link.world is today:
+        return [today]
+    worlds = [today, link.world]
+    later = max(world.market.now for world in worlds)
+    for index, world in enumerate(worlds):
+        # Where steps are exact, more of them leave the mean as it is. The earlier world of a mirrored pair then stops
+        # at the later one's `now`, so that the jumps between the two quotes are its own too.
+        stops = link.mirrored and world.market.now < later
+        follows = index == 1 and plan.steps_per_year != link.anchor.steps_per_year
+        if (stops or follows) and default_steps(world.trade) is None:
+            worlds[index] = World(world.trade, time_grid(world.trade, plan.steps_per_year, later if stops else None))
+    return worlds

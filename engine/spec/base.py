@@ -1,0 +1,145 @@
+"""Field types with messages that say what to send, and Pydantic's errors turned into ours."""
+
+import difflib
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
+from pydantic_core import ErrorDetails, PydanticCustomError
+
+from engine.errors import FieldError, InvalidRequest
+
+MAX_ASSETS = 100
+MAX_DATES = 10_000
+MAX_AMOUNT = 1e15
+
+
+class Terms(BaseModel):
+    """Immutable, and no field but those named."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        _FIELD_NAMES.update(cls.__annotations__)
+
+
+_FIELD_NAMES: set[str] = set()
+T = TypeVar("T", bound=Terms)
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def read_number(value: Any) -> Any:
+    """Refuse what Pydantic would misread, or would refuse without saying why."""
+    if isinstance(value, bool):
+        raise ValueError(f"{str(value).lower()} is not a number.")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{value} is not a finite number.")
+    if isinstance(value, str):
+        if value.strip().endswith("%"):
+            raise ValueError(f"{shown(value)} is a percentage. Send a fraction: 0.05 for 5%.")
+        if "," in value:
+            raise ValueError(f"{shown(value)} has a comma, which is ambiguous. Send digits and a decimal point.")
+    return value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def fraction(name: str, limit: float) -> AfterValidator:
+    """Catches a percentage sent where a fraction belongs."""
+
+    def check(value: float) -> float:
+        if abs(value) >= limit:
+            raise ValueError(
+                f"{value:g} means {100 * value:,.6g}%. {name} is a fraction: send {value / 100:g} for {value:g}%."
+            )
+        return value
+
+    return AfterValidator(check)
+
+
+NUMBER = BeforeValidator(read_number)
+ANY_CASE = BeforeValidator(_lower)
+
+Number = Annotated[float, Field(ge=-MAX_AMOUNT, le=MAX_AMOUNT), NUMBER]
+NonNegative = Annotated[float, Field(ge=0, le=MAX_AMOUNT), NUMBER]
+Positive = Annotated[float, Field(ge=1 / MAX_AMOUNT, le=MAX_AMOUNT), NUMBER]
+Correlation = Annotated[float, Field(ge=-1, le=1), NUMBER]
+Volatility = Annotated[float, Field(ge=0), NUMBER, fraction("Volatility", 5)]
+Rate = Annotated[float, NUMBER, fraction("A rate", 1)]
+
+
+def either(choose: Callable[[Any], bool], chosen: Any, other: Any) -> Any:
+    """A union that reports the errors of one member alone: `chosen` when `choose(value)`, else `other`."""
+    members = Annotated[chosen, Tag("<chosen>")] | Annotated[other, Tag("<other>")]
+    return Annotated[members, Discriminator(lambda value: "<chosen>" if choose(value) else "<other>")]
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def per_asset(number: Any) -> Any:
+    """One number for all assets, or a list with one for each."""
+    return either(is_list, Annotated[list[number], Field(min_length=1, max_length=MAX_ASSETS)], number)
+
+
+def by_type(kinds: Sequence[type[Terms]], default: str | None = None) -> Any:
+    """A union of models, told apart by their `type` field."""
+    names = [get_args(kind.model_fields["type"].annotation)[0] for kind in kinds]
+
+    def check(value: Any) -> Any:
+        if isinstance(value, Terms):
+            return value
+        if not isinstance(value, dict):
+            raise ValueError(f"{shown(value)} is not an object.")
+        name = _lower(value.get("type", default))
+        if name not in names:
+            found = "It is required" if name is None else f"{shown(name)} is unknown"
+            raise PydanticCustomError("unknown_type", "{text}", {"text": f"{found}. Send one of: {', '.join(names)}."})
+        return {**value, "type": name}
+
+    def tag(value: Any) -> str:
+        return f"<{value['type'] if isinstance(value, dict) else value.type}>"
+
+    members = reduce(operator.or_, [Annotated[kind, Tag(f"<{name}>")] for kind, name in zip(kinds, names, strict=True)])
+    return Annotated[members, Discriminator(tag), BeforeValidator(check)]
+
+
+def validate(model: type[T], data: object) -> T:
+    """Check each field on its own. What spans fields is checked when the trade is resolved."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise InvalidRequest(map(_field_error, error.errors(include_url=False)[:50])) from None
+
+
+def _field_error(error: ErrorDetails) -> FieldError:
+    location, kind = list(error["loc"]), error["type"]
+    unknown = [str(location.pop())[:80]] if kind == "extra_forbidden" else []
+    parts = [part for part in location if not str(part).startswith("<")] + unknown
+    field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).removeprefix(".")
+    if kind == "unknown_type":
+        return FieldError(f"{field}.type", error["msg"])
+    if unknown:
+        near = difflib.get_close_matches(unknown[0].lower(), sorted(_FIELD_NAMES - {unknown[0]}), n=1, cutoff=0.75)
+        known_elsewhere = unknown[0] in _FIELD_NAMES
+        hint = f" Did you mean {near[0]}?" if near and not known_elsewhere else ""
+        return FieldError(field, f"There is no such field here.{hint}")
+    if kind == "missing":
+        return FieldError(field, "This field is required.")
+    if kind == "model_type":
+        return FieldError(field or "body", f"{shown(error['input'])} is not an object.")
+    if kind in ("value_error", "too_long", "too_short"):
+        return FieldError(field or "body", error["msg"].removeprefix("Value error, "))
+    return FieldError(field or "body", f"{error['msg']}, not {shown(error['input'])}.")

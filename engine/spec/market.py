@@ -1,0 +1,109 @@
+"""The market and the history, as a caller sends them."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from engine.spec.base import (
+    MAX_ASSETS,
+    MAX_DATES,
+    Correlation,
+    NonNegative,
+    Number,
+    Positive,
+    Rate,
+    Terms,
+    Volatility,
+    either,
+    is_list,
+)
+from engine.spec.times import Time
+
+MAX_PILLARS = 1000
+
+
+class RatePillar(Terms):
+    """One point of a curve of zero rates."""
+
+    time: Time
+    """The time that the rate runs to from `as_of`."""
+    value: Rate
+    """Continuously compounded, as a fraction a year."""
+
+
+class VolatilityPillar(Terms):
+    """One point of a curve of implied volatilities."""
+
+    time: Time
+    """The expiry."""
+    value: Volatility
+    """Annualised, as a fraction."""
+
+
+if TYPE_CHECKING:
+    RateCurve = float | list[RatePillar]
+    VolatilityCurve = float | list[VolatilityPillar]
+    Correlations = float | list[list[float]]
+else:
+    _PILLARS = Field(min_length=1, max_length=MAX_PILLARS)
+    _SIDE = Field(max_length=MAX_ASSETS)
+    RateCurve = either(is_list, Annotated[list[RatePillar], _PILLARS], Rate)
+    VolatilityCurve = either(is_list, Annotated[list[VolatilityPillar], _PILLARS], Volatility)
+    Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE]], _SIDE], Correlation)
+
+
+class Dividend(Terms):
+    """The spot drops by the amount, not below 0, before any observation at that time."""
+
+    time: Time
+    """The ex-dividend time. One at or before `as_of` is taken to be in the spot already."""
+    amount: NonNegative
+    """In the spot's currency."""
+
+
+class AssetTerms(Terms):
+    """One asset."""
+
+    name: Annotated[str, Field(max_length=200)] | None = None
+    """Keeps the anchors of like trades on different assets apart."""
+    spot: Positive
+    """The price at `as_of`, in currency."""
+    volatility: VolatilityCurve
+    """Annualised fraction (0.2 is 20%), or implied volatilities; under stochastic volatility, today's."""
+    dividend_yield: RateCurve = 0.0
+    """Continuously compounded fraction a year, or a curve; the foreign rate for FX."""
+    dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
+    """Cash dividends."""
+
+
+class MarketTerms(Terms):
+    """Prices and parameters at one moment."""
+
+    as_of: Time | None = None
+    """The valuation time: required with dates, 0 by default with numbers of years."""
+    rate: RateCurve
+    """Continuously compounded fraction a year (0.05 is 5%), or zero rates; under a short-rate model, today's rate."""
+    assets: Annotated[list[AssetTerms], Field(max_length=MAX_ASSETS)] = []  # noqa: RUF012
+    """One to 100 assets; none for a bond."""
+    correlation: Correlations = 0.0
+    """Between the assets' Brownian motions: one number in [−1, 1] for every pair, or a matrix."""
+
+
+class Fixing(Terms):
+    """The spots that were observed at one time."""
+
+    time: Time
+    """Matches a scheduled time within a second of it."""
+    spots: Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)]
+    """One price for each asset, in the order of `market.assets`."""
+
+
+class HistoryTerms(Terms):
+    """What has been observed."""
+
+    fixings: Annotated[list[Fixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012
+    """Every observation before `as_of` needs one. Those that the trade doesn't use are ignored."""
+    minimum: Number | None = None
+    """The lowest level so far, in currency. For barriers and lookbacks it may stand in for past fixings."""
+    maximum: Number | None = None
+    """The highest level so far, in currency; as `minimum`."""

@@ -1,0 +1,189 @@
+"""Times and schedules as callers write them, and the clock that turns them into years."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from itertools import count, islice, takewhile
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
+from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
+
+from engine.arrays import Row
+from engine.errors import invalid
+from engine.results import Notice
+from engine.spec.base import MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
+
+SECOND = 1 / (365 * 86_400)
+SAME_TIME = 1.001 * SECOND
+"""Times this close are one time."""
+
+_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+_FORMS = "Send an ISO date (2027-03-19), a date-time with an offset (2027-03-19T14:30:00Z) or a number of years."
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_STEPS = {"D": timedelta(days=1), "B": timedelta(days=1), "W": timedelta(weeks=1)}
+
+Instant = float | date | datetime
+
+
+def _read_text(text: str) -> Instant:
+    if _ISO_DATE.match(text):
+        try:
+            return date.fromisoformat(text) if len(text) == 10 else datetime.fromisoformat(text.upper())
+        except ValueError as error:
+            raise ValueError(f"{shown(text)} is not a date ({str(error)[:80]}). {_FORMS}") from None
+    if re.fullmatch(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}", text):
+        raise ValueError(f"{shown(text)} is ambiguous: the day or the month may come first. {_FORMS}")
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{shown(text)} is not a time. {_FORMS}") from None
+
+
+def _read_time(value: Any) -> Instant:
+    instant = read_number(_read_text(value.strip()) if isinstance(value, str) else value)
+    if isinstance(instant, datetime) and instant.tzinfo is None:
+        raise ValueError(f"{shown(value)} has no time zone. Add an offset, such as Z or +01:00.")
+    if isinstance(instant, date):
+        if not 1900 <= instant.year <= 2500:
+            raise ValueError(f"{shown(value)} is outside the years 1900 to 2500.")
+        return instant
+    if not isinstance(instant, int | float) or abs(instant) > 10_000:
+        raise ValueError(f"{shown(value)} is not a time. {_FORMS}")
+    return float(instant)
+
+
+def written(instant: Instant) -> float | str:
+    return instant.isoformat() if isinstance(instant, date) else instant
+
+
+Time = Annotated[
+    Instant,
+    PlainValidator(_read_time),
+    PlainSerializer(written),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "number", "minimum": -10_000, "maximum": 10_000},
+                {"type": "string", "format": "date"},
+                {"type": "string", "format": "date-time"},
+            ]
+        }
+    ),
+]
+
+
+class Steps(Terms):
+    """Regular times after `start`, through `end`. Give `count` or `every`."""
+
+    start: Time
+    """The time that the steps count from; not itself on the schedule."""
+    end: Time
+    """The last time."""
+    count: Annotated[int, Field(ge=1, le=MAX_DATES), NUMBER] | None = None
+    """This many equal steps, the last at `end`."""
+    every: Annotated[str, Field(pattern=r"^[1-9][0-9]{0,3}[DBWMYdbwmy]$")] | None = None
+    """For dates: a number and a unit, D (days), B (weekdays), W, M or Y, such as 2M."""
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        if (self.count is None) == (self.every is None):
+            raise ValueError("Give either count or every.")
+        return self
+
+
+TimeList = Annotated[list[Time], Field(min_length=1, max_length=MAX_DATES)]
+if TYPE_CHECKING:
+    Schedule = list[Instant] | Steps
+else:
+    Schedule = either(is_list, TimeList, Steps)
+
+
+def _years(instant: Instant) -> float:
+    if not isinstance(instant, date):
+        return instant
+    if not isinstance(instant, datetime):
+        instant = datetime.combine(instant + timedelta(days=1), time(), UTC)
+    return (instant - _EPOCH).total_seconds() * SECOND
+
+
+@dataclass
+class Clock:
+    """Reads one request's times as absolute years (ACT/365F since 2000, for dates), and collects its warnings."""
+
+    as_of: Instant | None
+    warnings: list[Notice] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.dated = isinstance(self.as_of, date)
+        self.now = 0.0 if self.as_of is None else _years(self.as_of)
+
+    def years(self, instant: Instant, name: str) -> float:
+        """A time within a second of `as_of` is `now` exactly."""
+        years = self._read(instant, name)
+        return self.now if self.same(years, self.now) else years
+
+    @staticmethod
+    def same(one: float, other: float) -> bool:
+        return abs(one - other) <= SAME_TIME
+
+    def schedule(self, schedule: Schedule, name: str) -> Row:
+        if isinstance(schedule, Steps):
+            times = self._expand(schedule, name)
+        else:
+            times = np.array([self._read(instant, f"{name}[{index}]") for index, instant in enumerate(schedule)])
+        crowded = np.flatnonzero(times[1:] - times[:-1] <= 4 * SAME_TIME)
+        if crowded.size:
+            before, after = (self.show(times[crowded[0] + offset]) for offset in (0, 1))
+            raise invalid(name, f"Times must increase, by 5 seconds or more, but {after} follows {before}.")
+        times[np.abs(times - self.now) <= SAME_TIME] = self.now
+        return times
+
+    def show(self, years: float) -> str:
+        """A time as the caller would write it."""
+        if not self.dated:
+            return f"{years:.10g}"
+        moment = _EPOCH + timedelta(seconds=round(years / SECOND))
+        if moment.time() == time():
+            return (moment.date() - timedelta(days=1)).isoformat()
+        return moment.isoformat().replace("+00:00", "Z")
+
+    def _read(self, instant: Instant, name: str) -> float:
+        if isinstance(instant, date) and self.as_of is None:
+            raise invalid("market.as_of", f"It is required when times are dates, as {name} is.")
+        if isinstance(instant, date) != self.dated:
+            kinds = "a number, but market.as_of is a date" if self.dated else "a date, but market.as_of is a number"
+            raise invalid(name, f"{written(instant)} is {kinds}. One request uses dates or numbers, not both.")
+        return _years(instant)
+
+    def _expand(self, steps: Steps, name: str) -> Row:
+        start, end = self._read(steps.start, f"{name}.start"), self._read(steps.end, f"{name}.end")
+        if end <= start:
+            raise invalid(f"{name}.end", f"{self.show(end)} is not after the start, {self.show(start)}.")
+        if steps.count is not None:
+            return end - (end - start) / steps.count * np.arange(steps.count - 1.0, -1.0, -1.0)
+        if not isinstance(steps.start, date) or steps.every is None:
+            raise invalid(f"{name}.every", "It needs dates. With numbers, use count.")
+        times = _recurring(steps.start, steps.every.upper(), end)
+        if not 1 <= len(times) <= MAX_DATES:
+            found = f"more than {MAX_DATES:,} times" if times else "no time"
+            raise invalid(f"{name}.every", f"{steps.every} gives {found} between start and end.")
+        if times[-1] < end - SAME_TIME:
+            message = f"{name} ends on {self.show(times[-1])}, the last step that is not after {self.show(end)}."
+            self.warnings.append(Notice(code="schedule_ends_early", message=message))
+        return np.array(times)
+
+
+def _recurring(start: date, every: str, end: float) -> list[float]:
+    number, unit = int(every[:-1]), every[-1]
+    if unit in "MY":
+        months = number * (12 if unit == "Y" else 1)
+        # Each from the start, so that the 31st returns after a short month; and never past the calendar's end.
+        dates = (start + relativedelta(months=months * step) for step in range(1, 12 * 700 // months + 1))
+    elif unit == "B":
+        days = (start + _STEPS[unit] * step for step in count(1))
+        dates = (day for day in islice((day for day in days if day.weekday() < 5), number - 1, None, number))
+    else:
+        dates = (start + _STEPS[unit] * number * step for step in count(1))
+    return list(islice(takewhile(lambda years: years <= end + SAME_TIME, map(_years, dates)), MAX_DATES + 1))

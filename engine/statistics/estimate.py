@@ -1,0 +1,162 @@
+"""An estimate and its error from a tally. docs/methods.md explains each guard here."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from engine.arrays import Grid, Row
+from engine.errors import PricingError
+from engine.results import Estimate
+from engine.statistics.regression import coefficients, cross_fit
+from engine.statistics.tally import Moments, Output
+
+_FEW = 30
+"""With fewer samples of a kind than this, their share of the variance is a guess."""
+
+_ENOUGH_EVENTS = 10
+"""The variance is trusted when at least about this many samples make it up."""
+
+_MOST_FITTED = 4
+"""More controls than this are joined into one, path by path, before they are fitted on the replicates."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    value: float
+    own_variance: float
+    """The part that more paths would reduce."""
+    anchor_variance: float
+    unaided_variance: float
+    """What the same paths would give without the anchor."""
+    beta: float
+    correlation: float
+    freedom: float
+    """Degrees of freedom of the error."""
+    moving_share: float
+    """Of samples off the flats."""
+    reliable: bool
+    """False when a handful of samples carry the variance."""
+
+    @property
+    def variance(self) -> float:
+        return self.own_variance + self.anchor_variance
+
+    @property
+    def std_error(self) -> float:
+        return math.sqrt(self.variance)
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(value=self.value, std_error=self.std_error)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """95%, by Student's t."""
+        half = float(stdtrit(self.freedom, 0.975)) * self.std_error
+        return self.value - half, self.value + half
+
+
+class _Regression(NamedTuple):
+    value: float
+    variance: float
+    beta: float
+    freedom: float
+
+
+def fit(output: Output, moments: Moments) -> Fit:
+    if not math.isfinite(moments.products.sum()):
+        raise PricingError("The simulation overflowed: the model's parameters are too extreme for this horizon.")
+    anchored, prior = output.anchor_variance is not None, output.anchor_variance or 0.0
+    # A coefficient fitted on a few paying paths is wild.
+    known = list(range(1 + anchored, output.width)) if moments.moving >= _FEW else []
+    own = known[: output.controls - output.anchor_controls]
+    unaided = _best(moments, [[], own], None)
+    best = _best(moments, [[], known], prior) if anchored else unaided
+
+    squares = float(moments.products[0, 0])
+    reliable = moments.moving >= _FEW and squares * squares >= _ENOUGH_EVENTS * moments.fourth
+    correlation = 0.0
+    if anchored and (product := squares * moments.products[1, 1]) > 0:
+        correlation = min(max(float(moments.products[0, 1]) / math.sqrt(product), -1.0), 1.0)
+    return Fit(
+        value=best.value,
+        own_variance=_allow_for_the_unseen(best.variance, output, moments, own),
+        anchor_variance=best.beta**2 * prior,
+        unaided_variance=_allow_for_the_unseen(unaided.variance, output, moments, own),
+        beta=best.beta,
+        correlation=correlation,
+        freedom=best.freedom,
+        moving_share=moments.moving / moments.samples,
+        reliable=reliable,
+    )
+
+
+def _best(moments: Moments, choices: list[list[int]], prior: float | None) -> _Regression:
+    """The regression with the least variance, so that controls never make an estimate worse."""
+    regress = _on_replicates if moments.counts.size > 1 else _on_samples
+    room = (np.count_nonzero(moments.counts) if moments.counts.size > 1 else moments.samples) - 8
+    lead = [0] if prior is None or room < 1 else [0, 1]
+    fits = [
+        regress(moments, lead, controls, prior or 0.0)
+        for index, controls in enumerate(choices)
+        if index == 0 or 0 < len(controls) <= room
+    ]
+    return min(fits, key=lambda fit: fit.variance + fit.beta**2 * (prior or 0.0))
+
+
+def _floors(moments: Moments, rows: list[int]) -> Row:
+    """The variance of a row's mean that is no more than rounding."""
+    floors: Row = (1e-14 * moments.means[rows]) ** 2 + 1e-300
+    return floors
+
+
+def _by_sample(moments: Moments, rows: list[int], prior: float) -> tuple[Grid, Row, float]:
+    """The covariance of the rows' means, the coefficients, and the variance that is left."""
+    covariance = moments.products[rows][:, rows] / (moments.samples * max(moments.samples - 1, 1))
+    beta = coefficients(np.ascontiguousarray(covariance), _floors(moments, rows), prior)
+    beta[0] = -1.0
+    return covariance, beta, max(float(beta @ covariance @ beta), 1e-15 * float(covariance[0, 0]))
+
+
+def _on_samples(moments: Moments, lead: list[int], controls: list[int], prior: float) -> _Regression:
+    rows, samples = lead + controls, moments.samples
+    _, beta, variance = _by_sample(moments, rows, prior if len(lead) > 1 else 0.0)
+    fitted = np.count_nonzero(beta) - 1
+    if fitted:  # Lavenberg and Welch's cost of estimating the coefficients
+        variance *= (samples - 1) / (samples - 1 - fitted) * (samples - 2) / (samples - 2 - fitted)
+    anchor_beta = float(beta[1]) if len(lead) > 1 else 0.0
+    return _Regression(-float(beta @ moments.means[rows]), variance, anchor_beta, max(samples - 1 - fitted, 1))
+
+
+def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior: float) -> _Regression:
+    rows, prior = lead + controls, prior if len(lead) > 1 else 0.0
+    used = moments.counts > 0
+    counts = moments.counts[used]
+    means, floors = moments.sums[used][:, rows] / counts[:, None], _floors(moments, rows)
+    if len(controls) > _MOST_FITTED:
+        joined = means[:, len(lead) :] @ _by_sample(moments, rows, 0.0)[1][len(lead) :]
+        means, floors = np.column_stack([means[:, : len(lead)], joined]), np.append(floors[: len(lead)], 1e-300)
+    value, variance, beta = cross_fit(np.ascontiguousarray(means), counts / moments.samples, floors, prior)
+    freedom = max(counts.size - means.shape[1], 1)
+    # Student's t has a variance of ν/(ν − 2); with that factor the error over its estimate has a variance of 1.
+    return _Regression(value, variance * freedom / max(freedom - 2, 1), beta if len(lead) > 1 else 0.0, freedom)
+
+
+def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, controls: list[int]) -> float:
+    """Add what a few paths of a kind that the sample may have missed would add."""
+    samples, mean = moments.samples, float(moments.means[0])
+    typical = (moments.products[0, 0] + samples * min((mean - flat) ** 2 for flat in output.flats)) / max(moments.moving, 1)
+    size = 0.0
+    if moments.moving < _FEW:
+        size = max(typical, output.scale**2)
+    elif output.jumps:
+        size = typical
+    elif controls and samples - moments.moving < _FEW:
+        # Deep in the money a control can explain every path seen, and none of those that end out of it.
+        kink = 0.1 * float(moments.products[0, 0]) / samples
+        size = kink if _by_sample(moments, [0, *controls], 0.0)[2] * samples**2 < 10 * kink else 0.0
+    unit = float(size) / samples**2
+    return max(variance + unit, 3 * unit, (1e-13 * mean) ** 2)

@@ -1,0 +1,74 @@
+"""Control-variate regressions, where the first control's mean may itself be an estimate."""
+
+import numpy as np
+
+from engine.arrays import Grid, Row
+from engine.kernel import kernel
+
+
+@kernel
+def coefficients(covariance: Grid, floors: Row, prior: float) -> Row:
+    """The weights of the controls that minimise the variance; entry 0, the samples' own, is 0.
+
+    `covariance` is that of the rows' means, and `prior` is added to the first control's variance. A control is left out
+    when its variance is under its floor (it is constant), or when the earlier ones explain it (it is collinear).
+    """
+    size = len(covariance)
+    work, beta = covariance.copy(), np.zeros(size)
+    if size > 1:
+        work[1, 1] += prior
+    used = np.zeros(size, np.bool_)
+    for pivot in range(1, size):
+        used[pivot] = work[pivot, pivot] > 1e-13 * covariance[pivot, pivot] + floors[pivot]
+        if used[pivot]:
+            for row in range(1, size):
+                if row != pivot:
+                    factor = work[row, pivot] / work[pivot, pivot]
+                    for column in range(size):
+                        work[row, column] -= factor * work[pivot, column]
+    for row in range(1, size):
+        if used[row]:
+            beta[row] = work[row, 0] / work[row, row]
+    return beta
+
+
+@kernel
+def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[float, float, float]:
+    """Correct each replicate's mean with coefficients fitted on the others, which leaves it unbiased.
+
+    `means` is (replicate, row), and `weights` sum to 1. Returns the estimate, its variance without the prior's part, and
+    the first control's coefficient.
+    """
+    replicates, size = means.shape
+    centre, products = np.zeros(size), np.zeros((size, size))
+    for replicate in range(replicates):
+        for row in range(size):
+            centre[row] += weights[replicate] * means[replicate, row]
+    for replicate in range(replicates):
+        for row in range(size):
+            for column in range(size):
+                deviations = (means[replicate, row] - centre[row]) * (means[replicate, column] - centre[column])
+                products[row, column] += weights[replicate] * deviations
+    corrected, others = np.empty(replicates), np.empty((size, size))
+    value = first = 0.0
+    for replicate in range(replicates):
+        weight = weights[replicate]
+        for row in range(size):
+            for column in range(size):
+                deviations = (means[replicate, row] - centre[row]) * (means[replicate, column] - centre[column])
+                rest = products[row, column] - weight / (1 - weight) * deviations
+                others[row, column] = rest / (1 - weight) / max(replicates - 2, 1)
+        limits = np.empty(size)
+        for row in range(size):  # what is left of a control that only this replicate moved is rounding
+            limits[row] = floors[row] + 1e-12 * products[row, row]
+        beta = coefficients(others, limits, prior)
+        corrected[replicate] = means[replicate, 0]
+        for row in range(1, size):
+            corrected[replicate] -= beta[row] * means[replicate, row]
+        value += weight * corrected[replicate]
+        first += weight * beta[min(1, size - 1)]
+    variance = 0.0
+    for replicate in range(replicates):
+        variance += (weights[replicate] * (corrected[replicate] - value)) ** 2 / (1 - weights[replicate])
+    # Each replicate's error also reaches the others, through their coefficients.
+    return value, variance * (1 + (size - 1) / replicates), first

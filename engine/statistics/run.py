@@ -1,0 +1,210 @@
+"""A run that grows, round by round, until its estimates reach their goals."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby, islice
+from typing import Generic, Protocol, TypeVar
+
+from engine.arrays import Grid, Row
+from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from engine.samplers.base import Block
+from engine.samplers.source import Source
+from engine.spec.method import Accuracy
+from engine.statistics.estimate import Fit, fit
+from engine.statistics.tally import Layout, Output
+
+REPLICATES = 32
+FIRST_SAMPLES = 2048
+DEFAULT_ERROR = 1e-4
+"""Of the trade's size."""
+
+_BLOCK_DRAWS = 2**17
+"""A block's draws and its spots then fit a 2 MB cache."""
+_MATCHED_BLOCK_DRAWS = 2**21
+"""Moment matching's bias falls with the size of its batches."""
+_FIRST_ROUND_NANOSECONDS = 3e8
+
+
+class Experiment(Protocol):
+    """Whatever turns blocks of draws into samples."""
+
+    source: Source
+    outputs: list[Output]
+    cost: float
+    """Modelled nanoseconds a sample, the draws included."""
+
+    def sample(self, block: Block) -> Grid:
+        """The rows of all the outputs, in order, for each path of `source.draws(block)`: a new array (row, path)."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """One of an absolute error, a relative error and a number of paths."""
+
+    std_error: float | None = None
+    relative_error: float | None = None
+    paths: int | None = None
+
+    @classmethod
+    def of(cls, accuracy: Accuracy, size: float) -> "Goal":
+        goal = cls(accuracy.std_error, accuracy.relative_error, accuracy.paths)
+        return goal if goal != cls() else cls(DEFAULT_ERROR * size)
+
+    def error(self, value: float) -> float | None:
+        return self.std_error if self.relative_error is None else self.relative_error * abs(value)
+
+    def shortfall(self, fit: Fit, unaided: bool = False) -> float:
+        """By what factor the variance must still fall, with the anchor or `unaided`; at most 1 when the goal is met."""
+        target = (self.error(fit.value) or 0.0) ** 2
+        if not target > 0:
+            return math.inf
+        if unaided:
+            factor = fit.unaided_variance / target
+        elif fit.variance <= target:
+            factor = fit.variance / target
+        else:
+            # More paths also take weight off the anchor, at worst all of it.
+            room = target - fit.anchor_variance
+            factor = min(fit.own_variance / room if room > 0 else math.inf, max(fit.unaided_variance / target, 1.01))
+        # An error that a handful of paths carry is too often too small, so it must be well inside the goal.
+        return factor if fit.reliable else max(factor, min(16 * factor, 4.0))
+
+
+E = TypeVar("E", bound=Experiment)
+
+
+class Run(Generic[E]):
+    def __init__(self, experiment: E, essential: bool = True) -> None:
+        """A run that is not `essential` may get no paths at all, when time is up."""
+        self.experiment, self._essential = experiment, essential
+        source = experiment.source
+        self._layout = Layout(experiment.outputs, REPLICATES if source.replicated else 1)
+        self._tally = self._layout.empty()
+        self._fits: dict[int, Fit] = {}
+        self.samples = 0
+        self.out_of_time = False
+        draws = source.dimensions * source.pairing
+        shortest = min(128, max(2**21 // draws, 8))  # rows shorter than this waste the vector units
+        block = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS // draws, 4096)
+        self._block = _floor_power_of_two(max(block, shortest))
+        self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
+
+    @property
+    def paths(self) -> int:
+        return self.samples * self.experiment.source.pairing
+
+    def fit(self, output: int = 0) -> Fit:
+        if output not in self._fits:
+            self._fits[output] = fit(self._layout.outputs[output], self._layout.moments(self._tally, output))
+        return self._fits[output]
+
+    def first_size(self, goal: Goal, least: int = FIRST_SAMPLES) -> int:
+        source = self.experiment.source
+        wanted = max(least, 512 * REPLICATES if source.batched else 0)
+        size = min(wanted, max(_floor_power_of_two(_FIRST_ROUND_NANOSECONDS / self.experiment.cost), 2 * REPLICATES))
+        if goal.paths is None:
+            return size
+        return self._wanted(goal.paths) if source.batched and self._wanted(goal.paths) <= 8 * size else min(size, self._wanted(goal.paths))
+
+    def met(self, goals: Mapping[int, Goal]) -> bool:
+        return self.shortfall(goals) <= 1
+
+    def projected(self, goals: Mapping[int, Goal]) -> float:
+        """About how many samples the goals will take."""
+        faster = self.experiment.source.replicated and goals[0].paths is None
+        return float(self.samples * min(max(self.shortfall(goals), 1.0), 1e12) ** (0.85 if faster else 1.0))
+
+    def converge(self, goals: Mapping[int, Goal]) -> Program[bool]:
+        """Grow until the outputs with these indices meet their goals; False if time ran out first."""
+        if not self.samples:
+            yield from self.grow(self.first_size(goals[0]))
+        while not self.out_of_time and not self.met(goals):
+            yield from self.grow(self._next_size(goals))
+        return self.met(goals)
+
+    def grow(self, samples: int) -> Program[None]:
+        slices = self._slices(samples)
+        while not self.out_of_time and (wave := list(islice(slices, MAX_SLICES))):
+            progress = Progress(self.fit().value, self.fit().std_error, self.paths) if self._started else None
+            essential = self._essential and not self._started
+            outcome = yield Round(len(wave), lambda index: self._run(wave[index]), self._layout.merge, essential, progress)
+            if outcome is None:
+                self.out_of_time = True
+            else:
+                self._tally, self._fits = self._layout.merge([self._tally, outcome.values]), {}
+                self.samples += sum(block.size for blocks in wave for block in blocks)
+
+    @property
+    def _started(self) -> bool:
+        return self.samples > 0
+
+    def _wanted(self, paths: int) -> int:
+        return max(-(-paths // self.experiment.source.pairing), 2)
+
+    def shortfall(self, goals: Mapping[int, Goal]) -> float:
+        if goals[0].paths is not None:
+            return self._wanted(goals[0].paths) / self.samples
+        # The other outputs' goals stand for what a cold run would give them, so they never ask for more paths than that.
+        others = max((goal.shortfall(self.fit(output)) for output, goal in goals.items() if output), default=0.0)
+        return max(goals[0].shortfall(self.fit()), min(others, goals[0].shortfall(self.fit(), unaided=True)))
+
+    def _next_size(self, goals: Mapping[int, Goal]) -> int:
+        """Aim a little past the goal, so that the run seldom stops just because its error estimate dipped."""
+        if goals[0].paths is not None:
+            return self._wanted(goals[0].paths)
+        factor = self.shortfall(goals)
+        if not self.experiment.source.replicated:
+            return math.ceil(self.samples * min(1.02 * factor + 4 / math.sqrt(self.samples), 32) / 64) * 64
+        # These errors may fall much faster than 1/√n, so far from the goal the steps are cautious.
+        factor = max(1.15 * factor, 1.3) if factor < 2.5 else min(max(factor**0.55, 2.0), 16)
+        each = _floor_power_of_two(self.samples * factor / REPLICATES)
+        return math.ceil(self.samples * factor / each) * each
+
+    def _shares(self, samples: int) -> list[int]:
+        """Each replicate's samples: powers of two, where low-discrepancy points are at their best, but for one."""
+        replicates = self._layout.replicates
+        if replicates == 1:
+            return [samples]
+        if samples < replicates:
+            return [int(index < samples) for index in range(replicates)]
+        each = _floor_power_of_two(samples // replicates)
+        return [each + min(max(samples - each * (replicates + index), 0), each) for index in range(replicates)]
+
+    def _slices(self, samples: int) -> Iterator[list[Block]]:
+        spans = zip(map(int, self._layout.counts(self._tally).tolist()), self._shares(samples), strict=True)
+        first, pending, size = 0, [], 0
+        for (start, end), same in groupby(list(spans)):
+            replicates = len(list(same))
+            for block in _cut(Block(first, replicates, start, end - start), self._slice):
+                if size + block.size > self._slice:
+                    yield pending
+                    pending, size = [], 0
+                pending.append(block)
+                size += block.size
+            first += replicates
+        if pending:
+            yield pending
+
+    def _run(self, blocks: list[Block]) -> Row:
+        tally = self._layout.empty()
+        for whole in blocks:
+            for block in _cut(whole, self._block):
+                rows = self.experiment.sample(block)
+                if self.experiment.source.pairing == 2:  # a pair is one sample
+                    rows = (rows[:, : block.size] + rows[:, block.size :]) / 2
+                self._layout.add(tally, block, rows)
+        return tally
+
+
+def _floor_power_of_two(number: float) -> int:
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def _cut(block: Block, most: int) -> Iterator[Block]:
+    """Pieces of at most this size, all the replicates' earlier points before any of their later ones."""
+    for start in range(block.start, block.start + block.count, most):
+        count = min(most, block.start + block.count - start)
+        together = most // count
+        for first in range(block.first, block.first + block.replicates, together):
+            yield Block(first, min(together, block.first + block.replicates - first), start, count)

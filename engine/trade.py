@@ -1,0 +1,83 @@
+"""A request, checked across its fields and turned into what can be priced."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from engine.errors import invalid
+from engine.history import History
+from engine.level import Level
+from engine.market import Market, resolve_market
+from engine.models.base import Model
+from engine.products.base import Contract, Product, Setting, Timeline, settled
+from engine.requests import TradeRequest
+from engine.results import Notice
+from engine.spec.market import HistoryTerms
+from engine.spec.times import Clock
+
+MAX_YEARS = 100
+MAX_GROWTH = 30
+"""The largest rate × time: beyond it the squares of payoffs overflow."""
+
+
+@dataclass(frozen=True)
+class Trade:
+    product: Product
+    timeline: Timeline
+    contract: Contract
+    market: Market
+    model: Model
+    warnings: tuple[Notice, ...]
+
+    @property
+    def years(self) -> float:
+        """Until the last observation."""
+        return float(self.contract.times[-1]) - self.market.now if self.contract.times.size else 0.0
+
+    @cached_property
+    def size(self) -> float:
+        """Notional × level, or the notional alone for a payoff that is a pure number."""
+        if self.contract.per_unit:
+            return self.product.notional
+        level = self.contract.level
+        return self.product.notional * float(Level(level.underlying, np.abs(level.weights)).at(self.market.spots))
+
+
+def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade:
+    product, model = request.product, request.model
+    _check_kinds(request)
+    clock = Clock(request.market.as_of)
+    timeline = product.timeline(clock)
+    market = resolve_market(request.market, clock)
+    model.check(market)
+    setting = Setting(clock, market, History(history or HistoryTerms(), clock, market), product.level(market.assets))
+    name, last = next(reversed(timeline.items()))
+    payment = float(np.max(last))
+    _check_horizon(market, payment, f"product.{name}")
+    if payment < clock.now:
+        clock.warnings.append(Notice(code="already_paid", message=f"The trade paid at {clock.show(payment)}."))
+        contract: Contract = settled(setting.level, clock.now, 0.0)
+    else:
+        contract = product.resolve(timeline, setting)
+    return Trade(product, timeline, contract, market, model, tuple(clock.warnings))
+
+
+def _check_kinds(request: TradeRequest) -> None:
+    product, model = request.product, request.model
+    if product.on_assets != model.on_assets:
+        needs = "a model of assets" if product.on_assets else "a short-rate model: vasicek, cir or ckls"
+        raise invalid("model.type", f"{model.type} can't price a {product.type} product, which needs {needs}.")
+    if product.on_assets != bool(request.market.assets):
+        needs = "at least one asset" if product.on_assets else "none"
+        raise invalid("market.assets", f"A {product.type} product needs {needs}.")
+
+
+def _check_horizon(market: Market, payment: float, name: str) -> None:
+    years = payment - market.now
+    if years > MAX_YEARS:
+        raise invalid(name, f"It is {years:,.0f} years after as_of, and the limit is {MAX_YEARS}.")
+    if years > MAX_GROWTH:
+        steepest = max(np.abs(curve.values).max() for curve in (market.rate, *market.yields))
+        if steepest * years > MAX_GROWTH:
+            raise invalid(name, f"A rate of {steepest:g} for {years:.0f} years grows beyond e^{MAX_GROWTH}.")

@@ -1,0 +1,103 @@
+"""One world under one plan: draws go in; discounted payoffs and their controls come out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from engine.arrays import Cube, Row
+from engine.controls.base import Evidence
+from engine.controls.registry import CONTROLS
+from engine.models.base import Paths
+from engine.plan import Plan
+from engine.products.base import Observed
+from engine.samplers.base import Block
+from engine.statistics.tally import Output
+from engine.techniques import moment_matching
+from engine.techniques.conditioning import condition
+from engine.techniques.importance import tilt_for
+from engine.world import World
+
+
+@dataclass
+class Scenario:
+    """One block of draws in one world. Each stage is computed when it is first asked for."""
+
+    world: World
+    draws: Cube
+    weights: Row | None = None
+    """Likelihood ratios, under importance sampling."""
+
+    def __post_init__(self) -> None:
+        self.shared: dict[str, Any] = {}
+        """Work that several controls, or several Greeks, need."""
+        self.shocks = self.world.dynamics.shocks(self.draws)
+
+    @cached_property
+    def paths(self) -> Paths:
+        return self.world.dynamics.evolve(self.shocks)
+
+    @cached_property
+    def seen(self) -> Observed:
+        return self.world.observe(self.paths)
+
+    @cached_property
+    def payoffs(self) -> Row:
+        return self.world.value(self.seen)
+
+
+class Valuation:
+    def __init__(self, world: World, plan: Plan) -> None:
+        self.world, self._plan = world, plan
+        self._tilt = tilt_for(world) if plan.importance_sampling else None
+        self._conditioned = condition(plan.conditioning, world) if plan.conditioning != "none" else None
+        self._controls = [CONTROLS[name](world) for name in plan.controls]
+        self.factors = world.factors + (self._tilt.own_draws if self._tilt else 0)
+
+    @property
+    def loadings(self) -> Row:
+        if self._conditioned and self._conditioned.loadings is not None:
+            return self._conditioned.loadings
+        return self.world.dynamics.loadings(self.world.holdings)
+
+    @property
+    def cost(self) -> float:
+        """Modelled nanoseconds a path."""
+        world = self.world
+        steps = world.times.size
+        cost = 6 + steps * max(world.market.assets, 1) * (world.dynamics.cost + 0.2 + 0.5 * (world.market.mixing is not None))
+        cost += steps * (3 + 4 * world.contract.own_draws + 5 * (world.market.assets - 1)) * world.contract.continuous
+        cost += (40 + 2 * steps * self.factors) * (self._tilt is not None)
+        return cost + sum(control.cost for control in self._controls) + (self._conditioned.cost if self._conditioned else 0)
+
+    @cached_property
+    def output(self) -> Output:
+        world, contract = self.world, self.world.contract
+        flats = (world.worth * contract.flats[0], world.worth * contract.flats[1])
+        size = world.worth / world.trade.product.notional * world.trade.size
+        stepped = contract.jumps and not contract.continuous
+        return Output(
+            controls=sum(control.width for control in self._controls) + (self._conditioned.width - 1 if self._conditioned else 0),
+            flats=(self._tilt.base, self._tilt.base) if self._tilt else flats,
+            scale=size * (1.0 if contract.per_unit and contract.jumps else min(world.spread, 3.0)),
+            jumps=self._conditioned.jumps and contract.jumps if self._conditioned else stepped,
+        )
+
+    def scenario(self, draws: Cube) -> Scenario:
+        return Scenario(self.world, *self._tilt.apply(draws)) if self._tilt else Scenario(self.world, draws)
+
+    def rows(self, scenario: Scenario, block: Block) -> list[Row]:
+        """The discounted payoffs, then the controls."""
+        world, form = self.world, self._plan.moment_matching
+        if self._conditioned:
+            rows = self._conditioned.rows(scenario.shocks, lambda: scenario.paths)
+        elif form in moment_matching.ON_PRICES:
+            rows = [world.value(world.observe(moment_matching.match_prices(form, world, scenario.paths, block)))]
+        else:
+            rows = [scenario.payoffs]
+        if self._controls:
+            evidence = Evidence(scenario.seen)
+            rows += [row for control in self._controls for row in control.rows(evidence)]
+        if self._tilt is None or scenario.weights is None:
+            return rows
+        base = self._tilt.base
+        return [base + scenario.weights * (rows[0] - base)] + [scenario.weights * row for row in rows[1:]]

@@ -133,6 +133,9 @@ def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
         return None
     accuracy = {"std_error": goal, "max_seconds": _REFINEMENT_SECONDS}
     try:
-        return validate(QuoteRequest, {**json.loads(last.inputs), "accuracy": accuracy, "method": last.settings, "greeks": list(last.greeks)})
+        return validate(
+            QuoteRequest,
+            {**json.loads(last.inputs), "accuracy": accuracy, "method": last.settings, "greeks": list(last.greeks)},
+        )
     except (ValueError, TypeError):  # a damaged anchor
         return None

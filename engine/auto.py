@@ -66,7 +66,9 @@ def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan
 
 
 class Search:
-    def __init__(self, world: World, build: Callable[[Plan], Simulation], named: Collection[str], goals: Mapping[int, Goal]) -> None:
+    def __init__(
+        self, world: World, build: Callable[[Plan], Simulation], named: Collection[str], goals: Mapping[int, Goal]
+    ) -> None:
         self._world, self._build, self._named, self._goals = world, build, named, goals
 
     def improve(self, run: Run[Simulation]) -> Program[Run[Simulation]]:
@@ -112,6 +114,8 @@ class Search:
     def _work(self, run: Run[Simulation]) -> float:
         """Variance times cost, in any unit that both runs share."""
         fit, goal = run.fit(), self._goals[0]
-        need = goal.shortfall(fit) if goal.error(fit.value) and fit.variance > (goal.error(fit.value) or 0) ** 2 else None
+        need = (
+            goal.shortfall(fit) if goal.error(fit.value) and fit.variance > (goal.error(fit.value) or 0) ** 2 else None
+        )
         target = (goal.error(fit.value) or 1.0) ** 2
         return (fit.own_variance / target if need is None else need) * run.samples * run.experiment.cost

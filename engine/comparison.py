@@ -19,7 +19,9 @@ _BASELINE_PATHS = 262_144
 
 
 class Priceable(Protocol):
-    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[QuoteResult]]: ...
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[QuoteResult]]: ...
 
 
 class Comparison:
@@ -41,19 +43,27 @@ class Comparison:
         self._requests = [self._variant(method) for method in methods]
         for index, method in enumerate(request.methods or []):
             if method.resimulation in ("aligned", "mirrored"):
-                raise invalid(f"methods[{index}].resimulation", "A comparison uses no anchor. Leave it out, or send off.")
+                raise invalid(
+                    f"methods[{index}].resimulation", "A comparison uses no anchor. Leave it out, or send off."
+                )
             self._check(self._requests[index], f"methods[{index}]")
 
-    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[ComparisonResult]]:
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[ComparisonResult]]:
         crude = yield from self._timed(self._crude, seed)
         results = []
         for request in self._requests:
             own_seed = seed if request.seed is None else request.seed
-            result = crude if (request, own_seed) == (self._crude, seed) else (yield from self._timed(request, own_seed))
+            result = (
+                crude if (request, own_seed) == (self._crude, seed) else (yield from self._timed(request, own_seed))
+            )
             gain = (crude.std_error / result.std_error) ** 2 if result.std_error and result.paths else None
             variance_ratio = gain and gain * crude.paths / result.paths
             efficiency_ratio = gain and gain * crude.compute_seconds / result.compute_seconds
-            results.append(ComparedResult(**dict(result), variance_ratio=variance_ratio, efficiency_ratio=efficiency_ratio))
+            results.append(
+                ComparedResult(**dict(result), variance_ratio=variance_ratio, efficiency_ratio=efficiency_ratio)
+            )
         return Finished(ComparisonResult(methods=results))
 
     def _variant(self, method: Method, **changes: object) -> QuoteRequest:

@@ -38,7 +38,9 @@ class History:
         missing = schedule[: levels.size][np.isnan(levels)]
         if missing.size:
             more = f" (and {missing.size - 1} more)" if missing.size > 1 else ""
-            raise invalid("history.fixings", f"The fixing at {self._clock.show(missing[0])}{more} is past, and missing.")
+            raise invalid(
+                "history.fixings", f"The fixing at {self._clock.show(missing[0])}{more} is past, and missing."
+            )
         return levels
 
     def closing(self, expiry: float, level: Level) -> float | None:

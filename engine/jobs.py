@@ -48,6 +48,8 @@ def parse(kind: Kind, data: object) -> Request:
     return request
 
 
-def start(request: Request, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[Any]]:
+def start(
+    request: Request, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+) -> Program[Finished[Any]]:
     """`refining` marks the new anchor as an idle worker's, not a caller's."""
     return _JOBS[type(request)](request).program(seed, anchors, refining)

@@ -32,13 +32,19 @@ def repeated_settings(method: Method) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(method, name)) is not None}
 
 
-def choose_link(stored: Sequence[Anchor], key: str, request: QuoteRequest, world: World, target: float | None) -> Link | None:
+def choose_link(
+    stored: Sequence[Anchor], key: str, request: QuoteRequest, world: World, target: float | None
+) -> Link | None:
     """The anchor that should reach the target at the least cost; None if there is none that can be used."""
     candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
     links = []
     for anchor in candidates:
         earlier = _anchor_world(anchor.inputs, anchor.steps_per_year)
-        if earlier and earlier.market.assets == world.market.assets and earlier.dynamics.factors == world.dynamics.factors:
+        if (
+            earlier
+            and earlier.market.assets == world.market.assets
+            and earlier.dynamics.factors == world.dynamics.factors
+        ):
             greeks = _usable_greeks(anchor, request, world)
             links.append(Link(anchor, earlier, request.method.coupling == "mirrored", greeks))
     if len(links) < 2:

@@ -75,7 +75,9 @@ class Market:
     def pays_dividends(self, until: float) -> bool:
         return any(time <= until for time, _, _ in self.dividends)
 
-    def bumped(self, spot: Row | float = 0.0, volatility: Row | float = 0.0, rate: float = 0.0, time: float = 0.0) -> Self:
+    def bumped(
+        self, spot: Row | float = 0.0, volatility: Row | float = 0.0, rate: float = 0.0, time: float = 0.0
+    ) -> Self:
         """The market with parallel shifts; those of spot and volatility may differ by asset."""
         shifts = np.broadcast_to(volatility, self.spots.shape)
         return replace(
@@ -137,7 +139,9 @@ def _check_variance_grows(curve: Curve, clock: Clock, name: str) -> None:
         falls = np.flatnonzero(variance[1:] < variance[:-1] * (1 - 1e-12))
         if falls.size:
             start, end = (clock.show(curve.pillars[falls[0] + offset]) for offset in (0, 1))
-            raise invalid(name, f"Total variance (volatility² × time) falls from {start} to {end}, which is an arbitrage.")
+            raise invalid(
+                name, f"Total variance (volatility² × time) falls from {start} to {end}, which is an arbitrage."
+            )
 
 
 def _correlation(terms: Correlations, assets: int) -> Grid:

@@ -16,13 +16,19 @@ def simulation_notices(world: World, plan: Plan, fit: Fit, converged: bool) -> I
     if not converged:
         yield Notice(code="not_converged", message="max_seconds ran out before the target was reached.")
     if not fit.reliable:
-        message = "A handful of paths carry the variance, so the error bar is rough. Try importance sampling or more paths."
+        message = (
+            "A handful of paths carry the variance, so the error bar is rough. Try importance sampling or more paths."
+        )
         yield Notice(code="few_paying_paths", message=message)
     elif world.spread > _WIDE_SPREAD and not plan.importance_sampling and not world.contract.per_unit:
-        message = "The total variance is so large that rare paths may carry the price, and the error bar may be too small."
+        message = (
+            "The total variance is so large that rare paths may carry the price, and the error bar may be too small."
+        )
         yield Notice(code="heavy_tails", message=message)
     if plan.moment_matching != "none":
-        message = "Moment matching has a small bias, which is no part of std_error. This price is not kept as an anchor."
+        message = (
+            "Moment matching has a small bias, which is no part of std_error. This price is not kept as an anchor."
+        )
         yield Notice(code="biased_method", message=message)
     yield from grid_notices(world, plan.steps_per_year, fit.std_error)
 

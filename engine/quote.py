@@ -45,14 +45,18 @@ class Quote:
         self.named = named_choices(self.method)
         self.warnings = list(trade.warnings)
         if self.method.early_exercise is not None:
-            raise invalid("method.early_exercise", f"It applies to bermudan and american, not to {request.product.type}.")
+            raise invalid(
+                "method.early_exercise", f"It applies to bermudan and american, not to {request.product.type}."
+            )
         steps = self.named.setdefault("steps_per_year", self._default_steps())
         self.world = World(trade, time_grid(trade, steps))
         check_greeks(request, self.world)
         if self.world.random:
             self._check_techniques()
 
-    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[QuoteResult]]:
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[QuoteResult]]:
         if not self.world.random:
             greeks = certain_greeks(self.world, self.greeks) if self.greeks else None
             return Finished(self._exact(certain_price(self.world), greeks, seed))
@@ -67,7 +71,9 @@ class Quote:
         result = self._simulated(run, seed, converged)
         # A biased price, or one with a doubtful error bar, would pass its fault on.
         sound = run.experiment.plan.moment_matching == "none" and run.fit().reliable
-        return Finished(result, self._anchor(result, run.experiment.key, refining, run.experiment.link) if sound else None)
+        return Finished(
+            result, self._anchor(result, run.experiment.key, refining, run.experiment.link) if sound else None
+        )
 
     def _default_steps(self) -> int | None:
         steps = default_steps(self.trade)
@@ -79,7 +85,9 @@ class Quote:
     def _check_techniques(self) -> None:
         plan = Plan(**self.named)
         if self.trade.contract.simplified and plan != (usable := restricted(plan, self.world)):
-            message = "The trade's past has made it a simpler one, and named techniques that no longer apply were left out."
+            message = (
+                "The trade's past has made it a simpler one, and named techniques that no longer apply were left out."
+            )
             self.warnings.append(Notice(code="technique_dropped", message=message))
             plan, self.named = usable, {name: getattr(usable, name) for name in self.named}
         if errors := list(objections(plan, self.world)):
@@ -127,7 +135,9 @@ class Quote:
 
         auto = self.method.preset == "auto"
         tight = link is not None and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
-        crude = Plan(**{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named})
+        crude = Plan(
+            **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
+        )
         run = Run(build(first_guess(self.world, self.named, tight) if auto else crude))
         yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if self.greeks else FIRST_SAMPLES))
         goals = {0: self.goal, **dict(self._greek_goals(run))}
@@ -157,7 +167,9 @@ class Quote:
     def _exact(self, price: float, greeks: Greeks | None, seed: int) -> QuoteResult:
         if not math.isfinite(price):
             raise PricingError("The price overflowed: the model's parameters are too extreme for this horizon.")
-        return self._result(Plan(), seed, greeks, self.world.random, price=price + 0.0, confidence_interval=(price, price))
+        return self._result(
+            Plan(), seed, greeks, self.world.random, price=price + 0.0, confidence_interval=(price, price)
+        )
 
     def _simulated(self, run: Run[Simulation], seed: int, converged: bool) -> QuoteResult:
         simulation, fit = run.experiment, run.fit()
@@ -167,14 +179,20 @@ class Quote:
             earlier = link.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
             used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
         figures = {"price": fit.value, "std_error": fit.std_error, "confidence_interval": fit.interval}
-        return self._result(simulation.plan, seed, _greeks_of(run), False, **figures, paths=run.paths, converged=converged, anchor=used)
+        return self._result(
+            simulation.plan, seed, _greeks_of(run), False, **figures, paths=run.paths, converged=converged, anchor=used
+        )
 
     def _result(self, plan: Plan, seed: int, greeks: Greeks | None, formula: bool, **figures: Any) -> QuoteResult:
         coupling = "aligned" if figures.get("anchor") and self.method.coupling == "auto" else self.method.coupling
         resolved: dict[str, Any] = {"seed": seed, "closed_form": formula, "resimulation": coupling}
         if greeks:
             kinds = set(greeks.estimators.values())
-            resolved["greeks"] = kinds.pop() if len(kinds) == 1 and kinds <= {"pathwise", "likelihood_ratio", "central", "forward"} else "auto"
+            resolved["greeks"] = (
+                kinds.pop()
+                if len(kinds) == 1 and kinds <= {"pathwise", "likelihood_ratio", "central", "forward"}
+                else "auto"
+            )
             if resolved["greeks"] in ("central", "forward"):
                 resolved["common_random_numbers"] = self.method.common_random_numbers is not False
             else:
@@ -196,7 +214,9 @@ class Quote:
             ratios = [estimate.std_error / reached if reached else None for estimate in estimates]
             if link and greek in link.greeks:
                 ratios = [stored.cold_ratio for stored in link.greeks[greek]]
-            greeks[greek] = [StoredGreek(**vars(each), cold_ratio=ratio) for each, ratio in zip(estimates, ratios, strict=True)]
+            greeks[greek] = [
+                StoredGreek(**vars(each), cold_ratio=ratio) for each, ratio in zip(estimates, ratios, strict=True)
+            ]
         return Anchor(
             id=self._key,
             inputs=self._inputs,

@@ -64,10 +64,16 @@ class Valuation:
         """Modelled nanoseconds a path."""
         world = self.world
         steps = world.times.size
-        cost = 6 + steps * max(world.market.assets, 1) * (world.dynamics.cost + 0.2 + 0.5 * (world.market.mixing is not None))
+        cost = 6 + steps * max(world.market.assets, 1) * (
+            world.dynamics.cost + 0.2 + 0.5 * (world.market.mixing is not None)
+        )
         cost += steps * (3 + 4 * world.contract.own_draws + 5 * (world.market.assets - 1)) * world.contract.continuous
         cost += (40 + 2 * steps * self.factors) * (self._tilt is not None)
-        return cost + sum(control.cost for control in self._controls) + (self._conditioned.cost if self._conditioned else 0)
+        return (
+            cost
+            + sum(control.cost for control in self._controls)
+            + (self._conditioned.cost if self._conditioned else 0)
+        )
 
     @cached_property
     def output(self) -> Output:
@@ -76,7 +82,8 @@ class Valuation:
         size = world.worth / world.trade.product.notional * world.trade.size
         stepped = contract.jumps and not contract.continuous
         return Output(
-            controls=sum(control.width for control in self._controls) + (self._conditioned.width - 1 if self._conditioned else 0),
+            controls=sum(control.width for control in self._controls)
+            + (self._conditioned.width - 1 if self._conditioned else 0),
             flats=(self._tilt.base, self._tilt.base) if self._tilt else flats,
             scale=size * (1.0 if contract.per_unit and contract.jumps else min(world.spread, 3.0)),
             jumps=self._conditioned.jumps and contract.jumps if self._conditioned else stepped,

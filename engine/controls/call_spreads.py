@@ -48,7 +48,9 @@ class CallSpreads(Control):
     def rows(self, evidence: Evidence) -> list[Row]:
         paths = evidence.seen.paths
         total = np.full(paths.moves.shape[2], -self._mean)
-        _sum_spreads(paths.moves, paths.scale, paths.drift, self._shares, self._periods, self._factors, *self._local, total)
+        _sum_spreads(
+            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self._factors, *self._local, total
+        )
         return [total]
 
     @property
@@ -68,7 +70,15 @@ def _bounded_mean(law: LogLaw, factor: float, floor: float, cap: float) -> float
 
 @kernel
 def _sum_spreads(
-    moves: Cube, scale: Grid, drift: Grid, shares: Row, periods: Indices, factors: Row, floor: float, cap: float, out: Row
+    moves: Cube,
+    scale: Grid,
+    drift: Grid,
+    shares: Row,
+    periods: Indices,
+    factors: Row,
+    floor: float,
+    cap: float,
+    out: Row,
 ) -> None:
     logs = np.empty(out.size)
     for period in range(factors.size):

@@ -27,7 +27,9 @@ class ConstantVolatility(Control):
         self._twin = twin = World(replace(world.trade, market=market, model=BlackScholes()), world.times)
         self._mean = closed_form(twin)
         if self._mean is None:
-            self._proxy = next(kind(twin) for kind in (GeometricTwin, CallSpreads, EuropeanTwin) if not kind.refusal(twin))
+            self._proxy = next(
+                kind(twin) for kind in (GeometricTwin, CallSpreads, EuropeanTwin) if not kind.refusal(twin)
+            )
 
     @staticmethod
     def refusal(world: World) -> str | None:

@@ -32,7 +32,9 @@ class EuropeanTwin(Control):
     @staticmethod
     def refusal(world: World) -> str | None:
         reason = need_lognormal_level(world)
-        return reason or (None if _final_level(world).law().tractable else "these jumps need some volatility beside them")
+        return reason or (
+            None if _final_level(world).law().tractable else "these jumps need some volatility beside them"
+        )
 
     def rows(self, evidence: Evidence) -> list[Row]:
         levels = np.exp(self._portfolio.along(evidence.seen.paths))

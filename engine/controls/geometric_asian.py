@@ -41,7 +41,9 @@ class GeometricTwin(Control):
         self._law = self._average.law()
         if not whole:
             growth = np.exp(dynamics.carry.cumsum(0))
-            lost = (growth * (dynamics.dividends / growth).cumsum(0))[fixings].sum(0) @ (world.holdings / world.market.spots)
+            lost = (growth * (dynamics.dividends / growth).cumsum(0))[fixings].sum(0) @ (
+                world.holdings / world.market.spots
+            )
             self._factor = growth[fixings].sum(0) @ world.holdings / contract.count / self._law.forward
             self._strike = contract.strike + (lost - contract.past_total) / contract.count
 
@@ -70,5 +72,7 @@ class GeometricTwin(Control):
     def rows(self, evidence: Evidence) -> list[Row]:
         paths = evidence.seen.paths
         average = self._factor * np.exp(self._average.along(paths))
-        excess = self._spot * np.exp(self._final.along(paths)) - average if self._strike is None else average - self._strike
+        excess = (
+            self._spot * np.exp(self._final.along(paths)) - average if self._strike is None else average - self._strike
+        )
         return [np.maximum(self.world.worth * self._contract.sign * excess, 0.0) - self.mean]

@@ -44,7 +44,9 @@ def level_moments(world: World) -> LevelMoments:
 
 def has_ratios(world: World) -> bool:
     contract = world.contract
-    return isinstance(contract, Struck | LookbackContract) or (isinstance(contract, AsianContract) and contract.strike is not None)
+    return isinstance(contract, Struck | LookbackContract) or (
+        isinstance(contract, AsianContract) and contract.strike is not None
+    )
 
 
 class LevyRatios:
@@ -95,7 +97,15 @@ def _watched(world: World, dates: int) -> np.ndarray[tuple[int], np.dtype[np.boo
 
 @kernel
 def _levy(
-    levels: Grid, relative: Grid, weights: Row, growth: Row, strikes: Row, deviations: Row, sign: int, digital: bool, out: Cube
+    levels: Grid,
+    relative: Grid,
+    weights: Row,
+    growth: Row,
+    strikes: Row,
+    deviations: Row,
+    sign: int,
+    digital: bool,
+    out: Cube,
 ) -> None:
     """`out` is (delta, gamma or vega; step; path). Vega is by the relative volatility."""
     accrued = np.zeros(levels.shape[1])
@@ -121,20 +131,32 @@ class LookbackRatios:
         assert isinstance(contract, LookbackContract)
         self._contract, side = contract, contract.side
         self._watched = _watched(world, contract.watched).astype(np.float64)
-        self._record = side * max(side * contract.record, -np.inf if contract.strike is None else side * contract.strike)
+        self._record = side * max(
+            side * contract.record, -np.inf if contract.strike is None else side * contract.strike
+        )
         self._carry, variance = (steps[::-1].cumsum()[::-1].copy() for steps in (moments.carry, moments.variances))
         self._deviations = np.sqrt(np.maximum(variance, 1e-16))
 
     def __call__(self, levels: Grid, relative_volatility: Grid) -> Cube:
         ratios = np.empty((3, *relative_volatility.shape))
         terms = self._watched, self._carry, self._deviations, self._record
-        _goldman_sosin_gatto(levels, relative_volatility, *terms, self._contract.side, self._contract.strike is None, ratios)
+        _goldman_sosin_gatto(
+            levels, relative_volatility, *terms, self._contract.side, self._contract.strike is None, ratios
+        )
         return ratios
 
 
 @kernel
 def _goldman_sosin_gatto(
-    levels: Grid, relative: Grid, watched: Row, carry: Row, deviations: Row, record: float, side: int, floating: bool, out: Cube
+    levels: Grid,
+    relative: Grid,
+    watched: Row,
+    carry: Row,
+    deviations: Row,
+    record: float,
+    side: int,
+    floating: bool,
+    out: Cube,
 ) -> None:
     records = np.full(levels.shape[1], record)
     for step in range(carry.size):

@@ -89,7 +89,9 @@ class GammaHedge(_Hedge):
 
     def rows(self, evidence: Evidence) -> list[Row]:
         book = self.book(evidence)
-        return [self.worths**2 / self.world.worth @ (book.ratios[1] * self._squared_surprise(book, evidence.seen.paths))]
+        return [
+            self.worths**2 / self.world.worth @ (book.ratios[1] * self._squared_surprise(book, evidence.seen.paths))
+        ]
 
     def _squared_surprise(self, book: _Book, paths: Paths) -> Grid:
         squares: Grid
@@ -110,7 +112,9 @@ class GammaHedge(_Hedge):
 class VegaHedge(_Hedge):
     @staticmethod
     def refusal(world: World) -> str | None:
-        return _Hedge.refusal(world) if isinstance(world.dynamics, RandomVolatility) else "it needs stochastic volatility"
+        return (
+            _Hedge.refusal(world) if isinstance(world.dynamics, RandomVolatility) else "it needs stochastic volatility"
+        )
 
     def rows(self, evidence: Evidence) -> list[Row]:
         dynamics, volatilities = self.world.dynamics, evidence.seen.paths.volatilities

@@ -119,7 +119,9 @@ class LogPortfolio:
         kinds = (weights * (a + tilt * b**2) + 1j * (weights * b) ** 2).ravel()
         kinds, which = np.unique(kinds, return_inverse=True)
         totals = np.bincount(which, counts.ravel()).tolist()
-        jumps = tuple((total, kind.real, kind.imag) for total, kind in zip(totals, kinds.tolist(), strict=True) if total * kind)
+        jumps = tuple(
+            (total, kind.real, kind.imag) for total, kind in zip(totals, kinds.tolist(), strict=True) if total * kind
+        )
         return LogLaw(float(mean), variance, jumps)
 
 

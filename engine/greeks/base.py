@@ -90,7 +90,9 @@ def _substitutions(scenario: Scenario, other: Paths) -> Iterator[Observed]:
             scenario.shared["others"] = seen.levels[:, None] - values
         else:
             runner_up = level.side * np.partition(level.side * values, -2, axis=1)[:, -2]
-            scenario.shared["others"] = np.where(values == seen.levels[:, None], runner_up[:, None], seen.levels[:, None])
+            scenario.shared["others"] = np.where(
+                values == seen.levels[:, None], runner_up[:, None], seen.levels[:, None]
+            )
     join = {0: np.add, 1: np.maximum, -1: np.minimum}[level.side]
     for asset, weight in enumerate(level.weights):
         yield replace(seen, levels=join(scenario.shared["others"][:, asset], weight * other.spots[world.rows, asset]))
@@ -104,14 +106,21 @@ class Scales:
         dynamics, contract = world.dynamics, world.contract
         typical = dynamics.typical_variances
         # Jumps don't smooth a price, since a path may have none.
-        self._variances = np.maximum(dynamics.variances, 0.01 * typical) if isinstance(dynamics, Lognormal) else typical / 2
+        self._variances = (
+            np.maximum(dynamics.variances, 0.01 * typical) if isinstance(dynamics, Lognormal) else typical / 2
+        )
         self._years = float(dynamics.lengths.sum())
         self.level = float(contract.level.at(world.market.spots))
         until = 1 + int(np.searchsorted(world.times, contract.smooth_until() - 1e-9))
         self._share = 0.25 if contract.continuous else float(dynamics.lengths[:until].sum()) / self._years
-        self._deviations: Row = np.sqrt(self._variances.sum(0) / 4 if contract.continuous else self._variances[:until].sum(0))
+        self._deviations: Row = np.sqrt(
+            self._variances.sum(0) / 4 if contract.continuous else self._variances[:until].sum(0)
+        )
         if not contract.continuous and (edges := contract.edges()):
-            far = min((abs(edges[0] - self.level) / 4) ** 2 / (self._spread(np.sqrt(self._variances.sum(0))) ** 2 + 1e-300), 0.5)
+            far = min(
+                (abs(edges[0] - self.level) / 4) ** 2 / (self._spread(np.sqrt(self._variances.sum(0))) ** 2 + 1e-300),
+                0.5,
+            )
             if far > self._share:
                 self._share, self._deviations = far, np.sqrt(far * self._variances.sum(0))
 

@@ -32,7 +32,9 @@ def check_greeks(request: QuoteRequest, world: World) -> None:
             "These apply: auto, likelihood_ratio, central, forward.",
         )
     if method.bump is not None and not 1e-9 * market.spots.max() <= method.bump < market.spots.min():
-        raise invalid("method.bump", f"{method.bump:g} must be less than every spot, and more than a billionth of each.")
+        raise invalid(
+            "method.bump", f"{method.bump:g} must be less than every spot, and more than a billionth of each."
+        )
 
 
 def choose_estimator(world: World, greek: Greek, method: Method) -> Estimator:

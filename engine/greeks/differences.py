@@ -41,7 +41,9 @@ def _one_sided(world: World, greek: Greek, steps: Row, reach: int) -> int:
     if greek == "theta":  # forwards lies the next fixing
         return -int(reach * steps[0] >= world.dynamics.lengths[0] / 2)
     if greek == "vega":
-        return int(any(curve.values.min() < reach * step for curve, step in zip(world.market.volatilities, steps, strict=True)))
+        return int(
+            any(curve.values.min() < reach * step for curve, step in zip(world.market.volatilities, steps, strict=True))
+        )
     contract = world.contract
     if greek == "rho" or not contract.continuous or not contract.edges():
         return 0

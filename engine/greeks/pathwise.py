@@ -79,7 +79,9 @@ def _adjoints(scenario: Scenario) -> Cube:
 
 
 @kernel
-def _sweep(spots: Cube, held: Cube, weights: Row, gradient: Grid, observation: Indices, dividends: Grid, out: Cube) -> None:
+def _sweep(
+    spots: Cube, held: Cube, weights: Row, gradient: Grid, observation: Indices, dividends: Grid, out: Cube
+) -> None:
     """`held` is each spot where it counts towards the level; `observation` is each time's row of `gradient`, or −1."""
     for asset in range(spots.shape[1]):
         carried, weight = np.zeros(spots.shape[2]), weights[asset]
@@ -103,6 +105,11 @@ def _to_parameter(adjoints: Cube, normals: Cube, drift: Grid, scale: Grid, out: 
     for asset in range(len(out)):
         total = out[asset]
         for step in range(len(drift)):
-            adjoint, normal, level, slope = adjoints[1 + step, asset], normals[step, asset], drift[step, asset], scale[step, asset]
+            adjoint, normal, level, slope = (
+                adjoints[1 + step, asset],
+                normals[step, asset],
+                drift[step, asset],
+                scale[step, asset],
+            )
             for path in range(total.size):
                 total[path] += adjoint[path] * (level + slope * normal[path])

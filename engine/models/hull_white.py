@@ -50,4 +50,6 @@ class HullWhiteVolatility(VolatilityModel):
         return LognormalVariance(market, times, self)
 
     def default_steps(self, market: Market, years: float) -> int:
-        return power_of_two(max(16, 16 / years, 8 * np.abs(self.variance_drift).max(), 4 * np.max(self.vol_of_vol) ** 2))
+        return power_of_two(
+            max(16, 16 / years, 8 * np.abs(self.variance_drift).max(), 4 * np.max(self.vol_of_vol) ** 2)
+        )

@@ -113,7 +113,15 @@ def _add_independent_part(normals: Cube, draws: Cube, rho: Row, variances: Cube,
 
 @kernel
 def step_proportional(
-    drivers: Cube, lengths: Row, rho: Row, noise: Row, pull: Grid, push: Grid, sigma: Cube, variances: Cube, shifts: Cube
+    drivers: Cube,
+    lengths: Row,
+    rho: Row,
+    noise: Row,
+    pull: Grid,
+    push: Grid,
+    sigma: Cube,
+    variances: Cube,
+    shifts: Cube,
 ) -> None:
     """Step a volatility with a linear drift and noise in proportion to itself.
 

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     Monitoring = Schedule | Literal["continuous"]
 else:
     Strike = either(
-        lambda value: isinstance(value, str) and value.strip().isalpha(), Annotated[Literal["floating"], ANY_CASE], Number
+        lambda value: isinstance(value, str) and value.strip().isalpha(),
+        Annotated[Literal["floating"], ANY_CASE],
+        Number,
     )
     Monitoring = either(lambda value: isinstance(value, str), Annotated[Literal["continuous"], ANY_CASE], Schedule)
 

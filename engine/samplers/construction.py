@@ -125,11 +125,15 @@ def _principal_components(lengths: Row) -> TimeRotation:
     importance = 1 / (np.arange(steps) + 0.5) ** 2
     if steps <= _DENSE_STEPS:
         later = np.arange(steps, 0.0, -1.0)
-        matrix = np.ascontiguousarray(np.linalg.eigh(np.outer(roots, roots) * np.minimum.outer(later, later))[1][:, ::-1])
+        matrix = np.ascontiguousarray(
+            np.linalg.eigh(np.outer(roots, roots) * np.minimum.outer(later, later))[1][:, ::-1]
+        )
         return lambda draws: matrix @ draws, importance, 0.3 + 0.03 * steps
     # The inverse of that matrix is tridiagonal, and its smallest eigenvalues are the components wanted.
     diagonal = np.append(1.0, np.full(steps - 1, 2.0)) / lengths
-    vectors = eigh_tridiagonal(diagonal, -1 / (roots[1:] * roots[:-1]), select="i", select_range=(0, _COMPONENTS - 1))[1]
+    vectors = eigh_tridiagonal(diagonal, -1 / (roots[1:] * roots[:-1]), select="i", select_range=(0, _COMPONENTS - 1))[
+        1
+    ]
     # Their QR factorisation's Q has them as its first columns, and is I − U·T·Uᵀ with U the Householder vectors.
     householder = np.tril(np.linalg.qr(vectors, mode="raw")[0].T, -1) + np.eye(steps, _COMPONENTS)
     products = householder.T @ householder

@@ -47,7 +47,9 @@ def _carry_columns(key: np.uint64, base: int, power: int, digits: int) -> Indice
 
 
 @kernel
-def _fill(bases: Indices, powers: Indices, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
+def _fill(
+    bases: Indices, powers: Indices, key: int, first: int, start: int, count: int, order: Indices, out: Grid
+) -> None:
     for rank in range(order.size):
         base, digits = bases[rank], 1
         while base**digits < _POINTS:

@@ -105,7 +105,11 @@ class Run(Generic[E]):
         size = min(wanted, max(_floor_power_of_two(_FIRST_ROUND_NANOSECONDS / self.experiment.cost), 2 * REPLICATES))
         if goal.paths is None:
             return size
-        return self._wanted(goal.paths) if source.batched and self._wanted(goal.paths) <= 8 * size else min(size, self._wanted(goal.paths))
+        return (
+            self._wanted(goal.paths)
+            if source.batched and self._wanted(goal.paths) <= 8 * size
+            else min(size, self._wanted(goal.paths))
+        )
 
     def met(self, goals: Mapping[int, Goal]) -> bool:
         return self.shortfall(goals) <= 1
@@ -128,7 +132,9 @@ class Run(Generic[E]):
         while not self.out_of_time and (wave := list(islice(slices, MAX_SLICES))):
             progress = Progress(self.fit().value, self.fit().std_error, self.paths) if self._started else None
             essential = self._essential and not self._started
-            outcome = yield Round(len(wave), lambda index: self._run(wave[index]), self._layout.merge, essential, progress)
+            outcome = yield Round(
+                len(wave), lambda index: self._run(wave[index]), self._layout.merge, essential, progress
+            )
             if outcome is None:
                 self.out_of_time = True
             else:

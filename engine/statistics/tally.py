@@ -71,7 +71,9 @@ class Layout:
     def add(self, tally: Row, block: Block, rows: Grid) -> None:
         """Take in one block's samples, (row, sample). They are overwritten."""
         part = np.empty(self._moments)
-        _summarise(rows, self._table, self._flats, part, self._sums(tally)[block.first : block.first + block.replicates])
+        _summarise(
+            rows, self._table, self._flats, part, self._sums(tally)[block.first : block.first + block.replicates]
+        )
         _merge(self._table, tally, part)
 
     def merge(self, tallies: Sequence[Row]) -> Row:

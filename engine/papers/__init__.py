@@ -1,0 +1,5 @@
+"""The tables of the papers behind the engine, recomputed by the engine. Each paper's module defines `PAPER`."""
+
+from engine.papers.table import Paper
+
+PAPERS: tuple[Paper, ...] = ()

@@ -41,8 +41,8 @@ def conflicts(plan: Plan) -> Iterator[FieldError]:
     ):
         yield FieldError(
             "method.moment_matching",
-            f"{plan.moment_matching} changes the law of the prices, which controls, conditioning and importance sampling "
-            "rely on. With those, these apply: none, normals_mean, normals_variance, covariance.",
+            f"{plan.moment_matching} changes the law of the prices, which controls, conditioning and importance "
+            "sampling rely on. With those, these apply: none, normals_mean, normals_variance, covariance.",
         )
 
 

@@ -62,7 +62,7 @@ def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan
         yield from (setting(construction=name) for name in ("pca", "bridge", "incremental"))
     yield from (setting(importance_sampling=True), setting(antithetic=True))
     if world.times.size >= 8:
-        yield from map(adding, [("delta_hedge", "gamma_hedge"), ("vega_hedge",)])
+        yield from (adding(("delta_hedge", "gamma_hedge")), adding(("vega_hedge",)))
 
 
 class Search:

@@ -1,7 +1,7 @@
 """Methods side by side on one trade."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, get_args
+from typing import Any, Protocol, get_args
 
 from engine.anchors import Anchor
 from engine.applicability import applicable
@@ -89,12 +89,12 @@ class Comparison:
             seconds += outcome.seconds if outcome else 0.0
 
 
-def _all_that_apply(crude: Priceable) -> Iterator[dict]:  # type: ignore[type-arg]
+def _all_that_apply(crude: Priceable) -> Iterator[dict[str, Any]]:
     """Crude, then each technique alone, then `auto` without a closed form."""
     yield {"preset": "crude"}
     if isinstance(crude, Quote) and crude.world.random:
         world = crude.world
-        techniques = [
+        techniques: list[dict[str, Any]] = [
             {"antithetic": True},
             *({"sampler": name} for name in get_args(SamplerName)[1:]),
             *({"sampler": "sobol", "construction": name} for name in ("bridge", "pca") if world.times.size > 1),
@@ -103,5 +103,5 @@ def _all_that_apply(crude: Priceable) -> Iterator[dict]:  # type: ignore[type-ar
             *({"conditioning": name} for name in applicable("conditioning", world)[1:]),
             {"importance_sampling": True},
         ]
-        yield from ({"preset": "crude", **technique} for technique in techniques)  # type: ignore[dict-item]
+        yield from ({"preset": "crude", **technique} for technique in techniques)
     yield {"preset": "auto", "closed_form": False}

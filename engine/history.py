@@ -27,8 +27,8 @@ class History:
         self._spots: Grid = np.array([terms.fixings[index].spots for index in order]).reshape(len(times), market.assets)
         if len(times) > 1:
             clash = (np.diff(self._times) <= SAME_TIME) & (self._spots[1:] != self._spots[:-1]).any(axis=1)
-            for index in np.flatnonzero(clash):
-                raise invalid("history.fixings", f"Two fixings at {clock.show(self._times[index])} differ.")
+            for time in self._times[1:][clash]:
+                raise invalid("history.fixings", f"Two fixings at {clock.show(time)} differ.")
         if terms.minimum is not None and terms.maximum is not None and terms.minimum > terms.maximum:
             raise invalid("history.minimum", f"{terms.minimum:g} is above the maximum, {terms.maximum:g}.")
 

@@ -9,7 +9,7 @@ from engine.statistics.run import DEFAULT_ERROR
 from engine.world import World, approximates_extremes, default_steps
 
 _WIDE_SPREAD = 2.5
-"""With a log standard deviation beyond this, the paths that carry a lognormal's variance are rarer than one in a million."""
+"""Beyond this log standard deviation, a lognormal's variance lies in paths rarer than one in a million."""
 
 
 def simulation_notices(world: World, plan: Plan, fit: Fit, converged: bool) -> Iterator[Notice]:
@@ -47,7 +47,7 @@ def grid_notices(world: World, steps_per_year: int | None, std_error: float) -> 
         likely = 0.5 * DEFAULT_ERROR * trade.size * (usual / used) ** (1.0 if approximate else 1.5)
         if std_error < likely:
             message = (
-                f"The error, {std_error:.2g}, is below what the time steps' bias may be (about {likely:.1g}), which is no "
-                "part of it. Raise method.steps_per_year to check."
+                f"The error, {std_error:.2g}, is below what the time steps' bias may be (about {likely:.1g}), "
+                "which is no part of it. Raise method.steps_per_year to check."
             )
             yield Notice(code="time_step_bias", message=message)

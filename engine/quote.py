@@ -95,9 +95,10 @@ class Quote:
         if self.method.closed_form and closed_form(self.world) is None:
             raise invalid(
                 "method.closed_form",
-                "There is none for this trade. There are formulas, on one asset without cash dividends, for Europeans, "
-                "digitals and geometric Asians under black_scholes and merton, and for continuous barriers and lookbacks "
-                "under black_scholes with flat curves; and for bonds and their options under vasicek and cir.",
+                "There is none for this trade. On one asset without cash dividends there are formulas for "
+                "Europeans, digitals and geometric Asians under black_scholes and merton, and for continuous "
+                "barriers and lookbacks under black_scholes with flat curves. Bonds and their options have formulas "
+                "under vasicek and cir.",
             )
 
     @cached_property

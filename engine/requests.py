@@ -72,7 +72,7 @@ class ComparisonRequest(Terms):
 
 
 class Event(Terms):
-    """Where the seller hedges: the paths that keep to every bound given. A call takes the first three, a put the rest."""
+    """The paths that keep to every bound given. A call takes the first three bounds, and a put the rest."""
 
     final_at_most: Positive | None = None
     """The highest final price that is hedged, in currency."""

@@ -51,8 +51,8 @@ class Simulation:
             extra = self._valuations[1].output.controls if len(worlds) > 1 else 0
             price = self.outputs[0]
             jumps = any(each.output.jumps for each in self._valuations)
-            anchored = {"anchor_variance": link.anchor.std_error**2, "anchor_controls": extra}
-            self.outputs[0] = replace(price, controls=price.controls + extra, jumps=jumps, **anchored)
+            price = replace(price, anchor_variance=link.anchor.std_error**2, anchor_controls=extra)
+            self.outputs[0] = replace(price, controls=price.controls + extra, jumps=jumps)
         self.places: dict[Greek, range] = {}
         """Where each Greek's outputs are."""
         for greek in greeks:

@@ -1,6 +1,6 @@
 """Branch-free exp, log and normal functions for kernels: a call to libm would stop a loop from vectorising.
 
-The coefficients are minimax fits of the relative error (Lawson's iteration in 50-digit arithmetic), highest power first.
+The coefficients, highest power first, are minimax fits of the relative error (Lawson's iteration, at 50 digits).
 Numba's disk cache doesn't see a change here: delete the `__pycache__` folders after one.
 """
 

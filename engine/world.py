@@ -142,5 +142,5 @@ def _check_size(trade: Trade, steps: int, stepped: bool) -> None:
     if steps * factors > MAX_DIMENSIONS:
         raise invalid(
             "method.steps_per_year" if stepped else "product",
-            f"{steps:,} steps of {factors} draws make {steps * factors:,} dimensions, and the limit is {MAX_DIMENSIONS:,}.",
+            f"{steps:,} steps of {factors} draws make {steps * factors:,} dimensions; the limit is {MAX_DIMENSIONS:,}.",
         )

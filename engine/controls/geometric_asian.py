@@ -15,8 +15,8 @@ from engine.world import World
 class GeometricTwin(Control):
     """An option on factor × exp(X), where X is the mean log return to the fixings that remain.
 
-    For a geometric average on one asset that is the contract itself. For an arithmetic one the factor gives it the mean of
-    the average's unknown part, and the strike takes in past fixings and each dividend grown to the fixings after it.
+    For a geometric average on one asset that is the contract itself. For an arithmetic one the factor gives it the mean
+    of the average's unknown part, and the strike takes in past fixings and each dividend grown to the later fixings.
     """
 
     def __init__(self, world: World) -> None:

@@ -52,7 +52,7 @@ def has_ratios(world: World) -> bool:
 class LevyRatios:
     """Black's formula on the lognormal with the first two moments of the average's unknown part (Levy).
 
-    Lidebrandt (4.1.2) adds jumps and baskets. With one fixing this is the Black-Scholes hedge, which barriers borrow too.
+    Lidebrandt (4.1.2) adds jumps and baskets. With one fixing this is the Black-Scholes hedge, which barriers borrow.
     """
 
     def __init__(self, world: World, moments: LevelMoments) -> None:

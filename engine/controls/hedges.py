@@ -94,9 +94,8 @@ class GammaHedge(_Hedge):
         ]
 
     def _squared_surprise(self, book: _Book, paths: Paths) -> Grid:
-        squares: Grid
         if self._own is not None:
-            squares = book.surprise**2 - (self._own[:, None] @ book.holdings**2)[:, 0]
+            squares: Grid = book.surprise**2 - (self._own[:, None] @ book.holdings**2)[:, 0]
             return squares
         # Elsewhere the square's mean is unknown or dear, so the surprise's Gaussian part stands in for it.
         market, lengths = self.world.market, self.world.dynamics.lengths
@@ -105,8 +104,8 @@ class GammaHedge(_Hedge):
         else:
             risks = book.holdings * paths.volatilities[:-1] * np.sqrt(lengths)[:, None, None]
         gaussian = (risks * paths.shocks.normals[:, : market.assets]).sum(1)
-        squares = gaussian**2 - ((risks if market.mixing is None else market.mixing @ risks) ** 2).sum(1)
-        return squares
+        expected: Grid = ((risks if market.mixing is None else market.mixing @ risks) ** 2).sum(1)
+        return np.square(gaussian, dtype=np.float64) - expected
 
 
 class VegaHedge(_Hedge):

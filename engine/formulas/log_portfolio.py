@@ -50,7 +50,7 @@ class LogLaw:
         return self._cosine_put(strike) + (self.forward - strike if sign > 0 else 0.0)
 
     def _poisson_series(self, sign: int, strike: float, digital: bool) -> float:
-        """Merton's formula. The weights under the asset's measure and the cash's are kept apart, so that neither overflows."""
+        """Merton's formula. The asset's term has Poisson weights of its own, so that nothing overflows."""
         count, mean, variance = self.jumps[0]
         tilted = count * np.exp(mean + variance / 2)
         least, most = min(count, tilted), max(count, tilted)

@@ -1,10 +1,11 @@
 """Which estimator serves which Greek."""
 
 from engine.errors import invalid
-from engine.greeks.base import Estimator, Scales
+from engine.greeks.base import Estimator
 from engine.greeks.differences import Differences, plain_stencil, wide_stencil
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, has_sweep
+from engine.greeks.scales import parameter_scales
 from engine.models.heston import SquareRootVariance
 from engine.requests import QuoteRequest
 from engine.results import Notice
@@ -77,4 +78,6 @@ def _switches(world: World, greek: Greek) -> bool:
 
 def _next_date_is_near(world: World) -> bool:
     """Scores, and theta along a path, divide by the first step's standard deviation."""
-    return bool(world.dynamics.lengths[0] < 0.1 * max(Scales(world).of("theta")[0], world.dynamics.lengths.mean()))
+    return bool(
+        world.dynamics.lengths[0] < 0.1 * max(parameter_scales(world, "theta")[0], world.dynamics.lengths.mean())
+    )

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.arrays import Grid, Row
-from engine.greeks.base import PER_ASSET, Redraw, Scales, bumped, one_at_a_time, stencil, weighted
+from engine.greeks.base import PER_ASSET, Redraw, bumped, one_at_a_time, stencil, weighted
+from engine.greeks.scales import parameter_scales
 from engine.spec.method import Greek
 from engine.valuation import Scenario
 from engine.world import World
@@ -55,13 +56,13 @@ def _one_sided(world: World, greek: Greek, steps: Row, reach: int) -> int:
 
 def wide_stencil(world: World, greek: Greek, width: float) -> Stencil:
     """Five points, `width` scales apart; closer when they lie to one side, which has the larger error."""
-    steps = width * Scales(world).of(greek)
+    steps = width * parameter_scales(world, greek)
     side = _one_sided(world, greek, steps, 2)
     return Stencil(greek, (0, 1, 2, 3, 4), 0.6 * side * steps) if side else Stencil(greek, (-2, -1, 0, 1, 2), steps)
 
 
 def plain_stencil(world: World, greek: Greek, central: bool, width: float, spot_bump: float | None = None) -> Stencil:
-    steps = width * Scales(world).of(greek)
+    steps = width * parameter_scales(world, greek)
     if greek == "theta":
         steps = np.minimum(steps, min(_DAY, world.dynamics.lengths[0] / 2.5))
     elif spot_bump and greek in ("delta", "gamma"):

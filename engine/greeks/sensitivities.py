@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from engine.arrays import Cube, Grid
-from engine.greeks.base import Scales
 from engine.greeks.choice import choose_estimator
+from engine.greeks.scales import parameter_scales
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
 from engine.valuation import Scenario, Valuation
@@ -18,7 +18,7 @@ class Sensitivities:
 
     def outputs(self, greek: Greek) -> list[Output]:
         """One for each asset, or one in all. A Greek's samples jump even where the payoff doesn't."""
-        scales = Scales(self._valuation.world).of(greek) ** (2 if greek == "gamma" else 1)
+        scales = parameter_scales(self._valuation.world, greek) ** (2 if greek == "gamma" else 1)
         payoff = self._valuation.output.scale
         return [Output(scale=payoff / scale, jumps=True) for scale in scales.tolist()]
 

@@ -20,7 +20,7 @@ else:
     LongRunVariance = per_asset(Annotated[float, Field(ge=0, le=3.9), NUMBER])
 
 _SWITCH = 1.5
-"""Andersen's ψ_c: above this ratio of variance to squared mean, the next variance is drawn from the exponential form."""
+"""Andersen's ψ_c: above this ratio of variance to squared mean, the next variance takes the exponential form."""
 
 
 class SquareRootVariance(RandomVolatility):

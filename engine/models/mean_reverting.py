@@ -40,7 +40,10 @@ class RevertingVolatility(RandomVolatility):
 
 
 class MeanRevertingVolatility(VolatilityModel):
-    """dσ = mean_reversion·(long_run_volatility − σ)dt + vol_of_vol·σ dW. Each parameter is one number, or one an asset."""
+    """dσ = mean_reversion·(long_run_volatility − σ)dt + vol_of_vol·σ dW.
+
+    Each parameter is one number, or one an asset.
+    """
 
     type: Literal["mean_reverting_volatility"]
     """The kind of model."""

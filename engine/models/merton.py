@@ -16,7 +16,9 @@ from engine.models.black_scholes import Lognormal
 from engine.spec.base import NUMBER, fraction, per_asset
 
 if TYPE_CHECKING:
-    Intensity = JumpMean = JumpVolatility = float | list[float]
+    Intensity = float | list[float]
+    JumpMean = float | list[float]
+    JumpVolatility = float | list[float]
 else:
     Intensity = per_asset(Annotated[float, Field(ge=0, le=1000), NUMBER])
     JumpMean = per_asset(Annotated[float, NUMBER, fraction("The mean log jump", 3)])

@@ -21,7 +21,10 @@ from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
 from engine.vectormath import exp, log
 
 if TYPE_CHECKING:
-    Speed = VolOfVol = SpotCorrelation = LongRunVolatility = float | list[float]
+    Speed = float | list[float]
+    VolOfVol = float | list[float]
+    SpotCorrelation = float | list[float]
+    LongRunVolatility = float | list[float]
 else:
     Speed = per_asset(Annotated[float, Field(ge=0, le=200), NUMBER])
     VolOfVol = per_asset(Annotated[float, Field(ge=0, le=10), NUMBER])

@@ -91,7 +91,7 @@ def sample_extremes(levels: Grid, variances: Grid, draws: Grid, side: int, extre
 
 
 class Lookback(AssetProduct):
-    """A fixed-strike call pays on the maximum level and a put on the minimum; a floating strike is the best level seen."""
+    """A fixed-strike call pays on the maximum, and a put on the minimum; a floating strike is the best level seen."""
 
     type: Literal["lookback"]
     """The kind of product."""

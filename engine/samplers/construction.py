@@ -86,7 +86,7 @@ def _time_rotation(construction: Construction, packed_lengths: bytes) -> TimeRot
 
 
 def _bridge(lengths: Row) -> TimeRotation:
-    """Each draw splits the normal of a stretch of time into those of its halves. Both live in their first step's row."""
+    """Each draw splits the normal of a stretch of time into those of its halves. Each lives in its first row."""
     times = np.append(0.0, np.cumsum(lengths))
     splits, importance = [], np.empty(lengths.size)
     importance[0] = times[-1] ** 2

@@ -1,7 +1,7 @@
 """Halton and Faure points, randomised by Matoušek's linear scramble and a digital shift.
 
-Both turn the digits of the index into the digits of the point by a matrix: Halton by the identity, in another prime base
-for each dimension, and Faure by powers of Pascal's matrix, in one base no smaller than the dimension.
+Both turn the digits of the index into the digits of the point by a matrix: Halton by the identity, in another prime
+base for each dimension, and Faure by powers of Pascal's matrix, in one base no smaller than the dimension.
 """
 
 from functools import partial
@@ -29,7 +29,7 @@ def _random_digit(key: np.uint64, index: int, base: int) -> int:
 
 @inline
 def _carry_columns(key: np.uint64, base: int, power: int, digits: int) -> Indices:
-    """Row j is the scrambled matrix's columns 0 to j, summed: what the point gains when the index carries into digit j."""
+    """Row j sums the scrambled matrix's columns 0 to j: what the point gains when the index carries into digit j."""
     columns = np.zeros((digits, digits), np.int64)
     pascal = np.zeros(digits, np.int64)
     pascal[0] = 1

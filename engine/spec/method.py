@@ -32,7 +32,7 @@ Greek = Literal["delta", "gamma", "vega", "rho", "theta"]
 
 
 class Accuracy(Terms):
-    """When to stop. Give at most one of the first three; the default is a standard error of 1e-4 of the trade's size."""
+    """When to stop: at most one of three targets. The default is a standard error of 1e-4 of the trade's size."""
 
     std_error: Positive | None = None
     """The standard error to reach, in currency."""
@@ -59,7 +59,7 @@ class Method(Terms):
     seed: Annotated[int, Field(ge=0, le=MAX_SEED), NUMBER] | None = None
     """0 to 2⁵³ − 1. By default one is drawn, and reported."""
     resimulation: Annotated[Resimulation, ANY_CASE] | None = None
-    """Use the trade's anchor when it helps (`auto`), whenever there is one (`aligned`, `mirrored`), or never (`off`)."""
+    """Use the anchor when it helps (`auto`), whenever there is one (`aligned`, `mirrored`), or never (`off`)."""
     sampler: Annotated[SamplerName, ANY_CASE] | None = None
     """Where the draws come from."""
     construction: Annotated[Construction, ANY_CASE] | None = None

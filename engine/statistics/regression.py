@@ -36,8 +36,8 @@ def coefficients(covariance: Grid, floors: Row, prior: float) -> Row:
 def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[float, float, float]:
     """Correct each replicate's mean with coefficients fitted on the others, which leaves it unbiased.
 
-    `means` is (replicate, row), and `weights` sum to 1. Returns the estimate, its variance without the prior's part, and
-    the first control's coefficient.
+    `means` is (replicate, row), and `weights` sum to 1. Returns the estimate, its variance without the prior's part,
+    and the first control's coefficient.
     """
     replicates, size = means.shape
     centre, products = np.zeros(size), np.zeros((size, size))

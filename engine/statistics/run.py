@@ -151,7 +151,7 @@ class Run(Generic[E]):
     def shortfall(self, goals: Mapping[int, Goal]) -> float:
         if goals[0].paths is not None:
             return self._wanted(goals[0].paths) / self.samples
-        # The other outputs' goals stand for what a cold run would give them, so they never ask for more paths than that.
+        # The other goals stand for what a cold run would give, so they never ask for more paths than it takes.
         others = max((goal.shortfall(self.fit(output)) for output, goal in goals.items() if output), default=0.0)
         return max(goals[0].shortfall(self.fit()), min(others, goals[0].shortfall(self.fit(), unaided=True)))
 
@@ -179,7 +179,8 @@ class Run(Generic[E]):
 
     def _slices(self, samples: int) -> Iterator[list[Block]]:
         spans = zip(map(int, self._layout.counts(self._tally).tolist()), self._shares(samples), strict=True)
-        first, pending, size = 0, [], 0
+        pending: list[Block] = []
+        first = size = 0
         for (start, end), same in groupby(list(spans)):
             replicates = len(list(same))
             for block in _cut(Block(first, replicates, start, end - start), self._slice):

@@ -22,7 +22,7 @@ from engine.world import World
 @dataclass(frozen=True)
 class Conditioned:
     rows: Callable[[Shocks, Callable[[], Paths]], list[Row]]
-    """The discounted conditional payoffs, then any controls of mean zero. It asks for the paths only if it needs them."""
+    """The discounted conditional payoffs, then any controls of mean zero. It may not need the paths."""
     width: int
     cost: float
     """Modelled nanoseconds a path, beyond the model's."""

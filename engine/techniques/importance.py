@@ -1,4 +1,4 @@
-"""Importance sampling (Boyle, Broadie and Glasserman, section 2.7): shift the draws, and weight each path to undo it."""
+"""Importance sampling (Boyle, Broadie and Glasserman, section 2.7): shifted draws, and weights that undo the shift."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,7 +76,7 @@ def _turn_at_barrier(draws: Cube, scale: Row, drift: Row, speeds: Row, watched: 
 def drift_shift(world: World) -> Tilt:
     """Shift the drift to the mean of the draws under the payoff's own weight, which a fixed pilot finds.
 
-    An option on the best or the worst of several assets can pay through any one of them, so it gets a mixture of shifts.
+    An option on the best or the worst of several assets can pay through any of them, so it gets a mixture of shifts.
     """
     profile = np.sqrt(world.dynamics.lengths) * world.contract.exposure(world.times)
     profile = _unit(profile if profile.any() else np.sqrt(world.dynamics.lengths))

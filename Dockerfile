@@ -1,0 +1,21 @@
+FROM python:3.11-slim AS build
+WORKDIR /source
+COPY . .
+RUN python -m venv /opt/requote && /opt/requote/bin/pip install --no-cache-dir --constraint constraints.txt .
+
+FROM python:3.11-slim
+COPY --from=build /opt/requote /opt/requote
+RUN useradd --create-home --uid 10001 requote && install -d -o requote -g requote /data
+ENV PATH=/opt/requote/bin:$PATH \
+    REQUOTE_HOST=0.0.0.0 \
+    REQUOTE_DATA_DIR=/data \
+    NUMBA_CACHE_DIR=/home/requote/kernels
+USER requote
+WORKDIR /home/requote
+# Compiled for this processor. A container on another kind compiles again when it starts.
+RUN python -c "from engine.warmup import warm; warm()"
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=180s \
+    CMD ["python", "-c", "import os, urllib.request as r; r.urlopen('http://127.0.0.1:%s/readyz' % os.environ.get('REQUOTE_PORT', 8000), timeout=4)"]
+ENTRYPOINT ["requote"]
+CMD ["serve"]

@@ -1,0 +1,3 @@
+"""The HTTP API and the `requote` command."""
+
+__all__: list[str] = []

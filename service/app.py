@@ -1,0 +1,54 @@
+"""The FastAPI application."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from pydantic import SecretStr
+
+from service import monitoring, routes
+from service.access import Access
+from service.openapi import complete_schema
+from service.problems import add_handlers
+from worker.settings import Settings
+from worker.store import Store
+
+_DESCRIPTION = """Monte Carlo pricing of exotic options, where each quote reuses the last.
+
+Every POST makes a job and waits up to `wait` seconds for it. Errors are RFC 9457 problem documents."""
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    store: Store = app.state.store
+    listener = asyncio.create_task(store.listen())
+    yield
+    listener.cancel()
+    await asyncio.wait([listener], timeout=1)
+    await store.close()
+
+
+def create_app(settings: Settings | None = None) -> FastAPI:
+    """Nothing is connected until the app is served, so its schema can be read with no Redis at hand."""
+    settings = settings or Settings(redis_url=SecretStr("redis://localhost"))
+    app = FastAPIOffline(
+        title="Requote",
+        version="1",
+        description=_DESCRIPTION,
+        lifespan=_lifespan,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+    )
+    app.state.settings = settings
+    app.state.access = Access(settings)
+    app.state.store = Store(settings)
+    app.state.latency = monitoring.latency_histogram()
+    app.include_router(routes.router)
+    app.include_router(monitoring.router)
+    app.add_middleware(monitoring.Timing, latency=app.state.latency)
+    add_handlers(app)
+    complete_schema(app)
+    return app

@@ -1,0 +1,72 @@
+"""The parts of the OpenAPI schema that FastAPI cannot see, because the routes read their bodies themselves."""
+
+from typing import Any
+
+from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from service.examples import load_examples
+from service.problems import MEDIA_TYPE
+from service.schemas import BatchRequest, Problem
+
+_REFERENCE = "#/components/schemas/{model}"
+
+_BODIES: dict[str, type[BaseModel]] = {
+    "/v1/quotes": QuoteRequest,
+    "/v1/batches": BatchRequest,
+    "/v1/comparisons": ComparisonRequest,
+    "/v1/partial-hedges": HedgeRequest,
+}
+
+_MEANINGS = {
+    401: "API keys are on, and none or a wrong one was sent.",
+    403: "API keys are off, and the request came from another site or for an unknown host name.",
+    404: "There is no such thing for this API key.",
+    409: "The Idempotency-Key was used with another request, or the job cannot be replayed.",
+    413: "The body is too large.",
+    415: "The body is not marked as application/json.",
+    422: "The request is invalid. `errors` names each field and cause.",
+    429: "This caller has too many unfinished quotes. See Retry-After.",
+    503: "Redis is away or full, or no worker is ready. See Retry-After.",
+}
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    content = {MEDIA_TYPE: {"schema": {"$ref": _REFERENCE.format(model=Problem.__name__)}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
+
+
+def complete_schema(app: FastAPI) -> None:
+    """Have `app` add the request bodies, their examples and the API key when its schema is first asked for."""
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        if app.openapi_schema is None:
+            _complete(generate())
+        return generate()
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _complete(schema: dict[str, Any]) -> None:
+    models = [*_BODIES.values(), Problem]
+    _, definitions = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
+    components = schema["components"]
+    components["schemas"] = dict(sorted((definitions["$defs"] | components["schemas"]).items()))
+    components["securitySchemes"] = {"api_key": {"type": "http", "scheme": "bearer"}}
+    for path, operations in schema["paths"].items():
+        if path.startswith(("/v1/", "/metrics")):
+            for operation in operations.values():
+                operation["security"] = [{"api_key": []}, {}]
+
+    examples = load_examples()
+    first = examples["asian"].request
+    made_up: dict[str, dict[str, Any]] = {"/v1/batches": {"quotes": [first]}, "/v1/comparisons": {"quote": first}}
+    for path, model in _BODIES.items():
+        shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
+        if not shown and path in made_up:
+            shown = {"asian": {"value": made_up[path]}}
+        content = {"schema": {"$ref": _REFERENCE.format(model=model.__name__)}, "examples": shown}
+        schema["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}

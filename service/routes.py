@@ -1,0 +1,186 @@
+"""The /v1 routes."""
+
+import asyncio
+import re
+import time
+from collections.abc import AsyncIterator, Callable
+from functools import partial
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Path, Query, Request, Response
+from fastapi.sse import EventSourceResponse, format_sse_event
+
+from service import schemas, submissions
+from service.openapi import problems
+from service.problems import refusal_document
+from worker.store import Job, Refused, Store, Submission
+
+router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))
+
+Wait = Annotated[float, Query(ge=0, le=60, description="Seconds to wait for the job to end before answering.")]
+JobId = Annotated[str, Path(description="The job's `id`.")]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        max_length=255,
+        description="Any text of your own. A repeat of the request with the same key returns the first job.",
+    ),
+]
+
+_JSON = re.compile(r"application/(.+\+)?json\s*(;|$)", re.IGNORECASE)
+_INLINE_BYTES = 2048
+"""A body up to this size is checked on the event loop, since that is quicker than handing it to a thread."""
+_PROGRESS_SECONDS = 0.1
+_KEEP_ALIVE_SECONDS = 15
+
+_ACCEPTED = {202: {"model": schemas.Job, "description": "The job has not ended yet. Read it at `Location`."}}
+_NEW_JOB: dict[str, Any] = {
+    "response_model": schemas.Job,
+    "response_description": "The job has ended.",
+    "responses": {**_ACCEPTED, **problems(409, 413, 415, 429)},
+    "tags": ["pricing"],
+}
+_ON_JOB: dict[str, Any] = {"response_model": schemas.Job, "responses": problems(404), "tags": ["jobs"]}
+
+
+@router.post("/quotes", **_NEW_JOB)
+async def create_quote(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Price one trade. If it has been priced before, that price is used to reach the target sooner."""
+    return await _submit(request, partial(submissions.single, "quote"), wait, idempotency_key)
+
+
+@router.post("/batches", **_NEW_JOB)
+async def create_batch(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Price up to 10,000 trades, behind single quotes. One bad quote fails alone."""
+    return await _submit(request, submissions.batch, wait, idempotency_key)
+
+
+@router.post("/comparisons", **_NEW_JOB)
+async def create_comparison(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Price one trade by several methods, and measure each against crude simulation."""
+    return await _submit(request, partial(submissions.single, "comparison"), wait, idempotency_key)
+
+
+@router.post("/partial-hedges", **_NEW_JOB)
+async def create_partial_hedge(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """The cost, gain and default risk of hedging an option only on an event."""
+    return await _submit(request, partial(submissions.single, "partial_hedge"), wait, idempotency_key)
+
+
+@router.get("/jobs/{id}", **_ON_JOB)
+async def read_job(request: Request, id: JobId, wait: Wait = 0) -> Response:
+    """Read a job, or wait for it to end."""
+    store, caller = admit(request)
+    return _job_response(await store.read(caller, id, wait))
+
+
+@router.delete("/jobs/{id}", **_ON_JOB)
+async def cancel_job(request: Request, id: JobId) -> Response:
+    """Cancel a job. One that has already ended is returned as it is."""
+    store, caller = admit(request)
+    return _job_response(await store.cancel(caller, id))
+
+
+@router.get(
+    "/jobs/{id}/events",
+    response_class=Response,
+    tags=["jobs"],
+    responses={200: {"content": {"text/event-stream": {}}, "description": "The event stream."}, **problems(404)},
+)
+async def watch_job(request: Request, id: JobId) -> Response:
+    """Server-sent events: `progress` with each new running estimate, then `job` with the ended job."""
+    store, caller = admit(request)
+    events = _events(store, caller, await store.read(caller, id))
+    return EventSourceResponse(events, headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no"})
+
+
+@router.post(
+    "/jobs/{id}/replay", **_NEW_JOB | {"responses": {**_ACCEPTED, **problems(404, 409, 429)}, "tags": ["jobs"]}
+)
+async def replay_job(request: Request, id: JobId, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Recompute a job that succeeded, from its recorded seed, anchors and stopping point. No anchor is written."""
+    store, caller = admit(request)
+    original = await store.read(caller, id)
+    if original.status != "succeeded":
+        raise Refused("not-replayable", f"Only a job that succeeded can be replayed; this one is {original.status}.")
+    job = await store.submit(caller, Submission(original.kind, original=original.id), idempotency_key, wait)
+    return _new_job_response(job)
+
+
+@router.get("/anchors", tags=["anchors"])
+async def list_anchors(
+    request: Request,
+    after: Annotated[str, Query(max_length=200, description="The `next` of the page before.")] = "",
+    limit: Annotated[int, Query(ge=1, le=1000, description="Trades on a page, at most.")] = 100,
+) -> schemas.AnchorPage:
+    """List the trades that have a stored price."""
+    store, caller = admit(request)
+    trades, following = await store.anchors(caller, after, limit)
+    tightest = [min(anchors, key=lambda anchor: anchor.std_error) for anchors in trades]
+    return schemas.AnchorPage(anchors=[schemas.AnchorSummary.model_validate(a) for a in tightest], next=following)
+
+
+@router.delete("/anchors/{id}", status_code=204, responses=problems(404), tags=["anchors"])
+async def forget_anchor(request: Request, id: Annotated[str, Path(description="The anchor's `id`.")]) -> None:
+    """Forget a trade's stored prices, so that its next quote runs cold."""
+    store, caller = admit(request)
+    await store.forget_anchor(caller, id)
+
+
+def admit(request: Request) -> tuple[Store, str]:
+    """The only way to the store, so that no route can forget to ask who is calling."""
+    state = request.app.state
+    return state.store, state.access.caller(request.headers)
+
+
+async def _submit(request: Request, prepare: Callable[[bytes], Submission], wait: float, key: str | None) -> Response:
+    store, caller = admit(request)
+    body = await _read_body(request)
+    submission = prepare(body) if len(body) <= _INLINE_BYTES else await asyncio.to_thread(prepare, body)
+    return _new_job_response(await store.submit(caller, submission, key, wait))
+
+
+async def _read_body(request: Request) -> bytes:
+    # A page from another origin can post a form or plain text without asking, but not JSON.
+    if not _JSON.match(request.headers.get("content-type", "")):
+        raise Refused("unsupported-media-type", "Send the body with the header `Content-Type: application/json`.")
+    limit = request.app.state.settings.max_body_bytes
+    body = bytearray()
+    if int(request.headers.get("content-length", 0)) <= limit:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                break
+        else:
+            return bytes(body)
+    raise Refused("body-too-large", f"A body may have {limit:,} bytes at most.")
+
+
+def _job_response(job: Job) -> Response:
+    return Response(job.json(), media_type="application/json")
+
+
+def _new_job_response(job: Job) -> Response:
+    return Response(job.json(), 200 if job.ended else 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
+
+
+async def _events(store: Store, caller: str, job: Job) -> AsyncIterator[bytes]:
+    sent, sent_at = b"", time.monotonic()
+    while not job.ended:
+        if job.progress != sent:
+            sent, sent_at = job.progress, time.monotonic()
+            yield format_sse_event(event="progress", data_str=sent.decode() or "null")
+        elif time.monotonic() - sent_at > _KEEP_ALIVE_SECONDS:
+            sent_at = time.monotonic()
+            yield format_sse_event(comment="still running")
+        if store.closing:
+            return
+        try:
+            job = await store.read(caller, job.id, _PROGRESS_SECONDS)
+        except Refused as refused:
+            if refused.code != "store-unavailable":
+                yield format_sse_event(event="problem", data_str=refusal_document(refused).decode())
+                return
+            await asyncio.sleep(0.5)  # the job outlives an outage, and so does its stream
+    yield format_sse_event(event="job", data_str=job.json().decode())

@@ -1,0 +1,93 @@
+"""The shapes of the API's own documents. The engine defines requests and results."""
+
+from datetime import date, datetime
+from typing import Literal
+
+from engine.requests import QuoteRequest
+from engine.results import ComparisonResult, HedgeResult, QuoteResult
+from pydantic import BaseModel, ConfigDict, Field
+
+from service.submissions import MAX_BATCH
+
+
+class FieldProblem(BaseModel):
+    field: str = Field(description="Where the fault is, such as `market.assets[0].spot`; empty for the whole body.")
+    message: str = Field(description="What is wrong, and what to send instead.")
+
+
+class Problem(BaseModel):
+    """An RFC 9457 problem document."""
+
+    type: str = Field(description="The kind of problem, for programs: `urn:requote:invalid-request`, for one.")
+    title: str = Field(description="The kind of problem, for people.")
+    status: int | None = Field(None, description="The HTTP status. Absent from a job's error.")
+    detail: str = Field(description="What went wrong this time.")
+    errors: list[FieldProblem] = Field([], description="For an invalid request, each field at fault.")
+
+
+class BatchRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    quotes: list[QuoteRequest] = Field(
+        min_length=1, max_length=MAX_BATCH, description="Quotes to price. An invalid one fails alone."
+    )
+
+
+class BatchQuote(BaseModel):
+    status: Literal["succeeded", "failed", "cancelled"] = Field(description="How this quote ended.")
+    result: QuoteResult | None = Field(description="Its result, if it succeeded.")
+    error: Problem | None = Field(description="The reason, if it failed.")
+
+
+class BatchResult(BaseModel):
+    quotes: list[BatchQuote] = Field(description="One for each quote, in the order sent.")
+
+
+class RunningEstimate(BaseModel):
+    price: float = Field(description="The estimate so far, in the trade's currency.")
+    std_error: float = Field(description="Its standard error, in the same unit.")
+    paths: int = Field(description="Paths simulated so far.")
+
+
+class BatchProgress(BaseModel):
+    done: int = Field(description="Quotes that have ended.")
+    total: int = Field(description="Quotes in the batch.")
+
+
+class Job(BaseModel):
+    id: str = Field(description="Names the job in `/v1/jobs/{id}`.")
+    kind: Literal["quote", "batch", "comparison", "partial_hedge"] = Field(description="What was asked for.")
+    status: Literal["queued", "running", "succeeded", "failed", "cancelled"] = Field(
+        description="The last three are final."
+    )
+    progress: RunningEstimate | BatchProgress | None = Field(description="While running, what is known so far.")
+    result: QuoteResult | BatchResult | ComparisonResult | HedgeResult | None = Field(
+        description="The answer, once the job has succeeded. A cancelled batch keeps the quotes that had ended."
+    )
+    error: Problem | None = Field(description="The reason, if the job failed.")
+
+
+class AnchorSummary(BaseModel):
+    """The tightest stored price of one trade."""
+
+    model_config = ConfigDict(from_attributes=True)
+
+    id: str = Field(description="The trade's key, as in a result's `anchor.id`.")
+    price: float = Field(description="The stored price, in the trade's currency.")
+    std_error: float = Field(description="Its standard error, in the same unit.")
+    seed: int = Field(description="The seed of the run that made it.")
+    as_of: float | datetime | date | str = Field(description="Its valuation time: a date-time, or years.")
+    refined: bool = Field(description="Whether an idle worker made it, and not a quote.")
+
+
+class AnchorPage(BaseModel):
+    anchors: list[AnchorSummary] = Field(description="One for each trade, in the order of their ids.")
+    next: str | None = Field(description="Send as `after` for the next page; null on the last.")
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = Field("ok", description="Anything else is an error response.")
+
+
+class Readiness(Health):
+    workers: int = Field(description="Worker processes that are warm and alive.")

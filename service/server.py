@@ -1,0 +1,39 @@
+"""Serves the API with Uvicorn."""
+
+import gc
+import logging
+import socket
+
+import uvicorn
+from fastapi import FastAPI
+
+from service.app import create_app
+from service.listener import listen, url_of
+from worker.settings import Settings
+
+log = logging.getLogger("requote.api")
+
+
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        # A caller who is waiting gets the job's id now, to read it from the next server.
+        assert isinstance(self.config.app, FastAPI)
+        self.config.app.state.store.release_waiters()
+        await super().shutdown(sockets)
+
+
+def run_api(settings: Settings) -> int:
+    listener = listen(settings)
+    config = uvicorn.Config(
+        create_app(settings),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=3,
+    )
+    gc.freeze()  # so that a full collection has little to walk
+    log.info("listening on %s", url_of(listener))
+    _Server(config).run([listener])
+    return 0

@@ -1,0 +1,3 @@
+"""The Celery worker, and the Redis stores that hold jobs and anchors."""
+
+__all__: list[str] = []

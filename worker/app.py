@@ -1,0 +1,170 @@
+"""The Celery app: a prefork pool whose one task takes turns on whatever job is most urgent."""
+
+import gc
+import logging
+import os
+import ssl
+import sys
+import threading
+import time
+from importlib.resources import files
+from typing import Any
+from urllib.parse import quote
+
+from celery import Celery, signals
+from celery.worker.consumer import Consumer
+from celery.worker.state import maybe_shutdown
+from engine.warmup import warm
+from kombu import Queue
+from redis.connection import parse_url
+from threadpoolctl import threadpool_limits
+
+from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
+from worker.leases import Leases
+from worker.logs import configure_logs
+from worker.settings import Settings
+from worker.turns import Turns
+
+log = logging.getLogger("requote.worker")
+
+TASK_SECONDS = 0.25
+"""A task goes on taking turns for this long, which saves messages and still lets a worker stop promptly."""
+
+app = Celery("requote", set_as_current=False)
+app.conf.update(
+    accept_content=["json"],
+    task_serializer="json",
+    task_ignore_result=True,
+    # Declaring a queue is a write, which a full store would refuse to a worker that has come to empty it.
+    task_queues=[Queue(QUEUE, no_declare=True)],
+    task_default_queue=QUEUE,
+    # With late acknowledgement and this prefetch, a worker fetches a task only when it has a free process.
+    task_acks_late=True,
+    worker_prefetch_multiplier=1,
+    worker_enable_prefetch_count_reduction=False,
+    worker_consumer="worker.app:ReconnectingConsumer",
+    worker_lost_wait=1,
+    worker_proc_alive_timeout=300,
+    worker_enable_remote_control=False,
+    worker_disable_rate_limits=True,
+    worker_redirect_stdouts=False,
+    worker_cancel_long_running_tasks_on_connection_loss=False,
+    broker_connection_retry_on_startup=True,
+    broker_connection_max_retries=None,
+    broker_channel_error_retry=True,
+    broker_transport_options={
+        # Leases bring lost work back, so the broker's own record of unacknowledged tasks would be two idle writes.
+        "ack_emulation": False,
+        "priority_steps": [0],
+        "socket_timeout": 5 * TIMEOUT_SECONDS,
+        "socket_connect_timeout": TIMEOUT_SECONDS,
+        "health_check_interval": 10,
+    },
+)
+
+_process: tuple[Leases, Turns]
+
+
+@app.task(name=TASK)  # type: ignore[untyped-decorator]
+def work() -> None:
+    leases, turns = _process
+    until = time.monotonic() + TASK_SECONDS
+    while turns.take():
+        if time.monotonic() > until:
+            leases.wake()
+            return
+
+
+class ReconnectingConsumer(Consumer):  # type: ignore[misc]
+    """Comes back promptly, and alive, after Redis has been away."""
+
+    def on_connection_error_after_connected(self, exc: Exception) -> None:
+        # With a pop in flight, kombu 5.7.0 reads its reply while closing, on a connection that it has already
+        # taken apart, and the worker exits.
+        if channel := getattr(self.connection, "_default_channel", None):
+            channel._in_poll = None
+        super().on_connection_error_after_connected(exc)
+
+    def ensure_connected(self, conn: Any) -> Any:
+        # Celery's own back-off grows to half a minute.
+        def note(error: Exception, _interval: float) -> None:
+            log.debug("waiting for the broker: %s", error)
+
+        return conn.ensure_connection(note, interval_start=0.25, interval_step=0, callback=maybe_shutdown)
+
+
+def _broker(url: str) -> dict[str, object]:
+    """Celery's settings for a redis-py URL."""
+    parts = parse_url(url)  # type: ignore[no-untyped-call]
+    login = ":".join(quote(parts.get(name) or "", safe="") for name in ("username", "password"))
+    login = "" if login == ":" else f"{login}@"
+    database = parts.get("db", 0)
+    if "path" in parts:
+        return {"broker_url": f"redis+socket://{login}{quote(parts['path'])}?virtual_host={database}"}
+    host = parts.get("host", "localhost")
+    address = f"{f'[{host}]' if ':' in host else host}:{parts.get('port', 6379)}"
+    options: dict[str, object] = {"broker_url": f"redis://{login}{address}/{database}"}
+    if url.startswith("rediss:"):
+        given = {name: value for name, value in parts.items() if name.startswith("ssl_")}
+        options["broker_use_ssl"] = {"ssl_cert_reqs": ssl.CERT_REQUIRED} | given
+    return options
+
+
+def _warm() -> None:
+    warm()
+    threadpool_limits(1)
+
+
+def _beat(leases: Leases, seconds: float) -> None:
+    parent = os.getppid()
+    while os.getppid() == parent:
+        try:
+            leases.beat()
+        except Exception:
+            log.exception("heartbeat failed")
+        time.sleep(seconds)
+    os._exit(1)  # an orphan gets no more tasks, and must not pass for a live worker
+
+
+def _start_process(**_: object) -> None:
+    global _process
+    settings = Settings()
+    configure_logs(settings.log_level)
+    if "numba" not in sys.modules:  # where the pool spawns its processes, they inherit no kernels
+        _warm()
+    leases = Leases(settings)
+    _process = leases, Turns(leases)
+    threading.Thread(target=_beat, args=(leases, settings.lease_seconds / 8), daemon=True).start()
+
+
+def _keep_our_logs(**_: object) -> None:
+    """Celery leaves logging alone if anything listens for this signal."""
+
+
+signals.worker_process_init.connect(_start_process)
+signals.setup_logging.connect(_keep_our_logs)
+
+
+def run_worker(settings: Settings) -> int:
+    """Load the kernels once, then serve tasks with `settings.workers` processes until told to stop."""
+    os.environ.update(settings.environment())
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]  # another application's broker would override ours
+    os.environ["C_FORCE_ROOT"] = "1"  # Celery's objection to root is about pickle, which is off
+    if not os.access(str(files("engine")), os.W_OK):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(settings.data_dir.resolve() / "kernels"))
+    started = time.perf_counter()
+    _warm()
+    log.info("kernels ready", extra={"seconds": round(time.perf_counter() - started, 2)})
+    gc.freeze()  # the collector would otherwise stall a quote to walk, and so copy, all that Numba has loaded
+    app.conf.update(_broker(settings.store_url))
+    worker = app.Worker(
+        concurrency=settings.workers,
+        pool_cls="prefork",
+        quiet=True,
+        without_mingle=True,
+        without_gossip=True,
+        without_heartbeat=True,
+    )
+    worker.start()
+    return int(worker.exitcode or 0)

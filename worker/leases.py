@@ -1,0 +1,221 @@
+"""A worker process's side of the store: it leases one unit of work at a time, and reports what it made."""
+
+import hashlib
+import itertools
+import logging
+import time
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import redis
+from engine.anchors import Anchor, keep
+
+from worker.connection import connect, script
+from worker.formats import SEEDS, draw_seed, pack_anchors, problem, unpack_anchors
+from worker.settings import Settings
+
+log = logging.getLogger("requote.worker")
+
+STEP = -1
+"""The unit of work that moves a program from one round to the next. Other units are slices."""
+
+MAX_TRIES = 3
+_GAVE_UP = problem(
+    "worker-lost", f"A worker died while running this job on each of {MAX_TRIES} tries. It may need more memory."
+)
+
+Argument = bytes | str | int | float
+
+
+@dataclass(frozen=True)
+class Inputs:
+    request: bytes
+    anchors: bytes | None
+    """None until the job's anchors have been pinned."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One unit of work on one job, and where that job stands."""
+
+    job_id: str
+    unit: int
+    format: int
+    kind: str
+    seed: int
+    run: int
+    """How often the job has had to start again."""
+    replay: bool
+    round: int
+    slices: int
+    """Slices in the open round; 0 if none is open."""
+    cutoff: int | None
+    """The round at which time ran out."""
+    clock: float
+    """Seconds counted against `max_seconds` so far."""
+    engine_seconds: float
+    inputs: Inputs | None
+
+
+@dataclass(frozen=True)
+class NewAnchor:
+    anchor: Anchor
+    stored: bytes
+    """The trade's anchors as the job read them, and `earlier` as it decoded them."""
+    earlier: Sequence[Anchor]
+    refinable: bool
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: str
+    answer: bytes | str
+    cutoff: int | None = None
+    paths: int = 0
+    anchor_use: str = ""
+    new_anchor: NewAnchor | None = None
+
+
+def _engine_build() -> str:
+    """Changes whenever the engine's code does."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(str(files("engine"))).rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+ENGINE_BUILD = _engine_build()
+
+
+def _or_blank(value: float | None) -> Argument:
+    return "" if value is None else value
+
+
+class Leases:
+    """Every call waits for as long as Redis is away, and is safe to repeat."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._client = connect(settings.store_url)
+        self._scripts = {
+            name: self._client.register_script(script(name))
+            for name in ("claim", "recall", "pin", "report", "wake", "beat")
+        }
+        self._name = uuid.uuid4().hex
+        self._numbers = itertools.count()
+        self._lease_ms = round(settings.lease_seconds * 1000)
+        self._turn = ""
+        self._claimed_at = 0.0
+        self.more = False
+        """Whether work was waiting at the last report."""
+        self.accepted = False
+        """Whether the store took the last report. It refuses that of a cancelled job, or after the lease ran out."""
+
+    def claim(self) -> Turn | None:
+        self._turn = f"{self._name}.{next(self._numbers)}"
+        reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed())
+        self._claimed_at = time.perf_counter()
+        self.more = reply is not None
+        if reply is None:
+            return None
+        job_id, unit, version, kind, seed, index, run, replay, position, slices, cutoff, clock, seconds, *inputs = reply
+        return Turn(
+            job_id=job_id.decode(),
+            unit=int(unit),
+            format=int(version),
+            kind=kind.decode(),
+            seed=(int(seed) + int(index or 0)) % SEEDS,
+            run=int(run or 0),
+            replay=bool(replay),
+            round=int(position or 0),
+            slices=int(slices or 0),
+            cutoff=None if cutoff is None else int(cutoff),
+            clock=float(clock or 0),
+            engine_seconds=float(seconds or 0),
+            inputs=Inputs(*inputs[0]) if inputs else None,
+        )
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the turn began."""
+        return time.perf_counter() - self._claimed_at
+
+    def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
+        """The job's inputs, its journal from `position` on and its finished slices; None if the turn is void."""
+        reply = self._call("recall", self._turn, position, int(needs_inputs))
+        return None if reply is None else (Inputs(*reply[0]) if reply[0] else None, reply[1], reply[2])
+
+    def pin(self, trade: str) -> bytes:
+        return bytes(self._call("pin", self._turn, trade))
+
+    def save_slice(self, part: bytes, engine_seconds: float) -> None:
+        self._report("slice", engine_seconds, part)
+
+    def open_round(
+        self,
+        journal: Sequence[bytes],
+        slices: int,
+        limit: float | None,
+        progress: str,
+        cutoff: int | None,
+        engine_seconds: float,
+    ) -> None:
+        """Extend the journal and offer the next round's slices to all workers, who drop it at `limit` seconds."""
+        self._report("round", engine_seconds, slices, _or_blank(limit), progress, _or_blank(cutoff), *journal)
+
+    def end(self, ending: Ending) -> None:
+        """Store the answer and the anchor in one step, so that whoever sees the one finds the other."""
+        head = (ending.status, ending.answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use)
+        new = ending.new_anchor
+        if new is None:
+            self._report("end", 0, *head, "", "")
+            return
+        stored, earlier = new.stored, new.earlier
+        while True:
+            verdict, stored = self._report(
+                "end",
+                0,
+                *head,
+                new.anchor.id,
+                hashlib.sha1(stored, usedforsecurity=False).hexdigest(),
+                pack_anchors(keep(earlier, new.anchor)),
+                self._settings.anchor_ttl_seconds,
+                self._settings.max_anchors,
+                int(new.refinable and bool(earlier) and self._settings.refinement_share > 0),
+            )
+            if verdict != b"conflict":
+                return
+            earlier = unpack_anchors(stored)
+
+    def abandon(self) -> None:
+        """Stop renewing the lease. If the turn was not reported, another worker will get it."""
+        self._turn = ""
+
+    def wake(self) -> None:
+        self._call("wake")
+
+    def beat(self) -> None:
+        share = self._settings.refinement_share
+        for job_id in self._call("beat", self._name, self._turn, self._lease_ms, share, MAX_TRIES, _GAVE_UP):
+            log.warning("took back work from a lost worker", extra={"job_id": job_id.decode()})
+
+    def _report(self, what: str, engine_seconds: float, *details: Argument) -> Any:
+        reply = self._call("report", self._turn, what, f"{self.elapsed:.6f}", f"{engine_seconds:.9f}", *details)
+        self.accepted, self.more = reply[0] == b"accepted", bool(reply[1])
+        return reply
+
+    def _call(self, name: str, *arguments: Argument) -> Any:
+        warned = False
+        while True:
+            try:
+                return self._scripts[name](args=arguments)
+            except (redis.ConnectionError, redis.TimeoutError, redis.ReadOnlyError) as error:
+                if not warned:
+                    log.warning("waiting for Redis: %s", error)
+                    warned = True
+                self._client.connection_pool.disconnect(inuse_connections=False)
+                time.sleep(0.2)

@@ -1,0 +1,163 @@
+-- Shared by every script. The job record is the truth; a Celery task only tells a worker to take the most urgent turn.
+--
+-- job:ID           hash   the record (docs/deployment.md lists the fields that are kept)
+-- job:ID:journal   list   the outcome of each finished round
+-- job:ID:parts     hash   the open round's finished slices, and the tries that each unit of work has had
+-- job:ID:quotes    hash   a batch's requests, and what a replay needs of each
+-- job:ID:results   hash   a batch's answers
+-- job:ID:open      set    a batch's quotes in progress, each a job of its own
+-- ready            zset   jobs with a unit of work free, most urgent first
+-- leases, held     zset of each turn's expiry, hash of what the turn holds
+
+local call = redis.call
+local READY, LEASES, HELD = 'requote:ready', 'requote:leases', 'requote:held'
+local WORKERS, PENDING, COUNTS = 'requote:workers', 'requote:pending', 'requote:counts'
+local REQUOTED, IDLE = 'requote:requoted', 'requote:idle'
+
+-- The unit of work that moves a program on from one round to the next. Slices are the units 0, 1, 2...
+local STEP = '-1'
+
+-- Scores in READY are milliseconds, plus one of these.
+local STARTED, BATCH_QUOTE, BATCH, REFINEMENT = 5000, 1e13, 2e13, 3e13
+
+local time = call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+local function job_key(id) return 'requote:job:' .. id end
+local function anchor_key(caller, trade) return 'requote:anchor:' .. caller .. ':' .. trade end
+local function anchors_by_id(caller) return 'requote:anchors:' .. caller .. ':by-id' end
+local function anchors_by_expiry(caller) return 'requote:anchors:' .. caller .. ':by-expiry' end
+
+local function fields(id, ...) return unpack(call('HMGET', job_key(id), ...)) end
+local function is_live(status) return status == 'queued' or status == 'running' end
+
+-- Send up to `count` Celery tasks. Each takes turns while there are any, so one waiting for each worker is enough.
+local function wake(count)
+  local room = math.max(call('ZCARD', WORKERS), 1) - call('LLEN', QUEUE)
+  for _ = 1, math.min(count, room) do
+    local id = time[1] .. '-' .. call('HINCRBY', COUNTS, 'tasks', 1)
+    call('LPUSH', QUEUE, (string.gsub(TASK_MESSAGE, '@', id)))
+  end
+end
+
+-- New quotes go first, then started ones in rotation, then batches, then refinement.
+-- A started quote that has waited for STARTED milliseconds ranks as new, so a flood of small ones cannot starve it.
+local function enqueue(id)
+  local kind, status, parent, created = fields(id, 'kind', 'status', 'batch', 'created')
+  local score = now
+  if kind == 'refinement' then score = REFINEMENT + created
+  elseif kind == 'batch' then score = BATCH + now
+  elseif parent then score = BATCH_QUOTE + created
+  elseif status == 'running' then score = now + STARTED end
+  call('ZADD', READY, score, id)
+end
+
+local function create(id, kind, caller, seed, ...)
+  call('HSET', job_key(id), 'format', FORMAT, 'kind', kind, 'caller', caller, 'seed', seed, 'status', 'queued',
+    'created', now, 'free', STEP, 'epoch', 0, ...)
+  enqueue(id)
+end
+
+-- Open a new phase of a job. Turns still out on the old one are void, because they carry the old epoch.
+local function offer(id, units)
+  call('HINCRBY', job_key(id), 'epoch', 1)
+  call('HSET', job_key(id), 'free', units)
+  enqueue(id)
+end
+
+-- Fix the anchors that a job uses, once, so that every retry and replay starts from the same ones.
+local function pin(id, trade)
+  local caller, anchors = fields(id, 'caller', 'anchors')
+  if not anchors then
+    anchors = redis.pcall('GET', anchor_key(caller, trade))
+    if type(anchors) ~= 'string' then anchors = '' end
+    call('HSET', job_key(id), 'anchors', anchors)
+  end
+  return anchors
+end
+
+local function forget_anchor(caller, trade)
+  call('ZREM', anchors_by_id(caller), trade)
+  call('ZREM', anchors_by_expiry(caller), trade)
+  call('ZREM', REQUOTED, caller .. ':' .. trade)
+  return call('DEL', anchor_key(caller, trade))
+end
+
+-- Refinement spends a budget of idle time, and leaves one of several workers free for the next quote.
+local function may_refine()
+  local credit = tonumber(call('HGET', IDLE, 'credit') or 0)
+  return credit > 0 and call('ZCARD', LEASES) < math.max(call('ZCARD', WORKERS) - 1, 1)
+end
+
+local function most_urgent()
+  local first = call('ZRANGE', READY, 0, 0, 'WITHSCORES')
+  if first[1] and (tonumber(first[2]) < REFINEMENT or may_refine()) then return first[1] end
+end
+
+-- The job and unit that a turn holds, unless its lease has run out or the job has moved on.
+local function holding(turn)
+  local id, epoch, unit = string.match(call('HGET', HELD, turn) or '', '(%S+) (%S+) (%S+)')
+  if not id then return end
+  local status, current = fields(id, 'status', 'epoch')
+  if is_live(status) and current == epoch then return id, unit end
+end
+
+local function release(turn)
+  call('ZREM', LEASES, turn)
+  call('HDEL', HELD, turn)
+end
+
+local function discard(id)
+  call('ZREM', READY, id)
+  call('UNLINK', job_key(id), job_key(id) .. ':journal', job_key(id) .. ':parts')
+end
+
+local function unqueue(caller, count)
+  if call('HINCRBY', PENDING, caller, 0 - count) <= 0 then call('HDEL', PENDING, caller) end
+end
+
+-- End a job. `answer` is the JSON of its result or its error.
+local function close(id, status, answer)
+  local key = job_key(id)
+  local kind, caller, batch, index = fields(id, 'kind', 'caller', 'batch', 'index')
+  call('HINCRBY', COUNTS, 'jobs:' .. kind .. ':' .. status, 1)
+  if kind == 'refinement' then return discard(id) end
+  if batch then
+    local anchors, cutoff = fields(id, 'anchors', 'cutoff')
+    local quotes = job_key(batch) .. ':quotes'
+    if anchors then call('HSET', quotes, 'anchors:' .. index, anchors) end
+    if cutoff then call('HSET', quotes, 'cutoff:' .. index, cutoff) end
+    call('HSET', job_key(batch) .. ':results', index, status .. ' ' .. answer)
+    call('SREM', job_key(batch) .. ':open', id)
+    discard(id)
+    unqueue(caller, 1)
+    if call('HINCRBY', job_key(batch), 'unfinished', -1) == 0 then close(batch, 'succeeded', '') end
+    return
+  end
+  local unfinished, ttl, watchers, idempotency = fields(id, 'unfinished', 'ttl', 'watchers', 'idempotency')
+  unqueue(caller, unfinished)
+  call('ZREM', READY, id)
+  call('HSET', key, 'status', status, 'answer', answer)
+  call('HDEL', key, 'free', 'epoch', 'progress', 'watchers', 'unfinished', 'round', 'slices', 'missing', 'limit',
+    'clock', 'clock_at', 'seconds', 'build', 'run', 'next')
+  call('EXPIRE', key, ttl)
+  if idempotency then call('EXPIRE', idempotency, ttl) end
+  if kind == 'batch' then
+    for _, quote in ipairs(call('SMEMBERS', key .. ':open')) do discard(quote) end
+    call('EXPIRE', key .. ':quotes', ttl)
+    call('EXPIRE', key .. ':results', ttl)
+  end
+  call('UNLINK', key .. ':journal', key .. ':parts', key .. ':open')
+  for channel in string.gmatch(watchers or '', '%S+') do call('PUBLISH', channel, id .. ' ' .. status .. ' ' .. answer) end
+end
+
+-- Book a turn's time, and return the seconds that count against the job's max_seconds. Turns side by side count once.
+-- A gap between turns counts for half a second at most, so that an outage does not cut a job short.
+local function charge(id, seconds)
+  local kind, clock, clock_at = fields(id, 'kind', 'clock', 'clock_at')
+  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000, seconds + 0.5), 0)
+  call('HSET', job_key(id), 'clock', clock, 'clock_at', now)
+  call('HINCRBYFLOAT', COUNTS, 'busy_seconds', seconds)
+  if kind == 'refinement' then call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds) end
+  return clock
+end

@@ -1,0 +1,13 @@
+-- Read a caller's job; first cancel it, or ask to be told of its end.
+local id, caller, watcher, cancel = unpack(ARGV)
+local owner, status, watchers = fields(id, 'caller', 'status', 'watchers')
+if owner ~= caller then return false end
+
+if is_live(status) then
+  if cancel == '1' then
+    close(id, 'cancelled', '')
+  elseif watcher ~= '' and not string.find(watchers, watcher, 1, true) then
+    call('HSET', job_key(id), 'watchers', watchers .. ' ' .. watcher)
+  end
+end
+return {fields(id, 'format', 'kind', 'status', 'progress', 'answer', 'count', 'unfinished')}

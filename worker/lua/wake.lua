@@ -1,0 +1,2 @@
+-- A task that ends with work still waiting sends the next one.
+wake(1)

@@ -1,0 +1,204 @@
+"""Runs a job's program one short turn at a time, in whichever process is free.
+
+A turn is one slice of a round, or the step between rounds. A step goes straight on through rounds of one slice while
+it is young, so a small quote is a single turn and writes nothing but its answer.
+"""
+
+import json
+import logging
+import math
+import time
+from collections import OrderedDict
+from dataclasses import asdict
+from typing import cast
+
+from engine.anchors import refinement, trade_key
+from engine.errors import InvalidRequest, PricingError
+from engine.results import QuoteResult
+
+from engine import jobs
+from engine.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
+from worker.connection import FORMAT
+from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
+from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn
+
+log = logging.getLogger("requote.worker")
+
+INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
+"""A step starts no further slice once it is this old."""
+
+LIVE_PROGRAMS = 16
+
+
+class _Ended(Exception):
+    """The job is over before its program has begun."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
+class _Run:
+    """A job's program in this process, standing at round number `position`."""
+
+    def __init__(self, turn: Turn, inputs: Inputs, leases: Leases) -> None:
+        if turn.format != FORMAT:
+            raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
+        if inputs.request.startswith(REFUSAL):
+            raise _Ended(Ending("failed", inputs.request.removeprefix(REFUSAL)))
+        self.stored = inputs.anchors or b""
+        self.anchors = unpack_anchors(self.stored)
+        if turn.kind == "refinement":
+            wanted = refinement(self.anchors) if self.anchors else None
+            if wanted is None:
+                raise _Ended(Ending("cancelled", ""))
+            self.max_seconds = wanted.max_seconds
+            self._program = jobs.start(wanted, turn.seed, self.anchors, refining=True)
+        else:
+            request = jobs.parse(cast(jobs.Kind, turn.kind), json.loads(inputs.request))
+            if inputs.anchors is None and (trade := trade_key(request)):
+                self.stored = leases.pin(trade)
+                self.anchors = unpack_anchors(self.stored)
+            self.max_seconds = request.max_seconds
+            self._program = jobs.start(request, turn.seed if request.seed is None else request.seed, self.anchors)
+        self.position = -1
+        self.now: Round | jobs.Finished
+        started = time.perf_counter()
+        self.send(None)
+        self.planning_seconds = time.perf_counter() - started
+
+    def send(self, outcome: Outcome | None) -> None:
+        self.position += 1
+        try:
+            self.now = self._program.send(outcome)
+        except StopIteration as stop:
+            self.now = stop.value
+
+    @property
+    def round(self) -> Round:
+        if not isinstance(self.now, Round):
+            raise RuntimeError("the program ended before its journal did")
+        return self.now
+
+
+class Turns:
+    """Takes turns for one process, and keeps its recent programs so that each need not be rebuilt for every slice."""
+
+    def __init__(self, leases: Leases) -> None:
+        self._leases = leases
+        self._runs: OrderedDict[tuple[str, int, int], _Run] = OrderedDict()
+
+    def take(self) -> bool:
+        """Take the most urgent turn, if any. Returns whether another is waiting."""
+        try:
+            turn = self._leases.claim()
+            if turn is None:
+                self._runs.clear()
+            elif ending := self._attempt(turn):
+                self._leases.end(ending)
+                if self._leases.accepted:
+                    details = {"job_id": turn.job_id, "kind": turn.kind, "status": ending.status}
+                    log.log(logging.DEBUG if turn.kind == "refinement" else logging.INFO, "job ended", extra=details)
+        finally:
+            self._leases.abandon()
+        return self._leases.more
+
+    def _attempt(self, turn: Turn) -> Ending | None:
+        try:
+            return self._play(turn)
+        except _Ended as ended:
+            return ended.ending
+        except InvalidRequest as error:
+            return Ending("failed", invalid_request(error.errors))
+        except PricingError as error:
+            return Ending("failed", problem("pricing-failed", str(error)))
+        except Exception:
+            log.exception("job raised an error", extra={"job_id": turn.job_id})
+            return Ending("failed", problem("internal-error", "Pricing failed. The worker's log has the cause."))
+
+    def _play(self, turn: Turn) -> Ending | None:
+        key = (turn.job_id, turn.seed, turn.run)
+        # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
+        caught_up = self._catch_up(turn, self._runs.pop(key, None))
+        if caught_up is None:
+            return None
+        run, parts = caught_up
+        if turn.unit != STEP:
+            started = time.perf_counter()
+            part = Outcome(run.round.run(turn.unit), time.perf_counter() - started)
+            self._leases.save_slice(pack_outcome(part), part.seconds)
+        elif ending := self._step(turn, run, parts):
+            return ending
+        elif not self._leases.accepted:
+            return None
+        self._runs[key] = run
+        if len(self._runs) > LIVE_PROGRAMS:
+            self._runs.popitem(last=False)
+        return None
+
+    def _catch_up(self, turn: Turn, run: _Run | None) -> tuple[_Run, list[Outcome]] | None:
+        """The program at the job's open round and, for a step, that round's slices. None if the turn is void."""
+        if turn.inputs:
+            return _Run(turn, turn.inputs, self._leases), []
+        if run and run.position > turn.round:
+            run = None
+        if run and run.position == turn.round and turn.unit != STEP:
+            return run, []
+        recalled = self._leases.recall(run.position if run else 0, needs_inputs=run is None)
+        if recalled is None:
+            return None
+        inputs, journal, parts = recalled
+        run = run or _Run(turn, cast(Inputs, inputs), self._leases)
+        for entry in journal:
+            run.send(unpack_outcome(entry) if entry else None)
+        return run, [unpack_outcome(part) for part in parts]
+
+    def _step(self, turn: Turn, run: _Run, parts: list[Outcome]) -> Ending | None:
+        """Go on to the job's end, or to a round that is shared out."""
+        started = time.perf_counter() - (run.planning_seconds if turn.inputs else 0)
+        limit = math.inf if turn.replay else run.max_seconds
+        cutoff = turn.cutoff
+        journal: list[Outcome | None] = []
+        while isinstance(work := run.now, Round):
+            if cutoff is None and not parts and not work.essential and turn.clock + self._leases.elapsed > limit:
+                cutoff = run.position
+            if parts:
+                outcome = Outcome(work.merge([part.values for part in parts]), sum(part.seconds for part in parts))
+                parts = []
+            elif cutoff is not None and run.position >= cutoff and not work.essential:
+                outcome = None
+            elif work.slices == 0 or (work.slices == 1 and self._leases.elapsed < INLINE_SECONDS):
+                began = time.perf_counter()
+                outcome = Outcome(work.merge([work.run(i) for i in range(work.slices)]), time.perf_counter() - began)
+            else:
+                self._leases.open_round(
+                    [pack_outcome(entry) for entry in journal],
+                    work.slices,
+                    None if work.essential or turn.replay else limit,
+                    _progress(work.progress),
+                    cutoff,
+                    time.perf_counter() - started,
+                )
+                return None
+            journal.append(outcome)
+            run.send(outcome)
+        return _success(turn, run, work, cutoff, turn.engine_seconds + time.perf_counter() - started)
+
+
+def _progress(progress: Progress | None) -> str:
+    if progress is None or not math.isfinite(progress.price + progress.std_error):
+        return ""
+    return json.dumps(asdict(progress) | {"paths": int(progress.paths)})
+
+
+def _success(turn: Turn, run: _Run, finished: jobs.Finished, cutoff: int | None, seconds: float) -> Ending:
+    result = finished.result.model_copy(update={"compute_seconds": seconds})
+    is_quote = turn.kind == "quote" and not turn.replay
+    new_anchor = None
+    if finished.anchor and not turn.replay:
+        new_anchor = NewAnchor(finished.anchor, run.stored, run.anchors, refinable=is_quote)
+    paths, anchor_use = 0, ""
+    if isinstance(result, QuoteResult):
+        paths = result.paths
+        if is_quote and (result.anchor or finished.anchor):
+            anchor_use = "hit" if result.anchor else "miss"
+    return Ending("succeeded", result.model_dump_json(), cutoff, paths, anchor_use, new_anchor)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from service.examples import load_examples
 from service.problems import MEDIA_TYPE
 from service.schemas import BatchRequest, Problem
@@ -51,7 +51,7 @@ def complete_schema(app: FastAPI) -> None:
 
 
 def _complete(schema: dict[str, Any]) -> None:
-    models = [*_BODIES.values(), Problem]
+    models: list[type[BaseModel]] = [*_BODIES.values(), Problem]
     _, definitions = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     components = schema["components"]
     components["schemas"] = dict(sorted((definitions["$defs"] | components["schemas"]).items()))

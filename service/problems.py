@@ -2,13 +2,13 @@
 
 from http import HTTPStatus
 
-from engine.errors import FieldError, InvalidRequest
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
+from engine.errors import FieldError, InvalidRequest
 from worker.formats import invalid_request, problem
 from worker.store import Refused
 

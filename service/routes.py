@@ -34,13 +34,16 @@ _INLINE_BYTES = 2048
 _PROGRESS_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15
 
-_ACCEPTED = {202: {"model": schemas.Job, "description": "The job has not ended yet. Read it at `Location`."}}
+_ACCEPTED: dict[int | str, Any] = {
+    202: {"model": schemas.Job, "description": "The job has not ended yet. Read it at `Location`."}
+}
 _NEW_JOB: dict[str, Any] = {
     "response_model": schemas.Job,
     "response_description": "The job has ended.",
     "responses": {**_ACCEPTED, **problems(409, 413, 415, 429)},
     "tags": ["pricing"],
 }
+_REPLAY: dict[str, Any] = _NEW_JOB | {"responses": {**_ACCEPTED, **problems(404, 409, 429)}, "tags": ["jobs"]}
 _ON_JOB: dict[str, Any] = {"response_model": schemas.Job, "responses": problems(404), "tags": ["jobs"]}
 
 
@@ -95,9 +98,7 @@ async def watch_job(request: Request, id: JobId) -> Response:
     return EventSourceResponse(events, headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no"})
 
 
-@router.post(
-    "/jobs/{id}/replay", **_NEW_JOB | {"responses": {**_ACCEPTED, **problems(404, 409, 429)}, "tags": ["jobs"]}
-)
+@router.post("/jobs/{id}/replay", **_REPLAY)
 async def replay_job(request: Request, id: JobId, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
     """Recompute a job that succeeded, from its recorded seed, anchors and stopping point. No anchor is written."""
     store, caller = admit(request)

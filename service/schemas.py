@@ -1,12 +1,11 @@
 """The shapes of the API's own documents. The engine defines requests and results."""
 
-from datetime import date, datetime
 from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
 
 from engine.requests import QuoteRequest
 from engine.results import ComparisonResult, HedgeResult, QuoteResult
-from pydantic import BaseModel, ConfigDict, Field
-
 from service.submissions import MAX_BATCH
 
 
@@ -76,7 +75,7 @@ class AnchorSummary(BaseModel):
     price: float = Field(description="The stored price, in the trade's currency.")
     std_error: float = Field(description="Its standard error, in the same unit.")
     seed: int = Field(description="The seed of the run that made it.")
-    as_of: float | datetime | date | str = Field(description="Its valuation time: a date-time, or years.")
+    as_of: float | str = Field(description="Its valuation time: a date-time, or years.")
     refined: bool = Field(description="Whether an idle worker made it, and not a quote.")
 
 
@@ -86,7 +85,7 @@ class AnchorPage(BaseModel):
 
 
 class Health(BaseModel):
-    status: Literal["ok"] = Field("ok", description="Anything else is an error response.")
+    status: Literal["ok"] = Field(default="ok", description="Anything else is an error response.")
 
 
 class Readiness(Health):

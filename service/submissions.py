@@ -2,10 +2,9 @@
 
 import json
 
+from engine import jobs
 from engine.anchors import trade_key
 from engine.errors import FieldError, InvalidRequest
-
-from engine import jobs
 from service import decoding
 from worker.formats import REFUSAL, invalid_request
 from worker.store import Submission

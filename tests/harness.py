@@ -18,7 +18,7 @@ from service.embedded import store_url
 
 ROOT = Path(__file__).parent.parent
 REQUOTE = (sys.executable, "-m", "service")
-START_SECONDS = 600  # a first start compiles, perhaps on a busy machine
+START_SECONDS = 300  # a first start compiles, perhaps on a busy machine
 
 
 def until(condition, seconds=30.0, what="the condition"):

@@ -14,11 +14,11 @@ from urllib.parse import quote
 from celery import Celery, signals
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
-from engine.warmup import warm
 from kombu import Queue
 from redis.connection import parse_url
 from threadpoolctl import threadpool_limits
 
+from engine.warmup import warm
 from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
 from worker.leases import Leases
 from worker.logs import configure_logs

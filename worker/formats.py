@@ -7,10 +7,10 @@ import struct
 from collections.abc import Sequence
 
 import numpy as np
-from engine.anchors import Anchor
-from engine.errors import FieldError
 from pydantic import BaseModel, ValidationError
 
+from engine.anchors import Anchor
+from engine.errors import FieldError
 from engine.rounds import Outcome
 from worker.connection import FORMAT
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import redis
-from engine.anchors import Anchor, keep
 
+from engine.anchors import Anchor, keep
 from worker.connection import connect, script
 from worker.formats import SEEDS, draw_seed, pack_anchors, problem, unpack_anchors
 from worker.settings import Settings

@@ -29,7 +29,7 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, allow_inf_nan=False)
 
     host: str = "127.0.0.1"
-    port: int = Field(8000, ge=0, le=65_535)
+    port: int = Field(default=8000, ge=0, le=65_535)
     data_dir: Path = Path(".requote")
     redis_url: SecretStr | None = None
     workers: int = Field(default_factory=_cores, ge=1, le=1024)
@@ -40,15 +40,15 @@ class Settings(BaseSettings):
     allow_anonymous: bool = False
     allowed_hosts: str = ""
 
-    max_body_bytes: int = Field(32 * 2**20, ge=1024)
-    max_queued_quotes: int = Field(25_000, ge=1)
-    max_anchors: int = Field(100_000, ge=1)
+    max_body_bytes: int = Field(default=32 * 2**20, ge=1024)
+    max_queued_quotes: int = Field(default=25_000, ge=1)
+    max_anchors: int = Field(default=100_000, ge=1)
     max_memory_mb: int = Field(default_factory=_quarter_of_memory, ge=4)
 
-    job_ttl_seconds: int = Field(7 * DAY, ge=1, le=3650 * DAY)
-    anchor_ttl_seconds: int = Field(14 * DAY, ge=1, le=3650 * DAY)
-    lease_seconds: float = Field(8.0, ge=0.5, le=3600)
-    refinement_share: float = Field(0.25, ge=0, le=1)
+    job_ttl_seconds: int = Field(default=7 * DAY, ge=1, le=3650 * DAY)
+    anchor_ttl_seconds: int = Field(default=14 * DAY, ge=1, le=3650 * DAY)
+    lease_seconds: float = Field(default=8.0, ge=0.5, le=3600)
+    refinement_share: float = Field(default=0.25, ge=0, le=1)
 
     @property
     def store_url(self) -> str:

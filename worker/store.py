@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import redis
+
 from engine.anchors import Anchor
 from engine.errors import invalid
-
 from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, script
 from worker.formats import draw_seed, unpack_anchors
 from worker.settings import Settings

@@ -10,13 +10,12 @@ import math
 import time
 from collections import OrderedDict
 from dataclasses import asdict
-from typing import cast
+from typing import Any, cast
 
+from engine import jobs
 from engine.anchors import refinement, trade_key
 from engine.errors import InvalidRequest, PricingError
 from engine.results import QuoteResult
-
-from engine import jobs
 from engine.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
 from worker.connection import FORMAT
 from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
@@ -61,7 +60,7 @@ class _Run:
             self.max_seconds = request.max_seconds
             self._program = jobs.start(request, turn.seed if request.seed is None else request.seed, self.anchors)
         self.position = -1
-        self.now: Round | jobs.Finished
+        self.now: Round | jobs.Finished[Any]
         started = time.perf_counter()
         self.send(None)
         self.planning_seconds = time.perf_counter() - started
@@ -190,7 +189,7 @@ def _progress(progress: Progress | None) -> str:
     return json.dumps(asdict(progress) | {"paths": int(progress.paths)})
 
 
-def _success(turn: Turn, run: _Run, finished: jobs.Finished, cutoff: int | None, seconds: float) -> Ending:
+def _success(turn: Turn, run: _Run, finished: jobs.Finished[Any], cutoff: int | None, seconds: float) -> Ending:
     result = finished.result.model_copy(update={"compute_seconds": seconds})
     is_quote = turn.kind == "quote" and not turn.replay
     new_anchor = None

@@ -4,9 +4,9 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from engine.anchors import trade_key
 
 from engine import jobs
+from engine.anchors import trade_key
 from tests.harness import until
 from tests.service.trades import asian, bits
 from worker.formats import unpack_anchors

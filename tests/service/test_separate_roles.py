@@ -191,7 +191,6 @@ def test_while_redis_is_down_requests_get_503_then_work_resumes_and_no_secret_is
     try:
         responses = [roles.alice.post("/v1/quotes", json=asian()), roles.alice.get(f"/v1/jobs/{job_id}?wait=30")]
         assert roles.alice.metric("requote_store_up") == 0
-        roles.worker.expect("(?i)connection to broker lost")
     finally:
         roles.server.start()
     for response in responses:

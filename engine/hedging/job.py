@@ -1,0 +1,158 @@
+"""One partial hedge, from a request to a result."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engine.anchors import Anchor
+from engine.errors import InvalidRequest, PricingError
+from engine.finished import Finished
+from engine.hedging.aim import aim
+from engine.hedging.experiments import HedgeExperiment
+from engine.hedging.goals import GoalWithError, JointRun, chance_goal
+from engine.hedging.measures import Measures, Scene
+from engine.hedging.solve import Solved, beyond_strike, solve
+from engine.hedging.techniques import choose_plan, has_formula, objections, wants_formula
+from engine.hedging.terms import FIELDS, Figures, resolve_hedge
+from engine.notices import simulation_notices
+from engine.plan import Plan
+from engine.requests import HedgeRequest
+from engine.results import Estimate, HedgeResult, Notice
+from engine.rounds import Program
+from engine.samplers.splitmix import stream
+from engine.spec.times import written
+from engine.statistics.estimate import Fit
+from engine.statistics.run import Goal
+from engine.world import World, default_steps, time_grid
+
+_ZERO = Estimate(value=0.0, std_error=0.0)
+
+
+class PartialHedge:
+    """Building one checks everything about the request, and compiles nothing."""
+
+    def __init__(self, request: HedgeRequest) -> None:
+        self._request, self._method, self._limit = request, request.method, request.max_default_probability
+        trade, self._bounds = resolve_hedge(request)
+        self._steps = self._method.steps_per_year or default_steps(trade)
+        self._world = World(trade, time_grid(trade, self._steps))
+        self._measures = Measures(self._world, request.real_world)
+        self._goal = Goal.of(request.accuracy, trade.size)
+        if errors := list(objections(self._method, self._measures, self._bounds)):
+            raise InvalidRequest(errors)
+
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[HedgeResult]]:
+        """A hedge reads and writes no anchor."""
+        if not self._world.random:
+            return Finished(self._exact(self._certain(), seed))
+        if self._limit is not None:
+            self._bound_at(self._measures.real.quantile(self._bounds.side, self._limit))
+        if wants_formula(self._method) and has_formula(self._measures, self._bounds):
+            return Finished(self._exact(self._by_formula(), seed))
+        return Finished((yield from self._simulate(seed)))
+
+    def _bound_at(self, level: float) -> None:
+        self._bounds = replace(self._bounds, final=beyond_strike(self._bounds, level))
+
+    def _certain(self) -> Figures[float]:
+        """Nothing is random: there is one path under each measure, or the option has paid already."""
+        world = self._world
+        scene = Scene(self._measures, self._bounds, np.zeros((world.times.size, world.factors, 1)))
+        real = scene.sampled(real=True)
+        if self._limit is not None:
+            self._bound_at(float(real.finals[0]))
+        if world.trade.timeline["expiry"] < world.market.now:
+            return Figures(0.0, 0.0, 0.0, 0.0, 0.0)
+        (cost, gain), (up, _), (down, _) = (
+            world.worth * np.ravel(scene.sampled(False, scale).payoffs(self._bounds))
+            for scale in (1, 1 + 1e-6, 1 - 1e-6)
+        )
+        # At a kink or a jump, the flatter side's slope.
+        delta = min(up - cost, cost - down, key=abs) / (1e-6 * world.market.spots[0])
+        return Figures(cost, gain, cost + gain, real.defaults(self._bounds)[0], delta)
+
+    def _by_formula(self) -> Figures[float]:
+        world, bounds, priced = self._world, self._bounds, self._measures.priced
+        cost, gain = (world.worth * payoff for payoff in priced.payoffs(bounds))
+        chance = min(self._measures.real.chances(bounds)[1], self._limit or 1.0)  # only rounding can pass either
+        return Figures(cost, gain, cost + gain, chance, world.worth * priced.slope(bounds) / world.market.spots[0])
+
+    def _exact(self, figures: Figures[float], seed: int) -> HedgeResult:
+        if not all(map(math.isfinite, figures)):
+            raise PricingError("The cost overflowed: the model's parameters are too extreme for this horizon.")
+        estimates = Figures(*(Estimate(value=value + 0.0, std_error=0.0) for value in figures))
+        return self._result(estimates, Plan(), seed, [], paths=0, converged=True)
+
+    def _simulate(self, seed: int) -> Program[HedgeResult]:
+        plan, solved = choose_plan(self._method, self._measures, self._bounds, self._steps), Solved(math.nan)
+        if self._limit is not None:
+            solved = yield from solve(
+                self._measures, self._bounds, self._limit, plan, stream(seed, "bound"), self._goal
+            )
+            self._bound_at(solved.bound)
+        shift = yield from aim(self._measures, self._bounds, plan, insist=bool(self._method.importance_sampling))
+        plan = replace(plan, importance_sampling=shift is not None)
+        run = JointRun(HedgeExperiment(self._measures, self._bounds, plan, stream(seed, "hedge"), shift))
+        passed_on = Figures(solved.money_error, solved.money_error, 0.0, solved.chance_error, 0.0)
+        zeros = self._zeros()
+        converged = (yield from run.converge(dict(self._goals(zeros, passed_on)))) and solved.converged
+        fits = run.fits()
+        estimates = Figures(
+            *(
+                _ZERO if zero else Estimate(value=fit.value + 0.0, std_error=math.hypot(fit.std_error, error))
+                for fit, error, zero in zip(fits, passed_on, zeros, strict=True)
+            )
+        )
+        notices = simulation_notices(self._world, plan, _least_reliable(fits, zeros), converged)
+        return self._result(_added_up(estimates), plan, seed, list(notices), paths=run.paths, converged=converged)
+
+    def _zeros(self) -> Figures[bool]:
+        """The figures that the event makes zero on every path."""
+        bounds = self._bounds
+        nothing = bounds.breached(self._measures.level) or bounds.nearest == bounds.strike
+        everything = bounds.nearest is None and bounds.time is None
+        return Figures(nothing, everything, False, everything, nothing)
+
+    def _goals(self, zeros: Figures[bool], passed_on: Figures[float]) -> Iterator[tuple[int, Goal]]:
+        """Delta takes the error that the others' paths give it."""
+        money = self._goal
+        if money.paths is not None:
+            yield 0, money
+            return
+        for output, goal in enumerate([money, money, money, chance_goal(money, self._world.trade.size)]):
+            yield output, Goal(math.inf) if zeros[output] else GoalWithError(whole=goal, taken=passed_on[output])
+
+    def _result(
+        self, estimates: Figures[Estimate], plan: Plan, seed: int, notices: list[Notice], **run: Any
+    ) -> HedgeResult:
+        event: dict[str, Any] = {FIELDS[self._bounds.side][0]: self._bounds.final}
+        if self._request.event is not None:
+            event = {name: written(value) for name, value in self._request.event if value is not None}
+        formula = self._world.random and not run["paths"]
+        method = plan.reported(self._method, seed=seed, closed_form=formula, resimulation="off")
+        warnings = [*self._world.trade.warnings, *notices]
+        return HedgeResult(**estimates._asdict(), event=event, seed=seed, method=method, warnings=warnings, **run)
+
+
+def _least_reliable(fits: list[Fit], zeros: Figures[bool]) -> Fit:
+    """The loosest cost's fit, unreliable if any cost or the default probability is."""
+    live = [fit for fit, zero in zip(fits[:4], zeros, strict=False) if not zero]
+    loosest = max((fit for fit, zero in zip(fits[:3], zeros, strict=False) if not zero), key=lambda fit: fit.variance)
+    return replace(loosest, reliable=all(fit.reliable for fit in live))
+
+
+def _added_up(estimates: Figures[Estimate]) -> Figures[Estimate]:
+    """Make cost + gain = full_cost.
+
+    They differ only when one of the three did without its controls. The loosest takes up the gap, and so does its error.
+    """
+    gap = estimates.cost.value + estimates.gain.value - estimates.full_cost.value
+    name = max(("full_cost", "cost", "gain"), key=lambda name: getattr(estimates, name).std_error)
+    old: Estimate = getattr(estimates, name)
+    new = Estimate(value=old.value + (gap if name == "full_cost" else -gap), std_error=math.hypot(old.std_error, gap))
+    return estimates._replace(**{name: new})

@@ -1,0 +1,114 @@
+"""The bound on the final level that is passed with a given real-world probability, by simulation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
+
+from engine.arrays import Row
+from engine.hedging.aim import aim
+from engine.hedging.experiments import Ladder
+from engine.hedging.goals import JointRun, chance_goal
+from engine.hedging.measures import Measures
+from engine.hedging.terms import Bounds
+from engine.plan import Plan
+from engine.rounds import Program
+from engine.statistics.run import Goal
+
+_RUNGS = np.arange(-3.0, 4.0)
+_MIDDLE = _RUNGS.size // 2
+_FINEST = 1 / 16
+"""Standard deviations between the last ladder's rungs."""
+_MOST_LADDERS = 24
+_FARTHEST = 200.0
+"""The largest log return that a rung may stand at."""
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A bound, and the errors that its own passes on."""
+
+    bound: float
+    chance_error: float = 0.0
+    money_error: float = 0.0
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class _RoughGoal(Goal):
+    """Enough to tell on which side of the limit a chance lies, or that it is close."""
+
+    limit: float = 0.5
+
+    def error(self, value: float) -> float:
+        return 0.2 * max(min(self.limit, 1 - self.limit), value - self.limit)
+
+
+def beyond_strike(bounds: Bounds, level: float) -> float:
+    """A limit so loose that the option seldom pays at all needs no hedge: the bound is then the strike."""
+    return bounds.side * max(bounds.side * level, bounds.side * bounds.strike)
+
+
+def solve(measures: Measures, bounds: Bounds, limit: float, plan: Plan, key: int, goal: Goal) -> Program[Solved]:
+    """Ladders of bounds move until they straddle the limit, and then close in on it. `goal` is the costs'."""
+    side, world = bounds.side, measures.world
+    centre, spacing = bounds.distance(measures.real.quantile(side, limit), measures.level), 0.25
+    for _ in range(_MOST_LADDERS):
+        places = np.clip(centre, -_FARTHEST, _FARTHEST) + min(spacing * measures.real.deviation, 20.0) * _RUNGS
+        rungs = [Bounds(side, level, level) for level in (measures.level * np.exp(side * places)).tolist()]
+        shift = yield from aim(measures, rungs[_MIDDLE], plan, insist=False)
+        run = JointRun(Ladder(measures, rungs, plan, key, shift))
+        rough = goal if goal.paths else _RoughGoal(limit=limit)
+        yield from run.converge(_goals(rough))
+        last = spacing <= _FINEST and _straddles(run, limit)
+        bound = beyond_strike(bounds, measures.level * math.exp(side * _crossing(run, places, limit)))
+        price = world.worth * abs(bound - bounds.strike) * _price_of_chance(run)
+        if last and not goal.paths and bound != bounds.strike:
+            hedged, missed = measures.priced.payoffs(Bounds(side, bounds.strike, bound))
+            money = goal.error(world.worth * min(hedged, missed)) or math.inf
+            chance = chance_goal(goal, world.trade.size).error(limit) or math.inf
+            yield from run.converge(_goals(Goal(0.5 * min(chance, money / max(price, 1e-300)))))
+        inside, centre = _straddles(run, limit), _crossing(run, places, limit)
+        found = inside and last
+        if found or run.out_of_time or (centre == places[0] and bound == bounds.strike):
+            break
+        spacing = spacing / 4 if inside else spacing * 2
+    bound = beyond_strike(bounds, measures.level * math.exp(side * centre))
+    if bound == bounds.strike:
+        return Solved(bound, converged=not run.out_of_time)
+    chances = _chances(run)[0]
+    miss = max(chances[-1] - limit, limit - chances[0], 0.0)
+    error = math.hypot(run.fit(int(np.abs(places - centre).argmin())).std_error, miss)
+    return Solved(bound, error, price * error, found and not run.out_of_time)
+
+
+def _goals(goal: Goal) -> dict[int, Goal]:
+    return {0: goal} if goal.paths else {0: Goal(math.inf), _MIDDLE: goal}
+
+
+def _chances(run: JointRun[Ladder]) -> Row:
+    """(measure, rung), the real world first. Controls can leave neighbours out of order, by a little."""
+    chances = np.reshape([fit.value for fit in run.fits()], (2, -1))
+    return np.minimum.accumulate(np.clip(chances, 1e-300, 1 - 1e-16), axis=1)
+
+
+def _straddles(run: JointRun[Ladder], limit: float) -> bool:
+    chances = _chances(run)[0]
+    return bool(chances[-1] <= limit <= chances[0])
+
+
+def _crossing(run: JointRun[Ladder], places: Row, limit: float) -> float:
+    """Where the chance meets the limit, or the nearer end. In normal scores the chances lie close to a line."""
+    chances = _chances(run)[0]
+    if not chances[-1] < limit < chances[0]:
+        return float(places[0] if limit >= chances[0] else places[-1])
+    scores, firsts = np.unique(-ndtri(chances), return_index=True)
+    return float(PchipInterpolator(scores, places[firsts])(-ndtri(limit)) if scores.size > 1 else places[0])
+
+
+def _price_of_chance(run: JointRun[Ladder]) -> float:
+    """The pricing measure's probability for each unit of real probability, near the bound."""
+    real, priced = np.ptp(_chances(run), axis=1)
+    return float(priced / real) if real > 0 else 1.0

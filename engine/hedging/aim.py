@@ -51,7 +51,7 @@ def _typical_default(measures: Measures, bounds: Bounds, conditioned: bool) -> P
 
 
 def _basis(lengths: Row) -> Grid:
-    """(step, 2), orthonormal: a constant drift, and one that falls with time, since early volatility counts for more."""
+    """(step, 2), orthonormal: a constant drift, and one that falls with time, as early volatility counts for more."""
     middles = np.cumsum(lengths) - lengths / 2
     shapes = np.sqrt(lengths)[:, None] * np.column_stack([np.ones(lengths.size), lengths.sum() / 2 - middles])
     basis: Grid = shapes / np.maximum(np.linalg.norm(shapes, axis=0), 1e-300) * [1, lengths.size > 1]
@@ -77,5 +77,6 @@ def _depths(endings: Sampled, bounds: Bounds) -> Row:
     """How far each path lies inside default, the time of its extreme aside."""
     pairs = ((endings.finals, bounds.final), (endings.extremes, bounds.extreme))
     past = [bounds.side * (levels - bound) for levels, bound in pairs if bound is not None and bounds.time is None]
-    depths: Row = np.minimum(bounds.side * (endings.finals - bounds.strike), np.max(past or [np.inf], axis=0))
+    paying = bounds.side * (endings.finals - bounds.strike)
+    depths: Row = np.minimum(paying, np.max(past, axis=0)) if past else paying
     return depths

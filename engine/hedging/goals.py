@@ -7,7 +7,7 @@ from engine.statistics.estimate import Fit
 from engine.statistics.run import E, Goal, Run
 
 _CHANCE_PER_MONEY = 10
-"""A path's payoff is about a tenth of the trade's size, so this asks about as many paths of the default as of a cost."""
+"""A path's payoff is about a tenth of the trade's size, so the default then needs about as many paths as a cost."""
 _RARE_ERROR = 0.05
 _NEGLIGIBLE_CHANCE = 1e-5
 

@@ -149,7 +149,7 @@ def _least_reliable(fits: list[Fit], zeros: Figures[bool]) -> Fit:
 def _added_up(estimates: Figures[Estimate]) -> Figures[Estimate]:
     """Make cost + gain = full_cost.
 
-    They differ only when one of the three did without its controls. The loosest takes up the gap, and so does its error.
+    They differ only when one of the three did without its controls. The loosest, and its error, take up the gap.
     """
     gap = estimates.cost.value + estimates.gain.value - estimates.full_cost.value
     name = max(("full_cost", "cost", "gain"), key=lambda name: getattr(estimates, name).std_error)

@@ -15,7 +15,7 @@ from engine.world import World
 
 
 class Measures:
-    """In the real world the asset grows at `drift`, and the volatility's Brownian motion gains the price of its risk."""
+    """In the real world the asset grows at `drift`, and the volatility's driver drifts at the price of its risk."""
 
     def __init__(self, world: World, real_world: RealWorld) -> None:
         self.world, dynamics = world, world.dynamics

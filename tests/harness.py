@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -40,6 +41,20 @@ def environment(**settings):
     """The caller's environment, with `settings` as the only REQUOTE_* variables."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("REQUOTE_")}
     return inherited | {f"REQUOTE_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def install(folder):
+    """Build a wheel from just what the Docker image is given, and install it alone in the folder that is returned."""
+    source, site = folder / "source", folder / "site"
+    source.mkdir()
+    for name in [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")]:
+        if (ROOT / name).is_dir():
+            shutil.copytree(ROOT / name, source / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+        elif (ROOT / name).exists():
+            shutil.copy(ROOT / name, source)
+    offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--disable-pip-version-check"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *offline, "--target", site, source], check=True)
+    return site
 
 
 def is_alive(process):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import REQUOTE, ROOT, Service, environment
+from tests.harness import REQUOTE, ROOT, Service, environment, install
 
 
 def run(*arguments, **settings):
@@ -57,15 +57,7 @@ def test_port_in_use_is_named(tmp_path):
 
 
 def test_installed_wheel_serves_outside_the_checkout_and_its_curl_line_prices(tmp_path, installed):
-    source, site, elsewhere = tmp_path / "source", tmp_path / "site", tmp_path / ("a long and awkward näme? " * 4)
-    # Only what the Docker image is given.
-    for name in [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")]:
-        if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, source / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
-        elif (ROOT / name).exists():
-            shutil.copy(ROOT / name, source)
-    offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-compile"]
-    subprocess.run([sys.executable, "-m", "pip", "install", *offline, "--target", site, source], check=True)
+    site, elsewhere = install(tmp_path), tmp_path / ("a long and awkward näme? " * 4)
     assert {path.relative_to(site) for path in (site / "engine").rglob("*.py")} == {
         path.relative_to(ROOT) for path in (ROOT / "engine").rglob("*.py")
     }

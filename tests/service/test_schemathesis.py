@@ -11,7 +11,7 @@ from schemathesis.specs.openapi import checks
 
 from service.app import create_app
 
-pytestmark = pytest.mark.xdist_group("schemathesis")
+pytestmark = pytest.mark.xdist_group("service")
 
 SCHEMA = schemathesis.openapi.from_dict(create_app().openapi())
 OPERATIONS = [result.ok() for result in SCHEMA.get_all_operations()]
@@ -29,12 +29,16 @@ def refuse_constant(name):
     raise AssertionError(f"{name} in a response")
 
 
-@pytest.mark.parametrize("mode", GenerationMode)
-@pytest.mark.parametrize("operation", OPERATIONS, ids=lambda operation: operation.label)
+@pytest.mark.parametrize(
+    ("operation", "mode"),
+    [
+        pytest.param(operation, mode, id=f"{operation.label} {mode.value}")
+        for operation in OPERATIONS
+        for mode in GenerationMode
+        if mode == GenerationMode.POSITIVE or len(operation.query)  # the others take nothing that could be wrong
+    ],
+)
 def test_generated_requests_get_documented_answers(service, operation, mode):
-    if mode == GenerationMode.NEGATIVE and not list(operation.iter_parameters()):
-        return
-
     @given(case=operation.as_strategy(generation_mode=mode))
     @settings(
         max_examples=15,

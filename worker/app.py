@@ -7,11 +7,13 @@ import ssl
 import sys
 import threading
 import time
+import warnings
 from importlib.resources import files
 from typing import Any
 from urllib.parse import quote
 
 from celery import Celery, signals
+from celery.exceptions import SecurityWarning
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
 from kombu import Queue
@@ -150,7 +152,7 @@ def run_worker(settings: Settings) -> int:
     os.environ.update(settings.environment())
     for name in [name for name in os.environ if name.startswith("CELERY_")]:
         del os.environ[name]  # another application's broker would override ours
-    os.environ["C_FORCE_ROOT"] = "1"  # Celery's objection to root is about pickle, which is off
+    warnings.filterwarnings("ignore", category=SecurityWarning)  # it is about root, and names a flag that we lack
     if not os.access(str(files("engine")), os.W_OK):
         os.environ.setdefault("NUMBA_CACHE_DIR", str(settings.data_dir.resolve() / "kernels"))
     started = time.perf_counter()

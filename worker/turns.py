@@ -24,7 +24,7 @@ from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn
 log = logging.getLogger("requote.worker")
 
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
-"""A step starts no further slice once it is this old."""
+"""A step starts no further slice once it has used this much processor time."""
 
 LIVE_PROGRAMS = 16
 
@@ -155,6 +155,7 @@ class Turns:
         """Go on to the job's end, or to a round that is shared out."""
         started = time.perf_counter() - (run.planning_seconds if turn.inputs else 0)
         limit = math.inf if turn.replay else run.max_seconds
+        inline_until = time.thread_time() + INLINE_SECONDS
         cutoff = turn.cutoff
         journal: list[Outcome | None] = []
         while isinstance(work := run.now, Round):
@@ -165,7 +166,7 @@ class Turns:
                 parts = []
             elif cutoff is not None and run.position >= cutoff and not work.essential:
                 outcome = None
-            elif work.slices == 0 or (work.slices == 1 and self._leases.elapsed < INLINE_SECONDS):
+            elif work.slices == 0 or (work.slices == 1 and time.thread_time() < inline_until):
                 began = time.perf_counter()
                 outcome = Outcome(work.merge([work.run(i) for i in range(work.slices)]), time.perf_counter() - began)
             else:

@@ -1,6 +1,6 @@
 -- Shared by every script. The job record is the truth; a Celery task only tells a worker to take the most urgent turn.
 --
--- job:ID           hash   the record (docs/deployment.md lists the fields that are kept)
+-- job:ID           hash   the record
 -- job:ID:journal   list   the outcome of each finished round
 -- job:ID:parts     hash   the open round's finished slices, and the tries that each unit of work has had
 -- job:ID:quotes    hash   a batch's requests, and what a replay needs of each
@@ -17,8 +17,9 @@ local REQUOTED, IDLE = 'requote:requoted', 'requote:idle'
 -- The unit of work that moves a program on from one round to the next. Slices are the units 0, 1, 2...
 local STEP = '-1'
 
--- Scores in READY are milliseconds, plus one of these.
-local STARTED, BATCH_QUOTE, BATCH, REFINEMENT = 5000, 1e13, 2e13, 3e13
+-- Scores in READY are times in milliseconds, plus one of these for all but single quotes.
+local BATCH_QUOTE, BATCH, REFINEMENT = 1e13, 2e13, 3e13
+local MAX_DELAY = 5000
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -40,15 +41,14 @@ local function wake(count)
   end
 end
 
--- New quotes go first, then started ones in rotation, then batches, then refinement.
--- A started quote that has waited for STARTED milliseconds ranks as new, so a flood of small ones cannot starve it.
+-- Quotes go first, then batches, then refinement. Among quotes, the more work one has had the longer it gives way
+-- to others: by ten times that work, but never more than MAX_DELAY, so that a flood of small ones cannot starve it.
 local function enqueue(id)
-  local kind, status, parent, created = fields(id, 'kind', 'status', 'batch', 'created')
-  local score = now
+  local kind, batch, created, seconds = fields(id, 'kind', 'batch', 'created', 'seconds')
+  local score = now + math.min((seconds or 0) * 10000, MAX_DELAY)
   if kind == 'refinement' then score = REFINEMENT + created
   elseif kind == 'batch' then score = BATCH + now
-  elseif parent then score = BATCH_QUOTE + created
-  elseif status == 'running' then score = now + STARTED end
+  elseif batch then score = BATCH_QUOTE + created end
   call('ZADD', READY, score, id)
 end
 

@@ -71,7 +71,7 @@ class Affine:
         if not slope or not strike:
             return max(sign * (far - strike * near), 0.0)
         if not self.square_root:
-            variance = (self.volatility * slope) ** 2 * span(2 * self.speed, expiry)
+            variance = (self.volatility * slope) ** 2 * float(span(2 * self.speed, expiry))
             return near * float(black(sign, far / near, strike, variance))
         # Under each bond's forward measure the rate at expiry is a multiple of a non-central chi-square.
         variance, h = self.volatility**2, math.sqrt(self.speed**2 + 2 * self.volatility**2)

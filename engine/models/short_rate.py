@@ -40,7 +40,7 @@ class RandomRate(Dynamics):
         )
         self.affine = Affine(self.speed, self.long_run, self.volatility * scale, square_root=self.elasticity > 0)
         """The model itself if `exact`; else the square-root model whose variance rises as fast at the mean rate."""
-        self._typical_volatility = self.volatility * abs(middle) ** self.elasticity
+        self._typical_volatility: float = self.volatility * abs(middle) ** self.elasticity
         spans, spreads = span(self.speed, self.lengths), span(2 * self.speed, self.lengths)
         self._table: Grid = np.column_stack(
             [

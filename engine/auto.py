@@ -11,6 +11,7 @@ from typing import Any
 from engine.applicability import conflicts, restricted
 from engine.models.black_scholes import Lognormal
 from engine.plan import Plan
+from engine.products.european import EuropeanContract
 from engine.rounds import Program
 from engine.simulation import Simulation
 from engine.spec.method import ControlName
@@ -37,7 +38,10 @@ _CONTROLS: list[tuple[ControlName, ...]] = [
 def first_guess(world: World, named: Mapping[str, Any], anchored: bool) -> Plan:
     """`anchored`: a tight anchor is at hand, so that controls are unlikely to be worth their set-up."""
     plain = type(world.dynamics) is Lognormal and world.contract.level.linear and not anchored
-    guess = Plan("sobol", world.contract.construction, controls=("geometric_asian",) if plain else ())
+    controls: tuple[ControlName, ...] = ("geometric_asian",) if plain else ()
+    if isinstance(world.contract, EuropeanContract) and world.contract.sign > 0:
+        controls = ("underlying",)  # it takes off the call's long tail, which skews the replicates
+    guess = Plan("sobol", world.contract.construction, controls=controls)
     guess = replace(restricted(guess, world), **named)
     if guess.sampler == "pseudo" and "construction" not in named:
         guess = replace(guess, construction="incremental")

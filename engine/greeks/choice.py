@@ -51,7 +51,7 @@ def choose_estimator(world: World, greek: Greek, method: Method) -> Estimator:
         return LikelihoodRatio(world, greek)
     troubled = _switches(world, greek) or (greek == "theta" and _next_date_is_near(world))
     if world.contract.jumps or greek == "gamma" or (troubled and method.greeks != "pathwise"):
-        width = 0.25 if jumps else 0.15
+        width = 0.25 if jumps else 0.15 if greek == "gamma" or troubled else 0.05
         return Differences(world, "smoothed", wide_stencil(world, greek, width), bias=width**4 / 15)
     if has_sweep(world, greek):
         return Pathwise(world, greek)

@@ -54,4 +54,4 @@ def _smooth_stretch(world: World, variances: Grid) -> tuple[float, Row]:
 def _level_spread(world: World, deviations: Row) -> float:
     """The level's standard deviation, in money."""
     risks = world.holdings * deviations
-    return float(np.sqrt(max(risks @ world.market.correlation @ risks, 0.0)))
+    return float(np.sqrt(np.abs(risks @ world.market.correlation @ risks)))

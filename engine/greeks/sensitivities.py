@@ -17,10 +17,11 @@ class Sensitivities:
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
 
     def outputs(self, greek: Greek) -> list[Output]:
-        """One for each asset, or one in all. A Greek's samples jump even where the payoff doesn't."""
+        """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
         scales = parameter_scales(self._valuation.world, greek) ** (2 if greek == "gamma" else 1)
-        payoff = self._valuation.output.scale
-        return [Output(scale=payoff / scale, jumps=True) for scale in scales.tolist()]
+        payoff = self._valuation.output
+        jumps = payoff.jumps or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
+        return [Output(scale=payoff.scale / scale, jumps=jumps) for scale in scales.tolist()]
 
     def rows(self, greek: Greek, draws: Cube, scenario: Scenario, independent: Callable[[int], Cube]) -> Grid:
         """`scenario` came from `draws`; `independent` gives the same block from other streams."""

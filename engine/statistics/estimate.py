@@ -77,20 +77,22 @@ def fit(output: Output, moments: Moments) -> Fit:
     best = _best(moments, [[], known], prior) if anchored else unaided
 
     squares = float(moments.products[0, 0])
-    reliable = moments.moving >= _FEW and squares * squares >= _ENOUGH_EVENTS * moments.fourth
+    events = squares * squares / moments.fourth if moments.fourth else 1.0
+    # When few samples carry the variance, a low mean comes with a low variance, and their ratio is wider than normal.
+    skew = 1 + 3 / max(events, 3.0)
     correlation = 0.0
     if anchored and (product := squares * moments.products[1, 1]) > 0:
         correlation = min(max(float(moments.products[0, 1]) / math.sqrt(product), -1.0), 1.0)
     return Fit(
         value=best.value,
-        own_variance=_allow_for_the_unseen(best.variance, output, moments, own),
+        own_variance=_allow_for_the_unseen(skew * best.variance, output, moments, own),
         anchor_variance=best.beta**2 * prior,
-        unaided_variance=_allow_for_the_unseen(unaided.variance, output, moments, own),
+        unaided_variance=_allow_for_the_unseen(skew * unaided.variance, output, moments, own),
         beta=best.beta,
         correlation=correlation,
         freedom=best.freedom,
         moving_share=moments.moving / moments.samples,
-        reliable=reliable,
+        reliable=moments.moving >= _FEW and events >= _ENOUGH_EVENTS,
     )
 
 
@@ -161,4 +163,6 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
         kink = 0.1 * float(moments.products[0, 0]) / samples
         size = kink if _by_sample(moments, [0, *controls], 0.0)[2] * samples**2 < 10 * kink else 0.0
     unit = float(size) / samples**2
-    return max(variance + unit, 3 * unit, (1e-13 * mean) ** 2)
+    # Replicates each see the edge of a jump, so they seldom all miss it.
+    expected = 0.5 if moments.counts.size > 1 and moments.moving >= _FEW else 1.0
+    return max(variance + expected * unit, 3 * expected * unit, (1e-13 * mean) ** 2)

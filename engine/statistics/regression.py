@@ -67,8 +67,12 @@ def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[flo
             corrected[replicate] -= beta[row] * means[replicate, row]
         value += weight * corrected[replicate]
         first += weight * beta[min(1, size - 1)]
-    variance = 0.0
+    variance = third = 0.0
     for replicate in range(replicates):
-        variance += (weights[replicate] * (corrected[replicate] - value)) ** 2 / (1 - weights[replicate])
-    # Each replicate's error also reaches the others, through their coefficients.
-    return value, variance * (1 + (size - 1) / replicates), first
+        error = weights[replicate] * (corrected[replicate] - value)
+        variance += error**2 / (1 - weights[replicate])
+        third += error**3
+    # Each replicate's error also reaches the others, through their coefficients. And a skewness γ of the replicates
+    # adds about 2γ²/R to the variance of the error over its estimate.
+    skew = 2 * (third / variance**1.5) ** 2 if variance > 1e-200 else 0.0
+    return value, variance * (1 + (size - 1) / replicates + skew), first

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Generic, Protocol, TypeVar
 
@@ -82,6 +82,7 @@ class Run(Generic[E]):
         self._layout = Layout(experiment.outputs, REPLICATES if source.replicated else 1)
         self._tally = self._layout.empty()
         self._fits: dict[int, Fit] = {}
+        self._earlier = 0.0
         self.samples = 0
         self.out_of_time = False
         draws = source.dimensions * source.pairing
@@ -96,7 +97,8 @@ class Run(Generic[E]):
 
     def fit(self, output: int = 0) -> Fit:
         if output not in self._fits:
-            self._fits[output] = fit(self._layout.outputs[output], self._layout.moments(self._tally, output))
+            found = fit(self._layout.outputs[output], self._layout.moments(self._tally, output))
+            self._fits[output] = found if output else self._without_dip(found)
         return self._fits[output]
 
     def first_size(self, goal: Goal, least: int = FIRST_SAMPLES) -> int:
@@ -128,6 +130,8 @@ class Run(Generic[E]):
         return self.met(goals)
 
     def grow(self, samples: int) -> Program[None]:
+        if self._started and self.experiment.source.replicated:
+            self._earlier = self.fit().own_variance * self.samples**2.5
         slices = self._slices(samples)
         while not self.out_of_time and (wave := list(islice(slices, MAX_SLICES))):
             progress = Progress(self.fit().value, self.fit().std_error, self.paths) if self._started else None
@@ -144,6 +148,16 @@ class Run(Generic[E]):
     @property
     def _started(self) -> bool:
         return self.samples > 0
+
+    def _without_dip(self, fit: Fit) -> Fit:
+        """A variance from replicates is noisy, and a run stops on the low ones. 
+
+        It seldom falls faster than n^−2.5, so one that did is taken halfway back, by at most half its size.
+        """
+        expected = self._earlier / self.samples**2.5
+        if expected <= fit.own_variance:
+            return fit
+        return replace(fit, own_variance=min((fit.own_variance + expected) / 2, 1.5 * fit.own_variance))
 
     def _wanted(self, paths: int) -> int:
         return max(-(-paths // self.experiment.source.pairing), 2)

@@ -1,0 +1,112 @@
+"""Over many seeds, (price − truth) / std_error has a root mean square near 1. The truths are closed forms."""
+
+import numpy as np
+import pytest
+
+from tests.engine import trades as t
+
+SEEDS = range(400)
+SOBOL = {"preset": "crude", "sampler": "sobol", "construction": "bridge"}
+
+
+def score(results, truth):
+    return t.rms([(result.price - truth) / result.std_error for result in results])
+
+
+@pytest.mark.parametrize(
+    ("product", "model", "target", "truth"),
+    [
+        (t.EUROPEAN, None, 0.01, t.black_scholes()),
+        ({**t.EUROPEAN, "option": "put"}, None, 0.002, t.black_scholes(sign=-1)),
+        (t.GEOMETRIC, None, 0.005, t.geometric_asian()),
+        (t.DIGITAL, None, 3e-4, t.black_scholes(digital=True)),
+        (t.EUROPEAN, t.MERTON, 0.02, t.merton()),
+    ],
+)
+def test_cold_sobol_with_a_stopping_target(product, model, target, truth):
+    results = [t.price(t.request(product, None, {"std_error": target}, model, **SOBOL), seed) for seed in SEEDS]
+    assert 0.8 < score(results, truth) < 1.15
+    assert all(result.converged and result.std_error <= target for result in results)
+    covered = np.mean([low < truth < high for low, high in (result.confidence_interval for result in results)])
+    assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / len(SEEDS))
+
+
+def test_controls_fitted_on_replicates():
+    data = t.request(t.GEOMETRIC, None, {"std_error": 0.004}, controls=["underlying", "european"], **SOBOL)
+    assert 0.8 < score([t.price(data, seed) for seed in SEEDS], t.geometric_asian()) < 1.15
+
+
+@pytest.mark.parametrize("same_seed", [False, True])
+@pytest.mark.parametrize(
+    ("method", "target"),
+    [({"preset": "crude", "resimulation": "mirrored"}, 0.08), ({**SOBOL, "resimulation": "aligned"}, 0.008)],
+)
+def test_requote_from_an_anchor_no_tighter_than_itself(method, target, same_seed):
+    def requote(seed):
+        anchor = t.finish(t.request(t.GEOMETRIC, None, {"std_error": target}, **method), seed).anchor
+        data = t.request(t.GEOMETRIC, t.market(101, as_of=0.003), {"std_error": target}, **method)
+        return t.price(data, seed if same_seed else seed + 10_000, [anchor])
+
+    results = [requote(seed) for seed in SEEDS]
+    assert all(result.anchor for result in results)
+    assert 0.8 < score(results, t.geometric_asian(101, now=0.003)) < 1.15
+
+
+def test_end_of_a_chain_of_requotes_with_one_seed():
+    def chain(seed):
+        anchors = []
+        for tick in range(6):
+            at = t.market(100 + tick, as_of=0.002 * tick)
+            finished = t.finish(t.request(t.EUROPEAN, at, {"paths": 512}, preset="crude", resimulation="aligned"), seed, anchors)
+            anchors = [finished.anchor]
+        return finished.result
+
+    assert 0.8 < score([chain(seed) for seed in SEEDS], t.black_scholes(105, years=0.99)) < 1.15
+
+
+@pytest.mark.parametrize("preset", ["auto", "crude"])
+@pytest.mark.parametrize("target", [1e-3, 3e-4])
+def test_digital_after_a_tiny_tick_from_an_exact_anchor(preset, target):
+    anchors = [t.finish(t.request(t.DIGITAL)).anchor]
+    data = t.request(t.DIGITAL, t.market(100.05), {"std_error": target}, preset=preset, resimulation="aligned")
+    assert 0.6 < score([t.price(data, seed, anchors) for seed in SEEDS], t.black_scholes(100.05, digital=True)) < 1.15
+
+
+@pytest.mark.parametrize(
+    ("product", "truth"),
+    [
+        ({**t.EUROPEAN, "strike": 270}, t.black_scholes(strike=270)),
+        ({**t.DIGITAL, "option": "put", "strike": 39}, t.black_scholes(strike=39, sign=-1, digital=True)),
+        ({**t.GEOMETRIC, "strike": 190}, t.geometric_asian(strike=190)),
+    ],
+)
+def test_auto_finds_a_payoff_that_one_path_in_a_million_reaches(product, truth):
+    results = [t.price(t.request(product, None, {"relative_error": 0.02}, closed_form=False), seed) for seed in range(150)]
+    assert all(result.method.importance_sampling and result.paths < 50_000 for result in results)
+    assert 0.75 < score(results, truth) < 1.25  # four standard errors, for 150 seeds
+
+
+def test_importance_sampling_finds_every_asset_that_a_best_of_can_pay_through():
+    # With independent assets, the chance that the best ends above the strike is one less the product of their chances.
+    alone = [t.black_scholes(volatility=each, strike=260, digital=True) * np.exp(0.05) for each in (0.2, 0.2, 0.21)]
+    at = t.basket((100, 100, 100), (0.2, 0.2, 0.21), correlation=0)
+    result = t.price(t.request({**t.DIGITAL, "strike": 260, "underlying": "best_of"}, at, {"relative_error": 0.005}))
+    assert t.within(result, np.exp(-0.05) * (1 - np.prod(1 - np.array(alone))))
+
+
+def test_no_paying_path_is_not_zero_error():
+    result = t.price(t.request({**t.EUROPEAN, "strike": 270}, None, {"paths": 10_000}, preset="crude"))
+    assert result.price == 0
+    assert result.std_error > t.black_scholes(strike=270)
+    assert [warning.code for warning in result.warnings] == ["few_paying_paths"]
+
+
+def test_control_that_explains_every_path_seen_leaves_an_error():
+    data = t.request({**t.EUROPEAN, "strike": 50}, None, {"paths": 2000}, preset="crude", controls=["underlying"])
+    assert all(t.within(t.price(data, seed), t.black_scholes(strike=50)) for seed in range(50))
+
+
+def test_collinear_controls_do_no_harm():
+    # With one step and a strike of zero, both controls are the payoff itself.
+    data = t.request({**t.EUROPEAN, "strike": 0}, None, {"paths": 4096}, preset="crude", controls=["underlying", "european"])
+    assert t.price(data).price == pytest.approx(100, abs=1e-8)

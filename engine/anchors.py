@@ -57,7 +57,7 @@ class Anchor(BaseModel):
     target: float | None = None
     """The error that the trade's latest quote asked for."""
     paths: int = 0
-    """The paths that the latest quote took."""
+    """The most paths that one of the `requotes` took."""
     requotes: int = 0
     """Quotes since the first one, or since the last refinement."""
 
@@ -93,9 +93,13 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     if not stored or new.policy is not None:
         return [new]
     best, last = stored[0], stored[-1]
-    demand = {"target": new.target, "paths": new.paths, "requotes": last.requotes + 1}
+    demand = {
+        "target": new.target,
+        "paths": max(new.paths, last.paths if last.requotes else 0),
+        "requotes": last.requotes + 1,
+    }
     if new.refined:
-        demand = {"target": last.target, "paths": last.paths, "requotes": 0}
+        demand = {"target": last.target, "paths": 0, "requotes": 0}
     tighter = [anchor for anchor in stored if _same_inputs(anchor, new) and anchor.std_error < new.std_error]
     if tighter and set(new.greeks) <= set(tighter[0].greeks):
         new = tighter[0].model_copy(update={"refined": tighter[0].refined or new.refined})

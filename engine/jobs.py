@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol
 from engine.anchors import Anchor
 from engine.comparison import Comparison, Priceable
 from engine.finished import Finished
+from engine.hedging.job import PartialHedge
 from engine.quote import Quote
 from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from engine.rounds import Program
@@ -38,6 +39,7 @@ _MODELS: dict[Kind, type[Request]] = {
 _JOBS: dict[type[Request], Callable[[Any], Job]] = {
     QuoteRequest: prepare_quote,
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
+    HedgeRequest: PartialHedge,
 }
 
 

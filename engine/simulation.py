@@ -11,6 +11,7 @@ from engine.coupling import Coupling
 from engine.greeks.sensitivities import Sensitivities
 from engine.link import Link
 from engine.plan import Plan
+from engine.rare_events import rare_events
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.samplers.splitmix import stream
@@ -46,7 +47,8 @@ class Simulation:
         self.source = Source(plan, key, *self._layout)
         per_path = [each.cost for each in self._valuations] + [each.cost for each in self.sensitivities]
         self.cost = self.source.cost + self.source.pairing * sum(per_path)
-        self.outputs = [today.output]
+        rare = tuple(rare_events(worlds[0], today.output.scale, worlds[-1] if link else None))
+        self.outputs = [replace(today.output, rare=() if plan.importance_sampling else rare)]
         if link:
             extra = self._valuations[1].output.controls if len(worlds) > 1 else 0
             price = self.outputs[0]

@@ -8,6 +8,7 @@ from engine.arrays import Cube, Row
 from engine.controls.base import Evidence
 from engine.controls.registry import CONTROLS
 from engine.models.base import Paths
+from engine.models.black_scholes import Lognormal
 from engine.plan import Plan
 from engine.products.base import Observed
 from engine.samplers.base import Block
@@ -80,13 +81,14 @@ class Valuation:
         world, contract = self.world, self.world.contract
         flats = (world.worth * contract.flats[0], world.worth * contract.flats[1])
         size = world.worth / world.trade.product.notional * world.trade.size
-        stepped = contract.jumps and not contract.continuous
+        # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
+        smooth = contract.continuous and world.times.size == 1 and type(world.dynamics) is Lognormal
         return Output(
             controls=sum(control.width for control in self._controls)
             + (self._conditioned.width - 1 if self._conditioned else 0),
             flats=(self._tilt.base, self._tilt.base) if self._tilt else flats,
             scale=size * (1.0 if contract.per_unit and contract.jumps else min(world.spread, 3.0)),
-            jumps=self._conditioned.jumps and contract.jumps if self._conditioned else stepped,
+            jumps=contract.jumps and (self._conditioned.jumps if self._conditioned else not smooth),
         )
 
     def scenario(self, draws: Cube) -> Scenario:

@@ -36,6 +36,8 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True)
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
+    hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
+    yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]
 
 
 def warm() -> None:

@@ -12,8 +12,8 @@ from engine.vectormath import log, normal_cdf
 def black(sign: int, forward: ArrayLike, strike: float, variance: ArrayLike, digital: bool = False) -> Array:
     """E[(sign·(F − strike))⁺], or the chance that it pays, for a lognormal F with this mean and log variance."""
     forward, deviation = np.asarray(forward), np.maximum(np.sqrt(variance), 1e-150)
-    with np.errstate(divide="ignore"):
-        low = np.log(forward / strike) / deviation - deviation / 2 if strike > 0 else np.inf
+    with np.errstate(divide="ignore", over="ignore"):
+        low = np.log((forward + 1e-300) / (strike if strike > 0 else 0.0)) / deviation - deviation / 2
     cash: Array = ndtr(sign * low)
     value: Array = sign * (forward * ndtr(sign * (low + deviation)) - strike * cash)
     return cash if digital else value

@@ -150,7 +150,7 @@ class Run(Generic[E]):
         return self.samples > 0
 
     def _without_dip(self, fit: Fit) -> Fit:
-        """A variance from replicates is noisy, and a run stops on the low ones. 
+        """A variance from replicates is noisy, and a run stops on the low ones.
 
         It seldom falls faster than n^−2.5, so one that did is taken halfway back, by at most half its size.
         """

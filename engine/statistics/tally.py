@@ -29,6 +29,8 @@ class Output:
     """How far a kind of path that hasn't been seen yet might lie from the others."""
     jumps: bool = False
     """The samples can jump between nearby paths."""
+    rare: tuple[tuple[float, float], ...] = ()
+    """(chance, effect) of events that a sample may be too small to hold."""
 
     @property
     def width(self) -> int:

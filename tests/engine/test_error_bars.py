@@ -57,7 +57,9 @@ def test_end_of_a_chain_of_requotes_with_one_seed():
         anchors = []
         for tick in range(6):
             at = t.market(100 + tick, as_of=0.002 * tick)
-            finished = t.finish(t.request(t.EUROPEAN, at, {"paths": 512}, preset="crude", resimulation="aligned"), seed, anchors)
+            finished = t.finish(
+                t.request(t.EUROPEAN, at, {"paths": 512}, preset="crude", resimulation="aligned"), seed, anchors
+            )
             anchors = [finished.anchor]
         return finished.result
 
@@ -81,7 +83,9 @@ def test_digital_after_a_tiny_tick_from_an_exact_anchor(preset, target):
     ],
 )
 def test_auto_finds_a_payoff_that_one_path_in_a_million_reaches(product, truth):
-    results = [t.price(t.request(product, None, {"relative_error": 0.02}, closed_form=False), seed) for seed in range(150)]
+    results = [
+        t.price(t.request(product, None, {"relative_error": 0.02}, closed_form=False), seed) for seed in range(150)
+    ]
     assert all(result.method.importance_sampling and result.paths < 50_000 for result in results)
     assert 0.75 < score(results, truth) < 1.25  # four standard errors, for 150 seeds
 
@@ -108,5 +112,16 @@ def test_control_that_explains_every_path_seen_leaves_an_error():
 
 def test_collinear_controls_do_no_harm():
     # With one step and a strike of zero, both controls are the payoff itself.
-    data = t.request({**t.EUROPEAN, "strike": 0}, None, {"paths": 4096}, preset="crude", controls=["underlying", "european"])
+    data = t.request(
+        {**t.EUROPEAN, "strike": 0}, None, {"paths": 4096}, preset="crude", controls=["underlying", "european"]
+    )
     assert t.price(data).price == pytest.approx(100, abs=1e-8)
+
+
+def test_jumps_too_rare_for_the_sample_are_in_the_error():
+    model = {**t.MERTON, "jump_intensity": 2e-5, "jump_mean": -1.0}
+    data = t.request(
+        {**t.EUROPEAN, "option": "put"}, t.market(volatility=0.001, rate=0), {"paths": 4096}, model, **SOBOL
+    )
+    truth = t.merton(volatility=0.001, rate=0, model=model, sign=-1)
+    assert all(t.within(t.price(data, seed), truth) for seed in range(50))

@@ -18,7 +18,9 @@ CONTINUOUS = {**t.BARRIER, "monitoring": "continuous"}
 def down_and_out(spot=100, volatility=0.2, rate=0.05, years=1):
     """Merton (1973), for a barrier of 90 under a strike of 100."""
     mirror = (90 / spot) ** (2 * rate / volatility**2 - 1)
-    return t.black_scholes(spot, volatility, rate, years) - mirror * t.black_scholes(8100 / spot, volatility, rate, years)
+    return t.black_scholes(spot, volatility, rate, years) - mirror * t.black_scholes(
+        8100 / spot, volatility, rate, years
+    )
 
 
 FORMULAS = {
@@ -109,9 +111,11 @@ WITHOUT_FORMULA = {
 
 def _shifted(market, greek, by):
     market = copy.deepcopy(market)
-    holder, name = {"rho": (market, "rate"), "theta": (market, "as_of"), "vega": (market["assets"][-1], "volatility")}.get(
-        greek, (market["assets"][-1], "spot")
-    )
+    holder, name = {
+        "rho": (market, "rate"),
+        "theta": (market, "as_of"),
+        "vega": (market["assets"][-1], "volatility"),
+    }.get(greek, (market["assets"][-1], "spot"))
     if isinstance(holder[name], list):
         holder[name] = [{**pillar, "value": pillar["value"] + by} for pillar in holder[name]]
     else:
@@ -202,7 +206,9 @@ def test_error_bar_of_a_warm_delta_is_true():
     def score(seed):
         method = {"wanted": ["delta"], "preset": "crude", "resimulation": "aligned"}
         anchor = t.finish(t.request(t.EUROPEAN, None, {"paths": 8192}, **method), seed).anchor
-        delta = t.price(t.request(t.EUROPEAN, t.market(100.5), {"paths": 2048}, **method), seed, [anchor]).greeks.delta[0]
+        delta = t.price(t.request(t.EUROPEAN, t.market(100.5), {"paths": 2048}, **method), seed, [anchor]).greeks.delta[
+            0
+        ]
         assert delta.std_error < 0.008  # 2,048 paths alone give 0.013
         return (delta.value - norm.cdf(0.35 + math.log(1.005) / 0.2)) / delta.std_error
 

@@ -57,7 +57,13 @@ def test_direction_numbers_give_scipys_points():
 
 @pytest.mark.parametrize(
     ("sampler", "cells"),
-    [("sobol", (16, 16)), ("halton", (8, 9, 5)), ("faure", (3, 9, 3)), ("faure", (5, 1, 5, 5, 1)), ("latin_hypercube", (1, 50))],
+    [
+        ("sobol", (16, 16)),
+        ("halton", (8, 9, 5)),
+        ("faure", (3, 9, 3)),
+        ("faure", (5, 1, 5, 5, 1)),
+        ("latin_hypercube", (1, 50)),
+    ],
 )
 def test_points_fall_one_in_each_cell(sampler, cells):
     count = int(np.prod(cells))

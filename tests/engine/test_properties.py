@@ -2,22 +2,35 @@
 
 import math
 
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from tests.engine import trades as t
 
-seeded = settings(max_examples=60, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
+seeded = settings(
+    max_examples=60,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
 ASSET = st.fixed_dictionaries(
     {
         "spot": st.floats(50, 200),
         "volatility": st.just(0.0) | st.floats(0, 0.7),
         "dividend_yield": st.floats(-0.05, 0.1),
-        "dividends": st.lists(st.fixed_dictionaries({"time": st.floats(-1, 4), "amount": st.floats(0, 80)}), max_size=2),
+        "dividends": st.lists(
+            st.fixed_dictionaries({"time": st.floats(-1, 4), "amount": st.floats(0, 80)}), max_size=2
+        ),
     }
 )
 MARKET = st.fixed_dictionaries(
-    {"rate": st.floats(-0.05, 0.2), "assets": st.lists(ASSET, min_size=1, max_size=3), "correlation": st.floats(-0.5, 1)}
+    {
+        "rate": st.floats(-0.05, 0.2),
+        "assets": st.lists(ASSET, min_size=1, max_size=3),
+        "correlation": st.floats(-0.5, 1),
+    }
 )
 MODEL = st.sampled_from(list(t.MODELS.values()))
 EXPIRY = st.floats(0.001, 3)
@@ -41,16 +54,30 @@ def test_put_call_parity(market, model, expiry, strike):
     terms = {"type": "european", "strike": strike, "expiry": expiry}
     call, put = (quote({**terms, "option": option}, market, model, seed) for seed, option in enumerate(("call", "put")))
     assets = [asset["spot"] * math.exp(-asset["dividend_yield"] * expiry) for asset in market["assets"]]
-    assert agree(call.price - put.price, sum(assets) / len(assets) - strike * math.exp(-market["rate"] * expiry), call, put)
+    assert agree(
+        call.price - put.price, sum(assets) / len(assets) - strike * math.exp(-market["rate"] * expiry), call, put
+    )
 
 
 @seeded
-@given(MARKET, MODEL, EXPIRY, STRIKE, OPTION, UNDERLYING, st.floats(20, 300), st.sampled_from(["up", "down"]), st.booleans())
+@given(
+    MARKET,
+    MODEL,
+    EXPIRY,
+    STRIKE,
+    OPTION,
+    UNDERLYING,
+    st.floats(20, 300),
+    st.sampled_from(["up", "down"]),
+    st.booleans(),
+)
 def test_in_plus_out_is_the_european(market, model, expiry, strike, option, underlying, level, direction, continuous):
     terms = {"type": "european", "option": option, "strike": strike, "expiry": expiry, "underlying": underlying}
     monitoring = "continuous" if continuous else t.steps(3, expiry)
     barrier = {**terms, "type": "barrier", "barrier": level, "direction": direction, "monitoring": monitoring}
-    knock_in, knock_out = (quote({**barrier, "knock": knock}, market, model, seed) for seed, knock in enumerate(("in", "out")))
+    knock_in, knock_out = (
+        quote({**barrier, "knock": knock}, market, model, seed) for seed, knock in enumerate(("in", "out"))
+    )
     european = quote(terms, market, model, 3)
     assert agree(knock_in.price + knock_out.price, european.price, knock_in, knock_out, european)
 

@@ -53,7 +53,9 @@ def test_bare_date_is_the_end_of_that_day_in_utc():
 )
 def test_recurring_schedule_is_its_list_of_dates(start_date, end, every, dates):
     schedules = {"start": start_date, "end": end, "every": every}, dates
-    one, other = (t.price(t.request({**t.GEOMETRIC, "fixings": each}, t.market(as_of="2027-01-01"))) for each in schedules)
+    one, other = (
+        t.price(t.request({**t.GEOMETRIC, "fixings": each}, t.market(as_of="2027-01-01"))) for each in schedules
+    )
     assert one.price == other.price
 
 

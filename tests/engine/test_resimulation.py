@@ -1,6 +1,7 @@
 """Re-quotes: right whatever has moved, and the rules for keeping and refining anchors."""
 
 import copy
+from functools import cache
 
 import pytest
 
@@ -33,24 +34,34 @@ def _everything_moved():
     return market
 
 
+def _data(product, model, moved, paths, **method):
+    method = {"preset": "crude", "steps_per_year": 8, **method}
+    if not moved:
+        return t.request(
+            PRODUCTS[product], _before(), {"paths": paths}, t.MODELS[model], {"fixings": [START]}, **method
+        )
+    changes = {"merton": {"jump_intensity": 2.2, "jump_mean": -0.055}, "black_scholes": {}}.get(
+        model, {"vol_of_vol": 0.45}
+    )
+    history = {"fixings": [START, {"time": 0.25, "spots": [101, 95.5]}]}
+    return t.request(
+        PRODUCTS[product], _everything_moved(), {"paths": paths}, t.MODELS[model] | changes, history, **method
+    )
+
+
+@cache
+def _cold(product, model, moved):
+    data = _data(product, model, moved, 2**16, sampler="sobol", construction="bridge", resimulation="aligned")
+    return t.finish(data, 3 if moved else 1)
+
+
 @pytest.mark.parametrize("forwards", [True, False], ids=["later", "earlier"])
 @pytest.mark.parametrize("coupling", ["aligned", "mirrored"])
 @pytest.mark.parametrize("model", t.MODELS)
 @pytest.mark.parametrize("product", PRODUCTS)
 def test_requote_agrees_with_a_cold_quote_when_everything_has_moved(product, model, coupling, forwards):
-    changed = {"merton": {"jump_intensity": 2.2, "jump_mean": -0.055}, "black_scholes": {}}.get(model, {"vol_of_vol": 0.45})
-    worlds = [
-        (_before(), t.MODELS[model], {"fixings": [START]}),
-        (_everything_moved(), t.MODELS[model] | changed, {"fixings": [START, {"time": 0.25, "spots": [101, 95.5]}]}),
-    ][:: 1 if forwards else -1]
-
-    def data(world, paths, **method):
-        method = {"preset": "crude", "steps_per_year": 8, **method}
-        return t.request(PRODUCTS[product], world[0], {"paths": paths}, world[1], world[2], **method)
-
-    tight = {"sampler": "sobol", "construction": "bridge", "resimulation": "aligned"}
-    anchor = t.finish(data(worlds[0], 2**14, **tight)).anchor
-    warm, cold = t.price(data(worlds[1], 2**13, resimulation=coupling), 2, [anchor]), t.price(data(worlds[1], 2**14, **tight), 3)
+    anchor, cold = _cold(product, model, not forwards).anchor, _cold(product, model, forwards).result
+    warm = t.price(_data(product, model, forwards, 2**13, resimulation=coupling), 2, [anchor])
     assert t.within(warm, cold.price, other_error=cold.std_error)
     assert warm.anchor.correlation > 0.75
     assert warm.method.resimulation == coupling
@@ -58,7 +69,9 @@ def test_requote_agrees_with_a_cold_quote_when_everything_has_moved(product, mod
 
 def test_anchor_is_simulated_on_its_own_grid():
     def data(steps_per_year):
-        return t.request(t.EUROPEAN, None, {"paths": 2**16}, t.HESTON, steps_per_year=steps_per_year, resimulation="aligned")
+        return t.request(
+            t.EUROPEAN, None, {"paths": 2**16}, t.HESTON, steps_per_year=steps_per_year, resimulation="aligned"
+        )
 
     coarse, cold = t.finish(data(1)), t.price(data(16), 2)
     assert not t.within(coarse.result, cold.price, 5, cold.std_error)
@@ -139,7 +152,7 @@ def test_only_trades_that_are_requoted_are_refined():
 
 def test_refinement_recentres_an_anchor_that_the_market_has_left():
     pricer = Pricer()
-    data = t.request(t.CLIQUET, None, {"std_error": 0.002}, history={"fixings": [{"time": 0, "spots": [100]}]}, seed=1)
+    data = t.request(t.CLIQUET, None, {"std_error": 0.0005}, history={"fixings": [{"time": 0, "spots": [100]}]}, seed=1)
 
     def quote(spot):
         moved = copy.deepcopy(data)
@@ -151,5 +164,5 @@ def test_refinement_recentres_an_anchor_that_the_market_has_left():
     away = [quote(spot) for spot in (103, 103.01, 103.02)]
     assert pricer.refine() == 1
     back = quote(103.03)
-    assert back.anchor.std_error < 0.8 * 0.002
+    assert back.anchor.std_error < 0.8 * 0.0005
     assert back.paths < away[0].paths / 4

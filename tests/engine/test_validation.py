@@ -27,7 +27,11 @@ REFUSALS = [
     ),
     (t.request(t.ASIAN, t.basket(correlation=-0.6)), "market.correlation", "not positive semi-definite"),
     (t.request(t.ASIAN, {**THREE, "correlation": [[1, 0], [0, 1]]}), "market.correlation", "3 rows"),
-    (t.request(t.ASIAN, {**THREE, "correlation": [[1, 0.5, 0], [0, 1, 0], [0, 0, 1]]}), "market.correlation[0][1]", "symm"),
+    (
+        t.request(t.ASIAN, {**THREE, "correlation": [[1, 0.5, 0], [0, 1, 0], [0, 0, 1]]}),
+        "market.correlation[0][1]",
+        "symm",
+    ),
     (t.request(t.ASIAN, {"rate": 0.05}), "market.assets", "at least one"),
     (t.request(t.ASIAN, t.basket((100,) * 101, (0.2,) * 101)), "market.assets", "at most 100"),
     (t.request(t.ASIAN, t.market(as_of=0.2)), "history.fixings", "0.1666666667"),
@@ -58,7 +62,9 @@ REFUSALS = [
 ]
 
 
-@pytest.mark.parametrize(("data", "field", "cause"), REFUSALS, ids=[f"{field}: {cause}" for _, field, cause in REFUSALS])
+@pytest.mark.parametrize(
+    ("data", "field", "cause"), REFUSALS, ids=[f"{field}: {cause}" for _, field, cause in REFUSALS]
+)
 def test_refusal_names_the_field_and_the_cause(data, field, cause):
     with pytest.raises(InvalidRequest) as refusal:
         parse("quote", data)
@@ -73,6 +79,11 @@ def test_case_and_quoted_numbers_make_no_difference():
 
 def test_validation_never_imports_numba():
     controls = {"controls": ["geometric_asian", "delta_hedge"], "importance_sampling": True}
-    requests = [t.request(t.ASIAN, model=t.MERTON, wanted=["delta"], **controls), t.request(t.DIGITAL, closed_form=True)]
+    requests = [
+        t.request(t.ASIAN, model=t.MERTON, wanted=["delta"], **controls),
+        t.request(t.DIGITAL, closed_form=True),
+    ]
     script = f"import sys, engine.jobs as j; [j.parse('quote', r) for r in {requests}]; print('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "False\n"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "False\n"
+    )

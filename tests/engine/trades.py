@@ -9,7 +9,13 @@ from engine.jobs import parse, start
 from engine.rounds import drive
 
 MERTON = {"type": "merton", "jump_intensity": 2, "jump_mean": -0.05, "jump_volatility": 0.12}
-HESTON = {"type": "heston", "mean_reversion": 1.5, "long_run_variance": 0.05, "vol_of_vol": 0.4, "spot_correlation": -0.6}
+HESTON = {
+    "type": "heston",
+    "mean_reversion": 1.5,
+    "long_run_variance": 0.05,
+    "vol_of_vol": 0.4,
+    "spot_correlation": -0.6,
+}
 REVERTING = {
     "type": "mean_reverting_volatility",
     "mean_reversion": 1.5,

@@ -21,8 +21,11 @@ from worker.settings import Settings
 log = logging.getLogger("requote.api")
 T = TypeVar("T")
 
-POLL_SECONDS = 1.0
-"""A waiter reads its job this often, in case the news of its end was lost with a connection."""
+POLL_SECONDS = 5.0
+"""A waiter reads its job this often, in case the connection that brings news has died without a sign."""
+
+_SILENT_TICKS = 8
+_LONGEST_CALL_SECONDS = 30
 
 _JOB_ID = re.compile("[0-9a-f]{32}")
 
@@ -85,7 +88,7 @@ def _no_such_job() -> Refused:
 
 
 class Store:
-    """No call takes longer than TIMEOUT_SECONDS to find that Redis is away."""
+    """Every call raises `Refused` within about TIMEOUT_SECONDS when Redis is away."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -95,7 +98,8 @@ class Store:
             for name in ("submit", "read", "anchors", "status")
         }
         self._channel = f"requote:ended:{secrets.token_hex(8)}"
-        self._waiters: dict[str, set[asyncio.Future[bytes]]] = {}
+        self._waiters: dict[str, set[asyncio.Queue[bytes]]] = {}
+        self._replies = 0
         self.closing = False
 
     async def submit(self, caller: str, submission: Submission, idempotency_key: str | None, wait: float) -> Job:
@@ -163,30 +167,35 @@ class Store:
         """Pass the news of ended jobs to their waiters, until cancelled."""
         while True:
             with suppress(redis.RedisError, OSError):
-                async with self._client.pubsub(ignore_subscribe_messages=True) as subscriber:
+                async with self._client.pubsub() as subscriber:
                     await subscriber.subscribe(self._channel)
                     async for message in subscriber.listen():
-                        job_id, _, news = message["data"].partition(b" ")
-                        self._tell(job_id.decode(), news)
+                        if message["type"] == "message":
+                            job_id, _, news = message["data"].partition(b" ")
+                            self._tell(job_id.decode(), news)
+                        else:  # subscribed anew, so news may have been missed
+                            self._rouse_waiters()
             await asyncio.sleep(0.2)
 
     def release_waiters(self) -> None:
         """Answer every waiting request with its job as it stands, because this process is stopping."""
         self.closing = True
-        for job_id in self._waiters:
-            self._tell(job_id, b"")
+        self._rouse_waiters()
 
     async def close(self) -> None:
         await self._client.aclose()
 
+    def _rouse_waiters(self) -> None:
+        for job_id in self._waiters:
+            self._tell(job_id, b"")
+
     def _tell(self, job_id: str, news: bytes) -> None:
         for waiter in self._waiters.get(job_id, ()):
-            if not waiter.done():
-                waiter.set_result(news)
+            waiter.put_nowait(news)
 
     @contextmanager
-    def _watch(self, job_id: str) -> Iterator[asyncio.Future[bytes]]:
-        waiter: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+    def _watch(self, job_id: str) -> Iterator[asyncio.Queue[bytes]]:
+        waiter: asyncio.Queue[bytes] = asyncio.Queue()
         waiters = self._waiters.setdefault(job_id, set())
         waiters.add(waiter)
         try:
@@ -196,13 +205,16 @@ class Store:
             if not waiters:
                 del self._waiters[job_id]
 
-    async def _await(self, caller: str, job: Job, news: asyncio.Future[bytes], wait: float, patient: bool) -> Job:
+    async def _await(self, caller: str, job: Job, news: asyncio.Queue[bytes], wait: float, patient: bool) -> Job:
         clock = asyncio.get_running_loop().time
         deadline = clock() + wait
         while not job.ended and not self.closing and (left := deadline - clock()) > 0:
-            await asyncio.wait([news], timeout=min(left, POLL_SECONDS))
-            if news.done() and news.result() and job.kind != "batch":
-                status, _, answer = news.result().partition(b" ")
+            heard = b""
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(left, POLL_SECONDS)):
+                    heard = await news.get()
+            if heard and job.kind != "batch":
+                status, _, answer = heard.partition(b" ")
                 return replace(job, status=status.decode(), progress=b"", answer=answer)
             try:
                 job = await self._read(caller, job.id)
@@ -242,9 +254,25 @@ class Store:
         return await self._bounded(self._scripts[name](args=arguments))
 
     async def _bounded(self, call: Awaitable[T]) -> T:
+        """Give up once Redis has answered no call at all for TIMEOUT_SECONDS.
+
+        That time is counted in ticks of this loop, so a burst of requests here is not mistaken for silence there.
+        """
+        loop, tick = asyncio.get_running_loop(), TIMEOUT_SECONDS / _SILENT_TICKS
+        timer: asyncio.TimerHandle
+
+        def check(replies: int, silent: int) -> None:
+            nonlocal timer
+            silent = silent + 1 if replies == self._replies else 0
+            if silent < _SILENT_TICKS:
+                timer = loop.call_later(tick, check, self._replies, silent)
+            elif not timeout.expired():
+                timeout.reschedule(0)
+
+        timer = loop.call_later(tick, check, self._replies, 0)
         try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                return await call
+            async with asyncio.timeout(_LONGEST_CALL_SECONDS) as timeout:
+                reply = await call
         except redis.OutOfMemoryError:
             raise Refused(
                 "store-full", "The store is full, so no new work is accepted. Queued jobs are safe."
@@ -252,3 +280,7 @@ class Store:
         except (redis.RedisError, OSError) as error:
             log.warning("Redis call failed: %s", str(error) or "timed out")
             raise Refused("store-unavailable", "Redis is not answering. Try again shortly.") from None
+        finally:
+            timer.cancel()
+        self._replies += 1
+        return reply

@@ -88,6 +88,18 @@ def test_concurrent_quotes_on_one_trade_never_lose_the_tightest_price(service):
     assert all(anchor.refined or anchor.price in [result["price"] for result in results] for anchor in stored)
 
 
+def test_slow_quote_does_not_overwrite_a_tighter_anchor_stored_while_it_ran(service):
+    client = service.client
+    accuracy = {"std_error": 1e-6, "max_seconds": 1}
+    slow = client.submit(asian(100, "overtaken", accuracy, preset="crude", resimulation="auto"))
+    until(lambda: client.job(slow)["progress"])
+    request = asian(100, "overtaken", {"std_error": 0.001})
+    quick = client.price(request)
+    assert client.job(slow)["status"] == "running"
+    assert client.ended(slow)["result"]["std_error"] > quick["std_error"]
+    assert listed(client, request)["std_error"] <= quick["std_error"]
+
+
 def test_idle_workers_refine_a_trade_that_is_requoted_and_no_other(service):
     once, again = asian(), asian(100, "refined")
     service.client.price(once)

@@ -35,9 +35,7 @@ def work_in_hand(service):
     """The fault strikes in the middle of a large job, with a batch queued behind it."""
     large = service.client.submit(LARGE)
     batch = service.client.submit({"quotes": [LARGE | {"accuracy": {"paths": 3_000_000}}, *SMALL]}, "/v1/batches")
-    until(lambda: service.client.job(large)["status"] == "running")
-    time.sleep(0.1)
-    assert service.client.job(large)["status"] == "running"
+    until(lambda: service.client.job(large)["progress"], what="the job to be under way")
     yield
     assert bits(service.client.ended(large)["result"]) == in_process(LARGE)
     assert [bits(q["result"]) for q in service.client.ended(batch)["result"]["quotes"][1:]] == list(

@@ -1,9 +1,11 @@
 """Quotes, jobs and batches over real HTTP, on real workers."""
 
+import asyncio
 import json
 import math
 import time
 
+import httpx
 import pytest
 
 from service.examples import load_examples
@@ -77,6 +79,15 @@ def test_cancelling_ends_the_job_and_frees_the_workers(service, client):
         assert store.keys(f"requote:job:{job_id}:*") == []
     assert client.job(job_id)["status"] == "cancelled"
     assert client.post(f"/v1/jobs/{job_id}/replay").status_code == 409
+
+
+def test_burst_of_waiting_callers_is_served_in_full(client):
+    async def burst():
+        limits = httpx.Limits(max_connections=None, max_keepalive_connections=0)
+        async with httpx.AsyncClient(base_url=client.base_url, limits=limits, timeout=90, trust_env=False) as many:
+            return await asyncio.gather(*(many.post("/v1/quotes?wait=60", json=crude(100, n)) for n in range(150)))
+
+    assert [response.json()["result"]["seed"] for response in asyncio.run(burst())] == list(range(150))
 
 
 def test_cancelling_an_ended_job_keeps_its_result(client):

@@ -1,0 +1,86 @@
+"""What an earlier release stored is still understood. A sample is never edited: a new format gets a new one."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from engine.rounds import Outcome
+from tests.harness import until
+from tests.service.trades import bits, crude, in_process
+from worker.connection import FORMAT
+from worker.formats import pack_anchors, pack_outcome, unpack_anchors, unpack_outcome
+
+pytestmark = pytest.mark.xdist_group("service")
+
+SAMPLES = Path(__file__).parent / "samples"
+JOBS = json.loads((SAMPLES / "jobs-1.json").read_text())
+ANCHORS = (SAMPLES / "anchors-1.json").read_bytes()
+
+
+@pytest.fixture
+def store(service):
+    with service.redis() as store:
+        for key, fields in JOBS["hashes"].items():
+            store.hset(key, mapping=fields)
+        yield store
+        store.delete(*JOBS["hashes"])
+
+
+def test_current_format_has_its_samples():
+    assert {f"jobs-{FORMAT}.json", f"anchors-{FORMAT}.json"} <= {path.name for path in SAMPLES.iterdir()}
+
+
+def test_saved_anchors_are_read_and_survive_a_round_trip():
+    anchors = unpack_anchors(ANCHORS)
+    assert [anchor.price for anchor in anchors] == [anchor["price"] for anchor in json.loads(ANCHORS)["anchors"]]
+    assert unpack_anchors(pack_anchors(anchors).encode()) == anchors
+
+
+def test_anchors_of_a_later_format_are_ignored():
+    assert unpack_anchors(ANCHORS.replace(b'"format":1', b'"format":99')) == []
+
+
+def test_saved_quote_is_read_and_replayed(service, store):
+    job_id = JOBS["ids"]["quote"]
+    saved = json.loads(JOBS["hashes"][f"requote:job:{job_id}"]["answer"])
+    assert service.client.job(job_id)["result"] == saved
+    again = service.client.price(None, f"/v1/jobs/{job_id}/replay")
+    assert again["seed"] == saved["seed"]
+    assert abs(again["price"] - saved["price"]) < 4 * math.hypot(again["std_error"], saved["std_error"])
+
+
+def test_saved_batch_is_read(service, store):
+    good, bad = service.client.job(JOBS["ids"]["batch"])["result"]["quotes"]
+    assert good["result"]["paths"] == 5000
+    assert bad["error"]["errors"][0]["field"] == "market.assets[0].spot"
+
+
+def test_saved_queued_job_is_priced(service, store):
+    store.zadd("requote:ready", {JOBS["ids"]["queued"]: 0})
+    assert bits(service.client.ended(JOBS["ids"]["queued"])["result"]) == in_process(crude(5000))
+
+
+def test_job_of_a_later_format_is_refused_and_not_misread(service, store):
+    store.hset(f"requote:job:{JOBS['ids']['quote']}", "format", 99)
+    response = service.client.get(f"/v1/jobs/{JOBS['ids']['quote']}")
+    assert (response.status_code, response.json()["type"]) == (409, "urn:requote:unknown-format")
+
+
+def test_journal_written_by_another_engine_is_dropped_and_the_job_starts_again(service, store):
+    request = crude(15_000_000)
+    job_id = service.client.submit(request)
+    key = f"requote:job:{job_id}"
+    until(lambda: store.llen(f"{key}:journal"))
+    foreign = pack_outcome(Outcome(np.ones(3), 0.0))
+    store.pipeline().hset(key, "build", "another").lset(f"{key}:journal", 0, foreign).execute()
+    until(lambda: store.hget(key, "run"), 10, "the job to start again")
+    assert bits(service.client.ended(job_id)["result"]) == in_process(request)
+
+
+def test_outcome_keeps_every_bit():
+    values = np.array([0.1 + 0.2, -0.0, 5e-324, np.inf, np.nan])
+    outcome = unpack_outcome(pack_outcome(Outcome(values, 0.25)))
+    assert (outcome.values.tobytes(), outcome.seconds) == (values.tobytes(), 0.25)

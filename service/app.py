@@ -8,7 +8,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
-from service import monitoring, routes
+from service import desk, monitoring, routes
 from service.access import Access
 from service.openapi import complete_schema
 from service.problems import add_handlers
@@ -48,6 +48,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.latency = monitoring.latency_histogram()
     app.include_router(routes.router)
     app.include_router(monitoring.router)
+    app.include_router(desk.router)
     app.add_middleware(monitoring.Timing, latency=app.state.latency)
     add_handlers(app)
     complete_schema(app)

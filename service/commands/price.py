@@ -1,0 +1,31 @@
+"""`requote price` and `requote compare`."""
+
+import argparse
+from functools import partial
+
+from service.commands import Subparsers
+
+_COMMANDS = {
+    "price": ("price the request in a file", "a quote, batch, comparison or partial hedge"),
+    "compare": ("price one trade by several methods", "a quote (for every method that applies) or a comparison"),
+}
+
+
+def register(subparsers: Subparsers) -> None:
+    for name, (summary, requests) in _COMMANDS.items():
+        parser = subparsers.add_parser(
+            name,
+            help=summary,
+            description=f"{summary.capitalize()}, in this process or on a server.",
+            epilog="Exit status: 0 when priced, 1 when pricing or the server failed, 2 for bad input.",
+        )
+        parser.add_argument("file", metavar="FILE", help=f"{requests}, as JSON; - reads standard input")
+        parser.add_argument("--url", help="price on this server; its API key, if any, goes in REQUOTE_API_KEY")
+        parser.add_argument("--json", action="store_true", help="print the result object alone")
+        parser.set_defaults(run=partial(_run, name))
+
+
+def _run(command: str, args: argparse.Namespace) -> int:
+    from service.terminal.pricing import run
+
+    return run(command, args.file, args.url, args.json)

@@ -1,0 +1,43 @@
+// Methods side by side, as a table with a bar in each row.
+
+import { runJob } from "./api.js";
+import { byId, html, setWarnings, table } from "./dom.js";
+import { duration, estimate, sentence, techniques, times } from "./format.js";
+import { Task } from "./task.js";
+
+const task = new Task("run-compare", "compare-problem");
+
+export function clearComparison() {
+  task.cancel();
+  show([]);
+}
+
+/** With no `methods`, the service takes every one that applies. */
+export function compare(request, methods) {
+  // Crude simulation could take hours to reach the trade's target, so each method gets a number of paths instead.
+  const { paths, max_seconds } = request.accuracy ?? {};
+  const quote = { ...request, greeks: undefined, accuracy: { paths, max_seconds } };
+  return task.toggle(async (signal) => show((await runJob("comparisons", { quote, methods }, { signal })).methods));
+}
+
+function show(results) {
+  const ranked = results.toSorted((one, other) => (other.efficiency_ratio ?? 0) - (one.efficiency_ratio ?? 0));
+  const logs = ranked.map((result) => Math.log(result.efficiency_ratio || 1));
+  const [low, high] = [Math.min(0, ...logs) - 0.3, Math.max(1, ...logs)];
+  const rows = ranked.map((result, rank) => [
+    sentence(`${result.method.preset === "auto" ? "auto: " : ""}${techniques(result.method)}`),
+    result.efficiency_ratio ? bar(result.efficiency_ratio, (logs[rank] - low) / (high - low), rank) : "no error to compare",
+    result.variance_ratio ? times(result.variance_ratio) : "–",
+    estimate({ value: result.price, std_error: result.std_error }),
+    duration(result.compute_seconds),
+  ]);
+  const heads = ["Method", "Efficiency", "Variance ratio", "Price ± std error", "Time"];
+  byId("compare-rows").replaceChildren(...(rows.length ? [table(heads, rows)] : []));
+  setWarnings("compare-warnings", results.flatMap((result) => result.warnings));
+}
+
+function bar(ratio, share, rank) {
+  const fill = html("span", { class: "bar" });
+  fill.style.setProperty("--share", share);
+  return html("div", { class: `gain ${rank === 0 ? "best" : ratio <= 1 ? "loses" : ""}` }, fill, times(ratio));
+}

@@ -1,0 +1,87 @@
+// Moves the market, by the slider or by random ticks: every spot or, for a bond, the rate.
+
+import { byId, setText } from "./dom.js";
+import { fixed } from "./format.js";
+
+const TICK_MILLISECONDS = 150;
+const LARGEST_MOVE = 0.1;
+const OWN_SHARE = 0.7;
+/** A move of 10% in a spot stands for one of 100 basis points in a rate. */
+const RATE_PER_MOVE = 0.1;
+
+const normal = () => Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
+
+export class Market {
+  #requote;
+  #draft;
+  #origins = [];
+  #move = 0;
+  #ticking = null;
+
+  /** `requote(paths)` is told which fields have moved, and resolves to whether the trade was priced. */
+  constructor(requote) {
+    this.#requote = requote;
+    byId("tick").addEventListener("click", () => (this.#ticking ? this.pause() : this.#tickOn()));
+    byId("move").addEventListener("input", ({ target }) => this.#moveTo(target.valueAsNumber / 100));
+  }
+
+  /** Measures moves from the draft's market as it stands now. */
+  reset(draft) {
+    this.pause();
+    this.#draft = draft;
+    const spots = draft.assets.map((_, index) => ["market", "assets", index, "spot"]);
+    const origins = (spots.length ? spots : [["market", "rate"]]).map((path) => ({ path, value: Number(draft.get(path)) }));
+    this.#origins = origins.filter(({ value }) => Number.isFinite(value));
+    this.#move = 0;
+    setText("move-name", spots.length > 1 ? "Move the spots" : spots.length ? "Move the spot" : "Move the rate");
+    this.#showMove();
+  }
+
+  pause() {
+    this.#setTicking(null);
+  }
+
+  #setTicking(run) {
+    this.#ticking = run;
+    byId("tick").classList.toggle("ticking", Boolean(run));
+    setText("tick", run ? "Pause the market" : "Let the market tick");
+  }
+
+  async #tickOn() {
+    const run = Symbol("ticking");
+    this.#setTicking(run);
+    while (this.#ticking === run) {
+      const pace = new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+      // A page that nobody is looking at asks for nothing.
+      if (!document.hidden && !(await this.#tick()) && this.#ticking === run) this.pause();
+      await pace;
+    }
+  }
+
+  /** One shock for the whole market and, with several assets, a smaller one of each asset's own. */
+  #tick() {
+    const size = Number(byId("tick-size").value);
+    if (this.#origins.length > 1) {
+      for (const origin of this.#origins) origin.value *= Math.exp(OWN_SHARE * size * normal());
+    }
+    return this.#moveTo(Math.min(Math.max(this.#move + size * normal(), -LARGEST_MOVE), LARGEST_MOVE));
+  }
+
+  #moveTo(move) {
+    this.#move = move;
+    for (const { path, value } of this.#origins) {
+      const moved = this.#draft.assets.length ? value * (1 + move) : value + RATE_PER_MOVE * move;
+      this.#draft.set(path, moved === value && this.#origins.length === 1 ? value : Number(moved.toPrecision(6)));
+    }
+    this.#showMove();
+    return this.#requote(this.#origins.map(({ path }) => path));
+  }
+
+  #showMove() {
+    const size = this.#draft.assets.length ? `${fixed(100 * this.#move, 2)}%` : `${fixed(1e4 * RATE_PER_MOVE * this.#move)} bp`;
+    const signed = this.#move > 0 ? `+${size}` : size;
+    byId("move").value = 100 * this.#move;
+    byId("move").setAttribute("aria-valuetext", signed);
+    setText("move-size", signed);
+  }
+}

@@ -1,0 +1,33 @@
+// What the service's OpenAPI schema says of requests. The forms are built from it, so a new product needs no new code.
+
+import { call } from "./api.js";
+
+let api;
+
+export async function loadSchema() {
+  api = await call("GET", "openapi.json");
+}
+
+const bodyOf = (route) => api.paths[`/v1/${route}`].post.requestBody.content["application/json"];
+
+const resolve = (schema) => (schema.$ref ? api.components.schemas[schema.$ref.split("/").at(-1)] : schema);
+
+export const requestSchema = (route) => resolve(bodyOf(route).schema);
+
+/** The shapes that a field may take, unions flattened and null left out. */
+export function shapes(schema) {
+  const found = resolve(schema);
+  const members = found.oneOf ?? found.anyOf;
+  return members ? members.flatMap(shapes) : found.type === "null" ? [] : [found];
+}
+
+/** Requests by name: the quotes, then the comparisons and partial hedges that are not just a quote again. */
+export function examples() {
+  const found = new Map();
+  for (const route of ["quotes", "comparisons", "partial-hedges"]) {
+    for (const [name, { value }] of Object.entries(bodyOf(route).examples ?? {})) {
+      if (!found.has(name)) found.set(name, value);
+    }
+  }
+  return found;
+}

@@ -1,0 +1,40 @@
+// The request as JSON, to read or to replace, and as a curl line.
+
+import { byId, setText } from "./dom.js";
+import { isObject } from "./draft.js";
+import { apiKey } from "./key.js";
+import { parseJson } from "./parsing.js";
+
+const shellWord = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+
+function curlLine(request) {
+  const key = apiKey() ? ' -H "Authorization: Bearer $REQUOTE_API_KEY"' : "";
+  const url = new URL("v1/quotes", location.href).href;
+  return `curl -sS ${shellWord(url)} -H 'Content-Type: application/json'${key} -d ${shellWord(JSON.stringify(request))}`;
+}
+
+function readRequest(text) {
+  const request = parseJson(text.trim());
+  if (!isObject(request)) throw new SyntaxError("A request is a JSON object.");
+  if ("quotes" in request) throw new SyntaxError("This is a batch. The desk takes one trade at a time.");
+  return request;
+}
+
+/** `apply(request)` is called if the user edits the JSON and applies it. */
+export function showSource(request, apply) {
+  byId("json").value = JSON.stringify(request, null, 2);
+  byId("curl").value = curlLine(request);
+  byId("curl").onfocus = ({ target }) => target.select();
+  setText("json-problem", "");
+  byId("apply-json").onclick = () => {
+    let edited;
+    try {
+      edited = readRequest(byId("json").value);
+    } catch (error) {
+      return setText("json-problem", error.message);
+    }
+    byId("source").close();
+    apply(edited);
+  };
+  byId("source").showModal();
+}

@@ -1,0 +1,1 @@
+"""What `requote price` and `requote compare` do, and how they show it."""

@@ -1,0 +1,117 @@
+"""From a file to a printed result and an exit status."""
+
+import io
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from engine.errors import FieldError, InvalidRequest, PricingError
+from service.client import Client, Kind, ServiceError, result_of
+from service.decoding import decode
+from service.schemas import BatchResult
+from service.terminal.in_process import price_here
+from service.terminal.progress import Bar
+from service.terminal.tables import print_result, printable
+
+_KIND_BY_FIELD: dict[str, Kind] = {
+    "quotes": "batch",
+    "quote": "comparison",
+    "real_world": "partial_hedge",
+    "event": "partial_hedge",
+    "max_default_probability": "partial_hedge",
+}
+_FIRST_CONTACT_SECONDS = 2.0
+"""A wrong URL should fail soon. Once a job is accepted, it is worth waiting out a restart."""
+
+
+class _BadArgument(Exception):
+    """The file or the URL cannot be used."""
+
+
+@dataclass(frozen=True)
+class _Order:
+    kind: Kind
+    request: Any
+    wrapped: bool = False
+    """The file holds a quote, which was put inside a comparison."""
+
+    def as_in_file(self, error: FieldError) -> FieldError:
+        return FieldError(error.field.removeprefix("quote").removeprefix("."), error.message) if self.wrapped else error
+
+
+def run(command: str, file: str, url: str | None, as_json: bool) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        order = _order(command, decode(_read(file)))
+        result = _price(order, url)
+    except InvalidRequest as error:
+        source = "standard input" if file == "-" else file
+        lines = [": ".join(filter(None, [source, each.field, each.message])) for each in error.errors]
+        return _fail(command, 2, *lines)
+    except _BadArgument as error:
+        return _fail(command, 2, str(error))
+    except (PricingError, ServiceError) as error:
+        needs_key = isinstance(error, ServiceError) and error.problem and error.problem.status == 401
+        return _fail(command, 1, "The server needs a valid API key in REQUOTE_API_KEY." if needs_key else str(error))
+    if as_json:
+        print(result.model_dump_json(indent=2))
+    else:
+        print_result(result, order.request)
+    if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
+        return _fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
+    return 0
+
+
+def _fail(command: str, status: int, *lines: str) -> int:
+    for line in lines:
+        print(f"requote {command}: {printable(line)}", file=sys.stderr)
+    return status
+
+
+def _read(file: str) -> bytes:
+    try:
+        return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
+    except OSError as error:
+        raise _BadArgument(f"Cannot read {file}: {error.strerror}.") from None
+
+
+def _order(command: str, data: object) -> _Order:
+    if not isinstance(data, dict):
+        advice = ' For several quotes, send {"quotes": [...]}.' if isinstance(data, list) else ""
+        raise InvalidRequest([FieldError("", f"A request is a JSON object.{advice}")])
+    kind = next((kind for field, kind in _KIND_BY_FIELD.items() if field in data), "quote")
+    if command == "price" or kind == "comparison":
+        return _Order(kind, data)
+    if kind != "quote":
+        raise InvalidRequest([FieldError("", f"This is a {kind.replace('_', ' ')}. Run it with `requote price`.")])
+    return _Order("comparison", {"quote": data}, wrapped=True)
+
+
+def _price(order: _Order, url: str | None) -> BaseModel:
+    try:
+        with Bar(order.kind, order.request) as bar:
+            return price_here(order.kind, order.request, bar) if url is None else _price_at(url, order, bar)
+    except InvalidRequest as error:
+        raise InvalidRequest(map(order.as_in_file, error.errors)) from None
+
+
+def _price_at(url: str, order: _Order, bar: Bar) -> BaseModel:
+    try:
+        client = Client(url, os.environ.get("REQUOTE_API_KEY"))
+    except ValueError as error:
+        raise _BadArgument(str(error)) from None
+    with client:
+        patience, client.retry_seconds = client.retry_seconds, _FIRST_CONTACT_SECONDS
+        job = client.submit(order.kind, order.request)
+        client.retry_seconds = patience
+        try:
+            return result_of(client.wait(job.id, watch=bar.show_job), BaseModel)
+        except KeyboardInterrupt:
+            client.retry_seconds = 0
+            client.cancel(job.id)
+            raise

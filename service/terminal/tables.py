@@ -1,0 +1,126 @@
+"""Results as tables. Cells are plain text, so nothing in a name can act as markup or as an escape code."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from pydantic import BaseModel
+from rich.console import Console, RenderableType
+from rich.table import Table
+
+from engine.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
+from service.schemas import BatchResult
+from service.terminal.figures import duration, ratio, techniques, to_error
+
+_PIPE_WIDTH = 10_000
+"""In a pipe or a file, no line is wrapped."""
+
+
+def printable(text: str) -> str:
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+
+
+def print_result(result: BaseModel, request: Any) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _PIPE_WIDTH
+    with console.capture() as capture:
+        for block in _blocks(result, request):
+            console.print(block, "", sep="\n")
+    print("\n".join(line.rstrip() for line in capture.get().rstrip().splitlines()))
+
+
+def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
+    match result:
+        case QuoteResult():
+            yield _table(_quote_rows(result))
+            if result.greeks:
+                rows = _greek_rows(result.greeks, request["market"].get("assets", []))
+                yield _table(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
+            yield from _warnings(("", each) for each in result.warnings)
+        case HedgeResult():
+            yield _table(_hedge_rows(result), ["", "Value", "Std error"], figures=[1, 2])
+            event = ", ".join(
+                f"{name} {bound:.8g}" if isinstance(bound, float) else f"{name} {bound}"
+                for name, bound in result.event.items()
+            )
+            yield _table([("Event", event), *_run_rows(result)])
+            yield from _warnings(("", each) for each in result.warnings)
+        case ComparisonResult():
+            heads = ["Method", "Price", "Std error", "Time", "Variance ratio", "Efficiency ratio"]
+            yield _table(_comparison_rows(result), heads, figures=range(1, 6))
+            yield from _warnings(
+                (f"{techniques(each.method)}: ", one) for each in result.methods for one in each.warnings
+            )
+        case BatchResult():
+            yield _table(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))
+
+
+def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Sequence[int] = ()) -> Table:
+    """`figures` are the columns of numbers. On a narrow terminal a cell folds, and is never cut short."""
+    table = Table(box=None, show_header=bool(heads), pad_edge=False)
+    for index, head in enumerate(heads or ("", "")):
+        table.add_column(head, justify="right" if index in figures else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    return table
+
+
+def _warnings(notices: Iterable[tuple[str, Notice]]) -> Iterator[str]:
+    if lines := [printable(f"Warning ({each.code}): {subject}{each.message}") for subject, each in notices]:
+        yield "\n".join(lines)
+
+
+def _cells(value: float, std_error: float) -> tuple[str, str]:
+    return to_error(value, std_error), to_error(std_error, std_error)
+
+
+def _with_error(value: float, std_error: float) -> str:
+    return "{}, standard error {}".format(*_cells(value, std_error))
+
+
+def _quote_rows(result: QuoteResult) -> Iterator[tuple[str, str]]:
+    yield from zip(("Price", "Standard error"), _cells(result.price, result.std_error), strict=True)
+    yield "95% interval", " to ".join(to_error(end, result.std_error) for end in result.confidence_interval)
+    if bounds := result.bounds:
+        yield "Lower bound", _with_error(bounds.lower.value, bounds.lower.std_error)
+        yield "Upper bound", _with_error(bounds.upper.value, bounds.upper.std_error)
+    if anchor := result.anchor:
+        yield "Anchor", f"{_with_error(anchor.price, anchor.std_error)}, correlation {anchor.correlation:.6f}"
+    yield from _run_rows(result)
+
+
+def _run_rows(result: QuoteResult | HedgeResult) -> Iterator[tuple[str, str]]:
+    yield "Method", techniques(result.method)
+    yield "Paths", f"{result.paths:,}"
+    yield "Time", duration(result.compute_seconds)
+    yield "Seed", str(result.seed)
+
+
+def _greek_rows(greeks: Greeks, assets: Sequence[Any]) -> Iterator[tuple[str, ...]]:
+    for greek, found in greeks:
+        if isinstance(found, Estimate):
+            yield greek, "", *_cells(found.value, found.std_error)
+        elif isinstance(found, list):
+            for index, (asset, each) in enumerate(zip(assets, found, strict=True)):
+                yield greek, asset.get("name") or f"[{index}]", *_cells(each.value, each.std_error)
+
+
+def _hedge_rows(result: HedgeResult) -> Iterator[tuple[str, ...]]:
+    for name, found in result:
+        if isinstance(found, Estimate):
+            yield name.replace("_", " ").capitalize(), *_cells(found.value, found.std_error)
+
+
+def _comparison_rows(result: ComparisonResult) -> Iterator[tuple[str, ...]]:
+    for each in result.methods:
+        gains = ratio(each.variance_ratio), ratio(each.efficiency_ratio)
+        yield techniques(each.method), *_cells(each.price, each.std_error), duration(each.compute_seconds), *gains
+
+
+def _batch_rows(result: BatchResult) -> Iterator[tuple[str, ...]]:
+    for index, each in enumerate(result.quotes):
+        if quote := each.result:
+            notes = " ".join(notice.message for notice in quote.warnings)
+            yield str(index), *_cells(quote.price, quote.std_error), f"{quote.paths:,}", notes
+        else:
+            yield str(index), "-", "-", "-", each.error.detail if each.error else each.status

@@ -84,7 +84,7 @@ def _order(command: str, data: object) -> _Order:
     if not isinstance(data, dict):
         advice = ' For several quotes, send {"quotes": [...]}.' if isinstance(data, list) else ""
         raise InvalidRequest([FieldError("", f"A request is a JSON object.{advice}")])
-    kind = next((kind for field, kind in _KIND_BY_FIELD.items() if field in data), "quote")
+    kind: Kind = next((kind for field, kind in _KIND_BY_FIELD.items() if field in data), "quote")
     if command == "price" or kind == "comparison":
         return _Order(kind, data)
     if kind != "quote":

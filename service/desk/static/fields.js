@@ -8,6 +8,9 @@ import { shapes } from "./schema.js";
 
 const lower = (value) => (typeof value === "string" ? value.trim().toLowerCase() : value);
 
+/** The shape of a list of objects, as JSON with its values left out. */
+const sketch = (list) => `[{${shapes(list.items)[0].required.map((name) => `"${name}": …`).join(", ")}}]`;
+
 export class Fields {
   /** `edited(path)` follows each edit; `rebuild()` follows those that change which fields there are. */
   constructor(draft, edited, rebuild) {
@@ -58,8 +61,9 @@ export class Fields {
     if (list?.items.enum) return this.#checkboxes(path, schema, list.items.enum);
     if (list && all.some((shape) => shape.properties)) return this.#schedule(path, schema, all);
     const plainList = all.length === 1 && list && !list.items.$ref;
-    const hint = required ? "required" : plainList ? "a, b, …" : writeValue(schema.default);
-    const wide = (list && all.length === 1 && !plainList) || writeValue(this.draft.get(path)).length > 22;
+    const objects = all.length === 1 && list && !plainList;
+    const hint = objects ? sketch(list) : plainList ? "a, b, …" : required ? "required" : writeValue(schema.default);
+    const wide = objects || writeValue(this.draft.get(path)).length > 22;
     return this.#labelled(path, schema, this.input(path, { placeholder: hint }, plainList), wide);
   }
 
@@ -86,7 +90,7 @@ export class Fields {
   /** A value that is not among the choices is shown all the same, since it is what will be sent. */
   #menu(path, choices, value, choose) {
     const offered = choices.includes(value) ? choices : [value, ...choices];
-    const label = (choice) => (choice !== undefined ? words(writeValue(choice)) : offered === choices ? "auto" : "");
+    const label = (choice) => (choice !== undefined ? writeValue(choice).replaceAll("_", " ") : offered === choices ? "auto" : "");
     const options = offered.map((choice) => html("option", { selected: choice === value }, label(choice)));
     return html("select", { id: fieldName(path), onchange: ({ target }) => choose(offered[target.selectedIndex]) }, options);
   }

@@ -34,14 +34,21 @@ export const duration = (seconds) =>
 
 export const times = (ratio) => `${fixed(ratio, ratio >= 10 ? 0 : ratio >= 1 ? 1 : 2)}×`;
 
+const ACRONYMS = /\b(pca|fx|cir|ckls)\b/g;
+const PROPER_NAMES = /\b(asian|european|sobol|halton|faure|latin)\b/g;
+
+const capitalised = (text) => text.replace(/^./, (first) => first.toUpperCase());
+
 export const words = (name) => name.replaceAll(/[_-]/g, " ");
 
-export const sentence = (name) => words(name).replace(/^./, (first) => first.toUpperCase());
+const prose = (name) => words(name).replace(ACRONYMS, (word) => word.toUpperCase()).replace(PROPER_NAMES, capitalised);
+
+export const sentence = (name) => capitalised(prose(name));
 
 /** What a resolved method has switched on. */
 export function techniques(method) {
   if (method.closed_form) return "closed form";
-  const unless = (value, off, suffix = "") => value && value !== off && `${words(value)}${suffix}`;
+  const unless = (value, off, suffix = "") => value && value !== off && `${value}${suffix}`;
   const parts = [
     unless(method.early_exercise),
     unless(method.sampler, "pseudo"),
@@ -49,8 +56,8 @@ export function techniques(method) {
     method.antithetic && "antithetic",
     method.importance_sampling && "importance sampling",
     unless(method.moment_matching, "none", " matching"),
-    ...(method.controls ?? []).map((control) => `${words(control)} control`),
+    ...(method.controls ?? []).map((control) => `${control} control`),
     unless(method.conditioning, "none", " conditioning"),
   ];
-  return parts.filter(Boolean).join(", ") || "crude";
+  return prose(parts.filter(Boolean).join(", ")) || "crude";
 }

@@ -12,7 +12,7 @@ import { examples, loadSchema } from "./schema.js";
 import { showSource } from "./source.js";
 import { Ticket } from "./ticket.js";
 
-const FIRST_EXAMPLE = "cliquet-ten-assets";
+const FIRST_EXAMPLE = "ten-asset-cliquet";
 const HEDGE_EXAMPLE = "partial-hedge";
 
 let draft;
@@ -70,6 +70,12 @@ function addGreeks() {
   quoter.price(draft.request);
 }
 
+/** On a phone the price is a screen above the form. */
+function priceInView() {
+  byId("headline").scrollIntoView({ block: "nearest" });
+  quoter.price(draft.request);
+}
+
 function on(id, type, handle) {
   byId(id).addEventListener(type, (event) => {
     event.preventDefault();
@@ -82,7 +88,7 @@ function start() {
   const options = names.map((name) => html("option", { value: name }, sentence(name)));
   byId("example").append(...options, html("option", { value: "", hidden: true }, "Your own request"));
   on("example", "change", () => openExample(byId("example").value));
-  on("ticket", "submit", () => quoter.price(draft.request));
+  on("ticket", "submit", priceInView);
   on("stop", "click", () => quoter.cancel());
   on("add-greeks", "click", addGreeks);
   on("show-source", "click", () => showSource(draft.request, openOwn));

@@ -90,7 +90,8 @@ export class Quoter {
     if (isNew) {
       // If the service knew the trade already, the cold quote to compare with has to be asked for.
       const off = { ...request, method: { ...request.method, resimulation: "off" } };
-      this.#series = { trade, cold: result.anchor ? await this.#quote(off, true) : result, requotes: [], count: 0 };
+      const cold = result.anchor ? await this.#quote(off, true) : result;
+      this.#series = { trade, cold, requotes: [], count: 0, setPaths: request.accuracy?.paths };
     }
     if (result !== this.#series.cold) {
       this.#series.requotes = [...this.#series.requotes.slice(1 - KEPT), result];

@@ -29,7 +29,7 @@ export function showSummary(series) {
   setText("story", latest ? story(series, latest) : "");
   setFacts("method", latest ? methodFacts(latest) : []);
   setWarnings("warnings", latest?.warnings ?? []);
-  byId("greeks").replaceChildren(...(latest?.greeks ? greekTables(latest) : [html("p", { class: "note" }, "None was asked for.")]));
+  byId("greeks").replaceChildren(...(latest?.greeks ? greekTables(latest) : [html("p", { class: "note" }, "This request asks for none.")]));
   byId("add-greeks").hidden = Boolean(latest?.greeks);
   byId("log-rows").replaceChildren(series ? log(series) : "");
 }
@@ -47,17 +47,22 @@ function showHeadline(result) {
 function showTimes(series) {
   const recent = series?.requotes.slice(-RECENT) ?? [];
   const typical = (field) => median(recent.map((result) => result[field]));
+  // With a set number of paths, a re-quote's gain shows in its error and not in its time.
+  const atEqualError = Boolean(series?.setPaths) && recent.every((result) => result.std_error);
+  const work = (result) => result.compute_seconds * (atEqualError ? result.std_error ** 2 : 1);
+  const basis = atEqualError ? "at equal error" : recent.length > 1 ? `median of ${recent.length}` : "one re-quote";
   const any = recent.length > 0;
   setText("cold-time", series ? duration(series.cold.compute_seconds) : "–");
   setText("cold-paths", series ? `${fixed(series.cold.paths)} paths` : "");
   setText("warm-time", any ? duration(typical("compute_seconds")) : "–");
   setText("warm-paths", any ? `${fixed(typical("paths"))} paths` : "");
-  setText("speed-up", any && series.cold.paths ? times(series.cold.compute_seconds / typical("compute_seconds")) : "–");
-  setText("speed-up-basis", recent.length > 1 ? `median of the last ${recent.length}` : any ? "one re-quote" : "");
+  setText("speed-up", any && series.cold.paths ? times(work(series.cold) / median(recent.map(work))) : "–");
+  setText("speed-up-basis", any && series.cold.paths ? basis : "");
 }
 
 function story({ requotes }, latest) {
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";
+  if (latest.method.resimulation === "off") return "Re-simulation is off for this method, so every quote runs cold.";
   if (!requotes.length) return "This price is now the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
   if (!latest.anchor) return "This re-quote (grey) used no earlier price as a control: there was none, or it would not have helped.";
   const correlation = fixed(latest.anchor.correlation, 5);

@@ -1,0 +1,154 @@
+import json
+import threading
+import time
+from contextlib import contextmanager
+from datetime import date
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from engine import InvalidRequest
+from service.client import Client, ServiceError
+from service.examples import load_examples
+from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
+from tests.harness import free_port
+
+pytestmark = pytest.mark.xdist_group("service")
+
+
+@pytest.fixture
+def client(service):
+    with Client(service.url) as connected:
+        yield connected
+
+
+@contextmanager
+def faulty_proxy(service, faults):
+    """Passes POSTs on, and spoils the answer to each with the next of `faults`. Yields its URL and the jobs' ids."""
+    faults, job_ids = iter(faults), []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            headers = {name: self.headers[name] for name in ("Content-Type", "Idempotency-Key")}
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            job = service.client.post(self.path, content=body, headers=headers).json()
+            job_ids.append(job["id"])
+            fault = next(faults, None)
+            if fault == "hang up":
+                return
+            if fault == "newer server":
+                job["result"]["method"]["novelty"] = job["result"]["novelty"] = job["novelty"] = 1
+            self.send_response(fault if isinstance(fault, int) else 200)
+            if fault == 429:
+                self.send_header("Retry-After", "1")
+            self.end_headers()
+            self.wfile.write(b"<h1>Sorry</h1>" if isinstance(fault, int) else json.dumps(job).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", job_ids
+        finally:
+            server.shutdown()
+
+
+def test_quote_is_a_typed_result(client):
+    assert client.quote(EUROPEAN).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+
+
+def test_second_quote_uses_the_first(client):
+    request = edited(asian("client"), method={"resimulation": "aligned"})
+    first = client.quote(request)
+    request["market"]["assets"][0]["spot"] += 0.1
+    assert client.quote(request).anchor.price == first.price
+
+
+def test_python_dates_are_sent_as_iso_dates(client):
+    request = edited(EUROPEAN, product={"expiry": date(2027, 12, 18)}, market={"as_of": date(2026, 12, 18)})
+    assert client.quote(request).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+
+
+def test_bad_quote_of_a_batch_fails_alone(client):
+    good, bad = client.batch([EUROPEAN, edited(EUROPEAN, market={"rate": "5%"})]).quotes
+    assert good.result.price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+    assert (bad.status, bad.error.errors[0].field) == ("failed", "market.rate")
+
+
+def test_comparison_is_typed(client):
+    result = client.compare({"quote": asian("compared"), "methods": [{"preset": "crude", "sampler": "sobol"}]})
+    assert [each.method.sampler for each in result.methods] == ["sobol"]
+    assert result.methods[0].variance_ratio > 10
+
+
+def test_partial_hedge_is_typed(client):
+    cost = client.partial_hedge(load_examples()["partial-hedge"].request).cost
+    assert cost.value == pytest.approx(5.084095, abs=4 * cost.std_error + 1e-5)  # by quadrature
+
+
+def test_bad_request_raises_what_the_engine_raises(client):
+    with pytest.raises(InvalidRequest) as raised:
+        client.quote(edited(EUROPEAN, product={"strike": float("nan")}))
+    assert [error.field for error in raised.value.errors] == ["product.strike"]
+
+
+def test_idempotency_key_returns_the_first_job_and_refuses_another_request(client):
+    first = client.quote(asian("once"), idempotency_key="order 17")
+    assert client.quote(asian("once"), idempotency_key="order 17") == first
+    with pytest.raises(ServiceError) as raised:
+        client.quote(EUROPEAN, idempotency_key="order 17")
+    assert raised.value.problem.status == 409
+
+
+def test_wait_shows_progress_and_returns_the_cancelled_job(client):
+    job = client.submit("quote", ENDLESS)
+    with pytest.raises(TimeoutError, match=job.id):
+        client.wait(job.id, timeout=0.05)
+    assert client.wait(job.id, watch=lambda seen: seen.progress and client.cancel(seen.id)).status == "cancelled"
+
+
+def test_quote_that_timed_out_is_found_again_by_its_key(client):
+    with pytest.raises(TimeoutError):
+        client.quote(ENDLESS, idempotency_key="slow", timeout=0)
+    client.cancel(client.submit("quote", ENDLESS, idempotency_key="slow").id)
+    with pytest.raises(ServiceError, match="cancelled"):
+        client.quote(ENDLESS, idempotency_key="slow")
+
+
+def test_lost_answers_are_retried_without_a_second_job(service):
+    with faulty_proxy(service, ["hang up", 502, 503]) as (url, job_ids), Client(url) as client:
+        assert client.quote(EUROPEAN).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+    assert len(job_ids) == 4
+    assert len(set(job_ids)) == 1
+
+
+def test_retry_after_is_obeyed(service):
+    with faulty_proxy(service, [429]) as (url, _), Client(url) as client:
+        started = time.monotonic()
+        client.quote(EUROPEAN)
+        assert time.monotonic() - started >= 1
+
+
+def test_answer_that_is_not_the_services_is_an_error_and_not_retried(service):
+    with faulty_proxy(service, [404]) as (url, job_ids), Client(url) as client:
+        with pytest.raises(ServiceError, match=r"404.*Check the URL"):
+            client.quote(EUROPEAN)
+        assert len(job_ids) == 1
+
+
+def test_fields_that_a_newer_server_adds_are_ignored(service):
+    with faulty_proxy(service, ["newer server"]) as (url, _), Client(url) as client:
+        assert client.quote(EUROPEAN).method.closed_form
+
+
+def test_retries_give_up():
+    client = Client(f"http://127.0.0.1:{free_port()}", retry_seconds=0.2)
+    with client, pytest.raises(ServiceError, match="Cannot reach"):
+        client.quote(EUROPEAN)
+
+
+@pytest.mark.parametrize(
+    ("url", "key"), [("localhost:8000", None), ("http://localhost:port", None), ("http://localhost", "sécret")]
+)
+def test_bad_url_or_key_is_refused_at_once(url, key):
+    with pytest.raises(ValueError, match=r"URL|API key"):
+        Client(url, key)

@@ -1,6 +1,7 @@
 """From a file to a printed result and an exit status."""
 
 import io
+import json
 import os
 import sys
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from service.decoding import decode
 from service.schemas import BatchResult
 from service.terminal.in_process import price_here
 from service.terminal.progress import Bar
-from service.terminal.tables import print_result, printable
+from service.terminal.tables import as_tables, printable
 
 _KIND_BY_FIELD: dict[str, Kind] = {
     "quotes": "batch",
@@ -44,8 +45,6 @@ class _Order:
 
 
 def run(command: str, file: str, url: str | None, as_json: bool) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         order = _order(command, decode(_read(file)))
         result = _price(order, url)
@@ -58,13 +57,19 @@ def run(command: str, file: str, url: str | None, as_json: bool) -> int:
     except (PricingError, ServiceError) as error:
         needs_key = isinstance(error, ServiceError) and error.problem and error.problem.status == 401
         return _fail(command, 1, "The server needs a valid API key in REQUOTE_API_KEY." if needs_key else str(error))
-    if as_json:
-        print(result.model_dump_json(indent=2))
-    else:
-        print_result(result, order.request)
+    _print(json.dumps(result.model_dump(mode="json"), indent=2) if as_json else as_tables(result, order.request))
     if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
         return _fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
     return 0
+
+
+def _print(text: str) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough; the flush at exit must not fail too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(command: str, status: int, *lines: str) -> int:

@@ -19,14 +19,14 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
 
 
-def print_result(result: BaseModel, request: Any) -> None:
+def as_tables(result: BaseModel, request: Any) -> str:
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = _PIPE_WIDTH
     with console.capture() as capture:
         for block in _blocks(result, request):
             console.print(block, "", sep="\n")
-    print("\n".join(line.rstrip() for line in capture.get().rstrip().splitlines()))
+    return "\n".join(line.rstrip() for line in capture.get().rstrip().splitlines())
 
 
 def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:

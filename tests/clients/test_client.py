@@ -1,4 +1,5 @@
 import json
+import re
 import threading
 import time
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from engine import InvalidRequest
 from service.client import Client, ServiceError
 from service.examples import load_examples
 from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
-from tests.harness import free_port
+from tests.harness import ROOT, free_port
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -138,6 +139,14 @@ def test_answer_that_is_not_the_services_is_an_error_and_not_retried(service):
 def test_fields_that_a_newer_server_adds_are_ignored(service):
     with faulty_proxy(service, ["newer server"]) as (url, _), Client(url) as client:
         assert client.quote(EUROPEAN).method.closed_form
+
+
+def test_python_in_the_manual_runs(service, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs/clients.md").read_text(encoding="utf-8").replace("http://127.0.0.1:8000", service.url)
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["warm"].anchor.price == names["cold"].price
 
 
 def test_retries_give_up():

@@ -26,14 +26,19 @@ function show(results) {
   const [low, high] = [Math.min(0, ...logs) - 0.3, Math.max(1, ...logs)];
   const rows = ranked.map((result, rank) => [
     sentence(`${result.method.preset === "auto" ? "auto: " : ""}${techniques(result.method)}`),
-    result.efficiency_ratio ? bar(result.efficiency_ratio, (logs[rank] - low) / (high - low), rank) : "no error to compare",
+    result.efficiency_ratio
+      ? bar(result.efficiency_ratio, (logs[rank] - low) / (high - low), rank)
+      : "no error to compare",
     result.variance_ratio ? times(result.variance_ratio) : "–",
     estimate({ value: result.price, std_error: result.std_error }),
     duration(result.compute_seconds),
   ]);
   const heads = ["Method", "Efficiency", "Variance ratio", "Price ± std error", "Time"];
   byId("compare-rows").replaceChildren(...(rows.length ? [table(heads, rows)] : []));
-  setWarnings("compare-warnings", results.flatMap((result) => result.warnings));
+  setWarnings(
+    "compare-warnings",
+    results.flatMap((result) => result.warnings),
+  );
 }
 
 function bar(ratio, share, rank) {

@@ -1,7 +1,19 @@
 // The chart of one run's estimate as its interval narrows.
 
 import { compact, fixed } from "./format.js";
-import { band, chart, curve, dot, gutter, horizontalAxis, linearScale, logScale, text, verticalAxis, whisker } from "./plot.js";
+import {
+  band,
+  chart,
+  curve,
+  dot,
+  gutter,
+  horizontalAxis,
+  linearScale,
+  logScale,
+  text,
+  verticalAxis,
+  whisker,
+} from "./plot.js";
 
 const TOP = 26;
 
@@ -11,15 +23,26 @@ export function narrowing(estimates, width, height) {
   const bottom = height - 20;
   const y = linearScale(estimates.flatMap(ends), bottom, TOP, 5);
   const left = gutter(y);
-  const x = logScale(estimates.map(({ paths }) => paths), left, width - 12, compact);
+  const x = logScale(
+    estimates.map(({ paths }) => paths),
+    left,
+    width - 12,
+    compact,
+  );
   const edge = (end) => estimates.map((each) => [x(each.paths), y(ends(each)[end])]);
   return [
     text("", 0, 10, "start", "Estimate ± 2 standard errors, by paths"),
     verticalAxis(y, left, width - 12),
     horizontalAxis(x, TOP, bottom),
     band("cold", edge(1), edge(0)),
-    curve("cold", estimates.map((each) => [x(each.paths), y(each.price)])),
-    estimates.map((each) => [whisker("cold", x(each.paths), ...ends(each).map(y)), dot("cold", x(each.paths), y(each.price), 2.5)]),
+    curve(
+      "cold",
+      estimates.map((each) => [x(each.paths), y(each.price)]),
+    ),
+    estimates.map((each) => [
+      whisker("cold", x(each.paths), ...ends(each).map(y)),
+      dot("cold", x(each.paths), y(each.price), 2.5),
+    ]),
   ];
 }
 

@@ -23,8 +23,17 @@ export function setText(id, text) {
 /** The first cell of each row names it. */
 export function table(heads, rows) {
   const row = ([name, ...cells]) =>
-    html("tr", {}, html("th", { scope: "row" }, name), cells.map((cell) => html("td", {}, cell)));
-  const head = html("tr", {}, heads.map((name) => html("th", { scope: "col" }, name)));
+    html(
+      "tr",
+      {},
+      html("th", { scope: "row" }, name),
+      cells.map((cell) => html("td", {}, cell)),
+    );
+  const head = html(
+    "tr",
+    {},
+    heads.map((name) => html("th", { scope: "col" }, name)),
+  );
   return html("table", {}, html("thead", {}, head), html("tbody", {}, rows.map(row)));
 }
 

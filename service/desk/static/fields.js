@@ -9,7 +9,10 @@ import { shapes } from "./schema.js";
 const lower = (value) => (typeof value === "string" ? value.trim().toLowerCase() : value);
 
 /** The shape of a list of objects, as JSON with its values left out. */
-const sketch = (list) => `[{${shapes(list.items)[0].required.map((name) => `"${name}": …`).join(", ")}}]`;
+const sketch = (list) =>
+  `[{${shapes(list.items)[0]
+    .required.map((name) => `"${name}": …`)
+    .join(", ")}}]`;
 
 export class Fields {
   /** `edited(path)` follows each edit; `rebuild()` follows those that change which fields there are. */
@@ -90,9 +93,14 @@ export class Fields {
   /** A value that is not among the choices is shown all the same, since it is what will be sent. */
   #menu(path, choices, value, choose) {
     const offered = choices.includes(value) ? choices : [value, ...choices];
-    const label = (choice) => (choice !== undefined ? writeValue(choice).replaceAll("_", " ") : offered === choices ? "auto" : "");
+    const label = (choice) =>
+      choice !== undefined ? writeValue(choice).replaceAll("_", " ") : offered === choices ? "auto" : "";
     const options = offered.map((choice) => html("option", { selected: choice === value }, label(choice)));
-    return html("select", { id: fieldName(path), onchange: ({ target }) => choose(offered[target.selectedIndex]) }, options);
+    return html(
+      "select",
+      { id: fieldName(path), onchange: ({ target }) => choose(offered[target.selectedIndex]) },
+      options,
+    );
   }
 
   #checkboxes(path, schema, names) {
@@ -108,7 +116,11 @@ export class Fields {
       "fieldset",
       { class: "field wide", "data-field": fieldName(path), title: schema.description, onchange },
       html("legend", {}, path.length > 1 ? sentence(path.at(-1)) : schema.description),
-      html("div", { class: "choices" }, boxes.map((box, index) => html("label", {}, box, words(names[index])))),
+      html(
+        "div",
+        { class: "choices" },
+        boxes.map((box, index) => html("label", {}, box, words(names[index]))),
+      ),
     );
   }
 
@@ -122,9 +134,16 @@ export class Fields {
       this.reshape(path, chosen in blanks ? blanks[chosen] : chosen),
     );
     const field = this.#labelled(path, schema, menu, true);
-    const label = { "aria-label": `${sentence(path.at(-1))}: times`, class: "wide", placeholder: "2027-03-19, 2027-06-18" };
+    const label = {
+      "aria-label": `${sentence(path.at(-1))}: times`,
+      class: "wide",
+      placeholder: "2027-03-19, 2027-06-18",
+    };
     const parts = isObject(value)
-      ? this.group(path, all.find((shape) => shape.properties))
+      ? this.group(
+          path,
+          all.find((shape) => shape.properties),
+        )
       : !named.includes(form) && this.input(path, label, true);
     if (parts) field.append(html("div", { class: "fields schedule" }, parts));
     return field;

@@ -41,7 +41,10 @@ const capitalised = (text) => text.replace(/^./, (first) => first.toUpperCase())
 
 export const words = (name) => name.replaceAll(/[_-]/g, " ");
 
-const prose = (name) => words(name).replace(ACRONYMS, (word) => word.toUpperCase()).replace(PROPER_NAMES, capitalised);
+const prose = (name) =>
+  words(name)
+    .replace(ACRONYMS, (word) => word.toUpperCase())
+    .replace(PROPER_NAMES, capitalised);
 
 export const sentence = (name) => capitalised(prose(name));
 

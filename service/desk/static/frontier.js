@@ -9,7 +9,9 @@ const TOP = 26;
 const risk = (result) => 100 * result.default_probability.value;
 
 function describe(result) {
-  const bounds = Object.entries(result.event).map(([name, bound]) => `${words(name)} ${bound.toFixed ? fixed(bound, 2) : bound}`);
+  const bounds = Object.entries(result.event).map(
+    ([name, bound]) => `${words(name)} ${bound.toFixed ? fixed(bound, 2) : bound}`,
+  );
   return `${bounds.join(", ")}: gain ${estimate(result.gain)} for a default risk of ${fixed(risk(result), 2)}%`;
 }
 
@@ -23,7 +25,10 @@ function marks({ own, cheapest }, width, height) {
   const point = (result, kind, radius) => {
     const [cx, cy] = at(result);
     const [across, up] = [x(200 * result.default_probability.std_error) - x(0), y(2 * result.gain.std_error) - y(0)];
-    const bars = [line(`${kind} stroke`, cx - across, cy, cx + across, cy), line(`${kind} stroke`, cx, cy - up, cx, cy + up)];
+    const bars = [
+      line(`${kind} stroke`, cx - across, cy, cx + across, cy),
+      line(`${kind} stroke`, cx, cy - up, cx, cy + up),
+    ];
     return svg("g", { class: "hedge" }, svg("title", {}, describe(result)), bars, dot(kind, cx, cy, radius));
   };
   const leftward = own && at(own)[0] > 0.7 * width;
@@ -36,7 +41,8 @@ function marks({ own, cheapest }, width, height) {
     cheapest.map((result) => point(result, "warm", 3.5)),
     text("warm label", left + 10, TOP + 16, "start", "cheapest bound on the final price"),
     own && point(own, "cold", 5.5),
-    own && text("cold label", at(own)[0] + (leftward ? -11 : 11), at(own)[1] + 12, leftward ? "end" : "start", "your event"),
+    own &&
+      text("cold label", at(own)[0] + (leftward ? -11 : 11), at(own)[1] + 12, leftward ? "end" : "start", "your event"),
   ];
 }
 

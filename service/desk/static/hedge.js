@@ -24,14 +24,19 @@ export function setHedgeTerms(given) {
 
 /** Clears the plot, and offers the fields that suit the trade in `draft`. */
 export function offerHedge(draft) {
-  clear();
-  const [type, option] = ["type", "option"].map((name) => String(draft.get(["product", name])).trim().toLowerCase());
+  clearHedge();
+  const [type, option] = ["type", "option"].map((name) =>
+    String(draft.get(["product", name]))
+      .trim()
+      .toLowerCase(),
+  );
   const applies = type === "european" && draft.assets.length === 1;
   byId("hedge-body").hidden = byId("run-hedge").hidden = !applies;
   byId("load-hedge").hidden = applies;
-  const fields = new Fields(terms, clear);
+  const fields = new Fields(terms, clearHedge);
   const parts = requestSchema("partial-hedges").properties;
-  const suits = (name) => (option === "put" ? BOUNDS.put : BOUNDS.call).test(name) || terms.get(["event", name]) != null;
+  const suits = (name) =>
+    (option === "put" ? BOUNDS.put : BOUNDS.call).test(name) || terms.get(["event", name]) != null;
   byId("hedge-fields").replaceChildren(
     ...fields.group(["real_world"], shapes(parts.real_world)[0]),
     ...fields.group(["event"], shapes(parts.event)[0], suits),
@@ -55,7 +60,7 @@ export function plotHedge({ product, market, model, accuracy, method }) {
   });
 }
 
-function clear() {
+export function clearHedge() {
   task.cancel();
   show(null, []);
 }
@@ -63,5 +68,8 @@ function clear() {
 function show(own, cheapest) {
   showFrontier(own, cheapest);
   setFacts("hedge-result", own ? FIGURES.map((name) => [sentence(name), estimate(own[name])]) : []);
-  setWarnings("hedge-warnings", [own, ...cheapest].flatMap((result) => result?.warnings ?? []));
+  setWarnings(
+    "hedge-warnings",
+    [own, ...cheapest].flatMap((result) => result?.warnings ?? []),
+  );
 }

@@ -4,7 +4,7 @@ import { clearComparison, compare } from "./compare.js";
 import { byId, html } from "./dom.js";
 import { Draft, isObject } from "./draft.js";
 import { sentence } from "./format.js";
-import { HEDGE_FIELDS, offerHedge, plotHedge, setHedgeTerms } from "./hedge.js";
+import { clearHedge, HEDGE_FIELDS, offerHedge, plotHedge, setHedgeTerms } from "./hedge.js";
 import { Market } from "./market.js";
 import { clearProblem, showProblem } from "./problems.js";
 import { Quoter } from "./quoter.js";
@@ -22,6 +22,8 @@ let methods;
 const quoter = new Quoter();
 const market = new Market((moved) => {
   for (const path of moved) ticket.refresh(path);
+  clearComparison();
+  clearHedge();
   return quoter.price(draft.request);
 });
 
@@ -47,10 +49,16 @@ async function open(request) {
   quoter.clear();
   clearProblem("quote-problem");
   if (!(await quoter.price(draft.request)) || draft !== opened) return;
-  const panel = request.quote ? "compare" : Object.keys(hedge).length ? "hedge" : null;
-  if (!panel) return;
+  if (request.quote) analyse("compare");
+  else if (Object.keys(hedge).length) analyse("hedge");
+}
+
+/** A comparison or a hedge is of one market, so the ticking stops. */
+async function analyse(panel) {
+  const analysed = draft;
+  market.pause();
   await (panel === "compare" ? compare(draft.request, methods) : plotHedge(draft.request));
-  if (draft === opened) byId(panel).scrollIntoView({ block: "nearest" });
+  if (draft === analysed && !document.querySelector(".error")) byId(panel).scrollIntoView({ block: "nearest" });
 }
 
 function openExample(name) {
@@ -92,8 +100,8 @@ function start() {
   on("stop", "click", () => quoter.cancel());
   on("add-greeks", "click", addGreeks);
   on("show-source", "click", () => showSource(draft.request, openOwn));
-  on("run-compare", "click", () => compare(draft.request, methods));
-  on("hedge", "submit", () => plotHedge(draft.request));
+  on("run-compare", "click", () => analyse("compare"));
+  on("hedge", "submit", () => analyse("hedge"));
   on("load-hedge", "click", () => openExample(HEDGE_EXAMPLE));
   openExample([location.hash.slice(1), FIRST_EXAMPLE, ...names].find((name) => names.includes(name)));
 }

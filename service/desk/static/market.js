@@ -30,7 +30,10 @@ export class Market {
     this.pause();
     this.#draft = draft;
     const spots = draft.assets.map((_, index) => ["market", "assets", index, "spot"]);
-    const origins = (spots.length ? spots : [["market", "rate"]]).map((path) => ({ path, value: Number(draft.get(path)) }));
+    const origins = (spots.length ? spots : [["market", "rate"]]).map((path) => ({
+      path,
+      value: Number(draft.get(path)),
+    }));
     this.#origins = origins.filter(({ value }) => Number.isFinite(value));
     this.#move = 0;
     setText("move-name", spots.length > 1 ? "Move the spots" : spots.length ? "Move the spot" : "Move the rate");
@@ -78,7 +81,9 @@ export class Market {
   }
 
   #showMove() {
-    const size = this.#draft.assets.length ? `${fixed(100 * this.#move, 2)}%` : `${fixed(1e4 * RATE_PER_MOVE * this.#move)} bp`;
+    const size = this.#draft.assets.length
+      ? `${fixed(100 * this.#move, 2)}%`
+      : `${fixed(1e4 * RATE_PER_MOVE * this.#move)} bp`;
     const signed = this.#move > 0 ? `+${size}` : size;
     byId("move").value = 100 * this.#move;
     byId("move").setAttribute("aria-valuetext", signed);

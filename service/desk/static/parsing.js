@@ -3,7 +3,7 @@
 const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 const TOKEN = /("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g;
 
-/** As JSON.parse, which would keep the last of two equal keys and read 1e999 as a null in the making. */
+/** JSON.parse alone would keep the last of two equal keys, and read 1e999 as Infinity, which is sent on as null. */
 export function parseJson(text) {
   const value = JSON.parse(text, (key, member) => {
     if (member === Infinity || member === -Infinity) throw new SyntaxError(`${key}: This number is too large.`);
@@ -30,11 +30,11 @@ export function readValue(typed) {
   }
 }
 
-/** Items are parted by a space, after a comma or not. So 0,5 stays one item, and is refused as ambiguous. */
+/** A comma alone parts only dates. So 0,5 stays one item, and is refused as ambiguous. */
 export function readList(typed) {
   const text = typed.trim();
   if (!text || /^[[{]/.test(text)) return readValue(text);
-  return text.split(/[,;]?\s+/).map((item) => readValue(item) ?? "");
+  return text.split(/[,;]?\s+|,(?=\d{4}-)/).map((item) => readValue(item) ?? "");
 }
 
 export const writeValue = (value) => (value == null ? "" : typeof value === "string" ? value : JSON.stringify(value));

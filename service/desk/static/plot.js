@@ -41,7 +41,10 @@ export const band = (kind, upper, lower) =>
   svg("polygon", { class: `${kind} band`, points: [...upper, ...lower.toReversed()].join(" ") });
 
 export const whisker = (kind, x, top, bottom, cap = 3) =>
-  svg("path", { class: `${kind} stroke`, d: `M${x - cap},${top}h${2 * cap}M${x},${top}V${bottom}m${-cap},0h${2 * cap}` });
+  svg("path", {
+    class: `${kind} stroke`,
+    d: `M${x - cap},${top}h${2 * cap}M${x},${top}V${bottom}m${-cap},0h${2 * cap}`,
+  });
 
 export const verticalAxis = (scale, left, right) =>
   scale.ticks.map((tick) => [

@@ -114,8 +114,13 @@ export class Quoter {
       showConvergence(estimates);
       if (watched) showFirstRun(estimates);
     };
-    const result = await runJob("quotes", request, { signal: this.#running.signal, watch, ...(watched && { wait: 0 }) });
-    if (watched || estimates.length) showConvergence([...estimates.filter(({ paths }) => paths < result.paths), result]);
+    const result = await runJob("quotes", request, {
+      signal: this.#running.signal,
+      watch,
+      ...(watched && { wait: 0 }),
+    });
+    if (watched || estimates.length)
+      showConvergence([...estimates.filter(({ paths }) => paths < result.paths), result]);
     const names = (request.market.assets ?? []).map((asset, index) => asset.name || `Asset ${index + 1}`);
     return { ...result, names, roundTrip: (performance.now() - started) / 1000 };
   }

@@ -29,7 +29,9 @@ export function showSummary(series) {
   setText("story", latest ? story(series, latest) : "");
   setFacts("method", latest ? methodFacts(latest) : []);
   setWarnings("warnings", latest?.warnings ?? []);
-  byId("greeks").replaceChildren(...(latest?.greeks ? greekTables(latest) : [html("p", { class: "note" }, "This request asks for none.")]));
+  byId("greeks").replaceChildren(
+    ...(latest?.greeks ? greekTables(latest) : [html("p", { class: "note" }, "This request asks for none.")]),
+  );
   byId("add-greeks").hidden = Boolean(latest?.greeks);
   byId("log-rows").replaceChildren(series ? log(series) : "");
 }
@@ -63,8 +65,10 @@ function showTimes(series) {
 function story({ requotes }, latest) {
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";
   if (latest.method.resimulation === "off") return "Re-simulation is off for this method, so every quote runs cold.";
-  if (!requotes.length) return "This price is now the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
-  if (!latest.anchor) return "This re-quote (grey) used no earlier price as a control: there was none, or it would not have helped.";
+  if (!requotes.length)
+    return "This price is now the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
+  if (!latest.anchor)
+    return "This re-quote (grey) used no earlier price as a control: there was none, or it would not have helped.";
   const correlation = fixed(latest.anchor.correlation, 5);
   return `Each re-quote runs the same draws under today's market and an earlier price's (correlation ${correlation}), so only the difference is simulated. That price's own error is in the interval, and idle workers keep tightening it.`;
 }
@@ -93,7 +97,8 @@ function greekTables({ greeks, names }) {
   const whole = ["rho", "theta"].filter((greek) => greeks[greek]);
   return [
     perAsset.length && rows.length && table(["± 1 std error", ...perAsset.map(sentence)], rows),
-    whole.length && table(["± 1 std error", ...whole.map(sentence)], [["Trade", ...whole.map((greek) => cell(greeks[greek]))]]),
+    whole.length &&
+      table(["± 1 std error", ...whole.map(sentence)], [["Trade", ...whole.map((greek) => cell(greeks[greek]))]]),
   ].filter(Boolean);
 }
 
@@ -105,6 +110,9 @@ function log({ cold, requotes, count }) {
     fixed(result.paths),
     duration(result.compute_seconds),
   ];
-  const rows = requotes.slice(-RECENT).reverse().map((result, age) => row(`#${count - age}`, result));
+  const rows = requotes
+    .slice(-RECENT)
+    .reverse()
+    .map((result, age) => row(`#${count - age}`, result));
   return table(["Quote", "Price", "95% interval", "Paths", "Time"], [row("Cold", cold), ...rows]);
 }

@@ -32,10 +32,18 @@ function panes(height) {
 
 function scales(results, [price, error, time]) {
   const widest = Math.max(...results.flatMap(offsets).map(Math.abs));
-  const errorTicks = { ticks: widest ? [-widest, 0, widest] : [0], label: (tick) => (tick ? toError(tick, widest) : "0") };
+  const errorTicks = {
+    ticks: widest ? [-widest, 0, widest] : [0],
+    label: (tick) => (tick ? toError(tick, widest) : "0"),
+  };
   const span = [0.01, ...results.flatMap((result) => [seconds(result) / 1.5, seconds(result)])];
   return [
-    linearScale(results.flatMap((result) => result.confidence_interval), price.bottom, price.top, 5),
+    linearScale(
+      results.flatMap((result) => result.confidence_interval),
+      price.bottom,
+      price.top,
+      5,
+    ),
     Object.assign(linearScale([-widest, widest], error.bottom, error.top, 2), errorTicks),
     logScale(span, time.bottom, time.top, decade),
   ];
@@ -59,20 +67,41 @@ function marks({ cold, requotes }, width, height) {
       whisker(priceKind, centre, ...result.confidence_interval.map(price), 0),
       dot(priceKind, centre, price(result.price), result === cold || result === shown.at(-1) ? 4 : 2.2),
       whisker(kind, centre, ...offsets(result).map(error), Math.min(bar / 2, 4)),
-      svg("rect", { class: `${kind} fill`, x: centre - bar / 2, width: bar, rx: 1.5, y: time(seconds(result)), height: floor - time(seconds(result)) }),
-      svg("rect", { class: "column", x: centre - slot / 2, width: slot, y: frames[0].top, height: floor - frames[0].top }, svg("title", {}, describe(result))),
+      svg("rect", {
+        class: `${kind} fill`,
+        x: centre - bar / 2,
+        width: bar,
+        rx: 1.5,
+        y: time(seconds(result)),
+        height: floor - time(seconds(result)),
+      }),
+      svg(
+        "rect",
+        { class: "column", x: centre - slot / 2, width: slot, y: frames[0].top, height: floor - frames[0].top },
+        svg("title", {}, describe(result)),
+      ),
     );
 
   return [
     frames.map(({ title, top }) => text("title", left, top - 11, "start", title)),
     [price, error, time].map((scale) => verticalAxis(scale, left, width)),
     band("price", edge(1), edge(0)),
-    curve("price", shown.map((result, index) => [x(index), price(result.price)])),
+    curve(
+      "price",
+      shown.map((result, index) => [x(index), price(result.price)]),
+    ),
     quote(cold, left + COLD_WIDTH / 2 - 4, "cold", "cold"),
     shown.map((result, index) => quote(result, x(index), result.anchor ? "warm" : "plain", "price")),
     line("cold dashed", left, time(seconds(cold)), width, time(seconds(cold))),
     text("cold label", width, time(seconds(cold)) - 6, "end", `cold quote, ${duration(cold.compute_seconds)}`),
-    !shown.length && text("", (left + width) / 2, frames[0].top + 24, "middle", "Re-quotes appear here as the market moves"),
+    !shown.length &&
+      text(
+        "plain label",
+        (left + COLD_WIDTH + width) / 2,
+        (frames[0].top + frames[0].bottom) / 2,
+        "middle",
+        "Move the market to see re-quotes",
+      ),
   ];
 }
 

@@ -54,7 +54,11 @@ export class Ticket {
   #assets(schema) {
     const { assets } = this.#fields.draft;
     const terms = shapes(schema.items)[0].properties;
-    const heads = html("div", { class: "assets wide" }, Object.values(COLUMNS).map((head) => html("small", {}, head)));
+    const heads = html(
+      "div",
+      { class: "assets wide" },
+      Object.values(COLUMNS).map((head) => html("small", {}, head)),
+    );
     const onclick = () => this.#fields.reshape(ASSETS, [...assets, { spot: 100, volatility: 0.2 }]);
     return html(
       "div",
@@ -80,8 +84,13 @@ export class Ticket {
       fields.reshape(ASSETS, fields.draft.assets.toSpliced(index, 1));
       byId("add-asset").focus();
     };
-    const remove = html("button", { type: "button", class: "remove", "aria-label": `Remove asset ${index + 1}`, onclick }, "×");
-    const dividends = (asset?.dividends || fields.draft.assets.length === 1) && fields.field([...path, "dividends"], terms.dividends);
+    const remove = html(
+      "button",
+      { type: "button", class: "remove", "aria-label": `Remove asset ${index + 1}`, onclick },
+      "×",
+    );
+    const dividends =
+      (asset?.dividends || fields.draft.assets.length === 1) && fields.field([...path, "dividends"], terms.dividends);
     return html("div", { class: "assets", "data-field": fieldName(path) }, inputs, remove, dividends);
   }
 }

@@ -35,7 +35,9 @@ def bridge_variance(speed: float, years: ArrayLike) -> Array:
     years = np.asarray(years)
     square = (speed * years) ** 2
     series = years**3 / 12 * (1 - square / 10 + 17 * square**2 / 1680)
-    return np.where(square < 1e-3, series, (years - 2 * end_weight(speed, years)) / max(speed**2, 1e-200))
+    exact = (years - 2 * end_weight(speed, years)) / max(speed**2, 1e-200)
+    variance: Array = np.where(square < 1e-3, series, exact)
+    return variance
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ negative. The discount factor is its mean given both ends. With γ = 0 all of th
 import numpy as np
 
 from engine.arrays import Grid, Row
+from engine.formulas.affine_bonds import bridge_variance, end_weight, span
 from engine.kernel import inline, kernel
 from engine.vectormath import exp, log, normal_cdf, normal_quantile
 
@@ -15,6 +16,22 @@ _SWITCH = 1.5
 """Above this ratio of variance to squared mean, the exponential form is used."""
 _BESSEL_ABOVE = 1.001
 _TINY = 1e-100
+
+_DECAY, _INFLOW, _SPREAD, _UNIT_SPREAD, _NOISE, _SPAN, _ACCRUED, _END_WEIGHT, _CONVEXITY = range(9)
+
+
+def step_table(speed: float, long_run: float, volatility: float, lengths: Row) -> Grid:
+    """(step, coefficient), in the order above."""
+    spans, spreads = span(speed, lengths), span(2 * speed, lengths)
+    law = [
+        np.exp(-speed * lengths),
+        long_run * speed * spans,
+        volatility**2 * spreads,
+        spreads,
+        volatility**2 * lengths,
+    ]
+    convexity = bridge_variance(speed, lengths) / (2 * spreads)
+    return np.column_stack([*law, spans, long_run * (lengths - spans), end_weight(speed, lengths), convexity])
 
 
 @inline
@@ -62,74 +79,97 @@ def _bessel_noise(rate: float, spread: float, elasticity: float, z: float) -> fl
 def step_rates(draws: Grid, table: Grid, elasticity: float, slopes: Row, lent: float, rates: Grid, logs: Grid) -> None:
     """Fill `rates` from its first row, and add the log of each path's discount factor to `logs[0]`.
 
-    `table` has a row for each step, as unpacked below. If there are `slopes`, each step's draws are first changed, in
-    place, to those of its law weighted by exp(−slope × next rate), and `logs[1]` gets the log likelihood ratio.
-    The slopes are those of a square-root model whose σ² is `lent`.
+    `table` is a `step_table`. If there are `slopes`, each step's draws are first changed, in place, to
+    those of its law weighted by exp(−slope × next rate), and `logs[1]` gets the log likelihood ratio. The slopes are
+    those of a square-root model whose σ² is `lent`.
     """
-    paths, positive, bessel = draws.shape[1], elasticity > 0, elasticity > _BESSEL_ABOVE
-    means, variances, linear, square = np.empty(paths), np.empty(paths), np.empty(paths), np.zeros(paths)
-    discounts, ratios, tilted, local = logs[0], logs[1], np.empty(paths), np.empty(paths)
+    law, scratch = np.empty((4, draws.shape[1])), np.empty((3, draws.shape[1]))
     for step in range(len(table)):
-        decay, inflow, spread, span, accrued, end_weight, convexity, length, noise = table[step]
-        before, after, draw, wide = rates[step], rates[step + 1], draws[step], 0
-        if positive:
-            for path in range(paths):
-                means[path] = decay * before[path] + inflow + _TINY
-                variances[path] = (means[path] + decay * before[path]) / (1 + decay)
-            if elasticity == 0.5:
-                for path in range(paths):
-                    variances[path] *= spread
-            else:
-                for path in range(paths):
-                    variances[path] = _variance(variances[path], spread, elasticity)
-            for path in range(paths):
-                mean = means[path]
-                variance = min(variances[path], 0.1 * mean * mean) if bessel else variances[path]
-                square[path] = a = _curvature(mean, variance, elasticity)
-                linear[path] = np.sqrt(max(variance - 2 * a * a, 0.0))
-                wide += variance > _SWITCH * mean * mean
-        else:
-            for path in range(paths):
-                means[path], variances[path], linear[path] = decay * before[path] + inflow, spread, np.sqrt(spread)
+        wide = _describe(rates[step], table[step], elasticity, law)
         if slopes.size:
-            slope = slopes[step]
-            for path in range(paths):
-                # Where the variance rises faster with the rate than in the model that lends it, the slope is less.
-                excess = 2 * elasticity * variances[path] / (means[path] * length) - lent if elasticity > 0.5 else 0.0
-                local[path] = slope / np.sqrt(max(1 + 0.5 * slope * slope * excess, 0.5))
-            for path in range(paths):
-                narrowing = 1 / (1 + 2 * local[path] * square[path])
-                z = np.sqrt(narrowing) * draw[path] - local[path] * linear[path] * narrowing
-                tilted[path], after[path] = z, 0.5 * (draw[path] ** 2 - z * z + log(narrowing))
-            if wide:
-                _tilt_exponentials(draw, means, variances, local, tilted, after)
-            for path in range(paths):
-                draw[path] = tilted[path]
-                ratios[path] += after[path]
-        if bessel:  # half a step of drift on each side of the noise
-            keep = np.sqrt(decay)
-            add = inflow / (1 + keep) + _TINY
-            for path in range(paths):
-                after[path] = keep * _bessel_noise(keep * before[path] + add, noise, elasticity, draw[path]) + add
-        else:
-            for path in range(paths):
-                after[path] = means[path] + linear[path] * draw[path] + square[path] * (draw[path] ** 2 - 1)
-        if wide:
-            for path in range(paths):
-                chance, size = _exponential_form(means[path], variances[path])
-                drawn = size * log(chance / normal_cdf(-draw[path]))
-                after[path] = drawn if variances[path] > _SWITCH * means[path] ** 2 else after[path]
-        for path in range(paths):
-            expected, bonus = accrued + span * before[path], convexity * variances[path]
-            if positive:
-                after[path], bonus = max(after[path], 0.0), min(bonus, 0.25 * expected)
-            discounts[path] += bonus - expected - end_weight * (after[path] - means[path])
+            _local_slopes(law, table[step], elasticity, slopes[step], lent, scratch[0])
+            _tilt(draws[step], law, wide, scratch, logs[1])
+        _advance(rates[step], draws[step], table[step], elasticity, law, wide, rates[step + 1])
+        _discount(rates[step], rates[step + 1], table[step], elasticity > 0, law, logs[0])
 
 
-@kernel
-def _tilt_exponentials(draws: Row, means: Row, variances: Row, slopes: Row, tilted: Row, ratios: Row) -> None:
-    """Weighted so, the exponential form is one again. `tilted` gets the draw that gives its rate in the plain law."""
+@inline
+def _describe(before: Row, terms: Row, elasticity: float, law: Grid) -> bool:
+    """Write the next rate's mean, its variance, b and a to `law`. True if any path needs the exponential form."""
+    means, variances, linear, square = law[0], law[1], law[2], law[3]
+    decay, inflow, spread = terms[_DECAY], terms[_INFLOW], terms[_SPREAD]
+    if elasticity == 0:
+        for path in range(before.size):
+            means[path], variances[path] = decay * before[path] + inflow, spread
+            linear[path], square[path] = np.sqrt(spread), 0.0
+        return False
+    middles = linear
+    for path in range(before.size):
+        means[path] = decay * before[path] + inflow + _TINY
+        middles[path] = (means[path] + decay * before[path]) / (1 + decay)
+        variances[path] = spread * middles[path]
+    if elasticity != 0.5:
+        for path in range(before.size):
+            variances[path] = _variance(middles[path], spread, elasticity)
+    wide, most = 0, 0.1 if elasticity > _BESSEL_ABOVE else 1e100  # there a and b only guide the change of measure
+    for path in range(before.size):
+        mean = means[path]
+        variance = min(variances[path], most * mean * mean)
+        square[path] = a = _curvature(mean, variance, elasticity)
+        linear[path] = np.sqrt(max(variance - 2 * a * a, 0.0))
+        wide += variance > _SWITCH * mean * mean
+    return wide > 0
+
+
+@inline
+def _advance(before: Row, draws: Row, terms: Row, elasticity: float, law: Grid, wide: bool, after: Row) -> None:
+    means, variances, linear, square = law[0], law[1], law[2], law[3]
+    if elasticity > _BESSEL_ABOVE:  # half a step of drift on each side of the noise
+        keep, noise = np.sqrt(terms[_DECAY]), terms[_NOISE]
+        add = terms[_INFLOW] / (1 + keep) + _TINY
+        for path in range(after.size):
+            after[path] = keep * _bessel_noise(keep * before[path] + add, noise, elasticity, draws[path]) + add
+        return
+    floor = 0.0 if elasticity > 0 else -np.inf
+    for path in range(after.size):
+        after[path] = max(means[path] + linear[path] * draws[path] + square[path] * (draws[path] ** 2 - 1), floor)
+    if wide:
+        for path in range(after.size):
+            chance, size = _exponential_form(means[path], variances[path])
+            drawn = size * max(log(chance / normal_cdf(-draws[path])), 0.0)
+            after[path] = drawn if variances[path] > _SWITCH * means[path] ** 2 else after[path]
+
+
+@inline
+def _discount(before: Row, after: Row, terms: Row, positive: bool, law: Grid, logs: Row) -> None:
+    """The rate's expected integral, what the step's surprise adds to it, and the convexity of what is left."""
+    means, variances = law[0], law[1]
+    duration, accrued, weight, convexity = terms[_SPAN], terms[_ACCRUED], terms[_END_WEIGHT], terms[_CONVEXITY]
+    for path in range(after.size):
+        expected, bonus = accrued + duration * before[path], convexity * variances[path]
+        bonus = min(bonus, 0.25 * expected) if positive else bonus
+        logs[path] += bonus - expected - weight * (after[path] - means[path])
+
+
+@inline
+def _local_slopes(law: Grid, terms: Row, elasticity: float, slope: float, lent: float, slopes: Row) -> None:
+    """Where the variance rises faster with the rate than in the model that lends the slope, a bond is less steep."""
+    means, variances, unit_spread = law[0], law[1], terms[_UNIT_SPREAD]
+    for path in range(slopes.size):
+        excess = 2 * elasticity * variances[path] / (means[path] * unit_spread) - lent if elasticity > 0.5 else 0.0
+        slopes[path] = slope / np.sqrt(max(1 + 0.5 * slope * slope * excess, 0.5))
+
+
+@inline
+def _tilt(draws: Row, law: Grid, wide: bool, scratch: Grid, logs: Row) -> None:
+    """Weighted by an exponential, each form keeps its shape. The new draw gives the same rate under the plain law."""
+    means, variances, linear, square = law[0], law[1], law[2], law[3]
+    slopes, tilted, ratios = scratch[0], scratch[1], scratch[2]
     for path in range(draws.size):
+        narrowing = 1 / (1 + 2 * slopes[path] * square[path])
+        z = np.sqrt(narrowing) * draws[path] - slopes[path] * linear[path] * narrowing
+        tilted[path], ratios[path] = z, 0.5 * (draws[path] ** 2 - z * z + log(narrowing))
+    for path in range(draws.size * wide):
         chance, size = _exponential_form(means[path], variances[path])
         shrink = 1 / (1 + slopes[path] * size)
         total = 1 - chance + chance * shrink
@@ -140,3 +180,6 @@ def _tilt_exponentials(draws: Row, means: Row, variances: Row, slopes: Row, tilt
         exponential = variances[path] > _SWITCH * means[path] ** 2
         tilted[path] = z if exponential else tilted[path]
         ratios[path] = log(total) + slopes[path] * size * depth if exponential else ratios[path]
+    for path in range(draws.size):
+        draws[path] = tilted[path]
+        logs[path] += ratios[path]

@@ -9,11 +9,11 @@ from pydantic import Field
 
 from engine.arrays import Grid, Row
 from engine.errors import invalid
-from engine.formulas.affine_bonds import Affine, bridge_variance, end_weight, span
+from engine.formulas.affine_bonds import Affine, span
 from engine.formulas.bond_equation import bond_curve
 from engine.market import Market
 from engine.models.base import Dynamics, Model, Paths, Shocks, power_of_two
-from engine.models.rate_steps import step_rates
+from engine.models.rate_steps import step_rates, step_table
 from engine.spec.base import NUMBER, Rate, Volatility, fraction
 
 
@@ -41,20 +41,7 @@ class RandomRate(Dynamics):
         self.affine = Affine(self.speed, self.long_run, self.volatility * scale, square_root=self.elasticity > 0)
         """The model itself if `exact`; else the square-root model whose variance rises as fast at the mean rate."""
         self._typical_volatility: float = self.volatility * abs(middle) ** self.elasticity
-        spans, spreads = span(self.speed, self.lengths), span(2 * self.speed, self.lengths)
-        self._table: Grid = np.column_stack(
-            [
-                np.exp(-self.speed * self.lengths),
-                self.long_run * self.speed * spans,
-                self.volatility**2 * spreads,
-                spans,
-                self.long_run * (self.lengths - spans),
-                end_weight(self.speed, self.lengths),
-                bridge_variance(self.speed, self.lengths) / (2 * spreads),
-                spreads,
-                self.volatility**2 * self.lengths,
-            ]
-        )
+        self._table = step_table(self.speed, self.long_run, self.volatility, self.lengths)
 
     @property
     def random(self) -> bool:

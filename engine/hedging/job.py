@@ -108,7 +108,10 @@ class PartialHedge:
                 for fit, error, zero in zip(fits, passed_on, zeros, strict=True)
             )
         )
-        notices = simulation_notices(self._world, plan, _least_reliable(fits, zeros), converged)
+        # Here importance sampling aims at default, so it is no cure for a heavy tail in the costs.
+        notices = simulation_notices(
+            self._world, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), converged
+        )
         return self._result(_added_up(estimates), plan, seed, list(notices), paths=run.paths, converged=converged)
 
     def _zeros(self) -> Figures[bool]:

@@ -1,0 +1,92 @@
+"""`auto`, its pilots included, against the best named method and against crude: processor time to a target error.
+
+Closed forms are off. The named methods are every technique alone, and Sobol points under each construction with each
+control, conditioning, antithetic pairs or importance sampling. Short runs pick the four most efficient, which are then timed
+to the target. The target is 10⁻⁵ of the trade's size, or what takes `auto` about 0.2 s if that is looser.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.report import Figure, show
+from benchmarks.trades import ASIAN, BLACK_SCHOLES, CLIQUET, HESTON, MERTON, Json, crude_seconds, dates, market, mean_seconds, timed
+from engine.applicability import applicable
+from engine.jobs import parse, prepare_quote
+from engine.quote import Quote
+from engine.requests import QuoteRequest
+
+_CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}
+_BARRIER = {**_CALL, "type": "barrier", "direction": "down", "monitoring": dates(1, 12)}
+_LOOKBACK = {**_CALL, "type": "lookback", "strike": "floating"}
+_REVERTING = {"type": "mean_reverting_volatility", "mean_reversion": 1.5, "long_run_volatility": 0.2, "vol_of_vol": 0.3}
+_ONE, _THREE = market([100], [0.2]), market([100] * 3, [0.2, 0.3, 0.25], correlation=0.4)
+_PRODUCTS = {
+    "European": (_CALL, _ONE),
+    "far put": ({**_CALL, "option": "put", "strike": 55}, _ONE),
+    "basket digital": ({**_CALL, "type": "digital", "notional": 100}, _THREE),
+    "worst-of put": ({**_CALL, "option": "put", "underlying": "worst_of"}, _THREE),
+    "Asian": ({**ASIAN, "fixings": dates(1, 12)}, _ONE),
+    "basket Asian": ({**ASIAN, "fixings": dates(1, 12)}, _THREE),
+    "cliquet": ({**CLIQUET, "start": 0, "resets": dates(1, 12)}, _ONE),
+    "knock-out": ({**_BARRIER, "knock": "out", "barrier": 90}, _ONE),
+    "knock-in": ({**_BARRIER, "knock": "in", "barrier": 85}, _ONE),
+    "lookback": ({**_LOOKBACK, "monitoring": dates(1, 50)}, _ONE),
+}
+
+
+def _trades() -> Iterator[tuple[str, Json]]:
+    for index, (name, (product, at)) in enumerate(_PRODUCTS.items()):
+        for model in (BLACK_SCHOLES, {**MERTON, "jump_intensity": 1}, (HESTON, _REVERTING)[index % 2]):
+            yield f"{name}, {model['type']}", {"product": product, "market": at, "model": model}
+
+
+def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
+    request = parse("quote", trade)
+    assert isinstance(request, QuoteRequest)
+    quote = prepare_quote(request)
+    assert isinstance(quote, Quote)
+    controls = applicable("controls", quote.world)
+    techniques: list[dict[str, Any]] = [{}, {"antithetic": True}, {"importance_sampling": True}]
+    techniques += [{"controls": [name]} for name in controls]
+    techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
+    techniques += [{"conditioning": name} for name in applicable("conditioning", quote.world)[1:]]
+    yield from ({"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube"))
+    yield from techniques
+    for construction in ("incremental", "bridge", "pca"):
+        yield from ({"sampler": "sobol", "construction": construction, **technique} for technique in techniques)
+
+
+def _ratios(trade: Json) -> tuple[float, float, str]:
+    def asking(accuracy: Json, **method: Any) -> Json:
+        return {**trade, "accuracy": accuracy, "method": {"closed_form": False, **method}}
+
+    def work(method: Json) -> float:
+        seconds, finished = timed(asking({"paths": 2**15}, preset="crude", **method), seed=77)
+        return seconds * finished.result.std_error**2
+
+    trial = timed(asking({"std_error": 1e-3, "max_seconds": 0.2}), seed=78)[1].result
+    target = {"std_error": min(max(1e-3, trial.std_error), trial.price / 100), "max_seconds": 3}
+    auto = mean_seconds(asking(target), budget=1.0)
+    shortlist = sorted(_named_methods(trade), key=work)[:4]
+    timings = [mean_seconds(asking(target, preset="crude", **method), budget=0.5) for method in shortlist]
+    best = ", ".join(f"{name}={value}" for name, value in shortlist[int(np.argmin(timings))].items())
+    return auto / min(timings), crude_seconds(trade, target["std_error"]) / auto, f"{auto * 1e3:.0f} ms; best named: {best}"
+
+
+def measure() -> list[Figure]:
+    ratios = {name: _ratios(trade) for name, trade in _trades()}
+    over = [Figure(f"{name}, over the best named", each[0], at_most=1.5, note=each[2]) for name, each in ratios.items()]
+    values, least = [figure.value for figure in over], min(ratios, key=lambda name: ratios[name][1])
+    return [
+        Figure(f"Over the best named: the median of {len(over)} trades", float(np.median(values)), at_most=1.5),
+        Figure("Trades within 1.5 times the best named", sum(figure.met for figure in over), "", at_least=len(over)),
+        *sorted(over, key=lambda figure: -figure.value)[: max(3, sum(not figure.met for figure in over))],
+        Figure("Crude over auto: the least", ratios[least][1], at_least=1, note=least),
+        Figure("Crude over auto: the median", float(np.median([each[1] for each in ratios.values()]))),
+    ]
+
+
+if __name__ == "__main__":
+    show(measure())

@@ -1,0 +1,45 @@
+"""Lidebrandt's closing suggestion: importance sampling on the stretch between two quotes.
+
+Under the mirrored coupling, the earlier world's first step is drifted part of the way to today's spot and weighted to undo
+it. Each figure is the variance left without the drift over that with it, on the one-asset Asian a day later: above 1 pays.
+"""
+
+import numpy as np
+
+from benchmarks.report import Figure, show
+from benchmarks.trades import ASIAN, Json, market
+from engine.jobs import parse
+from engine.requests import QuoteRequest
+from engine.trade import resolve
+from engine.world import World, time_grid
+
+
+def _world(at: Json) -> World:
+    request = parse("quote", {"product": ASIAN, "market": at})
+    assert isinstance(request, QuoteRequest)
+    trade = resolve(request)
+    return World(trade, time_grid(trade, None, also=0.0))
+
+
+def _variance_left(earlier_spot: float, share: float) -> float:
+    draws = np.random.default_rng(1).standard_normal((19, 1, 2**18))
+    today = _world(market([100])).payoffs(draws[1:])
+    shift = share * np.log(100 / earlier_spot) / (0.1 / np.sqrt(365))
+    weights = np.exp(-shift * draws[0, 0] - shift**2 / 2)
+    draws[0] += shift
+    earlier = _world(market([earlier_spot], as_of=-1 / 365)).payoffs(draws)
+    # The weight's mean is known, so it serves as a second control.
+    controls = np.column_stack([np.ones(today.size), earlier * weights, weights])
+    return float(np.var(today - controls @ np.linalg.lstsq(controls, today)[0]))
+
+
+def measure() -> list[Figure]:
+    return [
+        Figure(f"From {spot}, drifted {share:.0%} of the way", _variance_left(spot, 0) / _variance_left(spot, share))
+        for spot in (100.5, 103)
+        for share in (0.01, 0.1, 1)
+    ]
+
+
+if __name__ == "__main__":
+    show(measure())

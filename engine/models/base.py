@@ -108,14 +108,18 @@ class Dynamics(ABC):
 
 @kernel
 def _compound(today: Row, moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cube) -> None:
+    # A loop that read one row of `spots` and wrote the next would fail LLVM's test for overlap, and not vectorise.
+    latest = np.empty(spots.shape[2])
     for asset in range(today.size):
-        spots[0, asset] = today[asset]
+        first, start = spots[0, asset], today[asset]
+        for path in range(latest.size):
+            first[path] = latest[path] = start
         for step in range(len(scale)):
-            before, after, move = spots[step, asset], spots[step + 1, asset], moves[step, asset]
+            after, move = spots[step + 1, asset], moves[step, asset]
             size, mean, cash = scale[step, asset], drift[step, asset], dividends[step, asset]
             for path in range(after.size):
-                spot = before[path] * exp(mean + size * move[path]) - cash
-                after[path] = 0.0 if spot < 0 else spot
+                spot = latest[path] * exp(mean + size * move[path]) - cash
+                after[path] = latest[path] = 0.0 if spot < 0 else spot
 
 
 class Model(Terms):

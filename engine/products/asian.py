@@ -86,7 +86,8 @@ class AsianContract(Contract):
 def _average(levels: Grid, past_total: float, count: int, geometric: bool, out: Row) -> None:
     """`levels` is (fixing, path)."""
     out[:] = past_total
-    for level in levels:
+    for fixing in range(len(levels)):
+        level = levels[fixing]
         if geometric:
             for path in range(out.size):
                 out[path] += -np.inf if level[path] == 0 else log(level[path])

@@ -52,7 +52,8 @@ class BarrierContract(Struck):
 
 @kernel
 def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> None:
-    for level in levels:
+    for date in range(len(levels)):
+        level = levels[date]
         for path in range(survival.size):
             survival[path] = 0.0 if side * (level[path] - barrier) >= 0 else survival[path]
 

@@ -11,7 +11,19 @@ from typing import Any
 import numpy as np
 
 from benchmarks.report import Figure, show
-from benchmarks.trades import ASIAN, BLACK_SCHOLES, CLIQUET, HESTON, MERTON, Json, crude_seconds, dates, market, mean_seconds, timed
+from benchmarks.trades import (
+    ASIAN,
+    BLACK_SCHOLES,
+    CLIQUET,
+    HESTON,
+    MERTON,
+    Json,
+    crude_seconds,
+    dates,
+    market,
+    mean_seconds,
+    timed,
+)
 from engine.applicability import applicable
 from engine.jobs import parse, prepare_quote
 from engine.quote import Quote
@@ -52,7 +64,9 @@ def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
     techniques += [{"controls": [name]} for name in controls]
     techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
     techniques += [{"conditioning": name} for name in applicable("conditioning", quote.world)[1:]]
-    yield from ({"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube"))
+    yield from (
+        {"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube")
+    )
     yield from techniques
     for construction in ("incremental", "bridge", "pca"):
         yield from ({"sampler": "sobol", "construction": construction, **technique} for technique in techniques)
@@ -72,7 +86,11 @@ def _ratios(trade: Json) -> tuple[float, float, str]:
     shortlist = sorted(_named_methods(trade), key=work)[:4]
     timings = [mean_seconds(asking(target, preset="crude", **method), budget=0.5) for method in shortlist]
     best = ", ".join(f"{name}={value}" for name, value in shortlist[int(np.argmin(timings))].items())
-    return auto / min(timings), crude_seconds(trade, target["std_error"]) / auto, f"{auto * 1e3:.0f} ms; best named: {best}"
+    return (
+        auto / min(timings),
+        crude_seconds(trade, target["std_error"]) / auto,
+        f"{auto * 1e3:.0f} ms; best named: {best}",
+    )
 
 
 def measure() -> list[Figure]:

@@ -26,7 +26,9 @@ def measure() -> list[Figure]:
     for name, model, assets, levels, target in _CASES:
         paths = 2**20 if assets == 1 else 2**17
         method = {"preset": "crude", "steps_per_year": 6}
-        runs = [timed({**thesis(ASIAN, model, assets), "accuracy": {"paths": paths}, "method": method}) for _ in range(7)]
+        runs = [
+            timed({**thesis(ASIAN, model, assets), "accuracy": {"paths": paths}, "method": method}) for _ in range(7)
+        ]
         ours[name], result = min(seconds for seconds, _ in runs) / paths, runs[0][1].result
         price, error = numpy_peer.asian_call(levels, paths // 8, 1024)
         assert abs(price - result.price) < 4 * math.hypot(error, result.std_error), "the two must price the same trade"

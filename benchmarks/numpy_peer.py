@@ -34,7 +34,9 @@ def merton(random: np.random.Generator, paths: int) -> Grid:
 
 def heston(random: np.random.Generator, paths: int) -> Grid:
     """Andersen's QE scheme with the martingale correction, one step a fixing."""
-    kappa, theta, xi, rho = (HESTON[name] for name in ("mean_reversion", "long_run_variance", "vol_of_vol", "spot_correlation"))
+    kappa, theta, xi, rho = (
+        HESTON[name] for name in ("mean_reversion", "long_run_variance", "vol_of_vol", "spot_correlation")
+    )
     decay = np.exp(-kappa * _DT)
     k2, k3 = _DT / 2 * (kappa * rho / xi - 0.5) + rho / xi, _DT / 2 * (1 - rho**2)
     lean = k2 + k3 / 2

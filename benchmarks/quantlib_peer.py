@@ -36,11 +36,15 @@ def _with(option: Any, engine: Any) -> Any:
 
 def _asian(strike: float, days: int, count: int) -> Any:
     fixings = [TODAY + days * step for step in range(1, count + 1)]
-    return ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, fixings, _call(strike), ql.EuropeanExercise(fixings[-1]))
+    return ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic, 0.0, 0, fixings, _call(strike), ql.EuropeanExercise(fixings[-1])
+    )
 
 
 def crude_asian(samples: int) -> Any:
-    return _with(_asian(100, 60, 18), ql.MCDiscreteArithmeticAPEngine(_process(0.1), "pr", requiredSamples=samples, seed=1))
+    return _with(
+        _asian(100, 60, 18), ql.MCDiscreteArithmeticAPEngine(_process(0.1), "pr", requiredSamples=samples, seed=1)
+    )
 
 
 def asian(strike: float, samples: int, antithetic: bool) -> Any:
@@ -71,7 +75,9 @@ def heston_asian(strike: float, samples: int, antithetic: bool) -> Any:
     """Monthly fixings, two steps to each."""
     parameters = (HESTON[name] for name in ("mean_reversion", "long_run_variance", "vol_of_vol", "spot_correlation"))
     process = ql.HestonProcess(_curve(0.05), _curve(0.0), ql.makeQuoteHandle(100.0), 0.04, *parameters)
-    engine = ql.MCDiscreteArithmeticAPHestonEngine(process, "ld", antithetic, samples, seed=1, timeSteps=24, controlVariate=True)
+    engine = ql.MCDiscreteArithmeticAPHestonEngine(
+        process, "ld", antithetic, samples, seed=1, timeSteps=24, controlVariate=True
+    )
     return _with(_asian(strike, 30, 12), engine)
 
 

@@ -11,7 +11,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.report import Figure, show
-from benchmarks.trades import ASIAN, BLACK_SCHOLES, CLIQUET, MERTON, Json, crude_seconds, market, mean_seconds, thesis, timed
+from benchmarks.trades import (
+    ASIAN,
+    BLACK_SCHOLES,
+    CLIQUET,
+    MERTON,
+    Json,
+    crude_seconds,
+    market,
+    mean_seconds,
+    thesis,
+    timed,
+)
 from engine import Pricer
 
 _ERROR = 0.002
@@ -48,7 +59,9 @@ def _ticks() -> Iterator[Figure]:
     anchor = timed(_to(trade, _ERROR / 2), seed=1000)[1].anchor
     assert anchor
     warm = mean_seconds(_to({**trade, "market": market([100.1] * 10)}, _ERROR), [anchor])
-    yield Figure("One 0.1% tick against cold auto", cold / warm, at_least=100, note=f"{warm * 1e3:.1f} ms against {cold:.2f} s")
+    yield Figure(
+        "One 0.1% tick against cold auto", cold / warm, at_least=100, note=f"{warm * 1e3:.1f} ms against {cold:.2f} s"
+    )
 
     pricer, started, refinements = Pricer(), time.process_time(), 0
     for tick, spots in enumerate(100 * np.cumprod(1 + 0.001 * random.choice([-1, 1], (1000, 10)), axis=0)):

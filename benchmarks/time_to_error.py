@@ -37,7 +37,14 @@ class Case:
         return {**self.request, "product": product, "accuracy": {"std_error": std_error}}
 
 
-_KNOCK_OUT = {"type": "barrier", **_CALL, "barrier": 90, "direction": "down", "knock": "out", "monitoring": dates(1, 12)}
+_KNOCK_OUT = {
+    "type": "barrier",
+    **_CALL,
+    "barrier": 90,
+    "direction": "down",
+    "knock": "out",
+    "monitoring": dates(1, 12),
+}
 _CASES = [
     Case("Asian, 18 fixings", 1e-4, thesis(ASIAN), quantlib_peer.asian),
     Case("Barrier, 12 dates", 2e-3, {"product": _KNOCK_OUT, "market": market([100], [0.2])}, quantlib_peer.barrier),

@@ -21,7 +21,13 @@ SPOTS = {
 
 BLACK_SCHOLES = {"type": "black_scholes"}
 MERTON = {"type": "merton", "jump_intensity": 10, "jump_mean": -0.03, "jump_volatility": 0.1}
-HESTON = {"type": "heston", "mean_reversion": 1.5, "long_run_variance": 0.04, "vol_of_vol": 0.4, "spot_correlation": -0.7}
+HESTON = {
+    "type": "heston",
+    "mean_reversion": 1.5,
+    "long_run_variance": 0.04,
+    "vol_of_vol": 0.4,
+    "spot_correlation": -0.7,
+}
 
 
 def dates(end: float, count: int) -> Json:

@@ -42,6 +42,7 @@ def first_guess(world: World, named: Mapping[str, Any], anchored: bool) -> Plan:
     if isinstance(world.contract, EuropeanContract) and world.contract.sign > 0:
         controls = ("underlying",)  # it takes off the call's long tail, which skews the replicates
     guess = Plan("sobol", world.contract.construction, controls=controls)
+    guess = replace(guess, importance_sampling=not world.market.assets)  # it takes nearly all of a bond's variance
     guess = replace(restricted(guess, world), **named)
     if guess.sampler == "pseudo" and "construction" not in named:
         guess = replace(guess, construction="incremental")
@@ -59,8 +60,6 @@ def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan
 
     if conditioning:
         yield from (setting(conditioning=form) for form in ("volatility_path", "barrier_hit"))
-    if not world.market.assets:
-        yield setting(importance_sampling=True)
     yield from map(adding, _CONTROLS)
     if world.times.size > 1:
         yield from (setting(construction=name) for name in ("pca", "bridge", "incremental"))

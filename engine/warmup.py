@@ -20,6 +20,7 @@ _CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_cap": 0.05}
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
 _HESTON = {"type": "heston", **_VOLATILITY, "long_run_variance": 0.04}
+_CIR = {"type": "cir", "mean_reversion": 0.1, "long_run_rate": 0.02, "rate_volatility": 0.2}
 _REVERTING = {"type": "mean_reverting_volatility", **_VOLATILITY, "long_run_volatility": 0.2}
 
 
@@ -36,6 +37,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True)
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
+    yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]
 

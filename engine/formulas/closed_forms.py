@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.controls.geometric_asian import GeometricTwin
+from engine.formulas.bonds import affine_bond
 from engine.formulas.extremes import barrier_value, extreme_excess
 from engine.formulas.log_portfolio import LogPortfolio
 from engine.models.black_scholes import Lognormal
@@ -61,6 +62,7 @@ CLOSED_FORMS: list[Callable[[World], float | None]] = [
     european,
     geometric_asian,
     continuous_extreme,
+    affine_bond,
 ]
 
 

@@ -6,6 +6,7 @@ from engine.models.heston import Heston
 from engine.models.hull_white import HullWhiteVolatility
 from engine.models.mean_reverting import MeanRevertingVolatility
 from engine.models.merton import Merton
+from engine.models.short_rate import Ckls, CoxIngersollRoss, Vasicek
 
 MODELS: list[type[Model]] = [
     BlackScholes,
@@ -13,4 +14,7 @@ MODELS: list[type[Model]] = [
     MeanRevertingVolatility,
     HullWhiteVolatility,
     Heston,
+    Vasicek,
+    CoxIngersollRoss,
+    Ckls,
 ]

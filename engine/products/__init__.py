@@ -3,6 +3,7 @@
 from engine.products.asian import Asian
 from engine.products.barrier import Barrier
 from engine.products.base import Product
+from engine.products.bonds import BondOption, ZeroCouponBond
 from engine.products.cliquet import Cliquet
 from engine.products.digital import Digital
 from engine.products.european import European
@@ -15,4 +16,6 @@ PRODUCTS: list[type[Product]] = [
     Cliquet,
     Barrier,
     Lookback,
+    ZeroCouponBond,
+    BondOption,
 ]

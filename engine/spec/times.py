@@ -65,9 +65,14 @@ Time = Annotated[
     WithJsonSchema(
         {
             "anyOf": [
-                {"type": "number", "minimum": -10_000, "maximum": 10_000},
-                {"type": "string", "format": "date"},
-                {"type": "string", "format": "date-time"},
+                {
+                    "type": "number",
+                    "minimum": -10_000,
+                    "maximum": 10_000,
+                    "description": "Years on the caller's own clock.",
+                },
+                {"type": "string", "format": "date", "description": "The end of that day, UTC."},
+                {"type": "string", "format": "date-time", "description": "With an offset."},
             ]
         }
     ),

@@ -9,9 +9,11 @@ from scipy.special import logsumexp, ndtri
 from engine.arrays import Cube, Grid, Row
 from engine.kernel import kernel
 from engine.models.black_scholes import Lognormal
+from engine.models.short_rate import RandomRate
 from engine.products.barrier import BarrierContract
 from engine.samplers.pseudo import fill_pseudo
 from engine.samplers.splitmix import stream
+from engine.techniques.forward_measure import forward_measure
 from engine.world import World
 
 _REACH = 12.0
@@ -29,6 +31,10 @@ class Tilt:
     """The discounted payoff of ordinary paths. Only the difference from it is weighted."""
     own_draws: int = 0
     """Normals that it needs for each step, after the world's."""
+
+
+def bond_drift(world: World) -> Tilt | None:
+    return Tilt(forward_measure(world, world.dynamics)) if isinstance(world.dynamics, RandomRate) else None
 
 
 def two_drifts(world: World) -> Tilt | None:
@@ -156,6 +162,7 @@ class _Pilot:
 
 
 TILTS: list[Callable[[World], Tilt | None]] = [
+    bond_drift,
     two_drifts,
     drift_shift,
 ]

@@ -1,0 +1,197 @@
+"""What a request for an early-exercise price resolves to, and the 422 for what doesn't apply. It compiles nothing."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+
+from engine.errors import invalid
+from engine.exercise.bumps import count_markets
+from engine.exercise.course import Course
+from engine.exercise.dates import lay_out
+from engine.exercise.tree import nodes
+from engine.models.base import power_of_two
+from engine.plan import Plan, named_choices
+from engine.products.bermudan import ExerciseContract
+from engine.requests import QuoteRequest
+from engine.spec.method import ControlName, EarlyExercise, Method
+from engine.statistics.run import DEFAULT_ERROR
+from engine.trade import Trade
+from engine.world import default_steps
+
+MAX_DATES = 2_000
+MAX_DRAWS = 32_768
+"""For one path."""
+MAX_BUMPED_DATES = 20_000
+"""Dates times the markets that the Greeks need."""
+MAX_NODES = 1_000_000
+MAX_TREE_DRAWS = 20_000_000
+
+_TREE_DATES = 4
+_CERTAIN_DATES = 1024
+_BRANCHES = (8, 50)
+_USUAL_LEAVES = 10_000
+
+
+@dataclass(frozen=True)
+class Choices:
+    name: EarlyExercise
+    plan: Plan
+    course: Course | None
+    """None when no date is left."""
+    branches: int | None = None
+
+
+def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices:
+    """`target` is the error asked for, if it is known before the price is."""
+    method, name = request.method, request.method.early_exercise or "regression"
+    named = named_choices(method)
+    _check_techniques(request, named)
+    if not trade.years:
+        return Choices(name, Plan(), None)
+    steps = named.setdefault("steps_per_year", default_steps(trade))
+    course = _course(request, trade, steps, target)
+    if not course.world.random:
+        return Choices(name, Plan(steps_per_year=steps), course)
+    _check_size(request, course)
+    if reason := _refusal(name, course, method):
+        field = "branches" if method.branches else "early_exercise"
+        others = ", ".join(applicable_methods(request, trade))
+        raise invalid(f"method.{field}", f"{name} doesn't apply here: {reason}. These do: {others}.")
+    controls = applicable_controls(name, course)
+    for control in named.get("controls", ()):
+        if control not in controls:
+            others = f"These do: {', '.join(controls)}" if controls else "None does"
+            raise invalid("method.controls", f"{control} doesn't apply to {name} for this trade. {others}.")
+    plan = Plan(construction="bridge" if method.sampler == "stratified" else "incremental")
+    if method.preset == "auto":
+        plan = Plan("sobol", "bridge", antithetic=name == "random_tree", controls=tuple(controls))
+    plan = replace(plan, **named)
+    if "delta_hedge" in plan.controls and "european" not in plan.controls:
+        course.european = None  # the hedge must then cover the whole payoff
+    branches = _branches(course, method) if name == "random_tree" else None
+    if branches and plan.antithetic and (branches % 2 or branches < 4):
+        if method.antithetic:
+            raise invalid("method.branches", f"Antithetic branches need an even number from 4 up, not {branches}.")
+        plan = replace(plan, antithetic=False)
+    return Choices(name, plan, course, branches)
+
+
+def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercise]:
+    names = []
+    for name in get_args(EarlyExercise):
+        method = request.method.model_copy(update={"early_exercise": name, "branches": None})
+        steps = method.steps_per_year or default_steps(trade)
+        course = _course(request.model_copy(update={"method": method}), trade, steps, None)
+        if not _refusal(name, course, method) and (name == "regression" or not request.greeks):
+            names.append(name)
+    return names
+
+
+def applicable_controls(name: EarlyExercise, course: Course) -> list[ControlName]:
+    european: list[ControlName] = ["european"] if course.european else []
+    return european if name == "random_tree" else [*european, "delta_hedge"]
+
+
+def _course(request: QuoteRequest, trade: Trade, steps: int | None, target: float | None) -> Course:
+    method = request.method
+    if method.steps_per_year:
+        count = max(2 * round(method.steps_per_year * trade.years / 2), 2)
+    elif method.early_exercise == "random_tree":
+        count = _TREE_DATES
+    else:
+        count = _american_dates(trade, target)
+    assert isinstance(trade.contract, ExerciseContract)
+    if trade.contract.exercise is None and count > MAX_DATES:
+        raise invalid("method.steps_per_year", f"That makes {count:,} exercise dates; the limit is {MAX_DATES:,}.")
+    graded = method.steps_per_year is None and method.early_exercise != "random_tree"
+    world, dates = lay_out(trade, steps, count, graded)
+    if not world.random and trade.contract.exercise is None:
+        world, dates = lay_out(trade, steps, _CERTAIN_DATES, graded=False)
+    return Course(world, dates)
+
+
+def _american_dates(trade: Trade, target: float | None) -> int:
+    """Enough that what extrapolation leaves is well under the error asked for.
+
+    A grid's shortfall is a share of the interest and dividends that one step's delay forgoes, and what extrapolation
+    leaves of it falls as the step to the power 1.5.
+    """
+    market, contract = trade.market, trade.contract
+    assert isinstance(contract, ExerciseContract)
+    end = np.array([contract.payment])
+    interest = market.rate.integral(market.now, end)[0]
+    yields = np.abs(interest - market.carry(end)).max()
+    forgone = max(abs(interest * contract.strike) * trade.product.notional, yields * trade.size)
+    wanted = (0.15 * forgone / (target or DEFAULT_ERROR * trade.size)) ** (2 / 3)
+    return min(power_of_two(max(wanted, 32)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
+
+
+def _check_techniques(request: QuoteRequest, named: dict[str, Any]) -> None:
+    method = request.method
+    for field, plain in (("importance_sampling", False), ("moment_matching", "none"), ("conditioning", "none")):
+        if named.get(field, plain) != plain:
+            raise _unfit(field, str(named[field]).lower(), str(plain).lower())
+    if method.closed_form:
+        raise _unfit("closed_form", "true", "false")
+    if method.greeks not in (None, "auto", "central"):
+        raise invalid("method.greeks", f"{method.greeks} doesn't apply to early exercise. These do: auto, central.")
+    if method.common_random_numbers is False:
+        raise _unfit("common_random_numbers", "false", "true")
+    if method.bump is not None and method.greeks != "central":
+        raise invalid("method.bump", "It applies only when method.greeks is central.")
+    spots = [asset.spot for asset in request.market.assets]
+    if method.bump is not None and not 1e-6 * max(spots) <= method.bump < min(spots):
+        raise invalid(
+            "method.bump", f"{method.bump:g} must be less than every spot, and more than a millionth of each."
+        )
+    if method.branches is not None and method.early_exercise != "random_tree":
+        raise invalid("method.branches", "It applies only when method.early_exercise is random_tree.")
+    if request.greeks and method.early_exercise not in (None, "regression"):
+        message = (
+            f"{method.early_exercise} gives no policy near enough to the best one for Greeks. This does: regression."
+        )
+        raise invalid("greeks", message)
+
+
+def _unfit(field: str, value: str, plain: str) -> Exception:
+    return invalid(
+        f"method.{field}",
+        f"{value} doesn't apply to early exercise. This does: {plain}. "
+        "The techniques that apply are early_exercise, sampler, construction, antithetic and controls.",
+    )
+
+
+def _check_size(request: QuoteRequest, course: Course) -> None:
+    dates, draws = course.dates.last, course.world.times.size * course.world.factors
+    if dates > MAX_DATES:
+        message = f"It has {dates:,} exercise, fixing and dividend dates to come; the limit is {MAX_DATES:,}."
+        raise invalid("product", message)
+    if draws > MAX_DRAWS:
+        field = "method.steps_per_year" if course.world.times.size > dates else "product"
+        raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
+    markets = count_markets(request.greeks, course.assets)
+    if markets * dates > MAX_BUMPED_DATES:
+        size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
+        raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")
+
+
+def _branches(course: Course, method: Method) -> int:
+    forks = max(course.dates.count - 1, 1)
+    return method.branches or int(np.clip(2 * round(_USUAL_LEAVES ** (1 / forks) / 2), *_BRANCHES))
+
+
+def _refusal(name: EarlyExercise, course: Course, method: Method) -> str | None:
+    if name == "bundling" and (course.assets > 1 or course.averaged):
+        return "it sorts paths by one number, so it needs one asset and no average"
+    if name != "random_tree":
+        return None
+    branches = _branches(course, method)
+    size, each = nodes(course, branches), int(np.diff(course.dates.steps).max()) * course.world.factors
+    limit = min(MAX_NODES, MAX_TREE_DRAWS // each)
+    if size <= limit:
+        return None
+    shown = f"{size:,}" if size < 10**15 else f"about 10^{math.log10(size):.0f}"
+    dates = course.dates.count
+    return f"{branches} branches and {dates} exercise dates make a tree of {shown} nodes, and the limit is {limit:,}"

@@ -1,0 +1,143 @@
+"""Andersen and Broadie's (2004) upper bound, as its gap above the policy's own value.
+
+With h the discounted payoff and C the value of holding on and then following the policy, the gap is the mean of
+
+    the largest over dates k of: (h − C at k, if the policy holds on there) + Σ (C − h) over its exercises before k.
+
+Each C is the mean of inner paths, whose noise can only raise the bound. Dates at which waiting is surely no worse are
+left out (Broadie and Cao, 2008), and those far from the boundary get few inner paths.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from engine.arrays import Grid, Indices, Row
+from engine.exercise.lens import EXCESS, UNIT
+from engine.exercise.policy import CALL_NANOSECONDS, Policy
+from engine.results import Estimate
+from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from engine.samplers.splitmix import stream
+
+_INNER = (8, 1024)
+_OUTER = (32, 512)
+"""The fewest outer paths whatever they cost, and the fewest that are trusted to have met the policy's mistakes."""
+
+_POOL_DRAWS = 2**20
+_LONGEST_PATH_NANOSECONDS = 2e8
+_ALL_NANOSECONDS = 6e8
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The states of outer paths at which C is needed, in order of date."""
+
+    dates: Indices
+    paths: Indices
+    states: Grid
+    excess: Row
+    """h less the European value, in today's money."""
+    exercised: Row
+    inner: Indices
+
+
+def duality_gap(policy: Policy, key: int, target: float, progress: Progress) -> Program[Estimate]:
+    """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent."""
+    dates, totals, batch, number = policy.dates.last, np.zeros(4), 0, 0
+    if not policy.dates.exercisable[0, :-1].any():
+        return Estimate(value=0.0, std_error=0.0)
+    target = min(target, 1e-3 * abs(progress.price)) or target
+    # Many dates need many paths in a slice, to spread the cost of each date's calls.
+    slice_cost = max(SLICE_NANOSECONDS, 6 * CALL_NANOSECONDS * dates)
+    each, wanted = 2 * _INNER[0] * policy.cost * dates**2 / 4, 8.0
+    while True:
+        batch = int(min(max(slice_cost / each, 1), 4096, 2**22 / (dates * policy.lens.course.today.size)))
+        slices = min(math.ceil(wanted / batch), MAX_SLICES)
+        run = partial(_sample, policy, stream(key, number), batch, target)
+        outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), not number, progress)
+        if outcome is not None:
+            totals, number = totals + outcome.values, number + 1
+        count, total, squares, spent = totals.tolist()
+        mean, each = total / count, spent / count
+        # Most paths add nothing, so the error allows for one more of the kind that do.
+        unseen = max(squares / total if total else 0.0, target * (outcome is None or count < _OUTER[1]))
+        error = math.sqrt(max(squares - count * mean**2, 0.0) + unseen**2) / max(count - 1, 1)
+        needed = max(count * 1.2 * (error / max(target / 2, mean / 10, 1e-100)) ** 2, _OUTER[1])
+        budget = _ALL_NANOSECONDS * (4 if error > target else 1)
+        wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
+        if outcome is None or wanted < 0.2 * count:
+            return Estimate(value=mean, std_error=error)
+
+
+def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> Row:
+    """The number of outer paths, the sums of their gaps and of the squares, and the modelled cost."""
+    key, course = stream(key, index), policy.lens.course
+    points = _outer(policy, key, paths, target)
+    holding, spent = np.empty(points.dates.size), paths * policy.dates.last * policy.cost
+    widest = max(int(np.diff(policy.dates.steps).max()) * course.world.factors, 64)
+    groups = np.cumsum(points.inner) // max(_POOL_DRAWS // widest, _INNER[1])
+    for group in np.unique(groups):
+        chosen = np.flatnonzero(groups == group)
+        holding[chosen], cost = _inner(policy, stream(key, int(group)), points, chosen)
+        spent += cost
+    gaps, running = np.zeros(paths), np.zeros(paths)
+    for at in np.split(np.arange(holding.size), 1 + np.flatnonzero(np.diff(points.dates))):
+        path, exercised, gain = points.paths[at], points.exercised[at], points.excess[at] - holding[at]
+        gaps[path] = np.maximum(gaps[path], running[path] + gain * (1 - exercised))
+        running[path] -= gain * exercised
+    gaps = np.maximum(gaps, running)
+    return np.array([paths, gaps.sum(), gaps @ gaps, spent])
+
+
+def _outer(policy: Policy, key: int, paths: int, target: float) -> _Points:
+    """Each point gets the inner paths that make its noise small beside its margin, or beside the target."""
+    course, found = policy.lens.course, []
+    state = course.start(paths)
+    affordable = 4 * _LONGEST_PATH_NANOSECONDS / (policy.cost * policy.dates.last**2)
+    fewest, most = (int(max(min(count, affordable), 2)) for count in _INNER)
+    for date in range(1, policy.dates.last):
+        state = course.step(date - 1, state, course.draws(key, date - 1, paths))[0]
+        if policy.dates.exercisable[0, date]:
+            reading = policy.read(date, state)
+            figures, margins = reading.view.figures, reading.margins[0]
+            at = np.flatnonzero((figures[EXCESS] > -np.inf) | (margins > 0))
+            noise = policy.rule(date).noise[0] * figures[UNIT, at]
+            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / course.worth[date])
+            inner = np.clip(noise / tolerated, fewest**0.5, most**0.5) ** 2
+            inner = np.where(noise > 0, inner, most).round().astype(np.int64)
+            excess = course.worth[date] * (reading.view.payoff - reading.view.european)[at]
+            found.append((np.full(at.size, date), at, state[:, at], excess, 1.0 * (margins[at] > 0), inner))
+    return _Points(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+
+
+def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[Row, float]:
+    """C less the European value at the chosen points, and the modelled cost.
+
+    Their inner paths move through the dates as one pool, which each joins at its own date and leaves when exercised.
+    """
+    course, last = policy.lens.course, policy.dates.last
+    dates, counts, sums, spent = points.dates[chosen], points.inner[chosen], np.zeros(chosen.size), 0.0
+    state, gained, owners = course.start(0), np.empty(0), np.empty(0, np.int64)
+    for date in range(dates[0], last):
+        joining, older = np.flatnonzero(dates == date), owners.size
+        if joining.size:
+            new = np.repeat(joining, counts[joining])
+            state = np.hstack([state, points.states.take(chosen[new], axis=1)])
+            gained, owners = np.append(gained, np.zeros(new.size)), np.append(owners, new)
+        if not owners.size:
+            continue
+        reading, worth = policy.read(date, state), course.worth[date]
+        staying = ~(reading.margins[0] > 0)
+        staying[older:] = True
+        leaving, kept = np.flatnonzero(~staying), np.flatnonzero(staying)
+        paid = worth * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
+        sums += np.bincount(owners[leaving], paid, sums.size)
+        state, move = course.step(date, state, course.draws(key, date, owners.size))
+        gained += worth * policy.hedge(reading, move)
+        spent += 2 * CALL_NANOSECONDS + owners.size * (policy.cost + 5)
+        if leaving.size:
+            state, gained, owners = state.take(kept, axis=1), gained[kept], owners[kept]
+    paid = course.worth[last] * np.maximum(course.moneyness(last, state), 0.0) * (course.european is None)
+    return (sums + np.bincount(owners, paid - gained, sums.size)) / counts, spent

@@ -1,0 +1,56 @@
+"""Prices and Greeks that need no simulation: exercise now, and markets in which nothing is random."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.exercise.bumps import Bumps, Start
+from engine.exercise.course import Course
+from engine.greeks.base import PER_ASSET
+from engine.greeks.report import report
+from engine.products.bermudan import ExerciseContract
+from engine.results import Estimate, Greeks
+from engine.spec.method import Greek
+from engine.trade import Trade
+
+
+def immediate_value(trade: Trade) -> float | None:
+    """What exercise pays now; None when it isn't allowed."""
+    value = trade.contract.immediate(trade.market.spots) if isinstance(trade.contract, ExerciseContract) else None
+    return None if value is None else trade.product.notional * value
+
+
+def immediate_greeks(trade: Trade, greeks: Sequence[Greek]) -> Greeks | None:
+    """Those of an option that ends now. A payoff on levels that have been fixed has no delta."""
+    contract, assets = trade.contract, trade.market.assets
+    values = {greek: np.zeros(assets if greek in PER_ASSET else 1) for greek in greeks}
+    live = isinstance(contract, ExerciseContract) and contract.closing is None and contract.fixings is None
+    if "delta" in values and live and immediate_value(trade):
+        assert isinstance(contract, ExerciseContract)
+        slopes = contract.level.slopes(trade.market.spots[None, :, None]).ravel()
+        values["delta"] = trade.product.notional * contract.sign * slopes + 0.0
+    exact = {greek: [Estimate(value=value, std_error=0.0) for value in row] for greek, row in values.items()}
+    return report(exact, dict.fromkeys(greeks, "exact")) if greeks else None
+
+
+def certain_value(course: Course) -> float:
+    """The best that later exercise gives, on the one path that there is."""
+    draws = np.zeros((course.world.times.size, course.world.factors, 1))
+    return float((course.worth * course.moneyness_along(draws)[:, 0])[course.dates.exercisable[0]].max(initial=0.0))
+
+
+def certain_greeks(course: Course, greeks: Sequence[Greek]) -> Greeks | None:
+    """The slopes of `certain_value`. Gamma and vega are zero."""
+
+    def value(start: Start) -> float:
+        moved = start.course.market.bumped(spot=start.state[: course.assets] - course.market.spots)
+        return certain_value(Course(start.course.world.moved(moved), course.dates))
+
+    values = {}
+    for greek in greeks:
+        slopes = np.zeros(course.assets)
+        if greek not in ("gamma", "vega"):
+            bumps = Bumps(course, [greek], None, scale=0.01)
+            slopes = bumps.weights @ [value(start) for start in bumps.starts]
+        values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
+    return report(values, dict.fromkeys(greeks, "exact")) if greeks else None

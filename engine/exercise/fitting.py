@@ -1,0 +1,173 @@
+"""Longstaff and Schwartz's (2001) backward regression, with a hedge fitted in the same step.
+
+At each date the paths' later cash is regressed on functions of the state, and on those functions times the next move's
+zero-mean gains. The second part is a hedge: taking it off removes most of the noise from every earlier regression. The
+value is then fitted once more, with most weight near the exercise boundary, where alone it matters.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from engine.arrays import Grid, Indices, Row
+from engine.exercise.course import Course, Move, State
+from engine.exercise.dates import Flags
+from engine.exercise.lens import EXCESS, UNIT, View
+from engine.exercise.policy import Policy, margins_of, walk
+from engine.rounds import Program, Round
+from engine.samplers.splitmix import stream
+
+DISPERSION = 0.25
+"""Paths start this many of the whole life's deviations apart, so that the policy also suits the spots nearby."""
+
+_BLOCK = 2048
+_FEWEST = 32
+"""With fewer paths than this that pay, or that might be exercised, a date gets no hedge, or no exercise."""
+
+_SLICE_NANOSECONDS = 2e8
+_ALL_NANOSECONDS = 3e9
+_KEPT_NUMBERS = 12_000_000
+"""The states and moves that one slice may hold."""
+
+
+def training_paths(policy: Policy, tightness: float) -> int:
+    """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow."""
+    course = policy.lens.course
+    # With short steps the hedge leaves less noise.
+    wanted = (
+        600 * policy.basis.size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(math.sqrt(16 / course.dates.last), 2.0)
+    )
+    affordable = min(_ALL_NANOSECONDS / _cost(policy), _SLICE_NANOSECONDS / policy.cost) / course.dates.last
+    room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * course.assets)
+    return max(int(min(wanted, affordable, room)) // 512, 1) * 512
+
+
+def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
+    """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out."""
+    course, end, in_time = policy.lens.course, policy.dates.last, True
+    while end:
+        kept = _KEPT_NUMBERS / (paths * (course.today.size + 3 * course.assets + 2 * course.world.factors))
+        most = max(int(min(_SLICE_NANOSECONDS / (paths * _cost(policy)), kept)), 1)
+        start = end - math.ceil(end / math.ceil(end / most))
+        run = partial(_fit_stretch, policy, start, end, paths, stream(key, start))
+        outcome = yield Round(1, run, lambda parts: parts[0], essential=not in_time)
+        if outcome is None:
+            paths, in_time = max(paths // 16, 512), False
+        else:
+            policy.table[start:end], end = outcome.values.reshape(end - start, -1), start
+    return in_time
+
+
+def _cost(policy: Policy) -> float:
+    """Modelled nanoseconds a path and date."""
+    basis = policy.basis
+    columns = basis.size + policy.lens.hedges * basis.hedged
+    return float(2 * policy.cost + 1.5 * columns + 0.025 * (columns**2 + policy.dates.grids * basis.size**2))
+
+
+def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: int) -> Row:
+    policy, course = Policy(known.lens), known.lens.course
+    policy.table[:] = known.table
+    state, history = _dispersed(course, stream(key, "start"), paths), []
+    for date in range(end):
+        after, move = course.step(date, state, course.draws(key, date, paths))
+        if date >= start:
+            history.append((date, state, move))
+        state = after
+    parts = []
+    for first in range(0, paths, _BLOCK):
+        block = state[:, first : first + _BLOCK].copy()
+        draws = partial(course.draws, stream(key, first), paths=block.shape[1])
+        parts.append(np.array(walk(course, policy, end, block, draws)))
+    payoffs, europeans, hedges = np.concatenate(parts, axis=2)
+    sample = _Sample(policy, payoffs - europeans - hedges, payoffs[0] > europeans[0], _exercised(policy, end, state))
+    while history:
+        sample.step_back(*history.pop())
+    return policy.table[start:end].ravel()
+
+
+def _dispersed(course: Course, key: int, paths: int) -> State:
+    state, assets = course.start(paths), course.assets
+    dynamics = course.world.dynamics
+    draws = course.draws(key, 0, paths)[:1]
+    state[:assets] *= np.exp(dispersion(course)[:, None] * dynamics.shocks(draws).normals[0, :assets])
+    if course.random_volatility:
+        state[assets : 2 * assets] *= np.exp(0.1 * draws[0, assets:])
+    return state
+
+
+def dispersion(course: Course) -> Row:
+    """The deviation of each log spot at the start of the training paths."""
+    deviations: Row = DISPERSION * np.sqrt(course.world.dynamics.typical_variances.sum(0))
+    return deviations
+
+
+def _exercised(policy: Policy, date: int, state: State) -> float:
+    """The share of paths that are exercised at this date; failing that, half of those in the money."""
+    state = state[:, :_BLOCK].copy()
+    paying = float((policy.lens.course.moneyness(date, state) > 0).mean())
+    if date == policy.dates.last:
+        return paying
+    return float((policy.read(date, state).margins[0] > 0).mean()) or paying / 2
+
+
+class _Sample:
+    def __init__(self, policy: Policy, cash: Grid, paying: Flags, exercised: float) -> None:
+        """`cash` (grid, path) is the hedged payoff less the European value, in today's money."""
+        self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
+
+    def step_back(self, date: int, state: State, move: Move) -> None:
+        policy, worth = self._policy, self._policy.lens.course.worth[date]
+        view, rule = policy.lens.look(date, state), policy.rule(date)
+        rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
+        rows, units = policy.basis.rows(view.figures, rule.frame), worth * view.figures[UNIT]
+        if np.count_nonzero(self._paying) >= _FEWEST:
+            gains = policy.lens.gains(view, move)
+            rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
+            self._cash -= units * np.einsum("hp,hp->p", rule.ratios @ rows[: policy.basis.hedged], gains)
+        candidates = np.flatnonzero(view.figures[EXCESS] > -np.inf)
+        if candidates.size < _FEWEST or not policy.dates.exercisable[0, date]:
+            return
+        near = rows.take(candidates, axis=1)
+        for grid in np.flatnonzero(policy.dates.exercisable[:, date]):
+            rule.noise[grid] = self._sharpen(
+                view, near, candidates, (self._cash[grid] / units)[candidates], rule.values[grid]
+            )
+        exercise = margins_of(view, rule, rows) > 0
+        self._cash = np.where(exercise, worth * view.figures[EXCESS], self._cash)
+        self._paying |= exercise[0]
+        self._exercised = float(exercise[0].mean()) or self._exercised
+
+    def _regress(self, rows: Grid, gains: Grid, target: Row) -> tuple[Row, Grid]:
+        basis = self._policy.basis
+        size = basis.size + len(gains) * basis.hedged
+        products, block = np.zeros((size + 1, size + 1)), np.empty((size + 1, 512))
+        for first in range(0, target.size, 512):
+            part = slice(first, first + 512)
+            block[: basis.size], block[-1] = rows[:, part], target[part]
+            hedged = block[basis.size : size].reshape(len(gains), basis.hedged, -1)
+            np.multiply(gains[:, None, part], block[: basis.hedged], out=hedged)
+            products += block @ block.T
+        ridge = 0.1 * np.append(basis.local, np.repeat(np.einsum("hp,hp->h", gains, gains) / target.size, basis.hedged))
+        solution = _solve(products[:-1, :-1], products[-1, :-1], ridge)
+        return solution[: basis.size], solution[basis.size :].reshape(len(gains), -1)
+
+    def _sharpen(self, view: View, rows: Grid, candidates: Indices, target: Row, values: Row) -> float:
+        """Refit `values`, in place, on the paths that might be exercised. Returns the deviation of what is left."""
+        fitted = values @ rows
+        margins = np.abs(view.figures[EXCESS, candidates] / view.figures[UNIT, candidates] - fitted)
+        band = np.quantile(margins[:4096], 0.3) + 1e-100
+        weights = 1 / np.sqrt(1 + (margins / band) ** 2)
+        weighted, errors = rows * weights, (target - fitted) * weights
+        # Few paths near the boundary would carry a whole fit poorly, so this one stays close to the first.
+        values += _solve(weighted @ weighted.T, weighted @ errors, 0.01 + 0.1 * self._policy.basis.local)
+        return float(np.sqrt(errors @ errors / (weights @ weights))) + 1e-12
+
+
+def _solve(products: Grid, moments: Row, ridge: Row) -> Row:
+    """Least squares that leaves constant, empty and collinear columns harmless."""
+    scales = 1 / np.sqrt(products.diagonal() + ridge + 1e-200)
+    matrix = (products + np.diag(ridge)) * np.outer(scales, scales) + 1e-10 * np.eye(scales.size)
+    solution: Row = scales * np.linalg.solve(matrix, scales * moments)
+    return solution

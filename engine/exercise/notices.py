@@ -1,0 +1,41 @@
+"""The warnings that an early-exercise price may carry."""
+
+from collections.abc import Iterator
+
+from engine.exercise.choices import Choices
+from engine.results import Bounds, Notice
+
+_FRESH = "The price is the value of its policy on fresh paths, which is biased low."
+_BIASES = {
+    "bundling": (
+        "Bundling decides and values on the same paths, so its own estimate, {own:.6g}, tends to be biased high. "
+        + _FRESH
+    ),
+    "state_aggregation": (
+        "State aggregation sees only the payoff. Where more than that matters its own estimate, {own:.6g}, is biased "
+        "low however many paths it has. " + _FRESH
+    ),
+    "random_tree": "The price is midway between the tree's low and high estimators, and may be biased either way.",
+}
+
+
+def exercise_notices(
+    choices: Choices, bounds: Bounds, error: float, own_estimate: float | None, reused: bool
+) -> Iterator[Notice]:
+    """`error` is the standard error that the caller is prepared for."""
+    assert choices.course is not None
+    if choices.name in _BIASES:
+        yield Notice(code="biased_method", message=_BIASES[choices.name].format(own=own_estimate))
+    if choices.course.contract.exercise is None:
+        message = (
+            f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
+            "extrapolated over grids to exercise at any time, so it may lie above both bounds."
+        )
+        yield Notice(code="exercise_grid", message=message)
+    gap = bounds.upper.value - bounds.lower.value
+    if gap > 2 * error:
+        message = f"The bounds are {gap:.2g} apart. The price may be off by as much, which is no part of std_error."
+        yield Notice(code="wide_bounds", message=message)
+    if reused:
+        message = "The exercise policy was stored by an earlier quote of this trade. The bounds hold for any policy."
+        yield Notice(code="policy_reused", message=message)

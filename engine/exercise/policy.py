@@ -1,0 +1,123 @@
+"""An exercise policy with its hedge, and paths that follow it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Row
+from engine.exercise.basis import Basis
+from engine.exercise.course import Course, Move, State
+from engine.exercise.lens import EXCESS, UNIT, Lens, View
+from engine.exercise.partitions import Partition
+from engine.kernel import kernel
+
+CALL_NANOSECONDS = 6e4
+"""The modelled cost of one date of a walk, however few its paths."""
+
+
+class Rule(NamedTuple):
+    """One date's row of a policy's table, in parts that can be written to. All zeros means hold on, with no hedge."""
+
+    frame: Row
+    noise: Row
+    """For each grid, the deviation of a hedged path's value, in units. It is 0 where the policy doesn't exercise."""
+    values: Grid
+    """(grid, function): the value of holding on, less the European's, in units."""
+    ratios: Grid
+    """(hedge, function)."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a policy makes of a state."""
+
+    view: View
+    margins: Grid
+    """(grid, path): its expected gain from exercising rather than holding on. It exercises when that is above 0."""
+    ratios: Grid
+
+
+class Policy:
+    def __init__(self, lens: Lens) -> None:
+        self.lens, self.dates = lens, lens.course.dates
+        self.basis = basis = Basis(lens.coordinates)
+        grids = self.dates.grids
+        self._ends = np.cumsum([basis.frame_size, grids, grids * basis.size, lens.hedges * basis.hedged]).tolist()
+        self.table: Grid = np.zeros((self.dates.last, self._ends[-1]))
+        self.partitions: list[Partition] = []
+        """One for each grid, if a partition of the payoffs decides in the regression's place."""
+        self.cost = lens.course.cost + lens.cost + 0.5 * basis.size + 0.1 * self._ends[-1] + lens.hedges
+        """Modelled nanoseconds a path and date."""
+
+    def rule(self, date: int) -> Rule:
+        row, (frame, noise, values, _) = self.table[date], self._ends
+        return Rule(
+            row[:frame],
+            row[frame:noise],
+            row[noise:values].reshape(self.dates.grids, -1),
+            row[values:].reshape(self.lens.hedges, -1),
+        )
+
+    def read(self, date: int, state: State) -> Reading:
+        """For any date but the last."""
+        view, rule = self.lens.look(date, state), self.rule(date)
+        rows = self.basis.rows(view.figures, rule.frame)
+        margins = margins_of(view, rule, rows)
+        for grid, partition in enumerate(self.partitions):
+            if self.dates.exercisable[grid, date]:
+                size = np.abs(margins[grid]) + 1e-300
+                margins[grid] = np.where(partition.exercises(date, view.payoff), size, -size)
+        return Reading(view, margins, rule.ratios @ rows[: self.basis.hedged])
+
+    def hedge(self, reading: Reading, move: Move) -> Row:
+        """What the hedge gains over a move, in the money of the date that was read."""
+        gains: Row = np.einsum("hp,hp->p", reading.ratios, self.lens.gains(reading.view, move))
+        gains *= reading.view.figures[UNIT]
+        return gains
+
+
+def margins_of(view: View, rule: Rule, rows: Grid) -> Grid:
+    margins: Grid = view.figures[EXCESS] - (rule.values @ rows) * view.figures[UNIT]
+    margins[rule.noise == 0] = -np.inf
+    return margins
+
+
+class Cash(NamedTuple):
+    """Each is (grid, path), in today's money, and as of the date at which the path is exercised or expires."""
+
+    payoffs: Grid
+    europeans: Grid
+    hedges: Grid
+
+
+def walk(course: Course, policy: Policy, first: int, state: State, draws: Callable[[int], Cube]) -> Cash:
+    """Follow the policy from a date on. The course may be in another market than the policy's own."""
+    last, paths = course.dates.last, state.shape[1]
+    cash, gained = np.zeros((3, course.dates.grids, paths)), np.zeros(paths)
+    held = np.ones((course.dates.grids, paths))
+    for date in range(first, last):
+        reading = policy.read(date, state)
+        european = reading.view.european
+        if course.european and course is not policy.lens.course:
+            european = course.european.values(date, state)
+        _settle(reading.margins, reading.view.payoff, european, gained, course.worth[date], held, cash)
+        state, move = course.step(date, state, draws(date))
+        gained += course.worth[date] * policy.hedge(reading, move)
+    payoff = np.maximum(course.moneyness(last, state), 0.0)
+    _settle(held.copy(), payoff, payoff * (course.european is not None), gained, course.worth[last], held, cash)
+    return Cash(*cash)
+
+
+@kernel
+def _settle(margins: Grid, payoff: Row, european: Row, gained: Row, worth: float, held: Grid, cash: Cube) -> None:
+    """Record the paths that are exercised now. `held` is 1 until then, and 0 after."""
+    for grid in range(len(held)):
+        margin, holding, paid, valued, hedged = margins[grid], held[grid], cash[0, grid], cash[1, grid], cash[2, grid]
+        for path in range(payoff.size):
+            now = holding[path] * (margin[path] > 0)
+            holding[path] -= now
+            paid[path] += now * worth * payoff[path]
+            valued[path] += now * worth * european[path]
+            hedged[path] += now * gained[path]

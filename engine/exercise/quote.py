@@ -1,0 +1,162 @@
+"""One early-exercise quote, from a request and the trade's stored policy to a price between two bounds."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from engine.anchors import Anchor, inputs_of, trade_key
+from engine.errors import PricingError
+from engine.exercise import exact, stored
+from engine.exercise.bumps import Bumps
+from engine.exercise.choices import applicable_controls, applicable_methods, choose
+from engine.exercise.course import Course
+from engine.exercise.dual import duality_gap
+from engine.exercise.fitting import fit, training_paths
+from engine.exercise.lens import Lens
+from engine.exercise.lower import Following
+from engine.exercise.notices import exercise_notices
+from engine.exercise.partitions import PARTITIONS, fit_partitions
+from engine.exercise.policy import Policy
+from engine.exercise.tree import Tree
+from engine.exercise.verdict import Verdict
+from engine.finished import Finished
+from engine.notices import simulation_notices
+from engine.requests import QuoteRequest
+from engine.results import Bounds, Estimate, Greeks, Notice, QuoteResult
+from engine.rounds import Program, Progress
+from engine.samplers.splitmix import stream
+from engine.spec.times import written
+from engine.statistics.run import DEFAULT_ERROR, Goal, Run
+from engine.trade import Trade
+
+_FIRST_PATHS = 4096
+_PATHS_FOR_GREEKS = 32_768
+_GREEKS_NANOSECONDS = 3e9
+_EXACT = Estimate(value=0.0, std_error=0.0)
+
+
+@dataclass
+class _Work:
+    """What the simulations found."""
+
+    verdict: Verdict
+    bumps: Bumps
+    policy: dict[str, Any] | None = None
+    reused: bool = False
+    own_estimate: float | None = None
+    """A partition method's, from the paths that chose its policy."""
+
+
+class ExerciseQuote:
+    """Building one checks everything about the request, and compiles nothing."""
+
+    def __init__(self, request: QuoteRequest, trade: Trade) -> None:
+        self.request, self.trade = request, trade
+        self.greeks = list(dict.fromkeys(request.greeks))
+        self.goal = Goal.of(request.accuracy, trade.size)
+        self._immediate = exact.immediate_value(trade)
+        # An at-the-money price stands in for the price that a relative error refers to.
+        rough = max(self._immediate or 0.0, 0.05 * trade.size)
+        self._target = self.goal.error(rough) or DEFAULT_ERROR * trade.size
+        self.choices = choose(request, trade, self._target)
+
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[QuoteResult]]:
+        course = self.choices.course
+        if course is None or not course.world.random:
+            return Finished(self._exact(course, seed))
+        if self.choices.branches:
+            tree = Tree(course, self.choices.plan, stream(seed, "tree"), self.choices.branches)
+            work = _Work(Verdict(Run(tree, block=tree.block), self._immediate, _EXACT), Bumps(course, [], None))
+        else:
+            work = yield from self._bounded(course, seed, anchors)
+        converged = yield from work.verdict.converge(self.goal)
+        result = self._simulated(course, work, seed, converged)
+        return Finished(result, self._anchor(result, work))
+
+    def methods_that_apply(self) -> Iterator[dict[str, Any]]:
+        """For a comparison: each technique alone, then each method at its best."""
+        course = self.choices.course
+        if course is not None and course.world.random:
+            yield from (
+                {"preset": "crude", "antithetic": True},
+                {"preset": "crude", "sampler": "sobol", "construction": "bridge"},
+            )
+            yield from ({"preset": "crude", "controls": [name]} for name in applicable_controls("regression", course))
+            yield from ({"early_exercise": name} for name in applicable_methods(self.request, self.trade))
+
+    def _bounded(self, course: Course, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
+        """A policy, the first paths of its lower bound, and its duality gap."""
+        policy, name, key = Policy(Lens(course)), self.choices.name, trade_key(self.request)
+        paths, keeps = training_paths(policy, DEFAULT_ERROR * self.trade.size / self._target), name == "regression"
+        recalled = stored.recall(policy, anchors, key, paths) if keeps else None
+        if recalled is None:
+            keeps &= yield from fit(policy, paths, stream(seed, "fit"))
+        if name in PARTITIONS:
+            policy.partitions = yield from fit_partitions(course, name, stream(seed, name))
+        bumps = Bumps(course, self.greeks, self.request.method.bump)
+        following = Following(policy, self.choices.plan, stream(seed, "lower"), bumps)
+        run = Run(following, block=following.block)
+        yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
+        progress = Progress(run.fit().value, run.fit().std_error, run.paths)
+        gap = yield from duality_gap(policy, stream(seed, "upper"), self._target, progress)
+        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + self._target / 2:
+            return (yield from self._bounded(course, seed, ()))
+        if self.greeks and self.goal.paths is None:
+            yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, _GREEKS_NANOSECONDS / following.cost)), run.samples))
+        work = _Work(Verdict(run, self._immediate, gap), bumps, reused=recalled is not None)
+        work.own_estimate = policy.partitions[0].estimate if policy.partitions else None
+        if keeps and key:
+            work.policy = recalled[0].policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
+        return work
+
+    def _simulated(self, course: Course, work: _Work, seed: int, converged: bool) -> QuoteResult:
+        verdict, plan = work.verdict, self.choices.plan
+        run, price = verdict.run, verdict.price
+        bounds = Bounds(lower=verdict.lower, upper=verdict.upper, exercise_dates=course.dates.count)
+        greeks = work.bumps.report([run.fit(3 + row).estimate for row in range(len(work.bumps.weights))], "central")
+        if price.value == self._immediate and price.value > 0:
+            greeks = exact.immediate_greeks(self.trade, self.greeks)
+        warnings = [
+            *simulation_notices(course.world, plan, run.fit(), converged),
+            *exercise_notices(self.choices, bounds, max(self._target, price.std_error), work.own_estimate, work.reused),
+        ]
+        figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": verdict.interval}
+        return self._result(seed, greeks, warnings, **figures, bounds=bounds, paths=run.paths, converged=converged)
+
+    def _exact(self, course: Course | None, seed: int) -> QuoteResult:
+        later = exact.certain_value(course) if course else 0.0
+        if not math.isfinite(later):
+            raise PricingError("The price overflowed: the market's parameters are too extreme for this horizon.")
+        if course and later > (self._immediate or 0.0):
+            price, greeks = later, exact.certain_greeks(course, self.greeks)
+        else:
+            price, greeks = self._immediate or 0.0, exact.immediate_greeks(self.trade, self.greeks)
+        bound = Estimate(value=price, std_error=0.0)
+        bounds = Bounds(lower=bound, upper=bound, exercise_dates=course.dates.count if course else 0)
+        figures = {"price": price, "std_error": 0.0, "confidence_interval": (price, price), "bounds": bounds}
+        return self._result(seed, greeks, [], **figures, paths=0, converged=True)
+
+    def _result(self, seed: int, greeks: Greeks | None, warnings: list[Notice], **figures: Any) -> QuoteResult:
+        choices, method = self.choices, self.request.method
+        resolved: dict[str, Any] = {"early_exercise": choices.name, "branches": choices.branches}
+        if greeks and "central" in greeks.estimators.values():
+            resolved |= {"greeks": "central", "common_random_numbers": True}
+        method = choices.plan.reported(method, seed=seed, closed_form=False, resimulation=method.coupling, **resolved)
+        warnings = [*self.trade.warnings, *warnings]
+        return QuoteResult(**figures, seed=seed, method=method, greeks=greeks, warnings=warnings)
+
+    def _anchor(self, result: QuoteResult, work: _Work) -> Anchor | None:
+        key = trade_key(self.request)
+        if key is None or work.policy is None:
+            return None
+        return Anchor(
+            id=key,
+            inputs=inputs_of(self.request),
+            as_of=written(self.request.market.as_of or 0.0),
+            stream=stream(result.seed, "lower"),
+            policy=work.policy,
+            **result.model_dump(include={"price", "std_error", "seed", "paths"}),
+        )

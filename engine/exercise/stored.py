@@ -1,0 +1,85 @@
+"""A policy kept for the trade's next quote. Any policy gives valid bounds, but only one that fits gives tight ones."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from engine.anchors import Anchor, current
+from engine.arrays import Row
+from engine.exercise.fitting import dispersion
+from engine.exercise.policy import Policy
+
+_FORMAT = 1
+"""Raise it whenever the meaning of a policy's table changes."""
+
+_MOST_NUMBERS = 40_000
+_DRIFT = 0.003
+"""By what share the deviations, the interest and the dividends may have moved. A policy is a small difference between
+large values, so it stands little of that."""
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    numbers: str
+    """Base 64 of little-endian doubles: the spots, the outlook, the table."""
+    paths: int
+    gap: float
+    """The top of the duality gap's range in its first quote."""
+    digest: str
+
+
+def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
+    """None for a policy too large to be worth keeping."""
+    numbers = np.concatenate([policy.lens.course.today, *_outlook(policy), policy.table.ravel()])
+    if numbers.size > _MOST_NUMBERS:
+        return None
+    text = base64.b64encode(numbers.astype("<f8").tobytes()).decode()
+    return _Stored(numbers=text, paths=paths, gap=gap, digest=_digest(policy, text, paths, gap)).model_dump()
+
+
+def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: int) -> tuple[Anchor, float] | None:
+    """Fill the policy's table from an anchor that suits today's market. Returns that anchor, and its policy's gap."""
+    course, outlook = policy.lens.course, _outlook(policy)
+    for anchor in reversed(current(anchors)):
+        try:
+            stored = _Stored.model_validate(anchor.policy)
+        except ValueError:
+            continue
+        intact = stored.digest == _digest(policy, stored.numbers, stored.paths, stored.gap)
+        if anchor.id != key or not intact or stored.paths < 0.7 * paths:
+            continue
+        numbers = np.frombuffer(base64.b64decode(stored.numbers), "<f8")
+        state, *then, table = np.split(numbers, np.cumsum([course.today.size] + [each.size for each in outlook]))
+        near = np.abs(np.log(course.market.spots / state[: course.assets])) <= 0.5 * dispersion(course)
+        if near.all() and all(map(_close, outlook, then)):
+            policy.table[:] = table.reshape(policy.table.shape)
+            return anchor, stored.gap
+    return None
+
+
+def _outlook(policy: Policy) -> list[Row]:
+    """What the best policy depends on, beside the trade's terms and the model's."""
+    course = policy.lens.course
+    variances = course.accrued(course.world.dynamics.typical_variances)
+    interest = np.log(course.worth[-1] / course.worth)
+    yields = course.carry[-1] - course.carry + interest[:, None]
+    deviations = np.sqrt(np.maximum(variances[-1] - variances, 0.0))
+    parts = interest, yields, deviations, course.dividends, course.market.correlation, course.contract.past_total
+    return [np.ravel(part) for part in parts]
+
+
+def _close(now: Row, then: Row) -> bool:
+    return bool(np.abs(now - then).max() <= _DRIFT * np.abs(then).max() + 1e-12)
+
+
+def _digest(policy: Policy, *fields: object) -> str:
+    """It also covers all that must be exactly as it was."""
+    course, dates = policy.lens.course, policy.dates
+    layout = policy.table.shape, policy.lens.coordinates.tolist(), dates.exercisable.tolist(), course.fixed.tolist()
+    same = _FORMAT, layout, course.assets, course.european is None, course.world.trade.model.model_dump_json()
+    return hashlib.blake2b(repr((same, fields)).encode(errors="replace"), digest_size=16).hexdigest()

@@ -1,0 +1,97 @@
+"""Broadie and Glasserman's (1997) random tree, with its high and its low estimator.
+
+Today's exercise is decided apart, so a tree has one trunk to the first exercise date, and the run's sampler places it.
+It branches at each later exercise date but the last. It is walked depth first, a bounded number of nodes at a time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from engine.arrays import Cube, Grid
+from engine.exercise.course import Course, State
+from engine.exercise.lower import by_output, value_output
+from engine.plan import Plan
+from engine.samplers.base import Block
+from engine.samplers.source import Source
+from engine.samplers.splitmix import stream
+
+_HIGH, _LOW, _HELD = range(3)
+_DRAWS_AT_ONCE = 2**14
+
+
+def nodes(course: Course, branches: int) -> int:
+    """In one tree."""
+    forks = np.cumsum(course.dates.exercisable[0, :-1]).tolist()
+    return sum(branches**fork for fork in forks)
+
+
+class Tree:
+    """Its outputs are those of `Following`, each midway between the two estimators; then the low and the high."""
+
+    lower, upper = 3, 4
+
+    def __init__(self, course: Course, plan: Plan, key: int, branches: int) -> None:
+        self._course, self._key, self._branches, self._pairing = course, key, branches, 1 + plan.antithetic
+        self._european = course.european if plan.controls else None
+        self._first = int(np.argmax(course.dates.exercisable[0]))
+        lengths = course.world.dynamics.lengths[: course.dates.steps[self._first]]
+        self.source = Source(replace(plan, antithetic=False), key, lengths, course.world.factors)
+        self.outputs = [value_output(course, len(plan.controls))] * 5
+        self.cost = self.source.cost + nodes(course, branches) * (course.cost + 8)
+        self.block = int(max(min(2e7 / self.cost, 2**20 / self.source.dimensions, 2048), 1))
+        widest = int(np.diff(course.dates.steps).max()) * course.world.factors
+        self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * widest, 2**20)) // (widest * branches), 1)
+
+    def sample(self, block: Block) -> Grid:
+        course, draws = self._course, self.source.draws(block)
+        state = course.start(block.size)
+        for date in range(self._first):
+            state = course.step(date, state, course.part(draws, date))[0]
+        keys = (stream(self._key, *block, number) for number in count())
+        values = np.broadcast_to(self._values(self._first, state, keys), (3, course.dates.grids, block.size))
+        rows = np.vstack(
+            [by_output((values[_HIGH] + values[_LOW]) / 2, course.dates), values[_LOW, :1], values[_HIGH, :1]]
+        )
+        if self._european is None:
+            return rows
+        control = values[_HELD, 0] - course.worth[0] * self._european.values(0, course.start(1))
+        return np.stack([rows, np.broadcast_to(control, rows.shape)], axis=1).reshape(-1, block.size)
+
+    def _values(self, date: int, state: State, keys: Iterator[int]) -> Cube:
+        """(estimator, grid, node), in today's money, at an exercise date. `_HELD` never exercises early."""
+        course, dates = self._course, self._course.dates
+        payoff: Grid = course.worth[date] * np.maximum(course.moneyness(date, state), 0.0)
+        if date == dates.last:
+            return payoff[None, None]
+        values = np.empty((3, dates.grids, payoff.size))
+        for first in range(0, payoff.size, self._parents):
+            part = slice(first, first + self._parents)
+            children = self._children(date, state[:, part], keys)
+            values[:, :, part] = means = children.mean(axis=2)
+            children, means = (np.broadcast_to(each, (3, dates.grids, *each.shape[2:])) for each in (children, means))
+            for grid in np.flatnonzero(dates.exercisable[:, date]):
+                values[_HIGH, grid, part] = np.maximum(payoff[part], means[_HIGH, grid])
+                values[_LOW, grid, part] = low_estimate(payoff[part], children[_LOW, grid])
+        return values
+
+    def _children(self, date: int, parents: State, keys: Iterator[int]) -> Cube:
+        """(estimator, grid, branch, parent). An antithetic pair is one branch, as its halves are not independent."""
+        course, state = self._course, np.tile(parents, self._branches)
+        while True:
+            draws = course.draws(next(keys), date, state.shape[1] // self._pairing)
+            draws = np.concatenate([draws, -draws], axis=2) if self._pairing == 2 else draws
+            state, date = course.step(date, state, draws)[0], date + 1
+            if course.dates.exercisable[0, date]:
+                values = self._values(date, state, keys)
+                paired: Cube = values.reshape(*values.shape[:2], self._pairing, -1, parents.shape[1]).mean(axis=2)
+                return paired
+
+
+def low_estimate(payoff: Grid, children: Grid) -> Grid:
+    """Each branch of `children` (branch, node) in turn gives the value, after the others have made the decision."""
+    others = (children.sum(axis=0) - children) / (len(children) - 1)
+    estimate: Grid = np.where((payoff >= others) & (payoff > 0), payoff, children).mean(axis=0)
+    return estimate

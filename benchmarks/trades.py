@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from engine.anchors import Anchor
-from engine.jobs import Finished, parse, start
+from engine.jobs import Finished, prepare
 from engine.results import QuoteResult
 from engine.rounds import drive
 
@@ -62,8 +62,8 @@ def thesis(product: Json, model: Json = BLACK_SCHOLES, assets: int = 1, days_ago
 def timed(request: Json, seed: int = 1, anchors: Sequence[Anchor] = ()) -> tuple[float, Finished[QuoteResult]]:
     """Processor seconds from the request's JSON to its result, validation included."""
     started = time.process_time()
-    parsed = parse("quote", request)
-    finished = drive(start(parsed, seed, anchors), parsed.max_seconds)
+    parsed, job = prepare("quote", request)
+    finished = drive(job.program(seed, anchors), parsed.max_seconds)
     return time.process_time() - started, finished
 
 

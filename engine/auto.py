@@ -10,7 +10,10 @@ from typing import Any
 
 from engine.applicability import conflicts, restricted
 from engine.models.black_scholes import Lognormal
+from engine.models.merton import JumpDiffusion
 from engine.plan import Plan
+from engine.products.asian import AsianContract
+from engine.products.digital import DigitalContract
 from engine.products.european import EuropeanContract
 from engine.rounds import Program
 from engine.simulation import Simulation
@@ -26,46 +29,76 @@ _CLEARLY_BETTER = 0.8
 """Variances from 32 replicates are good to about a quarter."""
 _RARE = 0.03
 
-_CONTROLS: list[tuple[ControlName, ...]] = [
-    ("geometric_asian",),
-    ("call_spreads",),
-    ("constant_volatility",),
-    ("european",),
-    ("underlying",),
-]
+_CONTROLS: tuple[ControlName, ...] = (
+    "geometric_asian",
+    "call_spreads",
+    "constant_volatility",
+    "european",
+    "underlying",
+)
 
 
-def first_guess(world: World, named: Mapping[str, Any], anchored: bool) -> Plan:
-    """`anchored`: a tight anchor is at hand, so that controls are unlikely to be worth their set-up."""
-    plain = type(world.dynamics) is Lognormal and world.contract.level.linear and not anchored
-    controls: tuple[ControlName, ...] = ("geometric_asian",) if plain else ()
-    if isinstance(world.contract, EuropeanContract) and world.contract.sign > 0:
-        controls = ("underlying",)  # it takes off the call's long tail, which skews the replicates
-    guess = Plan("sobol", world.contract.construction, controls=controls)
-    guess = replace(guess, importance_sampling=not world.market.assets)  # it takes nearly all of a bond's variance
-    guess = replace(restricted(guess, world), **named)
-    if guess.sampler == "pseudo" and "construction" not in named:
-        guess = replace(guess, construction="incremental")
-    return replace(guess, controls=named.get("controls", ())) if any(conflicts(guess)) else guess
+def _is_formula(plan: Plan, world: World) -> bool:
+    """Whether a technique amounts to the closed form, which a caller who gets this far has turned off."""
+    contract = world.contract
+    if world.market.assets != 1:
+        return False
+    if isinstance(contract, AsianContract):
+        return contract.geometric and "geometric_asian" in plan.controls
+    if isinstance(contract, EuropeanContract) and "european" in plan.controls:
+        return not world.dynamics.dividends.any()
+    return isinstance(contract, EuropeanContract | DigitalContract) and plan.conditioning == "leading_factor"
+
+
+def _guesses(world: World, anchored: bool, conditioning: bool) -> Iterator[dict[str, Any]]:
+    """Techniques that nearly always pay where they apply, the best first."""
+    contract, dynamics = world.contract, world.dynamics
+    if not world.market.assets:
+        yield {"importance_sampling": True}
+    if type(dynamics) is Lognormal and conditioning and (contract.jumps or not anchored):
+        yield {"conditioning": "leading_factor"}
+    if not isinstance(dynamics, JumpDiffusion) and contract.level.linear and not anchored:
+        yield {"controls": ("geometric_asian",)}
+    if isinstance(contract, EuropeanContract) and contract.sign > 0:
+        yield {"controls": ("underlying",)}  # it takes off the call's long tail, which skews the replicates
+
+
+def first_guess(world: World, named: Mapping[str, Any], anchored: bool, conditioning: bool) -> Plan:
+    """`anchored`: a tight anchor is at hand, which leaves little for other techniques to gain.
+
+    `conditioning` is false when Greeks are wanted: they get nothing from it, and would lose the paths that it saves.
+    """
+    construction = "incremental" if named.get("sampler") == "pseudo" else world.contract.construction
+    plain = Plan(**{"sampler": "sobol", "construction": construction, **named})
+    for guess in _guesses(world, anchored, conditioning and not plain.controls):
+        if not guess.keys() & named.keys() and _sound(plan := replace(plain, **guess), world):
+            return plan
+    return plain
+
+
+def _sound(plan: Plan, world: World) -> bool:
+    return not _is_formula(plan, world) and not any(conflicts(plan)) and restricted(plan, world) == plan
 
 
 def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan]]:
-    """The likeliest gains first."""
+    """The likeliest gains first. A conditional payoff hardly moves with controls, so each change drops the other kind."""
 
-    def adding(names: tuple[ControlName, ...]) -> Callable[[Plan], Plan]:
-        return lambda plan: replace(plan, controls=tuple(dict.fromkeys(plan.controls + names)))
+    def adding(*names: ControlName) -> Callable[[Plan], Plan]:
+        return lambda plan: replace(plan, controls=tuple(dict.fromkeys(plan.controls + names)), conditioning="none")
 
     def setting(**values: Any) -> Callable[[Plan], Plan]:
         return lambda plan: replace(plan, **values)
 
+    yield from map(adding, _CONTROLS[:3])
     if conditioning:
-        yield from (setting(conditioning=form) for form in ("volatility_path", "barrier_hit"))
-    yield from map(adding, _CONTROLS)
+        yield from (setting(conditioning=form, controls=()) for form in ("leading_factor", "volatility_path"))
+        yield setting(conditioning="barrier_hit", controls=())
+    yield from map(adding, _CONTROLS[3:])
     if world.times.size > 1:
         yield from (setting(construction=name) for name in ("pca", "bridge", "incremental"))
     yield from (setting(importance_sampling=True), setting(antithetic=True))
     if world.times.size >= 8:
-        yield from (adding(("delta_hedge", "gamma_hedge")), adding(("vega_hedge",)))
+        yield from (adding("delta_hedge", "gamma_hedge"), adding("vega_hedge"))
 
 
 class Search:
@@ -82,7 +115,6 @@ class Search:
             if shifted not in tried and self._allowed(run.experiment.plan, shifted):
                 tried.add(shifted)
                 run = yield from self._contest(run, shifted)
-        # Conditioning would cut the paths that the Greeks need.
         for change in _changes(self._world, conditioning=not run.experiment.places):
             cost = run.experiment.cost
             budget = _PILOT_SHARE * run.projected(self._goals) * cost - _SET_UP_NANOSECONDS
@@ -102,7 +134,7 @@ class Search:
             return False
         if changed.sampler == "pseudo" and changed.construction != plan.construction:
             return False
-        return not any(conflicts(changed)) and restricted(changed, self._world) == changed
+        return _sound(changed, self._world)
 
     def _contest(self, run: Run[Simulation], plan: Plan) -> Program[Run[Simulation]]:
         rival = Run(self._build(plan), essential=False)

@@ -13,7 +13,7 @@ from engine.rounds import Program
 from engine.spec.base import validate
 from engine.trade import resolve
 
-__all__ = ["Finished", "Kind", "Request", "parse", "start"]
+__all__ = ["Finished", "Kind", "Request", "parse", "prepare", "start"]
 
 Kind = Literal["quote", "comparison", "partial_hedge"]
 Request = QuoteRequest | ComparisonRequest | HedgeRequest
@@ -43,11 +43,15 @@ _JOBS: dict[type[Request], Callable[[Any], Job]] = {
 }
 
 
-def parse(kind: Kind, data: object) -> Request:
-    """Raises `InvalidRequest` for anything that `start` would refuse. It needs no compiled code."""
+def prepare(kind: Kind, data: object) -> tuple[Request, Job]:
+    """Raises `InvalidRequest` for anything that can't be priced. It needs no compiled code. The job runs once."""
     request = validate(_MODELS[kind], data)
-    _JOBS[type(request)](request)
-    return request
+    return request, _JOBS[type(request)](request)
+
+
+def parse(kind: Kind, data: object) -> Request:
+    """The request, if `start` will take it."""
+    return prepare(kind, data)[0]
 
 
 def start(

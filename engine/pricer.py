@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from engine.anchors import Anchor, keep, refinement, trade_key
-from engine.jobs import Kind, Request, parse, start
+from engine.jobs import Job, Kind, Request, prepare
 from engine.results import ComparisonResult, HedgeResult, QuoteResult
 from engine.rounds import Progress, drive
 from engine.spec.method import MAX_SEED
@@ -42,19 +42,19 @@ class Pricer:
         """Do what an idle worker does: tighten or re-centre the anchors of re-quoted trades. Returns how many."""
         due = [request for stored in self._anchors.values() if (request := refinement(stored))]
         for request in due:
-            self._run(request, None, refining=True)
+            self._run(*prepare("quote", request), None, refining=True)
         return len(due)
 
     def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Watch) -> Any:
-        return self._run(parse(kind, data), watch)
+        return self._run(*prepare(kind, data), watch)
 
-    def _run(self, request: Request, watch: Watch, refining: bool = False) -> Any:
+    def _run(self, request: Request, job: Job, watch: Watch, refining: bool = False) -> Any:
         started = time.perf_counter()
         stored = self._anchors.get(trade_key(request) or "", [])
         seed = request.seed
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
-        finished = drive(start(request, seed, stored, refining), request.max_seconds, watch)
+        finished = drive(job.program(seed, stored, refining), request.max_seconds, watch)
         if anchor := finished.anchor:
             self._anchors[anchor.id] = keep(stored, anchor)
             self._anchors.move_to_end(anchor.id)

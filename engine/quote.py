@@ -96,7 +96,7 @@ class Quote:
             raise invalid(
                 "method.closed_form",
                 "There is none for this trade. On one asset without cash dividends there are formulas for "
-                "Europeans, digitals and geometric Asians under black_scholes and merton, and for continuous "
+                "Europeans, digitals and geometric Asians under black_scholes, merton and heston, and for continuous "
                 "barriers and lookbacks under black_scholes with flat curves. Bonds and their options have formulas "
                 "under vasicek and cir.",
             )
@@ -139,7 +139,7 @@ class Quote:
         crude = Plan(
             **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
         )
-        run = Run(build(first_guess(self.world, self.named, tight) if auto else crude))
+        run = Run(build(first_guess(self.world, self.named, tight, not self.greeks) if auto else crude))
         yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if self.greeks else FIRST_SAMPLES))
         goals = {0: self.goal, **dict(self._greek_goals(run))}
         if link and self.method.coupling == "auto" and not self._helps(run, goals):

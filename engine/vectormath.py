@@ -35,6 +35,12 @@ _QUANTILE_BOTTOM = (
     5.628957995116194e-11, 1.280968554206498e-08, 4.6410236466103725e-07, 6.321335933627066e-06, 0.00011355792596164938,
     0.0010777904640557878, 0.011002320067085436, 0.06026736461964022, 0.2945521449316584, 1.0,
 )
+_SINE = (  # sin(x) / x in x² on |x| ≤ π/4, to 5e-12
+    2.7171527417910966e-06, -0.0001983917834734413, 0.00833332869011884, -0.16666666630445764, 0.9999999999954503,
+)
+_COSINE = (  # to 6e-11
+    2.437267828531144e-05, -0.0013886529135906044, 0.041666613233027366, -0.49999999571551107, 0.9999999999439362,
+)
 _TAIL_TOP = (  # Φ(−x)·exp(x²/2) as a ratio on [0, 38], to 1e-13
     4.469658744956297e-05, 0.000854730079556418, 0.007930312242774467, 0.04534587526438373, 0.17128172521808457,
     0.42762979359086767, 0.6598180297790152, 0.4999999999999293,
@@ -62,7 +68,7 @@ def _bits(x: float) -> int:
 
 
 @inline
-def from_bits(bits: int) -> float:
+def from_bits(bits: int | np.uint64) -> float:
     """The double with this bit pattern."""
     return np.int64(bits).view(np.float64)
 
@@ -95,10 +101,22 @@ def log(x: float) -> float:
 
 
 @inline
+def rough_log(x: float) -> float:
+    """For x above zero, to a relative 1e-10, with no division."""
+    mantissa, power = _split(x)
+    return (mantissa - 1.0) * _polynomial(_LOG1P, mantissa - 1.0) + power * 0.6931471805599453
+
+
+@inline
+def sine_and_cosine(x: float) -> tuple[float, float]:
+    """For |x| ≤ π/4, to 1e-10."""
+    return x * _polynomial(_SINE, x * x), _polynomial(_COSINE, x * x)
+
+
+@inline
 def normal_quantile(u: float) -> float:
     """Φ⁻¹(u) for 2⁻⁵³ ≤ u ≤ 1 − 2⁻⁵³, to a relative 1e-10."""
-    mantissa, power = _split(4.0 * u * (1.0 - u))
-    w = (1.0 - mantissa) * _polynomial(_LOG1P, mantissa - 1.0) - power * 0.6931471805599453
+    w = -rough_log(4.0 * u * (1.0 - u))
     return (2.0 * u - 1.0) * _polynomial(_QUANTILE_TOP, w) / _polynomial(_QUANTILE_BOTTOM, w)
 
 

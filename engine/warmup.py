@@ -31,6 +31,9 @@ def _quote(product: dict[str, Any], more: dict[str, Any] | None = None, **method
 
 def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "vega"]})
+    yield _quote(_ASIAN, conditioning="leading_factor")
+    yield _quote({**_KNOCK_IN, "monitoring": _DATES}, conditioning="leading_factor")
+    yield _quote(_ASIAN, controls=["geometric_asian"])
     yield _quote(_ASIAN, sampler="halton", controls=["delta_hedge"])
     yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["call_spreads"])
     yield _quote(_LOOKBACK, {"model": _REVERTING}, sampler="pseudo", controls=["vega_hedge"], steps_per_year=4)

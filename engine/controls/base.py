@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from engine.arrays import Row
 from engine.models.black_scholes import Lognormal
+from engine.models.heston import SquareRootVariance
 from engine.products.base import Observed
 from engine.world import World
 
@@ -50,6 +51,10 @@ def need_lognormal_level(world: World) -> str | None:
     if not isinstance(world.dynamics, Lognormal):
         return "its mean is known only under black_scholes and merton"
     return None if world.contract.level.positive else "it needs weights that are not negative"
+
+
+def one_heston_asset(world: World) -> bool:
+    return isinstance(world.dynamics, SquareRootVariance) and world.market.assets == 1 and world.contract.level.positive
 
 
 def value_shares(world: World) -> Row:

@@ -61,7 +61,7 @@ class CallSpreads(Control):
 @lru_cache(maxsize=256)
 def _bounded_mean(law: LogLaw, factor: float, floor: float, cap: float) -> float | None:
     """The mean of factor·eˣ − 1, held to [floor, cap]."""
-    if not law.tractable:
+    if not law.covers(1.0):
         return None
     lifted = law.option(-1, (1 + floor) / factor) if floor > -1 else 0.0
     trimmed = law.option(1, (1 + cap) / factor) if cap < np.inf else 0.0

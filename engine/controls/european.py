@@ -33,7 +33,7 @@ class EuropeanTwin(Control):
     def refusal(world: World) -> str | None:
         reason = need_lognormal_level(world)
         return reason or (
-            None if _final_level(world).law().tractable else "these jumps need some volatility beside them"
+            None if _final_level(world).law().covers(1.0) else "these jumps need some volatility beside them"
         )
 
     def rows(self, evidence: Evidence) -> list[Row]:

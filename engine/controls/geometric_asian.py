@@ -5,11 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from engine.arrays import Row
-from engine.controls.base import Control, Evidence, need_lognormal_level, value_shares
-from engine.formulas.log_portfolio import LogPortfolio
+from engine.controls.base import Control, Evidence, need_lognormal_level, one_heston_asset, value_shares
+from engine.formulas.heston import HestonLaw
+from engine.formulas.log_portfolio import LogLaw, LogPortfolio
 from engine.models.black_scholes import Lognormal
 from engine.products.asian import AsianContract
-from engine.world import World
+from engine.world import World, default_steps
 
 
 class GeometricTwin(Control):
@@ -22,7 +23,7 @@ class GeometricTwin(Control):
     def __init__(self, world: World) -> None:
         super().__init__(world)
         contract, dynamics = world.contract, world.dynamics
-        assert isinstance(contract, AsianContract) and isinstance(dynamics, Lognormal)
+        assert isinstance(contract, AsianContract)
         self._contract, self._spot = contract, float(world.holdings.sum())
         fixings, shares = world.rows[1 : 1 + contract.remaining] - 1, value_shares(world)
         later = contract.remaining - np.searchsorted(fixings, np.arange(world.times.size))
@@ -34,11 +35,12 @@ class GeometricTwin(Control):
             with np.errstate(divide="ignore"):
                 logs = np.log(contract.past).sum() + contract.remaining * np.log(self._spot)
             self._factor, self._strike = float(np.exp(logs / contract.count)), contract.strike
+        self._law: LogLaw | HestonLaw
         if contract.strike is None:
             self._final = LogPortfolio(dynamics, np.ones(by_step.size), shares)
             self._law = LogPortfolio(dynamics, by_step - 1, shares).law(numeraire=self._final)
             return
-        self._law = self._average.law()
+        self._law = self._average.exact_law()
         if not whole:
             growth = np.exp(dynamics.carry.cumsum(0))
             lost = (growth * (dynamics.dividends / growth).cumsum(0))[fixings].sum(0) @ (
@@ -51,15 +53,19 @@ class GeometricTwin(Control):
     def refusal(world: World) -> str | None:
         if not isinstance(world.contract, AsianContract):
             return "it needs an Asian option"
-        if reason := need_lognormal_level(world):
+        if one_heston_asset(world) and world.contract.strike is not None:
+            # Its mean is that of continuous time, which a coarse grid's paths don't have.
+            if world.dynamics.lengths.max() * (default_steps(world.trade) or 0) > 1.05:
+                return "under heston it needs at least the default steps_per_year"
+        elif reason := need_lognormal_level(world):
             return reason
         if type(world.dynamics) is Lognormal or GeometricTwin(world).tractable:
             return None
-        return "with these jumps its mean needs more volatility, or fewer fixings"
+        return "its mean is out of reach here: too little volatility, too many fixings, or too far a strike"
 
     @property
     def tractable(self) -> bool:
-        return self._law.tractable
+        return self._law.covers((self._strike or 0.0) / max(self._factor, 1e-290))
 
     @cached_property
     def mean(self) -> float:

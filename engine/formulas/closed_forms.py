@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from engine.controls.base import one_heston_asset
 from engine.controls.geometric_asian import GeometricTwin
 from engine.formulas.bonds import affine_bond
 from engine.formulas.extremes import barrier_value, extreme_excess
@@ -23,22 +24,38 @@ def _one_lognormal_asset(world: World) -> Lognormal | None:
     return dynamics if plain and isinstance(dynamics, Lognormal) else None
 
 
+def _has_law(world: World) -> bool:
+    return bool(_one_lognormal_asset(world)) or (one_heston_asset(world) and not world.dynamics.dividends.any())
+
+
 def european(world: World) -> float | None:
-    """Black and Scholes's formula, and Merton's."""
+    """Black and Scholes's formula, Merton's and Heston's."""
     contract = world.contract
-    if not isinstance(contract, EuropeanContract | DigitalContract) or not (dynamics := _one_lognormal_asset(world)):
+    if not isinstance(contract, EuropeanContract | DigitalContract) or not _has_law(world):
         return None
-    law = LogPortfolio(dynamics, np.ones(world.times.size), np.ones(1)).law()
+    law = LogPortfolio(world.dynamics, np.ones(world.times.size), np.ones(1)).exact_law()
     spot, digital = world.holdings[0], isinstance(contract, DigitalContract)
-    return world.worth * (1.0 if digital else spot) * law.option(contract.sign, contract.strike / spot, digital)
+    if not law.covers(contract.strike / spot):
+        return None
+    return _with_digits(world, (1.0 if digital else spot) * law.option(contract.sign, contract.strike / spot, digital))
 
 
 def geometric_asian(world: World) -> float | None:
     contract = world.contract
-    if not isinstance(contract, AsianContract) or not contract.geometric or not _one_lognormal_asset(world):
+    if not isinstance(contract, AsianContract) or not contract.geometric or not _has_law(world):
+        return None
+    if contract.strike is None and not _one_lognormal_asset(world):
         return None
     twin = GeometricTwin(world)
-    return twin.mean if twin.tractable else None
+    return _with_digits(world, twin.mean / world.worth) if twin.tractable else None
+
+
+def _with_digits(world: World, value: float) -> float | None:
+    """The discounted value, unless it is so small that a Fourier integral's absolute error would be most of it."""
+    fourier = one_heston_asset(world) or (
+        isinstance(world.contract, AsianContract) and type(world.dynamics) is not Lognormal
+    )
+    return None if fourier and value * world.trade.product.notional < 1e-6 * world.trade.size else world.worth * value
 
 
 def continuous_extreme(world: World) -> float | None:

@@ -1,15 +1,18 @@
 """Weighted sums of log returns under Black-Scholes and Merton: geometric averages and baskets, with known laws."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from engine.arrays import Cube, Grid, Row
 from engine.formulas.black import black
+from engine.formulas.heston import HestonLaw
 from engine.kernel import kernel
-from engine.models.base import Paths
+from engine.models.base import Dynamics, Paths
 from engine.models.black_scholes import Lognormal
+from engine.models.heston import SquareRootVariance
 from engine.models.merton import JumpDiffusion
 
 _MAX_TERMS = 4096
@@ -33,9 +36,8 @@ class LogLaw:
         jumps = sum(count * np.expm1(mean + variance / 2) for count, mean, variance in self.jumps)
         return float(np.exp(self.mean + self.variance / 2 + jumps))
 
-    @property
-    def tractable(self) -> bool:
-        """False for several kinds of jump with too little diffusion to smooth them."""
+    def covers(self, strike: float) -> bool:
+        """False, at any strike, for several kinds of jump with too little diffusion to smooth them."""
         if len(self.jumps) < 2:
             return True
         terms = self._expansion()[2]
@@ -93,7 +95,7 @@ class LogLaw:
 class LogPortfolio:
     """X = Σ by_step[k]·by_asset[i]·(log return of asset i in step k), cash dividends aside, over a run of steps."""
 
-    def __init__(self, dynamics: Lognormal, by_step: Row, by_asset: Row, first_step: int = 0) -> None:
+    def __init__(self, dynamics: Dynamics, by_step: Row, by_asset: Row, first_step: int = 0) -> None:
         self._dynamics, self._steps = dynamics, slice(first_step, first_step + by_step.size)
         self._weights: Grid = np.outer(by_step, by_asset)
 
@@ -104,9 +106,17 @@ class LogPortfolio:
         _weighted_sum(paths.moves[steps], weights, paths.scale[steps], paths.drift[steps], values)
         return values
 
+    def exact_law(self) -> LogLaw | HestonLaw:
+        """`law`, or under Heston's model that of one asset in continuous time, to which the steps tend."""
+        dynamics = self._dynamics
+        return (
+            _heston_law(dynamics, self._weights.tobytes()) if isinstance(dynamics, SquareRootVariance) else self.law()
+        )
+
     def law(self, numeraire: "LogPortfolio | None" = None) -> LogLaw:
         """Under the measure whose numeraire is the exponential of another portfolio over the same steps, if given."""
         dynamics, weights = self._dynamics, self._weights
+        assert isinstance(dynamics, Lognormal)
         tilt = 0 * weights if numeraire is None else numeraire._weights
         scale = dynamics.scale[self._steps]
         risks = weights * scale if dynamics.market.mixing is None else (weights * scale) @ dynamics.market.correlation
@@ -123,6 +133,12 @@ class LogPortfolio:
             (total, kind.real, kind.imag) for total, kind in zip(totals, kinds.tolist(), strict=True) if total * kind
         )
         return LogLaw(float(mean), variance, jumps)
+
+
+@lru_cache(maxsize=4)
+def _heston_law(dynamics: SquareRootVariance, weights: bytes) -> HestonLaw:
+    """Finding out that a law applies is all the work of using it."""
+    return HestonLaw(dynamics, np.frombuffer(weights))
 
 
 @kernel

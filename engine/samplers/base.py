@@ -29,6 +29,8 @@ class Sampler:
     """
     cost: float
     """Modelled nanoseconds a draw."""
+    dimensions: int | None = None
+    """The most that it fills. The rest are pseudo-random."""
     replicated: bool = True
     """Points depend on each other, so the error comes from independent replicates."""
     batched: bool = False

@@ -6,6 +6,7 @@ Each is orthogonal, so independent normals go in and independent normals, one fo
 from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -21,31 +22,41 @@ _COMPONENTS = 16
 _OTHER_FACTORS = 0.04
 """The assumed importance of a factor beside the leading one, for ranking dimensions."""
 
-TimeRotation = tuple[Callable[[Grid], Grid], Row, float]
-"""A map of (rank, column) to (step, column); the variance that each rank explains; modelled nanoseconds a draw."""
+
+class TimeRotation(NamedTuple):
+    apply: Callable[[Grid], Grid]
+    """From (rank, column) to (step, column)."""
+    importance: Row
+    """The variance that each rank explains, as a share of the first's."""
+    cost: float
 
 
 class Rotation:
-    """In time by the named construction; across factors, so that the first is the level's own shock."""
+    """In time by the named construction; across factors, so that the first is the level's own shock.
 
-    def __init__(self, construction: Construction, lengths: Row, loadings: Row | None) -> None:
-        """`loadings` is how much each factor moves the level; with None the factors are left as they are."""
-        self._in_time, importance, self.cost = _time_rotation(construction, lengths.round(12).tobytes())
+    Principal components are dear, so only that first factor gets them, and the others a bridge.
+    """
+
+    def __init__(self, construction: Construction, lengths: Row, factors: int, loadings: Row | None) -> None:
+        """`loadings` is how much each of the first factors moves the level; with None they are left as they are."""
+        packed = lengths.round(12).tobytes()
+        self._first = self._others = _time_rotation(construction, packed)
+        if construction == "pca" and factors > 1:
+            self._others = _time_rotation("bridge", packed)
         self._mirror = None if loadings is None else _mirror(loadings)
-        self._importance = importance
-        self.cost += 0.4 * (self._mirror is not None)
-
-    def order(self, factors: int) -> Indices:
+        self.cost = (self._first.cost + (factors - 1) * self._others.cost) / factors + 0.3 * (self._mirror is not None)
+        """Modelled nanoseconds a draw."""
+        importance = np.outer(self._others.importance, np.full(factors, _OTHER_FACTORS))
+        importance[:, 0] = self._first.importance
+        self.order: Indices = np.argsort(-importance.ravel(), kind="stable")
         """The rows of the flattened (step, factor) draws, most important first."""
-        if factors == 1 and self._importance.size == 1:
-            return np.zeros(1, np.int64)
-        by_factor = np.full(factors, _OTHER_FACTORS)
-        by_factor[0] = 1.0
-        return np.argsort(-np.outer(self._importance, by_factor).ravel(), kind="stable")
 
     def apply(self, draws: Cube) -> Cube:
         """May overwrite `draws`."""
-        draws = self._in_time(draws.reshape(len(draws), -1)).reshape(draws.shape)
+        first = None if self._first is self._others else self._first.apply(draws[:, 0].copy())
+        draws = self._others.apply(draws.reshape(len(draws), -1)).reshape(draws.shape)
+        if first is not None:
+            draws[:, 0] = first
         if self._mirror is not None:
             _reflect(self._mirror, draws)
         return draws
@@ -81,7 +92,7 @@ def _reflect(normal: Row, draws: Cube) -> None:
 def _time_rotation(construction: Construction, packed_lengths: bytes) -> TimeRotation:
     lengths = np.frombuffer(packed_lengths)
     if construction == "incremental" or lengths.size == 1:
-        return lambda draws: draws, 1 / np.sqrt(np.arange(1.0, lengths.size + 1)), 0.0
+        return TimeRotation(lambda draws: draws, 1 / np.sqrt(np.arange(1.0, lengths.size + 1)), 0.0)
     return _bridge(lengths) if construction == "bridge" else _principal_components(lengths)
 
 
@@ -106,7 +117,7 @@ def _bridge(lengths: Row) -> TimeRotation:
         _split_stretches(rows, shares, draws)
         return draws
 
-    return rotate, importance, 0.4
+    return TimeRotation(rotate, importance / importance[0], 0.4)
 
 
 @kernel
@@ -122,13 +133,13 @@ def _split_stretches(rows: Indices, shares: Row, draws: Grid) -> None:
 
 def _principal_components(lengths: Row) -> TimeRotation:
     steps, roots = lengths.size, np.sqrt(lengths)
-    importance = 1 / (np.arange(steps) + 0.5) ** 2
+    importance = 1 / (2.0 * np.arange(steps) + 1) ** 2
     if steps <= _DENSE_STEPS:
         later = np.arange(steps, 0.0, -1.0)
         matrix = np.ascontiguousarray(
             np.linalg.eigh(np.outer(roots, roots) * np.minimum.outer(later, later))[1][:, ::-1]
         )
-        return lambda draws: matrix @ draws, importance, 0.3 + 0.03 * steps
+        return TimeRotation(lambda draws: matrix @ draws, importance, 0.5 + 0.04 * steps)
     # The inverse of that matrix is tridiagonal, and its smallest eigenvalues are the components wanted.
     diagonal = np.append(1.0, np.full(steps - 1, 2.0)) / lengths
     vectors = eigh_tridiagonal(diagonal, -1 / (roots[1:] * roots[:-1]), select="i", select_range=(0, _COMPONENTS - 1))[
@@ -138,4 +149,4 @@ def _principal_components(lengths: Row) -> TimeRotation:
     householder = np.tril(np.linalg.qr(vectors, mode="raw")[0].T, -1) + np.eye(steps, _COMPONENTS)
     products = householder.T @ householder
     scaled = householder @ np.linalg.inv(np.triu(products, 1) + np.diag(products.diagonal() / 2))
-    return lambda draws: draws - scaled @ (householder.T @ draws), importance, 2.0
+    return TimeRotation(lambda draws: draws - scaled @ (householder.T @ draws), importance, 2.5)

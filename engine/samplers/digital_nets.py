@@ -11,7 +11,6 @@ import numpy as np
 from engine.arrays import Grid, Indices
 from engine.kernel import inline, kernel
 from engine.samplers.base import Sampler
-from engine.samplers.pseudo import fill_pseudo
 from engine.samplers.splitmix import output, row_key, to_normals, uniform
 
 DIMENSIONS = 256
@@ -86,11 +85,9 @@ def _fill(
 
 
 def _fill_net(faure: bool, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    best = order[:DIMENSIONS]
-    bases = np.full(best.size, _PRIMES[np.searchsorted(_PRIMES, best.size)]) if faure else _PRIMES[: best.size]
-    _fill(bases, np.arange(best.size) * faure, key, first, start, count, best, out)
-    fill_pseudo(key, first, start, count, order[DIMENSIONS:], out)
+    bases = np.full(order.size, _PRIMES[np.searchsorted(_PRIMES, order.size)]) if faure else _PRIMES[: order.size]
+    _fill(bases, np.arange(order.size) * faure, key, first, start, count, order, out)
 
 
-HALTON = Sampler(partial(_fill_net, False), cost=18.0)
-FAURE = Sampler(partial(_fill_net, True), cost=18.0)
+HALTON = Sampler(partial(_fill_net, False), cost=18.0, dimensions=DIMENSIONS)
+FAURE = Sampler(partial(_fill_net, True), cost=18.0, dimensions=DIMENSIONS)

@@ -11,10 +11,9 @@ import numpy as np
 from engine.arrays import Bits, Grid, Indices
 from engine.kernel import inline, kernel
 from engine.samplers.base import Sampler
-from engine.samplers.pseudo import fill_pseudo
 from engine.samplers.splitmix import mix, row_key, to_normals, uniform
 
-DIMENSIONS = 1024
+DIMENSIONS = 256
 """Later dimensions are pseudo-random: by then Sobol's are no better."""
 
 _BITS = 40
@@ -83,9 +82,7 @@ def _fill(directions: Bits, key: int, first: int, start: int, count: int, order:
 
 
 def fill_sobol(key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    _fill(reversed_directions(), key, first, start, count, order[:DIMENSIONS], out)
-    if order.size > DIMENSIONS:
-        fill_pseudo(key, first, start, count, order[DIMENSIONS:], out)
+    _fill(reversed_directions(), key, first, start, count, order, out)
 
 
-SOBOL = Sampler(fill_sobol, cost=2.2)
+SOBOL = Sampler(fill_sobol, cost=2.3, dimensions=DIMENSIONS)

@@ -7,6 +7,7 @@ from engine.plan import Plan
 from engine.samplers import SAMPLERS
 from engine.samplers.base import Block
 from engine.samplers.construction import Rotation
+from engine.samplers.pseudo import PSEUDO
 from engine.techniques.moment_matching import match_draws
 
 
@@ -19,21 +20,26 @@ class Source:
         sampler = SAMPLERS[plan.sampler]
         self._plan, self._key, self._fill = plan, key, sampler.fill
         self._shape = (lengths.size, factors)
-        self._rotation = Rotation(plan.construction, lengths, loadings if sampler.replicated else None)
-        self._order = self._rotation.order(factors)
+        self._rotation = Rotation(plan.construction, lengths, factors, loadings if sampler.replicated else None)
+        order = self._rotation.order
+        self._best, self._rest = order[: sampler.dimensions], order[sampler.dimensions or order.size :]
         self.dimensions = lengths.size * factors
         self.matched = plan.moment_matching != "none"
         self.replicated = sampler.replicated or self.matched
         self.batched = sampler.batched or self.matched
         self.pairing = 2 if plan.antithetic else 1
         """Paths in a sample."""
-        self.cost = self.dimensions * (sampler.cost + self._rotation.cost + plan.antithetic + 3 * self.matched)
+        self.cost = self._best.size * sampler.cost + self._rest.size * PSEUDO.cost
         """Modelled nanoseconds a sample."""
+        self.cost += self.dimensions * (self._rotation.cost + plan.antithetic + 3 * self.matched)
 
     def draws(self, block: Block) -> Cube:
         """(step, factor, path). With antithetic pairs, the mirror images of all the block's points come after them."""
         draws = np.empty((*self._shape, block.size))
-        self._fill(self._key, block.first, block.start, block.count, self._order, draws.reshape(-1, block.size))
+        where, rows = (self._key, block.first, block.start, block.count), draws.reshape(-1, block.size)
+        self._fill(*where, self._best, rows)
+        if self._rest.size:
+            PSEUDO.fill(*where, self._rest, rows)
         draws = self._rotation.apply(draws)
         if self.pairing == 2:
             draws = np.concatenate([draws, -draws], axis=2)

@@ -35,20 +35,12 @@ def output(key: np.uint64, index: int) -> np.uint64:
 @inline
 def uniform(bits: np.uint64) -> float:
     """The top 52 bits as the midpoint of one of 2⁵² cells of (0, 1)."""
-    return from_bits((bits >> np.uint64(12)) | np.uint64(0x3FF0000000000000)) - (1.0 - 2.0**-53)  # type: ignore[arg-type]
+    return from_bits((bits >> np.uint64(12)) | np.uint64(0x3FF0000000000000)) - (1.0 - 2.0**-53)
 
 
 @inline
 def row_key(key: int, replicate: int, dimension: int) -> np.uint64:
     return output(output(np.uint64(key), replicate), dimension)
-
-
-@inline
-def fill_uniforms(key: np.uint64, start: int, out: Row) -> None:
-    state = key + np.uint64(start) * GAMMA
-    for path in range(out.size):
-        state += GAMMA
-        out[path] = uniform(mix(state))
 
 
 @inline

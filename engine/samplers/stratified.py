@@ -4,12 +4,9 @@
 each dimension, in an order of its own.
 """
 
-from functools import partial
-
 from engine.arrays import Grid, Indices
 from engine.kernel import kernel
 from engine.samplers.base import Sampler
-from engine.samplers.pseudo import fill_pseudo
 from engine.samplers.splitmix import output, row_key, to_normals, uniform
 
 
@@ -28,10 +25,5 @@ def _fill(key: int, first: int, start: int, count: int, order: Indices, out: Gri
         to_normals(row)
 
 
-def _fill_strata(dimensions: int, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    _fill(key, first, start, count, order[:dimensions], out)
-    fill_pseudo(key, first, start, count, order[dimensions:], out)
-
-
-STRATIFIED = Sampler(partial(_fill_strata, 1), cost=1.9, batched=True)
-LATIN_HYPERCUBE = Sampler(partial(_fill_strata, 2**31), cost=6.0, batched=True)
+STRATIFIED = Sampler(_fill, cost=6.0, dimensions=1, batched=True)
+LATIN_HYPERCUBE = Sampler(_fill, cost=6.0, batched=True)

@@ -16,6 +16,7 @@ from engine.products.barrier import BarrierContract
 from engine.products.digital import DigitalContract
 from engine.products.european import EuropeanContract, Struck
 from engine.spec.method import Conditioning
+from engine.techniques import leading_factor
 from engine.world import World
 
 
@@ -36,6 +37,8 @@ def refusal(form: Conditioning, world: World) -> str | None:
     contract, dynamics = world.contract, world.dynamics
     if form == "none":
         return None
+    if form == "leading_factor":
+        return leading_factor.refusal(world)
     if form == "volatility_path":
         if not isinstance(dynamics, RandomVolatility) or not isinstance(contract, EuropeanContract | DigitalContract):
             return "it needs a European or a digital option under stochastic volatility"
@@ -53,6 +56,9 @@ def condition(form: Conditioning, world: World) -> Conditioned:
     if isinstance(dynamics, RandomVolatility):
         rho = dynamics.rho[0]
         return Conditioned(partial(_given_volatility, world), 1, 8, abs(rho) == 1, np.array([rho, np.sqrt(1 - rho**2)]))
+    if form == "leading_factor":
+        leading = leading_factor.LeadingFactor(world)
+        return Conditioned(lambda _, paths: leading.rows(paths()), leading.width, leading.cost, False)
     barrier = _Barrier(world)
     if form == "barrier_hit":
         return Conditioned(lambda _, paths: [barrier.at_hit(paths())], 1, 25 + 1.5 * steps, True)

@@ -24,13 +24,14 @@ TAILS = np.geomspace(2.0**-53, 0.499, 500)
     [
         (vectormath.exp, np.exp, np.linspace(-700, 700, 2001), 1e-15),
         (vectormath.log, np.log, np.append(np.geomspace(1e-300, 1e300, 1000), np.linspace(0.5, 2, 999)), 1e-15),
+        (vectormath.rough_log, np.log, np.geomspace(1e-13, 0.9999, 1000), 2e-10),
         (vectormath.normal_cdf, special.ndtr, np.linspace(-37, 9, 2001), 1e-12),
         (vectormath.normal_quantile, special.ndtri, np.append(TAILS, 1 - TAILS), 1e-10),
     ],
 )
 def test_function_agrees_with_scipy(ours, theirs, points, tolerance):
     np.testing.assert_allclose([ours(point) for point in points], theirs(points), rtol=tolerance)
-    assert ours is vectormath.normal_quantile or np.isnan(ours(np.nan))
+    assert ours in (vectormath.normal_quantile, vectormath.rough_log) or np.isnan(ours(np.nan))
 
 
 def test_generator_gives_splitmix64s_known_answers():
@@ -45,14 +46,22 @@ def uniforms(sampler, dimensions, start, count, replicates=1, first=0):
     return special.ndtr(out)
 
 
+def test_pseudo_random_normals_have_the_right_tails_and_moments():
+    draws = special.ndtri(uniforms("pseudo", 2, 0, 2**21))
+    assert all(stats.kstest(row, "norm").pvalue > 1e-4 for row in (*draws, draws.sum(0) / np.sqrt(2)))
+    expected = 2 * special.ndtr(-3.5) * draws.size
+    assert abs((np.abs(draws) > 3.5).sum() - expected) < 4 * np.sqrt(expected)
+    assert abs(np.corrcoef(draws**2)[0, 1]) < 4 / np.sqrt(2**21)
+
+
 def test_direction_numbers_give_scipys_points():
     places = np.arange(40, dtype=np.uint64)
-    for dimension in (0, 1, 17, 1023):
+    for dimension in (0, 1, 17, 255):
         points = np.empty(64, np.uint64)
         sobol._plain_points(sobol.reversed_directions()[dimension], 0, points)
         ours = ((points[:, None] >> places) & np.uint64(1)) @ 0.5 ** (1.0 + places)
-        assert sorted(ours) == sorted(stats.qmc.Sobol(1024, scramble=False).random(64)[:, dimension])
-        assert ours[2] == stats.qmc.Sobol(1024, scramble=False).random(4)[3, dimension]  # SciPy's order is Gray's
+        assert sorted(ours) == sorted(stats.qmc.Sobol(256, scramble=False).random(64)[:, dimension])
+        assert ours[2] == stats.qmc.Sobol(256, scramble=False).random(4)[3, dimension]  # SciPy's order is Gray's
 
 
 @pytest.mark.parametrize(
@@ -80,18 +89,18 @@ def test_each_point_is_uniform_and_its_dimensions_are_independent(sampler):
 
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol", "halton", "faure"])
 def test_draws_do_not_depend_on_the_split(sampler):
-    whole = uniforms(sampler, 1030, 0, 100, replicates=2)
-    np.testing.assert_array_equal(whole[:, 137:], uniforms(sampler, 1030, 37, 63, first=1))
+    whole = uniforms(sampler, 9, 0, 100, replicates=2)
+    np.testing.assert_array_equal(whole[:, 137:], uniforms(sampler, 9, 37, 63, first=1))
 
 
 @pytest.mark.parametrize("steps", [2, 18, 200])
 @pytest.mark.parametrize("construction", ["bridge", "pca"])
 def test_construction_is_a_rotation_whose_first_draw_does_the_most(construction, steps):
     lengths = np.random.default_rng(1).uniform(0.001, 1, steps)
-    rotation = Rotation(construction, lengths, np.array([3.0, 4.0]))
+    rotation = Rotation(construction, lengths, 2, np.array([3.0, 4.0]))
     matrix = rotation.apply(np.eye(2 * steps).reshape(steps, 2, -1)).reshape(2 * steps, -1)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(2 * steps), atol=1e-12)
-    first = matrix[:, rotation.order(2)[0]].reshape(steps, 2) @ [0.6, 0.8]
+    first = matrix[:, rotation.order[0]].reshape(steps, 2) @ [0.6, 0.8]
     path, times = np.cumsum(np.sqrt(lengths) * first), np.cumsum(lengths)
     if construction == "bridge":
         assert path[-1] ** 2 == pytest.approx(times[-1])

@@ -1,8 +1,8 @@
 """`auto`, its pilots included, against the best named method and against crude: processor time to a target error.
 
 Closed forms are off. The named methods are every technique alone, and Sobol points under each construction with each
-control, conditioning, antithetic pairs or importance sampling. Short runs pick the four most efficient, which are then timed
-to the target. The target is 10⁻⁵ of the trade's size, or what takes `auto` about 0.2 s if that is looser.
+control, conditioning, antithetic pairs or importance sampling. Short runs pick the four most efficient, which are then
+timed to the target. The target is 10⁻⁵ of the trade's size, or what takes `auto` about 0.2 s if that is looser.
 """
 
 from collections.abc import Iterator

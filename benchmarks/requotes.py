@@ -1,8 +1,8 @@
 """Re-quotes: Lidebrandt's Tables 2 to 5 as ratios of processor time against our own crude run, and market ticks.
 
 Each quote is to an error of 0.002, the anchor's included. The anchor is an `auto` quote to 0.001 at the earlier market;
-its cost is stated, and is not in the ratio. Crude's time is scaled from a shorter run. A cliquet's notional is 100, and it
-was struck before both quotes.
+its cost is stated, and is not in the ratio. Crude's time is scaled from a shorter run. A cliquet's notional is 100, and
+it was struck before both quotes.
 """
 
 import time
@@ -46,7 +46,7 @@ def _contract(product: Json, model: Json, assets: int, printed: tuple[float, flo
         cost, earlier = timed(_to(thesis(product, model, assets, days), _ERROR / 2), seed=1000 + days)
         assert earlier.anchor and earlier.result.converged
         seconds = mean_seconds(_to(today, _ERROR, resimulation="aligned"), [earlier.anchor])
-        name = f"{product['type'].title()}, {model['type']}, {assets} asset{'s' * (assets > 1)}, {'day' if days == 1 else 'week'}"
+        name = f"{product['type'].title()} on {assets}, {model['type']}, one {'day' if days == 1 else 'week'}"
         target = theirs if product is CLIQUET and assets == 1 else 10 * theirs
         note = f"printed {theirs:g}; {seconds * 1e3:.1f} ms against {crude:.1f} s; anchor {cost:.2f} s"
         yield Figure(name, crude / seconds, at_least=round(target, 1), note=note)

@@ -1,7 +1,8 @@
 """Lidebrandt's closing suggestion: importance sampling on the stretch between two quotes.
 
-Under the mirrored coupling, the earlier world's first step is drifted part of the way to today's spot and weighted to undo
-it. Each figure is the variance left without the drift over that with it, on the one-asset Asian a day later: above 1 pays.
+Under the mirrored coupling, the earlier world's first step is drifted part of the way to today's spot and weighted to
+undo it. Each figure is the variance left without the drift over that with it, on the one-asset Asian a day later: above
+1 pays.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Cold `auto` against QuantLib's best Monte Carlo settings: processor time to a true error.
 
 QuantLib's Sobol engines give no error estimate, so for both the true error is the root mean square, over five strikes,
-of the distance from a reference five times tighter than the target. QuantLib's samples double until it is there, with and
-without antithetic pairs, and its time is interpolated between the last two sizes. The plot goes to docs/.
+of the distance from a reference five times tighter than the target. QuantLib's samples double until it is there, with
+and without antithetic pairs, and its time is interpolated between the last two sizes. The plot goes to docs/.
 """
 
 from collections.abc import Iterator

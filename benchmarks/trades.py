@@ -68,7 +68,7 @@ def timed(request: Json, seed: int = 1, anchors: Sequence[Anchor] = ()) -> tuple
 
 
 def mean_seconds(request: Json, anchors: Sequence[Anchor] = (), budget: float = 0.3) -> float:
-    """The mean over seeds, as many as fit the budget and at least two, since the number of paths varies with the seed."""
+    """The mean over as many seeds as fit the budget, and at least two: the number of paths varies with the seed."""
     timings: list[float] = []
     while len(timings) < 2 or (sum(timings) < budget and len(timings) < 50):
         timings.append(timed(request, len(timings) + 1, anchors)[0])

@@ -81,7 +81,7 @@ def _sound(plan: Plan, world: World) -> bool:
 
 
 def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan]]:
-    """The likeliest gains first. A conditional payoff hardly moves with controls, so each change drops the other kind."""
+    """The likeliest gains first. Controls do little for a conditional payoff, so each kind drops the other."""
 
     def adding(*names: ControlName) -> Callable[[Plan], Plan]:
         return lambda plan: replace(plan, controls=tuple(dict.fromkeys(plan.controls + names)), conditioning="none")

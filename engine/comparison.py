@@ -6,6 +6,7 @@ from typing import Any, Protocol, get_args
 from engine.anchors import Anchor
 from engine.applicability import applicable
 from engine.errors import FieldError, InvalidRequest, invalid
+from engine.exercise.quote import ExerciseQuote
 from engine.finished import Finished
 from engine.quote import Quote
 from engine.requests import ComparisonRequest, QuoteRequest
@@ -92,6 +93,9 @@ class Comparison:
 def _all_that_apply(crude: Priceable) -> Iterator[dict[str, Any]]:
     """Crude, then each technique alone, then `auto` without a closed form."""
     yield {"preset": "crude"}
+    if isinstance(crude, ExerciseQuote):
+        yield from crude.methods_that_apply()
+        return
     if isinstance(crude, Quote) and crude.world.random:
         world = crude.world
         techniques: list[dict[str, Any]] = [

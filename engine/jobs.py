@@ -5,8 +5,11 @@ from typing import Any, Literal, Protocol
 
 from engine.anchors import Anchor
 from engine.comparison import Comparison, Priceable
+from engine.exercise.quote import ExerciseQuote
 from engine.finished import Finished
 from engine.hedging.job import PartialHedge
+from engine.products.american import American
+from engine.products.bermudan import Bermudan
 from engine.quote import Quote
 from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from engine.rounds import Program
@@ -27,6 +30,8 @@ class Job(Protocol):
 
 def prepare_quote(request: QuoteRequest) -> Priceable:
     trade = resolve(request, request.history)
+    if isinstance(request.product, American | Bermudan):
+        return ExerciseQuote(request, trade)
     return Quote(request, trade)
 
 

@@ -6,7 +6,7 @@ from engine.plan import Plan
 from engine.results import Notice
 from engine.statistics.estimate import Fit
 from engine.statistics.run import DEFAULT_ERROR
-from engine.world import World, approximates_extremes, default_steps
+from engine.world import World, approximates_extremes, default_steps, jump_crowding
 
 _WIDE_SPREAD = 2.5
 """Beyond this log standard deviation, a lognormal's variance lies in paths rarer than one in a million."""
@@ -44,7 +44,10 @@ def grid_notices(world: World, steps_per_year: int | None, std_error: float) -> 
         yield Notice(code="approximate_monitoring", message=message)
     if usual is not None:
         used = max(steps_per_year or 0, 1 / world.dynamics.lengths.max())
-        likely = 0.5 * DEFAULT_ERROR * trade.size * (usual / used) ** (1.0 if approximate else 1.5)
+        targets, order = (max(0.5, 800 * jump_crowding(trade) / usual), 1.0) if approximate else (0.5, 1.5)
+        if approximate and world.contract.level.side * getattr(world.contract, "side", 0) < 0:
+            targets, order = 30, 0.5  # all the assets must cross at once, and no one bridge stands for that corner
+        likely = targets * DEFAULT_ERROR * trade.size * (usual / used) ** order
         if std_error < likely:
             message = (
                 f"The error, {std_error:.2g}, is below what the time steps' bias may be (about {likely:.1g}), "

@@ -44,10 +44,9 @@ class Quote:
         self.goal = Goal.of(request.accuracy, trade.size)
         self.named = named_choices(self.method)
         self.warnings = list(trade.warnings)
-        if self.method.early_exercise is not None:
-            raise invalid(
-                "method.early_exercise", f"It applies to bermudan and american, not to {request.product.type}."
-            )
+        for name in ("early_exercise", "branches"):
+            if getattr(self.method, name) is not None:
+                raise invalid(f"method.{name}", f"It applies to bermudan and american, not to {request.product.type}.")
         steps = self.named.setdefault("steps_per_year", self._default_steps())
         self.world = World(trade, time_grid(trade, steps))
         check_greeks(request, self.world)

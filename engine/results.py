@@ -72,6 +72,8 @@ class Bounds(Report):
     """Biased low, in currency."""
     upper: Estimate
     """Biased high, in currency."""
+    exercise_dates: int = 0
+    """The exercise dates after today that the bounds belong to: for an American, those of its finer grid."""
 
 
 class QuoteResult(Report):

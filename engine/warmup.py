@@ -18,6 +18,7 @@ _EUROPEAN = {"type": "european", **_CALL}
 _ASIAN = {"type": "asian", **_CALL, "fixings": _DATES}
 _CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_cap": 0.05}
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
+_BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.5, 1]}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
 _HESTON = {"type": "heston", **_VOLATILITY, "long_run_variance": 0.04}
 _CIR = {"type": "cir", "mean_reversion": 0.1, "long_run_rate": 0.02, "rate_volatility": 0.2}
@@ -43,6 +44,8 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]
+    yield _quote(_BERMUDAN)
+    yield _quote({**_BERMUDAN, "underlying": "best_of"}, {"market": _BASKET})
 
 
 def warm() -> None:

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from engine.arrays import Cube, Grid, Indices, Row
+from engine.bridges import Bridges
 from engine.errors import invalid
 from engine.market import Market
 from engine.models.base import Paths, power_of_two
-from engine.models.merton import Merton
+from engine.models.merton import JumpDiffusion, Merton
 from engine.products.base import Observed
 from engine.spec.times import SAME_TIME
 from engine.trade import Trade
@@ -60,7 +61,8 @@ class World:
         if not self.contract.continuous:
             return Observed(levels, paths)
         own = paths.shocks.draws[:, self.dynamics.factors].copy() if self.contract.own_draws else None
-        return Observed(levels, paths, self._level_variances(paths, levels), own)
+        variances, jumps = self._level_variances(paths, levels), self._level_jumps(paths, levels)
+        return Observed(levels, paths, Bridges(variances, self.dynamics.leverage(paths), jumps), own)
 
     def value(self, seen: Observed) -> Row:
         """The discounted payoffs."""
@@ -70,6 +72,16 @@ class World:
 
     def payoffs(self, draws: Cube) -> Row:
         return self.value(self.observe(self.evolve(draws)))
+
+    def _level_jumps(self, paths: Paths, levels: Grid) -> Grid:
+        if not isinstance(self.dynamics, JumpDiffusion):
+            return np.empty((0, 0))
+        jumps = self.dynamics.jumps(paths.shocks)
+        if self.market.assets == 1:
+            return jumps[:, 0]
+        jumped = self.contract.level.along(paths.spots[:-1] * np.exp(jumps), np.arange(len(jumps)))
+        logs: Grid = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))
+        return logs
 
     def _level_variances(self, paths: Paths, levels: Grid) -> Grid:
         """Exact for one asset; for several, the level's composition is frozen at each step's start."""
@@ -90,8 +102,14 @@ def default_steps(trade: Trade) -> int | None:
         return None
     steps = trade.model.default_steps(trade.market, trade.years)
     if approximates_extremes(trade):
-        return max(steps or 0, power_of_two(max(128, 64 / trade.years)))
+        return max(steps or 0, power_of_two(max(128, 64 / trade.years, min(350 * jump_crowding(trade), 512))))
     return steps
+
+
+def jump_crowding(trade: Trade) -> float:
+    """Two jumps in one step are seen as one, which hides the extreme between them. That bias grows with this."""
+    model = trade.model
+    return float(np.multiply(model.jump_intensity, model.jump_volatility).max()) if isinstance(model, Merton) else 0.0
 
 
 def approximates_extremes(trade: Trade) -> bool:
@@ -116,6 +134,9 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
         # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
         events += [time for curve in (market.rate, *market.yields, *market.volatilities) for time in curve.pillars]
+    elif market.mixing is not None:
+        # Two returns have the stated correlation only over a step in which neither volatility changes.
+        events += [time for curve in market.volatilities if not curve.flat for time in curve.pillars]
     if events:
         times = merge_times(times, np.array([time for time in events if market.now + SAME_TIME < time < times[-1]]))
     counts = np.ones(times.size, np.int64)

@@ -48,7 +48,7 @@ def objections(method: Method, measures: Measures, bounds: Bounds) -> Iterator[F
             if name not in names:
                 message = f"{name} doesn't apply to this partial hedge. These do: {', '.join(names) or 'none'}."
                 yield FieldError(f"method.{field}", message)
-    for field in ("bump", "common_random_numbers", "early_exercise"):
+    for field in ("bump", "common_random_numbers", "early_exercise", "branches"):
         if getattr(method, field) is not None:
             yield FieldError(f"method.{field}", "It doesn't apply to a partial hedge.")
     if method.closed_form and measures.world.random and not has_formula(measures, bounds):

@@ -26,6 +26,8 @@ class Shocks:
     """(step, factor, path): the independent draws that they came from."""
     counts: Cube | None = None
     """(step, asset, path): numbers of jumps."""
+    volatilities: Grid | None = None
+    """(asset, path): where each path's random volatility starts, if not at today's."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,10 @@ class Dynamics(ABC):
         loadings = np.zeros(self.factors)
         loadings[: holdings.size] = self._mixed(holdings * np.sqrt(self.typical_variances.sum(0)))
         return loadings
+
+    def leverage(self, paths: Paths) -> Grid:
+        """(step, path): the slope of a lone asset's log volatility against its log spot. No rows when there is none."""
+        return np.empty((0, 0))
 
     def _mixed(self, exposures: Row) -> Row:
         return exposures if self.market.mixing is None else self.market.mixing @ exposures

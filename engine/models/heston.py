@@ -10,7 +10,7 @@ from engine.arrays import Cube, Grid, Row
 from engine.kernel import kernel
 from engine.market import Market
 from engine.models.base import Dynamics, each, power_of_two
-from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
+from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths, closest_pair
 from engine.spec.base import NUMBER, per_asset
 from engine.vectormath import log, normal_cdf
 
@@ -36,7 +36,11 @@ class SquareRootVariance(RandomVolatility):
         self.decay: Grid = np.exp(-elapsed)
         span = self.lengths[:, None] * special.exprel(-elapsed)
         self.inflow: Grid = self.long_run * self.speed * span
-        lean = self.rho / noise * (1 + elapsed / 2) - self.lengths[:, None] * self.rho**2 / 4
+        # Andersen's factor is 1 + κΔ/2. This one agrees to that order, and gets the shift's mean variance exact.
+        start = self.expected_variance(self.nodes[:-1] - self.nodes[0]) + 1e-30
+        accrued = self.long_run * (self.lengths[:, None] - span) + start * span
+        factor = np.sqrt(accrued / (span * (self.decay * start + self.inflow / 2) + 1e-300))
+        lean = self.rho / noise * np.clip(factor, 1, 1 + elapsed) - self.lengths[:, None] * self.rho**2 / 4
         self._coefficients = np.stack(
             [self.decay, self.inflow, noise**2 * self.decay * span, noise**2 * self.inflow * span / 2, lean], axis=-1
         )
@@ -49,6 +53,9 @@ class SquareRootVariance(RandomVolatility):
         mean = self.decay[:, :, None] * volatilities[:-1] ** 2 + self.inflow[:, :, None]
         surprises: Cube = (volatilities[1:] ** 2 - mean) / (2 * np.sqrt(mean) + 0.02)
         return surprises
+
+    def _relative_noise(self, squares: Grid) -> Grid:
+        return float(self.vol_of_vol[0]) / 2 / np.sqrt(squares)
 
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         _step_variance(drivers, self.lengths, self._coefficients, out.volatilities, out.variances, out.shifts)
@@ -116,4 +123,4 @@ class Heston(VolatilityModel):
 
     def default_steps(self, market: Market, years: float) -> int:
         speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
-        return power_of_two(max(16, 16 / years, 8 * speed, 32 * noise))
+        return power_of_two(max(16, 16 / years, 8 * speed, noise * max(32, 128 * closest_pair(market))))

@@ -8,7 +8,13 @@ from pydantic import Field
 from engine.arrays import Cube, Grid, Row
 from engine.market import Market
 from engine.models.base import Dynamics, each, power_of_two
-from engine.models.stochastic_volatility import RandomVolatility, VolatilityModel, VolatilityPaths, step_proportional
+from engine.models.stochastic_volatility import (
+    RandomVolatility,
+    VolatilityModel,
+    VolatilityPaths,
+    closest_pair,
+    step_proportional,
+)
 from engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
@@ -33,6 +39,9 @@ class LognormalVariance(RandomVolatility):
         surprises: Cube = volatilities[1:] - self.pull[:, :, None] ** 2 * volatilities[:-1]
         return surprises
 
+    def _relative_noise(self, squares: Grid) -> float:
+        return float(self.vol_of_vol[0]) / 2
+
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         results = out.volatilities, out.variances, out.shifts
         step_proportional(drivers, self.lengths, self.rho, self.vol_of_vol / 2, self.pull, 0 * self.pull, *results)
@@ -50,6 +59,5 @@ class HullWhiteVolatility(VolatilityModel):
         return LognormalVariance(market, times, self)
 
     def default_steps(self, market: Market, years: float) -> int:
-        return power_of_two(
-            max(16, 16 / years, 8 * np.abs(self.variance_drift).max(), 4 * np.max(self.vol_of_vol) ** 2)
-        )
+        growth, noise = np.abs(self.variance_drift).max(), np.max(self.vol_of_vol)
+        return power_of_two(max(16, 16 / years, 8 * growth, noise**2 * max(4, 24 * closest_pair(market))))

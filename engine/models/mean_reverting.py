@@ -13,6 +13,7 @@ from engine.models.stochastic_volatility import (
     Speed,
     VolatilityModel,
     VolatilityPaths,
+    closest_pair,
     step_proportional,
 )
 
@@ -33,6 +34,9 @@ class RevertingVolatility(RandomVolatility):
         pull, push = self.pull[:, :, None], self.push[:, :, None]
         surprises: Cube = volatilities[1:] - (pull * (pull * volatilities[:-1] + push) + push)
         return surprises
+
+    def _relative_noise(self, squares: Grid) -> float:
+        return float(self.vol_of_vol[0])
 
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         results = out.volatilities, out.variances, out.shifts
@@ -57,4 +61,4 @@ class MeanRevertingVolatility(VolatilityModel):
 
     def default_steps(self, market: Market, years: float) -> int:
         speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
-        return power_of_two(max(16, 16 / years, 8 * speed, 16 * noise**2))
+        return power_of_two(max(16, 16 / years, 8 * speed, noise**2 * max(16, 96 * closest_pair(market))))

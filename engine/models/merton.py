@@ -62,6 +62,13 @@ class JumpDiffusion(Lognormal):
         spots = self._compound(moves, ones, self.drift)
         return Paths(spots, shocks, moves, ones, self.drift, self.variances[:, :, None])
 
+    def jumps(self, shocks: Shocks) -> Cube:
+        """(step, asset, path): what jumps add to each log return."""
+        assert shocks.counts is not None
+        jumps, calm = np.empty_like(shocks.counts), np.zeros_like(self.scale)
+        _add_jumps(shocks.normals, shocks.draws, shocks.counts, calm, self.jump_mean, self.jump_volatility, jumps)
+        return jumps
+
     def loadings(self, holdings: Row) -> Row:
         """Each is the covariance of the return with the draw, since counts are far from normal when jumps are rare."""
         mean = self.expected_jumps.mean(0) + 1e-300

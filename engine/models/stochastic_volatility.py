@@ -62,6 +62,10 @@ class RandomVolatility(Dynamics):
         """(step, asset, path): about each step's change in volatility, less its conditional mean exactly."""
 
     @abstractmethod
+    def _relative_noise(self, squares: Grid) -> Grid | float:
+        """The volatility of the first asset's log σ, where σ² is `squares`."""
+
+    @abstractmethod
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         """Fill `out` from B's normal increments and today's volatilities."""
 
@@ -73,12 +77,19 @@ class RandomVolatility(Dynamics):
     def typical_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
 
+    def leverage(self, paths: Paths) -> Grid:
+        if self.market.assets > 1 or not self.rho[0]:
+            return super().leverage(paths)
+        squares = paths.variances[:, 0] / self.lengths[:, None] + 1e-12
+        leverage: Grid = self.rho[0] * self._relative_noise(squares) / np.sqrt(squares)
+        return leverage
+
     def volatility_paths(self, shocks: Shocks) -> VolatilityPaths:
         steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]
         drivers = np.empty((steps, assets, paths))
         _drive(shocks.normals, shocks.draws, self.rho, drivers)
         out = VolatilityPaths(np.empty((steps + 1, assets, paths)), np.empty_like(drivers), np.empty_like(drivers))
-        out.volatilities[0] = self.today[:, None]
+        out.volatilities[0] = self.today[:, None] if shocks.volatilities is None else shocks.volatilities
         self._step(drivers, out)
         return out
 
@@ -148,6 +159,7 @@ def step_proportional(
                 z = driver[path]
                 a = lean * (keep * before[path] + add)
                 b = min(0.5 * a * spread, 0.125)
+                a *= 1 - max(b, -0.125)  # the part of −ρ²/2·∫σ² dt that moves with z
                 shift[path] = (a + b * z) * z - 0.5 * (a * a / (1 - 2 * b) - log(1 - 2 * b))
 
 
@@ -165,3 +177,8 @@ class VolatilityModel(Model):
             if not curve.flat:
                 message = f"Under {self.type} this is today's volatility: send one number, not a curve."
                 raise invalid(f"market.assets[{asset}].volatility", message)
+
+
+def closest_pair(market: Market) -> float:
+    """The largest correlation between two assets, in size. The steps' error in their covariance grows with it."""
+    return float(np.abs(market.correlation - np.eye(market.assets)).max())

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from engine.arrays import Grid, Row
+from engine.bridges import leveraged, placed_jump
 from engine.errors import invalid
 from engine.kernel import kernel
 from engine.products.base import SIGN, Contract, Monitoring, Observed, Setting, Timeline, monitored, settled
@@ -39,10 +40,10 @@ class BarrierContract(Struck):
     def survival(self, seen: Observed) -> Row:
         """The chance, given the levels, that the barrier is never touched."""
         survival = np.ones(seen.levels.shape[1])
-        if seen.variances is None:
+        if seen.bridges is None:
             _survive_dates(seen.levels[1 : 1 + self.watched], self.barrier, self.side, survival)
         else:
-            _survive_bridges(seen.levels, seen.variances, self.barrier, self.side, survival)
+            _survive_bridges(seen.levels, *seen.bridges, self.barrier, self.side, survival)
         return survival
 
     def payoff(self, seen: Observed) -> Row:
@@ -59,7 +60,9 @@ def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> No
 
 
 @kernel
-def _survive_bridges(levels: Grid, variances: Grid, barrier: float, side: int, survival: Row) -> None:
+def _survive_bridges(
+    levels: Grid, variances: Grid, leverage: Grid, jumps: Grid, barrier: float, side: int, survival: Row
+) -> None:
     """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance)."""
     room = np.empty(survival.size)
     for path in range(survival.size):
@@ -68,8 +71,12 @@ def _survive_bridges(levels: Grid, variances: Grid, barrier: float, side: int, s
         level, variance = levels[step + 1], variances[step]
         for path in range(survival.size):
             before, after = room[path], -side * log(level[path] / barrier)
-            clear = 1.0 - exp(-2.0 * before * after / variance[path])
-            survival[path] = 0.0 if (before <= 0) | (after <= 0) else survival[path] * clear
+            early, late = placed_jump(jumps, step, path)
+            start, end = before - side * early, after + side * late
+            local = leveraged(variance[path], leverage, step, path, 0.5 * side * (start + end))
+            clear = 1.0 - exp(-2.0 * start * end / local)
+            touched = (before <= 0) | (start <= 0) | (end <= 0) | (after <= 0)
+            survival[path] = 0.0 if touched else survival[path] * clear
             room[path] = after
 
 

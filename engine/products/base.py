@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from engine.arrays import Grid, Row
+from engine.bridges import Bridges
 from engine.errors import invalid
 from engine.history import History
 from engine.level import Level, Underlying
@@ -39,8 +40,8 @@ class Observed:
     levels: Grid
     """(1 + date, path): today's level, then one for each of the contract's times, or of the grid's if continuous."""
     paths: Paths
-    variances: Grid | None = None
-    """(step, path): the variance of the log level over each step. For continuous contracts only."""
+    bridges: Bridges | None = None
+    """For continuous contracts only."""
     draws: Grid | None = None
     """(step, path): normals of the contract's own, if it asks for them."""
 

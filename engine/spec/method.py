@@ -86,6 +86,8 @@ class Method(Terms):
     """For `central` and `forward`: price the bumped market on the same draws. True by default."""
     early_exercise: Annotated[EarlyExercise, ANY_CASE] | None = None
     """The method for Bermudan and American options."""
+    branches: Annotated[int, Field(ge=2, le=10_000), NUMBER] | None = None
+    """For `random_tree`: the branches at each node. By default 8 to 50, fewer the more exercise dates there are."""
 
     @property
     def coupling(self) -> Resimulation:

@@ -75,8 +75,8 @@ E = TypeVar("E", bound=Experiment)
 
 
 class Run(Generic[E]):
-    def __init__(self, experiment: E, essential: bool = True) -> None:
-        """A run that is not `essential` may get no paths at all, when time is up."""
+    def __init__(self, experiment: E, essential: bool = True, block: int | None = None) -> None:
+        """A run that is not `essential` may get no paths, when time is up. `block` caps the samples taken at once."""
         self.experiment, self._essential = experiment, essential
         source = experiment.source
         self._layout = Layout(experiment.outputs, REPLICATES if source.replicated else 1)
@@ -87,8 +87,8 @@ class Run(Generic[E]):
         self.out_of_time = False
         draws = source.dimensions * source.pairing
         shortest = min(128, max(2**21 // draws, 8))  # rows shorter than this waste the vector units
-        block = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS // draws, 4096)
-        self._block = _floor_power_of_two(max(block, shortest))
+        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS // draws, 4096)
+        self._block = _floor_power_of_two(block or max(usual, shortest))
         self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from engine.arrays import Cube, Grid, Row
+from engine.bridges import leveraged
 from engine.formulas.black import black_rows
 from engine.hedging.terms import Bounds
 from engine.kernel import kernel
@@ -80,6 +81,7 @@ def walk(
     scale: Row,
     drift: Row,
     variances: Cube,
+    leverage: Grid,
     exponentials: Grid,
     cash: Row,
     side: int,
@@ -107,7 +109,9 @@ def walk(
             peak = first if step < early else second
             for path in range(paths):
                 change = abs(after[path] - position[path])
-                excess = 0.5 * (np.sqrt(change * change + 2 * variance[path] * exponential[path]) - change)
+                rough = 0.5 * side * np.sqrt(change * change + 2 * variance[path] * exponential[path])
+                local = leveraged(variance[path], leverage, step, path, rough)
+                excess = 0.5 * (np.sqrt(change * change + 2 * local * exponential[path]) - change)
                 peak[path] = max(peak[path], max(position[path], after[path]) + excess)
         if cash[step] > 0:
             peak = first if step < early else second

@@ -13,6 +13,8 @@ from engine.models.stochastic_volatility import RandomVolatility
 from engine.requests import RealWorld
 from engine.world import World
 
+_NONE: Grid = np.empty((0, 0))
+
 
 class Measures:
     """In the real world the asset grows at `drift`, and the volatility's driver drifts at the price of its risk."""
@@ -42,6 +44,7 @@ class _Steps:
     scale: Row
     drift: Row
     variances: Cube
+    leverage: Grid
 
 
 class Scene:
@@ -73,7 +76,7 @@ class Scene:
             logs = law.growth + self._measures.rho * law.deviation * driver - explained / 2
             return Conditional(law.level * np.exp(logs), np.full(logs.size, law.variance - explained))
         variances = law.variance * shares
-        steps = _Steps(self._draws, np.sqrt(variances), -variances / 2, variances[:, None, None])
+        steps = _Steps(self._draws, np.sqrt(variances), -variances / 2, variances[:, None, None], _NONE)
         return self._walk(steps, law.growth * shares, np.zeros(shares.size)).scaled(law.level)
 
     @cached_property
@@ -87,7 +90,7 @@ class Scene:
     @cached_property
     def _exponentials(self) -> Grid:
         if not self._measures.world.contract.own_draws:
-            return np.empty((0, 0))
+            return _NONE
         draws = self._draws[:, -1].copy()
         to_exponentials(draws)
         return draws
@@ -107,7 +110,8 @@ class Scene:
         paths = self._measures.world.evolve(self._shifted(risk_price))
         moves = paths.moves - self._spillover(risk_price, paths.variances) if risk_price else paths.moves
         drift = (paths.drift - self._dynamics.carry)[:, 0].copy()
-        return _Steps(moves, paths.scale[:, 0].copy(), drift, np.ascontiguousarray(paths.variances))
+        leverage = self._dynamics.leverage(paths) if self._bounds.on_path else _NONE
+        return _Steps(moves, paths.scale[:, 0].copy(), drift, np.ascontiguousarray(paths.variances), leverage)
 
     def _given_volatility(self, risk_price: float) -> tuple[Row, Row]:
         assert self._measures.volatility
@@ -119,5 +123,6 @@ class Scene:
         world, out = self._measures.world, np.empty((3, self._draws.shape[2]))
         early = int(np.searchsorted(world.times, world.contract.times[:1], "right").sum())
         drift, side = steps.drift + growths, self._bounds.side
-        walk(steps.moves, steps.scale, drift, steps.variances, self._exponentials, cash, side, early, out)
+        bridges = steps.variances, steps.leverage, self._exponentials
+        walk(steps.moves, steps.scale, drift, *bridges, cash, side, early, out)
         return Sampled(*out)

@@ -147,6 +147,12 @@ def test_heston_matches_its_characteristic_function(method):
     assert_near(result.default_probability, heston_tail(125, 0.1, 2, 0.04))
 
 
+def test_a_bound_on_the_maximum_is_hestons_up_and_out_call():
+    """QuantLib 1.44's finite differences give 3.7752, 3.7665 and 3.7617 as the grid doubles, which tend to 3.7565."""
+    result = hedge({"maximum_at_most": 118}, model=HESTON, method={"steps_per_year": 64}, accuracy={"paths": 2**18})
+    assert_near(result.cost, 3.7565, 0.001)
+
+
 def test_a_solved_bound_under_heston_has_the_probability_asked_for():
     result = hedge(option="put", model=HESTON, max_default_probability=0.001)
     chance = 1 - heston_tail(result.event["final_at_least"], 0.1, 2, 0.04)

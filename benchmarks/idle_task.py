@@ -23,7 +23,7 @@ async def nothing(request: Request) -> Response:
     name = secrets.token_hex(16)
     with store._watch(name) as news:
         await store._client.lpush(QUEUE, _MESSAGE.replace("@", f"{store._channel} {name}"))
-        return Response(await news)
+        return Response(await news.get())
 
 
 def add_task() -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import quote
 
 from celery import Celery, signals
-from celery.exceptions import SecurityWarning
+from celery.exceptions import CPendingDeprecationWarning, SecurityWarning
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
 from kombu import Queue
@@ -50,12 +50,12 @@ app.conf.update(
     worker_enable_remote_control=False,
     worker_disable_rate_limits=True,
     worker_redirect_stdouts=False,
-    worker_cancel_long_running_tasks_on_connection_loss=False,
     broker_connection_retry_on_startup=True,
     broker_connection_max_retries=None,
     broker_channel_error_retry=True,
     broker_transport_options={
         # Leases bring lost work back, so the broker's own record of unacknowledged tasks would be two idle writes.
+        # Keeping that record is also what makes kombu 5.7.0 exit when Redis restarts.
         "ack_emulation": False,
         "priority_steps": [0],
         "socket_timeout": 5 * TIMEOUT_SECONDS,
@@ -78,14 +78,13 @@ def work() -> None:
 
 
 class ReconnectingConsumer(Consumer):  # type: ignore[misc]
-    """Comes back promptly, and alive, after Redis has been away."""
+    """Comes back promptly, and quietly, after Redis has been away."""
 
-    def on_connection_error_after_connected(self, exc: Exception) -> None:
-        # With a pop in flight, kombu 5.7.0 reads its reply while closing, on a connection that it has already
-        # taken apart, and the worker exits.
-        if channel := getattr(self.connection, "_default_channel", None):
-            channel._in_poll = None
-        super().on_connection_error_after_connected(exc)
+    def connect(self) -> Any:
+        connection = super().connect()
+        # Tasks carry nothing. Kombu would try to put back those in hand, and on failing dump them to a file.
+        connection.default_channel.qos.restore_at_shutdown = False
+        return connection
 
     def ensure_connected(self, conn: Any) -> Any:
         # Celery's own back-off grows to half a minute.
@@ -152,7 +151,8 @@ def run_worker(settings: Settings) -> int:
     os.environ.update(settings.environment())
     for name in [name for name in os.environ if name.startswith("CELERY_")]:
         del os.environ[name]  # another application's broker would override ours
-    warnings.filterwarnings("ignore", category=SecurityWarning)  # it is about root, and names a flag that we lack
+    for advice in (SecurityWarning, CPendingDeprecationWarning):  # about Celery options that the user cannot set
+        warnings.filterwarnings("ignore", category=advice)
     if not os.access(str(files("engine")), os.W_OK):
         os.environ.setdefault("NUMBA_CACHE_DIR", str(settings.data_dir.resolve() / "kernels"))
     started = time.perf_counter()

@@ -67,7 +67,7 @@ def test_jobs_survive_kill_of_the_store(service):
 
 
 def test_worker_with_a_task_in_hand_and_a_free_process_outlives_a_restart_of_the_store(service):
-    # kombu 5.7.0 makes such a worker exit.
+    # With its default options, kombu 5.7.0 makes such a worker exit.
     worker, (frozen, _) = service.role("worker"), service.pool()
     frozen.suspend()
     try:
@@ -79,6 +79,7 @@ def test_worker_with_a_task_in_hand_and_a_free_process_outlives_a_restart_of_the
         frozen.resume()
     assert bits(service.client.price(SMALL[0])) == in_process(SMALL[0])
     assert service.role("worker") == worker
+    assert "EMERGENCY" not in service.log
 
 
 def test_frozen_store_gives_503_within_three_seconds_and_costs_no_job_a_try(service):

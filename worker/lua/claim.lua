@@ -18,9 +18,11 @@ local function start_batch_quote(batch)
   return id
 end
 
--- The id is the trade's, so a trade has one refinement at a time.
+-- Several refinements run in rotation, so that a long one holds up no other. The id is the trade's, so each has one.
+local OPEN_REFINEMENTS = 8
 local function start_refinement()
-  while may_refine() do
+  if call('ZCOUNT', READY, 0, REFINEMENT - 1) > 0 then return end
+  while may_refine() and call('ZCARD', READY) < OPEN_REFINEMENTS do
     local name = call('ZPOPMIN', REQUOTED)[1]
     if not name then return end
     local id = 'refinement:' .. name
@@ -43,7 +45,7 @@ local function restart(id)
 end
 
 local function lease_next()
-  local id = most_urgent() or start_refinement()
+  local id = start_refinement() or most_urgent()
   if not id then return end
   local kind, its_build = fields(id, 'kind', 'build')
   if not kind then  -- deleted by hand

@@ -46,7 +46,7 @@ end
 local function enqueue(id)
   local kind, batch, created, seconds = fields(id, 'kind', 'batch', 'created', 'seconds')
   local score = now + math.min((seconds or 0) * 10000, MAX_DELAY)
-  if kind == 'refinement' then score = REFINEMENT + created
+  if kind == 'refinement' then score = REFINEMENT + score
   elseif kind == 'batch' then score = BATCH + now
   elseif batch then score = BATCH_QUOTE + created end
   call('ZADD', READY, score, id)

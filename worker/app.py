@@ -7,13 +7,11 @@ import ssl
 import sys
 import threading
 import time
-import warnings
 from importlib.resources import files
 from typing import Any
 from urllib.parse import quote
 
 from celery import Celery, signals
-from celery.exceptions import CPendingDeprecationWarning, SecurityWarning
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
 from kombu import Queue
@@ -138,6 +136,11 @@ def _start_process(**_: object) -> None:
     threading.Thread(target=_beat, args=(leases, settings.lease_seconds / 8), daemon=True).start()
 
 
+def _is_not_celery_advice(record: logging.LogRecord) -> bool:
+    """Celery insists on warnings about options of its own, which our users cannot set."""
+    return not any(name in record.getMessage() for name in ("SecurityWarning", "CPendingDeprecationWarning"))
+
+
 def _keep_our_logs(**_: object) -> None:
     """Celery leaves logging alone if anything listens for this signal."""
 
@@ -151,10 +154,9 @@ def run_worker(settings: Settings) -> int:
     os.environ.update(settings.environment())
     for name in [name for name in os.environ if name.startswith("CELERY_")]:
         del os.environ[name]  # another application's broker would override ours
-    for advice in (SecurityWarning, CPendingDeprecationWarning):  # about Celery options that the user cannot set
-        warnings.filterwarnings("ignore", category=advice)
     if not os.access(str(files("engine")), os.W_OK):
         os.environ.setdefault("NUMBA_CACHE_DIR", str(settings.data_dir.resolve() / "kernels"))
+    logging.getLogger("py.warnings").addFilter(_is_not_celery_advice)
     started = time.perf_counter()
     _warm()
     log.info("kernels ready", extra={"seconds": round(time.perf_counter() - started, 2)})

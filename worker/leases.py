@@ -95,6 +95,12 @@ def _or_blank(value: float | None) -> Argument:
     return "" if value is None else value
 
 
+def _will_pass(error: redis.RedisError) -> bool:
+    """Redis is down, frozen, failing over, out of disk or busy, as opposed to refusing what we sent."""
+    away = isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.ReadOnlyError)
+    return away or str(error).startswith(("MISCONF", "BUSY", "NOREPLICAS"))
+
+
 class Leases:
     """Every call waits for as long as Redis is away, and is safe to repeat."""
 
@@ -213,7 +219,9 @@ class Leases:
         while True:
             try:
                 return self._scripts[name](args=arguments)
-            except (redis.ConnectionError, redis.TimeoutError, redis.ReadOnlyError) as error:
+            except redis.RedisError as error:
+                if not _will_pass(error):
+                    raise
                 if not warned:
                     log.warning("waiting for Redis: %s", error)
                     warned = True

@@ -57,5 +57,6 @@ def test_generated_requests_get_documented_answers(service, operation, mode):
             if response.status_code == 202:
                 answer = service.client.delete(f"/v1/jobs/{answer['id']}").json()
             assert answer.get("status") != "failed", answer
+            assert "urn:requote:internal-error" not in json.dumps(answer)  # nor a quote within a batch
 
     check()

@@ -174,6 +174,19 @@ def test_full_store_refuses_new_work_and_finishes_what_it_accepted(roles):
     assert [quote["status"] for quote in job["result"]["quotes"]] == ["succeeded"] * 2
 
 
+def test_workers_wait_while_redis_refuses_writes(roles):
+    job_id = roles.alice.submit(crude(10_000_000))
+    until(lambda: roles.alice.job(job_id)["progress"])
+    roles.store.config_set("min-replicas-to-write", 1)
+    try:
+        assert roles.alice.post("/v1/quotes", json=asian()).status_code == 503
+        time.sleep(0.5)
+    finally:
+        roles.store.config_set("min-replicas-to-write", 0)
+    assert bits(roles.alice.ended(job_id)["result"]) == in_process(crude(10_000_000))
+    assert "waiting for Redis: NOREPLICAS" in roles.worker.log
+
+
 def test_job_whose_celery_task_vanished_is_still_priced(roles):
     roles.worker.popen.suspend()
     try:

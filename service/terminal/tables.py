@@ -11,6 +11,7 @@ from engine.results import ComparisonResult, Estimate, Greeks, HedgeResult, Noti
 from service.schemas import BatchResult
 from service.terminal.figures import duration, ratio, techniques, to_error
 
+_LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000
 """In a pipe or a file, no line is wrapped."""
 
@@ -21,8 +22,7 @@ def printable(text: str) -> str:
 
 def as_tables(result: BaseModel, request: Any) -> str:
     console = Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = _PIPE_WIDTH
+    console.width = max(console.width, _LEAST_WIDTH) if console.is_terminal else _PIPE_WIDTH
     with console.capture() as capture:
         for block in _blocks(result, request):
             console.print(block, "", sep="\n")
@@ -56,10 +56,12 @@ def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
 
 
 def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Sequence[int] = ()) -> Table:
-    """`figures` are the columns of numbers. On a narrow terminal a cell folds, and is never cut short."""
+    """`figures` are the columns of numbers. Where room is short, words fold and numbers stay whole."""
     table = Table(box=None, show_header=bool(heads), pad_edge=False)
     for index, head in enumerate(heads or ("", "")):
-        table.add_column(head, justify="right" if index in figures else "left", overflow="fold")
+        table.add_column(
+            head, justify="right" if index in figures else "left", overflow="fold", no_wrap=index in figures
+        )
     for row in rows:
         table.add_row(*map(printable, row))
     return table

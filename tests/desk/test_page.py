@@ -1,4 +1,5 @@
 import json
+import math
 import re
 import subprocess
 
@@ -145,6 +146,16 @@ def test_ticking_plots_requotes_beside_a_cold_quote_even_of_a_known_trade(desk, 
     assert paths[0] > 10 * max(paths[1:])
     assert facts(desk)["Coupling"].startswith("aligned")
     assert desk.by_id(SPOT).get_property("value") != "100"
+
+
+def test_slider_moves_the_rate_of_a_bond(desk):
+    model = {"type": "vasicek", "mean_reversion": 0.3, "long_run_rate": 0.05, "rate_volatility": 0}
+    desk.paste({"product": {"type": "zero_coupon_bond", "maturity": 2}, "market": {"rate": 0.04}, "model": model})
+    desk.priced()
+    desk.by_id("move").send_keys(Keys.END)
+    desk.priced(2)
+    assert desk.text("move-size") == "+100.0 bp"
+    assert shows_price(desk, math.exp(-0.05 * 2))  # the rate now stays at its long-run level
 
 
 def test_comparison_is_a_bar_for_each_method_longest_first(desk, service):

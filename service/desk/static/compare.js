@@ -25,7 +25,7 @@ function show(results) {
   const logs = ranked.map((result) => Math.log(result.efficiency_ratio || 1));
   const [low, high] = [Math.min(0, ...logs) - 0.3, Math.max(1, ...logs)];
   const rows = ranked.map((result, rank) => [
-    sentence(`${result.method.preset === "auto" ? "auto: " : ""}${techniques(result.method)}`),
+    nameOf(result),
     result.efficiency_ratio
       ? bar(result.efficiency_ratio, (logs[rank] - low) / (high - low), rank)
       : "no error to compare",
@@ -35,10 +35,17 @@ function show(results) {
   ]);
   const heads = ["Method", "Efficiency", "Variance ratio", "Price ± std error", "Time"];
   byId("compare-rows").replaceChildren(...(rows.length ? [table(heads, rows)] : []));
-  setWarnings(
-    "compare-warnings",
-    results.flatMap((result) => result.warnings),
-  );
+  setWarnings("compare-warnings", attributedWarnings(ranked));
+}
+
+const nameOf = ({ method }) => sentence(`${method.preset === "auto" ? "auto: " : ""}${techniques(method)}`);
+
+/** Each message once, followed by the methods that it is about. */
+function attributedWarnings(results) {
+  const all = results.flatMap((result) => result.warnings.map(({ message }) => ({ message, name: nameOf(result) })));
+  return [...Map.groupBy(all, ({ message }) => message)].map(([message, group]) => ({
+    message: `${message} (${group.map(({ name }) => name).join("; ")})`,
+  }));
 }
 
 function bar(ratio, share, rank) {

@@ -37,6 +37,7 @@ export class Market {
     this.#origins = origins.filter(({ value }) => Number.isFinite(value));
     this.#move = 0;
     setText("move-name", spots.length > 1 ? "Move the spots" : spots.length ? "Move the spot" : "Move the rate");
+    for (const option of byId("tick-size").options) option.textContent = this.#describe(Number(option.value));
     this.#showMove();
   }
 
@@ -80,10 +81,12 @@ export class Market {
     return this.#requote(this.#origins.map(({ path }) => path));
   }
 
+  #describe(move) {
+    return this.#draft.assets.length ? `${fixed(100 * move, 2)}%` : `${fixed(1e4 * RATE_PER_MOVE * move, 1)} bp`;
+  }
+
   #showMove() {
-    const size = this.#draft.assets.length
-      ? `${fixed(100 * this.#move, 2)}%`
-      : `${fixed(1e4 * RATE_PER_MOVE * this.#move)} bp`;
+    const size = this.#describe(this.#move);
     const signed = this.#move > 0 ? `+${size}` : size;
     byId("move").value = 100 * this.#move;
     byId("move").setAttribute("aria-valuetext", signed);

@@ -90,7 +90,7 @@ export class Quoter {
     if (isNew) {
       // If the service knew the trade already, the cold quote to compare with has to be asked for.
       const off = { ...request, method: { ...request.method, resimulation: "off" } };
-      const cold = result.anchor ? await this.#quote(off, true) : result;
+      const cold = result.warm ? await this.#quote(off, true) : result;
       this.#series = { trade, cold, requotes: [], count: 0, setPaths: request.accuracy?.paths };
     }
     if (result !== this.#series.cold) {
@@ -122,7 +122,8 @@ export class Quoter {
     if (watched || estimates.length)
       showConvergence([...estimates.filter(({ paths }) => paths < result.paths), result]);
     const names = (request.market.assets ?? []).map((asset, index) => asset.name || `Asset ${index + 1}`);
-    return { ...result, names, roundTrip: (performance.now() - started) / 1000 };
+    const warm = Boolean(result.anchor) || result.warnings.some(({ code }) => code === "policy_reused");
+    return { ...result, names, warm, roundTrip: (performance.now() - started) / 1000 };
   }
 
   #setState(text, stale) {

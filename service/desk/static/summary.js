@@ -30,9 +30,17 @@ export function showSummary(series) {
   setFacts("method", latest ? methodFacts(latest) : []);
   setWarnings("warnings", latest?.warnings ?? []);
   byId("greeks").replaceChildren(
-    ...(latest?.greeks ? greekTables(latest) : [html("p", { class: "note" }, "This request asks for none.")]),
+    ...(latest?.greeks
+      ? greekTables(latest)
+      : [
+          html(
+            "p",
+            { class: "note" },
+            latest?.names.length === 0 ? "A bond has none here." : "This request asks for none.",
+          ),
+        ]),
   );
-  byId("add-greeks").hidden = Boolean(latest?.greeks);
+  byId("add-greeks").hidden = Boolean(latest?.greeks) || !latest?.names.length;
   byId("log-rows").replaceChildren(series ? log(series) : "");
 }
 
@@ -65,6 +73,7 @@ function showTimes(series) {
 function story({ requotes }, latest) {
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";
   if (latest.method.resimulation === "off") return "Re-simulation is off for this method, so every quote runs cold.";
+  if (latest.bounds) return "With early exercise, a re-quote starts from the exercise policy of an earlier quote.";
   if (!requotes.length)
     return "This price is now the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
   if (!latest.anchor)

@@ -91,7 +91,7 @@ function marks({ cold, requotes }, width, height) {
       shown.map((result, index) => [x(index), price(result.price)]),
     ),
     quote(cold, left + COLD_WIDTH / 2 - 4, "cold", "cold"),
-    shown.map((result, index) => quote(result, x(index), result.anchor ? "warm" : "plain", "price")),
+    shown.map((result, index) => quote(result, x(index), result.warm ? "warm" : "plain", "price")),
     line("cold dashed", left, time(seconds(cold)), width, time(seconds(cold))),
     text("cold label", width, time(seconds(cold)) - 6, "end", `cold quote, ${duration(cold.compute_seconds)}`),
     !shown.length &&

@@ -1,8 +1,9 @@
 """`auto`, its pilots included, against the best named method and against crude: processor time to a target error.
 
-Closed forms are off. The named methods are every technique alone, and Sobol points under each construction with each
-control, conditioning, antithetic pairs or importance sampling. Short runs pick the four most efficient, which are then
-timed to the target. The target is 10⁻⁵ of the trade's size, or what takes `auto` about 0.2 s if that is looser.
+Closed forms are off, and so are techniques that amount to one. The named methods are every technique alone, and Sobol
+points under each construction with each control, conditioning, antithetic pairs or importance sampling. Short runs pick
+the four most efficient, which are then timed to the target. The target is 10⁻⁵ of the trade's size, or what takes
+`auto` about 0.2 s if that is looser.
 """
 
 from collections.abc import Iterator
@@ -78,7 +79,11 @@ def _ratios(trade: Json) -> tuple[float, float, str]:
 
     def work(method: Json) -> float:
         seconds, finished = timed(asking({"paths": 2**15}, preset="crude", **method), seed=77)
-        return seconds * finished.result.std_error**2
+        return (
+            seconds * finished.result.std_error**2
+            if finished.result.std_error > 1e-8 * finished.result.price
+            else np.inf
+        )
 
     trial = timed(asking({"std_error": 1e-3, "max_seconds": 0.2}), seed=78)[1].result
     target = {"std_error": min(max(1e-3, trial.std_error), trial.price / 100), "max_seconds": 3}

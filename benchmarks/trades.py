@@ -79,6 +79,6 @@ def crude_seconds(request: Json, std_error: float) -> float:
     """Crude's time to an error, scaled from a run of about a third of a second: both are linear in the paths."""
     crude = {**request, "method": {"preset": "crude"}}
     seconds = timed({**crude, "accuracy": {"paths": 8192}})[0]
-    run = {**crude, "accuracy": {"paths": int(8192 * 0.3 / seconds)}}
+    run = {**crude, "accuracy": {"paths": max(int(8192 * 0.3 / seconds), 65_536)}}
     seconds, finished = min((timed(run) for _ in range(2)), key=lambda pair: pair[0])
     return seconds * (finished.result.std_error / std_error) ** 2

@@ -31,6 +31,7 @@ _RARE = 0.03
 
 _CONTROLS: tuple[ControlName, ...] = (
     "geometric_asian",
+    "cosine_series",
     "call_spreads",
     "constant_volatility",
     "european",
@@ -59,12 +60,14 @@ def _guesses(world: World, anchored: bool, conditioning: bool) -> Iterator[dict[
         yield {"conditioning": "leading_factor"}
     if not isinstance(dynamics, JumpDiffusion) and contract.level.linear and not anchored:
         yield {"controls": ("geometric_asian",)}
+    if world.market.assets == 1 and not anchored:
+        yield {"controls": ("cosine_series",)}
     if isinstance(contract, EuropeanContract) and contract.sign > 0:
         yield {"controls": ("underlying",)}  # it takes off the call's long tail, which skews the replicates
 
 
 def first_guess(world: World, named: Mapping[str, Any], anchored: bool, conditioning: bool) -> Plan:
-    """`anchored`: a tight anchor is at hand, which leaves little for other techniques to gain.
+    """`anchored`: a tight anchor from nearly this market is at hand, which leaves little for other techniques to gain.
 
     `conditioning` is false when Greeks are wanted: they get nothing from it, and would lose the paths that it saves.
     """
@@ -89,11 +92,11 @@ def _changes(world: World, conditioning: bool) -> Iterator[Callable[[Plan], Plan
     def setting(**values: Any) -> Callable[[Plan], Plan]:
         return lambda plan: replace(plan, **values)
 
-    yield from map(adding, _CONTROLS[:3])
+    yield from map(adding, _CONTROLS[:4])
     if conditioning:
         yield from (setting(conditioning=form, controls=()) for form in ("leading_factor", "volatility_path"))
         yield setting(conditioning="barrier_hit", controls=())
-    yield from map(adding, _CONTROLS[3:])
+    yield from map(adding, _CONTROLS[4:])
     if world.times.size > 1:
         yield from (setting(construction=name) for name in ("pca", "bridge", "incremental"))
     yield from (setting(importance_sampling=True), setting(antithetic=True))

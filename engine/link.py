@@ -24,6 +24,8 @@ class Link:
     mirrored: bool
     greeks: dict[Greek, list[StoredGreek]]
     """The anchor's, where they were estimated as today's will be."""
+    distance: float
+    """About the share of the payoff's variance that the anchor leaves unexplained."""
 
 
 def repeated_settings(method: Method) -> dict[str, Any]:
@@ -46,13 +48,15 @@ def choose_link(
             and earlier.dynamics.factors == world.dynamics.factors
         ):
             greeks = _usable_greeks(anchor, request, world)
-            links.append(Link(anchor, earlier, request.method.coupling == "mirrored", greeks))
+            links.append(
+                Link(anchor, earlier, request.method.coupling == "mirrored", greeks, _distance(world, earlier))
+            )
     if len(links) < 2:
         return links[0] if links else None
 
     def cost(link: Link) -> tuple[int, float, float]:
         room = (target or 0.0) ** 2 - link.anchor.std_error**2
-        return -len(link.greeks), _distance(world, link.world) / room if room > 0 else np.inf, link.anchor.std_error
+        return -len(link.greeks), link.distance / room if room > 0 else np.inf, link.anchor.std_error
 
     return min(links, key=cost)
 
@@ -79,7 +83,6 @@ def _usable_greeks(anchor: Anchor, request: QuoteRequest, world: World) -> dict[
 
 
 def _distance(today: World, earlier: World) -> float:
-    """About the share of the payoff's variance that the anchor leaves unexplained."""
     spread = today.spread + 1e-9
     spots = np.log(today.market.spots / earlier.market.spots) / spread
     time = abs(today.market.now - earlier.market.now) / today.trade.years

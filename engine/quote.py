@@ -32,6 +32,7 @@ from engine.trade import Trade
 from engine.world import World, default_steps, time_grid
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
+_NEAR = 1e-3
 _SAMPLES_FOR_GREEKS = 4 * FIRST_SAMPLES
 
 
@@ -134,7 +135,11 @@ class Quote:
             return Simulation(self.world, plan, key, link, self.greeks, self.method)
 
         auto = self.method.preset == "auto"
-        tight = link is not None and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
+        tight = (
+            link is not None
+            and link.distance < _NEAR
+            and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
+        )
         crude = Plan(
             **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
         )
@@ -220,7 +225,8 @@ class Quote:
         return Anchor(
             id=self._key,
             inputs=self._inputs,
-            steps_per_year=self.named["steps_per_year"],
+            # A formula's price has no grid, and the default one comes close enough to it.
+            steps_per_year=self.named["steps_per_year"] if result.paths else default_steps(self.trade),
             as_of=written(self.request.market.as_of or 0.0),
             price=result.price,
             std_error=result.std_error,

@@ -16,7 +16,7 @@ _VOLATILITY = {"mean_reversion": 1, "vol_of_vol": 0.3}
 
 _EUROPEAN = {"type": "european", **_CALL}
 _ASIAN = {"type": "asian", **_CALL, "fixings": _DATES}
-_CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_cap": 0.05}
+_CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_floor": 0, "local_cap": 0.05}
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
 _BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.5, 1]}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
@@ -36,10 +36,10 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, conditioning="leading_factor")
     yield _quote(_ASIAN, controls=["geometric_asian"])
     yield _quote(_ASIAN, sampler="halton", controls=["delta_hedge"])
-    yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["call_spreads"])
+    yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["cosine_series"])
     yield _quote(_LOOKBACK, {"model": _REVERTING}, sampler="pseudo", controls=["vega_hedge"], steps_per_year=4)
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
-    yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True)
+    yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}

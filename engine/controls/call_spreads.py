@@ -25,21 +25,23 @@ class CallSpreads(Control):
         self._local, self._shares = contract.local, value_shares(world)
         growth = np.exp(np.vstack([np.zeros(world.market.assets), dynamics.carry.cumsum(0)])) @ world.holdings
         paid = np.append(0.0, (dynamics.dividends @ (world.holdings / world.market.spots)).cumsum())
-        periods, factors, self._mean = [], [], 0.0
-        laws: dict[bytes, LogLaw] = {}
+        periods, factors, self.mean = [], [], 0.0
+        self.laws: list[LogLaw] = []
+        known: dict[bytes, LogLaw] = {}
         for first, last in pairwise(world.rows[contract.reference is None :].tolist()):
             # Periods that differ by rounding alone share a law; that moves the mean by less than 1e-13.
             shape = np.append(dynamics.drift[first:last], dynamics.scale[first:last]).round(14).tobytes()
-            if shape not in laws:
-                laws[shape] = LogPortfolio(dynamics, np.ones(last - first), self._shares, first).law()
-            law = laws[shape]
+            if shape not in known:
+                known[shape] = LogPortfolio(dynamics, np.ones(last - first), self._shares, first).law()
+            law = known[shape]
             start = contract.reference if first == 0 and contract.reference else growth[first]
             factor = round(max(growth[last] - paid[last] + paid[first], 1e-9 * start) / start / law.forward, 6)
             if factor > 0 and (mean := _bounded_mean(law, factor, *contract.local)) is not None:
                 periods.append((first, last))
                 factors.append(factor)
-                self._mean += mean
-        self._periods, self._factors = np.array(periods, np.int64).reshape(-1, 2), np.array(factors)
+                self.laws.append(law)
+                self.mean += mean
+        self._periods, self.factors = np.array(periods, np.int64).reshape(-1, 2), np.array(factors)
 
     @staticmethod
     def refusal(world: World) -> str | None:
@@ -47,15 +49,15 @@ class CallSpreads(Control):
 
     def rows(self, evidence: Evidence) -> list[Row]:
         paths = evidence.seen.paths
-        total = np.full(paths.moves.shape[2], -self._mean)
+        total = np.full(paths.moves.shape[2], -self.mean)
         _sum_spreads(
-            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self._factors, *self._local, total
+            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self.factors, *self._local, total
         )
         return [total]
 
     @property
     def cost(self) -> float:
-        return super().cost + 0.7 * self._factors.size
+        return super().cost + 0.7 * self.factors.size
 
 
 @lru_cache(maxsize=256)

@@ -104,8 +104,8 @@ class GammaHedge(_Hedge):
         else:
             risks = book.holdings * paths.volatilities[:-1] * np.sqrt(lengths)[:, None, None]
         gaussian = (risks * paths.shocks.normals[:, : market.assets]).sum(1)
-        squares = gaussian**2 - ((risks if market.mixing is None else market.mixing @ risks) ** 2).sum(1)
-        return squares
+        proxy: Grid = gaussian**2 - ((risks if market.mixing is None else market.mixing @ risks) ** 2).sum(1)
+        return proxy
 
 
 class VegaHedge(_Hedge):

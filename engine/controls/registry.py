@@ -3,6 +3,7 @@
 from engine.controls.base import Control
 from engine.controls.call_spreads import CallSpreads
 from engine.controls.constant_volatility import ConstantVolatility
+from engine.controls.cosine_series import CosineSeries
 from engine.controls.european import EuropeanTwin
 from engine.controls.geometric_asian import GeometricTwin
 from engine.controls.hedges import DeltaHedge, GammaHedge, VegaHedge
@@ -16,6 +17,7 @@ CONTROLS: dict[ControlName, type[Control]] = {
     "moments": Moments,
     "geometric_asian": GeometricTwin,
     "call_spreads": CallSpreads,
+    "cosine_series": CosineSeries,
     "delta_hedge": DeltaHedge,
     "gamma_hedge": GammaHedge,
     "vega_hedge": VegaHedge,

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from engine.arrays import Cube, Grid, Row
+from engine.arrays import Cube, Grid, Indices, Row
 from engine.formulas.black import black
 from engine.formulas.heston import HestonLaw
 from engine.kernel import kernel
@@ -19,6 +19,11 @@ _MAX_TERMS = 4096
 _MAX_WORK = 1_000_000
 
 Jumps = tuple[tuple[float, float, float], ...]
+
+
+def _poisson(counts: Indices, mean: float) -> Row:
+    chances: Row = np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1))
+    return chances
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,18 @@ class LogLaw:
         """E[eˣ]."""
         jumps = sum(count * np.expm1(mean + variance / 2) for count, mean, variance in self.jumps)
         return float(np.exp(self.mean + self.variance / 2 + jumps))
+
+    @property
+    def total_variance(self) -> float:
+        return self.variance + sum(count * (mean**2 + variance) for count, mean, variance in self.jumps)
+
+    def normals(self) -> tuple[Row, Row, Row]:
+        """The chances, means and variances of the normals that X is a mixture of. For at most one kind of jump."""
+        count, mean, variance = self.jumps[0] if self.jumps else (0.0, 0.0, 0.0)
+        counts = np.arange(max(int(count - 10 * count**0.5), 0), int(count + 10 * count**0.5) + 30)
+        chances = _poisson(counts, count)
+        counts, chances = counts[chances > 1e-14], chances[chances > 1e-14]
+        return chances, self.mean + counts * mean, self.variance + counts * variance
 
     def covers(self, strike: float) -> bool:
         """False, at any strike, for several kinds of jump with too little diffusion to smooth them."""
@@ -61,8 +78,7 @@ class LogLaw:
         forwards = np.exp(np.clip(self.mean + counts * mean + variances / 2, -600, 600))
 
         def chance(rate: float, forwards: Row) -> float:
-            weights = np.exp(xlogy(counts, rate) - rate - gammaln(counts + 1))
-            return float(weights @ black(sign, forwards, strike, variances, digital=True))
+            return float(_poisson(counts, rate) @ black(sign, forwards, strike, variances, digital=True))
 
         cash = chance(count, forwards)
         if digital:
@@ -72,9 +88,8 @@ class LogLaw:
     def _expansion(self) -> tuple[float, float, float]:
         """The range and the number of terms of Fang and Oosterlee's cosine expansion of the density."""
         count, mean, variance = np.array(self.jumps).T
-        second = self.variance + count @ (mean**2 + variance)
         largest_jump = (np.abs(mean) + 2 * np.sqrt(variance)).max()
-        reach = 10 * np.sqrt(second) + 6 * largest_jump
+        reach = 10 * np.sqrt(self.total_variance) + 6 * largest_jump
         centre = self.mean + count @ mean
         return centre - reach, centre + reach, 7 / np.sqrt(self.variance + 1e-300) * 2 * reach / np.pi + 8
 

@@ -20,6 +20,7 @@ ControlName = Literal[
     "moments",
     "geometric_asian",
     "call_spreads",
+    "cosine_series",
     "delta_hedge",
     "gamma_hedge",
     "vega_hedge",

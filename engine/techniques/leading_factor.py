@@ -70,8 +70,8 @@ class LeadingFactor:
             return [world.worth * values]
         assert isinstance(contract, Struck | AsianContract) and contract.strike is not None
         strike = contract.strike - (contract.past_total / contract.count if isinstance(contract, AsianContract) else 0)
-        terms = contract.sign, strike, isinstance(contract, DigitalContract)
-        _along_sum(paths.spots, self._rows, self._weights, self._slopes, position, *terms, values, sums)
+        option = contract.sign, strike, isinstance(contract, DigitalContract)
+        _along_sum(paths.spots, self._rows, self._weights, self._slopes, position, *option, values, sums)
         return [world.worth * values, sums - self._mean]
 
 

@@ -125,3 +125,15 @@ def test_jumps_too_rare_for_the_sample_are_in_the_error():
     )
     truth = t.merton(volatility=0.001, rate=0, model=model, sign=-1)
     assert all(t.within(t.price(data, seed), truth) for seed in range(50))
+
+
+@pytest.mark.parametrize("model", [None, t.MERTON])
+def test_cliquet_under_its_cosine_series(model):
+    # With one period, bounds of [−5%, 8%] and a global floor of 0 make a call spread from 100 to 108.
+    formula = t.merton if model else t.black_scholes
+    data = t.request(
+        {**t.CLIQUET, "resets": [1]}, None, {"paths": 2048}, model, preset="crude", controls=["cosine_series"]
+    )
+    results = [t.price(data, seed) for seed in SEEDS]
+    assert results[0].std_error < 1e-3
+    assert 0.8 < score(results, formula() - formula(strike=108)) < 1.15

@@ -108,9 +108,14 @@ def test_reported_method_can_be_sent_back():
 
 def test_error_below_the_likely_bias_of_the_grid_gets_a_warning():
     def codes(std_error):
-        return [each.code for each in t.price(t.request(t.EUROPEAN, None, {"std_error": std_error}, t.HESTON)).warnings]
+        return [
+            each.code
+            for each in t.price(
+                t.request(t.DIGITAL | {"notional": 100}, None, {"std_error": std_error}, t.HESTON, closed_form=False)
+            ).warnings
+        ]
 
-    assert codes(0.02) == [] and codes(0.003) == ["time_step_bias"]
+    assert codes(0.05) == [] and codes(0.0049) == ["time_step_bias"]
 
 
 def test_comparison_runs_all_that_apply_against_crude():

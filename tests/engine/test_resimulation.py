@@ -70,7 +70,13 @@ def test_requote_agrees_with_a_cold_quote_when_everything_has_moved(product, mod
 def test_anchor_is_simulated_on_its_own_grid():
     def data(steps_per_year):
         return t.request(
-            t.EUROPEAN, None, {"paths": 2**16}, t.HESTON, steps_per_year=steps_per_year, resimulation="aligned"
+            t.EUROPEAN,
+            None,
+            {"paths": 2**16},
+            t.HESTON,
+            steps_per_year=steps_per_year,
+            closed_form=False,
+            resimulation="aligned",
         )
 
     coarse, cold = t.finish(data(1)), t.price(data(16), 2)

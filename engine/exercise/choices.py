@@ -26,7 +26,7 @@ MAX_DRAWS = 32_768
 MAX_BUMPED_DATES = 20_000
 """Dates times the markets that the Greeks need."""
 MAX_NODES = 1_000_000
-MAX_TREE_DRAWS = 20_000_000
+MAX_TREE_DRAWS = 4_000_000
 
 _TREE_DATES = 4
 _CERTAIN_DATES = 1024
@@ -188,8 +188,8 @@ def _refusal(name: EarlyExercise, course: Course, method: Method) -> str | None:
     if name != "random_tree":
         return None
     branches = _branches(course, method)
-    size, each = nodes(course, branches), int(np.diff(course.dates.steps).max()) * course.world.factors
-    limit = min(MAX_NODES, MAX_TREE_DRAWS // each)
+    longest = np.diff(course.dates.steps[course.dates.exercisable[0]], prepend=0).max()
+    size, limit = nodes(course, branches), min(MAX_NODES, MAX_TREE_DRAWS // int(longest * course.world.factors))
     if size <= limit:
         return None
     shown = f"{size:,}" if size < 10**15 else f"about 10^{math.log10(size):.0f}"

@@ -48,6 +48,8 @@ class Course:
         self.dividends: Grid = np.vstack([np.zeros(self.assets), world.dynamics.dividends])[dates.steps]
         self.fixed: Row = self.contract.past_count + np.cumsum(dates.fixing, dtype=np.float64)
         """The number of fixings by each date."""
+        self.widest = int(np.diff(dates.steps).max()) * world.factors
+        """The most draws between two dates."""
         per_step = self.assets * (world.dynamics.cost + 0.2 * self.assets**0.7) + 1.7 * world.factors
         self.cost = 3 * self.assets + per_step * world.times.size / dates.last
         """Modelled nanoseconds a path and date, the draws included."""

@@ -14,6 +14,9 @@ from engine.world import JUST_BEFORE, World, merge_times, time_grid
 
 Flags = NDArray[np.bool_]
 
+_LONGEST_LEG_DRAWS = 1024
+"""Many paths take the steps between two dates at once, so a longer way is broken by dates of no other meaning."""
+
 _SHORTEST = 4 * SAME_TIME
 _POSITIONS: Row = np.linspace(0.0, 1.0, 4097)
 _GRADED: Row = _POSITIONS**2 * (2 - _POSITIONS)
@@ -69,6 +72,10 @@ def lay_out(trade: Trade, steps_per_year: int | None, count: int, graded: bool) 
         grids, times = [contract.exercise], merge_times(contract.times, paid)
     trade = replace(trade, contract=replace(contract, times=times))
     world = World(trade, time_grid(trade, steps_per_year))
+    longest = max(_LONGEST_LEG_DRAWS // world.factors, 1)
+    if np.diff(world.rows).max() > longest:
+        times = np.union1d(world.times[world.rows[1:] - 1], world.times[longest - 1 :: longest])
+        world = World(replace(trade, contract=replace(contract, times=times)), world.times)
 
     def among(chosen: Row | None) -> Flags:
         flags = np.zeros(1 + times.size, np.bool_)

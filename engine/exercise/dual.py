@@ -45,15 +45,15 @@ class _Points:
 
 def duality_gap(policy: Policy, key: int, target: float, progress: Progress) -> Program[Estimate]:
     """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent."""
-    dates, totals, batch, number = policy.dates.last, np.zeros(4), 0, 0
+    course, dates, totals, number = policy.lens.course, policy.dates.last, np.zeros(4), 0
     if not policy.dates.exercisable[0, :-1].any():
         return Estimate(value=0.0, std_error=0.0)
     target = min(target, 1e-3 * abs(progress.price)) or target
     # Many dates need many paths in a slice, to spread the cost of each date's calls.
     slice_cost = max(SLICE_NANOSECONDS, 6 * CALL_NANOSECONDS * dates)
-    each, wanted = 2 * _INNER[0] * policy.cost * dates**2 / 4, 8.0
+    each, wanted = 2 * _INNER[0] * policy.cost * dates**2 / 4, 4.0
     while True:
-        batch = int(min(max(slice_cost / each, 1), 4096, 2**22 / (dates * policy.lens.course.today.size)))
+        batch = int(min(max(slice_cost / each, 1), 4096, 2**21 / (dates * course.today.size + course.widest)))
         slices = min(math.ceil(wanted / batch), MAX_SLICES)
         run = partial(_sample, policy, stream(key, number), batch, target)
         outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), not number, progress)
@@ -76,8 +76,7 @@ def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> 
     key, course = stream(key, index), policy.lens.course
     points = _outer(policy, key, paths, target)
     holding, spent = np.empty(points.dates.size), paths * policy.dates.last * policy.cost
-    widest = max(int(np.diff(policy.dates.steps).max()) * course.world.factors, 64)
-    groups = np.cumsum(points.inner) // max(_POOL_DRAWS // widest, _INNER[1])
+    groups = np.cumsum(points.inner) // (_POOL_DRAWS // max(course.widest + 4 * course.assets, 64))
     for group in np.unique(groups):
         chosen = np.flatnonzero(groups == group)
         holding[chosen], cost = _inner(policy, stream(key, int(group)), points, chosen)

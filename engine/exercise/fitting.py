@@ -6,6 +6,7 @@ value is then fitted once more, with most weight near the exercise boundary, whe
 """
 
 import math
+from copy import deepcopy
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,9 @@ DISPERSION = 0.25
 """Paths start this many of the whole life's deviations apart, so that the policy also suits the spots nearby."""
 
 _BLOCK = 2048
+_CHUNK = 512
+"""Paths whose regressors fit the cache. Training paths are a multiple of it."""
+
 _FEWEST = 32
 """With fewer paths than this that pay, or that might be exercised, a date gets no hedge, or no exercise."""
 
@@ -34,26 +38,27 @@ _KEPT_NUMBERS = 12_000_000
 def training_paths(policy: Policy, tightness: float) -> int:
     """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow."""
     course = policy.lens.course
+    dates, size = course.dates.last, policy.basis.size
     # With short steps the hedge leaves less noise.
-    wanted = (
-        600 * policy.basis.size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(math.sqrt(16 / course.dates.last), 2.0)
-    )
-    affordable = min(_ALL_NANOSECONDS / _cost(policy), _SLICE_NANOSECONDS / policy.cost) / course.dates.last
-    room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * course.assets)
-    return max(int(min(wanted, affordable, room)) // 512, 1) * 512
+    wanted = 600 * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
+    # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
+    affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
+    affordable = min(affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
+    room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * course.assets + 3 * course.widest)
+    return max(int(min(wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
 
 
 def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
     """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out."""
     course, end, in_time = policy.lens.course, policy.dates.last, True
     while end:
-        kept = _KEPT_NUMBERS / (paths * (course.today.size + 3 * course.assets + 2 * course.world.factors))
+        kept = _KEPT_NUMBERS / (paths * (course.today.size + 3 * course.assets))
         most = max(int(min(_SLICE_NANOSECONDS / (paths * _cost(policy)), kept)), 1)
         start = end - math.ceil(end / math.ceil(end / most))
         run = partial(_fit_stretch, policy, start, end, paths, stream(key, start))
         outcome = yield Round(1, run, lambda parts: parts[0], essential=not in_time)
         if outcome is None:
-            paths, in_time = max(paths // 16, 512), False
+            paths, in_time = max(paths // 16 // _CHUNK, 1) * _CHUNK, False
         else:
             policy.table[start:end], end = outcome.values.reshape(end - start, -1), start
     return in_time
@@ -73,7 +78,7 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
     for date in range(end):
         after, move = course.step(date, state, course.draws(key, date, paths))
         if date >= start:
-            history.append((date, state, move))
+            history.append((date, state, deepcopy(move)))  # its arrays are views of larger ones
         state = after
     parts = []
     for first in range(0, paths, _BLOCK):
@@ -142,14 +147,16 @@ class _Sample:
     def _regress(self, rows: Grid, gains: Grid, target: Row) -> tuple[Row, Grid]:
         basis = self._policy.basis
         size = basis.size + len(gains) * basis.hedged
-        products, block = np.zeros((size + 1, size + 1)), np.empty((size + 1, 512))
-        for first in range(0, target.size, 512):
-            part = slice(first, first + 512)
+        products, block = np.zeros((size + 1, size + 1)), np.empty((size + 1, _CHUNK))
+        for first in range(0, target.size, _CHUNK):
+            part = slice(first, first + _CHUNK)
             block[: basis.size], block[-1] = rows[:, part], target[part]
             hedged = block[basis.size : size].reshape(len(gains), basis.hedged, -1)
             np.multiply(gains[:, None, part], block[: basis.hedged], out=hedged)
             products += block @ block.T
-        ridge = 0.1 * np.append(basis.local, np.repeat(np.einsum("hp,hp->h", gains, gains) / target.size, basis.hedged))
+        # A gain that is only rounding, as for an asset with no volatility, has no mean of zero and must get no weight.
+        sizes = np.einsum("hp,hp->h", gains, gains) / target.size + 1e-5
+        ridge = 0.1 * np.append(basis.local, np.repeat(sizes, basis.hedged))
         solution = _solve(products[:-1, :-1], products[-1, :-1], ridge)
         return solution[: basis.size], solution[basis.size :].reshape(len(gains), -1)
 

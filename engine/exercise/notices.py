@@ -29,7 +29,8 @@ def exercise_notices(
     if choices.course.contract.exercise is None:
         message = (
             f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
-            "extrapolated over grids to exercise at any time, so it may lie above both bounds."
+            "extrapolated over grids to exercise at any time, so it may lie above both bounds. What extrapolation "
+            "leaves is no part of std_error."
         )
         yield Notice(code="exercise_grid", message=message)
     gap = bounds.upper.value - bounds.lower.value

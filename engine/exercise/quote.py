@@ -100,13 +100,14 @@ class ExerciseQuote:
         following = Following(policy, self.choices.plan, stream(seed, "lower"), bumps)
         run = Run(following, block=following.block)
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
-        progress = Progress(run.fit().value, run.fit().std_error, run.paths)
+        progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
         gap = yield from duality_gap(policy, stream(seed, "upper"), self._target, progress)
         if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + self._target / 2:
             return (yield from self._bounded(course, seed, ()))
-        if self.greeks and self.goal.paths is None:
+        verdict = Verdict(run, self._immediate, gap)
+        if self.greeks and self.goal.paths is None and not verdict.exercised:
             yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, _GREEKS_NANOSECONDS / following.cost)), run.samples))
-        work = _Work(Verdict(run, self._immediate, gap), bumps, reused=recalled is not None)
+        work = _Work(verdict, bumps, reused=recalled is not None)
         work.own_estimate = policy.partitions[0].estimate if policy.partitions else None
         if keeps and key:
             work.policy = recalled[0].policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
@@ -116,8 +117,8 @@ class ExerciseQuote:
         verdict, plan = work.verdict, self.choices.plan
         run, price = verdict.run, verdict.price
         bounds = Bounds(lower=verdict.lower, upper=verdict.upper, exercise_dates=course.dates.count)
-        greeks = work.bumps.report([run.fit(3 + row).estimate for row in range(len(work.bumps.weights))], "central")
-        if price.value == self._immediate and price.value > 0:
+        greeks = work.bumps.report([run.fit(3 + row).estimate for row in range(len(work.bumps.weights))])
+        if verdict.exercised:
             greeks = exact.immediate_greeks(self.trade, self.greeks)
         warnings = [
             *simulation_notices(course.world, plan, run.fit(), converged),

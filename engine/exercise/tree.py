@@ -42,8 +42,7 @@ class Tree:
         self.outputs = [value_output(course, len(plan.controls))] * 5
         self.cost = self.source.cost + nodes(course, branches) * (course.cost + 8)
         self.block = int(max(min(2e7 / self.cost, 2**20 / self.source.dimensions, 2048), 1))
-        widest = int(np.diff(course.dates.steps).max()) * course.world.factors
-        self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * widest, 2**20)) // (widest * branches), 1)
+        self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * course.widest, 2**18)) // (course.widest * branches), 1)
 
     def sample(self, block: Block) -> Grid:
         course, draws = self._course, self.source.draws(block)

@@ -21,12 +21,12 @@ class Verdict:
 
     def converge(self, goal: Goal) -> Program[bool]:
         converged = yield from self.run.converge({PRICE: goal})
-        if converged and goal.paths is None and self._near_the_boundary:
-            half = Goal((goal.error(self.run.fit(PRICE).value) or 0.0) / 2)
-            # The run only looks at a second goal as far as the first would take it, so this one is followed by hand.
-            while not self.run.out_of_time and half.shortfall(self.run.fit(FINE)) > 1:
-                yield from self.run.grow(2 * self.run.samples)
-        return converged and (goal.paths is not None or not self.run.out_of_time or not self._near_the_boundary)
+        if not converged or goal.paths is not None or not self._near_the_boundary:
+            return converged
+        half = Goal((goal.error(self.run.fit(PRICE).value) or 0.0) / 2)  # the price then moves by twice the fine value
+        while (short := half.shortfall(self.run.fit(FINE)) > 1) and not self.run.out_of_time:
+            yield from self.run.grow(2 * self.run.samples)
+        return not short
 
     @property
     def price(self) -> Estimate:
@@ -37,6 +37,11 @@ class Verdict:
         if self.immediate and fine.value <= self.immediate:
             later = Estimate(value=fine.value, std_error=min(fine.std_error, later.std_error))
         return self._or_now(later)
+
+    @property
+    def exercised(self) -> bool:
+        """Exercise today is best."""
+        return bool(self.immediate and self.price.value == self.immediate)
 
     @property
     def lower(self) -> Estimate:

@@ -61,8 +61,7 @@ class World:
         if not self.contract.continuous:
             return Observed(levels, paths)
         own = paths.shocks.draws[:, self.dynamics.factors].copy() if self.contract.own_draws else None
-        variances, jumps = self._level_variances(paths, levels), self._level_jumps(paths, levels)
-        return Observed(levels, paths, Bridges(variances, self.dynamics.leverage(paths), jumps), own)
+        return Observed(levels, paths, Bridges(*self._diffusion(paths, levels), self._level_jumps(paths, levels)), own)
 
     def value(self, seen: Observed) -> Row:
         """The discounted payoffs."""
@@ -83,17 +82,20 @@ class World:
         logs: Grid = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))
         return logs
 
-    def _level_variances(self, paths: Paths, levels: Grid) -> Grid:
-        """Exact for one asset; for several, the level's composition is frozen at each step's start."""
+    def _diffusion(self, paths: Paths, levels: Grid) -> tuple[Grid, Grid]:
+        """The log level's variances and leverage. With several assets, their mix is frozen at each step's start."""
         if self.market.assets == 1:
-            return np.array(np.broadcast_to(paths.variances[:, 0], levels[1:].shape), order="C")
+            variances = np.array(np.broadcast_to(paths.variances[:, 0], levels[1:].shape), order="C")
+            return variances, self.dynamics.leverage(paths)
         starts = paths.spots[:-1]
         shares = self.contract.level.slopes(starts) * starts / np.maximum(levels[:-1, None], 1e-300)
         risks = shares * np.sqrt(paths.variances)
-        if self.market.mixing is not None:
-            risks = self.market.mixing @ risks
-        variances: Grid = np.einsum("sap,sap->sp", risks, risks)
-        return variances
+        covariances = risks if self.market.mixing is None else self.market.correlation @ risks
+        variances = np.maximum(np.einsum("sap,sap->sp", risks, covariances), 0.0)
+        if (response := self.dynamics.volatility_response(paths)) is None:
+            return variances, np.empty((0, 0))
+        # Each asset counts by its share of the variance, times the regression of its normal on the log level.
+        return variances, (response * risks * covariances**2).sum(1) / (variances**2 + 1e-60)
 
 
 def default_steps(trade: Trade) -> int | None:

@@ -99,9 +99,14 @@ class Dynamics(ABC):
         loadings[: holdings.size] = self._mixed(holdings * np.sqrt(self.typical_variances.sum(0)))
         return loadings
 
+    def volatility_response(self, paths: Paths) -> Cube | None:
+        """(step, asset, path or 1): how far log volatility moves with each unit of the asset's normal, if it does."""
+        return None
+
     def leverage(self, paths: Paths) -> Grid:
         """(step, path): the slope of a lone asset's log volatility against its log spot. No rows when there is none."""
-        return np.empty((0, 0))
+        response = self.volatility_response(paths)
+        return np.empty((0, 0)) if response is None else response[:, 0] / np.sqrt(paths.variances[:, 0] + 1e-30)
 
     def _mixed(self, exposures: Row) -> Row:
         return exposures if self.market.mixing is None else self.market.mixing @ exposures

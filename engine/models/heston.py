@@ -9,7 +9,7 @@ from scipy import special
 from engine.arrays import Cube, Grid, Row
 from engine.kernel import kernel
 from engine.market import Market
-from engine.models.base import Dynamics, each, power_of_two
+from engine.models.base import Dynamics, Paths, each, power_of_two
 from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths, closest_pair
 from engine.spec.base import NUMBER, per_asset
 from engine.vectormath import log, normal_cdf
@@ -54,8 +54,8 @@ class SquareRootVariance(RandomVolatility):
         surprises: Cube = (volatilities[1:] ** 2 - mean) / (2 * np.sqrt(mean) + 0.02)
         return surprises
 
-    def _relative_noise(self, squares: Grid) -> Grid:
-        return float(self.vol_of_vol[0]) / 2 / np.sqrt(squares)
+    def _noise_factor(self, paths: Paths) -> Cube:
+        return 0.5 / np.sqrt(paths.variances / self.lengths[:, None, None] + 1e-12)
 
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         _step_variance(drivers, self.lengths, self._coefficients, out.volatilities, out.variances, out.shifts)

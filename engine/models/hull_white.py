@@ -7,7 +7,7 @@ from pydantic import Field
 
 from engine.arrays import Cube, Grid, Row
 from engine.market import Market
-from engine.models.base import Dynamics, each, power_of_two
+from engine.models.base import Dynamics, Paths, each, power_of_two
 from engine.models.stochastic_volatility import (
     RandomVolatility,
     VolatilityModel,
@@ -39,8 +39,8 @@ class LognormalVariance(RandomVolatility):
         surprises: Cube = volatilities[1:] - self.pull[:, :, None] ** 2 * volatilities[:-1]
         return surprises
 
-    def _relative_noise(self, squares: Grid) -> float:
-        return float(self.vol_of_vol[0]) / 2
+    def _noise_factor(self, paths: Paths) -> float:
+        return 0.5
 
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         results = out.volatilities, out.variances, out.shifts

@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.arrays import Cube, Grid, Row
 from engine.market import Market
-from engine.models.base import Dynamics, each, power_of_two
+from engine.models.base import Dynamics, Paths, each, power_of_two
 from engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,
@@ -35,8 +35,8 @@ class RevertingVolatility(RandomVolatility):
         surprises: Cube = volatilities[1:] - (pull * (pull * volatilities[:-1] + push) + push)
         return surprises
 
-    def _relative_noise(self, squares: Grid) -> float:
-        return float(self.vol_of_vol[0])
+    def _noise_factor(self, paths: Paths) -> float:
+        return 1.0
 
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         results = out.volatilities, out.variances, out.shifts

@@ -62,8 +62,8 @@ class RandomVolatility(Dynamics):
         """(step, asset, path): about each step's change in volatility, less its conditional mean exactly."""
 
     @abstractmethod
-    def _relative_noise(self, squares: Grid) -> Grid | float:
-        """The volatility of the first asset's log σ, where σ² is `squares`."""
+    def _noise_factor(self, paths: Paths) -> Cube | float:
+        """The volatility of log σ over each step, per unit of `vol_of_vol`."""
 
     @abstractmethod
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
@@ -77,12 +77,12 @@ class RandomVolatility(Dynamics):
     def typical_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
 
-    def leverage(self, paths: Paths) -> Grid:
-        if self.market.assets > 1 or not self.rho[0]:
-            return super().leverage(paths)
-        squares = paths.variances[:, 0] / self.lengths[:, None] + 1e-12
-        leverage: Grid = self.rho[0] * self._relative_noise(squares) / np.sqrt(squares)
-        return leverage
+    def volatility_response(self, paths: Paths) -> Cube | None:
+        if not self.rho.any():
+            return None
+        lengths = self.lengths[:, None, None]
+        response: Cube = (self.rho * self.vol_of_vol)[:, None] * np.sqrt(lengths) * self._noise_factor(paths)
+        return response
 
     def volatility_paths(self, shocks: Shocks) -> VolatilityPaths:
         steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]

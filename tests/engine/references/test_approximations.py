@@ -146,6 +146,12 @@ def test_the_default_grid_suits_continuous_monitoring_with_spot_correlation(mode
     assert_small_bias({"product": WATCHED[name], "market": market(0.3), "model": model}, 80)
 
 
+@pytest.mark.parametrize("underlying", ["basket", "worst_of"])
+def test_the_default_grid_suits_the_minimum_of_two_assets_with_spot_correlation(underlying):
+    product = {**WATCHED["minimum"], "underlying": underlying}
+    assert_small_bias({"product": product, "market": market(0.3, 0.3, correlation=0.5), "model": HESTON}, 40)
+
+
 @pytest.mark.parametrize(
     ("name", "underlying"),
     [*((name, "basket") for name in WATCHED), ("down and out", "worst_of"), ("maximum", "best_of")],

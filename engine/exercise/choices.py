@@ -125,7 +125,8 @@ def _american_dates(trade: Trade, target: float | None) -> int:
     yields = np.abs(interest - market.carry(end)).max()
     forgone = max(abs(interest * contract.strike) * trade.product.notional, yields * trade.size)
     wanted = (0.15 * forgone / (target or DEFAULT_ERROR * trade.size)) ** (2 / 3)
-    return min(power_of_two(max(wanted, 32)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
+    fewest = 64 if contract.immediate(market.spots) else 32  # the boundary may be near, where extrapolation helps least
+    return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
 
 
 def _check_techniques(request: QuoteRequest, named: dict[str, Any]) -> None:

@@ -102,6 +102,7 @@ class ExerciseQuote:
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
         progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
         gap = yield from duality_gap(policy, stream(seed, "upper"), self._target, progress)
+        # A stored policy that does clearly worse than it first did is fitted again.
         if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + self._target / 2:
             return (yield from self._bounded(course, seed, ()))
         verdict = Verdict(run, self._immediate, gap)

@@ -1,0 +1,91 @@
+"""Re-quotes that reuse a policy, and work that is split between processes."""
+
+import pytest
+
+from engine.anchors import Anchor, refinement
+from engine.exercise import stored
+from engine.jobs import parse, start
+from engine.rounds import Outcome, drive
+from tests.engine.exercise.finite_differences import option
+from tests.engine.exercise.options import american, assert_between_bounds, asset, bermudan, codes, gap, trade
+
+
+def finish(request, *anchors, seed=1):
+    return drive(start(parse("quote", request), seed, anchors), max_seconds=600)
+
+
+@pytest.fixture(scope="module")
+def anchor():
+    return Anchor.model_validate_json(finish(trade(bermudan())).anchor.model_dump_json())
+
+
+def test_a_tick_reuses_the_policy_but_never_the_price(anchor):
+    request = trade(bermudan(), asset(101))
+    finished = finish(request, anchor.model_copy(update={"price": 1e6}), seed=2)
+    assert "policy_reused" in codes(finished.result) and finished.result.anchor is None
+    assert_between_bounds(option(request).NPV(), finished.result)
+    assert gap(finished.result) < 0.002
+    assert finished.anchor.policy == anchor.policy
+    assert refinement([finished.anchor.model_copy(update={"requotes": 5, "target": 1e-4})]) is None
+
+
+@pytest.mark.parametrize(
+    "moved",
+    [
+        trade(bermudan(), asset(120)),
+        trade(bermudan(), asset(volatility=0.21)),
+        trade(bermudan(), rate=0.04),
+        trade(bermudan(), as_of=0.1),
+        trade(bermudan(), asset(dividends=[{"time": 0.5, "amount": 2}])),
+    ],
+    ids=["spot", "volatility", "rate", "time", "dividend"],
+)
+def test_a_policy_that_the_market_has_left_behind_is_not_used(anchor, moved):
+    assert finish(moved, anchor).result == finish(moved).result
+
+
+@pytest.mark.parametrize(
+    "damage", [{"numbers": "AAAA"}, {"numbers": 7}, {"paths": 10**9}, {"gap": None}, {"digest": ""}]
+)
+def test_a_damaged_policy_is_not_used(anchor, damage):
+    damaged = anchor.model_copy(update={"policy": anchor.policy | damage})
+    assert finish(trade(bermudan()), damaged).result == finish(trade(bermudan())).result
+
+
+def test_a_policy_that_turns_out_poor_is_fitted_again(anchor, monkeypatch):
+    recall = stored.recall
+
+    def spoiled(policy, *arguments):
+        found = recall(policy, *arguments)
+        for date in range(policy.dates.last):
+            policy.rule(date).values[:] *= 3
+        return found
+
+    monkeypatch.setattr(stored, "recall", spoiled)
+    result = finish(trade(bermudan()), anchor).result
+    assert "policy_reused" not in codes(result) and gap(result) < 0.002
+
+
+def test_with_resimulation_off_no_policy_is_read_or_written(anchor):
+    finished = finish(trade(bermudan()) | {"method": {"resimulation": "off"}}, anchor)
+    assert finished.anchor is None and "policy_reused" not in codes(finished.result)
+
+
+@pytest.mark.parametrize("method", ["regression", "random_tree", "bundling"])
+def test_a_job_rebuilt_for_every_round_gives_the_same_bits(method):
+    request = trade(american()) | {
+        "accuracy": {"paths": 512},
+        "method": {"early_exercise": method, "steps_per_year": 4},
+    }
+    journal = []
+    while True:
+        program = start(parse("quote", request), 1)
+        try:
+            work = next(program)
+            for outcome in journal:
+                work = program.send(outcome)
+        except StopIteration as stop:
+            assert stop.value == finish(request)
+            return
+        parts = [work.run(index) for index in reversed(range(work.slices))][::-1]
+        journal.append(Outcome(work.merge(parts), 0.0))

@@ -2,8 +2,7 @@
 
 Closed forms are off, and so are techniques that amount to one. The named methods are every technique alone, and Sobol
 points under each construction with each control, conditioning, antithetic pairs or importance sampling. Short runs pick
-the four most efficient, which are then timed to the target. The target is 10⁻⁵ of the trade's size, or what takes
-`auto` about 0.2 s if that is looser.
+the four most efficient, which are then timed to the target. The target is what `auto` reaches in about 0.15 s.
 """
 
 from collections.abc import Iterator
@@ -65,6 +64,9 @@ def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
     techniques += [{"controls": [name]} for name in controls]
     techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
     techniques += [{"conditioning": name} for name in applicable("conditioning", quote.world)[1:]]
+    if quote.world.market.assets == 1 and trade["product"]["type"] == "european":
+        formulas = [{"controls": ["european"]}, {"conditioning": "leading_factor"}]
+        techniques = [technique for technique in techniques if technique not in formulas]
     yield from (
         {"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube")
     )
@@ -79,14 +81,10 @@ def _ratios(trade: Json) -> tuple[float, float, str]:
 
     def work(method: Json) -> float:
         seconds, finished = timed(asking({"paths": 2**15}, preset="crude", **method), seed=77)
-        return (
-            seconds * finished.result.std_error**2
-            if finished.result.std_error > 1e-8 * finished.result.price
-            else np.inf
-        )
+        return seconds * finished.result.std_error**2
 
-    trial = timed(asking({"std_error": 1e-3, "max_seconds": 0.2}), seed=78)[1].result
-    target = {"std_error": min(max(1e-3, trial.std_error), trial.price / 100), "max_seconds": 3}
+    trial = timed(asking({"std_error": 1e-9, "max_seconds": 0.15}), seed=78)[1].result
+    target = {"std_error": trial.std_error, "max_seconds": 3}
     auto = mean_seconds(asking(target), budget=1.0)
     shortlist = sorted(_named_methods(trade), key=work)[:4]
     timings = [mean_seconds(asking(target, preset="crude", **method), budget=0.5) for method in shortlist]

@@ -8,7 +8,7 @@ from typing import Any
 
 from engine.anchors import Anchor, StoredGreek, inputs_of, trade_key
 from engine.applicability import objections, restricted
-from engine.auto import Search, first_guess
+from engine.auto import Auto
 from engine.controls.registry import CONTROLS
 from engine.errors import InvalidRequest, PricingError, invalid
 from engine.finished import Finished
@@ -134,7 +134,7 @@ class Quote:
         def build(plan: Plan) -> Simulation:
             return Simulation(self.world, plan, key, link, self.greeks, self.method)
 
-        auto = self.method.preset == "auto"
+        auto = Auto(self.world, self.named, conditioning=not self.greeks) if self.method.preset == "auto" else None
         tight = (
             link is not None
             and link.distance < _NEAR
@@ -143,13 +143,13 @@ class Quote:
         crude = Plan(
             **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
         )
-        run = Run(build(first_guess(self.world, self.named, tight, not self.greeks) if auto else crude))
+        run = Run(build(auto.first_guess(tight) if auto else crude))
         yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if self.greeks else FIRST_SAMPLES))
         goals = {0: self.goal, **dict(self._greek_goals(run))}
         if link and self.method.coupling == "auto" and not self._helps(run, goals):
             return (yield from self._begin(seed, None, refining))
         if auto:
-            run = yield from Search(self.world, build, self.named, goals).improve(run)
+            run = yield from auto.improve(run, build, goals)
         return run, goals
 
     def _helps(self, run: Run[Simulation], goals: dict[int, Goal]) -> bool:

@@ -3,7 +3,10 @@
 LLVM stops at 256 bits unless each function asks for more. On other processors the request has no effect.
 """
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -33,6 +36,15 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
         return [pipeline]
 
 
+@cache
+def _inlined_sources() -> str:
+    """A digest of the files whose functions become part of other files' kernels."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.blake2b(b"".join(source for source in sources if b"@inline" in source), digest_size=6).hexdigest()
+
+
 def compile_lazily(function: Callable[..., Any], **options: Any) -> Any:
     """A Numba dispatcher, which compiles (or loads from its cache) when first called."""
+    # The cache is filed by this name, and by itself notices changes to the kernel's own file alone.
+    function.__qualname__ += f"_{_inlined_sources()}"
     return numba.njit(nogil=True, error_model="numpy", pipeline_class=_Compiler, **options)(function)

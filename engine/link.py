@@ -55,10 +55,16 @@ def choose_link(
         return links[0] if links else None
 
     def cost(link: Link) -> tuple[int, float, float]:
-        room = (target or 0.0) ** 2 - link.anchor.std_error**2
+        room = _room(link, target) if target else 0.0
         return -len(link.greeks), link.distance / room if room > 0 else np.inf, link.anchor.std_error
 
     return min(links, key=cost)
+
+
+def _room(link: Link, target: float) -> float:
+    """The share of the target's variance that the anchor leaves a quote to spend, on its price and on its deltas."""
+    deltas = [delta.std_error / delta.cold_ratio for delta in link.greeks.get("delta", []) if delta.cold_ratio]
+    return 1 - (max([link.anchor.std_error, *deltas]) / target) ** 2
 
 
 @lru_cache(maxsize=16)

@@ -1,7 +1,6 @@
 """Branch-free exp, log and normal functions for kernels: a call to libm would stop a loop from vectorising.
 
 The coefficients, highest power first, are minimax fits of the relative error (Lawson's iteration, at 50 digits).
-Numba's disk cache doesn't see a change here: delete the `__pycache__` folders after one.
 """
 
 import math
@@ -123,7 +122,7 @@ def normal_quantile(u: float) -> float:
 @inline
 def normal_cdf(x: float) -> float:
     """Φ(x), to a relative 1e-12 in the lower tail too."""
-    size = 38.0 if abs(x) > 38.0 else abs(x)
+    size = 37.0 if abs(x) > 37.0 else abs(x)
     tail = exp(-0.5 * size * size) * _polynomial(_TAIL_TOP, size) / _polynomial(_TAIL_BOTTOM, size)
     return tail if x < 0.0 else 1.0 - tail
 

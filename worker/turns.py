@@ -53,12 +53,12 @@ class _Run:
             self.max_seconds = wanted.max_seconds
             self._program = jobs.start(wanted, turn.seed, self.anchors, refining=True)
         else:
-            request = jobs.parse(cast(jobs.Kind, turn.kind), json.loads(inputs.request))
+            request, job = jobs.prepare(cast(jobs.Kind, turn.kind), json.loads(inputs.request))
             if inputs.anchors is None and (trade := trade_key(request)):
                 self.stored = leases.pin(trade)
                 self.anchors = unpack_anchors(self.stored)
             self.max_seconds = request.max_seconds
-            self._program = jobs.start(request, turn.seed if request.seed is None else request.seed, self.anchors)
+            self._program = job.program(turn.seed if request.seed is None else request.seed, self.anchors)
         self.position = -1
         self.now: Round | jobs.Finished[Any]
         started = time.perf_counter()

@@ -19,6 +19,9 @@ from engine.products.lookback import LookbackContract
 from engine.vectormath import exp, log, normal_cdf, normal_density
 from engine.world import World
 
+_FAR = 10.0
+"""Standard deviations. Beyond them a ratio is as good as constant, and its tail would be a slow subnormal number."""
+
 
 @dataclass(frozen=True)
 class LevelMoments:
@@ -65,6 +68,7 @@ class LevyRatios:
             strike -= contract.past.sum() / contract.count
         else:
             self._weights[-1] = 1.0
+        self._watched = _watched(world, getattr(contract, "watched", 0))
         first, second, lost = np.zeros(steps + 1), np.zeros(steps + 1), np.zeros(steps + 1)
         paid = world.dynamics.dividends @ contract.level.weights
         for step in reversed(range(steps)):
@@ -82,17 +86,30 @@ class LevyRatios:
         terms = self._weights, self._growth, self._strikes, self._deviations
         _levy(levels, relative_volatility, *terms, self._sign, isinstance(contract, DigitalContract), ratios)
         if isinstance(contract, BarrierContract):
-            touched = contract.side * (levels[:-1] - contract.barrier) >= 0
-            touched[~_watched(self._world, contract.watched)] = False
-            ratios *= np.logical_or.accumulate(touched) == contract.knock_in
+            _while_alive(levels, self._watched, contract.barrier, contract.side, contract.knock_in, ratios)
         return ratios
 
 
-def _watched(world: World, dates: int) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-    """For each step, whether the level at its start is monitored."""
-    watched = np.full(world.times.size + 1, world.contract.continuous)
-    watched[world.rows[1 : 1 + dates]] = True
+def _watched(world: World, dates: int) -> Row:
+    """For each step, 1 if the level at its start is monitored, else 0."""
+    watched = np.full(world.times.size + 1, float(world.contract.continuous))
+    watched[world.rows[1 : 1 + dates]] = 1.0
     return watched[:-1]
+
+
+@kernel
+def _while_alive(levels: Grid, watched: Row, barrier: float, side: int, knock_in: bool, ratios: Cube) -> None:
+    """Zero the ratios while a barrier option is not a European one."""
+    after_touch = 1.0 if knock_in else 0.0
+    alive = np.full(levels.shape[1], 1 - after_touch)
+    for step in range(watched.size):
+        level = levels[step]
+        for path in range(alive.size if watched[step] else 0):
+            alive[path] = after_touch if side * (level[path] - barrier) >= 0 else alive[path]
+        for greek in range(len(ratios)):
+            ratio = ratios[greek, step]
+            for path in range(alive.size):
+                ratio[path] *= alive[path]
 
 
 @kernel
@@ -112,15 +129,27 @@ def _levy(
     for step in range(growth.size):
         level, scale, deltas, gammas, vegas = levels[step], relative[step], out[0, step], out[1, step], out[2, step]
         weight, slope, strike, usual = weights[step], growth[step], strikes[step], deviations[step]
+        # LLVM gives up on a loop that writes many arrays, so `deltas` holds Black's d₁ until the last one.
         for path in range(accrued.size):
             accrued[path] += weight * level[path]
-            spot, deviation = level[path] + 1e-30, usual * scale[path]
-            high = log(slope * spot / max(strike - accrued[path], 1e-30)) / deviation + 0.5 * deviation
-            density, width = normal_density(high - deviation if digital else high), spot * deviation
-            deltas[path] = sign * density / width if digital else sign * slope * normal_cdf(sign * high)
-            curvature = (-sign * high / width if digital else slope) * density / width
-            gammas[path] = curvature
-            vegas[path] = curvature * width * spot * usual
+        for path in range(accrued.size):
+            deviation = usual * scale[path]
+            high = log(slope * level[path] / max(strike - accrued[path], 1e-30)) / deviation + 0.5 * deviation
+            deltas[path] = min(max(high, -_FAR), _FAR)
+        for path in range(accrued.size):
+            high, deviation = deltas[path], usual * scale[path]
+            inverse = 1 / (level[path] * deviation + 1e-30)
+            density = normal_density(high - deviation if digital else high)
+            gammas[path] = (-sign * high * inverse if digital else slope) * density * inverse
+        for path in range(accrued.size):
+            vegas[path] = gammas[path] * (level[path] * usual) ** 2 * scale[path]
+        if digital:
+            for path in range(accrued.size):
+                deviation = usual * scale[path]
+                deltas[path] = sign * normal_density(deltas[path] - deviation) / (level[path] * deviation + 1e-30)
+        else:
+            for path in range(accrued.size):
+                deltas[path] = sign * slope * normal_cdf(sign * deltas[path])
 
 
 class LookbackRatios:
@@ -130,7 +159,7 @@ class LookbackRatios:
         contract = world.contract
         assert isinstance(contract, LookbackContract)
         self._contract, side = contract, contract.side
-        self._watched = _watched(world, contract.watched).astype(np.float64)
+        self._watched = _watched(world, contract.watched)
         self._record = side * max(
             side * contract.record, -np.inf if contract.strike is None else side * contract.strike
         )
@@ -158,21 +187,32 @@ def _goldman_sosin_gatto(
     floating: bool,
     out: Cube,
 ) -> None:
-    records = np.full(levels.shape[1], record)
+    records, work = np.full(levels.shape[1], record), np.empty((4, levels.shape[1]))
+    distances, highs, reflected, premiums = work[0], work[1], work[2], work[3]
     for step in range(carry.size):
         level, scale, deltas, gammas, vegas = levels[step], relative[step], out[0, step], out[1, step], out[2, step]
         usual, counts = deviations[step], watched[step] > 0
         drift = carry[step] if abs(carry[step]) > 1e-6 * usual else 1e-6 * usual  # the formula is 0/0 at no drift
         growth = exp(drift)
         for path in range(records.size):
-            spot, deviation = level[path] + 1e-30, usual * scale[path]
+            spot = level[path] + 1e-30
             extreme = spot if side * spot > side * records[path] else records[path]
             records[path] = extreme if counts else records[path]
-            distance, power = log(spot / (extreme + 1e-30)), 2 * drift / (deviation * deviation)
-            high = (distance + drift) / deviation + 0.5 * deviation
-            direct = growth * normal_cdf(side * high)
-            reflected = exp(min(-power * distance, 300.0)) * normal_cdf(side * (high - power * deviation))
-            premium = (direct - reflected) / power
-            deltas[path] = side * (direct + reflected + premium - (growth if floating else 0.0))
-            gammas[path] = (2 * growth * normal_density(high) / deviation + side * (1 - power) * reflected) / spot
-            vegas[path] = side * 2 * spot / scale[path] * (premium - distance * reflected)
+            distances[path] = log(spot / (extreme + 1e-30))
+        for path in range(records.size):
+            deviation = usual * scale[path]
+            highs[path] = min(max((distances[path] + drift) / deviation + 0.5 * deviation, -_FAR), _FAR)
+        for path in range(records.size):
+            power = 2 * drift / (usual * scale[path]) ** 2
+            weight = exp(min(max(-power * distances[path], -50.0), 50.0))
+            reflected[path] = weight * normal_cdf(side * (highs[path] - power * usual * scale[path]))
+        for path in range(records.size):
+            direct = growth * normal_cdf(side * highs[path])
+            premiums[path] = (direct - reflected[path]) * (usual * scale[path]) ** 2 * (0.5 / drift)
+            deltas[path] = side * (direct + reflected[path] + premiums[path] - (growth if floating else 0.0))
+        for path in range(records.size):
+            inverse = 1 / (usual * scale[path])
+            bend = side * (1 - 2 * drift * inverse**2) * reflected[path]
+            gammas[path] = (2 * growth * normal_density(highs[path]) * inverse + bend) / (level[path] + 1e-30)
+        for path in range(records.size):
+            vegas[path] = side * 2 * level[path] / scale[path] * (premiums[path] - distances[path] * reflected[path])

@@ -1,12 +1,15 @@
 """Hedges as controls (Clewlow and Carverhill): each ratio times a surprise whose conditional mean is exactly zero."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from engine.arrays import Cube, Grid, Row
 from engine.controls.base import Control, Evidence, value_shares
-from engine.controls.hedge_ratios import LevyRatios, LookbackRatios, has_ratios, level_moments
+from engine.controls.hedge_ratios import LevelMoments, LevyRatios, LookbackRatios, has_ratios, level_moments
+from engine.kernel import kernel
+from engine.level import Level
 from engine.models.base import Paths
 from engine.models.black_scholes import Lognormal
 from engine.models.stochastic_volatility import RandomVolatility
@@ -22,22 +25,12 @@ class _Book:
     """What the three hedges share, for one block."""
 
     ratios: Cube
-    holdings: Cube
-    """(step, asset, path): the money in each asset, grown to its expected value at the step's end."""
     surprise: Grid
     """(step, path): the change in the level, cash dividends aside, less its conditional mean."""
 
 
 class _Hedge(Control):
     needs_grid = True
-
-    def __init__(self, world: World) -> None:
-        super().__init__(world)
-        self.moments = level_moments(world)
-        kind = LookbackRatios if isinstance(world.contract, LookbackContract) else LevyRatios
-        self._ratios = kind(world, self.moments)
-        self.worths: Row = world.worth * np.exp(-self.moments.carry)
-        """A ratio at a step's start, against a surprise at its end, in today's money."""
 
     @staticmethod
     def refusal(world: World) -> str | None:
@@ -48,7 +41,21 @@ class _Hedge(Control):
 
     @property
     def cost(self) -> float:
-        return self.world.times.size * (5.0 + 2.5 * self.world.market.assets)
+        return self.world.times.size * (5.0 + 1.5 * self.world.market.assets)
+
+    @cached_property
+    def moments(self) -> LevelMoments:
+        return level_moments(self.world)
+
+    @cached_property
+    def worths(self) -> Row:
+        """A ratio at a step's start, against a surprise at its end, in today's money."""
+        return self.world.worth * np.exp(-self.moments.carry)
+
+    @cached_property
+    def expected(self) -> Grid:
+        """(step, asset): each asset's part of the level at the step's end, per unit of its spot at the start."""
+        return self.world.contract.level.weights * np.exp(self.world.dynamics.carry)
 
     def book(self, evidence: Evidence) -> _Book:
         if "book" not in evidence.shared:
@@ -58,64 +65,92 @@ class _Hedge(Control):
 
     def relative(self, volatilities: Cube) -> Grid:
         """The level's volatility (or a change in it) over its usual one."""
-        relative: Grid = value_shares(self.world) @ volatilities / (self.moments.volatilities[:, None] + 1e-30)
-        return relative
+        mean = Level("basket", value_shares(self.world)).along(volatilities, np.arange(len(volatilities)))
+        return mean * (1 / (self.moments.volatilities[:, None] + 1e-30))
+
+    @cached_property
+    def _ratios(self) -> LevyRatios | LookbackRatios:
+        kind = LookbackRatios if isinstance(self.world.contract, LookbackContract) else LevyRatios
+        return kind(self.world, self.moments)
 
     def _open(self, paths: Paths) -> _Book:
-        dynamics, level = self.world.dynamics, self.world.contract.level
-        levels = level.along(paths.spots, np.arange(len(paths.spots)))
-        holdings = paths.spots[:-1] * (level.weights * np.exp(dynamics.carry))[:, :, None]
-        ends = level.weights @ (paths.spots[:-1] * np.exp(paths.returns)) if dynamics.dividends.any() else levels[1:]
-        surprise = ends - holdings.sum(1)
+        level, rows = self.world.contract.level, np.arange(len(paths.spots))
+        levels = level.along(paths.spots, rows)
+        paying = self.world.dynamics.dividends.any()
+        surprise = level.along(paths.spots[:-1] * np.exp(paths.returns), rows[:-1]) if paying else levels[1:].copy()
+        _subtract_forwards(paths.spots, self.expected, surprise)
         if paths.volatilities is None:
-            return _Book(self._ratios(levels, np.ones_like(surprise)), holdings, surprise)
+            return _Book(self._ratios(levels, np.ones_like(surprise)), surprise)
         relative = np.maximum(self.relative(paths.volatilities[:-1]), _LEAST_VOLATILITY)
-        return _Book(self._ratios(levels, relative), holdings, surprise)
+        return _Book(self._ratios(levels, relative), surprise)
 
 
 class DeltaHedge(_Hedge):
     def rows(self, evidence: Evidence) -> list[Row]:
         book = self.book(evidence)
-        return [self.worths @ (book.ratios[0] * book.surprise)]
+        return [_gains(self.worths, book.ratios[0], book.surprise)]
 
 
 class GammaHedge(_Hedge):
-    def __init__(self, world: World) -> None:
-        super().__init__(world)
-        dynamics = world.dynamics
-        self._own: Grid | None = None
-        if isinstance(dynamics, Lognormal) and world.market.mixing is None:
-            self._own = np.expm1(np.minimum(dynamics.variances + dynamics.jump_moment, 300.0))
-
     def rows(self, evidence: Evidence) -> list[Row]:
-        book = self.book(evidence)
-        return [
-            self.worths**2 / self.world.worth @ (book.ratios[1] * self._squared_surprise(book, evidence.seen.paths))
-        ]
-
-    def _squared_surprise(self, book: _Book, paths: Paths) -> Grid:
-        if self._own is not None:
-            squares: Grid = book.surprise**2 - (self._own[:, None] @ book.holdings**2)[:, 0]
-            return squares
-        # Elsewhere the square's mean is unknown or dear, so the surprise's Gaussian part stands in for it.
-        market, lengths = self.world.market, self.world.dynamics.lengths
-        if paths.volatilities is None:
-            risks = book.holdings * np.sqrt(paths.variances)
-        else:
-            risks = book.holdings * paths.volatilities[:-1] * np.sqrt(lengths)[:, None, None]
-        gaussian = (risks * paths.shocks.normals[:, : market.assets]).sum(1)
-        proxy: Grid = gaussian**2 - ((risks if market.mixing is None else market.mixing @ risks) ** 2).sum(1)
-        return proxy
+        book, paths, dynamics = self.book(evidence), evidence.seen.paths, self.world.dynamics
+        correlation = self.world.market.correlation
+        if isinstance(dynamics, Lognormal):
+            squares = np.square(book.surprise)
+            _subtract_variance(paths.spots, self.expected, dynamics.scale, dynamics.jump_moment, correlation, squares)
+        else:  # the square's mean is unknown here, so the surprise's Gaussian part stands in for it
+            assert paths.volatilities is not None
+            risks, exposures = paths.spots * paths.volatilities, self.expected * np.sqrt(dynamics.lengths)[:, None]
+            squares = (
+                np.einsum("sa,sap,sap->sp", exposures, risks[:-1], paths.shocks.normals[:, : len(correlation)]) ** 2
+            )
+            none = np.empty((0, 0))
+            _subtract_variance(risks, exposures, none, none, correlation, squares)
+        return [_gains(self.worths**2 / self.world.worth, book.ratios[1], squares)]
 
 
 class VegaHedge(_Hedge):
     @staticmethod
     def refusal(world: World) -> str | None:
-        return (
-            _Hedge.refusal(world) if isinstance(world.dynamics, RandomVolatility) else "it needs stochastic volatility"
-        )
+        random = isinstance(world.dynamics, RandomVolatility)
+        return _Hedge.refusal(world) if random else "it needs stochastic volatility"
 
     def rows(self, evidence: Evidence) -> list[Row]:
         dynamics, volatilities = self.world.dynamics, evidence.seen.paths.volatilities
         assert isinstance(dynamics, RandomVolatility) and volatilities is not None
-        return [self.worths @ (self.book(evidence).ratios[2] * self.relative(dynamics.surprises(volatilities)))]
+        return [_gains(self.worths, self.book(evidence).ratios[2], self.relative(dynamics.surprises(volatilities)))]
+
+
+@kernel
+def _subtract_forwards(spots: Cube, expected: Grid, levels: Grid) -> None:
+    for step in range(len(levels)):
+        for asset in range(spots.shape[1]):
+            level, spot, growth = levels[step], spots[step, asset], expected[step, asset]
+            for path in range(level.size):
+                level[path] -= growth * spot[path]
+
+
+@kernel
+def _subtract_variance(amounts: Cube, units: Grid, scale: Grid, jumps: Grid, correlation: Grid, squares: Grid) -> None:
+    """That of Σ units·amount·shock. The shocks are lognormal growths, or standard normals when `scale` has no rows."""
+    for step in range(len(squares)):
+        for one in range(len(correlation)):
+            for other in range(one + 1):
+                covariance = correlation[one, other]
+                if len(scale):
+                    own = jumps[step, one] if one == other else 0.0
+                    covariance = np.expm1(min(covariance * scale[step, one] * scale[step, other] + own, 300.0))
+                weight = (1 if one == other else 2) * covariance * units[step, one] * units[step, other]
+                square, first, second = squares[step], amounts[step, one], amounts[step, other]
+                for path in range(square.size if weight else 0):
+                    square[path] -= weight * first[path] * second[path]
+
+
+@kernel
+def _gains(worths: Row, ratios: Grid, surprises: Grid) -> Row:
+    gains = np.zeros(ratios.shape[1])
+    for step in range(worths.size):
+        ratio, surprise, worth = ratios[step], surprises[step], worths[step]
+        for path in range(gains.size):
+            gains[path] += worth * ratio[path] * surprise[path]
+    return gains

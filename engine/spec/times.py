@@ -34,7 +34,7 @@ def _read_text(text: str) -> Instant:
         except ValueError as error:
             raise ValueError(f"{shown(text)} is not a date ({str(error)[:80]}). {_FORMS}") from None
     if re.fullmatch(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}", text):
-        raise ValueError(f"{shown(text)} is ambiguous: the day or the month may come first. {_FORMS}")
+        raise ValueError(f"{shown(text)} is in an ambiguous form: the day or the month may come first. {_FORMS}")
     try:
         return float(text)
     except ValueError:

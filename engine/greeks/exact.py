@@ -19,7 +19,7 @@ def certain_price(world: World) -> float:
 
 
 def formula_greeks(world: World, wanted: Sequence[Greek]) -> Greeks | None:
-    """Five-point differences of a closed form on one asset, good to about seven digits. None if it fails nearby."""
+    """Five-point differences of a closed form on one asset, good to about five digits. None if it fails nearby."""
     values = {}
     for greek in wanted:
         points = [(weights[0], closed_form(moved)) for weights, moved in wide_stencil(world, greek, 0.02).points(world)]

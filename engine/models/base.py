@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
+from engine.arrays import Cube, Grid, Row, aligned_empty
 from engine.errors import invalid
 from engine.kernel import kernel
 from engine.market import Market
@@ -112,7 +112,7 @@ class Dynamics(ABC):
         return exposures if self.market.mixing is None else self.market.mixing @ exposures
 
     def _compound(self, moves: Cube, scale: Grid, drift: Grid) -> Cube:
-        spots = np.empty((len(scale) + 1, self.market.assets, moves.shape[2]))
+        spots = aligned_empty(len(scale) + 1, self.market.assets, moves.shape[2])
         _compound(self.market.spots, moves, scale, drift, self.dividends, spots)
         return spots
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.arrays import Cube, Row
+from engine.arrays import Cube, Row, aligned_empty
 from engine.plan import Plan
 from engine.samplers import SAMPLERS
 from engine.samplers.base import Block
@@ -35,7 +35,7 @@ class Source:
 
     def draws(self, block: Block) -> Cube:
         """(step, factor, path). With antithetic pairs, the mirror images of all the block's points come after them."""
-        draws = np.empty((*self._shape, block.size))
+        draws = aligned_empty(*self._shape, block.size)
         where, rows = (self._key, block.first, block.start, block.count), draws.reshape(-1, block.size)
         self._fill(*where, self._best, rows)
         if self._rest.size:

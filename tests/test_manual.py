@@ -1,0 +1,59 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import pytest
+
+from engine import Pricer
+from engine.jobs import parse, start
+from engine.rounds import drive
+from tests.engine import trades as t
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+REQUESTS = [
+    pytest.param(json.loads(block), id=f"{path.name}-{index}")
+    for path, text in PAGES.items()
+    for index, block in enumerate(blocks(text, "json"))
+]
+
+
+@pytest.mark.parametrize("request_", REQUESTS)
+def test_request_in_the_manual_is_priced(request_):
+    pricer = Pricer()
+    assert (pricer.partial_hedge if "real_world" in request_ else pricer.quote)(request_).converged
+
+
+def test_worked_product_is_a_call_spread(monkeypatch):
+    module = ModuleType("capped")
+    monkeypatch.setitem(sys.modules, "capped", module)
+    exec(blocks(PAGES[ROOT / "docs/architecture.md"], "python")[0], vars(module))
+    product = module.CappedCall(type="capped_call", strike=100, cap=10, expiry=1)
+    request = parse("quote", t.request(t.EUROPEAN, wanted=["delta"], resimulation="off"))
+    result = drive(start(request.model_copy(update={"product": product}), seed=1), 60).result
+
+    def spread(spot):
+        return t.black_scholes(spot) - t.black_scholes(spot, strike=110)
+
+    assert t.within(result, spread(100))
+    assert t.within(result.greeks.delta[0], (spread(100.01) - spread(99.99)) / 0.02)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_to_files_and_headings(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (page.parent / target).resolve() if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]

@@ -7,7 +7,7 @@ from scipy import special
 
 from engine.arrays import Grid, Row
 from engine.exercise.dates import Dates
-from engine.kernel import kernel
+from engine.kernel import inline, kernel
 from engine.models.black_scholes import Lognormal
 from engine.models.merton import JumpDiffusion
 from engine.products.bermudan import ExerciseContract
@@ -69,6 +69,12 @@ def _tails(dynamics: Lognormal, step: int, count: int) -> Row:
     return tails
 
 
+@inline
+def _chance(score: float) -> float:
+    """Φ, short of the tail in which it is subnormal, and slow."""
+    return normal_cdf(min(max(score, -30.0), 30.0))
+
+
 @kernel
 def _sum_black(spots: Row, sign: float, strike: float, terms: Grid, out: Row) -> None:
     logs = np.empty(out.size)
@@ -79,4 +85,4 @@ def _sum_black(spots: Row, sign: float, strike: float, terms: Grid, out: Row) ->
         shift, inverse = np.log(growth / strike) - 0.5 * deviation**2, 1 / deviation
         for path in range(out.size):
             low = (logs[path] + shift) * inverse
-            out[path] += weight * (growth * spots[path] * normal_cdf(low + deviation) - strike * normal_cdf(low))
+            out[path] += weight * (growth * spots[path] * _chance(low + deviation) - strike * _chance(low))

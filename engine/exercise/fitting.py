@@ -16,6 +16,7 @@ from engine.exercise.course import Course, Move, State
 from engine.exercise.dates import Flags
 from engine.exercise.lens import EXCESS, UNIT, View
 from engine.exercise.policy import Policy, margins_of, walk
+from engine.models.merton import JumpDiffusion
 from engine.rounds import Program, Round
 from engine.samplers.splitmix import stream
 
@@ -39,8 +40,9 @@ def training_paths(policy: Policy, tightness: float) -> int:
     """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow."""
     course = policy.lens.course
     dates, size = course.dates.last, policy.basis.size
-    # With short steps the hedge leaves less noise.
-    wanted = 600 * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
+    # Short steps leave the hedge less noise, and so does a European value; jumps leave it more.
+    each = (300 if policy.lens.european else 600) * (3 if isinstance(course.world.dynamics, JumpDiffusion) else 1)
+    wanted = each * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
     # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
     affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
     affordable = min(affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
@@ -164,7 +166,7 @@ class _Sample:
         """Refit `values`, in place, on the paths that might be exercised. Returns the deviation of what is left."""
         fitted = values @ rows
         margins = np.abs(view.figures[EXCESS, candidates] / view.figures[UNIT, candidates] - fitted)
-        band = np.quantile(margins[:4096], 0.3) + 1e-100
+        band = np.sort(margins[:2048])[int(0.3 * min(margins.size, 2048))] + 1e-100
         weights = 1 / np.sqrt(1 + (margins / band) ** 2)
         weighted, errors = rows * weights, (target - fitted) * weights
         # Few paths near the boundary would carry a whole fit poorly, so this one stays close to the first.

@@ -177,7 +177,7 @@ def _describe(constants: Row, totals: Row, european: Row, figures: Grid) -> None
         depth[path] /= gamma[path]
     for path in range(paths):
         deviation = share * gamma[path]
-        score = later[path] / deviation
+        score = min(max(later[path] / deviation, -8.0), 8.0)  # further out the products would be subnormal, and slow
         delta[path], gamma[path] = normal_cdf(score), normal_density(score)
         value[path] = later[path] * delta[path] + deviation * gamma[path]
     for path in range(paths):

@@ -68,7 +68,8 @@ def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, outline:
 @inline
 def _closeness(gap: float, risk: float, other_risk: float, link: float) -> float:
     variance = risk * risk + other_risk * other_risk - 2 * link * risk * other_risk
-    return exp(-1.5 * abs(gap) / (np.sqrt(max(variance, 0.0)) + _TINY))
+    # The floor keeps later products from being subnormal, which is very slow.
+    return exp(max(-1.5 * abs(gap) / (np.sqrt(max(variance, 0.0)) + _TINY), -25.0))
 
 
 @kernel

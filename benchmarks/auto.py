@@ -65,7 +65,10 @@ def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
     techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
     techniques += [{"conditioning": name} for name in applicable("conditioning", quote.world)[1:]]
     if quote.world.market.assets == 1 and trade["product"]["type"] == "european":
-        formulas = [{"controls": ["european"]}, {"conditioning": "leading_factor"}]
+        formulas = [
+            {"controls": ["european"]},
+            {"conditioning": "leading_factor"} if trade["model"] is BLACK_SCHOLES else None,
+        ]
         techniques = [technique for technique in techniques if technique not in formulas]
     yield from (
         {"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube")

@@ -40,14 +40,16 @@ def _techniques(world: World, conditioning: bool) -> Iterator[Choice]:
         return
     # A technique that amounts to the closed form is left out: a caller who gets this far has turned that off.
     terminal = one and isinstance(contract, EuropeanContract | DigitalContract)
-    leading = [{"conditioning": "leading_factor"}] if conditioning and not terminal else []
     jumpy = isinstance(dynamics, JumpDiffusion) and dynamics.typical_variances.sum() > 1.2 * dynamics.variances.sum()
+    leading = [{"conditioning": "leading_factor"}] if conditioning and (jumpy or not terminal) else []
     yield from [] if jumpy and isinstance(contract, AsianContract) else leading
     if conditioning:
         yield {"conditioning": "volatility_path"}
     if contract.level.linear and not (one and getattr(contract, "geometric", False)):
         yield {"controls": ("geometric_asian",)}
     yield from leading
+    if getattr(contract, "knock_in", False):
+        yield {"importance_sampling": True}
     if one:
         yield {"controls": ("cosine_series",)}
     if world.times.size >= 8 and not terminal:
@@ -56,8 +58,6 @@ def _techniques(world: World, conditioning: bool) -> Iterator[Choice]:
         yield {"controls": ("underlying",)}  # it takes off the call's long tail, which skews the replicates
     yield {}
     yield from ({"controls": (name,)} for name in ("call_spreads", "constant_volatility"))
-    if conditioning and getattr(contract, "knock_in", False):
-        yield {"conditioning": "barrier_hit", "importance_sampling": True}
     if not isinstance(contract, AsianContract) and not contract.per_unit and not terminal:
         yield {"controls": ("european",)}
 
@@ -97,12 +97,14 @@ class Auto:
             yield from try_out(self._changed(run.experiment.plan, shifted), urgent=True)
         if _spare(run, goals) < 0.5 * run.samples:
             return run
-        uncommon = run.fit().moving_share < _UNCOMMON or getattr(self._world.contract, "knock_in", False)
+        uncommon = run.fit().moving_share < _UNCOMMON
         for plan in self._rivals():
             yield from try_out(plan)
         changes: list[Choice] = [shifted] if uncommon else []
-        if self._world.times.size > 1 and self._plain.sampler != "pseudo":
+        if self._world.times.size > 1:
             changes += [{"construction": name} for name in ("pca", "bridge")]
+        if run.experiment.plan.controls:  # what a strong control leaves may be too rough for Sobol points to pay
+            changes.insert(0, {"sampler": "pseudo", "construction": "incremental"})
         for change in [*changes, {"antithetic": True}]:
             yield from try_out(self._changed(run.experiment.plan, change))
         return run
@@ -116,6 +118,8 @@ class Auto:
         if choice.keys() & self._named.keys():
             return None
         plan = replace(plan, **choice)
+        if plan.sampler == "pseudo" and choice.get("construction", "incremental") != "incremental":
+            return None
         return None if any(conflicts(plan)) or restricted(plan, self._world) != plan else plan
 
 

@@ -144,7 +144,11 @@ class Quote:
             **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
         )
         run = Run(build(auto.first_guess(tight) if auto else crude))
-        yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if len(self.greeks) > len(link.greeks if link else ()) else FIRST_SAMPLES))
+        yield from run.grow(
+            run.first_size(
+                self.goal, _SAMPLES_FOR_GREEKS if len(self.greeks) > len(link.greeks if link else ()) else FIRST_SAMPLES
+            )
+        )
         goals = {0: self.goal, **dict(self._greek_goals(run))}
         if link and self.method.coupling == "auto" and not self._helps(run, goals):
             return (yield from self._begin(seed, None, refining))

@@ -26,7 +26,7 @@ _PILOT_SHARE = 1 / 30
 _LARGEST_PILOT = 2**17
 _CLEARLY_BETTER = 0.7
 """Variances from 32 replicates are good to about a quarter."""
-_RARE, _UNCOMMON = 0.03, 0.3
+_RARE, _UNCOMMON = 0.02, 0.3
 """Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
 
 Choice = dict[str, Any]
@@ -93,8 +93,8 @@ class Auto:
                 run = yield from _contest(run, build(plan), goals[0])
 
         shifted = {"importance_sampling": True}
-        if not run.fit().reliable or run.fit().moving_share < _RARE:
-            yield from try_out(self._changed(run.experiment.plan, shifted), urgent=True)
+        if _is_rare(run):
+            yield from try_out(self._changed(self._plain, shifted), urgent=True)
         if _spare(run, goals) < 0.5 * run.samples:
             return run
         uncommon = run.fit().moving_share < _UNCOMMON
@@ -123,6 +123,21 @@ class Auto:
         return None if any(conflicts(plan)) or restricted(plan, self._world) != plan else plan
 
 
+def _is_rare(run: Run[Simulation]) -> bool:
+    """Few paths pay or, where conditioning has made them all pay a little, few would."""
+    fit, simulation = run.fit(), run.experiment
+    if simulation.plan.conditioning == "leading_factor" and simulation.source.factors > 1:
+        # Other factors than the one integrated then carry the price, in a tail that a pilot may not reach.
+        far = abs(fit.value) < _RARE / 10 * simulation.outputs[0].scale
+        return far or not fit.reliable
+    return not fit.reliable or fit.moving_share < _RARE or fit.kurtosis > 2 / _RARE
+
+
+def _doubts(run: Run[Simulation]) -> tuple[bool, bool, bool, float]:
+    fit = run.fit()
+    return _is_rare(run), fit.moving_share < _RARE, not run.experiment.plan.importance_sampling, fit.kurtosis
+
+
 def _spare(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
     """The samples that one rival's pilot may take."""
     return _PILOT_SHARE * run.projected(goals) - _SET_UP_NANOSECONDS / run.experiment.cost
@@ -134,8 +149,8 @@ def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Progra
     if rival.out_of_time:
         run.out_of_time = True
         return run
-    if rival.fit().reliable != run.fit().reliable:
-        return rival if rival.fit().reliable else run
+    if _is_rare(run) or _is_rare(rival):  # such a pilot understates its variance, so it wins only by default
+        return min(run, rival, key=_doubts)
     return rival if _work(rival, goal) < _CLEARLY_BETTER * _work(run, goal) else run
 
 

@@ -23,7 +23,7 @@ class Source:
         self._rotation = Rotation(plan.construction, lengths, factors, loadings if sampler.replicated else None)
         order = self._rotation.order
         self._best, self._rest = order[: sampler.dimensions], order[sampler.dimensions or order.size :]
-        self.dimensions = lengths.size * factors
+        self.factors, self.dimensions = factors, lengths.size * factors
         self.matched = plan.moment_matching != "none"
         self.replicated = sampler.replicated or self.matched
         self.batched = sampler.batched or self.matched

@@ -37,6 +37,8 @@ class Fit:
     """Degrees of freedom of the error."""
     moving_share: float
     """Of samples off the flats."""
+    kurtosis: float
+    """Of the samples: about one over the share of them that carry the variance."""
     reliable: bool
     """False when a handful of samples carry the variance."""
 
@@ -92,6 +94,7 @@ def fit(output: Output, moments: Moments) -> Fit:
         correlation=correlation,
         freedom=best.freedom,
         moving_share=moments.moving / moments.samples,
+        kurtosis=moments.samples / events,
         reliable=moments.moving >= _FEW and events >= _ENOUGH_EVENTS,
     )
 

@@ -19,6 +19,9 @@ from engine.world import World
 _REACH = 12.0
 """The search for paths that pay goes this many standard deviations each way."""
 
+_STEPS, _MOST_FACTORS, _ENOUGH = 8, 16, 30
+"""The pilot's cross-entropy steps, the most factors that it can resolve, and the paths that each step must rest on."""
+
 _DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""
 
@@ -93,7 +96,9 @@ def drift_shift(world: World) -> Tilt:
     if world.market.assets > 1:
         alone = np.argsort(-np.abs(world.holdings) * world.dynamics.typical_variances.sum(0))[:16]
         routes += [] if world.contract.level.linear else list(np.eye(world.market.assets)[alone])
-    found = [shift for route in routes for shift in pilot.search(world.dynamics.loadings(route))]
+    directions = [world.dynamics.loadings(route) for route in routes]
+    directions.append(directions[0] * (np.arange(directions[0].size) >= world.market.assets))  # by jumps alone
+    found = [shift for direction in directions for shift in pilot.search(direction)]
     masses = np.array([mass for mass, _ in found])
     if not masses.any():
         return Tilt(lambda draws: (draws, np.ones(draws.shape[2])), pilot.base)
@@ -146,15 +151,24 @@ class _Pilot:
         return [(mass, self._refine(direction * moment / mass)) for mass, moment in totals if mass > 0]
 
     def _refine(self, shift: Row) -> Row:
-        """One cross-entropy step, which finds the volatility's or the jumps' part in a rare event."""
-        if not 1 < shift.size <= 8:
-            return shift
-        draws, ratios = _mix(self._draws, self._profile, shift[None], np.ones(1))
-        masses = self._gains(draws) * ratios
-        if not masses.sum() ** 2 > 10 * (masses @ masses):
-            return shift
-        better: Row = np.tensordot(self._profile, draws[:, : shift.size], 1) @ masses / masses.sum()
-        return better
+        """Cross-entropy steps, which find the volatility's or the jumps' part in a rare event.
+
+        While a few paths hold most of the weight, the weights are flattened, so that a step follows them only part way.
+        """
+        for _ in range(_STEPS if 1 < shift.size <= _MOST_FACTORS else 0):
+            draws, ratios = _mix(self._draws, self._profile, shift[None], np.ones(1))
+            masses = self._gains(draws) * ratios
+            if np.count_nonzero(masses) < 2 * _ENOUGH:
+                break
+            masses, settled = masses / masses.max(), True
+            while masses.sum() ** 2 < _ENOUGH * (masses @ masses):
+                masses, settled = masses**0.7, False
+            better = np.tensordot(self._profile, draws[:, : shift.size], 1) @ masses / masses.sum()
+            settled &= bool(np.abs(better - shift).max() < 0.3)
+            shift = better
+            if settled:
+                break
+        return shift
 
     def _gains(self, draws: Cube) -> Row:
         with np.errstate(all="ignore"):

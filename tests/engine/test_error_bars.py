@@ -90,6 +90,21 @@ def test_auto_finds_a_payoff_that_one_path_in_a_million_reaches(product, truth):
     assert 0.75 < score(results, truth) < 1.25  # four standard errors, for 150 seeds
 
 
+@pytest.mark.parametrize(
+    ("product", "at", "model"),
+    [
+        ({**t.EUROPEAN, "option": "put", "strike": 25}, None, t.MERTON),
+        ({**t.EUROPEAN, "strike": 240}, t.basket(), None),
+        ({**t.BARRIER, "knock": "in", "barrier": 65, "monitoring": t.steps(20)}, None, None),
+    ],
+)
+def test_error_bar_is_true_where_conditioning_hides_a_rare_event(product, at, model):
+    # The reference is one run of importance sampling alone, with an error some thirty times smaller.
+    truth = t.price(t.request(product, at, {"paths": 2**20}, model, importance_sampling=True, **SOBOL), 999).price
+    data = t.request(product, at, {"relative_error": 0.03}, model, closed_form=False)
+    assert 0.75 < score([t.price(data, seed) for seed in range(150)], truth) < 1.25
+
+
 def test_importance_sampling_finds_every_asset_that_a_best_of_can_pay_through():
     # With independent assets, the chance that the best ends above the strike is one less the product of their chances.
     alone = [t.black_scholes(volatility=each, strike=260, digital=True) * np.exp(0.05) for each in (0.2, 0.2, 0.21)]

@@ -17,6 +17,8 @@ from engine.spec.method import Accuracy, Method, SamplerName
 _DEFAULT_PATHS = 65_536
 _BASELINE_PATHS = 262_144
 """The most that crude is run for, as only its variance and its speed are needed."""
+_MOST_TREES = 1024
+"""For a random tree that the caller didn't ask for: each of its paths is a whole tree."""
 
 
 class Priceable(Protocol):
@@ -42,6 +44,11 @@ class Comparison:
         if methods is None:
             methods = [Method(**fields, steps_per_year=steps) for fields in _all_that_apply(crude)]
         self._requests = [self._variant(method) for method in methods]
+        if request.methods is None and (accuracy.paths or 0) > _MOST_TREES:
+            trees = {"accuracy": accuracy.model_copy(update={"paths": _MOST_TREES})}
+            for index, method in enumerate(methods):
+                if method.early_exercise == "random_tree":
+                    self._requests[index] = self._variant(method, **trees)
         for index, method in enumerate(request.methods or []):
             if method.resimulation in ("aligned", "mirrored"):
                 raise invalid(

@@ -78,7 +78,7 @@ def test_files_as_people_save_them_give_the_same_result(requote, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (edited(EUROPEAN, product={"expiry": "03/04/2027"}), "product.expiry: '03/04/2027' is ambiguous"),
+        (edited(EUROPEAN, product={"expiry": "03/04/2027"}), "product.expiry: '03/04/2027' is in an ambiguous form"),
         (edited(EUROPEAN, market={"rate": "5%"}), "market.rate: '5%' is a percentage"),
         (TEXT.replace('"rate"', '"rate": 0.01, "rate"'), "market.rate: This key is repeated"),
         (TEXT.encode("cp1252"), "The text is not valid UTF-8"),

@@ -95,7 +95,7 @@ def test_requote_error_includes_the_anchors_error():
 
 def test_useless_anchor_means_a_cold_quote():
     far = t.finish(t.request(t.CLIQUET, t.market(volatility=0.9), {"paths": 128})).anchor
-    data = t.request(t.CLIQUET, None, {"std_error": 0.005})
+    data = t.request(t.CLIQUET, None, {"std_error": 0.005}, controls=[])
     assert t.price(data, 1, [far]) == t.price(data, 1)
 
 

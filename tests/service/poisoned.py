@@ -4,23 +4,23 @@ import os
 import signal
 import sys
 
-from engine import jobs
+from engine.quote import Quote
 from service.cli import main
 
 FATAL_SEED, BUGGY_SEED = 666, 667
 
 
-def poison(start):
-    def poisoned(request, seed, *arguments, **options):
+def poison(program):
+    def poisoned(quote, seed, *arguments, **options):
         if seed == FATAL_SEED:
             os.kill(os.getpid(), signal.SIGKILL)
         if seed == BUGGY_SEED:
             raise KeyError("an internal detail")
-        return start(request, seed, *arguments, **options)
+        return program(quote, seed, *arguments, **options)
 
     return poisoned
 
 
 if __name__ == "__main__":
-    jobs.start = poison(jobs.start)
+    Quote.program = poison(Quote.program)
     sys.exit(main())

@@ -101,9 +101,10 @@ def test_slow_quote_does_not_overwrite_a_tighter_anchor_stored_while_it_ran(serv
 
 
 def test_idle_workers_refine_a_trade_that_is_requoted_and_no_other(service):
-    once, again = asian(), asian(100, "refined")
+    plain = {"accuracy": {"std_error": 0.1}, "preset": "crude", "resimulation": "auto"}  # auto needs no refinement
+    once, again = asian(**plain), asian(100, "refined")
     service.client.price(once)
-    results = [service.client.price(asian(spot, "refined")) for spot in (100, 100.1)]
+    results = [service.client.price(asian(spot, "refined", **plain)) for spot in (100, 100.1)]
     until(lambda: listed(service.client, again)["refined"], what="a refinement")
     assert listed(service.client, again)["std_error"] < min(result["std_error"] for result in results)
     assert not listed(service.client, once)["refined"]

@@ -26,7 +26,9 @@ def asian(spot=100, name=None, accuracy=None, **method):
 
 def crude(paths, seed=1, **accuracy):
     """A quote of a fixed amount of work, about a second for 15 million paths, which uses no anchor."""
-    return asian(name="crude", accuracy={"paths": paths} | accuracy, preset="crude", seed=seed)
+    request = asian(name="crude", accuracy={"paths": paths} | accuracy, preset="crude", seed=seed)
+    request["product"]["fixings"]["count"] = 36
+    return request
 
 
 def endless(**accuracy):

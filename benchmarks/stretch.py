@@ -15,31 +15,36 @@ from engine.trade import resolve
 from engine.world import World, time_grid
 
 
-def _world(at: Json) -> World:
+def _world(at: Json, stop: float | None = None) -> World:
     request = parse("quote", {"product": ASIAN, "market": at})
     assert isinstance(request, QuoteRequest)
     trade = resolve(request)
-    return World(trade, time_grid(trade, None, also=0.0))
+    return World(trade, time_grid(trade, None, also=stop))
 
 
-def _variance_left(earlier_spot: float, share: float) -> float:
+def _variance_left(earlier_spot: float, share: float | None) -> float:
+    """With no share, under the aligned coupling."""
     draws = np.random.default_rng(1).standard_normal((19, 1, 2**18))
-    today = _world(market([100])).payoffs(draws[1:])
-    shift = share * np.log(100 / earlier_spot) / (0.1 / np.sqrt(365))
-    weights = np.exp(-shift * draws[0, 0] - shift**2 / 2)
-    draws[0] += shift
-    earlier = _world(market([earlier_spot], as_of=-1 / 365)).payoffs(draws)
-    # The weight's mean is known, so it serves as a second control.
-    controls = np.column_stack([np.ones(today.size), earlier * weights, weights])
+    today, earlier = _world(market([100])).payoffs(draws[1:]), market([earlier_spot], as_of=-1 / 365)
+    if share is None:
+        rows = [_world(earlier).payoffs(draws[1:])]
+    else:
+        shift = share * np.log(100 / earlier_spot) / (0.1 / np.sqrt(365))
+        weights = np.exp(-shift * draws[0, 0] - shift**2 / 2)
+        draws[0] += shift
+        rows = [_world(earlier, stop=0.0).payoffs(draws) * weights, weights]  # the weight's mean is known too
+    controls = np.column_stack([np.ones(today.size), *rows])
     return float(np.var(today - controls @ np.linalg.lstsq(controls, today)[0]))
 
 
 def measure() -> list[Figure]:
-    return [
-        Figure(f"From {spot}, drifted {share:.0%} of the way", _variance_left(spot, 0) / _variance_left(spot, share))
-        for spot in (100.5, 103)
-        for share in (0.01, 0.1, 1)
-    ]
+    figures = []
+    for spot in (100.5, 103):
+        mirrored = _variance_left(spot, 0)
+        for share in (0.01, 0.1, 1, None):
+            name = "aligned instead" if share is None else f"drifted {share:.0%} of the way"
+            figures.append(Figure(f"From {spot}, {name}", mirrored / _variance_left(spot, share)))
+    return figures
 
 
 if __name__ == "__main__":

@@ -92,6 +92,10 @@ class DeltaHedge(_Hedge):
 
 
 class GammaHedge(_Hedge):
+    @property
+    def cost(self) -> float:
+        return super().cost + 0.15 * self.world.times.size * np.count_nonzero(self.world.market.correlation)
+
     def rows(self, evidence: Evidence) -> list[Row]:
         book, paths, dynamics = self.book(evidence), evidence.seen.paths, self.world.dynamics
         correlation = self.world.market.correlation

@@ -7,12 +7,12 @@ from pydantic import Field
 from scipy import special
 
 from engine.arrays import Cube, Grid, Row
-from engine.kernel import kernel
+from engine.kernel import inline, kernel
 from engine.market import Market
 from engine.models.base import Dynamics, Paths, each, power_of_two
 from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths, closest_pair
 from engine.spec.base import NUMBER, per_asset
-from engine.vectormath import log, normal_cdf
+from engine.vectormath import log, normal_cdf, rough_log
 
 if TYPE_CHECKING:
     LongRunVariance = float | list[float]
@@ -61,6 +61,19 @@ class SquareRootVariance(RandomVolatility):
         _step_variance(drivers, self.lengths, self._coefficients, out.volatilities, out.variances, out.shifts)
 
 
+@inline
+def _step_exponential(
+    variances: Row, drivers: Row, decay: float, inflow: float, slope: float, floor: float, lean: float
+) -> None:
+    """Turn each variance into the next one, and each driver into the shift."""
+    for path in range(variances.size):
+        m, spread = decay * variances[path] + inflow, slope * variances[path] + floor
+        mean = 0.5 * (spread / m + m)  # of V, when it is not zero
+        variances[path] = mean * max(log(m / (mean * normal_cdf(-drivers[path]))), 0.0)
+        tilt = lean if lean * mean < 0.8 else 0.8 / mean
+        drivers[path] = tilt * variances[path] - log(1 + tilt * m / (1 - tilt * mean))
+
+
 @kernel
 def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube, variances: Cube, shifts: Cube) -> None:
     """The next variance V has the exact mean m and variance ψm². The shift is A·V − log E[exp(A·V)], where A is `lean`.
@@ -69,36 +82,40 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
     Where A is so large that the mean of the exponential would not exist, it is held below that point.
     """
     steps, assets, paths = drivers.shape
-    after = np.empty(paths)
+    after, bends, wide = np.empty(paths), np.empty(paths), np.empty(paths + 1, np.int64)
+    few_variances, few_drivers = np.empty(paths), np.empty(paths)
     for step in range(steps):
         half = 0.5 * lengths[step]
         for asset in range(assets):
             decay, inflow, slope, floor, lean = coefficients[step, asset]
             before, driver, shift = sigma[step, asset], drivers[step, asset], shifts[step, asset]
-            wide = 0
+            count = 0
             for path in range(paths):
                 v, z = before[path] ** 2, driver[path]
                 m, spread = decay * v + inflow, slope * v + floor
-                wide += spread > _SWITCH * m * m
+                count += spread > _SWITCH * m * m
                 centre = np.sqrt(max(m * m - 0.5 * spread, 0.0))
                 a = 0.5 * spread / (m + centre + 1e-300)
                 surprise = z * (2 * np.sqrt(a * centre) + a * z) - a
-                tilt = lean if lean * a < 0.4 else 0.4 / a
+                tilt = lean
+                if lean > 0:
+                    tilt = min(lean, 0.4 / a)
                 t = 2 * tilt * a
-                shift[path] = tilt * (surprise + a - centre * t / (1 - t)) + 0.5 * log(1 - t)
+                shift[path], bends[path] = tilt * (surprise + a - centre * t / (1 - t)), 1 - t
                 after[path] = max(m + surprise, 0.0)
-            if wide:
+            for path in range(paths):
+                shift[path] += 0.5 * rough_log(bends[path])
+            if count:  # the exponential form is dear, so its paths are packed together
+                count = 0
                 for path in range(paths):
                     v = before[path] ** 2
-                    m, spread = decay * v + inflow, slope * v + floor
-                    mean = 0.5 * (spread / m + m)  # of V, when it is not zero
-                    positive = m / mean
-                    drawn = mean * max(log(positive / normal_cdf(-driver[path])), 0.0)
-                    tilt = lean if lean * mean < 0.8 else 0.8 / mean
-                    corrected = tilt * drawn - log(1 + tilt * m / (1 - tilt * mean))
-                    exponential = (spread > _SWITCH * m * m) & (m > 0)
-                    after[path] = drawn if exponential else after[path]
-                    shift[path] = corrected if exponential else shift[path]
+                    wide[count], m = path, decay * v + inflow
+                    count += (slope * v + floor > _SWITCH * m * m) & (m > 0)
+                for index in range(count):
+                    few_variances[index], few_drivers[index] = before[wide[index]] ** 2, driver[wide[index]]
+                _step_exponential(few_variances[:count], few_drivers[:count], decay, inflow, slope, floor, lean)
+                for index in range(count):
+                    after[wide[index]], shift[wide[index]] = few_variances[index], few_drivers[index]
             variance, volatility = variances[step, asset], sigma[step + 1, asset]
             for path in range(paths):
                 variance[path] = half * (before[path] ** 2 + after[path])

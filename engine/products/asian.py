@@ -85,7 +85,8 @@ class AsianContract(Contract):
 @kernel
 def _average(levels: Grid, past_total: float, count: int, geometric: bool, out: Row) -> None:
     """`levels` is (fixing, path)."""
-    out[:] = past_total
+    for path in range(out.size):
+        out[path] = past_total
     for fixing in range(len(levels)):
         level = levels[fixing]
         if geometric:

@@ -15,7 +15,7 @@ from engine.products.asian import AsianContract
 from engine.products.barrier import BarrierContract
 from engine.products.digital import DigitalContract
 from engine.products.european import Struck
-from engine.vectormath import exp, log, normal_cdf
+from engine.vectormath import exp, log, normal_cdf, rough_log
 from engine.world import World
 
 _FAR = 38.0
@@ -161,11 +161,11 @@ def _along_barrier(
     out: Row,
 ) -> None:
     """Each date's level meets the barrier at one point of the line, and the nearest of them decides."""
-    edge = np.full(out.size, np.inf)
+    edge, reciprocal = np.full(out.size, np.inf), 1 / barrier
     for date in range(watched):
         level, inverse = levels[date], -side / slopes[date]
         for path in range(out.size):
-            edge[path] = min(edge[path], inverse * log(level[path] / barrier))
+            edge[path] = min(edge[path], inverse * rough_log(level[path] * reciprocal))
     final, slope = levels[-1], slopes[-1]
     lives_above, log_strike = (side > 0) == knock_in, log(strike)
     for path in range(out.size):
@@ -174,5 +174,7 @@ def _along_barrier(
         low = max(touch if lives_above else -np.inf, pays if sign > 0 else -np.inf)
         high = min(np.inf if lives_above else touch, np.inf if sign > 0 else pays)
         forward = final[path] * exp(slope * (0.5 * slope - position[path]))
-        option = sign * (forward * _chance(low - slope, high - slope) - strike * _chance(low, high))
-        out[path] = option + rebate * normal_cdf(touch if lives_above else -touch)
+        out[path] = sign * (forward * _chance(low - slope, high - slope) - strike * _chance(low, high))
+    for path in range(out.size if rebate else 0):
+        touch = position[path] + side * edge[path]
+        out[path] += rebate * normal_cdf(touch if lives_above else -touch)

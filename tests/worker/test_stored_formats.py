@@ -59,8 +59,9 @@ def test_saved_batch_is_read(service, store):
 
 
 def test_saved_queued_job_is_priced(service, store):
+    saved = json.loads(JOBS["hashes"][f"requote:job:{JOBS['ids']['queued']}"]["request"])
     store.zadd("requote:ready", {JOBS["ids"]["queued"]: 0})
-    assert bits(service.client.ended(JOBS["ids"]["queued"])["result"]) == in_process(crude(5000))
+    assert bits(service.client.ended(JOBS["ids"]["queued"])["result"]) == in_process(saved)
 
 
 def test_job_of_a_later_format_is_refused_and_not_misread(service, store):

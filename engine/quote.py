@@ -4,24 +4,22 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 from engine.anchors import Anchor, StoredGreek, inputs_of, trade_key
+from engine.answer import Answer
 from engine.applicability import objections, restricted
 from engine.auto import Auto
 from engine.controls.registry import CONTROLS
-from engine.errors import InvalidRequest, PricingError, invalid
+from engine.errors import InvalidRequest, invalid
 from engine.finished import Finished
 from engine.formulas.closed_forms import closed_form
-from engine.greeks.choice import check_greeks, fallback_notice
+from engine.greeks.choice import check_greeks
 from engine.greeks.exact import certain_greeks, certain_price, formula_greeks
-from engine.greeks.report import report
 from engine.link import Link, choose_link, repeated_settings
 from engine.models.base import power_of_two
-from engine.notices import simulation_notices
 from engine.plan import Plan, named_choices
 from engine.requests import QuoteRequest
-from engine.results import AnchorUsed, Estimate, Greeks, Notice, QuoteResult
+from engine.results import Estimate, Notice, QuoteResult
 from engine.rounds import Program
 from engine.samplers.splitmix import stream
 from engine.simulation import Simulation
@@ -57,18 +55,19 @@ class Quote:
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[QuoteResult]]:
+        answer = Answer(self.world, self.method, seed, self.warnings)
         if not self.world.random:
             greeks = certain_greeks(self.world, self.greeks) if self.greeks else None
-            return Finished(self._exact(certain_price(self.world), greeks, seed))
+            return Finished(answer.exact(certain_price(self.world), greeks))
         link = self._link(anchors)
         if self._wants_formula(link) and (price := closed_form(self.world)) is not None:
             greeks = formula_greeks(self.world, self.greeks) if self.greeks else None
             if greeks or not self.greeks:
-                result = self._exact(price, greeks, seed)
+                result = answer.exact(price, greeks)
                 return Finished(result, self._anchor(result, stream(seed, "formula"), refining, None))
         run, goals = yield from self._begin(seed, link, refining)
         converged = yield from run.converge(goals)
-        result = self._simulated(run, seed, converged)
+        result = answer.simulated(run, converged)
         # A biased price, or one with a doubtful error bar, would pass its fault on.
         sound = run.experiment.plan.moment_matching == "none" and run.fit().reliable
         return Finished(
@@ -135,26 +134,24 @@ class Quote:
             return Simulation(self.world, plan, key, link, self.greeks, self.method)
 
         auto = Auto(self.world, self.named, conditioning=not self.greeks) if self.method.preset == "auto" else None
-        tight = (
-            link is not None
-            and link.distance < _NEAR
-            and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
-        )
-        crude = Plan(
-            **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
-        )
-        run = Run(build(auto.first_guess(tight) if auto else crude))
-        yield from run.grow(
-            run.first_size(
-                self.goal, _SAMPLES_FOR_GREEKS if len(self.greeks) > len(link.greeks if link else ()) else FIRST_SAMPLES
+        if auto:
+            plan = auto.first_guess(anchored=link is not None and self._does_most(link))
+        else:  # strata in the first step alone would do next to nothing
+            plan = Plan(
+                **{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **self.named}
             )
-        )
+        run, uncontrolled = Run(build(plan)), len(self.greeks) > len(link.greeks if link else ())
+        yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if uncontrolled else FIRST_SAMPLES))
         goals = {0: self.goal, **dict(self._greek_goals(run))}
         if link and self.method.coupling == "auto" and not self._helps(run, goals):
             return (yield from self._begin(seed, None, refining))
         if auto:
             run = yield from auto.improve(run, build, goals)
         return run, goals
+
+    def _does_most(self, link: Link) -> bool:
+        """Whether the anchor is so tight and so near that it leaves other techniques little to gain."""
+        return link.distance < _NEAR and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
 
     def _helps(self, run: Run[Simulation], goals: dict[int, Goal]) -> bool:
         """Whether the anchor's world is worth its cost, about half of today's."""
@@ -172,44 +169,6 @@ class Quote:
             stored = link.greeks.get(self.greeks[0])
             for asset, output in enumerate(run.experiment.places[self.greeks[0]]):
                 yield output, Goal(target * (stored[asset].cold_ratio or 0.0) if stored else 0.0)
-
-    def _exact(self, price: float, greeks: Greeks | None, seed: int) -> QuoteResult:
-        if not math.isfinite(price):
-            raise PricingError("The price overflowed: the model's parameters are too extreme for this horizon.")
-        return self._result(
-            Plan(), seed, greeks, self.world.random, price=price + 0.0, confidence_interval=(price, price)
-        )
-
-    def _simulated(self, run: Run[Simulation], seed: int, converged: bool) -> QuoteResult:
-        simulation, fit = run.experiment, run.fit()
-        self.warnings += simulation_notices(self.world, simulation.plan, fit, converged)
-        used = None
-        if link := simulation.link:
-            earlier = link.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
-            used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
-        figures = {"price": fit.value, "std_error": fit.std_error, "confidence_interval": fit.interval}
-        return self._result(
-            simulation.plan, seed, _greeks_of(run), False, **figures, paths=run.paths, converged=converged, anchor=used
-        )
-
-    def _result(self, plan: Plan, seed: int, greeks: Greeks | None, formula: bool, **figures: Any) -> QuoteResult:
-        coupling = "aligned" if figures.get("anchor") and self.method.coupling == "auto" else self.method.coupling
-        resolved: dict[str, Any] = {"seed": seed, "closed_form": formula, "resimulation": coupling}
-        if greeks:
-            kinds = set(greeks.estimators.values())
-            resolved["greeks"] = (
-                kinds.pop()
-                if len(kinds) == 1 and kinds <= {"pathwise", "likelihood_ratio", "central", "forward"}
-                else "auto"
-            )
-            if resolved["greeks"] in ("central", "forward"):
-                resolved["common_random_numbers"] = self.method.common_random_numbers is not False
-            else:
-                resolved |= {"bump": None, "common_random_numbers": None}
-            self.warnings += fallback_notice(self.world, self.method, greeks.estimators) if not formula else []
-        method = plan.reported(self.method, **resolved)
-        figures = {"std_error": 0.0, "paths": 0, "converged": True, **figures}
-        return QuoteResult(**figures, seed=seed, method=method, greeks=greeks, warnings=self.warnings)
 
     def _anchor(self, result: QuoteResult, key: int, refining: bool, link: Link | None) -> Anchor | None:
         if self._key is None:
@@ -242,18 +201,3 @@ class Quote:
             target=target,
             paths=result.paths,
         )
-
-
-def _greeks_of(run: Run[Simulation]) -> Greeks | None:
-    simulation = run.experiment
-    if not simulation.places:
-        return None
-    estimators = simulation.sensitivities[0].estimators
-    values = {
-        greek: [
-            Estimate(value=fit.value, std_error=math.hypot(fit.std_error, estimators[greek].bias * fit.value))
-            for fit in map(run.fit, outputs)
-        ]
-        for greek, outputs in simulation.places.items()
-    }
-    return report(values, {greek: estimator.name for greek, estimator in estimators.items()})

@@ -48,8 +48,11 @@ def _contract(product: Json, model: Json, assets: int, printed: tuple[float, flo
         seconds = mean_seconds(_to(today, _ERROR, resimulation="aligned"), [earlier.anchor])
         name = f"{product['type'].title()} on {assets}, {model['type']}, one {'day' if days == 1 else 'week'}"
         target = theirs if product is CLIQUET and assets == 1 else 10 * theirs
-        note = f"printed {theirs:g}; {seconds * 1e3:.1f} ms against {crude:.1f} s; anchor {cost:.2f} s"
+        note = f"printed {theirs:g}; {seconds * 1e3:.1f} ms against {crude:.1f} s; anchor {cost:.2g} s"
         yield Figure(name, crude / seconds, at_least=round(target, 1), note=note)
+        if product is CLIQUET and assets == 1:  # there a control does most of the work
+            alone = mean_seconds(_to(today, _ERROR, resimulation="aligned", controls=[]), [earlier.anchor])
+            yield Figure("The same with no control", crude / alone, note=f"{alone * 1e3:.1f} ms")
 
 
 def _ticks() -> Iterator[Figure]:

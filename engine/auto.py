@@ -50,7 +50,8 @@ def _techniques(world: World, conditioning: bool) -> Iterator[Choice]:
     yield from leading
     if getattr(contract, "knock_in", False):
         yield {"importance_sampling": True}
-    if one:
+    if one:  # what the series leaves is all ripples, on which Sobol points seldom pay
+        yield {"controls": ("cosine_series",), "sampler": "pseudo", "construction": "incremental"}
         yield {"controls": ("cosine_series",)}
     if world.times.size >= 8 and not terminal:
         yield {"controls": ("delta_hedge", "gamma_hedge", "vega_hedge")[: 2 + isinstance(dynamics, RandomVolatility)]}
@@ -95,6 +96,7 @@ class Auto:
         shifted = {"importance_sampling": True}
         if _is_rare(run):
             yield from try_out(self._changed(self._plain, shifted), urgent=True)
+            tried &= {run.experiment.plan}  # the loser may do better on a larger pilot
         if _spare(run, goals) < 0.5 * run.samples:
             return run
         uncommon = run.fit().moving_share < _UNCOMMON
@@ -123,14 +125,17 @@ class Auto:
         return None if any(conflicts(plan)) or restricted(plan, self._world) != plan else plan
 
 
+def _hides_a_tail(run: Run[Simulation]) -> bool:
+    """Far from the money, factors other than the integrated one carry the price, where a pilot may not reach."""
+    simulation = run.experiment
+    integrates = simulation.plan.conditioning == "leading_factor" and simulation.source.factors > 1
+    return integrates and abs(run.fit().value) < _RARE / 10 * simulation.outputs[0].scale
+
+
 def _is_rare(run: Run[Simulation]) -> bool:
-    """Few paths pay or, where conditioning has made them all pay a little, few would."""
-    fit, simulation = run.fit(), run.experiment
-    if simulation.plan.conditioning == "leading_factor" and simulation.source.factors > 1:
-        # Other factors than the one integrated then carry the price, in a tail that a pilot may not reach.
-        far = abs(fit.value) < _RARE / 10 * simulation.outputs[0].scale
-        return far or not fit.reliable
-    return not fit.reliable or fit.moving_share < _RARE or fit.kurtosis > 2 / _RARE
+    """Few paths pay or, where conditioning has made them all pay a little, few carry the variance."""
+    fit = run.fit()
+    return not fit.reliable or fit.moving_share < _RARE or fit.kurtosis > 2 / _RARE or _hides_a_tail(run)
 
 
 def _doubts(run: Run[Simulation]) -> tuple[bool, bool, bool, float]:
@@ -149,8 +154,10 @@ def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Progra
     if rival.out_of_time:
         run.out_of_time = True
         return run
-    if _is_rare(run) or _is_rare(rival):  # such a pilot understates its variance, so it wins only by default
-        return min(run, rival, key=_doubts)
+    if _is_rare(run) or _is_rare(rival):  # such a pilot understates its variance, so it must win by far
+        safe, doubted = sorted((run, rival), key=_doubts)
+        sound = doubted.fit().reliable and not _hides_a_tail(doubted)
+        return doubted if sound and _work(doubted, goal) < _work(safe, goal) / 2.5 else safe
     return rival if _work(rival, goal) < _CLEARLY_BETTER * _work(run, goal) else run
 
 

@@ -44,7 +44,7 @@ class CliquetContract(Contract):
         total = self.total(seen)
         first, ends = self._periods(seen)
         starts = np.vstack([first, ends[:-1]])
-        inverse = np.divide(1.0, starts, out=np.zeros_like(starts), where=starts > 0)
+        inverse = np.divide(1.0, starts, out=np.zeros_like(starts), where=starts > 1e-150)
         growth = ends * inverse
         free = (growth - 1 > self.local[0]) & (growth - 1 < self.local[1])
         slope = inverse * (free & (total > self.overall[0]) & (total < self.overall[1]))

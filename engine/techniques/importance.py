@@ -136,7 +136,7 @@ class _Pilot:
 
     def search(self, loadings: Row) -> list[tuple[float, Row]]:
         """The payoff's mass and its shift along a direction: for each side of zero, when the two are far apart."""
-        if not loadings.any():
+        if not loadings @ loadings > 1e-200:
             return []
         direction, factors = _unit(loadings), loadings.size
         line = np.linspace(-_REACH, _REACH, self._draws.shape[2])

@@ -71,7 +71,7 @@ def match_prices(form: MomentMatching, world: World, paths: Paths, block: Block)
     if form == "martingale":
         batches *= forwards / np.maximum(batches.mean(_BATCH, keepdims=True), 1e-290)
     elif form == "prices_variance" and isinstance(dynamics, Lognormal):
-        spread = np.sqrt(np.expm1((dynamics.variances + dynamics.jump_moment).cumsum(0)))
+        spread = np.sqrt(np.expm1(np.minimum((dynamics.variances + dynamics.jump_moment).cumsum(0), 100.0)))
         batches[...] = forwards * (1 + spread[:, :, None, None, None] * _standardised(batches))
     else:
         batches += forwards - batches.mean(_BATCH, keepdims=True)

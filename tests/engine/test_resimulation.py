@@ -158,7 +158,9 @@ def test_only_trades_that_are_requoted_are_refined():
 
 def test_refinement_recentres_an_anchor_that_the_market_has_left():
     pricer = Pricer()
-    data = t.request(t.CLIQUET, None, {"std_error": 0.0005}, history={"fixings": [{"time": 0, "spots": [100]}]}, seed=1)
+    data = t.request(
+        t.CLIQUET, None, {"std_error": 0.0005}, history={"fixings": [{"time": 0, "spots": [100]}]}, seed=1, controls=[]
+    )
 
     def quote(spot):
         moved = copy.deepcopy(data)

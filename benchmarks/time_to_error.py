@@ -91,11 +91,12 @@ def _plot(curves: dict[str, tuple[Curve, Curve]]) -> None:
     from matplotlib.figure import Figure as Picture
 
     picture = Picture(figsize=(11, 3), layout="constrained")
-    for axes, (name, pair) in zip(picture.subplots(1, len(curves)), curves.items(), strict=True):
+    for axes, (name, pair) in zip(picture.subplots(1, len(curves), sharex=True, sharey=True), curves.items(), strict=True):
         for curve, label in zip(pair, ("Requote, cold auto", "QuantLib, best settings"), strict=True):
             axes.loglog(*np.array(curve).T, marker="o", markersize=3, label=label)
         axes.set(title=name, xlabel="processor seconds")
         axes.grid(alpha=0.3)
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     picture.axes[0].set_ylabel("true error")
     picture.legend(*picture.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     picture.savefig(_PLOT, dpi=100)

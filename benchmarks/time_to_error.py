@@ -91,7 +91,9 @@ def _plot(curves: dict[str, tuple[Curve, Curve]]) -> None:
     from matplotlib.figure import Figure as Picture
 
     picture = Picture(figsize=(11, 3), layout="constrained")
-    for axes, (name, pair) in zip(picture.subplots(1, len(curves), sharex=True, sharey=True), curves.items(), strict=True):
+    for axes, (name, pair) in zip(
+        picture.subplots(1, len(curves), sharex=True, sharey=True), curves.items(), strict=True
+    ):
         for curve, label in zip(pair, ("Requote, cold auto", "QuantLib, best settings"), strict=True):
             axes.loglog(*np.array(curve).T, marker="o", markersize=3, label=label)
         axes.set(title=name, xlabel="processor seconds")

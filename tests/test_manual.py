@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -57,3 +58,13 @@ def test_links_lead_to_files_and_headings(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.xdist_group("service")
+def test_readme_quotes_and_requotes(service):
+    script = blocks(PAGES[ROOT / "README.md"], "sh")[1].replace("http://127.0.0.1:8000", service.url)
+    script = script.replace("-d @-;", "-d @-; echo;").replace("/v1/quotes", "/v1/quotes?wait=60")
+    printed = subprocess.run(["sh", "-c", script], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    first, second = (json.loads(line)["result"] for line in printed.splitlines())
+    assert second["anchor"] and second["paths"] < 20_000
+    assert second["price"] == pytest.approx(first["price"], rel=0.01)

@@ -192,3 +192,50 @@ def test_a_continuous_barrier_under_heston_feels_the_volatility_at_the_barrier()
         "model": {"type": "heston", **model},
     }
     assert_simulated(request, expected, bias=0.01)
+
+
+@pytest.mark.parametrize(
+    ("variance", "speed", "long_run", "noise", "correlation", "years"),
+    [
+        (0.04, 1.5, 0.04, 0.4, -0.7, 1),
+        (0.04, 0.5, 0.04, 1, -0.9, 10),
+        (0.3, 5, 0.02, 2, 0.6, 2),
+        (0.01, 0.1, 0.2, 0.01, 0, 0.2),
+    ],
+)
+def test_hestons_closed_forms(variance, speed, long_run, noise, correlation, years):
+    heston = ql.HestonProcess(curve(RATE), curve(0.02), spot_of(100), variance, speed, long_run, noise, correlation)
+    engine = ql.AnalyticHestonEngine(ql.HestonModel(heston), 1e-12, 10**6)
+    model = {
+        "mean_reversion": speed,
+        "long_run_variance": long_run,
+        "vol_of_vol": noise,
+        "spot_correlation": correlation,
+    }
+
+    def ours(**terms):
+        request = {"product": terms, "market": market(0.02, math.sqrt(variance)), "model": {"type": "heston", **model}}
+        result = Pricer().quote(request)
+        assert result.method.closed_form
+        return result.price
+
+    def theirs(option, strike):
+        return worth(ql.VanillaOption(vanilla(option, strike), expiring(years)), engine)
+
+    for option, strike in product(OPTIONS, (93, 100, 110)):
+        terms = {"option": option, "strike": strike, "expiry": years}
+        assert ours(type="european", **terms) == pytest.approx(theirs(option, strike), abs=1e-6)
+        spread = abs(theirs(option, strike + 0.01) - theirs(option, strike - 0.01)) / 0.02
+        assert ours(type="digital", **terms) == pytest.approx(spread, abs=1e-6)
+
+
+def test_geometric_asian_under_heston():
+    """Against QuantLib's engine after Kim and Wee, whose integral is cut off at a finite frequency."""
+    heston = ql.HestonProcess(curve(RATE), curve(0.02), spot_of(100), 0.09, 1.15, 0.035, 0.39, -0.64)
+    fixings = [TODAY + 73 * step for step in range(1, 6)]
+    asian = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, 1.0, 0, fixings, vanilla("call", 105), expiring())
+    terms = {"option": "call", "strike": 105, "average": "geometric", "fixings": {"start": 0, "end": 1, "count": 5}}
+    model = {"mean_reversion": 1.15, "long_run_variance": 0.035, "vol_of_vol": 0.39, "spot_correlation": -0.64}
+    request = {"product": {"type": "asian", **terms}, "market": market(0.02), "model": {"type": "heston", **model}}
+    expected = worth(asian, ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(heston, 200.0))
+    assert Pricer().quote(request).price == pytest.approx(expected, abs=1e-5)

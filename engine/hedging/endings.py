@@ -70,7 +70,8 @@ Endings = Sampled | Conditional
 
 @kernel
 def to_exponentials(normals: Grid) -> None:
-    for row in normals:
+    for index in range(len(normals)):
+        row = normals[index]
         for path in range(row.size):
             row[path] = -log(normal_cdf(row[path]))
 

@@ -91,7 +91,19 @@ class Dynamics(ABC):
     def shocks(self, draws: Cube) -> Shocks:
         """`draws` is (step, factor, path)."""
         mixing = self.market.mixing
-        return Shocks(draws if mixing is None else mixing @ draws[:, : len(mixing)], draws)
+        if mixing is None:
+            return Shocks(draws, draws)
+        if not self._one_correlation:
+            return Shocks(mixing @ draws[:, : len(mixing)], draws)
+        normals = aligned_empty(len(draws), len(mixing), draws.shape[2])
+        _mix_evenly(draws, mixing[0, 0] - mixing[0, 1], mixing[0, 1], normals)
+        return Shocks(normals, draws)
+
+    @cached_property
+    def _one_correlation(self) -> bool:
+        """Then mixing is linear in the number of assets, not quadratic."""
+        correlation = self.market.correlation
+        return bool(np.all((correlation == correlation[0, 1]) | np.eye(len(correlation), dtype=bool)))
 
     def loadings(self, holdings: Row) -> Row:
         """How much each factor moves a portfolio that has this much money in each asset."""
@@ -115,6 +127,22 @@ class Dynamics(ABC):
         spots = aligned_empty(len(scale) + 1, self.market.assets, moves.shape[2])
         _compound(self.market.spots, moves, scale, drift, self.dividends, spots)
         return spots
+
+
+@kernel
+def _mix_evenly(draws: Cube, own: float, shared: float, normals: Cube) -> None:
+    steps, assets, paths = normals.shape
+    total = np.empty(paths)
+    for step in range(steps):
+        total[:] = 0.0
+        for asset in range(assets):
+            draw = draws[step, asset]
+            for path in range(paths):
+                total[path] += shared * draw[path]
+        for asset in range(assets):
+            draw, normal = draws[step, asset], normals[step, asset]
+            for path in range(paths):
+                normal[path] = own * draw[path] + total[path]
 
 
 @kernel

@@ -130,3 +130,9 @@ def test_comparison_runs_all_that_apply_against_crude():
 def test_comparison_names_the_method_that_it_refuses():
     with pytest.raises(ValueError, match=r"methods\[1\].controls: call_spreads"):
         Pricer().compare({"quote": t.request(t.ASIAN), "methods": [{}, {"controls": ["call_spreads"]}]})
+
+
+def test_one_correlation_for_every_pair_is_its_matrix():
+    nearly = [[1, 0.3, 0.3], [0.3, 1, 0.3 + 1e-13], [0.3, 0.3 + 1e-13, 1]]
+    one, other = (t.price(t.request(t.CLIQUET, t.basket(correlation=each), {"paths": 2048})) for each in (0.3, nearly))
+    assert one.price == pytest.approx(other.price, abs=1e-9)

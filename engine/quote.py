@@ -14,7 +14,7 @@ from engine.errors import InvalidRequest, invalid
 from engine.finished import Finished
 from engine.formulas.closed_forms import closed_form
 from engine.greeks.choice import check_greeks
-from engine.greeks.exact import certain_greeks, certain_price, formula_greeks
+from engine.greeks.exact import certain_greeks, formula_greeks
 from engine.link import Link, choose_link, repeated_settings
 from engine.models.base import power_of_two
 from engine.plan import Plan, named_choices
@@ -58,7 +58,7 @@ class Quote:
         answer = Answer(self.world, self.method, seed, self.warnings)
         if not self.world.random:
             greeks = certain_greeks(self.world, self.greeks) if self.greeks else None
-            return Finished(answer.exact(certain_price(self.world), greeks))
+            return Finished(answer.exact(self.world.central_payoff(), greeks))
         link = self._link(anchors)
         if self._wants_formula(link) and (price := closed_form(self.world)) is not None:
             greeks = formula_greeks(self.world, self.greeks) if self.greeks else None

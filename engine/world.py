@@ -72,6 +72,14 @@ class World:
     def payoffs(self, draws: Cube) -> Row:
         return self.value(self.observe(self.evolve(draws)))
 
+    def zero_draws(self) -> Cube:
+        """The draws of the one path that meets no shock."""
+        return np.zeros((self.times.size, self.factors, 1))
+
+    def central_payoff(self) -> float:
+        """That path's discounted payoff, which is the price when nothing is random."""
+        return float(self.payoffs(self.zero_draws())[0])
+
     def _level_jumps(self, paths: Paths, levels: Grid) -> Grid:
         if not isinstance(self.dynamics, JumpDiffusion):
             return np.empty((0, 0))

@@ -35,7 +35,7 @@ def immediate_greeks(trade: Trade, greeks: Sequence[Greek]) -> Greeks | None:
 
 def certain_value(course: Course) -> float:
     """The best that later exercise gives, on the one path that there is."""
-    draws = np.zeros((course.world.times.size, course.world.factors, 1))
+    draws = course.world.zero_draws()
     return float((course.worth * course.moneyness_along(draws)[:, 0])[course.dates.exercisable[0]].max(initial=0.0))
 
 

@@ -13,11 +13,6 @@ from engine.spec.method import Greek
 from engine.world import World
 
 
-def certain_price(world: World) -> float:
-    """The price when every path is the same."""
-    return float(world.payoffs(np.zeros((world.times.size, world.factors, 1)))[0])
-
-
 def formula_greeks(world: World, wanted: Sequence[Greek]) -> Greeks | None:
     """Five-point differences of a closed form on one asset, good to about five digits. None if it fails nearby."""
     values = {}
@@ -31,14 +26,16 @@ def formula_greeks(world: World, wanted: Sequence[Greek]) -> Greeks | None:
 
 def certain_greeks(world: World, wanted: Sequence[Greek]) -> Greeks:
     """Slopes of the one path's payoff, the flatter side's at a kink or a jump. Gamma and vega are zero."""
-    price, assets = certain_price(world), world.market.assets
+    price, assets = world.central_payoff(), world.market.assets
     values = {}
     for greek in wanted:
         slopes = [0.0] * (assets if greek in PER_ASSET else 1)
         for index in range(len(slopes) * (greek not in ("gamma", "vega"))):
             size = {"delta": 1e-6 * world.market.spots[index], "rho": 1e-7}.get(greek) or _time_step(world)
             shift = size * (np.arange(len(slopes)) == index)
-            up, down = ((certain_price(bumped(world, greek, side * shift)) - price) / (side * size) for side in (1, -1))
+            up, down = (
+                (bumped(world, greek, side * shift).central_payoff() - price) / (side * size) for side in (1, -1)
+            )
             slopes[index] = (up + down) / 2 if np.isclose(up, down, rtol=1e-3) else min(up, down, key=abs)
         values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
     return report(values, dict.fromkeys(wanted, "exact"))

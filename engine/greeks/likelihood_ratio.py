@@ -34,7 +34,7 @@ class LikelihoodRatio:
         self._precision = np.linalg.inv(world.market.correlation)
         self._slopes = None if greek in ("delta", "gamma") else Slopes(world, greek)
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
-        self._ordinary = world.payoffs(np.zeros((world.times.size, world.factors, 1)))
+        self._ordinary = world.central_payoff()
         self.cost = 10 + (4.0 * self._scale.size if self._slopes else 4.0 * world.market.assets)
 
     def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:

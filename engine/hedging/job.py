@@ -62,7 +62,7 @@ class PartialHedge:
     def _certain(self) -> Figures[float]:
         """Nothing is random: there is one path under each measure, or the option has paid already."""
         world = self._world
-        scene = Scene(self._measures, self._bounds, np.zeros((world.times.size, world.factors, 1)))
+        scene = Scene(self._measures, self._bounds, world.zero_draws())
         real = scene.sampled(real=True)
         if self._limit is not None:
             self._bound_at(float(real.finals[0]))

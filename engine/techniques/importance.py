@@ -89,7 +89,7 @@ def drift_shift(world: World) -> Tilt:
     """
     profile = np.sqrt(world.dynamics.lengths) * world.contract.exposure(world.times)
     profile = _unit(profile if profile.any() else np.sqrt(world.dynamics.lengths))
-    base = float(world.payoffs(np.zeros((profile.size, world.factors, 1)))[0])
+    base = world.central_payoff()
     flat = base in [world.worth * flat for flat in world.contract.flats] or world.contract.per_unit
     pilot = _Pilot(world, profile, base if flat else 0.0)
     routes = [world.holdings]

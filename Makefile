@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench validate
 
 # Flags go in ARGS, as in: make run ARGS="--port 9000"
 run: $(VENV)/.runtime
@@ -20,6 +20,9 @@ lint: $(VENV)/.development
 
 bench: $(VENV)/.development
 	$(BIN)/python -m benchmarks $(ARGS)
+
+validate: $(VENV)/.development
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.validation --processes 2 $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

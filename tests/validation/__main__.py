@@ -1,0 +1,63 @@
+"""Check the engine's prices, Greeks and error bars against independent references, on seeded random trades."""
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from tests.validation import report
+from tests.validation.sweep import check
+from tests.validation.trades import CELLS
+
+
+def arguments():
+    parser = argparse.ArgumentParser(prog="python -m tests.validation", description=__doc__)
+    add = parser.add_argument
+    add("cells", nargs="*", help="only the cells whose product/model contains one of these, as barrier/merton")
+    add("--index", type=int, nargs="+", help="only these trades of each cell")
+    add("--count", type=int, help="this many trades in each cell")
+    add("--seed", type=int, default=0, help="of the trades and of the engine's draws")
+    add("--processes", type=int, default=1)
+    add("--max-seconds", type=float, help="for each quote")
+    add("--show", action="store_true", help="print each request as JSON, with both answers")
+    add("--by-cell", action="store_true", help="add a table of each product under each model")
+    add("--worst", type=int, default=20, help="how many of the worst trades to list")
+    add("--references-only", action="store_true", help="fill the cache, and do not run the engine")
+    options = parser.parse_args()
+    for part in options.cells:
+        if not any(part in cell for cell in CELLS):
+            parser.error(f"No cell contains {part!r}. The cells are: {', '.join(CELLS)}.")
+    return options
+
+
+def run(options):
+    cells = [cell for cell in CELLS if any(part in cell for part in options.cells or [""])]
+    trades = [(cell, index) for cell in cells for index in options.index or range(options.count or CELLS[cell])]
+    one = partial(check, seed=options.seed, max_seconds=options.max_seconds, quote=not options.references_only)
+    with ProcessPoolExecutor(options.processes) as pool:
+        for done, outcome in enumerate(pool.map(one, *zip(*trades, strict=True)), 1):
+            if options.show:
+                print(report.details(outcome), end="\n\n", flush=True)
+            elif sys.stderr.isatty():
+                print(f"{done} of {len(trades)}", end="\r", file=sys.stderr)
+            yield outcome
+
+
+def main():
+    options = arguments()
+    outcomes = list(run(options))
+    references, engine = (sum(getattr(each, f"{who}_seconds") for each in outcomes) for who in ("reference", "engine"))
+    print(f"{len(outcomes)} trades. Processor seconds: {references:.0f} for references, {engine:.0f} for the engine.\n")
+    if options.references_only:
+        return 0
+    print(report.table(report.rows(outcomes)), end="\n\n")
+    if options.by_cell:
+        print(report.table(report.rows(outcomes, cells=True)), end="\n\n")
+    print(report.sharpness(outcomes), report.offenders(outcomes, options.worst), sep="\n\n", end="\n\n")
+    faults = report.faults(outcomes)
+    print(f"Failed, on {len(faults)} counts. The first:" if faults else "Passed.", *faults[:5], sep="\n")
+    return 1 if faults else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

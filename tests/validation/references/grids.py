@@ -1,0 +1,207 @@
+"""Finite differences for vanillas, barriers, lookbacks and early exercise. Values are in today's money throughout."""
+
+from itertools import pairwise
+from math import ceil
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from tests.validation.references import equations
+from tests.validation.references.adi import advance
+from tests.validation.references.equations import deviation, reach
+from tests.validation.references.smoothing import ramp, step
+
+CELLS = {"line": (300, 0, 40), "jumps": (130, 0, 25), "volatility": (64, 14, 14), "plane": (44, 44, 12)}
+"""Across, along and in time, for each unit of fineness."""
+STENCIL = 6
+"""The nodes through which a polynomial reads off a value and its derivatives."""
+
+
+def shape_of(trade):
+    if len(trade.market.assets) == 2:
+        return "plane"
+    return {"black_scholes": "line", "merton": "jumps"}.get(trade.model["type"], "volatility")
+
+
+def derivative_weights(nodes, at, usable=True):
+    """(3, node): the weights that give the value, the slope and the curvature at `at`."""
+    nearest = np.argsort(np.where(usable, np.abs(nodes - at), np.inf))[:STENCIL]
+    scale = np.ptp(nodes[nearest])
+    weights = np.zeros((3, nodes.size))
+    powers = np.vander((nodes[nearest] - at) / scale, increasing=True)
+    weights[:, nearest] = np.linalg.inv(powers)[:3] * [[1], [1 / scale], [2 / scale**2]]
+    return weights
+
+
+class Grid:
+    """A trade's nodes and time steps. `side` is 1 for a `barrier` above, and −1 for one below."""
+
+    def __init__(self, trade, fineness, barrier=None, side=0):
+        self.trade, self.fineness, self.barrier, self.side = trade, fineness, barrier, side
+        self.shape = shape_of(trade)
+        across, along, self.steps = CELLS[self.shape]
+        x = self._nodes(0, across * fineness)
+        if self.shape == "plane":
+            self.equation = equations.TwoAssets(trade, x, self._nodes(1, along * fineness))
+        elif self.shape == "volatility":
+            self.equation = equations.RandomVolatility(trade, x, along * fineness)
+        else:
+            self.equation = equations.OneAsset(trade, x)
+        self.axes = [x, self.equation.y][: len(trade.weights)]
+        self.ones = np.ones((x.size, self.equation.y.size))
+
+    def _nodes(self, asset, cells):
+        trade, weight = self.trade, self.trade.weights[asset]
+        whole = deviation(trade, trade.expiry, asset)
+        first = min([trade.expiry, *trade.ahead, *trade.market.dividends(asset)])
+        spot = trade.market.spots[asset]
+        centres = [(spot, min(whole / 2, 2 * deviation(trade, first, asset)))]
+        if len(trade.weights) == 1 or trade.underlying != "basket":
+            if self.barrier:
+                centres.insert(0, (self.barrier / weight, whole / 5))
+            if trade.kind != "lookback" and len(trade.weights) == 1:
+                centres.append((trade.product["strike"] / weight, whole / 2))
+        return equations.spot_nodes(trade, asset, centres, cells)
+
+    def level(self, time=None, kink=ramp):
+        """The level at each node, once any dividend at `time` has been paid."""
+        trade = self.trade
+        parts = [
+            weight * np.maximum(nodes - trade.market.dividends(asset).get(time, 0.0), 0)
+            for asset, (weight, nodes) in enumerate(zip(trade.weights, self.axes, strict=True))
+        ]
+        if len(parts) == 1:
+            return parts[0][:, None] * self.ones
+        one, other = parts[0][:, None], parts[1][None, :]
+        if trade.underlying == "basket":
+            return one + other
+        return other + kink(one - other) if trade.underlying == "best_of" else one - kink(one - other)
+
+    def intrinsic(self, time=None, kink=ramp):
+        return self.trade.sign * (self.level(time, kink) - self.trade.product["strike"])
+
+    def roll_back(self, market, values, knocks=False):
+        """Today's values, from those at expiry before its dividend. With `knocks`, the barrier makes them 0."""
+        trade, equation = self.trade, self.equation
+        alive, exercise = self.ones, self.ones
+        if knocks and trade.continuous:
+            alive = 1.0 * (self.side * (self.level(kink=_exact_ramp) / self.barrier - 1) < -1e-12)
+        if trade.kind == "american":
+            exercise = _exact_ramp(self.intrinsic(kink=_exact_ramp))
+        for start, end in reversed(list(pairwise([trade.now, *trade.times]))):
+            if end < trade.expiry:
+                values = self._before_dividends(values, end, knocks and trade.continuous)
+            values = self._observe(market, values, end, knocks) * alive
+            if trade.kind == "american" and end in self._dividend_dates:
+                values = values + ramp(self.intrinsic() * market.discount(end) - values)
+            # Steps are shortest just before each date, where the solution is roughest.
+            count = self.fineness * max(2, ceil(self.steps * np.sqrt((end - start) / (trade.expiry - trade.now))))
+            start = market.now if start == trade.now else start
+            elapsed = (end - start) * np.linspace(0, 1, count + 1) ** 2
+            discounts = market.discount(end - elapsed[1:]) if trade.kind == "american" else np.zeros(0)
+            bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, start, end)]
+            values = np.ascontiguousarray(values)
+            slopes = equation.slope_x, equation.slope_y
+            advance(values, np.diff(elapsed), *bands, *slopes, equation.jumps, alive, exercise, discounts)
+        return values
+
+    @property
+    def _dividend_dates(self):
+        return {time for asset in range(len(self.axes)) for time in self.trade.market.dividends(asset)}
+
+    def _observe(self, market, values, time, knocks):
+        trade = self.trade
+        if knocks and (time in trade.ahead or (trade.continuous and self.side < 0 and time in self._dividend_dates)):
+            return values * step(self.side * (self.barrier - self.level(time)))
+        if trade.kind == "bermudan" and time in trade.ahead[:-1]:
+            return values + ramp(self.intrinsic(time) * market.discount(time) - values)
+        return values
+
+    def _before_dividends(self, values, time, walled):
+        for asset, nodes in enumerate(self.axes):
+            if amount := self.trade.market.dividends(asset).get(time):
+                inside = self.inside(asset) if walled else np.full(nodes.size, True)
+                known = nodes[inside]
+                spline = CubicSpline(known, values.compress(inside, asset), axis=asset)
+                # A few cells past a barrier, so that `step` has a smooth function to cut off.
+                values = spline(np.clip(nodes - amount, known[0] - 7 * (known[1] - known[0]), known[-1]))
+        return values
+
+    def inside(self, asset):
+        """The nodes on the spot's side of a continuous barrier, if this asset alone can touch it."""
+        trade, nodes = self.trade, self.axes[asset]
+        alone = len(self.axes) == 1 or trade.underlying == ("best_of" if self.side > 0 else "worst_of")
+        if not (trade.continuous and alone):
+            return np.full(nodes.size, True)
+        return self.side * (nodes * trade.weights[asset] / self.barrier - 1) < 1e-12
+
+    def profile(self, market, values):
+        """One asset's values by spot, at today's volatility."""
+        if self.shape != "volatility":
+            return values[:, 0]
+        return values @ derivative_weights(self.equation.y, market.volatility**self.equation.power)[0]
+
+    def read(self, market, values):
+        """The price, the deltas and the gammas."""
+        weights = [derivative_weights(nodes, market.spots[i], self.inside(i)) for i, nodes in enumerate(self.axes)]
+        if len(weights) == 1:
+            return weights[0] @ self.profile(market, values)
+        table = weights[0] @ values @ weights[1].T
+        return table[[0, 1, 0, 2, 0], [0, 0, 1, 0, 2]]
+
+
+def _exact_ramp(excess):
+    return np.maximum(excess, 0.0)
+
+
+def option(trade, fineness):
+    """A European, a digital, a Bermudan or an American."""
+    grid = Grid(trade, fineness)
+    payoff = (step if trade.kind == "digital" else ramp)(grid.intrinsic(trade.expiry))
+    return lambda market: grid.read(market, grid.roll_back(market, payoff * market.discount(trade.expiry)))
+
+
+def barrier(trade, fineness):
+    """One that has not been touched. In and out add up to the European and the rebate."""
+    product = trade.product
+    grid = Grid(trade, fineness, product["barrier"], 1 if product["direction"] == "up" else -1)
+    payoff, rebate = ramp(grid.intrinsic(trade.expiry)), product.get("rebate", 0.0)
+
+    def value(market):
+        discount = market.discount(trade.expiry)
+        untouched = grid.roll_back(market, (payoff - rebate) * discount, knocks=True)
+        if product["knock"] == "out":
+            return grid.read(market, untouched + rebate * discount)
+        return grid.read(market, grid.roll_back(market, payoff * discount) - untouched)
+
+    return value
+
+
+def lookback(trade, fineness):
+    """On one asset with no cash dividend.
+
+    The mean excess of the extreme over a hurdle is the integral, over all further levels, of the chance of touching
+    each. Returns do not depend on the spot, so one barrier seen from every spot gives all those chances.
+    """
+    spot, strike = trade.market.spots[0], trade.product["strike"]
+    floating = strike == "floating"
+    side = -trade.sign if floating else trade.sign
+    # With no record yet, any level that the first observation is sure to pass will do for one.
+    passed = spot if trade.continuous else spot * np.exp(-side * reach(trade, trade.ahead[0]))
+    levels = [passed, trade.history.get("maximum" if side > 0 else "minimum", passed), passed if floating else strike]
+    hurdle = side * max(side * level for level in levels)
+    grid = Grid(trade, fineness, hurdle, side)
+    inside = grid.inside(0)
+    nodes = grid.axes[0][inside]
+
+    def value(market):
+        touch = 1 - grid.profile(market, grid.roll_back(market, grid.ones, knocks=True))[inside]
+        chance, slope, _ = derivative_weights(nodes, spot) @ touch
+        far = np.log(nodes[0 if side > 0 else -1])
+        excess = side * hurdle * CubicSpline(np.log(nodes), touch / nodes).integrate(far, np.log(spot))
+        growth = np.exp(market.carry(trade.expiry)) if floating else 0.0
+        price = spot * excess + side * (hurdle - (spot * growth if floating else strike))
+        delta = excess + side * (chance * hurdle / spot - growth)
+        return market.discount(trade.expiry) * np.array([price, delta, side * slope * hurdle / spot])
+
+    return value

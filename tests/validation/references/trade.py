@@ -1,0 +1,110 @@
+"""A request, read by the manual's conventions alone. Times must be numbers, and schedules lists."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Market:
+    """The request's market, and the shifts by which the manual defines vega, rho and theta."""
+
+    terms: dict
+    now: float
+    rate_shift: float = 0.0
+    volatility_shifts: tuple = (0.0, 0.0)
+
+    @property
+    def assets(self):
+        return self.terms["assets"]
+
+    @property
+    def spots(self):
+        return [asset["spot"] for asset in self.assets]
+
+    @property
+    def correlation(self):
+        return self.terms.get("correlation", 0.0)
+
+    def discount(self, time):
+        return np.exp(-self._accrued(self.terms["rate"], time, self.rate_shift))
+
+    def carry(self, time, asset=0):
+        """The log of the forward over the spot, cash dividends aside."""
+        payout = self._accrued(self.assets[asset].get("dividend_yield", 0.0), time)
+        return self._accrued(self.terms["rate"], time, self.rate_shift) - payout
+
+    def variance(self, time, asset=0):
+        return self._accrued(self.assets[asset]["volatility"], time, self.volatility_shifts[asset], power=2)
+
+    @property
+    def volatility(self):
+        """Today's, under stochastic volatility."""
+        return self.assets[0]["volatility"] + self.volatility_shifts[0]
+
+    def dividends(self, asset=0):
+        paid = self.assets[asset].get("dividends", [])
+        return {each["time"]: each["amount"] for each in paid if each["time"] > self.now}
+
+    @property
+    def dates(self):
+        """Every pillar and cash dividend."""
+        lists = [self.terms["rate"], *(field for asset in self.assets for field in asset.values())]
+        return {each["time"] for field in lists if isinstance(field, list) for each in field}
+
+    def _accrued(self, curve, time, shift=0.0, power=1):
+        if not isinstance(curve, list):
+            return (curve + shift) ** power * (time - self.now)
+        pillars = np.array([self.now, *(pillar["time"] for pillar in curve)])
+        values = np.array([0.0, *(pillar["value"] + shift for pillar in curve)]) ** power
+        inside = np.interp(time, pillars, values * (pillars - self.now))
+        return np.where(time > pillars[-1], values[-1] * (time - self.now), inside)
+
+
+class Trade:
+    """A product in its unshifted market. Solvers size their grids on this, so that a shift moves no node."""
+
+    def __init__(self, request):
+        self.product = product = request["product"]
+        self.model = request.get("model", {"type": "black_scholes"})
+        self.history = request.get("history", {})
+        self.market = Market(request["market"], request["market"].get("as_of", 0.0))
+        self.kind, self.now = product["type"], self.market.now
+        self.sign = -1 if product.get("option") == "put" else 1
+        self.continuous = product.get("monitoring") == "continuous"
+        fields = (product.get(name) for name in ("fixings", "resets", "monitoring", "exercise"))
+        self.schedule = next((field for field in fields if isinstance(field, list)), [])
+        self.ahead = [time for time in self.schedule if time > self.now]
+        self.expiry = product.get("expiry") or self.schedule[-1]
+        self.underlying = product.get("underlying", "basket")
+        count = len(self.market.assets)
+        self.weights = product.get("weights", [1 / count if self.underlying == "basket" else 1] * count)
+
+    @property
+    def times(self):
+        """Each time to come at which anything happens, through expiry."""
+        times = {*self.market.dates, *self.schedule, self.expiry, self.product.get("start", self.now)}
+        return sorted(time for time in times if self.now < time <= self.expiry)
+
+    @property
+    def pays_dividends(self):
+        assets = range(len(self.market.assets))
+        return any(time <= self.expiry for asset in assets for time in self.market.dividends(asset))
+
+    @property
+    def size(self):
+        """As the manual has it, for a notional of 1."""
+        if self.kind in ("digital", "cliquet"):
+            return 1.0
+        join = {"basket": sum, "best_of": max, "worst_of": min}[self.underlying]
+        return join(abs(weight) * spot for weight, spot in zip(self.weights, self.market.spots, strict=True))
+
+    def fixing(self, time):
+        """The one asset's spot at a time that is not after `as_of`."""
+        fixings = {each["time"]: each["spots"][0] for each in self.history.get("fixings", [])}
+        return fixings.get(time, self.market.spots[0]) if time == self.now else fixings[time]
+
+    def shifted(self, greek, by, asset=0):
+        if greek == "vega":
+            return replace(self.market, volatility_shifts=(0.0, by) if asset else (by, 0.0))
+        return replace(self.market, rate_shift=by) if greek == "rho" else replace(self.market, now=self.now + by)

@@ -1,0 +1,187 @@
+"""The sweep's random trades. Each depends on the seed, its cell and its index there, and on nothing else."""
+
+from dataclasses import dataclass
+from math import exp, sqrt
+from zlib import crc32
+
+from tests.validation.markets import YEAR, Dice, random_market, random_model
+
+MODELS = {
+    "black_scholes": "black_scholes",
+    "merton": "merton",
+    "two_assets": "black_scholes",
+    "heston": "heston",
+    "mean_reverting": "mean_reverting_volatility",
+    "hull_white": "hull_white_volatility",
+}
+COUNTS = {
+    # in the order of MODELS
+    "european": (30, 30, 0, 0, 0, 0),
+    "digital": (30, 30, 0, 0, 0, 0),
+    "discrete_barrier": (60, 30, 0, 0, 0, 0),
+    "continuous_barrier": (60, 30, 0, 0, 0, 0),
+    "discrete_lookback": (30, 20, 0, 0, 0, 0),
+    "continuous_lookback": (30, 20, 0, 0, 0, 0),
+    "bermudan": (30, 20, 0, 0, 0, 0),
+    "american": (60, 20, 0, 0, 0, 0),
+}
+CELLS = {
+    f"{product}/{model}": count
+    for product, counts in COUNTS.items()
+    for model, count in zip(MODELS, counts, strict=True)
+    if count
+}
+"""The number of trades of each product under each model."""
+
+
+@dataclass
+class Setting:
+    """What a product's terms are drawn to fit. `today` and `life` are in days."""
+
+    dice: Dice
+    model: str
+    today: int
+    life: int
+    level: float
+    volatility: float
+
+    @property
+    def expiry(self):
+        return (self.today + self.life) / YEAR
+
+    def away(self, deviations, days=None):
+        """The level, moved by so many of its deviations over the trade's life or over `days`."""
+        return float(f"{self.level * exp(deviations * self.volatility * sqrt((days or self.life) / YEAR)):.6g}")
+
+    def strike(self):
+        dice = self.dice
+        far = dice.pick(-1, 1) * dice.between(1.5, 3)
+        return self.away(dice.pick(0, dice.between(-1, 1), dice.between(-1, 1), dice.between(-1.5, 1.5), far))
+
+    def vanilla(self, kind):
+        return {"type": kind, "option": self.dice.pick("call", "put"), "strike": self.strike(), "expiry": self.expiry}
+
+    def schedule(self, most):
+        """Even steps back from expiry, through any past. The next is often moved to tomorrow."""
+        gaps = [gap for gap in (1, 7, 14, 30, 91, 182) if 2 <= self.life / gap <= most]
+        days = sorted(range(self.today + self.life, 0, -self.dice.pick(*gaps or [self.life // most + 1])))
+        past, ahead = [day for day in days if day < self.today], [day for day in days if day > self.today]
+        if self.dice.chance(0.25):
+            ahead[0] = self.today + 1
+        return [day / YEAR for day in past + ahead]
+
+    def fixings(self, times):
+        past = [time for time in times if time < self.today / YEAR]
+        spots = [self.away(self.dice.between(-1, 1), self.today - time * YEAR) for time in past]
+        return {"fixings": [{"time": time, "spots": [spot]} for time, spot in zip(past, spots, strict=True)]}
+
+    def monitoring(self, style):
+        most = 53 if self.model in ("black_scholes", "merton") else 13
+        return "continuous" if style == "continuous" else self.schedule(most)
+
+    def has_observed(self, monitoring):
+        return self.today > 0 and (monitoring == "continuous" or monitoring[0] < self.today / YEAR)
+
+
+def _vanilla(setting, kind):
+    return setting.vanilla(kind), {}
+
+
+def _bermudan(setting, kind):
+    product = setting.vanilla(kind)
+    del product["expiry"]
+    return {**product, "exercise": setting.schedule(13)}, {}
+
+
+def _barrier(setting, style):
+    dice = setting.dice
+    side = dice.pick(1, -1)
+    distance = dice.pick(
+        dice.between(0.08, 0.4), dice.between(0.4, 1.3), dice.between(0.4, 1.3), dice.between(1.3, 2.5)
+    )
+    product = setting.vanilla("barrier") | {
+        "barrier": setting.away(side * distance),
+        "direction": "up" if side > 0 else "down",
+        "knock": dice.pick("in", "out"),
+        "monitoring": setting.monitoring(style),
+        "rebate": dice.pick(0, 0, round(0.02 * setting.level, 4)),
+    }
+    pays_towards_barrier = (product["option"] == "call") == (side > 0)
+    if product["knock"] == "out" and pays_towards_barrier:  # leave it room to pay
+        product["strike"] = setting.away(side * (distance - dice.between(0.7, 2)))
+    if not setting.has_observed(product["monitoring"]):
+        return product, {}
+    return product, {"maximum" if side > 0 else "minimum": setting.away(side * distance / 2)}
+
+
+def _lookback(setting, style):
+    dice = setting.dice
+    product = setting.vanilla("lookback") | {"monitoring": setting.monitoring(style)}
+    side = 1 if product["option"] == "call" else -1
+    if dice.chance(0.5):
+        product["strike"], side = "floating", -side
+    if not setting.has_observed(product["monitoring"]):
+        return product, {}
+    record = setting.away(side * dice.pick(dice.between(0.01, 0.1), dice.between(0.1, 1.2)))
+    return product, {"maximum" if side > 0 else "minimum": record}
+
+
+def _asian(setting, average):
+    product = setting.vanilla("asian") | {"average": average, "fixings": setting.schedule(26)}
+    if setting.dice.chance(0.25):
+        product["strike"] = "floating"
+    else:
+        product["strike"] = round(setting.level + 0.6 * (product["strike"] - setting.level), 4)  # an average moves less
+    return product, setting.fixings(product["fixings"])
+
+
+def _cliquet(setting, kind):
+    dice, resets = setting.dice, setting.schedule(12)
+    resets = resets[max(0, sum(time < setting.today / YEAR for time in resets) - 3) :]
+    start = resets.pop(0) if len(resets) > 2 and (resets[0] < setting.today / YEAR or dice.chance(0.2)) else 0.0
+    cap = dice.pick(0.01, 0.02, 0.05, 0.08)
+    product = {"type": kind, "start": start, "resets": resets, "local_floor": dice.pick(-cap, -cap, 0.0, -0.1)}
+    if setting.model != "heston" and dice.chance(0.7):
+        product |= {"local_cap": cap, "global_floor": dice.pick(0.0, cap)}
+        if dice.chance(0.4):
+            product["global_cap"] = round(cap * max(2, len(resets) // 2), 2)
+    elif dice.chance(0.8):
+        product["local_cap"] = cap
+    return product, setting.fixings([start, *resets])
+
+
+PRODUCTS = {"barrier": _barrier, "lookback": _lookback, "asian": _asian, "cliquet": _cliquet, "bermudan": _bermudan}
+
+
+def _on_two_assets(dice, name, market, volatilities):
+    """The fields that make a level of two assets, that level today, and about its volatility."""
+    spots = [asset["spot"] for asset in market["assets"]]
+    underlying = dice.pick("best_of", "worst_of", *([] if name == "continuous_barrier" else ["basket"]))
+    level = {"basket": sum(spots) / 2, "best_of": max(spots), "worst_of": min(spots)}[underlying]
+    return {"underlying": underlying}, level, sqrt(volatilities[0] * volatilities[1])
+
+
+def random_trade(seed, cell, index):
+    """A request with no method, accuracy or Greeks."""
+    dice = Dice(seed, crc32(cell.encode()), index)
+    name, model = cell.split("/")
+    style, _, kind = name.rpartition("_")
+    life = dice.pick(dice.day(3, 14), dice.day(15, 91), dice.day(92, 365), 365, dice.day(366, 1095))
+    if kind == "cliquet":
+        life = max(life, dice.day(61, 365))
+    today = dice.pick(0, 0, dice.day(1, life))
+    # Where there is a closed form, the engine simulates only if there is a cash dividend.
+    cash = {"european": 0.7, "digital": 0.7, "lookback": 0, "asian": 0, "cliquet": 0}.get(kind, 0.4)
+    if model == "two_assets":
+        cash = 0 if name == "continuous_barrier" else 0.15
+    curves = MODELS[model] in ("black_scholes", "merton")
+    market, volatilities = random_market(dice, today, life, 2 if model == "two_assets" else 1, curves, cash)
+    terms, level, volatility = {}, market["assets"][0]["spot"], volatilities[0]
+    if model == "two_assets":
+        terms, level, volatility = _on_two_assets(dice, name, market, volatilities)
+    dynamics = random_model(dice, MODELS[model])
+    if model == "merton" and dice.chance(0.3):
+        volatility *= 1.7  # strikes and barriers that little but a jump can reach
+    product, history = PRODUCTS.get(kind, _vanilla)(Setting(dice, model, today, life, level, volatility), style or kind)
+    product |= terms | {"notional": dice.pick(1, 1, 1, 250)}
+    return {"product": product, "market": market, "model": dynamics, "history": history}

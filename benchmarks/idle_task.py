@@ -9,7 +9,7 @@ import sys
 
 from fastapi import Request, Response
 
-from service import routes
+from service.api import routes
 from service.cli import main
 from worker.connection import _TASK_MESSAGE, QUEUE, TASK
 

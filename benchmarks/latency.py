@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from benchmarks.report import Figure, show
-from service import embedded
+from service.supervising import embedded
 from tests.harness import Client, Process, Service, environment, until
 from tests.service.trades import asian, endless
 from worker.settings import Settings

@@ -1,3 +1,3 @@
-"""The HTTP API and the `requote` command."""
+"""The `requote` command, the supervisor, the HTTP API and its Python client. pyproject.toml lists their layers."""
 
 __all__: list[str] = []

@@ -13,7 +13,7 @@ from pydantic_core import to_json
 
 from engine.errors import FieldError, InvalidRequest
 from engine.results import ComparisonResult, HedgeResult, QuoteResult
-from service.schemas import BatchResult, Job, Problem
+from service.documents.schemas import BatchResult, Job, Problem
 
 __all__ = ["Client", "ServiceError"]
 

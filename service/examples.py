@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-# In a checkout, a link to examples/.
-_FOLDER = Path(__file__).parent / "example-requests"
+_PACKAGED = Path(__file__).parent / "example-requests"
+_FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "examples"
 
 _ROUTE_BY_FIELD = {"quotes": "/v1/batches", "quote": "/v1/comparisons", "real_world": "/v1/partial-hedges"}
 

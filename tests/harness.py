@@ -15,7 +15,7 @@ import httpx
 import psutil
 import redis
 
-from service.embedded import store_url
+from service.supervising.embedded import store_url
 
 ROOT = Path(__file__).parent.parent
 REQUOTE = (sys.executable, "-m", "service")
@@ -49,7 +49,7 @@ def install(folder):
     source.mkdir()
     for name in [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")]:
         if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, source / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+            shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
         elif (ROOT / name).exists():
             shutil.copy(ROOT / name, source)
     offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--disable-pip-version-check"]

@@ -16,9 +16,9 @@ import httpx
 import redis
 from pydantic import SecretStr
 
-from service import embedded
+from service.api.listener import INHERITED, listen, url_of
 from service.examples import load_examples
-from service.listener import INHERITED, listen, url_of
+from service.supervising import embedded
 from worker.connection import connect
 from worker.settings import Settings, StartupError
 
@@ -132,7 +132,7 @@ def run_service(settings: Settings) -> int:
 
 def _checkout() -> str:
     """The folder that holds our packages, if they are not installed."""
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     return str(root) if (root / "pyproject.toml").exists() else ""
 
 

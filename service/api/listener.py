@@ -4,7 +4,7 @@ import ipaddress
 import os
 import socket
 
-from service.access import Access
+from service.api.access import Access
 from worker.settings import Settings, StartupError
 
 INHERITED = "REQUOTE_LISTENER_FD"

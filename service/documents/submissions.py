@@ -5,7 +5,7 @@ import json
 from engine import jobs
 from engine.anchors import trade_key
 from engine.errors import FieldError, InvalidRequest
-from service import decoding
+from service.documents import decoding
 from worker.formats import REFUSAL, invalid_request
 from worker.store import Submission
 

@@ -10,10 +10,10 @@ from pydantic import BaseModel
 from engine import jobs
 from engine.errors import InvalidRequest, PricingError
 from engine.pricer import Pricer
-from service import submissions
+from service.cli.terminal.progress import Bar
 from service.client import Kind
-from service.schemas import BatchQuote, BatchResult, Problem
-from service.terminal.progress import Bar
+from service.documents import submissions
+from service.documents.schemas import BatchQuote, BatchResult, Problem
 from worker.formats import invalid_request, problem
 
 _METHODS: dict[Kind, Callable[..., BaseModel]] = {

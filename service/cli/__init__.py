@@ -6,7 +6,7 @@ import os
 import pkgutil
 from collections.abc import Sequence
 
-from service import commands
+from service.cli import commands
 
 
 def main(argv: Sequence[str] | None = None) -> int:

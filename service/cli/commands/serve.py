@@ -6,7 +6,7 @@ import sys
 from functools import partial
 from typing import Any
 
-from service.commands import Subparsers
+from service.cli.commands import Subparsers
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "--host": {"help": "address to listen on (default: 127.0.0.1)"},
@@ -21,8 +21,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
 _API_ONLY = {"--host", "--port", "--api-keys-file", "--allow-anonymous"}
 
 _ROLES = {
-    "serve": ("start the API, the workers and an embedded store", "service.supervisor:run_service", set()),
-    "api": ("start the API alone", "service.server:run_api", {"--workers"}),
+    "serve": ("start the API, the workers and an embedded store", "service.supervising.supervisor:run_service", set()),
+    "api": ("start the API alone", "service.api.server:run_api", {"--workers"}),
     "worker": ("start worker processes alone", "worker.app:run_worker", _API_ONLY),
 }
 
@@ -44,7 +44,7 @@ def register(subparsers: Subparsers) -> None:
 def _run(role: str, entry: str, args: argparse.Namespace) -> int:
     from pydantic import SecretStr, ValidationError
 
-    from service.embedded import running_store_url
+    from service.supervising.embedded import running_store_url
     from worker.connection import check_server
     from worker.logs import configure_logs
     from worker.settings import PREFIX, Settings, StartupError

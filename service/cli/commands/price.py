@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from service.commands import Subparsers
+from service.cli.commands import Subparsers
 
 _COMMANDS = {
     "price": ("price the request in a file", "a quote, batch, comparison or partial hedge"),
@@ -26,6 +26,6 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(command: str, args: argparse.Namespace) -> int:
-    from service.terminal.pricing import run
+    from service.cli.terminal.pricing import run
 
     return run(command, args.file, args.url, args.json)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from service.commands import Subparsers
+from service.cli.commands import Subparsers
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

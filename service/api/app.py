@@ -8,10 +8,11 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
-from service import desk, monitoring, routes
-from service.access import Access
-from service.openapi import complete_schema
-from service.problems import add_handlers
+from service import desk
+from service.api import monitoring, routes
+from service.api.access import Access
+from service.api.openapi import complete_schema
+from service.api.problems import add_handlers
 from worker.settings import Settings
 from worker.store import Store
 

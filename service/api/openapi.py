@@ -7,9 +7,9 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from service.api.problems import MEDIA_TYPE
+from service.documents.schemas import BatchRequest, Problem
 from service.examples import load_examples
-from service.problems import MEDIA_TYPE
-from service.schemas import BatchRequest, Problem
 
 _REFERENCE = "#/components/schemas/{model}"
 

@@ -10,9 +10,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.openapi import problems
-from service.routes import admit
-from service.schemas import Health, Readiness
+from service.api.openapi import problems
+from service.api.routes import admit
+from service.documents.schemas import Health, Readiness
 from worker.store import Refused, Status
 
 router = APIRouter(tags=["operations"])

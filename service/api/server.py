@@ -7,8 +7,8 @@ import socket
 import uvicorn
 from fastapi import FastAPI
 
-from service.app import create_app
-from service.listener import listen, url_of
+from service.api.app import create_app
+from service.api.listener import listen, url_of
 from worker.settings import Settings
 
 log = logging.getLogger("requote.api")

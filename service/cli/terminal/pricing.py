@@ -11,12 +11,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from engine.errors import FieldError, InvalidRequest, PricingError
+from service.cli.terminal.in_process import price_here
+from service.cli.terminal.progress import Bar
+from service.cli.terminal.tables import as_tables, printable
 from service.client import Client, Kind, ServiceError, result_of
-from service.decoding import decode
-from service.schemas import BatchResult
-from service.terminal.in_process import price_here
-from service.terminal.progress import Bar
-from service.terminal.tables import as_tables, printable
+from service.documents.decoding import decode
+from service.documents.schemas import BatchResult
 
 _KIND_BY_FIELD: dict[str, Kind] = {
     "quotes": "batch",

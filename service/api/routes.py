@@ -10,9 +10,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.sse import EventSourceResponse, format_sse_event
 
-from service import schemas, submissions
-from service.openapi import problems
-from service.problems import refusal_document
+from service.api.openapi import problems
+from service.api.problems import refusal_document
+from service.documents import schemas, submissions
 from worker.store import Job, Refused, Store, Submission
 
 router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))

@@ -8,8 +8,8 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 
 from engine.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
-from service.schemas import BatchResult
-from service.terminal.figures import duration, ratio, techniques, to_error
+from service.cli.terminal.figures import duration, ratio, techniques, to_error
+from service.documents.schemas import BatchResult
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000

@@ -14,9 +14,9 @@ from engine.requests import QuoteRequest
 from engine.spec.base import validate
 from engine.statistics.run import Goal
 from engine.trade import resolve
+from service.cli.terminal.figures import to_error
 from service.client import Kind
-from service.schemas import BatchProgress, Job, RunningEstimate
-from service.terminal.figures import to_error
+from service.documents.schemas import BatchProgress, Job, RunningEstimate
 
 _QUIET_SECONDS = 0.5
 """A run shorter than this shows no bar."""

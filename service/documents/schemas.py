@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from engine.requests import QuoteRequest
 from engine.results import ComparisonResult, HedgeResult, QuoteResult
-from service.submissions import MAX_BATCH
+from service.documents.submissions import MAX_BATCH
 
 
 class FieldProblem(BaseModel):

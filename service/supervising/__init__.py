@@ -1,0 +1,1 @@
+"""The processes behind `requote serve`: starting them, restarting them, and the embedded store."""

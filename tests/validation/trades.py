@@ -16,14 +16,17 @@ MODELS = {
 }
 COUNTS = {
     # in the order of MODELS
-    "european": (30, 30, 0, 0, 0, 0),
-    "digital": (30, 30, 0, 0, 0, 0),
-    "discrete_barrier": (60, 30, 0, 0, 0, 0),
-    "continuous_barrier": (60, 30, 0, 0, 0, 0),
-    "discrete_lookback": (30, 20, 0, 0, 0, 0),
-    "continuous_lookback": (30, 20, 0, 0, 0, 0),
-    "bermudan": (30, 20, 0, 0, 0, 0),
-    "american": (60, 20, 0, 0, 0, 0),
+    "european": (30, 30, 30, 20, 10, 10),
+    "digital": (30, 30, 30, 20, 10, 10),
+    "discrete_barrier": (60, 30, 20, 20, 10, 10),
+    "continuous_barrier": (60, 30, 30, 20, 10, 10),
+    "discrete_lookback": (30, 20, 0, 10, 5, 5),
+    "continuous_lookback": (30, 20, 15, 10, 5, 5),
+    "arithmetic_asian": (40, 30, 0, 0, 0, 0),
+    "geometric_asian": (20, 20, 0, 30, 0, 0),
+    "cliquet": (30, 20, 0, 30, 0, 0),
+    "bermudan": (30, 20, 15, 10, 5, 5),
+    "american": (60, 20, 8, 8, 4, 4),
 }
 CELLS = {
     f"{product}/{model}": count
@@ -118,7 +121,7 @@ def _lookback(setting, style):
     dice = setting.dice
     product = setting.vanilla("lookback") | {"monitoring": setting.monitoring(style)}
     side = 1 if product["option"] == "call" else -1
-    if dice.chance(0.5):
+    if dice.chance(0.5) and setting.model != "two_assets":
         product["strike"], side = "floating", -side
     if not setting.has_observed(product["monitoring"]):
         return product, {}
@@ -156,7 +159,7 @@ PRODUCTS = {"barrier": _barrier, "lookback": _lookback, "asian": _asian, "clique
 def _on_two_assets(dice, name, market, volatilities):
     """The fields that make a level of two assets, that level today, and about its volatility."""
     spots = [asset["spot"] for asset in market["assets"]]
-    underlying = dice.pick("best_of", "worst_of", *([] if name == "continuous_barrier" else ["basket"]))
+    underlying = dice.pick("best_of", "worst_of", *([] if name.startswith("continuous") else ["basket"]))
     level = {"basket": sum(spots) / 2, "best_of": max(spots), "worst_of": min(spots)}[underlying]
     return {"underlying": underlying}, level, sqrt(volatilities[0] * volatilities[1])
 
@@ -173,7 +176,7 @@ def random_trade(seed, cell, index):
     # Where there is a closed form, the engine simulates only if there is a cash dividend.
     cash = {"european": 0.7, "digital": 0.7, "lookback": 0, "asian": 0, "cliquet": 0}.get(kind, 0.4)
     if model == "two_assets":
-        cash = 0 if name == "continuous_barrier" else 0.15
+        cash = 0 if name.startswith("continuous") else 0.15
     curves = MODELS[model] in ("black_scholes", "merton")
     market, volatilities = random_market(dice, today, life, 2 if model == "two_assets" else 1, curves, cash)
     terms, level, volatility = {}, market["assets"][0]["spot"], volatilities[0]

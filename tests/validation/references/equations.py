@@ -36,15 +36,14 @@ def spot_nodes(trade, asset, centres, cells):
     spot, far = trade.market.spots[asset], reach(trade, trade.expiry, asset)
     paid = sum(amount for time, amount in trade.market.dividends(asset).items() if time <= trade.expiry)
     logs, widths = np.log([centre for centre, _ in centres]), np.array([width for _, width in centres])
-    ends = (
-        min(np.log(spot - paid) - far - paid / spot, logs.min() - far / 4),
-        max(np.log(spot) + far, logs.max() + far / 4),
-    )
+    margin = far if trade.kind == "lookback" else far / 4  # a lookback looks at its hurdle from every side
+    lowest = min(np.log(spot - paid) - far - paid / spot, logs.min() - margin)
+    highest = max(np.log(spot) + far, logs.max() + margin)
 
     def rank(x):
         return np.arcsinh((x[:, None] - logs) / widths).sum(1)
 
-    fine = np.linspace(*ends, 4001)
+    fine = np.linspace(lowest, highest, 20_001)
     ranks, anchor = rank(fine), rank(logs[:1])[0]
     gap = (ranks[-1] - ranks[0]) / cells
     wanted = anchor + gap * np.arange(np.floor((ranks[0] - anchor) / gap), np.ceil((ranks[-1] - anchor) / gap) + 1)

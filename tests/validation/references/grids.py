@@ -13,6 +13,8 @@ from tests.validation.references.smoothing import ramp, step
 
 CELLS = {"line": (300, 0, 40), "jumps": (130, 0, 25), "volatility": (64, 14, 14), "plane": (44, 44, 12)}
 """Across, along and in time, for each unit of fineness."""
+AMERICAN_STEPS = {"line": 10, "jumps": 8, "volatility": 4, "plane": 4}
+"""Times as many steps. The splitting is of first order while the exercise boundary crosses a cell a step or more."""
 STENCIL = 6
 """The nodes through which a polynomial reads off a value and its derivatives."""
 
@@ -21,6 +23,11 @@ def shape_of(trade):
     if len(trade.market.assets) == 2:
         return "plane"
     return {"black_scholes": "line", "merton": "jumps"}.get(trade.model["type"], "volatility")
+
+
+def has_corner(trade, side):
+    """Whether both of two assets must pass a continuous barrier, whose corner is then a singular point."""
+    return trade.continuous and trade.underlying == ("worst_of" if side > 0 else "best_of")
 
 
 def derivative_weights(nodes, at, usable=True):
@@ -40,6 +47,8 @@ class Grid:
         self.trade, self.fineness, self.barrier, self.side = trade, fineness, barrier, side
         self.shape = shape_of(trade)
         across, along, self.steps = CELLS[self.shape]
+        if trade.kind == "american":
+            self.steps *= AMERICAN_STEPS[self.shape]
         x = self._nodes(0, across * fineness)
         if self.shape == "plane":
             self.equation = equations.TwoAssets(trade, x, self._nodes(1, along * fineness))
@@ -58,7 +67,7 @@ class Grid:
         centres = [(spot, min(whole / 2, 2 * deviation(trade, first, asset)))]
         if len(trade.weights) == 1 or trade.underlying != "basket":
             if self.barrier:
-                centres.insert(0, (self.barrier / weight, whole / 5))
+                centres.insert(0, (self.barrier / weight, whole / (25 if has_corner(trade, self.side) else 5)))
             if trade.kind != "lookback" and len(trade.weights) == 1:
                 centres.append((trade.product["strike"] / weight, whole / 2))
         return equations.spot_nodes(trade, asset, centres, cells)
@@ -127,13 +136,16 @@ class Grid:
                 values = spline(np.clip(nodes - amount, known[0] - 7 * (known[1] - known[0]), known[-1]))
         return values
 
-    def inside(self, asset):
-        """The nodes on the spot's side of a continuous barrier, if this asset alone can touch it."""
+    def inside(self, asset, spots=None):
+        """The nodes that this asset can reach from `spots` without crossing a continuous barrier."""
         trade, nodes = self.trade, self.axes[asset]
-        alone = len(self.axes) == 1 or trade.underlying == ("best_of" if self.side > 0 else "worst_of")
-        if not (trade.continuous and alone):
+
+        def short(index, spot):
+            return self.side * (spot * trade.weights[index] / self.barrier - 1) < 1e-12
+
+        if not trade.continuous or (has_corner(trade, self.side) and short(1 - asset, spots[1 - asset])):
             return np.full(nodes.size, True)
-        return self.side * (nodes * trade.weights[asset] / self.barrier - 1) < 1e-12
+        return short(asset, nodes)
 
     def profile(self, market, values):
         """One asset's values by spot, at today's volatility."""
@@ -141,9 +153,10 @@ class Grid:
             return values[:, 0]
         return values @ derivative_weights(self.equation.y, market.volatility**self.equation.power)[0]
 
-    def read(self, market, values):
-        """The price, the deltas and the gammas."""
-        weights = [derivative_weights(nodes, market.spots[i], self.inside(i)) for i, nodes in enumerate(self.axes)]
+    def read(self, market, values, scale=1.0):
+        """The price, the deltas and the gammas, at `scale` times the spots."""
+        spots = [np.clip(scale * spot, *nodes[[0, -1]]) for spot, nodes in zip(market.spots, self.axes, strict=True)]
+        weights = [derivative_weights(nodes, spots[i], self.inside(i, spots)) for i, nodes in enumerate(self.axes)]
         if len(weights) == 1:
             return weights[0] @ self.profile(market, values)
         table = weights[0] @ values @ weights[1].T
@@ -186,22 +199,48 @@ def lookback(trade, fineness):
     spot, strike = trade.market.spots[0], trade.product["strike"]
     floating = strike == "floating"
     side = -trade.sign if floating else trade.sign
-    # With no record yet, any level that the first observation is sure to pass will do for one.
-    passed = spot if trade.continuous else spot * np.exp(-side * reach(trade, trade.ahead[0]))
-    levels = [passed, trade.history.get("maximum" if side > 0 else "minimum", passed), passed if floating else strike]
-    hurdle = side * max(side * level for level in levels)
+    record = trade.history.get("maximum" if side > 0 else "minimum")
+    known = [level for level in (record, spot if trade.continuous else None, None if floating else strike) if level]
+    hurdle = side * max(side * level for level in known or [spot])
     grid = Grid(trade, fineness, hurdle, side)
     inside = grid.inside(0)
     nodes = grid.axes[0][inside]
+    far, opposite = np.log(nodes[[0, -1][::side]])
 
     def value(market):
-        touch = 1 - grid.profile(market, grid.roll_back(market, grid.ones, knocks=True))[inside]
-        chance, slope, _ = derivative_weights(nodes, spot) @ touch
-        far = np.log(nodes[0 if side > 0 else -1])
-        excess = side * hurdle * CubicSpline(np.log(nodes), touch / nodes).integrate(far, np.log(spot))
+        untouched = grid.profile(market, grid.roll_back(market, grid.ones, knocks=True))[inside]
+        chance, slope, _ = derivative_weights(nodes, spot) @ (1 - untouched)
+
+        def integral(chances, start, end):
+            return side * hurdle * CubicSpline(np.log(nodes), chances / nodes).integrate(start, end)
+
+        excess = integral(1 - untouched, far, np.log(spot))
         growth = np.exp(market.carry(trade.expiry)) if floating else 0.0
+        if not known:  # the extreme may fall short of the spot too, and the price is proportional to the spot
+            delta = excess - integral(untouched, np.log(spot), opposite) + side * (1 - growth)
+            return market.discount(trade.expiry) * np.array([spot * delta, delta, 0])
         price = spot * excess + side * (hurdle - (spot * growth if floating else strike))
         delta = excess + side * (chance * hurdle / spot - growth)
         return market.discount(trade.expiry) * np.array([price, delta, side * slope * hurdle / spot])
+
+    return value
+
+
+def two_asset_lookback(trade, fineness):
+    """Continuous, on a best-of or a worst-of, with a fixed strike. As `lookback`, along the ray through the spots."""
+    side, strike = trade.sign, trade.product["strike"]
+    record = trade.history.get("maximum" if side > 0 else "minimum", trade.size)
+    hurdle = side * max(side * level for level in (trade.size, record, strike))
+    grid = Grid(trade, fineness, hurdle, side)
+    near = min(deviation(trade, trade.expiry, asset) for asset in (0, 1)) / 4
+    span = np.arcsinh(max(reach(trade, trade.expiry, asset) for asset in (0, 1)) / near)
+    points, weights = np.polynomial.legendre.leggauss(12 * fineness)
+    ranks = span * (1 + points) / 2
+    scales, weights = np.exp(-side * near * np.sinh(ranks)), weights * near * np.cosh(ranks) * span / 2
+
+    def value(market):
+        touch = 1 - grid.roll_back(market, grid.ones, knocks=True)
+        along = np.array([grid.read(market, touch, scale) * scale ** np.array([-1, 0, 0, 1, 1]) for scale in scales])
+        return market.discount(trade.expiry) * (hurdle * weights @ along + [side * (hurdle - strike), 0, 0, 0, 0])
 
     return value

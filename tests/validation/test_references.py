@@ -1,0 +1,143 @@
+"""The sweep's references against QuantLib and against one another. Tolerances are in the reference's own errors."""
+
+from math import hypot
+
+import pytest
+import QuantLib as ql
+
+from tests.engine.exercise import finite_differences
+from tests.validation.references import grids, integrals, reference, transforms
+from tests.validation.trades import random_trade
+
+TODAY, DAYS = finite_differences.TODAY, finite_differences.DAYS
+RATE, PAYOUT, VOLATILITY = 0.05, 0.02, 0.3
+ASSET = {"spot": 100, "volatility": VOLATILITY, "dividend_yield": PAYOUT}
+HESTON = {"type": "heston", "mean_reversion": 1, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
+QUARTERS = [0.25, 0.5, 0.75, 1.0]
+CALL, PUT = ql.PlainVanillaPayoff(ql.Option.Call, 105), ql.PlainVanillaPayoff(ql.Option.Put, 105)
+YEAR = ql.EuropeanExercise(TODAY + 360)
+
+
+@pytest.fixture(autouse=True)
+def _today():
+    ql.Settings.instance().evaluationDate = TODAY
+
+
+def request(kind, option="call", assets=(ASSET,), model=None, **terms):
+    return {
+        "product": {"type": kind, "option": option, "strike": 105, "expiry": 1, **terms},
+        "market": {"rate": RATE, "assets": list(assets), "correlation": -0.9},
+        "model": model or {"type": "black_scholes"},
+    }
+
+
+def curves():
+    return [ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS)) for rate in (RATE, PAYOUT)]
+
+
+def lognormal(spot=100, volatility=VOLATILITY):
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAYS))
+    return ql.BlackScholesMertonProcess(ql.makeQuoteHandle(spot), *curves()[::-1], surface)
+
+
+def heston():
+    return ql.HestonProcess(*curves(), ql.makeQuoteHandle(100), VOLATILITY**2, *list(HESTON.values())[1:])
+
+
+def priced(instrument, engine):
+    instrument.setPricingEngine(engine)
+    return instrument
+
+
+def assert_price(trade, expected, allowance=0.0):
+    """`allowance` is the error of `expected`."""
+    value, error = reference(trade)["price"]
+    assert abs(value - expected) < 3 * hypot(error, allowance)
+    assert error < 1e-3
+
+
+def assert_agree(one, other):
+    for name, (value, error) in one.items():
+        assert abs(value - other[name][0]) < 3 * hypot(error, other[name][1]), name
+
+
+@pytest.mark.parametrize("solver", [(grids.option, 2), (transforms.option, None)])
+def test_greeks_are_black_and_scholes(solver):
+    option = priced(ql.VanillaOption(PUT, YEAR), ql.AnalyticEuropeanEngine(lognormal()))
+    expected = option.NPV(), option.delta(), option.gamma(), option.vega(), option.rho(), option.theta()
+    found = reference(request("european", "put"), solver)
+    assert_agree(found, {name: (value, 0) for name, value in zip(found, expected, strict=True)})
+
+
+def test_continuous_knock_in_with_a_rebate():
+    option = priced(ql.BarrierOption(ql.Barrier.DownIn, 90, 3, CALL, YEAR), ql.AnalyticBarrierEngine(lognormal()))
+    terms = {"barrier": 90, "direction": "down", "knock": "in", "rebate": 3, "monitoring": "continuous"}
+    assert_price(request("barrier", **terms), option.NPV())
+
+
+def test_seasoned_floating_lookback():
+    option = ql.ContinuousFloatingLookbackOption(110, ql.FloatingTypePayoff(ql.Option.Put), YEAR)
+    priced(option, ql.AnalyticContinuousFloatingLookbackEngine(lognormal()))
+    trade = request("lookback", "put", strike="floating", monitoring="continuous") | {"history": {"maximum": 110}}
+    assert_price(trade, option.NPV())
+
+
+@pytest.mark.parametrize("option", ["call", "put"])
+def test_floating_lookback_with_one_date_is_a_forward_start(option):
+    payoff = ql.PlainVanillaPayoff(getattr(ql.Option, option.title()), 0)
+    forward = priced(ql.ForwardVanillaOption(1, TODAY + 180, payoff, YEAR), ql.ForwardEuropeanEngine(lognormal()))
+    assert_price(request("lookback", option, strike="floating", monitoring=[0.5, 1]), forward.NPV())
+    assert_price(request("asian", option, strike="floating", average="arithmetic", fixings=[0.5, 1]), forward.NPV() / 2)
+
+
+def test_american_put():
+    option = ql.VanillaOption(PUT, ql.AmericanExercise(TODAY, TODAY + 360))
+    priced(option, ql.QdFpAmericanEngine(lognormal(), ql.QdFpAmericanEngine.highPrecisionScheme()))
+    assert_price(request("american", "put"), option.NPV())
+
+
+def test_bermudan_with_a_cash_dividend():
+    trade = request("bermudan", assets=[{**ASSET, "dividends": [{"time": 0.6, "amount": 4}]}], exercise=QUARTERS)
+    coarse, fine = (finite_differences.option(trade, fineness).NPV() for fineness in (1, 2))
+    assert_price(trade, fine, abs(fine - coarse))
+
+
+def test_heston_with_feller_broken():
+    option = priced(ql.VanillaOption(CALL, YEAR), ql.AnalyticHestonEngine(ql.HestonModel(heston()), 1e-12, 10**6))
+    assert_price(request("european", model=HESTON), option.NPV())
+
+
+def test_heston_geometric_asian():
+    dates = [TODAY + round(360 * time) for time in QUARTERS]
+    option = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, 1.0, 0, dates, CALL, YEAR)
+    priced(option, ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(heston(), 200))
+    assert_price(request("asian", model=HESTON, average="geometric", fixings=QUARTERS), option.NPV(), 1e-5)
+
+
+def test_arithmetic_asian():
+    dates = [TODAY + round(360 * time) for time in QUARTERS]
+    option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, CALL, YEAR)
+    priced(option, ql.ChoiAsianEngine(lognormal(), 30))
+    assert_price(request("asian", average="arithmetic", fixings=QUARTERS), option.NPV(), 1e-6)
+
+
+def test_worst_of_two_very_different_assets():
+    option = ql.BasketOption(ql.MinBasketPayoff(PUT), YEAR)
+    priced(option, ql.StulzEngine(lognormal(100, 0.6), lognormal(110, 0.05), -0.9))
+    assets = [{**ASSET, "volatility": 0.6}, {**ASSET, "spot": 110, "volatility": 0.05}]
+    assert_price(request("european", "put", assets, underlying="worst_of"), option.NPV())
+
+
+@pytest.mark.parametrize("cell", ["european/merton", "digital/heston", "european/two_assets", "digital/two_assets"])
+def test_grids_agree_with_integrals_on_untidy_markets(cell):
+    trade = random_trade(0, cell, 0)
+    for asset in trade["market"]["assets"]:
+        asset.pop("dividends", None)
+    assert_agree(reference(trade), reference(trade, (grids.option, 2)))
+
+
+def test_cliquets_lattice_agrees_with_its_call_spreads():
+    trade = random_trade(0, "cliquet/merton", 0)
+    trade["product"] = {name: value for name, value in trade["product"].items() if not name.startswith("global")}
+    trade["product"]["local_cap"] = 0.05
+    assert_agree(reference(trade, (integrals.cliquet, 2)), reference(trade, (transforms.cliquet, None)))

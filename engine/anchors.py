@@ -14,7 +14,7 @@ from engine.spec.base import Terms, validate
 from engine.spec.method import Greek
 from engine.spec.times import Clock
 
-NUMERICS = 1
+NUMERICS = 2
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
 _CHEAP_PATHS = 16_384
@@ -28,6 +28,9 @@ class StoredGreek(BaseModel):
     std_error: float = Field(ge=0)
     cold_ratio: float | None = None
     """Its error in a cold quote, per unit of that quote's price target."""
+    grid_bias: float = 0.0
+    stencil_bias: float = 0.0
+    """What a result's error adds to `std_error`, for the steps in time and in the Greek's parameter."""
 
 
 class Anchor(BaseModel):
@@ -44,6 +47,11 @@ class Anchor(BaseModel):
     as_of: float | str
     price: float
     std_error: float = Field(ge=0)
+    """Of its paths alone. A re-quote on the same grid has the same bias, and allows for that itself."""
+    grid_bias: float | None = None
+    """What its result's error allowed for the grid; None if that was not measured."""
+    measured_at: str | None = None
+    """The inputs at which it was measured, if not `inputs`."""
     seed: int
     stream: int
     """The key of the draws behind it. A quote's stream is a hash of its seed and its anchor's stream, so it differs
@@ -55,7 +63,7 @@ class Anchor(BaseModel):
     """An exercise policy. Such a price is biased, and is never a control."""
     refined: bool = False
     target: float | None = None
-    """The error that the trade's latest quote asked for."""
+    """The error that the trade's latest quote asked of its paths."""
     paths: int = 0
     """The most paths that one of the `requotes` took."""
     requotes: int = 0
@@ -110,11 +118,16 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     else:
         best, last = new if new.std_error <= best.std_error else best, new
     last = last.model_copy(update=demand)
-    return [last] if best.stream == last.stream else [best, last]
+    # Cold quotes with one seed share a stream, whatever their inputs.
+    return [last] if best.stream == last.stream and _same_price(best, last) else [best, last]
 
 
 def _same_inputs(one: Anchor, other: Anchor) -> bool:
     return (one.inputs, one.steps_per_year) == (other.inputs, other.steps_per_year)
+
+
+def _same_price(one: Anchor, other: Anchor) -> bool:
+    return _same_inputs(one, other) and one.std_error == other.std_error
 
 
 def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:

@@ -4,16 +4,20 @@ import math
 from dataclasses import dataclass
 from typing import Any, get_args
 
+from engine.anchors import StoredGreek
 from engine.errors import PricingError
 from engine.greeks.choice import fallback_notice
 from engine.greeks.report import report
-from engine.notices import simulation_notices
+from engine.grid_bias import Stepped
+from engine.notices import stepped_notices
 from engine.plan import Plan
 from engine.results import AnchorUsed, Estimate, Greeks, Notice, QuoteResult
 from engine.simulation import Simulation
-from engine.spec.method import GreekEstimator, Method
-from engine.statistics.run import Run
+from engine.spec.method import Greek, GreekEstimator, Method
 from engine.world import World
+
+_NOISE = 2.0
+"""Standard errors of a stencil's check that are put down to chance."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,9 @@ class Answer:
             warnings=self.warnings + ([] if formula else self._fallbacks(greeks)),
         )
 
-    def simulated(self, run: Run[Simulation], converged: bool) -> QuoteResult:
-        plan, link, fit, greeks = run.experiment.plan, run.experiment.link, run.fit(), _greeks_of(run)
+    def simulated(self, stepped: Stepped[Simulation]) -> QuoteResult:
+        run, greeks = stepped.run, _greeks_of(stepped)
+        plan, link, fit = run.experiment.plan, run.experiment.link, run.fit()
         used, coupling = None, self.method.coupling
         if link:
             earlier = link.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
@@ -51,15 +56,15 @@ class Answer:
             coupling = "mirrored" if link.mirrored else "aligned"
         return QuoteResult(
             price=fit.value,
-            std_error=fit.std_error,
-            confidence_interval=fit.interval,
+            std_error=stepped.std_error(),
+            confidence_interval=fit.interval_for(stepped.std_error()),
             paths=run.paths,
             seed=self.seed,
-            converged=converged,
+            converged=stepped.converged,
             method=self._resolved(plan, greeks, closed_form=False, resimulation=coupling),
             anchor=used,
             greeks=greeks,
-            warnings=[*self.warnings, *simulation_notices(self.world, plan, fit, converged), *self._fallbacks(greeks)],
+            warnings=[*self.warnings, *stepped_notices(self.world, plan, fit, stepped), *self._fallbacks(greeks)],
         )
 
     def _resolved(self, plan: Plan, greeks: Greeks | None, **resolved: Any) -> Method:
@@ -77,16 +82,36 @@ class Answer:
         return fallback_notice(self.world, self.method, greeks.estimators) if greeks else []
 
 
-def _greeks_of(run: Run[Simulation]) -> Greeks | None:
-    simulation = run.experiment
+def measured_greeks(stepped: Stepped[Simulation]) -> dict[Greek, list[StoredGreek]]:
+    """Each with the error of its paths, and its allowances for bias, apart."""
+    run, simulation = stepped.run, stepped.run.experiment
+    earlier = simulation.link.greeks if simulation.link else {}
+    greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
+    for greek, outputs in simulation.places.items():
+        for asset, output in enumerate(outputs):
+            fit, stencil = run.fit(output), 0.0
+            if greek in simulation.checks:
+                check = run.fit(simulation.checks[greek][asset])
+                stencil = math.sqrt(max(check.value**2 - _NOISE**2 * check.variance, 0.0))
+            if greek in earlier:  # the anchor's many paths saw what these few may not
+                stencil = max(stencil, min(abs(fit.beta), 1.0) * earlier[greek][asset].stencil_bias)
+            greeks[greek].append(
+                StoredGreek(
+                    value=fit.value, std_error=fit.std_error, grid_bias=stepped.allowance(output), stencil_bias=stencil
+                )
+            )
+    return greeks
+
+
+def _greeks_of(stepped: Stepped[Simulation]) -> Greeks | None:
+    simulation = stepped.run.experiment
     if not simulation.places:
         return None
-    estimators = simulation.sensitivities[0].estimators
     values = {
         greek: [
-            Estimate(value=fit.value, std_error=math.hypot(fit.std_error, estimators[greek].bias * fit.value))
-            for fit in map(run.fit, outputs)
+            Estimate(value=each.value, std_error=math.hypot(each.std_error, each.grid_bias, each.stencil_bias))
+            for each in found
         ]
-        for greek, outputs in simulation.places.items()
+        for greek, found in measured_greeks(stepped).items()
     }
-    return report(values, {greek: estimator.name for greek, estimator in estimators.items()})
+    return report(values, {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()})

@@ -40,6 +40,10 @@ class Comparison:
         baseline = {"accuracy": Accuracy(paths=min(accuracy.paths or _DEFAULT_PATHS, _BASELINE_PATHS)), "greeks": []}
         self._crude = self._variant(Method(preset="crude", steps_per_year=steps), **baseline)
         crude = self._check(self._crude, "quote.method")
+        self._chooses_grid = (
+            steps is None and isinstance(crude, Quote) and bool(crude.world.random and crude.world.usual_step)
+        )
+        """Where steps have a bias, the methods share the grid that `auto` finds fine enough."""
         methods = request.methods
         if methods is None:
             methods = [Method(**fields, steps_per_year=steps) for fields in _all_that_apply(crude)]
@@ -59,13 +63,17 @@ class Comparison:
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[ComparisonResult]]:
-        crude = yield from self._timed(self._crude, seed)
+        baseline, requests = self._crude, self._requests
+        if self._chooses_grid:
+            steps = (
+                yield from self._timed(self._variant(Method(closed_form=False), greeks=[]), seed)
+            ).method.steps_per_year
+            baseline, *requests = (_on_grid(request, steps) for request in (baseline, *requests))
+        crude = yield from self._timed(baseline, seed)
         results = []
-        for request in self._requests:
+        for request in requests:
             own_seed = seed if request.seed is None else request.seed
-            result = (
-                crude if (request, own_seed) == (self._crude, seed) else (yield from self._timed(request, own_seed))
-            )
+            result = crude if (request, own_seed) == (baseline, seed) else (yield from self._timed(request, own_seed))
             gain = (crude.std_error / result.std_error) ** 2 if result.std_error and result.paths else None
             variance_ratio = gain and gain * crude.paths / result.paths
             efficiency_ratio = gain and gain * crude.compute_seconds / result.compute_seconds
@@ -95,6 +103,11 @@ class Comparison:
                 result: QuoteResult = stop.value.result
                 return result.model_copy(update={"compute_seconds": seconds})
             seconds += outcome.seconds if outcome else 0.0
+
+
+def _on_grid(request: QuoteRequest, steps_per_year: int | None) -> QuoteRequest:
+    method = request.method.model_copy(update={"steps_per_year": request.method.steps_per_year or steps_per_year})
+    return request.model_copy(update={"method": method})
 
 
 def _all_that_apply(crude: Priceable) -> Iterator[dict[str, Any]]:

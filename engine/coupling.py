@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from engine.arrays import Cube, Row
+from engine.models.base import merge_steps
 from engine.spec.times import SAME_TIME
 from engine.world import World, merge_times
 
@@ -35,13 +36,9 @@ class _View:
         ends = np.searchsorted(times, world.times - SAME_TIME)
         first = min(int(np.searchsorted(times, world.market.now + SAME_TIME / 2)), ends[0])
         self._steps = slice(first, ends[-1] + 1)
-        self._starts = None
-        if ends[-1] + 1 - first > ends.size:
-            self._starts = np.append(0, ends[:-1] + 1 - first)
-            lengths = np.diff(times[self._steps], prepend=world.market.now)
-            totals = np.repeat(np.add.reduceat(lengths, self._starts), np.diff(ends, prepend=first - 1))
-            self._weights = np.sqrt(lengths / totals)[:, None, None]
+        self._ends = ends - first
+        self._lengths = np.diff(times[self._steps], prepend=world.market.now)
 
     def of(self, draws: Cube) -> Cube:
         own = draws[self._steps]
-        return own if self._starts is None else np.add.reduceat(own * self._weights, self._starts)
+        return own if len(own) == self._ends.size else merge_steps(own, self._lengths, self._ends)

@@ -1,16 +1,21 @@
 """Past observations, looked up by scheduled time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from engine.arrays import Grid, Row
 from engine.errors import invalid
 from engine.level import Level
 from engine.market import Market
+from engine.results import Notice
 from engine.spec.market import HistoryTerms
 from engine.spec.times import SAME_TIME, Clock
 
 
 class History:
+    """What a caller says has been observed. It notes what the trade reads of that."""
+
     def __init__(self, terms: HistoryTerms, clock: Clock, market: Market) -> None:
         self._terms, self._clock, self._market = terms, clock, market
         times = []
@@ -31,6 +36,8 @@ class History:
                 raise invalid("history.fixings", f"Two fixings at {clock.show(time)} differ.")
         if terms.minimum is not None and terms.maximum is not None and terms.minimum > terms.maximum:
             raise invalid("history.minimum", f"{terms.minimum:g} is above the maximum, {terms.maximum:g}.")
+        self._read = np.zeros(len(times), bool)
+        self._unread_extremes = [name for name in ("minimum", "maximum") if getattr(terms, name) is not None]
 
     def levels(self, schedule: Row, level: Level) -> Row:
         """The levels at the scheduled times up to now. One exactly now is its fixing if given, else today's."""
@@ -46,22 +53,36 @@ class History:
     def closing(self, expiry: float, level: Level) -> float | None:
         """The level at expiry, when that is now and its fixing is given."""
         given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
-        return float(level.at(self._spots[-1])) if given else None
+        return float(self._look_up(np.array([expiry]), level)[0]) if given else None
 
     def extreme(self, side: int, schedule: Row | None, level: Level) -> float:
         """The highest (side 1) or lowest (−1) level on record; infinite when there is none.
 
         With no schedule, monitoring is continuous, and every fixing counts.
         """
-        stated = self._terms.maximum if side > 0 else self._terms.minimum
+        name = "maximum" if side > 0 else "minimum"
+        stated = getattr(self._terms, name)
+        self._unread_extremes = [other for other in self._unread_extremes if other != name]
         if schedule is None:
-            seen = level.at(self._spots)
+            seen, self._read[:] = level.at(self._spots), True
         elif stated is None:
             seen = self.levels(schedule, level)
         else:
             seen = self._look_up(schedule, level)
         start = -np.inf if stated is None else side * stated
         return side * float(np.nanmax(side * seen, initial=start))
+
+    def unused(self) -> Iterator[Notice]:
+        """Warnings of what was given and never read."""
+        for name in self._unread_extremes:
+            message = f"history.{name} plays no part: this trade doesn't depend on the level's {name}."
+            yield Notice(code="unused_history", message=message)
+        unread = self._times[~self._read]
+        if unread.size:
+            more = f" (and {unread.size - 1} more)" if unread.size > 1 else ""
+            when = f"{self._clock.show(unread[0])}{more}"
+            message = f"history.fixings: the fixing at {when} plays no part, as the trade observes nothing then."
+            yield Notice(code="unused_history", message=message)
 
     def _look_up(self, schedule: Row, level: Level) -> Row:
         due = schedule[schedule <= self._clock.now]
@@ -72,4 +93,5 @@ class History:
             nearest = np.minimum(np.searchsorted(self._times, due - SAME_TIME), self._times.size - 1)
             found = np.abs(self._times[nearest] - due) <= SAME_TIME
             levels[found] = level.at(self._spots[nearest[found]])
+            self._read |= np.isin(self._times, self._times[nearest[found]])  # a fixing may be given twice
         return levels

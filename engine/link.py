@@ -15,6 +15,11 @@ from engine.spec.method import Greek, Method
 from engine.trade import resolve
 from engine.world import World, time_grid
 
+_SAME_BIAS = 0.01
+"""The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""
+_SAME_MODEL = 0.1
+"""Likewise, the share by which a model's parameters may have moved."""
+
 
 @dataclass(frozen=True)
 class Link:
@@ -59,6 +64,18 @@ def choose_link(
         return -len(link.greeks), link.distance / room if room > 0 else np.inf, link.anchor.std_error
 
     return min(links, key=cost)
+
+
+def knows_bias(link: Link, world: World, greeks: Sequence[Greek]) -> bool:
+    """Whether the bias of the anchor's grid was measured for these outputs, and close enough to today's market."""
+    anchor = link.anchor
+    if anchor.grid_bias is None or not set(greeks) <= set(link.greeks):
+        return False
+    measured = _anchor_world(anchor.measured_at or anchor.inputs, anchor.steps_per_year)
+    if measured is None or measured.market.assets != world.market.assets or _distance(world, measured) > _SAME_BIAS:
+        return False
+    then = dict(measured.trade.model)
+    return all(np.allclose(value, then[name], _SAME_MODEL) for name, value in world.trade.model if name != "type")
 
 
 def _room(link: Link, target: float) -> float:

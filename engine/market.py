@@ -14,6 +14,11 @@ from engine.spec.times import Clock
 
 _NO_PILLARS: Row = np.empty(0)
 
+_USUAL_RATES = (-0.05, 0.25)
+"""A rate or a yield outside this range is more often a percentage than a fraction."""
+_SHORT_PILLAR = 0.25
+"""Years. Over less, one dividend makes a high yield."""
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -32,7 +37,9 @@ class Curve:
         beyond: Row = values[-1] * (times - now)
         if values.size == 1:
             return beyond
-        inside = np.interp(times, np.append(now, self.pillars), np.append(0.0, values * (self.pillars - now)))
+        live = self.pillars > now
+        pillars = self.pillars[live]
+        inside = np.interp(times, np.append(now, pillars), np.append(0.0, values[live] * (pillars - now)))
         return np.where(times > self.pillars[-1], beyond, inside)
 
     def shifted(self, by: float) -> "Curve":
@@ -59,6 +66,12 @@ class Market:
     @property
     def flat(self) -> bool:
         return all(curve.flat for curve in (self.rate, *self.yields, *self.volatilities))
+
+    @property
+    def pillars(self) -> Row:
+        """The times at which a forward rate, yield or volatility can step, in no order."""
+        curves = (self.rate, *self.yields, *self.volatilities)
+        return np.concatenate([_NO_PILLARS, *(curve.pillars for curve in curves if not curve.flat)])
 
     def discount(self, time: float) -> float:
         return float(np.exp(-self.rate.integral(self.now, np.array([time]))[0]))
@@ -100,7 +113,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
     yields, volatilities, dividends = [], [], []
     for index, asset in enumerate(terms.assets):
         name = f"market.assets[{index}]"
-        yields.append(_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
+        yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
         volatilities.append(_curve(asset.volatility, clock, f"{name}.volatility"))
         _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
         for position, dividend in enumerate(asset.dividends):
@@ -111,13 +124,31 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
     return Market(
         now=clock.now,
         spots=np.array([asset.spot for asset in terms.assets]),
-        rate=_curve(terms.rate, clock, "market.rate"),
+        rate=_rate_curve(terms.rate, clock, "market.rate"),
         yields=yields,
         volatilities=volatilities,
         dividends=dividends,
         correlation=correlation,
         mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
     )
+
+
+def doubt_rate(rate: float, clock: Clock, name: str) -> bool:
+    """Warn of a rate that is probably a percentage, and say whether it is one."""
+    doubtful = not _USUAL_RATES[0] < rate < _USUAL_RATES[1]
+    if doubtful:
+        message = f"{name}: {rate:g} means {100 * rate:g}% a year. If you meant {rate:g}%, send {rate / 100:g}."
+        clock.warnings.append(Notice(code="probably_a_percentage", message=message))
+    return doubtful
+
+
+def _rate_curve(terms: float | Sequence[RatePillar], clock: Clock, name: str) -> Curve:
+    curve = _curve(terms, clock, name)
+    lasting = curve.values[:-1][curve.pillars[:-1] - clock.now >= _SHORT_PILLAR]
+    for rate in [*lasting.tolist(), float(curve.values[-1])]:
+        if doubt_rate(rate, clock, name):
+            break
+    return curve
 
 
 def _curve(terms: float | Sequence[RatePillar | VolatilityPillar], clock: Clock, name: str) -> Curve:

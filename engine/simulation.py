@@ -16,12 +16,13 @@ from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.samplers.splitmix import stream
 from engine.spec.method import Greek, Method
+from engine.statistics.tally import Output
 from engine.valuation import Valuation
-from engine.world import World, default_steps, time_grid
+from engine.world import World, time_grid
 
 
 class Simulation:
-    """Its outputs are the price, then each Greek asset by asset."""
+    """Its outputs are the price, then each Greek asset by asset, then the checks on those Greeks' stencils."""
 
     def __init__(
         self,
@@ -31,13 +32,17 @@ class Simulation:
         link: Link | None = None,
         greeks: Sequence[Greek] = (),
         method: Method | None = None,
+        finer: "Simulation | None" = None,
     ) -> None:
+        """With a `finer` simulation, `world` has that one's thinned grid, and takes its draws."""
         self.plan, self.link, self.key = plan, link, key
         self._greeks, self._controlled = greeks, link.greeks if link else {}
         worlds = _worlds(world, plan, link)
-        self._coupling = Coupling(worlds, mirrored=bool(link and link.mirrored))
-        today = Valuation(worlds[0], plan)
-        self._valuations = [today, *(Valuation(earlier, restricted(plan, earlier)) for earlier in worlds[1:])]
+        self.world = worlds[0]
+        today = Valuation(worlds[0], plan, bool(greeks), finer._valuations[0] if finer else None)
+        self._valuations: list[Valuation] = [today]
+        self._valuations += [Valuation(earlier, restricted(plan, earlier), bool(greeks)) for earlier in worlds[1:]]
+        self._coupling = Coupling([each.drawn_for for each in self._valuations], bool(link and link.mirrored))
         self.sensitivities = [
             Sensitivities(valuation, list(wanted), method or Method())
             for valuation, wanted in zip(self._valuations, (greeks, self._controlled), strict=False)
@@ -58,11 +63,16 @@ class Simulation:
         self.places: dict[Greek, range] = {}
         """Where each Greek's outputs are."""
         for greek in greeks:
-            outputs = self.sensitivities[0].outputs(greek)
+            outputs = self.sensitivities[0].outputs(greek, self.outputs[0])
             for index, stored in enumerate(self._controlled.get(greek, [])):
                 outputs[index] = replace(outputs[index], anchor_variance=stored.std_error**2)
             self.places[greek] = range(len(self.outputs), len(self.outputs) + len(outputs))
             self.outputs += outputs
+        self.checks: dict[Greek, range] = {}
+        for greek in greeks:
+            if self.sensitivities[0].estimators[greek].checked:
+                self.checks[greek] = range(len(self.outputs), len(self.outputs) + len(self.places[greek]))
+                self.outputs += [Output()] * len(self.places[greek])
 
     def sample(self, block: Block) -> Grid:
         shared = self.source.draws(block)
@@ -83,10 +93,12 @@ class Simulation:
         if self.link:  # at the anchor's own inputs there is one world, which serves as both
             rows = [rows[0], prices[-1][0] - self.link.anchor.price, *rows[1:], *(prices[1][1:] if prices[1:] else [])]
         for greek in self._greeks:
-            for asset, row in enumerate(greeks[0][greek]):
+            for asset, row in enumerate(greeks[0][greek][: len(self.places[greek])]):
                 rows.append(row)
                 if greek in self._controlled:
                     rows.append(greeks[-1][greek][asset] - self._controlled[greek][asset].value)
+        for greek, places in self.checks.items():
+            rows.extend(greeks[0][greek][len(places) :])
         return np.array(rows)
 
 
@@ -100,6 +112,7 @@ def _worlds(today: World, plan: Plan, link: Link | None) -> list[World]:
         # at the later one's `now`, so that the jumps between the two quotes are its own too.
         stops = link.mirrored and world.market.now < later
         follows = index == 1 and plan.steps_per_year != link.anchor.steps_per_year
-        if (stops or follows) and default_steps(world.trade) is None:
+        # A formula's price has no grid. On today's, its paths have today's bias, which the difference then loses.
+        if (stops or follows) and (world.usual_step is None or (follows and not link.anchor.std_error)):
             worlds[index] = World(world.trade, time_grid(world.trade, plan.steps_per_year, later if stops else None))
     return worlds

@@ -8,7 +8,7 @@ import numpy as np
 from engine.errors import invalid
 from engine.history import History
 from engine.level import Level
-from engine.market import Market, resolve_market
+from engine.market import Market, doubt_rate, resolve_market
 from engine.models.base import Model
 from engine.products.base import Contract, Product, Setting, Timeline, settled
 from engine.requests import TradeRequest
@@ -51,6 +51,8 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade
     timeline = product.timeline(clock)
     market = resolve_market(request.market, clock)
     model.check(market)
+    for name, rate in model.rates().items():
+        doubt_rate(rate, clock, f"model.{name}")
     setting = Setting(clock, market, History(history or HistoryTerms(), clock, market), product.level(market.assets))
     name, last = next(reversed(timeline.items()))
     payment = float(np.max(last))
@@ -60,6 +62,7 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade
         contract: Contract = settled(setting.level, clock.now, 0.0)
     else:
         contract = product.resolve(timeline, setting)
+        clock.warnings += setting.history.unused()
     return Trade(product, timeline, contract, market, model, tuple(clock.warnings))
 
 

@@ -15,7 +15,7 @@ from engine.samplers.base import Block
 from engine.statistics.tally import Output
 from engine.techniques import moment_matching
 from engine.techniques.conditioning import condition
-from engine.techniques.importance import tilt_for
+from engine.techniques.importance import Tilt, tilt_for
 from engine.world import World
 
 
@@ -47,9 +47,16 @@ class Scenario:
 
 
 class Valuation:
-    def __init__(self, world: World, plan: Plan) -> None:
-        self.world, self._plan = world, plan
-        self._tilt = tilt_for(world) if plan.importance_sampling else None
+    """A world with the plan's tilt, conditioning and controls."""
+
+    def __init__(self, world: World, plan: Plan, bumped: bool = False, finer: "Valuation | None" = None) -> None:
+        """`bumped`: Greeks are wanted too. With a `finer` valuation, it merges the steps of that one's draws."""
+        self.world, self._plan, self._finer = world, plan, finer
+        self.drawn_for: World = finer.world if finer else world
+        self._tilt: Tilt | None = (
+            finer._tilt if finer else tilt_for(world, bumped) if plan.importance_sampling else None
+        )
+        self.tilted = self._tilt is not None
         self._conditioned = condition(plan.conditioning, world) if plan.conditioning != "none" else None
         self._controls = [CONTROLS[name](world) for name in plan.controls]
         self.factors = world.factors + (self._tilt.own_draws if self._tilt else 0)
@@ -80,19 +87,21 @@ class Valuation:
     def output(self) -> Output:
         world, contract = self.world, self.world.contract
         flats = (world.worth * contract.flats[0], world.worth * contract.flats[1])
-        size = world.worth / world.trade.product.notional * world.trade.size
         # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
         smooth = contract.continuous and world.times.size == 1 and type(world.dynamics) is Lognormal
         return Output(
             controls=sum(control.width for control in self._controls)
             + (self._conditioned.width - 1 if self._conditioned else 0),
             flats=(self._tilt.base, self._tilt.base) if self._tilt else flats,
-            scale=size * (1.0 if contract.per_unit and contract.jumps else min(world.spread, 3.0)),
+            scale=world.discounted_size * (1.0 if contract.per_unit and contract.jumps else min(world.spread, 3.0)),
             jumps=contract.jumps and (self._conditioned.jumps if self._conditioned else not smooth),
         )
 
     def scenario(self, draws: Cube) -> Scenario:
-        return Scenario(self.world, *self._tilt.apply(draws)) if self._tilt else Scenario(self.world, draws)
+        draws, weights = self._tilt.apply(draws) if self._tilt else (draws, None)
+        if self._finer:
+            draws = self.drawn_for.dynamics.merged_draws(draws, self.drawn_for.thinned_steps, self.world.dynamics)
+        return Scenario(self.world, draws, weights)
 
     def rows(self, scenario: Scenario, block: Block) -> list[Row]:
         """The discounted payoffs, then the controls."""

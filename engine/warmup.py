@@ -37,6 +37,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_ASIAN, controls=["geometric_asian"])
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, sampler="halton", controls=["gamma_hedge"])
     yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["cosine_series"])
+    yield _quote(_EUROPEAN, {"model": _MERTON}, importance_sampling=True)
     yield _quote(_LOOKBACK, {"model": _REVERTING}, sampler="pseudo", controls=["vega_hedge"], steps_per_year=4)
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True, conditioning="none")

@@ -9,7 +9,7 @@ from engine.arrays import Cube, Grid, Indices, Row
 from engine.bridges import Bridges
 from engine.errors import invalid
 from engine.market import Market
-from engine.models.base import Paths, power_of_two
+from engine.models.base import Paths, merge_steps, power_of_two
 from engine.models.merton import JumpDiffusion, Merton
 from engine.products.base import Observed
 from engine.spec.times import SAME_TIME
@@ -19,6 +19,12 @@ MAX_DIMENSIONS = 1_000_000
 """Draws for one path: steps × assets × the model's draws for each."""
 
 JUST_BEFORE = 2 * SAME_TIME
+
+THINNING = 4
+"""Steps of a grid in each step of its thinned one."""
+
+_WATCHED_STEPS = 32
+"""The least steps, in a year and in all, to start from when continuous monitoring is approximate."""
 
 
 class World:
@@ -49,23 +55,93 @@ class World:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
         return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
 
-    def moved(self, market: Market) -> "World":
-        """The same contract and grid in another market, so that past fixings stay as they are."""
-        return World(replace(self.trade, market=market), self.times)
+    @property
+    def discounted_size(self) -> float:
+        return self.worth / self.trade.product.notional * self.trade.size
+
+    @cached_property
+    def level_deviations(self) -> Row:
+        """About each step's standard deviation of the log level."""
+        risks = self.holdings / np.abs(self.holdings).sum() * np.sqrt(self.dynamics.typical_variances)
+        deviations: Row = np.sqrt(np.abs(((risks @ self.market.correlation) * risks).sum(1)))
+        return deviations
+
+    @cached_property
+    def usual_step(self) -> float | None:
+        """The length of a step that resolves the model; None when steps of any length are exact."""
+        steps = default_steps(self.trade)
+        return steps and 1 / steps
+
+    @cached_property
+    def event_steps(self) -> Indices:
+        """The steps that end where the contract or the market does something."""
+        return np.searchsorted(self.times, time_grid(self.trade, None) - SAME_TIME)
+
+    @cached_property
+    def thinned_steps(self) -> Indices:
+        """Those, and one in `THINNING` of the steps before each."""
+        steps = np.arange(self.times.size)
+        to_next_event = self.event_steps[np.searchsorted(self.event_steps, steps)] - steps
+        return np.flatnonzero(to_next_event % THINNING == 0)
+
+    @property
+    def shrinking_steps(self) -> int:
+        """The first steps, which time takes from as it passes. Where they are not exact, it takes from all alike."""
+        return int(self.event_steps[0]) + 1 if self.usual_step else 1
+
+    @property
+    def first_gap(self) -> float:
+        return float(self.times[self.shrinking_steps - 1] - self.market.now) if self.times.size else np.inf
+
+    @property
+    def quiet_time(self) -> float:
+        """How far `now` can move before it meets one of the grid's fixed times, or a curve's pillar."""
+        return min(self.first_gap, float(self.market.pillars.min(initial=np.inf)) - self.market.now)
+
+    def aged(self, years: float) -> "World":
+        """So much later, within the `quiet_time`, with the spots and the curves' pillars as they are."""
+        times, steps = self.times.copy(), self.shrinking_steps
+        if steps > 1:
+            times[:steps] += (times[steps - 1] - times[:steps]) * years / self.first_gap
+        return self.moved(self.market.bumped(time=years), times)
+
+    def moved(self, market: Market, times: Row | None = None) -> "World":
+        """The same contract and steps in another market, so that past fixings stay as they are."""
+        return World(replace(self.trade, market=market), self.times if times is None else times)
 
     def evolve(self, draws: Cube) -> Paths:
         return self.dynamics.evolve(self.dynamics.shocks(draws))
 
-    def observe(self, paths: Paths) -> Observed:
+    def observe(self, paths: Paths, own_draws: Grid | None = None) -> Observed:
+        """The contract's own draws follow the model's, unless they are given."""
         levels = self.contract.level.along(paths.spots, self.rows)
         if not self.contract.continuous:
             return Observed(levels, paths)
-        own = paths.shocks.draws[:, self.dynamics.factors].copy() if self.contract.own_draws else None
-        return Observed(levels, paths, Bridges(*self._diffusion(paths, levels), self._level_jumps(paths, levels)), own)
+        if own_draws is None and self.contract.own_draws:
+            own_draws = paths.shocks.draws[:, self.dynamics.factors].copy()
+        jumps = self.dynamics.jumps(paths.shocks) if isinstance(self.dynamics, JumpDiffusion) else None
+        bridges = self._bridges(paths, levels, jumps)
+        if self.contract.level.side * self.contract.watches >= 0:
+            return Observed(levels, paths, bridges, own_draws)
+        # All the assets must pass at once. No one bridge stands for that corner, so the bias goes as the step's root.
+        ends = self.thinned_steps
+        rows, starts = np.append(0, ends + 1), np.append(0, ends[:-1] + 1)
+        fewer = replace(paths, spots=paths.spots[rows], variances=np.add.reduceat(paths.variances, starts))
+        thinned = Observed(
+            levels[rows],
+            fewer,
+            self._bridges(
+                fewer, levels[rows], None if jumps is None else np.add.reduceat(jumps, starts), bridges.leverage
+            ),
+            None if own_draws is None else merge_steps(own_draws, self.dynamics.lengths, ends),
+        )
+        return Observed(levels, paths, bridges, own_draws, thinned)
 
     def value(self, seen: Observed) -> Row:
         """The discounted payoffs."""
         payoffs = self.contract.payoff(seen)
+        if seen.thinned:  # Richardson's extrapolation in the root of the step
+            payoffs += (payoffs - self.contract.payoff(seen.thinned)) / (THINNING**0.5 - 1)
         payoffs *= self.worth if seen.paths.discount is None else self.trade.product.notional * seen.paths.discount
         return payoffs
 
@@ -80,46 +156,43 @@ class World:
         """That path's discounted payoff, which is the price when nothing is random."""
         return float(self.payoffs(self.zero_draws())[0])
 
-    def _level_jumps(self, paths: Paths, levels: Grid) -> Grid:
-        if not isinstance(self.dynamics, JumpDiffusion):
-            return np.empty((0, 0))
-        jumps = self.dynamics.jumps(paths.shocks)
-        if self.market.assets == 1:
-            return jumps[:, 0]
-        jumped = self.contract.level.along(paths.spots[:-1] * np.exp(jumps), np.arange(len(jumps)))
-        logs: Grid = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))
-        return logs
+    @cached_property
+    def central_spots(self) -> Grid:
+        """(1 + step, asset), along that path."""
+        return self.evolve(self.zero_draws()).spots[:, :, 0]
 
-    def _diffusion(self, paths: Paths, levels: Grid) -> tuple[Grid, Grid]:
-        """The log level's variances and leverage. With several assets, their mix is frozen at each step's start."""
+    def _bridges(self, paths: Paths, levels: Grid, jumps: Cube | None, finer_leverage: Grid | None = None) -> Bridges:
+        """With several assets, their mix is frozen at each step's start."""
+        none = np.empty((0, 0))
         if self.market.assets == 1:
             variances = np.array(np.broadcast_to(paths.variances[:, 0], levels[1:].shape), order="C")
-            return variances, self.dynamics.leverage(paths)
+            return Bridges(variances, self.dynamics.leverage(paths), none if jumps is None else jumps[:, 0])
         starts = paths.spots[:-1]
         shares = self.contract.level.slopes(starts) * starts / np.maximum(levels[:-1, None], 1e-300)
         risks = shares * np.sqrt(paths.variances)
         covariances = risks if self.market.mixing is None else self.market.correlation @ risks
         variances = np.maximum(np.einsum("sap,sap->sp", risks, covariances), 0.0)
-        if (response := self.dynamics.volatility_response(paths)) is None:
-            return variances, np.empty((0, 0))
-        # Each asset counts by its share of the variance, times the regression of its normal on the log level.
-        return variances, (response * risks * covariances**2).sum(1) / (variances**2 + 1e-60)
+        leverage = level_jumps = none
+        if finer_leverage is not None:
+            leverage = finer_leverage[np.append(0, self.thinned_steps[:-1] + 1)] if len(finer_leverage) else none
+        elif (response := self.dynamics.volatility_response(paths)) is not None:
+            # Each asset counts by its share of the variance, times the regression of its normal on the log level.
+            leverage = (response * risks * covariances**2).sum(1) / (variances**2 + 1e-60)
+        if jumps is not None:
+            jumped = self.contract.level.along(starts * np.exp(jumps), np.arange(len(jumps)))
+            level_jumps = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))
+        return Bridges(variances, leverage, level_jumps)
 
 
 def default_steps(trade: Trade) -> int | None:
-    """Steps a year that keep the bias below the default target; None when the contract's own dates are exact."""
+    """Steps a year to start from, before their bias is measured; None when the contract's own dates are exact."""
     if not trade.years:
         return None
     steps = trade.model.default_steps(trade.market, trade.years)
     if approximates_extremes(trade):
-        return max(steps or 0, power_of_two(max(128, 64 / trade.years, min(350 * jump_crowding(trade), 512))))
+        jumps = float(np.max(trade.model.jump_intensity)) if isinstance(trade.model, Merton) else 0.0
+        return max(steps or 0, power_of_two(max(_WATCHED_STEPS / min(trade.years, 1), min(8 * jumps, 512))))
     return steps
-
-
-def jump_crowding(trade: Trade) -> float:
-    """Two jumps in one step are seen as one, which hides the extreme between them. That bias grows with this."""
-    model = trade.model
-    return float(np.multiply(model.jump_intensity, model.jump_volatility).max()) if isinstance(model, Merton) else 0.0
 
 
 def approximates_extremes(trade: Trade) -> bool:
@@ -143,7 +216,7 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
     if trade.contract.continuous:
         # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
-        events += [time for curve in (market.rate, *market.yields, *market.volatilities) for time in curve.pillars]
+        events += market.pillars.tolist()
     elif market.mixing is not None:
         # Two returns have the stated correlation only over a step in which neither volatility changes.
         events += [time for curve in market.volatilities if not curve.flat for time in curve.pillars]

@@ -40,7 +40,7 @@ class ConstantVolatility(Control):
     def rows(self, evidence: Evidence) -> list[Row]:
         twin, shocks = self._twin, evidence.seen.paths.shocks
         paths = twin.dynamics.evolve(Shocks(shocks.normals, shocks.draws))
-        seen = replace(twin.observe(paths), draws=evidence.seen.draws)
+        seen = twin.observe(paths, evidence.seen.draws)
         return self._proxy.rows(Evidence(seen)) if self._mean is None else [twin.value(seen) - self._mean]
 
     @property

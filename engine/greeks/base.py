@@ -24,8 +24,8 @@ class Estimator(Protocol):
     name: str
     cost: float
     """Modelled nanoseconds a path."""
-    bias: float
-    """A bound on its bias, as a share of the Greek."""
+    checked: bool
+    """Its rows are followed by as many more, whose means bound its bias."""
 
     def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
         """(asset or 1, path): samples whose mean is the Greek."""
@@ -41,7 +41,7 @@ def bumped(world: World, greek: Greek, by: Row) -> World:
         return world.moved(world.market.bumped(volatility=by))
     if greek == "rho":
         return world.moved(world.market.bumped(rate=by[0]))
-    return world.moved(world.market.bumped(time=by[0]) if greek == "theta" else world.market.bumped(spot=by))
+    return world.aged(by[0]) if greek == "theta" else world.moved(world.market.bumped(spot=by))
 
 
 class Slopes:

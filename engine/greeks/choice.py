@@ -5,7 +5,8 @@ from engine.greeks.base import Estimator
 from engine.greeks.differences import Differences, plain_stencil, wide_stencil
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, has_sweep
-from engine.greeks.scales import parameter_scales
+from engine.greeks.scales import Scales
+from engine.models.black_scholes import Lognormal
 from engine.models.heston import SquareRootVariance
 from engine.requests import QuoteRequest
 from engine.results import Notice
@@ -38,25 +39,26 @@ def check_greeks(request: QuoteRequest, world: World) -> None:
         )
 
 
-def choose_estimator(world: World, greek: Greek, method: Method) -> Estimator:
+def choose_estimator(world: World, scales: Scales, greek: Greek, method: Method) -> Estimator:
     jumps = world.contract.jumps and not world.contract.continuous  # a bridge's survival probability is smooth
     if method.greeks in ("central", "forward"):
         central, common = method.greeks == "central", method.common_random_numbers is not False
         noisy = jumps or greek == "gamma" or not common or _switches(world, greek)
         width = (0.05 if central else 0.02) if noisy else (0.01 if central else 1e-4)
-        return Differences(world, method.greeks, plain_stencil(world, greek, central, width, method.bump), 0.0, common)
+        stencil = plain_stencil(scales, greek, central, width, method.bump)
+        return Differences(world, method.greeks, stencil, common_draws=common)
     if method.greeks == "likelihood_ratio" and not obstacle(world):
         return LikelihoodRatio(world, greek)
-    if jumps and world.times.size <= _FEW_STEPS and not _next_date_is_near(world) and not obstacle(world, 0.1):
+    if jumps and world.times.size <= _FEW_STEPS and not _next_date_is_near(world, scales) and not obstacle(world, 0.1):
         return LikelihoodRatio(world, greek)
-    troubled = _switches(world, greek) or (greek == "theta" and _next_date_is_near(world))
+    troubled = _switches(world, greek) or (greek == "theta" and _next_date_is_near(world, scales))
     if world.contract.jumps or greek == "gamma" or (troubled and method.greeks != "pathwise"):
         width = 0.25 if jumps else 0.15 if greek == "gamma" or troubled else 0.05
-        return Differences(world, "smoothed", wide_stencil(world, greek, width), bias=width**4 / 15)
+        return Differences(world, "smoothed", wide_stencil(scales, greek, width), checked=True)
     if has_sweep(world, greek):
         return Pathwise(world, greek)
     # The same derivative, by a small difference along each path.
-    return Differences(world, "pathwise", plain_stencil(world, greek, True, 0.02 if troubled else 1e-4))
+    return Differences(world, "pathwise", plain_stencil(scales, greek, True, 0.02 if troubled else 1e-4))
 
 
 def fallback_notice(world: World, method: Method, estimators: dict[str, str]) -> list[Notice]:
@@ -70,14 +72,15 @@ def fallback_notice(world: World, method: Method, estimators: dict[str, str]) ->
 
 
 def _switches(world: World, greek: Greek) -> bool:
-    """A small bump can flip a jump count, or the branch of Heston's scheme: rare, and then large."""
-    if isinstance(world.dynamics, SquareRootVariance):
-        return greek in ("vega", "theta")
-    return greek == "theta" and world.trade.model.kinds > 1 and not has_sweep(world, greek)
+    """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
+    if greek not in ("vega", "theta") or has_sweep(world, greek):
+        return False
+    if isinstance(world.dynamics, Lognormal) and not world.contract.continuous:
+        return True
+    return isinstance(world.dynamics, SquareRootVariance) or (greek == "theta" and world.trade.model.kinds > 1)
 
 
-def _next_date_is_near(world: World) -> bool:
-    """Scores, and theta along a path, divide by the first step's standard deviation."""
-    return bool(
-        world.dynamics.lengths[0] < 0.1 * max(parameter_scales(world, "theta")[0], world.dynamics.lengths.mean())
-    )
+def _next_date_is_near(world: World, scales: Scales) -> bool:
+    """Scores, and theta along a path, divide by the standard deviation up to that date."""
+    usual = world.trade.years / (world.event_steps.size if world.usual_step else world.times.size)
+    return bool(world.first_gap < 0.1 * max(scales.of("theta")[0], usual))

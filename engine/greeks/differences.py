@@ -1,7 +1,7 @@
-"""Finite differences: the plain ones that a caller names, and wide ones of fourth order.
+"""Finite differences: the plain ones that a caller names, and wide ones of high order.
 
 On common draws a wide, high-order difference is the derivative of the payoff smoothed by a kernel. Its variance stays
-finite where the payoff jumps, and its bias falls with the fourth power of the width.
+finite where the payoff jumps. What it would lose without its outermost points is measured, and bounds its bias.
 """
 
 from dataclasses import dataclass
@@ -10,12 +10,16 @@ import numpy as np
 
 from engine.arrays import Grid, Row
 from engine.greeks.base import PER_ASSET, Redraw, bumped, one_at_a_time, stencil, weighted
-from engine.greeks.scales import parameter_scales
+from engine.greeks.scales import Scales
 from engine.spec.method import Greek
 from engine.valuation import Scenario
 from engine.world import World
 
 _DAY = 1 / 365
+_ONE_SIDED = 0.6
+"""Points that lie to one side have the larger error, and so stand closer by this factor."""
+_ROUNDING = 1e-13
+"""Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
 
 
 @dataclass(frozen=True)
@@ -27,68 +31,81 @@ class Stencil:
     steps: Row
     """One for each asset, or one in all."""
 
-    def points(self, world: World) -> list[tuple[Row, World]]:
-        order = 2 if self.greek == "gamma" else 1
-        weights = stencil(np.array(self.offsets, np.float64), order)
-        return [
-            (weight / self.steps**order, bumped(world, self.greek, offset * self.steps) if offset else world)
-            for offset, weight in zip(self.offsets, weights, strict=True)
-            if weight
-        ]
+    @property
+    def order(self) -> int:
+        return 2 if self.greek == "gamma" else 1
+
+    def weights(self, reach: float = np.inf) -> Grid:
+        """(point, asset), from the points within so many steps."""
+        offsets = np.array(self.offsets, np.float64)
+        weights, near = np.zeros(offsets.size), np.abs(offsets) <= reach
+        weights[near] = stencil(offsets[near], self.order)
+        return weights[:, None] / self.steps**self.order
+
+    def world_at(self, world: World, offset: int) -> World:
+        return bumped(world, self.greek, offset * self.steps) if offset else world
 
 
-def _one_sided(world: World, greek: Greek, steps: Row, reach: int) -> int:
-    """The direction to go when `reach` steps the other way would cross a limit; 0 when both are open."""
-    if greek == "theta":  # forwards lies the next fixing
-        return -int(reach * steps[0] >= world.dynamics.lengths[0] / 2)
-    if greek == "vega":
-        return int(
-            any(curve.values.min() < reach * step for curve, step in zip(world.market.volatilities, steps, strict=True))
-        )
-    contract = world.contract
-    if greek == "rho" or not contract.continuous or not contract.edges():
-        return 0
-    room = float(contract.level.at(world.market.spots)) - contract.edges()[0]
-    if abs(room) > reach * (contract.level.weights * steps).max():
-        return 0
-    return int(np.sign(room)) or -getattr(contract, "side", 0)
+def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:
+    """Points on both sides if there is room for them; else on the side with more, and no further than that goes."""
+    below, above = scales.room(greek)
+    if (np.minimum(below, above) > reach * steps).all():
+        return Stencil(greek, tuple(range(-reach, reach + 1)), steps)
+    side, room = (1, above) if (above / steps).min() > (below / steps).min() else (-1, below)
+    steps = np.minimum(closer * steps, np.where(room > 0, room / (one_sided_reach + 1), np.inf))
+    return Stencil(greek, tuple(range(one_sided_reach + 1)), side * steps)
 
 
-def wide_stencil(world: World, greek: Greek, width: float) -> Stencil:
-    """Five points, `width` scales apart; closer when they lie to one side, which has the larger error."""
-    steps = width * parameter_scales(world, greek)
-    side = _one_sided(world, greek, steps, 2)
-    return Stencil(greek, (0, 1, 2, 3, 4), 0.6 * side * steps) if side else Stencil(greek, (-2, -1, 0, 1, 2), steps)
+def wide_stencil(scales: Scales, greek: Greek, width: float, reach: int = 3) -> Stencil:
+    """Points `width` scales apart."""
+    return _placed(scales, greek, width * scales.of(greek), reach, 4, _ONE_SIDED)
 
 
-def plain_stencil(world: World, greek: Greek, central: bool, width: float, spot_bump: float | None = None) -> Stencil:
-    steps = width * parameter_scales(world, greek)
+def plain_stencil(scales: Scales, greek: Greek, central: bool, width: float, spot_bump: float | None = None) -> Stencil:
+    steps = width * scales.of(greek)
     if greek == "theta":
-        steps = np.minimum(steps, min(_DAY, world.dynamics.lengths[0] / 2.5))
+        steps = np.minimum(steps, min(_DAY, 0.8 * scales.room(greek)[1][0] or _DAY))
     elif spot_bump and greek in ("delta", "gamma"):
         steps = np.full(steps.size, spot_bump)
-    if not central:
-        return Stencil(greek, (0, 1, 2) if greek == "gamma" else (0, 1), steps)
-    side = _one_sided(world, greek, steps, 1)
-    return Stencil(greek, (0, 1, 2), side * steps) if side else Stencil(greek, (-1, 0, 1), steps)
+    if central:
+        return _placed(scales, greek, steps, 1, 2, 1.0)
+    return Stencil(greek, (0, 1, 2) if greek == "gamma" else (0, 1), steps)
 
 
 class Differences:
-    def __init__(self, world: World, name: str, stencil: Stencil, bias: float = 0.0, common_draws: bool = True) -> None:
-        self.name, self.bias = name, bias
-        self._greek, self._common, self._points = stencil.greek, common_draws, stencil.points(world)
+    """A stencil's sum along each path. When it is `checked`, rows for what its outermost points add follow."""
+
+    def __init__(
+        self, world: World, name: str, stencil: Stencil, checked: bool = False, common_draws: bool = True
+    ) -> None:
+        self.name, self.checked = name, checked
+        self._greek, self._common = stencil.greek, common_draws
+        weights = stencil.weights()
+        inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
+        self._points = [
+            (offset * stencil.steps, stencil.world_at(world, offset), np.array([own, own - other][: 1 + checked]))
+            for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)
+            if own.any()
+        ]
+        self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
         each = world.dynamics.carry.size * (world.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
         self.cost = len(self._points) * each * (1 + 2 * world.market.assets * world.contract.continuous)
 
     def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
         total: Grid = np.zeros(1)
-        for index, (weights, world) in enumerate(self._points):
+        for index, (shift, world, weights) in enumerate(self._points):
             own = scenario if self._common or world is scenario.world else redraw(index)
-            values = self._values(own, world)
-            if self._common:  # the weights sum to zero, so this changes nothing but the rounding
-                values = values - own.payoffs
-            total = total + weights[:, None] * weighted(own, values)
-        return total
+            key = ("spot" if self._greek in ("delta", "gamma") else self._greek) + shift.tobytes().hex()
+            if key not in own.shared:  # delta and gamma may have the same points
+                own.shared[key] = self._values(own, world)
+            # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
+            total = total + weights[:, :, None] * (
+                own.shared[key] - own.payoffs if self._common else weighted(own, own.shared[key])
+            )
+        if self._common:
+            noise = self._rounding * (np.abs(scenario.payoffs) + scenario.world.discounted_size)
+            total = weighted(scenario, np.where(np.abs(total) > noise, total, 0.0))
+        return total.reshape(-1, total.shape[-1])
 
     def _values(self, scenario: Scenario, world: World) -> Grid:
         if world is scenario.world:

@@ -8,19 +8,25 @@ from engine.formulas.closed_forms import closed_form
 from engine.greeks.base import PER_ASSET, bumped
 from engine.greeks.differences import wide_stencil
 from engine.greeks.report import report
+from engine.greeks.scales import Scales
 from engine.results import Estimate, Greeks
 from engine.spec.method import Greek
 from engine.world import World
 
+_FORMULA_WIDTH = 0.02
+
 
 def formula_greeks(world: World, wanted: Sequence[Greek]) -> Greeks | None:
     """Five-point differences of a closed form on one asset, good to about five digits. None if it fails nearby."""
-    values = {}
+    values, scales = {}, Scales(world)
     for greek in wanted:
-        points = [(weights[0], closed_form(moved)) for weights, moved in wide_stencil(world, greek, 0.02).points(world)]
-        if any(price is None for _, price in points):
-            return None
-        values[greek] = [Estimate(value=sum(weight * (price or 0.0) for weight, price in points), std_error=0.0)]
+        stencil, value = wide_stencil(scales, greek, _FORMULA_WIDTH, reach=2), 0.0
+        for offset, weight in zip(stencil.offsets, stencil.weights()[:, 0].tolist(), strict=True):
+            price = closed_form(stencil.world_at(world, offset)) if weight else 0.0
+            if price is None:
+                return None
+            value += weight * price
+        values[greek] = [Estimate(value=value, std_error=0.0)]
     return report(values, dict.fromkeys(wanted, "closed_form"))
 
 
@@ -42,4 +48,4 @@ def certain_greeks(world: World, wanted: Sequence[Greek]) -> Greeks:
 
 
 def _time_step(world: World) -> float:
-    return float(world.dynamics.lengths[:1].min(initial=2e-5)) / 2
+    return min(world.quiet_time, 2e-5) / 2

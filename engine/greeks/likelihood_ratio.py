@@ -26,7 +26,7 @@ def obstacle(world: World, least_eigenvalue: float = 1e-6) -> str | None:
 
 class LikelihoodRatio:
     name = "likelihood_ratio"
-    bias = 0.0
+    checked = False
 
     def __init__(self, world: World, greek: Greek) -> None:
         assert isinstance(world.dynamics, Lognormal)

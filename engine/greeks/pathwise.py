@@ -18,13 +18,22 @@ from engine.world import World
 
 
 def has_sweep(world: World, greek: Greek) -> bool:
-    """Under stochastic volatility, vega and theta also act through the volatility's path, which the sweep stops at."""
-    return not world.contract.continuous and (greek in ("delta", "rho") or isinstance(world.dynamics, Lognormal))
+    """Under stochastic volatility, vega and theta also act through the volatility's path, which the sweep stops at.
+
+    Nor have they a slope along a path where a curve leaves a step no variance: its root is what moves the path.
+    """
+    dynamics = world.dynamics
+    if world.contract.continuous or greek in ("delta", "rho"):
+        return not world.contract.continuous
+    if not isinstance(dynamics, Lognormal):
+        return False
+    sloped = [not curve.flat for curve in world.market.volatilities]
+    return bool((dynamics.variances > 1e-9 * dynamics.variances.sum(0))[:, sloped].all())
 
 
 class Pathwise:
     name = "pathwise"
-    bias = 0.0
+    checked = False
 
     def __init__(self, world: World, greek: Greek) -> None:
         self._greek, dynamics = greek, world.dynamics

@@ -1,57 +1,212 @@
-"""How far each parameter can move before the price stops looking like a low polynomial in it."""
+"""How far each parameter can move before the price stops looking like a low polynomial in it, or stops making sense.
+
+A price has a kink or a jump on each date on which the contract or the market does something, smoothed by the variance
+up to that date. The nearest of them sets the scale, unless the level is far from where it lies.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Grid, Row
+from engine.arrays import Grid, Indices, Row
+from engine.market import Market
 from engine.models.black_scholes import Lognormal
 from engine.spec.method import Greek
+from engine.spec.times import SAME_TIME
 from engine.world import World
 
-
-def parameter_scales(world: World, greek: Greek) -> Row:
-    """One for each asset, or one in all for rho and theta."""
-    variances, years = _smoothing_variances(world), world.trade.years
-    if greek == "vega":
-        return np.array([max(curve.values.min(), 0.01) / 2 for curve in world.market.volatilities])
-    if greek == "rho":
-        return np.array([np.clip(np.sqrt(variances.sum(0).max()), 1e-3, 1.0) / years / 2])
-    share, deviations = _smooth_stretch(world, variances)
-    if greek == "theta":
-        return np.array([share * years / 3])
-    market = world.market
-    if world.contract.level.linear:
-        relative = _level_spread(world, deviations) / np.maximum(np.abs(world.holdings), 1e-300)
-    else:  # the lead passes between two assets on the scale of their ratio
-        closest = (market.correlation - 2 * np.eye(market.assets)).max(1)
-        relative = deviations * np.sqrt(np.clip(2 - 2 * closest, 0.02, 1.0))
-    scales: Row = market.spots * np.clip(relative, 1e-4, 0.4)
-    return scales
+_FAR = 2.0
+"""A kink that lies this many scales away leaves no trace in a difference."""
+_LEAST_LOG_MOVE, _MOST_LOG_MOVE = 1e-4, 0.3
+_CLOSEST_PAIR = 0.14
+"""The least share of an asset's deviation that is taken for that of its ratio to another."""
+_SLIGHT = 0.01
+"""A pillar at which the level's drift and variance change by less than this share is no kink."""
+_NO_VOLATILITY = 0.005
+"""The scale of vega where there is no volatility to take one from."""
+_NUDGE = 1e-6
+_TINY = 1e-100
 
 
-def _smoothing_variances(world: World) -> Grid:
-    """Jumps don't smooth a price, since a path may have none; a random volatility may be lower than usual."""
-    dynamics = world.dynamics
-    if isinstance(dynamics, Lognormal):
-        return np.maximum(dynamics.variances, 0.01 * dynamics.typical_variances)
-    return dynamics.typical_variances / 2
+class Scales:
+    """The scales of one world. Arrays are (date, asset), at the dates that may make the price less smooth."""
 
+    def __init__(self, world: World) -> None:
+        self._world, self._market = world, world.market
 
-def _smooth_stretch(world: World, variances: Grid) -> tuple[float, Row]:
-    """The share of the trade's life whose randomness smooths the price, and each asset's deviation over it."""
-    contract, whole = world.contract, np.sqrt(variances.sum(0))
-    if contract.continuous:
-        return 0.25, whole / 2
-    steps = 1 + int(np.searchsorted(world.times, contract.smooth_until() - 1e-9))
-    share = float(world.dynamics.lengths[:steps].sum()) / world.trade.years
-    for edge in contract.edges():  # near dates don't matter while the level is far from what they watch
-        distance = abs(edge - float(contract.level.at(world.market.spots)))
-        far = min(distance / 4 / (_level_spread(world, whole) + 1e-100), 0.7)
-        if far**2 > share:
-            return far**2, far * whole
-    return share, np.sqrt(variances[:steps].sum(0))
+    def of(self, greek: Greek) -> Row:
+        """One for each asset, or one in all for rho and theta."""
+        if greek == "vega":
+            return self._volatility
+        if greek == "rho":
+            return np.array([self._rate])
+        return np.array([self._time]) if greek == "theta" else self._spot
 
+    def broad(self, greek: Greek) -> Row:
+        """The scale over which the payoff moves by its own spread, which near dates don't shrink."""
+        if greek in ("delta", "gamma"):
+            broad: Row = np.maximum(self._market.spots * np.minimum(self._spreads[-1], _MOST_LOG_MOVE), self._spot)
+            return broad
+        years = self._world.trade.years
+        return (
+            self.of(greek)
+            if greek == "vega"
+            else np.maximum(self.of(greek), years if greek == "theta" else self._world.spread / years)
+        )
 
-def _level_spread(world: World, deviations: Row) -> float:
-    """The level's standard deviation, in money."""
-    risks = world.holdings * deviations
-    return float(np.sqrt(np.abs(risks @ world.market.correlation @ risks)))
+    def room(self, greek: Greek) -> tuple[Row, Row]:
+        """How far the parameter can fall, and how far it can rise, before the price is another function of it."""
+        world, contract = self._world, self._world.contract
+        endless = np.full(self.of(greek).size, np.inf)
+        if greek == "theta":
+            back, ahead = (
+                room.min(keepdims=True) for room in self._variance_room(self._market.bumped(time=-_NUDGE))[::-1]
+            )
+            if world.usual_step:  # longer steps would bring a bias of their own
+                back = np.minimum(back, max(world.first_gap, 2 * world.usual_step))
+            return back, np.minimum(ahead, world.quiet_time) / 2
+        if greek == "vega":
+            least = np.array([curve.values.min() for curve in self._market.volatilities])
+            if not isinstance(world.dynamics, Lognormal):
+                return least, endless
+            return self._variance_room(self._market.bumped(volatility=_NUDGE))[0], endless
+        if greek == "rho" or not contract.continuous or not contract.edges():
+            return endless, endless
+        gap = abs(contract.edges()[0] - float(contract.level.at(self._market.spots)))
+        room = gap / np.maximum(contract.level.weights, _TINY)
+        return (endless, room) if contract.watches > 0 else (room, endless)
+
+    @cached_property
+    def _spot(self) -> Row:
+        reach = self._reach.min(0)
+        if self._world.contract.continuous:  # a drift away from the edge leaves only a thin layer in which it is felt
+            moves = np.abs(self._logs[self._dates[0] + 1] - self._logs[0]) + _TINY
+            layer = self._spreads[0] * self._deviations[0] / (2 * moves)
+            reach = np.minimum(reach, np.maximum(layer, self._distances(np.zeros(1, np.int64))[0] / _FAR))
+        scales: Row = self._market.spots * np.clip(reach, _LEAST_LOG_MOVE, _MOST_LOG_MOVE)
+        return scales
+
+    @cached_property
+    def _rate(self) -> float:
+        """A rate moves every forward at once, each date's by its time from now."""
+        return float((self._joint_reach / self._years[:, None]).min() / 2)
+
+    @cached_property
+    def _time(self) -> float:
+        """Time takes variance and drift from every date, at the rates that the curves' pillars hold to that date."""
+        market, earlier, times = self._market, self._market.bumped(time=-_NUDGE), self._world.times[self._dates]
+        variances = self._deviations**2
+        spent = np.maximum(
+            (earlier.variance(times) - market.variance(times)) / _NUDGE, variances / self._years[:, None]
+        )
+        widened = (self._reach / np.maximum(self._spreads, _TINY)) ** 2
+        by_variance = np.where(variances > 0, widened * variances / np.maximum(spent, _TINY), np.inf)
+        by_drift = self._joint_reach / (np.abs(earlier.carry(times) - market.carry(times)) / _NUDGE + _TINY)
+        return float(min(by_variance.min(), by_drift.min(), self._world.trade.years) / 3)
+
+    @cached_property
+    def _volatility(self) -> Row:
+        """The shift that would take all the variance to some date, or to a lesser degree all of one step's."""
+        market, times = self._market, self._world.times[self._dates]
+        if not isinstance(self._world.dynamics, Lognormal):
+            today = np.array([curve.values[0] for curve in market.volatilities])
+            scales: Row = np.maximum(today, self._deviations[0] / np.sqrt(self._years[0])) / 2
+        else:
+            variances = market.variance(times)
+            slopes = (market.bumped(volatility=_NUDGE).variance(times) - variances) / _NUDGE
+            whole = (variances / slopes).min(0)
+            scales = np.clip(self._variance_room(market.bumped(volatility=_NUDGE))[0], whole / 10, whole)
+        return np.where(scales > 0, scales, _NO_VOLATILITY)
+
+    def _variance_room(self, nudged: Market) -> tuple[Row, Row]:
+        """How far the market can go against the nudge, and with it, before a step's variance is below zero."""
+        world = self._world
+        times = world.times[world.event_steps] if world.usual_step else world.times
+        variances, moved = (np.diff(market.variance(times), axis=0, prepend=0.0) for market in (self._market, nudged))
+        slopes = (moved - variances) / _NUDGE
+        noise = 1e-14 / _NUDGE * np.abs(variances).sum(0)
+        room = np.maximum(variances, 0.0) / np.maximum(np.abs(slopes), _TINY)
+        return np.where(slopes > noise, room, np.inf).min(0), np.where(slopes < -noise, room, np.inf).min(0)
+
+    @cached_property
+    def _reach(self) -> Grid:
+        """The move in each log spot over which each date's kink is smooth, or out of sight."""
+        whole = self._spreads[-1] / (2 if self._world.contract.continuous else 1)
+        reach: Grid = np.minimum(np.maximum(self._spreads, self._distances(self._dates + 1) / _FAR), whole)
+        return reach
+
+    @cached_property
+    def _joint_reach(self) -> Grid:
+        """The same for a move of all the log spots together."""
+        holdings = np.abs(self._world.holdings)
+        shares = holdings / holdings.sum() if self._world.contract.level.linear else np.ones(holdings.size)
+        reach: Grid = np.clip(self._reach * shares, _LEAST_LOG_MOVE, 1.0)[:, shares > 0].min(1, keepdims=True)
+        return reach
+
+    @cached_property
+    def _dates(self) -> Indices:
+        """The steps that end at those dates."""
+        world = self._world
+        if not world.contract.continuous:
+            steps = world.rows[1:] - 1
+            return steps.compress(world.times[steps] >= world.contract.smooth_until() - SAME_TIME)
+        ends = world.event_steps
+        lengths = np.diff(world.times[ends], prepend=self._market.now)[:, None]
+        totals = self._variances.cumsum(0)[ends]
+        variances = np.diff(totals, axis=0, prepend=0.0) / lengths
+        drifts = np.diff(self._logs[np.append(0, ends + 1)], axis=0) / lengths
+        changes = np.abs(np.diff(variances, axis=0)) + np.abs(np.diff(drifts, axis=0)) * np.sqrt(totals[:-1])
+        return ends.compress(np.append((changes > _SLIGHT * variances[:-1]).any(1), True))
+
+    @cached_property
+    def _years(self) -> Row:
+        years: Row = self._world.times[self._dates] - self._market.now
+        return years
+
+    @cached_property
+    def _logs(self) -> Grid:
+        """(1 + step, asset): the log spots on the path that meets no shock."""
+        logs: Grid = np.log(self._world.central_spots + _TINY)
+        return logs
+
+    @cached_property
+    def _variances(self) -> Grid:
+        """Each step's. Jumps don't smooth a price, as a path may have none; a random volatility may be low."""
+        dynamics = self._world.dynamics
+        if isinstance(dynamics, Lognormal):
+            return np.maximum(dynamics.variances, 0.01 * dynamics.typical_variances)
+        return dynamics.typical_variances / 2
+
+    @cached_property
+    def _deviations(self) -> Grid:
+        deviations: Grid = np.sqrt(self._variances.cumsum(0)[self._dates])
+        return deviations
+
+    @cached_property
+    def _spreads(self) -> Grid:
+        """The standard deviation of what decides each kink, as a move in each log spot."""
+        world, deviations, correlation = self._world, self._deviations, self._market.correlation
+        if world.contract.level.linear:
+            risks = deviations * world.holdings
+            level = np.sqrt(np.abs(((risks @ correlation) * risks).sum(1, keepdims=True)))
+            spreads: Grid = level / np.maximum(np.abs(world.holdings), _TINY)
+            return spreads
+        # The lead also passes between two assets, on the scale of their ratio.
+        last = deviations[-1]
+        ratios = (
+            last[:, None] ** 2 + last**2 - 2 * correlation * np.outer(last, last) + np.diag(np.full(last.size, np.inf))
+        )
+        spreads = deviations * np.clip(np.sqrt(np.abs(ratios).min(1)) / (last + _TINY), _CLOSEST_PAIR, 1.0)
+        return spreads
+
+    def _distances(self, rows: Indices) -> Grid:
+        """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""
+        world, level = self._world, self._world.contract.level
+        if not world.contract.edges():
+            return np.zeros((rows.size, self._market.assets))
+        spots = world.central_spots[rows]
+        values = level.at(spots)[:, None] if level.linear else spots * level.weights
+        distances: Grid = np.abs(world.contract.edges()[0] - values) / (
+            np.abs(level.weights * self._market.spots) + _TINY
+        )
+        return distances

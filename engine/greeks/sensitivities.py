@@ -4,24 +4,39 @@ from collections.abc import Callable, Sequence
 
 from engine.arrays import Cube, Grid
 from engine.greeks.choice import choose_estimator
-from engine.greeks.scales import parameter_scales
+from engine.greeks.scales import Scales
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
 from engine.valuation import Scenario, Valuation
 
+_TAIL = 3.5
+"""Standard deviations out to where a run of some thousands of paths has none."""
+
 
 class Sensitivities:
+    """An estimator for each Greek that is wanted."""
+
     def __init__(self, valuation: Valuation, wanted: Sequence[Greek], method: Method) -> None:
-        self._valuation = valuation
-        self.estimators = {greek: choose_estimator(valuation.world, greek, method) for greek in wanted}
+        self._valuation, self._scales = valuation, Scales(valuation.world)
+        self.estimators = {greek: choose_estimator(valuation.world, self._scales, greek, method) for greek in wanted}
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
 
-    def outputs(self, greek: Greek) -> list[Output]:
+    def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
         """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
-        scales = parameter_scales(self._valuation.world, greek) ** (2 if greek == "gamma" else 1)
-        payoff = self._valuation.output
+        order = 2 if greek == "gamma" else 1
+        usual = self._scales.broad(greek) ** -float(order)
+        # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
+        outlying = usual * _TAIL ** (order if payoff.jumps else order - 1)
         jumps = payoff.jumps or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
-        return [Output(scale=payoff.scale / scale, jumps=jumps) for scale in scales.tolist()]
+        return [
+            Output(
+                scale=payoff.scale * each,
+                outlier=payoff.scale * far * (not self._valuation.tilted),
+                jumps=jumps,
+                rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
+            )
+            for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)
+        ]
 
     def rows(self, greek: Greek, draws: Cube, scenario: Scenario, independent: Callable[[int], Cube]) -> Grid:
         """`scenario` came from `draws`; `independent` gives the same block from other streams."""
@@ -33,7 +48,7 @@ class Sensitivities:
         rows = estimator.rows(scenario, redraw)
         if greek != "theta":
             return rows
-        # Theta's noise is mostly delta times the first step's shock, which that step's mirror image cancels.
+        # Theta's noise is mostly delta times the shocks of the steps that shrink, which their mirror image cancels.
         mirrored = draws.copy()
-        mirrored[0] *= -1
+        mirrored[: valuation.drawn_for.shrinking_steps] *= -1
         return (rows + estimator.rows(valuation.scenario(mirrored), redraw)) / 2

@@ -11,6 +11,7 @@ from engine.rounds import Program, Round
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.samplers.splitmix import stream
+from engine.world import World
 
 _RARE, _FARTHEST = 1.5, 12.0
 """Lengths of a shift, in standard deviations."""
@@ -25,6 +26,16 @@ def aim(measures: Measures, bounds: Bounds, plan: Plan, insist: bool) -> Program
         return None
     shift = yield from _typical_default(measures, bounds, plan.conditioning != "none")
     return shift if insist or np.linalg.norm(shift) > _RARE else None
+
+
+def on_other_grid(shift: Grid, world: World, other: World) -> Grid:
+    """The same drift, for other steps."""
+    if other is world:
+        return shift
+    drifts = shift / np.sqrt(world.dynamics.lengths)[:, None]
+    steps = np.searchsorted(world.times, other.times - other.dynamics.lengths / 2)
+    moved: Grid = drifts[steps] * np.sqrt(other.dynamics.lengths)[:, None]
+    return moved
 
 
 def _typical_default(measures: Measures, bounds: Bounds, conditioned: bool) -> Program[Grid]:

@@ -14,6 +14,7 @@ from engine.plan import Plan
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.statistics.tally import Output
+from engine.world import World
 
 _DELTA_WIDTH = 0.15
 """Standard deviations between the points of delta's differences. Its fourth power, over 30, is about their bias."""
@@ -26,9 +27,12 @@ class Stage:
     default and past it, so one sample serves the costs and a rare default alike, and every weight stays small.
     """
 
-    def __init__(self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None) -> None:
-        self._measures, self._bounds = measures, bounds
-        world, lengths = measures.world, measures.world.dynamics.lengths
+    def __init__(
+        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: World | None = None
+    ) -> None:
+        """With a `finer` world, the draws and the shift are for that one's steps, of which these are the thinned."""
+        self._measures, self._bounds, self._finer = measures, bounds, finer
+        world, lengths = measures.world, (finer or measures.world).dynamics.lengths
         self.conditioned, self.twinned = plan.conditioning != "none", bool(plan.controls)
         towards = measures.driver if self.conditioned else None
         self.source = Source(plan, key, lengths, world.factors, towards)
@@ -49,6 +53,8 @@ class Stage:
             moved += self._direction[:, :, None] * shift
             stretch = 1 + self._reach * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             weights = stretch * np.exp(-shift * (normal + shift / 2))
+        if finer := self._finer:
+            draws = finer.dynamics.merged_draws(draws, finer.thinned_steps, self._measures.world.dynamics)
         return Scene(self._measures, self._bounds, draws, self.conditioned), weights
 
 
@@ -58,9 +64,11 @@ class HedgeExperiment:
     The three costs have the same two controls, so that their estimates add up as their samples do.
     """
 
-    def __init__(self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None) -> None:
-        self._measures, self._bounds = measures, bounds
-        self._stage = stage = Stage(measures, bounds, plan, key, shift)
+    def __init__(
+        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: World | None = None
+    ) -> None:
+        self._measures, self._bounds, self.plan = measures, bounds, plan
+        self._stage = stage = Stage(measures, bounds, plan, key, shift, finer)
         self.source, self.cost = stage.source, stage.cost
         world, priced, spot = measures.world, measures.priced, float(measures.world.market.spots[0])
         self._points = priced.differences(bounds, _DELTA_WIDTH)

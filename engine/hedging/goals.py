@@ -16,27 +16,15 @@ _NEGLIGIBLE_CHANCE = 1e-5
 class ChanceGoal(Goal):
     """An absolute error that tightens for a rare event, to 5% of its probability."""
 
-    def error(self, value: float) -> float | None:
+    def whole(self, value: float) -> float | None:
         if self.std_error is None:
-            return super().error(value)
+            return super().whole(value)
         return min(self.std_error, max(_RARE_ERROR * value, _NEGLIGIBLE_CHANCE))
 
 
 def chance_goal(money: Goal, size: float) -> Goal:
     """The goal of the default probability, given that of the costs."""
     return money if money.std_error is None else ChanceGoal(_CHANCE_PER_MONEY * money.std_error / size)
-
-
-@dataclass(frozen=True)
-class GoalWithError(Goal):
-    """A goal of which another, independent error has already taken its share."""
-
-    whole: Goal = Goal()  # noqa: RUF009 (it is frozen)
-    taken: float = 0.0
-
-    def error(self, value: float) -> float | None:
-        whole = self.whole.error(value) or 0.0
-        return float(max(whole**2 - self.taken**2, whole**2 / 4) ** 0.5)
 
 
 class JointRun(Run[E]):

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from engine.anchors import Anchor
+from engine.arrays import Grid
 from engine.errors import InvalidRequest, PricingError
 from engine.finished import Finished
-from engine.hedging.aim import aim
+from engine.grid_bias import GridSearch, Stepped
+from engine.hedging.aim import aim, on_other_grid
 from engine.hedging.experiments import HedgeExperiment
-from engine.hedging.goals import GoalWithError, JointRun, chance_goal
+from engine.hedging.goals import JointRun, chance_goal
 from engine.hedging.measures import Measures, Scene
 from engine.hedging.solve import Solved, beyond_strike, solve
 from engine.hedging.techniques import choose_plan, has_formula, objections, wants_formula
 from engine.hedging.terms import FIELDS, Figures, resolve_hedge
-from engine.notices import simulation_notices
+from engine.notices import stepped_notices
 from engine.plan import Plan
 from engine.requests import HedgeRequest
 from engine.results import Estimate, HedgeResult, Notice
@@ -25,7 +27,7 @@ from engine.rounds import Program
 from engine.samplers.splitmix import stream
 from engine.spec.times import written
 from engine.statistics.estimate import Fit
-from engine.statistics.run import Goal
+from engine.statistics.run import Goal, Run
 from engine.world import World, default_steps, time_grid
 
 _ZERO = Estimate(value=0.0, std_error=0.0)
@@ -97,22 +99,49 @@ class PartialHedge:
             self._bound_at(solved.bound)
         shift = yield from aim(self._measures, self._bounds, plan, insist=bool(self._method.importance_sampling))
         plan = replace(plan, importance_sampling=shift is not None)
-        run = JointRun(HedgeExperiment(self._measures, self._bounds, plan, stream(seed, "hedge"), shift))
         passed_on = Figures(solved.money_error, solved.money_error, 0.0, solved.chance_error, 0.0)
         zeros = self._zeros()
-        converged = (yield from run.converge(dict(self._goals(zeros, passed_on)))) and solved.converged
-        fits = run.fits()
+        stepped = yield from self._converge(plan, stream(seed, "hedge"), shift, dict(self._goals(zeros, passed_on)))
+        stepped, run = replace(stepped, converged=stepped.converged and solved.converged), stepped.run
+        fits = [run.fit(output) for output in range(len(zeros))]
         estimates = Figures(
             *(
-                _ZERO if zero else Estimate(value=fit.value + 0.0, std_error=math.hypot(fit.std_error, error))
-                for fit, error, zero in zip(fits, passed_on, zeros, strict=True)
+                _ZERO
+                if zero
+                else Estimate(value=fit.value + 0.0, std_error=math.hypot(stepped.std_error(output), error))
+                for output, (fit, error, zero) in enumerate(zip(fits, passed_on, zeros, strict=True))
             )
         )
         # Here importance sampling aims at default, so it is no cure for a heavy tail in the costs.
-        notices = simulation_notices(
-            self._world, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), converged
+        notices = stepped_notices(
+            self._world, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), stepped
         )
-        return self._result(_added_up(estimates), plan, seed, list(notices), paths=run.paths, converged=converged)
+        return self._result(
+            _added_up(estimates), run.experiment.plan, seed, list(notices), paths=run.paths, converged=stepped.converged
+        )
+
+    def _converge(
+        self, plan: Plan, key: int, shift: Grid | None, goals: dict[int, Goal]
+    ) -> Program[Stepped[HedgeExperiment]]:
+        def experiment(world: World, plan: Plan, key: int, finer: World | None = None) -> HedgeExperiment:
+            measures, moved = Measures(world, self._request.real_world), shift
+            if shift is not None:
+                moved = on_other_grid(shift, self._world, finer or world)
+            return HedgeExperiment(measures, self._bounds, plan, key, moved, finer)
+
+        def pair(fine: World, coarse: World) -> tuple[HedgeExperiment, HedgeExperiment]:
+            plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning)
+            return experiment(fine, plain, stream(key, "bias")), experiment(coarse, plain, stream(key, "bias"), fine)
+
+        def restart(finer: World, steps: int) -> Run[HedgeExperiment]:
+            return JointRun(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)
+
+        run, search = JointRun(experiment(self._world, plan, key)), GridSearch(goals, pair, restart)
+        yield from run.grow(run.first_size(goals[0]))
+        if not self._world.usual_step:
+            return Stepped(run, (yield from run.converge(goals)))
+        named = self._method.steps_per_year is not None
+        return (yield from search.on_named_grid(run, self._world) if named else search.converge(run, self._world))
 
     def _zeros(self) -> Figures[bool]:
         """The figures that the event makes zero on every path."""
@@ -128,7 +157,7 @@ class PartialHedge:
             yield 0, money
             return
         for output, goal in enumerate([money, money, money, chance_goal(money, self._world.trade.size)]):
-            yield output, Goal(math.inf) if zeros[output] else GoalWithError(whole=goal, taken=passed_on[output])
+            yield output, Goal(math.inf) if zeros[output] else goal.less(passed_on[output])
 
     def _result(
         self, estimates: Figures[Estimate], plan: Plan, seed: int, notices: list[Notice], **run: Any

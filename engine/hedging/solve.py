@@ -42,7 +42,7 @@ class _RoughGoal(Goal):
 
     limit: float = 0.5
 
-    def error(self, value: float) -> float:
+    def whole(self, value: float) -> float:
         return 0.2 * max(min(self.limit, 1 - self.limit), value - self.limit)
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row, aligned_empty
+from engine.arrays import Cube, Grid, Indices, Row, aligned_empty
 from engine.errors import invalid
 from engine.kernel import kernel
 from engine.market import Market
@@ -99,6 +99,10 @@ class Dynamics(ABC):
         _mix_evenly(draws, mixing[0, 0] - mixing[0, 1], mixing[0, 1], normals)
         return Shocks(normals, draws)
 
+    def merged_draws(self, draws: Cube, ends: Indices, coarser: "Dynamics") -> Cube:
+        """The draws that give the same path on a coarser grid, whose steps end where these steps of ours do."""
+        return merge_steps(draws, self.lengths, ends)
+
     @cached_property
     def _one_correlation(self) -> bool:
         """Then mixing is linear in the number of assets, not quadratic."""
@@ -127,6 +131,25 @@ class Dynamics(ABC):
         spots = aligned_empty(len(scale) + 1, self.market.assets, moves.shape[2])
         _compound(self.market.spots, moves, scale, drift, self.dividends, spots)
         return spots
+
+
+def merge_steps(draws: Cube, lengths: Row, ends: Indices) -> Cube:
+    """The normal of each run of steps, up to and with each of `ends`: the sum of theirs, weighted to unit variance."""
+    totals = np.repeat(np.add.reduceat(lengths, np.append(0, ends[:-1] + 1)), np.diff(ends, prepend=-1))
+    merged = aligned_empty(ends.size, *draws.shape[1:])
+    _sum_runs(draws.reshape(len(draws), -1), np.sqrt(lengths / totals), ends, merged.reshape(ends.size, -1))
+    return merged
+
+
+@kernel
+def _sum_runs(draws: Grid, weights: Row, ends: Indices, out: Grid) -> None:
+    for run in range(ends.size):
+        total = out[run]
+        total[:] = 0.0
+        for step in range(ends[run - 1] + 1 if run else 0, ends[run] + 1):
+            draw, weight = draws[step], weights[step]
+            for column in range(total.size):
+                total[column] += weight * draw[column]
 
 
 @kernel
@@ -175,8 +198,12 @@ class Model(Terms):
         """The model on a grid of future times."""
 
     def default_steps(self, market: Market, years: float) -> int | None:
-        """Steps a year that keep the bias below the default target; None when steps of any length are exact."""
+        """Steps a year that resolve the model's own time scales; None when steps of any length are exact."""
         return None
+
+    def rates(self) -> dict[str, float]:
+        """Its parameters that are interest rates, by name."""
+        return {}
 
     def check(self, market: Market) -> None:
         """Refuse parameters that don't fit the market."""

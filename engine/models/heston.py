@@ -10,7 +10,7 @@ from engine.arrays import Cube, Grid, Row
 from engine.kernel import inline, kernel
 from engine.market import Market
 from engine.models.base import Dynamics, Paths, each, power_of_two
-from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths, closest_pair
+from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
 from engine.spec.base import NUMBER, per_asset
 from engine.vectormath import log, normal_cdf, rough_log
 
@@ -140,4 +140,4 @@ class Heston(VolatilityModel):
 
     def default_steps(self, market: Market, years: float) -> int:
         speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
-        return power_of_two(max(16, 16 / years, 8 * speed, noise * max(32, 128 * closest_pair(market))))
+        return power_of_two(max(16, 16 / years, 8 * speed, 32 * noise))

@@ -12,7 +12,6 @@ from engine.models.stochastic_volatility import (
     RandomVolatility,
     VolatilityModel,
     VolatilityPaths,
-    closest_pair,
     step_proportional,
 )
 from engine.spec.base import NUMBER, per_asset
@@ -60,4 +59,4 @@ class HullWhiteVolatility(VolatilityModel):
 
     def default_steps(self, market: Market, years: float) -> int:
         growth, noise = np.abs(self.variance_drift).max(), np.max(self.vol_of_vol)
-        return power_of_two(max(16, 16 / years, 8 * growth, noise**2 * max(4, 24 * closest_pair(market))))
+        return power_of_two(max(16, 16 / years, 8 * growth, 4 * noise**2))

@@ -13,7 +13,6 @@ from engine.models.stochastic_volatility import (
     Speed,
     VolatilityModel,
     VolatilityPaths,
-    closest_pair,
     step_proportional,
 )
 
@@ -61,4 +60,4 @@ class MeanRevertingVolatility(VolatilityModel):
 
     def default_steps(self, market: Market, years: float) -> int:
         speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
-        return power_of_two(max(16, 16 / years, 8 * speed, noise**2 * max(16, 96 * closest_pair(market))))
+        return power_of_two(max(16, 16 / years, 8 * speed, 16 * noise**2))

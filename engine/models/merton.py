@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import special
 
 from engine.arrays import Cube, Grid, Indices, Row
 from engine.kernel import kernel
 from engine.market import Market
 from engine.models.base import Dynamics, Model, Paths, Shocks, each
 from engine.models.black_scholes import Lognormal
+from engine.models.poisson import PoissonScores
 from engine.spec.base import NUMBER, fraction, per_asset
 
 if TYPE_CHECKING:
@@ -37,6 +37,9 @@ class JumpDiffusion(Lognormal):
         self.jump_volatility = each(terms.jump_volatility, market)
         self.expected_jumps: Grid = self.lengths[:, None] * self.intensity
         self.drift = self.drift - self.expected_jumps * self._excess(1)
+        self.count_factors, self.size_factors = (
+            slice(kind * market.assets, (kind + 1) * market.assets) for kind in (1, 2)
+        )
 
     @property
     def random(self) -> bool:
@@ -51,9 +54,19 @@ class JumpDiffusion(Lognormal):
         return self.expected_jumps * (self._excess(2) - 2 * self._excess(1))
 
     def shocks(self, draws: Cube) -> Shocks:
-        counts = np.empty((len(draws), self.market.assets, draws.shape[2]))
-        _count_jumps(draws, *self._thresholds, counts)
-        return replace(super().shocks(draws), counts=counts)
+        return replace(super().shocks(draws), counts=self.scores.counts(draws, self.market.assets))
+
+    def merged_draws(self, draws: Cube, ends: Indices, coarser: Dynamics) -> Cube:
+        """A longer step has the jumps of the shorter ones in it."""
+        assert isinstance(coarser, JumpDiffusion)
+        merged, starts = super().merged_draws(draws, ends, coarser), np.append(0, ends[:-1] + 1)
+        counts = self.scores.counts(draws, self.market.assets)
+        totals = np.add.reduceat(counts, starts)
+        places = self.scores.places(draws[:, self.count_factors], counts)[starts]
+        merged[:, self.count_factors] = coarser.scores.draws(places, totals)
+        sizes = np.add.reduceat(np.sqrt(counts) * draws[:, self.size_factors], starts) / np.sqrt(np.maximum(totals, 1))
+        merged[:, self.size_factors] = np.where(totals > 0, sizes, merged[:, self.size_factors])
+        return merged
 
     def evolve(self, shocks: Shocks) -> Paths:
         assert shocks.counts is not None
@@ -84,36 +97,8 @@ class JumpDiffusion(Lognormal):
         return np.expm1(power * self.jump_mean + (power * self.jump_volatility) ** 2 / 2)
 
     @cached_property
-    def _thresholds(self) -> tuple[Indices, Row, Grid]:
-        """The Poisson distribution function in normal scores, so that counts stay coupled when the intensity moves.
-
-        Returns each (step, asset)'s table, each table's least count, and the tables.
-        """
-        means, tables = np.unique(self.expected_jumps.round(13), return_inverse=True)
-        spread = 9 * np.sqrt(means)
-        least = np.floor(np.maximum(means - spread, 0))
-        counts = least[:, None] + np.arange(int((means + spread - least).max(initial=0)) + 16)
-        scores = -special.ndtri(special.pdtrc(counts, means[:, None]))
-        return tables.reshape(self.expected_jumps.shape), least, scores
-
-
-@kernel
-def _count_jumps(draws: Cube, tables: Indices, least: Row, scores: Grid, counts: Cube) -> None:
-    steps, assets, paths = counts.shape
-    for step in range(steps):
-        for asset in range(assets):
-            draw, count, table = draws[step, assets + asset], counts[step, asset], tables[step, asset]
-            count[:] = least[table]
-            for first in range(0, scores.shape[1] - 3, 4):
-                a, b, c, d = scores[table, first : first + 4]
-                beyond = 0
-                for path in range(paths):
-                    z = draw[path]
-                    low = (1.0 if z > a else 0.0) + (1.0 if z > b else 0.0)
-                    count[path] += low + (1.0 if z > c else 0.0) + (1.0 if z > d else 0.0)
-                    beyond += z > d
-                if beyond == 0:
-                    break
+    def scores(self) -> PoissonScores:
+        return PoissonScores(self.expected_jumps)
 
 
 @kernel

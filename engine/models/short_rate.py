@@ -103,14 +103,13 @@ class RateModel(Model):
         return RandomRate(market, times, self)
 
     def default_steps(self, market: Market, years: float) -> int | None:
-        """Fitted to the errors against closed forms and the pricing equation. `noise` is the variance rate of log r."""
         if not self.power or not self.rate_volatility:
             return None
-        noise = self.rate_volatility**2 * max(self.mean_rate(market, years), 1e-4) ** (2 * self.power - 2)
-        per_noise = 4 if self.power <= 0.5 else 64 * max(2 * self.power - 2, 1) ** 2
-        steps = max(32, 32 / years, 4 * self.mean_reversion, min(per_noise * noise, 512))
-        sticks = self.power < 0.5 and noise * span(2 * self.mean_reversion, years) > 0.1  # at zero: first order only
-        return power_of_two(max(steps, sticks * max(128, 12 * years)))
+        log_variance = self.rate_volatility**2 * max(self.mean_rate(market, years), 1e-4) ** (2 * self.power - 2)
+        return power_of_two(max(32, 32 / years, 4 * self.mean_reversion, min(16 * log_variance, 512)))
+
+    def rates(self) -> dict[str, float]:
+        return {"long_run_rate": self.long_run_rate}
 
     def mean_rate(self, market: Market, years: float) -> float:
         """The expected rate, averaged over so many years."""

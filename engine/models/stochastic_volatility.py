@@ -177,8 +177,3 @@ class VolatilityModel(Model):
             if not curve.flat:
                 message = f"Under {self.type} this is today's volatility: send one number, not a curve."
                 raise invalid(f"market.assets[{asset}].volatility", message)
-
-
-def closest_pair(market: Market) -> float:
-    """The largest correlation between two assets, in size. The steps' error in their covariance grows with it."""
-    return float(np.abs(market.correlation - np.eye(market.assets)).max())

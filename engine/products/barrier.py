@@ -34,6 +34,10 @@ class BarrierContract(Struck):
     def flats(self) -> tuple[float, float]:
         return (0.0, self.rebate)
 
+    @property
+    def watches(self) -> int:
+        return self.side
+
     def edges(self) -> list[float]:
         return [self.barrier]
 
@@ -108,9 +112,19 @@ class Barrier(StruckProduct):
             raise invalid("product.barrier", f"{self.barrier:g} is not above zero, and the level is.")
         european = self.at_expiry(EuropeanContract, expiry, setting)
         touched = side * (setting.history.extreme(side, schedule, level) - self.barrier) >= 0
-        if schedule is None:
-            touched |= side * (float(level.at(setting.market.spots)) - self.barrier) >= 0
+        today = float(level.at(setting.market.spots))
+        beyond = side * (today - self.barrier) >= 0
+        touched |= beyond and schedule is None
         dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
+        barrier = f"the {self.direction} barrier at {self.barrier:g}"
+        if touched:
+            outcome = "a European option now" if knock_in else "worth only its rebate, if it has one"
+            setting.warn(
+                "barrier_touched", f"The level has touched {barrier}: knocked {self.knock}, this is {outcome}."
+            )
+        elif beyond and dates.size:
+            message = f"The level, {today:g}, is past {barrier}. That counts only on a monitoring date."
+            setting.warn("level_beyond_barrier", message)
         if touched or not dates.size:
             return replace(european, simplified=True) if touched == knock_in else settled(level, expiry, self.rebate)
         return BarrierContract(

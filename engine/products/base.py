@@ -14,6 +14,7 @@ from engine.history import History
 from engine.level import Level, Underlying
 from engine.market import Market
 from engine.models.base import Paths
+from engine.results import Notice
 from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
 from engine.spec.method import Construction
 from engine.spec.times import Clock, Schedule, Steps
@@ -44,6 +45,8 @@ class Observed:
     """For continuous contracts only."""
     draws: Grid | None = None
     """(step, path): normals of the contract's own, if it asks for them."""
+    thinned: "Observed | None" = None
+    """The same paths seen at fewer times, when the payoff is to be extrapolated from the two."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +77,11 @@ class Contract(ABC):
     def gradient(self, seen: Observed) -> Grid | None:
         """The payoff's derivative by each of `seen.levels`; None when it has none."""
         return None
+
+    @property
+    def watches(self) -> int:
+        """1 if it depends on the highest level, −1 on the lowest, else 0."""
+        return 0
 
     @property
     def own_draws(self) -> int:
@@ -132,6 +140,9 @@ class Setting:
         """The times after now, of a schedule and of later times."""
         times = np.append(schedule, [time for time in more if not schedule.size or time > schedule[-1]])
         return times[times > self.now]
+
+    def warn(self, code: str, message: str) -> None:
+        self.clock.warnings.append(Notice(code=code, message=message))
 
     def need_positive_level(self, reason: str) -> None:
         if not self.level.positive:

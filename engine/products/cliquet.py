@@ -23,12 +23,15 @@ class CliquetContract(Contract):
     """The sum of the bounded returns so far."""
     reference: float | None
     """The level that the running period began at; None before the start, which is then the first of `times`."""
+    reach: Range
+    """The least and the most that it can still pay."""
 
     per_unit = True
 
     @property
     def flats(self) -> Range:
-        return self.overall
+        least, most = self.reach
+        return least, most if np.isfinite(most) else least
 
     def total(self, seen: Observed) -> Row:
         """The sum of the bounded returns, before the global bounds."""
@@ -112,8 +115,9 @@ class Cliquet(AssetProduct):
             raise invalid("history.fixings", "A past level is zero, so the return from it has no meaning.")
         accrued = float(np.clip(past[1:] / past[:-1] - 1, *local).sum())
         periods = schedule.size - max(past.size, 1)
-        reach = [periods * bound if periods else 0.0 for bound in (min(max(local[0], -1.0), local[1]), local[1])]
-        low, high = (min(max(accrued + change, overall[0]), overall[1]) for change in reach)
+        # Summed in the payoff's own order, so that a path on which every return is at its bound gives just this.
+        extremes = (min(max(local[0], -1.0), local[1]), local[1])
+        low, high = (float(np.clip(np.cumsum([accrued, *periods * [each]])[-1], *overall)) for each in extremes)
         if low == high:
             return settled(setting.level, float(schedule[-1]), low)
         return CliquetContract(
@@ -124,6 +128,7 @@ class Cliquet(AssetProduct):
             overall=overall,
             accrued=accrued,
             reference=float(past[-1]) if past.size else None,
+            reach=(low, high),
         )
 
     def _range(self, scope: str) -> Range:

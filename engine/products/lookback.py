@@ -46,6 +46,10 @@ class LookbackContract(Contract):
     def flats(self) -> tuple[float, float]:
         return (0.0, 0.0 if self.strike is None else max(self.side * (self.record - self.strike), 0.0))
 
+    @property
+    def watches(self) -> int:
+        return self.side
+
     def edges(self) -> list[float]:
         hurdle = self.side * max(self.side * level for level in (self.record, self.strike) if level is not None)
         return [hurdle] if np.isfinite(hurdle) else []
@@ -121,6 +125,9 @@ class Lookback(AssetProduct):
         strike = None if isinstance(self.strike, str) else self.strike
         side = SIGN[self.option] * (-1 if strike is None else 1)
         dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
+        record = setting.history.extreme(side, schedule, setting.level)
+        if schedule is None:  # today's level is on record, and stays there when a Greek moves the spot
+            record = side * max(side * record, side * float(setting.level.at(setting.market.spots)))
         return LookbackContract(
             level=setting.level,
             times=setting.ahead(dates, expiry) if strike is None else dates,
@@ -129,7 +136,7 @@ class Lookback(AssetProduct):
             simplified=not dates.size,
             side=side,
             strike=strike,
-            record=setting.history.extreme(side, schedule, setting.level),
+            record=record,
             watched=dates.size,
             closing=setting.history.closing(expiry, setting.level),
         )

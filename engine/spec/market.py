@@ -102,7 +102,7 @@ class HistoryTerms(Terms):
     """What has been observed."""
 
     fixings: Annotated[list[Fixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012
-    """Every observation before `as_of` needs one. Those that the trade doesn't use are ignored."""
+    """Every observation before `as_of` needs one. Those that the trade doesn't use give a warning."""
     minimum: Number | None = None
     """The lowest level so far, in currency. For barriers and lookbacks it may stand in for past fixings."""
     maximum: Number | None = None

@@ -170,17 +170,33 @@ class Clock:
             return end - (end - start) / steps.count * np.arange(steps.count - 1.0, -1.0, -1.0)
         if not isinstance(steps.start, date) or steps.every is None:
             raise invalid(f"{name}.every", "It needs dates. With numbers, use count.")
-        times = _recurring(steps.start, steps.every.upper(), end)
+        dates = _recurring(steps.start, steps.every.upper(), end)
+        times = [_years(day) for day in dates]
         if not 1 <= len(times) <= MAX_DATES:
             found = f"more than {MAX_DATES:,} times" if times else "no time"
             raise invalid(f"{name}.every", f"{steps.every} gives {found} between start and end.")
         if times[-1] < end - SAME_TIME:
             message = f"{name} ends on {self.show(times[-1])}, the last step that is not after {self.show(end)}."
             self.warnings.append(Notice(code="schedule_ends_early", message=message))
+        if steps.every[-1] in "MYmy":
+            self._check_month_ends(steps.start, dates, name)
         return np.array(times)
 
+    def _check_month_ends(self, start: date, dates: list[date], name: str) -> None:
+        strays = [day for day in dates if not _is_month_end(day)]
+        if strays and _is_month_end(start):
+            message = (
+                f"{name} starts on a month's last day, but its steps keep that day's number, so {written(strays[0])} "
+                "is one of them. For month ends, list the dates."
+            )
+            self.warnings.append(Notice(code="schedule_leaves_month_ends", message=message))
 
-def _recurring(start: date, every: str, end: float) -> list[float]:
+
+def _is_month_end(day: date) -> bool:
+    return (day + timedelta(days=1)).day == 1
+
+
+def _recurring(start: date, every: str, end: float) -> list[date]:
     number, unit = int(every[:-1]), every[-1]
     if unit in "MY":
         months = number * (12 if unit == "Y" else 1)
@@ -191,4 +207,4 @@ def _recurring(start: date, every: str, end: float) -> list[float]:
         dates = (day for day in islice((day for day in days if day.weekday() < 5), number - 1, None, number))
     else:
         dates = (start + _STEPS[unit] * number * step for step in count(1))
-    return list(islice(takewhile(lambda years: years <= end + SAME_TIME, map(_years, dates)), MAX_DATES + 1))
+    return list(islice(takewhile(lambda day: _years(day) <= end + SAME_TIME, dates), MAX_DATES + 1))

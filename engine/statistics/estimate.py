@@ -56,8 +56,11 @@ class Fit:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """95%, by Student's t."""
-        half = float(stdtrit(self.freedom, 0.975)) * self.std_error
+        return self.interval_for(self.std_error)
+
+    def interval_for(self, std_error: float) -> tuple[float, float]:
+        """95%, by Student's t, for an error that may allow for more than the paths'."""
+        half = float(stdtrit(self.freedom, 0.975)) * std_error
         return self.value - half, self.value + half
 
 
@@ -66,6 +69,11 @@ class _Regression(NamedTuple):
     variance: float
     beta: float
     freedom: float
+
+
+def straddles(moments: Moments) -> bool:
+    """Whether there are enough samples on a flat, and off it, to have seen the kink between."""
+    return min(moments.moving, moments.samples - moments.moving) >= _FEW
 
 
 def fit(output: Output, moments: Moments) -> Fit:
@@ -165,6 +173,7 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
         # Deep in the money a control can explain every path seen, and none of those that end out of it.
         kink = 0.1 * float(moments.products[0, 0]) / samples
         size = kink if _by_sample(moments, [0, *controls], 0.0)[2] * samples**2 < 10 * kink else 0.0
+    size = max(size, output.outlier**2)
     missed = sum(chance * effect**2 * math.exp(-chance * samples / 4) for chance, effect in output.rare)
     variance = max(variance, missed / samples)
     unit = float(size) / samples**2

@@ -11,7 +11,7 @@ from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Roun
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.spec.method import Accuracy
-from engine.statistics.estimate import Fit, fit
+from engine.statistics.estimate import Fit, fit, straddles
 from engine.statistics.tally import Layout, Output
 
 REPLICATES = 32
@@ -24,6 +24,10 @@ _BLOCK_DRAWS = 2**17
 _MATCHED_BLOCK_DRAWS = 2**21
 """Moment matching's bias falls with the size of its batches."""
 _FIRST_ROUND_NANOSECONDS = 3e8
+
+
+def default_error(size: float) -> float:
+    return DEFAULT_ERROR * size
 
 
 class Experiment(Protocol):
@@ -45,14 +49,27 @@ class Goal:
     std_error: float | None = None
     relative_error: float | None = None
     paths: int | None = None
+    taken: float = 0.0
+    """Another, independent error that has had its share of the target."""
+    advisory: bool = False
+    """It stands for what a cold run would give, and is no promise to the caller."""
 
     @classmethod
     def of(cls, accuracy: Accuracy, size: float) -> "Goal":
         goal = cls(accuracy.std_error, accuracy.relative_error, accuracy.paths)
-        return goal if goal != cls() else cls(DEFAULT_ERROR * size)
+        return goal if goal != cls() else cls(default_error(size))
+
+    def whole(self, value: float) -> float | None:
+        """The target for an estimate of this value."""
+        return self.std_error if self.relative_error is None else self.relative_error * abs(value)
 
     def error(self, value: float) -> float | None:
-        return self.std_error if self.relative_error is None else self.relative_error * abs(value)
+        """What is left of it for the paths; never under half."""
+        whole = self.whole(value)
+        return whole and math.sqrt(max(whole**2 - self.taken**2, whole**2 / 4)) if self.taken else whole
+
+    def less(self, error: float) -> "Goal":
+        return self if self.advisory else replace(self, taken=math.hypot(self.taken, error))
 
     def shortfall(self, fit: Fit, unaided: bool = False) -> float:
         """By what factor the variance must still fall, with the anchor or `unaided`; at most 1 when the goal is met."""
@@ -97,7 +114,10 @@ class Run(Generic[E]):
 
     def fit(self, output: int = 0) -> Fit:
         if output not in self._fits:
-            found = fit(self._layout.outputs[output], self._layout.moments(self._tally, output))
+            terms = self._layout.outputs[output]
+            if terms.outlier and straddles(self._layout.moments(self._tally, 0)):
+                terms = replace(terms, outlier=0.0)
+            found = fit(terms, self._layout.moments(self._tally, output))
             self._fits[output] = found if output else self._without_dip(found)
         return self._fits[output]
 
@@ -126,7 +146,7 @@ class Run(Generic[E]):
         if not self.samples:
             yield from self.grow(self.first_size(goals[0]))
         while not self.out_of_time and not self.met(goals):
-            yield from self.grow(self._next_size(goals))
+            yield from self.grow(self.next_size(goals))
         return self.met(goals)
 
     def grow(self, samples: int) -> Program[None]:
@@ -169,7 +189,7 @@ class Run(Generic[E]):
         others = max((goal.shortfall(self.fit(output)) for output, goal in goals.items() if output), default=0.0)
         return max(goals[0].shortfall(self.fit()), min(others, goals[0].shortfall(self.fit(), unaided=True)))
 
-    def _next_size(self, goals: Mapping[int, Goal]) -> int:
+    def next_size(self, goals: Mapping[int, Goal]) -> int:
         """Aim a little past the goal, so that the run seldom stops just because its error estimate dipped."""
         if goals[0].paths is not None:
             return self._wanted(goals[0].paths)

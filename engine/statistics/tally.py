@@ -27,6 +27,8 @@ class Output:
     """Values that whole regions of paths share. The first is the usual one."""
     scale: float = 0.0
     """How far a kind of path that hasn't been seen yet might lie from the others."""
+    outlier: float = 0.0
+    """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
     jumps: bool = False
     """The samples can jump between nearby paths."""
     rare: tuple[tuple[float, float], ...] = ()

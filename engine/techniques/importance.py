@@ -4,26 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
 
-from engine.arrays import Cube, Grid, Row
+from engine.arrays import Cube, Row
 from engine.kernel import kernel
 from engine.models.black_scholes import Lognormal
 from engine.models.short_rate import RandomRate
 from engine.products.barrier import BarrierContract
-from engine.samplers.pseudo import fill_pseudo
-from engine.samplers.splitmix import stream
 from engine.techniques.forward_measure import forward_measure
+from engine.techniques.mixture import Mixture
+from engine.techniques.pilot import Pilot
 from engine.world import World
-
-_REACH = 12.0
-"""The search for paths that pay goes this many standard deviations each way."""
-
-_STEPS, _MOST_FACTORS, _ENOUGH = 8, 16, 30
-"""The pilot's cross-entropy steps, the most factors that it can resolve, and the paths that each step must rest on."""
 
 _DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""
+_NEGLIGIBLE = 1e-4
+"""A way to pay that brings less than this share of the best one's gets no paths of its own."""
 
 
 @dataclass(frozen=True)
@@ -83,105 +78,23 @@ def _turn_at_barrier(draws: Cube, scale: Row, drift: Row, speeds: Row, watched: 
 
 
 def drift_shift(world: World) -> Tilt:
-    """Shift the drift to the mean of the draws under the payoff's own weight, which a fixed pilot finds.
-
-    An option on the best or the worst of several assets can pay through any of them, so it gets a mixture of shifts.
-    """
-    profile = np.sqrt(world.dynamics.lengths) * world.contract.exposure(world.times)
-    profile = _unit(profile if profile.any() else np.sqrt(world.dynamics.lengths))
-    base = world.central_payoff()
-    flat = base in [world.worth * flat for flat in world.contract.flats] or world.contract.per_unit
-    pilot = _Pilot(world, profile, base if flat else 0.0)
-    routes = [world.holdings]
-    if world.market.assets > 1:
-        alone = np.argsort(-np.abs(world.holdings) * world.dynamics.typical_variances.sum(0))[:16]
-        routes += [] if world.contract.level.linear else list(np.eye(world.market.assets)[alone])
-    directions = [world.dynamics.loadings(route) for route in routes]
-    directions.append(directions[0] * (np.arange(directions[0].size) >= world.market.assets))  # by jumps alone
-    found = [shift for direction in directions for shift in pilot.search(direction)]
-    masses = np.array([mass for mass, _ in found])
-    if not masses.any():
+    """A mixture of laws, one for each way to pay that a pilot finds."""
+    pilot = Pilot(world)
+    routes = pilot.routes()
+    if not routes:
         return Tilt(lambda draws: (draws, np.ones(draws.shape[2])), pilot.base)
-    kept = np.flatnonzero(masses > 1e-4 * masses.max())
-    shifts, shares = np.array([found[index][1] for index in kept]), np.sqrt(masses[kept])
+    routes = [route for route in routes if route.mass > _NEGLIGIBLE * max(other.mass for other in routes)]
+    shifts, shares = [route.shift for route in routes], np.sqrt([route.mass for route in routes])
     shares /= shares.sum()
-    if world.dynamics.factors > 1 or profile.size > 1:
-        shifts, shares = np.vstack([shifts, 0 * shifts[0]]), np.append((1 - _DEFENSIVE) * shares, _DEFENSIVE)
-    return Tilt(lambda draws: _mix(draws, profile, shifts, shares), pilot.base, own_draws=int(shares.size > 1))
+    if world.dynamics.factors > 1 or world.times.size > 1:
+        shifts, shares = [*shifts, pilot.unshifted], np.append((1 - _DEFENSIVE) * shares, _DEFENSIVE)
+    mixture = Mixture(world, shifts, shares)
+    return Tilt(lambda draws: mixture(draws)[:2], pilot.base, own_draws=int(shares.size > 1))
 
 
-def _unit(vector: Row) -> Row:
-    unit: Row = vector / np.sqrt(vector @ vector)
-    return unit
+def tilt_for(world: World, bumped: bool = False) -> Tilt:
+    """`bumped`: its paths will serve other markets too.
 
-
-def _mix(draws: Cube, profile: Row, shifts: Grid, shares: Row) -> tuple[Cube, Row]:
-    """`shifts` is (component, factor). The last factor's draws pick each path's component."""
-    factors = shifts.shape[1]
-    picks = np.searchsorted(ndtri(shares.cumsum()[:-1]), profile @ draws[:, -1])
-    shifted = draws.copy()
-    shifted[:, :factors] += profile[:, None, None] * shifts.T[:, picks]
-    along = np.tensordot(profile, shifted[:, :factors], 1)
-    densities = shifts @ along + (np.log(shares) - (shifts**2).sum(1) / 2)[:, None]
-    return shifted, np.exp(-logsumexp(densities, axis=0))
-
-
-class _Pilot:
-    def __init__(self, world: World, profile: Row, base: float) -> None:
-        self._world, self._profile, self.base = world, profile, base
-        dimensions = profile.size * world.factors
-        paths = min(max(2**20 // dimensions, 8), 1024)
-        self._draws = np.empty((profile.size, world.factors, paths))
-        fill_pseudo(stream("pilot"), 0, 0, paths, np.arange(dimensions), self._draws.reshape(dimensions, paths))
-
-    def search(self, loadings: Row) -> list[tuple[float, Row]]:
-        """The payoff's mass and its shift along a direction: for each side of zero, when the two are far apart."""
-        if not loadings @ loadings > 1e-200:
-            return []
-        direction, factors = _unit(loadings), loadings.size
-        line = np.linspace(-_REACH, _REACH, self._draws.shape[2])
-        draws = self._draws.copy()
-        offset = line - direction @ np.tensordot(self._profile, draws[:, :factors], 1)
-        draws[:, :factors] += self._profile[:, None, None] * np.outer(direction, offset)
-        masses = self._gains(draws) * np.exp(-(line**2) / 2)
-        sides = [line < 0, line >= 0]
-        if masses[np.abs(line) < 1].sum() > 0.05 * masses.sum():
-            sides = [sides[0] | sides[1]]
-        totals = [(masses[side].sum(), masses[side] @ line[side]) for side in sides]
-        return [(mass, self._refine(direction * moment / mass)) for mass, moment in totals if mass > 0]
-
-    def _refine(self, shift: Row) -> Row:
-        """Cross-entropy steps, which find the volatility's or the jumps' part in a rare event.
-
-        While a few paths hold most of the weight, the weights are flattened, so that a step follows them only part way.
-        """
-        for _ in range(_STEPS if 1 < shift.size <= _MOST_FACTORS else 0):
-            draws, ratios = _mix(self._draws, self._profile, shift[None], np.ones(1))
-            masses = self._gains(draws) * ratios
-            if np.count_nonzero(masses) < 2 * _ENOUGH:
-                break
-            masses, settled = masses / masses.max(), True
-            while masses.sum() ** 2 < _ENOUGH * (masses @ masses):
-                masses, settled = masses**0.7, False
-            better = np.tensordot(self._profile, draws[:, : shift.size], 1) @ masses / masses.sum()
-            settled &= bool(np.abs(better - shift).max() < 0.3)
-            shift = better
-            if settled:
-                break
-        return shift
-
-    def _gains(self, draws: Cube) -> Row:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.abs(self._world.payoffs(draws) - self.base), posinf=0.0)
-
-
-TILTS: list[Callable[[World], Tilt | None]] = [
-    bond_drift,
-    two_drifts,
-    drift_shift,
-]
-"""The first that applies is used."""
-
-
-def tilt_for(world: World) -> Tilt:
-    return next(tilt for scheme in TILTS if (tilt := scheme(world)))
+    Two drifts won't do then. A path that touches only in the bumped market never turns, and pays with a huge weight.
+    """
+    return bond_drift(world) or (None if bumped else two_drifts(world)) or drift_shift(world)

@@ -11,9 +11,9 @@ from typing import Generic, TypeVar
 
 from engine.arrays import Grid
 from engine.errors import InvalidRequest
-from engine.models.base import power_of_two
 from engine.rounds import Program
 from engine.samplers.base import Block
+from engine.spec.method import MAX_STEPS_PER_YEAR
 from engine.statistics.run import Experiment, Goal, Run, default_error
 from engine.world import World, time_grid
 
@@ -32,7 +32,10 @@ _BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
 _FIRST_SAMPLES = 512
 _STAGE = 16.0
 """The grid is chosen for the error that the run will have after at most this many times its work so far."""
-_LEAST_THINNING = 2.5
+_LEAST_THINNING = 1.9
+_BLUNT, _SAFE_STEP = 0.6, 0.55
+"""A probe with an error above this share of the target could miss a bias that matters. Then the steps are halved
+anyway, until they are this share of the usual ones."""
 _MOST_REFINEMENT = 4.0
 """At one go, since a bias often falls with the square of the step."""
 
@@ -96,9 +99,13 @@ class _Probe:
             yield from run.grow(64 * math.ceil(min(wanted, _STAGE * run.samples) / 64))
 
 
+def _is_coarse(world: World) -> bool:
+    return world.trade.years / world.times.size > _SAFE_STEP * (world.usual_step or math.inf)
+
+
 def _finer(world: World, factor: float) -> tuple[World, int] | None:
     """The world with at least so many times the steps, and their number a year; None beyond the limits of size."""
-    steps = power_of_two(0.9 * factor * world.times.size / world.trade.years)
+    steps = min(math.ceil(factor * world.times.size / world.trade.years - 0.01), MAX_STEPS_PER_YEAR)
     try:
         finer = World(world.trade, time_grid(world.trade, steps))
     except InvalidRequest:
@@ -167,7 +174,8 @@ class GridSearch(Generic[E]):
             tried = [each for each in tried if each.run is not run] + [Stepped(run, False, allowances)]
             if run.out_of_time or probe.run.out_of_time:
                 break
-            if excess > 1 and (finer := _finer(world, min(max(excess, 2.0), _MOST_REFINEMENT))):
+            blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(world)
+            if (excess > 1 or blunt) and (finer := _finer(world, min(max(excess, 2.0), _MOST_REFINEMENT))):
                 world, run = finer[0], self.restart(*finer)
                 yield from run.grow(run.first_size(self.goals[0]))
                 if not run.samples:

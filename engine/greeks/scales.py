@@ -193,11 +193,10 @@ class Scales:
             return spreads
         # The lead also passes between two assets, on the scale of their ratio.
         last = deviations[-1]
-        ratios = (
-            last[:, None] ** 2 + last**2 - 2 * correlation * np.outer(last, last) + np.diag(np.full(last.size, np.inf))
-        )
-        spreads = deviations * np.clip(np.sqrt(np.abs(ratios).min(1)) / (last + _TINY), _CLOSEST_PAIR, 1.0)
-        return spreads
+        ratios = np.abs(last[:, None] ** 2 + last**2 - 2 * correlation * np.outer(last, last))
+        np.fill_diagonal(ratios, np.inf)
+        shares: Row = np.clip(np.sqrt(ratios.min(1)) / (last + _TINY), _CLOSEST_PAIR, 1.0)
+        return deviations * shares
 
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""

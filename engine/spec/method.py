@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from engine.spec.base import ANY_CASE, NUMBER, Positive, Terms
 
 MAX_SEED = 2**53 - 1
+MAX_STEPS_PER_YEAR = 100_000
 
 Resimulation = Literal["auto", "aligned", "mirrored", "off"]
 SamplerName = Literal["pseudo", "sobol", "halton", "faure", "stratified", "latin_hypercube"]
@@ -77,7 +78,7 @@ class Method(Terms):
     """Control variates, fitted together by regression."""
     conditioning: Annotated[Conditioning, ANY_CASE] | None = None
     """Integrate part of the payoff by formula."""
-    steps_per_year: Annotated[int, Field(ge=1, le=100_000), NUMBER] | None = None
+    steps_per_year: Annotated[int, Field(ge=1, le=MAX_STEPS_PER_YEAR), NUMBER] | None = None
     """Time steps a year, for models and hedges that need a grid."""
     greeks: Annotated[GreekEstimator, ANY_CASE] | None = None
     """The estimator of the Greeks."""

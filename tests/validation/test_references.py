@@ -6,7 +6,7 @@ import pytest
 import QuantLib as ql
 
 from tests.engine.exercise import finite_differences
-from tests.validation.references import grids, integrals, reference, transforms
+from tests.validation.references import averages, grids, integrals, lookbacks, reference, transforms
 from tests.validation.trades import random_trade
 
 TODAY, DAYS = finite_differences.TODAY, finite_differences.DAYS
@@ -128,12 +128,22 @@ def test_worst_of_two_very_different_assets():
     assert_price(request("european", "put", assets, underlying="worst_of"), option.NPV())
 
 
-@pytest.mark.parametrize("cell", ["european/merton", "digital/heston", "european/two_assets", "digital/two_assets"])
-def test_grids_agree_with_integrals_on_untidy_markets(cell):
+@pytest.mark.parametrize(
+    ("cell", "solver"),
+    [
+        ("european/merton", grids.option),
+        ("digital/heston", grids.option),
+        ("european/two_assets", grids.option),
+        ("digital/two_assets", grids.option),
+        ("geometric_asian/black_scholes", averages.option),
+        ("continuous_lookback/black_scholes", lookbacks.with_dividends),
+    ],
+)
+def test_solvers_for_cash_dividends_agree_with_the_others_where_there_are_none(cell, solver):
     trade = random_trade(0, cell, 0)
     for asset in trade["market"]["assets"]:
         asset.pop("dividends", None)
-    assert_agree(reference(trade), reference(trade, (grids.option, 2)))
+    assert_agree(reference(trade), reference(trade, (solver, 2)))
 
 
 def test_cliquets_lattice_agrees_with_its_call_spreads():

@@ -23,9 +23,10 @@ COUNTS = {
     "discrete_lookback": (30, 20, 0, 10, 5, 5),
     "continuous_lookback": (30, 20, 15, 10, 5, 5),
     "arithmetic_asian": (40, 30, 0, 0, 0, 0),
-    "geometric_asian": (20, 20, 0, 30, 0, 0),
+    "geometric_asian": (30, 20, 0, 30, 0, 0),
     "cliquet": (30, 20, 0, 30, 0, 0),
     "bermudan": (30, 20, 15, 10, 5, 5),
+    "average_bermudan": (15, 0, 0, 0, 0, 0),
     "american": (60, 20, 8, 8, 4, 4),
 }
 CELLS = {
@@ -90,10 +91,12 @@ def _vanilla(setting, kind):
     return setting.vanilla(kind), {}
 
 
-def _bermudan(setting, kind):
-    product = setting.vanilla(kind)
+def _bermudan(setting, style):
+    product = setting.vanilla("bermudan") | {"exercise": setting.schedule(13)}
     del product["expiry"]
-    return {**product, "exercise": setting.schedule(13)}, {}
+    if style != "average":
+        return product, {}
+    return product | {"fixings": product["exercise"]}, setting.fixings(product["exercise"])
 
 
 def _barrier(setting, style):
@@ -130,7 +133,7 @@ def _lookback(setting, style):
 
 
 def _asian(setting, average):
-    product = setting.vanilla("asian") | {"average": average, "fixings": setting.schedule(26)}
+    product = setting.vanilla("asian") | {"average": average, "fixings": setting.schedule(setting.dice.pick(6, 13, 26))}
     if setting.dice.chance(0.25):
         product["strike"] = "floating"
     else:
@@ -174,7 +177,9 @@ def random_trade(seed, cell, index):
         life = max(life, dice.day(61, 365))
     today = dice.pick(0, 0, dice.day(1, life))
     # Where there is a closed form, the engine simulates only if there is a cash dividend.
-    cash = {"european": 0.7, "digital": 0.7, "lookback": 0, "asian": 0, "cliquet": 0}.get(kind, 0.4)
+    cash = {"european": 0.7, "digital": 0.7, "cliquet": 0}.get(kind, 0.4)
+    if kind in ("lookback", "asian") and model != "black_scholes":
+        cash = 0
     if model == "two_assets":
         cash = 0 if name.startswith("continuous") else 0.15
     curves = MODELS[model] in ("black_scholes", "merton")

@@ -5,14 +5,17 @@ A solver is `solver(trade, fineness)`. It returns a function from a market to th
 
 import numpy as np
 
-from tests.validation.references import grids, integrals, transforms
+from tests.validation.references import averages, grids, integrals, lookbacks, transforms
 from tests.validation.references.trade import Trade
 
 FINENESS = (2, 3, 4)
 SAFETY = 1.5
 """A figure that converges at second order is 1.3 times as far from its limit as from the one before."""
-ROUNDING = {"price": 1e-10, "delta": 1e-9, "gamma": 1e-7, "vega": 1e-8, "rho": 1e-8, "theta": 1e-7}
-"""The least error of any reference, in `units`."""
+LEAST_ERROR = {"price": 1e-9, "delta": 1e-8, "gamma": 1e-6, "vega": 1e-7, "rho": 1e-7, "theta": 1e-7}
+"""In `units`. It covers rounding, and what lies beyond a grid's edge."""
+COARSE_AMERICAN = 300
+"""Times that, for an American in two dimensions. Far out of the money, exercise cuts off the grid's ripples at zero,
+and the grids then agree with one another better than with the truth."""
 
 
 def solver_for(trade):
@@ -21,12 +24,15 @@ def solver_for(trade):
     alone = len(trade.weights) == 1
     if trade.kind == "cliquet":
         return (integrals.cliquet, 2) if "global_floor" in trade.product else (transforms.cliquet, None)
+    if "fixings" in trade.product and (trade.kind == "bermudan" or trade.pays_dividends):
+        return averages.option, 2
     if trade.kind == "asian":
         return (transforms.option if trade.product["average"] == "geometric" else integrals.arithmetic_asian), None
     if trade.kind in ("european", "digital") and affine and not trade.pays_dividends:
         return (transforms.option if alone else integrals.two_assets), None
     if trade.kind == "lookback":
-        return (grids.lookback if alone else grids.two_asset_lookback), 2
+        on_one = lookbacks.with_dividends if trade.pays_dividends else lookbacks.one_asset
+        return (on_one if alone else lookbacks.two_assets), 2
     return (grids.barrier if trade.kind == "barrier" else grids.option), 2
 
 
@@ -54,27 +60,33 @@ def figures(trade, solve, fineness, central):
     return np.array([*base, *(slope("vega", i) for i in range(len(trade.weights))), slope("rho"), slope("theta")])
 
 
-def _is_rough(trade):
-    """Whether a grid's error has a part of less than second order."""
+def _doubt(trade, solve):
+    """The share of Richardson's correction that counts as error, since two extrapolations may agree by chance."""
     side = trade.sign if trade.kind == "lookback" else 1 if trade.product.get("direction") == "up" else -1
-    return trade.kind == "american" or grids.has_corner(trade, side)
+    if trade.kind == "american" or grids.has_corner(trade, side):
+        return 1.0  # a part of the error is of less than second order
+    return 0.15 if trade.kind == "bermudan" or solve is averages.option else 0.03  # kinks that fall between nodes
 
 
 def reference(request, solver=None, fineness=FINENESS):
     """{figure: (value, error)}. `solver` is a pair like `solver_for`'s."""
     trade = Trade(request)
     solve, order = solver or solver_for(trade)
-    central = order is None or trade.kind in ("american", "cliquet") or grids.shape_of(trade) == "line"
+    on_a_line = grids.shape_of(trade) == "line" and solve not in (averages.option, lookbacks.with_dividends)
+    central = order is None or trade.kind in ("american", "cliquet") or on_a_line  # the rest are too dear
     coarse, middle, fine = (figures(trade, solve, each, central) for each in fineness)
     if order is None:
         best, error = fine, SAFETY * np.abs(fine - middle)
     else:
-        # Richardson, twice. The two may agree by chance, so a share of the correction counts as error too.
         rough = middle + (middle - coarse) / ((fineness[1] / fineness[0]) ** order - 1)
         best = fine + (fine - middle) / ((fineness[2] / fineness[1]) ** order - 1)
-        error = SAFETY * np.hypot(best - rough, (1 if _is_rough(trade) else 0.03) * (best - fine))
+        error = SAFETY * np.hypot(best - rough, _doubt(trade, solve) * (best - fine))
     notional = trade.product.get("notional", 1)
+    least = COARSE_AMERICAN if trade.kind == "american" and grids.shape_of(trade) in ("volatility", "plane") else 1
     return {
-        name: (float(notional * value), float(np.hypot(notional * miss, ROUNDING[name.split(".")[0]] * unit)))
+        name: (
+            float(notional * value),
+            float(np.hypot(notional * miss, least * LEAST_ERROR[name.split(".")[0]] * unit)),
+        )
         for (name, unit), value, miss in zip(units(trade).items(), best, error, strict=True)
     }

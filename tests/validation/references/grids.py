@@ -1,4 +1,4 @@
-"""Finite differences for vanillas, barriers, lookbacks and early exercise. Values are in today's money throughout."""
+"""Finite differences for vanillas, barriers and early exercise. Values are in today's money throughout."""
 
 from itertools import pairwise
 from math import ceil
@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from tests.validation.references import equations
 from tests.validation.references.adi import advance
-from tests.validation.references.equations import deviation, reach
+from tests.validation.references.equations import deviation
 from tests.validation.references.smoothing import ramp, step
 
 CELLS = {"line": (300, 0, 40), "jumps": (130, 0, 25), "volatility": (64, 14, 14), "plane": (44, 44, 12)}
@@ -43,10 +43,10 @@ def derivative_weights(nodes, at, usable=True):
 class Grid:
     """A trade's nodes and time steps. `side` is 1 for a `barrier` above, and −1 for one below."""
 
-    def __init__(self, trade, fineness, barrier=None, side=0):
+    def __init__(self, trade, fineness, barrier=None, side=0, cells=None):
         self.trade, self.fineness, self.barrier, self.side = trade, fineness, barrier, side
         self.shape = shape_of(trade)
-        across, along, self.steps = CELLS[self.shape]
+        across, along, self.steps = cells or CELLS[self.shape]
         if trade.kind == "american":
             self.steps *= AMERICAN_STEPS[self.shape]
         x = self._nodes(0, across * fineness)
@@ -68,23 +68,34 @@ class Grid:
         if len(trade.weights) == 1 or trade.underlying != "basket":
             if self.barrier:
                 centres.insert(0, (self.barrier / weight, whole / (25 if has_corner(trade, self.side) else 5)))
-            if trade.kind != "lookback" and len(trade.weights) == 1:
+            if trade.kind not in ("lookback", "asian") and len(trade.weights) == 1:
                 centres.append((trade.product["strike"] / weight, whole / 2))
         return equations.spot_nodes(trade, asset, centres, cells)
 
-    def level(self, time=None, kink=ramp):
-        """The level at each node, once any dividend at `time` has been paid."""
+    def _weighted_spots(self, time):
         trade = self.trade
-        parts = [
+        return [
             weight * np.maximum(nodes - trade.market.dividends(asset).get(time, 0.0), 0)
             for asset, (weight, nodes) in enumerate(zip(trade.weights, self.axes, strict=True))
         ]
+
+    def level(self, time=None, kink=ramp):
+        """The level at each node, once any dividend at `time` has been paid."""
+        trade, parts = self.trade, self._weighted_spots(time)
         if len(parts) == 1:
             return parts[0][:, None] * self.ones
         one, other = parts[0][:, None], parts[1][None, :]
         if trade.underlying == "basket":
             return one + other
         return other + kink(one - other) if trade.underlying == "best_of" else one - kink(one - other)
+
+    def beyond(self, time, side, level):
+        """1 where the level is on that `side` of `level`, else 0. A corner is a product of two steps."""
+        if self.trade.underlying == "basket":
+            return step(side * (self.level(time) - level))
+        one, other = (step(side * (part - level)) for part in self._weighted_spots(time))
+        both = self.trade.underlying == ("worst_of" if side > 0 else "best_of")
+        return np.outer(one, other) if both else 1 - np.outer(1 - one, 1 - other)
 
     def intrinsic(self, time=None, kink=ramp):
         return self.trade.sign * (self.level(time, kink) - self.trade.product["strike"])
@@ -100,7 +111,7 @@ class Grid:
         for start, end in reversed(list(pairwise([trade.now, *trade.times]))):
             if end < trade.expiry:
                 values = self._before_dividends(values, end, knocks and trade.continuous)
-            values = self._observe(market, values, end, knocks) * alive
+            values = self.observe(market, values, end, knocks) * alive
             if trade.kind == "american" and end in self._dividend_dates:
                 values = values + ramp(self.intrinsic() * market.discount(end) - values)
             # Steps are shortest just before each date, where the solution is roughest.
@@ -118,10 +129,11 @@ class Grid:
     def _dividend_dates(self):
         return {time for asset in range(len(self.axes)) for time in self.trade.market.dividends(asset)}
 
-    def _observe(self, market, values, time, knocks):
+    def observe(self, market, values, time, knocks):
+        """The values just before what the contract does at `time`, from those just after."""
         trade = self.trade
         if knocks and (time in trade.ahead or (trade.continuous and self.side < 0 and time in self._dividend_dates)):
-            return values * step(self.side * (self.barrier - self.level(time)))
+            return values * self.beyond(time, -self.side, self.barrier)
         if trade.kind == "bermudan" and time in trade.ahead[:-1]:
             return values + ramp(self.intrinsic(time) * market.discount(time) - values)
         return values
@@ -143,7 +155,8 @@ class Grid:
         def short(index, spot):
             return self.side * (spot * trade.weights[index] / self.barrier - 1) < 1e-12
 
-        if not trade.continuous or (has_corner(trade, self.side) and short(1 - asset, spots[1 - asset])):
+        walled = trade.continuous and self.barrier
+        if not walled or (has_corner(trade, self.side) and short(1 - asset, spots[1 - asset])):
             return np.full(nodes.size, True)
         return short(asset, nodes)
 
@@ -170,7 +183,10 @@ def _exact_ramp(excess):
 def option(trade, fineness):
     """A European, a digital, a Bermudan or an American."""
     grid = Grid(trade, fineness)
-    payoff = (step if trade.kind == "digital" else ramp)(grid.intrinsic(trade.expiry))
+    if trade.kind == "digital":
+        payoff = grid.beyond(trade.expiry, trade.sign, trade.product["strike"])
+    else:
+        payoff = ramp(grid.intrinsic(trade.expiry))
     return lambda market: grid.read(market, grid.roll_back(market, payoff * market.discount(trade.expiry)))
 
 
@@ -186,61 +202,5 @@ def barrier(trade, fineness):
         if product["knock"] == "out":
             return grid.read(market, untouched + rebate * discount)
         return grid.read(market, grid.roll_back(market, payoff * discount) - untouched)
-
-    return value
-
-
-def lookback(trade, fineness):
-    """On one asset with no cash dividend.
-
-    The mean excess of the extreme over a hurdle is the integral, over all further levels, of the chance of touching
-    each. Returns do not depend on the spot, so one barrier seen from every spot gives all those chances.
-    """
-    spot, strike = trade.market.spots[0], trade.product["strike"]
-    floating = strike == "floating"
-    side = -trade.sign if floating else trade.sign
-    record = trade.history.get("maximum" if side > 0 else "minimum")
-    known = [level for level in (record, spot if trade.continuous else None, None if floating else strike) if level]
-    hurdle = side * max(side * level for level in known or [spot])
-    grid = Grid(trade, fineness, hurdle, side)
-    inside = grid.inside(0)
-    nodes = grid.axes[0][inside]
-    far, opposite = np.log(nodes[[0, -1][::side]])
-
-    def value(market):
-        untouched = grid.profile(market, grid.roll_back(market, grid.ones, knocks=True))[inside]
-        chance, slope, _ = derivative_weights(nodes, spot) @ (1 - untouched)
-
-        def integral(chances, start, end):
-            return side * hurdle * CubicSpline(np.log(nodes), chances / nodes).integrate(start, end)
-
-        excess = integral(1 - untouched, far, np.log(spot))
-        growth = np.exp(market.carry(trade.expiry)) if floating else 0.0
-        if not known:  # the extreme may fall short of the spot too, and the price is proportional to the spot
-            delta = excess - integral(untouched, np.log(spot), opposite) + side * (1 - growth)
-            return market.discount(trade.expiry) * np.array([spot * delta, delta, 0])
-        price = spot * excess + side * (hurdle - (spot * growth if floating else strike))
-        delta = excess + side * (chance * hurdle / spot - growth)
-        return market.discount(trade.expiry) * np.array([price, delta, side * slope * hurdle / spot])
-
-    return value
-
-
-def two_asset_lookback(trade, fineness):
-    """Continuous, on a best-of or a worst-of, with a fixed strike. As `lookback`, along the ray through the spots."""
-    side, strike = trade.sign, trade.product["strike"]
-    record = trade.history.get("maximum" if side > 0 else "minimum", trade.size)
-    hurdle = side * max(side * level for level in (trade.size, record, strike))
-    grid = Grid(trade, fineness, hurdle, side)
-    near = min(deviation(trade, trade.expiry, asset) for asset in (0, 1)) / 4
-    span = np.arcsinh(max(reach(trade, trade.expiry, asset) for asset in (0, 1)) / near)
-    points, weights = np.polynomial.legendre.leggauss(12 * fineness)
-    ranks = span * (1 + points) / 2
-    scales, weights = np.exp(-side * near * np.sinh(ranks)), weights * near * np.cosh(ranks) * span / 2
-
-    def value(market):
-        touch = 1 - grid.roll_back(market, grid.ones, knocks=True)
-        along = np.array([grid.read(market, touch, scale) * scale ** np.array([-1, 0, 0, 1, 1]) for scale in scales])
-        return market.discount(trade.expiry) * (hurdle * weights @ along + [side * (hurdle - strike), 0, 0, 0, 0])
 
     return value

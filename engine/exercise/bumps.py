@@ -4,26 +4,31 @@ The best policy doesn't depend on today's spots or time, so delta, gamma and the
 a policy that is best gains nothing, to first order, from following volatility or rates (the envelope theorem).
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
-from engine.arrays import Grid, Row
+from engine.arrays import Cube, Row
+from engine.exercise.boundary import Boundary
 from engine.exercise.course import Course
-from engine.exercise.dates import Dates
-from engine.greeks.base import PER_ASSET
-from engine.greeks.report import report
-from engine.results import Estimate, Greeks
 from engine.spec.method import Greek
-from engine.trade import Trade
 from engine.world import World
 
-_BY_SPOT = ("delta", "gamma")
-_BIAS = {"delta": 0.0005, "gamma": 0.005, "vega": 0.002, "rho": 0.004, "theta": 0.003}
-"""An allowance, as a share of each Greek, for the size of the bumps and for a policy that is not quite the best."""
+_SHARES = {"delta": 0.06, "gamma": 0.06, "vega": 0.04, "rho": 0.02, "theta": 0.04}
+"""Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""
+_NEAR_DATE_SHARE = 0.25
+"""The same for the time to a near date, and for the spot's spread by then, where the room is short."""
+_LEAST_DEVIATION, _MOST_DEVIATION = 1e-4, 0.5
+"""Below this a bump is lost in rounding; above it the price bends on the scale of the spot itself."""
+_LEAST_VOLATILITY = 1e-3
+_CLEARANCE = 3.0
+"""The exercise boundary is kept this many spot bumps away, where it can be."""
+
+_OFFSETS = (-2, -1, 0, 1, 2)
+_FIRST, _SECOND = np.array([0, -0.5, 0, 0.5, 0]), np.array([0, 1, -2, 1, 0])
+_THIRD, _FOURTH = np.array([-0.5, 1, 0, -1, 0.5]), np.array([1, -4, 6, -4, 1])
+"""Central differences, as weights at `_OFFSETS`."""
 
 
 @dataclass(frozen=True)
@@ -34,83 +39,120 @@ class Start:
     state: Row
 
 
+@dataclass(frozen=True)
+class Bump:
+    """One Greek of one asset."""
+
+    greek: Greek
+    asset: int
+    size: float
+    reach: float
+    """The move over which the price bends, in the unit of `size`."""
+    share: float
+    """`size` over the move that the price bends on nearby, which a near date makes shorter than `reach`."""
+    straddles: bool = False
+    """The exercise boundary, where gamma jumps, lies among its points."""
+
+    @property
+    def order(self) -> int:
+        return 2 if self.greek == "gamma" else 1
+
+    @property
+    def stencils(self) -> list[Row]:
+        """Weights at `_OFFSETS`: the Greek, its bias where the price is smooth, and its bias across the boundary."""
+        if self.greek == "gamma":
+            stencils = [_SECOND, _FOURTH / 12, _THIRD * self.straddles]
+        else:  # three points can't give the third derivative, so it is taken as twice the second over the reach
+            stencils = [_FIRST, _SECOND * self.share / 3, _SECOND / 4 * self.straddles]
+        return [stencil / self.size**self.order for stencil in stencils]
+
+
 def count_markets(greeks: Sequence[Greek], assets: int) -> int:
-    return 1 + sum(2 * assets if greek in PER_ASSET else 2 for greek in set(greeks))
+    spots = 4 if "gamma" in greeks else 2 * ("delta" in greeks)
+    return 1 + assets * (spots + 2 * ("vega" in greeks)) + 2 * ("rho" in greeks) + 2 * ("theta" in greeks)
 
 
-class Bumps:
-    """Each Greek, asset by asset, is a row of `weights` times the prices in `starts`. Today's market comes first."""
-
-    def __init__(self, course: Course, greeks: Sequence[Greek], spot_bump: float | None, scale: float = 1.0) -> None:
-        """`scale` multiplies the sizes of the bumps, but for one that is given."""
-        self._course, self._greeks = course, greeks
-        self.starts = [Start(course, course.today)]
-        weights: list[Row] = []
-        for greek in greeks:
-            for asset in range(course.assets if greek in PER_ASSET else 1):
-                up = spot_bump if spot_bump and greek in _BY_SPOT else scale * self._size(greek, asset)
-                down = min(up, float(course.market.volatilities[asset].values.min())) if greek == "vega" else up
-                row, place = np.zeros(count_markets(greeks, course.assets)), len(self.starts)
-                self.starts += [self._moved(greek, asset, up), self._moved(greek, asset, -down)]
-                if greek == "gamma":
-                    row[[0, place, place + 1]] = np.array([-2, 1, 1]) / up**2
-                else:
-                    row[[place, place + 1]] = np.array([1, -1]) / (up + down)
-                weights.append(row)
-        self.weights: Grid = np.array(weights).reshape(-1, len(self.starts))
-
-    def report(self, estimates: Sequence[Estimate]) -> Greeks | None:
-        """From one estimate for each row of `weights`."""
-        rest, values = iter(estimates), {}
-        for greek in self._greeks:
-            values[greek] = [
-                Estimate(value=each.value, std_error=math.hypot(each.std_error, _BIAS[greek] * each.value))
-                for each in islice(rest, self._course.assets if greek in PER_ASSET else 1)
-            ]
-        return report(values, dict.fromkeys(values, "central")) if values else None
-
-    def _size(self, greek: Greek, asset: int) -> float:
-        course, market = self._course, self._course.market
+def size_bumps(
+    course: Course, greeks: Sequence[Greek], boundary: Boundary | None = None, spot_bump: float | None = None
+) -> list[Bump]:
+    """Asset by asset for each Greek. `spot_bump` is one that the caller named."""
+    market, years, bumps = course.market, course.world.trade.years, []
+    deviations = np.clip(course.deviations, _LEAST_DEVIATION, _MOST_DEVIATION)
+    for greek in greeks:
+        share = _SHARES[greek]
         if greek == "vega":
-            return 0.03 * max(float(market.volatilities[asset].values.min()), 0.01)
-        if greek == "rho":
-            return min(0.01 * min(max(course.world.spread, 1e-3), 0.2) / course.world.trade.years, 0.002)
-        if greek == "theta":
-            pillars = [curve.pillars[:1] for curve in (market.rate, *market.yields, *market.volatilities)]
-            share = 0.03 if course.contract.exercise is None else 0.12
-            return share * (float(np.concatenate(pillars).min(initial=self._first_fixed_time())) - market.now)
-        # A Bermudan's price bends on the scale of the spot's spread by the next exercise date.
-        variances = course.accrued(course.world.dynamics.typical_variances)[:, asset]
-        nearest = variances[-1 if course.contract.exercise is None else np.argmax(course.dates.exercisable[0])]
-        deviation = min(0.05 * np.sqrt(variances[-1]), 0.2 * np.sqrt(nearest))
-        # Gamma is noisy and wants a wide bump, but an American's jumps at the exercise boundary.
-        deviation *= 2.0 if greek == "gamma" and course.contract.exercise is not None else 1.0
-        return float(market.spots[asset] * np.clip(max(deviation, 0.002 * course.world.spread), 1e-5, 0.03))
-
-    def _moved(self, greek: Greek, asset: int, by: float) -> Start:
-        course, market = self._course, self._course.market
-        if greek in _BY_SPOT:
-            return Start(course, course.today + by * (np.arange(course.today.size) == asset))
-        if greek == "theta":
-            moved = _later(course.world.trade, course.world.times, course.dates, self._first_fixed_time(), by)
+            for asset, curve in enumerate(market.volatilities):
+                volatility = max(float(curve.values.min()), _LEAST_VOLATILITY)
+                bumps.append(Bump(greek, asset, share * volatility, volatility, share))
+        elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
+            reach = max(deviations.min(), deviations.max() / 50) / (years * course.drift_share)
+            bumps.append(Bump(greek, 0, share * min(reach, 0.2 / years), reach, share))
+        elif greek == "theta":
+            curves = (market.rate, *market.yields, *market.volatilities)
+            pillars = np.concatenate([curve.pillars for curve in curves])
+            room = float(pillars.min(initial=course.dates.first_fixed)) - market.now
+            size = min(share * years, _NEAR_DATE_SHARE * room)
+            bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
-            shifts = by * (np.arange(course.assets) == asset)
-            bumped = market.bumped(volatility=shifts) if greek == "vega" else market.bumped(rate=by)
-            moved = Course(course.world.moved(bumped), course.dates)
+            bumps += _spot_bumps(course, greek, deviations, boundary, spot_bump)
+    return bumps
+
+
+def _spot_bumps(
+    course: Course, greek: Greek, deviations: Row, boundary: Boundary | None, named: float | None
+) -> list[Bump]:
+    spots, usual = course.market.spots, _SHARES[greek] * deviations
+    moves, straddles = usual, np.zeros(course.assets)
+    if boundary:
+        allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
+        # An American's grid doesn't place the boundary more finely than its first step's spread.
+        least = boundary.deviations[1] * (course.contract.exercise is None)
+        moves = np.minimum(usual, np.maximum(allowed, np.maximum(least, usual / 100)))
+        moves = moves if named is None else named / spots
+        straddles = boundary.within(2 * moves)
+    shares = np.where(moves < usual, _NEAR_DATE_SHARE, moves / deviations)
+    return [
+        Bump(greek, asset, spot * moves[asset], spot * deviations[asset], shares[asset], bool(straddles[asset]))
+        for asset, spot in enumerate(spots)
+    ]
+
+
+class Markets:
+    """The markets that some bumps need, today's first, and the weights that turn their prices into Greeks."""
+
+    def __init__(self, course: Course, bumps: Sequence[Bump]) -> None:
+        self._course, self.bumps = course, bumps
+        self.starts = [Start(course, course.today)]
+        places: dict[tuple[str, int, float], int] = {}
+        weights = np.zeros((len(bumps), 3, 1 + 4 * len(bumps)))
+        for bump, rows in zip(bumps, weights, strict=True):
+            for offset, column in zip(_OFFSETS, np.transpose(bump.stencils), strict=True):
+                key = ("delta" if bump.greek == "gamma" else bump.greek, bump.asset, offset * bump.size)
+                if offset and column.any() and key not in places:
+                    places[key] = len(self.starts)
+                    self.starts.append(self._moved(*key))
+                rows[:, places.get(key, 0)] += column
+        self.weights: Cube = weights[:, :, : len(self.starts)]
+        """(bump, stencil, start)."""
+
+    def _moved(self, greek: str, asset: int, by: float) -> Start:
+        course, market = self._course, self._course.market
+        if greek == "delta":
+            return Start(course, course.today + max(by, -market.spots[asset]) * (np.arange(course.today.size) == asset))
+        if greek == "theta":
+            world = _later(course, by)
+        elif greek == "vega":
+            lowest = float(market.volatilities[asset].values.min())
+            world = course.world.moved(market.bumped(volatility=max(by, -lowest) * (np.arange(course.assets) == asset)))
+        else:
+            world = course.world.moved(market.bumped(rate=by))
+        moved = Course(world, course.dates)
         return Start(moved, moved.today)
 
-    def _first_fixed_time(self) -> float:
-        """The first date that stays put as time passes: an American's grid doesn't."""
-        course = self._course
-        if course.contract.exercise is not None:
-            return float(course.times[1])
-        paid = np.flatnonzero(course.dividends.any(axis=1))
-        # The date before a dividend's is the moment before it.
-        return float(course.times[max(paid[0] - 1, 1) if paid.size else -1])
 
-
-def _later(trade: Trade, times: Row, dates: Dates, fixed: float, by: float) -> Course:
-    """The course when `by` has passed. The steps before the time that is `fixed` shrink in proportion."""
+def _later(course: Course, by: float) -> World:
+    """The world when `by` has passed. The steps before the first fixed time shrink in proportion."""
+    trade, times, fixed = course.world.trade, course.world.times, course.dates.first_fixed
     moved = times + by * np.maximum(fixed - times, 0.0) / (fixed - trade.market.now)
-    contract = replace(trade.contract, times=moved[dates.steps[1:] - 1])
-    return Course(World(replace(trade, contract=contract, market=trade.market.bumped(time=by)), moved), dates)
+    contract = replace(trade.contract, times=moved[course.dates.steps[1:] - 1])
+    return World(replace(trade, contract=contract, market=trade.market.bumped(time=by)), moved)

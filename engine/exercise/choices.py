@@ -6,10 +6,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from engine.errors import invalid
+from engine.errors import InvalidRequest, invalid
 from engine.exercise.bumps import count_markets
 from engine.exercise.course import Course
-from engine.exercise.dates import lay_out
+from engine.exercise.dates import Layout, lay_out
 from engine.exercise.tree import nodes
 from engine.models.base import power_of_two
 from engine.plan import Plan, named_choices
@@ -18,7 +18,7 @@ from engine.requests import QuoteRequest
 from engine.spec.method import ControlName, EarlyExercise, Method
 from engine.statistics.run import DEFAULT_ERROR
 from engine.trade import Trade
-from engine.world import default_steps
+from engine.world import default_steps, time_grid
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
@@ -32,6 +32,8 @@ _TREE_DATES = 4
 _CERTAIN_DATES = 1024
 _BRANCHES = (8, 50)
 _USUAL_LEAVES = 10_000
+_MOST_REFINED_DATES = 512
+"""The dual's cost grows with the square of the dates, and the policy's loss with their number."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Choices:
     course: Course | None
     """None when no date is left."""
     branches: int | None = None
+    layout: Layout | None = None
 
 
 def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices:
@@ -51,10 +54,11 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
     if not trade.years:
         return Choices(name, Plan(), None)
     steps = named.setdefault("steps_per_year", default_steps(trade))
-    course = _course(request, trade, steps, target)
+    layout = _layout(method, trade, steps, target)
+    course = _course(trade, layout)
     if not course.world.random:
         return Choices(name, Plan(steps_per_year=steps), course)
-    _check_size(request, course)
+    _check_size(request, course, steps)
     if reason := _refusal(name, course, method):
         field = "branches" if method.branches else "early_exercise"
         others = ", ".join(applicable_methods(request, trade))
@@ -75,7 +79,27 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
         if method.antithetic:
             raise invalid("method.branches", f"Antithetic branches need an even number from 4 up, not {branches}.")
         plan = replace(plan, antithetic=False)
-    return Choices(name, plan, course, branches)
+    return Choices(name, plan, course, branches, layout)
+
+
+def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: int, steps: int) -> Choices | None:
+    """With so many times the exercise dates and the model's steps. None if that is beyond the limits."""
+    assert choices.layout is not None and choices.course is not None
+    layout, before = replace(choices.layout, count=dates * choices.layout.count), choices.course
+    if steps > 1:  # an American's dates may already be closer than its steps a year
+        density = max(layout.steps_per_year or 0, power_of_two(before.world.times.size / trade.years) // 2)
+        layout = replace(layout, steps_per_year=steps * density)
+    if request.method.steps_per_year or layout.count > _MOST_REFINED_DATES:
+        return None
+    try:
+        course = _course(trade, layout)
+        _check_size(request, course, layout.steps_per_year)
+    except InvalidRequest:
+        return None
+    if before.european is None:
+        course.european = None
+    plan = replace(choices.plan, steps_per_year=layout.steps_per_year)
+    return replace(choices, plan=plan, course=course, layout=layout)
 
 
 def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercise]:
@@ -83,7 +107,7 @@ def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercis
     for name in get_args(EarlyExercise):
         method = request.method.model_copy(update={"early_exercise": name, "branches": None})
         steps = method.steps_per_year or default_steps(trade)
-        course = _course(request.model_copy(update={"method": method}), trade, steps, None)
+        course = _course(trade, _layout(method, trade, steps, None))
         if not _refusal(name, course, method) and (name == "regression" or not request.greeks):
             names.append(name)
     return names
@@ -94,8 +118,8 @@ def applicable_controls(name: EarlyExercise, course: Course) -> list[ControlName
     return european if name == "random_tree" else [*european, "delta_hedge"]
 
 
-def _course(request: QuoteRequest, trade: Trade, steps: int | None, target: float | None) -> Course:
-    method = request.method
+def _layout(method: Method, trade: Trade, steps: int | None, target: float | None) -> Layout:
+    """The first to try. Only the regression measures its biases, and goes on to finer ones."""
     if method.steps_per_year:
         count = max(2 * round(method.steps_per_year * trade.years / 2), 2)
     elif method.early_exercise == "random_tree":
@@ -106,14 +130,20 @@ def _course(request: QuoteRequest, trade: Trade, steps: int | None, target: floa
     if trade.contract.exercise is None and count > MAX_DATES:
         raise invalid("method.steps_per_year", f"That makes {count:,} exercise dates; the limit is {MAX_DATES:,}.")
     graded = method.steps_per_year is None and method.early_exercise != "random_tree"
-    world, dates = lay_out(trade, steps, count, graded)
+    checked = method.early_exercise in (None, "regression")
+    return Layout(count, graded, steps, checked, paired=checked and default_steps(trade) is not None)
+
+
+def _course(trade: Trade, layout: Layout) -> Course:
+    assert isinstance(trade.contract, ExerciseContract)
+    world, dates = lay_out(trade, layout)
     if not world.random and trade.contract.exercise is None:
-        world, dates = lay_out(trade, steps, _CERTAIN_DATES, graded=False)
+        world, dates = lay_out(trade, Layout(_CERTAIN_DATES, False, layout.steps_per_year))
     return Course(world, dates)
 
 
 def _american_dates(trade: Trade, target: float | None) -> int:
-    """Enough that what extrapolation leaves is well under the error asked for.
+    """Enough, as a rule, that what extrapolation leaves is well under the error asked for.
 
     A grid's shortfall is a share of the interest and dividends that one step's delay forgoes, and what extrapolation
     leaves of it falls as the step to the power 1.5.
@@ -164,13 +194,14 @@ def _unfit(field: str, value: str, plain: str) -> Exception:
     )
 
 
-def _check_size(request: QuoteRequest, course: Course) -> None:
-    dates, draws = course.dates.last, course.world.times.size * course.world.factors
+def _check_size(request: QuoteRequest, course: Course, steps_per_year: int | None) -> None:
+    dates, steps = course.dates.last, time_grid(course.world.trade, steps_per_year).size
+    draws = steps * course.world.factors
     if dates > MAX_DATES:
         message = f"It has {dates:,} exercise, fixing and dividend dates to come; the limit is {MAX_DATES:,}."
         raise invalid("product", message)
     if draws > MAX_DRAWS:
-        field = "method.steps_per_year" if course.world.times.size > dates else "product"
+        field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
     markets = count_markets(request.greeks, course.assets)
     if markets * dates > MAX_BUMPED_DATES:

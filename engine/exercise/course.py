@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from engine.arrays import Cube, Grid, Row
-from engine.exercise.dates import Dates
+from engine.exercise.dates import Dates, drift_share
 from engine.exercise.european import European
 from engine.kernel import kernel
 from engine.market import Curve
@@ -53,11 +53,28 @@ class Course:
         per_step = self.assets * (world.dynamics.cost + 0.2 * self.assets**0.7) + 1.7 * world.factors
         self.cost = 3 * self.assets + per_step * world.times.size / dates.last
         """Modelled nanoseconds a path and date, the draws included."""
+        self.drift_share = drift_share(self.market, self.contract.payment)
+        self.deviations: Row = np.sqrt(world.dynamics.typical_variances.sum(0) * self.drift_share)
+        """The move of each log spot over which the price bends: its deviation, while that can outrun the drift."""
         self._legs: dict[int, Dynamics] = {}
+
+    def with_double_steps(self) -> "Course":
+        """The same dates, with one step of the model for each pair."""
+        world = World(self.world.trade, self.world.times[1::2])
+        return Course(world, replace(self.dates, steps=self.dates.steps // 2))
 
     @cached_property
     def european(self) -> European | None:
         return European.of(self.world, self.dates, self.worth)
+
+    @cached_property
+    def forgone(self) -> float:
+        """About the most that exercising early can gain on a path: the interest and dividends that waiting forgoes."""
+        interest = -np.diff(np.log(self.worth))
+        yields = interest[:, None] - np.diff(self.carry, axis=0) + self.dividends[1:] / self.market.spots
+        sign, trade = self.contract.sign, self.world.trade
+        on_strike = np.maximum(-sign * self.contract.strike * interest, 0.0).sum() * trade.product.notional
+        return float(on_strike + np.maximum(sign * yields, 0.0).sum(axis=0).max() * trade.size)
 
     def accrued(self, by_step: Grid) -> Grid:
         """The sums of (step, asset) up to each date."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Indices, Row
+from engine.market import Market
 from engine.products.bermudan import ExerciseContract
 from engine.spec.times import SAME_TIME
 from engine.trade import Trade
@@ -22,6 +23,36 @@ _POSITIONS: Row = np.linspace(0.0, 1.0, 4097)
 _GRADED: Row = _POSITIONS**2 * (2 - _POSITIONS)
 """Shares of an American's life. Steps start short, since a spot near the boundary reaches it soon."""
 
+_SHORTFALL_POWERS = (1.0, 0.5)
+"""A grid's shortfall is in proportion to its step. Exercise as two assets cross adds a part in the step's root."""
+_LEFTOVER_POWER = 1.5
+"""The power of the step in what extrapolation leaves."""
+
+_DRIFT_TIMES = 4.0
+"""After this many times σ²/drift², the drift has carried a path two deviations, and it seldom comes back."""
+_MOST_EARLY_DATES = 3.0
+"""The most dates that go to that stretch, for each one that is spread over the whole life."""
+
+_DATES_A_PILLAR = 4
+"""Pillars take dates of their own, so a grid holds at most one for this many dates: those with the largest steps."""
+_NO_STEP = 1e-9
+"""A forward that steps by less, a year, differs only by rounding."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How finely to lay a trade out."""
+
+    count: int
+    """About how many exercise dates an American gets."""
+    graded: bool
+    """They are densest near today, not evenly spaced."""
+    steps_per_year: int | None
+    checked: bool = False
+    """An American gets one more grid, which measures what extrapolation leaves."""
+    paired: bool = False
+    """The model's steps come in equal pairs, so that the same draws also give a path of steps twice as long."""
+
 
 @dataclass(frozen=True)
 class Dates:
@@ -32,6 +63,10 @@ class Dates:
     exercisable: Flags
     """(grid, date). A Bermudan has one grid; an American more, each with steps twice those of the one before."""
     fixing: Flags
+    extrapolated: int
+    """How many of the grids give the price."""
+    first_fixed: float
+    """The first time that stays put as `as_of` moves. An American's dates before it close up."""
 
     @property
     def last(self) -> int:
@@ -48,34 +83,39 @@ class Dates:
 
     @property
     def extrapolation(self) -> Row:
-        """The weights of the grids' values in which their shortfalls cancel (Richardson).
+        """The weights of the grids' values in which their shortfalls cancel (Richardson)."""
+        used = self.extrapolated
+        powers = np.array([0.0, *_SHORTFALL_POWERS])[:used, None]
+        weights = np.linalg.solve((2.0 ** np.arange(used)) ** powers, np.eye(used)[0])
+        return np.append(weights, np.zeros(self.grids - used))
 
-        A shortfall is in proportion to the step; with three grids, it also has a part in proportion to the step's root.
-        """
-        steps = 2.0 ** np.arange(self.grids)
-        powers = steps ** np.array([0.0, 1.0, 0.5])[: self.grids, None]
-        return np.linalg.solve(powers, np.eye(self.grids)[0])
+    @property
+    def leftover(self) -> Row:
+        """The weights that give what extrapolation leaves, from its change when every step is twice as long."""
+        if self.grids == self.extrapolated:
+            return np.zeros(self.grids)
+        weights: Row = (self.extrapolation - np.roll(self.extrapolation, 1)) / (2**_LEFTOVER_POWER - 1)
+        return weights
 
 
-def lay_out(trade: Trade, steps_per_year: int | None, count: int, graded: bool) -> tuple[World, Dates]:
-    """The world to simulate. An American gets about `count` exercise dates, evenly spaced unless `graded`."""
+def lay_out(trade: Trade, layout: Layout) -> tuple[World, Dates]:
+    """The world to simulate, and what happens on each of its dates."""
     contract, market = trade.contract, trade.market
     assert isinstance(contract, ExerciseContract)
     paid = np.array([time for time, _, _ in market.dividends if time <= contract.payment + SAME_TIME])
     if contract.exercise is None:
-        # A worst-of call or a best-of put is best exercised as two assets cross, which a grid misses by √step.
-        ridged = contract.level.side * contract.sign < 0
-        shares = _GRADED if graded else _POSITIONS
-        grids = _american_grids(market.now, contract.payment, paid, count, shares, 3 if ridged else 2)
+        # A worst-of call or a best-of put is best exercised as two assets cross.
+        extrapolated = 3 if contract.level.side * contract.sign < 0 else 2
+        pillars = _stepping_pillars(market, contract.payment, layout.count // _DATES_A_PILLAR)
+        ends = merge_times(merge_times(np.array([contract.payment]), paid), pillars)
+        fixed = merge_times(ends, (paid - JUST_BEFORE)[paid - JUST_BEFORE > market.now + SAME_TIME])
+        grids = _american_grids(market, ends, fixed, layout, extrapolated)
         times = grids[0]
     else:
-        grids, times = [contract.exercise], merge_times(contract.times, paid)
-    trade = replace(trade, contract=replace(contract, times=times))
-    world = World(trade, time_grid(trade, steps_per_year))
-    longest = max(_LONGEST_LEG_DRAWS // world.factors, 1)
-    if np.diff(world.rows).max() > longest:
-        times = np.union1d(world.times[world.rows[1:] - 1], world.times[longest - 1 :: longest])
-        world = World(replace(trade, contract=replace(contract, times=times)), world.times)
+        extrapolated, grids = 1, [contract.exercise]
+        times = fixed = merge_times(contract.times, paid)
+    world = _stepped(trade, times, layout)
+    times = world.contract.times
 
     def among(chosen: Row | None) -> Flags:
         flags = np.zeros(1 + times.size, np.bool_)
@@ -83,23 +123,81 @@ def lay_out(trade: Trade, steps_per_year: int | None, count: int, graded: bool) 
             flags[1 + np.minimum(np.searchsorted(times, chosen - SAME_TIME), times.size - 1)] = True
         return flags
 
-    return world, Dates(world.rows, np.array([among(grid) for grid in grids]), among(contract.fixings))
+    exercisable = np.array([among(grid) for grid in grids])
+    return world, Dates(world.rows, exercisable, among(contract.fixings), extrapolated, float(fixed[0]))
 
 
-def _american_grids(now: float, expiry: float, paid: Row, count: int, shares: Row, grids: int) -> list[Row]:
-    """All hold each dividend and the moment before it; between those, each has two steps to the next one's one."""
-    fixed = merge_times(np.array([expiry]), paid)
-    shared = merge_times(fixed, (paid - JUST_BEFORE)[paid - JUST_BEFORE > now + SAME_TIME])
-    life, stride, stretches = expiry - now, 2 ** (grids - 1), []
-    positions = np.interp((np.append(now, fixed) - now) / life, shares, _POSITIONS)
-    for (start, end), (low, high) in zip(pairwise([now, *fixed]), pairwise(positions), strict=True):
-        coarsest = max(round(count / stride * (high - low)), 1)
-        while coarsest:
-            times = now + life * np.interp(np.linspace(low, high, stride * coarsest + 1), _POSITIONS, shares)
-            if np.diff(times[1:-1], prepend=start, append=end).min() > _SHORTEST:
-                stretches.append(times)
+def drift_share(market: Market, expiry: float) -> float:
+    """The share of the life in which chance can still outrun the drift: near 1, unless that is far above volatility.
+
+    A spot that drifts away from the exercise boundary meets it within a time σ²/drift², or never.
+    """
+    end = np.array([expiry])
+    variance, drift = float(market.variance(end).max()), float(np.abs(market.carry(end)).max())
+    return 1 / (1 + drift**2 / (_DRIFT_TIMES * variance)) if variance else 1.0
+
+
+def _stepped(trade: Trade, dates: Row, layout: Layout) -> World:
+    """The world on these dates, with the model's steps between them."""
+
+    def on(times: Row) -> Trade:
+        return replace(trade, contract=replace(trade.contract, times=times))
+
+    if layout.paired and layout.steps_per_year:
+        ends = time_grid(on(dates), -(-layout.steps_per_year // 2))
+        # The step over a dividend is barely longer than SAME_TIME, and its middle must not be taken for its end.
+        lengths = np.diff(ends, prepend=trade.market.now)
+        middles = ends - np.maximum(lengths / 2, np.minimum(1.5 * SAME_TIME, 0.99 * lengths))
+        world = World(on(dates), np.column_stack([middles, ends]).ravel())
+    else:
+        world = World(on(dates), time_grid(on(dates), layout.steps_per_year))
+    longest = 2 * max(_LONGEST_LEG_DRAWS // world.factors // 2, 1)
+    if np.diff(world.rows).max() > longest:
+        dates = np.union1d(world.times[world.rows[1:] - 1], world.times[longest - 1 :: longest])
+        world = World(on(dates), world.times)
+    return world
+
+
+def _stepping_pillars(market: Market, expiry: float, most: int) -> Row:
+    """The pillars at which a forward rate, yield or variance steps. Whole regions of spots are exercised just then."""
+    curves = (market.rate, *market.yields, *market.volatilities)
+    pillars = np.concatenate([curve.pillars for curve in curves])
+    inside = (pillars > market.now + _SHORTEST) & (pillars < expiry - _SHORTEST)
+    nodes = merge_times(np.array([market.now, expiry]), pillars[inside])
+    accrued = np.column_stack([market.rate.integral(market.now, nodes), market.carry(nodes), market.variance(nodes)])
+    forwards = np.diff(accrued, axis=0) / np.diff(nodes)[:, None]
+    steps = np.abs(np.diff(forwards, axis=0)).max(axis=1)
+    largest = np.argsort(-steps)[:most]
+    chosen: Row = nodes[1:-1][largest[steps[largest] > _NO_STEP]]
+    return chosen
+
+
+def _positions(market: Market, expiry: float, graded: bool) -> tuple[Row, Row]:
+    """Times, and the share of a grid's dates that come by each."""
+    life = expiry - market.now
+    if not graded:
+        return market.now + life * _POSITIONS, _POSITIONS
+    odds = 1 / drift_share(market, expiry) - 1
+    early = np.sqrt(_GRADED * odds / (1 + _GRADED * odds))
+    positions = _POSITIONS + min(odds, _MOST_EARLY_DATES) * early
+    return market.now + life * _GRADED, positions / positions[-1]
+
+
+def _american_grids(market: Market, ends: Row, fixed: Row, layout: Layout, extrapolated: int) -> list[Row]:
+    """All hold the `fixed` times. In each stretch up to one of `ends`, each has two steps to the next one's one."""
+    grids = extrapolated + layout.checked
+    # An even grid has the dates that the caller named, even if the checking grid must then end on a short step.
+    stride = 2 ** ((grids if layout.graded else extrapolated) - 1)
+    times, positions = _positions(market, ends[-1], layout.graded)
+    stretches = []
+    for start, end in pairwise([market.now, *ends]):
+        low, high = np.interp([start, end], times, positions)
+        strides = max(round(layout.count / stride * (high - low)), 1)
+        while strides:
+            inner = np.interp(np.linspace(low, high, stride * strides + 1)[1:-1], positions, times)
+            if np.diff(inner, prepend=start, append=end).min() > _SHORTEST:
+                stretches.append(inner)
                 break
-            coarsest //= 2
-    return [
-        np.sort(np.concatenate([shared, *(times[:: 2**grid][1:-1] for times in stretches)])) for grid in range(grids)
-    ]
+            strides //= 2
+    skips = [2**grid for grid in range(grids)]
+    return [np.sort(np.concatenate([fixed, *(inner[skip - 1 :: skip] for inner in stretches)])) for skip in skips]

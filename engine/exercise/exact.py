@@ -1,10 +1,11 @@
 """Prices and Greeks that need no simulation: exercise now, and markets in which nothing is random."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from engine.exercise.bumps import Bumps, Start
+from engine.exercise.bumps import Markets, Start, size_bumps
 from engine.exercise.course import Course
 from engine.greeks.base import PER_ASSET
 from engine.greeks.report import report
@@ -50,7 +51,7 @@ def certain_greeks(course: Course, greeks: Sequence[Greek]) -> Greeks | None:
     for greek in greeks:
         slopes = np.zeros(course.assets)
         if greek not in ("gamma", "vega"):
-            bumps = Bumps(course, [greek], None, scale=0.01)
-            slopes = bumps.weights @ [value(start) for start in bumps.starts]
+            markets = Markets(course, [replace(bump, size=bump.size / 100) for bump in size_bumps(course, [greek])])
+            slopes = markets.weights[:, 0] @ [value(start) for start in markets.starts]
         values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
     return report(values, dict.fromkeys(greeks, "exact")) if greeks else None

@@ -36,8 +36,11 @@ _KEPT_NUMBERS = 12_000_000
 """The states and moves that one slice may hold."""
 
 
-def training_paths(policy: Policy, tightness: float) -> int:
-    """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow."""
+def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
+    """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow.
+
+    `effort` multiplies both the paths and the usual budget.
+    """
     course = policy.lens.course
     dates, size = course.dates.last, policy.basis.size
     # Short steps leave the hedge less noise, and so does a European value; jumps leave it more.
@@ -45,9 +48,9 @@ def training_paths(policy: Policy, tightness: float) -> int:
     wanted = each * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
     # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
     affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
-    affordable = min(affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
+    affordable = min(effort * affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
     room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * course.assets + 3 * course.widest)
-    return max(int(min(wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
+    return max(int(min(effort * wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
 
 
 def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
@@ -106,7 +109,7 @@ def _dispersed(course: Course, key: int, paths: int) -> State:
 
 def dispersion(course: Course) -> Row:
     """The deviation of each log spot at the start of the training paths."""
-    deviations: Row = DISPERSION * np.sqrt(course.world.dynamics.typical_variances.sum(0))
+    deviations: Row = DISPERSION * course.deviations
     return deviations
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from engine.arrays import Cube, Grid
-from engine.exercise.bumps import Bumps, Start
+from engine.exercise.bumps import Markets, Start
 from engine.exercise.course import Course
 from engine.exercise.dates import Dates
 from engine.exercise.policy import Policy, walk
@@ -15,9 +15,12 @@ from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.statistics.tally import Output
 
-PRICE, FINE, COARSE = range(3)
-"""The first outputs: the value of not exercising today, extrapolated; and the same on the two finest grids. With one
-grid they are all alike."""
+PRICE, LEFTOVER, FINE = range(3)
+"""The first outputs: the value of not exercising today, extrapolated; what extrapolation leaves; and from `FINE` on,
+the value on each grid."""
+
+GREEK_OUTPUTS = 5
+"""A Greek; its bump's two biases; what extrapolation leaves of it; and its change if the policy is a little off."""
 
 _RARE = 0.003
 _LONGEST_BLOCK_NANOSECONDS = 5e7
@@ -25,7 +28,8 @@ _LONGEST_BLOCK_NANOSECONDS = 5e7
 
 def by_output(by_grid: Grid, dates: Dates) -> Grid:
     """(grid, …) to (output, …)."""
-    return np.stack([np.tensordot(dates.extrapolation, by_grid, 1), by_grid[0], by_grid[:2][-1]])
+    weights = np.vstack([dates.extrapolation, dates.leftover, np.eye(dates.grids)])
+    return np.tensordot(weights, by_grid[: dates.grids], 1)
 
 
 def value_output(course: Course, controls: int) -> Output:
@@ -36,43 +40,70 @@ def value_output(course: Course, controls: int) -> Output:
 
 
 class Following:
-    """Its outputs are `PRICE`, `FINE` and `COARSE`, then each of the Greeks."""
+    """Its outputs are those of `by_output`; then `step_bias`; then, from `first_greek` on, those of each bump."""
 
     lower = upper = FINE
 
-    def __init__(self, policy: Policy, plan: Plan, key: int, bumps: Bumps) -> None:
+    def __init__(self, policy: Policy, plan: Plan, key: int, markets: Markets, doubt: float, paired: bool) -> None:
+        """`doubt` is as in `walk`. If the model's steps are `paired`, it is also followed on steps twice as long."""
         course = policy.lens.course
         world = course.world
-        self._policy, self._bumps, self._controls = policy, bumps, plan.controls
+        self._policy, self._markets, self._controls = policy, markets, plan.controls
+        self._doubt = doubt if markets.bumps else 0.0
+        self._doubled = Start(course.with_double_steps(), course.today) if paired else None
         self.source = Source(plan, key, world.dynamics.lengths, world.factors, world.dynamics.loadings(world.holdings))
         output, self._premium = value_output(course, len(plan.controls)), False
-        if "european" in plan.controls and (european := _european_today(bumps.starts[0])) < _RARE * output.scale:
+        if "european" in plan.controls and (european := _european_today(markets.starts[0])) < _RARE * output.scale:
             # So few paths may pay that no coefficient can be fitted. With 1, they need only find the premium.
             output, self._premium = replace(output, flats=(european, european), scale=output.scale / 2), True
-        self.outputs = [output] * 3 + [Output()] * len(bumps.weights)
-        self.cost = self.source.cost + self.source.pairing * len(bumps.starts) * policy.cost * course.dates.last
+        self.step_bias = FINE + course.dates.grids
+        self.first_greek = self.step_bias + 1
+        self.outputs = [output, Output(controls=output.controls), *[output] * course.dates.grids]
+        self.outputs += [Output()] * (1 + GREEK_OUTPUTS * len(markets.bumps))
+        walks = self.source.pairing * (len(markets.starts) + paired)
+        self.cost = self.source.cost + walks * policy.cost * course.dates.last
         # Each date costs some calls however few the paths, so blocks are as long as memory and patience allow.
         room = 2**21 / (self.source.dimensions * self.source.pairing)
         self.block = int(min(max(_LONGEST_BLOCK_NANOSECONDS / self.cost, 64), room, 2048))
 
     def sample(self, block: Block) -> Grid:
-        draws = self.source.draws(block)
-        today, *bumped = (self._rows(start, draws) for start in self._bumps.starts)
-        greeks = self._bumps.weights @ np.array([each[PRICE, 0] - each[PRICE, 1:].sum(0) for each in (today, *bumped)])
+        draws, dates = self.source.draws(block), self._policy.dates
+        today = self._rows(self._markets.starts[0], draws)
+        bumped = [_controlled(self._rows(start, draws)) for start in self._markets.starts[1:]]
+        values = np.array([_controlled(today), *bumped])
+        step_bias = np.zeros(draws.shape[2])
+        if self._doubled:
+            doubled = self._rows(self._doubled, (draws[::2] + draws[1::2]) / np.sqrt(2))
+            step_bias = _controlled(doubled)[0] - values[0, 0]
+        outputs = by_output(today, dates)
         if self._premium:
-            today[:, 0] -= today[:, 1]
-        return np.vstack([today.reshape(-1, draws.shape[2]), greeks])
+            outputs[:, 0] -= outputs[:, 1]
+        return np.vstack([outputs.reshape(-1, draws.shape[2]), step_bias, self._greeks(values)])
+
+    def _greeks(self, values: Cube) -> Grid:
+        """From the values (start, grid, path), whose last grid is the policy in doubt."""
+        dates, weights = self._policy.dates, self._markets.weights
+        by_grid = values[:, : dates.grids]
+        checks = np.stack([dates.leftover @ by_grid, values[:, -1] - values[:, 0]], axis=1)
+        rows = [weights @ (dates.extrapolation @ by_grid), np.tensordot(weights[:, 0], checks, 1)]
+        return np.concatenate(rows, axis=1).reshape(-1, values.shape[2])
 
     def _rows(self, start: Start, draws: Cube) -> Cube:
-        """(output, row, path): the payoffs, then the controls."""
+        """(grid, row, path): the payoffs, then the controls."""
         course, state = start.course, np.repeat(start.state[:, None], draws.shape[2], axis=1)
-        cash = walk(course, self._policy, 0, state, partial(course.part, draws))
+        cash = walk(course, self._policy, 0, state, partial(course.part, draws), self._doubt)
         rows = [cash.payoffs]
         if "european" in self._controls:
             rows.append(cash.europeans - _european_today(start))
         if "delta_hedge" in self._controls:
             rows.append(cash.hedges)
-        return by_output(np.stack(rows, axis=1), course.dates)
+        return np.stack(rows, axis=1)
+
+
+def _controlled(rows: Cube) -> Grid:
+    """(grid, path): the payoffs less the controls."""
+    values: Grid = rows[:, 0] - rows[:, 1:].sum(axis=1)
+    return values
 
 
 def _european_today(start: Start) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from engine.exercise.choices import Choices
+from engine.exercise.verdict import Biases
 from engine.results import Bounds, Notice
 
 _FRESH = "The price is the value of its policy on fresh paths, which is biased low."
@@ -19,23 +20,39 @@ _BIASES = {
 }
 
 
+def bias_notice(biases: Biases) -> Notice:
+    """For a run that had the time, but whose biases alone keep it from the target."""
+    causes = {
+        "the exercise grid": biases.grid,
+        "the exercise policy": biases.policy,
+        "the model's time steps": biases.steps,
+    }
+    cause = max(causes, key=causes.__getitem__)
+    message = (
+        f"The target was not reached: the bias of {cause}, about {causes[cause]:.2g}, is part of std_error, and more "
+        "paths don't reduce it. Ask for a larger error, or leave method.steps_per_year out if you named it."
+    )
+    return Notice(code="not_converged", message=message)
+
+
 def exercise_notices(
     choices: Choices, bounds: Bounds, error: float, own_estimate: float | None, reused: bool
 ) -> Iterator[Notice]:
     """`error` is the standard error that the caller is prepared for."""
     assert choices.course is not None
+    counted = "no part" if choices.name in _BIASES else "part"
     if choices.name in _BIASES:
         yield Notice(code="biased_method", message=_BIASES[choices.name].format(own=own_estimate))
     if choices.course.contract.exercise is None:
         message = (
             f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
             "extrapolated over grids to exercise at any time, so it may lie above both bounds. What extrapolation "
-            "leaves is no part of std_error."
+            f"leaves is {counted} of std_error."
         )
         yield Notice(code="exercise_grid", message=message)
     gap = bounds.upper.value - bounds.lower.value
     if gap > 2 * error:
-        message = f"The bounds are {gap:.2g} apart. The price may be off by as much, which is no part of std_error."
+        message = f"The bounds are {gap:.2g} apart. The price may be off by as much, which is {counted} of std_error."
         yield Notice(code="wide_bounds", message=message)
     if reused:
         message = "The exercise policy was stored by an earlier quote of this trade. The bounds hold for any policy."

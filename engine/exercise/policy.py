@@ -92,17 +92,25 @@ class Cash(NamedTuple):
     hedges: Grid
 
 
-def walk(course: Course, policy: Policy, first: int, state: State, draws: Callable[[int], Cube]) -> Cash:
-    """Follow the policy from a date on. The course may be in another market than the policy's own."""
-    last, paths = course.dates.last, state.shape[1]
-    cash, gained = np.zeros((3, course.dates.grids, paths)), np.zeros(paths)
-    held = np.ones((course.dates.grids, paths))
+def walk(
+    course: Course, policy: Policy, first: int, state: State, draws: Callable[[int], Cube], doubt: float = 0.0
+) -> Cash:
+    """Follow the policy from a date on. The course may be in another market than the policy's own.
+
+    With `doubt`, a last row follows the finest grid's policy as if holding on were worth more, by this share of a
+    path's noise.
+    """
+    last, paths, rows = course.dates.last, state.shape[1], course.dates.grids + bool(doubt)
+    cash, gained, held = np.zeros((3, rows, paths)), np.zeros(paths), np.ones((rows, paths))
     for date in range(first, last):
         reading = policy.read(date, state)
         european = reading.view.european
         if course.european and course is not policy.lens.course:
             european = course.european.values(date, state)
-        _settle(reading.margins, reading.view.payoff, european, gained, course.worth[date], held, cash)
+        margins = reading.margins
+        if doubt:
+            margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
+        _settle(margins, reading.view.payoff, european, gained, course.worth[date], held, cash)
         state, move = course.step(date, state, draws(date))
         gained += course.worth[date] * policy.hedge(reading, move)
     payoff = np.maximum(course.moneyness(last, state), 0.0)

@@ -8,14 +8,16 @@ from typing import Any
 from engine.anchors import Anchor, inputs_of, trade_key
 from engine.errors import PricingError
 from engine.exercise import exact, stored
-from engine.exercise.bumps import Bumps
-from engine.exercise.choices import applicable_controls, applicable_methods, choose
+from engine.exercise.boundary import Boundary
+from engine.exercise.bumps import Markets, size_bumps
+from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
 from engine.exercise.course import Course
 from engine.exercise.dual import duality_gap
 from engine.exercise.fitting import fit, training_paths
+from engine.exercise.greeks import estimate_greeks
 from engine.exercise.lens import Lens
 from engine.exercise.lower import Following
-from engine.exercise.notices import exercise_notices
+from engine.exercise.notices import bias_notice, exercise_notices
 from engine.exercise.partitions import PARTITIONS, fit_partitions
 from engine.exercise.policy import Policy
 from engine.exercise.tree import Tree
@@ -33,15 +35,21 @@ from engine.trade import Trade
 _FIRST_PATHS = 4096
 _PATHS_FOR_GREEKS = 32_768
 _GREEKS_NANOSECONDS = 3e9
-_EXACT = Estimate(value=0.0, std_error=0.0)
+_POLICY_DOUBT = 6.0
+"""Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
+one path in 36 bears on it."""
+_MORE_TRAINING = 4
+_WORTHWHILE = 0.8
+"""Refining goes on while it leaves less than this share of the biases."""
 
 
 @dataclass
 class _Work:
-    """What the simulations found."""
+    """What the simulations on one layout found."""
 
+    choices: Choices
     verdict: Verdict
-    bumps: Bumps
+    markets: Markets | None = None
     policy: dict[str, Any] | None = None
     reused: bool = False
     own_estimate: float | None = None
@@ -69,11 +77,15 @@ class ExerciseQuote:
             return Finished(self._exact(course, seed))
         if self.choices.branches:
             tree = Tree(course, self.choices.plan, stream(seed, "tree"), self.choices.branches)
-            work = _Work(Verdict(Run(tree, block=tree.block), self._immediate, _EXACT), Bumps(course, [], None))
+            work = _Work(self.choices, Verdict(course, Run(tree, block=tree.block), self._immediate))
         else:
-            work = yield from self._bounded(course, seed, anchors)
-        converged = yield from work.verdict.converge(self.goal)
-        result = self._simulated(course, work, seed, converged)
+            work = yield from self._refined(seed, anchors)
+        run = work.verdict.run
+        if self.greeks and self.goal.paths is None and not work.verdict.surely_exercised:
+            affordable = _GREEKS_NANOSECONDS / run.experiment.cost
+            yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, affordable)), run.samples))
+        converged = yield from work.verdict.converge(self.goal, last=True)
+        result = self._simulated(work, seed, converged)
         return Finished(result, self._anchor(result, work))
 
     def methods_that_apply(self) -> Iterator[dict[str, Any]]:
@@ -87,46 +99,76 @@ class ExerciseQuote:
             yield from ({"preset": "crude", "controls": [name]} for name in applicable_controls("regression", course))
             yield from ({"early_exercise": name} for name in applicable_methods(self.request, self.trade))
 
-    def _bounded(self, course: Course, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
+    def _refined(self, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
+        """Price on finer dates, finer steps or a better policy, until their biases leave room for the goal."""
+        effort = 1
+        work = yield from self._bounded(self.choices, effort, self._target, seed, anchors)
+        while not (yield from work.verdict.converge(self.goal)) and not work.verdict.run.out_of_time:
+            biases, target = work.verdict.biases, self.goal.error(work.verdict.price.value) or self._target
+            large = max(biases) / 2
+            dates, steps = (2 if bias > large else 1 for bias in (biases.grid, biases.steps))
+            finer = refined(self.request, self.trade, work.choices, dates, steps) if dates * steps > 1 else None
+            if biases.policy > large and not work.reused:
+                effort *= _MORE_TRAINING
+            elif finer is None and not work.reused:
+                break
+            better = yield from self._bounded(finer or work.choices, effort, target, seed, anchors if finer else ())
+            if better.verdict.run.out_of_time or better.verdict.biases.total > _WORTHWHILE * biases.total:
+                yield from better.verdict.converge(self.goal)
+                return min(work, better, key=lambda each: each.verdict.price.std_error)
+            work = better
+        return work
+
+    def _bounded(
+        self, choices: Choices, effort: int, target: float, seed: int, anchors: Sequence[Anchor]
+    ) -> Program[_Work]:
         """A policy, the first paths of its lower bound, and its duality gap."""
-        policy, name, key = Policy(Lens(course)), self.choices.name, trade_key(self.request)
-        paths, keeps = training_paths(policy, DEFAULT_ERROR * self.trade.size / self._target), name == "regression"
+        course, name, key = choices.course, choices.name, trade_key(self.request)
+        assert course is not None and choices.layout is not None
+        policy, keeps = Policy(Lens(course)), name == "regression"
+        paths = training_paths(policy, DEFAULT_ERROR * self.trade.size / self._target, effort)
         recalled = stored.recall(policy, anchors, key, paths) if keeps else None
         if recalled is None:
             keeps &= yield from fit(policy, paths, stream(seed, "fit"))
         if name in PARTITIONS:
             policy.partitions = yield from fit_partitions(course, name, stream(seed, name))
-        bumps = Bumps(course, self.greeks, self.request.method.bump)
-        following = Following(policy, self.choices.plan, stream(seed, "lower"), bumps)
+        boundary = Boundary.of(policy) if self.greeks or self._immediate else None
+        markets = Markets(course, size_bumps(course, self.greeks, boundary, self.request.method.bump))
+        doubt = _POLICY_DOUBT / math.sqrt(paths)
+        following = Following(policy, choices.plan, stream(seed, "lower"), markets, doubt, choices.layout.paired)
         run = Run(following, block=following.block)
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
         progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
-        gap = yield from duality_gap(policy, stream(seed, "upper"), self._target, progress)
+        target = self.goal.error(progress.price) or target
+        gap = yield from duality_gap(policy, stream(seed, "upper"), target, progress)
         # A stored policy that does clearly worse than it first did is fitted again.
-        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + self._target / 2:
-            return (yield from self._bounded(course, seed, ()))
-        verdict = Verdict(run, self._immediate, gap)
-        if self.greeks and self.goal.paths is None and not verdict.exercised:
-            yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, _GREEKS_NANOSECONDS / following.cost)), run.samples))
-        work = _Work(verdict, bumps, reused=recalled is not None)
+        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + target / 2:
+            return (yield from self._bounded(choices, effort, target, seed, ()))
+        verdict = Verdict(course, run, self._immediate, gap, boundary, measured=choices.layout.checked)
+        work = _Work(choices, verdict, markets, reused=recalled is not None)
         work.own_estimate = policy.partitions[0].estimate if policy.partitions else None
         if keeps and key:
             work.policy = recalled[0].policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
         return work
 
-    def _simulated(self, course: Course, work: _Work, seed: int, converged: bool) -> QuoteResult:
-        verdict, plan = work.verdict, self.choices.plan
+    def _simulated(self, work: _Work, seed: int, converged: bool) -> QuoteResult:
+        verdict, choices = work.verdict, work.choices
         run, price = verdict.run, verdict.price
-        bounds = Bounds(lower=verdict.lower, upper=verdict.upper, exercise_dates=course.dates.count)
-        greeks = work.bumps.report([run.fit(3 + row).estimate for row in range(len(work.bumps.weights))])
-        if verdict.exercised:
-            greeks = exact.immediate_greeks(self.trade, self.greeks)
+        bounds = Bounds(lower=verdict.lower, upper=verdict.upper, exercise_dates=verdict.course.dates.count)
+        greeks = exact.immediate_greeks(self.trade, self.greeks)
+        if greeks and work.markets and not verdict.surely_exercised:
+            greeks = estimate_greeks(verdict, work.markets.bumps, greeks)
+        biased = not converged and not run.out_of_time
+        notices = simulation_notices(verdict.course.world, choices.plan, run.fit(), converged or biased)
+        target = self.goal.error(price.value) or max(self._target, price.std_error)
         warnings = [
-            *simulation_notices(course.world, plan, run.fit(), converged),
-            *exercise_notices(self.choices, bounds, max(self._target, price.std_error), work.own_estimate, work.reused),
+            *([bias_notice(verdict.biases)] if biased else []),
+            *(notice for notice in notices if notice.code != "time_step_bias" or not verdict.measured),
+            *exercise_notices(choices, bounds, target, work.own_estimate, work.reused),
         ]
         figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": verdict.interval}
-        return self._result(seed, greeks, warnings, **figures, bounds=bounds, paths=run.paths, converged=converged)
+        figures |= {"bounds": bounds, "paths": run.paths, "converged": converged}
+        return self._result(choices, seed, greeks, warnings, **figures)
 
     def _exact(self, course: Course | None, seed: int) -> QuoteResult:
         later = exact.certain_value(course) if course else 0.0
@@ -139,10 +181,12 @@ class ExerciseQuote:
         bound = Estimate(value=price, std_error=0.0)
         bounds = Bounds(lower=bound, upper=bound, exercise_dates=course.dates.count if course else 0)
         figures = {"price": price, "std_error": 0.0, "confidence_interval": (price, price), "bounds": bounds}
-        return self._result(seed, greeks, [], **figures, paths=0, converged=True)
+        return self._result(self.choices, seed, greeks, [], **figures, paths=0, converged=True)
 
-    def _result(self, seed: int, greeks: Greeks | None, warnings: list[Notice], **figures: Any) -> QuoteResult:
-        choices, method = self.choices, self.request.method
+    def _result(
+        self, choices: Choices, seed: int, greeks: Greeks | None, warnings: list[Notice], **figures: Any
+    ) -> QuoteResult:
+        method = self.request.method
         resolved: dict[str, Any] = {"early_exercise": choices.name, "branches": choices.branches}
         if greeks and "central" in greeks.estimators.values():
             resolved |= {"greeks": "central", "common_random_numbers": True}

@@ -13,7 +13,7 @@ from engine.arrays import Row
 from engine.exercise.fitting import dispersion
 from engine.exercise.policy import Policy
 
-_FORMAT = 1
+_FORMAT = 2
 """Raise it whenever the meaning of a policy's table changes."""
 
 _MOST_NUMBERS = 40_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.arrays import Cube, Grid
 from engine.exercise.course import Course, State
-from engine.exercise.lower import by_output, value_output
+from engine.exercise.lower import FINE, by_output, value_output
 from engine.plan import Plan
 from engine.samplers.base import Block
 from engine.samplers.source import Source
@@ -29,9 +29,7 @@ def nodes(course: Course, branches: int) -> int:
 
 
 class Tree:
-    """Its outputs are those of `Following`, each midway between the two estimators; then the low and the high."""
-
-    lower, upper = 3, 4
+    """Its outputs are those of `by_output`, each midway between the two estimators; then the low and the high."""
 
     def __init__(self, course: Course, plan: Plan, key: int, branches: int) -> None:
         self._course, self._key, self._branches, self._pairing = course, key, branches, 1 + plan.antithetic
@@ -39,7 +37,8 @@ class Tree:
         self._first = int(np.argmax(course.dates.exercisable[0]))
         lengths = course.world.dynamics.lengths[: course.dates.steps[self._first]]
         self.source = Source(replace(plan, antithetic=False), key, lengths, course.world.factors)
-        self.outputs = [value_output(course, len(plan.controls))] * 5
+        self.lower, self.upper = FINE + course.dates.grids, FINE + course.dates.grids + 1
+        self.outputs = [value_output(course, len(plan.controls))] * (self.upper + 1)
         self.cost = self.source.cost + nodes(course, branches) * (course.cost + 8)
         self.block = int(max(min(2e7 / self.cost, 2**20 / self.source.dimensions, 2048), 1))
         self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * course.widest, 2**18)) // (course.widest * branches), 1)

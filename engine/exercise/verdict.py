@@ -1,47 +1,119 @@
-"""From a run's values of holding on, and the value of exercising today, to a price and its bounds."""
+"""From a run's values of holding on, and the value of exercising today, to a price, its whole error and its bounds."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from engine.exercise.lower import COARSE, FINE, PRICE
+import numpy as np
+
+from engine.arrays import Row
+from engine.exercise.boundary import Boundary
+from engine.exercise.course import Course
+from engine.exercise.lower import FINE, LEFTOVER, PRICE, value_output
 from engine.results import Estimate
 from engine.rounds import Program
 from engine.statistics.run import Goal, Run
 
+_SURE = 4.0
+"""Standard errors by which a choice must win to be beyond doubt."""
+_GAP_SHARE = 0.5
+"""The policy's loss lies between none and the duality gap, which has an upward bias of its own."""
+_ROOM = 0.9
+"""Biases above this share of the target leave the paths too little of it."""
+_BOUNDARY_STEPS = 4.0
+"""A grid exercises a little early, so it is trusted only this many of its first step's deviations past its boundary."""
+
+
+class Biases(NamedTuple):
+    """The sizes of the errors in a price that more paths don't reduce."""
+
+    grid: float = 0.0
+    policy: float = 0.0
+    steps: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return math.hypot(*self)
+
+
+def beyond_noise(value: float, std_error: float) -> float:
+    """The size of a measured bias. Noise adds its variance to the square, so that is taken off."""
+    return math.sqrt(max(value**2 - std_error**2, 0.0))
+
 
 @dataclass(frozen=True)
 class Verdict:
+    """What a run says so far."""
+
+    course: Course
     run: Run[Any]
     """Of a `Following` or a `Tree`."""
     immediate: float | None
     """What exercise pays today, if it is allowed."""
-    gap: Estimate
+    gap: Estimate = field(default_factory=lambda: Estimate(value=0.0, std_error=0.0))
     """From the run's upper output to the upper bound."""
+    boundary: Boundary | None = None
+    measured: bool = False
+    """The biases are measured, and are part of the error."""
 
-    def converge(self, goal: Goal) -> Program[bool]:
-        converged = yield from self.run.converge({PRICE: goal})
-        if not converged or goal.paths is not None or not self._near_the_boundary:
-            return converged
-        half = Goal((goal.error(self.run.fit(PRICE).value) or 0.0) / 2)  # the price then moves by twice the fine value
-        while (short := half.shortfall(self.run.fit(FINE)) > 1) and not self.run.out_of_time:
-            yield from self.run.grow(2 * self.run.samples)
-        return not short
+    def converge(self, goal: Goal, last: bool = False) -> Program[bool]:
+        """Add paths until the whole error meets the goal. False if time runs out, or the biases are too large.
+
+        Unless this is the `last` layout to be tried, it stops as soon as that is clear.
+        """
+        run = self.run
+        if goal.paths is not None or not run.samples:
+            met = yield from run.converge({PRICE: goal})
+            if goal.paths is not None:
+                return met
+        while not self.surely_exercised:
+            target = goal.error(self.price.value) or 0.0
+            enough = goal.shortfall(run.fit(PRICE)) <= 1
+            if enough and self.price.std_error <= target:
+                break
+            hopeless = target > 0 and self._biases(doubt=2.0).total > _ROOM * target
+            if run.out_of_time or (hopeless and (enough or not last)):
+                return False
+            yield from run.grow(2 * run.samples)
+        return True
+
+    @property
+    def holding(self) -> Estimate:
+        """The extrapolated value of not exercising today, with its whole error."""
+        later = self.run.fit(PRICE)
+        return Estimate(value=later.value, std_error=self._whole(later.std_error))
 
     @property
     def price(self) -> Estimate:
         """What is extrapolated is each grid's better of holding on and exercising today."""
-        fine, later = self.run.fit(FINE).estimate, self.run.fit(PRICE).estimate
-        if self.immediate and self._near_the_boundary:
-            return Estimate(value=2 * fine.value - self.immediate, std_error=2 * fine.std_error)
-        if self.immediate and fine.value <= self.immediate:
-            later = Estimate(value=fine.value, std_error=min(fine.std_error, later.std_error))
-        return self._or_now(later)
+        if self.surely_exercised:
+            return Estimate(value=self.immediate or 0.0, std_error=0.0)
+        later, weights = self.run.fit(PRICE), self.course.dates.extrapolation
+        value, error, exercised = later.value + weights @ self._early_gains, later.std_error, self._early_gains > 0
+        if exercised[0]:
+            value, error = self.immediate or 0.0, self.run.fit(FINE).std_error
+        elif exercised[1:2].any():
+            error = max(error, weights[0] * self.run.fit(FINE).std_error)
+        return Estimate(value=max(value, self.immediate or value), std_error=self._whole(error))
 
     @property
-    def exercised(self) -> bool:
-        """Exercise today is best."""
-        return bool(self.immediate and self.price.value == self.immediate)
+    def surely_exercised(self) -> bool:
+        """Exercise today is best, beyond doubt."""
+        if not self.immediate or self.upper.std_error or self.upper.value > self.immediate:
+            return False
+        if self.course.contract.exercise is not None or not self.measured or not self.boundary:
+            return True
+        clearance = _BOUNDARY_STEPS * self.boundary.deviations[1]
+        return self.boundary.exercised and bool((self.boundary.distances[1] > clearance).all())
+
+    @property
+    def biases(self) -> Biases:
+        return self._biases(doubt=1.0)
+
+    @property
+    def unseen(self) -> float:
+        """What one more path, of a kind that the run has not met, could add to a value."""
+        return value_output(self.course, 0).scale / self.run.paths
 
     @property
     def lower(self) -> Estimate:
@@ -63,13 +135,37 @@ class Verdict:
         return low, max(upper.value + added, price.value) + quantile * max(upper.std_error, price.std_error)
 
     @property
-    def _near_the_boundary(self) -> bool:
-        """Exercise today is best on the coarse grid, but not on the fine one."""
-        return bool(self.immediate and self.run.fit(COARSE).value < self.immediate < self.run.fit(FINE).value)
+    def _by_grid(self) -> Row:
+        return np.array([self.run.fit(FINE + grid).value for grid in range(self.course.dates.grids)])
+
+    @property
+    def _early_gains(self) -> Row:
+        """What exercise today adds on each grid."""
+        return np.maximum(self.immediate - self._by_grid, 0.0) if self.immediate else np.zeros(self.course.dates.grids)
+
+    def _biases(self, doubt: float) -> Biases:
+        """Each is what stands out from `doubt` times the noise of its measurement."""
+        if not self.measured:
+            return Biases()
+        leftover, steps = self.run.fit(LEFTOVER), self.run.fit(self.run.experiment.step_bias)
+        gains, values = self._early_gains, self._by_grid
+        grid = beyond_noise(leftover.value + self.course.dates.leftover @ gains, doubt * leftover.std_error)
+        if gains[1:2].any():
+            # Between a grid's boundary and the true one, the grids agree and all miss part of a step's interest.
+            grid = math.hypot(grid, (values[0] - values[1]) / 6)
+        policy = _GAP_SHARE * math.hypot(self.gap.value, self.gap.std_error)
+        # The bias is of first order in the step at worst, and then it is what doubling the step adds.
+        return Biases(grid, policy, beyond_noise(steps.value, doubt * steps.std_error))
+
+    def _whole(self, sampling_error: float) -> float:
+        if not self.measured:
+            return sampling_error
+        rare_exercise = min(self.unseen, self.course.forgone / self.run.paths) / 4
+        return math.hypot(sampling_error, self.biases.total, rare_exercise)
 
     def _or_now(self, later: Estimate) -> Estimate:
         """The better of holding on and exercising today. Only a clear win for exercise has no error."""
         if self.immediate is None or later.value > self.immediate:
             return later
-        clear = later.value + 4 * later.std_error < self.immediate
+        clear = later.value + _SURE * later.std_error < self.immediate
         return Estimate(value=self.immediate, std_error=0.0 if clear else later.std_error)

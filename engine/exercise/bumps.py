@@ -15,7 +15,7 @@ from engine.exercise.course import Course
 from engine.spec.method import Greek
 from engine.world import World
 
-_SHARES = {"delta": 0.06, "gamma": 0.06, "vega": 0.04, "rho": 0.02, "theta": 0.04}
+_SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "rho": 0.02, "theta": 0.04}
 """Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""
 _NEAR_DATE_SHARE = 0.25
 """The same for the time to a near date, and for the spot's spread by then, where the room is short."""
@@ -50,6 +50,8 @@ class Bump:
     """The move over which the price bends, in the unit of `size`."""
     share: float
     """`size` over the move that the price bends on nearby, which a near date makes shorter than `reach`."""
+    five_points: bool = False
+    """It reaches twice its size either way. Gamma does, and then delta has those points for nothing."""
     straddles: bool = False
     """The exercise boundary, where gamma jumps, lies among its points."""
 
@@ -62,6 +64,8 @@ class Bump:
         """Weights at `_OFFSETS`: the Greek, its bias where the price is smooth, and its bias across the boundary."""
         if self.greek == "gamma":
             stencils = [_SECOND, _FOURTH / 12, _THIRD * self.straddles]
+        elif self.five_points:
+            stencils = [_FIRST - _THIRD / 6, _THIRD / 12, _SECOND / 4 * self.straddles]
         else:  # three points can't give the third derivative, so it is taken as twice the second over the reach
             stencils = [_FIRST, _SECOND * self.share / 3, _SECOND / 4 * self.straddles]
         return [stencil / self.size**self.order for stencil in stencils]
@@ -94,14 +98,14 @@ def size_bumps(
             size = min(share * years, _NEAR_DATE_SHARE * room)
             bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
-            bumps += _spot_bumps(course, greek, deviations, boundary, spot_bump)
+            bumps += _spot_bumps(course, greek, "gamma" in greeks, deviations, boundary, spot_bump)
     return bumps
 
 
 def _spot_bumps(
-    course: Course, greek: Greek, deviations: Row, boundary: Boundary | None, named: float | None
+    course: Course, greek: Greek, wide: bool, deviations: Row, boundary: Boundary | None, named: float | None
 ) -> list[Bump]:
-    spots, usual = course.market.spots, _SHARES[greek] * deviations
+    spots, usual = course.market.spots, _SHARES["gamma" if wide else "delta"] * deviations
     moves, straddles = usual, np.zeros(course.assets)
     if boundary:
         allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
@@ -112,7 +116,7 @@ def _spot_bumps(
         straddles = boundary.within(2 * moves)
     shares = np.where(moves < usual, _NEAR_DATE_SHARE, moves / deviations)
     return [
-        Bump(greek, asset, spot * moves[asset], spot * deviations[asset], shares[asset], bool(straddles[asset]))
+        Bump(greek, asset, spot * moves[asset], spot * deviations[asset], shares[asset], wide, bool(straddles[asset]))
         for asset, spot in enumerate(spots)
     ]
 

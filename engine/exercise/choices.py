@@ -82,13 +82,13 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
     return Choices(name, plan, course, branches, layout)
 
 
-def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: int, steps: int) -> Choices | None:
-    """With so many times the exercise dates and the model's steps. None if that is beyond the limits."""
+def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: bool, steps: bool) -> Choices | None:
+    """With twice the exercise `dates`, the model's `steps`, or both. None if that is beyond the limits."""
     assert choices.layout is not None and choices.course is not None
-    layout, before = replace(choices.layout, count=dates * choices.layout.count), choices.course
-    if steps > 1:  # an American's dates may already be closer than its steps a year
+    layout, before = replace(choices.layout, count=(1 + dates) * choices.layout.count), choices.course
+    if steps:  # an American's dates may already be closer than its steps a year
         density = max(layout.steps_per_year or 0, power_of_two(before.world.times.size / trade.years) // 2)
-        layout = replace(layout, steps_per_year=steps * density)
+        layout = replace(layout, steps_per_year=2 * density)
     if request.method.steps_per_year or layout.count > _MOST_REFINED_DATES:
         return None
     try:

@@ -43,7 +43,7 @@ class _Points:
     inner: Indices
 
 
-def duality_gap(policy: Policy, key: int, target: float, progress: Progress) -> Program[Estimate]:
+def duality_gap(policy: Policy, key: int, target: float, progress: Progress, effort: int) -> Program[Estimate]:
     """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent."""
     course, dates, totals, number = policy.lens.course, policy.dates.last, np.zeros(4), 0
     if not policy.dates.exercisable[0, :-1].any():
@@ -65,7 +65,7 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress) -> 
         unseen = max(squares / total if total else 0.0, target * (outcome is None or count < _OUTER[1]))
         error = math.sqrt(max(squares - count * mean**2, 0.0) + unseen**2) / max(count - 1, 1)
         needed = max(count * 1.2 * (error / max(target / 2, mean / 10, 1e-100)) ** 2, _OUTER[1])
-        budget = _ALL_NANOSECONDS * (4 if error > target else 1)
+        budget = effort * _ALL_NANOSECONDS * (4 if error > target else 1)
         wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
         if outcome is None or wanted < 0.2 * count:
             return Estimate(value=mean, std_error=error)

@@ -23,6 +23,9 @@ from engine.samplers.splitmix import stream
 DISPERSION = 0.25
 """Paths start this many of the whole life's deviations apart, so that the policy also suits the spots nearby."""
 
+_SCOUT_EVERY, _SCOUT_DISPERSION, _WIDEST_SCOUT = 6, 2.5, 1.5
+"""One path in six starts far out, with a log deviation of at most the last. Only they find a rare exercise."""
+
 _BLOCK = 2048
 _CHUNK = 512
 """Paths whose regressors fit the cache. Training paths are a multiple of it."""
@@ -101,7 +104,9 @@ def _dispersed(course: Course, key: int, paths: int) -> State:
     state, assets = course.start(paths), course.assets
     dynamics = course.world.dynamics
     draws = course.draws(key, 0, paths)[:1]
-    state[:assets] *= np.exp(dispersion(course)[:, None] * dynamics.shocks(draws).normals[0, :assets])
+    deviations = np.repeat(dispersion(course)[:, None], paths, axis=1)
+    deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * course.deviations, _WIDEST_SCOUT)[:, None]
+    state[:assets] *= np.exp(deviations * dynamics.shocks(draws).normals[0, :assets])
     if course.random_volatility:
         state[assets : 2 * assets] *= np.exp(0.1 * draws[0, assets:])
     return state

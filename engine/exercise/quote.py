@@ -102,26 +102,25 @@ class ExerciseQuote:
     def _refined(self, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
         """Price on finer dates, finer steps or a better policy, until their biases leave room for the goal."""
         effort = 1
-        work = yield from self._bounded(self.choices, effort, self._target, seed, anchors)
-        while not (yield from work.verdict.converge(self.goal)) and not work.verdict.run.out_of_time:
-            biases, target = work.verdict.biases, self.goal.error(work.verdict.price.value) or self._target
-            large = max(biases) / 2
-            dates, steps = (2 if bias > large else 1 for bias in (biases.grid, biases.steps))
-            finer = refined(self.request, self.trade, work.choices, dates, steps) if dates * steps > 1 else None
-            if biases.policy > large and not work.reused:
-                effort *= _MORE_TRAINING
-            elif finer is None and not work.reused:
+        work = yield from self._bounded(self.choices, effort, seed, anchors)
+        met = yield from work.verdict.converge(self.goal)
+        while not met and not work.verdict.run.out_of_time:
+            biases = work.verdict.biases
+            grid, policy, steps = (bias > max(biases) / 2 for bias in biases)
+            finer = refined(self.request, self.trade, work.choices, grid, steps) if grid or steps else None
+            if not (finer or policy):
                 break
-            better = yield from self._bounded(finer or work.choices, effort, target, seed, anchors if finer else ())
-            if better.verdict.run.out_of_time or better.verdict.biases.total > _WORTHWHILE * biases.total:
-                yield from better.verdict.converge(self.goal)
+            effort *= _MORE_TRAINING if policy and not work.reused else 1
+            better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())
+            met = yield from better.verdict.converge(self.goal)
+            if better.verdict.run.out_of_time:
                 return min(work, better, key=lambda each: each.verdict.price.std_error)
+            if not met and better.verdict.biases.total > _WORTHWHILE * biases.total:
+                return min(work, better, key=lambda each: each.verdict.biases.total)
             work = better
         return work
 
-    def _bounded(
-        self, choices: Choices, effort: int, target: float, seed: int, anchors: Sequence[Anchor]
-    ) -> Program[_Work]:
+    def _bounded(self, choices: Choices, effort: int, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
         """A policy, the first paths of its lower bound, and its duality gap."""
         course, name, key = choices.course, choices.name, trade_key(self.request)
         assert course is not None and choices.layout is not None
@@ -139,11 +138,11 @@ class ExerciseQuote:
         run = Run(following, block=following.block)
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
         progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
-        target = self.goal.error(progress.price) or target
-        gap = yield from duality_gap(policy, stream(seed, "upper"), target, progress)
+        target = self.goal.error(progress.price) or self._target
+        gap = yield from duality_gap(policy, stream(seed, "upper"), target, progress, effort)
         # A stored policy that does clearly worse than it first did is fitted again.
         if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + target / 2:
-            return (yield from self._bounded(choices, effort, target, seed, ()))
+            return (yield from self._bounded(choices, effort, seed, ()))
         verdict = Verdict(course, run, self._immediate, gap, boundary, measured=choices.layout.checked)
         work = _Work(choices, verdict, markets, reused=recalled is not None)
         work.own_estimate = policy.partitions[0].estimate if policy.partitions else None

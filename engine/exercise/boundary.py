@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.arrays import Grid, Row
+from engine.exercise.dates import Flags
 from engine.exercise.policy import Policy
 
 _RUNGS: Row = np.geomspace(0.005, 0.7, 24)
@@ -47,7 +48,6 @@ class Boundary:
                 distances[date] = np.minimum(distances[date], runner_up)
         return cls(distances, deviations, exercised)
 
-    def within(self, moves: Row) -> Row:
+    def within(self, moves: Row) -> Flags:
         """For each asset, whether a move of this size meets a kink that is sharper than it."""
-        sharp: Row = ((self.distances <= moves) & (self.deviations <= moves)).any(axis=0)
-        return sharp
+        return np.asarray(((self.distances <= moves) & (self.deviations <= moves)).any(axis=0))

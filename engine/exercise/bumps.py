@@ -21,7 +21,11 @@ _NEAR_DATE_SHARE = 0.25
 """The same for the time to a near date, and for the spot's spread by then, where the room is short."""
 _LEAST_DEVIATION, _MOST_DEVIATION = 1e-4, 0.5
 """Below this a bump is lost in rounding; above it the price bends on the scale of the spot itself."""
+_USUAL_DEVIATION = 0.2
+"""Discounting bends a price too, so a rate's bump grows with the deviation only up to this."""
 _LEAST_VOLATILITY = 1e-3
+_LEAST_SHARE = 0.02
+"""An asset that stands still, or a date that is upon us, shrinks a bump to no less than this share."""
 _CLEARANCE = 3.0
 """The exercise boundary is kept this many spot bumps away, where it can be."""
 
@@ -89,8 +93,8 @@ def size_bumps(
                 volatility = max(float(curve.values.min()), _LEAST_VOLATILITY)
                 bumps.append(Bump(greek, asset, share * volatility, volatility, share))
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
-            reach = max(deviations.min(), deviations.max() / 50) / (years * course.drift_share)
-            bumps.append(Bump(greek, 0, share * min(reach, 0.2 / years), reach, share))
+            reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * course.drift_share)
+            bumps.append(Bump(greek, 0, share * min(reach, _USUAL_DEVIATION / years), reach, share))
         elif greek == "theta":
             curves = (market.rate, *market.yields, *market.volatilities)
             pillars = np.concatenate([curve.pillars for curve in curves])
@@ -106,12 +110,12 @@ def _spot_bumps(
     course: Course, greek: Greek, wide: bool, deviations: Row, boundary: Boundary | None, named: float | None
 ) -> list[Bump]:
     spots, usual = course.market.spots, _SHARES["gamma" if wide else "delta"] * deviations
-    moves, straddles = usual, np.zeros(course.assets)
+    moves, straddles = usual, np.zeros(course.assets, np.bool_)
     if boundary:
         allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
         # An American's grid doesn't place the boundary more finely than its first step's spread.
         least = boundary.deviations[1] * (course.contract.exercise is None)
-        moves = np.minimum(usual, np.maximum(allowed, np.maximum(least, usual / 100)))
+        moves = np.minimum(usual, np.maximum(allowed, np.maximum(least, usual * _LEAST_SHARE)))
         moves = moves if named is None else named / spots
         straddles = boundary.within(2 * moves)
     shares = np.where(moves < usual, _NEAR_DATE_SHARE, moves / deviations)

@@ -1,7 +1,7 @@
 """The Greeks of a run, each with the biases that were measured beside it in its error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from engine.exercise.bumps import Bump
 from engine.exercise.lower import GREEK_OUTPUTS
@@ -13,27 +13,44 @@ from engine.spec.method import Greek
 
 _TAIL_DEVIATIONS = 2.0
 """A path that the run has not met lies far out, where a bump moves it this many times as much as a typical one."""
+_LEAST_RATE = 0.002
+"""The exercise boundary moves with the rate on the scale of the carry that waiting forgoes, down to this."""
 
 
 def estimate_greeks(verdict: Verdict, bumps: Sequence[Bump], if_exercised: Greeks) -> Greeks:
     """`if_exercised` are those of exercise today."""
-    run, values = verdict.run, dict[Greek, list[Estimate]]()
+    values: dict[Greek, list[Estimate]] = {}
     for index, bump in enumerate(bumps):
-        first = run.experiment.first_greek + GREEK_OUTPUTS * index
-        greek, *checks = (run.fit(first + output) for output in range(GREEK_OUTPUTS))
-        errors = [greek.std_error, *(beyond_noise(check.value, check.std_error) for check in checks)]
-        # These biases are measured on the price, and change with a parameter on the scale that the price does.
-        errors.append(math.hypot(verdict.biases.policy, verdict.biases.steps) / bump.reach**bump.order)
-        errors.append(_TAIL_DEVIATIONS * verdict.unseen / (bump.reach * bump.size ** (bump.order - 1)))
-        value = greek.value
+        first = verdict.run.experiment.first_greek + GREEK_OUTPUTS * index
+        greek, *checks = (verdict.run.fit(first + output) for output in range(GREEK_OUTPUTS))
+        measured = (beyond_noise(check.value, check.std_error) for check in checks)
+        error = math.hypot(greek.std_error, *measured, *_inherited_errors(verdict, bump))
+        estimate = Estimate(value=greek.value, std_error=error)
         if verdict.immediate and verdict.course.contract.exercise is not None:
-            # A Bermudan's Greeks jump where exercise today becomes best, and the run may not tell which side it is on.
             exercised = getattr(if_exercised, bump.greek)
-            exercised = exercised[bump.asset] if bump.greek in PER_ASSET else exercised
-            holding = verdict.holding
-            lead = (holding.value - verdict.immediate) / holding.std_error
-            chance = math.erfc(lead / math.sqrt(2)) / 2
-            errors.append(math.sqrt(chance * (1 - chance)) * (exercised.value - value))
-            value += chance * (exercised.value - value)
-        values.setdefault(bump.greek, []).append(Estimate(value=value, std_error=math.hypot(*errors)))
+            estimate = _either_side(verdict, estimate, exercised[bump.asset] if bump.greek in PER_ASSET else exercised)
+        values.setdefault(bump.greek, []).append(estimate)
     return report(values, dict.fromkeys(values, "central"))
+
+
+def _inherited_errors(verdict: Verdict, bump: Bump) -> Iterator[float]:
+    """Errors that are measured on the price, each over the move in which it changes."""
+    course, biases, trade = verdict.course, verdict.biases, verdict.course.world.trade
+    yield _TAIL_DEVIATIONS * verdict.unseen / (bump.reach * bump.size ** (bump.order - 1))
+    yield biases.steps / bump.reach**bump.order
+    boundary_reach = bump.reach
+    if bump.greek == "rho":
+        boundary_reach = min(bump.reach, max(2 * course.forgone / (trade.size * trade.years), _LEAST_RATE))
+    yield biases.policy / boundary_reach**bump.order
+    if verdict.unresolved and verdict.boundary:
+        # That value comes and goes as the boundary moves by the first step's deviation.
+        share = verdict.boundary.deviations[1].max() / course.deviations.max()
+        yield verdict.unresolved / (share * boundary_reach) ** bump.order
+
+
+def _either_side(verdict: Verdict, held: Estimate, exercised: Estimate) -> Estimate:
+    """A Bermudan's Greeks jump where exercise today becomes best, and the run may not tell which side it is on."""
+    lead = (verdict.holding.value - (verdict.immediate or 0.0)) / (verdict.holding.std_error + 1e-300)
+    chance, jump = math.erfc(lead / math.sqrt(2)) / 2, exercised.value - held.value
+    error = math.hypot(held.std_error, math.sqrt(chance * (1 - chance)) * jump)
+    return Estimate(value=held.value + chance * jump, std_error=error)

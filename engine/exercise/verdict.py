@@ -18,9 +18,11 @@ _SURE = 4.0
 """Standard errors by which a choice must win to be beyond doubt."""
 _GAP_SHARE = 0.5
 """The policy's loss lies between none and the duality gap, which has an upward bias of its own."""
+_REPORTED_NOISE, _DECISIVE_NOISE = 0.5, 2.0
+"""Standard errors taken off a measured bias: few for the error bar, as noise may hide one, and more to act on it."""
 _ROOM = 0.9
 """Biases above this share of the target leave the paths too little of it."""
-_BOUNDARY_STEPS = 4.0
+_BOUNDARY_STEPS = 3.0
 """A grid exercises a little early, so it is trusted only this many of its first step's deviations past its boundary."""
 
 
@@ -71,7 +73,7 @@ class Verdict:
             enough = goal.shortfall(run.fit(PRICE)) <= 1
             if enough and self.price.std_error <= target:
                 break
-            hopeless = target > 0 and self._biases(doubt=2.0).total > _ROOM * target
+            hopeless = target > 0 and self._biases(_DECISIVE_NOISE).total > _ROOM * target
             if run.out_of_time or (hopeless and (enough or not last)):
                 return False
             yield from run.grow(2 * run.samples)
@@ -89,7 +91,8 @@ class Verdict:
         if self.surely_exercised:
             return Estimate(value=self.immediate or 0.0, std_error=0.0)
         later, weights = self.run.fit(PRICE), self.course.dates.extrapolation
-        value, error, exercised = later.value + weights @ self._early_gains, later.std_error, self._early_gains > 0
+        value, error = later.value + float(weights @ self._early_gains), later.std_error
+        exercised = self._early_gains > 0
         if exercised[0]:
             value, error = self.immediate or 0.0, self.run.fit(FINE).std_error
         elif exercised[1:2].any():
@@ -108,7 +111,17 @@ class Verdict:
 
     @property
     def biases(self) -> Biases:
-        return self._biases(doubt=1.0)
+        return self._biases(_REPORTED_NOISE)
+
+    @property
+    def unresolved(self) -> float:
+        """What an American may be worth beyond every grid, when the spot is between their boundaries and the true one.
+
+        It is about what waiting for the first date forgoes. The next grid's first date is four times as far.
+        """
+        if not self._early_gains[1:2].any():
+            return 0.0
+        return float(abs(self._by_grid[0] - self._by_grid[1])) / 3
 
     @property
     def unseen(self) -> float:
@@ -143,19 +156,16 @@ class Verdict:
         """What exercise today adds on each grid."""
         return np.maximum(self.immediate - self._by_grid, 0.0) if self.immediate else np.zeros(self.course.dates.grids)
 
-    def _biases(self, doubt: float) -> Biases:
-        """Each is what stands out from `doubt` times the noise of its measurement."""
+    def _biases(self, noise: float) -> Biases:
+        """Each is what stands out from so many standard errors of its measurement."""
         if not self.measured:
             return Biases()
         leftover, steps = self.run.fit(LEFTOVER), self.run.fit(self.run.experiment.step_bias)
-        gains, values = self._early_gains, self._by_grid
-        grid = beyond_noise(leftover.value + self.course.dates.leftover @ gains, doubt * leftover.std_error)
-        if gains[1:2].any():
-            # Between a grid's boundary and the true one, the grids agree and all miss part of a step's interest.
-            grid = math.hypot(grid, (values[0] - values[1]) / 6)
+        left = leftover.value + float(self.course.dates.leftover @ self._early_gains)
+        grid = math.hypot(beyond_noise(left, noise * leftover.std_error), self.unresolved)
         policy = _GAP_SHARE * math.hypot(self.gap.value, self.gap.std_error)
         # The bias is of first order in the step at worst, and then it is what doubling the step adds.
-        return Biases(grid, policy, beyond_noise(steps.value, doubt * steps.std_error))
+        return Biases(grid, policy, beyond_noise(steps.value, noise * steps.std_error))
 
     def _whole(self, sampling_error: float) -> float:
         if not self.measured:

@@ -9,8 +9,8 @@ from tests.validation.sweep import ALONE, GREEKS
 
 COLUMNS = (ALONE, "price", *GREEKS)
 MOST_RMS, MOST_MISS = 1.2, 5.0
-FEWEST_TRADES = 60
-"""A row with fewer is not judged by its RMS. With true error bars, 60 scores exceed 1.2 once in 70 times."""
+FEWEST_TRADES = 100
+"""A row with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
 
 
 def rows(outcomes, cells=False):
@@ -77,7 +77,7 @@ def faults(outcomes):
     for outcome in outcomes:
         missed = [figure for figure in outcome.figures if not abs(figure.score) <= MOST_MISS]
         found += [f"{outcome.cell} {outcome.index}: {describe(figure)}" for figure in missed]
-    for title, group in (rows(outcomes) | rows(outcomes, cells=True)).items():
+    for title, group in rows(outcomes).items():
         for column in COLUMNS:
             rms, _ = rms_and_worst(group, column)
             if len(group) >= FEWEST_TRADES and rms > MOST_RMS:

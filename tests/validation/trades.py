@@ -16,16 +16,16 @@ MODELS = {
 }
 COUNTS = {
     # in the order of MODELS
-    "european": (30, 30, 30, 20, 10, 10),
-    "digital": (30, 30, 30, 20, 10, 10),
-    "discrete_barrier": (60, 30, 20, 20, 10, 10),
-    "continuous_barrier": (60, 30, 30, 20, 10, 10),
-    "discrete_lookback": (30, 20, 0, 10, 5, 5),
-    "continuous_lookback": (30, 20, 15, 10, 5, 5),
-    "arithmetic_asian": (40, 30, 0, 0, 0, 0),
-    "geometric_asian": (30, 20, 0, 30, 0, 0),
-    "cliquet": (30, 20, 0, 30, 0, 0),
-    "bermudan": (30, 20, 15, 10, 5, 5),
+    "european": (30, 30, 30, 20, 20, 20),
+    "digital": (30, 30, 30, 20, 20, 20),
+    "discrete_barrier": (60, 30, 20, 20, 15, 15),
+    "continuous_barrier": (60, 30, 30, 20, 15, 15),
+    "discrete_lookback": (40, 25, 0, 15, 10, 10),
+    "continuous_lookback": (35, 20, 15, 10, 10, 10),
+    "arithmetic_asian": (55, 45, 0, 0, 0, 0),
+    "geometric_asian": (35, 25, 0, 40, 0, 0),
+    "cliquet": (40, 30, 0, 30, 0, 0),
+    "bermudan": (43, 20, 15, 10, 6, 6),
     "average_bermudan": (15, 0, 0, 0, 0, 0),
     "american": (60, 20, 8, 8, 4, 4),
 }

@@ -13,9 +13,10 @@ ENV PATH=/opt/requote/bin:$PATH \
 USER requote
 WORKDIR /home/requote
 # Compiled for this processor. A container on another kind compiles again when it starts.
+# With a read-only root, a worker copies the kernels to /data or /tmp: mount one of them.
 RUN python -c "from engine.warmup import warm; warm()"
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=180s \
-    CMD ["python", "-c", "import os, urllib.request as r; r.urlopen('http://127.0.0.1:%s/readyz' % os.environ.get('REQUOTE_PORT', 8000), timeout=4)"]
+    CMD ["python", "-c", "import os, urllib.request as r; p = os.environ.get('REQUOTE_PORT', ''); r.urlopen('http://127.0.0.1:%s/readyz' % (p if p.isdigit() else 8000), timeout=4)"]
 ENTRYPOINT ["requote"]
 CMD ["serve"]

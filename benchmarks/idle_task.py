@@ -21,8 +21,8 @@ async def nothing(request: Request) -> Response:
     store, _ = routes.admit(request)
     await request.body()
     name = secrets.token_hex(16)
-    with store._watch(name) as news:
-        await store._client.lpush(QUEUE, _MESSAGE.replace("@", f"{store._channel} {name}"))
+    with store._news.watch(name) as news:
+        await store._client.lpush(QUEUE, _MESSAGE.replace("@", f"{store._news.channel} {name}"))
         return Response(await news.get())
 
 

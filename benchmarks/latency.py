@@ -93,7 +93,7 @@ def behind_a_long_job(service: Service, count: int) -> list[Figure]:
 def cost_of_a_quote(service: Service, count: int) -> list[Figure]:
     """The processor time that sizes a deployment."""
     roles: dict[str, list[psutil.Process]] = {
-        "API": [service.role("api")],
+        "API": [service.role("api"), *service.role("api").children()],
         "Redis": [service.role("store")],
         "Celery's main process": [service.role("worker")],
         "worker processes": service.pool(),

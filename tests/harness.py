@@ -118,6 +118,20 @@ class Process:
         self.popen.wait(30)
 
 
+class RedisServer(Process):
+    """A server on a free port of loopback, with its files in `folder`. `.admin` is a client that may do anything."""
+
+    def __init__(self, program, folder, *options, port=None):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        self.port = port or free_port()
+        self.url = f"redis://127.0.0.1:{self.port}"
+        self.admin = redis.Redis.from_url(self.url)
+        # With SIGXFSZ ignored, a limit on the size of files acts as a full disk.
+        command = ["sh", "-c", 'trap "" XFSZ; exec "$@"', "sh", program, "--bind", "127.0.0.1", "--port", self.port]
+        super().__init__([*command, "--dir", folder, "--save", "", *options], Path(folder) / "redis.log")
+        self.expect("Ready to accept")
+
+
 class Client(httpx.Client):
     """The API, with a few verbs for tests."""
 
@@ -203,4 +217,10 @@ class Service(Process):
         return []
 
     def redis(self):
-        return redis.Redis.from_url(store_url(self.data_dir))
+        return redis.Redis.from_url(self._settings.get("redis_url") or store_url(self.data_dir))
+
+
+def requote(*arguments, **settings):
+    """Run the command to its end."""
+    command = [*REQUOTE, *map(str, arguments)]
+    return subprocess.run(command, env=environment(**settings), cwd=ROOT, capture_output=True, text=True, timeout=60)

@@ -7,7 +7,6 @@ import ssl
 import sys
 import threading
 import time
-from importlib.resources import files
 from typing import Any
 from urllib.parse import quote
 
@@ -20,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from engine.warmup import warm
 from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
+from worker.kernel_cache import choose_kernel_cache
 from worker.leases import Leases
 from worker.logs import configure_logs
 from worker.settings import Settings
@@ -114,11 +114,11 @@ def _warm() -> None:
     threadpool_limits(1)
 
 
-def _beat(leases: Leases, seconds: float) -> None:
+def _beat(turns: Turns, seconds: float) -> None:
     parent = os.getppid()
     while os.getppid() == parent:
         try:
-            leases.beat()
+            turns.beat()
         except Exception:
             log.exception("heartbeat failed")
         time.sleep(seconds)
@@ -132,8 +132,9 @@ def _start_process(**_: object) -> None:
     if "numba" not in sys.modules:  # where the pool spawns its processes, they inherit no kernels
         _warm()
     leases = Leases(settings)
-    _process = leases, Turns(leases)
-    threading.Thread(target=_beat, args=(leases, settings.lease_seconds / 8), daemon=True).start()
+    turns = Turns(leases, settings.max_programs_mb * 2**20)
+    _process = leases, turns
+    threading.Thread(target=_beat, args=(turns, settings.lease_seconds / 8), daemon=True).start()
 
 
 def _is_not_celery_advice(record: logging.LogRecord) -> bool:
@@ -154,8 +155,7 @@ def run_worker(settings: Settings) -> int:
     os.environ.update(settings.environment())
     for name in [name for name in os.environ if name.startswith("CELERY_")]:
         del os.environ[name]  # another application's broker would override ours
-    if not os.access(str(files("engine")), os.W_OK):
-        os.environ.setdefault("NUMBA_CACHE_DIR", str(settings.data_dir.resolve() / "kernels"))
+    choose_kernel_cache(settings.data_dir)
     logging.getLogger("py.warnings").addFilter(_is_not_celery_advice)
     started = time.perf_counter()
     _warm()

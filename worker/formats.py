@@ -1,9 +1,10 @@
-"""How outcomes, anchors and errors are written in the store."""
+"""How requests, answers, outcomes, anchors and errors are written in the store."""
 
 import io
 import json
 import secrets
 import struct
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,13 +13,48 @@ from pydantic import BaseModel, ValidationError
 from engine.anchors import Anchor
 from engine.errors import FieldError
 from engine.rounds import Outcome
-from worker.connection import FORMAT
 
+ANCHOR_FORMAT = 1
 SEEDS = 2**53
 REFUSAL = b"!"
 """Starts the stored request of a batch's quote that could not be decoded. Its error follows."""
 
 _SECONDS = struct.Struct("<d")
+
+# Text that most records hold, so that even a short one deflates well. Part of format 2: a change needs a new format.
+_PHRASES = (
+    rb'{"accuracy":{"max_seconds":,"std_error":0.0},"market":{"as_of":"20","assets":[{"dividend_yield":0.0,"name":"",'
+    rb'"spot":100,"volatility":0.2}],"correlation":0.,"rate":0.0},"product":{"expiry":,"fixings":{"count":,"end":,'
+    rb'"start":0},"option":"call","strike":100,"type":"'
+    rb'{"format":1,"anchors":[{"id":"","numerics":1,"inputs":"{\"product\":{\"type\":\"\",\"notional\":1.0,'
+    rb"\"underlying\":\"basket\",\"option\":\"call\",\"strike\":100.0,\"fixings\":{\"start\":0.0,\"end\":,\"count\":},"
+    rb"\"average\":\"arithmetic\"},\"market\":{\"rate\":0.0,\"assets\":[{\"name\":\"\",\"spot\":100.0,"
+    rb"\"volatility\":0.2,\"dividend_yield\":0.0,\"dividends\":[]}],\"correlation\":0.0},"
+    rb'\"model\":{\"type\":\"black_scholes\"},\"history\":{\"fixings\":[]}}","steps_per_year":null,"as_of":0.0,'
+    rb'"stream":,"greeks":{},"settings":{},"policy":null,"refined":false,"target":0.0,"paths":2048,"requotes":0}]}'
+    rb'{"price":,"std_error":0.00,"confidence_interval":[],"paths":2048,"seed":,"converged":true,'
+    rb'"compute_seconds":0.00,"method":{"preset":"auto","seed":,"resimulation":"aligned","sampler":"sobol",'
+    rb'"construction":"pca","antithetic":false,"importance_sampling":false,"closed_form":false,'
+    rb'"moment_matching":"none","controls":[],"conditioning":"none","steps_per_year":null,"greeks":null,"bump":null,'
+    rb'"common_random_numbers":null,"early_exercise":null},"anchor":{"id":"","price":,"std_error":0.00,"seed":,'
+    rb'"as_of":0.0,"beta":0.99,"correlation":0.999},"greeks":null,"bounds":null,"warnings":[]}'
+)
+_DEFLATED = b"x"
+"""The first byte of a zlib stream, and of no JSON."""
+_LEVEL = 4
+"""zlib's higher levels gain little here, and are several times slower on long lists of numbers."""
+
+
+def deflate(text: bytes) -> bytes:
+    if not text:
+        return b""
+    packer = zlib.compressobj(_LEVEL, zdict=_PHRASES)
+    return packer.compress(text) + packer.flush()
+
+
+def inflate(stored: bytes) -> bytes:
+    """A job's request, pinned anchors or answer, whether it was deflated or not."""
+    return zlib.decompressobj(zdict=_PHRASES).decompress(stored) if stored.startswith(_DEFLATED) else stored
 
 
 def draw_seed() -> int:
@@ -46,7 +82,7 @@ class _StoredAnchors(BaseModel):
 
 
 def pack_anchors(anchors: Sequence[Anchor]) -> str:
-    return _StoredAnchors(format=FORMAT, anchors=list(anchors)).model_dump_json()
+    return _StoredAnchors(format=ANCHOR_FORMAT, anchors=list(anchors)).model_dump_json()
 
 
 def unpack_anchors(data: bytes) -> list[Anchor]:
@@ -57,7 +93,7 @@ def unpack_anchors(data: bytes) -> list[Anchor]:
         stored = _StoredAnchors.model_validate_json(data)
     except ValidationError:
         return []
-    return stored.anchors if stored.format == FORMAT else []
+    return stored.anchors if stored.format == ANCHOR_FORMAT else []
 
 
 def problem(code: str, detail: str, errors: Sequence[FieldError] = (), status: int | None = None) -> bytes:

@@ -15,7 +15,7 @@ import redis
 
 from engine.anchors import Anchor, keep
 from worker.connection import connect, script
-from worker.formats import SEEDS, draw_seed, pack_anchors, problem, unpack_anchors
+from worker.formats import SEEDS, deflate, draw_seed, inflate, pack_anchors, problem, unpack_anchors
 from worker.settings import Settings
 
 log = logging.getLogger("requote.worker")
@@ -36,6 +36,10 @@ class Inputs:
     request: bytes
     anchors: bytes | None
     """None until the job's anchors have been pinned."""
+
+    @classmethod
+    def inflated(cls, request: bytes, anchors: bytes | None) -> "Inputs":
+        return cls(inflate(request), anchors and inflate(anchors))
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,12 @@ class NewAnchor:
 @dataclass(frozen=True)
 class Ending:
     status: str
-    answer: bytes | str
+    answer: bytes
     cutoff: int | None = None
     paths: int = 0
     anchor_use: str = ""
+    pinned: bytes = b""
+    """The anchors that the job used, which are kept for a replay."""
     new_anchor: NewAnchor | None = None
 
 
@@ -97,8 +103,9 @@ def _or_blank(value: float | None) -> Argument:
 
 def _will_pass(error: redis.RedisError) -> bool:
     """Redis is down, frozen, failing over, out of disk or busy, as opposed to refusing what we sent."""
-    away = isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.ReadOnlyError)
-    return away or str(error).startswith(("MISCONF", "BUSY", "NOREPLICAS"))
+    away = isinstance(error, redis.ConnectionError | redis.TimeoutError)
+    demoted = isinstance(error, redis.ReadOnlyError | redis.exceptions.MasterDownError)
+    return away or demoted or str(error).startswith(("MISCONF", "BUSY", "NOREPLICAS"))
 
 
 class Leases:
@@ -109,7 +116,7 @@ class Leases:
         self._client = connect(settings.store_url)
         self._scripts = {
             name: self._client.register_script(script(name))
-            for name in ("claim", "recall", "pin", "report", "wake", "beat")
+            for name in ("claim", "recall", "pin", "report", "wake", "beat", "upgrade")
         }
         self._name = uuid.uuid4().hex
         self._numbers = itertools.count()
@@ -142,7 +149,7 @@ class Leases:
             cutoff=None if cutoff is None else int(cutoff),
             clock=float(clock or 0),
             engine_seconds=float(seconds or 0),
-            inputs=Inputs(*inputs[0]) if inputs else None,
+            inputs=Inputs.inflated(*inputs[0]) if inputs else None,
         )
 
     @property
@@ -153,7 +160,7 @@ class Leases:
     def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
         """The job's inputs, its journal from `position` on and its finished slices; None if the turn is void."""
         reply = self._call("recall", self._turn, position, int(needs_inputs))
-        return None if reply is None else (Inputs(*reply[0]) if reply[0] else None, reply[1], reply[2])
+        return None if reply is None else (Inputs.inflated(*reply[0]) if reply[0] else None, reply[1], reply[2])
 
     def pin(self, trade: str) -> bytes:
         return bytes(self._call("pin", self._turn, trade))
@@ -175,7 +182,8 @@ class Leases:
 
     def end(self, ending: Ending) -> None:
         """Store the answer and the anchor in one step, so that whoever sees the one finds the other."""
-        head = (ending.status, ending.answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use)
+        answer, pinned = deflate(ending.answer), deflate(ending.pinned)
+        head = (ending.status, answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use, pinned)
         new = ending.new_anchor
         if new is None:
             self._report("end", 0, *head, "", "")
@@ -204,10 +212,14 @@ class Leases:
     def wake(self) -> None:
         self._call("wake")
 
-    def beat(self) -> None:
+    def beat(self, job_ids: Sequence[str]) -> set[str]:
+        """Say that this process is alive. Returns those of `job_ids` that have ended."""
+        self._call("upgrade")
         share = self._settings.refinement_share
-        for job_id in self._call("beat", self._name, self._turn, self._lease_ms, share, MAX_TRIES, _GAVE_UP):
+        lost, ended = self._call("beat", self._name, self._turn, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
+        for job_id in lost:
             log.warning("took back work from a lost worker", extra={"job_id": job_id.decode()})
+        return {job_id.decode() for job_id in ended}
 
     def _report(self, what: str, engine_seconds: float, *details: Argument) -> Any:
         reply = self._call("report", self._turn, what, f"{self.elapsed:.6f}", f"{engine_seconds:.9f}", *details)

@@ -1,26 +1,33 @@
 """Every setting of the API and the workers. Each is read from the environment as REQUOTE_<NAME>."""
 
-import os
+import re
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, SecretStr
+from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from worker import machine
 
 PREFIX = "REQUOTE_"
 DAY = 86_400
+PATH_PREFIX = re.compile(r"(/[\w~-][\w.~-]*)*/?", re.ASCII)
+"""Plain segments alone, since a prefix is put into headers and pages as it is."""
+
+_WORKER_BYTES = 512 * 2**20
+"""A worker process at rest, with its default budget for programs."""
 
 
 class StartupError(Exception):
     """The service cannot start as it is set up. The message says what to change, and holds no secret."""
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _workers_that_fit() -> int:
+    return max(min(machine.cores(), machine.memory_bytes() // _WORKER_BYTES), 1)
 
 
 def _quarter_of_memory() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2**22
+    return machine.memory_bytes() // 4 // 2**20
 
 
 class Settings(BaseSettings):
@@ -30,9 +37,10 @@ class Settings(BaseSettings):
 
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65_535)
+    root_path: str = ""
     data_dir: Path = Path(".requote")
     redis_url: SecretStr | None = None
-    workers: int = Field(default_factory=_cores, ge=1, le=1024)
+    workers: int = Field(default_factory=_workers_that_fit, ge=1, le=1024)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     api_keys: SecretStr | None = None
@@ -44,11 +52,26 @@ class Settings(BaseSettings):
     max_queued_quotes: int = Field(default=25_000, ge=1)
     max_anchors: int = Field(default=100_000, ge=1)
     max_memory_mb: int = Field(default_factory=_quarter_of_memory, ge=4)
+    max_programs_mb: int = Field(default=256, ge=0)
+    evict_ended_jobs: bool = False
 
     job_ttl_seconds: int = Field(default=7 * DAY, ge=1, le=3650 * DAY)
     anchor_ttl_seconds: int = Field(default=14 * DAY, ge=1, le=3650 * DAY)
     lease_seconds: float = Field(default=8.0, ge=0.5, le=3600)
     refinement_share: float = Field(default=0.25, ge=0, le=1)
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, value: object) -> object:
+        """Kubernetes sets REQUOTE_PORT=tcp://ADDRESS in every pod beside a Service named `requote`."""
+        return cls.model_fields["port"].default if str(value).startswith("tcp://") else value
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_prefix(cls, value: str) -> str:
+        if not PATH_PREFIX.fullmatch(value):
+            raise ValueError("give a path such as /pricing, of letters, digits and - _ . ~")
+        return value
 
     @property
     def store_url(self) -> str:

@@ -5,8 +5,8 @@ import hashlib
 import logging
 import re
 import secrets
-from collections.abc import Awaitable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -15,19 +15,28 @@ import redis
 from engine.anchors import Anchor
 from engine.errors import invalid
 from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, script
-from worker.formats import draw_seed, unpack_anchors
-from worker.settings import Settings
+from worker.diagnosis import EVICTS_JOBS, check_server, explain
+from worker.formats import deflate, draw_seed, inflate, unpack_anchors
+from worker.news import News
+from worker.settings import Settings, StartupError
 
 log = logging.getLogger("requote.api")
 T = TypeVar("T")
 
 POLL_SECONDS = 5.0
-"""A waiter reads its job this often, in case the connection that brings news has died without a sign."""
+"""A waiter reads its job this often even while news gets through."""
+_DEAF_POLL_SHARE = 0.25
+_DEAF_POLL_SECONDS = 0.01
+"""While it does not, the pause is that share of the wait so far, and at least this."""
 
 _SILENT_TICKS = 8
 _LONGEST_CALL_SECONDS = 30
 
 _JOB_ID = re.compile("[0-9a-f]{32}")
+_FULL = (
+    "The store is full, so no new work is accepted. Queued jobs are safe. To make room, run `requote purge "
+    "--older-than AGE`, set REQUOTE_EVICT_ENDED_JOBS=true, or raise REQUOTE_MAX_MEMORY_MB (or Redis's maxmemory)."
+)
 
 
 class Refused(Exception):
@@ -40,20 +49,26 @@ class Refused(Exception):
 
 @dataclass(frozen=True)
 class Submission:
+    """A new job, with all the costly work on its bytes done."""
+
     kind: str
-    requests: Sequence[bytes] = ()
-    """The JSON of one request, or of each quote in a batch."""
-    trade: str = ""
-    original: str = ""
+    fingerprint: str
+    """The same for a repeat of the request, and for no other."""
+    requests: Sequence[bytes]
+    """One request, or each quote of a batch, as it is stored."""
+    trade: str
+    original: str
     """The job to replay."""
 
-    def fingerprint(self) -> str:
-        return hashlib.sha256(b"\n".join([self.kind.encode(), self.original.encode(), *self.requests])).hexdigest()
+    @classmethod
+    def of(cls, kind: str, requests: Sequence[bytes] = (), trade: str = "", original: str = "") -> "Submission":
+        fingerprint = hashlib.sha256(b"\n".join([kind.encode(), original.encode(), *requests])).hexdigest()
+        return cls(kind, fingerprint, [deflate(request) for request in requests], trade, original)
 
 
 @dataclass(frozen=True)
 class Job:
-    """`progress` and `answer` stay JSON as the worker wrote them, so a result's digits pass through untouched."""
+    """`progress` and `answer` stay as the worker wrote them, so a result's digits pass through untouched."""
 
     id: str
     kind: str
@@ -76,9 +91,12 @@ class Status:
     unfinished_quotes: int
     waiting: dict[str, int]
     counts: dict[str, float]
+    memory: list[int]
+    """The bytes in use, and those at which new work is refused (0 for no limit). Empty if Redis denies INFO."""
 
 
 def _verdict(status: bytes, answer: bytes) -> bytes:
+    answer = inflate(answer)
     result, error = (b"null", answer) if status == b"failed" else (answer or b"null", b"null")
     return b'"status":"%b","result":%b,"error":%b' % (status, result, error)
 
@@ -87,18 +105,23 @@ def _no_such_job() -> Refused:
     return Refused("not-found", "There is no such job. It may have expired, or belong to another API key.")
 
 
+def _refuse_if_no_room(verdict: bytes) -> None:
+    if verdict == b"full":
+        raise Refused("store-full", _FULL)
+    if verdict == b"evicts":
+        raise Refused("store-unavailable", EVICTS_JOBS)
+
+
 class Store:
     """Every call raises `Refused` within about TIMEOUT_SECONDS when Redis is away."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._client = connect_async(settings.store_url)
-        self._scripts = {
-            name: self._client.register_script(script(name, when_full=name != "submit"))
-            for name in ("submit", "read", "anchors", "status")
-        }
-        self._channel = f"requote:ended:{secrets.token_hex(8)}"
-        self._waiters: dict[str, set[asyncio.Queue[bytes]]] = {}
+        sources = {name: script(name) for name in ("read", "anchors")} | {"status": script("room", "status")}
+        sources |= {name: script("room", name, when_full=False) for name in ("submit", "ready")}
+        self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
+        self._news = News(self._client)
         self._replies = 0
         self.closing = False
 
@@ -108,7 +131,7 @@ class Store:
         if len(submission.requests) > limit:
             raise invalid("quotes", f"This server queues at most {limit:,} quotes for a caller: send smaller batches.")
         job = Job(secrets.token_hex(16), submission.kind, "queued")
-        with self._watch(job.id) as news:
+        with self._news.watch(job.id) as news:
             verdict, *known = await self._call(
                 "submit",
                 job.id,
@@ -117,9 +140,10 @@ class Store:
                 draw_seed(),
                 self._settings.job_ttl_seconds,
                 limit,
-                self._channel,
+                int(self._settings.evict_ended_jobs),
+                self._news.channel,
                 hashlib.sha256(idempotency_key.encode()).hexdigest() if idempotency_key else "",
-                submission.fingerprint() if idempotency_key else "",
+                submission.fingerprint,
                 submission.original,
                 submission.trade,
                 *submission.requests,
@@ -127,6 +151,7 @@ class Store:
             if verdict == b"accepted":
                 log.info("job accepted", extra={"job_id": job.id, "kind": job.kind})
                 return await self._await(caller, job, news, wait, patient=True)
+        _refuse_if_no_room(verdict)
         if verdict == b"known":
             return await self.read(caller, known[0].decode(), wait)
         if verdict == b"mismatch":
@@ -138,7 +163,7 @@ class Store:
     async def read(self, caller: str, job_id: str, wait: float = 0) -> Job:
         if not wait:
             return await self._read(caller, job_id)
-        with self._watch(job_id) as news:
+        with self._news.watch(job_id) as news:
             return await self._await(caller, await self._read(caller, job_id, watch=True), news, wait, patient=False)
 
     async def cancel(self, caller: str, job_id: str) -> Job:
@@ -154,64 +179,49 @@ class Store:
         if not await self._call("anchors", caller, "forget", trade):
             raise Refused("not-found", "There is no such anchor. It may have expired, or belong to another API key.")
 
+    async def ready_workers(self) -> int:
+        """The live worker processes. Raises `Refused` as the submission of a small quote would."""
+        verdict, workers = await self._call("ready", int(self._settings.evict_ended_jobs))
+        _refuse_if_no_room(verdict)
+        return int(workers)
+
     async def status(self) -> Status:
-        workers, unfinished, waiting, counts = await self._call("status")
+        workers, unfinished, waiting, counts, memory = await self._call("status")
         return Status(
             workers,
             unfinished,
             dict(zip(("quotes", "batches", "refinement"), waiting, strict=True)),
             {name.decode(): float(count) for name, count in zip(counts[::2], counts[1::2], strict=True)},
+            memory,
         )
 
     async def listen(self) -> None:
         """Pass the news of ended jobs to their waiters, until cancelled."""
-        while True:
-            with suppress(redis.RedisError, OSError):
-                async with self._client.pubsub() as subscriber:
-                    await subscriber.subscribe(self._channel)
-                    async for message in subscriber.listen():
-                        if message["type"] == "message":
-                            job_id, _, news = message["data"].partition(b" ")
-                            self._tell(job_id.decode(), news)
-                        else:  # subscribed anew, so news may have been missed
-                            self._rouse_waiters()
-            await asyncio.sleep(0.2)
+        await asyncio.gather(self._news.listen(), self._check_server_once_up())
 
     def release_waiters(self) -> None:
         """Answer every waiting request with its job as it stands, because this process is stopping."""
         self.closing = True
-        self._rouse_waiters()
+        self._news.rouse_waiters()
 
     async def close(self) -> None:
         await self._client.aclose()
 
-    def _rouse_waiters(self) -> None:
-        for job_id in self._waiters:
-            self._tell(job_id, b"")
-
-    def _tell(self, job_id: str, news: bytes) -> None:
-        for waiter in self._waiters.get(job_id, ()):
-            waiter.put_nowait(news)
-
-    @contextmanager
-    def _watch(self, job_id: str) -> Iterator[asyncio.Queue[bytes]]:
-        waiter: asyncio.Queue[bytes] = asyncio.Queue()
-        waiters = self._waiters.setdefault(job_id, set())
-        waiters.add(waiter)
+    async def _check_server_once_up(self) -> None:
         try:
-            yield waiter
-        finally:
-            waiters.remove(waiter)
-            if not waiters:
-                del self._waiters[job_id]
+            while not await asyncio.to_thread(check_server, self._settings.store_url):
+                await asyncio.sleep(1)
+        except StartupError as error:
+            log.error("%s", error)
 
     async def _await(self, caller: str, job: Job, news: asyncio.Queue[bytes], wait: float, patient: bool) -> Job:
         clock = asyncio.get_running_loop().time
-        deadline = clock() + wait
-        while not job.ended and not self.closing and (left := deadline - clock()) > 0:
+        started = clock()
+        while not job.ended and not self.closing and (waited := clock() - started) < wait:
+            pause = POLL_SECONDS if self._news.hearing else max(_DEAF_POLL_SHARE * waited, _DEAF_POLL_SECONDS)
             heard = b""
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(left, POLL_SECONDS)):
+                async with asyncio.timeout(min(wait - waited, pause, POLL_SECONDS)):
                     heard = await news.get()
             if heard and job.kind != "batch":
                 status, _, answer = heard.partition(b" ")
@@ -227,11 +237,11 @@ class Store:
     async def _read(self, caller: str, job_id: str, watch: bool = False, cancel: bool = False) -> Job:
         if not _JOB_ID.fullmatch(job_id):
             raise _no_such_job()
-        reply = await self._call("read", job_id, caller, self._channel if watch else "", int(cancel))
+        reply = await self._call("read", job_id, caller, self._news.channel if watch else "", int(cancel))
         if reply is None:
             raise _no_such_job()
         version, kind, status, progress, answer, count, unfinished = reply
-        if int(version) != FORMAT:
+        if int(version) > FORMAT:
             raise Refused("unknown-format", f"The job is stored in format {int(version)}; this server reads {FORMAT}.")
         job = Job(job_id, kind.decode(), status.decode(), progress or b"", answer or b"")
         if job.kind != "batch":
@@ -248,6 +258,8 @@ class Store:
             for entry in await self._bounded(page):
                 status, _, answer = (entry or b"cancelled").partition(b" ")
                 quotes.append(b"{%b}" % _verdict(status, answer))
+        if not await self._bounded(self._client.exists(f"requote:job:{job_id}")):
+            raise _no_such_job()  # it was removed between two pages, and its missing quotes were not cancelled
         return b'{"quotes":[%b]}' % b",".join(quotes)
 
     async def _call(self, name: str, *arguments: bytes | str | int) -> Any:
@@ -274,12 +286,10 @@ class Store:
             async with asyncio.timeout(_LONGEST_CALL_SECONDS) as timeout:
                 reply = await call
         except redis.OutOfMemoryError:
-            raise Refused(
-                "store-full", "The store is full, so no new work is accepted. Queued jobs are safe."
-            ) from None
+            raise Refused("store-full", _FULL) from None
         except (redis.RedisError, OSError) as error:
             log.warning("Redis call failed: %s", str(error) or "timed out")
-            raise Refused("store-unavailable", "Redis is not answering. Try again shortly.") from None
+            raise Refused("store-unavailable", explain(error)) from None
         finally:
             timer.cancel()
         self._replies += 1

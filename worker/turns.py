@@ -8,7 +8,6 @@ import json
 import logging
 import math
 import time
-from collections import OrderedDict
 from dataclasses import asdict
 from typing import Any, cast
 
@@ -20,13 +19,12 @@ from engine.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
 from worker.connection import FORMAT
 from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
 from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn
+from worker.programs import Attempt, Programs
 
 log = logging.getLogger("requote.worker")
 
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
 """A step starts no further slice once it has used this much processor time."""
-
-LIVE_PROGRAMS = 16
 
 
 class _Ended(Exception):
@@ -40,7 +38,7 @@ class _Run:
     """A job's program in this process, standing at round number `position`."""
 
     def __init__(self, turn: Turn, inputs: Inputs, leases: Leases) -> None:
-        if turn.format != FORMAT:
+        if turn.format > FORMAT:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
         if inputs.request.startswith(REFUSAL):
             raise _Ended(Ending("failed", inputs.request.removeprefix(REFUSAL)))
@@ -49,7 +47,7 @@ class _Run:
         if turn.kind == "refinement":
             wanted = refinement(self.anchors) if self.anchors else None
             if wanted is None:
-                raise _Ended(Ending("cancelled", ""))
+                raise _Ended(Ending("cancelled", b""))
             self.max_seconds = wanted.max_seconds
             self._program = jobs.start(wanted, turn.seed, self.anchors, refining=True)
         else:
@@ -80,19 +78,21 @@ class _Run:
 
 
 class Turns:
-    """Takes turns for one process, and keeps its recent programs so that each need not be rebuilt for every slice."""
+    """Takes turns for one process, which keeps up to `budget_bytes` of programs between them."""
 
-    def __init__(self, leases: Leases) -> None:
+    def __init__(self, leases: Leases, budget_bytes: int) -> None:
         self._leases = leases
-        self._runs: OrderedDict[tuple[str, int, int], _Run] = OrderedDict()
+        self._runs: Programs[_Run] = Programs(budget_bytes)
+
+    def beat(self) -> None:
+        """Keep this process's lease, and let go of the programs of jobs that have ended."""
+        self._runs.drop(self._leases.beat(self._runs.job_ids()))
 
     def take(self) -> bool:
         """Take the most urgent turn, if any. Returns whether another is waiting."""
         try:
             turn = self._leases.claim()
-            if turn is None:
-                self._runs.clear()
-            elif ending := self._attempt(turn):
+            if turn and (ending := self._attempt(turn)):
                 self._leases.end(ending)
                 if self._leases.accepted:
                     details = {"job_id": turn.job_id, "kind": turn.kind, "status": ending.status}
@@ -115,9 +115,9 @@ class Turns:
             return Ending("failed", problem("internal-error", "Pricing failed. The worker's log has the cause."))
 
     def _play(self, turn: Turn) -> Ending | None:
-        key = (turn.job_id, turn.seed, turn.run)
+        attempt = Attempt(turn.job_id, turn.seed, turn.run)
         # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
-        caught_up = self._catch_up(turn, self._runs.pop(key, None))
+        caught_up = self._catch_up(turn, self._runs.take(attempt))
         if caught_up is None:
             return None
         run, parts = caught_up
@@ -129,9 +129,7 @@ class Turns:
             return ending
         elif not self._leases.accepted:
             return None
-        self._runs[key] = run
-        if len(self._runs) > LIVE_PROGRAMS:
-            self._runs.popitem(last=False)
+        self._runs.keep(attempt, run)
         return None
 
     def _catch_up(self, turn: Turn, run: _Run | None) -> tuple[_Run, list[Outcome]] | None:
@@ -201,4 +199,4 @@ def _success(turn: Turn, run: _Run, finished: jobs.Finished[Any], cutoff: int | 
         paths = result.paths
         if is_quote and (result.anchor or finished.anchor):
             anchor_use = "hit" if result.anchor else "miss"
-    return Ending("succeeded", result.model_dump_json(), cutoff, paths, anchor_use, new_anchor)
+    return Ending("succeeded", result.model_dump_json().encode(), cutoff, paths, anchor_use, run.stored, new_anchor)

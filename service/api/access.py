@@ -19,10 +19,12 @@ _ADVISED_LENGTH = 16
 
 
 class Access:
+    """Names the caller of a request, or refuses it."""
+
     def __init__(self, settings: Settings) -> None:
         self._digests = [_digest(key) for key in _keys(settings)]
-        names = [*settings.allowed_hosts.split(","), settings.host, "localhost"]
-        self._hosts = {name.strip().lower() for name in names} - {""}
+        self._listed = {name.strip().lower() for name in settings.allowed_hosts.split(",")} - {""}
+        self._hosts = self._listed | {settings.host.lower(), "localhost"}
 
     @property
     def needs_key(self) -> bool:
@@ -41,16 +43,35 @@ class Access:
         return offered.hex()[:24]
 
     def _refuse_other_sites(self, headers: Mapping[str, str]) -> None:
-        host = headers.get("host", "").lower()
-        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-        # Another site can point its own name at this machine, but cannot make a browser send an address as its name.
-        if name not in self._hosts and not _is_address(name):
+        if not self._serves(headers.get("host", "").lower()):
             raise Refused(
                 "forbidden", "This host name is not served. Add it to REQUOTE_ALLOWED_HOSTS, or set API keys."
             )
-        origin = headers.get("origin")
-        if origin is not None and origin.lower().partition("://")[2] != host:
-            raise Refused("forbidden", "A page from another origin may not call this service.")
+        if "origin" in headers and not self._is_own_page(headers):
+            raise Refused(
+                "forbidden",
+                "A page from another origin may not call this service. "
+                "Behind a proxy, add the name that the browser uses to REQUOTE_ALLOWED_HOSTS.",
+            )
+
+    def _serves(self, host: str) -> bool:
+        # Another site can point its own name at this machine, but cannot make a browser send an address as its name.
+        return _name(host) in self._hosts or _is_address(_name(host))
+
+    def _is_own_page(self, headers: Mapping[str, str]) -> bool:
+        """A proxy may have rewritten `Host`. Then the browser's word counts, or the proxy's, or the operator's."""
+        origin = headers["origin"].lower().partition("://")[2]
+        if not self._serves(origin):
+            return False
+        if site := headers.get("sec-fetch-site"):
+            return site == "same-origin"
+        hosts = [headers.get(name, "").lower() for name in ("host", "x-forwarded-host")]
+        return origin in hosts or _name(origin) in self._listed
+
+
+def _name(host: str) -> str:
+    """Without its port, or an IPv6 address's brackets."""
+    return host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
 
 
 def _is_address(name: str) -> bool:

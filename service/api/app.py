@@ -11,7 +11,9 @@ from pydantic import SecretStr
 from service import desk
 from service.api import monitoring, routes
 from service.api.access import Access
+from service.api.checking import Checker
 from service.api.openapi import complete_schema
+from service.api.prefix import Prefix
 from service.api.problems import add_handlers
 from worker.settings import Settings
 from worker.store import Store
@@ -46,11 +48,13 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.settings = settings
     app.state.access = Access(settings)
     app.state.store = Store(settings)
+    app.state.checker = Checker()
     app.state.latency = monitoring.latency_histogram()
     app.include_router(routes.router)
     app.include_router(monitoring.router)
     app.include_router(desk.router)
     app.add_middleware(monitoring.Timing, latency=app.state.latency)
+    app.add_middleware(Prefix, configured=settings.root_path)
     add_handlers(app)
     complete_schema(app)
     return app

@@ -22,23 +22,26 @@ _TOTALS = {
     "paths": "Paths simulated for finished quotes and refinements.",
     "busy_seconds": "Time that worker processes spent on jobs.",
     "lost_turns": "Units of work taken back from a dead worker.",
+    "evicted_jobs": "Ended jobs that gave way to new work.",
     "tasks": "Celery tasks sent.",
 }
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def health() -> Health:
     """The API process is alive."""
     return Health()
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(503))
 async def readiness(request: Request) -> Readiness:
-    """A quote can be priced now: Redis answers, and a worker is warm."""
-    status = await request.app.state.store.status()
-    if not status.workers:
+    """A quote can be priced now: Redis answers and has room, and a worker is warm."""
+    workers = await request.app.state.store.ready_workers()
+    if not workers:
         raise Refused("no-worker", "No worker is ready. On its first start one compiles for about a minute.")
-    return Readiness(workers=status.workers)
+    return Readiness(workers=workers)
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **problems(401, 403)})
@@ -95,6 +98,10 @@ class _StoreMetrics(Collector):
             return
         yield GaugeMetricFamily("requote_workers", "Worker processes that are warm and alive.", status.workers)
         yield GaugeMetricFamily("requote_unfinished_quotes", "Quotes queued or running.", status.unfinished_quotes)
+        if status.memory:
+            used, capacity = status.memory
+            yield GaugeMetricFamily("requote_store_used_bytes", "The memory that Redis uses.", used)
+            yield GaugeMetricFamily("requote_store_capacity_bytes", "Where new work is refused; 0 for never.", capacity)
         depth = GaugeMetricFamily("requote_queue_depth", "Jobs waiting for a worker's turn.", labels=["lane"])
         for lane, count in status.waiting.items():
             depth.add_metric([lane], count)

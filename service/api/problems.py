@@ -72,6 +72,6 @@ def _allowed_methods(request: Request) -> str:
     """Starlette names only the methods of the first route on the path."""
     return ", ".join(
         method
-        for method in ("GET", "POST", "DELETE")
+        for method in ("GET", "HEAD", "POST", "DELETE")
         if any(route.matches({**request.scope, "method": method})[0] == Match.FULL for route in request.app.routes)
     )

@@ -3,13 +3,14 @@
 import asyncio
 import re
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.sse import EventSourceResponse, format_sse_event
 
+from service.api.checking import Prepare
 from service.api.openapi import problems
 from service.api.problems import refusal_document
 from service.documents import schemas, submissions
@@ -29,8 +30,6 @@ IdempotencyKey = Annotated[
 ]
 
 _JSON = re.compile(r"application/(.+\+)?json\s*(;|$)", re.IGNORECASE)
-_INLINE_BYTES = 2048
-"""A body up to this size is checked on the event loop, since that is quicker than handing it to a thread."""
 _PROGRESS_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15
 
@@ -105,8 +104,8 @@ async def replay_job(request: Request, id: JobId, wait: Wait = 10, idempotency_k
     original = await store.read(caller, id)
     if original.status != "succeeded":
         raise Refused("not-replayable", f"Only a job that succeeded can be replayed; this one is {original.status}.")
-    job = await store.submit(caller, Submission(original.kind, original=original.id), idempotency_key, wait)
-    return _new_job_response(job)
+    job = await store.submit(caller, Submission.of(original.kind, original=original.id), idempotency_key, wait)
+    return _new_job_response(request, job)
 
 
 @router.get("/anchors", tags=["anchors"])
@@ -135,11 +134,11 @@ def admit(request: Request) -> tuple[Store, str]:
     return state.store, state.access.caller(request.headers)
 
 
-async def _submit(request: Request, prepare: Callable[[bytes], Submission], wait: float, key: str | None) -> Response:
+async def _submit(request: Request, prepare: Prepare, wait: float, key: str | None) -> Response:
     store, caller = admit(request)
     body = await _read_body(request)
-    submission = prepare(body) if len(body) <= _INLINE_BYTES else await asyncio.to_thread(prepare, body)
-    return _new_job_response(await store.submit(caller, submission, key, wait))
+    submission = await request.app.state.checker.check(caller, prepare, body)
+    return _new_job_response(request, await store.submit(caller, submission, key, wait))
 
 
 async def _read_body(request: Request) -> bytes:
@@ -162,8 +161,9 @@ def _job_response(job: Job) -> Response:
     return Response(job.json(), media_type="application/json")
 
 
-def _new_job_response(job: Job) -> Response:
-    return Response(job.json(), 200 if job.ended else 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
+def _new_job_response(request: Request, job: Job) -> Response:
+    location = f"{request.scope['root_path']}/v1/jobs/{job.id}"
+    return Response(job.json(), 200 if job.ended else 202, {"Location": location}, "application/json")
 
 
 async def _events(store: Store, caller: str, job: Job) -> AsyncIterator[bytes]:

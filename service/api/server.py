@@ -24,8 +24,10 @@ class _Server(uvicorn.Server):
 
 def run_api(settings: Settings) -> int:
     listener = listen(settings)
+    app = create_app(settings)
+    app.openapi()  # now, since building it would hold the event loop
     config = uvicorn.Config(
-        create_app(settings),
+        app,
         log_config=None,
         access_log=False,
         server_header=False,

@@ -17,7 +17,7 @@ _ENCODER = json.JSONEncoder(separators=(",", ":"), sort_keys=True, check_circula
 def single(kind: jobs.Kind, body: bytes) -> Submission:
     data = decoding.decode(body)
     request = jobs.parse(kind, data)
-    return Submission(kind, [_canonical(data)], trade=trade_key(request) or "")
+    return Submission.of(kind, [_canonical(data)], trade=trade_key(request) or "")
 
 
 def batch(body: bytes) -> Submission:
@@ -34,7 +34,7 @@ def batch(body: bytes) -> Submission:
         errors.append(FieldError("quotes", f"A batch holds 1 to {MAX_BATCH:,} quotes, not {len(quotes):,}."))
     if errors:
         raise InvalidRequest(errors)
-    return Submission("batch", [_batch_quote(quote) for quote in quotes])
+    return Submission.of("batch", [_batch_quote(quote) for quote in quotes])
 
 
 def _batch_quote(quote: object) -> bytes:

@@ -89,6 +89,7 @@ def run_service(settings: Settings) -> int:
     stores = []
     if settings.redis_url is None:
         lock = embedded.lock_directory(settings.data_dir)
+        embedded.cut_zero_tails(settings.data_dir)
         stores.append(_Child("store", embedded.command(settings), dict(os.environ), [lock]))
         settings.redis_url = SecretStr(embedded.store_url(settings.data_dir))
     listener = listen(settings)
@@ -142,7 +143,8 @@ def _forget_workers(store: _Child, settings: Settings, stopping: threading.Event
         while not stopping.wait(0.02):
             store.tend()
             if store.failures >= _FAILED_STARTS:
-                raise StartupError(f"The store cannot start. {settings.data_dir / 'valkey.log'} says why.")
+                advice = embedded.repair_advice(settings.data_dir)
+                raise StartupError(f"The store cannot start. {settings.data_dir / 'valkey.log'} says why. {advice}")
             with suppress(redis.ConnectionError, redis.TimeoutError):
                 client.delete("requote:workers")
                 return

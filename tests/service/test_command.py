@@ -11,12 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import REQUOTE, ROOT, Service, environment, install
-
-
-def run(*arguments, **settings):
-    command, env = [*REQUOTE, *map(str, arguments)], environment(**settings)
-    return subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, timeout=60)
+from tests.harness import ROOT, Service, install, requote
 
 
 def test_help_imports_nothing_heavy():
@@ -36,12 +31,13 @@ def test_help_imports_nothing_heavy():
         (["serve"], {"lease_seconds": "soon"}, "REQUOTE_LEASE_SECONDS: "),
         (["serve"], {"api_keys": "changeme"}, "placeholder"),
         (["serve", "--api-keys-file", os.devnull], {}, "holds no API key"),
+        (["serve", "--root-path", "pricing"], {}, "--root-path: give a path"),
         (["worker"], {}, "--redis-url"),
         (["api", "--redis-url", "sql://:s3cret@localhost"], {}, "redis://host"),
     ],
 )
 def test_bad_settings_stop_the_start_with_a_plain_message(tmp_path, arguments, settings, message):
-    done = run(*arguments, data_dir=tmp_path, port=0, **settings)
+    done = requote(*arguments, data_dir=tmp_path, port=0, **settings)
     assert done.returncode == 2
     assert message in done.stderr
     assert "Traceback" not in done.stderr
@@ -51,7 +47,7 @@ def test_bad_settings_stop_the_start_with_a_plain_message(tmp_path, arguments, s
 def test_port_in_use_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        done = run("serve", "--port", port, data_dir=tmp_path)
+        done = requote("serve", "--port", port, data_dir=tmp_path)
     assert done.returncode == 2
     assert f"port {port}" in done.stderr
 

@@ -32,7 +32,7 @@ def service(started):
 
 @contextmanager
 def work_in_hand(service):
-    """The fault strikes in the middle of a large job, with a batch queued behind it."""
+    """The fault strikes in the middle of a large job, and of a batch."""
     large = service.client.submit(LARGE)
     batch = service.client.submit({"quotes": [LARGE | {"accuracy": {"paths": 3_000_000}}, *SMALL]}, "/v1/batches")
     until(lambda: service.client.job(large)["progress"], what="the job to be under way")
@@ -124,11 +124,14 @@ def test_late_answer_of_a_frozen_worker_changes_nothing(service):
             frozen.resume()
 
 
-def test_jobs_and_anchors_survive_kill_of_everything(service):
+def test_jobs_and_anchors_survive_kill_of_everything_and_a_zero_filled_tail(service):
     first = service.client.price(asian(100, "survivor"))
     with work_in_hand(service):
         kill(*service.tree())
+        with max(service.data_dir.glob("appendonlydir/*.incr.aof")).open("ab") as journal:
+            journal.write(bytes(4096))
         service.start()
+    assert "as a power cut leaves" in service.log
     assert service.client.price(asian(101, "survivor", resimulation="aligned"))["anchor"]["price"] == first["price"]
 
 

@@ -102,17 +102,6 @@ def test_small_quotes_pass_long_jobs_and_batches(client):
     assert {client.delete(f"/v1/jobs/{job_id}").json()["status"] for job_id in slow} == {"cancelled"}
 
 
-def test_batch_waits_for_a_quote_sent_after_it(client):
-    quote = client.submit(endless())
-    until(lambda: client.job(quote)["progress"])
-    batch = client.submit({"quotes": [crude(15_000_000)] * 20}, "/v1/batches")
-    client.delete(f"/v1/jobs/{quote}")
-    client.price(crude(30_000_000))
-    # Sharing evenly, the batch would have had time for two.
-    assert client.job(batch)["progress"] == {"done": 0, "total": 20}
-    client.delete(f"/v1/jobs/{batch}")
-
-
 def test_events_give_narrowing_estimates_and_then_the_job(client):
     job_id = client.submit(endless(max_seconds=1.5))
     with client.stream("GET", f"/v1/jobs/{job_id}/events") as response:
@@ -208,7 +197,8 @@ def test_logs_are_json_and_name_the_job(service, client):
 
 def test_api_process_never_loads_numba(service, client):
     def has_llvm(role):
-        return any("llvmlite" in area.path for area in service.role(role).memory_maps())
+        processes = [service.role(role), *service.role(role).children()]
+        return any("llvmlite" in area.path for process in processes for area in process.memory_maps())
 
     if not hasattr(service.popen, "memory_maps"):
         pytest.skip("this system does not show a process's libraries")

@@ -11,7 +11,7 @@ from engine.rounds import Outcome
 from tests.harness import until
 from tests.service.trades import bits, crude, in_process
 from worker.connection import FORMAT
-from worker.formats import pack_anchors, pack_outcome, unpack_anchors, unpack_outcome
+from worker.formats import ANCHOR_FORMAT, pack_anchors, pack_outcome, unpack_anchors, unpack_outcome
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -29,8 +29,8 @@ def store(service):
         store.delete(*JOBS["hashes"])
 
 
-def test_current_format_has_its_samples():
-    assert {f"jobs-{FORMAT}.json", f"anchors-{FORMAT}.json"} <= {path.name for path in SAMPLES.iterdir()}
+def test_current_formats_have_their_samples():
+    assert {f"store-{FORMAT}.json", f"anchors-{ANCHOR_FORMAT}.json"} <= {path.name for path in SAMPLES.iterdir()}
 
 
 def test_saved_anchors_are_read_and_survive_a_round_trip():
@@ -76,9 +76,22 @@ def test_journal_written_by_another_engine_is_dropped_and_the_job_starts_again(s
     key = f"requote:job:{job_id}"
     until(lambda: store.llen(f"{key}:journal"))
     foreign = pack_outcome(Outcome(np.ones(3), 0.0))
-    store.pipeline().hset(key, "build", "another").lset(f"{key}:journal", 0, foreign).execute()
+    # Nor does its round number at which time ran out mean anything here.
+    out_of_time = {"build": "another", "cutoff": 1, "clock": 1000}
+    store.pipeline().hset(key, mapping=out_of_time).lset(f"{key}:journal", 0, foreign).execute()
     until(lambda: store.hget(key, "run"), 10, "the job to start again")
     assert bits(service.client.ended(job_id)["result"]) == in_process(request)
+
+
+def test_ended_requote_takes_under_two_thirds_of_what_format_1_took(service, store):
+    old = JOBS["hashes"][f"requote:job:{JOBS['ids']['quote']}"]
+    for spot in (101, 102, 103):
+        request = json.loads(old["request"])
+        request["market"]["assets"][0] |= {"name": "measured in bytes", "spot": spot}
+        job = service.client.post("/v1/quotes?wait=60", json=request).json()
+    assert job["result"]["anchor"]
+    sizes = [store.memory_usage(f"requote:job:{job_id}", samples=0) for job_id in (job["id"], JOBS["ids"]["quote"])]
+    assert sizes[0] < 2 / 3 * sizes[1]
 
 
 def test_outcome_keeps_every_bit():

@@ -1,5 +1,7 @@
 -- A worker process says that it is alive, renews its lease, and takes back the work of those that are not.
-local worker, turn, lease, share, max_tries, gave_up = unpack(ARGV)
+-- Returns the jobs taken back, and which of the jobs named from FIRST_KEPT on have ended.
+local worker, turn, lease, share, max_tries, gave_up = unpack(ARGV, 1, 6)
+local FIRST_KEPT = 7
 lease = tonumber(lease)
 
 -- While Redis was away nobody could renew, so that time counts against no lease.
@@ -36,4 +38,19 @@ call('HSET', IDLE, 'swept', now, 'credit', credit)
 
 -- Tasks die with the worker that fetched them. They carry nothing, so new ones will do.
 if most_urgent() then wake(workers) elseif call('EXISTS', REQUOTED) == 1 and may_refine() then wake(1) end
-return lost
+
+-- Expired jobs leave the index as Redis itself finds expired keys: by samples, while a quarter of each is stale.
+local SAMPLE, MOST_SAMPLES = 20, 100
+for _ = 1, MOST_SAMPLES do
+  local stale = 0
+  for _, id in ipairs(call('ZRANDMEMBER', ENDED, SAMPLE)) do
+    if call('EXISTS', job_key(id)) == 0 then stale = stale + call('ZREM', ENDED, id) end
+  end
+  if stale < SAMPLE / 4 then break end
+end
+
+local over = {}
+for index = FIRST_KEPT, #ARGV do
+  if not is_live(fields(ARGV[index], 'status')) then over[#over + 1] = ARGV[index] end
+end
+return {lost, over}

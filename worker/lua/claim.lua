@@ -6,7 +6,7 @@ local function start_batch_quote(batch)
   local index = call('HINCRBY', key, 'next', 1) - 1
   local caller, seed, count, replay = fields(batch, 'caller', 'seed', 'count', 'replay')
   call('HSET', key, 'status', 'running')
-  if index + 1 < tonumber(count) then enqueue(batch) else call('ZREM', READY, batch) end
+  if index + 1 < tonumber(count) then enqueue(batch) else dequeue(batch) end
 
   local id = batch .. '.' .. index
   local request, anchors, cutoff =
@@ -18,11 +18,24 @@ local function start_batch_quote(batch)
   return id
 end
 
+-- A batch keeps this many of its quotes waiting for a turn: more than one, so that a long quote holds up no other,
+-- and few, since every worker has to build the program of each.
+local WAITING_QUOTES = 2
+local function next_of_batch(batch, queue)
+  local waiting = {}
+  for _, quote in ipairs(call('SMEMBERS', job_key(batch) .. ':open')) do
+    if call('ZSCORE', queue, quote) then waiting[#waiting + 1] = quote end
+  end
+  if #waiting < WAITING_QUOTES then return start_batch_quote(batch) end
+  enqueue(batch)
+  return waiting[1]
+end
+
 -- Several refinements run in rotation, so that a long one holds up no other. The id is the trade's, so each has one.
 local OPEN_REFINEMENTS = 8
 local function start_refinement()
-  if call('ZCOUNT', READY, 0, REFINEMENT - 1) > 0 then return end
-  while may_refine() and call('ZCARD', READY) < OPEN_REFINEMENTS do
+  if call('EXISTS', SHARES) == 1 then return end
+  while may_refine() and call('ZCARD', REFINING) < OPEN_REFINEMENTS do
     local name = call('ZPOPMIN', REQUOTED)[1]
     if not name then return end
     local id = 'refinement:' .. name
@@ -35,30 +48,39 @@ local function start_refinement()
   end
 end
 
--- A journal means something only to the code that wrote it. After an upgrade the job starts again.
+-- A journal means something only to the code that wrote it. After an upgrade the job starts again, with all its time.
 local function restart(id)
   local key = job_key(id)
   call('UNLINK', key .. ':journal', key .. ':parts')
-  call('HDEL', key, 'round', 'slices', 'progress', 'seconds')
+  call('HDEL', key, 'round', 'slices', 'progress', 'seconds', 'clock', 'clock_at')
+  if not fields(id, 'replay') then call('HDEL', key, 'cutoff') end
   call('HINCRBY', key, 'run', 1)
   offer(id, STEP)
 end
 
-local function lease_next()
-  local id = start_refinement() or most_urgent()
-  if not id then return end
-  local kind, its_build = fields(id, 'kind', 'build')
-  if not kind then  -- deleted by hand
-    call('ZREM', READY, id)
-    return lease_next()
+local function next_job()
+  local queue = most_urgent()
+  if not queue then return end
+  local id = call('ZRANGE', queue, 0, 0)[1]
+  local kind, status = fields(id or '', 'kind', 'status')
+  if not is_live(status) then  -- deleted by hand
+    dequeue(id or '', queue)
+    return next_job()
   end
-  if kind == 'batch' then id = start_batch_quote(id) end
+  if queue ~= REFINING then call('HSET', SPENT, 'latest', call('ZSCORE', SHARES, queue)) end
+  return kind == 'batch' and next_of_batch(id, queue) or id
+end
+
+local function lease_next()
+  local id = start_refinement() or next_job()
+  if not id then return end
+  local its_build = fields(id, 'build')
   if its_build and its_build ~= build then restart(id) end
 
   local free, epoch, trade, clock_at = fields(id, 'free', 'epoch', 'trade', 'clock_at')
   local unit, rest = string.match(free, '(%S+) ?(.*)')
   call('HSET', job_key(id), 'free', rest, 'status', 'running', 'build', build, 'clock_at', clock_at or now)
-  if rest == '' then call('ZREM', READY, id) else enqueue(id) end
+  if rest == '' then dequeue(id) else enqueue(id) end
   if trade and trade ~= '' then pin(id, trade) end
   call('ZADD', LEASES, now + lease, turn)
   call('HSET', HELD, turn, id .. ' ' .. epoch .. ' ' .. unit)

@@ -6,20 +6,22 @@
 -- job:ID:quotes    hash   a batch's requests, and what a replay needs of each
 -- job:ID:results   hash   a batch's answers
 -- job:ID:open      set    a batch's quotes in progress, each a job of its own
--- ready            zset   jobs with a unit of work free, most urgent first
+-- queue:CALLER:LANE zset  a caller's `quotes` or `batches` that have a unit of work free, most urgent first
+-- queue:refinement zset   the same for refinements, which run only when no other queue has work
+-- shares, spent    zset of the callers' queues that have work, and hash of all, by the seconds that each has been given
 -- leases, held     zset of each turn's expiry, hash of what the turn holds
+-- ended            zset   ended jobs, by the time of their end
 
 local call = redis.call
-local READY, LEASES, HELD = 'requote:ready', 'requote:leases', 'requote:held'
+local SHARES, SPENT, REFINING = 'requote:shares', 'requote:spent', 'requote:queue:refinement'
+local LEASES, HELD, ENDED = 'requote:leases', 'requote:held', 'requote:ended'
 local WORKERS, PENDING, COUNTS = 'requote:workers', 'requote:pending', 'requote:counts'
 local REQUOTED, IDLE = 'requote:requoted', 'requote:idle'
 
 -- The unit of work that moves a program on from one round to the next. Slices are the units 0, 1, 2...
 local STEP = '-1'
 
--- Scores in READY are times in milliseconds, plus one of these for all but single quotes.
-local BATCH_QUOTE, BATCH, REFINEMENT = 1e13, 2e13, 3e13
-local MAX_DELAY = 5000
+local MAX_DELAY = 5000  -- milliseconds
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -41,20 +43,39 @@ local function wake(count)
   end
 end
 
--- Quotes go first, then batches, then refinement. Among quotes, the more work one has had the longer it gives way
--- to others: by ten times that work, but never more than MAX_DELAY, so that a flood of small ones cannot starve it.
+local function queue_of(id)
+  local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
+  if not kind or kind == 'refinement' then return REFINING end
+  return 'requote:queue:' .. caller .. ((kind == 'batch' or batch) and ':batches' or ':quotes')
+end
+
+local function holds_batches(queue) return string.sub(queue, -8) == ':batches' end
+
+-- Start-time fair queueing: the queue that has been given least goes next. One that was idle saves up no claim,
+-- because it counts as having had as much as the `latest` one served.
+local function spent_by(queue)
+  local own, latest = unpack(call('HMGET', SPENT, queue, 'latest'))
+  return math.max(own or 0, latest or 0)
+end
+
+-- Batches and their quotes go in rotation. Any other job gives way to newer ones for ten times the work that it has
+-- had, but never more than MAX_DELAY, so that a flood of small ones cannot starve it.
 local function enqueue(id)
-  local kind, batch, created, seconds = fields(id, 'kind', 'batch', 'created', 'seconds')
-  local score = now + math.min((seconds or 0) * 10000, MAX_DELAY)
-  if kind == 'refinement' then score = REFINEMENT + score
-  elseif kind == 'batch' then score = BATCH + now
-  elseif batch then score = BATCH_QUOTE + created end
-  call('ZADD', READY, score, id)
+  local queue = queue_of(id)
+  local delay = holds_batches(queue) and 0 or math.min((fields(id, 'seconds') or 0) * 10000, MAX_DELAY)
+  call('ZADD', queue, now + delay, id)
+  if queue ~= REFINING then call('ZADD', SHARES, 'NX', spent_by(queue), queue) end
+end
+
+local function dequeue(id, queue)
+  queue = queue or queue_of(id)
+  call('ZREM', queue, id)
+  if call('EXISTS', queue) == 0 then call('ZREM', SHARES, queue) end
 end
 
 local function create(id, kind, caller, seed, ...)
   call('HSET', job_key(id), 'format', FORMAT, 'kind', kind, 'caller', caller, 'seed', seed, 'status', 'queued',
-    'created', now, 'free', STEP, 'epoch', 0, ...)
+    'free', STEP, 'epoch', 0, ...)
   enqueue(id)
 end
 
@@ -89,9 +110,9 @@ local function may_refine()
   return credit > 0 and call('ZCARD', LEASES) < math.max(call('ZCARD', WORKERS) - 1, 1)
 end
 
+-- The queue that goes next, if any has work.
 local function most_urgent()
-  local first = call('ZRANGE', READY, 0, 0, 'WITHSCORES')
-  if first[1] and (tonumber(first[2]) < REFINEMENT or may_refine()) then return first[1] end
+  return call('ZRANGE', SHARES, 0, 0)[1] or (call('EXISTS', REFINING) == 1 and may_refine() and REFINING)
 end
 
 -- The job and unit that a turn holds, unless its lease has run out or the job has moved on.
@@ -108,7 +129,7 @@ local function release(turn)
 end
 
 local function discard(id)
-  call('ZREM', READY, id)
+  dequeue(id)
   call('UNLINK', job_key(id), job_key(id) .. ':journal', job_key(id) .. ':parts')
 end
 
@@ -116,7 +137,7 @@ local function unqueue(caller, count)
   if call('HINCRBY', PENDING, caller, 0 - count) <= 0 then call('HDEL', PENDING, caller) end
 end
 
--- End a job. `answer` is the JSON of its result or its error.
+-- End a job. `answer` is the JSON of its result or its error, perhaps deflated.
 local function close(id, status, answer)
   local key = job_key(id)
   local kind, caller, batch, index = fields(id, 'kind', 'caller', 'batch', 'index')
@@ -134,12 +155,14 @@ local function close(id, status, answer)
     if call('HINCRBY', job_key(batch), 'unfinished', -1) == 0 then close(batch, 'succeeded', '') end
     return
   end
-  local unfinished, ttl, watchers, idempotency = fields(id, 'unfinished', 'ttl', 'watchers', 'idempotency')
+  local format, unfinished, ttl, watchers, idempotency =
+    fields(id, 'format', 'unfinished', 'ttl', 'watchers', 'idempotency')
   unqueue(caller, unfinished)
-  call('ZREM', READY, id)
-  call('HSET', key, 'status', status, 'answer', answer)
+  dequeue(id)
+  call('HSET', key, 'format', math.max(format, FORMAT), 'status', status, 'answer', answer)
   call('HDEL', key, 'free', 'epoch', 'progress', 'watchers', 'unfinished', 'round', 'slices', 'missing', 'limit',
-    'clock', 'clock_at', 'seconds', 'build', 'run', 'next')
+    'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl')
+  call('ZADD', ENDED, now, id)
   call('EXPIRE', key, ttl)
   if idempotency then call('EXPIRE', idempotency, ttl) end
   if kind == 'batch' then
@@ -148,16 +171,7 @@ local function close(id, status, answer)
     call('EXPIRE', key .. ':results', ttl)
   end
   call('UNLINK', key .. ':journal', key .. ':parts', key .. ':open')
-  for channel in string.gmatch(watchers or '', '%S+') do call('PUBLISH', channel, id .. ' ' .. status .. ' ' .. answer) end
-end
-
--- Book a turn's time, and return the seconds that count against the job's max_seconds. Turns side by side count once.
--- A gap between turns counts for half a second at most, so that an outage does not cut a job short.
-local function charge(id, seconds)
-  local kind, clock, clock_at = fields(id, 'kind', 'clock', 'clock_at')
-  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000, seconds + 0.5), 0)
-  call('HSET', job_key(id), 'clock', clock, 'clock_at', now)
-  call('HINCRBYFLOAT', COUNTS, 'busy_seconds', seconds)
-  if kind == 'refinement' then call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds) end
-  return clock
+  for channel in string.gmatch(watchers or '', '%S+') do
+    redis.pcall('PUBLISH', channel, id .. ' ' .. status .. ' ' .. answer)  -- a user with no channels polls instead
+  end
 end

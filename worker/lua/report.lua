@@ -6,7 +6,32 @@ if not id then
   return {'void', 1}
 end
 local key = job_key(id)
-local kind, caller = fields(id, 'kind', 'caller')
+local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
+
+-- A gap between turns counts against max_seconds for this long at most, so that an outage does not cut a job short.
+-- A batch's quote is meant to wait for others, so its gaps do not count at all.
+local LONGEST_GAP = batch and 0 or 0.5
+-- A second given to batches counts as this many, so beside a queue of quotes they get a fifth of the workers' time.
+local BATCH_COST = 4
+-- One very long turn must not shut its caller out for as long again.
+local LONGEST_CHARGE = 1
+
+-- Book the turn's time, and return the seconds that count against max_seconds. Turns side by side count once.
+local function charge()
+  local clock, clock_at = fields(id, 'clock', 'clock_at')
+  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000, seconds + LONGEST_GAP), 0)
+  call('HSET', key, 'clock', clock, 'clock_at', now)
+  call('HINCRBYFLOAT', COUNTS, 'busy_seconds', seconds)
+  if kind == 'refinement' then
+    call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds)
+  else
+    local queue = queue_of(id)
+    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (batch and BATCH_COST or 1)
+    call('HSET', SPENT, queue, spent)
+    call('ZADD', SHARES, 'XX', spent, queue)
+  end
+  return clock
+end
 
 local function set_cutoff(cutoff)
   if cutoff ~= '' then call('HSETNX', key, 'cutoff', cutoff) end
@@ -51,7 +76,8 @@ local function store_anchors(trade, anchors, ttl, max_anchors, requoted)
   if requoted == '1' then call('ZADD', REQUOTED, 'NX', now, caller .. ':' .. trade) end
 end
 
-local function finish(status, answer, cutoff, paths, anchor_use, trade, _, ...)
+local function finish(status, answer, cutoff, paths, anchor_use, pinned, trade, _, ...)
+  if pinned ~= '' then call('HSET', key, 'anchors', pinned) end
   if trade ~= '' then store_anchors(trade, ...) end
   call('HINCRBY', COUNTS, 'paths', paths)
   if anchor_use ~= '' then call('HINCRBY', COUNTS, 'anchor:' .. anchor_use, 1) end
@@ -60,14 +86,14 @@ local function finish(status, answer, cutoff, paths, anchor_use, trade, _, ...)
 end
 
 -- Compare and set: if another quote has changed the trade's anchors since this one read them, it must merge again.
-if what == 'end' and ARGV[10] ~= '' then
-  local stored = redis.pcall('GET', anchor_key(caller, ARGV[10]))
+if what == 'end' and ARGV[11] ~= '' then
+  local stored = redis.pcall('GET', anchor_key(caller, ARGV[11]))
   if type(stored) ~= 'string' then stored = '' end
-  if redis.sha1hex(stored) ~= ARGV[11] then return {'conflict', stored} end
+  if redis.sha1hex(stored) ~= ARGV[12] then return {'conflict', stored} end
 end
 
 release(turn)
-local clock = charge(id, tonumber(seconds))
+local clock = charge()
 if what == 'end' then
   finish(unpack(ARGV, 5))
 else

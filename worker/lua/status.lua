@@ -1,13 +1,13 @@
--- Live worker processes, unfinished quotes, jobs waiting for a turn in each lane, and the running totals.
-local unfinished = 0
-for _, count in ipairs(call('HVALS', PENDING)) do unfinished = unfinished + count end
+-- Live worker processes, unfinished quotes, jobs waiting for a turn in each lane, the running totals, and the memory.
+local quotes, batches = 0, 0
+for _, queue in ipairs(call('ZRANGE', SHARES, 0, -1)) do
+  if holds_batches(queue) then batches = batches + call('ZCARD', queue) else quotes = quotes + call('ZCARD', queue) end
+end
+local used, capacity = memory()
 return {
   call('ZCOUNT', WORKERS, now, '+inf'),
-  unfinished,
-  {
-    call('ZCOUNT', READY, 0, BATCH_QUOTE - 1),
-    call('ZCOUNT', READY, BATCH_QUOTE, REFINEMENT - 1),
-    call('ZCOUNT', READY, REFINEMENT, '+inf') + call('ZCARD', REQUOTED),
-  },
+  unfinished_quotes(),
+  {quotes, batches, call('ZCARD', REFINING) + call('ZCARD', REQUOTED)},
   call('HGETALL', COUNTS),
+  {used, capacity},
 }

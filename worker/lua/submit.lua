@@ -1,6 +1,7 @@
--- Accept a job, or say why not. The first write is one that a full store refuses, so a refusal changes nothing.
-local id, kind, caller, seed, ttl, max_queued, watcher, idempotency, fingerprint, original, trade = unpack(ARGV, 1, 11)
-local FIRST_REQUEST = 12
+-- Accept a job, or say why not. The first write is one that a full store refuses, so no job is ever half stored.
+local id, kind, caller, seed, ttl, max_queued, may_evict, watcher, idempotency, fingerprint, original, trade =
+  unpack(ARGV, 1, 12)
+local FIRST_REQUEST = 13
 local key = job_key(id)
 
 if idempotency ~= '' then
@@ -15,6 +16,12 @@ local count = #ARGV - FIRST_REQUEST + 1
 if original ~= '' then seed, count = fields(original, 'seed', 'count') end
 if not seed then return {'gone'} end
 if (call('HGET', PENDING, caller) or 0) + count > tonumber(max_queued) then return {'busy'} end
+
+local bytes = 0
+for index = FIRST_REQUEST, #ARGV do bytes = bytes + #ARGV[index] end
+local lack = lack_of_room(caller, count, bytes, may_evict == '1')
+if lack then return {lack} end
+if original ~= '' and call('EXISTS', job_key(original)) == 0 then return {'gone'} end  -- it gave way
 
 create(id, kind, caller, seed, 'ttl', ttl, 'count', count, 'unfinished', count, 'watchers', watcher)
 if original ~= '' then

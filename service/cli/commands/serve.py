@@ -2,7 +2,6 @@
 
 import argparse
 import pkgutil
-import sys
 from functools import partial
 from typing import Any
 
@@ -11,14 +10,15 @@ from service.cli.commands import Subparsers
 _FLAGS: dict[str, dict[str, Any]] = {
     "--host": {"help": "address to listen on (default: 127.0.0.1)"},
     "--port": {"help": "port to listen on; 0 picks a free one (default: 8000)"},
+    "--root-path": {"metavar": "PATH", "help": "the prefix under which a proxy serves the API, such as /pricing"},
     "--data-dir": {"metavar": "DIR", "help": "where the embedded store keeps its files (default: .requote)"},
     "--redis-url": {"metavar": "URL", "help": "a redis://, rediss:// or unix:// server, in place of the embedded one"},
-    "--workers": {"metavar": "N", "help": "worker processes (default: one a core)"},
+    "--workers": {"metavar": "N", "help": "worker processes (default: one a core, as far as memory allows)"},
     "--api-keys-file": {"metavar": "FILE", "help": "API keys, one a line; REQUOTE_API_KEYS may list them too"},
     "--allow-anonymous": {"action": "store_true", "default": None, "help": "listen beyond loopback with no API keys"},
     "--log-level": {"metavar": "LEVEL", "help": "debug, info, warning or error (default: info)"},
 }
-_API_ONLY = {"--host", "--port", "--api-keys-file", "--allow-anonymous"}
+_API_ONLY = {"--host", "--port", "--root-path", "--api-keys-file", "--allow-anonymous"}
 
 _ROLES = {
     "serve": ("start the API, the workers and an embedded store", "service.supervising.supervisor:run_service", set()),
@@ -42,27 +42,6 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(role: str, entry: str, args: argparse.Namespace) -> int:
-    from pydantic import SecretStr, ValidationError
+    from service.cli.settings import run_with_settings
 
-    from service.supervising.embedded import running_store_url
-    from worker.connection import check_server
-    from worker.logs import configure_logs
-    from worker.settings import PREFIX, Settings, StartupError
-
-    given = {name: value for name, value in vars(args).items() if name in Settings.model_fields and value is not None}
-    try:
-        settings = Settings(**given)
-        configure_logs(settings.log_level)
-        if role != "serve" and settings.redis_url is None:
-            settings.redis_url = SecretStr(running_store_url(settings.data_dir))
-        if settings.redis_url:
-            check_server(settings.store_url)
-        return int(pkgutil.resolve_name(entry)(settings))
-    except ValidationError as error:
-        for item in error.errors():
-            name = str(item["loc"][0])
-            source = f"--{name.replace('_', '-')}" if name in given else PREFIX + name.upper()
-            print(f"requote {role}: {source}: {item['msg']}", file=sys.stderr)
-    except StartupError as error:
-        print(f"requote {role}: {error}", file=sys.stderr)
-    return 2
+    return run_with_settings(role, args, lambda settings: pkgutil.resolve_name(entry)(settings))

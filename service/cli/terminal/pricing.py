@@ -17,6 +17,7 @@ from service.cli.terminal.tables import as_tables, printable
 from service.client import Client, Kind, ServiceError, result_of
 from service.documents.decoding import decode
 from service.documents.schemas import BatchResult
+from worker.settings import StartupError
 
 _KIND_BY_FIELD: dict[str, Kind] = {
     "quotes": "batch",
@@ -52,7 +53,7 @@ def run(command: str, file: str, url: str | None, as_json: bool) -> int:
         source = "standard input" if file == "-" else file
         lines = [": ".join(filter(None, [source, each.field, each.message])) for each in error.errors]
         return _fail(command, 2, *lines)
-    except _BadArgument as error:
+    except (_BadArgument, StartupError) as error:
         return _fail(command, 2, str(error))
     except (PricingError, ServiceError) as error:
         needs_key = isinstance(error, ServiceError) and error.problem and error.problem.status == 401

@@ -1,0 +1,97 @@
+"""What an operator sees of a full store, and each remedy."""
+
+import secrets
+import time
+
+import pytest
+
+from tests.harness import REQUOTE, Client, Process, Service, environment, requote, until
+from tests.service.trades import asian, bits, crude, endless, in_process
+
+pytestmark = pytest.mark.xdist_group("full store")
+
+STORE_BYTES = 4 * 2**20
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("full"), workers=1, max_memory_mb=4, refinement_share=0) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def evicting(service):
+    """A second API on the same store, with the setting on."""
+    env = environment(data_dir=service.data_dir, port=0, evict_ended_jobs=True)
+    with Process([*REQUOTE, "api"], service.data_dir.parent / "evicting.log", env) as api:
+        yield Client(api.expect(r'listening on ([^"]+)')[1])
+
+
+def bulky(kilobytes=100):
+    """A batch that takes so much of the store and next to no time: its second quote is random text, which fails."""
+    return {"quotes": [asian(accuracy={"paths": 128}, preset="crude"), secrets.token_hex(kilobytes * 1000)]}
+
+
+def test_full_store_is_seen_and_a_purge_frees_it_of_old_ended_jobs_alone(service):
+    client, ended = service.client, []
+    unfinished = client.submit({"quotes": [endless()]}, "/v1/batches")
+    for number in range(100):
+        response = client.post("/v1/batches?wait=60", json=bulky(), headers={"Idempotency-Key": str(number)})
+        if response.status_code != 200:
+            break
+        ended.append(response.json()["id"])
+    for refusal in (response, client.get("/readyz")):
+        assert (refusal.status_code, refusal.json()["type"]) == (503, "urn:requote:store-full")
+        for remedy in ("requote purge", "REQUOTE_EVICT_ENDED_JOBS", "REQUOTE_MAX_MEMORY_MB"):
+            assert remedy in refusal.json()["detail"]
+    assert client.metric("requote_store_capacity_bytes") == STORE_BYTES
+    assert client.metric("requote_store_used_bytes") > 0.9 * STORE_BYTES
+
+    with service.redis() as store:  # all but the last ended two hours ago
+        for job_id in ended[:-1]:
+            store.eval("#!lua flags=allow-oom\nredis.call('ZINCRBY', 'requote:ended', -7200e3, ARGV[1])", 0, job_id)
+        done = requote("purge", "--older-than", "1h", data_dir=service.data_dir)
+        assert done.stdout == f"Ended jobs removed: {len(ended) - 1}\n"
+        assert len(store.keys("requote:idempotency:*")) == 1
+    assert client.get(f"/v1/jobs/{ended[0]}").status_code == 404
+    assert client.job(ended[-1])["status"] == "succeeded"
+    assert client.workers() == 1
+    assert client.price(bulky(), "/v1/batches")
+    assert client.delete(f"/v1/jobs/{unfinished}").json()["status"] == "cancelled"
+
+
+def test_purge_needs_an_age_with_its_unit():
+    done = requote("purge", "--older-than", "7")
+    assert (done.returncode, "such as 12h" in done.stderr) == (2, True)
+
+
+def test_feed_of_ten_times_the_store_never_stops_and_loses_no_unfinished_job(service, evicting):
+    quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
+    batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
+    with service.redis() as store:
+        while fed < 10 * STORE_BYTES:
+            job = evicting.post("/v1/batches?wait=60", json=bulky(400)).raise_for_status().json()
+            assert job["result"]["quotes"][0]["status"] == "succeeded"
+            ended.append(job["id"])
+            fed += store.memory_usage(f"requote:job:{job['id']}:quotes", samples=0)
+    assert [evicting.get(f"/v1/jobs/{job_id}").status_code for job_id in (ended[0], ended[-1])] == [404, 200]
+    assert evicting.metric("requote_evicted_jobs_total") > len(ended) / 2
+    assert evicting.workers() == 1
+    first, _, last = evicting.delete(f"/v1/jobs/{batch}").json()["result"]["quotes"]
+    assert [bits(first["result"]), bits(last["result"])] == [in_process(quotes[0]), in_process(quotes[2])]
+
+
+def test_feed_of_new_trades_is_not_stopped_by_their_anchors(service, evicting):
+    dates = [(day + 1 / 3) / 2000 for day in range(2000)]  # 40 kB in each anchor
+    requests = [asian(accuracy={"paths": 128}, preset="crude", resimulation="auto") for _ in range(120)]
+    for request in requests:
+        request["product"]["fixings"] = dates
+        assert evicting.price(request)
+    assert 0 < len(evicting.get("/v1/anchors?limit=1000").json()["anchors"]) < len(requests)
+
+
+def test_expired_jobs_leave_the_index(service):
+    with service.redis() as store:
+        requote("purge", "--older-than", "0s", data_dir=service.data_dir)
+        store.zadd("requote:ended", {f"{number:032x}": time.time() * 1000 for number in range(500)})
+        until(lambda: not store.exists("requote:ended"), 10)

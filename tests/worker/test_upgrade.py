@@ -1,0 +1,135 @@
+"""A whole store, as each format's release left it, is taken over. See record_sample.py; a sample is never edited."""
+
+import base64
+import json
+import math
+from pathlib import Path
+
+import pytest
+
+from engine import Pricer, jobs
+from engine.anchors import trade_key
+from service.documents.schemas import Job
+from tests.harness import Service, requote
+from worker.formats import unpack_anchors
+
+pytestmark = pytest.mark.xdist_group("upgrade")
+
+SAMPLES = sorted((Path(__file__).parent / "samples").glob("store-*.json"))
+TIMINGS = ("compute_seconds", "efficiency_ratio")
+
+
+def raw(value):
+    return base64.b64decode(value["base64"]) if isinstance(value, dict) else value
+
+
+def restore(store, keys):
+    writes = store.pipeline().flushall()
+    for key, saved in keys.items():
+        match saved["type"], saved["value"]:
+            case "string", value:
+                writes.set(key, raw(value))
+            case "hash", fields:
+                writes.hset(key, mapping={name: raw(value) for name, value in fields.items()})
+            case "list", values:
+                writes.rpush(key, *map(raw, values))
+            case "set", members:
+                writes.sadd(key, *members)
+            case "zset", scores:
+                writes.zadd(key, scores)
+        if saved["ttl"] > 0:
+            writes.expire(key, saved["ttl"])
+    writes.execute()
+
+
+def untimed(result):
+    return json.loads(json.dumps(result), object_hook=lambda found: {k: found[k] for k in found if k not in TIMINGS})
+
+
+def estimates(result):
+    """Each (value, standard error) of a job's prices and Greeks."""
+    if isinstance(result, list):
+        return [found for member in result for found in estimates(member)]
+    if not isinstance(result, dict):
+        return []
+    own = [(result.get("price", result.get("value")), result["std_error"])] if "std_error" in result else []
+    parts = ("quotes", "result", "methods", "cost", "default_probability", "greeks", "delta", "vega", "rho")
+    return own + estimates([result.get(name) for name in parts])
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("upgrade"), workers=1, lease_seconds=2, refinement_share=0) as running:
+        yield running
+
+
+@pytest.fixture(scope="module", params=SAMPLES, ids=lambda path: path.stem)
+def sample(request, service):
+    saved = json.loads(request.param.read_text())
+    with service.redis() as store:
+        restore(store, saved["keys"])
+    return saved
+
+
+def test_ended_jobs_are_served_byte_for_byte_and_the_client_reads_them(service, sample):
+    kinds = set()
+    for job in sample["ended"].values():
+        assert service.client.get(f"/v1/jobs/{job['id']}").text == job["served"]
+        kinds.add(Job.model_validate_json(job["served"]).kind)
+    assert kinds == {"quote", "batch", "comparison", "partial_hedge"}
+
+
+def test_idempotency_keys_still_find_their_jobs(service, sample):
+    for name, job in sample["ended"].items():
+        headers = {"Content-Type": "application/json", "Idempotency-Key": name}
+        again = service.client.post(f"/v1/{job['route']}", content=job["request"], headers=headers)
+        assert again.json()["id"] == job["id"]
+
+
+def test_anchors_keep_every_field_and_their_trades_key(service, sample):
+    stored = [saved["value"] for key, saved in sample["keys"].items() if key.startswith("requote:anchor:")]
+    written = [anchor for text in stored for anchor in json.loads(text)["anchors"]]
+    read = [anchor for text in stored for anchor in unpack_anchors(text.encode())]
+    assert any(anchor["greeks"] for anchor in written) and any(anchor["policy"] for anchor in written)
+    for before, after in zip(written, read, strict=True):
+        assert after.model_dump(mode="json", include=set(before), exclude_unset=True) == before
+        assert trade_key(jobs.parse("quote", json.loads(after.inputs))) == before["id"]
+    assert service.client.get("/v1/anchors").json() == sample["anchors"]
+
+
+def test_half_run_jobs_end_with_the_bits_of_a_fresh_run(service, sample):
+    pricer = Pricer()
+    price = {"quotes": pricer.quote, "comparisons": pricer.compare, "partial-hedges": pricer.partial_hedge}
+    for name, job in sample["half_run"].items():
+        request, result = json.loads(job["request"]), service.client.ended(job["id"])["result"]
+        if name == "batch":
+            assert [quote["status"] for quote in result["quotes"]] == ["succeeded"] * 3
+            fresh, result = pricer.quote(request["quotes"][1]), result["quotes"][1]["result"]
+        else:
+            fresh = price[job["route"]](request)
+        assert untimed(result) == untimed(fresh.model_dump(mode="json")), name
+    assert service.client.metric("requote_unfinished_quotes") == 0
+
+
+def test_replays_agree_with_the_stored_answers_within_four_standard_errors(service, sample):
+    for name, job in sample["ended"].items():
+        saved = json.loads(job["served"])
+        if saved["status"] == "succeeded":
+            before = estimates(saved["result"])
+            after = estimates(service.client.price(None, f"/v1/jobs/{job['id']}/replay"))
+            assert before, name
+            for (old, old_error), (new, new_error) in zip(before, after, strict=True):
+                assert new == pytest.approx(old, abs=4 * math.hypot(old_error, new_error), rel=1e-9), name
+
+
+def test_stored_trades_are_quoted_again(service, sample):
+    for name in ("re-quote with Greeks", "bermudan with a stored policy"):
+        saved = json.loads(sample["ended"][name]["served"])["result"]
+        request = json.loads(sample["ended"][name]["request"])
+        again = service.client.price(request | {"method": request["method"] | {"seed": 1}})
+        assert abs(again["price"] - saved["price"]) < 4 * math.hypot(again["std_error"], saved["std_error"])
+
+
+def test_purge_finds_the_ended_jobs(service, sample):
+    assert requote("purge", "--older-than", "0s", data_dir=service.data_dir).returncode == 0
+    assert {service.client.get(f"/v1/jobs/{job['id']}").status_code for job in sample["ended"].values()} == {404}

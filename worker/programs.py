@@ -1,0 +1,76 @@
+"""The programs that a worker process keeps between turns, so that each need not be rebuilt for every slice."""
+
+import ctypes
+import gc
+import threading
+from collections import OrderedDict
+from typing import Generic, NamedTuple, TypeVar
+
+import psutil
+
+T = TypeVar("T")
+
+_LITTLE_BYTES = 32 * 2**20
+"""Growth below this is not worth a collection."""
+_TRIM_HEAP = getattr(ctypes.CDLL(None), "malloc_trim", None)
+"""glibc keeps freed memory from the system until this is called."""
+
+
+class Attempt(NamedTuple):
+    """One run of a job. A refinement reuses its id with another seed, and a restart with another `run`."""
+
+    job_id: str
+    seed: int
+    run: int
+
+
+class Programs(Generic[T]):
+    """Bounded by how far the process has grown, which counts whatever a program holds, and wherever.
+
+    The latest program stays even if it alone is over the budget. The heartbeat's thread may call `drop` at any time.
+    """
+
+    def __init__(self, budget_bytes: int) -> None:
+        self._budget_bytes = budget_bytes
+        self._kept: OrderedDict[Attempt, T] = OrderedDict()
+        self._lock = threading.Lock()
+        self._process = psutil.Process()
+        self._bytes_at_start: int = self._process.memory_info().rss
+
+    def take(self, attempt: Attempt) -> T | None:
+        with self._lock:
+            return self._kept.pop(attempt, None)
+
+    def keep(self, attempt: Attempt, program: T) -> None:
+        with self._lock:
+            self._kept[attempt] = program
+            while len(self._kept) > 1 and self._over_budget():
+                self._kept.popitem(last=False)
+
+    def job_ids(self) -> list[str]:
+        with self._lock:
+            return [attempt.job_id for attempt in self._kept]
+
+    def drop(self, job_ids: set[str]) -> None:
+        """Forget these jobs' programs, and give the system back what they and any ended programs held."""
+        with self._lock:
+            for attempt in [attempt for attempt in self._kept if attempt.job_id in job_ids]:
+                del self._kept[attempt]
+            due = bool(job_ids) or not self._kept
+        if due and self._growth() > _LITTLE_BYTES:
+            _release_memory()
+
+    def _over_budget(self) -> bool:
+        if self._growth() <= self._budget_bytes:
+            return False
+        _release_memory()
+        return self._growth() > self._budget_bytes
+
+    def _growth(self) -> int:
+        return int(self._process.memory_info().rss) - self._bytes_at_start
+
+
+def _release_memory() -> None:
+    gc.collect()
+    if _TRIM_HEAP:
+        _TRIM_HEAP(0)

@@ -23,7 +23,6 @@ _LEAST_DEVIATION, _MOST_DEVIATION = 1e-4, 0.5
 """Below this a bump is lost in rounding; above it the price bends on the scale of the spot itself."""
 _USUAL_DEVIATION = 0.2
 """Discounting bends a price too, so a rate's bump grows with the deviation only up to this."""
-_LEAST_VOLATILITY = 1e-3
 _LEAST_SHARE = 0.02
 """An asset that stands still, or a date that is upon us, shrinks a bump to no less than this share."""
 _CLEARANCE = 3.0
@@ -55,7 +54,7 @@ class Bump:
     share: float
     """`size` over the move that the price bends on nearby, which a near date makes shorter than `reach`."""
     five_points: bool = False
-    """It reaches twice its size either way. Gamma does, and then delta has those points for nothing."""
+    """A delta that is of fourth order, on the points that gamma needs anyway."""
     straddles: bool = False
     """The exercise boundary, where gamma jumps, lies among its points."""
 
@@ -90,19 +89,18 @@ def size_bumps(
         share = _SHARES[greek]
         if greek == "vega":
             for asset, curve in enumerate(market.volatilities):
-                volatility = max(float(curve.values.min()), _LEAST_VOLATILITY)
+                volatility = max(float(curve.values.min()), _LEAST_SHARE * deviations.max() / np.sqrt(years))
                 bumps.append(Bump(greek, asset, share * volatility, volatility, share))
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
             reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * course.drift_share)
             bumps.append(Bump(greek, 0, share * min(reach, _USUAL_DEVIATION / years), reach, share))
         elif greek == "theta":
-            curves = (market.rate, *market.yields, *market.volatilities)
-            pillars = np.concatenate([curve.pillars for curve in curves])
-            room = float(pillars.min(initial=course.dates.first_fixed)) - market.now
+            room = float(market.pillars.min(initial=course.dates.first_fixed)) - market.now
+            room = room if course.contract.exercise is None else course.world.quiet_time
             size = min(share * years, _NEAR_DATE_SHARE * room)
             bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
-            bumps += _spot_bumps(course, greek, "gamma" in greeks, deviations, boundary, spot_bump)
+            bumps += _spot_bumps(course, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump)
     return bumps
 
 
@@ -148,10 +146,10 @@ class Markets:
         if greek == "delta":
             return Start(course, course.today + max(by, -market.spots[asset]) * (np.arange(course.today.size) == asset))
         if greek == "theta":
-            world = _later(course, by)
+            world = _later(course, by) if course.contract.exercise is None else course.world.aged(by)
         elif greek == "vega":
-            lowest = float(market.volatilities[asset].values.min())
-            world = course.world.moved(market.bumped(volatility=max(by, -lowest) * (np.arange(course.assets) == asset)))
+            by += max(abs(by) - market.volatilities[asset].values.min(), 0.0)  # both points rise to stay above zero
+            world = course.world.moved(market.bumped(volatility=by * (np.arange(course.assets) == asset)))
         else:
             world = course.world.moved(market.bumped(rate=by))
         moved = Course(world, course.dates)
@@ -159,7 +157,7 @@ class Markets:
 
 
 def _later(course: Course, by: float) -> World:
-    """The world when `by` has passed. The steps before the first fixed time shrink in proportion."""
+    """An American's world when `by` has passed. The steps before the first fixed time shrink in proportion."""
     trade, times, fixed = course.world.trade, course.world.times, course.dates.first_fixed
     moved = times + by * np.maximum(fixed - times, 0.0) / (fixed - trade.market.now)
     contract = replace(trade.contract, times=moved[course.dates.steps[1:] - 1])

@@ -16,7 +16,7 @@ from engine.plan import Plan, named_choices
 from engine.products.bermudan import ExerciseContract
 from engine.requests import QuoteRequest
 from engine.spec.method import ControlName, EarlyExercise, Method
-from engine.statistics.run import DEFAULT_ERROR
+from engine.statistics.run import default_error
 from engine.trade import Trade
 from engine.world import default_steps, time_grid
 
@@ -154,7 +154,7 @@ def _american_dates(trade: Trade, target: float | None) -> int:
     interest = market.rate.integral(market.now, end)[0]
     yields = np.abs(interest - market.carry(end)).max()
     forgone = max(abs(interest * contract.strike) * trade.product.notional, yields * trade.size)
-    wanted = (0.15 * forgone / (target or DEFAULT_ERROR * trade.size)) ** (2 / 3)
+    wanted = (0.15 * forgone / (target or default_error(trade.size))) ** (2 / 3)
     fewest = 64 if contract.immediate(market.spots) else 32  # the boundary may be near, where extrapolation helps least
     return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
 

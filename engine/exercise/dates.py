@@ -160,8 +160,7 @@ def _stepped(trade: Trade, dates: Row, layout: Layout) -> World:
 
 def _stepping_pillars(market: Market, expiry: float, most: int) -> Row:
     """The pillars at which a forward rate, yield or variance steps. Whole regions of spots are exercised just then."""
-    curves = (market.rate, *market.yields, *market.volatilities)
-    pillars = np.concatenate([curve.pillars for curve in curves])
+    pillars = market.pillars
     inside = (pillars > market.now + _SHORTEST) & (pillars < expiry - _SHORTEST)
     nodes = merge_times(np.array([market.now, expiry]), pillars[inside])
     accrued = np.column_stack([market.rate.integral(market.now, nodes), market.carry(nodes), market.variance(nodes)])

@@ -23,13 +23,14 @@ from engine.exercise.policy import Policy
 from engine.exercise.tree import Tree
 from engine.exercise.verdict import Verdict
 from engine.finished import Finished
-from engine.notices import simulation_notices
+from engine.notices import NEVER_PAYS, simulation_notices
 from engine.requests import QuoteRequest
 from engine.results import Bounds, Estimate, Greeks, Notice, QuoteResult
 from engine.rounds import Program, Progress
 from engine.samplers.splitmix import stream
 from engine.spec.times import written
-from engine.statistics.run import DEFAULT_ERROR, Goal, Run
+from engine.statistics.run import Goal, Run, default_error
+from engine.techniques.pilot import Pilot
 from engine.trade import Trade
 
 _FIRST_PATHS = 4096
@@ -38,6 +39,8 @@ _GREEKS_NANOSECONDS = 3e9
 _POLICY_DOUBT = 6.0
 """Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
 one path in 36 bears on it."""
+_NOTHING = 1e-100
+"""A price under this share of the trade's size is what a European value's tail leaves of zero."""
 _MORE_TRAINING = 4
 _WORTHWHILE = 0.8
 """Refining goes on while it leaves less than this share of the biases."""
@@ -66,7 +69,8 @@ class ExerciseQuote:
         self._immediate = exact.immediate_value(trade)
         # An at-the-money price stands in for the price that a relative error refers to.
         rough = max(self._immediate or 0.0, 0.05 * trade.size)
-        self._target = self.goal.error(rough) or DEFAULT_ERROR * trade.size
+        self._target = self.goal.error(rough) or default_error(trade.size)
+        self._warnings = list(trade.warnings)
         self.choices = choose(request, trade, self._target)
 
     def program(
@@ -103,6 +107,9 @@ class ExerciseQuote:
         """Price on finer dates, finer steps or a better policy, until their biases leave room for the goal."""
         effort = 1
         work = yield from self._bounded(self.choices, effort, seed, anchors)
+        if self._never_pays(work):
+            self.goal = Goal(default_error(self.trade.size))
+            self._warnings.append(NEVER_PAYS)
         met = yield from work.verdict.converge(self.goal)
         while not met and not work.verdict.run.out_of_time:
             biases = work.verdict.biases
@@ -110,7 +117,7 @@ class ExerciseQuote:
             finer = refined(self.request, self.trade, work.choices, grid, steps) if grid or steps else None
             if not (finer or policy):
                 break
-            effort *= _MORE_TRAINING if policy and not work.reused else 1
+            effort *= _MORE_TRAINING if policy else 1
             better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())
             met = yield from better.verdict.converge(self.goal)
             if better.verdict.run.out_of_time:
@@ -120,12 +127,18 @@ class ExerciseQuote:
             work = better
         return work
 
+    def _never_pays(self, work: _Work) -> bool:
+        """Whether a relative target is out of reach, as neither the run nor a search of the tails finds a payoff."""
+        if self.goal.relative_error is None or work.verdict.price.value > _NOTHING * self.trade.size:
+            return False
+        return not Pilot(work.verdict.course.world).routes()
+
     def _bounded(self, choices: Choices, effort: int, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
         """A policy, the first paths of its lower bound, and its duality gap."""
         course, name, key = choices.course, choices.name, trade_key(self.request)
         assert course is not None and choices.layout is not None
         policy, keeps = Policy(Lens(course)), name == "regression"
-        paths = training_paths(policy, DEFAULT_ERROR * self.trade.size / self._target, effort)
+        paths = training_paths(policy, default_error(self.trade.size) / self._target, effort)
         recalled = stored.recall(policy, anchors, key, paths) if keeps else None
         if recalled is None:
             keeps &= yield from fit(policy, paths, stream(seed, "fit"))
@@ -162,7 +175,7 @@ class ExerciseQuote:
         target = self.goal.error(price.value) or max(self._target, price.std_error)
         warnings = [
             *([bias_notice(verdict.biases)] if biased else []),
-            *(notice for notice in notices if notice.code != "time_step_bias" or not verdict.measured),
+            *notices,
             *exercise_notices(choices, bounds, target, work.own_estimate, work.reused),
         ]
         figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": verdict.interval}
@@ -190,7 +203,7 @@ class ExerciseQuote:
         if greeks and "central" in greeks.estimators.values():
             resolved |= {"greeks": "central", "common_random_numbers": True}
         method = choices.plan.reported(method, seed=seed, closed_form=False, resimulation=method.coupling, **resolved)
-        warnings = [*self.trade.warnings, *warnings]
+        warnings = [*self._warnings, *warnings]
         return QuoteResult(**figures, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def _anchor(self, result: QuoteResult, work: _Work) -> Anchor | None:

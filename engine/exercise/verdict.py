@@ -22,7 +22,7 @@ _REPORTED_NOISE, _DECISIVE_NOISE = 0.5, 2.0
 """Standard errors taken off a measured bias: few for the error bar, as noise may hide one, and more to act on it."""
 _ROOM = 0.9
 """Biases above this share of the target leave the paths too little of it."""
-_BOUNDARY_STEPS = 3.0
+_BOUNDARY_STEPS = 4.0
 """A grid exercises a little early, so it is trusted only this many of its first step's deviations past its boundary."""
 
 

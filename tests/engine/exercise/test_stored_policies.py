@@ -1,5 +1,7 @@
 """Re-quotes that reuse a policy, and work that is split between processes."""
 
+from pathlib import Path
+
 import pytest
 
 from engine.anchors import Anchor, refinement
@@ -50,6 +52,14 @@ def test_a_policy_that_the_market_has_left_behind_is_not_used(anchor, moved):
 def test_a_damaged_policy_is_not_used(anchor, damage):
     damaged = anchor.model_copy(update={"policy": anchor.policy | damage})
     assert finish(trade(bermudan()), damaged).result == finish(trade(bermudan())).result
+
+
+def test_a_policy_stored_by_the_first_release_opens_and_is_fitted_again():
+    released = Anchor.model_validate_json(Path(__file__).with_name("anchor_2261009.json").read_text())
+    request = trade(bermudan(dates=2))
+    finished = finish(request, released)
+    assert finished.result == finish(request).result
+    assert finished.anchor.id == released.id and finished.anchor.policy != released.policy
 
 
 def test_a_policy_that_turns_out_poor_is_fitted_again(anchor, monkeypatch):

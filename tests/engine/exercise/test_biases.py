@@ -7,17 +7,12 @@ import pytest
 
 from engine.exercise import choices, quote
 from tests.engine.exercise.options import american, assert_price, asset, bermudan, codes, price, trade
+from tests.engine.trades import HESTON
 from tests.validation.references import reference
 
 DAY = 1 / 365
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
-BROKEN_FELLER = {
-    "type": "heston",
-    "mean_reversion": 1,
-    "long_run_variance": 0.04,
-    "vol_of_vol": 1,
-    "spot_correlation": -0.8,
-}
+BROKEN_FELLER = HESTON | {"mean_reversion": 6, "long_run_variance": 0.02, "vol_of_vol": 1}
 
 
 def curve(*pillars):
@@ -156,7 +151,8 @@ def test_a_poor_policys_loss_is_in_the_error(monkeypatch):
 
 
 def test_time_steps_are_refined_unless_they_are_named(monkeypatch):
-    request = trade(bermudan(dates=2), model=BROKEN_FELLER)
+    """The variance falls so fast that four steps a year misjudge it."""
+    request = trade(bermudan(dates=2), asset(volatility=0.4), model=BROKEN_FELLER)
     truth, its_error = solved(request)["price"]
     named = price(request, steps_per_year=4)
     assert abs(named.price - truth) > 4 * named.bounds.lower.std_error

@@ -35,8 +35,8 @@ from engine.world import World, default_steps, time_grid
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
 _NEAR = 1e-3
-_NOTHING = 1e-100
-"""A price that is less than this share of the trade's size is what a formula's tail leaves of zero."""
+_NOTHING = 1e-12
+"""A price that is less than this share of the trade's size may be what rounding leaves of zero."""
 _NEVER_PAYS = 0.25
 """The share of the default target to which a trade that seems never to pay is run."""
 _SAMPLES_FOR_GREEKS = 4 * FIRST_SAMPLES

@@ -53,9 +53,11 @@ class Valuation:
         """`bumped`: Greeks are wanted too. With a `finer` valuation, it merges the steps of that one's draws."""
         self.world, self._plan, self._finer = world, plan, finer
         self.drawn_for: World = finer.world if finer else world
-        self._tilt: Tilt | None = (
-            finer._tilt if finer else tilt_for(world, bumped) if plan.importance_sampling else None
-        )
+        self._tilt: Tilt | None = None
+        if finer and finer._tilt and not finer._tilt.follows_steps:
+            self._tilt = finer._tilt
+        elif plan.importance_sampling:
+            self._tilt = tilt_for(world, bumped)
         self.tilted = self._tilt is not None
         self._conditioned = condition(plan.conditioning, world) if plan.conditioning != "none" else None
         self._controls = [CONTROLS[name](world) for name in plan.controls]
@@ -98,10 +100,12 @@ class Valuation:
         )
 
     def scenario(self, draws: Cube) -> Scenario:
-        draws, weights = self._tilt.apply(draws) if self._tilt else (draws, None)
-        if self._finer:
-            draws = self.drawn_for.dynamics.merged_draws(draws, self.drawn_for.thinned_steps, self.world.dynamics)
-        return Scenario(self.world, draws, weights)
+        if self._tilt is None:
+            return Scenario(self.world, self._merged(draws))
+        if self._tilt.follows_steps:
+            return Scenario(self.world, *self._tilt.apply(self._merged(draws)))
+        draws, weights = self._tilt.apply(draws)
+        return Scenario(self.world, self._merged(draws), weights)
 
     def rows(self, scenario: Scenario, block: Block) -> list[Row]:
         """The discounted payoffs, then the controls."""
@@ -119,3 +123,7 @@ class Valuation:
             return rows
         base = self._tilt.base
         return [base + scenario.weights * (rows[0] - base)] + [scenario.weights * row for row in rows[1:]]
+
+    def _merged(self, draws: Cube) -> Cube:
+        finer = self.drawn_for
+        return finer.dynamics.merged_draws(draws, finer.thinned_steps, self.world.dynamics) if self._finer else draws

@@ -18,6 +18,8 @@ from engine.world import World
 _DAY = 1 / 365
 _ONE_SIDED = 0.6
 """Points that lie to one side have the larger error, and so stand closer by this factor."""
+_MOST_SQUEEZED = 1 / 6
+"""Points on both sides that stand this much closer than they might are still less noisy than those."""
 _ROUNDING = 1e-13
 """Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
 
@@ -47,10 +49,11 @@ class Stencil:
 
 
 def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:
-    """Points on both sides if there is room for them; else on the side with more, and no further than that goes."""
+    """Points on both sides if they can be fitted in; else on the side with more room, and no further than that goes."""
     below, above = scales.room(greek)
-    if (np.minimum(below, above) > reach * steps).all():
-        return Stencil(greek, tuple(range(-reach, reach + 1)), steps)
+    fitted = np.minimum(steps, 0.95 * np.minimum(below, above) / reach)
+    if (fitted >= (_MOST_SQUEEZED if reach > 1 else 1.0) * steps).all():
+        return Stencil(greek, tuple(range(-reach, reach + 1)), fitted)
     side, room = (1, above) if (above / steps).min() > (below / steps).min() else (-1, below)
     steps = np.minimum(closer * steps, np.where(room > 0, room / (one_sided_reach + 1), np.inf))
     return Stencil(greek, tuple(range(one_sided_reach + 1)), side * steps)

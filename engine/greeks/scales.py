@@ -115,7 +115,7 @@ class Scales:
             variances = market.variance(times)
             slopes = (market.bumped(volatility=_NUDGE).variance(times) - variances) / _NUDGE
             whole = (variances / slopes).min(0)
-            scales = np.clip(self._variance_room(market.bumped(volatility=_NUDGE))[0], whole / 10, whole)
+            scales = np.clip(self._variance_room(market.bumped(volatility=_NUDGE))[0], whole / 3, whole)
         return np.where(scales > 0, scales, _NO_VOLATILITY)
 
     def _variance_room(self, nudged: Market) -> tuple[Row, Row]:

@@ -29,10 +29,13 @@ class Tilt:
     """The discounted payoff of ordinary paths. Only the difference from it is weighted."""
     own_draws: int = 0
     """Normals that it needs for each step, after the world's."""
+    follows_steps: bool = False
+    """It cancels the noise of its own grid's steps, so a coarser grid does better with one of its own."""
 
 
 def bond_drift(world: World) -> Tilt | None:
-    return Tilt(forward_measure(world, world.dynamics)) if isinstance(world.dynamics, RandomRate) else None
+    dynamics = world.dynamics
+    return Tilt(forward_measure(world, dynamics), follows_steps=True) if isinstance(dynamics, RandomRate) else None
 
 
 def two_drifts(world: World) -> Tilt | None:

@@ -167,10 +167,11 @@ def _along_barrier(
         for path in range(out.size):
             edge[path] = min(edge[path], inverse * rough_log(level[path] * reciprocal))
     final, slope = levels[-1], slopes[-1]
-    lives_above, log_strike = (side > 0) == knock_in, log(strike)
+    lives_above, per_strike, per_slope = (side > 0) == knock_in, 1 / strike, 1 / slope
     for path in range(out.size):
         touch = position[path] + side * edge[path]
-        pays = position[path] + (log_strike - log(final[path])) / slope
+        # Reckoned as the edge is, so that a strike at the barrier leaves no sliver between the two.
+        pays = position[path] - per_slope * rough_log(final[path] * per_strike)
         low = max(touch if lives_above else -np.inf, pays if sign > 0 else -np.inf)
         high = min(np.inf if lives_above else touch, np.inf if sign > 0 else pays)
         forward = final[path] * exp(slope * (0.5 * slope - position[path]))

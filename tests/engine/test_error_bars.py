@@ -152,3 +152,18 @@ def test_cliquet_under_its_cosine_series(model):
     results = [t.price(data, seed) for seed in SEEDS]
     assert results[0].std_error < 1e-3
     assert 0.8 < score(results, formula() - formula(strike=108)) < 1.15
+
+
+@pytest.mark.parametrize("steps_per_year", [None, 365])
+@pytest.mark.parametrize(
+    ("option", "strike", "jump_mean"), [("call", 112, -0.1), ("put", 88, 0.1), ("call", 150, -0.1), ("put", 55, -0.1)]
+)
+def test_payoff_that_only_a_jump_reaches(option, strike, jump_mean, steps_per_year):
+    model = {**t.MERTON, "jump_intensity": 0.5, "jump_mean": jump_mean, "jump_volatility": 0.15}
+    product = {**t.EUROPEAN, "option": option, "strike": strike, "expiry": 7 / 365}
+    at = t.market(volatility=0.15, rate=0.03)
+    data = t.request(product, at, None, model, closed_form=False, conditioning="none", steps_per_year=steps_per_year)
+    truth = t.merton(100, 0.15, 0.03, 7 / 365, strike, model, sign=1 if option == "call" else -1)
+    results = [t.price(data, seed) for seed in range(50)]
+    assert 0.6 < score(results, truth) < 1.4  # four standard errors, for 50 seeds
+    assert t.rms([result.std_error for result in results]) < 0.1 * truth

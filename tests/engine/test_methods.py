@@ -116,4 +116,4 @@ def test_technique_that_a_knock_in_has_outlived_is_dropped_with_a_warning():
     data = t.request(_KNOCK_IN, history={"minimum": 85}, preset="crude", conditioning="barrier_hit")
     result = t.price({**data, "accuracy": {"paths": 20_000}})
     assert t.within(result, t.black_scholes())
-    assert [warning.code for warning in result.warnings] == ["technique_dropped"]
+    assert [warning.code for warning in result.warnings] == ["barrier_touched", "technique_dropped"]

@@ -106,18 +106,6 @@ def test_reported_method_can_be_sent_back():
     assert again == first
 
 
-def test_error_below_the_likely_bias_of_the_grid_gets_a_warning():
-    def codes(std_error):
-        return [
-            each.code
-            for each in t.price(
-                t.request(t.DIGITAL | {"notional": 100}, None, {"std_error": std_error}, t.HESTON, closed_form=False)
-            ).warnings
-        ]
-
-    assert codes(0.05) == [] and codes(0.0049) == ["time_step_bias"]
-
-
 def test_comparison_runs_all_that_apply_against_crude():
     results = Pricer().compare({"quote": t.request(t.ASIAN, None, {"paths": 16_384}, seed=1)}).methods
     by_control = {tuple(result.method.controls): result for result in results if result.method.preset == "crude"}
@@ -136,3 +124,28 @@ def test_one_correlation_for_every_pair_is_its_matrix():
     nearly = [[1, 0.3, 0.3], [0.3, 1, 0.3 + 1e-13], [0.3, 0.3 + 1e-13, 1]]
     one, other = (t.price(t.request(t.CLIQUET, t.basket(correlation=each), {"paths": 2048})) for each in (0.3, nearly))
     assert one.price == pytest.approx(other.price, abs=1e-9)
+
+
+@pytest.mark.parametrize("paths", [2, 16, 29])
+@pytest.mark.parametrize("bounds", [{}, {"local_floor": -0.05, "local_cap": 0.05}, {"local_cap": 0.05}])
+def test_cliquet_without_global_bounds_on_very_few_paths(bounds, paths):
+    product = {"type": "cliquet", "start": 0, "resets": t.steps(4), **bounds}
+    result = t.price(t.request(product, None, {"paths": paths}, preset="crude"))
+    assert 0 < result.std_error < 10
+    assert t.within(result, t.price(t.request(product)).price)
+
+
+@pytest.mark.parametrize("preset", ["auto", "crude"])
+@pytest.mark.parametrize(
+    ("product", "at", "history"),
+    [
+        ({**t.BARRIER, "barrier": 110, "strike": 110, "direction": "up"}, None, None),
+        ({**t.EUROPEAN, "option": "put", "strike": 0}, t.basket(), None),
+        ({**t.EUROPEAN, "weights": [-1, -1, -1]}, t.basket(), None),
+        ({**t.ASIAN, "option": "put"}, t.market(as_of=0.2), {"fixings": [{"time": 1 / 6, "spots": [700]}]}),
+    ],
+)
+def test_trade_that_can_never_pay_ends_though_its_target_is_relative(product, at, history, preset):
+    result = t.price(t.request(product, at, {"relative_error": 0.01}, history=history, preset=preset))
+    assert abs(result.price) < 1e-100 and result.converged and result.paths < 10**6
+    assert "never_pays" in [warning.code for warning in result.warnings]

@@ -174,3 +174,8 @@ def test_refinement_recentres_an_anchor_that_the_market_has_left():
     back = quote(103.03)
     assert back.anchor.std_error < 0.8 * 0.0005
     assert back.paths < away[0].paths / 4
+
+
+def test_far_quote_with_the_same_seed_leaves_the_tightest_anchor():
+    tight, far = (_anchor(spot, error, stream=7) for spot, error in [(100, 0.001), (150, 0.01)])
+    assert [anchor.std_error for anchor in keep([tight], far)] == [0.001, 0.01]

@@ -1,5 +1,5 @@
 """Where the engine takes small steps: plain simulations show that it has the right limit, and its own finer grid, on
-the same Brownian paths, shows how far its default grid is from that limit."""
+the same Brownian paths, shows how far the grid that it chose is from that limit."""
 
 import math
 from functools import cache
@@ -87,17 +87,18 @@ def assert_price(request, undiscounted, paths=2**15):
     assert abs(result.price - samples.mean()) < TARGET + 4 * error
 
 
-def assert_small_bias(request, blocks):
+def assert_small_bias(request, blocks, target=2 * TARGET):
     """A bias of first order loses three quarters of itself on a grid four times as fine."""
-    default = prepared(request)
-    worlds = [default.world, prepared(request, steps_per_year=4 * default.named["steps_per_year"]).world]
+    steps = Pricer().quote({**request, "accuracy": {"std_error": target}, "method": {"seed": 1, "closed_form": False}})
+    steps = steps.method.steps_per_year
+    worlds = [prepared(request, steps_per_year=each).world for each in (steps, 4 * steps)]
     coupling, random, gaps = Coupling(worlds, mirrored=False), np.random.default_rng(1), []
     for _ in range(blocks):
-        draws = random.standard_normal((coupling.lengths.size, default.world.factors, 128))
+        draws = random.standard_normal((coupling.lengths.size, worlds[0].factors, 128))
         draws = np.concatenate([draws, -draws], axis=2)
         coarse, fine = (world.payoffs(coupling.draws_for(index, draws)) for index, world in enumerate(worlds))
         gaps.append((coarse - fine).mean() / 0.75)
-    assert abs(np.mean(gaps)) < TARGET + 3 * np.std(gaps) / math.sqrt(blocks)
+    assert abs(np.mean(gaps)) < target / 2 + 3 * np.std(gaps) / math.sqrt(blocks)
 
 
 REVERTING = {
@@ -130,24 +131,24 @@ def test_stochastic_volatility_on_two_assets_has_the_price_of_a_plain_simulation
 
 
 @by_type
-def test_the_default_grid_suits_a_european_with_spot_correlation(model):
+def test_the_chosen_grid_suits_a_european_with_spot_correlation(model):
     assert_small_bias({"product": PUT, "market": market(0.3), "model": model}, 200)
 
 
 @by_type
-def test_the_default_grid_suits_a_spread_of_two_close_assets(model):
+def test_the_chosen_grid_suits_a_spread_of_two_close_assets(model):
     spread = {**PUT, "strike": 0, "weights": [0.5, -0.5]}
     assert_small_bias({"product": spread, "market": market(0.3, 0.4, correlation=0.9), "model": model}, 60)
 
 
 @by_type
 @pytest.mark.parametrize("name", ["maximum", "minimum"])
-def test_the_default_grid_suits_continuous_monitoring_with_spot_correlation(model, name):
+def test_the_chosen_grid_suits_continuous_monitoring_with_spot_correlation(model, name):
     assert_small_bias({"product": WATCHED[name], "market": market(0.3), "model": model}, 80)
 
 
 @pytest.mark.parametrize("underlying", ["basket", "worst_of"])
-def test_the_default_grid_suits_the_minimum_of_two_assets_with_spot_correlation(underlying):
+def test_the_chosen_grid_suits_the_minimum_of_two_assets_with_spot_correlation(underlying):
     product = {**WATCHED["minimum"], "underlying": underlying}
     assert_small_bias({"product": product, "market": market(0.3, 0.3, correlation=0.5), "model": HESTON}, 40)
 
@@ -163,10 +164,9 @@ def test_continuous_monitoring_of_two_assets(name, underlying):
 
 
 @pytest.mark.parametrize(("name", "underlying"), [("down and out", "best_of"), ("maximum", "worst_of")])
-def test_an_extreme_that_all_assets_must_reach_at_once_comes_with_a_warning_of_bias(name, underlying):
+def test_an_extreme_that_all_assets_must_reach_at_once(name, underlying):
     request = {"product": {**WATCHED[name], "underlying": underlying}, "market": market(0.2, 0.4, correlation=0.3)}
-    result = Pricer().quote({**request, "accuracy": {"std_error": 10 * TARGET}, "method": {"seed": 1}})
-    assert {"approximate_monitoring", "time_step_bias"} <= {warning.code for warning in result.warnings}
+    assert_price(request, stepped_payoffs(request, 256, 40_000))
 
 
 @pytest.mark.parametrize("name", WATCHED)

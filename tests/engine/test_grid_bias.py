@@ -1,0 +1,110 @@
+"""The bias of time steps is measured, refined away, and allowed for in the error."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import ive
+
+from engine import Pricer
+from engine.papers.trial import prepared
+from engine.world import World
+from tests.engine import trades as t
+
+WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
+TIGHT = {**t.CLIQUET, "resets": t.steps(12), "local_floor": -0.01, "local_cap": 0.01, "notional": 1}
+TIGHT_PRICE, TIGHT_ERROR = 0.037479, 4e-5
+"""From a simulation with exact variances, 240 steps a year, by code that is not the engine's."""
+AT = t.market(volatility=0.15, rate=0.03)
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_grid_is_refined_until_its_bias_is_inside_the_target():
+    result = t.price(t.request(TIGHT, AT, model=WILD))
+    assert t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR)
+    assert result.converged and result.std_error <= 1e-4 and not result.warnings
+
+
+def test_named_grid_is_kept_and_its_bias_is_warned_of():
+    result = t.price(t.request(TIGHT, AT, model=WILD, steps_per_year=32))
+    assert result.method.steps_per_year == 32
+    assert not t.within(result, TIGHT_PRICE, 8, TIGHT_ERROR)
+    assert codes(result) == ["time_step_bias"]
+
+
+def test_bias_is_in_the_error_when_the_paths_are_given():
+    result = t.price(t.request(TIGHT, AT, {"paths": 2**14}, WILD))
+    assert result.paths == 2**14
+    assert t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR)
+
+
+def test_unmeasured_bias_is_warned_of():
+    result = t.price(t.request(TIGHT, AT, {"max_seconds": 1e-6}, WILD))
+    assert not result.converged and {"not_converged", "time_step_bias"} <= set(codes(result))
+
+
+def test_errors_of_a_price_and_its_greeks_are_true_with_feller_broken():
+    # Heston's formula is the reference: it shares nothing with the steps, and is itself tested against QuantLib.
+    product, wanted = {**t.EUROPEAN, "option": "put", "strike": 90, "expiry": 0.5}, ["delta", "vega", "theta"]
+    truth = t.price(t.request(product, AT, model=WILD, wanted=wanted))
+    data = t.request(product, AT, {"std_error": 0.02}, WILD, wanted=wanted, closed_form=False)
+
+    def figures(result):
+        greeks = result.greeks
+        estimates = [greeks.delta[0], greeks.vega[0], greeks.theta]
+        return np.array([(result.price, result.std_error), *((each.value, each.std_error) for each in estimates)])
+
+    found = np.array([figures(t.price(data, seed)) for seed in range(12)])
+    for scores in ((found[:, :, 0] - figures(truth)[:, 0]) / found[:, :, 1]).T:
+        assert t.rms(scores) < 1 + 4 / math.sqrt(2 * 12)
+
+
+def test_requote_takes_its_anchors_grid_and_allowance_until_the_market_has_moved():
+    def quote(volatility, anchors=()):
+        history = {"fixings": [{"time": 0, "spots": [100]}]}
+        at = t.market(volatility=volatility, rate=0.03)
+        return t.finish(t.request(TIGHT, at, {"std_error": 4e-4}, WILD, history, resimulation="aligned"), 1, anchors)
+
+    cold = quote(0.15)
+    assert cold.result.method.steps_per_year > 32
+    assert cold.result.std_error == pytest.approx(math.hypot(cold.anchor.std_error, cold.anchor.grid_bias))
+    near, far = quote(0.1501, [cold.anchor]), quote(0.25, [cold.anchor])
+    assert near.result.anchor and near.result.method.steps_per_year == cold.result.method.steps_per_year
+    assert (near.anchor.grid_bias, near.anchor.measured_at) == (cold.anchor.grid_bias, cold.anchor.inputs)
+    assert near.result.std_error > near.anchor.std_error
+    assert far.anchor.measured_at is None and far.anchor.grid_bias != cold.anchor.grid_bias
+
+
+def test_compared_methods_share_a_grid_that_is_fine_enough():
+    quote = t.request(TIGHT, AT, {"std_error": 4e-4}, WILD, seed=1)
+    results = Pricer().compare({"quote": quote, "methods": [{"preset": "crude"}, {"antithetic": True}]}).methods
+    assert results[0].method.steps_per_year == results[1].method.steps_per_year > 32
+    assert all(t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR) for result in results)
+
+
+def test_minimum_of_a_best_of_is_extrapolated():
+    # Two independent logs without drift must stay in a wedge of angle 3π/2, whose chance is Iyengar's (1985) series.
+    volatility, distance = 0.2, math.log(100 / 92)
+    radius, angle, odd = math.sqrt(2) * distance / volatility, 1.5 * math.pi, np.arange(1, 60, 2)
+    orders = odd * math.pi / angle
+    bessels = ive((orders + 1) / 2, radius**2 / 4) + ive((orders - 1) / 2, radius**2 / 4)
+    survival = math.sqrt(2 / math.pi) * radius * float((np.sin(odd * math.pi / 2) / odd) @ bessels)
+    product = {**t.BARRIER, "strike": 1e6, "barrier": 92, "knock": "in", "rebate": 1}
+    product |= {"monitoring": "continuous", "underlying": "best_of"}
+    at = t.basket((100, 100), (volatility, volatility), correlation=0, rate=volatility**2 / 2)
+    result = t.price(t.request(product, at, {"std_error": 0.0015}))
+    assert t.within(result, math.exp(-(volatility**2) / 2) * survival)
+    assert result.converged and not result.warnings
+
+
+def test_thinned_grid_has_the_jumps_of_the_finer_one():
+    fine = prepared(t.request(t.EUROPEAN, model=t.MERTON), steps_per_year=8).world
+    coarse = World(fine.trade, fine.times[fine.thinned_steps])
+    draws = np.random.default_rng(1).standard_normal((8, 3, 20_000))
+    merged = fine.dynamics.merged_draws(draws, fine.thinned_steps, coarse.dynamics)
+    assert coarse.evolve(merged).spots[-1] == pytest.approx(fine.evolve(draws).spots[-1], rel=1e-9)
+    assert np.abs(merged.mean(2)).max() < 4 / math.sqrt(20_000)
+    assert np.abs(merged.std(2) - 1).max() < 4 / math.sqrt(40_000)

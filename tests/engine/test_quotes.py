@@ -147,5 +147,5 @@ def test_cliquet_without_global_bounds_on_very_few_paths(bounds, paths):
 )
 def test_trade_that_can_never_pay_ends_though_its_target_is_relative(product, at, history, preset):
     result = t.price(t.request(product, at, {"relative_error": 0.01}, history=history, preset=preset))
-    assert abs(result.price) < 1e-100 and result.converged and result.paths < 10**6
+    assert t.within(result, 0) and result.converged and result.paths < 10**6
     assert "never_pays" in [warning.code for warning in result.warnings]

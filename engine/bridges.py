@@ -1,20 +1,47 @@
-"""The log level between two times of the grid, as a Brownian bridge, for contracts that watch it continuously."""
+"""The log level between two times of the grid, as Brownian bridges, for contracts that watch it continuously."""
 
 from typing import NamedTuple
 
-from engine.arrays import Grid
-from engine.kernel import inline
+import numpy as np
+
+from engine.arrays import Cube, Grid, Indices, Row
+from engine.kernel import inline, kernel
+from engine.vectormath import exp, log, normal_cdf
 
 
 class Bridges(NamedTuple):
-    """Each is (step, path). The last two have no rows when the model has no such thing."""
+    """Each array is (part, step, path). A sum has one part; a best-of or a worst-of has one for each asset.
 
-    variances: Grid
-    """Of the log level, from diffusion."""
-    leverage: Grid
-    """The slope of the log volatility against the log level."""
-    jumps: Grid
-    """What jumps add to the log level."""
+    Each part's bridge is exact, and the parts of one step are taken to reach their extremes together.
+    """
+
+    levels: Cube
+    """With a row for today."""
+    variances: Cube
+    """Of the log, from diffusion."""
+    leverage: Cube
+    """The slope of the log volatility against the log level. It has no steps when the model has no such thing."""
+    jumps: Cube
+    """What jumps add to the log. Likewise."""
+    leader: int
+    """1 if the level is the highest part, −1 if the lowest."""
+
+    def survival(self, barrier: float, side: int) -> Row:
+        """The chance that the level never touches a barrier above it (side 1) or below it (−1)."""
+        survival = np.ones(self.levels.shape[2])
+        _survive(*self, barrier, side, survival)
+        return survival
+
+    def extend(self, extreme: Row, draws: Grid, side: int) -> None:
+        """Take `extreme` as far up (side 1) or down (−1) as each step goes, given a normal for each (step, path)."""
+        _sample_extremes(*self, draws, side, extreme)
+
+    def merged(self, starts: Indices) -> "Bridges":
+        """With longer steps, which begin where these steps do."""
+        levels = self.levels.take(np.append(starts, self.variances.shape[1]), axis=1)
+        leverage = self.leverage.take(starts, axis=1) if self.leverage.size else self.leverage
+        jumps = np.add.reduceat(self.jumps, starts, axis=1) if self.jumps.size else self.jumps
+        return Bridges(levels, np.add.reduceat(self.variances, starts, axis=1), leverage, jumps, self.leader)
 
 
 @inline
@@ -36,3 +63,57 @@ def placed_jump(jumps: Grid, step: int, path: int) -> tuple[float, float]:
         return 0.0, 0.0
     early = jumps[step, path] * ((len(jumps) - 1 - step) & 1)
     return early, jumps[step, path] - early
+
+
+@kernel
+def _survive(
+    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, barrier: float, side: int, survival: Row
+) -> None:
+    """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance)."""
+    parts, steps, paths = variances.shape
+    rooms, clear, worst = np.empty((parts, paths)), np.empty(paths), float(leader * side)
+    for part in range(parts):
+        for path in range(paths):
+            rooms[part, path] = -side * log(levels[part, 0, path] / barrier)
+    for step in range(steps):
+        clear[:] = worst * np.inf
+        for part in range(parts):
+            level, variance, room = levels[part, step + 1], variances[part, step], rooms[part]
+            own_leverage, own_jumps = leverage[part], jumps[part]
+            for path in range(paths):
+                before, after = room[path], -side * log(level[path] / barrier)
+                early, late = placed_jump(own_jumps, step, path)
+                start, end = before - side * early, after + side * late
+                local = leveraged(variance[path], own_leverage, step, path, 0.5 * side * (start + end))
+                touched = (before <= 0) | (start <= 0) | (end <= 0) | (after <= 0)
+                chance = 0.0 if touched else 1.0 - exp(-2.0 * start * end / local)
+                clear[path] = chance if worst * chance < worst * clear[path] else clear[path]
+                room[path] = after
+        for path in range(paths):
+            survival[path] *= clear[path]
+
+
+@kernel
+def _sample_extremes(
+    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, draws: Grid, side: int, extreme: Row
+) -> None:
+    """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer)."""
+    parts, steps, paths = variances.shape
+    reaches, peaks = np.empty(paths), np.empty(paths)
+    for step in range(steps):
+        draw = draws[step]
+        for path in range(paths):
+            reaches[path], peaks[path] = -2.0 * log(normal_cdf(-draw[path])), -leader * np.inf
+        for part in range(parts):
+            start, end, variance = levels[part, step], levels[part, step + 1], variances[part, step]
+            own_leverage, own_jumps = leverage[part], jumps[part]
+            for path in range(paths):
+                early, late = placed_jump(own_jumps, step, path)
+                move, reach = log(end[path] / start[path]) - early - late, reaches[path]
+                rough = 0.5 * side * np.sqrt(move * move + reach * variance[path])
+                width = np.sqrt(move * move + reach * leveraged(variance[path], own_leverage, step, path, rough))
+                peak = start[path] * exp(early + 0.5 * (move + side * width))
+                peak = peak if start[path] > 0 else 0.0  # dividends have taken all of it
+                peaks[path] = peak if leader * peak > leader * peaks[path] else peaks[path]
+        for path in range(paths):
+            extreme[path] = peaks[path] if side * peaks[path] > side * extreme[path] else extreme[path]

@@ -26,7 +26,7 @@ _LEAVES_HALF = 0.75**0.5
 _SHARP = 0.25
 """A bias is measured to this share of the target, if the budget allows."""
 _SUSPECT, _CERTAIN = 2.0, 3.0
-"""Standard errors from zero at which a bias is looked into beyond the budget, and at which it is believed."""
+"""Standard errors from zero at which a bias is looked into and allowed for, and at which it is warned of."""
 _BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
 """Of the price's own work: when the grid is ours to choose, when it isn't, and the factor for a suspect."""
 _FIRST_SAMPLES = 512
@@ -79,10 +79,10 @@ class _Probe:
         """A bias that can't be told from zero counts for no more than its share of the tolerance."""
         bias, error = self.bias(output)
         return (
-            math.hypot(bias, error) if bias > _CERTAIN * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
+            math.hypot(bias, error) if bias > _SUSPECT * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
         )
 
-    def sharpen(self, tolerances: list[float], nanoseconds: float) -> Program[None]:
+    def sharpen(self, tolerances: list[float], binding: list[int], nanoseconds: float) -> Program[None]:
         """Run until each bias is known well enough for its tolerance, or the budget is spent."""
         run, budget = self.run, nanoseconds / self.run.experiment.cost
         if not run.samples:
@@ -92,7 +92,7 @@ class _Probe:
             for output, tolerance in enumerate(tolerances):
                 bias, error = self.bias(output)
                 enough = max(_SHARP * tolerance, bias / (2 * _CERTAIN))
-                most = budget * (_OVERDRAFT if bias > _SUSPECT * error else 1.0)
+                most = budget * (_OVERDRAFT if output in binding and bias > _SUSPECT * error else 1.0)
                 wanted = max(wanted, min(run.samples * (error / enough) ** 2, most) if enough else 0.0)
             if wanted < 1.25 * run.samples:
                 return
@@ -150,7 +150,7 @@ class GridSearch(Generic[E]):
         """The bias is only looked for, to warn of it."""
         converged = yield from run.converge(self.goals)
         probe, error = _Probe(world, self.pair), run.fit().std_error
-        yield from probe.sharpen([error], _NAMED_BUDGET * run.samples * run.experiment.cost)
+        yield from probe.sharpen([error], [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
         bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
         return Stepped(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
 
@@ -165,7 +165,7 @@ class GridSearch(Generic[E]):
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, world, growth)
-            yield from probe.sharpen(tolerances, _BUDGET * growth * run.samples * run.experiment.cost)
+            yield from probe.sharpen(tolerances, self._binding, _BUDGET * growth * run.samples * run.experiment.cost)
             if not probe.run.samples:
                 break
             allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]

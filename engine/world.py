@@ -119,23 +119,15 @@ class World:
             return Observed(levels, paths)
         if own_draws is None and self.contract.own_draws:
             own_draws = paths.shocks.draws[:, self.dynamics.factors].copy()
-        jumps = self.dynamics.jumps(paths.shocks) if isinstance(self.dynamics, JumpDiffusion) else None
-        bridges = self._bridges(paths, levels, jumps)
+        seen = Observed(levels, paths, self._bridges(paths, levels), own_draws)
         if self.contract.level.side * self.contract.watches >= 0:
-            return Observed(levels, paths, bridges, own_draws)
-        # All the assets must pass at once. No one bridge stands for that corner, so the bias goes as the step's root.
+            return seen
+        # All the assets must pass at once. Their bridges don't say when each does, so the bias goes as the step's root.
+        assert seen.bridges
         ends = self.thinned_steps
-        rows, starts = np.append(0, ends + 1), np.append(0, ends[:-1] + 1)
-        fewer = replace(paths, spots=paths.spots[rows], variances=np.add.reduceat(paths.variances, starts))
-        thinned = Observed(
-            levels[rows],
-            fewer,
-            self._bridges(
-                fewer, levels[rows], None if jumps is None else np.add.reduceat(jumps, starts), bridges.leverage
-            ),
-            None if own_draws is None else merge_steps(own_draws, self.dynamics.lengths, ends),
-        )
-        return Observed(levels, paths, bridges, own_draws, thinned)
+        own_draws = None if own_draws is None else merge_steps(own_draws, self.dynamics.lengths, ends)
+        rows = np.append(0, ends + 1)
+        return replace(seen, thinned=Observed(levels[rows], paths, seen.bridges.merged(rows[:-1]), own_draws))
 
     def value(self, seen: Observed) -> Row:
         """The discounted payoffs."""
@@ -161,27 +153,29 @@ class World:
         """(1 + step, asset), along that path."""
         return self.evolve(self.zero_draws()).spots[:, :, 0]
 
-    def _bridges(self, paths: Paths, levels: Grid, jumps: Cube | None, finer_leverage: Grid | None = None) -> Bridges:
-        """With several assets, their mix is frozen at each step's start."""
-        none = np.empty((0, 0))
-        if self.market.assets == 1:
-            variances = np.array(np.broadcast_to(paths.variances[:, 0], levels[1:].shape), order="C")
-            return Bridges(variances, self.dynamics.leverage(paths), none if jumps is None else jumps[:, 0])
-        starts = paths.spots[:-1]
-        shares = self.contract.level.slopes(starts) * starts / np.maximum(levels[:-1, None], 1e-300)
-        risks = shares * np.sqrt(paths.variances)
-        covariances = risks if self.market.mixing is None else self.market.correlation @ risks
-        variances = np.maximum(np.einsum("sap,sap->sp", risks, covariances), 0.0)
-        leverage = level_jumps = none
-        if finer_leverage is not None:
-            leverage = finer_leverage[np.append(0, self.thinned_steps[:-1] + 1)] if len(finer_leverage) else none
-        elif (response := self.dynamics.volatility_response(paths)) is not None:
-            # Each asset counts by its share of the variance, times the regression of its normal on the log level.
-            leverage = (response * risks * covariances**2).sum(1) / (variances**2 + 1e-60)
-        if jumps is not None:
-            jumped = self.contract.level.along(starts * np.exp(jumps), np.arange(len(jumps)))
-            level_jumps = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))
-        return Bridges(variances, leverage, level_jumps)
+    def _bridges(self, paths: Paths, levels: Grid) -> Bridges:
+        level, starts = self.contract.level, paths.spots[:-1]
+        jumps = self.dynamics.jumps(paths.shocks) if isinstance(self.dynamics, JumpDiffusion) else None
+        response = self.dynamics.volatility_response(paths)
+        if self.market.assets == 1 or not level.linear:
+            parts, variances = paths.spots * level.weights[:, None], np.broadcast_to(paths.variances, starts.shape)
+            leverage = None if response is None else response / np.sqrt(variances + 1e-30)
+        else:  # a basket is one lognormal asset, with its mix frozen at each step's start
+            parts = levels[:, None]
+            risks = level.weights[:, None] * starts / np.maximum(parts[:-1], 1e-300) * np.sqrt(paths.variances)
+            covariances = risks if self.market.mixing is None else self.market.correlation @ risks
+            variances, leverage = np.maximum(np.einsum("sap,sap->sp", risks, covariances), 0.0)[:, None], None
+            if response is not None:
+                # Each asset counts by its share of the variance, times the regression of its normal on the log level.
+                leverage = (response * risks * covariances**2).sum(1, keepdims=True) / (variances**2 + 1e-60)
+            if jumps is not None:
+                jumped = level.along(starts * np.exp(jumps), np.arange(len(jumps)))
+                jumps = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))[:, None]
+
+        def by_part(values: Cube | None) -> Cube:
+            return np.empty((parts.shape[1], 0, 0)) if values is None else np.array(values.swapaxes(0, 1), order="C")
+
+        return Bridges(by_part(parts), by_part(variances), by_part(leverage), by_part(jumps), level.side or 1)
 
 
 def default_steps(trade: Trade) -> int | None:

@@ -6,14 +6,12 @@ from typing import Annotated, Literal
 import numpy as np
 
 from engine.arrays import Grid, Row
-from engine.bridges import leveraged, placed_jump
 from engine.errors import invalid
 from engine.kernel import kernel
 from engine.products.base import SIGN, Contract, Monitoring, Observed, Setting, Timeline, monitored, settled
 from engine.products.european import EuropeanContract, Struck, StruckProduct
 from engine.spec.base import ANY_CASE, NonNegative, Number
 from engine.spec.times import Clock
-from engine.vectormath import exp, log
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,11 +41,10 @@ class BarrierContract(Struck):
 
     def survival(self, seen: Observed) -> Row:
         """The chance, given the levels, that the barrier is never touched."""
+        if seen.bridges:
+            return seen.bridges.survival(self.barrier, self.side)
         survival = np.ones(seen.levels.shape[1])
-        if seen.bridges is None:
-            _survive_dates(seen.levels[1 : 1 + self.watched], self.barrier, self.side, survival)
-        else:
-            _survive_bridges(seen.levels, *seen.bridges, self.barrier, self.side, survival)
+        _survive_dates(seen.levels[1 : 1 + self.watched], self.barrier, self.side, survival)
         return survival
 
     def payoff(self, seen: Observed) -> Row:
@@ -61,27 +58,6 @@ def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> No
         level = levels[date]
         for path in range(survival.size):
             survival[path] = 0.0 if side * (level[path] - barrier) >= 0 else survival[path]
-
-
-@kernel
-def _survive_bridges(
-    levels: Grid, variances: Grid, leverage: Grid, jumps: Grid, barrier: float, side: int, survival: Row
-) -> None:
-    """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance)."""
-    room = np.empty(survival.size)
-    for path in range(survival.size):
-        room[path] = -side * log(levels[0, path] / barrier)
-    for step in range(len(variances)):
-        level, variance = levels[step + 1], variances[step]
-        for path in range(survival.size):
-            before, after = room[path], -side * log(level[path] / barrier)
-            early, late = placed_jump(jumps, step, path)
-            start, end = before - side * early, after + side * late
-            local = leveraged(variance[path], leverage, step, path, 0.5 * side * (start + end))
-            clear = 1.0 - exp(-2.0 * start * end / local)
-            touched = (before <= 0) | (start <= 0) | (end <= 0) | (after <= 0)
-            survival[path] = 0.0 if touched else survival[path] * clear
-            room[path] = after
 
 
 class Barrier(StruckProduct):

@@ -6,8 +6,6 @@ from typing import Literal
 import numpy as np
 
 from engine.arrays import Grid, Row
-from engine.bridges import leveraged, placed_jump
-from engine.kernel import kernel
 from engine.products.base import (
     SIGN,
     AssetProduct,
@@ -23,7 +21,6 @@ from engine.products.base import (
     monitored,
 )
 from engine.spec.times import Clock, Time
-from engine.vectormath import exp, log, normal_cdf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +55,7 @@ class LookbackContract(Contract):
         levels = seen.levels if self.continuous else seen.levels[1 : 1 + self.watched]
         extreme: Row = levels.max(0, initial=self.record) if self.side > 0 else levels.min(0, initial=self.record)
         if seen.bridges is not None and seen.draws is not None:
-            sample_extremes(seen.levels, *seen.bridges, seen.draws, self.side, extreme)
+            seen.bridges.extend(extreme, seen.draws, self.side)
         return extreme
 
     def payoff(self, seen: Observed) -> Row:
@@ -78,26 +75,6 @@ class LookbackContract(Contract):
 
     def _moneyness(self, seen: Observed, extreme: Row) -> Row:
         return self.side * (extreme - (closing_levels(seen, self.closing) if self.strike is None else self.strike))
-
-
-@kernel
-def sample_extremes(
-    levels: Grid, variances: Grid, leverage: Grid, jumps: Grid, draws: Grid, side: int, extreme: Row
-) -> None:
-    """Extend `extreme` by each step's own, drawn exactly from the law of a Brownian bridge in the log level.
-
-    A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer).
-    """
-    for step in range(len(variances)):
-        start, end, variance, draw = levels[step], levels[step + 1], variances[step], draws[step]
-        for path in range(extreme.size):
-            early, late = placed_jump(jumps, step, path)
-            move = log(end[path] / start[path]) - early - late
-            reach = -2.0 * log(normal_cdf(-draw[path]))
-            rough = 0.5 * side * np.sqrt(move * move + reach * variance[path])
-            spread = np.sqrt(move * move + reach * leveraged(variance[path], leverage, step, path, rough))
-            peak = start[path] * exp(early + 0.5 * (move + side * spread))
-            extreme[path] = peak if side * peak > side * extreme[path] else extreme[path]
 
 
 class Lookback(AssetProduct):

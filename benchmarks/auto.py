@@ -59,12 +59,12 @@ def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
     assert isinstance(request, QuoteRequest)
     quote = prepare_quote(request)
     assert isinstance(quote, Quote)
-    controls = applicable("controls", quote.world)
+    controls = applicable("controls", quote.case)
     techniques: list[dict[str, Any]] = [{}, {"antithetic": True}, {"importance_sampling": True}]
     techniques += [{"controls": [name]} for name in controls]
     techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
-    techniques += [{"conditioning": name} for name in applicable("conditioning", quote.world)[1:]]
-    if quote.world.market.assets == 1 and trade["product"]["type"] == "european":
+    techniques += [{"conditioning": name} for name in applicable("conditioning", quote.case)[1:]]
+    if quote.case.market.assets == 1 and trade["product"]["type"] == "european":
         formulas = [
             {"controls": ["european"]},
             {"conditioning": "leading_factor"} if trade["model"] is BLACK_SCHOLES else None,

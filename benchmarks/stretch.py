@@ -12,14 +12,14 @@ from benchmarks.trades import ASIAN, Json, market
 from engine.jobs import parse
 from engine.requests import QuoteRequest
 from engine.trade import resolve
-from engine.world import World, time_grid
+from engine.case import PricingCase, time_grid
 
 
-def _world(at: Json, stop: float | None = None) -> World:
+def _world(at: Json, stop: float | None = None) -> PricingCase:
     request = parse("quote", {"product": ASIAN, "market": at})
     assert isinstance(request, QuoteRequest)
     trade = resolve(request)
-    return World(trade, time_grid(trade, None, also=stop))
+    return PricingCase(trade, time_grid(trade, None, also=stop))
 
 
 def _variance_left(earlier_spot: float, share: float | None) -> float:

@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from engine.arrays import Grid, Indices, Row
-from engine.exercise.lens import DEPTH, SMOOTH, SMOOTH_ROWS
+from engine.exercise.regressors import DEPTH, SMOOTH, SMOOTH_ROWS
 from engine.kernel import inline, kernel
 
 _FINE = 12

@@ -27,24 +27,24 @@ class Boundary:
 
     @classmethod
     def of(cls, policy: Policy) -> "Boundary":
-        course, assets = policy.lens.course, policy.lens.course.assets
-        deviations = np.sqrt(course.accrued(course.world.dynamics.typical_variances))
-        moves = course.deviations[:, None] * np.append(_RUNGS, -_RUNGS)
-        state = course.start(1 + moves.size)
+        case, assets = policy.regressors.case, policy.regressors.case.assets
+        deviations = np.sqrt(case.accrued(case.pricing.dynamics.typical_variances))
+        moves = case.deviations[:, None] * np.append(_RUNGS, -_RUNGS)
+        state = case.start(1 + moves.size)
         for asset in range(assets):
             state[asset, 1:].reshape(moves.shape)[asset] *= np.exp(moves[asset])
         distances, exercised = np.full_like(deviations, np.inf), False
-        for date in range(1, course.dates.last):
-            if date > 1 and (deviations[date] >= _SOON * course.deviations).all():
+        for date in range(1, case.dates.last):
+            if date > 1 and (deviations[date] >= _SOON * case.deviations).all():
                 break
-            state = course.step(date - 1, state, np.zeros_like(course.draws(0, date - 1, state.shape[1])))[0]
+            state = case.step(date - 1, state, np.zeros_like(case.draws(0, date - 1, state.shape[1])))[0]
             exercise = policy.read(date, state).margins[0] > 0
             changed = (exercise[1:] != exercise[0]).reshape(moves.shape)
             distances[date] = np.where(changed, np.abs(moves), np.inf).min(axis=1)
             exercised |= date == 1 and bool(exercise[0])
-            if exercise[0] and not course.contract.level.linear:  # the payoff has a kink too, where the lead passes
-                money = np.log(course.contract.level.weights * state[:assets, 0] + 1e-300)
-                runner_up = np.sort(np.abs(money - money[np.argmax(course.contract.level.side * money)]))[1]
+            if exercise[0] and not case.contract.level.linear:  # the payoff has a kink too, where the lead passes
+                money = np.log(case.contract.level.weights * state[:assets, 0] + 1e-300)
+                runner_up = np.sort(np.abs(money - money[np.argmax(case.contract.level.side * money)]))[1]
                 distances[date] = np.minimum(distances[date], runner_up)
         return cls(distances, deviations, exercised)
 

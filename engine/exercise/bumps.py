@@ -11,9 +11,9 @@ import numpy as np
 
 from engine.arrays import Cube, Row
 from engine.exercise.boundary import Boundary
-from engine.exercise.course import Course
+from engine.exercise.case import ExerciseCase
 from engine.spec.method import Greek
-from engine.world import World
+from engine.pricing import PricingCase
 
 _SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "rho": 0.02, "theta": 0.04}
 """Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""
@@ -38,7 +38,7 @@ _THIRD, _FOURTH = np.array([-0.5, 1, 0, -1, 0.5]), np.array([1, -4, 6, -4, 1])
 class Start:
     """A market to price in: its course, and today's state there."""
 
-    course: Course
+    case: ExerciseCase
     state: Row
 
 
@@ -80,11 +80,11 @@ def count_markets(greeks: Sequence[Greek], assets: int) -> int:
 
 
 def size_bumps(
-    course: Course, greeks: Sequence[Greek], boundary: Boundary | None = None, spot_bump: float | None = None
+    case: ExerciseCase, greeks: Sequence[Greek], boundary: Boundary | None = None, spot_bump: float | None = None
 ) -> list[Bump]:
     """Asset by asset for each Greek. `spot_bump` is one that the caller named."""
-    market, years, bumps = course.market, course.world.trade.years, []
-    deviations = np.clip(course.deviations, _LEAST_DEVIATION, _MOST_DEVIATION)
+    market, years, bumps = case.market, case.pricing.trade.years, []
+    deviations = np.clip(case.deviations, _LEAST_DEVIATION, _MOST_DEVIATION)
     for greek in greeks:
         share = _SHARES[greek]
         if greek == "vega":
@@ -92,27 +92,27 @@ def size_bumps(
                 volatility = max(float(curve.values.min()), _LEAST_SHARE * deviations.max() / np.sqrt(years))
                 bumps.append(Bump(greek, asset, share * volatility, volatility, share))
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
-            reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * course.drift_share)
+            reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * case.drift_share)
             bumps.append(Bump(greek, 0, share * min(reach, _USUAL_DEVIATION / years), reach, share))
         elif greek == "theta":
-            room = float(market.pillars.min(initial=course.dates.first_fixed)) - market.now
-            room = room if course.contract.exercise is None else course.world.quiet_time
+            room = float(market.pillars.min(initial=case.dates.first_fixed)) - market.now
+            room = room if case.contract.exercise is None else case.pricing.quiet_time
             size = min(share * years, _NEAR_DATE_SHARE * room)
             bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
-            bumps += _spot_bumps(course, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump)
+            bumps += _spot_bumps(case, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump)
     return bumps
 
 
 def _spot_bumps(
-    course: Course, greek: Greek, wide: bool, deviations: Row, boundary: Boundary | None, named: float | None
+    case: ExerciseCase, greek: Greek, wide: bool, deviations: Row, boundary: Boundary | None, named: float | None
 ) -> list[Bump]:
-    spots, usual = course.market.spots, _SHARES["gamma" if wide else "delta"] * deviations
-    moves, straddles = usual, np.zeros(course.assets, np.bool_)
+    spots, usual = case.market.spots, _SHARES["gamma" if wide else "delta"] * deviations
+    moves, straddles = usual, np.zeros(case.assets, np.bool_)
     if boundary:
         allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
         # An American's grid doesn't place the boundary more finely than its first step's spread.
-        least = boundary.deviations[1] * (course.contract.exercise is None)
+        least = boundary.deviations[1] * (case.contract.exercise is None)
         moves = np.minimum(usual, np.maximum(allowed, np.maximum(least, usual * _LEAST_SHARE)))
         moves = moves if named is None else named / spots
         straddles = boundary.within(2 * moves)
@@ -126,9 +126,9 @@ def _spot_bumps(
 class Markets:
     """The markets that some bumps need, today's first, and the weights that turn their prices into Greeks."""
 
-    def __init__(self, course: Course, bumps: Sequence[Bump]) -> None:
-        self._course, self.bumps = course, bumps
-        self.starts = [Start(course, course.today)]
+    def __init__(self, case: ExerciseCase, bumps: Sequence[Bump]) -> None:
+        self._case, self.bumps = case, bumps
+        self.starts = [Start(case, case.today)]
         places: dict[tuple[str, int, float], int] = {}
         weights = np.zeros((len(bumps), 3, 1 + 4 * len(bumps)))
         for bump, rows in zip(bumps, weights, strict=True):
@@ -142,23 +142,23 @@ class Markets:
         """(bump, stencil, start)."""
 
     def _moved(self, greek: str, asset: int, by: float) -> Start:
-        course, market = self._course, self._course.market
+        case, market = self._case, self._case.market
         if greek == "delta":
-            return Start(course, course.today + max(by, -market.spots[asset]) * (np.arange(course.today.size) == asset))
+            return Start(case, case.today + max(by, -market.spots[asset]) * (np.arange(case.today.size) == asset))
         if greek == "theta":
-            world = _later(course, by) if course.contract.exercise is None else course.world.aged(by)
+            pricing = _later(case, by) if case.contract.exercise is None else case.pricing.aged(by)
         elif greek == "vega":
             by += max(abs(by) - market.volatilities[asset].values.min(), 0.0)  # both points rise to stay above zero
-            world = course.world.moved(market.bumped(volatility=by * (np.arange(course.assets) == asset)))
+            pricing = case.pricing.moved(market.bumped(volatility=by * (np.arange(case.assets) == asset)))
         else:
-            world = course.world.moved(market.bumped(rate=by))
-        moved = Course(world, course.dates)
+            pricing = case.pricing.moved(market.bumped(rate=by))
+        moved = ExerciseCase(pricing, case.dates)
         return Start(moved, moved.today)
 
 
-def _later(course: Course, by: float) -> World:
+def _later(case: ExerciseCase, by: float) -> PricingCase:
     """An American's world when `by` has passed. The steps before the first fixed time shrink in proportion."""
-    trade, times, fixed = course.world.trade, course.world.times, course.dates.first_fixed
+    trade, times, fixed = case.pricing.trade, case.pricing.times, case.dates.first_fixed
     moved = times + by * np.maximum(fixed - times, 0.0) / (fixed - trade.market.now)
-    contract = replace(trade.contract, times=moved[course.dates.steps[1:] - 1])
-    return World(replace(trade, contract=contract, market=trade.market.bumped(time=by)), moved)
+    contract = replace(trade.contract, times=moved[case.dates.steps[1:] - 1])
+    return PricingCase(replace(trade, contract=contract, market=trade.market.bumped(time=by)), moved)

@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.errors import InvalidRequest, invalid
 from engine.exercise.bumps import count_markets
-from engine.exercise.course import Course
+from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Layout, lay_out
 from engine.exercise.tree import nodes
 from engine.models.base import power_of_two
@@ -18,7 +18,7 @@ from engine.requests import QuoteRequest
 from engine.spec.method import ControlName, EarlyExercise, Method
 from engine.statistics.run import default_error
 from engine.trade import Trade
-from engine.world import default_steps, time_grid
+from engine.pricing import default_steps, time_grid
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
@@ -40,7 +40,7 @@ _MOST_REFINED_DATES = 512
 class Choices:
     name: EarlyExercise
     plan: Plan
-    course: Course | None
+    case: ExerciseCase | None
     """None when no date is left."""
     branches: int | None = None
     layout: Layout | None = None
@@ -55,15 +55,15 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
         return Choices(name, Plan(), None)
     steps = named.setdefault("steps_per_year", default_steps(trade))
     layout = _layout(method, trade, steps, target)
-    course = _course(trade, layout)
-    if not course.world.random:
-        return Choices(name, Plan(steps_per_year=steps), course)
-    _check_size(request, course, steps)
-    if reason := _refusal(name, course, method):
+    case = _case(trade, layout)
+    if not case.pricing.random:
+        return Choices(name, Plan(steps_per_year=steps), case)
+    _check_size(request, case, steps)
+    if reason := _refusal(name, case, method):
         field = "branches" if method.branches else "early_exercise"
         others = ", ".join(applicable_methods(request, trade))
         raise invalid(f"method.{field}", f"{name} doesn't apply here: {reason}. These do: {others}.")
-    controls = applicable_controls(name, course)
+    controls = applicable_controls(name, case)
     for control in named.get("controls", ()):
         if control not in controls:
             others = f"These do: {', '.join(controls)}" if controls else "None does"
@@ -73,33 +73,33 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
         plan = Plan("sobol", "bridge", antithetic=name == "random_tree", controls=tuple(controls))
     plan = replace(plan, **named)
     if "delta_hedge" in plan.controls and "european" not in plan.controls:
-        course.european = None  # the hedge must then cover the whole payoff
-    branches = _branches(course, method) if name == "random_tree" else None
+        case.european = None  # the hedge must then cover the whole payoff
+    branches = _branches(case, method) if name == "random_tree" else None
     if branches and plan.antithetic and (branches % 2 or branches < 4):
         if method.antithetic:
             raise invalid("method.branches", f"Antithetic branches need an even number from 4 up, not {branches}.")
         plan = replace(plan, antithetic=False)
-    return Choices(name, plan, course, branches, layout)
+    return Choices(name, plan, case, branches, layout)
 
 
 def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: bool, steps: bool) -> Choices | None:
     """With twice the exercise `dates`, the model's `steps`, or both. None if that is beyond the limits."""
-    assert choices.layout is not None and choices.course is not None
-    layout, before = replace(choices.layout, count=(1 + dates) * choices.layout.count), choices.course
+    assert choices.layout is not None and choices.case is not None
+    layout, before = replace(choices.layout, count=(1 + dates) * choices.layout.count), choices.case
     if steps:  # an American's dates may already be closer than its steps a year
-        density = max(layout.steps_per_year or 0, power_of_two(before.world.times.size / trade.years) // 2)
+        density = max(layout.steps_per_year or 0, power_of_two(before.pricing.times.size / trade.years) // 2)
         layout = replace(layout, steps_per_year=2 * density)
     if request.method.steps_per_year or layout.count > _MOST_REFINED_DATES:
         return None
     try:
-        course = _course(trade, layout)
-        _check_size(request, course, layout.steps_per_year)
+        case = _case(trade, layout)
+        _check_size(request, case, layout.steps_per_year)
     except InvalidRequest:
         return None
     if before.european is None:
-        course.european = None
+        case.european = None
     plan = replace(choices.plan, steps_per_year=layout.steps_per_year)
-    return replace(choices, plan=plan, course=course, layout=layout)
+    return replace(choices, plan=plan, case=case, layout=layout)
 
 
 def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercise]:
@@ -107,14 +107,14 @@ def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercis
     for name in get_args(EarlyExercise):
         method = request.method.model_copy(update={"early_exercise": name, "branches": None})
         steps = method.steps_per_year or default_steps(trade)
-        course = _course(trade, _layout(method, trade, steps, None))
-        if not _refusal(name, course, method) and (name == "regression" or not request.greeks):
+        case = _case(trade, _layout(method, trade, steps, None))
+        if not _refusal(name, case, method) and (name == "regression" or not request.greeks):
             names.append(name)
     return names
 
 
-def applicable_controls(name: EarlyExercise, course: Course) -> list[ControlName]:
-    european: list[ControlName] = ["european"] if course.european else []
+def applicable_controls(name: EarlyExercise, case: ExerciseCase) -> list[ControlName]:
+    european: list[ControlName] = ["european"] if case.european else []
     return european if name == "random_tree" else [*european, "delta_hedge"]
 
 
@@ -134,12 +134,12 @@ def _layout(method: Method, trade: Trade, steps: int | None, target: float | Non
     return Layout(count, graded, steps, checked, paired=checked and default_steps(trade) is not None)
 
 
-def _course(trade: Trade, layout: Layout) -> Course:
+def _case(trade: Trade, layout: Layout) -> ExerciseCase:
     assert isinstance(trade.contract, ExerciseContract)
-    world, dates = lay_out(trade, layout)
-    if not world.random and trade.contract.exercise is None:
-        world, dates = lay_out(trade, Layout(_CERTAIN_DATES, False, layout.steps_per_year))
-    return Course(world, dates)
+    pricing, dates = lay_out(trade, layout)
+    if not pricing.random and trade.contract.exercise is None:
+        pricing, dates = lay_out(trade, Layout(_CERTAIN_DATES, False, layout.steps_per_year))
+    return ExerciseCase(pricing, dates)
 
 
 def _american_dates(trade: Trade, target: float | None) -> int:
@@ -194,36 +194,36 @@ def _unfit(field: str, value: str, plain: str) -> Exception:
     )
 
 
-def _check_size(request: QuoteRequest, course: Course, steps_per_year: int | None) -> None:
-    dates, steps = course.dates.last, time_grid(course.world.trade, steps_per_year).size
-    draws = steps * course.world.factors
+def _check_size(request: QuoteRequest, case: ExerciseCase, steps_per_year: int | None) -> None:
+    dates, steps = case.dates.last, time_grid(case.pricing.trade, steps_per_year).size
+    draws = steps * case.pricing.factors
     if dates > MAX_DATES:
         message = f"It has {dates:,} exercise, fixing and dividend dates to come; the limit is {MAX_DATES:,}."
         raise invalid("product", message)
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = count_markets(request.greeks, course.assets)
+    markets = count_markets(request.greeks, case.assets)
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")
 
 
-def _branches(course: Course, method: Method) -> int:
-    forks = max(course.dates.count - 1, 1)
+def _branches(case: ExerciseCase, method: Method) -> int:
+    forks = max(case.dates.count - 1, 1)
     return method.branches or int(np.clip(2 * round(_USUAL_LEAVES ** (1 / forks) / 2), *_BRANCHES))
 
 
-def _refusal(name: EarlyExercise, course: Course, method: Method) -> str | None:
-    if name == "bundling" and (course.assets > 1 or course.averaged):
+def _refusal(name: EarlyExercise, case: ExerciseCase, method: Method) -> str | None:
+    if name == "bundling" and (case.assets > 1 or case.averaged):
         return "it sorts paths by one number, so it needs one asset and no average"
     if name != "random_tree":
         return None
-    branches = _branches(course, method)
-    longest = np.diff(course.dates.steps[course.dates.exercisable[0]], prepend=0).max()
-    size, limit = nodes(course, branches), min(MAX_NODES, MAX_TREE_DRAWS // int(longest * course.world.factors))
+    branches = _branches(case, method)
+    longest = np.diff(case.dates.steps[case.dates.exercisable[0]], prepend=0).max()
+    size, limit = nodes(case, branches), min(MAX_NODES, MAX_TREE_DRAWS // int(longest * case.pricing.factors))
     if size <= limit:
         return None
     shown = f"{size:,}" if size < 10**15 else f"about 10^{math.log10(size):.0f}"
-    dates = course.dates.count
+    dates = case.dates.count
     return f"{branches} branches and {dates} exercise dates make a tree of {shown} nodes, and the limit is {limit:,}"

@@ -11,7 +11,7 @@ from engine.market import Market
 from engine.products.bermudan import ExerciseContract
 from engine.spec.times import SAME_TIME
 from engine.trade import Trade
-from engine.world import JUST_BEFORE, World, merge_times, time_grid
+from engine.pricing import JUST_BEFORE, PricingCase, merge_times, time_grid
 
 Flags = NDArray[np.bool_]
 
@@ -98,7 +98,7 @@ class Dates:
         return weights
 
 
-def lay_out(trade: Trade, layout: Layout) -> tuple[World, Dates]:
+def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
     """The world to simulate, and what happens on each of its dates."""
     contract, market = trade.contract, trade.market
     assert isinstance(contract, ExerciseContract)
@@ -114,8 +114,8 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[World, Dates]:
     else:
         extrapolated, grids = 1, [contract.exercise]
         times = fixed = merge_times(contract.times, paid)
-    world = _stepped(trade, times, layout)
-    times = world.contract.times
+    pricing = _stepped(trade, times, layout)
+    times = pricing.contract.times
 
     def among(chosen: Row | None) -> Flags:
         flags = np.zeros(1 + times.size, np.bool_)
@@ -124,7 +124,7 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[World, Dates]:
         return flags
 
     exercisable = np.array([among(grid) for grid in grids])
-    return world, Dates(world.rows, exercisable, among(contract.fixings), extrapolated, float(fixed[0]))
+    return pricing, Dates(pricing.rows, exercisable, among(contract.fixings), extrapolated, float(fixed[0]))
 
 
 def drift_share(market: Market, expiry: float) -> float:
@@ -137,7 +137,7 @@ def drift_share(market: Market, expiry: float) -> float:
     return 1 / (1 + drift**2 / (_DRIFT_TIMES * variance)) if variance else 1.0
 
 
-def _stepped(trade: Trade, dates: Row, layout: Layout) -> World:
+def _stepped(trade: Trade, dates: Row, layout: Layout) -> PricingCase:
     """The world on these dates, with the model's steps between them."""
 
     def on(times: Row) -> Trade:
@@ -148,14 +148,14 @@ def _stepped(trade: Trade, dates: Row, layout: Layout) -> World:
         # The step over a dividend is barely longer than SAME_TIME, and its middle must not be taken for its end.
         lengths = np.diff(ends, prepend=trade.market.now)
         middles = ends - np.maximum(lengths / 2, np.minimum(1.5 * SAME_TIME, 0.99 * lengths))
-        world = World(on(dates), np.column_stack([middles, ends]).ravel())
+        pricing = PricingCase(on(dates), np.column_stack([middles, ends]).ravel())
     else:
-        world = World(on(dates), time_grid(on(dates), layout.steps_per_year))
-    longest = 2 * max(_LONGEST_LEG_DRAWS // world.factors // 2, 1)
-    if np.diff(world.rows).max() > longest:
-        dates = np.union1d(world.times[world.rows[1:] - 1], world.times[longest - 1 :: longest])
-        world = World(on(dates), world.times)
-    return world
+        pricing = PricingCase(on(dates), time_grid(on(dates), layout.steps_per_year))
+    longest = 2 * max(_LONGEST_LEG_DRAWS // pricing.factors // 2, 1)
+    if np.diff(pricing.rows).max() > longest:
+        dates = np.union1d(pricing.times[pricing.rows[1:] - 1], pricing.times[longest - 1 :: longest])
+        pricing = PricingCase(on(dates), pricing.times)
+    return pricing
 
 
 def _stepping_pillars(market: Market, expiry: float, most: int) -> Row:

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from engine.arrays import Grid, Indices, Row
-from engine.exercise.lens import EXCESS, UNIT
+from engine.exercise.regressors import EXCESS, UNIT
 from engine.exercise.policy import CALL_NANOSECONDS, Policy
 from engine.results import Estimate
 from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
@@ -45,7 +45,7 @@ class _Points:
 
 def duality_gap(policy: Policy, key: int, target: float, progress: Progress, effort: int) -> Program[Estimate]:
     """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent."""
-    course, dates, totals, number = policy.lens.course, policy.dates.last, np.zeros(4), 0
+    case, dates, totals, number = policy.regressors.case, policy.dates.last, np.zeros(4), 0
     if not policy.dates.exercisable[0, :-1].any():
         return Estimate(value=0.0, std_error=0.0)
     target = min(target, 1e-3 * abs(progress.price)) or target
@@ -53,7 +53,7 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
     slice_cost = max(SLICE_NANOSECONDS, 6 * CALL_NANOSECONDS * dates)
     each, wanted = 2 * _INNER[0] * policy.cost * dates**2 / 4, 4.0
     while True:
-        batch = int(min(max(slice_cost / each, 1), 4096, 2**21 / (dates * course.today.size + course.widest)))
+        batch = int(min(max(slice_cost / each, 1), 4096, 2**21 / (dates * case.today.size + case.widest)))
         slices = min(math.ceil(wanted / batch), MAX_SLICES)
         run = partial(_sample, policy, stream(key, number), batch, target)
         outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), not number, progress)
@@ -73,10 +73,10 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
 
 def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> Row:
     """The number of outer paths, the sums of their gaps and of the squares, and the modelled cost."""
-    key, course = stream(key, index), policy.lens.course
+    key, case = stream(key, index), policy.regressors.case
     points = _outer(policy, key, paths, target)
     holding, spent = np.empty(points.dates.size), paths * policy.dates.last * policy.cost
-    groups = np.cumsum(points.inner) // (_POOL_DRAWS // max(course.widest + 4 * course.assets, 64))
+    groups = np.cumsum(points.inner) // (_POOL_DRAWS // max(case.widest + 4 * case.assets, 64))
     for group in np.unique(groups):
         chosen = np.flatnonzero(groups == group)
         holding[chosen], cost = _inner(policy, stream(key, int(group)), points, chosen)
@@ -92,21 +92,21 @@ def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> 
 
 def _outer(policy: Policy, key: int, paths: int, target: float) -> _Points:
     """Each point gets the inner paths that make its noise small beside its margin, or beside the target."""
-    course, found = policy.lens.course, []
-    state = course.start(paths)
+    case, found = policy.regressors.case, []
+    state = case.start(paths)
     affordable = 4 * _LONGEST_PATH_NANOSECONDS / (policy.cost * policy.dates.last**2)
     fewest, most = (int(max(min(count, affordable), 2)) for count in _INNER)
     for date in range(1, policy.dates.last):
-        state = course.step(date - 1, state, course.draws(key, date - 1, paths))[0]
+        state = case.step(date - 1, state, case.draws(key, date - 1, paths))[0]
         if policy.dates.exercisable[0, date]:
             reading = policy.read(date, state)
             figures, margins = reading.view.figures, reading.margins[0]
             at = np.flatnonzero((figures[EXCESS] > -np.inf) | (margins > 0))
             noise = policy.rule(date).noise[0] * figures[UNIT, at]
-            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / course.worth[date])
+            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / case.worth[date])
             inner = np.clip(noise / tolerated, fewest**0.5, most**0.5) ** 2
             inner = np.where(noise > 0, inner, most).round().astype(np.int64)
-            excess = course.worth[date] * (reading.view.payoff - reading.view.european)[at]
+            excess = case.worth[date] * (reading.view.payoff - reading.view.european)[at]
             found.append((np.full(at.size, date), at, state[:, at], excess, 1.0 * (margins[at] > 0), inner))
     return _Points(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
@@ -116,9 +116,9 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
 
     Their inner paths move through the dates as one pool, which each joins at its own date and leaves when exercised.
     """
-    course, last = policy.lens.course, policy.dates.last
+    case, last = policy.regressors.case, policy.dates.last
     dates, counts, sums, spent = points.dates[chosen], points.inner[chosen], np.zeros(chosen.size), 0.0
-    state, gained, owners = course.start(0), np.empty(0), np.empty(0, np.int64)
+    state, gained, owners = case.start(0), np.empty(0), np.empty(0, np.int64)
     for date in range(dates[0], last):
         joining, older = np.flatnonzero(dates == date), owners.size
         if joining.size:
@@ -127,16 +127,16 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
             gained, owners = np.append(gained, np.zeros(new.size)), np.append(owners, new)
         if not owners.size:
             continue
-        reading, worth = policy.read(date, state), course.worth[date]
+        reading, worth = policy.read(date, state), case.worth[date]
         staying = ~(reading.margins[0] > 0)
         staying[older:] = True
         leaving, kept = np.flatnonzero(~staying), np.flatnonzero(staying)
         paid = worth * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
         sums += np.bincount(owners[leaving], paid, sums.size)
-        state, move = course.step(date, state, course.draws(key, date, owners.size))
+        state, move = case.step(date, state, case.draws(key, date, owners.size))
         gained += worth * policy.hedge(reading, move)
         spent += 2 * CALL_NANOSECONDS + owners.size * (policy.cost + 5)
         if leaving.size:
             state, gained, owners = state.take(kept, axis=1), gained[kept], owners[kept]
-    paid = course.worth[last] * np.maximum(course.moneyness(last, state), 0.0) * (course.european is None)
+    paid = case.worth[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None)
     return (sums + np.bincount(owners, paid - gained, sums.size)) / counts, spent

@@ -12,7 +12,7 @@ from engine.models.black_scholes import Lognormal
 from engine.models.merton import JumpDiffusion
 from engine.products.bermudan import ExerciseContract
 from engine.vectormath import log, normal_cdf
-from engine.world import World
+from engine.pricing import PricingCase
 
 _MOST_TERMS = 48
 _NEGLIGIBLE = 1e-10
@@ -22,22 +22,22 @@ _NEGLIGIBLE = 1e-10
 class European:
     """Merton's (1976) sum of Black values over the number of jumps. Without jumps it has one term."""
 
-    world: World
+    pricing: PricingCase
     contract: ExerciseContract
     dates: Dates
     worth: Row
     terms: int
 
     @classmethod
-    def of(cls, world: World, dates: Dates, worth: Row) -> "European | None":
+    def of(cls, pricing: PricingCase, dates: Dates, worth: Row) -> "European | None":
         """None unless there is one lognormal asset, with or without jumps, no cash dividend and no average."""
-        contract, dynamics = world.contract, world.dynamics
+        contract, dynamics = pricing.contract, pricing.dynamics
         assert isinstance(contract, ExerciseContract)
-        plain = world.market.assets == 1 and contract.fixings is None and contract.level.positive
+        plain = pricing.market.assets == 1 and contract.fixings is None and contract.level.positive
         if not (plain and isinstance(dynamics, Lognormal) and contract.strike > 0) or dynamics.dividends.any():
             return None
         terms = 1 + np.count_nonzero(_tails(dynamics, 0, _MOST_TERMS) > _NEGLIGIBLE)
-        return cls(world, contract, dates, worth, int(terms)) if terms <= _MOST_TERMS else None
+        return cls(pricing, contract, dates, worth, int(terms)) if terms <= _MOST_TERMS else None
 
     def values(self, date: int, state: Grid) -> Row:
         """For each unit of notional, in the money of that date."""
@@ -47,7 +47,7 @@ class European:
 
     def _terms(self, date: int) -> Grid:
         """(term, [discounted chance, forward over spot, deviation])."""
-        dynamics, step = self.world.dynamics, self.dates.steps[date]
+        dynamics, step = self.pricing.dynamics, self.dates.steps[date]
         assert isinstance(dynamics, Lognormal)
         variance, discount = dynamics.variances[step:].sum(), self.worth[-1] / self.worth[date]
         growth = self.contract.level.weights[0] * np.exp(dynamics.drift[step:].sum() + variance / 2)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from engine.exercise.bumps import Markets, Start, size_bumps
-from engine.exercise.course import Course
+from engine.exercise.case import ExerciseCase
 from engine.greeks.base import PER_ASSET
 from engine.greeks.report import report
 from engine.products.bermudan import ExerciseContract
@@ -34,24 +34,24 @@ def immediate_greeks(trade: Trade, greeks: Sequence[Greek]) -> Greeks | None:
     return report(exact, dict.fromkeys(greeks, "exact")) if greeks else None
 
 
-def certain_value(course: Course) -> float:
+def certain_value(case: ExerciseCase) -> float:
     """The best that later exercise gives, on the one path that there is."""
-    draws = course.world.zero_draws()
-    return float((course.worth * course.moneyness_along(draws)[:, 0])[course.dates.exercisable[0]].max(initial=0.0))
+    draws = case.pricing.zero_draws()
+    return float((case.worth * case.moneyness_along(draws)[:, 0])[case.dates.exercisable[0]].max(initial=0.0))
 
 
-def certain_greeks(course: Course, greeks: Sequence[Greek]) -> Greeks | None:
+def certain_greeks(case: ExerciseCase, greeks: Sequence[Greek]) -> Greeks | None:
     """The slopes of `certain_value`. Gamma and vega are zero."""
 
     def value(start: Start) -> float:
-        moved = start.course.market.bumped(spot=start.state[: course.assets] - course.market.spots)
-        return certain_value(Course(start.course.world.moved(moved), course.dates))
+        moved = start.case.market.bumped(spot=start.state[: case.assets] - case.market.spots)
+        return certain_value(ExerciseCase(start.case.pricing.moved(moved), case.dates))
 
     values = {}
     for greek in greeks:
-        slopes = np.zeros(course.assets)
+        slopes = np.zeros(case.assets)
         if greek not in ("gamma", "vega"):
-            markets = Markets(course, [replace(bump, size=bump.size / 100) for bump in size_bumps(course, [greek])])
+            markets = Markets(case, [replace(bump, size=bump.size / 100) for bump in size_bumps(case, [greek])])
             slopes = markets.weights[:, 0] @ [value(start) for start in markets.starts]
         values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
     return report(values, dict.fromkeys(greeks, "exact")) if greeks else None

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from engine.arrays import Grid, Indices, Row
-from engine.exercise.course import Course, Move, State
+from engine.exercise.case import ExerciseCase, Move, State
 from engine.exercise.dates import Flags
-from engine.exercise.lens import EXCESS, UNIT, View
+from engine.exercise.regressors import EXCESS, UNIT, View
 from engine.exercise.policy import Policy, margins_of, walk
 from engine.models.merton import JumpDiffusion
 from engine.rounds import Program, Round
@@ -44,23 +44,23 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
 
     `effort` multiplies both the paths and the usual budget.
     """
-    course = policy.lens.course
-    dates, size = course.dates.last, policy.basis.size
+    case = policy.regressors.case
+    dates, size = case.dates.last, policy.basis.size
     # Short steps leave the hedge less noise, and so does a European value; jumps leave it more.
-    each = (300 if policy.lens.european else 600) * (3 if isinstance(course.world.dynamics, JumpDiffusion) else 1)
+    each = (300 if policy.regressors.european else 600) * (3 if isinstance(case.pricing.dynamics, JumpDiffusion) else 1)
     wanted = each * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
     # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
     affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
     affordable = min(effort * affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
-    room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * course.assets + 3 * course.widest)
+    room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * case.assets + 3 * case.widest)
     return max(int(min(effort * wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
 
 
 def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
     """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out."""
-    course, end, in_time = policy.lens.course, policy.dates.last, True
+    case, end, in_time = policy.regressors.case, policy.dates.last, True
     while end:
-        kept = _KEPT_NUMBERS / (paths * (course.today.size + 3 * course.assets))
+        kept = _KEPT_NUMBERS / (paths * (case.today.size + 3 * case.assets))
         most = max(int(min(_SLICE_NANOSECONDS / (paths * _cost(policy)), kept)), 1)
         start = end - math.ceil(end / math.ceil(end / most))
         run = partial(_fit_stretch, policy, start, end, paths, stream(key, start))
@@ -75,24 +75,24 @@ def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
 def _cost(policy: Policy) -> float:
     """Modelled nanoseconds a path and date."""
     basis = policy.basis
-    columns = basis.size + policy.lens.hedges * basis.hedged
+    columns = basis.size + policy.regressors.hedges * basis.hedged
     return float(2 * policy.cost + 1.5 * columns + 0.025 * (columns**2 + policy.dates.grids * basis.size**2))
 
 
 def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: int) -> Row:
-    policy, course = Policy(known.lens), known.lens.course
+    policy, case = Policy(known.regressors), known.regressors.case
     policy.table[:] = known.table
-    state, history = _dispersed(course, stream(key, "start"), paths), []
+    state, history = _dispersed(case, stream(key, "start"), paths), []
     for date in range(end):
-        after, move = course.step(date, state, course.draws(key, date, paths))
+        after, move = case.step(date, state, case.draws(key, date, paths))
         if date >= start:
             history.append((date, state, deepcopy(move)))  # its arrays are views of larger ones
         state = after
     parts = []
     for first in range(0, paths, _BLOCK):
         block = state[:, first : first + _BLOCK].copy()
-        draws = partial(course.draws, stream(key, first), paths=block.shape[1])
-        parts.append(np.array(walk(course, policy, end, block, draws)))
+        draws = partial(case.draws, stream(key, first), paths=block.shape[1])
+        parts.append(np.array(walk(case, policy, end, block, draws)))
     payoffs, europeans, hedges = np.concatenate(parts, axis=2)
     sample = _Sample(policy, payoffs - europeans - hedges, payoffs[0] > europeans[0], _exercised(policy, end, state))
     while history:
@@ -100,28 +100,28 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
     return policy.table[start:end].ravel()
 
 
-def _dispersed(course: Course, key: int, paths: int) -> State:
-    state, assets = course.start(paths), course.assets
-    dynamics = course.world.dynamics
-    draws = course.draws(key, 0, paths)[:1]
-    deviations = np.repeat(dispersion(course)[:, None], paths, axis=1)
-    deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * course.deviations, _WIDEST_SCOUT)[:, None]
+def _dispersed(case: ExerciseCase, key: int, paths: int) -> State:
+    state, assets = case.start(paths), case.assets
+    dynamics = case.pricing.dynamics
+    draws = case.draws(key, 0, paths)[:1]
+    deviations = np.repeat(dispersion(case)[:, None], paths, axis=1)
+    deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * case.deviations, _WIDEST_SCOUT)[:, None]
     state[:assets] *= np.exp(deviations * dynamics.shocks(draws).normals[0, :assets])
-    if course.random_volatility:
+    if case.random_volatility:
         state[assets : 2 * assets] *= np.exp(0.1 * draws[0, assets:])
     return state
 
 
-def dispersion(course: Course) -> Row:
+def dispersion(case: ExerciseCase) -> Row:
     """The deviation of each log spot at the start of the training paths."""
-    deviations: Row = DISPERSION * course.deviations
+    deviations: Row = DISPERSION * case.deviations
     return deviations
 
 
 def _exercised(policy: Policy, date: int, state: State) -> float:
     """The share of paths that are exercised at this date; failing that, half of those in the money."""
     state = state[:, :_BLOCK].copy()
-    paying = float((policy.lens.course.moneyness(date, state) > 0).mean())
+    paying = float((policy.regressors.case.moneyness(date, state) > 0).mean())
     if date == policy.dates.last:
         return paying
     return float((policy.read(date, state).margins[0] > 0).mean()) or paying / 2
@@ -133,12 +133,12 @@ class _Sample:
         self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
 
     def step_back(self, date: int, state: State, move: Move) -> None:
-        policy, worth = self._policy, self._policy.lens.course.worth[date]
-        view, rule = policy.lens.look(date, state), policy.rule(date)
+        policy, worth = self._policy, self._policy.regressors.case.worth[date]
+        view, rule = policy.regressors.look(date, state), policy.rule(date)
         rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
         rows, units = policy.basis.rows(view.figures, rule.frame), worth * view.figures[UNIT]
         if np.count_nonzero(self._paying) >= _FEWEST:
-            gains = policy.lens.gains(view, move)
+            gains = policy.regressors.gains(view, move)
             rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
             self._cash -= units * np.einsum("hp,hp->p", rule.ratios @ rows[: policy.basis.hedged], gains)
         candidates = np.flatnonzero(view.figures[EXCESS] > -np.inf)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from engine.exercise.bumps import Bump
 from engine.exercise.lower import GREEK_OUTPUTS
-from engine.exercise.verdict import Verdict, beyond_noise
+from engine.exercise.bounds import ExerciseBounds, beyond_noise
 from engine.greeks.base import PER_ASSET
 from engine.greeks.report import report
 from engine.results import Estimate, Greeks
@@ -17,40 +17,40 @@ _LEAST_RATE = 0.002
 """The exercise boundary moves with the rate on the scale of the carry that waiting forgoes, down to this."""
 
 
-def estimate_greeks(verdict: Verdict, bumps: Sequence[Bump], if_exercised: Greeks) -> Greeks:
+def estimate_greeks(bounds: ExerciseBounds, bumps: Sequence[Bump], if_exercised: Greeks) -> Greeks:
     """`if_exercised` are those of exercise today."""
     values: dict[Greek, list[Estimate]] = {}
     for index, bump in enumerate(bumps):
-        first = verdict.run.experiment.first_greek + GREEK_OUTPUTS * index
-        greek, *checks = (verdict.run.fit(first + output) for output in range(GREEK_OUTPUTS))
+        first = bounds.run.experiment.first_greek + GREEK_OUTPUTS * index
+        greek, *checks = (bounds.run.fit(first + output) for output in range(GREEK_OUTPUTS))
         measured = (beyond_noise(check.value, check.std_error) for check in checks)
-        error = math.hypot(greek.std_error, *measured, *_inherited_errors(verdict, bump))
+        error = math.hypot(greek.std_error, *measured, *_inherited_errors(bounds, bump))
         estimate = Estimate(value=greek.value, std_error=error)
-        if verdict.immediate and verdict.course.contract.exercise is not None:
+        if bounds.immediate and bounds.case.contract.exercise is not None:
             exercised = getattr(if_exercised, bump.greek)
-            estimate = _either_side(verdict, estimate, exercised[bump.asset] if bump.greek in PER_ASSET else exercised)
+            estimate = _either_side(bounds, estimate, exercised[bump.asset] if bump.greek in PER_ASSET else exercised)
         values.setdefault(bump.greek, []).append(estimate)
     return report(values, dict.fromkeys(values, "central"))
 
 
-def _inherited_errors(verdict: Verdict, bump: Bump) -> Iterator[float]:
+def _inherited_errors(bounds: ExerciseBounds, bump: Bump) -> Iterator[float]:
     """Errors that are measured on the price, each over the move in which it changes."""
-    course, biases, trade = verdict.course, verdict.biases, verdict.course.world.trade
-    yield _TAIL_DEVIATIONS * verdict.unseen / (bump.reach * bump.size ** (bump.order - 1))
+    case, biases, trade = bounds.case, bounds.biases, bounds.case.pricing.trade
+    yield _TAIL_DEVIATIONS * bounds.unseen / (bump.reach * bump.size ** (bump.order - 1))
     yield biases.steps / bump.reach**bump.order
     boundary_reach = bump.reach
     if bump.greek == "rho":
-        boundary_reach = min(bump.reach, max(2 * course.forgone / (trade.size * trade.years), _LEAST_RATE))
+        boundary_reach = min(bump.reach, max(2 * case.forgone / (trade.size * trade.years), _LEAST_RATE))
     yield biases.policy / boundary_reach**bump.order
-    if verdict.unresolved and verdict.boundary:
+    if bounds.unresolved and bounds.boundary:
         # That value comes and goes as the boundary moves by the first step's deviation.
-        share = verdict.boundary.deviations[1].max() / course.deviations.max()
-        yield verdict.unresolved / (share * boundary_reach) ** bump.order
+        share = bounds.boundary.deviations[1].max() / case.deviations.max()
+        yield bounds.unresolved / (share * boundary_reach) ** bump.order
 
 
-def _either_side(verdict: Verdict, held: Estimate, exercised: Estimate) -> Estimate:
+def _either_side(bounds: ExerciseBounds, held: Estimate, exercised: Estimate) -> Estimate:
     """A Bermudan's Greeks jump where exercise today becomes best, and the run may not tell which side it is on."""
-    lead = (verdict.holding.value - (verdict.immediate or 0.0)) / (verdict.holding.std_error + 1e-300)
+    lead = (bounds.holding.value - (bounds.immediate or 0.0)) / (bounds.holding.std_error + 1e-300)
     chance, jump = math.erfc(lead / math.sqrt(2)) / 2, exercised.value - held.value
     error = math.hypot(held.std_error, math.sqrt(chance * (1 - chance)) * jump)
     return Estimate(value=held.value + chance * jump, std_error=error)

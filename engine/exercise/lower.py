@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.arrays import Cube, Grid
 from engine.exercise.bumps import Markets, Start
-from engine.exercise.course import Course
+from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Dates
 from engine.exercise.policy import Policy, walk
 from engine.plan import Plan
@@ -32,10 +32,10 @@ def by_output(by_grid: Grid, dates: Dates) -> Grid:
     return np.tensordot(weights, by_grid[: dates.grids], 1)
 
 
-def value_output(course: Course, controls: int) -> Output:
-    world = course.world
+def value_output(case: ExerciseCase, controls: int) -> Output:
+    pricing = case.pricing
     return Output(
-        controls=controls, scale=float(course.worth.max() / course.worth[0]) * world.trade.size * min(world.spread, 3.0)
+        controls=controls, scale=float(case.worth.max() / case.worth[0]) * pricing.trade.size * min(pricing.total_volatility, 3.0)
     )
 
 
@@ -46,22 +46,22 @@ class Following:
 
     def __init__(self, policy: Policy, plan: Plan, key: int, markets: Markets, doubt: float, paired: bool) -> None:
         """`doubt` is as in `walk`. If the model's steps are `paired`, it is also followed on steps twice as long."""
-        course = policy.lens.course
-        world = course.world
+        case = policy.regressors.case
+        pricing = case.pricing
         self._policy, self._markets, self._controls = policy, markets, plan.controls
         self._doubt = doubt if markets.bumps else 0.0
-        self._doubled = Start(course.with_double_steps(), course.today) if paired else None
-        self.source = Source(plan, key, world.dynamics.lengths, world.factors, world.dynamics.loadings(world.holdings))
-        output, self._premium = value_output(course, len(plan.controls)), False
+        self._doubled = Start(case.with_double_steps(), case.today) if paired else None
+        self.source = Source(plan, key, pricing.dynamics.lengths, pricing.factors, pricing.dynamics.loadings(pricing.holdings))
+        output, self._premium = value_output(case, len(plan.controls)), False
         if "european" in plan.controls and (european := _european_today(markets.starts[0])) < _RARE * output.scale:
             # So few paths may pay that no coefficient can be fitted. With 1, they need only find the premium.
-            output, self._premium = replace(output, flats=(european, european), scale=output.scale / 2), True
-        self.step_bias = FINE + course.dates.grids
+            output, self._premium = replace(output, plateaus=(european, european), scale=output.scale / 2), True
+        self.step_bias = FINE + case.dates.grids
         self.first_greek = self.step_bias + 1
-        self.outputs = [output, Output(controls=output.controls), *[output] * course.dates.grids]
+        self.outputs = [output, Output(controls=output.controls), *[output] * case.dates.grids]
         self.outputs += [Output()] * (1 + GREEK_OUTPUTS * len(markets.bumps))
         walks = self.source.pairing * (len(markets.starts) + paired)
-        self.cost = self.source.cost + walks * policy.cost * course.dates.last
+        self.cost = self.source.cost + walks * policy.cost * case.dates.last
         # Each date costs some calls however few the paths, so blocks are as long as memory and patience allow.
         room = 2**21 / (self.source.dimensions * self.source.pairing)
         self.block = int(min(max(_LONGEST_BLOCK_NANOSECONDS / self.cost, 64), room, 2048))
@@ -90,8 +90,8 @@ class Following:
 
     def _rows(self, start: Start, draws: Cube) -> Cube:
         """(grid, row, path): the payoffs, then the controls."""
-        course, state = start.course, np.repeat(start.state[:, None], draws.shape[2], axis=1)
-        cash = walk(course, self._policy, 0, state, partial(course.part, draws), self._doubt)
+        case, state = start.case, np.repeat(start.state[:, None], draws.shape[2], axis=1)
+        cash = walk(case, self._policy, 0, state, partial(case.part, draws), self._doubt)
         rows = [cash.payoffs]
         if "european" in self._controls:
             rows.append(cash.europeans - _european_today(start))
@@ -107,5 +107,5 @@ def _controlled(rows: Cube) -> Grid:
 
 
 def _european_today(start: Start) -> float:
-    assert start.course.european is not None
-    return float(start.course.worth[0] * start.course.european.values(0, start.state[:, None].copy())[0])
+    assert start.case.european is not None
+    return float(start.case.worth[0] * start.case.european.values(0, start.state[:, None].copy())[0])

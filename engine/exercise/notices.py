@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from engine.exercise.choices import Choices
-from engine.exercise.verdict import Biases
+from engine.exercise.bounds import Biases
 from engine.results import Bounds, Notice
 
 _FRESH = "The price is the value of its policy on fresh paths, which is biased low."
@@ -39,11 +39,11 @@ def exercise_notices(
     choices: Choices, bounds: Bounds, error: float, own_estimate: float | None, reused: bool
 ) -> Iterator[Notice]:
     """`error` is the standard error that the caller is prepared for."""
-    assert choices.course is not None
+    assert choices.case is not None
     counted = "no part" if choices.name in _BIASES else "part"
     if choices.name in _BIASES:
         yield Notice(code="biased_method", message=_BIASES[choices.name].format(own=own_estimate))
-    if choices.course.contract.exercise is None:
+    if choices.case.contract.exercise is None:
         message = (
             f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
             "extrapolated over grids to exercise at any time, so it may lie above both bounds. What extrapolation "

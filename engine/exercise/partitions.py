@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from engine.arrays import Grid, Row
-from engine.exercise.course import Course
+from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Flags
 from engine.plan import Plan
 from engine.rounds import Program, Round
@@ -99,16 +99,16 @@ def aggregate(moneyness: Grid, worth: Row, exercisable: Flags) -> Partition:
 PARTITIONS: dict[str, Callable[[Grid, Row, Flags], Partition]] = {"bundling": bundle, "state_aggregation": aggregate}
 
 
-def fit_partitions(course: Course, name: str, key: int) -> Program[list[Partition]]:
+def fit_partitions(case: ExerciseCase, name: str, key: int) -> Program[list[Partition]]:
     """One for each grid, all from the same paths."""
-    outcome = yield Round(course.dates.grids, partial(_fit, course, name, key), np.concatenate, essential=True)
+    outcome = yield Round(case.dates.grids, partial(_fit, case, name, key), np.concatenate, essential=True)
     assert outcome is not None
-    return [Partition.unpacked(values, course.times.size) for values in np.split(outcome.values, course.dates.grids)]
+    return [Partition.unpacked(values, case.times.size) for values in np.split(outcome.values, case.dates.grids)]
 
 
-def _fit(course: Course, name: str, key: int, grid: int) -> Row:
-    source = Source(Plan(), key, course.world.dynamics.lengths, course.world.factors)
-    paths = min(_MOST_PATHS, _MOST_PAYOFFS // course.times.size, _MOST_DRAWS // source.dimensions)
+def _fit(case: ExerciseCase, name: str, key: int, grid: int) -> Row:
+    source = Source(Plan(), key, case.pricing.dynamics.lengths, case.pricing.factors)
+    paths = min(_MOST_PATHS, _MOST_PAYOFFS // case.times.size, _MOST_DRAWS // source.dimensions)
     each = max(2**17 // source.dimensions, 8)
-    blocks = [course.moneyness_along(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each)]
-    return PARTITIONS[name](np.hstack(blocks), course.worth, course.dates.exercisable[grid]).packed()
+    blocks = [case.moneyness_along(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each)]
+    return PARTITIONS[name](np.hstack(blocks), case.worth, case.dates.exercisable[grid]).packed()

@@ -8,8 +8,8 @@ import numpy as np
 
 from engine.arrays import Cube, Grid, Row
 from engine.exercise.basis import Basis
-from engine.exercise.course import Course, Move, State
-from engine.exercise.lens import EXCESS, UNIT, Lens, View
+from engine.exercise.case import ExerciseCase, Move, State
+from engine.exercise.regressors import EXCESS, UNIT, Regressors, View
 from engine.exercise.partitions import Partition
 from engine.kernel import kernel
 
@@ -40,15 +40,15 @@ class Reading:
 
 
 class Policy:
-    def __init__(self, lens: Lens) -> None:
-        self.lens, self.dates = lens, lens.course.dates
-        self.basis = basis = Basis(lens.coordinates)
+    def __init__(self, regressors: Regressors) -> None:
+        self.regressors, self.dates = regressors, regressors.case.dates
+        self.basis = basis = Basis(regressors.coordinates)
         grids = self.dates.grids
-        self._ends = np.cumsum([basis.frame_size, grids, grids * basis.size, lens.hedges * basis.hedged]).tolist()
+        self._ends = np.cumsum([basis.frame_size, grids, grids * basis.size, regressors.hedges * basis.hedged]).tolist()
         self.table: Grid = np.zeros((self.dates.last, self._ends[-1]))
         self.partitions: list[Partition] = []
         """One for each grid, if a partition of the payoffs decides in the regression's place."""
-        self.cost = lens.course.cost + lens.cost + 0.5 * basis.size + 0.1 * self._ends[-1] + lens.hedges
+        self.cost = regressors.case.cost + regressors.cost + 0.5 * basis.size + 0.1 * self._ends[-1] + regressors.hedges
         """Modelled nanoseconds a path and date."""
 
     def rule(self, date: int) -> Rule:
@@ -57,12 +57,12 @@ class Policy:
             row[:frame],
             row[frame:noise],
             row[noise:values].reshape(self.dates.grids, -1),
-            row[values:].reshape(self.lens.hedges, -1),
+            row[values:].reshape(self.regressors.hedges, -1),
         )
 
     def read(self, date: int, state: State) -> Reading:
         """For any date but the last."""
-        view, rule = self.lens.look(date, state), self.rule(date)
+        view, rule = self.regressors.look(date, state), self.rule(date)
         rows = self.basis.rows(view.figures, rule.frame)
         margins = margins_of(view, rule, rows)
         for grid, partition in enumerate(self.partitions):
@@ -73,7 +73,7 @@ class Policy:
 
     def hedge(self, reading: Reading, move: Move) -> Row:
         """What the hedge gains over a move, in the money of the date that was read."""
-        gains: Row = np.einsum("hp,hp->p", reading.ratios, self.lens.gains(reading.view, move))
+        gains: Row = np.einsum("hp,hp->p", reading.ratios, self.regressors.gains(reading.view, move))
         gains *= reading.view.figures[UNIT]
         return gains
 
@@ -93,28 +93,28 @@ class Cash(NamedTuple):
 
 
 def walk(
-    course: Course, policy: Policy, first: int, state: State, draws: Callable[[int], Cube], doubt: float = 0.0
+    case: ExerciseCase, policy: Policy, first: int, state: State, draws: Callable[[int], Cube], doubt: float = 0.0
 ) -> Cash:
     """Follow the policy from a date on. The course may be in another market than the policy's own.
 
     With `doubt`, a last row follows the finest grid's policy as if holding on were worth more, by this share of a
     path's noise.
     """
-    last, paths, rows = course.dates.last, state.shape[1], course.dates.grids + bool(doubt)
+    last, paths, rows = case.dates.last, state.shape[1], case.dates.grids + bool(doubt)
     cash, gained, held = np.zeros((3, rows, paths)), np.zeros(paths), np.ones((rows, paths))
     for date in range(first, last):
         reading = policy.read(date, state)
         european = reading.view.european
-        if course.european and course is not policy.lens.course:
-            european = course.european.values(date, state)
+        if case.european and case is not policy.regressors.case:
+            european = case.european.values(date, state)
         margins = reading.margins
         if doubt:
             margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
-        _settle(margins, reading.view.payoff, european, gained, course.worth[date], held, cash)
-        state, move = course.step(date, state, draws(date))
-        gained += course.worth[date] * policy.hedge(reading, move)
-    payoff = np.maximum(course.moneyness(last, state), 0.0)
-    _settle(held.copy(), payoff, payoff * (course.european is not None), gained, course.worth[last], held, cash)
+        _settle(margins, reading.view.payoff, european, gained, case.worth[date], held, cash)
+        state, move = case.step(date, state, draws(date))
+        gained += case.worth[date] * policy.hedge(reading, move)
+    payoff = np.maximum(case.moneyness(last, state), 0.0)
+    _settle(held.copy(), payoff, payoff * (case.european is not None), gained, case.worth[last], held, cash)
     return Cash(*cash)
 
 

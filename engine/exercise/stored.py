@@ -35,7 +35,7 @@ class _Stored(BaseModel):
 
 def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
     """None for a policy too large to be worth keeping."""
-    numbers = np.concatenate([policy.lens.course.today, *_outlook(policy), policy.table.ravel()])
+    numbers = np.concatenate([policy.regressors.case.today, *_outlook(policy), policy.table.ravel()])
     if numbers.size > _MOST_NUMBERS:
         return None
     text = base64.b64encode(numbers.astype("<f8").tobytes()).decode()
@@ -44,7 +44,7 @@ def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
 
 def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: int) -> tuple[Anchor, float] | None:
     """Fill the policy's table from an anchor that suits today's market. Returns that anchor, and its policy's gap."""
-    course, outlook = policy.lens.course, _outlook(policy)
+    case, outlook = policy.regressors.case, _outlook(policy)
     for anchor in reversed(current(anchors)):
         try:
             stored = _Stored.model_validate(anchor.policy)
@@ -54,8 +54,8 @@ def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: in
         if anchor.id != key or not intact or stored.paths < 0.7 * paths:
             continue
         numbers = np.frombuffer(base64.b64decode(stored.numbers), "<f8")
-        state, *then, table = np.split(numbers, np.cumsum([course.today.size] + [each.size for each in outlook]))
-        near = np.abs(np.log(course.market.spots / state[: course.assets])) <= 0.5 * dispersion(course)
+        state, *then, table = np.split(numbers, np.cumsum([case.today.size] + [each.size for each in outlook]))
+        near = np.abs(np.log(case.market.spots / state[: case.assets])) <= 0.5 * dispersion(case)
         if near.all() and all(map(_close, outlook, then)):
             policy.table[:] = table.reshape(policy.table.shape)
             return anchor, stored.gap
@@ -64,12 +64,12 @@ def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: in
 
 def _outlook(policy: Policy) -> list[Row]:
     """What the best policy depends on, beside the trade's terms and the model's."""
-    course = policy.lens.course
-    variances = course.accrued(course.world.dynamics.typical_variances)
-    interest = np.log(course.worth[-1] / course.worth)
-    yields = course.carry[-1] - course.carry + interest[:, None]
+    case = policy.regressors.case
+    variances = case.accrued(case.pricing.dynamics.typical_variances)
+    interest = np.log(case.worth[-1] / case.worth)
+    yields = case.carry[-1] - case.carry + interest[:, None]
     deviations = np.sqrt(np.maximum(variances[-1] - variances, 0.0))
-    parts = interest, yields, deviations, course.dividends, course.market.correlation, course.contract.past_total
+    parts = interest, yields, deviations, case.dividends, case.market.correlation, case.contract.past_total
     return [np.ravel(part) for part in parts]
 
 
@@ -79,7 +79,7 @@ def _close(now: Row, then: Row) -> bool:
 
 def _digest(policy: Policy, *fields: object) -> str:
     """It also covers all that must be exactly as it was."""
-    course, dates = policy.lens.course, policy.dates
-    layout = policy.table.shape, policy.lens.coordinates.tolist(), dates.exercisable.tolist(), course.fixed.tolist()
-    same = _FORMAT, layout, course.assets, course.european is None, course.world.trade.model.model_dump_json()
+    case, dates = policy.regressors.case, policy.dates
+    layout = policy.table.shape, policy.regressors.coordinates.tolist(), dates.exercisable.tolist(), case.fixed.tolist()
+    same = _FORMAT, layout, case.assets, case.european is None, case.pricing.trade.model.model_dump_json()
     return hashlib.blake2b(repr((same, fields)).encode(errors="replace"), digest_size=16).hexdigest()

@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from engine.arrays import Cube, Grid
-from engine.exercise.course import Course, State
+from engine.exercise.case import ExerciseCase, State
 from engine.exercise.lower import FINE, by_output, value_output
 from engine.plan import Plan
 from engine.samplers.base import Block
@@ -22,46 +22,46 @@ _HIGH, _LOW, _HELD = range(3)
 _DRAWS_AT_ONCE = 2**14
 
 
-def nodes(course: Course, branches: int) -> int:
+def nodes(case: ExerciseCase, branches: int) -> int:
     """In one tree."""
-    forks = np.cumsum(course.dates.exercisable[0, :-1]).tolist()
+    forks = np.cumsum(case.dates.exercisable[0, :-1]).tolist()
     return sum(branches**fork for fork in forks)
 
 
 class Tree:
     """Its outputs are those of `by_output`, each midway between the two estimators; then the low and the high."""
 
-    def __init__(self, course: Course, plan: Plan, key: int, branches: int) -> None:
-        self._course, self._key, self._branches, self._pairing = course, key, branches, 1 + plan.antithetic
-        self._european = course.european if plan.controls else None
-        self._first = int(np.argmax(course.dates.exercisable[0]))
-        lengths = course.world.dynamics.lengths[: course.dates.steps[self._first]]
-        self.source = Source(replace(plan, antithetic=False), key, lengths, course.world.factors)
-        self.lower, self.upper = FINE + course.dates.grids, FINE + course.dates.grids + 1
-        self.outputs = [value_output(course, len(plan.controls))] * (self.upper + 1)
-        self.cost = self.source.cost + nodes(course, branches) * (course.cost + 8)
+    def __init__(self, case: ExerciseCase, plan: Plan, key: int, branches: int) -> None:
+        self._case, self._key, self._branches, self._pairing = case, key, branches, 1 + plan.antithetic
+        self._european = case.european if plan.controls else None
+        self._first = int(np.argmax(case.dates.exercisable[0]))
+        lengths = case.pricing.dynamics.lengths[: case.dates.steps[self._first]]
+        self.source = Source(replace(plan, antithetic=False), key, lengths, case.pricing.factors)
+        self.lower, self.upper = FINE + case.dates.grids, FINE + case.dates.grids + 1
+        self.outputs = [value_output(case, len(plan.controls))] * (self.upper + 1)
+        self.cost = self.source.cost + nodes(case, branches) * (case.cost + 8)
         self.block = int(max(min(2e7 / self.cost, 2**20 / self.source.dimensions, 2048), 1))
-        self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * course.widest, 2**18)) // (course.widest * branches), 1)
+        self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * case.widest, 2**18)) // (case.widest * branches), 1)
 
     def sample(self, block: Block) -> Grid:
-        course, draws = self._course, self.source.draws(block)
-        state = course.start(block.size)
+        case, draws = self._case, self.source.draws(block)
+        state = case.start(block.size)
         for date in range(self._first):
-            state = course.step(date, state, course.part(draws, date))[0]
+            state = case.step(date, state, case.part(draws, date))[0]
         keys = (stream(self._key, *block, number) for number in count())
-        values = np.broadcast_to(self._values(self._first, state, keys), (3, course.dates.grids, block.size))
+        values = np.broadcast_to(self._values(self._first, state, keys), (3, case.dates.grids, block.size))
         rows = np.vstack(
-            [by_output((values[_HIGH] + values[_LOW]) / 2, course.dates), values[_LOW, :1], values[_HIGH, :1]]
+            [by_output((values[_HIGH] + values[_LOW]) / 2, case.dates), values[_LOW, :1], values[_HIGH, :1]]
         )
         if self._european is None:
             return rows
-        control = values[_HELD, 0] - course.worth[0] * self._european.values(0, course.start(1))
+        control = values[_HELD, 0] - case.worth[0] * self._european.values(0, case.start(1))
         return np.stack([rows, np.broadcast_to(control, rows.shape)], axis=1).reshape(-1, block.size)
 
     def _values(self, date: int, state: State, keys: Iterator[int]) -> Cube:
         """(estimator, grid, node), in today's money, at an exercise date. `_HELD` never exercises early."""
-        course, dates = self._course, self._course.dates
-        payoff: Grid = course.worth[date] * np.maximum(course.moneyness(date, state), 0.0)
+        case, dates = self._case, self._case.dates
+        payoff: Grid = case.worth[date] * np.maximum(case.moneyness(date, state), 0.0)
         if date == dates.last:
             return payoff[None, None]
         values = np.empty((3, dates.grids, payoff.size))
@@ -77,12 +77,12 @@ class Tree:
 
     def _children(self, date: int, parents: State, keys: Iterator[int]) -> Cube:
         """(estimator, grid, branch, parent). An antithetic pair is one branch, as its halves are not independent."""
-        course, state = self._course, np.tile(parents, self._branches)
+        case, state = self._case, np.tile(parents, self._branches)
         while True:
-            draws = course.draws(next(keys), date, state.shape[1] // self._pairing)
+            draws = case.draws(next(keys), date, state.shape[1] // self._pairing)
             draws = np.concatenate([draws, -draws], axis=2) if self._pairing == 2 else draws
-            state, date = course.step(date, state, draws)[0], date + 1
-            if course.dates.exercisable[0, date]:
+            state, date = case.step(date, state, draws)[0], date + 1
+            if case.dates.exercisable[0, date]:
                 values = self._values(date, state, keys)
                 paired: Cube = values.reshape(*values.shape[:2], self._pairing, -1, parents.shape[1]).mean(axis=2)
                 return paired

@@ -11,14 +11,14 @@ from engine.models.heston import SquareRootVariance
 from engine.requests import QuoteRequest
 from engine.results import Notice
 from engine.spec.method import Greek, Method
-from engine.world import World
+from engine.case import PricingCase
 
 _FEW_STEPS = 12
 """A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
 
 
-def check_greeks(request: QuoteRequest, world: World) -> None:
-    method, market = request.method, world.market
+def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
+    method, market = request.method, case.market
     if method.greeks not in ("central", "forward"):
         for name in ("bump", "common_random_numbers"):
             if getattr(method, name) is not None:
@@ -27,7 +27,7 @@ def check_greeks(request: QuoteRequest, world: World) -> None:
         return
     if not market.assets:
         raise invalid("greeks", "There are Greeks for products on assets only.")
-    if method.greeks == "pathwise" and world.contract.jumps:
+    if method.greeks == "pathwise" and case.contract.discontinuous:
         raise invalid(
             "method.greeks",
             f"A {request.product.type} payoff jumps, and a pathwise derivative misses the jump. "
@@ -39,48 +39,48 @@ def check_greeks(request: QuoteRequest, world: World) -> None:
         )
 
 
-def choose_estimator(world: World, scales: Scales, greek: Greek, method: Method) -> Estimator:
-    jumps = world.contract.jumps and not world.contract.continuous  # a bridge's survival probability is smooth
+def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Method) -> Estimator:
+    jumps = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
     if method.greeks in ("central", "forward"):
         central, common = method.greeks == "central", method.common_random_numbers is not False
-        noisy = jumps or greek == "gamma" or not common or _switches(world, greek)
+        noisy = jumps or greek == "gamma" or not common or _switches(case, greek)
         width = (0.05 if central else 0.02) if noisy else (0.01 if central else 1e-4)
         stencil = plain_stencil(scales, greek, central, width, method.bump)
-        return Differences(world, method.greeks, stencil, common_draws=common)
-    if method.greeks == "likelihood_ratio" and not obstacle(world):
-        return LikelihoodRatio(world, greek)
-    if jumps and world.times.size <= _FEW_STEPS and not _next_date_is_near(world, scales) and not obstacle(world, 0.1):
-        return LikelihoodRatio(world, greek)
-    troubled = _switches(world, greek) or (greek == "theta" and _next_date_is_near(world, scales))
-    if world.contract.jumps or greek == "gamma" or (troubled and method.greeks != "pathwise"):
+        return Differences(case, method.greeks, stencil, common_draws=common)
+    if method.greeks == "likelihood_ratio" and not obstacle(case):
+        return LikelihoodRatio(case, greek)
+    if jumps and case.times.size <= _FEW_STEPS and not _next_date_is_near(case, scales) and not obstacle(case, 0.1):
+        return LikelihoodRatio(case, greek)
+    troubled = _switches(case, greek) or (greek == "theta" and _next_date_is_near(case, scales))
+    if case.contract.discontinuous or greek == "gamma" or (troubled and method.greeks != "pathwise"):
         width = 0.25 if jumps else 0.15 if greek == "gamma" or troubled else 0.05
-        return Differences(world, "smoothed", wide_stencil(scales, greek, width), checked=True)
-    if has_sweep(world, greek):
-        return Pathwise(world, greek)
+        return Differences(case, "smoothed", wide_stencil(scales, greek, width), checked=True)
+    if has_sweep(case, greek):
+        return Pathwise(case, greek)
     # The same derivative, by a small difference along each path.
-    return Differences(world, "pathwise", plain_stencil(scales, greek, True, 0.02 if troubled else 1e-4))
+    return Differences(case, "pathwise", plain_stencil(scales, greek, True, 0.02 if troubled else 1e-4))
 
 
-def fallback_notice(world: World, method: Method, estimators: dict[str, str]) -> list[Notice]:
+def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str]) -> list[Notice]:
     others = [f"{greek} by {name}" for greek, name in estimators.items() if name != method.greeks]
     if method.greeks not in ("pathwise", "likelihood_ratio") or not others:
         return []
-    reason = "nothing is random" if not world.random else "a payoff's slope jumps, so gamma has no pathwise estimator"
-    if world.random and method.greeks == "likelihood_ratio":
-        reason = obstacle(world) or reason
+    reason = "nothing is random" if not case.random else "a payoff's slope jumps, so gamma has no pathwise estimator"
+    if case.random and method.greeks == "likelihood_ratio":
+        reason = obstacle(case) or reason
     return [Notice(code="greeks_fallback", message=f"Not {method.greeks}, as {reason}: {', '.join(others)}.")]
 
 
-def _switches(world: World, greek: Greek) -> bool:
+def _switches(case: PricingCase, greek: Greek) -> bool:
     """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
-    if greek not in ("vega", "theta") or has_sweep(world, greek):
+    if greek not in ("vega", "theta") or has_sweep(case, greek):
         return False
-    if isinstance(world.dynamics, Lognormal) and not world.contract.continuous:
+    if isinstance(case.dynamics, Lognormal) and not case.contract.continuous:
         return True
-    return isinstance(world.dynamics, SquareRootVariance) or (greek == "theta" and world.trade.model.kinds > 1)
+    return isinstance(case.dynamics, SquareRootVariance) or (greek == "theta" and case.trade.model.kinds > 1)
 
 
-def _next_date_is_near(world: World, scales: Scales) -> bool:
+def _next_date_is_near(case: PricingCase, scales: Scales) -> bool:
     """Scores, and theta along a path, divide by the standard deviation up to that date."""
-    usual = world.trade.years / (world.event_steps.size if world.usual_step else world.times.size)
-    return bool(world.first_gap < 0.1 * max(scales.of("theta")[0], usual))
+    usual = case.trade.years / (case.event_steps.size if case.usual_step else case.times.size)
+    return bool(case.first_gap < 0.1 * max(scales.of("theta")[0], usual))

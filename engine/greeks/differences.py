@@ -12,8 +12,8 @@ from engine.arrays import Grid, Row
 from engine.greeks.base import PER_ASSET, Redraw, bumped, one_at_a_time, stencil, weighted
 from engine.greeks.scales import Scales
 from engine.spec.method import Greek
-from engine.valuation import Scenario
-from engine.world import World
+from engine.valuation import PathBlock
+from engine.case import PricingCase
 
 _DAY = 1 / 365
 _ONE_SIDED = 0.6
@@ -44,8 +44,8 @@ class Stencil:
         weights[near] = stencil(offsets[near], self.order)
         return weights[:, None] / self.steps**self.order
 
-    def world_at(self, world: World, offset: int) -> World:
-        return bumped(world, self.greek, offset * self.steps) if offset else world
+    def world_at(self, case: PricingCase, offset: int) -> PricingCase:
+        return bumped(case, self.greek, offset * self.steps) if offset else case
 
 
 def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:
@@ -79,41 +79,41 @@ class Differences:
     """A stencil's sum along each path. When it is `checked`, rows for what its outermost points add follow."""
 
     def __init__(
-        self, world: World, name: str, stencil: Stencil, checked: bool = False, common_draws: bool = True
+        self, case: PricingCase, name: str, stencil: Stencil, checked: bool = False, common_draws: bool = True
     ) -> None:
         self.name, self.checked = name, checked
         self._greek, self._common = stencil.greek, common_draws
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
         self._points = [
-            (offset * stencil.steps, stencil.world_at(world, offset), np.array([own, own - other][: 1 + checked]))
+            (offset * stencil.steps, stencil.world_at(case, offset), np.array([own, own - other][: 1 + checked]))
             for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)
             if own.any()
         ]
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
-        each = world.dynamics.carry.size * (world.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
-        self.cost = len(self._points) * each * (1 + 2 * world.market.assets * world.contract.continuous)
+        each = case.dynamics.carry.size * (case.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
+        self.cost = len(self._points) * each * (1 + 2 * case.market.assets * case.contract.continuous)
 
-    def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
+    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
         total: Grid = np.zeros(1)
-        for index, (shift, world, weights) in enumerate(self._points):
-            own = scenario if self._common or world is scenario.world else redraw(index)
+        for index, (shift, case, weights) in enumerate(self._points):
+            own = scenario if self._common or case is scenario.case else redraw(index)
             key = ("spot" if self._greek in ("delta", "gamma") else self._greek) + shift.tobytes().hex()
             if key not in own.shared:  # delta and gamma may have the same points
-                own.shared[key] = self._values(own, world)
+                own.shared[key] = self._values(own, case)
             # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
             total = total + weights[:, :, None] * (
                 own.shared[key] - own.payoffs if self._common else weighted(own, own.shared[key])
             )
         if self._common:
-            noise = self._rounding * (np.abs(scenario.payoffs) + scenario.world.discounted_size)
+            noise = self._rounding * (np.abs(scenario.payoffs) + scenario.case.discounted_size)
             total = weighted(scenario, np.where(np.abs(total) > noise, total, 0.0))
         return total.reshape(-1, total.shape[-1])
 
-    def _values(self, scenario: Scenario, world: World) -> Grid:
-        if world is scenario.world:
+    def _values(self, scenario: PathBlock, case: PricingCase) -> Grid:
+        if case is scenario.case:
             return scenario.payoffs[None]
         if self._greek == "theta":  # a step of another length has other jumps
-            return world.payoffs(scenario.draws)[None]
-        paths = world.dynamics.evolve(scenario.shocks)
-        return one_at_a_time(scenario, paths) if self._greek in PER_ASSET else world.value(world.observe(paths))[None]
+            return case.payoffs(scenario.draws)[None]
+        paths = case.dynamics.evolve(scenario.shocks)
+        return one_at_a_time(scenario, paths) if self._greek in PER_ASSET else case.value(case.observe(paths))[None]

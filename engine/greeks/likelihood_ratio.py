@@ -7,19 +7,19 @@ from engine.greeks.base import Redraw, Slopes, weighted
 from engine.greeks.pathwise import jump_decay
 from engine.models.black_scholes import Lognormal
 from engine.spec.method import Greek
-from engine.valuation import Scenario
-from engine.world import World
+from engine.valuation import PathBlock
+from engine.case import PricingCase
 
 
-def obstacle(world: World, least_eigenvalue: float = 1e-6) -> str | None:
+def obstacle(case: PricingCase, least_eigenvalue: float = 1e-6) -> str | None:
     """Why the path has no usable density, if it hasn't."""
-    if not isinstance(world.dynamics, Lognormal):
+    if not isinstance(case.dynamics, Lognormal):
         return "the density of a path is not known under stochastic volatility"
-    if world.contract.continuous:
+    if case.contract.continuous:
         return "under continuous monitoring the payoff depends on the parameters directly"
-    if not world.dynamics.variances.all():
+    if not case.dynamics.variances.all():
         return "a volatility is zero, so paths have no density"
-    if np.linalg.eigvalsh(world.market.correlation)[0] < least_eigenvalue:
+    if np.linalg.eigvalsh(case.market.correlation)[0] < least_eigenvalue:
         return "the correlation matrix is singular, so paths have no density"
     return None
 
@@ -28,17 +28,17 @@ class LikelihoodRatio:
     name = "likelihood_ratio"
     checked = False
 
-    def __init__(self, world: World, greek: Greek) -> None:
-        assert isinstance(world.dynamics, Lognormal)
-        self._greek, self._scale = greek, world.dynamics.scale
-        self._precision = np.linalg.inv(world.market.correlation)
-        self._slopes = None if greek in ("delta", "gamma") else Slopes(world, greek)
+    def __init__(self, case: PricingCase, greek: Greek) -> None:
+        assert isinstance(case.dynamics, Lognormal)
+        self._greek, self._scale = greek, case.dynamics.scale
+        self._precision = np.linalg.inv(case.market.correlation)
+        self._slopes = None if greek in ("delta", "gamma") else Slopes(case, greek)
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
-        self._ordinary = world.central_payoff()
-        self.cost = 10 + (4.0 * self._scale.size if self._slopes else 4.0 * world.market.assets)
+        self._ordinary = case.central_payoff()
+        self.cost = 10 + (4.0 * self._scale.size if self._slopes else 4.0 * case.market.assets)
 
-    def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
-        market, slopes = scenario.world.market, self._slopes
+    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
+        market, slopes = scenario.case.market, self._slopes
         normals = scenario.shocks.normals[: None if slopes else 1, : market.assets]
         pulls = normals if market.mixing is None else self._precision @ normals
         excess = scenario.payoffs - self._ordinary

@@ -13,21 +13,21 @@ from engine.kernel import kernel
 from engine.models.black_scholes import Lognormal
 from engine.models.merton import JumpDiffusion
 from engine.spec.method import Greek
-from engine.valuation import Scenario
-from engine.world import World
+from engine.valuation import PathBlock
+from engine.case import PricingCase
 
 
-def has_sweep(world: World, greek: Greek) -> bool:
+def has_sweep(case: PricingCase, greek: Greek) -> bool:
     """Under stochastic volatility, vega and theta also act through the volatility's path, which the sweep stops at.
 
     Nor have they a slope along a path where a curve leaves a step no variance: its root is what moves the path.
     """
-    dynamics = world.dynamics
-    if world.contract.continuous or greek in ("delta", "rho"):
-        return not world.contract.continuous
+    dynamics = case.dynamics
+    if case.contract.continuous or greek in ("delta", "rho"):
+        return not case.contract.continuous
     if not isinstance(dynamics, Lognormal):
         return False
-    sloped = [not curve.flat for curve in world.market.volatilities]
+    sloped = [not curve.flat for curve in case.market.volatilities]
     return bool((dynamics.variances > 1e-9 * dynamics.variances.sum(0))[:, sloped].all())
 
 
@@ -35,22 +35,22 @@ class Pathwise:
     name = "pathwise"
     checked = False
 
-    def __init__(self, world: World, greek: Greek) -> None:
-        self._greek, dynamics = greek, world.dynamics
+    def __init__(self, case: PricingCase, greek: Greek) -> None:
+        self._greek, dynamics = greek, case.dynamics
         self.cost = 0.6 * dynamics.carry.size
         if greek == "rho":
             self._drift, self._scale = dynamics.lengths[:, None] + 0 * dynamics.carry, 0 * dynamics.carry
-            self._discounting = world.market.now - world.contract.payment
+            self._discounting = case.market.now - case.contract.payment
         elif greek != "delta":
-            slopes = Slopes(world, greek)
+            slopes = Slopes(case, greek)
             self._drift, self._scale, self._discounting = slopes.drift, slopes.scale, slopes.discounting
 
-    def rows(self, scenario: Scenario, redraw: Redraw) -> Grid:
+    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
         if "adjoints" not in scenario.shared:
             scenario.shared["adjoints"] = _adjoints(scenario)
         adjoints: Cube = scenario.shared["adjoints"]
         if self._greek == "delta":
-            return weighted(scenario, adjoints[0] / scenario.world.market.spots[:, None])
+            return weighted(scenario, adjoints[0] / scenario.case.market.spots[:, None])
         rows = np.zeros(adjoints.shape[1:])
         _to_parameter(adjoints, scenario.shocks.normals, self._drift, self._scale, rows)
         if self._greek != "vega":
@@ -58,12 +58,12 @@ class Pathwise:
         return weighted(scenario, rows + jump_decay(scenario) if self._greek == "theta" else rows)
 
 
-def jump_decay(scenario: Scenario) -> Grid | float:
+def jump_decay(scenario: PathBlock) -> Grid | float:
     """The part of theta that comes from having less time to jump in, which no derivative along a path sees.
 
     For a Poisson count N with mean μ, the derivative of E f(N) by μ is E[f(N + 1) − f(N)].
     """
-    dynamics, shocks = scenario.world.dynamics, scenario.shocks
+    dynamics, shocks = scenario.case.dynamics, scenario.shocks
     if not isinstance(dynamics, JumpDiffusion) or shocks.counts is None:
         return 0.0
     counts = shocks.counts.copy()
@@ -73,17 +73,17 @@ def jump_decay(scenario: Scenario) -> Grid | float:
     return decay
 
 
-def _adjoints(scenario: Scenario) -> Cube:
+def _adjoints(scenario: PathBlock) -> Cube:
     """(1 + step, asset, path): the discounted payoff's derivative by today's log spot, then by each log return."""
-    world, spots = scenario.world, scenario.paths.spots
-    level, gradient = world.contract.level, world.contract.gradient(scenario.seen)
+    case, spots = scenario.case, scenario.paths.spots
+    level, gradient = case.contract.level, case.contract.gradient(scenario.seen)
     assert gradient is not None
     observation = np.full(len(spots), -1)
-    observation[world.rows] = np.arange(world.rows.size)
+    observation[case.rows] = np.arange(case.rows.size)
     adjoints = np.empty_like(spots)
-    weights = world.worth * level.weights
+    weights = case.discounted_notional * level.weights
     held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]
-    _sweep(spots, held, weights, gradient, observation, world.dynamics.dividends, adjoints)
+    _sweep(spots, held, weights, gradient, observation, case.dynamics.dividends, adjoints)
     return adjoints
 
 

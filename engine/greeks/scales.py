@@ -13,7 +13,7 @@ from engine.market import Market
 from engine.models.black_scholes import Lognormal
 from engine.spec.method import Greek
 from engine.spec.times import SAME_TIME
-from engine.world import World
+from engine.case import PricingCase
 
 _FAR = 2.0
 """A kink that lies this many scales away leaves no trace in a difference."""
@@ -31,8 +31,8 @@ _TINY = 1e-100
 class Scales:
     """The scales of one world. Arrays are (date, asset), at the dates that may make the price less smooth."""
 
-    def __init__(self, world: World) -> None:
-        self._world, self._market = world, world.market
+    def __init__(self, case: PricingCase) -> None:
+        self._case, self._market = case, case.market
 
     def of(self, greek: Greek) -> Row:
         """One for each asset, or one in all for rho and theta."""
@@ -47,27 +47,27 @@ class Scales:
         if greek in ("delta", "gamma"):
             broad: Row = np.maximum(self._market.spots * np.minimum(self._spreads[-1], _MOST_LOG_MOVE), self._spot)
             return broad
-        years = self._world.trade.years
+        years = self._case.trade.years
         return (
             self.of(greek)
             if greek == "vega"
-            else np.maximum(self.of(greek), years if greek == "theta" else self._world.spread / years)
+            else np.maximum(self.of(greek), years if greek == "theta" else self._case.total_volatility / years)
         )
 
     def room(self, greek: Greek) -> tuple[Row, Row]:
         """How far the parameter can fall, and how far it can rise, before the price is another function of it."""
-        world, contract = self._world, self._world.contract
+        case, contract = self._case, self._case.contract
         endless = np.full(self.of(greek).size, np.inf)
         if greek == "theta":
             back, ahead = (
                 room.min(keepdims=True) for room in self._variance_room(self._market.bumped(time=-_NUDGE))[::-1]
             )
-            if world.usual_step:  # longer steps would bring a bias of their own
-                back = np.minimum(back, max(world.first_gap, 2 * world.usual_step))
-            return back, np.minimum(ahead, world.quiet_time) / 2
+            if case.usual_step:  # longer steps would bring a bias of their own
+                back = np.minimum(back, max(case.first_gap, 2 * case.usual_step))
+            return back, np.minimum(ahead, case.quiet_time) / 2
         if greek == "vega":
             least = np.array([curve.values.min() for curve in self._market.volatilities])
-            if not isinstance(world.dynamics, Lognormal):
+            if not isinstance(case.dynamics, Lognormal):
                 return least, endless
             return self._variance_room(self._market.bumped(volatility=_NUDGE))[0], endless
         if greek == "rho" or not contract.continuous or not contract.edges():
@@ -79,7 +79,7 @@ class Scales:
     @cached_property
     def _spot(self) -> Row:
         reach = self._reach.min(0)
-        if self._world.contract.continuous:  # a drift away from the edge leaves only a thin layer in which it is felt
+        if self._case.contract.continuous:  # a drift away from the edge leaves only a thin layer in which it is felt
             moves = np.abs(self._logs[self._dates[0] + 1] - self._logs[0]) + _TINY
             layer = self._spreads[0] * self._deviations[0] / (2 * moves)
             reach = np.minimum(reach, np.maximum(layer, self._distances(np.zeros(1, np.int64))[0] / _FAR))
@@ -94,7 +94,7 @@ class Scales:
     @cached_property
     def _time(self) -> float:
         """Time takes variance and drift from every date, at the rates that the curves' pillars hold to that date."""
-        market, earlier, times = self._market, self._market.bumped(time=-_NUDGE), self._world.times[self._dates]
+        market, earlier, times = self._market, self._market.bumped(time=-_NUDGE), self._case.times[self._dates]
         variances = self._deviations**2
         spent = np.maximum(
             (earlier.variance(times) - market.variance(times)) / _NUDGE, variances / self._years[:, None]
@@ -102,13 +102,13 @@ class Scales:
         widened = (self._reach / np.maximum(self._spreads, _TINY)) ** 2
         by_variance = np.where(variances > 0, widened * variances / np.maximum(spent, _TINY), np.inf)
         by_drift = self._joint_reach / (np.abs(earlier.carry(times) - market.carry(times)) / _NUDGE + _TINY)
-        return float(min(by_variance.min(), by_drift.min(), self._world.trade.years) / 3)
+        return float(min(by_variance.min(), by_drift.min(), self._case.trade.years) / 3)
 
     @cached_property
     def _volatility(self) -> Row:
         """The shift that would take all the variance to some date, or to a lesser degree all of one step's."""
-        market, times = self._market, self._world.times[self._dates]
-        if not isinstance(self._world.dynamics, Lognormal):
+        market, times = self._market, self._case.times[self._dates]
+        if not isinstance(self._case.dynamics, Lognormal):
             today = np.array([curve.values[0] for curve in market.volatilities])
             scales: Row = np.maximum(today, self._deviations[0] / np.sqrt(self._years[0])) / 2
         else:
@@ -120,8 +120,8 @@ class Scales:
 
     def _variance_room(self, nudged: Market) -> tuple[Row, Row]:
         """How far the market can go against the nudge, and with it, before a step's variance is below zero."""
-        world = self._world
-        times = world.times[world.event_steps] if world.usual_step else world.times
+        case = self._case
+        times = case.times[case.event_steps] if case.usual_step else case.times
         variances, moved = (np.diff(market.variance(times), axis=0, prepend=0.0) for market in (self._market, nudged))
         slopes = (moved - variances) / _NUDGE
         noise = 1e-14 / _NUDGE * np.abs(variances).sum(0)
@@ -131,27 +131,27 @@ class Scales:
     @cached_property
     def _reach(self) -> Grid:
         """The move in each log spot over which each date's kink is smooth, or out of sight."""
-        whole = self._spreads[-1] / (2 if self._world.contract.continuous else 1)
+        whole = self._spreads[-1] / (2 if self._case.contract.continuous else 1)
         reach: Grid = np.minimum(np.maximum(self._spreads, self._distances(self._dates + 1) / _FAR), whole)
         return reach
 
     @cached_property
     def _joint_reach(self) -> Grid:
         """The same for a move of all the log spots together."""
-        holdings = np.abs(self._world.holdings)
-        shares = holdings / holdings.sum() if self._world.contract.level.linear else np.ones(holdings.size)
+        holdings = np.abs(self._case.holdings)
+        shares = holdings / holdings.sum() if self._case.contract.level.linear else np.ones(holdings.size)
         reach: Grid = np.clip(self._reach * shares, _LEAST_LOG_MOVE, 1.0)[:, shares > 0].min(1, keepdims=True)
         return reach
 
     @cached_property
     def _dates(self) -> Indices:
         """The steps that end at those dates."""
-        world = self._world
-        if not world.contract.continuous:
-            steps = world.rows[1:] - 1
-            return steps.compress(world.times[steps] >= world.contract.smooth_until() - SAME_TIME)
-        ends = world.event_steps
-        lengths = np.diff(world.times[ends], prepend=self._market.now)[:, None]
+        case = self._case
+        if not case.contract.continuous:
+            steps = case.rows[1:] - 1
+            return steps.compress(case.times[steps] >= case.contract.smooth_until() - SAME_TIME)
+        ends = case.event_steps
+        lengths = np.diff(case.times[ends], prepend=self._market.now)[:, None]
         totals = self._variances.cumsum(0)[ends]
         variances = np.diff(totals, axis=0, prepend=0.0) / lengths
         drifts = np.diff(self._logs[np.append(0, ends + 1)], axis=0) / lengths
@@ -160,19 +160,19 @@ class Scales:
 
     @cached_property
     def _years(self) -> Row:
-        years: Row = self._world.times[self._dates] - self._market.now
+        years: Row = self._case.times[self._dates] - self._market.now
         return years
 
     @cached_property
     def _logs(self) -> Grid:
         """(1 + step, asset): the log spots on the path that meets no shock."""
-        logs: Grid = np.log(self._world.central_spots + _TINY)
+        logs: Grid = np.log(self._case.central_spots + _TINY)
         return logs
 
     @cached_property
     def _variances(self) -> Grid:
         """Each step's. Jumps don't smooth a price, as a path may have none; a random volatility may be low."""
-        dynamics = self._world.dynamics
+        dynamics = self._case.dynamics
         if isinstance(dynamics, Lognormal):
             return np.maximum(dynamics.variances, 0.01 * dynamics.typical_variances)
         return dynamics.typical_variances / 2
@@ -185,11 +185,11 @@ class Scales:
     @cached_property
     def _spreads(self) -> Grid:
         """The standard deviation of what decides each kink, as a move in each log spot."""
-        world, deviations, correlation = self._world, self._deviations, self._market.correlation
-        if world.contract.level.linear:
-            risks = deviations * world.holdings
+        case, deviations, correlation = self._case, self._deviations, self._market.correlation
+        if case.contract.level.linear:
+            risks = deviations * case.holdings
             level = np.sqrt(np.abs(((risks @ correlation) * risks).sum(1, keepdims=True)))
-            spreads: Grid = level / np.maximum(np.abs(world.holdings), _TINY)
+            spreads: Grid = level / np.maximum(np.abs(case.holdings), _TINY)
             return spreads
         # The lead also passes between two assets, on the scale of their ratio.
         last = deviations[-1]
@@ -200,12 +200,12 @@ class Scales:
 
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""
-        world, level = self._world, self._world.contract.level
-        if not world.contract.edges():
+        case, level = self._case, self._case.contract.level
+        if not case.contract.edges():
             return np.zeros((rows.size, self._market.assets))
-        spots = world.central_spots[rows]
+        spots = case.central_spots[rows]
         values = level.at(spots)[:, None] if level.linear else spots * level.weights
-        distances: Grid = np.abs(world.contract.edges()[0] - values) / (
+        distances: Grid = np.abs(case.contract.edges()[0] - values) / (
             np.abs(level.weights * self._market.spots) + _TINY
         )
         return distances

@@ -7,7 +7,7 @@ from engine.greeks.choice import choose_estimator
 from engine.greeks.scales import Scales
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
-from engine.valuation import Scenario, Valuation
+from engine.valuation import PathBlock, Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
@@ -17,8 +17,8 @@ class Sensitivities:
     """An estimator for each Greek that is wanted."""
 
     def __init__(self, valuation: Valuation, wanted: Sequence[Greek], method: Method) -> None:
-        self._valuation, self._scales = valuation, Scales(valuation.world)
-        self.estimators = {greek: choose_estimator(valuation.world, self._scales, greek, method) for greek in wanted}
+        self._valuation, self._scales = valuation, Scales(valuation.case)
+        self.estimators = {greek: choose_estimator(valuation.case, self._scales, greek, method) for greek in wanted}
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
 
     def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
@@ -26,8 +26,8 @@ class Sensitivities:
         order = 2 if greek == "gamma" else 1
         usual = self._scales.broad(greek) ** -float(order)
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
-        outlying = usual * _TAIL ** (order if payoff.jumps else order - 1)
-        jumps = payoff.jumps or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
+        outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
+        jumps = payoff.discontinuous or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
         return [
             Output(
                 scale=payoff.scale * each,
@@ -38,11 +38,11 @@ class Sensitivities:
             for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)
         ]
 
-    def rows(self, greek: Greek, draws: Cube, scenario: Scenario, independent: Callable[[int], Cube]) -> Grid:
+    def rows(self, greek: Greek, draws: Cube, scenario: PathBlock, independent: Callable[[int], Cube]) -> Grid:
         """`scenario` came from `draws`; `independent` gives the same block from other streams."""
         estimator, valuation = self.estimators[greek], self._valuation
 
-        def redraw(index: int) -> Scenario:
+        def redraw(index: int) -> PathBlock:
             return valuation.scenario(independent(index))
 
         rows = estimator.rows(scenario, redraw)

@@ -11,7 +11,7 @@ from engine.rounds import Program, Round
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.samplers.splitmix import stream
-from engine.world import World
+from engine.case import PricingCase
 
 _RARE, _FARTHEST = 1.5, 12.0
 """Lengths of a shift, in standard deviations."""
@@ -28,12 +28,12 @@ def aim(measures: Measures, bounds: Bounds, plan: Plan, insist: bool) -> Program
     return shift if insist or np.linalg.norm(shift) > _RARE else None
 
 
-def on_other_grid(shift: Grid, world: World, other: World) -> Grid:
+def on_other_grid(shift: Grid, case: PricingCase, other: PricingCase) -> Grid:
     """The same drift, for other steps."""
-    if other is world:
+    if other is case:
         return shift
-    drifts = shift / np.sqrt(world.dynamics.lengths)[:, None]
-    steps = np.searchsorted(world.times, other.times - other.dynamics.lengths / 2)
+    drifts = shift / np.sqrt(case.dynamics.lengths)[:, None]
+    steps = np.searchsorted(case.times, other.times - other.dynamics.lengths / 2)
     moved: Grid = drifts[steps] * np.sqrt(other.dynamics.lengths)[:, None]
     return moved
 
@@ -41,9 +41,9 @@ def on_other_grid(shift: Grid, world: World, other: World) -> Grid:
 def _typical_default(measures: Measures, bounds: Bounds, conditioned: bool) -> Program[Grid]:
     if not measures.volatility:
         edge = bounds.strike if bounds.time is not None or bounds.nearest is None else bounds.nearest
-        profile = np.sqrt(measures.world.dynamics.typical_variances / measures.real.variance)
+        profile = np.sqrt(measures.case.dynamics.typical_variances / measures.real.variance)
         return bounds.side * min(max(measures.real.score(bounds, edge), 0.0), _FARTHEST) * profile
-    basis = _basis(measures.world.dynamics.lengths)
+    basis = _basis(measures.case.dynamics.lengths)
     shift = np.zeros((2, 2))
     for level in range(_LEVELS):
 
@@ -71,8 +71,8 @@ def _basis(lengths: Row) -> Grid:
 
 def _towards_default(measures: Measures, bounds: Bounds, basis: Grid, shift: Grid, level: int) -> Row:
     """One step of the cross-entropy method: the mean of the draws nearest to default, and whether they are in it."""
-    world = measures.world
-    source = Source(Plan(), stream("aim", level), world.dynamics.lengths, world.factors)
+    case = measures.case
+    source = Source(Plan(), stream("aim", level), case.dynamics.lengths, case.factors)
     draws = source.draws(Block(0, 1, 0, min(max(_PILOT_DRAWS // source.dimensions, 32), 1024)))
     draws[:, :2] += (basis @ shift)[:, :, None]
     along: Cube = np.tensordot(basis.T, draws[:, :2], 1)

@@ -14,7 +14,7 @@ from engine.plan import Plan
 from engine.samplers.base import Block
 from engine.samplers.source import Source
 from engine.statistics.tally import Output
-from engine.world import World
+from engine.case import PricingCase
 
 _DELTA_WIDTH = 0.15
 """Standard deviations between the points of delta's differences. Its fourth power, over 30, is about their bias."""
@@ -28,18 +28,18 @@ class Stage:
     """
 
     def __init__(
-        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: World | None = None
+        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: PricingCase | None = None
     ) -> None:
         """With a `finer` world, the draws and the shift are for that one's steps, of which these are the thinned."""
         self._measures, self._bounds, self._finer = measures, bounds, finer
-        world, lengths = measures.world, (finer or measures.world).dynamics.lengths
+        case, lengths = measures.case, (finer or measures.case).dynamics.lengths
         self.conditioned, self.twinned = plan.conditioning != "none", bool(plan.controls)
         towards = measures.driver if self.conditioned else None
-        self.source = Source(plan, key, lengths, world.factors, towards)
+        self.source = Source(plan, key, lengths, case.factors, towards)
         self._reach = 0.0 if shift is None else float(np.linalg.norm(shift))
         self._direction: Grid = np.empty(0) if shift is None else shift / max(self._reach, 1e-300)
         walks = 2 + 2 * self.twinned + 4 * bool(measures.cash.any())
-        per_step = (1 + bool(measures.risk_price)) * (world.dynamics.cost + 1) + plan.importance_sampling
+        per_step = (1 + bool(measures.risk_price)) * (case.dynamics.cost + 1) + plan.importance_sampling
         per_step += 4 + 1.5 * walks if bounds.on_path else 0.4 * walks
         self.cost = self.source.cost + self.source.pairing * (60 * walks + per_step * lengths.size)
 
@@ -54,7 +54,7 @@ class Stage:
             stretch = 1 + self._reach * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             weights = stretch * np.exp(-shift * (normal + shift / 2))
         if finer := self._finer:
-            draws = finer.dynamics.merged_draws(draws, finer.thinned_steps, self._measures.world.dynamics)
+            draws = finer.dynamics.merged_draws(draws, finer.thinned_steps, self._measures.case.dynamics)
         return Scene(self._measures, self._bounds, draws, self.conditioned), weights
 
 
@@ -65,19 +65,19 @@ class HedgeExperiment:
     """
 
     def __init__(
-        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: World | None = None
+        self, measures: Measures, bounds: Bounds, plan: Plan, key: int, shift: Grid | None, finer: PricingCase | None = None
     ) -> None:
         self._measures, self._bounds, self.plan = measures, bounds, plan
         self._stage = stage = Stage(measures, bounds, plan, key, shift, finer)
         self.source, self.cost = stage.source, stage.cost
-        world, priced, spot = measures.world, measures.priced, float(measures.world.market.spots[0])
+        case, priced, spot = measures.case, measures.priced, float(measures.case.market.spots[0])
         self._points = priced.differences(bounds, _DELTA_WIDTH)
-        self._units = np.array([world.worth, world.worth, 1.0, world.worth / spot])[:, None]
+        self._units = np.array([case.discounted_notional, case.discounted_notional, 1.0, case.discounted_notional / spot])[:, None]
         if stage.twinned:
             means = [*priced.payoffs(bounds), measures.real.chances(bounds)[1], priced.slope(bounds, _DELTA_WIDTH)]
             self._twin_means = self._units * np.array(means)[:, None]
         spread, jumps = min(priced.deviation, 3.0), not stage.conditioned or abs(measures.rho) == 1
-        money = Output(controls=2 * stage.twinned, scale=world.worth * measures.level * spread, jumps=jumps)
+        money = Output(controls=2 * stage.twinned, scale=case.discounted_notional * measures.level * spread, jumps=jumps)
         chance = Output(controls=int(stage.twinned), scale=1.0, jumps=jumps)
         delta = replace(chance, scale=money.scale / (spot * spread))
         self.outputs = list(Figures(money, money, replace(money, jumps=False), chance, delta))

@@ -28,7 +28,7 @@ from engine.samplers.splitmix import stream
 from engine.spec.times import written
 from engine.statistics.estimate import Fit
 from engine.statistics.run import Goal, Run
-from engine.world import World, default_steps, time_grid
+from engine.case import PricingCase, default_steps, time_grid
 
 _ZERO = Estimate(value=0.0, std_error=0.0)
 
@@ -40,8 +40,8 @@ class PartialHedge:
         self._request, self._method, self._limit = request, request.method, request.max_default_probability
         trade, self._bounds = resolve_hedge(request)
         self._steps = self._method.steps_per_year or default_steps(trade)
-        self._world = World(trade, time_grid(trade, self._steps))
-        self._measures = Measures(self._world, request.real_world)
+        self._case = PricingCase(trade, time_grid(trade, self._steps))
+        self._measures = Measures(self._case, request.real_world)
         self._goal = Goal.of(request.accuracy, trade.size)
         if errors := list(objections(self._method, self._measures, self._bounds)):
             raise InvalidRequest(errors)
@@ -50,7 +50,7 @@ class PartialHedge:
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[HedgeResult]]:
         """A hedge reads and writes no anchor."""
-        if not self._world.random:
+        if not self._case.random:
             return Finished(self._exact(self._certain(), seed))
         if self._limit is not None:
             self._bound_at(self._measures.real.quantile(self._bounds.side, self._limit))
@@ -63,26 +63,26 @@ class PartialHedge:
 
     def _certain(self) -> Figures[float]:
         """Nothing is random: there is one path under each measure, or the option has paid already."""
-        world = self._world
-        scene = Scene(self._measures, self._bounds, world.zero_draws())
+        case = self._case
+        scene = Scene(self._measures, self._bounds, case.zero_draws())
         real = scene.sampled(real=True)
         if self._limit is not None:
             self._bound_at(float(real.finals[0]))
-        if world.trade.timeline["expiry"] < world.market.now:
+        if case.trade.timeline["expiry"] < case.market.now:
             return Figures(0.0, 0.0, 0.0, 0.0, 0.0)
         (cost, gain), (up, _), (down, _) = (
-            world.worth * np.ravel(scene.sampled(False, scale).payoffs(self._bounds))
+            case.discounted_notional * np.ravel(scene.sampled(False, scale).payoffs(self._bounds))
             for scale in (1, 1 + 1e-6, 1 - 1e-6)
         )
         # At a kink or a jump, the flatter side's slope.
-        delta = min(up - cost, cost - down, key=abs) / (1e-6 * world.market.spots[0])
+        delta = min(up - cost, cost - down, key=abs) / (1e-6 * case.market.spots[0])
         return Figures(cost, gain, cost + gain, real.defaults(self._bounds)[0], delta)
 
     def _by_formula(self) -> Figures[float]:
-        world, bounds, priced = self._world, self._bounds, self._measures.priced
-        cost, gain = (world.worth * payoff for payoff in priced.payoffs(bounds))
+        case, bounds, priced = self._case, self._bounds, self._measures.priced
+        cost, gain = (case.discounted_notional * payoff for payoff in priced.payoffs(bounds))
         chance = min(self._measures.real.chances(bounds)[1], self._limit or 1.0)  # only rounding can pass either
-        return Figures(cost, gain, cost + gain, chance, world.worth * priced.slope(bounds) / world.market.spots[0])
+        return Figures(cost, gain, cost + gain, chance, case.discounted_notional * priced.slope(bounds) / case.market.spots[0])
 
     def _exact(self, figures: Figures[float], seed: int) -> HedgeResult:
         if not all(map(math.isfinite, figures)):
@@ -114,7 +114,7 @@ class PartialHedge:
         )
         # Here importance sampling aims at default, so it is no cure for a heavy tail in the costs.
         notices = stepped_notices(
-            self._world, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), stepped
+            self._case, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), stepped
         )
         return self._result(
             _added_up(estimates), run.experiment.plan, seed, list(notices), paths=run.paths, converged=stepped.converged
@@ -123,25 +123,25 @@ class PartialHedge:
     def _converge(
         self, plan: Plan, key: int, shift: Grid | None, goals: dict[int, Goal]
     ) -> Program[Stepped[HedgeExperiment]]:
-        def experiment(world: World, plan: Plan, key: int, finer: World | None = None) -> HedgeExperiment:
-            measures, moved = Measures(world, self._request.real_world), shift
+        def experiment(case: PricingCase, plan: Plan, key: int, finer: PricingCase | None = None) -> HedgeExperiment:
+            measures, moved = Measures(case, self._request.real_world), shift
             if shift is not None:
-                moved = on_other_grid(shift, self._world, finer or world)
+                moved = on_other_grid(shift, self._case, finer or case)
             return HedgeExperiment(measures, self._bounds, plan, key, moved, finer)
 
-        def pair(fine: World, coarse: World) -> tuple[HedgeExperiment, HedgeExperiment]:
+        def pair(fine: PricingCase, coarse: PricingCase) -> tuple[HedgeExperiment, HedgeExperiment]:
             plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning)
             return experiment(fine, plain, stream(key, "bias")), experiment(coarse, plain, stream(key, "bias"), fine)
 
-        def restart(finer: World, steps: int) -> Run[HedgeExperiment]:
+        def restart(finer: PricingCase, steps: int) -> Run[HedgeExperiment]:
             return JointRun(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)
 
-        run, search = JointRun(experiment(self._world, plan, key)), GridSearch(goals, pair, restart)
+        run, search = JointRun(experiment(self._case, plan, key)), GridSearch(goals, pair, restart)
         yield from run.grow(run.first_size(goals[0]))
-        if not self._world.usual_step:
+        if not self._case.usual_step:
             return Stepped(run, (yield from run.converge(goals)))
         named = self._method.steps_per_year is not None
-        return (yield from search.on_named_grid(run, self._world) if named else search.converge(run, self._world))
+        return (yield from search.on_named_grid(run, self._case) if named else search.converge(run, self._case))
 
     def _zeros(self) -> Figures[bool]:
         """The figures that the event makes zero on every path."""
@@ -156,7 +156,7 @@ class PartialHedge:
         if money.paths is not None:
             yield 0, money
             return
-        for output, goal in enumerate([money, money, money, chance_goal(money, self._world.trade.size)]):
+        for output, goal in enumerate([money, money, money, chance_goal(money, self._case.trade.size)]):
             yield output, Goal(math.inf) if zeros[output] else goal.less(passed_on[output])
 
     def _result(
@@ -165,9 +165,9 @@ class PartialHedge:
         event: dict[str, Any] = {FIELDS[self._bounds.side][0]: self._bounds.final}
         if self._request.event is not None:
             event = {name: written(value) for name, value in self._request.event if value is not None}
-        formula = self._world.random and not run["paths"]
+        formula = self._case.random and not run["paths"]
         method = plan.reported(self._method, seed=seed, closed_form=formula, resimulation="off")
-        warnings = [*self._world.trade.warnings, *notices]
+        warnings = [*self._case.trade.warnings, *notices]
         return HedgeResult(**estimates._asdict(), event=event, seed=seed, method=method, warnings=warnings, **run)
 
 

@@ -11,7 +11,7 @@ from engine.hedging.formula import Diffusion
 from engine.hedging.terms import Bounds
 from engine.models.stochastic_volatility import RandomVolatility
 from engine.requests import RealWorld
-from engine.world import World
+from engine.case import PricingCase
 
 _NONE: Grid = np.empty((0, 0))
 
@@ -19,8 +19,8 @@ _NONE: Grid = np.empty((0, 0))
 class Measures:
     """In the real world the asset grows at `drift`, and the volatility's driver drifts at the price of its risk."""
 
-    def __init__(self, world: World, real_world: RealWorld) -> None:
-        self.world, dynamics = world, world.dynamics
+    def __init__(self, case: PricingCase, real_world: RealWorld) -> None:
+        self.case, dynamics = case, case.dynamics
         self.volatility = dynamics if isinstance(dynamics, RandomVolatility) else None
         self.rho = float(self.volatility.rho[0]) if self.volatility else 0.0
         self.driver: Row = np.array([self.rho, np.sqrt(1 - self.rho**2)])
@@ -28,11 +28,11 @@ class Measures:
         self.risk_price = real_world.volatility_risk_price if self.volatility else 0.0
         self.growths: tuple[Row, Row] = dynamics.carry[:, 0].copy(), real_world.drift * dynamics.lengths
         """Each step's, under the pricing measure and the real one."""
-        self.level, variance = float(world.holdings[0]), float(dynamics.typical_variances.sum())
+        self.level, variance = float(case.holdings[0]), float(dynamics.typical_variances.sum())
         self.priced = Diffusion(self.level, float(self.growths[0].sum()), variance)
         self.real = replace(self.priced, growth=float(self.growths[1].sum()))
         """The twin's laws. Under Black-Scholes without cash dividends, their final levels are the world's own."""
-        self.cash: Row = dynamics.dividends[:, 0] / world.market.spots[0]
+        self.cash: Row = dynamics.dividends[:, 0] / case.market.spots[0]
         """Each step's dividend, as a share of today's spot."""
 
 
@@ -52,7 +52,7 @@ class Scene:
 
     def __init__(self, measures: Measures, bounds: Bounds, draws: Cube, conditioned: bool = False) -> None:
         self._measures, self._bounds, self._draws, self._conditioned = measures, bounds, draws, conditioned
-        self._dynamics = measures.world.dynamics
+        self._dynamics = measures.case.dynamics
         self._roots: Row = np.sqrt(self._dynamics.lengths)
 
     def endings(self, real: bool, scale: float = 1.0) -> Endings:
@@ -89,7 +89,7 @@ class Scene:
 
     @cached_property
     def _exponentials(self) -> Grid:
-        if not self._measures.world.contract.own_draws:
+        if not self._measures.case.contract.own_draws:
             return _NONE
         draws = self._draws[:, -1].copy()
         to_exponentials(draws)
@@ -107,7 +107,7 @@ class Scene:
         return lean * self._roots[:, None, None] * np.sqrt(variances) if lean else 0.0
 
     def _evolve(self, risk_price: float) -> _Steps:
-        paths = self._measures.world.evolve(self._shifted(risk_price))
+        paths = self._measures.case.evolve(self._shifted(risk_price))
         moves = paths.moves - self._spillover(risk_price, paths.variances) if risk_price else paths.moves
         drift = (paths.drift - self._dynamics.carry)[:, 0].copy()
         leverage = self._dynamics.leverage(paths) if self._bounds.on_path else _NONE
@@ -120,8 +120,8 @@ class Scene:
         return shifts[:, 0].sum(0), (1 - self._measures.rho**2) * given.variances[:, 0].sum(0)
 
     def _walk(self, steps: _Steps, growths: Row, cash: Row) -> Sampled:
-        world, out = self._measures.world, np.empty((3, self._draws.shape[2]))
-        early = int(np.searchsorted(world.times, world.contract.times[:1], "right").sum())
+        case, out = self._measures.case, np.empty((3, self._draws.shape[2]))
+        early = int(np.searchsorted(case.times, case.contract.times[:1], "right").sum())
         drift, side = steps.drift + growths, self._bounds.side
         bridges = steps.variances, steps.leverage, self._exponentials
         walk(steps.moves, steps.scale, drift, *bridges, cash, side, early, out)

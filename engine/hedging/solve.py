@@ -53,7 +53,7 @@ def beyond_strike(bounds: Bounds, level: float) -> float:
 
 def solve(measures: Measures, bounds: Bounds, limit: float, plan: Plan, key: int, goal: Goal) -> Program[Solved]:
     """Ladders of bounds move until they straddle the limit, and then close in on it. `goal` is the costs'."""
-    side, world = bounds.side, measures.world
+    side, case = bounds.side, measures.case
     centre, spacing = bounds.distance(measures.real.quantile(side, limit), measures.level), 0.25
     for _ in range(_MOST_LADDERS):
         places = np.clip(centre, -_FARTHEST, _FARTHEST) + min(spacing * measures.real.deviation, 20.0) * _RUNGS
@@ -64,11 +64,11 @@ def solve(measures: Measures, bounds: Bounds, limit: float, plan: Plan, key: int
         yield from run.converge(_goals(rough))
         last = spacing <= _FINEST and _straddles(run, limit)
         bound = beyond_strike(bounds, measures.level * math.exp(side * _crossing(run, places, limit)))
-        price = world.worth * abs(bound - bounds.strike) * _price_of_chance(run)
+        price = case.discounted_notional * abs(bound - bounds.strike) * _price_of_chance(run)
         if last and not goal.paths and bound != bounds.strike:
             hedged, missed = measures.priced.payoffs(Bounds(side, bounds.strike, bound))
-            money = goal.error(world.worth * min(hedged, missed)) or math.inf
-            chance = chance_goal(goal, world.trade.size).error(limit) or math.inf
+            money = goal.error(case.discounted_notional * min(hedged, missed)) or math.inf
+            chance = chance_goal(goal, case.trade.size).error(limit) or math.inf
             yield from run.converge(_goals(Goal(0.5 * min(chance, money / max(price, 1e-300)))))
         inside, centre = _straddles(run, limit), _crossing(run, places, limit)
         found = inside and last

@@ -12,9 +12,9 @@ from engine.spec.method import Conditioning, ControlName, Method
 
 
 def has_formula(measures: Measures, bounds: Bounds) -> bool:
-    world = measures.world
-    lognormal = type(world.dynamics) is Lognormal and not measures.cash.any()
-    return lognormal and (world.market.flat or not bounds.on_path)
+    case = measures.case
+    lognormal = type(case.dynamics) is Lognormal and not measures.cash.any()
+    return lognormal and (case.market.flat or not bounds.on_path)
 
 
 def wants_formula(method: Method) -> bool:
@@ -51,7 +51,7 @@ def objections(method: Method, measures: Measures, bounds: Bounds) -> Iterator[F
     for field in ("bump", "common_random_numbers", "early_exercise", "branches"):
         if getattr(method, field) is not None:
             yield FieldError(f"method.{field}", "It doesn't apply to a partial hedge.")
-    if method.closed_form and measures.world.random and not has_formula(measures, bounds):
+    if method.closed_form and measures.case.random and not has_formula(measures, bounds):
         yield FieldError(
             "method.closed_form",
             "There is one under black_scholes without cash dividends; a bound on the extreme or on its time needs flat "

@@ -29,7 +29,7 @@ class BarrierContract(Struck):
     jumps = True
 
     @property
-    def flats(self) -> tuple[float, float]:
+    def plateaus(self) -> tuple[float, float]:
         return (0.0, self.rebate)
 
     @property

@@ -89,7 +89,7 @@ class Contract(ABC):
         return 0
 
     @property
-    def flats(self) -> tuple[float, float]:
+    def plateaus(self) -> tuple[float, float]:
         """Payoffs that whole regions of paths share. A sample that hardly leaves them has seen too little."""
         return (0.0, 0.0)
 

@@ -29,7 +29,7 @@ class CliquetContract(Contract):
     per_unit = True
 
     @property
-    def flats(self) -> Range:
+    def plateaus(self) -> Range:
         least, most = self.reach
         return least, most if np.isfinite(most) else least
 

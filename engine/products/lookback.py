@@ -40,7 +40,7 @@ class LookbackContract(Contract):
         return int(self.continuous)
 
     @property
-    def flats(self) -> tuple[float, float]:
+    def plateaus(self) -> tuple[float, float]:
         return (0.0, 0.0 if self.strike is None else max(self.side * (self.record - self.strike), 0.0))
 
     @property

@@ -161,13 +161,13 @@ def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior
 def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, controls: list[int]) -> float:
     """Add what a few paths of a kind that the sample may have missed would add."""
     samples, mean = moments.samples, float(moments.means[0])
-    typical = (moments.products[0, 0] + samples * min((mean - flat) ** 2 for flat in output.flats)) / max(
+    typical = (moments.products[0, 0] + samples * min((mean - flat) ** 2 for flat in output.plateaus)) / max(
         moments.moving, 1
     )
     size = 0.0
     if moments.moving < _FEW:
         size = max(typical, output.scale**2)
-    elif output.jumps:
+    elif output.discontinuous:
         size = typical
     elif controls and samples - moments.moving < _FEW:
         # Deep in the money a control can explain every path seen, and none of those that end out of it.

@@ -23,7 +23,7 @@ class Output:
     """The variance of the anchor's price, which has been taken off the second row."""
     anchor_controls: int = 0
     """How many of the last controls belong to the anchor's world."""
-    flats: tuple[float, float] = (0.0, 0.0)
+    plateaus: tuple[float, float] = (0.0, 0.0)
     """Values that whole regions of paths share. The first is the usual one."""
     scale: float = 0.0
     """How far a kind of path that hasn't been seen yet might lie from the others."""
@@ -66,7 +66,7 @@ class Layout:
             offset, row = offset + _HEAD + output.width * (1 + output.width), row + output.width
         self.outputs, self.replicates = outputs, replicates
         self._table: Indices = np.array(table)
-        self._flats: Grid = np.array([output.flats for output in outputs], np.float64)
+        self._plateaus: Grid = np.array([output.plateaus for output in outputs], np.float64)
         self._moments, self._rows = offset, row
 
     def empty(self) -> Row:
@@ -76,7 +76,7 @@ class Layout:
         """Take in one block's samples, (row, sample). They are overwritten."""
         part = np.empty(self._moments)
         _summarise(
-            rows, self._table, self._flats, part, self._sums(tally)[block.first : block.first + block.replicates]
+            rows, self._table, self._plateaus, part, self._sums(tally)[block.first : block.first + block.replicates]
         )
         _merge(self._table, tally, part)
 
@@ -103,13 +103,13 @@ class Layout:
 
 
 @summing_kernel
-def _summarise(rows: Grid, table: Indices, flats: Grid, out: Row, sums: Grid) -> None:
+def _summarise(rows: Grid, table: Indices, plateaus: Grid, out: Row, sums: Grid) -> None:
     samples = rows.shape[1]
     count = samples // len(sums)
     sums[:, 0] += count
     for output in range(len(table)):
         offset, first, width = table[output, 0], table[output, 1], table[output, 2]
-        values, one, other = rows[first], flats[output, 0], flats[output, 1]
+        values, one, other = rows[first], plateaus[output, 0], plateaus[output, 1]
         moving = 0
         for path in range(samples):
             moving += (values[path] != one) & (values[path] != other)

@@ -8,7 +8,7 @@ from scipy.special import ive
 
 from engine import Pricer
 from engine.papers.trial import prepared
-from engine.world import World
+from engine.case import PricingCase
 from tests.engine import trades as t
 
 WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
@@ -101,8 +101,8 @@ def test_minimum_of_a_best_of_is_extrapolated():
 
 
 def test_thinned_grid_has_the_jumps_of_the_finer_one():
-    fine = prepared(t.request(t.EUROPEAN, model=t.MERTON), steps_per_year=8).world
-    coarse = World(fine.trade, fine.times[fine.thinned_steps])
+    fine = prepared(t.request(t.EUROPEAN, model=t.MERTON), steps_per_year=8).case
+    coarse = PricingCase(fine.trade, fine.times[fine.thinned_steps])
     draws = np.random.default_rng(1).standard_normal((8, 3, 20_000))
     merged = fine.dynamics.merged_draws(draws, fine.thinned_steps, coarse.dynamics)
     assert coarse.evolve(merged).spots[-1] == pytest.approx(fine.evolve(draws).spots[-1], rel=1e-9)

@@ -91,12 +91,12 @@ def assert_small_bias(request, blocks, target=2 * TARGET):
     """A bias of first order loses three quarters of itself on a grid four times as fine."""
     steps = Pricer().quote({**request, "accuracy": {"std_error": target}, "method": {"seed": 1, "closed_form": False}})
     steps = steps.method.steps_per_year
-    worlds = [prepared(request, steps_per_year=each).world for each in (steps, 4 * steps)]
-    coupling, random, gaps = Coupling(worlds, mirrored=False), np.random.default_rng(1), []
+    cases = [prepared(request, steps_per_year=each).case for each in (steps, 4 * steps)]
+    coupling, random, gaps = Coupling(cases, mirrored=False), np.random.default_rng(1), []
     for _ in range(blocks):
-        draws = random.standard_normal((coupling.lengths.size, worlds[0].factors, 128))
+        draws = random.standard_normal((coupling.lengths.size, cases[0].factors, 128))
         draws = np.concatenate([draws, -draws], axis=2)
-        coarse, fine = (world.payoffs(coupling.draws_for(index, draws)) for index, world in enumerate(worlds))
+        coarse, fine = (case.payoffs(coupling.draws_for(index, draws)) for index, case in enumerate(cases))
         gaps.append((coarse - fine).mean() / 0.75)
     assert abs(np.mean(gaps)) < target / 2 + 3 * np.std(gaps) / math.sqrt(blocks)
 

@@ -1,0 +1,213 @@
+"""The bias of a grid of times: measured on two grids with the same draws, refined away, and what is left allowed for.
+
+Every scheme here has a bias that falls at least in proportion to its step. So the difference between a grid and one
+with steps four times as long is at least three times that bias, and a few paths are enough to see it.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+from engine.arrays import Grid
+from engine.errors import InvalidRequest
+from engine.rounds import Program
+from engine.samplers.base import Block
+from engine.spec.method import MAX_STEPS_PER_YEAR
+from engine.statistics.run import Experiment, Goal, Run, default_error
+from engine.case import PricingCase, time_grid
+
+_ALLOWED = 0.5
+"""The share of a target that bias may take. It leaves the paths three quarters of the variance."""
+_INHERITED = 0.7
+"""The same for a bias measured by an earlier quote, with some slack since targets move with the market."""
+_LEAVES_HALF = 0.75**0.5
+"""Beyond this share, paths that reach half the target can't make up for it."""
+_SHARP = 0.25
+"""A bias is measured to this share of the target, if the budget allows."""
+_SUSPECT, _CERTAIN = 2.0, 3.0
+"""Standard errors from zero at which a bias is looked into and allowed for, and at which it is warned of."""
+_BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
+"""Of the price's own work: when the grid is ours to choose, when it isn't, and the factor for a suspect."""
+_FIRST_SAMPLES = 512
+_STAGE = 16.0
+"""The grid is chosen for the error that the run will have after at most this many times its work so far."""
+_LEAST_THINNING = 1.9
+_BLUNT, _SAFE_STEP = 0.6, 0.55
+"""A probe with an error above this share of the target could miss a bias that matters. Then the steps are halved
+anyway, until they are this share of the usual ones."""
+_MOST_REFINEMENT = 4.0
+"""At one go, since a bias often falls with the square of the step."""
+
+E = TypeVar("E", bound=Experiment)
+
+Pair = Callable[[PricingCase, PricingCase], tuple[Experiment, Experiment]]
+"""Experiments in a finer and a coarser world, on the same draws, with the outputs of the run that they stand for."""
+
+
+class _Difference:
+    """What the coarser experiment gives beyond the finer one."""
+
+    def __init__(self, fine: Experiment, coarse: Experiment) -> None:
+        self._fine, self._coarse = fine, coarse
+        self.source, self.cost = fine.source, fine.cost + coarse.cost
+        self.outputs = [replace(output, plateaus=(0.0, 0.0), rare=(), outlier=0.0) for output in fine.outputs]
+
+    def sample(self, block: Block) -> Grid:
+        return self._coarse.sample(block) - self._fine.sample(block)
+
+
+class _Probe:
+    """Measures the bias of one world's grid. Where the contract's dates leave no coarser grid, it takes a finer one."""
+
+    def __init__(self, case: PricingCase, pair: Pair) -> None:
+        fine = case
+        while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (finer := _finer(fine, 2)):
+            fine = finer[0]
+        coarse = PricingCase(case.trade, fine.times[fine.thinned_steps])
+        self.run = Run(_Difference(*pair(fine, coarse)), essential=False)
+        gap = 1 / coarse.times.size - 1 / fine.times.size
+        self._share = 1 / case.times.size / gap if gap else 0.0
+        """Of the difference that is the world's bias."""
+
+    def bias(self, output: int) -> tuple[float, float]:
+        """Its size, and the standard error of that."""
+        fit = self.run.fit(output)
+        return self._share * abs(fit.value), self._share * fit.std_error
+
+    def allowance(self, output: int, tolerance: float) -> float:
+        """A bias that can't be told from zero counts for no more than its share of the tolerance."""
+        bias, error = self.bias(output)
+        return (
+            math.hypot(bias, error) if bias > _SUSPECT * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
+        )
+
+    def sharpen(self, tolerances: list[float], binding: list[int], nanoseconds: float) -> Program[None]:
+        """Run until each bias is known well enough for its tolerance, or the budget is spent."""
+        run, budget = self.run, nanoseconds / self.run.experiment.cost
+        if not run.samples:
+            yield from run.grow(run.first_size(Goal(), _FIRST_SAMPLES))
+        while not run.out_of_time:
+            wanted = float(run.samples)
+            for output, tolerance in enumerate(tolerances):
+                bias, error = self.bias(output)
+                enough = max(_SHARP * tolerance, bias / (2 * _CERTAIN))
+                most = budget * (_OVERDRAFT if output in binding and bias > _SUSPECT * error else 1.0)
+                wanted = max(wanted, min(run.samples * (error / enough) ** 2, most) if enough else 0.0)
+            if wanted < 1.25 * run.samples:
+                return
+            yield from run.grow(64 * math.ceil(min(wanted, _STAGE * run.samples) / 64))
+
+
+def _is_coarse(case: PricingCase) -> bool:
+    return case.trade.years / case.times.size > _SAFE_STEP * (case.usual_step or math.inf)
+
+
+def _finer(case: PricingCase, factor: float) -> tuple[PricingCase, int] | None:
+    """The world with at least so many times the steps, and their number a year; None beyond the limits of size."""
+    steps = min(math.ceil(factor * case.times.size / case.trade.years - 0.01), MAX_STEPS_PER_YEAR)
+    try:
+        finer = PricingCase(case.trade, time_grid(case.trade, steps))
+    except InvalidRequest:
+        return None
+    return (finer, steps) if finer.times.size > case.times.size else None
+
+
+@dataclass(frozen=True)
+class Stepped(Generic[E]):
+    """A finished run, and what is known of its grid's bias."""
+
+    run: Run[E]
+    converged: bool
+    allowances: list[float] | None = None
+    """For each output, what its error must allow for. None where steps are exact, named or unmeasured."""
+    named_bias: float = 0.0
+    """The first output's bias on a grid that the caller named, if one was found. No error allows for it."""
+    unmeasured: bool = False
+    """Time ran out before the bias was measured."""
+    too_coarse: bool = False
+    """The bias is too large for the target, and a finer grid too large to run."""
+
+    def allowance(self, output: int = 0) -> float:
+        return self.allowances[output] if self.allowances else 0.0
+
+    def std_error(self, output: int = 0) -> float:
+        return math.hypot(self.run.fit(output).std_error, self.allowance(output))
+
+
+@dataclass(frozen=True)
+class GridSearch(Generic[E]):
+    """Runs to the goals on a grid that is fine enough for them."""
+
+    goals: Mapping[int, Goal]
+    pair: Pair
+    restart: Callable[[PricingCase, int], Run[E]]
+    """A run that is not essential, in a finer world with so many steps a year."""
+    grid_target: float | None = None
+    """The error that the grid must suit, when the first goal is for the paths alone."""
+
+    def on_named_grid(self, run: Run[E], case: PricingCase) -> Program[Stepped[E]]:
+        """The bias is only looked for, to warn of it."""
+        converged = yield from run.converge(self.goals)
+        probe, error = _Probe(case, self.pair), run.fit().std_error
+        yield from probe.sharpen([error], [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
+        bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
+        return Stepped(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
+
+    def on_measured_grid(self, run: Run[E], allowances: list[float]) -> Program[Stepped[E]] | None:
+        """With allowances from an earlier quote. None when they are too large for this one."""
+        target = self.grid_target or self.goals[0].whole(run.fit().value) or math.inf
+        return self._finish(run, allowances) if allowances[0] <= _INHERITED * target else None
+
+    def converge(self, run: Run[E], case: PricingCase) -> Program[Stepped[E]]:
+        """`run` has had its first round. If time runs out, the best of the grids that were tried is the answer."""
+        probe, tried = _Probe(case, self.pair), [Stepped(run, False, unmeasured=True)]
+        while True:
+            growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
+            tolerances = self._tolerances(run, case, growth)
+            yield from probe.sharpen(tolerances, self._binding, _BUDGET * growth * run.samples * run.experiment.cost)
+            if not probe.run.samples:
+                break
+            allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]
+            goals = self._goals_beside(allowances)
+            excess = max(allowances[output] / (_ALLOWED * tolerances[output] or math.inf) for output in self._binding)
+            tried = [each for each in tried if each.run is not run] + [Stepped(run, False, allowances)]
+            if run.out_of_time or probe.run.out_of_time:
+                break
+            blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(case)
+            if (excess > 1 or blunt) and (finer := _finer(case, min(max(excess, 2.0), _MOST_REFINEMENT))):
+                case, run = finer[0], self.restart(*finer)
+                yield from run.grow(run.first_size(self.goals[0]))
+                if not run.samples:
+                    break
+                probe = _Probe(case, self.pair)
+            elif run.met(goals):
+                too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
+                return Stepped(run, not too_coarse, allowances, too_coarse=too_coarse)
+            else:
+                yield from run.grow(run.next_size(goals))
+        return min(tried, key=Stepped.std_error)
+
+    def _finish(self, run: Run[E], allowances: list[float]) -> Program[Stepped[E]]:
+        return Stepped(run, (yield from run.converge(self._goals_beside(allowances))), allowances)
+
+    def _goals_beside(self, allowances: list[float]) -> Mapping[int, Goal]:
+        if self.grid_target:
+            return self.goals
+        return {output: goal.less(allowances[output]) for output, goal in self.goals.items()}
+
+    @property
+    def _binding(self) -> list[int]:
+        return [output for output, goal in self.goals.items() if not goal.advisory]
+
+    def _tolerances(self, run: Run[E], case: PricingCase, growth: float) -> list[float]:
+        """The error that each output is heading for. One with no target takes the first's, in its own scale."""
+        outputs, tolerances = run.experiment.outputs, list[float]()
+        for index, output in enumerate(outputs):
+            fit = run.fit(index)
+            target = self.goals[index].whole(fit.value) if index in self._binding else None
+            if target is None or target == math.inf:
+                first = tolerances[0] if index else default_error(case.trade.size)
+                target = first * output.scale / (outputs[0].scale or math.inf)
+            tolerances.append(max(target, fit.std_error / math.sqrt(growth), (index == 0 and self.grid_target) or 0.0))
+        return tolerances

@@ -1,0 +1,230 @@
+"""How a policy sees a state, and the zero-mean gains with which it hedges the next move."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Indices, Row
+from engine.exercise import summary
+from engine.exercise.case import ExerciseCase, Move, State
+from engine.exercise.summary import (
+    FIGURES,
+    FORWARD,
+    GROSS,
+    JOINT_RISK,
+    LEVEL,
+    NEXT_FORWARD,
+    OWN_RISK,
+    RIVAL_RISK,
+    SPREAD,
+)
+from engine.kernel import kernel
+from engine.vectormath import normal_cdf, normal_density
+
+PAYOFF, EXCESS, UNIT, DEPTH, SMOOTH = range(FIGURES, FIGURES + 5)
+"""More figures: what exercise pays; by how much that is above the European value, or −∞ where waiting is surely no
+worse; a unit of money that follows the option's risk; how deep the state is on the side of exercise; and the first of
+`SMOOTH_ROWS` functions that are shaped like an option's delta, gamma and value."""
+
+SMOOTH_ROWS = 6
+MONEYNESS = SMOOTH + 3
+
+
+@dataclass(frozen=True)
+class View:
+    figures: Grid
+    european: Row
+    """Zeros, where there is no formula."""
+    holdings: Cube
+    deviations: Grid
+
+    @property
+    def payoff(self) -> Row:
+        payoff: Row = self.figures[PAYOFF]
+        return payoff
+
+
+class Regressors:
+    """Money is for one unit of notional, and undiscounted."""
+
+    def __init__(self, case: ExerciseCase) -> None:
+        self.case, self.european = case, case.european
+        level, assets, dynamics = case.contract.level, case.assets, case.pricing.dynamics
+        self._side, self._portfolios = level.side, 1 if level.linear else min(assets, 3)
+        self._paired = case.pricing.trade.model.kinds > 1
+        self.hedges = self._portfolios + (1 if level.linear else 3) + 3 * self._paired
+        """How many gains `gains` gives."""
+        variances = dynamics.typical_variances
+        matters = {
+            MONEYNESS: case.averaged,
+            summary.RIVAL: not level.linear,
+            summary.OTHERS: not level.linear and assets > 2,
+            SPREAD: case.random_volatility or (assets > 1 and (level.linear or np.ptp(variances, axis=1).any())),
+            summary.CARRY: np.ptp(case.carry, axis=1).any() or (assets > 1 and case.dividends.any()),
+            GROSS: assets > 1 and not level.positive,
+        }
+        self.coordinates: Indices = np.array([figure for figure, used in matters.items() if used], np.int64)
+        """The figures that the value depends on, beside `DEPTH`."""
+        pairs = assets**2 * (case.market.mixing is not None and level.linear)
+        self.cost = (
+            8 + (2 if level.linear else 7) * assets + 0.15 * pairs + 4 * (self.european.terms if self.european else 0)
+        )
+
+    def look(self, date: int, state: State) -> View:
+        case, paths, terms = self.case, state.shape[1], self._terms[date]
+        figures, deviations = np.empty((SMOOTH + SMOOTH_ROWS, paths)), np.empty((case.assets, paths))
+        holdings = np.empty((3 if self._side else 1, case.assets, paths))
+        summary.deviations_of(state[case.assets * case.random_volatility :], terms, deviations)
+        if self._side:
+            summary.rank(state, deviations, terms, case.market.correlation, float(self._side), figures, holdings)
+        else:
+            summary.pool(state, deviations, terms, case.market.correlation, figures, holdings)
+        european = self.european.values(date, state) if self.european else np.zeros(paths)
+        _describe(self._constants[date], state[-1], european, figures)
+        return View(figures, european, holdings[: self._portfolios], deviations)
+
+    def gains(self, view: View, move: Move) -> Grid:
+        """(hedge, path), in the view's `UNIT`s. Each has a mean of exactly zero, given the state."""
+        gains = np.zeros((self.hedges, view.european.size))
+        _gain(
+            view.holdings, view.deviations, view.figures, move.surprises, move.normals, move.others, self._paired, gains
+        )
+        return gains
+
+    @cached_property
+    def _terms(self) -> Cube:
+        """(date, asset, term)."""
+        case = self.case
+        growth = np.exp(case.carry[-1] - case.carry)
+        cash = np.cumsum((case.dividends * growth)[::-1], axis=0)[::-1] - case.dividends * growth
+        next_growth = np.exp(np.diff(case.carry, axis=0, append=case.carry[-1:]))
+        weights = np.broadcast_to(case.contract.level.weights, growth.shape)
+        return np.stack([weights, growth, np.maximum(cash, 0.0), next_growth, *self._variances()], axis=-1)
+
+    def _variances(self) -> tuple[Grid, Grid]:
+        case, pricing = self.case, self.case.pricing
+        accrued = case.accrued(pricing.dynamics.typical_variances)
+        if not case.random_volatility:
+            return np.maximum(accrued[-1] - accrued, 0.0), np.zeros_like(accrued)
+        # These models look the same from any date, so what a higher volatility adds can be read off today's.
+        today, step = case.today[case.assets : 2 * case.assets], 0.01
+        higher = case.accrued(pricing.moved(pricing.market.bumped(volatility=step)).dynamics.typical_variances)
+        slopes = (higher - accrued) / ((today + step) ** 2 - today**2)
+        elapsed, left = case.times - case.times[0], case.times[-1] - case.times
+        variance, slope = (
+            np.column_stack([np.interp(left, elapsed, column) for column in table.T])
+            for table in (np.maximum(accrued - slopes * today**2, 0.0), slopes)
+        )
+        return variance, slope
+
+    @cached_property
+    def _constants(self) -> Grid:
+        """For each date, what `_describe` unpacks."""
+        case, contract = self.case, self.case.contract
+        size = case.pricing.trade.size / case.pricing.trade.product.notional
+        life = case.times[-1] - case.times[0]
+        least = 0.05 * case.pricing.total_volatility * np.sqrt((case.times[-1] - case.times) / life) + 1e-9
+        # By Jensen's inequality a convex payoff, if it can be had at the next date, is worth that of the forward.
+        convex = not case.averaged and self._side * contract.sign >= 0
+        sure = convex & case.dates.exercisable[0, 1:] & ~case.dividends[1:].any(axis=1)
+        waiting = np.append(sure * case.worth[1:] / case.worth[:-1], 0.0)
+        lognormal = contract.level.positive and contract.strike > 0
+        fixed, fixings = case.fixed, max(case.fixed[-1], 1) * case.averaged
+        columns = (
+            contract.sign,
+            contract.strike * 1.0,
+            contract.strike * lognormal,
+            size,
+            least,
+            waiting,
+            fixed,
+            fixings,
+        )
+        return np.column_stack(np.broadcast_arrays(*columns))
+
+
+@kernel
+def _describe(constants: Row, totals: Row, european: Row, figures: Grid) -> None:
+    """Fill in the figures that depend on the contract. `fixings` is 0 unless it is on an average."""
+    sign, strike, pivot, size, least, waiting, fixed, fixings = constants
+    paths = european.size
+    level, nearer, gross, spread = figures[LEVEL], figures[NEXT_FORWARD], figures[GROSS], figures[SPREAD]
+    payoff, excess, unit, depth = figures[PAYOFF], figures[EXCESS], figures[UNIT], figures[DEPTH]
+    delta, gamma, value = figures[SMOOTH], figures[SMOOTH + 1], figures[SMOOTH + 2]
+    now, later, constant = figures[MONEYNESS], figures[SMOOTH + 4], figures[SMOOTH + 5]
+    forward, share = figures[FORWARD], 1.0
+    for path in range(paths):
+        now[path], later[path] = sign * (level[path] - strike), sign * (forward[path] - strike)
+        depth[path] = now[path]
+    if fixings > 0:
+        share = max(fixings - fixed, 0.5) / fixings / np.sqrt(3.0)
+        for path in range(paths):
+            average = totals[path] / fixed if fixed > 0 else level[path]
+            final = (totals[path] + (fixings - fixed) * 0.5 * (level[path] + forward[path])) / fixings
+            now[path], later[path] = sign * (average - strike), sign * (final - strike)
+            depth[path] = sign * (average - level[path]) if fixed > 0 else depth[path]
+    for path in range(paths):
+        payoff[path] = max(now[path], 0.0)
+        floor = max(european[path], waiting * sign * (nearer[path] - strike), 0.0) + 1e-12 * size
+        excess[path] = payoff[path] - european[path] if payoff[path] > floor else -np.inf
+    for path in range(paths):
+        money, relative = gross[path] + 0.01 * size, max(spread[path], least)
+        partner = pivot if pivot > 0 else money
+        unit[path] = 0.5 * relative * (money + partner)
+        # Over the geometric mean, a difference of two amounts is close to the log of their ratio.
+        gamma[path] = relative * np.sqrt(money * partner)
+        depth[path] /= gamma[path]
+    for path in range(paths):
+        deviation = share * gamma[path]
+        score = min(max(later[path] / deviation, -8.0), 8.0)  # further out the products would be subnormal, and slow
+        delta[path], gamma[path] = normal_cdf(score), normal_density(score)
+        value[path] = later[path] * delta[path] + deviation * gamma[path]
+    for path in range(paths):
+        inverse = 1 / unit[path]
+        value[path] *= inverse
+        now[path] *= inverse
+        later[path] *= inverse
+        constant[path] = 20 * least * size * inverse
+
+
+@kernel
+def _gain(
+    holdings: Cube,
+    deviations: Grid,
+    figures: Grid,
+    surprises: Grid,
+    normals: Grid,
+    others: Grid,
+    paired: bool,
+    out: Grid,
+) -> None:
+    """Each portfolio's return; the centred products of the first two's normal moves; then three for `others`."""
+    portfolios, assets, paths = holdings.shape
+    inverse, moves = 1 / figures[UNIT], np.zeros((3, paths))
+    for portfolio in range(portfolios):
+        gain, move = out[portfolio], moves[portfolio]
+        for asset in range(assets):
+            money, surprise, normal = holdings[portfolio, asset], surprises[asset], normals[asset]
+            deviation = deviations[asset]
+            for path in range(paths):
+                gain[path] += money[path] * inverse[path] * surprise[path]
+                move[path] += money[path] * inverse[path] * deviation[path] * normal[path]
+    for pair, figure in enumerate((OWN_RISK, JOINT_RISK, RIVAL_RISK)):
+        if pair == 0 or portfolios > 1:
+            gain, one, other, covariance = (
+                out[portfolios + pair],
+                moves[pair // 2],
+                moves[min(pair, 1)],
+                figures[figure],
+            )
+            for path in range(paths):
+                gain[path] = one[path] * other[path] - covariance[path] * inverse[path] ** 2
+    if paired:
+        gain, product, plain, move = out[-3], out[-2], out[-1], moves[0]
+        for asset in range(assets):
+            money, other, deviation = holdings[0, asset], others[asset], deviations[asset]
+            for path in range(paths):
+                gain[path] += money[path] * inverse[path] * deviation[path] * other[path]
+        for path in range(paths):
+            product[path], plain[path] = gain[path] * move[path], move[path]

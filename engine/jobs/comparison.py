@@ -1,0 +1,131 @@
+"""Methods side by side on one trade."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, get_args
+
+from engine.anchors import Anchor
+from engine.applicability import applicable
+from engine.errors import FieldError, InvalidRequest, invalid
+from engine.exercise.quote import ExerciseQuote
+from engine.finished import Finished
+from engine.quote import Quote
+from engine.requests import ComparisonRequest, QuoteRequest
+from engine.results import ComparedResult, ComparisonResult, QuoteResult
+from engine.rounds import Program
+from engine.spec.method import Accuracy, Method, SamplerName
+
+_DEFAULT_PATHS = 65_536
+_BASELINE_PATHS = 262_144
+"""The most that crude is run for, as only its variance and its speed are needed."""
+_MOST_TREES = 1024
+"""For a random tree that the caller didn't ask for: each of its paths is a whole tree."""
+
+
+class Priceable(Protocol):
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[QuoteResult]]: ...
+
+
+class Comparison:
+    """Every method runs cold: it reads and writes no anchor."""
+
+    def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], Priceable]) -> None:
+        self._prepare, quote = prepare, request.quote
+        accuracy = quote.accuracy
+        if not (accuracy.std_error or accuracy.relative_error or accuracy.paths):
+            accuracy = accuracy.model_copy(update={"paths": _DEFAULT_PATHS})
+        self._quote = quote.model_copy(update={"accuracy": accuracy})
+        steps = quote.method.steps_per_year
+        baseline = {"accuracy": Accuracy(paths=min(accuracy.paths or _DEFAULT_PATHS, _BASELINE_PATHS)), "greeks": []}
+        self._crude = self._variant(Method(preset="crude", steps_per_year=steps), **baseline)
+        crude = self._check(self._crude, "quote.method")
+        self._chooses_grid = (
+            steps is None and isinstance(crude, Quote) and bool(crude.case.random and crude.case.usual_step)
+        )
+        """Where steps have a bias, the methods share the grid that `auto` finds fine enough."""
+        methods = request.methods
+        if methods is None:
+            methods = [Method(**fields, steps_per_year=steps) for fields in _all_that_apply(crude)]
+        self._requests = [self._variant(method) for method in methods]
+        if request.methods is None and (accuracy.paths or 0) > _MOST_TREES:
+            trees = {"accuracy": accuracy.model_copy(update={"paths": _MOST_TREES})}
+            for index, method in enumerate(methods):
+                if method.early_exercise == "random_tree":
+                    self._requests[index] = self._variant(method, **trees)
+        for index, method in enumerate(request.methods or []):
+            if method.resimulation in ("aligned", "mirrored"):
+                raise invalid(
+                    f"methods[{index}].resimulation", "A comparison uses no anchor. Leave it out, or send off."
+                )
+            self._check(self._requests[index], f"methods[{index}]")
+
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[ComparisonResult]]:
+        baseline, requests = self._crude, self._requests
+        if self._chooses_grid:
+            steps = (
+                yield from self._timed(self._variant(Method(closed_form=False), greeks=[]), seed)
+            ).method.steps_per_year
+            baseline, *requests = (_on_grid(request, steps) for request in (baseline, *requests))
+        crude = yield from self._timed(baseline, seed)
+        results = []
+        for request in requests:
+            own_seed = seed if request.seed is None else request.seed
+            result = crude if (request, own_seed) == (baseline, seed) else (yield from self._timed(request, own_seed))
+            gain = (crude.std_error / result.std_error) ** 2 if result.std_error and result.paths else None
+            variance_ratio = gain and gain * crude.paths / result.paths
+            efficiency_ratio = gain and gain * crude.compute_seconds / result.compute_seconds
+            results.append(
+                ComparedResult(**dict(result), variance_ratio=variance_ratio, efficiency_ratio=efficiency_ratio)
+            )
+        return Finished(ComparisonResult(methods=results))
+
+    def _variant(self, method: Method, **changes: object) -> QuoteRequest:
+        return self._quote.model_copy(update={"method": method.model_copy(update={"resimulation": "off"}), **changes})
+
+    def _check(self, request: QuoteRequest, name: str) -> Priceable:
+        def within(field: str) -> str:
+            return name + field.removeprefix("method") if field.startswith("method") else f"quote.{field}"
+
+        try:
+            return self._prepare(request)
+        except InvalidRequest as error:
+            raise InvalidRequest(FieldError(within(each.field), each.message) for each in error.errors) from None
+
+    def _timed(self, request: QuoteRequest, seed: int) -> Program[QuoteResult]:
+        program, seconds, outcome = self._prepare(request).program(seed), 0.0, None
+        while True:
+            try:
+                outcome = yield program.send(outcome)
+            except StopIteration as stop:
+                result: QuoteResult = stop.value.result
+                return result.model_copy(update={"compute_seconds": seconds})
+            seconds += outcome.seconds if outcome else 0.0
+
+
+def _on_grid(request: QuoteRequest, steps_per_year: int | None) -> QuoteRequest:
+    method = request.method.model_copy(update={"steps_per_year": request.method.steps_per_year or steps_per_year})
+    return request.model_copy(update={"method": method})
+
+
+def _all_that_apply(crude: Priceable) -> Iterator[dict[str, Any]]:
+    """Crude, then each technique alone, then `auto` without a closed form."""
+    yield {"preset": "crude"}
+    if isinstance(crude, ExerciseQuote):
+        yield from crude.methods_that_apply()
+        return
+    if isinstance(crude, Quote) and crude.case.random:
+        case = crude.case
+        techniques: list[dict[str, Any]] = [
+            {"antithetic": True},
+            *({"sampler": name} for name in get_args(SamplerName)[1:]),
+            *({"sampler": "sobol", "construction": name} for name in ("bridge", "pca") if case.times.size > 1),
+            *({"moment_matching": name} for name in applicable("moment_matching", case)[1:]),
+            *({"controls": [name]} for name in applicable("controls", case)),
+            *({"conditioning": name} for name in applicable("conditioning", case)[1:]),
+            {"importance_sampling": True},
+        ]
+        yield from ({"preset": "crude", **technique} for technique in techniques)
+    yield {"preset": "auto", "closed_form": False}

@@ -1,0 +1,169 @@
+"""The choice of techniques, by pilot variance times modelled cost. No clock is read, so a seed reproduces it.
+
+The run starts with the likeliest technique. While the work left is large beside a pilot, each other one is tried on as
+many paths as the run has, and takes over if it is clearly better. A small job therefore pays for no pilot at all.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from engine.applicability import conflicts, restricted
+from engine.models.merton import JumpDiffusion
+from engine.models.stochastic_volatility import RandomVolatility
+from engine.plan import Plan
+from engine.products.asian import AsianContract
+from engine.products.digital import DigitalContract
+from engine.products.european import EuropeanContract
+from engine.rounds import Program
+from engine.simulation import Simulation
+from engine.statistics.run import REPLICATES, Goal, Run
+from engine.case import PricingCase
+
+_SET_UP_NANOSECONDS = 6e5
+_PILOT_SHARE = 1 / 30
+"""Of the work left, for each rival."""
+_LARGEST_PILOT = 2**17
+_CLEARLY_BETTER = 0.7
+"""Variances from 32 replicates are good to about a quarter."""
+_RARE, _UNCOMMON = 0.02, 0.3
+"""Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
+
+Choice = dict[str, Any]
+
+
+def _techniques(case: PricingCase, conditioning: bool) -> Iterator[Choice]:
+    """The main ways to cut variance, the likeliest first. They seldom add to each other, so one is used."""
+    contract, dynamics, one = case.contract, case.dynamics, case.market.assets == 1
+    if not case.market.assets:
+        yield {"importance_sampling": True}
+        return
+    # A technique that amounts to the closed form is left out: a caller who gets this far has turned that off.
+    terminal = one and isinstance(contract, EuropeanContract | DigitalContract)
+    jumpy = isinstance(dynamics, JumpDiffusion) and dynamics.typical_variances.sum() > 1.2 * dynamics.variances.sum()
+    leading = [{"conditioning": "leading_factor"}] if conditioning and (jumpy or not terminal) else []
+    yield from [] if jumpy and isinstance(contract, AsianContract) else leading
+    if conditioning:
+        yield {"conditioning": "volatility_path"}
+    if contract.level.linear and not (one and getattr(contract, "geometric", False)):
+        yield {"controls": ("geometric_asian",)}
+    yield from leading
+    if getattr(contract, "knock_in", False):
+        yield {"importance_sampling": True}
+    if one:  # what the series leaves is all ripples, on which Sobol points seldom pay
+        yield {"controls": ("cosine_series",), "sampler": "pseudo", "construction": "incremental"}
+        yield {"controls": ("cosine_series",)}
+    if case.times.size >= 8 and not terminal:
+        yield {"controls": ("delta_hedge", "gamma_hedge", "vega_hedge")[: 2 + isinstance(dynamics, RandomVolatility)]}
+    if isinstance(contract, EuropeanContract) and contract.sign > 0:
+        yield {"controls": ("underlying",)}  # it takes off the call's long tail, which skews the replicates
+    yield {}
+    yield from ({"controls": (name,)} for name in ("call_spreads", "constant_volatility"))
+    if not isinstance(contract, AsianContract) and not contract.per_unit and not terminal:
+        yield {"controls": ("european",)}
+
+
+class Auto:
+    def __init__(self, case: PricingCase, named: Mapping[str, Any], conditioning: bool) -> None:
+        """`conditioning` is false when Greeks are wanted: they gain nothing by it, and lose the paths that it saves."""
+        self._case, self._named = case, named
+        self._conditioning = conditioning and not named.get("controls")
+        construction = "incremental" if named.get("sampler") == "pseudo" else case.contract.construction
+        self._plain = Plan(**{"sampler": "sobol", "construction": construction, **named})
+
+    def first_guess(self, anchored: bool) -> Plan:
+        """`anchored`: a tight anchor from nearly this market leaves little to gain, unless the payoff jumps."""
+        if anchored and not self._case.contract.discontinuous and self._case.market.assets:
+            return self._plain
+        return next(self._rivals(), self._plain)
+
+    def improve(
+        self, run: Run[Simulation], build: Callable[[Plan], Simulation], goals: Mapping[int, Goal]
+    ) -> Program[Run[Simulation]]:
+        """The best run found, starting from one that has had its first round."""
+        tried = {run.experiment.plan}
+
+        def try_out(plan: Plan | None, urgent: bool = False) -> Program[None]:
+            nonlocal run
+            if plan is None or plan in tried or run.out_of_time:
+                return
+            tried.add(plan)
+            if not urgent and _spare(run, goals) >= 6 * run.samples and run.samples < _LARGEST_PILOT:
+                yield from run.grow(4 * run.samples)  # low-discrepancy points gain with their number
+            if urgent or _spare(run, goals) >= 0.5 * run.samples:
+                run = yield from _contest(run, build(plan), goals[0])
+
+        shifted = {"importance_sampling": True}
+        if _is_rare(run):
+            yield from try_out(self._changed(self._plain, shifted), urgent=True)
+            tried &= {run.experiment.plan}  # the loser may do better on a larger pilot
+        if _spare(run, goals) < 0.5 * run.samples:
+            return run
+        uncommon = run.fit().moving_share < _UNCOMMON
+        for plan in self._rivals():
+            yield from try_out(plan)
+        changes: list[Choice] = [shifted] if uncommon else []
+        if self._case.times.size > 1:
+            changes += [{"construction": name} for name in ("pca", "bridge")]
+        if run.experiment.plan.controls:  # what a strong control leaves may be too rough for Sobol points to pay
+            changes.insert(0, {"sampler": "pseudo", "construction": "incremental"})
+        for change in [*changes, {"antithetic": True}]:
+            yield from try_out(self._changed(run.experiment.plan, change))
+        return run
+
+    def _rivals(self) -> Iterator[Plan]:
+        plans = (self._changed(self._plain, choice) for choice in _techniques(self._case, self._conditioning))
+        return (plan for plan in plans if plan)
+
+    def _changed(self, plan: Plan, choice: Choice) -> Plan | None:
+        """None if the choice overrules the caller, or doesn't apply."""
+        if choice.keys() & self._named.keys():
+            return None
+        plan = replace(plan, **choice)
+        if plan.sampler == "pseudo" and choice.get("construction", "incremental") != "incremental":
+            return None
+        return None if any(conflicts(plan)) or restricted(plan, self._case) != plan else plan
+
+
+def _hides_a_tail(run: Run[Simulation]) -> bool:
+    """Far from the money, factors other than the integrated one carry the price, where a pilot may not reach."""
+    simulation = run.experiment
+    integrates = simulation.plan.conditioning == "leading_factor" and simulation.source.factors > 1
+    return integrates and abs(run.fit().value) < _RARE / 10 * simulation.outputs[0].scale
+
+
+def _is_rare(run: Run[Simulation]) -> bool:
+    """Few paths pay or, where conditioning has made them all pay a little, few carry the variance."""
+    fit = run.fit()
+    return not fit.reliable or fit.moving_share < _RARE or fit.kurtosis > 2 / _RARE or _hides_a_tail(run)
+
+
+def _doubts(run: Run[Simulation]) -> tuple[bool, bool, bool, float]:
+    fit = run.fit()
+    return _is_rare(run), fit.moving_share < _RARE, not run.experiment.plan.importance_sampling, fit.kurtosis
+
+
+def _spare(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
+    """The samples that one rival's pilot may take."""
+    return _PILOT_SHARE * run.projected(goals) - _SET_UP_NANOSECONDS / run.experiment.cost
+
+
+def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Program[Run[Simulation]]:
+    rival = Run(simulation, essential=False)
+    yield from rival.grow(max(run.paths // simulation.source.pairing, min(run.samples, 2 * REPLICATES)))
+    if rival.out_of_time:
+        run.out_of_time = True
+        return run
+    if _is_rare(run) or _is_rare(rival):  # such a pilot understates its variance, so it must win by far
+        safe, doubted = sorted((run, rival), key=_doubts)
+        sound = doubted.fit().reliable and not _hides_a_tail(doubted)
+        return doubted if sound and _work(doubted, goal) < _work(safe, goal) / 2.5 else safe
+    return rival if _work(rival, goal) < _CLEARLY_BETTER * _work(run, goal) else run
+
+
+def _work(run: Run[Simulation], goal: Goal) -> float:
+    """Variance times cost, with an anchor's error counted against the goal."""
+    fit = run.fit()
+    target = (goal.error(fit.value) or 0.0) ** 2
+    need = goal.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0)
+    return need * run.samples * run.experiment.cost

@@ -1,0 +1,98 @@
+"""A cliquet without its global bounds is a sum of call spreads, with a known mean (Lidebrandt, 4.2.1)."""
+
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from engine.arrays import Cube, Grid, Indices, Row
+from engine.controls.base import Control, Evidence, need_lognormal_level, value_shares
+from engine.formulas.log_portfolio import LogLaw, LogPortfolio
+from engine.kernel import kernel
+from engine.models.black_scholes import Lognormal
+from engine.products.cliquet import CliquetContract
+from engine.vectormath import exp
+from engine.case import PricingCase
+
+
+class CallSpreads(Control):
+    """The sum of the bounded returns of the geometric basket. A period whose law is out of reach is left out."""
+
+    def __init__(self, case: PricingCase) -> None:
+        super().__init__(case)
+        contract, dynamics = case.contract, case.dynamics
+        assert isinstance(contract, CliquetContract) and isinstance(dynamics, Lognormal)
+        self._local, self._shares = contract.local, value_shares(case)
+        growth = np.exp(np.vstack([np.zeros(case.market.assets), dynamics.carry.cumsum(0)])) @ case.holdings
+        paid = np.append(0.0, (dynamics.dividends @ (case.holdings / case.market.spots)).cumsum())
+        periods, factors, self.mean = [], [], 0.0
+        self.laws: list[LogLaw] = []
+        known: dict[bytes, LogLaw] = {}
+        for first, last in pairwise(case.rows[contract.reference is None :].tolist()):
+            # Periods that differ by rounding alone share a law; that moves the mean by less than 1e-13.
+            shape = np.append(dynamics.drift[first:last], dynamics.scale[first:last]).round(14).tobytes()
+            if shape not in known:
+                known[shape] = LogPortfolio(dynamics, np.ones(last - first), self._shares, first).law()
+            law = known[shape]
+            start = contract.reference if first == 0 and contract.reference else growth[first]
+            factor = round(max(growth[last] - paid[last] + paid[first], 1e-9 * start) / start / law.forward, 6)
+            if factor > 0 and (mean := _bounded_mean(law, factor, *contract.local)) is not None:
+                periods.append((first, last))
+                factors.append(factor)
+                self.laws.append(law)
+                self.mean += mean
+        self._periods, self.factors = np.array(periods, np.int64).reshape(-1, 2), np.array(factors)
+
+    @staticmethod
+    def refusal(case: PricingCase) -> str | None:
+        return need_lognormal_level(case) if isinstance(case.contract, CliquetContract) else "it needs a cliquet"
+
+    def rows(self, evidence: Evidence) -> list[Row]:
+        paths = evidence.seen.paths
+        total = np.full(paths.moves.shape[2], -self.mean)
+        _sum_spreads(
+            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self.factors, *self._local, total
+        )
+        return [total]
+
+    @property
+    def cost(self) -> float:
+        return super().cost + 0.7 * self.factors.size
+
+
+@lru_cache(maxsize=256)
+def _bounded_mean(law: LogLaw, factor: float, floor: float, cap: float) -> float | None:
+    """The mean of factor·eˣ − 1, held to [floor, cap]."""
+    if not law.covers(1.0):
+        return None
+    lifted = law.option(-1, (1 + floor) / factor) if floor > -1 else 0.0
+    trimmed = law.option(1, (1 + cap) / factor) if cap < np.inf else 0.0
+    return factor * (law.forward + lifted - trimmed) - 1
+
+
+@kernel
+def _sum_spreads(
+    moves: Cube,
+    scale: Grid,
+    drift: Grid,
+    shares: Row,
+    periods: Indices,
+    factors: Row,
+    floor: float,
+    cap: float,
+    out: Row,
+) -> None:
+    logs = np.empty(out.size)
+    for period in range(factors.size):
+        logs[:] = 0.0
+        constant, factor = 0.0, factors[period]
+        for step in range(periods[period, 0], periods[period, 1]):
+            for asset in range(shares.size):
+                move, weight = moves[step, asset], shares[asset] * scale[step, asset]
+                constant += shares[asset] * drift[step, asset]
+                for path in range(out.size):
+                    logs[path] += weight * move[path]
+        for path in range(out.size):
+            change = factor * exp(constant + logs[path]) - 1
+            change = floor if change < floor else change
+            out[path] += cap if change > cap else change

@@ -1,0 +1,177 @@
+"""The search, on a fixed pilot of paths, for the ways in which a rare payoff pays."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Cube, Row
+from engine.models.merton import JumpDiffusion
+from engine.products.barrier import BarrierContract
+from engine.samplers.pseudo import fill_pseudo
+from engine.samplers.splitmix import stream
+from engine.techniques.mixture import Mixture, Shift
+from engine.case import PricingCase
+
+_REACH = 12.0
+"""The search for paths that pay goes this many standard deviations each way."""
+_STEPS, _MOST_FACTORS, _ENOUGH = 8, 16, 30
+"""The cross-entropy steps, the most factors that they can resolve, and the paths that each step must rest on."""
+_SETTLED = 0.3
+"""A step that moves the shift by fewer standard deviations than this is the last."""
+_MOST_ASSETS = 16
+"""That are tried alone, for a best-of or a worst-of."""
+_JUMP_STARTS = ((1.0, 1.5), (3.0, 3.0), (8.0, 6.0))
+"""Standard deviations more of jumps, and of their total size, tried in turn until enough paths pay."""
+_TURNS = 8
+"""The times at which a knock-in's paths may turn back."""
+
+
+class Route(NamedTuple):
+    """One way to pay."""
+
+    mass: float
+    """About how much of the price comes that way."""
+    shift: Shift
+
+
+class Pilot:
+    """It looks for where the payoff differs from `base`, that of ordinary paths."""
+
+    def __init__(self, case: PricingCase) -> None:
+        self._case, dynamics = case, case.dynamics
+        profile = np.sqrt(dynamics.lengths) * case.contract.exposure(case.times)
+        self._profile = _unit(profile if profile.any() else np.sqrt(dynamics.lengths))
+        central = case.central_payoff()
+        flat = central in [case.discounted_notional * flat for flat in case.contract.plateaus] or case.contract.per_unit
+        self.base = central if flat else 0.0
+        jumpy = isinstance(dynamics, JumpDiffusion)
+        self._expected_jumps = float(dynamics.expected_jumps.sum()) if isinstance(dynamics, JumpDiffusion) else 0.0
+        self.unshifted = Shift(np.zeros((profile.size, case.market.assets if jumpy else dynamics.factors)))
+        dimensions = profile.size * (case.factors + 1)
+        paths = min(max(2**20 // dimensions, 8), 1024)
+        self._draws = np.empty((profile.size, case.factors + 1, paths))
+        fill_pseudo(stream("pilot"), 0, 0, paths, np.arange(dimensions), self._draws.reshape(dimensions, paths))
+
+    def routes(self) -> list[Route]:
+        """Empty when no path that it tried pays."""
+        case = self._case
+        portfolios = [case.holdings]
+        if not case.contract.level.linear:  # any one asset may carry the level
+            riskiest = np.argsort(-np.abs(case.holdings) * case.dynamics.typical_variances.sum(0))[:_MOST_ASSETS]
+            portfolios += list(np.eye(case.market.assets)[riskiest])
+        routes = [route for portfolio in portfolios for route in self._along_line(self._direction(portfolio))]
+        routes += [*self._by_jumps(), *self._turning_back()]
+        return [route for route in routes if route.mass > 0]
+
+    def _direction(self, portfolio: Row) -> Row:
+        return self._case.dynamics.loadings(portfolio)[: self.unshifted.drift.shape[1]]
+
+    def _along_line(self, loadings: Row) -> Iterator[Route]:
+        """By a steady drift: one route for each side of zero, when the two are far apart."""
+        if not loadings @ loadings > 1e-200:
+            return
+        axis = np.outer(self._profile, _unit(loadings))
+        line = np.linspace(-_REACH, _REACH, self._draws.shape[2])
+        draws = self._draws.copy()
+        moved = draws[:, : loadings.size]
+        moved += axis[:, :, None] * (line - np.tensordot(axis, moved, 2))
+        masses = self._gains(draws) * np.exp(-(line**2) / 2) * (line[1] - line[0]) / np.sqrt(2 * np.pi)
+        sides = [line < 0, line >= 0]
+        if masses[np.abs(line) < 1].sum() > 0.05 * masses.sum():
+            sides = [sides[0] | sides[1]]
+        for side in sides:
+            if mass := float(masses[side].sum()):
+                shift = Shift(axis * (masses[side] @ line[side]) / mass)
+                refined = self._refined(shift, jumps=False) if 1 < loadings.size <= _MOST_FACTORS else None
+                yield Route(mass, refined.shift if refined else shift)
+
+    def _by_jumps(self) -> Iterator[Route]:
+        """By more jumps, which go further up, or further down, than most."""
+        expected = self._expected_jumps
+        for side in (1, -1) if expected else ():
+            for more, further in _JUMP_STARTS:
+                jumps = expected + more * max(np.sqrt(expected), 1.0)
+                start = replace(self.unshifted, intensity=jumps / expected, size=side * further / np.sqrt(jumps))
+                if route := self._refined(start, jumps=True):
+                    yield route
+                    break
+
+    def _turning_back(self) -> Iterator[Route]:
+        """For a knock-in that must go to its barrier and come back: straight there by some date, and straight back."""
+        case, contract = self._case, self._case.contract
+        if not isinstance(contract, BarrierContract) or not contract.knock_in or contract.sign == contract.side:
+            return
+        direction, deviations = self._direction(case.holdings), case.level_deviations
+        if not contract.level.positive or not direction.any() or not deviations.any():
+            return
+        variances = np.cumsum(deviations**2)
+        usual = np.log(contract.level.at(case.central_spots[1:]) + 1e-300)
+        watched = case.rows[1:][: None if contract.continuous else contract.watched] - 1
+        watched = watched[(variances[watched] > 0) & (variances[watched] < variances[-1])]
+        wanted = np.searchsorted(variances[watched], (np.arange(_TURNS) + 0.5) / _TURNS * variances[-1])
+        shifts = []
+        for turn in np.unique(watched[np.minimum(wanted, watched.size - 1)]) if watched.size else ():
+            there = np.log(contract.barrier) - usual[turn]
+            back = np.log(max(contract.strike, 1e-290)) - usual[-1] - there
+            back = contract.sign * max(contract.sign * back, 0.0)
+            early = np.arange(variances.size) <= turn
+            speeds = np.where(early, there / variances[turn], back / (variances[-1] - variances[turn]))
+            shifts.append(Shift(np.outer(speeds * deviations, _unit(direction))))
+        if shifts:
+            distances = np.array([np.vdot(shift.drift, shift.drift) for shift in shifts])
+            likelihoods = np.exp((distances.min() - distances) / 2) + 1e-300
+            shares = likelihoods / likelihoods.sum()
+            mixed = Mixture(case, shifts, shares)(self._draws)
+            mass = float(np.mean(self._gains(mixed.draws) * mixed.ratios))
+            yield from map(Route, (mass * shares).tolist(), shifts)
+
+    def _refined(self, shift: Shift, jumps: bool) -> Route | None:
+        """Cross-entropy steps: the law moves to the mean of the paths under the payoff's own weight.
+
+        While a few paths hold most of the weight, the weights are flattened, so that a step follows them only part way.
+        None when too few paths pay to take one.
+        """
+        route, factors = None, shift.drift.shape[1]
+        for _ in range(_STEPS):
+            mixed = Mixture(self._case, [shift], np.ones(1))(self._draws)
+            masses = self._gains(mixed.draws) * mixed.ratios
+            if np.count_nonzero(masses) < min(2 * _ENOUGH, masses.size // 4):
+                break
+            weights, flattened = _flattened(masses)
+            drift = shift.drift
+            if factors <= _MOST_FACTORS:
+                drift = np.outer(self._profile, np.tensordot(self._profile, mixed.draws[:, :factors], 1) @ weights)
+            better = replace(shift, drift=drift)
+            if jumps and (count := float(mixed.jumps @ weights)) > 0:
+                better = Shift(drift, count / self._expected_jumps, float(mixed.sizes @ weights) / count)
+            route, moved = Route(float(masses.mean()), better), self._distance(shift, better)
+            if moved < _SETTLED and not flattened:
+                break
+            shift = better
+        return route
+
+    def _distance(self, one: Shift, other: Shift) -> float:
+        """About how many standard deviations two laws lie apart."""
+        roots = np.sqrt(self._expected_jumps * np.array([one.intensity, other.intensity]))
+        drift = float(np.abs(self._profile @ (one.drift - other.drift)).max())
+        return float(max(drift, 2 * abs(roots[1] - roots[0]), roots[1] * abs(one.size - other.size)))
+
+    def _gains(self, draws: Cube) -> Row:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.abs(self._case.payoffs(draws) - self.base), posinf=0.0)
+
+
+def _flattened(masses: Row) -> tuple[Row, bool]:
+    """Weights that sum to 1 and rest on enough paths, and whether they had to be flattened for that."""
+    enough = min(_ENOUGH, np.count_nonzero(masses) / 2)
+    weights, flattened = masses / masses.max(), False
+    while weights.sum() ** 2 < enough * (weights @ weights):
+        weights, flattened = weights**0.7, True
+    return weights / weights.sum(), flattened
+
+
+def _unit(vector: Row) -> Row:
+    unit: Row = vector / np.sqrt(vector @ vector)
+    return unit

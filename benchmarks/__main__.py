@@ -8,7 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import show
-from engine.warmup import warm
+from engine.jobs.warmup import warm
 
 NAMES = [
     "crude",

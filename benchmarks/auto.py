@@ -24,10 +24,11 @@ from benchmarks.trades import (
     mean_seconds,
     timed,
 )
-from engine.applicability import applicable
-from engine.jobs import parse, prepare_quote
-from engine.quote import Quote
-from engine.requests import QuoteRequest
+from engine.cases.requests import QuoteRequest
+from engine.jobs import parse
+from engine.jobs.kinds import prepare_quote
+from engine.pricing.quote import Quote
+from engine.variance.registry import applicable
 
 _CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}
 _BARRIER = {**_CALL, "type": "barrier", "direction": "down", "monitoring": dates(1, 12)}

@@ -12,7 +12,7 @@ import QuantLib as ql
 from benchmarks.report import Figure, show
 from engine import Pricer
 from engine.exercise.choices import MAX_BUMPED_DATES, MAX_DATES, MAX_DRAWS
-from engine.rounds import Progress
+from engine.numerics.rounds import Progress
 from engine.spec.base import MAX_ASSETS
 
 _GRID = 50

@@ -15,7 +15,7 @@ import httpx
 
 from benchmarks.report import Figure, show
 from engine import jobs
-from engine.rounds import drive
+from engine.numerics.rounds import drive
 from tests.harness import Client, Service, free_port, kill, until
 from tests.service.trades import asian, crude
 

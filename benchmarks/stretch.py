@@ -9,10 +9,11 @@ import numpy as np
 
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, Json, market
+from engine.cases.case import PricingCase
+from engine.cases.grid import time_grid
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import resolve
 from engine.jobs import parse
-from engine.requests import QuoteRequest
-from engine.trade import resolve
-from engine.case import PricingCase, time_grid
 
 
 def _world(at: Json, stop: float | None = None) -> PricingCase:
@@ -25,14 +26,14 @@ def _world(at: Json, stop: float | None = None) -> PricingCase:
 def _variance_left(earlier_spot: float, share: float | None) -> float:
     """With no share, under the aligned coupling."""
     draws = np.random.default_rng(1).standard_normal((19, 1, 2**18))
-    today, earlier = _world(market([100])).payoffs(draws[1:]), market([earlier_spot], as_of=-1 / 365)
+    today, earlier = _world(market([100])).on(draws[1:]).payoffs, market([earlier_spot], as_of=-1 / 365)
     if share is None:
-        rows = [_world(earlier).payoffs(draws[1:])]
+        rows = [_world(earlier).on(draws[1:]).payoffs]
     else:
         shift = share * np.log(100 / earlier_spot) / (0.1 / np.sqrt(365))
         weights = np.exp(-shift * draws[0, 0] - shift**2 / 2)
         draws[0] += shift
-        rows = [_world(earlier, stop=0.0).payoffs(draws) * weights, weights]  # the weight's mean is known too
+        rows = [_world(earlier, stop=0.0).on(draws).payoffs * weights, weights]  # the weight's mean is known too
     controls = np.column_stack([np.ones(today.size), *rows])
     return float(np.var(today - controls @ np.linalg.lstsq(controls, today)[0]))
 

@@ -4,10 +4,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from engine.anchors import Anchor
+from engine.anchors.anchor import Anchor
 from engine.jobs import Finished, prepare
-from engine.results import QuoteResult
-from engine.rounds import drive
+from engine.numerics.rounds import drive
+from engine.spec.results import QuoteResult
 
 Json = dict[str, Any]
 

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from engine.errors import InvalidRequest, PricingError
-    from engine.pricer import Pricer
+    from engine.jobs.pricer import Pricer
+    from engine.spec.errors import InvalidRequest, PricingError
 
 __all__ = ["InvalidRequest", "Pricer", "PricingError"]
 
@@ -14,4 +14,4 @@ def __getattr__(name: str) -> Any:
     """Imports on first use, so that light modules here don't bring in NumPy and SciPy."""
     if name not in __all__:
         raise AttributeError(f"module 'engine' has no attribute {name!r}")
-    return getattr(import_module("engine.pricer" if name == "Pricer" else "engine.errors"), name)
+    return getattr(import_module("engine.jobs.pricer" if name == "Pricer" else "engine.spec.errors"), name)

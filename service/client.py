@@ -11,8 +11,8 @@ import httpx
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
-from engine.errors import FieldError, InvalidRequest
-from engine.results import ComparisonResult, HedgeResult, QuoteResult
+from engine.spec.errors import FieldError, InvalidRequest
+from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 from service.documents.schemas import BatchResult, Job, Problem
 
 __all__ = ["Client", "ServiceError"]

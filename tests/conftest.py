@@ -12,7 +12,7 @@ from tests.harness import ROOT, Service
 def pytest_sessionstart(session):
     """Compile the kernels once, before the test processes start and would each do so."""
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
-        subprocess.run([sys.executable, "-c", "from engine.warmup import warm; warm()"], cwd=ROOT, check=True)
+        subprocess.run([sys.executable, "-c", "from engine.jobs.warmup import warm; warm()"], cwd=ROOT, check=True)
 
 
 @pytest.fixture(scope="session")

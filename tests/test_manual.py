@@ -11,7 +11,7 @@ import pytest
 
 from engine import Pricer
 from engine.jobs import parse, start
-from engine.rounds import drive
+from engine.numerics.rounds import drive
 from tests.engine import trades as t
 
 ROOT = Path(__file__).parent.parent

@@ -17,7 +17,7 @@ from kombu import Queue
 from redis.connection import parse_url
 from threadpoolctl import threadpool_limits
 
-from engine.warmup import warm
+from engine.jobs.warmup import warm
 from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
 from worker.kernel_cache import choose_kernel_cache
 from worker.leases import Leases

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from engine.anchors import Anchor
-from engine.errors import FieldError
-from engine.rounds import Outcome
+from engine.anchors.anchor import Anchor
+from engine.numerics.rounds import Outcome
+from engine.spec.errors import FieldError
 
 ANCHOR_FORMAT = 1
 SEEDS = 2**53

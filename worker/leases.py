@@ -13,7 +13,7 @@ from typing import Any
 
 import redis
 
-from engine.anchors import Anchor, keep
+from engine.anchors.anchor import Anchor, keep
 from worker.connection import connect, script
 from worker.formats import SEEDS, deflate, draw_seed, inflate, pack_anchors, problem, unpack_anchors
 from worker.settings import Settings

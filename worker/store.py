@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import redis
 
-from engine.anchors import Anchor
-from engine.errors import invalid
+from engine.anchors.anchor import Anchor
+from engine.spec.errors import invalid
 from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, script
 from worker.diagnosis import EVICTS_JOBS, check_server, explain
 from worker.formats import deflate, draw_seed, inflate, unpack_anchors

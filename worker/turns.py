@@ -12,10 +12,10 @@ from dataclasses import asdict
 from typing import Any, cast
 
 from engine import jobs
-from engine.anchors import refinement, trade_key
-from engine.errors import InvalidRequest, PricingError
-from engine.results import QuoteResult
-from engine.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
+from engine.anchors.anchor import refinement, trade_key
+from engine.numerics.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
+from engine.spec.errors import InvalidRequest, PricingError
+from engine.spec.results import QuoteResult
 from worker.connection import FORMAT
 from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
 from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn

@@ -9,19 +9,27 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from engine.requests import QuoteRequest
+from engine.cases.requests import QuoteRequest
 from engine.spec.base import Terms, validate
 from engine.spec.method import Greek
+from engine.spec.results import Estimate
 from engine.spec.times import Clock
 
 NUMERICS = 2
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
-_CHEAP_PATHS = 16_384
+_TIGHT, _LOOSE = 0.4, 0.8
+"""Shares of the callers' target: what an anchor is refined to, and what a refined one may loosen to."""
+_LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
+"""A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
+_CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
+"""An anchor is re-centred after so many quotes, if one of them took more paths than that."""
 _REFINEMENT_SECONDS = 30.0
 
 
 class StoredGreek(BaseModel):
+    """One Greek of an anchor."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     value: float
@@ -32,9 +40,13 @@ class StoredGreek(BaseModel):
     stencil_bias: float = 0.0
     """What a result's error adds to `std_error`, for the steps in time and in the Greek's parameter."""
 
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(value=self.value, std_error=math.hypot(self.std_error, self.grid_bias, self.stencil_bias))
+
 
 class Anchor(BaseModel):
-    """A price with all that is needed to simulate its world again."""
+    """A price with all that is needed to simulate its case again."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -142,10 +154,11 @@ def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
     best, last = stored[0], stored[-1]
     if not last.requotes or not last.target or not last.std_error or last.policy is not None:
         return None
-    if best.std_error > (0.8 if best.refined else 0.4) * last.target or not set(last.greeks) <= set(best.greeks):
-        goal = min(0.4 * last.target, 0.7 * best.std_error) if best.std_error > 0.4 * last.target else 0.4 * last.target
-    elif last.requotes >= 3 and last.paths > _CHEAP_PATHS and not _same_inputs(best, last):
-        goal = math.hypot(best.std_error, 0.25 * last.target)
+    tight, lacks_greeks = _TIGHT * last.target, not set(last.greeks) <= set(best.greeks)
+    if best.std_error > (_LOOSE * last.target if best.refined else tight) or lacks_greeks:
+        goal = min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
+    elif last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not _same_inputs(best, last):
+        goal = math.hypot(best.std_error, _RECENTRING_LOSS * last.target)
     else:
         return None
     accuracy = {"std_error": goal, "max_seconds": _REFINEMENT_SECONDS}

@@ -1,4 +1,4 @@
-"""The choice of an anchor for a quote, and the world to run beside today's."""
+"""The choice of an anchor for a quote, and the case to run beside today's."""
 
 import json
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors import Anchor, StoredGreek, current
-from engine.requests import QuoteRequest
+from engine.anchors.anchor import Anchor, StoredGreek, current
+from engine.cases.case import PricingCase
+from engine.cases.grid import time_grid
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import resolve
 from engine.spec.base import validate
 from engine.spec.method import Greek, Method
-from engine.trade import resolve
-from engine.case import PricingCase, time_grid
 
 _SAME_BIAS = 0.01
 """The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""
@@ -23,6 +24,8 @@ _SAME_MODEL = 0.1
 
 @dataclass(frozen=True)
 class AnchorControl:
+    """An anchor, ready to serve as a control variate."""
+
     anchor: Anchor
     case: PricingCase
     """The anchor's inputs on the anchor's grid."""
@@ -39,53 +42,53 @@ def repeated_settings(method: Method) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(method, name)) is not None}
 
 
-def choose_link(
+def choose_anchor(
     stored: Sequence[Anchor], key: str, request: QuoteRequest, case: PricingCase, target: float | None
 ) -> AnchorControl | None:
     """The anchor that should reach the target at the least cost; None if there is none that can be used."""
     candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
-    links = []
+    controls = []
     for anchor in candidates:
-        earlier = _anchor_world(anchor.inputs, anchor.steps_per_year)
+        earlier = _anchor_case(anchor.inputs, anchor.steps_per_year)
         if (
             earlier
             and earlier.market.assets == case.market.assets
             and earlier.dynamics.factors == case.dynamics.factors
         ):
             greeks = _usable_greeks(anchor, request, case)
-            links.append(
+            controls.append(
                 AnchorControl(anchor, earlier, request.method.coupling == "mirrored", greeks, _distance(case, earlier))
             )
-    if len(links) < 2:
-        return links[0] if links else None
+    if len(controls) < 2:
+        return controls[0] if controls else None
 
-    def cost(link: AnchorControl) -> tuple[int, float, float]:
-        room = _room(link, target) if target else 0.0
-        return -len(link.greeks), link.distance / room if room > 0 else np.inf, link.anchor.std_error
+    def cost(control: AnchorControl) -> tuple[int, float, float]:
+        room = _room(control, target) if target else 0.0
+        return -len(control.greeks), control.distance / room if room > 0 else np.inf, control.anchor.std_error
 
-    return min(links, key=cost)
+    return min(controls, key=cost)
 
 
-def knows_bias(link: AnchorControl, case: PricingCase, greeks: Sequence[Greek]) -> bool:
+def knows_bias(control: AnchorControl, case: PricingCase, greeks: Sequence[Greek]) -> bool:
     """Whether the bias of the anchor's grid was measured for these outputs, and close enough to today's market."""
-    anchor = link.anchor
-    if anchor.grid_bias is None or not set(greeks) <= set(link.greeks):
+    anchor = control.anchor
+    if anchor.grid_bias is None or not set(greeks) <= set(control.greeks):
         return False
-    measured = _anchor_world(anchor.measured_at or anchor.inputs, anchor.steps_per_year)
+    measured = _anchor_case(anchor.measured_at or anchor.inputs, anchor.steps_per_year)
     if measured is None or measured.market.assets != case.market.assets or _distance(case, measured) > _SAME_BIAS:
         return False
     then = dict(measured.trade.model)
     return all(np.allclose(value, then[name], _SAME_MODEL) for name, value in case.trade.model if name != "type")
 
 
-def _room(link: AnchorControl, target: float) -> float:
+def _room(control: AnchorControl, target: float) -> float:
     """The share of the target's variance that the anchor leaves a quote to spend, on its price and on its deltas."""
-    deltas = [delta.std_error / delta.cold_ratio for delta in link.greeks.get("delta", []) if delta.cold_ratio]
-    return 1 - (max([link.anchor.std_error, *deltas]) / target) ** 2
+    deltas = [delta.std_error / delta.cold_ratio for delta in control.greeks.get("delta", []) if delta.cold_ratio]
+    return 1 - (max([control.anchor.std_error, *deltas]) / target) ** 2
 
 
 @lru_cache(maxsize=16)
-def _anchor_world(inputs: str, steps_per_year: int | None) -> PricingCase | None:
+def _anchor_case(inputs: str, steps_per_year: int | None) -> PricingCase | None:
     try:
         request = validate(QuoteRequest, json.loads(inputs))
         trade = resolve(request, request.history)
@@ -106,9 +109,11 @@ def _usable_greeks(anchor: Anchor, request: QuoteRequest, case: PricingCase) -> 
 
 
 def _distance(today: PricingCase, earlier: PricingCase) -> float:
-    spread = today.total_volatility + 1e-9
-    spots = np.log(today.market.spots / earlier.market.spots) / spread
+    deviation = today.total_volatility + 1e-9
+    spots = np.log(today.market.spots / earlier.market.spots) / deviation
     time = abs(today.market.now - earlier.market.now) / today.trade.years
-    rest = (earlier.total_volatility / spread - 1) ** 2 + (np.log(today.discounted_notional / earlier.discounted_notional) / spread) ** 2
+    rest = (earlier.total_volatility / deviation - 1) ** 2 + (
+        np.log(today.discounted_notional / earlier.discounted_notional) / deviation
+    ) ** 2
     correlation = np.abs(today.market.correlation - earlier.market.correlation).max(initial=0.0)
     return float(1e-6 + spots @ spots / max(spots.size, 1) + time + rest + correlation**2)

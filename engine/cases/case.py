@@ -1,40 +1,39 @@
-"""One trade in one market on one grid of times: draws go in, discounted payoffs come out."""
+"""One trade in one market on one grid of times: draws go in, present values come out."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.bridges import Bridges
-from engine.errors import invalid
-from engine.market import Market
-from engine.models.base import Paths, merge_steps, power_of_two
-from engine.models.merton import JumpDiffusion, Merton
-from engine.products.base import Observed
+from engine.cases.grid import default_steps, time_grid
+from engine.cases.monitoring import level_bridges
+from engine.cases.trade import Trade
+from engine.market.market import Curve, Shift
+from engine.models.base import Dynamics, Paths, Shocks
+from engine.models.black_scholes import BlackScholes
+from engine.numerics.arrays import Array, Cube, Grid, Indices, Row
+from engine.numerics.bridges import merge_steps
+from engine.products.contract import Observed
 from engine.spec.times import SAME_TIME
-from engine.trade import Trade
-
-MAX_DIMENSIONS = 1_000_000
-"""Draws for one path: steps × assets × the model's draws for each."""
-
-JUST_BEFORE = 2 * SAME_TIME
 
 THINNING = 4
 """Steps of a grid in each step of its thinned one."""
 
-_WATCHED_STEPS = 32
-"""The least steps, in a year and in all, to start from when continuous monitoring is approximate."""
-
 
 class PricingCase:
-    def __init__(self, trade: Trade, times: Row) -> None:
+    """What is simulated. A bump, a scenario, an anchor and a coarser grid are each another of these."""
+
+    def __init__(self, trade: Trade, times: Row, own_factor: int | None = None) -> None:
+        """The contract's own draws follow the model's, unless `own_factor` says where they are."""
         self.trade, self.times = trade, times
         self.contract, self.market = trade.contract, trade.market
         self.dynamics = trade.model.dynamics(self.market, times)
-        self.factors = self.dynamics.factors + self.contract.own_draws
-        self.worth = trade.product.notional * self.market.discount(self.contract.payment)
-        """Today's value of one unit of payoff."""
+        self.own_factor = own_factor or self.dynamics.factors
+        self.factors = self.own_factor + self.contract.own_draws
+        self.discounts: Row = trade.product.notional * self.market.discounts(np.array(self.contract.payments))
+        """Today's value of one unit at each payment time."""
+        self.discounted_notional = float(self.discounts[-1])
         observed = times if self.contract.continuous else self.contract.times
         self.rows: Indices = np.append(0, 1 + np.searchsorted(times, observed - SAME_TIME))
         """The rows of `Paths.spots` that the contract sees."""
@@ -43,6 +42,11 @@ class PricingCase:
     def random(self) -> bool:
         return self.times.size > 0 and self.dynamics.random
 
+    @property
+    def one_plain_asset(self) -> bool:
+        """Held long, and without cash dividends."""
+        return self.market.assets == 1 and self.contract.level.positive and not self.dynamics.dividends.any()
+
     @cached_property
     def holdings(self) -> Row:
         """About how much of the level each asset makes up today, in money."""
@@ -50,21 +54,20 @@ class PricingCase:
         values: Row = level.weights * self.market.spots
         return values if level.linear else values / values.size
 
+    @property
+    def value_shares(self) -> Row:
+        """The exponents of the geometric basket that moves most like the level."""
+        shares: Row = self.holdings / self.holdings.sum()
+        return shares
+
     @cached_property
-    def spread(self) -> float:
+    def total_volatility(self) -> float:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
         return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
 
     @property
     def discounted_size(self) -> float:
-        return self.worth / self.trade.product.notional * self.trade.size
-
-    @cached_property
-    def level_deviations(self) -> Row:
-        """About each step's standard deviation of the log level."""
-        risks = self.holdings / np.abs(self.holdings).sum() * np.sqrt(self.dynamics.typical_variances)
-        deviations: Row = np.sqrt(np.abs(((risks @ self.market.correlation) * risks).sum(1)))
-        return deviations
+        return self.discounted_notional / self.trade.product.notional * self.trade.size
 
     @cached_property
     def usual_step(self) -> float | None:
@@ -98,147 +101,113 @@ class PricingCase:
         """How far `now` can move before it meets one of the grid's fixed times, or a curve's pillar."""
         return min(self.first_gap, float(self.market.pillars.min(initial=np.inf)) - self.market.now)
 
-    def aged(self, years: float) -> "PricingCase":
-        """So much later, within the `quiet_time`, with the spots and the curves' pillars as they are."""
-        times, steps = self.times.copy(), self.shrinking_steps
-        if steps > 1:
-            times[:steps] += (times[steps - 1] - times[:steps]) * years / self.first_gap
-        return self.moved(self.market.bumped(time=years), times)
+    def shifted(self, shift: Shift, fixed: float | None = None) -> "PricingCase":
+        """The same contract and steps in a shifted market, so that past fixings stay as they are.
 
-    def moved(self, market: Market, times: Row | None = None) -> "PricingCase":
-        """The same contract and steps in another market, so that past fixings stay as they are."""
-        return PricingCase(replace(self.trade, market=market), self.times if times is None else times)
+        As time passes, the steps and observations before `fixed` close up. By default that is the end of `first_gap`.
+        """
+        trade, times, now = replace(self.trade, market=self.market.shifted(shift)), self.times, self.market.now
+        if shift.time and times.size:
+            end = times[self.shrinking_steps - 1] if fixed is None else fixed
+            times, dates = (
+                each + shift.time * np.maximum(end - each, 0) / (end - now) for each in (times, self.contract.times)
+            )
+            trade = replace(trade, contract=replace(self.contract, times=dates))
+        return PricingCase(trade, times)
 
-    def evolve(self, draws: Cube) -> Paths:
-        return self.dynamics.evolve(self.dynamics.shocks(draws))
+    def with_constant_volatility(self, **changes: Any) -> "PricingCase":
+        """Its twin under Black-Scholes, with the same mean variance and draws. `changes` are to the market."""
+        variances = self.dynamics.typical_variances.sum(0) / self.dynamics.lengths.sum()
+        market = replace(self.market, volatilities=list(map(Curve.constant, np.sqrt(variances))), **changes)
+        return PricingCase(replace(self.trade, market=market, model=BlackScholes()), self.times, self.own_factor)
 
-    def observe(self, paths: Paths, own_draws: Grid | None = None) -> Observed:
-        """The contract's own draws follow the model's, unless they are given."""
-        levels = self.contract.level.along(paths.spots, self.rows)
-        if not self.contract.continuous:
-            return Observed(levels, paths)
-        if own_draws is None and self.contract.own_draws:
-            own_draws = paths.shocks.draws[:, self.dynamics.factors].copy()
-        seen = Observed(levels, paths, self._bridges(paths, levels), own_draws)
-        if self.contract.level.side * self.contract.watches >= 0:
-            return seen
-        # All the assets must pass at once. Their bridges don't say when each does, so the bias goes as the step's root.
-        assert seen.bridges
-        ends = self.thinned_steps
-        own_draws = None if own_draws is None else merge_steps(own_draws, self.dynamics.lengths, ends)
-        rows = np.append(0, ends + 1)
-        return replace(seen, thinned=Observed(levels[rows], paths, seen.bridges.merged(rows[:-1]), own_draws))
+    def observe(self, paths: Paths) -> Observed:
+        contract = self.contract
+        levels = contract.level.along(paths.spots, self.rows)
+        return Observed(
+            levels,
+            spots=paths.spots[self.rows] if contract.reads_assets else None,
+            bridges=level_bridges(contract.level, self.dynamics, paths, levels) if contract.continuous else None,
+            draws=paths.shocks.draws[:, self.own_factor].copy() if contract.own_draws else None,
+            bond=paths.bond,
+        )
 
-    def value(self, seen: Observed) -> Row:
-        """The discounted payoffs."""
-        payoffs = self.contract.payoff(seen)
-        if seen.thinned:  # Richardson's extrapolation in the root of the step
-            payoffs += (payoffs - self.contract.payoff(seen.thinned)) / (THINNING**0.5 - 1)
-        payoffs *= self.worth if seen.paths.discount is None else self.trade.product.notional * seen.paths.discount
-        return payoffs
+    def present_values(self, seen: Observed, random_discount: Row | None = None) -> Grid:
+        """(payment, path). A random rate gives each path its own discount, to the last time."""
+        flows = self.contract.cash_flows(seen)
+        if seen.bridges and self.contract.level.side * self.contract.watches < 0:
+            # All the assets must pass at once. Their bridges don't say when each does, so the bias goes as the step's
+            # root, which Richardson's extrapolation takes off.
+            rows = np.append(0, self.thinned_steps + 1)
+            draws = None if seen.draws is None else merge_steps(seen.draws, self.dynamics.lengths, self.thinned_steps)
+            thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws)
+            flows += (flows - self.contract.cash_flows(thinned)) / (THINNING**0.5 - 1)
+        flows *= self.discounts[:, None] if random_discount is None else self.trade.product.notional * random_discount
+        return flows
 
-    def payoffs(self, draws: Cube) -> Row:
-        return self.value(self.observe(self.evolve(draws)))
-
-    def zero_draws(self) -> Cube:
-        """The draws of the one path that meets no shock."""
-        return np.zeros((self.times.size, self.factors, 1))
-
-    def central_payoff(self) -> float:
-        """That path's discounted payoff, which is the price when nothing is random."""
-        return float(self.payoffs(self.zero_draws())[0])
+    def on(self, draws: Cube, weights: Row | None = None) -> "PathBlock":
+        return PathBlock(self, draws, weights)
 
     @cached_property
-    def central_spots(self) -> Grid:
-        """(1 + step, asset), along that path."""
-        return self.evolve(self.zero_draws()).spots[:, :, 0]
-
-    def _bridges(self, paths: Paths, levels: Grid) -> Bridges:
-        level, starts = self.contract.level, paths.spots[:-1]
-        jumps = self.dynamics.jumps(paths.shocks) if isinstance(self.dynamics, JumpDiffusion) else None
-        response = self.dynamics.volatility_response(paths)
-        if self.market.assets == 1 or not level.linear:
-            parts, variances = paths.spots * level.weights[:, None], np.broadcast_to(paths.variances, starts.shape)
-            leverage = None if response is None else response / np.sqrt(variances + 1e-30)
-        else:  # a basket is one lognormal asset, with its mix frozen at each step's start
-            parts = levels[:, None]
-            risks = level.weights[:, None] * starts / np.maximum(parts[:-1], 1e-300) * np.sqrt(paths.variances)
-            covariances = risks if self.market.mixing is None else self.market.correlation @ risks
-            variances, leverage = np.maximum(np.einsum("sap,sap->sp", risks, covariances), 0.0)[:, None], None
-            if response is not None:
-                # Each asset counts by its share of the variance, times the regression of its normal on the log level.
-                leverage = (response * risks * covariances**2).sum(1, keepdims=True) / (variances**2 + 1e-60)
-            if jumps is not None:
-                jumped = level.along(starts * np.exp(jumps), np.arange(len(jumps)))
-                jumps = np.log((jumped + 1e-300) / (levels[:-1] + 1e-300))[:, None]
-
-        def by_part(values: Cube | None) -> Cube:
-            return np.empty((parts.shape[1], 0, 0)) if values is None else np.array(values.swapaxes(0, 1), order="C")
-
-        return Bridges(by_part(parts), by_part(variances), by_part(leverage), by_part(jumps), level.side or 1)
+    def central(self) -> "PathBlock":
+        """The one path that meets no shock. Its payoff is the price when nothing is random."""
+        return self.on(np.zeros((self.times.size, self.factors, 1)))
 
 
-def default_steps(trade: Trade) -> int | None:
-    """Steps a year to start from, before their bias is measured; None when the contract's own dates are exact."""
-    if not trade.years:
-        return None
-    steps = trade.model.default_steps(trade.market, trade.years)
-    if approximates_extremes(trade):
-        jumps = float(np.max(trade.model.jump_intensity)) if isinstance(trade.model, Merton) else 0.0
-        return max(steps or 0, power_of_two(max(_WATCHED_STEPS / min(trade.years, 1), min(8 * jumps, 512))))
-    return steps
+@dataclass
+class PathBlock:
+    """One block of draws in one case. Each stage is computed when it is first asked for."""
 
+    case: PricingCase
+    draws: Cube
+    weights: Row | None = None
+    """Likelihood ratios, under importance sampling."""
+    shared: dict[str, Any] = field(default_factory=dict)
+    """Work that several controls, or several Greeks, need."""
 
-def approximates_extremes(trade: Trade) -> bool:
-    """True when the log level between two times is not quite a Brownian bridge."""
-    market, model = trade.market, trade.model
-    if not trade.contract.continuous or not trade.years:
-        return False
-    jumps = isinstance(model, Merton) and bool(np.any(model.jump_intensity))
-    return market.assets > 1 or jumps or model.default_steps(market, trade.years) is not None
+    @cached_property
+    def shocks(self) -> Shocks:
+        return self.case.dynamics.shocks(self.draws)
 
+    @cached_property
+    def paths(self) -> Paths:
+        return self.case.dynamics.evolve(self.shocks, self.case.dynamics.today)
 
-def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = None) -> Row:
-    """The contract's times, the dividends, and steps between them.
+    @cached_property
+    def seen(self) -> Observed:
+        return self.case.observe(self.paths)
 
-    Steps count back from the later time of each gap, so the grid stays where it is as `now` moves.
-    """
-    market, times = trade.market, trade.contract.times
-    if not times.size:
-        return times
-    events = [time for time, _, _ in market.dividends] + ([] if also is None else [also])
-    if trade.contract.continuous:
-        # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
-        events += [time - JUST_BEFORE for time, _, _ in market.dividends]
-        events += market.pillars.tolist()
-    elif market.mixing is not None:
-        # Two returns have the stated correlation only over a step in which neither volatility changes.
-        events += [time for curve in market.volatilities if not curve.flat for time in curve.pillars]
-    if events:
-        times = merge_times(times, np.array([time for time in events if market.now + SAME_TIME < time < times[-1]]))
-    counts = np.ones(times.size, np.int64)
-    if steps_per_year:
-        counts = np.maximum(np.ceil(np.diff(times, prepend=market.now) * steps_per_year - 0.02), 1).astype(np.int64)
-    _check_size(trade, int(counts.sum()), steps_per_year is not None and counts.max() > 1)
-    if not steps_per_year:
-        return times
-    back = np.repeat(np.cumsum(counts), counts) - 1 - np.arange(counts.sum())
-    grid: Row = np.repeat(times, counts) - back / steps_per_year
-    return grid
+    @cached_property
+    def present_values(self) -> Grid:
+        return self.case.present_values(self.seen, self.paths.discount)
 
+    @cached_property
+    def payoffs(self) -> Row:
+        """Each path's whole present value."""
+        values = self.present_values
+        payoffs: Row = values[0] if len(values) == 1 else values.sum(0)
+        return payoffs
 
-def merge_times(times: Row, others: Row) -> Row:
-    """`times`, and those of `others` that are not one of them."""
-    others = np.sort(others)
-    nearest = times[np.minimum(np.searchsorted(times, others - SAME_TIME), times.size - 1)]
-    new = (np.abs(nearest - others) > SAME_TIME) & (np.diff(others, prepend=-np.inf) > SAME_TIME)
-    return np.sort(np.append(times, others[new])) if new.any() else times
+    def under(self, case: PricingCase) -> "PathBlock":
+        """The same draws in another market, under a twin model, or on this grid thinned."""
+        if case.times.size < self.case.times.size:
+            return case.on(self._merged_for(case.dynamics), self.weights)
+        other = case.on(self.draws, self.weights)
+        if case.market.now == self.case.market.now:  # a step of another length has other jumps
+            other.shocks = self.shocks
+        return other
 
+    def with_paths(self, paths: Paths) -> "PathBlock":
+        other = self.case.on(self.draws, self.weights)
+        other.paths = paths
+        return other
 
-def _check_size(trade: Trade, steps: int, stepped: bool) -> None:
-    factors = max(trade.market.assets, 1) * trade.model.kinds
-    if steps * factors > MAX_DIMENSIONS:
-        raise invalid(
-            "method.steps_per_year" if stepped else "product",
-            f"{steps:,} steps of {factors} draws make {steps * factors:,} dimensions; the limit is {MAX_DIMENSIONS:,}.",
-        )
+    def weighted(self, rows: Array) -> Array:
+        return rows if self.weights is None else rows * self.weights
+
+    def _merged_for(self, coarser: Dynamics) -> Cube:
+        dynamics, ends = self.case.dynamics, self.case.thinned_steps
+        merged = merge_steps(self.draws, dynamics.lengths, ends)
+        if dynamics.jumps and coarser.jumps:
+            dynamics.jumps.merge_into(merged, self.draws, ends, coarser.jumps)
+        return merged

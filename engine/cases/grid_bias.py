@@ -9,13 +9,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from engine.arrays import Grid
-from engine.errors import InvalidRequest
-from engine.rounds import Program
-from engine.samplers.base import Block
+from engine.cases.case import PricingCase
+from engine.cases.grid import time_grid
+from engine.numerics.arrays import Grid
+from engine.numerics.rounds import Program
+from engine.sampling.base import Block
+from engine.spec.errors import InvalidRequest
 from engine.spec.method import MAX_STEPS_PER_YEAR
 from engine.statistics.run import Experiment, Goal, Run, default_error
-from engine.case import PricingCase, time_grid
 
 _ALLOWED = 0.5
 """The share of a target that bias may take. It leaves the paths three quarters of the variance."""
@@ -42,7 +43,7 @@ _MOST_REFINEMENT = 4.0
 E = TypeVar("E", bound=Experiment)
 
 Pair = Callable[[PricingCase, PricingCase], tuple[Experiment, Experiment]]
-"""Experiments in a finer and a coarser world, on the same draws, with the outputs of the run that they stand for."""
+"""Experiments in a finer and a coarser case, on the same draws, with the outputs of the run that they stand for."""
 
 
 class _Difference:
@@ -58,7 +59,7 @@ class _Difference:
 
 
 class _Probe:
-    """Measures the bias of one world's grid. Where the contract's dates leave no coarser grid, it takes a finer one."""
+    """Measures the bias of one case's grid. Where the contract's dates leave no coarser grid, it takes a finer one."""
 
     def __init__(self, case: PricingCase, pair: Pair) -> None:
         fine = case
@@ -68,7 +69,7 @@ class _Probe:
         self.run = Run(_Difference(*pair(fine, coarse)), essential=False)
         gap = 1 / coarse.times.size - 1 / fine.times.size
         self._share = 1 / case.times.size / gap if gap else 0.0
-        """Of the difference that is the world's bias."""
+        """Of the difference that is the case's bias."""
 
     def bias(self, output: int) -> tuple[float, float]:
         """Its size, and the standard error of that."""
@@ -104,7 +105,7 @@ def _is_coarse(case: PricingCase) -> bool:
 
 
 def _finer(case: PricingCase, factor: float) -> tuple[PricingCase, int] | None:
-    """The world with at least so many times the steps, and their number a year; None beyond the limits of size."""
+    """The case with at least so many times the steps, and their number a year; None beyond the limits of size."""
     steps = min(math.ceil(factor * case.times.size / case.trade.years - 0.01), MAX_STEPS_PER_YEAR)
     try:
         finer = PricingCase(case.trade, time_grid(case.trade, steps))
@@ -114,7 +115,7 @@ def _finer(case: PricingCase, factor: float) -> tuple[PricingCase, int] | None:
 
 
 @dataclass(frozen=True)
-class Stepped(Generic[E]):
+class GridRun(Generic[E]):
     """A finished run, and what is known of its grid's bias."""
 
     run: Run[E]
@@ -142,26 +143,30 @@ class GridSearch(Generic[E]):
     goals: Mapping[int, Goal]
     pair: Pair
     restart: Callable[[PricingCase, int], Run[E]]
-    """A run that is not essential, in a finer world with so many steps a year."""
+    """A run that is not essential, in a finer case with so many steps a year."""
     grid_target: float | None = None
     """The error that the grid must suit, when the first goal is for the paths alone."""
 
-    def on_named_grid(self, run: Run[E], case: PricingCase) -> Program[Stepped[E]]:
+    def _on_named_grid(self, run: Run[E], case: PricingCase) -> Program[GridRun[E]]:
         """The bias is only looked for, to warn of it."""
         converged = yield from run.converge(self.goals)
         probe, error = _Probe(case, self.pair), run.fit().std_error
         yield from probe.sharpen([error], [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
         bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
-        return Stepped(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
+        return GridRun(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
 
-    def on_measured_grid(self, run: Run[E], allowances: list[float]) -> Program[Stepped[E]] | None:
+    def on_measured_grid(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]] | None:
         """With allowances from an earlier quote. None when they are too large for this one."""
         target = self.grid_target or self.goals[0].whole(run.fit().value) or math.inf
         return self._finish(run, allowances) if allowances[0] <= _INHERITED * target else None
 
-    def converge(self, run: Run[E], case: PricingCase) -> Program[Stepped[E]]:
+    def converge(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """`run` has had its first round. If time runs out, the best of the grids that were tried is the answer."""
-        probe, tried = _Probe(case, self.pair), [Stepped(run, False, unmeasured=True)]
+        if not case.usual_step:
+            return GridRun(run, (yield from run.converge(self.goals)))
+        if named:
+            return (yield from self._on_named_grid(run, case))
+        probe, tried = _Probe(case, self.pair), [GridRun(run, False, unmeasured=True)]
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, case, growth)
@@ -171,7 +176,7 @@ class GridSearch(Generic[E]):
             allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]
             goals = self._goals_beside(allowances)
             excess = max(allowances[output] / (_ALLOWED * tolerances[output] or math.inf) for output in self._binding)
-            tried = [each for each in tried if each.run is not run] + [Stepped(run, False, allowances)]
+            tried = [each for each in tried if each.run is not run] + [GridRun(run, False, allowances)]
             if run.out_of_time or probe.run.out_of_time:
                 break
             blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(case)
@@ -183,13 +188,13 @@ class GridSearch(Generic[E]):
                 probe = _Probe(case, self.pair)
             elif run.met(goals):
                 too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
-                return Stepped(run, not too_coarse, allowances, too_coarse=too_coarse)
+                return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse)
             else:
                 yield from run.grow(run.next_size(goals))
-        return min(tried, key=Stepped.std_error)
+        return min(tried, key=GridRun.std_error)
 
-    def _finish(self, run: Run[E], allowances: list[float]) -> Program[Stepped[E]]:
-        return Stepped(run, (yield from run.converge(self._goals_beside(allowances))), allowances)
+    def _finish(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]]:
+        return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)
 
     def _goals_beside(self, allowances: list[float]) -> Mapping[int, Goal]:
         if self.grid_target:

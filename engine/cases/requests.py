@@ -4,22 +4,24 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from engine.models import MODELS
 from engine.models.base import Model
 from engine.models.black_scholes import BlackScholes
-from engine.products import PRODUCTS
 from engine.products.base import Product
-from engine.spec.base import ANY_CASE, NUMBER, Positive, Rate, Terms, by_type
+from engine.spec.base import ANY_CASE, NUMBER, Positive, Rate, Terms, by_type, kinds_in
 from engine.spec.market import HistoryTerms, MarketTerms
 from engine.spec.method import Accuracy, Greek, Method
 from engine.spec.times import Time
+
+# The order in which they are offered. Any other comes after these.
+_PRODUCTS = "european digital asian cliquet barrier lookback zero_coupon_bond bond_option bermudan american"
+_MODELS = "black_scholes merton mean_reverting_volatility hull_white_volatility heston vasicek cir ckls"
 
 if TYPE_CHECKING:
     AnyProduct = Product
     AnyModel = Model
 else:
-    AnyProduct = by_type(PRODUCTS)
-    AnyModel = by_type(MODELS, default="black_scholes")
+    AnyProduct = by_type(kinds_in("engine.products", Product, _PRODUCTS))
+    AnyModel = by_type(kinds_in("engine.models", Model, _MODELS), default="black_scholes")
 
 
 class TradeRequest(Terms):

@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.errors import invalid
-from engine.history import History
-from engine.level import Level
-from engine.market import Market, doubt_rate, resolve_market
+from engine.cases.requests import TradeRequest
+from engine.market.market import Market
+from engine.market.reading import doubt_rate, resolve_market
 from engine.models.base import Model
-from engine.products.base import Contract, Product, Setting, Timeline, settled
-from engine.requests import TradeRequest
-from engine.results import Notice
+from engine.products.base import Product, Setting, Timeline
+from engine.products.contract import Contract, settled
+from engine.products.history import History
+from engine.products.level import Level
+from engine.spec.errors import invalid
 from engine.spec.market import HistoryTerms
+from engine.spec.results import Notice
 from engine.spec.times import Clock
 
 MAX_YEARS = 100
@@ -23,6 +25,8 @@ MAX_GROWTH = 30
 
 @dataclass(frozen=True)
 class Trade:
+    """A product and its contract, in a market and under a model."""
+
     product: Product
     timeline: Timeline
     contract: Contract

@@ -1,16 +1,16 @@
 """The functions of a view on which values and hedge ratios are regressed.
 
 They are quadratic B-splines in the depth, closest together near the exercise boundary; coarser ones times powers of the
-other coordinates; and the lens's smooth functions.
+other coordinates; and the regressors' smooth functions.
 """
 
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from engine.arrays import Grid, Indices, Row
 from engine.exercise.regressors import DEPTH, SMOOTH, SMOOTH_ROWS
-from engine.kernel import inline, kernel
+from engine.numerics.arrays import TINY, Grid, Indices, Row
+from engine.numerics.kernel import inline, kernel
 
 _FINE = 12
 _COARSE = 5
@@ -18,6 +18,8 @@ _HEDGED_SMOOTH = 2
 
 
 class Basis:
+    """The functions, for a view with these coordinates beside its depth."""
+
     def __init__(self, coordinates: Indices) -> None:
         count = coordinates.size
         degree = {1: 4, 2: 3}.get(count, 2)
@@ -44,7 +46,7 @@ class Basis:
         shares = 0.16, 0.84, 1 - min(max(exercised, 0.02), 0.9)
         low, high, centres[0] = np.sort(values[0])[[int(share * values.shape[1]) for share in shares]]
         spreads[0] = min(0.3 * (high - low), 1.0)
-        varies = spreads > 1e-9 * np.abs(centres) + 1e-100
+        varies = spreads > 1e-9 * np.abs(centres) + TINY
         return np.append(centres, varies / np.where(varies, spreads, 1.0))
 
     def rows(self, figures: Grid, frame: Row) -> Grid:

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.exercise.dates import Flags
 from engine.exercise.policy import Policy
+from engine.numerics.arrays import TINY, Flags, Grid, Row
 
 _RUNGS: Row = np.geomspace(0.005, 0.7, 24)
 """Moves of a spot at which the policy is read, up and down, in deviations over the life."""
@@ -43,7 +42,7 @@ class Boundary:
             distances[date] = np.where(changed, np.abs(moves), np.inf).min(axis=1)
             exercised |= date == 1 and bool(exercise[0])
             if exercise[0] and not case.contract.level.linear:  # the payoff has a kink too, where the lead passes
-                money = np.log(case.contract.level.weights * state[:assets, 0] + 1e-300)
+                money = np.log(case.contract.level.weights * state[:assets, 0] + TINY)
                 runner_up = np.sort(np.abs(money - money[np.argmax(case.contract.level.side * money)]))[1]
                 distances[date] = np.minimum(distances[date], runner_up)
         return cls(distances, deviations, exercised)

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Row
 from engine.exercise.boundary import Boundary
 from engine.exercise.case import ExerciseCase
 from engine.exercise.lower import FINE, LEFTOVER, PRICE, value_output
-from engine.results import Estimate
-from engine.rounds import Program
+from engine.numerics.arrays import Row
+from engine.numerics.rounds import Program
+from engine.spec.results import Estimate
+from engine.statistics.estimate import beyond_noise
 from engine.statistics.run import Goal, Run
 
 _SURE = 4.0
@@ -38,14 +39,9 @@ class Biases(NamedTuple):
         return math.hypot(*self)
 
 
-def beyond_noise(value: float, std_error: float) -> float:
-    """The size of a measured bias. Noise adds its variance to the square, so that is taken off."""
-    return math.sqrt(max(value**2 - std_error**2, 0.0))
-
-
 @dataclass(frozen=True)
 class ExerciseBounds:
-    """What a run says so far."""
+    """What a run says so far of the price, and of the bounds on it."""
 
     case: ExerciseCase
     run: Run[Any]
@@ -104,7 +100,7 @@ class ExerciseBounds:
         """Exercise today is best, beyond doubt."""
         if not self.immediate or self.upper.std_error or self.upper.value > self.immediate:
             return False
-        if self.case.contract.exercise is not None or not self.measured or not self.boundary:
+        if self.case.right.times is not None or not self.measured or not self.boundary:
             return True
         clearance = _BOUNDARY_STEPS * self.boundary.deviations[1]
         return self.boundary.exercised and bool((self.boundary.distances[1] > clearance).all())

@@ -5,15 +5,15 @@ a policy that is best gains nothing, to first order, from following volatility o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Cube, Row
 from engine.exercise.boundary import Boundary
 from engine.exercise.case import ExerciseCase
+from engine.market.market import Shift
+from engine.numerics.arrays import Cube, Row
 from engine.spec.method import Greek
-from engine.pricing import PricingCase
 
 _SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "rho": 0.02, "theta": 0.04}
 """Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""
@@ -36,7 +36,7 @@ _THIRD, _FOURTH = np.array([-0.5, 1, 0, -1, 0.5]), np.array([1, -4, 6, -4, 1])
 
 @dataclass(frozen=True)
 class Start:
-    """A market to price in: its course, and today's state there."""
+    """A market to price in: its case, and today's state there."""
 
     case: ExerciseCase
     state: Row
@@ -50,13 +50,17 @@ class Bump:
     asset: int
     size: float
     reach: float
-    """The move over which the price bends, in the unit of `size`."""
+    """The move that changes the price as a whole, in the unit of `size`. The most volatile asset sets it."""
     share: float
     """`size` over the move that the price bends on nearby, which a near date makes shorter than `reach`."""
     five_points: bool = False
     """A delta that is of fourth order, on the points that gamma needs anyway."""
     straddles: bool = False
     """The exercise boundary, where gamma jumps, lies among its points."""
+
+    @property
+    def parameter(self) -> Greek:
+        return "delta" if self.greek == "gamma" else self.greek
 
     @property
     def order(self) -> int:
@@ -84,19 +88,21 @@ def size_bumps(
 ) -> list[Bump]:
     """Asset by asset for each Greek. `spot_bump` is one that the caller named."""
     market, years, bumps = case.market, case.pricing.trade.years, []
-    deviations = np.clip(case.deviations, _LEAST_DEVIATION, _MOST_DEVIATION)
+    largest = float(np.clip(case.deviations.max(), _LEAST_DEVIATION, _MOST_DEVIATION))
+    deviations = np.clip(case.deviations, _LEAST_SHARE * largest, largest)
     for greek in greeks:
         share = _SHARES[greek]
         if greek == "vega":
-            for asset, curve in enumerate(market.volatilities):
-                volatility = max(float(curve.values.min()), _LEAST_SHARE * deviations.max() / np.sqrt(years))
-                bumps.append(Bump(greek, asset, share * volatility, volatility, share))
+            least = _LEAST_SHARE * largest / np.sqrt(years)
+            lowest = [max(float(curve.values.min()), least) for curve in market.volatilities]
+            bumps += [Bump(greek, asset, share * each, max(lowest), share) for asset, each in enumerate(lowest)]
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
-            reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * case.drift_share)
-            bumps.append(Bump(greek, 0, share * min(reach, _USUAL_DEVIATION / years), reach, share))
+            horizon = years * case.drift_share
+            size = share * min(deviations.min() / horizon, _USUAL_DEVIATION / years)
+            bumps.append(Bump(greek, 0, size, largest / horizon, share))
         elif greek == "theta":
             room = float(market.pillars.min(initial=case.dates.first_fixed)) - market.now
-            room = room if case.contract.exercise is None else case.pricing.quiet_time
+            room = room if case.right.times is None else case.pricing.quiet_time
             size = min(share * years, _NEAR_DATE_SHARE * room)
             bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
@@ -112,13 +118,13 @@ def _spot_bumps(
     if boundary:
         allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
         # An American's grid doesn't place the boundary more finely than its first step's spread.
-        least = boundary.deviations[1] * (case.contract.exercise is None)
+        least = boundary.deviations[1] * (case.right.times is None)
         moves = np.minimum(usual, np.maximum(allowed, np.maximum(least, usual * _LEAST_SHARE)))
         moves = moves if named is None else named / spots
         straddles = boundary.within(2 * moves)
     shares = np.where(moves < usual, _NEAR_DATE_SHARE, moves / deviations)
     return [
-        Bump(greek, asset, spot * moves[asset], spot * deviations[asset], shares[asset], wide, bool(straddles[asset]))
+        Bump(greek, asset, spot * moves[asset], spot * deviations.max(), shares[asset], wide, bool(straddles[asset]))
         for asset, spot in enumerate(spots)
     ]
 
@@ -129,11 +135,11 @@ class Markets:
     def __init__(self, case: ExerciseCase, bumps: Sequence[Bump]) -> None:
         self._case, self.bumps = case, bumps
         self.starts = [Start(case, case.today)]
-        places: dict[tuple[str, int, float], int] = {}
+        places: dict[tuple[Greek, int, float], int] = {}
         weights = np.zeros((len(bumps), 3, 1 + 4 * len(bumps)))
         for bump, rows in zip(bumps, weights, strict=True):
             for offset, column in zip(_OFFSETS, np.transpose(bump.stencils), strict=True):
-                key = ("delta" if bump.greek == "gamma" else bump.greek, bump.asset, offset * bump.size)
+                key = (bump.parameter, bump.asset, offset * bump.size)
                 if offset and column.any() and key not in places:
                     places[key] = len(self.starts)
                     self.starts.append(self._moved(*key))
@@ -141,24 +147,11 @@ class Markets:
         self.weights: Cube = weights[:, :, : len(self.starts)]
         """(bump, stencil, start)."""
 
-    def _moved(self, greek: str, asset: int, by: float) -> Start:
+    def _moved(self, greek: Greek, asset: int, by: float) -> Start:
         case, market = self._case, self._case.market
         if greek == "delta":
             return Start(case, case.today + max(by, -market.spots[asset]) * (np.arange(case.today.size) == asset))
-        if greek == "theta":
-            pricing = _later(case, by) if case.contract.exercise is None else case.pricing.aged(by)
-        elif greek == "vega":
+        if greek == "vega":
             by += max(abs(by) - market.volatilities[asset].values.min(), 0.0)  # both points rise to stay above zero
-            pricing = case.pricing.moved(market.bumped(volatility=by * (np.arange(case.assets) == asset)))
-        else:
-            pricing = case.pricing.moved(market.bumped(rate=by))
-        moved = ExerciseCase(pricing, case.dates)
+        moved = case.shifted(Shift.of(greek, by * (np.arange(case.assets) == asset)))
         return Start(moved, moved.today)
-
-
-def _later(case: ExerciseCase, by: float) -> PricingCase:
-    """An American's world when `by` has passed. The steps before the first fixed time shrink in proportion."""
-    trade, times, fixed = case.pricing.trade, case.pricing.times, case.dates.first_fixed
-    moved = times + by * np.maximum(fixed - times, 0.0) / (fixed - trade.market.now)
-    contract = replace(trade.contract, times=moved[case.dates.steps[1:] - 1])
-    return PricingCase(replace(trade, contract=contract, market=trade.market.bumped(time=by)), moved)

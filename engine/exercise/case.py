@@ -1,23 +1,21 @@
 """A model's paths taken one date at a time, from any state: what nested simulation and trees need."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
+from engine.cases.case import PricingCase
 from engine.exercise.dates import Dates, drift_share
-from engine.exercise.european import European
-from engine.kernel import kernel
-from engine.market import Curve
-from engine.models.base import Dynamics
-from engine.models.merton import JumpDiffusion
-from engine.models.stochastic_volatility import RandomVolatility
-from engine.products.bermudan import ExerciseContract
-from engine.samplers.pseudo import fill_pseudo
-from engine.pricing import PricingCase
+from engine.exercise.european import HeldToExpiry
+from engine.market.market import Shift
+from engine.models.base import Dynamics, State
+from engine.numerics.arrays import TINY, Cube, Grid, Row
+from engine.numerics.bridges import merge_steps
+from engine.numerics.kernel import kernel
+from engine.sampling.pseudo import fill_pseudo
 
-State = Grid
+States = Grid
 """(row, path): the spots; then the volatilities, if they are random; then the sum of the fixings, for an average."""
 
 
@@ -34,29 +32,35 @@ class Move:
 
 
 class ExerciseCase:
+    """A pricing case, and the dates on it at which something happens."""
+
     def __init__(self, pricing: PricingCase, dates: Dates) -> None:
-        assert isinstance(pricing.contract, ExerciseContract)
+        assert pricing.contract.exercise
         self.pricing, self.dates, self.contract, self.market = pricing, dates, pricing.contract, pricing.market
-        self.assets = self.market.assets
-        self.random_volatility = isinstance(pricing.dynamics, RandomVolatility)
-        self.averaged = self.contract.fixings is not None
-        self.times: Row = pricing.dynamics.nodes[dates.steps]
-        self.worth: Row = pricing.trade.product.notional * np.exp(-self.market.rate.integral(self.market.now, self.times))
+        self.right, self.assets, dynamics = pricing.contract.exercise, pricing.market.assets, pricing.dynamics
+        self.random_volatility, self.averaged = dynamics.volatility is not None, self.right.fixings is not None
+        self.times: Row = dynamics.nodes[dates.steps]
+        self.discounts: Row = pricing.trade.product.notional * self.market.discounts(self.times)
         """Today's value of one unit paid at each date."""
-        self.carry = self.accrued(pricing.dynamics.carry)
+        self.carry = self.accrued(dynamics.carry)
         """(date, asset): the log of the expected growth since today."""
-        self.dividends: Grid = np.vstack([np.zeros(self.assets), pricing.dynamics.dividends])[dates.steps]
-        self.fixed: Row = self.contract.past_count + np.cumsum(dates.fixing, dtype=np.float64)
+        self.dividends: Grid = np.vstack([np.zeros(self.assets), dynamics.dividends])[dates.steps]
+        self.fixed: Row = self.right.past_count + np.cumsum(dates.fixing, dtype=np.float64)
         """The number of fixings by each date."""
         self.widest = int(np.diff(dates.steps).max()) * pricing.factors
         """The most draws between two dates."""
-        per_step = self.assets * (pricing.dynamics.cost + 0.2 * self.assets**0.7) + 1.7 * pricing.factors
+        per_step = self.assets * (dynamics.cost + 0.2 * self.assets**0.7) + 1.7 * pricing.factors
         self.cost = 3 * self.assets + per_step * pricing.times.size / dates.last
         """Modelled nanoseconds a path and date, the draws included."""
-        self.drift_share = drift_share(self.market, self.contract.payment)
-        self.deviations: Row = np.sqrt(pricing.dynamics.typical_variances.sum(0) * self.drift_share)
+        self.drift_share = drift_share(self.market, self.times[-1])
+        self.deviations: Row = np.sqrt(dynamics.typical_variances.sum(0) * self.drift_share)
         """The move of each log spot over which the price bends: its deviation, while that can outrun the drift."""
-        self._legs: dict[int, Dynamics] = {}
+        self._leg = cache(lambda date: dynamics.leg(*dates.steps[date : date + 2]))
+
+    def shifted(self, shift: Shift) -> "ExerciseCase":
+        """As time passes, an American's dates before its first fixed time close up."""
+        fixed = self.dates.first_fixed if self.right.times is None else None
+        return ExerciseCase(self.pricing.shifted(shift, fixed), self.dates)
 
     def with_double_steps(self) -> "ExerciseCase":
         """The same dates, with one step of the model for each pair."""
@@ -64,16 +68,16 @@ class ExerciseCase:
         return ExerciseCase(pricing, replace(self.dates, steps=self.dates.steps // 2))
 
     @cached_property
-    def european(self) -> European | None:
-        return European.of(self.pricing, self.dates, self.worth)
+    def european(self) -> HeldToExpiry | None:
+        return HeldToExpiry.of(self.pricing, self.right, self.dates.steps, self.discounts)
 
     @cached_property
     def forgone(self) -> float:
         """About the most that exercising early can gain on a path: the interest and dividends that waiting forgoes."""
-        interest = -np.diff(np.log(self.worth))
+        interest = -np.diff(np.log(self.discounts))
         yields = interest[:, None] - np.diff(self.carry, axis=0) + self.dividends[1:] / self.market.spots
-        sign, trade = self.contract.sign, self.pricing.trade
-        on_strike = np.maximum(-sign * self.contract.strike * interest, 0.0).sum() * trade.product.notional
+        sign, trade = self.right.sign, self.pricing.trade
+        on_strike = np.maximum(-sign * self.right.strike * interest, 0.0).sum() * trade.product.notional
         return float(on_strike + np.maximum(sign * yields, 0.0).sum(axis=0).max() * trade.size)
 
     def accrued(self, by_step: Grid) -> Grid:
@@ -84,23 +88,23 @@ class ExerciseCase:
     @cached_property
     def today(self) -> Row:
         volatilities = [curve.values[0] for curve in self.market.volatilities] if self.random_volatility else []
-        return np.array([*self.market.spots, *volatilities, *[self.contract.past_total] * self.averaged])
+        return np.array([*self.market.spots, *volatilities, *[self.right.past_total] * self.averaged])
 
-    def start(self, paths: int) -> State:
+    def start(self, paths: int) -> States:
         return np.repeat(self.today[:, None], paths, axis=1)
 
-    def moneyness(self, date: int, state: State) -> Row:
+    def moneyness(self, date: int, state: States) -> Row:
         """What exercise would pay, or cost, for each unit of notional."""
         level = state[-1] / max(self.fixed[date], 1) if self.averaged else self._level(state)
-        return self.contract.sign * (level - self.contract.strike)
+        return self.right.sign * (level - self.right.strike)
 
     def moneyness_along(self, draws: Cube) -> Grid:
         """(date, path), for whole paths from today."""
-        levels = self.pricing.observe(self.pricing.evolve(draws)).levels
+        levels = self.pricing.on(draws).seen.levels
         if self.averaged:
-            totals = self.contract.past_total + np.cumsum(levels * self.dates.fixing[:, None], axis=0)
+            totals = self.right.past_total + np.cumsum(levels * self.dates.fixing[:, None], axis=0)
             levels = totals / np.maximum(self.fixed, 1)[:, None]
-        return self.contract.sign * (levels - self.contract.strike)
+        return self.right.sign * (levels - self.right.strike)
 
     def draws(self, key: int, date: int, paths: int) -> Cube:
         """Independent normals for the way from this date to the next."""
@@ -113,71 +117,40 @@ class ExerciseCase:
         """Those of whole paths' draws that lead from this date to the next."""
         return draws[self.dates.steps[date] : self.dates.steps[date + 1]]
 
-    def step(self, date: int, state: State, draws: Cube) -> tuple[State, Move]:
+    def step(self, date: int, state: States, draws: Cube) -> tuple[States, Move]:
         """The state at the next date."""
-        leg, assets = self._leg(date), self.assets
-        shocks = leg.shocks(draws)
-        if self.random_volatility:
-            shocks = replace(shocks, volatilities=state[assets : 2 * assets])
-        paths = leg.evolve(shocks)
-        after, growth = np.empty_like(state), paths.spots[-1]
-        _grow(state, growth, self.carry[date + 1] - self.carry[date], self.dividends[date + 1], after)
+        leg, assets, after = self._leg(date), self.assets, np.empty_like(state)
+        shocks, volatilities = leg.shocks(draws), slice(assets, 2 * assets)
+        paths = leg.evolve(shocks, State(state[:assets], state[volatilities] if self.random_volatility else None))
+        surprises = paths.spots[-1]
+        _pay_dividends(state, self.carry[date + 1] - self.carry[date], self.dividends[date + 1], surprises, after)
         normals = others = _whole(leg, shocks.normals[:, :assets])
         if paths.volatilities is not None:
-            after[assets : 2 * assets] = paths.volatilities[-1]
-            others = _whole(leg, draws[:, assets:])
-        elif isinstance(leg, JumpDiffusion) and shocks.counts is not None:
-            others = shocks.counts.sum(0) - leg.expected_jumps.sum(0)[:, None]
+            after[volatilities], others = paths.volatilities[-1], _whole(leg, draws[:, assets:])
+        elif leg.jumps and shocks.counts is not None:
+            others = shocks.counts.sum(0) - leg.jumps.expected.sum(0)[:, None]
         if self.averaged:
             after[-1] = state[-1] + self._level(after) if self.dates.fixing[date + 1] else state[-1]
-        return after, Move(growth, normals, others)
+        return after, Move(surprises, normals, others)
 
-    def _level(self, state: State) -> Row:
+    def _level(self, state: States) -> Row:
         level: Row = self.contract.level.along(state[None, : self.assets], np.zeros(1, np.int64))[0]
         return level
-
-    def _leg(self, date: int) -> Dynamics:
-        """The model from this date to the next, for spots of 1."""
-        if date not in self._legs:
-            market = self.market
-            nodes = self.pricing.dynamics.nodes[self.dates.steps[date] : self.dates.steps[date + 1] + 1]
-            later = replace(
-                market,
-                now=float(nodes[0]),
-                spots=np.ones(self.assets),
-                dividends=(),
-                rate=_forward(market.rate, market.now, nodes, 1),
-                yields=[_forward(curve, market.now, nodes, 1) for curve in market.yields],
-                volatilities=[_forward(curve, market.now, nodes, 2) for curve in market.volatilities],
-            )
-            self._legs[date] = self.pricing.trade.model.dynamics(later, nodes[1:])
-        return self._legs[date]
-
-
-def _forward(curve: Curve, now: float, nodes: Row, power: int) -> Curve:
-    """The curve as it will be at the first of `nodes`."""
-    if curve.flat:
-        return curve
-    accrued = curve.integral(now, nodes, power)
-    averages = (accrued[1:] - accrued[0]) / (nodes[1:] - nodes[0])
-    return Curve(averages if power == 1 else np.sqrt(np.maximum(averages, 0.0)), nodes[1:])
 
 
 def _whole(leg: Dynamics, normals: Cube) -> Grid:
     """The normals of a leg's steps, joined into those of the leg."""
-    whole: Grid = normals[0]
-    if len(normals) > 1:
-        whole = np.einsum("s,sap->ap", np.sqrt(leg.lengths / leg.lengths.sum()), normals)
+    steps = len(normals)
+    whole: Grid = (normals if steps == 1 else merge_steps(normals.copy(), leg.lengths, np.array([steps - 1])))[0]
     return whole
 
 
 @kernel
-def _grow(before: State, growth: Grid, carry: Row, dividends: Row, after: State) -> None:
-    """Move the spots, and turn `growth` into its surprises."""
+def _pay_dividends(before: States, carry: Row, dividends: Row, ends: Grid, after: States) -> None:
+    """Write the spots after the dividends, and turn those before them, `ends`, into their surprises."""
     for asset in range(carry.size):
-        old, new, factor = before[asset], after[asset], growth[asset]
+        old, new, end = before[asset], after[asset], ends[asset]
         cash, shrink = dividends[asset], np.exp(-carry[asset])
         for path in range(new.size):
-            spot = old[path] * factor[path] - cash
-            new[path] = 0.0 if spot < 0 else spot
-            factor[path] = factor[path] * shrink - 1.0
+            new[path] = max(end[path] - cash, 0.0)
+            end[path] = end[path] * shrink / (old[path] + TINY) - 1.0

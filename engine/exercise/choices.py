@@ -6,19 +6,19 @@ from typing import Any, get_args
 
 import numpy as np
 
-from engine.errors import InvalidRequest, invalid
+from engine.cases.grid import default_steps, time_grid
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade
 from engine.exercise.bumps import count_markets
 from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Layout, lay_out
+from engine.exercise.exact import immediate_value
 from engine.exercise.tree import nodes
-from engine.models.base import power_of_two
-from engine.plan import Plan, named_choices
-from engine.products.bermudan import ExerciseContract
-from engine.requests import QuoteRequest
+from engine.numerics.arrays import power_of_two
+from engine.spec.errors import InvalidRequest, invalid
 from engine.spec.method import ControlName, EarlyExercise, Method
+from engine.spec.plan import Plan, crude_plan, named_choices
 from engine.statistics.run import default_error
-from engine.trade import Trade
-from engine.pricing import default_steps, time_grid
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
@@ -38,12 +38,18 @@ _MOST_REFINED_DATES = 512
 
 @dataclass(frozen=True)
 class Choices:
+    """A method, its techniques, and the dates to run it on."""
+
     name: EarlyExercise
     plan: Plan
     case: ExerciseCase | None
     """None when no date is left."""
     branches: int | None = None
     layout: Layout | None = None
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        return {"early_exercise": self.name, "branches": self.branches}
 
 
 def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices:
@@ -68,7 +74,7 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
         if control not in controls:
             others = f"These do: {', '.join(controls)}" if controls else "None does"
             raise invalid("method.controls", f"{control} doesn't apply to {name} for this trade. {others}.")
-    plan = Plan(construction="bridge" if method.sampler == "stratified" else "incremental")
+    plan = crude_plan(named)
     if method.preset == "auto":
         plan = Plan("sobol", "bridge", antithetic=name == "random_tree", controls=tuple(controls))
     plan = replace(plan, **named)
@@ -118,6 +124,10 @@ def applicable_controls(name: EarlyExercise, case: ExerciseCase) -> list[Control
     return european if name == "random_tree" else [*european, "delta_hedge"]
 
 
+def _is_american(trade: Trade) -> bool:
+    return trade.contract.exercise is not None and trade.contract.exercise.times is None
+
+
 def _layout(method: Method, trade: Trade, steps: int | None, target: float | None) -> Layout:
     """The first to try. Only the regression measures its biases, and goes on to finer ones."""
     if method.steps_per_year:
@@ -126,8 +136,7 @@ def _layout(method: Method, trade: Trade, steps: int | None, target: float | Non
         count = _TREE_DATES
     else:
         count = _american_dates(trade, target)
-    assert isinstance(trade.contract, ExerciseContract)
-    if trade.contract.exercise is None and count > MAX_DATES:
+    if _is_american(trade) and count > MAX_DATES:
         raise invalid("method.steps_per_year", f"That makes {count:,} exercise dates; the limit is {MAX_DATES:,}.")
     graded = method.steps_per_year is None and method.early_exercise != "random_tree"
     checked = method.early_exercise in (None, "regression")
@@ -135,9 +144,8 @@ def _layout(method: Method, trade: Trade, steps: int | None, target: float | Non
 
 
 def _case(trade: Trade, layout: Layout) -> ExerciseCase:
-    assert isinstance(trade.contract, ExerciseContract)
     pricing, dates = lay_out(trade, layout)
-    if not pricing.random and trade.contract.exercise is None:
+    if not pricing.random and _is_american(trade):
         pricing, dates = lay_out(trade, Layout(_CERTAIN_DATES, False, layout.steps_per_year))
     return ExerciseCase(pricing, dates)
 
@@ -148,14 +156,13 @@ def _american_dates(trade: Trade, target: float | None) -> int:
     A grid's shortfall is a share of the interest and dividends that one step's delay forgoes, and what extrapolation
     leaves of it falls as the step to the power 1.5.
     """
-    market, contract = trade.market, trade.contract
-    assert isinstance(contract, ExerciseContract)
-    end = np.array([contract.payment])
+    market, right, end = trade.market, trade.contract.exercise, np.array(trade.contract.payments)
+    assert right
     interest = market.rate.integral(market.now, end)[0]
     yields = np.abs(interest - market.carry(end)).max()
-    forgone = max(abs(interest * contract.strike) * trade.product.notional, yields * trade.size)
+    forgone = max(abs(interest * right.strike) * trade.product.notional, yields * trade.size)
     wanted = (0.15 * forgone / (target or default_error(trade.size))) ** (2 / 3)
-    fewest = 64 if contract.immediate(market.spots) else 32  # the boundary may be near, where extrapolation helps least
+    fewest = 64 if immediate_value(trade) else 32  # the boundary may be near, where extrapolation helps least
     return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
 
 

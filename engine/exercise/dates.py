@@ -4,16 +4,13 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from engine.arrays import Indices, Row
-from engine.market import Market
-from engine.products.bermudan import ExerciseContract
-from engine.spec.times import SAME_TIME
-from engine.trade import Trade
-from engine.pricing import JUST_BEFORE, PricingCase, merge_times, time_grid
-
-Flags = NDArray[np.bool_]
+from engine.cases.case import PricingCase
+from engine.cases.grid import JUST_BEFORE, time_grid
+from engine.cases.trade import Trade
+from engine.market.market import Market
+from engine.numerics.arrays import Flags, Indices, Row
+from engine.spec.times import SAME_TIME, merge_times
 
 _LONGEST_LEG_DRAWS = 1024
 """Many paths take the steps between two dates at once, so a longer way is broken by dates of no other meaning."""
@@ -99,20 +96,21 @@ class Dates:
 
 
 def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
-    """The world to simulate, and what happens on each of its dates."""
+    """The case to simulate, and what happens on each of its dates."""
     contract, market = trade.contract, trade.market
-    assert isinstance(contract, ExerciseContract)
-    paid = np.array([time for time, _, _ in market.dividends if time <= contract.payment + SAME_TIME])
-    if contract.exercise is None:
+    right = contract.exercise
+    assert right
+    paid = np.array([time for time, _, _ in market.dividends if time <= contract.payments[-1] + SAME_TIME])
+    if right.times is None:
         # A worst-of call or a best-of put is best exercised as two assets cross.
-        extrapolated = 3 if contract.level.side * contract.sign < 0 else 2
-        pillars = _stepping_pillars(market, contract.payment, layout.count // _DATES_A_PILLAR)
-        ends = merge_times(merge_times(np.array([contract.payment]), paid), pillars)
+        extrapolated = 3 if contract.level.side * right.sign < 0 else 2
+        pillars = _stepping_pillars(market, contract.payments[-1], layout.count // _DATES_A_PILLAR)
+        ends = merge_times(merge_times(np.array([contract.payments[-1]]), paid), pillars)
         fixed = merge_times(ends, (paid - JUST_BEFORE)[paid - JUST_BEFORE > market.now + SAME_TIME])
         grids = _american_grids(market, ends, fixed, layout, extrapolated)
         times = grids[0]
     else:
-        extrapolated, grids = 1, [contract.exercise]
+        extrapolated, grids = 1, [right.times]
         times = fixed = merge_times(contract.times, paid)
     pricing = _stepped(trade, times, layout)
     times = pricing.contract.times
@@ -124,7 +122,7 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
         return flags
 
     exercisable = np.array([among(grid) for grid in grids])
-    return pricing, Dates(pricing.rows, exercisable, among(contract.fixings), extrapolated, float(fixed[0]))
+    return pricing, Dates(pricing.rows, exercisable, among(right.fixings), extrapolated, float(fixed[0]))
 
 
 def drift_share(market: Market, expiry: float) -> float:
@@ -138,7 +136,7 @@ def drift_share(market: Market, expiry: float) -> float:
 
 
 def _stepped(trade: Trade, dates: Row, layout: Layout) -> PricingCase:
-    """The world on these dates, with the model's steps between them."""
+    """The case on these dates, with the model's steps between them."""
 
     def on(times: Row) -> Trade:
         return replace(trade, contract=replace(trade.contract, times=times))

@@ -14,12 +14,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Grid, Indices, Row
-from engine.exercise.regressors import EXCESS, UNIT
 from engine.exercise.policy import CALL_NANOSECONDS, Policy
-from engine.results import Estimate
-from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
-from engine.samplers.splitmix import stream
+from engine.exercise.regressors import EXCESS, UNIT
+from engine.numerics.arrays import TINY, Grid, Indices, Row
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from engine.sampling.splitmix import stream
+from engine.spec.results import Estimate
 
 _INNER = (8, 1024)
 _OUTER = (32, 512)
@@ -64,7 +64,7 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
         # Most paths add nothing, so the error allows for one more of the kind that do.
         unseen = max(squares / total if total else 0.0, target * (outcome is None or count < _OUTER[1]))
         error = math.sqrt(max(squares - count * mean**2, 0.0) + unseen**2) / max(count - 1, 1)
-        needed = max(count * 1.2 * (error / max(target / 2, mean / 10, 1e-100)) ** 2, _OUTER[1])
+        needed = max(count * 1.2 * (error / max(target / 2, mean / 10, TINY)) ** 2, _OUTER[1])
         budget = effort * _ALL_NANOSECONDS * (4 if error > target else 1)
         wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
         if outcome is None or wanted < 0.2 * count:
@@ -103,10 +103,10 @@ def _outer(policy: Policy, key: int, paths: int, target: float) -> _Points:
             figures, margins = reading.view.figures, reading.margins[0]
             at = np.flatnonzero((figures[EXCESS] > -np.inf) | (margins > 0))
             noise = policy.rule(date).noise[0] * figures[UNIT, at]
-            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / case.worth[date])
+            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / case.discounts[date])
             inner = np.clip(noise / tolerated, fewest**0.5, most**0.5) ** 2
             inner = np.where(noise > 0, inner, most).round().astype(np.int64)
-            excess = case.worth[date] * (reading.view.payoff - reading.view.european)[at]
+            excess = case.discounts[date] * (reading.view.payoff - reading.view.european)[at]
             found.append((np.full(at.size, date), at, state[:, at], excess, 1.0 * (margins[at] > 0), inner))
     return _Points(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
@@ -127,16 +127,16 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
             gained, owners = np.append(gained, np.zeros(new.size)), np.append(owners, new)
         if not owners.size:
             continue
-        reading, worth = policy.read(date, state), case.worth[date]
+        reading, discount = policy.read(date, state), case.discounts[date]
         staying = ~(reading.margins[0] > 0)
         staying[older:] = True
         leaving, kept = np.flatnonzero(~staying), np.flatnonzero(staying)
-        paid = worth * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
+        paid = discount * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
         sums += np.bincount(owners[leaving], paid, sums.size)
         state, move = case.step(date, state, case.draws(key, date, owners.size))
-        gained += worth * policy.hedge(reading, move)
+        gained += discount * policy.hedge(reading, move)
         spent += 2 * CALL_NANOSECONDS + owners.size * (policy.cost + 5)
         if leaving.size:
             state, gained, owners = state.take(kept, axis=1), gained[kept], owners[kept]
-    paid = case.worth[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None)
+    paid = case.discounts[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None)
     return (sums + np.bincount(owners, paid - gained, sums.size)) / counts, spent

@@ -11,14 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Grid, Indices, Row
-from engine.exercise.case import ExerciseCase, Move, State
-from engine.exercise.dates import Flags
-from engine.exercise.regressors import EXCESS, UNIT, View
+from engine.exercise.case import ExerciseCase, Move, States
 from engine.exercise.policy import Policy, margins_of, walk
-from engine.models.merton import JumpDiffusion
-from engine.rounds import Program, Round
-from engine.samplers.splitmix import stream
+from engine.exercise.regressors import EXCESS, UNIT, View
+from engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
+from engine.numerics.rounds import Program, Round
+from engine.sampling.splitmix import stream
 
 DISPERSION = 0.25
 """Paths start this many of the whole life's deviations apart, so that the policy also suits the spots nearby."""
@@ -33,6 +31,13 @@ _CHUNK = 512
 _FEWEST = 32
 """With fewer paths than this that pay, or that might be exercised, a date gets no hedge, or no exercise."""
 
+_PATHS_A_FUNCTION, _WITHOUT_EUROPEAN, _WITH_JUMPS = 300, 2, 3
+"""Training paths for each regressor, and the factors by which the hedge leaves more noise in those two cases."""
+_TIGHTEST, _TIGHTNESS_POWER = 16.0, 0.7
+"""A policy's loss falls a little faster than its paths grow. Targets tighter than this many times get no more."""
+_USUAL_DATES, _STEP_FACTORS = 16, (0.35, 2.0)
+"""The noise goes as the root of the step, from that of so many dates, within these factors."""
+
 _SLICE_NANOSECONDS = 2e8
 _ALL_NANOSECONDS = 3e9
 _KEPT_NUMBERS = 12_000_000
@@ -46,9 +51,14 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
     """
     case = policy.regressors.case
     dates, size = case.dates.last, policy.basis.size
-    # Short steps leave the hedge less noise, and so does a European value; jumps leave it more.
-    each = (300 if policy.regressors.european else 600) * (3 if isinstance(case.pricing.dynamics, JumpDiffusion) else 1)
-    wanted = each * size * min(max(tightness, 1.0), 16.0) ** 0.7 * min(max(math.sqrt(16 / dates), 0.35), 2.0)
+    each = (
+        _PATHS_A_FUNCTION
+        * (1 if policy.regressors.european else _WITHOUT_EUROPEAN)
+        * (_WITH_JUMPS if case.pricing.dynamics.jumps else 1)
+    )
+    by_target = min(max(tightness, 1.0), _TIGHTEST) ** _TIGHTNESS_POWER
+    by_step = float(np.clip(math.sqrt(_USUAL_DATES / dates), *_STEP_FACTORS))
+    wanted = each * size * by_target * by_step
     # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
     affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
     affordable = min(effort * affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
@@ -100,7 +110,7 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
     return policy.table[start:end].ravel()
 
 
-def _dispersed(case: ExerciseCase, key: int, paths: int) -> State:
+def _dispersed(case: ExerciseCase, key: int, paths: int) -> States:
     state, assets = case.start(paths), case.assets
     dynamics = case.pricing.dynamics
     draws = case.draws(key, 0, paths)[:1]
@@ -118,7 +128,7 @@ def dispersion(case: ExerciseCase) -> Row:
     return deviations
 
 
-def _exercised(policy: Policy, date: int, state: State) -> float:
+def _exercised(policy: Policy, date: int, state: States) -> float:
     """The share of paths that are exercised at this date; failing that, half of those in the money."""
     state = state[:, :_BLOCK].copy()
     paying = float((policy.regressors.case.moneyness(date, state) > 0).mean())
@@ -132,11 +142,11 @@ class _Sample:
         """`cash` (grid, path) is the hedged payoff less the European value, in today's money."""
         self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
 
-    def step_back(self, date: int, state: State, move: Move) -> None:
-        policy, worth = self._policy, self._policy.regressors.case.worth[date]
+    def step_back(self, date: int, state: States, move: Move) -> None:
+        policy, discount = self._policy, self._policy.regressors.case.discounts[date]
         view, rule = policy.regressors.look(date, state), policy.rule(date)
         rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
-        rows, units = policy.basis.rows(view.figures, rule.frame), worth * view.figures[UNIT]
+        rows, units = policy.basis.rows(view.figures, rule.frame), discount * view.figures[UNIT]
         if np.count_nonzero(self._paying) >= _FEWEST:
             gains = policy.regressors.gains(view, move)
             rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
@@ -150,7 +160,7 @@ class _Sample:
                 view, near, candidates, (self._cash[grid] / units)[candidates], rule.values[grid]
             )
         exercise = margins_of(view, rule, rows) > 0
-        self._cash = np.where(exercise, worth * view.figures[EXCESS], self._cash)
+        self._cash = np.where(exercise, discount * view.figures[EXCESS], self._cash)
         self._paying |= exercise[0]
         self._exercised = float(exercise[0].mean()) or self._exercised
 
@@ -174,7 +184,7 @@ class _Sample:
         """Refit `values`, in place, on the paths that might be exercised. Returns the deviation of what is left."""
         fitted = values @ rows
         margins = np.abs(view.figures[EXCESS, candidates] / view.figures[UNIT, candidates] - fitted)
-        band = np.sort(margins[:2048])[int(0.3 * min(margins.size, 2048))] + 1e-100
+        band = np.sort(margins[:2048])[int(0.3 * min(margins.size, 2048))] + TINY
         weights = 1 / np.sqrt(1 + (margins / band) ** 2)
         weighted, errors = rows * weights, (target - fitted) * weights
         # Few paths near the boundary would carry a whole fit poorly, so this one stays close to the first.
@@ -184,7 +194,7 @@ class _Sample:
 
 def _solve(products: Grid, moments: Row, ridge: Row) -> Row:
     """Least squares that leaves constant, empty and collinear columns harmless."""
-    scales = 1 / np.sqrt(products.diagonal() + ridge + 1e-200)
+    scales = 1 / np.sqrt(products.diagonal() + ridge + TINY)
     matrix = (products + np.diag(ridge)) * np.outer(scales, scales) + 1e-10 * np.eye(scales.size)
     solution: Row = scales * np.linalg.solve(matrix, scales * moments)
     return solution

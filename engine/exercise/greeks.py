@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from engine.exercise.bounds import ExerciseBounds
 from engine.exercise.bumps import Bump
 from engine.exercise.lower import GREEK_OUTPUTS
-from engine.exercise.bounds import ExerciseBounds, beyond_noise
-from engine.greeks.base import PER_ASSET
-from engine.greeks.report import report
-from engine.results import Estimate, Greeks
+from engine.greeks.base import PER_ASSET, report
+from engine.numerics.arrays import TINY
 from engine.spec.method import Greek
+from engine.spec.results import Estimate, Greeks
+from engine.statistics.estimate import beyond_noise
 
 _TAIL_DEVIATIONS = 2.0
 """A path that the run has not met lies far out, where a bump moves it this many times as much as a typical one."""
@@ -26,7 +27,7 @@ def estimate_greeks(bounds: ExerciseBounds, bumps: Sequence[Bump], if_exercised:
         measured = (beyond_noise(check.value, check.std_error) for check in checks)
         error = math.hypot(greek.std_error, *measured, *_inherited_errors(bounds, bump))
         estimate = Estimate(value=greek.value, std_error=error)
-        if bounds.immediate and bounds.case.contract.exercise is not None:
+        if bounds.immediate and bounds.case.right.times is not None:
             exercised = getattr(if_exercised, bump.greek)
             estimate = _either_side(bounds, estimate, exercised[bump.asset] if bump.greek in PER_ASSET else exercised)
         values.setdefault(bump.greek, []).append(estimate)
@@ -50,7 +51,7 @@ def _inherited_errors(bounds: ExerciseBounds, bump: Bump) -> Iterator[float]:
 
 def _either_side(bounds: ExerciseBounds, held: Estimate, exercised: Estimate) -> Estimate:
     """A Bermudan's Greeks jump where exercise today becomes best, and the run may not tell which side it is on."""
-    lead = (bounds.holding.value - (bounds.immediate or 0.0)) / (bounds.holding.std_error + 1e-300)
+    lead = (bounds.holding.value - (bounds.immediate or 0.0)) / (bounds.holding.std_error + TINY)
     chance, jump = math.erfc(lead / math.sqrt(2)) / 2, exercised.value - held.value
     error = math.hypot(held.std_error, math.sqrt(chance * (1 - chance)) * jump)
     return Estimate(value=held.value + chance * jump, std_error=error)

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Cube, Grid
 from engine.exercise.bumps import Markets, Start
 from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Dates
 from engine.exercise.policy import Policy, walk
-from engine.plan import Plan
-from engine.samplers.base import Block
-from engine.samplers.source import Source
+from engine.numerics.arrays import Cube, Grid
+from engine.sampling.base import Block
+from engine.sampling.source import Source
+from engine.spec.plan import Plan
 from engine.statistics.tally import Output
+from engine.variance.valuation import payoff_scale
 
 PRICE, LEFTOVER, FINE = range(3)
 """The first outputs: the value of not exercising today, extrapolated; what extrapolation leaves; and from `FINE` on,
@@ -33,10 +34,8 @@ def by_output(by_grid: Grid, dates: Dates) -> Grid:
 
 
 def value_output(case: ExerciseCase, controls: int) -> Output:
-    pricing = case.pricing
-    return Output(
-        controls=controls, scale=float(case.worth.max() / case.worth[0]) * pricing.trade.size * min(pricing.total_volatility, 3.0)
-    )
+    largest = float(case.discounts.max() / case.discounts[0]) / case.pricing.discounted_size * case.pricing.trade.size
+    return Output(controls=controls, scale=largest * payoff_scale(case.pricing))
 
 
 class Following:
@@ -51,7 +50,9 @@ class Following:
         self._policy, self._markets, self._controls = policy, markets, plan.controls
         self._doubt = doubt if markets.bumps else 0.0
         self._doubled = Start(case.with_double_steps(), case.today) if paired else None
-        self.source = Source(plan, key, pricing.dynamics.lengths, pricing.factors, pricing.dynamics.loadings(pricing.holdings))
+        self.source = Source(
+            plan, key, pricing.dynamics.lengths, pricing.factors, pricing.dynamics.loadings(pricing.holdings)
+        )
         output, self._premium = value_output(case, len(plan.controls)), False
         if "european" in plan.controls and (european := _european_today(markets.starts[0])) < _RARE * output.scale:
             # So few paths may pay that no coefficient can be fitted. With 1, they need only find the premium.
@@ -108,4 +109,4 @@ def _controlled(rows: Cube) -> Grid:
 
 def _european_today(start: Start) -> float:
     assert start.case.european is not None
-    return float(start.case.worth[0] * start.case.european.values(0, start.state[:, None].copy())[0])
+    return float(start.case.discounts[0] * start.case.european.values(0, start.state[:, None].copy())[0])

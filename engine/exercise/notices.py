@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from engine.exercise.choices import Choices
 from engine.exercise.bounds import Biases
-from engine.results import Bounds, Notice
+from engine.exercise.choices import Choices
+from engine.spec.results import Bounds, Notice
 
 _FRESH = "The price is the value of its policy on fresh paths, which is biased low."
 _BIASES = {
@@ -43,7 +43,7 @@ def exercise_notices(
     counted = "no part" if choices.name in _BIASES else "part"
     if choices.name in _BIASES:
         yield Notice(code="biased_method", message=_BIASES[choices.name].format(own=own_estimate))
-    if choices.case.contract.exercise is None:
+    if choices.case.right.times is None:
         message = (
             f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
             "extrapolated over grids to exercise at any time, so it may lie above both bounds. What extrapolation "

@@ -1,6 +1,6 @@
 """Two policies that look at the payoff alone (Boyle, Broadie and Glasserman, section 5).
 
-Each takes `moneyness` (date, path), what exercise would pay or cost; `worth`, today's value of a unit paid at each
+Each takes `moneyness` (date, path), what exercise would pay or cost; `discounts`, today's value of a unit paid at each
 date; and the dates that are `exercisable`. Date 0 is today.
 """
 
@@ -11,13 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Grid, Row
 from engine.exercise.case import ExerciseCase
-from engine.exercise.dates import Flags
-from engine.plan import Plan
-from engine.rounds import Program, Round
-from engine.samplers.base import Block
-from engine.samplers.source import Source
+from engine.numerics.arrays import Flags, Grid, Row
+from engine.numerics.rounds import Program, Round
+from engine.sampling.base import Block
+from engine.sampling.source import Source
+from engine.spec.plan import Plan
 
 _CELLS = 100
 _MOST_PATHS = 2**17
@@ -27,6 +26,8 @@ _MOST_DRAWS = 2**25
 
 @dataclass(frozen=True)
 class Partition:
+    """A policy that exercises in some cells of the payoff."""
+
     edges: Grid
     """(date, edge): a payoff's cell is the number of edges below it."""
     flags: Grid
@@ -47,23 +48,23 @@ class Partition:
         return cls(table[:, : table.shape[1] // 2], table[:, table.shape[1] // 2 :], float(values[-1]))
 
 
-def bundle(moneyness: Grid, worth: Row, exercisable: Flags) -> Partition:
+def bundle(moneyness: Grid, discounts: Row, exercisable: Flags) -> Partition:
     """Tilley (1993): paths are sorted into √n bundles, and each holds on for the mean of its bundle's later values."""
     dates, paths = moneyness.shape
     starts = np.arange(0, paths, math.isqrt(paths))
     sizes = np.diff(starts, append=paths)
     edges = np.full((dates, 1), np.inf)
-    values = cash = worth[-1] * np.maximum(moneyness[-1], 0.0)
+    values = cash = discounts[-1] * np.maximum(moneyness[-1], 0.0)
     for date in np.flatnonzero(exercisable[:-1])[::-1]:
         order = np.argsort(moneyness[date])
         ranked = moneyness[date, order]
         holding = np.repeat(np.add.reduceat(values[order], starts) / sizes, sizes)
-        boundary = sharp_boundary(worth[date] * ranked > holding)
+        boundary = sharp_boundary(discounts[date] * ranked > holding)
         if boundary < paths:
             edges[date] = ranked[boundary - 1] if boundary else 0.0
         values = np.empty(paths)
-        values[order] = np.where(np.arange(paths) >= boundary, worth[date] * ranked, holding)
-        cash = np.where(moneyness[date] > max(edges[date, 0], 0.0), worth[date] * moneyness[date], cash)
+        values[order] = np.where(np.arange(paths) >= boundary, discounts[date] * ranked, holding)
+        cash = np.where(moneyness[date] > max(edges[date, 0], 0.0), discounts[date] * moneyness[date], cash)
     return Partition(edges, np.tile([0.0, 1.0], (dates, 1)), float(cash.mean()))
 
 
@@ -76,7 +77,7 @@ def sharp_boundary(exercise: Flags) -> int:
     return int(sharp[0]) if sharp.size else exercise.size
 
 
-def aggregate(moneyness: Grid, worth: Row, exercisable: Flags) -> Partition:
+def aggregate(moneyness: Grid, discounts: Row, exercisable: Flags) -> Partition:
     """Barraquand and Martineau (1995): a chain on cells of the payoff, with the sample's chances of each move.
 
     The mean over a cell's paths of their next cells' values is the sum over those chances.
@@ -90,7 +91,7 @@ def aggregate(moneyness: Grid, worth: Row, exercisable: Flags) -> Partition:
             edges[date, 1:] = np.quantile(payoffs[payoffs > 0], np.arange(1, _CELLS - 1) / (_CELLS - 1))
         cells = np.searchsorted(edges[date], payoffs)
         counts = np.maximum(np.bincount(cells, minlength=_CELLS), 1)
-        holding, paid = (np.bincount(cells, each, _CELLS) / counts for each in (values, worth[date] * payoffs))
+        holding, paid = (np.bincount(cells, each, _CELLS) / counts for each in (values, discounts[date] * payoffs))
         flags[date] = exercisable[date] & (paid > holding)
         values = np.where(flags[date], paid, holding)[cells]
     return Partition(edges, flags, float(values.mean()))
@@ -111,4 +112,4 @@ def _fit(case: ExerciseCase, name: str, key: int, grid: int) -> Row:
     paths = min(_MOST_PATHS, _MOST_PAYOFFS // case.times.size, _MOST_DRAWS // source.dimensions)
     each = max(2**17 // source.dimensions, 8)
     blocks = [case.moneyness_along(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each)]
-    return PARTITIONS[name](np.hstack(blocks), case.worth, case.dates.exercisable[grid]).packed()
+    return PARTITIONS[name](np.hstack(blocks), case.discounts, case.dates.exercisable[grid]).packed()

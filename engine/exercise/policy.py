@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
 from engine.exercise.basis import Basis
-from engine.exercise.case import ExerciseCase, Move, State
-from engine.exercise.regressors import EXCESS, UNIT, Regressors, View
+from engine.exercise.case import ExerciseCase, Move, States
 from engine.exercise.partitions import Partition
-from engine.kernel import kernel
+from engine.exercise.regressors import EXCESS, UNIT, Regressors, View
+from engine.numerics.arrays import TINY, Cube, Grid, Row
+from engine.numerics.kernel import kernel
 
 CALL_NANOSECONDS = 6e4
 """The modelled cost of one date of a walk, however few its paths."""
@@ -40,6 +40,8 @@ class Reading:
 
 
 class Policy:
+    """A table of regression coefficients, a row for each date."""
+
     def __init__(self, regressors: Regressors) -> None:
         self.regressors, self.dates = regressors, regressors.case.dates
         self.basis = basis = Basis(regressors.coordinates)
@@ -60,14 +62,14 @@ class Policy:
             row[values:].reshape(self.regressors.hedges, -1),
         )
 
-    def read(self, date: int, state: State) -> Reading:
+    def read(self, date: int, state: States) -> Reading:
         """For any date but the last."""
         view, rule = self.regressors.look(date, state), self.rule(date)
         rows = self.basis.rows(view.figures, rule.frame)
         margins = margins_of(view, rule, rows)
         for grid, partition in enumerate(self.partitions):
             if self.dates.exercisable[grid, date]:
-                size = np.abs(margins[grid]) + 1e-300
+                size = np.abs(margins[grid]) + TINY
                 margins[grid] = np.where(partition.exercises(date, view.payoff), size, -size)
         return Reading(view, margins, rule.ratios @ rows[: self.basis.hedged])
 
@@ -93,9 +95,9 @@ class Cash(NamedTuple):
 
 
 def walk(
-    case: ExerciseCase, policy: Policy, first: int, state: State, draws: Callable[[int], Cube], doubt: float = 0.0
+    case: ExerciseCase, policy: Policy, first: int, state: States, draws: Callable[[int], Cube], doubt: float = 0.0
 ) -> Cash:
-    """Follow the policy from a date on. The course may be in another market than the policy's own.
+    """Follow the policy from a date on. The case may be in another market than the policy's own.
 
     With `doubt`, a last row follows the finest grid's policy as if holding on were worth more, by this share of a
     path's noise.
@@ -110,22 +112,22 @@ def walk(
         margins = reading.margins
         if doubt:
             margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
-        _settle(margins, reading.view.payoff, european, gained, case.worth[date], held, cash)
+        _settle(margins, reading.view.payoff, european, gained, case.discounts[date], held, cash)
         state, move = case.step(date, state, draws(date))
-        gained += case.worth[date] * policy.hedge(reading, move)
+        gained += case.discounts[date] * policy.hedge(reading, move)
     payoff = np.maximum(case.moneyness(last, state), 0.0)
-    _settle(held.copy(), payoff, payoff * (case.european is not None), gained, case.worth[last], held, cash)
+    _settle(held.copy(), payoff, payoff * (case.european is not None), gained, case.discounts[last], held, cash)
     return Cash(*cash)
 
 
 @kernel
-def _settle(margins: Grid, payoff: Row, european: Row, gained: Row, worth: float, held: Grid, cash: Cube) -> None:
+def _settle(margins: Grid, payoff: Row, european: Row, gained: Row, discount: float, held: Grid, cash: Cube) -> None:
     """Record the paths that are exercised now. `held` is 1 until then, and 0 after."""
     for grid in range(len(held)):
         margin, holding, paid, valued, hedged = margins[grid], held[grid], cash[0, grid], cash[1, grid], cash[2, grid]
         for path in range(payoff.size):
             now = holding[path] * (margin[path] > 0)
             holding[path] -= now
-            paid[path] += now * worth * payoff[path]
-            valued[path] += now * worth * european[path]
+            paid[path] += now * discount * payoff[path]
+            valued[path] += now * discount * european[path]
             hedged[path] += now * gained[path]

@@ -5,33 +5,33 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from engine.anchors import Anchor, inputs_of, trade_key
-from engine.errors import PricingError
+import numpy as np
+
+from engine.anchors.anchor import Anchor
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade
 from engine.exercise import exact, stored
 from engine.exercise.boundary import Boundary
+from engine.exercise.bounds import ExerciseBounds
 from engine.exercise.bumps import Markets, size_bumps
-from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
 from engine.exercise.case import ExerciseCase
+from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
 from engine.exercise.dual import duality_gap
 from engine.exercise.fitting import fit, training_paths
 from engine.exercise.greeks import estimate_greeks
-from engine.exercise.regressors import Regressors
 from engine.exercise.lower import Following
 from engine.exercise.notices import bias_notice, exercise_notices
 from engine.exercise.partitions import PARTITIONS, fit_partitions
 from engine.exercise.policy import Policy
+from engine.exercise.regressors import Regressors
 from engine.exercise.tree import Tree
-from engine.exercise.bounds import ExerciseBounds
-from engine.finished import Finished
-from engine.notices import NEVER_PAYS, simulation_notices
-from engine.requests import QuoteRequest
-from engine.results import Bounds, Estimate, Greeks, Notice, QuoteResult
-from engine.rounds import Program, Progress
-from engine.samplers.splitmix import stream
-from engine.spec.times import written
-from engine.statistics.run import Goal, Run, default_error
-from engine.techniques.pilot import Pilot
-from engine.trade import Trade
+from engine.greeks.exact import certain_greeks
+from engine.numerics.rounds import Program, Progress, Round
+from engine.pricing.answer import BaseQuote, Finished
+from engine.pricing.notices import simulation_notices
+from engine.sampling.splitmix import stream
+from engine.spec.results import Bounds, Estimate, QuoteResult
+from engine.statistics.run import Run, default_error
 
 _FIRST_PATHS = 4096
 _PATHS_FOR_GREEKS = 32_768
@@ -39,8 +39,6 @@ _GREEKS_NANOSECONDS = 3e9
 _POLICY_DOUBT = 6.0
 """Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
 one path in 36 bears on it."""
-_NOTHING = 1e-100
-"""A price under this share of the trade's size is what a European value's tail leaves of zero."""
 _MORE_TRAINING = 4
 _WORTHWHILE = 0.8
 """Refining goes on while it leaves less than this share of the biases."""
@@ -59,18 +57,20 @@ class _Work:
     """A partition method's, from the paths that chose its policy."""
 
 
-class ExerciseQuote:
-    """Building one checks everything about the request, and compiles nothing."""
+def _time_is_left() -> Program[bool]:
+    """A layout's first rounds run even when time is up, so this one is asked before another layout is begun."""
+    return (yield Round(1, lambda _: np.zeros(1), np.concatenate)) is not None
+
+
+class ExerciseQuote(BaseQuote):
+    """A Bermudan or an American."""
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
-        self.request, self.trade = request, trade
-        self.greeks = list(dict.fromkeys(request.greeks))
-        self.goal = Goal.of(request.accuracy, trade.size)
-        self._immediate = exact.immediate_value(trade)
+        super().__init__(request, trade)
+        self.greeks, self._immediate = list(dict.fromkeys(request.greeks)), exact.immediate_value(trade)
         # An at-the-money price stands in for the price that a relative error refers to.
         rough = max(self._immediate or 0.0, 0.05 * trade.size)
         self._target = self.goal.error(rough) or default_error(trade.size)
-        self._warnings = list(trade.warnings)
         self.choices = choose(request, trade, self._target)
 
     def program(
@@ -90,10 +90,12 @@ class ExerciseQuote:
             yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, affordable)), run.samples))
         converged = yield from work.bounds.converge(self.goal, last=True)
         result = self._simulated(work, seed, converged)
-        return Finished(result, self._anchor(result, work))
+        return (
+            self.finished(result, stream=stream(seed, "lower"), policy=work.policy) if work.policy else Finished(result)
+        )
 
-    def methods_that_apply(self) -> Iterator[dict[str, Any]]:
-        """For a comparison: each technique alone, then each method at its best."""
+    def techniques(self) -> Iterator[dict[str, Any]]:
+        """Each alone, then each method at its best."""
         case = self.choices.case
         if case is not None and case.pricing.random:
             yield from (
@@ -107,15 +109,13 @@ class ExerciseQuote:
         """Price on finer dates, finer steps or a better policy, until their biases leave room for the goal."""
         effort = 1
         work = yield from self._bounded(self.choices, effort, seed, anchors)
-        if self._never_pays(work):
-            self.goal = Goal(default_error(self.trade.size))
-            self._warnings.append(NEVER_PAYS)
+        self.notice_if_it_never_pays(work.bounds.case.pricing, work.bounds.price.value)
         met = yield from work.bounds.converge(self.goal)
         while not met and not work.bounds.run.out_of_time:
             biases = work.bounds.biases
             grid, policy, steps = (bias > max(biases) / 2 for bias in biases)
             finer = refined(self.request, self.trade, work.choices, grid, steps) if grid or steps else None
-            if not (finer or policy):
+            if not (finer or policy) or not (yield from _time_is_left()):
                 break
             effort *= _MORE_TRAINING if policy else 1
             better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())
@@ -127,15 +127,9 @@ class ExerciseQuote:
             work = better
         return work
 
-    def _never_pays(self, work: _Work) -> bool:
-        """Whether a relative target is out of reach, as neither the run nor a search of the tails finds a payoff."""
-        if self.goal.relative_error is None or work.bounds.price.value > _NOTHING * self.trade.size:
-            return False
-        return not Pilot(work.bounds.case.pricing).routes()
-
     def _bounded(self, choices: Choices, effort: int, seed: int, anchors: Sequence[Anchor]) -> Program[_Work]:
         """A policy, the first paths of its lower bound, and its duality gap."""
-        case, name, key = choices.case, choices.name, trade_key(self.request)
+        case, name, key = choices.case, choices.name, self.key
         assert case is not None and choices.layout is not None
         policy, keeps = Policy(Regressors(case)), name == "regression"
         paths = training_paths(policy, default_error(self.trade.size) / self._target, effort)
@@ -164,57 +158,27 @@ class ExerciseQuote:
         return work
 
     def _simulated(self, work: _Work, seed: int, converged: bool) -> QuoteResult:
-        bounds, choices = work.bounds, work.choices
-        run, price = bounds.run, bounds.price
-        bounds = Bounds(lower=bounds.lower, upper=bounds.upper, exercise_dates=bounds.case.dates.count)
+        found, choices, run, price = work.bounds, work.choices, work.bounds.run, work.bounds.price
+        bounds = Bounds(lower=found.lower, upper=found.upper, exercise_dates=found.case.dates.count)
         greeks = exact.immediate_greeks(self.trade, self.greeks)
-        if greeks and work.markets and not bounds.surely_exercised:
-            greeks = estimate_greeks(bounds, work.markets.bumps, greeks)
+        if greeks and work.markets and not found.surely_exercised:
+            greeks = estimate_greeks(found, work.markets.bumps, greeks)
         biased = not converged and not run.out_of_time
-        notices = simulation_notices(bounds.case.pricing, choices.plan, run.fit(), converged or biased)
         target = self.goal.error(price.value) or max(self._target, price.std_error)
-        warnings = [
-            *([bias_notice(bounds.biases)] if biased else []),
-            *notices,
+        notices = [
+            *([bias_notice(found.biases)] if biased else []),
+            *simulation_notices(found.case.pricing, choices.plan, run.fit(), converged or biased),
             *exercise_notices(choices, bounds, target, work.own_estimate, work.reused),
         ]
-        figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": bounds.interval}
+        figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": found.interval}
         figures |= {"bounds": bounds, "paths": run.paths, "converged": converged}
-        return self._result(choices, seed, greeks, warnings, **figures)
+        return self.result(seed, greeks, choices.resolved, choices.plan, notices, **figures)
 
     def _exact(self, case: ExerciseCase | None, seed: int) -> QuoteResult:
-        later = exact.certain_value(case) if case else 0.0
-        if not math.isfinite(later):
-            raise PricingError("The price overflowed: the market's parameters are too extreme for this horizon.")
-        if case and later > (self._immediate or 0.0):
-            price, greeks = later, exact.certain_greeks(case, self.greeks)
-        else:
-            price, greeks = self._immediate or 0.0, exact.immediate_greeks(self.trade, self.greeks)
-        bound = Estimate(value=price, std_error=0.0)
-        bounds = Bounds(lower=bound, upper=bound, exercise_dates=case.dates.count if case else 0)
-        figures = {"price": price, "std_error": 0.0, "confidence_interval": (price, price), "bounds": bounds}
-        return self._result(self.choices, seed, greeks, [], **figures, paths=0, converged=True)
-
-    def _result(
-        self, choices: Choices, seed: int, greeks: Greeks | None, warnings: list[Notice], **figures: Any
-    ) -> QuoteResult:
-        method = self.request.method
-        resolved: dict[str, Any] = {"early_exercise": choices.name, "branches": choices.branches}
-        if greeks and "central" in greeks.estimators.values():
-            resolved |= {"greeks": "central", "common_random_numbers": True}
-        method = choices.plan.reported(method, seed=seed, closed_form=False, resimulation=method.coupling, **resolved)
-        warnings = [*self._warnings, *warnings]
-        return QuoteResult(**figures, seed=seed, method=method, greeks=greeks, warnings=warnings)
-
-    def _anchor(self, result: QuoteResult, work: _Work) -> Anchor | None:
-        key = trade_key(self.request)
-        if key is None or work.policy is None:
-            return None
-        return Anchor(
-            id=key,
-            inputs=inputs_of(self.request),
-            as_of=written(self.request.market.as_of or 0.0),
-            stream=stream(result.seed, "lower"),
-            policy=work.policy,
-            **result.model_dump(include={"price", "std_error", "seed", "paths"}),
-        )
+        price, greeks = self._immediate or 0.0, exact.immediate_greeks(self.trade, self.greeks)
+        if case and not (later := exact.certain_value(case)) <= price:
+            slopes = certain_greeks(case.pricing, self.greeks, lambda shift: exact.certain_value(case.shifted(shift)))
+            price, greeks = later, slopes if self.greeks else None
+        result = self.exact_result(price, seed, greeks, self.choices.resolved, plan=self.choices.plan)
+        bound, dates = Estimate(value=price, std_error=0.0), case.dates.count if case else 0
+        return result.model_copy(update={"bounds": Bounds(lower=bound, upper=bound, exercise_dates=dates)})

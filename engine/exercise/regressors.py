@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
 from engine.exercise import summary
-from engine.exercise.case import ExerciseCase, Move, State
+from engine.exercise.case import ExerciseCase, Move, States
 from engine.exercise.summary import (
     FIGURES,
     FORWARD,
@@ -19,8 +18,10 @@ from engine.exercise.summary import (
     RIVAL_RISK,
     SPREAD,
 )
-from engine.kernel import kernel
-from engine.vectormath import normal_cdf, normal_density
+from engine.market.market import Shift
+from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import normal_cdf, normal_density
 
 PAYOFF, EXCESS, UNIT, DEPTH, SMOOTH = range(FIGURES, FIGURES + 5)
 """More figures: what exercise pays; by how much that is above the European value, or −∞ where waiting is surely no
@@ -33,6 +34,8 @@ MONEYNESS = SMOOTH + 3
 
 @dataclass(frozen=True)
 class View:
+    """One block of states, as a policy sees them."""
+
     figures: Grid
     european: Row
     """Zeros, where there is no formula."""
@@ -46,13 +49,13 @@ class View:
 
 
 class Regressors:
-    """Money is for one unit of notional, and undiscounted."""
+    """The figures of a state that a policy is regressed on. Money is for one unit of notional, and undiscounted."""
 
     def __init__(self, case: ExerciseCase) -> None:
         self.case, self.european = case, case.european
         level, assets, dynamics = case.contract.level, case.assets, case.pricing.dynamics
         self._side, self._portfolios = level.side, 1 if level.linear else min(assets, 3)
-        self._paired = case.pricing.trade.model.kinds > 1
+        self._paired = bool(dynamics.jumps or dynamics.volatility)
         self.hedges = self._portfolios + (1 if level.linear else 3) + 3 * self._paired
         """How many gains `gains` gives."""
         variances = dynamics.typical_variances
@@ -71,7 +74,7 @@ class Regressors:
             8 + (2 if level.linear else 7) * assets + 0.15 * pairs + 4 * (self.european.terms if self.european else 0)
         )
 
-    def look(self, date: int, state: State) -> View:
+    def look(self, date: int, state: States) -> View:
         case, paths, terms = self.case, state.shape[1], self._terms[date]
         figures, deviations = np.empty((SMOOTH + SMOOTH_ROWS, paths)), np.empty((case.assets, paths))
         holdings = np.empty((3 if self._side else 1, case.assets, paths))
@@ -109,7 +112,7 @@ class Regressors:
             return np.maximum(accrued[-1] - accrued, 0.0), np.zeros_like(accrued)
         # These models look the same from any date, so what a higher volatility adds can be read off today's.
         today, step = case.today[case.assets : 2 * case.assets], 0.01
-        higher = case.accrued(pricing.moved(pricing.market.bumped(volatility=step)).dynamics.typical_variances)
+        higher = case.accrued(pricing.shifted(Shift(volatility=step)).dynamics.typical_variances)
         slopes = (higher - accrued) / ((today + step) ** 2 - today**2)
         elapsed, left = case.times - case.times[0], case.times[-1] - case.times
         variance, slope = (
@@ -121,20 +124,20 @@ class Regressors:
     @cached_property
     def _constants(self) -> Grid:
         """For each date, what `_describe` unpacks."""
-        case, contract = self.case, self.case.contract
+        case, contract, right = self.case, self.case.contract, self.case.right
         size = case.pricing.trade.size / case.pricing.trade.product.notional
         life = case.times[-1] - case.times[0]
         least = 0.05 * case.pricing.total_volatility * np.sqrt((case.times[-1] - case.times) / life) + 1e-9
         # By Jensen's inequality a convex payoff, if it can be had at the next date, is worth that of the forward.
-        convex = not case.averaged and self._side * contract.sign >= 0
+        convex = not case.averaged and self._side * right.sign >= 0
         sure = convex & case.dates.exercisable[0, 1:] & ~case.dividends[1:].any(axis=1)
-        waiting = np.append(sure * case.worth[1:] / case.worth[:-1], 0.0)
-        lognormal = contract.level.positive and contract.strike > 0
+        waiting = np.append(sure * case.discounts[1:] / case.discounts[:-1], 0.0)
+        lognormal = contract.level.positive and right.strike > 0
         fixed, fixings = case.fixed, max(case.fixed[-1], 1) * case.averaged
         columns = (
-            contract.sign,
-            contract.strike * 1.0,
-            contract.strike * lognormal,
+            right.sign,
+            right.strike * 1.0,
+            right.strike * lognormal,
             size,
             least,
             waiting,

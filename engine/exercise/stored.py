@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from engine.anchors import Anchor, current
-from engine.arrays import Row
+from engine.anchors.anchor import Anchor, current
 from engine.exercise.fitting import dispersion
 from engine.exercise.policy import Policy
+from engine.numerics.arrays import Row
 
 _FORMAT = 2
 """Raise it whenever the meaning of a policy's table changes."""
@@ -66,10 +66,10 @@ def _outlook(policy: Policy) -> list[Row]:
     """What the best policy depends on, beside the trade's terms and the model's."""
     case = policy.regressors.case
     variances = case.accrued(case.pricing.dynamics.typical_variances)
-    interest = np.log(case.worth[-1] / case.worth)
+    interest = np.log(case.discounts[-1] / case.discounts)
     yields = case.carry[-1] - case.carry + interest[:, None]
     deviations = np.sqrt(np.maximum(variances[-1] - variances, 0.0))
-    parts = interest, yields, deviations, case.dividends, case.market.correlation, case.contract.past_total
+    parts = interest, yields, deviations, case.dividends, case.market.correlation, case.right.past_total
     return [np.ravel(part) for part in parts]
 
 

@@ -1,13 +1,13 @@
 """Any number of assets, boiled down to the few figures on which the choice to exercise depends.
 
-An outline is (figure, path). A *rival* is the asset most likely to take the lead in a best-of or a worst-of.
+A summary is (figure, path). A *rival* is the asset most likely to take the lead in a best-of or a worst-of.
 """
 
 import numpy as np
 
-from engine.arrays import Cube, Grid
-from engine.kernel import inline, kernel
-from engine.vectormath import exp
+from engine.numerics.arrays import TINY, Cube, Grid
+from engine.numerics.kernel import inline, kernel
+from engine.numerics.vectormath import exp
 
 LEVEL, FORWARD, NEXT_FORWARD, GROSS, SPREAD, CARRY, RIVAL, OTHERS, OWN_RISK, JOINT_RISK, RIVAL_RISK = range(11)
 """The level; the forwards of its holdings to the end and to the next date; their size in money, whatever their sign;
@@ -19,8 +19,6 @@ FIGURES = 11
 WEIGHT, GROWTH, CASH, NEXT_GROWTH, VARIANCE, VARIANCE_SLOPE = range(6)
 """Each asset's terms at a date: its forward to the end is spot × growth − cash, and the variance of its log to the end
 is variance + slope × volatility²."""
-
-_TINY = 1e-150
 
 
 @kernel
@@ -37,7 +35,7 @@ def deviations_of(volatilities: Grid, terms: Grid, out: Grid) -> None:
 
 @kernel
 def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, summary: Grid, holdings: Cube) -> None:
-    """The outline of a basket. Its one row of `holdings` (portfolio, asset, path) is the money in each asset."""
+    """The summary of a basket. Its one row of `holdings` (portfolio, asset, path) is the money in each asset."""
     paths = summary.shape[1]
     summary[:FIGURES] = 0.0
     level, forward, nearer, gross = summary[LEVEL], summary[FORWARD], summary[NEXT_FORWARD], summary[GROSS]
@@ -60,7 +58,7 @@ def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, summary:
                 for path in range(paths):
                     variance[path] += link * money[path] * deviation[path] * partner[path] * its_deviation[path]
     for path in range(paths):
-        inverse = 1 / (gross[path] + _TINY)
+        inverse = 1 / (gross[path] + TINY)
         spread[path] = np.sqrt(max(variance[path], 0.0)) * inverse
         carry[path] = (forward[path] - level[path]) * inverse
 
@@ -69,14 +67,14 @@ def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, summary:
 def _closeness(gap: float, risk: float, other_risk: float, link: float) -> float:
     variance = risk * risk + other_risk * other_risk - 2 * link * risk * other_risk
     # The floor keeps later products from being subnormal, which is very slow.
-    return exp(max(-1.5 * abs(gap) / (np.sqrt(max(variance, 0.0)) + _TINY), -25.0))
+    return exp(max(-1.5 * abs(gap) / (np.sqrt(max(variance, 0.0)) + TINY), -25.0))
 
 
 @kernel
 def rank(
     state: Grid, deviations: Grid, terms: Grid, correlation: Grid, side: float, summary: Grid, holdings: Cube
 ) -> None:
-    """The outline of a best-of (side 1) or a worst-of (−1).
+    """The summary of a best-of (side 1) or a worst-of (−1).
 
     The rows of `holdings` (portfolio, asset, path) are the leader, the rival, and the others weighted by closeness.
     """

@@ -10,13 +10,13 @@ from itertools import count
 
 import numpy as np
 
-from engine.arrays import Cube, Grid
-from engine.exercise.case import ExerciseCase, State
+from engine.exercise.case import ExerciseCase, States
 from engine.exercise.lower import FINE, by_output, value_output
-from engine.plan import Plan
-from engine.samplers.base import Block
-from engine.samplers.source import Source
-from engine.samplers.splitmix import stream
+from engine.numerics.arrays import Cube, Grid
+from engine.sampling.base import Block
+from engine.sampling.source import Source
+from engine.sampling.splitmix import stream
+from engine.spec.plan import Plan
 
 _HIGH, _LOW, _HELD = range(3)
 _DRAWS_AT_ONCE = 2**14
@@ -55,13 +55,13 @@ class Tree:
         )
         if self._european is None:
             return rows
-        control = values[_HELD, 0] - case.worth[0] * self._european.values(0, case.start(1))
+        control = values[_HELD, 0] - case.discounts[0] * self._european.values(0, case.start(1))
         return np.stack([rows, np.broadcast_to(control, rows.shape)], axis=1).reshape(-1, block.size)
 
-    def _values(self, date: int, state: State, keys: Iterator[int]) -> Cube:
+    def _values(self, date: int, state: States, keys: Iterator[int]) -> Cube:
         """(estimator, grid, node), in today's money, at an exercise date. `_HELD` never exercises early."""
         case, dates = self._case, self._case.dates
-        payoff: Grid = case.worth[date] * np.maximum(case.moneyness(date, state), 0.0)
+        payoff: Grid = case.discounts[date] * np.maximum(case.moneyness(date, state), 0.0)
         if date == dates.last:
             return payoff[None, None]
         values = np.empty((3, dates.grids, payoff.size))
@@ -75,7 +75,7 @@ class Tree:
                 values[_LOW, grid, part] = low_estimate(payoff[part], children[_LOW, grid])
         return values
 
-    def _children(self, date: int, parents: State, keys: Iterator[int]) -> Cube:
+    def _children(self, date: int, parents: States, keys: Iterator[int]) -> Cube:
         """(estimator, grid, branch, parent). An antithetic pair is one branch, as its halves are not independent."""
         case, state = self._case, np.tile(parents, self._branches)
         while True:

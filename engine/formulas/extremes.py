@@ -6,8 +6,8 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from engine.formulas.black import black
-from engine.products.barrier import BarrierContract
+from engine.numerics.black import black
+from engine.products.terms import KnockTerms
 
 
 def _mass(log_weight: float, low: float, high: float) -> float:
@@ -19,13 +19,13 @@ def _mass(log_weight: float, low: float, high: float) -> float:
     return float(np.exp(log_weight + log_ndtr(high)) - np.exp(log_weight + log_ndtr(low)))
 
 
-def barrier_value(contract: BarrierContract, spot: float, carry: float, variance: float) -> float:
+def barrier_value(terms: KnockTerms, spot: float, carry: float, variance: float) -> float:
     """By the reflection principle: paths that touch and end on the near side weigh as those from the mirrored spot."""
     drift, deviation = carry - variance / 2, np.sqrt(variance)
-    barrier = np.log(contract.barrier / spot)
-    strike = np.log(contract.strike / spot) if contract.strike > 0 else -np.inf
-    near, far = ((-np.inf, barrier), (barrier, np.inf))[:: contract.side]
-    paying = (strike, np.inf) if contract.sign > 0 else (-np.inf, strike)
+    barrier = np.log(terms.level / spot)
+    strike = np.log(terms.option.strike / spot) if terms.option.strike > 0 else -np.inf
+    near, far = ((-np.inf, barrier), (barrier, np.inf))[:: terms.side]
+    paying = (strike, np.inf) if terms.option.sign > 0 else (-np.inf, strike)
 
     def values(region: tuple[float, float], start: float) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
         """The option's value and the probability, over paths from `start` that end in the region."""
@@ -34,12 +34,14 @@ def barrier_value(contract: BarrierContract, spot: float, carry: float, variance
         pays_from, pays_to = ((edge - start - drift) / deviation for edge in paying)
         both = max(low, pays_from), min(high, pays_to)
         asset = spot * _mass(weight + start + carry, both[0] - deviation, both[1] - deviation)
-        return np.array([contract.sign * (asset - contract.strike * _mass(weight, *both)), _mass(weight, low, high)])
+        return np.array(
+            [terms.option.sign * (asset - terms.option.strike * _mass(weight, *both)), _mass(weight, low, high)]
+        )
 
     returned = values(near, 2 * barrier)
     touched, untouched = values(far, 0.0) + returned, values(near, 0.0) - returned
-    alive, dead = (touched, untouched) if contract.knock_in else (untouched, touched)
-    return float(alive[0] + contract.rebate * dead[1])
+    alive, dead = (touched, untouched) if terms.knock_in else (untouched, touched)
+    return float(alive[0] + terms.rebate * dead[1])
 
 
 def extreme_excess(side: int, spot: float, record: float, carry: float, variance: float) -> float:

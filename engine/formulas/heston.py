@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log1p
 
-from engine.arrays import Row
-from engine.formulas.black import black
 from engine.models.heston import SquareRootVariance
+from engine.numerics.arrays import TINY, Row
+from engine.numerics.black import black
 
 Complex = NDArray[np.complex128]
 
@@ -28,7 +28,7 @@ class HestonLaw:
         self._periods = list(
             zip(weights[starts].tolist(), np.add.reduceat(dynamics.lengths, starts).tolist(), strict=True)
         )
-        self._variance = float(weights**2 @ dynamics.typical_variances[:, 0]) + 1e-300
+        self._variance = float(weights**2 @ dynamics.typical_variances[:, 0]) + TINY
 
     @cached_property
     def forward(self) -> float:
@@ -73,16 +73,16 @@ class HestonLaw:
     def _log_moments(self, powers: Complex) -> Complex:
         """log E[exp(power·X)] = A + B·v₀, from the Riccati equation for B solved backwards, one period at a time."""
         dynamics = self._dynamics
-        speed, noise = float(dynamics.speed[0]), max(float(dynamics.vol_of_vol[0]), 1e-6)
-        inflow, lean = speed * float(dynamics.long_run[0]), float(dynamics.rho[0]) * noise
+        speed, noise = float(dynamics.kappa[0]), max(float(dynamics.vol_of_vol[0]), 1e-6)
+        inflow, lean = speed * float(dynamics.theta[0]), float(dynamics.rho[0]) * noise
         a, b = powers * self._carry, np.zeros_like(powers)
         for weight, years in reversed(self._periods):
             z = weight * powers
             pull, source = speed - lean * z + 1e-9, z * (z - 1)
             root = np.sqrt(pull * pull - noise**2 * source)
-            rest = source / (pull + root + 1e-100)
+            rest = source / (pull + root + TINY)
             bend = noise**2 / 2 * (b - rest) * np.expm1(-root * years) / root
             a = a + inflow * (rest * years - 2 / noise**2 * log1p(bend))
             b = rest + (b - rest) * np.exp(-root * years) / (1 + bend)
-        moments: Complex = a + b * dynamics.today[0] ** 2
+        moments: Complex = a + b * dynamics.initial[0] ** 2
         return moments

@@ -4,26 +4,19 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy import special
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.formulas.black import black
 from engine.formulas.heston import HestonLaw
-from engine.kernel import kernel
 from engine.models.base import Dynamics, Paths
-from engine.models.black_scholes import Lognormal
 from engine.models.heston import SquareRootVariance
-from engine.models.merton import JumpDiffusion
+from engine.numerics.arrays import TINY, Cube, Grid, Row
+from engine.numerics.black import black
+from engine.numerics.kernel import kernel
 
 _MAX_TERMS = 4096
 _MAX_WORK = 1_000_000
 
 Jumps = tuple[tuple[float, float, float], ...]
-
-
-def _poisson(counts: Indices, mean: float) -> Row:
-    chances: Row = np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1))
-    return chances
 
 
 @dataclass(frozen=True)
@@ -45,12 +38,19 @@ class LogLaw:
     def total_variance(self) -> float:
         return self.variance + sum(count * (mean**2 + variance) for count, mean, variance in self.jumps)
 
-    def normals(self) -> tuple[Row, Row, Row]:
-        """The chances, means and variances of the normals that X is a mixture of. For at most one kind of jump."""
-        count, mean, variance = self.jumps[0] if self.jumps else (0.0, 0.0, 0.0)
-        counts = np.arange(max(int(count - 10 * count**0.5), 0), int(count + 10 * count**0.5) + 30)
-        chances = _poisson(counts, count)
-        counts, chances = counts[chances > 1e-14], chances[chances > 1e-14]
+    def normals(self, negligible: float = 0.0) -> tuple[Row, Row, Row]:
+        """Merton's series, for at most one kind of jump: the chances, means and variances of the normals that X mixes.
+
+        It stops where a `negligible` share of both the chance and the forward is left.
+        """
+        if not self.jumps:
+            return np.ones(1), np.array([self.mean]), np.array([self.variance])
+        count, mean, variance = self.jumps[0]
+        least, most = sorted((count, count * np.exp(mean + variance / 2)))
+        counts = np.arange(max(int(least - 10 * least**0.5), 0), int(most + 10 * most**0.5) + 30)
+        if negligible:
+            counts = counts[: 1 + np.count_nonzero(special.pdtrc(counts, most) > negligible)]
+        chances = np.exp(special.xlogy(counts, count) - count - special.gammaln(counts + 1))
         return chances, self.mean + counts * mean, self.variance + counts * variance
 
     def covers(self, strike: float) -> bool:
@@ -69,21 +69,16 @@ class LogLaw:
         return self._cosine_put(strike) + (self.forward - strike if sign > 0 else 0.0)
 
     def _poisson_series(self, sign: int, strike: float, digital: bool) -> float:
-        """Merton's formula. The asset's term has Poisson weights of its own, so that nothing overflows."""
-        count, mean, variance = self.jumps[0]
-        tilted = count * np.exp(mean + variance / 2)
-        least, most = min(count, tilted), max(count, tilted)
-        counts = np.arange(max(int(least - 10 * least**0.5), 0), int(most + 10 * most**0.5) + 30)
-        variances = self.variance + counts * variance
-        forwards = np.exp(np.clip(self.mean + counts * mean + variances / 2, -600, 600))
-
-        def chance(rate: float, forwards: Row) -> float:
-            return float(_poisson(counts, rate) @ black(sign, forwards, strike, variances, digital=True))
-
-        cash = chance(count, forwards)
+        """The asset's term is a chance under the asset's own measure, so that nothing overflows."""
+        chances, means, variances = self.normals()
+        forwards = np.exp(np.clip(means + variances / 2, -600, 600))
+        cash = float(chances @ black(sign, forwards, strike, variances, digital=True))
         if digital:
             return cash
-        return sign * (self.forward * chance(tilted, forwards * np.exp(np.minimum(variances, 100))) - strike * cash)
+        count, mean, variance = self.jumps[0]
+        tilted = (count * np.exp(mean + variance / 2), mean + variance, variance)
+        by_asset = LogLaw(self.mean + self.variance, self.variance, (tilted,))
+        return sign * (self.forward * by_asset.option(sign, strike, digital=True) - strike * cash)
 
     def _expansion(self) -> tuple[float, float, float]:
         """The range and the number of terms of Fang and Oosterlee's cosine expansion of the density."""
@@ -91,7 +86,7 @@ class LogLaw:
         largest_jump = (np.abs(mean) + 2 * np.sqrt(variance)).max()
         reach = 10 * np.sqrt(self.total_variance) + 6 * largest_jump
         centre = self.mean + count @ mean
-        return centre - reach, centre + reach, 7 / np.sqrt(self.variance + 1e-300) * 2 * reach / np.pi + 8
+        return centre - reach, centre + reach, 7 / np.sqrt(self.variance + TINY) * 2 * reach / np.pi + 8
 
     def _cosine_put(self, strike: float) -> float:
         low, high, terms = self._expansion()
@@ -123,24 +118,22 @@ class LogPortfolio:
 
     def exact_law(self) -> LogLaw | HestonLaw:
         """`law`, or under Heston's model that of one asset in continuous time, to which the steps tend."""
-        dynamics = self._dynamics
-        return (
-            _heston_law(dynamics, self._weights.tobytes()) if isinstance(dynamics, SquareRootVariance) else self.law()
-        )
+        heston = self._dynamics.square_root
+        return _heston_law(heston, self._weights.tobytes()) if heston else self.law()
 
     def law(self, numeraire: "LogPortfolio | None" = None) -> LogLaw:
         """Under the measure whose numeraire is the exponential of another portfolio over the same steps, if given."""
         dynamics, weights = self._dynamics, self._weights
-        assert isinstance(dynamics, Lognormal)
+        assert dynamics.gaussian
         tilt = 0 * weights if numeraire is None else numeraire._weights
-        scale = dynamics.scale[self._steps]
+        scale = dynamics.gaussian.scale[self._steps]
         risks = weights * scale if dynamics.market.mixing is None else (weights * scale) @ dynamics.market.correlation
-        mean = np.vdot(weights, dynamics.drift[self._steps]) + np.vdot(risks, tilt * scale)
+        mean = np.vdot(weights, dynamics.gaussian.drift[self._steps]) + np.vdot(risks, tilt * scale)
         variance = max(float(np.vdot(risks, weights * scale)), 0.0)
-        if not isinstance(dynamics, JumpDiffusion):
+        if not dynamics.jumps:
             return LogLaw(float(mean), variance)
-        a, b = dynamics.jump_mean, dynamics.jump_volatility
-        counts = dynamics.expected_jumps[self._steps] * np.exp(tilt * a + (tilt * b) ** 2 / 2)
+        a, b = dynamics.jumps.mean, dynamics.jumps.volatility
+        counts = dynamics.jumps.expected[self._steps] * np.exp(tilt * a + (tilt * b) ** 2 / 2)
         kinds = (weights * (a + tilt * b**2) + 1j * (weights * b) ** 2).ravel()
         kinds, which = np.unique(kinds, return_inverse=True)
         totals = np.bincount(which, counts.ravel()).tolist()

@@ -1,18 +1,19 @@
-"""What every estimator of a Greek is, and the bumps that they share."""
+"""What every estimator of a Greek is, and what they share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from engine.arrays import Grid, Row
+from engine.cases.case import PathBlock, PricingCase
+from engine.market.market import Shift
 from engine.models.base import Paths
-from engine.models.black_scholes import Lognormal
-from engine.products.base import Observed
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.stencils import difference_weights
+from engine.products.contract import Observed
 from engine.spec.method import Greek
-from engine.valuation import PathBlock
-from engine.case import PricingCase
+from engine.spec.results import Estimate, Greeks
 
 PER_ASSET = ("delta", "gamma", "vega")
 
@@ -21,78 +22,63 @@ Redraw = Callable[[int], PathBlock]
 
 
 class Estimator(Protocol):
+    """One way to one Greek."""
+
     name: str
     cost: float
     """Modelled nanoseconds a path."""
     checked: bool
     """Its rows are followed by as many more, whose means bound its bias."""
 
-    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
         """(asset or 1, path): samples whose mean is the Greek."""
 
 
-def weighted(scenario: PathBlock, rows: Grid) -> Grid:
-    return rows if scenario.weights is None else rows * scenario.weights
-
-
-def bumped(case: PricingCase, greek: Greek, by: Row) -> PricingCase:
-    """The world with a Greek's parameter shifted, for all the assets at once. Past fixings and the grid stay put."""
-    if greek == "vega":
-        return case.moved(case.market.bumped(volatility=by))
-    if greek == "rho":
-        return case.moved(case.market.bumped(rate=by[0]))
-    return case.aged(by[0]) if greek == "theta" else case.moved(case.market.bumped(spot=by))
+def report(values: Mapping[Greek, Sequence[Estimate]], estimators: Mapping[Greek, str]) -> Greeks:
+    """Estimates in the shape of a result."""
+    shaped = {greek: list(estimates) if greek in PER_ASSET else estimates[0] for greek, estimates in values.items()}
+    return Greeks.model_validate({**shaped, "estimators": estimators})
 
 
 class Slopes:
-    """The derivatives of a lognormal world's coefficients by the parameter of vega, rho or theta."""
+    """The derivatives of Gaussian steps, and of the log discounts, by the parameter of vega, rho or theta."""
 
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         step = -1e-4 * case.dynamics.lengths[0] if greek == "theta" else 1e-6
-        cases = [case, *(bumped(case, greek, np.array([multiple * step])) for multiple in (1, 2))]
+        cases = [case, *(case.shifted(Shift.of(greek, np.array([multiple * step]))) for multiple in (1, 2))]
         offsets = [each.market.now - case.market.now for each in cases] if greek == "theta" else [0, step, 2 * step]
-        weights = stencil(np.array(offsets) / step, 1) / step
-        dynamics = [each.dynamics for each in cases if isinstance(each.dynamics, Lognormal)]
-        self.drift = np.einsum("w,wsa->sa", weights, [each.drift - dynamics[0].drift for each in dynamics])
-        self.scale = np.einsum("w,wsa->sa", weights, [each.scale - dynamics[0].scale for each in dynamics])
-        self.discounting = float(weights @ [each.discounted_notional / case.discounted_notional - 1 for each in cases])
+        weights = difference_weights(np.array(offsets) / step, 1) / step
+        steps = [each.dynamics.gaussian for each in cases if each.dynamics.gaussian]
+        self.drift = np.einsum("w,wsa->sa", weights, [each.drift - steps[0].drift for each in steps])
+        self.scale = np.einsum("w,wsa->sa", weights, [each.scale - steps[0].scale for each in steps])
+        self.discounting: Row = weights @ np.array([each.discounts / case.discounts - 1 for each in cases])
 
 
-def stencil(offsets: Row, order: int) -> Row:
-    """The weights that give a derivative of this order from values at these offsets."""
-    moments = np.zeros(offsets.size)
-    moments[order] = order
-    weights = np.linalg.solve(np.vander(offsets, increasing=True).T, moments).astype(np.float64)
-    weights[np.abs(weights) < 1e-12] = 0.0
-    return weights
-
-
-def one_at_a_time(scenario: PathBlock, other: Paths) -> Grid:
+def one_at_a_time(block: PathBlock, other: Paths) -> Grid:
     """(asset, path): the discounted payoff when that asset alone follows its path in `other`."""
-    case = scenario.case
+    case, contract, paths, level = block.case, block.case.contract, block.paths, block.case.contract.level
     if case.market.assets == 1:
-        return case.value(case.observe(other))[None]
-    return np.array([case.value(seen) for seen in _substitutions(scenario, other)])
-
-
-def _substitutions(scenario: PathBlock, other: Paths) -> Iterator[Observed]:
-    case, paths, seen = scenario.case, scenario.paths, scenario.seen
-    level = case.contract.level
-    if case.contract.continuous:  # the level's variance depends on every asset
-        for asset in range(case.market.assets):
-            own = (np.arange(case.market.assets) == asset)[:, None]
+        return block.with_paths(other).payoffs[None]
+    rows = []
+    if contract.continuous or contract.reads_assets:
+        for own in np.eye(case.market.assets, dtype=bool)[:, :, None]:
             spots, variances = np.where(own, other.spots, paths.spots), np.where(own, other.variances, paths.variances)
-            yield case.observe(replace(paths, spots=spots, variances=variances))
-        return
-    if "others" not in scenario.shared:
-        values = paths.spots[case.rows] * level.weights[:, None]
-        if level.linear:
-            scenario.shared["others"] = seen.levels[:, None] - values
-        else:
-            runner_up = level.side * np.partition(level.side * values, -2, axis=1)[:, -2]
-            scenario.shared["others"] = np.where(
-                values == seen.levels[:, None], runner_up[:, None], seen.levels[:, None]
-            )
+            rows.append(block.with_paths(replace(paths, spots=spots, variances=variances)).payoffs)
+        return np.array(rows)
+    if "others" not in block.shared:
+        block.shared["others"] = _levels_without_each(block)
     join = {0: np.add, 1: np.maximum, -1: np.minimum}[level.side]
     for asset, weight in enumerate(level.weights):
-        yield replace(seen, levels=join(scenario.shared["others"][:, asset], weight * other.spots[case.rows, asset]))
+        levels = join(block.shared["others"][:, asset], weight * other.spots[case.rows, asset])
+        rows.append(case.present_values(Observed(levels)).sum(0))
+    return np.array(rows)
+
+
+def _levels_without_each(block: PathBlock) -> Cube:
+    """(1 + date, asset, path)."""
+    level, levels = block.case.contract.level, block.seen.levels[:, None]
+    values = block.paths.spots[block.case.rows] * level.weights[:, None]
+    if level.linear:
+        return levels - values
+    runner_up = level.side * np.partition(level.side * values, -2, axis=1)[:, -2]
+    return np.where(values == levels, runner_up[:, None], levels)

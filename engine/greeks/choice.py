@@ -1,20 +1,24 @@
 """Which estimator serves which Greek."""
 
-from engine.errors import invalid
+from engine.cases.case import PricingCase
+from engine.cases.requests import QuoteRequest
 from engine.greeks.base import Estimator
 from engine.greeks.differences import Differences, plain_stencil, wide_stencil
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, has_sweep
 from engine.greeks.scales import Scales
-from engine.models.black_scholes import Lognormal
-from engine.models.heston import SquareRootVariance
-from engine.requests import QuoteRequest
-from engine.results import Notice
+from engine.spec.errors import invalid
 from engine.spec.method import Greek, Method
-from engine.case import PricingCase
+from engine.spec.results import Notice
 
 _FEW_STEPS = 12
 """A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
+_WELL_CONDITIONED = 0.1
+"""It also grows as the correlation's least eigenvalue falls below this."""
+_ACROSS_JUMP, _ACROSS_KINK, _SMOOTH = 0.25, 0.15, 0.05
+"""The steps of a wide difference, in scales: the rougher the paths' values, the more noise a narrow one has."""
+_PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
+"""Those of a plain one, where the values are smooth and where they are noisy."""
 
 
 def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
@@ -40,25 +44,25 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
 
 
 def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Method) -> Estimator:
-    jumps = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
+    sharp = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
     if method.greeks in ("central", "forward"):
         central, common = method.greeks == "central", method.common_random_numbers is not False
-        noisy = jumps or greek == "gamma" or not common or _switches(case, greek)
-        width = (0.05 if central else 0.02) if noisy else (0.01 if central else 1e-4)
-        stencil = plain_stencil(scales, greek, central, width, method.bump)
+        noisy = sharp or greek == "gamma" or not common or _switches(case, greek)
+        stencil = plain_stencil(scales, greek, central, _PLAIN_WIDTHS[method.greeks][noisy], method.bump)
         return Differences(case, method.greeks, stencil, common_draws=common)
     if method.greeks == "likelihood_ratio" and not obstacle(case):
         return LikelihoodRatio(case, greek)
-    if jumps and case.times.size <= _FEW_STEPS and not _next_date_is_near(case, scales) and not obstacle(case, 0.1):
+    few_steps = case.times.size <= _FEW_STEPS
+    if sharp and few_steps and not _next_date_is_near(case, scales) and not obstacle(case, _WELL_CONDITIONED):
         return LikelihoodRatio(case, greek)
     troubled = _switches(case, greek) or (greek == "theta" and _next_date_is_near(case, scales))
     if case.contract.discontinuous or greek == "gamma" or (troubled and method.greeks != "pathwise"):
-        width = 0.25 if jumps else 0.15 if greek == "gamma" or troubled else 0.05
+        width = _ACROSS_JUMP if sharp else _ACROSS_KINK if greek == "gamma" or troubled else _SMOOTH
         return Differences(case, "smoothed", wide_stencil(scales, greek, width), checked=True)
     if has_sweep(case, greek):
         return Pathwise(case, greek)
     # The same derivative, by a small difference along each path.
-    return Differences(case, "pathwise", plain_stencil(scales, greek, True, 0.02 if troubled else 1e-4))
+    return Differences(case, "pathwise", plain_stencil(scales, greek, True, _PLAIN_WIDTHS["forward"][troubled]))
 
 
 def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str]) -> list[Notice]:
@@ -73,11 +77,14 @@ def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str
 
 def _switches(case: PricingCase, greek: Greek) -> bool:
     """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
+    dynamics = case.dynamics
     if greek not in ("vega", "theta") or has_sweep(case, greek):
         return False
-    if isinstance(case.dynamics, Lognormal) and not case.contract.continuous:
+    if dynamics.gaussian and case.contract.has_gradient:
         return True
-    return isinstance(case.dynamics, SquareRootVariance) or (greek == "theta" and case.trade.model.kinds > 1)
+    if dynamics.volatility:
+        return greek == "theta" or not dynamics.smooth
+    return greek == "theta" and not dynamics.smooth
 
 
 def _next_date_is_near(case: PricingCase, scales: Scales) -> bool:

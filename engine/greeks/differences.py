@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.greeks.base import PER_ASSET, Redraw, bumped, one_at_a_time, stencil, weighted
+from engine.cases.case import PathBlock, PricingCase
+from engine.greeks.base import PER_ASSET, Redraw, one_at_a_time
 from engine.greeks.scales import Scales
+from engine.market.market import Shift
+from engine.numerics.arrays import Grid, Row
+from engine.numerics.stencils import difference_weights
 from engine.spec.method import Greek
-from engine.valuation import PathBlock
-from engine.case import PricingCase
 
 _DAY = 1 / 365
 _ONE_SIDED = 0.6
@@ -26,7 +27,7 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Stencil:
-    """Where to value a world, and how to weigh the values."""
+    """Where to value a case, and how to weigh the values."""
 
     greek: Greek
     offsets: tuple[int, ...]
@@ -41,11 +42,11 @@ class Stencil:
         """(point, asset), from the points within so many steps."""
         offsets = np.array(self.offsets, np.float64)
         weights, near = np.zeros(offsets.size), np.abs(offsets) <= reach
-        weights[near] = stencil(offsets[near], self.order)
+        weights[near] = difference_weights(offsets[near], self.order)
         return weights[:, None] / self.steps**self.order
 
-    def world_at(self, case: PricingCase, offset: int) -> PricingCase:
-        return bumped(case, self.greek, offset * self.steps) if offset else case
+    def case_at(self, case: PricingCase, offset: int) -> PricingCase:
+        return case.shifted(Shift.of(self.greek, offset * self.steps)) if offset else case
 
 
 def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:
@@ -86,7 +87,7 @@ class Differences:
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
         self._points = [
-            (offset * stencil.steps, stencil.world_at(case, offset), np.array([own, own - other][: 1 + checked]))
+            (offset * stencil.steps, stencil.case_at(case, offset), np.array([own, own - other][: 1 + checked]))
             for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)
             if own.any()
         ]
@@ -94,26 +95,24 @@ class Differences:
         each = case.dynamics.carry.size * (case.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
         self.cost = len(self._points) * each * (1 + 2 * case.market.assets * case.contract.continuous)
 
-    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
         total: Grid = np.zeros(1)
         for index, (shift, case, weights) in enumerate(self._points):
-            own = scenario if self._common or case is scenario.case else redraw(index)
+            own = block if self._common or case is block.case else redraw(index)
             key = ("spot" if self._greek in ("delta", "gamma") else self._greek) + shift.tobytes().hex()
             if key not in own.shared:  # delta and gamma may have the same points
                 own.shared[key] = self._values(own, case)
             # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
             total = total + weights[:, :, None] * (
-                own.shared[key] - own.payoffs if self._common else weighted(own, own.shared[key])
+                own.shared[key] - own.payoffs if self._common else own.weighted(own.shared[key])
             )
         if self._common:
-            noise = self._rounding * (np.abs(scenario.payoffs) + scenario.case.discounted_size)
-            total = weighted(scenario, np.where(np.abs(total) > noise, total, 0.0))
+            noise = self._rounding * (np.abs(block.payoffs) + block.case.discounted_size)
+            total = block.weighted(np.where(np.abs(total) > noise, total, 0.0))
         return total.reshape(-1, total.shape[-1])
 
-    def _values(self, scenario: PathBlock, case: PricingCase) -> Grid:
-        if case is scenario.case:
-            return scenario.payoffs[None]
-        if self._greek == "theta":  # a step of another length has other jumps
-            return case.payoffs(scenario.draws)[None]
-        paths = case.dynamics.evolve(scenario.shocks)
-        return one_at_a_time(scenario, paths) if self._greek in PER_ASSET else case.value(case.observe(paths))[None]
+    def _values(self, block: PathBlock, case: PricingCase) -> Grid:
+        if case is block.case:
+            return block.payoffs[None]
+        other = block.under(case)
+        return one_at_a_time(block, other.paths) if self._greek in PER_ASSET else other.payoffs[None]

@@ -7,31 +7,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.greeks.base import Redraw, Slopes, one_at_a_time, weighted
-from engine.kernel import kernel
-from engine.models.black_scholes import Lognormal
-from engine.models.merton import JumpDiffusion
+from engine.cases.case import PathBlock, PricingCase
+from engine.greeks.base import Redraw, Slopes, one_at_a_time
+from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
 from engine.spec.method import Greek
-from engine.valuation import PathBlock
-from engine.case import PricingCase
 
 
 def has_sweep(case: PricingCase, greek: Greek) -> bool:
-    """Under stochastic volatility, vega and theta also act through the volatility's path, which the sweep stops at.
+    """It needs the contract's adjoint, and returns that don't depend on the spots; for vega and theta, Gaussian ones.
 
-    Nor have they a slope along a path where a curve leaves a step no variance: its root is what moves the path.
+    Nor have those two a slope along a path where a curve leaves a step no variance: its root is what moves the path.
     """
-    dynamics = case.dynamics
-    if case.contract.continuous or greek in ("delta", "rho"):
-        return not case.contract.continuous
-    if not isinstance(dynamics, Lognormal):
+    steps = case.dynamics.gaussian
+    if not (case.contract.has_gradient and case.dynamics.proportional):
         return False
+    if greek in ("delta", "rho") or not steps:
+        return greek in ("delta", "rho")
     sloped = [not curve.flat for curve in case.market.volatilities]
-    return bool((dynamics.variances > 1e-9 * dynamics.variances.sum(0))[:, sloped].all())
+    return bool((steps.variances > 1e-9 * steps.variances.sum(0))[:, sloped].all())
 
 
 class Pathwise:
+    """The sweep, and its sum for one Greek."""
+
     name = "pathwise"
     checked = False
 
@@ -40,49 +39,51 @@ class Pathwise:
         self.cost = 0.6 * dynamics.carry.size
         if greek == "rho":
             self._drift, self._scale = dynamics.lengths[:, None] + 0 * dynamics.carry, 0 * dynamics.carry
-            self._discounting = case.market.now - case.contract.payment
+            self._discounting = case.market.now - np.array(case.contract.payments)
         elif greek != "delta":
             slopes = Slopes(case, greek)
             self._drift, self._scale, self._discounting = slopes.drift, slopes.scale, slopes.discounting
 
-    def rows(self, scenario: PathBlock, redraw: Redraw) -> Grid:
-        if "adjoints" not in scenario.shared:
-            scenario.shared["adjoints"] = _adjoints(scenario)
-        adjoints: Cube = scenario.shared["adjoints"]
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        if "adjoints" not in block.shared:
+            block.shared["adjoints"] = _adjoints(block)
+        adjoints: Cube = block.shared["adjoints"]
         if self._greek == "delta":
-            return weighted(scenario, adjoints[0] / scenario.case.market.spots[:, None])
+            return block.weighted(adjoints[0] / block.case.market.spots[:, None])
         rows = np.zeros(adjoints.shape[1:])
-        _to_parameter(adjoints, scenario.shocks.normals, self._drift, self._scale, rows)
+        _to_parameter(adjoints, block.shocks.normals, self._drift, self._scale, rows)
         if self._greek != "vega":
-            rows = (rows.sum(0) + self._discounting * scenario.payoffs)[None]
-        return weighted(scenario, rows + jump_decay(scenario) if self._greek == "theta" else rows)
+            rows = (rows.sum(0) + self._discounting @ block.present_values)[None]
+        return block.weighted(rows + jump_decay(block) if self._greek == "theta" else rows)
 
 
-def jump_decay(scenario: PathBlock) -> Grid | float:
+def jump_decay(block: PathBlock) -> Grid | float:
     """The part of theta that comes from having less time to jump in, which no derivative along a path sees.
 
     For a Poisson count N with mean μ, the derivative of E f(N) by μ is E[f(N + 1) − f(N)].
     """
-    dynamics, shocks = scenario.case.dynamics, scenario.shocks
-    if not isinstance(dynamics, JumpDiffusion) or shocks.counts is None:
+    dynamics, shocks = block.case.dynamics, block.shocks
+    if not dynamics.jumps or shocks.counts is None:
         return 0.0
     counts = shocks.counts.copy()
     counts[0] += 1
-    changes = one_at_a_time(scenario, dynamics.evolve(replace(shocks, counts=counts))) - scenario.payoffs
-    decay: Grid = -dynamics.intensity[None] @ changes
+    changes = one_at_a_time(block, dynamics.evolve(replace(shocks, counts=counts), dynamics.today)) - block.payoffs
+    decay: Grid = -dynamics.jumps.intensity[None] @ changes
     return decay
 
 
-def _adjoints(scenario: PathBlock) -> Cube:
+def _adjoints(block: PathBlock) -> Cube:
     """(1 + step, asset, path): the discounted payoff's derivative by today's log spot, then by each log return."""
-    case, spots = scenario.case, scenario.paths.spots
-    level, gradient = case.contract.level, case.contract.gradient(scenario.seen)
-    assert gradient is not None
-    observation = np.full(len(spots), -1)
+    case, spots = block.case, block.paths.spots
+    level, gradient = case.contract.level, case.contract.gradient(block.seen, case.discounts / case.discounts[-1])
+    observation, adjoints = np.full(len(spots), -1), np.empty_like(spots)
     observation[case.rows] = np.arange(case.rows.size)
-    adjoints = np.empty_like(spots)
-    weights = case.discounted_notional * level.weights
-    held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]
+    if case.contract.reads_assets:  # the slopes differ by asset, so they go in with the spots
+        weights, held = np.full(level.weights.size, case.discounted_notional), spots * gradient[observation]
+        gradient = np.ones_like(block.seen.levels)
+    else:
+        weights = case.discounted_notional * level.weights
+        held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]
     _sweep(spots, held, weights, gradient, observation, case.dynamics.dividends, adjoints)
     return adjoints
 

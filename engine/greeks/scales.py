@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Grid, Indices, Row
-from engine.market import Market
-from engine.models.black_scholes import Lognormal
+from engine.cases.case import PricingCase
+from engine.market.market import Market, Shift
+from engine.numerics.arrays import TINY, Grid, Indices, Row
 from engine.spec.method import Greek
 from engine.spec.times import SAME_TIME
-from engine.case import PricingCase
 
 _FAR = 2.0
 """A kink that lies this many scales away leaves no trace in a difference."""
@@ -25,14 +24,14 @@ _SLIGHT = 0.01
 _NO_VOLATILITY = 0.005
 """The scale of vega where there is no volatility to take one from."""
 _NUDGE = 1e-6
-_TINY = 1e-100
 
 
 class Scales:
-    """The scales of one world. Arrays are (date, asset), at the dates that may make the price less smooth."""
+    """The scales of one case. Arrays are (date, asset), at the dates that may make the price less smooth."""
 
     def __init__(self, case: PricingCase) -> None:
         self._case, self._market = case, case.market
+        self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
 
     def of(self, greek: Greek) -> Row:
         """One for each asset, or one in all for rho and theta."""
@@ -43,9 +42,9 @@ class Scales:
         return np.array([self._time]) if greek == "theta" else self._spot
 
     def broad(self, greek: Greek) -> Row:
-        """The scale over which the payoff moves by its own spread, which near dates don't shrink."""
+        """The scale over which the payoff moves by its own deviation, which near dates don't shrink."""
         if greek in ("delta", "gamma"):
-            broad: Row = np.maximum(self._market.spots * np.minimum(self._spreads[-1], _MOST_LOG_MOVE), self._spot)
+            broad: Row = np.maximum(self._market.spots * np.minimum(self._widths[-1], _MOST_LOG_MOVE), self._spot)
             return broad
         years = self._case.trade.years
         return (
@@ -60,28 +59,28 @@ class Scales:
         endless = np.full(self.of(greek).size, np.inf)
         if greek == "theta":
             back, ahead = (
-                room.min(keepdims=True) for room in self._variance_room(self._market.bumped(time=-_NUDGE))[::-1]
+                room.min(keepdims=True) for room in self._variance_room(self._market.shifted(Shift(time=-_NUDGE)))[::-1]
             )
             if case.usual_step:  # longer steps would bring a bias of their own
                 back = np.minimum(back, max(case.first_gap, 2 * case.usual_step))
             return back, np.minimum(ahead, case.quiet_time) / 2
         if greek == "vega":
             least = np.array([curve.values.min() for curve in self._market.volatilities])
-            if not isinstance(case.dynamics, Lognormal):
+            if not case.dynamics.gaussian:
                 return least, endless
-            return self._variance_room(self._market.bumped(volatility=_NUDGE))[0], endless
-        if greek == "rho" or not contract.continuous or not contract.edges():
+            return self._variance_room(self._market.shifted(Shift(volatility=_NUDGE)))[0], endless
+        if greek == "rho" or not contract.continuous or contract.edge is None:
             return endless, endless
-        gap = abs(contract.edges()[0] - float(contract.level.at(self._market.spots)))
-        room = gap / np.maximum(contract.level.weights, _TINY)
+        gap = abs(contract.edge - float(contract.level.at(self._market.spots)))
+        room = gap / np.maximum(contract.level.weights, TINY)
         return (endless, room) if contract.watches > 0 else (room, endless)
 
     @cached_property
     def _spot(self) -> Row:
         reach = self._reach.min(0)
         if self._case.contract.continuous:  # a drift away from the edge leaves only a thin layer in which it is felt
-            moves = np.abs(self._logs[self._dates[0] + 1] - self._logs[0]) + _TINY
-            layer = self._spreads[0] * self._deviations[0] / (2 * moves)
+            moves = np.abs(self._logs[self._dates[0] + 1] - self._logs[0]) + TINY
+            layer = self._widths[0] * self._deviations[0] / (2 * moves)
             reach = np.minimum(reach, np.maximum(layer, self._distances(np.zeros(1, np.int64))[0] / _FAR))
         scales: Row = self._market.spots * np.clip(reach, _LEAST_LOG_MOVE, _MOST_LOG_MOVE)
         return scales
@@ -94,28 +93,28 @@ class Scales:
     @cached_property
     def _time(self) -> float:
         """Time takes variance and drift from every date, at the rates that the curves' pillars hold to that date."""
-        market, earlier, times = self._market, self._market.bumped(time=-_NUDGE), self._case.times[self._dates]
+        market, earlier, times = self._market, self._market.shifted(Shift(time=-_NUDGE)), self._case.times[self._dates]
         variances = self._deviations**2
         spent = np.maximum(
             (earlier.variance(times) - market.variance(times)) / _NUDGE, variances / self._years[:, None]
         )
-        widened = (self._reach / np.maximum(self._spreads, _TINY)) ** 2
-        by_variance = np.where(variances > 0, widened * variances / np.maximum(spent, _TINY), np.inf)
-        by_drift = self._joint_reach / (np.abs(earlier.carry(times) - market.carry(times)) / _NUDGE + _TINY)
+        widened = (self._reach / np.maximum(self._widths, TINY)) ** 2
+        by_variance = np.where(variances > 0, widened * variances / np.maximum(spent, TINY), np.inf)
+        by_drift = self._joint_reach / (np.abs(earlier.carry(times) - market.carry(times)) / _NUDGE + TINY)
         return float(min(by_variance.min(), by_drift.min(), self._case.trade.years) / 3)
 
     @cached_property
     def _volatility(self) -> Row:
         """The shift that would take all the variance to some date, or to a lesser degree all of one step's."""
         market, times = self._market, self._case.times[self._dates]
-        if not isinstance(self._case.dynamics, Lognormal):
+        if not self._case.dynamics.gaussian:
             today = np.array([curve.values[0] for curve in market.volatilities])
             scales: Row = np.maximum(today, self._deviations[0] / np.sqrt(self._years[0])) / 2
         else:
             variances = market.variance(times)
-            slopes = (market.bumped(volatility=_NUDGE).variance(times) - variances) / _NUDGE
+            slopes = (market.shifted(Shift(volatility=_NUDGE)).variance(times) - variances) / _NUDGE
             whole = (variances / slopes).min(0)
-            scales = np.clip(self._variance_room(market.bumped(volatility=_NUDGE))[0], whole / 3, whole)
+            scales = np.clip(self._variance_room(market.shifted(Shift(volatility=_NUDGE)))[0], whole / 3, whole)
         return np.where(scales > 0, scales, _NO_VOLATILITY)
 
     def _variance_room(self, nudged: Market) -> tuple[Row, Row]:
@@ -125,21 +124,21 @@ class Scales:
         variances, moved = (np.diff(market.variance(times), axis=0, prepend=0.0) for market in (self._market, nudged))
         slopes = (moved - variances) / _NUDGE
         noise = 1e-14 / _NUDGE * np.abs(variances).sum(0)
-        room = np.maximum(variances, 0.0) / np.maximum(np.abs(slopes), _TINY)
+        room = np.maximum(variances, 0.0) / np.maximum(np.abs(slopes), TINY)
         return np.where(slopes > noise, room, np.inf).min(0), np.where(slopes < -noise, room, np.inf).min(0)
 
     @cached_property
     def _reach(self) -> Grid:
         """The move in each log spot over which each date's kink is smooth, or out of sight."""
-        whole = self._spreads[-1] / (2 if self._case.contract.continuous else 1)
-        reach: Grid = np.minimum(np.maximum(self._spreads, self._distances(self._dates + 1) / _FAR), whole)
+        whole = self._widths[-1] / (2 if self._case.contract.continuous else 1)
+        reach: Grid = np.minimum(np.maximum(self._widths, self._distances(self._dates + 1) / _FAR), whole)
         return reach
 
     @cached_property
     def _joint_reach(self) -> Grid:
         """The same for a move of all the log spots together."""
         holdings = np.abs(self._case.holdings)
-        shares = holdings / holdings.sum() if self._case.contract.level.linear else np.ones(holdings.size)
+        shares = holdings / holdings.sum() if self._on_sum else np.ones(holdings.size)
         reach: Grid = np.clip(self._reach * shares, _LEAST_LOG_MOVE, 1.0)[:, shares > 0].min(1, keepdims=True)
         return reach
 
@@ -166,15 +165,15 @@ class Scales:
     @cached_property
     def _logs(self) -> Grid:
         """(1 + step, asset): the log spots on the path that meets no shock."""
-        logs: Grid = np.log(self._case.central_spots + _TINY)
+        logs: Grid = np.log(self._case.central.paths.spots[:, :, 0] + TINY)
         return logs
 
     @cached_property
     def _variances(self) -> Grid:
         """Each step's. Jumps don't smooth a price, as a path may have none; a random volatility may be low."""
         dynamics = self._case.dynamics
-        if isinstance(dynamics, Lognormal):
-            return np.maximum(dynamics.variances, 0.01 * dynamics.typical_variances)
+        if dynamics.gaussian:
+            return np.maximum(dynamics.gaussian.variances, 0.01 * dynamics.typical_variances)
         return dynamics.typical_variances / 2
 
     @cached_property
@@ -183,29 +182,27 @@ class Scales:
         return deviations
 
     @cached_property
-    def _spreads(self) -> Grid:
+    def _widths(self) -> Grid:
         """The standard deviation of what decides each kink, as a move in each log spot."""
         case, deviations, correlation = self._case, self._deviations, self._market.correlation
-        if case.contract.level.linear:
+        if self._on_sum:
             risks = deviations * case.holdings
             level = np.sqrt(np.abs(((risks @ correlation) * risks).sum(1, keepdims=True)))
-            spreads: Grid = level / np.maximum(np.abs(case.holdings), _TINY)
-            return spreads
+            widths: Grid = level / np.maximum(np.abs(case.holdings), TINY)
+            return widths
         # The lead also passes between two assets, on the scale of their ratio.
         last = deviations[-1]
         ratios = np.abs(last[:, None] ** 2 + last**2 - 2 * correlation * np.outer(last, last))
         np.fill_diagonal(ratios, np.inf)
-        shares: Row = np.clip(np.sqrt(ratios.min(1)) / (last + _TINY), _CLOSEST_PAIR, 1.0)
+        shares: Row = np.clip(np.sqrt(ratios.min(1)) / (last + TINY), _CLOSEST_PAIR, 1.0)
         return deviations * shares
 
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""
         case, level = self._case, self._case.contract.level
-        if not case.contract.edges():
+        if case.contract.edge is None:
             return np.zeros((rows.size, self._market.assets))
-        spots = case.central_spots[rows]
+        spots = case.central.paths.spots[rows, :, 0]
         values = level.at(spots)[:, None] if level.linear else spots * level.weights
-        distances: Grid = np.abs(case.contract.edges()[0] - values) / (
-            np.abs(level.weights * self._market.spots) + _TINY
-        )
+        distances: Grid = np.abs(case.contract.edge - values) / (np.abs(level.weights * self._market.spots) + TINY)
         return distances

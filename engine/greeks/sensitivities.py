@@ -1,13 +1,14 @@
-"""The Greeks of one world, as rows of samples beside its payoffs."""
+"""The Greeks of one case, as rows of samples beside its payoffs."""
 
 from collections.abc import Callable, Sequence
 
-from engine.arrays import Cube, Grid
+from engine.cases.case import PathBlock
 from engine.greeks.choice import choose_estimator
 from engine.greeks.scales import Scales
+from engine.numerics.arrays import Cube, Grid
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
-from engine.valuation import PathBlock, Valuation
+from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
@@ -27,28 +28,28 @@ class Sensitivities:
         usual = self._scales.broad(greek) ** -float(order)
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
-        jumps = payoff.discontinuous or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
+        discontinuous = payoff.discontinuous or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
         return [
             Output(
                 scale=payoff.scale * each,
-                outlier=payoff.scale * far * (not self._valuation.tilted),
-                jumps=jumps,
+                outlier=payoff.scale * far * (not self._valuation.paths.tilt),
+                discontinuous=discontinuous,
                 rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
             )
             for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)
         ]
 
-    def rows(self, greek: Greek, draws: Cube, scenario: PathBlock, independent: Callable[[int], Cube]) -> Grid:
-        """`scenario` came from `draws`; `independent` gives the same block from other streams."""
+    def rows(self, greek: Greek, draws: Cube, block: PathBlock, independent: Callable[[int], Cube]) -> Grid:
+        """`block` came from `draws`; `independent` gives the same block from other streams."""
         estimator, valuation = self.estimators[greek], self._valuation
 
         def redraw(index: int) -> PathBlock:
-            return valuation.scenario(independent(index))
+            return valuation.paths(independent(index))
 
-        rows = estimator.rows(scenario, redraw)
+        rows = estimator.rows(block, redraw)
         if greek != "theta":
             return rows
         # Theta's noise is mostly delta times the shocks of the steps that shrink, which their mirror image cancels.
         mirrored = draws.copy()
-        mirrored[: valuation.drawn_for.shrinking_steps] *= -1
-        return (rows + estimator.rows(valuation.scenario(mirrored), redraw)) / 2
+        mirrored[: valuation.paths.drawn_for.shrinking_steps] *= -1
+        return (rows + estimator.rows(valuation.paths(mirrored), redraw)) / 2

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from engine.arrays import Row
-from engine.greeks.base import stencil
-from engine.hedging.terms import Bounds
+from engine.hedging.terms import EventBounds
+from engine.numerics.arrays import Row
+from engine.numerics.stencils import difference_weights
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _PANELS = np.arange(-12.0, 39.0)
@@ -34,7 +34,7 @@ class Diffusion:
     def deviation(self) -> float:
         return math.sqrt(self.variance)
 
-    def score(self, bounds: Bounds, level: float) -> float:
+    def score(self, bounds: EventBounds, level: float) -> float:
         """By how many standard deviations a final level lies beyond the median."""
         return (bounds.distance(level, self.level) - bounds.side * (self.growth - self.variance / 2)) / self.deviation
 
@@ -42,13 +42,13 @@ class Diffusion:
         """The final level that is passed with this chance."""
         return self.level * math.exp(self.growth - self.variance / 2 - side * self.deviation * ndtri(chance))
 
-    def payoffs(self, bounds: Bounds) -> tuple[float, float]:
+    def payoffs(self, bounds: EventBounds) -> tuple[float, float]:
         """The mean payoff on the event, and off it."""
         by_share = replace(self, growth=self.growth + self.variance).chances(bounds)
         means = bounds.side * (self.level * math.exp(self.growth) * by_share - bounds.strike * self.chances(bounds))
         return max(float(means[0]), 0.0), max(float(means[1]), 0.0)
 
-    def chances(self, bounds: Bounds) -> Row:
+    def chances(self, bounds: EventBounds) -> Row:
         """That the option pays on the event, and that it pays off it."""
         low = self.score(bounds, bounds.strike)
         high = math.inf if bounds.nearest is None else self.score(bounds, bounds.nearest)
@@ -66,12 +66,12 @@ class Diffusion:
         misses = _misses(scores - start, ceiling, bounds.time)
         return np.array([masses @ (1 - misses), masses @ misses + ndtr(-high)])
 
-    def slope(self, bounds: Bounds, width: float = 1e-3) -> float:
+    def slope(self, bounds: EventBounds, width: float = 1e-3) -> float:
         """The derivative of the mean payoff on the event by the log level, by `differences` of this width."""
         points = self.differences(bounds, width)
         return sum(weight * replace(self, level=self.level * scale).payoffs(bounds)[0] for scale, weight in points)
 
-    def differences(self, bounds: Bounds, width: float) -> list[tuple[float, float]]:
+    def differences(self, bounds: EventBounds, width: float) -> list[tuple[float, float]]:
         """Multiples of today's level, `width` standard deviations apart, and weights that give a derivative by its log.
 
         They are of fourth order, and keep to today's side of the bound on the extreme, where the cost has a kink.
@@ -81,7 +81,7 @@ class Diffusion:
         step, offsets = max(width * min(self.deviation, 1.0), 1e-9), np.array([-2.0, -1.0, 1.0, 2.0])
         if bounds.extreme is not None and bounds.distance(bounds.extreme, self.level) < 2 * step:
             step, offsets = -0.5 * bounds.side * step, np.arange(5.0)
-        return list(zip(np.exp(step * offsets).tolist(), (stencil(offsets, 1) / step).tolist(), strict=True))
+        return list(zip(np.exp(step * offsets).tolist(), (difference_weights(offsets, 1) / step).tolist(), strict=True))
 
 
 def _density(scores: Row) -> Row:

@@ -1,34 +1,34 @@
 """One partial hedge, from a request to a result."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from engine.anchors import Anchor
-from engine.arrays import Grid
-from engine.errors import InvalidRequest, PricingError
-from engine.finished import Finished
-from engine.grid_bias import GridSearch, Stepped
-from engine.hedging.aim import aim, on_other_grid
+from engine.anchors.anchor import Anchor
+from engine.cases.case import PricingCase
+from engine.cases.grid import default_steps, time_grid
+from engine.cases.grid_bias import GridRun, GridSearch
+from engine.cases.requests import HedgeRequest
 from engine.hedging.experiments import HedgeExperiment
-from engine.hedging.goals import JointRun, chance_goal
-from engine.hedging.measures import Measures, Scene
+from engine.hedging.goals import chance_goal
+from engine.hedging.measures import Measures
 from engine.hedging.solve import Solved, beyond_strike, solve
-from engine.hedging.techniques import choose_plan, has_formula, objections, wants_formula
+from engine.hedging.techniques import choose_plan, has_formula, objections
 from engine.hedging.terms import FIELDS, Figures, resolve_hedge
-from engine.notices import stepped_notices
-from engine.plan import Plan
-from engine.requests import HedgeRequest
-from engine.results import Estimate, HedgeResult, Notice
-from engine.rounds import Program
-from engine.samplers.splitmix import stream
+from engine.numerics.rounds import Program
+from engine.pricing.answer import Finished
+from engine.pricing.notices import grid_notices
+from engine.sampling.splitmix import stream
+from engine.spec.errors import InvalidRequest, PricingError
+from engine.spec.plan import Plan, wants_formula
+from engine.spec.results import Estimate, HedgeResult, Notice
 from engine.spec.times import written
 from engine.statistics.estimate import Fit
 from engine.statistics.run import Goal, Run
-from engine.case import PricingCase, default_steps, time_grid
+from engine.variance.importance import PathMaker, Tilt
 
 _ZERO = Estimate(value=0.0, std_error=0.0)
 
@@ -39,12 +39,12 @@ class PartialHedge:
     def __init__(self, request: HedgeRequest) -> None:
         self._request, self._method, self._limit = request, request.method, request.max_default_probability
         trade, self._bounds = resolve_hedge(request)
-        self._steps = self._method.steps_per_year or default_steps(trade)
-        self._case = PricingCase(trade, time_grid(trade, self._steps))
-        self._measures = Measures(self._case, request.real_world)
-        self._goal = Goal.of(request.accuracy, trade.size)
-        if errors := list(objections(self._method, self._measures, self._bounds)):
+        self._case = case = PricingCase(trade, time_grid(trade, self._method.steps_per_year or default_steps(trade)))
+        if errors := list(objections(self._method, case, self._bounds)):
             raise InvalidRequest(errors)
+        self._plan, self._goal = choose_plan(self._method, case, self._bounds), Goal.of(request.accuracy, trade.size)
+        conditioned = case.random and self._plan.conditioning != "none"
+        self._measures = Measures(case, request.real_world, self._bounds.side, conditioned)
 
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
@@ -53,8 +53,8 @@ class PartialHedge:
         if not self._case.random:
             return Finished(self._exact(self._certain(), seed))
         if self._limit is not None:
-            self._bound_at(self._measures.real.quantile(self._bounds.side, self._limit))
-        if wants_formula(self._method) and has_formula(self._measures, self._bounds):
+            self._bound_at(self._measures.real.law.quantile(self._bounds.side, self._limit))
+        if wants_formula(self._method) and has_formula(self._case, self._bounds):
             return Finished(self._exact(self._by_formula(), seed))
         return Finished((yield from self._simulate(seed)))
 
@@ -63,26 +63,26 @@ class PartialHedge:
 
     def _certain(self) -> Figures[float]:
         """Nothing is random: there is one path under each measure, or the option has paid already."""
-        case = self._case
-        scene = Scene(self._measures, self._bounds, case.zero_draws())
-        real = scene.sampled(real=True)
+        case, priced, real = self._case, self._measures.priced, self._measures.real
         if self._limit is not None:
-            self._bound_at(float(real.finals[0]))
+            self._bound_at(float(real.case.central.seen.levels[-1, 0]))
         if case.trade.timeline["expiry"] < case.market.now:
             return Figures(0.0, 0.0, 0.0, 0.0, 0.0)
         (cost, gain), (up, _), (down, _) = (
-            case.discounted_notional * np.ravel(scene.sampled(False, scale).payoffs(self._bounds))
+            case.discounted_notional * np.ravel(priced.endings(case.central, scale).payoffs(self._bounds))
             for scale in (1, 1 + 1e-6, 1 - 1e-6)
         )
         # At a kink or a jump, the flatter side's slope.
         delta = min(up - cost, cost - down, key=abs) / (1e-6 * case.market.spots[0])
-        return Figures(cost, gain, cost + gain, real.defaults(self._bounds)[0], delta)
+        return Figures(cost, gain, cost + gain, real.endings(case.central).defaults(self._bounds)[0], delta)
 
     def _by_formula(self) -> Figures[float]:
-        case, bounds, priced = self._case, self._bounds, self._measures.priced
+        case, bounds, priced = self._case, self._bounds, self._measures.priced.law
         cost, gain = (case.discounted_notional * payoff for payoff in priced.payoffs(bounds))
-        chance = min(self._measures.real.chances(bounds)[1], self._limit or 1.0)  # only rounding can pass either
-        return Figures(cost, gain, cost + gain, chance, case.discounted_notional * priced.slope(bounds) / case.market.spots[0])
+        chance = min(self._measures.real.law.chances(bounds)[1], self._limit or 1.0)  # only rounding can pass either
+        return Figures(
+            cost, gain, cost + gain, chance, case.discounted_notional * priced.slope(bounds) / case.market.spots[0]
+        )
 
     def _exact(self, figures: Figures[float], seed: int) -> HedgeResult:
         if not all(map(math.isfinite, figures)):
@@ -91,57 +91,43 @@ class PartialHedge:
         return self._result(estimates, Plan(), seed, [], paths=0, converged=True)
 
     def _simulate(self, seed: int) -> Program[HedgeResult]:
-        plan, solved = choose_plan(self._method, self._measures, self._bounds, self._steps), Solved(math.nan)
+        plan, measures, solved, tilt = self._plan, self._measures, Solved(math.nan), None
         if self._limit is not None:
-            solved = yield from solve(
-                self._measures, self._bounds, self._limit, plan, stream(seed, "bound"), self._goal
-            )
+            solved = yield from solve(measures, self._bounds, self._limit, plan, stream(seed, "bound"), self._goal)
             self._bound_at(solved.bound)
-        shift = yield from aim(self._measures, self._bounds, plan, insist=bool(self._method.importance_sampling))
-        plan = replace(plan, importance_sampling=shift is not None)
+        if plan.importance_sampling:
+            tilt = measures.towards_default(self._bounds, insist=bool(self._method.importance_sampling))
+        plan, zeros = replace(plan, importance_sampling=tilt is not None), self._zeros()
         passed_on = Figures(solved.money_error, solved.money_error, 0.0, solved.chance_error, 0.0)
-        zeros = self._zeros()
-        stepped = yield from self._converge(plan, stream(seed, "hedge"), shift, dict(self._goals(zeros, passed_on)))
-        stepped, run = replace(stepped, converged=stepped.converged and solved.converged), stepped.run
+        done = yield from self._converge(plan, stream(seed, "hedge"), tilt, dict(self._goals(zeros, passed_on)))
+        done, run = replace(done, converged=done.converged and solved.converged), done.run
         fits = [run.fit(output) for output in range(len(zeros))]
-        estimates = Figures(
-            *(
-                _ZERO
-                if zero
-                else Estimate(value=fit.value + 0.0, std_error=math.hypot(stepped.std_error(output), error))
-                for output, (fit, error, zero) in enumerate(zip(fits, passed_on, zeros, strict=True))
-            )
-        )
+        errors = [math.hypot(done.std_error(output), error) for output, error in enumerate(passed_on)]
+        estimates = [
+            _ZERO if zero else Estimate(value=fit.value + 0.0, std_error=error)
+            for fit, error, zero in zip(fits, errors, zeros, strict=True)
+        ]
         # Here importance sampling aims at default, so it is no cure for a heavy tail in the costs.
-        notices = stepped_notices(
-            self._case, replace(plan, importance_sampling=False), _least_reliable(fits, zeros), stepped
-        )
-        return self._result(
-            _added_up(estimates), run.experiment.plan, seed, list(notices), paths=run.paths, converged=stepped.converged
-        )
+        notices = list(grid_notices(self._case, Plan(), _least_reliable(fits, zeros), done))
+        figures = _added_up(Figures(*estimates))
+        return self._result(figures, run.experiment.plan, seed, notices, paths=run.paths, converged=done.converged)
 
     def _converge(
-        self, plan: Plan, key: int, shift: Grid | None, goals: dict[int, Goal]
-    ) -> Program[Stepped[HedgeExperiment]]:
-        def experiment(case: PricingCase, plan: Plan, key: int, finer: PricingCase | None = None) -> HedgeExperiment:
-            measures, moved = Measures(case, self._request.real_world), shift
-            if shift is not None:
-                moved = on_other_grid(shift, self._case, finer or case)
-            return HedgeExperiment(measures, self._bounds, plan, key, moved, finer)
+        self, plan: Plan, key: int, tilt: Callable[[PricingCase], Tilt] | None, goals: dict[int, Goal]
+    ) -> Program[GridRun[HedgeExperiment]]:
+        def experiment(case: PricingCase, plan: Plan, key: int, finer: PathMaker | None = None) -> HedgeExperiment:
+            return HedgeExperiment(self._measures.on(case), self._bounds, plan, key, PathMaker(case, tilt, finer))
 
         def pair(fine: PricingCase, coarse: PricingCase) -> tuple[HedgeExperiment, HedgeExperiment]:
-            plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning)
-            return experiment(fine, plain, stream(key, "bias")), experiment(coarse, plain, stream(key, "bias"), fine)
+            finer = experiment(fine, Plan(), stream(key, "bias"))
+            return finer, experiment(coarse, Plan(), stream(key, "bias"), finer.paths)
 
         def restart(finer: PricingCase, steps: int) -> Run[HedgeExperiment]:
-            return JointRun(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)
+            return Run(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)
 
-        run, search = JointRun(experiment(self._case, plan, key)), GridSearch(goals, pair, restart)
+        run, named = Run(experiment(self._case, plan, key)), self._method.steps_per_year is not None
         yield from run.grow(run.first_size(goals[0]))
-        if not self._case.usual_step:
-            return Stepped(run, (yield from run.converge(goals)))
-        named = self._method.steps_per_year is not None
-        return (yield from search.on_named_grid(run, self._case) if named else search.converge(run, self._case))
+        return (yield from GridSearch(goals, pair, restart).converge(run, self._case, named))
 
     def _zeros(self) -> Figures[bool]:
         """The figures that the event makes zero on every path."""

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
-from engine.arrays import Row
-from engine.hedging.aim import aim
 from engine.hedging.experiments import Ladder
-from engine.hedging.goals import JointRun, chance_goal
+from engine.hedging.goals import chance_goal
 from engine.hedging.measures import Measures
-from engine.hedging.terms import Bounds
-from engine.plan import Plan
-from engine.rounds import Program
-from engine.statistics.run import Goal
+from engine.hedging.terms import EventBounds
+from engine.numerics.arrays import TINY, Row
+from engine.numerics.rounds import Program
+from engine.spec.plan import Plan
+from engine.statistics.run import Goal, Run
+from engine.variance.importance import PathMaker
 
 _RUNGS = np.arange(-3.0, 4.0)
 _MIDDLE = _RUNGS.size // 2
@@ -46,30 +46,30 @@ class _RoughGoal(Goal):
         return 0.2 * max(min(self.limit, 1 - self.limit), value - self.limit)
 
 
-def beyond_strike(bounds: Bounds, level: float) -> float:
+def beyond_strike(bounds: EventBounds, level: float) -> float:
     """A limit so loose that the option seldom pays at all needs no hedge: the bound is then the strike."""
     return bounds.side * max(bounds.side * level, bounds.side * bounds.strike)
 
 
-def solve(measures: Measures, bounds: Bounds, limit: float, plan: Plan, key: int, goal: Goal) -> Program[Solved]:
+def solve(measures: Measures, bounds: EventBounds, limit: float, plan: Plan, key: int, goal: Goal) -> Program[Solved]:
     """Ladders of bounds move until they straddle the limit, and then close in on it. `goal` is the costs'."""
     side, case = bounds.side, measures.case
-    centre, spacing = bounds.distance(measures.real.quantile(side, limit), measures.level), 0.25
+    centre, spacing = bounds.distance(measures.real.law.quantile(side, limit), measures.level), 0.25
     for _ in range(_MOST_LADDERS):
-        places = np.clip(centre, -_FARTHEST, _FARTHEST) + min(spacing * measures.real.deviation, 20.0) * _RUNGS
-        rungs = [Bounds(side, level, level) for level in (measures.level * np.exp(side * places)).tolist()]
-        shift = yield from aim(measures, rungs[_MIDDLE], plan, insist=False)
-        run = JointRun(Ladder(measures, rungs, plan, key, shift))
+        places = np.clip(centre, -_FARTHEST, _FARTHEST) + min(spacing * measures.real.law.deviation, 20.0) * _RUNGS
+        rungs = [EventBounds(side, level, level) for level in (measures.level * np.exp(side * places)).tolist()]
+        tilt = measures.towards_default(rungs[_MIDDLE], insist=False) if plan.importance_sampling else None
+        run = Run(Ladder(measures, rungs, plan, key, PathMaker(case, tilt)))
         rough = goal if goal.paths else _RoughGoal(limit=limit)
         yield from run.converge(_goals(rough))
         last = spacing <= _FINEST and _straddles(run, limit)
         bound = beyond_strike(bounds, measures.level * math.exp(side * _crossing(run, places, limit)))
         price = case.discounted_notional * abs(bound - bounds.strike) * _price_of_chance(run)
         if last and not goal.paths and bound != bounds.strike:
-            hedged, missed = measures.priced.payoffs(Bounds(side, bounds.strike, bound))
+            hedged, missed = measures.priced.law.payoffs(EventBounds(side, bounds.strike, bound))
             money = goal.error(case.discounted_notional * min(hedged, missed)) or math.inf
             chance = chance_goal(goal, case.trade.size).error(limit) or math.inf
-            yield from run.converge(_goals(Goal(0.5 * min(chance, money / max(price, 1e-300)))))
+            yield from run.converge(_goals(Goal(0.5 * min(chance, money / max(price, TINY)))))
         inside, centre = _straddles(run, limit), _crossing(run, places, limit)
         found = inside and last
         if found or run.out_of_time or (centre == places[0] and bound == bounds.strike):
@@ -88,18 +88,18 @@ def _goals(goal: Goal) -> dict[int, Goal]:
     return {0: goal} if goal.paths else {0: Goal(math.inf), _MIDDLE: goal}
 
 
-def _chances(run: JointRun[Ladder]) -> Row:
+def _chances(run: Run[Ladder]) -> Row:
     """(measure, rung), the real world first. Controls can leave neighbours out of order, by a little."""
-    chances = np.reshape([fit.value for fit in run.fits()], (2, -1))
-    return np.minimum.accumulate(np.clip(chances, 1e-300, 1 - 1e-16), axis=1)
+    chances = np.reshape([run.fit(output).value for output in range(2 * _RUNGS.size)], (2, -1))
+    return np.minimum.accumulate(np.clip(chances, TINY, 1 - 1e-16), axis=1)
 
 
-def _straddles(run: JointRun[Ladder], limit: float) -> bool:
+def _straddles(run: Run[Ladder], limit: float) -> bool:
     chances = _chances(run)[0]
     return bool(chances[-1] <= limit <= chances[0])
 
 
-def _crossing(run: JointRun[Ladder], places: Row, limit: float) -> float:
+def _crossing(run: Run[Ladder], places: Row, limit: float) -> float:
     """Where the chance meets the limit, or the nearer end. In normal scores the chances lie close to a line."""
     chances = _chances(run)[0]
     if not chances[-1] < limit < chances[0]:
@@ -108,7 +108,7 @@ def _crossing(run: JointRun[Ladder], places: Row, limit: float) -> float:
     return float(PchipInterpolator(scores, places[firsts])(-ndtri(limit)) if scores.size > 1 else places[0])
 
 
-def _price_of_chance(run: JointRun[Ladder]) -> float:
+def _price_of_chance(run: Run[Ladder]) -> float:
     """The pricing measure's probability for each unit of real probability, near the bound."""
     real, priced = np.ptp(_chances(run), axis=1)
     return float(priced / real) if real > 0 else 1.0

@@ -6,15 +6,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.errors import invalid
-from engine.models.black_scholes import BlackScholes
-from engine.models.stochastic_volatility import VolatilityModel
+from engine.cases.requests import Event, HedgeRequest
+from engine.cases.trade import Trade, resolve
+from engine.models.base import Dynamics
+from engine.numerics.arrays import TINY, Grid
 from engine.products.base import SIGN
-from engine.products.european import European, EuropeanContract
-from engine.requests import Event, HedgeRequest
-from engine.results import Notice
+from engine.products.contract import Contract, Observed
+from engine.products.european import European
+from engine.spec.errors import invalid
+from engine.spec.results import Notice
 from engine.spec.times import Clock, Instant
-from engine.trade import Trade, resolve
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ class Figures(NamedTuple, Generic[T]):
 
 
 @dataclass(frozen=True)
-class Bounds:
+class EventBounds:
     """The option and its event. The extreme is the maximum for a call, and the minimum for a put."""
 
     side: int
@@ -62,22 +63,33 @@ class Bounds:
 
     def distance(self, bound: float, level: float) -> float:
         """The log return from a level to a bound, positive in the direction in which the option gains."""
-        return self.side * math.log(max(bound, 1e-290) / level)
+        return self.side * math.log(max(bound, TINY) / level)
 
 
 @dataclass(frozen=True, kw_only=True)
-class WatchedEuropean(EuropeanContract):
+class _Watched(Contract):
     """A European whose extreme in each step is sampled too."""
+
+    held: Contract
 
     @property
     def own_draws(self) -> int:
         return 1
 
+    def cash_flows(self, seen: Observed) -> Grid:
+        return self.held.cash_flows(seen)
 
-def resolve_hedge(request: HedgeRequest) -> tuple[Trade, Bounds]:
+
+def resolve_hedge(request: HedgeRequest) -> tuple[Trade, EventBounds]:
     """The time bound is one of the contract's times, so that no step of any grid straddles it."""
     product = _checked_product(request)
     trade, event = resolve(request), request.event or Event()
+    dynamics = trade.model.dynamics(trade.market, trade.contract.times)
+    if not (dynamics.lognormal or dynamics.volatility):
+        built = "black_scholes, mean_reverting_volatility, hull_white_volatility, heston"
+        raise invalid(
+            "model.type", f"Partial hedging isn't built for {trade.model.type}. These models have it: {built}."
+        )
     if not trade.contract.level.positive:
         raise invalid("product.weights", "A partial hedge needs a weight above zero.")
     side, expiry = SIGN[product.option], trade.timeline["expiry"]
@@ -89,23 +101,22 @@ def resolve_hedge(request: HedgeRequest) -> tuple[Trade, Bounds]:
         if level is not None and side * (level - product.strike) < 0:
             where = f"{'below' if side > 0 else 'above'} the strike, {product.strike:g}"
             raise invalid(f"event.{name}", f"{level:g} is {where}, so no path on which the option pays is hedged.")
-    bounds, times = Bounds(side, product.strike, final, extreme), trade.contract.times
+    bounds, times = EventBounds(side, product.strike, final, extreme), trade.contract.times
     if instant is not None:
         time = _checked_time(Clock(request.market.as_of), instant, expiry, f"event.{FIELDS[side][2]}")
         if times.size and not Clock.same(time, expiry):
             bounds, times = replace(bounds, time=(time - trade.market.now) / trade.years), np.array([time, expiry])
     if bounds.on_path and times.size:
-        trade = replace(trade, contract=WatchedEuropean(**{**vars(trade.contract), "times": times, "continuous": True}))
-    return replace(trade, warnings=(*trade.warnings, *_notices(request, trade, bounds))), bounds
+        held = trade.contract
+        watched = _Watched(level=held.level, times=times, payments=held.payments, continuous=True, held=held)
+        trade = replace(trade, contract=watched)
+    return replace(trade, warnings=(*trade.warnings, *_notices(request, trade, dynamics, bounds))), bounds
 
 
 def _checked_product(request: HedgeRequest) -> European:
-    product, model = request.product, request.model
+    product = request.product
     if not isinstance(product, European):
         raise invalid("product.type", f"A partial hedge is of a european, not of a {product.type}.")
-    if not isinstance(model, BlackScholes | VolatilityModel):
-        built = "black_scholes, mean_reverting_volatility, hull_white_volatility, heston"
-        raise invalid("model.type", f"Partial hedging isn't built for {model.type}. These models have it: {built}.")
     if len(request.market.assets) != 1:
         raise invalid("market.assets", f"A partial hedge is on one asset, not {len(request.market.assets)}.")
     if request.event is None and request.max_default_probability is None:
@@ -124,12 +135,12 @@ def _checked_time(clock: Clock, instant: Instant, expiry: float, name: str) -> f
     return time
 
 
-def _notices(request: HedgeRequest, trade: Trade, bounds: Bounds) -> list[Notice]:
+def _notices(request: HedgeRequest, trade: Trade, dynamics: Dynamics, bounds: EventBounds) -> list[Notice]:
     notices = []
     if bounds.breached(float(trade.contract.level.at(trade.market.spots))):
         message = f"Today's level is already past event.{FIELDS[bounds.side][1]}, so nothing is hedged."
         notices.append(Notice(code="event_impossible", message=message))
-    if request.real_world.volatility_risk_price and isinstance(request.model, BlackScholes):
+    if request.real_world.volatility_risk_price and not dynamics.volatility:
         message = "real_world.volatility_risk_price plays no part under black_scholes."
         notices.append(Notice(code="unused_field", message=message))
     return notices

@@ -1,0 +1,6 @@
+"""The engine as the service sees it: check a request, then start its program."""
+
+from engine.jobs.kinds import Kind, Request, parse, prepare, start
+from engine.pricing.answer import Finished, Job
+
+__all__ = ["Finished", "Job", "Kind", "Request", "parse", "prepare", "start"]

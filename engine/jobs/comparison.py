@@ -1,18 +1,14 @@
 """Methods side by side on one trade."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, get_args
+from collections.abc import Callable, Sequence
 
-from engine.anchors import Anchor
-from engine.applicability import applicable
-from engine.errors import FieldError, InvalidRequest, invalid
-from engine.exercise.quote import ExerciseQuote
-from engine.finished import Finished
-from engine.quote import Quote
-from engine.requests import ComparisonRequest, QuoteRequest
-from engine.results import ComparedResult, ComparisonResult, QuoteResult
-from engine.rounds import Program
-from engine.spec.method import Accuracy, Method, SamplerName
+from engine.anchors.anchor import Anchor
+from engine.cases.requests import ComparisonRequest, QuoteRequest
+from engine.numerics.rounds import Program
+from engine.pricing.answer import BaseQuote, Finished
+from engine.spec.errors import FieldError, InvalidRequest, invalid
+from engine.spec.method import Accuracy, Method
+from engine.spec.results import ComparedResult, ComparisonResult, QuoteResult
 
 _DEFAULT_PATHS = 65_536
 _BASELINE_PATHS = 262_144
@@ -21,16 +17,10 @@ _MOST_TREES = 1024
 """For a random tree that the caller didn't ask for: each of its paths is a whole tree."""
 
 
-class Priceable(Protocol):
-    def program(
-        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
-    ) -> Program[Finished[QuoteResult]]: ...
-
-
 class Comparison:
     """Every method runs cold: it reads and writes no anchor."""
 
-    def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], Priceable]) -> None:
+    def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], BaseQuote]) -> None:
         self._prepare, quote = prepare, request.quote
         accuracy = quote.accuracy
         if not (accuracy.std_error or accuracy.relative_error or accuracy.paths):
@@ -40,13 +30,11 @@ class Comparison:
         baseline = {"accuracy": Accuracy(paths=min(accuracy.paths or _DEFAULT_PATHS, _BASELINE_PATHS)), "greeks": []}
         self._crude = self._variant(Method(preset="crude", steps_per_year=steps), **baseline)
         crude = self._check(self._crude, "quote.method")
-        self._chooses_grid = (
-            steps is None and isinstance(crude, Quote) and bool(crude.case.random and crude.case.usual_step)
-        )
+        self._chooses_grid = crude.chooses_grid
         """Where steps have a bias, the methods share the grid that `auto` finds fine enough."""
         methods = request.methods
         if methods is None:
-            methods = [Method(**fields, steps_per_year=steps) for fields in _all_that_apply(crude)]
+            methods = [Method(**fields, steps_per_year=steps) for fields in [{"preset": "crude"}, *crude.techniques()]]
         self._requests = [self._variant(method) for method in methods]
         if request.methods is None and (accuracy.paths or 0) > _MOST_TREES:
             trees = {"accuracy": accuracy.model_copy(update={"paths": _MOST_TREES})}
@@ -85,7 +73,7 @@ class Comparison:
     def _variant(self, method: Method, **changes: object) -> QuoteRequest:
         return self._quote.model_copy(update={"method": method.model_copy(update={"resimulation": "off"}), **changes})
 
-    def _check(self, request: QuoteRequest, name: str) -> Priceable:
+    def _check(self, request: QuoteRequest, name: str) -> BaseQuote:
         def within(field: str) -> str:
             return name + field.removeprefix("method") if field.startswith("method") else f"quote.{field}"
 
@@ -108,24 +96,3 @@ class Comparison:
 def _on_grid(request: QuoteRequest, steps_per_year: int | None) -> QuoteRequest:
     method = request.method.model_copy(update={"steps_per_year": request.method.steps_per_year or steps_per_year})
     return request.model_copy(update={"method": method})
-
-
-def _all_that_apply(crude: Priceable) -> Iterator[dict[str, Any]]:
-    """Crude, then each technique alone, then `auto` without a closed form."""
-    yield {"preset": "crude"}
-    if isinstance(crude, ExerciseQuote):
-        yield from crude.methods_that_apply()
-        return
-    if isinstance(crude, Quote) and crude.case.random:
-        case = crude.case
-        techniques: list[dict[str, Any]] = [
-            {"antithetic": True},
-            *({"sampler": name} for name in get_args(SamplerName)[1:]),
-            *({"sampler": "sobol", "construction": name} for name in ("bridge", "pca") if case.times.size > 1),
-            *({"moment_matching": name} for name in applicable("moment_matching", case)[1:]),
-            *({"controls": [name]} for name in applicable("controls", case)),
-            *({"conditioning": name} for name in applicable("conditioning", case)[1:]),
-            {"importance_sampling": True},
-        ]
-        yield from ({"preset": "crude", **technique} for technique in techniques)
-    yield {"preset": "auto", "closed_form": False}

@@ -6,11 +6,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from engine.anchors import Anchor, keep, refinement, trade_key
+from engine.anchors.anchor import Anchor, keep, refinement, trade_key
 from engine.jobs import Job, Kind, Request, prepare
-from engine.results import ComparisonResult, HedgeResult, QuoteResult
-from engine.rounds import Progress, drive
+from engine.numerics.rounds import Progress, drive
 from engine.spec.method import MAX_SEED
+from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 
 Watch = Callable[[Progress], None] | None
 
@@ -48,7 +48,7 @@ class Pricer:
     def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Watch) -> Any:
         return self._run(*prepare(kind, data), watch)
 
-    def _run(self, request: Request, job: Job, watch: Watch, refining: bool = False) -> Any:
+    def _run(self, request: Request, job: Job[Any], watch: Watch, refining: bool = False) -> Any:
         started = time.perf_counter()
         stored = self._anchors.get(trade_key(request) or "", [])
         seed = request.seed

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from engine.jobs import Kind, parse, start
-from engine.rounds import drive
+from engine.numerics.rounds import drive
 
 _ASSET = {"spot": 100, "volatility": 0.2}
 _MARKET = {"rate": 0.05, "assets": [_ASSET]}

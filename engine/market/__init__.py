@@ -1,0 +1,1 @@
+"""The market in numbers, and the shifts that Greeks and scenarios make to it."""

@@ -1,4 +1,4 @@
-"""The market in numbers: absolute years, curves that can be integrated, and a checked correlation matrix."""
+"""The market in numbers: curves that can be integrated, and one set of rules for shifting them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,18 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.errors import invalid
-from engine.results import Notice
-from engine.spec.market import Correlations, MarketTerms, RatePillar, VolatilityPillar
-from engine.spec.times import Clock
+from engine.numerics.arrays import Grid, Row
+from engine.spec.method import Greek
 
 _NO_PILLARS: Row = np.empty(0)
-
-_USUAL_RATES = (-0.05, 0.25)
-"""A rate or a yield outside this range is more often a percentage than a fraction."""
-_SHORT_PILLAR = 0.25
-"""Years. Over less, one dividend makes a high yield."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +18,10 @@ class Curve:
 
     values: Row
     pillars: Row
+
+    @classmethod
+    def constant(cls, value: float) -> "Curve":
+        return cls(np.array([value]), _NO_PILLARS)
 
     @property
     def flat(self) -> bool:
@@ -45,9 +41,37 @@ class Curve:
     def shifted(self, by: float) -> "Curve":
         return Curve(self.values + by, self.pillars)
 
+    def seen_from(self, now: float, nodes: Row, power: int = 1) -> "Curve":
+        """The curve as it will be at the first of `nodes`, as far as the others go."""
+        if self.flat:
+            return self
+        accrued = self.integral(now, nodes, power)
+        averages = (accrued[1:] - accrued[0]) / (nodes[1:] - nodes[0])
+        return Curve(averages if power == 1 else np.sqrt(np.maximum(averages, 0.0)), nodes[1:])
+
+
+@dataclass(frozen=True)
+class Shift:
+    """What is added to a market: to each spot, to whole curves, and to `now`. The first two may differ by asset."""
+
+    spot: Row | float = 0.0
+    volatility: Row | float = 0.0
+    rate: float = 0.0
+    time: float = 0.0
+    """The spots, and the curves' pillars, stay as they are."""
+
+    @classmethod
+    def of(cls, greek: Greek, by: Row) -> "Shift":
+        """Of the parameter that a Greek is the derivative by."""
+        if greek in ("delta", "gamma"):
+            return cls(spot=by)
+        return cls(volatility=by) if greek == "vega" else cls(rate=by[0]) if greek == "rho" else cls(time=by[0])
+
 
 @dataclass(frozen=True)
 class Market:
+    """Spots, curves, dividends and correlations at one time, in absolute years."""
+
     now: float
     spots: Row
     rate: Curve
@@ -73,8 +97,8 @@ class Market:
         curves = (self.rate, *self.yields, *self.volatilities)
         return np.concatenate([_NO_PILLARS, *(curve.pillars for curve in curves if not curve.flat)])
 
-    def discount(self, time: float) -> float:
-        return float(np.exp(-self.rate.integral(self.now, np.array([time]))[0]))
+    def discounts(self, times: Row) -> Row:
+        return np.exp(-self.rate.integral(self.now, times))
 
     def carry(self, times: Row) -> Grid:
         """The log of each forward over its spot, cash dividends aside: (time, asset)."""
@@ -88,17 +112,21 @@ class Market:
     def pays_dividends(self, until: float) -> bool:
         return any(time <= until for time, _, _ in self.dividends)
 
-    def bumped(
-        self, spot: Row | float = 0.0, volatility: Row | float = 0.0, rate: float = 0.0, time: float = 0.0
-    ) -> Self:
-        """The market with parallel shifts; those of spot and volatility may differ by asset."""
-        shifts = np.broadcast_to(volatility, self.spots.shape)
+    def shifted(self, shift: Shift) -> Self:
+        by_asset = np.broadcast_to(shift.volatility, self.spots.shape)
+        volatilities = [curve.shifted(by) for curve, by in zip(self.volatilities, by_asset, strict=True)]
+        now, spots, rate = self.now + shift.time, self.spots + shift.spot, self.rate.shifted(shift.rate)
+        return replace(self, now=now, spots=spots, rate=rate, volatilities=volatilities)
+
+    def seen_from(self, nodes: Row) -> Self:
+        """The forward curves from the first of `nodes` through the others, without cash dividends."""
         return replace(
             self,
-            now=self.now + time,
-            spots=self.spots + spot,
-            rate=self.rate.shifted(rate),
-            volatilities=[curve.shifted(shift) for curve, shift in zip(self.volatilities, shifts, strict=True)],
+            now=float(nodes[0]),
+            dividends=(),
+            rate=self.rate.seen_from(self.now, nodes),
+            yields=[curve.seen_from(self.now, nodes) for curve in self.yields],
+            volatilities=[curve.seen_from(self.now, nodes, 2) for curve in self.volatilities],
         )
 
     def _integrals(self, curves: Sequence[Curve], times: Row, power: int) -> Grid:
@@ -107,98 +135,3 @@ class Market:
             if curve.values.size > 1:
                 totals[:, asset] = curve.integral(self.now, times, power)
         return totals
-
-
-def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
-    yields, volatilities, dividends = [], [], []
-    for index, asset in enumerate(terms.assets):
-        name = f"market.assets[{index}]"
-        yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
-        volatilities.append(_curve(asset.volatility, clock, f"{name}.volatility"))
-        _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
-        for position, dividend in enumerate(asset.dividends):
-            time = clock.years(dividend.time, f"{name}.dividends[{position}].time")
-            if time > clock.now and dividend.amount > 0:
-                dividends.append((time, index, dividend.amount))
-    correlation = _correlation(terms.correlation, len(terms.assets))
-    return Market(
-        now=clock.now,
-        spots=np.array([asset.spot for asset in terms.assets]),
-        rate=_rate_curve(terms.rate, clock, "market.rate"),
-        yields=yields,
-        volatilities=volatilities,
-        dividends=dividends,
-        correlation=correlation,
-        mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
-    )
-
-
-def doubt_rate(rate: float, clock: Clock, name: str) -> bool:
-    """Warn of a rate that is probably a percentage, and say whether it is one."""
-    doubtful = not _USUAL_RATES[0] < rate < _USUAL_RATES[1]
-    if doubtful:
-        message = f"{name}: {rate:g} means {100 * rate:g}% a year. If you meant {rate:g}%, send {rate / 100:g}."
-        clock.warnings.append(Notice(code="probably_a_percentage", message=message))
-    return doubtful
-
-
-def _rate_curve(terms: float | Sequence[RatePillar], clock: Clock, name: str) -> Curve:
-    curve = _curve(terms, clock, name)
-    lasting = curve.values[:-1][curve.pillars[:-1] - clock.now >= _SHORT_PILLAR]
-    for rate in [*lasting.tolist(), float(curve.values[-1])]:
-        if doubt_rate(rate, clock, name):
-            break
-    return curve
-
-
-def _curve(terms: float | Sequence[RatePillar | VolatilityPillar], clock: Clock, name: str) -> Curve:
-    if isinstance(terms, int | float):
-        return Curve(np.array([terms]), _NO_PILLARS)
-    pillars = clock.schedule([pillar.time for pillar in terms], name)
-    values = np.array([pillar.value for pillar in terms])
-    if pillars[-1] < clock.now:
-        raise invalid(name, f"The curve ends at {clock.show(pillars[-1])}, before as_of.")
-    if pillars[0] < clock.now:
-        clock.warnings.append(Notice(code="stale_pillars", message=f"{name}: pillars before as_of play no part."))
-    live = pillars > clock.now
-    return Curve(values[live], pillars[live]) if live.any() else Curve(values[-1:], _NO_PILLARS)
-
-
-def _check_variance_grows(curve: Curve, clock: Clock, name: str) -> None:
-    if curve.values.size > 1:
-        variance = curve.values**2 * (curve.pillars - clock.now)
-        falls = np.flatnonzero(variance[1:] < variance[:-1] * (1 - 1e-12))
-        if falls.size:
-            start, end = (clock.show(curve.pillars[falls[0] + offset]) for offset in (0, 1))
-            raise invalid(
-                name, f"Total variance (volatility² × time) falls from {start} to {end}, which is an arbitrage."
-            )
-
-
-def _correlation(terms: Correlations, assets: int) -> Grid:
-    name = "market.correlation"
-    if not isinstance(terms, list):
-        matrix = np.full((assets, assets), terms)
-        np.fill_diagonal(matrix, 1.0)
-        return matrix
-    if len(terms) != assets or any(len(row) != assets for row in terms):
-        raise invalid(name, f"The matrix must have {assets} rows of {assets}, one for each asset.")
-    matrix = np.array(terms).reshape(assets, assets)
-    for row in np.flatnonzero(np.abs(matrix.diagonal() - 1) > 1e-12):
-        raise invalid(f"{name}[{row}][{row}]", f"The diagonal must be 1, not {matrix[row, row]:g}.")
-    for row, column in np.argwhere(np.abs(matrix - matrix.T) > 1e-12):
-        values = f"{matrix[row, column]:g} here and {matrix[column, row]:g} at [{column}][{row}]"
-        raise invalid(f"{name}[{row}][{column}]", f"The matrix must be symmetric, but has {values}.")
-    return matrix
-
-
-def _square_root(correlation: Grid) -> Grid:
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-10:
-        raise invalid(
-            "market.correlation",
-            f"No assets can have these correlations: the matrix is not positive semi-definite "
-            f"(its smallest eigenvalue is {values[0]:.3g}).",
-        )
-    root: Grid = (vectors * np.sqrt(np.where(values < 1e-13, 0.0, values))) @ vectors.T
-    return root

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chndtr, exprel
 
-from engine.arrays import Array
-from engine.formulas.black import black
+from engine.numerics.arrays import TINY, Array
+from engine.numerics.black import black
 
 _LARGEST_CHI_SQUARE = 1e8
 """Beyond this mean the distribution function is slow, and loses its digits."""
@@ -35,7 +35,7 @@ def bridge_variance(speed: float, years: ArrayLike) -> Array:
     years = np.asarray(years)
     square = (speed * years) ** 2
     series = years**3 / 12 * (1 - square / 10 + 17 * square**2 / 1680)
-    exact = (years - 2 * end_weight(speed, years)) / max(speed**2, 1e-200)
+    exact = (years - 2 * end_weight(speed, years)) / max(speed**2, TINY)
     variance: Array = np.where(square < 1e-3, series, exact)
     return variance
 
@@ -52,7 +52,7 @@ class Affine:
     def exponents(self, years: float) -> tuple[float, float]:
         """A and B."""
         kappa, variance = self.speed, self.volatility**2
-        if not self.square_root or variance < 1e-100:
+        if not self.square_root or variance < TINY:
             slope = float(span(kappa, years))
             noise = bridge_variance(kappa, years) + end_weight(kappa, years) ** 2 * span(2 * kappa, years)
             return self.long_run * (slope - years) + variance * float(noise) / 2, slope

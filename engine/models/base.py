@@ -1,19 +1,26 @@
 """What every model is: terms that a caller writes, which give dynamics that turn draws into paths."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row, aligned_empty
-from engine.errors import invalid
-from engine.kernel import kernel
-from engine.market import Market
+from engine.market.market import Market
+from engine.models.jumps import JumpLaw
+from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp
 from engine.spec.base import Terms
+from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME
-from engine.vectormath import exp
+
+if TYPE_CHECKING:
+    from engine.models.heston import SquareRootVariance
+    from engine.models.short_rate import RandomRate
+    from engine.models.stochastic_volatility import RandomVolatility
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,27 @@ class Shocks:
     """(step, factor, path): the independent draws that they came from."""
     counts: Cube | None = None
     """(step, asset, path): numbers of jumps."""
+
+
+@dataclass(frozen=True)
+class State:
+    """Where paths start. Each is (asset, path), or (asset, 1) when they all start alike."""
+
+    spots: Grid
     volatilities: Grid | None = None
-    """(asset, path): where each path's random volatility starts, if not at today's."""
+    """For a model whose volatility is random. By default, today's."""
+
+
+@dataclass(frozen=True)
+class GaussianSteps:
+    """Given its jumps, each log return is drift + scale × normal, whatever came before. Each is (step, asset)."""
+
+    drift: Grid
+    variances: Grid
+
+    @cached_property
+    def scale(self) -> Grid:
+        return np.sqrt(self.variances)
 
 
 @dataclass(frozen=True)
@@ -46,6 +72,8 @@ class Paths:
     """(1 + step, asset, path), when volatility is random."""
     discount: Row | None = None
     """To the last time, when the rate is random."""
+    bond: Callable[[float], Row] | None = None
+    """Then also the value, at the last time, of 1 paid so many years later."""
 
     @cached_property
     def returns(self) -> Cube:
@@ -54,13 +82,28 @@ class Paths:
 
 
 class Dynamics(ABC):
-    """A model on one market and one grid of times. It owns no generator."""
+    """A model on one market and one grid of times. It owns no generator, and each step grows by `carry` on average.
+
+    A technique asks it for a capability, and doesn't apply when the answer is None or False.
+    """
 
     cost: ClassVar[float] = 0.8
     """Modelled nanoseconds for each asset and step, the draws aside."""
 
+    gaussian: GaussianSteps | None = None
+    jumps: JumpLaw | None = None
+    volatility: "RandomVolatility | None" = None
+    """The volatility's own process, given which the log returns are normal."""
+    square_root: "SquareRootVariance | None" = None
+    """Heston's parameters, for his transform."""
+    short_rate: "RandomRate | None" = None
+    proportional: ClassVar[bool] = False
+    """Returns don't depend on the spots, so an adjoint by the returns gives delta and rho."""
+    smooth: ClassVar[bool] = True
+    """On given draws a path is smooth in the volatility and in the steps' lengths."""
+
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
-        self.market = market
+        self.market, self._terms = market, terms
         self.factors = terms.kinds * max(market.assets, 1)
         """Draws for each step: the assets' Brownian motions first, then each further kind."""
         self.nodes: Row = np.append(market.now, times)
@@ -75,9 +118,18 @@ class Dynamics(ABC):
                 self.dividends[np.searchsorted(times, time - SAME_TIME), asset] += amount
 
     @property
-    @abstractmethod
     def random(self) -> bool:
         """False when every path is the same."""
+        return bool(self.typical_variances.any())
+
+    @property
+    def lognormal(self) -> GaussianSteps | None:
+        """Gaussian steps with no jumps."""
+        return None if self.jumps else self.gaussian
+
+    @cached_property
+    def today(self) -> State:
+        return State(self.market.spots[:, None].copy())
 
     @property
     @abstractmethod
@@ -85,23 +137,23 @@ class Dynamics(ABC):
         """(step, asset): about the variance of each log return, jumps included."""
 
     @abstractmethod
-    def evolve(self, shocks: Shocks) -> Paths:
-        """An asset's path depends on its own shocks and parameters alone."""
+    def evolve(self, shocks: Shocks, start: State) -> Paths:
+        """An asset's path depends on its own start, shocks and parameters alone."""
+
+    def leg(self, first: int, last: int) -> "Dynamics":
+        """The model from the end of so many steps to the end of so many, without cash dividends."""
+        nodes = self.nodes[first : last + 1]
+        return self._terms.dynamics(self.market.seen_from(nodes), nodes[1:])
 
     def shocks(self, draws: Cube) -> Shocks:
         """`draws` is (step, factor, path)."""
-        mixing = self.market.mixing
-        if mixing is None:
-            return Shocks(draws, draws)
-        if not self._one_correlation:
-            return Shocks(mixing @ draws[:, : len(mixing)], draws)
-        normals = aligned_empty(len(draws), len(mixing), draws.shape[2])
-        _mix_evenly(draws, mixing[0, 0] - mixing[0, 1], mixing[0, 1], normals)
-        return Shocks(normals, draws)
-
-    def merged_draws(self, draws: Cube, ends: Indices, coarser: "Dynamics") -> Cube:
-        """The draws that give the same path on a coarser grid, whose steps end where these steps of ours do."""
-        return merge_steps(draws, self.lengths, ends)
+        mixing, normals = self.market.mixing, draws
+        if mixing is not None and self._one_correlation:
+            normals = aligned_empty(len(draws), len(mixing), draws.shape[2])
+            _mix_evenly(draws, mixing[0, 0] - mixing[0, 1], mixing[0, 1], normals)
+        elif mixing is not None:
+            normals = mixing @ draws[:, : len(mixing)]
+        return Shocks(normals, draws, self.jumps.counts(draws) if self.jumps else None)
 
     @cached_property
     def _one_correlation(self) -> bool:
@@ -119,37 +171,14 @@ class Dynamics(ABC):
         """(step, asset, path or 1): how far log volatility moves with each unit of the asset's normal, if it does."""
         return None
 
-    def leverage(self, paths: Paths) -> Grid:
-        """(step, path): the slope of a lone asset's log volatility against its log spot. No rows when there is none."""
-        response = self.volatility_response(paths)
-        return np.empty((0, 0)) if response is None else response[:, 0] / np.sqrt(paths.variances[:, 0] + 1e-30)
-
     def _mixed(self, exposures: Row) -> Row:
         return exposures if self.market.mixing is None else self.market.mixing @ exposures
 
-    def _compound(self, moves: Cube, scale: Grid, drift: Grid) -> Cube:
+    def _compound(self, start: State, moves: Cube, scale: Grid, drift: Grid) -> Cube:
         spots = aligned_empty(len(scale) + 1, self.market.assets, moves.shape[2])
-        _compound(self.market.spots, moves, scale, drift, self.dividends, spots)
+        spots[0] = start.spots
+        _compound(moves, scale, drift, self.dividends, spots)
         return spots
-
-
-def merge_steps(draws: Cube, lengths: Row, ends: Indices) -> Cube:
-    """The normal of each run of steps, up to and with each of `ends`: the sum of theirs, weighted to unit variance."""
-    totals = np.repeat(np.add.reduceat(lengths, np.append(0, ends[:-1] + 1)), np.diff(ends, prepend=-1))
-    merged = aligned_empty(ends.size, *draws.shape[1:])
-    _sum_runs(draws.reshape(len(draws), -1), np.sqrt(lengths / totals), ends, merged.reshape(ends.size, -1))
-    return merged
-
-
-@kernel
-def _sum_runs(draws: Grid, weights: Row, ends: Indices, out: Grid) -> None:
-    for run in range(ends.size):
-        total = out[run]
-        total[:] = 0.0
-        for step in range(ends[run - 1] + 1 if run else 0, ends[run] + 1):
-            draw, weight = draws[step], weights[step]
-            for column in range(total.size):
-                total[column] += weight * draw[column]
 
 
 @kernel
@@ -169,13 +198,13 @@ def _mix_evenly(draws: Cube, own: float, shared: float, normals: Cube) -> None:
 
 
 @kernel
-def _compound(today: Row, moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cube) -> None:
+def _compound(moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cube) -> None:
     # A loop that read one row of `spots` and wrote the next would fail LLVM's test for overlap, and not vectorise.
     latest = np.empty(spots.shape[2])
-    for asset in range(today.size):
-        first, start = spots[0, asset], today[asset]
+    for asset in range(spots.shape[1]):
+        first = spots[0, asset]
         for path in range(latest.size):
-            first[path] = latest[path] = start
+            latest[path] = first[path]
         for step in range(len(scale)):
             after, move = spots[step + 1, asset], moves[step, asset]
             size, mean, cash = scale[step, asset], drift[step, asset], dividends[step, asset]
@@ -185,7 +214,7 @@ def _compound(today: Row, moves: Cube, scale: Grid, drift: Grid, dividends: Grid
 
 
 class Model(Terms):
-    """A new model subclasses this, and is named in `engine.models.MODELS`."""
+    """A model's parameters, as a caller writes them. A subclass that names its `type` is offered in requests."""
 
     type: str
 
@@ -201,6 +230,11 @@ class Model(Terms):
         """Steps a year that resolve the model's own time scales; None when steps of any length are exact."""
         return None
 
+    @property
+    def jump_rate(self) -> float:
+        """The most jumps a year that one asset expects."""
+        return 0.0
+
     def rates(self) -> dict[str, float]:
         """Its parameters that are interest rates, by name."""
         return {}
@@ -215,8 +249,3 @@ class Model(Terms):
 def each(value: float | list[float], market: Market) -> Row:
     """A parameter's value for each asset."""
     return np.array(value) if isinstance(value, list) else np.full(market.assets, value)
-
-
-def power_of_two(at_least: float) -> int:
-    """Default grids are powers of two, so that they stay put while the market moves."""
-    return 1 << min(max(int(np.ceil(np.log2(at_least))), 0), 16)

@@ -1,38 +1,39 @@
 """Correlated geometric Brownian motions, stepped exactly."""
 
-from typing import Literal
+from typing import Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.market import Market
-from engine.models.base import Dynamics, Model, Paths, Shocks
+from engine.market.market import Market
+from engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State
+from engine.numerics.arrays import Grid, Row
 
 
+def diffusion(dynamics: Dynamics) -> GaussianSteps:
+    """Steps with the market's volatilities."""
+    variances = np.maximum(np.diff(dynamics.market.variance(dynamics.nodes), axis=0), 0.0)
+    return GaussianSteps(dynamics.carry - variances / 2, variances)
+
+
+@final
 class Lognormal(Dynamics):
+    """Black and Scholes's steps."""
+
+    gaussian: GaussianSteps
+    proportional = True
+
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)
-        total = market.variance(self.nodes)
-        self.variances: Grid = np.maximum(total[1:] - total[:-1], 0.0)
-        self.scale: Grid = np.sqrt(self.variances)
-        self.drift: Grid = self.carry - self.variances / 2
-
-    @property
-    def random(self) -> bool:
-        return bool(self.variances.any())
+        self.gaussian = diffusion(self)
 
     @property
     def typical_variances(self) -> Grid:
-        return self.variances
+        return self.gaussian.variances
 
-    @property
-    def jump_moment(self) -> Grid:
-        """(step, asset): what jumps add to log E[growth²] / E[growth]²."""
-        return np.zeros_like(self.variances)
-
-    def evolve(self, shocks: Shocks) -> Paths:
-        spots = self._compound(shocks.normals, self.scale, self.drift)
-        return Paths(spots, shocks, shocks.normals, self.scale, self.drift, self.variances[:, :, None])
+    def evolve(self, shocks: Shocks, start: State) -> Paths:
+        steps = self.gaussian
+        spots = self._compound(start, shocks.normals, steps.scale, steps.drift)
+        return Paths(spots, shocks, shocks.normals, steps.scale, steps.drift, steps.variances[:, :, None])
 
 
 class BlackScholes(Model):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
-from engine.arrays import Row
+from engine.numerics.arrays import Row
 
 _HIGHEST_RATE = 1000.0
 """With an elasticity above 1 the rate makes brief visits to any height."""

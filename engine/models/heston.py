@@ -1,57 +1,64 @@
 """Heston's model by Andersen's quadratic-exponential scheme (2008), with the martingale correction."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, final
 
 import numpy as np
 from pydantic import Field
 from scipy import special
 
-from engine.arrays import Cube, Grid, Row
-from engine.kernel import inline, kernel
-from engine.market import Market
-from engine.models.base import Dynamics, Paths, each, power_of_two
+from engine.market.market import Market
+from engine.models.base import Dynamics, Paths, each
 from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
+from engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
+from engine.numerics.kernel import inline, kernel
+from engine.numerics.vectormath import log, normal_cdf, rough_log
 from engine.spec.base import NUMBER, per_asset
-from engine.vectormath import log, normal_cdf, rough_log
 
 if TYPE_CHECKING:
     LongRunVariance = float | list[float]
 else:
     LongRunVariance = per_asset(Annotated[float, Field(ge=0, le=3.9), NUMBER])
 
-_SWITCH = 1.5
-"""Andersen's ψ_c: above this ratio of variance to squared mean, the next variance takes the exponential form."""
+_PSI_C = 1.5
+"""Above this ratio of s² to m², the next variance takes the exponential form."""
+_MOST_TILT = 0.8
+"""E[exp(A·V)] exists only below some A. A is held to this share of that."""
+_LEAST_NOISE = 1e-7
+"""A divides by ε. This little changes no price, and keeps the limit at zero."""
+_LOW_VOLATILITY = 0.01
+"""Keeps a change in variance, read as one in volatility, finite at zero."""
 
 
+@final
 class SquareRootVariance(RandomVolatility):
-    cost = 7.0
+    """Its symbols are Andersen's: κ, θ and ε, and for the next variance the mean m and the variance s²."""
+
+    smooth, cost = False, 7.0
 
     def __init__(self, market: Market, times: Row, terms: "Heston") -> None:
         super().__init__(market, times, terms)
-        self.speed = each(terms.mean_reversion, market)
-        self.long_run = each(terms.long_run_variance, market)
-        # The shift divides by it. This little changes no price, and keeps the limit at zero.
-        noise = np.maximum(self.vol_of_vol, 1e-7)
-        elapsed = self.lengths[:, None] * self.speed
-        self.decay: Grid = np.exp(-elapsed)
-        span = self.lengths[:, None] * special.exprel(-elapsed)
-        self.inflow: Grid = self.long_run * self.speed * span
-        # Andersen's factor is 1 + κΔ/2. This one agrees to that order, and gets the shift's mean variance exact.
-        start = self.expected_variance(self.nodes[:-1] - self.nodes[0]) + 1e-30
-        accrued = self.long_run * (self.lengths[:, None] - span) + start * span
-        factor = np.sqrt(accrued / (span * (self.decay * start + self.inflow / 2) + 1e-300))
-        lean = self.rho / noise * np.clip(factor, 1, 1 + elapsed) - self.lengths[:, None] * self.rho**2 / 4
-        self._coefficients = np.stack(
-            [self.decay, self.inflow, noise**2 * self.decay * span, noise**2 * self.inflow * span / 2, lean], axis=-1
-        )
+        self.square_root = self
+        self.kappa, self.theta = each(terms.mean_reversion, market), each(terms.long_run_variance, market)
+        epsilon, lengths = np.maximum(self.vol_of_vol, _LEAST_NOISE), self.lengths[:, None]
+        elapsed = self.kappa * lengths
+        span = lengths * special.exprel(-elapsed)
+        self._m_slope, self._m_base = np.exp(-elapsed), self.theta * self.kappa * span
+        s2_slope, s2_base = epsilon**2 * self._m_slope * span, epsilon**2 * self._m_base * span / 2
+        # A is his K₂ + K₄/2, which has the factor 1 + κΔ/2. This one agrees to that order, and gets the shift's mean
+        # variance exact.
+        start = self.expected_variance(self.nodes[:-1] - self.nodes[0]) + SMALL
+        accrued = self.theta * (lengths - span) + start * span
+        factor = np.sqrt(accrued / (span * (self._m_slope * start + self._m_base / 2) + TINY))
+        big_a = self.rho / epsilon * np.clip(factor, 1, 1 + elapsed) - lengths * self.rho**2 / 4
+        self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a], axis=-1)
 
     def expected_variance(self, years: Row) -> Grid:
-        variance: Grid = self.long_run + (self.today**2 - self.long_run) * np.exp(-years[:, None] * self.speed)
+        variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)
         return variance
 
     def surprises(self, volatilities: Cube) -> Cube:
-        mean = self.decay[:, :, None] * volatilities[:-1] ** 2 + self.inflow[:, :, None]
-        surprises: Cube = (volatilities[1:] ** 2 - mean) / (2 * np.sqrt(mean) + 0.02)
+        m = self._m_slope[:, :, None] * volatilities[:-1] ** 2 + self._m_base[:, :, None]
+        surprises: Cube = (volatilities[1:] ** 2 - m) / (2 * (np.sqrt(m) + _LOW_VOLATILITY))
         return surprises
 
     def _noise_factor(self, paths: Paths) -> Cube:
@@ -62,24 +69,22 @@ class SquareRootVariance(RandomVolatility):
 
 
 @inline
-def _step_exponential(
-    variances: Row, drivers: Row, decay: float, inflow: float, slope: float, floor: float, lean: float
-) -> None:
-    """Turn each variance into the next one, and each driver into the shift."""
+def _step_exponential(variances: Row, drivers: Row, coefficients: Row) -> None:
+    """Turn each variance into the next one, 0 or exponential with the mean 1/β, and each driver into the shift."""
+    m_slope, m_base, s2_slope, s2_base, big_a = coefficients
     for path in range(variances.size):
-        m, spread = decay * variances[path] + inflow, slope * variances[path] + floor
-        mean = 0.5 * (spread / m + m)  # of V, when it is not zero
-        variances[path] = mean * max(log(m / (mean * normal_cdf(-drivers[path]))), 0.0)
-        tilt = lean if lean * mean < 0.8 else 0.8 / mean
-        drivers[path] = tilt * variances[path] - log(1 + tilt * m / (1 - tilt * mean))
+        m, s2 = m_slope * variances[path] + m_base, s2_slope * variances[path] + s2_base
+        per_beta = 0.5 * (s2 / m + m)
+        variances[path] = per_beta * max(log(m / (per_beta * normal_cdf(-drivers[path]))), 0.0)
+        held_a = big_a if big_a * per_beta < _MOST_TILT else _MOST_TILT / per_beta
+        drivers[path] = held_a * variances[path] - log(1 + held_a * m / (1 - held_a * per_beta))
 
 
 @kernel
 def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube, variances: Cube, shifts: Cube) -> None:
-    """The next variance V has the exact mean m and variance ψm². The shift is A·V − log E[exp(A·V)], where A is `lean`.
+    """The next variance V has the exact m and s². The shift is A·V − log E[exp(A·V)].
 
-    The quadratic form is V = (√(m − a) + √a·z)². Both forms are written about m, so that they hold as ψ falls to 0.
-    Where A is so large that the mean of the exponential would not exist, it is held below that point.
+    The quadratic form is V = a·(b + z)². Both forms are written about m, so that they hold as s² falls to 0.
     """
     steps, assets, paths = drivers.shape
     after, bends, wide = np.empty(paths), np.empty(paths), np.empty(paths + 1, np.int64)
@@ -87,21 +92,21 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
     for step in range(steps):
         half = 0.5 * lengths[step]
         for asset in range(assets):
-            decay, inflow, slope, floor, lean = coefficients[step, asset]
+            m_slope, m_base, s2_slope, s2_base, big_a = coefficients[step, asset]
             before, driver, shift = sigma[step, asset], drivers[step, asset], shifts[step, asset]
             count = 0
             for path in range(paths):
                 v, z = before[path] ** 2, driver[path]
-                m, spread = decay * v + inflow, slope * v + floor
-                count += spread > _SWITCH * m * m
-                centre = np.sqrt(max(m * m - 0.5 * spread, 0.0))
-                a = 0.5 * spread / (m + centre + 1e-300)
-                surprise = z * (2 * np.sqrt(a * centre) + a * z) - a
-                tilt = lean
-                if lean > 0:
-                    tilt = min(lean, 0.4 / a)
-                t = 2 * tilt * a
-                shift[path], bends[path] = tilt * (surprise + a - centre * t / (1 - t)), 1 - t
+                m, s2 = m_slope * v + m_base, s2_slope * v + s2_base
+                count += s2 > _PSI_C * m * m
+                ab2 = np.sqrt(max(m * m - 0.5 * s2, 0.0))
+                a = 0.5 * s2 / (m + ab2 + TINY)
+                surprise = z * (2 * np.sqrt(a * ab2) + a * z) - a
+                held_a = big_a
+                if big_a > 0:
+                    held_a = min(big_a, 0.5 * _MOST_TILT / a)
+                tilt = 2 * held_a * a
+                shift[path], bends[path] = held_a * (surprise + a - ab2 * tilt / (1 - tilt)), 1 - tilt
                 after[path] = max(m + surprise, 0.0)
             for path in range(paths):
                 shift[path] += 0.5 * rough_log(bends[path])
@@ -109,11 +114,11 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
                 count = 0
                 for path in range(paths):
                     v = before[path] ** 2
-                    wide[count], m = path, decay * v + inflow
-                    count += (slope * v + floor > _SWITCH * m * m) & (m > 0)
+                    wide[count], m = path, m_slope * v + m_base
+                    count += (s2_slope * v + s2_base > _PSI_C * m * m) & (m > 0)
                 for index in range(count):
                     few_variances[index], few_drivers[index] = before[wide[index]] ** 2, driver[wide[index]]
-                _step_exponential(few_variances[:count], few_drivers[:count], decay, inflow, slope, floor, lean)
+                _step_exponential(few_variances[:count], few_drivers[:count], coefficients[step, asset])
                 for index in range(count):
                     after[wide[index]], shift[wide[index]] = few_variances[index], few_drivers[index]
             variance, volatility = variances[step, asset], sigma[step + 1, asset]

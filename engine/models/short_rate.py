@@ -1,47 +1,46 @@
 """Short rates: dr = κ(θ − r)dt + σr^γ dW (Vasicek; Cox, Ingersoll and Ross; Chan, Karolyi, Longstaff and Sanders)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal
+from functools import cached_property, partial
+from typing import Annotated, ClassVar, Literal, final
 
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Grid, Row
-from engine.errors import invalid
-from engine.formulas.affine_bonds import Affine, span
-from engine.formulas.bond_equation import bond_curve
-from engine.market import Market
-from engine.models.base import Dynamics, Model, Paths, Shocks, power_of_two
+from engine.market.market import Market
+from engine.models.affine_bonds import Affine, span
+from engine.models.base import Dynamics, Model, Paths, Shocks, State
+from engine.models.bond_equation import bond_curve
 from engine.models.rate_steps import step_rates, step_table
+from engine.numerics.arrays import Grid, Row, power_of_two
 from engine.spec.base import NUMBER, Rate, Volatility, fraction
+from engine.spec.errors import invalid
 
 
-@dataclass(frozen=True, kw_only=True)
-class RatePaths(Paths):
-    """Its `spots` are the short rates."""
-
-    bond: Callable[[float], Row]
-    """The value at the last time, on each path, of 1 paid so many years later."""
-
-
+@final
 class RandomRate(Dynamics):
+    """Its paths' `spots` are the short rates."""
+
     cost = 5.0
 
     def __init__(self, market: Market, times: Row, terms: "RateModel") -> None:
         super().__init__(market, times, terms)
-        self.today, self.elasticity = float(market.rate.values[0]), terms.power
-        self.speed, self.long_run, self.volatility = terms.mean_reversion, terms.long_run_rate, terms.rate_volatility
-        self.exact = self.elasticity in (0.0, 0.5) or not self.volatility
+        self.short_rate = self
+        self.initial, self.elasticity = float(market.rate.values[0]), terms.power
+        self.speed, self.long_run, self.sigma = terms.mean_reversion, terms.long_run_rate, terms.rate_volatility
+        self.exact = self.elasticity in (0.0, 0.5) or not self.sigma
         """Bonds have a formula."""
         middle = terms.mean_rate(market, float(self.lengths.sum()))
         scale = (
             (2 * self.elasticity * max(middle, 1e-4) ** (2 * self.elasticity - 1)) ** 0.5 if self.elasticity else 1.0
         )
-        self.affine = Affine(self.speed, self.long_run, self.volatility * scale, square_root=self.elasticity > 0)
+        self.affine = Affine(self.speed, self.long_run, self.sigma * scale, square_root=self.elasticity > 0)
         """The model itself if `exact`; else the square-root model whose variance rises as fast at the mean rate."""
-        self._typical_volatility: float = self.volatility * abs(middle) ** self.elasticity
-        self._table = step_table(self.speed, self.long_run, self.volatility, self.lengths)
+        self._typical_volatility: float = self.sigma * abs(middle) ** self.elasticity
+        self._table = step_table(self.speed, self.long_run, self.sigma, self.lengths)
+
+    @cached_property
+    def today(self) -> State:
+        return State(np.full((1, 1), self.initial))
 
     @property
     def random(self) -> bool:
@@ -57,35 +56,28 @@ class RandomRate(Dynamics):
     def loadings(self, holdings: Row) -> Row:
         return np.ones(1)
 
-    def step(self, draws: Grid, slopes: Row) -> tuple[Grid, Grid]:
+    def step(self, draws: Grid, slopes: Row, start: State | None = None) -> tuple[Grid, Grid]:
         """The rates (1 + step, path), and the logs of the discount factors and likelihood ratios; see `step_rates`."""
         rates, logs = np.empty((len(draws) + 1, draws.shape[1])), np.zeros((2, draws.shape[1]))
-        rates[0] = self.today
+        rates[0] = (start or self.today).spots[0]
         step_rates(draws, self._table, self.elasticity, slopes, self.affine.volatility**2, rates, logs)
         return rates, logs
 
-    def evolve(self, shocks: Shocks) -> RatePaths:
-        rates, logs = self.step(np.ascontiguousarray(shocks.normals[:, 0]), np.empty(0))
-        no_assets = shocks.normals[:, :0]
-        return RatePaths(
-            spots=rates[:, None],
-            shocks=shocks,
-            moves=no_assets,
-            scale=self.carry,
-            drift=self.carry,
-            variances=no_assets,
-            discount=np.exp(logs[0]),
-            bond=lambda years: self.bond(rates[-1], years),
-        )
+    def evolve(self, shocks: Shocks, start: State) -> Paths:
+        rates, logs = self.step(np.ascontiguousarray(shocks.normals[:, 0]), np.empty(0), start)
+        no_assets, discount, bond = shocks.normals[:, :0], np.exp(logs[0]), partial(self.bond, rates[-1])
+        return Paths(rates[:, None], shocks, no_assets, self.carry, self.carry, no_assets, None, discount, bond)
 
     def bond(self, rates: Row, years: float) -> Row:
         """The value of 1 paid in so many years, at each of these short rates."""
         if self.exact or not years:
             return self.affine.bond(rates, years)
-        return bond_curve(self.speed, self.long_run, self.volatility, self.elasticity, years)(rates)
+        return bond_curve(self.speed, self.long_run, self.sigma, self.elasticity, years)(rates)
 
 
 class RateModel(Model):
+    """The parameters that every short-rate model has."""
+
     mean_reversion: Annotated[float, Field(ge=0, le=200), NUMBER]
     """The speed of the pull towards the long-run rate, a year."""
     long_run_rate: Rate

@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Cube, Grid, Row
-from engine.errors import invalid
-from engine.kernel import kernel
-from engine.market import Market
-from engine.models.base import Dynamics, Model, Paths, Shocks, each
+from engine.market.market import Market
+from engine.models.base import Dynamics, Model, Paths, Shocks, State, each
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.kernel import kernel
 from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
-from engine.vectormath import exp, log
+from engine.spec.errors import invalid
 
 if TYPE_CHECKING:
     Speed = float | list[float]
@@ -32,8 +31,14 @@ else:
     LongRunVolatility = per_asset(Volatility)
 
 
+_MOST_CORRELATION = 1 - 1e-13
+"""B keeps a trace of its own draw, through which a change of measure can move it without moving W."""
+
+
 @dataclass(frozen=True)
 class VolatilityPaths:
+    """One block of volatilities, and the law of the log returns given them."""
+
     volatilities: Cube
     """(1 + step, asset, path)."""
     variances: Cube
@@ -45,13 +50,24 @@ class VolatilityPaths:
 class RandomVolatility(Dynamics):
     """The second kind of draw is the part of B that is independent of W."""
 
-    cost = 4.5
+    proportional, cost = True, 4.5
 
     def __init__(self, market: Market, times: Row, terms: "VolatilityModel") -> None:
         super().__init__(market, times, terms)
-        self.today: Row = np.array([curve.values[0] for curve in market.volatilities])
-        self.rho = each(terms.spot_correlation, market)
+        self.volatility = self
+        self.initial: Row = np.array([curve.values[0] for curve in market.volatilities])
+        self.rho: Row = np.clip(each(terms.spot_correlation, market), -_MOST_CORRELATION, _MOST_CORRELATION)
         self.vol_of_vol = each(terms.vol_of_vol, market)
+
+    @property
+    def driver(self) -> Row:
+        """A lone asset's B, in terms of its two draws."""
+        return np.array([self.rho[0], np.sqrt(1 - self.rho[0] ** 2)])
+
+    @property
+    def locked(self) -> bool:
+        """Whether B leaves an asset no noise of its own."""
+        return bool(np.abs(self.rho).max() == _MOST_CORRELATION)
 
     @abstractmethod
     def expected_variance(self, years: Row) -> Grid:
@@ -69,10 +85,6 @@ class RandomVolatility(Dynamics):
     def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
         """Fill `out` from B's normal increments and today's volatilities."""
 
-    @property
-    def random(self) -> bool:
-        return bool(self.typical_variances.any())
-
     @cached_property
     def typical_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
@@ -84,20 +96,20 @@ class RandomVolatility(Dynamics):
         response: Cube = (self.rho * self.vol_of_vol)[:, None] * np.sqrt(lengths) * self._noise_factor(paths)
         return response
 
-    def volatility_paths(self, shocks: Shocks) -> VolatilityPaths:
+    def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
         steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]
         drivers = np.empty((steps, assets, paths))
         _drive(shocks.normals, shocks.draws, self.rho, drivers)
         out = VolatilityPaths(np.empty((steps + 1, assets, paths)), np.empty_like(drivers), np.empty_like(drivers))
-        out.volatilities[0] = self.today[:, None] if shocks.volatilities is None else shocks.volatilities
+        out.volatilities[0] = self.initial[:, None] if start.volatilities is None else start.volatilities
         self._step(drivers, out)
         return out
 
-    def evolve(self, shocks: Shocks) -> Paths:
-        given = self.volatility_paths(shocks)
+    def evolve(self, shocks: Shocks, start: State) -> Paths:
+        given = self.volatility_paths(shocks, start)
         moves, ones = given.shifts, np.ones_like(self.carry)
         _add_independent_part(shocks.normals, shocks.draws, self.rho, given.variances, moves)
-        spots = self._compound(moves, ones, self.carry)
+        spots = self._compound(start, moves, ones, self.carry)
         return Paths(spots, shocks, moves, ones, self.carry, given.variances, given.volatilities)
 
 
@@ -125,45 +137,9 @@ def _add_independent_part(normals: Cube, draws: Cube, rho: Row, variances: Cube,
                 move[path] += spread * (across * spot[path] - along * own[path] - 0.5 * spread)
 
 
-@kernel
-def step_proportional(
-    drivers: Cube,
-    lengths: Row,
-    rho: Row,
-    noise: Row,
-    pull: Grid,
-    push: Grid,
-    sigma: Cube,
-    variances: Cube,
-    shifts: Cube,
-) -> None:
-    """Step a volatility with a linear drift and noise in proportion to itself.
-
-    Half a step of drift (σ → pull·σ + push), the exact lognormal noise, and half a step of drift again: Strang's
-    splitting, of second order, with the exact mean and σ never negative. The shift is ρ∫σ dB with Milstein's term,
-    a·z + b·z², less the log of its exponential's mean.
-    """
-    steps, assets, paths = drivers.shape
-    for step in range(steps):
-        length, root = lengths[step], np.sqrt(lengths[step])
-        for asset in range(assets):
-            before, after, driver = sigma[step, asset], sigma[step + 1, asset], drivers[step, asset]
-            keep, add, spread = pull[step, asset], push[step, asset], noise[asset] * root
-            variance, shift, lean = variances[step, asset], shifts[step, asset], rho[asset] * root
-            for path in range(paths):
-                middle = keep * before[path] + add
-                end = keep * middle * exp(spread * (driver[path] - 0.5 * spread)) + add
-                variance[path] = 0.5 * (before[path] ** 2 + end * end) * length
-                after[path] = end
-            for path in range(paths):
-                z = driver[path]
-                a = lean * (keep * before[path] + add)
-                b = min(0.5 * a * spread, 0.125)
-                a *= 1 - max(b, -0.125)  # the part of −ρ²/2·∫σ² dt that moves with z
-                shift[path] = (a + b * z) * z - 0.5 * (a * a / (1 - 2 * b) - log(1 - 2 * b))
-
-
 class VolatilityModel(Model):
+    """The parameters that every model of a random volatility has."""
+
     vol_of_vol: VolOfVol
     """The volatility of the volatility (or of the variance, as the model has it), a year."""
     spot_correlation: SpotCorrelation = 0.0

@@ -10,7 +10,13 @@ Row = Array  # one axis
 Grid = Array  # two axes, such as (date, path)
 Cube = Array  # three axes, such as (step, asset, path)
 Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Bits = NDArray[np.uint64]
+
+TINY = 1e-100
+"""Keeps a divisor or a logarithm's argument off zero, and changes no other number. Its square is still a number."""
+SMALL = 1e-30
+"""The same, where the quotient goes on to a higher power."""
 
 
 def aligned_empty(*shape: int) -> Array:
@@ -19,3 +25,8 @@ def aligned_empty(*shape: int) -> Array:
     memory = np.empty(size + 8)
     start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + size].reshape(shape)
+
+
+def power_of_two(at_least: float) -> int:
+    """Up to 2¹⁶. First grids are powers of two, so that they stay put while the market moves."""
+    return 1 << min(max(int(np.ceil(np.log2(at_least))), 0), 16)

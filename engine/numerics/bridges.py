@@ -1,12 +1,12 @@
-"""The log level between two times of the grid, as Brownian bridges, for contracts that watch it continuously."""
+"""Brownian motion between the times of a grid: its bridges, for continuous monitoring, and its longer steps."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.kernel import inline, kernel
-from engine.vectormath import exp, log, normal_cdf
+from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from engine.numerics.kernel import inline, kernel
+from engine.numerics.vectormath import exp, log, normal_cdf
 
 
 class Bridges(NamedTuple):
@@ -32,9 +32,9 @@ class Bridges(NamedTuple):
         _survive(*self, barrier, side, survival)
         return survival
 
-    def extend(self, extreme: Row, draws: Grid, side: int) -> None:
+    def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
         """Take `extreme` as far up (side 1) or down (−1) as each step goes, given a normal for each (step, path)."""
-        _sample_extremes(*self, draws, side, extreme)
+        _sample_extremes(*self, draws, side, *steps.indices(len(draws))[:2], extreme)
 
     def merged(self, starts: Indices) -> "Bridges":
         """With longer steps, which begin where these steps do."""
@@ -45,7 +45,7 @@ class Bridges(NamedTuple):
 
 
 @inline
-def leveraged(variance: float, leverage: Grid, step: int, path: int, distance: float) -> float:
+def _leveraged(variance: float, leverage: Grid, step: int, path: int, distance: float) -> float:
     """A step's variance on the way to a log level this far above the middle of its ends, and back.
 
     Volatility that moves with the spot is not the same there. Left out, that is a bias of first order in the step.
@@ -57,7 +57,7 @@ def leveraged(variance: float, leverage: Grid, step: int, path: int, distance: f
 
 
 @inline
-def placed_jump(jumps: Grid, step: int, path: int) -> tuple[float, float]:
+def _placed_jump(jumps: Grid, step: int, path: int) -> tuple[float, float]:
     """The jump before a step's bridge and the one after it. Steps take turns, so that jumps are on time on average."""
     if not len(jumps):
         return 0.0, 0.0
@@ -82,9 +82,9 @@ def _survive(
             own_leverage, own_jumps = leverage[part], jumps[part]
             for path in range(paths):
                 before, after = room[path], -side * log(level[path] / barrier)
-                early, late = placed_jump(own_jumps, step, path)
+                early, late = _placed_jump(own_jumps, step, path)
                 start, end = before - side * early, after + side * late
-                local = leveraged(variance[path], own_leverage, step, path, 0.5 * side * (start + end))
+                local = _leveraged(variance[path], own_leverage, step, path, 0.5 * side * (start + end))
                 touched = (before <= 0) | (start <= 0) | (end <= 0) | (after <= 0)
                 chance = 0.0 if touched else 1.0 - exp(-2.0 * start * end / local)
                 clear[path] = chance if worst * chance < worst * clear[path] else clear[path]
@@ -95,12 +95,21 @@ def _survive(
 
 @kernel
 def _sample_extremes(
-    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, draws: Grid, side: int, extreme: Row
+    levels: Cube,
+    variances: Cube,
+    leverage: Cube,
+    jumps: Cube,
+    leader: int,
+    draws: Grid,
+    side: int,
+    first: int,
+    last: int,
+    extreme: Row,
 ) -> None:
     """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer)."""
-    parts, steps, paths = variances.shape
+    parts, _, paths = variances.shape
     reaches, peaks = np.empty(paths), np.empty(paths)
-    for step in range(steps):
+    for step in range(first, last):
         draw = draws[step]
         for path in range(paths):
             reaches[path], peaks[path] = -2.0 * log(normal_cdf(-draw[path])), -leader * np.inf
@@ -108,12 +117,31 @@ def _sample_extremes(
             start, end, variance = levels[part, step], levels[part, step + 1], variances[part, step]
             own_leverage, own_jumps = leverage[part], jumps[part]
             for path in range(paths):
-                early, late = placed_jump(own_jumps, step, path)
+                early, late = _placed_jump(own_jumps, step, path)
                 move, reach = log(end[path] / start[path]) - early - late, reaches[path]
                 rough = 0.5 * side * np.sqrt(move * move + reach * variance[path])
-                width = np.sqrt(move * move + reach * leveraged(variance[path], own_leverage, step, path, rough))
+                width = np.sqrt(move * move + reach * _leveraged(variance[path], own_leverage, step, path, rough))
                 peak = start[path] * exp(early + 0.5 * (move + side * width))
                 peak = peak if start[path] > 0 else 0.0  # dividends have taken all of it
                 peaks[path] = peak if leader * peak > leader * peaks[path] else peaks[path]
         for path in range(paths):
             extreme[path] = peaks[path] if side * peaks[path] > side * extreme[path] else extreme[path]
+
+
+def merge_steps(draws: Cube, lengths: Row, ends: Indices) -> Cube:
+    """The normal of each run of steps, up to and with each of `ends`: the sum of theirs, weighted to unit variance."""
+    totals = np.repeat(np.add.reduceat(lengths, np.append(0, ends[:-1] + 1)), np.diff(ends, prepend=-1))
+    merged = aligned_empty(ends.size, *draws.shape[1:])
+    _sum_runs(draws.reshape(len(draws), -1), np.sqrt(lengths / totals), ends, merged.reshape(ends.size, -1))
+    return merged
+
+
+@kernel
+def _sum_runs(draws: Grid, weights: Row, ends: Indices, out: Grid) -> None:
+    for run in range(ends.size):
+        total = out[run]
+        total[:] = 0.0
+        for step in range(ends[run - 1] + 1 if run else 0, ends[run] + 1):
+            draw, weight = draws[step], weights[step]
+            for column in range(total.size):
+                total[column] += weight * draw[column]

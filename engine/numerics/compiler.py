@@ -4,12 +4,13 @@ LLVM stops at 256 bits unless each function asks for more. On other processors t
 """
 
 import hashlib
-from collections.abc import Callable
-from functools import cache
+import inspect
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import compiler, compiler_machinery, lowering, typed_passes
 
 
@@ -36,15 +37,32 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
         return [pipeline]
 
 
-@cache
-def _inlined_sources() -> str:
-    """A digest of the files whose functions become part of other files' kernels."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.blake2b(b"".join(source for source in sources if b"@inline" in source), digest_size=6).hexdigest()
+def fingerprint(value: object) -> str:
+    """All that Numba freezes into a kernel: its code, and every constant and function of ours that this names."""
+    function = getattr(value, "__wrapped__", None)
+    if function is None:
+        return repr(value.tolist() if isinstance(value, np.ndarray) else value)
+    names, scope = function.__code__.co_names, function.__globals__
+    modules = [scope[name] for name in names if inspect.ismodule(scope.get(name))]
+    scopes = [scope, *(vars(module) for module in modules if module.__name__.startswith("engine."))]
+    used = [each[name] for name in names for each in scopes if name in each and not inspect.ismodule(each[name])]
+    return repr([_instructions(function.__code__), *map(fingerprint, used)])
 
 
-def compile_lazily(function: Callable[..., Any], **options: Any) -> Any:
+def _instructions(code: CodeType) -> list[object]:
+    return [
+        code.co_code,
+        code.co_names,
+        *(_instructions(each) if inspect.iscode(each) else each for each in code.co_consts),
+    ]
+
+
+def compile_lazily(wrapper: Any, **options: Any) -> Any:
     """A Numba dispatcher, which compiles (or loads from its cache) when first called."""
     # The cache is filed by this name, and by itself notices changes to the kernel's own file alone.
-    function.__qualname__ += f"_{_inlined_sources()}"
+    identity = (
+        fingerprint(wrapper).encode() + Path(__file__).read_bytes() + Path(inspect.getfile(type(wrapper))).read_bytes()
+    )
+    function = wrapper.__wrapped__
+    function.__qualname__ += "_" + hashlib.blake2b(identity, digest_size=6).hexdigest()
     return numba.njit(nogil=True, error_model="numpy", pipeline_class=_Compiler, **options)(function)

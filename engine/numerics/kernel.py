@@ -16,16 +16,17 @@ KERNELS: list["_Compiled"] = []
 
 
 class _Compiled:
+    """A function that is compiled when it is first needed."""
+
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
-        self._function = function
         self._options = options
 
     @cached_property
     def dispatcher(self) -> Any:
-        from engine.compiler import compile_lazily
+        from engine.numerics.compiler import compile_lazily
 
-        return compile_lazily(self._function, **self._options)
+        return compile_lazily(self, **self._options)
 
     @property
     def _numba_type_(self) -> Any:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.kernel import kernel
-from engine.vectormath import normal_cdf, normal_quantile
+from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import normal_cdf, normal_quantile
 
 _DEVIATIONS, _SPARE_COUNTS = 9, 16
 """A table reaches this many standard deviations each way, and then so many counts further up."""
@@ -27,6 +27,7 @@ class PoissonScores:
 
     def counts(self, draws: Cube, first: int = 0) -> Cube:
         """(step, asset, path), from the factors of `draws` that begin at `first`."""
+        assert len(draws) == len(self._tables)  # the kernel checks no bounds
         counts = np.empty((*self._tables.shape, draws.shape[2]))
         _count(draws, first, self._tables, self._least, self._scores, counts)
         return counts
@@ -74,7 +75,7 @@ def _convert(counts: Cube, tables: Indices, least: Row, tails: Grid, to_places: 
             for path in range(paths):
                 column = min(max(int(count[path] - least[table]), 0), tails.shape[1] - 2)
                 top[path] = tails[table, column]
-                mass[path] = tails[table, column] - tails[table, column + 1] + 1e-300
+                mass[path] = tails[table, column] - tails[table, column + 1] + TINY
             if to_places:
                 for path in range(paths):
                     value[path] = min(max((top[path] - normal_cdf(-value[path])) / mass[path], 1e-9), 1 - 1e-9)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from engine.arrays import Row
+from engine.numerics.arrays import Row
 
 T = TypeVar("T")
 

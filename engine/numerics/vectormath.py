@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from engine.kernel import inline
+from engine.numerics.kernel import inline
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10

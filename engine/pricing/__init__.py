@@ -1,0 +1,1 @@
+"""One quote by simulation or by formula, and the choice of its techniques."""

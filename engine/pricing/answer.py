@@ -1,74 +1,109 @@
-"""A finished computation, written up as a quote's result."""
+"""What every job returns, and a quote's figures written up as its result and its anchor."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
+from functools import cached_property
+from typing import Any, Generic, Protocol, TypeVar, get_args
 
-from engine.anchors import StoredGreek
-from engine.errors import PricingError
-from engine.greeks.choice import fallback_notice
-from engine.greeks.report import report
-from engine.grid_bias import Stepped
-from engine.notices import stepped_notices
-from engine.plan import Plan
-from engine.results import AnchorUsed, Estimate, Greeks, Notice, QuoteResult
-from engine.simulation import Simulation
-from engine.spec.method import Greek, GreekEstimator, Method
-from engine.case import PricingCase
+from engine.anchors.anchor import Anchor, inputs_of, trade_key
+from engine.anchors.control import repeated_settings
+from engine.cases.case import PricingCase
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade
+from engine.numerics.rounds import Program
+from engine.pricing.notices import NEVER_PAYS
+from engine.spec.errors import PricingError
+from engine.spec.method import GreekEstimator
+from engine.spec.plan import Plan
+from engine.spec.results import Greeks, Notice, QuoteResult, Report
+from engine.spec.times import written
+from engine.statistics.run import Goal, default_error
+from engine.variance.base import Choice
+from engine.variance.pilot import Pilot
 
-_NOISE = 2.0
-"""Standard errors of a stencil's check that are put down to chance."""
+R = TypeVar("R", bound=Report, covariant=True)
 
 
 @dataclass(frozen=True)
-class Answer:
-    case: PricingCase
-    method: Method
-    """As the caller sent it."""
-    seed: int
-    warnings: list[Notice]
-    """Those that the request itself gave rise to."""
+class Finished(Generic[R]):
+    """What a job's program returns."""
 
-    def exact(self, price: float, greeks: Greeks | None) -> QuoteResult:
-        """By formula or, when nothing is random, from the one path."""
+    result: R
+    anchor: Anchor | None = None
+    """To be stored for the trade's next quote, through `keep`."""
+
+
+class Job(Protocol[R]):
+    """A request that has passed every check. Building one compiles nothing, and it runs once."""
+
+    def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[R]]:
+        """`refining` marks the new anchor as an idle worker's, not a caller's."""
+
+
+_NOTHING = 1e-12
+"""A price that is less than this share of the trade's size may be what rounding leaves of zero."""
+_NEVER_PAYS = 0.25
+"""The share of the default target to which a trade that seems never to pay is run."""
+
+
+class BaseQuote(ABC):
+    """What a quote is whatever its method: a request, its goal, and the writing of its answer."""
+
+    def __init__(self, request: QuoteRequest, trade: Trade) -> None:
+        self.request, self.trade, self.method = request, trade, request.method
+        self.goal, self.warnings = Goal.of(request.accuracy, trade.size), list(trade.warnings)
+
+    @abstractmethod
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[QuoteResult]]:
+        """As a `Job`'s."""
+
+    @abstractmethod
+    def techniques(self) -> Iterator[dict[str, Any]]:
+        """The methods that a comparison runs beside crude, unless its caller names some."""
+
+    @property
+    def chooses_grid(self) -> bool:
+        """Whether it would find its own `steps_per_year`, and would do as well with that named."""
+        return False
+
+    @cached_property
+    def key(self) -> str | None:
+        return trade_key(self.request)
+
+    @cached_property
+    def inputs(self) -> str:
+        return inputs_of(self.request)
+
+    def notice_if_it_never_pays(self, case: PricingCase, price: float) -> None:
+        """A relative target is out of reach when neither the run nor a search of the tails finds a payoff."""
+        nothing = self.goal.relative_error and abs(price) <= _NOTHING * self.trade.size
+        if nothing and case.market.assets and not Pilot(case).routes():
+            self.goal = Goal(_NEVER_PAYS * default_error(self.trade.size))
+            self.warnings.append(NEVER_PAYS)
+
+    def exact_result(
+        self, price: float, seed: int, greeks: Greeks | None, resolved: Choice, **fields: Any
+    ) -> QuoteResult:
         if not math.isfinite(price):
             raise PricingError("The price overflowed: the model's parameters are too extreme for this horizon.")
-        formula = self.case.random
-        return QuoteResult(
-            price=price + 0.0,
-            std_error=0.0,
-            confidence_interval=(price, price),
-            paths=0,
-            seed=self.seed,
-            converged=True,
-            method=self._resolved(Plan(), greeks, closed_form=formula, resimulation=self.method.coupling),
-            greeks=greeks,
-            warnings=self.warnings + ([] if formula else self._fallbacks(greeks)),
-        )
+        fields = {"plan": Plan(), **fields, "std_error": 0.0, "confidence_interval": (price, price), "paths": 0}
+        return self.result(seed, greeks, resolved, price=price + 0.0, converged=True, **fields)
 
-    def simulated(self, stepped: Stepped[Simulation]) -> QuoteResult:
-        run, greeks = stepped.run, _greeks_of(stepped)
-        plan, link, fit = run.experiment.plan, run.experiment.link, run.fit()
-        used, coupling = None, self.method.coupling
-        if link:
-            earlier = link.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
-            used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
-            coupling = "mirrored" if link.mirrored else "aligned"
-        return QuoteResult(
-            price=fit.value,
-            std_error=stepped.std_error(),
-            confidence_interval=fit.interval_for(stepped.std_error()),
-            paths=run.paths,
-            seed=self.seed,
-            converged=stepped.converged,
-            method=self._resolved(plan, greeks, closed_form=False, resimulation=coupling),
-            anchor=used,
-            greeks=greeks,
-            warnings=[*self.warnings, *stepped_notices(self.case, plan, fit, stepped), *self._fallbacks(greeks)],
-        )
-
-    def _resolved(self, plan: Plan, greeks: Greeks | None, **resolved: Any) -> Method:
-        """A mix of estimators is reported as `auto`, so that the method can be sent back."""
+    def result(
+        self,
+        seed: int,
+        greeks: Greeks | None,
+        resolved: Choice,
+        plan: Plan,
+        notices: Iterable[Notice] = (),
+        **fields: Any,
+    ) -> QuoteResult:
+        """`resolved` are fields of the method. A mix of estimators is `auto`, so that it can be sent back."""
+        resolved = {"closed_form": False, "resimulation": self.method.coupling, **resolved}
         if greeks:
             first, *others = set(greeks.estimators.values())
             resolved["greeks"] = first if not others and first in get_args(GreekEstimator) else "auto"
@@ -76,42 +111,13 @@ class Answer:
                 resolved["common_random_numbers"] = self.method.common_random_numbers is not False
             else:
                 resolved |= {"bump": None, "common_random_numbers": None}
-        return plan.reported(self.method, seed=self.seed, **resolved)
+        method = plan.reported(self.method, seed=seed, **resolved)
+        return QuoteResult(**fields, seed=seed, method=method, greeks=greeks, warnings=[*self.warnings, *notices])
 
-    def _fallbacks(self, greeks: Greeks | None) -> list[Notice]:
-        return fallback_notice(self.case, self.method, greeks.estimators) if greeks else []
-
-
-def measured_greeks(stepped: Stepped[Simulation]) -> dict[Greek, list[StoredGreek]]:
-    """Each with the error of its paths, and its allowances for bias, apart."""
-    run, simulation = stepped.run, stepped.run.experiment
-    earlier = simulation.link.greeks if simulation.link else {}
-    greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
-    for greek, outputs in simulation.places.items():
-        for asset, output in enumerate(outputs):
-            fit, stencil = run.fit(output), 0.0
-            if greek in simulation.checks:
-                check = run.fit(simulation.checks[greek][asset])
-                stencil = math.sqrt(max(check.value**2 - _NOISE**2 * check.variance, 0.0))
-            if greek in earlier:  # the anchor's many paths saw what these few may not
-                stencil = max(stencil, min(abs(fit.beta), 1.0) * earlier[greek][asset].stencil_bias)
-            greeks[greek].append(
-                StoredGreek(
-                    value=fit.value, std_error=fit.std_error, grid_bias=stepped.allowance(output), stencil_bias=stencil
-                )
-            )
-    return greeks
-
-
-def _greeks_of(stepped: Stepped[Simulation]) -> Greeks | None:
-    simulation = stepped.run.experiment
-    if not simulation.places:
-        return None
-    values = {
-        greek: [
-            Estimate(value=each.value, std_error=math.hypot(each.std_error, each.grid_bias, each.stencil_bias))
-            for each in found
-        ]
-        for greek, found in measured_greeks(stepped).items()
-    }
-    return report(values, {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()})
+    def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:
+        """With an anchor that has these fields beside the result's, if the trade keeps any."""
+        if self.key is None:
+            return Finished(result)
+        anchor = {**result.model_dump(include={"price", "std_error", "seed", "paths"}), **anchor}
+        as_of, settings = written(self.request.market.as_of or 0.0), repeated_settings(self.method)
+        return Finished(result, Anchor(id=self.key, inputs=self.inputs, as_of=as_of, settings=settings, **anchor))

@@ -8,17 +8,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from engine.applicability import conflicts, restricted
-from engine.models.merton import JumpDiffusion
-from engine.models.stochastic_volatility import RandomVolatility
-from engine.plan import Plan
-from engine.products.asian import AsianContract
-from engine.products.digital import DigitalContract
-from engine.products.european import EuropeanContract
-from engine.rounds import Program
-from engine.simulation import Simulation
+from engine.cases.case import PricingCase
+from engine.numerics.rounds import Program
+from engine.pricing.simulation import Simulation
+from engine.spec.plan import Plan
 from engine.statistics.run import REPLICATES, Goal, Run
-from engine.case import PricingCase
+from engine.variance.base import Choice
+from engine.variance.registry import conflicts, restricted, suggestions
 
 _SET_UP_NANOSECONDS = 6e5
 _PILOT_SHARE = 1 / 30
@@ -26,44 +22,15 @@ _PILOT_SHARE = 1 / 30
 _LARGEST_PILOT = 2**17
 _CLEARLY_BETTER = 0.7
 """Variances from 32 replicates are good to about a quarter."""
+_FAR_BETTER = 2.5
+"""A pilot on a rare payoff understates its variance, so it must win by this factor."""
 _RARE, _UNCOMMON = 0.02, 0.3
 """Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
 
-Choice = dict[str, Any]
-
-
-def _techniques(case: PricingCase, conditioning: bool) -> Iterator[Choice]:
-    """The main ways to cut variance, the likeliest first. They seldom add to each other, so one is used."""
-    contract, dynamics, one = case.contract, case.dynamics, case.market.assets == 1
-    if not case.market.assets:
-        yield {"importance_sampling": True}
-        return
-    # A technique that amounts to the closed form is left out: a caller who gets this far has turned that off.
-    terminal = one and isinstance(contract, EuropeanContract | DigitalContract)
-    jumpy = isinstance(dynamics, JumpDiffusion) and dynamics.typical_variances.sum() > 1.2 * dynamics.variances.sum()
-    leading = [{"conditioning": "leading_factor"}] if conditioning and (jumpy or not terminal) else []
-    yield from [] if jumpy and isinstance(contract, AsianContract) else leading
-    if conditioning:
-        yield {"conditioning": "volatility_path"}
-    if contract.level.linear and not (one and getattr(contract, "geometric", False)):
-        yield {"controls": ("geometric_asian",)}
-    yield from leading
-    if getattr(contract, "knock_in", False):
-        yield {"importance_sampling": True}
-    if one:  # what the series leaves is all ripples, on which Sobol points seldom pay
-        yield {"controls": ("cosine_series",), "sampler": "pseudo", "construction": "incremental"}
-        yield {"controls": ("cosine_series",)}
-    if case.times.size >= 8 and not terminal:
-        yield {"controls": ("delta_hedge", "gamma_hedge", "vega_hedge")[: 2 + isinstance(dynamics, RandomVolatility)]}
-    if isinstance(contract, EuropeanContract) and contract.sign > 0:
-        yield {"controls": ("underlying",)}  # it takes off the call's long tail, which skews the replicates
-    yield {}
-    yield from ({"controls": (name,)} for name in ("call_spreads", "constant_volatility"))
-    if not isinstance(contract, AsianContract) and not contract.per_unit and not terminal:
-        yield {"controls": ("european",)}
-
 
 class Auto:
+    """Picks one of the techniques that suggest themselves, as they seldom add to each other."""
+
     def __init__(self, case: PricingCase, named: Mapping[str, Any], conditioning: bool) -> None:
         """`conditioning` is false when Greeks are wanted: they gain nothing by it, and lose the paths that it saves."""
         self._case, self._named = case, named
@@ -112,7 +79,8 @@ class Auto:
         return run
 
     def _rivals(self) -> Iterator[Plan]:
-        plans = (self._changed(self._plain, choice) for choice in _techniques(self._case, self._conditioning))
+        choices = (each for each in suggestions(self._case) if self._conditioning or "conditioning" not in each)
+        plans = (self._changed(self._plain, choice) for choice in choices)
         return (plan for plan in plans if plan)
 
     def _changed(self, plan: Plan, choice: Choice) -> Plan | None:
@@ -154,10 +122,10 @@ def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Progra
     if rival.out_of_time:
         run.out_of_time = True
         return run
-    if _is_rare(run) or _is_rare(rival):  # such a pilot understates its variance, so it must win by far
+    if _is_rare(run) or _is_rare(rival):
         safe, doubted = sorted((run, rival), key=_doubts)
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
-        return doubted if sound and _work(doubted, goal) < _work(safe, goal) / 2.5 else safe
+        return doubted if sound and _work(doubted, goal) < _work(safe, goal) / _FAR_BETTER else safe
     return rival if _work(rival, goal) < _CLEARLY_BETTER * _work(run, goal) else run
 
 

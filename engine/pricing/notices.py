@@ -3,18 +3,19 @@
 from collections.abc import Iterator
 from typing import Any
 
-from engine.grid_bias import Stepped
-from engine.plan import Plan
-from engine.results import Notice
+from engine.cases.case import PricingCase
+from engine.cases.grid import approximates_extremes
+from engine.cases.grid_bias import GridRun
+from engine.spec.plan import Plan
+from engine.spec.results import Notice
 from engine.statistics.estimate import Fit
-from engine.case import PricingCase, approximates_extremes
 
 NEVER_PAYS = Notice(
     code="never_pays",
     message="No path pays, even far into the tails, so no relative error can be reached. It ran to an absolute one.",
 )
 
-_WIDE_SPREAD = 2.5
+_HEAVY_TAILS = 2.5
 """Beyond this log standard deviation, a lognormal's variance lies in paths rarer than one in a million."""
 
 
@@ -26,7 +27,7 @@ def simulation_notices(case: PricingCase, plan: Plan, fit: Fit, converged: bool)
             "A handful of paths carry the variance, so the error bar is rough. Try importance sampling or more paths."
         )
         yield Notice(code="few_paying_paths", message=message)
-    elif case.total_volatility > _WIDE_SPREAD and not plan.importance_sampling and not case.contract.per_unit:
+    elif case.total_volatility > _HEAVY_TAILS and not plan.importance_sampling and not case.contract.per_unit:
         message = (
             "The total variance is so large that rare paths may carry the price, and the error bar may be too small."
         )
@@ -38,21 +39,21 @@ def simulation_notices(case: PricingCase, plan: Plan, fit: Fit, converged: bool)
         yield Notice(code="biased_method", message=message)
 
 
-def stepped_notices(case: PricingCase, plan: Plan, fit: Fit, stepped: Stepped[Any]) -> Iterator[Notice]:
+def grid_notices(case: PricingCase, plan: Plan, fit: Fit, done: GridRun[Any]) -> Iterator[Notice]:
     """Those, and the grid's."""
-    yield from simulation_notices(case, plan, fit, stepped.converged or stepped.too_coarse)
-    if stepped.too_coarse:
+    yield from simulation_notices(case, plan, fit, done.converged or done.too_coarse)
+    if done.too_coarse:
         yield Notice(code="not_converged", message="The time steps' bias is above the target, on the largest grid too.")
-    if stepped.named_bias:
+    if done.named_bias:
         message = (
-            f"The steps that you named have a bias of about {stepped.named_bias:.2g}, which is no part of std_error. "
+            f"The steps that you named have a bias of about {done.named_bias:.2g}, which is no part of std_error. "
             "Leave method.steps_per_year out to have them chosen, and their bias allowed for."
         )
         yield Notice(code="time_step_bias", message=message)
-    if stepped.unmeasured:
+    if done.unmeasured:
         message = "max_seconds ran out before the time steps' bias was measured, so it is no part of std_error."
         yield Notice(code="time_step_bias", message=message)
-    if approximates_extremes(case.trade) and stepped.allowances is None:
+    if approximates_extremes(case.trade) and done.allowances is None:
         message = (
             "With several assets, jumps or stochastic volatility the level between two steps is only nearly a Brownian "
             "bridge, so continuous monitoring is approximate. More steps_per_year reduce the bias."

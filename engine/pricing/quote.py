@@ -1,56 +1,54 @@
 """One quote, from a request and the trade's anchors to a result and a new anchor."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
-from engine.anchors import Anchor, StoredGreek, inputs_of, trade_key
-from engine.answer import Answer, measured_greeks
-from engine.applicability import objections, restricted
-from engine.auto import Auto
-from engine.controls.registry import CONTROLS
-from engine.errors import InvalidRequest, invalid
-from engine.finished import Finished
+from engine.anchors.anchor import Anchor, StoredGreek
+from engine.anchors.control import AnchorControl, choose_anchor
+from engine.cases.case import PricingCase
+from engine.cases.grid import default_steps, time_grid
+from engine.cases.grid_bias import GridRun
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade
 from engine.formulas.closed_forms import closed_form
-from engine.greeks.choice import check_greeks
-from engine.greeks.exact import certain_greeks, formula_greeks
-from engine.grid_bias import GridSearch, Stepped
-from engine.link import AnchorControl, choose_link, knows_bias, repeated_settings
-from engine.models.base import power_of_two
-from engine.notices import NEVER_PAYS
-from engine.plan import Plan, named_choices
-from engine.requests import QuoteRequest
-from engine.results import Notice, QuoteResult
-from engine.rounds import Program
-from engine.samplers.splitmix import stream
-from engine.simulation import Simulation
-from engine.spec.method import Greek
-from engine.spec.times import written
-from engine.statistics.run import FIRST_SAMPLES, Goal, Run, default_error
-from engine.techniques.pilot import Pilot
-from engine.trade import Trade
-from engine.case import PricingCase, default_steps, time_grid
+from engine.greeks.base import report
+from engine.greeks.choice import check_greeks, fallback_notice
+from engine.greeks.exact import central_payoff, certain_greeks, formula_greeks
+from engine.numerics.arrays import power_of_two
+from engine.numerics.rounds import Program
+from engine.pricing.answer import BaseQuote, Finished
+from engine.pricing.auto import Auto
+from engine.pricing.convergence import converge, measured_greeks
+from engine.pricing.notices import grid_notices
+from engine.pricing.simulation import Simulation
+from engine.sampling.splitmix import stream
+from engine.spec.errors import InvalidRequest, invalid
+from engine.spec.method import Greek, SamplerName
+from engine.spec.plan import Plan, crude_plan, named_choices, wants_formula
+from engine.spec.results import AnchorUsed, Greeks, Notice, QuoteResult
+from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from engine.variance.controls.hedges import FEWEST_HEDGES
+from engine.variance.registry import objections, CONTROLS, applicable, restricted
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
 _NEAR = 1e-3
-_NOTHING = 1e-12
-"""A price that is less than this share of the trade's size may be what rounding leaves of zero."""
-_NEVER_PAYS = 0.25
-"""The share of the default target to which a trade that seems never to pay is run."""
+"""The distance within which a tight anchor leaves other techniques little to gain."""
+_WORTH_ITS_COST = 0.7
+"""An anchor's case adds about half to the cost of a path, so it must leave at most this share of the variance."""
 _SAMPLES_FOR_GREEKS = 4 * FIRST_SAMPLES
+_HEDGED_STEPS = 32
+"""The steps that a named hedge gets, when the contract's own dates are too few."""
 
 
-class Quote:
-    """Building one checks everything about the request, and compiles nothing."""
+class Quote(BaseQuote):
+    """A trade that nobody chooses when to end: by formula, or by simulation."""
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
-        self.request, self.trade, self.method = request, trade, request.method
+        super().__init__(request, trade)
         self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
-        self.goal = Goal.of(request.accuracy, trade.size)
         self.named = named_choices(self.method)
-        self.warnings = list(trade.warnings)
         for name in ("early_exercise", "branches"):
             if getattr(self.method, name) is not None:
                 raise invalid(f"method.{name}", f"It applies to bermudan and american, not to {request.product.type}.")
@@ -63,31 +61,45 @@ class Quote:
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[QuoteResult]]:
-        answer = Answer(self.case, self.method, seed, self.warnings)
-        if not self.case.random:
-            greeks = certain_greeks(self.case, self.greeks) if self.greeks else None
-            return Finished(answer.exact(self.case.central_payoff(), greeks))
-        link = self._link(anchors)
-        if self._wants_formula(link) and (price := closed_form(self.case)) is not None:
-            greeks = formula_greeks(self.case, self.greeks) if self.greeks else None
-            if greeks or not self.greeks:
-                result = answer.exact(price, greeks)
-                return Finished(result, self._exact_anchor(result, refining))
-        run, goals = yield from self._begin(seed, link, refining)
-        stepped, measured_at = yield from self._converge(
-            run, goals, anchors[-1].target if refining and anchors else None
-        )
-        result, run = answer.simulated(stepped), stepped.run
-        # A biased price, or one with a doubtful error bar, would pass its fault on.
-        if run.experiment.plan.moment_matching != "none" or not run.fit().reliable:
-            return Finished(result)
-        return Finished(result, self._simulated_anchor(result, stepped, measured_at, refining))
+        case = self.case
+        if not case.random:
+            greeks = certain_greeks(case, self.greeks) if self.greeks else None
+            return Finished(self.exact_result(central_payoff(case), seed, greeks, {}, notices=self._fallbacks(greeks)))
+        control = None
+        if anchors and self.key:
+            control = choose_anchor(anchors, self.key, self.request, case, self.goal.error(anchors[-1].price))
+        if wants_formula(self.method, anchored=bool(control)) and (finished := self._by_formula(seed, refining)):
+            return finished
+        run, goals = yield from self._begin(seed, control, refining)
+        callers_target = anchors[-1].target if refining and anchors else None
+        done, measured_at = yield from converge(run, goals, self.method, callers_target)
+        return self._simulated(done, seed, refined=refining, measured_at=measured_at)
+
+    def techniques(self) -> Iterator[dict[str, Any]]:
+        """Each alone, then `auto` without a closed form."""
+        case = self.case
+        if case.random:
+            alone: list[dict[str, Any]] = [
+                {"antithetic": True},
+                *({"sampler": name} for name in get_args(SamplerName)[1:]),
+                *({"sampler": "sobol", "construction": name} for name in ("bridge", "pca") if case.times.size > 1),
+                *({"moment_matching": name} for name in applicable("moment_matching", case)[1:]),
+                *({"controls": [name]} for name in applicable("controls", case)),
+                *({"conditioning": name} for name in applicable("conditioning", case)[1:]),
+                {"importance_sampling": True},
+            ]
+            yield from ({"preset": "crude", **technique} for technique in alone)
+        yield {"preset": "auto", "closed_form": False}
+
+    @property
+    def chooses_grid(self) -> bool:
+        return self.method.steps_per_year is None and bool(self.case.random and self.case.usual_step)
 
     def _default_steps(self) -> int | None:
         steps = default_steps(self.trade)
         hedged = any(CONTROLS[name].needs_grid for name in self.named.get("controls", ()))
-        if steps is None and hedged and 0 < self.trade.contract.times.size < 8:
-            return power_of_two(32 / self.trade.years)
+        if steps is None and hedged and 0 < self.trade.contract.times.size < FEWEST_HEDGES:
+            return power_of_two(_HEDGED_STEPS / self.trade.years)
         return steps
 
     def _check_techniques(self) -> None:
@@ -109,173 +121,104 @@ class Quote:
                 "under vasicek and cir.",
             )
 
-    @cached_property
-    def _key(self) -> str | None:
-        return trade_key(self.request)
-
-    @cached_property
-    def _inputs(self) -> str:
-        return inputs_of(self.request)
-
-    def _link(self, anchors: Sequence[Anchor]) -> AnchorControl | None:
-        if not anchors or self._key is None:
+    def _by_formula(self, seed: int, refining: bool) -> Finished[QuoteResult] | None:
+        price = closed_form(self.case)
+        values = None if price is None else formula_greeks(self.case, self.greeks)
+        if price is None or values is None:
             return None
-        return choose_link(anchors, self._key, self.request, self.case, self.goal.error(anchors[-1].price))
+        stored = {greek: [StoredGreek(value=value, std_error=0.0)] for greek, value in values.items()}
+        result = self.exact_result(
+            price, seed, _reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
+        )
+        anchor = {"steps_per_year": default_steps(self.trade), "target": self.goal.error(price), "refined": refining}
+        return self.finished(result, stream=stream(seed, "formula"), greeks=stored, **anchor)
 
-    def _grid_beside(self, link: AnchorControl | None) -> tuple[PricingCase, int | None]:
-        """Today's world and its steps a year: an anchor's, if measuring its bias made them finer than ours."""
-        steps = self.named["steps_per_year"]
-        measured = link.anchor.steps_per_year if link and link.anchor.grid_bias is not None else None
-        if measured and self.method.steps_per_year is None and self.case.usual_step and measured > steps:
-            return PricingCase(self.trade, time_grid(self.trade, measured)), measured
-        return self.case, steps
-
-    def _wants_formula(self, link: AnchorControl | None) -> bool:
-        """A caller who names a technique of simulation wants to see it at work."""
-        method = self.method
-        if method.closed_form is not None:
-            return method.closed_form
-        plain = vars(Plan())
-        techniques = [name for name, value in self.named.items() if name != "steps_per_year" and value != plain[name]]
-        insists = method.sampler is not None or (link is not None and method.coupling != "auto")
-        return method.preset == "auto" and not techniques and not insists and method.greeks in (None, "auto")
-
-    def _begin(self, seed: int, link: AnchorControl | None, refining: bool) -> Program[tuple[Run[Simulation], dict[int, Goal]]]:
+    def _begin(
+        self, seed: int, control: AnchorControl | None, refining: bool
+    ) -> Program[tuple[Run[Simulation], dict[int, Goal]]]:
         """Run the first rounds, drop an anchor that doesn't help, and let `auto` choose."""
-        key = stream(seed, int(refining), link.anchor.stream if link else "cold")
-        case, steps = self._grid_beside(link)
-        if link and (link.anchor.inputs, link.anchor.steps_per_year) == (self._inputs, steps):
-            link = replace(link, case=case)
+        key = stream(seed, int(refining), control.anchor.stream if control else "cold")
+        case, steps = self._grid_beside(control)
+        if control and (control.anchor.inputs, control.anchor.steps_per_year) == (self.inputs, steps):
+            control = replace(control, case=case)
 
         def build(plan: Plan) -> Simulation:
-            return Simulation(case, plan, key, link, self.greeks, self.method)
+            return Simulation(case, plan, key, control, self.greeks, self.method)
 
         named = {**self.named, "steps_per_year": steps}
         auto = Auto(case, named, conditioning=not self.greeks) if self.method.preset == "auto" else None
-        if auto:
-            plan = auto.first_guess(anchored=link is not None and self._does_most(link))
-        else:  # strata in the first step alone would do next to nothing
-            plan = Plan(**{"construction": "bridge" if self.method.sampler == "stratified" else "incremental", **named})
-        run, uncontrolled = Run(build(plan)), len(self.greeks) > len(link.greeks if link else ())
+        run = Run(build(auto.first_guess(anchored=self._does_most(control)) if auto else crude_plan(named)))
+        uncontrolled = len(self.greeks) > len(control.greeks if control else ())
         yield from run.grow(run.first_size(self.goal, _SAMPLES_FOR_GREEKS if uncontrolled else FIRST_SAMPLES))
-        if self._never_pays(run):
-            self.goal = Goal(_NEVER_PAYS * default_error(self.trade.size))
-            self.warnings.append(NEVER_PAYS)
+        self.notice_if_it_never_pays(case, run.fit().value)
         goals = {0: self.goal, **dict(self._greek_goals(run))}
-        if link and self.method.coupling == "auto" and not self._helps(run, goals):
+        if control and self.method.coupling == "auto" and control.case is not case and not self._helps(run, goals):
             return (yield from self._begin(seed, None, refining))
-        if auto:
-            run = yield from auto.improve(run, build, goals)
-        return run, goals
+        return (yield from auto.improve(run, build, goals)) if auto else run, goals
 
-    def _never_pays(self, run: Run[Simulation]) -> bool:
-        """Whether a relative target is out of reach, as neither the run nor a search of the tails finds a payoff."""
-        if self.goal.relative_error is None or abs(run.fit().value) > _NOTHING * self.trade.size:
+    def _grid_beside(self, control: AnchorControl | None) -> tuple[PricingCase, int | None]:
+        """Today's case and its steps a year: an anchor's, if measuring its bias made them finer than ours."""
+        steps = self.named["steps_per_year"]
+        measured = control.anchor.steps_per_year if control and control.anchor.grid_bias is not None else None
+        if measured and self.chooses_grid and measured > steps:
+            return PricingCase(self.trade, time_grid(self.trade, measured)), measured
+        return self.case, steps
+
+    def _does_most(self, control: AnchorControl | None) -> bool:
+        if control is None or control.distance >= _NEAR:
             return False
-        return self.trade.product.on_assets and not Pilot(self.case).routes()
-
-    def _converge(
-        self, run: Run[Simulation], goals: dict[int, Goal], grid_target: float | None
-    ) -> Program[tuple[Stepped[Simulation], str | None]]:
-        """Also returns the inputs at which the grid's bias was measured, if it is known from an earlier quote."""
-        simulation = run.experiment
-        case, plan, link = simulation.case, simulation.plan, simulation.link
-        if not case.usual_step:
-            return Stepped(run, (yield from run.converge(goals))), None
-
-        def pair(fine: PricingCase, coarse: PricingCase) -> tuple[Simulation, Simulation]:
-            """Of the techniques, a difference gains only from those that act alike on both grids."""
-            controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
-            plain = Plan(
-                importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls
-            )
-            terms = plain, stream(simulation.key, "bias"), None, self.greeks, self.method
-            finer = Simulation(fine, *terms)
-            return finer, Simulation(coarse, *terms, finer)
-
-        def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
-            stepped = replace(plan, steps_per_year=steps)
-            return Run(Simulation(finer, stepped, simulation.key, None, self.greeks, self.method), essential=False)
-
-        search = GridSearch(goals, pair, restart, grid_target)
-        if self.method.steps_per_year is not None:
-            return (yield from search.on_named_grid(run, case)), None
-        if link and link.anchor.steps_per_year == plan.steps_per_year and knows_bias(link, case, self.greeks):
-            known = [
-                link.anchor.grid_bias or 0.0,
-                *(each.grid_bias for greek in self.greeks for each in link.greeks[greek]),
-            ]
-            if program := search.on_measured_grid(run, known):
-                return (yield from program), link.anchor.measured_at or link.anchor.inputs
-        return (yield from search.converge(run, case)), None
-
-    def _does_most(self, link: AnchorControl) -> bool:
-        """Whether the anchor is so tight and so near that it leaves other techniques little to gain."""
-        return link.distance < _NEAR and link.anchor.std_error < (self.goal.error(link.anchor.price) or 0.0)
+        return control.anchor.std_error < (self.goal.error(control.anchor.price) or 0.0)
 
     def _helps(self, run: Run[Simulation], goals: dict[int, Goal]) -> bool:
-        """Whether the anchor's world is worth its cost, about half of today's."""
-        link, fit = run.experiment.link, run.fit()
-        if run.met(goals) or (link and link.case is run.experiment.case):
-            return True
+        fit = run.fit()
         if self.goal.paths is not None:
-            return fit.own_variance < 0.7 * fit.unaided_variance
-        return run.shortfall(goals) < 0.7 * self.goal.shortfall(fit, unaided=True)
+            return run.met(goals) or fit.own_variance < _WORTH_ITS_COST * fit.unaided_variance
+        return run.met(goals) or run.shortfall(goals) < _WORTH_ITS_COST * self.goal.shortfall(fit, unaided=True)
 
     def _greek_goals(self, run: Run[Simulation]) -> Iterator[tuple[int, Goal]]:
         """A warm quote's deltas (or its first Greek) must be as tight as a cold quote's at the same price target."""
-        link, target = run.experiment.link, self.goal.error(run.fit().value)
-        if link and target and self.greeks:
-            stored = link.greeks.get(self.greeks[0])
+        control, target = run.experiment.control, self.goal.error(run.fit().value)
+        if control and target and self.greeks:
+            stored = control.greeks.get(self.greeks[0])
             for asset, output in enumerate(run.experiment.places[self.greeks[0]]):
                 yield output, Goal(target * (stored[asset].cold_ratio or 0.0) if stored else 0.0, advisory=True)
 
-    def _exact_anchor(self, result: QuoteResult, refining: bool) -> Anchor | None:
-        greeks = {}
-        for greek in self.greeks:
-            found = getattr(result.greeks, greek)
-            greeks[greek] = [StoredGreek(**vars(each)) for each in (found if isinstance(found, list) else [found])]
-        fields = {"std_error": 0.0, "stream": stream(result.seed, "formula"), "target": self.goal.error(result.price)}
-        return self._anchor(result, refining, greeks=greeks, steps_per_year=default_steps(self.trade), **fields)
-
-    def _simulated_anchor(
-        self, result: QuoteResult, stepped: Stepped[Simulation], measured_at: str | None, refining: bool
-    ) -> Anchor | None:
-        run, simulation = stepped.run, stepped.run.experiment
-        target, error = self.goal.less(stepped.allowance(0)).error(result.price), run.fit().std_error
+    def _simulated(self, done: GridRun[Simulation], seed: int, **anchor: Any) -> Finished[QuoteResult]:
+        simulation, fit = done.run.experiment, done.run.fit()
+        plan, control, target = simulation.plan, simulation.control, self.goal.less(done.allowance()).error(fit.value)
         # A cold run that overshot its target by far says only how its Greeks' errors compare with its price's.
-        reached = min(target or math.inf, 2 * error) if result.converged else error
-        greeks = measured_greeks(stepped)
-        for greek, estimates in greeks.items():
-            ratios = [each.std_error / reached if reached else None for each in estimates]
-            if simulation.link and greek in simulation.link.greeks:
-                ratios = [stored.cold_ratio for stored in simulation.link.greeks[greek]]
-            estimates[:] = [
-                each.model_copy(update={"cold_ratio": ratio}) for each, ratio in zip(estimates, ratios, strict=True)
-            ]
-        return self._anchor(
-            result,
-            refining,
-            steps_per_year=simulation.plan.steps_per_year,
-            std_error=error,
-            grid_bias=stepped.allowance(0) if stepped.allowances else None,
-            measured_at=measured_at,
-            stream=simulation.key,
-            greeks=greeks,
-            target=target,
+        stored = measured_greeks(done, min(target or math.inf, 2 * fit.std_error) if done.converged else fit.std_error)
+        greeks = _reported(stored, {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()})
+        used, resolved = None, {}
+        if control:
+            earlier = control.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
+            used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
+            resolved["resimulation"] = "mirrored" if control.mirrored else "aligned"
+        notices = [*grid_notices(self.case, plan, fit, done), *self._fallbacks(greeks)]
+        figures = {
+            "price": fit.value,
+            "std_error": done.std_error(),
+            "paths": done.run.paths,
+            "converged": done.converged,
+        }
+        interval = fit.interval_for(done.std_error())
+        result = self.result(
+            seed, greeks, resolved, plan, notices, confidence_interval=interval, anchor=used, **figures
+        )
+        if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
+            return Finished(result)
+        anchor |= {"steps_per_year": plan.steps_per_year, "grid_bias": done.allowance() if done.allowances else None}
+        return self.finished(
+            result, std_error=fit.std_error, stream=simulation.key, greeks=stored, target=target, **anchor
         )
 
-    def _anchor(self, result: QuoteResult, refining: bool, **fields: Any) -> Anchor | None:
-        if self._key is None:
-            return None
-        return Anchor(
-            id=self._key,
-            inputs=self._inputs,
-            as_of=written(self.request.market.as_of or 0.0),
-            price=result.price,
-            seed=result.seed,
-            settings=repeated_settings(self.method),
-            refined=refining,
-            paths=result.paths,
-            **fields,
-        )
+    def _fallbacks(self, greeks: Greeks | None) -> list[Notice]:
+        return fallback_notice(self.case, self.method, greeks.estimators) if greeks else []
+
+
+def _reported(greeks: Mapping[Greek, Sequence[StoredGreek]], estimators: Mapping[Greek, str]) -> Greeks | None:
+    return (
+        report({greek: [each.estimate for each in found] for greek, found in greeks.items()}, estimators)
+        if greeks
+        else None
+    )

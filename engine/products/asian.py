@@ -1,85 +1,60 @@
 """Options on the average of the level."""
 
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.kernel import kernel
-from engine.products.base import (
-    SIGN,
-    AssetProduct,
-    Contract,
-    Observed,
-    Option,
-    Setting,
-    Strike,
-    Timeline,
-    check_strike,
-    closing_levels,
-    schedule_by,
-)
+from engine.numerics.arrays import TINY, Grid, Row
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp, log
+from engine.products.base import SIGN, AssetProduct, Option, Setting, Strike, Timeline, check_strike, schedule_by
+from engine.products.contract import Contract, Observed
+from engine.products.terms import Average
 from engine.spec.base import ANY_CASE
 from engine.spec.times import Clock, Schedule, Time
-from engine.vectormath import exp, log
 
 
+@final
 @dataclass(frozen=True, kw_only=True)
 class AsianContract(Contract):
-    sign: int
-    strike: float | None
-    """None for a floating strike."""
-    geometric: bool
-    past: Row
-    """The levels fixed so far."""
-    remaining: int
-    """Fixings to come: the first of `times`."""
+    """Pays on the mean of the fixings, those in the past included."""
+
+    average: Average = field()
     closing: float | None
 
     construction = "pca"
 
-    @property
-    def count(self) -> int:
-        return self.past.size + self.remaining
+    def cash_flows(self, seen: Observed) -> Grid:
+        return np.maximum(self._moneyness(seen, self._means(seen)), 0.0)[None]
 
-    @property
-    def past_total(self) -> float:
-        """The sum of the past fixings, or of their logs for a geometric average."""
-        if not self.geometric:
-            return float(self.past.sum())
-        return float(np.log(self.past).sum()) if self.past.all() else -np.inf
-
-    def average(self, seen: Observed) -> Row:
-        average = np.empty(seen.levels.shape[1])
-        _average(seen.levels[1 : 1 + self.remaining], self.past_total, self.count, self.geometric, average)
-        return average
-
-    def payoff(self, seen: Observed) -> Row:
-        return np.maximum(self._moneyness(seen, self.average(seen)), 0.0)
-
-    def gradient(self, seen: Observed) -> Grid:
-        average = self.average(seen)
-        slope = self.sign * (self._moneyness(seen, average) > 0)
-        gradient = np.zeros_like(seen.levels)
-        fixings = slice(1, 1 + self.remaining)
-        gradient[fixings] = slope / (self.count if self.strike is not None else -self.count)
-        if self.geometric:
-            gradient[fixings] *= average / np.maximum(seen.levels[fixings], 1e-290)
-        if self.strike is None and self.closing is None:
+    def gradient(self, seen: Observed, discounts: Row) -> Grid:
+        average, means = self.average, self._means(seen)
+        slope = average.sign * (self._moneyness(seen, means) > 0)
+        gradient, fixings = np.zeros_like(seen.levels), slice(1, 1 + average.remaining)
+        gradient[fixings] = slope / (average.count if average.strike is not None else -average.count)
+        if average.geometric:
+            gradient[fixings] *= means / np.maximum(seen.levels[fixings], TINY)
+        if average.strike is None and self.closing is None:
             gradient[-1] += slope
         return gradient
 
     def exposure(self, times: Row) -> Row:
-        later = (self.remaining - np.searchsorted(self.times[: self.remaining], times)) / self.count
-        return later if self.strike is not None else 1 - later
+        average = self.average
+        later = (average.remaining - np.searchsorted(self.times[: average.remaining], times)) / average.count
+        return later if average.strike is not None else 1 - later
 
     def smooth_until(self) -> float:
-        return float(self.times[self.remaining // 3])
+        return float(self.times[self.average.remaining // 3])
 
-    def _moneyness(self, seen: Observed, average: Row) -> Row:
-        excess = closing_levels(seen, self.closing) - average if self.strike is None else average - self.strike
-        return excess if self.sign > 0 else -excess
+    def _means(self, seen: Observed) -> Row:
+        average, means = self.average, np.empty(seen.levels.shape[1])
+        _average(seen.levels[1 : 1 + average.remaining], average.past_total, average.count, average.geometric, means)
+        return means
+
+    def _moneyness(self, seen: Observed, means: Row) -> Row:
+        excess = seen.closing(self.closing) - means if self.average.strike is None else means - self.average.strike
+        return excess if self.average.sign > 0 else -excess
 
 
 @kernel
@@ -135,12 +110,8 @@ class Asian(AssetProduct):
         return AsianContract(
             level=setting.level,
             times=setting.ahead(fixings, expiry) if strike is None else setting.ahead(fixings),
-            payment=expiry,
+            payments=(expiry,),
             simplified=past.size == fixings.size,
-            sign=SIGN[self.option],
-            strike=strike,
-            geometric=self.average == "geometric",
-            past=past,
-            remaining=fixings.size - past.size,
+            average=Average(SIGN[self.option], strike, self.average == "geometric", past, fixings.size - past.size),
             closing=setting.history.closing(expiry, setting.level),
         )

@@ -1,55 +1,43 @@
 """Knock-in and knock-out calls and puts, with a rebate at expiry."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.errors import invalid
-from engine.kernel import kernel
-from engine.products.base import SIGN, Contract, Monitoring, Observed, Setting, Timeline, monitored, settled
-from engine.products.european import EuropeanContract, Struck, StruckProduct
+from engine.numerics.arrays import Grid, Row
+from engine.numerics.kernel import kernel
+from engine.products.base import Monitoring, Setting, Timeline, monitored
+from engine.products.contract import Contract, Observed, settled
+from engine.products.european import StruckProduct
+from engine.products.terms import KnockTerms, Range
 from engine.spec.base import ANY_CASE, NonNegative, Number
+from engine.spec.errors import invalid
 from engine.spec.times import Clock
 
 
+@final
 @dataclass(frozen=True, kw_only=True)
-class BarrierContract(Struck):
-    """A barrier that has not been touched yet."""
+class BarrierContract(Contract):
+    """Pays the option or the rebate, each times its chance given what was observed."""
 
-    barrier: float
-    side: int
-    """1 for a barrier above the level, −1 for one below."""
-    knock_in: bool
-    rebate: float
-    watched: int
-    """Discrete monitoring dates to come: the first of `times`."""
-
-    jumps = True
+    barrier: KnockTerms = field()
+    discontinuous: bool = True
 
     @property
-    def plateaus(self) -> tuple[float, float]:
-        return (0.0, self.rebate)
+    def plateaus(self) -> Range:
+        return (0.0, self.barrier.rebate)
 
-    @property
-    def watches(self) -> int:
-        return self.side
-
-    def edges(self) -> list[float]:
-        return [self.barrier]
-
-    def survival(self, seen: Observed) -> Row:
-        """The chance, given the levels, that the barrier is never touched."""
+    def cash_flows(self, seen: Observed) -> Grid:
+        barrier, option = self.barrier, self.barrier.option
         if seen.bridges:
-            return seen.bridges.survival(self.barrier, self.side)
-        survival = np.ones(seen.levels.shape[1])
-        _survive_dates(seen.levels[1 : 1 + self.watched], self.barrier, self.side, survival)
-        return survival
-
-    def payoff(self, seen: Observed) -> Row:
-        alive = 1 - self.survival(seen) if self.knock_in else self.survival(seen)
-        return alive * np.maximum(self.moneyness(seen), 0.0) + (1 - alive) * self.rebate
+            survival = seen.bridges.survival(barrier.level, barrier.side)
+        else:
+            survival = np.ones(seen.levels.shape[1])
+            _survive_dates(seen.levels[1 : 1 + barrier.watched], barrier.level, barrier.side, survival)
+        alive = 1 - survival if barrier.knock_in else survival
+        payoffs: Grid = np.maximum(option.sign * (seen.levels[-1:] - option.strike), 0.0)
+        return alive * payoffs + (1 - alive) * barrier.rebate
 
 
 @kernel
@@ -86,7 +74,7 @@ class Barrier(StruckProduct):
             setting.need_positive_level("Continuous monitoring")
         if level.positive and self.barrier <= 0:
             raise invalid("product.barrier", f"{self.barrier:g} is not above zero, and the level is.")
-        european = self.at_expiry(EuropeanContract, expiry, setting)
+        european = self.at_expiry(expiry, setting)
         touched = side * (setting.history.extreme(side, schedule, level) - self.barrier) >= 0
         today = float(level.at(setting.market.spots))
         beyond = side * (today - self.barrier) >= 0
@@ -103,17 +91,6 @@ class Barrier(StruckProduct):
             setting.warn("level_beyond_barrier", message)
         if touched or not dates.size:
             return replace(european, simplified=True) if touched == knock_in else settled(level, expiry, self.rebate)
-        return BarrierContract(
-            level=level,
-            times=setting.ahead(dates, expiry),
-            payment=expiry,
-            continuous=schedule is None,
-            sign=SIGN[self.option],
-            strike=self.strike,
-            closing=None,
-            barrier=self.barrier,
-            side=side,
-            knock_in=knock_in,
-            rebate=self.rebate,
-            watched=dates.size,
-        )
+        terms = KnockTerms(european.vanilla, self.barrier, side, knock_in, self.rebate, dates.size)
+        times = setting.ahead(dates, expiry)
+        return BarrierContract(level=level, times=times, payments=(expiry,), continuous=schedule is None, barrier=terms)

@@ -1,22 +1,20 @@
-"""What every product is: terms that a caller writes, which resolve to a contract that turns levels into payoffs."""
+"""What every product is: terms that a caller writes, which resolve to a contract."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Grid, Row
-from engine.bridges import Bridges
-from engine.errors import invalid
-from engine.history import History
-from engine.level import Level, Underlying
-from engine.market import Market
-from engine.models.base import Paths
-from engine.results import Notice
+from engine.market.market import Market
+from engine.numerics.arrays import Row
+from engine.products.contract import Contract
+from engine.products.history import History
+from engine.products.level import Level, Underlying
 from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
-from engine.spec.method import Construction
+from engine.spec.errors import invalid
+from engine.spec.results import Notice
 from engine.spec.times import Clock, Schedule, Steps
 
 Option = Annotated[Literal["call", "put"], ANY_CASE]
@@ -32,95 +30,6 @@ else:
         Number,
     )
     Monitoring = either(lambda value: isinstance(value, str), Annotated[Literal["continuous"], ANY_CASE], Schedule)
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What a contract sees of one block of paths."""
-
-    levels: Grid
-    """(1 + date, path): today's level, then one for each of the contract's times, or of the grid's if continuous."""
-    paths: Paths
-    bridges: Bridges | None = None
-    """For continuous contracts only."""
-    draws: Grid | None = None
-    """(step, path): normals of the contract's own, if it asks for them."""
-    thinned: "Observed | None" = None
-    """The same paths seen at fewer times, when the payoff is to be extrapolated from the two."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Contract(ABC):
-    """A product with its past folded in. It knows no model."""
-
-    level: Level
-    times: Row
-    """The observations still to come, in absolute years."""
-    payment: float
-    """When the payoff is paid."""
-    continuous: bool = False
-    """It watches the level between times too."""
-    simplified: bool = False
-    """Its past has made it a simpler contract, to which techniques named for the product may no longer apply."""
-
-    jumps: ClassVar[bool] = False
-    """The payoff can jump between two nearby paths."""
-    per_unit: ClassVar[bool] = False
-    """The payoff is a pure number, not an amount of the level."""
-    construction: ClassVar[Construction] = "bridge"
-    """The construction to try first."""
-
-    @abstractmethod
-    def payoff(self, seen: Observed) -> Row:
-        """For each path, per unit of notional and undiscounted, in a new array."""
-
-    def gradient(self, seen: Observed) -> Grid | None:
-        """The payoff's derivative by each of `seen.levels`; None when it has none."""
-        return None
-
-    @property
-    def watches(self) -> int:
-        """1 if it depends on the highest level, −1 on the lowest, else 0."""
-        return 0
-
-    @property
-    def own_draws(self) -> int:
-        """Normals that it needs for each step: 0 or 1."""
-        return 0
-
-    @property
-    def plateaus(self) -> tuple[float, float]:
-        """Payoffs that whole regions of paths share. A sample that hardly leaves them has seen too little."""
-        return (0.0, 0.0)
-
-    def exposure(self, times: Row) -> Row:
-        """How much a shock in the step that ends at each time moves the payoff, up to a factor."""
-        return np.ones(times.size)
-
-    def smooth_until(self) -> float:
-        """The price is smooth in the spot on the scale of the level's spread by this time."""
-        return float(self.times[0])
-
-    def edges(self) -> list[float]:
-        """Levels that make the price less smooth when today's is near them."""
-        return []
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settled(Contract):
-    """Nothing is left to chance."""
-
-    amount: float
-
-    def payoff(self, seen: Observed) -> Row:
-        return np.full(seen.levels.shape[1], self.amount)
-
-    def gradient(self, seen: Observed) -> Grid:
-        return np.zeros_like(seen.levels)
-
-
-def settled(level: Level, payment: float, amount: float) -> Settled:
-    return Settled(level=level, times=np.empty(0), payment=payment, amount=amount, simplified=True)
 
 
 @dataclass(frozen=True)
@@ -150,17 +59,19 @@ class Setting:
 
 
 Timeline = dict[str, Any]
-"""A product's time fields in absolute years, a float or an array each. Its last is the payment."""
+"""A product's time fields in absolute years, a float or an array each. Its last holds the last payment."""
 
 
 class Product(Terms):
-    """A new product subclasses this, and is named in `engine.products.PRODUCTS`."""
+    """A trade's terms, as a caller writes them. A subclass that names its `type` is offered in requests."""
 
     type: str
     notional: Positive = 1.0
     """Multiplies the payoff."""
 
     on_assets: ClassVar[bool] = False
+    early_exercise: ClassVar[bool] = False
+    """Its holder chooses when it pays."""
 
     @abstractmethod
     def timeline(self, clock: Clock) -> Timeline:
@@ -171,7 +82,8 @@ class Product(Terms):
         """Fold in the past. Not called once the trade has paid."""
 
     def level(self, assets: int) -> Level:
-        return Level("basket", np.ones(1))
+        """What its size is measured by, and by default all that it observes."""
+        return Level("basket", np.full(max(assets, 1), 1 / max(assets, 1)))
 
 
 class AssetProduct(Product):
@@ -217,9 +129,3 @@ def monitored(monitoring: Monitoring, expiry: float, clock: Clock) -> Timeline:
     """The timeline of a barrier or a lookback. Continuous monitoring has no schedule."""
     times = None if isinstance(monitoring, str) else schedule_by(expiry, monitoring, clock, "product.monitoring")
     return {"monitoring": times, "expiry": expiry}
-
-
-def closing_levels(seen: Observed, fixed: float | None) -> Row:
-    """The level at expiry: the last one seen, unless it is now and has been fixed."""
-    closing: Row = seen.levels[-1] if fixed is None else np.full(seen.levels.shape[1], fixed)
-    return closing

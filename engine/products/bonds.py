@@ -1,48 +1,43 @@
 """The zero-coupon bond, and the European option on one."""
 
-from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, final
 
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Row
-from engine.errors import invalid
-from engine.models.short_rate import RatePaths
-from engine.products.base import SIGN, Contract, Observed, Option, Product, Setting, Timeline
+from engine.numerics.arrays import Grid, Row
+from engine.products.base import SIGN, Option, Product, Setting, Timeline
+from engine.products.contract import Contract, Observed
+from engine.products.terms import BondTerms, Vanilla
 from engine.spec.base import NUMBER, fraction
+from engine.spec.errors import invalid
 from engine.spec.times import Clock, Time
 
 _LONGEST_BOND = 100
 
 
+@final
 @dataclass(frozen=True, kw_only=True)
 class BondContract(Contract):
-    """Pays 1. All the risk is in the discounting."""
+    """Pays 1, or the option's value. All the risk of the first is in the discounting."""
 
-    per_unit: ClassVar[bool] = True
+    bond: BondTerms = field()
+    per_unit: bool = True
 
-    def payoff(self, seen: Observed) -> Row:
-        return np.ones(seen.levels.shape[1])
+    def cash_flows(self, seen: Observed) -> Grid:
+        if (option := self.bond.option) is None:
+            return np.ones((1, seen.levels.shape[1]))
+        assert seen.bond
+        return np.maximum(option.sign * (seen.bond(self.bond.tenor) - option.strike), 0.0)[None]
 
     def exposure(self, times: Row) -> Row:
-        exposure: Row = self.payment - times + np.diff(times, prepend=times[0]) / 2
-        return exposure
+        to_maturity: Row = self.payments[0] - times + np.diff(times, prepend=times[0]) / 2
+        return super().exposure(times) if self.bond.option else to_maturity
 
 
-@dataclass(frozen=True, kw_only=True)
-class BondOptionContract(Contract):
-    sign: int
-    """1 for a call, −1 for a put."""
-    strike: float
-    tenor: float
-    """Years from the expiry to the bond's maturity."""
-
-    per_unit: ClassVar[bool] = True
-
-    def payoff(self, seen: Observed) -> Row:
-        assert isinstance(seen.paths, RatePaths)
-        return np.maximum(self.sign * (seen.paths.bond(self.tenor) - self.strike), 0.0)
+def _paid_at(time: float, terms: BondTerms, setting: Setting) -> BondContract:
+    return BondContract(level=setting.level, times=setting.ahead(np.array([time])), payments=(time,), bond=terms)
 
 
 class ZeroCouponBond(Product):
@@ -57,8 +52,7 @@ class ZeroCouponBond(Product):
         return {"maturity": clock.years(self.maturity, "product.maturity")}
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
-        maturity = timeline["maturity"]
-        return BondContract(level=setting.level, times=setting.ahead(np.array([maturity])), payment=maturity)
+        return _paid_at(timeline["maturity"], BondTerms(), setting)
 
 
 class BondOption(Product):
@@ -87,11 +81,5 @@ class BondOption(Product):
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         expiry = timeline["expiry"]
-        return BondOptionContract(
-            level=setting.level,
-            times=setting.ahead(np.array([expiry])),
-            payment=expiry,
-            sign=SIGN[self.option],
-            strike=self.strike,
-            tenor=timeline["maturity"] - expiry,
-        )
+        terms = BondTerms(Vanilla(SIGN[self.option], self.strike), timeline["maturity"] - expiry)
+        return _paid_at(expiry, terms, setting)

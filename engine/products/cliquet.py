@@ -1,67 +1,64 @@
 """The cliquet: a bounded sum of bounded period returns (Lidebrandt, section 4.2)."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.errors import invalid
-from engine.kernel import kernel
-from engine.products.base import AssetProduct, Contract, Observed, Setting, Timeline, settled
+from engine.numerics.arrays import TINY, Grid, Row
+from engine.numerics.kernel import kernel
+from engine.products.base import AssetProduct, Setting, Timeline
+from engine.products.contract import Contract, Observed, settled
+from engine.products.terms import BoundedReturns, Range
 from engine.spec.base import Number
+from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME, Clock, Schedule, Time
 
-Range = tuple[float, float]
 
-
+@final
 @dataclass(frozen=True, kw_only=True)
 class CliquetContract(Contract):
-    local: Range
-    overall: Range
-    accrued: float
-    """The sum of the bounded returns so far."""
-    reference: float | None
-    """The level that the running period began at; None before the start, which is then the first of `times`."""
+    """Pays the bounded sum at the last reset."""
+
+    returns: BoundedReturns = field()
     reach: Range
     """The least and the most that it can still pay."""
-
-    per_unit = True
+    per_unit: bool = True
 
     @property
     def plateaus(self) -> Range:
         least, most = self.reach
         return least, most if np.isfinite(most) else least
 
-    def total(self, seen: Observed) -> Row:
-        """The sum of the bounded returns, before the global bounds."""
-        total = np.full(seen.levels.shape[1], self.accrued)
-        first, later = self._periods(seen)
-        _sum_bounded_returns(first, later, *self.local, total)
-        return total
+    def cash_flows(self, seen: Observed) -> Grid:
+        floor, cap = self.returns.overall
+        return np.minimum(np.maximum(self._total(seen), floor), cap)[None]
 
-    def payoff(self, seen: Observed) -> Row:
-        return np.minimum(np.maximum(self.total(seen), self.overall[0]), self.overall[1])
-
-    def gradient(self, seen: Observed) -> Grid:
-        total = self.total(seen)
+    def gradient(self, seen: Observed, discounts: Row) -> Grid:
+        total, local, overall = self._total(seen), self.returns.local, self.returns.overall
         first, ends = self._periods(seen)
         starts = np.vstack([first, ends[:-1]])
-        inverse = np.divide(1.0, starts, out=np.zeros_like(starts), where=starts > 1e-150)
+        inverse = np.divide(1.0, starts, out=np.zeros_like(starts), where=starts > TINY)
         growth = ends * inverse
-        free = (growth - 1 > self.local[0]) & (growth - 1 < self.local[1])
-        slope = inverse * (free & (total > self.overall[0]) & (total < self.overall[1]))
+        free = (growth - 1 > local[0]) & (growth - 1 < local[1])
+        slope = inverse * (free & (total > overall[0]) & (total < overall[1]))
         gradient = np.zeros_like(seen.levels)
         gradient[-len(ends) :] = slope
         gradient[-len(ends) - 1 : -1] -= slope * growth
         gradient[0] = 0.0
         return gradient
 
+    def _total(self, seen: Observed) -> Row:
+        """The sum of the bounded returns, before the global bounds."""
+        total = np.full(seen.levels.shape[1], self.returns.accrued)
+        _sum_bounded_returns(*self._periods(seen), *self.returns.local, total)
+        return total
+
     def _periods(self, seen: Observed) -> tuple[Row, Grid]:
         """The level that the first open period begins at, and those that the periods end at."""
-        if self.reference is None:
+        if self.returns.reference is None:
             return seen.levels[1], seen.levels[2:]
-        return np.full(seen.levels.shape[1], self.reference), seen.levels[1:]
+        return np.full(seen.levels.shape[1], self.returns.reference), seen.levels[1:]
 
 
 @kernel
@@ -123,11 +120,8 @@ class Cliquet(AssetProduct):
         return CliquetContract(
             level=setting.level,
             times=setting.ahead(schedule),
-            payment=float(schedule[-1]),
-            local=local,
-            overall=overall,
-            accrued=accrued,
-            reference=float(past[-1]) if past.size else None,
+            payments=(float(schedule[-1]),),
+            returns=BoundedReturns(local, overall, accrued, float(past[-1]) if past.size else None),
             reach=(low, high),
         )
 

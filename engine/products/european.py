@@ -1,53 +1,44 @@
-"""The European call and put."""
+"""Calls and puts on the level at expiry: Europeans, and cash-or-nothing digitals."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.products.base import (
-    SIGN,
-    AssetProduct,
-    Contract,
-    Observed,
-    Option,
-    Setting,
-    Timeline,
-    check_strike,
-    closing_levels,
-)
+from engine.numerics.arrays import Grid, Row
+from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike
+from engine.products.contract import Contract, Observed
+from engine.products.terms import Vanilla
 from engine.spec.base import Number
 from engine.spec.times import Clock, Time
 
 
+@final
 @dataclass(frozen=True, kw_only=True)
-class Struck(Contract):
-    """A contract that compares the level at expiry with a strike."""
+class VanillaContract(Contract):
+    """Compares the level at expiry with a strike."""
 
-    sign: int
-    """1 for a call, −1 for a put."""
-    strike: float
+    vanilla: Vanilla = field()
     closing: float | None
     """The level at expiry, if it has been fixed."""
 
-    def moneyness(self, seen: Observed) -> Row:
-        return self.sign * (closing_levels(seen, self.closing) - self.strike)
+    @property
+    def has_gradient(self) -> bool:
+        return not self.vanilla.digital
 
+    def cash_flows(self, seen: Observed) -> Grid:
+        excess = self.vanilla.sign * (seen.closing(self.closing) - self.vanilla.strike)
+        return (np.heaviside(excess, 0.0) if self.vanilla.digital else np.maximum(excess, 0.0))[None]
 
-@dataclass(frozen=True, kw_only=True)
-class EuropeanContract(Struck):
-    def payoff(self, seen: Observed) -> Row:
-        return np.maximum(self.moneyness(seen), 0.0)
-
-    def gradient(self, seen: Observed) -> Grid:
+    def gradient(self, seen: Observed, discounts: Row) -> Grid:
         gradient = np.zeros_like(seen.levels)
-        if self.closing is None:
-            gradient[-1] = self.sign * (self.moneyness(seen) > 0)
+        gradient[-1] = self.vanilla.sign * (self.cash_flows(seen)[0] > 0)
         return gradient
 
 
 class StruckProduct(AssetProduct):
+    """The terms of a call or a put with one strike and one expiry."""
+
     option: Option
     """`call` or `put`."""
     strike: Number
@@ -58,14 +49,15 @@ class StruckProduct(AssetProduct):
     def timeline(self, clock: Clock) -> Timeline:
         return {"expiry": clock.years(self.expiry, "product.expiry")}
 
-    def at_expiry(self, kind: type[Struck], expiry: float, setting: Setting) -> Struck:
+    def at_expiry(self, expiry: float, setting: Setting, digital: bool = False) -> VanillaContract:
         check_strike(self.strike, setting.level)
-        return kind(
+        return VanillaContract(
             level=setting.level,
             times=setting.ahead(np.array([expiry])),
-            payment=expiry,
-            sign=SIGN[self.option],
-            strike=self.strike,
+            payments=(expiry,),
+            discontinuous=digital,
+            per_unit=digital,
+            vanilla=Vanilla(SIGN[self.option], self.strike, digital),
             closing=setting.history.closing(expiry, setting.level),
         )
 
@@ -77,4 +69,14 @@ class European(StruckProduct):
     """The kind of product."""
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
-        return self.at_expiry(EuropeanContract, timeline["expiry"], setting)
+        return self.at_expiry(timeline["expiry"], setting)
+
+
+class Digital(StruckProduct):
+    """Pays the notional if the level ends strictly above the strike (call), or strictly below it (put)."""
+
+    type: Literal["digital"]
+    """The kind of product."""
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        return self.at_expiry(timeline["expiry"], setting, digital=True)

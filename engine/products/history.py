@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.errors import invalid
-from engine.level import Level
-from engine.market import Market
-from engine.results import Notice
+from engine.market.market import Market
+from engine.numerics.arrays import Grid, Row
+from engine.products.level import Level
+from engine.spec.errors import invalid
 from engine.spec.market import HistoryTerms
+from engine.spec.results import Notice
 from engine.spec.times import SAME_TIME, Clock
 
 

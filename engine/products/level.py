@@ -5,14 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from engine.arrays import Array, Cube, Grid, Indices, Row
-from engine.kernel import kernel
+from engine.numerics.arrays import Array, Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
 
 Underlying = Literal["basket", "best_of", "worst_of"]
 
 
 @dataclass(frozen=True)
 class Level:
+    """A weighted sum of the spots, or the best or the worst weighted spot."""
+
     underlying: Underlying
     weights: Row
 

@@ -1,38 +1,33 @@
 """Options on the highest or the lowest level."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, final
 
 import numpy as np
 
-from engine.arrays import Grid, Row
+from engine.numerics.arrays import Grid, Row
 from engine.products.base import (
     SIGN,
     AssetProduct,
-    Contract,
     Monitoring,
-    Observed,
     Option,
     Setting,
     Strike,
     Timeline,
     check_strike,
-    closing_levels,
     monitored,
 )
+from engine.products.contract import Contract, Observed
+from engine.products.terms import Extreme, Range
 from engine.spec.times import Clock, Time
 
 
+@final
 @dataclass(frozen=True, kw_only=True)
 class LookbackContract(Contract):
-    side: int
-    """1 if it pays on the maximum, −1 on the minimum."""
-    strike: float | None
-    """None for a floating strike."""
-    record: float
-    """The extreme so far; infinite when there is none."""
-    watched: int
-    """Discrete monitoring dates to come: the first of `times`."""
+    """Pays on the extreme of the levels that it watches, and of the record."""
+
+    extreme: Extreme = field()
     closing: float | None
 
     @property
@@ -40,41 +35,33 @@ class LookbackContract(Contract):
         return int(self.continuous)
 
     @property
-    def plateaus(self) -> tuple[float, float]:
-        return (0.0, 0.0 if self.strike is None else max(self.side * (self.record - self.strike), 0.0))
+    def plateaus(self) -> Range:
+        terms = self.extreme
+        return (0.0, 0.0 if terms.strike is None else max(terms.side * (terms.record - terms.strike), 0.0))
 
-    @property
-    def watches(self) -> int:
-        return self.side
+    def cash_flows(self, seen: Observed) -> Grid:
+        return np.maximum(self._moneyness(seen, self._extremes(seen)), 0.0)[None]
 
-    def edges(self) -> list[float]:
-        hurdle = self.side * max(self.side * level for level in (self.record, self.strike) if level is not None)
-        return [hurdle] if np.isfinite(hurdle) else []
-
-    def extreme(self, seen: Observed) -> Row:
-        levels = seen.levels if self.continuous else seen.levels[1 : 1 + self.watched]
-        extreme: Row = levels.max(0, initial=self.record) if self.side > 0 else levels.min(0, initial=self.record)
-        if seen.bridges is not None and seen.draws is not None:
-            seen.bridges.extend(extreme, seen.draws, self.side)
-        return extreme
-
-    def payoff(self, seen: Observed) -> Row:
-        return np.maximum(self._moneyness(seen, self.extreme(seen)), 0.0)
-
-    def gradient(self, seen: Observed) -> Grid | None:
-        if self.continuous:
-            return None
-        extreme = self.extreme(seen)
-        slope = self.side * (self._moneyness(seen, extreme) > 0)
-        gradient = np.zeros_like(seen.levels)
-        at_extreme = seen.levels[1 : 1 + self.watched] == extreme
-        gradient[1 : 1 + self.watched] = slope * at_extreme / np.maximum(at_extreme.sum(0), 1)
-        if self.strike is None and self.closing is None:
+    def gradient(self, seen: Observed, discounts: Row) -> Grid:
+        extremes, dates = self._extremes(seen), slice(1, 1 + self.extreme.watched)
+        slope = self.extreme.side * (self._moneyness(seen, extremes) > 0)
+        gradient, at_extreme = np.zeros_like(seen.levels), seen.levels[dates] == extremes
+        gradient[dates] = slope * at_extreme / np.maximum(at_extreme.sum(0), 1)
+        if self.extreme.strike is None and self.closing is None:
             gradient[-1] -= slope
         return gradient
 
-    def _moneyness(self, seen: Observed, extreme: Row) -> Row:
-        return self.side * (extreme - (closing_levels(seen, self.closing) if self.strike is None else self.strike))
+    def _extremes(self, seen: Observed) -> Row:
+        terms = self.extreme
+        levels = seen.levels if self.continuous else seen.levels[1 : 1 + terms.watched]
+        extremes: Row = levels.max(0, initial=terms.record) if terms.side > 0 else levels.min(0, initial=terms.record)
+        if seen.bridges is not None and seen.draws is not None:
+            seen.bridges.extend(extremes, seen.draws, terms.side)
+        return extremes
+
+    def _moneyness(self, seen: Observed, extremes: Row) -> Row:
+        strike = self.extreme.strike
+        return self.extreme.side * (extremes - (seen.closing(self.closing) if strike is None else strike))
 
 
 class Lookback(AssetProduct):
@@ -108,12 +95,9 @@ class Lookback(AssetProduct):
         return LookbackContract(
             level=setting.level,
             times=setting.ahead(dates, expiry) if strike is None else dates,
-            payment=expiry,
+            payments=(expiry,),
             continuous=schedule is None,
             simplified=not dates.size,
-            side=side,
-            strike=strike,
-            record=record,
-            watched=dates.size,
+            extreme=Extreme(side, strike, record, dates.size),
             closing=setting.history.closing(expiry, setting.level),
         )

@@ -1,10 +1,10 @@
-"""The samplers. A new one is a file here, a line below, and its name in `engine.spec.method`."""
+"""Samplers, constructions and matched moments. A new sampler is a file here, a line below, and a `SamplerName`."""
 
-from engine.samplers.base import Sampler
-from engine.samplers.digital_nets import FAURE, HALTON
-from engine.samplers.pseudo import PSEUDO
-from engine.samplers.sobol import SOBOL
-from engine.samplers.stratified import LATIN_HYPERCUBE, STRATIFIED
+from engine.sampling.base import Sampler
+from engine.sampling.digital_nets import FAURE, HALTON
+from engine.sampling.pseudo import PSEUDO
+from engine.sampling.sobol import SOBOL
+from engine.sampling.stratified import LATIN_HYPERCUBE, STRATIFIED
 from engine.spec.method import SamplerName
 
 SAMPLERS: dict[SamplerName, Sampler] = {

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from engine.arrays import Grid, Indices
+from engine.numerics.arrays import Grid, Indices
 
 
 class Block(NamedTuple):
@@ -22,6 +22,8 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
+    """A way to fill rows with standard normals."""
+
     fill: Callable[[int, int, int, int, Indices, Grid], None]
     """`fill(key, first, start, count, order, out)` writes standard normals to `out` (dimension, path).
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.kernel import kernel
+from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
 from engine.spec.method import Construction
 
 _DENSE_STEPS = 64
@@ -24,6 +24,8 @@ _OTHER_FACTORS = 0.04
 
 
 class TimeRotation(NamedTuple):
+    """One factor's construction."""
+
     apply: Callable[[Grid], Grid]
     """From (rank, column) to (step, column)."""
     importance: Row

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Grid, Indices
-from engine.kernel import inline, kernel
-from engine.samplers.base import Sampler
-from engine.samplers.splitmix import output, row_key, to_normals, uniform
+from engine.numerics.arrays import Grid, Indices
+from engine.numerics.kernel import inline, kernel
+from engine.sampling.base import Sampler
+from engine.sampling.splitmix import output, row_key, to_normals, uniform
 
 DIMENSIONS = 256
 """Later dimensions are pseudo-random."""

@@ -5,11 +5,11 @@ One 64-bit output makes a pair: 40 bits for the radius (so up to 7.5 deviations)
 
 import numpy as np
 
-from engine.arrays import Grid, Indices
-from engine.kernel import kernel
-from engine.samplers.base import Sampler
-from engine.samplers.splitmix import GAMMA, mix, row_key
-from engine.vectormath import from_bits, rough_log, sine_and_cosine
+from engine.numerics.arrays import Grid, Indices
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import from_bits, rough_log, sine_and_cosine
+from engine.sampling.base import Sampler
+from engine.sampling.splitmix import GAMMA, mix, row_key
 
 _ONE = np.uint64(0x3FF0000000000000)
 _RADIUS = np.uint64(0x000FFFFFFFFFF000)

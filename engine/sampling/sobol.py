@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from engine.arrays import Bits, Grid, Indices
-from engine.kernel import inline, kernel
-from engine.samplers.base import Sampler
-from engine.samplers.splitmix import mix, row_key, to_normals, uniform
+from engine.numerics.arrays import Bits, Grid, Indices
+from engine.numerics.kernel import inline, kernel
+from engine.sampling.base import Sampler
+from engine.sampling.splitmix import mix, row_key, to_normals, uniform
 
 DIMENSIONS = 256
 """Later dimensions are pseudo-random: by then Sobol's are no better."""

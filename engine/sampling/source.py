@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from engine.arrays import Cube, Row, aligned_empty
-from engine.plan import Plan
-from engine.samplers import SAMPLERS
-from engine.samplers.base import Block
-from engine.samplers.construction import Rotation
-from engine.samplers.pseudo import PSEUDO
-from engine.techniques.moment_matching import match_draws
+from engine.numerics.arrays import Cube, Row, aligned_empty
+from engine.sampling import SAMPLERS
+from engine.sampling.base import Block
+from engine.sampling.construction import Rotation
+from engine.sampling.matching import match_draws
+from engine.sampling.pseudo import PSEUDO
+from engine.spec.plan import Plan
 
 
 class Source:
+    """Gives any block of its draws, in any order."""
+
     def __init__(self, plan: Plan, key: int, lengths: Row, factors: int, loadings: Row | None = None) -> None:
         """Draws for steps of these lengths, from the stream with this key.
 

@@ -4,10 +4,10 @@
 each dimension, in an order of its own.
 """
 
-from engine.arrays import Grid, Indices
-from engine.kernel import kernel
-from engine.samplers.base import Sampler
-from engine.samplers.splitmix import output, row_key, to_normals, uniform
+from engine.numerics.arrays import Grid, Indices
+from engine.numerics.kernel import kernel
+from engine.sampling.base import Sampler
+from engine.sampling.splitmix import output, row_key, to_normals, uniform
 
 
 @kernel

@@ -1,1 +1,1 @@
-"""The parts of a request, as Pydantic models that serve both the API and the engine."""
+"""What a caller writes and reads, as Pydantic models that serve both the API and the engine."""

@@ -3,14 +3,16 @@
 import difflib
 import math
 import operator
+import pkgutil
 from collections.abc import Callable, Sequence
 from functools import reduce
+from importlib import import_module
 from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from engine.errors import FieldError, InvalidRequest
+from engine.spec.errors import FieldError, InvalidRequest
 
 MAX_ASSETS = 100
 MAX_DATES = 10_000
@@ -92,6 +94,15 @@ def is_list(value: Any) -> bool:
 def per_asset(number: Any) -> Any:
     """One number for all assets, or a list with one for each."""
     return either(is_list, Annotated[list[number], Field(min_length=1, max_length=MAX_ASSETS)], number)
+
+
+def kinds_in(package: str, base: type[T], first: str) -> list[type[T]]:
+    """The subclasses of `base` in a package's files that name their `type`. Those in `first` lead, in its order."""
+    files = pkgutil.iter_modules(import_module(package).__path__, f"{package}.")
+    members = [member for file in files for member in vars(import_module(file.name)).values()]
+    subclasses = [member for member in members if isinstance(member, type) and issubclass(member, base)]
+    found = {name: kind for kind in subclasses for name in get_args(kind.model_fields["type"].annotation)}
+    return [found[name] for name in dict.fromkeys([*first.split(), *found])]
 
 
 def by_type(kinds: Sequence[type[Terms]], default: str | None = None) -> Any:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FieldError:
+    """What is wrong with one field."""
+
     field: str
     """A path into the request, such as `market.assets[0].spot`."""
     message: str
@@ -17,6 +19,10 @@ class InvalidRequest(ValueError):
     def __init__(self, errors: Iterable[FieldError]) -> None:
         self.errors = list(errors)
         super().__init__("\n".join(f"{error.field}: {error.message}" for error in self.errors))
+
+    def __reduce__(self) -> tuple[type, tuple[list[FieldError]]]:
+        """So that it can cross to another process."""
+        return type(self), (self.errors,)
 
 
 class PricingError(ArithmeticError):

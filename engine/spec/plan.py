@@ -1,5 +1,6 @@
 """A method with every choice made."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -30,3 +31,17 @@ def named_choices(method: Method) -> dict[str, Any]:
     if "controls" in named:
         named["controls"] = tuple(dict.fromkeys(named["controls"]))
     return named
+
+
+def crude_plan(named: Mapping[str, Any]) -> Plan:
+    """Only what was named. Strata in the first step alone would do next to nothing, so they get a bridge."""
+    return Plan(**{"construction": "bridge" if named.get("sampler") == "stratified" else "incremental", **named})
+
+
+def wants_formula(method: Method, anchored: bool = False) -> bool:
+    """A caller who names a technique of simulation wants to see it at work."""
+    if method.closed_form is not None:
+        return method.closed_form
+    plain = replace(Plan(**named_choices(method)), steps_per_year=None) == Plan() and method.sampler is None
+    insists = method.greeks not in (None, "auto") or (anchored and method.coupling != "auto")
+    return method.preset == "auto" and plain and not insists

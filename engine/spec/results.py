@@ -90,7 +90,7 @@ class QuoteResult(Report):
     seed: int
     """The seed that was used."""
     converged: bool
-    """False when time ran out before the target was reached."""
+    """False when the target was not reached: time ran out, or a bias stayed too large. A warning says which."""
     compute_seconds: float = 0.0
     """Engine time in seconds, summed over workers."""
     method: Method

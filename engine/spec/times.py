@@ -10,10 +10,10 @@ import numpy as np
 from dateutil.relativedelta import relativedelta
 from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
-from engine.arrays import Row
-from engine.errors import invalid
-from engine.results import Notice
+from engine.numerics.arrays import Row
 from engine.spec.base import MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
+from engine.spec.errors import invalid
+from engine.spec.results import Notice
 
 SECOND = 1 / (365 * 86_400)
 SAME_TIME = 1.001 * SECOND
@@ -208,3 +208,11 @@ def _recurring(start: date, every: str, end: float) -> list[date]:
     else:
         dates = (start + _STEPS[unit] * number * step for step in count(1))
     return list(islice(takewhile(lambda day: _years(day) <= end + SAME_TIME, dates), MAX_DATES + 1))
+
+
+def merge_times(times: Row, others: Row) -> Row:
+    """`times`, and those of `others` that are not one of them."""
+    others = np.sort(others)
+    nearest = times[np.minimum(np.searchsorted(times, others - SAME_TIME), times.size - 1)]
+    new = (np.abs(nearest - others) > SAME_TIME) & (np.diff(others, prepend=-np.inf) > SAME_TIME)
+    return np.sort(np.append(times, others[new])) if new.any() else times

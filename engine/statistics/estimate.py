@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from engine.arrays import Grid, Row
-from engine.errors import PricingError
-from engine.results import Estimate
+from engine.numerics.arrays import TINY, Grid, Row
+from engine.spec.errors import PricingError
+from engine.spec.results import Estimate
 from engine.statistics.regression import coefficients, cross_fit
 from engine.statistics.tally import Moments, Output
 
@@ -25,6 +25,8 @@ _MOST_FITTED = 4
 
 @dataclass(frozen=True)
 class Fit:
+    """An estimate, and all that is known of its error."""
+
     value: float
     own_variance: float
     """The part that more paths would reduce."""
@@ -36,7 +38,7 @@ class Fit:
     freedom: float
     """Degrees of freedom of the error."""
     moving_share: float
-    """Of samples off the flats."""
+    """Of samples off the plateaus."""
     kurtosis: float
     """Of the samples: about one over the share of them that carry the variance."""
     reliable: bool
@@ -72,7 +74,7 @@ class _Regression(NamedTuple):
 
 
 def straddles(moments: Moments) -> bool:
-    """Whether there are enough samples on a flat, and off it, to have seen the kink between."""
+    """Whether there are enough samples on a plateau, and off it, to have seen the kink between."""
     return min(moments.moving, moments.samples - moments.moving) >= _FEW
 
 
@@ -122,7 +124,7 @@ def _best(moments: Moments, choices: list[list[int]], prior: float | None) -> _R
 
 def _floors(moments: Moments, rows: list[int]) -> Row:
     """The variance of a row's mean that is no more than rounding."""
-    floors: Row = (1e-14 * moments.means[rows]) ** 2 + 1e-300
+    floors: Row = (1e-14 * moments.means[rows]) ** 2 + TINY
     return floors
 
 
@@ -135,13 +137,15 @@ def _by_sample(moments: Moments, rows: list[int], prior: float) -> tuple[Grid, R
 
 
 def _on_samples(moments: Moments, lead: list[int], controls: list[int], prior: float) -> _Regression:
+    """Ȳ − β·(X̄ − Pₐ), with β = Cov(X̄, Ȳ) / (Var(X̄) + vₐ) and `prior` as vₐ; any other controls are fitted with it."""
     rows, samples = lead + controls, moments.samples
     _, beta, variance = _by_sample(moments, rows, prior if len(lead) > 1 else 0.0)
     fitted = np.count_nonzero(beta) - 1
     if fitted:  # Lavenberg and Welch's cost of estimating the coefficients
         variance *= (samples - 1) / (samples - 1 - fitted) * (samples - 2) / (samples - 2 - fitted)
     anchor_beta = float(beta[1]) if len(lead) > 1 else 0.0
-    return _Regression(-float(beta @ moments.means[rows]), variance, anchor_beta, max(samples - 1 - fitted, 1))
+    y_bar, controls_bar = moments.means[0], moments.means[rows[1:]]
+    return _Regression(float(y_bar - beta[1:] @ controls_bar), variance, anchor_beta, max(samples - 1 - fitted, 1))
 
 
 def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior: float) -> _Regression:
@@ -151,7 +155,7 @@ def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior
     means, floors = moments.sums[used][:, rows] / counts[:, None], _floors(moments, rows)
     if len(controls) > _MOST_FITTED:
         joined = means[:, len(lead) :] @ _by_sample(moments, rows, 0.0)[1][len(lead) :]
-        means, floors = np.column_stack([means[:, : len(lead)], joined]), np.append(floors[: len(lead)], 1e-300)
+        means, floors = np.column_stack([means[:, : len(lead)], joined]), np.append(floors[: len(lead)], TINY)
     value, variance, beta = cross_fit(np.ascontiguousarray(means), counts / moments.samples, floors, prior)
     freedom = max(counts.size - means.shape[1], 1)
     # Student's t has a variance of ν/(ν − 2); with that factor the error over its estimate has a variance of 1.
@@ -161,7 +165,7 @@ def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior
 def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, controls: list[int]) -> float:
     """Add what a few paths of a kind that the sample may have missed would add."""
     samples, mean = moments.samples, float(moments.means[0])
-    typical = (moments.products[0, 0] + samples * min((mean - flat) ** 2 for flat in output.plateaus)) / max(
+    typical = (moments.products[0, 0] + samples * min((mean - plateau) ** 2 for plateau in output.plateaus)) / max(
         moments.moving, 1
     )
     size = 0.0
@@ -180,3 +184,8 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
     # Replicates each see the edge of a jump, so they seldom all miss it.
     expected = 0.5 if moments.counts.size > 1 and moments.moving >= _FEW else 1.0
     return max(variance + expected * unit, 3 * expected * unit, (1e-11 * mean) ** 2)
+
+
+def beyond_noise(value: float, std_error: float) -> float:
+    """The size of a measured bias. Noise adds its variance to the square, so that is taken off."""
+    return math.sqrt(max(value**2 - std_error**2, 0.0))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from engine.arrays import Grid, Row
-from engine.kernel import kernel
+from engine.numerics.arrays import TINY, Grid, Row
+from engine.numerics.kernel import kernel
 
 
 @kernel
@@ -74,5 +74,5 @@ def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[flo
         third += error**3
     # Each replicate's error also reaches the others, through their coefficients. And a skewness γ of the replicates
     # adds about 2γ²/R to the variance of the error over its estimate.
-    skew = 2 * (third / variance**1.5) ** 2 if variance > 1e-200 else 0.0
+    skew = 2 * (third / variance**1.5) ** 2 if variance > TINY else 0.0
     return value, variance * (1 + (size - 1) / replicates + skew), first

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Generic, Protocol, TypeVar
 
-from engine.arrays import Grid, Row
-from engine.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
-from engine.samplers.base import Block
-from engine.samplers.source import Source
+from engine.numerics.arrays import Grid, Row
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from engine.sampling.base import Block
+from engine.sampling.source import Source
 from engine.spec.method import Accuracy
 from engine.statistics.estimate import Fit, fit, straddles
 from engine.statistics.tally import Layout, Output
@@ -38,7 +38,7 @@ class Experiment(Protocol):
     cost: float
     """Modelled nanoseconds a sample, the draws included."""
 
-    def sample(self, block: Block) -> Grid:
+    def sample(self, block: Block, /) -> Grid:
         """The rows of all the outputs, in order, for each path of `source.draws(block)`: a new array (row, path)."""
 
 
@@ -92,6 +92,8 @@ E = TypeVar("E", bound=Experiment)
 
 
 class Run(Generic[E]):
+    """An experiment's samples so far."""
+
     def __init__(self, experiment: E, essential: bool = True, block: int | None = None) -> None:
         """A run that is not `essential` may get no paths, when time is up. `block` caps the samples taken at once."""
         self.experiment, self._essential = experiment, essential
@@ -185,9 +187,11 @@ class Run(Generic[E]):
     def shortfall(self, goals: Mapping[int, Goal]) -> float:
         if goals[0].paths is not None:
             return self._wanted(goals[0].paths) / self.samples
-        # The other goals stand for what a cold run would give, so they never ask for more paths than it takes.
-        others = max((goal.shortfall(self.fit(output)) for output, goal in goals.items() if output), default=0.0)
-        return max(goals[0].shortfall(self.fit()), min(others, goals[0].shortfall(self.fit(), unaided=True)))
+        binding, advisory = [0.0], [0.0]
+        for output, goal in goals.items():
+            (advisory if goal.advisory else binding).append(goal.shortfall(self.fit(output)))
+        # An advisory goal never asks for more paths than a cold run takes.
+        return max(*binding, min(max(advisory), goals[0].shortfall(self.fit(), unaided=True)))
 
     def next_size(self, goals: Mapping[int, Goal]) -> int:
         """Aim a little past the goal, so that the run seldom stops just because its error estimate dipped."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Grid, Indices, Row
-from engine.kernel import kernel, summing_kernel
-from engine.samplers.base import Block
+from engine.numerics.arrays import Grid, Indices, Row
+from engine.numerics.kernel import kernel, summing_kernel
+from engine.sampling.base import Block
 
 _HEAD = 3
-"""Each output's record starts with its samples, those of them off its flats, and the sum of its fourth powers."""
+"""Each output's record starts with its samples, those of them off its plateaus, and the sum of its fourth powers."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,14 @@ class Output:
     anchor_variance: float | None = None
     """The variance of the anchor's price, which has been taken off the second row."""
     anchor_controls: int = 0
-    """How many of the last controls belong to the anchor's world."""
+    """How many of the last controls belong to the anchor's case."""
     plateaus: tuple[float, float] = (0.0, 0.0)
     """Values that whole regions of paths share. The first is the usual one."""
     scale: float = 0.0
     """How far a kind of path that hasn't been seen yet might lie from the others."""
     outlier: float = 0.0
     """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
-    jumps: bool = False
+    discontinuous: bool = False
     """The samples can jump between nearby paths."""
     rare: tuple[tuple[float, float], ...] = ()
     """(chance, effect) of events that a sample may be too small to hold."""
@@ -45,7 +45,7 @@ class Moments:
 
     samples: float
     moving: float
-    """Samples that are on neither flat."""
+    """Samples that are on neither plateau."""
     fourth: float
     means: Row
     products: Grid

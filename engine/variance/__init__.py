@@ -1,1 +1,1 @@
-"""Variance reduction other than samplers and controls."""
+"""Controls, conditioning and importance sampling. A new one is a class here, and a line in `registry`."""

@@ -9,13 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
-from engine.formulas.affine_bonds import end_weight, span
+from engine.cases.case import PricingCase
+from engine.models.affine_bonds import end_weight, span
 from engine.models.short_rate import RandomRate
-from engine.products.bonds import BondOptionContract
-from engine.samplers.pseudo import fill_pseudo
-from engine.samplers.splitmix import stream
-from engine.case import PricingCase
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.sampling.pseudo import fill_pseudo
+from engine.sampling.splitmix import stream
 
 _REACH = 10.0
 """The search for paths on which an option pays goes this many standard deviations each way."""
@@ -26,7 +25,7 @@ def forward_measure(case: PricingCase, dynamics: RandomRate) -> Callable[[Cube],
     ahead = [dynamics.affine.exponents(years)[1] for years in (case.times[-1] - case.times).tolist()]
     slopes = np.array(ahead) + end_weight(dynamics.speed, dynamics.lengths)
     shift = np.zeros(slopes.size)
-    if isinstance(case.contract, BondOptionContract):
+    if case.contract.bond and case.contract.bond.option:
         shift = _towards_the_money(case, dynamics, slopes)
 
     def apply(draws: Cube) -> tuple[Cube, Row]:
@@ -49,6 +48,6 @@ def _towards_the_money(case: PricingCase, dynamics: RandomRate, slopes: Row) -> 
     draws += np.outer(profile, line - profile @ draws)
     logs = dynamics.step(draws, slopes)[1][1] - line**2 / 2
     with np.errstate(all="ignore"):
-        masses = np.nan_to_num(case.payoffs(draws[:, None]) * np.exp(logs), posinf=0.0)
+        masses = np.nan_to_num(case.on(draws[:, None]).payoffs * np.exp(logs), posinf=0.0)
     shift: Row = profile * (masses @ line / masses.sum() if masses.any() else 0.0)
     return shift

@@ -1,19 +1,18 @@
 """Importance sampling (Boyle, Broadie and Glasserman, section 2.7): shifted draws, and weights that undo the shift."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from engine.arrays import Cube, Row
-from engine.kernel import kernel
-from engine.models.black_scholes import Lognormal
-from engine.models.short_rate import RandomRate
-from engine.products.barrier import BarrierContract
-from engine.techniques.forward_measure import forward_measure
-from engine.techniques.mixture import Mixture
-from engine.techniques.pilot import Pilot
-from engine.case import PricingCase
+from engine.cases.case import PathBlock, PricingCase
+from engine.numerics.arrays import TINY, Cube, Row
+from engine.numerics.kernel import kernel
+from engine.variance.base import Promise, Suggestions
+from engine.variance.forward_measure import forward_measure
+from engine.variance.mixture import Mixture
+from engine.variance.pilot import Pilot, Route
 
 _DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""
@@ -23,6 +22,8 @@ _NEGLIGIBLE = 1e-4
 
 @dataclass(frozen=True)
 class Tilt:
+    """A change of measure."""
+
     apply: Callable[[Cube], tuple[Cube, Row]]
     """The shifted draws, in a new array, and each path's likelihood ratio."""
     base: float = 0.0
@@ -33,32 +34,22 @@ class Tilt:
     """It cancels the noise of its own grid's steps, so a coarser grid does better with one of its own."""
 
 
-def bond_drift(case: PricingCase) -> Tilt | None:
-    dynamics = case.dynamics
-    return Tilt(forward_measure(case, dynamics), follows_steps=True) if isinstance(dynamics, RandomRate) else None
-
-
 def two_drifts(case: PricingCase) -> Tilt | None:
     """For a knock-in that must go to the barrier and come back: drift there, then turn, at the speed (2b + c)/T."""
-    contract, dynamics = case.contract, case.dynamics
-    if not isinstance(contract, BarrierContract) or not contract.knock_in or contract.sign == contract.side:
+    terms, steps = case.contract.barrier, case.dynamics.lognormal
+    if not (terms and terms.turns_back and steps and case.one_plain_asset and steps.variances.all()):
         return None
-    if contract.continuous or type(dynamics) is not Lognormal or case.market.assets > 1:
+    barrier, strike = np.log(np.array([terms.level, max(terms.option.strike, TINY)]) / case.holdings[0]).tolist()
+    if case.contract.continuous or terms.side * barrier <= 0 or terms.rebate:
         return None
-    if not contract.level.positive or not dynamics.variances.all() or dynamics.dividends.any():
-        return None
-    barrier = float(np.log(contract.barrier / case.holdings[0]))
-    back = max(contract.side * (barrier - np.log(max(contract.strike, 1e-290) / case.holdings[0])), 0.0)
-    if contract.side * barrier <= 0 or contract.rebate:
-        return None
-    scale = dynamics.scale[:, 0].copy()
-    speeds = contract.side * (abs(barrier) + back) * scale**2 / (scale @ scale)
+    scale, back = steps.scale[:, 0].copy(), max(terms.side * (barrier - strike), 0.0)
+    speeds = terms.side * (abs(barrier) + back) * scale**2 / (scale @ scale)
     watched = np.zeros(scale.size)
-    watched[case.rows[1 : 1 + contract.watched] - 1] = contract.side
+    watched[case.rows[1 : 1 + terms.watched] - 1] = terms.side
 
     def apply(draws: Cube) -> tuple[Cube, Row]:
         shifted, logs = draws.copy(), np.zeros(draws.shape[2])
-        _turn_at_barrier(shifted, scale, dynamics.drift[:, 0].copy(), speeds, watched, barrier, logs)
+        _turn_at_barrier(shifted, scale, steps.drift[:, 0].copy(), speeds, watched, barrier, logs)
         return shifted, np.exp(logs)
 
     return Tilt(apply)
@@ -80,18 +71,16 @@ def _turn_at_barrier(draws: Cube, scale: Row, drift: Row, speeds: Row, watched: 
             heading[path] = -1.0 if touched else heading[path]
 
 
-def drift_shift(case: PricingCase) -> Tilt:
-    """A mixture of laws, one for each way to pay that a pilot finds."""
-    pilot = Pilot(case)
-    routes = pilot.routes()
+def mixture_tilt(case: PricingCase, pilot: Pilot, routes: Sequence[Route], unshifted: float = 0.0) -> Tilt:
+    """A law for each way to pay. At least the share `unshifted` of the paths keep their own."""
     if not routes:
         return Tilt(lambda draws: (draws, np.ones(draws.shape[2])), pilot.base)
     routes = [route for route in routes if route.mass > _NEGLIGIBLE * max(other.mass for other in routes)]
-    shifts, shares = [route.shift for route in routes], np.sqrt([route.mass for route in routes])
+    laws, shares = [route.shift for route in routes], np.sqrt([route.mass for route in routes])
     shares /= shares.sum()
-    if case.dynamics.factors > 1 or case.times.size > 1:
-        shifts, shares = [*shifts, pilot.unshifted], np.append((1 - _DEFENSIVE) * shares, _DEFENSIVE)
-    mixture = Mixture(case, shifts, shares)
+    if unshifted := max(unshifted, _DEFENSIVE * (case.dynamics.factors > 1 or case.times.size > 1)):
+        laws, shares = [*laws, pilot.unshifted], np.append((1 - unshifted) * shares, unshifted)
+    mixture = Mixture(case, laws, shares)
     return Tilt(lambda draws: mixture(draws)[:2], pilot.base, own_draws=int(shares.size > 1))
 
 
@@ -100,4 +89,35 @@ def tilt_for(case: PricingCase, bumped: bool = False) -> Tilt:
 
     Two drifts won't do then. A path that touches only in the bumped market never turns, and pays with a huge weight.
     """
-    return bond_drift(case) or (None if bumped else two_drifts(case)) or drift_shift(case)
+    if rate := case.dynamics.short_rate:
+        return Tilt(forward_measure(case, rate), follows_steps=True)
+    if not bumped and (turning := two_drifts(case)):
+        return turning
+    pilot = Pilot(case)
+    return mixture_tilt(case, pilot, pilot.routes())
+
+
+def tilt_suggestions(case: PricingCase) -> Suggestions:
+    """Where it pays even when the payoff is not rare."""
+    pays = case.dynamics.short_rate or (case.contract.barrier and case.contract.barrier.knock_in)
+    return [(Promise.STEERS, {"importance_sampling": True})] if pays else []
+
+
+class PathMaker:
+    """Turns a source's draws into a case's paths: tilted if need be, and merged if they are a `finer` maker's."""
+
+    def __init__(
+        self, case: PricingCase, tilt: Callable[[PricingCase], Tilt] | None, finer: Self | None = None
+    ) -> None:
+        self.case, self.drawn_for = case, finer.case if finer else case
+        shared = finer and finer.tilt and not finer.tilt.follows_steps
+        self.tilt: Tilt | None = finer.tilt if finer and shared else tilt(case) if tilt else None
+        self.factors = case.factors + (self.tilt.own_draws if self.tilt else 0)
+
+    def __call__(self, draws: Cube) -> PathBlock:
+        if self.tilt and self.tilt.follows_steps:
+            return self.case.on(*self.tilt.apply(self._own(self.drawn_for.on(draws)).draws))
+        return self._own(self.drawn_for.on(*self.tilt.apply(draws)) if self.tilt else self.drawn_for.on(draws))
+
+    def _own(self, block: PathBlock) -> PathBlock:
+        return block if block.case is self.case else block.under(self.case)

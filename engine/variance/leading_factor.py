@@ -7,72 +7,88 @@ known as pre-integration.
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.kernel import inline, kernel
-from engine.models.base import Paths
-from engine.models.black_scholes import Lognormal
-from engine.products.asian import AsianContract
-from engine.products.barrier import BarrierContract
-from engine.products.digital import DigitalContract
-from engine.products.european import Struck
-from engine.vectormath import exp, log, normal_cdf, rough_log
-from engine.case import PricingCase
+from engine.cases.case import PathBlock, PricingCase
+from engine.models.base import GaussianSteps
+from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from engine.numerics.kernel import inline, kernel
+from engine.numerics.vectormath import exp, log, normal_cdf, rough_log
+from engine.products.terms import Vanilla
+from engine.variance.base import Conditioner, Promise, Suggestions, is_terminal
 
 _FAR = 38.0
 """Standard deviations beyond which nothing is left of a normal."""
+_JUMPY = 1.2
+"""With more than this many times the diffusion's variance in all, jumps matter more than the integrated normal."""
 
 
-def refusal(case: PricingCase) -> str | None:
-    contract, level = case.contract, case.contract.level
-    averaged = isinstance(contract, AsianContract) and contract.strike is not None and not contract.geometric
-    if not averaged and (not isinstance(contract, Struck) or contract.continuous):
-        return "it needs a European, a digital, an arithmetic Asian with a fixed strike, or a discrete barrier"
-    if isinstance(contract, BarrierContract) and case.market.assets > 1:
-        return "for a barrier it needs one asset"
-    if not isinstance(case.dynamics, Lognormal) or case.dynamics.dividends.any():
-        return "it needs black_scholes or merton, without cash dividends"
-    if not level.linear or not level.positive or not _direction(case)[1].min() > 1e-8:
-        return "it needs a level that is a sum of assets, which all rise with it"
-    return None
-
-
-def _direction(case: PricingCase) -> tuple[Grid, Grid]:
+def _direction(case: PricingCase, steps: GaussianSteps) -> tuple[Grid, Grid]:
     """The unit vector (step, factor), and the slope of each observed log spot (date, asset) along it."""
-    dynamics, mixing = case.dynamics, case.market.mixing
-    assert isinstance(dynamics, Lognormal)
-    risks = dynamics.scale * case.holdings * case.contract.exposure(case.times)[:, None]
+    mixing = case.market.mixing
+    risks = steps.scale * case.holdings * case.contract.exposure(case.times)[:, None]
     direction = risks if mixing is None else risks @ mixing
-    direction = direction / (np.sqrt(np.vdot(direction, direction)) + 1e-300)
-    slopes = (dynamics.scale * (direction if mixing is None else direction @ mixing)).cumsum(0)
+    direction = direction / (np.sqrt(np.vdot(direction, direction)) + TINY)
+    slopes = (steps.scale * (direction if mixing is None else direction @ mixing)).cumsum(0)
     return direction, slopes[case.rows[1:] - 1]
 
 
-class LeadingFactor:
-    def __init__(self, case: PricingCase) -> None:
-        self._case, self._rows = case, case.rows[1:]
-        self._direction, self._slopes = _direction(case)
-        contract = case.contract
-        self._weights = contract.level.weights / (contract.count if isinstance(contract, AsianContract) else 1)
-        forwards = case.market.spots * np.exp(case.dynamics.carry.cumsum(0)[self._rows - 1])
-        self._mean = float(forwards.sum(0) @ self._weights)
-        self.width = 1 if isinstance(contract, BarrierContract) else 2
-        self.cost = 15 + self._slopes.size * (1.2 if isinstance(contract, BarrierContract) else 4.0)
+class LeadingFactor(Conditioner):
+    """The payoff's mean along the line through each path. For a sum, its own mean there is a control."""
 
-    def rows(self, paths: Paths) -> list[Row]:
-        """The discounted payoff's mean along the line through each path; for a sum, its own mean there is a control."""
-        case, contract = self._case, self._case.contract
-        position, values, sums = np.zeros((3, paths.spots.shape[2]))
-        _project(paths.shocks.draws, self._direction, position)
-        if isinstance(contract, BarrierContract):
-            terms = contract.sign, contract.strike, contract.side, contract.barrier, contract.knock_in, contract.rebate
-            levels = contract.level.along(paths.spots, case.rows)[1:]
-            _along_barrier(levels, self._slopes[:, 0].copy(), position, contract.watched, *terms, values)
-            return [case.discounted_notional * values]
-        assert isinstance(contract, Struck | AsianContract) and contract.strike is not None
-        strike = contract.strike - (contract.past_total / contract.count if isinstance(contract, AsianContract) else 0)
-        option = contract.sign, strike, isinstance(contract, DigitalContract)
-        _along_sum(paths.spots, self._rows, self._weights, self._slopes, position, *option, values, sums)
-        return [case.discounted_notional * values, sums - self._mean]
+    def __init__(self, case: PricingCase) -> None:
+        super().__init__(case)
+        contract, self._rows = case.contract, case.rows[1:]
+        assert case.dynamics.gaussian
+        self._direction, self._slopes = _direction(case, case.dynamics.gaussian)
+        self._weights, option = contract.level.weights, contract.final_option
+        if average := contract.average:
+            self._weights = self._weights / average.count
+            option = Vanilla(average.sign, (average.strike or 0.0) - average.past_total / average.count)
+        assert option
+        forwards = case.market.spots * np.exp(case.dynamics.carry.cumsum(0)[self._rows - 1])
+        self._option, self._mean = option, float(forwards.sum(0) @ self._weights)
+        self.width = 1 if contract.barrier else 2
+
+    @staticmethod
+    def refusal(case: PricingCase) -> str | None:
+        contract, level, average, steps = (
+            case.contract,
+            case.contract.level,
+            case.contract.average,
+            case.dynamics.gaussian,
+        )
+        averaged = average and average.strike is not None and not average.geometric
+        if not averaged and (not contract.final_option or contract.continuous):
+            return "it needs a European, a digital, an arithmetic Asian with a fixed strike, or a discrete barrier"
+        if contract.barrier and case.market.assets > 1:
+            return "for a barrier it needs one asset"
+        if not steps or case.dynamics.dividends.any():
+            return "it needs black_scholes or merton, without cash dividends"
+        if not level.linear or not level.positive or not _direction(case, steps)[1].min() > 1e-8:
+            return "it needs a level that is a sum of assets, which all rise with it"
+        return None
+
+    @staticmethod
+    def suggestions(case: PricingCase) -> Suggestions:
+        steps = case.dynamics.gaussian
+        jumpy = steps and case.dynamics.typical_variances.sum() > _JUMPY * steps.variances.sum()
+        promise = Promise.INTEGRATES_PART if jumpy and case.contract.average else Promise.INTEGRATES
+        return [(promise, {"conditioning": "leading_factor"})] if jumpy or not is_terminal(case) else []
+
+    @property
+    def cost(self) -> float:
+        return 15 + self._slopes.size * (1.2 if self.case.contract.barrier else 4.0)
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        option, discount, spots = self._option, self.case.discounted_notional, block.paths.spots
+        position, values, sums = np.zeros((3, spots.shape[2]))
+        _project(block.draws, self._direction, position)
+        if barrier := self.case.contract.barrier:
+            terms = option.sign, option.strike, barrier.side, barrier.level, barrier.knock_in, barrier.rebate
+            _along_barrier(block.seen.levels[1:], self._slopes[:, 0].copy(), position, barrier.watched, *terms, values)
+            return [discount * values]
+        struck = option.sign, option.strike, option.digital
+        _along_sum(spots, self._rows, self._weights, self._slopes, position, *struck, values, sums)
+        return [discount * values, sums - self._mean]
 
 
 @kernel
@@ -105,7 +121,7 @@ def _along_sum(
     root, total, rise = position.copy(), np.empty(paths), np.empty(paths)
     for iteration in range(50 if strike > 0 else 0):
         for path in range(paths):
-            total[path] = rise[path] = 1e-300
+            total[path] = rise[path] = TINY
         for date in range(rows.size):
             for asset in range(weights.size):
                 spot, weight, slope = spots[rows[date], asset], weights[asset], slopes[date, asset]

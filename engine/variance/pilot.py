@@ -1,18 +1,16 @@
 """The search, on a fixed pilot of paths, for the ways in which a rare payoff pays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Cube, Row
-from engine.models.merton import JumpDiffusion
-from engine.products.barrier import BarrierContract
-from engine.samplers.pseudo import fill_pseudo
-from engine.samplers.splitmix import stream
-from engine.techniques.mixture import Mixture, Shift
-from engine.case import PricingCase
+from engine.cases.case import PathBlock, PricingCase
+from engine.numerics.arrays import TINY, Cube, Row
+from engine.sampling.pseudo import fill_pseudo
+from engine.sampling.splitmix import stream
+from engine.variance.mixture import ChangedLaw, Mixture
 
 _REACH = 12.0
 """The search for paths that pay goes this many standard deviations each way."""
@@ -33,22 +31,25 @@ class Route(NamedTuple):
 
     mass: float
     """About how much of the price comes that way."""
-    shift: Shift
+    shift: ChangedLaw
 
 
 class Pilot:
-    """It looks for where the payoff differs from `base`, that of ordinary paths."""
+    """It looks for where the payoff differs from `base`, that of ordinary paths; or else for what is `sought`."""
 
-    def __init__(self, case: PricingCase) -> None:
-        self._case, dynamics = case, case.dynamics
+    def __init__(self, case: PricingCase, sought: Callable[[PathBlock], Row] | None = None) -> None:
+        self._case, self._sought, dynamics = case, sought, case.dynamics
         profile = np.sqrt(dynamics.lengths) * case.contract.exposure(case.times)
         self._profile = _unit(profile if profile.any() else np.sqrt(dynamics.lengths))
-        central = case.central_payoff()
-        flat = central in [case.discounted_notional * flat for flat in case.contract.plateaus] or case.contract.per_unit
-        self.base = central if flat else 0.0
-        jumpy = isinstance(dynamics, JumpDiffusion)
-        self._expected_jumps = float(dynamics.expected_jumps.sum()) if isinstance(dynamics, JumpDiffusion) else 0.0
-        self.unshifted = Shift(np.zeros((profile.size, case.market.assets if jumpy else dynamics.factors)))
+        central = float(case.central.payoffs[0])
+        level = (
+            central in [case.discounted_notional * each for each in case.contract.plateaus] or case.contract.per_unit
+        )
+        self.base = central if level and not sought else 0.0
+        self._expected_jumps = float(dynamics.jumps.expected.sum()) if dynamics.jumps else 0.0
+        self.unshifted = ChangedLaw(
+            np.zeros((profile.size, case.market.assets if dynamics.jumps else dynamics.factors))
+        )
         dimensions = profile.size * (case.factors + 1)
         paths = min(max(2**20 // dimensions, 8), 1024)
         self._draws = np.empty((profile.size, case.factors + 1, paths))
@@ -70,7 +71,7 @@ class Pilot:
 
     def _along_line(self, loadings: Row) -> Iterator[Route]:
         """By a steady drift: one route for each side of zero, when the two are far apart."""
-        if not loadings @ loadings > 1e-200:
+        if not loadings @ loadings > TINY:
             return
         axis = np.outer(self._profile, _unit(loadings))
         line = np.linspace(-_REACH, _REACH, self._draws.shape[2])
@@ -83,7 +84,7 @@ class Pilot:
             sides = [sides[0] | sides[1]]
         for side in sides:
             if mass := float(masses[side].sum()):
-                shift = Shift(axis * (masses[side] @ line[side]) / mass)
+                shift = ChangedLaw(axis * (masses[side] @ line[side]) / mass)
                 refined = self._refined(shift, jumps=False) if 1 < loadings.size <= _MOST_FACTORS else None
                 yield Route(mass, refined.shift if refined else shift)
 
@@ -100,34 +101,33 @@ class Pilot:
 
     def _turning_back(self) -> Iterator[Route]:
         """For a knock-in that must go to its barrier and come back: straight there by some date, and straight back."""
-        case, contract = self._case, self._case.contract
-        if not isinstance(contract, BarrierContract) or not contract.knock_in or contract.sign == contract.side:
+        case, contract, barrier = self._case, self._case.contract, self._case.contract.barrier
+        if not barrier or not barrier.turns_back or not contract.level.positive:
             return
-        direction, deviations = self._direction(case.holdings), case.level_deviations
-        if not contract.level.positive or not direction.any() or not deviations.any():
-            return
-        variances = np.cumsum(deviations**2)
-        usual = np.log(contract.level.at(case.central_spots[1:]) + 1e-300)
-        watched = case.rows[1:][: None if contract.continuous else contract.watched] - 1
-        watched = watched[(variances[watched] > 0) & (variances[watched] < variances[-1])]
+        direction, risks = self._direction(case.holdings), case.value_shares * np.sqrt(case.dynamics.typical_variances)
+        deviations = np.sqrt(np.abs(((risks @ case.market.correlation) * risks).sum(1)))
+        variances, option = np.cumsum(deviations**2), barrier.option
+        usual = np.log(contract.level.at(case.central.paths.spots[1:, :, 0]) + TINY)
+        watched = case.rows[1:][: None if contract.continuous else barrier.watched] - 1
+        watched = watched[(variances[watched] > 0) & (variances[watched] < variances[-1]) & direction.any()]
         wanted = np.searchsorted(variances[watched], (np.arange(_TURNS) + 0.5) / _TURNS * variances[-1])
         shifts = []
         for turn in np.unique(watched[np.minimum(wanted, watched.size - 1)]) if watched.size else ():
-            there = np.log(contract.barrier) - usual[turn]
-            back = np.log(max(contract.strike, 1e-290)) - usual[-1] - there
-            back = contract.sign * max(contract.sign * back, 0.0)
+            there = np.log(barrier.level) - usual[turn]
+            back = np.log(max(option.strike, TINY)) - usual[-1] - there
+            back = option.sign * max(option.sign * back, 0.0)
             early = np.arange(variances.size) <= turn
             speeds = np.where(early, there / variances[turn], back / (variances[-1] - variances[turn]))
-            shifts.append(Shift(np.outer(speeds * deviations, _unit(direction))))
+            shifts.append(ChangedLaw(np.outer(speeds * deviations, _unit(direction))))
         if shifts:
             distances = np.array([np.vdot(shift.drift, shift.drift) for shift in shifts])
-            likelihoods = np.exp((distances.min() - distances) / 2) + 1e-300
+            likelihoods = np.exp((distances.min() - distances) / 2) + TINY
             shares = likelihoods / likelihoods.sum()
             mixed = Mixture(case, shifts, shares)(self._draws)
             mass = float(np.mean(self._gains(mixed.draws) * mixed.ratios))
             yield from map(Route, (mass * shares).tolist(), shifts)
 
-    def _refined(self, shift: Shift, jumps: bool) -> Route | None:
+    def _refined(self, shift: ChangedLaw, jumps: bool) -> Route | None:
         """Cross-entropy steps: the law moves to the mean of the paths under the payoff's own weight.
 
         While a few paths hold most of the weight, the weights are flattened, so that a step follows them only part way.
@@ -145,14 +145,14 @@ class Pilot:
                 drift = np.outer(self._profile, np.tensordot(self._profile, mixed.draws[:, :factors], 1) @ weights)
             better = replace(shift, drift=drift)
             if jumps and (count := float(mixed.jumps @ weights)) > 0:
-                better = Shift(drift, count / self._expected_jumps, float(mixed.sizes @ weights) / count)
+                better = ChangedLaw(drift, count / self._expected_jumps, float(mixed.sizes @ weights) / count)
             route, moved = Route(float(masses.mean()), better), self._distance(shift, better)
             if moved < _SETTLED and not flattened:
                 break
             shift = better
         return route
 
-    def _distance(self, one: Shift, other: Shift) -> float:
+    def _distance(self, one: ChangedLaw, other: ChangedLaw) -> float:
         """About how many standard deviations two laws lie apart."""
         roots = np.sqrt(self._expected_jumps * np.array([one.intensity, other.intensity]))
         drift = float(np.abs(self._profile @ (one.drift - other.drift)).max())
@@ -160,7 +160,8 @@ class Pilot:
 
     def _gains(self, draws: Cube) -> Row:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.abs(self._case.payoffs(draws) - self.base), posinf=0.0)
+            block = self._case.on(draws)
+            return np.nan_to_num(self._sought(block) if self._sought else np.abs(block.payoffs - self.base), posinf=0.0)
 
 
 def _flattened(masses: Row) -> tuple[Row, bool]:

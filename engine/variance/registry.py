@@ -1,23 +1,62 @@
-"""Which techniques apply to a trade, and the 422 for one that doesn't."""
+"""The techniques by name: which apply to a trade, which `auto` should try, and the 422 for one that doesn't apply."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, get_args
 
-from engine.controls.registry import CONTROLS
-from engine.errors import FieldError
-from engine.plan import Plan
-from engine.spec.method import Conditioning, MomentMatching
-from engine.techniques import conditioning, moment_matching
-from engine.case import PricingCase
+from engine.cases.case import PricingCase
+from engine.sampling.matching import ON_PRICES
+from engine.spec.errors import FieldError
+from engine.spec.method import Conditioning, ControlName, MomentMatching
+from engine.spec.plan import Plan
+from engine.variance import moment_matching
+from engine.variance.base import Choice, Conditioner, Control, Promise
+from engine.variance.conditioning import BarrierCombined, BarrierHit, BarrierStep, VolatilityPath
+from engine.variance.controls.call_spreads import CallSpreads
+from engine.variance.controls.cosine_series import CosineSeries
+from engine.variance.controls.hedges import DeltaHedge, GammaHedge, VegaHedge
+from engine.variance.controls.simple import DrawMoments, Underlying
+from engine.variance.controls.twins import ConstantVolatility, EuropeanTwin, GeometricTwin
+from engine.variance.importance import tilt_suggestions
+from engine.variance.leading_factor import LeadingFactor
 
-_Refusal = Callable[[Any, PricingCase], str | None]
+CONTROLS: dict[ControlName, type[Control]] = {
+    "underlying": Underlying,
+    "european": EuropeanTwin,
+    "moments": DrawMoments,
+    "geometric_asian": GeometricTwin,
+    "call_spreads": CallSpreads,
+    "cosine_series": CosineSeries,
+    "delta_hedge": DeltaHedge,
+    "gamma_hedge": GammaHedge,
+    "vega_hedge": VegaHedge,
+    "constant_volatility": ConstantVolatility,
+}
+CONDITIONERS: dict[Conditioning, type[Conditioner]] = {
+    "volatility_path": VolatilityPath,
+    "barrier_hit": BarrierHit,
+    "barrier_step": BarrierStep,
+    "barrier_combined": BarrierCombined,
+    "leading_factor": LeadingFactor,
+}
 
-_FIELDS: dict[str, tuple[Iterable[str], _Refusal]] = {
+_FIELDS: dict[str, tuple[Iterable[str], Callable[[Any, PricingCase], str | None]]] = {
     "controls": (CONTROLS, lambda name, case: CONTROLS[name].refusal(case)),
-    "conditioning": (get_args(Conditioning), conditioning.refusal),
+    "conditioning": (
+        get_args(Conditioning),
+        lambda name, case: None if name == "none" else CONDITIONERS[name].refusal(case),
+    ),
     "moment_matching": (get_args(MomentMatching), moment_matching.refusal),
 }
+
+
+def suggestions(case: PricingCase) -> list[Choice]:
+    """The main ways to cut variance, the likeliest first. Some may not apply."""
+    found = tilt_suggestions(case)
+    if case.market.assets:  # a random rate always gains from its tilt
+        techniques = (*CONDITIONERS.values(), *CONTROLS.values())
+        found += [(Promise.PLAIN, {}), *(each for technique in techniques for each in technique.suggestions(case))]
+    return [choice for _, choice in sorted(found, key=lambda each: each[0])]
 
 
 def applicable(field: str, case: PricingCase) -> list[Any]:
@@ -36,9 +75,7 @@ def objections(plan: Plan, case: PricingCase) -> Iterator[FieldError]:
 
 
 def conflicts(plan: Plan) -> Iterator[FieldError]:
-    if plan.moment_matching in moment_matching.ON_PRICES and (
-        plan.controls or plan.importance_sampling or plan.conditioning != "none"
-    ):
+    if plan.moment_matching in ON_PRICES and (plan.controls or plan.importance_sampling or plan.conditioning != "none"):
         yield FieldError(
             "method.moment_matching",
             f"{plan.moment_matching} changes the law of the prices, which controls, conditioning and importance "
@@ -47,10 +84,10 @@ def conflicts(plan: Plan) -> Iterator[FieldError]:
 
 
 def restricted(plan: Plan, case: PricingCase) -> Plan:
-    """The plan without what doesn't apply to this world."""
+    """The plan without what doesn't apply to this case."""
     return replace(
         plan,
         controls=tuple(name for name in plan.controls if not CONTROLS[name].refusal(case)),
-        conditioning="none" if conditioning.refusal(plan.conditioning, case) else plan.conditioning,
+        conditioning="none" if _FIELDS["conditioning"][1](plan.conditioning, case) else plan.conditioning,
         moment_matching="none" if moment_matching.refusal(plan.moment_matching, case) else plan.moment_matching,
     )

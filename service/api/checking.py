@@ -18,7 +18,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from engine import InvalidRequest
-from engine.errors import FieldError
+from engine.spec.errors import FieldError
 from worker.store import Submission
 
 log = logging.getLogger("requote.api")

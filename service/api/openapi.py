@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from engine.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from service.api.problems import MEDIA_TYPE
 from service.documents.schemas import BatchRequest, Problem
 from service.examples import load_examples

@@ -8,7 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
-from engine.errors import FieldError, InvalidRequest
+from engine.spec.errors import FieldError, InvalidRequest
 from worker.formats import invalid_request, problem
 from worker.store import Refused
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from engine.requests import QuoteRequest
-from engine.results import ComparisonResult, HedgeResult, QuoteResult
+from engine.cases.requests import QuoteRequest
+from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 from service.documents.submissions import MAX_BATCH
 
 

@@ -3,8 +3,8 @@
 import json
 
 from engine import jobs
-from engine.anchors import trade_key
-from engine.errors import FieldError, InvalidRequest
+from engine.anchors.anchor import trade_key
+from engine.spec.errors import FieldError, InvalidRequest
 from service.documents import decoding
 from worker.formats import REFUSAL, invalid_request
 from worker.store import Submission

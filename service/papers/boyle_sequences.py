@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.arrays import Row
-from engine.papers.table import Entry, Table
-from engine.papers.trial import dates, entry, mean, one_asset, prepared, price, root, scaled
-from engine.plan import Plan
-from engine.samplers.base import Block
-from engine.samplers.source import Source
-from engine.samplers.splitmix import stream
-from engine.case import PricingCase
+from engine.cases.case import PricingCase
+from engine.numerics.arrays import Row
+from engine.sampling.base import Block
+from engine.sampling.source import Source
+from engine.sampling.splitmix import stream
+from engine.spec.plan import Plan
+from service.papers.table import Entry, Table
+from service.papers.trial import dates, entry, mean, one_asset, prepared, price, root, scaled
 
 _RANDOMISATIONS = 12
 _OPTIONS = 2
@@ -44,7 +44,7 @@ def _relative_errors(source: Source, randomisation: int, options: list[tuple[Pri
     totals, samples = np.zeros(len(options)), points // source.pairing
     for start, end in pairwise([*range(0, samples, _BLOCK), samples]):
         draws = source.draws(Block(randomisation, 1, start, end - start))
-        totals += [case.payoffs(draws).sum() / exact for case, exact in options]
+        totals += [case.on(draws).payoffs.sum() / exact for case, exact in options]
     return totals / points - 1
 
 

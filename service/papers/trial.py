@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
-from engine.link import AnchorControl, choose_link
-from engine.papers.table import Entry
-from engine.plan import Plan
-from engine.pricer import Pricer
-from engine.quote import Quote
-from engine.requests import QuoteRequest
-from engine.results import Estimate
-from engine.rounds import drive
-from engine.samplers.base import Block
-from engine.samplers.splitmix import stream
-from engine.simulation import Simulation
+from engine.anchors.control import AnchorControl, choose_anchor
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import resolve
+from engine.jobs.pricer import Pricer
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.rounds import drive
+from engine.pricing.quote import Quote
+from engine.pricing.simulation import Simulation
+from engine.sampling.base import Block
+from engine.sampling.splitmix import stream
 from engine.spec.base import validate
+from engine.spec.plan import Plan
+from engine.spec.results import Estimate
 from engine.statistics.regression import coefficients
-from engine.trade import resolve
+from service.papers.table import Entry
 
 Json = Mapping[str, Any]
 
@@ -130,4 +130,4 @@ def _link(today: Quote, earlier: Quote) -> AnchorControl | None:
     """The earlier price is rough, which moves the mean of the samples and leaves their variance as it is."""
     anchor = drive(earlier.program(seed=1), math.inf).anchor
     assert anchor is not None
-    return choose_link([anchor], anchor.id, today.request, today.case, None)
+    return choose_anchor([anchor], anchor.id, today.request, today.case, None)

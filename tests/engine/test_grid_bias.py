@@ -7,8 +7,8 @@ import pytest
 from scipy.special import ive
 
 from engine import Pricer
-from engine.papers.trial import prepared
-from engine.case import PricingCase
+from engine.cases.case import PricingCase
+from service.papers.trial import prepared
 from tests.engine import trades as t
 
 WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}

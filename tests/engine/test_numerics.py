@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from engine import vectormath
-from engine.formulas.black import bivariate_normal
-from engine.kernel import KERNELS
-from engine.samplers import SAMPLERS, sobol, splitmix
-from engine.samplers.base import Block
-from engine.samplers.construction import Rotation
+from engine.jobs.warmup import warm
+from engine.numerics import vectormath
+from engine.numerics.black import bivariate_normal
+from engine.numerics.kernel import KERNELS
+from engine.sampling import SAMPLERS, sobol, splitmix
+from engine.sampling.base import Block
+from engine.sampling.construction import Rotation
 from engine.statistics.tally import Layout, Output
-from engine.warmup import warm
 
 TAILS = np.geomspace(2.0**-53, 0.499, 500)
 

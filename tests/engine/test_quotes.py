@@ -6,7 +6,7 @@ import pytest
 
 from engine import Pricer
 from engine.jobs import parse, start
-from engine.rounds import Outcome
+from engine.numerics.rounds import Outcome
 from tests.engine import trades as t
 
 PAST = {"fixings": [{"time": -0.5, "spots": [108]}, {"time": -0.25, "spots": [112]}]}

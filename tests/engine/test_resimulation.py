@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 from engine import Pricer
-from engine.anchors import NUMERICS, Anchor, keep, refinement, trade_key
+from engine.anchors.anchor import NUMERICS, Anchor, keep, refinement, trade_key
 from engine.jobs import parse
 from tests.engine import trades as t
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from engine.papers import PAPERS, boyle_sequences
+from service.papers import PAPERS, boyle_sequences
 
 pytestmark = pytest.mark.xdist_group("papers")  # so that each table is computed once
 

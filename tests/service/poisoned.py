@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 
-from engine.quote import Quote
+from engine.pricing.quote import Quote
 from service.cli import main
 
 FATAL_SEED, BUGGY_SEED = 666, 667

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from engine import jobs
-from engine.anchors import trade_key
+from engine.anchors.anchor import trade_key
 from tests.harness import until
 from tests.service.trades import asian, bits
 from worker.formats import unpack_anchors

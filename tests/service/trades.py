@@ -6,7 +6,7 @@ import math
 from functools import cache
 
 from engine import jobs
-from engine.rounds import drive
+from engine.numerics.rounds import drive
 
 _names = itertools.count()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engine.rounds import Outcome
+from engine.numerics.rounds import Outcome
 from tests.harness import until
 from tests.service.trades import bits, crude, in_process
 from worker.connection import FORMAT

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from engine import Pricer, jobs
-from engine.anchors import trade_key
+from engine.anchors.anchor import trade_key
 from service.documents.schemas import Job
 from tests.harness import Service, requote
 from worker.formats import unpack_anchors

@@ -5,14 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Indices, Row
-from engine.controls.base import Control, Evidence, need_lognormal_level, value_shares
+from engine.cases.case import PathBlock, PricingCase
 from engine.formulas.log_portfolio import LogLaw, LogPortfolio
-from engine.kernel import kernel
-from engine.models.black_scholes import Lognormal
-from engine.products.cliquet import CliquetContract
-from engine.vectormath import exp
-from engine.case import PricingCase
+from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp
+from engine.variance.base import Control, Promise, Suggestions, need_lognormal_level
 
 
 class CallSpreads(Control):
@@ -20,23 +18,23 @@ class CallSpreads(Control):
 
     def __init__(self, case: PricingCase) -> None:
         super().__init__(case)
-        contract, dynamics = case.contract, case.dynamics
-        assert isinstance(contract, CliquetContract) and isinstance(dynamics, Lognormal)
-        self._local, self._shares = contract.local, value_shares(case)
+        terms, dynamics, steps = case.contract.returns, case.dynamics, case.dynamics.gaussian
+        assert terms and steps
+        self.terms, self._shares = terms, case.value_shares
         growth = np.exp(np.vstack([np.zeros(case.market.assets), dynamics.carry.cumsum(0)])) @ case.holdings
         paid = np.append(0.0, (dynamics.dividends @ (case.holdings / case.market.spots)).cumsum())
         periods, factors, self.mean = [], [], 0.0
         self.laws: list[LogLaw] = []
         known: dict[bytes, LogLaw] = {}
-        for first, last in pairwise(case.rows[contract.reference is None :].tolist()):
+        for first, last in pairwise(case.rows[terms.reference is None :].tolist()):
             # Periods that differ by rounding alone share a law; that moves the mean by less than 1e-13.
-            shape = np.append(dynamics.drift[first:last], dynamics.scale[first:last]).round(14).tobytes()
+            shape = np.append(steps.drift[first:last], steps.scale[first:last]).round(14).tobytes()
             if shape not in known:
                 known[shape] = LogPortfolio(dynamics, np.ones(last - first), self._shares, first).law()
             law = known[shape]
-            start = contract.reference if first == 0 and contract.reference else growth[first]
+            start = terms.reference if first == 0 and terms.reference else growth[first]
             factor = round(max(growth[last] - paid[last] + paid[first], 1e-9 * start) / start / law.forward, 6)
-            if factor > 0 and (mean := _bounded_mean(law, factor, *contract.local)) is not None:
+            if factor > 0 and (mean := _bounded_mean(law, factor, *terms.local)) is not None:
                 periods.append((first, last))
                 factors.append(factor)
                 self.laws.append(law)
@@ -45,13 +43,17 @@ class CallSpreads(Control):
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
-        return need_lognormal_level(case) if isinstance(case.contract, CliquetContract) else "it needs a cliquet"
+        return need_lognormal_level(case) if case.contract.returns else "it needs a cliquet"
 
-    def rows(self, evidence: Evidence) -> list[Row]:
-        paths = evidence.seen.paths
+    @staticmethod
+    def suggestions(case: PricingCase) -> Suggestions:
+        return [(Promise.LOOSE_TWIN, {"controls": ("call_spreads",)})]
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        paths = block.paths
         total = np.full(paths.moves.shape[2], -self.mean)
         _sum_spreads(
-            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self.factors, *self._local, total
+            paths.moves, paths.scale, paths.drift, self._shares, self._periods, self.factors, *self.terms.local, total
         )
         return [total]
 

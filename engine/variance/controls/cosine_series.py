@@ -11,33 +11,32 @@ from numpy.polynomial.legendre import leggauss
 from scipy.fft import dct
 from scipy.special import ndtr
 
-from engine.arrays import Row
-from engine.controls.base import Evidence
-from engine.controls.call_spreads import CallSpreads
+from engine.cases.case import PathBlock, PricingCase
 from engine.formulas.heston import Complex
 from engine.formulas.log_portfolio import LogLaw
-from engine.kernel import kernel
-from engine.models.merton import JumpDiffusion
-from engine.products.cliquet import CliquetContract
-from engine.case import PricingCase
+from engine.numerics.arrays import TINY, Row
+from engine.numerics.kernel import kernel
+from engine.variance.base import Choice, Promise, Suggestions
+from engine.variance.controls.call_spreads import CallSpreads
 
-_TERMS = 40
+_TERMS, _POINTS = 40, 512
+"""Of the series, and of the window that it is fitted on."""
 _NODES, _WEIGHTS = leggauss(96)
 _FAR = 8.5
 """Standard deviations within which each normal is integrated."""
 
 
 class CosineSeries(CallSpreads):
+    """The series, in the place of the sum itself."""
+
     def __init__(self, case: PricingCase) -> None:
         super().__init__(case)
-        contract = case.contract
-        assert isinstance(contract, CliquetContract)
-        floor, cap = contract.local
+        floor, cap = self.terms.local
         # The series is fitted on this window, and repeats beyond it. Few widths let quotes share their integrals.
-        spread = np.sqrt(sum(min(law.total_variance, (cap - floor) ** 2 / 4) for law in self.laws))
-        self._width = float(2 ** (np.ceil(2 * np.log2(8 * spread + 1e-6)) / 2))
-        centred = contract.accrued + self.mean + self._width * ((np.arange(512) + 0.5) / 512 - 0.5)
-        self._coefficients: Row = dct(np.clip(centred, *contract.overall))[:_TERMS] / 512
+        deviation = np.sqrt(sum(min(law.total_variance, (cap - floor) ** 2 / 4) for law in self.laws))
+        self._width = float(2 ** (np.ceil(2 * np.log2(8 * deviation + 1e-6)) / 2))
+        centred = self.terms.accrued + self.mean + self._width * ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5)
+        self._coefficients: Row = dct(np.clip(centred, *self.terms.overall))[:_TERMS] / _POINTS
         self._coefficients[0] = 0.0
         waves = np.exp(1j * np.pi * np.arange(_TERMS) * (0.5 - self.mean / self._width))
         for law, factor in zip(self.laws, self.factors.tolist(), strict=True):
@@ -46,19 +45,22 @@ class CosineSeries(CallSpreads):
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
-        contract = case.contract
-        if (
-            not isinstance(contract, CliquetContract)
-            or not np.isfinite(contract.local).all()
-            or contract.local[0] <= -1
-        ):
+        terms = case.contract.returns
+        if not terms or not np.isfinite(terms.local).all() or terms.local[0] <= -1:
             return "it needs a cliquet with a local floor and a local cap"
-        if isinstance(case.dynamics, JumpDiffusion) and case.market.assets > 1:
+        if case.dynamics.jumps and case.market.assets > 1:
             return "under merton it needs one asset"
         return CallSpreads.refusal(case)
 
-    def rows(self, evidence: Evidence) -> list[Row]:
-        cosines = np.sin(super().rows(evidence)[0] * (-np.pi / self._width))
+    @staticmethod
+    def suggestions(case: PricingCase) -> Suggestions:
+        """What the series leaves is all ripples, on which Sobol points seldom pay."""
+        series: Choice = {"controls": ("cosine_series",)}
+        choices = [{**series, "sampler": "pseudo", "construction": "incremental"}, series]
+        return [(Promise.SERIES, choice) for choice in choices if case.market.assets == 1]
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        cosines = np.sin(super().rows(block)[0] * (-np.pi / self._width))
         _sum_chebyshev(self._coefficients, cosines)
         return [cosines - self._series_mean]
 
@@ -70,8 +72,8 @@ class CosineSeries(CallSpreads):
 @lru_cache(maxsize=256)
 def _mean_waves(law: LogLaw, factor: float, floor: float, cap: float, width: float) -> Complex:
     """E[exp(iπm·R / width)] for each term m, where R is factor·eˣ − 1 held to [floor, cap]."""
-    chances, means, variances = law.normals()
-    deviations = np.sqrt(variances)[:, None] + 1e-150
+    chances, means, variances = law.normals(negligible=1e-14)
+    deviations = np.sqrt(variances)[:, None] + TINY
     low, high = (
         np.clip((np.log((1 + bound) / factor) - means[:, None]) / deviations, -_FAR, _FAR) for bound in (floor, cap)
     )

@@ -7,17 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
-from engine.controls.base import value_shares
-from engine.kernel import kernel
-from engine.models.black_scholes import Lognormal
-from engine.products.asian import AsianContract
-from engine.products.barrier import BarrierContract
-from engine.products.digital import DigitalContract
-from engine.products.european import Struck
-from engine.products.lookback import LookbackContract
-from engine.vectormath import exp, log, normal_cdf, normal_density
-from engine.case import PricingCase
+from engine.cases.case import PricingCase
+from engine.numerics.arrays import SMALL, Cube, Grid, Row
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp, log, normal_cdf, normal_density
+from engine.products.contract import Contract
 
 _FAR = 10.0
 """Standard deviations. Beyond them a ratio is as good as constant, and its tail would be a slow subnormal number."""
@@ -36,20 +30,16 @@ class LevelMoments:
 
 
 def level_moments(case: PricingCase) -> LevelMoments:
-    dynamics, shares = case.dynamics, value_shares(case)
-    own = dynamics.variances if isinstance(dynamics, Lognormal) else dynamics.typical_variances
-    risks = shares * np.sqrt(own)
+    dynamics, shares = case.dynamics, case.value_shares
+    risks = shares * np.sqrt(dynamics.gaussian.variances if dynamics.gaussian else dynamics.typical_variances)
     variances = ((risks @ case.market.correlation) * risks).sum(1)
-    if isinstance(dynamics, Lognormal):
-        variances = variances + dynamics.jump_moment @ shares**2
+    if dynamics.jumps:
+        variances = variances + dynamics.jumps.convexity @ shares**2
     return LevelMoments(np.log(np.exp(dynamics.carry) @ shares), variances, risks.sum(1) / np.sqrt(dynamics.lengths))
 
 
-def has_ratios(case: PricingCase) -> bool:
-    contract = case.contract
-    return isinstance(contract, Struck | LookbackContract) or (
-        isinstance(contract, AsianContract) and contract.strike is not None
-    )
+def has_ratios(contract: Contract) -> bool:
+    return bool(contract.final_option or contract.extreme or (contract.average and contract.average.strike is not None))
 
 
 class LevyRatios:
@@ -60,15 +50,17 @@ class LevyRatios:
 
     def __init__(self, case: PricingCase, moments: LevelMoments) -> None:
         contract, steps = case.contract, case.times.size
-        assert isinstance(contract, Struck | AsianContract) and contract.strike is not None
-        self._case, self._sign, strike = case, contract.sign, contract.strike
+        option = contract.final_option or contract.average
+        assert option and option.strike is not None
+        self._sign, strike, self._barrier = option.sign, option.strike, contract.barrier
+        self._digital = bool(contract.vanilla and contract.vanilla.digital)
         self._weights = np.zeros(steps + 1)
-        if isinstance(contract, AsianContract):
-            self._weights[case.rows[1 : 1 + contract.remaining]] = 1 / contract.count
-            strike -= contract.past.sum() / contract.count
+        if average := contract.average:
+            self._weights[case.rows[1 : 1 + average.remaining]] = 1 / average.count
+            strike -= average.past.sum() / average.count
         else:
             self._weights[-1] = 1.0
-        self._watched = _watched(case, getattr(contract, "watched", 0))
+        self._watched = _watched(case, contract.barrier.watched if contract.barrier else 0)
         first, second, lost = np.zeros(steps + 1), np.zeros(steps + 1), np.zeros(steps + 1)
         paid = case.dynamics.dividends @ contract.level.weights
         for step in reversed(range(steps)):
@@ -81,12 +73,11 @@ class LevyRatios:
         self._deviations = np.sqrt(np.clip(np.log(second[:-1] / first[:-1] ** 2), 1e-16, 25.0))
 
     def __call__(self, levels: Grid, relative_volatility: Grid) -> Cube:
-        contract = self._case.contract
         ratios = np.empty((3, *relative_volatility.shape))
         terms = self._weights, self._growth, self._strikes, self._deviations
-        _levy(levels, relative_volatility, *terms, self._sign, isinstance(contract, DigitalContract), ratios)
-        if isinstance(contract, BarrierContract):
-            _while_alive(levels, self._watched, contract.barrier, contract.side, contract.knock_in, ratios)
+        _levy(levels, relative_volatility, *terms, self._sign, self._digital, ratios)
+        if barrier := self._barrier:
+            _while_alive(levels, self._watched, barrier.level, barrier.side, barrier.knock_in, ratios)
         return ratios
 
 
@@ -134,11 +125,11 @@ def _levy(
             accrued[path] += weight * level[path]
         for path in range(accrued.size):
             deviation = usual * scale[path]
-            high = log(slope * level[path] / max(strike - accrued[path], 1e-30)) / deviation + 0.5 * deviation
+            high = log(slope * level[path] / max(strike - accrued[path], SMALL)) / deviation + 0.5 * deviation
             deltas[path] = min(max(high, -_FAR), _FAR)
         for path in range(accrued.size):
             high, deviation = deltas[path], usual * scale[path]
-            inverse = 1 / (level[path] * deviation + 1e-30)
+            inverse = 1 / (level[path] * deviation + SMALL)
             density = normal_density(high - deviation if digital else high)
             gammas[path] = (-sign * high * inverse if digital else slope) * density * inverse
         for path in range(accrued.size):
@@ -146,7 +137,7 @@ def _levy(
         if digital:
             for path in range(accrued.size):
                 deviation = usual * scale[path]
-                deltas[path] = sign * normal_density(deltas[path] - deviation) / (level[path] * deviation + 1e-30)
+                deltas[path] = sign * normal_density(deltas[path] - deviation) / (level[path] * deviation + SMALL)
         else:
             for path in range(accrued.size):
                 deltas[path] = sign * slope * normal_cdf(sign * deltas[path])
@@ -156,22 +147,16 @@ class LookbackRatios:
     """The derivatives of Goldman, Sosin and Gatto's formula for continuous monitoring."""
 
     def __init__(self, case: PricingCase, moments: LevelMoments) -> None:
-        contract = case.contract
-        assert isinstance(contract, LookbackContract)
-        self._contract, side = contract, contract.side
-        self._watched = _watched(case, contract.watched)
-        self._record = side * max(
-            side * contract.record, -np.inf if contract.strike is None else side * contract.strike
-        )
+        assert case.contract.extreme
+        self._terms = case.contract.extreme
+        self._watched = _watched(case, self._terms.watched)
         self._carry, variance = (steps[::-1].cumsum()[::-1].copy() for steps in (moments.carry, moments.variances))
         self._deviations = np.sqrt(np.maximum(variance, 1e-16))
 
     def __call__(self, levels: Grid, relative_volatility: Grid) -> Cube:
         ratios = np.empty((3, *relative_volatility.shape))
-        terms = self._watched, self._carry, self._deviations, self._record
-        _goldman_sosin_gatto(
-            levels, relative_volatility, *terms, self._contract.side, self._contract.strike is None, ratios
-        )
+        terms = self._watched, self._carry, self._deviations, self._terms.hurdle
+        _goldman_sosin_gatto(levels, relative_volatility, *terms, self._terms.side, self._terms.strike is None, ratios)
         return ratios
 
 
@@ -195,10 +180,10 @@ def _goldman_sosin_gatto(
         drift = carry[step] if abs(carry[step]) > 1e-6 * usual else 1e-6 * usual  # the formula is 0/0 at no drift
         growth = exp(drift)
         for path in range(records.size):
-            spot = level[path] + 1e-30
+            spot = level[path] + SMALL
             extreme = spot if side * spot > side * records[path] else records[path]
             records[path] = extreme if counts else records[path]
-            distances[path] = log(spot / (extreme + 1e-30))
+            distances[path] = log(spot / (extreme + SMALL))
         for path in range(records.size):
             deviation = usual * scale[path]
             highs[path] = min(max((distances[path] + drift) / deviation + 0.5 * deviation, -_FAR), _FAR)
@@ -213,6 +198,6 @@ def _goldman_sosin_gatto(
         for path in range(records.size):
             inverse = 1 / (usual * scale[path])
             bend = side * (1 - 2 * drift * inverse**2) * reflected[path]
-            gammas[path] = (2 * growth * normal_density(highs[path]) * inverse + bend) / (level[path] + 1e-30)
+            gammas[path] = (2 * growth * normal_density(highs[path]) * inverse + bend) / (level[path] + SMALL)
         for path in range(records.size):
             vegas[path] = side * 2 * level[path] / scale[path] * (premiums[path] - distances[path] * reflected[path])

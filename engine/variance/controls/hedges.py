@@ -5,17 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Cube, Grid, Row
-from engine.controls.base import Control, Evidence, value_shares
-from engine.controls.hedge_ratios import LevelMoments, LevyRatios, LookbackRatios, has_ratios, level_moments
-from engine.kernel import kernel
-from engine.level import Level
+from engine.cases.case import PathBlock, PricingCase
 from engine.models.base import Paths
-from engine.models.black_scholes import Lognormal
-from engine.models.stochastic_volatility import RandomVolatility
-from engine.products.lookback import LookbackContract
-from engine.case import PricingCase
+from engine.numerics.arrays import SMALL, Cube, Grid, Row
+from engine.numerics.kernel import kernel
+from engine.products.level import Level
+from engine.variance.base import Control, Promise, Suggestions, is_terminal
+from engine.variance.controls.hedge_ratios import LevelMoments, LevyRatios, LookbackRatios, has_ratios, level_moments
 
+FEWEST_HEDGES = 8
+"""A hedge that is reset less often gains little."""
 _LEAST_VOLATILITY = 0.5
 """Of the usual one. A volatility near zero would give a huge gamma, though it is not going to stay there."""
 
@@ -34,7 +33,7 @@ class _Hedge(Control):
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
-        if not has_ratios(case):
+        if not has_ratios(case.contract):
             return "there are hedge ratios for Europeans, digitals, fixed-strike Asians, barriers and lookbacks only"
         level = case.contract.level
         return None if level.linear and level.positive else "it needs one asset, or a basket with no negative weight"
@@ -48,7 +47,7 @@ class _Hedge(Control):
         return level_moments(self.case)
 
     @cached_property
-    def worths(self) -> Row:
+    def discounts(self) -> Row:
         """A ratio at a step's start, against a surprise at its end, in today's money."""
         return self.case.discounted_notional * np.exp(-self.moments.carry)
 
@@ -57,20 +56,20 @@ class _Hedge(Control):
         """(step, asset): each asset's part of the level at the step's end, per unit of its spot at the start."""
         return self.case.contract.level.weights * np.exp(self.case.dynamics.carry)
 
-    def book(self, evidence: Evidence) -> _Book:
-        if "book" not in evidence.shared:
-            evidence.shared["book"] = self._open(evidence.seen.paths)
-        book: _Book = evidence.shared["book"]
+    def book(self, block: PathBlock) -> _Book:
+        if "book" not in block.shared:
+            block.shared["book"] = self._open(block.paths)
+        book: _Book = block.shared["book"]
         return book
 
     def relative(self, volatilities: Cube) -> Grid:
         """The level's volatility (or a change in it) over its usual one."""
-        mean = Level("basket", value_shares(self.case)).along(volatilities, np.arange(len(volatilities)))
-        return mean * (1 / (self.moments.volatilities[:, None] + 1e-30))
+        mean = Level("basket", self.case.value_shares).along(volatilities, np.arange(len(volatilities)))
+        return mean * (1 / (self.moments.volatilities[:, None] + SMALL))
 
     @cached_property
     def _ratios(self) -> LevyRatios | LookbackRatios:
-        kind = LookbackRatios if isinstance(self.case.contract, LookbackContract) else LevyRatios
+        kind = LookbackRatios if self.case.contract.extreme else LevyRatios
         return kind(self.case, self.moments)
 
     def _open(self, paths: Paths) -> _Book:
@@ -86,22 +85,42 @@ class _Hedge(Control):
 
 
 class DeltaHedge(_Hedge):
-    def rows(self, evidence: Evidence) -> list[Row]:
-        book = self.book(evidence)
-        return [_gains(self.worths, book.ratios[0], book.surprise)]
+    """The gains of holding delta."""
+
+    @staticmethod
+    def suggestions(case: PricingCase) -> Suggestions:
+        """With the other hedges that apply, when there are enough steps to hedge in."""
+        hedges = {"delta_hedge": DeltaHedge, "gamma_hedge": GammaHedge, "vega_hedge": VegaHedge}
+        names = tuple(name for name, hedge in hedges.items() if not hedge.refusal(case))
+        return (
+            [(Promise.HEDGES, {"controls": names})]
+            if case.times.size >= FEWEST_HEDGES and not is_terminal(case)
+            else []
+        )
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        book = self.book(block)
+        return [_gains(self.discounts, book.ratios[0], book.surprise)]
 
 
 class GammaHedge(_Hedge):
+    """Gamma times the squared surprise, less its mean."""
+
+    @staticmethod
+    def refusal(case: PricingCase) -> str | None:
+        known = case.dynamics.gaussian or case.dynamics.volatility
+        return _Hedge.refusal(case) or (None if known else "this model doesn't give the variance of its steps")
+
     @property
     def cost(self) -> float:
         return super().cost + 0.15 * self.case.times.size * np.count_nonzero(self.case.market.correlation)
 
-    def rows(self, evidence: Evidence) -> list[Row]:
-        book, paths, dynamics = self.book(evidence), evidence.seen.paths, self.case.dynamics
+    def rows(self, block: PathBlock) -> list[Row]:
+        book, paths, dynamics = self.book(block), block.paths, self.case.dynamics
         correlation = self.case.market.correlation
-        if isinstance(dynamics, Lognormal):
-            squares = np.square(book.surprise)
-            _subtract_variance(paths.spots, self.expected, dynamics.scale, dynamics.jump_moment, correlation, squares)
+        if steps := dynamics.gaussian:
+            squares, jumps = np.square(book.surprise), dynamics.jumps.convexity if dynamics.jumps else 0 * steps.scale
+            _subtract_variance(paths.spots, self.expected, steps.scale, jumps, correlation, squares)
         else:  # the square's mean is unknown here, so the surprise's Gaussian part stands in for it
             assert paths.volatilities is not None
             risks, exposures = paths.spots * paths.volatilities, self.expected * np.sqrt(dynamics.lengths)[:, None]
@@ -110,19 +129,20 @@ class GammaHedge(_Hedge):
             )
             none = np.empty((0, 0))
             _subtract_variance(risks, exposures, none, none, correlation, squares)
-        return [_gains(self.worths**2 / self.case.discounted_notional, book.ratios[1], squares)]
+        return [_gains(self.discounts**2 / self.case.discounted_notional, book.ratios[1], squares)]
 
 
 class VegaHedge(_Hedge):
+    """Vega times the volatility's surprise."""
+
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
-        random = isinstance(case.dynamics, RandomVolatility)
-        return _Hedge.refusal(case) if random else "it needs stochastic volatility"
+        return _Hedge.refusal(case) if case.dynamics.volatility else "it needs stochastic volatility"
 
-    def rows(self, evidence: Evidence) -> list[Row]:
-        dynamics, volatilities = self.case.dynamics, evidence.seen.paths.volatilities
-        assert isinstance(dynamics, RandomVolatility) and volatilities is not None
-        return [_gains(self.worths, self.book(evidence).ratios[2], self.relative(dynamics.surprises(volatilities)))]
+    def rows(self, block: PathBlock) -> list[Row]:
+        dynamics, volatilities = self.case.dynamics.volatility, block.paths.volatilities
+        assert dynamics and volatilities is not None
+        return [_gains(self.discounts, self.book(block).ratios[2], self.relative(dynamics.surprises(volatilities)))]
 
 
 @kernel
@@ -151,10 +171,10 @@ def _subtract_variance(amounts: Cube, units: Grid, scale: Grid, jumps: Grid, cor
 
 
 @kernel
-def _gains(worths: Row, ratios: Grid, surprises: Grid) -> Row:
+def _gains(discounts: Row, ratios: Grid, surprises: Grid) -> Row:
     gains = np.zeros(ratios.shape[1])
-    for step in range(worths.size):
-        ratio, surprise, worth = ratios[step], surprises[step], worths[step]
+    for step in range(discounts.size):
+        ratio, surprise, discount = ratios[step], surprises[step], discounts[step]
         for path in range(gains.size):
-            gains[path] += worth * ratio[path] * surprise[path]
+            gains[path] += discount * ratio[path] * surprise[path]
     return gains

@@ -13,7 +13,7 @@ from service.cli.commands import Subparsers
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from engine.papers.table import Entry, Paper, Table
+    from service.papers.table import Entry, Paper, Table
 
 _LEGEND = (
     "Each cell is: printed | ours. Ours ends at its first uncertain digit. *N marks a printed figure that is wrong."
@@ -35,7 +35,7 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from engine.papers import PAPERS
+    from service.papers import PAPERS
 
     known = [name for paper in PAPERS for name in (paper.name, *(table.name for table in paper.tables))]
     if unknown := [name for name in args.names if name not in known]:

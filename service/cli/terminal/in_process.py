@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from engine import jobs
-from engine.errors import InvalidRequest, PricingError
-from engine.pricer import Pricer
+from engine.jobs.pricer import Pricer
+from engine.spec.errors import InvalidRequest, PricingError
 from service.cli.terminal.progress import Bar
 from service.client import Kind
 from service.documents import submissions

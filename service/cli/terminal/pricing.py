@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from engine.errors import FieldError, InvalidRequest, PricingError
+from engine.spec.errors import FieldError, InvalidRequest, PricingError
 from service.cli.terminal.in_process import price_here
 from service.cli.terminal.progress import Bar
 from service.cli.terminal.tables import as_tables, printable

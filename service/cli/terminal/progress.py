@@ -9,11 +9,11 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from engine import rounds
-from engine.requests import QuoteRequest
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import resolve
+from engine.numerics import rounds
 from engine.spec.base import validate
 from engine.statistics.run import Goal
-from engine.trade import resolve
 from service.cli.terminal.figures import to_error
 from service.client import Kind
 from service.documents.schemas import BatchProgress, Job, RunningEstimate

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from rich.console import Console, RenderableType
 from rich.table import Table
 
-from engine.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
+from engine.spec.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
 from service.cli.terminal.figures import duration, ratio, techniques, to_error
 from service.documents.schemas import BatchResult
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from engine.anchors import Anchor, refinement
+from engine.anchors.anchor import Anchor, refinement
 from engine.exercise import stored
 from engine.jobs import parse, start
-from engine.rounds import Outcome, drive
+from engine.numerics.rounds import Outcome, drive
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import american, assert_between_bounds, asset, bermudan, codes, gap, trade
 

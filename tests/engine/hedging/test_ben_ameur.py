@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from engine.papers.ben_ameur import PAPER
+from service.papers.ben_ameur import PAPER
 
 pytestmark = pytest.mark.xdist_group("ben-ameur")  # so that each table is computed once
 

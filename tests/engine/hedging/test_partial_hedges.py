@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from engine import InvalidRequest, Pricer
 from engine.jobs import parse, start
-from engine.rounds import Outcome
+from engine.numerics.rounds import Outcome
 
 FIGURES = ("full_cost", "cost", "gain", "default_probability", "initial_delta")
 REVERTING = {

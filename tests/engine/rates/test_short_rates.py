@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate
 
 from engine import InvalidRequest, Pricer
-from engine.formulas.bond_equation import bond_curve
+from engine.models.bond_equation import bond_curve
 
 BIAS = 2e-5
 """A fifth of the default target."""

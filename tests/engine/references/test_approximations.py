@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from engine import Pricer
-from engine.coupling import Coupling
-from engine.papers.trial import prepared
+from engine.cases.coupling import Coupling
+from service.papers.trial import prepared
 from tests.engine.references.plain import level_of, payoffs
 
 TARGET = 0.01
@@ -96,7 +96,7 @@ def assert_small_bias(request, blocks, target=2 * TARGET):
     for _ in range(blocks):
         draws = random.standard_normal((coupling.lengths.size, cases[0].factors, 128))
         draws = np.concatenate([draws, -draws], axis=2)
-        coarse, fine = (case.payoffs(coupling.draws_for(index, draws)) for index, case in enumerate(cases))
+        coarse, fine = (case.on(coupling.draws_for(index, draws)).payoffs for index, case in enumerate(cases))
         gaps.append((coarse - fine).mean() / 0.75)
     assert abs(np.mean(gaps)) < target / 2 + 3 * np.std(gaps) / math.sqrt(blocks)
 

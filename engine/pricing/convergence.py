@@ -1,0 +1,75 @@
+"""A simulation taken to its goals on a grid that is fine enough, and its Greeks with their allowances for bias."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from engine.anchors.anchor import StoredGreek
+from engine.anchors.control import knows_bias
+from engine.cases.case import PricingCase
+from engine.cases.grid_bias import GridRun, GridSearch
+from engine.numerics.rounds import Program
+from engine.pricing.simulation import Simulation
+from engine.sampling.splitmix import stream
+from engine.spec.method import Greek, Method
+from engine.spec.plan import Plan
+from engine.statistics.estimate import beyond_noise
+from engine.statistics.run import Goal, Run
+from engine.variance.registry import CONTROLS
+
+_NOISE = 2.0
+"""Standard errors of a stencil's check that are put down to chance."""
+
+
+def converge(
+    run: Run[Simulation], goals: Mapping[int, Goal], method: Method, grid_target: float | None
+) -> Program[tuple[GridRun[Simulation], str | None]]:
+    """Also returns the inputs at which the grid's bias was measured, if it is known from an earlier quote."""
+    simulation = run.experiment
+    case, plan, control, greeks = simulation.case, simulation.plan, simulation.control, list(simulation.places)
+
+    def pair(fine: PricingCase, coarse: PricingCase) -> tuple[Simulation, Simulation]:
+        """Of the techniques, a difference gains only from those that act alike on both grids."""
+        controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
+        plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls)
+        terms = plain, stream(simulation.key, "bias"), None, greeks, method
+        finer = Simulation(fine, *terms)
+        return finer, Simulation(coarse, *terms, finer)
+
+    def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
+        stepped = replace(plan, steps_per_year=steps)
+        return Run(Simulation(finer, stepped, simulation.key, None, greeks, method), essential=False)
+
+    search, named = GridSearch(goals, pair, restart, grid_target), method.steps_per_year is not None
+    if (
+        control
+        and not named
+        and control.anchor.steps_per_year == plan.steps_per_year
+        and knows_bias(control, case, greeks)
+    ):
+        known = [
+            control.anchor.grid_bias or 0.0,
+            *(each.grid_bias for greek in greeks for each in control.greeks[greek]),
+        ]
+        if program := search.on_measured_grid(run, known):
+            return (yield from program), control.anchor.measured_at or control.anchor.inputs
+    return (yield from search.converge(run, case, named)), None
+
+
+def measured_greeks(done: GridRun[Simulation], price_error: float) -> dict[Greek, list[StoredGreek]]:
+    """Each with the error of its paths, and its allowances for bias, apart. A cold run reached `price_error`."""
+    run, simulation = done.run, done.run.experiment
+    earlier = simulation.control.greeks if simulation.control else {}
+    greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
+    for greek, outputs in simulation.places.items():
+        for asset, output in enumerate(outputs):
+            fit, stencil = run.fit(output), 0.0
+            ratio = fit.std_error / price_error if price_error else None
+            if greek in simulation.checks:
+                check = run.fit(simulation.checks[greek][asset])
+                stencil = beyond_noise(check.value, _NOISE * check.std_error)
+            if greek in earlier:  # the anchor's many paths saw what these few may not
+                stored = earlier[greek][asset]
+                stencil, ratio = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias), stored.cold_ratio
+            biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil}
+            greeks[greek].append(StoredGreek(value=fit.value, std_error=fit.std_error, cold_ratio=ratio, **biases))
+    return greeks

@@ -1,0 +1,133 @@
+"""A contract turns what it observes into cash flows. It knows no model, and does no discounting."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, final
+
+import numpy as np
+
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.bridges import Bridges
+from engine.products.level import Level
+from engine.products.terms import Average, BondTerms, BoundedReturns, ExerciseRight, Extreme, KnockTerms, Range, Vanilla
+from engine.spec.method import Construction
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a contract sees of one block of paths."""
+
+    levels: Grid
+    """(1 + date, path): today's level, then one for each of the contract's times, or of the grid's if continuous."""
+    spots: Cube | None = None
+    """(1 + date, asset, path), for a contract that `reads_assets`."""
+    bridges: Bridges | None = None
+    """For a continuous one."""
+    draws: Grid | None = None
+    """(step, path): normals of the contract's own, if it asks for them."""
+    bond: Callable[[float], Row] | None = None
+    """Under a random rate: the value, at the last time, of 1 paid so many years later."""
+
+    def closing(self, fixed: float | None) -> Row:
+        """The level at expiry: the last one seen, unless it is now and has been fixed."""
+        closing: Row = self.levels[-1] if fixed is None else np.full(self.levels.shape[1], fixed)
+        return closing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contract(ABC):
+    """A product with its past folded in. A technique asks it for terms, and doesn't apply when the answer is None."""
+
+    level: Level
+    times: Row
+    """The observations still to come, in absolute years."""
+    payments: tuple[float, ...]
+    """The times, from now on and in order, at which it may pay."""
+    continuous: bool = False
+    """It watches the level between times too."""
+    simplified: bool = False
+    """Its past has made it a simpler contract, to which techniques named for the product may no longer apply."""
+    discontinuous: bool = False
+    """What it pays can jump between two nearby paths."""
+    per_unit: bool = False
+    """It pays a pure number, not an amount of the level."""
+
+    vanilla: Vanilla | None = None
+    barrier: KnockTerms | None = None
+    average: Average | None = None
+    extreme: Extreme | None = None
+    returns: BoundedReturns | None = None
+    bond: BondTerms | None = None
+    exercise: ExerciseRight | None = None
+
+    reads_assets: ClassVar[bool] = False
+    """It observes each asset, and not just the level."""
+    construction: ClassVar[Construction] = "bridge"
+    """The construction to try first."""
+
+    @abstractmethod
+    def cash_flows(self, seen: Observed) -> Grid:
+        """(payment, path), per unit of notional, in a new array."""
+
+    def gradient(self, seen: Observed, discounts: Row) -> Grid | Cube:
+        """Its adjoint, if any: the derivative of Σ discount × cash flow by each level, or each spot that it reads.
+
+        The last payment's discount is 1.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_gradient(self) -> bool:
+        return type(self).gradient is not Contract.gradient and not self.continuous
+
+    @property
+    def final_option(self) -> Vanilla | None:
+        """The vanilla that it is, or that a barrier begins or ends."""
+        return self.barrier.option if self.barrier else self.vanilla
+
+    @property
+    def watches(self) -> int:
+        """1 if it depends on the highest level, −1 on the lowest, else 0."""
+        watcher = self.barrier or self.extreme
+        return watcher.side if watcher else 0
+
+    @property
+    def edge(self) -> float | None:
+        """A level that makes the price less smooth when today's is near it."""
+        if self.extreme and np.isfinite(self.extreme.hurdle):
+            return self.extreme.hurdle
+        return self.barrier.level if self.barrier else None
+
+    @property
+    def own_draws(self) -> int:
+        """Normals that it needs for each step: 0 or 1."""
+        return 0
+
+    @property
+    def plateaus(self) -> Range:
+        """Payoffs that whole regions of paths share. A sample that hardly leaves them has seen too little."""
+        return (0.0, 0.0)
+
+    def exposure(self, times: Row) -> Row:
+        """How much a shock in the step that ends at each time moves the payoff, up to a factor."""
+        return np.ones(times.size)
+
+    def smooth_until(self) -> float:
+        """The price is smooth in the spot on the scale of the level's deviation by this time."""
+        return float(self.times[0])
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class Settled(Contract):
+    """Nothing is left to chance."""
+
+    amount: float
+
+    def cash_flows(self, seen: Observed) -> Grid:
+        return np.full((1, seen.levels.shape[1]), self.amount)
+
+
+def settled(level: Level, payment: float, amount: float) -> Settled:
+    return Settled(level=level, times=np.empty(0), payments=(payment,), amount=amount, simplified=True)

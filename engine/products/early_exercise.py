@@ -1,0 +1,93 @@
+"""Calls and puts that may be exercised on set dates, or at any time."""
+
+from dataclasses import dataclass, field
+from typing import Literal, final
+
+import numpy as np
+
+from engine.numerics.arrays import Grid, Row
+from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike
+from engine.products.contract import Contract, Observed
+from engine.products.european import StruckProduct
+from engine.products.terms import ExerciseRight
+from engine.spec.base import Number
+from engine.spec.errors import invalid
+from engine.spec.times import SAME_TIME, Clock, Schedule, Time
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class ExerciseContract(Contract):
+    """Its cash flows are those of holding it to the end."""
+
+    exercise: ExerciseRight = field()
+
+    def cash_flows(self, seen: Observed) -> Grid:
+        right, level = self.exercise, seen.levels[-1]
+        if right.fixings is not None:
+            fixed = seen.levels[1 + np.searchsorted(self.times, right.fixings - SAME_TIME)]
+            level = (right.past_total + fixed.sum(0)) / (right.past_count + right.fixings.size)
+        payoffs: Row = np.maximum(right.sign * (level - right.strike), 0.0)
+        return payoffs[None]
+
+
+class Bermudan(AssetProduct):
+    """A call or a put that its holder may exercise once, on any of some dates. It pays when it is exercised."""
+
+    type: Literal["bermudan"]
+    """The kind of product."""
+    option: Option
+    """`call` or `put`."""
+    strike: Number
+    """In currency, against the level."""
+    exercise: Schedule
+    """The times at which it may be exercised. It is taken not to have been at those that are past."""
+    fixings: Schedule | None = None
+    """With these, exercise pays on the arithmetic mean of the levels fixed so far, past ones included."""
+
+    early_exercise = True
+
+    def timeline(self, clock: Clock) -> Timeline:
+        exercise = clock.schedule(self.exercise, "product.exercise")
+        if self.fixings is None:
+            return {"fixings": None, "exercise": exercise}
+        fixings = clock.schedule(self.fixings, "product.fixings")
+        if fixings[0] > exercise[0] + SAME_TIME:
+            when = f"{clock.show(exercise[0])} is before the first fixing, {clock.show(fixings[0])}"
+            raise invalid("product.exercise", f"{when}, so there would be no average to exercise on.")
+        if fixings[-1] > exercise[-1] + SAME_TIME:
+            when = f"{clock.show(fixings[-1])} is after the last exercise time, {clock.show(exercise[-1])}"
+            raise invalid("product.fixings", f"{when}, so it could never count.")
+        return {"fixings": fixings, "exercise": exercise}
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        check_strike(self.strike, setting.level)
+        exercise, fixings = setting.ahead(timeline["exercise"]), timeline["fixings"]
+        past = np.empty(0) if fixings is None else setting.history.levels(fixings, setting.level)
+        ahead = None if fixings is None else setting.ahead(fixings)
+        times = exercise if ahead is None else np.union1d(exercise, ahead)
+        today = setting.now in timeline["exercise"] and (fixings is None or past.size > 0)
+        closing = setting.history.closing(setting.now, setting.level)
+        right = ExerciseRight(SIGN[self.option], self.strike, exercise, today, closing, ahead, past.sum(), past.size)
+        times, last = times[np.diff(times, prepend=-np.inf) > SAME_TIME], float(timeline["exercise"][-1])
+        return ExerciseContract(level=setting.level, times=times, payments=(last,), exercise=right)
+
+
+class American(StruckProduct):
+    """A call or a put that its holder may exercise once, at any time up to expiry. It pays when it is exercised."""
+
+    type: Literal["american"]
+    """The kind of product."""
+    expiry: Time
+    """The last time at which it may be exercised."""
+
+    early_exercise = True
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        check_strike(self.strike, setting.level)
+        expiry = timeline["expiry"]
+        right = ExerciseRight(
+            SIGN[self.option], self.strike, None, True, setting.history.closing(expiry, setting.level)
+        )
+        times = setting.ahead(np.array([expiry]))
+        return ExerciseContract(level=setting.level, times=times, payments=(expiry,), exercise=right)

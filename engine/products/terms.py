@@ -1,0 +1,127 @@
+"""What a contract can tell a technique about itself. One that offers such terms promises to pay just as they say."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.numerics.arrays import Row
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Vanilla:
+    """An option on the level at the last observation."""
+
+    sign: int
+    """1 for a call, −1 for a put."""
+    strike: float
+    digital: bool = False
+
+
+@dataclass(frozen=True)
+class KnockTerms:
+    """A vanilla that a barrier, untouched so far, begins or ends."""
+
+    option: Vanilla
+    level: float
+    side: int
+    """1 for a barrier above the level, −1 for one below."""
+    knock_in: bool
+    rebate: float
+    watched: int
+    """Discrete monitoring dates to come: the first of the contract's times."""
+
+    @property
+    def turns_back(self) -> bool:
+        """Whether it pays only on paths that go to the barrier and come back."""
+        return self.knock_in and self.option.sign != self.side
+
+
+@dataclass(frozen=True)
+class Average:
+    """An option on the mean of the level's fixings or, with no strike, on the last level against that mean."""
+
+    sign: int
+    strike: float | None
+    geometric: bool
+    past: Row
+    """The levels fixed so far."""
+    remaining: int
+    """Fixings to come: the first of the contract's times."""
+
+    @property
+    def count(self) -> int:
+        return self.past.size + self.remaining
+
+    @property
+    def past_total(self) -> float:
+        """The sum of the past fixings, or of their logs for a geometric average."""
+        if not self.geometric:
+            return float(self.past.sum())
+        return float(np.log(self.past).sum()) if self.past.all() else -np.inf
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """Pays how far the highest (side 1) or lowest (−1) level lies beyond the strike or, with none, the last level."""
+
+    side: int
+    strike: float | None
+    record: float
+    """The extreme so far; infinite when there is none."""
+    watched: int
+    """Discrete monitoring dates to come: the first of the contract's times."""
+
+    @property
+    def hurdle(self) -> float:
+        """What a level must pass to add to the payoff."""
+        return self.side * max(self.side * level for level in (self.record, self.strike) if level is not None)
+
+
+@dataclass(frozen=True)
+class BoundedReturns:
+    """The sum of the level's returns, each held to `local`, and the sum to `overall`."""
+
+    local: Range
+    overall: Range
+    accrued: float
+    """The sum so far."""
+    reference: float | None
+    """The level that the running period began at; None before the start, which is then the first of the times."""
+
+
+@dataclass(frozen=True)
+class BondTerms:
+    """A zero-coupon bond that pays at the last observation, or an option on one that pays `tenor` years later."""
+
+    option: Vanilla | None = None
+    tenor: float = 0.0
+
+
+@dataclass(frozen=True)
+class ExerciseRight:
+    """Pays sign × (level − strike) when its holder chooses. With fixings, their running average is the level."""
+
+    sign: int
+    strike: float
+    times: Row | None
+    """The exercise times after now; None for any time up to the last payment."""
+    today: bool
+    """It may be exercised now."""
+    closing: float | None
+    """Today's level, if it has been fixed."""
+    fixings: Row | None = None
+    """The fixings after now, for an option on the average."""
+    past_total: float = 0.0
+    past_count: int = 0
+
+    def immediate(self, level: float) -> float | None:
+        """What exercise pays now, at this level, for each unit of notional; None when it isn't allowed."""
+        if not self.today:
+            return None
+        if self.fixings is not None:
+            level = self.past_total / self.past_count
+        elif self.closing is not None:
+            level = self.closing
+        return max(self.sign * (level - self.strike), 0.0) + 0.0

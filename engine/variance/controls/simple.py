@@ -1,0 +1,49 @@
+"""Controls that ask nothing of the contract."""
+
+import numpy as np
+
+from engine.cases.case import PathBlock, PricingCase
+from engine.numerics.arrays import TINY, Row
+from engine.variance.base import Control, Promise, Suggestions
+
+
+class Underlying(Control):
+    """The weighted sum of the spots at the last observation, as they would be without cash dividends."""
+
+    @staticmethod
+    def refusal(case: PricingCase) -> str | None:
+        return None if case.market.assets else "there are no assets"
+
+    @staticmethod
+    def suggestions(case: PricingCase) -> Suggestions:
+        """It takes off a call's long tail, which skews the replicates."""
+        option = case.contract.vanilla
+        call = option and option.sign > 0 and not option.digital
+        return [(Promise.TRIMS_TAIL, {"controls": ("underlying",)})] if call else []
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        case, paths = self.case, block.paths
+        forward = float(case.holdings @ np.exp(case.dynamics.carry.sum(0)))
+        if case.dynamics.dividends.any():
+            return [case.holdings @ np.exp(paths.returns.sum(0)) - forward]
+        return [(case.holdings / case.market.spots) @ paths.spots[-1] - forward]
+
+    @property
+    def cost(self) -> float:
+        return 3.0 + self.case.market.assets
+
+
+class DrawMoments(Control):
+    """The first two moments of the one normal that moves the payoff most: moment matching without its bias."""
+
+    width = 2
+
+    def __init__(self, case: PricingCase) -> None:
+        super().__init__(case)
+        profile = np.sqrt(case.dynamics.lengths) * (case.contract.exposure(case.times) + 1e-9)
+        direction = np.outer(profile, case.dynamics.loadings(case.holdings) + TINY)
+        self._direction = direction / np.linalg.norm(direction)
+
+    def rows(self, block: PathBlock) -> list[Row]:
+        normal = np.tensordot(self._direction, block.draws[:, : self._direction.shape[1]], 2)
+        return [normal, normal**2 - 1]

@@ -50,7 +50,7 @@ class Bump:
     asset: int
     size: float
     reach: float
-    """The move over which the price bends, in the unit of `size`."""
+    """The move that changes the price as a whole, in the unit of `size`. The most volatile asset sets it."""
     share: float
     """`size` over the move that the price bends on nearby, which a near date makes shorter than `reach`."""
     five_points: bool = False
@@ -84,16 +84,18 @@ def size_bumps(
 ) -> list[Bump]:
     """Asset by asset for each Greek. `spot_bump` is one that the caller named."""
     market, years, bumps = course.market, course.world.trade.years, []
-    deviations = np.clip(course.deviations, _LEAST_DEVIATION, _MOST_DEVIATION)
+    largest = float(np.clip(course.deviations.max(), _LEAST_DEVIATION, _MOST_DEVIATION))
+    deviations = np.clip(course.deviations, _LEAST_SHARE * largest, largest)
     for greek in greeks:
         share = _SHARES[greek]
         if greek == "vega":
-            for asset, curve in enumerate(market.volatilities):
-                volatility = max(float(curve.values.min()), _LEAST_SHARE * deviations.max() / np.sqrt(years))
-                bumps.append(Bump(greek, asset, share * volatility, volatility, share))
+            least = _LEAST_SHARE * largest / np.sqrt(years)
+            lowest = [max(float(curve.values.min()), least) for curve in market.volatilities]
+            bumps += [Bump(greek, asset, share * each, max(lowest), share) for asset, each in enumerate(lowest)]
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
-            reach = max(deviations.min(), deviations.max() * _LEAST_SHARE) / (years * course.drift_share)
-            bumps.append(Bump(greek, 0, share * min(reach, _USUAL_DEVIATION / years), reach, share))
+            horizon = years * course.drift_share
+            size = share * min(deviations.min() / horizon, _USUAL_DEVIATION / years)
+            bumps.append(Bump(greek, 0, size, largest / horizon, share))
         elif greek == "theta":
             room = float(market.pillars.min(initial=course.dates.first_fixed)) - market.now
             room = room if course.contract.exercise is None else course.world.quiet_time
@@ -118,7 +120,7 @@ def _spot_bumps(
         straddles = boundary.within(2 * moves)
     shares = np.where(moves < usual, _NEAR_DATE_SHARE, moves / deviations)
     return [
-        Bump(greek, asset, spot * moves[asset], spot * deviations[asset], shares[asset], wide, bool(straddles[asset]))
+        Bump(greek, asset, spot * moves[asset], spot * deviations.max(), shares[asset], wide, bool(straddles[asset]))
         for asset, spot in enumerate(spots)
     ]
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from engine.anchors import Anchor, inputs_of, trade_key
 from engine.errors import PricingError
 from engine.exercise import exact, stored
@@ -26,7 +28,7 @@ from engine.finished import Finished
 from engine.notices import NEVER_PAYS, simulation_notices
 from engine.requests import QuoteRequest
 from engine.results import Bounds, Estimate, Greeks, Notice, QuoteResult
-from engine.rounds import Program, Progress
+from engine.rounds import Program, Progress, Round
 from engine.samplers.splitmix import stream
 from engine.spec.times import written
 from engine.statistics.run import Goal, Run, default_error
@@ -57,6 +59,11 @@ class _Work:
     reused: bool = False
     own_estimate: float | None = None
     """A partition method's, from the paths that chose its policy."""
+
+
+def _time_is_left() -> Program[bool]:
+    """A layout's first rounds run even when time is up, so this one is asked before another layout is begun."""
+    return (yield Round(1, lambda _: np.zeros(1), np.concatenate)) is not None
 
 
 class ExerciseQuote:
@@ -115,7 +122,7 @@ class ExerciseQuote:
             biases = work.verdict.biases
             grid, policy, steps = (bias > max(biases) / 2 for bias in biases)
             finer = refined(self.request, self.trade, work.choices, grid, steps) if grid or steps else None
-            if not (finer or policy):
+            if not (finer or policy) or not (yield from _time_is_left()):
                 break
             effort *= _MORE_TRAINING if policy else 1
             better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())

@@ -133,6 +133,22 @@ def test_a_first_grid_that_is_too_coarse_is_refined(monkeypatch):
     assert result.converged and result.std_error <= 0.002 and result.bounds.exercise_dates > 8
 
 
+def test_nothing_is_refined_once_time_is_up(monkeypatch):
+    monkeypatch.setattr(choices, "_american_dates", lambda trade, target: 8)
+    result = price(trade(american()), {"std_error": 1e-4, "max_seconds": 1e-6})
+    assert_price(AMERICAN_PUT, result)
+    assert not result.converged and result.bounds.exercise_dates == 8
+
+
+def test_an_asset_that_stands_still_does_not_blur_the_greeks():
+    alone = price(trade(bermudan(dates=3)), {"paths": 4096}, ["rho"]).greeks.rho
+    request = trade(bermudan(dates=3, underlying="worst_of"), asset(), asset(200, 0))
+    greeks = price(request, {"paths": 4096}, ["delta", "rho"]).greeks
+    assert greeks.rho.value == pytest.approx(alone.value, abs=4 * math.hypot(alone.std_error, greeks.rho.std_error))
+    assert greeks.delta[1].value == pytest.approx(0, abs=4 * greeks.delta[1].std_error)
+    assert greeks.delta[1].std_error < 0.01
+
+
 def test_a_poor_policys_loss_is_in_the_error(monkeypatch):
     fit = quote.fit
 

@@ -102,7 +102,8 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
 
 def _dispersed(course: Course, key: int, paths: int) -> State:
     state, assets = course.start(paths), course.assets
-    dynamics = course.world.dynamics
+    # A model reads draws for all of its steps, so one step's draws need a model of one step.
+    dynamics = course.world.trade.model.dynamics(course.market, course.world.times[:1])
     draws = course.draws(key, 0, paths)[:1]
     deviations = np.repeat(dispersion(course)[:, None], paths, axis=1)
     deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * course.deviations, _WIDEST_SCOUT)[:, None]

@@ -61,6 +61,7 @@ def _yield(dice, today, life):
     # One dividend, entered as a week of high yield.
     start, paid = dice.day(1, life - 1), dice.between(0.005, 0.025)
     days = np.array([start, start + 7, start + 7 + life])
+    paid = min(paid, 0.99 * days[1] / YEAR)  # a yield of 100% is refused
     return _curve(today, days.tolist(), 0.002 + np.array([0, paid, paid]) * YEAR / days)
 
 

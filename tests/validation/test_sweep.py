@@ -1,0 +1,28 @@
+"""The first trade of some of the sweep's cells, against its independent reference. `make validate` runs the rest."""
+
+import pytest
+
+from tests.validation import report
+from tests.validation.sweep import check
+from tests.validation.trades import CELLS
+
+QUICK = [
+    *(cell for cell in CELLS if cell.endswith("/black_scholes")),
+    "european/merton",
+    "digital/merton",
+    "arithmetic_asian/merton",
+    "european/two_assets",
+    "digital/two_assets",
+    "european/heston",
+    "cliquet/heston",
+    "european/mean_reverting",
+    "european/hull_white",
+]
+MAX_SECONDS = 1.5
+"""Holds the run to its share of CI. A quote that is cut short must still have a true error bar."""
+
+
+@pytest.mark.parametrize("cell", QUICK)
+def test_price_and_greeks_are_within_five_errors_of_the_reference(cell):
+    outcome = check(cell, 0, max_seconds=MAX_SECONDS)
+    assert not report.faults([outcome]), report.details(outcome)

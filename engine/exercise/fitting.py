@@ -112,7 +112,7 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
 
 def _dispersed(case: ExerciseCase, key: int, paths: int) -> States:
     state, assets = case.start(paths), case.assets
-    dynamics = case.pricing.dynamics
+    dynamics = case.pricing.dynamics.leg(0, 1)
     draws = case.draws(key, 0, paths)[:1]
     deviations = np.repeat(dispersion(case)[:, None], paths, axis=1)
     deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * case.deviations, _WIDEST_SCOUT)[:, None]

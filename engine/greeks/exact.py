@@ -1,6 +1,6 @@
 """Greeks of prices that have no simulation error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -38,7 +38,11 @@ def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[
     """Slopes of the one path's value, the flatter side's at a kink or a jump. Gamma and vega are zero."""
     value = value or (lambda shift: central_payoff(case.shifted(shift)))
     price, values = value(Shift()), {}
-    sizes: dict[Greek, Iterable[float]] = {"delta": 1e-6 * case.market.spots, "rho": [1e-7], "theta": [min(case.quiet_time, 2e-5) / 2]}
+    sizes: dict[Greek, Iterable[float]] = {
+        "delta": 1e-6 * case.market.spots,
+        "rho": [1e-7],
+        "theta": [min(case.quiet_time, 2e-5) / 2],
+    }
     for greek in wanted:
         slopes = [0.0] * (case.market.assets if greek in PER_ASSET else 1)
         for index, size in enumerate(sizes.get(greek, [])):

@@ -45,7 +45,11 @@ class Measure:
         if self._drift is not None:
             draws = draws.copy()
             draws[:, 1] += self._drift
-        return Conditional(*final_law(case.on(draws))) if self._conditioned else Sampled.of(case.on(draws), self._side)
+        return (
+            Conditional(*final_law(case.on(draws), self._drift))
+            if self._conditioned
+            else Sampled.of(case.on(draws), self._side)
+        )
 
     def twin_endings(self, block: PathBlock) -> Endings:
         """The same draws under a constant drift and volatility, and without cash dividends."""

@@ -30,7 +30,7 @@ from engine.spec.plan import Plan, crude_plan, named_choices, wants_formula
 from engine.spec.results import AnchorUsed, Greeks, Notice, QuoteResult
 from engine.statistics.run import FIRST_SAMPLES, Goal, Run
 from engine.variance.controls.hedges import FEWEST_HEDGES
-from engine.variance.registry import objections, CONTROLS, applicable, restricted
+from engine.variance.registry import CONTROLS, applicable, objections, restricted
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
 _NEAR = 1e-3

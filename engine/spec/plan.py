@@ -1,7 +1,7 @@
 """A method with every choice made."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from engine.spec.method import Conditioning, Construction, ControlName, Method, MomentMatching, SamplerName

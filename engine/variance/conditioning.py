@@ -12,13 +12,18 @@ from engine.variance.base import Conditioner, Promise, Suggestions
 _ONE_PLAIN_ASSET = "it needs one asset, held long, without cash dividends"
 
 
-def final_law(block: PathBlock) -> tuple[Row, Row]:
-    """Given the volatility's Brownian motion, one asset's last level is lognormal: its forward and its log variance."""
+def final_law(block: PathBlock, drift: Grid | None = None) -> tuple[Row, Row]:
+    """Given the volatility's Brownian motion, one asset's last level is lognormal: its forward and its log variance.
+
+    `drift` is the mean of each step's second draw, which the part that is integrated takes its share of.
+    """
     process = block.case.dynamics.volatility
     assert process
-    given = process.volatility_paths(block.shocks, process.today)
-    forwards = block.case.holdings[0] * np.exp(process.carry.sum() + given.shifts[:, 0].sum(0))
-    return forwards, (1 - process.rho[0] ** 2) * given.variances[:, 0].sum(0)
+    given, (along, across) = process.volatility_paths(block.shocks, process.today), process.driver
+    variances, shifts = across**2 * given.variances[:, 0], given.shifts[:, 0]
+    if drift is not None:
+        shifts = shifts - along * drift * np.sqrt(variances)
+    return block.case.holdings[0] * np.exp(process.carry.sum() + shifts.sum(0)), variances.sum(0)
 
 
 class VolatilityPath(Conditioner):

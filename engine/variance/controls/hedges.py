@@ -94,7 +94,7 @@ class DeltaHedge(_Hedge):
         names = tuple(name for name, hedge in hedges.items() if not hedge.refusal(case))
         return (
             [(Promise.HEDGES, {"controls": names})]
-            if case.times.size >= FEWEST_HEDGES and not is_terminal(case)
+            if names and case.times.size >= FEWEST_HEDGES and not is_terminal(case)
             else []
         )
 

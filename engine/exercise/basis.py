@@ -42,12 +42,12 @@ class Basis:
     def frame(self, figures: Grid, exercised: float) -> Row:
         """Each coordinate's centre, then its scale, for a sample of which about this share is exercised."""
         values = figures[self._coordinates, :2048]
-        centres, spreads = values.mean(axis=1), values.std(axis=1)
+        centres, deviations = values.mean(axis=1), values.std(axis=1)
         shares = 0.16, 0.84, 1 - min(max(exercised, 0.02), 0.9)
         low, high, centres[0] = np.sort(values[0])[[int(share * values.shape[1]) for share in shares]]
-        spreads[0] = min(0.3 * (high - low), 1.0)
-        varies = spreads > 1e-9 * np.abs(centres) + TINY
-        return np.append(centres, varies / np.where(varies, spreads, 1.0))
+        deviations[0] = min(0.3 * (high - low), 1.0)
+        varies = deviations > 1e-9 * np.abs(centres) + TINY
+        return np.append(centres, varies / np.where(varies, deviations, 1.0))
 
     def rows(self, figures: Grid, frame: Row) -> Grid:
         """(function, path)."""

@@ -8,6 +8,7 @@ import numpy as np
 from engine.exercise import summary
 from engine.exercise.case import ExerciseCase, Move, States
 from engine.exercise.summary import (
+    DEVIATION,
     FIGURES,
     FORWARD,
     GROSS,
@@ -16,7 +17,6 @@ from engine.exercise.summary import (
     NEXT_FORWARD,
     OWN_RISK,
     RIVAL_RISK,
-    SPREAD,
 )
 from engine.market.market import Shift
 from engine.numerics.arrays import Cube, Grid, Indices, Row
@@ -63,7 +63,7 @@ class Regressors:
             MONEYNESS: case.averaged,
             summary.RIVAL: not level.linear,
             summary.OTHERS: not level.linear and assets > 2,
-            SPREAD: case.random_volatility or (assets > 1 and (level.linear or np.ptp(variances, axis=1).any())),
+            DEVIATION: case.random_volatility or (assets > 1 and (level.linear or np.ptp(variances, axis=1).any())),
             summary.CARRY: np.ptp(case.carry, axis=1).any() or (assets > 1 and case.dividends.any()),
             GROSS: assets > 1 and not level.positive,
         }
@@ -152,7 +152,7 @@ def _describe(constants: Row, totals: Row, european: Row, figures: Grid) -> None
     """Fill in the figures that depend on the contract. `fixings` is 0 unless it is on an average."""
     sign, strike, pivot, size, least, waiting, fixed, fixings = constants
     paths = european.size
-    level, nearer, gross, spread = figures[LEVEL], figures[NEXT_FORWARD], figures[GROSS], figures[SPREAD]
+    level, nearer, gross, risk_share = figures[LEVEL], figures[NEXT_FORWARD], figures[GROSS], figures[DEVIATION]
     payoff, excess, unit, depth = figures[PAYOFF], figures[EXCESS], figures[UNIT], figures[DEPTH]
     delta, gamma, value = figures[SMOOTH], figures[SMOOTH + 1], figures[SMOOTH + 2]
     now, later, constant = figures[MONEYNESS], figures[SMOOTH + 4], figures[SMOOTH + 5]
@@ -172,7 +172,7 @@ def _describe(constants: Row, totals: Row, european: Row, figures: Grid) -> None
         floor = max(european[path], waiting * sign * (nearer[path] - strike), 0.0) + 1e-12 * size
         excess[path] = payoff[path] - european[path] if payoff[path] > floor else -np.inf
     for path in range(paths):
-        money, relative = gross[path] + 0.01 * size, max(spread[path], least)
+        money, relative = gross[path] + 0.01 * size, max(risk_share[path], least)
         partner = pivot if pivot > 0 else money
         unit[path] = 0.5 * relative * (money + partner)
         # Over the geometric mean, a difference of two amounts is close to the log of their ratio.

@@ -9,7 +9,7 @@ from engine.numerics.arrays import TINY, Cube, Grid
 from engine.numerics.kernel import inline, kernel
 from engine.numerics.vectormath import exp
 
-LEVEL, FORWARD, NEXT_FORWARD, GROSS, SPREAD, CARRY, RIVAL, OTHERS, OWN_RISK, JOINT_RISK, RIVAL_RISK = range(11)
+LEVEL, FORWARD, NEXT_FORWARD, GROSS, DEVIATION, CARRY, RIVAL, OTHERS, OWN_RISK, JOINT_RISK, RIVAL_RISK = range(11)
 """The level; the forwards of its holdings to the end and to the next date; their size in money, whatever their sign;
 their deviation to the end and their growth, as shares of that size; how close the rival is to the lead, and the other
 assets together (1 for a tie, 0 for out of reach); and the covariances, in money, of the holdings and the rival's."""
@@ -39,7 +39,7 @@ def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, summary:
     paths = summary.shape[1]
     summary[:FIGURES] = 0.0
     level, forward, nearer, gross = summary[LEVEL], summary[FORWARD], summary[NEXT_FORWARD], summary[GROSS]
-    spread, carry, variance = summary[SPREAD], summary[CARRY], summary[OWN_RISK]
+    risk_share, carry, variance = summary[DEVIATION], summary[CARRY], summary[OWN_RISK]
     for asset in range(len(terms)):
         spot, money, deviation = state[asset], holdings[0, asset], deviations[asset]
         weight, growth, next_growth = terms[asset, WEIGHT], terms[asset, GROWTH], terms[asset, NEXT_GROWTH]
@@ -52,20 +52,20 @@ def pool(state: Grid, deviations: Grid, terms: Grid, correlation: Grid, summary:
             forward[path] += growth * money[path] - cash
             nearer[path] += next_growth * money[path]
         for other in range(asset + 1):
-            link = 1.0 if other == asset else 2 * correlation[asset, other]
+            rho = 1.0 if other == asset else 2 * correlation[asset, other]
             partner, its_deviation = holdings[0, other], deviations[other]
-            if link != 0:
+            if rho != 0:
                 for path in range(paths):
-                    variance[path] += link * money[path] * deviation[path] * partner[path] * its_deviation[path]
+                    variance[path] += rho * money[path] * deviation[path] * partner[path] * its_deviation[path]
     for path in range(paths):
         inverse = 1 / (gross[path] + TINY)
-        spread[path] = np.sqrt(max(variance[path], 0.0)) * inverse
+        risk_share[path] = np.sqrt(max(variance[path], 0.0)) * inverse
         carry[path] = (forward[path] - level[path]) * inverse
 
 
 @inline
-def _closeness(gap: float, risk: float, other_risk: float, link: float) -> float:
-    variance = risk * risk + other_risk * other_risk - 2 * link * risk * other_risk
+def _closeness(gap: float, risk: float, other_risk: float, rho: float) -> float:
+    variance = risk * risk + other_risk * other_risk - 2 * rho * risk * other_risk
     # The floor keeps later products from being subnormal, which is very slow.
     return exp(max(-1.5 * abs(gap) / (np.sqrt(max(variance, 0.0)) + TINY), -25.0))
 
@@ -79,32 +79,32 @@ def rank(
     The rows of `holdings` (portfolio, asset, path) are the leader, the rival, and the others weighted by closeness.
     """
     assets, paths = len(terms), summary.shape[1]
-    level, spread, rival, others = summary[LEVEL], summary[SPREAD], summary[RIVAL], summary[OTHERS]
-    rival_risk, links = summary[RIVAL_RISK], summary[JOINT_RISK]
-    leaders, rivals, link = np.zeros(paths, np.int64), np.zeros(paths, np.int64), np.empty(paths)
+    level, risk_share, rival, others = summary[LEVEL], summary[DEVIATION], summary[RIVAL], summary[OTHERS]
+    rival_risk, rhos = summary[RIVAL_RISK], summary[JOINT_RISK]
+    leaders, rivals, rho = np.zeros(paths, np.int64), np.zeros(paths, np.int64), np.empty(paths)
     level[:], rival[:], others[:] = -side * np.inf, -1.0, 0.0
     for asset in range(assets):
         spot, weight, deviation = state[asset], terms[asset, WEIGHT], deviations[asset]
         for path in range(paths):
-            money, own, best, its = weight * spot[path], deviation[path], level[path], spread[path]
+            money, own, best, its = weight * spot[path], deviation[path], level[path], risk_share[path]
             leads = side * money > side * best
-            level[path], spread[path] = money if leads else best, own if leads else its
+            level[path], risk_share[path] = money if leads else best, own if leads else its
             leaders[path] = asset if leads else leaders[path]
     for asset in range(assets):
         spot, weight, deviation, near = state[asset], terms[asset, WEIGHT], deviations[asset], holdings[2, asset]
         for path in range(paths):
-            link[path] = correlation[asset, leaders[path]]
+            rho[path] = correlation[asset, leaders[path]]
         for path in range(paths):
             money = weight * spot[path]
             near[path] = _closeness(
-                level[path] - money, level[path] * spread[path], money * deviation[path], link[path]
+                level[path] - money, level[path] * risk_share[path], money * deviation[path], rho[path]
             )
         for path in range(paths):
-            closeness, risk, own_link = near[path], weight * spot[path] * deviation[path], link[path]
-            closest, its_risk, its_link = rival[path], rival_risk[path], links[path]
+            closeness, risk, own_rho = near[path], weight * spot[path] * deviation[path], rho[path]
+            closest, its_risk, its_rho = rival[path], rival_risk[path], rhos[path]
             nearest = (closeness > closest) & (leaders[path] != asset)
             rival[path], rivals[path] = closeness if nearest else closest, asset if nearest else rivals[path]
-            rival_risk[path], links[path] = risk if nearest else its_risk, own_link if nearest else its_link
+            rival_risk[path], rhos[path] = risk if nearest else its_risk, own_rho if nearest else its_rho
     for asset in range(assets):
         spot, weight = state[asset], terms[asset, WEIGHT]
         first, second, near = holdings[0, asset], holdings[1, asset], holdings[2, asset]
@@ -116,9 +116,9 @@ def rank(
             others[path] += closeness
             near[path] = closeness * weight * spot[path]
     for path in range(paths):
-        leader, money, risk = leaders[path], level[path], level[path] * spread[path]
+        leader, money, risk = leaders[path], level[path], level[path] * risk_share[path]
         summary[FORWARD, path] = money * terms[leader, GROWTH] - terms[leader, WEIGHT] * terms[leader, CASH]
         summary[NEXT_FORWARD, path] = money * terms[leader, NEXT_GROWTH]
         summary[GROSS, path], summary[CARRY, path], summary[OWN_RISK, path] = money, terms[leader, GROWTH], risk * risk
-        links[path] *= risk * rival_risk[path]
+        rhos[path] *= risk * rival_risk[path]
         rival_risk[path] *= rival_risk[path]

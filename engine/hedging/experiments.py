@@ -32,7 +32,8 @@ class _Experiment:
         self._discontinuous = not (dynamics.volatility and measures.conditioned) or dynamics.volatility.locked
         self._chance = Output(controls=int(self._twinned), scale=1.0, discontinuous=self._discontinuous)
         cases = 2 + 2 * self._twinned + 4 * bool(dynamics.dividends.any())
-        per_step = 2 * dynamics.cost + 2 * bool(paths.tilt) + cases * (5 if measures.case.contract.continuous else 1)
+        per_step = 2 * (dynamics.cost + 1) + bool(paths.tilt)
+        per_step += 4 + 1.5 * cases if measures.case.contract.continuous else 0.4 * cases
         self.cost = self.source.cost + self.source.pairing * (60 * cases + per_step * dynamics.lengths.size)
 
 

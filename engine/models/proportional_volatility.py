@@ -102,17 +102,17 @@ def _step_proportional(
         length, root = lengths[step], np.sqrt(lengths[step])
         for asset in range(assets):
             before, after, driver = sigma[step, asset], sigma[step + 1, asset], drivers[step, asset]
-            keep, add, spread = pull[step, asset], push[step, asset], noise[asset] * root
+            keep, add, deviation = pull[step, asset], push[step, asset], noise[asset] * root
             variance, shift, lean = variances[step, asset], shifts[step, asset], rho[asset] * root
             for path in range(paths):
                 middle = keep * before[path] + add
-                end = keep * middle * exp(spread * (driver[path] - 0.5 * spread)) + add
+                end = keep * middle * exp(deviation * (driver[path] - 0.5 * deviation)) + add
                 variance[path] = 0.5 * (before[path] ** 2 + end * end) * length
                 after[path] = end
             for path in range(paths):
                 z = driver[path]
                 a = lean * (keep * before[path] + add)
-                b = min(0.5 * a * spread, 0.125)
+                b = min(0.5 * a * deviation, 0.125)
                 a *= 1 - max(b, -0.125)  # the part of −ρ²/2·∫σ² dt that moves with z
                 shift[path] = (a + b * z) * z - 0.5 * (a * a / (1 - 2 * b) - log(1 - 2 * b))
 

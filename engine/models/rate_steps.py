@@ -17,30 +17,30 @@ _SWITCH = 1.5
 _BESSEL_ABOVE = 1.001
 _TINY = 1e-100
 
-_DECAY, _INFLOW, _SPREAD, _UNIT_SPREAD, _NOISE, _SPAN, _ACCRUED, _END_WEIGHT, _CONVEXITY = range(9)
+_DECAY, _INFLOW, _DIFFUSION, _UNIT_DIFFUSION, _NOISE, _SPAN, _ACCRUED, _END_WEIGHT, _CONVEXITY = range(9)
 
 
 def step_table(speed: float, long_run: float, volatility: float, lengths: Row) -> Grid:
     """(step, coefficient), in the order above."""
-    spans, spreads = span(speed, lengths), span(2 * speed, lengths)
+    spans, diffusions = span(speed, lengths), span(2 * speed, lengths)
     law = [
         np.exp(-speed * lengths),
         long_run * speed * spans,
-        volatility**2 * spreads,
-        spreads,
+        volatility**2 * diffusions,
+        diffusions,
         volatility**2 * lengths,
     ]
-    convexity = bridge_variance(speed, lengths) / (2 * spreads)
+    convexity = bridge_variance(speed, lengths) / (2 * diffusions)
     return np.column_stack([*law, spans, long_run * (lengths - spans), end_weight(speed, lengths), convexity])
 
 
 @inline
-def _variance(middle: float, spread: float, elasticity: float) -> float:
+def _variance(middle: float, diffusion: float, elasticity: float) -> float:
     """From the mean rate over the step, with Jensen's correction for the rate's own spread.
 
     Below γ = ½ the rate sticks at zero, and the correction takes the power that keeps the step true to scale there.
     """
-    plain = spread * exp(2 * elasticity * log(middle))
+    plain = diffusion * exp(2 * elasticity * log(middle))
     ratio = plain / (middle * middle)
     if elasticity < 0.5:
         return plain * exp((elasticity - 0.5) / (1 - elasticity) * log(1 + elasticity * (1 - elasticity) * ratio))
@@ -63,13 +63,13 @@ def _exponential_form(mean: float, variance: float) -> tuple[float, float]:
 
 
 @inline
-def _bessel_noise(rate: float, spread: float, elasticity: float, z: float) -> float:
+def _bessel_noise(rate: float, diffusion: float, elasticity: float, z: float) -> float:
     """A step of dr = σr^γ dW above γ = 1, where the rate loses mean, so that matching the mean would be wrong.
 
     r^(1 − γ) is a Bessel process, which is split as Ninomiya and Victoir do. Here it is in units of its start.
     """
     excess = elasticity - 1
-    ratio = spread * exp(2 * excess * log(rate))
+    ratio = diffusion * exp(2 * excess * log(rate))
     push = 0.5 * elasticity * excess * ratio
     moved = np.sqrt(1 + push) - excess * np.sqrt(ratio) * z
     return rate * exp(-0.5 / excess * log(moved * moved + push))
@@ -97,20 +97,20 @@ def step_rates(draws: Grid, table: Grid, elasticity: float, slopes: Row, lent: f
 def _describe(before: Row, terms: Row, elasticity: float, law: Grid) -> bool:
     """Write the next rate's mean, its variance, b and a to `law`. True if any path needs the exponential form."""
     means, variances, linear, square = law[0], law[1], law[2], law[3]
-    decay, inflow, spread = terms[_DECAY], terms[_INFLOW], terms[_SPREAD]
+    decay, inflow, diffusion = terms[_DECAY], terms[_INFLOW], terms[_DIFFUSION]
     if elasticity == 0:
         for path in range(before.size):
-            means[path], variances[path] = decay * before[path] + inflow, spread
-            linear[path], square[path] = np.sqrt(spread), 0.0
+            means[path], variances[path] = decay * before[path] + inflow, diffusion
+            linear[path], square[path] = np.sqrt(diffusion), 0.0
         return False
     middles = linear
     for path in range(before.size):
         means[path] = decay * before[path] + inflow + _TINY
         middles[path] = (means[path] + decay * before[path]) / (1 + decay)
-        variances[path] = spread * middles[path]
+        variances[path] = diffusion * middles[path]
     if elasticity != 0.5:
         for path in range(before.size):
-            variances[path] = _variance(middles[path], spread, elasticity)
+            variances[path] = _variance(middles[path], diffusion, elasticity)
     wide, most = 0, 0.1 if elasticity > _BESSEL_ABOVE else 1e100  # there a and b only guide the change of measure
     for path in range(before.size):
         mean = means[path]
@@ -154,9 +154,9 @@ def _discount(before: Row, after: Row, terms: Row, positive: bool, law: Grid, lo
 @inline
 def _local_slopes(law: Grid, terms: Row, elasticity: float, slope: float, lent: float, slopes: Row) -> None:
     """Where the variance rises faster with the rate than in the model that lends the slope, a bond is less steep."""
-    means, variances, unit_spread = law[0], law[1], terms[_UNIT_SPREAD]
+    means, variances, unit_diffusion = law[0], law[1], terms[_UNIT_DIFFUSION]
     for path in range(slopes.size):
-        excess = 2 * elasticity * variances[path] / (means[path] * unit_spread) - lent if elasticity > 0.5 else 0.0
+        excess = 2 * elasticity * variances[path] / (means[path] * unit_diffusion) - lent if elasticity > 0.5 else 0.0
         slopes[path] = slope / np.sqrt(max(1 + 0.5 * slope * slope * excess, 0.5))
 
 

@@ -133,8 +133,8 @@ def _add_independent_part(normals: Cube, draws: Cube, rho: Row, variances: Cube,
             variance, move = variances[step, asset], moves[step, asset]
             along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
             for path in range(paths):
-                spread = across * np.sqrt(variance[path])
-                move[path] += spread * (across * spot[path] - along * own[path] - 0.5 * spread)
+                deviation = across * np.sqrt(variance[path])
+                move[path] += deviation * (across * spot[path] - along * own[path] - 0.5 * deviation)
 
 
 class VolatilityModel(Model):

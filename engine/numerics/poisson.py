@@ -16,10 +16,10 @@ class PoissonScores:
 
     def __init__(self, means: Grid) -> None:
         distinct, tables = np.unique(means.round(13), return_inverse=True)
-        spread = _DEVIATIONS * np.sqrt(distinct)
+        reach = _DEVIATIONS * np.sqrt(distinct)
         self._tables: Indices = tables.reshape(means.shape)
-        self._least: Row = np.floor(np.maximum(distinct - spread, 0))
-        counts = self._least[:, None] + np.arange(int((distinct + spread - self._least).max(initial=0)) + _SPARE_COUNTS)
+        self._least: Row = np.floor(np.maximum(distinct - reach, 0))
+        counts = self._least[:, None] + np.arange(int((distinct + reach - self._least).max(initial=0)) + _SPARE_COUNTS)
         beyond = special.pdtrc(counts, distinct[:, None])
         self._scores: Grid = -special.ndtri(beyond)
         self._tails: Grid = np.column_stack([np.ones(distinct.size), beyond])

@@ -29,7 +29,7 @@ class Tilt:
     base: float = 0.0
     """The discounted payoff of ordinary paths. Only the difference from it is weighted."""
     own_draws: int = 0
-    """Normals that it needs for each step, after the world's."""
+    """Normals that it needs for each step, after the case's."""
     follows_steps: bool = False
     """It cancels the noise of its own grid's steps, so a coarser grid does better with one of its own."""
 

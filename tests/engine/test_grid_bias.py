@@ -104,7 +104,8 @@ def test_thinned_grid_has_the_jumps_of_the_finer_one():
     fine = prepared(t.request(t.EUROPEAN, model=t.MERTON), steps_per_year=8).case
     coarse = PricingCase(fine.trade, fine.times[fine.thinned_steps])
     draws = np.random.default_rng(1).standard_normal((8, 3, 20_000))
-    merged = fine.dynamics.merged_draws(draws, fine.thinned_steps, coarse.dynamics)
-    assert coarse.evolve(merged).spots[-1] == pytest.approx(fine.evolve(draws).spots[-1], rel=1e-9)
+    block = fine.on(draws)
+    merged = block.under(coarse).draws
+    assert coarse.on(merged).paths.spots[-1] == pytest.approx(block.paths.spots[-1], rel=1e-9)
     assert np.abs(merged.mean(2)).max() < 4 / math.sqrt(20_000)
     assert np.abs(merged.std(2) - 1).max() < 4 / math.sqrt(40_000)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from engine.cases.case import PricingCase
 from engine.cases.grid import time_grid
 from engine.numerics.arrays import Grid
@@ -31,6 +33,7 @@ _SUSPECT, _CERTAIN = 2.0, 3.0
 _BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
 """Of the price's own work: when the grid is ours to choose, when it isn't, and the factor for a suspect."""
 _FIRST_SAMPLES = 512
+_ROUNDING = 1e-11
 _STAGE = 16.0
 """The grid is chosen for the error that the run will have after at most this many times its work so far."""
 _LEAST_THINNING = 1.9
@@ -55,7 +58,10 @@ class _Difference:
         self.outputs = [replace(output, plateaus=(0.0, 0.0), rare=(), outlier=0.0) for output in fine.outputs]
 
     def sample(self, block: Block) -> Grid:
-        return self._coarse.sample(block) - self._fine.sample(block)
+        fine = self._fine.sample(block)
+        rows = self._coarse.sample(block) - fine
+        # A control that is the same on both grids leaves only rounding, on which no coefficient may be fitted.
+        return np.where(np.abs(rows) > _ROUNDING * np.abs(fine).max(1, keepdims=True), rows, 0.0)
 
 
 class _Probe:

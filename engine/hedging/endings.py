@@ -26,8 +26,8 @@ class Sampled:
         first, second = seen.levels[0].copy(), np.full(seen.levels.shape[1], -side * np.inf)
         if seen.bridges and seen.draws is not None:
             early = int(np.searchsorted(case.times, case.contract.times[0], "right"))
-            seen.bridges.extend(first, -seen.draws, side, slice(early))
-            seen.bridges.extend(second, -seen.draws, side, slice(early, None))
+            seen.bridges.extend(first, seen.draws, side, slice(early))
+            seen.bridges.extend(second, seen.draws, side, slice(early, None))
         return cls(seen.levels[-1], side * np.maximum(side * first, side * second), side * (second - first))
 
     def scaled(self, scale: float) -> "Sampled":

@@ -62,7 +62,8 @@ class Comparison:
         for request in requests:
             own_seed = seed if request.seed is None else request.seed
             result = crude if (request, own_seed) == (baseline, seed) else (yield from self._timed(request, own_seed))
-            gain = (crude.std_error / result.std_error) ** 2 if result.std_error and result.paths else None
+            noise = _sampling_error(result)
+            gain = (_sampling_error(crude) / noise) ** 2 if noise and result.paths else None
             variance_ratio = gain and gain * crude.paths / result.paths
             efficiency_ratio = gain and gain * crude.compute_seconds / result.compute_seconds
             results.append(
@@ -96,3 +97,8 @@ class Comparison:
 def _on_grid(request: QuoteRequest, steps_per_year: int | None) -> QuoteRequest:
     method = request.method.model_copy(update={"steps_per_year": request.method.steps_per_year or steps_per_year})
     return request.model_copy(update={"method": method})
+
+
+def _sampling_error(result: QuoteResult) -> float:
+    """An early-exercise price's own error also allows for bias."""
+    return result.bounds.lower.std_error if result.bounds else result.std_error

@@ -20,6 +20,7 @@ NAMES = [
     "exercise",
     "latency",
     "workers",
+    "stalls",
     "kills",
     "startup",
 ]

@@ -27,15 +27,17 @@ def evicting(service):
         yield Client(api.expect(r'listening on ([^"]+)')[1])
 
 
-def bulky(kilobytes=100):
+def bulky(kilobytes=20):
     """A batch that takes so much of the store and next to no time: its second quote is random text, which fails."""
     return {"quotes": [asian(accuracy={"paths": 128}, preset="crude"), secrets.token_hex(kilobytes * 1000)]}
 
 
 def test_full_store_is_seen_and_a_purge_frees_it_of_old_ended_jobs_alone(service):
     client, ended = service.client, []
+    with service.redis() as store:
+        store.set("ballast", bytes(STORE_BYTES // 2))  # to fill it sooner
     unfinished = client.submit({"quotes": [endless()]}, "/v1/batches")
-    for number in range(100):
+    for number in range(200):
         response = client.post("/v1/batches?wait=60", json=bulky(), headers={"Idempotency-Key": str(number)})
         if response.status_code != 200:
             break
@@ -58,6 +60,8 @@ def test_full_store_is_seen_and_a_purge_frees_it_of_old_ended_jobs_alone(service
     assert client.workers() == 1
     assert client.price(bulky(), "/v1/batches")
     assert client.delete(f"/v1/jobs/{unfinished}").json()["status"] == "cancelled"
+    with service.redis() as store:
+        store.delete("ballast")
 
 
 def test_purge_needs_an_age_with_its_unit():

@@ -77,7 +77,7 @@ def test_failover_loses_no_job_and_needs_no_restart(stack):
     until(lambda: old.admin.info("replication")["master_failover_state"] == "no-failover")
     assert [server.admin.info("replication")["role"] for server in (old, new)] == ["slave", "master"]
     new.admin.execute_command("ACL", "SETUSER", "default", "-psync", "-sync")  # the replica hears no more news
-    new.admin.client_kill_filter(_type="replica")
+    new.admin.execute_command("CLIENT", "KILL", "TYPE", "replica")
 
     assert stack.client.post("/v1/quotes?wait=0", json=asian()).status_code == 202
     assert bits(stack.client.ended(job_id)["result"]) == in_process(crude(10_000_000))

@@ -206,6 +206,7 @@ def test_while_redis_is_down_requests_get_503_then_work_resumes_and_no_secret_is
         assert roles.alice.metric("requote_store_up") == 0
     finally:
         roles.server.start()
+        roles.store.connection_pool.disconnect()
     for response in responses:
         assert (response.status_code, response.headers["Retry-After"]) == (503, "1")
         assert response.elapsed.total_seconds() < 3

@@ -18,6 +18,7 @@ from engine.numerics.rounds import Program
 from engine.sampling.base import Block
 from engine.spec.errors import InvalidRequest
 from engine.spec.method import MAX_STEPS_PER_YEAR
+from engine.spec.results import Estimate
 from engine.statistics.run import Experiment, Goal, Run, default_error
 
 _ALLOWED = 0.5
@@ -136,7 +137,10 @@ class GridRun(Generic[E]):
     """The bias is too large for the target, and a finer grid too large to run."""
 
     def allowance(self, output: int = 0) -> float:
-        return self.allowances[output] if self.allowances else 0.0
+        return self.allowances[output] if self.allowances and output < len(self.allowances) else 0.0
+
+    def estimate(self, output: int) -> Estimate:
+        return Estimate(value=self.run.fit(output).value, std_error=self.std_error(output))
 
     def std_error(self, output: int = 0) -> float:
         return math.hypot(self.run.fit(output).std_error, self.allowance(output))

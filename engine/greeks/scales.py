@@ -69,11 +69,11 @@ class Scales:
             if not case.dynamics.gaussian:
                 return least, endless
             return self._variance_room(self._market.shifted(Shift(volatility=_NUDGE)))[0], endless
-        if greek == "rho" or not contract.continuous or contract.edge is None:
+        if greek == "rho" or not contract.continuous:
             return endless, endless
-        gap = abs(contract.edge - float(contract.level.at(self._market.spots)))
-        room = gap / np.maximum(contract.level.weights, TINY)
-        return (endless, room) if contract.watches > 0 else (room, endless)
+        level, (low, high) = float(contract.level.at(self._market.spots)), contract.corridor
+        weights = np.maximum(contract.level.weights, TINY)
+        return abs(level - low) / weights, abs(high - level) / weights
 
     @cached_property
     def _spot(self) -> Row:
@@ -200,9 +200,11 @@ class Scales:
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""
         case, level = self._case, self._case.contract.level
-        if case.contract.edge is None:
+        edges = case.contract.edges(case.dynamics.nodes[rows])
+        if edges is None:
             return np.zeros((rows.size, self._market.assets))
         spots = case.central.paths.spots[rows, :, 0]
         values = level.at(spots)[:, None] if level.linear else spots * level.weights
-        distances: Grid = np.abs(case.contract.edge - values) / (np.abs(level.weights * self._market.spots) + TINY)
+        gaps = np.abs(edges[:, None, :] - values[:, :, None]).min(2)
+        distances: Grid = gaps / (np.abs(level.weights * self._market.spots) + TINY)
         return distances

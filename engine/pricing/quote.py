@@ -21,6 +21,7 @@ from engine.numerics.rounds import Program
 from engine.pricing.answer import BaseQuote, Finished
 from engine.pricing.auto import Auto
 from engine.pricing.convergence import converge, measured_greeks
+from engine.pricing.details import Details
 from engine.pricing.notices import grid_notices
 from engine.pricing.simulation import Simulation
 from engine.sampling.splitmix import stream
@@ -28,6 +29,7 @@ from engine.spec.errors import InvalidRequest, invalid
 from engine.spec.method import Greek, SamplerName
 from engine.spec.plan import Plan, crude_plan, named_choices, wants_formula
 from engine.spec.results import AnchorUsed, Greeks, Notice, QuoteResult
+from engine.spec.times import Clock
 from engine.statistics.run import FIRST_SAMPLES, Goal, Run
 from engine.variance.controls.hedges import FEWEST_HEDGES
 from engine.variance.registry import CONTROLS, applicable, objections, restricted
@@ -64,7 +66,9 @@ class Quote(BaseQuote):
         case = self.case
         if not case.random:
             greeks = certain_greeks(case, self.greeks) if self.greeks else None
-            return Finished(self.exact_result(central_payoff(case), seed, greeks, {}, notices=self._fallbacks(greeks)))
+            details = Details(case)
+            fields = {"notices": self._fallbacks(greeks), **details.fields(details.certain(), self._clock)}
+            return Finished(self.exact_result(central_payoff(case), seed, greeks, {}, **fields))
         control = None
         if anchors and self.key:
             control = choose_anchor(anchors, self.key, self.request, case, self.goal.error(anchors[-1].price))
@@ -94,6 +98,10 @@ class Quote(BaseQuote):
     @property
     def chooses_grid(self) -> bool:
         return self.method.steps_per_year is None and bool(self.case.random and self.case.usual_step)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.request.market.as_of)
 
     def _default_steps(self) -> int | None:
         steps = default_steps(self.trade)
@@ -195,12 +203,14 @@ class Quote(BaseQuote):
             used = AnchorUsed(**earlier, beta=fit.beta, correlation=fit.correlation)
             resolved["resimulation"] = "mirrored" if control.mirrored else "aligned"
         notices = [*grid_notices(self.case, plan, fit, done), *self._fallbacks(greeks)]
-        figures = {
+        figures: dict[str, Any] = {
             "price": fit.value,
             "std_error": done.std_error(),
             "paths": done.run.paths,
             "converged": done.converged,
         }
+        details = [done.estimate(output) for output in simulation.detail_places]
+        figures |= simulation.details.fields(details, self._clock)
         interval = fit.interval_for(done.std_error())
         result = self.result(
             seed, greeks, resolved, plan, notices, confidence_interval=interval, anchor=used, **figures

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from engine.anchors.control import AnchorControl
-from engine.cases.case import PricingCase
+from engine.cases.case import PathBlock, PricingCase
 from engine.cases.coupling import Coupling
 from engine.cases.grid import time_grid
 from engine.greeks.sensitivities import Sensitivities
 from engine.numerics.arrays import Cube, Grid, Row
+from engine.pricing.details import Details
 from engine.sampling.base import Block
 from engine.sampling.source import Source
 from engine.sampling.splitmix import stream
@@ -29,7 +30,7 @@ def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[R
 
 
 class Simulation:
-    """Its outputs are the price, then each Greek asset by asset, then the checks on those Greeks' stencils."""
+    """Its outputs are the price, each Greek asset by asset, the checks on those Greeks' stencils, and the details."""
 
     def __init__(
         self,
@@ -60,17 +61,20 @@ class Simulation:
         self.source = Source(plan, key, *self._layout)
         per_path = [each.cost for each in self._valuations] + [each.cost for each in self.sensitivities]
         self.cost = self.source.cost + self.source.pairing * sum(per_path)
+        self.details = Details(self.case)
+        self.cost += self.source.pairing * self.details.cost
         self.outputs = [self._price_output()]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""
         checked = [greek for greek in greeks if self.sensitivities[0].estimators[greek].checked]
         self.checks = {greek: self._add([Output()] * len(self.places[greek])) for greek in checked}
+        self.detail_places = self._add(self.details.outputs)
 
     def sample(self, block: Block) -> Grid:
         draws = self.source.draws(block)
-        (price, greeks), *others = (self._samples(index, draws, block) for index in range(len(self._valuations)))
+        (price, greeks, paths), *others = (self._samples(index, draws, block) for index in range(len(self._valuations)))
         # At the anchor's own inputs there is one case, which serves as both.
-        earlier_price, earlier_greeks = others[0] if others else (Samples(price.values), greeks)
+        earlier_price, earlier_greeks = others[0][:2] if others else (Samples(price.values), greeks)
         rows = (
             resimulated(price, earlier_price, self.control.anchor.price)
             if self.control
@@ -83,10 +87,10 @@ class Simulation:
                 else:
                     rows.append(values)
         rows += [row for greek, places in self.checks.items() for row in greeks[greek][len(places) :]]
-        return np.array(rows)
+        return np.array(rows + self.details.rows(paths))
 
-    def _samples(self, index: int, shared: Cube, where: Block) -> tuple[Samples, dict[Greek, Grid]]:
-        """The price's and the Greeks', in one case."""
+    def _samples(self, index: int, shared: Cube, where: Block) -> tuple[Samples, dict[Greek, Grid], PathBlock]:
+        """The price's and the Greeks' in one case, and the paths behind them."""
         valuation, sensitivities = self._valuations[index], self.sensitivities[index]
         draws = self._coupling.draws_for(index, shared)
         block = valuation.paths(draws)
@@ -96,9 +100,8 @@ class Simulation:
             return self._coupling.draws_for(index, source.draws(where))
 
         price = valuation.samples(block, where)
-        return price, {
-            greek: sensitivities.rows(greek, draws, block, independent) for greek in sensitivities.estimators
-        }
+        greeks = {greek: sensitivities.rows(greek, draws, block, independent) for greek in sensitivities.estimators}
+        return price, greeks, block
 
     def _price_output(self) -> Output:
         today, *earlier = self._valuations

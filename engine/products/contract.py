@@ -1,7 +1,7 @@
 """A contract turns what it observes into cash flows. It knows no model, and does no discounting."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, final
 
@@ -93,11 +93,28 @@ class Contract(ABC):
         return watcher.side if watcher else 0
 
     @property
-    def edge(self) -> float | None:
-        """A level that makes the price less smooth when today's is near it."""
-        if self.extreme and np.isfinite(self.extreme.hurdle):
-            return self.extreme.hurdle
-        return self.barrier.level if self.barrier else None
+    def corridor(self) -> Range:
+        """The levels below and above today's whose touch matters, when it watches for one."""
+        edge = self.barrier.level if self.barrier else self.extreme.hurdle if self.extreme else np.nan
+        return (edge, np.inf) if self.watches < 0 else (-np.inf, edge) if self.watches > 0 else (-np.inf, np.inf)
+
+    def edges(self, times: Row) -> Grid | None:
+        """(time, edge): the levels at which each time puts a kink in the price, or infinities. None for any level."""
+        corridor = np.array(self.corridor)
+        return np.tile(corridor, (times.size, 1)) if np.isfinite(corridor).any() else None
+
+    @property
+    def figures(self) -> Sequence[str]:
+        """What else it reports: a field of the result for each row of `measure`, repeated for a list."""
+        return ()
+
+    def measure(self, seen: Observed) -> Grid:
+        """(figure, path), undiscounted."""
+        return np.empty((0, seen.levels.shape[1]))
+
+    def payment_chances(self, seen: Observed, flows: Grid) -> Grid:
+        """(payment, path): the chance that anything is paid, for a contract whose `flows` may be conditional means."""
+        return np.where(flows != 0, 1.0, 0.0)
 
     @property
     def own_draws(self) -> int:

@@ -76,6 +76,17 @@ class Bounds(Report):
     """The exercise dates after today that the bounds belong to: for an American, those of its finer grid."""
 
 
+class Payment(Report):
+    """What a trade may pay at one time."""
+
+    time: float | str
+    """As the request writes its times."""
+    value: Estimate
+    """Its present value, in currency."""
+    probability: Estimate
+    """The chance, under the pricing measure, that anything is paid then."""
+
+
 class QuoteResult(Report):
     """A price."""
 
@@ -101,6 +112,14 @@ class QuoteResult(Report):
     """The Greeks that were asked for."""
     bounds: Bounds | None = None
     """For early exercise only."""
+    payments: list[Payment] | None = None
+    """For a trade with more than one payment time to come."""
+    call_probabilities: list[Estimate] | None = None
+    """For an autocallable: the chance that it is called at each observation, those that are past included."""
+    knock_in_probability: Estimate | None = None
+    """For an autocallable: the chance that it is never called, and knocks in."""
+    expected_life: Estimate | None = None
+    """For an autocallable: the mean years from `as_of` to the observation at which it ends."""
     warnings: list[Notice] = []
     """What the caller should know."""
 

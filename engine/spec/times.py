@@ -145,6 +145,10 @@ class Clock:
         times[np.abs(times - self.now) <= SAME_TIME] = self.now
         return times
 
+    def write(self, years: float) -> float | str:
+        """A time for a result."""
+        return self.show(years) if self.dated else years
+
     def show(self, years: float) -> str:
         """A time as the caller would write it."""
         if not self.dated:

@@ -35,7 +35,7 @@ def bulky(kilobytes=20):
 def test_full_store_is_seen_and_a_purge_frees_it_of_old_ended_jobs_alone(service):
     client, ended = service.client, []
     with service.redis() as store:
-        store.set("ballast", bytes(STORE_BYTES // 2))  # to fill it sooner
+        store.setrange("ballast", STORE_BYTES // 3, "x")  # to fill it sooner
     unfinished = client.submit({"quotes": [endless()]}, "/v1/batches")
     for number in range(200):
         response = client.post("/v1/batches?wait=60", json=bulky(), headers={"Idempotency-Key": str(number)})

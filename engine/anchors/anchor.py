@@ -95,12 +95,16 @@ def trade_key(request: Terms) -> str | None:
         return None
     clock = Clock(request.market.as_of)
     timeline = request.product.timeline(clock)
-    terms = {name: value for name, value in request.product if name not in timeline}
+
+    def untimed(terms: Terms) -> dict[str, Any]:
+        return {name: value for name, value in terms if name not in timeline}
+
+    terms = untimed(request.product)
     if "weights" in terms:
         terms["weights"] = request.product.level(len(request.market.assets)).weights.tolist()
     times = [None if value is None else (np.round(value, 10) + 0.0).tolist() for value in timeline.values()]
     identity = [terms, times, clock.dated, request.model.type, [asset.name for asset in request.market.assets]]
-    return hashlib.blake2b(json.dumps(identity).encode(), digest_size=16).hexdigest()
+    return hashlib.blake2b(json.dumps(identity, default=untimed).encode(), digest_size=16).hexdigest()
 
 
 def current(stored: Sequence[Anchor]) -> list[Anchor]:

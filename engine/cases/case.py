@@ -12,9 +12,10 @@ from engine.cases.trade import Trade
 from engine.market.market import Curve, Shift
 from engine.models.base import Dynamics, Paths, Shocks
 from engine.models.black_scholes import BlackScholes
-from engine.numerics.arrays import Array, Cube, Grid, Indices, Row
+from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
 from engine.numerics.bridges import merge_steps
 from engine.products.contract import Observed
+from engine.products.terms import Range
 from engine.spec.times import SAME_TIME
 
 THINNING = 4
@@ -34,9 +35,10 @@ class PricingCase:
         self.discounts: Row = trade.product.notional * self.market.discounts(np.array(self.contract.payments))
         """Today's value of one unit at each payment time."""
         self.discounted_notional = float(self.discounts[-1])
-        observed = times if self.contract.continuous else self.contract.times
-        self.rows: Indices = np.append(0, 1 + np.searchsorted(times, observed - SAME_TIME))
-        """The rows of `Paths.spots` that the contract sees."""
+        self.own_rows: Indices = 1 + np.searchsorted(times, self.contract.times - SAME_TIME)
+        """The rows of `Paths.spots` at the contract's times."""
+        self.rows: Indices = np.arange(times.size + 1) if self.contract.continuous else np.append(0, self.own_rows)
+        """Those that it sees."""
 
     @property
     def random(self) -> bool:
@@ -122,14 +124,20 @@ class PricingCase:
         return PricingCase(replace(self.trade, market=market, model=BlackScholes()), self.times, self.own_factor)
 
     def observe(self, paths: Paths) -> Observed:
-        contract = self.contract
+        contract, start = self.contract, 0
+        if contract.rebased is not None:
+            start = int(self.own_rows[0])
+            spots = paths.spots * (contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
+            spots[:start] = spots[start]
+            paths = replace(paths, spots=spots)
         levels = contract.level.along(paths.spots, self.rows)
         return Observed(
             levels,
             spots=paths.spots[self.rows] if contract.reads_assets else None,
-            bridges=level_bridges(contract.level, self.dynamics, paths, levels) if contract.continuous else None,
+            bridges=level_bridges(contract.level, self.dynamics, paths, levels, start) if contract.continuous else None,
             draws=paths.shocks.draws[:, self.own_factor].copy() if contract.own_draws else None,
             bond=paths.bond,
+            own_rows=self.own_rows if contract.continuous else None,
         )
 
     def present_values(self, seen: Observed, random_discount: Row | None = None) -> Grid:
@@ -140,7 +148,8 @@ class PricingCase:
             # root, which Richardson's extrapolation takes off.
             rows = np.append(0, self.thinned_steps + 1)
             draws = None if seen.draws is None else merge_steps(seen.draws, self.dynamics.lengths, self.thinned_steps)
-            thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws)
+            own_rows = np.searchsorted(rows, self.own_rows)
+            thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws, own_rows=own_rows)
             flows += (flows - self.contract.cash_flows(thinned)) / (THINNING**0.5 - 1)
         flows *= self.discounts[:, None] if random_discount is None else self.trade.product.notional * random_discount
         return flows
@@ -152,6 +161,19 @@ class PricingCase:
     def central(self) -> "PathBlock":
         """The one path that meets no shock. Its payoff is the price when nothing is random."""
         return self.on(np.zeros((self.times.size, self.factors, 1)))
+
+    @cached_property
+    def usual_payoff(self) -> float:
+        """That path's, summed in the order in which a block's payments are."""
+        return float(self.central.present_values.cumsum(0)[-1, 0])
+
+    @property
+    def plateaus(self) -> Range:
+        """The contract's, in today's money. One that pays several times can't say, so the usual payoff stands in."""
+        if len(self.contract.payments) > 1:
+            return self.usual_payoff, 0.0
+        low, high = self.contract.plateaus
+        return self.discounted_notional * low, self.discounted_notional * high
 
 
 @dataclass

@@ -8,8 +8,8 @@ from engine.numerics.bridges import Bridges
 from engine.products.level import Level
 
 
-def level_bridges(level: Level, dynamics: Dynamics, paths: Paths, levels: Grid) -> Bridges:
-    """One for each asset, unless the level is their sum."""
+def level_bridges(level: Level, dynamics: Dynamics, paths: Paths, levels: Grid, first: int = 0) -> Bridges:
+    """One for each asset, unless the level is their sum. Before the `first` step they are flat."""
     market, starts, shocks = dynamics.market, paths.spots[:-1], paths.shocks
     response, jumps = dynamics.volatility_response(paths), None
     if dynamics.jumps:
@@ -32,4 +32,6 @@ def level_bridges(level: Level, dynamics: Dynamics, paths: Paths, levels: Grid) 
     def by_part(values: Cube | None) -> Cube:
         return np.empty((parts.shape[1], 0, 0)) if values is None else np.array(values.swapaxes(0, 1), order="C")
 
-    return Bridges(by_part(parts), by_part(variances), by_part(leverage), by_part(jumps), level.side or 1)
+    bridges = Bridges(by_part(parts), by_part(variances), by_part(leverage), by_part(jumps), level.side or 1)
+    bridges.variances[:, :first] = bridges.jumps[:, :first] = 0.0
+    return bridges

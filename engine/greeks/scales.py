@@ -155,7 +155,8 @@ class Scales:
         variances = np.diff(totals, axis=0, prepend=0.0) / lengths
         drifts = np.diff(self._logs[np.append(0, ends + 1)], axis=0) / lengths
         changes = np.abs(np.diff(variances, axis=0)) + np.abs(np.diff(drifts, axis=0)) * np.sqrt(totals[:-1])
-        return ends.compress(np.append((changes > _SLIGHT * variances[:-1]).any(1), True))
+        own = np.isin(ends + 1, case.own_rows) & (case.times[ends] >= case.contract.smooth_until() - SAME_TIME)
+        return ends.compress(own | np.append((changes > _SLIGHT * variances[:-1]).any(1), True))
 
     @cached_property
     def _years(self) -> Row:

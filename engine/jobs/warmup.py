@@ -42,6 +42,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
+    yield _quote({"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from engine.cases.case import PathBlock, PricingCase
 from engine.numerics.arrays import Row
 from engine.spec.results import Estimate, Payment
@@ -40,6 +42,11 @@ class Details:
     def fields(self, estimates: Sequence[Estimate], clock: Clock) -> dict[str, Any]:
         """Those of the result, from an estimate of each output."""
         count, fields = len(self._payments), dict[str, Any]()
+        payments, figures = self._case.contract.known
+        known = np.concatenate([payments[:count], payments[:count], figures])
+        if known.any():
+            pairs = zip(estimates, self.certain(), strict=True)
+            estimates = [pair[bool(fixed)] for pair, fixed in zip(pairs, known, strict=True)]
         if count:
             each = zip(self._payments, estimates, estimates[count:], strict=False)
             fields["payments"] = [

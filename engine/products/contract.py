@@ -7,7 +7,7 @@ from typing import ClassVar, final
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from engine.numerics.bridges import Bridges
 from engine.products.level import Level
 from engine.products.terms import Average, BondTerms, BoundedReturns, ExerciseRight, Extreme, KnockTerms, Range, Vanilla
@@ -28,6 +28,12 @@ class Observed:
     """(step, path): normals of the contract's own, if it asks for them."""
     bond: Callable[[float], Row] | None = None
     """Under a random rate: the value, at the last time, of 1 paid so many years later."""
+    own_rows: Indices | None = None
+    """Where the contract's own times are among `levels`, when those are the grid's."""
+
+    def rows_of(self, dates: Indices) -> Indices:
+        """The rows of `levels` at some of the contract's times."""
+        return dates + 1 if self.own_rows is None else self.own_rows[dates]
 
     def closing(self, fixed: float | None) -> Row:
         """The level at expiry: the last one seen, unless it is now and has been fixed."""
@@ -52,6 +58,8 @@ class Contract(ABC):
     """What it pays can jump between two nearby paths."""
     per_unit: bool = False
     """It pays a pure number, not an amount of the level."""
+    rebased: Row | None = None
+    """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
 
     vanilla: Vanilla | None = None
     barrier: KnockTerms | None = None
@@ -112,6 +120,11 @@ class Contract(ABC):
         """(figure, path), undiscounted."""
         return np.empty((0, seen.levels.shape[1]))
 
+    @property
+    def known(self) -> tuple[Flags, Flags]:
+        """The payments, and the figures, that are the same on every path."""
+        return np.zeros(len(self.payments), bool), np.zeros(len(self.figures), bool)
+
     def payment_chances(self, seen: Observed, flows: Grid) -> Grid:
         """(payment, path): the chance that anything is paid, for a contract whose `flows` may be conditional means."""
         return np.where(flows != 0, 1.0, 0.0)
@@ -125,6 +138,11 @@ class Contract(ABC):
     def plateaus(self) -> Range:
         """Payoffs that whole regions of paths share. A sample that hardly leaves them has seen too little."""
         return (0.0, 0.0)
+
+    @property
+    def largest_jump(self) -> float:
+        """How far a rare path's payoff may lie from all the others', where their own spread doesn't tell."""
+        return 0.0
 
     def exposure(self, times: Row) -> Row:
         """How much a shock in the step that ends at each time moves the payoff, up to a factor."""

@@ -7,6 +7,7 @@ import numpy as np
 from engine.market.market import Market
 from engine.numerics.arrays import Grid, Row
 from engine.products.level import Level
+from engine.products.terms import Range
 from engine.spec.errors import invalid
 from engine.spec.market import HistoryTerms
 from engine.spec.results import Notice
@@ -55,16 +56,24 @@ class History:
         given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
         return float(self._look_up(np.array([expiry]), level)[0]) if given else None
 
-    def extreme(self, side: int, schedule: Row | None, level: Level) -> float:
+    def recorded(self, schedule: Row, level: Level) -> Row:
+        """As `levels`, with NaN for one that is missing."""
+        return self._look_up(schedule, level)
+
+    def states(self, extreme: str) -> bool:
+        return getattr(self._terms, extreme) is not None
+
+    def extreme(self, side: int, schedule: Row | None, level: Level, life: Range = (-np.inf, np.inf)) -> float:
         """The highest (side 1) or lowest (−1) level on record; infinite when there is none.
 
-        With no schedule, monitoring is continuous, and every fixing counts.
+        With no schedule, monitoring is continuous, and every fixing within the trade's `life` counts.
         """
         name = "maximum" if side > 0 else "minimum"
         stated = getattr(self._terms, name)
         self._unread_extremes = [other for other in self._unread_extremes if other != name]
         if schedule is None:
-            seen, self._read[:] = level.at(self._spots), True
+            within = (self._times >= life[0] - SAME_TIME) & (self._times <= life[1] + SAME_TIME)
+            seen, self._read[within] = level.at(self._spots[within]), True
         elif stated is None:
             seen = self.levels(schedule, level)
         else:

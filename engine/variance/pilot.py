@@ -41,11 +41,8 @@ class Pilot:
         self._case, self._sought, dynamics = case, sought, case.dynamics
         profile = np.sqrt(dynamics.lengths) * case.contract.exposure(case.times)
         self._profile = _unit(profile if profile.any() else np.sqrt(dynamics.lengths))
-        central = float(case.central.payoffs[0])
-        level = (
-            central in [case.discounted_notional * each for each in case.contract.plateaus] or case.contract.per_unit
-        )
-        self.base = central if level and not sought else 0.0
+        level = case.usual_payoff in case.plateaus or case.contract.per_unit
+        self.base = case.usual_payoff if level and not sought else 0.0
         self._expected_jumps = float(dynamics.jumps.expected.sum()) if dynamics.jumps else 0.0
         self.unshifted = ChangedLaw(
             np.zeros((profile.size, case.market.assets if dynamics.jumps else dynamics.factors))

@@ -64,13 +64,13 @@ class Valuation:
     @cached_property
     def output(self) -> Output:
         case, contract, tilt = self.case, self.case.contract, self.paths.tilt
-        low, high = (case.discounted_notional * plateau for plateau in contract.plateaus)
         # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
         smooth = contract.continuous and case.times.size == 1 and case.dynamics.lognormal
         return Output(
             controls=self.controls,
-            plateaus=(tilt.base, tilt.base) if tilt else (low, high),
+            plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
+            outlier=0.0 if tilt else case.discounted_notional * contract.largest_jump,
             discontinuous=contract.discontinuous
             and (self._conditioner.discontinuous if self._conditioner else not smooth),
         )

@@ -1,0 +1,230 @@
+"""The terms of an autocallable note (Phoenix, Athena, snowball, reverse convertible), and what its past has settled."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from engine.numerics.arrays import Row
+from engine.products.base import AssetProduct, Setting, Timeline, schedule_by
+from engine.products.contract import Contract
+from engine.products.level import Level, Underlying
+from engine.products.note import Conditions, Loss, NoteContract, Past
+from engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list
+from engine.spec.errors import invalid
+from engine.spec.times import SAME_TIME, Clock, Schedule, Time, merge_times
+
+MAX_OBSERVATIONS = 2_000
+"""Each has three figures in the result."""
+_TIE = 1e-12
+"""A performance this close to a level is at it: 29.4 over 42 is 0.7, whatever the rounding."""
+_DOUBTFUL = {"coupon": 1.0, "coupon_level": 5.0, "call_level": 5.0, "knock_in.level": 5.0, "put_strike": 5.0}
+
+if TYPE_CHECKING:
+    Fractions = float | list[float]
+    CallLevels = float | None | list[float | None]
+    KnockInTimes = Schedule | Literal["expiry", "continuous"]
+else:
+    Fractions = either(is_list, Annotated[list[NonNegative], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
+    CallLevels = either(is_list, Annotated[list[NonNegative | None], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
+    KnockInTimes = either(
+        lambda value: isinstance(value, str), Annotated[Literal["expiry", "continuous"], ANY_CASE], Schedule
+    )
+
+
+class KnockIn(Terms):
+    """What ends the notional's protection."""
+
+    level: Positive
+    """A fraction of the initial level. A performance at or below it counts."""
+    monitoring: KnockInTimes = "expiry"
+    """`expiry` (the last observation), a schedule, or `continuous`."""
+
+
+class Autocallable(AssetProduct):
+    """A note that pays coupons, and ends early, on the performance: the level of each spot over its initial one."""
+
+    type: Literal["autocallable"]
+    """The kind of product."""
+    underlying: Annotated[Underlying, ANY_CASE] = "worst_of"
+    """The performance: the worst or the best of the assets' own, or their weighted sum."""
+    initial: Annotated[list[Positive], Field(min_length=1, max_length=MAX_ASSETS)] | None = None
+    """Each asset's initial level, in currency. Give this or `start`."""
+    start: Time | None = None
+    """The time whose spots are the initial levels: past, now or to come."""
+    observations: Schedule
+    """When the coupon and the call are decided. The last is the expiry."""
+    payments: Schedule | None = None
+    """When each observation pays. By default at once."""
+    coupon: Fractions = 0.0
+    """A fraction of the notional for each observation, not for a year. One number, or one for each."""
+    coupon_level: Fractions = 0.0
+    """The coupon is paid at or above this performance. One number, or one for each observation."""
+    memory: bool = False
+    """Coupons that were missed are paid with the next that is."""
+    call_level: CallLevels | None = None
+    """At or above this performance the notional is repaid and the note ends. One number, or one each; null: no call."""
+    knock_in: KnockIn | None = None
+    """Without it, the notional is protected."""
+    put_strike: Positive = 1.0
+    """The performance under which a note that has knocked in loses."""
+    gearing: NonNegative = 1.0
+    """The share of the notional lost for each unit of performance under the put's strike."""
+
+    def timeline(self, clock: Clock) -> Timeline:
+        if (self.initial is None) == (self.start is None):
+            raise invalid("product.initial", "Give the initial levels, or the `start` that fixes them, but not both.")
+        observations = clock.schedule(self.observations, "product.observations")
+        if observations.size > MAX_OBSERVATIONS:
+            raise invalid("product.observations", f"{observations.size:,} given; the limit is {MAX_OBSERVATIONS:,}.")
+        start = None if self.start is None else clock.years(self.start, "product.start")
+        if start is not None and observations[0] <= start + 4 * SAME_TIME:
+            raise invalid("product.observations", f"The first, {clock.show(observations[0])}, is not after the start.")
+        return {
+            "start": start,
+            "monitoring": self._monitoring(start, observations, clock),
+            "observations": observations,
+            "payments": self._payments(observations, clock),
+        }
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        setting.need_positive_level("An autocallable")
+        start, observations, payments = timeline["start"], timeline["observations"], timeline["payments"]
+        conditions, initial = self._conditions(observations.size), self._initial(start, setting)
+        self._doubt(setting)
+        level = Level(self.underlying, setting.level.weights / initial)
+        setting = replace(setting, level=level)
+        past = _replay(conditions, observations, setting)
+        seen = past.amounts.size
+        dates = np.empty(0) if past.called else observations[seen:]
+        loss, watched = (None, dates) if past.called else self._loss(timeline, setting)
+        if seen == observations.size and loss and loss.knocked_in:
+            past.amounts[-1] -= loss.of(setting.history.levels(observations[-1:], level))[0]
+            past = past._replace(lost=True)
+
+        due = payments[: seen + dates.size] >= setting.now
+        if not due.any():
+            when = f"{setting.clock.show(observations[seen - 1])}, and paid at {setting.clock.show(payments[seen - 1])}"
+            setting.warn("already_paid", f"The note was called at {when}.")
+        forward = start is not None and start > setting.now
+        times = merge_times(dates, watched) if watched is not None and watched.size else dates
+        times = np.append(start, times[times > start + SAME_TIME]) if forward else times
+        return NoteContract(
+            level=level,
+            times=times,
+            payments=tuple(payments[: due.size][due].tolist()) or (setting.now,),
+            continuous=watched is None,
+            rebased=initial if forward else None,
+            conditions=conditions,
+            past=past,
+            owed=past.amounts[due[:seen]] if due.any() else np.zeros(1),
+            observed=np.searchsorted(times, dates - SAME_TIME),
+            watched=np.searchsorted(times, (times[:0] if watched is None else watched) - SAME_TIME),
+            lives=dates - setting.now,
+            loss=loss,
+        )
+
+    def _payments(self, observations: Row, clock: Clock) -> Row:
+        if self.payments is None:
+            return observations
+        payments = clock.schedule(self.payments, "product.payments")
+        if payments.size != observations.size:
+            raise invalid("product.payments", f"{payments.size} given, but there are {observations.size} observations.")
+        for index in np.flatnonzero(payments < observations - SAME_TIME):
+            when = f"{clock.show(payments[index])} is before its observation, {clock.show(observations[index])}."
+            raise invalid("product.payments", when)
+        return np.maximum(payments, observations)
+
+    def _monitoring(self, start: float | None, observations: Row, clock: Clock) -> Row | None:
+        """The knock-in's times. None when it is continuous, or there is none."""
+        monitoring, name = self.knock_in.monitoring if self.knock_in else "continuous", "product.knock_in.monitoring"
+        if isinstance(monitoring, str):
+            return observations[-1:] if monitoring == "expiry" else None
+        times = schedule_by(float(observations[-1]), monitoring, clock, name)
+        if start is not None and times[0] < start - SAME_TIME:
+            raise invalid(name, f"The first, {clock.show(times[0])}, is before the start.")
+        return times
+
+    def _conditions(self, count: int) -> Conditions:
+        def each(name: str) -> Row:
+            given = getattr(self, name)
+            values = given if isinstance(given, list) else [given] * count
+            if len(values) != count:
+                raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
+            return np.array([np.inf if value is None else value for value in values], np.float64)
+
+        return Conditions(
+            each("coupon"), each("coupon_level") * (1 - _TIE), each("call_level") * (1 - _TIE), self.memory
+        )
+
+    def _initial(self, start: float | None, setting: Setting) -> Row:
+        """Today's spots stand in for those of a start that is to come."""
+        assets = setting.market.assets
+        if start is None:
+            initial = np.array(self.initial)
+            if initial.size != assets:
+                raise invalid("product.initial", f"{initial.size} given, but the market has {assets} assets.")
+            return initial
+        if start > setting.now:
+            return setting.market.spots
+        initial = np.concatenate(
+            [setting.history.levels(np.array([start]), Level("basket", asset)) for asset in np.eye(assets)]
+        )
+        if not initial.all():
+            raise invalid("history.fixings", "A spot at the start is zero, so its performance has no meaning.")
+        return initial
+
+    def _loss(self, timeline: Timeline, setting: Setting) -> tuple[Loss | None, Row | None]:
+        """The put that the holder has sold, and the times to come at which it may knock in: None for all of them."""
+        if self.knock_in is None:
+            return None, np.empty(0)
+        start, schedule, level = timeline["start"], timeline["monitoring"], setting.level
+        loss = Loss(self.knock_in.level * (1 + _TIE), self.put_strike, self.gearing, knocked_in=False)
+        expiry = timeline["observations"][-1]
+        if self.knock_in.monitoring == "expiry":
+            lowest = setting.history.levels(schedule, level).min(initial=np.inf)
+        elif start is not None and start > setting.now:
+            lowest = np.inf
+        else:
+            lowest = setting.history.extreme(-1, schedule, level, (-np.inf if start is None else start, expiry))
+            if schedule is None and expiry >= setting.now:
+                lowest = min(lowest, float(level.at(setting.market.spots)))
+            begun = (timeline["observations"][0] if start is None else start) < setting.now
+            if schedule is None and begun and lowest > loss.level and not setting.history.states("minimum"):
+                message = "history.minimum is not given, so the note is taken not to have knocked in between fixings."
+                setting.warn("no_minimum", message)
+        if lowest <= loss.level:
+            message = f"The performance has touched the knock-in level, {self.knock_in.level:g}."
+            setting.warn("barrier_touched", f"{message} Unless the note is called, its notional is not protected.")
+            return loss._replace(knocked_in=True), np.empty(0)
+        if schedule is None:
+            return loss, None if expiry > setting.now else np.empty(0)
+        return loss, schedule[schedule > setting.now]
+
+    def _doubt(self, setting: Setting) -> None:
+        for name, most in _DOUBTFUL.items():
+            given = (self.knock_in and self.knock_in.level) if name == "knock_in.level" else getattr(self, name)
+            largest = max((each or 0.0 for each in given), default=0.0) if isinstance(given, list) else given or 0.0
+            if largest > most:
+                message = f"product.{name} is a fraction, so {largest:g} means {100 * largest:g}%."
+                setting.warn("probably_a_percentage", f"{message} For {largest:g}%, write {largest / 100:g}.")
+        if self.knock_in and self.gearing * self.put_strike > 1.001:
+            message = "gearing × put_strike is above 1, so the loss can pass the notional. No floor is put on it."
+            setting.warn("loss_beyond_notional", message)
+
+
+def _replay(conditions: Conditions, observations: Row, setting: Setting) -> Past:
+    """The observations up to now, or to a call. Only a fixing that decides something is asked for."""
+    amounts, missed, called = [], 0.0, False
+    for index, performance in enumerate(setting.history.recorded(observations, setting.level)):
+        coupon, coupon_level = missed + conditions.coupons[index], conditions.coupon_levels[index]
+        decides = np.isfinite(conditions.call_levels[index]) or (coupon > 0 and coupon_level > 0)
+        if np.isnan(performance):
+            performance = setting.history.levels(observations[index : index + 1], setting.level)[0] if decides else 0.0
+        earned, called = performance >= coupon_level, bool(performance >= conditions.call_levels[index])
+        amounts.append(coupon * earned + (called or index == observations.size - 1))
+        missed = coupon * (conditions.memory and not earned)
+        if called:
+            break
+    return Past(np.array(amounts, np.float64), float(missed), called, lost=False)

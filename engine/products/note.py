@@ -1,0 +1,180 @@
+"""What an autocallable note pays on each path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, final
+
+import numpy as np
+
+from engine.numerics.arrays import Flags, Grid, Indices, Row
+from engine.numerics.kernel import kernel
+from engine.products.contract import Contract, Observed
+from engine.products.terms import Range
+from engine.spec.times import SAME_TIME
+
+
+class Conditions(NamedTuple):
+    """One entry for each observation, past ones too. A call level is infinite where there is no call."""
+
+    coupons: Row
+    coupon_levels: Row
+    call_levels: Row
+    memory: bool
+
+
+class Past(NamedTuple):
+    """What the observations so far have settled."""
+
+    amounts: Row
+    """What each paid, or will."""
+    missed: float
+    """Coupons that memory may still pay."""
+    called: bool
+    lost: bool
+    """It has expired, knocked in."""
+
+
+class Loss(NamedTuple):
+    """The knock-in put that the holder has sold."""
+
+    level: float
+    strike: float
+    gearing: float
+    knocked_in: bool
+
+    def of(self, performance: Row) -> Row:
+        return self.gearing * np.maximum(self.strike - performance, 0.0)
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class NoteContract(Contract):
+    """Its payments are those that are `owed`, then one for each observation to come."""
+
+    conditions: Conditions
+    past: Past
+    owed: Row
+    """Amounts that are fixed, and not yet paid."""
+    observed: Indices
+    """The observations, among `times`."""
+    watched: Indices
+    """The knock-in's dates, likewise."""
+    lives: Row
+    """Years from now to each observation."""
+    loss: Loss | None
+    discontinuous: bool = True
+    per_unit: bool = True
+
+    def cash_flows(self, seen: Observed) -> Grid:
+        flows = np.empty((len(self.payments), seen.levels.shape[1]))
+        flows[: self.owed.size] = self.owed[:, None]
+        if self.observed.size:
+            uncalled = self._run(seen, flows[self.owed.size :]) == self.observed.size
+            lost = self._knocked_in(seen) * self.loss.of(seen.levels[-1]) if self.loss else 0.0
+            flows[-1] += uncalled * (1 - lost)
+        return flows
+
+    @property
+    def figures(self) -> Sequence[str]:
+        return [*["call_probabilities"] * self.conditions.coupons.size, "knock_in_probability", "expected_life"]
+
+    def measure(self, seen: Observed) -> Grid:
+        first, ahead, paths = self.past.amounts.size, self.observed.size, seen.levels.shape[1]
+        figures = np.zeros((self.conditions.coupons.size + 2, paths))
+        if not ahead:
+            figures[first - 1], figures[-2] = self.past.called, self.past.lost
+            return figures
+        survived = self._run(seen, np.empty((ahead, paths)))
+        figures[first:-2] = survived == np.arange(ahead)[:, None]
+        figures[-2] = (survived == ahead) * self._knocked_in(seen)
+        figures[-1] = self.lives[np.minimum(survived.astype(np.int64), ahead - 1)]
+        return figures
+
+    @property
+    def known(self) -> tuple[Flags, Flags]:
+        levels = self.conditions.call_levels
+        calls = np.isinf(levels) | (np.arange(levels.size) < self.past.amounts.size)
+        return np.arange(len(self.payments)) < self.owed.size, np.append(calls, [self.loss is None, calls[:-1].all()])
+
+    @property
+    def plateaus(self) -> Range:
+        """Of a note with one payment left."""
+        coupon = self.past.missed + self.conditions.coupons[-1]
+        return 1.0 + coupon, 1.0
+
+    @property
+    def largest_jump(self) -> float:
+        """The loss on the way from par to the knock-in, or the coupons that one observation can decide."""
+        coupons = self.conditions.coupons[self.past.amounts.size :]
+        loss = (
+            self.loss.gearing * (self.loss.strike - min(self.loss.level, 0.75 * self.loss.strike)) if self.loss else 0
+        )
+        return max(float(coupons.sum()) + self.past.missed, loss)
+
+    @property
+    def watches(self) -> int:
+        return -1 if self.continuous else 0
+
+    @property
+    def corridor(self) -> Range:
+        return self.loss.level if self.loss and self.continuous else -np.inf, np.inf
+
+    def edges(self, times: Row) -> Grid | None:
+        if self.rebased is not None:
+            return None
+        first, own = self.past.amounts.size, np.full((self.times.size, 4), np.inf)
+        own[self.observed, 0] = self.conditions.call_levels[first:]
+        own[self.observed, 1] = np.where(self.conditions.coupon_levels > 0, self.conditions.coupon_levels, np.inf)[
+            first:
+        ]
+        if self.loss:
+            own[-1, 2], own[self.watched, 3] = self.loss.strike, self.loss.level
+        nearest = np.minimum(np.searchsorted(self.times, times - SAME_TIME), self.times.size - 1)
+        edges = np.where(np.abs(self.times[nearest] - times)[:, None] <= SAME_TIME, own[nearest], np.inf)
+        if self.continuous:
+            edges[:, 3] = self.corridor[0]
+        return edges
+
+    def smooth_until(self) -> float:
+        return float(self.times[0 if self.rebased is None else 1])
+
+    def _run(self, seen: Observed, flows: Grid) -> Row:
+        """Fill in the coupons and the calls. Returns the observations that each path passes without a call."""
+        coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
+        survived, rows = np.zeros(flows.shape[1]), seen.rows_of(self.observed)
+        terms = coupons, coupon_levels, call_levels, float(self.conditions.memory), self.past.missed
+        _observe(seen.levels, rows, *terms, flows, survived)
+        return survived
+
+    def _knocked_in(self, seen: Observed) -> Row | float:
+        """The chance of it, given what was observed."""
+        if self.loss is None or self.loss.knocked_in:
+            return float(self.loss is not None)
+        if seen.bridges:
+            return 1 - seen.bridges.survival(self.loss.level, -1)
+        lowest: Row = seen.levels[seen.rows_of(self.watched)].min(0, initial=np.inf)
+        return (lowest <= self.loss.level).astype(np.float64)
+
+
+@kernel
+def _observe(
+    levels: Grid,
+    rows: Indices,
+    coupons: Row,
+    coupon_levels: Row,
+    call_levels: Row,
+    memory: float,
+    missed_so_far: float,
+    flows: Grid,
+    survived: Row,
+) -> None:
+    missed = np.full(survived.size, missed_so_far)
+    for date in range(rows.size):
+        performance, flow = levels[rows[date]], flows[date]
+        coupon, coupon_level, call_level = coupons[date], coupon_levels[date], call_levels[date]
+        for path in range(survived.size):
+            alive, due = survived[path] == date, missed[path] + coupon
+            earned, called = performance[path] >= coupon_level, performance[path] >= call_level
+            flow[path] = (due if earned else 0.0) + (1.0 if called else 0.0) if alive else 0.0
+            missed[path] = 0.0 if earned else memory * due
+            survived[path] += 1.0 if alive and not called else 0.0

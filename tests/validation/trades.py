@@ -25,6 +25,7 @@ COUNTS = {
     "arithmetic_asian": (55, 45, 0, 0, 0, 0),
     "geometric_asian": (35, 25, 0, 40, 0, 0),
     "cliquet": (40, 30, 0, 30, 0, 0),
+    "autocallable": (45, 20, 15, 10, 5, 5),
     "bermudan": (43, 20, 15, 10, 6, 6),
     "average_bermudan": (15, 0, 0, 0, 0, 0),
     "american": (60, 20, 8, 8, 4, 4),
@@ -156,6 +157,47 @@ def _cliquet(setting, kind):
     return product, setting.fixings([start, *resets])
 
 
+def _autocallable(setting, market, underlying):
+    """Its levels lie so many deviations from today's performance, and its past has had no call."""
+    dice, observations = setting.dice, setting.schedule(setting.dice.pick(4, 8, 12))
+
+    def fraction(deviations):
+        return round(setting.away(deviations) / setting.level, 4)
+
+    moved = dice.pick(0, dice.between(-0.9, 0.9))
+    initial = [round(each["spot"] * fraction(moved + dice.pick(0, 0.1)), 4) for each in market["assets"]]
+    ahead = sum(time > setting.today / YEAR for time in observations)
+    observations = observations[-ahead - 3 :]
+    fall = dice.pick(0, dice.between(0, 0.4))
+    calls = [fraction(-fall * index / len(observations)) for index in range(len(observations))]
+    lag = dice.pick(0, 2, 7, 20)
+    lag += any(round(time * YEAR) + lag == setting.today for time in observations)
+    product = {
+        "type": "autocallable",
+        "underlying": underlying,
+        "initial": initial,
+        "observations": observations,
+        "payments": [time + lag / YEAR for time in observations],
+        "coupon": round(0.3 * setting.volatility * sqrt(setting.life / YEAR) / len(observations), 5),
+        "coupon_level": dice.pick(0, calls, fraction(dice.between(-1.2, -0.4)), fraction(dice.between(-1.2, -0.4))),
+        "memory": dice.chance(0.6),
+        "call_level": dice.pick(calls, calls, [None, *calls[1:]], None),
+    }
+    past = [time for time in observations if time < setting.today / YEAR]
+    spots = [[fraction(dice.between(-1, -0.45)) * each for each in initial] for _ in past]
+    history = {"fixings": [{"time": time, "spots": each} for time, each in zip(past, spots, strict=True)]}
+    if dice.chance(0.9):
+        level = fraction(-dice.pick(dice.between(1.1, 1.5), dice.between(1.1, 1.5), dice.between(1.5, 3)))
+        dates = [time for time in setting.monitoring("discrete") if time > setting.today / YEAR]
+        solvable = len(initial) == 1 or (underlying == "worst_of" and "dividends" not in str(market))
+        monitoring = dice.pick("expiry", dates, "continuous" if solvable else dates)
+        product["knock_in"] = {"level": level, "monitoring": monitoring}
+        product |= dice.pick({}, {}, {"put_strike": fraction(-0.3), "gearing": round(1 / fraction(-0.3), 4)})
+        if setting.today and monitoring != "expiry":
+            history["minimum"] = dice.pick(fraction(-1.05), fraction(-1.05), 0.99 * level)
+    return product, history
+
+
 PRODUCTS = {"barrier": _barrier, "lookback": _lookback, "asian": _asian, "cliquet": _cliquet, "bermudan": _bermudan}
 
 
@@ -173,7 +215,7 @@ def random_trade(seed, cell, index):
     name, model = cell.split("/")
     style, _, kind = name.rpartition("_")
     life = dice.pick(dice.day(3, 14), dice.day(15, 91), dice.day(92, 365), 365, dice.day(366, 1095))
-    if kind == "cliquet":
+    if kind in ("cliquet", "autocallable"):
         life = max(life, dice.day(61, 365))
     today = dice.pick(0, 0, dice.day(1, life))
     # Where there is a closed form, the engine simulates only if there is a cash dividend.
@@ -190,6 +232,10 @@ def random_trade(seed, cell, index):
     dynamics = random_model(dice, MODELS[model])
     if model == "merton" and dice.chance(0.3):
         volatility *= 1.7  # strikes and barriers that little but a jump can reach
-    product, history = PRODUCTS.get(kind, _vanilla)(Setting(dice, model, today, life, level, volatility), style or kind)
+    setting = Setting(dice, model, today, life, level, volatility)
+    if kind == "autocallable":
+        product, history = _autocallable(setting, market, terms.get("underlying", "basket"))
+    else:
+        product, history = PRODUCTS.get(kind, _vanilla)(setting, style or kind)
     product |= terms | {"notional": dice.pick(1, 1, 1, 250)}
     return {"product": product, "market": market, "model": dynamics, "history": history}

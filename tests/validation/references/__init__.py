@@ -5,7 +5,7 @@ A solver is `solver(trade, fineness)`. It returns a function from a market to th
 
 import numpy as np
 
-from tests.validation.references import averages, grids, integrals, lookbacks, transforms
+from tests.validation.references import averages, grids, integrals, lookbacks, notes, transforms
 from tests.validation.references.trade import Trade
 
 FINENESS = (2, 3, 4)
@@ -22,6 +22,8 @@ def solver_for(trade):
     """The solver, and the power of the fineness by which its error falls. None stands for faster than any."""
     affine = trade.model["type"] in ("black_scholes", "merton", "heston")
     alone = len(trade.weights) == 1
+    if trade.kind == "autocallable":
+        return notes.note, 2
     if trade.kind == "cliquet":
         return (integrals.cliquet, 2) if "global_floor" in trade.product else (transforms.cliquet, None)
     if "fixings" in trade.product and (trade.kind == "bermudan" or trade.pays_dividends):

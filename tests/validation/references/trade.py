@@ -74,11 +74,22 @@ class Trade:
         self.continuous = product.get("monitoring") == "continuous"
         fields = (product.get(name) for name in ("fixings", "resets", "monitoring", "exercise"))
         self.schedule = next((field for field in fields if isinstance(field, list)), [])
+        if self.kind == "autocallable":
+            self._read_note(product)
         self.ahead = [time for time in self.schedule if time > self.now]
         self.expiry = product.get("expiry") or self.schedule[-1]
         self.underlying = product.get("underlying", "basket")
         count = len(self.market.assets)
-        self.weights = product.get("weights", [1 / count if self.underlying == "basket" else 1] * count)
+        self.weights = self.product.get("weights", [1 / count if self.underlying == "basket" else 1] * count)
+
+    def _read_note(self, product):
+        """An autocallable on given initial levels. Its level is its performance."""
+        monitoring = product.get("knock_in", {}).get("monitoring", "expiry")
+        self.continuous = monitoring == "continuous"
+        self.schedule = sorted({*product["observations"], *([] if isinstance(monitoring, str) else monitoring)})
+        share = 1 / len(product["initial"]) if product["underlying"] == "basket" else 1
+        weights = [share / initial for initial in product["initial"]]
+        self.product = {**product, "weights": weights, "strike": product.get("put_strike", 1)}
 
     @property
     def times(self):
@@ -94,10 +105,13 @@ class Trade:
     @property
     def size(self):
         """As the manual has it, for a notional of 1."""
-        if self.kind in ("digital", "cliquet"):
+        if self.kind in ("digital", "cliquet", "autocallable"):
             return 1.0
+        return self.level(self.market.spots)
+
+    def level(self, spots):
         join = {"basket": sum, "best_of": max, "worst_of": min}[self.underlying]
-        return join(abs(weight) * spot for weight, spot in zip(self.weights, self.market.spots, strict=True))
+        return join(abs(weight) * spot for weight, spot in zip(self.weights, spots, strict=True))
 
     def fixing(self, time):
         """The one asset's spot at a time that is not after `as_of`."""

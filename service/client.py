@@ -13,7 +13,7 @@ from pydantic_core import to_json
 
 from engine.spec.errors import FieldError, InvalidRequest
 from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
-from service.documents.schemas import BatchResult, Job, Problem
+from service.documents.schemas import BatchResult, Job, Problem, ScheduleTimes
 
 __all__ = ["Client", "ServiceError"]
 
@@ -88,17 +88,22 @@ class Client:
         """The cost, gain and default risk of hedging on an event only."""
         return self._answer("partial_hedge", HedgeResult, request, idempotency_key, timeout)
 
+    def schedule(self, steps: Request) -> ScheduleTimes:
+        """The times of a stepped schedule, as a trade would have them."""
+        headers = {"Content-Type": "application/json"}
+        return self._call(ScheduleTimes, "POST", "/v1/schedules", None, content=to_json(steps), headers=headers)
+
     def submit(self, kind: Kind, request: Request, *, idempotency_key: str | None = None, wait: float = 0) -> Job:
         """Start a job, and return it once it has ended or `wait` seconds (at most 60) have passed."""
         headers = {"Content-Type": "application/json", "Idempotency-Key": idempotency_key or uuid.uuid4().hex}
-        return self._call("POST", _ROUTES[kind], wait, content=to_json(request), headers=headers)
+        return self._call(Job, "POST", _ROUTES[kind], wait, content=to_json(request), headers=headers)
 
     def wait(self, job_id: str, *, timeout: float | None = None, watch: Callable[[Job], None] | None = None) -> Job:
         """The job once it has ended, in whatever way. Until then `watch` is shown it a few times a second."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while True:
             hold = min(_WATCH_SECONDS if watch else _HOLD_SECONDS, max(deadline - time.monotonic(), 0))
-            job = self._call("GET", _job_path(job_id), hold)
+            job = self._call(Job, "GET", _job_path(job_id), hold)
             if _has_ended(job):
                 return job
             if watch:
@@ -108,7 +113,7 @@ class Client:
 
     def cancel(self, job_id: str) -> Job:
         """Stop a job. One that has already ended is returned as it is."""
-        return self._call("DELETE", _job_path(job_id), None)
+        return self._call(Job, "DELETE", _job_path(job_id), None)
 
     def close(self) -> None:
         self._http.close()
@@ -126,7 +131,7 @@ class Client:
             job = self.wait(job.id, timeout=limit - (time.monotonic() - started))
         return result_of(job, shape)
 
-    def _call(self, method: str, path: str, wait: float | None, **options: Any) -> Job:
+    def _call(self, shape: type[T], method: str, path: str, wait: float | None, **options: Any) -> T:
         if wait is not None:
             options["params"] = {"wait": round(wait, 3)}
         pause, deadline = 0.1, None
@@ -136,8 +141,8 @@ class Client:
             except httpx.TransportError as cause:
                 error: Exception = ServiceError(f"Cannot reach {self._http.base_url.netloc.decode()}: {cause}")
             else:
-                if response.is_success and (job := _read(Job, response)):
-                    return job
+                if response.is_success and (answer := _read(shape, response)):
+                    return answer
                 error = _refusal(response)
                 if response.status_code not in _PASSING_FAULTS:
                     raise error

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor, StoredGreek, current
+from engine.anchors.anchor import Anchor, StoredGreek, current, trade_key
 from engine.cases.case import PricingCase
 from engine.cases.grid import time_grid
 from engine.cases.requests import QuoteRequest
@@ -49,7 +49,7 @@ def choose_anchor(
     candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
     controls = []
     for anchor in candidates:
-        earlier = _anchor_case(anchor.inputs, anchor.steps_per_year)
+        earlier = _anchor_case(anchor.inputs, anchor.steps_per_year, key)
         if (
             earlier
             and earlier.market.assets == case.market.assets
@@ -74,7 +74,7 @@ def knows_bias(control: AnchorControl, case: PricingCase, greeks: Sequence[Greek
     anchor = control.anchor
     if anchor.grid_bias is None or not set(greeks) <= set(control.greeks):
         return False
-    measured = _anchor_case(anchor.measured_at or anchor.inputs, anchor.steps_per_year)
+    measured = _anchor_case(anchor.measured_at or anchor.inputs, anchor.steps_per_year, anchor.id)
     if measured is None or measured.market.assets != case.market.assets or _distance(case, measured) > _SAME_BIAS:
         return False
     then = dict(measured.trade.model)
@@ -88,14 +88,15 @@ def _room(control: AnchorControl, target: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def _anchor_case(inputs: str, steps_per_year: int | None) -> PricingCase | None:
+def _anchor_case(inputs: str, steps_per_year: int | None, key: str) -> PricingCase | None:
+    """None too when a calendar's update has made the inputs another trade than the one that was priced."""
     try:
         request = validate(QuoteRequest, json.loads(inputs))
         trade = resolve(request, request.history)
         case = PricingCase(trade, time_grid(trade, steps_per_year))
     except ValueError:
         return None
-    return case if case.random else None
+    return case if case.random and trade_key(request) == key else None
 
 
 def _usable_greeks(anchor: Anchor, request: QuoteRequest, case: PricingCase) -> dict[Greek, list[StoredGreek]]:

@@ -15,7 +15,7 @@ from engine.products.level import Level, Underlying
 from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
 from engine.spec.errors import invalid
 from engine.spec.results import Notice
-from engine.spec.times import Clock, Schedule, Steps
+from engine.spec.times import SAME_TIME, Clock, Schedule, Steps
 
 Option = Annotated[Literal["call", "put"], ANY_CASE]
 SIGN = {"call": 1, "put": -1}
@@ -121,7 +121,9 @@ def schedule_by(expiry: float, schedule: Schedule, clock: Clock, name: str) -> R
         times[-1] = expiry
     elif times[-1] > expiry:
         field = f"{name}.end" if isinstance(schedule, Steps) else f"{name}[{times.size - 1}]"
-        raise invalid(field, f"{clock.show(times[-1])} is after the expiry, {clock.show(expiry)}.")
+        rolled = isinstance(schedule, Steps) and times[-1] > clock.years(schedule.end, field) + SAME_TIME
+        hint = " The schedule's end was rolled to that business day, and an expiry never is." if rolled else ""
+        raise invalid(field, f"{clock.show(times[-1])} is after the expiry, {clock.show(expiry)}.{hint}")
     return times
 
 

@@ -2,27 +2,26 @@
 
 import re
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, time, timedelta
-from itertools import count, islice, takewhile
+from datetime import date, datetime, time, timedelta
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from dateutil.relativedelta import relativedelta
-from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
 from engine.numerics.arrays import Row
-from engine.spec.base import MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
+from engine.spec.base import ANY_CASE, MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
+from engine.spec.calendars import Roll, UncoveredYear, known_exchange, known_zone
 from engine.spec.errors import invalid
+from engine.spec.recurrence import EPOCH, SAME_SECONDS, Recurrence, seconds
 from engine.spec.results import Notice
 
 SECOND = 1 / (365 * 86_400)
-SAME_TIME = 1.001 * SECOND
+SAME_TIME = SAME_SECONDS * SECOND
 """Times this close are one time."""
 
-_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _FORMS = "Send an ISO date (2027-03-19), a date-time with an offset (2027-03-19T14:30:00Z) or a number of years."
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_STEPS = {"D": timedelta(days=1), "B": timedelta(days=1), "W": timedelta(weeks=1)}
+_MOST_EXCHANGES = 20
 
 Instant = float | date | datetime
 
@@ -79,6 +78,23 @@ Time = Annotated[
 ]
 
 
+def _read_day(value: Any) -> date:
+    day = _read_time(value)
+    if isinstance(day, datetime) or not isinstance(day, date):
+        raise ValueError(f"{shown(value)} is not a day. Send an ISO date, such as 2027-03-19.")
+    return day
+
+
+Holiday = Annotated[
+    date, PlainValidator(_read_day), PlainSerializer(written), WithJsonSchema({"type": "string", "format": "date"})
+]
+Exchange = Annotated[str, Field(max_length=40), AfterValidator(known_exchange)]
+if TYPE_CHECKING:
+    Exchanges = str | list[str]
+else:
+    Exchanges = either(is_list, Annotated[list[Exchange], Field(min_length=1, max_length=_MOST_EXCHANGES)], Exchange)
+
+
 class Steps(Terms):
     """Regular times after `start`, through `end`. Give `count` or `every`."""
 
@@ -89,7 +105,17 @@ class Steps(Terms):
     count: Annotated[int, Field(ge=1, le=MAX_DATES), NUMBER] | None = None
     """This many equal steps, the last at `end`."""
     every: Annotated[str, Field(pattern=r"^[1-9][0-9]{0,3}[DBWMYdbwmy]$")] | None = None
-    """For dates: a number and a unit, D (days), B (weekdays), W, M or Y, such as 2M."""
+    """For dates: a number and a unit, D (days), B (business days), W, M or Y, such as 2M."""
+    calendar: Exchanges | None = None
+    """An exchange's code, such as XNYS, or a list of them: all are open on a business day. By default, weekdays."""
+    holidays: Annotated[list[Holiday], Field(max_length=MAX_DATES)] | None = None
+    """More dates that are no business days."""
+    roll: Annotated[Roll, ANY_CASE] | None = None
+    """Moves steps and `end` to business days. With a calendar or holidays, `modified_following` by default."""
+    end_of_month: bool | None = None
+    """Every step is its month's last day, before the roll."""
+    time_zone: Annotated[str, Field(max_length=80), AfterValidator(known_zone)] | None = None
+    """An IANA name, such as America/New_York. Steps keep `start`'s wall-clock time there."""
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
@@ -106,11 +132,7 @@ else:
 
 
 def _years(instant: Instant) -> float:
-    if not isinstance(instant, date):
-        return instant
-    if not isinstance(instant, datetime):
-        instant = datetime.combine(instant + timedelta(days=1), time(), UTC)
-    return (instant - _EPOCH).total_seconds() * SECOND
+    return seconds(instant) * SECOND if isinstance(instant, date) else instant
 
 
 @dataclass
@@ -153,7 +175,7 @@ class Clock:
         """A time as the caller would write it."""
         if not self.dated:
             return f"{years:.10g}"
-        moment = _EPOCH + timedelta(seconds=round(years / SECOND))
+        moment = EPOCH + timedelta(seconds=round(years / SECOND))
         if moment.time() == time():
             return (moment.date() - timedelta(days=1)).isoformat()
         return moment.isoformat().replace("+00:00", "Z")
@@ -170,48 +192,19 @@ class Clock:
         start, end = self._read(steps.start, f"{name}.start"), self._read(steps.end, f"{name}.end")
         if end <= start:
             raise invalid(f"{name}.end", f"{self.show(end)} is not after the start, {self.show(start)}.")
-        if steps.count is not None:
-            return end - (end - start) / steps.count * np.arange(steps.count - 1.0, -1.0, -1.0)
-        if not isinstance(steps.start, date) or steps.every is None:
-            raise invalid(f"{name}.every", "It needs dates. With numbers, use count.")
-        dates = _recurring(steps.start, steps.every.upper(), end)
-        times = [_years(day) for day in dates]
-        if not 1 <= len(times) <= MAX_DATES:
-            found = f"more than {MAX_DATES:,} times" if times else "no time"
-            raise invalid(f"{name}.every", f"{steps.every} gives {found} between start and end.")
-        if times[-1] < end - SAME_TIME:
-            message = f"{name} ends on {self.show(times[-1])}, the last step that is not after {self.show(end)}."
-            self.warnings.append(Notice(code="schedule_ends_early", message=message))
-        if steps.every[-1] in "MYmy":
-            self._check_month_ends(steps.start, dates, name)
-        return np.array(times)
+        if steps.count is None:
+            return np.array([_years(day) for day in self.dates(steps, name)])
+        for rule in ("calendar", "holidays", "roll", "end_of_month", "time_zone"):
+            if getattr(steps, rule):
+                raise invalid(f"{name}.{rule}", "It needs dates and every, such as 1M: count makes equal steps.")
+        return end - (end - start) / steps.count * np.arange(steps.count - 1.0, -1.0, -1.0)
 
-    def _check_month_ends(self, start: date, dates: list[date], name: str) -> None:
-        strays = [day for day in dates if not _is_month_end(day)]
-        if strays and _is_month_end(start):
-            message = (
-                f"{name} starts on a month's last day, but its steps keep that day's number, so {written(strays[0])} "
-                "is one of them. For month ends, list the dates."
-            )
-            self.warnings.append(Notice(code="schedule_leaves_month_ends", message=message))
-
-
-def _is_month_end(day: date) -> bool:
-    return (day + timedelta(days=1)).day == 1
-
-
-def _recurring(start: date, every: str, end: float) -> list[date]:
-    number, unit = int(every[:-1]), every[-1]
-    if unit in "MY":
-        months = number * (12 if unit == "Y" else 1)
-        # Each from the start, so that the 31st returns after a short month; and never past the calendar's end.
-        dates = (start + relativedelta(months=months * step) for step in range(1, 12 * 700 // months + 1))
-    elif unit == "B":
-        days = (start + _STEPS[unit] * step for step in count(1))
-        dates = (day for day in islice((day for day in days if day.weekday() < 5), number - 1, None, number))
-    else:
-        dates = (start + _STEPS[unit] * number * step for step in count(1))
-    return list(islice(takewhile(lambda day: _years(day) <= end + SAME_TIME, dates), MAX_DATES + 1))
+    def dates(self, steps: Steps, name: str) -> list[date]:
+        """Those of a schedule that has `every`, in its own time zone."""
+        try:
+            return Recurrence(steps, name, self.warnings).dates()
+        except UncoveredYear as error:
+            raise invalid(f"{name}.calendar", f"{error} For other years, send holidays in its place.") from None
 
 
 def merge_times(times: Row, others: Row) -> Row:

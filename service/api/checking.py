@@ -15,16 +15,17 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NoReturn
+from typing import NoReturn, TypeAlias, TypeVar
 
 from engine import InvalidRequest
+from engine.spec import calendars
 from engine.spec.errors import FieldError
-from worker.store import Submission
 
 log = logging.getLogger("requote.api")
 
-Prepare = Callable[[bytes], Submission]
-Verdict = Submission | list[FieldError]
+T = TypeVar("T")
+Prepare = Callable[[bytes], T]
+Verdict: TypeAlias = T | list[FieldError]
 
 QUICK_SECONDS = 0.05
 """Processor time. A typical quote takes a fiftieth of it."""
@@ -35,20 +36,23 @@ _LENGTH = struct.Struct("<Q")
 
 
 class Checker:
-    """Turns bodies into submissions."""
+    """Turns bodies into submissions, or into answers that need no worker."""
 
     def __init__(self) -> None:
+        # Loading these outlasts QUICK_SECONDS, so a quick process that had to would never live to keep them.
+        calendars.exchanges()
+        calendars.zones()
         self._quick = _Lane(QUICK_SECONDS, lasting=True)
         self._slow = _Lane(LONGEST_SECONDS, lasting=False)
 
-    async def check(self, caller: str, prepare: Prepare, body: bytes) -> Submission:
+    async def check(self, caller: str, prepare: Prepare[T], body: bytes) -> T:
         """`prepare(body)`, or the `InvalidRequest` that it raises."""
         verdict = None
         if len(body) <= _QUICK_BYTES:
             with suppress(ChildProcessError):
                 verdict = await self._quick.run(caller, prepare, body)
         verdict = verdict or await self._slow.run(caller, prepare, body)
-        if isinstance(verdict, Submission):
+        if verdict and not isinstance(verdict, list):
             return verdict
         too_slow = f"Checking this request took over {LONGEST_SECONDS:g} s. Send fewer methods, dates or steps at once."
         raise InvalidRequest(verdict or [FieldError("", too_slow)])
@@ -68,7 +72,7 @@ class _Lane:
         self._reader: asyncio.StreamReader
         self._writer: asyncio.StreamWriter
 
-    async def run(self, caller: str, prepare: Prepare, body: bytes) -> Verdict | None:
+    async def run(self, caller: str, prepare: Prepare[T], body: bytes) -> Verdict[T] | None:
         """None if time ran out. Raises ChildProcessError if the process died of anything else."""
         async with self._callers[caller], self._busy:  # each caller has one place in the line
             if not self._pid:
@@ -83,11 +87,11 @@ class _Lane:
                 raise ChildProcessError(f"the process that checks requests ended with code {code}")
             return verdict
 
-    async def _ask(self, prepare: Prepare, body: bytes) -> Verdict:
+    async def _ask(self, prepare: Prepare[T], body: bytes) -> Verdict[T]:
         self._writer.write(pickle.dumps((prepare, body)))
         await self._writer.drain()
         (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
-        verdict: Verdict = pickle.loads(await self._reader.readexactly(length))
+        verdict: Verdict[T] = pickle.loads(await self._reader.readexactly(length))
         return verdict
 
     async def _start(self) -> None:
@@ -129,7 +133,7 @@ def _serve(link: socket.socket, seconds: float) -> NoReturn:
         os._exit(1)
 
 
-def _verdict(prepare: Prepare, body: bytes) -> Verdict:
+def _verdict(prepare: Prepare[T], body: bytes) -> Verdict[T]:
     try:
         return prepare(body)
     except InvalidRequest as error:

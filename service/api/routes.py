@@ -10,10 +10,10 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.sse import EventSourceResponse, format_sse_event
 
-from service.api.checking import Prepare
+from service.api.checking import Checker, Prepare
 from service.api.openapi import problems
 from service.api.problems import refusal_document
-from service.documents import schemas, submissions
+from service.documents import schedules, schemas, submissions
 from worker.store import Job, Refused, Store, Submission
 
 router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))
@@ -68,6 +68,14 @@ async def create_comparison(request: Request, wait: Wait = 10, idempotency_key: 
 async def create_partial_hedge(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
     """The cost, gain and default risk of hedging an option only on an event."""
     return await _submit(request, partial(submissions.single, "partial_hedge"), wait, idempotency_key)
+
+
+@router.post("/schedules", responses=problems(413, 415), response_model_exclude_defaults=True, tags=["pricing"])
+async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
+    """The times of a stepped schedule, as a trade would have them. It answers at once, and makes no job."""
+    _, caller = admit(request)
+    checker: Checker = request.app.state.checker
+    return await checker.check(caller, schedules.expand, await _read_body(request))
 
 
 @router.get("/jobs/{id}", **_ON_JOB)
@@ -134,7 +142,7 @@ def admit(request: Request) -> tuple[Store, str]:
     return state.store, state.access.caller(request.headers)
 
 
-async def _submit(request: Request, prepare: Prepare, wait: float, key: str | None) -> Response:
+async def _submit(request: Request, prepare: Prepare[Submission], wait: float, key: str | None) -> Response:
     store, caller = admit(request)
     body = await _read_body(request)
     submission = await request.app.state.checker.check(caller, prepare, body)

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from engine.cases.requests import QuoteRequest
-from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
+from engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
 from service.documents.submissions import MAX_BATCH
 
 
@@ -82,6 +82,13 @@ class AnchorSummary(BaseModel):
 class AnchorPage(BaseModel):
     anchors: list[AnchorSummary] = Field(description="One for each trade, in the order of their ids.")
     next: str | None = Field(description="Send as `after` for the next page; null on the last.")
+
+
+class ScheduleTimes(BaseModel):
+    """A stepped schedule, written out."""
+
+    times: list[float | str] = Field(description="Dates, date-times or years, which a trade takes as they are.")
+    warnings: list[Notice] = Field([], description="Those that a trade would get for it. Absent when there are none.")
 
 
 class Health(BaseModel):

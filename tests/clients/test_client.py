@@ -57,6 +57,15 @@ def test_quote_is_a_typed_result(client):
     assert client.quote(EUROPEAN).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
 
 
+def test_schedule_is_answered_at_once(client, service):
+    steps = {"start": "2027-07-01", "end": "2027-07-07", "every": "1B", "calendar": "XNYS"}
+    assert service.client.post("/v1/schedules", json=steps).json() == {"times": client.schedule(steps).times}
+    assert client.schedule(steps).times == ["2027-07-02", "2027-07-06", "2027-07-07"]  # 4 July is kept on the 5th
+    assert client.schedule({**steps, "every": "2B"}).warnings[0].code == "schedule_ends_early"
+    with pytest.raises(InvalidRequest, match=r"^calendar: XNYS covers .* not 2101"):
+        client.schedule({**steps, "end": "2101-01-05"})
+
+
 def test_second_quote_uses_the_first(client):
     request = edited(asian("client"), method={"resimulation": "aligned"})
     first = client.quote(request)

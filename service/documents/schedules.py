@@ -1,0 +1,26 @@
+"""From a schedule's bytes to its times."""
+
+from datetime import date
+
+from engine.spec.base import validate
+from engine.spec.errors import FieldError, InvalidRequest, invalid
+from engine.spec.times import Clock, Steps, written
+from service.documents import decoding
+from service.documents.schemas import ScheduleTimes
+
+_NAME = "schedule"
+
+
+def expand(body: bytes) -> ScheduleTimes:
+    """The times that a trade with this schedule would have."""
+    steps = validate(Steps, decoding.decode(body))
+    if isinstance(steps.start, date) != isinstance(steps.end, date):
+        raise invalid("end", "One of start and end is a date, and the other a number. Send dates or numbers, not both.")
+    clock = Clock(steps.start)
+    try:
+        years = clock.schedule(steps, _NAME).tolist()
+    except InvalidRequest as refusal:
+        errors = (FieldError(each.field.removeprefix(_NAME).lstrip("."), each.message) for each in refusal.errors)
+        raise InvalidRequest(errors) from None
+    times = map(written, Clock(steps.start).dates(steps, _NAME)) if steps.every else map(clock.write, years)
+    return ScheduleTimes(times=list(times), warnings=clock.warnings)

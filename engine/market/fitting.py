@@ -1,0 +1,287 @@
+"""The fit of all of a surface's slices at once: close to the quotes, smooth, and free of arbitrage.
+
+Each slice is a cubic spline of total variance. An interior-point method minimises the misses and the roughness. It
+starts from a flat surface, and never leaves those that are sound on a dense grid. A residual or a constraint touches
+at most two neighbouring slices, so the normal matrix is banded.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import solveh_banded
+from scipy.optimize import isotonic_regression
+
+from engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
+from engine.numerics.arrays import SMALL, Array, Grid, Row
+from engine.numerics.kernel import kernel
+
+TOLERANCE = 1e-4
+"""The miss in volatility that costs one unit, unless a quote has its own."""
+LEAST_FACTOR, LEAST_FORWARD = 0.015, 0.02
+"""The margins against arbitrage: Gatheral's g, and forward variance as a share of that at the money."""
+
+_MOST_KNOTS = 28
+_REACH, _WING, _WIDEST_GAP, _NARROWEST_GAP = 6.0, 2.5, 1.5, 0.04
+"""In deviations: the least span each way; the span beyond the last quote; and the bounds on a gap between knots."""
+_USUAL_THIRD, _USUAL_BEND, _USUAL_SKEW, _USUAL_TWIST = 1.0, 0.1, 10.0, 0.3
+"""What costs one unit, for variance over that at the money against deviations: its third derivative; its second beyond
+the quotes; its first; and the change in its first over a unit of log time."""
+_OUTLIER = 25.0
+"""A miss of more tolerances than this counts in proportion, not squared, so that one bad quote moves few others."""
+_LAST_BARRIER, _MOST_STEPS = 2e-3, 80
+_LEAST_AT_START = 20.0
+"""Times the least forward variance, so that the start is well inside its margins."""
+_FALL = 0.002
+"""The most that a wing may slope down, in those same units."""
+_CHECKS = (4, 16)
+"""Points between two knots at which butterflies are held; and more, should one have slipped between those."""
+_LATER = (1.0, 4.0)
+"""The last slice is also checked with so many times its own variance added, as it will be later."""
+
+
+class _Rows(NamedTuple):
+    """Linear functions of the coefficients. Each touches eight: four of one slice, and four of the next."""
+
+    columns: Array
+    weights: Grid
+
+    def of(self, coefficients: Row) -> Row:
+        return _products(self.columns, self.weights, coefficients)
+
+    def times(self, factors: Row | float) -> "_Rows":
+        return _Rows(self.columns, self.weights * np.reshape(factors, (-1, 1)))
+
+
+@kernel
+def _products(columns: Array, weights: Grid, coefficients: Row) -> Row:
+    values = np.zeros(len(columns))
+    for row in range(len(columns)):
+        for one in range(8):
+            values[row] += weights[row, one] * coefficients[columns[row, one]]
+    return values
+
+
+@kernel
+def _add_rows(columns: Array, weights: Grid, stiffness: Row, force: Row, matrix: Grid, pull: Row) -> None:
+    """To the normal equations, whose matrix is (column, distance below the diagonal)."""
+    for row in range(len(columns)):
+        for one in range(8):
+            column, weight = columns[row, one], weights[row, one]
+            if weight != 0:
+                pull[column] += force[row] * weight
+                for other in range(8):
+                    if columns[row, other] >= column:
+                        matrix[column, columns[row, other] - column] += stiffness[row] * weight * weights[row, other]
+
+
+def _stacked(parts: Sequence[_Rows]) -> _Rows:
+    return _Rows(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+class _Basis:
+    """One slice's B-splines, whose coefficients start at `first` among all."""
+
+    def __init__(self, quoted: Row, deviations: Row, deviation: float, first: int) -> None:
+        self.deviation, self.first, self.quoted = deviation, first, (quoted[0], quoted[-1])
+        self.breaks = _breaks(quoted, deviations, deviation)
+        self.knots = np.concatenate([self.breaks[:1].repeat(3), self.breaks, self.breaks[-1:].repeat(3)])
+        self.size = self.breaks.size + 2
+        # No two of the four that are not zero at a point have the same index modulo four.
+        self._by_residue = BSpline.construct_fast(self.knots, np.eye(4)[np.arange(self.size) % 4], 3)
+
+    def rows(self, moneyness: Row, order: int) -> _Rows:
+        span = np.clip(np.searchsorted(self.breaks, moneyness, "right") - 1, 0, self.breaks.size - 2)[:, None]
+        columns = self.first + span + (np.arange(4) - span) % 4
+        return _Rows(columns, with_straight_wings(self._by_residue, moneyness, order))
+
+
+def _joined(one: _Rows, other: _Rows) -> _Rows:
+    return _Rows(np.hstack([one.columns, other.columns]), np.hstack([one.weights, other.weights]))
+
+
+def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
+    """A knot at each quote, as far as they are few and apart, and more wherever they leave a gap."""
+    chosen = quoted[np.unique(np.linspace(0, quoted.size - 1, _MOST_KNOTS).round().astype(int))]
+    low = min(quoted[0] - _WING * deviations[0], -_REACH * deviation)
+    breaks = [low]
+    for end in [*chosen.tolist(), max(quoted[-1] + _WING * deviations[-1], _REACH * deviation)]:
+        gap = end - breaks[-1]
+        if gap > _NARROWEST_GAP * deviation:
+            count = min(int(np.ceil(gap / (_WIDEST_GAP * deviation))), 6)
+            breaks += [end - gap * step / count for step in range(count - 1, -1, -1)]
+    return np.array(breaks)
+
+
+class _Problem:
+    """The residuals, as rows over the coefficients of all the slices."""
+
+    def __init__(self, years: Row, moneyness: Row, volatilities: Row, tolerances: Row) -> None:
+        self.pillars = pillars_among(years)
+        later, shares, _ = shares_in_time(self.pillars, years)
+        members = [np.flatnonzero(later == pillar) for pillar in range(self.pillars.size)]
+        members = [each[np.argsort(moneyness[each], kind="stable")] for each in members]
+        self._rates = np.array([np.interp(0, moneyness[each], volatilities[each]) ** 2 for each in members])
+        self._gains = LEAST_FORWARD * self._rates * np.diff(self.pillars, prepend=0.0)
+        floors = np.cumsum(_LEAST_AT_START * self._gains)
+        levels = np.maximum(isotonic_regression(self._rates * self.pillars - floors).x, 0.0) + floors
+        self.bases: list[_Basis] = []
+        for each, level in zip(members, levels, strict=True):
+            first = self.bases[-1].first + self.bases[-1].size if self.bases else 0
+            deviations = volatilities[each] * np.sqrt(years[each])
+            self.bases.append(_Basis(moneyness[each], deviations, float(np.sqrt(level)), first))
+        self.flat = np.repeat(levels, [basis.size for basis in self.bases])
+        """A start that is free of arbitrage."""
+
+        order = np.concatenate(members)
+        scales = 1 / (2 * volatilities * years * tolerances)[order]
+        at_quotes = [self._between(at, moneyness[each], shares[each], 0) for at, each in enumerate(members)]
+        self._quotes, self._targets = _stacked(at_quotes).times(scales), (volatilities**2 * years)[order] * scales
+        self._priors = _stacked(list(self._roughness()))
+        self._band = max([self.bases[0].size, *(one.size + other.size for one, other in pairwise(self.bases))])
+
+    def _between(self, pillar: int, moneyness: Row, shares: Row | float, order: int) -> _Rows:
+        """The variance, or a derivative, a share of the way to a pillar from the one before."""
+        later = self.bases[pillar].rows(moneyness, order)
+        earlier = self.bases[pillar - 1].rows(moneyness, order) if pillar else later.times(0.0)
+        return _joined(earlier.times(1 - shares), later.times(shares))
+
+    def _roughness(self) -> Iterator[_Rows]:
+        for basis in self.bases:
+            middles, deviation = (basis.breaks[1:] + basis.breaks[:-1]) / 2, basis.deviation
+            roots = np.sqrt(np.diff(basis.breaks) / deviation)
+            unquoted = (middles < basis.quoted[0]) | (middles > basis.quoted[1])
+            usual = {1: _USUAL_SKEW, 2: np.where(unquoted, _USUAL_BEND, _USUAL_SKEW), 3: _USUAL_THIRD}
+            for order, size in usual.items():
+                rows = basis.rows(middles, order).times(roots * deviation ** (order - 2) / size)
+                yield _joined(rows, rows.times(0.0))
+        deviations, spans = np.linspace(-4, 4, 9), np.sqrt(np.diff(np.log(self.pillars)) + 0.01) * _USUAL_TWIST
+        for pair, span in zip(pairwise(self.bases), spans, strict=True):
+            earlier, later = (each.rows(deviations * each.deviation, 1).times(1 / each.deviation) for each in pair)
+            yield _joined(earlier.times(-1 / span), later.times(1 / span))
+
+    def lay_checks(self, count: int) -> None:
+        """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it."""
+        calendar, least, points, added = [], [], [], []
+        derivatives: list[list[_Rows]] = [[], [], []]
+        for pillar, basis in enumerate(self.bases):
+            breaks = np.union1d(basis.breaks, self.bases[max(pillar - 1, 0)].breaks)
+            grid = np.interp(np.arange(count * (breaks.size - 1) + 1) / count, np.arange(breaks.size), breaks)
+            halves = [self._between(pillar, grid, 0.5, order) for order in range(3)]
+            earlier, later = np.repeat([2.0, 0.0], 4), np.repeat([0.0, 2.0], 4)
+            # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
+            ends = grid[::2]
+            for side, thirds in ((slice(None, -2, 2), np.diff(ends) / 3), (slice(2, None, 2), -np.diff(ends) / 3)):
+                weights = halves[0].weights[side] + thirds[:, None] * halves[1].weights[side]
+                calendar.append(_Rows(halves[0].columns[side], weights * (later - earlier) / self._gains[pillar]))
+                least.append(np.ones(thirds.size))
+            wings = self._between(pillar, basis.breaks[[0, -1]], 1.0, 1)  # neither may fall away
+            calendar.append(wings.times(np.array([-1, 1]) / basis.deviation))
+            least.append(np.full(2, -_FALL))
+            cases = [(later, 0.0)] + [(np.ones(8), 0.0)] * bool(pillar)
+            cases += [(later, times * basis.deviation**2) for times in _LATER if basis is self.bases[-1]]
+            for mix, variance in cases:
+                points.append(grid)
+                added.append(np.full(grid.size, variance))
+                for rows, half in zip(derivatives, halves, strict=True):
+                    rows.append(_Rows(half.columns, half.weights * mix))
+        self._calendar, self._least = _stacked(calendar), np.concatenate(least)
+        self._points, self._added = np.concatenate(points), np.concatenate(added)
+        self._derivatives = [_stacked(rows) for rows in derivatives]
+
+    def slacks(self, coefficients: Row) -> Row:
+        """How far each calendar spread and wing, then each butterfly, is inside its margin."""
+        spreads = self._calendar.of(coefficients) - self._least
+        if spreads.min() <= 0:
+            return spreads
+        return np.append(spreads, density_factor(self._points, *self._shape(coefficients)) - LEAST_FACTOR)
+
+    def cost(self, coefficients: Row) -> float:
+        misses = np.abs(self._quotes.of(coefficients) - self._targets)
+        near, priors = np.minimum(misses, _OUTLIER), self._priors.of(coefficients)
+        return float(near @ (misses - near / 2) + priors @ priors / 2)
+
+    def step(self, coefficients: Row, stiffness: Row, force: Row) -> tuple[Row, Row]:
+        """Newton's, with a spring on each slack; and what it does to the slacks, to first order."""
+        misses, priors = self._quotes.of(coefficients) - self._targets, self._priors.of(coefficients)
+        trust, butterflies = _OUTLIER / np.maximum(np.abs(misses), _OUTLIER), self._factor_slopes(coefficients)
+        matrix, pull, split = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), self._least.size
+        _add_rows(*self._quotes, trust, -trust * misses, matrix, pull)
+        _add_rows(*self._priors, np.ones(priors.size), -priors, matrix, pull)
+        _add_rows(*self._calendar, stiffness[:split], force[:split], matrix, pull)
+        _add_rows(*butterflies, stiffness[split:], force[split:], matrix, pull)
+        matrix[:, 0] *= 1 + 1e-12
+        step: Row = solveh_banded(matrix.T, pull, lower=True, check_finite=False)
+        return step, np.append(self._calendar.of(step), butterflies.of(step))
+
+    def _shape(self, coefficients: Row) -> tuple[Row, Row, Row]:
+        variance, slope, curvature = (rows.of(coefficients) for rows in self._derivatives)
+        return np.maximum(variance + self._added, SMALL), slope, curvature
+
+    def _factor_slopes(self, coefficients: Row) -> _Rows:
+        variance, slope, _ = self._shape(coefficients)
+        lead = (1 - self._points * slope / (2 * variance)) * self._points / variance
+        by_variance = lead * slope / variance + (slope / (2 * variance)) ** 2
+        by_slope = -lead - slope * (0.5 / variance + 1 / 8)
+        levels, slopes, curvatures = (rows.weights for rows in self._derivatives)
+        weights = by_variance[:, None] * levels + by_slope[:, None] * slopes + 0.5 * curvatures
+        return _Rows(self._derivatives[0].columns, weights)
+
+
+def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | None = None) -> Slices:
+    """`moneyness` is the log of strike over forward. `tolerances` are the misses in volatility that count alike."""
+    tolerances = np.full(years.size, TOLERANCE) if tolerances is None else tolerances
+    problem = _Problem(years, moneyness, volatilities, tolerances)
+    for count in _CHECKS:
+        problem.lay_checks(count)
+        coefficients = _minimum(problem)
+        splines = [
+            BSpline.construct_fast(basis.knots, coefficients[basis.first : basis.first + basis.size], 3)
+            for basis in problem.bases
+        ]
+        if all(map(_has_a_density, splines)):
+            break
+    return Slices(problem.pillars, splines)
+
+
+def _has_a_density(spline: BSpline) -> bool:
+    knots = spline.t[3:-3]
+    grid = np.interp(np.arange(0, knots.size - 1, 1 / _CHECKS[-1]), np.arange(knots.size), knots)
+    return bool(density_factor(grid, *(spline(grid, order) for order in range(3))).min() > LEAST_FACTOR / 3)
+
+
+def _minimum(problem: _Problem) -> Row:
+    """Primal-dual steps, under a barrier that is least at the flat surface and shrinks whenever a step goes well."""
+    coefficients, centre = problem.flat, problem.slacks(problem.flat)
+    slacks, cost = centre, problem.cost(coefficients)
+    barrier = max(cost / centre.size, _LAST_BARRIER)
+    duals = barrier / slacks
+
+    def merit(cost: float, slacks: Row) -> float:
+        return cost + barrier * float((slacks / centre - np.log(slacks)).sum())
+
+    for _ in range(_MOST_STEPS):
+        step, moves = problem.step(coefficients, duals / slacks, barrier * (1 / slacks - 1 / centre))
+        changes = (barrier - duals * moves) / slacks - duals
+        share, before = _room(slacks, moves), merit(cost, slacks)
+        while True:
+            tried = coefficients + share * step
+            left = problem.slacks(tried)
+            if left.min() > 0 and (left > 0.02 * slacks).all() and merit(lower := problem.cost(tried), left) <= before:
+                break
+            if (share := share / 2) < 1e-6:
+                tried, left, lower = coefficients, slacks, cost
+                break
+        coefficients, slacks, cost = tried, left, lower
+        duals = np.maximum(duals + _room(duals, changes) * changes, 0.1 * barrier / slacks)
+        if barrier == _LAST_BARRIER and before - merit(cost, slacks) < 1e-3 * (cost + 1) * max(share, 1e-3):
+            break
+        barrier = max(barrier * (0.15 if share > 0.6 else 0.5 if share > 0.2 else 0.9), _LAST_BARRIER)
+    return coefficients
+
+
+def _room(values: Row, changes: Row) -> float:
+    """The share of the changes, up to all, that leaves a tenth of every value."""
+    return 0.9 / max(float((-changes / values).max()), 0.9)

@@ -1,0 +1,62 @@
+"""A fitted surface: total implied variance, as a spline in log moneyness at each pillar and linear in time between."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from engine.numerics.arrays import SMALL, Array, Grid, Row
+
+_MOST_PILLARS = 64
+
+
+def pillars_among(expiries: Row) -> Row:
+    """Those that get a slice: all, unless they are very many. The others' quotes then lie between two slices."""
+    distinct = np.unique(expiries)
+    pillars: Row = distinct[np.unique(np.linspace(0, distinct.size - 1, _MOST_PILLARS).round().astype(int))]
+    return pillars
+
+
+def density_factor(moneyness: Array, variance: Array, slope: Array, curvature: Array) -> Array:
+    """Gatheral's g: positive just where there is no butterfly arbitrage. Local variance is forward variance over it."""
+    factor: Array = (1 - moneyness * slope / (2 * variance)) ** 2 - slope**2 * (0.25 / variance + 1 / 16)
+    return factor + curvature / 2
+
+
+def with_straight_wings(spline: BSpline, moneyness: Row, order: int = 0) -> Array:
+    """The spline or a derivative of it. Beyond its knots it goes straight on."""
+    inside = np.clip(moneyness, spline.t[0], spline.t[-1])
+    values: Array = spline(inside, order)
+    beyond = (moneyness - inside).reshape(-1, *[1] * (values.ndim - 1))
+    if order == 1 or not beyond.any():
+        return values
+    return values * (beyond == 0) if order else values + beyond * spline(inside, 1)
+
+
+def shares_in_time(pillars: Row, years: Row) -> tuple[Array, Row, Row]:
+    """Each time's next pillar, the share of the way there from the one before (or from now), and any years beyond."""
+    nodes = np.append(0.0, pillars)
+    later = np.minimum(np.searchsorted(pillars, years), pillars.size - 1)
+    shares = np.minimum((years - nodes[later]) / (pillars[later] - nodes[later]), 1.0)
+    return later, shares, np.maximum(years - pillars[-1], 0.0)
+
+
+@dataclass(frozen=True)
+class Slices:
+    """After the last pillar, every strike gains variance at the rate that keeps the volatility at the money."""
+
+    years: Row
+    splines: Sequence[BSpline]
+
+    def variances(self, pillar: int, moneyness: Row) -> Row:
+        return np.maximum(with_straight_wings(self.splines[pillar], moneyness), SMALL)
+
+    def volatilities(self, years: Row, moneyness: Row) -> Row:
+        """One for each pair. Moneyness is the log of strike over forward."""
+        later, shares, beyond = shares_in_time(self.years, years)
+        table: Grid = np.array([0 * moneyness, *(self.variances(each, moneyness) for each in range(self.years.size))])
+        columns = np.arange(years.size)
+        variances = (1 - shares) * table[later, columns] + shares * table[later + 1, columns]
+        rate = self.variances(-1, np.zeros(1)) / self.years[-1]
+        return np.sqrt((variances + beyond * rate) / years)

@@ -97,7 +97,7 @@ def trade_key(request: Terms) -> str | None:
     timeline = request.product.timeline(clock)
 
     def untimed(terms: Terms) -> dict[str, Any]:
-        return {name: value for name, value in terms if name not in timeline}
+        return {name: getattr(terms, name) for name in terms.model_dump(exclude=set(timeline))}
 
     terms = untimed(request.product)
     if "weights" in terms:

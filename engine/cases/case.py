@@ -142,7 +142,7 @@ class PricingCase:
 
     def present_values(self, seen: Observed, random_discount: Row | None = None) -> Grid:
         """(payment, path). A random rate gives each path its own discount, to the last time."""
-        flows = self.contract.cash_flows(seen)
+        flows = self._cash_flows(seen, self.rows)
         if seen.bridges and self.contract.level.side * self.contract.watches < 0:
             # All the assets must pass at once. Their bridges don't say when each does, so the bias goes as the step's
             # root, which Richardson's extrapolation takes off.
@@ -150,9 +150,21 @@ class PricingCase:
             draws = None if seen.draws is None else merge_steps(seen.draws, self.dynamics.lengths, self.thinned_steps)
             own_rows = np.searchsorted(rows, self.own_rows)
             thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws, own_rows=own_rows)
-            flows += (flows - self.contract.cash_flows(thinned)) / (THINNING**0.5 - 1)
+            flows += (flows - self._cash_flows(thinned, rows)) / (THINNING**0.5 - 1)
         flows *= self.discounts[:, None] if random_discount is None else self.trade.product.notional * random_discount
         return flows
+
+    def _cash_flows(self, seen: Observed, rows: Indices) -> Grid:
+        """What a contract pays at the times of these rows is carried to its last payment."""
+        flows = self.contract.cash_flows(seen)
+        if not self.contract.pays_at_any_time:
+            return flows
+        flows[-1] += self._growth_to_payment[rows] @ flows[: rows.size]
+        return flows[rows.size :]
+
+    @cached_property
+    def _growth_to_payment(self) -> Row:
+        return self.trade.product.notional * self.market.discounts(self.dynamics.nodes) / self.discounted_notional
 
     def on(self, draws: Cube, weights: Row | None = None) -> "PathBlock":
         return PathBlock(self, draws, weights)

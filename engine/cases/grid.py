@@ -23,7 +23,7 @@ def default_steps(trade: Trade) -> int | None:
     if not trade.years:
         return None
     steps = trade.model.default_steps(trade.market, trade.years)
-    if approximates_extremes(trade):
+    if approximates_extremes(trade) or trade.contract.pays_at_any_time:
         for_jumps = min(_STEPS_A_JUMP * trade.model.jump_rate, _MOST_FOR_JUMPS)
         return max(steps or 0, power_of_two(max(_WATCHED_STEPS / min(trade.years, 1), for_jumps)))
     return steps
@@ -50,8 +50,9 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
         # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
         events += market.pillars.tolist()
-    elif market.mixing is not None:
+    elif market.mixing is not None or market.quantos:
         # Two returns have the stated correlation only over a step in which neither volatility changes.
+        # A quanto's drift takes the root of each piece's variance, which a Greek's shifts must keep above zero.
         events += [time for curve in market.volatilities if not curve.flat for time in curve.pillars]
     if events:
         times = merge_times(times, np.array([time for time in events if market.now + SAME_TIME < time < times[-1]]))

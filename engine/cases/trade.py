@@ -9,7 +9,7 @@ from engine.cases.requests import TradeRequest
 from engine.market.market import Market
 from engine.market.reading import doubt_rate, resolve_market
 from engine.models.base import Model
-from engine.products.base import Product, Setting, Timeline
+from engine.products.base import Product, Setting, Timeline, last_time
 from engine.products.contract import Contract, settled
 from engine.products.history import History
 from engine.products.level import Level
@@ -58,9 +58,8 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")
     setting = Setting(clock, market, History(history or HistoryTerms(), clock, market), product.level(market.assets))
-    name, last = next(reversed(timeline.items()))
-    payment = float(np.max(last))
-    _check_horizon(market, payment, f"product.{name}")
+    payment = last_time(timeline)
+    _check_horizon(market, payment, f"product.{next(reversed(timeline))}")
     if payment < clock.now:
         clock.warnings.append(Notice(code="already_paid", message=f"The trade paid at {clock.show(payment)}."))
         contract: Contract = settled(setting.level, clock.now, 0.0)
@@ -85,6 +84,6 @@ def _check_horizon(market: Market, payment: float, name: str) -> None:
     if years > MAX_YEARS:
         raise invalid(name, f"It is {years:,.0f} years after as_of, and the limit is {MAX_YEARS}.")
     if years > MAX_GROWTH:
-        steepest = max(np.abs(curve.values).max() for curve in (market.rate, *market.yields))
+        steepest = max(np.abs(curve.values).max() for curve in market.rate_curves)
         if steepest * years > MAX_GROWTH:
             raise invalid(name, f"A rate of {steepest:g} for {years:.0f} years grows beyond e^{MAX_GROWTH}.")

@@ -124,6 +124,8 @@ class ExerciseCase:
         paths = leg.evolve(shocks, State(state[:assets], state[volatilities] if self.random_volatility else None))
         surprises = paths.spots[-1]
         _pay_dividends(state, self.carry[date + 1] - self.carry[date], self.dividends[date + 1], surprises, after)
+        if paths.surplus is not None:
+            surprises = (1 + surprises) * np.exp(-paths.surplus.sum(0)) - 1
         normals = others = _whole(leg, shocks.normals[:, :assets])
         if paths.volatilities is not None:
             after[volatilities], others = paths.volatilities[-1], _whole(leg, draws[:, assets:])

@@ -131,7 +131,8 @@ def _is_american(trade: Trade) -> bool:
 def _layout(method: Method, trade: Trade, steps: int | None, target: float | None) -> Layout:
     """The first to try. Only the regression measures its biases, and goes on to finer ones."""
     if method.steps_per_year:
-        count = max(2 * round(method.steps_per_year * trade.years / 2), 2)
+        waiting = max(trade.contract.exercise.start - trade.market.now, 0.0) if trade.contract.exercise else 0.0
+        count = max(2 * round(method.steps_per_year * (trade.years - waiting) / 2), 2)
     elif method.early_exercise == "random_tree":
         count = _TREE_DATES
     else:

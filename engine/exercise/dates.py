@@ -18,7 +18,7 @@ _LONGEST_LEG_DRAWS = 1024
 _SHORTEST = 4 * SAME_TIME
 _POSITIONS: Row = np.linspace(0.0, 1.0, 4097)
 _GRADED: Row = _POSITIONS**2 * (2 - _POSITIONS)
-"""Shares of an American's life. Steps start short, since a spot near the boundary reaches it soon."""
+"""Shares of an American's time to exercise. Steps start short, since a spot near the boundary reaches it soon."""
 
 _SHORTFALL_POWERS = (1.0, 0.5)
 """A grid's shortfall is in proportion to its step. Exercise as two assets cross adds a part in the step's root."""
@@ -43,7 +43,7 @@ class Layout:
     count: int
     """About how many exercise dates an American gets."""
     graded: bool
-    """They are densest near today, not evenly spaced."""
+    """They are densest at first, not evenly spaced."""
     steps_per_year: int | None
     checked: bool = False
     """An American gets one more grid, which measures what extrapolation leaves."""
@@ -104,11 +104,14 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
     if right.times is None:
         # A worst-of call or a best-of put is best exercised as two assets cross.
         extrapolated = 3 if contract.level.side * right.sign < 0 else 2
-        pillars = _stepping_pillars(market, contract.payments[-1], layout.count // _DATES_A_PILLAR)
-        ends = merge_times(merge_times(np.array([contract.payments[-1]]), paid), pillars)
-        fixed = merge_times(ends, (paid - JUST_BEFORE)[paid - JUST_BEFORE > market.now + SAME_TIME])
-        grids = _american_grids(market, ends, fixed, layout, extrapolated)
-        times = grids[0]
+        begin, expiry = max(right.start, market.now), contract.payments[-1]
+        pillars = _stepping_pillars(market, begin, expiry, layout.count // _DATES_A_PILLAR)
+        during = paid[paid > begin + SAME_TIME]
+        ends = merge_times(merge_times(np.array([expiry]), during), pillars)
+        fixed = merge_times(ends, (during - JUST_BEFORE)[during - JUST_BEFORE > begin + SAME_TIME])
+        fixed = fixed if right.today else merge_times(fixed, np.array([begin]))
+        grids = _american_grids(market, begin, ends, fixed, layout, extrapolated)
+        times, fixed = merge_times(grids[0], paid), merge_times(fixed, paid)
     else:
         extrapolated, grids = 1, [right.times]
         times = fixed = merge_times(contract.times, paid)
@@ -156,11 +159,13 @@ def _stepped(trade: Trade, dates: Row, layout: Layout) -> PricingCase:
     return pricing
 
 
-def _stepping_pillars(market: Market, expiry: float, most: int) -> Row:
+def _stepping_pillars(market: Market, begin: float, expiry: float, most: int) -> Row:
     """The pillars at which a forward rate, yield or variance steps. Whole regions of spots are exercised just then."""
     pillars = market.pillars
-    inside = (pillars > market.now + _SHORTEST) & (pillars < expiry - _SHORTEST)
-    nodes = merge_times(np.array([market.now, expiry]), pillars[inside])
+    inside = (pillars > begin + _SHORTEST) & (pillars < expiry - _SHORTEST)
+    if not inside.any():
+        return pillars[inside]
+    nodes = merge_times(np.array([begin, expiry]), pillars[inside])
     accrued = np.column_stack([market.rate.integral(market.now, nodes), market.carry(nodes), market.variance(nodes)])
     forwards = np.diff(accrued, axis=0) / np.diff(nodes)[:, None]
     steps = np.abs(np.diff(forwards, axis=0)).max(axis=1)
@@ -169,25 +174,27 @@ def _stepping_pillars(market: Market, expiry: float, most: int) -> Row:
     return chosen
 
 
-def _positions(market: Market, expiry: float, graded: bool) -> tuple[Row, Row]:
+def _positions(market: Market, begin: float, expiry: float, graded: bool) -> tuple[Row, Row]:
     """Times, and the share of a grid's dates that come by each."""
-    life = expiry - market.now
+    life = expiry - begin
     if not graded:
-        return market.now + life * _POSITIONS, _POSITIONS
+        return begin + life * _POSITIONS, _POSITIONS
     odds = 1 / drift_share(market, expiry) - 1
     early = np.sqrt(_GRADED * odds / (1 + _GRADED * odds))
     positions = _POSITIONS + min(odds, _MOST_EARLY_DATES) * early
-    return market.now + life * _GRADED, positions / positions[-1]
+    return begin + life * _GRADED, positions / positions[-1]
 
 
-def _american_grids(market: Market, ends: Row, fixed: Row, layout: Layout, extrapolated: int) -> list[Row]:
+def _american_grids(
+    market: Market, begin: float, ends: Row, fixed: Row, layout: Layout, extrapolated: int
+) -> list[Row]:
     """All hold the `fixed` times. In each stretch up to one of `ends`, each has two steps to the next one's one."""
     grids = extrapolated + layout.checked
     # An even grid has the dates that the caller named, even if the checking grid must then end on a short step.
     stride = 2 ** ((grids if layout.graded else extrapolated) - 1)
-    times, positions = _positions(market, ends[-1], layout.graded)
+    times, positions = _positions(market, begin, ends[-1], layout.graded)
     stretches = []
-    for start, end in pairwise([market.now, *ends]):
+    for start, end in pairwise([begin, *ends]):
         low, high = np.interp([start, end], times, positions)
         strides = max(round(layout.count / stride * (high - low)), 1)
         while strides:

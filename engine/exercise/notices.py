@@ -44,8 +44,9 @@ def exercise_notices(
     if choices.name in _BIASES:
         yield Notice(code="biased_method", message=_BIASES[choices.name].format(own=own_estimate))
     if choices.case.right.times is None:
+        today = ", and today" if choices.case.right.today else ""
         message = (
-            f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates, and today. The price is "
+            f"The bounds belong to a grid of {bounds.exercise_dates} exercise dates{today}. The price is "
             "extrapolated over grids to exercise at any time, so it may lie above both bounds. What extrapolation "
             f"leaves is {counted} of std_error."
         )

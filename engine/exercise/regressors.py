@@ -129,7 +129,7 @@ class Regressors:
         life = case.times[-1] - case.times[0]
         least = 0.05 * case.pricing.total_volatility * np.sqrt((case.times[-1] - case.times) / life) + 1e-9
         # By Jensen's inequality a convex payoff, if it can be had at the next date, is worth that of the forward.
-        convex = not case.averaged and self._side * right.sign >= 0
+        convex = not case.averaged and self._side * right.sign >= 0 and case.pricing.dynamics.known_growth
         sure = convex & case.dates.exercisable[0, 1:] & ~case.dividends[1:].any(axis=1)
         waiting = np.append(sure * case.discounts[1:] / case.discounts[:-1], 0.0)
         lognormal = contract.level.positive and right.strike > 0

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.cases.case import PricingCase
-from engine.formulas.extremes import barrier_value, extreme_excess
+from engine.cases.grid import approximates_extremes
+from engine.formulas.extremes import extreme_excess, knock_value, touch_value
 from engine.formulas.geometric import GeometricOption
 from engine.formulas.log_portfolio import LogPortfolio
+from engine.products.terms import TouchTerms
 
 _FOURIER_DIGITS = 1e-6
 """Under this share of the trade's size, a Fourier integral's absolute error would be too much of a price."""
@@ -48,11 +50,20 @@ def _discounted(case: PricingCase, value: float, by_fourier: bool) -> float | No
 
 def continuous_extreme(case: PricingCase) -> float | None:
     contract, steps = case.contract, case.dynamics.gaussian
-    if not (contract.continuous and steps and case.one_plain_asset and case.market.flat) or case.usual_step:
+    if not (contract.continuous and steps and case.one_plain_asset and case.market.flat) or approximates_extremes(
+        case.trade
+    ):
         return None
     spot, carry, variance = float(case.holdings[0]), float(case.dynamics.carry.sum()), float(steps.variances.sum())
-    if contract.barrier:
-        return case.discounted_notional * barrier_value(contract.barrier, spot, carry, variance)
+    knock = contract.touch
+    if barrier := contract.barrier:
+        knock = TouchTerms(barrier.option, contract.corridor, barrier.knock_in, barrier.rebate)
+    if knock:
+        value = case.discounted_notional * knock_value(knock, spot, carry, variance)
+        if not knock.at_touch:
+            return value
+        unit = touch_value(knock, spot, carry, variance, float(case.market.rate.values[0]) * case.trade.years)
+        return None if unit is None else value + case.trade.product.notional * knock.rebate * unit
     if (terms := contract.extreme) is None:
         return None
     side = terms.side

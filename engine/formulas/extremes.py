@@ -1,13 +1,21 @@
-"""Continuous barriers and lookbacks on one lognormal asset with constant parameters, undiscounted.
+"""Continuous barriers, touches and lookbacks on one lognormal asset with constant parameters.
 
-`carry` is the log of the forward over the spot, and `variance` that of the log return, both to expiry.
+`carry` is the log of the forward over the spot, and `variance` that of the log return, both to expiry. What is paid
+then is undiscounted.
 """
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
+from engine.numerics.arrays import Row
 from engine.numerics.black import black
-from engine.products.terms import KnockTerms
+from engine.products.terms import Range, TouchTerms, barriers_of
+
+_REACH = 9.0
+"""Standard deviations that no path covers, to rounding."""
+_NARROW = 3.0
+"""With a deviation of this many widths of a corridor, under e⁻⁴⁴ of the paths stay inside."""
+_MOST_IMAGES = 10_000
 
 
 def _mass(log_weight: float, low: float, high: float) -> float:
@@ -19,29 +27,67 @@ def _mass(log_weight: float, low: float, high: float) -> float:
     return float(np.exp(log_weight + log_ndtr(high)) - np.exp(log_weight + log_ndtr(low)))
 
 
-def barrier_value(terms: KnockTerms, spot: float, carry: float, variance: float) -> float:
-    """By the reflection principle: paths that touch and end on the near side weigh as those from the mirrored spot."""
-    drift, deviation = carry - variance / 2, np.sqrt(variance)
-    barrier = np.log(terms.level / spot)
-    strike = np.log(terms.option.strike / spot) if terms.option.strike > 0 else -np.inf
-    near, far = ((-np.inf, barrier), (barrier, np.inf))[:: terms.side]
-    paying = (strike, np.inf) if terms.option.sign > 0 else (-np.inf, strike)
+def knock_value(terms: TouchTerms, spot: float, carry: float, variance: float) -> float:
+    """Of all that is paid at expiry, by the reflection principle.
 
-    def values(region: tuple[float, float], start: float) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
+    Paths that touch and end inside weigh as those from the spot's mirror images (Kunitomo and Ikeda, for two barriers).
+    """
+    drift, deviation, option = carry - variance / 2, np.sqrt(variance), terms.option
+    low, high = _log_corridor(terms, spot)
+
+    def values(region: Range, start: float) -> Row:
         """The option's value and the probability, over paths from `start` that end in the region."""
         weight = start * drift / variance
-        low, high = ((edge - start - drift) / deviation for edge in region)
-        pays_from, pays_to = ((edge - start - drift) / deviation for edge in paying)
-        both = max(low, pays_from), min(high, pays_to)
-        asset = spot * _mass(weight + start + carry, both[0] - deviation, both[1] - deviation)
-        return np.array(
-            [terms.option.sign * (asset - terms.option.strike * _mass(weight, *both)), _mass(weight, low, high)]
-        )
+        first, last = ((edge - start - drift) / deviation for edge in region)
+        if option is None:
+            return np.array([0.0, _mass(weight, first, last)])
+        strike = (np.log(option.strike / spot) - start - drift) / deviation if option.strike > 0 else -np.inf
+        paying = (max(first, strike), last) if option.sign > 0 else (first, min(last, strike))
+        asset = spot * _mass(weight + start + carry, paying[0] - deviation, paying[1] - deviation)
+        return np.array([option.sign * (asset - option.strike * _mass(weight, *paying)), _mass(weight, first, last)])
 
-    returned = values(near, 2 * barrier)
-    touched, untouched = values(far, 0.0) + returned, values(near, 0.0) - returned
+    inside = returned = values((low, high), 0.0)
+    if deviation < _NARROW * (high - low):
+        returned = np.zeros(2)
+        for side, barrier in barriers_of((low, high)):
+            returned += values((low, high), 2 * barrier)
+            for image in range(1, _images(deviation, high - low)):
+                shift = 2 * side * image * (high - low)
+                returned += values((low, high), 2 * barrier + shift) - values((low, high), shift)
+    touched, untouched = values((-np.inf, low), 0.0) + values((high, np.inf), 0.0) + returned, inside - returned
     alive, dead = (touched, untouched) if terms.knock_in else (untouched, touched)
-    return float(alive[0] + terms.rebate * dead[1])
+    return max(float(alive[0] + terms.rebate * dead[1] * (not terms.at_touch)), 0.0)
+
+
+def touch_value(terms: TouchTerms, spot: float, carry: float, variance: float, interest: float) -> float | None:
+    """Today's value of 1 paid at the touch, where `interest` accrues to expiry (Reiner and Rubinstein; Hui).
+
+    Under a negative rate the root may be imaginary, and the two terms are then conjugates.
+    """
+    drift, deviation = carry - variance / 2, np.sqrt(variance)
+    low, high = _log_corridor(terms, spot)
+    root, images = np.sqrt(complex(drift**2 + 2 * interest * variance)), _images(deviation, high - low)
+    if images > _MOST_IMAGES:
+        return None
+    shifts, value = 2 * (high - low) * np.arange(-images, images + 1) if images else np.zeros(1), 0.0
+    for side, barrier in barriers_of((low, high)):
+        distances = side * barrier + shifts
+        for speed in (root, -root):
+            logs = (barrier * drift - abs(distances) * speed) / variance + log_ndtr(
+                (speed - abs(distances)) / deviation
+            )
+            value += float((np.sign(distances) @ np.exp(logs)).real)
+    return value
+
+
+def _log_corridor(terms: TouchTerms, spot: float) -> Range:
+    low, high = terms.corridor
+    return np.log(low / spot) if low > 0 else -np.inf, np.log(high / spot)
+
+
+def _images(deviation: float, width: float) -> int:
+    """Pairs of reflections that take the spot out of any path's reach. One barrier has none."""
+    return 2 + int(_REACH * deviation / (2 * width)) if np.isfinite(width) else 0
 
 
 def extreme_excess(side: int, spot: float, record: float, carry: float, variance: float) -> float:

@@ -35,11 +35,12 @@ def central_payoff(case: PricingCase) -> float:
 
 
 def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[Shift], float] | None = None) -> Greeks:
-    """Slopes of the one path's value, the flatter side's at a kink or a jump. Gamma and vega are zero."""
+    """Slopes of the one path's value, the flatter side's at a kink or a jump. Only a quanto's drift has a vega."""
     value = value or (lambda shift: central_payoff(case.shifted(shift)))
     price, values = value(Shift()), {}
     sizes: dict[Greek, Iterable[float]] = {
         "delta": 1e-6 * case.market.spots,
+        "vega": [1e-7] * case.market.assets if case.market.quantos and case.dynamics.gaussian else [],
         "rho": [1e-7],
         "theta": [min(case.quiet_time, 2e-5) / 2],
     }

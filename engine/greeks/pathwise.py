@@ -39,6 +39,7 @@ class Pathwise:
         self.cost = 0.6 * dynamics.carry.size
         if greek == "rho":
             self._drift, self._scale = dynamics.lengths[:, None] + 0 * dynamics.carry, 0 * dynamics.carry
+            self._drift[:, list(case.market.quantos)] = 0.0
             self._discounting = case.market.now - np.array(case.contract.payments)
         elif greek != "delta":
             slopes = Slopes(case, greek)

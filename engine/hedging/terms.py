@@ -10,7 +10,7 @@ from engine.cases.requests import Event, HedgeRequest
 from engine.cases.trade import Trade, resolve
 from engine.models.base import Dynamics
 from engine.numerics.arrays import TINY, Grid
-from engine.products.base import SIGN
+from engine.products.base import SIGN, last_time
 from engine.products.contract import Contract, Observed
 from engine.products.european import European
 from engine.spec.errors import invalid
@@ -119,6 +119,11 @@ def _checked_product(request: HedgeRequest) -> European:
         raise invalid("product.type", f"A partial hedge is of a european, not of a {product.type}.")
     if len(request.market.assets) != 1:
         raise invalid("market.assets", f"A partial hedge is on one asset, not {len(request.market.assets)}.")
+    if request.market.assets[0].quanto:
+        raise invalid("market.assets[0].quanto", "Partial hedging isn't built for a quanto.")
+    clock = Clock(request.market.as_of)
+    if (timeline := product.timeline(clock))["expiry"] < clock.now <= last_time(timeline):
+        raise invalid("product.expiry", "It is past, so nothing is left to hedge. Quote the payment, with its history.")
     if request.event is None and request.max_default_probability is None:
         raise invalid("event", "Give an event, or max_default_probability to have its bound solved for.")
     if request.event is not None and request.max_default_probability is not None:

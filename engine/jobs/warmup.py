@@ -18,6 +18,7 @@ _EUROPEAN = {"type": "european", **_CALL}
 _ASIAN = {"type": "asian", **_CALL, "fixings": _DATES}
 _CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_floor": 0, "local_cap": 0.05}
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
+_TOUCH = {"type": "touch", "lower": 80, "upper": 120, "pays_on": "touch", "paid": "touch"}
 _BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.5, 1]}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
 _HESTON = {"type": "heston", **_VOLATILITY, "long_run_variance": 0.04}
@@ -42,6 +43,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote(_EUROPEAN, {"model": _HESTON}, conditioning="volatility_path")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
+    yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote({"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}

@@ -1,7 +1,7 @@
 """The market in numbers: curves that can be integrated, and one set of rules for shifting them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -38,6 +38,16 @@ class Curve:
         inside = np.interp(times, np.append(now, pillars), np.append(0.0, values[live] * (pillars - now)))
         return np.where(times > self.pillars[-1], beyond, inside)
 
+    def root_integral(self, now: float, times: Row) -> Row:
+        """The integral of the instantaneous volatility, which steps at the pillars."""
+        if self.flat:
+            return self.integral(now, times)
+        nodes = np.append(now, self.pillars[self.pillars > now])
+        pieces = np.sqrt(np.maximum(np.diff(self.integral(now, nodes, 2)), 0.0) * np.diff(nodes))
+        inside = np.interp(times, nodes, np.append(0.0, pieces.cumsum()))
+        integrals: Row = inside + self.values[-1] * np.maximum(times - nodes[-1], 0.0)
+        return integrals
+
     def shifted(self, by: float) -> "Curve":
         return Curve(self.values + by, self.pillars)
 
@@ -51,12 +61,22 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class Quanto:
+    """An asset in another currency drifts at that currency's rate, less its yield and `drag` times its volatility."""
+
+    rate: Curve
+    drag: float
+    """Its correlation with the exchange rate, times that rate's volatility."""
+
+
+@dataclass(frozen=True)
 class Shift:
     """What is added to a market: to each spot, to whole curves, and to `now`. The first two may differ by asset."""
 
     spot: Row | float = 0.0
     volatility: Row | float = 0.0
     rate: float = 0.0
+    """The market's own: a quanto's stays as it is."""
     time: float = 0.0
     """The spots, and the curves' pillars, stay as they are."""
 
@@ -82,19 +102,25 @@ class Market:
     correlation: Grid
     mixing: Grid | None
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
+    quantos: Mapping[int, Quanto] = field(default_factory=dict)
+    """By asset."""
 
     @property
     def assets(self) -> int:
         return self.spots.size
 
     @property
+    def rate_curves(self) -> list[Curve]:
+        return [self.rate, *self.yields, *(quanto.rate for quanto in self.quantos.values())]
+
+    @property
     def flat(self) -> bool:
-        return all(curve.flat for curve in (self.rate, *self.yields, *self.volatilities))
+        return all(curve.flat for curve in (*self.rate_curves, *self.volatilities))
 
     @property
     def pillars(self) -> Row:
         """The times at which a forward rate, yield or volatility can step, in no order."""
-        curves = (self.rate, *self.yields, *self.volatilities)
+        curves = (*self.rate_curves, *self.volatilities)
         return np.concatenate([_NO_PILLARS, *(curve.pillars for curve in curves if not curve.flat)])
 
     def discounts(self, times: Row) -> Row:
@@ -102,15 +128,16 @@ class Market:
 
     def carry(self, times: Row) -> Grid:
         """The log of each forward over its spot, cash dividends aside: (time, asset)."""
-        rate = self.rate.integral(self.now, times)
-        return rate[:, None] - self._integrals(self.yields, times, 1)
+        yields = self._integrals(self.yields, times, 1)
+        carry: Grid = self.rate.integral(self.now, times)[:, None] - yields
+        for asset, quanto in self.quantos.items():
+            dragged = quanto.drag * self.volatilities[asset].root_integral(self.now, times)
+            carry[:, asset] = quanto.rate.integral(self.now, times) - yields[:, asset] - dragged
+        return carry
 
     def variance(self, times: Row) -> Grid:
         """Total implied variance from now: (time, asset)."""
         return self._integrals(self.volatilities, times, 2)
-
-    def pays_dividends(self, until: float) -> bool:
-        return any(time <= until for time, _, _ in self.dividends)
 
     def shifted(self, shift: Shift) -> Self:
         by_asset = np.broadcast_to(shift.volatility, self.spots.shape)
@@ -120,6 +147,12 @@ class Market:
 
     def seen_from(self, nodes: Row) -> Self:
         """The forward curves from the first of `nodes` through the others, without cash dividends."""
+        if self.quantos:  # their drift depends on how the variance is spread within a step
+            pillars = self.pillars
+            nodes = np.union1d(nodes, pillars[(pillars > nodes[0]) & (pillars < nodes[-1])])
+        quantos = {
+            asset: replace(each, rate=each.rate.seen_from(self.now, nodes)) for asset, each in self.quantos.items()
+        }
         return replace(
             self,
             now=float(nodes[0]),
@@ -127,6 +160,7 @@ class Market:
             rate=self.rate.seen_from(self.now, nodes),
             yields=[curve.seen_from(self.now, nodes) for curve in self.yields],
             volatilities=[curve.seen_from(self.now, nodes, 2) for curve in self.volatilities],
+            quantos=quantos,
         )
 
     def _integrals(self, curves: Sequence[Curve], times: Row, power: int) -> Grid:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.market.market import Curve, Market
+from engine.market.market import Curve, Market, Quanto
 from engine.numerics.arrays import Grid
 from engine.spec.errors import invalid
 from engine.spec.market import Correlations, MarketTerms, RatePillar, VolatilityPillar
@@ -18,12 +18,15 @@ _SHORT_PILLAR = 0.25
 
 
 def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
-    yields, volatilities, dividends = [], [], []
+    yields, volatilities, dividends, quantos = [], [], [], {}
     for index, asset in enumerate(terms.assets):
         name = f"market.assets[{index}]"
         yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
         volatilities.append(_curve(asset.volatility, clock, f"{name}.volatility"))
         _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
+        if quanto := asset.quanto:
+            rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
+            quantos[index] = Quanto(rate, quanto.correlation * quanto.fx_volatility)
         for position, dividend in enumerate(asset.dividends):
             time = clock.years(dividend.time, f"{name}.dividends[{position}].time")
             if time > clock.now and dividend.amount > 0:
@@ -38,6 +41,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         dividends=dividends,
         correlation=correlation,
         mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
+        quantos=quantos,
     )
 
 

@@ -74,11 +74,18 @@ class Paths:
     """To the last time, when the rate is random."""
     bond: Callable[[float], Row] | None = None
     """Then also the value, at the last time, of 1 paid so many years later."""
+    surplus: Cube | None = None
+    """(step, asset, path): where growth is not known, what the path's own drift adds to each step's `carry`."""
 
     @cached_property
     def returns(self) -> Cube:
         returns: Cube = self.drift[:, :, None] + self.scale[:, :, None] * self.moves[:, : self.scale.shape[1]]
         return returns
+
+    @property
+    def carried_returns(self) -> Cube:
+        """Those whose growth is on average exactly that of `carry`, whatever came before."""
+        return self.returns if self.surplus is None else self.returns - self.surplus
 
 
 class Dynamics(ABC):
@@ -97,6 +104,8 @@ class Dynamics(ABC):
     square_root: "SquareRootVariance | None" = None
     """Heston's parameters, for his transform."""
     short_rate: "RandomRate | None" = None
+    known_growth: bool = True
+    """If not, `carry` is only about right, and `Paths.surplus` has the rest."""
     proportional: ClassVar[bool] = False
     """Returns don't depend on the spots, so an adjoint by the returns gives delta and rho."""
     smooth: ClassVar[bool] = True

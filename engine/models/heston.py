@@ -37,7 +37,7 @@ class SquareRootVariance(RandomVolatility):
 
     def __init__(self, market: Market, times: Row, terms: "Heston") -> None:
         super().__init__(market, times, terms)
-        self.square_root = self
+        self.square_root = self if self.known_growth else None
         self.kappa, self.theta = each(terms.mean_reversion, market), each(terms.long_run_variance, market)
         epsilon, lengths = np.maximum(self.vol_of_vol, _LEAST_NOISE), self.lengths[:, None]
         elapsed = self.kappa * lengths

@@ -5,7 +5,7 @@ is normal, with a `shift` (whose exponential has mean 1) and the share 1 − ρ�
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated
 
@@ -45,6 +45,8 @@ class VolatilityPaths:
     """(step, asset, path): integrated over each step."""
     shifts: Cube
     """(step, asset, path): the part of each log return that B explains."""
+    surplus: Cube | None = None
+    """As in `Paths`, and part of `shifts`."""
 
 
 class RandomVolatility(Dynamics):
@@ -58,6 +60,10 @@ class RandomVolatility(Dynamics):
         self.initial: Row = np.array([curve.values[0] for curve in market.volatilities])
         self.rho: Row = np.clip(each(terms.spot_correlation, market), -_MOST_CORRELATION, _MOST_CORRELATION)
         self.vol_of_vol = each(terms.vol_of_vol, market)
+        self._drags = np.zeros(market.assets)
+        for asset, quanto in market.quantos.items():
+            self._drags[asset] = quanto.drag
+        self.known_growth = not self._drags.any()
 
     @property
     def driver(self) -> Row:
@@ -103,14 +109,19 @@ class RandomVolatility(Dynamics):
         out = VolatilityPaths(np.empty((steps + 1, assets, paths)), np.empty_like(drivers), np.empty_like(drivers))
         out.volatilities[0] = self.initial[:, None] if start.volatilities is None else start.volatilities
         self._step(drivers, out)
-        return out
+        if self.known_growth:
+            return out
+        # `carry` has a quanto's drag on today's volatility. The path's own is integrated by the trapezoid rule.
+        surplus = 2 * self.initial[:, None] - out.volatilities[:-1] - out.volatilities[1:]
+        surplus *= np.outer(self.lengths / 2, self._drags)[:, :, None]
+        return replace(out, shifts=out.shifts + surplus, surplus=surplus)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         given = self.volatility_paths(shocks, start)
         moves, ones = given.shifts, np.ones_like(self.carry)
         _add_independent_part(shocks.normals, shocks.draws, self.rho, given.variances, moves)
         spots = self._compound(start, moves, ones, self.carry)
-        return Paths(spots, shocks, moves, ones, self.carry, given.variances, given.volatilities)
+        return Paths(spots, shocks, moves, ones, self.carry, given.variances, given.volatilities, surplus=given.surplus)
 
 
 @kernel

@@ -29,8 +29,20 @@ class Bridges(NamedTuple):
     def survival(self, barrier: float, side: int) -> Row:
         """The chance that the level never touches a barrier above it (side 1) or below it (−1)."""
         survival = np.ones(self.levels.shape[2])
-        _survive(*self, barrier, side, survival)
+        _survive(*self, barrier, side, survival[None])
         return survival
+
+    def clear(self, barrier: float, side: int) -> Grid:
+        """(step, path): the same for each step alone."""
+        chances = np.ones(self.variances.shape[1:])
+        _survive(*self, barrier, side, chances)
+        return chances
+
+    @property
+    def largest_variances(self) -> Grid:
+        """(step, path), among the parts."""
+        largest: Grid = self.variances.max(0)
+        return largest
 
     def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
         """Take `extreme` as far up (side 1) or down (−1) as each step goes, given a normal for each (step, path)."""
@@ -67,9 +79,12 @@ def _placed_jump(jumps: Grid, step: int, path: int) -> tuple[float, float]:
 
 @kernel
 def _survive(
-    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, barrier: float, side: int, survival: Row
+    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, barrier: float, side: int, survival: Grid
 ) -> None:
-    """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance)."""
+    """A Brownian bridge that starts a and ends b from the barrier touches it with probability exp(−2ab / variance).
+
+    `survival` has one row for all the steps, or one for each.
+    """
     parts, steps, paths = variances.shape
     rooms, clear, worst = np.empty((parts, paths)), np.empty(paths), float(leader * side)
     for part in range(parts):
@@ -89,8 +104,9 @@ def _survive(
                 chance = 0.0 if touched else 1.0 - exp(-2.0 * start * end / local)
                 clear[path] = chance if worst * chance < worst * clear[path] else clear[path]
                 room[path] = after
+        chances = survival[step % len(survival)]
         for path in range(paths):
-            survival[path] *= clear[path]
+            chances[path] *= clear[path]
 
 
 @kernel

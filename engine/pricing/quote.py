@@ -125,8 +125,8 @@ class Quote(BaseQuote):
                 "method.closed_form",
                 "There is none for this trade. On one asset without cash dividends there are formulas for "
                 "Europeans, digitals and geometric Asians under black_scholes, merton and heston, and for continuous "
-                "barriers and lookbacks under black_scholes with flat curves. Bonds and their options have formulas "
-                "under vasicek and cir.",
+                "barriers, touches and lookbacks under black_scholes with flat curves; none for a quanto under heston. "
+                "Bonds and their options have formulas under vasicek and cir.",
             )
 
     def _by_formula(self, seed: int, refining: bool) -> Finished[QuoteResult] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from engine.numerics.arrays import TINY, Grid, Row
 from engine.numerics.kernel import kernel
 from engine.numerics.vectormath import exp, log
-from engine.products.base import SIGN, AssetProduct, Option, Setting, Strike, Timeline, check_strike, schedule_by
+from engine.products.base import SIGN, Option, PaidOnce, Setting, Strike, Timeline, check_strike, last_time, schedule_by
 from engine.products.contract import Contract, Observed
 from engine.products.terms import Average
 from engine.spec.base import ANY_CASE
@@ -77,7 +77,7 @@ def _average(levels: Grid, past_total: float, count: int, geometric: bool, out: 
             out[path] = exp(out[path])
 
 
-class Asian(AssetProduct):
+class Asian(PaidOnce):
     """A call or a put on the average level, or on the level at expiry against that average."""
 
     type: Literal["asian"]
@@ -91,9 +91,9 @@ class Asian(AssetProduct):
     average: Annotated[Literal["arithmetic", "geometric"], ANY_CASE] = "arithmetic"
     """The kind of mean."""
     expiry: Time | None = None
-    """When the payoff is paid. By default the last fixing."""
+    """When it ends, and a floating strike's level is observed. By default the last fixing."""
 
-    def timeline(self, clock: Clock) -> Timeline:
+    def observation_times(self, clock: Clock) -> Timeline:
         if self.expiry is None:
             fixings = clock.schedule(self.fixings, "product.fixings")
             return {"fixings": fixings, "expiry": float(fixings[-1])}
@@ -110,8 +110,8 @@ class Asian(AssetProduct):
         return AsianContract(
             level=setting.level,
             times=setting.ahead(fixings, expiry) if strike is None else setting.ahead(fixings),
-            payments=(expiry,),
+            payments=(last_time(timeline),),
             simplified=past.size == fixings.size,
             average=Average(SIGN[self.option], strike, self.average == "geometric", past, fixings.size - past.size),
-            closing=setting.history.closing(expiry, setting.level),
+            closing=setting.history.closing(expiry, setting.level, needed=strike is None),
         )

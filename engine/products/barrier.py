@@ -1,19 +1,22 @@
-"""Knock-in and knock-out calls and puts, with a rebate at expiry."""
+"""Knock-in and knock-out calls and puts, with one barrier or two, and a rebate."""
 
-from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal, final
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Literal, final
 
 import numpy as np
 
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.kernel import kernel
-from engine.products.base import Monitoring, Setting, Timeline, monitored
-from engine.products.contract import Contract, Observed, settled
+from engine.products.base import Monitoring, Setting, Timeline, later_field, monitored
+from engine.products.contract import Contract, Observed
 from engine.products.european import StruckProduct
-from engine.products.terms import KnockTerms, Range
+from engine.products.terms import KnockTerms, Range, TouchTerms
+from engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
 from engine.spec.base import ANY_CASE, NonNegative, Number
 from engine.spec.errors import invalid
 from engine.spec.times import Clock
+
+Knock = Annotated[Literal["in", "out"], ANY_CASE]
 
 
 @final
@@ -48,7 +51,26 @@ def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> No
             survival[path] = 0.0 if side * (level[path] - barrier) >= 0 else survival[path]
 
 
-class Barrier(StruckProduct):
+class _KnockProduct(StruckProduct):
+    """What options with one barrier and with two share. Each declares these fields, in its own order."""
+
+    if TYPE_CHECKING:
+        knock: Knock
+        monitoring: Monitoring
+        rebate: float
+        rebate_paid: PaidWhen
+
+    def observation_times(self, clock: Clock) -> Timeline:
+        if self.rebate_paid == "touch" and self.knock == "in":
+            raise invalid("product.rebate_paid", "A knock-in's rebate is for no touch, so it is paid at expiry.")
+        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
+
+    def terms(self, corridor: Range, setting: Setting) -> TouchTerms:
+        at_touch = self.rebate_paid == "touch" and self.rebate > 0
+        return TouchTerms(self.vanilla(setting), corridor, self.knock == "in", self.rebate, at_touch)
+
+
+class Barrier(_KnockProduct):
     """A European option that begins (knock in) or ends (knock out) when the level touches the barrier."""
 
     type: Literal["barrier"]
@@ -57,40 +79,47 @@ class Barrier(StruckProduct):
     """In currency, against the level. Touching counts."""
     direction: Annotated[Literal["up", "down"], ANY_CASE]
     """`up`: the barrier is touched from below; `down`: from above."""
-    knock: Annotated[Literal["in", "out"], ANY_CASE]
+    knock: Knock
     """What touching does."""
     monitoring: Monitoring
     """A schedule, or `continuous`."""
     rebate: NonNegative = 0.0
-    """Currency per unit of notional, paid at expiry if the option was knocked out, or never knocked in."""
-
-    def timeline(self, clock: Clock) -> Timeline:
-        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
+    """Currency per unit of notional, paid if the option was knocked out, or never knocked in."""
+    rebate_paid: PaidWhen = later_field("expiry")
+    """`expiry`: when the option would have been; or for a knock-out, at the `touch`."""
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
-        schedule, expiry, level = timeline["monitoring"], timeline["expiry"], setting.level
-        side, knock_in = (1 if self.direction == "up" else -1), self.knock == "in"
-        if schedule is None:
-            setting.need_positive_level("Continuous monitoring")
-        if level.positive and self.barrier <= 0:
-            raise invalid("product.barrier", f"{self.barrier:g} is not above zero, and the level is.")
-        european = self.at_expiry(expiry, setting)
-        touched = side * (setting.history.extreme(side, schedule, level) - self.barrier) >= 0
-        today = float(level.at(setting.market.spots))
-        beyond = side * (today - self.barrier) >= 0
-        touched |= beyond and schedule is None
-        dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
-        barrier = f"the {self.direction} barrier at {self.barrier:g}"
-        if touched:
-            outcome = "a European option now" if knock_in else "worth only its rebate, if it has one"
-            setting.warn(
-                "barrier_touched", f"The level has touched {barrier}: knocked {self.knock}, this is {outcome}."
-            )
-        elif beyond and dates.size:
-            message = f"The level, {today:g}, is past {barrier}. That counts only on a monitoring date."
-            setting.warn("level_beyond_barrier", message)
-        if touched or not dates.size:
-            return replace(european, simplified=True) if touched == knock_in else settled(level, expiry, self.rebate)
-        terms = KnockTerms(european.vanilla, self.barrier, side, knock_in, self.rebate, dates.size)
-        times = setting.ahead(dates, expiry)
-        return BarrierContract(level=level, times=times, payments=(expiry,), continuous=schedule is None, barrier=terms)
+        check_barrier(self.barrier, "barrier", setting)
+        side = 1 if self.direction == "up" else -1
+        corridor = (-np.inf, self.barrier) if side > 0 else (self.barrier, np.inf)
+        live = resolve_touch(self.terms(corridor, setting), timeline, setting)
+        if live.touch is None or live.touch.at_touch:
+            return live
+        terms = KnockTerms(
+            self.vanilla(setting), self.barrier, side, live.touch.knock_in, self.rebate, live.touch.watched
+        )
+        return BarrierContract(
+            level=live.level, times=live.times, payments=live.payments, continuous=live.continuous, barrier=terms
+        )
+
+
+class DoubleBarrier(_KnockProduct):
+    """A European option that begins (knock in) or ends (knock out) when the level touches either of two barriers."""
+
+    type: Literal["double_barrier"]
+    """The kind of product."""
+    lower: Number
+    """The barrier that is touched from above, in currency. Touching counts."""
+    upper: Number
+    """The barrier that is touched from below."""
+    knock: Knock
+    """What touching either does."""
+    monitoring: Monitoring
+    """A schedule, or `continuous`."""
+    rebate: NonNegative = 0.0
+    """Currency per unit of notional, paid if the option was knocked out, or never knocked in."""
+    rebate_paid: PaidWhen = "expiry"
+    """`expiry`: when the option would have been; or for a knock-out, at the `touch`."""
+
+    def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
+        return resolve_touch(self.terms(corridor_of(self.lower, self.upper, setting), setting), timeline, setting)

@@ -10,12 +10,12 @@ from pydantic import Field
 from engine.market.market import Market
 from engine.numerics.arrays import Row
 from engine.products.contract import Contract
-from engine.products.history import History
+from engine.products.history import EXTREMES, History
 from engine.products.level import Level, Underlying
 from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
 from engine.spec.errors import invalid
 from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock, Schedule, Steps
+from engine.spec.times import SAME_TIME, Clock, Schedule, Steps, Time
 
 Option = Annotated[Literal["call", "put"], ANY_CASE]
 SIGN = {"call": 1, "put": -1}
@@ -53,6 +53,11 @@ class Setting:
     def warn(self, code: str, message: str) -> None:
         self.clock.warnings.append(Notice(code=code, message=message))
 
+    def doubt_extreme(self, side: int) -> None:
+        """For a trade that was monitored continuously, and has expired."""
+        if not self.history.states(name := EXTREMES[side]):
+            self.warn(f"no_{name}", f"history.{name} is not given, so the {name} of the fixings stands for it.")
+
     def need_positive_level(self, reason: str) -> None:
         if not self.level.positive:
             raise invalid("product.weights", f"{reason} needs a level above zero, so no weight can be negative.")
@@ -60,6 +65,15 @@ class Setting:
 
 Timeline = dict[str, Any]
 """A product's time fields in absolute years, a float or an array each. Its last holds the last payment."""
+
+
+def last_time(timeline: Timeline) -> float:
+    return float(np.max(next(reversed(timeline.values()))))
+
+
+def later_field(default: Any = None) -> Any:
+    """One that is no part of a trade's key while it has its default, so that anchors from before it was added hold."""
+    return Field(default, exclude_if=lambda value: value == default)
 
 
 class Product(Terms):
@@ -107,6 +121,26 @@ class AssetProduct(Product):
         if np.abs(weights).max() < 1e-15:
             raise invalid("product.weights", "They are all zero.")
         return Level(self.underlying, weights)
+
+
+class PaidOnce(AssetProduct):
+    """A product that pays at expiry, or at a later `payment`."""
+
+    payment: Time | None = later_field()
+    """When it pays; by default at expiry. Between the two it is a known amount, which `history` fixes."""
+
+    @abstractmethod
+    def observation_times(self, clock: Clock) -> Timeline:
+        """Its timeline without `payment`. The field that holds the expiry comes last."""
+
+    def timeline(self, clock: Clock) -> Timeline:
+        timeline = self.observation_times(clock)
+        if self.payment is None:
+            return timeline
+        expiry, payment = last_time(timeline), clock.years(self.payment, "product.payment")
+        if payment < expiry - SAME_TIME:
+            raise invalid("product.payment", f"{clock.show(payment)} is before the expiry, {clock.show(expiry)}.")
+        return {**timeline, "payment": expiry if clock.same(payment, expiry) else payment}
 
 
 def check_strike(strike: float | str, level: Level) -> None:

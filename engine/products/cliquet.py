@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.numerics.arrays import TINY, Grid, Row
 from engine.numerics.kernel import kernel
-from engine.products.base import AssetProduct, Setting, Timeline
+from engine.products.base import PaidOnce, Setting, Timeline, last_time
 from engine.products.contract import Contract, Observed, settled
 from engine.products.terms import BoundedReturns, Range
 from engine.spec.base import Number
@@ -18,7 +18,7 @@ from engine.spec.times import SAME_TIME, Clock, Schedule, Time
 @final
 @dataclass(frozen=True, kw_only=True)
 class CliquetContract(Contract):
-    """Pays the bounded sum at the last reset."""
+    """Pays the bounded sum."""
 
     returns: BoundedReturns = field()
     reach: Range
@@ -75,7 +75,7 @@ def _sum_bounded_returns(first: Row, levels: Grid, floor: float, cap: float, out
             out[path] += cap if change > cap else change
 
 
-class Cliquet(AssetProduct):
+class Cliquet(PaidOnce):
     """Pays the notional times the bounded sum of the level's bounded returns, at the last reset."""
 
     type: Literal["cliquet"]
@@ -93,7 +93,7 @@ class Cliquet(AssetProduct):
     global_cap: Number | None = None
     """The greatest sum of returns, as a fraction."""
 
-    def timeline(self, clock: Clock) -> Timeline:
+    def observation_times(self, clock: Clock) -> Timeline:
         for scope in ("local", "global"):
             floor, cap = self._range(scope)
             if cap < floor:
@@ -116,11 +116,11 @@ class Cliquet(AssetProduct):
         extremes = (min(max(local[0], -1.0), local[1]), local[1])
         low, high = (float(np.clip(np.cumsum([accrued, *periods * [each]])[-1], *overall)) for each in extremes)
         if low == high:
-            return settled(setting.level, float(schedule[-1]), low)
+            return settled(setting.level, last_time(timeline), low)
         return CliquetContract(
             level=setting.level,
             times=setting.ahead(schedule),
-            payments=(float(schedule[-1]),),
+            payments=(last_time(timeline),),
             returns=BoundedReturns(local, overall, accrued, float(past[-1]) if past.size else None),
             reach=(low, high),
         )

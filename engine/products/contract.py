@@ -10,7 +10,17 @@ import numpy as np
 from engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from engine.numerics.bridges import Bridges
 from engine.products.level import Level
-from engine.products.terms import Average, BondTerms, BoundedReturns, ExerciseRight, Extreme, KnockTerms, Range, Vanilla
+from engine.products.terms import (
+    Average,
+    BondTerms,
+    BoundedReturns,
+    ExerciseRight,
+    Extreme,
+    KnockTerms,
+    Range,
+    TouchTerms,
+    Vanilla,
+)
 from engine.spec.method import Construction
 
 
@@ -36,7 +46,7 @@ class Observed:
         return dates + 1 if self.own_rows is None else self.own_rows[dates]
 
     def closing(self, fixed: float | None) -> Row:
-        """The level at expiry: the last one seen, unless it is now and has been fixed."""
+        """The level at expiry: the last one seen, unless it has been fixed."""
         closing: Row = self.levels[-1] if fixed is None else np.full(self.levels.shape[1], fixed)
         return closing
 
@@ -63,6 +73,7 @@ class Contract(ABC):
 
     vanilla: Vanilla | None = None
     barrier: KnockTerms | None = None
+    touch: TouchTerms | None = None
     average: Average | None = None
     extreme: Extreme | None = None
     returns: BoundedReturns | None = None
@@ -88,6 +99,11 @@ class Contract(ABC):
     @property
     def has_gradient(self) -> bool:
         return type(self).gradient is not Contract.gradient and not self.continuous
+
+    @property
+    def pays_at_any_time(self) -> bool:
+        """Then `cash_flows` begins with a row for the time of each row of `Observed.levels`."""
+        return False
 
     @property
     def final_option(self) -> Vanilla | None:

@@ -6,9 +6,8 @@ from typing import Literal, final
 import numpy as np
 
 from engine.numerics.arrays import Grid, Row
-from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike
+from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
 from engine.products.contract import Contract, Observed
-from engine.products.european import StruckProduct
 from engine.products.terms import ExerciseRight
 from engine.spec.base import Number
 from engine.spec.errors import invalid
@@ -73,21 +72,35 @@ class Bermudan(AssetProduct):
         return ExerciseContract(level=setting.level, times=times, payments=(last,), exercise=right)
 
 
-class American(StruckProduct):
+class American(AssetProduct):
     """A call or a put that its holder may exercise once, at any time up to expiry. It pays when it is exercised."""
 
     type: Literal["american"]
     """The kind of product."""
+    option: Option
+    """`call` or `put`."""
+    strike: Number
+    """In currency, against the level."""
     expiry: Time
     """The last time at which it may be exercised."""
+    start: Time | None = later_field()
+    """The first time at which it may be exercised. By default it may be now."""
 
     early_exercise = True
 
+    def timeline(self, clock: Clock) -> Timeline:
+        expiry = clock.years(self.expiry, "product.expiry")
+        if self.start is None:
+            return {"expiry": expiry}
+        start = clock.years(self.start, "product.start")
+        if start > expiry + SAME_TIME:
+            raise invalid("product.start", f"{clock.show(start)} is after the expiry, {clock.show(expiry)}.")
+        return {"start": expiry if clock.same(start, expiry) else start, "expiry": expiry}
+
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         check_strike(self.strike, setting.level)
-        expiry = timeline["expiry"]
-        right = ExerciseRight(
-            SIGN[self.option], self.strike, None, True, setting.history.closing(expiry, setting.level)
-        )
+        start, expiry = timeline.get("start", -np.inf), timeline["expiry"]
+        closing = setting.history.closing(expiry, setting.level)
+        right = ExerciseRight(SIGN[self.option], self.strike, None, start <= setting.now, closing, start=start)
         times = setting.ahead(np.array([expiry]))
         return ExerciseContract(level=setting.level, times=times, payments=(expiry,), exercise=right)

@@ -6,7 +6,7 @@ from typing import Literal, final
 import numpy as np
 
 from engine.numerics.arrays import Grid, Row
-from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike
+from engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
 from engine.products.contract import Contract, Observed
 from engine.products.terms import Vanilla
 from engine.spec.base import Number
@@ -36,7 +36,19 @@ class VanillaContract(Contract):
         return gradient
 
 
-class StruckProduct(AssetProduct):
+def vanilla_contract(option: Vanilla, timeline: Timeline, setting: Setting) -> VanillaContract:
+    return VanillaContract(
+        level=setting.level,
+        times=setting.ahead(np.array([timeline["expiry"]])),
+        payments=(last_time(timeline),),
+        discontinuous=option.digital,
+        per_unit=option.digital,
+        vanilla=option,
+        closing=setting.history.closing(timeline["expiry"], setting.level),
+    )
+
+
+class StruckProduct(PaidOnce):
     """The terms of a call or a put with one strike and one expiry."""
 
     option: Option
@@ -44,22 +56,14 @@ class StruckProduct(AssetProduct):
     strike: Number
     """In currency, against the level."""
     expiry: Time
-    """When the level is observed and the payoff is paid."""
+    """When the level is observed."""
 
-    def timeline(self, clock: Clock) -> Timeline:
+    def observation_times(self, clock: Clock) -> Timeline:
         return {"expiry": clock.years(self.expiry, "product.expiry")}
 
-    def at_expiry(self, expiry: float, setting: Setting, digital: bool = False) -> VanillaContract:
+    def vanilla(self, setting: Setting, digital: bool = False) -> Vanilla:
         check_strike(self.strike, setting.level)
-        return VanillaContract(
-            level=setting.level,
-            times=setting.ahead(np.array([expiry])),
-            payments=(expiry,),
-            discontinuous=digital,
-            per_unit=digital,
-            vanilla=Vanilla(SIGN[self.option], self.strike, digital),
-            closing=setting.history.closing(expiry, setting.level),
-        )
+        return Vanilla(SIGN[self.option], self.strike, digital)
 
 
 class European(StruckProduct):
@@ -69,7 +73,7 @@ class European(StruckProduct):
     """The kind of product."""
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
-        return self.at_expiry(timeline["expiry"], setting)
+        return vanilla_contract(self.vanilla(setting), timeline, setting)
 
 
 class Digital(StruckProduct):
@@ -79,4 +83,4 @@ class Digital(StruckProduct):
     """The kind of product."""
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
-        return self.at_expiry(timeline["expiry"], setting, digital=True)
+        return vanilla_contract(self.vanilla(setting, digital=True), timeline, setting)

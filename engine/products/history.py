@@ -7,11 +7,13 @@ import numpy as np
 from engine.market.market import Market
 from engine.numerics.arrays import Grid, Row
 from engine.products.level import Level
-from engine.products.terms import Range
+from engine.products.terms import Range, barriers_of
 from engine.spec.errors import invalid
 from engine.spec.market import HistoryTerms
 from engine.spec.results import Notice
 from engine.spec.times import SAME_TIME, Clock
+
+EXTREMES = {1: "maximum", -1: "minimum"}
 
 
 class History:
@@ -51,10 +53,21 @@ class History:
             )
         return levels
 
-    def closing(self, expiry: float, level: Level) -> float | None:
-        """The level at expiry, when that is now and its fixing is given."""
+    def closing(self, expiry: float, level: Level, needed: bool = True) -> float | None:
+        """The level at expiry, when that is past and `needed`, or is now and its fixing is given."""
+        if expiry < self._clock.now:
+            found = (self.levels if needed else self._look_up)(np.array([expiry]), level)
+            return float(found[0]) if needed else None
         given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
         return float(self._look_up(np.array([expiry]), level)[0]) if given else None
+
+    def touched(self, corridor: Range, schedule: Row | None, level: Level, until: float) -> bool:
+        """Whether a level on record by then lies outside. A stated extreme that does spares the fixings."""
+        touched, due = False, None if schedule is None else schedule[schedule <= until]
+        for side, barrier in sorted(barriers_of(corridor), key=lambda each: not self.states(EXTREMES[each[0]])):
+            if not touched or self.states(EXTREMES[side]):
+                touched |= side * (self.extreme(side, due, level, (-np.inf, until)) - barrier) >= 0
+        return touched
 
     def recorded(self, schedule: Row, level: Level) -> Row:
         """As `levels`, with NaN for one that is missing."""
@@ -68,7 +81,7 @@ class History:
 
         With no schedule, monitoring is continuous, and every fixing within the trade's `life` counts.
         """
-        name = "maximum" if side > 0 else "minimum"
+        name = EXTREMES[side]
         stated = getattr(self._terms, name)
         self._unread_extremes = [other for other in self._unread_extremes if other != name]
         if schedule is None:

@@ -8,17 +8,20 @@ import numpy as np
 from engine.numerics.arrays import Grid, Row
 from engine.products.base import (
     SIGN,
-    AssetProduct,
     Monitoring,
     Option,
+    PaidOnce,
     Setting,
     Strike,
     Timeline,
     check_strike,
+    last_time,
     monitored,
 )
 from engine.products.contract import Contract, Observed
+from engine.products.history import EXTREMES
 from engine.products.terms import Extreme, Range
+from engine.spec.errors import invalid
 from engine.spec.times import Clock, Time
 
 
@@ -64,7 +67,7 @@ class LookbackContract(Contract):
         return self.extreme.side * (extremes - (seen.closing(self.closing) if strike is None else strike))
 
 
-class Lookback(AssetProduct):
+class Lookback(PaidOnce):
     """A fixed-strike call pays on the maximum, and a put on the minimum; a floating strike is the best level seen."""
 
     type: Literal["lookback"]
@@ -74,11 +77,11 @@ class Lookback(AssetProduct):
     strike: Strike
     """In currency, or `floating`: the minimum for a call, the maximum for a put."""
     expiry: Time
-    """When the payoff is paid."""
+    """When monitoring ends, and a floating strike's level is observed."""
     monitoring: Monitoring
     """A schedule, or `continuous`."""
 
-    def timeline(self, clock: Clock) -> Timeline:
+    def observation_times(self, clock: Clock) -> Timeline:
         return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
@@ -89,15 +92,20 @@ class Lookback(AssetProduct):
         strike = None if isinstance(self.strike, str) else self.strike
         side = SIGN[self.option] * (-1 if strike is None else 1)
         dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
-        record = setting.history.extreme(side, schedule, setting.level)
-        if schedule is None:  # today's level is on record, and stays there when a Greek moves the spot
+        record = setting.history.extreme(side, schedule, setting.level, (-np.inf, expiry))
+        continuous = schedule is None and expiry >= setting.now
+        if continuous:  # today's level is on record, and stays there when a Greek moves the spot
             record = side * max(side * record, side * float(setting.level.at(setting.market.spots)))
+        elif not np.isfinite(record) and not dates.size:
+            raise invalid(f"history.{EXTREMES[side]}", "It is required: the trade has expired, and pays on it.")
+        elif schedule is None:
+            setting.doubt_extreme(side)
         return LookbackContract(
             level=setting.level,
             times=setting.ahead(dates, expiry) if strike is None else dates,
-            payments=(expiry,),
-            continuous=schedule is None,
+            payments=(last_time(timeline),),
+            continuous=continuous,
             simplified=not dates.size,
             extreme=Extreme(side, strike, record, dates.size),
-            closing=setting.history.closing(expiry, setting.level),
+            closing=setting.history.closing(expiry, setting.level, needed=strike is None),
         )

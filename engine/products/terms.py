@@ -9,6 +9,11 @@ from engine.numerics.arrays import Row
 Range = tuple[float, float]
 
 
+def barriers_of(corridor: Range) -> list[tuple[int, float]]:
+    """The side and the level of each finite end: −1 for the lower, then 1 for the upper."""
+    return [(side, level) for side, level in zip((-1, 1), corridor, strict=True) if np.isfinite(level)]
+
+
 @dataclass(frozen=True)
 class Vanilla:
     """An option on the level at the last observation."""
@@ -21,7 +26,7 @@ class Vanilla:
 
 @dataclass(frozen=True)
 class KnockTerms:
-    """A vanilla that a barrier, untouched so far, begins or ends."""
+    """A vanilla that one barrier, untouched so far, begins or ends. It or the rebate is paid at the one payment."""
 
     option: Vanilla
     level: float
@@ -36,6 +41,21 @@ class KnockTerms:
     def turns_back(self) -> bool:
         """Whether it pays only on paths that go to the barrier and come back."""
         return self.knock_in and self.option.sign != self.side
+
+
+@dataclass(frozen=True)
+class TouchTerms:
+    """A vanilla, or nothing, that begins or ends when the level first leaves a corridor. Failing that, a rebate."""
+
+    option: Vanilla | None
+    corridor: Range
+    """One end may be infinite."""
+    knock_in: bool
+    rebate: float
+    at_touch: bool = False
+    """A knock-out's rebate is paid at the touch, and not with the option."""
+    watched: int = 0
+    """Discrete monitoring dates to come: the first of the contract's times."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +126,7 @@ class ExerciseRight:
     sign: int
     strike: float
     times: Row | None
-    """The exercise times after now; None for any time up to the last payment."""
+    """The exercise times after now; None for any time from `start` to the last payment."""
     today: bool
     """It may be exercised now."""
     closing: float | None
@@ -115,6 +135,7 @@ class ExerciseRight:
     """The fixings after now, for an option on the average."""
     past_total: float = 0.0
     past_count: int = 0
+    start: float = -np.inf
 
     def immediate(self, level: float) -> float | None:
         """What exercise pays now, at this level, for each unit of notional; None when it isn't allowed."""

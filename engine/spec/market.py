@@ -61,6 +61,17 @@ class Dividend(Terms):
     """In the spot's currency."""
 
 
+class QuantoTerms(Terms):
+    """The asset is quoted in another currency, and its number is paid one for one in the market's."""
+
+    rate: RateCurve
+    """That of the asset's own currency, as `market.rate` is written."""
+    fx_volatility: Volatility
+    """Of the exchange rate; annualised, as a fraction."""
+    correlation: Correlation
+    """Between the asset and the exchange rate, in the market's currency for each unit of the asset's."""
+
+
 class AssetTerms(Terms):
     """One asset."""
 
@@ -74,6 +85,8 @@ class AssetTerms(Terms):
     """Continuously compounded fraction a year, or a curve; the foreign rate for FX."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
     """Cash dividends."""
+    quanto: QuantoTerms | None = None
+    """With this the asset drifts at its own `rate` − yield − `correlation` × volatility × `fx_volatility`."""
 
 
 class MarketTerms(Terms):

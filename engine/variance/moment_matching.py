@@ -16,8 +16,10 @@ def refusal(form: MomentMatching, case: PricingCase) -> str | None:
     """Why this form can't be used here, if it can't."""
     if form not in ON_PRICES:
         return None
-    if not case.market.assets or case.market.pays_dividends(case.contract.payments[-1]):
+    if not case.market.assets or case.dynamics.dividends.any():
         return "it needs assets without cash dividends, whose forwards are known"
+    if not case.dynamics.known_growth:
+        return "a quanto's forward is not known under stochastic volatility"
     if case.contract.continuous:
         return "matched prices are not a Brownian bridge between times"
     if form == "prices_variance" and not case.dynamics.gaussian:

@@ -9,6 +9,7 @@ import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.numerics.arrays import Row
+from engine.products.terms import barriers_of
 from engine.sampling.base import Block
 from engine.sampling.matching import ON_PRICES
 from engine.spec.plan import Plan
@@ -77,14 +78,16 @@ class Valuation:
 
     def rare_events(self, earlier: PricingCase | None) -> Iterator[tuple[float, float]]:
         """What a sample may be too small to hold: a path's chance of each event, and about its effect on the payoff."""
-        case, barrier, jumps = self.case, self.case.contract.barrier, self.case.dynamics.jumps
+        case, contract, jumps = self.case, self.case.contract, self.case.dynamics.jumps
         if self.paths.tilt:
             return
-        if barrier and case.contract.level.positive:
-            level, option = float(case.contract.level.at(case.market.spots)), barrier.option
-            distance = barrier.side * math.log(barrier.level / level) / case.total_volatility
-            payoff = max(option.sign * (barrier.level - option.strike), 0.0)
-            yield min(math.erfc(distance / math.sqrt(2)), 1.0), case.discounted_notional * abs(payoff - barrier.rebate)
+        if (terms := contract.barrier or contract.touch) and contract.level.positive:
+            level, option = float(contract.level.at(case.market.spots)), terms.option
+            for side, barrier in barriers_of(contract.corridor):
+                distance = side * math.log(barrier / level) / case.total_volatility
+                payoff = max(option.sign * (barrier - option.strike), 0.0) if option else 0.0
+                effect = case.discounted_notional * abs(payoff - terms.rebate)
+                yield min(math.erfc(distance / math.sqrt(2)), 1.0), effect
         if jumps:
             shares = np.abs(case.holdings) / np.abs(case.holdings).sum()
             sizes = 0.5 * shares * np.hypot(jumps.mean, jumps.volatility)

@@ -55,7 +55,7 @@ class Checker:
         if verdict and not isinstance(verdict, list):
             return verdict
         too_slow = f"Checking this request took over {LONGEST_SECONDS:g} s. Send fewer methods, dates or steps at once."
-        raise InvalidRequest(verdict or [FieldError("", too_slow)])
+        raise InvalidRequest(verdict if isinstance(verdict, list) else [FieldError("", too_slow)])
 
 
 class _Lane:

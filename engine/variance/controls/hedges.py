@@ -75,8 +75,10 @@ class _Hedge(Control):
     def _open(self, paths: Paths) -> _Book:
         level, rows = self.case.contract.level, np.arange(len(paths.spots))
         levels = level.along(paths.spots, rows)
-        paying = self.case.dynamics.dividends.any()
-        surprise = level.along(paths.spots[:-1] * np.exp(paths.returns), rows[:-1]) if paying else levels[1:].copy()
+        if self.case.dynamics.dividends.any() or not self.case.dynamics.known_growth:
+            surprise = level.along(paths.spots[:-1] * np.exp(paths.carried_returns), rows[:-1])
+        else:
+            surprise = levels[1:].copy()
         _subtract_forwards(paths.spots, self.expected, surprise)
         if paths.volatilities is None:
             return _Book(self._ratios(levels, np.ones_like(surprise)), surprise)

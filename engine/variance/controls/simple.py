@@ -24,8 +24,8 @@ class Underlying(Control):
     def rows(self, block: PathBlock) -> list[Row]:
         case, paths = self.case, block.paths
         forward = float(case.holdings @ np.exp(case.dynamics.carry.sum(0)))
-        if case.dynamics.dividends.any():
-            return [case.holdings @ np.exp(paths.returns.sum(0)) - forward]
+        if case.dynamics.dividends.any() or not case.dynamics.known_growth:
+            return [case.holdings @ np.exp(paths.carried_returns.sum(0)) - forward]
         return [(case.holdings / case.market.spots) @ paths.spots[-1] - forward]
 
     @property

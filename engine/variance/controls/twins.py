@@ -23,7 +23,7 @@ class EuropeanTwin(Control):
         self._portfolio, contract, dynamics = _final_level(case), case.contract, case.dynamics
         law, growth = self._portfolio.law(), np.exp(dynamics.carry[::-1].cumsum(0)[::-1])
         forward, paid = case.holdings @ growth[0], dynamics.dividends * growth / np.exp(dynamics.carry)
-        signed = contract.final_option or contract.average
+        signed = contract.final_option or contract.average or (contract.touch and contract.touch.option)
         struck = signed or contract.extreme
         strike = forward
         if struck and struck.strike is not None:

@@ -42,7 +42,8 @@ class TouchContract(Contract):
 
     @property
     def plateaus(self) -> Range:
-        return (0.0, self.touch.rebate)
+        """A touch on dates pays one of two amounts, so one of them must count as moving."""
+        return (0.0, self.touch.rebate if self.touch.option or self.continuous else 0.0)
 
     def cash_flows(self, seen: Observed) -> Grid:
         terms, option = self.touch, self.touch.option
@@ -123,7 +124,8 @@ def resolve_touch(terms: TouchTerms, timeline: Timeline, setting: Setting) -> Co
         setting.warn("barrier_touched", f"The level has touched {barrier} {outcome}.")
         return settled(level, now, 0.0 if paid else terms.rebate)
     if touched:
-        outcome = "a European option now" if terms.knock_in and terms.option else "worth a fixed amount, if anything"
+        outcome = "a European option now" if terms.knock_in else "worth only its rebate, if it has one"
+        outcome = outcome if terms.option else "worth nothing" if terms.knock_in else "sure to pay"
         setting.warn("barrier_touched", f"The level has touched {barrier}, so this is {outcome}.")
     elif beyond and dates.size:
         message = f"The level, {today:g}, is past {barrier}. That counts only on a monitoring date."

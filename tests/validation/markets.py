@@ -30,7 +30,7 @@ def _curve(today, days, values):
     return [{"time": (today + day) / YEAR, "value": round(float(v), 6)} for day, v in zip(days, values, strict=True)]
 
 
-def _rate(dice, today, life):
+def random_rate(dice, today, life):
     kind, level = dice.pick("flat", "sloped", "sloped", "turning"), dice.between(-0.01, 0.08)
     if kind == "flat":
         return level
@@ -79,7 +79,7 @@ def random_market(dice, today, life, assets, volatility_curves, cash_dividends):
         levels = dice.pick([*levels, dice.between(0.15, 0.4)], [dice.between(0.4, 0.8), dice.between(0.03, 0.1)])
     if not volatility_curves:
         levels = [dice.between(0.1, 0.4)]
-    market = {"as_of": today / YEAR, "rate": _rate(dice, today, life), "assets": []}
+    market = {"as_of": today / YEAR, "rate": random_rate(dice, today, life), "assets": []}
     for level in levels:
         asset = {"spot": spot, "volatility": _volatility(dice, today, level) if volatility_curves else level}
         if dice.chance(cash_dividends):

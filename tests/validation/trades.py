@@ -5,6 +5,7 @@ from math import exp, sqrt
 from zlib import crc32
 
 from tests.validation.markets import YEAR, Dice, random_market, random_model
+from tests.validation.terms import TERMS
 
 MODELS = {
     "black_scholes": "black_scholes",
@@ -29,6 +30,12 @@ COUNTS = {
     "bermudan": (43, 20, 15, 10, 6, 6),
     "average_bermudan": (15, 0, 0, 0, 0, 0),
     "american": (60, 20, 8, 8, 4, 4),
+    "double_barrier": (45, 20, 15, 10, 5, 5),
+    "touch": (45, 20, 15, 10, 5, 5),
+    "touch_rebate": (12, 6, 3, 3, 2, 2),
+    "later_payment": (12, 6, 3, 3, 2, 2),
+    "quanto": (20, 10, 6, 8, 4, 4),
+    "later_start": (12, 4, 2, 2, 1, 1),
 }
 CELLS = {
     f"{product}/{model}": count
@@ -213,6 +220,12 @@ def random_trade(seed, cell, index):
     """A request with no method, accuracy or Greeks."""
     dice = Dice(seed, crc32(cell.encode()), index)
     name, model = cell.split("/")
+    if name in TERMS:
+        add, rows = TERMS[name]
+        cells = [each for row in rows if (each := f"{row}/{model}") in CELLS]
+        request = random_trade(seed, dice.pick(*cells), dice.day(1000, 10**6))
+        add(dice, request)
+        return request
     style, _, kind = name.rpartition("_")
     life = dice.pick(dice.day(3, 14), dice.day(15, 91), dice.day(92, 365), 365, dice.day(366, 1095))
     if kind in ("cliquet", "autocallable"):

@@ -17,7 +17,9 @@ class Underlying(Control):
     @staticmethod
     def suggestions(case: PricingCase) -> Suggestions:
         """It takes off a call's long tail, which skews the replicates."""
-        option = case.contract.vanilla
+        option, touch = case.contract.vanilla, case.contract.touch
+        if touch and (touch.knock_in or touch.corridor[1] == np.inf):
+            option = touch.option
         call = option and option.sign > 0 and not option.digital
         return [(Promise.TRIMS_TAIL, {"controls": ("underlying",)})] if call else []
 

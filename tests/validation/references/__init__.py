@@ -5,7 +5,7 @@ A solver is `solver(trade, fineness)`. It returns a function from a market to th
 
 import numpy as np
 
-from tests.validation.references import averages, grids, integrals, lookbacks, notes, transforms
+from tests.validation.references import averages, grids, integrals, lookbacks, notes, touches, transforms
 from tests.validation.references.trade import Trade
 
 FINENESS = (2, 3, 4)
@@ -21,9 +21,12 @@ and the grids then agree with one another better than with the truth."""
 def solver_for(trade):
     """The solver, and the power of the fineness by which its error falls. None stands for faster than any."""
     affine = trade.model["type"] in ("black_scholes", "merton", "heston")
+    affine &= not (trade.model["type"] == "heston" and trade.market.drag())
     alone = len(trade.weights) == 1
     if trade.kind == "autocallable":
         return notes.note, 2
+    if trade.kind in ("double_barrier", "touch") or trade.product.get("rebate_paid") == "touch":
+        return touches.knock, 2
     if trade.kind == "cliquet":
         return (integrals.cliquet, 2) if "global_floor" in trade.product else (transforms.cliquet, None)
     if "fixings" in trade.product and (trade.kind == "bermudan" or trade.pays_dividends):
@@ -48,7 +51,12 @@ def units(trade):
 
 def figures(trade, solve, fineness, central):
     """In the order of `units`. What the shifts leave is of second order in the fineness, like a grid's error."""
-    value = solve(trade, fineness)
+    at_expiry = solve(trade, fineness)
+
+    def value(market):
+        delay = market.discount(trade.product.get("payment", trade.expiry)) / market.discount(trade.expiry)
+        return delay * at_expiry(market)
+
     base, gap = value(trade.market), trade.times[0] - trade.now
     shifts = {"vega": 3e-4, "rho": 3e-4, "theta": 0.003 * gap}
     if trade.kind == "american":  # the exercise boundary moves a node at a time, so carry it over several
@@ -65,7 +73,8 @@ def figures(trade, solve, fineness, central):
 def _doubt(trade, solve):
     """The share of Richardson's correction that counts as error, since two extrapolations may agree by chance."""
     side = trade.sign if trade.kind == "lookback" else 1 if trade.product.get("direction") == "up" else -1
-    if trade.kind == "american" or grids.has_corner(trade, side):
+    sides = (-1, 1) if trade.kind in ("double_barrier", "touch") else (side,)
+    if trade.kind == "american" or any(grids.has_corner(trade, each) for each in sides):
         return 1.0  # a part of the error is of less than second order
     return 0.15 if trade.kind == "bermudan" or solve is averages.option else 0.03  # kinks that fall between nodes
 

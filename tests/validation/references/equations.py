@@ -31,8 +31,11 @@ def reach(trade, time, asset=0):
     return DEVIATIONS * width + drift + width**2 / 2
 
 
-def spot_nodes(trade, asset, centres, cells):
-    """Spots that crowd around each of `centres`, a (spot, width in logs), and have a node on the first."""
+def spot_nodes(trade, asset, centres, cells, fineness=0):
+    """Spots that crowd around each of `centres`, a (spot, width in logs), and have a node on the first.
+
+    With a `fineness`, a multiple of that many cells lies between the first and the second.
+    """
     spot, far = trade.market.spots[asset], reach(trade, trade.expiry, asset)
     paid = sum(amount for time, amount in trade.market.dividends(asset).items() if time <= trade.expiry)
     logs, widths = np.log([centre for centre, _ in centres]), np.array([width for _, width in centres])
@@ -46,12 +49,16 @@ def spot_nodes(trade, asset, centres, cells):
     fine = np.linspace(lowest, highest, 20_001)
     ranks, anchor = rank(fine), rank(logs[:1])[0]
     gap = (ranks[-1] - ranks[0]) / cells
+    if fineness:
+        span = abs(rank(logs[1:2])[0] - anchor)
+        gap = span / (fineness * max(round(span / gap / fineness), 3))
     wanted = anchor + gap * np.arange(np.floor((ranks[0] - anchor) / gap), np.ceil((ranks[-1] - anchor) / gap) + 1)
     x = np.interp(wanted, ranks, fine)
     for _ in range(5):
         x -= (rank(x) - wanted) / (1 / np.hypot(x[:, None] - logs, widths)).sum(1)
     nodes = np.exp(x)
-    nodes[np.abs(x - logs[0]).argmin()] = centres[0][0]
+    for centre, _ in centres[: 2 if fineness else 1]:
+        nodes[np.abs(x - np.log(centre)).argmin()] = centre
     return nodes
 
 
@@ -134,4 +141,5 @@ class RandomVolatility(Equation):
         self.mixed = model.get("spot_correlation", 0.0) * noise * np.outer(x, self.variances)
 
     def operator(self, market, start, end):
-        return self.across(forward_rates(market, start, end)[0], self.variances), self.bands, self.mixed
+        drift = forward_rates(market, start, end)[0] + market.drag() * (market.volatility - np.sqrt(self.variances))
+        return self.across(drift, self.variances), self.bands, self.mixed

@@ -112,13 +112,14 @@ class Grid:
             if end < trade.expiry:
                 values = self._before_dividends(values, end, knocks and trade.continuous)
             values = self.observe(market, values, end, knocks) * alive
-            if trade.kind == "american" and end in self._dividend_dates:
+            exercisable = trade.kind == "american" and start >= trade.product.get("start", start)
+            if exercisable and end in self._dividend_dates:
                 values = values + ramp(self.intrinsic() * market.discount(end) - values)
             # Steps are shortest just before each date, where the solution is roughest.
             count = self.fineness * max(2, ceil(self.steps * np.sqrt((end - start) / (trade.expiry - trade.now))))
             start = market.now if start == trade.now else start
             elapsed = (end - start) * np.linspace(0, 1, count + 1) ** 2
-            discounts = market.discount(end - elapsed[1:]) if trade.kind == "american" else np.zeros(0)
+            discounts = market.discount(end - elapsed[1:]) if exercisable else np.zeros(0)
             bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, start, end)]
             values = np.ascontiguousarray(values)
             slopes = equation.slope_x, equation.slope_y

@@ -32,7 +32,20 @@ class Market:
     def carry(self, time, asset=0):
         """The log of the forward over the spot, cash dividends aside."""
         payout = self._accrued(self.assets[asset].get("dividend_yield", 0.0), time)
+        if quanto := self.assets[asset].get("quanto"):
+            return self._accrued(quanto["rate"], time) - payout - self.drag(asset) * self._deviations(time, asset)
         return self._accrued(self.terms["rate"], time, self.rate_shift) - payout
+
+    def drag(self, asset=0):
+        """What a quanto's drift loses for each unit of its volatility."""
+        quanto = self.assets[asset].get("quanto")
+        return quanto["correlation"] * quanto["fx_volatility"] if quanto else 0.0
+
+    def _deviations(self, time, asset):
+        """The integral of the instantaneous volatility."""
+        nodes = np.array(sorted({self.now, self.now + 100, *(date for date in self.dates if date > self.now)}))
+        pieces = np.sqrt(np.diff(self.variance(nodes, asset)) * np.diff(nodes))
+        return np.interp(time, nodes, np.append(0, pieces.cumsum()))
 
     def variance(self, time, asset=0):
         return self._accrued(self.assets[asset]["volatility"], time, self.volatility_shifts[asset], power=2)
@@ -50,6 +63,7 @@ class Market:
     def dates(self):
         """Every pillar and cash dividend."""
         lists = [self.terms["rate"], *(field for asset in self.assets for field in asset.values())]
+        lists += [asset["quanto"]["rate"] for asset in self.assets if "quanto" in asset]
         return {each["time"] for field in lists if isinstance(field, list) for each in field}
 
     def _accrued(self, curve, time, shift=0.0, power=1):
@@ -105,7 +119,7 @@ class Trade:
     @property
     def size(self):
         """As the manual has it, for a notional of 1."""
-        if self.kind in ("digital", "cliquet", "autocallable"):
+        if self.kind in ("digital", "cliquet", "autocallable", "touch"):
             return 1.0
         return self.level(self.market.spots)
 

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 else:
     VarianceDrift = per_asset(Annotated[float, Field(ge=-5, le=5), NUMBER])
 
+_NO_NOISE = 1e-8
+"""Under this `vol_of_vol` a surprise is much of it rounding, whose mean is not zero."""
+
 
 class _ProportionalVolatility(RandomVolatility):
     """Half a step of drift takes σ to pull·σ + push."""
@@ -40,6 +43,7 @@ class _ProportionalVolatility(RandomVolatility):
     def surprises(self, volatilities: Cube) -> Cube:
         pull, push = self.pull[:, :, None], self.push[:, :, None]
         surprises: Cube = volatilities[1:] - (pull * (pull * volatilities[:-1] + push) + push)
+        surprises[:, self.vol_of_vol < _NO_NOISE] = 0.0
         return surprises
 
     def _noise_factor(self, paths: Paths) -> float:

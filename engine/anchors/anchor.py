@@ -99,7 +99,8 @@ def trade_key(request: Terms) -> str | None:
     def untimed(terms: Terms) -> dict[str, Any]:
         return {name: getattr(terms, name) for name in terms.model_dump(exclude=set(timeline))}
 
-    terms = untimed(request.product)
+    # Times that the caller names, as a script's, count with their names.
+    terms = untimed(request.product) | dict.fromkeys(name for name in timeline if name.startswith("times."))
     if "weights" in terms:
         terms["weights"] = request.product.level(len(request.market.assets)).weights.tolist()
     times = [None if value is None else (np.round(value, 10) + 0.0).tolist() for value in timeline.values()]

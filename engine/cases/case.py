@@ -1,5 +1,6 @@
 """One trade in one market on one grid of times: draws go in, present values come out."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,10 +17,13 @@ from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
 from engine.numerics.bridges import merge_steps
 from engine.products.contract import Observed
 from engine.products.terms import Range
+from engine.spec.errors import PricingError
 from engine.spec.times import SAME_TIME
 
 THINNING = 4
 """Steps of a grid in each step of its thinned one."""
+_TRIAL_PATHS = 16
+"""Enough to find a plateau that nearly every path is on, which is when it matters."""
 
 
 class PricingCase:
@@ -130,10 +134,10 @@ class PricingCase:
             spots = paths.spots * (contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
             spots[:start] = spots[start]
             paths = replace(paths, spots=spots)
-        levels = contract.level.along(paths.spots, self.rows)
+        levels, every_row = contract.level.along(paths.spots, self.rows), self.rows.size == len(paths.spots)
         return Observed(
             levels,
-            spots=paths.spots[self.rows] if contract.reads_assets else None,
+            spots=(paths.spots if every_row else paths.spots[self.rows]) if contract.reads_assets else None,
             bridges=level_bridges(contract.level, self.dynamics, paths, levels, start) if contract.continuous else None,
             draws=paths.shocks.draws[:, self.own_factor].copy() if contract.own_draws else None,
             bond=paths.bond,
@@ -176,16 +180,26 @@ class PricingCase:
 
     @cached_property
     def usual_payoff(self) -> float:
-        """That path's, summed in the order in which a block's payments are."""
+        """That path's, summed in the order in which a block's payments are; or the commonest of a trial."""
+        if self.contract.plateaus is None and self._shared_payoffs:
+            return self._shared_payoffs[0]
         return float(self.central.present_values.cumsum(0)[-1, 0])
 
     @property
     def plateaus(self) -> Range:
         """The contract's, in today's money. One that pays several times can't say, so the usual payoff stands in."""
+        if self.contract.plateaus is None:
+            return self.usual_payoff, [*self._shared_payoffs[1:], 0.0][0]
         if len(self.contract.payments) > 1:
             return self.usual_payoff, 0.0
         low, high = self.contract.plateaus
         return self.discounted_notional * low, self.discounted_notional * high
+
+    @cached_property
+    def _shared_payoffs(self) -> list[float]:
+        """Those that more than one of a few fixed paths have, the commonest first."""
+        draws = np.random.default_rng(0).standard_normal((self.times.size, self.factors, _TRIAL_PATHS))
+        return [payoff for payoff, count in Counter(self.on(draws).payoffs.tolist()).most_common(2) if count > 1]
 
 
 @dataclass
@@ -220,6 +234,13 @@ class PathBlock:
         """Each path's whole present value."""
         values = self.present_values
         payoffs: Row = values[0] if len(values) == 1 else values.sum(0)
+        return payoffs
+
+    def real_payoffs(self) -> Row:
+        """For the paths of a price, on which a fault fails the job. A bump's or a pilot's may never occur."""
+        payoffs = self.payoffs
+        if self.seen.faults:
+            raise PricingError(self.seen.faults[0])
         return payoffs
 
     def under(self, case: PricingCase) -> "PathBlock":

@@ -14,7 +14,7 @@ from engine.spec.times import Time
 
 # The order in which they are offered. Any other comes after these.
 _PRODUCTS = (
-    "european digital asian cliquet barrier double_barrier touch lookback autocallable "
+    "european digital asian cliquet barrier double_barrier touch lookback autocallable script "
     "zero_coupon_bond bond_option bermudan american"
 )
 _MODELS = "black_scholes merton mean_reverting_volatility hull_white_volatility heston vasicek cir ckls"

@@ -41,7 +41,9 @@ class Trade:
 
     @cached_property
     def size(self) -> float:
-        """Notional × level, or the notional alone for a payoff that is a pure number."""
+        """Notional × level, or the notional alone for a payoff that is a pure number; or the contract's own."""
+        if self.contract.size:
+            return self.product.notional * self.contract.size
         if self.contract.per_unit:
             return self.product.notional
         level = self.contract.level
@@ -60,6 +62,7 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade
     setting = Setting(clock, market, History(history or HistoryTerms(), clock, market), product.level(market.assets))
     payment = last_time(timeline)
     _check_horizon(market, payment, f"product.{next(reversed(timeline))}")
+    product.check(timeline, setting)
     if payment < clock.now:
         clock.warnings.append(Notice(code="already_paid", message=f"The trade paid at {clock.show(payment)}."))
         contract: Contract = settled(setting.level, clock.now, 0.0)

@@ -93,6 +93,7 @@ class Differences:
         ]
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
         each = case.dynamics.carry.size * (case.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
+        each += case.contract.cost * stencil.steps.size
         self.cost = len(self._points) * each * (1 + 2 * case.market.assets * case.contract.continuous)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:

@@ -36,7 +36,7 @@ class Pathwise:
 
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         self._greek, dynamics = greek, case.dynamics
-        self.cost = 0.6 * dynamics.carry.size
+        self.cost = 0.6 * dynamics.carry.size + case.contract.cost
         if greek == "rho":
             self._drift, self._scale = dynamics.lengths[:, None] + 0 * dynamics.carry, 0 * dynamics.carry
             self._drift[:, list(case.market.quantos)] = 0.0

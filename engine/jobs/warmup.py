@@ -20,6 +20,7 @@ _CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_floor": 0, "
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
 _TOUCH = {"type": "touch", "lower": 80, "upper": 120, "pays_on": "touch", "paid": "touch"}
 _BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.5, 1]}
+_SCRIPT = {"type": "script", "times": {"expiry": 1}, "code": "pay(spot(0, expiry), expiry)"}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
 _HESTON = {"type": "heston", **_VOLATILITY, "long_run_variance": 0.04}
 _CIR = {"type": "cir", "mean_reversion": 0.1, "long_run_rate": 0.02, "rate_volatility": 0.2}
@@ -45,6 +46,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote({"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1})
+    yield _quote(_SCRIPT, {"greeks": ["delta"]})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -104,6 +104,7 @@ class Market:
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
     quantos: Mapping[int, Quanto] = field(default_factory=dict)
     """By asset."""
+    names: tuple[str | None, ...] = ()
 
     @property
     def assets(self) -> int:

@@ -42,6 +42,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         correlation=correlation,
         mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
         quantos=quantos,
+        names=tuple(asset.name for asset in terms.assets),
     )
 
 

@@ -15,7 +15,7 @@ from engine.cases.trade import Trade
 from engine.formulas.closed_forms import closed_form
 from engine.greeks.base import report
 from engine.greeks.choice import check_greeks, fallback_notice
-from engine.greeks.exact import central_payoff, certain_greeks, formula_greeks
+from engine.greeks.exact import certain_greeks, formula_greeks
 from engine.numerics.arrays import power_of_two
 from engine.numerics.rounds import Program
 from engine.pricing.answer import BaseQuote, Finished
@@ -68,7 +68,7 @@ class Quote(BaseQuote):
             greeks = certain_greeks(case, self.greeks) if self.greeks else None
             details = Details(case)
             fields = {"notices": self._fallbacks(greeks), **details.fields(details.certain(), self._clock)}
-            return Finished(self.exact_result(central_payoff(case), seed, greeks, {}, **fields))
+            return Finished(self.exact_result(float(case.central.real_payoffs()[0]), seed, greeks, {}, **fields))
         control = None
         if anchors and self.key:
             control = choose_anchor(anchors, self.key, self.request, case, self.goal.error(anchors[-1].price))

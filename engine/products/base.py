@@ -91,6 +91,9 @@ class Product(Terms):
     def timeline(self, clock: Clock) -> Timeline:
         """Every time field, checked and with defaults filled in. The field that holds the payment comes last."""
 
+    def check(self, timeline: Timeline, setting: Setting) -> None:
+        """Refuse terms that are wrong whatever `as_of` is, even once the trade has paid."""
+
     @abstractmethod
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         """Fold in the past. Not called once the trade has paid."""

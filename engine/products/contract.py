@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, final
 
 import numpy as np
@@ -40,6 +40,8 @@ class Observed:
     """Under a random rate: the value, at the last time, of 1 paid so many years later."""
     own_rows: Indices | None = None
     """Where the contract's own times are among `levels`, when those are the grid's."""
+    faults: list[str] = field(default_factory=list)
+    """Where a contract notes that its payoff has no value on one of these paths. It pays something finite there."""
 
     def rows_of(self, dates: Indices) -> Indices:
         """The rows of `levels` at some of the contract's times."""
@@ -68,6 +70,8 @@ class Contract(ABC):
     """What it pays can jump between two nearby paths."""
     per_unit: bool = False
     """It pays a pure number, not an amount of the level."""
+    size: float | None = None
+    """About the most that it pays, where that is neither 1 nor the level."""
     rebased: Row | None = None
     """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
 
@@ -146,13 +150,21 @@ class Contract(ABC):
         return np.where(flows != 0, 1.0, 0.0)
 
     @property
+    def cost(self) -> float:
+        """Modelled nanoseconds a path, where that is not small beside the model's."""
+        return 0.0
+
+    @property
     def own_draws(self) -> int:
         """Normals that it needs for each step: 0 or 1."""
         return 0
 
     @property
-    def plateaus(self) -> Range:
-        """Payoffs that whole regions of paths share. A sample that hardly leaves them has seen too little."""
+    def plateaus(self) -> Range | None:
+        """Payoffs that whole regions of paths share, or None to have them found by trial.
+
+        A sample that hardly leaves them has seen too little.
+        """
         return (0.0, 0.0)
 
     @property

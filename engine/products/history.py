@@ -73,6 +73,10 @@ class History:
         """As `levels`, with NaN for one that is missing."""
         return self._look_up(schedule, level)
 
+    def spots(self, schedule: Row) -> Grid:
+        """(time, asset), as `recorded`."""
+        return np.column_stack([self._look_up(schedule, Level("basket", each)) for each in np.eye(self._market.assets)])
+
     def states(self, extreme: str) -> bool:
         return getattr(self._terms, extreme) is not None
 

@@ -56,7 +56,8 @@ class Pilot:
         """Empty when no path that it tried pays."""
         case = self._case
         portfolios = [case.holdings]
-        if not case.contract.level.linear:  # any one asset may carry the level
+        if not case.contract.level.linear or (case.contract.reads_assets and case.market.assets > 1):
+            # Any one asset may carry the payoff.
             riskiest = np.argsort(-np.abs(case.holdings) * case.dynamics.typical_variances.sum(0))[:_MOST_ASSETS]
             portfolios += list(np.eye(case.market.assets)[riskiest])
         routes = [route for portfolio in portfolios for route in self._along_line(self._direction(portfolio))]

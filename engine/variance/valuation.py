@@ -32,7 +32,7 @@ class Samples(NamedTuple):
 
 def payoff_scale(case: PricingCase) -> float:
     """About how far apart two paths' discounted payoffs lie."""
-    binary = case.contract.per_unit and case.contract.discontinuous
+    binary = (case.contract.per_unit or case.contract.size) and case.contract.discontinuous
     return case.discounted_size * (1.0 if binary else min(case.total_volatility, _MOST_VOLATILITY))
 
 
@@ -60,7 +60,7 @@ class Valuation:
         stepping = steps * max(assets, 1) * (case.dynamics.cost + 0.2 + 0.5 * (case.market.mixing is not None))
         watching = steps * (3 + 4 * case.contract.own_draws + 5 * (assets - 1)) * case.contract.continuous
         tilting = (40 + 2 * steps * self.paths.factors) * bool(self.paths.tilt)
-        return 6 + stepping + watching + tilting + sum(each.cost for each in self._techniques)
+        return 6 + stepping + watching + tilting + case.contract.cost + sum(each.cost for each in self._techniques)
 
     @cached_property
     def output(self) -> Output:
@@ -101,7 +101,7 @@ class Valuation:
         """Discounted payoffs and controls for one block of paths."""
         if self._matching in ON_PRICES:
             block = block.with_paths(match_prices(self._matching, self.case, block.paths, where))
-        payoffs, *controls = self._conditioner.rows(block) if self._conditioner else [block.payoffs]
+        payoffs, *controls = self._conditioner.rows(block) if self._conditioner else [block.real_payoffs()]
         controls += [row for control in self._controls for row in control.rows(block)]
         if tilt := self.paths.tilt:
             return Samples(tilt.base + block.weighted(payoffs - tilt.base), [block.weighted(row) for row in controls])

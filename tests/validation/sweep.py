@@ -13,6 +13,7 @@ from zlib import crc32
 from engine import Pricer, PricingError
 from tests.validation.references import reference, units
 from tests.validation.references.trade import Trade
+from tests.validation.scripts import as_script
 from tests.validation.trades import random_trade
 
 HERE = Path(__file__).parent
@@ -87,7 +88,7 @@ def check(cell, index, seed=0, max_seconds=None, quote=True):
     """Price one trade both ways. Without `quote`, only put its reference in the cache."""
     trade = random_trade(seed, cell, index)
     method = {"seed": crc32(f"{seed}/{cell}/{index}".encode()), "resimulation": "off"}
-    request = {**trade, "greeks": list(GREEKS), "method": method}
+    request = {**(as_script(trade) if cell.startswith("script/") else trade), "greeks": list(GREEKS), "method": method}
     if max_seconds:
         request["accuracy"] = {"max_seconds": max_seconds}
     outcome, started = Outcome(cell, index, request), time.process_time()

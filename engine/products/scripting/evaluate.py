@@ -1,0 +1,113 @@
+"""The one kernel that runs every tape."""
+
+import math
+
+import numpy as np
+
+from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp, log
+from engine.products.scripting import graph as g
+from engine.products.scripting.syntax import LARGEST
+from engine.products.scripting.tape import CHECK, CONSTANT, PAY, Tape
+
+_WIDEST, _NARROWEST = 256, 32
+"""Paths at a time. A dozen registers of the widest fit the L1 cache; under the narrowest, dispatch costs the most."""
+_CACHED_VALUES = 2**16
+"""Half a megabyte, which leaves room for the spots in the L2 cache."""
+
+
+def registers_for(count: int) -> Grid:
+    """(register, path), as wide as the cache allows."""
+    return aligned_empty(count, min(max(_CACHED_VALUES // count // _NARROWEST, 1) * _NARROWEST, _WIDEST))
+
+
+def as_rows(spots: Cube) -> Grid:
+    return np.ascontiguousarray(spots).reshape(-1, spots.shape[2])
+
+
+def evaluate(tape: Tape, spots: Cube, payments: int) -> tuple[Grid, list[str]]:
+    """The flows (payment, path), and the script's first fault on any path. A flow that a fault spoils is zero."""
+    flows, registers = np.empty((payments, spots.shape[2])), registers_for(tape.registers)
+    failed = run(tape.packed, tape.constants, as_rows(spots), 0, spots.shape[2], registers, flows)
+    return flows, tape.faults[failed : failed + 1]
+
+
+@kernel
+def run(code: Indices, constants: Row, spots: Grid, start: int, end: int, registers: Grid, flows: Grid) -> int:
+    """Run the paths from `start` to `end`. Returns the first check that fails, or a number past the last."""
+    failed, r = len(code), registers
+    for first in range(start, end, r.shape[1]):
+        width, offset = min(r.shape[1], end - first), np.uint64(first)  # a signed index is tested for being negative
+        for index in range(len(code)):
+            op, out, item = code[index, 0], code[index, 1], code[index, 5]
+            a, b, c = code[index, 2], code[index, 3], code[index, 4]
+            if op == g.SPOT:
+                for path in range(width):
+                    r[out, path] = spots[item, offset + np.uint64(path)]
+            elif op == CONSTANT:
+                constant = constants[item]
+                for path in range(width):
+                    r[out, path] = constant
+            elif op == g.ADD:
+                for path in range(width):
+                    r[out, path] = r[a, path] + r[b, path]
+            elif op == g.SUB:
+                for path in range(width):
+                    r[out, path] = r[a, path] - r[b, path]
+            elif op == g.MUL:
+                for path in range(width):
+                    r[out, path] = r[a, path] * r[b, path]
+            elif op == g.DIV:
+                for path in range(width):
+                    r[out, path] = r[a, path] / r[b, path]
+            elif op == g.MIN:
+                for path in range(width):
+                    x, y = r[a, path], r[b, path]
+                    r[out, path] = x if x < y else y
+            elif op == g.MAX:
+                for path in range(width):
+                    x, y = r[a, path], r[b, path]
+                    r[out, path] = x if x > y else y
+            elif op == g.LESS:
+                for path in range(width):
+                    r[out, path] = 1.0 if r[a, path] < r[b, path] else 0.0
+            elif op == g.AT_MOST:
+                for path in range(width):
+                    r[out, path] = 1.0 if r[a, path] <= r[b, path] else 0.0
+            elif op == g.EQUAL:
+                for path in range(width):
+                    r[out, path] = 1.0 if r[a, path] == r[b, path] else 0.0
+            elif op == g.SELECT:
+                for path in range(width):
+                    x, y = r[b, path], r[c, path]
+                    r[out, path] = x if r[a, path] != 0 else y
+            elif op == g.ABS:
+                for path in range(width):
+                    r[out, path] = abs(r[a, path])
+            elif op == g.EXP:
+                for path in range(width):
+                    r[out, path] = exp(r[a, path])
+            elif op == g.LOG:
+                for path in range(width):
+                    x = r[a, path]
+                    r[out, path] = log(x if x > 0 else -1.0)
+            elif op == g.SQRT:
+                for path in range(width):
+                    r[out, path] = math.sqrt(r[a, path])
+            elif op == g.FLOOR:
+                for path in range(width):
+                    r[out, path] = np.floor(r[a, path])
+            elif op == g.POW:
+                for path in range(width):
+                    r[out, path] = r[a, path] ** r[b, path]
+            elif op == PAY:
+                for path in range(width):
+                    x = r[a, path]
+                    flows[item, offset + np.uint64(path)] = x if abs(x) <= LARGEST else 0.0
+            elif op == CHECK:
+                faults = 0
+                for path in range(width):
+                    faults += (r[b, path] != 0) & (not abs(r[a, path]) <= LARGEST)
+                failed = min(failed, item) if faults else failed
+    return failed

@@ -17,6 +17,7 @@ NAMES = [
     "stretch",
     "auto",
     "greeks",
+    "scripts",
     "exercise",
     "latency",
     "workers",

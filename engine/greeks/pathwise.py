@@ -80,8 +80,12 @@ def _adjoints(block: PathBlock) -> Cube:
     observation, adjoints = np.full(len(spots), -1), np.empty_like(spots)
     observation[case.rows] = np.arange(case.rows.size)
     if case.contract.reads_assets:  # the slopes differ by asset, so they go in with the spots
-        weights, held = np.full(level.weights.size, case.discounted_notional), spots * gradient[observation]
-        gradient = np.ones_like(block.seen.levels)
+        weights = np.full(level.weights.size, case.discounted_notional)
+        if level.weights.size == 1:
+            held, gradient = spots, gradient[:, 0]
+        else:
+            held = spots * (gradient if len(gradient) == len(spots) else gradient[observation])
+            gradient = np.ones_like(block.seen.levels)
     else:
         weights = case.discounted_notional * level.weights
         held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]

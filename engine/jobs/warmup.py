@@ -46,7 +46,7 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote({"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1})
-    yield _quote(_SCRIPT, {"greeks": ["delta"]})
+    yield _quote(_SCRIPT)
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -117,7 +117,9 @@ class Run(Generic[E]):
     def fit(self, output: int = 0) -> Fit:
         if output not in self._fits:
             terms = self._layout.outputs[output]
-            if terms.outlier and straddles(self._layout.moments(self._tally, 0)):
+            # One kink seen says nothing of a price's rarer jumps, unless an anchor's paths have looked for those.
+            cold_price = output == 0 and terms.anchor_variance is None
+            if terms.outlier and not cold_price and straddles(self._layout.moments(self._tally, 0)):
                 terms = replace(terms, outlier=0.0)
             found = fit(terms, self._layout.moments(self._tally, output))
             self._fits[output] = found if output else self._without_dip(found)

@@ -40,6 +40,17 @@ def test_every_example_prices_and_its_form_holds_the_request(desk):
         assert desk.by_id("product.type").get_property("value").replace(" ", "_") in json.dumps(example.request)
 
 
+def test_script_is_edited_as_lines_and_its_error_stands_beside_them(desk):
+    desk.by_id("example").find_element("css selector", '[value="range-accrual"]').click()
+    desk.priced()
+    lines = load_examples()["range-accrual"].request["product"]["code"]
+    assert desk.by_id("product.code").get_property("value").split("\n") == lines
+    desk.type("product.code", "x = 1\npay(y, weeks[-1])")
+    desk.click("price-it")
+    until(lambda: desk.by_id("product.code").get_attribute("aria-invalid"), what="the refusal")
+    assert "line 2, column 5" in desk.text(desk.by_id("product.code").get_attribute("aria-describedby"))
+
+
 def test_trade_typed_into_the_form_is_priced(desk):
     desk.choose("product.type", "european")
     desk.type("product.expiry", "1")

@@ -27,6 +27,7 @@ COUNTS = {
     "geometric_asian": (35, 25, 0, 40, 0, 0),
     "cliquet": (40, 30, 0, 30, 0, 0),
     "autocallable": (45, 20, 15, 10, 5, 5),
+    "script": (49, 21, 12, 12, 4, 4),
     "bermudan": (43, 20, 15, 10, 6, 6),
     "average_bermudan": (15, 0, 0, 0, 0, 0),
     "american": (60, 20, 8, 8, 4, 4),
@@ -44,6 +45,11 @@ CELLS = {
     if count
 }
 """The number of trades of each product under each model."""
+_SCRIPTABLE = "european digital discrete_barrier discrete_lookback arithmetic_asian geometric_asian cliquet"
+REWRITTEN = {
+    model: [cell for product in _SCRIPTABLE.split() if (cell := f"{product}/{model}") in CELLS] for model in MODELS
+}
+"""The cells whose trades a `script` cell takes in turn. The engine gets them as scripts, the references as they are."""
 
 
 @dataclass
@@ -226,6 +232,9 @@ def random_trade(seed, cell, index):
         request = random_trade(seed, dice.pick(*cells), dice.day(1000, 10**6))
         add(dice, request)
         return request
+    if name == "script":
+        index, turn = divmod(index, len(REWRITTEN[model]))
+        return random_trade(seed, REWRITTEN[model][turn], index)
     style, _, kind = name.rpartition("_")
     life = dice.pick(dice.day(3, 14), dice.day(15, 91), dice.day(92, 365), 365, dice.day(366, 1095))
     if kind in ("cliquet", "autocallable"):

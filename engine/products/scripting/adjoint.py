@@ -1,89 +1,57 @@
-"""A tape run backwards: the derivative of its discounted flows by every spot, for a few times the cost of the flows."""
+"""The derivative of a script's discounted flows by every spot, as more nodes of its graph, found backwards."""
 
-import math
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import log
 from engine.products.scripting import graph as g
-from engine.products.scripting.evaluate import as_rows, registers_for, run
-from engine.products.scripting.tape import PAY, Tape
+from engine.products.scripting.graph import Graph, Node, Value, behind
 
 
-def gradient(tape: Tape, spots: Cube, discounts: Row) -> Cube:
-    rows, paths = as_rows(spots), spots.shape[2]
-    values, adjoints = np.split(registers_for(2 * len(tape.code)), 2)
-    flows, slopes = np.empty((discounts.size, paths)), np.zeros_like(rows)
-    for start in range(0, paths, values.shape[1]):
-        end = min(start + values.shape[1], paths)
-        run(tape.code, tape.constants, rows, start, end, values, flows)
-        adjoints.fill(0.0)
-        _reverse(tape.code, discounts, start, end - start, values, adjoints, slopes)
-    return slopes.reshape(spots.shape)
+def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> list[Value]:
+    """One for each of the spots that a contract sees: today's, which have none, then those at each of `times`."""
+    nodes = behind(amounts)
+    graph = Graph(first=nodes[-1].index + 1 if nodes else 0)
+    adjoints: dict[Node, Value] = {}
+
+    def add(value: Value, share: Value) -> None:
+        if isinstance(value, Node):
+            adjoints[value] = graph.binary(g.ADD, adjoints.get(value, 0.0), share)
+
+    for payment, amount in enumerate(amounts):
+        add(amount, graph.discount(payment))
+    for node in reversed(nodes):
+        if adjoints.get(node, 0.0) != 0:
+            for argument, share in _shares(graph, node, adjoints[node]):
+                add(argument, share)
+    by_spot = {node.args: adjoint for node, adjoint in adjoints.items() if node.op == g.SPOT}
+    return [by_spot.get((time, asset), 0.0) for time in (None, *times) for asset in range(assets)]
 
 
-@inline
-def _finite(slope: float) -> float:
-    """A branch not taken has an adjoint of zero, but its values may be no numbers. Nor is a root's slope at 0."""
-    return slope if abs(slope) < math.inf else 0.0
+def _shares(graph: Graph, node: Node, adjoint: Value) -> Iterator[tuple[Value, Value]]:
+    """What each argument gets of a node's adjoint. Those that constants would get are never recorded."""
+    op, a, b = node.op, node.args[0], node.args[-1]
+    binary, select = graph.binary, graph.select
 
+    def scaled(by: int, factor: Value, share: Value = adjoint) -> Value:
+        """A branch not taken has an adjoint of zero, which must stay zero though its values be no numbers."""
+        product = binary(by, share, factor)
+        return select(adjoint, product, 0.0) if isinstance(factor, Node) else product
 
-@kernel
-def _reverse(code: Indices, discounts: Row, start: int, width: int, v: Grid, bar: Grid, slopes: Grid) -> None:
-    """`v` has each instruction's values and `bar` its adjoints, (instruction, path). `slopes` is (spot, path)."""
-    for out in range(len(code) - 1, -1, -1):
-        op, a, b, c, item = code[out, 0], code[out, 2], code[out, 3], code[out, 4], code[out, 5]
-        if op == PAY:
-            discount = discounts[item]
-            for path in range(width):
-                bar[a, path] += discount
-        elif op == g.SPOT:
-            for path in range(width):
-                slopes[item, np.uint64(start + path)] = bar[out, path]
-        elif op == g.ADD or op == g.SUB:
-            sign = 1.0 if op == g.ADD else -1.0
-            for path in range(width):
-                bar[a, path] += bar[out, path]
-            for path in range(width):
-                bar[b, path] += sign * bar[out, path]
-        elif op == g.MUL:
-            for path in range(width):
-                bar[a, path] += _finite(bar[out, path] * v[b, path])
-            for path in range(width):
-                bar[b, path] += _finite(bar[out, path] * v[a, path])
-        elif op == g.DIV:
-            for path in range(width):
-                bar[out, path] = _finite(bar[out, path] / v[b, path])
-            for path in range(width):
-                bar[a, path] += bar[out, path]
-            for path in range(width):
-                bar[b, path] -= _finite(bar[out, path] * v[out, path])
-        elif op == g.MIN or op == g.MAX:
-            for path in range(width):
-                bar[a, path] += bar[out, path] * (v[out, path] != v[b, path])
-            for path in range(width):
-                bar[b, path] += bar[out, path] * (v[out, path] == v[b, path])
-        elif op == g.SELECT:
-            for path in range(width):
-                bar[b, path] += bar[out, path] * (v[a, path] != 0)
-            for path in range(width):
-                bar[c, path] += bar[out, path] * (v[a, path] == 0)
-        elif op == g.ABS:
-            for path in range(width):
-                bar[a, path] += bar[out, path] * (1.0 if v[a, path] > 0 else -1.0)
-        elif op == g.EXP:
-            for path in range(width):
-                bar[a, path] += _finite(bar[out, path] * v[out, path])
-        elif op == g.LOG:
-            for path in range(width):
-                bar[a, path] += _finite(bar[out, path] / v[a, path])
-        elif op == g.SQRT:
-            for path in range(width):
-                bar[a, path] += _finite(0.5 * bar[out, path] / v[out, path])
-        elif op == g.POW:
-            for path in range(width):
-                bar[a, path] += _finite(bar[out, path] * v[out, path] * v[b, path] / v[a, path])
-            for path in range(width):
-                bar[b, path] += _finite(bar[out, path] * v[out, path] * log(v[a, path]))
+    if op in (g.ADD, g.SUB):
+        yield from ((a, adjoint), (b, adjoint if op == g.ADD else scaled(g.MUL, -1.0)))
+    elif op == g.MUL:
+        yield from ((a, scaled(g.MUL, b)), (b, scaled(g.MUL, a)))
+    elif op == g.DIV:
+        share = scaled(g.DIV, b)
+        yield from ((a, share), (b, binary(g.SUB, 0.0, scaled(g.MUL, node, share))))
+    elif op in (g.MIN, g.MAX, g.SELECT):
+        first = a if op == g.SELECT else binary(g.LESS, *((a, b) if op == g.MIN else (b, a)))
+        yield from ((node.args[-2], select(first, adjoint, 0.0)), (b, select(first, 0.0, adjoint)))
+    elif op == g.ABS:
+        yield a, select(binary(g.LESS, a, 0.0), scaled(g.MUL, -1.0), adjoint)
+    elif op in (g.EXP, g.LOG):
+        yield a, scaled(g.MUL, node) if op == g.EXP else scaled(g.DIV, a)
+    elif op in (g.SQRT, g.POW):  # paths that share a base of zero are on a plateau, where there is no slope
+        share = scaled(g.MUL, node)
+        yield a, select(a, scaled(g.MUL, binary(g.DIV, b if op == g.POW else 0.5, a), share), 0.0)
+        if op == g.POW:
+            yield b, select(a, scaled(g.MUL, graph.unary(g.LOG, a), share), 0.0)

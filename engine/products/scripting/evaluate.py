@@ -17,27 +17,19 @@ _CACHED_VALUES = 2**16
 """Half a megabyte, which leaves room for the spots in the L2 cache."""
 
 
-def registers_for(count: int) -> Grid:
-    """(register, path), as wide as the cache allows."""
-    return aligned_empty(count, min(max(_CACHED_VALUES // count // _NARROWEST, 1) * _NARROWEST, _WIDEST))
-
-
-def as_rows(spots: Cube) -> Grid:
-    return np.ascontiguousarray(spots).reshape(-1, spots.shape[2])
-
-
-def evaluate(tape: Tape, spots: Cube, payments: int) -> tuple[Grid, list[str]]:
-    """The flows (payment, path), and the script's first fault on any path. A flow that a fault spoils is zero."""
-    flows, registers = np.empty((payments, spots.shape[2])), registers_for(tape.registers)
-    failed = run(tape.packed, tape.constants, as_rows(spots), 0, spots.shape[2], registers, flows)
+def evaluate(tape: Tape, spots: Cube, payments: int, discounts: Row) -> tuple[Grid, list[str]]:
+    """What it pays (payment, path), and its first fault on any path. An amount that a fault spoils is zero."""
+    width = min(max(_CACHED_VALUES // tape.registers // _NARROWEST, 1) * _NARROWEST, _WIDEST)
+    rows, flows = np.ascontiguousarray(spots).reshape(-1, spots.shape[2]), np.empty((payments, spots.shape[2]))
+    failed = _run(tape.packed, tape.constants, discounts, rows, aligned_empty(tape.registers, width), flows)
     return flows, tape.faults[failed : failed + 1]
 
 
 @kernel
-def run(code: Indices, constants: Row, spots: Grid, start: int, end: int, registers: Grid, flows: Grid) -> int:
-    """Run the paths from `start` to `end`. Returns the first check that fails, or a number past the last."""
-    failed, r = len(code), registers
-    for first in range(start, end, r.shape[1]):
+def _run(code: Indices, constants: Row, discounts: Row, spots: Grid, r: Grid, flows: Grid) -> int:
+    """`r` is (register, path), for some paths at a time. Returns the first check that fails, or one past the last."""
+    failed, end = len(code), spots.shape[1]
+    for first in range(0, end, r.shape[1]):
         width, offset = min(r.shape[1], end - first), np.uint64(first)  # a signed index is tested for being negative
         for index in range(len(code)):
             op, out, item = code[index, 0], code[index, 1], code[index, 5]
@@ -45,8 +37,8 @@ def run(code: Indices, constants: Row, spots: Grid, start: int, end: int, regist
             if op == g.SPOT:
                 for path in range(width):
                     r[out, path] = spots[item, offset + np.uint64(path)]
-            elif op == CONSTANT:
-                constant = constants[item]
+            elif op == CONSTANT or op == g.DISCOUNT:
+                constant = constants[item] if op == CONSTANT else discounts[item]
                 for path in range(width):
                     r[out, path] = constant
             elif op == g.ADD:

@@ -11,9 +11,9 @@ from engine.products.scripting.syntax import Place, ScriptError
 from engine.products.scripting.values import Moment, Unusable, fixed, items, number, position, time, whole
 from engine.spec.base import shown
 
-MAX_STEPS = 150_000
+MAX_STEPS = 200_000
 """A script that takes them all is unrolled, or refused, in under 0.2 s."""
-_OPERATION_STEPS, _COPIES_A_STEP = 2, 16
+_OPERATION_STEPS, _CHECK_STEPS, _COPIES_A_STEP = 3, 4, 16
 """Reading a name or an expression is a step. These weigh other work by the time that it takes."""
 
 _ARITHMETIC: dict[type, int] = {ast.Add: g.ADD, ast.Sub: g.SUB, ast.Mult: g.MUL, ast.Div: g.DIV, ast.Pow: g.POW}
@@ -37,6 +37,8 @@ class Expressions:
         self.conditions: list[Value] = []
         """Those of the branches that lead here."""
         self._steps = 0.0
+        self._members: dict[tuple[int, object], tuple[set[float], object]] = {}
+        """Those of each list that has been searched, and the list, so that no other takes its id."""
         self._readers: dict[type, Callable[[Any], Any]] = {
             ast.Constant: operator.attrgetter("value"),
             ast.Name: self._name,
@@ -104,7 +106,7 @@ class Expressions:
                 live = self.select(condition, live, 0.0, where)
             if live == 1 and not isinstance(a, Node) and not isinstance(b, Node):
                 raise ScriptError(where, f"This is {value.fault}.")
-            self.spend(_OPERATION_STEPS, where)
+            self.spend(_CHECK_STEPS, where)
             self.checks.setdefault((value, live), Check(value, live, Place.of(where)))
         return value
 
@@ -174,8 +176,10 @@ class Expressions:
     def _comparison(self, op: ast.cmpop, a: Any, b: Any, where: ast.AST) -> Value:
         if isinstance(op, ast.In | ast.NotIn):
             read = time if isinstance(a, Moment) else fixed
-            self.spend(len(items(b, where)) / 4, where)
-            return float((read(a, where) in [read(item, where) for item in b]) == isinstance(op, ast.In))
+            if (id(b), read) not in self._members:
+                self.spend(len(items(b, where)), where)
+                self._members[id(b), read] = {read(item, where) for item in b}, b
+            return float((read(a, where) in self._members[id(b), read][0]) == isinstance(op, ast.In))
         read_side = time if isinstance(a, Moment) else number
         a, b, (code, swapped) = read_side(a, where), read_side(b, where), _COMPARISONS[type(op)]
         holds = self.apply(code, b, a, where) if swapped else self.apply(code, a, b, where)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from engine.products.scripting.syntax import LARGEST, Place
 
-ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT, SPOT = range(17)
+ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT, SPOT, DISCOUNT = range(18)
 """SELECT is its second argument where its first is not zero, else its third. A comparison is 1 or 0."""
 COMPARISONS = (LESS, AT_MOST, EQUAL)
 
@@ -25,7 +25,7 @@ _FAULTS = {
 
 
 class Node:
-    """An operation on earlier values, or a SPOT, whose `args` are its time and its asset."""
+    """An operation on earlier values, a SPOT, whose `args` are its time and asset, or a payment's DISCOUNT."""
 
     __slots__ = ("args", "binary", "high", "index", "latest", "low", "op", "risky")
 
@@ -71,12 +71,17 @@ class Payoff(NamedTuple):
 class Graph:
     """Makes each distinct node once, after its arguments."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: int = 0) -> None:
+        """Its indices begin at `first`, so that it can build on another graph's nodes."""
+        self._first = first
         self.nodes: dict[tuple[Any, ...], Node] = {}
 
     def spot(self, time: float, asset: int) -> Node:
         key = (SPOT, time, asset)
         return self.nodes.get(key) or self._add(key, time, 0.0, _HIGHEST_SPOT)
+
+    def discount(self, payment: int) -> Node:
+        return self._add((DISCOUNT, payment), -math.inf, 0.0, LARGEST)
 
     def unary(self, op: int, a: Value) -> Value:
         if not isinstance(a, Node):
@@ -111,6 +116,7 @@ class Graph:
                 if _is_binary(flag):
                     return self.select(flag, other, 0.0)
             low, _, _, high = sorted((a_low * b_low, a_low * b_high, a_high * b_low, a_high * b_high))
+            low = max(low, 0.0) if a is b else low
         elif op == DIV and (b_low > 0 or b_high < 0):
             low, _, _, high = sorted((a_low / b_low, a_low / b_high, a_high / b_low, a_high / b_high))
         elif op in (MIN, MAX):
@@ -157,7 +163,7 @@ class Graph:
         return self.nodes.get((op, *args)) or self._add((op, *args), -math.inf, -math.inf, math.inf)
 
     def _add(self, key: tuple[Any, ...], latest: float, low: float, high: float) -> Node:
-        node = self.nodes[key] = Node(len(self.nodes), key[0], key[1:], latest, low, high)
+        node = self.nodes[key] = Node(self._first + len(self.nodes), key[0], key[1:], latest, low, high)
         return node
 
 

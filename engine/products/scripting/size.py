@@ -15,6 +15,8 @@ _WIDEST_MOVE = np.log(2)
 """On the trial paths each spot ends between a half and twice today's, so that a call's size is about its spot."""
 _ROUGHEST = 0.5
 """The total volatility of the roughest, on its way there."""
+_HIDDEN = 4
+"""A value that might be this many times what the trials saw of it counts at that size."""
 _FUNCTIONS: list[Any] = [
     *(np.add, np.subtract, np.multiply, np.divide, np.power, np.minimum, np.maximum, np.less, np.less_equal),
     *(np.equal, np.abs, np.exp, np.log, np.sqrt, np.floor),
@@ -22,23 +24,26 @@ _FUNCTIONS: list[Any] = [
 
 
 @lru_cache(maxsize=64)
-def trial_size(tape: Tape, spots: tuple[float, ...]) -> float:
+def trial_size(tape: Tape, spots: tuple[float, ...], dates: int) -> float:
     """The most that it pays on a trial path, or might pay at one time if a condition that they seldom meet were met."""
     code = tape.code.tolist()
-    values = _values(tape, code, _trial_spots(np.array(spots), tape.times.size))
+    values = _values(tape, code, _trial_spots(np.array(spots), dates))
     values[~(np.abs(values) <= LARGEST)] = 0.0
-    sizes, middle = np.abs(values).max(1).tolist(), np.median(values, axis=1)
-    for index in np.flatnonzero((middle == values.min(1)) | (middle == values.max(1))).tolist():  # mostly flat
-        op, _, a, b, c, _ = code[index]
-        if op in (g.MIN, g.MAX):  # a far cap or floor says nothing
-            hidden = max((sizes[each] for each in (a, b) if code[each][0] != CONSTANT), default=0.0)
-        elif op in (g.ADD, g.SUB, g.SELECT):
-            hidden = max(sizes[b], sizes[c if op == g.SELECT else a])
-        elif op in (g.MUL, g.DIV):
-            hidden = sizes[a] * sizes[b] if op == g.MUL else sizes[a] / (sizes[b] or 1.0)
+    seen, usual = np.abs(values).max(1).tolist(), np.abs(values).mean(1).tolist()
+    sizes, limits = list(seen), tape.limits.tolist()
+    for op, out, a, b, c, _ in code:
+        if op == g.SELECT:
+            hidden = max(sizes[b], sizes[c])
+        elif op in (g.MIN, g.MAX, g.ABS):  # a far cap or floor says nothing
+            hidden = max((sizes[each] for each in (a, b) if each >= 0 and code[each][0] != CONSTANT), default=0.0)
+        elif op in (g.ADD, g.SUB):
+            hidden = max(sizes[each] if sizes[each] > seen[each] or not seen[out] else 0.0 for each in (a, b))
+        elif op == g.MUL:
+            hidden = max(sizes[a] * (usual[b] or sizes[b]), usual[a] * sizes[b])
         else:
-            hidden = sizes[a] if op == g.ABS else float(op in g.COMPARISONS)
-        sizes[index] = min(max(sizes[index], hidden), LARGEST)
+            hidden = sizes[a] / (usual[b] or 1.0) if op == g.DIV else float(op in g.COMPARISONS)
+        if hidden > _HIDDEN * seen[out]:
+            sizes[out] = min(hidden, limits[out])
     amounts = tape.code[tape.code[:, 0] == PAY, 2]
     return float(max(np.abs(values[amounts]).sum(0).max(), *(sizes[each] for each in amounts))) or 1.0
 
@@ -67,5 +72,5 @@ def _values(tape: Tape, code: list[list[int]], spots: Grid) -> Grid:
             elif op == g.SELECT:
                 rows[out][:] = np.where(rows[a], rows[b], rows[c])
             elif out >= 0:
-                _FUNCTIONS[op](*((rows[a],) if b < 0 else (rows[a], rows[b])), rows[out])
+                _FUNCTIONS[op](*((rows[a],) if b < 0 else (rows[a], rows[b])), out=rows[out])
     return values

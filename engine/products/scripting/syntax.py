@@ -29,6 +29,8 @@ _NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.List, ast.Tuple, ast.Subscript, ast.Slice),
     *(ast.ListComp, ast.GeneratorExp, ast.comprehension, ast.keyword),
 )
+_LABELS = (ast.expr_context, ast.operator, ast.unaryop, ast.boolop, ast.cmpop)
+"""Their tokens have been checked already."""
 _TOKEN = re.compile(
     r"""[ \t\n]+ | \#[^\n\0\ud800-\udfff]* | \\\n | (?P<name>[A-Za-z_]\w*+(?!["']))
     | (?P<number>(?:\d[\d_]*+\.?+[\d_]*+|\.\d[\d_]*+)(?:[eE][-+]?\d+)?+(?![\w.]))
@@ -149,8 +151,8 @@ class _Checker:
             case ast.For(orelse=[first, *_]):
                 raise ScriptError(first, "A loop has no else.")
         for child in ast.iter_child_nodes(node):
-            is_label = isinstance(child, ast.expr_context | ast.operator | ast.unaryop | ast.boolop | ast.cmpop)
-            if not is_label and not (isinstance(node, ast.Call) and child is node.func):
+            if not isinstance(child, _LABELS) and not (isinstance(node, ast.Call) and child is node.func):
+                depth += isinstance(child, ast.comprehension)  # each `for` is inside the one before
                 self.check(child, node, depth + 1)
 
     def _call(self, call: ast.Call, parent: ast.AST | None) -> None:

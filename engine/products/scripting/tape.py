@@ -8,9 +8,9 @@ import numpy as np
 
 from engine.numerics.arrays import Indices, Row
 from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Check, Node, Value, behind
+from engine.products.scripting.graph import Check, Node, Value, behind, bounds
 
-CONSTANT, PAY, CHECK = range(g.SPOT + 1, g.SPOT + 4)
+CONSTANT, PAY, CHECK = range(g.DISCOUNT + 1, g.DISCOUNT + 4)
 
 _NANOSECONDS = {g.DIV: 0.6, g.SQRT: 0.9, g.EXP: 1.0, g.LOG: 1.5, g.POW: 20.0}
 _USUAL_NANOSECONDS = 0.2
@@ -27,10 +27,10 @@ class Tape:
     """
 
     code: Indices
-    """Each result has the register of its own index, which is what an adjoint needs."""
+    """Each result has the register of its own index."""
     constants: Row
-    times: Row
-    """Those of the spots that it reads."""
+    limits: Row
+    """The most that each result can be, either way."""
     faults: list[str]
     """What each check has found, if it fails."""
 
@@ -57,18 +57,19 @@ class Tape:
         return float(sum(count * _NANOSECONDS.get(op, _USUAL_NANOSECONDS) for op, count in enumerate(counts)))
 
 
-def record(amounts: list[Value], checks: list[Check], assets: int) -> Tape:
+def record(amounts: list[Value], checks: list[Check], times: list[float], assets: int) -> Tape:
+    """It pays each amount into a row of its own, and reads spots at some of `times`."""
     nodes = behind(amounts, checks)
-    times = sorted({node.args[0] for node in nodes if node.op == g.SPOT})
     dates = {time: date for date, time in enumerate(times, 1)}
     code, constants, registers = list[Instruction](), list[float](), dict[Value, int]()
 
     def register(value: Value) -> int:
-        """Constants and spots are loaded where they are first needed."""
+        """Constants, spots and discounts are loaded where they are first needed."""
         if value not in registers:
             registers[value] = len(code)
             if isinstance(value, Node):
-                code.append((g.SPOT, len(code), -1, -1, -1, dates[value.args[0]] * assets + value.args[1]))
+                item = dates[value.args[0]] * assets + value.args[1] if value.op == g.SPOT else value.args[0]
+                code.append((value.op, len(code), -1, -1, -1, item))
             else:
                 code.append((CONSTANT, len(code), -1, -1, -1, len(constants)))
                 constants.append(value)
@@ -80,11 +81,13 @@ def record(amounts: list[Value], checks: list[Check], assets: int) -> Tape:
     for use in paid + [(CHECK, item, (check.value, check.live)) for item, check in enumerate(checks)]:
         uses[max(value.index if isinstance(value, Node) else -1 for value in use[2])].append(use)
     for node in (None, *nodes):
-        if node and node.op != g.SPOT:
+        if node and node.op not in (g.SPOT, g.DISCOUNT):
             a, b, c, *_ = *map(register, node.args), -1, -1
             registers[node] = len(code)
             code.append((node.op, len(code), a, b, c, 0))
         for op, item, (value, live) in uses.get(node.index if node else -1, ()):
             code.append((op, -1, register(value), register(live), -1, item))
+    limits = np.zeros(len(code))
+    limits[list(registers.values())] = [max(-low, high) for low, high in map(bounds, registers)]
     faults = [f"At {check.place} of the script, a path meets {check.value.fault}." for check in checks]
-    return Tape(np.array(code, np.int64), np.array(constants, np.float64), np.array(times, np.float64), faults)
+    return Tape(np.array(code, np.int64), np.array(constants, np.float64), limits, faults)

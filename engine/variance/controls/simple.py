@@ -21,7 +21,8 @@ class Underlying(Control):
         if touch and (touch.knock_in or touch.corridor[1] == np.inf):
             option = touch.option
         call = option and option.sign > 0 and not option.digital
-        return [(Promise.TRIMS_TAIL, {"controls": ("underlying",)})] if call else []
+        unbounded = case.contract.size and not case.contract.per_unit
+        return [(Promise.TRIMS_TAIL, {"controls": ("underlying",)})] if call or unbounded else []
 
     def rows(self, block: PathBlock) -> list[Row]:
         case, paths = self.case, block.paths

@@ -61,6 +61,7 @@ export class Fields {
       const menu = this.#menu(path, [...blank, ...choices], value, (chosen) => this.change(path, chosen));
       return this.#labelled(path, schema, menu);
     }
+    if (schema.contentMediaType) return this.#labelled(path, schema, this.#text(path), true);
     if (list?.items.enum) return this.#checkboxes(path, schema, list.items.enum);
     if (list && all.some((shape) => shape.properties)) return this.#schedule(path, schema, all);
     const plainList = all.length === 1 && list && !list.items.$ref;
@@ -82,6 +83,13 @@ export class Fields {
       oninput: (event) => this.change(path, read(event.target.value)),
       ...attributes,
     });
+  }
+
+  /** Lines of code, which are sent as they were typed. */
+  #text(path) {
+    const text = [this.draft.get(path) ?? ""].flat().map(writeValue).join("\n");
+    const oninput = (event) => this.change(path, event.target.value || undefined);
+    return html("textarea", { id: fieldName(path), rows: 10, wrap: "off", spellcheck: "false", oninput }, text);
   }
 
   #labelled(path, schema, control, wide = false) {

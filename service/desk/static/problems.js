@@ -15,7 +15,7 @@ function nearest(selector, nameOf, field) {
 
 function mark({ field, message }, owner) {
   const place = nearest("[data-field]", (each) => each.dataset.field, field);
-  const control = nearest("[data-field] :is(input, select)", (each) => each.id, field);
+  const control = nearest("[data-field] :is(input, select, textarea)", (each) => each.id, field);
   if (!place) return;
   const id = `error-${++count}`;
   const text = field === (control?.id ?? place.dataset.field) ? message : `${field}: ${message}`;

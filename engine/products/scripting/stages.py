@@ -1,0 +1,94 @@
+"""A script's two costly stages, each cached: the API, the workers and every anchor resolve the same trade."""
+
+import gc
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from engine.numerics.arrays import Flags, Row
+from engine.products.scripting.adjoint import slopes
+from engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
+from engine.products.scripting.jumps import jumps
+from engine.products.scripting.past import fold_past
+from engine.products.scripting.syntax import parse
+from engine.products.scripting.tape import Tape, record
+from engine.products.scripting.unroll import unroll
+from engine.products.scripting.values import Moment
+from engine.spec.base import MAX_AMOUNT
+from engine.spec.times import SAME_TIME
+
+_CACHED = 16
+"""Scripts that a process keeps at each stage. The largest take tens of megabytes; a usual one is quick to redo."""
+
+Given = tuple[tuple[str, float | tuple[float, ...]], ...]
+"""Names, each with a number or a list."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unrolled:
+    """A script's whole life, whatever `as_of` is."""
+
+    payoff: Payoff
+    observations: Row
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Making many nodes sets off collections of the whole process, which find nothing and double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@lru_cache(_CACHED)
+@_uncollected()
+def unrolled(code: str, times: Given, parameters: Given, assets: tuple[str | None, ...], dated: bool) -> Unrolled:
+    moments, latest = {}, Moment(-math.inf)
+    for time in sorted({time for _, given in times for time in (given if isinstance(given, tuple) else (given,))}):
+        # Two schedules may reach one time with different rounding.
+        moments[time] = latest = latest if time - latest.years <= SAME_TIME else Moment(time)
+    named = {name: tuple(map(moments.get, each)) if isinstance(each, tuple) else moments[each] for name, each in times}
+    payoff = unroll(parse(code), {**named, **dict(parameters)}, assets, dated)
+    return Unrolled(payoff, _spot_times(behind(payoff.flows.values(), payoff.checks)))
+
+
+class Remainder:
+    """What is left of a script, once its past is folded in."""
+
+    def __init__(self, payoff: Payoff, past: Row, assets: int) -> None:
+        amounts = list(payoff.flows.values()) or [0.0]
+        self._amounts, self._assets, self.payments = amounts, assets, tuple(payoff.flows)
+        self.missing: Row = np.intersect1d(_spot_times(behind(amounts)), past)
+        """The times of the fixings that it lacks, and that can still matter."""
+        self.times = _spot_times(behind(amounts, payoff.checks))
+        self.tape = record(amounts, payoff.checks, self.times.tolist(), assets)
+        self.certain: Flags = np.array([not isinstance(amount, Node) for amount in amounts])
+        self.jumps = jumps(amounts)
+        self.bounded = all(abs(bound) <= MAX_AMOUNT for amount in amounts for bound in bounds(amount))
+        """What it pays doesn't grow with the spots."""
+
+    @cached_property
+    def adjoint(self) -> Tape:
+        """It pays the slope by each spot."""
+        times = self.times.tolist()
+        return record(slopes(self._amounts, times, self._assets), [], times, self._assets)
+
+
+@lru_cache(_CACHED)
+@_uncollected()
+def remainder(script: Unrolled, fixings: tuple[tuple[float, ...] | None, ...], paid: int, assets: int) -> Remainder:
+    """It is keyed by what has happened, not by `as_of`, so that it serves until the next date."""
+    past = script.observations[: len(fixings)]
+    return Remainder(fold_past(script.payoff, dict(zip(past.tolist(), fixings, strict=True)), paid), past, assets)
+
+
+def _spot_times(nodes: list[Node]) -> Row:
+    return np.unique([node.args[0] for node in nodes if node.op == SPOT])

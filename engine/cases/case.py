@@ -195,11 +195,25 @@ class PricingCase:
         low, high = self.contract.plateaus
         return self.discounted_notional * low, self.discounted_notional * high
 
-    @cached_property
+    @property
+    def searchable(self) -> bool:
+        """Whether importance sampling's search can be trusted to find each rare way in which it pays.
+
+        That drifts steadily, towards any payoff. So one of unknown shape must have one date, and be flat at the centre.
+        """
+        if self.contract.plateaus is not None:
+            return True
+        return self.contract.times.size == 1 and len(self._trial_payoffs) == 1
+
+    @property
     def _shared_payoffs(self) -> list[float]:
-        """Those that more than one of a few fixed paths have, the commonest first."""
+        return [payoff for payoff, count in self._trial_payoffs.most_common(2) if count > 1]
+
+    @cached_property
+    def _trial_payoffs(self) -> Counter[float]:
+        """Those of a few fixed, ordinary paths."""
         draws = np.random.default_rng(0).standard_normal((self.times.size, self.factors, _TRIAL_PATHS))
-        return [payoff for payoff, count in Counter(self.on(draws).payoffs.tolist()).most_common(2) if count > 1]
+        return Counter(self.on(draws).payoffs.tolist())
 
 
 @dataclass

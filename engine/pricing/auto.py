@@ -87,6 +87,8 @@ class Auto:
         """None if the choice overrules the caller, or doesn't apply."""
         if choice.keys() & self._named.keys():
             return None
+        if choice.get("importance_sampling") and not self._case.searchable:
+            return None
         plan = replace(plan, **choice)
         if plan.sampler == "pseudo" and choice.get("construction", "incremental") != "incremental":
             return None

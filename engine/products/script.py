@@ -21,6 +21,8 @@ from engine.spec.errors import invalid
 from engine.spec.times import Clock, Instant, Schedule, Steps, Time
 
 MAX_NAMES = 100
+_OVERSHOOT = 0.03
+"""About how far, as a share of the spot, a rare path goes past a kink: a usual deviation, over a few."""
 
 
 @final
@@ -56,7 +58,7 @@ class ScriptContract(Contract):
 
     @property
     def largest_jump(self) -> float:
-        return (self.size or 0.0) * self.discontinuous
+        return (self.size or 0.0) * (1.0 if self.discontinuous else _OVERSHOOT)
 
     @property
     def cost(self) -> float:

@@ -14,7 +14,7 @@ from engine.variance.forward_measure import forward_measure
 from engine.variance.mixture import Mixture
 from engine.variance.pilot import Pilot, Route
 
-_DEFENSIVE = 0.1
+DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""
 _NEGLIGIBLE = 1e-4
 """A way to pay that brings less than this share of the best one's gets no paths of its own."""
@@ -78,7 +78,7 @@ def mixture_tilt(case: PricingCase, pilot: Pilot, routes: Sequence[Route], unshi
     routes = [route for route in routes if route.mass > _NEGLIGIBLE * max(other.mass for other in routes)]
     laws, shares = [route.shift for route in routes], np.sqrt([route.mass for route in routes])
     shares /= shares.sum()
-    if unshifted := max(unshifted, _DEFENSIVE * (case.dynamics.factors > 1 or case.times.size > 1)):
+    if unshifted := max(unshifted, DEFENSIVE * (case.dynamics.factors > 1 or case.times.size > 1)):
         laws, shares = [*laws, pilot.unshifted], np.append((1 - unshifted) * shares, unshifted)
     mixture = Mixture(case, laws, shares)
     return Tilt(lambda draws: mixture(draws)[:2], pilot.base, own_draws=int(shares.size > 1))

@@ -78,7 +78,8 @@ class Pilot:
         moved += axis[:, :, None] * (line - np.tensordot(axis, moved, 2))
         masses = self._gains(draws) * np.exp(-(line**2) / 2) * (line[1] - line[0]) / np.sqrt(2 * np.pi)
         sides = [line < 0, line >= 0]
-        if masses[np.abs(line) < 1].sum() > 0.05 * masses.sum():
+        # A payoff of unknown shape may have a rare way to pay on the far side of a common one.
+        if masses[np.abs(line) < 1].sum() > 0.05 * masses.sum() and self._case.contract.plateaus is not None:
             sides = [sides[0] | sides[1]]
         for side in sides:
             if mass := float(masses[side].sum()):

@@ -15,7 +15,7 @@ from engine.sampling.matching import ON_PRICES
 from engine.spec.plan import Plan
 from engine.statistics.tally import Output
 from engine.variance.base import Technique
-from engine.variance.importance import PathMaker, tilt_for
+from engine.variance.importance import DEFENSIVE, PathMaker, tilt_for
 from engine.variance.moment_matching import match_prices
 from engine.variance.registry import CONDITIONERS, CONTROLS
 
@@ -67,11 +67,13 @@ class Valuation:
         case, contract, tilt = self.case, self.case.contract, self.paths.tilt
         # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
         smooth = contract.continuous and case.times.size == 1 and case.dynamics.lognormal
+        # A tilt leaves no rare path unseen; or, if it may have missed one, gives that its largest weight.
+        weight = (0.0 if case.searchable else 1 / DEFENSIVE) if tilt else 1.0
         return Output(
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
-            outlier=0.0 if tilt else case.discounted_notional * contract.largest_jump,
+            outlier=weight * case.discounted_notional * contract.largest_jump,
             discontinuous=contract.discontinuous
             and (self._conditioner.discontinuous if self._conditioner else not smooth),
         )

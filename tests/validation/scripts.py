@@ -1,6 +1,6 @@
 """Built-in products written as scripts, from the manual's words."""
 
-_BEYOND = {"up": ">=", "down": "<="}
+_BEYOND = [("lower", "<="), ("upper", ">=")]
 
 
 def _vanilla(product, level="last", strike="strike"):
@@ -35,15 +35,27 @@ def _cliquet(product):
     ]
 
 
-def _barrier(product):
-    beyond, alive = _BEYOND[product["direction"]], "touched" if product["knock"] == "in" else "not touched"
+def _watched(product, rebate, at_touch, knock_in, option):
+    side = {"up": "upper", "down": "lower"}.get(product.get("direction"))
+    tests = [f"level {sign} {'barrier' if side else name}" for name, sign in _BEYOND if name in (side, *product)]
+    on_touch = [f"pay({rebate}, t)", "stop()"] if at_touch else ["touched = True"]
     return [
-        f"touched = record {beyond} barrier" if "record" in product else "touched = False",
+        f"level = record; touched = {tests[0]}" if "record" in product else "touched = False",
         "for t in monitoring:",
-        f"    if LEVEL {beyond} barrier:",
-        "        touched = True",
-        f"amount = {_vanilla(product)} if {alive} else {product.get('rebate', 0)}",
+        "    level = LEVEL",
+        f"    if {' or '.join(tests)}:",
+        *(f"        {line}" for line in on_touch),
+        f"amount = {option} if {'touched' if knock_in else 'not touched'} else {rebate}",
     ]
+
+
+def _barrier(product):
+    at_touch = product.get("rebate_paid") == "touch"
+    return _watched(product, product.get("rebate", 0), at_touch, product["knock"] == "in", _vanilla(product))
+
+
+def _touch(product):
+    return _watched(product, 1, product.get("paid") == "touch", product["pays_on"] == "no_touch", 0)
 
 
 def _lookback(product):
@@ -55,7 +67,8 @@ def _lookback(product):
     ]
 
 
-_PAYOFFS = {each.__name__[1:]: each for each in (_european, _digital, _asian, _cliquet, _barrier, _lookback)}
+_PAYOFFS = {each.__name__[1:]: each for each in (_european, _digital, _asian, _cliquet, _barrier, _touch, _lookback)}
+_PAYOFFS["double_barrier"] = _barrier
 _TIMES = ("expiry", "payment", "start", "fixings", "resets", "monitoring")
 
 

@@ -47,9 +47,21 @@ def test_built_in_products_as_scripts_pay_the_same_on_every_path(model):
             assert_same_payoffs(random_trade(0, cell, index))
 
 
-@pytest.mark.parametrize("product", [t.EUROPEAN, t.DIGITAL, t.ASIAN, t.GEOMETRIC, t.CLIQUET, t.BARRIER, t.LOOKBACK])
+CORRIDOR = {"lower": 70, "upper": 140, "expiry": 1, "monitoring": t.steps(4)}
+DOUBLE = {**t.EUROPEAN, **CORRIDOR, "type": "double_barrier", "knock": "out", "rebate": 2}
+TOUCH = {**CORRIDOR, "type": "touch", "pays_on": "touch"}
+PAID_ONCE = [t.EUROPEAN, t.DIGITAL, t.ASIAN, t.GEOMETRIC, t.CLIQUET, t.BARRIER, t.LOOKBACK, DOUBLE, TOUCH]
+PAID_ONCE += [{**DOUBLE, "knock": "in"}, {**TOUCH, "pays_on": "no_touch"}]
+AT_TOUCH = [
+    {**t.BARRIER, "rebate": 2, "rebate_paid": "touch"},
+    {**DOUBLE, "rebate_paid": "touch"},
+    {**TOUCH, "paid": "touch"},
+]
+
+
+@pytest.mark.parametrize("product", [*PAID_ONCE, *({**each, "payment": 1.1} for each in PAID_ONCE), *AT_TOUCH])
 @pytest.mark.parametrize("underlying", ["basket", "best_of", "worst_of"])
-def test_so_do_those_on_weighted_assets(product, underlying):
+def test_so_do_those_on_weighted_assets_whenever_they_pay(product, underlying):
     weights = [0.3, 0.5, 0.2] if underlying == "basket" else [1.1, 1, 0.9]
     assert_same_payoffs(t.request({**product, "underlying": underlying, "weights": weights}, t.basket()))
 
@@ -221,7 +233,23 @@ def test_error_bar_covers_a_rare_loss_beside_regular_coupons(digital, method):
     assert all(t.within(t.price(t.request(product, None, {"paths": 2048}, **method), seed), truth) for seed in range(8))
 
 
-def test_error_bar_covers_a_rare_jump_beside_a_usual_kink():
-    product = script("s = spot(0, T)\npay(max(s - 100, 0) / 100 - 100 * (s < 50), T)")
-    truth = t.black_scholes() / 100 - 100 * t.black_scholes(strike=50, sign=-1, digital=True)
-    assert all(t.within(t.price(t.request(product, None, {"paths": 2048}), seed), truth) for seed in range(8))
+@pytest.mark.parametrize("method", [{}, {"importance_sampling": True}])
+@pytest.mark.parametrize(
+    ("amount", "truth"),
+    [
+        (
+            "max(s - 100, 0) - 1e4 * (s < 50)",
+            t.black_scholes() - 1e4 * t.black_scholes(strike=50, sign=-1, digital=True),
+        ),
+        ("max(s - 100, 0) + 1e3 * max(50 - s, 0)", t.black_scholes() + 1e3 * t.black_scholes(strike=50, sign=-1)),
+        ("s > 1.45 * spot(0, dates[2])", t.black_scholes(strike=145, years=0.25, digital=True) * math.exp(-0.0375)),
+    ],
+)
+def test_error_bar_covers_a_rare_way_to_pay_that_a_steady_drift_would_miss(amount, truth, method):
+    request = t.request(script(f"s = spot(0, T)\npay({amount}, T)"), None, {"paths": 2048}, **method)
+    assert all(t.within(t.price(request, seed), truth) for seed in range(8))
+
+
+def test_rare_payoff_on_one_date_is_steered_to():
+    result = t.price(t.request(script("pay(max(spot(0, T) - 300, 0), T)"), None, {"relative_error": 0.01}))
+    assert result.method.importance_sampling and result.converged and t.within(result, t.black_scholes(strike=300))

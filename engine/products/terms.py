@@ -58,6 +58,12 @@ class TouchTerms:
     """Discrete monitoring dates to come: the first of the contract's times."""
 
 
+def jump_at(barrier: float, terms: KnockTerms | TouchTerms) -> float:
+    """What a touch changes the payoff by, on a path that ends at the barrier."""
+    option = terms.option
+    return abs((max(option.sign * (barrier - option.strike), 0.0) if option else 0.0) - terms.rebate)
+
+
 @dataclass(frozen=True)
 class Average:
     """An option on the mean of the level's fixings or, with no strike, on the last level against that mean."""

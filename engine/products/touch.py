@@ -10,7 +10,7 @@ from engine.numerics.corridors import stay_between, touch_times
 from engine.products.base import Monitoring, PaidOnce, Setting, Timeline, last_time, monitored
 from engine.products.contract import Contract, Observed, settled
 from engine.products.european import vanilla_contract
-from engine.products.terms import Range, TouchTerms, barriers_of
+from engine.products.terms import Range, TouchTerms, barriers_of, jump_at
 from engine.spec.base import ANY_CASE, Number
 from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME, Clock, Time
@@ -44,6 +44,14 @@ class TouchContract(Contract):
     def plateaus(self) -> Range:
         """A touch on dates pays one of two amounts, so one of them must count as moving."""
         return (0.0, self.touch.rebate if self.touch.option or self.continuous else 0.0)
+
+    @property
+    def largest_jump(self) -> float:
+        """Rebates paid at many times make no plateau, though all the paths of a sample may get one."""
+        terms = self.touch
+        return (
+            max(terms.rebate, *(jump_at(barrier, terms) for _, barrier in barriers_of(self.corridor))) * terms.at_touch
+        )
 
     def cash_flows(self, seen: Observed) -> Grid:
         terms, option = self.touch, self.touch.option

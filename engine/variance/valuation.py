@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.numerics.arrays import Row
-from engine.products.terms import barriers_of
+from engine.products.terms import barriers_of, jump_at
 from engine.sampling.base import Block
 from engine.sampling.matching import ON_PRICES
 from engine.spec.plan import Plan
@@ -21,6 +21,8 @@ from engine.variance.registry import CONDITIONERS, CONTROLS
 
 _MOST_VOLATILITY = 3.0
 """Beyond this total volatility a payoff's usual size no longer grows."""
+_LIKELY = 0.5
+"""With a greater chance of a touch, it is an escape that may be rare, and no drift finds that."""
 
 
 class Samples(NamedTuple):
@@ -68,7 +70,8 @@ class Valuation:
         # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
         smooth = contract.continuous and case.times.size == 1 and case.dynamics.lognormal
         # A tilt leaves no rare path unseen; or, if it may have missed one, gives that its largest weight.
-        weight = (0.0 if case.searchable else 1 / DEFENSIVE) if tilt else 1.0
+        finds_all = case.searchable and sum(chance for chance, _ in self._touches()) < _LIKELY
+        weight = (0.0 if finds_all else 1 / DEFENSIVE) if tilt else 1.0
         return Output(
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
@@ -78,18 +81,21 @@ class Valuation:
             and (self._conditioner.discontinuous if self._conditioner else not smooth),
         )
 
-    def rare_events(self, earlier: PricingCase | None) -> Iterator[tuple[float, float]]:
-        """What a sample may be too small to hold: a path's chance of each event, and about its effect on the payoff."""
-        case, contract, jumps = self.case, self.case.contract, self.case.dynamics.jumps
-        if self.paths.tilt:
-            return
+    def _touches(self) -> Iterator[tuple[float, float]]:
+        """About the chance of touching each barrier, and the effect of that."""
+        case, contract = self.case, self.case.contract
         if (terms := contract.barrier or contract.touch) and contract.level.positive:
-            level, option = float(contract.level.at(case.market.spots)), terms.option
+            level = float(contract.level.at(case.market.spots))
             for side, barrier in barriers_of(contract.corridor):
                 distance = side * math.log(barrier / level) / case.total_volatility
-                payoff = max(option.sign * (barrier - option.strike), 0.0) if option else 0.0
-                effect = case.discounted_notional * abs(payoff - terms.rebate)
-                yield min(math.erfc(distance / math.sqrt(2)), 1.0), effect
+                yield min(math.erfc(distance / math.sqrt(2)), 1.0), case.discounted_notional * jump_at(barrier, terms)
+
+    def rare_events(self, earlier: PricingCase | None) -> Iterator[tuple[float, float]]:
+        """What a sample may be too small to hold: a path's chance of each event, and about its effect on the payoff."""
+        case, jumps = self.case, self.case.dynamics.jumps
+        if self.paths.tilt:
+            return
+        yield from self._touches()
         if jumps:
             shares = np.abs(case.holdings) / np.abs(case.holdings).sum()
             sizes = 0.5 * shares * np.hypot(jumps.mean, jumps.volatility)

@@ -117,6 +117,17 @@ def test_trades_without_the_new_terms_keep_the_keys_of_commit_2261009():
     assert trade_key(parse("quote", t.request(t.BARRIER | {"rebate_paid": "touch"}))) not in keys
 
 
+def test_error_allows_for_a_rare_escape_when_nearly_every_path_gets_its_rebate():
+    """One path in 3,000 stays inside, and gets ten times as much. The value is by the sweep's finite differences."""
+    dates = [day / 365 for day in range(1, 534, 14)]
+    terms = {"option": "put", "strike": 121.757, "lower": 97.8499, "upper": 102.77, "rebate": 2, "rebate_paid": "touch"}
+    rates = [{"time": 65 / 365, "value": -0.007}, {"time": 396 / 365, "value": 0.0189}]
+    model = {"type": "merton", "jump_intensity": 0.6749, "jump_mean": 0.0471, "jump_volatility": 0.1751}
+    product = DOUBLE | terms | {"expiry": dates[-1], "monitoring": dates}
+    for seed in range(6):
+        assert t.within(t.price(t.request(product, t.market(100, 0.0639, rates), model=model), seed), 2.003861)
+
+
 def test_american_lies_between_the_european_and_one_that_has_begun():
     def price(**start):
         return t.price(t.request(AMERICAN | start, t.market(70), {"std_error": 0.02}))

@@ -48,6 +48,7 @@ class Load:
     request: dict
     runs_out: bool = False
     """It is left to reach its `max_seconds`, and not cancelled."""
+    copies: int = 1
 
     @property
     def route(self) -> str:
@@ -56,6 +57,7 @@ class Load:
 
 BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": {"start": 0, "end": 1, "count": 2000}}
 FINE_GRIDS = [{"steps_per_year": 100_000 - index} for index in range(64)]
+TILTED = {"importance_sampling": True, "steps_per_year": 5000}
 UNREACHABLE = {"accuracy": {"std_error": 1e-12, "max_seconds": 3600}, "method": {"resimulation": "off"}}
 LOADS = {
     "An endless quote in a batch": Load({"quotes": [quote(averaged(12), 1, **UNREACHABLE)]}),
@@ -69,6 +71,10 @@ LOADS = {
     "Greeks of a Heston knock-out on 100 assets and 2,500 steps": Load(
         quote(worst_of("call", 130, "up", "out"), 100, model=HESTON, greeks=GREEKS, method={"steps_per_year": 2500})
     ),
+    "Importance sampling of a Heston knock-in on 100 assets and 5,000 steps": Load(
+        quote(worst_of("call", 60, "down", "in"), 100, model=HESTON, method=TILTED)
+    ),
+    "18 jobs of Greeks on 100 assets and 10,000 fixings": Load(quote(averaged(10_000), 100, greeks=GREEKS), copies=18),
 }
 
 
@@ -137,11 +143,12 @@ def run_out(client: Client, job_id: str) -> Figure:
     return Figure("over its max_seconds", seconds - MAX_SECONDS, "s", at_most=1, note=status)
 
 
-def cancel(service: Service, client: Client, job_id: str) -> Figure:
-    client.job(job_id, wait=WATCH_SECONDS)
-    status = client.delete(f"/v1/jobs/{job_id}").json()["status"]
+def cancel(service: Service, client: Client, ids: list[str]) -> Figure:
+    client.job(ids[0], wait=WATCH_SECONDS * len(ids) ** 0.5)
+    status = ", ".join({client.delete(f"/v1/jobs/{job_id}").json()["status"] for job_id in ids})
     with service.redis() as store:
-        seconds = seconds_until(lambda: not any(job_id.encode() in held for held in store.hvals("requote:held")))
+        jobs = tuple(job_id.encode() for job_id in ids)
+        seconds = seconds_until(lambda: not any(held.startswith(jobs) for held in store.hvals("requote:held")))
     return Figure("from its cancel to a free worker", seconds, "s", at_most=0.5, note=status)
 
 
@@ -153,9 +160,9 @@ def under(name: str, load: Load) -> list[Figure]:
         client, watch = Client(service.url, HEAVY_KEY), Watch(service)
         client.price(asian())
         with watch.running():
-            job_id = client.submit(load.request, load.route)
-            until(lambda: client.job(job_id)["status"] != "queued")
-            ending = run_out(client, job_id) if load.runs_out else cancel(service, client, job_id)
+            ids = [client.submit(load.request, load.route) for _ in range(load.copies)]
+            until(lambda: all(client.job(job_id)["status"] != "queued" for job_id in ids), PATIENCE_SECONDS)
+            ending = run_out(client, ids[0]) if load.runs_out else cancel(service, client, ids)
             time.sleep(WATCH_SECONDS)
         left = f"the worker has {service.pool()[0].memory_info().rss / 1e6:.0f} MB at the end"
     figures = [

@@ -5,7 +5,8 @@ import itertools
 import logging
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -61,6 +62,8 @@ class Turn:
     """The round at which time ran out."""
     clock: float
     """Seconds counted against `max_seconds` so far."""
+    limit: float | None
+    """The clock at which the open round is dropped."""
     engine_seconds: float
     inputs: Inputs | None
 
@@ -116,26 +119,29 @@ class Leases:
         self._client = connect(settings.store_url)
         self._scripts = {
             name: self._client.register_script(script(name))
-            for name in ("claim", "recall", "pin", "report", "wake", "beat", "upgrade")
+            for name in ("claim", "holds", "recall", "pin", "report", "wake", "beat", "upgrade")
         }
         self._name = uuid.uuid4().hex
         self._numbers = itertools.count()
         self._lease_ms = round(settings.lease_seconds * 1000)
-        self._turn = ""
-        self._claimed_at = 0.0
+        self._turn = self._paused_turn = ""
+        self._claimed_at = self._paused_after = 0.0
         self.more = False
         """Whether work was waiting at the last report."""
         self.accepted = False
         """Whether the store took the last report. It refuses that of a cancelled job, or after the lease ran out."""
 
-    def claim(self) -> Turn | None:
+    def claim(self, host: Turn | None = None) -> Turn | None:
+        """In a pause of a `host`, only a turn of another job that is not known to take long ones."""
         self._turn = f"{self._name}.{next(self._numbers)}"
-        reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed())
+        pause = host.job_id if host else "", self._paused_after
+        reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed(), *pause)
         self._claimed_at = time.perf_counter()
         self.more = reply is not None
         if reply is None:
             return None
-        job_id, unit, version, kind, seed, index, run, replay, position, slices, cutoff, clock, seconds, *inputs = reply
+        job_id, unit, version, kind, seed, index, run, replay, position, slices, cutoff, *rest = reply
+        clock, limit, seconds, *inputs = rest
         return Turn(
             job_id=job_id.decode(),
             unit=int(unit),
@@ -148,14 +154,26 @@ class Leases:
             slices=int(slices or 0),
             cutoff=None if cutoff is None else int(cutoff),
             clock=float(clock or 0),
+            limit=float(limit) if limit else None,
             engine_seconds=float(seconds or 0),
             inputs=Inputs.inflated(*inputs[0]) if inputs else None,
         )
 
     @property
     def elapsed(self) -> float:
-        """Seconds since the turn began."""
+        """Seconds since the turn began, less its pauses."""
         return time.perf_counter() - self._claimed_at
+
+    @contextmanager
+    def paused(self) -> Iterator[bool]:
+        """Keep the turn's lease while others are claimed. Gives whether the turn is still of any use."""
+        self._paused_turn, self._paused_after = self._turn, self.elapsed
+        try:
+            self.more = True  # as a turn that is broken off makes no report
+            yield bool(self._call("holds", self._turn))
+        finally:
+            self._turn, self._claimed_at = self._paused_turn, time.perf_counter() - self._paused_after
+            self._paused_turn = ""
 
     def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
         """The job's inputs, its journal from `position` on and its finished slices; None if the turn is void."""
@@ -167,6 +185,14 @@ class Leases:
 
     def save_slice(self, part: bytes, engine_seconds: float) -> None:
         self._report("slice", engine_seconds, part)
+
+    def drop_round(self) -> None:
+        """Time ran out in the middle of a slice."""
+        self._report("late", 0)
+
+    def give_back(self) -> None:
+        """The turn is too long for a guest, and must wait to be claimed in its own right."""
+        self._report("long", 0)
 
     def open_round(
         self,
@@ -215,8 +241,8 @@ class Leases:
     def beat(self, job_ids: Sequence[str]) -> set[str]:
         """Say that this process is alive. Returns those of `job_ids` that have ended."""
         self._call("upgrade")
-        share = self._settings.refinement_share
-        lost, ended = self._call("beat", self._name, self._turn, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
+        share, turns = self._settings.refinement_share, f"{self._paused_turn} {self._turn}"
+        lost, ended = self._call("beat", self._name, turns, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
         for job_id in lost:
             log.warning("took back work from a lost worker", extra={"job_id": job_id.decode()})
         return {job_id.decode() for job_id in ended}

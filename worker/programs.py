@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 _LITTLE_BYTES = 32 * 2**20
 """Growth below this is not worth a collection."""
+_TURN_BYTES = 128 * 2**20
+"""A turn may take the process this far over the budget before the programs give way to it."""
 _TRIM_HEAP = getattr(ctypes.CDLL(None), "malloc_trim", None)
 """glibc keeps freed memory from the system until this is called."""
 
@@ -46,6 +48,13 @@ class Programs(Generic[T]):
             self._kept[attempt] = program
             while len(self._kept) > 1 and self._over_budget():
                 self._kept.popitem(last=False)
+
+    def make_room(self) -> None:
+        """For a turn in progress, which takes memory of its own and may leave large garbage."""
+        if self._growth() > self._budget_bytes + _TURN_BYTES:
+            with self._lock:
+                self._kept.clear()
+            gc.collect()
 
     def job_ids(self) -> list[str]:
         with self._lock:

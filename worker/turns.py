@@ -8,17 +8,20 @@ import json
 import logging
 import math
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, cast
 
 from engine import jobs
 from engine.anchors.anchor import refinement, trade_key
+from engine.numerics.pauses import pausing
 from engine.numerics.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.results import QuoteResult
 from worker.connection import FORMAT
 from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
 from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn
+from worker.pauses import Pauses, Void
 from worker.programs import Attempt, Programs
 
 log = logging.getLogger("requote.worker")
@@ -59,9 +62,9 @@ class _Run:
             self._program = job.program(turn.seed if request.seed is None else request.seed, self.anchors)
         self.position = -1
         self.now: Round | jobs.Finished[Any]
-        started = time.perf_counter()
+        started = leases.elapsed
         self.send(None)
-        self.planning_seconds = time.perf_counter() - started
+        self.planning_seconds = leases.elapsed - started
 
     def send(self, outcome: Outcome | None) -> None:
         self.position += 1
@@ -88,11 +91,11 @@ class Turns:
         """Keep this process's lease, and let go of the programs of jobs that have ended."""
         self._runs.drop(self._leases.beat(self._runs.job_ids()))
 
-    def take(self) -> bool:
-        """Take the most urgent turn, if any. Returns whether another is waiting."""
+    def take(self, host: Turn | None = None) -> bool:
+        """Take the most urgent turn, if any, perhaps as the guest of a `host`. Returns whether another is waiting."""
         try:
-            turn = self._leases.claim()
-            if turn and (ending := self._attempt(turn)):
+            turn = self._leases.claim(host)
+            if turn and (ending := self._attempt(turn, Pauses(self._leases, turn, None if host else self._take_guest))):
                 self._leases.end(ending)
                 if self._leases.accepted:
                     details = {"job_id": turn.job_id, "kind": turn.kind, "status": ending.status}
@@ -101,9 +104,16 @@ class Turns:
             self._leases.abandon()
         return self._leases.more
 
-    def _attempt(self, turn: Turn) -> Ending | None:
+    def _take_guest(self, host: Turn) -> bool:
+        self._runs.make_room()
+        return self.take(host)
+
+    def _attempt(self, turn: Turn, pauses: Pauses) -> Ending | None:
         try:
-            return self._play(turn)
+            with pausing(pauses):
+                return self._play(turn, pauses)
+        except Void:
+            return None
         except _Ended as ended:
             return ended.ending
         except InvalidRequest as error:
@@ -114,7 +124,7 @@ class Turns:
             log.exception("job raised an error", extra={"job_id": turn.job_id})
             return Ending("failed", problem("internal-error", "Pricing failed. The worker's log has the cause."))
 
-    def _play(self, turn: Turn) -> Ending | None:
+    def _play(self, turn: Turn, pauses: Pauses) -> Ending | None:
         attempt = Attempt(turn.job_id, turn.seed, turn.run)
         # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
         caught_up = self._catch_up(turn, self._runs.take(attempt))
@@ -122,10 +132,12 @@ class Turns:
             return None
         run, parts = caught_up
         if turn.unit != STEP:
-            started = time.perf_counter()
-            part = Outcome(run.round.run(turn.unit), time.perf_counter() - started)
-            self._leases.save_slice(pack_outcome(part), part.seconds)
-        elif ending := self._step(turn, run, parts):
+            with suppress(Void):  # a slice that is broken off leaves its program whole
+                if part := pauses.timed(lambda: run.round.run(turn.unit), turn.limit):
+                    self._leases.save_slice(pack_outcome(part), part.seconds)
+                else:
+                    self._leases.drop_round()
+        elif ending := self._step(turn, run, parts, pauses):
             return ending
         elif not self._leases.accepted:
             return None
@@ -149,14 +161,15 @@ class Turns:
             run.send(unpack_outcome(entry) if entry else None)
         return run, [unpack_outcome(part) for part in parts]
 
-    def _step(self, turn: Turn, run: _Run, parts: list[Outcome]) -> Ending | None:
+    def _step(self, turn: Turn, run: _Run, parts: list[Outcome], pauses: Pauses) -> Ending | None:
         """Go on to the job's end, or to a round that is shared out."""
-        started = time.perf_counter() - (run.planning_seconds if turn.inputs else 0)
+        started = self._leases.elapsed - (run.planning_seconds if turn.inputs else 0)
         limit = math.inf if turn.replay else run.max_seconds
         inline_until = time.thread_time() + INLINE_SECONDS
         cutoff = turn.cutoff
         journal: list[Outcome | None] = []
         while isinstance(work := run.now, Round):
+            own_limit = None if work.essential or turn.replay else limit
             if cutoff is None and not parts and not work.essential and turn.clock + self._leases.elapsed > limit:
                 cutoff = run.position
             if parts:
@@ -165,21 +178,21 @@ class Turns:
             elif cutoff is not None and run.position >= cutoff and not work.essential:
                 outcome = None
             elif work.slices == 0 or (work.slices == 1 and time.thread_time() < inline_until):
-                began = time.perf_counter()
-                outcome = Outcome(work.merge([work.run(i) for i in range(work.slices)]), time.perf_counter() - began)
+                outcome = pauses.timed(lambda: work.merge([work.run(i) for i in range(work.slices)]), own_limit)
+                cutoff = cutoff if outcome else run.position
             else:
                 self._leases.open_round(
                     [pack_outcome(entry) for entry in journal],
                     work.slices,
-                    None if work.essential or turn.replay else limit,
+                    own_limit,
                     _progress(work.progress),
                     cutoff,
-                    time.perf_counter() - started,
+                    self._leases.elapsed - started,
                 )
                 return None
             journal.append(outcome)
             run.send(outcome)
-        return _success(turn, run, work, cutoff, turn.engine_seconds + time.perf_counter() - started)
+        return _success(turn, run, work, cutoff, turn.engine_seconds + self._leases.elapsed - started)
 
 
 def _progress(progress: Progress | None) -> str:

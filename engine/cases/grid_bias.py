@@ -14,7 +14,7 @@ import numpy as np
 from engine.cases.case import PricingCase
 from engine.cases.grid import time_grid
 from engine.numerics.arrays import Grid
-from engine.numerics.rounds import Program
+from engine.numerics.rounds import Program, time_is_left
 from engine.sampling.base import Block
 from engine.spec.errors import InvalidRequest
 from engine.spec.method import MAX_STEPS_PER_YEAR
@@ -91,10 +91,13 @@ class _Probe:
         )
 
     def sharpen(self, tolerances: list[float], binding: list[int], nanoseconds: float) -> Program[None]:
-        """Run until each bias is known well enough for its tolerance, or the budget is spent."""
+        """Run until each bias is known well enough for its tolerance, or the budget is spent.
+
+        Other work may have used up the time, but without the first round the price's error would not be whole.
+        """
         run, budget = self.run, nanoseconds / self.run.experiment.cost
         if not run.samples:
-            yield from run.grow(run.first_size(Goal(), _FIRST_SAMPLES))
+            yield from run.insist(run.first_size(Goal(), _FIRST_SAMPLES))
         while not run.out_of_time:
             wanted = float(run.samples)
             for output, tolerance in enumerate(tolerances):
@@ -160,6 +163,8 @@ class GridSearch(Generic[E]):
     def _on_named_grid(self, run: Run[E], case: PricingCase) -> Program[GridRun[E]]:
         """The bias is only looked for, to warn of it."""
         converged = yield from run.converge(self.goals)
+        if not (yield from time_is_left()):
+            return GridRun(run, converged)
         probe, error = _Probe(case, self.pair), run.fit().std_error
         yield from probe.sharpen([error], [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
         bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
@@ -176,7 +181,10 @@ class GridSearch(Generic[E]):
             return GridRun(run, (yield from run.converge(self.goals)))
         if named:
             return (yield from self._on_named_grid(run, case))
-        probe, tried = _Probe(case, self.pair), [GridRun(run, False, unmeasured=True)]
+        tried = [GridRun(run, False, unmeasured=True)]
+        if run.late:
+            return tried[0]
+        probe = _Probe(case, self.pair)
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, case, growth)

@@ -6,6 +6,9 @@ With h the discounted payoff and C the value of holding on and then following th
 
 Each C is the mean of inner paths, whose noise can only raise the bound. Dates at which waiting is surely no worse are
 left out (Broadie and Cao, 2008), and those far from the boundary get few inner paths.
+
+That costs the square of the dates. When there is no time for it, the policy's own hedge serves as the martingale of
+Rogers' (2002) bound, which needs no inner paths, and is as true but wider.
 """
 
 import math
@@ -14,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.policy import CALL_NANOSECONDS, Policy
+from engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy
 from engine.exercise.regressors import EXCESS, UNIT
 from engine.numerics.arrays import TINY, Grid, Indices, Row
 from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
@@ -24,6 +27,9 @@ from engine.spec.results import Estimate
 _INNER = (8, 1024)
 _OUTER = (32, 512)
 """The fewest outer paths whatever they cost, and the fewest that are trusted to have met the policy's mistakes."""
+
+_HEDGED_PATHS = 64
+"""For Rogers' bound."""
 
 _POOL_DRAWS = 2**20
 _LONGEST_PATH_NANOSECONDS = 2e8
@@ -56,7 +62,11 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
         batch = int(min(max(slice_cost / each, 1), 4096, 2**21 / (dates * case.today.size + case.widest)))
         slices = min(math.ceil(wanted / batch), MAX_SLICES)
         run = partial(_sample, policy, stream(key, number), batch, target)
-        outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), not number, progress)
+        # A few outer paths could miss the mistakes of a policy that was not fitted to the end, which are common.
+        essential = not number and wanted * each < LATE_NANOSECONDS and bool(policy.table[0].any())
+        outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), essential, progress)
+        if outcome is None and not number:
+            return (yield from _gap_by_hedge(policy, key, target, progress))
         if outcome is not None:
             totals, number = totals + outcome.values, number + 1
         count, total, squares, spent = totals.tolist()
@@ -69,6 +79,31 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
         wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
         if outcome is None or wanted < 0.2 * count:
             return Estimate(value=mean, std_error=error)
+
+
+def _gap_by_hedge(policy: Policy, key: int, target: float, progress: Progress) -> Program[Estimate]:
+    outcome = yield Round(1, lambda _: _regrets(policy, key), np.concatenate, True, progress)
+    assert outcome is not None
+    gaps = outcome.values
+    unseen = max(gaps.max(), target) / gaps.size
+    return Estimate(value=gaps.mean(), std_error=math.sqrt(gaps.var(ddof=1) / gaps.size + unseen**2))
+
+
+def _regrets(policy: Policy, key: int) -> Row:
+    """On each path, what exercise on the best date in hindsight pays beyond the policy's, both net of the hedge."""
+    case, last = policy.regressors.case, policy.dates.last
+    state, gained = case.start(_HEDGED_PATHS), np.zeros(_HEDGED_PATHS)
+    worth, chosen = np.full((last + 1, _HEDGED_PATHS), -np.inf), np.ones((last + 1, _HEDGED_PATHS), bool)
+    for date in range(last):
+        reading, discount = policy.read(date, state), case.discounts[date]
+        chosen[date] = reading.margins[0] > 0
+        open_to = chosen[date] | (policy.dates.exercisable[0, date] & (reading.view.figures[EXCESS] > -np.inf))
+        np.copyto(worth[date], discount * (reading.view.payoff - reading.view.european) - gained, where=open_to)
+        state, move = case.step(date, state, case.draws(key, date, _HEDGED_PATHS))
+        gained += discount * policy.hedge(reading, move)
+    worth[last] = case.discounts[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None) - gained
+    regrets: Row = worth.max(0) - worth[chosen.argmax(0), np.arange(_HEDGED_PATHS)]
+    return regrets
 
 
 def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> Row:

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from engine.exercise.case import ExerciseCase, Move, States
-from engine.exercise.policy import Policy, margins_of, walk
+from engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
 from engine.exercise.regressors import EXCESS, UNIT, View
 from engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
 from engine.numerics.rounds import Program, Round
@@ -40,6 +40,8 @@ _USUAL_DATES, _STEP_FACTORS = 16, (0.35, 2.0)
 
 _SLICE_NANOSECONDS = 2e8
 _ALL_NANOSECONDS = 3e9
+_CALLS = 5
+"""However few the paths, fitting a date costs as much as walking so many."""
 _KEPT_NUMBERS = 12_000_000
 """The states and moves that one slice may hold."""
 
@@ -67,7 +69,10 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
 
 
 def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
-    """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out."""
+    """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out.
+
+    The earlier dates then get few paths or, if even those are dear, none: there the policy holds on, with no hedge.
+    """
     case, end, in_time = policy.regressors.case, policy.dates.last, True
     while end:
         kept = _KEPT_NUMBERS / (paths * (case.today.size + 3 * case.assets))
@@ -77,6 +82,8 @@ def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
         outcome = yield Round(1, run, lambda parts: parts[0], essential=not in_time)
         if outcome is None:
             paths, in_time = max(paths // 16 // _CHUNK, 1) * _CHUNK, False
+            if policy.dates.last * (paths * _cost(policy) + _CALLS * CALL_NANOSECONDS) > LATE_NANOSECONDS:
+                break
         else:
             policy.table[start:end], end = outcome.values.reshape(end - start, -1), start
     return in_time

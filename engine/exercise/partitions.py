@@ -13,6 +13,7 @@ import numpy as np
 
 from engine.exercise.case import ExerciseCase
 from engine.numerics.arrays import Flags, Grid, Row
+from engine.numerics.pauses import may_pause
 from engine.numerics.rounds import Program, Round
 from engine.sampling.base import Block
 from engine.sampling.source import Source
@@ -22,6 +23,8 @@ _CELLS = 100
 _MOST_PATHS = 2**17
 _MOST_PAYOFFS = 2**22
 _MOST_DRAWS = 2**25
+_LATE_THINNING = 16
+"""When time is up, the paths are fewer by this factor."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def bundle(moneyness: Grid, discounts: Row, exercisable: Flags) -> Partition:
     edges = np.full((dates, 1), np.inf)
     values = cash = discounts[-1] * np.maximum(moneyness[-1], 0.0)
     for date in np.flatnonzero(exercisable[:-1])[::-1]:
+        may_pause()
         order = np.argsort(moneyness[date])
         ranked = moneyness[date, order]
         holding = np.repeat(np.add.reduceat(values[order], starts) / sizes, sizes)
@@ -86,6 +90,7 @@ def aggregate(moneyness: Grid, discounts: Row, exercisable: Flags) -> Partition:
     edges, flags = np.zeros((dates, _CELLS - 1)), np.zeros((dates, _CELLS))
     values = np.zeros(paths)
     for date in reversed(range(dates)):
+        may_pause()
         payoffs = np.maximum(moneyness[date], 0.0)
         if payoffs.any():  # one cell for no payoff, and as many paths in each of the others
             edges[date, 1:] = np.quantile(payoffs[payoffs > 0], np.arange(1, _CELLS - 1) / (_CELLS - 1))
@@ -102,14 +107,16 @@ PARTITIONS: dict[str, Callable[[Grid, Row, Flags], Partition]] = {"bundling": bu
 
 def fit_partitions(case: ExerciseCase, name: str, key: int) -> Program[list[Partition]]:
     """One for each grid, all from the same paths."""
-    outcome = yield Round(case.dates.grids, partial(_fit, case, name, key), np.concatenate, essential=True)
+    grids, fit = case.dates.grids, partial(_fit, case, name, key)
+    outcome = yield Round(grids, partial(fit, 1), np.concatenate)
+    outcome = outcome or (yield Round(grids, partial(fit, _LATE_THINNING), np.concatenate, essential=True))
     assert outcome is not None
-    return [Partition.unpacked(values, case.times.size) for values in np.split(outcome.values, case.dates.grids)]
+    return [Partition.unpacked(values, case.times.size) for values in np.split(outcome.values, grids)]
 
 
-def _fit(case: ExerciseCase, name: str, key: int, grid: int) -> Row:
+def _fit(case: ExerciseCase, name: str, key: int, thinning: int, grid: int) -> Row:
     source = Source(Plan(), key, case.pricing.dynamics.lengths, case.pricing.factors)
-    paths = min(_MOST_PATHS, _MOST_PAYOFFS // case.times.size, _MOST_DRAWS // source.dimensions)
+    paths = min(_MOST_PATHS, _MOST_PAYOFFS // case.times.size, _MOST_DRAWS // source.dimensions) // thinning
     each = max(2**17 // source.dimensions, 8)
     blocks = [case.moneyness_along(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each)]
     return PARTITIONS[name](np.hstack(blocks), case.discounts, case.dates.exercisable[grid]).packed()

@@ -15,6 +15,8 @@ from engine.numerics.kernel import kernel
 
 CALL_NANOSECONDS = 6e4
 """The modelled cost of one date of a walk, however few its paths."""
+LATE_NANOSECONDS = 2e8
+"""The most that a policy, or its duality gap, may still take when time is up. A dearer one gives way to a cruder."""
 
 
 class Rule(NamedTuple):

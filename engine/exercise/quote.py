@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from engine.anchors.anchor import Anchor
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
@@ -26,7 +24,7 @@ from engine.exercise.policy import Policy
 from engine.exercise.regressors import Regressors
 from engine.exercise.tree import Tree
 from engine.greeks.exact import certain_greeks
-from engine.numerics.rounds import Program, Progress, Round
+from engine.numerics.rounds import Program, Progress, time_is_left
 from engine.pricing.answer import BaseQuote, Finished
 from engine.pricing.notices import simulation_notices
 from engine.sampling.splitmix import stream
@@ -55,11 +53,6 @@ class _Work:
     reused: bool = False
     own_estimate: float | None = None
     """A partition method's, from the paths that chose its policy."""
-
-
-def _time_is_left() -> Program[bool]:
-    """A layout's first rounds run even when time is up, so this one is asked before another layout is begun."""
-    return (yield Round(1, lambda _: np.zeros(1), np.concatenate)) is not None
 
 
 class ExerciseQuote(BaseQuote):
@@ -115,7 +108,7 @@ class ExerciseQuote(BaseQuote):
             biases = work.bounds.biases
             grid, policy, steps = (bias > max(biases) / 2 for bias in biases)
             finer = refined(self.request, self.trade, work.choices, grid, steps) if grid or steps else None
-            if not (finer or policy) or not (yield from _time_is_left()):
+            if not (finer or policy) or not (yield from time_is_left()):
                 break
             effort *= _MORE_TRAINING if policy else 1
             better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())

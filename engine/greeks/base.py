@@ -10,6 +10,8 @@ from engine.cases.case import PathBlock, PricingCase
 from engine.market.market import Shift
 from engine.models.base import Paths
 from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.bridges import Bridges, SwappedBridges
+from engine.numerics.pauses import may_pause
 from engine.numerics.stencils import difference_weights
 from engine.products.contract import Observed
 from engine.spec.method import Greek
@@ -54,21 +56,38 @@ class Slopes:
         self.discounting: Row = weights @ np.array([each.discounts / case.discounts - 1 for each in cases])
 
 
+def observes_anew(case: PricingCase) -> bool:
+    """Whether `one_at_a_time` has to observe all the assets for each one, as it does for a basket's bridge."""
+    contract = case.contract
+    return contract.reads_assets or contract.rebased is not None or (contract.continuous and contract.level.linear)
+
+
 def one_at_a_time(block: PathBlock, other: Paths) -> Grid:
     """(asset, path): the discounted payoff when that asset alone follows its path in `other`."""
-    case, contract, paths, level = block.case, block.case.contract, block.paths, block.case.contract.level
+    case, paths, level = block.case, block.paths, block.case.contract.level
     if case.market.assets == 1:
         return block.with_paths(other).payoffs[None]
     rows = []
-    if contract.continuous or contract.reads_assets:
+    if observes_anew(case):
         for own in np.eye(case.market.assets, dtype=bool)[:, :, None]:
+            may_pause()
             spots, variances = np.where(own, other.spots, paths.spots), np.where(own, other.variances, paths.variances)
             rows.append(block.with_paths(replace(paths, spots=spots, variances=variances)).payoffs)
         return np.array(rows)
     if "others" not in block.shared:
         block.shared["others"] = _levels_without_each(block)
     join = {0: np.add, 1: np.maximum, -1: np.minimum}[level.side]
+    if isinstance(usual := block.seen.bridges, Bridges):
+        moved, draws = case.observe(replace(paths, spots=other.spots, variances=other.variances)), block.seen.draws
+        assert isinstance(moved.bridges, Bridges)
+        levels = join(block.shared["others"], level.weights[:, None] * other.spots).reshape(len(other.spots), -1)
+        bridges = SwappedBridges(usual.apart(), moved.bridges.apart(), case.market.assets)
+        draws = None if draws is None else np.tile(draws, bridges.parts)
+        seen = replace(block.seen, levels=levels, bridges=bridges, draws=draws)
+        values: Row = case.present_values(seen).sum(0)
+        return values.reshape(bridges.parts, -1)
     for asset, weight in enumerate(level.weights):
+        may_pause()
         levels = join(block.shared["others"][:, asset], weight * other.spots[case.rows, asset])
         rows.append(case.present_values(Observed(levels)).sum(0))
     return np.array(rows)

@@ -5,11 +5,12 @@ finite where the payoff jumps. What it would lose without its outermost points i
 """
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import PER_ASSET, Redraw, one_at_a_time
+from engine.greeks.base import PER_ASSET, Redraw, observes_anew, one_at_a_time
 from engine.greeks.scales import Scales
 from engine.market.market import Shift
 from engine.numerics.arrays import Grid, Row
@@ -23,6 +24,10 @@ _MOST_SQUEEZED = 1 / 6
 """Points on both sides that stand this much closer than they might are still less noisy than those."""
 _ROUNDING = 1e-13
 """Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
+_SWAP_OBSERVATIONS = 3
+"""Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
+_KEPT_SIZE = 2**15
+"""Steps times assets. A case holds several arrays of that size, so a larger one is built anew for each block."""
 
 
 @dataclass(frozen=True)
@@ -86,23 +91,28 @@ class Differences:
         self._greek, self._common = stencil.greek, common_draws
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
+        build = partial(stencil.case_at, case)
+        self._steps, self._case_at = stencil.steps, cache(build) if case.dynamics.carry.size <= _KEPT_SIZE else build
         self._points = [
-            (offset * stencil.steps, stencil.case_at(case, offset), np.array([own, own - other][: 1 + checked]))
+            (offset, np.array([own, own - other][: 1 + checked]))
             for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)
             if own.any()
         ]
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
         each = case.dynamics.carry.size * (case.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
         each += case.contract.cost * stencil.steps.size
-        self.cost = len(self._points) * each * (1 + 2 * case.market.assets * case.contract.continuous)
+        anew = stencil.greek in PER_ASSET and observes_anew(case)
+        observations = case.market.assets if anew else min(case.market.assets, _SWAP_OBSERVATIONS)
+        self.cost = len(self._points) * each * (1 + 2 * observations * case.contract.continuous)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
         total: Grid = np.zeros(1)
-        for index, (shift, case, weights) in enumerate(self._points):
-            own = block if self._common or case is block.case else redraw(index)
+        for index, (offset, weights) in enumerate(self._points):
+            own = block if self._common or not offset else redraw(index)
+            shift = offset * self._steps
             key = ("spot" if self._greek in ("delta", "gamma") else self._greek) + shift.tobytes().hex()
             if key not in own.shared:  # delta and gamma may have the same points
-                own.shared[key] = self._values(own, case)
+                own.shared[key] = self._values(own, self._case_at(offset))
             # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
             total = total + weights[:, :, None] * (
                 own.shared[key] - own.payoffs if self._common else own.weighted(own.shared[key])

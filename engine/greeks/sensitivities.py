@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from engine.cases.case import PathBlock
+from engine.greeks.base import Estimator
 from engine.greeks.choice import choose_estimator
 from engine.greeks.scales import Scales
-from engine.numerics.arrays import Cube, Grid
+from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.pauses import may_pause
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
 from engine.variance.valuation import Valuation
@@ -18,14 +20,19 @@ class Sensitivities:
     """An estimator for each Greek that is wanted."""
 
     def __init__(self, valuation: Valuation, wanted: Sequence[Greek], method: Method) -> None:
-        self._valuation, self._scales = valuation, Scales(valuation.case)
-        self.estimators = {greek: choose_estimator(valuation.case, self._scales, greek, method) for greek in wanted}
+        self._valuation, scales = valuation, Scales(valuation.case)
+        self._broad: dict[Greek, Row] = {}
+        self.estimators: dict[Greek, Estimator] = {}
+        for greek in wanted:
+            self._broad[greek] = scales.broad(greek)
+            may_pause()
+            self.estimators[greek] = choose_estimator(valuation.case, scales, greek, method)
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
 
     def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
         """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
         order = 2 if greek == "gamma" else 1
-        usual = self._scales.broad(greek) ** -float(order)
+        usual = self._broad[greek] ** -float(order)
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
         discontinuous = payoff.discontinuous or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")

@@ -12,6 +12,7 @@ from engine.market.market import Market
 from engine.models.jumps import JumpLaw
 from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
 from engine.numerics.kernel import kernel
+from engine.numerics.pauses import may_pause
 from engine.numerics.vectormath import exp
 from engine.spec.base import Terms
 from engine.spec.errors import invalid
@@ -91,7 +92,8 @@ class Paths:
 class Dynamics(ABC):
     """A model on one market and one grid of times. It owns no generator, and each step grows by `carry` on average.
 
-    A technique asks it for a capability, and doesn't apply when the answer is None or False.
+    A technique asks it for a capability, and doesn't apply when the answer is None or False. One that is its own
+    answer gives it by a property: a reference to itself would keep its arrays alive until the collector next runs.
     """
 
     cost: ClassVar[float] = 0.8
@@ -112,6 +114,7 @@ class Dynamics(ABC):
     """On given draws a path is smooth in the volatility and in the steps' lengths."""
 
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
+        may_pause()
         self.market, self._terms = market, terms
         self.factors = terms.kinds * max(market.assets, 1)
         """Draws for each step: the assets' Brownian motions first, then each further kind."""

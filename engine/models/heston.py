@@ -1,6 +1,6 @@
 """Heston's model by Andersen's quadratic-exponential scheme (2008), with the martingale correction."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, final
+from typing import TYPE_CHECKING, Annotated, Literal, Self, final
 
 import numpy as np
 from pydantic import Field
@@ -37,7 +37,6 @@ class SquareRootVariance(RandomVolatility):
 
     def __init__(self, market: Market, times: Row, terms: "Heston") -> None:
         super().__init__(market, times, terms)
-        self.square_root = self if self.known_growth else None
         self.kappa, self.theta = each(terms.mean_reversion, market), each(terms.long_run_variance, market)
         epsilon, lengths = np.maximum(self.vol_of_vol, _LEAST_NOISE), self.lengths[:, None]
         elapsed = self.kappa * lengths
@@ -51,6 +50,10 @@ class SquareRootVariance(RandomVolatility):
         factor = np.sqrt(accrued / (span * (self._m_slope * start + self._m_base / 2) + TINY))
         big_a = self.rho / epsilon * np.clip(factor, 1, 1 + elapsed) - lengths * self.rho**2 / 4
         self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a], axis=-1)
+
+    @property
+    def square_root(self) -> Self | None:  # type: ignore[override]
+        return self if self.known_growth else None
 
     def expected_variance(self, years: Row) -> Grid:
         variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)

@@ -1,7 +1,7 @@
 """Short rates: dr = κ(θ − r)dt + σr^γ dW (Vasicek; Cox, Ingersoll and Ross; Chan, Karolyi, Longstaff and Sanders)."""
 
 from functools import cached_property, partial
-from typing import Annotated, ClassVar, Literal, final
+from typing import Annotated, ClassVar, Literal, Self, final
 
 import numpy as np
 from pydantic import Field
@@ -24,7 +24,6 @@ class RandomRate(Dynamics):
 
     def __init__(self, market: Market, times: Row, terms: "RateModel") -> None:
         super().__init__(market, times, terms)
-        self.short_rate = self
         self.initial, self.elasticity = float(market.rate.values[0]), terms.power
         self.speed, self.long_run, self.sigma = terms.mean_reversion, terms.long_run_rate, terms.rate_volatility
         self.exact = self.elasticity in (0.0, 0.5) or not self.sigma
@@ -37,6 +36,10 @@ class RandomRate(Dynamics):
         """The model itself if `exact`; else the square-root model whose variance rises as fast at the mean rate."""
         self._typical_volatility: float = self.sigma * abs(middle) ** self.elasticity
         self._table = step_table(self.speed, self.long_run, self.sigma, self.lengths)
+
+    @property
+    def short_rate(self) -> Self:  # type: ignore[override]
+        return self
 
     @cached_property
     def today(self) -> State:

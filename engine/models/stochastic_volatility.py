@@ -7,7 +7,7 @@ is normal, with a `shift` (whose exponential has mean 1) and the share 1 − ρ�
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 from pydantic import Field
@@ -56,7 +56,6 @@ class RandomVolatility(Dynamics):
 
     def __init__(self, market: Market, times: Row, terms: "VolatilityModel") -> None:
         super().__init__(market, times, terms)
-        self.volatility = self
         self.initial: Row = np.array([curve.values[0] for curve in market.volatilities])
         self.rho: Row = np.clip(each(terms.spot_correlation, market), -_MOST_CORRELATION, _MOST_CORRELATION)
         self.vol_of_vol = each(terms.vol_of_vol, market)
@@ -64,6 +63,10 @@ class RandomVolatility(Dynamics):
         for asset, quanto in market.quantos.items():
             self._drags[asset] = quanto.drag
         self.known_growth = not self._drags.any()
+
+    @property
+    def volatility(self) -> Self:  # type: ignore[override]
+        return self
 
     @property
     def driver(self) -> Row:

@@ -6,6 +6,7 @@ import numpy as np
 
 from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
 from engine.numerics.kernel import inline, kernel
+from engine.numerics.pauses import may_pause
 from engine.numerics.vectormath import exp, log, normal_cdf
 
 
@@ -46,14 +47,59 @@ class Bridges(NamedTuple):
 
     def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
         """Take `extreme` as far up (side 1) or down (−1) as each step goes, given a normal for each (step, path)."""
-        _sample_extremes(*self, draws, side, *steps.indices(len(draws))[:2], extreme)
+        _sample_extremes(*self, draws, side, *steps.indices(len(draws))[:2], extreme[None])
 
     def merged(self, starts: Indices) -> "Bridges":
         """With longer steps, which begin where these steps do."""
+        may_pause()
         levels = self.levels.take(np.append(starts, self.variances.shape[1]), axis=1)
         leverage = self.leverage.take(starts, axis=1) if self.leverage.size else self.leverage
         jumps = np.add.reduceat(self.jumps, starts, axis=1) if self.jumps.size else self.jumps
         return Bridges(levels, np.add.reduceat(self.variances, starts, axis=1), leverage, jumps, self.leader)
+
+    def apart(self) -> "Bridges":
+        """With one part, which has the paths of each of these in turn."""
+        may_pause()
+        levels, variances, leverage, jumps = (np.concatenate(each, axis=1)[None] for each in self[:4])
+        return Bridges(levels, variances, leverage, jumps, self.leader)
+
+
+class SwappedBridges(NamedTuple):
+    """As `Bridges`, on paths (part, path): that part is taken from `other`, and the rest from `usual`.
+
+    Both are `apart`. Each step of each part is worked out once, so the cost is linear in the parts.
+    """
+
+    usual: Bridges
+    other: Bridges
+    parts: int
+
+    def survival(self, barrier: float, side: int) -> Row:
+        survival: Row = self.clear(barrier, side).prod(0)
+        return survival
+
+    def clear(self, barrier: float, side: int) -> Grid:
+        return self._leading(np.array([each.clear(barrier, side) for each in self[:2]]), -self.usual.leader * side)
+
+    @property
+    def largest_variances(self) -> Grid:
+        return self._leading(np.array([each.largest_variances for each in self[:2]]), 1)
+
+    def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
+        peaks = np.full((2, *draws.shape), -side * np.inf)
+        for bridges, out in zip(self[:2], peaks, strict=True):
+            _sample_extremes(*bridges, draws, side, *steps.indices(len(draws))[:2], out)
+        extreme[:] = side * np.maximum(side * extreme, (side * self._leading(peaks, self.usual.leader)).max(0))
+
+    def merged(self, starts: Indices) -> "SwappedBridges":
+        return SwappedBridges(self.usual.merged(starts), self.other.merged(starts), self.parts)
+
+    def _leading(self, values: Cube, sign: int) -> Grid:
+        """From (usual or other, step, path), the highest (sign 1) or the lowest (−1) of each path's parts."""
+        usual, other = sign * values.reshape(*values.shape[:2], self.parts, -1)
+        runner_up, highest = np.split(np.partition(usual, -2, axis=1)[:, -2:], 2, axis=1)
+        leading: Cube = sign * np.maximum(np.where(usual == highest, runner_up, highest), other)
+        return leading.reshape(values.shape[1:])
 
 
 @inline
@@ -120,13 +166,16 @@ def _sample_extremes(
     side: int,
     first: int,
     last: int,
-    extreme: Row,
+    extremes: Grid,
 ) -> None:
-    """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer)."""
+    """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer).
+
+    `extremes` has one row for all the steps, or one for each.
+    """
     parts, _, paths = variances.shape
     reaches, peaks = np.empty(paths), np.empty(paths)
     for step in range(first, last):
-        draw = draws[step]
+        draw, extreme = draws[step], extremes[step % len(extremes)]
         for path in range(paths):
             reaches[path], peaks[path] = -2.0 * log(normal_cdf(-draw[path])), -leader * np.inf
         for part in range(parts):

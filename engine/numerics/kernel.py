@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from engine.numerics.pauses import may_pause
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # glibc gives large arrays fresh pages, at a fault each, until it has seen one this large freed.
@@ -34,6 +36,7 @@ class _Compiled:
         return self.dispatcher._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
+        may_pause()
         return self.dispatcher(*arguments)
 
 

@@ -10,6 +10,8 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from engine.numerics.arrays import Row
 
 T = TypeVar("T")
@@ -55,6 +57,11 @@ Program = Generator[Round, Outcome | None, T]
 """Once time is up, each round that is not essential is sent None, and the program winds up with what it has."""
 
 
+def time_is_left() -> Program[bool]:
+    """A round of no work, which is the one way in which a program learns of the time."""
+    return (yield Round(0, lambda _: np.empty(0), lambda _: np.empty(0))) is not None
+
+
 def drive(program: Program[T], max_seconds: float, watch: Callable[[Progress], None] | None = None) -> T:
     """Run a program to its end in this process."""
     deadline = time.perf_counter() + max_seconds
@@ -72,9 +79,10 @@ def drive(program: Program[T], max_seconds: float, watch: Callable[[Progress], N
 
 def _run_round(work: Round, deadline: float) -> Outcome | None:
     started = time.perf_counter()
-    parts = []
-    for index in range(work.slices):
-        if not work.essential and time.perf_counter() > deadline:
-            return None
-        parts.append(work.run(index))
-    return Outcome(work.merge(parts), time.perf_counter() - started)
+    parts: list[Row] = []
+    while work.essential or time.perf_counter() <= deadline:
+        if work.slices:
+            parts.append(work.run(len(parts)))
+        if len(parts) == work.slices:
+            return Outcome(work.merge(parts), time.perf_counter() - started)
+    return None

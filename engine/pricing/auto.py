@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from engine.cases.case import PricingCase
-from engine.numerics.rounds import Program
+from engine.numerics.rounds import Program, time_is_left
 from engine.pricing.simulation import Simulation
 from engine.spec.plan import Plan
 from engine.statistics.run import REPLICATES, Goal, Run
@@ -57,7 +57,7 @@ class Auto:
             tried.add(plan)
             if not urgent and _spare(run, goals) >= 6 * run.samples and run.samples < _LARGEST_PILOT:
                 yield from run.grow(4 * run.samples)  # low-discrepancy points gain with their number
-            if urgent or _spare(run, goals) >= 0.5 * run.samples:
+            if (urgent or _spare(run, goals) >= 0.5 * run.samples) and (yield from time_is_left()):
                 run = yield from _contest(run, build(plan), goals[0])
 
         shifted = {"importance_sampling": True}

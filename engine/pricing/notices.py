@@ -21,7 +21,8 @@ _HEAVY_TAILS = 2.5
 
 def simulation_notices(case: PricingCase, plan: Plan, fit: Fit, converged: bool) -> Iterator[Notice]:
     if not converged:
-        yield Notice(code="not_converged", message="max_seconds ran out before the target was reached.")
+        message = "max_seconds ran out before the target was reached. A first estimate is made however long it takes."
+        yield Notice(code="not_converged", message=message)
     if not fit.reliable:
         message = (
             "A handful of paths carry the variance, so the error bar is rough. Try importance sampling or more paths."

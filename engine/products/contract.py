@@ -8,7 +8,7 @@ from typing import ClassVar, final
 import numpy as np
 
 from engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
-from engine.numerics.bridges import Bridges
+from engine.numerics.bridges import Bridges, SwappedBridges
 from engine.products.level import Level
 from engine.products.terms import (
     Average,
@@ -32,7 +32,7 @@ class Observed:
     """(1 + date, path): today's level, then one for each of the contract's times, or of the grid's if continuous."""
     spots: Cube | None = None
     """(1 + date, asset, path), for a contract that `reads_assets`."""
-    bridges: Bridges | None = None
+    bridges: Bridges | SwappedBridges | None = None
     """For a continuous one."""
     draws: Grid | None = None
     """(step, path): normals of the contract's own, if it asks for them."""

@@ -3,7 +3,6 @@
 Each is orthogonal, so independent normals go in and independent normals, one for each step and factor, come out.
 """
 
-from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,6 +17,12 @@ from engine.spec.method import Construction
 _DENSE_STEPS = 64
 _COMPONENTS = 16
 """Beyond `_DENSE_STEPS` only this many principal components are exact, so that the cost stays linear in the steps."""
+
+_MANY_STEPS = 10_000
+"""Beyond this a bridge stands in for principal components, which would take seconds, and is too large to remember."""
+
+_MANY_DIMENSIONS, _RANKED = 2**16, 1024
+"""Beyond the first number only the best so many are ranked, which is more than any sampler favours."""
 
 _OTHER_FACTORS = 0.04
 """The assumed importance of a factor beside the leading one, for ranking dimensions."""
@@ -41,15 +46,16 @@ class Rotation:
 
     def __init__(self, construction: Construction, lengths: Row, factors: int, loadings: Row | None) -> None:
         """`loadings` is how much each of the first factors moves the level; with None they are left as they are."""
-        packed = lengths.round(12).tobytes()
-        self._first = self._others = _time_rotation(construction, packed)
+        self._first = self._others = _time_rotation(construction, lengths)
         if construction == "pca" and factors > 1:
-            self._others = _time_rotation("bridge", packed)
+            self._others = _time_rotation("bridge", lengths)
         self._mirror = None if loadings is None else _mirror(loadings)
         self.cost = (self._first.cost + (factors - 1) * self._others.cost) / factors + 0.3 * (self._mirror is not None)
         """Modelled nanoseconds a draw."""
         importance = np.outer(self._others.importance, np.full(factors, _OTHER_FACTORS))
         importance[:, 0] = self._first.importance
+        if importance.size > _MANY_DIMENSIONS:
+            importance = np.maximum(importance, np.partition(importance.ravel(), -_RANKED)[-_RANKED])
         self.order: Indices = np.argsort(-importance.ravel(), kind="stable")
         """The rows of the flattened (step, factor) draws, most important first."""
 
@@ -90,36 +96,49 @@ def _reflect(normal: Row, draws: Cube) -> None:
                 row[path] -= weight * along[path]
 
 
-@lru_cache(maxsize=32)
-def _time_rotation(construction: Construction, packed_lengths: bytes) -> TimeRotation:
-    lengths = np.frombuffer(packed_lengths)
+def _time_rotation(construction: Construction, lengths: Row) -> TimeRotation:
     if construction == "incremental" or lengths.size == 1:
         return TimeRotation(lambda draws: draws, 1 / np.sqrt(np.arange(1.0, lengths.size + 1)), 0.0)
-    return _bridge(lengths) if construction == "bridge" else _principal_components(lengths)
+    if lengths.size > _MANY_STEPS:
+        return _bridge(lengths.round(12))
+    return _remembered(construction, lengths.round(12).tobytes())
+
+
+@lru_cache(maxsize=32)
+def _remembered(construction: Construction, packed_lengths: bytes) -> TimeRotation:
+    return (_bridge if construction == "bridge" else _principal_components)(np.frombuffer(packed_lengths))
 
 
 def _bridge(lengths: Row) -> TimeRotation:
     """Each draw splits the normal of a stretch of time into those of its halves. Each lives in its first row."""
     times = np.append(0.0, np.cumsum(lengths))
-    splits, importance = [], np.empty(lengths.size)
-    importance[0] = times[-1] ** 2
-    pending = deque([(0, lengths.size)])
-    nodes = times.tolist()
-    while pending:
-        start, end = pending.popleft()
-        middle = min(max(int(times.searchsorted((nodes[start] + nodes[end]) / 2 - 1e-9)), start + 1), end - 1)
-        left, right = nodes[middle] - nodes[start], nodes[end] - nodes[middle]
-        splits.append((start, middle, left / (left + right)))
-        importance[middle] = left * right
-        pending.extend(half for half in ((start, middle), (middle, end)) if half[1] - half[0] > 1)
-    table = np.array(splits)
-    rows, shares = table[:, :2].astype(np.int64), table[:, 2].copy()
+    rows = np.empty((lengths.size - 1, 3), np.int64)
+    _halve_stretches(times, rows)
+    left, right = np.diff(times[rows]).T
+    shares, importance = left / (left + right), np.ones(lengths.size)
+    importance[rows[:, 1]] = left * right / times[-1] ** 2
 
     def rotate(draws: Grid) -> Grid:
         _split_stretches(rows, shares, draws)
         return draws
 
-    return TimeRotation(rotate, importance / importance[0], 0.4)
+    return TimeRotation(rotate, importance, 0.4)
+
+
+@kernel
+def _halve_stretches(times: Row, rows: Indices) -> None:
+    """Write the start, middle and end of each stretch of two steps or more, breadth first."""
+    rows[0, 0], rows[0, 2], found = 0, times.size - 1, 1
+    for split in range(len(rows)):
+        start, end = rows[split, 0], rows[split, 2]
+        middle, halfway = start + 1, (times[start] + times[end]) / 2 - 1e-9
+        while middle < end - 1 and times[middle] < halfway:
+            middle += 1
+        rows[split, 1] = middle
+        for first, last in ((start, middle), (middle, end)):
+            if last - first > 1:
+                rows[found, 0], rows[found, 2] = first, last
+                found += 1
 
 
 @kernel

@@ -6,11 +6,14 @@ It is biased by the order of one over that batch's size.
 import numpy as np
 
 from engine.numerics.arrays import Array, Cube
+from engine.numerics.pauses import may_pause
 from engine.sampling.base import Block
 from engine.spec.method import MomentMatching
 
 ON_PRICES = ("prices_mean", "prices_variance", "martingale")
 BATCH_AXES = (-3, -1)
+_STEPS_AT_ONCE = 32
+"""Each takes an eigendecomposition, of up to some milliseconds."""
 
 
 def batches_of(values: Cube, block: Block) -> Array:
@@ -37,8 +40,10 @@ def match_draws(form: MomentMatching, draws: Cube, block: Block) -> Cube:
     batches -= batches.mean(BATCH_AXES, keepdims=True)
     if form == "covariance":
         for replicate in range(block.replicates):
-            batch = batches[:, :, :, replicate]
-            points = batch.reshape(*draws.shape[:2], size)
-            values, vectors = np.linalg.eigh(points @ points.mT / (size - 1))
-            batch[...] = ((vectors / np.sqrt(values)[:, None]) @ vectors.mT @ points).reshape(batch.shape)
+            for first in range(0, len(draws), _STEPS_AT_ONCE):
+                may_pause()
+                batch = batches[first : first + _STEPS_AT_ONCE, :, :, replicate]
+                points = batch.reshape(*batch.shape[:2], size)
+                values, vectors = np.linalg.eigh(points @ points.mT / (size - 1))
+                batch[...] = ((vectors / np.sqrt(values)[:, None]) @ vectors.mT @ points).reshape(batch.shape)
     return draws

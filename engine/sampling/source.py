@@ -10,6 +10,9 @@ from engine.sampling.matching import match_draws
 from engine.sampling.pseudo import PSEUDO
 from engine.spec.plan import Plan
 
+_ROWS_AT_ONCE = 2**16
+"""A kernel can't be paused, so it gets no more than this. The number is even, as the rows are drawn in pairs."""
+
 
 class Source:
     """Gives any block of its draws, in any order."""
@@ -40,8 +43,8 @@ class Source:
         draws = aligned_empty(*self._shape, block.size)
         where, rows = (self._key, block.first, block.start, block.count), draws.reshape(-1, block.size)
         self._fill(*where, self._best, rows)
-        if self._rest.size:
-            PSEUDO.fill(*where, self._rest, rows)
+        for first in range(0, self._rest.size, _ROWS_AT_ONCE):
+            PSEUDO.fill(*where, self._rest[first : first + _ROWS_AT_ONCE], rows)
         draws = self._rotation.apply(draws)
         if self.pairing == 2:
             draws = np.concatenate([draws, -draws], axis=2)

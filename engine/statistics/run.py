@@ -7,7 +7,7 @@ from itertools import groupby, islice
 from typing import Generic, Protocol, TypeVar
 
 from engine.numerics.arrays import Grid, Row
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round, time_is_left
 from engine.sampling.base import Block
 from engine.sampling.source import Source
 from engine.spec.method import Accuracy
@@ -23,7 +23,14 @@ _BLOCK_DRAWS = 2**17
 """A block's draws and its spots then fit a 2 MB cache."""
 _MATCHED_BLOCK_DRAWS = 2**21
 """Moment matching's bias falls with the size of its batches."""
+_MOST_BLOCK_DRAWS = 2**21
+"""Pricing a block takes a dozen or so arrays of this size, 16 MB each."""
+_LONGEST_BLOCK_NANOSECONDS, _VECTOR = 2e8, 8
+"""Time cuts a block no shorter than one vector of paths, which takes hardly longer than one path."""
 _FIRST_ROUND_NANOSECONDS = 3e8
+_LATE_ROUND_NANOSECONDS = 1e7
+"""For a first round that begins when time is up, as one for each method of a comparison may."""
+_FEWEST_SAMPLES = 2 * REPLICATES
 
 
 def default_error(size: float) -> float:
@@ -104,8 +111,11 @@ class Run(Generic[E]):
         self._earlier = 0.0
         self.samples = 0
         self.out_of_time = False
+        self.late = False
+        """Time was up by the end of its first, essential round."""
         draws = source.dimensions * source.pairing
-        shortest = min(128, max(2**21 // draws, 8))  # rows shorter than this waste the vector units
+        patience = max(_LONGEST_BLOCK_NANOSECONDS / experiment.cost, _VECTOR)
+        shortest = min(128, _MOST_BLOCK_DRAWS // draws, patience)  # rows shorter than 128 waste the vector units
         usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS // draws, 4096)
         self._block = _floor_power_of_two(block or max(usual, shortest))
         self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
@@ -128,7 +138,7 @@ class Run(Generic[E]):
     def first_size(self, goal: Goal, least: int = FIRST_SAMPLES) -> int:
         source = self.experiment.source
         wanted = max(least, 512 * REPLICATES if source.batched else 0)
-        size = min(wanted, max(_floor_power_of_two(_FIRST_ROUND_NANOSECONDS / self.experiment.cost), 2 * REPLICATES))
+        size = min(wanted, self._affordable(_FIRST_ROUND_NANOSECONDS))
         if goal.paths is None:
             return size
         return (
@@ -154,15 +164,27 @@ class Run(Generic[E]):
         return self.met(goals)
 
     def grow(self, samples: int) -> Program[None]:
+        if self._started or not self._essential:
+            return (yield from self._grow(samples))
+        if samples * self.experiment.cost > SLICE_NANOSECONDS and not (yield from time_is_left()):
+            samples = min(samples, self._affordable(_LATE_ROUND_NANOSECONDS))
+        yield from self._grow(samples, essential=True)
+        self.late = self.out_of_time = not (yield from time_is_left())
+
+    def insist(self, samples: int) -> Program[None]:
+        """Take a first round even if time is up, unless that is dear."""
+        yield from self._grow(samples, essential=samples * self.experiment.cost <= _FIRST_ROUND_NANOSECONDS)
+
+    def _grow(self, samples: int, essential: bool = False) -> Program[None]:
         if self._started and self.experiment.source.replicated:
             self._earlier = self.fit().own_variance * self.samples**2.5
         slices = self._slices(samples)
         while not self.out_of_time and (wave := list(islice(slices, MAX_SLICES))):
             progress = Progress(self.fit().value, self.fit().std_error, self.paths) if self._started else None
-            essential = self._essential and not self._started
             outcome = yield Round(
                 len(wave), lambda index: self._run(wave[index]), self._layout.merge, essential, progress
             )
+            essential = False
             if outcome is None:
                 self.out_of_time = True
             else:
@@ -172,6 +194,9 @@ class Run(Generic[E]):
     @property
     def _started(self) -> bool:
         return self.samples > 0
+
+    def _affordable(self, nanoseconds: float) -> int:
+        return max(_floor_power_of_two(nanoseconds / self.experiment.cost), _FEWEST_SAMPLES)
 
     def _without_dip(self, fit: Fit) -> Fit:
         """A variance from replicates is noisy, and a run stops on the low ones.

@@ -12,6 +12,10 @@ from engine.sampling.pseudo import fill_pseudo
 from engine.sampling.splitmix import stream
 from engine.variance.mixture import ChangedLaw, Mixture
 
+_DRAWS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 8, 1024
+"""The pilot's size. Where even the fewest paths would have twice the draws, one path stands in for them all."""
+_SHIFT_NUMBERS = 2**21
+"""Bounds the assets and the turns that are tried, as each shift holds a number for every step and factor."""
 _REACH = 12.0
 """The search for paths that pay goes this many standard deviations each way."""
 _STEPS, _MOST_FACTORS, _ENOUGH = 8, 16, 30
@@ -47,8 +51,10 @@ class Pilot:
         self.unshifted = ChangedLaw(
             np.zeros((profile.size, case.market.assets if dynamics.jumps else dynamics.factors))
         )
+        self._most_shifts = max(_SHIFT_NUMBERS // self.unshifted.drift.size, 1)
         dimensions = profile.size * (case.factors + 1)
-        paths = min(max(2**20 // dimensions, 8), 1024)
+        paths = min(max(_DRAWS // dimensions, _FEWEST_PATHS), _MOST_PATHS)
+        paths = paths if paths * dimensions <= 2 * _DRAWS else 1
         self._draws = np.empty((profile.size, case.factors + 1, paths))
         fill_pseudo(stream("pilot"), 0, 0, paths, np.arange(dimensions), self._draws.reshape(dimensions, paths))
 
@@ -59,7 +65,7 @@ class Pilot:
         if not case.contract.level.linear or (case.contract.reads_assets and case.market.assets > 1):
             # Any one asset may carry the payoff.
             riskiest = np.argsort(-np.abs(case.holdings) * case.dynamics.typical_variances.sum(0))[:_MOST_ASSETS]
-            portfolios += list(np.eye(case.market.assets)[riskiest])
+            portfolios += list(np.eye(case.market.assets)[riskiest[: self._most_shifts]])
         routes = [route for portfolio in portfolios for route in self._along_line(self._direction(portfolio))]
         routes += [*self._by_jumps(), *self._turning_back()]
         return [route for route in routes if route.mass > 0]
@@ -72,11 +78,13 @@ class Pilot:
         if not loadings @ loadings > TINY:
             return
         axis = np.outer(self._profile, _unit(loadings))
-        line = np.linspace(-_REACH, _REACH, self._draws.shape[2])
-        draws = self._draws.copy()
-        moved = draws[:, : loadings.size]
-        moved += axis[:, :, None] * (line - np.tensordot(axis, moved, 2))
-        masses = self._gains(draws) * np.exp(-(line**2) / 2) * (line[1] - line[0]) / np.sqrt(2 * np.pi)
+        line, gains = np.linspace(-_REACH, _REACH, max(self._draws.shape[2], _FEWEST_PATHS)), []
+        for places in line.reshape(-1, self._draws.shape[2]):
+            draws = self._draws.copy()
+            moved = draws[:, : loadings.size]
+            moved += axis[:, :, None] * (places - np.tensordot(axis, moved, 2))
+            gains.append(self._gains(draws))
+        masses = np.concatenate(gains) * np.exp(-(line**2) / 2) * (line[1] - line[0]) / np.sqrt(2 * np.pi)
         sides = [line < 0, line >= 0]
         # A payoff of unknown shape may have a rare way to pay on the far side of a common one.
         if masses[np.abs(line) < 1].sum() > 0.05 * masses.sum() and self._case.contract.plateaus is not None:
@@ -109,7 +117,8 @@ class Pilot:
         usual = np.log(contract.level.at(case.central.paths.spots[1:, :, 0]) + TINY)
         watched = case.rows[1:][: None if contract.continuous else barrier.watched] - 1
         watched = watched[(variances[watched] > 0) & (variances[watched] < variances[-1]) & direction.any()]
-        wanted = np.searchsorted(variances[watched], (np.arange(_TURNS) + 0.5) / _TURNS * variances[-1])
+        turns = min(_TURNS, self._most_shifts)
+        wanted = np.searchsorted(variances[watched], (np.arange(turns) + 0.5) / turns * variances[-1])
         shifts = []
         for turn in np.unique(watched[np.minimum(wanted, watched.size - 1)]) if watched.size else ():
             there = np.log(barrier.level) - usual[turn]
@@ -136,7 +145,7 @@ class Pilot:
         for _ in range(_STEPS):
             mixed = Mixture(self._case, [shift], np.ones(1))(self._draws)
             masses = self._gains(mixed.draws) * mixed.ratios
-            if np.count_nonzero(masses) < min(2 * _ENOUGH, masses.size // 4):
+            if np.count_nonzero(masses) < min(2 * _ENOUGH, max(masses.size, _FEWEST_PATHS) // 4):
                 break
             weights, flattened = _flattened(masses)
             drift = shift.drift

@@ -1,6 +1,6 @@
--- A worker process says that it is alive, renews its lease, and takes back the work of those that are not.
+-- A worker process says that it is alive, renews its leases, and takes back the work of those that are not.
 -- Returns the jobs taken back, and which of the jobs named from FIRST_KEPT on have ended.
-local worker, turn, lease, share, max_tries, gave_up = unpack(ARGV, 1, 6)
+local worker, turns, lease, share, max_tries, gave_up = unpack(ARGV, 1, 6)
 local FIRST_KEPT = 7
 lease = tonumber(lease)
 
@@ -9,7 +9,7 @@ local gap = math.max(now - (call('HGET', IDLE, 'swept') or now), 0)
 if gap > lease / 2 then
   for _, other in ipairs(call('ZRANGE', LEASES, 0, -1)) do call('ZINCRBY', LEASES, gap, other) end
 end
-call('ZADD', LEASES, 'XX', now + lease, turn)
+for turn in string.gmatch(turns, '%S+') do call('ZADD', LEASES, 'XX', now + lease, turn) end
 call('ZADD', WORKERS, now + lease / 2, worker)
 call('ZREMRANGEBYSCORE', WORKERS, 0, now)
 
@@ -24,9 +24,7 @@ for _, dead in ipairs(call('ZRANGE', LEASES, 0, now, 'BYSCORE')) do
     if call('HINCRBY', job_key(id) .. ':parts', 'tries:' .. unit, 1) >= tonumber(max_tries) then
       close(id, 'failed', gave_up)
     else
-      local free = fields(id, 'free')
-      call('HSET', job_key(id), 'free', free == '' and unit or unit .. ' ' .. free)
-      enqueue(id)
+      put_back(id, unit)
     end
   end
 end

@@ -1,5 +1,6 @@
 -- Lease the most urgent unit of work to a turn. A repeat, after a lost reply, gets the same unit.
-local turn, lease, build, fresh_seed = unpack(ARGV)
+-- With a `host`, the turn is a guest in a pause of that job's turn, which has run for `host_seconds`.
+local turn, lease, build, fresh_seed, host, host_seconds = unpack(ARGV)
 
 local function start_batch_quote(batch)
   local key = job_key(batch)
@@ -71,8 +72,26 @@ local function next_job()
   return kind == 'batch' and next_of_batch(id, queue) or id
 end
 
+-- The most urgent job that is not known to take long turns, among the first so many of each queue.
+-- A host that may yet end soon makes way only for single jobs, of callers who have been given no more than its own.
+local MOST_PASSED_OVER, SOON_SECONDS = 256, 0.25
+local function next_guest()
+  local open_to_all = tonumber(host_seconds) > SOON_SECONDS
+  local most_spent = open_to_all and '+inf' or spent_by(queue_of(host)) + host_seconds
+  for _, queue in ipairs(call('ZRANGE', SHARES, '-inf', most_spent, 'BYSCORE')) do
+    for _, id in ipairs(call('ZRANGE', queue, 0, MOST_PASSED_OVER)) do
+      local kind, status = fields(id, 'kind', 'status')
+      if is_live(status) and (open_to_all or not holds_batches(queue)) then
+        if kind == 'batch' then id = next_of_batch(id, queue) end
+        if id ~= host and not fields(id, 'long') then return id end
+      end
+    end
+  end
+end
+
 local function lease_next()
-  local id = start_refinement() or next_job()
+  local id
+  if host == '' then id = start_refinement() or next_job() else id = next_guest() end
   if not id then return end
   local its_build = fields(id, 'build')
   if its_build and its_build ~= build then restart(id) end
@@ -92,7 +111,7 @@ if not id then id, unit = lease_next() end
 if not id then return false end
 
 local reply = {id, unit, fields(id, 'format', 'kind', 'seed', 'index', 'run', 'replay', 'round', 'slices', 'cutoff',
-  'clock', 'seconds')}
+  'clock', 'limit', 'seconds')}
 -- Most jobs end in their first turn, so that one gets its inputs without asking again.
 if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors')} end
 return reply

@@ -123,6 +123,13 @@ local function holding(turn)
   if is_live(status) and current == epoch then return id, unit end
 end
 
+-- Offer a unit again, whose turn came to nothing. The job will be no guest in another's turn from now on.
+local function put_back(id, unit)
+  local free = fields(id, 'free')
+  call('HSET', job_key(id), 'free', free == '' and unit or unit .. ' ' .. free, 'long', 1)
+  enqueue(id)
+end
+
 local function release(turn)
   call('ZREM', LEASES, turn)
   call('HDEL', HELD, turn)
@@ -161,7 +168,7 @@ local function close(id, status, answer)
   dequeue(id)
   call('HSET', key, 'format', math.max(format, FORMAT), 'status', status, 'answer', answer)
   call('HDEL', key, 'free', 'epoch', 'progress', 'watchers', 'unfinished', 'round', 'slices', 'missing', 'limit',
-    'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl')
+    'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl', 'long')
   call('ZADD', ENDED, now, id)
   call('EXPIRE', key, ttl)
   if idempotency then call('EXPIRE', idempotency, ttl) end

@@ -37,15 +37,19 @@ local function set_cutoff(cutoff)
   if cutoff ~= '' then call('HSETNX', key, 'cutoff', cutoff) end
 end
 
+local function drop_round()
+  set_cutoff(fields(id, 'round'))
+  call('HSET', key, 'slices', 0)
+  offer(id, STEP)
+end
+
 local function save_slice(clock, part)
   call('HSET', key .. ':parts', unit, part)
-  local limit, round = fields(id, 'limit', 'round')
+  local limit = fields(id, 'limit')
   if call('HINCRBY', key, 'missing', -1) == 0 then
     offer(id, STEP)
   elseif limit ~= '' and clock > tonumber(limit) then
-    set_cutoff(round)
-    call('HSET', key, 'slices', 0)
-    offer(id, STEP)
+    drop_round()
   end
 end
 
@@ -96,6 +100,11 @@ release(turn)
 local clock = charge()
 if what == 'end' then
   finish(unpack(ARGV, 5))
+elseif what == 'late' then
+  drop_round()
+elseif what == 'long' then
+  put_back(id, unit)
+  wake(1)
 else
   call('HINCRBYFLOAT', key, 'seconds', engine_seconds)
   if what == 'slice' then save_slice(clock, ARGV[5]) else open_round(unpack(ARGV, 5, 8)) end

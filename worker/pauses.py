@@ -1,0 +1,73 @@
+"""What happens while a turn runs long: it is paused, to see that it is still wanted and to let short turns go first.
+
+Those are its guests. They run on the same thread, each under a lease of its own, so they need no locks.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from engine.numerics.arrays import Row
+from engine.numerics.rounds import SLICE_NANOSECONDS, Outcome
+from worker.leases import Leases, Turn
+
+log = logging.getLogger("requote.worker")
+
+PAUSE_SECONDS = 2 * SLICE_NANOSECONDS / 1e9
+"""A turn is paused after each stretch of this length, and takes in guests for as long."""
+GUEST_SECONDS = 2 * PAUSE_SECONDS
+"""A guest that has used this much processor time is sent back to its queue."""
+
+
+class Void(Exception):
+    """The turn is of no more use: its job was cancelled or has moved on, or it was sent back."""
+
+
+class _Late(Exception):
+    """Time ran out in the middle of a round."""
+
+
+class Pauses:
+    """The handler of one turn's pauses."""
+
+    def __init__(self, leases: Leases, turn: Turn, take_guest: Callable[[Turn], bool] | None) -> None:
+        """`take_guest` says whether another may be waiting. Without it, this turn is a guest itself."""
+        self._leases, self._turn, self._take_guest = leases, turn, take_guest
+        self._due, self._late = PAUSE_SECONDS, math.inf
+        self._welcome_until = time.thread_time() + GUEST_SECONDS
+
+    def __call__(self) -> None:
+        elapsed = self._leases.elapsed
+        if elapsed < self._due:
+            return
+        if elapsed > self._late:
+            raise _Late
+        if self._take_guest:
+            self._due = elapsed + PAUSE_SECONDS
+            self._host(self._take_guest)
+        elif time.thread_time() > self._welcome_until:
+            self._leases.give_back()
+            raise Void
+
+    def timed(self, compute: Callable[[], Row], limit: float | None) -> Outcome | None:
+        """None if it is broken off because the job's clock has passed the limit."""
+        started = self._leases.elapsed
+        self._late = math.inf if limit is None else limit - self._turn.clock
+        try:
+            return Outcome(compute(), self._leases.elapsed - started)
+        except _Late:
+            return None
+        finally:
+            self._late = math.inf
+
+    def _host(self, take_guest: Callable[[Turn], bool]) -> None:
+        with self._leases.paused() as wanted:
+            if not wanted:
+                raise Void
+            until = time.perf_counter() + PAUSE_SECONDS
+            try:
+                while take_guest(self._turn) and time.perf_counter() < until:
+                    pass
+            except Exception:  # no fault of the host's
+                log.exception("a turn failed during another's pause")

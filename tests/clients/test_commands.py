@@ -139,7 +139,7 @@ def test_compare_names_fields_as_the_file_has_them(requote, where):
 def test_example_prices_from_its_file(example, capsys):
     assert main(["price", str(example.path)]) == 0
     output = capsys.readouterr().out
-    assert re.search(r"^(Price|Gain|crude) +[\d,.]+", output, re.MULTILINE)
+    assert re.search(r"^(Price|Gain|crude) +-?[\d,.]+", output, re.MULTILINE)
     assert "Warning" not in output
 
 

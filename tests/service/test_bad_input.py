@@ -13,6 +13,7 @@ pytestmark = pytest.mark.xdist_group("service")
 JSON = {"Content-Type": "application/json"}
 ASSET = {"spot": 100, "volatility": 0.2}
 CLIQUET = {"type": "cliquet", "start": 0, "resets": [1, 2], "local_floor": 0.05, "local_cap": 0.01}
+SCRIPT = {"type": "script", "times": {"T": 1}}
 
 
 def refusal(response, status):
@@ -33,6 +34,7 @@ def refusal(response, status):
         ({"market": {"rate": 0, "assets": [ASSET], "as_of": 0.2}}, "history", "0.16"),
         ({"market": {"rate": 0, "assets": [ASSET] * 5000}}, "market.assets", "100"),
         ({"product": CLIQUET}, "product", "floor"),
+        ({"product": SCRIPT | {"code": ["x = 1", "pay(y, T)"]}}, "product.code", "line 2, column 5"),
         ({"acuracy": {}}, "acuracy", ""),
     ],
 )
@@ -98,3 +100,9 @@ def test_without_keys_a_page_from_another_origin_cannot_submit(service, headers,
 def test_without_keys_a_page_from_this_origin_can_submit(service):
     headers = {"Host": "localhost:8000", "Origin": "http://localhost:8000"}
     assert service.client.post("/v1/quotes", json=asian(), headers=headers).status_code == 200
+
+
+def test_script_that_fails_on_a_path_fails_its_job_with_the_line(service):
+    product = SCRIPT | {"code": ["gain = spot(0, T) - 100", "pay(log(gain), T)"]}
+    job = service.client.ended(service.client.submit({"product": product, "market": {"rate": 0, "assets": [ASSET]}}))
+    assert job["status"] == "failed" and "line 2, column 5" in str(job["error"])

@@ -128,6 +128,8 @@ class Leases:
         self._claimed_at = self._paused_after = 0.0
         self.more = False
         """Whether work was waiting at the last report."""
+        self.gave_back = False
+        """Whether the last turn was too long for a guest."""
         self.accepted = False
         """Whether the store took the last report. It refuses that of a cancelled job, or after the lease ran out."""
 
@@ -136,7 +138,7 @@ class Leases:
         self._turn = f"{self._name}.{next(self._numbers)}"
         pause = host.job_id if host else "", self._paused_after
         reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed(), *pause)
-        self._claimed_at = time.perf_counter()
+        self._claimed_at, self.gave_back = time.perf_counter(), False
         self.more = reply is not None
         if reply is None:
             return None
@@ -193,6 +195,7 @@ class Leases:
     def give_back(self) -> None:
         """The turn is too long for a guest, and must wait to be claimed in its own right."""
         self._report("long", 0)
+        self.gave_back = True
 
     def open_round(
         self,

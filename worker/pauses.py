@@ -67,7 +67,8 @@ class Pauses:
                 raise Void
             until = time.perf_counter() + PAUSE_SECONDS
             try:
-                while take_guest(self._turn) and time.perf_counter() < until:
+                # Whoever came during a guest that had to be sent back has waited long enough.
+                while take_guest(self._turn) and (time.perf_counter() < until or self._leases.gave_back):
                     pass
             except Exception:  # no fault of the host's
                 log.exception("a turn failed during another's pause")

@@ -51,7 +51,9 @@ class Slopes:
         offsets = [each.market.now - case.market.now for each in cases] if greek == "theta" else [0, step, 2 * step]
         weights = difference_weights(np.array(offsets) / step, 1) / step
         steps = [each.dynamics.gaussian for each in cases if each.dynamics.gaussian]
+        may_pause()
         self.drift = np.einsum("w,wsa->sa", weights, [each.drift - steps[0].drift for each in steps])
+        may_pause()
         self.scale = np.einsum("w,wsa->sa", weights, [each.scale - steps[0].scale for each in steps])
         self.discounting: Row = weights @ np.array([each.discounts / case.discounts - 1 for each in cases])
 

@@ -11,6 +11,7 @@ import numpy as np
 from engine.cases.case import PricingCase
 from engine.market.market import Market, Shift
 from engine.numerics.arrays import TINY, Grid, Indices, Row
+from engine.numerics.pauses import may_pause
 from engine.spec.method import Greek
 from engine.spec.times import SAME_TIME
 
@@ -94,10 +95,12 @@ class Scales:
     def _time(self) -> float:
         """Time takes variance and drift from every date, at the rates that the curves' pillars hold to that date."""
         market, earlier, times = self._market, self._market.shifted(Shift(time=-_NUDGE)), self._case.times[self._dates]
+        may_pause()
         variances = self._deviations**2
         spent = np.maximum(
             (earlier.variance(times) - market.variance(times)) / _NUDGE, variances / self._years[:, None]
         )
+        may_pause()
         widened = (self._reach / np.maximum(self._widths, TINY)) ** 2
         by_variance = np.where(variances > 0, widened * variances / np.maximum(spent, TINY), np.inf)
         by_drift = self._joint_reach / (np.abs(earlier.carry(times) - market.carry(times)) / _NUDGE + TINY)
@@ -122,6 +125,7 @@ class Scales:
         case = self._case
         times = case.times[case.event_steps] if case.usual_step else case.times
         variances, moved = (np.diff(market.variance(times), axis=0, prepend=0.0) for market in (self._market, nudged))
+        may_pause()
         slopes = (moved - variances) / _NUDGE
         noise = 1e-14 / _NUDGE * np.abs(variances).sum(0)
         room = np.maximum(variances, 0.0) / np.maximum(np.abs(slopes), TINY)
@@ -130,6 +134,7 @@ class Scales:
     @cached_property
     def _reach(self) -> Grid:
         """The move in each log spot over which each date's kink is smooth, or out of sight."""
+        may_pause()
         whole = self._widths[-1] / (2 if self._case.contract.continuous else 1)
         reach: Grid = np.minimum(np.maximum(self._widths, self._distances(self._dates + 1) / _FAR), whole)
         return reach
@@ -137,6 +142,7 @@ class Scales:
     @cached_property
     def _joint_reach(self) -> Grid:
         """The same for a move of all the log spots together."""
+        may_pause()
         holdings = np.abs(self._case.holdings)
         shares = holdings / holdings.sum() if self._on_sum else np.ones(holdings.size)
         reach: Grid = np.clip(self._reach * shares, _LEAST_LOG_MOVE, 1.0)[:, shares > 0].min(1, keepdims=True)
@@ -179,12 +185,15 @@ class Scales:
 
     @cached_property
     def _deviations(self) -> Grid:
-        deviations: Grid = np.sqrt(self._variances.cumsum(0)[self._dates])
+        variances = self._variances
+        may_pause()
+        deviations: Grid = np.sqrt(variances.cumsum(0)[self._dates])
         return deviations
 
     @cached_property
     def _widths(self) -> Grid:
         """The standard deviation of what decides each kink, as a move in each log spot."""
+        may_pause()
         case, deviations, correlation = self._case, self._deviations, self._market.correlation
         if self._on_sum:
             risks = deviations * case.holdings

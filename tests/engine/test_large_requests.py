@@ -59,6 +59,14 @@ def test_swapping_bridges_gives_what_observing_each_mix_of_paths_does(product, u
         assert not np.allclose(found, block.payoffs)
 
 
+def test_note_that_starts_later_has_no_delta_when_watched_on_dates():
+    """Each asset is seen only over its own spot at the start."""
+    note = {"type": "autocallable", "underlying": "worst_of", "start": 0.5, "observations": [1.0, 1.5]}
+    note |= {"coupon": 0.02, "coupon_level": 0.8, "call_level": 1, "knock_in": {"level": 0.7}}
+    result = t.price(t.request(note, t.basket(), {"paths": 4096}, wanted=["delta"], greeks="central"))
+    assert [delta.value for delta in result.greeks.delta] == pytest.approx([0, 0, 0], abs=1e-9)
+
+
 def test_bumped_cases_that_are_built_for_each_block_give_the_same_greeks(monkeypatch):
     data = t.request(t.BARRIER, t.basket(), {"paths": 512}, t.HESTON, wanted=["gamma", "vega", "theta"])
     kept = t.price(data)

@@ -72,14 +72,25 @@ local function next_job()
   return kind == 'batch' and next_of_batch(id, queue) or id
 end
 
--- The most urgent job that is not known to take long turns, among the first so many of each queue.
+-- A guest is a job that is not known to take long turns, among the first so many of each queue.
 -- A host that may yet end soon makes way only for single jobs, of callers who have been given no more than its own.
 local MOST_PASSED_OVER, SOON_SECONDS = 256, 0.25
+
+-- Of the single jobs that are due, the newest come first: a burst of large ones must each be tried to be known as such.
+local function in_order_for_guests(queue)
+  if holds_batches(queue) then return call('ZRANGE', queue, 0, MOST_PASSED_OVER) end
+  local ids = call('ZRANGE', queue, now, '-inf', 'BYSCORE', 'REV', 'LIMIT', 0, MOST_PASSED_OVER)
+  for _, id in ipairs(call('ZRANGE', queue, '(' .. now, '+inf', 'BYSCORE', 'LIMIT', 0, MOST_PASSED_OVER)) do
+    ids[#ids + 1] = id
+  end
+  return ids
+end
+
 local function next_guest()
   local open_to_all = tonumber(host_seconds) > SOON_SECONDS
   local most_spent = open_to_all and '+inf' or spent_by(queue_of(host)) + host_seconds
   for _, queue in ipairs(call('ZRANGE', SHARES, '-inf', most_spent, 'BYSCORE')) do
-    for _, id in ipairs(call('ZRANGE', queue, 0, MOST_PASSED_OVER)) do
+    for _, id in ipairs(in_order_for_guests(queue)) do
       local kind, status = fields(id, 'kind', 'status')
       if is_live(status) and (open_to_all or not holds_batches(queue)) then
         if kind == 'batch' then id = next_of_batch(id, queue) end

@@ -1,14 +1,15 @@
 """The requests, defined once for the API and the engine."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from engine.models.base import Model
 from engine.models.black_scholes import BlackScholes
+from engine.models.local_volatility import LocalVolatility
 from engine.products.base import Product
 from engine.spec.base import ANY_CASE, NUMBER, Positive, Rate, Terms, by_type, kinds_in
-from engine.spec.market import HistoryTerms, MarketTerms
+from engine.spec.market import HistoryTerms, MarketTerms, SurfaceTerms
 from engine.spec.method import Accuracy, Greek, Method
 from engine.spec.times import Time
 
@@ -17,7 +18,9 @@ _PRODUCTS = (
     "european digital asian cliquet barrier double_barrier touch lookback autocallable script "
     "zero_coupon_bond bond_option bermudan american"
 )
-_MODELS = "black_scholes merton mean_reverting_volatility hull_white_volatility heston vasicek cir ckls"
+_MODELS = (
+    "black_scholes local_volatility merton mean_reverting_volatility hull_white_volatility heston vasicek cir ckls"
+)
 
 if TYPE_CHECKING:
     AnyProduct = Product
@@ -35,11 +38,18 @@ class TradeRequest(Terms):
     market: MarketTerms
     """Prices and parameters at `as_of`."""
     model: AnyModel = BlackScholes()
-    """How the market moves. Black-Scholes by default."""
+    """How the market moves. By default Black-Scholes, or local volatility if an asset has a surface."""
     accuracy: Accuracy = Accuracy()
     """When to stop."""
     method: Method = Method()
     """The techniques. By default they are chosen for the trade."""
+
+    @model_validator(mode="after")
+    def _model_for_a_surface(self) -> Self:
+        has_surface = any(isinstance(asset.volatility, SurfaceTerms) for asset in self.market.assets)
+        if has_surface and "model" not in self.model_fields_set:
+            vars(self)["model"] = LocalVolatility(type="local_volatility")
+        return self
 
     @property
     def max_seconds(self) -> float:

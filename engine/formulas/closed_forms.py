@@ -33,6 +33,21 @@ def european(case: PricingCase) -> float | None:
     return _discounted(case, value, by_fourier=not case.dynamics.gaussian)
 
 
+def on_a_surface(case: PricingCase) -> bool:
+    """Whether it is a European or a digital whose price its asset's surface states. Asking this fits nothing."""
+    alone = case.market.assets == 1 and case.contract.level.positive
+    return bool(case.contract.vanilla and alone and case.dynamics.smiles and case.dynamics.known_growth)
+
+
+def surface_price(case: PricingCase) -> float | None:
+    option, units = case.contract.vanilla, float(case.contract.level.weights[0])
+    if not (option and on_a_surface(case)):
+        return None
+    expiry = case.times[-1:]
+    terms = option.sign, option.strike / units, float(expiry[0]), case.market.forwards(0, expiry), option.digital
+    return case.discounted_notional * (1.0 if option.digital else units) * case.dynamics.smiles[0].option(*terms)
+
+
 def geometric_asian(case: PricingCase) -> float | None:
     average = case.contract.average
     if not (average and average.geometric and case.one_plain_asset and has_law(case)):
@@ -82,7 +97,13 @@ def affine_bond(case: PricingCase) -> float | None:
     return None if value is None else case.trade.product.notional * value
 
 
-CLOSED_FORMS: list[Callable[[PricingCase], float | None]] = [european, geometric_asian, continuous_extreme, affine_bond]
+CLOSED_FORMS: list[Callable[[PricingCase], float | None]] = [
+    european,
+    surface_price,
+    geometric_asian,
+    continuous_extreme,
+    affine_bond,
+]
 
 
 def closed_form(case: PricingCase) -> float | None:

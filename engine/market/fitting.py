@@ -15,7 +15,7 @@ from scipy.linalg import solveh_banded
 from scipy.optimize import isotonic_regression
 
 from engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
-from engine.numerics.arrays import SMALL, Array, Grid, Row
+from engine.numerics.arrays import SMALL, Grid, Indices, Row
 from engine.numerics.kernel import kernel
 
 TOLERANCE = 1e-4
@@ -45,7 +45,7 @@ _LATER = (1.0, 4.0)
 class _Rows(NamedTuple):
     """Linear functions of the coefficients. Each touches eight: four of one slice, and four of the next."""
 
-    columns: Array
+    columns: Indices
     weights: Grid
 
     def of(self, coefficients: Row) -> Row:
@@ -56,7 +56,7 @@ class _Rows(NamedTuple):
 
 
 @kernel
-def _products(columns: Array, weights: Grid, coefficients: Row) -> Row:
+def _products(columns: Indices, weights: Grid, coefficients: Row) -> Row:
     values = np.zeros(len(columns))
     for row in range(len(columns)):
         for one in range(8):
@@ -65,7 +65,7 @@ def _products(columns: Array, weights: Grid, coefficients: Row) -> Row:
 
 
 @kernel
-def _add_rows(columns: Array, weights: Grid, stiffness: Row, force: Row, matrix: Grid, pull: Row) -> None:
+def _add_rows(columns: Indices, weights: Grid, stiffness: Row, force: Row, matrix: Grid, pull: Row) -> None:
     """To the normal equations, whose matrix is (column, distance below the diagonal)."""
     for row in range(len(columns)):
         for one in range(8):
@@ -153,7 +153,11 @@ class _Problem:
             middles, deviation = (basis.breaks[1:] + basis.breaks[:-1]) / 2, basis.deviation
             roots = np.sqrt(np.diff(basis.breaks) / deviation)
             unquoted = (middles < basis.quoted[0]) | (middles > basis.quoted[1])
-            usual = {1: _USUAL_SKEW, 2: np.where(unquoted, _USUAL_BEND, _USUAL_SKEW), 3: _USUAL_THIRD}
+            usual: dict[int, Row | float] = {
+                1: _USUAL_SKEW,
+                2: np.where(unquoted, _USUAL_BEND, _USUAL_SKEW),
+                3: _USUAL_THIRD,
+            }
             for order, size in usual.items():
                 rows = basis.rows(middles, order).times(roots * deviation ** (order - 2) / size)
                 yield _joined(rows, rows.times(0.0))

@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from engine.market.surface import Forwards, Smile, Surface
 from engine.numerics.arrays import Grid, Row
 from engine.spec.method import Greek
+from engine.spec.times import SAME_TIME
 
 _NO_PILLARS: Row = np.empty(0)
 
@@ -103,7 +105,8 @@ class Market:
     mixing: Grid | None
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
     quantos: Mapping[int, Quanto] = field(default_factory=dict)
-    """By asset."""
+    surfaces: Mapping[int, Surface] = field(default_factory=dict)
+    """Both are by asset. With a surface, the asset's entry in `volatilities` is only about that at the money."""
     names: tuple[str | None, ...] = ()
 
     @property
@@ -116,13 +119,14 @@ class Market:
 
     @property
     def flat(self) -> bool:
-        return all(curve.flat for curve in (*self.rate_curves, *self.volatilities))
+        return not self.surfaces and all(curve.flat for curve in (*self.rate_curves, *self.volatilities))
 
     @property
     def pillars(self) -> Row:
         """The times at which a forward rate, yield or volatility can step, in no order."""
         curves = (*self.rate_curves, *self.volatilities)
-        return np.concatenate([_NO_PILLARS, *(curve.pillars for curve in curves if not curve.flat)])
+        expiries = [surface.expiries[surface.expiries > self.now] for surface in self.surfaces.values()]
+        return np.concatenate([_NO_PILLARS, *expiries, *(curve.pillars for curve in curves if not curve.flat)])
 
     def discounts(self, times: Row) -> Row:
         return np.exp(-self.rate.integral(self.now, times))
@@ -136,6 +140,20 @@ class Market:
             carry[:, asset] = quanto.rate.integral(self.now, times) - yields[:, asset] - dragged
         return carry
 
+    def forwards(self, asset: int, times: Row) -> Forwards:
+        """One asset's, in its own currency."""
+        rate = self.quantos[asset].rate if asset in self.quantos else self.rate
+        paid = np.array(sorted(each for each in self.dividends if each[1] == asset)).reshape(-1, 3)
+        both = np.append(times, paid[:, 0])
+        growth = np.exp(rate.integral(self.now, both) - self.yields[asset].integral(self.now, both))
+        worth = np.append((paid[:, 2] / growth[times.size :])[::-1].cumsum()[::-1], 0.0)
+        growth, still_to_come = growth[: times.size], worth[np.searchsorted(paid[:, 0], times + SAME_TIME)]
+        return Forwards(growth * (self.spots[asset] - worth[0]), growth * still_to_come)
+
+    def smile(self, asset: int) -> Smile:
+        surface = self.surfaces[asset]
+        return Smile(surface, self.now, float(self.spots[asset]), self.forwards(asset, surface.expiries))
+
     def variance(self, times: Row) -> Grid:
         """Total implied variance from now: (time, asset)."""
         return self._integrals(self.volatilities, times, 2)
@@ -144,7 +162,8 @@ class Market:
         by_asset = np.broadcast_to(shift.volatility, self.spots.shape)
         volatilities = [curve.shifted(by) for curve, by in zip(self.volatilities, by_asset, strict=True)]
         now, spots, rate = self.now + shift.time, self.spots + shift.spot, self.rate.shifted(shift.rate)
-        return replace(self, now=now, spots=spots, rate=rate, volatilities=volatilities)
+        surfaces = {asset: replace(each, added=each.added + by_asset[asset]) for asset, each in self.surfaces.items()}
+        return replace(self, now=now, spots=spots, rate=rate, volatilities=volatilities, surfaces=surfaces)
 
     def seen_from(self, nodes: Row) -> Self:
         """The forward curves from the first of `nodes` through the others, without cash dividends."""

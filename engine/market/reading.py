@@ -1,13 +1,15 @@
 """A caller's market, checked and turned into numbers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from engine.market.market import Curve, Market, Quanto
+from engine.market.marking import at_the_money, read_surface
 from engine.numerics.arrays import Grid
 from engine.spec.errors import invalid
-from engine.spec.market import Correlations, MarketTerms, RatePillar, VolatilityPillar
+from engine.spec.market import Correlations, MarketTerms, RatePillar, SurfaceTerms, VolatilityPillar
 from engine.spec.results import Notice
 from engine.spec.times import Clock
 
@@ -22,7 +24,8 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
     for index, asset in enumerate(terms.assets):
         name = f"market.assets[{index}]"
         yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
-        volatilities.append(_curve(asset.volatility, clock, f"{name}.volatility"))
+        given = 0.0 if isinstance(asset.volatility, SurfaceTerms) else asset.volatility
+        volatilities.append(_curve(given, clock, f"{name}.volatility"))
         _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
         if quanto := asset.quanto:
             rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
@@ -32,7 +35,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
             if time > clock.now and dividend.amount > 0:
                 dividends.append((time, index, dividend.amount))
     correlation = _correlation(terms.correlation, len(terms.assets))
-    return Market(
+    market = Market(
         now=clock.now,
         spots=np.array([asset.spot for asset in terms.assets]),
         rate=_rate_curve(terms.rate, clock, "market.rate"),
@@ -44,6 +47,14 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         quantos=quantos,
         names=tuple(asset.name for asset in terms.assets),
     )
+    surfaces = {
+        index: read_surface(asset.volatility, asset, index, market, clock)
+        for index, asset in enumerate(terms.assets)
+        if isinstance(asset.volatility, SurfaceTerms)
+    }
+    for index, surface in surfaces.items():
+        volatilities[index] = at_the_money(surface, clock.now)
+    return replace(market, volatilities=volatilities, surfaces=surfaces) if surfaces else market
 
 
 def doubt_rate(rate: float, clock: Clock, name: str) -> bool:

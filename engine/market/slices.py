@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from engine.numerics.arrays import SMALL, Array, Grid, Row
+from engine.numerics.arrays import SMALL, Array, Grid, Indices, Row
 
 _MOST_PILLARS = 64
 
@@ -31,10 +31,11 @@ def with_straight_wings(spline: BSpline, moneyness: Row, order: int = 0) -> Arra
     beyond = (moneyness - inside).reshape(-1, *[1] * (values.ndim - 1))
     if order == 1 or not beyond.any():
         return values
-    return values * (beyond == 0) if order else values + beyond * spline(inside, 1)
+    values = values * (beyond == 0) if order else values + beyond * spline(inside, 1)
+    return values
 
 
-def shares_in_time(pillars: Row, years: Row) -> tuple[Array, Row, Row]:
+def shares_in_time(pillars: Row, years: Row) -> tuple[Indices, Row, Row]:
     """Each time's next pillar, the share of the way there from the one before (or from now), and any years beyond."""
     nodes = np.append(0.0, pillars)
     later = np.minimum(np.searchsorted(pillars, years), pillars.size - 1)
@@ -59,4 +60,5 @@ class Slices:
         columns = np.arange(years.size)
         variances = (1 - shares) * table[later, columns] + shares * table[later + 1, columns]
         rate = self.variances(-1, np.zeros(1)) / self.years[-1]
-        return np.sqrt((variances + beyond * rate) / years)
+        volatilities: Row = np.sqrt((variances + beyond * rate) / years)
+        return volatilities

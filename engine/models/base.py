@@ -1,14 +1,16 @@
 """What every model is: terms that a caller writes, which give dynamics that turn draws into paths."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from engine.market.market import Market
+from engine.market.surface import Smile
 from engine.models.jumps import JumpLaw
 from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
 from engine.numerics.kernel import kernel
@@ -106,6 +108,8 @@ class Dynamics(ABC):
     square_root: "SquareRootVariance | None" = None
     """Heston's parameters, for his transform."""
     short_rate: "RandomRate | None" = None
+    smiles: Mapping[int, Smile] = MappingProxyType({})
+    """By asset: the surface that it reprices, but for a quanto's drag."""
     known_growth: bool = True
     """If not, `carry` is only about right, and `Paths.surplus` has the rest."""
     proportional: ClassVar[bool] = False
@@ -231,6 +235,7 @@ class Model(Terms):
     type: str
 
     on_assets: ClassVar[bool] = True
+    takes_surfaces: ClassVar[bool] = False
     kinds: ClassVar[int] = 1
     """Draws for each asset and step."""
 
@@ -253,6 +258,9 @@ class Model(Terms):
 
     def check(self, market: Market) -> None:
         """Refuse parameters that don't fit the market."""
+        for asset in () if self.takes_surfaces else market.surfaces:
+            reason = f"The model is {self.type}, and only local_volatility takes a surface."
+            raise invalid(f"market.assets[{asset}].volatility", reason)
         for name, value in self:
             if isinstance(value, list) and len(value) != market.assets:
                 raise invalid(f"model.{name}", f"{len(value)} given, but the market has {market.assets} assets.")

@@ -13,7 +13,7 @@ from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
 from engine.numerics.rounds import Program
-from engine.pricing.notices import NEVER_PAYS
+from engine.pricing.notices import NEVER_PAYS, surface_notices
 from engine.spec.errors import PricingError
 from engine.spec.method import GreekEstimator
 from engine.spec.plan import Plan
@@ -112,7 +112,8 @@ class BaseQuote(ABC):
             else:
                 resolved |= {"bump": None, "common_random_numbers": None}
         method = plan.reported(self.method, seed=seed, **resolved)
-        return QuoteResult(**fields, seed=seed, method=method, greeks=greeks, warnings=[*self.warnings, *notices])
+        warnings = [*self.warnings, *surface_notices(self.trade), *notices]
+        return QuoteResult(**fields, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:
         """With an anchor that has these fields beside the result's, if the trade keeps any."""

@@ -12,7 +12,7 @@ from engine.cases.grid import default_steps, time_grid
 from engine.cases.grid_bias import GridRun
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
-from engine.formulas.closed_forms import closed_form
+from engine.formulas.closed_forms import closed_form, on_a_surface
 from engine.greeks.base import report
 from engine.greeks.choice import check_greeks, fallback_notice
 from engine.greeks.exact import certain_greeks, formula_greeks
@@ -120,13 +120,14 @@ class Quote(BaseQuote):
             plan, self.named = usable, {name: getattr(usable, name) for name in self.named}
         if errors := list(objections(plan, self.case)):
             raise InvalidRequest(errors)
-        if self.method.closed_form and closed_form(self.case) is None:
+        if self.method.closed_form and not on_a_surface(self.case) and closed_form(self.case) is None:
             raise invalid(
                 "method.closed_form",
                 "There is none for this trade. On one asset without cash dividends there are formulas for "
                 "Europeans, digitals and geometric Asians under black_scholes, merton and heston, and for continuous "
                 "barriers, touches and lookbacks under black_scholes with flat curves; none for a quanto under heston. "
-                "Bonds and their options have formulas under vasicek and cir.",
+                "Bonds and their options have formulas under vasicek and cir. "
+                "A surface prices Europeans and digitals on its asset.",
             )
 
     def _by_formula(self, seed: int, refining: bool) -> Finished[QuoteResult] | None:

@@ -1,10 +1,12 @@
 """The market and the history, as a caller sends them."""
 
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
 from engine.spec.base import (
+    ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
     Correlation,
@@ -20,6 +22,7 @@ from engine.spec.base import (
 from engine.spec.times import Time
 
 MAX_PILLARS = 1000
+MAX_QUOTES = 5000
 
 
 class RatePillar(Terms):
@@ -40,15 +43,43 @@ class VolatilityPillar(Terms):
     """Annualised, as a fraction."""
 
 
+class VolatilityQuote(Terms):
+    """One European option's implied volatility."""
+
+    expiry: Time
+    """When it expires."""
+    strike: Positive
+    """In currency."""
+    volatility: Annotated[Volatility, Field(ge=0.001)]
+    """Black's, on the forward; annualised, as a fraction."""
+
+
+class SurfaceTerms(Terms):
+    """Implied volatilities by strike and expiry."""
+
+    quotes: Annotated[list[VolatilityQuote], Field(min_length=1, max_length=MAX_QUOTES)]
+    """Scattered, or on a grid."""
+    spot: Positive | None = None
+    """The spot when it was marked. By default the asset's, so name it if you tick the spot and not the quotes."""
+    as_of: Time | None = None
+    """When it was marked. By default the market's `as_of`."""
+    sticky: Annotated[Literal["strike", "moneyness"], ANY_CASE] = "strike"
+    """What keeps its volatility when the spot moves: each strike, or each ratio of strike to spot."""
+
+
 if TYPE_CHECKING:
     RateCurve = float | list[RatePillar]
-    VolatilityCurve = float | list[VolatilityPillar]
+    VolatilityCurve = float | list[VolatilityPillar] | SurfaceTerms
     Correlations = float | list[list[float]]
 else:
     _PILLARS = Field(min_length=1, max_length=MAX_PILLARS)
     _SIDE = Field(max_length=MAX_ASSETS)
     RateCurve = either(is_list, Annotated[list[RatePillar], _PILLARS], Rate)
-    VolatilityCurve = either(is_list, Annotated[list[VolatilityPillar], _PILLARS], Volatility)
+    VolatilityCurve = either(
+        lambda value: isinstance(value, Mapping | SurfaceTerms),
+        SurfaceTerms,
+        either(is_list, Annotated[list[VolatilityPillar], _PILLARS], Volatility),
+    )
     Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE]], _SIDE], Correlation)
 
 
@@ -80,7 +111,7 @@ class AssetTerms(Terms):
     spot: Positive
     """The price at `as_of`, in currency."""
     volatility: VolatilityCurve
-    """Annualised fraction (0.2 is 20%), or implied volatilities; under stochastic volatility, today's."""
+    """Annualised fraction (0.2 is 20%), a curve of them, or a surface; under stochastic volatility, today's."""
     dividend_yield: RateCurve = 0.0
     """Continuously compounded fraction a year, or a curve; the foreign rate for FX."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)

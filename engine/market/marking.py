@@ -1,0 +1,107 @@
+"""A caller's surface, checked and set against the forwards of the market in which it was marked. Nothing is fitted."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from engine.market.market import Curve, Market
+from engine.market.slices import pillars_among, shares_in_time
+from engine.market.surface import Marks, Surface
+from engine.numerics.arrays import SMALL, Flags, Row
+from engine.numerics.implied import implied_deviations, option_values
+from engine.spec.errors import invalid
+from engine.spec.market import AssetTerms, SurfaceTerms
+from engine.spec.results import Notice
+from engine.spec.times import SAME_TIME, Clock
+
+_FURTHEST = 40.0
+"""Deviations from the forward. An option further out is worth less than the least number, and is probably a slip."""
+_MOST_NAMED = 5
+
+
+def read_surface(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Market, clock: Clock) -> Surface:
+    name = f"market.assets[{asset}].volatility"
+    marked = _as_marked(terms, held, asset, market, clock)
+    expiries = np.array(
+        [clock.years(each.expiry, f"{name}.quotes[{at}].expiry") for at, each in enumerate(terms.quotes)]
+    )
+    strikes, volatilities = np.array([(each.strike, each.volatility) for each in terms.quotes]).T
+    distinct = np.unique(expiries)
+    distinct = distinct[np.diff(distinct, prepend=-np.inf) > SAME_TIME]
+    expiries = distinct[np.searchsorted(distinct, expiries, "right") - 1]
+
+    live = expiries > marked.now + SAME_TIME
+    years = np.where(live, expiries - marked.now, 1.0)
+    random, floor = marked.forwards(asset, marked.now + years)
+    moneyness, roots = np.log(np.maximum(strikes - floor, SMALL) / random), np.sqrt(years)
+    if floor.any():
+        values = option_values(np.log(strikes / (random + floor)), volatilities * roots) * (1 + floor / random)
+        volatilities = np.where(strikes > floor, implied_deviations(moneyness, values) / roots, np.nan)
+    near = np.abs(moneyness) < _FURTHEST * volatilities * roots
+    for code, left_out, reason in (
+        ("stale_pillars", ~live, "they had expired when it was marked"),
+        (
+            "quotes_missed",
+            live & np.isnan(volatilities),
+            "no spot that pays the cash dividends could give their prices",
+        ),
+        (
+            "quotes_missed",
+            live & np.isfinite(volatilities) & ~near,
+            f"they are {_FURTHEST:g} deviations from the forward",
+        ),
+    ):
+        if left_out.any():
+            clock.warnings.append(Notice(code=code, message=f"{name}: {_listed(left_out)} play no part, as {reason}."))
+    used = live & near
+    if not (used & (expiries > clock.now + SAME_TIME)).any():
+        if expiries.max() <= clock.now + SAME_TIME:
+            raise invalid(name, f"Its last expiry, {clock.show(expiries.max())}, is not after as_of.")
+        raise invalid(name, "No strike is near the forward. Strikes are in currency, and not fractions of the spot.")
+
+    columns = years[used], moneyness[used], volatilities[used]
+    pillars = pillars_among(expiries[used])
+    return Surface(
+        marks=Marks(hashlib.blake2b(np.array(columns).tobytes(), digest_size=16).digest(), *columns),
+        places=np.flatnonzero(used),
+        now=marked.now,
+        spot=float(marked.spots[asset]),
+        follows_spot=terms.sticky == "moneyness",
+        expiries=pillars,
+        forwards=marked.forwards(asset, pillars),
+        added=np.zeros(pillars.size),
+    )
+
+
+def at_the_money(surface: Surface, now: float) -> Curve:
+    """From the quotes alone, and made to have a variance that grows. It sizes grids and bumps, and prices nothing."""
+    marks = surface.marks
+    order = np.argsort(marks.moneyness)
+    slices = shares_in_time(pillars_among(marks.years), marks.years[order])[0]
+    live = np.flatnonzero(surface.expiries > now + SAME_TIME)
+    members = [order[slices == pillar] for pillar in live]
+    rates: Row = np.array([np.interp(0, marks.moneyness[each], marks.volatilities[each]) ** 2 for each in members])
+    years = surface.expiries[live] - now
+    least = np.cumsum(0.1 * rates * np.diff(years, prepend=0.0))
+    return Curve(np.sqrt((np.maximum.accumulate(rates * years - least) + least) / years), surface.expiries[live])
+
+
+def _as_marked(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Market, clock: Clock) -> Market:
+    """Today's curves, as if they had been given then: so neither a tick nor the passing of time calls for a new fit."""
+    name = f"market.assets[{asset}]"
+    now = clock.now if terms.as_of is None else clock.years(terms.as_of, f"{name}.volatility.as_of")
+    if now > clock.now:
+        raise invalid(f"{name}.volatility.as_of", f"{clock.show(now)} is after the market's, {clock.show(clock.now)}.")
+    paid = [(clock.years(each.time, f"{name}.dividends"), asset, each.amount) for each in held.dividends]
+    spots = np.full(market.assets, terms.spot or held.spot)
+    marked = replace(market, now=now, spots=spots, dividends=[each for each in paid if each[0] > now])
+    if min(each.forwards(asset, np.array([each.now])).random[0] for each in (market, marked)) <= 0:
+        raise invalid(f"{name}.dividends", "Together they are worth more than the spot, which a surface can't allow.")
+    return marked
+
+
+def _listed(chosen: Flags) -> str:
+    places = np.flatnonzero(chosen)
+    more = f" and {places.size - _MOST_NAMED} more" * (places.size > _MOST_NAMED)
+    return f"quotes{places[:_MOST_NAMED].tolist()}{more}"

@@ -13,6 +13,7 @@ from engine.cases.case import PricingCase
 from engine.cases.grid import time_grid
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import resolve
+from engine.greeks.base import count_of
 from engine.spec.base import validate
 from engine.spec.method import Greek, Method
 
@@ -55,7 +56,7 @@ def choose_anchor(
             and earlier.market.assets == case.market.assets
             and earlier.dynamics.factors == case.dynamics.factors
         ):
-            greeks = _usable_greeks(anchor, request, case)
+            greeks = _usable_greeks(anchor, request, case, earlier)
             controls.append(
                 AnchorControl(anchor, earlier, request.method.coupling == "mirrored", greeks, _distance(case, earlier))
             )
@@ -99,13 +100,15 @@ def _anchor_case(inputs: str, steps_per_year: int | None, key: str) -> PricingCa
     return case if case.random and trade_key(request) == key else None
 
 
-def _usable_greeks(anchor: Anchor, request: QuoteRequest, case: PricingCase) -> dict[Greek, list[StoredGreek]]:
+def _usable_greeks(
+    anchor: Anchor, request: QuoteRequest, case: PricingCase, earlier: PricingCase
+) -> dict[Greek, list[StoredGreek]]:
     """Plain differences have a bias of their own, so they serve only differences of the same kind."""
     biased = ("central", "forward")
     stored, asked = anchor.settings.get("greeks"), request.method.greeks
     if (stored in biased or asked in biased) and anchor.settings != repeated_settings(request.method):
         return {}
-    sizes = {greek: 1 if greek in ("rho", "theta") else case.market.assets for greek in request.greeks}
+    sizes = {greek: size for greek in request.greeks if (size := count_of(greek, case)) == count_of(greek, earlier)}
     return {greek: values for greek, values in anchor.greeks.items() if sizes.get(greek) == len(values)}
 
 

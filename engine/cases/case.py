@@ -76,6 +76,13 @@ class PricingCase:
         return self.discounted_notional / self.trade.product.notional * self.trade.size
 
     @cached_property
+    def expiries(self) -> list[Row]:
+        """For each asset, the pillars of its volatility that the trade depends on. One number has one, at the end."""
+        end = self.market.now + self.trade.years
+        pillars = (curve.pillars if curve.pillars.size else np.array([end]) for curve in self.market.volatilities)
+        return [each[: np.searchsorted(each, end - SAME_TIME) + 1] for each in pillars]
+
+    @cached_property
     def usual_step(self) -> float | None:
         """The length of a step that resolves the model; None when steps of any length are exact."""
         steps = default_steps(self.trade)

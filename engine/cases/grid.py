@@ -50,6 +50,8 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
         # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
         events += market.pillars.tolist()
+    elif market.surfaces:  # local volatility jumps at each expiry, and vega is shared out between them
+        events += [time for curve in market.volatilities for time in curve.pillars]
     elif market.mixing is not None or market.quantos:
         # Two returns have the stated correlation only over a step in which neither volatility changes.
         # A quanto's drift takes the root of each piece's variance, which a Greek's shifts must keep above zero.

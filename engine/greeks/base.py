@@ -1,6 +1,6 @@
 """What every estimator of a Greek is, and what they share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -15,7 +15,8 @@ from engine.numerics.pauses import may_pause
 from engine.numerics.stencils import difference_weights
 from engine.products.contract import Observed
 from engine.spec.method import Greek
-from engine.spec.results import Estimate, Greeks
+from engine.spec.results import Estimate, ExpiryVega, Greeks
+from engine.spec.times import Clock
 
 PER_ASSET = ("delta", "gamma", "vega")
 
@@ -36,10 +37,30 @@ class Estimator(Protocol):
         """(asset or 1, path): samples whose mean is the Greek."""
 
 
+def count_of(greek: Greek, case: PricingCase) -> int:
+    """The numbers that a Greek has."""
+    if greek == "vega_by_expiry":
+        return sum(each.size for each in case.expiries)
+    return case.market.assets if greek in PER_ASSET else 1
+
+
 def report(values: Mapping[Greek, Sequence[Estimate]], estimators: Mapping[Greek, str]) -> Greeks:
-    """Estimates in the shape of a result."""
-    shaped = {greek: list(estimates) if greek in PER_ASSET else estimates[0] for greek, estimates in values.items()}
+    """Estimates in the shape of a result. Vega by expiry is left to `with_expiries`."""
+    plain = {greek: estimates for greek, estimates in values.items() if greek != "vega_by_expiry"}
+    shaped = {greek: list(estimates) if greek in PER_ASSET else estimates[0] for greek, estimates in plain.items()}
     return Greeks.model_validate({**shaped, "estimators": estimators})
+
+
+def with_expiries(greeks: Greeks, estimates: Iterable[Estimate], case: PricingCase, clock: Clock) -> Greeks:
+    """`estimates` are for the case's `expiries`, or there are none. Any other expiry's vega is exactly zero."""
+    found, nothing, by_asset = iter(estimates), Estimate(value=0.0, std_error=0.0), []
+    for curve, felt in zip(case.market.volatilities, case.expiries, strict=True):
+        vegas = []
+        for index, time in enumerate(np.union1d(felt, curve.pillars).tolist()):
+            estimate = next(found, nothing) if index < felt.size else nothing
+            vegas.append(ExpiryVega(expiry=clock.write(time), **dict(estimate)))
+        by_asset.append(vegas)
+    return greeks.model_copy(update={"vega_by_expiry": by_asset})
 
 
 class Slopes:

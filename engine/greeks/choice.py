@@ -2,8 +2,9 @@
 
 from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
+from engine.greeks.adjoint import Adjoint, has_adjoint
 from engine.greeks.base import Estimator
-from engine.greeks.differences import Differences, plain_stencil, wide_stencil
+from engine.greeks.differences import Differences, ExpiryDifferences, expiry_stencils, plain_stencil, wide_stencil
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, has_sweep
 from engine.greeks.scales import Scales
@@ -45,6 +46,8 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
 
 def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Method) -> Estimator:
     sharp = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
+    if greek == "vega_by_expiry":
+        return _by_expiry(case, scales, sharp)
     if method.greeks in ("central", "forward"):
         central, common = method.greeks == "central", method.common_random_numbers is not False
         noisy = sharp or greek == "gamma" or not common or _switches(case, greek)
@@ -61,12 +64,26 @@ def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Me
         return Differences(case, "smoothed", wide_stencil(scales, greek, width), checked=True)
     if has_sweep(case, greek):
         return Pathwise(case, greek)
+    if has_adjoint(case, greek):
+        return Adjoint(case, scales, greek)
     # The same derivative, by a small difference along each path.
     return Differences(case, "pathwise", plain_stencil(scales, greek, True, _PLAIN_WIDTHS["forward"][troubled]))
 
 
+def _by_expiry(case: PricingCase, scales: Scales, sharp: bool) -> Estimator:
+    if has_adjoint(case, "vega_by_expiry"):
+        return Adjoint(case, scales, "vega_by_expiry")
+    if case.contract.discontinuous or _switches(case, "vega"):
+        return ExpiryDifferences(case, "smoothed", expiry_stencils(scales, _ACROSS_JUMP if sharp else _SMOOTH, 2), True)
+    return ExpiryDifferences(case, "pathwise", expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1), False)
+
+
 def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str]) -> list[Notice]:
-    others = [f"{greek} by {name}" for greek, name in estimators.items() if name != method.greeks]
+    others = [
+        f"{greek} by {name}"
+        for greek, name in estimators.items()
+        if name != method.greeks and greek != "vega_by_expiry"
+    ]
     if method.greeks not in ("pathwise", "likelihood_ratio") or not others:
         return []
     reason = "nothing is random" if not case.random else "a payoff's slope jumps, so gamma has no pathwise estimator"

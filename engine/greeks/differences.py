@@ -4,7 +4,7 @@ On common draws a wide, high-order difference is the derivative of the payoff sm
 finite where the payoff jumps. What it would lose without its outermost points is measured, and bounds its bias.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -38,6 +38,8 @@ class Stencil:
     offsets: tuple[int, ...]
     steps: Row
     """One for each asset, or one in all."""
+    expiries: slice | None = None
+    """As in a `Shift`."""
 
     @property
     def order(self) -> int:
@@ -51,7 +53,9 @@ class Stencil:
         return weights[:, None] / self.steps**self.order
 
     def case_at(self, case: PricingCase, offset: int) -> PricingCase:
-        return case.shifted(Shift.of(self.greek, offset * self.steps)) if offset else case
+        return (
+            case.shifted(replace(Shift.of(self.greek, offset * self.steps), expiries=self.expiries)) if offset else case
+        )
 
 
 def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:
@@ -89,6 +93,7 @@ class Differences:
     ) -> None:
         self.name, self.checked = name, checked
         self._greek, self._common = stencil.greek, common_draws
+        self._parameter = "spot" if stencil.greek in ("delta", "gamma") else f"{stencil.greek} {stencil.expiries}"
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
         build = partial(stencil.case_at, case)
@@ -110,7 +115,7 @@ class Differences:
         for index, (offset, weights) in enumerate(self._points):
             own = block if self._common or not offset else redraw(index)
             shift = offset * self._steps
-            key = ("spot" if self._greek in ("delta", "gamma") else self._greek) + shift.tobytes().hex()
+            key = self._parameter + shift.tobytes().hex()
             if key not in own.shared:  # delta and gamma may have the same points
                 own.shared[key] = self._values(own, self._case_at(offset))
             # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
@@ -127,3 +132,27 @@ class Differences:
             return block.payoffs[None]
         other = block.under(case)
         return one_at_a_time(block, other.paths) if self._greek in PER_ASSET else other.payoffs[None]
+
+
+def expiry_stencils(scales: Scales, width: float, reach: int) -> list[Stencil]:
+    """One for the assets' first expiries, one for their second, and so on."""
+    stencils, offsets = [], tuple(range(-reach, reach + 1))
+    for index in range(max(each.size for each in scales.by_expiry)):
+        steps = width * np.array([each[min(index, each.size - 1)] for each in scales.by_expiry])
+        stencils.append(Stencil("vega", offsets, steps, slice(index, index + 1)))
+    return stencils
+
+
+class ExpiryDifferences:
+    """Vega by expiry, at the cost of a vega for each."""
+
+    def __init__(self, case: PricingCase, name: str, stencils: list[Stencil], checked: bool) -> None:
+        self.name, self.checked = name, checked
+        self._parts = [Differences(case, name, stencil, checked) for stencil in stencils]
+        self._has = np.arange(len(stencils)) < np.array([[each.size] for each in case.expiries])
+        self.cost = sum(part.cost for part in self._parts)
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        parts = np.stack([part.rows(block, redraw) for part in self._parts], axis=1)
+        rows: Grid = parts[np.tile(self._has, (1 + self.checked, 1))]
+        return rows

@@ -7,7 +7,7 @@ import numpy as np
 from engine.cases.case import PricingCase
 from engine.formulas.closed_forms import closed_form
 from engine.greeks.base import PER_ASSET, report
-from engine.greeks.differences import wide_stencil
+from engine.greeks.differences import expiry_stencils, wide_stencil
 from engine.greeks.scales import Scales
 from engine.market.market import Shift
 from engine.spec.method import Greek
@@ -16,17 +16,22 @@ from engine.spec.results import Estimate, Greeks
 _FORMULA_WIDTH = 0.02
 
 
-def formula_greeks(case: PricingCase, wanted: Sequence[Greek]) -> dict[Greek, float] | None:
+def formula_greeks(case: PricingCase, wanted: Sequence[Greek]) -> dict[Greek, list[float]] | None:
     """Five-point differences of a closed form on one asset, good to about five digits. None if it fails nearby."""
-    values, scales = {}, Scales(case)
+    values: dict[Greek, list[float]] = {greek: [] for greek in wanted}
+    scales = Scales(case)
     for greek in wanted:
-        stencil, value = wide_stencil(scales, greek, _FORMULA_WIDTH, reach=2), 0.0
-        for offset, weight in zip(stencil.offsets, stencil.weights()[:, 0].tolist(), strict=True):
-            price = closed_form(stencil.case_at(case, offset)) if weight else 0.0
-            if price is None:
-                return None
-            value += weight * price
-        values[greek] = value
+        if greek == "vega_by_expiry":
+            stencils = expiry_stencils(scales, _FORMULA_WIDTH, reach=2)
+        else:
+            stencils = [wide_stencil(scales, greek, _FORMULA_WIDTH, reach=2)]
+        for stencil in stencils:
+            values[greek].append(0.0)
+            for offset, weight in zip(stencil.offsets, stencil.weights()[:, 0].tolist(), strict=True):
+                price = closed_form(stencil.case_at(case, offset)) if weight else 0.0
+                if price is None:
+                    return None
+                values[greek][-1] += weight * price
     return values
 
 

@@ -24,6 +24,8 @@ _SLIGHT = 0.01
 """A pillar at which the level's drift and variance change by less than this share is no kink."""
 _NO_VOLATILITY = 0.005
 """The scale of vega where there is no volatility to take one from."""
+_LEAST_SHARE = 1e-3
+"""Of vega's scale, that one expiry has."""
 _NUDGE = 1e-6
 
 
@@ -35,7 +37,9 @@ class Scales:
         self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
 
     def of(self, greek: Greek) -> Row:
-        """One for each asset, or one in all for rho and theta."""
+        """One for each asset, or for each of each asset's expiries; or one in all for rho and theta."""
+        if greek == "vega_by_expiry":
+            return np.concatenate(self.by_expiry)
         if greek == "vega":
             return self._volatility
         if greek == "rho":
@@ -48,6 +52,8 @@ class Scales:
             broad: Row = np.maximum(self._market.spots * np.minimum(self._widths[-1], _MOST_LOG_MOVE), self._spot)
             return broad
         years = self._case.trade.years
+        if greek == "vega_by_expiry":
+            return np.repeat(self._volatility, [each.size for each in self._case.expiries])
         return (
             self.of(greek)
             if greek == "vega"
@@ -119,6 +125,19 @@ class Scales:
             whole = (variances / slopes).min(0)
             scales = np.clip(self._variance_room(market.shifted(Shift(volatility=_NUDGE)))[0], whole / 3, whole)
         return np.where(scales > 0, scales, _NO_VOLATILITY)
+
+    @cached_property
+    def by_expiry(self) -> list[Row]:
+        """For each asset and expiry: the shift that would take all the variance from the way to it, or from it on."""
+        scales = []
+        for curve, expiries, whole in zip(
+            self._market.volatilities, self._case.expiries, self._volatility, strict=True
+        ):
+            years = (curve.pillars if curve.pillars.size else expiries) - self._market.now
+            gains = np.diff(curve.values**2 * years, prepend=0.0)
+            own = np.minimum(gains, np.append(gains[1:], np.inf)) / (2 * curve.values * years + TINY)
+            scales.append(np.clip(own[: expiries.size], _LEAST_SHARE * whole, whole))
+        return scales
 
     def _variance_room(self, nudged: Market) -> tuple[Row, Row]:
         """How far the market can go against the nudge, and with it, before a step's variance is below zero."""

@@ -50,7 +50,7 @@ class Curve:
         integrals: Row = inside + self.values[-1] * np.maximum(times - nodes[-1], 0.0)
         return integrals
 
-    def shifted(self, by: float) -> "Curve":
+    def shifted(self, by: Row | float) -> "Curve":
         return Curve(self.values + by, self.pillars)
 
     def seen_from(self, now: float, nodes: Row, power: int = 1) -> "Curve":
@@ -81,6 +81,8 @@ class Shift:
     """The market's own: a quanto's stays as it is."""
     time: float = 0.0
     """The spots, and the curves' pillars, stay as they are."""
+    expiries: slice | None = None
+    """Which of each asset's volatility pillars move, counting from the next. By default all."""
 
     @classmethod
     def of(cls, greek: Greek, by: Row) -> "Shift":
@@ -159,10 +161,15 @@ class Market:
         return self._integrals(self.volatilities, times, 2)
 
     def shifted(self, shift: Shift) -> Self:
-        by_asset = np.broadcast_to(shift.volatility, self.spots.shape)
-        volatilities = [curve.shifted(by) for curve, by in zip(self.volatilities, by_asset, strict=True)]
+        volatilities, surfaces = [], dict(self.surfaces)
+        for asset, by in enumerate(np.broadcast_to(shift.volatility, self.spots.shape)):
+            added = np.zeros(self.volatilities[asset].values.size)
+            added[shift.expiries or slice(None)] = by
+            volatilities.append(self.volatilities[asset].shifted(added))
+            if surface := surfaces.get(asset):  # its first expiries may have passed
+                passed = np.full(surface.added.size - added.size, added[0])
+                surfaces[asset] = replace(surface, added=surface.added + np.append(passed, added))
         now, spots, rate = self.now + shift.time, self.spots + shift.spot, self.rate.shifted(shift.rate)
-        surfaces = {asset: replace(each, added=each.added + by_asset[asset]) for asset, each in self.surfaces.items()}
         return replace(self, now=now, spots=spots, rate=rate, volatilities=volatilities, surfaces=surfaces)
 
     def seen_from(self, nodes: Row) -> Self:

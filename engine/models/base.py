@@ -114,6 +114,8 @@ class Dynamics(ABC):
     """If not, `carry` is only about right, and `Paths.surplus` has the rest."""
     proportional: ClassVar[bool] = False
     """Returns don't depend on the spots, so an adjoint by the returns gives delta and rho."""
+    resteps: ClassVar[bool] = False
+    """It has `restep`."""
     smooth: ClassVar[bool] = True
     """On given draws a path is smooth in the volatility and in the steps' lengths."""
 
@@ -155,6 +157,10 @@ class Dynamics(ABC):
     @abstractmethod
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         """An asset's path depends on its own start, shocks and parameters alone."""
+
+    def restep(self, shocks: Shocks, spots: Cube) -> Cube:
+        """(step, asset, path): where each step would end if it began at its row of these spots."""
+        raise NotImplementedError
 
     def leg(self, first: int, last: int) -> "Dynamics":
         """The model from the end of so many steps to the end of so many, without cash dividends."""

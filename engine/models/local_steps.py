@@ -110,24 +110,28 @@ def walk(
     terms: Grid,
     normals: Cube,
     asset: int,
+    starts: Cube,
     spots: Cube,
     moves: Cube,
     shapes: Cube,
     bent: Cube,
 ) -> None:
-    """One asset's `spots` from their first row, and for each step the random part's y, b + c·z and c.
+    """One asset's `spots`, and the random part's y, b + c·z and c for each step that those three have a row for.
 
+    A step begins at its row of `starts`, or without one where the last ended.
     `terms` is (step, [the forward's random part and its floor at the step's start, growth, cash, drag × √length]).
     """
     paths, last = spots.shape[2], table.shape[1] - 1
     places, latest, logs, sizes = np.empty((4, paths))
-    for path in range(paths):
-        latest[path] = max(spots[0, asset, path] - terms[0, 1], 0.0)
-        logs[path] = log(latest[path] / terms[0, 0] + SMALL)
     for step in range(len(table)):
-        row, normal, bends = table[step], normals[step, asset], bent[step, asset]
-        after, move, shape = spots[step + 1, asset], moves[step, asset], shapes[step, asset]
-        floor, growth, drag = terms[step, 1], terms[step, 2], terms[step, 4]
+        row, normal, after, kept = table[step], normals[step, asset], spots[step + 1, asset], min(step, len(moves) - 1)
+        move, shape, bends = moves[kept, asset], shapes[kept, asset], bent[kept, asset]
+        random, floor, growth, drag = terms[step, 0], terms[step, 1], terms[step, 2], terms[step, 4]
+        if step < len(starts):
+            start = starts[step, asset]
+            for path in range(paths):
+                latest[path] = max(start[path] - floor, 0.0)
+                logs[path] = log(latest[path] / random + SMALL)
         left = max(floor * growth - terms[step, 3], 0.0)
         for path in range(paths):
             even = logs[path] / (width + abs(logs[path]))

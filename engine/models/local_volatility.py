@@ -44,6 +44,7 @@ class LocalDynamics(Dynamics):
     """Nothing is fitted or tabulated until a path is asked for."""
 
     cost = 2.5
+    resteps = True
 
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)
@@ -91,7 +92,7 @@ class LocalDynamics(Dynamics):
             spots[0] = start.spots
         surplus = None if self.known_growth else np.zeros_like(moves)
         for asset, table in self._tables.items():
-            local_steps.walk(*table, normals, asset, spots, moves, deviations, bends)
+            local_steps.walk(*table, normals, asset, spots[:1], spots, moves, deviations, bends)
             _, floor, growth, _, drag = table.terms.T[:, :, None]
             if floor.any() or drag.any():  # from the random part's terms to the spot's
                 share = np.maximum(1 - floor / np.maximum(spots[:-1, asset], SMALL), SMALL)
@@ -105,6 +106,17 @@ class LocalDynamics(Dynamics):
                 deviation *= share
         variances, ones = np.square(deviations, out=deviations), np.ones_like(self.carry)
         return _LocalPaths(spots, shocks, moves, ones, self.carry, variances, surplus=surplus, bends=bends)
+
+    def restep(self, shocks: Shocks, spots: Cube) -> Cube:
+        ends, unused = aligned_empty(*spots.shape), np.empty((1, *spots.shape[1:]))
+        for asset in range(self.market.assets):
+            if table := self._tables.get(asset):
+                local_steps.walk(*table, shocks.normals, asset, spots, ends, unused, unused.copy(), unused.copy())
+                continue
+            variances = self.typical_variances[:, asset, None]
+            returns = self.carry[:, asset, None] - variances / 2 + np.sqrt(variances) * shocks.normals[:, asset]
+            ends[1:, asset] = np.maximum(spots[:-1, asset] * np.exp(returns) - self.dividends[:, asset, None], 0.0)
+        return ends[1:]
 
     def volatility_response(self, paths: Paths) -> Cube | None:
         assert isinstance(paths, _LocalPaths)

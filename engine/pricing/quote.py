@@ -13,7 +13,7 @@ from engine.cases.grid_bias import GridRun
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
 from engine.formulas.closed_forms import closed_form, on_a_surface
-from engine.greeks.base import report
+from engine.greeks.base import report, with_expiries
 from engine.greeks.choice import check_greeks, fallback_notice
 from engine.greeks.exact import certain_greeks, formula_greeks
 from engine.numerics.arrays import power_of_two
@@ -34,7 +34,7 @@ from engine.statistics.run import FIRST_SAMPLES, Goal, Run
 from engine.variance.controls.hedges import FEWEST_HEDGES
 from engine.variance.registry import CONTROLS, applicable, objections, restricted
 
-_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma")
+_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
 _NEAR = 1e-3
 """The distance within which a tight anchor leaves other techniques little to gain."""
 _WORTH_ITS_COST = 0.7
@@ -66,6 +66,8 @@ class Quote(BaseQuote):
         case = self.case
         if not case.random:
             greeks = certain_greeks(case, self.greeks) if self.greeks else None
+            if greeks and "vega_by_expiry" in self.greeks:
+                greeks = with_expiries(greeks, [], case, self._clock)
             details = Details(case)
             fields = {"notices": self._fallbacks(greeks), **details.fields(details.certain(), self._clock)}
             return Finished(self.exact_result(float(case.central.real_payoffs()[0]), seed, greeks, {}, **fields))
@@ -135,9 +137,9 @@ class Quote(BaseQuote):
         values = None if price is None else formula_greeks(self.case, self.greeks)
         if price is None or values is None:
             return None
-        stored = {greek: [StoredGreek(value=value, std_error=0.0)] for greek, value in values.items()}
+        stored = {greek: [StoredGreek(value=each, std_error=0.0) for each in found] for greek, found in values.items()}
         result = self.exact_result(
-            price, seed, _reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
+            price, seed, self._reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
         )
         anchor = {"steps_per_year": default_steps(self.trade), "target": self.goal.error(price), "refined": refining}
         return self.finished(result, stream=stream(seed, "formula"), greeks=stored, **anchor)
@@ -197,7 +199,9 @@ class Quote(BaseQuote):
         plan, control, target = simulation.plan, simulation.control, self.goal.less(done.allowance()).error(fit.value)
         # A cold run that overshot its target by far says only how its Greeks' errors compare with its price's.
         stored = measured_greeks(done, min(target or math.inf, 2 * fit.std_error) if done.converged else fit.std_error)
-        greeks = _reported(stored, {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()})
+        greeks = self._reported(
+            stored, {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()}
+        )
         used, resolved = None, {}
         if control:
             earlier = control.anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
@@ -226,10 +230,8 @@ class Quote(BaseQuote):
     def _fallbacks(self, greeks: Greeks | None) -> list[Notice]:
         return fallback_notice(self.case, self.method, greeks.estimators) if greeks else []
 
-
-def _reported(greeks: Mapping[Greek, Sequence[StoredGreek]], estimators: Mapping[Greek, str]) -> Greeks | None:
-    return (
-        report({greek: [each.estimate for each in found] for greek, found in greeks.items()}, estimators)
-        if greeks
-        else None
-    )
+    def _reported(self, stored: Mapping[Greek, Sequence[StoredGreek]], names: Mapping[Greek, str]) -> Greeks | None:
+        values = {greek: [each.estimate for each in found] for greek, found in stored.items()}
+        if "vega_by_expiry" in values:
+            return with_expiries(report(values, names), values["vega_by_expiry"], self.case, self._clock)
+        return report(values, names) if values else None

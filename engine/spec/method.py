@@ -30,7 +30,7 @@ ControlName = Literal[
 Conditioning = Literal["none", "volatility_path", "barrier_hit", "barrier_step", "barrier_combined", "leading_factor"]
 GreekEstimator = Literal["auto", "pathwise", "likelihood_ratio", "central", "forward"]
 EarlyExercise = Literal["regression", "random_tree", "bundling", "state_aggregation"]
-Greek = Literal["delta", "gamma", "vega", "rho", "theta"]
+Greek = Literal["delta", "gamma", "vega", "rho", "theta", "vega_by_expiry"]
 
 
 class Accuracy(Terms):

@@ -48,6 +48,13 @@ class AnchorUsed(Report):
     """Between the payoffs under today's inputs and under the anchor's, path by path."""
 
 
+class ExpiryVega(Estimate):
+    """The part of an asset's vega that is due to its volatilities at one expiry."""
+
+    expiry: float | str
+    """Written as the request's times are."""
+
+
 class Greeks(Report):
     """Plain derivatives of the price. Those not asked for are null."""
 
@@ -61,6 +68,8 @@ class Greeks(Report):
     """Per unit (1.00) of rate."""
     theta: Estimate | None = None
     """Per year of `as_of`."""
+    vega_by_expiry: list[list[ExpiryVega]] | None = None
+    """For each asset, its vega by the expiries of its surface or its curve."""
     estimators: dict[str, str] = {}
     """The estimator behind each Greek."""
 

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from tests.validation.references.smiles import forward
+from tests.validation.references.trade import Market
+
 YEAR = 365
 TENORS = (1, 7, 30, 91, 182, 365, 730, 1825)
 """A curve's usual pillars, in days."""
@@ -94,7 +97,7 @@ def random_market(dice, today, life, assets, volatility_curves, cash_dividends):
 
 
 def random_model(dice, kind):
-    if kind == "black_scholes":
+    if kind in ("black_scholes", "local_volatility"):
         return {"type": kind}
     if kind == "merton":
         rare = dice.chance(0.6)
@@ -111,3 +114,20 @@ def random_model(dice, kind):
     if kind == "heston":  # Feller's condition fails in about two of three
         return {**model, "long_run_variance": dice.between(0.02, 0.09)}
     return {**model, "long_run_volatility": dice.between(0.15, 0.3)}
+
+
+def add_smile(dice, market, expiry):
+    """Give the one asset a surface through `expiry`: at each pillar, a parabola in deviations from the forward."""
+    asset, now = market["assets"][0], market["as_of"]
+    level, excess, skew = asset["volatility"], dice.between(-0.2, 0.3), dice.pick(-0.22, dice.between(-0.2, 0.15))
+    bend, quotes = dice.between(0.016, 0.025), []
+    for days in TENORS[dice.pick(1, 2, 3) :]:
+        time = (round(now * YEAR) + days) / YEAR
+        volatility = level * (1 + excess * np.exp(-days / 200))
+        for deviations in np.linspace(-11, 9, 21):
+            strike = forward(Market(market, now), time) * np.exp(deviations * volatility * np.sqrt(days / YEAR))
+            smile = np.sqrt(1 + skew * deviations + bend * deviations**2)
+            quotes.append({"expiry": time, "strike": float(strike), "volatility": float(volatility * smile)})
+        if time >= expiry:
+            break
+    asset["volatility"] = {"quotes": quotes, "sticky": dice.pick("strike", "strike", "moneyness")}

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from math import exp, sqrt
 from zlib import crc32
 
-from tests.validation.markets import YEAR, Dice, random_market, random_model
+from tests.validation.markets import YEAR, Dice, add_smile, random_market, random_model
+from tests.validation.references.trade import Trade
 from tests.validation.terms import TERMS
 
 MODELS = {
@@ -14,29 +15,30 @@ MODELS = {
     "heston": "heston",
     "mean_reverting": "mean_reverting_volatility",
     "hull_white": "hull_white_volatility",
+    "local_volatility": "local_volatility",
 }
 COUNTS = {
     # in the order of MODELS
-    "european": (30, 30, 30, 20, 20, 20),
-    "digital": (30, 30, 30, 20, 20, 20),
-    "discrete_barrier": (60, 30, 20, 20, 15, 15),
-    "continuous_barrier": (60, 30, 30, 20, 15, 15),
-    "discrete_lookback": (40, 25, 0, 15, 10, 10),
-    "continuous_lookback": (35, 20, 15, 10, 10, 10),
-    "arithmetic_asian": (55, 45, 0, 0, 0, 0),
-    "geometric_asian": (35, 25, 0, 40, 0, 0),
-    "cliquet": (40, 30, 0, 30, 0, 0),
-    "autocallable": (45, 20, 15, 10, 5, 5),
-    "script": (49, 21, 12, 12, 4, 4),
-    "bermudan": (43, 20, 15, 10, 6, 6),
-    "average_bermudan": (15, 0, 0, 0, 0, 0),
-    "american": (60, 20, 8, 8, 4, 4),
-    "double_barrier": (45, 20, 15, 10, 5, 5),
-    "touch": (45, 20, 15, 10, 5, 5),
-    "touch_rebate": (12, 6, 3, 3, 2, 2),
-    "later_payment": (12, 6, 3, 3, 2, 2),
-    "quanto": (20, 10, 6, 8, 4, 4),
-    "later_start": (12, 4, 2, 2, 1, 1),
+    "european": (30, 30, 30, 20, 20, 20, 10),
+    "digital": (30, 30, 30, 20, 20, 20, 10),
+    "discrete_barrier": (60, 30, 20, 20, 15, 15, 20),
+    "continuous_barrier": (60, 30, 30, 20, 15, 15, 20),
+    "discrete_lookback": (40, 25, 0, 15, 10, 10, 0),
+    "continuous_lookback": (35, 20, 15, 10, 10, 10, 0),
+    "arithmetic_asian": (55, 45, 0, 0, 0, 0, 0),
+    "geometric_asian": (35, 25, 0, 40, 0, 0, 0),
+    "cliquet": (40, 30, 0, 30, 0, 0, 0),
+    "autocallable": (45, 20, 15, 10, 5, 5, 15),
+    "script": (49, 21, 12, 12, 4, 4, 0),
+    "bermudan": (43, 20, 15, 10, 6, 6, 8),
+    "average_bermudan": (15, 0, 0, 0, 0, 0, 0),
+    "american": (60, 20, 8, 8, 4, 4, 6),
+    "double_barrier": (45, 20, 15, 10, 5, 5, 5),
+    "touch": (45, 20, 15, 10, 5, 5, 5),
+    "touch_rebate": (12, 6, 3, 3, 2, 2, 0),
+    "later_payment": (12, 6, 3, 3, 2, 2, 0),
+    "quanto": (20, 10, 6, 8, 4, 4, 6),
+    "later_start": (12, 4, 2, 2, 1, 1, 0),
 }
 CELLS = {
     f"{product}/{model}": count
@@ -224,12 +226,19 @@ def _on_two_assets(dice, name, market, volatilities):
 
 def random_trade(seed, cell, index):
     """A request with no method, accuracy or Greeks."""
+    request = _without_a_smile(seed, cell, index)
+    if cell.endswith("local_volatility"):
+        add_smile(Dice(seed, crc32(cell.encode()), index, 1), request["market"], Trade(request).expiry)
+    return request
+
+
+def _without_a_smile(seed, cell, index):
     dice = Dice(seed, crc32(cell.encode()), index)
     name, model = cell.split("/")
     if name in TERMS:
         add, rows = TERMS[name]
         cells = [each for row in rows if (each := f"{row}/{model}") in CELLS]
-        request = random_trade(seed, dice.pick(*cells), dice.day(1000, 10**6))
+        request = _without_a_smile(seed, dice.pick(*cells), dice.day(1000, 10**6))
         add(dice, request)
         return request
     if name == "script":
@@ -243,6 +252,8 @@ def random_trade(seed, cell, index):
     # Where there is a closed form, the engine simulates only if there is a cash dividend.
     cash = {"european": 0.7, "digital": 0.7, "cliquet": 0}.get(kind, 0.4)
     if kind in ("lookback", "asian") and model != "black_scholes":
+        cash = 0
+    if model == "local_volatility":
         cash = 0
     if model == "two_assets":
         cash = 0 if name.startswith("continuous") else 0.15

@@ -6,6 +6,7 @@ A solver is `solver(trade, fineness)`. It returns a function from a market to th
 import numpy as np
 
 from tests.validation.references import averages, grids, integrals, lookbacks, notes, touches, transforms
+from tests.validation.references.equations import deviation
 from tests.validation.references.trade import Trade
 
 FINENESS = (2, 3, 4)
@@ -67,6 +68,10 @@ def figures(trade, solve, fineness, central):
         above = value(trade.shifted(greek, by, asset))[0]
         return (above - value(trade.shifted(greek, -by, asset))[0]) / (2 * by) if central else (above - base[0]) / by
 
+    if trade.model["type"] == "local_volatility":  # the local volatility moves with the spot
+        by = 0.04 * trade.market.spots[0] * deviation(trade, trade.times[0]) / fineness
+        above, below = (value(trade.shifted("delta", each))[0] for each in (by, -by))
+        base = base[0], (above - below) / (2 * by), (above - 2 * base[0] + below) / by**2
     return np.array([*base, *(slope("vega", i) for i in range(len(trade.weights))), slope("rho"), slope("theta")])
 
 

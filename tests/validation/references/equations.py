@@ -24,6 +24,8 @@ def reach(trade, time, asset=0):
     drift = np.abs(trade.market.carry(np.array([*(t for t in trade.times if t < time), time]), asset)).max()
     if model["type"] in RANDOM_VOLATILITY:
         width = min(2.5 * width + 0.25 * model["vol_of_vol"] * years, width + 1)  # the tails are exponential
+    if model["type"] == "local_volatility":
+        width *= 2.5
     if model["type"] == "merton":
         count = 2 + 3 * model["jump_intensity"] * years
         width = np.sqrt(width**2 + count * model["jump_volatility"] ** 2)
@@ -66,6 +68,7 @@ class Equation:
     """What the models share. `operator` gives the bands across and along, and the mixed derivative's coefficient."""
 
     jumps = np.zeros((0, 0))
+    varies_in_time = False
 
     def __init__(self, trade, x, y):
         self.model, self.x, self.y = trade.model, x, y

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from tests.validation.references import equations
 from tests.validation.references.adi import advance
 from tests.validation.references.equations import deviation
+from tests.validation.references.smiles import LocalVolatility
 from tests.validation.references.smoothing import ramp, step
 
 CELLS = {"line": (300, 0, 40), "jumps": (130, 0, 25), "volatility": (64, 14, 14), "plane": (44, 44, 12)}
@@ -22,7 +23,9 @@ STENCIL = 6
 def shape_of(trade):
     if len(trade.market.assets) == 2:
         return "plane"
-    return {"black_scholes": "line", "merton": "jumps"}.get(trade.model["type"], "volatility")
+    return {"black_scholes": "line", "local_volatility": "line", "merton": "jumps"}.get(
+        trade.model["type"], "volatility"
+    )
 
 
 def has_corner(trade, side):
@@ -54,6 +57,8 @@ class Grid:
             self.equation = equations.TwoAssets(trade, x, self._nodes(1, along * fineness))
         elif self.shape == "volatility":
             self.equation = equations.RandomVolatility(trade, x, along * fineness)
+        elif trade.model["type"] == "local_volatility":
+            self.equation = LocalVolatility(trade, x)
         else:
             self.equation = equations.OneAsset(trade, x)
         self.axes = [x, self.equation.y][: len(trade.weights)]
@@ -119,11 +124,13 @@ class Grid:
             count = self.fineness * max(2, ceil(self.steps * np.sqrt((end - start) / (trade.expiry - trade.now))))
             start = market.now if start == trade.now else start
             elapsed = (end - start) * np.linspace(0, 1, count + 1) ** 2
-            discounts = market.discount(end - elapsed[1:]) if exercisable else np.zeros(0)
-            bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, start, end)]
-            values = np.ascontiguousarray(values)
-            slopes = equation.slope_x, equation.slope_y
-            advance(values, np.diff(elapsed), *bands, *slopes, equation.jumps, alive, exercise, discounts)
+            values, slopes = np.ascontiguousarray(values), (equation.slope_x, equation.slope_y)
+            together = count if not equation.varies_in_time else AMERICAN_STEPS[self.shape] if exercisable else 1
+            for first in range(0, count, together):
+                times = end - elapsed[first : first + together + 1]
+                discounts = market.discount(times[1:]) if exercisable else np.zeros(0)
+                bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, times[-1], times[0])]
+                advance(values, -np.diff(times), *bands, *slopes, equation.jumps, alive, exercise, discounts)
         return values
 
     @property

@@ -13,6 +13,7 @@ class Market:
     now: float
     rate_shift: float = 0.0
     volatility_shifts: tuple = (0.0, 0.0)
+    spot_shift: float = 0.0
 
     @property
     def assets(self):
@@ -20,7 +21,7 @@ class Market:
 
     @property
     def spots(self):
-        return [asset["spot"] for asset in self.assets]
+        return [asset["spot"] + self.spot_shift for asset in self.assets]
 
     @property
     def correlation(self):
@@ -29,11 +30,12 @@ class Market:
     def discount(self, time):
         return np.exp(-self._accrued(self.terms["rate"], time, self.rate_shift))
 
-    def carry(self, time, asset=0):
+    def carry(self, time, asset=0, dragged=True):
         """The log of the forward over the spot, cash dividends aside."""
         payout = self._accrued(self.assets[asset].get("dividend_yield", 0.0), time)
         if quanto := self.assets[asset].get("quanto"):
-            return self._accrued(quanto["rate"], time) - payout - self.drag(asset) * self._deviations(time, asset)
+            drag = self.drag(asset) * self._deviations(time, asset) if dragged else 0.0
+            return self._accrued(quanto["rate"], time) - payout - drag
         return self._accrued(self.terms["rate"], time, self.rate_shift) - payout
 
     def drag(self, asset=0):
@@ -48,7 +50,16 @@ class Market:
         return np.interp(time, nodes, np.append(0, pieces.cumsum()))
 
     def variance(self, time, asset=0):
-        return self._accrued(self.assets[asset]["volatility"], time, self.volatility_shifts[asset], power=2)
+        return self._accrued(self._curve(asset), time, self.volatility_shifts[asset], power=2)
+
+    def _curve(self, asset):
+        """A surface's is its quote nearest the spot at each expiry, which only sizes grids."""
+        given = self.assets[asset]["volatility"]
+        if not isinstance(given, dict):
+            return given
+        quotes = sorted(given["quotes"], key=lambda each: -abs(each["strike"] - self.assets[asset]["spot"]))
+        nearest = {each["expiry"]: each["volatility"] for each in quotes}
+        return [{"time": time, "value": value} for time, value in sorted(nearest.items())]
 
     @property
     def volatility(self):
@@ -64,6 +75,7 @@ class Market:
         """Every pillar and cash dividend."""
         lists = [self.terms["rate"], *(field for asset in self.assets for field in asset.values())]
         lists += [asset["quanto"]["rate"] for asset in self.assets if "quanto" in asset]
+        lists += map(self._curve, range(len(self.assets)))
         return {each["time"] for field in lists if isinstance(field, list) for each in field}
 
     def _accrued(self, curve, time, shift=0.0, power=1):
@@ -133,6 +145,8 @@ class Trade:
         return fixings.get(time, self.market.spots[0]) if time == self.now else fixings[time]
 
     def shifted(self, greek, by, asset=0):
+        if greek == "delta":
+            return replace(self.market, spot_shift=by)
         if greek == "vega":
             return replace(self.market, volatility_shifts=(0.0, by) if asset else (by, 0.0))
         return replace(self.market, rate_shift=by) if greek == "rho" else replace(self.market, now=self.now + by)

@@ -1,0 +1,81 @@
+"""Pathwise derivatives where a step depends on the spot that it starts from, as under a local volatility.
+
+One sweep back through the steps gives the payoff's derivative by every spot, all that follows from it included. A Greek
+is the sum of those, each times what its parameter does to that one step.
+"""
+
+import numpy as np
+
+from engine.cases.case import PathBlock, PricingCase
+from engine.greeks.base import Redraw
+from engine.greeks.scales import Scales
+from engine.market.market import Shift
+from engine.numerics.arrays import SMALL, Cube, Grid
+from engine.spec.method import Greek
+from engine.spec.times import SAME_TIME
+
+_NUDGE = 1e-5
+"""In scales: the move by which a step's derivative is taken."""
+_SPOT_NUDGE = 1e-7
+
+
+def has_adjoint(case: PricingCase, greek: Greek) -> bool:
+    return case.contract.has_gradient and case.dynamics.resteps and greek not in ("gamma", "theta")
+
+
+class Adjoint:
+    """The sweep, and its sum for one Greek."""
+
+    name = "pathwise"
+    checked = False
+
+    def __init__(self, case: PricingCase, scales: Scales, greek: Greek) -> None:
+        self._greek, self._by = greek, _NUDGE * scales.of("vega" if greek == "vega_by_expiry" else greek)
+        if greek == "vega_by_expiry":
+            # A step lies between two expiries, so two shifts, each of every other expiry, tell them all apart.
+            self._by = _NUDGE * np.array([each.min() ** 0.5 * each.max() ** 0.5 for each in scales.by_expiry])
+            shifts = [Shift(volatility=self._by, expiries=slice(parity, None, 2)) for parity in (0, 1)]
+            self._shares = [[_shares(case, asset, parity) for asset in range(case.market.assets)] for parity in (0, 1)]
+        else:
+            shifts = [Shift.of(greek, self._by)]
+        self._shifted = [case.shifted(shift) for shift in shifts]
+        self.cost = (0.5 + len(shifts)) * case.dynamics.carry.size * (case.dynamics.cost + 2)
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        if "spot adjoints" not in block.shared:
+            block.shared["spot adjoints"] = _adjoints(block)
+        case, spots, adjoints = block.case, block.paths.spots, block.shared["spot adjoints"]
+        effects = [adjoints[1:] * (each.dynamics.restep(block.shocks, spots) - spots[1:]) for each in self._shifted]
+        if self._greek == "vega_by_expiry":
+            by_asset = zip(self._by, *self._shares, *(each.swapaxes(0, 1) for each in effects), strict=True)
+            return block.weighted(
+                np.vstack([(even @ one + odd @ other) / by for by, even, odd, one, other in by_asset])
+            )
+        rows = effects[0].sum(0) / self._by[:, None]
+        if self._greek == "rho":
+            rows = (rows.sum(0) + (case.market.now - np.array(case.contract.payments)) @ block.present_values)[None]
+        return block.weighted(rows + adjoints[0] if self._greek == "delta" else rows)
+
+
+def _shares(case: PricingCase, asset: int, parity: int) -> Grid:
+    """(expiry, step): 1 where the step lies next to that expiry, for the expiries of one parity."""
+    expiries = case.expiries[asset]
+    following, own = np.searchsorted(expiries, case.times - SAME_TIME), np.arange(expiries.size)[:, None]
+    shares: Grid = 1.0 * (own % 2 == parity) * ((own == following) | (own == following - 1))
+    return shares
+
+
+def _adjoints(block: PathBlock) -> Cube:
+    """(1 + step, asset, path): the discounted payoff's derivative by each spot."""
+    case, spots = block.case, block.paths.spots
+    gradient = case.discounted_notional * case.contract.gradient(block.seen, case.discounts / case.discounts[-1])
+    adjoints = np.zeros_like(spots)
+    direct = (
+        gradient if case.contract.reads_assets else gradient[:, None] * case.contract.level.slopes(spots[case.rows])
+    )
+    adjoints[case.rows] = direct
+    nudged = case.dynamics.restep(block.shocks, spots * (1 + _SPOT_NUDGE))
+    slopes = (nudged - spots[1:]) / (_SPOT_NUDGE * spots[:-1] + SMALL)
+    for step in reversed(range(len(slopes))):
+        adjoints[step] += adjoints[step + 1] * slopes[step]
+    return adjoints

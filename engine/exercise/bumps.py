@@ -1,7 +1,8 @@
 """Greeks as central differences between nearby markets, in all of which one policy is followed on the same draws.
 
 The best policy doesn't depend on today's spots or time, so delta, gamma and theta lose nothing by holding it fixed; and
-a policy that is best gains nothing, to first order, from following volatility or rates (the envelope theorem).
+a policy that is best gains nothing, to first order, from following volatility or rates (the envelope theorem). A local
+volatility moves with today's spot, so there gamma loses a little.
 """
 
 from collections.abc import Sequence
@@ -149,7 +150,7 @@ class Markets:
 
     def _moved(self, greek: Greek, asset: int, by: float) -> Start:
         case, market = self._case, self._case.market
-        if greek == "delta":
+        if greek == "delta" and asset not in market.surfaces:
             return Start(case, case.today + max(by, -market.spots[asset]) * (np.arange(case.today.size) == asset))
         if greek == "vega":
             by += max(abs(by) - market.volatilities[asset].values.min(), 0.0)  # both points rise to stay above zero

@@ -28,6 +28,7 @@ from engine.numerics.rounds import Program, Progress, time_is_left
 from engine.pricing.answer import BaseQuote, Finished
 from engine.pricing.notices import simulation_notices
 from engine.sampling.splitmix import stream
+from engine.spec.errors import invalid
 from engine.spec.results import Bounds, Estimate, QuoteResult
 from engine.statistics.run import Run, default_error
 
@@ -61,6 +62,8 @@ class ExerciseQuote(BaseQuote):
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         super().__init__(request, trade)
         self.greeks, self._immediate = list(dict.fromkeys(request.greeks)), exact.immediate_value(trade)
+        if "vega_by_expiry" in self.greeks:
+            raise invalid("greeks", "There is no vega_by_expiry for early exercise. Ask for vega.")
         # An at-the-money price stands in for the price that a relative error refers to.
         rough = max(self._immediate or 0.0, 0.05 * trade.size)
         self._target = self.goal.error(rough) or default_error(trade.size)

@@ -27,7 +27,7 @@ _ROUNDING = 1e-13
 _SWAP_OBSERVATIONS = 3
 """Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
 _KEPT_SIZE = 2**15
-"""Steps times assets. A case holds several arrays of that size, so a larger one is built anew for each block."""
+"""A case with larger dynamics is built anew for each block."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Differences:
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
         build = partial(stencil.case_at, case)
-        self._steps, self._case_at = stencil.steps, cache(build) if case.dynamics.carry.size <= _KEPT_SIZE else build
+        self._steps, self._case_at = stencil.steps, cache(build) if case.dynamics.size <= _KEPT_SIZE else build
         self._points = [
             (offset, np.array([own, own - other][: 1 + checked]))
             for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)

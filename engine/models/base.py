@@ -141,6 +141,11 @@ class Dynamics(ABC):
         return bool(self.typical_variances.any())
 
     @property
+    def size(self) -> int:
+        """About what it holds, in units of a few dozen numbers: usually its steps times its assets."""
+        return self.carry.size
+
+    @property
     def lognormal(self) -> GaussianSteps | None:
         """Gaussian steps with no jumps."""
         return None if self.jumps else self.gaussian

@@ -14,7 +14,7 @@ from engine.models.black_scholes import Lognormal
 from engine.numerics.arrays import SMALL, Cube, Grid, Row, aligned_empty, power_of_two
 from engine.spec.errors import invalid
 
-_MOST_NODES, _LEAST_NODES, _USUAL_TABLES = 384, 128, 2**20
+_MOST_NODES, _LEAST_NODES, _USUAL_TABLES = 384, 128, 2**19
 """A table has the most nodes while all of a case's together have no more than this."""
 _MOST_ROWS = 2**16
 """Steps × surfaces. A case's tables then take 134 MB."""
@@ -48,7 +48,9 @@ class LocalDynamics(Dynamics):
 
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)
-        if times.size * len(market.surfaces) > _MOST_ROWS:
+        self._rows = times.size * len(market.surfaces)
+        self._nodes = int(np.clip(_USUAL_TABLES // self._rows, _LEAST_NODES, _MOST_NODES))
+        if self._rows > _MOST_ROWS:
             count = f"{times.size:,} steps on {len(market.surfaces)} surfaces"
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
         self.smiles = {asset: market.smile(asset) for asset in market.surfaces}
@@ -58,15 +60,18 @@ class LocalDynamics(Dynamics):
     def typical_variances(self) -> Grid:
         return np.maximum(np.diff(self.market.variance(self.nodes), axis=0), 0.0)
 
+    @property
+    def size(self) -> int:
+        return self.carry.size + self._rows * self._nodes // 32
+
     @cached_property
     def _tables(self) -> dict[int, _Table]:
-        count = int(np.clip(_USUAL_TABLES // (self.lengths.size * len(self.smiles)), _LEAST_NODES, _MOST_NODES))
-        return {asset: self._tabulate(asset, smile, count) for asset, smile in self.smiles.items()}
+        return {asset: self._tabulate(asset, smile) for asset, smile in self.smiles.items()}
 
-    def _tabulate(self, asset: int, smile: Smile, count: int) -> _Table:
+    def _tabulate(self, asset: int, smile: Smile) -> _Table:
         # A width that no bump moves keeps the nodes where they are, so that differences see no noise from them.
         width = _WIDTH * smile.surface.deviation(float(self.nodes[-1]))
-        nodes = local_steps.nodes_for(width, count)
+        nodes = local_steps.nodes_for(width, self._nodes)
         totals = local_steps.step_variances(nodes, self.nodes, *smile.table(nodes, float(self.nodes[-1])))
         random, floor = self.market.forwards(asset, self.nodes)
         drag = self.market.quantos[asset].drag if asset in self.market.quantos else 0.0

@@ -104,7 +104,11 @@ def _greek_rows(greeks: Greeks, assets: Sequence[Any]) -> Iterator[tuple[str, ..
             yield greek, "", *_cells(found.value, found.std_error)
         elif isinstance(found, list):
             for index, (asset, each) in enumerate(zip(assets, found, strict=True)):
-                yield greek, asset.get("name") or f"[{index}]", *_cells(each.value, each.std_error)
+                name = asset.get("name") or f"[{index}]"
+                parts = (
+                    [(f"vega at {part.expiry}", part) for part in each] if isinstance(each, list) else [(greek, each)]
+                )
+                yield from ((label, name, *_cells(part.value, part.std_error)) for label, part in parts)
 
 
 def _hedge_rows(result: HedgeResult) -> Iterator[tuple[str, ...]]:

@@ -103,9 +103,13 @@ function greekTables({ greeks, names }) {
   const cell = ({ value, std_error: error }) => [toError(value, error), html("small", {}, plusMinus(error))];
   const perAsset = PER_ASSET.filter((greek) => greeks[greek]);
   const rows = names.map((name, asset) => [name, ...perAsset.map((greek) => cell(greeks[greek][asset]))]);
+  const byExpiry = (greeks.vega_by_expiry ?? []).flatMap((parts, asset) =>
+    parts.map((part) => [names[asset], String(part.expiry), cell(part)]),
+  );
   const whole = ["rho", "theta"].filter((greek) => greeks[greek]);
   return [
     perAsset.length && rows.length && table(["± 1 std error", ...perAsset.map(sentence)], rows),
+    byExpiry.length && table(["± 1 std error", "Expiry", "Vega"], byExpiry),
     whole.length &&
       table(["± 1 std error", ...whole.map(sentence)], [["Trade", ...whole.map((greek) => cell(greeks[greek]))]]),
   ].filter(Boolean);

@@ -1,0 +1,240 @@
+"""Surfaces and local volatility. Quotes are their own reference: whatever is simulated must give them back.
+
+The sweep checks path-dependent prices and Greeks against Dupire's equation.
+"""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from engine import InvalidRequest, Pricer
+from engine.market import surface as surfaces
+from engine.market.fitting import fit_slices
+from engine.numerics.implied import implied_deviations, option_values
+from tests.engine import trades as t
+
+EXPIRIES = (0.1, 0.5, 1.0, 2.0)
+DIVIDENDS = [{"time": time, "amount": 2} for time in (0.3, 0.8, 1.0, 1.8, 2.3)]
+SIMULATED = {"closed_form": False}
+
+
+def ssvi(years, moneyness):
+    """Gatheral and Jacquier's (2014) surface, with parameters under which they prove it free of arbitrage."""
+    level = 0.04 * years
+    slope = 0.8 / np.sqrt(level * (1 + level)) * moneyness
+    return np.sqrt(level / 2 * (1 - 0.6 * slope + np.sqrt((slope - 0.6) ** 2 + 0.64)) / years)
+
+
+def quotes(shift=0.0):
+    return [
+        {
+            "expiry": years,
+            "strike": strike,
+            "volatility": float(ssvi(years, math.log(strike / 100) - 0.05 * years)) + shift,
+        }
+        for years in EXPIRIES
+        for strike in (100 * np.exp(0.1 * math.sqrt(years) * np.arange(-6, 6))).round(2).tolist()
+    ]
+
+
+def market(spot=100, as_of=0, surface=None, **asset):
+    return t.market(spot, {"quotes": quotes(), **(surface or {})}, as_of=as_of, **asset)
+
+
+def call(quote):
+    return {**t.EUROPEAN, "strike": quote["strike"], "expiry": quote["expiry"]}
+
+
+def black(quote, spot=100, now=0, rate=0.05, dividends=(), shift=0.0):
+    years = quote["expiry"] - now
+    paid = sum(
+        each["amount"] * math.exp(-rate * (each["time"] - now)) for each in dividends if each["time"] <= quote["expiry"]
+    )
+    return t.black_scholes(spot - paid, quote["volatility"] + shift, rate, years, quote["strike"])
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_implied_deviations_invert_blacks_formula():
+    random = np.random.default_rng(0)
+    deviations = np.exp(random.uniform(-6, 1.5, 1000))
+    moneyness = deviations * random.uniform(-5, 5, 1000)
+    values = np.array(
+        [t.black(1, math.exp(k), d * d, 1 if k > 0 else -1) for k, d in zip(moneyness, deviations, strict=True)]
+    )
+    assert option_values(moneyness, deviations) == pytest.approx(values, rel=1e-6)
+    assert implied_deviations(moneyness, values) == pytest.approx(deviations, rel=1e-6)
+    assert np.isnan(implied_deviations(np.array([0.1, 0.1, -0.1]), np.array([0.0, 1.0, 0.95]))).all()
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.003, 0.3], ids=["sound", "noisy", "nonsense"])
+@pytest.mark.parametrize("scattered", [False, True], ids=["grid", "scattered"])
+def test_a_fit_has_no_arbitrage_whatever_the_quotes(scattered, noise):
+    """Calls on a fine grid, far beyond the quotes, must be convex in the strike and grow with the expiry."""
+    random = np.random.default_rng(1)
+    years = random.choice(np.linspace(0.05, 2, 20), 80) if scattered else np.repeat(EXPIRIES, 20)
+    moneyness = 0.2 * np.sqrt(years) * random.uniform(-3, 2, 80)
+    volatilities = ssvi(years, moneyness) * np.exp(5 * noise * random.standard_normal(80))
+    slices, strikes = fit_slices(years, moneyness, volatilities), np.linspace(0.05, 3, 1500)
+    calls = np.array(
+        [
+            t.black(1, strikes, slices.volatilities(np.full(1500, time), np.log(strikes)) ** 2 * time)
+            for time in np.geomspace(0.01, 6, 60)
+        ]
+    )
+    assert np.diff(calls, 2, axis=1).min() > -1e-10
+    assert np.diff(calls, axis=0).min() > -1e-10
+    if not noise:
+        assert np.abs(slices.volatilities(years, moneyness) - volatilities).mean() < 1e-4
+
+
+@pytest.mark.parametrize("dividends", [[], DIVIDENDS], ids=["no_dividends", "cash_dividends"])
+@pytest.mark.parametrize("index", [4, 18, 27, 33, 42])
+def test_quotes_reprice_by_formula_and_by_simulation(index, dividends):
+    quote, at = quotes()[index], market(dividends=dividends)
+    exact = t.price(t.request(call(quote), at))
+    assert exact.method.closed_form
+    assert black(quote, dividends=dividends, shift=-2e-4) < exact.price < black(quote, dividends=dividends, shift=2e-4)
+    assert t.within(t.price(t.request(call(quote), at, {"std_error": 0.003}, **SIMULATED)), exact.price)
+
+
+@pytest.mark.parametrize("expiry", [0.02, 0.7, 3.0], ids=["before", "between", "after"])
+@pytest.mark.parametrize("kind", ["european", "digital"])
+def test_the_formula_is_what_the_paths_give_away_from_the_quotes(kind, expiry):
+    request = {**t.EUROPEAN, "type": kind, "option": "put", "strike": 97, "expiry": expiry}, market(dividends=DIVIDENDS)
+    assert t.within(t.price(t.request(*request, **SIMULATED)), t.price(t.request(*request)).price)
+
+
+@pytest.mark.parametrize("dividends", [[], DIVIDENDS], ids=["no_dividends", "cash_dividends"])
+def test_under_sticky_strike_a_quoted_option_has_blacks_greeks(dividends):
+    quote, greeks = quotes()[30], ["delta", "vega", "rho", "theta", "vega_by_expiry"]
+    request = call(quote), market(dividends=dividends)
+    exact = t.price(t.request(*request, wanted=greeks)).greeks
+    simulated = t.price(t.request(*request, wanted=greeks, **SIMULATED)).greeks
+    for greek, name, base in ("delta", "spot", 100), ("vega", "shift", 0), ("rho", "rate", 0.05), ("theta", "now", 0):
+        up, down = (black(quote, dividends=dividends, **{name: base + by}) for by in (1e-5, -1e-5))
+        found, sampled = (np.ravel(np.array([getattr(each, greek)], object))[0] for each in (exact, simulated))
+        assert found.value == pytest.approx((up - down) / 2e-5, rel=1e-3)
+        assert t.within(sampled, found.value)
+    assert [each.expiry for each in simulated.vega_by_expiry[0]] == list(EXPIRIES)
+    for found, sampled, share in zip(exact.vega_by_expiry[0], simulated.vega_by_expiry[0], (0, 0, 1, 0), strict=True):
+        assert found.value == pytest.approx(share * exact.vega[0].value, abs=1e-3)
+        assert t.within(sampled, found.value)
+
+
+@pytest.mark.parametrize("product", [t.ASIAN, t.BARRIER], ids=["by_adjoint", "by_differences"])
+def test_vega_by_expiry_is_the_change_from_quoting_that_expiry_higher(product):
+    at = market()
+    at["assets"].append({"spot": 100, "volatility": [{"time": 0.4, "value": 0.3}, {"time": 1.5, "value": 0.25}]})
+    at["correlation"], method = 0.5, {"preset": "crude", "sampler": "sobol", "steps_per_year": 24}
+    result = t.price(t.request(product, at, {"paths": 16384}, wanted=["vega", "vega_by_expiry"], **method))
+    for vega, parts in zip(result.greeks.vega, result.greeks.vega_by_expiry, strict=True):
+        assert t.within(vega, sum(each.value for each in parts), other_error=sum(each.std_error for each in parts))
+    prices = []
+    for by in (0.01, -0.01):
+        moved = [{**each, "volatility": each["volatility"] + by * (each["expiry"] == 0.5)} for each in quotes()]
+        at["assets"][0]["volatility"] = {"quotes": moved}
+        prices.append(t.price(t.request(product, at, {"paths": 131072}, **method)))
+    noise = math.hypot(*(each.std_error for each in prices)) / 0.02
+    assert t.within(result.greeks.vega_by_expiry[0][1], (prices[0].price - prices[1].price) / 0.02, other_error=noise)
+
+
+def test_a_tick_keeps_what_is_sticky_and_fits_nothing():
+    quote = quotes()[30]
+    t.price(t.request(call(quote), market()))
+    fits, marked = surfaces.fitted.cache_info().misses, {"spot": 100, "as_of": 0}
+    by_strike = t.price(t.request(call(quote), market(103, 0.01, marked)))
+    scaled = {**quote, "strike": 1.03 * quote["strike"]}
+    by_moneyness = t.price(t.request(call(scaled), market(103, 0.01, marked | {"sticky": "moneyness"})))
+    assert by_strike.price == pytest.approx(black(quote, 103, 0.01), rel=1e-3)
+    assert by_moneyness.price == pytest.approx(black(scaled, 103, 0.01), rel=1e-3)
+    assert surfaces.fitted.cache_info().misses == fits
+
+
+@pytest.mark.parametrize(
+    "later",
+    [market(100.5, 0, {"spot": 100}), market(100, 0.12, {"as_of": 0}), market(surface={"quotes": quotes(0.003)})],
+    ids=["spot", "time_past_an_expiry", "surface"],
+)
+def test_requote_agrees_with_a_cold_quote(later):
+    pricer, wanted = Pricer(), ["delta", "vega_by_expiry"]
+    pricer.quote(t.request(t.ASIAN, market(), {"std_error": 0.002}, wanted=wanted, seed=1))
+    again, cold = (
+        pricer.quote(t.request(t.ASIAN, later, wanted=wanted, seed=2)),
+        t.price(t.request(t.ASIAN, later, wanted=wanted)),
+    )
+    assert again.anchor
+    assert t.within(again, cold.price, other_error=cold.std_error)
+    pairs = zip(*([each.greeks.delta[0], *each.greeks.vega_by_expiry[0]] for each in (again, cold)), strict=True)
+    assert all(t.within(one, other.value, other_error=other.std_error) for one, other in pairs)
+
+
+@pytest.mark.parametrize("product", [t.CLIQUET, {**t.BARRIER, "monitoring": "continuous"}, t.LOOKBACK, t.ASIAN])
+def test_a_flat_surface_is_black_scholes_by_every_method(product):
+    quanto = {"rate": 0.01, "fx_volatility": 0.2, "correlation": -0.5}
+    flat = t.market(volatility={"quotes": [{"expiry": 0.5, "strike": 90, "volatility": 0.2}]}, quanto=quanto)
+    expected = t.price(t.request(product, t.market(quanto=quanto), {"std_error": 0.002}))
+    methods = Pricer().compare({"quote": t.request(product, flat, {"paths": 8192}, seed=1)}).methods
+    assert all(t.within(each, expected.price, other_error=expected.std_error) for each in methods)
+
+
+def test_controls_have_a_mean_of_zero_for_a_quanto_with_cash_dividends():
+    at = market(dividends=DIVIDENDS, quanto={"rate": 0.01, "fx_volatility": 0.3, "correlation": -0.8})
+    plain = t.price(t.request(t.EUROPEAN, at, {"std_error": 0.004}, controls=[]))
+    for control in ("underlying", "delta_hedge"):
+        controlled = t.price(t.request(t.EUROPEAN, at, {"std_error": 0.01}, controls=[control], sampler="pseudo"))
+        assert t.within(controlled, plain.price, other_error=plain.std_error)
+
+
+def test_a_quote_with_an_arbitrage_is_named_with_its_miss():
+    given = quotes()
+    given[30]["volatility"] += 0.05
+    (warning,) = t.price(t.request(t.EUROPEAN, market(surface={"quotes": given}))).warnings
+    assert warning.code == "quotes_missed"
+    assert "misses quotes[30] by -0.04" in warning.message
+
+
+def test_quotes_that_play_no_part_are_named():
+    unusable = [{"expiry": -0.1, "strike": 100, "volatility": 0.2}, {"expiry": 0.1, "strike": 5, "volatility": 0.9}]
+    result = t.price(t.request(t.EUROPEAN, market(surface={"quotes": unusable + quotes()}, dividends=DIVIDENDS)))
+    assert codes(result) == ["stale_pillars", "quotes_missed"]
+    assert [f"quotes[{index}]" in each.message for index, each in enumerate(result.warnings)] == [True, True]
+
+
+def test_a_surface_held_through_a_crash_warns_of_its_arbitrage():
+    steep = [{**each, "volatility": 2 * each["volatility"] - 0.15} for each in quotes()[12:]]
+    assert "surface_arbitrage" in codes(t.price(t.request(t.EUROPEAN, market(250, 0, {"spot": 100, "quotes": steep}))))
+
+
+@pytest.mark.parametrize(
+    ("request_", "complaint"),
+    [
+        (t.request(t.EUROPEAN, market(), model=t.HESTON), r"assets\[0\].volatility: The model is heston"),
+        (t.request(t.EUROPEAN, market(surface={"as_of": 0.5})), "volatility.as_of: 0.5 is after"),
+        (t.request({**t.EUROPEAN, "expiry": 3}, market(as_of=2)), "last expiry, 2, is not after"),
+        (t.request(t.EUROPEAN, market(1e9)), "Strikes are in currency"),
+        (t.request(t.EUROPEAN, market(dividends=[{"time": 5, "amount": 200}])), "dividends: Together"),
+        (t.request(t.EUROPEAN, market(surface={"quotes": []})), "volatility.quotes"),
+        (t.request({**t.EUROPEAN, "type": "american"}, market(), wanted=["vega_by_expiry"]), "greeks: There is no"),
+    ],
+)
+def test_bad_requests_name_their_field(request_, complaint):
+    with pytest.raises(InvalidRequest, match=complaint):
+        t.price(request_)
+
+
+def test_checking_a_request_fits_nothing():
+    script = """
+import sys
+from engine.jobs import prepare
+from tests.engine.test_smiles import market, t
+prepare("quote", t.request(t.EUROPEAN, market(), closed_form=True))
+prepare("quote", t.request({**t.EUROPEAN, "type": "american", "option": "put"}, market(), wanted=["gamma"]))
+prepare("comparison", {"quote": t.request(t.BARRIER, market(), wanted=["vega_by_expiry"])})
+sys.exit("numba" in sys.modules)"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -13,6 +13,8 @@ from worker.settings import StartupError
 
 log = logging.getLogger("requote.worker")
 
+USER_CACHE = Path(os.path.expanduser("~/.cache/requote"))
+"""The data folder of commands that price in their own process."""
 _VARIABLE = "NUMBA_CACHE_DIR"
 
 

@@ -34,8 +34,8 @@ _OUTLIER = 25.0
 _LAST_BARRIER, _MOST_STEPS = 2e-3, 80
 _LEAST_AT_START = 20.0
 """Times the least forward variance, so that the start is well inside its margins."""
-_FALL = 0.002
-"""The most that a wing may slope down, in those same units."""
+_WING_REACH = 30.0
+"""Deviations beyond the last knot for which a slice's straight wing stays above the one before."""
 _CHECKS = (4, 16)
 """Points between two knots at which butterflies are held; and more, should one have slipped between those."""
 _LATER = (1.0, 4.0)
@@ -181,9 +181,9 @@ class _Problem:
                 weights = halves[0].weights[side] + thirds[:, None] * halves[1].weights[side]
                 calendar.append(_Rows(halves[0].columns[side], weights * (later - earlier) / self._gains[pillar]))
                 least.append(np.ones(thirds.size))
-            wings = self._between(pillar, basis.breaks[[0, -1]], 1.0, 1)  # neither may fall away
-            calendar.append(wings.times(np.array([-1, 1]) / basis.deviation))
-            least.append(np.full(2, -_FALL))
+            falls = np.array([[-1], [1]]) * (later - earlier) * _WING_REACH * basis.deviation / self._gains[pillar]
+            calendar.append(_Rows(halves[1].columns[[0, -1]], halves[1].weights[[0, -1]] * falls))
+            least.append(np.full(2, -1.0))
             cases = [(later, 0.0)] + [(np.ones(8), 0.0)] * bool(pillar)
             cases += [(later, times * basis.deviation**2) for times in _LATER if basis is self.bases[-1]]
             for mix, variance in cases:

@@ -17,6 +17,8 @@ from engine.spec.times import SAME_TIME, Clock
 
 _FURTHEST = 40.0
 """Deviations from the forward. An option further out is worth less than the least number, and is probably a slip."""
+_NEAREST = 6.0
+"""Some quote must lie within so many."""
 _MOST_NAMED = 5
 
 
@@ -55,7 +57,7 @@ def read_surface(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Mark
         if left_out.any():
             clock.warnings.append(Notice(code=code, message=f"{name}: {_listed(left_out)} play no part, as {reason}."))
     used = live & near
-    if not (used & (expiries > clock.now + SAME_TIME)).any():
+    if not (used & (expiries > clock.now + SAME_TIME) & (np.abs(moneyness) < _NEAREST * volatilities * roots)).any():
         if expiries.max() <= clock.now + SAME_TIME:
             raise invalid(name, f"Its last expiry, {clock.show(expiries.max())}, is not after as_of.")
         raise invalid(name, "No strike is near the forward. Strikes are in currency, and not fractions of the spot.")

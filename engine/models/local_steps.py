@@ -148,7 +148,7 @@ def walk(
             ratio = bend * (1 - 2 * bend) * inverse
             square = ratio * ratio
             convexity = 0.5 * size * size * (1 - bend) * inverse + ratio * (
-                1 + square * (1 / 3 + square * (1 / 5 + square / 7))
+                1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7)))
             )
             shape[path] = size + bend * draw
             move[path] = shape[path] * draw - convexity - drag * size

@@ -97,10 +97,8 @@ class NoteContract(Contract):
         return np.arange(len(self.payments)) < self.owed.size, np.append(calls, [self.loss is None, calls[:-1].all()])
 
     @property
-    def plateaus(self) -> Range:
-        """Of a note with one payment left."""
-        coupon = self.past.missed + self.conditions.coupons[-1]
-        return 1.0 + coupon, 1.0
+    def plateaus(self) -> None:
+        return None
 
     @property
     def largest_jump(self) -> float:

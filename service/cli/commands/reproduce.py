@@ -36,7 +36,9 @@ def register(subparsers: Subparsers) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     from service.papers import PAPERS
+    from worker.kernel_cache import USER_CACHE, choose_kernel_cache
 
+    choose_kernel_cache(USER_CACHE)
     known = [name for paper in PAPERS for name in (paper.name, *(table.name for table in paper.tables))]
     if unknown := [name for name in args.names if name not in known]:
         print(

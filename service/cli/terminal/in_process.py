@@ -1,10 +1,8 @@
 """Prices any kind of request with no server."""
 
 import json
-import os
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
@@ -17,7 +15,7 @@ from service.client import Kind
 from service.documents import submissions
 from service.documents.schemas import BatchQuote, BatchResult, Problem
 from worker.formats import invalid_request, problem
-from worker.kernel_cache import choose_kernel_cache
+from worker.kernel_cache import USER_CACHE, choose_kernel_cache
 
 _METHODS: dict[Kind, Callable[..., BaseModel]] = {
     "quote": Pricer.quote,
@@ -27,7 +25,7 @@ _METHODS: dict[Kind, Callable[..., BaseModel]] = {
 
 
 def price_here(kind: Kind, request: dict[str, Any], bar: Bar) -> BaseModel:
-    choose_kernel_cache(Path(os.path.expanduser("~/.cache/requote")))
+    choose_kernel_cache(USER_CACHE)
     if kind == "batch":
         return _batch(request, bar)
     jobs.parse(kind, request)

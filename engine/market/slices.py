@@ -31,8 +31,8 @@ def with_straight_wings(spline: BSpline, moneyness: Row, order: int = 0) -> Arra
     beyond = (moneyness - inside).reshape(-1, *[1] * (values.ndim - 1))
     if order == 1 or not beyond.any():
         return values
-    values = values * (beyond == 0) if order else values + beyond * spline(inside, 1)
-    return values
+    straight: Array = values * (beyond == 0) if order else values + beyond * spline(inside, 1)
+    return straight
 
 
 def shares_in_time(pillars: Row, years: Row) -> tuple[Indices, Row, Row]:

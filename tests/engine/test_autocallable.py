@@ -58,8 +58,35 @@ def term_sheet(note, spots):
     return paid
 
 
+def as_script(note):
+    join = {"worst_of": "min(each)", "best_of": "max(each)", "basket": "sum(each) / 3"}[note["underlying"]]
+    initial, knock_in = "initial[a]" if "initial" in note else "spot(a, start)", note.get("knock_in")
+    watched = knock_in["monitoring"] if knock_in and knock_in["monitoring"] != "expiry" else QUARTERS[-1:]
+    performance = f"[{join} for each in [[spot(a, t) / {initial} for a in assets]]][0]"
+    code = f"""missed = 0
+for i, t in enumerate(observations):
+    level = {performance}
+    missed = missed * memory + coupon[i]
+    if level >= coupon_level[i]:
+        pay(missed, payments[i])
+        missed = 0
+    if level >= call_level[i]:
+        pay(1, payments[i])
+        stop()
+knocked = min({performance} for t in watched) <= knock_in
+pay(1 - knocked * gearing * max(put_strike - level, 0), payments[-1])"""
+    times = {name: note[name] for name in ("start", "observations", "payments") if name in note}
+    numbers = {
+        name: note[name] for name in ("initial", "coupon", "coupon_level", "put_strike", "gearing") if name in note
+    }
+    numbers |= {"memory": int(note["memory"]), "knock_in": knock_in["level"] if knock_in else -1}
+    numbers["call_level"] = [level or 1e9 for level in note["call_level"]]
+    return {"type": "script", "times": {**times, "watched": watched}, "parameters": numbers, "code": code}
+
+
+@pytest.mark.parametrize("written", [dict, as_script], ids=["built_in", "as_a_script"])
 @pytest.mark.parametrize("seed", range(60))
-def test_payments_are_those_of_the_term_sheet_on_every_path(seed):
+def test_payments_are_those_of_the_term_sheet_on_every_path(seed, written):
     random = np.random.default_rng(seed)
 
     def pick(*choices):
@@ -82,7 +109,7 @@ def test_payments_are_those_of_the_term_sheet_on_every_path(seed):
     }
     now = pick(0.0, 0.05, 0.3, 0.5, 0.8, 1.0)
     past = {time: 100 * random.lognormal(0, 0.1, 3) for time in [0.0, *eighths] if time <= now}
-    request = parse("quote", t.request(note, t.basket(rate=0, as_of=now), history=fixings(past)))
+    request = parse("quote", t.request(written(note), t.basket(rate=0, as_of=now), history=fixings(past)))
     trade = resolve(request, request.history)
     case = PricingCase(trade, time_grid(trade, 8))
     block = case.on(random.standard_normal((case.times.size, case.factors, 200)))

@@ -19,6 +19,7 @@ NAMES = [
     "greeks",
     "scripts",
     "exercise",
+    "calibration",
     "latency",
     "workers",
     "stalls",

@@ -11,13 +11,14 @@ import httpx
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
+from engine.spec.calibration import CalibrationResult
 from engine.spec.errors import FieldError, InvalidRequest
 from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 from service.documents.schemas import BatchResult, Job, Problem, ScheduleTimes
 
 __all__ = ["Client", "ServiceError"]
 
-Kind = Literal["quote", "batch", "comparison", "partial_hedge"]
+Kind = Literal["quote", "batch", "comparison", "partial_hedge", "calibration"]
 Request = Mapping[str, Any]
 T = TypeVar("T", bound=BaseModel)
 
@@ -26,6 +27,7 @@ _ROUTES: dict[Kind, str] = {
     "batch": "/v1/batches",
     "comparison": "/v1/comparisons",
     "partial_hedge": "/v1/partial-hedges",
+    "calibration": "/v1/calibrations",
 }
 _PASSING_FAULTS = {429, 502, 503, 504}
 _HOLD_SECONDS = 10.0
@@ -87,6 +89,12 @@ class Client:
     ) -> HedgeResult:
         """The cost, gain and default risk of hedging on an event only."""
         return self._answer("partial_hedge", HedgeResult, request, idempotency_key, timeout)
+
+    def calibrate(
+        self, request: Request, *, idempotency_key: str | None = None, timeout: float | None = None
+    ) -> CalibrationResult:
+        """Fit a surface, Heston or Merton to the quotes of options."""
+        return self._answer("calibration", CalibrationResult, request, idempotency_key, timeout)
 
     def schedule(self, steps: Request) -> ScheduleTimes:
         """The times of a stepped schedule, as a trade would have them."""

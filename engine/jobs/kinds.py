@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from engine.anchors.anchor import Anchor
+from engine.calibration.job import Calibration
 from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from engine.cases.trade import resolve
 from engine.exercise.quote import ExerciseQuote
@@ -13,9 +14,10 @@ from engine.numerics.rounds import Program
 from engine.pricing.answer import BaseQuote, Finished, Job
 from engine.pricing.quote import Quote
 from engine.spec.base import validate
+from engine.spec.calibration import CalibrationRequest
 
-Kind = Literal["quote", "comparison", "partial_hedge"]
-Request = QuoteRequest | ComparisonRequest | HedgeRequest
+Kind = Literal["quote", "comparison", "partial_hedge", "calibration"]
+Request = QuoteRequest | ComparisonRequest | HedgeRequest | CalibrationRequest
 
 
 def prepare_quote(request: QuoteRequest) -> BaseQuote:
@@ -27,12 +29,14 @@ _MODELS: dict[Kind, type[Request]] = {
     "quote": QuoteRequest,
     "comparison": ComparisonRequest,
     "partial_hedge": HedgeRequest,
+    "calibration": CalibrationRequest,
 }
 
 _JOBS: dict[type[Request], Callable[[Any], Job[Any]]] = {
     QuoteRequest: prepare_quote,
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
+    CalibrationRequest: Calibration,
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from engine.anchors.anchor import Anchor, keep, refinement, trade_key
 from engine.jobs import Job, Kind, Request, prepare
 from engine.numerics.rounds import Progress, drive
+from engine.spec.calibration import CalibrationResult
 from engine.spec.method import MAX_SEED
 from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 
@@ -36,6 +37,11 @@ class Pricer:
     def partial_hedge(self, request: Mapping[str, Any], watch: Watch = None) -> HedgeResult:
         """The cost, gain and default risk of hedging on an event only."""
         result: HedgeResult = self._answer("partial_hedge", request, watch)
+        return result
+
+    def calibrate(self, request: Mapping[str, Any], watch: Watch = None) -> CalibrationResult:
+        """Fit a surface, Heston or Merton to the quotes of options."""
+        result: CalibrationResult = self._answer("calibration", request, watch)
         return result
 
     def refine(self) -> int:

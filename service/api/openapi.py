@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from engine.spec.calibration import CalibrationRequest
 from engine.spec.times import Steps
 from service.api.problems import MEDIA_TYPE
 from service.documents.schemas import BatchRequest, Problem
@@ -19,6 +20,7 @@ _BODIES: dict[str, type[BaseModel]] = {
     "/v1/batches": BatchRequest,
     "/v1/comparisons": ComparisonRequest,
     "/v1/partial-hedges": HedgeRequest,
+    "/v1/calibrations": CalibrationRequest,
     "/v1/schedules": Steps,
 }
 
@@ -67,6 +69,8 @@ def _complete(schema: dict[str, Any]) -> None:
     first = examples["asian"].request
     made_up: dict[str, dict[str, Any]] = {"/v1/batches": {"quotes": [first]}, "/v1/comparisons": {"quote": first}}
     made_up["/v1/schedules"] = {"start": "2027-01-29", "end": "2027-12-29", "every": "1M", "calendar": "XNYS"}
+    smile = [{"expiry": 1, "strike": strike, "volatility": 20 / strike} for strike in (80, 100, 125)]
+    made_up["/v1/calibrations"] = {"market": {"rate": 0.03, "assets": [{"spot": 100}]}, "quotes": smile}
     for path, model in _BODIES.items():
         shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
         if not shown and path in made_up:

@@ -70,6 +70,12 @@ async def create_partial_hedge(request: Request, wait: Wait = 10, idempotency_ke
     return await _submit(request, partial(submissions.single, "partial_hedge"), wait, idempotency_key)
 
 
+@router.post("/calibrations", **_NEW_JOB)
+async def create_calibration(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Fit a surface, Heston or Merton to the quotes of options. A quote takes the result's market and model."""
+    return await _submit(request, partial(submissions.single, "calibration"), wait, idempotency_key)
+
+
 @router.post("/schedules", responses=problems(413, 415), response_model_exclude_defaults=True, tags=["pricing"])
 async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
     """The times of a stepped schedule, as a trade would have them. It answers at once, and makes no job."""

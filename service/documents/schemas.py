@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from engine.cases.requests import QuoteRequest
+from engine.spec.calibration import CalibrationResult
 from engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
 from service.documents.submissions import MAX_BATCH
 
@@ -55,12 +56,14 @@ class BatchProgress(BaseModel):
 
 class Job(BaseModel):
     id: str = Field(description="Names the job in `/v1/jobs/{id}`.")
-    kind: Literal["quote", "batch", "comparison", "partial_hedge"] = Field(description="What was asked for.")
+    kind: Literal["quote", "batch", "comparison", "partial_hedge", "calibration"] = Field(
+        description="What was asked for."
+    )
     status: Literal["queued", "running", "succeeded", "failed", "cancelled"] = Field(
         description="The last three are final."
     )
     progress: RunningEstimate | BatchProgress | None = Field(description="While running, what is known so far.")
-    result: QuoteResult | BatchResult | ComparisonResult | HedgeResult | None = Field(
+    result: QuoteResult | BatchResult | ComparisonResult | HedgeResult | CalibrationResult | None = Field(
         description="The answer, once the job has succeeded. A cancelled batch keeps the quotes that had ended."
     )
     error: Problem | None = Field(description="The reason, if the job failed.")

@@ -20,6 +20,7 @@ def register(subparsers: Subparsers) -> None:
             epilog="Exit status: 0 when priced, 1 when pricing or the server failed, 2 for bad input.",
         )
         parser.add_argument("file", metavar="FILE", help=f"{requests}, as JSON; - reads standard input")
+        parser.add_argument("--market", metavar="FILE", help="use the market and model that `calibrate` wrote there")
         parser.add_argument("--url", help="price on this server; its API key, if any, goes in REQUOTE_API_KEY")
         parser.add_argument("--json", action="store_true", help="print the result object alone")
         parser.set_defaults(run=partial(_run, name))
@@ -28,4 +29,4 @@ def register(subparsers: Subparsers) -> None:
 def _run(command: str, args: argparse.Namespace) -> int:
     from service.cli.terminal.pricing import run
 
-    return run(command, args.file, args.url, args.json)
+    return run(command, args.file, args.url, args.json, args.market)

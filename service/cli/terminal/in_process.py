@@ -28,6 +28,8 @@ def price_here(kind: Kind, request: dict[str, Any], bar: Bar) -> BaseModel:
     choose_kernel_cache(USER_CACHE)
     if kind == "batch":
         return _batch(request, bar)
+    if kind == "calibration":
+        return Pricer().calibrate(request)
     jobs.parse(kind, request)
     price = _METHODS[kind]
     # A small run first, or loading the kernels would count in the times reported, and against max_seconds.

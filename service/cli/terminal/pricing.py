@@ -4,6 +4,7 @@ import io
 import json
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,12 +31,14 @@ _FIRST_CONTACT_SECONDS = 2.0
 """A wrong URL should fail soon. Once a job is accepted, it is worth waiting out a restart."""
 
 
-class _BadArgument(Exception):
+class BadArgument(Exception):
     """The file or the URL cannot be used."""
 
 
 @dataclass(frozen=True)
-class _Order:
+class Order:
+    """A request, and the kind of job that it is."""
+
     kind: Kind
     request: Any
     wrapped: bool = False
@@ -45,23 +48,39 @@ class _Order:
         return FieldError(error.field.removeprefix("quote").removeprefix("."), error.message) if self.wrapped else error
 
 
-def run(command: str, file: str, url: str | None, as_json: bool) -> int:
+def run(command: str, file: str, url: str | None, as_json: bool, market_file: str | None = None) -> int:
+    def price() -> int:
+        data = decode(read_file(file))
+        order = _order(command, _in_market(data, _read_market(market_file)) if market_file else data)
+        result = answer(order, url)
+        print_result(result, order.request, as_json)
+        if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
+            return _fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
+        return 0
+
+    return exit_status(command, file, price)
+
+
+def exit_status(command: str, file: str, work: Callable[[], int]) -> int:
+    """What `work` returns; or, once it has been told, the status of what went wrong."""
     try:
-        order = _order(command, decode(_read(file)))
-        result = _price(order, url)
+        return work()
     except InvalidRequest as error:
         source = "standard input" if file == "-" else file
         lines = [": ".join(filter(None, [source, each.field, each.message])) for each in error.errors]
         return _fail(command, 2, *lines)
-    except (_BadArgument, StartupError) as error:
+    except (BadArgument, StartupError) as error:
         return _fail(command, 2, str(error))
     except (PricingError, ServiceError) as error:
         needs_key = isinstance(error, ServiceError) and error.problem and error.problem.status == 401
         return _fail(command, 1, "The server needs a valid API key in REQUOTE_API_KEY." if needs_key else str(error))
-    _print(json.dumps(result.model_dump(mode="json"), indent=2) if as_json else as_tables(result, order.request))
-    if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
-        return _fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
-    return 0
+
+
+def print_result(result: BaseModel, request: Any, as_json: bool, *last_lines: str) -> None:
+    if as_json:
+        _print(json.dumps(result.model_dump(mode="json"), indent=2))
+    else:
+        _print("\n\n".join([as_tables(result, request), *map(printable, last_lines)]))
 
 
 def _print(text: str) -> None:
@@ -79,26 +98,47 @@ def _fail(command: str, status: int, *lines: str) -> int:
     return status
 
 
-def _read(file: str) -> bytes:
+def read_file(file: str) -> bytes:
     try:
         return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
     except OSError as error:
-        raise _BadArgument(f"Cannot read {file}: {error.strerror}.") from None
+        raise BadArgument(f"Cannot read {file}: {error.strerror}.") from None
 
 
-def _order(command: str, data: object) -> _Order:
+def _read_market(file: str) -> dict[str, Any]:
+    """The `market` and any `model` in a calibration's result or in a request; or a market on its own."""
+    try:
+        data = decode(read_file(file))
+    except InvalidRequest as error:
+        raise BadArgument(f"{file}: {str(error).removeprefix(': ')}") from None
+    if not isinstance(data, dict) or not {"market", "assets"} & data.keys():
+        raise BadArgument(f"{file} holds no market. `requote calibrate` writes one.")
+    return {field: data[field] for field in ("market", "model") if field in data} or {"market": data}
+
+
+def _in_market(data: object, fields: dict[str, Any]) -> object:
+    """The request with `fields` in place of its own, or of each of its quotes'."""
+    match data:
+        case {"quotes": list(quotes), **rest}:
+            return {**rest, "quotes": [_in_market(quote, fields) for quote in quotes]}
+        case {"quote": quote, **rest}:
+            return {**rest, "quote": _in_market(quote, fields)}
+    return data | fields if isinstance(data, dict) else data
+
+
+def _order(command: str, data: object) -> Order:
     if not isinstance(data, dict):
         advice = ' For several quotes, send {"quotes": [...]}.' if isinstance(data, list) else ""
         raise InvalidRequest([FieldError("", f"A request is a JSON object.{advice}")])
     kind: Kind = next((kind for field, kind in _KIND_BY_FIELD.items() if field in data), "quote")
     if command == "price" or kind == "comparison":
-        return _Order(kind, data)
+        return Order(kind, data)
     if kind != "quote":
         raise InvalidRequest([FieldError("", f"This is a {kind.replace('_', ' ')}. Run it with `requote price`.")])
-    return _Order("comparison", {"quote": data}, wrapped=True)
+    return Order("comparison", {"quote": data}, wrapped=True)
 
 
-def _price(order: _Order, url: str | None) -> BaseModel:
+def answer(order: Order, url: str | None) -> BaseModel:
     try:
         with Bar(order.kind, order.request) as bar:
             return price_here(order.kind, order.request, bar) if url is None else _price_at(url, order, bar)
@@ -106,11 +146,11 @@ def _price(order: _Order, url: str | None) -> BaseModel:
         raise InvalidRequest(map(order.as_in_file, error.errors)) from None
 
 
-def _price_at(url: str, order: _Order, bar: Bar) -> BaseModel:
+def _price_at(url: str, order: Order, bar: Bar) -> BaseModel:
     try:
         client = Client(url, os.environ.get("REQUOTE_API_KEY"))
     except ValueError as error:
-        raise _BadArgument(str(error)) from None
+        raise BadArgument(str(error)) from None
     with client:
         patience, client.retry_seconds = client.retry_seconds, _FIRST_CONTACT_SECONDS
         job = client.submit(order.kind, order.request)

@@ -1,5 +1,7 @@
 """Results as tables. Cells are plain text, so nothing in a name can act as markup or as an escape code."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -7,6 +9,7 @@ from pydantic import BaseModel
 from rich.console import Console, RenderableType
 from rich.table import Table
 
+from engine.spec.calibration import CalibrationResult, FittedQuote
 from engine.spec.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
 from service.cli.terminal.figures import duration, ratio, techniques, to_error
 from service.documents.schemas import BatchResult
@@ -51,6 +54,13 @@ def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
             yield from _warnings(
                 (f"{techniques(each.method)}: ", one) for each in result.methods for one in each.warnings
             )
+        case CalibrationResult():
+            heads = ["Expiry", "Quotes", "Lowest strike", "Highest", "RMS error (bp)", "Largest"]
+            yield _table(_expiry_rows(result.fit.quotes), heads, figures=range(1, 6))
+            if reasons := Counter(each.reason for each in result.fit.dropped).most_common():
+                yield _table([(f"{count:,}", reason) for reason, count in reasons], ["Dropped", "Reason"], figures=[0])
+            yield _table(_fit_rows(result))
+            yield from _warnings(("", each) for each in result.warnings)
         case BatchResult():
             yield _table(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))
 
@@ -121,6 +131,32 @@ def _comparison_rows(result: ComparisonResult) -> Iterator[tuple[str, ...]]:
     for each in result.methods:
         gains = ratio(each.variance_ratio), ratio(each.efficiency_ratio)
         yield techniques(each.method), *_cells(each.price, each.std_error), duration(each.compute_seconds), *gains
+
+
+def _expiry_rows(quotes: Sequence[FittedQuote]) -> Iterator[tuple[str, ...]]:
+    for expiry in sorted({quote.expiry for quote in quotes}):
+        strikes, misses = zip(
+            *((q.strike, abs(q.fitted - q.volatility)) for q in quotes if q.expiry == expiry), strict=True
+        )
+        errors = (f"{1e4 * error:.1f}" for error in (math.hypot(*misses) / math.sqrt(len(misses)), max(misses)))
+        when = expiry if isinstance(expiry, str) else f"{expiry:.4g}"
+        yield when, f"{len(misses):,}", f"{min(strikes):g}", f"{max(strikes):g}", *errors
+
+
+def _fit_rows(result: CalibrationResult) -> Iterator[tuple[str, str]]:
+    fit, volatility = result.fit, result.market["assets"][0]["volatility"]
+    yield "Model", result.model["type"]
+    if isinstance(volatility, dict):
+        yield "Surface", f"{len(volatility['quotes']):,} quotes"
+    else:
+        parameters = {"volatility": volatility, **result.model}
+        yield from ((name, f"{value:.6g}") for name, value in parameters.items() if name != "type")
+    yield "Quotes used", f"{len(fit.quotes):,} of {len(fit.quotes) + len(fit.dropped):,}"
+    yield "RMS error", f"{1e4 * fit.rms_error:.1f} basis points of volatility"
+    yield "Largest error", f"{1e4 * fit.max_error:.1f} basis points"
+    if fit.inside_spread is not None:
+        yield "Inside bid and ask", f"{fit.inside_spread:.1%}"
+    yield "Time", duration(result.compute_seconds)
 
 
 def _batch_rows(result: BatchResult) -> Iterator[tuple[str, ...]]:

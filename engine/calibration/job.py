@@ -1,0 +1,168 @@
+"""One calibration, from a request to a result."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from engine.anchors.anchor import Anchor
+from engine.calibration.chain import VOLATILITIES, Chain
+from engine.calibration.nodes import compact
+from engine.calibration.parametric import FAMILIES, Family, Search, model_volatilities
+from engine.calibration.slicing import rows_of
+from engine.calibration.smiles import BASIS_POINT, Smile, implied_volatilities, joined, volatilities_on
+from engine.market.fitting import fit_slices
+from engine.market.reading import resolve_market
+from engine.market.surface import Surface
+from engine.numerics.arrays import Grid, Indices, Row
+from engine.numerics.rounds import Program
+from engine.pricing.answer import Finished
+from engine.spec.base import validate
+from engine.spec.calibration import CalibrationFit, CalibrationRequest, CalibrationResult, DroppedQuote, FittedQuote
+from engine.spec.errors import PricingError
+from engine.spec.market import MarketTerms
+from engine.spec.results import Notice
+from engine.spec.times import Clock, written
+
+_SMILES_A_SLICE = 6
+_NOTABLE_MISS = 0.005
+_DECIMALS = 7
+"""Of a surface's volatilities: a thousandth of a basis point."""
+
+
+class Calibration:
+    """Building one checks the request and screens its prices. It fits nothing, and compiles nothing."""
+
+    def __init__(self, request: CalibrationRequest) -> None:
+        self._request, self._chain = request, Chain(request)
+        self._family = FAMILIES.get(request.model)
+        self._warnings = self._chain.clock.warnings
+        if self._family:
+            self._chain.require(len(self._family.bounds))
+
+    def program(
+        self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
+    ) -> Program[Finished[CalibrationResult]]:
+        """It has no use for a seed or an anchor."""
+        smiles, quoted = yield from self._smiles()
+        market = self._market()
+        model: dict[str, Any] = {"type": self._request.model}
+        if self._family:
+            parameters, fitted = yield from self._parameters(self._family, smiles)
+            market["assets"][0]["volatility"] = parameters.pop("volatility")
+            model |= parameters
+        else:
+            fitted = yield from self._surface(smiles, market)
+        if not np.isfinite(fitted).all():
+            raise PricingError("The fit found no finite volatility for some quotes.")
+        fit = self._fit(joined(smiles, "places"), quoted, fitted)
+        return Finished(CalibrationResult(market=market, model=model, fit=fit, warnings=self._warnings))
+
+    def _smiles(self) -> Program[tuple[list[Smile], Grid]]:
+        """Without their stray quotes; and every quote's volatility, as (mid or bid or ask, quote)."""
+        chain, groups = self._chain, self._chain.by_expiry()
+        quoted, smiles = np.full((3, chain.used.size), np.nan), []
+        rows = yield from rows_of([partial(implied_volatilities, chain, places) for places in groups], _SMILES_A_SLICE)
+        for places, row in zip(groups, rows, strict=True):
+            quoted[:, places] = mids, bids, asks = row.reshape(3, -1)
+            tolerances = np.maximum((asks - bids) / 2, BASIS_POINT)
+            smile = Smile(places, chain.years[places[0]], chain.moneyness[places], mids, tolerances)
+            chain.drop(places[smile.remote & chain.priced[places]], "It is over 10 deviations from the money.")
+            smiles.append(smile.only(chain.used[places]))
+        rows = yield from rows_of([smile.strays for smile in smiles], _SMILES_A_SLICE)
+        for smile, strays in zip(smiles, rows, strict=True):
+            stale = (strays > 0) & chain.priced[smile.places]  # a volatility is someone's mark, and is not stale
+            chain.drop(smile.places[stale], "It is far from the smile of its neighbours, and probably stale.")
+        return [smile.only(chain.used[smile.places]) for smile in smiles], quoted
+
+    def _parameters(self, family: Family, smiles: list[Smile]) -> Program[tuple[dict[str, float], Row]]:
+        best = yield from Search(family, smiles).best()
+        parameters = dict(zip(family.bounds, best.tolist(), strict=True))
+        if held := [name for name, value in parameters.items() if np.isclose(value, family.bounds[name]).any()]:
+            message = f"The best fit has {' and '.join(held)} at a bound of the search: the quotes do not settle it."
+            self._warnings.append(Notice(code="parameter_at_bound", message=message))
+
+        def fitted(smile: Smile) -> Row:
+            return model_volatilities(family, best[None], [smile])[0]
+
+        rows = yield from rows_of([partial(fitted, smile) for smile in smiles], _SMILES_A_SLICE)
+        return parameters, np.concatenate(rows)
+
+    def _surface(self, smiles: list[Smile], market: dict[str, Any]) -> Program[Row]:
+        """Put a surface in `market`, and return the volatilities that a quote will find on it.
+
+        A few volatilities are a surface already. Other nodes are moved, by their tolerances, to be free of arbitrage.
+        """
+        chain, nodes, terms = self._chain, (yield from compact(smiles)), self._request.market
+        at, everywhere = joined(nodes, "places"), joined(smiles, "places")
+        surface: dict[str, Any] = {
+            "spot": terms.assets[0].spot,
+            "as_of": written(terms.as_of or 0.0),
+        }
+        market["assets"][0]["volatility"] = surface
+
+        def mark(volatilities: Row) -> Surface:
+            surface["quotes"] = [
+                {"expiry": written(quote.expiry), "strike": quote.strike, "volatility": volatility}
+                for index, volatility in zip(
+                    at, volatilities.clip(*VOLATILITIES).round(_DECIMALS).tolist(), strict=True
+                )
+                for quote in [self._request.quotes[index]]
+            ]
+            return resolve_market(validate(MarketTerms, market), Clock(terms.as_of)).surfaces[0]
+
+        def fit(marked: Surface, places: Indices, tolerances: Row | None = None) -> Row:
+            marks, tolerances = marked.marks, None if tolerances is None else tolerances[marked.places]
+            slices = fit_slices(marks.years, marks.moneyness, marks.volatilities, tolerances)
+            return volatilities_on(slices, chain, places)
+
+        marked = mark(joined(nodes, "volatilities"))
+        if at.size < everywhere.size or chain.priced[at].any():
+            (sound,) = yield from rows_of([partial(fit, marked, at, joined(nodes, "tolerances"))])
+            marked = mark(sound)
+        (fitted,) = yield from rows_of([partial(fit, marked, everywhere)])
+        misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
+        if count := int((misses > _NOTABLE_MISS).sum()):
+            worst = self._request.quotes[index := everywhere[misses.argmax()]]
+            message = (
+                f"A smooth surface that is free of arbitrage misses {count:,} of the quotes by over {_NOTABLE_MISS:g} "
+                f"in volatility, beyond any spread. The worst is quotes[{index}]: "
+                f"strike {worst.strike:g}, expiry {written(worst.expiry)}."
+            )
+            self._warnings.append(Notice(code="quotes_missed", message=message))
+        return fitted
+
+    def _market(self) -> dict[str, Any]:
+        """The request's, with the yields that give the forwards that were used."""
+        chain, market = self._chain, self._request.market.model_dump(mode="json", exclude_defaults=True)
+        asset, pillars = market["assets"][0], chain.implied_yield.pillars if chain.implied_yield else np.empty(0)
+        if self._family and chain.market.dividends:
+            del asset["dividends"]
+            pillars = np.unique(chain.expiries[chain.used])
+            message = f"{self._request.model} has no formula with cash dividends, so the market has them as a yield."
+            self._warnings.append(Notice(code="dividends_as_yield", message=message))
+        if pillars.size:
+            forwards = np.add(*chain.market.forwards(0, pillars))
+            yields = np.log(asset["spot"] / forwards / chain.market.discounts(pillars)) / (pillars - chain.clock.now)
+            asset["dividend_yield"] = [
+                {"time": chain.clock.write(time), "value": value}
+                for time, value in zip(pillars.tolist(), yields.tolist(), strict=True)
+            ]
+        return market
+
+    def _fit(self, places: Indices, quoted: Grid, fitted: Row) -> CalibrationFit:
+        mids, bids, asks = quoted[:, places]
+        inside = ((bids <= fitted) & (fitted <= asks))[self._chain.two_way[places]]
+        quotes = [
+            FittedQuote(index=index, expiry=written(quote.expiry), strike=quote.strike, volatility=mid, fitted=found)
+            for index, mid, found in sorted(zip(places.tolist(), mids.tolist(), fitted.tolist(), strict=True))
+            for quote in [self._request.quotes[index]]
+        ]
+        return CalibrationFit(
+            rms_error=float(np.sqrt(np.mean((fitted - mids) ** 2))),
+            max_error=float(np.abs(fitted - mids).max()),
+            inside_spread=float(inside.mean()) if inside.size else None,
+            quotes=quotes,
+            dropped=[DroppedQuote(index=index, reason=reason) for index, reason in sorted(self._chain.reasons.items())],
+        )

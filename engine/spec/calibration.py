@@ -1,0 +1,142 @@
+"""A calibration, as a caller asks for it and reads it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
+from engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
+from engine.spec.results import Notice, Report
+from engine.spec.times import Time
+
+MAX_CHAIN = 50_000
+"""Quotes. The S&P 500's whole chain has about 30,000."""
+
+
+class OptionQuote(Terms):
+    """A European option's `volatility`; or its `option` and `price`; or its `option`, `bid` and `ask`."""
+
+    expiry: Time
+    """When it expires."""
+    strike: Positive
+    """In currency."""
+    option: Annotated[Literal["call", "put"], ANY_CASE] | None = None
+    """Required with prices."""
+    volatility: Volatility | None = None
+    """Black's implied volatility, as a fraction."""
+    price: NonNegative | None = None
+    """In currency, at `as_of`."""
+    bid: NonNegative | None = None
+    """In currency; 0 for none."""
+    ask: NonNegative | None = None
+    """In currency."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        forms = (self.volatility is not None) + (self.price is not None) + (self.bid is not None)
+        if forms != 1 or (self.bid is None) != (self.ask is None):
+            raise ValueError("Give one of: volatility; price; bid and ask.")
+        if self.volatility is None and self.option is None:
+            raise ValueError("A price needs option: call or put.")
+        return self
+
+
+class QuotedAsset(Terms):
+    """The asset that the options are on. Its volatility is what the calibration finds."""
+
+    name: Annotated[str, Field(max_length=200)] | None = None
+    """Passed on to the result's market."""
+    spot: Positive
+    """The price at `as_of`, in currency."""
+    dividend_yield: RateCurve | None = None
+    """As in a quote. Without this or `dividends`, forwards come from put-call parity."""
+    dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
+    """Cash dividends."""
+
+
+class QuotedMarket(Terms):
+    """The market in which the options were quoted."""
+
+    as_of: Time | None = None
+    """The time of the quotes: required with dates, 0 by default with numbers of years."""
+    rate: RateCurve
+    """Continuously compounded fraction a year (0.05 is 5%), or zero rates."""
+    assets: Annotated[list[QuotedAsset], Field(min_length=1, max_length=1)]
+    """One asset."""
+    correlation: Correlations = 0.0
+    """As in a quote. With one asset it plays no part."""
+
+
+class CalibrationRequest(Terms):
+    """Fit a model to the options on one asset."""
+
+    market: QuotedMarket
+    """As in a quote, with one asset and no `volatility`."""
+    quotes: Annotated[list[OptionQuote], Field(min_length=1, max_length=MAX_CHAIN)]
+    """In any order."""
+    model: Annotated[Literal["local_volatility", "heston", "merton"], ANY_CASE] = "local_volatility"
+    """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility."""
+
+    @property
+    def max_seconds(self) -> float:
+        """A fit has a bounded number of steps, and takes them all."""
+        return 3600.0
+
+    @property
+    def seed(self) -> int | None:
+        """Nothing in it is random."""
+        return 0
+
+
+class FittedQuote(Report):
+    """A quote that was used."""
+
+    index: int
+    """Its place in the request's `quotes`."""
+    expiry: float | str
+    """As the request writes its times."""
+    strike: float
+    """In currency."""
+    volatility: float
+    """As quoted, or implied by its price or its mid."""
+    fitted: float
+    """The implied volatility that the result's market and model give it."""
+
+
+class DroppedQuote(Report):
+    """A quote that was not used."""
+
+    index: int
+    """Its place in the request's `quotes`."""
+    reason: str
+    """Why, for people."""
+
+
+class CalibrationFit(Report):
+    """How well the quotes are met. Each is in `quotes` or in `dropped`."""
+
+    rms_error: float
+    """The root mean square of `fitted` less `volatility`."""
+    max_error: float
+    """The largest miss, in volatility."""
+    inside_spread: float | None = None
+    """Of the quotes used that have a bid and an ask, the share that reprice between them."""
+    quotes: list[FittedQuote]
+    """In the order of the request."""
+    dropped: list[DroppedQuote]
+    """In the order of the request."""
+
+
+class CalibrationResult(Report):
+    """A market and a model that reprice the quotes."""
+
+    market: dict[str, Any]
+    """A quote request takes it as it is."""
+    model: dict[str, Any]
+    """A quote request takes it as it is."""
+    fit: CalibrationFit
+    """The errors, and what was dropped."""
+    compute_seconds: float = 0.0
+    """Engine time in seconds, summed over workers."""
+    warnings: list[Notice] = []  # noqa: RUF012 (Pydantic copies it)
+    """What the caller should know."""

@@ -1,0 +1,1 @@
+"""Option chains as people have them, read into the quotes of a calibration."""

@@ -1,0 +1,25 @@
+import pytest
+
+from engine import InvalidRequest, Pricer
+from service.client import Client
+from tests.engine.calibration import chains as c
+
+pytestmark = pytest.mark.xdist_group("service")
+
+
+@pytest.mark.parametrize("model", ["local_volatility", "heston"])
+def test_workers_sharing_a_calibration_give_the_librarys_answer(service, model):
+    request = {"market": c.MARKET, "quotes": c.prices([0.1, 0.25, 0.5, 0.75, 1, 2, 3], 61), "model": model}
+    with Client(service.url) as client:
+        result = client.calibrate(request)
+        product = {"type": "european", "option": "call", "strike": 100, "expiry": 1}
+        price = client.quote({"product": product, "market": result.market, "model": result.model}).price
+    assert result.fit.rms_error == pytest.approx(Pricer().calibrate(request).fit.rms_error, abs=1e-7)
+    vega = 40
+    assert price == pytest.approx(c.black("call", 1, 100, c.smile(1, 100)), abs=vega * result.fit.max_error)
+
+
+def test_chain_with_nothing_to_fit_is_refused_and_makes_no_job(service):
+    request = {"market": c.MARKET, "quotes": [{"expiry": 1, "strike": 100, "option": "put", "bid": 0, "ask": 1}]}
+    with Client(service.url) as client, pytest.raises(InvalidRequest, match="1 dropped: It has no bid"):
+        client.submit("calibration", request)

@@ -18,6 +18,7 @@ NAMES = [
     "auto",
     "greeks",
     "scripts",
+    "smiles",
     "exercise",
     "calibration",
     "latency",

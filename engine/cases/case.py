@@ -53,6 +53,11 @@ class PricingCase:
         """Held long, and without cash dividends."""
         return self.market.assets == 1 and self.contract.level.positive and not self.dynamics.dividends.any()
 
+    @property
+    def has_corner(self) -> bool:
+        """It watches for a moment at which all the assets are past a level at once."""
+        return self.contract.continuous and self.contract.level.side * self.contract.watches < 0
+
     @cached_property
     def holdings(self) -> Row:
         """About how much of the level each asset makes up today, in money."""
@@ -154,9 +159,9 @@ class PricingCase:
     def present_values(self, seen: Observed, random_discount: Row | None = None) -> Grid:
         """(payment, path). A random rate gives each path its own discount, to the last time."""
         flows = self._cash_flows(seen, self.rows)
-        if seen.bridges and self.contract.level.side * self.contract.watches < 0:
-            # All the assets must pass at once. Their bridges don't say when each does, so the bias goes as the step's
-            # root, which Richardson's extrapolation takes off.
+        if seen.bridges and self.has_corner:
+            # The bridges don't say when each asset passes, so the bias goes as the step's root, which Richardson's
+            # extrapolation takes off.
             rows = np.append(0, self.thinned_steps + 1)
             draws = None if seen.draws is None else merge_steps(seen.draws, self.dynamics.lengths, self.thinned_steps)
             own_rows = np.searchsorted(rows, self.own_rows)

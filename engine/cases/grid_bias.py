@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from engine.cases.case import PricingCase
+from engine.cases.case import THINNING, PricingCase
 from engine.cases.grid import time_grid
 from engine.numerics.arrays import Grid
 from engine.numerics.rounds import Program, time_is_left
@@ -34,6 +34,10 @@ _SUSPECT, _CERTAIN = 2.0, 3.0
 _BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
 """Of the price's own work: when the grid is ours to choose, when it isn't, and the factor for a suspect."""
 _FIRST_SAMPLES = 512
+_LATE_SAMPLES, _LATE_NANOSECONDS = 64, 3e7
+"""The probe that a first estimate gets when that has taken all the time, and the most that its finer side may cost."""
+_ROOT_OF_THE_STEP = (THINNING - 1) / (THINNING**0.5 - 1)
+"""How much more bias a difference means if it falls as that. A corner's does, until the grid is fine."""
 _ROUNDING = 1e-11
 _STAGE = 16.0
 """The grid is chosen for the error that the run will have after at most this many times its work so far."""
@@ -142,6 +146,17 @@ class GridRun(Generic[E]):
     def allowance(self, output: int = 0) -> float:
         return self.allowances[output] if self.allowances and output < len(self.allowances) else 0.0
 
+    def checked_against(self, finer: Run[E]) -> "GridRun[E]":
+        """Far from its limit a bias may hardly change from one grid to the next, and then a finer run shows more."""
+        if finer is self.run or not finer.samples or self.allowances is None:
+            return self
+        allowances = []
+        for output, allowance in enumerate(self.allowances):
+            own, other = self.run.fit(output), finer.fit(output)
+            gap = abs(own.value - other.value)
+            allowances.append(max(allowance, gap * (gap > _SUSPECT * math.hypot(own.std_error, other.std_error))))
+        return replace(self, allowances=allowances)
+
     def estimate(self, output: int) -> Estimate:
         return Estimate(value=self.run.fit(output).value, std_error=self.std_error(output))
 
@@ -182,9 +197,11 @@ class GridSearch(Generic[E]):
         if named:
             return (yield from self._on_named_grid(run, case))
         tried = [GridRun(run, False, unmeasured=True)]
-        if run.late:
+        if run.late and _LATE_SAMPLES * run.experiment.cost > _LATE_NANOSECONDS:
             return tried[0]
         probe = _Probe(case, self.pair)
+        if run.late:
+            yield from probe.run.insist(_LATE_SAMPLES)
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, case, growth)
@@ -194,7 +211,10 @@ class GridSearch(Generic[E]):
             allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]
             goals = self._goals_beside(allowances)
             excess = max(allowances[output] / (_ALLOWED * tolerances[output] or math.inf) for output in self._binding)
-            tried = [each for each in tried if each.run is not run] + [GridRun(run, False, allowances)]
+            # A run that is cut short has had no chance to refine on suspicion, so all of the probe's doubt counts.
+            slowness = _ROOT_OF_THE_STEP if case.has_corner else 1.0
+            doubts = [slowness * math.hypot(*probe.bias(output)) for output in range(len(tolerances))]
+            tried = [each for each in tried if each.run is not run] + [GridRun(run, False, doubts)]
             if run.out_of_time or probe.run.out_of_time:
                 break
             blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(case)
@@ -209,7 +229,7 @@ class GridSearch(Generic[E]):
                 return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse)
             else:
                 yield from run.grow(run.next_size(goals))
-        return min(tried, key=GridRun.std_error)
+        return min((each.checked_against(run) for each in tried), key=GridRun.std_error)
 
     def _finish(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]]:
         return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)

@@ -10,6 +10,7 @@ from engine import Pricer
 from engine.cases.case import PricingCase
 from service.papers.trial import prepared
 from tests.engine import trades as t
+from tests.validation.trades import random_trade
 
 WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
 TIGHT = {**t.CLIQUET, "resets": t.steps(12), "local_floor": -0.01, "local_cap": 0.01, "notional": 1}
@@ -41,8 +42,9 @@ def test_bias_is_in_the_error_when_the_paths_are_given():
     assert t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR)
 
 
-def test_unmeasured_bias_is_warned_of():
-    result = t.price(t.request(TIGHT, AT, {"max_seconds": 1e-6}, WILD))
+def test_bias_that_is_too_dear_to_measure_in_time_is_warned_of():
+    large = t.basket([100] * 100, [0.2] * 100)
+    result = t.price(t.request({**t.EUROPEAN, "expiry": 30}, large, {"max_seconds": 1e-6}, t.HESTON))
     assert not result.converged and {"not_converged", "time_step_bias"} <= set(codes(result))
 
 
@@ -109,3 +111,14 @@ def test_thinned_grid_has_the_jumps_of_the_finer_one():
     assert coarse.on(merged).paths.spots[-1] == pytest.approx(block.paths.spots[-1], rel=1e-9)
     assert np.abs(merged.mean(2)).max() < 4 / math.sqrt(20_000)
     assert np.abs(merged.std(2) - 1).max() < 4 / math.sqrt(40_000)
+
+
+@pytest.mark.parametrize(
+    ("cell", "index", "expected"),
+    [("continuous_barrier/two_assets", 18, 4.4658), ("continuous_lookback/two_assets", 14, 43.592)],
+)
+def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(cell, index, expected):
+    """Against the sweep's finite differences. Their first grids miss by 0.74 and 0.2."""
+    result = t.price({**random_trade(0, cell, index), "accuracy": {"max_seconds": 0.001}})
+    assert not result.converged
+    assert t.within(result, expected, errors=3)

@@ -126,9 +126,8 @@ def test_each_method_of_a_comparison_takes_one_slice_once_time_is_up():
 
 def test_grids_bias_is_measured_when_pilots_have_used_the_time():
     data = t.request(t.ASIAN, accuracy={"std_error": 1e-6}, model=t.HESTON)
-    assert "time_step_bias" in codes(until_round("quote", data, 0)[0])
-    result = until_round("quote", data, 3)[0]
-    assert not result.converged and "time_step_bias" not in codes(result)
+    for result, _ in (until_round("quote", data, rounds) for rounds in (0, 3)):
+        assert not result.converged and "time_step_bias" not in codes(result)
 
 
 @pytest.mark.parametrize("fitted", [False, True])

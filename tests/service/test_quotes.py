@@ -163,7 +163,9 @@ def test_every_example_in_the_docs_page_runs(client):
     ]
     assert len(shown) >= len(load_examples())
     for route, request in shown:
-        assert client.price(request, route)
+        assert (
+            client.post(route, json=request).json()["times"] if "schedules" in route else client.price(request, route)
+        )
 
 
 def test_docs_page_loads_nothing_from_another_host(client):

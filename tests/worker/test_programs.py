@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 import pytest
 
+from worker import programs as programs_module
 from worker.programs import Attempt, Programs
 
 MEGABYTE = 2**20
@@ -14,6 +15,7 @@ MEGABYTE = 2**20
 @pytest.fixture(autouse=True)
 def no_automatic_collection():
     gc.collect()
+    programs_module._release_memory()  # or what earlier tests left in the heap would pass for room
     gc.freeze()  # as a worker does
     gc.disable()
     yield

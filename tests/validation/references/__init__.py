@@ -14,6 +14,8 @@ SAFETY = 1.5
 """A figure that converges at second order is 1.3 times as far from its limit as from the one before."""
 LEAST_ERROR = {"price": 1e-9, "delta": 1e-8, "gamma": 1e-6, "vega": 1e-7, "rho": 1e-7, "theta": 1e-7}
 """In `units`. It covers rounding, and what lies beyond a grid's edge."""
+NEARLY_PARABOLAS = 1e-6
+"""Of the size. A fit levels out beyond its quotes, so it is their parabola only to a hundredth of a basis point."""
 COARSE_AMERICAN = 300
 """Times that, for an American in two dimensions. Far out of the money, exercise cuts off the grid's ripples at zero,
 and the grids then agree with one another better than with the truth."""
@@ -99,6 +101,8 @@ def reference(request, solver=None, fineness=FINENESS):
         error = SAFETY * np.hypot(best - rough, _doubt(trade, solve) * (best - fine))
     notional = trade.product.get("notional", 1)
     least = COARSE_AMERICAN if trade.kind == "american" and grids.shape_of(trade) in ("volatility", "plane") else 1
+    if trade.model["type"] == "local_volatility":
+        error[0] = np.hypot(error[0], NEARLY_PARABOLAS * trade.size)
     return {
         name: (
             float(notional * value),

@@ -39,7 +39,7 @@ class Sensitivities:
         return [
             Output(
                 scale=payoff.scale * each,
-                outlier=payoff.scale * far * (not self._valuation.paths.tilt),
+                outlier=payoff.scale * far * self._valuation.hides_slopes,
                 discontinuous=discontinuous,
                 rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
             )

@@ -8,6 +8,8 @@ import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.numerics.arrays import TINY, Cube, Row
+from engine.products.contract import Contract
+from engine.products.terms import KnockTerms, barriers_of
 from engine.sampling.pseudo import fill_pseudo
 from engine.sampling.splitmix import stream
 from engine.variance.mixture import ChangedLaw, Mixture
@@ -67,7 +69,8 @@ class Pilot:
             riskiest = np.argsort(-np.abs(case.holdings) * case.dynamics.typical_variances.sum(0))[:_MOST_ASSETS]
             portfolios += list(np.eye(case.market.assets)[riskiest[: self._most_shifts]])
         routes = [route for portfolio in portfolios for route in self._along_line(self._direction(portfolio))]
-        routes += [*self._by_jumps(), *self._turning_back()]
+        routes += self._by_jumps()
+        routes += [route for barrier in _knocks(case.contract) for route in self._turning_back(barrier)]
         return [route for route in routes if route.mass > 0]
 
     def _direction(self, portfolio: Row) -> Row:
@@ -106,10 +109,10 @@ class Pilot:
                     yield route
                     break
 
-    def _turning_back(self) -> Iterator[Route]:
+    def _turning_back(self, barrier: KnockTerms) -> Iterator[Route]:
         """For a knock-in that must go to its barrier and come back: straight there by some date, and straight back."""
-        case, contract, barrier = self._case, self._case.contract, self._case.contract.barrier
-        if not barrier or not barrier.turns_back or not contract.level.positive:
+        case, contract = self._case, self._case.contract
+        if not barrier.turns_back or not contract.level.positive:
             return
         direction, risks = self._direction(case.holdings), case.value_shares * np.sqrt(case.dynamics.typical_variances)
         deviations = np.sqrt(np.abs(((risks @ case.market.correlation) * risks).sum(1)))
@@ -170,6 +173,14 @@ class Pilot:
         with np.errstate(all="ignore"):
             block = self._case.on(draws)
             return np.nan_to_num(self._sought(block) if self._sought else np.abs(block.payoffs - self.base), posinf=0.0)
+
+
+def _knocks(contract: Contract) -> list[KnockTerms]:
+    """Its option with each of its barriers alone."""
+    if not (touch := contract.touch) or not touch.option:
+        return [contract.barrier] if contract.barrier else []
+    rest = touch.knock_in, touch.rebate, touch.watched
+    return [KnockTerms(touch.option, level, side, *rest) for side, level in barriers_of(touch.corridor)]
 
 
 def _flattened(masses: Row) -> tuple[Row, bool]:

@@ -70,8 +70,7 @@ class Valuation:
         # Over one step a bridge's chance of survival is smooth; over many it is as good as a jump.
         smooth = contract.continuous and case.times.size == 1 and case.dynamics.lognormal
         # A tilt leaves no rare path unseen; or, if it may have missed one, gives that its largest weight.
-        finds_all = case.searchable and sum(chance for chance, _ in self._touches()) < _LIKELY
-        weight = (0.0 if finds_all else 1 / DEFENSIVE) if tilt else 1.0
+        weight = (0.0 if self._finds_all else 1 / DEFENSIVE) if tilt else 1.0
         return Output(
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
@@ -80,6 +79,19 @@ class Valuation:
             discontinuous=contract.discontinuous
             and (self._conditioner.discontinuous if self._conditioner else not smooth),
         )
+
+    @property
+    def hides_slopes(self) -> bool:
+        """Whether a Greek may lie in paths that a run doesn't meet, with nothing in its own samples to show that.
+
+        Under a tilt it doesn't, unless that can miss them and the usual payoff's discounting keeps every sample moving.
+        """
+        tilt = self.paths.tilt
+        return not tilt or (tilt.base != 0 and not self._finds_all)
+
+    @property
+    def _finds_all(self) -> bool:
+        return self.case.searchable and sum(chance for chance, _ in self._touches()) < _LIKELY
 
     def _touches(self) -> Iterator[tuple[float, float]]:
         """About the chance of touching each barrier, and the effect of that."""

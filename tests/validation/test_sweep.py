@@ -20,9 +20,11 @@ QUICK = [
 ]
 MAX_SECONDS = 1.5
 """Holds the run to its share of CI. A quote that is cut short must still have a true error bar."""
+RARE = [("double_barrier/merton", 15), ("double_barrier/two_assets", 3)]
+"""A knock-in put that pays by going up to its barrier and back; a knock-out that hardly a path escapes."""
 
 
-@pytest.mark.parametrize("cell", QUICK)
-def test_price_and_greeks_are_within_five_errors_of_the_reference(cell):
-    outcome = check(cell, 0, max_seconds=MAX_SECONDS)
+@pytest.mark.parametrize(("cell", "index"), [*((cell, 0) for cell in QUICK), *RARE])
+def test_price_and_greeks_are_within_five_errors_of_the_reference(cell, index):
+    outcome = check(cell, index, max_seconds=MAX_SECONDS)
     assert not report.faults([outcome]), report.details(outcome)

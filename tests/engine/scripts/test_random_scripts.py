@@ -11,7 +11,8 @@ from engine import InvalidRequest, PricingError
 from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, interpret, random_spots, script, shown_to, trade_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A collection during these tests may find the sockets of earlier ones.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 UNITS = t.basket((1, 1, 1))
 PLACE = r"At line \d+, column \d+"

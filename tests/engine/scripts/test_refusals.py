@@ -7,7 +7,8 @@ from engine.jobs import parse
 from tests.engine import trades as t
 from tests.engine.scripts.writing import contract_of, script
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A collection during these tests may find the sockets of earlier ones.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 PAY = "\npay(1, T)"
 UP = "if spot(0, dates[1]) > 100:\n    "

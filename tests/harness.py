@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -69,6 +69,19 @@ def kill(*processes):
         with suppress(psutil.NoSuchProcess):
             process.kill()
     until(lambda: not any(map(is_alive, processes)), what="killed processes to end")
+
+
+@contextmanager
+def frozen(*processes):
+    """They do nothing from the first line of the block to its last."""
+    try:
+        for process in processes:
+            process.suspend()
+        until(lambda: all(each.status() == psutil.STATUS_STOPPED for each in processes), what="processes to stop")
+        yield
+    finally:
+        for process in processes:
+            process.resume()
 
 
 class Process:

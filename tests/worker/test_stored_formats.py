@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from engine.numerics.rounds import Outcome
-from tests.harness import until
+from tests.harness import frozen
 from tests.service.trades import bits, crude, in_process
 from worker.connection import FORMAT
 from worker.formats import ANCHOR_FORMAT, pack_anchors, pack_outcome, unpack_anchors, unpack_outcome
@@ -71,15 +71,13 @@ def test_job_of_a_later_format_is_refused_and_not_misread(service, store):
 
 
 def test_journal_written_by_another_engine_is_dropped_and_the_job_starts_again(service, store):
-    request = crude(15_000_000)
-    job_id = service.client.submit(request)
-    key = f"requote:job:{job_id}"
-    until(lambda: store.llen(f"{key}:journal"))
-    foreign = pack_outcome(Outcome(np.ones(3), 0.0))
-    # Nor does its round number at which time ran out mean anything here.
-    out_of_time = {"build": "another", "cutoff": 1, "clock": 1000}
-    store.pipeline().hset(key, mapping=out_of_time).lset(f"{key}:journal", 0, foreign).execute()
-    until(lambda: store.hget(key, "run"), 10, "the job to start again")
+    request = crude(2_000_000)
+    with frozen(*service.pool()):  # no turn of this engine is out while another has the job
+        job_id = service.client.submit(request)
+        key = f"requote:job:{job_id}"
+        store.rpush(f"{key}:journal", pack_outcome(Outcome(np.ones(3), 0.0)))
+        store.hset(key, mapping={"build": "another", "status": "running", "round": 1, "slices": 0})
+        store.hset(key, mapping={"cutoff": 1, "clock": 1000})  # nor does it matter that time ran out there
     assert bits(service.client.ended(job_id)["result"]) == in_process(request)
 
 

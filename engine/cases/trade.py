@@ -53,6 +53,9 @@ class Trade:
 def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade:
     product, model = request.product, request.model
     _check_kinds(request)
+    for greek in request.accuracy.greeks or ():
+        if greek not in getattr(request, "greeks", ()):
+            raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
     clock = Clock(request.market.as_of)
     timeline = product.timeline(clock)
     market = resolve_market(request.market, clock)

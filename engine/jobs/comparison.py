@@ -23,7 +23,7 @@ class Comparison:
     def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], BaseQuote]) -> None:
         self._prepare, quote = prepare, request.quote
         accuracy = quote.accuracy
-        if not (accuracy.std_error or accuracy.relative_error or accuracy.paths):
+        if not (accuracy.std_error or accuracy.relative_error or accuracy.paths or accuracy.greeks):
             accuracy = accuracy.model_copy(update={"paths": _DEFAULT_PATHS})
         self._quote = quote.model_copy(update={"accuracy": accuracy})
         steps = quote.method.steps_per_year

@@ -44,12 +44,16 @@ class Accuracy(Terms):
     """The number of paths to run, counting both of an antithetic pair."""
     max_seconds: Annotated[float, Field(gt=0, le=3600), NUMBER] = 60.0
     """Seconds after which the best estimate so far returns, with `converged` false."""
+    greeks: dict[Greek, Positive] | None = None
+    """Standard errors to reach for some of the Greeks that are asked for, each for every asset."""
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
         given = [name for name in ("std_error", "relative_error", "paths") if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"Give one target, not {' and '.join(given)}.")
+        if self.greeks and self.paths is not None:
+            raise ValueError("A number of paths leaves no way to reach errors for the Greeks: give paths or greeks.")
         return self
 
 

@@ -6,7 +6,7 @@ import threading
 from functools import partial
 
 from benchmarks.report import Figure, best_seconds, show
-from service.documents.submissions import MAX_BATCH
+from engine.spec.batches import MAX_BATCH
 from tests.harness import Service
 from tests.service.trades import bits, crude
 

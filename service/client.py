@@ -11,10 +11,12 @@ import httpx
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
-from engine.spec.calibration import CalibrationResult
+from engine.spec.batches import BatchResult
 from engine.spec.errors import FieldError, InvalidRequest
+from engine.spec.fits import CalibrationResult
+from engine.spec.problems import Problem
 from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
-from service.documents.schemas import BatchResult, Job, Problem, ScheduleTimes
+from service.documents.schemas import Job, ScheduleTimes
 
 __all__ = ["Client", "ServiceError"]
 

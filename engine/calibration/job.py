@@ -19,8 +19,9 @@ from engine.numerics.arrays import Grid, Indices, Row
 from engine.numerics.rounds import Program
 from engine.pricing.answer import Finished
 from engine.spec.base import validate
-from engine.spec.calibration import CalibrationFit, CalibrationRequest, CalibrationResult, DroppedQuote, FittedQuote
+from engine.spec.calibration import CalibrationRequest
 from engine.spec.errors import PricingError
+from engine.spec.fits import CalibrationFit, CalibrationResult, DroppedQuote, FittedQuote
 from engine.spec.market import MarketTerms
 from engine.spec.results import Notice
 from engine.spec.times import Clock, written

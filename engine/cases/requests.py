@@ -8,7 +8,7 @@ from engine.models.base import Model
 from engine.models.black_scholes import BlackScholes
 from engine.models.local_volatility import LocalVolatility
 from engine.products.base import Product
-from engine.spec.base import ANY_CASE, NUMBER, Positive, Rate, Terms, by_type, kinds_in
+from engine.spec.base import ANY_CASE, NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
 from engine.spec.market import HistoryTerms, MarketTerms, SurfaceTerms
 from engine.spec.method import Accuracy, Greek, Method
 from engine.spec.times import Time
@@ -67,6 +67,8 @@ class QuoteRequest(TradeRequest):
     """What has been observed, for a trade that has begun."""
     greeks: Annotated[list[Annotated[Greek, ANY_CASE]], Field(max_length=10)] = []  # noqa: RUF012 (Pydantic copies it)
     """The sensitivities to report."""
+    id: Label | None = None
+    """A text or a whole number of your own, which the result repeats. It plays no part in the price or the anchor."""
 
 
 class ComparisonRequest(Terms):

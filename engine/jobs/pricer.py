@@ -3,15 +3,19 @@
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from engine.anchors.anchor import Anchor, keep, refinement, trade_key
 from engine.jobs import Job, Kind, Request, prepare
 from engine.numerics.rounds import Progress, drive
-from engine.spec.calibration import CalibrationResult
+from engine.spec.batches import BatchQuote, BatchResult, check_size
+from engine.spec.errors import InvalidRequest, PricingError
+from engine.spec.fits import CalibrationResult
 from engine.spec.method import MAX_SEED
+from engine.spec.problems import Problem
 from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
+from engine.spec.values import as_json
 
 Watch = Callable[[Progress], None] | None
 
@@ -28,6 +32,20 @@ class Pricer:
         """Price a trade, with its last price as a control variate. `watch` is told the running estimate."""
         result: QuoteResult = self._answer("quote", request, watch)
         return result
+
+    def batch(self, quotes: Iterable[Mapping[str, Any]], watch: Callable[[int], None] | None = None) -> BatchResult:
+        """Price many trades. A bad one raises nothing: see each one's `status`. `watch` is told how many have ended."""
+        requests = as_json(quotes)
+        check_size(requests)
+        answers = []
+        for request in requests:
+            try:
+                answers.append(BatchQuote(status="succeeded", result=self.quote(request), error=None))
+            except (InvalidRequest, PricingError) as error:
+                answers.append(BatchQuote(status="failed", result=None, error=Problem.of(error)))
+            if watch:
+                watch(len(answers))
+        return BatchResult(quotes=answers).labelled(requests)
 
     def compare(self, request: Mapping[str, Any], watch: Watch = None) -> ComparisonResult:
         """Run methods side by side."""
@@ -52,7 +70,7 @@ class Pricer:
         return len(due)
 
     def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Watch) -> Any:
-        return self._run(*prepare(kind, data), watch)
+        return self._run(*prepare(kind, as_json(data)), watch)
 
     def _run(self, request: Request, job: Job[Any], watch: Watch, refining: bool = False) -> Any:
         started = time.perf_counter()

@@ -105,6 +105,7 @@ class BaseQuote(ABC):
         """`resolved` are fields of the method. A mix of estimators is `auto`, so that it can be sent back."""
         resolved = {"closed_form": False, "resimulation": self.method.coupling, **resolved}
         if greeks:
+            greeks = greeks.named([asset.name for asset in self.request.market.assets])
             first, *others = set(greeks.estimators.values())
             resolved["greeks"] = first if not others and first in get_args(GreekEstimator) else "auto"
             if resolved["greeks"] in ("central", "forward"):
@@ -113,7 +114,7 @@ class BaseQuote(ABC):
                 resolved |= {"bump": None, "common_random_numbers": None}
         method = plan.reported(self.method, seed=seed, **resolved)
         warnings = [*self.warnings, *surface_notices(self.trade), *notices]
-        return QuoteResult(**fields, seed=seed, method=method, greeks=greeks, warnings=warnings)
+        return QuoteResult(**fields, id=self.request.id, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:
         """With an anchor that has these fields beside the result's, if the trade keeps any."""

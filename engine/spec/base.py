@@ -7,7 +7,7 @@ import pkgutil
 from collections.abc import Callable, Sequence
 from functools import reduce
 from importlib import import_module
-from typing import Annotated, Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails, PydanticCustomError
@@ -17,6 +17,8 @@ from engine.spec.errors import FieldError, InvalidRequest
 MAX_ASSETS = 100
 MAX_DATES = 10_000
 MAX_AMOUNT = 1e15
+MAX_INTEGER = 2**53 - 1
+"""JavaScript rounds any larger one."""
 
 
 class Terms(BaseModel):
@@ -87,6 +89,16 @@ def either(choose: Callable[[Any], bool], chosen: Any, other: Any) -> Any:
     return Annotated[members, Discriminator(lambda value: "<chosen>" if choose(value) else "<other>")]
 
 
+if TYPE_CHECKING:
+    Label = str | int
+else:
+    Label = either(
+        lambda value: type(value) is int,
+        Annotated[int, Field(ge=-MAX_INTEGER, le=MAX_INTEGER)],
+        Annotated[str, Field(max_length=200)],
+    )
+
+
 def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
@@ -98,6 +110,7 @@ def per_asset(number: Any) -> Any:
 
 def kinds_in(package: str, base: type[T], first: str) -> list[type[T]]:
     """The subclasses of `base` in a package's files that name their `type`. Those in `first` lead, in its order."""
+    package = __name__.removesuffix("engine.spec.base") + package  # `import requote` gives the engine another name
     files = pkgutil.iter_modules(import_module(package).__path__, f"{package}.")
     members = [member for file in files for member in vars(import_module(file.name)).values()]
     subclasses = [member for member in members if isinstance(member, type) and issubclass(member, base)]

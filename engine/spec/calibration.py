@@ -1,12 +1,11 @@
-"""A calibration, as a caller asks for it and reads it."""
+"""A calibration, as a caller asks for it."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
 from engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
-from engine.spec.results import Notice, Report
 from engine.spec.times import Time
 
 MAX_CHAIN = 50_000
@@ -86,57 +85,3 @@ class CalibrationRequest(Terms):
     def seed(self) -> int | None:
         """Nothing in it is random."""
         return 0
-
-
-class FittedQuote(Report):
-    """A quote that was used."""
-
-    index: int
-    """Its place in the request's `quotes`."""
-    expiry: float | str
-    """As the request writes its times."""
-    strike: float
-    """In currency."""
-    volatility: float
-    """As quoted, or implied by its price or its mid."""
-    fitted: float
-    """The implied volatility that the result's market and model give it."""
-
-
-class DroppedQuote(Report):
-    """A quote that was not used."""
-
-    index: int
-    """Its place in the request's `quotes`."""
-    reason: str
-    """Why, for people."""
-
-
-class CalibrationFit(Report):
-    """How well the quotes are met. Each is in `quotes` or in `dropped`."""
-
-    rms_error: float
-    """The root mean square of `fitted` less `volatility`."""
-    max_error: float
-    """The largest miss, in volatility."""
-    inside_spread: float | None = None
-    """Of the quotes used that have a bid and an ask, the share that reprice between them."""
-    quotes: list[FittedQuote]
-    """In the order of the request."""
-    dropped: list[DroppedQuote]
-    """In the order of the request."""
-
-
-class CalibrationResult(Report):
-    """A market and a model that reprice the quotes."""
-
-    market: dict[str, Any]
-    """A quote request takes it as it is."""
-    model: dict[str, Any]
-    """A quote request takes it as it is."""
-    fit: CalibrationFit
-    """The errors, and what was dropped."""
-    compute_seconds: float = 0.0
-    """Engine time in seconds, summed over workers."""
-    warnings: list[Notice] = []  # noqa: RUF012 (Pydantic copies it)
-    """What the caller should know."""

@@ -1,14 +1,63 @@
 """What a finished job reports."""
 
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, overload
+
 from pydantic import BaseModel, ConfigDict
 
+from engine.spec.display import html_table, techniques, with_error
 from engine.spec.method import Method
+
+T = TypeVar("T")
+FlatRow = dict[str, Any]
+"""Plain values by column: a list of these makes a DataFrame."""
+
+_LONGEST_TEXT = 80
+"""A list that takes more characters than this is shown by its length."""
 
 
 class Report(BaseModel):
     """Strict JSON: never NaN or infinity."""
 
     model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+    _unshown: ClassVar[set[str]] = {"compute_seconds", "confidence_interval", "estimators", "method", "seed"}
+
+    def _summary(self) -> dict[str, str]:
+        """What a person wants to see first."""
+        shown = ((name, value) for name, value in self if name not in self._unshown and value not in (None, [], {}))
+        return {name: _brief(value) for name, value in shown}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in self._summary().items())})"
+
+    def __str__(self) -> str:
+        return repr(self)
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        summary = self._summary()
+        warnings = [dict(each) for each in getattr(self, "warnings", [])]
+        if warnings:
+            del summary["warnings"]
+        tables = [[summary], self.rows() if hasattr(self, "rows") else [], warnings]
+        return "".join(html_table(rows) for rows in tables if rows)
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, Estimate):
+        return with_error(value.value, value.std_error)
+    if isinstance(value, Notice):
+        return value.code
+    if not isinstance(value, list | dict):
+        return f"{value:.6g}" if isinstance(value, float) else repr(value)
+    if len(value) > _LONGEST_TEXT:
+        return f"<{len(value):,} items>"
+    if isinstance(value, dict):
+        text = "{" + ", ".join(f"{key!r}: {_brief(each)}" for key, each in value.items()) + "}"
+    else:
+        text = f"[{', '.join(map(_brief, value))}]"
+    return text if len(text) <= _LONGEST_TEXT else f"<{len(value):,} items>"
 
 
 class Notice(Report):
@@ -55,23 +104,78 @@ class ExpiryVega(Estimate):
     """Written as the request's times are."""
 
 
+class ByAsset(list[T]):
+    """One for each asset, found by its position or by its name."""
+
+    def __init__(self, items: Sequence[T], names: Sequence[str | None]) -> None:
+        super().__init__(items)
+        self.names = list(names)
+
+    @overload
+    def __getitem__(self, key: SupportsIndex | str) -> T: ...
+    @overload
+    def __getitem__(self, key: slice) -> list[T]: ...
+    def __getitem__(self, key: SupportsIndex | slice | str) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if (count := self.names.count(key)) != 1:
+            raise KeyError(f"{count} of the assets are named {key!r}. Their names are {self.names}.")
+        return self[self.names.index(key)]
+
+
+if TYPE_CHECKING:
+    PerAsset = ByAsset
+else:
+    PerAsset = list
+
+
 class Greeks(Report):
     """Plain derivatives of the price. Those not asked for are null."""
 
-    delta: list[Estimate] | None = None
+    delta: PerAsset[Estimate] | None = None
     """Per unit of spot, one for each asset."""
-    gamma: list[Estimate] | None = None
+    gamma: PerAsset[Estimate] | None = None
     """The second derivative by each asset's own spot."""
-    vega: list[Estimate] | None = None
+    vega: PerAsset[Estimate] | None = None
     """Per unit (1.00) of volatility, one for each asset."""
     rho: Estimate | None = None
     """Per unit (1.00) of rate."""
     theta: Estimate | None = None
     """Per year of `as_of`."""
-    vega_by_expiry: list[list[ExpiryVega]] | None = None
+    vega_by_expiry: PerAsset[list[ExpiryVega]] | None = None
     """For each asset, its vega by the expiries of its surface or its curve."""
     estimators: dict[str, str] = {}
     """The estimator behind each Greek."""
+    assets: list[str | None] = []
+    """The assets' names, in the order of each list; null for one that has none."""
+
+    def model_post_init(self, _: Any) -> None:
+        for greek in ("delta", "gamma", "vega", "vega_by_expiry"):
+            if (found := getattr(self, greek)) is not None:
+                vars(self)[greek] = ByAsset(found, self.assets or [None] * len(found))
+
+    def named(self, assets: Sequence[str | None]) -> Self:
+        return self.model_validate(dict(self) | {"assets": assets})
+
+    def estimates(self) -> Iterator[tuple[str, str, Estimate]]:
+        """Each figure's Greek, asset and estimate. An asset with no name of its own is `[0]`, `[1]` and so on."""
+        for greek, found in self:
+            if isinstance(found, Estimate):
+                yield greek, "", found
+            elif isinstance(found, ByAsset):
+                for index, (name, each) in enumerate(zip(found.names, found, strict=True)):
+                    asset = name if name and found.names.count(name) == 1 else f"{name or ''}[{index}]"
+                    if isinstance(each, list):
+                        yield from ((f"vega at {part.expiry}", asset, part) for part in each)
+                    else:
+                        yield greek, asset, each
+
+    def rows(self) -> list[FlatRow]:
+        """One for each figure."""
+        return [
+            {"greek": greek, "asset": asset or None, "value": each.value, "std_error": each.std_error}
+            for greek, asset, each in self.estimates()
+        ]
 
 
 class Bounds(Report):
@@ -99,6 +203,8 @@ class Payment(Report):
 class QuoteResult(Report):
     """A price."""
 
+    id: str | int | None = None
+    """The request's own `id`, if it had one."""
     price: float
     """Present value at `as_of`, in currency."""
     std_error: float
@@ -132,6 +238,24 @@ class QuoteResult(Report):
     warnings: list[Notice] = []
     """What the caller should know."""
 
+    def row(self) -> FlatRow:
+        """The price and its Greeks, in columns such as `delta_SPX` and `delta_SPX_std_error`."""
+        row = self.model_dump(include={"id", "price", "std_error", "paths", "converged"})
+        for greek, asset, each in self.greeks.estimates() if self.greeks else ():
+            column = f"{greek}_{asset}" if asset else greek
+            row |= {column: each.value, f"{column}_std_error": each.std_error}
+        return row | {"warnings": " ".join(each.message for each in self.warnings)}
+
+    def _summary(self) -> dict[str, str]:
+        summary = super()._summary() | {"price": with_error(self.price, self.std_error)}
+        if self.greeks:
+            summary["greeks"] = f"[{', '.join(self.greeks.estimators)}]"
+        shown = ("id", "price", "paths", "converged", "greeks", "efficiency_ratio", "warnings")
+        return {name: summary[name] for name in shown if name in summary}
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + (html_table(self.greeks.rows()) if self.greeks else "")
+
 
 class ComparedResult(QuoteResult):
     """One method's price, and what it gains."""
@@ -149,6 +273,13 @@ class ComparisonResult(Report):
     """In the order of the request."""
     compute_seconds: float = 0.0
     """Engine time in seconds, summed over workers."""
+
+    def rows(self) -> list[FlatRow]:
+        """One for each method."""
+        costs = {"compute_seconds", "variance_ratio", "efficiency_ratio"}
+        return [
+            {"method": techniques(each.method)} | each.row() | each.model_dump(include=costs) for each in self.methods
+        ]
 
 
 class HedgeResult(Report):

@@ -3,17 +3,29 @@
 from typing import Any
 
 from fastapi import FastAPI
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 from pydantic.json_schema import models_json_schema
 
 from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from engine.spec.batches import MAX_BATCH
 from engine.spec.calibration import CalibrationRequest
+from engine.spec.problems import Problem
 from engine.spec.times import Steps
 from service.api.problems import MEDIA_TYPE
-from service.documents.schemas import BatchRequest, Problem
 from service.examples import load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
+
+
+class BatchRequest(BaseModel):
+    """Price many trades."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    quotes: list[QuoteRequest] = Field(
+        min_length=1, max_length=MAX_BATCH, description="Quotes to price. An invalid one fails alone."
+    )
+
 
 _BODIES: dict[str, type[BaseModel]] = {
     "/v1/quotes": QuoteRequest,

@@ -4,43 +4,10 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from engine.cases.requests import QuoteRequest
-from engine.spec.calibration import CalibrationResult
+from engine.spec.batches import BatchResult
+from engine.spec.fits import CalibrationResult
+from engine.spec.problems import Problem
 from engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
-from service.documents.submissions import MAX_BATCH
-
-
-class FieldProblem(BaseModel):
-    field: str = Field(description="Where the fault is, such as `market.assets[0].spot`; empty for the whole body.")
-    message: str = Field(description="What is wrong, and what to send instead.")
-
-
-class Problem(BaseModel):
-    """An RFC 9457 problem document."""
-
-    type: str = Field(description="The kind of problem, for programs: `urn:requote:invalid-request`, for one.")
-    title: str = Field(description="The kind of problem, for people.")
-    status: int | None = Field(None, description="The HTTP status. Absent from a job's error.")
-    detail: str = Field(description="What went wrong this time.")
-    errors: list[FieldProblem] = Field([], description="For an invalid request, each field at fault.")
-
-
-class BatchRequest(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    quotes: list[QuoteRequest] = Field(
-        min_length=1, max_length=MAX_BATCH, description="Quotes to price. An invalid one fails alone."
-    )
-
-
-class BatchQuote(BaseModel):
-    status: Literal["succeeded", "failed", "cancelled"] = Field(description="How this quote ended.")
-    result: QuoteResult | None = Field(description="Its result, if it succeeded.")
-    error: Problem | None = Field(description="The reason, if it failed.")
-
-
-class BatchResult(BaseModel):
-    quotes: list[BatchQuote] = Field(description="One for each quote, in the order sent.")
 
 
 class RunningEstimate(BaseModel):

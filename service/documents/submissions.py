@@ -4,12 +4,11 @@ import json
 
 from engine import jobs
 from engine.anchors.anchor import trade_key
+from engine.spec.batches import check_size
 from engine.spec.errors import FieldError, InvalidRequest
 from service.documents import decoding
 from worker.formats import REFUSAL, invalid_request
 from worker.store import Submission
-
-MAX_BATCH = 10_000
 
 _ENCODER = json.JSONEncoder(separators=(",", ":"), sort_keys=True, check_circular=False)
 
@@ -30,10 +29,9 @@ def batch(body: bytes) -> Submission:
     errors = [FieldError(name[:80], "Unknown field. A batch has only `quotes`.") for name in data if name != "quotes"]
     if not isinstance(quotes, list):
         raise InvalidRequest([*errors, FieldError("quotes", "A list of quote requests is required.")])
-    if not 1 <= len(quotes) <= MAX_BATCH:
-        errors.append(FieldError("quotes", f"A batch holds 1 to {MAX_BATCH:,} quotes, not {len(quotes):,}."))
     if errors:
         raise InvalidRequest(errors)
+    check_size(quotes)
     return Submission.of("batch", [_batch_quote(quote) for quote in quotes])
 
 

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
+from engine.spec.display import to_error
 from service.cli import main
-from service.cli.terminal.figures import to_error
 from service.examples import load_examples
 from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
 from tests.harness import REQUOTE, ROOT, free_port, until

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from service.documents.submissions import MAX_BATCH
+from engine.spec.batches import MAX_BATCH
 from tests.service.trades import asian, bits, crude
 
 pytestmark = pytest.mark.xdist_group("service")

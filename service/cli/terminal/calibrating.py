@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from engine.spec.calibration import CalibrationResult
 from engine.spec.errors import FieldError, InvalidRequest, invalid
+from engine.spec.fits import CalibrationResult
 from service.cli.terminal.pricing import BadArgument, Order, answer, exit_status, print_result, read_file
 from service.cli.terminal.tables import printable
 from service.documents.chains.cells import Cell

@@ -9,12 +9,11 @@ from pydantic import BaseModel
 
 from engine import jobs
 from engine.jobs.pricer import Pricer
+from engine.spec.batches import BatchResult
 from engine.spec.errors import InvalidRequest, PricingError
 from service.cli.terminal.progress import Bar
 from service.client import Kind
 from service.documents import submissions
-from service.documents.schemas import BatchQuote, BatchResult, Problem
-from worker.formats import invalid_request, problem
 from worker.kernel_cache import USER_CACHE, choose_kernel_cache
 
 _METHODS: dict[Kind, Callable[..., BaseModel]] = {
@@ -46,19 +45,5 @@ def _with_few_paths(request: dict[str, Any]) -> dict[str, Any]:
 
 def _batch(request: dict[str, Any], bar: Bar) -> BatchResult:
     submissions.batch(json.dumps(request).encode())  # refuses what the API would
-    pricer, quotes = Pricer(), request["quotes"]
-    answers: list[BatchQuote] = []
-    for quote in quotes:
-        bar.show_count(len(answers), len(quotes))
-        answers.append(_answer(pricer, quote))
-    return BatchResult(quotes=answers)
-
-
-def _answer(pricer: Pricer, quote: Any) -> BatchQuote:
-    try:
-        return BatchQuote(status="succeeded", result=pricer.quote(quote), error=None)
-    except InvalidRequest as error:
-        document = invalid_request(error.errors)
-    except PricingError as error:
-        document = problem("pricing-failed", str(error))
-    return BatchQuote(status="failed", result=None, error=Problem.model_validate_json(document))
+    quotes = request["quotes"]
+    return Pricer().batch(quotes, lambda done: bar.show_count(done, len(quotes)))

@@ -11,13 +11,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from engine.spec.batches import BatchResult
 from engine.spec.errors import FieldError, InvalidRequest, PricingError
 from service.cli.terminal.in_process import price_here
 from service.cli.terminal.progress import Bar
 from service.cli.terminal.tables import as_tables, printable
 from service.client import Client, Kind, ServiceError, result_of
 from service.documents.decoding import decode
-from service.documents.schemas import BatchResult
 from worker.settings import StartupError
 
 _KIND_BY_FIELD: dict[str, Kind] = {

@@ -13,8 +13,8 @@ from engine.cases.requests import QuoteRequest
 from engine.cases.trade import resolve
 from engine.numerics import rounds
 from engine.spec.base import validate
+from engine.spec.display import to_error
 from engine.statistics.run import Goal
-from service.cli.terminal.figures import to_error
 from service.client import Kind
 from service.documents.schemas import BatchProgress, Job, RunningEstimate
 

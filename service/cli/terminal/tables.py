@@ -9,10 +9,11 @@ from pydantic import BaseModel
 from rich.console import Console, RenderableType
 from rich.table import Table
 
-from engine.spec.calibration import CalibrationResult, FittedQuote
-from engine.spec.results import ComparisonResult, Estimate, Greeks, HedgeResult, Notice, QuoteResult
-from service.cli.terminal.figures import duration, ratio, techniques, to_error
-from service.documents.schemas import BatchResult
+from engine.spec.batches import BatchResult
+from engine.spec.display import techniques, to_error
+from engine.spec.fits import CalibrationResult, FittedQuote
+from engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
+from service.cli.terminal.figures import duration, ratio
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000
@@ -37,7 +38,10 @@ def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
         case QuoteResult():
             yield _table(_quote_rows(result))
             if result.greeks:
-                rows = _greek_rows(result.greeks, request["market"].get("assets", []))
+                rows = (
+                    (greek, asset, *_cells(each.value, each.std_error))
+                    for greek, asset, each in result.greeks.estimates()
+                )
                 yield _table(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
             yield from _warnings(("", each) for each in result.warnings)
         case HedgeResult():
@@ -106,19 +110,6 @@ def _run_rows(result: QuoteResult | HedgeResult) -> Iterator[tuple[str, str]]:
     yield "Paths", f"{result.paths:,}"
     yield "Time", duration(result.compute_seconds)
     yield "Seed", str(result.seed)
-
-
-def _greek_rows(greeks: Greeks, assets: Sequence[Any]) -> Iterator[tuple[str, ...]]:
-    for greek, found in greeks:
-        if isinstance(found, Estimate):
-            yield greek, "", *_cells(found.value, found.std_error)
-        elif isinstance(found, list):
-            for index, (asset, each) in enumerate(zip(assets, found, strict=True)):
-                name = asset.get("name") or f"[{index}]"
-                parts = (
-                    [(f"vega at {part.expiry}", part) for part in each] if isinstance(each, list) else [(greek, each)]
-                )
-                yield from ((label, name, *_cells(part.value, part.std_error)) for label, part in parts)
 
 
 def _hedge_rows(result: HedgeResult) -> Iterator[tuple[str, ...]]:

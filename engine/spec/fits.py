@@ -1,0 +1,59 @@
+"""What a calibration reports."""
+
+from typing import Any
+
+from engine.spec.results import Notice, Report
+
+
+class FittedQuote(Report):
+    """A quote that was used."""
+
+    index: int
+    """Its place in the request's `quotes`."""
+    expiry: float | str
+    """As the request writes its times."""
+    strike: float
+    """In currency."""
+    volatility: float
+    """As quoted, or implied by its price or its mid."""
+    fitted: float
+    """The implied volatility that the result's market and model give it."""
+
+
+class DroppedQuote(Report):
+    """A quote that was not used."""
+
+    index: int
+    """Its place in the request's `quotes`."""
+    reason: str
+    """Why, for people."""
+
+
+class CalibrationFit(Report):
+    """How well the quotes are met. Each is in `quotes` or in `dropped`."""
+
+    rms_error: float
+    """The root mean square of `fitted` less `volatility`."""
+    max_error: float
+    """The largest miss, in volatility."""
+    inside_spread: float | None = None
+    """Of the quotes used that have a bid and an ask, the share that reprice between them."""
+    quotes: list[FittedQuote]
+    """In the order of the request."""
+    dropped: list[DroppedQuote]
+    """In the order of the request."""
+
+
+class CalibrationResult(Report):
+    """A market and a model that reprice the quotes."""
+
+    market: dict[str, Any]
+    """A quote request takes it as it is."""
+    model: dict[str, Any]
+    """A quote request takes it as it is."""
+    fit: CalibrationFit
+    """The errors, and what was dropped."""
+    compute_seconds: float = 0.0
+    """Engine time in seconds, summed over workers."""
+    warnings: list[Notice] = []  # noqa: RUF012 (Pydantic copies it)
+    """What the caller should know."""

@@ -10,6 +10,7 @@ run: $(VENV)/.runtime
 	@exec $(BIN)/requote serve $(ARGS)
 
 test: $(VENV)/.development
+	@$(BIN)/python tests/clients/generators/install.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
 
 lint: $(VENV)/.development

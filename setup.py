@@ -1,6 +1,6 @@
-"""The one build step that pyproject.toml cannot state."""
+"""What pyproject.toml cannot state."""
 
-from setuptools import setup
+from setuptools import find_namespace_packages, setup
 from setuptools.command.build_py import build_py
 
 
@@ -12,4 +12,9 @@ class BuildWithExamples(build_py):
         self.copy_tree("examples", f"{self.build_lib}/service/example-requests")
 
 
-setup(cmdclass={"build_py": BuildWithExamples})
+found = find_namespace_packages(include=["engine*", "worker*", "service*"], exclude=["service.requote", "*__pycache__"])
+setup(
+    packages=[*found, "requote"],
+    package_dir={"requote": "service/requote"},
+    cmdclass={"build_py": BuildWithExamples},
+)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, o
 
 from pydantic import BaseModel, ConfigDict
 
+from engine.spec import DESCRIBED
 from engine.spec.display import html_table, techniques, with_error
 from engine.spec.method import Method
 
@@ -19,7 +20,7 @@ _LONGEST_TEXT = 80
 class Report(BaseModel):
     """Strict JSON: never NaN or infinity."""
 
-    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=DESCRIBED)
 
     _unshown: ClassVar[set[str]] = {"compute_seconds", "confidence_interval", "estimators", "method", "seed"}
 

@@ -1,7 +1,7 @@
 """A Python caller's values as JSON's. NumPy's and pandas's are known by their methods, so neither is imported."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from fractions import Fraction
 from typing import Any
 
 from pydantic import BaseModel
@@ -26,7 +26,7 @@ def as_json(value: Any) -> Any:
         return _without_midnight(value.isoformat())
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | BaseModel):
         return as_json(list(value))
-    return to_jsonable_python(value, fallback=lambda other: float(other) if isinstance(other, Real) else str(other))
+    return float(value) if isinstance(value, Fraction) else to_jsonable_python(value, fallback=str)
 
 
 def _table(frame: Any) -> Any:

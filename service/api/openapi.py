@@ -1,6 +1,7 @@
 """The parts of the OpenAPI schema that FastAPI cannot see, because the routes read their bodies themselves."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, get_args
 
 from fastapi import FastAPI
 from pydantic import BaseModel, ConfigDict, Field
@@ -12,9 +13,11 @@ from engine.spec.calibration import CalibrationRequest
 from engine.spec.problems import Problem
 from engine.spec.times import Steps
 from service.api.problems import MEDIA_TYPE
+from service.documents.schemas import Job
 from service.examples import load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
+Schemas = dict[str, dict[str, Any]]
 
 
 class BatchRequest(BaseModel):
@@ -50,7 +53,7 @@ _MEANINGS = {
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    content = {MEDIA_TYPE: {"schema": {"$ref": _REFERENCE.format(model=Problem.__name__)}}}
+    content = {MEDIA_TYPE: {"schema": {"$ref": _reference(Problem.__name__)}}}
     return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
 
 
@@ -71,6 +74,9 @@ def _complete(schema: dict[str, Any]) -> None:
     _, definitions = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     components = schema["components"]
     components["schemas"] = dict(sorted((definitions["$defs"] | components["schemas"]).items()))
+    _list_lone_words(components["schemas"])
+    _name_unions(components["schemas"])
+    _tell_jobs_apart(components["schemas"])
     components["securitySchemes"] = {"api_key": {"type": "http", "scheme": "bearer"}}
     for path, operations in schema["paths"].items():
         if path.startswith(("/v1/", "/metrics")):
@@ -87,5 +93,56 @@ def _complete(schema: dict[str, Any]) -> None:
         shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
         if not shown and path in made_up:
             shown = {"asian": {"value": made_up[path]}}
-        content = {"schema": {"$ref": _REFERENCE.format(model=model.__name__)}, "examples": shown}
+        content = {"schema": {"$ref": _reference(model.__name__)}, "examples": shown}
         schema["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}
+
+
+def _reference(name: str) -> str:
+    return _REFERENCE.format(model=name)
+
+
+def _one_of(names: Iterable[str], tag: str, schemas: Schemas) -> dict[str, Any]:
+    mapping = {schemas[name]["properties"][tag]["const"]: _reference(name) for name in names}
+    members = [{"$ref": reference} for reference in mapping.values()]
+    return {"oneOf": members, "discriminator": {"propertyName": tag, "mapping": mapping}}
+
+
+def _fields(schemas: Schemas) -> list[dict[str, Any]]:
+    """Each field's schema, and those of its alternatives."""
+    fields = [each for schema in schemas.values() for each in schema.get("properties", {}).values()]
+    return [shape for field in fields for shape in (field, *field.get("anyOf", []))]
+
+
+def _list_lone_words(schemas: Schemas) -> None:
+    """Given a bare `const` in a union, such as a strike's "floating", openapi-python-client refuses all else."""
+    for field in _fields(schemas):
+        if members := field.get("oneOf"):
+            words = [each | {"enum": [each["const"]]} for each in members if "const" in each]
+            field["oneOf"] = [each for each in members if "const" not in each] + words
+
+
+def _name_unions(schemas: Schemas) -> None:
+    """Products and models each become one type with a discriminator. Generators refuse a default on an inline union."""
+    for name, field in (("Product", "product"), ("Model", "model")):
+        members = schemas[QuoteRequest.__name__]["properties"][field]["oneOf"]
+        for each in _fields(schemas):
+            if each.get("oneOf") == members:
+                del each["oneOf"]
+                each["$ref"] = _reference(name)
+        schemas[name] = _one_of((member["$ref"].rpartition("/")[2] for member in members), "type", schemas)
+
+
+def _tell_jobs_apart(schemas: Schemas) -> None:
+    """A job's `kind` says which result it has. `Job` keeps all its own fields, for clients that were built on them."""
+    names = []
+    kinds, results = (get_args(Job.model_fields[name].annotation) for name in ("kind", "result"))
+    for kind, result in zip(kinds, results[:-1], strict=True):  # in one order, with None last
+        names.append(f"{kind.title().replace('_', '')}Job")
+        result_or_null = [{"$ref": _reference(result.__name__)}, {"type": "null"}]
+        fields = {
+            "kind": {"type": "string", "const": kind, "description": "What was asked for."},
+            "result": {"anyOf": result_or_null, "description": "The answer, once there is one."},
+        }
+        schemas[names[-1]] = {"type": "object", "properties": fields, "required": list(fields)}
+    union = _one_of(names, "kind", schemas)
+    schemas[Job.__name__] |= {"allOf": [{"oneOf": union["oneOf"]}], "discriminator": union["discriminator"]}

@@ -7,6 +7,17 @@ import pkgutil
 from collections.abc import Sequence
 
 from service.cli import commands
+from service.cli.terminal.files import BadArgument, fail
+
+
+class _Version(argparse.Action):
+    """Argparse's own action needs the version at every start, and it is slow to look up."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"requote {version('requote')}")
+        parser.exit()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,11 +27,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="requote", description="Monte Carlo pricing of exotic options, where each quote reuses the last."
     )
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version, and exit")
+    subparsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(subparsers)
     args = parser.parse_args(argv)
     try:
         return int(args.run(args))
+    except BadArgument as error:
+        return fail(args.command, 2, str(error))
     except KeyboardInterrupt:
         return 130

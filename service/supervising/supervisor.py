@@ -94,9 +94,7 @@ def run_service(settings: Settings) -> int:
         settings.redis_url = SecretStr(embedded.store_url(settings.data_dir))
     listener = listen(settings)
     environment = dict(os.environ) | settings.environment()
-    # A folder named `service` or `engine` where the user stands must not shadow ours.
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [_checkout(), environment.get("PYTHONPATH")]))
-    role = [sys.executable, "-P", "-m", "service"]
+    role = [sys.executable, "-P", str(Path(__file__).parents[1] / "__main__.py")]
     roles = [
         _Child("API", [*role, "api"], environment | {INHERITED: str(listener.fileno())}, [listener.fileno()]),
         _Child("worker", [*role, "worker"], environment, []),
@@ -129,12 +127,6 @@ def run_service(settings: Settings) -> int:
             for child in group:
                 child.stop(deadline)
     return 0
-
-
-def _checkout() -> str:
-    """The folder that holds our packages, if they are not installed."""
-    root = Path(__file__).parents[2]
-    return str(root) if (root / "pyproject.toml").exists() else ""
 
 
 def _forget_workers(store: _Child, settings: Settings, stopping: threading.Event) -> None:

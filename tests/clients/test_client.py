@@ -1,18 +1,21 @@
+import asyncio
 import json
 import re
 import threading
-import time
 from contextlib import contextmanager
 from datetime import date
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from engine import InvalidRequest
-from service.client import Client, ServiceError
+from engine import InvalidRequest, Pricer
+from service.client import AsyncClient, Client, ServiceError
 from service.examples import load_examples
-from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
-from tests.harness import ROOT, free_port
+from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, JOBS, asian, edited
+from tests.harness import ROOT
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -21,6 +24,14 @@ pytestmark = pytest.mark.xdist_group("service")
 def client(service):
     with Client(service.url) as connected:
         yield connected
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """The seconds that the blocking client would have slept."""
+    slept = []
+    monkeypatch.setattr("service.client.time", SimpleNamespace(sleep=slept.append))
+    return slept
 
 
 @contextmanager
@@ -32,7 +43,7 @@ def faulty_proxy(service, faults):
         def do_POST(self):
             headers = {name: self.headers[name] for name in ("Content-Type", "Idempotency-Key")}
             body = self.rfile.read(int(self.headers["Content-Length"]))
-            job = service.client.post(self.path, content=body, headers=headers).json()
+            job = service.client.ended(service.client.post(self.path, content=body, headers=headers).json()["id"])
             job_ids.append(job["id"])
             fault = next(faults, None)
             if fault == "hang up":
@@ -53,8 +64,55 @@ def faulty_proxy(service, faults):
             server.shutdown()
 
 
-def test_quote_is_a_typed_result(client):
-    assert client.quote(EUROPEAN).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_both_clients_and_the_library_do_each_kind_of_job(client, service, job):
+    async def later():
+        async with AsyncClient(service.url) as other:
+            return await job.run_on(other)
+
+    for result in (job.run_on(client), asyncio.run(later()), job.run_on(Pricer())):
+        assert (type(result).__name__, job.figure(result)) == (job.shape, job.expected)
+        assert len(repr(result)) < 400
+        assert result._repr_html_().startswith("<table>")
+
+
+def test_async_client_retries_watches_and_overlaps_its_calls(service):
+    async def session(proxy):
+        async with AsyncClient(proxy) as client:
+            assert (await client.quote(EUROPEAN)).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+        async with AsyncClient(service.url) as client:
+            job = await client.submit("quote", ENDLESS)
+            quotes = asyncio.gather(*(client.quote(EUROPEAN | {"id": number}) for number in range(5)))
+
+            async def cancel_after_the_quotes(seen):
+                if quotes.done():
+                    await client.cancel(seen.id)
+
+            assert (await client.wait(job.id, watch=cancel_after_the_quotes)).status == "cancelled"
+            assert [result.id for result in await quotes] == [0, 1, 2, 3, 4]
+
+    with faulty_proxy(service, ["hang up"]) as (url, job_ids):
+        asyncio.run(session(url))
+    assert job_ids == [job_ids[0]] * 2
+
+
+def test_numpy_and_pandas_values_reach_the_service(client):
+    product = {"strike": np.int64(100), "expiry": pd.Timestamp("2027-12-18")}
+    request = edited(EUROPEAN, product=product, market={"as_of": np.datetime64("2026-12-18")})
+    result = client.quote(request, idempotency_key=np.int64(5), timeout=np.float32(100))
+    assert result.price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
+
+
+def test_any_text_is_an_idempotency_key_of_its_own(client):
+    keys = ["ordre", "ordre ", " ordre", "ordré", "ordr%C3%A9", "注文", "or\r\ndre", "é" * 300, "\udc80", " "]
+    first, again = ([client.submit("quote", EUROPEAN, idempotency_key=key).id for key in keys] for _ in range(2))
+    assert first == again
+    assert len(set(first)) == len(keys)
+
+
+def test_plain_key_is_the_one_that_another_client_would_send(client, service):
+    job = service.client.post("/v1/quotes", json=EUROPEAN, headers={"Idempotency-Key": "by curl"}).json()
+    assert client.submit("quote", EUROPEAN, idempotency_key="by curl").id == job["id"]
 
 
 def test_schedule_is_answered_at_once(client, service):
@@ -78,10 +136,17 @@ def test_python_dates_are_sent_as_iso_dates(client):
     assert client.quote(request).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
 
 
-def test_bad_quote_of_a_batch_fails_alone(client):
-    good, bad = client.batch([EUROPEAN, edited(EUROPEAN, market={"rate": "5%"})]).quotes
-    assert good.result.price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
-    assert (bad.status, bad.error.errors[0].field) == ("failed", "market.rate")
+def test_batch_makes_a_data_frame_in_which_a_bad_quote_fails_alone(client):
+    good = edited(EUROPEAN, market={"assets": [{"name": "SPX", "spot": 100, "volatility": 0.2}]})
+    quotes = [edited(EUROPEAN, market={"rate": "5%"}) | {"id": "bad"}, good | {"id": "good", "greeks": ["delta"]}]
+    served, own = client.batch(iter(quotes)), Pricer().batch(iter(quotes))
+    assert served.rows() == own.rows()
+    assert served.quotes[0].error == own.quotes[0].error
+    frame = pd.DataFrame(served.rows()).set_index("id")
+    assert list(frame.status) == ["failed", "succeeded"]
+    assert frame.error["bad"].startswith("market.rate: '5%' is a percentage")
+    assert frame.price.dtype == float and np.isnan(frame.price["bad"])
+    assert frame.delta_SPX["good"] == pytest.approx(0.636831, abs=1e-6)  # N(0.35)
 
 
 def test_comparison_is_typed(client):
@@ -124,18 +189,17 @@ def test_quote_that_timed_out_is_found_again_by_its_key(client):
         client.quote(ENDLESS, idempotency_key="slow")
 
 
-def test_lost_answers_are_retried_without_a_second_job(service):
+def test_lost_answers_are_retried_without_a_second_job(service, pauses):
     with faulty_proxy(service, ["hang up", 502, 503]) as (url, job_ids), Client(url) as client:
         assert client.quote(EUROPEAN).price == pytest.approx(BLACK_SCHOLES_CALL, abs=1e-6)
-    assert len(job_ids) == 4
-    assert len(set(job_ids)) == 1
+    assert job_ids == [job_ids[0]] * 4
+    assert pauses == [0.1, 0.2, 0.4]
 
 
-def test_retry_after_is_obeyed(service):
+def test_retry_after_is_obeyed(service, pauses):
     with faulty_proxy(service, [429]) as (url, _), Client(url) as client:
-        started = time.monotonic()
         client.quote(EUROPEAN)
-        assert time.monotonic() - started >= 1
+    assert pauses == [1]
 
 
 def test_answer_that_is_not_the_services_is_an_error_and_not_retried(service):
@@ -152,14 +216,15 @@ def test_fields_that_a_newer_server_adds_are_ignored(service):
 
 def test_python_in_the_manual_runs(service, monkeypatch):
     monkeypatch.chdir(ROOT)
+    monkeypatch.syspath_prepend(ROOT / "service")  # this checkout's `requote`, whichever is installed
     page = (ROOT / "docs/clients.md").read_text(encoding="utf-8").replace("http://127.0.0.1:8000", service.url)
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     assert names["warm"].anchor.price == names["cold"].price
 
 
-def test_retries_give_up():
-    client = Client(f"http://127.0.0.1:{free_port()}", retry_seconds=0.2)
+def test_retries_give_up(closed_port):
+    client = Client(f"http://127.0.0.1:{closed_port}", retry_seconds=0.2)
     with client, pytest.raises(ServiceError, match="Cannot reach"):
         client.quote(EUROPEAN)
 

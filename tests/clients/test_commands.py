@@ -12,7 +12,7 @@ from engine.spec.display import to_error
 from service.cli import main
 from service.examples import load_examples
 from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
-from tests.harness import REQUOTE, ROOT, free_port, until
+from tests.harness import REQUOTE, ROOT, until
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -99,8 +99,9 @@ def test_missing_file_is_named(capsys, tmp_path):
     assert "absent.json: No such file" in capsys.readouterr().err
 
 
-def test_server_that_is_away_exits_1(requote):
-    status, output, errors = requote("price", EUROPEAN, "--url", f"http://127.0.0.1:{free_port()}")
+def test_server_that_is_away_exits_1(requote, closed_port, monkeypatch):
+    monkeypatch.setattr("service.cli.terminal.pricing._FIRST_CONTACT_SECONDS", 0)
+    status, output, errors = requote("price", EUROPEAN, "--url", f"http://127.0.0.1:{closed_port}")
     assert (status, output) == (1, "")
     assert "Cannot reach 127.0.0.1" in errors
 
@@ -115,11 +116,13 @@ def test_warnings_are_printed(requote):
 
 
 def test_batch_prints_every_quote_and_exits_1_if_one_failed(requote, where):
-    status, output, errors = requote("price", {"quotes": [EUROPEAN, edited(EUROPEAN, market={"rate": 5})]}, *where)
+    status, output, errors = requote(
+        "price", {"quotes": [EUROPEAN, {"id": "T-2"} | edited(EUROPEAN, market={"rate": 5})]}, *where
+    )
     assert (status, errors) == (1, "requote price: 1 of 2 quotes failed.\n")
     _, good, bad = output.splitlines()
     assert str(BLACK_SCHOLES_CALL) in good
-    assert "market.rate: 5 means 500%" in bad
+    assert re.match(r" *T-2 .*market.rate: 5 means 500%", bad)
 
 
 def test_compare_takes_a_plain_quote(requote, where):
@@ -127,6 +130,14 @@ def test_compare_takes_a_plain_quote(requote, where):
     assert status == 0
     assert re.search(r"^crude .* 1\.00 +1\.00$", output, re.MULTILINE)
     assert re.search(r"^geometric_asian control .*\d$", output, re.MULTILINE)
+
+
+def test_compare_sorts_by_efficiency_and_gives_a_warning_once(requote):
+    request = edited(asian("sorted"), accuracy={"paths": 2048}, history={"fixings": [{"time": -1, "spots": [100]}]})
+    table, warnings = requote("compare", request)[1].split("\n\n")
+    ratios = [float(line.split()[-1].replace(",", "")) for line in table.splitlines()[1:]]
+    assert len(ratios) > 10 and ratios == sorted(ratios, reverse=True)
+    assert re.findall(r"^Warning \(unused_history\): (\S+)", warnings, re.MULTILINE) == ["history.fixings:"]
 
 
 def test_compare_names_fields_as_the_file_has_them(requote, where):

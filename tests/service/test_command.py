@@ -1,17 +1,13 @@
 """The `requote` command: what it refuses to start with, and that it works when installed."""
 
-import json
 import os
-import shlex
-import shutil
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from tests.harness import ROOT, Service, install, requote
+from tests.harness import ROOT, requote
 
 
 def test_help_imports_nothing_heavy():
@@ -50,23 +46,3 @@ def test_port_in_use_is_named(tmp_path):
         done = requote("serve", "--port", port, data_dir=tmp_path)
     assert done.returncode == 2
     assert f"port {port}" in done.stderr
-
-
-def test_installed_wheel_serves_outside_the_checkout_and_its_curl_line_prices(tmp_path, installed):
-    site, elsewhere = install(tmp_path), tmp_path / ("a long and awkward näme? " * 4)
-    assert {path.relative_to(site) for path in (site / "engine").rglob("*.py")} == {
-        path.relative_to(ROOT) for path in (ROOT / "engine").rglob("*.py")
-    }
-    # The checkout's engine stands in for its twin, to save compiling it again.
-    shutil.rmtree(site / "engine")
-    (site / "engine").symlink_to(ROOT / "engine")
-
-    command = [sys.executable, site / "bin" / "requote"]
-    with Service(elsewhere, command, cwd=elsewhere, env={"PYTHONPATH": str(site)}, workers=1) as service:
-        arguments = shlex.split(service.expect(r"curl (.*)")[1])
-        assert Path(arguments[-1].removeprefix("@")).is_relative_to(site)
-        curl = [installed("curl"), "--noproxy", "*", *arguments]
-        job = json.loads(subprocess.run(curl, cwd=elsewhere, capture_output=True, check=True).stdout)
-        assert job["status"] == "succeeded"
-        assert service.client.get("/openapi.json").status_code == 200
-        assert service.stop() == 0

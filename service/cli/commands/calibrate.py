@@ -3,6 +3,7 @@
 import argparse
 
 from service.cli.commands import Subparsers
+from service.cli.terminal.files import read_file
 
 _SUPPLIED = {
     "--spot": ("PRICE", "the asset's price at the time of the quotes"),
@@ -40,7 +41,10 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
+    data = read_file(args.file)
     from service.cli.terminal.calibrating import run
 
     names = {flag: flag.removeprefix("--").replace("-", "_") for flag in _SUPPLIED}
-    return run(args, {name: (text, flag) for flag, name in names.items() if (text := getattr(args, name)) is not None})
+    return run(
+        args, data, {name: (text, flag) for flag, name in names.items() if (text := getattr(args, name)) is not None}
+    )

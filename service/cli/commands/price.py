@@ -4,6 +4,7 @@ import argparse
 from functools import partial
 
 from service.cli.commands import Subparsers
+from service.cli.terminal.files import read_file
 
 _COMMANDS = {
     "price": ("price the request in a file", "a quote, batch, comparison or partial hedge"),
@@ -27,6 +28,7 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(command: str, args: argparse.Namespace) -> int:
+    content = read_file(args.file)
     from service.cli.terminal.pricing import run
 
-    return run(command, args.file, args.url, args.json, args.market)
+    return run(command, args.file, content, args.url, args.json, args.market)

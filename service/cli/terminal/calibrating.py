@@ -9,8 +9,8 @@ from typing import Any
 
 from engine.spec.errors import FieldError, InvalidRequest, invalid
 from engine.spec.fits import CalibrationResult
-from service.cli.terminal.pricing import BadArgument, Order, answer, exit_status, print_result, read_file
-from service.cli.terminal.tables import printable
+from service.cli.terminal.files import BadArgument, printable
+from service.cli.terminal.pricing import Order, answer, exit_status, print_result
 from service.documents.chains.cells import Cell
 from service.documents.chains.reading import ChainFile, read_chain
 from service.documents.decoding import decode
@@ -19,13 +19,13 @@ _FLAGS = {"market.rate": "--rate", "market.as_of": "--as-of", "market.assets[0].
 _FLAGS |= {"market.assets[0].dividend_yield": "--dividend-yield", "market.assets[0].name": "--name"}
 
 
-def run(args: argparse.Namespace, given: dict[str, tuple[str, str]]) -> int:
+def run(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]) -> int:
     """`given` has the text and the flag of each thing that the caller supplied."""
-    return exit_status("calibrate", args.file, lambda: _calibrate(args, given))
+    return exit_status("calibrate", args.file, lambda: _calibrate(args, data, given))
 
 
-def _calibrate(args: argparse.Namespace, given: dict[str, tuple[str, str]]) -> int:
-    chain = _read(args, {name: Cell(text.strip(), flag) for name, (text, flag) in given.items()})
+def _calibrate(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]) -> int:
+    chain = _read(args, data, {name: Cell(text.strip(), flag) for name, (text, flag) in given.items()})
     stem = "chain" if args.file == "-" else Path(args.file).stem
     output = Path(args.output or f"{stem}.market.json")
     if output.exists() and args.file != "-" and output.samefile(args.file):
@@ -42,12 +42,11 @@ def _calibrate(args: argparse.Namespace, given: dict[str, tuple[str, str]]) -> i
         output.write_text(json.dumps({"market": result.market, "model": result.model}, indent=1) + "\n", "utf-8")
     except OSError as error:
         raise BadArgument(f"Cannot write {output}: {error.strerror}.") from None
-    print_result(result, request, args.json, f"Wrote {output}. Price on it with: requote price TRADE --market {output}")
+    print_result(result, args.json, f"Wrote {output}. Price on it with: requote price TRADE --market {output}")
     return 0
 
 
-def _read(args: argparse.Namespace, given: dict[str, Cell]) -> ChainFile:
-    data = read_file(args.file)
+def _read(args: argparse.Namespace, data: bytes, given: dict[str, Cell]) -> ChainFile:
     if data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
         if given or args.name:
             raise invalid("", "A request in JSON has its own market. Of the flags that change it, give --model alone.")

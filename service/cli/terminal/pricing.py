@@ -6,19 +6,17 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
 from engine.spec.batches import BatchResult
 from engine.spec.errors import FieldError, InvalidRequest, PricingError
-from service.cli.terminal.in_process import price_here
+from service.cli.terminal.files import BadArgument, fail, printable, read_file
 from service.cli.terminal.progress import Bar
-from service.cli.terminal.tables import as_tables, printable
+from service.cli.terminal.tables import as_tables
 from service.client import Client, Kind, ServiceError, result_of
 from service.documents.decoding import decode
-from worker.settings import StartupError
 
 _KIND_BY_FIELD: dict[str, Kind] = {
     "quotes": "batch",
@@ -29,10 +27,6 @@ _KIND_BY_FIELD: dict[str, Kind] = {
 }
 _FIRST_CONTACT_SECONDS = 2.0
 """A wrong URL should fail soon. Once a job is accepted, it is worth waiting out a restart."""
-
-
-class BadArgument(Exception):
-    """The file or the URL cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -48,14 +42,14 @@ class Order:
         return FieldError(error.field.removeprefix("quote").removeprefix("."), error.message) if self.wrapped else error
 
 
-def run(command: str, file: str, url: str | None, as_json: bool, market_file: str | None = None) -> int:
+def run(command: str, file: str, content: bytes, url: str | None, as_json: bool, market_file: str | None = None) -> int:
     def price() -> int:
-        data = decode(read_file(file))
+        data = decode(content)
         order = _order(command, _in_market(data, _read_market(market_file)) if market_file else data)
         result = answer(order, url)
-        print_result(result, order.request, as_json)
+        print_result(result, as_json)
         if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
-            return _fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
+            return fail(command, 1, f"{failed:,} of {len(result.quotes):,} quotes failed.")
         return 0
 
     return exit_status(command, file, price)
@@ -68,19 +62,17 @@ def exit_status(command: str, file: str, work: Callable[[], int]) -> int:
     except InvalidRequest as error:
         source = "standard input" if file == "-" else file
         lines = [": ".join(filter(None, [source, each.field, each.message])) for each in error.errors]
-        return _fail(command, 2, *lines)
-    except (BadArgument, StartupError) as error:
-        return _fail(command, 2, str(error))
+        return fail(command, 2, *lines)
     except (PricingError, ServiceError) as error:
         needs_key = isinstance(error, ServiceError) and error.problem and error.problem.status == 401
-        return _fail(command, 1, "The server needs a valid API key in REQUOTE_API_KEY." if needs_key else str(error))
+        return fail(command, 1, "The server needs a valid API key in REQUOTE_API_KEY." if needs_key else str(error))
 
 
-def print_result(result: BaseModel, request: Any, as_json: bool, *last_lines: str) -> None:
+def print_result(result: BaseModel, as_json: bool, *last_lines: str) -> None:
     if as_json:
         _print(json.dumps(result.model_dump(mode="json"), indent=2))
     else:
-        _print("\n\n".join([as_tables(result, request), *map(printable, last_lines)]))
+        _print("\n\n".join([as_tables(result), *map(printable, last_lines)]))
 
 
 def _print(text: str) -> None:
@@ -90,19 +82,6 @@ def _print(text: str) -> None:
         print(text, flush=True)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough; the flush at exit must not fail too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _fail(command: str, status: int, *lines: str) -> int:
-    for line in lines:
-        print(f"requote {command}: {printable(line)}", file=sys.stderr)
-    return status
-
-
-def read_file(file: str) -> bytes:
-    try:
-        return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
-    except OSError as error:
-        raise BadArgument(f"Cannot read {file}: {error.strerror}.") from None
 
 
 def _read_market(file: str) -> dict[str, Any]:
@@ -141,9 +120,20 @@ def _order(command: str, data: object) -> Order:
 def answer(order: Order, url: str | None) -> BaseModel:
     try:
         with Bar(order.kind, order.request) as bar:
-            return price_here(order.kind, order.request, bar) if url is None else _price_at(url, order, bar)
+            return _price_here(order, bar) if url is None else _price_at(url, order, bar)
     except InvalidRequest as error:
         raise InvalidRequest(map(order.as_in_file, error.errors)) from None
+
+
+def _price_here(order: Order, bar: Bar) -> BaseModel:
+    # The engine takes seconds to import, which pricing on a server must not.
+    from service.cli.terminal.in_process import price_here
+    from worker.settings import StartupError
+
+    try:
+        return price_here(order.kind, order.request, bar)
+    except StartupError as error:
+        raise BadArgument(str(error)) from None
 
 
 def _price_at(url: str, order: Order, bar: Bar) -> BaseModel:
@@ -156,8 +146,9 @@ def _price_at(url: str, order: Order, bar: Bar) -> BaseModel:
         job = client.submit(order.kind, order.request)
         client.retry_seconds = patience
         try:
-            return result_of(client.wait(job.id, watch=bar.show_job), BaseModel)
+            result = result_of(client.wait(job.id, watch=bar.show_job), BaseModel)
         except KeyboardInterrupt:
             client.retry_seconds = 0
             client.cancel(job.id)
             raise
+    return result.labelled(order.request["quotes"]) if isinstance(result, BatchResult) else result

@@ -3,20 +3,19 @@
 import sys
 import threading
 import time
-from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve
-from engine.numerics import rounds
 from engine.spec.base import validate
 from engine.spec.display import to_error
-from engine.statistics.run import Goal
+from engine.spec.method import Accuracy
 from service.client import Kind
 from service.documents.schemas import BatchProgress, Job, RunningEstimate
+
+if TYPE_CHECKING:
+    from engine.numerics import rounds
 
 _QUIET_SECONDS = 0.5
 """A run shorter than this shows no bar."""
@@ -55,23 +54,23 @@ class Bar:
     def show_count(self, done: int, total: int) -> None:
         self._display.update(self._task, completed=done, total=total, description=f"{done:,} of {total:,} quotes")
 
-    def show_estimate(self, estimate: rounds.Progress | RunningEstimate) -> None:
+    def show_estimate(self, estimate: "rounds.Progress | RunningEstimate") -> None:
         if not self._shown:
             return
         price, error = (to_error(value, estimate.std_error) for value in (estimate.price, estimate.std_error))
         self._display.update(self._task, description=f"{price}, standard error {error}, {estimate.paths:,} paths")
-        if self._kind == "quote":  # the other kinds are several runs, so their bar only pulses
-            self._display.update(self._task, completed=min(self._share_done(estimate), 0.99), total=1)
+        # The other kinds are several runs, so their bar only pulses.
+        if self._kind == "quote" and (share := self._share_done(estimate)):
+            self._display.update(self._task, completed=min(share, 0.99), total=1)
 
-    def _share_done(self, estimate: rounds.Progress | RunningEstimate) -> float:
-        goal, max_seconds = self._limits
-        if goal.paths:
-            share = estimate.paths / goal.paths
+    def _share_done(self, estimate: "rounds.Progress | RunningEstimate") -> float | None:
+        """None for the default target, which only the engine knows."""
+        accuracy = validate(Accuracy, self._request.get("accuracy", {}))
+        target = accuracy.std_error or abs(estimate.price) * (accuracy.relative_error or 0)
+        if accuracy.paths:
+            share = estimate.paths / accuracy.paths
+        elif target and estimate.std_error:
+            share = (target / estimate.std_error) ** 2
         else:
-            share = ((goal.error(estimate.price) or 0.0) / estimate.std_error) ** 2 if estimate.std_error else 0.0
-        return max(share, (time.monotonic() - self._started) / max_seconds)
-
-    @cached_property
-    def _limits(self) -> tuple[Goal, float]:
-        request = validate(QuoteRequest, self._request)
-        return Goal.of(request.accuracy, resolve(request, request.history).size), request.max_seconds
+            return None
+        return max(share, (time.monotonic() - self._started) / accuracy.max_seconds)

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from pydantic import BaseModel
 from rich.console import Console, RenderableType
@@ -14,26 +13,23 @@ from engine.spec.display import techniques, to_error
 from engine.spec.fits import CalibrationResult, FittedQuote
 from engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
 from service.cli.terminal.figures import duration, ratio
+from service.cli.terminal.files import printable
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000
 """In a pipe or a file, no line is wrapped."""
 
 
-def printable(text: str) -> str:
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
-
-
-def as_tables(result: BaseModel, request: Any) -> str:
+def as_tables(result: BaseModel) -> str:
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = max(console.width, _LEAST_WIDTH) if console.is_terminal else _PIPE_WIDTH
     with console.capture() as capture:
-        for block in _blocks(result, request):
+        for block in _blocks(result):
             console.print(block, "", sep="\n")
     return "\n".join(line.rstrip() for line in capture.get().rstrip().splitlines())
 
 
-def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
+def _blocks(result: BaseModel) -> Iterator[RenderableType]:
     match result:
         case QuoteResult():
             yield _table(_quote_rows(result))
@@ -55,9 +51,7 @@ def _blocks(result: BaseModel, request: Any) -> Iterator[RenderableType]:
         case ComparisonResult():
             heads = ["Method", "Price", "Std error", "Time", "Variance ratio", "Efficiency ratio"]
             yield _table(_comparison_rows(result), heads, figures=range(1, 6))
-            yield from _warnings(
-                (f"{techniques(each.method)}: ", one) for each in result.methods for one in each.warnings
-            )
+            yield from _warnings(_once_each(result))
         case CalibrationResult():
             heads = ["Expiry", "Quotes", "Lowest strike", "Highest", "RMS error (bp)", "Largest"]
             yield _table(_expiry_rows(result.fit.quotes), heads, figures=range(1, 6))
@@ -95,6 +89,8 @@ def _with_error(value: float, std_error: float) -> str:
 
 
 def _quote_rows(result: QuoteResult) -> Iterator[tuple[str, str]]:
+    if result.id is not None:
+        yield "Id", str(result.id)
     yield from zip(("Price", "Standard error"), _cells(result.price, result.std_error), strict=True)
     yield "95% interval", " to ".join(to_error(end, result.std_error) for end in result.confidence_interval)
     if bounds := result.bounds:
@@ -119,9 +115,20 @@ def _hedge_rows(result: HedgeResult) -> Iterator[tuple[str, ...]]:
 
 
 def _comparison_rows(result: ComparisonResult) -> Iterator[tuple[str, ...]]:
-    for each in result.methods:
+    """The most efficient first. One with no error to compare is exact if it is a formula, and otherwise goes last."""
+    for each in sorted(result.methods, key=lambda each: -(each.efficiency_ratio or 0) if each.paths else -math.inf):
         gains = ratio(each.variance_ratio), ratio(each.efficiency_ratio)
         yield techniques(each.method), *_cells(each.price, each.std_error), duration(each.compute_seconds), *gains
+
+
+def _once_each(result: ComparisonResult) -> Iterator[tuple[str, Notice]]:
+    """Each warning, after the methods that gave it, unless all did."""
+    methods: dict[tuple[str, str], list[str]] = {}
+    for each in result.methods:
+        for notice in each.warnings:
+            methods.setdefault((notice.code, notice.message), []).append(techniques(each.method))
+    for (code, message), names in methods.items():
+        yield "" if len(names) >= len(result.methods) else f"{'; '.join(names)}: ", Notice(code=code, message=message)
 
 
 def _expiry_rows(quotes: Sequence[FittedQuote]) -> Iterator[tuple[str, ...]]:
@@ -152,8 +159,9 @@ def _fit_rows(result: CalibrationResult) -> Iterator[tuple[str, str]]:
 
 def _batch_rows(result: BatchResult) -> Iterator[tuple[str, ...]]:
     for index, each in enumerate(result.quotes):
+        name = str(index if each.id is None else each.id)
         if quote := each.result:
             notes = " ".join(notice.message for notice in quote.warnings)
-            yield str(index), *_cells(quote.price, quote.std_error), f"{quote.paths:,}", notes
+            yield name, *_cells(quote.price, quote.std_error), f"{quote.paths:,}", notes
         else:
-            yield str(index), "-", "-", "-", each.error.detail if each.error else each.status
+            yield name, "-", "-", "-", each.error.detail if each.error else each.status

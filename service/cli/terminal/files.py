@@ -1,0 +1,25 @@
+"""A command's input, and its complaints. Nothing here is slow to import, so a mistyped name is answered at once."""
+
+import sys
+from pathlib import Path
+
+
+class BadArgument(Exception):
+    """The file or the URL cannot be used."""
+
+
+def read_file(file: str) -> bytes:
+    try:
+        return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
+    except OSError as error:
+        raise BadArgument(f"Cannot read {file}: {error.strerror}.") from None
+
+
+def printable(text: str) -> str:
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+
+
+def fail(command: str, status: int, *lines: str) -> int:
+    for line in lines:
+        print(f"requote {command}: {printable(line)}", file=sys.stderr)
+    return status

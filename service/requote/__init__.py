@@ -1,0 +1,58 @@
+"""Monte Carlo pricing of exotic options. `Client` and `AsyncClient` call a service, and `Pricer` needs none.
+
+This folder is installed as the top-level package `requote`. Each name is imported when it is first used.
+"""
+
+import sys
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .renaming import Finder
+
+if TYPE_CHECKING:
+    from engine import InvalidRequest, Pricer, PricingError
+    from engine.spec.batches import BatchResult
+    from engine.spec.fits import CalibrationResult
+    from engine.spec.results import ComparisonResult, Estimate, HedgeResult, QuoteResult
+    from service.client import AsyncClient, Client, ServiceError
+    from service.documents.schemas import Job
+
+__all__ = [
+    "AsyncClient",
+    "BatchResult",
+    "CalibrationResult",
+    "Client",
+    "ComparisonResult",
+    "Estimate",
+    "HedgeResult",
+    "InvalidRequest",
+    "Job",
+    "Pricer",
+    "PricingError",
+    "QuoteResult",
+    "ServiceError",
+]
+
+_HOMES = {
+    "engine": ["InvalidRequest", "Pricer", "PricingError"],
+    "engine.spec.batches": ["BatchResult"],
+    "engine.spec.fits": ["CalibrationResult"],
+    "engine.spec.results": ["ComparisonResult", "Estimate", "HedgeResult", "QuoteResult"],
+    "service.client": ["AsyncClient", "Client", "ServiceError"],
+    "service.documents.schemas": ["Job"],
+}
+
+sys.meta_path.insert(0, Finder())
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("requote")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"requote.{module}"), name)
+    raise AttributeError(f"module 'requote' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

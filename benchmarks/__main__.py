@@ -26,6 +26,7 @@ NAMES = [
     "stalls",
     "kills",
     "startup",
+    "command",
 ]
 
 

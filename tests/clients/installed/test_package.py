@@ -122,3 +122,8 @@ def test_installed_service_prints_a_curl_line_that_prices(served, wheel, crowded
     assert Path(arguments[-1].removeprefix("@")).is_relative_to(wheel)
     job = json.loads(crowded.run(installed("curl"), "--noproxy", "*", *arguments).stdout)
     assert served.client.ended(job["id"])["status"] == "succeeded"
+
+
+def test_module_that_the_dockerfile_imports_is_in_the_wheel(wheel):
+    (module,) = re.findall(r'python -c "from (\S+) import warm', (ROOT / "Dockerfile").read_text())
+    assert "def warm(" in (wheel / f"{module.replace('.', '/')}.py").read_text()

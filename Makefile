@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check $(PIP_FLAGS) --constraint constraints.txt --editable
+# The tests start dozens of interpreters, which must not each compile their imports again.
+TESTING := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python
 
-.PHONY: run test lint bench validate
+.PHONY: run develop test lint bench validate
 
 # Flags go in ARGS, as in: make run ARGS="--port 9000"
 run: $(VENV)/.runtime
 	@exec $(BIN)/requote serve $(ARGS)
 
+develop: $(VENV)/.development
+
 test: $(VENV)/.development
 	@$(BIN)/python tests/clients/generators/install.py
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	$(TESTING) -m pytest --numprocesses 2 $(ARGS)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -23,7 +27,8 @@ bench: $(VENV)/.development
 	$(BIN)/python -m benchmarks $(ARGS)
 
 validate: $(VENV)/.development
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.validation --processes 2 $(ARGS)
+	$(TESTING) -m tests.validation --processes 2 $(ARGS)
+	$(if $(ARGS),,$(TESTING) -m pytest --numprocesses 2 -m slow)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -10,9 +11,12 @@ from tests.harness import ROOT, Service
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
-    """Compile the kernels once, before the test processes start and would each do so."""
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
-        subprocess.run([sys.executable, "-c", "from engine.jobs.warmup import warm; warm()"], cwd=ROOT, check=True)
+        subprocess.run([sys.executable, "-m", "tests.precompile"], cwd=ROOT, check=True)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would stall a test to walk every module and test
 
 
 @pytest.fixture(scope="session")

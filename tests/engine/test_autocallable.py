@@ -13,6 +13,7 @@ from engine.cases.grid import time_grid
 from engine.cases.trade import resolve
 from engine.jobs import parse
 from tests.engine import trades as t
+from tests.marks import slow
 
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 NOTE = {
@@ -150,8 +151,17 @@ def test_figures_of_a_note_with_one_call_are_digitals(method):
     assert t.within(result.payments[1].probability, 1 - called)
 
 
-@pytest.mark.parametrize("underlying", ["worst_of", "best_of", "basket"])
-@pytest.mark.parametrize("model", [None, t.MERTON], ids=["black_scholes", "merton"])
+@pytest.mark.parametrize(
+    ("underlying", "model"),
+    [
+        ("worst_of", None),
+        ("best_of", t.MERTON),
+        ("basket", None),
+        slow("worst_of", t.MERTON),
+        slow("best_of", None),
+        slow("basket", t.MERTON),
+    ],
+)
 def test_forward_start_is_todays_note_discounted(underlying, model):
     """Returns are stationary in a flat market, and what happens before the start can't knock it in."""
     terms, accuracy = {**UNSTRUCK, "underlying": underlying, "knock_in": CONTINUOUS}, {"std_error": 5e-4}

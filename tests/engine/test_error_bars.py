@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from tests.engine import trades as t
+from tests.marks import slow
 
 SEEDS = range(400)
 SOBOL = {"preset": "crude", "sampler": "sobol", "construction": "bridge"}
+MIRRORED, ALIGNED = {"preset": "crude", "resimulation": "mirrored"}, {**SOBOL, "resimulation": "aligned"}
 
 
 def score(results, truth):
@@ -17,8 +19,8 @@ def score(results, truth):
     ("product", "model", "target", "truth"),
     [
         (t.EUROPEAN, None, 0.01, t.black_scholes()),
-        ({**t.EUROPEAN, "option": "put"}, None, 0.002, t.black_scholes(sign=-1)),
-        (t.GEOMETRIC, None, 0.005, t.geometric_asian()),
+        slow({**t.EUROPEAN, "option": "put"}, None, 0.002, t.black_scholes(sign=-1)),
+        slow(t.GEOMETRIC, None, 0.005, t.geometric_asian()),
         (t.DIGITAL, None, 3e-4, t.black_scholes(digital=True)),
         (t.EUROPEAN, t.MERTON, 0.02, t.merton()),
     ],
@@ -36,10 +38,9 @@ def test_controls_fitted_on_replicates():
     assert 0.8 < score([t.price(data, seed) for seed in SEEDS], t.geometric_asian()) < 1.15
 
 
-@pytest.mark.parametrize("same_seed", [False, True])
 @pytest.mark.parametrize(
-    ("method", "target"),
-    [({"preset": "crude", "resimulation": "mirrored"}, 0.08), ({**SOBOL, "resimulation": "aligned"}, 0.008)],
+    ("method", "target", "same_seed"),
+    [(MIRRORED, 0.08, False), slow(MIRRORED, 0.08, True), slow(ALIGNED, 0.008, False), (ALIGNED, 0.008, True)],
 )
 def test_requote_from_an_anchor_no_tighter_than_itself(method, target, same_seed):
     def requote(seed):
@@ -67,7 +68,7 @@ def test_end_of_a_chain_of_requotes_with_one_seed():
 
 
 @pytest.mark.parametrize("preset", ["auto", "crude"])
-@pytest.mark.parametrize("target", [1e-3, 3e-4])
+@pytest.mark.parametrize("target", [1e-3, slow(3e-4)])
 def test_digital_after_a_tiny_tick_from_an_exact_anchor(preset, target):
     anchors = [t.finish(t.request(t.DIGITAL)).anchor]
     data = t.request(t.DIGITAL, t.market(100.05), {"std_error": target}, preset=preset, resimulation="aligned")
@@ -156,7 +157,8 @@ def test_cliquet_under_its_cosine_series(model):
 
 @pytest.mark.parametrize("steps_per_year", [None, 365])
 @pytest.mark.parametrize(
-    ("option", "strike", "jump_mean"), [("call", 112, -0.1), ("put", 88, 0.1), ("call", 150, -0.1), ("put", 55, -0.1)]
+    ("option", "strike", "jump_mean"),
+    [("call", 112, -0.1), slow("put", 88, 0.1), slow("call", 150, -0.1), ("put", 55, -0.1)],
 )
 def test_payoff_that_only_a_jump_reaches(option, strike, jump_mean, steps_per_year):
     model = {**t.MERTON, "jump_intensity": 0.5, "jump_mean": jump_mean, "jump_volatility": 0.15}

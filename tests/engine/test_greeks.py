@@ -78,7 +78,7 @@ def test_closed_form_has_its_greeks(name, spot):
         assert estimate(result, greek).value == pytest.approx(expected, rel=2e-5, abs=1e-8), greek
 
 
-@pytest.mark.parametrize("preset", ["auto", "crude"])
+@pytest.mark.parametrize("preset", ["auto", pytest.param("crude", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["european", "digital", "barrier"])
 def test_error_bars_of_greeks_are_true(name, preset):
     product, model, formula = FORMULAS[name]

@@ -12,6 +12,9 @@ from engine import InvalidRequest
 from engine.jobs import parse
 from engine.spec.method import Conditioning, ControlName, MomentMatching, SamplerName
 from tests.engine import trades as t
+from tests.marks import slow
+
+pytestmark = pytest.mark.xdist_group("methods")  # so that each crude price is computed once
 
 _DIVIDEND = t.market(dividends=[{"time": 0.4, "amount": 3}], dividend_yield=0.01)
 _PAIR = t.basket((100, 95), (0.2, 0.3))
@@ -59,26 +62,40 @@ def _crude(trade, model):
     return t.price(_request(trade, model, 2**18), seed=0)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=lambda method: "+".join(f"{k}={v}" for k, v in method.items()))
-@pytest.mark.parametrize("model", t.MODELS)
-@pytest.mark.parametrize("trade", TRADES)
-def test_method_is_unbiased_against_crude_with_a_true_error_or_is_refused(trade, model, method):
-    # Moment matching is biased by the order of one over its batches, so it gets larger ones.
-    data = _request(trade, model, 2**13 if "moment_matching" in method else 2**12, **method)
+def _is_taken(data, method):
     try:
         parse("quote", data)
     except InvalidRequest as refusal:
         for error in refusal.errors:
             assert error.field.removeprefix("method.") in method
             assert "These do: " in error.message or "there are formulas for" in error.message
-        return
+        return False
+    return True
+
+
+@pytest.mark.parametrize("models", ["one model", slow("other models")])
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: "+".join(f"{k}={v}" for k, v in method.items()))
+@pytest.mark.parametrize("trade", TRADES)
+def test_method_is_unbiased_against_crude_with_a_true_error_or_is_refused(trade, method, models):
+    """The models that take a method have turns at being the one, so each meets most methods and every trade."""
+    # Moment matching is biased by the order of one over its batches, so it gets larger ones.
+    paths = 2**13 if "moment_matching" in method else 2**12
+    requests = {model: _request(trade, model, paths, **method) for model in t.MODELS}
+    taken = [model for model in t.MODELS if _is_taken(requests[model], method)]
+    turn = list(TRADES).index(trade) + METHODS.index(method)
+    for index, model in enumerate(taken):
+        if (index == turn % len(taken)) == (models == "one model"):
+            _assert_unbiased_with_a_true_error(trade, model, requests[model])
+
+
+def _assert_unbiased_with_a_true_error(trade, model, data):
     crude = _crude(trade, model)
     results = [t.price(data, seed) for seed in range(1, 1 + SEEDS)]
     prices, error = np.array([result.price for result in results]), t.rms([result.std_error for result in results])
-    assert abs(prices.mean() - crude.price) < 4.9 * math.hypot(error / math.sqrt(SEEDS), crude.std_error)
+    assert abs(prices.mean() - crude.price) < 4.9 * math.hypot(error / math.sqrt(SEEDS), crude.std_error), model
     if error > 1e-6:  # a formula, or a control that is the payoff itself, has no spread to compare
         low, high = chi2.ppf([CHANCE, 1 - CHANCE], SEEDS - 1) / (SEEDS - 1)
-        assert low < prices.var(ddof=1) / error**2 < high
+        assert low < prices.var(ddof=1) / error**2 < high, model
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import csv
 import math
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from scipy.special import ndtr
 
 from service.papers import PAPERS, boyle_sequences
+from tests.marks import slow, slow_except
 
 pytestmark = pytest.mark.xdist_group("papers")  # so that each table is computed once
 
@@ -17,6 +19,7 @@ TABLES = {table.name: table for paper in PAPERS for table in paper.tables}
 _LINES = Path(__file__).with_name("recomputed.csv").read_text(encoding="utf-8").splitlines()
 RECOMPUTED = list(csv.DictReader(line for line in _LINES if not line.startswith("#")))
 NAMES = sorted({known["table"] for known in RECOMPUTED})
+QUICK = ["boyle-1", "boyle-5", "clewlow-carverhill-2", "clewlow-carverhill-3", "lidebrandt-2", "lidebrandt-4"]
 
 
 @cache
@@ -40,7 +43,7 @@ def is_our_own_control(name, entry):
     return entry.row in ("Controls", "Both") or (name, entry.column) == ("boyle-2", "Control")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, *QUICK))
 def test_our_figures_match_the_recomputed_ones(name):
     apart = {
         (entry.row, entry.column): errors_apart(entry, known["recomputed"], known["std_error"])
@@ -51,7 +54,17 @@ def test_our_figures_match_the_recomputed_ones(name):
     assert {cell: distance for cell, distance in apart.items() if not abs(distance) < 4} == {}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in QUICK])
+def test_first_figures_of_a_long_table_match_the_recomputed_ones(name):
+    cells = {(known["row"], known["column"]): known for known in RECOMPUTED if known["table"] == name}
+    entries = (entry for entry in TABLES[name].compute() if (entry.row, entry.column) in cells)
+    first, second = islice(entries, 2)
+    for entry in (first, second):
+        known = cells[entry.row, entry.column]
+        assert abs(errors_apart(entry, known["recomputed"], known["std_error"])) < 4, entry
+
+
+@pytest.mark.parametrize("name", slow_except(NAMES, *QUICK))
 def test_printed_figures_are_copied_right_and_the_wrong_ones_are_marked(name):
     for entry, known in pairs(name):
         assert entry.printed == (pytest.approx(float(known["printed"]), rel=2e-3) if known["printed"] else None)
@@ -89,6 +102,7 @@ def test_the_hedged_call_has_the_variance_of_plain_black_scholes_hedges(row, sig
     assert abs(errors_apart(ours, squares.mean(), squares.std() / paths**0.5)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spot", [90, 100, 110])
 def test_the_asians_control_has_the_error_of_a_plain_scaled_geometric_asian(spot):
     """Table 2's last block in NumPy, with the geometric average scaled to the arithmetic one's mean."""
@@ -125,7 +139,7 @@ def test_resimulation_has_the_variance_ratio_of_a_numpy_trial(name, method, colu
     assert abs(errors_apart(ours, expected, 0.005 * expected)) < 4
 
 
-@pytest.mark.parametrize("name", ["lidebrandt-2", "lidebrandt-3", "lidebrandt-4", "lidebrandt-5"])
+@pytest.mark.parametrize("name", ["lidebrandt-2", slow("lidebrandt-3"), "lidebrandt-4", slow("lidebrandt-5")])
 def test_we_beat_the_thesis_but_for_its_one_asset_cliquets(name):
     printed = [entry for entry in computed(name).values() if entry.printed]
     assert len(printed) >= 9

@@ -10,6 +10,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from service.api.app import create_app
+from tests.marks import slow
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -29,6 +30,7 @@ def refuse_constant(name):
     raise AssertionError(f"{name} in a response")
 
 
+@pytest.mark.parametrize("examples", [7, slow(15)])
 @pytest.mark.parametrize(
     ("operation", "mode"),
     [
@@ -38,10 +40,10 @@ def refuse_constant(name):
         if mode == GenerationMode.POSITIVE or len(operation.query)  # the others take nothing that could be wrong
     ],
 )
-def test_generated_requests_get_documented_answers(service, operation, mode):
+def test_generated_requests_get_documented_answers(service, operation, mode, examples):
     @given(case=operation.as_strategy(generation_mode=mode))
     @settings(
-        max_examples=15,
+        max_examples=examples,
         derandomize=True,
         deadline=None,
         database=None,

@@ -20,7 +20,6 @@ def no_automatic_collection():
     gc.disable()
     yield
     gc.enable()
-    gc.unfreeze()
 
 
 def program(megabytes):

@@ -8,6 +8,7 @@ import pytest
 from engine import Pricer
 from tests.engine.references.plain import plain_price
 from tests.engine.references.random_trades import KINDS, random_trade
+from tests.marks import slow
 
 
 def errors_apart(request, points=1024, **method):
@@ -16,10 +17,11 @@ def errors_apart(request, points=1024, **method):
     return (result.price - expected) / math.hypot(error, result.std_error, 1e-9)
 
 
+@pytest.mark.parametrize("seeds", [range(20), slow(range(20, 40))], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
-def test_random_trades_have_the_plain_price(kind):
+def test_random_trades_have_the_plain_price(kind, seeds):
     """Curves, cash dividends, weights, best and worst of, jumps by asset, past fixings, touched barriers, rebates."""
-    apart = {seed: errors_apart(random_trade(kind, seed)) for seed in range(40)}
+    apart = {seed: errors_apart(random_trade(kind, seed)) for seed in seeds}
     assert {seed: distance for seed, distance in apart.items() if not abs(distance) < 4.5} == {}
 
 

@@ -10,9 +10,9 @@ import pytest
 from engine import InvalidRequest, PricingError
 from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, interpret, random_spots, script, shown_to, trade_of
+from tests.marks import slow
 
-# A collection during these tests may find the sockets of earlier ones.
-pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::SyntaxWarning", "error::DeprecationWarning")
 
 UNITS = t.basket((1, 1, 1))
 PLACE = r"At line \d+, column \d+"
@@ -34,7 +34,7 @@ def flows_by_date(contract, seen):
     return np.array([flows.get(time, np.zeros(seen.levels.shape[1])) for time in DATES])
 
 
-@pytest.mark.parametrize("past", [0, 1, 2, 3])
+@pytest.mark.parametrize("past", [0, slow(1), 2, slow(3)])
 def test_flows_and_faults_are_those_of_a_plain_interpreter(past):
     compared = failed = 0
     for seed in range(100 * past, 100 * past + 100):

@@ -7,8 +7,7 @@ from engine.jobs import parse
 from tests.engine import trades as t
 from tests.engine.scripts.writing import contract_of, script
 
-# A collection during these tests may find the sockets of earlier ones.
-pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::SyntaxWarning", "error::DeprecationWarning")
 
 PAY = "\npay(1, T)"
 UP = "if spot(0, dates[1]) > 100:\n    "

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -22,8 +22,11 @@ REQUOTE = (sys.executable, "-m", "service")
 START_SECONDS = 300  # a first start compiles, perhaps on a busy machine
 
 
-def until(condition, seconds=30.0, what="the condition"):
-    """Poll until `condition()` is true, and return it."""
+def until(condition, seconds=60.0, what="the condition"):
+    """Poll until `condition()` is true, and return it. The limit only ends a test that has failed.
+
+    Wait for a state that lasts, since a passing one can be missed.
+    """
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
@@ -57,10 +60,16 @@ def install(folder):
     return site
 
 
-def is_alive(process):
+def _status(process):
+    """None once it has ended."""
     with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
+        if process.is_running() and (status := process.status()) != psutil.STATUS_ZOMBIE:
+            return status
+    return None
+
+
+def is_alive(process):
+    return _status(process) is not None
 
 
 def kill(*processes):
@@ -74,24 +83,33 @@ def kill(*processes):
 @contextmanager
 def frozen(*processes):
     """They do nothing from the first line of the block to its last."""
-    try:
+
+    def send(how):
         for process in processes:
-            process.suspend()
-        until(lambda: all(each.status() == psutil.STATUS_STOPPED for each in processes), what="processes to stop")
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(how)
+
+    send(signal.SIGSTOP)
+    try:
+        until(lambda: all(_status(each) in (psutil.STATUS_STOPPED, None) for each in processes), what="a stop")
         yield
     finally:
-        for process in processes:
-            process.resume()
+        send(signal.SIGCONT)
 
 
 class Process:
     """A command whose output goes to a file. As a context manager, it ends with all that it started."""
 
+    _ADDRESS = r'listening on ([^"]+)'
+
     def __init__(self, command, log_path, env=None, cwd=ROOT):
         self._command, self._log_path, self._env, self._cwd = list(map(str, command)), Path(log_path), env, cwd
+        self._clients, self.popen = ExitStack(), None
         self.start()
 
     def start(self):
+        if self.popen:
+            self.popen.wait(30)
         with self._log_path.open("wb") as log:
             self.popen = psutil.Popen(
                 self._command, env=self._env, cwd=self._cwd, stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -113,6 +131,10 @@ class Process:
 
         return until(found, START_SECONDS, f"{pattern!r} in {self._log_path}")
 
+    def connect(self, key=None):
+        """A client of this API, once it listens. It is closed when the process's context ends."""
+        return self._clients.enter_context(Client(self.expect(self._ADDRESS)[1], key))
+
     def tree(self):
         with suppress(psutil.NoSuchProcess):
             return [self.popen, *self.popen.children(recursive=True)]
@@ -127,6 +149,7 @@ class Process:
         return self
 
     def __exit__(self, *_):
+        self._clients.close()
         kill(*self.tree())
         self.popen.wait(30)
 
@@ -138,11 +161,11 @@ class RedisServer(Process):
         Path(folder).mkdir(parents=True, exist_ok=True)
         self.port = port or free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
-        self.admin = redis.Redis.from_url(self.url)
         # With SIGXFSZ ignored, a limit on the size of files acts as a full disk.
         command = ["sh", "-c", 'trap "" XFSZ; exec "$@"', "sh", program, "--bind", "127.0.0.1", "--port", self.port]
         super().__init__([*command, "--dir", folder, "--save", "", *options], Path(folder) / "redis.log")
         self.expect("Ready to accept")
+        self.admin = self._clients.enter_context(redis.Redis.from_url(self.url))
 
 
 class Client(httpx.Client):
@@ -158,6 +181,13 @@ class Client(httpx.Client):
 
     def job(self, job_id, wait=0):
         return self.get(f"/v1/jobs/{job_id}", params={"wait": wait}).raise_for_status().json()
+
+    def wait_until_under_way(self, job_id):
+        """If this process is held up, the job may have ended by then."""
+        until(lambda: (job := self.job(job_id))["progress"] or job["result"], what=f"job {job_id} to be under way")
+
+    def wait_until_idle(self):
+        until(lambda: not self.metric("requote_unfinished_quotes"), what="every job to end")
 
     def ended(self, job_id):
         """The job once it has ended, through any outage."""
@@ -193,6 +223,8 @@ class Client(httpx.Client):
 class Service(Process):
     """`requote serve` on a free port, ready to price. Keywords are settings, such as `workers=1`."""
 
+    _ADDRESS = r"Ready on (\S+)"
+
     def __init__(self, folder, command=REQUOTE, cwd=ROOT, env=None, **settings):
         self.data_dir = Path(folder) / "data"
         self._settings = {"port": 0, "workers": 2, "data_dir": self.data_dir} | settings
@@ -204,8 +236,8 @@ class Service(Process):
     def start(self):
         super().start()
         try:
-            self.url = self.expect(r"Ready on (\S+)")[1]
-            self.client = Client(self.url)
+            self.url = self.expect(self._ADDRESS)[1]
+            self.client = self.connect()
             self.wait_until_whole()
         except BaseException:
             self.__exit__()
@@ -231,6 +263,11 @@ class Service(Process):
 
     def redis(self):
         return redis.Redis.from_url(self._settings.get("redis_url") or store_url(self.data_dir))
+
+    def use_up_time(self, job_id):
+        """Put a running job past any `max_seconds`."""
+        with self.redis() as store:
+            store.hset(f"requote:job:{job_id}", "clock", 1e9)
 
 
 def requote(*arguments, **settings):

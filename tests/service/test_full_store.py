@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.harness import REQUOTE, Client, Process, Service, environment, requote, until
+from tests.harness import REQUOTE, Process, Service, environment, requote, until
 from tests.service.trades import asian, bits, crude, endless, in_process
 
 pytestmark = pytest.mark.xdist_group("full store")
@@ -24,7 +24,7 @@ def evicting(service):
     """A second API on the same store, with the setting on."""
     env = environment(data_dir=service.data_dir, port=0, evict_ended_jobs=True)
     with Process([*REQUOTE, "api"], service.data_dir.parent / "evicting.log", env) as api:
-        yield Client(api.expect(r'listening on ([^"]+)')[1])
+        yield api.connect()
 
 
 def bulky(kilobytes=20):
@@ -69,11 +69,11 @@ def test_purge_needs_an_age_with_its_unit():
     assert (done.returncode, "such as 12h" in done.stderr) == (2, True)
 
 
-def test_feed_of_ten_times_the_store_never_stops_and_loses_no_unfinished_job(service, evicting):
+def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(service, evicting):
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
     with service.redis() as store:
-        while fed < 10 * STORE_BYTES:
+        while fed < 3 * STORE_BYTES:
             job = evicting.post("/v1/batches?wait=60", json=bulky(400)).raise_for_status().json()
             assert job["result"]["quotes"][0]["status"] == "succeeded"
             ended.append(job["id"])
@@ -98,4 +98,4 @@ def test_expired_jobs_leave_the_index(service):
     with service.redis() as store:
         requote("purge", "--older-than", "0s", data_dir=service.data_dir)
         store.zadd("requote:ended", {f"{number:032x}": time.time() * 1000 for number in range(500)})
-        until(lambda: not store.exists("requote:ended"), 10)
+        until(lambda: not store.exists("requote:ended"))

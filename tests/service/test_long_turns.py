@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.harness import REQUOTE, Client, Process, RedisServer, environment, until
+from tests.harness import REQUOTE, Process, RedisServer, environment, until
 from tests.service.poisoned import FATAL_SEED, STUCK_PLANNING_SEED, STUCK_SLICE_SEED
 from tests.service.trades import asian, bits, crude, in_process
 
@@ -24,7 +24,7 @@ def service(tmp_path_factory, installed):
                 [sys.executable, "-m", "tests.service.poisoned", "worker"], folder / "worker.log", settings
             ) as worker,
         ):
-            client = Client(api.expect(r'listening on ([^"]+)')[1])
+            client = api.connect()
             worker.expect("kernels ready")
             until(client.workers)
             yield SimpleNamespace(client=client, store=server.admin)
@@ -48,11 +48,12 @@ def held(service, seed=STUCK_PLANNING_SEED):
 @pytest.mark.parametrize("seed", [STUCK_PLANNING_SEED, STUCK_SLICE_SEED])
 def test_quotes_and_batches_pass_a_long_turn_with_their_bits_and_a_cancel_ends_it(service, seed):
     small, sliced = crude(5000), crude(1_000_000)
+    lost = service.client.metric("requote_lost_turns_total")
     with held(service, seed):
         assert bits(service.client.price(sliced)) == in_process(sliced)
         (quote,) = service.client.price({"quotes": [small]}, "/v1/batches")["quotes"]
         assert bits(quote["result"]) == in_process(small)
-    assert service.client.metric("requote_lost_turns_total") == 0
+    assert service.client.metric("requote_lost_turns_total") == lost
 
 
 def test_long_guest_is_sent_back_and_has_its_turn_later(service):
@@ -74,7 +75,7 @@ def test_deadline_breaks_off_a_slice(service):
 def test_guest_that_kills_its_worker_does_not_fail_its_host(service):
     with held(service) as host:
         guest = service.client.submit(crude(1000, FATAL_SEED))
-        until(lambda: service.store.hget(f"requote:job:{guest}", "long"), 60)
+        until(lambda: service.store.hget(f"requote:job:{guest}", "long"))
         service.client.delete(f"/v1/jobs/{guest}")
-        until(lambda: turns_on(service, host), 60)
+        until(lambda: turns_on(service, host))
         assert service.client.price(asian())

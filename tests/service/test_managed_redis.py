@@ -8,7 +8,7 @@ import pytest
 
 from tests.harness import RedisServer, Service, until
 from tests.service.relay import Relay
-from tests.service.trades import asian, bits, crude, in_process
+from tests.service.trades import LARGE, asian, bits, crude, in_process
 from worker.store import POLL_SECONDS
 
 pytestmark = pytest.mark.xdist_group("managed")
@@ -70,8 +70,8 @@ def test_failover_loses_no_job_and_needs_no_restart(stack):
     old, new, roles = stack.primary, stack.spare, [stack.service.role(name) for name in ("api", "worker")]
     new.admin.replicaof("127.0.0.1", old.port)
     until(lambda: old.admin.info("replication").get("slave0", {}).get("state") == "online")
-    job_id = stack.client.submit(crude(10_000_000))
-    until(lambda: stack.client.job(job_id)["progress"])
+    job_id = stack.client.submit(LARGE)
+    stack.client.wait_until_under_way(job_id)
     stack.relay.target, stack.primary, stack.spare = new.port, new, old
     old.admin.execute_command("FAILOVER")
     until(lambda: old.admin.info("replication")["master_failover_state"] == "no-failover")
@@ -80,9 +80,10 @@ def test_failover_loses_no_job_and_needs_no_restart(stack):
     new.admin.execute_command("CLIENT", "KILL", "TYPE", "replica")
 
     assert stack.client.post("/v1/quotes?wait=0", json=asian()).status_code == 202
-    assert bits(stack.client.ended(job_id)["result"]) == in_process(crude(10_000_000))
+    assert bits(stack.client.ended(job_id)["result"]) == in_process(LARGE)
     assert_news_gets_through(stack)
     assert [stack.service.role(name) for name in ("api", "worker")] == roles
+    new.admin.execute_command("ACL", "SETUSER", "default", "+@all")  # a replica that is refused retries without pause
 
 
 def test_api_and_worker_leave_connections_that_a_proxy_has_dropped_in_silence(stack):

@@ -1,7 +1,7 @@
 """The embedded store's append-only file, as a power cut can leave it. test_faults.py starts a service on one."""
 
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 import redis
@@ -13,16 +13,14 @@ from worker.settings import Settings
 
 @contextmanager
 def store_in(folder):
-    with Process(embedded.command(Settings(data_dir=folder)), folder / "log"):
-        client = redis.Redis.from_url(embedded.store_url(folder))
+    client = redis.Redis.from_url(embedded.store_url(folder))
 
-        def answers():
-            try:
-                return client.ping()
-            except redis.ConnectionError:
-                return False
+    def answers():
+        with suppress(redis.ConnectionError):
+            return client.ping()
 
-        until(answers, 10)
+    with Process(embedded.command(Settings(data_dir=folder)), folder / "log"), client:
+        until(answers)
         yield client
 
 

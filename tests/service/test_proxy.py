@@ -35,7 +35,7 @@ def configured(service, tmp_path_factory):
     """A second API, which is told of the proxy by its settings."""
     env = environment(data_dir=service.data_dir, port=0, root_path="/risk/pricing/", allowed_hosts="desk.example")
     with Process([*REQUOTE, "api"], tmp_path_factory.mktemp("configured") / "log", env) as api:
-        yield api.expect(r'listening on ([^"]+)')[1]
+        yield api.connect()
 
 
 @pytest.fixture(
@@ -45,7 +45,7 @@ def configured(service, tmp_path_factory):
 )
 def proxied(request, service, configured, tmp_path_factory, installed):
     (prefix, ending), folder, port = request.param, tmp_path_factory.mktemp("nginx"), free_port()
-    text = CONFIGURATION.format(port=port, plain=service.url, configured=configured, ending=ending)
+    text = CONFIGURATION.format(port=port, plain=service.url, configured=configured.base_url, ending=ending)
     (folder / "nginx.conf").write_text(text)
     with ExitStack() as stack:
         stack.enter_context(Process([installed("nginx"), "-p", folder, "-c", "nginx.conf"], folder / "log"))
@@ -96,7 +96,7 @@ def test_events_are_not_held_back(proxied):
 
 
 def test_health_routes_answer_head_with_the_prefix_and_without(proxied, configured):
-    for client in (proxied, Client(configured)):
+    for client in (proxied, configured):
         assert [client.head(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
 
 

@@ -3,14 +3,13 @@
 import asyncio
 import json
 import math
-import time
 
 import httpx
 import pytest
 
 from service.examples import load_examples
 from tests.harness import until
-from tests.service.trades import asian, bits, crude, endless, in_process
+from tests.service.trades import LARGE, asian, bits, crude, endless, in_process
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -51,15 +50,8 @@ def test_seed_is_drawn_afresh_and_reported(client):
     assert bits(client.price(request)) == bits(first)
 
 
-def test_large_job_is_shared_out_and_has_the_bits_of_one_process(service, client):
-    def used():
-        return [sum(process.cpu_times()[:2]) for process in service.pool()]
-
-    before = used()
-    result = client.price(crude(15_000_000))
-    shares = [after - earlier for after, earlier in zip(used(), before, strict=True)]
-    assert bits(result) == in_process(crude(15_000_000))
-    assert min(shares) > 0.15 * sum(shares)
+def test_large_job_has_the_bits_of_one_process(client):
+    assert bits(client.price(LARGE)) == in_process(LARGE)
 
 
 def test_time_limit_gives_the_estimate_so_far_and_a_replay_stops_at_the_same_path(client):
@@ -69,13 +61,16 @@ def test_time_limit_gives_the_estimate_so_far_and_a_replay_stops_at_the_same_pat
     assert bits(client.price(None, f"/v1/jobs/{job['id']}/replay")) == bits(job["result"])
 
 
-def test_cancelling_ends_the_job_and_frees_the_workers(service, client):
+def test_long_job_is_shared_out_and_cancelling_it_frees_the_workers(service, client):
     job_id = client.submit(endless())
-    until(lambda: client.job(job_id)["progress"])
-    assert client.delete(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
-    time.sleep(1)
     with service.redis() as store:
-        assert not [held for held in store.hvals("requote:held") if job_id.encode() in held]
+
+        def turns():
+            return sum(job_id.encode() in held for held in store.hvals("requote:held"))
+
+        until(lambda: turns() == 2, what="both workers to have a turn")
+        assert client.delete(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
+        until(lambda: not turns(), what="the workers to let go")
         assert store.keys(f"requote:job:{job_id}:*") == []
     assert client.job(job_id)["status"] == "cancelled"
     assert client.post(f"/v1/jobs/{job_id}/replay").status_code == 409
@@ -102,11 +97,15 @@ def test_small_quotes_pass_long_jobs_and_batches(client):
     assert {client.delete(f"/v1/jobs/{job_id}").json()["status"] for job_id in slow} == {"cancelled"}
 
 
-def test_events_give_narrowing_estimates_and_then_the_job(client):
-    job_id = client.submit(endless(max_seconds=1.5))
+def test_events_give_narrowing_estimates_and_then_the_job(service, client):
+    job_id, lines = client.submit(endless()), []
     with client.stream("GET", f"/v1/jobs/{job_id}/events") as response:
         assert response.headers["Content-Type"].startswith("text/event-stream")
-        lines = [line.partition(": ")[2] for line in response.iter_lines() if line]
+        for line in response.iter_lines():
+            if line.startswith(("event: ", "data: ")):
+                lines.append(line.partition(": ")[2])
+                if len(lines) == 4:
+                    service.use_up_time(job_id)
     *running, last = [(name, json.loads(data)) for name, data in zip(lines[::2], lines[1::2], strict=True)]
     assert last == ("job", client.job(job_id))
     assert {name for name, _ in running} == {"progress"}
@@ -141,7 +140,7 @@ def test_cancelled_batch_keeps_the_quotes_that_had_ended(client):
     until(lambda: client.job(job_id)["progress"]["done"])
     answers = client.delete(f"/v1/jobs/{job_id}").json()["result"]["quotes"]
     assert [answer["status"] for answer in answers] == ["succeeded", "cancelled", "cancelled", "cancelled"]
-    assert client.metric("requote_unfinished_quotes") == 0
+    client.wait_until_idle()
 
 
 def test_idempotency_key_returns_the_first_job_and_refuses_another_body(client):
@@ -182,6 +181,7 @@ def test_metrics_count_latency_paths_and_anchor_hits(client):
         'requote_jobs_total{kind="quote",status="succeeded"}',
         "requote_paths_total",
     ]
+    client.wait_until_idle()
     before = [client.metric(name) for name in names]
     results = [client.price(asian(spot, "measured", resimulation="aligned")) for spot in (100, 101)]
     *counts, paths = [client.metric(name) - earlier for name, earlier in zip(names, before, strict=True)]

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from tests.harness import REQUOTE, Client, Process, RedisServer, environment, free_port, requote
+from tests.harness import REQUOTE, Process, RedisServer, environment, free_port, requote
 from tests.service.trades import asian
 from worker.diagnosis import check_server
 from worker.settings import StartupError
@@ -73,7 +73,7 @@ def test_redis_that_comes_up_after_the_api_is_checked_then(tmp_path, installed):
     port, policy = free_port(), ["--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru"]
     env = environment(redis_url=f"redis://127.0.0.1:{port}", port=0)
     with Process([*REQUOTE, "api"], tmp_path / "log", env) as api:
-        client = Client(api.expect(r'listening on ([^"]+)')[1])
+        client = api.connect()
         assert "waiting for Redis" in api.log
         with RedisServer(installed("redis-server"), tmp_path, *policy, port=port):
             api.expect('"error".*set noeviction')

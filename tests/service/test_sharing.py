@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -11,7 +10,7 @@ import pytest
 from engine import InvalidRequest
 from service.api import checking
 from service.supervising.embedded import store_url
-from tests.harness import Client, Service, is_alive, kill, until
+from tests.harness import Service, frozen, is_alive, kill, until
 from tests.service.trades import asian, crude, endless
 from worker.leases import Leases
 from worker.settings import Settings
@@ -25,7 +24,7 @@ ALICE, BOB = "alice-0123456789abcdef", "bob-0123456789abcdef"
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     with Service(tmp_path_factory.mktemp("sharing"), workers=1, api_keys=f"{ALICE},{BOB}") as running:
-        running.alice, running.bob = Client(running.url, ALICE), Client(running.url, BOB)
+        running.alice, running.bob = running.connect(ALICE), running.connect(BOB)
         yield running
 
 
@@ -41,26 +40,29 @@ def running(client, request, count=1):
 
 
 def shares(service, *groups):
-    """The part of the next two seconds of the worker's time that each group of jobs gets, by the store's books."""
+    """The part of the next second of the worker's time that each group of jobs gets, by the store's books.
+
+    A stall of the machine is booked to whichever job it meets, so a test may ask again.
+    """
     with service.redis() as store:
 
         def seconds():
             return [sum(float(store.hget(f"requote:job:{job}", "seconds") or 0) for job in jobs) for jobs in groups]
 
         before = seconds()
-        until(lambda: sum(seconds()) > sum(before) + 2)
+        until(lambda: sum(seconds()) > sum(before) + 1)
         gains = [after - earlier for after, earlier in zip(seconds(), before, strict=True)]
     return [gain / sum(gains) for gain in gains]
 
 
 def test_caller_with_ten_jobs_gets_no_more_than_a_caller_with_one(service):
     with running(service.alice, endless(), 10) as many, running(service.bob, endless()) as one:
-        assert shares(service, many, one) == pytest.approx([0.5, 0.5], abs=0.1)
+        until(lambda: shares(service, many, one) == pytest.approx([0.5, 0.5], abs=0.1), what="equal shares")
 
 
 def test_batches_get_a_fifth_beside_a_long_quote(service):
     with running(service.alice, endless()) as quote, running(service.alice, {"quotes": [endless()]}) as (batch,):
-        assert shares(service, quote, [f"{batch}.0"]) == pytest.approx([0.8, 0.2], abs=0.1)
+        until(lambda: shares(service, quote, [f"{batch}.0"]) == pytest.approx([0.8, 0.2], abs=0.1), what="a fifth")
 
 
 @pytest.mark.parametrize("other", ["alice", "bob"])
@@ -79,9 +81,22 @@ def test_batch_of_long_quotes_opens_only_a_few_at_once(service):
 
 
 def test_time_that_a_batchs_quote_spends_giving_way_is_not_counted_against_it(service):
-    with running(service.bob, endless()):
-        (quote,) = service.alice.price({"quotes": [endless(max_seconds=0.4)]}, "/v1/batches")["quotes"]
-    assert quote["result"]["compute_seconds"] > 0.25  # by the clock it would have had a fifth of 0.4
+    with (
+        running(service.bob, endless()),
+        running(service.alice, {"quotes": [endless()]}) as (batch,),
+        service.redis() as store,
+    ):
+
+        def books():
+            return [float(each or 0) for each in store.hmget(f"requote:job:{batch}.0", "seconds", "clock")]
+
+        def keeps_pace():
+            worked, counted = books()
+            until(lambda: books()[0] > worked + 0.2)
+            worked_now, counted_now = books()
+            return counted_now - counted < 1.5 * (worked_now - worked)  # with its waits it would be 5 times
+
+        until(keeps_pace)
 
 
 def test_heartbeat_tells_a_worker_which_of_its_programs_are_of_no_more_use(service):
@@ -96,17 +111,21 @@ def test_api_answers_others_while_it_checks_a_large_body(service):
     api, heavy = service.role("api"), {"quotes": [[0.5] * 250] * 10_000, "unknown": 1}
     service.alice.price(asian())
     known = set(api.children())
-    with ThreadPoolExecutor(1) as pool:
-        refusal = pool.submit(service.bob.post, "/v1/quotes", json=heavy)
-        (checker,) = until(lambda: set(api.children()) - known)
-        checker.suspend()
-        try:
-            assert service.alice.price(asian())
-            assert not refusal.done()
-        finally:
-            checker.resume()
-    assert refusal.result().status_code == 422
-    assert not is_alive(checker)
+
+    def overtaken():
+        """False if the check ended before it could be held."""
+        with ThreadPoolExecutor(1) as pool:
+            refusal = pool.submit(service.bob.post, "/v1/quotes", json=heavy)
+            until(lambda: refusal.done() or set(api.children()) - known)
+            checkers = set(api.children()) - known
+            with frozen(*checkers):
+                assert service.alice.price(asian())
+                held = checkers and not refusal.done()
+        assert refusal.result().status_code == 422
+        assert not any(map(is_alive, checkers))
+        return held
+
+    until(overtaken)
 
 
 def test_api_outlives_the_process_that_checks_requests(service):
@@ -115,25 +134,28 @@ def test_api_outlives_the_process_that_checks_requests(service):
     assert service.alice.price(asian())
 
 
-def burn(body):
-    """Stands for a short body that takes long to check."""
-    started = time.process_time()
-    while time.process_time() < started + float(body):
+def burn(path):
+    """Stands for a short body that takes long to check: as long as there is no such file."""
+    while not os.path.exists(path):
         pass
     return Submission.of("quote", trade=str(os.getpid()))
 
 
-def test_short_body_that_takes_long_lets_others_pass_and_is_refused_in_the_end(monkeypatch):
-    monkeypatch.setattr(checking, "LONGEST_SECONDS", 1.0)
-
-    async def check_three():
+def test_short_body_that_takes_long_lets_others_pass(tmp_path):
+    async def check_two():
         checker = checking.Checker()
-        slow, endless, quick = (asyncio.create_task(checker.check("a", burn, b)) for b in (b"0.5", b"1e9", b"0"))
+        slow = asyncio.create_task(checker.check("a", burn, bytes(tmp_path / "done")))
+        quick = asyncio.create_task(checker.check("a", burn, bytes(tmp_path)))
         assert (await quick).trade != str(os.getpid())
         assert not slow.done()
+        (tmp_path / "done").touch()
         assert (await slow).kind == "quote"
-        with pytest.raises(InvalidRequest, match="took over 1 s"):
-            await endless
         await checker._quick._stop()
 
-    asyncio.run(check_three())
+    asyncio.run(check_two())
+
+
+def test_body_that_takes_too_long_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(checking, "LONGEST_SECONDS", 0.2)
+    with pytest.raises(InvalidRequest, match=r"took over 0\.2 s"):
+        asyncio.run(checking.Checker().check("a", burn, bytes(tmp_path / "never")))

@@ -31,7 +31,12 @@ def crude(paths, seed=1, **accuracy):
     return request
 
 
+LARGE = crude(5_000_000)
+"""Some twenty slices."""
+
+
 def endless(**accuracy):
+    """A quote that outlasts any wait of a test, and yet ends if a failed one leaves it behind."""
     return asian(accuracy={"std_error": 1e-6, "max_seconds": 120} | accuracy, preset="crude")
 
 

@@ -22,7 +22,7 @@ from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 from engine.spec.values import as_json
 from service.documents.schemas import Job, ScheduleTimes
 
-Kind = Literal["quote", "batch", "comparison", "partial_hedge", "calibration"]
+Kind = Literal["quote", "batch", "comparison", "partial_hedge", "calibration", "book"]
 Request = Mapping[str, Any]
 T = TypeVar("T", bound=BaseModel)
 Steps = Generator[httpx.Request | float | Callable[[], object], Any, T]
@@ -34,6 +34,7 @@ _ROUTES: dict[Kind, str] = {
     "comparison": "/v1/comparisons",
     "partial_hedge": "/v1/partial-hedges",
     "calibration": "/v1/calibrations",
+    "book": "/v1/books",
 }
 _PASSING_FAULTS = {429, 502, 503, 504}
 _HOLD_SECONDS = 10.0

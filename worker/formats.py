@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from engine.anchors.anchor import Anchor
+from engine.numerics.pauses import may_pause
 from engine.numerics.rounds import Outcome
 from engine.spec.errors import FieldError
 
@@ -43,13 +44,19 @@ _DEFLATED = b"x"
 """The first byte of a zlib stream, and of no JSON."""
 _LEVEL = 4
 """zlib's higher levels gain little here, and are several times slower on long lists of numbers."""
+_BYTES_AT_ONCE = 2**19
+"""A few milliseconds' worth."""
 
 
 def deflate(text: bytes) -> bytes:
-    if not text:
-        return b""
-    packer = zlib.compressobj(_LEVEL, zdict=_PHRASES)
-    return packer.compress(text) + packer.flush()
+    """What is deflated already stays as it is."""
+    if not text or text.startswith(_DEFLATED):
+        return text
+    packer, pieces = zlib.compressobj(_LEVEL, zdict=_PHRASES), []
+    for start in range(0, len(text), _BYTES_AT_ONCE):
+        may_pause()
+        pieces.append(packer.compress(text[start : start + _BYTES_AT_ONCE]))
+    return b"".join(pieces) + packer.flush()
 
 
 def inflate(stored: bytes) -> bytes:
@@ -90,8 +97,8 @@ def unpack_anchors(data: bytes) -> list[Anchor]:
     if not data:
         return []
     try:
-        stored = _StoredAnchors.model_validate_json(data)
-    except ValidationError:
+        stored = _StoredAnchors.model_validate_json(inflate(data))
+    except (ValidationError, zlib.error):
         return []
     return stored.anchors if stored.format == ANCHOR_FORMAT else []
 

@@ -1,22 +1,21 @@
 """A worker process's side of the store: it leases one unit of work at a time, and reports what it made."""
 
 import hashlib
-import itertools
 import logging
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.resources import files
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
 
-from engine.anchors.anchor import Anchor, keep
 from worker.connection import connect, script
-from worker.formats import SEEDS, deflate, draw_seed, inflate, pack_anchors, problem, unpack_anchors
+from worker.formats import SEEDS, deflate, draw_seed, inflate, problem
 from worker.settings import Settings
 
 log = logging.getLogger("requote.worker")
@@ -40,7 +39,7 @@ class Inputs:
 
     @classmethod
     def inflated(cls, request: bytes, anchors: bytes | None) -> "Inputs":
-        return cls(inflate(request), anchors and inflate(anchors))
+        return cls(inflate(request), anchors)
 
 
 @dataclass(frozen=True)
@@ -68,13 +67,16 @@ class Turn:
     inputs: Inputs | None
 
 
-@dataclass(frozen=True)
-class NewAnchor:
-    anchor: Anchor
-    stored: bytes
-    """The trade's anchors as the job read them, and `earlier` as it decoded them."""
-    earlier: Sequence[Anchor]
-    refinable: bool
+class AnchorWrite(NamedTuple):
+    """A trade's anchors, to be stored unless another job has changed them."""
+
+    as_read: str
+    """The SHA-1 of what they replace."""
+    trade: str
+    anchors: bytes
+    surfaces: str
+    """The digests of those that they use."""
+    requoted: bool
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,6 @@ class Ending:
     anchor_use: str = ""
     pinned: bytes = b""
     """The anchors that the job used, which are kept for a replay."""
-    new_anchor: NewAnchor | None = None
 
 
 def _engine_build() -> str:
@@ -117,12 +118,12 @@ class Leases:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._client = connect(settings.store_url)
-        self._scripts = {
-            name: self._client.register_script(script(name))
-            for name in ("claim", "holds", "recall", "pin", "report", "wake", "beat", "upgrade")
-        }
+        sources = {name: script(name) for name in ("claim", "holds", "recall", "pin", "wake", "beat", "upgrade")}
+        sources |= {name: script("keeping", name) for name in ("report", "borrow", "leave")}
+        self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
+        self._retention = settings.anchor_ttl_seconds, settings.max_anchors
         self._name = uuid.uuid4().hex
-        self._numbers = itertools.count()
+        self._numbers = count()
         self._lease_ms = round(settings.lease_seconds * 1000)
         self._turn = self._paused_turn = ""
         self._claimed_at = self._paused_after = 0.0
@@ -209,30 +210,30 @@ class Leases:
         """Extend the journal and offer the next round's slices to all workers, who drop it at `limit` seconds."""
         self._report("round", engine_seconds, slices, _or_blank(limit), progress, _or_blank(cutoff), *journal)
 
-    def end(self, ending: Ending) -> None:
-        """Store the answer and the anchor in one step, so that whoever sees the one finds the other."""
+    def end(self, ending: Ending, write: AnchorWrite | None, surfaces: Mapping[str, bytes]) -> bytes | None:
+        """Store the answer and the anchor in one step, so that whoever sees the one finds the other.
+
+        If the trade's anchors have changed, nothing is stored, and they are returned to be merged again.
+        """
         answer, pinned = deflate(ending.answer), deflate(ending.pinned)
         head = (ending.status, answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use, pinned)
-        new = ending.new_anchor
-        if new is None:
-            self._report("end", 0, *head, "", "")
-            return
-        stored, earlier = new.stored, new.earlier
-        while True:
-            verdict, stored = self._report(
-                "end",
-                0,
-                *head,
-                new.anchor.id,
-                hashlib.sha1(stored, usedforsecurity=False).hexdigest(),
-                pack_anchors(keep(earlier, new.anchor)),
-                self._settings.anchor_ttl_seconds,
-                self._settings.max_anchors,
-                int(new.refinable and bool(earlier) and self._settings.refinement_share > 0),
-            )
-            if verdict != b"conflict":
-                return
-            earlier = unpack_anchors(stored)
+        anchor = (*self._retention, *self._arguments(write), *chain(*surfaces.items())) if write else ()
+        verdict, stored = self._report("end", 0, *head, *anchor)
+        return bytes(stored) if verdict == b"conflict" else None
+
+    def borrow(self, what: str, names: Sequence[str]) -> list[bytes] | None:
+        """The job's own copies of some trades' `anchors`, or of some surfaces' `quotes`; None if the turn is void."""
+        found: list[bytes] | None = self._call("borrow", self._turn, what, *names)
+        return found
+
+    def leave(self, writes: Sequence[AnchorWrite], surfaces: Mapping[str, bytes]) -> list[list[bytes]] | None:
+        """Returns each trade whose anchors have changed, with those; None if the turn is void."""
+        arguments = chain(*map(self._arguments, writes), *surfaces.items())
+        conflicts: list[list[bytes]] | None = self._call("leave", self._turn, *self._retention, len(writes), *arguments)
+        return conflicts
+
+    def _arguments(self, write: AnchorWrite) -> tuple[Argument, ...]:
+        return *write[:-1], int(write.requoted and self._settings.refinement_share > 0)
 
     def abandon(self) -> None:
         """Stop renewing the lease. If the turn was not reported, another worker will get it."""

@@ -9,25 +9,35 @@ import logging
 import math
 import time
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from engine import jobs
-from engine.anchors.anchor import refinement, trade_key
+from engine.anchors.anchor import Anchor, refinement, trade_key
 from engine.numerics.pauses import pausing
-from engine.numerics.rounds import SLICE_NANOSECONDS, Outcome, Progress, Round
+from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Outcome, Progress, Round
+from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.results import QuoteResult
 from worker.connection import FORMAT
-from worker.formats import REFUSAL, invalid_request, pack_outcome, problem, unpack_anchors, unpack_outcome
-from worker.leases import STEP, Ending, Inputs, Leases, NewAnchor, Turn
+from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
+from worker.leases import STEP, Ending, Inputs, Leases, Turn
 from worker.pauses import Pauses, Void
 from worker.programs import Attempt, Programs
+from worker.shelf import Pinned, Shelf, changed, merged
 
 log = logging.getLogger("requote.worker")
 
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
 """A step starts no further slice once it has used this much processor time."""
+
+
+@dataclass(frozen=True)
+class _Success(Ending):
+    """With any anchor that the job leaves, and those of its trade that it found."""
+
+    anchor: Anchor | None = None
+    found: Pinned = Pinned()  # noqa: RUF009 (it is frozen)
 
 
 class _Ended(Exception):
@@ -45,21 +55,22 @@ class _Run:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
         if inputs.request.startswith(REFUSAL):
             raise _Ended(Ending("failed", inputs.request.removeprefix(REFUSAL)))
-        self.stored = inputs.anchors or b""
-        self.anchors = unpack_anchors(self.stored)
+        self.shelf = Shelf(leases, writes=not turn.replay)
+        (self.pinned,) = self.shelf.open([inputs.anchors or b""])
         if turn.kind == "refinement":
-            wanted = refinement(self.anchors) if self.anchors else None
+            wanted = refinement(self.pinned.anchors)
             if wanted is None:
                 raise _Ended(Ending("cancelled", b""))
             self.max_seconds = wanted.max_seconds
-            self._program = jobs.start(wanted, turn.seed, self.anchors, refining=True)
+            self._program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
         else:
             request, job = jobs.prepare(cast(jobs.Kind, turn.kind), json.loads(inputs.request))
             if inputs.anchors is None and (trade := trade_key(request)):
-                self.stored = leases.pin(trade)
-                self.anchors = unpack_anchors(self.stored)
+                (self.pinned,) = self.shelf.open([leases.pin(trade)])
+            if isinstance(job, jobs.Book):
+                job.shelf = self.shelf
             self.max_seconds = request.max_seconds
-            self._program = job.program(turn.seed if request.seed is None else request.seed, self.anchors)
+            self._program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
         self.position = -1
         self.now: Round | jobs.Finished[Any]
         started = leases.elapsed
@@ -96,13 +107,24 @@ class Turns:
         try:
             turn = self._leases.claim(host)
             if turn and (ending := self._attempt(turn, Pauses(self._leases, turn, None if host else self._take_guest))):
-                self._leases.end(ending)
+                self._end(turn, ending)
                 if self._leases.accepted:
                     details = {"job_id": turn.job_id, "kind": turn.kind, "status": ending.status}
                     log.log(logging.DEBUG if turn.kind == "refinement" else logging.INFO, "job ended", extra=details)
         finally:
             self._leases.abandon()
         return self._leases.more
+
+    def _end(self, turn: Turn, ending: Ending) -> None:
+        if not (isinstance(ending, _Success) and ending.anchor):
+            self._leases.end(ending, None, {})
+            return
+        found, surfaces = ending.found, dict[str, bytes]()
+        while True:
+            write = merged(found, [ending.anchor], surfaces, refinable=turn.kind == "quote")
+            if (stored := self._leases.end(ending, write, surfaces)) is None:
+                return
+            found = changed(stored)
 
     def _take_guest(self, host: Turn) -> bool:
         self._runs.make_room()
@@ -133,8 +155,9 @@ class Turns:
         run, parts = caught_up
         if turn.unit != STEP:
             with suppress(Void):  # a slice that is broken off leaves its program whole
+                run.shelf.seconds = 0.0
                 if part := pauses.timed(lambda: run.round.run(turn.unit), turn.limit):
-                    self._leases.save_slice(pack_outcome(part), part.seconds)
+                    self._leases.save_slice(pack_outcome(part), part.seconds - run.shelf.seconds)
                 else:
                     self._leases.drop_round()
         elif ending := self._step(turn, run, parts, pauses):
@@ -195,7 +218,9 @@ class Turns:
         return _success(turn, run, work, cutoff, turn.engine_seconds + self._leases.elapsed - started)
 
 
-def _progress(progress: Progress | None) -> str:
+def _progress(progress: Progress | Count | None) -> str:
+    if isinstance(progress, Count):
+        return json.dumps(asdict(progress))
     if progress is None or not math.isfinite(progress.price + progress.std_error):
         return ""
     return json.dumps(asdict(progress) | {"paths": int(progress.paths)})
@@ -204,12 +229,12 @@ def _progress(progress: Progress | None) -> str:
 def _success(turn: Turn, run: _Run, finished: jobs.Finished[Any], cutoff: int | None, seconds: float) -> Ending:
     result = finished.result.model_copy(update={"compute_seconds": seconds})
     is_quote = turn.kind == "quote" and not turn.replay
-    new_anchor = None
-    if finished.anchor and not turn.replay:
-        new_anchor = NewAnchor(finished.anchor, run.stored, run.anchors, refinable=is_quote)
     paths, anchor_use = 0, ""
     if isinstance(result, QuoteResult):
         paths = result.paths
         if is_quote and (result.anchor or finished.anchor):
             anchor_use = "hit" if result.anchor else "miss"
-    return Ending("succeeded", result.model_dump_json().encode(), cutoff, paths, anchor_use, run.stored, new_anchor)
+    elif isinstance(result, BookResult):
+        paths = sum(position.result.paths for position in result.positions if position.result)
+    answer, anchor = deflate(result.model_dump_json().encode()), None if turn.replay else finished.anchor
+    return _Success("succeeded", answer, cutoff, paths, anchor_use, run.pinned.stored, anchor, run.pinned)

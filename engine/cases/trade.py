@@ -50,7 +50,8 @@ class Trade:
         return self.product.notional * float(Level(level.underlying, np.abs(level.weights)).at(self.market.spots))
 
 
-def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade:
+def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: Market | None = None) -> Trade:
+    """A `market` takes the place of the request's, whose `as_of` must be its time."""
     product, model = request.product, request.model
     _check_kinds(request)
     for greek in request.accuracy.greeks or ():
@@ -58,7 +59,7 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None) -> Trade
             raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
     clock = Clock(request.market.as_of)
     timeline = product.timeline(clock)
-    market = resolve_market(request.market, clock)
+    market = market or resolve_market(request.market, clock)
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from engine.anchors.anchor import Anchor
+from engine.books.job import Book
+from engine.books.request import BookRequest
 from engine.calibration.job import Calibration
 from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
-from engine.cases.trade import resolve
+from engine.cases.trade import Trade, resolve
 from engine.exercise.quote import ExerciseQuote
 from engine.hedging.job import PartialHedge
 from engine.jobs.comparison import Comparison
@@ -16,12 +18,15 @@ from engine.pricing.quote import Quote
 from engine.spec.base import validate
 from engine.spec.calibration import CalibrationRequest
 
-Kind = Literal["quote", "comparison", "partial_hedge", "calibration"]
-Request = QuoteRequest | ComparisonRequest | HedgeRequest | CalibrationRequest
+Kind = Literal["quote", "comparison", "partial_hedge", "calibration", "book"]
+Request = QuoteRequest | ComparisonRequest | HedgeRequest | CalibrationRequest | BookRequest
 
 
 def prepare_quote(request: QuoteRequest) -> BaseQuote:
-    trade = resolve(request, request.history)
+    return _quote_of(request, resolve(request, request.history))
+
+
+def _quote_of(request: QuoteRequest, trade: Trade) -> BaseQuote:
     return ExerciseQuote(request, trade) if request.product.early_exercise else Quote(request, trade)
 
 
@@ -30,6 +35,7 @@ _MODELS: dict[Kind, type[Request]] = {
     "comparison": ComparisonRequest,
     "partial_hedge": HedgeRequest,
     "calibration": CalibrationRequest,
+    "book": BookRequest,
 }
 
 _JOBS: dict[type[Request], Callable[[Any], Job[Any]]] = {
@@ -37,6 +43,7 @@ _JOBS: dict[type[Request], Callable[[Any], Job[Any]]] = {
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
     CalibrationRequest: Calibration,
+    BookRequest: lambda request: Book(request, _quote_of),
 }
 
 

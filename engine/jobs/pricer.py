@@ -3,13 +3,14 @@
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from engine.anchors.anchor import Anchor, keep, refinement, trade_key
-from engine.jobs import Job, Kind, Request, prepare
-from engine.numerics.rounds import Progress, drive
+from engine.jobs import Book, Job, Kind, Request, prepare
+from engine.numerics.rounds import Count, Progress, drive
 from engine.spec.batches import BatchQuote, BatchResult, check_size
+from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.fits import CalibrationResult
 from engine.spec.method import MAX_SEED
@@ -62,6 +63,11 @@ class Pricer:
         result: CalibrationResult = self._answer("calibration", request, watch)
         return result
 
+    def book(self, request: Mapping[str, Any], watch: Callable[[Count], None] | None = None) -> BookResult:
+        """Value a portfolio, with its Greeks, scenarios and value at risk. A bad position raises nothing."""
+        result: BookResult = self._answer("book", request, watch)
+        return result
+
     def refine(self) -> int:
         """Do what an idle worker does: tighten or re-centre the anchors of re-quoted trades. Returns how many."""
         due = [request for stored in self._anchors.values() if (request := refinement(stored))]
@@ -69,19 +75,37 @@ class Pricer:
             self._run(*prepare("quote", request), None, refining=True)
         return len(due)
 
-    def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Watch) -> Any:
+    def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Callable[[Any], None] | None) -> Any:
         return self._run(*prepare(kind, as_json(data)), watch)
 
-    def _run(self, request: Request, job: Job[Any], watch: Watch, refining: bool = False) -> Any:
+    def _run(self, request: Request, job: Job[Any], watch: Callable[[Any], None] | None, refining: bool = False) -> Any:
         started = time.perf_counter()
         stored = self._anchors.get(trade_key(request) or "", [])
         seed = request.seed
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
+        if isinstance(job, Book):
+            job.shelf = _Shelf(dict(self._anchors), self._keep)
         finished = drive(job.program(seed, stored, refining), request.max_seconds, watch)
-        if anchor := finished.anchor:
-            self._anchors[anchor.id] = keep(stored, anchor)
+        self._keep([finished.anchor] if finished.anchor else [])
+        return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})
+
+    def _keep(self, anchors: Sequence[Anchor]) -> None:
+        for anchor in anchors:
+            self._anchors[anchor.id] = keep(self._anchors.get(anchor.id, []), anchor)
             self._anchors.move_to_end(anchor.id)
             if len(self._anchors) > self._max_trades:
                 self._anchors.popitem(last=False)
-        return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})
+
+
+class _Shelf:
+    """A book reads the anchors as they were when it began."""
+
+    def __init__(self, pinned: Mapping[str, list[Anchor]], keep: Callable[[Sequence[Anchor]], None]) -> None:
+        self._pinned, self._keep = pinned, keep
+
+    def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
+        return self._pinned
+
+    def write(self, anchors: Sequence[Anchor]) -> None:
+        self._keep(anchors)

@@ -34,7 +34,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
             time = clock.years(dividend.time, f"{name}.dividends[{position}].time")
             if time > clock.now and dividend.amount > 0:
                 dividends.append((time, index, dividend.amount))
-    correlation = _correlation(terms.correlation, len(terms.assets))
+    correlation = read_correlation(terms.correlation, len(terms.assets))
     market = Market(
         now=clock.now,
         spots=np.array([asset.spot for asset in terms.assets]),
@@ -43,7 +43,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         volatilities=volatilities,
         dividends=dividends,
         correlation=correlation,
-        mixing=_square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
+        mixing=square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
         quantos=quantos,
         names=tuple(asset.name for asset in terms.assets),
     )
@@ -99,7 +99,7 @@ def _check_variance_grows(curve: Curve, clock: Clock, name: str) -> None:
             )
 
 
-def _correlation(terms: Correlations, assets: int) -> Grid:
+def read_correlation(terms: Correlations, assets: int) -> Grid:
     name = "market.correlation"
     if not isinstance(terms, list):
         matrix = np.full((assets, assets), terms)
@@ -116,7 +116,7 @@ def _correlation(terms: Correlations, assets: int) -> Grid:
     return matrix
 
 
-def _square_root(correlation: Grid) -> Grid:
+def square_root(correlation: Grid) -> Grid:
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-10:
         raise invalid(

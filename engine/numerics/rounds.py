@@ -8,7 +8,7 @@ list of outcomes is a complete checkpoint, and a result does not depend on who r
 import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,15 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Count:
+    """How far a job of many parts has got with one stage of its work."""
+
+    stage: str
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
 class Round:
     """`run(0)` … `run(slices − 1)`, in any order and any process; `merge` takes their results in index order."""
 
@@ -41,7 +50,7 @@ class Round:
     merge: Callable[[Sequence[Row]], Row]
     essential: bool = False
     """There is no answer without this round, so it runs even when time is up."""
-    progress: Progress | None = None
+    progress: Progress | Count | None = None
     """What was known before this round."""
 
 
@@ -62,7 +71,7 @@ def time_is_left() -> Program[bool]:
     return (yield Round(0, lambda _: np.empty(0), lambda _: np.empty(0))) is not None
 
 
-def drive(program: Program[T], max_seconds: float, watch: Callable[[Progress], None] | None = None) -> T:
+def drive(program: Program[T], max_seconds: float, watch: Callable[[Any], None] | None = None) -> T:
     """Run a program to its end in this process."""
     deadline = time.perf_counter() + max_seconds
     outcome = None

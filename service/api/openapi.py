@@ -1,5 +1,6 @@
 """The parts of the OpenAPI schema that FastAPI cannot see, because the routes read their bodies themselves."""
 
+import json
 from collections.abc import Iterable
 from typing import Any, get_args
 
@@ -7,6 +8,7 @@ from fastapi import FastAPI
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.json_schema import models_json_schema
 
+from engine.books.request import BookRequest
 from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from engine.spec.batches import MAX_BATCH
 from engine.spec.calibration import CalibrationRequest
@@ -14,7 +16,7 @@ from engine.spec.problems import Problem
 from engine.spec.times import Steps
 from service.api.problems import MEDIA_TYPE
 from service.documents.schemas import Job
-from service.examples import load_examples
+from service.examples import BOOK, load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
 Schemas = dict[str, dict[str, Any]]
@@ -36,6 +38,7 @@ _BODIES: dict[str, type[BaseModel]] = {
     "/v1/comparisons": ComparisonRequest,
     "/v1/partial-hedges": HedgeRequest,
     "/v1/calibrations": CalibrationRequest,
+    "/v1/books": BookRequest,
     "/v1/schedules": Steps,
 }
 
@@ -89,10 +92,11 @@ def _complete(schema: dict[str, Any]) -> None:
     made_up["/v1/schedules"] = {"start": "2027-01-29", "end": "2027-12-29", "every": "1M", "calendar": "XNYS"}
     smile = [{"expiry": 1, "strike": strike, "volatility": 20 / strike} for strike in (80, 100, 125)]
     made_up["/v1/calibrations"] = {"market": {"rate": 0.03, "assets": [{"spot": 100}]}, "quotes": smile}
+    made_up["/v1/books"] = json.loads(BOOK.read_bytes())
     for path, model in _BODIES.items():
         shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
         if not shown and path in made_up:
-            shown = {"asian": {"value": made_up[path]}}
+            shown = {"example": {"value": made_up[path]}}
         content = {"schema": {"$ref": _reference(model.__name__)}, "examples": shown}
         schema["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}
 

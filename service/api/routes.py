@@ -32,6 +32,8 @@ IdempotencyKey = Annotated[
 _JSON = re.compile(r"application/(.+\+)?json\s*(;|$)", re.IGNORECASE)
 _PROGRESS_SECONDS = 0.1
 _KEEP_ALIVE_SECONDS = 15
+_LARGE_ANSWER_BYTES = 2**16
+"""Inflating a larger one would hold the event loop for over a millisecond."""
 
 _ACCEPTED: dict[int | str, Any] = {
     202: {"model": schemas.Job, "description": "The job has not ended yet. Read it at `Location`."}
@@ -76,6 +78,12 @@ async def create_calibration(request: Request, wait: Wait = 10, idempotency_key:
     return await _submit(request, partial(submissions.single, "calibration"), wait, idempotency_key)
 
 
+@router.post("/books", **_NEW_JOB)
+async def create_book(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
+    """Value up to 10,000 positions in one market, with their Greeks, scenarios and value at risk."""
+    return await _submit(request, partial(submissions.single, "book"), wait, idempotency_key)
+
+
 @router.post("/schedules", responses=problems(413, 415), response_model_exclude_defaults=True, tags=["pricing"])
 async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
     """The times of a stepped schedule, as a trade would have them. It answers at once, and makes no job."""
@@ -88,14 +96,14 @@ async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
 async def read_job(request: Request, id: JobId, wait: Wait = 0) -> Response:
     """Read a job, or wait for it to end."""
     store, caller = admit(request)
-    return _job_response(await store.read(caller, id, wait))
+    return await _job_response(await store.read(caller, id, wait))
 
 
 @router.delete("/jobs/{id}", **_ON_JOB)
 async def cancel_job(request: Request, id: JobId) -> Response:
     """Cancel a job. One that has already ended is returned as it is."""
     store, caller = admit(request)
-    return _job_response(await store.cancel(caller, id))
+    return await _job_response(await store.cancel(caller, id))
 
 
 @router.get(
@@ -119,7 +127,7 @@ async def replay_job(request: Request, id: JobId, wait: Wait = 10, idempotency_k
     if original.status != "succeeded":
         raise Refused("not-replayable", f"Only a job that succeeded can be replayed; this one is {original.status}.")
     job = await store.submit(caller, Submission.of(original.kind, original=original.id), idempotency_key, wait)
-    return _new_job_response(request, job)
+    return await _new_job_response(request, job)
 
 
 @router.get("/anchors", tags=["anchors"])
@@ -152,7 +160,7 @@ async def _submit(request: Request, prepare: Prepare[Submission], wait: float, k
     store, caller = admit(request)
     body = await _read_body(request)
     submission = await request.app.state.checker.check(caller, prepare, body)
-    return _new_job_response(request, await store.submit(caller, submission, key, wait))
+    return await _new_job_response(request, await store.submit(caller, submission, key, wait))
 
 
 async def _read_body(request: Request) -> bytes:
@@ -171,13 +179,17 @@ async def _read_body(request: Request) -> bytes:
     raise Refused("body-too-large", f"A body may have {limit:,} bytes at most.")
 
 
-def _job_response(job: Job) -> Response:
-    return Response(job.json(), media_type="application/json")
+async def _json(job: Job) -> bytes:
+    return await asyncio.to_thread(job.json) if len(job.answer) > _LARGE_ANSWER_BYTES else job.json()
 
 
-def _new_job_response(request: Request, job: Job) -> Response:
+async def _job_response(job: Job) -> Response:
+    return Response(await _json(job), media_type="application/json")
+
+
+async def _new_job_response(request: Request, job: Job) -> Response:
     location = f"{request.scope['root_path']}/v1/jobs/{job.id}"
-    return Response(job.json(), 200 if job.ended else 202, {"Location": location}, "application/json")
+    return Response(await _json(job), 200 if job.ended else 202, {"Location": location}, "application/json")
 
 
 async def _events(store: Store, caller: str, job: Job) -> AsyncIterator[bytes]:
@@ -198,4 +210,4 @@ async def _events(store: Store, caller: str, job: Job) -> AsyncIterator[bytes]:
                 yield format_sse_event(event="problem", data_str=refusal_document(refused).decode())
                 return
             await asyncio.sleep(0.5)  # the job outlives an outage, and so does its stream
-    yield format_sse_event(event="job", data_str=job.json().decode())
+    yield format_sse_event(event="job", data_str=(await _json(job)).decode())

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from engine.spec.batches import BatchResult
+from engine.spec.books import BookResult
 from engine.spec.fits import CalibrationResult
 from engine.spec.problems import Problem
 from engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
@@ -21,16 +22,26 @@ class BatchProgress(BaseModel):
     total: int = Field(description="Quotes in the batch.")
 
 
+class BookProgress(BaseModel):
+    stage: Literal["positions", "total", "scenarios", "tail"] = Field(
+        description="Quoting the positions, or some again for the total's target; running all scenarios, or some again."
+    )
+    done: int = Field(description="Positions that this stage has dealt with.")
+    total: int = Field(description="Positions that it has to deal with.")
+
+
 class Job(BaseModel):
     id: str = Field(description="Names the job in `/v1/jobs/{id}`.")
-    kind: Literal["quote", "batch", "comparison", "partial_hedge", "calibration"] = Field(
+    kind: Literal["quote", "batch", "comparison", "partial_hedge", "calibration", "book"] = Field(
         description="What was asked for."
     )
     status: Literal["queued", "running", "succeeded", "failed", "cancelled"] = Field(
         description="The last three are final."
     )
-    progress: RunningEstimate | BatchProgress | None = Field(description="While running, what is known so far.")
-    result: QuoteResult | BatchResult | ComparisonResult | HedgeResult | CalibrationResult | None = Field(
+    progress: RunningEstimate | BookProgress | BatchProgress | None = Field(
+        description="While running, what is known so far."
+    )
+    result: QuoteResult | BatchResult | ComparisonResult | HedgeResult | CalibrationResult | BookResult | None = Field(
         description="The answer, once the job has succeeded. A cancelled batch keeps the quotes that had ended."
     )
     error: Problem | None = Field(description="The reason, if the job failed.")

@@ -3,7 +3,7 @@
 -- job:ID           hash   the record
 -- job:ID:journal   list   the outcome of each finished round
 -- job:ID:parts     hash   the open round's finished slices, and the tries that each unit of work has had
--- job:ID:quotes    hash   a batch's requests, and what a replay needs of each
+-- job:ID:quotes    hash   a batch's requests, and what a replay needs of each; a job's copies of anchors and surfaces
 -- job:ID:results   hash   a batch's answers
 -- job:ID:open      set    a batch's quotes in progress, each a job of its own
 -- queue:CALLER:LANE zset  a caller's `quotes` or `batches` that have a unit of work free, most urgent first
@@ -11,6 +11,8 @@
 -- shares, spent    zset of the callers' queues that have work, and hash of all, by the seconds that each has been given
 -- leases, held     zset of each turn's expiry, hash of what the turn holds
 -- ended            zset   ended jobs, by the time of their end
+-- surface:CALLER:DIGEST hash  a surface's `quotes`, and a field for each trade whose anchors use them
+-- anchors:CALLER:surfaces hash  the digests that each such trade uses
 
 local call = redis.call
 local SHARES, SPENT, REFINING = 'requote:shares', 'requote:spent', 'requote:queue:refinement'
@@ -28,6 +30,7 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 local function job_key(id) return 'requote:job:' .. id end
 local function anchor_key(caller, trade) return 'requote:anchor:' .. caller .. ':' .. trade end
+local function surface_key(caller, digest) return 'requote:surface:' .. caller .. ':' .. digest end
 local function anchors_by_id(caller) return 'requote:anchors:' .. caller .. ':by-id' end
 local function anchors_by_expiry(caller) return 'requote:anchors:' .. caller .. ':by-expiry' end
 
@@ -46,7 +49,7 @@ end
 local function queue_of(id)
   local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
   if not kind or kind == 'refinement' then return REFINING end
-  return 'requote:queue:' .. caller .. ((kind == 'batch' or batch) and ':batches' or ':quotes')
+  return 'requote:queue:' .. caller .. ((kind == 'batch' or kind == 'book' or batch) and ':batches' or ':quotes')
 end
 
 local function holds_batches(queue) return string.sub(queue, -8) == ':batches' end
@@ -58,7 +61,7 @@ local function spent_by(queue)
   return math.max(own or 0, latest or 0)
 end
 
--- Batches and their quotes go in rotation. Any other job gives way to newer ones for ten times the work that it has
+-- Books, batches and their quotes go in rotation. Any other job gives way to newer ones for ten times the work that it has
 -- had, but never more than MAX_DELAY, so that a flood of small ones cannot starve it.
 local function enqueue(id)
   local queue = queue_of(id)
@@ -97,7 +100,31 @@ local function pin(id, trade)
   return anchors
 end
 
+-- Note which surfaces a trade's anchors use from now on. Each goes with the last of its users, or expires with it.
+local function use_surfaces(caller, trade, digests, ttl)
+  local users = 'requote:anchors:' .. caller .. ':surfaces'
+  local before = call('HGET', users, trade)
+  for digest in string.gmatch(before or '', '%S+') do
+    local surface = surface_key(caller, digest)
+    if not string.find(digests, digest, 1, true) then
+      call('HDEL', surface, trade)
+      if call('HLEN', surface) == call('HEXISTS', surface, 'quotes') then call('DEL', surface) end
+    end
+  end
+  for digest in string.gmatch(digests, '%S+') do
+    call('HSET', surface_key(caller, digest), trade, '')
+    call('EXPIRE', surface_key(caller, digest), ttl)
+  end
+  if digests ~= '' then
+    call('HSET', users, trade, digests)
+    call('EXPIRE', users, ttl)
+  elseif before then
+    call('HDEL', users, trade)
+  end
+end
+
 local function forget_anchor(caller, trade)
+  use_surfaces(caller, trade, '')
   call('ZREM', anchors_by_id(caller), trade)
   call('ZREM', anchors_by_expiry(caller), trade)
   call('ZREM', REQUOTED, caller .. ':' .. trade)
@@ -137,7 +164,7 @@ end
 
 local function discard(id)
   dequeue(id)
-  call('UNLINK', job_key(id), job_key(id) .. ':journal', job_key(id) .. ':parts')
+  call('UNLINK', job_key(id), job_key(id) .. ':journal', job_key(id) .. ':parts', job_key(id) .. ':quotes')
 end
 
 local function unqueue(caller, count)
@@ -171,10 +198,10 @@ local function close(id, status, answer)
     'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl', 'long')
   call('ZADD', ENDED, now, id)
   call('EXPIRE', key, ttl)
+  call('EXPIRE', key .. ':quotes', ttl)
   if idempotency then call('EXPIRE', idempotency, ttl) end
   if kind == 'batch' then
     for _, quote in ipairs(call('SMEMBERS', key .. ':open')) do discard(quote) end
-    call('EXPIRE', key .. ':quotes', ttl)
     call('EXPIRE', key .. ':results', ttl)
   end
   call('UNLINK', key .. ':journal', key .. ':parts', key .. ':open')

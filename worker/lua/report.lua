@@ -11,7 +11,7 @@ local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
 -- A gap between turns counts against max_seconds for this long at most, so that an outage does not cut a job short.
 -- A batch's quote is meant to wait for others, so its gaps do not count at all.
 local LONGEST_GAP = batch and 0 or 0.5
--- A second given to batches counts as this many, so beside a queue of quotes they get a fifth of the workers' time.
+-- A second given to batches and books counts as this many, so beside a queue of quotes they get a fifth of the workers' time.
 local BATCH_COST = 4
 -- One very long turn must not shut its caller out for as long again.
 local LONGEST_CHARGE = 1
@@ -26,7 +26,7 @@ local function charge()
     call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds)
   else
     local queue = queue_of(id)
-    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (batch and BATCH_COST or 1)
+    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (holds_batches(queue) and BATCH_COST or 1)
     call('HSET', SPENT, queue, spent)
     call('ZADD', SHARES, 'XX', spent, queue)
   end
@@ -65,24 +65,15 @@ local function open_round(slices, limit, progress, cutoff)
   wake(slices - 1)
 end
 
-local function store_anchors(trade, anchors, ttl, max_anchors, requoted)
-  local by_expiry = anchors_by_expiry(caller)
-  call('SET', anchor_key(caller, trade), anchors, 'EX', ttl)
-  call('ZADD', by_expiry, now + ttl * 1000, trade)
-  if call('ZADD', anchors_by_id(caller), 0, trade) == 1 then
-    local excess = math.max(call('ZCARD', by_expiry) - max_anchors, call('ZCOUNT', by_expiry, 0, now))
-    if excess > 0 then
-      for _, old in ipairs(call('ZRANGE', by_expiry, 0, math.min(excess, 100) - 1)) do forget_anchor(caller, old) end
-    end
-  end
-  call('EXPIRE', by_expiry, ttl)
-  call('EXPIRE', anchors_by_id(caller), ttl)
-  if requoted == '1' then call('ZADD', REQUOTED, 'NX', now, caller .. ':' .. trade) end
-end
+-- Where a quote that leaves an anchor has its arguments for that.
+local AS_READ, TRADE, FIRST_SURFACE = 13, 14, 18
 
-local function finish(status, answer, cutoff, paths, anchor_use, pinned, trade, _, ...)
+local function finish(status, answer, cutoff, paths, anchor_use, pinned, ttl, max_anchors)
   if pinned ~= '' then call('HSET', key, 'anchors', pinned) end
-  if trade ~= '' then store_anchors(trade, ...) end
+  if ttl then
+    store_anchors(caller, ttl, max_anchors, unpack(ARGV, TRADE, FIRST_SURFACE - 1))
+    finish_storing(caller, ttl, FIRST_SURFACE)
+  end
   call('HINCRBY', COUNTS, 'paths', paths)
   if anchor_use ~= '' then call('HINCRBY', COUNTS, 'anchor:' .. anchor_use, 1) end
   set_cutoff(cutoff)
@@ -90,16 +81,15 @@ local function finish(status, answer, cutoff, paths, anchor_use, pinned, trade, 
 end
 
 -- Compare and set: if another quote has changed the trade's anchors since this one read them, it must merge again.
-if what == 'end' and ARGV[11] ~= '' then
-  local stored = redis.pcall('GET', anchor_key(caller, ARGV[11]))
-  if type(stored) ~= 'string' then stored = '' end
-  if redis.sha1hex(stored) ~= ARGV[12] then return {'conflict', stored} end
+if what == 'end' and ARGV[TRADE] then
+  local stored = stored_anchors(caller, ARGV[TRADE])
+  if redis.sha1hex(stored) ~= ARGV[AS_READ] then return {'conflict', stored} end
 end
 
 release(turn)
 local clock = charge()
 if what == 'end' then
-  finish(unpack(ARGV, 5))
+  finish(unpack(ARGV, 5, AS_READ - 1))
 elseif what == 'late' then
   drop_round()
 elseif what == 'long' then

@@ -1,0 +1,177 @@
+"""What one unit of a line gains in some scenarios: by formula, or as differences on the draws of today's case."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.books.quoting import Priced, QuoteOf
+from engine.books.shifts import Move, moved
+from engine.cases.case import PathBlock, PricingCase
+from engine.cases.coupling import Coupling
+from engine.cases.grid import time_grid
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade, resolve
+from engine.formulas.closed_forms import closed_form
+from engine.numerics.arrays import TINY, Cube, Row
+from engine.numerics.pauses import may_pause
+from engine.numerics.rounds import drive
+from engine.sampling.base import Block
+from engine.sampling.source import Source
+from engine.spec.errors import InvalidRequest, PricingError
+from engine.spec.method import MAX_SEED, Accuracy
+from engine.spec.plan import Plan
+from engine.spec.results import QuoteResult
+from engine.statistics.run import REPLICATES, default_error
+from engine.variance.valuation import payoff_scale
+
+_BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
+"""As in a quote, so that a block fits the cache."""
+_FEW, _NOTABLE = 5, 0.25
+"""With fewer paths than this whose payoff moves, or jumps by this share of a usual jump, one more may be unseen."""
+EXERCISE_POINTS = 2048
+"""The points for which an option with early exercise is quoted to its default error."""
+
+
+@dataclass(eq=False)
+class Gain:
+    """One unit's, in one scenario."""
+
+    replicates: Row
+    """Independent estimates of it."""
+    variance: float = 0.0
+    """What their spread can't show, and more paths would reduce."""
+    bias: float = 0.0
+    """About the change in the bias of the line's grid."""
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Points:
+    """A run of each replicate's points, whose means are their share of the mean over `total` points."""
+
+    key: int
+    start: int
+    count: int
+    total: int
+
+
+class Revaluation:
+    """One line, ready to be valued in scenarios."""
+
+    def __init__(self, request: QuoteRequest, priced: Priced, quote_of: QuoteOf) -> None:
+        self._request, self._priced, self._quote_of = request, priced, quote_of
+        trade = resolve(request, request.history)
+        self._base = PricingCase(trade, time_grid(trade, priced.steps_per_year))
+
+    def gains(self, moves: Sequence[Move], points: Points) -> list[Gain]:
+        found = {move: Gain(np.zeros(REPLICATES)) for move in moves}
+        by_grid = defaultdict(list)
+        share, known = points.count / points.total, self._known(self._base)
+        today = self._quote(self._base.trade, points) if self._priced.early_exercise else None
+        for move, gain in found.items():
+            may_pause()
+            try:
+                trade, paid = moved(self._request, self._base, move)
+                gain.replicates += share * paid
+                if today:
+                    result = self._quote(trade, points)
+                    gain.replicates += result.price - today.price
+                    gain.variance = result.std_error**2 + today.std_error**2
+                    continue
+                case = self._case(trade)
+                if known is not None and (value := self._known(case)) is not None:
+                    gain.replicates += share * (value - known)
+                else:
+                    by_grid[case.market.now, case.times.tobytes(), case.factors, case.random].append((case, move, gain))
+            except (InvalidRequest, PricingError) as error:
+                gain.failure = str(error)
+        for alike in by_grid.values():
+            self._simulate(alike, points)
+        for gain in found.values():
+            if not np.isfinite(gain.replicates).all():
+                gain.failure = gain.failure or "Its value overflowed."
+        return [found[move] for move in moves]
+
+    def _case(self, trade: Trade) -> PricingCase:
+        base = self._base
+        same = trade.contract is base.contract and (trade.market.mixing is None) == (base.market.mixing is None)
+        return PricingCase(trade, base.times if same else time_grid(trade, self._priced.steps_per_year))
+
+    def _known(self, case: PricingCase) -> float | None:
+        if self._priced.early_exercise:
+            return None
+        if not case.random:
+            return float(case.central.real_payoffs()[0])
+        return closed_form(case) if self._priced.by_formula else None
+
+    def _quote(self, trade: Trade, points: Points) -> QuoteResult:
+        """An exercise policy suits only the market that it was fitted in, so each scenario is a quote of its own."""
+        accuracy = Accuracy(std_error=default_error(self._priced.size) * math.sqrt(EXERCISE_POINTS / points.total))
+        method = self._request.method.model_copy(update={"resimulation": "off"})
+        request = self._request.model_copy(update={"accuracy": accuracy, "greeks": [], "method": method})
+        return drive(self._quote_of(request, trade).program(points.key % (MAX_SEED + 1)), math.inf).result
+
+    def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
+        """For cases that have one clock and one grid."""
+        base, paths = self._base, REPLICATES * points.total
+        jump, seen = 0.0, np.zeros(len(alike))
+        for block, today, draws in self._blocks(alike[0][0], points):
+            payoffs = today.payoffs
+            jump = jump or self._usual_jump(payoffs)
+            for index, (case, move, gain) in enumerate(alike):
+                same_shocks = draws is today.draws and not move.correlation
+                try:
+                    changes = (today.under(case) if same_shocks else case.on(draws)).real_payoffs() - payoffs
+                except PricingError as error:
+                    gain.failure = str(error)
+                    continue
+                sums = changes.reshape(block.replicates, -1).sum(1)
+                gain.replicates[block.first : block.first + block.replicates] += sums / points.total
+                seen[index] += np.count_nonzero(np.abs(changes) > _NOTABLE * jump * base.contract.discontinuous)
+        for (case, move, gain), count in zip(alike, seen.tolist(), strict=True):
+            distance = self._distance(case, move)
+            gain.bias = self._priced.bias * distance * points.count / points.total
+            if count < _FEW:
+                size = jump if base.contract.discontinuous else jump * distance
+                gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
+
+    def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube]]:
+        """Each block of today's paths, and the same draws as the other case takes them."""
+        base = self._base
+        random = [case for case in (base, other) if case.random]
+        coupling, lead = Coupling(random, mirrored=False), random[0]
+        plan = Plan(sampler="sobol", construction=lead.contract.construction)
+        factors = max(case.factors for case in random)
+        source = Source(plan, points.key, coupling.lengths, factors, lead.dynamics.loadings(lead.holdings))
+        most = 1 << max(min(_BLOCK_DRAWS // source.dimensions, _BLOCK_PATHS), 8).bit_length() - 1
+        count = min(points.count, most)
+        together = min(most // count, REPLICATES)
+        same_grid = base.market.now == other.market.now and np.array_equal(base.times, other.times)
+        for start in range(points.start, points.start + points.count, count):
+            for first in range(0, REPLICATES, together):
+                block = Block(first, together, start, count)
+                shared = source.draws(block)
+                today, later = (
+                    coupling.draws_for(random.index(case), shared)
+                    if case.random
+                    else np.zeros((case.times.size, case.factors, block.size))
+                    for case in (base, other)
+                )
+                yield block, base.on(today), today if same_grid and len(random) == 2 else later
+
+    def _usual_jump(self, payoffs: Row) -> float:
+        """How far apart two paths' payoffs lie: from the sample, unless nearly all of that pays alike."""
+        varied = np.count_nonzero(payoffs != np.median(payoffs)) >= _FEW
+        return 2 * float(payoffs.std()) if varied else payoff_scale(self._base) if self._base.random else TINY
+
+    def _distance(self, case: PricingCase, move: Move) -> float:
+        """About how far the scenario moves a path, in deviations of the spot at expiry; at most 1."""
+        base = self._base
+        if not base.random:
+            return 1.0
+        years, passed = base.trade.years, case.market.now - base.market.now
+        spot = max(map(abs, move.spots)) + max(map(abs, move.volatilities)) * math.sqrt(years) + abs(move.rate) * years
+        return min(spot / base.total_volatility + abs(move.correlation) + math.sqrt(passed / years), 1.0)

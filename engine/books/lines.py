@@ -1,0 +1,95 @@
+"""A book's positions, netted: those that hold the very same trade are one line, which is quoted once."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from engine.books.market import SharedMarket
+from engine.books.request import BookRequest, Holding
+from engine.numerics.pauses import may_pause
+from engine.sampling.splitmix import stream
+from engine.spec.base import Label, Terms, shown, validate
+from engine.spec.errors import FieldError, InvalidRequest, invalid
+from engine.spec.method import MAX_SEED
+from engine.spec.problems import Problem
+
+_ENCODER = json.JSONEncoder(sort_keys=True, check_circular=False, default=str)
+
+
+class _Identified(Terms):
+    id: Label
+
+
+@dataclass(eq=False)
+class Line:
+    """One trade, and all the positions in it."""
+
+    data: dict[str, Any]
+    """The first of them, as it was sent."""
+    assets: list[int]
+    fingerprint: int
+    """Of its terms."""
+    quantities: list[float] = field(default_factory=list)
+    seed: int = 0
+
+    @property
+    def quantity(self) -> float:
+        return math.fsum(self.quantities)
+
+
+class Entry(NamedTuple):
+    """One position: its line, or why it has none."""
+
+    id: str | int
+    quantity: float | None
+    line: Line | Problem
+
+
+def net(request: BookRequest, market: SharedMarket) -> tuple[list[Entry], list[Line]]:
+    """Only a missing or a repeated id refuses the book. Lines on the same assets are neighbours, and share fits."""
+    entries, lines, places = [], dict[str, Line](), dict[str | int, int]()
+    for index, data in enumerate(request.positions):
+        may_pause()
+        label = _label(data, f"positions[{index}]")
+        if (first := places.setdefault(label, index)) != index:
+            raise invalid(f"positions[{index}].id", f"{shown(label)} is the id of positions[{first}] too.")
+        try:
+            holding = validate(Holding, {name: data[name] for name in Holding.model_fields if name in data})
+            assets = market.indices(holding.assets, "assets")
+            if len(set(assets)) < len(assets):
+                raise invalid("assets", "A name is repeated. Give each once, and its units in product.weights.")
+        except InvalidRequest as error:
+            entries.append(Entry(label, None, Problem.of(error)))
+            continue
+        terms = _ENCODER.encode(data | {"id": None, "quantity": None})
+        line = lines.setdefault(terms, Line(data, assets, stream(terms)))
+        line.quantities.append(holding.quantity)
+        entries.append(Entry(label, holding.quantity, line))
+    return entries, sorted(lines.values(), key=lambda line: line.assets)
+
+
+def _label(data: object, field: str) -> str | int:
+    try:
+        return validate(
+            _Identified, {name: data[name] for name in data.keys() & {"id"}} if isinstance(data, dict) else data
+        ).id
+    except InvalidRequest as error:
+        fields = (FieldError(f"{field}.{each.field}".removesuffix(".body"), each.message) for each in error.errors)
+        raise InvalidRequest(fields) from None
+
+
+def give_seeds(lines: list[Line], seed: int) -> None:
+    """No two lines share draws, since errors that move together by an unknown amount could not be added up.
+
+    The first to name a seed has it. Any other derives its own from that, or from the book's.
+    """
+    taken = set()
+    for line in lines:
+        method = line.data.get("method")
+        named = method.get("seed") if isinstance(method, dict) else None
+        if type(named) is int and 0 <= named <= MAX_SEED and named not in taken:
+            line.seed = named
+            taken.add(named)
+        else:
+            line.seed = stream(seed if named is None else str(named), line.fingerprint) % (MAX_SEED + 1)

@@ -1,0 +1,152 @@
+"""A book's market and history, checked once, and the part of them that each position is quoted in."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from engine.books.request import BookRequest, Position
+from engine.cases.requests import QuoteRequest
+from engine.market.reading import read_correlation, resolve_market
+from engine.numerics.arrays import Grid, Row
+from engine.numerics.pauses import may_pause
+from engine.products.base import Product
+from engine.spec.base import shown, validate
+from engine.spec.errors import FieldError, InvalidRequest, invalid
+from engine.spec.market import MarketTerms
+from engine.spec.times import SAME_TIME, Clock, Instant
+
+_ASSET_FIELD = re.compile(r"(?<=market\.assets\[)\d+")
+_ROUNDING = 1e-10
+"""The negative eigenvalue that a quote's correlations may have."""
+
+
+def renumbered(text: str, assets: Sequence[int]) -> str:
+    """A quote's field or message, with each asset's index in the book's market."""
+    return _ASSET_FIELD.sub(lambda found: str(assets[min(int(found[0]), len(assets) - 1)]), text)
+
+
+def in_book(error: InvalidRequest, assets: Sequence[int]) -> InvalidRequest:
+    return InvalidRequest(FieldError(renumbered(each.field, assets), each.message) for each in error.errors)
+
+
+def is_possible(correlation: Grid) -> bool:
+    """Whether any assets can have these correlations."""
+    try:
+        np.linalg.cholesky(correlation + _ROUNDING * np.eye(len(correlation)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+class SharedMarket:
+    """Raises `InvalidRequest` for a fault in what all the positions have in common."""
+
+    def __init__(self, request: BookRequest) -> None:
+        self._request, self.terms = request, request.market
+        self.clock = Clock(self.terms.as_of)
+        self.names = [asset.name for asset in self.terms.assets]
+        self._indices: dict[str, int] = {}
+        for index, name in enumerate(self.names):
+            if (first := self._indices.setdefault(name, index)) != index:
+                raise invalid(f"market.assets[{index}].name", f"{shown(name)} is the name of assets[{first}] too.")
+        self._matrix = self._read_correlation()
+        self.least_volatilities: Row = np.zeros(len(self.names))
+        self.horizons: Row = np.full(len(self.names), np.inf)
+        """The last expiry of each asset's surface."""
+        for index in range(len(self.names)):
+            self._check_asset(index)
+        for name, value in request.model or ():
+            if isinstance(value, list) and len(value) != len(self.names):
+                raise invalid(f"model.{name}", f"{len(value)} given, but the market has {len(self.names)} assets.")
+        self._fixings: list[tuple[Instant, dict[str, float]]] = []
+        self._fixing_times = self._read_history()
+
+    def indices(self, names: Iterable[str], field: str) -> list[int]:
+        try:
+            return [self._indices[name] for name in names]
+        except KeyError as error:
+            raise invalid(field, f"The market has no asset named {shown(error.args[0])}.") from None
+
+    def correlation(self, assets: Sequence[int]) -> Grid:
+        if self._matrix is None:
+            return read_correlation(self.terms.correlation, len(assets))
+        return self._matrix[np.ix_(assets, assets)]
+
+    def quote(self, data: object, assets: Sequence[int]) -> QuoteRequest:
+        """The single quote of one unit of a position, but for its accuracy and its seed."""
+        book, position = self._request, validate(Position, data)
+        method = book.method.model_copy(update=position.method.model_dump(exclude_unset=True))
+        fields = {"product": position.product, "market": self._subset(assets), "greeks": book.greeks, "method": method}
+        if position.model:
+            fields["model"] = position.model
+        elif book.model:
+            lists = {name: [value[each] for each in assets] for name, value in book.model if isinstance(value, list)}
+            fields["model"] = book.model.model_copy(update=lists)
+        return validate(QuoteRequest, fields | {"history": self._history(position)})
+
+    def _subset(self, assets: Sequence[int]) -> MarketTerms:
+        terms = self.terms
+        correlation = terms.correlation if self._matrix is None else self.correlation(assets).tolist()
+        chosen: Any = [terms.assets[each] for each in assets]
+        return MarketTerms.model_construct(
+            as_of=terms.as_of, rate=terms.rate, assets=chosen, correlation=correlation if len(assets) > 1 else 0.0
+        )
+
+    def _history(self, position: Position) -> dict[str, Any]:
+        own, names = position.history, position.assets
+        given: list[tuple[Instant, Any]] = [(each.time, each.spots) for each in own.fixings or ()]
+        if own.fixings is None and self._fixings:
+            given = [self._fixings[each] for each in self._observed_by(position.product)]
+        fixings = [
+            {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
+            for time, spots in given
+            if isinstance(spots, list) or all(name in spots for name in names)
+        ]
+        return {"fixings": fixings, "minimum": own.minimum, "maximum": own.maximum}
+
+    def _observed_by(self, product: Product) -> Iterable[int]:
+        """The book's fixings at a product's own times; or all, for one that is monitored continuously."""
+        timeline, times = product.timeline(Clock(self.terms.as_of)), self._fixing_times
+        if timeline.get("monitoring", ()) is None and '"monitoring":"continuous"' in product.model_dump_json():
+            return range(times.size)
+        own = np.hstack([each for each in timeline.values() if each is not None])
+        nearest = np.minimum(np.searchsorted(times, own - SAME_TIME), times.size - 1)
+        return map(int, np.unique(nearest[np.abs(times[nearest] - own) <= SAME_TIME]))
+
+    def _read_correlation(self) -> Grid | None:
+        given, count = self.terms.correlation, len(self.names)
+        matrix = read_correlation(given, count) if isinstance(given, list) else None
+        if not (1 + (count - 1) * given > -_ROUNDING if isinstance(given, float) else is_possible(np.array(matrix))):
+            message = f"No {count} assets can have these correlations: the matrix is not positive semi-definite."
+            raise invalid("market.correlation", message)
+        return matrix
+
+    def _check_asset(self, index: int) -> None:
+        may_pause()
+        try:
+            market = resolve_market(self._subset([index]), Clock(self.terms.as_of))
+        except InvalidRequest as error:
+            raise in_book(error, [index]) from None
+        self.least_volatilities[index] = market.volatilities[0].values.min()
+        if surface := market.surfaces.get(0):
+            self.least_volatilities[index] = surface.marks.volatilities.min()
+            self.horizons[index] = surface.expiries[-1]
+
+    def _read_history(self) -> Row:
+        """Fixings at one time become one."""
+        clock, fixings, times = self.clock, self._request.history.fixings, list[float]()
+        years = [clock.years(each.time, f"history.fixings[{index}].time") for index, each in enumerate(fixings)]
+        for index in sorted(range(len(years)), key=years.__getitem__):
+            fixing, time, field = fixings[index], years[index], f"history.fixings[{index}]"
+            if time > clock.now:
+                raise invalid(f"{field}.time", f"{clock.show(time)} is after as_of, {clock.show(clock.now)}.")
+            self.indices(fixing.spots, f"{field}.spots")
+            if not times or not clock.same(times[-1], time):
+                times.append(time)
+                self._fixings.append((fixing.time, {}))
+            for name, spot in fixing.spots.items():
+                if self._fixings[-1][1].setdefault(name, spot) != spot:
+                    raise invalid(f"{field}.spots", f"Two fixings of {shown(name)} at {clock.show(time)} differ.")
+        return np.array(times)

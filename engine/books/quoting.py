@@ -1,0 +1,284 @@
+"""The quotes of a book's lines, run as one program.
+
+A slice takes several lines and runs their own programs as far as it can afford, which for most is to the end. What is
+left of a large one is its journal. Any process can rebuild it from that, and run a slice of its next round.
+"""
+
+import json
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from engine.anchors.anchor import Anchor
+from engine.books.lines import Line
+from engine.books.market import SharedMarket, in_book, renumbered
+from engine.books.packing import as_part, merge_parts, pack, read_array, read_parts, unpack, write_array
+from engine.cases.case import PricingCase
+from engine.cases.grid import time_grid
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade, resolve
+from engine.numerics.arrays import Row
+from engine.numerics.pauses import may_pause
+from engine.numerics.rounds import MAX_SLICES, Count, Outcome, Program, Round
+from engine.pricing.answer import BaseQuote, Finished
+from engine.spec.errors import InvalidRequest, PricingError
+from engine.spec.method import Accuracy
+from engine.spec.plan import Plan
+from engine.spec.problems import Problem
+from engine.spec.results import QuoteResult
+from engine.statistics.run import default_error
+from engine.variance.valuation import Valuation
+
+ROUGH = 10
+"""A rough quote has this many times the default error."""
+_MOST_TOGETHER = 8
+"""New lines in a slice: about 20 ms of re-quotes."""
+_ALONE, _MANY_LINES = 32, 16
+"""With so many lines to keep the workers busy, a slice itself runs up to `_ALONE` slices of their larger rounds."""
+_KEPT_PROGRAMS = 4
+_UNKNOWN_BIAS = 0.5
+"""The most of its error that a quote gives to its grid. Only its anchor tells the true share."""
+_PART, _OPEN, _PRICED, _FAILED = b"part", b"open", b"priced", b"failed"
+
+QuoteOf = Callable[[QuoteRequest, Trade], BaseQuote]
+
+
+class Shelf(Protocol):
+    """Where a book's slices find and leave the anchors of many trades at once."""
+
+    def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
+        """Each trade's anchors as they were when this job first asked for them, whoever asks and however often."""
+
+    def write(self, anchors: Sequence[Anchor]) -> None:
+        """Keep these new ones, of trades that have been read."""
+
+
+class Priced(NamedTuple):
+    """A line's quote, and what the sums and the scenarios need to know of it."""
+
+    price: float
+    std_error: float
+    anchor: tuple[str, int, float] | None
+    """The trade, the seed and the price of the anchor that it used."""
+    from_anchor: float
+    """How far the price moves with one standard error of that."""
+    bias: float
+    """What the error allows for its grid or its exercise policy."""
+    kind: str
+    """Lines of one kind are taken to have biases of one sign."""
+    size: float
+    paths: int
+    path_cost: float
+    """Modelled nanoseconds."""
+    case_size: int
+    steps_per_year: int | None
+    by_formula: bool
+    early_exercise: bool
+    converged: bool
+    result: bytes
+    """The `QuoteResult`, as JSON."""
+
+
+@dataclass(eq=False)
+class _Task:
+    line: Line
+    accuracy: Accuracy | None
+    """None for a rough quote."""
+    journal: list[bytes] = field(default_factory=list)
+    slices: int = 0
+    """Of the round that it stands at; 0 if it has not begun."""
+    parts: list[bytes] = field(default_factory=list)
+
+
+class _Quoting:
+    """A line's program, and the rounds that it has had."""
+
+    def __init__(self, quote: BaseQuote, seed: int, anchors: Sequence[Anchor]) -> None:
+        self.quote, self._program = quote, quote.program(seed, anchors)
+        self.journal: list[Row | None] = []
+        self.now: Round | Finished[QuoteResult]
+        self._go_on(None)
+
+    def send(self, values: Row | None) -> None:
+        self.journal.append(None if values is None else values.copy())
+        self._go_on(None if values is None else Outcome(values, 0.0))
+
+    def _go_on(self, outcome: Outcome | None) -> None:
+        try:
+            self.now = self._program.send(outcome)
+        except StopIteration as stop:
+            self.now = stop.value
+
+
+class Quotes:
+    """Prices lines, in as many passes as their targets take."""
+
+    def __init__(self, market: SharedMarket, quote_of: QuoteOf, shelf: Shelf | None) -> None:
+        self._market, self._quote_of, self._shelf = market, quote_of, shelf
+        self._kept: dict[_Task, _Quoting] = {}
+        self.late = False
+        """Time is up, so each line gets a first estimate and no more."""
+
+    def run(self, wanted: Mapping[Line, Accuracy | None], stage: str) -> Program[dict[Line, Priced | Problem]]:
+        waiting = deque(_Task(line, accuracy) for line, accuracy in wanted.items())
+        together = min(math.ceil(len(waiting) / MAX_SLICES), _MOST_TOGETHER)
+        ended: dict[Line, Priced | Problem] = {}
+        while waiting:
+            slices = self._next_slices(waiting, together)
+            progress = Count(stage, sum(len(each.quantities) for each in ended), sum(len(e.quantities) for e in wanted))
+            outcome = yield Round(len(slices), partial(_run_slice, slices), merge_parts, self.late, progress)
+            if outcome is None:
+                self.late = True
+            for (tasks, _), replies in zip(slices, read_parts(outcome.values) if outcome else (), strict=False):
+                for task, reply in zip(tasks, replies, strict=True):
+                    if end := _take_in(task, *unpack(reply)):
+                        ended[task.line] = end
+            waiting += [
+                task for task in dict.fromkeys(t for tasks, _ in slices for t in tasks) if task.line not in ended
+            ]
+        return ended
+
+    def _next_slices(self, waiting: deque[_Task], together: int) -> list[tuple[list[_Task], Callable[[], list[bytes]]]]:
+        slices: list[tuple[list[_Task], Callable[[], list[bytes]]]] = []
+        budget = _ALONE if len(waiting) >= _MANY_LINES else 0
+        while waiting and len(slices) < MAX_SLICES:
+            tasks = [task := waiting.popleft()]
+            while waiting and not waiting[0].slices and not task.slices and len(tasks) < together:
+                tasks.append(waiting.popleft())
+            if task.slices > budget and not task.parts and not self.late:
+                slices += [(tasks, partial(self._part, task, index)) for index in range(task.slices)]
+            else:
+                slices.append((tasks, partial(self._advance, tasks, budget // len(tasks))))
+        return slices
+
+    def _part(self, task: _Task, index: int) -> list[bytes]:
+        """One slice of a large line's round."""
+        try:
+            (begin,) = self._openers([task])
+            quoting = begin()
+            self._keep(task, quoting)
+            assert isinstance(quoting.now, Round)
+            return [pack([_PART, write_array(quoting.now.run(index))])]
+        except (InvalidRequest, PricingError) as error:
+            return [_failure(error, task.line)]
+
+    def _advance(self, tasks: list[_Task], budget: int) -> list[bytes]:
+        replies, anchors = [], []
+        for task, begin in zip(tasks, self._openers(tasks), strict=True):
+            may_pause()
+            try:
+                quoting = begin()
+                self._run_alone(quoting, task.parts, budget)
+            except (InvalidRequest, PricingError) as error:
+                replies.append(_failure(error, task.line))
+                continue
+            if isinstance(quoting.now, Round):
+                self._keep(task, quoting)
+                new = (b"" if each is None else write_array(each) for each in quoting.journal[len(task.journal) :])
+                replies.append(pack([_OPEN, b"%d" % quoting.now.slices, *new]))
+            else:
+                *figures, result = _priced(quoting.quote, quoting.now, task.line)
+                replies.append(pack([_PRICED, json.dumps(figures).encode(), result]))  # type: ignore[list-item]
+                anchors += filter(None, [quoting.now.anchor])
+        if self._shelf and anchors:
+            self._shelf.write(anchors)
+        return replies
+
+    def _run_alone(self, quoting: _Quoting, parts: list[bytes], budget: int) -> None:
+        while isinstance(work := quoting.now, Round):
+            if parts:
+                values, parts = work.merge(list(map(read_array, parts))), []
+            elif self.late and not work.essential:
+                values = None
+            elif not self.late and work.slices > 1 and (budget := budget - work.slices) < 0:
+                return
+            else:
+                values = work.merge([work.run(index) for index in range(work.slices)])
+            quoting.send(values)
+
+    def _openers(self, tasks: list[_Task]) -> Iterator[Callable[[], _Quoting]]:
+        """For each task, what gives its program at the end of its journal, or raises. All anchors are read at once."""
+        quotes: dict[_Task, BaseQuote | InvalidRequest] = {}
+        kept = {task: self._kept.pop(task) for task in tasks if task in self._kept}
+        for task in tasks:
+            if task not in kept or len(kept[task].journal) > len(task.journal):
+                try:
+                    quotes[task] = self._quote(task)
+                except InvalidRequest as error:
+                    quotes[task] = error
+        trades = [quote.key for quote in quotes.values() if isinstance(quote, BaseQuote) and quote.key]
+        anchors = self._shelf.read(trades) if self._shelf and trades else {}
+
+        def begin(task: _Task) -> _Quoting:
+            if isinstance(quote := quotes.pop(task, None), InvalidRequest):
+                raise quote
+            quoting = _Quoting(quote, task.line.seed, anchors.get(quote.key or "", ())) if quote else kept[task]
+            for entry in task.journal[len(quoting.journal) :]:
+                quoting.send(read_array(entry) if entry else None)
+            return quoting
+
+        return (partial(begin, task) for task in tasks)
+
+    def _quote(self, task: _Task) -> BaseQuote:
+        request = self._market.quote(task.line.data, task.line.assets)
+        trade = resolve(request, request.history)
+        accuracy = task.accuracy or Accuracy(std_error=ROUGH * default_error(trade.size))
+        return self._quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
+
+    def _keep(self, task: _Task, quoting: _Quoting) -> None:
+        self._kept[task] = quoting
+        if len(self._kept) > _KEPT_PROGRAMS:
+            del self._kept[next(iter(self._kept))]
+
+
+def _run_slice(slices: Sequence[tuple[object, Callable[[], list[bytes]]]], index: int) -> Row:
+    return as_part(slices[index][1]())
+
+
+def _take_in(task: _Task, word: bytes, first: bytes, *rest: bytes) -> Priced | Problem | None:
+    """Note a slice's reply, and return how the line ended, if it has."""
+    if word == _PRICED:
+        return Priced._make([*json.loads(first), *rest])
+    if word == _FAILED:
+        return Problem.model_validate_json(first)
+    if word == _PART:
+        task.parts.append(first)
+    else:
+        task.journal, task.slices, task.parts = [*task.journal, *rest], int(first), []
+    return None
+
+
+def _failure(error: InvalidRequest | PricingError, line: Line) -> bytes:
+    problem = Problem.of(in_book(error, line.assets) if isinstance(error, InvalidRequest) else error)
+    return pack([_FAILED, problem.model_dump_json().encode()])
+
+
+def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
+    result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
+    case, used, noise = PricingCase(trade, time_grid(trade, steps)), result.anchor, result.std_error
+    if result.bounds:
+        noise = result.bounds.lower.std_error
+    elif finished.anchor:
+        noise = finished.anchor.std_error
+    elif quote.chooses_grid:
+        noise *= math.sqrt(1 - _UNKNOWN_BIAS**2)
+    return Priced(
+        price=result.price,
+        std_error=result.std_error,
+        anchor=(used.id, used.seed, used.price) if used else None,
+        from_anchor=used.beta * used.std_error if used else 0.0,
+        bias=math.sqrt(max(result.std_error**2 - noise**2, 0.0)),
+        kind=f"{trade.product.type} {getattr(trade.product, 'option', '')} {trade.model.type}",
+        size=trade.size,
+        paths=result.paths,
+        path_cost=Valuation(case, Plan()).cost,
+        case_size=case.dynamics.size,
+        steps_per_year=steps,
+        by_formula=bool(result.method.closed_form),
+        early_exercise=trade.product.early_exercise,
+        converged=result.converged,
+        result=renumbered(result.model_dump_json(), line.assets).encode(),
+    )

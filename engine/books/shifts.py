@@ -1,0 +1,154 @@
+"""A book's scenarios, checked against its market, and what each does to one trade."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.books.lines import Line
+from engine.books.market import SharedMarket, is_possible
+from engine.books.request import Scenario
+from engine.cases.case import PricingCase
+from engine.cases.requests import QuoteRequest
+from engine.cases.trade import Trade, resolve
+from engine.market.market import Market, Shift
+from engine.market.reading import square_root
+from engine.numerics.arrays import Indices
+from engine.numerics.pauses import may_pause
+from engine.spec.base import shown
+from engine.spec.errors import PricingError, invalid
+from engine.spec.market import Fixing
+from engine.spec.times import SAME_TIME, Clock, Instant
+
+_ROUNDING = 1e-12
+
+
+class Move(NamedTuple):
+    """As much of a scenario as one line sees."""
+
+    spots: tuple[float, ...]
+    volatilities: tuple[float, ...]
+    rate: float
+    correlation: float
+    as_of: Instant | None
+
+
+class Scenarios:
+    """Raises `InvalidRequest` for one that leaves no market for some line."""
+
+    def __init__(self, scenarios: Sequence[Scenario], market: SharedMarket, lines: Sequence[Line]) -> None:
+        self._scenarios, self._market, self._later = scenarios, market, list[Instant | None]()
+        self._held = np.zeros(len(market.names), bool)
+        self._held[[asset for line in lines for asset in line.assets]] = True
+        self._moved = np.zeros((len(market.names), len(scenarios)), bool)
+        """(asset, scenario): whether a trade on the asset sees any change but that of the correlations."""
+        for index, scenario in enumerate(scenarios):
+            may_pause()
+            self._read(index, scenario)
+        self._correlations = np.array([scenario.correlation for scenario in scenarios])
+        if self._correlations.any():
+            self._check_correlations(lines)
+
+    def __len__(self) -> int:
+        return len(self._scenarios)
+
+    def touching(self, line: Line, among: Indices) -> Indices:
+        moved = self._moved[line.assets].any(0) | ((self._correlations != 0) & (len(line.assets) > 1))
+        touching: Indices = among[moved[among]]
+        return touching
+
+    def move(self, index: int, line: Line) -> Move:
+        scenario, names = self._scenarios[index], self._market.names
+        spots, volatilities = (
+            tuple(by.get(names[each], 0.0) if isinstance(by, dict) else by for each in line.assets)
+            for by in (scenario.spot, scenario.volatility)
+        )
+        return Move(spots, volatilities, scenario.rate, scenario.correlation * (len(spots) > 1), self._later[index])
+
+    def _read(self, index: int, scenario: Scenario) -> None:
+        market, clock, field = self._market, self._market.clock, f"scenarios[{index}]"
+        spots = self._by_asset(scenario.spot, f"{field}.spot")
+        volatilities = self._by_asset(scenario.volatility, f"{field}.volatility")
+        for asset in np.flatnonzero(self._held & (market.least_volatilities + volatilities < -_ROUNDING)):
+            least = f"{shown(market.names[asset])} has a volatility of {market.least_volatilities[asset]:g}"
+            raise invalid(f"{field}.volatility", f"{least}, which {volatilities[asset]:+g} takes below zero.")
+        now = clock.now if scenario.as_of is None else clock.years(scenario.as_of, f"{field}.as_of")
+        if now < clock.now:
+            raise invalid(f"{field}.as_of", f"{clock.show(now)} is before the market's, {clock.show(clock.now)}.")
+        for asset in np.flatnonzero(self._held & (market.horizons <= now + SAME_TIME)):
+            ends = f"The surface of {shown(market.names[asset])} ends at {clock.show(market.horizons[asset])}"
+            raise invalid(f"{field}.as_of", f"{ends}, and has no volatility for {clock.show(now)}.")
+        self._later.append(scenario.as_of if now > clock.now else None)
+        self._moved[:, index] = (spots != 0) | (volatilities != 0) | (scenario.rate != 0) | (now > clock.now)
+
+    def _by_asset(self, given: float | Mapping[str, float], field: str) -> np.ndarray:
+        values = np.zeros(self._held.size)
+        if isinstance(given, Mapping):
+            values[self._market.indices(given, field)] = list(given.values())
+            return values
+        return values + given
+
+    def _check_correlations(self, lines: Sequence[Line]) -> None:
+        """Possible matrices are a convex set, so only the least and the greatest shift need be tried."""
+        for line in {tuple(line.assets): line for line in lines if len(line.assets) > 1}.values():
+            may_pause()
+            matrix = self._market.correlation(line.assets)
+            for index in (self._correlations.argmin(), self._correlations.argmax()):
+                if not is_possible(matrix + self._correlations[index] * (1 - np.eye(len(matrix)))):
+                    raise invalid(
+                        f"scenarios[{index}].correlation",
+                        f"With {self._correlations[index]:+g} added, no assets can have the correlations of position "
+                        f"{shown(line.data['id'])}: one is beyond ±1, or their matrix is not positive semi-definite.",
+                    )
+
+
+def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, float]:
+    """The trade in a scenario, and what it has paid on the way there. What is fixed today stays fixed, as in a Greek."""
+    contract, market = base.contract, _moved_market(base.market, move)
+    low, high = contract.corridor
+    knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
+    if move.as_of is None and not knocked:
+        return replace(base.trade, market=market), 0.0
+    clock, now = Clock(request.market.as_of), base.market.now
+    fixed_today = any(clock.years(each.time, "history") == now for each in request.history.fixings)
+    fixings = [] if fixed_today else [(now, base.market.spots)]
+    fixings += [(time, market.spots) for time in contract.times.tolist() if time < market.now - SAME_TIME]
+    if contract.continuous and contract.times.size and move.as_of is not None:  # a touch comes on the way
+        fixings.append(((now + min(market.now, float(contract.times[0]))) / 2, market.spots))
+    added = [Fixing.model_validate({"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
+    history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
+    terms = request.market if move.as_of is None else request.market.model_copy(update={"as_of": move.as_of})
+    trade = resolve(request.model_copy(update={"market": terms}), history, market)
+    return trade, 0.0 if move.as_of is None else _paid(base, market)
+
+
+def _moved_market(market: Market, move: Move) -> Market:
+    shift = Shift(market.spots * move.spots, np.array(move.volatilities), move.rate)
+    if any(move.volatilities) or move.rate:
+        market = market.shifted(shift)
+    else:
+        market = replace(market, spots=market.spots + shift.spot)
+    if move.as_of is not None:
+        now = Clock(move.as_of).now
+        market = replace(market, now=now, dividends=[each for each in market.dividends if each[0] > now + SAME_TIME])
+    if move.correlation:
+        correlation = np.clip(market.correlation + move.correlation * (1 - np.eye(market.assets)), -1, 1)
+        market = replace(market, correlation=correlation, mixing=square_root(correlation))
+    for asset in market.surfaces if market.dividends else ():
+        if market.forwards(asset, np.array([market.now])).random[0] <= 0:
+            raise PricingError(f"The cash dividends of {shown(market.names[asset])} are worth more than its spot.")
+    return market
+
+
+def _paid(base: PricingCase, market: Market) -> float:
+    """What falls due before the market's time, undiscounted, on the path that stands at its spots from now on."""
+    contract, paths = base.contract, base.central.paths
+    passed = np.array(contract.payments) < market.now - SAME_TIME
+    if not passed.any() and not contract.pays_at_any_time:
+        return 0.0
+    spots = np.broadcast_to(market.spots[:, None], paths.spots.shape).copy()
+    seen = base.observe(replace(paths, spots=spots, variances=np.zeros_like(paths.variances)))
+    flows = contract.cash_flows(seen)[:, 0]
+    at_a_touch, scheduled = flows[: -passed.size], flows[-passed.size :]
+    return base.trade.product.notional * float(at_a_touch.sum() + scheduled[passed].sum())

@@ -1,0 +1,182 @@
+"""A book's scenarios as a program: all of them on a few paths, and then again on more for those that need it.
+
+Each pass has draws of its own and replaces the last, so a scenario that was picked for its noise doesn't keep it.
+"""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.books.gains import EXERCISE_POINTS, Points, Revaluation
+from engine.books.lines import Line
+from engine.books.packing import as_part, merge_parts, read_array, read_parts, write_array
+from engine.books.quoting import Priced
+from engine.books.risk import Gains, Tail
+from engine.books.shifts import Scenarios
+from engine.numerics.arrays import TINY, Grid, Indices, Row
+from engine.numerics.pauses import may_pause
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Program, Round
+from engine.sampling.splitmix import stream
+from engine.spec.base import shown
+from engine.statistics.run import REPLICATES
+
+SHARE_OF_A_LOSS = 0.01
+"""Unless a target is given, the error that a gain, or the value at risk, may have."""
+_FEWEST_POINTS, _MOST_FIRST_POINTS, _FIRST_NANOSECONDS = 8, 128, 5e7
+"""For each replicate in the first pass: the fewest, or as many more as so little time pays for."""
+_CASE_NANOSECONDS, _TABLE_NANOSECONDS, _EXERCISE_NANOSECONDS = 1e5, 300.0, 5e8
+"""To build a scenario's case; more for each unit of its size; and for a quote with early exercise."""
+_SLICE_NANOSECONDS, _LEAST_SHARED = 4 * SLICE_NANOSECONDS, 8
+"""A slice draws today's paths anew, so it is long, and values at least so many scenarios on them."""
+_MARGIN, _MOST_GROWTH = 0.6, 16.0
+"""A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
+_MOST_EXERCISE_POINTS = 4 * EXERCISE_POINTS
+"""Its quotes can't be cut short or shared out, so they stop at half the default error."""
+
+
+class _Piece(NamedTuple):
+    line: int
+    scenarios: Indices
+    points: Points
+
+
+class Stresses:
+    """The gains of lines that have been priced."""
+
+    def __init__(
+        self, scenarios: Scenarios, quotes: Mapping[Line, Priced], revaluation: Callable[[Line], Revaluation]
+    ) -> None:
+        self._scenarios, self._revaluation = scenarios, revaluation
+        self._lines = [line for line in quotes if line.quantity]
+        self._quotes = [quotes[line] for line in self._lines]
+        self._exercised = np.array([each.early_exercise for each in self._quotes], bool)
+        self._costs = REPLICATES * np.array([each.path_cost for each in self._quotes])
+        """Modelled nanoseconds for one point of every replicate, in one scenario."""
+        self._costs[self._exercised] = _EXERCISE_NANOSECONDS / EXERCISE_POINTS
+        self.gains = Gains(len(scenarios))
+        self.failures: dict[int, str] = {}
+
+    def run(self, ranks: Sequence[int], target: float | None, least: float, paths: int | None) -> Program[bool]:
+        """Whether the errors got to `target`, or without one to a share of their values but not under `least`.
+
+        With `ranks`, only the errors of those tails count. With `paths`, there is one pass of at least so many.
+        """
+        affordable = _FIRST_NANOSECONDS / (len(self._scenarios) * self._costs.sum() + TINY)
+        first = paths / REPLICATES if paths else np.clip(affordable, _FEWEST_POINTS, _MOST_FIRST_POINTS)
+        points, chosen = self._rounded(np.full(len(self._lines), first)), np.arange(len(self._scenarios))
+        if paths and first > _MOST_FIRST_POINTS:  # should time run out, there must be an answer
+            yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS))
+            return (yield from self._pass(1, chosen, points)) is not None
+        number = 0
+        while (variances := (yield from self._pass(number, chosen, points))) is not None:
+            excess = self._excess(ranks, target, least)
+            if paths or not (excess > 1).any():
+                return True
+            more = self._more(points, variances, float(excess.max()))
+            if (more == points).all() and np.isin(np.flatnonzero(excess > 1), chosen).all():
+                break
+            number, chosen, points = number + 1, np.flatnonzero(excess > 1), more
+        return False
+
+    def _excess(self, ranks: Sequence[int], target: float | None, least: float) -> Row:
+        """For each scenario, by what factor the variance of the figures that depend on it must still fall."""
+        gains = self.gains
+        if ranks and not self.failures:
+            excess = np.zeros(len(self._scenarios))
+            for tail in (Tail(gains, rank) for rank in set(ranks)):
+                allowed = np.minimum(np.maximum(SHARE_OF_A_LOSS * np.abs(tail.values), least), target or np.inf)
+                excess = np.maximum(excess, tail.members * (np.array(tail.noise) / allowed).max() ** 2)
+            return excess
+        excess = (gains.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(gains.values), least))) ** 2
+        excess[list(self.failures)] = 0.0
+        return excess * (not ranks)
+
+    def _more(self, points: Indices, variances: Row, excess: float) -> Indices:
+        """By Neyman's rule. No line has fewer points than before."""
+        deviations = np.sqrt(variances * points)
+        allowed = variances.sum() * max(_MARGIN / excess, 1 / _MOST_GROWTH) + TINY
+        wanted = deviations / np.sqrt(self._costs) * (deviations @ np.sqrt(self._costs)) / allowed
+        return self._rounded(np.clip(wanted / math.sqrt(2), points, _MOST_GROWTH * points))
+
+    def _rounded(self, points: Row) -> Indices:
+        """Up to powers of two, at which Sobol points are at their best."""
+        powers = 2 ** np.ceil(np.log2(np.maximum(points, 1))).astype(np.int64)
+        return np.where(self._exercised, np.minimum(powers, _MOST_EXERCISE_POINTS), powers)
+
+    def _pass(self, number: int, chosen: Indices, points: Indices) -> Program[Row | None]:
+        """Returns what each line adds to the variances of these scenarios; None if time ran out, but for the first."""
+        table, variances = np.zeros_like(self.gains.table), np.zeros(len(self._lines))
+        slices = self._slices(number, chosen, points)
+        while wave := list(islice(slices, MAX_SLICES)):
+            progress = Count("tail" if number else "scenarios", wave[0][0].line, len(self._lines))
+            outcome = yield Round(len(wave), partial(self._run, wave), _merge, not number, progress)
+            if outcome is None:
+                return None
+            ((rows, lines, failures),) = read_parts(outcome.values)
+            _add_rows(table, read_array(rows))
+            _add_rows(variances[:, None], read_array(lines))
+            self.failures = dict(json.loads(failures)) | self.failures
+        self.gains.table[chosen] = table[chosen]
+        return variances
+
+    def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[_Piece]]:
+        pieces, spent = list[_Piece](), 0.0
+        for index, (line, quote, total) in enumerate(zip(self._lines, self._quotes, points.tolist(), strict=True)):
+            may_pause()
+            touching, key = self._scenarios.touching(line, chosen), stream(line.seed, "scenarios", number)
+            building, count = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size, total
+            sharing = min(touching.size, _LEAST_SHARED) + 1
+            while not quote.early_exercise and count > 1 and sharing * count * self._costs[index] > _SLICE_NANOSECONDS:
+                count //= 2
+            each = building + count * self._costs[index]
+            together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
+            for first in range(0, touching.size, together):
+                for start in range(0, total, count):
+                    pieces.append(_Piece(index, touching[first : first + together], Points(key, start, count, total)))
+                    spent += (pieces[-1].scenarios.size + 2) * each
+                    if spent > _SLICE_NANOSECONDS / 2:
+                        yield pieces
+                        pieces, spent = [], 0.0
+        if pieces:
+            yield pieces
+
+    def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> Row:
+        rows, lines, failures = [], [], []
+        for at, scenarios, points in wave[index]:
+            line, indices = self._lines[at], scenarios.tolist()
+            gains = self._revaluation(line).gains([self._scenarios.move(each, line) for each in indices], points)
+            table = np.array([[*gain.replicates, line.quantity * gain.variance, gain.bias] for gain in gains])
+            table *= line.quantity
+            for row, (scenario, gain) in enumerate(zip(indices, gains, strict=True)):
+                if gain.failure:
+                    table[row] = 0.0
+                    failures.append((scenario, f"Position {shown(line.data['id'])} has no value in it. {gain.failure}"))
+            rows.append(np.column_stack([scenarios, table]))
+            lines.append((at, (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, REPLICATES]).sum()))
+        return _part(np.vstack(rows), np.array(lines), failures)
+
+
+def _part(rows: Grid, lines: Grid, failures: list[tuple[int, str]]) -> Row:
+    """Both tables have an index in their first column. Rows with the same one are summed."""
+    tables = []
+    for table in (rows, lines):
+        indices, places = np.unique(table[:, 0], return_inverse=True)
+        sums = np.zeros((indices.size, table.shape[1] - 1))
+        np.add.at(sums, places, table[:, 1:])
+        tables.append(write_array(np.column_stack([indices, sums])))
+    return as_part([*tables, json.dumps(list(dict(reversed(failures)).items())).encode()])
+
+
+def _merge(parts: Sequence[Row]) -> Row:
+    rows, lines, failures = zip(*read_parts(merge_parts(parts)), strict=True)
+    stacked = (np.vstack(list(map(read_array, each))) for each in (rows, lines))
+    return merge_parts([_part(next(stacked), next(stacked), [each for text in failures for each in json.loads(text)])])
+
+
+def _add_rows(table: Grid, indexed: Grid) -> None:
+    table[indexed[:, 0].astype(np.int64)] += indexed[:, 1:]

@@ -1,0 +1,91 @@
+"""Sums over a book's lines with true errors, and the targets at which a total's is cheapest to reach."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from engine.books.lines import Line
+from engine.books.quoting import Priced
+from engine.numerics.arrays import TINY
+from engine.numerics.pauses import may_pause
+from engine.spec.books import BookGreeks
+from engine.spec.method import Greek
+from engine.spec.results import Estimate, QuoteResult
+
+_MARGIN = 0.95
+"""The share of the target's variance that is given out."""
+_LEAST_GAIN = 0.8
+"""A line is quoted afresh, which is not worth it for more than this share of its error."""
+_BISECTIONS = 60
+
+
+def add_up(terms: Iterable[tuple[float, Priced, float, float]]) -> Estimate:
+    """The sum of quantity × value, from (quantity, line's quote, value, error) for a price or for a Greek.
+
+    Each error is split as its line's price's is. The paths' parts are independent. Those from one anchor add with their
+    signs. Anchors of one trade or of one seed may share draws, so theirs add as if they did. The biases of like lines
+    add with the signs of the quantities, but never to less than independent ones would.
+    """
+    values, variance = [], 0.0
+    inherited: dict[tuple[str, int, float], float] = defaultdict(float)
+    biases: dict[str, list[float]] = defaultdict(list)
+    for quantity, priced, value, error in terms:
+        values.append(quantity * value)
+        scale = quantity * error / (priced.std_error or math.inf)
+        from_anchor, bias = scale * priced.from_anchor, scale * priced.bias
+        variance += max((quantity * error) ** 2 - from_anchor**2 - bias**2, 0.0)
+        biases[priced.kind].append(bias)
+        if priced.anchor:
+            trade, seed, price = priced.anchor
+            inherited[trade, seed, price] += from_anchor
+    seeds, families = dict[str, int](), defaultdict[int, float](float)
+    for (trade, seed, _), error in inherited.items():
+        families[seeds.setdefault(trade, seed)] += abs(error)
+    variance += sum(error**2 for error in families.values())
+    variance += sum(max(abs(sum(alike)), math.hypot(*alike)) ** 2 for alike in biases.values())
+    return Estimate(value=math.fsum(values) + 0.0, std_error=math.sqrt(variance))
+
+
+def total(quotes: Mapping[Line, Priced]) -> Estimate:
+    return add_up((line.quantity, each, each.price, each.std_error) for line, each in quotes.items())
+
+
+def total_greeks(
+    wanted: Sequence[Greek], names: Sequence[str], quotes: Mapping[Line, Priced], results: Mapping[Line, QuoteResult]
+) -> BookGreeks:
+    fields: dict[str, Estimate | dict[str, Estimate]] = {}
+    for greek in BookGreeks.model_fields.keys() & wanted:
+        terms, by_asset = defaultdict(list), greek not in ("rho", "theta")
+        for line, priced in quotes.items():
+            may_pause()
+            found = getattr(results[line].greeks, greek)
+            for asset, each in zip(line.assets, found, strict=True) if by_asset else [(0, found)]:
+                terms[asset].append((line.quantity, priced, each.value, each.std_error))
+        fields[greek] = {name: add_up(terms[at]) for at, name in enumerate(names)} if by_asset else add_up(terms[0])
+    return BookGreeks.model_validate(fields)
+
+
+def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, float]:
+    """The errors to quote some lines to, for a total that has missed its target.
+
+    By Neyman's rule each line's part of the variance is in proportion to its deviation times the root of a path's
+    cost. A line that is within its part already stays as it is, and leaves the rest to the others.
+    """
+    lines = [line for line, each in quotes.items() if line.quantity * each.std_error]
+    errors = np.array([abs(line.quantity) * quotes[line].std_error for line in lines])
+    weights = errors * np.sqrt([max(quotes[line].paths, 1) * quotes[line].path_cost for line in lines])
+    allowed = _MARGIN * (target / total(quotes).std_error) ** 2 * (errors @ errors)
+    low, high = allowed / weights.sum() * _LEAST_GAIN**2, float((errors**2 / weights).max())
+
+    def parts(level: float) -> np.ndarray:
+        return np.where(
+            level * weights < errors**2, np.minimum(level * weights, (_LEAST_GAIN * errors) ** 2), errors**2
+        )
+
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high + TINY)
+        low, high = (middle, high) if parts(middle).sum() <= allowed else (low, middle)
+    chosen = zip(lines, np.sqrt(parts(low)).tolist(), (parts(low) < errors**2).tolist(), strict=True)
+    return {line: error / abs(line.quantity) for line, error, again in chosen if again}

@@ -1,0 +1,102 @@
+"""What a book's job reports."""
+
+from typing import Literal
+
+from engine.spec.problems import Problem
+from engine.spec.results import Estimate, FlatRow, Notice, QuoteResult, Report
+
+
+class PositionResult(Report):
+    """How one position of a book ended."""
+
+    id: str | int
+    """The position's own."""
+    quantity: float | None
+    """The units held; null if they could not be read."""
+    status: Literal["succeeded", "failed"]
+    """Whether it has a price."""
+    result: QuoteResult | None
+    """The quote of one unit."""
+    error: Problem | None
+    """The reason, if it failed."""
+
+    def row(self) -> FlatRow:
+        """`value` is that of all its units; the quote's columns are those of one."""
+        row: FlatRow = {"id": self.id, "status": self.status, "quantity": self.quantity}
+        row |= dict.fromkeys(("value", "price", "std_error"))
+        if self.result:
+            row |= self.result.row() | {"value": (self.quantity or 0.0) * self.result.price + 0.0}
+        return row | {"error": self.error and self.error.detail}
+
+
+class BookGreeks(Report):
+    """The derivatives of a book's total, in a quote's units. Those not asked for are null."""
+
+    delta: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    gamma: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    vega: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    rho: Estimate | None = None
+    """Per unit (1.00) of rate."""
+    theta: Estimate | None = None
+    """Per year of `as_of`."""
+
+    def rows(self) -> list[FlatRow]:
+        """One for each figure."""
+        return [
+            {"greek": greek, "asset": asset, "value": each.value, "std_error": each.std_error}
+            for greek, found in self
+            if found
+            for asset, each in (found if isinstance(found, dict) else {None: found}).items()
+        ]
+
+
+class ScenarioResult(Report):
+    """What one scenario does to a book."""
+
+    name: str | None
+    """The scenario's own."""
+    pnl: Estimate | None
+    """The change in the total, with any payments passed. Null if a position has no value today or in the scenario."""
+    error: Problem | None = None
+    """Which position has no value in the scenario, and why."""
+
+
+class ValueAtRisk(Report):
+    """The tail of the scenarios' losses. A loss is positive; both are null unless every scenario has a `pnl`."""
+
+    level: float
+    """As it was asked for."""
+    loss: Estimate | None
+    """Of n scenarios, the k-th worst loss, where k = ⌈n·(1 − level)⌉."""
+    expected_shortfall: Estimate | None
+    """The mean of the k worst losses."""
+
+
+class BookResult(Report):
+    """A portfolio's value and risks."""
+
+    total: Estimate | None
+    """The sum of quantity × price. Null if a position failed."""
+    greeks: BookGreeks | None
+    """Those of the total. Null if none was asked for, or a position failed."""
+    positions: list[PositionResult]
+    """In the order sent."""
+    scenarios: list[ScenarioResult]
+    """In the order sent."""
+    value_at_risk: list[ValueAtRisk]
+    """One for each level."""
+    seed: int
+    """The seed that was used."""
+    converged: bool
+    """False when a position failed or a target was not reached. A warning says which."""
+    compute_seconds: float = 0.0
+    """Engine time in seconds, summed over workers. It is not shared out among the positions."""
+    warnings: list[Notice] = []  # noqa: RUF012 (Pydantic copies it)
+    """What the caller should know of the whole. Each position has its own."""
+
+    def rows(self) -> list[FlatRow]:
+        """One for each position, failed or not."""
+        return [position.row() for position in self.positions]

@@ -1,6 +1,7 @@
 """A worker process's side of the store: it leases one unit of work at a time, and reports what it made."""
 
 import hashlib
+import itertools
 import logging
 import time
 import uuid
@@ -8,7 +9,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.resources import files
-from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -123,7 +123,7 @@ class Leases:
         self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
         self._retention = settings.anchor_ttl_seconds, settings.max_anchors
         self._name = uuid.uuid4().hex
-        self._numbers = count()
+        self._numbers = itertools.count()
         self._lease_ms = round(settings.lease_seconds * 1000)
         self._turn = self._paused_turn = ""
         self._claimed_at = self._paused_after = 0.0
@@ -217,7 +217,7 @@ class Leases:
         """
         answer, pinned = deflate(ending.answer), deflate(ending.pinned)
         head = (ending.status, answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use, pinned)
-        anchor = (*self._retention, *self._arguments(write), *chain(*surfaces.items())) if write else ()
+        anchor = [*self._retention, *self._arguments([write], surfaces)] if write else []
         verdict, stored = self._report("end", 0, *head, *anchor)
         return bytes(stored) if verdict == b"conflict" else None
 
@@ -228,12 +228,16 @@ class Leases:
 
     def leave(self, writes: Sequence[AnchorWrite], surfaces: Mapping[str, bytes]) -> list[list[bytes]] | None:
         """Returns each trade whose anchors have changed, with those; None if the turn is void."""
-        arguments = chain(*map(self._arguments, writes), *surfaces.items())
+        arguments = self._arguments(writes, surfaces)
         conflicts: list[list[bytes]] | None = self._call("leave", self._turn, *self._retention, len(writes), *arguments)
         return conflicts
 
-    def _arguments(self, write: AnchorWrite) -> tuple[Argument, ...]:
-        return *write[:-1], int(write.requoted and self._settings.refinement_share > 0)
+    def _arguments(self, writes: Sequence[AnchorWrite], surfaces: Mapping[str, bytes]) -> Iterator[Argument]:
+        for write in writes:
+            yield from write[:-1]
+            yield int(write.requoted and self._settings.refinement_share > 0)
+        for surface in surfaces.items():
+            yield from surface
 
     def abandon(self) -> None:
         """Stop renewing the lease. If the turn was not reported, another worker will get it."""

@@ -24,11 +24,11 @@ def unpack(data: bytes) -> list[bytes]:
 
 def as_part(pieces: Sequence[bytes]) -> Row:
     """A slice's result."""
-    return np.frombuffer(zlib.compress(pack(pieces), _FASTEST), np.uint8)  # type: ignore[return-value]
+    return np.frombuffer(zlib.compress(pack(pieces), _FASTEST), np.uint8)
 
 
 def merge_parts(parts: Sequence[Row]) -> Row:
-    return np.frombuffer(pack([part.tobytes() for part in parts]), np.uint8)  # type: ignore[return-value]
+    return np.frombuffer(pack([part.tobytes() for part in parts]), np.uint8)
 
 
 def read_parts(merged: Row) -> list[list[bytes]]:

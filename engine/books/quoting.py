@@ -166,7 +166,7 @@ class Quotes:
             return [_failure(error, task.line)]
 
     def _advance(self, tasks: list[_Task], budget: int) -> list[bytes]:
-        replies, anchors = [], []
+        replies, anchors = [], list[Anchor]()
         for task, begin in zip(tasks, self._openers(tasks), strict=True):
             may_pause()
             try:
@@ -180,8 +180,8 @@ class Quotes:
                 new = (b"" if each is None else write_array(each) for each in quoting.journal[len(task.journal) :])
                 replies.append(pack([_OPEN, b"%d" % quoting.now.slices, *new]))
             else:
-                *figures, result = _priced(quoting.quote, quoting.now, task.line)
-                replies.append(pack([_PRICED, json.dumps(figures).encode(), result]))  # type: ignore[list-item]
+                priced = _priced(quoting.quote, quoting.now, task.line)
+                replies.append(pack([_PRICED, json.dumps(priced[:-1]).encode(), priced.result]))
                 anchors += filter(None, [quoting.now.anchor])
         if self._shelf and anchors:
             self._shelf.write(anchors)

@@ -44,7 +44,8 @@ def _by_name(number: Any, otherwise: Any) -> Any:
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 if TYPE_CHECKING:
     Correlations = float | list[list[float]]
-    SpotMoves = VolatilityMoves = float | dict[str, float]
+    SpotMoves = float | dict[str, float]
+    VolatilityMoves = SpotMoves
     OwnSpots = list[float] | dict[str, float]
     UncheckedPosition = Any
 else:

@@ -43,7 +43,8 @@ class Gains:
     @property
     def noise(self) -> Row:
         """The errors that more paths would reduce."""
-        return np.sqrt(np.square(self.deviations).sum(1) + self.table[:, REPLICATES])
+        noise: Row = np.sqrt(np.square(self.deviations).sum(1) + self.table[:, REPLICATES])
+        return noise
 
     @property
     def biases(self) -> Row:

@@ -104,7 +104,7 @@ class Scenarios:
 
 
 def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, float]:
-    """The trade in a scenario, and what it has paid on the way there. What is fixed today stays fixed, as in a Greek."""
+    """The trade in a scenario, and what it has paid on the way there. What is fixed today stays so, as in a Greek."""
     contract, market = base.contract, _moved_market(base.market, move)
     low, high = contract.corridor
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high

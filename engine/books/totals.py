@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.books.lines import Line
 from engine.books.quoting import Priced
-from engine.numerics.arrays import TINY
+from engine.numerics.arrays import TINY, Row
 from engine.numerics.pauses import may_pause
 from engine.spec.books import BookGreeks
 from engine.spec.method import Greek
@@ -79,10 +79,9 @@ def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, 
     allowed = _MARGIN * (target / total(quotes).std_error) ** 2 * (errors @ errors)
     low, high = allowed / weights.sum() * _LEAST_GAIN**2, float((errors**2 / weights).max())
 
-    def parts(level: float) -> np.ndarray:
-        return np.where(
-            level * weights < errors**2, np.minimum(level * weights, (_LEAST_GAIN * errors) ** 2), errors**2
-        )
+    def parts(level: float) -> Row:
+        shares: Row = np.minimum(level * weights, (_LEAST_GAIN * errors) ** 2)
+        return np.where(level * weights < errors**2, shares, errors**2)
 
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high + TINY)

@@ -27,6 +27,8 @@ def price_here(kind: Kind, request: dict[str, Any], bar: Bar) -> BaseModel:
     choose_kernel_cache(USER_CACHE)
     if kind == "batch":
         return _batch(request, bar)
+    if kind == "book":
+        return Pricer().book(request, bar.show_stage)
     if kind == "calibration":
         return Pricer().calibrate(request)
     jobs.parse(kind, request)

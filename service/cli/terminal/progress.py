@@ -12,7 +12,7 @@ from engine.spec.base import validate
 from engine.spec.display import to_error
 from engine.spec.method import Accuracy
 from service.client import Kind
-from service.documents.schemas import BatchProgress, Job, RunningEstimate
+from service.documents.schemas import BatchProgress, BookProgress, Job, RunningEstimate
 
 if TYPE_CHECKING:
     from engine.numerics import rounds
@@ -46,6 +46,8 @@ class Bar:
     def show_job(self, job: Job) -> None:
         if isinstance(job.progress, BatchProgress):
             self.show_count(job.progress.done, job.progress.total)
+        elif isinstance(job.progress, BookProgress):
+            self.show_stage(job.progress)
         elif job.progress:
             self.show_estimate(job.progress)
         else:
@@ -53,6 +55,10 @@ class Bar:
 
     def show_count(self, done: int, total: int) -> None:
         self._display.update(self._task, completed=done, total=total, description=f"{done:,} of {total:,} quotes")
+
+    def show_stage(self, count: "rounds.Count | BookProgress") -> None:
+        description = f"{count.stage.capitalize()}: {count.done:,} of {count.total:,} positions"
+        self._display.update(self._task, completed=count.done, total=count.total, description=description)
 
     def show_estimate(self, estimate: "rounds.Progress | RunningEstimate") -> None:
         if not self._shown:

@@ -9,9 +9,11 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 
 from engine.spec.batches import BatchResult
+from engine.spec.books import BookResult
 from engine.spec.display import techniques, to_error
 from engine.spec.fits import CalibrationResult, FittedQuote
 from engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
+from service.cli.terminal import book_rows
 from service.cli.terminal.figures import duration, ratio
 from service.cli.terminal.files import printable
 
@@ -58,6 +60,16 @@ def _blocks(result: BaseModel) -> Iterator[RenderableType]:
             if reasons := Counter(each.reason for each in result.fit.dropped).most_common():
                 yield _table([(f"{count:,}", reason) for reason, count in reasons], ["Dropped", "Reason"], figures=[0])
             yield _table(_fit_rows(result))
+            yield from _warnings(("", each) for each in result.warnings)
+        case BookResult():
+            heads = ["Position", "Quantity", "Price", "Std error", "Value", "Notes"]
+            yield _table(book_rows.position_rows(result), heads, figures=range(1, 5))
+            yield _table(book_rows.total_rows(result), ["", "Asset", "Value", "Std error"], figures=[2, 3])
+            if result.scenarios and result.total:
+                yield _table(book_rows.scenario_rows(result), ["Scenario", "Gain", "Std error", ""], figures=[1, 2])
+            if result.value_at_risk:
+                heads = ["Level", "Value at risk", "Std error", "Expected shortfall", "Std error"]
+                yield _table(book_rows.risk_rows(result), heads, figures=range(5))
             yield from _warnings(("", each) for each in result.warnings)
         case BatchResult():
             yield _table(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))

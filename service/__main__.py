@@ -21,7 +21,7 @@ for name in ("engine", "worker", "service"):
 from engine import spec  # noqa: E402
 from service.cli import main  # noqa: E402
 
-if sys.argv[1:2] in (["price"], ["compare"], ["calibrate"]):
+if sys.argv[1:2] in (["price"], ["compare"], ["calibrate"], ["book"]):
     # A short run is mostly its start, and each of these is a tenth of that or more.
     spec.DESCRIBED = False
     gc.set_threshold(100_000)

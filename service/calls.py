@@ -15,6 +15,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from engine.spec.batches import BatchResult
+from engine.spec.books import BookResult
 from engine.spec.errors import FieldError, InvalidRequest
 from engine.spec.fits import CalibrationResult
 from engine.spec.problems import Problem
@@ -91,6 +92,12 @@ class Calls:
     ) -> Steps[CalibrationResult]:
         """Fit a surface, Heston or Merton to the quotes of options."""
         return self._answer("calibration", CalibrationResult, request, idempotency_key, timeout)
+
+    def book(
+        self, request: Request, *, idempotency_key: str | None = None, timeout: float | None = None
+    ) -> Steps[BookResult]:
+        """Value a portfolio, with its Greeks, scenarios and value at risk. A bad position raises nothing."""
+        return self._answer("book", BookResult, request, idempotency_key, timeout)
 
     def schedule(self, steps: Request) -> Steps[ScheduleTimes]:
         """The times of a stepped schedule, as a trade would have them."""

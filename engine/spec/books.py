@@ -100,3 +100,11 @@ class BookResult(Report):
     def rows(self) -> list[FlatRow]:
         """One for each position, failed or not."""
         return [position.row() for position in self.positions]
+
+    def scenario_rows(self) -> list[FlatRow]:
+        """One for each scenario, failed or not."""
+        return [
+            {"name": each.name, "pnl": each.pnl and each.pnl.value, "std_error": each.pnl and each.pnl.std_error}
+            | {"error": each.error and each.error.detail}
+            for each in self.scenarios
+        ]

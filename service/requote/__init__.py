@@ -12,6 +12,7 @@ from .renaming import Finder
 if TYPE_CHECKING:
     from engine import InvalidRequest, Pricer, PricingError
     from engine.spec.batches import BatchResult
+    from engine.spec.books import BookResult
     from engine.spec.fits import CalibrationResult
     from engine.spec.results import ComparisonResult, Estimate, HedgeResult, QuoteResult
     from service.client import AsyncClient, Client, ServiceError
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AsyncClient",
     "BatchResult",
+    "BookResult",
     "CalibrationResult",
     "Client",
     "ComparisonResult",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "engine": ["InvalidRequest", "Pricer", "PricingError"],
     "engine.spec.batches": ["BatchResult"],
+    "engine.spec.books": ["BookResult"],
     "engine.spec.fits": ["CalibrationResult"],
     "engine.spec.results": ["ComparisonResult", "Estimate", "HedgeResult", "QuoteResult"],
     "service.client": ["AsyncClient", "Client", "ServiceError"],

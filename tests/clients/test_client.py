@@ -14,7 +14,7 @@ import pytest
 from engine import InvalidRequest, Pricer
 from service.client import AsyncClient, Client, ServiceError
 from service.examples import load_examples
-from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, JOBS, asian, edited
+from tests.clients.trades import BLACK_SCHOLES_CALL, BOOK, ENDLESS, EUROPEAN, JOBS, asian, edited
 from tests.harness import ROOT
 
 pytestmark = pytest.mark.xdist_group("service")
@@ -147,6 +147,18 @@ def test_batch_makes_a_data_frame_in_which_a_bad_quote_fails_alone(client):
     assert frame.error["bad"].startswith("market.rate: '5%' is a percentage")
     assert frame.price.dtype == float and np.isnan(frame.price["bad"])
     assert frame.delta_SPX["good"] == pytest.approx(0.636831, abs=1e-6)  # N(0.35)
+
+
+def test_book_goes_from_data_frames_to_data_frames(client):
+    positions = pd.DataFrame(BOOK["positions"] * 2).assign(id=[7, 8], quantity=np.array([3, -1]))
+    scenarios = pd.DataFrame({"name": ["flat", "fall"], "spot": [0, -0.1]})
+    book = client.book(BOOK | {"positions": positions, "scenarios": scenarios, "greeks": np.array(["delta"])})
+    values = pd.DataFrame(book.rows()).set_index("id").value
+    assert dict(values) == pytest.approx({7: 3 * BLACK_SCHOLES_CALL, 8: -BLACK_SCHOLES_CALL}, abs=1e-5)
+    assert book.greeks.delta["SPX"].value == pytest.approx(2 * 0.636831, abs=1e-5)  # N(0.35)
+    gains = pd.DataFrame(book.scenario_rows()).set_index("name").pnl
+    at_90 = 5.091222  # by Black and Scholes's formula
+    assert dict(gains) == pytest.approx({"flat": 0, "fall": 2 * (at_90 - BLACK_SCHOLES_CALL)}, abs=1e-5)
 
 
 def test_comparison_is_typed(client):

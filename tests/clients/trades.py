@@ -47,11 +47,16 @@ _CHAIN = {
     "market": {"rate": 0.05, "assets": [{"spot": 100}]},
     "quotes": [{"expiry": 1, "strike": 100, "option": "call", "price": BLACK_SCHOLES_CALL}],
 }
+BOOK = {
+    "market": {"rate": 0.05, "assets": [{"name": "SPX", "spot": 100, "volatility": 0.2}]},
+    "positions": [{"id": "call", "assets": ["SPX"], "product": EUROPEAN["product"]}],
+}
 JOBS = {
     "quote": Job("quote", EUROPEAN, "QuoteResult", lambda result: result.price),
     "batch": Job("batch", {"quotes": [EUROPEAN]}, "BatchResult", lambda result: result.quotes[0].result.price),
     "comparison": Job("compare", _COMPARISON, "ComparisonResult", lambda result: result.methods[0].price),
     "partial_hedge": Job("partial_hedge", _HEDGE, "HedgeResult", lambda result: result.full_cost.value),
+    "book": Job("book", BOOK, "BookResult", lambda result: result.total.value),
     "calibration": Job(
         "calibrate",
         _CHAIN,

@@ -12,6 +12,8 @@ function figure(job: (typeof jobs)[number]["data"]): number | undefined {
       return job.result?.price;
     case "batch":
       return job.result?.quotes[0].result?.price;
+    case "book":
+      return job.result?.total?.value;
     case "partial_hedge":
       return job.result?.full_cost.value;
   }
@@ -28,10 +30,15 @@ const body: Schemas["QuoteRequest"] = {
   market: { rate: 0.05, assets: [{ spot: 100, volatility: 0.2 }] },
 };
 const hedge = { ...body, event: { final_at_most: 130 }, real_world: { drift: 0.08 } };
+const book = {
+  market: { rate: 0.05, assets: [{ name: "SPX", spot: 100, volatility: 0.2 }] },
+  positions: [{ id: "call", assets: ["SPX"], product: body.product }],
+};
 const jobs = [
   await client.POST("/v1/quotes", { params, body }),
   await client.POST("/v1/batches", { params, body: { quotes: [body] } }),
   await client.POST("/v1/partial-hedges", { params, body: hedge }),
+  await client.POST("/v1/books", { params, body: book }),
 ];
 const refused = await client.POST("/v1/quotes", { body: { ...body, market: { ...body.market, rate: 5 } } });
 console.log(JSON.stringify({ prices: jobs.map(({ data }) => figure(data)), field: refused.error?.errors?.[0].field }));

@@ -88,6 +88,6 @@ def test_typescript_client_compiles_strictly_and_prices(folder, served, installe
     )
     run(folder, node, modules / ".bin/tsc", "--strict", "--skipLibCheck", "--module", "node16", "caller.ts")
     assert json.loads(run(folder, node, "caller.js", served.url)) == {
-        "prices": pytest.approx([BLACK_SCHOLES_CALL] * 3, abs=1e-6),
+        "prices": pytest.approx([BLACK_SCHOLES_CALL] * 4, abs=1e-6),
         "field": "market.rate",
     }

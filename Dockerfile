@@ -14,7 +14,7 @@ USER requote
 WORKDIR /home/requote
 # Compiled for this processor. A container on another kind compiles again when it starts.
 # With a read-only root, a worker copies the kernels to /data or /tmp: mount one of them.
-RUN python -c "from engine.jobs.warmup import warm; warm()"
+RUN python -c "from engine.jobs.warmup import warm; warm(processes=4)"
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=180s \
     CMD ["python", "-c", "import os, urllib.request as r; p = os.environ.get('REQUOTE_PORT', ''); r.urlopen('http://127.0.0.1:%s/readyz' % (p if p.isdigit() else 8000), timeout=4)"]

@@ -1,4 +1,4 @@
-"""Seconds until a quote can be priced: the first start, which compiles, and a restart. From a read-only install."""
+"""Seconds until a quote has been priced: the first start, which compiles, and a restart. From a read-only install."""
 
 import os
 import subprocess
@@ -19,16 +19,26 @@ def compiled(folder: Path) -> dict[Path, int]:
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*.nb[ci]")}
 
 
-def seconds_to_ready(folder: Path, site: Path) -> float:
-    """Every example is then priced, so that a kernel which the warm-up misses would show up as compiled."""
-    command = [*_OBEY_PERMISSIONS, sys.executable, site / "bin" / "requote"]
+class _Ready(Service):
+    """It is handed over as soon as it says that it is ready."""
+
+    def wait_until_whole(self) -> None:
+        pass
+
+
+def seconds_to_start(folder: Path, site: Path) -> tuple[float, float]:
+    """To the first answer, and to the last kernel. Every example is then priced, to compile what the warm-up misses."""
+    command, examples = [*_OBEY_PERMISSIONS, sys.executable, site / "bin" / "requote"], load_examples()
     started = time.perf_counter()
-    with Service(folder, command, cwd=folder, env={"PYTHONPATH": str(site)}) as service:
-        elapsed = time.perf_counter() - started
-        for example in load_examples().values():
+    with _Ready(folder, command, cwd=folder, env={"PYTHONPATH": str(site)}) as service:
+        service.client.price(examples["phoenix"].request | {"greeks": ["delta", "gamma", "vega"]})
+        answered = time.perf_counter() - started
+        Service.wait_until_whole(service)
+        whole = time.perf_counter() - started
+        for example in examples.values():
             service.client.price(example.request, example.route)
         service.stop()
-    return elapsed
+    return answered, whole
 
 
 def measure() -> list[Figure]:
@@ -36,14 +46,15 @@ def measure() -> list[Figure]:
         folder = Path(name)
         site = install(folder)
         subprocess.run(["chmod", "-R", "a-w", site], check=True)
-        first = seconds_to_ready(folder, site)
+        first, whole = seconds_to_start(folder, site)
         kernels = compiled(folder / "data")
         assert kernels, "the kernels were not cached in the data directory"
-        again = seconds_to_ready(folder, site)
+        again, _ = seconds_to_start(folder, site)
         recompiled = len(compiled(folder).items() - kernels.items())
     return [
-        Figure("Ready to price: first start", first, "s", note="it compiles the engine"),
-        Figure("Ready to price: restart", again, "s", note=f"{first / again:.1f} times sooner"),
+        Figure("First answer: first start", first, "s", at_most=20, note="a worst-of-three Phoenix, with Greeks"),
+        Figure("Every kernel compiled", whole, "s", note="in the background"),
+        Figure("First answer: restart", again, "s", note=f"{first / again:.1f} times sooner"),
         Figure("Kernel files written by the restart", recompiled, "", at_most=0, note="a wheel, installed read-only"),
     ]
 

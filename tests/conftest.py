@@ -11,8 +11,9 @@ from tests.harness import ROOT, Service
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
-    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
-        subprocess.run([sys.executable, "-m", "tests.precompile"], cwd=ROOT, check=True)
+    if (count := session.config.getoption("numprocesses", None)) and not hasattr(session.config, "workerinput"):
+        compile_all = f"from engine.jobs.warmup import warm; warm(processes={count})"
+        subprocess.run([sys.executable, "-c", compile_all], cwd=ROOT, check=True)
 
 
 def pytest_collection_finish():

@@ -244,8 +244,9 @@ class Service(Process):
             raise
 
     def wait_until_whole(self):
+        """On a first start, this waits for the compilers in the background too."""
         wanted = self._settings["workers"]
-        until(lambda: len(self.pool()) == wanted and self.client.workers() == wanted, 120, "every worker process")
+        until(lambda: len(self.pool()) == wanted and self.client.workers() == wanted, START_SECONDS, "the pool")
 
     def role(self, name):
         """The supervisor's child that is the "api", the "worker" or the "store"; None while it is being restarted."""

@@ -7,6 +7,8 @@ import ssl
 import sys
 import threading
 import time
+from collections.abc import Sequence
+from multiprocessing.process import BaseProcess
 from typing import Any
 from urllib.parse import quote
 
@@ -17,7 +19,9 @@ from kombu import Queue
 from redis.connection import parse_url
 from threadpoolctl import threadpool_limits
 
-from engine.jobs.warmup import warm
+from engine.jobs import warmup
+from engine.numerics import claims
+from worker import machine
 from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
 from worker.kernel_cache import choose_kernel_cache
 from worker.leases import Leases
@@ -29,6 +33,8 @@ log = logging.getLogger("requote.worker")
 
 TASK_SECONDS = 0.25
 """A task goes on taking turns for this long, which saves messages and still lets a worker stop promptly."""
+MOST_COMPILERS = 4
+"""Each takes 300 MB, and more would mostly wait for the same kernels."""
 
 app = Celery("requote", set_as_current=False)
 app.conf.update(
@@ -73,6 +79,15 @@ def work() -> None:
         if time.monotonic() > until:
             leases.wake()
             return
+    _freeze_kernels()
+
+
+def _freeze_kernels() -> None:
+    """The collector would otherwise stall a quote to walk, and so copy, all that Numba has loaded."""
+    if claims.made.is_set():
+        claims.made.clear()
+        gc.collect()
+        gc.freeze()
 
 
 class ReconnectingConsumer(Consumer):  # type: ignore[misc]
@@ -109,9 +124,27 @@ def _broker(url: str) -> dict[str, object]:
     return options
 
 
-def _warm() -> None:
-    warm()
+def _prepare_kernels(compilers: int) -> None:
+    """Load them all, or else compile the first few now and the rest in the background.
+
+    A turn that needs one sooner compiles it or waits for it, with its job's clock stopped.
+    """
+    started = time.perf_counter()
+
+    def note(message: str) -> None:
+        log.info(message, extra={"seconds": round(time.perf_counter() - started, 2)})
+
+    def see_out(processes: Sequence[BaseProcess]) -> None:
+        for process in processes:
+            process.join()
+        if any(process.exitcode == 0 for process in processes):
+            note("all kernels compiled")
+
+    if not warmup.load():
+        warmup.warm(compilers, warmup.first_requests)
+        threading.Thread(target=see_out, args=(warmup.warm_in_background(compilers),), daemon=True).start()
     threadpool_limits(1)
+    note("kernels ready")
 
 
 def _beat(turns: Turns, seconds: float) -> None:
@@ -130,7 +163,8 @@ def _start_process(**_: object) -> None:
     settings = Settings()
     configure_logs(settings.log_level)
     if "numba" not in sys.modules:  # where the pool spawns its processes, they inherit no kernels
-        _warm()
+        warmup.load()
+        threadpool_limits(1)
     leases = Leases(settings)
     turns = Turns(leases, settings.max_programs_mb * 2**20)
     _process = leases, turns
@@ -157,10 +191,8 @@ def run_worker(settings: Settings) -> int:
         del os.environ[name]  # another application's broker would override ours
     choose_kernel_cache(settings.data_dir)
     logging.getLogger("py.warnings").addFilter(_is_not_celery_advice)
-    started = time.perf_counter()
-    _warm()
-    log.info("kernels ready", extra={"seconds": round(time.perf_counter() - started, 2)})
-    gc.freeze()  # the collector would otherwise stall a quote to walk, and so copy, all that Numba has loaded
+    _prepare_kernels(min(settings.workers, machine.cores(), MOST_COMPILERS))
+    _freeze_kernels()
     app.conf.update(_broker(settings.store_url))
     worker = app.Worker(
         concurrency=settings.workers,

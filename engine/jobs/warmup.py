@@ -1,10 +1,23 @@
-"""Small requests that between them reach every kernel, so that no caller waits for the compiler."""
+"""Small requests that between them reach every kernel, and how processes share the work of compiling them."""
 
-from collections.abc import Iterator
+import multiprocessing
+import os
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 from engine.jobs import Kind, parse, start
+from engine.numerics.claims import Refusal, Unready, refusing
 from engine.numerics.rounds import drive
+
+Request = tuple[Kind, dict[str, Any]]
+
+_RETRY_SECONDS = 0.2
+"""How long a process rests when others are compiling all that it needs next. A kernel takes about a second."""
+_BACKGROUND_NICENESS = 10
+"""A quote that shares a core with the compiler then has nine tenths of it."""
 
 _ASSET = {"spot": 100, "volatility": 0.2}
 _MARKET = {"rate": 0.05, "assets": [_ASSET]}
@@ -20,6 +33,7 @@ _ASIAN = {"type": "asian", **_CALL, "fixings": _DATES}
 _CLIQUET = {"type": "cliquet", "start": 0, "resets": _DATES, "local_floor": 0, "local_cap": 0.05}
 _LOOKBACK = {"type": "lookback", **_CALL, "monitoring": "continuous"}
 _TOUCH = {"type": "touch", "lower": 80, "upper": 120, "pays_on": "touch", "paid": "touch"}
+_NOTE = {"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1}
 _BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.5, 1]}
 _SCRIPT = {"type": "script", "times": {"expiry": 1}, "code": "pay(spot(0, expiry), expiry)"}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
@@ -28,16 +42,23 @@ _CIR = {"type": "cir", "mean_reversion": 0.1, "long_run_rate": 0.02, "rate_volat
 _REVERTING = {"type": "mean_reverting_volatility", **_VOLATILITY, "long_run_volatility": 0.2}
 
 
-def _quote(product: dict[str, Any], more: dict[str, Any] | None = None, **method: Any) -> tuple[Kind, dict[str, Any]]:
+def _quote(product: dict[str, Any], more: dict[str, Any] | None = None, **method: Any) -> Request:
     request = {"product": product, "market": _MARKET, "accuracy": {"paths": 1024}}
     return "quote", {**request, "method": {"closed_form": False, **method}, **(more or {})}
 
 
-def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
-    yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "vega"]})
+def first_requests() -> Iterator[Request]:
+    """Those of the README's first quotes. A first start waits for these alone, so keep them few."""
+    yield _quote(_NOTE, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]})
+    yield _quote(_ASIAN, sampler="pseudo", conditioning="none", controls=["geometric_asian"])
     yield _quote(_ASIAN, conditioning="leading_factor")
+
+
+def _requests() -> Iterator[Request]:
+    """A new kernel gets a line here."""
+    yield from first_requests()
+    yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "vega"]})
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, conditioning="leading_factor")
-    yield _quote(_ASIAN, controls=["geometric_asian"])
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, sampler="halton", controls=["gamma_hedge"])
     yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["cosine_series"])
     yield _quote(_EUROPEAN, {"model": _MERTON}, importance_sampling=True)
@@ -46,7 +67,6 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, importance_sampling=True, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
-    yield _quote({"type": "autocallable", "start": 0, "observations": _DATES, "coupon": 0.02, "call_level": 1})
     yield _quote(_SCRIPT)
     yield _quote(_ASIAN, {"market": {"rate": 0.05, "assets": [{"spot": 100, "volatility": _SURFACE}]}})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
@@ -56,7 +76,50 @@ def _requests() -> Iterator[tuple[Kind, dict[str, Any]]]:
     yield _quote({**_BERMUDAN, "underlying": "best_of"}, {"market": _BASKET})
 
 
-def warm() -> None:
-    """Compile every kernel, or load it from the cache on disk."""
-    for kind, data in _requests():
-        drive(start(parse(kind, data), seed=0), max_seconds=float("inf"))
+def warm(processes: int = 1, requests: Callable[[], Iterable[Request]] = _requests) -> None:
+    """Compile the requests' kernels, or load them from the cache on disk, with the help of further processes."""
+    helpers = _fork(processes - 1, lambda: warm(1, requests))
+    left = list(requests())
+    while left := [request for request in left if not _priced(request, "waiting")]:
+        time.sleep(_RETRY_SECONDS)
+    for helper in helpers:
+        helper.join()
+
+
+def load() -> bool:
+    """Load kernels from the cache until one is missing. Returns whether all were there."""
+    return all(_priced(request, "compiling") for request in _requests())
+
+
+def warm_in_background(processes: int) -> list[BaseProcess]:
+    """Fill the cache from processes that give way to others, and that end when this one exits."""
+
+    def fill() -> None:
+        os.nice(_BACKGROUND_NICENESS)
+        warm()
+
+    return _fork(processes, fill)
+
+
+def _priced(request: Request, without: Refusal) -> bool:
+    try:
+        with refusing(without):
+            drive(start(parse(*request), seed=0), max_seconds=float("inf"))
+    except Unready:
+        return False
+    return True
+
+
+def _fork(count: int, work: Callable[[], None]) -> list[BaseProcess]:
+    """Forked, they need not import Numba or set up its compiler again."""
+
+    def run() -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
+        work()
+
+    processes: list[BaseProcess] = []
+    for _ in range(count):
+        processes.append(multiprocessing.get_context("fork").Process(target=run, daemon=True))
+        processes[-1].start()
+    return processes

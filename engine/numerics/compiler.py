@@ -13,6 +13,8 @@ import numba
 import numpy as np
 from numba.core import compiler, compiler_machinery, lowering, typed_passes
 
+from engine.numerics import claims
+
 _OURS = ("engine.", "requote.engine.")
 
 
@@ -68,4 +70,10 @@ def compile_lazily(wrapper: Any, **options: Any) -> Any:
     )
     function = wrapper.__wrapped__
     function.__qualname__ += "_" + hashlib.blake2b(identity, digest_size=6).hexdigest()
-    return numba.njit(nogil=True, error_model="numpy", pipeline_class=_Compiler, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
+    dispatcher = numba.njit(**options)(function)
+    if folder := dispatcher.stats.cache_path:
+        # The first looks in the cache, and only on a miss calls the second.
+        dispatcher.compile = claims.claimed(Path(folder, f"{function.__qualname__}.lock"))(dispatcher.compile)
+        dispatcher._compiler.compile = claims.compiling()(dispatcher._compiler.compile)
+    return dispatcher

@@ -106,7 +106,8 @@ class Layout:
 def _summarise(rows: Grid, table: Indices, plateaus: Grid, out: Row, sums: Grid) -> None:
     samples = rows.shape[1]
     count = samples // len(sums)
-    sums[:, 0] += count
+    for replicate in range(len(sums)):
+        sums[replicate, 0] += count
     for output in range(len(table)):
         offset, first, width = table[output, 0], table[output, 1], table[output, 2]
         values, one, other = rows[first], plateaus[output, 0], plateaus[output, 1]

@@ -40,7 +40,7 @@ async def readiness(request: Request) -> Readiness:
     """A quote can be priced now: Redis answers and has room, and a worker is warm."""
     workers = await request.app.state.store.ready_workers()
     if not workers:
-        raise Refused("no-worker", "No worker is ready. On its first start one compiles for about a minute.")
+        raise Refused("no-worker", "No worker is ready. On its first start one compiles for about 20 seconds.")
     return Readiness(workers=workers)
 
 

@@ -105,7 +105,7 @@ def run_service(settings: Settings) -> int:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup keeps its meaning
             signal.signal(number, lambda *_: threading.Thread(target=stopping.set).start())
     url = url_of(listener)
-    print(f"Starting on {url}. The first start compiles the engine, which takes about a minute.", flush=True)
+    print(f"Starting on {url}. The first start compiles the engine, which takes about 20 seconds.", flush=True)
     threading.Thread(target=_announce, args=(url, settings, ready), daemon=True).start()
     if stores:
         threading.Thread(target=_keep_synced, args=(settings.data_dir,), daemon=True).start()

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import redis
 
+from engine.numerics import clock
 from worker.connection import connect, script
 from worker.formats import SEEDS, deflate, draw_seed, inflate, problem
 from worker.settings import Settings
@@ -126,7 +127,7 @@ class Leases:
         self._numbers = itertools.count()
         self._lease_ms = round(settings.lease_seconds * 1000)
         self._turn = self._paused_turn = ""
-        self._claimed_at = self._paused_after = 0.0
+        self._claimed_at = self._paused_after = self._stopped_before = 0.0
         self.more = False
         """Whether work was waiting at the last report."""
         self.gave_back = False
@@ -139,12 +140,13 @@ class Leases:
         self._turn = f"{self._name}.{next(self._numbers)}"
         pause = host.job_id if host else "", self._paused_after
         reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed(), *pause)
-        self._claimed_at, self.gave_back = time.perf_counter(), False
+        self._claimed_at, self.gave_back = clock.now(), False
+        self._stopped_before = self._stopped_before if host else clock.stopped_seconds()
         self.more = reply is not None
         if reply is None:
             return None
         job_id, unit, version, kind, seed, index, run, replay, position, slices, cutoff, *rest = reply
-        clock, limit, seconds, *inputs = rest
+        counted, limit, seconds, *inputs = rest
         return Turn(
             job_id=job_id.decode(),
             unit=int(unit),
@@ -156,7 +158,7 @@ class Leases:
             round=int(position or 0),
             slices=int(slices or 0),
             cutoff=None if cutoff is None else int(cutoff),
-            clock=float(clock or 0),
+            clock=float(counted or 0),
             limit=float(limit) if limit else None,
             engine_seconds=float(seconds or 0),
             inputs=Inputs.inflated(*inputs[0]) if inputs else None,
@@ -164,8 +166,8 @@ class Leases:
 
     @property
     def elapsed(self) -> float:
-        """Seconds since the turn began, less its pauses."""
-        return time.perf_counter() - self._claimed_at
+        """Seconds since the turn began, less its pauses and its waits for Redis and the compiler."""
+        return clock.now() - self._claimed_at
 
     @contextmanager
     def paused(self) -> Iterator[bool]:
@@ -175,7 +177,7 @@ class Leases:
             self.more = True  # as a turn that is broken off makes no report
             yield bool(self._call("holds", self._turn))
         finally:
-            self._turn, self._claimed_at = self._paused_turn, time.perf_counter() - self._paused_after
+            self._turn, self._claimed_at = self._paused_turn, clock.now() - self._paused_after
             self._paused_turn = ""
 
     def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
@@ -256,10 +258,12 @@ class Leases:
         return {job_id.decode() for job_id in ended}
 
     def _report(self, what: str, engine_seconds: float, *details: Argument) -> Any:
-        reply = self._call("report", self._turn, what, f"{self.elapsed:.6f}", f"{engine_seconds:.9f}", *details)
+        seconds = f"{self.elapsed:.6f} {clock.stopped_seconds() - self._stopped_before:.6f}"
+        reply = self._call("report", self._turn, what, seconds, f"{engine_seconds:.9f}", *details)
         self.accepted, self.more = reply[0] == b"accepted", bool(reply[1])
         return reply
 
+    @clock.stopped()
     def _call(self, name: str, *arguments: Argument) -> Any:
         warned = False
         while True:

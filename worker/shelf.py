@@ -1,12 +1,12 @@
 """The anchors in the store, as a turn reads and writes them."""
 
 import hashlib
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
 from engine.anchors.anchor import Anchor, keep
+from engine.numerics import clock
 from worker.formats import deflate, pack_anchors, unpack_anchors
 from worker.leases import AnchorWrite, Leases
 from worker.pauses import Void
@@ -35,13 +35,13 @@ class Shelf:
         return list(map(Pinned, stored, with_surfaces(stored, partial(self._borrow, "quotes"))))
 
     def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
-        started = time.perf_counter()
+        started = clock.now()
         self._last_read = dict(zip(trades, self.open(self._borrow("anchors", trades)), strict=True))
-        self.seconds += time.perf_counter() - started
+        self.seconds += clock.now() - started
         return {trade: pinned.anchors for trade, pinned in self._last_read.items()}
 
     def write(self, anchors: Sequence[Anchor]) -> None:
-        started, surfaces = time.perf_counter(), dict[str, bytes]()
+        started, surfaces = clock.now(), dict[str, bytes]()
         new = {each.id: [other for other in anchors if other.id == each.id] for each in anchors} if self._writes else {}
         before = {trade: self._last_read.get(trade, Pinned()) for trade in new}
         while before:
@@ -50,7 +50,7 @@ class Shelf:
             if (conflicts := self._leases.leave(writes, surfaces)) is None:
                 raise Void
             before = {trade.decode(): changed(stored) for trade, stored in conflicts}
-        self.seconds += time.perf_counter() - started
+        self.seconds += clock.now() - started
 
     def _borrow(self, what: str, names: Sequence[str]) -> list[bytes]:
         if (found := self._leases.borrow(what, names)) is None:

@@ -1,5 +1,6 @@
 -- End a turn with what it made. Returns whether that was accepted, and whether there is another turn to take.
-local turn, what, seconds, engine_seconds = unpack(ARGV, 1, 4)
+local turn, what, times, engine_seconds = unpack(ARGV, 1, 4)
+local seconds, stopped = string.match(times, '(%S+) (%S+)')  -- that the turn's clock ran, and that it stood still
 local id, unit = holding(turn)
 if not id then
   release(turn)
@@ -19,7 +20,7 @@ local LONGEST_CHARGE = 1
 -- Book the turn's time, and return the seconds that count against max_seconds. Turns side by side count once.
 local function charge()
   local clock, clock_at = fields(id, 'clock', 'clock_at')
-  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000, seconds + LONGEST_GAP), 0)
+  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000 - stopped, seconds + LONGEST_GAP), 0)
   call('HSET', key, 'clock', clock, 'clock_at', now)
   call('HINCRBYFLOAT', COUNTS, 'busy_seconds', seconds)
   if kind == 'refinement' then
@@ -70,7 +71,8 @@ local AS_READ, TRADE, FIRST_SURFACE = 13, 14, 18
 
 local function finish(status, answer, cutoff, paths, anchor_use, pinned, ttl, max_anchors)
   if pinned ~= '' then call('HSET', key, 'anchors', pinned) end
-  if ttl then
+  -- A refinement does not bring back a trade whose anchors have expired or been evicted meanwhile.
+  if ttl and (kind ~= 'refinement' or stored_anchors(caller, ARGV[TRADE]) ~= '') then
     store_anchors(caller, ttl, max_anchors, unpack(ARGV, TRADE, FIRST_SURFACE - 1))
     finish_storing(caller, ttl, FIRST_SURFACE)
   end

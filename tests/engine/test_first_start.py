@@ -25,9 +25,8 @@ def new_double(tmp_path, monkeypatch):
     monkeypatch.setattr("engine.numerics.kernel.KERNELS", [])
 
     def new():
-        double = importlib.import_module("doubling").double
-        del sys.modules["doubling"]
-        return double
+        sys.modules.pop("doubling", None)
+        return importlib.import_module("doubling").double
 
     return new
 

@@ -9,22 +9,30 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from engine.anchors.expansion import Expansion
+from engine.anchors.position import Position
 from engine.cases.requests import QuoteRequest
 from engine.spec.base import Terms, validate
 from engine.spec.method import Greek
+from engine.spec.plan import Plan
 from engine.spec.results import Estimate
 from engine.spec.times import Clock
 
 NUMERICS = 2
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
-_TIGHT, _LOOSE = 0.4, 0.8
-"""Shares of the callers' target: what an anchor is refined to, and what a refined one may loosen to."""
+_FORGIVEN = 0.05
+"""The share of a cold quote's work by which any quote pays off refinement, so that a vain one is not the last."""
+_TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
+"""Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""
 _LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
 """A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
 _CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
 """An anchor is re-centred after so many quotes, if one of them took more paths than that."""
-_REFINEMENT_SECONDS = 30.0
+_LOOK_AHEAD = 4.0
+"""The quotes to come are taken to cost this many times what those so far have, if nothing is done."""
+_LEAST_SECONDS, _MOST_SECONDS, _SLOWNESS = 30.0, 900.0, 5e-9
+"""A refinement's time, from its modelled nanoseconds on a slow machine."""
 
 
 class StoredGreek(BaseModel):
@@ -35,14 +43,21 @@ class StoredGreek(BaseModel):
     value: float
     std_error: float = Field(ge=0)
     cold_ratio: float | None = None
-    """Its error in a cold quote, per unit of that quote's price target."""
+    """Its error in a cold quote, per unit of the error that the price's paths were to reach."""
     grid_bias: float = 0.0
     stencil_bias: float = 0.0
     """What a result's error adds to `std_error`, for the steps in time and in the Greek's parameter."""
 
     @property
+    def error(self) -> float:
+        return math.hypot(self.std_error, self.grid_bias, self.stencil_bias)
+
+    @property
     def estimate(self) -> Estimate:
-        return Estimate(value=self.value, std_error=math.hypot(self.std_error, self.grid_bias, self.stencil_bias))
+        return Estimate(value=self.value, std_error=self.error)
+
+    def cold_error(self, price_target: float) -> float:
+        return math.hypot(price_target * (self.cold_ratio or 0.0), self.grid_bias, self.stencil_bias)
 
 
 class Anchor(BaseModel):
@@ -73,13 +88,44 @@ class Anchor(BaseModel):
     """The fields of the caller's method that a refinement must repeat."""
     policy: dict[str, Any] | None = None
     """An exercise policy. Such a price is biased, and is never a control."""
+    position: Position | None = None
+    """Given when its figures can be carried to a market nearby."""
+    plan: Plan | None = None
+    estimators: dict[Greek, str] = {}
+    details: list[tuple[float, float]] = []
+    """The value and the error of each of its payments and other figures."""
+    expansion: Expansion | None = None
+    carried_from: int | None = None
+    """The stream of the anchor whose figures it has carried. It is never carried further, as bias would add up."""
+    work: float = 0.0
+    cold_work: float = 0.0
+    """Modelled nanoseconds: what it took, and what a cold quote would take."""
+    survey_work: float | None = None
+    """What an expansion would take, if the trade needs a new one."""
     refined: bool = False
     target: float | None = None
     """The error that the trade's latest quote asked of its paths."""
+    greek_targets: dict[Greek, float] = {}
     paths: int = 0
     """The most paths that one of the `requotes` took."""
     requotes: int = 0
     """Quotes since the first one, or since the last refinement."""
+    spent: float = 0.0
+    """Their work."""
+    debt: float = 0.0
+    """The work of refinements that they have not yet saved."""
+
+    @property
+    def places(self) -> dict[Greek, range]:
+        """Among its figures, which are the price, each Greek asset by asset, and the details."""
+        places, first = {}, 1
+        for greek, stored in self.greeks.items():
+            places[greek], first = range(first, first + len(stored)), first + len(stored)
+        return places
+
+    @property
+    def figures(self) -> int:
+        return 1 + sum(map(len, self.greeks.values())) + len(self.details)
 
 
 def inputs_of(request: QuoteRequest) -> str:
@@ -118,14 +164,12 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     if not stored or new.policy is not None:
         return [new]
     best, last = stored[0], stored[-1]
-    demand = {
-        "target": new.target,
-        "paths": max(new.paths, last.paths if last.requotes else 0),
-        "requotes": last.requotes + 1,
-    }
-    if new.refined:
-        demand = {"target": last.target, "paths": 0, "requotes": 0}
+    demand = _demand(last, new)
+    if parents := [anchor for anchor in stored if anchor.stream == new.carried_from]:
+        # A refinement may have come in since the quote read its anchors.
+        return [best if best.refined and not last.requotes else parents[0], new.model_copy(update=demand)]
     tighter = [anchor for anchor in stored if _same_inputs(anchor, new) and anchor.std_error < new.std_error]
+    tighter = [] if new.expansion else tighter
     if tighter and set(new.greeks) <= set(tighter[0].greeks):
         new = tighter[0].model_copy(update={"refined": tighter[0].refined or new.refined})
     elif tighter:  # it brings Greeks, so both stay
@@ -139,6 +183,21 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     return [last] if best.stream == last.stream and _same_price(best, last) else [best, last]
 
 
+def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:
+    """What the latest anchor records of the trade's quotes, for refinement to go by."""
+    if new.refined:
+        asked = {"target": last.target, "greek_targets": last.greek_targets, "survey_work": None}
+        return {**asked, "paths": 0, "requotes": 0, "spent": 0.0, "debt": new.work}
+    saved = max(new.cold_work - new.work, _FORGIVEN * new.cold_work)
+    return {
+        **{name: getattr(new, name) for name in ("target", "greek_targets", "survey_work")},
+        "paths": max(new.paths, last.paths if last.requotes else 0),
+        "requotes": last.requotes + 1,
+        "spent": last.spent + new.work,
+        "debt": max(last.debt - saved, 0.0),
+    }
+
+
 def _same_inputs(one: Anchor, other: Anchor) -> bool:
     return (one.inputs, one.steps_per_year) == (other.inputs, other.steps_per_year)
 
@@ -150,23 +209,26 @@ def _same_price(one: Anchor, other: Anchor) -> bool:
 def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
     """The quote that an idle worker should run for a trade that is being re-quoted; None when none would pay.
 
-    It is at the latest market. It tightens the anchor to 0.4 of the callers' target, which leaves a re-quote 84% of its
-    variance to spend; or it re-centres a tight anchor that the market has left behind, at a small loss of precision.
+    It is at the latest market. Where only spots and time move, it gives the anchor an expansion. Else it tightens the
+    anchor, or re-centres a tight one that the market has left behind. It waits until the last one has paid for itself.
     """
     stored = current(stored)
     if not stored:
         return None
     best, last = stored[0], stored[-1]
-    if not last.requotes or not last.target or not last.std_error or last.policy is not None:
+    if not last.requotes or not last.target or not last.std_error or last.policy is not None or last.debt:
         return None
-    tight, lacks_greeks = _TIGHT * last.target, not set(last.greeks) <= set(best.greeks)
-    if best.std_error > (_LOOSE * last.target if best.refined else tight) or lacks_greeks:
-        goal = min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
-    elif last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not _same_inputs(best, last):
-        goal = math.hypot(best.std_error, _RECENTRING_LOSS * last.target)
-    else:
+    goal = _refined_error(best, last, last.target)
+    if goal is None:
         return None
-    accuracy = {"std_error": goal, "max_seconds": _REFINEMENT_SECONDS}
+    work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
+    if last.work and work > _LOOK_AHEAD * last.spent:  # without work of its own, the last expansion has paid
+        return None
+    accuracy = {
+        "std_error": goal,
+        "greeks": {greek: target * goal / last.target for greek, target in last.greek_targets.items()},
+        "max_seconds": min(max(_SLOWNESS * work, _LEAST_SECONDS), _MOST_SECONDS),
+    }
     try:
         return validate(
             QuoteRequest,
@@ -174,3 +236,16 @@ def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
         )
     except (ValueError, TypeError):  # a damaged anchor
         return None
+
+
+def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
+    if last.survey_work:
+        return _EXPANDED * target
+    if last.carried_from and not last.work:
+        return None
+    tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
+    if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:
+        return min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
+    if last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not _same_inputs(best, last):
+        return max(math.hypot(best.std_error, _RECENTRING_LOSS * target), tight)
+    return None

@@ -1,6 +1,7 @@
 """One trade in one market on one grid of times: draws go in, present values come out."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from engine.cases.trade import Trade
 from engine.market.market import Curve, Shift
 from engine.models.base import Dynamics, Paths, Shocks
 from engine.models.black_scholes import BlackScholes
-from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
+from engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from engine.numerics.bridges import merge_steps
 from engine.products.contract import Observed
 from engine.products.terms import Range
@@ -223,9 +224,12 @@ class PricingCase:
 
     @cached_property
     def _trial_payoffs(self) -> Counter[float]:
-        """Those of a few fixed, ordinary paths."""
-        draws = np.random.default_rng(0).standard_normal((self.times.size, self.factors, _TRIAL_PATHS))
-        return Counter(self.on(draws).payoffs.tolist())
+        return Counter(self.trial.payoffs.tolist())
+
+    @property
+    def trial(self) -> "PathBlock":
+        """A few fixed, ordinary paths."""
+        return self.on(np.random.default_rng(0).standard_normal((self.times.size, self.factors, _TRIAL_PATHS)))
 
 
 @dataclass
@@ -238,6 +242,8 @@ class PathBlock:
     """Likelihood ratios, under importance sampling."""
     shared: dict[str, Any] = field(default_factory=dict)
     """Work that several controls, or several Greeks, need."""
+    chosen: Flags | None = None
+    """The paths on which the dearest work is done, if not all."""
 
     @cached_property
     def shocks(self) -> Shocks:
@@ -282,6 +288,21 @@ class PathBlock:
         other = self.case.on(self.draws, self.weights)
         other.paths = paths
         return other
+
+    def on_chosen(self, rows_of: Callable[["PathBlock"], Array]) -> Array:
+        """Rows that are worked out for the chosen paths alone, which count for the others too."""
+        if self.chosen is None:
+            return rows_of(self)
+        some = rows_of(self._chosen_block)
+        rows = np.zeros((*some.shape[:-1], self.chosen.size))
+        rows[..., self.chosen] = some * (self.chosen.size / some.shape[-1])
+        return rows
+
+    @cached_property
+    def _chosen_block(self) -> "PathBlock":
+        assert self.chosen is not None
+        weights = None if self.weights is None else self.weights[self.chosen]
+        return self.case.on(self.draws.compress(self.chosen, axis=2), weights)
 
     def weighted(self, rows: Array) -> Array:
         return rows if self.weights is None else rows * self.weights

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from functools import cache
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.market.market import Shift
 from engine.models.base import Paths
-from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.arrays import Grid, Row
 from engine.numerics.bridges import Bridges, SwappedBridges
 from engine.numerics.pauses import may_pause
 from engine.numerics.stencils import difference_weights
@@ -19,6 +20,12 @@ from engine.spec.results import Estimate, ExpiryVega, Greeks
 from engine.spec.times import Clock
 
 PER_ASSET = ("delta", "gamma", "vega")
+_SWAP_OBSERVATIONS = 3
+"""Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
+_KEPT_SIZE = 2**15
+"""A case with larger dynamics is built anew for each block."""
+
+T = TypeVar("T")
 
 Redraw = Callable[[int], PathBlock]
 """The same block on an independent stream, for each number."""
@@ -79,10 +86,29 @@ class Slopes:
         self.discounting: Row = weights @ np.array([each.discounts / case.discounts - 1 for each in cases])
 
 
-def observes_anew(case: PricingCase) -> bool:
+def kept(case: PricingCase, build: Callable[[int], T]) -> Callable[[int], T]:
+    """What is built for each of a stencil's points is kept between blocks, unless the case is large."""
+    return cache(build) if case.dynamics.size <= _KEPT_SIZE else build
+
+
+def _observes_anew(case: PricingCase) -> bool:
     """Whether `one_at_a_time` has to observe all the assets for each one, as it does for a basket's bridge."""
     contract = case.contract
-    return contract.reads_assets or contract.rebased is not None or (contract.continuous and contract.level.linear)
+    return contract.rebased is not None or (contract.continuous and (contract.level.linear or contract.reads_assets))
+
+
+def swap_cost(case: PricingCase) -> float:
+    """Modelled nanoseconds a path, of `one_at_a_time`."""
+    assets, size = case.market.assets, case.dynamics.carry.size
+    if case.contract.continuous:
+        return 6.0 * size * (assets if _observes_anew(case) else min(assets, _SWAP_OBSERVATIONS)) + 10 * assets
+    return assets * (5 + case.contract.cost + (size if _observes_anew(case) else 1.6 * case.rows.size))
+
+
+def bump_cost(case: PricingCase, greek: Greek) -> float:
+    """The same, of the paths in a bumped market. Those of a `proportional` model are only scaled to other spots."""
+    scaled = greek in ("delta", "gamma") and case.dynamics.proportional
+    return case.dynamics.carry.size * (1 + (bool(case.dynamics.volatility) if scaled else case.dynamics.cost))
 
 
 def one_at_a_time(block: PathBlock, other: Paths) -> Grid:
@@ -91,36 +117,28 @@ def one_at_a_time(block: PathBlock, other: Paths) -> Grid:
     if case.market.assets == 1:
         return block.with_paths(other).payoffs[None]
     rows = []
-    if observes_anew(case):
+    if _observes_anew(case):
         for own in np.eye(case.market.assets, dtype=bool)[:, :, None]:
             may_pause()
             spots, variances = np.where(own, other.spots, paths.spots), np.where(own, other.variances, paths.variances)
             rows.append(block.with_paths(replace(paths, spots=spots, variances=variances)).payoffs)
         return np.array(rows)
     if "others" not in block.shared:
-        block.shared["others"] = _levels_without_each(block)
-    join = {0: np.add, 1: np.maximum, -1: np.minimum}[level.side]
+        block.shared["others"] = level.without_each(paths.spots, case.rows, block.seen.levels)
+    levels = level.with_each(block.shared["others"], other.spots, case.rows)
+    if block.seen.spots is not None:
+        spots = block.seen.spots.copy()
+        for asset, own in enumerate(np.split(levels, case.market.assets, axis=1)):
+            spots[:, asset] = other.spots[case.rows, asset]
+            rows.append(case.present_values(Observed(own, spots)).sum(0))
+            spots[:, asset] = block.seen.spots[:, asset]
+        return np.array(rows)
+    seen = Observed(levels)
     if isinstance(usual := block.seen.bridges, Bridges):
         moved, draws = case.observe(replace(paths, spots=other.spots, variances=other.variances)), block.seen.draws
         assert isinstance(moved.bridges, Bridges)
-        levels = join(block.shared["others"], level.weights[:, None] * other.spots).reshape(len(other.spots), -1)
         bridges = SwappedBridges(usual.apart(), moved.bridges.apart(), case.market.assets)
         draws = None if draws is None else np.tile(draws, bridges.parts)
         seen = replace(block.seen, levels=levels, bridges=bridges, draws=draws)
-        values: Row = case.present_values(seen).sum(0)
-        return values.reshape(bridges.parts, -1)
-    for asset, weight in enumerate(level.weights):
-        may_pause()
-        levels = join(block.shared["others"][:, asset], weight * other.spots[case.rows, asset])
-        rows.append(case.present_values(Observed(levels)).sum(0))
-    return np.array(rows)
-
-
-def _levels_without_each(block: PathBlock) -> Cube:
-    """(1 + date, asset, path)."""
-    level, levels = block.case.contract.level, block.seen.levels[:, None]
-    values = block.paths.spots[block.case.rows] * level.weights[:, None]
-    if level.linear:
-        return levels - values
-    runner_up = level.side * np.partition(level.side * values, -2, axis=1)[:, -2]
-    return np.where(values == levels, runner_up[:, None], levels)
+    values: Row = case.present_values(seen).sum(0)
+    return values.reshape(case.market.assets, -1)

@@ -3,14 +3,23 @@
 from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
 from engine.greeks.adjoint import Adjoint, has_adjoint
-from engine.greeks.base import Estimator
-from engine.greeks.differences import Differences, ExpiryDifferences, expiry_stencils, plain_stencil, wide_stencil
+from engine.greeks.base import PER_ASSET, Estimator
+from engine.greeks.differences import (
+    ConditionedDifferences,
+    Differences,
+    ExpiryDifferences,
+    expiry_stencils,
+    plain_stencil,
+    wide_stencil,
+)
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
-from engine.greeks.pathwise import Pathwise, has_sweep
+from engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
 from engine.greeks.scales import Scales
+from engine.greeks.steering import Steered, SteeredAdjoint, can_steer, can_steer_adjoint
 from engine.spec.errors import invalid
 from engine.spec.method import Greek, Method
 from engine.spec.results import Notice
+from engine.variance.base import Conditioner
 
 _FEW_STEPS = 12
 """A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
@@ -18,6 +27,8 @@ _WELL_CONDITIONED = 0.1
 """It also grows as the correlation's least eigenvalue falls below this."""
 _ACROSS_JUMP, _ACROSS_KINK, _SMOOTH = 0.25, 0.15, 0.05
 """The steps of a wide difference, in scales: the rougher the paths' values, the more noise a narrow one has."""
+_TINY = 1e-3
+"""That of a central difference of smooth values, whose bias is a millionth."""
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
 
@@ -44,7 +55,10 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
         )
 
 
-def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Method) -> Estimator:
+def choose_estimator(
+    case: PricingCase, scales: Scales, greek: Greek, method: Method, conditioner: Conditioner | None = None
+) -> Estimator:
+    """`conditioner` is the price's, if what it leaves doesn't jump."""
     sharp = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
     if greek == "vega_by_expiry":
         return _by_expiry(case, scales, sharp)
@@ -55,19 +69,41 @@ def choose_estimator(case: PricingCase, scales: Scales, greek: Greek, method: Me
         return Differences(case, method.greeks, stencil, common_draws=common)
     if method.greeks == "likelihood_ratio" and not obstacle(case):
         return LikelihoodRatio(case, greek)
+    free, near = method.greeks in (None, "auto"), greek == "theta" and _next_date_is_near(case, scales)
+    troubled = _switches(case, greek) or near
+    if conditioner and free:
+        return _conditioned(conditioner, scales, greek, troubled)
     few_steps = case.times.size <= _FEW_STEPS
     if sharp and few_steps and not _next_date_is_near(case, scales) and not obstacle(case, _WELL_CONDITIONED):
         return LikelihoodRatio(case, greek)
-    troubled = _switches(case, greek) or (greek == "theta" and _next_date_is_near(case, scales))
+    if sharp and greek in ("delta", "gamma") and can_steer(case, scales):
+        return Steered(case, scales, greek)
+    if greek == "gamma" and can_steer_adjoint(case, scales):
+        return SteeredAdjoint(case)
+    if greek == "vega" and case.dynamics.volatility and case.contract.has_gradient:
+        return PathwiseVega(
+            case, plain_stencil(scales, greek, True, _SMOOTH if troubled else _PLAIN_WIDTHS["central"][0])
+        )
     if case.contract.discontinuous or greek == "gamma" or (troubled and method.greeks != "pathwise"):
-        width = _ACROSS_JUMP if sharp else _ACROSS_KINK if greek == "gamma" or troubled else _SMOOTH
-        return Differences(case, "smoothed", wide_stencil(scales, greek, width), checked=True)
+        crossing = sharp and greek != "vega"  # a volatility moves a path across a jump far more gently
+        width = _ACROSS_JUMP if crossing else _ACROSS_KINK if sharp or greek == "gamma" or troubled else _SMOOTH
+        reach = 3 if crossing or greek not in PER_ASSET else 2
+        return Differences(case, "smoothed", wide_stencil(scales, greek, width, reach), checked=True)
     if has_sweep(case, greek):
         return Pathwise(case, greek)
     if has_adjoint(case, greek):
         return Adjoint(case, scales, greek)
     # The same derivative, by a small difference along each path.
     return Differences(case, "pathwise", plain_stencil(scales, greek, True, _PLAIN_WIDTHS["forward"][troubled]))
+
+
+def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, troubled: bool) -> Estimator:
+    """A barrier's conditional value still has a kink where two dates take turns to decide it."""
+    kinked = conditioner.case.contract.barrier is not None
+    if greek in ("vega", "rho") and not troubled and not kinked and conditioner.case.dynamics.gaussian:
+        return ConditionedDifferences(conditioner, plain_stencil(scales, greek, True, _TINY), checked=False)
+    width = _ACROSS_KINK if kinked or troubled else _SMOOTH
+    return ConditionedDifferences(conditioner, wide_stencil(scales, greek, width, reach=2), checked=True)
 
 
 def _by_expiry(case: PricingCase, scales: Scales, sharp: bool) -> Estimator:

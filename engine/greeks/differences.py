@@ -5,17 +5,18 @@ finite where the payoff jumps. What it would lose without its outermost points i
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import PER_ASSET, Redraw, observes_anew, one_at_a_time
+from engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
 from engine.greeks.scales import Scales
 from engine.market.market import Shift
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.stencils import difference_weights
 from engine.spec.method import Greek
+from engine.variance.base import Conditioner
 
 _DAY = 1 / 365
 _ONE_SIDED = 0.6
@@ -24,10 +25,9 @@ _MOST_SQUEEZED = 1 / 6
 """Points on both sides that stand this much closer than they might are still less noisy than those."""
 _ROUNDING = 1e-13
 """Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
-_SWAP_OBSERVATIONS = 3
-"""Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
-_KEPT_SIZE = 2**15
-"""A case with larger dynamics is built anew for each block."""
+_NEXT_TERM = 12.0
+"""What five points leave of a derivative is one or two widths squared of what three do. This allows for a scale that
+is three times too large."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Stencil:
     """One for each asset, or one in all."""
     expiries: slice | None = None
     """As in a `Shift`."""
+    doubt: float = 1.0
+    """The share of what its outermost points add that its own bias may be."""
 
     @property
     def order(self) -> int:
@@ -71,7 +73,8 @@ def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reac
 
 def wide_stencil(scales: Scales, greek: Greek, width: float, reach: int = 3) -> Stencil:
     """Points `width` scales apart."""
-    return _placed(scales, greek, width * scales.of(greek), reach, 4, _ONE_SIDED)
+    stencil = _placed(scales, greek, width * scales.of(greek), reach, 4, _ONE_SIDED)
+    return replace(stencil, doubt=min(_NEXT_TERM * width**2, 1.0)) if stencil.offsets[0] == -2 else stencil
 
 
 def plain_stencil(scales: Scales, greek: Greek, central: bool, width: float, spot_bump: float | None = None) -> Stencil:
@@ -92,46 +95,76 @@ class Differences:
         self, case: PricingCase, name: str, stencil: Stencil, checked: bool = False, common_draws: bool = True
     ) -> None:
         self.name, self.checked = name, checked
-        self._greek, self._common = stencil.greek, common_draws
-        self._parameter = "spot" if stencil.greek in ("delta", "gamma") else f"{stencil.greek} {stencil.expiries}"
+        self._stencil, self._common = stencil, common_draws
+        self._on_spots = stencil.greek in ("delta", "gamma")
+        self._parameter = f"{name} {'spot' if self._on_spots else stencil.greek} {stencil.expiries}"
         weights = stencil.weights()
         inner = stencil.weights(max(stencil.offsets) - 1) if checked else weights
-        build = partial(stencil.case_at, case)
-        self._steps, self._case_at = stencil.steps, cache(build) if case.dynamics.size <= _KEPT_SIZE else build
+        self._case_at = kept(case, partial(stencil.case_at, case))
         self._points = [
-            (offset, np.array([own, own - other][: 1 + checked]))
+            (offset, np.array([own, stencil.doubt * (own - other)][: 1 + checked]))
             for offset, own, other in zip(stencil.offsets, weights, inner, strict=True)
             if own.any()
         ]
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
-        each = case.dynamics.carry.size * (case.dynamics.cost + 2 + 3 * (not common_draws)) + 10 * stencil.steps.size
-        each += case.contract.cost * stencil.steps.size
-        anew = stencil.greek in PER_ASSET and observes_anew(case)
-        observations = case.market.assets if anew else min(case.market.assets, _SWAP_OBSERVATIONS)
-        self.cost = len(self._points) * each * (1 + 2 * observations * case.contract.continuous)
+        self._rescales = self._on_spots and case.dynamics.proportional
+        each = bump_cost(case, stencil.greek) + swap_cost(case) + 3 * case.dynamics.carry.size * (not common_draws)
+        self.cost = len(self._points) * each
+        self.spared_cost = self.cost if name == "smoothed" and stencil.greek in PER_ASSET else 0.0
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        return block.on_chosen(partial(self._rows, redraw)) if self.spared_cost else self._rows(redraw, block)
+
+    def _rows(self, redraw: Redraw, block: PathBlock) -> Grid:
         total: Grid = np.zeros(1)
         for index, (offset, weights) in enumerate(self._points):
             own = block if self._common or not offset else redraw(index)
-            shift = offset * self._steps
-            key = self._parameter + shift.tobytes().hex()
-            if key not in own.shared:  # delta and gamma may have the same points
-                own.shared[key] = self._values(own, self._case_at(offset))
-            # On common draws the weights sum to zero, so taking off the payoff changes nothing but the rounding.
-            total = total + weights[:, :, None] * (
-                own.shared[key] - own.payoffs if self._common else own.weighted(own.shared[key])
-            )
+            values = self._shared_values(own, offset)
+            # On common draws the weights sum to zero, so taking off the centre changes nothing but the rounding.
+            values = values - self._shared_values(own, 0) if self._common else own.weighted(values)
+            total = total + weights[:, :, None] * values
         if self._common:
-            noise = self._rounding * (np.abs(block.payoffs) + block.case.discounted_size)
+            noise = self._rounding * (np.abs(self._shared_values(block, 0)) + block.case.discounted_size)
             total = block.weighted(np.where(np.abs(total) > noise, total, 0.0))
         return total.reshape(-1, total.shape[-1])
 
-    def _values(self, block: PathBlock, case: PricingCase) -> Grid:
-        if case is block.case:
+    def _shared_values(self, block: PathBlock, offset: int) -> Grid:
+        """Delta and gamma may have the same points, and all have the centre."""
+        key = f"{self._parameter} {(offset * self._stencil.steps).tobytes().hex()}" if offset else self.name
+        if key not in block.shared:
+            block.shared[key] = self._values(block, offset)
+        values: Grid = block.shared[key]
+        return values
+
+    def _values(self, block: PathBlock, offset: int) -> Grid:
+        if not offset:
             return block.payoffs[None]
-        other = block.under(case)
-        return one_at_a_time(block, other.paths) if self._greek in PER_ASSET else other.payoffs[None]
+        if self._rescales:
+            spots = block.case.market.spots + offset * self._stencil.steps
+            return one_at_a_time(block, block.case.dynamics.restarted(block.paths, spots))
+        other = block.under(self._case_at(offset))
+        return one_at_a_time(block, other.paths) if self._stencil.greek in PER_ASSET else other.payoffs[None]
+
+
+class ConditionedDifferences(Differences):
+    """The same of a payoff's conditional mean, which is smoother. Each asset's bump is a case of its own."""
+
+    def __init__(self, conditioner: Conditioner, stencil: Stencil, checked: bool) -> None:
+        case = conditioner.case
+        super().__init__(case, "conditioned", stencil, checked)
+        alone = [replace(stencil, steps=steps) for steps in np.diag(stencil.steps)]
+
+        def build(offset: int) -> list[Conditioner]:
+            return [type(conditioner)(each.case_at(case, offset)) for each in alone] if offset else [conditioner]
+
+        self._conditioners = kept(case, build)
+        each = case.dynamics.carry.size * case.dynamics.cost + conditioner.cost
+        self.cost = len(self._points) * len(alone) * each
+
+    def _values(self, block: PathBlock, offset: int) -> Grid:
+        return np.array(
+            [each.rows(block.under(each.case) if offset else block)[0] for each in self._conditioners(offset)]
+        )
 
 
 def expiry_stencils(scales: Scales, width: float, reach: int) -> list[Stencil]:

@@ -4,11 +4,13 @@ One sweep gives the payoff's derivative by every return, so each further Greek c
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw, Slopes, one_at_a_time
+from engine.greeks.base import Redraw, Slopes, kept, one_at_a_time
+from engine.greeks.differences import Stencil
 from engine.numerics.arrays import Cube, Grid, Indices, Row
 from engine.numerics.kernel import kernel
 from engine.spec.method import Greek
@@ -46,9 +48,7 @@ class Pathwise:
             self._drift, self._scale, self._discounting = slopes.drift, slopes.scale, slopes.discounting
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
-        if "adjoints" not in block.shared:
-            block.shared["adjoints"] = _adjoints(block)
-        adjoints: Cube = block.shared["adjoints"]
+        adjoints = _shared_adjoints(block)
         if self._greek == "delta":
             return block.weighted(adjoints[0] / block.case.market.spots[:, None])
         rows = np.zeros(adjoints.shape[1:])
@@ -56,6 +56,43 @@ class Pathwise:
         if self._greek != "vega":
             rows = (rows.sum(0) + self._discounting @ block.present_values)[None]
         return block.weighted(rows + jump_decay(block) if self._greek == "theta" else rows)
+
+
+class PathwiseVega:
+    """Under a random volatility: the sweep, times what today's volatility does to each log return.
+
+    That is a difference of the returns alone, all assets' at once. It is not tiny, as Heston's scheme changes branch.
+    """
+
+    name = "pathwise"
+    checked = False
+
+    def __init__(self, case: PricingCase, stencil: Stencil) -> None:
+        self._weights = {
+            offset: row for offset, row in zip(stencil.offsets, stencil.weights(), strict=True) if row.any()
+        }
+        self._case_at = kept(case, partial(stencil.case_at, case))
+        self.cost = len(self._weights) * case.dynamics.carry.size * (case.dynamics.cost + 1)
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        adjoints, rows = _shared_adjoints(block)[1:], np.zeros(1)
+        for offset, weights in self._weights.items():
+            returns = block.under(self._case_at(offset)).paths.returns
+            rows = rows + weights[:, None] * np.einsum("sap,sap->ap", adjoints, returns)
+        return block.weighted(rows)
+
+
+def log_deltas(block: PathBlock) -> Grid:
+    """(asset, path): the discounted payoff's derivative by today's log spot."""
+    deltas: Grid = _shared_adjoints(block)[0]
+    return deltas
+
+
+def _shared_adjoints(block: PathBlock) -> Cube:
+    if "adjoints" not in block.shared:
+        block.shared["adjoints"] = _adjoints(block)
+    adjoints: Cube = block.shared["adjoints"]
+    return adjoints
 
 
 def jump_decay(block: PathBlock) -> Grid | float:
@@ -88,7 +125,10 @@ def _adjoints(block: PathBlock) -> Cube:
             gradient = np.ones_like(block.seen.levels)
     else:
         weights = case.discounted_notional * level.weights
-        held = spots if level.linear else spots * level.slopes(spots) / level.weights[:, None]
+        held = spots
+        if not level.linear:
+            held, seen = np.empty_like(spots), spots[case.rows]
+            held[case.rows] = seen * level.slopes(seen) / level.weights[:, None]
     _sweep(spots, held, weights, gradient, observation, case.dynamics.dividends, adjoints)
     return adjoints
 

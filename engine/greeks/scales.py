@@ -32,19 +32,29 @@ _NUDGE = 1e-6
 class Scales:
     """The scales of one case. Arrays are (date, asset), at the dates that may make the price less smooth."""
 
-    def __init__(self, case: PricingCase) -> None:
-        self._case, self._market = case, case.market
+    def __init__(self, case: PricingCase, narrowing: float = 1.0) -> None:
+        """`narrowing` multiplies them all, for a caller who needs less bias than the usual stencils have."""
+        self._case, self._market, self._narrowing = case, case.market, narrowing
         self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
 
     def of(self, greek: Greek) -> Row:
         """One for each asset, or for each of each asset's expiries; or one in all for rho and theta."""
         if greek == "vega_by_expiry":
             return np.concatenate(self.by_expiry)
-        if greek == "vega":
-            return self._volatility
-        if greek == "rho":
-            return np.array([self._rate])
-        return np.array([self._time]) if greek == "theta" else self._spot
+        if greek in ("rho", "theta"):
+            return np.full(1, self._narrowing * (self._rate if greek == "rho" else self._time))
+        return self._narrowing * (self._volatility if greek == "vega" else self._spot)
+
+    def distance(self, moves: Row) -> float:
+        """In scales, of a move of all the spots at once. In a sum they add up."""
+        each = moves / self._spot
+        return max(float(np.linalg.norm(each)), self._on_sum * abs(float(each @ np.sign(self._case.holdings))))
+
+    @cached_property
+    def quiet_steps(self) -> int:
+        """The steps to the first date that matters: the last by which no spot has spread further than its scale."""
+        within = (self._widths <= 1.001 * self._reach.min(0)).all(1)
+        return int(self._dates[max(int(within.sum()) - 1, 0)]) + 1
 
     def broad(self, greek: Greek) -> Row:
         """The scale over which the payoff moves by its own deviation, which near dates don't shrink."""
@@ -55,7 +65,7 @@ class Scales:
         if greek == "vega_by_expiry":
             return np.repeat(self._volatility, [each.size for each in self._case.expiries])
         return (
-            self.of(greek)
+            self._volatility
             if greek == "vega"
             else np.maximum(self.of(greek), years if greek == "theta" else self._case.total_volatility / years)
         )

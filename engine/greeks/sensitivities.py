@@ -1,9 +1,10 @@
 """The Greeks of one case, as rows of samples beside its payoffs."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from engine.cases.case import PathBlock
-from engine.greeks.base import Estimator
+from engine.greeks.base import PER_ASSET, Estimator
 from engine.greeks.choice import choose_estimator
 from engine.greeks.scales import Scales
 from engine.numerics.arrays import Cube, Grid, Row
@@ -16,18 +17,34 @@ _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
 
 
+class Wanted(NamedTuple):
+    """The Greeks of a simulation, and how they are to be estimated."""
+
+    greeks: Sequence[Greek] = ()
+    method: Method = Method()
+    narrowing: float = 1.0
+    """Of their scales."""
+    sparing: bool = True
+    """Dear differences may be taken on a share of the paths."""
+
+
 class Sensitivities:
     """An estimator for each Greek that is wanted."""
 
-    def __init__(self, valuation: Valuation, wanted: Sequence[Greek], method: Method) -> None:
-        self._valuation, scales = valuation, Scales(valuation.case)
+    def __init__(self, valuation: Valuation, terms: Wanted) -> None:
+        self._valuation, scales = valuation, Scales(valuation.case, terms.narrowing)
+        wanted, method = terms.greeks, terms.method
         self._broad: dict[Greek, Row] = {}
         self.estimators: dict[Greek, Estimator] = {}
         for greek in wanted:
             self._broad[greek] = scales.broad(greek)
             may_pause()
-            self.estimators[greek] = choose_estimator(valuation.case, scales, greek, method)
+            self.estimators[greek] = choose_estimator(valuation.case, scales, greek, method, valuation.smoother)
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
+        self.spared_cost: float = sum(getattr(each, "spared_cost", 0.0) for each in self.estimators.values())
+        """The part of that which is spent on a block's `chosen` paths alone."""
+        self.main_cost = sum(each.cost for greek, each in self.estimators.items() if greek in PER_ASSET)
+        """Of delta, gamma and vega, which is what a tick usually asks for."""
 
     def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
         """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
@@ -35,11 +52,13 @@ class Sensitivities:
         usual = self._broad[greek] ** -float(order)
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
-        discontinuous = payoff.discontinuous or self.estimators[greek].name not in ("smoothed", "likelihood_ratio")
+        name = self.estimators[greek].name
+        discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
+        hidden = self._valuation.hides_slopes and name != "conditioned"
         return [
             Output(
                 scale=payoff.scale * each,
-                outlier=payoff.scale * far * self._valuation.hides_slopes,
+                outlier=payoff.scale * far * hidden,
                 discontinuous=discontinuous,
                 rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
             )

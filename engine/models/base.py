@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar
@@ -12,7 +12,7 @@ import numpy as np
 from engine.market.market import Market
 from engine.market.surface import Smile
 from engine.models.jumps import JumpLaw
-from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
+from engine.numerics.arrays import Cube, Grid, Row, aligned_empty, running_sums
 from engine.numerics.kernel import kernel
 from engine.numerics.pauses import may_pause
 from engine.numerics.vectormath import exp
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from engine.models.heston import SquareRootVariance
     from engine.models.short_rate import RandomRate
     from engine.models.stochastic_volatility import RandomVolatility
+
+_SINGULAR = 1e-6
+"""A correlation matrix with a smaller eigenvalue leaves some asset no noise of its own."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,18 @@ class Paths:
     def carried_returns(self) -> Cube:
         """Those whose growth is on average exactly that of `carry`, whatever came before."""
         return self.returns if self.surplus is None else self.returns - self.surplus
+
+
+@dataclass(frozen=True)
+class OwnNoise:
+    """The normal in each log return that can move while all the model's other randomness stays as it is."""
+
+    deviations: Cube
+    """(step, asset, path or 1): how far the return moves with it. Only about so, unless the model is `proportional`."""
+    pulls: Cube
+    """(step, asset, path): how fast the log density falls as it rises."""
+    precision: Row
+    """The variance of each asset's pulls."""
 
 
 class Dynamics(ABC):
@@ -162,6 +177,43 @@ class Dynamics(ABC):
     @abstractmethod
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         """An asset's path depends on its own start, shocks and parameters alone."""
+
+    def restarted(self, paths: Paths, spots: Row, added: Cube | None = None) -> Paths:
+        """A `proportional` model's paths from other spots, with something `added` to their first steps' log returns."""
+        if self.dividends.any():
+            returns, ones = paths.returns.copy(), np.ones_like(self.carry)
+            if added is not None:
+                returns[: len(added)] += added
+            return replace(paths, spots=self._compound(State(spots[:, None]), returns, ones, 0 * ones))
+        ratios, moved = (spots / self.market.spots)[:, None], aligned_empty(*paths.spots.shape)
+        steps = 0 if added is None else len(added)
+        if added is not None:
+            moved[0] = spots[:, None]
+            factors = ratios * np.exp(running_sums(added))
+            np.multiply(paths.spots[1 : 1 + steps], factors, out=moved[1 : 1 + steps])
+            ratios, steps = factors[-1], steps + 1
+        np.multiply(paths.spots[steps:], ratios, out=moved[steps:])
+        return replace(paths, spots=moved)
+
+    @cached_property
+    def own_variances(self) -> Grid | None:
+        """(step, asset): about the variance that `own_noise` gives each log return. None if there is no such noise."""
+        variances = self.gaussian.variances if self.gaussian else self.typical_variances if self.smiles else None
+        return None if variances is None or self._precision is None else variances / self._precision.diagonal()
+
+    def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
+        """Of the first so many steps."""
+        assert self._precision is not None
+        variances = self.gaussian.variances if self.gaussian else self.typical_variances
+        normals = paths.shocks.normals[:steps, : self.market.assets]
+        pulls = normals if self.market.mixing is None else self._precision @ normals
+        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._precision.diagonal())
+
+    @cached_property
+    def _precision(self) -> Grid | None:
+        correlation = self.market.correlation
+        singular = np.linalg.eigvalsh(correlation)[0] < _SINGULAR
+        return None if singular else np.linalg.inv(correlation).astype(np.float64)
 
     def restep(self, shocks: Shocks, spots: Cube) -> Cube:
         """(step, asset, path): where each step would end if it began at its row of these spots."""

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from engine.market.market import Market
-from engine.models.base import Dynamics, Model, Paths, Shocks, State, each
+from engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
 from engine.numerics.arrays import Cube, Grid, Row
 from engine.numerics.kernel import kernel
 from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
@@ -104,6 +104,24 @@ class RandomVolatility(Dynamics):
         lengths = self.lengths[:, None, None]
         response: Cube = (self.rho * self.vol_of_vol)[:, None] * np.sqrt(lengths) * self._noise_factor(paths)
         return response
+
+    @cached_property
+    def own_variances(self) -> Grid | None:
+        if self._precision is None:
+            return None
+        variances: Grid = (1 - self.rho**2) * self.typical_variances / self._own_precision(self._precision.diagonal())
+        return variances
+
+    def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
+        """It is Z: moving that moves W and the second draw, and leaves B."""
+        spot, assets = super().own_noise(paths, steps), self.market.assets
+        along, across = self.rho[:, None], np.sqrt(1 - self.rho**2)[:, None]
+        pulls = across * spot.pulls - along * paths.shocks.draws[:steps, assets : 2 * assets]
+        return OwnNoise(across * np.sqrt(paths.variances[:steps]), pulls, self._own_precision(spot.precision))
+
+    def _own_precision(self, of_spots: Row) -> Row:
+        precision: Row = (1 - self.rho**2) * of_spots + self.rho**2
+        return precision
 
     def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
         steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]

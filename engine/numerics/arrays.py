@@ -30,3 +30,13 @@ def aligned_empty(*shape: int) -> Array:
 def power_of_two(at_least: float) -> int:
     """Up to 2¹⁶. First grids are powers of two, so that they stay put while the market moves."""
     return 1 << min(max(int(np.ceil(np.log2(at_least))), 0), 16)
+
+
+def running_sums(rows: Array) -> Array:
+    """Down the first axis, where NumPy's own is slow unless the rows are short."""
+    if rows[0].size < 64:
+        return rows.cumsum(0)
+    sums = rows.copy()
+    for index in range(1, len(sums)):
+        sums[index] += sums[index - 1]
+    return sums

@@ -26,23 +26,26 @@ _FAR_BETTER = 2.5
 """A pilot on a rare payoff understates its variance, so it must win by this factor."""
 _RARE, _UNCOMMON = 0.02, 0.3
 """Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
+_FEW_ASSETS = 3
+"""Conditioned Greeks bump each asset apart. With more, conditioning must first win as a rival."""
 
 
 class Auto:
     """Picks one of the techniques that suggest themselves, as they seldom add to each other."""
 
-    def __init__(self, case: PricingCase, named: Mapping[str, Any], conditioning: bool) -> None:
-        """`conditioning` is false when Greeks are wanted: they gain nothing by it, and lose the paths that it saves."""
-        self._case, self._named = case, named
+    def __init__(self, case: PricingCase, named: Mapping[str, Any], conditioning: bool, greeks: bool) -> None:
+        """`conditioning` is false for a named estimator of Greeks, which would only lose the paths that it saves."""
+        self._case, self._named, self._greeks = case, named, greeks
         self._conditioning = conditioning and not named.get("controls")
         construction = "incremental" if named.get("sampler") == "pseudo" else case.contract.construction
         self._plain = Plan(**{"sampler": "sobol", "construction": construction, **named})
 
     def first_guess(self, anchored: bool) -> Plan:
-        """`anchored`: a tight anchor from nearly this market leaves little to gain, unless the payoff jumps."""
-        if anchored and not self._case.contract.discontinuous and self._case.market.assets:
+        """`anchored`: a tight anchor from nearly this market leaves little to gain, unless what is sampled jumps."""
+        if anchored and not self._case.contract.discontinuous and self._case.market.assets and not self._greeks:
             return self._plain
-        return next(self._rivals(), self._plain)
+        dear = self._greeks and self._case.market.assets > _FEW_ASSETS
+        return next((plan for plan in self._rivals() if not dear or plan.conditioning == "none"), self._plain)
 
     def improve(
         self, run: Run[Simulation], build: Callable[[Plan], Simulation], goals: Mapping[int, Goal]
@@ -58,7 +61,7 @@ class Auto:
             if not urgent and _spare(run, goals) >= 6 * run.samples and run.samples < _LARGEST_PILOT:
                 yield from run.grow(4 * run.samples)  # low-discrepancy points gain with their number
             if (urgent or _spare(run, goals) >= 0.5 * run.samples) and (yield from time_is_left()):
-                run = yield from _contest(run, build(plan), goals[0])
+                run = yield from _contest(run, build(plan), goals)
 
         shifted = {"importance_sampling": True}
         if _is_rare(run):
@@ -118,7 +121,7 @@ def _spare(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
     return _PILOT_SHARE * run.projected(goals) - _SET_UP_NANOSECONDS / run.experiment.cost
 
 
-def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Program[Run[Simulation]]:
+def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, Goal]) -> Program[Run[Simulation]]:
     rival = Run(simulation, essential=False)
     yield from rival.grow(max(run.paths // simulation.source.pairing, min(run.samples, 2 * REPLICATES)))
     if rival.out_of_time:
@@ -127,13 +130,16 @@ def _contest(run: Run[Simulation], simulation: Simulation, goal: Goal) -> Progra
     if _is_rare(run) or _is_rare(rival):
         safe, doubted = sorted((run, rival), key=_doubts)
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
-        return doubted if sound and _work(doubted, goal) < _work(safe, goal) / _FAR_BETTER else safe
-    return rival if _work(rival, goal) < _CLEARLY_BETTER * _work(run, goal) else run
+        return doubted if sound and _work(doubted, goals) < _work(safe, goals) / _FAR_BETTER else safe
+    return rival if _work(rival, goals) < _CLEARLY_BETTER * _work(run, goals) else run
 
 
-def _work(run: Run[Simulation], goal: Goal) -> float:
-    """Variance times cost, with an anchor's error counted against the goal."""
-    fit = run.fit()
-    target = (goal.error(fit.value) or 0.0) ** 2
-    need = goal.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0)
-    return need * run.samples * run.experiment.cost
+def _work(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
+    """Variance times cost, for the goal that needs the most. An anchor's error is counted against it."""
+    needs = []
+    for output, goal in goals.items():
+        if not goal.advisory:
+            fit = run.fit(output)
+            target = (goal.error(fit.value) or 0.0) ** 2
+            needs.append(goal.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0))
+    return max(needs) * run.samples * run.experiment.cost

@@ -1,5 +1,6 @@
 """A simulation taken to its goals on a grid that is fine enough, and its Greeks with their allowances for bias."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -31,13 +32,13 @@ def converge(
         """Of the techniques, a difference gains only from those that act alike on both grids."""
         controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
         plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls)
-        terms = plain, stream(simulation.key, "bias"), None, greeks, method
+        terms = plain, stream(simulation.key, "bias"), None, simulation.wanted
         finer = Simulation(fine, *terms)
         return finer, Simulation(coarse, *terms, finer)
 
     def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
         stepped = replace(plan, steps_per_year=steps)
-        return Run(Simulation(finer, stepped, simulation.key, None, greeks, method), essential=False)
+        return Run(Simulation(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
 
     search, named = GridSearch(goals, pair, restart, grid_target), method.steps_per_year is not None
     if (
@@ -55,21 +56,26 @@ def converge(
     return (yield from search.converge(run, case, named)), None
 
 
-def measured_greeks(done: GridRun[Simulation], price_error: float) -> dict[Greek, list[StoredGreek]]:
-    """Each with the error of its paths, and its allowances for bias, apart. A cold run reached `price_error`."""
+def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: bool) -> dict[Greek, list[StoredGreek]]:
+    """Each with the error of its paths, and its allowances for bias, apart.
+
+    `per_target` turns this run's own errors into a cold quote's, over its target. Unless the run is large and `fresh`,
+    the anchor knows those better.
+    """
     run, simulation = done.run, done.run.experiment
     earlier = simulation.control.greeks if simulation.control else {}
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
     for greek, outputs in simulation.places.items():
         for asset, output in enumerate(outputs):
             fit, stencil = run.fit(output), 0.0
-            ratio = fit.std_error / price_error if price_error else None
+            ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
             if greek in simulation.checks:
                 check = run.fit(simulation.checks[greek][asset])
                 stencil = beyond_noise(check.value, _NOISE * check.std_error)
             if greek in earlier:  # the anchor's many paths saw what these few may not
                 stored = earlier[greek][asset]
-                stencil, ratio = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias), stored.cold_ratio
+                stencil = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias)
+                ratio = ratio if fresh else stored.cold_ratio
             biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil}
             greeks[greek].append(StoredGreek(value=fit.value, std_error=fit.std_error, cold_ratio=ratio, **biases))
     return greeks

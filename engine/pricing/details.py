@@ -12,7 +12,7 @@ from engine.spec.times import Clock
 from engine.statistics.tally import Output
 from engine.variance.valuation import payoff_scale
 
-_LISTS = ("call_probabilities",)
+_LISTS, _LIFE = ("call_probabilities",), "expected_life"
 
 
 class Details:
@@ -33,6 +33,9 @@ class Details:
             parts += [block.present_values, contract.payment_chances(block.seen, block.present_values)]
         if contract.figures:
             parts.append(contract.measure(block.seen))
+            if _LIFE in contract.figures:
+                life = parts[-1][contract.figures.index(_LIFE)]
+                life[:] = np.maximum(life - self._case.market.now, 0.0)
         return [row for part in parts for row in block.weighted(part)]
 
     def certain(self) -> list[Estimate]:

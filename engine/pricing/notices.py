@@ -17,6 +17,9 @@ NEVER_PAYS = Notice(
     code="never_pays",
     message="No path pays, even far into the tails, so no relative error can be reached. It ran to an absolute one.",
 )
+GREEKS_MISSED = Notice(
+    code="not_converged", message="The bias of a Greek's differences, or of the time steps, is above its target."
+)
 
 _NOTABLE_MISS, _MOST_NAMED = 0.001, 5
 """The quotes that a surface misses by more volatility than this are named, the worst first."""

@@ -1,6 +1,6 @@
 """The pipeline: the same draws through today's case and the anchor's, into rows of samples."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import replace
 from typing import Self
 
@@ -10,17 +10,28 @@ from engine.anchors.control import AnchorControl
 from engine.cases.case import PathBlock, PricingCase
 from engine.cases.coupling import Coupling
 from engine.cases.grid import time_grid
-from engine.greeks.sensitivities import Sensitivities
-from engine.numerics.arrays import Cube, Grid, Row
+from engine.greeks.sensitivities import Sensitivities, Wanted
+from engine.market.market import Shift
+from engine.numerics.arrays import Cube, Flags, Grid, Row
 from engine.pricing.details import Details
 from engine.sampling.base import Block
 from engine.sampling.source import Source
 from engine.sampling.splitmix import stream
-from engine.spec.method import Greek, Method
+from engine.spec.method import Greek
 from engine.spec.plan import Plan
 from engine.statistics.tally import Output
 from engine.variance.registry import restricted
 from engine.variance.valuation import Samples, Valuation
+
+NO_GREEKS = Wanted()
+_SET_UP_NANOSECONDS = 1e6
+"""Modelled, for a case and for each of its Greeks."""
+_MAIN_GREEKS, _LEAST_SHARE = 2.1, 0.2
+"""Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
+
+
+def set_up_work(greeks: int) -> float:
+    return _SET_UP_NANOSECONDS * (1 + greeks)
 
 
 def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[Row]:
@@ -38,37 +49,77 @@ class Simulation:
         plan: Plan,
         key: int,
         control: AnchorControl | None = None,
-        greeks: Sequence[Greek] = (),
-        method: Method | None = None,
-        finer: Self | None = None,
+        wanted: Wanted = NO_GREEKS,
+        leader: Self | None = None,
     ) -> None:
-        """With a `finer` simulation, `case` has that one's thinned grid, and takes its draws."""
+        """With a `leader`, it takes that one's draws and tilt. `case` is then a shift of that one's, or thinned."""
+        self.wanted, greeks = wanted, wanted.greeks
         self.plan, self.control, self.key = plan, control, key
         self.case, *earlier = _cases(case, plan, control)
         self._anchor_greeks = control.greeks if control else {}
-        today = Valuation(self.case, plan, bool(greeks), finer._valuations[0] if finer else None)
+        today = Valuation(self.case, plan, bool(greeks), leader._valuations[0] if leader else None)
         self._valuations: list[Valuation] = [
             today,
             *(Valuation(each, restricted(plan, each), bool(greeks)) for each in earlier),
         ]
         self.sensitivities = [
-            Sensitivities(valuation, list(wanted), method or Method())
-            for valuation, wanted in zip(self._valuations, (greeks, self._anchor_greeks), strict=False)
+            Sensitivities(valuation, wanted._replace(greeks=list(own)))
+            for valuation, own in zip(self._valuations, (greeks, self._anchor_greeks), strict=False)
         ]
         makers = [each.paths for each in self._valuations]
         self._coupling = Coupling([each.drawn_for for each in makers], bool(control and control.mirrored))
         self._layout = self._coupling.lengths, max(each.factors for each in makers), today.loadings
-        self.source = Source(plan, key, *self._layout)
-        per_path = [each.cost for each in self._valuations] + [each.cost for each in self.sensitivities]
-        self.cost = self.source.cost + self.source.pairing * sum(per_path)
+        self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case)
-        self.cost += self.source.pairing * self.details.cost
-        self.outputs = [self._price_output()]
+        self._share: float = leader._share if leader else self._affordable_share()
+        each = [
+            self.source.pairing * (valuation.cost + own.cost - (1 - self._share) * own.spared_cost)
+            for valuation, own in zip(self._valuations, self.sensitivities, strict=True)
+        ]
+        self.cold_cost = self.source.cost + each[0] + self.source.pairing * self.details.cost
+        """Of a sample without the anchor's case."""
+        self.cost = self.cold_cost + sum(each[1:])
+        self.set_up = set_up_work(len(greeks))
+        self.outputs = [self._price_output(leader)]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""
         checked = [greek for greek in greeks if self.sensitivities[0].estimators[greek].checked]
         self.checks = {greek: self._add([Output()] * len(self.places[greek])) for greek in checked}
         self.detail_places = self._add(self.details.outputs)
+        self.figures = [0, *(output for places in self.places.values() for output in places), *self.detail_places]
+        """The outputs that a result reports."""
+
+    @property
+    def conditions_greeks(self) -> bool:
+        return all(each.name == "conditioned" for each in self.sensitivities[0].estimators.values())
+
+    @property
+    def rough(self) -> bool:
+        """Whether any figure's samples jump as the market moves."""
+        return self.case.contract.discontinuous or bool(self.detail_places) or not self.conditions_greeks
+
+    def work(self, samples: float) -> float:
+        """Modelled nanoseconds."""
+        return self.set_up * len(self._valuations) + samples * self.cost
+
+    def beside(self, shift: Shift) -> "Simulation":
+        """The same in a shifted market."""
+        return Simulation(self.case.shifted(shift), self.plan, self.key, None, self.wanted, self)
+
+    def _affordable_share(self) -> float:
+        """Of the paths, for the Greeks' dear differences."""
+        greeks, price = self.sensitivities[0], self.source.cost / self.source.pairing + self._valuations[0].cost
+        if not self.wanted.sparing or not greeks.spared_cost:
+            return 1.0
+        budget = _MAIN_GREEKS * price - (greeks.main_cost - greeks.spared_cost)
+        return min(max(budget / greeks.spared_cost, _LEAST_SHARE), 1.0)
+
+    def _chosen(self, block: Block) -> Flags | None:
+        """The first of each replicate's points, in whole vectors. A run's first block is whole, as it may be all."""
+        count = 8 * math.ceil(self._share * block.count / 8)
+        if not block.start or count >= block.count:
+            return None
+        return np.arange(block.size * self.source.pairing) % block.count < count
 
     def sample(self, block: Block) -> Grid:
         draws = self.source.draws(block)
@@ -94,6 +145,7 @@ class Simulation:
         valuation, sensitivities = self._valuations[index], self.sensitivities[index]
         draws = self._coupling.draws_for(index, shared)
         block = valuation.paths(draws)
+        block.chosen = self._chosen(where)
 
         def independent(number: int) -> Cube:
             source = Source(self.plan, stream(self.key, "bump", number), *self._layout)
@@ -103,9 +155,10 @@ class Simulation:
         greeks = {greek: sensitivities.rows(greek, draws, block, independent) for greek in sensitivities.estimators}
         return price, greeks, block
 
-    def _price_output(self) -> Output:
+    def _price_output(self, leader: Self | None) -> Output:
         today, *earlier = self._valuations
-        output = replace(today.output, rare=tuple(today.rare_events(earlier[0].case if earlier else None)))
+        other = earlier[0].case if earlier else leader.case if leader else None
+        output = replace(today.output, rare=tuple(today.rare_events(other)))
         if self.control is None:
             return output
         extra = sum(each.controls for each in earlier)

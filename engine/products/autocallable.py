@@ -121,7 +121,6 @@ class Autocallable(AssetProduct):
             owed=past.amounts[due[:seen]] if due.any() else np.zeros(1),
             observed=np.searchsorted(times, dates - SAME_TIME),
             watched=np.searchsorted(times, (times[:0] if watched is None else watched) - SAME_TIME),
-            lives=dates - setting.now,
             loss=loss,
         )
 

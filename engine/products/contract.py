@@ -70,7 +70,7 @@ class Contract(ABC):
     """What it pays can jump between two nearby paths."""
     per_unit: bool = False
     """It pays a pure number, not an amount of the level."""
-    size: float | None = None
+    size: float | None = field(default=None, compare=False)
     """About the most that it pays, where that is neither 1 nor the level."""
     rebased: Row | None = None
     """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
@@ -137,7 +137,7 @@ class Contract(ABC):
         return ()
 
     def measure(self, seen: Observed) -> Grid:
-        """(figure, path), undiscounted."""
+        """(figure, path), undiscounted. `expected_life` is given as the time of the end."""
         return np.empty((0, seen.levels.shape[1]))
 
     @property

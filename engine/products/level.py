@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Cube, Grid, Indices, Row
+from engine.numerics.arrays import Array, Cube, Grid, Indices, Row, aligned_empty
 from engine.numerics.kernel import kernel
 
 Underlying = Literal["basket", "best_of", "worst_of"]
@@ -46,6 +46,18 @@ class Level:
         _combine(spots, rows, self.weights, self.side, levels)
         return levels
 
+    def without_each(self, spots: Cube, rows: Indices, levels: Grid) -> Cube:
+        """(row, asset, path): the level of all the other assets. `levels` are those `along` these rows."""
+        others = aligned_empty(rows.size, *spots.shape[1:])
+        _leave_out(spots, rows, self.weights, self.side, np.ascontiguousarray(levels), others)
+        return others
+
+    def with_each(self, others: Cube, spots: Cube, rows: Indices) -> Grid:
+        """(row, asset × path): the level when each asset in turn joins the `others` with its own of these spots."""
+        levels = aligned_empty(*others.shape)
+        _rejoin(others, spots, rows, self.weights, self.side, levels)
+        return levels.reshape(rows.size, -1)
+
     def slopes(self, spots: Cube) -> Cube:
         """The derivative of the level by each spot, in a shape that broadcasts to that of `spots`."""
         weights = self.weights[None, :, None]
@@ -73,3 +85,41 @@ def _combine(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid) 
                 for path in range(level.size):
                     value = weight * spot[path]
                     level[path] = level[path] if side * level[path] >= side * value else value
+
+
+@kernel
+def _leave_out(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid, others: Cube) -> None:
+    first, second = np.empty(spots.shape[2]), np.empty(spots.shape[2])
+    for index in range(rows.size):
+        level = levels[index]
+        first[:], second[:] = -np.inf, -np.inf
+        for asset in range(weights.size if side else 0):
+            spot, weight = spots[rows[index], asset], side * weights[asset]
+            for path in range(level.size):
+                value = weight * spot[path]
+                second[path] = max(second[path], min(first[path], value))
+                first[path] = max(first[path], value)
+        for asset in range(weights.size):
+            spot, weight, other = spots[rows[index], asset], weights[asset], others[index, asset]
+            if side == 0:
+                for path in range(level.size):
+                    other[path] = level[path] - weight * spot[path]
+            else:
+                for path in range(level.size):
+                    leader, runner_up = level[path], side * second[path]
+                    other[path] = runner_up if weight * spot[path] == leader else leader
+
+
+@kernel
+def _rejoin(others: Cube, spots: Cube, rows: Indices, weights: Row, side: int, levels: Cube) -> None:
+    for index in range(rows.size):
+        for asset in range(weights.size):
+            spot, weight = spots[rows[index], asset], weights[asset]
+            other, level = others[index, asset], levels[index, asset]
+            if side == 0:
+                for path in range(level.size):
+                    level[path] = other[path] + weight * spot[path]
+            else:
+                for path in range(level.size):
+                    value, rest = weight * spot[path], other[path]
+                    level[path] = rest if side * rest >= side * value else value

@@ -59,8 +59,6 @@ class NoteContract(Contract):
     """The observations, among `times`."""
     watched: Indices
     """The knock-in's dates, likewise."""
-    lives: Row
-    """Years from now to each observation."""
     loss: Loss | None
     discontinuous: bool = True
     per_unit: bool = True
@@ -83,11 +81,12 @@ class NoteContract(Contract):
         figures = np.zeros((self.conditions.coupons.size + 2, paths))
         if not ahead:
             figures[first - 1], figures[-2] = self.past.called, self.past.lost
+            figures[-1] = -np.inf
             return figures
         survived = self._run(seen, np.empty((ahead, paths)))
         figures[first:-2] = survived == np.arange(ahead)[:, None]
         figures[-2] = (survived == ahead) * self._knocked_in(seen)
-        figures[-1] = self.lives[np.minimum(survived.astype(np.int64), ahead - 1)]
+        figures[-1] = self.times[self.observed][np.minimum(survived.astype(np.int64), ahead - 1)]
         return figures
 
     @property

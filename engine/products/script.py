@@ -3,7 +3,7 @@
 import keyword
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, final
 
 import numpy as np
@@ -14,7 +14,7 @@ from engine.products.base import Product, Setting, Timeline
 from engine.products.contract import Contract, Observed
 from engine.products.scripting.evaluate import evaluate
 from engine.products.scripting.size import trial_size
-from engine.products.scripting.stages import Remainder, Unrolled, remainder, unrolled
+from engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
 from engine.products.scripting.syntax import FUNCTIONS, ScriptError, parse
 from engine.spec.base import MAX_DATES, Number, either, is_list, shown
 from engine.spec.errors import invalid
@@ -30,7 +30,9 @@ _OVERSHOOT = 0.03
 class ScriptContract(Contract):
     """Runs a tape. Its faults are noted on what it saw, as only the engine knows whether those paths are real."""
 
-    script: Remainder
+    script: Remainder = field(compare=False)
+    fixings: Fixings
+    """Those that have been folded into it."""
 
     reads_assets = True
 
@@ -116,8 +118,8 @@ class Script(Product):
         for name, given in self.times.items():
             if name in self.parameters:
                 raise invalid(f"product.parameters.{name}", "This name is in times too.")
-            field = f"product.times.{name}"
-            times = clock.schedule(given, field) if isinstance(given, list | Steps) else clock.years(given, field)
+            place = f"product.times.{name}"
+            times = clock.schedule(given, place) if isinstance(given, list | Steps) else clock.years(given, place)
             timeline[f"times.{name}"], count = times, count + np.size(times)
             if count > 2 * MAX_DATES:
                 raise invalid("product.times", f"There are more than {2 * MAX_DATES:,} times in all.")
@@ -144,6 +146,7 @@ class Script(Product):
             # Two digits, so that most ticks find it in the cache.
             size=trial_size(rest.tape, tuple(float(f"{spot:.2g}") for spot in market.spots), rest.times.size),
             script=rest,
+            fixings=fixings,
         )
 
     def _unrolled(self, timeline: Timeline, setting: Setting) -> Unrolled:

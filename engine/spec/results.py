@@ -96,6 +96,8 @@ class AnchorUsed(Report):
     """The regression coefficient: the weight given to the anchor."""
     correlation: float
     """Between the payoffs under today's inputs and under the anchor's, path by path."""
+    used_as: str = "control"
+    """`control`: run beside today's market. Or carried to it: by a `stretch` of the tick, or by its own `expansion`."""
 
 
 class ExpiryVega(Estimate):

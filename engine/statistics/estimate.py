@@ -43,6 +43,8 @@ class Fit:
     """Of the samples: about one over the share of them that carry the variance."""
     reliable: bool
     """False when a handful of samples carry the variance."""
+    unseen_variance: float = 0.0
+    """What `own_variance` would be if the samples showed none."""
 
     @property
     def variance(self) -> float:
@@ -61,9 +63,14 @@ class Fit:
         return self.interval_for(self.std_error)
 
     def interval_for(self, std_error: float) -> tuple[float, float]:
-        """95%, by Student's t, for an error that may allow for more than the paths'."""
-        half = float(stdtrit(self.freedom, 0.975)) * std_error
-        return self.value - half, self.value + half
+        """For an error that may allow for more than the paths'."""
+        return interval(self.value, std_error, self.freedom)
+
+
+def interval(value: float, std_error: float, freedom: float) -> tuple[float, float]:
+    """95%, by Student's t."""
+    half = float(stdtrit(freedom, 0.975)) * std_error
+    return value - half, value + half
 
 
 class _Regression(NamedTuple):
@@ -106,6 +113,7 @@ def fit(output: Output, moments: Moments) -> Fit:
         moving_share=moments.moving / moments.samples,
         kurtosis=moments.samples / events,
         reliable=moments.moving >= _FEW and events >= _ENOUGH_EVENTS,
+        unseen_variance=_allow_for_the_unseen(0.0, output, moments, []),
     )
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round, time_is_left
 from engine.sampling.base import Block
@@ -135,6 +137,12 @@ class Run(Generic[E]):
             self._fits[output] = found if output else self._without_dip(found)
         return self._fits[output]
 
+    def replicate_means(self) -> Grid:
+        """(replicate, output), with no controls."""
+        moments = [self._layout.moments(self._tally, output) for output in range(len(self._layout.outputs))]
+        means: Grid = np.column_stack([each.sums[:, 0] for each in moments]) / moments[0].counts[:, None]
+        return means
+
     def first_size(self, goal: Goal, least: int = FIRST_SAMPLES) -> int:
         source = self.experiment.source
         wanted = max(least, 512 * REPLICATES if source.batched else 0)
@@ -218,7 +226,11 @@ class Run(Generic[E]):
         for output, goal in goals.items():
             (advisory if goal.advisory else binding).append(goal.shortfall(self.fit(output)))
         # An advisory goal never asks for more paths than a cold run takes.
-        return max(*binding, min(max(advisory), goals[0].shortfall(self.fit(), unaided=True)))
+        return max(*binding, min(max(advisory), self.unaided_shortfall(goals)))
+
+    def unaided_shortfall(self, goals: Mapping[int, Goal]) -> float:
+        """Of the goals that bind, without the anchor."""
+        return max(goal.shortfall(self.fit(output), True) for output, goal in goals.items() if not goal.advisory)
 
     def next_size(self, goals: Mapping[int, Goal]) -> int:
         """Aim a little past the goal, so that the run seldom stops just because its error estimate dipped."""

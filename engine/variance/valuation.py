@@ -14,7 +14,7 @@ from engine.sampling.base import Block
 from engine.sampling.matching import ON_PRICES
 from engine.spec.plan import Plan
 from engine.statistics.tally import Output
-from engine.variance.base import Technique
+from engine.variance.base import Conditioner, Technique
 from engine.variance.importance import DEFENSIVE, PathMaker, tilt_for
 from engine.variance.moment_matching import match_prices
 from engine.variance.registry import CONDITIONERS, CONTROLS
@@ -50,6 +50,11 @@ class Valuation:
         self._controls = [CONTROLS[name](case) for name in plan.controls]
         self._techniques: list[Technique] = [*self._controls, *filter(None, [self._conditioner])]
         self.controls = sum(each.width for each in self._techniques) - bool(self._conditioner)
+
+    @property
+    def smoother(self) -> Conditioner | None:
+        """Its conditioning, if what that leaves doesn't jump."""
+        return self._conditioner if self._conditioner and not self._conditioner.discontinuous else None
 
     @property
     def loadings(self) -> Row:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from engine.exercise import dual, fitting
-from engine.greeks import differences
+from engine.greeks import base
 from engine.greeks.base import one_at_a_time
 from engine.jobs import prepare
 from engine.market.market import Shift
@@ -70,7 +70,7 @@ def test_note_that_starts_later_has_no_delta_when_watched_on_dates():
 def test_bumped_cases_that_are_built_for_each_block_give_the_same_greeks(monkeypatch):
     data = t.request(t.BARRIER, t.basket(), {"paths": 512}, t.HESTON, wanted=["gamma", "vega", "theta"])
     kept = t.price(data)
-    monkeypatch.setattr(differences, "_KEPT_SIZE", 0)
+    monkeypatch.setattr(base, "_KEPT_SIZE", 0)
     assert t.price(data) == kept
 
 

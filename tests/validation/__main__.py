@@ -19,6 +19,7 @@ def arguments():
     add("--seed", type=int, default=0, help="of the trades and of the engine's draws")
     add("--processes", type=int, default=1)
     add("--max-seconds", type=float, help="for each quote")
+    add("--ticks", action="store_true", help="reach each trade by a tick from a market nearby")
     add("--show", action="store_true", help="print each request as JSON, with both answers")
     add("--by-cell", action="store_true", help="add a table of each product under each model")
     add("--worst", type=int, default=20, help="how many of the worst trades to list")
@@ -33,7 +34,8 @@ def arguments():
 def run(options):
     cells = [cell for cell in CELLS if any(part in cell for part in options.cells or [""])]
     trades = [(cell, index) for cell in cells for index in options.index or range(options.count or CELLS[cell])]
-    one = partial(check, seed=options.seed, max_seconds=options.max_seconds, quote=not options.references_only)
+    terms = {"seed": options.seed, "max_seconds": options.max_seconds, "ticks": options.ticks}
+    one = partial(check, quote=not options.references_only, **terms)
     with ProcessPoolExecutor(options.processes) as pool:
         for done, outcome in enumerate(pool.map(one, *zip(*trades, strict=True)), 1):
             if options.show:

@@ -14,6 +14,7 @@ from engine import Pricer, PricingError
 from tests.validation.references import reference, units
 from tests.validation.references.trade import Trade
 from tests.validation.scripts import as_script
+from tests.validation.ticks import requoted
 from tests.validation.trades import random_trade
 
 HERE = Path(__file__).parent
@@ -72,19 +73,23 @@ def cached_reference(trade):
     return json.loads(path.read_text())
 
 
-def _reported(request):
-    """{figure: (value, error)} from a quote with Greeks and one without, and the codes of their warnings."""
-    full = Pricer().quote(request)
+def _reported(request, ticks):
+    """{figure: (value, error)} from a quote with Greeks and one without, and the codes of their warnings.
+
+    With `ticks` the first is a re-quote, and how it used its anchor is one of the codes.
+    """
+    full = requoted(request) if ticks else Pricer().quote(request)
     alone = Pricer().quote({**request, "greeks": [], "method": {**request["method"], "seed": full.seed + 1}})
     found = {ALONE: (alone.price, alone.std_error), "price": (full.price, full.std_error)}
     for greek in GREEKS:
         given = getattr(full.greeks, greek)
         named = {f"{greek}.{i}": each for i, each in enumerate(given)} if isinstance(given, list) else {greek: given}
         found |= {name: (each.value, each.std_error) for name, each in named.items()}
-    return found, sorted({warning.code for result in (full, alone) for warning in result.warnings})
+    codes = sorted({warning.code for result in (full, alone) for warning in result.warnings})
+    return found, [*codes, full.anchor.used_as] if full.anchor else codes
 
 
-def check(cell, index, seed=0, max_seconds=None, quote=True):
+def check(cell, index, seed=0, max_seconds=None, quote=True, ticks=False):
     """Price one trade both ways. Without `quote`, only put its reference in the cache."""
     trade = random_trade(seed, cell, index)
     method = {"seed": crc32(f"{seed}/{cell}/{index}".encode()), "resimulation": "off"}
@@ -97,7 +102,7 @@ def check(cell, index, seed=0, max_seconds=None, quote=True):
     if not quote:
         return outcome
     try:
-        reported, outcome.warnings = _reported(request)
+        reported, outcome.warnings = _reported(request, ticks)
     except PricingError as error:
         reported, outcome.failure = {}, str(error)
     outcome.engine_seconds = time.process_time() - started - outcome.reference_seconds

@@ -26,6 +26,8 @@ _CACHED = 16
 
 Given = tuple[tuple[str, float | tuple[float, ...]], ...]
 """Names, each with a number or a list."""
+Fixings = tuple[tuple[float, ...] | None, ...]
+"""The spots at each past observation, where they are known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Remainder:
 
 @lru_cache(_CACHED)
 @_uncollected()
-def remainder(script: Unrolled, fixings: tuple[tuple[float, ...] | None, ...], paid: int, assets: int) -> Remainder:
+def remainder(script: Unrolled, fixings: Fixings, paid: int, assets: int) -> Remainder:
     """It is keyed by what has happened, not by `as_of`, so that it serves until the next date."""
     past = script.observations[: len(fixings)]
     return Remainder(fold_past(script.payoff, dict(zip(past.tolist(), fixings, strict=True)), paid), past, assets)

@@ -1,0 +1,45 @@
+"""What a simulation must reach, and what a cold quote would have taken to reach it."""
+
+import math
+from collections.abc import Mapping
+
+from engine.pricing.simulation import Simulation
+from engine.spec.method import Greek
+from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+
+STENCIL_SHARE = 0.4
+"""Of a Greek's own target, that is kept for the bias of its stencil."""
+_SLACK = 1.25
+"""Each of a cold quote's many errors is itself uncertain by about half of this."""
+_MOST_FOR_GREEKS, _SLIGHT_NANOSECONDS = 4 * FIRST_SAMPLES, 1.2e7
+"""Greeks are noisier than prices, so they get more first samples while those cost little."""
+
+
+def fewest_samples(simulation: Simulation) -> int:
+    """Of a cold quote."""
+    samples = _MOST_FOR_GREEKS if simulation.places and not simulation.conditions_greeks else FIRST_SAMPLES
+    while samples > FIRST_SAMPLES and samples * simulation.sensitivities[0].main_cost > _SLIGHT_NANOSECONDS:
+        samples //= 2
+    return samples
+
+
+def goals_for(run: Run[Simulation], price: Goal, named: Mapping[Greek, float]) -> dict[int, Goal]:
+    """A Greek has the caller's target. Without one, a warm quote's must be as tight as a cold quote's."""
+    simulation, target, goals = run.experiment, price.error(run.fit().value), {0: price}
+    for greek, outputs in simulation.places.items():
+        stored = simulation.control.greeks.get(greek) if simulation.control else None
+        for index, output in enumerate(outputs):
+            if greek in named:
+                goals[output] = Goal(named[greek], taken=STENCIL_SHARE * named[greek])
+            elif simulation.control and target:
+                ratio = (stored and stored[index].cold_ratio) or 0.0
+                goals[output] = Goal(_SLACK * target * ratio, advisory=True)
+    return goals
+
+
+def cold_samples(run: Run[Simulation], goals: Mapping[int, Goal], loosening: float) -> float:
+    """Those of a cold quote whose targets are `loosening` times these."""
+    shortfall = run.unaided_shortfall(goals) / loosening**2
+    if not math.isfinite(shortfall) or (not run.experiment.control and loosening == 1 and shortfall <= 1):
+        return run.samples
+    return max(run.samples * shortfall, fewest_samples(run.experiment))

@@ -1,0 +1,166 @@
+"""A quote that is an anchor's figures, carried to today's market by an expansion: its own, or one along the tick."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.anchors.anchor import Anchor
+from engine.anchors.control import repeated_settings
+from engine.anchors.expansion import Change
+from engine.numerics.arrays import Row, power_of_two
+from engine.numerics.rounds import Program
+from engine.pricing.answer import Finished
+from engine.pricing.demand import Demand
+from engine.pricing.details import Details
+from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
+from engine.pricing.task import Task, anchor_used
+from engine.sampling.splitmix import stream
+from engine.spec.results import Estimate, QuoteResult
+from engine.statistics.estimate import interval
+from engine.statistics.run import REPLICATES
+
+_LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
+"""A tick is stretched if that makes it so many times as long, and takes at most this share of a cold quote's work."""
+_MOST_GROWTH = 16
+_WORN = 0.85
+"""A tick that uses this share of the variance to spend calls for a new expansion, so that the next need not wait."""
+
+
+@dataclass(frozen=True)
+class Carried:
+    """An anchor's figures, and their change."""
+
+    anchor: Anchor
+    change: Change
+    price_error: float
+    """Of a run as large as those behind the change."""
+    paths: int = 0
+    work: float = 0.0
+    worn: bool = True
+    """The anchor has no expansion that will serve the next tick."""
+
+    def estimate(self, place: int, value: float, std_error: float) -> dict[str, float]:
+        change, noise, bias = (float(each[place]) for each in self.change)
+        return {"value": value + change, "std_error": math.hypot(std_error, noise, bias)}
+
+    @property
+    def price(self) -> Estimate:
+        """Without the grid's bias."""
+        return Estimate(**self.estimate(0, self.anchor.price, self.anchor.std_error))
+
+    @property
+    def std_error(self) -> float:
+        return math.hypot(self.price.std_error, self.anchor.grid_bias or 0.0)
+
+    @property
+    def correlation(self) -> float:
+        """Between runs in the two markets, as the noise of their difference implies it."""
+        return max(1 - float(self.change.noise[0] / (self.price_error or math.inf)) ** 2 / 2, -1.0)
+
+
+class _Source(NamedTuple):
+    """An anchor whose figures may be carried, and the move from today's market to its own."""
+
+    anchor: Anchor
+    back: Row
+    demand: Demand
+
+
+def carry(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Carried | float]:
+    """The figures, if they can be had as tight as is asked; else the work that was lost in trying."""
+    sources = sorted(_sources(task, anchors), key=lambda each: float(np.abs(each.back).sum()))
+    for source in sources:
+        if (carried := _by_own_expansion(source)) and _meets_the_goal(task, carried):
+            return carried
+    # Without Greeks, the plain difference of a payoff that doesn't jump is as good, and has no bias.
+    for source in sources if task.greeks or task.case.contract.discontinuous else ():
+        if source.back.any() and list(source.anchor.greeks) == task.greeks and source.demand.has_room(source.anchor):
+            found = yield from _by_stretching(task, seed, source)
+            return found.work if isinstance(found, Carried) and not _meets_the_goal(task, found) else found
+    return 0.0
+
+
+def _sources(task: Task, anchors: Sequence[Anchor]) -> Iterator[_Source]:
+    settings = repeated_settings(task.quote.method)
+    for anchor in anchors:
+        back = task.position.move_to(anchor.position) if task.position else None
+        alike = anchor.settings == settings and set(task.greeks) <= set(anchor.greeks)
+        if back is not None and alike and not anchor.carried_from:
+            yield _Source(
+                anchor, back, Demand(task.quote.goal.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
+            )
+
+
+def _meets_the_goal(task: Task, carried: Carried) -> bool:
+    """A relative target has moved with the price."""
+    return carried.std_error <= (task.quote.goal.whole(carried.price.value) or 0.0)
+
+
+def _by_own_expansion(source: _Source) -> Carried | None:
+    """With no paths at all."""
+    anchor, back, demand = source
+    expansion = anchor.expansion
+    if not expansion or back[len(expansion.steps) :].any() or len(expansion.units) != anchor.figures:
+        return None
+    change = expansion.change(-back[: len(expansion.steps)])
+    if change is None or (shortfall := demand.shortfall(anchor, change.noise, change.bias)) > 1:
+        return None
+    return Carried(anchor, change, expansion.price_error, worn=shortfall > _WORN)
+
+
+def _by_stretching(task: Task, seed: int, source: _Source) -> Program[Carried | float]:
+    anchor, back, demand = source
+    centre, samples, work = centre_of(task, anchor, seed), FEWEST_SAMPLES, 0.0
+    survey = Survey(centre, WIDE / 2 if centre.rough else NARROW)
+    while survey.work(1, samples) < _WORTH_IT * anchor.cold_work and survey.stretch(back) > _LEAST_STRETCH:
+        expansion, work = (yield from survey.run(back[None], samples)), work + survey.work(1, samples)
+        change = expansion and expansion.change(np.ones(1))
+        if not expansion or not change or math.isinf(shortfall := demand.shortfall(anchor, change.noise, change.bias)):
+            break
+        if shortfall <= 1:
+            return Carried(anchor, change._replace(values=-change.values), expansion.price_error, samples, work)
+        # A first error is much of it an allowance for the unseen, which falls faster than noise does.
+        growth = power_of_two(1.1 * shortfall**0.8)
+        if survey.work(1, samples * growth) > anchor.cold_work:
+            break
+        samples *= min(growth, _MOST_GROWTH)
+    return work
+
+
+def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
+    quote, earlier, price = task.quote, carried.anchor, carried.price
+    assert earlier.plan
+    stored = {
+        greek: [
+            each.model_copy(update=carried.estimate(place, each.value, each.std_error))
+            for place, each in zip(earlier.places[greek], earlier.greeks[greek], strict=True)
+        ]
+        for greek in task.greeks
+    }
+    first = earlier.figures - len(earlier.details)
+    details = [Estimate(**carried.estimate(place, *each)) for place, each in enumerate(earlier.details, first)]
+    figures: dict[str, Any] = {
+        "price": price.value,
+        "std_error": carried.std_error,
+        "confidence_interval": interval(price.value, carried.std_error, REPLICATES - 1),
+        "paths": carried.paths,
+        "converged": True,
+        "anchor": anchor_used(earlier, 1.0, carried.correlation, "stretch" if carried.paths else "expansion"),
+        **Details(task.case).fields(details, task.clock),
+    }
+    greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
+    anchor = {
+        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "cold_work")},
+        "std_error": price.std_error,
+        "stream": stream(seed, "carried", earlier.stream),
+        "measured_at": None if earlier.grid_bias is None else earlier.measured_at or earlier.inputs,
+        "target": quote.goal.less(earlier.grid_bias or 0.0).error(price.value),
+        "position": task.position,
+        "carried_from": earlier.stream,
+        "work": carried.work,
+    }
+    result = quote.result(seed, greeks, {}, earlier.plan, **figures)
+    return quote.finished(result, greeks=stored, greek_targets=task.greek_targets, **anchor)

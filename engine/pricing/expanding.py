@@ -1,0 +1,82 @@
+"""A refined anchor's own expansion, in each spot and in time, from which ticks are answered with no paths."""
+
+import math
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+
+from engine.anchors.anchor import Anchor
+from engine.anchors.expansion import Expansion, Slope, count_points
+from engine.numerics.arrays import power_of_two
+from engine.numerics.rounds import Program
+from engine.pricing.demand import Demand
+from engine.pricing.details import Details
+from engine.pricing.simulation import Simulation, set_up_work
+from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
+from engine.pricing.task import Task
+
+_MOST_WORK = 4.5
+"""Of its paths, in cold quotes. Its reach grows as the root of this, and a random walk's as the root of its ticks."""
+_MOST_STORED = 2**13
+"""Coefficients, which take 11 bytes each."""
+_AIM = 0.18
+"""In scales: how far it should reach."""
+_PILOT_SHARE, _MOST_BIAS = 1 / 24, 0.5
+"""Of its paths, that a pilot takes at least; and of the variance to spend so far out, that bias may take."""
+
+
+def survey_work(task: Task, anchor: Anchor) -> float | None:
+    """About the most that one would take here; None if it would be too large to keep."""
+    terms = count_points(task.case.market.assets + 1)
+    figures = anchor.figures - len(anchor.details) + len(Details(task.case).outputs)
+    work = 2 * terms * set_up_work(len(anchor.greeks)) + _MOST_WORK * anchor.cold_work
+    return work if terms * figures <= _MOST_STORED else None
+
+
+def expanded(task: Task, anchor: Anchor, callers_target: float) -> Program[Anchor]:
+    loosening = callers_target / (anchor.target or callers_target)
+    targets = {greek: loosening * target for greek, target in task.greek_targets.items()}
+    demand = Demand(math.hypot(callers_target, anchor.grid_bias or 0.0), task.greeks, targets)
+    expansion, work = yield from _expand(anchor, centre_of(task, anchor, anchor.seed), demand)
+    return anchor.model_copy(update={"expansion": expansion, "work": anchor.work + work})
+
+
+def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple[Expansion | None, float]]:
+    """With the work that it took.
+
+    A pilot finds a width whose bias is small, and gives the terms in time, which ticks hardly move along. The terms in
+    the spots then get the paths that they need.
+    """
+    assert anchor.position
+    spots, width, work = centre.case.market.assets, WIDE if centre.rough else NARROW, 0.0
+    axes = np.eye(spots + 1, len(anchor.position.numbers))
+    while True:
+        survey = Survey(centre, width)
+        most = survey.affordable(spots, _MOST_WORK * anchor.cold_work + survey.work(spots, 0))
+        samples = max(power_of_two(most * _PILOT_SHARE), FEWEST_SAMPLES)
+        pilot, work = (yield from survey.run(axes, samples)), work + survey.work(spots + 1, samples)
+        if not pilot:
+            return None, work
+        aim = np.append(np.full(spots, _AIM / width / spots**0.5), 0.0) * pilot.steps
+        change = pilot.with_slopes(_slopes(anchor)).change(aim)
+        assert change
+        noise, bias = demand.shortfall(anchor, change.noise), demand.shortfall(anchor, change.bias)
+        if width <= NARROW or bias <= max(_MOST_BIAS, 2 * noise * samples / most):
+            break
+        width /= 2
+    if noise > 1 and most > samples:
+        samples = min(samples * power_of_two(min(noise, most)), most)
+        sharper, work = (yield from survey.run(axes[:-1], samples)), work + survey.work(spots, samples)
+        pilot = pilot.sharpened(sharper) if sharper else pilot
+    return pilot.with_slopes(_slopes(anchor)), work
+
+
+def _slopes(anchor: Anchor) -> Iterator[Slope]:
+    """An anchor's gammas and deltas come from many more paths than a survey's terms."""
+    places = anchor.places
+    for greek, figures in (("gamma", places.get("delta", ())), ("delta", repeat(0))):
+        if greek in places:
+            each = zip(figures, places[greek], anchor.greeks[greek], strict=False)
+            for axis, (figure, slope, stored) in enumerate(each):
+                yield Slope(figure, axis, slope, (stored.value, stored.error))

@@ -1,0 +1,166 @@
+"""A quote by simulation: cold, or with an anchor's case beside it as a control variate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from engine.anchors.anchor import Anchor, StoredGreek
+from engine.anchors.control import AnchorControl, choose_anchor
+from engine.cases.grid_bias import GridRun
+from engine.greeks.choice import fallback_notice
+from engine.numerics.rounds import Program
+from engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goals_for
+from engine.pricing.answer import Finished
+from engine.pricing.auto import Auto
+from engine.pricing.convergence import converge, measured_greeks
+from engine.pricing.notices import GREEKS_MISSED, grid_notices
+from engine.pricing.simulation import Simulation
+from engine.pricing.survey import survey_plan
+from engine.pricing.task import Task, anchor_used
+from engine.sampling.splitmix import stream
+from engine.spec.method import Greek
+from engine.spec.plan import Plan, crude_plan
+from engine.spec.results import QuoteResult
+from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+
+_NEAR = 1e-3
+"""The distance within which a tight anchor leaves other techniques little to gain."""
+_NARROWINGS = (1.0, 0.5, 0.25)
+"""Of the stencils, tried in turn while their bias is too large for a Greek's own target."""
+
+
+def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> AnchorControl | None:
+    quote = task.quote
+    if not anchors or not quote.key:
+        return None
+    if refining and anchors[-1].carried_from:  # it is at this market, and holds all that the other one knows
+        anchors = anchors[-1:]
+    return choose_anchor(anchors, quote.key, quote.request, task.case, quote.goal.error(anchors[-1].price))
+
+
+class _Attempt(NamedTuple):
+    """With the largest shares of their own targets that the Greeks' errors are, and their stencils' biases."""
+
+    finished: Finished[QuoteResult]
+    error_share: float
+    stencil_share: float
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """One quote's runs."""
+
+    task: Task
+    seed: int
+    callers_target: float | None
+    """Given when this is a refinement."""
+    lost_work: float = 0.0
+    """What was spent on another way to answer."""
+
+    def program(self, control: AnchorControl | None) -> Program[Finished[QuoteResult]]:
+        attempts = []
+        for narrowing in _NARROWINGS:
+            run, goals = yield from self._begin(control, narrowing)
+            done, measured_at = yield from converge(run, goals, self.task.quote.method, self.callers_target)
+            attempts.append(self._written(done, goals, measured_at))
+            if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
+                break
+            control = None  # it has the wider stencils' bias
+        return min(attempts, key=lambda each: each.error_share).finished
+
+    def _begin(
+        self, control: AnchorControl | None, narrowing: float
+    ) -> Program[tuple[Run[Simulation], dict[int, Goal]]]:
+        """Run the first rounds, drop an anchor that doesn't help, and let `auto` choose."""
+        task, quote, refining = self.task, self.task.quote, self.callers_target is not None
+        key = stream(self.seed, int(refining), control.anchor.stream if control else "cold")
+        steps = self._steps_beside(control)
+        case, named = task.on_grid(steps), {**task.named, "steps_per_year": steps}
+        if control and (control.anchor.inputs, control.anchor.steps_per_year) == (quote.inputs, steps):
+            control = replace(control, case=case)
+
+        def build(plan: Plan) -> Simulation:
+            return Simulation(case, plan, key, control, task.wanted(narrowing))
+
+        conditioning = not task.greeks or quote.method.greeks in (None, "auto")
+        auto = Auto(case, named, conditioning, bool(task.greeks)) if quote.method.preset == "auto" else None
+        run = Run(build(auto.first_guess(anchored=self._does_most(control)) if auto else crude_plan(named)))
+        controlled = control and len(control.greeks) == len(task.greeks) and not refining
+        least = FIRST_SAMPLES if controlled else fewest_samples(run.experiment) * (1 + refining)
+        yield from run.grow(run.first_size(quote.goal, least))
+        quote.notice_if_it_never_pays(case, run.fit().value)
+        goals = goals_for(run, quote.goal, task.greek_targets)
+        if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, goals):
+            return (yield from self._begin(None, narrowing))
+        return (yield from auto.improve(run, build, goals)) if auto else run, goals
+
+    def _steps_beside(self, control: AnchorControl | None) -> int | None:
+        """Steps a year: an anchor's, if measuring its bias made them finer than ours."""
+        steps: int | None = self.task.named["steps_per_year"]
+        measured = control.anchor.steps_per_year if control and control.anchor.grid_bias is not None else None
+        return measured if measured and steps and self.task.quote.chooses_grid and measured > steps else steps
+
+    def _does_most(self, control: AnchorControl | None) -> bool:
+        if control is None or control.distance >= _NEAR:
+            return False
+        return control.anchor.std_error < (self.task.quote.goal.error(control.anchor.price) or 0.0)
+
+    def _written(self, done: GridRun[Simulation], goals: Mapping[int, Goal], measured_at: str | None) -> _Attempt:
+        task, quote, run, fit = self.task, self.task.quote, done.run, done.run.fit()
+        simulation, target = run.experiment, quote.goal.less(done.allowance()).error(fit.value)
+        plan, control = simulation.plan, simulation.control
+        cold = cold_samples(run, goals, self.callers_target / target if self.callers_target and target else 1.0)
+        unit = self.callers_target or target or fit.std_error
+        stored = measured_greeks(done, unit and math.sqrt(run.samples / cold) / unit, fresh=bool(self.callers_target))
+        shares = _shares(stored, task.greek_targets)
+        estimators = {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()}
+        greeks, details = task.reported(stored, estimators), [done.estimate(each) for each in simulation.detail_places]
+        notices = list(grid_notices(task.case, plan, fit, done))
+        sound = all(each.code == "not_converged" for each in notices)
+        notices += [GREEKS_MISSED] * (done.converged and shares[0] > 1)
+        notices += fallback_notice(task.case, quote.method, greeks.estimators) if greeks else []
+        figures: dict[str, Any] = {
+            "price": fit.value,
+            "std_error": done.std_error(),
+            "confidence_interval": fit.interval_for(done.std_error()),
+            "paths": run.paths,
+            "converged": done.converged and shares[0] <= 1,
+            "anchor": control and anchor_used(control.anchor, fit.beta, fit.correlation, "control"),
+            **simulation.details.fields(details, task.clock),
+        }
+        resolved = {"resimulation": "mirrored" if control.mirrored else "aligned"} if control else {}
+        result = quote.result(self.seed, greeks, resolved, plan, notices, **figures)
+        if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
+            return _Attempt(Finished(result), *shares)
+        anchor: dict[str, Any] = {
+            "std_error": fit.std_error,
+            "stream": simulation.key,
+            "steps_per_year": plan.steps_per_year,
+            "grid_bias": done.allowance() if done.allowances else None,
+            "measured_at": measured_at,
+            "refined": self.callers_target is not None,
+            "work": self.lost_work + simulation.work(run.samples),
+            "cold_work": simulation.set_up + cold * simulation.cold_cost,
+        }
+        if sound and task.position:
+            anchor |= {"position": task.position, "plan": survey_plan(plan, task.case), "estimators": estimators}
+            anchor["details"] = [(each.value, each.std_error) for each in details]
+        finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
+        return _Attempt(finished, *shares)
+
+
+def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:
+    """Whether the anchor's case takes off more variance than it adds to the cost."""
+    fit, share = run.fit(), run.experiment.cold_cost / run.experiment.cost
+    if goals[0].paths is not None:
+        return run.met(goals) or fit.own_variance < share * fit.unaided_variance
+    return run.met(goals) or run.shortfall(goals) < share * run.unaided_shortfall(goals)
+
+
+def _shares(greeks: Mapping[Greek, Sequence[StoredGreek]], targets: Mapping[Greek, float]) -> tuple[float, float]:
+    shares = [
+        (each.error / most, each.stencil_bias / most) for greek, most in targets.items() for each in greeks[greek]
+    ]
+    errors, stencils = zip((0.0, 0.0), *shares, strict=True)
+    return max(errors), max(stencils)

@@ -1,0 +1,62 @@
+"""A quote that has passed its checks, as each way of answering it needs it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from engine.anchors.anchor import Anchor, StoredGreek
+from engine.anchors.position import Position, position_of
+from engine.cases.case import PricingCase
+from engine.cases.grid import time_grid
+from engine.greeks.base import report, with_expiries
+from engine.greeks.sensitivities import Wanted
+from engine.pricing.answer import BaseQuote
+from engine.spec.method import Greek
+from engine.spec.results import AnchorUsed, Greeks
+from engine.spec.times import Clock
+
+
+@dataclass(frozen=True)
+class Task:
+    """A quote, its case on the first grid, its Greeks in order, and the fields of a `Plan` that are already set."""
+
+    quote: BaseQuote
+    case: PricingCase
+    greeks: list[Greek]
+    named: Mapping[str, Any]
+
+    @property
+    def greek_targets(self) -> dict[Greek, float]:
+        return self.quote.request.accuracy.greeks or {}
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.quote.request.market.as_of)
+
+    @cached_property
+    def position(self) -> Position | None:
+        """None unless the caller leaves it to us how to reach an error, so that figures may be carried."""
+        method, quote = self.quote.method, self.quote
+        free = (method.preset, method.coupling, method.greeks or "auto") == ("auto", "auto", "auto")
+        if not (free and self.named.keys() <= {"steps_per_year"} and quote.goal.paths is None):
+            return None
+        return position_of(quote.trade) if self.case.market.assets else None
+
+    def wanted(self, narrowing: float = 1.0) -> Wanted:
+        return Wanted(self.greeks, self.quote.method, narrowing, sparing=not self.greek_targets)
+
+    def on_grid(self, steps_per_year: int | None) -> PricingCase:
+        own, trade = steps_per_year == self.named["steps_per_year"], self.quote.trade
+        return self.case if own else PricingCase(trade, time_grid(trade, steps_per_year))
+
+    def reported(self, stored: Mapping[Greek, Sequence[StoredGreek]], names: Mapping[Greek, str]) -> Greeks | None:
+        values = {greek: [each.estimate for each in found] for greek, found in stored.items()}
+        if "vega_by_expiry" in values:
+            return with_expiries(report(values, names), values["vega_by_expiry"], self.case, self.clock)
+        return report(values, names) if values else None
+
+
+def anchor_used(anchor: Anchor, beta: float, correlation: float, how: str) -> AnchorUsed:
+    earlier = {name: getattr(anchor, name) for name in ("id", "price", "std_error", "seed", "as_of")}
+    return AnchorUsed(**earlier, beta=beta, correlation=correlation, used_as=how)

@@ -13,6 +13,8 @@ from engine.jobs.warmup import warm
 NAMES = [
     "crude",
     "time_to_error",
+    "ticks",
+    "tick_errors",
     "requotes",
     "stretch",
     "auto",

@@ -103,6 +103,8 @@ def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, trouble
     if greek in ("vega", "rho") and not troubled and not kinked and conditioner.case.dynamics.gaussian:
         return ConditionedDifferences(conditioner, plain_stencil(scales, greek, True, _TINY), checked=False)
     width = _ACROSS_KINK if kinked or troubled else _SMOOTH
+    if kinked and greek in ("delta", "gamma"):  # the first dates are hardly smoothed
+        width = _ACROSS_JUMP
     return ConditionedDifferences(conditioner, wide_stencil(scales, greek, width, reach=2), checked=True)
 
 

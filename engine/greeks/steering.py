@@ -31,7 +31,7 @@ _WIDTH = 0.35
 """In scales: the step of the differences of what steering leaves."""
 _LEAST_NOISE = 0.3
 """In scales: with less noise of its own to steer by, an asset's scores are noisier than a plain stencil."""
-_LEAST_SCALE = 0.02
+_LEAST_SCALE = 0.003
 """Of the whole life's. A score carries all of the payoff's noise, which drowns what one very near date does."""
 _LEAST_START = 0.25
 """A random variance that starts under this share of its mean so far may stay near zero, and make a score huge."""

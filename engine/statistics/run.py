@@ -33,6 +33,7 @@ _FIRST_ROUND_NANOSECONDS = 3e8
 _LATE_ROUND_NANOSECONDS = 1e7
 """For a first round that begins when time is up, as one for each method of a comparison may."""
 _FEWEST_SAMPLES = 2 * REPLICATES
+_WEIGHTS = (0.3, 0.5, 0.65, 0.8, 0.9, 0.95)
 
 
 def default_error(size: float) -> float:
@@ -90,11 +91,25 @@ class Goal:
         elif fit.variance <= target:
             factor = fit.variance / target
         else:
-            # More paths also take weight off the anchor, at worst all of it.
-            room = target - fit.anchor_variance
-            factor = min(fit.own_variance / room if room > 0 else math.inf, max(fit.unaided_variance / target, 1.01))
+            factor = max(_needed_beside_anchor(fit, target), 1.01)
         # An error that a handful of paths carry is too often too small, so it must be well inside the goal.
         return factor if fit.reliable else max(factor, min(16 * factor, 4.0))
+
+
+def _needed_beside_anchor(fit: Fit, target: float) -> float:
+    """More paths also take weight off the anchor, at worst all of it. This is the factor at the best weight.
+
+    At a weight β the paths leave about (1 − β)² of the unaided variance, and β times that of the plain difference.
+    """
+    unaided, room = fit.unaided_variance / target, target - fit.anchor_variance
+    factors = [unaided, fit.own_variance / room if room > 0 else math.inf]
+    if fit.beta > 0:
+        difference = max(fit.own_variance - (1 - fit.beta) ** 2 * fit.unaided_variance, 0.0) / fit.beta
+        for weight in _WEIGHTS:
+            room = target - fit.anchor_variance * (weight / fit.beta) ** 2
+            if weight < fit.beta and room > 0:
+                factors.append(((1 - weight) ** 2 * fit.unaided_variance + weight * difference) / room)
+    return min(factors)
 
 
 E = TypeVar("E", bound=Experiment)

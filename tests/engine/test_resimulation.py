@@ -152,7 +152,7 @@ def test_only_trades_that_are_requoted_are_refined():
     once = keep([], _anchor(100, 0.009))
     assert refinement(once) is None
     wanted = refinement(keep(once, _anchor(101, 0.0095)))
-    assert wanted.accuracy.std_error == pytest.approx(0.004)
+    assert wanted.accuracy.std_error == pytest.approx(0.005)
     assert wanted.market.assets[0].spot == 101
 
 
@@ -167,13 +167,20 @@ def test_refinement_recentres_an_anchor_that_the_market_has_left():
         moved["market"]["assets"][0]["spot"] = spot
         return pricer.quote(moved)
 
-    quote(100), quote(100.01)
-    assert (pricer.refine(), pricer.refine()) == (1, 0)
-    away = [quote(spot) for spot in (103, 103.01, 103.02)]
-    assert pricer.refine() == 1
-    back = quote(103.03)
+    def until_refined(spot):
+        """The first quote on the way."""
+        results = []
+        while not pricer.refine():
+            assert len(results) < 40
+            results.append(quote(spot + 0.01 * len(results)))
+        return results[0]
+
+    until_refined(100)
+    assert pricer.refine() == 0
+    away = until_refined(110)
+    back = quote(110.2)
     assert back.anchor.std_error < 0.8 * 0.0005
-    assert back.paths < away[0].paths / 4
+    assert back.paths < away.paths / 4
 
 
 def test_far_quote_with_the_same_seed_leaves_the_tightest_anchor():

@@ -86,14 +86,21 @@ class Simulated:
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         auto = Auto(case, named, conditioning, bool(task.greeks)) if quote.method.preset == "auto" else None
         run = Run(build(auto.first_guess(anchored=self._does_most(control)) if auto else crude_plan(named)))
-        controlled = control and len(control.greeks) == len(task.greeks) and not refining
-        least = FIRST_SAMPLES if controlled else fewest_samples(run.experiment) * (1 + refining)
-        yield from run.grow(run.first_size(quote.goal, least))
+        yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
         goals = goals_for(run, quote.goal, task.greek_targets)
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, goals):
             return (yield from self._begin(None, narrowing))
-        return (yield from auto.improve(run, build, goals)) if auto else run, goals
+        run = (yield from auto.improve(run, build, goals)) if auto else run
+        if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier
+            yield from run.grow(self._first_size(run))
+        return run, goals
+
+    def _first_size(self, run: Run[Simulation]) -> int:
+        control, refining = run.experiment.control, self.callers_target is not None
+        controlled = control and len(control.greeks) == len(self.task.greeks) and not refining
+        least = FIRST_SAMPLES if controlled else fewest_samples(run.experiment) * (1 + refining)
+        return run.first_size(self.task.quote.goal, least)
 
     def _steps_beside(self, control: AnchorControl | None) -> int | None:
         """Steps a year: an anchor's, if measuring its bias made them finer than ours."""

@@ -90,30 +90,29 @@ def test_what_an_expansion_leaves_out_is_within_its_bound(width, centre):
         assert abs(change.values[0] - bell(*at) + bell(0, 0)) <= change.bias[0]
 
 
-@pytest.mark.parametrize(
-    "market",
-    [
-        {"spots": (100.1, 94.9)},
-        {"spots": (100.1, 95.1), "as_of": 1e-5, "volatilities": (0.2003, 0.2998), "rate": 0.0501},
-    ],
-)
-def test_first_tick_is_stretched_and_takes_a_fraction_of_the_paths(market):
-    accuracy = {"std_error": 5e-5}
-    cold = t.finish(digital(accuracy=accuracy))
-    warm = t.price(digital(accuracy=accuracy, **market), 2, [cold.anchor])
-    assert warm.anchor.used_as == "stretch" and 5 * warm.paths < cold.result.paths / 2
-    assert_is_stulz(warm, **market)
+@cache
+def tight_note():
+    return t.finish({**NOTE, "accuracy": {"std_error": 0.002}})
+
+
+@pytest.mark.parametrize(("volatility", "rate"), [(0.22, 0.03), (0.2203, 0.0301)])
+def test_first_tick_is_stretched_and_takes_a_fraction_of_the_paths(volatility, rate):
+    request = moved({**NOTE, "accuracy": {"std_error": 0.0025}}, 92.1, 0.10001)
+    request["market"]["assets"][0]["volatility"], request["market"]["rate"] = volatility, rate
+    warm = t.price(request, 2, [tight_note().anchor])
+    assert warm.anchor.used_as == "stretch" and 5 * warm.paths < tight_note().result.paths / 4
+    assert all(abs(score) < 4 for (score,) in walks.scores(warm, reference(request)).values())
 
 
 def test_refined_anchor_answers_ticks_without_paths_and_as_tightly_as_a_cold_quote():
     market = {"spots": (100.7, 94.6), "as_of": 1e-4}
-    warm, cold = t.price(digital(**market), 2, expanded_digital()), t.price(digital(**market))
+    warm, colds = t.price(digital(**market), 2, expanded_digital()), [t.price(digital(**market), n) for n in range(6)]
     assert (warm.anchor.used_as, warm.paths, warm.converged) == ("expansion", 0, True)
     assert expanded_digital()[0].std_error < warm.std_error <= 1e-4
     assert_is_stulz(warm, **market)
     for greek in GREEKS:
-        errors = [t.rms([each.std_error for each in getattr(result.greeks, greek)]) for result in (warm, cold)]
-        assert errors[0] < 1.25 * errors[1]
+        cold = t.rms([each.std_error for result in colds for each in getattr(result.greeks, greek)])
+        assert t.rms([each.std_error for each in getattr(warm.greeks, greek)]) < 1.25 * cold
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ class History:
 
     def levels(self, schedule: Row, level: Level) -> Row:
         """The levels at the scheduled times up to now. One exactly now is its fixing if given, else today's."""
-        levels = self._look_up(schedule, level)
+        levels = self.recorded(schedule, level)
         missing = schedule[: levels.size][np.isnan(levels)]
         if missing.size:
             more = f" (and {missing.size - 1} more)" if missing.size > 1 else ""
@@ -56,10 +56,10 @@ class History:
     def closing(self, expiry: float, level: Level, needed: bool = True) -> float | None:
         """The level at expiry, when that is past and `needed`, or is now and its fixing is given."""
         if expiry < self._clock.now:
-            found = (self.levels if needed else self._look_up)(np.array([expiry]), level)
+            found = (self.levels if needed else self.recorded)(np.array([expiry]), level)
             return float(found[0]) if needed else None
         given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
-        return float(self._look_up(np.array([expiry]), level)[0]) if given else None
+        return float(self.recorded(np.array([expiry]), level)[0]) if given else None
 
     def touched(self, corridor: Range, schedule: Row | None, level: Level, until: float) -> bool:
         """Whether a level on record by then lies outside. A stated extreme that does spares the fixings."""
@@ -69,13 +69,9 @@ class History:
                 touched |= side * (self.extreme(side, due, level, (-np.inf, until)) - barrier) >= 0
         return touched
 
-    def recorded(self, schedule: Row, level: Level) -> Row:
-        """As `levels`, with NaN for one that is missing."""
-        return self._look_up(schedule, level)
-
     def spots(self, schedule: Row) -> Grid:
         """(time, asset), as `recorded`."""
-        return np.column_stack([self._look_up(schedule, Level("basket", each)) for each in np.eye(self._market.assets)])
+        return np.column_stack([self.recorded(schedule, Level("basket", each)) for each in np.eye(self._market.assets)])
 
     def states(self, extreme: str) -> bool:
         return getattr(self._terms, extreme) is not None
@@ -94,7 +90,7 @@ class History:
         elif stated is None:
             seen = self.levels(schedule, level)
         else:
-            seen = self._look_up(schedule, level)
+            seen = self.recorded(schedule, level)
         start = -np.inf if stated is None else side * stated
         return side * float(np.nanmax(side * seen, initial=start))
 
@@ -110,7 +106,8 @@ class History:
             message = f"history.fixings: the fixing at {when} plays no part, as the trade observes nothing then."
             yield Notice(code="unused_history", message=message)
 
-    def _look_up(self, schedule: Row, level: Level) -> Row:
+    def recorded(self, schedule: Row, level: Level) -> Row:
+        """As `levels`, with NaN for one that is missing."""
         due = schedule[schedule <= self._clock.now]
         levels = np.full(due.size, np.nan)
         if due.size and due[-1] == self._clock.now:

@@ -9,6 +9,7 @@ x·y·(x + y)/2.
 """
 
 import base64
+import zlib
 from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple, Self
@@ -16,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
 
 REACH = 2
 """Steps to the outermost points, beyond which nothing is known."""
@@ -25,6 +26,8 @@ _FIFTH = 5.0
 """The slope's error is about 1.6 widths squared of the cubic term, for a price that is smooth on its scale."""
 _NOISE = 2.0
 """Standard errors of a term that are put down to chance, when it is taken as a guide to those left out."""
+_GRAIN, _LEAST_ERROR = 8, 1e-8
+"""A term is kept to this many parts of its error, which is at least this share of it."""
 
 
 @cache
@@ -87,25 +90,34 @@ class Expansion(BaseModel):
     """The most that one is, in the scales on which the price is smooth."""
     price_error: float
     """That of the run at any one point."""
+    figures: int
     packed: str
-    """([coefficient, its error], figure, term) in single precision and base 64, with each figure over its `units`."""
-    units: list[float]
+    """Each term's error as a power of two, and its coefficient in parts of that. Every job keeps a copy for its replay,
+    so these are whole numbers, deflated byte plane by byte plane, in base 64."""
 
     @classmethod
     def of(cls, steps: Row, width: float, price_error: float, terms: Cube) -> "Expansion":
-        units = np.ldexp(1.0, np.frexp(np.abs(terms).max((0, 2)))[1])
-        packed = base64.b64encode((terms / units[:, None]).astype("<f4").tobytes()).decode()
-        return cls(steps=steps.tolist(), width=width, price_error=price_error, packed=packed, units=units.tolist())
+        """`terms` is ([coefficient, its error], figure, term)."""
+        coefficients, errors = terms
+        powers = np.round(_GRAIN * np.log2(np.maximum(errors, _LEAST_ERROR * np.abs(coefficients)) + TINY))
+        parts = np.round(_GRAIN * coefficients / 2 ** (powers / _GRAIN))
+        planes = np.array([parts, powers], "<i4").reshape(-1, 1).view(np.uint8).T
+        packed = base64.b64encode(zlib.compress(planes.tobytes())).decode()
+        return cls(steps=steps.tolist(), width=width, price_error=price_error, figures=len(errors), packed=packed)
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
-        self._unpacked()
+        try:
+            self._unpacked()
+        except zlib.error as damage:
+            raise ValueError(str(damage)) from None
         return self
 
     def _unpacked(self) -> Cube:
-        shape = 2, len(self.units), count_points(len(self.steps))
-        terms: Cube = np.frombuffer(base64.b64decode(self.packed), "<f4").reshape(shape) * np.array([self.units]).T
-        return terms
+        planes = np.frombuffer(zlib.decompress(base64.b64decode(self.packed)), np.uint8).reshape(4, -1)
+        parts, powers = planes.T.copy().view("<i4").reshape(2, self.figures, count_points(len(self.steps)))
+        errors = 2 ** (powers / _GRAIN)
+        return np.array([parts * errors / _GRAIN, errors])
 
     def sharpened(self, other: "Expansion") -> "Expansion":
         """With the terms of one that has all its axes but the last, from more paths."""

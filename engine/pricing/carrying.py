@@ -103,7 +103,7 @@ def _by_own_expansion(source: _Source) -> Carried | None:
     """With no paths at all."""
     anchor, back, demand = source
     expansion = anchor.expansion
-    if not expansion or back[len(expansion.steps) :].any() or len(expansion.units) != anchor.figures:
+    if not expansion or back[len(expansion.steps) :].any() or expansion.figures != anchor.figures:
         return None
     change = expansion.change(-back[: len(expansion.steps)])
     if change is None or (shortfall := demand.shortfall(anchor, change.noise, change.bias)) > 1:

@@ -19,7 +19,7 @@ from engine.pricing.task import Task
 _MOST_WORK = 4.5
 """Of its paths, in cold quotes. Its reach grows as the root of this, and a random walk's as the root of its ticks."""
 _MOST_STORED = 2**13
-"""Coefficients, which take 11 bytes each."""
+"""Coefficients, which take about two bytes each."""
 _AIM = 0.18
 """In scales: how far it should reach."""
 _PILOT_SHARE, _MOST_BIAS = 1 / 24, 0.5

@@ -146,7 +146,7 @@ class PricingCase:
             start = int(self.own_rows[0])
             spots = paths.spots * (contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
             spots[:start] = spots[start]
-            paths = replace(paths, spots=spots)
+            paths = paths.with_spots(spots)
         levels, every_row = contract.level.along(paths.spots, self.rows), self.rows.size == len(paths.spots)
         return Observed(
             levels,

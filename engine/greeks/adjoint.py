@@ -45,7 +45,9 @@ class Adjoint:
         if "spot adjoints" not in block.shared:
             block.shared["spot adjoints"] = _adjoints(block)
         case, spots, adjoints = block.case, block.paths.spots, block.shared["spot adjoints"]
-        effects = [adjoints[1:] * (each.dynamics.restep(block.shocks, spots) - spots[1:]) for each in self._shifted]
+        effects = [
+            adjoints[1:] * (each.dynamics.restep(block.shocks, spots).spots - spots)[1:] for each in self._shifted
+        ]
         if self._greek == "vega_by_expiry":
             by_asset = zip(self._by, *self._shares, *(each.swapaxes(0, 1) for each in effects), strict=True)
             return block.weighted(
@@ -74,7 +76,7 @@ def _adjoints(block: PathBlock) -> Cube:
         gradient if case.contract.reads_assets else gradient[:, None] * case.contract.level.slopes(spots[case.rows])
     )
     adjoints[case.rows] = direct
-    nudged = case.dynamics.restep(block.shocks, spots * (1 + _SPOT_NUDGE))
+    nudged = case.dynamics.restep(block.shocks, spots * (1 + _SPOT_NUDGE)).spots[1:]
     slopes = (nudged - spots[1:]) / (_SPOT_NUDGE * spots[:-1] + SMALL)
     for step in reversed(range(len(slopes))):
         adjoints[step] += adjoints[step + 1] * slopes[step]

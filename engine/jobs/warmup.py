@@ -68,7 +68,7 @@ def _requests() -> Iterator[Request]:
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote(_SCRIPT)
-    yield _quote(_ASIAN, {"market": {"rate": 0.05, "assets": [{"spot": 100, "volatility": _SURFACE}]}})
+    yield _quote(_LOOKBACK, {"market": {"rate": 0.05, "assets": [{"spot": 100, "volatility": _SURFACE}]}})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from engine.numerics.arrays import SMALL, Array, Grid, Indices, Row
+from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
+from engine.numerics.kernel import kernel
 
 _MOST_PILLARS = 64
 
@@ -43,6 +45,21 @@ def shares_in_time(pillars: Row, years: Row) -> tuple[Indices, Row, Row]:
     return later, shares, np.maximum(years - pillars[-1], 0.0)
 
 
+@kernel
+def _evaluate(starts: Grid, powers: Cube, pillars: Indices, rows: Grid) -> None:
+    """Moneyness becomes variance. Each search begins at the last piece found, since points mostly come in order."""
+    for index, pillar in enumerate(pillars):
+        start, cubic, row, piece = starts[pillar], powers[pillar], rows[index], 0
+        for point in range(row.size):
+            while piece and row[point] < start[piece]:
+                piece -= 1
+            while row[point] > start[piece + 1]:
+                piece += 1
+            way = row[point] - start[piece]
+            variance = cubic[piece, 0] + way * (cubic[piece, 1] + way * (cubic[piece, 2] + way * cubic[piece, 3]))
+            row[point] = max(variance, SMALL)
+
+
 @dataclass(frozen=True)
 class Slices:
     """After the last pillar, every strike gains variance at the rate that keeps the volatility at the money."""
@@ -50,15 +67,32 @@ class Slices:
     years: Row
     splines: Sequence[BSpline]
 
-    def variances(self, pillar: int, moneyness: Row) -> Row:
-        return np.maximum(with_straight_wings(self.splines[pillar], moneyness), SMALL)
+    def variances(self, pillars: Indices, moneyness: Grid) -> Grid:
+        """A row of moneyness for each pillar, or one for all."""
+        rows = np.empty((pillars.size, moneyness.shape[-1]))
+        rows[:] = moneyness
+        _evaluate(*self._cubics, pillars, rows)
+        return rows
+
+    @cached_property
+    def _cubics(self) -> tuple[Grid, Cube]:
+        """Where each piece starts, as (pillar, piece), and its powers of the way from there. The ends are straight."""
+        most = max(spline.t.size for spline in self.splines) - 4
+        starts, powers = np.full((self.years.size, most), np.inf), np.zeros((self.years.size, most, 4))
+        for pillar, spline in enumerate(self.splines):
+            knots = spline.t[2:-3]
+            starts[pillar, : knots.size] = knots
+            for order, factorial in enumerate((1, 1, 2, 6)):
+                powers[pillar, : knots.size, order] = spline(knots, order) / factorial
+            powers[pillar, [0, knots.size - 1], 2:] = 0.0
+        return starts, powers
 
     def volatilities(self, years: Row, moneyness: Row) -> Row:
         """One for each pair. Moneyness is the log of strike over forward."""
         later, shares, beyond = shares_in_time(self.years, years)
-        table: Grid = np.array([0 * moneyness, *(self.variances(each, moneyness) for each in range(self.years.size))])
+        table: Grid = np.vstack([0 * moneyness, self.variances(np.arange(self.years.size), moneyness)])
         columns = np.arange(years.size)
         variances = (1 - shares) * table[later, columns] + shares * table[later + 1, columns]
-        rate = self.variances(-1, np.zeros(1)) / self.years[-1]
+        rate = self.variances(np.array([self.years.size - 1]), np.zeros(1))[0] / self.years[-1]
         volatilities: Row = np.sqrt((variances + beyond * rate) / years)
         return volatilities

@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.market.fitting import fit_slices
 from engine.market.slices import Slices, density_factor
-from engine.numerics.arrays import SMALL, Grid, Indices, Row
+from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from engine.numerics.black import black
 
 _STENCIL = 0.005
@@ -31,10 +31,10 @@ class Forwards(NamedTuple):
     floor: Row
     """The value then of the cash dividends after it."""
 
-    def leverage(self, at: int, moneyness: Row) -> Row:
-        """The random part's volatility over the whole spot's, to first order in time."""
-        share, near = self.random[at] / (self.random[at] + self.floor[at]), _FAR * np.tanh(moneyness / _FAR) + SMALL
-        ratios: Row = near / np.log1p(share * np.expm1(near))
+    def leverage(self, at: Indices, moneyness: Grid) -> Grid:
+        """(time, moneyness): the random part's volatility over the whole spot's, to first order in time."""
+        share, near = (self.random / (self.random + self.floor))[at, None], _FAR * np.tanh(moneyness / _FAR) + SMALL
+        ratios: Grid = near / np.log1p(share * np.expm1(near))
         return ratios
 
 
@@ -93,21 +93,23 @@ class Smile:
     """At the surface's `expiries`."""
 
     @cached_property
-    def _live(self) -> list[int]:
-        return [int(each) for each in np.flatnonzero(self.surface.expiries > self.now)]
+    def _live(self) -> Indices:
+        return np.flatnonzero(self.surface.expiries > self.now)
+
+    def _through(self, until: float) -> Indices:
+        return self._live[: np.searchsorted(self.surface.expiries[self._live], until) + 1]
 
     def table(self, moneyness: Row, until: float) -> tuple[Row, Grid, Grid, Grid]:
         """Times from now through `until`; and the total variance, its slope and its curvature, as (time, moneyness)."""
-        expiries = self.surface.expiries[self._live]
-        needed = self._live[: np.searchsorted(expiries, until) + 1]
-        times = [self.now, *self.surface.expiries[needed]]
-        rows = [np.zeros((3, moneyness.size)), *(self._shape(pillar, moneyness) for pillar in needed)]
+        pillars = self._through(until)
+        times = np.append(self.now, self.surface.expiries[pillars])
+        shape = np.concatenate([np.zeros((3, 1, moneyness.size)), self._shape(pillars, moneyness)], axis=1)
         if until > times[-1]:
-            rate = self._variances(needed[-1], np.zeros(1))[0] / (times[-1] - self.now)
-            rows.append(rows[-1] + np.array([[rate * (until - times[-1])], [0.0], [0.0]]))
-            times.append(until)
-        variances, slopes, curvatures = np.ascontiguousarray(np.swapaxes(rows, 0, 1))
-        return np.array(times), variances, slopes, curvatures
+            rate = self._variances(pillars[-1:], np.zeros(1))[0, 0] / (times[-1] - self.now)
+            shape = np.concatenate([shape, shape[:, -1:]], axis=1)
+            shape[0, -1] += rate * (until - times[-1])
+            times = np.append(times, until)
+        return times, shape[0], shape[1], shape[2]
 
     def option(self, sign: int, strike: float, expiry: float, forward: Forwards, digital: bool) -> float:
         """A European's undiscounted price. A digital's is the slope of a call's, so it has a term for the skew."""
@@ -123,39 +125,32 @@ class Smile:
 
     def arbitrage(self, until: float) -> float:
         """The most probability that is negative at one pillar, or the largest share by which a variance falls."""
-        worst = 0.0
-        for earlier, pillar in zip([None, *self._live], self._live, strict=False):
-            moneyness = np.linspace(-4, 4, 161) * np.sqrt(self._variances(pillar, np.zeros(1)))
-            variances, *derivatives = self._shape(pillar, moneyness)
-            chances = np.exp(-((moneyness + variances / 2) ** 2) / (2 * variances)) / np.sqrt(variances)
-            shortfalls = np.maximum(-density_factor(moneyness, variances, *derivatives), 0.0)
-            if earlier is not None:
-                shortfalls += np.maximum(self._variances(earlier, moneyness) / variances - 1, 0.0)
-            worst = max(worst, float(shortfalls @ chances / chances.sum()))
-            if self.surface.expiries[pillar] >= until:
-                break
-        return worst
+        pillars = self._through(until)
+        moneyness = np.linspace(-4, 4, 161) * np.sqrt(self._variances(pillars, np.zeros(1)))
+        variances, *derivatives = self._shape(pillars, moneyness)
+        chances = np.exp(-((moneyness + variances / 2) ** 2) / (2 * variances)) / np.sqrt(variances)
+        shortfalls = np.maximum(-density_factor(moneyness, variances, *derivatives), 0.0)
+        shortfalls[1:] += np.maximum(self._variances(pillars[:-1], moneyness[1:]) / variances[1:] - 1, 0.0)
+        return float(((shortfalls * chances).sum(1) / chances.sum(1)).max(initial=0.0))
 
-    def _shape(self, pillar: int, moneyness: Row) -> Grid:
-        step = _STENCIL * np.sqrt(fitted(self.surface.marks).variances(pillar, np.zeros(1))[0])
-        below, at, above = self._variances(pillar, (moneyness + step * np.array([[-1], [0], [1]])).ravel()).reshape(
-            3, -1
-        )
+    def _shape(self, pillars: Indices, moneyness: Grid) -> Cube:
+        """([variance, slope, curvature], pillar, moneyness)."""
+        step = _STENCIL * np.sqrt(fitted(self.surface.marks).variances(pillars, np.zeros(1)))
+        points = np.hstack([moneyness + side * step for side in (-1, 0, 1)])
+        below, at, above = self._variances(pillars, points).reshape(pillars.size, 3, -1).swapaxes(0, 1)
         return np.array([at, (above - below) / (2 * step), (above - 2 * at + below) / step**2])
 
-    def _variances(self, pillar: int, moneyness: Row) -> Row:
-        surface, today = self.surface, self.forwards
+    def _variances(self, pillars: Indices, moneyness: Grid) -> Grid:
+        """A row of moneyness for each pillar, or one for all."""
+        surface, today, at = self.surface, self.forwards, pillars[:, None]
         slices, marked = fitted(surface.marks), surface.forwards
         scale = surface.spot / self.spot if surface.follows_spot else 1.0
-        if today.floor[pillar] or marked.floor[pillar]:
-            gap = (scale * today.floor[pillar] - marked.floor[pillar]) / np.exp(_FAR * np.tanh(moneyness / _FAR))
-            random = scale * today.random[pillar]
-            softened = _MOST_GAP * np.tanh(gap / random / _MOST_GAP)
-            then = moneyness + np.log(random / marked.random[pillar]) + np.log1p(softened)
-            leverage, undone = today.leverage(pillar, moneyness), marked.leverage(pillar, then)
-        else:
-            then = moneyness + np.log(scale * today.random[pillar] / marked.random[pillar])
-            leverage = undone = np.ones(1)
-        volatilities = np.sqrt(slices.variances(pillar, then) / slices.years[pillar]) / undone + surface.added[pillar]
-        variances: Row = (np.maximum(volatilities, _LEAST_VOLATILITY) * leverage) ** 2
-        return variances * float(surface.expiries[pillar] - self.now)
+        random = scale * today.random[at]
+        then, leverage, undone = moneyness + np.log(random / marked.random[at]), np.ones(1), np.ones(1)
+        if today.floor.any() or marked.floor.any():
+            gap = (scale * today.floor[at] - marked.floor[at]) / np.exp(_FAR * np.tanh(moneyness / _FAR))
+            then += np.log1p(_MOST_GAP * np.tanh(gap / random / _MOST_GAP))
+            leverage, undone = today.leverage(pillars, moneyness), marked.leverage(pillars, then)
+        volatilities = np.sqrt(slices.variances(pillars, then) / slices.years[at]) / undone + surface.added[at]
+        variances: Grid = (np.maximum(volatilities, _LEAST_VOLATILITY) * leverage) ** 2
+        return variances * (surface.expiries[at] - self.now)

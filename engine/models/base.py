@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -82,6 +83,12 @@ class Paths:
     """Then also the value, at the last time, of 1 paid so many years later."""
     surplus: Cube | None = None
     """(step, asset, path): where growth is not known, what the path's own drift adds to each step's `carry`."""
+
+    def with_spots(self, spots: Cube) -> "Paths":
+        """Unlike `replace` it reads no other field, which a model may work out only when asked."""
+        moved = copy(self)
+        vars(moved)["spots"] = spots
+        return moved
 
     @cached_property
     def returns(self) -> Cube:
@@ -215,8 +222,8 @@ class Dynamics(ABC):
         singular = np.linalg.eigvalsh(correlation)[0] < _SINGULAR
         return None if singular else np.linalg.inv(correlation).astype(np.float64)
 
-    def restep(self, shocks: Shocks, spots: Cube) -> Cube:
-        """(step, asset, path): where each step would end if it began at its row of these spots."""
+    def restep(self, shocks: Shocks, spots: Cube) -> Paths:
+        """Each step as it would be if it began at its row of these spots."""
         raise NotImplementedError
 
     def leg(self, first: int, last: int) -> "Dynamics":

@@ -6,7 +6,7 @@ second order in the step, and it averages the local volatility over all that the
 
 import numpy as np
 
-from engine.numerics.arrays import SMALL, Cube, Grid, Row
+from engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
 from engine.numerics.kernel import inline, kernel
 from engine.numerics.vectormath import exp, log
 
@@ -50,18 +50,20 @@ def step_variances(nodes: Row, times: Row, pillars: Row, variances: Grid, slopes
 
 
 @inline
-def _slope(values: Row, nodes: Row, node: int) -> float:
-    low, high = max(node - 1, 0), min(node + 1, nodes.size - 1)
-    return float((values[high] - values[low]) / (nodes[high] - nodes[low]))
+def _differentiate(values: Row, inverse_spans: Row, slopes: Row) -> None:
+    for node in range(values.size - 2):
+        slopes[node + 1] = (values[node + 2] - values[node]) * inverse_spans[node + 1]
+    slopes[0], slopes[-1] = (values[1] - values[0]) * inverse_spans[0], (values[-1] - values[-2]) * inverse_spans[-1]
 
 
 @inline
 def _solve(lower: Row, upper: Row, pivots: Row, values: Row) -> None:
-    values[0] *= pivots[0]
-    for node in range(1, values.size):
-        values[node] = (values[node] + lower[node] * values[node - 1]) * pivots[node]
-    for node in range(values.size - 2, -1, -1):
-        values[node] += upper[node] * pivots[node] * values[node + 1]
+    """Each node waits for its neighbour, so only one multiply-add depends on that."""
+    last = 0.0
+    for node in range(values.size):
+        values[node] = last = values[node] * pivots[node] + lower[node] * pivots[node] * last
+    for node in range(values.size - 1, -1, -1):
+        values[node] = last = values[node] + upper[node] * pivots[node] * last
 
 
 @kernel
@@ -73,59 +75,72 @@ def step_table(nodes: Row, totals: Grid) -> Cube:
     """
     count, table = nodes.size, np.empty((len(totals), nodes.size, 2))
     below, above, lower, upper, pivots = np.zeros((5, count))
-    mean, variance, third = np.zeros((3, count))
+    total, mean, variance, third, slopes, inverse_spans = np.zeros((6, count))
+    for node in range(count):
+        inverse_spans[node] = 1 / (nodes[min(node + 1, count - 1)] - nodes[max(node - 1, 0)])
     for node in range(1, count - 1):  # differences in the spot itself, whose weights are positive however coarse
         down, up = -np.expm1(nodes[node - 1] - nodes[node]), np.expm1(nodes[node + 1] - nodes[node])
         below[node], above[node] = 0.5 / (down * (down + up)), 0.5 / (up * (down + up))
     for step in range(len(totals)):
-        total = np.minimum(totals[step], _MOST_VARIANCE)
+        pivot = before = 0.0
         for node in range(count):
-            lower[node], upper[node], mean[node] = (
-                total[node] * below[node],
-                total[node] * above[node],
-                -total[node] / 2,
-            )
-            carried = lower[node] * upper[node - 1] * pivots[node - 1] if node else 0.0
-            pivots[node] = 1 / (1 + lower[node] + upper[node] - carried)
+            total[node] = own = min(totals[step, node], _MOST_VARIANCE)
+            down, up = own * below[node], own * above[node]
+            pivot, before = 1 / (1 + down + up - down * before * pivot), up
+            lower[node], upper[node], pivots[node], mean[node] = down, up, pivot, -own / 2
         _solve(lower, upper, pivots, mean)
+        _differentiate(mean, inverse_spans, slopes)
         for node in range(count):
-            third[node] = 1 + 0.5 * _slope(mean, nodes, node)
+            third[node] = 1 + 0.5 * slopes[node]
             variance[node] = total[node] * third[node] ** 2
         _solve(lower, upper, pivots, variance)
+        _differentiate(variance, inverse_spans, slopes)
         for node in range(count):
-            third[node] *= 1.5 * total[node] * _slope(variance, nodes, node)
+            third[node] *= 1.5 * total[node] * slopes[node]
         _solve(lower, upper, pivots, third)
+        row = table[step].reshape(-1)
         for node in range(count):
             most = min(_MOST_SKEW * np.sqrt(variance[node]), _MOST_BEND)
             bend = third[node] / (6 * variance[node])
-            bend /= np.sqrt(np.sqrt(1 + (bend / most) ** 4))
-            table[step, node, 0], table[step, node, 1] = np.sqrt(variance[node] - 2 * bend * bend), bend
+            bend /= np.sqrt(np.sqrt(1 + ((bend / most) ** 2) ** 2))
+            row[2 * node], row[2 * node + 1] = np.sqrt(variance[node] - 2 * bend * bend), bend
     return table
+
+
+@inline
+def _convexity(size: float, bend: float) -> float:
+    """The log of E exp(b·z + c·z²) is b² / (2 − 4c) − log(1 − 2c) / 2, and that log is −2 atanh(c / (1 − c))."""
+    inverse = 1 / ((1 - 2 * bend) * (1 - bend))
+    ratio = bend * (1 - 2 * bend) * inverse
+    square = ratio * ratio
+    atanh = ratio * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
+    return 0.5 * size * size * (1 - bend) * inverse + atanh
+
+
+@inline
+def _copy(source: Row, target: Row) -> None:
+    """Numba's own assignment to a slice is a scalar loop."""
+    for index in range(source.size):
+        target[index] = source[index]
 
 
 @kernel
 def walk(
-    table: Cube,
-    width: float,
-    terms: Grid,
-    normals: Cube,
-    asset: int,
-    starts: Cube,
-    spots: Cube,
-    moves: Cube,
-    shapes: Cube,
-    bent: Cube,
+    table: Cube, width: float, terms: Grid, normals: Cube, asset: int, starts: Cube, spots: Cube, details: Array
 ) -> None:
-    """One asset's `spots`, and the random part's y, b + c·z and c for each step that those three have a row for.
+    """One asset's `spots`. A step begins at its row of `starts`, or without one where the last ended.
 
-    A step begins at its row of `starts`, or without one where the last ended.
-    `terms` is (step, [the forward's random part and its floor at the step's start, growth, cash, drag × √length]).
+    `terms` is (step, [the forward's random part and its floor at the step's start, that part's growth, cash,
+    drag × √length, the growth's log beyond `carry`]). `details` is (detail, step, asset, path): if it has any, the
+    random part's y, b and c are left there.
     """
     paths, last = spots.shape[2], table.shape[1] - 1
-    places, latest, logs, sizes = np.empty((4, paths))
+    work, nodes = np.empty((6, paths)), np.empty(paths, np.uint32)
+    moves, sizes, bends, latest, logs, shares = work
+    row = np.empty(table.shape[1:])
     for step in range(len(table)):
-        row, normal, after, kept = table[step], normals[step, asset], spots[step + 1, asset], min(step, len(moves) - 1)
-        move, shape, bends = moves[kept, asset], shapes[kept, asset], bent[kept, asset]
+        _copy(table[step].reshape(-1), row.reshape(-1))  # read in order, it is fetched from memory ahead of need
+        normal, after = normals[step, asset], spots[step + 1, asset]
         random, floor, growth, drag = terms[step, 0], terms[step, 1], terms[step, 2], terms[step, 4]
         if step < len(starts):
             start = starts[step, asset]
@@ -135,24 +150,43 @@ def walk(
         left = max(floor * growth - terms[step, 3], 0.0)
         for path in range(paths):
             even = logs[path] / (width + abs(logs[path]))
-            places[path] = min(max((even + EDGE) * (last / (2 * EDGE)), 0.0), last - 1e-9)
-        for path in range(paths):
-            node = np.uint32(places[path])
-            share = places[path] - node
+            place = min(max((even + EDGE) * (last / (2 * EDGE)), 0.0), last - 1e-9)
+            nodes[path] = np.int32(place)
+            shares[path] = place - np.int32(place)
+        for path in range(paths):  # the one scalar loop: gathers are slower
+            node, share = nodes[path], shares[path]
             sizes[path] = row[node, 0] + share * (row[node + 1, 0] - row[node, 0])
             bends[path] = row[node, 1] + share * (row[node + 1, 1] - row[node, 1])
         for path in range(paths):
             size, bend, draw = sizes[path], bends[path], normal[path]
-            # The log of E exp(b·z + c·z²) is b² / (2 − 4c) − log(1 − 2c) / 2, and that log is 2 atanh(c / (1 − c)).
-            inverse = 1 / ((1 - 2 * bend) * (1 - bend))
-            ratio = bend * (1 - 2 * bend) * inverse
-            square = ratio * ratio
-            convexity = 0.5 * size * size * (1 - bend) * inverse + ratio * (
-                1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7)))
-            )
-            shape[path] = size + bend * draw
-            move[path] = shape[path] * draw - convexity - drag * size
+            moves[path] = (size + bend * draw) * draw - _convexity(size, bend) - drag * size
         for path in range(paths):
-            logs[path] += move[path]
-            latest[path] *= growth * exp(move[path])
+            logs[path] += moves[path]
+            latest[path] *= growth * exp(moves[path])
             after[path] = latest[path] + left
+        for detail in range(min(len(details), 3)):
+            _copy(work[detail], details[detail, step, asset])
+
+
+@kernel
+def describe(terms: Grid, normals: Cube, asset: int, starts: Cube, details: Array) -> None:
+    """From what `walk` left to the whole spot's moves, variances, bends and, if there is a row for it, surplus."""
+    shares = np.empty(normals.shape[2])
+    for step in range(len(terms)):
+        floor, drag, excess = terms[step, 1], terms[step, 4], terms[step, 5]
+        moves, sizes, bends = details[0, step, asset], details[1, step, asset], details[2, step, asset]
+        start, normal = starts[step, asset], normals[step, asset]
+        for path in range(shares.size):  # the random part's, of the spot
+            shares[path] = max(1 - floor / max(start[path], SMALL), SMALL)
+        if floor:
+            for path in range(shares.size):
+                moves[path] = log(1 + shares[path] * (exp(moves[path]) - 1) + SMALL)
+        if len(details) > 3:
+            surplus = details[3, step, asset]
+            for path in range(shares.size):
+                surplus[path] = excess + log(1 + shares[path] * (exp(-drag * sizes[path]) - 1))
+        for path in range(shares.size):
+            share, deviation = shares[path], sizes[path] + bends[path] * normal[path]
+            moves[path] += excess
+            sizes[path] = share * deviation * share * deviation
+            bends[path] = share * (bends[path] + deviation * deviation * (1 - share) / 2)

@@ -1,8 +1,9 @@
 """Dupire's local volatility, from each asset's surface. An asset without one moves as under Black-Scholes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from functools import cache, cached_property
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from engine.market.surface import Smile
 from engine.models import local_steps
 from engine.models.base import Dynamics, Model, Paths, Shocks, State
 from engine.models.black_scholes import Lognormal
-from engine.numerics.arrays import SMALL, Cube, Grid, Row, aligned_empty, power_of_two
+from engine.numerics.arrays import SMALL, Array, Cube, Grid, Row, aligned_empty, power_of_two
 from engine.spec.errors import invalid
 
 _MOST_NODES, _LEAST_NODES, _USUAL_TABLES = 384, 128, 2**19
@@ -32,12 +33,25 @@ class _Table(NamedTuple):
     terms: Grid
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, init=False)
 class _LocalPaths(Paths):
-    """Its variances are those at the middle of each step's two ends."""
+    """All but its spots are worked out when first read. Its variances are at the middle of each step's two ends."""
 
-    bends: Cube
-    """(step, asset, path): half of how far each step's deviation moves with its normal."""
+    details: Callable[[], Array]
+    """(detail, step, asset, path): the moves, the variances, the bends and any surplus."""
+
+    def __init__(self, **known: Any) -> None:
+        vars(self).update(known)
+
+    moves = cached_property(lambda self: self.details()[0])
+    variances = cached_property(lambda self: self.details()[1])
+    surplus = cached_property(lambda self: self.details()[3])
+
+    @property
+    def bends(self) -> Cube:
+        """(step, asset, path): half of how far each step's deviation moves with its normal."""
+        bends: Cube = self.details()[2]
+        return bends
 
 
 class LocalDynamics(Dynamics):
@@ -55,6 +69,7 @@ class LocalDynamics(Dynamics):
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
         self.smiles = {asset: market.smile(asset) for asset in market.surfaces}
         self.known_growth = not any(market.quantos[asset].drag for asset in market.quantos.keys() & self.smiles)
+        self._details_are_read = False
 
     @cached_property
     def typical_variances(self) -> Grid:
@@ -75,64 +90,72 @@ class LocalDynamics(Dynamics):
         totals = local_steps.step_variances(nodes, self.nodes, *smile.table(nodes, float(self.nodes[-1])))
         random, floor = self.market.forwards(asset, self.nodes)
         drag = self.market.quantos[asset].drag if asset in self.market.quantos else 0.0
+        growth = random[1:] / random[:-1]
         terms = [
             random[:-1],
             floor[:-1],
-            random[1:] / random[:-1],
+            growth,
             self.dividends[:, asset],
             drag * np.sqrt(self.lengths),
+            np.log(growth) - self.carry[:, asset],
         ]
         return _Table(local_steps.step_table(nodes, totals), width, np.column_stack(terms))
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
-        (steps, assets), normals = self.carry.shape, shocks.normals
-        moves, deviations, bends = (aligned_empty(steps, assets, normals.shape[2]) for _ in range(3))
-        if len(self.smiles) < assets:
-            scale = np.sqrt(self.typical_variances)
-            spots = self._compound(start, normals, scale, self.carry - scale**2 / 2)
-            deviations[:], bends[:] = scale[:, :, None], 0.0
-            moves[:] = deviations * (normals[:, :assets] - deviations / 2)
-        else:
-            spots = aligned_empty(steps + 1, assets, normals.shape[2])
-            spots[0] = start.spots
-        surplus = None if self.known_growth else np.zeros_like(moves)
-        for asset, table in self._tables.items():
-            local_steps.walk(*table, normals, asset, spots[:1], spots, moves, deviations, bends)
-            _, floor, growth, _, drag = table.terms.T[:, :, None]
-            if floor.any() or drag.any():  # from the random part's terms to the spot's
-                share = np.maximum(1 - floor / np.maximum(spots[:-1, asset], SMALL), SMALL)
-                move, deviation, bend = moves[:, asset], deviations[:, asset], bends[:, asset]
-                excess = np.log(growth) - self.carry[:, asset, None]
-                if surplus is not None:
-                    dragged = np.expm1(-drag * (deviation - bend * normals[:, asset]))
-                    surplus[:, asset] = excess + np.log1p(share * dragged)
-                move[:] = excess + np.log1p(share * np.expm1(move) + SMALL)
-                bend[:] = share * (bend + deviation**2 * (1 - share) / 2)
-                deviation *= share
-        variances, ones = np.square(deviations, out=deviations), np.ones_like(self.carry)
-        return _LocalPaths(spots, shocks, moves, ones, self.carry, variances, surplus=surplus, bends=bends)
+        return self._paths(shocks, start.spots[None])
 
-    def restep(self, shocks: Shocks, spots: Cube) -> Cube:
-        ends, unused = aligned_empty(*spots.shape), np.empty((1, *spots.shape[1:]))
-        for asset in range(self.market.assets):
-            if table := self._tables.get(asset):
-                local_steps.walk(*table, shocks.normals, asset, spots, ends, unused, unused.copy(), unused.copy())
-                continue
-            variances = self.typical_variances[:, asset, None]
-            returns = self.carry[:, asset, None] - variances / 2 + np.sqrt(variances) * shocks.normals[:, asset]
-            ends[1:, asset] = np.maximum(spots[:-1, asset] * np.exp(returns) - self.dividends[:, asset, None], 0.0)
-        return ends[1:]
+    def restep(self, shocks: Shocks, spots: Cube) -> Paths:
+        return self._paths(shocks, spots)
+
+    def _paths(self, shocks: Shocks, starts: Cube) -> Paths:
+        """Details take a second walk the first time that they are read, and are made with the spots from then on."""
+        spots, made = self._walk(shocks.normals, starts, self._details_are_read)
+
+        @cache
+        def details() -> Array:
+            self._details_are_read = True
+            return made if len(made) else self._walk(shocks.normals, starts, True)[1]
+
+        known = {"scale": np.ones_like(self.carry), "drift": self.carry} | (
+            {"surplus": None} if self.known_growth else {}
+        )
+        return _LocalPaths(spots=spots, shocks=shocks, details=details, **known)
+
+    def _walk(self, normals: Cube, starts: Cube, detailed: bool) -> tuple[Cube, Array]:
+        """`starts` has a row for the first step alone, or for each."""
+        (steps, assets), paths, chained = self.carry.shape, normals.shape[2], len(starts) == 1
+        spots = aligned_empty(steps + 1, assets, paths)
+        details = aligned_empty(detailed * (3 if self.known_growth else 4), steps, assets, paths)
+        spots[0] = starts[0]
+        if len(self.smiles) < assets:
+            scale, plain = np.sqrt(self.typical_variances), [each for each in range(assets) if each not in self.smiles]
+            if chained:
+                spots = self._compound(State(starts[0]), normals, scale, self.carry - scale**2 / 2)
+            for asset in plain if detailed or not chained else ():
+                deviations = scale[:, asset, None]
+                moves = deviations * (normals[:, asset] - deviations / 2)
+                if not chained:
+                    ends = starts[:-1, asset] * np.exp(self.carry[:, asset, None] + moves)
+                    spots[1:, asset] = np.maximum(ends - self.dividends[:, asset, None], 0.0)
+                if detailed:
+                    details[0, :, asset], details[1, :, asset], details[2:, :, asset] = moves, deviations**2, 0.0
+        for asset, table in self._tables.items():
+            local_steps.walk(*table, normals, asset, spots[:1] if chained else starts, spots, details)
+            if detailed:
+                local_steps.describe(table.terms, normals, asset, spots if chained else starts, details)
+        return spots, details
 
     def volatility_response(self, paths: Paths) -> Cube | None:
+        variances = paths.variances
         assert isinstance(paths, _LocalPaths)
-        return 2 * paths.bends / np.sqrt(paths.variances + SMALL)
+        return 2 * paths.bends / np.sqrt(variances + SMALL)
 
     def leg(self, first: int, last: int) -> Dynamics:
         """It keeps today's tables: the local volatility at a later time is not that of a surface seen from then."""
         steps = slice(first, last)
         leg = LocalDynamics(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self._terms)
         leg.nodes, leg.lengths, leg.carry = self.nodes[first : last + 1], self.lengths[steps], self.carry[steps]
-        without_cash = np.array([1.0, 1.0, 1.0, 0.0, 1.0])
+        without_cash = np.array([1.0, 1.0, 1.0, 0.0, 1.0, 1.0])
         leg._tables = {
             asset: _Table(table.steps[steps], table.width, table.terms[steps] * without_cash)
             for asset, table in self._tables.items()

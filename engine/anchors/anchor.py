@@ -99,7 +99,8 @@ class Anchor(BaseModel):
     """The stream of the anchor whose figures it has carried. It is never carried further, as bias would add up."""
     work: float = 0.0
     cold_work: float = 0.0
-    """Modelled nanoseconds: what it took, and what a cold quote would take."""
+    least_work: float = 0.0
+    """Modelled nanoseconds: what it took, what a cold quote would take, and what the smallest run would."""
     survey_work: float | None = None
     """What an expansion would take, if the trade needs a new one."""
     refined: bool = False

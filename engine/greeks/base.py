@@ -32,7 +32,10 @@ Redraw = Callable[[int], PathBlock]
 
 
 class Estimator(Protocol):
-    """One way to one Greek."""
+    """One way to one Greek.
+
+    One that bumps says how many cases it builds as `bumps`, and as `spared_cost` what it does `on_chosen` paths alone.
+    """
 
     name: str
     cost: float

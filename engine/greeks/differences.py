@@ -109,7 +109,7 @@ class Differences:
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
         self._rescales = self._on_spots and case.dynamics.proportional
         each = bump_cost(case, stencil.greek) + swap_cost(case) + 3 * case.dynamics.carry.size * (not common_draws)
-        self.cost = len(self._points) * each
+        self.cost, self.bumps = len(self._points) * each, 0 if self._rescales else len(self._points)
         self.spared_cost = self.cost if name == "smoothed" and stencil.greek in PER_ASSET else 0.0
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
@@ -159,7 +159,8 @@ class ConditionedDifferences(Differences):
 
         self._conditioners = kept(case, build)
         each = case.dynamics.carry.size * case.dynamics.cost + conditioner.cost
-        self.cost = len(self._points) * len(alone) * each
+        self.bumps = len(self._points) * len(alone) // (2 if self._on_spots else 1)  # delta and gamma share theirs
+        self.cost = self.bumps * each
 
     def _values(self, block: PathBlock, offset: int) -> Grid:
         return np.array(

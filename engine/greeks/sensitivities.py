@@ -15,6 +15,8 @@ from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
+_GREEK, _BUMP, _SIZE = 6e5, 3e5, 300.0
+"""Modelled nanoseconds to set up a Greek, a bumped case, and each unit of that case's size."""
 
 
 class Wanted(NamedTuple):
@@ -43,6 +45,8 @@ class Sensitivities:
         self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
         self.spared_cost: float = sum(getattr(each, "spared_cost", 0.0) for each in self.estimators.values())
         """The part of that which is spent on a block's `chosen` paths alone."""
+        bumps = sum(getattr(each, "bumps", 0) for each in self.estimators.values())
+        self.set_up: float = _GREEK * len(wanted) + bumps * (_BUMP + _SIZE * valuation.case.dynamics.size)
         self.main_cost = sum(each.cost for greek, each in self.estimators.items() if greek in PER_ASSET)
         """Of delta, gamma and vega, which is what a tick usually asks for."""
 

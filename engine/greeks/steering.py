@@ -97,7 +97,7 @@ class Steered:
         self._ordinary = case.trial.payoffs.mean()
         # Delta and gamma share all the work.
         bumps = self.checked * len(_OFFSETS) * (bump_cost(case, "delta") + swap_cost(case))
-        self.spared_cost = bumps / 2
+        self.spared_cost, self.bumps = bumps / 2, 0 if case.dynamics.proportional else len(_OFFSETS) // 2
         self.cost = 10 + self._steps * case.market.assets + self.spared_cost
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:

@@ -153,7 +153,7 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
     }
     greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
     anchor = {
-        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "cold_work")},
+        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "cold_work", "least_work")},
         "std_error": price.std_error,
         "stream": stream(seed, "carried", earlier.stream),
         "measured_at": None if earlier.grid_bias is None else earlier.measured_at or earlier.inputs,

@@ -12,7 +12,7 @@ from engine.numerics.arrays import power_of_two
 from engine.numerics.rounds import Program
 from engine.pricing.demand import Demand
 from engine.pricing.details import Details
-from engine.pricing.simulation import Simulation, set_up_work
+from engine.pricing.simulation import Simulation
 from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
 from engine.pricing.task import Task
 
@@ -30,7 +30,7 @@ def survey_work(task: Task, anchor: Anchor) -> float | None:
     """About the most that one would take here; None if it would be too large to keep."""
     terms = count_points(task.case.market.assets + 1)
     figures = anchor.figures - len(anchor.details) + len(Details(task.case).outputs)
-    work = 2 * terms * set_up_work(len(anchor.greeks)) + _MOST_WORK * anchor.cold_work
+    work = terms * anchor.least_work + _MOST_WORK * anchor.cold_work
     return work if terms * figures <= _MOST_STORED else None
 
 
@@ -54,7 +54,8 @@ def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple
     while True:
         survey = Survey(centre, width)
         most = survey.affordable(spots, _MOST_WORK * anchor.cold_work + survey.work(spots, 0))
-        samples = max(power_of_two(most * _PILOT_SHARE), FEWEST_SAMPLES)
+        # Fewer samples than cost as much as setting them up would save little.
+        samples = max(power_of_two(max(most * _PILOT_SHARE, centre.set_up / centre.cost / 2)), FEWEST_SAMPLES)
         pilot, work = (yield from survey.run(axes, samples)), work + survey.work(spots + 1, samples)
         if not pilot:
             return None, work
@@ -65,7 +66,7 @@ def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple
         if width <= NARROW or bias <= max(_MOST_BIAS, 2 * noise * samples / most):
             break
         width /= 2
-    if noise > 1 and most > samples:
+    if noise > 1 and most > 2 * samples:
         samples = min(samples * power_of_two(min(noise, most)), most)
         sharper, work = (yield from survey.run(axes[:-1], samples)), work + survey.work(spots, samples)
         pilot = pilot.sharpened(sharper) if sharper else pilot

@@ -36,7 +36,10 @@ def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Anchor
         return None
     if refining and anchors[-1].carried_from:  # it is at this market, and holds all that the other one knows
         anchors = anchors[-1:]
-    return choose_anchor(anchors, quote.key, quote.request, task.case, quote.goal.error(anchors[-1].price))
+    control = choose_anchor(anchors, quote.key, quote.request, task.case, quote.goal.error(anchors[-1].price))
+    if control and task.position and not refining and control.anchor.cold_work < 2 * control.anchor.least_work:
+        return replace(control, greeks={})  # the smallest run of them in two markets would cost more than a cold one
+    return control
 
 
 class _Attempt(NamedTuple):
@@ -149,6 +152,7 @@ class Simulated:
             "refined": self.callers_target is not None,
             "work": self.lost_work + simulation.work(run.samples),
             "cold_work": simulation.set_up + cold * simulation.cold_cost,
+            "least_work": simulation.set_up + FIRST_SAMPLES * simulation.cold_cost,
         }
         if sound and task.position:
             anchor |= {"position": task.position, "plan": survey_plan(plan, task.case), "estimators": estimators}
@@ -158,11 +162,11 @@ class Simulated:
 
 
 def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:
-    """Whether the anchor's case takes off more variance than it adds to the cost."""
+    """Whether the anchor's case takes off more than it adds to the cost, given that a first round is done."""
     fit, share = run.fit(), run.experiment.cold_cost / run.experiment.cost
     if goals[0].paths is not None:
         return run.met(goals) or fit.own_variance < share * fit.unaided_variance
-    return run.met(goals) or run.shortfall(goals) < share * run.unaided_shortfall(goals)
+    return run.met(goals) or run.shortfall(goals) - 1 < share * run.unaided_shortfall(goals)
 
 
 def _shares(greeks: Mapping[Greek, Sequence[StoredGreek]], targets: Mapping[Greek, float]) -> tuple[float, float]:

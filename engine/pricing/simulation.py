@@ -25,13 +25,9 @@ from engine.variance.valuation import Samples, Valuation
 
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6
-"""Modelled, for a case and for each of its Greeks."""
+"""Modelled, for a case."""
 _MAIN_GREEKS, _LEAST_SHARE = 2.1, 0.3
 """Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
-
-
-def set_up_work(greeks: int) -> float:
-    return _SET_UP_NANOSECONDS * (1 + greeks)
 
 
 def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[Row]:
@@ -79,7 +75,7 @@ class Simulation:
         self.cold_cost = self.source.cost + each[0] + self.source.pairing * self.details.cost
         """Of a sample without the anchor's case."""
         self.cost = self.cold_cost + sum(each[1:])
-        self.set_up = set_up_work(len(greeks))
+        self.set_up = _SET_UP_NANOSECONDS + self.sensitivities[0].set_up
         self.outputs = [self._price_output(leader)]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""
@@ -100,7 +96,7 @@ class Simulation:
 
     def work(self, samples: float) -> float:
         """Modelled nanoseconds."""
-        return self.set_up * len(self._valuations) + samples * self.cost
+        return sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities) + samples * self.cost
 
     def beside(self, shift: Shift) -> "Simulation":
         """The same in a shifted market."""

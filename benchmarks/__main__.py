@@ -20,6 +20,7 @@ NAMES = [
     "auto",
     "greeks",
     "scripts",
+    "phoenix",
     "smiles",
     "exercise",
     "calibration",

@@ -167,4 +167,14 @@ def _field_error(error: ErrorDetails) -> FieldError:
         return FieldError(field or "body", f"{shown(error['input'])} is not an object.")
     if kind in ("value_error", "too_long", "too_short"):
         return FieldError(field or "body", error["msg"].removeprefix("Value error, "))
-    return FieldError(field or "body", f"{error['msg']}, not {shown(error['input'])}.")
+    return FieldError(field or "body", f"{_demand(error)}, not {shown(error['input'])}.")
+
+
+def _demand(error: ErrorDetails) -> str:
+    """Pydantic writes out every zero of a bound. A tiny one stands for zero, unless the value lies between them."""
+    for name, words in {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}.items():
+        if (bound := error.get("ctx", {}).get(name)) is not None:
+            if name == "ge" and 0 < bound < 1 and float(error["input"]) <= 0:
+                return "It must be above 0"
+            return f"It must be {words} {bound:{',' if isinstance(bound, int) else 'g'}}"
+    return error["msg"]

@@ -21,6 +21,7 @@ SAME_TIME = SAME_SECONDS * SECOND
 
 _FORMS = "Send an ISO date (2027-03-19), a date-time with an offset (2027-03-19T14:30:00Z) or a number of years."
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_PERIOD = r"^[1-9][0-9]{0,3}[DBWMYdbwmy]$"
 _MOST_EXCHANGES = 20
 
 Instant = float | date | datetime
@@ -95,6 +96,13 @@ else:
     Exchanges = either(is_list, Annotated[list[Exchange], Field(min_length=1, max_length=_MOST_EXCHANGES)], Exchange)
 
 
+def _period(text: str) -> str:
+    if not re.fullmatch(_PERIOD, text):
+        units = "D (days), B (business days), W, M or Y"
+        raise ValueError(f"{shown(text)} is no period. Send a whole number from 1 to 9999 and {units}, such as 3M.")
+    return text
+
+
 class Steps(Terms):
     """Regular times after `start`, through `end`. Give `count` or `every`."""
 
@@ -104,7 +112,7 @@ class Steps(Terms):
     """The last time."""
     count: Annotated[int, Field(ge=1, le=MAX_DATES), NUMBER] | None = None
     """This many equal steps, the last at `end`."""
-    every: Annotated[str, Field(pattern=r"^[1-9][0-9]{0,3}[DBWMYdbwmy]$")] | None = None
+    every: Annotated[str, AfterValidator(_period), Field(json_schema_extra={"pattern": _PERIOD})] | None = None
     """For dates: a number and a unit, D (days), B (business days), W, M or Y, such as 2M."""
     calendar: Exchanges | None = None
     """An exchange's code, such as XNYS, or a list of them: all are open on a business day. By default, weekdays."""

@@ -9,7 +9,7 @@ from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
 from service import desk
-from service.api import monitoring, routes
+from service.api import chains, monitoring, routes
 from service.api.access import Access
 from service.api.checking import Checker
 from service.api.openapi import complete_schema
@@ -52,6 +52,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.latency = monitoring.latency_histogram()
     app.include_router(routes.router)
     app.include_router(monitoring.router)
+    app.include_router(chains.router)
     app.include_router(desk.router)
     app.add_middleware(monitoring.Timing, latency=app.state.latency)
     app.add_middleware(Prefix, configured=settings.root_path)

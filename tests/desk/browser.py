@@ -1,16 +1,17 @@
 """Headless Chromium, with a few verbs for using the desk page."""
 
+import itertools
 import json
 import os
+from urllib.parse import urlencode
 
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 
-from tests.harness import until
-
 LAPTOP, PHONE = (1366, 768), (375, 740)
+_LINKS = itertools.count()
 
 _FLAGS = (
     "--headless",
@@ -21,7 +22,28 @@ _FLAGS = (
     "--disable-component-update",
     "--disable-sync",
     "--disable-dev-shm-usage",
+    "--disable-smooth-scrolling",
+    "--disable-features=BackForwardCache,WebUIOmniboxPopup,WebUIOmniboxAimPopup",  # which only take processor time
 )
+
+# The page waits for its own changes: polling it from here would take more processor time than all else.
+_WAIT = """
+const [condition, done] = [() => %s, arguments[0]];
+const all = (selector) => [...document.querySelectorAll(selector)];
+const text = (id) => document.getElementById(id).textContent;
+const timer = setInterval(() => condition() && (clearInterval(timer), done()), 20);
+"""
+
+
+def figure(text):
+    """A value and its error, as the page writes them."""
+    value, _, error = text.replace(",", "").replace("−", "-").removesuffix("exact").strip("±× ").partition("±")
+    return float(value), float(error or 0)
+
+
+def link(**requests):
+    """The fragment that holds a `trade` or a `book`."""
+    return urlencode({view: json.dumps(request) for view, request in requests.items()})
 
 
 class Browser(webdriver.Chrome):
@@ -33,14 +55,37 @@ class Browser(webdriver.Chrome):
             options.add_argument(flag)
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
         super().__init__(options, webdriver.ChromeService(chromedriver))
+        self.set_script_timeout(120)  # which only ends a test that has failed
 
     def resize(self, width, height):
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
-    def visit(self, url, example=""):
-        self.get("about:blank")  # or a change of fragment alone would load nothing
-        self.get(f"{url}/#{example}")
+    def visit(self, url, fragment):
+        self.get(f"{url}/#{fragment}")
+        self.wait("all('#example option').length")
+
+    def reload(self):
+        self.refresh()
+        self.wait("all('#example option').length")
+
+    def follow(self, fragment):
+        """Open a link in the page that is loaded. A number makes it differ from the address that is there."""
+        script = "addEventListener('hashchange', () => arguments[1](), {once: true}); location.hash = arguments[0]"
+        self.execute_async_script(script, f"{fragment}&{next(_LINKS)}")
+
+    def patch(self, script):
+        """Change the page's globals, until it is next loaded."""
+        self.execute_script(f"window.patched = true; {script}")
+
+    def wait(self, condition):
+        """Until this JavaScript, which may call `all(selector)` and `text(id)`, is true. It must stay so."""
+        self.execute_async_script(_WAIT % condition)
+
+    def shows(self, selector):
+        """The texts of these elements, once one has any."""
+        self.wait(f"all({json.dumps(selector)}).some((each) => each.textContent)")
+        return self.texts(selector)
 
     def by_id(self, name):
         return self.find_element(By.ID, name)
@@ -55,7 +100,28 @@ class Browser(webdriver.Chrome):
         return self.texts(f'[id="{name}"]')[0]
 
     def number(self, name):
-        return float(self.text(name).replace(",", "").replace("−", "-").strip("±× "))
+        return figure(self.text(name))[0]
+
+    def value(self, name):
+        return self.by_id(name).get_property("value")
+
+    def facts(self, name):
+        return dict(zip(self.texts(f"#{name} dt"), self.texts(f"#{name} dd"), strict=True))
+
+    def error(self, name):
+        """The message beside a field, once it has one."""
+        self.wait(f"document.getElementById({json.dumps(name)}).ariaInvalid")
+        return self.by_id(self.by_id(name).get_attribute("aria-describedby"))
+
+    def fits_a_phone(self):
+        self.resize(*PHONE)
+        # Charts are drawn again in the next frame.
+        self.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
+        overflow = self.execute_script(
+            "const page = document.documentElement; return page.scrollWidth - page.clientWidth"
+        )
+        self.resize(*LAPTOP)
+        return overflow == 0
 
     def click(self, name):
         element = self.by_id(name)
@@ -78,16 +144,21 @@ class Browser(webdriver.Chrome):
         self.execute_script("arguments[0].value = arguments[1]", self.by_id("json"), text)
         self.click("apply-json")
 
-    def request(self):
+    def source(self):
         """The request and the curl line, as the dialog shows them."""
-        self.click("show-source")
-        text, curl = (self.by_id(name).get_property("value") for name in ("json", "curl"))
-        self.press(Keys.ESCAPE)
+        text, curl = self.execute_script("""
+            const byId = (id) => document.getElementById(id);
+            byId("show-source").click();
+            byId("source").close();
+            return [byId("json").value, byId("curl").value]""")
         return json.loads(text), curl
+
+    def request(self):
+        return self.source()[0]
 
     def priced(self, quotes=1):
         """Wait until this many quotes are plotted, and the price shown is that of the form."""
-        until(lambda: len(self.texts("#tape .quote")) >= quotes and not self.text("state"), 60, "a price")
+        self.wait(f"all('#tape .quote').length >= {quotes} && !text('state')")
 
     def faults(self):
         """Script errors and breaches of the content security policy since the last call."""

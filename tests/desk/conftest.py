@@ -6,15 +6,20 @@ from tests.desk.browser import LAPTOP, Browser
 @pytest.fixture(scope="session")
 def browser(installed):
     with Browser(installed("chromium"), installed("chromedriver")) as running:
+        running.resize(*LAPTOP)
         yield running
 
 
 @pytest.fixture
 def desk(browser, service):
-    """The page with the Asian example priced. A script error or a breach of its policy fails the test."""
-    browser.resize(*LAPTOP)
-    browser.visit(service.url, "asian")
-    browser.priced()
+    """The page, with a blank trade. A script error or a breach of its policy fails the test.
+
+    Loading it takes longer than many a test, so it is kept unless the last one patched it or left a dialog open.
+    """
+    if not browser.current_url.startswith(f"{service.url}/"):
+        browser.visit(service.url, "blank")
+    browser.follow("trade=blank")
+    if browser.execute_script("return window.patched || document.querySelector('dialog[open]')"):
+        browser.reload()
     yield browser
-    browser.get("about:blank")  # which stops the market
     assert browser.faults() == []

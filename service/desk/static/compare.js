@@ -33,7 +33,7 @@ function show(results) {
     estimate({ value: result.price, std_error: result.std_error }),
     duration(result.compute_seconds),
   ]);
-  const heads = ["Method", "Efficiency", "Variance ratio", "Price ± std error", "Time"];
+  const heads = ["Method", "Efficiency", "Variance ratio", "Price", "Time"];
   byId("compare-rows").replaceChildren(...(rows.length ? [table(heads, rows)] : []));
   setWarnings("compare-warnings", attributedWarnings(ranked));
 }

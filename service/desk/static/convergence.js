@@ -1,6 +1,6 @@
 // The chart of one run's estimate as its interval narrows.
 
-import { compact, fixed } from "./format.js";
+import { compact, fixed, isExact } from "./format.js";
 import {
   band,
   chart,
@@ -31,7 +31,7 @@ export function narrowing(estimates, width, height) {
   );
   const edge = (end) => estimates.map((each) => [x(each.paths), y(ends(each)[end])]);
   return [
-    text("", 0, 10, "start", "Estimate ± 2 standard errors, by paths"),
+    text("", 0, 10, "start", "Estimate and its 95% interval, by paths"),
     verticalAxis(y, left, width - 12),
     horizontalAxis(x, TOP, bottom),
     band("cold", edge(1), edge(0)),
@@ -51,5 +51,7 @@ const show = chart("convergence", narrowing);
 export function showConvergence(estimates) {
   const paths = estimates.at(-1)?.paths;
   if (paths) show(estimates, `The estimate and its interval, up to ${fixed(paths)} paths.`);
-  else show(null, estimates.length ? "This price is exact, so nothing was simulated." : "");
+  else if (!estimates.length) show(null);
+  else if (isExact(estimates.at(-1))) show(null, "This price is exact, so nothing was simulated.");
+  else show(null, "This price came from its anchor's expansion, so nothing was simulated for it.");
 }

@@ -16,6 +16,14 @@ export const html = (tag, attributes = {}, ...children) => fill(document.createE
 export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+/** In place of what the browser would do. */
+export function on(id, type, handle) {
+  byId(id).addEventListener(type, (event) => {
+    event.preventDefault();
+    handle();
+  });
+}
+
 export function setText(id, text) {
   byId(id).textContent = text;
 }

@@ -6,6 +6,8 @@ export const isObject = (value) => typeof value === "object" && value !== null &
 export const fieldName = (path) =>
   path.map((key, depth) => (typeof key === "number" ? `[${key}]` : depth ? `.${key}` : key)).join("");
 
+export const assetName = (asset, index) => String(asset?.name || `Asset ${index + 1}`);
+
 export class Draft {
   constructor(request = {}) {
     this.request = structuredClone(request);
@@ -15,11 +17,12 @@ export class Draft {
     return path.reduce((value, key) => value?.[key], this.request);
   }
 
-  /** `undefined` removes the field, and its section too if nothing is left there. */
+  /** `undefined` removes the field, and each object around it that has nothing left. */
   set(path, value) {
     let parent = this.request;
-    for (const key of path.slice(0, -1)) {
-      if (typeof parent[key] !== "object" || parent[key] === null) parent[key] = {};
+    for (const [depth, key] of path.slice(0, -1).entries()) {
+      const isThere = Object.hasOwn(parent, key) && typeof parent[key] === "object" && parent[key] !== null;
+      if (!isThere) parent[key] = typeof path[depth + 1] === "number" ? [] : {};
       parent = parent[key];
     }
     if (value !== undefined) {
@@ -27,7 +30,7 @@ export class Draft {
       return;
     }
     delete parent[path.at(-1)];
-    if (path.length === 2 && !Object.keys(parent).length) delete this.request[path[0]];
+    if (typeof path.at(-2) === "string" && !Object.keys(parent).length) this.set(path.slice(0, -1), undefined);
   }
 
   get assets() {

@@ -16,6 +16,7 @@ export function toError(value, error) {
   return fixed(value, Math.max(decimals, 0));
 }
 
+/** Throughout the page, ± is one standard error. An interval is written out, and is of 95%. */
 export const plusMinus = (error) => (error ? `± ${toError(error, error)}` : "exact");
 
 export const estimate = ({ value, std_error: error }) =>
@@ -27,7 +28,19 @@ export const interval = ({ confidence_interval: ends, std_error: error }) =>
 /** For the ticks of an axis that are `step` apart. */
 export const toStep = (value, step) => fixed(value, clamp(-magnitude(step * 1.001), 0, 12));
 
+export const percent = (fraction, decimals) => `${fixed(100 * fraction, decimals)}%`;
+
+/** Years to three digits, or a date with its hour and minute as they were written. */
+export const shortTime = (time) =>
+  Number.isFinite(Number(time)) ? `${Number(Number(time).toPrecision(3))} y` : time.slice(0, 16).replace("T", " ");
+
 export const compact = (value) => value.toLocaleString("en-US", { notation: "compact" });
+
+/** An expansion has an error and no paths, so only a price with neither is exact. */
+export const isExact = ({ paths, std_error: error }) => !paths && !error;
+
+export const effort = (result) =>
+  result.paths ? `${fixed(result.paths)} paths` : isExact(result) ? "exact" : "no paths: an expansion";
 
 export const duration = (seconds) =>
   seconds >= 1 ? `${fixed(seconds, seconds < 10 ? 2 : 1)} s` : `${fixed(1000 * seconds, seconds < 0.01 ? 1 : 0)} ms`;

@@ -45,7 +45,15 @@ export function offerHedge(draft) {
 }
 
 export function plotHedge({ product, market, model, accuracy, method }) {
-  const trade = structuredClone({ product, market, model, accuracy, method, real_world: terms.request.real_world });
+  const target = { ...accuracy, greeks: undefined };
+  const trade = structuredClone({
+    product,
+    market,
+    model,
+    accuracy: target,
+    method,
+    real_world: terms.request.real_world,
+  });
   const { event, max_default_probability } = terms.request;
   return task.toggle(async (signal) => {
     const price = (more) => runJob("partial-hedges", { ...trade, ...more }, { signal });

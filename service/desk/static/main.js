@@ -1,109 +1,110 @@
-// Wires the panels to one draft request.
+// Chooses the view and its request, and keeps the address up to date with both.
 
-import { clearComparison, compare } from "./compare.js";
-import { byId, html } from "./dom.js";
-import { Draft, isObject } from "./draft.js";
+import { forgetPendingAddress, readAddress, writeAddress, writeAddressSoon } from "./address.js";
+import { BookView } from "./book.js";
+import { offerChain } from "./chain.js";
+import { byId, html, on, setText } from "./dom.js";
 import { sentence } from "./format.js";
-import { clearHedge, HEDGE_FIELDS, offerHedge, plotHedge, setHedgeTerms } from "./hedge.js";
-import { Market } from "./market.js";
-import { clearProblem, showProblem } from "./problems.js";
-import { Quoter } from "./quoter.js";
+import { showProblem } from "./problems.js";
 import { examples, loadSchema } from "./schema.js";
-import { showSource } from "./source.js";
-import { Ticket } from "./ticket.js";
+import { readRequest, showSource } from "./source.js";
+import { BLANK, TradeView } from "./trade.js";
 
-const FIRST_EXAMPLE = "ten-asset-cliquet";
+const VIEWS = ["trade", "chain", "book"];
+const FIRST_TRADE = "phoenix";
 const HEDGE_EXAMPLE = "partial-hedge";
 
-let draft;
-let ticket;
-let methods;
+/** The views that hold a request. */
+const holders = { trade: new TradeView(changed), book: new BookView(changed) };
+/** The requests in the menu, by name. */
+let named;
+/** As in the address. A request that has changed since it was opened is `touched`, and its view has it. */
+let state;
+const opened = new Set();
+const touched = new Set();
 
-const quoter = new Quoter();
-const market = new Market((moved) => {
-  for (const path of moved) ticket.refresh(path);
-  clearComparison();
-  clearHedge();
-  return quoter.price(draft.request);
-});
+const viewOf = (request) => (Object.hasOwn(request, "positions") ? "book" : "trade");
 
-function edited() {
-  methods = undefined;
-  quoter.markEdited();
-  market.reset(draft);
-  clearComparison();
-  offerHedge(draft);
+function address() {
+  for (const view of touched) state[view] = JSON.stringify(holders[view].request);
+  touched.clear();
+  return state;
 }
 
-/** Takes a quote, a comparison or a partial hedge: prices its trade, and then runs the rest. */
-async function open(request) {
-  const entries = Object.entries(isObject(request.quote) ? request.quote : request);
-  const [hedge, trade] = [true, false].map((wanted) =>
-    Object.fromEntries(entries.filter(([name]) => HEDGE_FIELDS.includes(name) === wanted)),
-  );
-  const opened = (draft = new Draft(trade));
-  ticket = new Ticket(draft, edited);
-  setHedgeTerms(hedge);
-  edited();
-  methods = request.methods;
-  quoter.clear();
-  clearProblem("quote-problem");
-  if (!(await quoter.price(draft.request)) || draft !== opened) return;
-  if (request.quote) analyse("compare");
-  else if (Object.keys(hedge).length) analyse("hedge");
+/** A tick changes the address alone. After an edit, the request is no longer the example. */
+function changed(isEdit) {
+  touched.add(state.view);
+  if (isEdit) holders[state.view].example = byId("example").value = "";
+  writeAddressSoon(address);
 }
 
-/** A comparison or a hedge is of one market, so the ticking stops. */
-async function analyse(panel) {
-  const analysed = draft;
-  market.pause();
-  await (panel === "compare" ? compare(draft.request, methods) : plotHedge(draft.request));
-  if (draft === analysed && !document.querySelector(".error")) byId(panel).scrollIntoView({ block: "nearest" });
+function show() {
+  for (const view of VIEWS) {
+    byId(`${view}-view`).hidden = view !== state.view;
+    byId(`show-${view}`).ariaPressed = view === state.view;
+    holders[view]?.pause();
+  }
+  const holder = holders[state.view];
+  byId("examples").hidden = !holder;
+  setText("link-problem", "");
+  if (holder && !opened.has(state.view)) load(state.view);
+  byId("example").value = holder?.example;
 }
 
-function openExample(name) {
-  byId("example").value = name;
-  history.replaceState(null, "", `#${name}`);
-  open(examples().get(name));
+function load(view) {
+  const first = [FIRST_TRADE, ...named.keys()].find((name) => named.has(name) && viewOf(named.get(name)) === view);
+  let source = state[view] || first;
+  let request;
+  try {
+    request = named.get(source) ?? readRequest(source);
+  } catch (error) {
+    setText(
+      "link-problem",
+      `This link holds no example's name, and no whole request. Was it cut short? ${error.message}`,
+    );
+    source = view === "trade" ? "blank" : first;
+    request = named.get(source);
+  }
+  opened.add(view);
+  holders[view].example = named.has(source) ? source : "";
+  holders[view].open(request);
 }
 
-function openOwn(request) {
-  byId("example").value = "";
-  open(request);
+/** Shows a view, with a new request if `source` is an example's name or JSON. */
+function go(view, source) {
+  writeAddress(address());
+  state = { ...state, view, ...(source && { [view]: source }) };
+  if (source) opened.delete(view);
+  writeAddress(state, true);
+  show();
 }
 
-function addGreeks() {
-  byId("greeks:delta").closest("details").open = true;
-  for (const box of [byId("greeks:delta"), byId("greeks:vega")]) if (!box.checked) box.click();
-  quoter.price(draft.request);
-}
+const openExample = (name) => go(viewOf(named.get(name)), name);
 
-/** On a phone the price is a screen above the form. */
-function priceInView() {
-  byId("headline").scrollIntoView({ block: "nearest" });
-  quoter.price(draft.request);
-}
+const openOwn = (request) => go(viewOf(request), JSON.stringify(request));
 
-function on(id, type, handle) {
-  byId(id).addEventListener(type, (event) => {
-    event.preventDefault();
-    handle();
-  });
+function follow() {
+  forgetPendingAddress();
+  const [before, { view, trade, book }] = [state && address(), readAddress()];
+  state = { view: VIEWS.includes(view) ? view : book && !trade ? "book" : "trade", trade, book };
+  for (const each of opened) if (state[each] !== before[each]) opened.delete(each);
+  show();
 }
 
 function start() {
-  const names = [...examples().keys()];
-  const options = names.map((name) => html("option", { value: name }, sentence(name)));
+  named = new Map([["blank", BLANK], ...examples()]);
+  const label = (name) => (name === "blank" ? "A blank trade" : sentence(name));
+  const options = [...named.keys()].map((name) => html("option", { value: name }, label(name)));
   byId("example").append(...options, html("option", { value: "", hidden: true }, "Your own request"));
   on("example", "change", () => openExample(byId("example").value));
-  on("ticket", "submit", priceInView);
-  on("stop", "click", () => quoter.cancel());
-  on("add-greeks", "click", addGreeks);
-  on("show-source", "click", () => showSource(draft.request, openOwn));
-  on("run-compare", "click", () => analyse("compare"));
-  on("hedge", "submit", () => analyse("hedge"));
   on("load-hedge", "click", () => openExample(HEDGE_EXAMPLE));
-  openExample([location.hash.slice(1), FIRST_EXAMPLE, ...names].find((name) => names.includes(name)));
+  on("show-source", "click", () => showSource("quotes", holders.trade.request, openOwn));
+  on("show-book-source", "click", () => showSource("books", holders.book.request, openOwn));
+  on("random-days", "click", () => openOwn(holders.book.withRandomDays()));
+  for (const view of VIEWS) on(`show-${view}`, "click", () => go(view));
+  offerChain(openOwn);
+  addEventListener("hashchange", follow);
+  follow();
 }
 
 loadSchema().then(start, (error) => showProblem("quote-problem", error));

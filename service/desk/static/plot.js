@@ -3,6 +3,8 @@
 import { byId, html, svg } from "./dom.js";
 import { toStep } from "./format.js";
 
+const TITLE_HEIGHT = 30;
+
 /** Maps the span of `values`, with a margin, to the pixels `from` … `to`. Has about `count` round `ticks`. */
 export function linearScale(values, from, to, count, margin = 0.08) {
   const [least, most] = [Math.min(...values), Math.max(...values)];
@@ -13,7 +15,7 @@ export function linearScale(values, from, to, count, margin = 0.08) {
   const first = Math.ceil(low / step);
   const ticks = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
   const scale = (value) => from + ((value - low) / (high - low)) * (to - from);
-  return Object.assign(scale, { ticks, label: (value) => toStep(value, step) });
+  return Object.assign(scale, { ticks, step, label: (value) => toStep(value, step) });
 }
 
 /** Spans whole powers of ten, which are its ticks. */
@@ -45,6 +47,39 @@ export const whisker = (kind, x, top, bottom, cap = 3) =>
     class: `${kind} stroke`,
     d: `M${x - cap},${top}h${2 * cap}M${x},${top}V${bottom}m${-cap},0h${2 * cap}`,
   });
+
+/** A bar about `x`, between two heights. */
+export const column = (kind, x, width, from, to) =>
+  svg("rect", {
+    class: `${kind} fill`,
+    x: x - width / 2,
+    width,
+    y: Math.min(from, to),
+    height: Math.abs(to - from),
+    rx: 1.5,
+  });
+
+/** An estimate's 95% interval, taken as two standard errors each way. */
+export const whiskerEnds = ({ value, std_error: error }) => [value - 2 * error, value + 2 * error];
+
+/** A run of estimates as a line in its interval's band. `x` takes an index. */
+export function track(kind, estimates, x, y) {
+  const edge = (end) => estimates.map((each, index) => [x(index), y(whiskerEnds(each)[end])]);
+  const points = estimates.map(({ value }, index) => [x(index), y(value)]);
+  const last = whisker(kind, points.at(-1)[0], ...whiskerEnds(estimates.at(-1)).map(y), 0);
+  return [band(kind, edge(1), edge(0)), curve(kind, points), last, dot(kind, ...points.at(-1), 3.5)];
+}
+
+/** Stacks panes, each with a title and its share of the height. */
+export function panes(shares, height) {
+  const room = height - shares.length * TITLE_HEIGHT - 6;
+  let bottom = -8;
+  return shares.map(({ title, share }) => {
+    const top = bottom + TITLE_HEIGHT + 3;
+    bottom = top + share * room;
+    return { title, top, bottom };
+  });
+}
 
 export const verticalAxis = (scale, left, right) =>
   scale.ticks.map((tick) => [

@@ -7,22 +7,24 @@ let count = 0;
 
 const within = (field, name) => field === name || field.startsWith(`${name}.`) || field.startsWith(`${name}[`);
 
-/** Of the elements whose name the field begins with, the one with the longest name. */
-function nearest(selector, nameOf, field) {
-  const found = [...document.querySelectorAll(selector)].filter((each) => within(field, nameOf(each)));
+/** Of the elements in `view` whose name the field begins with, the one with the longest name. */
+function nearest(view, selector, nameOf, field) {
+  const found = [...view.querySelectorAll(selector)].filter((each) => within(field, nameOf(each)));
   return found.sort((one, other) => nameOf(other).length - nameOf(one).length)[0];
 }
 
 function mark({ field, message }, owner) {
-  const place = nearest("[data-field]", (each) => each.dataset.field, field);
-  const control = nearest("[data-field] :is(input, select, textarea)", (each) => each.id, field);
+  const view = byId(owner).closest("main");
+  const place = nearest(view, "[data-field]", (each) => each.dataset.field, field);
+  const control = nearest(view, "[data-field] :is(input, select, textarea)", (each) => each.id, field);
   if (!place) return;
   const id = `error-${++count}`;
   const text = field === (control?.id ?? place.dataset.field) ? message : `${field}: ${message}`;
   place.append(html("p", { id, class: "error", "data-owner": owner }, text));
-  place.closest("details")?.setAttribute("open", "");
+  for (const fold of view.querySelectorAll("details")) fold.open ||= fold.contains(place);
   control?.setAttribute("aria-invalid", "true");
   control?.setAttribute("aria-describedby", id);
+  control?.dispatchEvent(new CustomEvent("fault", { detail: message }));
 }
 
 /** `owner` is the id of a panel's alert. */
@@ -32,6 +34,7 @@ export function clearProblem(owner) {
     const control = document.querySelector(`[aria-describedby="${note.id}"]`);
     control?.removeAttribute("aria-invalid");
     control?.removeAttribute("aria-describedby");
+    control?.dispatchEvent(new CustomEvent("fault"));
     note.remove();
   }
 }

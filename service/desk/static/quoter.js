@@ -1,8 +1,12 @@
 // Prices the draft, one job at a time, and keeps the series of a trade's quotes as its market moves.
 
 import { runJob } from "./api.js";
+import { observationTimes, showCalls } from "./calls.js";
 import { showConvergence } from "./convergence.js";
 import { byId, setText } from "./dom.js";
+import { assetName } from "./draft.js";
+import { showGreekTape } from "./greeks.js";
+import { Latest } from "./latest.js";
 import { clearProblem, showProblem } from "./problems.js";
 import { showRunning, showSummary } from "./summary.js";
 import { showFirstRun, showTape } from "./tape.js";
@@ -18,26 +22,22 @@ function identity(request) {
 
 export class Quoter {
   #series = null;
-  #running = null;
-  #waiting = null;
-  #work = null;
+  #jobs = new Latest((request, signal) => this.#attempt(request, signal));
   #edits = 0;
 
-  /** Resolves to whether it was priced. Of the requests made while a job runs, only the last is priced. */
+  /** Resolves to whether it was priced. */
   price(request) {
-    this.#waiting = structuredClone(request);
-    this.#work ??= this.#drain();
-    return this.#work;
+    return this.#jobs.run(request);
   }
 
   cancel() {
-    this.#waiting = null;
-    this.#running?.abort();
+    this.#jobs.cancel();
   }
 
   clear() {
     this.cancel();
     this.#series = null;
+    this.#setState("", false);
     this.#show();
     showConvergence([]);
   }
@@ -45,36 +45,20 @@ export class Quoter {
   /** The form no longer says what was priced. */
   markEdited() {
     this.#edits++;
-    this.#setState("edited since", true);
+    if (this.#series) this.#setState("edited since", true);
   }
 
-  async #drain() {
-    let priced = false;
-    try {
-      while (this.#waiting) {
-        const request = this.#waiting;
-        this.#waiting = null;
-        priced = await this.#attempt(request);
-      }
-    } finally {
-      this.#work = null;
-    }
-    return priced;
-  }
-
-  async #attempt(request) {
+  async #attempt(request, signal) {
     const edits = this.#edits;
-    this.#running = new AbortController();
     const slow = setTimeout(() => (byId("stop").hidden = false), SLOW_MILLISECONDS);
     try {
-      await this.#extendSeries(request);
+      await this.#extendSeries(request, signal);
       clearProblem("quote-problem");
       this.#setState(edits === this.#edits ? "" : "edited since", edits !== this.#edits);
       return true;
     } catch (error) {
-      const cancelled = this.#running.signal.aborted;
-      this.#setState(this.#waiting ? "" : cancelled ? "cancelled" : "not priced", true);
-      if (!cancelled) showProblem("quote-problem", error);
+      this.#setState(this.#jobs.isBehind ? "" : signal.aborted ? "cancelled" : "not priced", true);
+      if (!signal.aborted) showProblem("quote-problem", error);
       return false;
     } finally {
       clearTimeout(slow);
@@ -83,15 +67,17 @@ export class Quoter {
     }
   }
 
-  async #extendSeries(request) {
+  async #extendSeries(request, signal) {
     const trade = identity(request);
     const isNew = trade !== this.#series?.trade;
-    const result = await this.#quote(request, isNew);
+    const result = await this.#quote(request, isNew, signal);
     if (isNew) {
       // If the service knew the trade already, the cold quote to compare with has to be asked for.
       const off = { ...request, method: { ...request.method, resimulation: "off" } };
-      const cold = result.warm ? await this.#quote(off, true) : result;
-      this.#series = { trade, cold, requotes: [], count: 0, setPaths: request.accuracy?.paths };
+      const cold = result.warm ? await this.#quote(off, true, signal) : result;
+      const times = result.call_probabilities && (await observationTimes(request));
+      signal.throwIfAborted();
+      this.#series = { trade, cold, times, requotes: [], count: 0, setPaths: request.accuracy?.paths };
     }
     if (result !== this.#series.cold) {
       this.#series.requotes = [...this.#series.requotes.slice(1 - KEPT), result];
@@ -100,7 +86,7 @@ export class Quoter {
   }
 
   /** A `watched` run is followed from its start; any other only if it turns out to be slow. */
-  async #quote(request, watched) {
+  async #quote(request, watched, signal) {
     const estimates = [];
     const started = performance.now();
     const watch = ({ status, progress }) => {
@@ -114,25 +100,24 @@ export class Quoter {
       showConvergence(estimates);
       if (watched) showFirstRun(estimates);
     };
-    const result = await runJob("quotes", request, {
-      signal: this.#running.signal,
-      watch,
-      ...(watched && { wait: 0 }),
-    });
+    const result = await runJob("quotes", request, { signal, watch, ...(watched && { wait: 0 }) });
     if (watched || estimates.length)
       showConvergence([...estimates.filter(({ paths }) => paths < result.paths), result]);
-    const names = (request.market.assets ?? []).map((asset, index) => asset.name || `Asset ${index + 1}`);
+    const names = (request.market.assets ?? []).map(assetName);
     const warm = Boolean(result.anchor) || result.warnings.some(({ code }) => code === "policy_reused");
     return { ...result, names, warm, roundTrip: (performance.now() - started) / 1000 };
   }
 
   #setState(text, stale) {
     setText("state", text);
-    document.body.classList.toggle("stale", stale);
+    byId("trade-view").classList.toggle("stale", stale);
   }
 
   #show() {
     showSummary(this.#series);
+    const results = this.#series ? [this.#series.cold, ...this.#series.requotes] : [];
+    showGreekTape(results);
     showTape(this.#series);
+    showCalls(results.at(-1), this.#series?.times);
   }
 }

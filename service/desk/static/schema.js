@@ -21,7 +21,7 @@ export function shapes(schema) {
   return members ? members.flatMap(shapes) : found.type === "null" ? [] : [found];
 }
 
-/** Requests by name: the quotes, then the comparisons and partial hedges that are not just a quote again. */
+/** Requests by name: the quotes, the comparisons and partial hedges that are not just a quote again, and a book. */
 export function examples() {
   const found = new Map();
   for (const route of ["quotes", "comparisons", "partial-hedges"]) {
@@ -29,5 +29,5 @@ export function examples() {
       if (!found.has(name)) found.set(name, value);
     }
   }
-  return found;
+  return found.set("book", Object.values(bodyOf("books").examples)[0].value);
 }

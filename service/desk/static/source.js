@@ -7,23 +7,24 @@ import { parseJson } from "./parsing.js";
 
 const shellWord = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
-function curlLine(request) {
+function curlLine(route, request) {
   const key = apiKey() ? ' -H "Authorization: Bearer $REQUOTE_API_KEY"' : "";
-  const url = new URL("v1/quotes", location.href).href;
+  const url = new URL(`v1/${route}`, location.href).href;
   return `curl -sS ${shellWord(url)} -H 'Content-Type: application/json'${key} -d ${shellWord(JSON.stringify(request))}`;
 }
 
-function readRequest(text) {
+export function readRequest(text) {
   const request = parseJson(text.trim());
   if (!isObject(request)) throw new SyntaxError("A request is a JSON object.");
-  if ("quotes" in request) throw new SyntaxError("This is a batch. The desk takes one trade at a time.");
+  if ("quotes" in request)
+    throw new SyntaxError("This is a batch or a calibration. The desk takes one trade, a book or a chain file.");
   return request;
 }
 
 /** `apply(request)` is called if the user edits the JSON and applies it. */
-export function showSource(request, apply) {
+export function showSource(route, request, apply) {
   byId("json").value = JSON.stringify(request, null, 2);
-  byId("curl").value = curlLine(request);
+  byId("curl").value = curlLine(route, request);
   byId("curl").onfocus = ({ target }) => target.select();
   setText("json-problem", "");
   byId("apply-json").onclick = () => {

@@ -1,24 +1,41 @@
 // The figures of the latest quote: the headline, its method, its Greeks and its warnings.
 
-import { byId, html, setFacts, setText, setWarnings, table } from "./dom.js";
-import { duration, estimate, fixed, interval, plusMinus, sentence, techniques, times, toError } from "./format.js";
+import { byId, setFacts, setText, setWarnings, table } from "./dom.js";
+import {
+  duration,
+  effort,
+  estimate,
+  fixed,
+  interval,
+  isExact,
+  plusMinus,
+  techniques,
+  times,
+  toError,
+} from "./format.js";
+import { greekTables } from "./greeks.js";
 
 const RECENT = 20;
-const PER_ASSET = ["delta", "gamma", "vega"];
+const CARRIED = {
+  stretch:
+    "This re-quote simulated a larger move in the tick's direction and scaled it down, which takes fewer paths than the tick itself.",
+  expansion:
+    "This re-quote ran no paths, and yet it is not a closed form: it was read from a polynomial that an idle worker fitted to simulations around the anchor.",
+};
 
 function median(values) {
   const sorted = values.toSorted((one, other) => one - other);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function showPrice(price, halfWidth, note) {
+function showPrice(price, error, note) {
   setText("price", price);
-  setText("half-width", halfWidth);
+  setText("price-error", error ? plusMinus(error) : "");
   setText("interval", note);
 }
 
 export function showRunning({ price, std_error: error, paths }) {
-  showPrice(toError(price, error), error ? `± ${toError(2 * error, error)}` : "", `So far, from ${fixed(paths)} paths`);
+  showPrice(toError(price, error), error, `So far, from ${fixed(paths)} paths`);
 }
 
 /** `series` is null when there is nothing to show. */
@@ -29,29 +46,18 @@ export function showSummary(series) {
   setText("story", latest ? story(series, latest) : "");
   setFacts("method", latest ? methodFacts(latest) : []);
   setWarnings("warnings", latest?.warnings ?? []);
-  byId("greeks").replaceChildren(
-    ...(latest?.greeks
-      ? greekTables(latest)
-      : [
-          html(
-            "p",
-            { class: "note" },
-            latest?.names.length === 0 ? "A bond has none here." : "This request asks for none.",
-          ),
-        ]),
-  );
+  const assets = latest?.names.map((name, index) => [name, index]);
+  byId("greeks").replaceChildren(...(latest?.greeks ? greekTables(latest.greeks, assets) : []));
   byId("add-greeks").hidden = Boolean(latest?.greeks) || !latest?.names.length;
   byId("log-rows").replaceChildren(series ? log(series) : "");
 }
 
 function showHeadline(result) {
-  if (!result) return showPrice("–", "", "");
-  const [low, high] = result.confidence_interval;
-  const price = toError(result.price, result.std_error);
-  if (low === high && !result.paths) return showPrice(price, "", "Exact");
-  // Between two bounds the interval is not centred on the price.
-  const halfWidth = result.bounds ? "" : `± ${toError((high - low) / 2, result.std_error)}`;
-  showPrice(price, halfWidth, `95% interval ${interval(result)}`);
+  if (!result) return showPrice("–", 0, "");
+  const note = isExact(result) ? "Exact" : `± is one standard error. 95% interval: ${interval(result)}`;
+  // Between two bounds, the error alone would understate what is unknown.
+  if (result.bounds) showPrice(toError(result.price, result.std_error), 0, `95% interval: ${interval(result)}`);
+  else showPrice(toError(result.price, result.std_error), result.std_error, note);
 }
 
 function showTimes(series) {
@@ -63,19 +69,22 @@ function showTimes(series) {
   const basis = atEqualError ? "at equal error" : recent.length > 1 ? `median of ${recent.length}` : "one re-quote";
   const any = recent.length > 0;
   setText("cold-time", series ? duration(series.cold.compute_seconds) : "–");
-  setText("cold-paths", series ? `${fixed(series.cold.paths)} paths` : "");
+  setText("cold-paths", series ? effort(series.cold) : "");
   setText("warm-time", any ? duration(typical("compute_seconds")) : "–");
-  setText("warm-paths", any ? `${fixed(typical("paths"))} paths` : "");
-  setText("speed-up", any && series.cold.paths ? times(work(series.cold) / median(recent.map(work))) : "–");
-  setText("speed-up-basis", any && series.cold.paths ? basis : "");
+  setText("warm-paths", any ? effort({ paths: typical("paths"), std_error: typical("std_error") }) : "");
+  const gain = any && series.cold.paths ? work(series.cold) / median(recent.map(work)) : NaN;
+  setText("speed-up", Number.isFinite(gain) ? times(gain) : "–");
+  setText("speed-up-basis", Number.isFinite(gain) ? basis : "");
 }
 
 function story({ requotes }, latest) {
+  const carried = CARRIED[latest.anchor?.used_as];
+  if (carried) return `${carried} Its error counts the anchor's, the noise and a bound on the approximation.`;
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";
   if (latest.method.resimulation === "off") return "Re-simulation is off for this method, so every quote runs cold.";
   if (latest.bounds) return "With early exercise, a re-quote starts from the exercise policy of an earlier quote.";
   if (!requotes.length)
-    return "This price is now the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
+    return "This price is now stored, as the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
   if (!latest.anchor)
     return "This re-quote (grey) used no earlier price as a control: there was none, or it would not have helped.";
   const correlation = fixed(latest.anchor.correlation, 5);
@@ -90,7 +99,8 @@ function methodFacts(result) {
     bounds && ["Lower bound", estimate(bounds.lower)],
     bounds && ["Upper bound", estimate(bounds.upper)],
     ["Anchor", anchor ? estimate({ value: anchor.price, std_error: anchor.std_error }) : "none"],
-    anchor && ["Coupling", `${method.resimulation}, β = ${fixed(anchor.beta, 4)}`],
+    anchor && ["Used as", anchor.used_as in CARRIED ? anchor.used_as : `control, β = ${fixed(anchor.beta, 4)}`],
+    anchor && !(anchor.used_as in CARRIED) && ["Coupling", method.resimulation],
     method.steps_per_year && ["Steps a year", fixed(method.steps_per_year)],
     ["Paths", fixed(result.paths)],
     ["Engine time", duration(result.compute_seconds)],
@@ -99,33 +109,17 @@ function methodFacts(result) {
   ];
 }
 
-function greekTables({ greeks, names }) {
-  const cell = ({ value, std_error: error }) => [toError(value, error), html("small", {}, plusMinus(error))];
-  const perAsset = PER_ASSET.filter((greek) => greeks[greek]);
-  const rows = names.map((name, asset) => [name, ...perAsset.map((greek) => cell(greeks[greek][asset]))]);
-  const byExpiry = (greeks.vega_by_expiry ?? []).flatMap((parts, asset) =>
-    parts.map((part) => [names[asset], String(part.expiry), cell(part)]),
-  );
-  const whole = ["rho", "theta"].filter((greek) => greeks[greek]);
-  return [
-    perAsset.length && rows.length && table(["± 1 std error", ...perAsset.map(sentence)], rows),
-    byExpiry.length && table(["± 1 std error", "Expiry", "Vega"], byExpiry),
-    whole.length &&
-      table(["± 1 std error", ...whole.map(sentence)], [["Trade", ...whole.map((greek) => cell(greeks[greek]))]]),
-  ].filter(Boolean);
-}
-
 function log({ cold, requotes, count }) {
   const row = (name, result) => [
     name,
     toError(result.price, result.std_error),
     interval(result),
-    fixed(result.paths),
+    effort(result),
     duration(result.compute_seconds),
   ];
   const rows = requotes
     .slice(-RECENT)
     .reverse()
     .map((result, age) => row(`#${count - age}`, result));
-  return table(["Quote", "Price", "95% interval", "Paths", "Time"], [row("Cold", cold), ...rows]);
+  return table(["Quote", "Price", "95% interval", "From", "Time"], [row("Cold", cold), ...rows]);
 }

@@ -2,15 +2,28 @@
 
 import { narrowing } from "./convergence.js";
 import { svg } from "./dom.js";
-import { duration, fixed, interval, toError } from "./format.js";
-import { band, chart, curve, dot, gutter, line, linearScale, logScale, text, verticalAxis, whisker } from "./plot.js";
+import { duration, effort, fixed, interval, toError } from "./format.js";
+import {
+  band,
+  chart,
+  column,
+  curve,
+  dot,
+  gutter,
+  line,
+  linearScale,
+  logScale,
+  panes,
+  text,
+  verticalAxis,
+  whisker,
+} from "./plot.js";
 
 const PANES = [
   { title: "Price", share: 0.42 },
   { title: "95% interval around each price", share: 0.18 },
   { title: "Engine time, log scale", share: 0.4 },
 ];
-const TITLE_HEIGHT = 30;
 const FEWEST_SLOTS = 20;
 const NARROWEST_SLOT = 9;
 const COLD_WIDTH = 38;
@@ -19,16 +32,6 @@ const SHORTEST_SECONDS = 1e-4;
 const seconds = (result) => Math.max(result.compute_seconds, SHORTEST_SECONDS);
 const offsets = (result) => result.confidence_interval.map((end) => end - result.price);
 const decade = (tick) => (tick >= 1 ? `${fixed(tick)} s` : `${fixed(1000 * tick, tick < 0.0009 ? 1 : 0)} ms`);
-
-function panes(height) {
-  const room = height - PANES.length * TITLE_HEIGHT - 6;
-  let bottom = -8;
-  return PANES.map(({ title, share }) => {
-    const top = bottom + TITLE_HEIGHT + 3;
-    bottom = top + share * room;
-    return { title, top, bottom };
-  });
-}
 
 function scales(results, [price, error, time]) {
   const widest = Math.max(...results.flatMap(offsets).map(Math.abs));
@@ -51,7 +54,7 @@ function scales(results, [price, error, time]) {
 
 function marks({ cold, requotes }, width, height) {
   const shown = requotes.slice(-Math.floor((width - 100) / NARROWEST_SLOT));
-  const frames = panes(height);
+  const frames = panes(PANES, height);
   const [price, error, time] = scales([cold, ...shown], frames);
   const left = gutter(price, error, time);
   const slot = (width - left - COLD_WIDTH) / Math.max(shown.length, FEWEST_SLOTS);
@@ -67,14 +70,7 @@ function marks({ cold, requotes }, width, height) {
       whisker(priceKind, centre, ...result.confidence_interval.map(price), 0),
       dot(priceKind, centre, price(result.price), result === cold || result === shown.at(-1) ? 4 : 2.2),
       whisker(kind, centre, ...offsets(result).map(error), Math.min(bar / 2, 4)),
-      svg("rect", {
-        class: `${kind} fill`,
-        x: centre - bar / 2,
-        width: bar,
-        rx: 1.5,
-        y: time(seconds(result)),
-        height: floor - time(seconds(result)),
-      }),
+      column(kind, centre, bar, time(seconds(result)), floor),
       svg(
         "rect",
         { class: "column", x: centre - slot / 2, width: slot, y: frames[0].top, height: floor - frames[0].top },
@@ -106,7 +102,7 @@ function marks({ cold, requotes }, width, height) {
 }
 
 const describe = (result) =>
-  `${toError(result.price, result.std_error)} (${interval(result)}), ${fixed(result.paths)} paths, ${duration(result.compute_seconds)}`;
+  `${toError(result.price, result.std_error)} (${interval(result)}), ${effort(result)}, ${duration(result.compute_seconds)}`;
 
 const show = chart("tape", (data, ...size) => (Array.isArray(data) ? narrowing : marks)(data, ...size));
 
@@ -116,5 +112,10 @@ export function showFirstRun(estimates) {
 }
 
 export function showTape(series) {
-  show(series, series ? "Price, interval and time of the cold quote and each re-quote. A table follows." : "");
+  show(
+    series,
+    series
+      ? "Price, interval and time of the cold quote and each re-quote. A table follows."
+      : "No price yet. Fill in the form, and press Price.",
+  );
 }

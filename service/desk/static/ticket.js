@@ -1,8 +1,8 @@
 // The form for a trade and its market.
 
 import { byId, html } from "./dom.js";
-import { fieldName } from "./draft.js";
-import { Fields } from "./fields.js";
+import { assetName, fieldName } from "./draft.js";
+import { Fields, fold } from "./fields.js";
 import { sentence } from "./format.js";
 import { writeValue } from "./parsing.js";
 import { requestSchema, shapes } from "./schema.js";
@@ -15,8 +15,14 @@ export class Ticket {
   #open;
 
   constructor(draft, edited) {
-    this.#fields = new Fields(draft, edited, () => this.#build());
-    const given = ["model", "accuracy", "greeks"].filter((name) => draft.get([name]));
+    const afterEdit = () => {
+      for (const head of byId("ticket").querySelectorAll("[data-asset]")) {
+        head.textContent = assetName(draft.assets[head.dataset.asset], Number(head.dataset.asset));
+      }
+      edited();
+    };
+    this.#fields = new Fields(draft, afterEdit, () => this.#build());
+    const given = ["model", "history", "accuracy", "greeks"].filter((name) => draft.get([name]));
     this.#open = new Set(["product", "market", ...given]);
     this.#build();
   }
@@ -31,13 +37,17 @@ export class Ticket {
     const fields = this.#fields;
     const parts = requestSchema("quotes").properties;
     const plain = (name, wanted) => fields.group([name], shapes(parts[name])[0], wanted);
+    const accuracy = shapes(parts.accuracy)[0].properties;
     const sections = {
       product: fields.typed(["product"], parts.product),
       market: [plain("market", (name) => name !== "assets"), this.#assets(shapes(parts.market)[0].properties.assets)],
       model: fields.typed(["model"], parts.model),
       history: plain("history"),
       greeks: fields.field(["greeks"], parts.greeks),
-      accuracy: plain("accuracy"),
+      accuracy: [
+        plain("accuracy", (name) => name !== "greeks"),
+        fields.field(["accuracy", "greeks"], { ...accuracy.greeks, label: "Standard errors of the Greeks" }),
+      ],
       method: plain("method"),
     };
     const focused = document.activeElement?.id;
@@ -59,38 +69,40 @@ export class Ticket {
       { class: "assets wide" },
       Object.values(COLUMNS).map((head) => html("small", {}, head)),
     );
-    const onclick = () => this.#fields.reshape(ASSETS, [...assets, { spot: 100, volatility: 0.2 }]);
+    const onclick = () => this.#fields.reshape(ASSETS, [...this.#fields.draft.assets, { spot: 100, volatility: 0.2 }]);
     return html(
       "div",
       { class: "asset-list wide", "data-field": fieldName(ASSETS) },
       assets.length > 0 && heads,
       assets.map((asset, index) => this.#asset(asset, index, terms)),
-      html("button", { id: "add-asset", type: "button", onclick }, "Add an asset"),
+      html("button", { id: `${fieldName(ASSETS)}:add`, type: "button", class: "small", onclick }, "Add an asset"),
     );
   }
 
-  /** One row. Cash dividends get a line of their own when the asset has some, or is the only one. */
+  /** One row, over a fold with its dividends, its quanto, and any curve or surface, which no cell could hold. */
   #asset(asset, index, terms) {
     const fields = this.#fields;
     const path = [...ASSETS, index];
-    const inputs = Object.entries(COLUMNS).map(([name, head]) =>
-      fields.input([...path, name], {
-        "aria-label": `${head} of asset ${index + 1}`,
-        title: terms[name].description,
-        placeholder: writeValue(terms[name].default),
-      }),
+    const isLarge = (name) => !(name in COLUMNS) || (typeof asset?.[name] === "object" && asset[name] !== null);
+    const inputs = Object.entries(COLUMNS).map(([name, head]) => {
+      const attributes = { "aria-label": `${head} of asset ${index + 1}`, title: terms[name].description };
+      if (isLarge(name)) return html("input", { ...attributes, disabled: true, value: "below" });
+      return fields.input([...path, name], { ...attributes, placeholder: writeValue(terms[name].default) });
+    });
+    const large = Object.keys(terms).filter(isLarge);
+    const more = fold(
+      large.map(sentence).join(" · "),
+      large.some((name) => asset?.[name]),
+      large.map((name) => fields.field([...path, name], terms[name])),
     );
-    const onclick = () => {
-      fields.reshape(ASSETS, fields.draft.assets.toSpliced(index, 1));
-      byId("add-asset").focus();
-    };
-    const remove = html(
-      "button",
-      { type: "button", class: "remove", "aria-label": `Remove asset ${index + 1}`, onclick },
-      "×",
-    );
-    const dividends =
-      (asset?.dividends || fields.draft.assets.length === 1) && fields.field([...path, "dividends"], terms.dividends);
-    return html("div", { class: "assets", "data-field": fieldName(path) }, inputs, remove, dividends);
+    const remove = fields.remover(`asset ${index + 1}`, ASSETS, () => this.#without(index));
+    return html("div", { class: "assets", "data-field": fieldName(path) }, inputs, remove, more);
+  }
+
+  /** The other assets. This one's column of fixings goes too, or the next asset would inherit it. */
+  #without(index) {
+    const { draft } = this.#fields;
+    for (const fixing of [draft.get(["history", "fixings"])].flat()) fixing?.spots?.splice?.(index, 1);
+    return draft.assets.toSpliced(index, 1);
   }
 }

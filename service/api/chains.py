@@ -1,0 +1,65 @@
+"""The desk page's one route of its own: a dropped chain file, read as `requote calibrate` reads it."""
+
+import base64
+import json
+import re
+from dataclasses import asdict
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Request, Response
+from pydantic import Field
+
+from engine.spec.base import Terms, validate
+from engine.spec.calibration import MAX_CHAIN
+from engine.spec.errors import FieldError, InvalidRequest, invalid
+from service.api.routes import _read_body, admit
+from service.documents.chains.cells import Cell
+from service.documents.chains.reading import read_chain
+from service.documents.decoding import decode
+
+router = APIRouter(include_in_schema=False)
+
+MAX_FILE_BYTES = 4_000_000
+"""Room for as many quotes as a calibration takes. Reading a file takes some hundred times its size in memory."""
+_FLAG = re.compile(r"--(spot|as-of|rate|expiry|date-order)\b")
+
+
+class _Upload(Terms):
+    file: str
+    """In base 64, since its encoding is for the reader to find."""
+    given: dict[Literal["spot", "as_of", "rate", "dividend_yield", "expiry"], Annotated[str, Field(max_length=2000)]]
+    """What the file lacks, as it was typed."""
+    use: Literal["bid-ask", "price", "volatility"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+
+
+@router.post("/desk/chain")
+async def read_chain_file(request: Request) -> Response:
+    """Answers with a calibration's `request`, its quotes' `places` in the file, and `notes` on the reading."""
+    _, caller = admit(request)
+    answer = await request.app.state.checker.check(caller, _read, await _read_body(request))
+    return Response(answer, media_type="application/json")
+
+
+def _read(body: bytes) -> str:
+    upload = validate(_Upload, decode(body))
+    try:
+        data = base64.b64decode(upload.file, validate=True)
+    except ValueError:
+        raise invalid("file", "It is not in base 64.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise invalid("file", f"It has over {MAX_FILE_BYTES:,} bytes. Use `requote calibrate` for a larger one.")
+    given = {str(name): Cell(text.strip(), name) for name, text in upload.given.items() if text.strip()}
+    try:
+        chain = read_chain(data, given, upload.use, upload.date_order and upload.date_order == "dmy")
+    except InvalidRequest as refusal:
+        errors = (FieldError(_as_fields(each.field), _as_fields(each.message)) for each in refusal.errors)
+        raise InvalidRequest(errors) from None
+    if (count := len(chain.places)) > MAX_CHAIN:
+        raise invalid("file", f"It has {count:,} quotes, and a calibration takes {MAX_CHAIN:,} at most.")
+    return json.dumps(asdict(chain))
+
+
+def _as_fields(text: str) -> str:
+    """The reader names the command's flags."""
+    return _FLAG.sub(lambda flag: flag[1].replace("-", "_"), text)

@@ -11,7 +11,7 @@ x·y·(x + y)/2.
 import base64
 import zlib
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,6 +26,8 @@ _FIFTH = 5.0
 """The slope's error is about 1.6 widths squared of the cubic term, for a price that is smooth on its scale."""
 _NOISE = 2.0
 """Standard errors of a term that are put down to chance, when it is taken as a guide to those left out."""
+_RECENT = 128
+"""Expansions that a process keeps unpacked. The largest take 130 kB."""
 _GRAIN, _LEAST_ERROR = 8, 1e-8
 """A term is kept to this many parts of its error, which is at least this share of it."""
 
@@ -58,6 +60,14 @@ def _terms(at: Row) -> Row:
 def weights(axes: int) -> Grid:
     """(term, point): each coefficient, from how far the points' values lie above the centre's."""
     return np.linalg.inv(np.array([_terms(point) for point in points(axes)])).astype(np.float64)
+
+
+@lru_cache(maxsize=_RECENT)
+def _unpack(packed: str, figures: int, axes: int) -> Cube:
+    planes = np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8).reshape(4, -1)
+    parts, powers = planes.T.copy().view("<i4").reshape(2, figures, count_points(axes))
+    errors = 2 ** (powers / _GRAIN)
+    return np.array([parts * errors / _GRAIN, errors])
 
 
 class Change(NamedTuple):
@@ -114,10 +124,7 @@ class Expansion(BaseModel):
         return self
 
     def _unpacked(self) -> Cube:
-        planes = np.frombuffer(zlib.decompress(base64.b64decode(self.packed)), np.uint8).reshape(4, -1)
-        parts, powers = planes.T.copy().view("<i4").reshape(2, self.figures, count_points(len(self.steps)))
-        errors = 2 ** (powers / _GRAIN)
-        return np.array([parts * errors / _GRAIN, errors])
+        return _unpack(self.packed, self.figures, len(self.steps)).copy()
 
     def sharpened(self, other: "Expansion") -> "Expansion":
         """With the terms of one that has all its axes but the last, from more paths."""
@@ -153,7 +160,8 @@ class Expansion(BaseModel):
     def _left_out(self, sizes: Grid, at: Row) -> Row:
         """Each term that it lacks is judged by those one and two degrees lower, lest one of them happen to vanish."""
         width, (x, y) = self.width, (at[each] for each in _pairs(at.size))
-        along, products, odd = np.split(sizes, np.cumsum([_POWERS.size * at.size, x.size]), axis=1)
+        first, last = _POWERS.size * at.size, _POWERS.size * at.size + x.size
+        along, products, odd = sizes[:, :first], sizes[:, first:last], sizes[:, last:]
         square, cube = along[:, 1 :: _POWERS.size], along[:, 2 :: _POWERS.size]
         fifth = np.maximum(cube, width / 3 * square) * (_FIFTH * width**2 * at)
         mixed = np.maximum(odd, width * products) * (x * y * (x + y + 2 * width) / 2)

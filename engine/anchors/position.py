@@ -44,8 +44,9 @@ def position_of(trade: Trade) -> Position:
     ]
     curves.append(market.rate)
     levels = [float(each.values[0]) if each and each.values.size == 1 else 0.0 for each in curves]
-    shaped = [each if each and each.values.size > 1 else None for each in curves]
-    rest = market.yields, market.dividends, market.correlation, market.quantos, market.surfaces
+    shaped = {at: each for at, each in enumerate(curves) if each and each.values.size > 1}
+    yields = [each.values.tobytes() + each.pillars.tobytes() for each in market.yields]
+    rest = repr(yields), market.dividends, market.correlation, market.quantos, market.surfaces
     digest = hashlib.blake2b(digest_size=8)
     _digest((trade.contract, trade.model, shaped, rest), digest)
     return Position(frame=digest.hexdigest(), numbers=[*market.spots.tolist(), market.now, *levels])

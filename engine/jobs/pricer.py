@@ -6,9 +6,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from engine.anchors.anchor import Anchor, keep, refinement, trade_key
+from engine.anchors.anchor import Anchor, keep, refinement
 from engine.jobs import Book, Job, Kind, Request, prepare
 from engine.numerics.rounds import Count, Progress, drive
+from engine.pricing.answer import BaseQuote
 from engine.spec.batches import BatchQuote, BatchResult, check_size
 from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, PricingError
@@ -80,7 +81,7 @@ class Pricer:
 
     def _run(self, request: Request, job: Job[Any], watch: Callable[[Any], None] | None, refining: bool = False) -> Any:
         started = time.perf_counter()
-        stored = self._anchors.get(trade_key(request) or "", [])
+        stored = self._anchors.get(job.key or "", []) if isinstance(job, BaseQuote) else []
         seed = request.seed
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)

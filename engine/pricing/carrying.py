@@ -149,7 +149,7 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
         "paths": carried.paths,
         "converged": True,
         "anchor": anchor_used(earlier, 1.0, carried.correlation, "stretch" if carried.paths else "expansion"),
-        **Details(task.case).fields(details, task.clock),
+        **(Details(task.case).fields(details, task.clock) if details else {}),
     }
     greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
     anchor = {

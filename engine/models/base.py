@@ -16,7 +16,7 @@ from engine.models.jumps import JumpLaw
 from engine.numerics.arrays import Cube, Grid, Row, aligned_empty, running_sums
 from engine.numerics.kernel import kernel
 from engine.numerics.pauses import may_pause
-from engine.numerics.vectormath import exp
+from engine.numerics.vectormath import LOG2_E, exp2, lanes
 from engine.spec.base import Terms
 from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME
@@ -293,9 +293,9 @@ def _compound(moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cub
             latest[path] = first[path]
         for step in range(len(scale)):
             after, move = spots[step + 1, asset], moves[step, asset]
-            size, mean, cash = scale[step, asset], drift[step, asset], dividends[step, asset]
-            for path in range(after.size):
-                spot = latest[path] * exp(mean + size * move[path]) - cash
+            size, mean, cash = LOG2_E * scale[step, asset], LOG2_E * drift[step, asset], dividends[step, asset]
+            for path in lanes(after.size):
+                spot = latest[path] * exp2(mean + size * move[path]) - cash
                 after[path] = latest[path] = 0.0 if spot < 0 else spot
 
 

@@ -11,7 +11,7 @@ from engine.models.base import Dynamics, Paths, each
 from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
 from engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
 from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import log, normal_cdf, rough_log
+from engine.numerics.vectormath import lanes, log, normal_cdf, rough_log
 from engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
@@ -90,43 +90,41 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
     The quadratic form is V = a·(b + z)². Both forms are written about m, so that they hold as s² falls to 0.
     """
     steps, assets, paths = drivers.shape
-    after, bends, wide = np.empty(paths), np.empty(paths), np.empty(paths + 1, np.int64)
+    before, after, wide = np.empty(paths), np.empty(paths), np.empty(paths + 1, np.int64)
     few_variances, few_drivers = np.empty(paths), np.empty(paths)
-    for step in range(steps):
-        half = 0.5 * lengths[step]
-        for asset in range(assets):
+    for asset in range(assets):
+        for path in range(paths):
+            after[path] = sigma[0, asset, path] ** 2
+        for step in range(steps):
+            before, after = after, before
             m_slope, m_base, s2_slope, s2_base, big_a = coefficients[step, asset]
-            before, driver, shift = sigma[step, asset], drivers[step, asset], shifts[step, asset]
-            count = 0
-            for path in range(paths):
-                v, z = before[path] ** 2, driver[path]
+            driver, shift, count = drivers[step, asset], shifts[step, asset], 0
+            for path in lanes(paths):  # roots and divisions set its pace
+                v, z = before[path], driver[path]
                 m, s2 = m_slope * v + m_base, s2_slope * v + s2_base
                 count += s2 > _PSI_C * m * m
                 ab2 = np.sqrt(max(m * m - 0.5 * s2, 0.0))
                 a = 0.5 * s2 / (m + ab2 + TINY)
-                surprise = z * (2 * np.sqrt(a * ab2) + a * z) - a
-                held_a = big_a
-                if big_a > 0:
-                    held_a = min(big_a, 0.5 * _MOST_TILT / a)
-                tilt = 2 * held_a * a
-                shift[path], bends[path] = held_a * (surprise + a - ab2 * tilt / (1 - tilt)), 1 - tilt
+                surprise, tilt = z * (2 * np.sqrt(a * ab2) + a * z) - a, 2 * big_a * a
+                held = tilt > _MOST_TILT
+                inverse = 1 / (tilt if held else 1 - tilt)
+                held_a = big_a * _MOST_TILT * inverse if held else big_a
+                odds = _MOST_TILT / (1 - _MOST_TILT) if held else tilt * inverse
+                shift[path] = held_a * (surprise + a - ab2 * odds) + 0.5 * rough_log(1 - min(tilt, _MOST_TILT))
                 after[path] = max(m + surprise, 0.0)
-            for path in range(paths):
-                shift[path] += 0.5 * rough_log(bends[path])
             if count:  # the exponential form is dear, so its paths are packed together
                 count = 0
                 for path in range(paths):
-                    v = before[path] ** 2
-                    wide[count], m = path, m_slope * v + m_base
-                    count += (s2_slope * v + s2_base > _PSI_C * m * m) & (m > 0)
+                    wide[count], m = path, m_slope * before[path] + m_base
+                    count += (s2_slope * before[path] + s2_base > _PSI_C * m * m) & (m > 0)
                 for index in range(count):
-                    few_variances[index], few_drivers[index] = before[wide[index]] ** 2, driver[wide[index]]
+                    few_variances[index], few_drivers[index] = before[wide[index]], driver[wide[index]]
                 _step_exponential(few_variances[:count], few_drivers[:count], coefficients[step, asset])
                 for index in range(count):
                     after[wide[index]], shift[wide[index]] = few_variances[index], few_drivers[index]
-            variance, volatility = variances[step, asset], sigma[step + 1, asset]
+            variance, volatility, half = variances[step, asset], sigma[step + 1, asset], 0.5 * lengths[step]
             for path in range(paths):
-                variance[path] = half * (before[path] ** 2 + after[path])
+                variance[path] = half * (before[path] + after[path])
                 volatility[path] = np.sqrt(after[path])
 
 

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from engine.market.market import Market
 from engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
-from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
 from engine.numerics.kernel import kernel
 from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
 from engine.spec.errors import invalid
@@ -125,9 +125,9 @@ class RandomVolatility(Dynamics):
 
     def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
         steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]
-        drivers = np.empty((steps, assets, paths))
+        drivers, variances, shifts = (aligned_empty(steps, assets, paths) for _ in range(3))
         _drive(shocks.normals, shocks.draws, self.rho, drivers)
-        out = VolatilityPaths(np.empty((steps + 1, assets, paths)), np.empty_like(drivers), np.empty_like(drivers))
+        out = VolatilityPaths(aligned_empty(steps + 1, assets, paths), variances, shifts)
         out.volatilities[0] = self.initial[:, None] if start.volatilities is None else start.volatilities
         self._step(drivers, out)
         if self.known_growth:

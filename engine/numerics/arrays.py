@@ -1,5 +1,6 @@
 """Names for the arrays that the stages pass on. Paths always run along the last, contiguous axis."""
 
+import ctypes
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ Grid = Array  # two axes, such as (date, path)
 Cube = Array  # three axes, such as (step, asset, path)
 Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
-Bits = NDArray[np.uint64]
+Bits = NDArray[np.uint32]
 
 TINY = 1e-100
 """Keeps a divisor or a logarithm's argument off zero, and changes no other number. Its square is still a number."""
@@ -23,7 +24,7 @@ def aligned_empty(*shape: int) -> Array:
     """Uninitialised, and starting on a cache line: NumPy's own arrays make every 512-bit load straddle two."""
     size = math.prod(shape)
     memory = np.empty(size + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 8
     return memory[start : start + size].reshape(shape)
 
 

@@ -11,14 +11,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.core import compiler, compiler_machinery, typed_passes
 
 from engine.numerics import claims
+from engine.numerics.widening import LaneLower
 
 _OURS = ("engine.", "requote.engine.")
 
 
-class _WideLower(lowering.Lower):  # type: ignore[misc]
+class _WideLower(LaneLower):
     def pre_lower(self) -> None:
         super().pre_lower()
         # llvmlite's own `add` knows no attribute that takes a value.

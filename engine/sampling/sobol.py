@@ -2,6 +2,9 @@
 
 Owen's scramble flips each bit by a random function of the bits above it. With the bits reversed, adding a number, and
 multiplying by an odd one, do just that (Laine and Karras; Burley, 2020). The random addend makes each point uniform.
+
+Points have 32 bits, as AVX2 multiplies no more. One random shift for each replicate and dimension gives them 20 more,
+so that the tails are not cut.
 """
 
 from functools import cache
@@ -10,13 +13,14 @@ import numpy as np
 
 from engine.numerics.arrays import Bits, Grid, Indices
 from engine.numerics.kernel import inline, kernel
+from engine.numerics.vectormath import lanes
 from engine.sampling.base import Sampler
-from engine.sampling.splitmix import mix, row_key, to_normals, uniform
+from engine.sampling.splitmix import mix, row_key, to_normals
 
 DIMENSIONS = 256
 """Later dimensions are pseudo-random: by then Sobol's are no better."""
 
-_BITS = 40
+_BITS, _INDEX_BITS = 32, 40
 
 
 @cache
@@ -24,25 +28,26 @@ def reversed_directions() -> Bits:
     """(dimension, bit of the index), with the most significant bit of each number in the lowest place."""
     from scipy.stats import qmc
 
-    numbers = qmc.Sobol(DIMENSIONS, scramble=False, bits=_BITS)._sv
+    numbers = qmc.Sobol(DIMENSIONS, scramble=False, bits=_INDEX_BITS)._sv >> np.uint64(_INDEX_BITS - _BITS)
     places = np.arange(_BITS, dtype=np.uint64)
-    directions: Bits = (((numbers[:, :, None] >> places) & np.uint64(1)) << places[::-1]).sum(-1, dtype=np.uint64)
+    directions: Bits = (((numbers[:, :, None] >> places) & np.uint64(1)) << places[::-1]).sum(-1, dtype=np.uint32)
     return directions
 
 
 @inline
-def _swap(x: np.uint64, mask: int, width: int) -> np.uint64:
-    return ((x >> np.uint64(width)) & np.uint64(mask)) | ((x & np.uint64(mask)) << np.uint64(width))
+def _swap(x: np.uint32, mask: int, width: int) -> np.uint32:
+    return np.uint32((x >> width) & mask | (x & mask) << width)
 
 
 @inline
-def _scramble(x: np.uint64, addend: np.uint64, factor: np.uint64) -> np.uint64:
-    x ^= x * np.uint64(0x5851F42D3D20ADEA)
-    x = (x + addend) * factor
-    x ^= x * np.uint64(0x2545F49105526C56)
-    x ^= x * np.uint64(0x369DEA0F53A22864)
-    x = _swap(_swap(_swap(x, 0x5555555555555555, 1), 0x3333333333333333, 2), 0x0F0F0F0F0F0F0F0F, 4)
-    return _swap(_swap(_swap(x, 0x00FF00FF00FF00FF, 8), 0x0000FFFF0000FFFF, 16), 0x00000000FFFFFFFF, 32)
+def _scramble(x: np.uint32, addend: np.uint32, factor: np.uint32) -> np.uint32:
+    """Numba widens every result to 64 bits. Cutting each back lets LLVM work in 32."""
+    x = np.uint32(x ^ x * 0x3D20ADEA)
+    x = np.uint32((x + addend) * factor)
+    x = np.uint32(x ^ x * 0x05526C56)
+    x = np.uint32(x ^ x * 0x53A22864)
+    x = _swap(_swap(_swap(x, 0x55555555, 1), 0x33333333, 2), 0x0F0F0F0F, 4)
+    return _swap(_swap(x, 0x00FF00FF, 8), 0x0000FFFF, 16)
 
 
 @inline
@@ -51,10 +56,10 @@ def _plain_points(directions: Bits, start: int, points: Bits) -> None:
     done = 0
     while done < points.size:
         index = start + done
-        point = np.uint64(0)
+        point = np.uint32(0)
         bit = 0
         while index >> bit:
-            point ^= directions[bit] if (index >> bit) & 1 else np.uint64(0)
+            point ^= directions[bit] if (index >> bit) & 1 else np.uint32(0)
             bit += 1
         points[done] = point
         length, bit = 1, 0
@@ -68,16 +73,17 @@ def _plain_points(directions: Bits, start: int, points: Bits) -> None:
 
 @kernel
 def _fill(directions: Bits, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    points = np.empty(count, np.uint64)
+    points = np.empty(count, np.uint32)
     for rank in range(order.size):
         _plain_points(directions[rank], start, points)
         row = out[order[rank]]
         for replicate in range(row.size // count):
-            addend = row_key(key, first + replicate, order[rank])
-            factor = mix(addend) | np.uint64(1)
+            own = row_key(key, first + replicate, order[rank])
+            addend, factor = np.uint32(own), np.uint32(mix(own) | np.uint64(1))
+            middle = 0.5 + ((own >> np.uint64(44)) + 0.5) * 2.0**-52
             values = row[replicate * count : (replicate + 1) * count]
-            for path in range(count):
-                values[path] = uniform(_scramble(points[path], addend, factor))
+            for path in lanes(count):  # only signed words convert in one instruction
+                values[path] = middle + np.int32(_scramble(points[path], addend, factor) - 2**31) * 2.0**-32
         to_normals(row)
 
 

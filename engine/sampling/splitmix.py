@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.numerics.arrays import Row
 from engine.numerics.kernel import inline
-from engine.numerics.vectormath import from_bits, normal_quantile
+from engine.numerics.vectormath import from_bits, lanes, normal_quantile
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -45,5 +45,5 @@ def row_key(key: int, replicate: int, dimension: int) -> np.uint64:
 
 @inline
 def to_normals(values: Row) -> None:
-    for path in range(values.size):
+    for path in lanes(values.size):
         values[path] = normal_quantile(values[path])

@@ -13,7 +13,7 @@ from engine.numerics.compiler import fingerprint
     [
         (basis._expand, basis, "SMOOTH"),  # a constant from a file that inlines nothing
         (regressors._describe, regressors, "LEVEL"),
-        (base._compound, vectormath, "_LN2_LOW"),  # in a function that it inlines, from another layer
+        (base._compound, vectormath, "_ROUNDER"),  # in a function that it inlines, from another layer
         (summary.rank, vectormath, "_ROUNDER"),  # two functions deep
     ],
 )

@@ -23,6 +23,7 @@ TAILS = np.geomspace(2.0**-53, 0.499, 500)
     ("ours", "theirs", "points", "tolerance"),
     [
         (vectormath.exp, np.exp, np.linspace(-700, 700, 2001), 1e-15),
+        (vectormath.exp2, np.exp2, np.linspace(-1000, 1000, 2222), 1e-15),
         (vectormath.log, np.log, np.append(np.geomspace(1e-300, 1e300, 1000), np.linspace(0.5, 2, 999)), 1e-15),
         (vectormath.rough_log, np.log, np.geomspace(1e-13, 0.9999, 1000), 2e-10),
         (vectormath.normal_cdf, special.ndtr, np.linspace(-37, 9, 2001), 1e-12),
@@ -55,9 +56,9 @@ def test_pseudo_random_normals_have_the_right_tails_and_moments():
 
 
 def test_direction_numbers_give_scipys_points():
-    places = np.arange(40, dtype=np.uint64)
+    places = np.arange(32, dtype=np.uint64)
     for dimension in (0, 1, 17, 255):
-        points = np.empty(64, np.uint64)
+        points = np.empty(64, np.uint32)
         sobol._plain_points(sobol.reversed_directions()[dimension], 0, points)
         ours = ((points[:, None] >> places) & np.uint64(1)) @ 0.5 ** (1.0 + places)
         assert sorted(ours) == sorted(stats.qmc.Sobol(256, scramble=False).random(64)[:, dimension])

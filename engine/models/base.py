@@ -272,7 +272,8 @@ def _mix_evenly(draws: Cube, own: float, shared: float, normals: Cube) -> None:
     steps, assets, paths = normals.shape
     total = np.empty(paths)
     for step in range(steps):
-        total[:] = 0.0
+        for path in range(paths):
+            total[path] = 0.0
         for asset in range(assets):
             draw = draws[step, asset]
             for path in range(paths):

@@ -72,10 +72,10 @@ class SquareRootVariance(RandomVolatility):
 
 
 @inline
-def _step_exponential(variances: Row, drivers: Row, coefficients: Row) -> None:
+def _step_exponential(count: int, variances: Row, drivers: Row, coefficients: tuple[float, ...]) -> None:
     """Turn each variance into the next one, 0 or exponential with the mean 1/β, and each driver into the shift."""
     m_slope, m_base, s2_slope, s2_base, big_a = coefficients
-    for path in range(variances.size):
+    for path in range(count):
         m, s2 = m_slope * variances[path] + m_base, s2_slope * variances[path] + s2_base
         per_beta = 0.5 * (s2 / m + m)
         variances[path] = per_beta * max(log(m / (per_beta * normal_cdf(-drivers[path]))), 0.0)
@@ -97,7 +97,8 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
             after[path] = sigma[0, asset, path] ** 2
         for step in range(steps):
             before, after = after, before
-            m_slope, m_base, s2_slope, s2_base, big_a = coefficients[step, asset]
+            row = coefficients[step, asset]
+            m_slope, m_base, s2_slope, s2_base, big_a = own = row[0], row[1], row[2], row[3], row[4]
             driver, shift, count = drivers[step, asset], shifts[step, asset], 0
             for path in lanes(paths):  # roots and divisions set its pace
                 v, z = before[path], driver[path]
@@ -119,7 +120,7 @@ def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube,
                     count += (s2_slope * before[path] + s2_base > _PSI_C * m * m) & (m > 0)
                 for index in range(count):
                     few_variances[index], few_drivers[index] = before[wide[index]], driver[wide[index]]
-                _step_exponential(few_variances[:count], few_drivers[:count], coefficients[step, asset])
+                _step_exponential(count, few_variances, few_drivers, own)
                 for index in range(count):
                     after[wide[index]], shift[wide[index]] = few_variances[index], few_drivers[index]
             variance, volatility, half = variances[step, asset], sigma[step + 1, asset], 0.5 * lengths[step]

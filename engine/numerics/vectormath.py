@@ -84,11 +84,6 @@ def from_bits(bits: int | np.uint64) -> float:
 
 
 @inline
-def single_from_bits(bits: int) -> Single:
-    return np.uint32(bits).view(np.float32)
-
-
-@inline
 def exp(x: float) -> float:
     """Within 2 units in the last place. Arguments are held to [−708, 709]; NaN stays NaN."""
     x = -708.0 if x < -708.0 else x
@@ -136,7 +131,7 @@ def single_log(x: Single) -> Single:
     """For x above zero, to a relative 2e-7."""
     bits = Single(x).view(np.int32)
     power = np.int32(bits - _SINGLE_ROOT_HALF_BITS) >> 23
-    rest = single_from_bits(int(bits - (power << 23))) - Single(1)
+    rest = np.int32(bits - (power << 23)).view(Single) - Single(1)
     return Single(np.int32(power)) * Single(1 / LOG2_E) + (rest + rest * rest * _polynomial(_SINGLE_LOG1P, rest))
 
 

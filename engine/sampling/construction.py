@@ -85,7 +85,8 @@ def _mirror(direction: Row) -> Row | None:
 def _reflect(normal: Row, draws: Cube) -> None:
     along = np.empty(draws.shape[2])
     for step in range(len(draws)):
-        along[:] = 0.0
+        for path in range(along.size):
+            along[path] = 0.0
         for factor in range(normal.size):
             row, weight = draws[step, factor], 2 * normal[factor]
             for path in range(along.size):

@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.numerics.arrays import Grid, Indices
 from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import Single, from_bits, lanes, sine_and_cosine, single_from_bits, single_log
+from engine.numerics.vectormath import Single, from_bits, lanes, sine_and_cosine, single_log
 from engine.sampling.base import Sampler
 from engine.sampling.splitmix import GAMMA, mix, row_key
 
@@ -26,18 +26,20 @@ def fill_pseudo(key: int, first: int, start: int, count: int, order: Indices, ou
         # Three short loops keep more of their steps in flight than one long one.
         for replicate in range(paths // count):
             state = row_key(key, first + replicate, order[rank]) + np.uint64(start) * GAMMA
-            uniforms, low_bits = radii[replicate * count :], angles[replicate * count :]
+            offset = np.uint64(replicate * count)  # unsigned, so that Numba does not test for a negative index
             for path in lanes(count):
                 state += GAMMA
-                bits = mix(state)
-                uniforms[path] = from_bits((bits >> np.uint64(12)) & _RADIUS | _ONE) - (1 - 2.0**-41)
-                low_bits[path] = bits
+                bits, place = mix(state), offset + np.uint64(path)
+                radii[place] = from_bits((bits >> np.uint64(12)) & _RADIUS | _ONE) - (1 - 2.0**-41)
+                angles[place] = bits
         for path in lanes(paths):
             radii[path] = np.sqrt(-single_log(radii[path]))
         one, other = out[order[rank]], out[order[rank + 1]] if rank + 1 < order.size else spare
         for path in lanes(paths):
             angle, radius = angles[path], radii[path]
-            sine, cosine = sine_and_cosine(single_from_bits((angle >> 1) & _ANGLE | 1 | _SINGLE_ONE) - Single(1.5))
+            sine, cosine = sine_and_cosine(
+                np.uint32((angle >> 1) & _ANGLE | 1 | _SINGLE_ONE).view(Single) - Single(1.5)
+            )
             # Turning by 45° takes the angle into the first quadrant, and brings the radius its factor of √2.
             one[path] = (-radius if np.uint32(angle & 1) else radius) * (cosine - sine)
             other[path] = (-radius if np.uint32(angle & 2) else radius) * (cosine + sine)

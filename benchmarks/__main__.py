@@ -26,6 +26,7 @@ NAMES = [
     "calibration",
     "latency",
     "workers",
+    "books",
     "stalls",
     "kills",
     "startup",

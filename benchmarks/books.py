@@ -35,8 +35,12 @@ def book(count: int, tick: float = 0.0, notional: float = 1.0) -> dict:
         ][index % 3]
         quantity = random.uniform(-1e5, 3e4) / (spot if index % 3 else 1)
         names = [f"S{each}" for each in held]
-        positions.append({"id": index, "quantity": quantity, "assets": names, "product": product | {"notional": notional}})
-    assets = [{"name": f"S{at}", "spot": spots[at] * (1 + tick), "volatility": volatilities[at]} for at in range(ASSETS)]
+        positions.append(
+            {"id": index, "quantity": quantity, "assets": names, "product": product | {"notional": notional}}
+        )
+    assets = [
+        {"name": f"S{at}", "spot": spots[at] * (1 + tick), "volatility": volatilities[at]} for at in range(ASSETS)
+    ]
     return {"market": {"rate": 0.03, "correlation": 0.4, "assets": assets}, "positions": positions}
 
 
@@ -50,7 +54,10 @@ def history(days: int) -> list[dict]:
 def single_quotes(request: dict) -> list[dict]:
     assets = {asset["name"]: asset for asset in request["market"]["assets"]}
     return [
-        {"product": each["product"], "market": request["market"] | {"assets": [assets[name] for name in each["assets"]]}}
+        {
+            "product": each["product"],
+            "market": request["market"] | {"assets": [assets[name] for name in each["assets"]]},
+        }
         for each in request["positions"]
     ]
 
@@ -69,7 +76,9 @@ def cost(service: Service, requests: list[dict], route: str = "/v1/books") -> Co
 
     def spent() -> np.ndarray:
         everything = sum(sum(each.cpu_times()[:4]) for each in service.tree())
-        return np.array([everything, sum(service.role("store").cpu_times()[:2]), sum(service.pool()[0].cpu_times()[:2])])
+        return np.array(
+            [everything, sum(service.role("store").cpu_times()[:2]), sum(service.pool()[0].cpu_times()[:2])]
+        )
 
     before, busy = spent(), service.client.metric("requote_busy_seconds_total")
     jobs = [service.client.post(route, params={"wait": 60}, json=request).json() for request in requests]
@@ -94,8 +103,12 @@ def after_a_tick(service: Service, count: int) -> list[Figure]:
         outside = f"Outside the engine, {count:,} positions after a tick, {name}"
         both = f"{1e6 * redis:.0f} µs against {1e6 * single:.0f} µs"
         figures += [
-            Figure(outside, 100 - 100 * engine / whole, "%", at_most=20, note=f"{1e3 * whole:.1f} ms a position in all"),
-            Figure(f"Redis's time for a position against a single quote's, {name}", redis / single, at_most=0.1, note=both),
+            Figure(
+                outside, 100 - 100 * engine / whole, "%", at_most=20, note=f"{1e3 * whole:.1f} ms a position in all"
+            ),
+            Figure(
+                f"Redis's time for a position against a single quote's, {name}", redis / single, at_most=0.1, note=both
+            ),
         ]
     error = f"{risky.whole:.0f} s against {cold.whole:.0f} s, today's cold valuation included"
     return [
@@ -110,7 +123,9 @@ def at_size(folder: str, count: int) -> tuple[float, float, float]:
     with Service(folder, workers=1, refinement_share=0) as service:
         request, done = book(count) | {"accuracy": {"paths": 2048}}, threading.Event()
         small = json.dumps(single_quotes(book(2, notional=3))[1])
-        resident = [sum(each.memory_info().rss for each in [service.role("api"), service.role("store"), *service.pool()])]
+        resident = [
+            sum(each.memory_info().rss for each in [service.role("api"), service.role("store"), *service.pool()])
+        ]
         waits = [0.0]
 
         def watch() -> None:
@@ -137,7 +152,9 @@ def growth(folder: str, count: int) -> list[Figure]:
     name = f"at {10 * count:,} positions against {count:,}"
     return [
         Figure(f"Time {name}", slow / quick, at_most=11, note=f"{slow:.1f} s against {quick:.1f} s"),
-        Figure(f"Added memory {name}", much / little, at_most=11, note=f"{much / 1e6:.0f} MB against {little / 1e6:.0f}"),
+        Figure(
+            f"Added memory {name}", much / little, at_most=11, note=f"{much / 1e6:.0f} MB against {little / 1e6:.0f}"
+        ),
         Figure("Slowest small quote beside the larger", wait, "s"),
     ]
 

@@ -172,17 +172,16 @@ class Quotes:
             try:
                 quoting = begin()
                 self._run_alone(quoting, task.parts, budget)
+                if isinstance(quoting.now, Round):
+                    self._keep(task, quoting)
+                    new = (b"" if each is None else write_array(each) for each in quoting.journal[len(task.journal) :])
+                    replies.append(pack([_OPEN, b"%d" % quoting.now.slices, *new]))
+                else:
+                    priced = _priced(quoting.quote, quoting.now, task.line)
+                    replies.append(pack([_PRICED, json.dumps(priced[:-1]).encode(), priced.result]))
+                    anchors += filter(None, [quoting.now.anchor])
             except (InvalidRequest, PricingError) as error:
                 replies.append(_failure(error, task.line))
-                continue
-            if isinstance(quoting.now, Round):
-                self._keep(task, quoting)
-                new = (b"" if each is None else write_array(each) for each in quoting.journal[len(task.journal) :])
-                replies.append(pack([_OPEN, b"%d" % quoting.now.slices, *new]))
-            else:
-                priced = _priced(quoting.quote, quoting.now, task.line)
-                replies.append(pack([_PRICED, json.dumps(priced[:-1]).encode(), priced.result]))
-                anchors += filter(None, [quoting.now.anchor])
         if self._shelf and anchors:
             self._shelf.write(anchors)
         return replies

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import AfterValidator, Field, SkipValidation
 
 from engine.cases.requests import AnyModel, AnyProduct
+from engine.numerics.pauses import may_pause
 from engine.spec.base import (
     ANY_CASE,
     MAX_ASSETS,
@@ -37,6 +38,15 @@ def _above_total_loss(move: float) -> float:
     return move
 
 
+def _pause(value: Any) -> Any:
+    may_pause()
+    return value
+
+
+_PAUSES = AfterValidator(_pause)
+"""Reading a long list takes seconds."""
+
+
 def _by_name(number: Any, otherwise: Any) -> Any:
     return either(lambda value: isinstance(value, Mapping), dict[str, number], otherwise)
 
@@ -52,7 +62,7 @@ else:
     _SIDE = Field(max_length=MAX_BOOK_ASSETS)
     _SPOT_MOVE = Annotated[float, Field(le=1000), NUMBER, AfterValidator(_above_total_loss)]
     _VOLATILITY_MOVE = Annotated[float, NUMBER, fraction("A shift of volatility", 5)]
-    Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE]], _SIDE], Correlation)
+    Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE, _PAUSES]], _SIDE], Correlation)
     SpotMoves, VolatilityMoves = _by_name(_SPOT_MOVE, _SPOT_MOVE), _by_name(_VOLATILITY_MOVE, _VOLATILITY_MOVE)
     OwnSpots = _by_name(NonNegative, Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)])
 
@@ -71,7 +81,7 @@ class BookMarket(Terms):
     """The valuation time: required with dates, 0 by default with numbers of years."""
     rate: RateCurve
     """Continuously compounded fraction a year (0.05 is 5%), or zero rates."""
-    assets: Annotated[list[NamedAsset], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]
+    assets: Annotated[list[Annotated[NamedAsset, _PAUSES]], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]
     """One to 2,000 assets."""
     correlation: Correlations = 0.0
     """Between the assets' Brownian motions: one number in [−1, 1] for every pair, or a matrix."""
@@ -89,7 +99,7 @@ class BookFixing(Terms):
 class BookHistory(Terms):
     """What has been observed of a book's market."""
 
-    fixings: Annotated[list[BookFixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
+    fixings: Annotated[list[Annotated[BookFixing, _PAUSES]], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
     """A position takes those that it observes, and that have all its assets."""
 
 
@@ -175,7 +185,7 @@ class BookRequest(Terms):
     """Targets are the total's, and `paths` are each position's. With neither, each has a quote's default target."""
     method: Method = Method()
     """For every position, each of which derives a seed of its own from this one's."""
-    scenarios: Annotated[list[Scenario], Field(max_length=MAX_SCENARIOS)] = []  # noqa: RUF012
+    scenarios: Annotated[list[Annotated[Scenario, _PAUSES]], Field(max_length=MAX_SCENARIOS)] = []  # noqa: RUF012
     """Up to 5,000 changes to the market."""
     value_at_risk: Annotated[
         list[Annotated[float, Field(gt=0), NUMBER, fraction("A level", 1)]], Field(max_length=MAX_LEVELS)

@@ -16,7 +16,7 @@ from engine.market.market import Market, Shift
 from engine.market.reading import square_root
 from engine.numerics.arrays import Indices
 from engine.numerics.pauses import may_pause
-from engine.spec.base import shown
+from engine.spec.base import shown, validate
 from engine.spec.errors import PricingError, invalid
 from engine.spec.market import Fixing
 from engine.spec.times import SAME_TIME, Clock, Instant
@@ -116,7 +116,7 @@ def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, 
     fixings += [(time, market.spots) for time in contract.times.tolist() if time < market.now - SAME_TIME]
     if contract.continuous and contract.times.size and move.as_of is not None:  # a touch comes on the way
         fixings.append(((now + min(market.now, float(contract.times[0]))) / 2, market.spots))
-    added = [Fixing.model_validate({"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
+    added = [validate(Fixing, {"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
     history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
     terms = request.market if move.as_of is None else request.market.model_copy(update={"as_of": move.as_of})
     trade = resolve(request.model_copy(update={"market": terms}), history, market)
@@ -135,10 +135,20 @@ def _moved_market(market: Market, move: Move) -> Market:
     if move.correlation:
         correlation = np.clip(market.correlation + move.correlation * (1 - np.eye(market.assets)), -1, 1)
         market = replace(market, correlation=correlation, mixing=square_root(correlation))
+    _check(market)
+    return market
+
+
+def _check(market: Market) -> None:
+    """What a quote in this market would refuse, and `Scenarios` has not."""
+    for asset, curve in enumerate(market.volatilities):
+        if curve.pillars.size > 1 and asset not in market.surfaces:
+            variances = curve.values**2 * np.maximum(curve.pillars - market.now, 0.0)
+            if (np.diff(variances) < -_ROUNDING).any():
+                raise PricingError(f"The total variance of {shown(market.names[asset])} falls, which is an arbitrage.")
     for asset in market.surfaces if market.dividends else ():
         if market.forwards(asset, np.array([market.now])).random[0] <= 0:
             raise PricingError(f"The cash dividends of {shown(market.names[asset])} are worth more than its spot.")
-    return market
 
 
 def _paid(base: PricingCase, market: Market) -> float:

@@ -7,7 +7,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ _CASE_NANOSECONDS, _TABLE_NANOSECONDS, _EXERCISE_NANOSECONDS = 1e5, 300.0, 5e8
 """To build a scenario's case; more for each unit of its size; and for a quote with early exercise."""
 _SLICE_NANOSECONDS, _LEAST_SHARED = 4 * SLICE_NANOSECONDS, 8
 """A slice draws today's paths anew, so it is long, and values at least so many scenarios on them."""
+_SCENARIOS_AT_ONCE = 512
+"""A round's outcome has a row for each scenario in it, and every outcome is kept."""
 _MARGIN, _MOST_GROWTH = 0.6, 16.0
 """A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
 _MOST_EXERCISE_POINTS = 4 * EXERCISE_POINTS
@@ -43,6 +45,8 @@ class _Piece(NamedTuple):
     line: int
     scenarios: Indices
     points: Points
+    done: int
+    """The work before it, in lines."""
 
 
 class Stresses:
@@ -113,7 +117,7 @@ class Stresses:
         table, variances = np.zeros_like(self.gains.table), np.zeros(len(self._lines))
         slices = self._slices(number, chosen, points)
         while wave := list(islice(slices, MAX_SLICES)):
-            progress = Count("tail" if number else "scenarios", wave[0][0].line, len(self._lines))
+            progress = Count("tail" if number else "scenarios", wave[0][0].done, len(self._lines))
             outcome = yield Round(len(wave), partial(self._run, wave), _merge, not number, progress)
             if outcome is None:
                 return None
@@ -126,28 +130,34 @@ class Stresses:
 
     def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[_Piece]]:
         pieces, spent = list[_Piece](), 0.0
-        for index, (line, quote, total) in enumerate(zip(self._lines, self._quotes, points.tolist(), strict=True)):
+        groups = np.array_split(chosen, math.ceil(chosen.size / _SCENARIOS_AT_ONCE))
+        for step, (group, index) in enumerate(product(groups, range(len(self._lines)))):
             may_pause()
-            touching, key = self._scenarios.touching(line, chosen), stream(line.seed, "scenarios", number)
-            building, count = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size, total
-            sharing = min(touching.size, _LEAST_SHARED) + 1
-            while not quote.early_exercise and count > 1 and sharing * count * self._costs[index] > _SLICE_NANOSECONDS:
-                count //= 2
-            each = building + count * self._costs[index]
-            together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
-            for first in range(0, touching.size, together):
-                for start in range(0, total, count):
-                    pieces.append(_Piece(index, touching[first : first + together], Points(key, start, count, total)))
-                    spent += (pieces[-1].scenarios.size + 2) * each
-                    if spent > _SLICE_NANOSECONDS / 2:
-                        yield pieces
-                        pieces, spent = [], 0.0
+            for scenarios, run, cost in self._pieces(index, group, number, int(points[index])):
+                pieces.append(_Piece(index, scenarios, run, step // len(groups)))
+                if (spent := spent + cost) > _SLICE_NANOSECONDS / 2:
+                    yield pieces
+                    pieces, spent = [], 0.0
         if pieces:
             yield pieces
 
+    def _pieces(self, index: int, among: Indices, number: int, total: int) -> Iterator[tuple[Indices, Points, float]]:
+        """One line's scenarios and points, cut to fit slices, with the modelled nanoseconds of each piece."""
+        line, quote, cost = self._lines[index], self._quotes[index], self._costs[index]
+        touching, key, count = self._scenarios.touching(line, among), stream(line.seed, "scenarios", number), total
+        sharing, divisible = min(touching.size, _LEAST_SHARED) + 1, not (quote.early_exercise or quote.by_formula)
+        while divisible and count > 1 and sharing * count * cost > _SLICE_NANOSECONDS:
+            count //= 2
+        each = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size + count * cost * (not quote.by_formula)
+        together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
+        for first in range(0, touching.size, together):
+            scenarios = touching[first : first + together]
+            for start in range(0, total, count):
+                yield scenarios, Points(key, start, count, total), (scenarios.size + 2) * each
+
     def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> Row:
         rows, lines, failures = [], [], []
-        for at, scenarios, points in wave[index]:
+        for at, scenarios, points, _ in wave[index]:
             line, indices = self._lines[at], scenarios.tolist()
             gains = self._revaluation(line).gains([self._scenarios.move(each, line) for each in indices], points)
             table = np.array([[*gain.replicates, line.quantity * gain.variance, gain.bias] for gain in gains])

@@ -23,7 +23,7 @@ end
 local function finish_storing(caller, ttl, first)
   for index = first, #ARGV, 2 do
     local surface = surface_key(caller, ARGV[index])
-    if call('EXISTS', surface) == 1 then call('HSETNX', surface, 'quotes', ARGV[index + 1]) end
+    if call('EXISTS', surface) == 1 then call('HSET', surface, 'quotes', ARGV[index + 1]) end
   end
   call('EXPIRE', anchors_by_expiry(caller), ttl)
   call('EXPIRE', anchors_by_id(caller), ttl)

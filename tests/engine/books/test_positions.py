@@ -70,7 +70,10 @@ def test_books_and_single_quotes_share_anchors_and_scenarios_leave_none():
 @pytest.mark.parametrize("accuracy", [{"std_error": 0.3}, {"relative_error": 1e-4}])
 def test_target_is_the_totals_and_paths_go_to_the_large_position(accuracy):
     crude = {"preset": "crude", "sampler": "sobol"}
-    held = [position(at, size, "A", option("asian", "call", 100 + at), method=crude) for at, size in enumerate([300, 200, 1])]
+    held = [
+        position(at, size, "A", option("asian", "call", 100 + at), method=crude)
+        for at, size in enumerate([300, 200, 1])
+    ]
     result = Pricer().book(book(*held, accuracy=accuracy))
     assert near(result.total, value(held)) and result.converged
     assert result.total.std_error <= (accuracy.get("std_error") or 1e-4 * result.total.value)

@@ -15,7 +15,7 @@ NOTE = {"type": "autocallable", "initial": [100, 40], "observations": QUARTERS, 
 NOTE |= {"knock_in": {"level": 0.7}}
 KNOCK_OUT = {**CALL, "type": "barrier", "barrier": 90, "direction": "down", "knock": "out", "monitoring": "continuous"}
 ONE_TOUCH = {"type": "touch", "lower": 90, "pays_on": "touch", "paid": "touch", "expiry": 1, "monitoring": "continuous"}
-HESTON = {"type": "heston", "mean_reversion": 2, "long_run_variance": 0.05, "vol_of_vol": 0.4, "correlation": -0.5}
+HESTON = {"type": "heston", "mean_reversion": 2, "long_run_variance": 0.05, "vol_of_vol": 0.4}
 PATHS = {"paths": 16_384}
 
 
@@ -27,7 +27,9 @@ def gain(product, scenario, assets="A", fields=None, **more):
 
 
 def quote(product, spots, names="A", model=None, history=None, volatility=0.0, **fields):
-    assets = [{"spot": spot, "volatility": ASSETS[name][1] + volatility} for name, spot in zip(names, spots, strict=True)]
+    assets = [
+        {"spot": spot, "volatility": ASSETS[name][1] + volatility} for name, spot in zip(names, spots, strict=True)
+    ]
     request = {"product": product, "market": market(assets=assets, **fields), "accuracy": PATHS, "method": {"seed": 9}}
     return Pricer().quote(request | ({"model": model} if model else {}) | {"history": history or {}})
 
@@ -109,8 +111,22 @@ def test_heston_and_early_exercise():
     assert agrees(gain(put, {"spot": -0.05}), quote(put, [95]))
 
 
+def test_shift_that_makes_a_curves_variance_fall_fails_its_scenario():
+    curve = [{"time": 0.1, "value": 0.4}, {"time": 0.5, "value": 0.2}]
+    fields = {"market": market(assets=[{"name": "A", "spot": 100, "volatility": curve}])}
+    result = Pricer().book(
+        book(position(0, 1, "A", CALL), scenarios=[{"volatility": by} for by in (-0.01, -0.1)], **fields)
+    )
+    assert result.scenarios[0].pnl.value < 0 and "arbitrage" in result.scenarios[1].error.detail
+
+
 def test_quanto_keeps_its_own_rate():
-    asset = {"name": "A", "spot": 100, "volatility": 0.2, "quanto": {"rate": RATE, "fx_volatility": 0, "correlation": 0}}
+    asset = {
+        "name": "A",
+        "spot": 100,
+        "volatility": 0.2,
+        "quanto": {"rate": RATE, "fx_volatility": 0, "correlation": 0},
+    }
     change, today = gain(CALL, {"rate": 0.02}, fields={"market": market(assets=[asset])})
     assert near(change, today.value * math.expm1(-0.02))
 

@@ -30,7 +30,7 @@ SCENARIOS = [
 def misses(seed, warm, accuracy):
     pricer, fields = Pricer(), {"greeks": ["delta"], "accuracy": accuracy}
     if warm:
-        pricer.book(book(*POSITIONS, seed=10_000 + seed, **fields))
+        pricer.book(book(*POSITIONS, seed=10_000 + seed, greeks=["delta"], accuracy={"paths": 16_384}))
     result = pricer.book(book(*POSITIONS, tick=TICK, seed=seed, scenarios=SCENARIOS, value_at_risk=[0.8], **fields))
     assert result.converged, result.warnings
     today = value(POSITIONS, TICK)

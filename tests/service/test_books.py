@@ -1,0 +1,114 @@
+"""Books on workers, and the surfaces of anchors in the store."""
+
+import json
+
+import pytest
+
+from engine import Pricer
+from tests.harness import Service, kill, until
+from tests.service.trades import asian, bits
+from worker.formats import inflate
+
+pytestmark = pytest.mark.xdist_group("service")
+
+ROUTE = "/v1/books"
+QUOTES = [{"expiry": 3, "strike": strike, "volatility": 0.2137} for strike in (70, 100, 140)]
+
+
+def book(name, count=12, spot=100, **fields):
+    """Trades that no other test has priced, of which the first and the last share their anchors."""
+    quote = asian(spot, name)
+    products = [quote["product"] | {"strike": 100 + at} for at in range(count)] + [quote["product"] | {"notional": 1}]
+    positions = [{"id": at, "quantity": at - 3, "assets": [name], "product": each} for at, each in enumerate(products)]
+    method = {"seed": 1, "resimulation": "aligned"}
+    return {"market": quote["market"], "positions": positions, "method": method, "accuracy": {"paths": 2048}} | fields
+
+
+def in_process(request, pricer=None):
+    return bits((pricer or Pricer()).book(request).model_dump(mode="json"))
+
+
+def test_book_has_the_librarys_bits_cold_and_warm_and_in_a_replay(service):
+    client, pricer = service.client, Pricer()
+    risks = {"scenarios": [{"spot": move / 100} for move in range(-5, 5)], "value_at_risk": [0.8], "greeks": ["delta"]}
+    cold, warm = book("same bits"), book("same bits", spot=100.1, **risks)
+    del cold["positions"][-1]
+    assert bits(client.price(cold, ROUTE)) == in_process(cold, pricer)
+    job = client.ended(client.submit(warm, ROUTE))
+    assert job["kind"] == "book" and bits(job["result"]) == in_process(warm, pricer)
+    anchors = [each["result"]["anchor"]["id"] for each in job["result"]["positions"]]
+    assert client.delete(f"/v1/anchors/{anchors[1]}").status_code == 204
+    assert bits(client.price(None, f"/v1/jobs/{job['id']}/replay")) == bits(job["result"])
+    assert client.delete(f"/v1/anchors/{anchors[1]}").status_code == 404
+    assert client.price(asian(100.2, "same bits", resimulation="aligned"))["anchor"]["id"] == anchors[0]
+
+
+def test_endless_book_shows_progress_lets_a_quote_pass_and_is_cancelled(service):
+    client = service.client
+    job_id = client.submit(book("endless", accuracy={"std_error": 1e-9, "max_seconds": 600}), ROUTE)
+    assert until(lambda: client.job(job_id)["progress"]) == {"stage": "positions", "done": 0, "total": 13}
+    assert client.price(asian())["converged"]
+    assert client.delete(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
+    client.wait_until_idle()
+
+
+def test_book_keeps_its_bits_when_every_worker_is_killed(tmp_path):
+    request = book("killed", 3, accuracy={"paths": 1_500_000}, method={"seed": 1, "sampler": "pseudo"})
+    with Service(tmp_path, lease_seconds=1) as service, service.redis() as store:
+        job_id = service.client.submit(request, ROUTE)
+        until(lambda: store.llen(f"requote:job:{job_id}:journal") or service.client.job(job_id)["result"])
+        kill(*service.pool())
+        assert bits(service.client.ended(job_id)["result"]) == in_process(request)
+
+
+def test_fault_of_the_whole_is_a_422_and_a_positions_is_its_own(service):
+    refused = service.client.post(ROUTE, json=book("faults", scenarios=[{"spot": {"other": 0.1}}]))
+    assert (refused.status_code, refused.json()["errors"][0]["field"]) == (422, "scenarios[0].spot")
+    request = book("faults", 1)
+    request["positions"][0]["product"] = {"type": "swap"}
+    result = service.client.price(request, ROUTE)
+    assert [each["status"] for each in result["positions"]] == ["failed", "succeeded"] and result["total"] is None
+
+
+def on_surface(request, level, spot=100):
+    quotes = [each | {"volatility": level} for each in QUOTES]
+    request["market"]["assets"][0] |= {"spot": spot, "volatility": {"quotes": quotes, "spot": 100}}
+    request["accuracy"] = {"paths": 256}
+    request["method"] |= {"steps_per_year": 6, "resimulation": "aligned"}
+    return request
+
+
+def surfaces(store, level):
+    """The keys that hold the surface of this level."""
+    keys = store.keys("requote:surface:*")
+    return [key for key in keys if str(level).encode() in inflate(store.hget(key, "quotes") or b"")]
+
+
+def test_surface_is_stored_once_and_goes_with_its_last_anchor(service):
+    client = service.client
+    client.price(on_surface(book("smile", 3), 0.2137), ROUTE)
+    job = client.ended(client.submit(on_surface(asian(name="smile"), 0.2137, 100.1)))
+    warm = client.price(on_surface(book("smile", 3), 0.2137, 100.2), ROUTE)
+    trades = {each["result"]["anchor"]["id"] for each in warm["positions"]}
+    assert job["result"]["anchor"]["id"] in trades
+    with service.redis() as store:
+        (key,) = surfaces(store, 0.2137)
+        assert store.ttl(key) > 0 and store.ttl(f"requote:job:{job['id']}:quotes") > 0
+        for trade in trades:
+            assert store.exists(key)
+            assert b"0.2137" not in inflate(store.get(f"requote:anchor:anonymous:{trade}"))
+            client.delete(f"/v1/anchors/{trade}")
+        assert not store.exists(key)
+    assert bits(client.price(None, f"/v1/jobs/{job['id']}/replay")) == bits(job["result"])
+
+
+@pytest.mark.parametrize("damage", [None, b"xrubbish"])
+def test_anchor_whose_surface_is_gone_is_not_used(service, damage):
+    level = 0.2241 if damage else 0.2242
+    request = json.dumps(on_surface(asian(), level))
+    service.client.price(json.loads(request))
+    with service.redis() as store:
+        (key,) = surfaces(store, level)
+        store.hset(key, "quotes", damage) if damage else store.delete(key)
+    assert service.client.price(json.loads(request))["anchor"] is None
+    assert service.client.price(json.loads(request))["anchor"]

@@ -3,11 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from engine.books.quoting import Priced, QuoteOf
+from engine.books.requoting import interpolated, on_one_line
 from engine.books.shifts import Move, moved
 from engine.cases.case import PathBlock, PricingCase
 from engine.cases.coupling import Coupling
@@ -23,7 +26,7 @@ from engine.sampling.source import Source
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.method import MAX_SEED, Accuracy
 from engine.spec.plan import Plan
-from engine.spec.results import QuoteResult
+from engine.spec.results import Estimate
 from engine.statistics.run import REPLICATES, default_error
 from engine.variance.valuation import payoff_scale
 
@@ -32,7 +35,7 @@ _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
 _FEW, _NOTABLE = 5, 0.25
 """With fewer paths than this whose payoff moves, or jumps by this share of a usual jump, one more may be unseen."""
 EXERCISE_POINTS = 2048
-"""The points for which an option with early exercise is quoted to its default error."""
+"""The points for which an option with early exercise is quoted to its default error, and never interpolated."""
 
 
 @dataclass(eq=False)
@@ -67,20 +70,16 @@ class Revaluation:
         self._base = PricingCase(trade, time_grid(trade, priced.steps_per_year))
 
     def gains(self, moves: Sequence[Move], points: Points) -> list[Gain]:
+        if self._priced.early_exercise:
+            return self._by_quotes(moves, points)
         found = {move: Gain(np.zeros(REPLICATES)) for move in moves}
         by_grid = defaultdict(list)
         share, known = points.count / points.total, self._known(self._base)
-        today = self._quote(self._base.trade, points) if self._priced.early_exercise else None
         for move, gain in found.items():
             may_pause()
             try:
                 trade, paid = moved(self._request, self._base, move)
                 gain.replicates += share * paid
-                if today:
-                    result = self._quote(trade, points)
-                    gain.replicates += result.price - today.price
-                    gain.variance = result.std_error**2 + today.std_error**2
-                    continue
                 case = self._case(trade)
                 if known is not None and (value := self._known(case)) is not None:
                     gain.replicates += share * (value - known)
@@ -101,18 +100,35 @@ class Revaluation:
         return PricingCase(trade, base.times if same else time_grid(trade, self._priced.steps_per_year))
 
     def _known(self, case: PricingCase) -> float | None:
-        if self._priced.early_exercise:
-            return None
         if not case.random:
             return float(case.central.real_payoffs()[0])
         return closed_form(case) if self._priced.by_formula else None
 
-    def _quote(self, trade: Trade, points: Points) -> QuoteResult:
-        """An exercise policy suits only the market that it was fitted in, so each scenario is a quote of its own."""
+    def _by_quotes(self, moves: Sequence[Move], points: Points) -> list[Gain]:
+        """All on one seed, so their errors are taken to move together: one pattern carries them in the replicates."""
         accuracy = Accuracy(std_error=default_error(self._priced.size) * math.sqrt(EXERCISE_POINTS / points.total))
         method = self._request.method.model_copy(update={"resimulation": "off"})
         request = self._request.model_copy(update={"accuracy": accuracy, "greeks": [], "method": method})
-        return drive(self._quote_of(request, trade).program(points.key % (MAX_SEED + 1)), math.inf).result
+
+        @cache
+        def value(move: Move | None) -> Estimate:
+            trade, paid = moved(self._request, self._base, move) if move else (self._base.trade, 0.0)
+            result = drive(self._quote_of(request, trade).program(points.key % (MAX_SEED + 1)), math.inf).result
+            return Estimate(value=result.price + paid, std_error=result.std_error)
+
+        known, gains = {}, []
+        if points.total < EXERCISE_POINTS and (alone := on_one_line(list(dict.fromkeys(moves)))):
+            with suppress(InvalidRequest, PricingError):  # then each scenario finds out for itself
+                known = interpolated(alone, value)
+        pattern = np.random.default_rng(points.key).standard_normal(REPLICATES)
+        pattern = (pattern - pattern.mean()) / pattern.std(ddof=1) * math.sqrt(REPLICATES)
+        for move in moves:
+            try:
+                today, later = value(None), known.get(move) or value(move)
+                gains.append(Gain(later.value - today.value + pattern * math.hypot(later.std_error, today.std_error)))
+            except (InvalidRequest, PricingError) as error:
+                gains.append(Gain(np.zeros(REPLICATES), failure=str(error)))
+        return gains
 
     def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
         """For cases that have one clock and one grid."""

@@ -16,6 +16,7 @@ from engine.books.gains import EXERCISE_POINTS, Points, Revaluation
 from engine.books.lines import Line
 from engine.books.packing import as_part, merge_parts, read_array, read_parts, write_array
 from engine.books.quoting import Priced
+from engine.books.requoting import on_one_line
 from engine.books.risk import Gains, Tail
 from engine.books.shifts import Scenarios
 from engine.numerics.arrays import TINY, Grid, Indices, Row
@@ -29,7 +30,7 @@ SHARE_OF_A_LOSS = 0.01
 """Unless a target is given, the error that a gain, or the value at risk, may have."""
 _FEWEST_POINTS, _MOST_FIRST_POINTS, _FIRST_NANOSECONDS = 8, 128, 5e7
 """For each replicate in the first pass: the fewest, or as many more as so little time pays for."""
-_CASE_NANOSECONDS, _TABLE_NANOSECONDS, _EXERCISE_NANOSECONDS = 1e5, 300.0, 5e8
+_CASE_NANOSECONDS, _TABLE_NANOSECONDS, _EXERCISE_NANOSECONDS = 1e5, 300.0, 2e8
 """To build a scenario's case; more for each unit of its size; and for a quote with early exercise."""
 _SLICE_NANOSECONDS, _LEAST_SHARED = 4 * SLICE_NANOSECONDS, 8
 """A slice draws today's paths anew, so it is long, and values at least so many scenarios on them."""
@@ -148,8 +149,16 @@ class Stresses:
         sharing, divisible = min(touching.size, _LEAST_SHARED) + 1, not (quote.early_exercise or quote.by_formula)
         while divisible and count > 1 and sharing * count * cost > _SLICE_NANOSECONDS:
             count //= 2
+        cost = cost * max(EXERCISE_POINTS / total, 1) if quote.early_exercise else cost  # a rough quote is no cheaper
         each = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size + count * cost * (not quote.by_formula)
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
+        if quote.early_exercise and total < EXERCISE_POINTS:
+            moves = [self._scenarios.move(each, line) for each in touching.tolist()]
+            alone = set(on_one_line(list(dict.fromkeys(moves))))
+            interpolated = np.array([move in alone for move in moves], bool)
+            if alone:
+                yield touching[interpolated], Points(key, 0, total, total), _SLICE_NANOSECONDS
+            touching = touching[~interpolated]
         for first in range(0, touching.size, together):
             scenarios = touching[first : first + together]
             for start in range(0, total, count):

@@ -5,7 +5,8 @@ import json
 import pytest
 
 from engine import Pricer
-from tests.harness import Service, kill, until
+from tests.harness import until
+from tests.service.books import book, book_in_process
 from tests.service.trades import asian, bits
 from worker.formats import inflate
 
@@ -15,27 +16,14 @@ ROUTE = "/v1/books"
 QUOTES = [{"expiry": 3, "strike": strike, "volatility": 0.2137} for strike in (70, 100, 140)]
 
 
-def book(name, count=12, spot=100, **fields):
-    """Trades that no other test has priced, of which the first and the last share their anchors."""
-    quote = asian(spot, name)
-    products = [quote["product"] | {"strike": 100 + at} for at in range(count)] + [quote["product"] | {"notional": 1}]
-    positions = [{"id": at, "quantity": at - 3, "assets": [name], "product": each} for at, each in enumerate(products)]
-    method = {"seed": 1, "resimulation": "aligned"}
-    return {"market": quote["market"], "positions": positions, "method": method, "accuracy": {"paths": 2048}} | fields
-
-
-def in_process(request, pricer=None):
-    return bits((pricer or Pricer()).book(request).model_dump(mode="json"))
-
-
 def test_book_has_the_librarys_bits_cold_and_warm_and_in_a_replay(service):
     client, pricer = service.client, Pricer()
     risks = {"scenarios": [{"spot": move / 100} for move in range(-5, 5)], "value_at_risk": [0.8], "greeks": ["delta"]}
     cold, warm = book("same bits"), book("same bits", spot=100.1, **risks)
     del cold["positions"][-1]
-    assert bits(client.price(cold, ROUTE)) == in_process(cold, pricer)
+    assert bits(client.price(cold, ROUTE)) == book_in_process(cold, pricer)
     job = client.ended(client.submit(warm, ROUTE))
-    assert job["kind"] == "book" and bits(job["result"]) == in_process(warm, pricer)
+    assert job["kind"] == "book" and bits(job["result"]) == book_in_process(warm, pricer)
     anchors = [each["result"]["anchor"]["id"] for each in job["result"]["positions"]]
     assert client.delete(f"/v1/anchors/{anchors[1]}").status_code == 204
     assert bits(client.price(None, f"/v1/jobs/{job['id']}/replay")) == bits(job["result"])
@@ -50,15 +38,6 @@ def test_endless_book_shows_progress_lets_a_quote_pass_and_is_cancelled(service)
     assert client.price(asian())["converged"]
     assert client.delete(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
     client.wait_until_idle()
-
-
-def test_book_keeps_its_bits_when_every_worker_is_killed(tmp_path):
-    request = book("killed", 3, accuracy={"paths": 1_500_000}, method={"seed": 1, "sampler": "pseudo"})
-    with Service(tmp_path, lease_seconds=1) as service, service.redis() as store:
-        job_id = service.client.submit(request, ROUTE)
-        until(lambda: store.llen(f"requote:job:{job_id}:journal") or service.client.job(job_id)["result"])
-        kill(*service.pool())
-        assert bits(service.client.ended(job_id)["result"]) == in_process(request)
 
 
 def test_fault_of_the_whole_is_a_422_and_a_positions_is_its_own(service):

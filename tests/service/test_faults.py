@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.harness import REQUOTE, ROOT, Service, environment, frozen, is_alive, kill, until
+from tests.service.books import book, book_in_process
 from tests.service.trades import LARGE, asian, bits, crude, endless, in_process
 
 pytestmark = pytest.mark.xdist_group("faults")
@@ -45,6 +46,15 @@ def work_in_hand(service):
 def test_jobs_survive_kill_of_a_worker_process(service):
     with work_in_hand(service):
         kill(service.pool()[0])
+
+
+def test_book_survives_kill_of_every_worker_process(service):
+    request = book("killed", 3, accuracy={"paths": 500_000}, method={"seed": 1, "sampler": "pseudo"})
+    request["scenarios"] = [{"spot": 0.1}]
+    job_id = service.client.submit(request, "/v1/books")
+    until(lambda: (job := service.client.job(job_id))["result"] or (job["progress"] or {}).get("stage") == "scenarios")
+    kill(*service.pool())
+    assert bits(service.client.ended(job_id)["result"]) == book_in_process(request)
 
 
 def test_jobs_survive_kill_of_the_whole_worker_and_its_pool_does_not_linger(service):

@@ -16,6 +16,7 @@ NOTE |= {"knock_in": {"level": 0.7}}
 KNOCK_OUT = {**CALL, "type": "barrier", "barrier": 90, "direction": "down", "knock": "out", "monitoring": "continuous"}
 ONE_TOUCH = {"type": "touch", "lower": 90, "pays_on": "touch", "paid": "touch", "expiry": 1, "monitoring": "continuous"}
 HESTON = {"type": "heston", "mean_reversion": 2, "long_run_variance": 0.05, "vol_of_vol": 0.4}
+BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": QUARTERS}
 PATHS = {"paths": 16_384}
 
 
@@ -89,7 +90,7 @@ SCRIPT = {"type": "script", "times": {"days": QUARTERS}, "code": "for t in days:
         ({**CALL, "type": "lookback", "strike": 90, "monitoring": "continuous"}, "A", {"spot": -0.2, "as_of": 2}, 10),
         ({"type": "cliquet", "start": 0, "resets": QUARTERS, "local_cap": 0.05}, "A", {"spot": 0.1, "as_of": 2}, 0.05),
         (SCRIPT, "A", {"spot": 0.1, "as_of": 0.8}, 30 + 110 - 100 * math.exp(-RATE * 0.2)),
-        ({**CALL, "type": "american", "option": "put"}, "A", {"spot": -0.1, "as_of": 1.5}, 10),
+        (BERMUDAN, "A", {"spot": -0.1, "as_of": 1.5}, 10),
     ],
 )
 def test_worth_in_a_scenario_that_leaves_little_to_chance(product, assets, scenario, worth):
@@ -105,10 +106,18 @@ def test_dates_and_a_dividend_that_has_passed():
 
 
 def test_heston_and_early_exercise():
-    asian, put = option("asian", "call", 100) | {"average": "arithmetic"}, {**CALL, "type": "american", "option": "put"}
+    asian = option("asian", "call", 100) | {"average": "arithmetic"}
     later = quote(asian, [95], model=HESTON, volatility=0.05, as_of=0.1)
     assert agrees(gain(asian, {"spot": -0.05, "volatility": 0.05, "as_of": 0.1}, model=HESTON), later)
-    assert agrees(gain(put, {"spot": -0.05}), quote(put, [95]))
+    assert agrees(gain(BERMUDAN, {"spot": -0.05, "rate": 0.02}), quote(BERMUDAN, [95], rate=0.05))
+
+
+def test_early_exercise_in_many_moves_of_one_spot():
+    scenarios = [{"spot": move / 1000} for move in range(-100, 100)]
+    result = Pricer().book(book(position(0, 1, "A", BERMUDAN), scenarios=scenarios, accuracy=PATHS))
+    for index in (33, 171):
+        assert agrees((result.scenarios[index].pnl, result.total), quote(BERMUDAN, [90 + index / 10]))
+        assert result.scenarios[index].pnl.std_error < 0.03
 
 
 def test_shift_that_makes_a_curves_variance_fall_fails_its_scenario():

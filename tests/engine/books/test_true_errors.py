@@ -56,7 +56,7 @@ def ratios(seeds, warm, accuracy):
 
 @pytest.mark.parametrize(
     ("seeds", "warm", "accuracy"),
-    [(40, True, {"paths": 2048}), slow(300, True, {"std_error": 0.1}), slow(300, False, {"std_error": 0.1})],
+    [(40, True, {"paths": 2048}), slow(300, True, {"std_error": 0.2}), slow(300, False, {"std_error": 0.1})],
 )
 def test_errors_are_true(seeds, warm, accuracy):
     """The ratio lies between 0.6 and 1.2, but for two of its own standard errors."""

@@ -15,7 +15,7 @@ from tests.harness import Service
 ASSETS, TICK = 50, 0.001
 
 
-def book(count: int, tick: float = 0.0, notional: float = 1.0) -> dict:
+def book(count: int, tick: float = 0.0, notional: float = 1.0, paths: int | None = None) -> dict:
     """Mostly sold, as a desk's is. Another `notional` makes other trades, which are cold."""
     random = np.random.default_rng(0)
     spots, volatilities = random.uniform(20, 200, ASSETS).round(2), random.uniform(0.15, 0.4, ASSETS).round(3)
@@ -41,7 +41,12 @@ def book(count: int, tick: float = 0.0, notional: float = 1.0) -> dict:
     assets = [
         {"name": f"S{at}", "spot": spots[at] * (1 + tick), "volatility": volatilities[at]} for at in range(ASSETS)
     ]
-    return {"market": {"rate": 0.03, "correlation": 0.4, "assets": assets}, "positions": positions}
+    accuracy = {"max_seconds": 3600} | ({"paths": paths} if paths else {})
+    return {
+        "market": {"rate": 0.03, "correlation": 0.4, "assets": assets},
+        "positions": positions,
+        "accuracy": accuracy,
+    }
 
 
 def history(days: int) -> list[dict]:
@@ -92,7 +97,7 @@ def cost(service: Service, requests: list[dict], route: str = "/v1/books") -> Co
 def after_a_tick(service: Service, count: int) -> list[Figure]:
     cold = cost(service, [book(count)])
     ticks = [cost(service, [book(count, TICK * step)]) for step in (1, 2, 3)]
-    quick = [cost(service, [book(count, TICK * step) | {"accuracy": {"paths": 2048}}]) for step in (4, 5, 6)]
+    quick = [cost(service, [book(count, TICK * step, paths=2048)]) for step in (4, 5, 6)]
     singles = single_quotes(book(count, 7 * TICK))[:300]
     single = cost(service, singles, "/v1/quotes").redis / len(singles)
     risky = cost(service, [book(count, notional=2) | {"scenarios": history(500), "value_at_risk": [0.99]}])
@@ -121,7 +126,7 @@ def after_a_tick(service: Service, count: int) -> list[Figure]:
 def at_size(folder: str, count: int) -> tuple[float, float, float]:
     """Seconds, the growth of all the processes in bytes, and the slowest small quote beside it, at 2,048 paths each."""
     with Service(folder, workers=1, refinement_share=0) as service:
-        request, done = book(count) | {"accuracy": {"paths": 2048}}, threading.Event()
+        request, done = book(count, paths=2048), threading.Event()
         small = json.dumps(single_quotes(book(2, notional=3))[1])
         resident = [
             sum(each.memory_info().rss for each in [service.role("api"), service.role("store"), *service.pool()])

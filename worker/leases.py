@@ -170,12 +170,12 @@ class Leases:
         return clock.now() - self._claimed_at
 
     @contextmanager
-    def paused(self) -> Iterator[bool]:
-        """Keep the turn's lease while others are claimed. Gives whether the turn is still of any use."""
+    def paused(self) -> Iterator[bytes]:
+        """Keep the turn's lease while others are claimed. Gives `void`, `alone` or `others`: see holds.lua."""
         self._paused_turn, self._paused_after = self._turn, self.elapsed
         try:
             self.more = True  # as a turn that is broken off makes no report
-            yield bool(self._call("holds", self._turn))
+            yield self._call("holds", self._turn)
         finally:
             self._turn, self._claimed_at = self._paused_turn, clock.now() - self._paused_after
             self._paused_turn = ""

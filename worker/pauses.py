@@ -62,9 +62,11 @@ class Pauses:
             self._late = math.inf
 
     def _host(self, take_guest: Callable[[Turn], bool]) -> None:
-        with self._leases.paused() as wanted:
-            if not wanted:
+        with self._leases.paused() as standing:
+            if standing == b"void":
                 raise Void
+            if standing == b"alone":
+                return
             until = time.perf_counter() + PAUSE_SECONDS
             try:
                 # Whoever came during a guest that had to be sent back has waited long enough.

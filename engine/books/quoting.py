@@ -34,9 +34,9 @@ from engine.variance.valuation import Valuation
 
 ROUGH = 10
 """A rough quote has this many times the default error."""
-_MOST_TOGETHER = 8
-"""New lines in a slice: about 20 ms of re-quotes."""
-_ALONE, _MANY_LINES = 32, 16
+_MOST_TOGETHER, _LINES_A_ROUND = 24, 768
+"""New lines in a slice, which share its calls to the store; and in a round, after which progress is told."""
+_ALONE, _MANY_LINES = 48, 16
 """With so many lines to keep the workers busy, a slice itself runs up to `_ALONE` slices of their larger rounds."""
 _KEPT_PROGRAMS = 4
 _UNKNOWN_BIAS = 0.5
@@ -64,7 +64,7 @@ class Priced(NamedTuple):
     anchor: tuple[str, int, float] | None
     """The trade, the seed and the price of the anchor that it used."""
     from_anchor: float
-    """How far the price moves with one standard error of that."""
+    """How far the price moves with one standard error of that. An expansion's errors are all its anchor's."""
     bias: float
     """What the error allows for its grid or its exercise policy."""
     kind: str
@@ -124,7 +124,7 @@ class Quotes:
 
     def run(self, wanted: Mapping[Line, Accuracy | None], stage: str) -> Program[dict[Line, Priced | Problem]]:
         waiting = deque(_Task(line, accuracy) for line, accuracy in wanted.items())
-        together = min(math.ceil(len(waiting) / MAX_SLICES), _MOST_TOGETHER)
+        together = min(math.ceil(len(waiting) * _MOST_TOGETHER / _LINES_A_ROUND), _MOST_TOGETHER)
         ended: dict[Line, Priced | Problem] = {}
         while waiting:
             slices = self._next_slices(waiting, together)
@@ -144,7 +144,7 @@ class Quotes:
     def _next_slices(self, waiting: deque[_Task], together: int) -> list[tuple[list[_Task], Callable[[], list[bytes]]]]:
         slices: list[tuple[list[_Task], Callable[[], list[bytes]]]] = []
         budget = _ALONE if len(waiting) >= _MANY_LINES else 0
-        while waiting and len(slices) < MAX_SLICES:
+        while waiting and len(slices) < MAX_SLICES and sum(len(tasks) for tasks, _ in slices) < _LINES_A_ROUND:
             tasks = [task := waiting.popleft()]
             while waiting and not waiting[0].slices and not task.slices and len(tasks) < together:
                 tasks.append(waiting.popleft())
@@ -268,7 +268,7 @@ def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Pr
         price=result.price,
         std_error=result.std_error,
         anchor=(used.id, used.seed, used.price) if used else None,
-        from_anchor=used.beta * used.std_error if used else 0.0,
+        from_anchor=(noise if used.used_as == "expansion" else used.beta * used.std_error) if used else 0.0,
         bias=math.sqrt(max(result.std_error**2 - noise**2, 0.0)),
         kind=f"{trade.product.type} {getattr(trade.product, 'option', '')} {trade.model.type}",
         size=trade.size,

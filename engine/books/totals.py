@@ -13,6 +13,7 @@ from engine.numerics.pauses import may_pause
 from engine.spec.books import BookGreeks
 from engine.spec.method import Greek
 from engine.spec.results import Estimate, QuoteResult
+from engine.statistics.run import FIRST_SAMPLES
 
 _MARGIN = 0.95
 """The share of the target's variance that is given out."""
@@ -75,7 +76,7 @@ def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, 
     """
     lines = [line for line, each in quotes.items() if line.quantity * each.std_error]
     errors = np.array([abs(line.quantity) * quotes[line].std_error for line in lines])
-    weights = errors * np.sqrt([max(quotes[line].paths, 1) * quotes[line].path_cost for line in lines])
+    weights = errors * np.sqrt([max(quotes[line].paths, FIRST_SAMPLES) * quotes[line].path_cost for line in lines])
     allowed = _MARGIN * (target / total(quotes).std_error) ** 2 * (errors @ errors)
     low, high = allowed / weights.sum() * _LEAST_GAIN**2, float((errors**2 / weights).max())
 

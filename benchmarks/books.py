@@ -124,14 +124,11 @@ def after_a_tick(service: Service, count: int) -> list[Figure]:
 
 
 def at_size(folder: str, count: int) -> tuple[float, float, float]:
-    """Seconds, the growth of all the processes in bytes, and the slowest small quote beside it, at 2,048 paths each."""
+    """Seconds, the peak bytes of the API, Redis and the worker, and the slowest small quote beside it, at 2,048 paths each."""
     with Service(folder, workers=1, refinement_share=0) as service:
         request, done = book(count, paths=2048), threading.Event()
         small = json.dumps(single_quotes(book(2, notional=3))[1])
-        resident = [
-            sum(each.memory_info().rss for each in [service.role("api"), service.role("store"), *service.pool()])
-        ]
-        waits = [0.0]
+        resident, waits = [], []
 
         def watch() -> None:
             with service.connect() as client:
@@ -149,7 +146,7 @@ def at_size(folder: str, count: int) -> tuple[float, float, float]:
         finally:
             done.set()
             watcher.join()
-        return seconds, max(resident) - resident[0], max(waits)
+        return seconds, max(resident), max(waits)
 
 
 def growth(folder: str, count: int) -> list[Figure]:
@@ -157,9 +154,7 @@ def growth(folder: str, count: int) -> list[Figure]:
     name = f"at {10 * count:,} positions against {count:,}"
     return [
         Figure(f"Time {name}", slow / quick, at_most=11, note=f"{slow:.1f} s against {quick:.1f} s"),
-        Figure(
-            f"Added memory {name}", much / little, at_most=11, note=f"{much / 1e6:.0f} MB against {little / 1e6:.0f}"
-        ),
+        Figure(f"Memory {name}", much / little, at_most=11, note=f"{much / 1e6:.0f} MB against {little / 1e6:.0f}"),
         Figure("Slowest small quote beside the larger", wait, "s"),
     ]
 

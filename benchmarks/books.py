@@ -124,20 +124,20 @@ def after_a_tick(service: Service, count: int) -> list[Figure]:
 
 
 def at_size(folder: str, count: int) -> tuple[float, float, float]:
-    """Seconds, the peak bytes of the API, Redis and the worker, and the slowest small quote beside it, at 2,048 paths each."""
+    """At 2,048 paths each: seconds, the peak bytes of the API, Redis and the worker, and a small quote's wait."""
     with Service(folder, workers=1, refinement_share=0) as service:
         request, done = book(count, paths=2048), threading.Event()
         small = json.dumps(single_quotes(book(2, notional=3))[1])
         resident, waits = [], []
 
         def watch() -> None:
-            with service.connect() as client:
-                while not done.wait(0.1):
-                    processes = service.role("api"), service.role("store"), *service.pool()
-                    resident.append(sum(each.memory_info().rss for each in processes))
-                    started = time.perf_counter()
-                    client.post("/v1/quotes", content=small, headers={"Content-Type": "application/json"})
-                    waits.append(time.perf_counter() - started)
+            client = service.connect()
+            while not done.wait(0.1):
+                processes = service.role("api"), service.role("store"), *service.pool()
+                resident.append(sum(each.memory_info().rss for each in processes))
+                started = time.perf_counter()
+                client.post("/v1/quotes", content=small, headers={"Content-Type": "application/json"})
+                waits.append(time.perf_counter() - started)
 
         watcher = threading.Thread(target=watch)
         watcher.start()

@@ -10,17 +10,23 @@ from engine.cases.case import PathBlock, PricingCase
 from engine.greeks.base import Redraw
 from engine.greeks.scales import Scales
 from engine.market.market import Shift
-from engine.numerics.arrays import SMALL, Cube, Grid
+from engine.numerics.arrays import SMALL, Cube, Grid, Row
 from engine.spec.method import Greek
 from engine.spec.times import SAME_TIME
 
 _NUDGE = 1e-5
 """In scales: the move by which a step's derivative is taken."""
-_SPOT_NUDGE = 1e-7
+SPOT_NUDGE = 1e-7
 
 
 def has_adjoint(case: PricingCase, greek: Greek) -> bool:
     return case.contract.has_gradient and case.dynamics.resteps and greek not in ("gamma", "theta")
+
+
+def every_other_expiry(case: PricingCase, scales: Scales) -> tuple[Row, list[PricingCase]]:
+    """Each asset's nudge, and the cases with it at the even expiries and at the odd. A step is next to one of each."""
+    by = _NUDGE * np.array([each.min() ** 0.5 * each.max() ** 0.5 for each in scales.by_expiry])
+    return by, [case.shifted(Shift(volatility=by, expiries=slice(parity, None, 2))) for parity in (0, 1)]
 
 
 class Adjoint:
@@ -32,14 +38,11 @@ class Adjoint:
     def __init__(self, case: PricingCase, scales: Scales, greek: Greek) -> None:
         self._greek, self._by = greek, _NUDGE * scales.of("vega" if greek == "vega_by_expiry" else greek)
         if greek == "vega_by_expiry":
-            # A step lies between two expiries, so two shifts, each of every other expiry, tell them all apart.
-            self._by = _NUDGE * np.array([each.min() ** 0.5 * each.max() ** 0.5 for each in scales.by_expiry])
-            shifts = [Shift(volatility=self._by, expiries=slice(parity, None, 2)) for parity in (0, 1)]
+            self._by, self._shifted = every_other_expiry(case, scales)
             self._shares = [[_shares(case, asset, parity) for asset in range(case.market.assets)] for parity in (0, 1)]
         else:
-            shifts = [Shift.of(greek, self._by)]
-        self._shifted = [case.shifted(shift) for shift in shifts]
-        self.cost = (0.5 + len(shifts)) * case.dynamics.carry.size * (case.dynamics.cost + 2)
+            self._shifted = [case.shifted(Shift.of(greek, self._by))]
+        self.cost = (0.5 + len(self._shifted)) * case.dynamics.carry.size * (case.dynamics.cost + 2)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
         if "spot adjoints" not in block.shared:
@@ -76,8 +79,8 @@ def _adjoints(block: PathBlock) -> Cube:
         gradient if case.contract.reads_assets else gradient[:, None] * case.contract.level.slopes(spots[case.rows])
     )
     adjoints[case.rows] = direct
-    nudged = case.dynamics.restep(block.shocks, spots * (1 + _SPOT_NUDGE)).spots[1:]
-    slopes = (nudged - spots[1:]) / (_SPOT_NUDGE * spots[:-1] + SMALL)
+    nudged = case.dynamics.restep(block.shocks, spots * (1 + SPOT_NUDGE)).spots[1:]
+    slopes = (nudged - spots[1:]) / (SPOT_NUDGE * spots[:-1] + SMALL)
     for step in reversed(range(len(slopes))):
         adjoints[step] += adjoints[step + 1] * slopes[step]
     return adjoints

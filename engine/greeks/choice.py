@@ -16,6 +16,7 @@ from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
 from engine.greeks.scales import Scales
 from engine.greeks.steering import Steered, SteeredAdjoint, can_steer, can_steer_adjoint
+from engine.greeks.tangents import Tangents, has_tangents
 from engine.spec.errors import invalid
 from engine.spec.method import Greek, Method
 from engine.spec.results import Notice
@@ -111,6 +112,8 @@ def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, trouble
 def _by_expiry(case: PricingCase, scales: Scales, sharp: bool) -> Estimator:
     if has_adjoint(case, "vega_by_expiry"):
         return Adjoint(case, scales, "vega_by_expiry")
+    if has_tangents(case):
+        return Tangents(case, scales, choose_estimator(case, scales, "vega", Method()))
     if case.contract.discontinuous or _switches(case, "vega"):
         return ExpiryDifferences(case, "smoothed", expiry_stencils(scales, _ACROSS_JUMP if sharp else _SMOOTH, 2), True)
     return ExpiryDifferences(case, "pathwise", expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1), False)

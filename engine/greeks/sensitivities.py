@@ -47,8 +47,10 @@ class Sensitivities:
         """The part of that which is spent on a block's `chosen` paths alone."""
         bumps = sum(getattr(each, "bumps", 0) for each in self.estimators.values())
         self.set_up: float = _GREEK * len(wanted) + bumps * (_BUMP + _SIZE * valuation.case.dynamics.size)
-        self.main_cost = sum(each.cost for greek, each in self.estimators.items() if greek in PER_ASSET)
-        """Of delta, gamma and vega, which is what a tick usually asks for."""
+        self.main_cost = sum(
+            each.cost for greek, each in self.estimators.items() if greek in (*PER_ASSET, "vega_by_expiry")
+        )
+        """Of delta, gamma and the vegas, which is what a tick usually asks for."""
 
     def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
         """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""

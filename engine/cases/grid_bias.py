@@ -70,10 +70,10 @@ class _Difference:
 
 
 class _Probe:
-    """Measures the bias of one case's grid. Where the contract's dates leave no coarser grid, it takes a finer one."""
+    """Measures the bias of one case's grid. Where there is no coarser grid, or none to trust, it takes a finer one."""
 
     def __init__(self, case: PricingCase, pair: Pair) -> None:
-        fine = case
+        fine = finer[0] if case.dynamics.rough and (finer := _finer(case, THINNING)) else case
         while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (finer := _finer(fine, 2)):
             fine = finer[0]
         coarse = PricingCase(case.trade, fine.times[fine.thinned_steps])

@@ -163,6 +163,11 @@ class Dynamics(ABC):
         return bool(self.typical_variances.any())
 
     @property
+    def rough(self) -> bool:
+        """Its steps are too long to follow its volatility, so a coarser grid may have the same bias."""
+        return False
+
+    @property
     def size(self) -> int:
         """About what it holds, in units of a few dozen numbers: usually its steps times its assets."""
         return self.carry.size

@@ -23,6 +23,10 @@ _WIDTH = 0.7
 """Half the nodes lie within this many deviations, at the last time, of the forward."""
 _LEAST_STEPS = 16
 """In a year, and in all."""
+_STEEP_STEPS = 6
+"""Over the first steps any smile is steep. They do no harm, as paths have hardly spread."""
+_ROUGH = 0.025
+"""Where a step's variance typically differs from that at its start by more, bias was seen not to fall with the step."""
 
 
 class _Table(NamedTuple):
@@ -83,11 +87,27 @@ class LocalDynamics(Dynamics):
     def _tables(self) -> dict[int, _Table]:
         return {asset: self._tabulate(asset, smile) for asset, smile in self.smiles.items()}
 
-    def _tabulate(self, asset: int, smile: Smile) -> _Table:
+    @property
+    def rough(self) -> bool:
+        for asset, smile in self.smiles.items():
+            _, nodes, totals = self._local_variances(smile)
+            steps, variances = self._tables[asset].steps, self.typical_variances[:, asset, None] + SMALL
+            chances = np.exp(-(nodes**2) / (2 * variances.cumsum(0))) * np.gradient(nodes)
+            gaps = np.log((steps[..., 0] ** 2 + 2 * steps[..., 1] ** 2) / totals) ** 2
+            by_step = (chances * gaps).sum(1) / (chances.sum(1) + SMALL)
+            if by_step[_STEEP_STEPS:] @ variances[_STEEP_STEPS:, 0] > _ROUGH**2 * variances.sum():
+                return True
+        return False
+
+    def _local_variances(self, smile: Smile) -> tuple[float, Row, Grid]:
+        """The nodes' width, the nodes, and what each step's variance would be if the spot stayed at each."""
         # A width that no bump moves keeps the nodes where they are, so that differences see no noise from them.
         width = _WIDTH * smile.surface.deviation(float(self.nodes[-1]))
         nodes = local_steps.nodes_for(width, self._nodes)
-        totals = local_steps.step_variances(nodes, self.nodes, *smile.table(nodes, float(self.nodes[-1])))
+        return width, nodes, local_steps.step_variances(nodes, self.nodes, *smile.table(nodes, float(self.nodes[-1])))
+
+    def _tabulate(self, asset: int, smile: Smile) -> _Table:
+        width, nodes, totals = self._local_variances(smile)
         random, floor = self.market.forwards(asset, self.nodes)
         drag = self.market.quantos[asset].drag if asset in self.market.quantos else 0.0
         growth = random[1:] / random[:-1]

@@ -70,6 +70,8 @@ class Calibration:
             tolerances = np.maximum((asks - bids) / 2, BASIS_POINT)
             smile = Smile(places, chain.years[places[0]], chain.moneyness[places], mids, tolerances)
             chain.drop(places[smile.remote & chain.priced[places]], "It is over 10 deviations from the money.")
+            reason = "Its strike is under a tenth of the forward, so it prices a chance of ruin and no volatility."
+            chain.drop(places[smile.on_ruin & chain.priced[places]], reason)
             smiles.append(smile.only(chain.used[places]))
         rows = yield from rows_of([smile.strays for smile in smiles], _SMILES_A_SLICE)
         for smile, strays in zip(smiles, rows, strict=True):

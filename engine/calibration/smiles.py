@@ -15,6 +15,8 @@ from engine.numerics.implied import implied_deviations, option_values
 BASIS_POINT = 1e-4
 _REMOTE = 10.0
 """Deviations, at the volatility at the money."""
+_RUIN_STRIKE, _RUIN_DEVIATIONS = 0.1, 4.0
+"""A put on a fall to this share of the forward, and by so many deviations, is priced as insurance against ruin."""
 _FEWEST = 8
 """With fewer quotes, no one of them can be outvoted."""
 _QUOTES_A_KNOT, _MOST_KNOTS = 6, 10
@@ -52,6 +54,12 @@ class Smile:
         """Those so far from the money that their price is a dealer's minimum, and no view of volatility."""
         remote: Flags = np.abs(np.sinh(self.position)) > _REMOTE
         return ~remote if remote.all() else remote
+
+    @property
+    def on_ruin(self) -> Flags:
+        """Those whose price is mostly a chance that the spot falls to nothing, which no volatility gives."""
+        ruin: Flags = (self.moneyness < np.log(_RUIN_STRIKE)) & (np.sinh(self.position) < -_RUIN_DEVIATIONS)
+        return ruin & ~ruin.all()
 
     def only(self, which: Flags | Indices | slice) -> "Smile":
         rows = (row[which] for row in (self.moneyness, self.volatilities, self.tolerances))

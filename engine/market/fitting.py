@@ -17,6 +17,7 @@ from scipy.optimize import isotonic_regression
 from engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
 from engine.numerics.arrays import SMALL, Grid, Indices, Row
 from engine.numerics.kernel import kernel
+from engine.numerics.pauses import may_pause
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""
@@ -93,6 +94,7 @@ class _Basis:
         self._by_residue = BSpline.construct_fast(self.knots, np.eye(4)[np.arange(self.size) % 4], 3)
 
     def rows(self, moneyness: Row, order: int) -> _Rows:
+        may_pause()
         span = np.clip(np.searchsorted(self.breaks, moneyness, "right") - 1, 0, self.breaks.size - 2)[:, None]
         columns = self.first + span + (np.arange(4) - span) % 4
         return _Rows(columns, with_straight_wings(self._by_residue, moneyness, order))

@@ -50,7 +50,7 @@ class Marks:
 
 @lru_cache(maxsize=256)
 def fitted(marks: Marks) -> Slices:
-    """Each is some tens of kilobytes."""
+    """Each is some tens of kilobytes, and with its marks at most 350."""
     return fit_slices(marks.years, marks.moneyness, marks.volatilities)
 
 

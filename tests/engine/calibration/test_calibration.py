@@ -33,6 +33,13 @@ def test_parity_finds_the_yield_and_only_sides_out_of_the_money_are_used():
     assert result.fit.max_error < 3e-4 and not result.warnings
 
 
+def test_a_put_on_ruin_is_dropped():
+    quotes = [*c.prices([5], 21), {"expiry": 5, "strike": 5, "option": "put", "price": 0.25}]
+    result = calibrate(quotes)
+    assert [each.index for each in result.fit.dropped if "ruin" in each.reason] == [len(quotes) - 1]
+    assert result.fit.max_error < 3e-4
+
+
 def test_stale_prices_move_neither_the_forward_nor_the_smile():
     quotes = c.prices([1], 41)
     stale = {31: 1.5, 44: -1.5, 80: 3.0}  # a put and a call near the money, and the last call of the wing

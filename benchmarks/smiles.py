@@ -15,6 +15,7 @@ from engine.market.fitting import fit_slices
 from engine.numerics.arrays import Grid
 
 _STEPS, _PATHS = 256, 2**16
+_DIVIDENDS = [{"time": quarter / 4, "amount": 0.5} for quarter in range(1, 5)]
 
 
 def own_quotes() -> Grid:
@@ -48,13 +49,13 @@ def fit_figures(quotes: Grid) -> list[Figure]:
     ]
 
 
-def _step_nanoseconds(volatility: float | Json) -> float:
+def _step_nanoseconds(asset: Json) -> float:
     """The draws and the payoff included. What a quote takes whatever its paths is taken off."""
 
     def seconds(paths: int) -> float:
         request = {
             "product": {**ASIAN, "fixings": dates(1, _STEPS)},
-            "market": {"rate": 0.0, "assets": [{"spot": 100, "volatility": volatility}]},
+            "market": {"rate": 0.0, "assets": [{"spot": 100, **asset}]},
             "method": {"preset": "crude"},
             "accuracy": {"paths": paths},
         }
@@ -63,12 +64,33 @@ def _step_nanoseconds(volatility: float | Json) -> float:
     return 1e9 * (seconds(2 * _PATHS) - seconds(_PATHS)) / (_PATHS * _STEPS)
 
 
+def surface_of(quotes: Grid) -> Json:
+    """On a spot of 100, with no rate."""
+    return {"quotes": [{"expiry": t, "strike": 100 * k, "volatility": v} for t, k, v in quotes.tolist()]}
+
+
+def _by_expiry_figure(surface: Json) -> Figure:
+    note = {"type": "autocallable", "start": 0, "observations": dates(3, 12), "coupon": 0.02, "coupon_level": 0.8}
+    request = {
+        "product": note | {"call_level": 1, "knock_in": {"level": 0.7}},
+        "market": {"rate": 0.0, "assets": [{"spot": 100, "volatility": surface}]},
+        "accuracy": {"paths": 2 * _PATHS},
+    }
+    vega, split = (
+        min(timed(request | {"greeks": [greek]})[0] for _ in range(3)) for greek in ("vega", "vega_by_expiry")
+    )
+    return Figure(
+        "A Phoenix with vega by expiry, over one with vega", split / vega, note=f"{split:.2f} s against {vega:.2f} s"
+    )
+
+
 def measure() -> list[Figure]:
-    quotes = own_quotes()
-    surface = {"quotes": [{"expiry": t, "strike": 100 * k, "volatility": v} for t, k, v in quotes.tolist()]}
-    local, flat = _step_nanoseconds(surface), _step_nanoseconds(math.sqrt(0.05))
-    note = f"{local:.1f} against {flat:.1f} ns a path-step"
-    return [*fit_figures(quotes), Figure("A step, over Black-Scholes's", local / flat, at_most=2.5, note=note)]
+    quotes, flat = own_quotes(), _step_nanoseconds({"volatility": math.sqrt(0.05)})
+    figures, surface = fit_figures(quotes), surface_of(quotes)
+    for name, dividends in ("A step, over Black-Scholes's", []), ("With cash dividends", _DIVIDENDS):
+        local = _step_nanoseconds({"volatility": surface, "dividends": dividends})
+        figures.append(Figure(name, local / flat, at_most=2.5, note=f"{local:.1f} against {flat:.1f} ns a path-step"))
+    return [*figures, _by_expiry_figure(surface)]
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from engine.market import surface as surfaces
 from engine.market.fitting import fit_slices
 from engine.numerics.implied import implied_deviations, option_values
 from tests.engine import trades as t
+from tests.engine.references import displaced
 
 EXPIRIES = (0.1, 0.5, 1.0, 2.0)
 DIVIDENDS = [{"time": time, "amount": 2} for time in (0.3, 0.8, 1.0, 1.8, 2.3)]
@@ -129,14 +130,18 @@ def test_under_sticky_strike_a_quoted_option_has_blacks_greeks(dividends):
         assert t.within(sampled, found.value)
 
 
-@pytest.mark.parametrize("product", [t.ASIAN, t.BARRIER], ids=["by_adjoint", "by_differences"])
+@pytest.mark.parametrize(
+    "product",
+    [t.ASIAN, t.BARRIER, {**t.BARRIER, "monitoring": "continuous", "underlying": "worst_of", "barrier": 80}],
+    ids=["by_adjoint", "by_tangents", "with_bridges"],
+)
 def test_vega_by_expiry_is_the_change_from_quoting_that_expiry_higher(product):
     at = market()
     at["assets"].append({"spot": 100, "volatility": [{"time": 0.4, "value": 0.3}, {"time": 1.5, "value": 0.25}]})
     at["correlation"], method = 0.5, {"preset": "crude", "sampler": "sobol", "steps_per_year": 24}
-    result = t.price(t.request(product, at, {"paths": 16384}, wanted=["vega", "vega_by_expiry"], **method))
+    result = t.price(t.request(product, at, {"paths": 32768}, wanted=["vega", "vega_by_expiry"], **method))
     for vega, parts in zip(result.greeks.vega, result.greeks.vega_by_expiry, strict=True):
-        assert t.within(vega, sum(each.value for each in parts), other_error=sum(each.std_error for each in parts))
+        assert sum(each.value for each in parts) == pytest.approx(vega.value, rel=1e-3)
     prices = []
     for by in (0.01, -0.01):
         moved = [{**each, "volatility": each["volatility"] + by * (each["expiry"] == 0.5)} for each in quotes()]
@@ -144,6 +149,67 @@ def test_vega_by_expiry_is_the_change_from_quoting_that_expiry_higher(product):
         prices.append(t.price(t.request(product, at, {"paths": 131072}, **method)))
     noise = math.hypot(*(each.std_error for each in prices)) / 0.02
     assert t.within(result.greeks.vega_by_expiry[0][1], (prices[0].price - prices[1].price) / 0.02, other_error=noise)
+
+
+def test_a_digitals_vega_by_expiry_is_the_formulas():
+    request, wanted = ({**t.DIGITAL, "strike": 90, "expiry": 0.7}, market()), ["vega_by_expiry"]
+    exact = t.price(t.request(*request, wanted=wanted)).greeks.vega_by_expiry[0]
+    simulated = t.price(t.request(*request, {"paths": 131072}, wanted=wanted, **SIMULATED)).greeks.vega_by_expiry[0]
+    assert all(t.within(one, other.value) for one, other in zip(simulated, exact, strict=True))
+    assert max(each.std_error for each in simulated) < 0.1 * max(abs(each.value) for each in exact)
+
+
+def _cliquet(spots):
+    returns = spots[0] / np.vstack([np.full(spots.shape[2], 100.0), spots[0, :-1]]) - 1
+    return 100 * np.maximum(returns.clip(-0.05, 0.08).sum(0), 0)
+
+
+SKEWED, PAYING = displaced.Displaced(0.1, 100), displaced.Displaced(0.14, 60, tuple(DIVIDENDS[:2]))
+QUARTERLY = {**t.ASIAN, "fixings": t.steps(4)}
+PATH_DEPENDENT = {
+    "asian": (QUARTERLY, [SKEWED], lambda spots: np.maximum(spots[0].mean(0) - 100, 0)),
+    "cash_dividends": (QUARTERLY, [PAYING], lambda spots: np.maximum(spots[0].mean(0) - 100, 0)),
+    "cliquet": (t.CLIQUET, [SKEWED], _cliquet),
+    "lookback": ({**t.LOOKBACK, "strike": 110}, [SKEWED], lambda spots: np.maximum(spots[0].max(0) - 110, 0)),
+    "two_assets": (
+        {**t.EUROPEAN, "option": "put", "underlying": "worst_of"},
+        [SKEWED, PAYING],
+        lambda spots: np.maximum(100 - spots[:, -1].min(0), 0),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", PATH_DEPENDENT)
+def test_prices_and_greeks_are_a_displaced_diffusions(kind):
+    """A nudge moves each expiry's quotes in parallel, and a scaled model keeps its moneyness, only to about 0.2%."""
+    product, assets, payoff = PATH_DEPENDENT[kind]
+    history = {"fixings": [{"time": 0, "spots": [100]}]} if kind == "cliquet" else None
+    at = {"as_of": 0, "rate": displaced.RATE, "assets": [each.terms() for each in assets], "correlation": 0.5}
+    wanted = ["delta", "vega_by_expiry"]
+    result = t.price(t.request(product, at, {"paths": 65536}, history=history, wanted=wanted))
+
+    def exact(nudge=0.0, spot=100):
+        return displaced.price(payoff, [assets[0].nudged(nudge), *assets[1:]], 0.5, spot)
+
+    delta, vega = (exact(spot=100.1) - exact(spot=99.9)) / 0.2, (exact(1e-3) - exact(-1e-3)) / 2e-3
+    moves = (assets[0].nudged(1e-4).at_the_money() - assets[0].at_the_money()) / 1e-4
+    values, errors = np.array([(each.value, each.std_error) for each in result.greeks.vega_by_expiry[0]]).T
+    assert t.within(result, exact(), other_error=1e-3)
+    assert t.within(result.greeks.delta[0], delta, other_error=5e-4)
+    assert abs(values @ moves - vega) < 4 * np.linalg.norm(errors)
+
+
+def test_the_error_allows_for_steps_that_are_too_long_for_a_rough_surface():
+    """A dent in one expiry leaves a hole in its density. Grids that step over it agree, and are all wrong."""
+    strikes = 100 * np.exp(np.linspace(-0.8, 0.6, 15))
+    given = [
+        {"expiry": years, "strike": strike, "volatility": 0.25 + 0.012 * (years == 4 and place == 5)}
+        for years in (3, 4)
+        for place, strike in enumerate(strikes.tolist())
+    ]
+    request = {**t.EUROPEAN, "option": "put", "strike": 67, "expiry": 4}, t.market(volatility={"quotes": given}, rate=0)
+    result = t.price(t.request(*request, {"paths": 32768}, **SIMULATED))
+    assert t.within(result, t.price(t.request(*request)).price)
 
 
 def test_a_tick_keeps_what_is_sticky_and_fits_nothing():

@@ -11,6 +11,8 @@ _RUNGS: Row = np.geomspace(0.005, 0.7, 24)
 """Moves of a spot at which the policy is read, up and down, in deviations over the life."""
 _SOON = 0.25
 """By a date at which a spot has spread by this share of its whole deviation, a kink is wider than any bump."""
+_CLEAR_STEPS = 4.0
+"""A grid exercises a little early, so it is trusted only this many of its first step's deviations past its boundary."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Boundary:
                 runner_up = np.sort(np.abs(money - money[np.argmax(case.contract.level.side * money)]))[1]
                 distances[date] = np.minimum(distances[date], runner_up)
         return cls(distances, deviations, exercised)
+
+    @property
+    def well_inside(self) -> bool:
+        """An American would be exercised now on any finer grid too."""
+        return self.exercised and bool((self.distances[1] > _CLEAR_STEPS * self.deviations[1]).all())
 
     def within(self, moves: Row) -> Flags:
         """For each asset, whether a move of this size meets a kink that is sharper than it."""

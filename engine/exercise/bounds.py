@@ -1,6 +1,7 @@
 """From a run's values of holding on, and the value of exercising today, to a price, its whole error and its bounds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,8 +24,6 @@ _REPORTED_NOISE, _DECISIVE_NOISE = 0.5, 2.0
 """Standard errors taken off a measured bias: few for the error bar, as noise may hide one, and more to act on it."""
 _ROOM = 0.9
 """Biases above this share of the target leave the paths too little of it."""
-_BOUNDARY_STEPS = 4.0
-"""A grid exercises a little early, so it is trusted only this many of its first step's deviations past its boundary."""
 
 
 class Biases(NamedTuple):
@@ -54,10 +53,11 @@ class ExerciseBounds:
     measured: bool = False
     """The biases are measured, and are part of the error."""
 
-    def converge(self, goal: Goal, last: bool = False) -> Program[bool]:
+    def converge(self, goal: Goal, alongside: Callable[[], Program[None]], last: bool = False) -> Program[bool]:
         """Add paths until the whole error meets the goal. False if time runs out, or the biases are too large.
 
-        Unless this is the `last` layout to be tried, it stops as soon as that is clear.
+        Unless this is the `last` layout to be tried, it stops as soon as that is clear. `alongside` runs before
+        each doubling, which may use up the time.
         """
         run = self.run
         if goal.paths is not None or not run.samples:
@@ -72,6 +72,7 @@ class ExerciseBounds:
             hopeless = target > 0 and self._biases(_DECISIVE_NOISE).total > _ROOM * target
             if run.out_of_time or (hopeless and (enough or not last)):
                 return False
+            yield from alongside()
             yield from run.grow(2 * run.samples)
         return True
 
@@ -100,10 +101,12 @@ class ExerciseBounds:
         """Exercise today is best, beyond doubt."""
         if not self.immediate or self.upper.std_error or self.upper.value > self.immediate:
             return False
-        if self.case.right.times is not None or not self.measured or not self.boundary:
-            return True
-        clearance = _BOUNDARY_STEPS * self.boundary.deviations[1]
-        return self.boundary.exercised and bool((self.boundary.distances[1] > clearance).all())
+        return self.case.right.times is not None or not self.measured or not self.boundary or self.boundary.well_inside
+
+    @property
+    def least_holding(self) -> float:
+        """While exercise today pays less than this, the price is `holding`."""
+        return min(float(self._by_grid[: max(self.case.dates.extrapolated, 2)].min()), self.run.fit(PRICE).value)
 
     @property
     def biases(self) -> Biases:
@@ -118,11 +121,6 @@ class ExerciseBounds:
         if not self._early_gains[1:2].any():
             return 0.0
         return float(abs(self._by_grid[0] - self._by_grid[1])) / 3
-
-    @property
-    def unseen(self) -> float:
-        """What one more path, of a kind that the run has not met, could add to a value."""
-        return value_output(self.case, 0).scale / self.run.paths
 
     @property
     def lower(self) -> Estimate:
@@ -166,7 +164,7 @@ class ExerciseBounds:
     def _whole(self, sampling_error: float) -> float:
         if not self.measured:
             return sampling_error
-        rare_exercise = min(self.unseen, self.case.forgone / self.run.paths) / 4
+        rare_exercise = min(value_output(self.case, 0).scale, self.case.forgone) / self.run.paths / 4
         return math.hypot(sampling_error, self.biases.total, rare_exercise)
 
     def _or_now(self, later: Estimate) -> Estimate:

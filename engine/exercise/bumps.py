@@ -2,7 +2,7 @@
 
 The best policy doesn't depend on today's spots or time, so delta, gamma and theta lose nothing by holding it fixed; and
 a policy that is best gains nothing, to first order, from following volatility or rates (the envelope theorem). A local
-volatility moves with today's spot, so there gamma loses a little.
+volatility moves with today's spot, so there the policy is given its `responses`.
 """
 
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from engine.cases.case import PricingCase
 from engine.exercise.boundary import Boundary
 from engine.exercise.case import ExerciseCase
 from engine.market.market import Shift
 from engine.numerics.arrays import Cube, Row
 from engine.spec.method import Greek
 
-_SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "rho": 0.02, "theta": 0.04}
+_SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "vega_by_expiry": 0.04, "rho": 0.02, "theta": 0.04}
 """Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""
 _NEAR_DATE_SHARE = 0.25
 """The same for the time to a near date, and for the spot's spread by then, where the room is short."""
@@ -28,6 +29,8 @@ _LEAST_SHARE = 0.02
 """An asset that stands still, or a date that is upon us, shrinks a bump to no less than this share."""
 _CLEARANCE = 3.0
 """The exercise boundary is kept this many spot bumps away, where it can be."""
+_EXPIRIES_A_MARKET = 4
+"""So many vegas by expiry, which read no policy, cost about as much as one market."""
 
 _OFFSETS = (-2, -1, 0, 1, 2)
 _FIRST, _SECOND = np.array([0, -0.5, 0, 0.5, 0]), np.array([0, 1, -2, 1, 0])
@@ -58,10 +61,12 @@ class Bump:
     """A delta that is of fourth order, on the points that gamma needs anyway."""
     straddles: bool = False
     """The exercise boundary, where gamma jumps, lies among its points."""
+    expiry: int | None = None
+    """Which of the asset's expiries, for a vega that `ExpiryVegas` takes with no markets of its own."""
 
     @property
     def parameter(self) -> Greek:
-        return "delta" if self.greek == "gamma" else self.greek
+        return "delta" if self.greek == "gamma" else "vega" if self.greek == "vega_by_expiry" else self.greek
 
     @property
     def order(self) -> int:
@@ -79,24 +84,34 @@ class Bump:
         return [stencil / self.size**self.order for stencil in stencils]
 
 
-def count_markets(greeks: Sequence[Greek], assets: int) -> int:
-    spots = 4 if "gamma" in greeks else 2 * ("delta" in greeks)
-    return 1 + assets * (spots + 2 * ("vega" in greeks)) + 2 * ("rho" in greeks) + 2 * ("theta" in greeks)
+def count_markets(greeks: Sequence[Greek], case: PricingCase) -> int:
+    spots, assets = 4 if "gamma" in greeks else 2 * ("delta" in greeks), case.market.assets
+    count = 1 + assets * (spots + 2 * ("vega" in greeks)) + 2 * ("rho" in greeks) + 2 * ("theta" in greeks)
+    if "vega_by_expiry" in greeks:
+        count += max(2 * assets, sum(each.size for each in case.expiries) // _EXPIRIES_A_MARKET)
+    return count
 
 
 def size_bumps(
-    case: ExerciseCase, greeks: Sequence[Greek], boundary: Boundary | None = None, spot_bump: float | None = None
+    case: ExerciseCase,
+    greeks: Sequence[Greek],
+    boundary: Boundary | None = None,
+    spot_bump: float | None = None,
+    width: float = 1.0,
 ) -> list[Bump]:
-    """Asset by asset for each Greek. `spot_bump` is one that the caller named."""
+    """Asset by asset for each Greek. `spot_bump` is one that the caller named, and `width` scales the usual ones."""
     market, years, bumps = case.market, case.pricing.trade.years, []
     largest = float(np.clip(case.deviations.max(), _LEAST_DEVIATION, _MOST_DEVIATION))
     deviations = np.clip(case.deviations, _LEAST_SHARE * largest, largest)
     for greek in greeks:
-        share = _SHARES[greek]
-        if greek == "vega":
+        share = width * _SHARES[greek]
+        if greek in ("vega", "vega_by_expiry"):
             least = _LEAST_SHARE * largest / np.sqrt(years)
             lowest = [max(float(curve.values.min()), least) for curve in market.volatilities]
-            bumps += [Bump(greek, asset, share * each, max(lowest), share) for asset, each in enumerate(lowest)]
+            for asset, each in enumerate(lowest):
+                count = 1 if greek == "vega" else case.pricing.expiries[asset].size  # the only expiry has all the vega
+                expiries = range(count) if count > 1 else [None]
+                bumps += [Bump(greek, asset, share * each, max(lowest), share, expiry=expiry) for expiry in expiries]
         elif greek == "rho":  # it moves every forward, and the least volatile asset feels that most
             horizon = years * case.drift_share
             size = share * min(deviations.min() / horizon, _USUAL_DEVIATION / years)
@@ -107,14 +122,22 @@ def size_bumps(
             size = min(share * years, _NEAR_DATE_SHARE * room)
             bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
         else:
-            bumps += _spot_bumps(case, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump)
+            bumps += _spot_bumps(
+                case, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump, width
+            )
     return bumps
 
 
 def _spot_bumps(
-    case: ExerciseCase, greek: Greek, wide: bool, deviations: Row, boundary: Boundary | None, named: float | None
+    case: ExerciseCase,
+    greek: Greek,
+    wide: bool,
+    deviations: Row,
+    boundary: Boundary | None,
+    named: float | None,
+    width: float,
 ) -> list[Bump]:
-    spots, usual = case.market.spots, _SHARES["gamma" if wide else "delta"] * deviations
+    spots, usual = case.market.spots, width * _SHARES["gamma" if wide else "delta"] * deviations
     moves, straddles = usual, np.zeros(case.assets, np.bool_)
     if boundary:
         allowed = np.maximum(_NEAR_DATE_SHARE * boundary.deviations, boundary.distances / _CLEARANCE).min(axis=0)
@@ -135,11 +158,12 @@ class Markets:
 
     def __init__(self, case: ExerciseCase, bumps: Sequence[Bump]) -> None:
         self._case, self.bumps = case, bumps
+        """Those with an `expiry` have no weights."""
         self.starts = [Start(case, case.today)]
         places: dict[tuple[Greek, int, float], int] = {}
         weights = np.zeros((len(bumps), 3, 1 + 4 * len(bumps)))
         for bump, rows in zip(bumps, weights, strict=True):
-            for offset, column in zip(_OFFSETS, np.transpose(bump.stencils), strict=True):
+            for offset, column in zip(_OFFSETS, np.transpose(bump.stencils) * (bump.expiry is None), strict=True):
                 key = (bump.parameter, bump.asset, offset * bump.size)
                 if offset and column.any() and key not in places:
                     places[key] = len(self.starts)

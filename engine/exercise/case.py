@@ -62,6 +62,10 @@ class ExerciseCase:
         fixed = self.dates.first_fixed if self.right.times is None else None
         return ExerciseCase(self.pricing.shifted(shift, fixed), self.dates)
 
+    def european_today(self, state: Row) -> float:
+        assert self.european is not None
+        return float(self.discounts[0] * self.european.values(0, state[:, None].copy())[0])
+
     def with_double_steps(self) -> "ExerciseCase":
         """The same dates, with one step of the model for each pair."""
         pricing = PricingCase(self.pricing.trade, self.pricing.times[1::2])
@@ -100,7 +104,10 @@ class ExerciseCase:
 
     def moneyness_along(self, draws: Cube) -> Grid:
         """(date, path), for whole paths from today."""
-        levels = self.pricing.on(draws).seen.levels
+        return self.moneyness_at(self.pricing.on(draws).seen.levels)
+
+    def moneyness_at(self, levels: Grid) -> Grid:
+        """From the levels (date, path)."""
         if self.averaged:
             totals = self.right.past_total + np.cumsum(levels * self.dates.fixing[:, None], axis=0)
             levels = totals / np.maximum(self.fixed, 1)[:, None]

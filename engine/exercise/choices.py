@@ -98,11 +98,18 @@ def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: bool, 
     if request.method.steps_per_year or layout.count > _MOST_REFINED_DATES:
         return None
     try:
-        case = _case(trade, layout)
-        _check_size(request, case, layout.steps_per_year)
+        finer = laid_out(trade, choices, layout)
+        assert finer.case is not None
+        _check_size(request, finer.case, layout.steps_per_year)
     except InvalidRequest:
         return None
-    if before.european is None:
+    return finer
+
+
+def laid_out(trade: Trade, choices: Choices, layout: Layout) -> Choices:
+    """The same techniques on another layout, or in another market."""
+    case = _case(trade, layout)
+    if choices.case and choices.case.european is None:
         case.european = None
     plan = replace(choices.plan, steps_per_year=layout.steps_per_year)
     return replace(choices, plan=plan, case=case, layout=layout)
@@ -211,7 +218,7 @@ def _check_size(request: QuoteRequest, case: ExerciseCase, steps_per_year: int |
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = count_markets(request.greeks, case.assets)
+    markets = count_markets(request.greeks, case.pricing)
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")

@@ -49,11 +49,16 @@ class _Points:
     inner: Indices
 
 
-def duality_gap(policy: Policy, key: int, target: float, progress: Progress, effort: int) -> Program[Estimate]:
-    """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent."""
+def duality_gap(
+    policy: Policy, key: int, target: float, progress: Progress, effort: int
+) -> Program[tuple[Estimate, float]]:
+    """Add outer paths until the gap's error is half the target or a tenth of the gap, or the budget is spent.
+
+    Its modelled nanoseconds come with it.
+    """
     case, dates, totals, number = policy.regressors.case, policy.dates.last, np.zeros(4), 0
     if not policy.dates.exercisable[0, :-1].any():
-        return Estimate(value=0.0, std_error=0.0)
+        return Estimate(value=0.0, std_error=0.0), 0.0
     target = min(target, 1e-3 * abs(progress.price)) or target
     # Many dates need many paths in a slice, to spread the cost of each date's calls.
     slice_cost = max(SLICE_NANOSECONDS, 6 * CALL_NANOSECONDS * dates)
@@ -66,7 +71,7 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
         essential = not number and wanted * each < LATE_NANOSECONDS and bool(policy.table[0].any())
         outcome = yield Round(slices, run, lambda parts: np.sum(parts, axis=0), essential, progress)
         if outcome is None and not number:
-            return (yield from _gap_by_hedge(policy, key, target, progress))
+            return (yield from _gap_by_hedge(policy, key, target, progress)), 0.0
         if outcome is not None:
             totals, number = totals + outcome.values, number + 1
         count, total, squares, spent = totals.tolist()
@@ -78,7 +83,7 @@ def duality_gap(policy: Policy, key: int, target: float, progress: Progress, eff
         budget = effort * _ALL_NANOSECONDS * (4 if error > target else 1)
         wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
         if outcome is None or wanted < 0.2 * count:
-            return Estimate(value=mean, std_error=error)
+            return Estimate(value=mean, std_error=error), spent
 
 
 def _gap_by_hedge(policy: Policy, key: int, target: float, progress: Progress) -> Program[Estimate]:

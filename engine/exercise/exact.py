@@ -7,6 +7,7 @@ import numpy as np
 from engine.cases.trade import Trade
 from engine.exercise.case import ExerciseCase
 from engine.greeks.base import PER_ASSET, report
+from engine.numerics.arrays import Row
 from engine.spec.method import Greek
 from engine.spec.results import Estimate, Greeks
 
@@ -18,13 +19,19 @@ def immediate_value(trade: Trade) -> float | None:
     return None if value is None else trade.product.notional * value
 
 
-def immediate_greeks(trade: Trade, greeks: Sequence[Greek]) -> Greeks | None:
-    """Those of an option that ends now. A payoff on levels that have been fixed has no delta."""
+def immediate_slopes(trade: Trade) -> Row:
+    """The deltas of an option that ends now. A payoff on levels that have been fixed has none."""
     right, spots = trade.contract.exercise, trade.market.spots
-    values = {greek: np.zeros(spots.size if greek in PER_ASSET else 1) for greek in greeks}
-    if "delta" in values and right and right.closing is None and right.fixings is None and immediate_value(trade):
-        slopes = trade.contract.level.slopes(spots[None, :, None]).ravel()
-        values["delta"] = trade.product.notional * right.sign * slopes + 0.0
+    if right and right.closing is None and right.fixings is None and immediate_value(trade):
+        return trade.product.notional * right.sign * trade.contract.level.slopes(spots[None, :, None]).ravel() + 0.0
+    return np.zeros(spots.size)
+
+
+def immediate_greeks(trade: Trade, greeks: Sequence[Greek]) -> Greeks | None:
+    """Those of an option that ends now."""
+    values = {greek: np.zeros(trade.market.assets if greek in PER_ASSET else 1) for greek in greeks}
+    if "delta" in values:
+        values["delta"] = immediate_slopes(trade)
     exact = {greek: [Estimate(value=value, std_error=0.0) for value in row] for greek, row in values.items()}
     return report(exact, dict.fromkeys(greeks, "exact")) if greeks else None
 

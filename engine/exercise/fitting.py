@@ -14,8 +14,9 @@ import numpy as np
 from engine.exercise.case import ExerciseCase, Move, States
 from engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
 from engine.exercise.regressors import EXCESS, UNIT, View
+from engine.market.market import Shift
 from engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
-from engine.numerics.rounds import Program, Round
+from engine.numerics.rounds import Program, Round, time_is_left
 from engine.sampling.splitmix import stream
 
 DISPERSION = 0.25
@@ -45,6 +46,10 @@ _CALLS = 5
 _KEPT_NUMBERS = 12_000_000
 """The states and moves that one slice may hold."""
 
+_RESPONSE_MOVE, _RESPONSE_PATHS = 0.35, 0.25
+"""A response is fitted with the spot this many deviations up and down, the assets together on this share of the
+policy's paths. A Greek's bump is a sixth of that span, so it takes little of their noise."""
+
 
 def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
     """`tightness` is the default error over the one asked for. A policy's loss falls as its paths grow.
@@ -68,25 +73,48 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
     return max(int(min(effort * wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
 
 
-def fit(policy: Policy, paths: int, key: int) -> Program[bool]:
+def fitting_cost(policy: Policy, paths: int) -> float:
+    """In modelled nanoseconds."""
+    return policy.dates.last * (paths * _cost(policy) + _CALLS * CALL_NANOSECONDS)
+
+
+def fit(policy: Policy, paths: int, key: int, moved: ExerciseCase | None = None) -> Program[bool]:
     """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out.
 
     The earlier dates then get few paths or, if even those are dear, none: there the policy holds on, with no hedge.
+    A policy that is fitted again in a `moved` market keeps its frames, so that its two tables can be compared.
     """
     case, end, in_time = policy.regressors.case, policy.dates.last, True
     while end:
         kept = _KEPT_NUMBERS / (paths * (case.today.size + 3 * case.assets))
         most = max(int(min(_SLICE_NANOSECONDS / (paths * _cost(policy)), kept)), 1)
         start = end - math.ceil(end / math.ceil(end / most))
-        run = partial(_fit_stretch, policy, start, end, paths, stream(key, start))
+        run = partial(_fit_stretch, policy, moved, start, end, paths, stream(key, start))
         outcome = yield Round(1, run, lambda parts: parts[0], essential=not in_time)
         if outcome is None:
             paths, in_time = max(paths // 16 // _CHUNK, 1) * _CHUNK, False
-            if policy.dates.last * (paths * _cost(policy) + _CALLS * CALL_NANOSECONDS) > LATE_NANOSECONDS:
+            if fitting_cost(policy, paths) > LATE_NANOSECONDS:
                 break
         else:
             policy.table[start:end], end = outcome.values.reshape(end - start, -1), start
     return in_time
+
+
+def fit_responses(policy: Policy, paths: int, key: int) -> Program[None]:
+    """Local volatility moves with today's spot. A policy that did not follow would lose by the move's square."""
+    case = policy.regressors.case
+    for asset in case.market.surfaces:
+        fewer = max(int(_RESPONSE_PATHS * paths / len(case.market.surfaces)) // _CHUNK, 1) * _CHUNK
+        move = _RESPONSE_MOVE * min(case.deviations[asset], 0.5) * case.market.forwards(asset, case.times[:1]).random[0]
+        up, down, response = (Policy(policy.regressors) for _ in range(3))
+        for side, by in ((up, move), (down, -move)):
+            side.table[:], moved = policy.table, case.shifted(Shift(spot=by * (np.arange(case.assets) == asset)))
+            if not (yield from time_is_left()) or not (yield from fit(side, fewer, key, moved)):
+                return
+        for date in range(case.dates.last):
+            high, low = up.rule(date), down.rule(date)
+            response.rule(date).values[:] = (high.values - low.values) * (high.noise * low.noise > 0)[:, None]
+        policy.responses[asset] = response.table / (2 * move)
 
 
 def _cost(policy: Policy) -> float:
@@ -96,10 +124,10 @@ def _cost(policy: Policy) -> float:
     return float(2 * policy.cost + 1.5 * columns + 0.025 * (columns**2 + policy.dates.grids * basis.size**2))
 
 
-def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: int) -> Row:
-    policy, case = Policy(known.regressors), known.regressors.case
+def _fit_stretch(known: Policy, moved: ExerciseCase | None, start: int, end: int, paths: int, key: int, _: int) -> Row:
+    policy, case = Policy(known.regressors), moved or known.regressors.case
     policy.table[:] = known.table
-    state, history = _dispersed(case, stream(key, "start"), paths), []
+    state, history = _dispersed(known.regressors.case, stream(key, "start"), paths), []
     for date in range(end):
         after, move = case.step(date, state, case.draws(key, date, paths))
         if date >= start:
@@ -113,7 +141,7 @@ def _fit_stretch(known: Policy, start: int, end: int, paths: int, key: int, _: i
     payoffs, europeans, hedges = np.concatenate(parts, axis=2)
     sample = _Sample(policy, payoffs - europeans - hedges, payoffs[0] > europeans[0], _exercised(policy, end, state))
     while history:
-        sample.step_back(*history.pop())
+        sample.step_back(*history.pop(), framed=moved is not None)
     return policy.table[start:end].ravel()
 
 
@@ -149,10 +177,12 @@ class _Sample:
         """`cash` (grid, path) is the hedged payoff less the European value, in today's money."""
         self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
 
-    def step_back(self, date: int, state: States, move: Move) -> None:
+    def step_back(self, date: int, state: States, move: Move, framed: bool) -> None:
         policy, discount = self._policy, self._policy.regressors.case.discounts[date]
         view, rule = policy.regressors.look(date, state), policy.rule(date)
-        rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
+        rule.noise[:] = 0.0
+        if not framed:
+            rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
         rows, units = policy.basis.rows(view.figures, rule.frame), discount * view.figures[UNIT]
         if np.count_nonzero(self._paying) >= _FEWEST:
             gains = policy.regressors.gains(view, move)

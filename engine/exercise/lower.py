@@ -8,7 +8,8 @@ import numpy as np
 from engine.exercise.bumps import Markets, Start
 from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Dates
-from engine.exercise.policy import Policy, walk
+from engine.exercise.expiries import ExpiryVegas
+from engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
 from engine.numerics.arrays import Cube, Grid
 from engine.sampling.base import Block
 from engine.sampling.source import Source
@@ -49,12 +50,13 @@ class Following:
         pricing = case.pricing
         self._policy, self._markets, self._controls = policy, markets, plan.controls
         self._doubt = doubt if markets.bumps else 0.0
+        self._expiries = ExpiryVegas(case, markets.bumps, "european" in plan.controls)
         self._doubled = Start(case.with_double_steps(), case.today) if paired else None
         self.source = Source(
             plan, key, pricing.dynamics.lengths, pricing.factors, pricing.dynamics.loadings(pricing.holdings)
         )
         output, self._premium = value_output(case, len(plan.controls)), False
-        if "european" in plan.controls and (european := _european_today(markets.starts[0])) < _RARE * output.scale:
+        if "european" in plan.controls and (european := case.european_today(case.today)) < _RARE * output.scale:
             # So few paths may pay that no coefficient can be fitted. With 1, they need only find the premium.
             output, self._premium = replace(output, plateaus=(european, european), scale=output.scale / 2), True
         self.step_bias = FINE + case.dates.grids
@@ -62,14 +64,17 @@ class Following:
         self.outputs = [output, Output(controls=output.controls), *[output] * case.dates.grids]
         self.outputs += [Output()] * (1 + GREEK_OUTPUTS * len(markets.bumps))
         walks = self.source.pairing * (len(markets.starts) + paired)
-        self.cost = self.source.cost + walks * policy.cost * case.dates.last
+        self.cost = self.source.cost + walks * policy.cost * case.dates.last + self.source.pairing * self._expiries.cost
         # Each date costs some calls however few the paths, so blocks are as long as memory and patience allow.
         room = 2**21 / (self.source.dimensions * self.source.pairing)
         self.block = int(min(max(_LONGEST_BLOCK_NANOSECONDS / self.cost, 64), room, 2048))
+        self.whole_cost = self.cost + (len(markets.starts) + paired) * case.dates.last * CALL_NANOSECONDS / self.block
+        """With a sample's share of those calls."""
 
     def sample(self, block: Block) -> Grid:
         draws, dates = self.source.draws(block), self._policy.dates
-        today = self._rows(self._markets.starts[0], draws)
+        stops = np.zeros((dates.grids + 1, draws.shape[2])) if self._expiries.places else None
+        today = self._rows(self._markets.starts[0], draws, stops)
         bumped = [_controlled(self._rows(start, draws)) for start in self._markets.starts[1:]]
         values = np.array([_controlled(today), *bumped])
         step_bias = np.zeros(draws.shape[2])
@@ -79,23 +84,26 @@ class Following:
         outputs = by_output(today, dates)
         if self._premium:
             outputs[:, 0] -= outputs[:, 1]
-        return np.vstack([outputs.reshape(-1, draws.shape[2]), step_bias, self._greeks(values)])
+        return np.vstack([outputs.reshape(-1, draws.shape[2]), step_bias, self._greeks(values, draws, stops)])
 
-    def _greeks(self, values: Cube) -> Grid:
+    def _greeks(self, values: Cube, draws: Cube, stops: Grid | None) -> Grid:
         """From the values (start, grid, path), whose last grid is the policy in doubt."""
         dates, weights = self._policy.dates, self._markets.weights
-        by_grid = values[:, : dates.grids]
-        checks = np.stack([dates.leftover @ by_grid, values[:, -1] - values[:, 0]], axis=1)
-        rows = [weights @ (dates.extrapolation @ by_grid), np.tensordot(weights[:, 0], checks, 1)]
-        return np.concatenate(rows, axis=1).reshape(-1, values.shape[2])
+        greeks = np.tensordot(weights[:, 0], values, 1)
+        if stops is not None:
+            greeks[self._expiries.places] = self._expiries.rows(draws, stops.astype(np.int64))
+        by_grid = greeks[:, : dates.grids]
+        biases = np.swapaxes(weights[:, 1:] @ (dates.extrapolation @ values[:, : dates.grids]), 0, 1)
+        rows = [dates.extrapolation @ by_grid, *biases, dates.leftover @ by_grid, greeks[:, -1] - greeks[:, 0]]
+        return np.stack(rows, axis=1).reshape(-1, values.shape[2])
 
-    def _rows(self, start: Start, draws: Cube) -> Cube:
+    def _rows(self, start: Start, draws: Cube, stops: Grid | None = None) -> Cube:
         """(grid, row, path): the payoffs, then the controls."""
         case, state = start.case, np.repeat(start.state[:, None], draws.shape[2], axis=1)
-        cash = walk(case, self._policy, 0, state, partial(case.part, draws), self._doubt)
+        cash = walk(case, self._policy.suited_to(case), 0, state, partial(case.part, draws), self._doubt, stops)
         rows = [cash.payoffs]
         if "european" in self._controls:
-            rows.append(cash.europeans - _european_today(start))
+            rows.append(cash.europeans - case.european_today(start.state))
         if "delta_hedge" in self._controls:
             rows.append(cash.hedges)
         return np.stack(rows, axis=1)
@@ -105,8 +113,3 @@ def _controlled(rows: Cube) -> Grid:
     """(grid, path): the payoffs less the controls."""
     values: Grid = rows[:, 0] - rows[:, 1:].sum(axis=1)
     return values
-
-
-def _european_today(start: Start) -> float:
-    assert start.case.european is not None
-    return float(start.case.discounts[0] * start.case.european.values(0, start.state[:, None].copy())[0])

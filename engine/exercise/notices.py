@@ -1,9 +1,10 @@
 """The warnings that an early-exercise price may carry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from engine.exercise.bounds import Biases
 from engine.exercise.choices import Choices
+from engine.spec.method import Greek
 from engine.spec.results import Bounds, Notice
 
 _FRESH = "The price is the value of its policy on fresh paths, which is biased low."
@@ -18,6 +19,11 @@ _BIASES = {
     ),
     "random_tree": "The price is midway between the tree's low and high estimators, and may be biased either way.",
 }
+
+POLICY_REUSED = Notice(
+    code="policy_reused",
+    message="The exercise policy was stored by an earlier quote of this trade. The bounds hold for any policy.",
+)
 
 
 def bias_notice(biases: Biases) -> Notice:
@@ -35,9 +41,12 @@ def bias_notice(biases: Biases) -> Notice:
     return Notice(code="not_converged", message=message)
 
 
-def exercise_notices(
-    choices: Choices, bounds: Bounds, error: float, own_estimate: float | None, reused: bool
-) -> Iterator[Notice]:
+def greeks_notice(missed: Sequence[Greek], out_of_time: bool) -> Notice:
+    cause = "max_seconds ran out" if out_of_time else "more paths don't reduce the biases that are part of its error"
+    return Notice(code="not_converged", message=f"The target for {' and '.join(missed)} was not reached: {cause}.")
+
+
+def exercise_notices(choices: Choices, bounds: Bounds, error: float, own_estimate: float | None) -> Iterator[Notice]:
     """`error` is the standard error that the caller is prepared for."""
     assert choices.case is not None
     counted = "no part" if choices.name in _BIASES else "part"
@@ -55,6 +64,3 @@ def exercise_notices(
     if gap > 2 * error:
         message = f"The bounds are {gap:.2g} apart. The price may be off by as much, which is {counted} of std_error."
         yield Notice(code="wide_bounds", message=message)
-    if reused:
-        message = "The exercise policy was stored by an earlier quote of this trade. The bounds hold for any policy."
-        yield Notice(code="policy_reused", message=message)

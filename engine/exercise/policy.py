@@ -1,6 +1,7 @@
 """An exercise policy with its hedge, and paths that follow it."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,6 +53,8 @@ class Policy:
         self.table: Grid = np.zeros((self.dates.last, self._ends[-1]))
         self.partitions: list[Partition] = []
         """One for each grid, if a partition of the payoffs decides in the regression's place."""
+        self.responses: dict[int, Grid] = {}
+        """By asset with a surface: the table's change for each unit of today's spot, which moves local volatility."""
         self.cost = regressors.case.cost + regressors.cost + 0.5 * basis.size + 0.1 * self._ends[-1] + regressors.hedges
         """Modelled nanoseconds a path and date."""
 
@@ -63,6 +66,13 @@ class Policy:
             row[noise:values].reshape(self.dates.grids, -1),
             row[values:].reshape(self.regressors.hedges, -1),
         )
+
+    def suited_to(self, case: ExerciseCase) -> "Policy":
+        """With its responses to that market's spots."""
+        suited, moves = copy(self), case.market.spots - self.regressors.case.market.spots
+        for asset, response in self.responses.items():
+            suited.table = suited.table + moves[asset] * response
+        return suited
 
     def read(self, date: int, state: States) -> Reading:
         """For any date but the last."""
@@ -83,9 +93,18 @@ class Policy:
 
 
 def margins_of(view: View, rule: Rule, rows: Grid) -> Grid:
-    margins: Grid = view.figures[EXCESS] - (rule.values @ rows) * view.figures[UNIT]
-    margins[rule.noise == 0] = -np.inf
+    margins: Grid = rule.values @ rows
+    _subtract_from_excess(view.figures, rule.noise, margins)
     return margins
+
+
+@kernel
+def _subtract_from_excess(figures: Grid, noise: Row, values: Grid) -> None:
+    excess, unit = figures[EXCESS], figures[UNIT]
+    for grid in range(len(values)):
+        value, barred = values[grid], np.inf if noise[grid] == 0 else 0.0
+        for path in range(value.size):
+            value[path] = excess[path] - value[path] * unit[path] - barred
 
 
 class Cash(NamedTuple):
@@ -97,12 +116,18 @@ class Cash(NamedTuple):
 
 
 def walk(
-    case: ExerciseCase, policy: Policy, first: int, state: States, draws: Callable[[int], Cube], doubt: float = 0.0
+    case: ExerciseCase,
+    policy: Policy,
+    first: int,
+    state: States,
+    draws: Callable[[int], Cube],
+    doubt: float = 0.0,
+    stops: Grid | None = None,
 ) -> Cash:
     """Follow the policy from a date on. The case may be in another market than the policy's own.
 
     With `doubt`, a last row follows the finest grid's policy as if holding on were worth more, by this share of a
-    path's noise.
+    path's noise. The dates through which each path is held are added to `stops` (grid, path).
     """
     last, paths, rows = case.dates.last, state.shape[1], case.dates.grids + bool(doubt)
     cash, gained, held = np.zeros((3, rows, paths)), np.zeros(paths), np.ones((rows, paths))
@@ -115,6 +140,8 @@ def walk(
         if doubt:
             margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
         _settle(margins, reading.view.payoff, european, gained, case.discounts[date], held, cash)
+        if stops is not None:
+            stops += held
         state, move = case.step(date, state, draws(date))
         gained += case.discounts[date] * policy.hedge(reading, move)
     payoff = np.maximum(case.moneyness(last, state), 0.0)

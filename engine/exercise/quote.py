@@ -2,45 +2,53 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from engine.anchors.anchor import Anchor
+from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
 from engine.exercise import exact, stored
 from engine.exercise.boundary import Boundary
 from engine.exercise.bounds import ExerciseBounds
-from engine.exercise.bumps import Markets, size_bumps
+from engine.exercise.bumps import Bump, Markets, size_bumps
 from engine.exercise.case import ExerciseCase
 from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
 from engine.exercise.dual import duality_gap
-from engine.exercise.fitting import fit, training_paths
-from engine.exercise.greeks import estimate_greeks
+from engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths
+from engine.exercise.greeks import GreekRun, missed
 from engine.exercise.lower import Following
-from engine.exercise.notices import bias_notice, exercise_notices
+from engine.exercise.notices import POLICY_REUSED, bias_notice, exercise_notices, greeks_notice
 from engine.exercise.partitions import PARTITIONS, fit_partitions
 from engine.exercise.policy import Policy
 from engine.exercise.regressors import Regressors
+from engine.exercise.ticks import Figures, Quoted, Step, Tick
 from engine.exercise.tree import Tree
+from engine.greeks.base import report, with_expiries
 from engine.greeks.exact import certain_greeks
 from engine.numerics.rounds import Program, Progress, time_is_left
 from engine.pricing.answer import BaseQuote, Finished
 from engine.pricing.notices import simulation_notices
 from engine.sampling.splitmix import stream
-from engine.spec.errors import invalid
-from engine.spec.results import Bounds, Estimate, QuoteResult
-from engine.statistics.run import Run, default_error
+from engine.spec.plan import Plan
+from engine.spec.results import AnchorUsed, Bounds, Estimate, Greeks, QuoteResult
+from engine.spec.times import Clock, written
+from engine.statistics.run import Goal, Run, default_error
 
 _FIRST_PATHS = 4096
-_PATHS_FOR_GREEKS = 32_768
-_GREEKS_NANOSECONDS = 3e9
 _POLICY_DOUBT = 6.0
 """Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
 one path in 36 bears on it."""
 _MORE_TRAINING = 4
 _WORTHWHILE = 0.8
 """Refining goes on while it leaves less than this share of the biases."""
+_GREEKS_SHARE = 0.5
+"""A Greek's target, times the move in which the price changes, is an error in price. The policy gets this share."""
+_ROOM_FOR_TICKS = 0.8
+"""A trade that is quoted again spends what its stored policy saves to bring its error to this share of the target."""
 
 
 @dataclass
@@ -49,11 +57,21 @@ class _Work:
 
     choices: Choices
     bounds: ExerciseBounds
-    markets: Markets | None = None
+    greeks: GreekRun | None = None
     policy: dict[str, Any] | None = None
-    reused: bool = False
+    recalled: Anchor | None = None
+    """The anchor that the policy came from."""
+    saved: float = 0.0
+    """The modelled nanoseconds that it saved."""
     own_estimate: float | None = None
     """A partition method's, from the paths that chose its policy."""
+
+    def converge(self, goal: Goal, last: bool = False) -> Program[bool]:
+        return (yield from self.bounds.converge(goal, self._keep_up, last))
+
+    def _keep_up(self) -> Program[None]:
+        if self.greeks:
+            yield from self.greeks.keep_up()
 
 
 class ExerciseQuote(BaseQuote):
@@ -62,12 +80,19 @@ class ExerciseQuote(BaseQuote):
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         super().__init__(request, trade)
         self.greeks, self._immediate = list(dict.fromkeys(request.greeks)), exact.immediate_value(trade)
-        if "vega_by_expiry" in self.greeks:
-            raise invalid("greeks", "There is no vega_by_expiry for early exercise. Ask for vega.")
         # An at-the-money price stands in for the price that a relative error refers to.
         rough = max(self._immediate or 0.0, 0.05 * trade.size)
         self._target = self.goal.error(rough) or default_error(trade.size)
-        self.choices = choose(request, trade, self._target)
+        self.choices, self._greek_targets = choose(request, trade, self._target), request.accuracy.greeks or {}
+        self._for_greeks = math.inf
+        """The error in the price that the Greeks' targets amount to. It sizes the dates, the policy and the dual."""
+        if self._greek_targets and (case := self.choices.case) and case.pricing.random:
+            bumps = size_bumps(case, list(self._greek_targets))
+            self._for_greeks = _GREEKS_SHARE * min(
+                self._greek_targets[each.greek] * each.reach**each.order for each in bumps
+            )
+            if self._for_greeks < self._target:
+                self.choices = choose(request, trade, self._for_greeks)
 
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
@@ -75,20 +100,24 @@ class ExerciseQuote(BaseQuote):
         case = self.choices.case
         if case is None or not case.pricing.random:
             return Finished(self._exact(case, seed))
+        tick = Tick(self.request, self.trade, self.choices, self.goal)
+        if step := (yield from tick.step(anchors, self.key, seed)):
+            return Finished(self._stepped(step, seed), step.anchor if step.anchor_changed else None)
         if self.choices.branches:
             tree = Tree(case, self.choices.plan, stream(seed, "tree"), self.choices.branches)
             work = _Work(self.choices, ExerciseBounds(case, Run(tree, block=tree.block), self._immediate))
         else:
             work = yield from self._refined(seed, anchors)
-        run = work.bounds.run
-        if self.greeks and self.goal.paths is None and not work.bounds.surely_exercised:
-            affordable = _GREEKS_NANOSECONDS / run.experiment.cost
-            yield from run.grow(max(int(min(_PATHS_FOR_GREEKS, affordable)), run.samples))
-        converged = yield from work.bounds.converge(self.goal, last=True)
-        result = self._simulated(work, seed, converged)
-        return (
-            self.finished(result, stream=stream(seed, "lower"), policy=work.policy) if work.policy else Finished(result)
-        )
+        converged = yield from work.converge(self.goal, last=True)
+        if work.greeks:
+            yield from work.greeks.converge(self._greek_targets)
+        yield from self._make_room(work)
+        figures = self._figures(work)
+        result = self._simulated(work, figures, seed, converged)
+        if not work.policy:
+            return Finished(result)
+        policy = tick.stored_with(work.policy, self._quoted(work, figures, tick))
+        return self.finished(result, stream=stream(seed, "lower"), policy=policy)
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then each method at its best."""
@@ -106,7 +135,7 @@ class ExerciseQuote(BaseQuote):
         effort = 1
         work = yield from self._bounded(self.choices, effort, seed, anchors)
         self.notice_if_it_never_pays(work.bounds.case.pricing, work.bounds.price.value)
-        met = yield from work.bounds.converge(self.goal)
+        met = yield from work.converge(self.goal)
         while not met and not work.bounds.run.out_of_time:
             biases = work.bounds.biases
             grid, policy, steps = (bias > max(biases) / 2 for bias in biases)
@@ -115,7 +144,7 @@ class ExerciseQuote(BaseQuote):
                 break
             effort *= _MORE_TRAINING if policy else 1
             better = yield from self._bounded(finer or work.choices, effort, seed, anchors if finer else ())
-            met = yield from better.bounds.converge(self.goal)
+            met = yield from better.converge(self.goal)
             if better.bounds.run.out_of_time:
                 return min(work, better, key=lambda each: each.bounds.price.std_error)
             if not met and better.bounds.biases.total > _WORTHWHILE * biases.total:
@@ -128,53 +157,130 @@ class ExerciseQuote(BaseQuote):
         case, name, key = choices.case, choices.name, self.key
         assert case is not None and choices.layout is not None
         policy, keeps = Policy(Regressors(case)), name == "regression"
-        paths = training_paths(policy, default_error(self.trade.size) / self._target, effort)
+        paths = training_paths(policy, default_error(self.trade.size) / min(self._target, self._for_greeks), effort)
         recalled = stored.recall(policy, anchors, key, paths) if keeps else None
         if recalled is None:
             keeps &= yield from fit(policy, paths, stream(seed, "fit"))
         if name in PARTITIONS:
             policy.partitions = yield from fit_partitions(case, name, stream(seed, name))
         boundary = Boundary.of(policy) if self.greeks or self._immediate else None
-        markets = Markets(case, size_bumps(case, self.greeks, boundary, self.request.method.bump))
-        doubt = _POLICY_DOUBT / math.sqrt(paths)
-        following = Following(policy, choices.plan, stream(seed, "lower"), markets, doubt, choices.layout.paired)
-        run = Run(following, block=following.block)
+        if "gamma" in self.greeks:
+            yield from fit_responses(policy, paths, stream(seed, "responses"))
+        bumps, paired = size_bumps(case, self.greeks, boundary, self.request.method.bump), choices.layout.paired
+
+        def run_of(bumps: Sequence[Bump], paired: bool) -> Run[Following]:
+            doubt = _POLICY_DOUBT / math.sqrt(paths)
+            following = Following(policy, choices.plan, stream(seed, "lower"), Markets(case, bumps), doubt, paired)
+            return Run(following, block=following.block)
+
+        apart = bool(bumps) and self.goal.paths is None  # the Greeks then take as many paths as they need
+        run = run_of(() if apart else bumps, paired)
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
         progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
-        target = self.goal.error(progress.price) or self._target
-        gap = yield from duality_gap(policy, stream(seed, "upper"), target, progress, effort)
+        target = min(self.goal.error(progress.price) or self._target, self._for_greeks)
+        gap, dual_cost = yield from duality_gap(policy, stream(seed, "upper"), target, progress, effort)
         # A stored policy that does clearly worse than it first did is fitted again.
-        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled[1] + target / 2:
+        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled.gap + target / 2:
             return (yield from self._bounded(choices, effort, seed, ()))
         bounds = ExerciseBounds(case, run, self._immediate, gap, boundary, measured=choices.layout.checked)
-        work = _Work(choices, bounds, markets, reused=recalled is not None)
+        fit_cost = fitting_cost(policy, paths)
+        work = _Work(
+            choices, bounds, GreekRun(bounds, bumps, run_of(bumps, False) if apart else run, fit_cost + dual_cost)
+        )
+        if recalled:
+            work.recalled, work.saved = recalled.anchor, fit_cost
         work.own_estimate = policy.partitions[0].estimate if policy.partitions else None
         if keeps and key:
-            work.policy = recalled[0].policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
+            work.policy = (
+                recalled.anchor.policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
+            )
         return work
 
-    def _simulated(self, work: _Work, seed: int, converged: bool) -> QuoteResult:
-        found, choices, run, price = work.bounds, work.choices, work.bounds.run, work.bounds.price
+    def _make_room(self, work: _Work) -> Program[None]:
+        run, target = work.bounds.run, self.goal.error(work.bounds.price.value)
+        affordable = target and run.samples * run.experiment.cost <= work.saved
+        if affordable and target and work.bounds.price.std_error > _ROOM_FOR_TICKS * target:
+            yield from run.grow(2 * run.samples)
+
+    def _figures(self, work: _Work) -> Figures:
+        found, price = work.bounds, work.bounds.price
         bounds = Bounds(lower=found.lower, upper=found.upper, exercise_dates=found.case.dates.count)
-        greeks = exact.immediate_greeks(self.trade, self.greeks)
-        if greeks and work.markets and not found.surely_exercised:
-            greeks = estimate_greeks(found, work.markets.bumps, greeks)
-        biased = not converged and not run.out_of_time
         target = self.goal.error(price.value) or max(self._target, price.std_error)
         notices = [
-            *([bias_notice(found.biases)] if biased else []),
-            *simulation_notices(found.case.pricing, choices.plan, run.fit(), converged or biased),
-            *exercise_notices(choices, bounds, target, work.own_estimate, work.reused),
+            *simulation_notices(found.case.pricing, work.choices.plan, found.run.fit(), True),
+            *exercise_notices(work.choices, bounds, target, work.own_estimate),
         ]
-        figures = {"price": price.value, "std_error": price.std_error, "confidence_interval": found.interval}
-        figures |= {"bounds": bounds, "paths": run.paths, "converged": converged}
-        return self.result(seed, greeks, choices.resolved, choices.plan, notices, **figures)
+        greeks = work.greeks.estimates() if work.greeks and not found.surely_exercised else {}
+        return Figures(
+            price=price, interval=found.interval, bounds=bounds, greeks=greeks, paths=found.run.paths, notices=notices
+        )
+
+    def _quoted(self, work: _Work, figures: Figures, tick: Tick) -> Quoted:
+        found = work.bounds
+        assert work.greeks and work.choices.layout
+        return Quoted(
+            figures=figures,
+            place=tick.place.tolist(),
+            as_of=written(self.request.market.as_of or 0.0),
+            layout=work.choices.layout,
+            least_holding=None if self._immediate and found.least_holding <= self._immediate else found.least_holding,
+            exercised=found.surely_exercised,
+            bias=found.biases.total,
+            cost=work.greeks.cost,
+        )
+
+    def _simulated(self, work: _Work, figures: Figures, seed: int, converged: bool) -> QuoteResult:
+        found, notices = work.bounds, []
+        if not converged:
+            late = simulation_notices(found.case.pricing, work.choices.plan, found.run.fit(), False)
+            notices.append(next(late) if found.run.out_of_time else bias_notice(found.biases))
+        if work.greeks and (short := missed(figures.greeks, self._greek_targets)):
+            notices.append(greeks_notice(short, work.greeks.run.out_of_time))
+        reused = [POLICY_REUSED] if work.recalled else []
+        figures = figures.model_copy(update={"notices": [*notices, *figures.notices, *reused]})
+        return self._written(figures, work.choices.plan, seed, converged=not notices, anchor=_used(work.recalled, 0.0))
+
+    def _stepped(self, step: Step, seed: int) -> QuoteResult:
+        figures, plan = step.figures, replace(self.choices.plan, steps_per_year=step.quoted.layout.steps_per_year)
+        if step.quoted.exercised and self._immediate:
+            now = Estimate(value=self._immediate, std_error=0.0)
+            bounds = figures.bounds.model_copy(update={"lower": now, "upper": now})
+            figures = figures.model_copy(update={"price": now, "interval": (now.value, now.value), "bounds": bounds})
+        return self._written(figures, plan, seed, converged=True, anchor=_used(step.anchor, 1.0))
+
+    def _written(self, figures: Figures, plan: Plan, seed: int, **fields: Any) -> QuoteResult:
+        """Figures without Greeks are those of exercise now."""
+        values = figures.greeks
+        estimators = dict.fromkeys(values, "central")
+        if len(values.get("vega_by_expiry", ())) > self.trade.market.assets:
+            estimators["vega_by_expiry"] = "pathwise"
+        greeks = report(values, estimators) if values else exact.immediate_greeks(self.trade, self.greeks)
+        greeks = self._with_expiries(greeks, values.get("vega_by_expiry", []))
+        fields |= {"price": figures.price.value, "std_error": figures.price.std_error, "paths": figures.paths}
+        fields |= {"confidence_interval": figures.interval, "bounds": figures.bounds}
+        return self.result(seed, greeks, self.choices.resolved, plan, figures.notices, **fields)
+
+    def _with_expiries(self, greeks: Greeks | None, vegas: Sequence[Estimate] = ()) -> Greeks | None:
+        if not greeks or "vega_by_expiry" not in self.greeks:
+            return greeks
+        case = self.choices.case.pricing if self.choices.case else PricingCase(self.trade, np.empty(0))
+        return with_expiries(greeks, vegas, case, Clock(self.request.market.as_of))
 
     def _exact(self, case: ExerciseCase | None, seed: int) -> QuoteResult:
         price, greeks = self._immediate or 0.0, exact.immediate_greeks(self.trade, self.greeks)
         if case and not (later := exact.certain_value(case)) <= price:
             slopes = certain_greeks(case.pricing, self.greeks, lambda shift: exact.certain_value(case.shifted(shift)))
             price, greeks = later, slopes if self.greeks else None
-        result = self.exact_result(price, seed, greeks, self.choices.resolved, plan=self.choices.plan)
+        result = self.exact_result(
+            price, seed, self._with_expiries(greeks), self.choices.resolved, plan=self.choices.plan
+        )
         bound, dates = Estimate(value=price, std_error=0.0), case.dates.count if case else 0
         return result.model_copy(update={"bounds": Bounds(lower=bound, upper=bound, exercise_dates=dates)})
+
+
+def _used(anchor: Anchor | None, weight: float) -> AnchorUsed | None:
+    """A step takes the anchor's price whole, and a simulation takes only its policy."""
+    if anchor is None:
+        return None
+    earlier = anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
+    return AnchorUsed(**earlier, beta=weight, correlation=weight)

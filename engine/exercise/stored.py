@@ -3,7 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -33,17 +33,33 @@ class _Stored(BaseModel):
     digest: str
 
 
+class Recalled(NamedTuple):
+    """Where a policy came from, and what is known of it."""
+
+    anchor: Anchor
+    paths: int
+    gap: float
+
+
+def encode(numbers: Row) -> str:
+    return base64.b64encode(numbers.astype("<f8").tobytes()).decode()
+
+
+def decode(text: str) -> Row:
+    return np.frombuffer(base64.b64decode(text), "<f8")
+
+
 def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
     """None for a policy too large to be worth keeping."""
     numbers = np.concatenate([policy.regressors.case.today, *_outlook(policy), policy.table.ravel()])
     if numbers.size > _MOST_NUMBERS:
         return None
-    text = base64.b64encode(numbers.astype("<f8").tobytes()).decode()
+    text = encode(numbers)
     return _Stored(numbers=text, paths=paths, gap=gap, digest=_digest(policy, text, paths, gap)).model_dump()
 
 
-def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: int) -> tuple[Anchor, float] | None:
-    """Fill the policy's table from an anchor that suits today's market. Returns that anchor, and its policy's gap."""
+def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: int) -> Recalled | None:
+    """Fill the policy's table from an anchor that suits today's market."""
     case, outlook = policy.regressors.case, _outlook(policy)
     for anchor in reversed(current(anchors)):
         try:
@@ -53,12 +69,12 @@ def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: in
         intact = stored.digest == _digest(policy, stored.numbers, stored.paths, stored.gap)
         if anchor.id != key or not intact or stored.paths < 0.7 * paths:
             continue
-        numbers = np.frombuffer(base64.b64decode(stored.numbers), "<f8")
+        numbers = decode(stored.numbers)
         state, *then, table = np.split(numbers, np.cumsum([case.today.size] + [each.size for each in outlook]))
         near = np.abs(np.log(case.market.spots / state[: case.assets])) <= 0.5 * dispersion(case)
         if near.all() and all(map(_close, outlook, then)):
             policy.table[:] = table.reshape(policy.table.shape)
-            return anchor, stored.gap
+            return Recalled(anchor, stored.paths, stored.gap)
     return None
 
 

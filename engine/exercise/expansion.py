@@ -19,6 +19,9 @@ from engine.spec.results import Estimate
 
 OFFSETS: Indices = np.array([0, 1, -1, 2, -2])
 
+_FEW_ASSETS = 3
+"""With no more than these, paths leave so little noise that further terms pay: the steps in time, volatility and the
+rate go both ways, and their Greeks are carried to fourth order in each spot."""
 _CROSS_SHARE = 0.7
 """A product of two spots' moves that has no term is taken to count for this share of the most that it could."""
 
@@ -42,7 +45,7 @@ class Expansion:
     """The terms for so many assets and these Greeks."""
 
     def __init__(self, assets: int, greeks: tuple[Greek, ...]) -> None:
-        self._assets, self.greeks = assets, greeks
+        self._assets, self.greeks, self._both_ways = assets, greeks, assets <= _FEW_ASSETS
         axes = np.eye(assets + 1 + assets * ("vega" in greeks) + ("rho" in greeks), dtype=np.int64)
         spots, time, none = axes[:assets], axes[assets : assets + 1], 0 * axes[:1]
         orders = {
@@ -53,8 +56,12 @@ class Expansion:
             "theta": time,
         }
         figures = [(None, none[0]), *((greek, order) for greek in greeks for order in orders[greek])]
-        moves = np.vstack([none, spots, 2 * spots, time])
+        in_spots = np.vstack([none, spots, 2 * spots])
+        moves = np.vstack([in_spots, time, 2 * time * self._both_ways])
         terms = [moves + order for order in (*spots, *(order for _, order in figures))]
+        for _, order in figures:
+            if self._both_ways and order[assets:].any():
+                terms += [in_spots + 2 * order, 3 * spots + order, 4 * spots + order]
         cubic = [sum(three) for three in combinations_with_replacement(spots, 3)]
         self.powers: Indices = np.unique(np.vstack([*terms, *cubic, 4 * spots]), axis=0)
         """(term, axis)."""
@@ -75,25 +82,24 @@ class Expansion:
 
         `shares` are the steps over the moves that the price bends on: about the ratio of a term to the one before.
         """
-        assets = self._assets
+        assets, spot_moves = self._assets, np.abs(move[: self._assets])
+        inexact = 2 * shares**2 if self._both_ways else shares  # the share by which a slope along such an axis is off
         for figure in self._figures:
             own = coefficients[figure.terms] * figure.factors[:, None] / np.prod(steps**figure.derivative)
             means, weights = own.mean(axis=1), np.prod(move**figure.powers, axis=1)
-            samples, spot_moves = weights @ own, np.abs(move[:assets])
+            samples = weights @ own
             value = float(samples.mean())
             # The first power that is left out along each spot lends itself to the slope.
             tops = np.array([means[terms[-2:]] for terms in figure.along])
             left_out = spot_moves @ (shares[:assets] * np.hypot(tops[:, 1], shares[:assets] * tops[:, 0]))
-            # Steps in time, volatility and the rate go one way only.
-            in_time = (
-                (means * weights) @ (figure.powers[:, assets] > 0) * (shares[assets] + spot_moves @ shares[:assets])
-            )
-            one_sided = value * (shares[assets:] @ figure.derivative[assets:])
-            bends = np.sqrt(np.abs(tops[:, 1])) * spot_moves * (figure.greek not in (None, "delta"))
-            crossed = _CROSS_SHARE * (bends.sum() ** 2 - bends @ bends)
+            mixed = spot_moves @ shares[:assets] if figure.greek else 0.0  # only the price has terms in time and spot
+            in_time = (means * weights) @ (figure.powers[:, assets] > 0) * (inexact[assets] + mixed)
+            own_step = value * (inexact[assets:] @ figure.derivative[assets:])
+            bends = np.sqrt([abs(means[terms[1]]) for terms in figure.along]) * spot_moves
+            crossed = _CROSS_SHARE * (bends.sum() ** 2 - bends @ bends) * (figure.greek not in (None, "delta"))
             # As for Student's t, so that a miss over this error has a variance of 1.
             noise = np.sqrt(samples.var() / (samples.size - 3))
-            error = float(np.linalg.norm([noise, left_out, in_time, one_sided, crossed]))
+            error = float(np.linalg.norm([noise, left_out, in_time, own_step, crossed]))
             yield figure.greek, Estimate(value=value, std_error=error)
 
     def _figure(self, greek: Greek | None, order: Indices) -> _Figure:

@@ -20,7 +20,7 @@ Estimates = dict[Greek, list[Estimate]]
 
 _USUAL_SAMPLES, _USUAL_NANOSECONDS = 32_768, 3e9
 """The Greeks take no more than these, unless the price takes more samples."""
-_PRICES_WORTH, _FEW_ASSETS = 2.4, 3
+_PRICES_WORTH, _FEW_ASSETS = 2.1, 3
 """Nor do they cost more than so many prices. With more assets than this, that grows in proportion."""
 _SAMPLE_STEP = 2048
 """Their samples are a multiple of this, so that blocks are long."""

@@ -148,7 +148,7 @@ class Tick:
         assert right
         moving: Any = {"as_of": True, "assets": {"__all__": {"spot"}}}
         free: Any = {"market": moving, "method": {"seed", "resimulation"}, "accuracy": True, "greeks": True, "id": True}
-        ahead = contract.times.size, len(market.dividends), int((market.pillars > market.now).sum())
+        ahead = contract.times.size, len(market.dividends), np.unique(market.pillars[market.pillars > market.now]).size
         marked = [(surface.spot, surface.now) for surface in market.surfaces.values()]
         same = _FORMAT, self._request.model_dump_json(exclude=free), ahead, marked, float(right.past_total), text
         return hashlib.blake2b(repr(same).encode(errors="replace"), digest_size=16).hexdigest()

@@ -5,7 +5,7 @@ a policy that is best gains nothing, to first order, from following volatility o
 volatility moves with today's spot, so there the policy is given its `responses`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,9 @@ _LEAST_SHARE = 0.02
 """An asset that stands still, or a date that is upon us, shrinks a bump to no less than this share."""
 _CLEARANCE = 3.0
 """The exercise boundary is kept this many spot bumps away, where it can be."""
+_USUAL_ROOM, _LEAST_WIDTH = 1e-3, 0.1
+"""The usual bumps' biases leave room for an error of this share of the trade's size times its deviation. They fall as
+the square of the bumps, which shrink for a tighter target to no less than the second share."""
 _EXPIRIES_A_MARKET = 4
 """So many vegas by expiry, which read no policy, cost about as much as one market."""
 
@@ -97,13 +100,14 @@ def size_bumps(
     greeks: Sequence[Greek],
     boundary: Boundary | None = None,
     spot_bump: float | None = None,
-    width: float = 1.0,
+    widths: Mapping[Greek, float] | None = None,
 ) -> list[Bump]:
-    """Asset by asset for each Greek. `spot_bump` is one that the caller named, and `width` scales the usual ones."""
+    """Asset by asset for each Greek. `spot_bump` is one that the caller named, and `widths` scale the usual ones."""
     market, years, bumps = case.market, case.pricing.trade.years, []
     largest = float(np.clip(case.deviations.max(), _LEAST_DEVIATION, _MOST_DEVIATION))
     deviations = np.clip(case.deviations, _LEAST_SHARE * largest, largest)
     for greek in greeks:
+        width = (widths or {}).get(greek, 1.0)
         share = width * _SHARES[greek]
         if greek in ("vega", "vega_by_expiry"):
             least = _LEAST_SHARE * largest / np.sqrt(years)
@@ -126,6 +130,18 @@ def size_bumps(
                 case, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump, width
             )
     return bumps
+
+
+def in_price(case: ExerciseCase, targets: Mapping[Greek, float]) -> dict[Greek, float]:
+    """Each Greek's target times the move in which the price changes: the error in the price that is as hard to reach."""
+    bumps = {greek: size_bumps(case, [greek]) for greek in targets}
+    return {greek: targets[greek] * min(each.reach**each.order for each in bumps[greek]) for greek in targets}
+
+
+def widths_for(case: ExerciseCase, errors: Mapping[Greek, float]) -> dict[Greek, float]:
+    """Those whose biases leave room for errors that `in_price` gave."""
+    usual = _USUAL_ROOM * case.pricing.trade.size * max(case.deviations.max(), _LEAST_DEVIATION)
+    return {greek: float(np.clip(np.sqrt(error / usual), _LEAST_WIDTH, 1.0)) for greek, error in errors.items()}
 
 
 def _spot_bumps(

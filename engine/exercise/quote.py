@@ -14,7 +14,7 @@ from engine.cases.trade import Trade
 from engine.exercise import exact, stored
 from engine.exercise.boundary import Boundary
 from engine.exercise.bounds import ExerciseBounds
-from engine.exercise.bumps import Bump, Markets, size_bumps
+from engine.exercise.bumps import Bump, Markets, in_price, size_bumps, widths_for
 from engine.exercise.case import ExerciseCase
 from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
 from engine.exercise.dual import duality_gap
@@ -46,7 +46,7 @@ _MORE_TRAINING = 4
 _WORTHWHILE = 0.8
 """Refining goes on while it leaves less than this share of the biases."""
 _GREEKS_SHARE = 0.5
-"""A Greek's target, times the move in which the price changes, is an error in price. The policy gets this share."""
+"""The share of a Greek's target that the biases of the dates and the policy are sized for."""
 _ROOM_FOR_TICKS = 0.8
 """A trade that is quoted again spends what its stored policy saves to bring its error to this share of the target."""
 
@@ -84,15 +84,12 @@ class ExerciseQuote(BaseQuote):
         rough = max(self._immediate or 0.0, 0.05 * trade.size)
         self._target = self.goal.error(rough) or default_error(trade.size)
         self.choices, self._greek_targets = choose(request, trade, self._target), request.accuracy.greeks or {}
-        self._for_greeks = math.inf
-        """The error in the price that the Greeks' targets amount to. It sizes the dates, the policy and the dual."""
-        if self._greek_targets and (case := self.choices.case) and case.pricing.random:
-            bumps = size_bumps(case, list(self._greek_targets))
-            self._for_greeks = _GREEKS_SHARE * min(
-                self._greek_targets[each.greek] * each.reach**each.order for each in bumps
-            )
-            if self._for_greeks < self._target:
-                self.choices = choose(request, trade, self._for_greeks)
+        case = self.choices.case
+        self._greek_errors = in_price(case, self._greek_targets) if case and case.pricing.random else {}
+        self._for_greeks = _GREEKS_SHARE * min(self._greek_errors.values(), default=math.inf)
+        """An error in the price, which sizes the dates, the policy and the dual if it is below the price's own."""
+        if self._for_greeks < self._target:
+            self.choices = choose(request, trade, self._for_greeks)
 
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
@@ -166,7 +163,7 @@ class ExerciseQuote(BaseQuote):
         boundary = Boundary.of(policy) if self.greeks or self._immediate else None
         if "gamma" in self.greeks:
             yield from fit_responses(policy, paths, stream(seed, "responses"))
-        bumps, paired = size_bumps(case, self.greeks, boundary, self.request.method.bump), choices.layout.paired
+        bumps = size_bumps(case, self.greeks, boundary, self.request.method.bump, widths_for(case, self._greek_errors))
 
         def run_of(bumps: Sequence[Bump], paired: bool) -> Run[Following]:
             doubt = _POLICY_DOUBT / math.sqrt(paths)
@@ -174,7 +171,7 @@ class ExerciseQuote(BaseQuote):
             return Run(following, block=following.block)
 
         apart = bool(bumps) and self.goal.paths is None  # the Greeks then take as many paths as they need
-        run = run_of(() if apart else bumps, paired)
+        run = run_of(() if apart else bumps, choices.layout.paired)
         yield from run.grow(run.first_size(self.goal, _FIRST_PATHS))
         progress = Progress(max(run.fit().value, self._immediate or 0.0), run.fit().std_error, run.paths)
         target = min(self.goal.error(progress.price) or self._target, self._for_greeks)

@@ -21,6 +21,7 @@ from engine.spec.plan import Plan
 
 REPLICATES = 16
 
+_PARAMETERS: tuple[Greek, ...] = ("vega", "rho")
 _WIDTH = 2.0
 """Steps are this many times a Greek's bumps. That has less noise, and its bias counts only by the share of a step that
 a tick moves."""
@@ -58,12 +59,8 @@ class Survey:
         width = _WIDTH * min(_relative_deviation(case), 1.0)
         if case.assets > _MOST_ASSETS or width < _LEAST_WIDTH:
             return None
-        parameters: list[Greek] = [greek for greek in ("vega", "rho") if greek in greeks]
-        axes = [
-            *size_bumps(case, ["gamma"], Boundary.of(policy), width=width),
-            *size_bumps(case, ["theta"]),
-            *size_bumps(case, parameters, width=_WIDTH),
-        ]
+        wanted: list[Greek] = ["gamma", "theta", *(greek for greek in _PARAMETERS if greek in greeks)]
+        axes = size_bumps(case, wanted, Boundary.of(policy), widths={"gamma": width, "vega": _WIDTH, "rho": _WIDTH})
         each = budget / (len(expansion(case.assets, greeks).powers) * case.dates.last)
         whole_blocks = int(each / (CALL_NANOSECONDS + _BLOCK * REPLICATES * policy.cost))
         points = min(_BLOCK * whole_blocks, _MOST) or int((each - CALL_NANOSECONDS) / (REPLICATES * policy.cost))

@@ -290,7 +290,6 @@ def test_a_surface_at_the_edge_of_arbitrage_warns_when_a_move_takes_it_over():
         (t.request(t.EUROPEAN, market(10_000)), "Strikes are in currency"),
         (t.request(t.EUROPEAN, market(dividends=[{"time": 5, "amount": 200}])), "dividends: Together"),
         (t.request(t.EUROPEAN, market(surface={"quotes": []})), "volatility.quotes"),
-        (t.request({**t.EUROPEAN, "type": "american"}, market(), wanted=["vega_by_expiry"]), "greeks: There is no"),
     ],
 )
 def test_bad_requests_name_their_field(request_, complaint):

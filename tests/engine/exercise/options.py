@@ -1,9 +1,15 @@
 """Early-exercise requests, and checks that their results share."""
 
+import math
+
+import numpy as np
 import pytest
 
 from engine import Pricer
+from engine.jobs import parse, start
+from engine.numerics.rounds import drive
 from tests.engine.trades import steps
+from tests.validation.references import reference
 
 
 def american(option="put", expiry=1, strike=100, **terms):
@@ -24,7 +30,8 @@ def trade(product, *assets, rate=0.05, model=None, **market):
 
 
 def price(request, accuracy=None, greeks=(), **method):
-    extras = {"accuracy": accuracy or {}, "greeks": list(greeks), "method": {"seed": 1, **method}}
+    method = {"seed": 1, **request.get("method", {}), **method}
+    extras = {"accuracy": accuracy or {}, "greeks": list(greeks), "method": method}
     return Pricer().quote(request | extras)
 
 
@@ -49,3 +56,37 @@ def assert_price(value, result, slack=0.0):
 
 BEST_OF_TWO = trade(bermudan("call", 9, 3, underlying="best_of"), *[asset(dividend_yield=0.1)] * 2)
 """Andersen and Broadie's (2004) call."""
+
+
+def finish(request, *anchors, seed=1):
+    return drive(start(parse("quote", request), seed, anchors), max_seconds=600)
+
+
+def skewed(spot=100):
+    """An asset whose variance is a parabola in deviations from the forward, which tests/validation can solve."""
+    quotes = [
+        {
+            "expiry": expiry,
+            "strike": 100 * math.exp(0.05 * expiry + 0.2 * expiry**0.5 * deviations),
+            "volatility": 0.2 * math.sqrt(1 - 0.22 * deviations + 0.02 * deviations**2),
+        }
+        for expiry in (0.25, 1)
+        for deviations in range(-11, 10)
+    ]
+    return asset(spot, {"quotes": quotes, "sticky": "strike", "spot": 100, "as_of": 0})
+
+
+def solved(request):
+    """{figure: (value, error)} by the finite differences of tests/validation, which share no code with the engine."""
+    product, market = dict(request["product"]), {"as_of": 0.0, **request["market"]}
+    if isinstance(dates := product.get("exercise"), dict):
+        product["exercise"] = np.linspace(0, dates["end"], dates["count"] + 1)[1:].tolist()
+    model = request.get("model", {"type": "black_scholes"})
+    return reference({"model": model, "history": {}, "product": product, "market": market})
+
+
+def estimates(result):
+    """Named as `solved` names them."""
+    greeks = result.greeks.estimates() if result.greeks else ()
+    found = {f"{name}.{place[1]}" if place else name: (e.value, e.std_error) for name, place, e in greeks}
+    return {"price": (result.price, result.std_error)} | found

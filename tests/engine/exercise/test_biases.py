@@ -6,9 +6,18 @@ import numpy as np
 import pytest
 
 from engine.exercise import choices, quote
-from tests.engine.exercise.options import american, assert_price, asset, bermudan, codes, price, trade
+from tests.engine.exercise.options import (
+    american,
+    assert_price,
+    asset,
+    bermudan,
+    codes,
+    estimates,
+    price,
+    solved,
+    trade,
+)
 from tests.engine.trades import HESTON
-from tests.validation.references import reference
 
 DAY = 1 / 365
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -17,22 +26,6 @@ BROKEN_FELLER = HESTON | {"mean_reversion": 6, "long_run_variance": 0.02, "vol_o
 
 def curve(*pillars):
     return [{"time": time, "value": value} for time, value in pillars]
-
-
-def solved(request):
-    """{figure: (value, error)} by the finite differences of tests/validation, which share no code with the engine."""
-    product, market = dict(request["product"]), {"as_of": 0.0, **request["market"]}
-    if isinstance(dates := product.get("exercise"), dict):
-        product["exercise"] = np.linspace(0, dates["end"], dates["count"] + 1)[1:].tolist()
-    return reference(
-        {"model": {"type": "black_scholes"}, "history": {}, **request, "product": product, "market": market}
-    )
-
-
-def estimates(result):
-    greeks = result.greeks
-    found = {f"{name}.0": getattr(greeks, name)[0] for name in GREEKS[:3]} | {"rho": greeks.rho, "theta": greeks.theta}
-    return {"price": (result.price, result.std_error)} | {name: (e.value, e.std_error) for name, e in found.items()}
 
 
 def test_a_call_is_exercised_at_the_pillar_where_a_dividend_enters_the_yield():

@@ -7,13 +7,9 @@ import pytest
 from engine.anchors.anchor import Anchor, refinement
 from engine.exercise import stored
 from engine.jobs import parse, start
-from engine.numerics.rounds import Outcome, drive
+from engine.numerics.rounds import Outcome
 from tests.engine.exercise.finite_differences import option
-from tests.engine.exercise.options import american, assert_between_bounds, asset, bermudan, codes, gap, trade
-
-
-def finish(request, *anchors, seed=1):
-    return drive(start(parse("quote", request), seed, anchors), max_seconds=600)
+from tests.engine.exercise.options import american, assert_between_bounds, asset, bermudan, codes, finish, gap, trade
 
 
 @pytest.fixture(scope="module")
@@ -21,13 +17,13 @@ def anchor():
     return Anchor.model_validate_json(finish(trade(bermudan())).anchor.model_dump_json())
 
 
-def test_a_tick_reuses_the_policy_but_never_the_price(anchor):
-    request = trade(bermudan(), asset(101))
+def test_a_small_move_of_volatility_reuses_the_policy_but_not_the_price(anchor):
+    request = trade(bermudan(), asset(101, 0.2002))
     finished = finish(request, anchor.model_copy(update={"price": 1e6}), seed=2)
-    assert "policy_reused" in codes(finished.result) and finished.result.anchor is None
+    assert "policy_reused" in codes(finished.result) and finished.result.anchor.beta == 0
     assert_between_bounds(option(request).NPV(), finished.result)
     assert gap(finished.result) < 0.002
-    assert finished.anchor.policy == anchor.policy
+    assert finished.anchor.policy["numbers"] == anchor.policy["numbers"]
     assert refinement([finished.anchor.model_copy(update={"requotes": 5, "target": 1e-4})]) is None
 
 
@@ -72,7 +68,7 @@ def test_a_policy_that_turns_out_poor_is_fitted_again(anchor, monkeypatch):
         return found
 
     monkeypatch.setattr(stored, "recall", spoiled)
-    result = finish(trade(bermudan()), anchor).result
+    result = finish(trade(bermudan(), asset(volatility=0.2002)), anchor).result
     assert "policy_reused" not in codes(result) and gap(result) < 0.002
 
 

@@ -5,11 +5,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import QuantLib as ql
 
-from benchmarks.report import Figure, show
+from benchmarks.report import Figure, best_seconds, show
 from engine import Pricer
 from engine.exercise.choices import MAX_BUMPED_DATES, MAX_DATES, MAX_DRAWS
 from engine.numerics.rounds import Progress
@@ -108,6 +109,22 @@ def _timed(request: dict[str, Any]) -> tuple[float, float]:
     return min(reached, default=whole), whole
 
 
+def _by_expiry() -> Figure:
+    """On the same paths, and less the price's own time."""
+    curve = [{"time": quarter / 4, "value": 0.3 - 0.01 * quarter} for quarter in range(1, 9)]
+    request = {
+        "product": {"type": "american", "option": "put", "strike": 100, "expiry": 2},
+        "market": {"rate": 0.05, "assets": [{"spot": 100, "volatility": curve}]},
+        "accuracy": {"paths": 16_384},
+        "method": _METHOD,
+    }
+    alone, vega, parts = (
+        best_seconds(partial(Pricer().quote, {**request, "greeks": greeks}))
+        for greeks in ([], ["vega"], ["vega_by_expiry"])
+    )
+    return Figure("An American's vega at 8 expiries, in the cost of its vega", (parts - alone) / (vega - alone))
+
+
 def largest_requests() -> dict[str, dict[str, Any]]:
     """Each is at one of the limits."""
     heston = {"type": "heston", "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 0.5}
@@ -134,7 +151,7 @@ def _memory() -> Figure:
 
 
 def measure() -> list[Figure]:
-    return [*_gaps(), *_speed(), _memory()]
+    return [*_gaps(), *_speed(), _by_expiry(), _memory()]
 
 
 if __name__ == "__main__":

@@ -133,7 +133,7 @@ def size_bumps(
 
 
 def in_price(case: ExerciseCase, targets: Mapping[Greek, float]) -> dict[Greek, float]:
-    """Each Greek's target times the move in which the price changes: the error in the price that is as hard to reach."""
+    """Each Greek's target times the move in which the price changes: an error in the price that is as hard to reach."""
     bumps = {greek: size_bumps(case, [greek]) for greek in targets}
     return {greek: targets[greek] * min(each.reach**each.order for each in bumps[greek]) for greek in targets}
 

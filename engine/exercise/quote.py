@@ -47,8 +47,9 @@ _WORTHWHILE = 0.8
 """Refining goes on while it leaves less than this share of the biases."""
 _GREEKS_SHARE = 0.5
 """The share of a Greek's target that the biases of the dates and the policy are sized for."""
-_ROOM_FOR_TICKS = 0.8
-"""A trade that is quoted again spends what its stored policy saves to bring its error to this share of the target."""
+_ROOM_FOR_TICKS, _SPARE = 0.8, 0.3
+"""A re-quote whose error is above this share of the target doubles its paths, if that takes no more than the second
+share of what its stored policy saved. The Greeks' paths follow, and take the rest."""
 
 
 @dataclass
@@ -105,15 +106,17 @@ class ExerciseQuote(BaseQuote):
             work = _Work(self.choices, ExerciseBounds(case, Run(tree, block=tree.block), self._immediate))
         else:
             work = yield from self._refined(seed, anchors)
+        yield from self._make_room(work)
         converged = yield from work.converge(self.goal, last=True)
         if work.greeks:
             yield from work.greeks.converge(self._greek_targets)
-        yield from self._make_room(work)
         figures = self._figures(work)
         result = self._simulated(work, figures, seed, converged)
         if not work.policy:
             return Finished(result)
-        policy = tick.stored_with(work.policy, self._quoted(work, figures, tick))
+        policy = work.policy
+        if result.converged and self.goal.paths is None and not (work.greeks and work.greeks.run.out_of_time):
+            policy = tick.stored_with(policy, self._quoted(work, figures, tick))
         return self.finished(result, stream=stream(seed, "lower"), policy=policy)
 
     def techniques(self) -> Iterator[dict[str, Any]]:
@@ -188,14 +191,12 @@ class ExerciseQuote(BaseQuote):
             work.recalled, work.saved = recalled.anchor, fit_cost
         work.own_estimate = policy.partitions[0].estimate if policy.partitions else None
         if keeps and key:
-            work.policy = (
-                recalled.anchor.policy if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
-            )
+            work.policy = recalled.packed if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
         return work
 
     def _make_room(self, work: _Work) -> Program[None]:
         run, target = work.bounds.run, self.goal.error(work.bounds.price.value)
-        affordable = target and run.samples * run.experiment.cost <= work.saved
+        affordable = work.recalled and run.samples * run.experiment.cost <= _SPARE * work.saved
         if affordable and target and work.bounds.price.std_error > _ROOM_FOR_TICKS * target:
             yield from run.grow(2 * run.samples)
 
@@ -250,7 +251,7 @@ class ExerciseQuote(BaseQuote):
         values = figures.greeks
         estimators = dict.fromkeys(values, "central")
         if len(values.get("vega_by_expiry", ())) > self.trade.market.assets:
-            estimators["vega_by_expiry"] = "pathwise"
+            estimators["vega_by_expiry"] = "frozen_exercise"
         greeks = report(values, estimators) if values else exact.immediate_greeks(self.trade, self.greeks)
         greeks = self._with_expiries(greeks, values.get("vega_by_expiry", []))
         fields |= {"price": figures.price.value, "std_error": figures.price.std_error, "paths": figures.paths}

@@ -39,6 +39,7 @@ class Recalled(NamedTuple):
     anchor: Anchor
     paths: int
     gap: float
+    packed: dict[str, Any]
 
 
 def encode(numbers: Row) -> str:
@@ -74,7 +75,7 @@ def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: in
         near = np.abs(np.log(case.market.spots / state[: case.assets])) <= 0.5 * dispersion(case)
         if near.all() and all(map(_close, outlook, then)):
             policy.table[:] = table.reshape(policy.table.shape)
-            return Recalled(anchor, stored.paths, stored.gap)
+            return Recalled(anchor, stored.paths, stored.gap, stored.model_dump())
     return None
 
 

@@ -64,11 +64,11 @@ class Survey:
         each = budget / (len(expansion(case.assets, greeks).powers) * case.dates.last)
         whole_blocks = int(each / (CALL_NANOSECONDS + _BLOCK * REPLICATES * policy.cost))
         points = min(_BLOCK * whole_blocks, _MOST) or int((each - CALL_NANOSECONDS) / (REPLICATES * policy.cost))
-        smooth = not any(axis.straddles for axis in axes)
+        smooth = all(axis.size > 0 and not axis.straddles for axis in axes)
         return cls(policy, greeks, axes, points) if smooth and points >= _FEWEST else None
 
     def coefficients(self, key: int) -> Program[Grid | None]:
-        """The expansion's (term, replicate); None if time runs out."""
+        """The expansion's (term, replicate); None if time runs out, or if some market is beyond the model."""
         pricing, moves = self._case.pricing, OFFSETS[self._expansion.powers] * self.steps
         loadings = pricing.dynamics.loadings(pricing.holdings)
         source = Source(Plan("sobol", "bridge"), key, pricing.dynamics.lengths, pricing.factors, loadings)
@@ -84,7 +84,7 @@ class Survey:
                 return None
             parts.append(outcome.values)
         values = np.concatenate(parts).reshape(len(moves), self._blocks, REPLICATES).mean(axis=1)
-        return self._expansion.coefficients(values[np.argsort(order)])
+        return self._expansion.coefficients(values[np.argsort(order)]) if np.isfinite(values).all() else None
 
     def _run(self, source: Source, wave: list[list[tuple[Row, int]]], index: int) -> Row:
         return np.concatenate([self._means(source, move, block) for move, block in wave[index]])

@@ -80,7 +80,9 @@ def test_an_americans_bounds_belong_to_the_grid_that_it_names():
 def test_exercise_as_two_assets_cross_is_extrapolated_by_the_root_of_the_step():
     request = trade(american(underlying="best_of"), asset(), asset(95, 0.3), correlation=0.3)
     # QuantLib's finite differences give 4.4638 and 4.5031 with 72 and 144 steps; at order ½ their limit is 4.598.
-    assert_price(4.598, price(request, {"std_error": 0.015}), slack=0.01)
+    result = price(request, {"paths": 32_768})
+    assert_price(4.598, result, slack=0.01)
+    assert result.std_error < 0.02
 
 
 def test_five_assets_fall_in_andersen_and_broadies_interval():

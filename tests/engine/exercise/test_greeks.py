@@ -40,7 +40,7 @@ def test_vega_by_expiry_matches_finite_differences(product, dividends):
 
     greeks = price(request(), greeks=["vega_by_expiry"]).greeks
     *felt, later = greeks.vega_by_expiry[0]
-    assert (later.expiry, later.value, greeks.estimators) == (2, 0, {"vega_by_expiry": "pathwise"})
+    assert (later.expiry, later.value, greeks.estimators) == (2, 0, {"vega_by_expiry": "frozen_exercise"})
     for expiry, vega in enumerate(felt):
         truth = (option(request(expiry, 0.002)).NPV() - option(request(expiry, -0.002)).NPV()) / 0.004  # QuantLib
         assert vega.value == pytest.approx(truth, abs=4 * vega.std_error)

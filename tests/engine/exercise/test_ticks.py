@@ -135,17 +135,40 @@ def test_a_long_drift_is_simulated_again_now_and_then_and_stays_true():
         moved(PUT, 0, minutes=140_000),
         trade(bermudan(dates=4), asset(volatility=0.2001)),
         trade(bermudan(dates=4), rate=0.05001),
+        trade(bermudan(dates=4), asset(dividends=DIVIDEND)),
         PUT | {"greeks": ["rho"]},
         PUT | {"greeks": [], "accuracy": {"std_error": 0.001}},
         PUT | {"greeks": ["delta"], "accuracy": {"greeks": {"delta": 3e-4}}},
         PUT | {"accuracy": {"paths": 512}},
         PUT | {"greeks": [], "method": {"antithetic": True}},
     ],
-    ids=["gap", "past a date", "volatility", "rate", "new greek", "tighter", "tighter greek", "paths", "method"],
+    ids=[
+        "gap",
+        "past a date",
+        "volatility",
+        "rate",
+        "dividend",
+        "new greek",
+        "tighter",
+        "tighter greek",
+        "paths",
+        "method",
+    ],
 )
 def test_what_a_step_cannot_answer_is_simulated(request_):
     result = finish(request_, put()[1]).result
     assert not stepped(result) and result.converged
+
+
+def test_a_trade_on_dates_steps_as_its_time_of_day_moves_but_not_when_its_model_does():
+    def request(spot, time, intensity):
+        product = bermudan() | {"exercise": ["2027-06-15", "2027-12-15"]}
+        model = MERTON | {"jump_intensity": intensity}
+        return trade(product, asset(spot), model=model, as_of=f"2027-01-04T{time}Z") | {"accuracy": {"std_error": 0.05}}
+
+    anchor = finish(request(100, "10:00:00", 0.5)).anchor
+    assert stepped(finish(request(100.1, "10:01:00", 0.5), anchor).result)
+    assert not stepped(finish(request(100.1, "10:01:00", 0.501), anchor).result)
 
 
 def test_a_damaged_quote_leaves_only_the_policy():

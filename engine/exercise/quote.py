@@ -32,9 +32,10 @@ from engine.greeks.exact import certain_greeks
 from engine.numerics.rounds import Program, Progress, time_is_left
 from engine.pricing.answer import BaseQuote, Finished
 from engine.pricing.notices import simulation_notices
+from engine.pricing.task import anchor_used
 from engine.sampling.splitmix import stream
 from engine.spec.plan import Plan
-from engine.spec.results import AnchorUsed, Bounds, Estimate, Greeks, QuoteResult
+from engine.spec.results import Bounds, Estimate, Greeks, QuoteResult
 from engine.spec.times import Clock, written
 from engine.statistics.run import Goal, Run, default_error
 
@@ -195,10 +196,11 @@ class ExerciseQuote(BaseQuote):
         return work
 
     def _make_room(self, work: _Work) -> Program[None]:
-        run, target = work.bounds.run, self.goal.error(work.bounds.price.value)
-        affordable = work.recalled and run.samples * run.experiment.cost <= _SPARE * work.saved
-        if affordable and target and work.bounds.price.std_error > _ROOM_FOR_TICKS * target:
-            yield from run.grow(2 * run.samples)
+        run = work.bounds.run
+        if work.recalled and run.samples * run.experiment.cost <= _SPARE * work.saved:
+            price = work.bounds.price
+            if price.std_error > _ROOM_FOR_TICKS * (self.goal.error(price.value) or math.inf):
+                yield from run.grow(2 * run.samples)
 
     def _figures(self, work: _Work) -> Figures:
         found, price = work.bounds, work.bounds.price
@@ -209,9 +211,7 @@ class ExerciseQuote(BaseQuote):
             *exercise_notices(work.choices, bounds, target, work.own_estimate),
         ]
         greeks = work.greeks.estimates() if work.greeks and not found.surely_exercised else {}
-        return Figures(
-            price=price, interval=found.interval, bounds=bounds, greeks=greeks, paths=found.run.paths, notices=notices
-        )
+        return Figures(price=price, interval=found.interval, bounds=bounds, greeks=greeks, notices=notices)
 
     def _quoted(self, work: _Work, figures: Figures, tick: Tick) -> Quoted:
         found = work.bounds
@@ -236,7 +236,10 @@ class ExerciseQuote(BaseQuote):
             notices.append(greeks_notice(short, work.greeks.run.out_of_time))
         reused = [POLICY_REUSED] if work.recalled else []
         figures = figures.model_copy(update={"notices": [*notices, *figures.notices, *reused]})
-        return self._written(figures, work.choices.plan, seed, converged=not notices, anchor=_used(work.recalled, 0.0))
+        used = work.recalled and anchor_used(work.recalled, 0.0, 0.0, "policy")
+        return self._written(
+            figures, work.choices.plan, seed, converged=not notices, anchor=used, paths=found.run.paths
+        )
 
     def _stepped(self, step: Step, seed: int) -> QuoteResult:
         figures, plan = step.figures, replace(self.choices.plan, steps_per_year=step.quoted.layout.steps_per_year)
@@ -244,7 +247,8 @@ class ExerciseQuote(BaseQuote):
             now = Estimate(value=self._immediate, std_error=0.0)
             bounds = figures.bounds.model_copy(update={"lower": now, "upper": now})
             figures = figures.model_copy(update={"price": now, "interval": (now.value, now.value), "bounds": bounds})
-        return self._written(figures, plan, seed, converged=True, anchor=_used(step.anchor, 1.0))
+        used = anchor_used(step.anchor, 1.0, 1.0, "expansion")
+        return self._written(figures, plan, seed, converged=True, anchor=used, paths=0)
 
     def _written(self, figures: Figures, plan: Plan, seed: int, **fields: Any) -> QuoteResult:
         """Figures without Greeks are those of exercise now."""
@@ -254,7 +258,7 @@ class ExerciseQuote(BaseQuote):
             estimators["vega_by_expiry"] = "frozen_exercise"
         greeks = report(values, estimators) if values else exact.immediate_greeks(self.trade, self.greeks)
         greeks = self._with_expiries(greeks, values.get("vega_by_expiry", []))
-        fields |= {"price": figures.price.value, "std_error": figures.price.std_error, "paths": figures.paths}
+        fields |= {"price": figures.price.value, "std_error": figures.price.std_error}
         fields |= {"confidence_interval": figures.interval, "bounds": figures.bounds}
         return self.result(seed, greeks, self.choices.resolved, plan, figures.notices, **fields)
 
@@ -274,11 +278,3 @@ class ExerciseQuote(BaseQuote):
         )
         bound, dates = Estimate(value=price, std_error=0.0), case.dates.count if case else 0
         return result.model_copy(update={"bounds": Bounds(lower=bound, upper=bound, exercise_dates=dates)})
-
-
-def _used(anchor: Anchor | None, weight: float) -> AnchorUsed | None:
-    """A step takes the anchor's price whole, and a simulation takes only its policy."""
-    if anchor is None:
-        return None
-    earlier = anchor.model_dump(include={"id", "price", "std_error", "seed", "as_of"})
-    return AnchorUsed(**earlier, beta=weight, correlation=weight)

@@ -60,7 +60,6 @@ class Figures(_Record):
     interval: tuple[float, float]
     bounds: Bounds
     greeks: Estimates
-    paths: int
     notices: list[Notice]
 
 

@@ -20,7 +20,7 @@ def anchor():
 def test_a_small_move_of_volatility_reuses_the_policy_but_not_the_price(anchor):
     request = trade(bermudan(), asset(101, 0.2002))
     finished = finish(request, anchor.model_copy(update={"price": 1e6}), seed=2)
-    assert "policy_reused" in codes(finished.result) and finished.result.anchor.beta == 0
+    assert "policy_reused" in codes(finished.result) and finished.result.anchor.used_as == "policy"
     assert_between_bounds(option(request).NPV(), finished.result)
     assert gap(finished.result) < 0.002
     assert finished.anchor.policy["numbers"] == anchor.policy["numbers"]

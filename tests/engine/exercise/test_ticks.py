@@ -29,7 +29,7 @@ def moved(request, *returns, minutes=1):
 
 
 def stepped(result):
-    return result.anchor is not None and result.anchor.beta == 1
+    return result.anchor is not None and result.anchor.used_as == "expansion"
 
 
 def surveyed(request, seed=1):
@@ -77,7 +77,7 @@ def test_after_the_first_tick_a_tick_runs_nothing_and_is_as_tight_as_its_anchor(
     with pytest.raises(StopIteration) as stop:
         next(start(parse("quote", moved(PUT, 0.003, minutes=30)), 2, [anchor]))
     result = stop.value.value.result
-    assert (result.anchor.id, result.anchor.price, result.converged) == (anchor.id, cold.price, True)
+    assert (result.anchor.id, result.anchor.price, result.paths) == (anchor.id, cold.price, 0)
     for figure, (_, error) in estimates(result).items():
         assert 1 < error / estimates(cold)[figure][1] <= 1.25
     low, high = result.confidence_interval

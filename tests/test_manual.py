@@ -1,7 +1,9 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import json
+import math
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -66,5 +68,22 @@ def test_readme_quotes_and_requotes(service):
     script = script.replace("-d @-;", "-d @-; echo;").replace("/v1/quotes", "/v1/quotes?wait=60")
     printed = subprocess.run(["sh", "-c", script], cwd=ROOT, capture_output=True, text=True, check=True).stdout
     first, second = (json.loads(line)["result"] for line in printed.splitlines())
-    assert second["anchor"] and second["paths"] < 20_000
+    assert second["anchor"]["price"] == first["price"] and len(second["greeks"]["gamma"]) == 3
     assert second["price"] == pytest.approx(first["price"], rel=0.01)
+
+
+def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(tmp_path):
+    guide = PAGES[ROOT / "docs/guide.md"]
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    printed = ""
+    for command in blocks(guide, "sh"):
+        arguments = [sys.executable, ROOT / "service/__main__.py", *shlex.split(command)[1:]]
+        printed += subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    shown = "".join(blocks(guide, "text"))
+    assert "Inside bid and ask  100.0%" in printed
+    for label in (r"Price\s+(\S+)\nStandard error", r"Total\s+(\S+)", r"99%\s+(\S+)"):
+        (found, error), (value, its_error) = (
+            [float(each.replace(",", "")) for each in re.search(rf"{label}\s+(\S+)", text).groups()]
+            for text in (printed, shown)
+        )
+        assert abs(found - value) < 6 * math.hypot(error, its_error)  # no seed, so wide enough never to fail by chance

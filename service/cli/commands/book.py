@@ -14,6 +14,7 @@ def register(subparsers: Subparsers) -> None:
         epilog="Exit status: 0 when valued, 1 when a position, a scenario or the server failed, 2 for bad input.",
     )
     parser.add_argument("file", metavar="FILE", help="a book, as JSON; - reads standard input")
+    parser.add_argument("--market", metavar="FILE", help="use the market and model that `calibrate` wrote there")
     parser.add_argument("--prices", metavar="FILE", help="daily closes, whose moves take the place of its scenarios")
     parser.add_argument("--days", type=int, metavar="N", help="use only the last N of those moves")
     parser.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates such as 03/04/2027")

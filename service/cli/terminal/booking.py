@@ -8,7 +8,7 @@ from typing import Any
 from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, invalid
 from service.cli.terminal.files import BadArgument, fail, printable
-from service.cli.terminal.pricing import Order, answer, exit_status, print_result
+from service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
 from service.documents.closes import historical_scenarios
 from service.documents.decoding import decode
 from service.documents.spreadsheets import as_csv
@@ -25,6 +25,7 @@ def _value(args: argparse.Namespace, book: bytes, closes: bytes | None) -> int:
     request = decode(book)
     if not isinstance(request, dict):
         raise invalid("", 'A book is a JSON object: {"market": ..., "positions": [...]}.')
+    request |= read_market(args.market) if args.market else {}
     if closes is not None and (names := _held(request)):
         request = {"value_at_risk": [_USUAL_LEVEL], **request, "scenarios": _scenarios(args, closes, names, request)}
     result = answer(Order("book", request), args.url)

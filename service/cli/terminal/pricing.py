@@ -45,7 +45,7 @@ class Order:
 def run(command: str, file: str, content: bytes, url: str | None, as_json: bool, market_file: str | None = None) -> int:
     def price() -> int:
         data = decode(content)
-        order = _order(command, _in_market(data, _read_market(market_file)) if market_file else data)
+        order = _order(command, _in_market(data, read_market(market_file)) if market_file else data)
         result = answer(order, url)
         print_result(result, as_json)
         if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
@@ -84,7 +84,7 @@ def _print(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _read_market(file: str) -> dict[str, Any]:
+def read_market(file: str) -> dict[str, Any]:
     """The `market` and any `model` in a calibration's result or in a request; or a market on its own."""
     try:
         data = decode(read_file(file))

@@ -147,7 +147,7 @@ class Contract(ABC):
 
     def payment_chances(self, seen: Observed, flows: Grid) -> Grid:
         """(payment, path): the chance that anything is paid, for a contract whose `flows` may be conditional means."""
-        return np.where(flows != 0, 1.0, 0.0)
+        return (flows != 0).astype(np.float64)
 
     @property
     def cost(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 from engine.anchors.anchor import Anchor, keep
+from engine.anchors.refinement import due_accuracy
 from engine.numerics import clock
 from worker.formats import deflate, pack_anchors, unpack_anchors
 from worker.leases import AnchorWrite, Leases
@@ -66,8 +67,7 @@ def changed(stored: bytes) -> Pinned:
 def merged(pinned: Pinned, new: Sequence[Anchor], surfaces: dict[str, bytes], refinable: bool) -> AnchorWrite:
     """What to store for a trade once these have arrived. The surfaces that they have are added to `surfaces`."""
     light = without_surfaces([*pinned.anchors, *new], surfaces)
-    packed = pack_anchors(reduce(keep, light[-len(new) :], light[: -len(new)]))
+    kept = reduce(keep, light[-len(new) :], light[: -len(new)])
+    packed, due = pack_anchors(kept), refinable and due_accuracy(kept) is not None
     as_read = hashlib.sha1(pinned.stored, usedforsecurity=False).hexdigest()
-    return AnchorWrite(
-        as_read, new[0].id, packed.encode(), " ".join(digests_in(packed)), refinable and bool(pinned.anchors)
-    )
+    return AnchorWrite(as_read, new[0].id, packed.encode(), " ".join(digests_in(packed)), due)

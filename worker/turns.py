@@ -13,7 +13,8 @@ from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from engine import jobs
-from engine.anchors.anchor import Anchor, refinement, trade_key
+from engine.anchors.anchor import Anchor, trade_key
+from engine.anchors.refinement import refinement
 from engine.numerics.pauses import pausing
 from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Outcome, Progress, Round
 from engine.spec.books import BookResult

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from engine.anchors.expansion import Expansion
 from engine.anchors.position import Position
 from engine.cases.requests import QuoteRequest
-from engine.spec.base import Terms, validate
+from engine.spec.base import Terms
 from engine.spec.method import Greek
 from engine.spec.plan import Plan
 from engine.spec.results import Estimate
@@ -23,16 +23,6 @@ NUMERICS = 2
 
 _FORGIVEN = 0.05
 """The share of a cold quote's work by which any quote pays off refinement, so that a vain one is not the last."""
-_TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
-"""Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""
-_LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
-"""A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
-_CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
-"""An anchor is re-centred after so many quotes, if one of them took more paths than that."""
-_LOOK_AHEAD = 4.0
-"""The quotes to come are taken to cost this many times what those so far have, if nothing is done."""
-_LEAST_SECONDS, _MOST_SECONDS, _SLOWNESS = 30.0, 900.0, 5e-9
-"""A refinement's time, from its modelled nanoseconds on a slow machine."""
 
 
 class StoredGreek(BaseModel):
@@ -169,14 +159,14 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     if parents := [anchor for anchor in stored if anchor.stream == new.carried_from]:
         # A refinement may have come in since the quote read its anchors.
         return [best if best.refined and not last.requotes else parents[0], new.model_copy(update=demand)]
-    tighter = [anchor for anchor in stored if _same_inputs(anchor, new) and anchor.std_error < new.std_error]
+    tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
     tighter = [] if new.expansion else tighter
     if tighter and set(new.greeks) <= set(tighter[0].greeks):
         new = tighter[0].model_copy(update={"refined": tighter[0].refined or new.refined})
     elif tighter:  # it brings Greeks, so both stay
         return [tighter[0], new.model_copy(update=demand)]
     if new.refined and not demand["requotes"]:
-        best, last = new, new if _same_inputs(last, new) else last
+        best, last = new, new if same_inputs(last, new) else last
     else:
         best, last = new if new.std_error <= best.std_error else best, new
     last = last.model_copy(update=demand)
@@ -199,54 +189,9 @@ def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:
     }
 
 
-def _same_inputs(one: Anchor, other: Anchor) -> bool:
+def same_inputs(one: Anchor, other: Anchor) -> bool:
     return (one.inputs, one.steps_per_year) == (other.inputs, other.steps_per_year)
 
 
 def _same_price(one: Anchor, other: Anchor) -> bool:
-    return _same_inputs(one, other) and one.std_error == other.std_error
-
-
-def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
-    """The quote that an idle worker should run for a trade that is being re-quoted; None when none would pay.
-
-    It is at the latest market. Where only spots and time move, it gives the anchor an expansion. Else it tightens the
-    anchor, or re-centres a tight one that the market has left behind. It waits until the last one has paid for itself.
-    """
-    stored = current(stored)
-    if not stored:
-        return None
-    best, last = stored[0], stored[-1]
-    if not last.requotes or not last.target or not last.std_error or last.policy is not None or last.debt:
-        return None
-    goal = _refined_error(best, last, last.target)
-    if goal is None:
-        return None
-    work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
-    if last.work and work > _LOOK_AHEAD * last.spent:  # without work of its own, the last expansion has paid
-        return None
-    accuracy = {
-        "std_error": goal,
-        "greeks": {greek: target * goal / last.target for greek, target in last.greek_targets.items()},
-        "max_seconds": min(max(_SLOWNESS * work, _LEAST_SECONDS), _MOST_SECONDS),
-    }
-    try:
-        return validate(
-            QuoteRequest,
-            {**json.loads(last.inputs), "accuracy": accuracy, "method": last.settings, "greeks": list(last.greeks)},
-        )
-    except (ValueError, TypeError):  # a damaged anchor
-        return None
-
-
-def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
-    if last.survey_work:
-        return _EXPANDED * target
-    if last.carried_from and not last.work:
-        return None
-    tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
-    if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:
-        return min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
-    if last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not _same_inputs(best, last):
-        return max(math.hypot(best.std_error, _RECENTRING_LOSS * target), tight)
-    return None
+    return same_inputs(one, other) and one.std_error == other.std_error

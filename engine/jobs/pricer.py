@@ -6,7 +6,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from engine.anchors.anchor import Anchor, keep, refinement
+from engine.anchors.anchor import Anchor, keep
+from engine.anchors.refinement import refinement
 from engine.jobs import Book, Job, Kind, Request, prepare
 from engine.numerics.rounds import Count, Progress, drive
 from engine.pricing.answer import BaseQuote

@@ -30,6 +30,8 @@ from engine.variance.controls.hedges import FEWEST_HEDGES
 from engine.variance.registry import CONTROLS, applicable, objections, restricted
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
+_VAIN_REFINEMENT = 4.0
+"""In cold quotes: about the work of a refinement whose error bar proved too rough for an anchor."""
 _HEDGED_STEPS = 32
 """The steps that a named hedge gets, when the contract's own dates are too few."""
 
@@ -141,7 +143,10 @@ class Quote(BaseQuote):
 def _refine(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Finished[QuoteResult]]:
     target = anchors[-1].target or 0.0
     finished = yield from Simulated(task, seed, target).program(control_for(task, anchors, True))
-    if anchors[-1].survey_work and finished.anchor and finished.anchor.position:
+    if not finished.anchor:  # it has cost its work all the same, or each tick would start another
+        vain = {"refined": True, "work": _VAIN_REFINEMENT * anchors[-1].cold_work}
+        return replace(finished, anchor=anchors[0].model_copy(update=vain))
+    if anchors[-1].survey_work and finished.anchor.position:
         return replace(finished, anchor=(yield from expanded(task, finished.anchor, target)))
     return finished
 

@@ -27,7 +27,7 @@ _MATCHED_BLOCK_DRAWS = 2**21
 """Moment matching's bias falls with the size of its batches."""
 _MOST_BLOCK_DRAWS = 2**21
 """Pricing a block takes a dozen or so arrays of this size, 16 MB each."""
-_LONGEST_BLOCK_NANOSECONDS, _VECTOR = 2e8, 8
+_LONGEST_BLOCK_NANOSECONDS, _VECTOR = 2e8, 16
 """Time cuts a block no shorter than one vector of paths, which takes hardly longer than one path."""
 _FIRST_ROUND_NANOSECONDS = 3e8
 _LATE_ROUND_NANOSECONDS = 1e7

@@ -6,7 +6,8 @@ from functools import cache
 import pytest
 
 from engine import Pricer
-from engine.anchors.anchor import NUMERICS, Anchor, keep, refinement, trade_key
+from engine.anchors.anchor import NUMERICS, Anchor, keep, trade_key
+from engine.anchors.refinement import refinement
 from engine.jobs import parse
 from tests.engine import trades as t
 

@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal
 
 from engine import InvalidRequest, Pricer
 from engine.anchors import expansion
-from engine.anchors.anchor import Anchor, keep, refinement
+from engine.anchors.anchor import Anchor, keep
+from engine.anchors.refinement import refinement
 from engine.jobs import start
 from engine.numerics.rounds import drive
 from tests.engine import trades as t

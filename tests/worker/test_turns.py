@@ -10,6 +10,7 @@ import redis
 from engine import jobs
 from engine.anchors.anchor import trade_key
 from tests.harness import RedisServer
+from worker.formats import unpack_anchors
 from worker.leases import Leases
 from worker.settings import Settings
 from worker.store import Store, Submission
@@ -98,3 +99,15 @@ def test_a_refinement_in_flight_does_not_bring_back_a_lost_anchor(desk, monkeypa
         pass
     assert set(statuses) == {"succeeded"}
     assert not desk.admin.exists(key) and not desk.admin.keys("requote:job:refinement:*")
+
+
+def test_a_refinement_that_is_due_gets_its_share_beside_work_that_never_ends(desk):
+    for spot in (100, 100.1):
+        desk.answer(desk.submit(asian(spot, std_error=0.2)))
+    desk.submit({**asian(paths=10**12), "method": {"preset": "crude"}})
+    for credit, refined in ((0.9, False), (1e6, True)):
+        desk.admin.hset("requote:idle", mapping={"credit": credit, "owed": 1})
+        for _ in range(10):
+            desk.turns.take()
+        (key,) = desk.admin.keys("requote:anchor:*")
+        assert unpack_anchors(desk.admin.get(key))[0].refined == refined

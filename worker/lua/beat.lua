@@ -32,7 +32,7 @@ end
 local workers = call('ZCARD', WORKERS)
 local rate = share * workers
 local credit = math.min((call('HGET', IDLE, 'credit') or 0) + rate * gap / 1000, rate * 4)
-call('HSET', IDLE, 'swept', now, 'credit', credit)
+call('HSET', IDLE, 'swept', now, 'credit', credit, 'owed', rate * 2)
 
 -- Tasks die with the worker that fetched them. They carry nothing, so new ones will do.
 if most_urgent() then wake(workers) elseif call('EXISTS', REQUOTED) == 1 and may_refine() then wake(1) end

@@ -35,8 +35,7 @@ end
 -- Several refinements run in rotation, so that a long one holds up no other. The id is the trade's, so each has one.
 local OPEN_REFINEMENTS = 8
 local function start_refinement()
-  if call('EXISTS', SHARES) == 1 then return end
-  while may_refine() and call('ZCARD', REFINING) < OPEN_REFINEMENTS do
+  while call('EXISTS', REQUOTED) == 1 and may_refine() and call('ZCARD', REFINING) < OPEN_REFINEMENTS do
     local name = call('ZPOPMIN', REQUOTED)[1]
     if not name then return end
     local id = 'refinement:' .. name

@@ -7,7 +7,7 @@
 -- job:ID:results   hash   a batch's answers
 -- job:ID:open      set    a batch's quotes in progress, each a job of its own
 -- queue:CALLER:LANE zset  a caller's `quotes` or `batches` that have a unit of work free, most urgent first
--- queue:refinement zset   the same for refinements, which run only when no other queue has work
+-- queue:refinement zset   the same for refinements, which have a budget of their own
 -- shares, spent    zset of the callers' queues that have work, and hash of all, by the seconds that each has been given
 -- leases, held     zset of each turn's expiry, hash of what the turn holds
 -- ended            zset   ended jobs, by the time of their end
@@ -131,15 +131,18 @@ local function forget_anchor(caller, trade)
   return call('DEL', anchor_key(caller, trade))
 end
 
--- Refinement spends a budget of idle time, and leaves one of several workers free for the next quote.
+-- Refinement spends a budget of time. On idle workers it leaves one of several free for the next quote. Busy ones make
+-- way for it while its credit is nearly full, or the ticks that it would make cheap might keep them busy for ever.
 local function may_refine()
-  local credit = tonumber(call('HGET', IDLE, 'credit') or 0)
+  local credit, owed = unpack(call('HMGET', IDLE, 'credit', 'owed'))
+  credit = tonumber(credit or 0)
+  if call('EXISTS', SHARES) == 1 then return credit > (tonumber(owed) or math.huge) end
   return credit > 0 and call('ZCARD', LEASES) < math.max(call('ZCARD', WORKERS) - 1, 1)
 end
 
 -- The queue that goes next, if any has work.
 local function most_urgent()
-  return call('ZRANGE', SHARES, 0, 0)[1] or (call('EXISTS', REFINING) == 1 and may_refine() and REFINING)
+  return (call('EXISTS', REFINING) == 1 and may_refine() and REFINING) or call('ZRANGE', SHARES, 0, 0)[1]
 end
 
 -- The job and unit that a turn holds, unless its lease has run out or the job has moved on.

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from engine.anchors.anchor import Anchor, refinement
+from engine.anchors.anchor import Anchor
+from engine.anchors.refinement import refinement
 from engine.exercise import stored
 from engine.jobs import parse, start
 from engine.numerics.rounds import Outcome

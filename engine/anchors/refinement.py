@@ -1,0 +1,72 @@
+"""Whether a trade's anchor is worth refining, and the quote that does it.
+
+It is at the latest market. Where only spots and time move, it gives the anchor an expansion. Else it tightens the
+anchor, or re-centres a tight one that the market has left behind. It waits until the last one has paid for itself.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from engine.anchors.anchor import Anchor, current, same_inputs
+from engine.cases.requests import QuoteRequest
+from engine.spec.base import validate
+
+_TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
+"""Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""
+_LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
+"""A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
+_CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
+"""An anchor is re-centred after so many quotes, if one of them took more paths than that."""
+_LOOK_AHEAD = 4.0
+"""The quotes to come are taken to cost this many times what those so far have, if nothing is done."""
+_LEAST_SECONDS, _MOST_SECONDS, _SLOWNESS = 30.0, 900.0, 5e-9
+"""A refinement's time, from its modelled nanoseconds on a slow machine."""
+
+
+def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
+    """The quote that a worker should run for a trade that is being re-quoted; None when none would pay."""
+    accuracy = due_accuracy(stored)
+    if accuracy is None:
+        return None
+    last = current(stored)[-1]
+    terms = {"accuracy": accuracy, "method": last.settings, "greeks": list(last.greeks)}
+    try:
+        return validate(QuoteRequest, {**json.loads(last.inputs), **terms})
+    except (ValueError, TypeError):  # a damaged anchor
+        return None
+
+
+def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
+    """That quote's `accuracy`."""
+    stored = current(stored)
+    if not stored:
+        return None
+    best, last = stored[0], stored[-1]
+    if not last.requotes or not last.target or not last.std_error or last.policy is not None or last.debt:
+        return None
+    goal = _refined_error(best, last, last.target)
+    if goal is None:
+        return None
+    work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
+    if last.work and work > _LOOK_AHEAD * last.spent:  # without work of its own, the last expansion has paid
+        return None
+    return {
+        "std_error": goal,
+        "greeks": {greek: target * goal / last.target for greek, target in last.greek_targets.items()},
+        "max_seconds": min(max(_SLOWNESS * work, _LEAST_SECONDS), _MOST_SECONDS),
+    }
+
+
+def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
+    if last.survey_work:
+        return _EXPANDED * target
+    if last.carried_from and not last.work:
+        return None
+    tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
+    if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:
+        return min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
+    if last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not same_inputs(best, last):
+        return max(math.hypot(best.std_error, _RECENTRING_LOSS * target), tight)
+    return None

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 from engine import InvalidRequest, Pricer
 from engine.anchors import expansion
-from engine.anchors.anchor import Anchor, keep
+from engine.anchors.anchor import Anchor, StoredGreek, keep
 from engine.anchors.refinement import refinement
 from engine.jobs import start
 from engine.numerics.rounds import drive
@@ -208,3 +208,26 @@ def test_target_for_a_greek_must_be_one_that_can_be_reached(accuracy, field):
     with pytest.raises(InvalidRequest) as refusal:
         t.price(digital(accuracy=accuracy))
     assert refusal.value.errors[0].field == field
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (at != 2)) for at, name in enumerate(list(walks.WALKS)[:5])]
+)
+def test_error_of_a_stretched_change_is_true(name):
+    """The anchor has the reference's figures, so that all of the error is the change's."""
+    today, seeds = {**walks.WALKS[name][0], "accuracy": {"std_error": 1.0}}, range(40)
+    earlier = moved(today, today["market"]["assets"][0]["spot"] * 1.0002, today["market"]["as_of"] - walks.MINUTE)
+    anchor, then = t.finish(earlier).anchor, reference(earlier)
+    greeks = {
+        greek: [
+            StoredGreek(value=then[f"{greek}.{asset}"][0], std_error=then[f"{greek}.{asset}"][1], cold_ratio=1e3)
+            for asset in range(len(stored))
+        ]
+        for greek, stored in anchor.greeks.items()
+    }
+    exact = {"price": then["price"][0], "std_error": then["price"][1], "greeks": greeks, "cold_work": 1e12}
+    results, expected = [t.price(today, seed, [anchor.model_copy(update=exact)]) for seed in seeds], reference(today)
+    assert {each.anchor.used_as for each in results} == {"stretch"}
+    found = [walks.scores(each, expected) for each in results]
+    for figure in found[0]:
+        assert t.rms([each[figure] for each in found]) < 1 + 4 / math.sqrt(2 * len(seeds)), figure

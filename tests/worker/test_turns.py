@@ -104,7 +104,7 @@ def test_a_refinement_in_flight_does_not_bring_back_a_lost_anchor(desk, monkeypa
 def test_a_refinement_that_is_due_gets_its_share_beside_work_that_never_ends(desk):
     for spot in (100, 100.1):
         desk.answer(desk.submit(asian(spot, std_error=0.2)))
-    desk.submit({**asian(paths=10**12), "method": {"preset": "crude"}})
+    desk.submit(asian(paths=10**12))
     for credit, refined in ((0.9, False), (1e6, True)):
         desk.admin.hset("requote:idle", mapping={"credit": credit, "owed": 1})
         for _ in range(10):

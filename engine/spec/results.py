@@ -97,7 +97,7 @@ class AnchorUsed(Report):
     correlation: float
     """Between the payoffs under today's inputs and under the anchor's, path by path."""
     used_as: str = "control"
-    """`control`: run beside today's market. Or carried to it: by a `stretch` of the tick, or by its own `expansion`."""
+    """As a `control` variate; carried by a `stretch` of the tick or by an `expansion`; or for its exercise `policy`."""
 
 
 class ExpiryVega(Estimate):

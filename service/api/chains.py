@@ -12,7 +12,7 @@ from pydantic import Field
 from engine.spec.base import Terms, validate
 from engine.spec.calibration import MAX_CHAIN
 from engine.spec.errors import FieldError, InvalidRequest, invalid
-from service.api.routes import _read_body, admit
+from service.api.routes import read_body, admit
 from service.documents.chains.cells import Cell
 from service.documents.chains.reading import read_chain
 from service.documents.decoding import decode
@@ -37,7 +37,7 @@ class _Upload(Terms):
 async def read_chain_file(request: Request) -> Response:
     """Answers with a calibration's `request`, its quotes' `places` in the file, and `notes` on the reading."""
     _, caller = admit(request)
-    answer = await request.app.state.checker.check(caller, _read, await _read_body(request))
+    answer = await request.app.state.checker.check(caller, _read, await read_body(request))
     return Response(answer, media_type="application/json")
 
 

@@ -89,7 +89,7 @@ async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
     """The times of a stepped schedule, as a trade would have them. It answers at once, and makes no job."""
     _, caller = admit(request)
     checker: Checker = request.app.state.checker
-    return await checker.check(caller, schedules.expand, await _read_body(request))
+    return await checker.check(caller, schedules.expand, await read_body(request))
 
 
 @router.get("/jobs/{id}", **_ON_JOB)
@@ -158,12 +158,12 @@ def admit(request: Request) -> tuple[Store, str]:
 
 async def _submit(request: Request, prepare: Prepare[Submission], wait: float, key: str | None) -> Response:
     store, caller = admit(request)
-    body = await _read_body(request)
+    body = await read_body(request)
     submission = await request.app.state.checker.check(caller, prepare, body)
     return await _new_job_response(request, await store.submit(caller, submission, key, wait))
 
 
-async def _read_body(request: Request) -> bytes:
+async def read_body(request: Request) -> bytes:
     # A page from another origin can post a form or plain text without asking, but not JSON.
     if not _JSON.match(request.headers.get("content-type", "")):
         raise Refused("unsupported-media-type", "Send the body with the header `Content-Type: application/json`.")

@@ -20,7 +20,7 @@ const CARRIED = {
   stretch:
     "This re-quote simulated a larger move in the tick's direction and scaled it down, which takes fewer paths than the tick itself.",
   expansion:
-    "This re-quote ran no paths, and yet it is not a closed form: it was read from a polynomial that an idle worker fitted to simulations around the anchor.",
+    "This re-quote ran no paths, and yet it is not a closed form: it was read from a polynomial that was fitted to simulations around the anchor.",
 };
 
 function median(values) {
@@ -99,8 +99,8 @@ function methodFacts(result) {
     bounds && ["Lower bound", estimate(bounds.lower)],
     bounds && ["Upper bound", estimate(bounds.upper)],
     ["Anchor", anchor ? estimate({ value: anchor.price, std_error: anchor.std_error }) : "none"],
-    anchor && ["Used as", anchor.used_as in CARRIED ? anchor.used_as : `control, β = ${fixed(anchor.beta, 4)}`],
-    anchor && !(anchor.used_as in CARRIED) && ["Coupling", method.resimulation],
+    anchor && ["Used as", anchor.used_as === "control" ? `control, β = ${fixed(anchor.beta, 4)}` : anchor.used_as],
+    anchor?.used_as === "control" && ["Coupling", method.resimulation],
     method.steps_per_year && ["Steps a year", fixed(method.steps_per_year)],
     ["Paths", fixed(result.paths)],
     ["Engine time", duration(result.compute_seconds)],

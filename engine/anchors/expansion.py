@@ -101,6 +101,8 @@ class Expansion(BaseModel):
     price_error: float
     """That of the run at any one point."""
     figures: int
+    sloped: list[tuple[int, int]] = []
+    """The figures and axes whose slope is the anchor's own, and so has none of the points' bias."""
     packed: str
     """Each term's error as a power of two, and its coefficient in parts of that. Every job keeps a copy for its replay,
     so these are whole numbers, deflated byte plane by byte plane, in base 64."""
@@ -138,6 +140,7 @@ class Expansion(BaseModel):
     def with_slopes(self, slopes: Iterable[Slope]) -> "Expansion":
         """Where one figure is another's slope, its integral gives terms of that one, which replace any noisier."""
         terms, (first, second), degrees = self._unpacked(), _pairs(len(self.steps)), _POWERS.size
+        sloped = []
         for figure, axis, slope, at_centre in slopes:
             along = axis * degrees + np.arange(degrees)
             pairs = np.flatnonzero((first == axis) | (second == axis))
@@ -145,8 +148,10 @@ class Expansion(BaseModel):
             own = np.column_stack([at_centre, terms[:, slope, along[:-1]]]) / _POWERS
             found = self.steps[axis] * np.hstack([own, terms[:, slope, others * degrees]])
             places = np.append(along, len(self.steps) * degrees + pairs)
-            terms[:, figure, places] = np.where(found[1] < terms[1, figure, places], found, terms[:, figure, places])
-        return self.of(np.array(self.steps), self.width, self.price_error, terms)
+            better = found[1] < terms[1, figure, places]
+            terms[:, figure, places] = np.where(better, found, terms[:, figure, places])
+            sloped += [(figure, axis)] * bool(better[0])
+        return self.of(np.array(self.steps), self.width, self.price_error, terms).model_copy(update={"sloped": sloped})
 
     def change(self, move: Row) -> Change | None:
         """None beyond the points."""
@@ -164,6 +169,8 @@ class Expansion(BaseModel):
         along, products, odd = sizes[:, :first], sizes[:, first:last], sizes[:, last:]
         square, cube = along[:, 1 :: _POWERS.size], along[:, 2 :: _POWERS.size]
         fifth = np.maximum(cube, width / 3 * square) * (_FIFTH * width**2 * at)
+        for figure, axis in self.sloped:
+            fifth[figure, axis] *= at[axis]
         mixed = np.maximum(odd, width * products) * (x * y * (x + y + 2 * width) / 2)
         bias: Row = np.sqrt((fifth**2).sum(1) + (mixed**2).sum(1))
         return bias

@@ -40,10 +40,17 @@ class Auto:
         construction = "incremental" if named.get("sampler") == "pseudo" else case.contract.construction
         self._plain = Plan(**{"sampler": "sobol", "construction": construction, **named})
 
-    def first_guess(self, anchored: bool) -> Plan:
-        """`anchored`: a tight anchor from nearly this market leaves little to gain, unless what is sampled jumps."""
+    def first_guess(self, anchored: bool, earlier: Plan | None) -> Plan:
+        """`anchored`: a tight anchor from nearly this market leaves little to gain, unless what is sampled jumps.
+
+        `earlier` is the anchor's plan, which may have won a contest that this run is too short to hold.
+        """
         if anchored and not self._case.contract.discontinuous and self._case.market.assets and not self._greeks:
             return self._plain
+        if earlier and (self._conditioning or earlier.conditioning == "none"):
+            choice = {name: value for name, value in vars(earlier).items() if name not in self._named}
+            if plan := self._changed(self._plain, choice):
+                return plan
         dear = self._greeks and self._case.market.assets > _FEW_ASSETS
         return next((plan for plan in self._rivals() if not dear or plan.conditioning == "none"), self._plain)
 

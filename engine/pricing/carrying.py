@@ -15,7 +15,7 @@ from engine.numerics.rounds import Program
 from engine.pricing.answer import Finished
 from engine.pricing.demand import Demand
 from engine.pricing.details import Details
-from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
+from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of, survey_plan
 from engine.pricing.task import Task, anchor_used
 from engine.sampling.splitmix import stream
 from engine.spec.results import Estimate, QuoteResult
@@ -153,7 +153,7 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
     }
     greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
     anchor = {
-        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "cold_work", "least_work")},
+        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "plan", "cold_work", "least_work")},
         "std_error": price.std_error,
         "stream": stream(seed, "carried", earlier.stream),
         "measured_at": None if earlier.grid_bias is None else earlier.measured_at or earlier.inputs,
@@ -162,5 +162,5 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
         "carried_from": earlier.stream,
         "work": carried.work,
     }
-    result = quote.result(seed, greeks, {}, earlier.plan, **figures)
+    result = quote.result(seed, greeks, {}, survey_plan(earlier.plan, task.case), **figures)
     return quote.finished(result, greeks=stored, greek_targets=task.greek_targets, **anchor)

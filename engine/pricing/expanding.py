@@ -22,6 +22,8 @@ _MOST_STORED = 2**13
 """Coefficients, which take about two bytes each."""
 _AIM = 0.18
 """In scales: how far it should reach."""
+_HOURS, _MOST_FOR_TIME = 2e-4, 0.2
+"""In years, and of the variance to spend: if the pilot's terms in time take more by then, they get more paths too."""
 _PILOT_SHARE, _MOST_BIAS = 1 / 24, 0.5
 """Of its paths, that a pilot takes at least; and of the variance to spend so far out, that bias may take."""
 
@@ -66,10 +68,16 @@ def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple
         if width <= NARROW or bias <= max(_MOST_BIAS, 2 * noise * samples / most):
             break
         width /= 2
+    later = pilot.with_slopes(_slopes(anchor)).change(np.append(np.zeros(spots), min(_HOURS, pilot.steps[-1])))
+    assert later
+    if (
+        timed := demand.shortfall(anchor, later.noise) > _MOST_FOR_TIME
+    ):  # a date is near, so the steps in time are short
+        most, noise = most * count_points(spots) // count_points(spots + 1), math.inf
     if noise > 1 and most > 2 * samples:
-        samples = min(samples * power_of_two(min(noise, most)), most)
-        sharper, work = (yield from survey.run(axes[:-1], samples)), work + survey.work(spots, samples)
-        pilot = pilot.sharpened(sharper) if sharper else pilot
+        samples, kept = min(samples * power_of_two(min(noise, most)), most), spots + timed
+        sharper, work = (yield from survey.run(axes[:kept], samples)), work + survey.work(kept, samples)
+        pilot = pilot if sharper is None else sharper if timed else pilot.sharpened(sharper)
     return pilot.with_slopes(_slopes(anchor)), work
 
 

@@ -16,7 +16,6 @@ from engine.pricing.auto import Auto
 from engine.pricing.convergence import converge, measured_greeks
 from engine.pricing.notices import GREEKS_MISSED, grid_notices
 from engine.pricing.simulation import Simulation
-from engine.pricing.survey import survey_plan
 from engine.pricing.task import Task, anchor_used
 from engine.sampling.splitmix import stream
 from engine.spec.method import Greek
@@ -88,7 +87,8 @@ class Simulated:
 
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         auto = Auto(case, named, conditioning, bool(task.greeks)) if quote.method.preset == "auto" else None
-        run = Run(build(auto.first_guess(anchored=self._does_most(control)) if auto else crude_plan(named)))
+        earlier = control.anchor.plan if control and task.position else None
+        run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
         goals = goals_for(run, quote.goal, task.greek_targets)
@@ -155,7 +155,7 @@ class Simulated:
             "least_work": simulation.set_up + FIRST_SAMPLES * simulation.cold_cost,
         }
         if sound and task.position:
-            anchor |= {"position": task.position, "plan": survey_plan(plan, task.case), "estimators": estimators}
+            anchor |= {"position": task.position, "plan": plan, "estimators": estimators}
             anchor["details"] = [(each.value, each.std_error) for each in details]
         finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
         return _Attempt(finished, *shares)

@@ -26,7 +26,7 @@ from engine.variance.valuation import Samples, Valuation
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6
 """Modelled, for a case."""
-_MAIN_GREEKS, _LEAST_SHARE = 2.1, 0.3
+_MAIN_GREEKS, _LEAST_SHARE = 1.7, 0.25
 """Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
 
 

@@ -37,7 +37,9 @@ def centre_of(task: Task, anchor: Anchor, seed: int) -> Simulation:
     """Today's market, on the anchor's grid and with its plan."""
     assert anchor.plan
     key = stream(seed, "survey", anchor.stream)
-    return Simulation(task.on_grid(anchor.steps_per_year), anchor.plan, key, None, task.wanted())
+    return Simulation(
+        task.on_grid(anchor.steps_per_year), survey_plan(anchor.plan, task.case), key, None, task.wanted()
+    )
 
 
 class Survey:

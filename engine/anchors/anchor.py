@@ -21,9 +21,6 @@ from engine.spec.times import Clock
 NUMERICS = 2
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
-_FORGIVEN = 0.05
-"""The share of a cold quote's work by which any quote pays off refinement, so that a vain one is not the last."""
-
 
 class StoredGreek(BaseModel):
     """One Greek of an anchor."""
@@ -179,7 +176,7 @@ def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:
     if new.refined:
         asked = {"target": last.target, "greek_targets": last.greek_targets, "survey_work": None}
         return {**asked, "paths": 0, "requotes": 0, "spent": 0.0, "debt": new.work}
-    saved = max(new.cold_work - new.work, _FORGIVEN * new.cold_work)
+    saved = max(new.cold_work - new.work, 0.0)
     return {
         **{name: getattr(new, name) for name in ("target", "greek_targets", "survey_work")},
         "paths": max(new.paths, last.paths if last.requotes else 0),

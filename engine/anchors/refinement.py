@@ -1,7 +1,8 @@
 """Whether a trade's anchor is worth refining, and the quote that does it.
 
 It is at the latest market. Where only spots and time move, it gives the anchor an expansion. Else it tightens the
-anchor, or re-centres a tight one that the market has left behind. It waits until the last one has paid for itself.
+anchor, or re-centres a tight one that the market has left behind. It waits until the quotes have cost a share of its
+work, and all that the last one has failed to save.
 """
 
 import json
@@ -44,13 +45,14 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
     if not stored:
         return None
     best, last = stored[0], stored[-1]
-    if not last.requotes or not last.target or not last.std_error or last.policy is not None or last.debt:
+    if not last.requotes or not last.target or not last.std_error or last.policy is not None:
         return None
     goal = _refined_error(best, last, last.target)
     if goal is None:
         return None
     work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
-    if last.work and work > _LOOK_AHEAD * last.spent:  # without work of its own, the last expansion has paid
+    # A quote with no work was answered by an expansion that is wearing out. If that has paid, so will the next.
+    if last.spent < last.debt + (work / _LOOK_AHEAD if last.work else 0.0):
         return None
     return {
         "std_error": goal,

@@ -58,7 +58,8 @@ def first_requests() -> Iterator[Request]:
 def _requests() -> Iterator[Request]:
     """A new kernel gets a line here."""
     yield from first_requests()
-    yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "vega"]})
+    yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]}, conditioning="none")
+    yield _quote({**_KNOCK_IN, "monitoring": _DATES}, {"market": _BASKET, "greeks": ["delta"]}, greeks="central")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, conditioning="leading_factor")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, sampler="halton", controls=["gamma_hedge"])
     yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["cosine_series"])

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping
 
+from engine.pricing.demand import AS_TIGHT
 from engine.pricing.simulation import Simulation
 from engine.spec.method import Greek
 from engine.statistics.run import FIRST_SAMPLES, Goal, Run
 
 STENCIL_SHARE = 0.4
 """Of a Greek's own target, that is kept for the bias of its stencil."""
-_SLACK = 1.25
-"""Each of a cold quote's many errors is itself uncertain by about half of this."""
 _MOST_FOR_GREEKS, _SLIGHT_NANOSECONDS = 4 * FIRST_SAMPLES, 1.2e7
 """Greeks are noisier than prices, so they get more first samples while those cost little."""
 
@@ -23,7 +22,7 @@ def fewest_samples(simulation: Simulation) -> int:
     return samples
 
 
-def goals_for(run: Run[Simulation], price: Goal, named: Mapping[Greek, float]) -> dict[int, Goal]:
+def goals_for(run: Run[Simulation], price: Goal, named: Mapping[Greek, float], refining: bool) -> dict[int, Goal]:
     """A Greek has the caller's target. Without one, a warm quote's must be as tight as a cold quote's."""
     simulation, target, goals = run.experiment, price.error(run.fit().value), {0: price}
     for greek, outputs in simulation.places.items():
@@ -33,7 +32,7 @@ def goals_for(run: Run[Simulation], price: Goal, named: Mapping[Greek, float]) -
                 goals[output] = Goal(named[greek], taken=STENCIL_SHARE * named[greek])
             elif simulation.control and target:
                 ratio = (stored and stored[index].cold_ratio) or 0.0
-                goals[output] = Goal(_SLACK * target * ratio, advisory=True)
+                goals[output] = Goal((1.0 if refining else AS_TIGHT) * target * ratio, advisory=True)
     return goals
 
 

@@ -25,7 +25,7 @@ from engine.statistics.run import REPLICATES
 _LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
 """A tick is stretched if that makes it so many times as long, and takes at most this share of a cold quote's work."""
 _MOST_GROWTH = 16
-_WORN = 0.85
+_WORN = 0.92
 """A tick that uses this share of the variance to spend calls for a new expansion, so that the next need not wait."""
 
 

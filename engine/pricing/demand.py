@@ -10,8 +10,8 @@ from engine.anchors.anchor import Anchor
 from engine.numerics.arrays import Row
 from engine.spec.method import Greek
 
-_AS_TIGHT = 1.1
-"""A re-quote's Greeks may have this many times the errors of a cold quote's, which themselves vary by more."""
+AS_TIGHT = 1.25
+"""A re-quote's Greeks may have this many times the errors of a cold quote's, which are themselves good to an eighth."""
 
 
 class Demand(NamedTuple):
@@ -32,7 +32,7 @@ class Demand(NamedTuple):
             places, stored = anchor.places[greek], anchor.greeks[greek]
             taken = [each.error**2 + biases[place] for place, each in zip(places, stored, strict=True)]
             cold = sum(each.cold_error(target) ** 2 for each in stored)
-            needs.append((sum(variances[place] for place in places), _AS_TIGHT**2 * cold - sum(taken)))
+            needs.append((sum(variances[place] for place in places), AS_TIGHT**2 * cold - sum(taken)))
             if most := self.named.get(greek):
                 needs += [(variances[place], most**2 - each) for place, each in zip(places, taken, strict=True)]
         return max(variance / room if room > 0 else math.inf if variance or room else 0.0 for variance, room in needs)

@@ -16,7 +16,7 @@ from engine.pricing.simulation import Simulation
 from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
 from engine.pricing.task import Task
 
-_MOST_WORK = 4.5
+_MOST_WORK = 5.5
 """Of its paths, in cold quotes. Its reach grows as the root of this, and a random walk's as the root of its ticks."""
 _MOST_STORED = 2**13
 """Coefficients, which take about two bytes each."""

@@ -91,7 +91,7 @@ class Simulated:
         run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
-        goals = goals_for(run, quote.goal, task.greek_targets)
+        goals = goals_for(run, quote.goal, task.greek_targets, self.callers_target is not None)
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, goals):
             return (yield from self._begin(None, narrowing))
         run = (yield from auto.improve(run, build, goals)) if auto else run

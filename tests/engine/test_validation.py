@@ -55,7 +55,7 @@ REFUSALS = [
     (t.request({**t.EUROPEAN, "expiry": 2027}), "product.expiry", "limit is 100"),
     (t.request(t.ASIAN, model={**t.MERTON, "jump_mean": [0, 0]}), "model.jump_mean", "2 given"),
     (t.request(t.ASIAN, accuracy={"paths": 100, "std_error": 1}), "accuracy", "one target"),
-    (t.request(t.ASIAN, seed=2**53), "method.seed", "9007199254740991"),
+    (t.request(t.ASIAN, seed=2**53), "method.seed", "9,007,199,254,740,991"),
     (t.request(t.ASIAN, bump=1), "method.bump", "central or forward"),
     (t.request({**t.EUROPEAN, "expiry": 50}, THREE, steps_per_year=10**5), "method.steps_per_year", "dimensions"),
     ([], "body", "not an object"),

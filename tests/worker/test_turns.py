@@ -74,9 +74,9 @@ def test_an_outage_within_a_turn_does_not_count_against_max_seconds(desk, monkey
 
     monkeypatch.setitem(desk.leases._scripts, call, away_at_first)
     monkeypatch.setattr(time, "perf_counter", lambda: counter() + 3600 * sum(hours))
-    answer = desk.answer(desk.submit(asian(std_error=0.01, max_seconds=600), "batch" if call == "pin" else "quote"))
+    answer = desk.answer(desk.submit(asian(std_error=0.002, max_seconds=600), "batch" if call == "pin" else "quote"))
     result = answer["quotes"][0]["result"] if call == "pin" else answer
-    assert hours and result["std_error"] <= 0.01
+    assert hours and result["std_error"] <= 0.002
 
 
 @pytest.mark.parametrize("how", ["deleted", "expired"])

@@ -12,7 +12,7 @@ from pydantic import Field
 from engine.spec.base import Terms, validate
 from engine.spec.calibration import MAX_CHAIN
 from engine.spec.errors import FieldError, InvalidRequest, invalid
-from service.api.routes import read_body, admit
+from service.api.routes import admit, read_body
 from service.documents.chains.cells import Cell
 from service.documents.chains.reading import read_chain
 from service.documents.decoding import decode

@@ -26,6 +26,8 @@ from engine.variance.valuation import Samples, Valuation
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6
 """Modelled, for a case."""
+_WHOLE_POINTS = 256
+"""Of each replicate, that are never spared."""
 _MAIN_GREEKS, _LEAST_SHARE = 1.7, 0.25
 """Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
 
@@ -68,6 +70,7 @@ class Simulation:
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case)
         self._share: float = leader._share if leader else self._affordable_share()
+        self.widening = round(1 / self._share)
         each = [
             self.source.pairing * (valuation.cost + own.cost - (1 - self._share) * own.spared_cost)
             for valuation, own in zip(self._valuations, self.sensitivities, strict=True)
@@ -111,9 +114,9 @@ class Simulation:
         return min(max(budget / greeks.spared_cost, _LEAST_SHARE), 1.0)
 
     def _chosen(self, block: Block) -> Flags | None:
-        """The first of each replicate's points, in whole vectors. A run's first block is whole, as it may be all."""
+        """The first of each replicate's points, in whole vectors. A short run has them all."""
         count = 8 * math.ceil(self._share * block.count / 8)
-        if not block.start or count >= block.count:
+        if block.start + block.count <= _WHOLE_POINTS or count >= block.count:
             return None
         return np.arange(block.size * self.source.pairing) % block.count < count
 

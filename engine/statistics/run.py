@@ -41,7 +41,7 @@ def default_error(size: float) -> float:
 
 
 class Experiment(Protocol):
-    """Whatever turns blocks of draws into samples."""
+    """Whatever turns blocks of draws into samples. One that has a `widening` wants them so many times as large."""
 
     source: Source
     outputs: list[Output]
@@ -132,8 +132,9 @@ class Run(Generic[E]):
         """Time was up by the end of its first, essential round."""
         draws = source.dimensions * source.pairing
         patience = max(_LONGEST_BLOCK_NANOSECONDS / experiment.cost, _VECTOR)
-        shortest = min(128, _MOST_BLOCK_DRAWS // draws, patience)  # rows shorter than 128 waste the vector units
-        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS // draws, 4096)
+        wider = getattr(experiment, "widening", 1)
+        shortest = min(128 * wider, _MOST_BLOCK_DRAWS // draws, patience)  # shorter rows waste the vector units
+        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS * wider // draws, 4096)
         self._block = _floor_power_of_two(block or max(usual, shortest))
         self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
 

@@ -14,7 +14,7 @@ from benchmarks.trades import ASIAN, Json, dates, timed
 from engine.market.fitting import fit_slices
 from engine.numerics.arrays import Grid
 
-_STEPS, _PATHS = 256, 2**16
+_STEPS, _PATHS, _ROUNDS = 256, 2**16, 9
 _DIVIDENDS = [{"time": quarter / 4, "amount": 0.5} for quarter in range(1, 5)]
 
 
@@ -49,19 +49,24 @@ def fit_figures(quotes: Grid) -> list[Figure]:
     ]
 
 
-def _step_nanoseconds(asset: Json) -> float:
-    """The draws and the payoff included. What a quote takes whatever its paths is taken off."""
+def _step_nanoseconds(assets: list[Json]) -> list[float]:
+    """For each asset, the draws and the payoff included. What a quote takes whatever its paths is taken off.
 
-    def seconds(paths: int) -> float:
+    The assets take turns, so that a slow spell of the machine falls on all of them.
+    """
+
+    def seconds(asset: Json, paths: int) -> float:
         request = {
             "product": {**ASIAN, "fixings": dates(1, _STEPS)},
             "market": {"rate": 0.0, "assets": [{"spot": 100, **asset}]},
             "method": {"preset": "crude"},
             "accuracy": {"paths": paths},
         }
-        return min(timed(request)[0] for _ in range(3))
+        return timed(request)[0]
 
-    return 1e9 * (seconds(2 * _PATHS) - seconds(_PATHS)) / (_PATHS * _STEPS)
+    rounds = [[[seconds(asset, paths) for asset in assets] for paths in (_PATHS, 2 * _PATHS)] for _ in range(_ROUNDS)]
+    fewer, more = np.min(rounds, axis=0)
+    return (1e9 * (more - fewer) / (_PATHS * _STEPS)).tolist()
 
 
 def surface_of(quotes: Grid) -> Json:
@@ -85,10 +90,11 @@ def _by_expiry_figure(surface: Json) -> Figure:
 
 
 def measure() -> list[Figure]:
-    quotes, flat = own_quotes(), _step_nanoseconds({"volatility": math.sqrt(0.05)})
+    quotes = own_quotes()
     figures, surface = fit_figures(quotes), surface_of(quotes)
-    for name, dividends in ("A step, over Black-Scholes's", []), ("With cash dividends", _DIVIDENDS):
-        local = _step_nanoseconds({"volatility": surface, "dividends": dividends})
+    smile = {"volatility": surface}
+    flat, *steps = _step_nanoseconds([{"volatility": math.sqrt(0.05)}, smile, smile | {"dividends": _DIVIDENDS}])
+    for name, local in zip(("A step, over Black-Scholes's", "With cash dividends"), steps, strict=True):
         figures.append(Figure(name, local / flat, at_most=2.5, note=f"{local:.1f} against {flat:.1f} ns a path-step"))
     return [*figures, _by_expiry_figure(surface)]
 

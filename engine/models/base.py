@@ -163,6 +163,11 @@ class Dynamics(ABC):
         return bool(self.typical_variances.any())
 
     @property
+    def widening(self) -> int:
+        """How many times as large as usual its blocks of paths should be."""
+        return 1
+
+    @property
     def rough(self) -> bool:
         """Its steps are too long to follow its volatility, so a coarser grid may have the same bias."""
         return False

@@ -88,6 +88,11 @@ class LocalDynamics(Dynamics):
         return {asset: self._tabulate(asset, smile) for asset, smile in self.smiles.items()}
 
     @property
+    def widening(self) -> int:
+        """Each block reads every step's table, which costs as much as a few hundred paths."""
+        return 4 if self.smiles else 1
+
+    @property
     def rough(self) -> bool:
         for asset, smile in self.smiles.items():
             _, nodes, totals = self._local_variances(smile)

@@ -70,7 +70,7 @@ class Simulation:
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case)
         self._share: float = leader._share if leader else self._affordable_share()
-        self.widening = round(1 / self._share)
+        self.widening = round(self.case.dynamics.widening / self._share)
         each = [
             self.source.pairing * (valuation.cost + own.cost - (1 - self._share) * own.spared_cost)
             for valuation, own in zip(self._valuations, self.sensitivities, strict=True)

@@ -134,7 +134,8 @@ class Run(Generic[E]):
         patience = max(_LONGEST_BLOCK_NANOSECONDS / experiment.cost, _VECTOR)
         wider = getattr(experiment, "widening", 1)
         shortest = min(128 * wider, _MOST_BLOCK_DRAWS // draws, patience)  # shorter rows waste the vector units
-        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(_BLOCK_DRAWS * wider // draws, 4096)
+        cached = max(_BLOCK_DRAWS // draws, min(_BLOCK_DRAWS * wider // draws, patience))
+        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(cached, 4096)
         self._block = _floor_power_of_two(block or max(usual, shortest))
         self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
 

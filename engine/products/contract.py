@@ -147,7 +147,8 @@ class Contract(ABC):
 
     def payment_chances(self, seen: Observed, flows: Grid) -> Grid:
         """(payment, path): the chance that anything is paid, for a contract whose `flows` may be conditional means."""
-        return (flows != 0).astype(np.float64)
+        chances: Grid = (flows != 0).astype(np.float64)
+        return chances
 
     @property
     def cost(self) -> float:

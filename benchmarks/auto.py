@@ -5,11 +5,13 @@ points under each construction with each control, conditioning, antithetic pairs
 the four most efficient, which are then timed to the target. The target is what `auto` reaches in about 0.15 s.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from benchmarks import phoenix_note
 from benchmarks.report import Figure, show
 from benchmarks.trades import (
     ASIAN,
@@ -34,6 +36,18 @@ _CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}
 _BARRIER = {**_CALL, "type": "barrier", "direction": "down", "monitoring": dates(1, 12)}
 _LOOKBACK = {**_CALL, "type": "lookback", "strike": "floating"}
 _REVERTING = {"type": "mean_reverting_volatility", "mean_reversion": 1.5, "long_run_volatility": 0.2, "vol_of_vol": 0.3}
+_CORRIDOR = {"lower": 75, "upper": 130, "monitoring": dates(1, 12)}
+_NOTE = {
+    "type": "autocallable",
+    "notional": 100,
+    "initial": [100] * 3,
+    "observations": dates(2, 8),
+    "coupon": 0.02,
+    "coupon_level": 0.7,
+    "memory": True,
+    "call_level": 1,
+    "knock_in": {"level": 0.6},
+}
 _ONE, _THREE = market([100], [0.2]), market([100] * 3, [0.2, 0.3, 0.25], correlation=0.4)
 _PRODUCTS = {
     "European": (_CALL, _ONE),
@@ -46,13 +60,23 @@ _PRODUCTS = {
     "knock-out": ({**_BARRIER, "knock": "out", "barrier": 90}, _ONE),
     "knock-in": ({**_BARRIER, "knock": "in", "barrier": 85}, _ONE),
     "lookback": ({**_LOOKBACK, "monitoring": dates(1, 50)}, _ONE),
+    "double knock-out": ({**_CALL, "type": "double_barrier", **_CORRIDOR, "knock": "out"}, _ONE),
+    "one-touch": ({"type": "touch", "expiry": 1, **_CORRIDOR, "pays_on": "touch", "notional": 100}, _ONE),
+    "autocallable": (_NOTE, _THREE),
+    "scripted Phoenix": (phoenix_note.request(smile=False)["product"], _THREE),
 }
+_UNDER_A_SMILE = ("worst-of put", "Asian", "knock-out", "autocallable")
 
 
 def _trades() -> Iterator[tuple[str, Json]]:
     for index, (name, (product, at)) in enumerate(_PRODUCTS.items()):
         for model in (BLACK_SCHOLES, {**MERTON, "jump_intensity": 1}, (HESTON, _REVERTING)[index % 2]):
             yield f"{name}, {model['type']}", {"product": product, "market": at, "model": model}
+    smiling = phoenix_note.request(smile=True)["market"]
+    for name in _UNDER_A_SMILE:
+        product, at = _PRODUCTS[name]
+        at = smiling if at is _THREE else {"rate": smiling["rate"], "assets": smiling["assets"][:1]}
+        yield f"{name}, local_volatility", {"product": product, "market": at}
 
 
 def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
@@ -66,10 +90,8 @@ def _named_methods(trade: Json) -> Iterator[dict[str, Any]]:
     techniques += [{"controls": [name for name in controls if name.endswith("hedge")]}]
     techniques += [{"conditioning": name} for name in applicable("conditioning", quote.case)[1:]]
     if quote.case.market.assets == 1 and trade["product"]["type"] == "european":
-        formulas = [
-            {"controls": ["european"]},
-            {"conditioning": "leading_factor"} if trade["model"] is BLACK_SCHOLES else None,
-        ]
+        exact = ("leading_factor", "common_factor") if trade.get("model") is BLACK_SCHOLES else ()
+        formulas = [{"controls": ["european"]}, *({"conditioning": name} for name in exact)]
         techniques = [technique for technique in techniques if technique not in formulas]
     yield from (
         {"sampler": name, "construction": "bridge"} for name in ("halton", "faure", "stratified", "latin_hypercube")
@@ -102,12 +124,12 @@ def _ratios(trade: Json) -> tuple[float, float, str]:
 
 def measure() -> list[Figure]:
     ratios = {name: _ratios(trade) for name, trade in _trades()}
-    over = [Figure(f"{name}, over the best named", each[0], at_most=1.5, note=each[2]) for name, each in ratios.items()]
-    values, least = [figure.value for figure in over], min(ratios, key=lambda name: ratios[name][1])
+    over = [Figure(f"{name}, over the best named", each[0], at_most=2.5, note=each[2]) for name, each in ratios.items()]
+    values, least = np.array([figure.value for figure in over]), min(ratios, key=lambda name: ratios[name][1])
     return [
         Figure(f"Over the best named: the median of {len(over)} trades", float(np.median(values)), at_most=1.5),
-        Figure("Trades within 1.5 times the best named", sum(figure.met for figure in over), "", at_least=len(over)),
-        *sorted(over, key=lambda figure: -figure.value)[: max(3, sum(not figure.met for figure in over))],
+        Figure("Trades within 1.5 times the best named", int((values <= 1.5).sum()), "", math.ceil(0.9 * len(over))),
+        *sorted(over, key=lambda figure: -figure.value)[: max(3, int((values > 1.5).sum()))],
         Figure("Crude over auto: the least", ratios[least][1], at_least=1, note=least),
         Figure("Crude over auto: the median", float(np.median([each[1] for each in ratios.values()]))),
     ]

@@ -134,6 +134,9 @@ class PricingCase:
             trade = replace(trade, contract=replace(self.contract, times=dates))
         return PricingCase(trade, times)
 
+    def thinned(self) -> "PricingCase":
+        return PricingCase(self.trade, self.times[self.thinned_steps])
+
     def with_constant_volatility(self, **changes: Any) -> "PricingCase":
         """Its twin under Black-Scholes, with the same mean variance and draws. `changes` are to the market."""
         variances = self.dynamics.typical_variances.sum(0) / self.dynamics.lengths.sum()
@@ -147,10 +150,11 @@ class PricingCase:
             spots = paths.spots * (contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
             spots[:start] = spots[start]
             paths = paths.with_spots(spots)
-        levels, every_row = contract.level.along(paths.spots, self.rows), self.rows.size == len(paths.spots)
+        spots = paths.at(self.rows)
+        levels = contract.level.along(spots) if contract.reads_level else spots[:, 0]
         return Observed(
             levels,
-            spots=(paths.spots if every_row else paths.spots[self.rows]) if contract.reads_assets else None,
+            spots=spots if contract.reads_assets else None,
             bridges=level_bridges(contract.level, self.dynamics, paths, levels, start) if contract.continuous else None,
             draws=paths.shocks.draws[:, self.own_factor].copy() if contract.own_draws else None,
             bond=paths.bond,

@@ -23,6 +23,8 @@ from engine.statistics.run import Experiment, Goal, Run, default_error
 
 _ALLOWED = 0.5
 """The share of a target that bias may take. It leaves the paths three quarters of the variance."""
+_TOLERATED, _LATE_GROWTH = 0.62, 6.0
+"""That share, once the run has less than so many times its work to go, which a finer grid would throw away."""
 _INHERITED = 0.7
 """The same for a bias measured by an earlier quote, with some slack since targets move with the market."""
 _LEAVES_HALF = 0.75**0.5
@@ -31,6 +33,12 @@ _SHARP = 0.25
 """A bias is measured to this share of the target, if the budget allows."""
 _SUSPECT, _CERTAIN = 2.0, 3.0
 """Standard errors from zero at which a bias is looked into and allowed for, and at which it is warned of."""
+_CONVINCING = 4.0
+"""Standard errors to which a suspect is pursued."""
+_LEAST_SPENT = 0.1
+"""Of the budget. The few paths on which two grids pay differently carry the variance, and a small probe has none."""
+_BESIDE = 0.25
+"""The share of the budget for outputs that have no target."""
 _BUDGET, _NAMED_BUDGET, _OVERDRAFT = 0.4, 0.08, 4.0
 """Of the price's own work: when the grid is ours to choose, when it isn't, and the factor for a suspect."""
 _FIRST_SAMPLES = 512
@@ -47,6 +55,12 @@ _BLUNT, _SAFE_STEP = 0.6, 0.55
 anyway, until they are this share of the usual ones."""
 _MOST_REFINEMENT = 4.0
 """At one go, since a bias often falls with the square of the step."""
+FINE_SHARE = 1 / 8
+"""Of the paths of a run on two levels, that take the fine grid. The best share is near this wherever two levels pay."""
+_WORTH_TWO_LEVELS, _BEARABLE = 0.8, 1.5
+"""Variance times work, over one level's: the most for an output with a target, and for any other."""
+_UNTHINNED_WORK, _TELLING_SAMPLES = 0.05, 4096
+"""About the share of a path's work that is not in its steps; and the samples that tell a difference's variance."""
 
 E = TypeVar("E", bound=Experiment)
 
@@ -54,12 +68,12 @@ Pair = Callable[[PricingCase, PricingCase], tuple[Experiment, Experiment]]
 """Experiments in a finer and a coarser case, on the same draws, with the outputs of the run that they stand for."""
 
 
-class _Difference:
+class Difference:
     """What the coarser experiment gives beyond the finer one."""
 
     def __init__(self, fine: Experiment, coarse: Experiment) -> None:
         self._fine, self._coarse = fine, coarse
-        self.source, self.cost = fine.source, fine.cost + coarse.cost
+        self.source, self.cost, self.widening = fine.source, fine.cost + coarse.cost, fine.widening
         self.outputs = [replace(output, plateaus=(0.0, 0.0), rare=(), outlier=0.0) for output in fine.outputs]
 
     def sample(self, block: Block) -> Grid:
@@ -76,10 +90,13 @@ class _Probe:
         fine = finer[0] if case.dynamics.rough and (finer := _finer(case, THINNING)) else case
         while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (finer := _finer(fine, 2)):
             fine = finer[0]
-        coarse = PricingCase(case.trade, fine.times[fine.thinned_steps])
-        self.run = Run(_Difference(*pair(fine, coarse)), essential=False)
-        gap = 1 / coarse.times.size - 1 / fine.times.size
-        self._share = 1 / case.times.size / gap if gap else 0.0
+        coarse = fine.thinned()
+        thinned = coarse.times.size / fine.times.size + _UNTHINNED_WORK
+        self._two_level_work = thinned + FINE_SHARE * (1 + thinned) if fine is case else math.inf
+        """A sample's, over that of the fine grid alone."""
+        self.run = Run(Difference(*pair(fine, coarse)), essential=False)
+        gap = _mean_step(coarse) - _mean_step(fine)
+        self._share = _mean_step(case) / gap if gap else 0.0
         """Of the difference that is the case's bias."""
 
     def bias(self, output: int) -> tuple[float, float]:
@@ -94,7 +111,17 @@ class _Probe:
             math.hypot(bias, error) if bias > _SUSPECT * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
         )
 
-    def sharpen(self, tolerances: list[float], binding: list[int], nanoseconds: float) -> Program[None]:
+    def favours_two_levels(self, run: Run[E], binding: list[int]) -> bool:
+        """Whether the run would gain by the thinned grid for most of its paths, and no output would lose much."""
+        if self.run.samples < _TELLING_SAMPLES or (work := self._two_level_work) > _WORTH_TWO_LEVELS:
+            return False
+        for output in range(len(run.experiment.outputs)):
+            own, added = (each.fit(output).unaided_variance * each.samples for each in (run, self.run))
+            if (own + added / FINE_SHARE) * work > own * (_WORTH_TWO_LEVELS if output in binding else _BEARABLE):
+                return False
+        return True
+
+    def sharpen(self, tolerances: Mapping[int, float], binding: list[int], nanoseconds: float) -> Program[None]:
         """Run until each bias is known well enough for its tolerance, or the budget is spent.
 
         Other work may have used up the time, but without the first round the price's error would not be whole.
@@ -103,15 +130,22 @@ class _Probe:
         if not run.samples:
             yield from run.insist(run.first_size(Goal(), _FIRST_SAMPLES))
         while not run.out_of_time:
-            wanted = float(run.samples)
-            for output, tolerance in enumerate(tolerances):
+            wanted = max(run.samples, _LEAST_SPENT * budget)
+            for output, tolerance in tolerances.items():
                 bias, error = self.bias(output)
-                enough = max(_SHARP * tolerance, bias / (2 * _CERTAIN))
-                most = budget * (_OVERDRAFT if output in binding and bias > _SUSPECT * error else 1.0)
+                enough, most = max(_SHARP * tolerance, bias / (2 * _CERTAIN)), budget * (output in binding or _BESIDE)
+                if output in binding and bias > _SUSPECT * error:  # a finer grid is too dear to take on a suspicion
+                    enough, most = min(enough, max(bias, _ALLOWED * tolerance) / _CONVINCING), budget * _OVERDRAFT
                 wanted = max(wanted, min(run.samples * (error / enough) ** 2, most) if enough else 0.0)
             if wanted < 1.25 * run.samples:
                 return
             yield from run.grow(64 * math.ceil(min(wanted, _STAGE * run.samples) / 64))
+
+
+def _mean_step(case: PricingCase) -> float:
+    """That of a random moment, to which a bias of first order is in proportion."""
+    lengths = case.dynamics.lengths
+    return float(lengths @ lengths / lengths.sum())
 
 
 def _is_coarse(case: PricingCase) -> bool:
@@ -172,6 +206,8 @@ class GridSearch(Generic[E]):
     pair: Pair
     restart: Callable[[PricingCase, int], Run[E]]
     """A run that is not essential, in a finer case with so many steps a year."""
+    on_two_levels: Callable[[Run[E]], Run[E] | None] = lambda _: None
+    """Such a run in the place of this one, on its grid and on that thinned, if it may have one."""
     grid_target: float | None = None
     """The error that the grid must suit, when the first goal is for the paths alone."""
 
@@ -181,7 +217,7 @@ class GridSearch(Generic[E]):
         if not (yield from time_is_left()):
             return GridRun(run, converged)
         probe, error = _Probe(case, self.pair), run.fit().std_error
-        yield from probe.sharpen([error], [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
+        yield from probe.sharpen({0: error}, [0], _NAMED_BUDGET * run.samples * run.experiment.cost)
         bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
         return GridRun(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
 
@@ -205,7 +241,9 @@ class GridSearch(Generic[E]):
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, case, growth)
-            yield from probe.sharpen(tolerances, self._binding, _BUDGET * growth * run.samples * run.experiment.cost)
+            # Outputs with no target decide nothing, so their biases wait until the grid is all but settled.
+            wanted = {each: tolerances[each] for each in (range(len(tolerances)) if growth == 1 else self._binding)}
+            yield from probe.sharpen(wanted, self._binding, _BUDGET * growth * run.samples * run.experiment.cost)
             if not probe.run.samples:
                 break
             allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]
@@ -218,7 +256,9 @@ class GridSearch(Generic[E]):
             if run.out_of_time or probe.run.out_of_time:
                 break
             blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(case)
-            if (excess > 1 or blunt) and (finer := _finer(case, min(max(excess, 2.0), _MOST_REFINEMENT))):
+            if (excess > (_TOLERATED / _ALLOWED if growth < _LATE_GROWTH else 1) or blunt) and (
+                finer := _finer(case, min(max(excess, 2.0), _MOST_REFINEMENT))
+            ):
                 case, run = finer[0], self.restart(*finer)
                 yield from run.grow(run.first_size(self.goals[0]))
                 if not run.samples:
@@ -227,6 +267,15 @@ class GridSearch(Generic[E]):
             elif run.met(goals):
                 too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
                 return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse)
+            elif (
+                growth > _LATE_GROWTH
+                and probe.favours_two_levels(run, self._binding)
+                and (other := self.on_two_levels(run))
+            ):
+                yield from other.grow(run.samples)
+                if not other.samples:
+                    break
+                run = other
             else:
                 yield from run.grow(run.next_size(goals))
         return min((each.checked_against(run) for each in tried), key=GridRun.std_error)

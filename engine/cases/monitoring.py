@@ -26,7 +26,7 @@ def level_bridges(level: Level, dynamics: Dynamics, paths: Paths, levels: Grid, 
             # Each asset counts by its share of the variance, times the regression of its normal on the log level.
             leverage = (response * risks * covariances**2).sum(1, keepdims=True) / (variances**2 + SMALL**2)
         if jumps is not None:
-            jumped = level.along(starts * np.exp(jumps), np.arange(len(jumps)))
+            jumped = level.along(starts * np.exp(jumps))
             jumps = np.log((jumped + TINY) / (levels[:-1] + TINY))[:, None]
 
     def by_part(values: Cube | None) -> Cube:

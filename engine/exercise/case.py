@@ -143,7 +143,7 @@ class ExerciseCase:
         return after, Move(surprises, normals, others)
 
     def _level(self, state: States) -> Row:
-        level: Row = self.contract.level.along(state[None, : self.assets], np.zeros(1, np.int64))[0]
+        level: Row = self.contract.level.along(state[None, : self.assets])[0]
         return level
 
 

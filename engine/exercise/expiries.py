@@ -49,7 +49,7 @@ class ExpiryVegas:
         return {expiry: self._case.shifted(shift) for expiry, shift in shifts.items()}
 
     def _paid(self, case: ExerciseCase, spots: Cube, stops: Indices) -> Grid:
-        values = np.maximum(case.moneyness_at(case.contract.level.along(spots, case.dates.steps)), 0.0)
+        values = np.maximum(case.moneyness_at(case.contract.level.along(spots[case.dates.steps])), 0.0)
         today = 0.0
         if self._controlled and case.european:
             today, values[-1] = case.european_today(case.today), 0.0

@@ -42,6 +42,8 @@ def value_output(case: ExerciseCase, controls: int) -> Output:
 class Following:
     """Its outputs are those of `by_output`; then `step_bias`; then, from `first_greek` on, those of each bump."""
 
+    widening = 1
+
     lower = upper = FINE
 
     def __init__(self, policy: Policy, plan: Plan, key: int, markets: Markets, doubt: float, paired: bool) -> None:

@@ -31,6 +31,8 @@ def nodes(case: ExerciseCase, branches: int) -> int:
 class Tree:
     """Its outputs are those of `by_output`, each midway between the two estimators; then the low and the high."""
 
+    widening = 1
+
     def __init__(self, case: ExerciseCase, plan: Plan, key: int, branches: int) -> None:
         self._case, self._key, self._branches, self._pairing = case, key, branches, 1 + plan.antithetic
         self._european = case.european if plan.controls else None

@@ -126,16 +126,18 @@ def one_at_a_time(block: PathBlock, other: Paths) -> Grid:
             spots, variances = np.where(own, other.spots, paths.spots), np.where(own, other.variances, paths.variances)
             rows.append(block.with_paths(replace(paths, spots=spots, variances=variances)).payoffs)
         return np.array(rows)
-    if "others" not in block.shared:
-        block.shared["others"] = level.without_each(paths.spots, case.rows, block.seen.levels)
-    levels = level.with_each(block.shared["others"], other.spots, case.rows)
+    moved_spots = other.at(case.rows)
     if block.seen.spots is not None:
         spots = block.seen.spots.copy()
-        for asset, own in enumerate(np.split(levels, case.market.assets, axis=1)):
-            spots[:, asset] = other.spots[case.rows, asset]
-            rows.append(case.present_values(Observed(own, spots)).sum(0))
+        for asset in range(case.market.assets):
+            spots[:, asset] = moved_spots[:, asset]
+            levels = level.along(spots) if case.contract.reads_level else block.seen.levels
+            rows.append(case.present_values(Observed(levels, spots)).sum(0))
             spots[:, asset] = block.seen.spots[:, asset]
         return np.array(rows)
+    if "others" not in block.shared:
+        block.shared["others"] = level.without_each(paths.at(case.rows), block.seen.levels)
+    levels = level.with_each(block.shared["others"], moved_spots)
     seen = Observed(levels)
     if isinstance(usual := block.seen.bridges, Bridges):
         moved, draws = case.observe(replace(paths, spots=other.spots, variances=other.variances)), block.seen.draws

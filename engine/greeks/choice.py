@@ -15,12 +15,13 @@ from engine.greeks.differences import (
 from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
 from engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
 from engine.greeks.scales import Scales
-from engine.greeks.steering import Steered, SteeredAdjoint, can_steer, can_steer_adjoint
+from engine.greeks.steering import Steered, SteeredAdjoint, SteeredMeans, can_steer, can_steer_adjoint, steers_exactly
 from engine.greeks.tangents import Tangents, has_tangents
 from engine.spec.errors import invalid
 from engine.spec.method import Greek, Method
 from engine.spec.results import Notice
 from engine.variance.base import Conditioner
+from engine.variance.common_factor import CommonFactor
 
 _FEW_STEPS = 12
 """A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
@@ -28,8 +29,8 @@ _WELL_CONDITIONED = 0.1
 """It also grows as the correlation's least eigenvalue falls below this."""
 _ACROSS_JUMP, _ACROSS_KINK, _SMOOTH = 0.25, 0.15, 0.05
 """The steps of a wide difference, in scales: the rougher the paths' values, the more noise a narrow one has."""
-_TINY = 1e-3
-"""That of a central difference of smooth values, whose bias is a millionth."""
+_TINY, _TINY_FORWARD = 1e-3, 1e-6
+"""Those of a central and of a forward difference of smooth values, whose bias is a millionth."""
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
 
@@ -99,12 +100,15 @@ def choose_estimator(
 
 
 def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, troubled: bool) -> Estimator:
-    """A barrier's conditional value still has a kink where two dates take turns to decide it."""
-    kinked = conditioner.case.contract.barrier is not None
-    if greek in ("vega", "rho") and not troubled and not kinked and conditioner.case.dynamics.gaussian:
-        return ConditionedDifferences(conditioner, plain_stencil(scales, greek, True, _TINY), checked=False)
-    width = _ACROSS_KINK if kinked or troubled else _SMOOTH
-    if kinked and greek in ("delta", "gamma"):  # the first dates are hardly smoothed
+    case, on_spots = conditioner.case, greek in ("delta", "gamma")
+    common = isinstance(conditioner, CommonFactor)
+    if isinstance(conditioner, CommonFactor) and on_spots and steers_exactly(case, scales):
+        return SteeredMeans(conditioner, greek)
+    if greek in ("vega", "rho") and not troubled and case.dynamics.gaussian and (common or not conditioner.kinked):
+        stencil = plain_stencil(scales, greek, not common, _TINY_FORWARD if common else _TINY)
+        return ConditionedDifferences(conditioner, stencil, checked=False)
+    width = _ACROSS_KINK if conditioner.kinked or troubled else _SMOOTH
+    if conditioner.kinked and on_spots:  # the first dates are smoothed the least
         width = _ACROSS_JUMP
     return ConditionedDifferences(conditioner, wide_stencil(scales, greek, width, reach=2), checked=True)
 

@@ -25,6 +25,7 @@ from engine.models.base import Paths
 from engine.numerics.arrays import Array, Cube, Grid, Row
 from engine.numerics.stencils import difference_weights
 from engine.spec.method import Greek
+from engine.variance.common_factor import CommonFactor
 
 _OFFSETS = (-2, -1, 1, 2)
 _WIDTH = 0.35
@@ -35,6 +36,8 @@ _LEAST_SCALE = 0.003
 """Of the whole life's. A score carries all of the payoff's noise, which drowns what one very near date does."""
 _LEAST_START = 0.25
 """A random variance that starts under this share of its mean so far may stay near zero, and make a score huge."""
+_NUDGE = 1e-3
+"""In deviations: the step of a central difference of a mean along a line, whose bias is under a millionth."""
 
 
 class _Steer(NamedTuple):
@@ -138,6 +141,45 @@ def _weights(order: int) -> Grid:
     whole = difference_weights(np.array([*_OFFSETS, 0.0]), order)[:-1]
     inner = np.pad(difference_weights(np.array([-1.0, 1.0, 0.0]), order)[:-1], 1)
     return np.array([whole, whole - inner])
+
+
+def steers_exactly(case: PricingCase, scales: Scales) -> bool:
+    return _meets(case, scales.quiet_steps) and can_steer(case, scales)
+
+
+class SteeredMeans:
+    """For paths that meet, with the common factor z integrated out of the score as well as of the payoff.
+
+    The score is Z = R + a·z, with R off the line. If M(m) is the payoff's mean along the line when z has the mean m,
+    then E[g·z] = M′ and E[g·(z² − 1)] = M″.
+    """
+
+    name = "conditioned"
+    checked = False
+
+    def __init__(self, conditioner: CommonFactor, greek: Greek) -> None:
+        case = conditioner.case
+        self._conditioner, self._greek, self._steps = conditioner, greek, int(case.rows[1])
+        unit = np.zeros((case.times.size, case.factors, 1))
+        unit[:, : case.market.assets, 0] = conditioner.direction
+        self._along = _steer(case.on(unit), self._steps).score
+        self._ordinary = conditioner.rows(case.trial)[0].mean()
+        self.cost = 10 + self._steps * case.market.assets + conditioner.cost  # delta and gamma share two more means
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
+        if "steered means" not in block.shared:
+            below, above = (self._conditioner.with_mean(block, side * _NUDGE).sum(0) for side in (-1, 1))
+            mean = self._conditioner.rows(block)[0]
+            slope, curvature = (above - below) / (2 * _NUDGE), (above - 2 * mean + below) / _NUDGE**2
+            block.shared["steered means"] = mean - self._ordinary, slope, curvature
+        (excess, slope, curvature), steer = block.shared["steered means"], _steer(block, self._steps)
+        along, spots = self._along, block.case.market.spots[:, None]
+        rest = steer.score - along * self._conditioner.position(block)
+        first = rest * excess + along * slope
+        if self._greek == "delta":
+            return block.weighted(first / spots)
+        second = (rest**2 + along**2 - steer.information) * excess + 2 * rest * along * slope + along**2 * curvature
+        return block.weighted((second - first) / spots**2)
 
 
 def can_steer_adjoint(case: PricingCase, scales: Scales) -> bool:

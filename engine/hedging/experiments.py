@@ -24,6 +24,8 @@ _DELTA_WIDTH = 0.15
 class _Experiment:
     """Paths under both measures, from the same draws."""
 
+    widening = 1
+
     def __init__(self, measures: Measures, plan: Plan, key: int, paths: PathMaker) -> None:
         self.measures, self.plan, self.paths, self._twinned = measures, plan, paths, bool(plan.controls)
         dynamics = paths.drawn_for.dynamics

@@ -70,6 +70,7 @@ def _requests() -> Iterator[Request]:
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"})
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote(_SCRIPT)
+    yield _quote(_NOTE, {"market": _BASKET, "greeks": ["delta", "vega"]}, conditioning="none")
     yield _quote(_LOOKBACK, {"market": _SMILING, "greeks": ["vega_by_expiry"]})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}

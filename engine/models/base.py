@@ -13,7 +13,7 @@ import numpy as np
 from engine.market.market import Market
 from engine.market.surface import Smile
 from engine.models.jumps import JumpLaw
-from engine.numerics.arrays import Cube, Grid, Row, aligned_empty, running_sums
+from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
 from engine.numerics.kernel import kernel
 from engine.numerics.pauses import may_pause
 from engine.numerics.vectormath import LOG2_E, exp2, lanes
@@ -83,6 +83,10 @@ class Paths:
     """Then also the value, at the last time, of 1 paid so many years later."""
     surplus: Cube | None = None
     """(step, asset, path): where growth is not known, what the path's own drift adds to each step's `carry`."""
+
+    def at(self, rows: Indices) -> Cube:
+        """Some rows of the spots, in order and today's first. A model may have these for less than all."""
+        return self.spots if rows.size == len(self.spots) else self.spots[rows]
 
     def with_spots(self, spots: Cube) -> "Paths":
         """Unlike `replace` it reads no other field, which a model may work out only when asked."""
@@ -198,7 +202,7 @@ class Dynamics(ABC):
     def restarted(self, paths: Paths, spots: Row, added: Cube | None = None) -> Paths:
         """A `proportional` model's paths from other spots, with something `added` to their first steps' log returns."""
         if self.dividends.any():
-            returns, ones = paths.returns.copy(), np.ones_like(self.carry)
+            returns, ones = paths.returns.copy(), self._ones
             if added is not None:
                 returns[: len(added)] += added
             return replace(paths, spots=self._compound(State(spots[:, None]), returns, ones, 0 * ones))
@@ -270,11 +274,21 @@ class Dynamics(ABC):
     def _mixed(self, exposures: Row) -> Row:
         return exposures if self.market.mixing is None else self.market.mixing @ exposures
 
-    def _compound(self, start: State, moves: Cube, scale: Grid, drift: Grid) -> Cube:
-        spots = aligned_empty(len(scale) + 1, self.market.assets, moves.shape[2])
+    def _compound(self, start: State, moves: Cube, scale: Grid, drift: Grid, rows: Indices | None = None) -> Cube:
+        """The spots at some rows, as in `Paths.at`, or at all."""
+        rows = self._all_rows if rows is None else rows
+        spots = aligned_empty(rows.size, self.market.assets, moves.shape[2])
         spots[0] = start.spots
-        _compound(moves, scale, drift, self.dividends, spots)
+        _compound(moves, scale, drift, self.dividends, rows, spots)
         return spots
+
+    @cached_property
+    def _ones(self) -> Grid:
+        return np.ones_like(self.carry)
+
+    @cached_property
+    def _all_rows(self) -> Indices:
+        return np.arange(self.nodes.size)
 
 
 @kernel
@@ -295,19 +309,27 @@ def _mix_evenly(draws: Cube, own: float, shared: float, normals: Cube) -> None:
 
 
 @kernel
-def _compound(moves: Cube, scale: Grid, drift: Grid, dividends: Grid, spots: Cube) -> None:
+def _compound(moves: Cube, scale: Grid, drift: Grid, dividends: Grid, rows: Indices, spots: Cube) -> None:
+    """The returns of steps that end in no row and no dividend are only summed."""
     # A loop that read one row of `spots` and wrote the next would fail LLVM's test for overlap, and not vectorise.
-    latest = np.empty(spots.shape[2])
+    latest, summed, unseen = np.empty(spots.shape[2]), np.empty(spots.shape[2]), np.empty(spots.shape[2])
     for asset in range(spots.shape[1]):
-        first = spots[0, asset]
+        first, row, summing = spots[0, asset], 1, False
         for path in range(latest.size):
             latest[path] = first[path]
-        for step in range(len(scale)):
-            after, move = spots[step + 1, asset], moves[step, asset]
+        for step in range(rows[-1]):
+            move, seen = moves[step, asset], step + 1 == rows[row]
             size, mean, cash = LOG2_E * scale[step, asset], LOG2_E * drift[step, asset], dividends[step, asset]
-            for path in lanes(after.size):
+            if summing or not (seen or cash):
+                for path in range(summed.size):
+                    summed[path] = (summed[path] if summing else 0.0) + mean + size * move[path]
+                move, size, mean = summed, 1.0, 0.0
+            summing = not (seen or cash)
+            after = spots[row, asset] if seen else unseen
+            for path in lanes(0 if summing else after.size):
                 spot = latest[path] * exp2(mean + size * move[path]) - cash
                 after[path] = latest[path] = 0.0 if spot < 0 else spot
+            row += seen
 
 
 class Model(Terms):

@@ -7,11 +7,18 @@ from pydantic import Field
 from scipy import special
 
 from engine.market.market import Market
-from engine.models.base import Dynamics, Paths, each
-from engine.models.stochastic_volatility import RandomVolatility, Speed, VolatilityModel, VolatilityPaths
+from engine.models.base import Dynamics, Paths, Shocks, State, each
+from engine.models.lazy import Depth
+from engine.models.stochastic_volatility import (
+    RandomVolatility,
+    Speed,
+    VolatilityModel,
+    VolatilityPaths,
+    independent_part,
+)
 from engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
 from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import lanes, log, normal_cdf, rough_log
+from engine.numerics.vectormath import LANES, lanes, normal_cdf, rough_log
 from engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
@@ -49,7 +56,8 @@ class SquareRootVariance(RandomVolatility):
         accrued = self.theta * (lengths - span) + start * span
         factor = np.sqrt(accrued / (span * (self._m_slope * start + self._m_base / 2) + TINY))
         big_a = self.rho / epsilon * np.clip(factor, 1, 1 + elapsed) - lengths * self.rho**2 / 4
-        self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a], axis=-1)
+        least = _least_quadratic(self._m_slope, self._m_base, epsilon**2 * span)
+        self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a, least], axis=-1)
 
     @property
     def square_root(self) -> Self | None:  # type: ignore[override]
@@ -67,66 +75,107 @@ class SquareRootVariance(RandomVolatility):
     def _noise_factor(self, paths: Paths) -> Cube:
         return 0.5 / np.sqrt(paths.variances / self.lengths[:, None, None] + 1e-12)
 
-    def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
-        _step_variance(drivers, self.lengths, self._coefficients, out.volatilities, out.variances, out.shifts)
+    def _step(self, shocks: Shocks, out: VolatilityPaths, whole: bool = False) -> None:
+        terms = self.rho, self.lengths, self._coefficients, whole
+        _step_variance(shocks.normals, shocks.draws, *terms, out.volatilities, out.variances, out.shifts)
+
+    def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
+        """In one pass, which keeps no more than it must."""
+        if not self.known_growth:
+            return super()._walk(shocks, start, depth)
+        out = self._empty_paths(start, self.lengths.size * (depth == Depth.DETAILS), shocks.draws.shape[2])
+        self._step(shocks, out, whole=True)
+        return {"moves": out.shifts, **vars(out)}
+
+
+def _least_quadratic(m_slope: Grid, m_base: Grid, noise: Grid) -> Grid:
+    """The variance under which a step takes the exponential form: where s² = noise·(m − m_base/2) is `_PSI_C`·m²."""
+    discriminant = noise * (noise - 2 * _PSI_C * m_base)
+    m = (noise + np.sqrt(np.abs(discriminant))) / (2 * _PSI_C)
+    least: Grid = np.where(discriminant > 0, (m - m_base) / (m_slope + TINY), 0.0)
+    return least
 
 
 @inline
-def _step_exponential(count: int, variances: Row, drivers: Row, coefficients: tuple[float, ...]) -> None:
-    """Turn each variance into the next one, 0 or exponential with the mean 1/β, and each driver into the shift."""
+def _step_exponential(v: float, z: float, coefficients: tuple[float, ...]) -> tuple[float, float]:
+    """The next variance, which is 0 or exponential with the mean 1/β, and the shift."""
     m_slope, m_base, s2_slope, s2_base, big_a = coefficients
-    for path in range(count):
-        m, s2 = m_slope * variances[path] + m_base, s2_slope * variances[path] + s2_base
-        per_beta = 0.5 * (s2 / m + m)
-        variances[path] = per_beta * max(log(m / (per_beta * normal_cdf(-drivers[path]))), 0.0)
-        held_a = big_a if big_a * per_beta < _MOST_TILT else _MOST_TILT / per_beta
-        drivers[path] = held_a * variances[path] - log(1 + held_a * m / (1 - held_a * per_beta))
+    m, s2 = m_slope * v + m_base + TINY, s2_slope * v + s2_base
+    per_beta = 0.5 * (s2 / m + m)
+    variance = per_beta * max(rough_log(m / (per_beta * normal_cdf(-z))), 0.0)
+    held_a = big_a if big_a * per_beta < _MOST_TILT else _MOST_TILT / per_beta
+    return variance, held_a * variance - rough_log(1 + held_a * m / (1 - held_a * per_beta))
+
+
+@inline
+def _step_quadratic(v: float, z: float, coefficients: tuple[float, ...]) -> tuple[float, float]:
+    """The next variance, a·(b + z)², and the shift. Roots and divisions set its pace."""
+    m_slope, m_base, s2_slope, s2_base, big_a = coefficients
+    m, s2 = m_slope * v + m_base, s2_slope * v + s2_base
+    ab2 = np.sqrt(max(m * m - 0.5 * s2, 0.0))
+    a = 0.5 * s2 / (m + ab2 + TINY)
+    surprise, tilt = z * (2 * np.sqrt(a * ab2) + a * z) - a, 2 * big_a * a
+    held = tilt > _MOST_TILT
+    inverse = 1 / (tilt if held else 1 - tilt)
+    held_a = big_a * _MOST_TILT * inverse if held else big_a
+    odds = _MOST_TILT / (1 - _MOST_TILT) if held else tilt * inverse
+    return max(m + surprise, 0.0), held_a * (surprise + a - ab2 * odds) + 0.5 * rough_log(1 - min(tilt, _MOST_TILT))
 
 
 @kernel
-def _step_variance(drivers: Cube, lengths: Row, coefficients: Cube, sigma: Cube, variances: Cube, shifts: Cube) -> None:
+def _step_variance(
+    normals: Cube,
+    draws: Cube,
+    rho: Row,
+    lengths: Row,
+    coefficients: Cube,
+    whole: bool,
+    sigma: Cube,
+    variances: Cube,
+    shifts: Cube,
+) -> None:
     """The next variance V has the exact m and s². The shift is A·V − log E[exp(A·V)].
 
-    The quadratic form is V = a·(b + z)². Both forms are written about m, so that they hold as s² falls to 0.
+    Both forms of V are written about m, so that they hold as s² falls to 0. `whole` turns the shifts into moves.
+    `sigma` and `variances` are filled in if they have room.
     """
-    steps, assets, paths = drivers.shape
-    before, after, wide = np.empty(paths), np.empty(paths), np.empty(paths + 1, np.int64)
-    few_variances, few_drivers = np.empty(paths), np.empty(paths)
+    steps, assets, paths = shifts.shape
+    before, after, driver, variance, few_variances, few_drivers, few_shifts = np.zeros((7, paths))
+    wide = np.empty(paths + 1, np.uint32)
     for asset in range(assets):
+        along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
         for path in range(paths):
-            after[path] = sigma[0, asset, path] ** 2
+            before[path] = sigma[0, asset, path] ** 2
         for step in range(steps):
-            before, after = after, before
             row = coefficients[step, asset]
-            m_slope, m_base, s2_slope, s2_base, big_a = own = row[0], row[1], row[2], row[3], row[4]
-            driver, shift, count = drivers[step, asset], shifts[step, asset], 0
-            for path in lanes(paths):  # roots and divisions set its pace
-                v, z = before[path], driver[path]
-                m, s2 = m_slope * v + m_base, s2_slope * v + s2_base
-                count += s2 > _PSI_C * m * m
-                ab2 = np.sqrt(max(m * m - 0.5 * s2, 0.0))
-                a = 0.5 * s2 / (m + ab2 + TINY)
-                surprise, tilt = z * (2 * np.sqrt(a * ab2) + a * z) - a, 2 * big_a * a
-                held = tilt > _MOST_TILT
-                inverse = 1 / (tilt if held else 1 - tilt)
-                held_a = big_a * _MOST_TILT * inverse if held else big_a
-                odds = _MOST_TILT / (1 - _MOST_TILT) if held else tilt * inverse
-                shift[path] = held_a * (surprise + a - ab2 * odds) + 0.5 * rough_log(1 - min(tilt, _MOST_TILT))
-                after[path] = max(m + surprise, 0.0)
-            if count:  # the exponential form is dear, so its paths are packed together
-                count = 0
-                for path in range(paths):
-                    wide[count], m = path, m_slope * before[path] + m_base
-                    count += (s2_slope * before[path] + s2_base > _PSI_C * m * m) & (m > 0)
-                for index in range(count):
-                    few_variances[index], few_drivers[index] = before[wide[index]], driver[wide[index]]
-                _step_exponential(count, few_variances, few_drivers, own)
-                for index in range(count):
-                    after[wide[index]], shift[wide[index]] = few_variances[index], few_drivers[index]
-            variance, volatility, half = variances[step, asset], sigma[step + 1, asset], 0.5 * lengths[step]
+            own, least = (row[0], row[1], row[2], row[3], row[4]), row[5]
+            spot, other, shift = normals[step, asset], draws[step, assets + asset], shifts[step, asset]
             for path in range(paths):
-                variance[path] = half * (before[path] + after[path])
-                volatility[path] = np.sqrt(after[path])
+                driver[path] = along * spot[path] + across * other[path]
+            for path in lanes(paths):
+                after[path], shift[path] = _step_quadratic(before[path], driver[path], own)
+            count = 0
+            for path in range(paths if least > 0 else 0):  # the exponential form is dear, so its paths are packed
+                wide[np.uint64(count)] = path
+                count += before[path] < least
+            for index in range(count):
+                few_variances[index], few_drivers[index] = before[wide[index]], driver[wide[index]]
+            # Whole vectors are quicker than a few paths one by one. What the spare places give is not read.
+            for index in lanes(min(-(-count // LANES) * LANES, paths)):
+                few_variances[index], few_shifts[index] = _step_exponential(
+                    few_variances[index], few_drivers[index], own
+                )
+            for index in range(count):
+                after[wide[index]], shift[wide[index]] = few_variances[index], few_shifts[index]
+            half = 0.5 * lengths[step]
+            for path in range(paths):
+                variance[path], before[path] = half * (before[path] + after[path]), after[path]
+            for path in range(paths if whole else 0):
+                shift[path] += independent_part(spot[path], other[path], along, across, variance[path])
+            if len(variances):
+                kept, volatility = variances[step, asset], sigma[step + 1, asset]
+                for path in range(paths):
+                    kept[path], volatility[path] = variance[path], np.sqrt(after[path])
 
 
 class Heston(VolatilityModel):

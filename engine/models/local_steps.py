@@ -6,9 +6,9 @@ second order in the step, and it averages the local volatility over all that the
 
 import numpy as np
 
-from engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
+from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
 from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, log
+from engine.numerics.vectormath import exp, lanes, log
 
 EDGE = 0.95
 """Nodes are evenly spaced in x / (width + |x|), out to this."""
@@ -117,38 +117,39 @@ def _convexity(size: float, bend: float) -> float:
     return 0.5 * size * size * (1 - bend) * inverse + atanh
 
 
-@inline
-def _copy(source: Row, target: Row) -> None:
-    """Numba's own assignment to a slice is a scalar loop."""
-    for index in range(source.size):
-        target[index] = source[index]
-
-
 @kernel
 def walk(
-    table: Cube, width: float, terms: Grid, normals: Cube, asset: int, starts: Cube, spots: Cube, details: Array
+    table: Cube,
+    width: float,
+    terms: Grid,
+    normals: Cube,
+    asset: int,
+    starts: Cube,
+    rows: Indices,
+    spots: Cube,
+    details: Array,
 ) -> None:
-    """One asset's `spots`. A step begins at its row of `starts`, or without one where the last ended.
+    """One asset's `spots` at some rows. A step begins at its row of `starts`, or without one where the last ended.
 
     `terms` is (step, [the forward's random part and its floor at the step's start, that part's growth, cash,
     drag × √length, the growth's log beyond `carry`]). `details` is (detail, step, asset, path): if it has any, the
     random part's y, b and c are left there.
     """
-    paths, last = spots.shape[2], table.shape[1] - 1
-    work, nodes = np.empty((6, paths)), np.empty(paths, np.uint32)
-    moves, sizes, bends, latest, logs, shares = work
-    row = np.empty(table.shape[1:])
-    for step in range(len(table)):
-        _copy(table[step].reshape(-1), row.reshape(-1))  # read in order, it is fetched from memory ahead of need
-        normal, after = normals[step, asset], spots[step + 1, asset]
+    paths, last, next_row = spots.shape[2], table.shape[1] - 1, 1
+    work, nodes = np.empty((5, paths)), np.empty(paths, np.uint32)
+    moves, sizes, bends, logs, shares = work
+    row, rows_of_table = np.empty(table.shape[1:]), table.reshape(len(table), -1)
+    flat_row = row.reshape(-1)
+    for step in range(rows[-1]):
+        for index in range(flat_row.size):  # read in order, the table is fetched from memory ahead of need
+            flat_row[index] = rows_of_table[step, index]
+        normal = normals[step, asset]
         random, floor, growth, drag = terms[step, 0], terms[step, 1], terms[step, 2], terms[step, 4]
         if step < len(starts):
             start = starts[step, asset]
             for path in range(paths):
-                latest[path] = max(start[path] - floor, 0.0)
-                logs[path] = log(latest[path] / random + SMALL)
-        left = max(floor * growth - terms[step, 3], 0.0)
-        for path in range(paths):
+                logs[path] = log(max(start[path] - floor, 0.0) / random + SMALL)
+        for path in lanes(paths):
             even = logs[path] / (width + abs(logs[path]))
             place = min(max((even + EDGE) * (last / (2 * EDGE)), 0.0), last - 1e-9)
             nodes[path] = np.int32(place)
@@ -157,15 +158,19 @@ def walk(
             node, share = nodes[path], shares[path]
             sizes[path] = row[node, 0] + share * (row[node + 1, 0] - row[node, 0])
             bends[path] = row[node, 1] + share * (row[node + 1, 1] - row[node, 1])
-        for path in range(paths):
+        for path in lanes(paths):
             size, bend, draw = sizes[path], bends[path], normal[path]
-            moves[path] = (size + bend * draw) * draw - _convexity(size, bend) - drag * size
-        for path in range(paths):
-            logs[path] += moves[path]
-            latest[path] *= growth * exp(moves[path])
-            after[path] = latest[path] + left
+            moves[path] = move = (size + bend * draw) * draw - _convexity(size, bend) - drag * size
+            logs[path] += move
+        if step + 1 == rows[next_row]:
+            after, left = spots[next_row, asset], max(floor * growth - terms[step, 3], 0.0)
+            for path in lanes(paths):
+                after[path] = random * growth * exp(logs[path]) + left
+            next_row += 1
         for detail in range(min(len(details), 3)):
-            _copy(work[detail], details[detail, step, asset])
+            kept, own = details[detail, step, asset], work[detail]
+            for path in range(paths):
+                kept[path] = own[path]
 
 
 @kernel

@@ -1,9 +1,8 @@
 """Dupire's local volatility, from each asset's surface. An asset without one moves as under Black-Scholes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from engine.market.surface import Smile
 from engine.models import local_steps
 from engine.models.base import Dynamics, Model, Paths, Shocks, State
 from engine.models.black_scholes import Lognormal
-from engine.numerics.arrays import SMALL, Array, Cube, Grid, Row, aligned_empty, power_of_two
+from engine.models.lazy import Depth, LazyPaths, Walks
+from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
 from engine.spec.errors import invalid
 
 _MOST_NODES, _LEAST_NODES, _USUAL_TABLES = 384, 128, 2**19
@@ -37,27 +37,6 @@ class _Table(NamedTuple):
     terms: Grid
 
 
-@dataclass(frozen=True, kw_only=True, init=False)
-class _LocalPaths(Paths):
-    """All but its spots are worked out when first read. Its variances are at the middle of each step's two ends."""
-
-    details: Callable[[], Array]
-    """(detail, step, asset, path): the moves, the variances, the bends and any surplus."""
-
-    def __init__(self, **known: Any) -> None:
-        vars(self).update(known)
-
-    moves = cached_property(lambda self: self.details()[0])
-    variances = cached_property(lambda self: self.details()[1])
-    surplus = cached_property(lambda self: self.details()[3])
-
-    @property
-    def bends(self) -> Cube:
-        """(step, asset, path): half of how far each step's deviation moves with its normal."""
-        bends: Cube = self.details()[2]
-        return bends
-
-
 class LocalDynamics(Dynamics):
     """Nothing is fitted or tabulated until a path is asked for."""
 
@@ -73,7 +52,7 @@ class LocalDynamics(Dynamics):
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
         self.smiles = {asset: market.smile(asset) for asset in market.surfaces}
         self.known_growth = not any(market.quantos[asset].drag for asset in market.quantos.keys() & self.smiles)
-        self._details_are_read = False
+        self._walks = Walks()
 
     @cached_property
     def typical_variances(self) -> Grid:
@@ -133,27 +112,27 @@ class LocalDynamics(Dynamics):
         return self._paths(shocks, spots)
 
     def _paths(self, shocks: Shocks, starts: Cube) -> Paths:
-        """Details take a second walk the first time that they are read, and are made with the spots from then on."""
-        spots, made = self._walk(shocks.normals, starts, self._details_are_read)
+        """Their variances are at the middle of each step's two ends."""
+        walk = self._walks.of_block(partial(self._walk, shocks.normals, starts), shocks.normals.shape[2])
 
-        @cache
-        def details() -> Array:
-            self._details_are_read = True
-            return made if len(made) else self._walk(shocks.normals, starts, True)[1]
+        def spots_at(rows: Indices) -> Cube:
+            spots = walk(Depth.EVERY_STEP if rows.size == self.nodes.size else Depth.SOME_SPOTS, rows)["spots"]
+            return spots if len(spots) == rows.size else spots[rows]
 
-        known = {"scale": np.ones_like(self.carry), "drift": self.carry} | (
-            {"surplus": None} if self.known_growth else {}
-        )
-        return _LocalPaths(spots=spots, shocks=shocks, details=details, **known)
+        known = {"scale": self._ones, "drift": self.carry, "volatilities": None}
+        known |= {"surplus": None} if self.known_growth else {}
+        return LazyPaths(shocks=shocks, spots_at=spots_at, detail=lambda name: walk(Depth.DETAILS, None)[name], **known)
 
-    def _walk(self, normals: Cube, starts: Cube, detailed: bool) -> tuple[Cube, Array]:
+    def _walk(self, normals: Cube, starts: Cube, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
         """`starts` has a row for the first step alone, or for each."""
         (steps, assets), paths, chained = self.carry.shape, normals.shape[2], len(starts) == 1
-        spots = aligned_empty(steps + 1, assets, paths)
+        plain, detailed = [each for each in range(assets) if each not in self.smiles], depth == Depth.DETAILS
+        rows = self._all_rows if depth or plain or rows is None else rows
+        spots = aligned_empty(rows.size, assets, paths)
         details = aligned_empty(detailed * (3 if self.known_growth else 4), steps, assets, paths)
         spots[0] = starts[0]
-        if len(self.smiles) < assets:
-            scale, plain = np.sqrt(self.typical_variances), [each for each in range(assets) if each not in self.smiles]
+        if plain:
+            scale = np.sqrt(self.typical_variances)
             if chained:
                 spots = self._compound(State(starts[0]), normals, scale, self.carry - scale**2 / 2)
             for asset in plain if detailed or not chained else ():
@@ -165,15 +144,17 @@ class LocalDynamics(Dynamics):
                 if detailed:
                     details[0, :, asset], details[1, :, asset], details[2:, :, asset] = moves, deviations**2, 0.0
         for asset, table in self._tables.items():
-            local_steps.walk(*table, normals, asset, spots[:1] if chained else starts, spots, details)
+            local_steps.walk(*table, normals, asset, spots[:1] if chained else starts, rows, spots, details)
             if detailed:
                 local_steps.describe(table.terms, normals, asset, spots if chained else starts, details)
-        return spots, details
+        return {"spots": spots, **dict(zip(("moves", "variances", "bends", "surplus"), details, strict=False))}
 
     def volatility_response(self, paths: Paths) -> Cube | None:
-        variances = paths.variances
-        assert isinstance(paths, _LocalPaths)
-        return 2 * paths.bends / np.sqrt(variances + SMALL)
+        """A step's bend is half of how far its deviation moves with its normal."""
+        deviations = np.sqrt(paths.variances + SMALL)
+        assert isinstance(paths, LazyPaths)
+        response: Cube = 2 * paths.detail("bends") / deviations
+        return response
 
     def leg(self, first: int, last: int) -> Dynamics:
         """It keeps today's tables: the local volatility at a later time is not that of a surface seen from then."""

@@ -42,7 +42,7 @@ class JumpDiffusion(Dynamics):
         return self.gaussian.variances + self.jumps.expected * (self.jumps.mean**2 + self.jumps.volatility**2)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
-        steps, ones = self.gaussian, np.ones_like(self.carry)
+        steps, ones = self.gaussian, self._ones
         moves = self.jumps.moves(shocks.normals, shocks.draws, shocks.counts, steps.scale)
         spots = self._compound(start, moves, ones, steps.drift)
         return Paths(spots, shocks, moves, ones, steps.drift, steps.variances[:, :, None])

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from engine.market.market import Market
-from engine.models.base import Dynamics, Paths, each
+from engine.models.base import Dynamics, Paths, Shocks, each
 from engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,
@@ -49,9 +49,9 @@ class _ProportionalVolatility(RandomVolatility):
     def _noise_factor(self, paths: Paths) -> float:
         return self.noise_share
 
-    def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
+    def _step(self, shocks: Shocks, out: VolatilityPaths) -> None:
         terms = self.lengths, self.rho, self.noise_share * self.vol_of_vol, self.pull, self.push
-        _step_proportional(drivers, *terms, out.volatilities, out.variances, out.shifts)
+        _step_proportional(shocks.normals, shocks.draws, *terms, out.volatilities, out.variances, out.shifts)
 
 
 class _Reverting(_ProportionalVolatility):
@@ -85,7 +85,8 @@ class _LognormalVariance(_ProportionalVolatility):
 
 @kernel
 def _step_proportional(
-    drivers: Cube,
+    normals: Cube,
+    draws: Cube,
     lengths: Row,
     rho: Row,
     noise: Row,
@@ -101,11 +102,16 @@ def _step_proportional(
     splitting, of second order, with the exact mean and σ never negative. The shift is ρ∫σ dB with Milstein's term,
     a·z + b·z², less the log of its exponential's mean.
     """
-    steps, assets, paths = drivers.shape
+    steps, assets, paths = shifts.shape
+    driver = np.empty(paths)
     for step in range(steps):
         length, root = lengths[step], np.sqrt(lengths[step])
         for asset in range(assets):
-            before, after, driver = sigma[step, asset], sigma[step + 1, asset], drivers[step, asset]
+            before, after = sigma[step, asset], sigma[step + 1, asset]
+            spot, own = normals[step, asset], draws[step, assets + asset]
+            along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
+            for path in range(paths):
+                driver[path] = along * spot[path] + across * own[path]
             keep, add, deviation = pull[step, asset], push[step, asset], noise[asset] * root
             variance, shift, lean = variances[step, asset], shifts[step, asset], rho[asset] * root
             for path in range(paths):

@@ -14,8 +14,9 @@ from pydantic import Field
 
 from engine.market.market import Market
 from engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
-from engine.numerics.arrays import Cube, Grid, Row, aligned_empty
-from engine.numerics.kernel import kernel
+from engine.models.lazy import Depth, LazyPaths, Walks
+from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from engine.numerics.kernel import inline, kernel
 from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
 from engine.spec.errors import invalid
 
@@ -63,6 +64,7 @@ class RandomVolatility(Dynamics):
         for asset, quanto in market.quantos.items():
             self._drags[asset] = quanto.drag
         self.known_growth = not self._drags.any()
+        self._walks = Walks()
 
     @property
     def volatility(self) -> Self:  # type: ignore[override]
@@ -91,8 +93,8 @@ class RandomVolatility(Dynamics):
         """The volatility of log σ over each step, per unit of `vol_of_vol`."""
 
     @abstractmethod
-    def _step(self, drivers: Cube, out: VolatilityPaths) -> None:
-        """Fill `out` from B's normal increments and today's volatilities."""
+    def _step(self, shocks: Shocks, out: VolatilityPaths) -> None:
+        """Fill `out`, which has today's volatilities."""
 
     @cached_property
     def typical_variances(self) -> Grid:
@@ -123,13 +125,16 @@ class RandomVolatility(Dynamics):
         precision: Row = (1 - self.rho**2) * of_spots + self.rho**2
         return precision
 
-    def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
-        steps, assets, paths = self.lengths.size, self.market.assets, shocks.draws.shape[2]
-        drivers, variances, shifts = (aligned_empty(steps, assets, paths) for _ in range(3))
-        _drive(shocks.normals, shocks.draws, self.rho, drivers)
-        out = VolatilityPaths(aligned_empty(steps + 1, assets, paths), variances, shifts)
+    def _empty_paths(self, start: State, steps: int, paths: int) -> VolatilityPaths:
+        """With room for the volatilities and the variances of so many steps, and for all the shifts."""
+        shapes = ((rows, self.market.assets, paths) for rows in (steps + 1, steps, self.lengths.size))
+        out = VolatilityPaths(*(aligned_empty(*shape) for shape in shapes))
         out.volatilities[0] = self.initial[:, None] if start.volatilities is None else start.volatilities
-        self._step(drivers, out)
+        return out
+
+    def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
+        out = self._empty_paths(start, self.lengths.size, shocks.draws.shape[2])
+        self._step(shocks, out)
         if self.known_growth:
             return out
         # `carry` has a quanto's drag on today's volatility. The path's own is integrated by the trapezoid rule.
@@ -138,26 +143,34 @@ class RandomVolatility(Dynamics):
         return replace(out, shifts=out.shifts + surplus, surplus=surplus)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
+        walk = self._walks.of_block(lambda depth, _: self._walk(shocks, start, depth), shocks.draws.shape[2])
+        ones = self._ones
+
+        def detail(name: str) -> Cube:
+            return walk(Depth.EVERY_STEP if name == "moves" else Depth.DETAILS, None)[name]
+
+        def spots_at(rows: Indices) -> Cube:
+            return self._compound(start, detail("moves"), ones, self.carry, rows)
+
+        known = {"scale": ones, "drift": self.carry} | ({"surplus": None} if self.known_growth else {})
+        return LazyPaths(shocks=shocks, spots_at=spots_at, detail=detail, **known)
+
+    def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
+        """The moves and, at least at the depth of details, the other fields."""
         given = self.volatility_paths(shocks, start)
-        moves, ones = given.shifts, np.ones_like(self.carry)
-        _add_independent_part(shocks.normals, shocks.draws, self.rho, given.variances, moves)
-        spots = self._compound(start, moves, ones, self.carry)
-        return Paths(spots, shocks, moves, ones, self.carry, given.variances, given.volatilities, surplus=given.surplus)
+        _add_independent_parts(shocks.normals, shocks.draws, self.rho, given.variances, given.shifts)
+        return {"moves": given.shifts, **vars(given)}
+
+
+@inline
+def independent_part(spot: float, own: float, rho: float, across: float, variance: float) -> float:
+    """What Z adds to a step's shift, from W's normal and the second draw. `across` is √(1 − ρ²)."""
+    deviation: float = across * np.sqrt(variance)
+    return deviation * (across * spot - rho * own - 0.5 * deviation)
 
 
 @kernel
-def _drive(normals: Cube, draws: Cube, rho: Row, drivers: Cube) -> None:
-    steps, assets, paths = drivers.shape
-    for step in range(steps):
-        for asset in range(assets):
-            spot, own, driver = normals[step, asset], draws[step, assets + asset], drivers[step, asset]
-            along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
-            for path in range(paths):
-                driver[path] = along * spot[path] + across * own[path]
-
-
-@kernel
-def _add_independent_part(normals: Cube, draws: Cube, rho: Row, variances: Cube, moves: Cube) -> None:
+def _add_independent_parts(normals: Cube, draws: Cube, rho: Row, variances: Cube, moves: Cube) -> None:
     steps, assets, paths = moves.shape
     for step in range(steps):
         for asset in range(assets):
@@ -165,8 +178,7 @@ def _add_independent_part(normals: Cube, draws: Cube, rho: Row, variances: Cube,
             variance, move = variances[step, asset], moves[step, asset]
             along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
             for path in range(paths):
-                deviation = across * np.sqrt(variance[path])
-                move[path] += deviation * (across * spot[path] - along * own[path] - 0.5 * deviation)
+                move[path] += independent_part(spot[path], own[path], along, across, variance[path])
 
 
 class VolatilityModel(Model):

@@ -13,6 +13,8 @@ from engine.numerics.kernel import inline
 
 lanes = range
 """Loop over this where each pass is a long calculation: `widening.py` then has several vectors in flight."""
+LANES = 16
+"""The paths that such a loop takes at a time: four vectors of doubles on AVX2. More would not fit its registers."""
 
 Single = np.float32
 """In a kernel, arithmetic stays in single precision only while every number in it is one of these."""
@@ -46,6 +48,12 @@ _QUANTILE_BOTTOM = (
 )
 _SINGLE_LOG1P = tuple(map(Single, (  # (log(1 + x) − x) / x² on √½ ≤ 1 + x ≤ √2
     0.08372285, -0.1414588, 0.14980222, -0.16595538, 0.1995758, -0.25000584, 0.33334082, -0.50000006,
+)))
+_SINGLE_QUANTILE_TOP = tuple(map(Single, (  # as above, to 4e-9 in the middle and 3e-7 in the tails
+    2.3075839e-07, 5.9750724e-05, 0.0011618839, 0.012738759, 0.092242956, 0.4513808, 1.2533141,
+)))
+_SINGLE_QUANTILE_BOTTOM = tuple(map(Single, (
+    1.4856562e-09, 3.911747e-06, 0.00024939567, 0.002400549, 0.03481959, 0.0983503, 1.0,
 )))
 _SINE = tuple(map(Single, (-0.0045714793, 0.07966622, -0.6459616, 1.5707963)))  # sin(πx/2) / x in x² on |x| ≤ ½
 _COSINE = tuple(map(Single, (0.00089561025, -0.020856133, 0.2536686, -1.2337005)))  # (cos(πx/2) − 1) / x²
@@ -146,6 +154,14 @@ def normal_quantile(u: float) -> float:
     """Φ⁻¹(u) for 2⁻⁵³ ≤ u ≤ 1 − 2⁻⁵³, to a relative 1e-10."""
     w = -rough_log(4.0 * u * (1.0 - u))
     return (2.0 * u - 1.0) * _polynomial(_QUANTILE_TOP, w) / _polynomial(_QUANTILE_BOTTOM, w)
+
+
+@inline
+def single_quantile(tail: Single) -> Single:
+    """−Φ⁻¹(tail) for 2⁻⁵³ ≤ tail ≤ ½, to 1e-6."""
+    w = -single_log(Single(4) * (tail - tail * tail))
+    ratio = _polynomial(_SINGLE_QUANTILE_TOP, w) / _polynomial(_SINGLE_QUANTILE_BOTTOM, w)
+    return (Single(1) - Single(2) * tail) * ratio
 
 
 @inline

@@ -10,8 +10,7 @@ from typing import Any
 from llvmlite import ir as llvm  # type: ignore[import-untyped]
 from numba.core import ir, lowering
 
-_LANES = 16
-"""Four vectors of doubles on AVX2. More would not fit its registers."""
+from engine.numerics.vectormath import LANES
 
 
 class LaneLower(lowering.Lower):  # type: ignore[misc]
@@ -26,7 +25,7 @@ class LaneLower(lowering.Lower):  # type: ignore[misc]
         backwards = isinstance(statement, ir.Jump) and self.blkmap[statement.target].is_terminated
         super().lower_inst(statement)
         if backwards and self.blocks[statement.target].terminator.loc.line in self._lines:
-            width = self.module.add_metadata(["llvm.loop.vectorize.width", llvm.IntType(32)(_LANES)])
+            width = self.module.add_metadata(["llvm.loop.vectorize.width", llvm.IntType(32)(LANES)])
             once = self.module.add_metadata(["llvm.loop.interleave.count", llvm.IntType(32)(1)])
             loop = llvm.MDValue(self.module, [], str(len(self.module.metadata)))
             loop.operands = (loop, width, once)  # a loop's description starts with itself

@@ -4,11 +4,13 @@ The run starts with the likeliest technique. While the work left is large beside
 many paths as the run has, and takes over if it is clearly better. A small job therefore pays for no pilot at all.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from engine.cases.case import PricingCase
+from engine.numerics.arrays import TINY
 from engine.numerics.rounds import Program, time_is_left
 from engine.pricing.simulation import Simulation
 from engine.spec.plan import Plan
@@ -20,8 +22,8 @@ _SET_UP_NANOSECONDS = 6e5
 _PILOT_SHARE = 1 / 30
 """Of the work left, for each rival."""
 _LARGEST_PILOT = 2**17
-_CLEARLY_BETTER = 0.7
-"""Variances from 32 replicates are good to about a quarter."""
+_CLEARLY_BETTER, _SURELY_BETTER = 0.7, 0.4
+"""Variances from 32 replicates are good to about a quarter. A win between these shares is tried again."""
 _FAR_BETTER = 2.5
 """A pilot on a rare payoff understates its variance, so it must win by this factor."""
 _RARE, _UNCOMMON = 0.02, 0.3
@@ -108,7 +110,7 @@ class Auto:
 def _hides_a_tail(run: Run[Simulation]) -> bool:
     """Far from the money, factors other than the integrated one carry the price, where a pilot may not reach."""
     simulation = run.experiment
-    integrates = simulation.plan.conditioning == "leading_factor" and simulation.source.factors > 1
+    integrates = simulation.plan.conditioning in ("leading_factor", "common_factor") and simulation.source.factors > 1
     return integrates and abs(run.fit().value) < _RARE / 10 * simulation.outputs[0].scale
 
 
@@ -138,7 +140,13 @@ def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, G
         safe, doubted = sorted((run, rival), key=_doubts)
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
         return doubted if sound and _work(doubted, goals) < _work(safe, goals) / _FAR_BETTER else safe
-    return rival if _work(rival, goals) < _CLEARLY_BETTER * _work(run, goals) else run
+    share = _work(rival, goals) / (_work(run, goals) or TINY)
+    if _SURELY_BETTER < share < _CLEARLY_BETTER and _spare(run, goals) >= 2 * run.samples:
+        for each in (run, rival):
+            yield from each.grow(4 * each.samples)
+        run.out_of_time |= rival.out_of_time
+        share = 1.0 if run.out_of_time else math.sqrt(share * _work(rival, goals) / (_work(run, goals) or TINY))
+    return rival if share < _CLEARLY_BETTER else run
 
 
 def _work(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:

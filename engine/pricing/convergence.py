@@ -9,6 +9,7 @@ from engine.anchors.control import knows_bias
 from engine.cases.case import PricingCase
 from engine.cases.grid_bias import GridRun, GridSearch
 from engine.numerics.rounds import Program
+from engine.pricing.multilevel import TwoLevels
 from engine.pricing.simulation import Simulation
 from engine.sampling.splitmix import stream
 from engine.spec.method import Greek, Method
@@ -37,10 +38,16 @@ def converge(
         return finer, Simulation(coarse, *terms, finer)
 
     def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
-        stepped = replace(plan, steps_per_year=steps)
+        stepped = replace(plan, steps_per_year=steps, multilevel=False)
         return Run(Simulation(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
 
-    search, named = GridSearch(goals, pair, restart, grid_target), method.steps_per_year is not None
+    def on_two_levels(run: Run[Simulation]) -> Run[Simulation] | None:
+        own = run.experiment
+        if method.preset != "auto" or own.control or own.plan.multilevel or own.source.batched:
+            return None
+        return Run(TwoLevels(own.case, replace(own.plan, multilevel=True), own.key, None, own.wanted), essential=False)
+
+    search, named = GridSearch(goals, pair, restart, on_two_levels, grid_target), method.steps_per_year is not None
     if (
         control
         and not named

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Row
+from engine.numerics.arrays import Grid
+from engine.numerics.kernel import kernel
 from engine.spec.results import Estimate, Payment
 from engine.spec.times import Clock
 from engine.statistics.tally import Output
+from engine.variance.base import Conditioner
 from engine.variance.valuation import payoff_scale
 
 _LISTS, _LIFE = ("call_probabilities",), "expected_life"
@@ -27,20 +29,25 @@ class Details:
         self.cost = 1.5 * len(self.outputs)
         """Modelled nanoseconds a path."""
 
-    def rows(self, block: PathBlock) -> list[Row]:
-        contract, parts = self._case.contract, []
-        if self._payments:
-            parts += [block.present_values, contract.payment_chances(block.seen, block.present_values)]
+    def write(self, block: PathBlock, conditioner: Conditioner | None, out: Grid) -> None:
+        """A row for each output. The payments' values are conditioned as the price is, so that they add up to it."""
+        contract, count = self._case.contract, len(self._payments)
+        if count:
+            values = conditioner.present_values(block) if conditioner else block.present_values
+            _write_payments(values, block.present_values, out)
         if contract.figures:
-            parts.append(contract.measure(block.seen))
+            out[2 * count :] = contract.measure(block.seen)
             if _LIFE in contract.figures:
-                life = parts[-1][contract.figures.index(_LIFE)]
+                life = out[2 * count + contract.figures.index(_LIFE)]
                 life[:] = np.maximum(life - self._case.market.now, 0.0)
-        return [row for part in parts for row in block.weighted(part)]
+        if block.weights is not None:
+            out *= block.weights
 
     def certain(self) -> list[Estimate]:
         """When nothing is random."""
-        return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in self.rows(self._case.central)]
+        rows = np.empty((len(self.outputs), 1))
+        self.write(self._case.central, None, rows)
+        return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in rows]
 
     def fields(self, estimates: Sequence[Estimate], clock: Clock) -> dict[str, Any]:
         """Those of the result, from an estimate of each output."""
@@ -58,3 +65,12 @@ class Details:
         for name, estimate in zip(self._case.contract.figures, estimates[2 * count :], strict=True):
             fields[name] = [*fields.get(name, []), estimate] if name in _LISTS else estimate
         return fields
+
+
+@kernel
+def _write_payments(values: Grid, paid: Grid, out: Grid) -> None:
+    """Each payment's values, and then whether each is made."""
+    for payment in range(len(values)):
+        value, amount, copy, made = values[payment], paid[payment], out[payment], out[len(values) + payment]
+        for path in range(value.size):
+            copy[path], made[path] = value[path], 1.0 if amount[path] else 0.0

@@ -14,6 +14,7 @@ from engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goa
 from engine.pricing.answer import Finished
 from engine.pricing.auto import Auto
 from engine.pricing.convergence import converge, measured_greeks
+from engine.pricing.multilevel import simulation_of
 from engine.pricing.notices import GREEKS_MISSED, grid_notices
 from engine.pricing.simulation import Simulation
 from engine.pricing.task import Task, anchor_used
@@ -83,7 +84,7 @@ class Simulated:
             control = replace(control, case=case)
 
         def build(plan: Plan) -> Simulation:
-            return Simulation(case, plan, key, control, task.wanted(narrowing))
+            return simulation_of(case, plan, key, control, task.wanted(narrowing))
 
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         auto = Auto(case, named, conditioning, bool(task.greeks)) if quote.method.preset == "auto" else None

@@ -137,7 +137,11 @@ class Simulation:
                 else:
                     rows.append(values)
         rows += [row for greek, places in self.checks.items() for row in greeks[greek][len(places) :]]
-        return np.array(rows + self.details.rows(paths))
+        out = np.empty((len(rows) + len(self.detail_places), rows[0].size))
+        for index, row in enumerate(rows):
+            out[index] = row
+        self.details.write(paths, self._valuations[0].smoother, out[len(rows) :])
+        return out
 
     def _samples(self, index: int, shared: Cube, where: Block) -> tuple[Samples, dict[Greek, Grid], PathBlock]:
         """The price's and the Greeks' in one case, and the paths behind them."""

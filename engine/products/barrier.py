@@ -10,6 +10,7 @@ from engine.numerics.kernel import kernel
 from engine.products.base import Monitoring, Setting, Timeline, later_field, monitored
 from engine.products.contract import Contract, Observed
 from engine.products.european import StruckProduct
+from engine.products.lines import CROSSING_COST, OPTION_COST, Line
 from engine.products.terms import KnockTerms, Range, TouchTerms
 from engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
 from engine.spec.base import ANY_CASE, NonNegative, Number
@@ -41,6 +42,15 @@ class BarrierContract(Contract):
         alive = 1 - survival if barrier.knock_in else survival
         payoffs: Grid = np.maximum(option.sign * (seen.levels[-1:] - option.strike), 0.0)
         return alive * payoffs + (1 - alive) * barrier.rebate
+
+    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+        terms = self.barrier
+        touch = TouchTerms(terms.option, self.corridor, terms.knock_in, terms.rebate, watched=terms.watched)
+        return line.knocked(seen.levels, touch)[None]
+
+    @property
+    def means_cost(self) -> float:
+        return OPTION_COST + CROSSING_COST * self.barrier.watched
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 from engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from engine.numerics.bridges import Bridges, SwappedBridges
 from engine.products.level import Level
+from engine.products.lines import Line
 from engine.products.terms import (
     Average,
     BondTerms,
@@ -86,6 +87,8 @@ class Contract(ABC):
 
     reads_assets: ClassVar[bool] = False
     """It observes each asset, and not just the level."""
+    reads_level: ClassVar[bool] = True
+    """If not, `Observed.levels` has the right shape and no meaning."""
     construction: ClassVar[Construction] = "bridge"
     """The construction to try first."""
 
@@ -103,6 +106,15 @@ class Contract(ABC):
     @property
     def has_gradient(self) -> bool:
         return type(self).gradient is not Contract.gradient and not self.continuous
+
+    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+        """The mean of `cash_flows` along each path's line, if it has a `means_cost`."""
+        raise NotImplementedError
+
+    @property
+    def means_cost(self) -> float | None:
+        """Modelled nanoseconds a path of `mean_flows`; None if it has no formula for them."""
+        return None
 
     @property
     def pays_at_any_time(self) -> bool:
@@ -144,11 +156,6 @@ class Contract(ABC):
     def known(self) -> tuple[Flags, Flags]:
         """The payments, and the figures, that are the same on every path."""
         return np.zeros(len(self.payments), bool), np.zeros(len(self.figures), bool)
-
-    def payment_chances(self, seen: Observed, flows: Grid) -> Grid:
-        """(payment, path): the chance that anything is paid, for a contract whose `flows` may be conditional means."""
-        chances: Grid = (flows != 0).astype(np.float64)
-        return chances
 
     @property
     def cost(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from engine.numerics.arrays import Grid, Row
 from engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
 from engine.products.contract import Contract, Observed
+from engine.products.lines import OPTION_COST, Line
 from engine.products.terms import Vanilla
 from engine.spec.base import Number
 from engine.spec.times import Clock, Time
@@ -34,6 +35,13 @@ class VanillaContract(Contract):
         gradient = np.zeros_like(seen.levels)
         gradient[-1] = self.vanilla.sign * (self.cash_flows(seen)[0] > 0)
         return gradient
+
+    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+        return line.option(seen.levels, self.vanilla, line.end(-1), line.end(1))[None]
+
+    @property
+    def means_cost(self) -> float:
+        return OPTION_COST
 
 
 def vanilla_contract(option: Vanilla, timeline: Timeline, setting: Setting) -> VanillaContract:

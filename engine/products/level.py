@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Cube, Grid, Indices, Row, aligned_empty
+from engine.numerics.arrays import Array, Cube, Grid, Row, aligned_empty
 from engine.numerics.kernel import kernel
 
 Underlying = Literal["basket", "best_of", "worst_of"]
@@ -38,25 +38,25 @@ class Level:
         level: Array = values.sum(-1) if self.linear else self.side * (self.side * values).max(-1)
         return level
 
-    def along(self, spots: Cube, rows: Indices) -> Grid:
-        """The levels (row, path) at some rows of `spots` (time, asset, path)."""
-        if self.weights.size == 1 and self.weights[0] == 1 and rows.size == len(spots):
+    def along(self, spots: Cube) -> Grid:
+        """The levels (row, path) of spots (row, asset, path)."""
+        if self.weights.size == 1 and self.weights[0] == 1:
             return spots[:, 0]
-        levels = np.empty((rows.size, spots.shape[2]))
-        _combine(spots, rows, self.weights, self.side, levels)
+        levels = np.empty((len(spots), spots.shape[2]))
+        _combine(spots, self.weights, self.side, levels)
         return levels
 
-    def without_each(self, spots: Cube, rows: Indices, levels: Grid) -> Cube:
-        """(row, asset, path): the level of all the other assets. `levels` are those `along` these rows."""
-        others = aligned_empty(rows.size, *spots.shape[1:])
-        _leave_out(spots, rows, self.weights, self.side, np.ascontiguousarray(levels), others)
+    def without_each(self, spots: Cube, levels: Grid) -> Cube:
+        """(row, asset, path): the level of all the other assets. `levels` are those `along` these spots."""
+        others = aligned_empty(*spots.shape)
+        _leave_out(spots, self.weights, self.side, np.ascontiguousarray(levels), others)
         return others
 
-    def with_each(self, others: Cube, spots: Cube, rows: Indices) -> Grid:
+    def with_each(self, others: Cube, spots: Cube) -> Grid:
         """(row, asset × path): the level when each asset in turn joins the `others` with its own of these spots."""
         levels = aligned_empty(*others.shape)
-        _rejoin(others, spots, rows, self.weights, self.side, levels)
-        return levels.reshape(rows.size, -1)
+        _rejoin(others, spots, self.weights, self.side, levels)
+        return levels.reshape(len(spots), -1)
 
     def slopes(self, spots: Cube) -> Cube:
         """The derivative of the level by each spot, in a shape that broadcasts to that of `spots`."""
@@ -70,11 +70,11 @@ class Level:
 
 
 @kernel
-def _combine(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid) -> None:
-    for index in range(rows.size):
+def _combine(spots: Cube, weights: Row, side: int, levels: Grid) -> None:
+    for index in range(len(spots)):
         level = levels[index]
         for asset in range(weights.size):
-            spot, weight = spots[rows[index], asset], weights[asset]
+            spot, weight = spots[index, asset], weights[asset]
             if asset == 0:
                 for path in range(level.size):
                     level[path] = weight * spot[path]
@@ -88,19 +88,19 @@ def _combine(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid) 
 
 
 @kernel
-def _leave_out(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid, others: Cube) -> None:
+def _leave_out(spots: Cube, weights: Row, side: int, levels: Grid, others: Cube) -> None:
     first, second = np.empty(spots.shape[2]), np.empty(spots.shape[2])
-    for index in range(rows.size):
+    for index in range(len(spots)):
         level = levels[index]
         first[:], second[:] = -np.inf, -np.inf
         for asset in range(weights.size if side else 0):
-            spot, weight = spots[rows[index], asset], side * weights[asset]
+            spot, weight = spots[index, asset], side * weights[asset]
             for path in range(level.size):
                 value = weight * spot[path]
                 second[path] = max(second[path], min(first[path], value))
                 first[path] = max(first[path], value)
         for asset in range(weights.size):
-            spot, weight, other = spots[rows[index], asset], weights[asset], others[index, asset]
+            spot, weight, other = spots[index, asset], weights[asset], others[index, asset]
             if side == 0:
                 for path in range(level.size):
                     other[path] = level[path] - weight * spot[path]
@@ -111,10 +111,10 @@ def _leave_out(spots: Cube, rows: Indices, weights: Row, side: int, levels: Grid
 
 
 @kernel
-def _rejoin(others: Cube, spots: Cube, rows: Indices, weights: Row, side: int, levels: Cube) -> None:
-    for index in range(rows.size):
+def _rejoin(others: Cube, spots: Cube, weights: Row, side: int, levels: Cube) -> None:
+    for index in range(len(spots)):
         for asset in range(weights.size):
-            spot, weight = spots[rows[index], asset], weights[asset]
+            spot, weight = spots[index, asset], weights[asset]
             other, level = others[index, asset], levels[index, asset]
             if side == 0:
                 for path in range(level.size):

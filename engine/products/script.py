@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from engine.numerics.arrays import Cube, Flags, Grid, Row
 from engine.products.base import Product, Setting, Timeline
 from engine.products.contract import Contract, Observed
+from engine.products.lines import Line
 from engine.products.scripting.evaluate import evaluate
 from engine.products.scripting.size import trial_size
 from engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
@@ -34,11 +35,11 @@ class ScriptContract(Contract):
     fixings: Fixings
     """Those that have been folded into it."""
 
-    reads_assets = True
+    reads_assets, reads_level = True, False
 
     def cash_flows(self, seen: Observed) -> Grid:
         assert seen.spots is not None
-        flows, seen.faults[:] = evaluate(self.script.tape, seen.spots, len(self.payments), np.empty(0))
+        flows, seen.faults[:] = evaluate(self.script.tape, seen.spots, len(self.payments))
         return flows
 
     def gradient(self, seen: Observed, discounts: Row) -> Cube:
@@ -49,6 +50,14 @@ class ScriptContract(Contract):
     @property
     def has_gradient(self) -> bool:
         return not self.discontinuous
+
+    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+        assert seen.spots is not None and self.script.means
+        return evaluate(self.script.means, seen.spots, len(self.payments), *line)[0]
+
+    @property
+    def means_cost(self) -> float | None:
+        return self.script.means.cost if self.script.means else None
 
     @property
     def known(self) -> tuple[Flags, Flags]:

@@ -10,6 +10,7 @@ from engine.numerics.corridors import stay_between, touch_times
 from engine.products.base import Monitoring, PaidOnce, Setting, Timeline, last_time, monitored
 from engine.products.contract import Contract, Observed, settled
 from engine.products.european import vanilla_contract
+from engine.products.lines import CROSSING_COST, OPTION_COST, Line
 from engine.products.terms import Range, TouchTerms, barriers_of, jump_at
 from engine.spec.base import ANY_CASE, Number
 from engine.spec.errors import invalid
@@ -71,6 +72,14 @@ class TouchContract(Contract):
             flows[1 : 1 + len(late)] += late
         flows[-1] += survivals[-1] * payoffs
         return flows
+
+    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+        return line.knocked(seen.levels, self.touch)[None]
+
+    @property
+    def means_cost(self) -> float | None:
+        sides = len(barriers_of(self.corridor))
+        return None if self.touch.at_touch else sides * (OPTION_COST + CROSSING_COST * self.touch.watched)
 
     def _on_dates(self, seen: Observed) -> Grid:
         levels, (low, high) = seen.levels[1 : 1 + self.touch.watched], self.corridor

@@ -115,6 +115,7 @@ def _bridge(lengths: Row) -> TimeRotation:
     times = np.append(0.0, np.cumsum(lengths))
     rows = np.empty((lengths.size - 1, 3), np.int64)
     _halve_stretches(times, rows)
+    rows = rows[np.lexsort((-rows[:, 2], rows[:, 0]))]  # depth first, so that each split finds its rows in the cache
     left, right = np.diff(times[rows]).T
     shares, importance = left / (left + right), np.ones(lengths.size)
     importance[rows[:, 1]] = left * right / times[-1] ** 2

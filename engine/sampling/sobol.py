@@ -13,7 +13,7 @@ import numpy as np
 
 from engine.numerics.arrays import Bits, Grid, Indices
 from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import lanes
+from engine.numerics.vectormath import Single, lanes, single_quantile
 from engine.sampling.base import Sampler
 from engine.sampling.splitmix import mix, row_key, to_normals
 
@@ -21,6 +21,9 @@ DIMENSIONS = 256
 """Later dimensions are pseudo-random: by then Sobol's are no better."""
 
 _BITS, _INDEX_BITS = 32, 40
+_DOUBLE_DIMENSIONS = 4
+"""Later ones become normals in single precision, which moves no mean by 1e-8. Only a payoff that hangs on so few
+dimensions ever gets an error as small as that."""
 
 
 @cache
@@ -73,22 +76,33 @@ def _plain_points(directions: Bits, start: int, points: Bits) -> None:
 
 @kernel
 def _fill(directions: Bits, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    points = np.empty(count, np.uint32)
+    points, tails = np.empty(count, np.uint32), np.empty(out.shape[1], Single)
     for rank in range(order.size):
         _plain_points(directions[rank], start, points)
         row = out[order[rank]]
         for replicate in range(row.size // count):
             own = row_key(key, first + replicate, order[rank])
             addend, factor = np.uint32(own), np.uint32(mix(own) | np.uint64(1))
-            middle = 0.5 + ((own >> np.uint64(44)) + 0.5) * 2.0**-52
-            values = row[replicate * count : (replicate + 1) * count]
-            for path in lanes(count):  # only signed words convert in one instruction
-                values[path] = middle + np.int32(_scramble(points[path], addend, factor) - 2**31) * 2.0**-32
-        to_normals(row)
+            shift, offset = ((own >> np.uint64(44)) + 0.5) * 2.0**-52, np.uint64(replicate * count)
+            if rank < _DOUBLE_DIMENSIONS:
+                for path in lanes(count):  # only signed words convert in one instruction
+                    word = np.int32(_scramble(points[path], addend, factor) - 2**31)
+                    row[offset + np.uint64(path)] = 0.5 + shift + word * 2.0**-32
+            else:
+                for path in lanes(count):  # each point's distance from the nearer end, negative from the lower
+                    word = np.int32(_scramble(points[path], addend, factor))
+                    tail = Single(np.int32(word ^ (word >> 31))) * Single(2.0**-32) + Single(shift)
+                    tails[offset + np.uint64(path)] = tail if word < 0 else -tail
+        if rank < _DOUBLE_DIMENSIONS:
+            to_normals(row)
+        else:
+            for path in lanes(row.size):
+                draw = single_quantile(abs(tails[path]))
+                row[path] = draw if tails[path] > 0 else -draw
 
 
 def fill_sobol(key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
     _fill(reversed_directions(), key, first, start, count, order, out)
 
 
-SOBOL = Sampler(fill_sobol, cost=2.3, dimensions=DIMENSIONS)
+SOBOL = Sampler(fill_sobol, cost=1.5, dimensions=DIMENSIONS)

@@ -27,7 +27,9 @@ ControlName = Literal[
     "vega_hedge",
     "constant_volatility",
 ]
-Conditioning = Literal["none", "volatility_path", "barrier_hit", "barrier_step", "barrier_combined", "leading_factor"]
+Conditioning = Literal[
+    "none", "volatility_path", "barrier_hit", "barrier_step", "barrier_combined", "leading_factor", "common_factor"
+]
 GreekEstimator = Literal["auto", "pathwise", "likelihood_ratio", "central", "forward"]
 EarlyExercise = Literal["regression", "random_tree", "bundling", "state_aggregation"]
 Greek = Literal["delta", "gamma", "vega", "rho", "theta", "vega_by_expiry"]

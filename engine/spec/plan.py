@@ -19,15 +19,21 @@ class Plan:
     controls: tuple[ControlName, ...] = ()
     conditioning: Conditioning = "none"
     steps_per_year: int | None = None
+    multilevel: bool = False
+    """Most paths take a thinned grid. It is the search for a grid that decides this, and no caller."""
 
     def reported(self, method: Method, **resolved: Any) -> Method:
         """The caller's method with these choices, and those in `resolved`, filled in."""
-        return method.model_copy(update={**vars(self), "controls": list(self.controls), **resolved})
+        choices = {name: getattr(self, name) for name in _NAMEABLE}
+        return method.model_copy(update={**choices, "controls": list(self.controls), **resolved})
+
+
+_NAMEABLE = [field.name for field in fields(Plan) if field.name in Method.model_fields]
 
 
 def named_choices(method: Method) -> dict[str, Any]:
     """The fields of a `Plan` that the caller named."""
-    named = {field.name: value for field in fields(Plan) if (value := getattr(method, field.name)) is not None}
+    named = {name: value for name in _NAMEABLE if (value := getattr(method, name)) is not None}
     if "controls" in named:
         named["controls"] = tuple(dict.fromkeys(named["controls"]))
     return named

@@ -41,12 +41,14 @@ def default_error(size: float) -> float:
 
 
 class Experiment(Protocol):
-    """Whatever turns blocks of draws into samples. One that has a `widening` wants them so many times as large."""
+    """Whatever turns blocks of draws into samples."""
 
     source: Source
     outputs: list[Output]
     cost: float
     """Modelled nanoseconds a sample, the draws included."""
+    widening: int
+    """Its blocks should be so many times as large as usual."""
 
     def sample(self, block: Block, /) -> Grid:
         """The rows of all the outputs, in order, for each path of `source.draws(block)`: a new array (row, path)."""
@@ -132,7 +134,7 @@ class Run(Generic[E]):
         """Time was up by the end of its first, essential round."""
         draws = source.dimensions * source.pairing
         patience = max(_LONGEST_BLOCK_NANOSECONDS / experiment.cost, _VECTOR)
-        wider = getattr(experiment, "widening", 1)
+        wider = experiment.widening
         shortest = min(128 * wider, _MOST_BLOCK_DRAWS // draws, patience)  # shorter rows waste the vector units
         cached = max(_BLOCK_DRAWS // draws, min(_BLOCK_DRAWS * wider // draws, patience))
         usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(cached, 4096)

@@ -5,7 +5,7 @@ from enum import IntEnum, auto
 from typing import Any, ClassVar
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Row
+from engine.numerics.arrays import Grid, Row
 
 
 class Promise(IntEnum):
@@ -68,6 +68,12 @@ class Conditioner(Technique):
     """Its first row is the payoff's conditional mean, discounted. Any others are controls."""
 
     discontinuous = False
+    kinked = False
+    """What is left has a kink where two dates, or two assets, take turns to decide it."""
+
+    def present_values(self, block: PathBlock) -> Grid:
+        """(payment, path): their conditional means, if it has those too."""
+        return block.present_values
 
     @property
     def loadings(self) -> Row:

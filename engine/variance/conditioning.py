@@ -96,7 +96,7 @@ class BarrierHit(Conditioner):
         return [self._price(value * touched.any(0))]
 
     def _watch(self, paths: Paths) -> tuple[Grid, Flags]:
-        levels = self.case.contract.level.along(paths.spots, self._rows)
+        levels = self.case.contract.level.along(paths.at(self._rows))
         return levels, self._terms.side * (levels[1:] - self._terms.level) >= 0
 
     def _price(self, gain: Row) -> Row:

@@ -10,8 +10,9 @@ import numpy as np
 from engine.cases.case import PathBlock, PricingCase
 from engine.models.base import GaussianSteps
 from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, log, normal_cdf, rough_log
+from engine.numerics.kernel import kernel
+from engine.numerics.vectormath import exp, log, normal_cdf
+from engine.products.lines import Line
 from engine.products.terms import Vanilla
 from engine.variance.base import Conditioner, Promise, Suggestions, is_terminal
 
@@ -46,7 +47,7 @@ class LeadingFactor(Conditioner):
         assert option
         forwards = case.market.spots * np.exp(case.dynamics.carry.cumsum(0)[self._rows - 1])
         self._option, self._mean = option, float(forwards.sum(0) @ self._weights)
-        self.width = 1 if contract.barrier else 2
+        self.width, self.kinked = 1 if contract.barrier else 2, contract.barrier is not None
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
@@ -80,15 +81,19 @@ class LeadingFactor(Conditioner):
 
     def rows(self, block: PathBlock) -> list[Row]:
         option, discount, spots = self._option, self.case.discounted_notional, block.paths.spots
-        position, values, sums = np.zeros((3, spots.shape[2]))
-        _project(block.draws, self._direction, position)
-        if barrier := self.case.contract.barrier:
-            terms = option.sign, option.strike, barrier.side, barrier.level, barrier.knock_in, barrier.rebate
-            _along_barrier(block.seen.levels[1:], self._slopes[:, 0].copy(), position, barrier.watched, *terms, values)
-            return [discount * values]
+        position, (values, sums) = position_along(self._direction, block), np.zeros((2, spots.shape[2]))
+        if self.case.contract.barrier:
+            return [discount * self.case.contract.mean_flows(block.seen, Line(self._slopes[:, 0].copy(), position))[0]]
         struck = option.sign, option.strike, option.digital
         _along_sum(spots, self._rows, self._weights, self._slopes, position, *struck, values, sums)
         return [discount * values, sums - self._mean]
+
+
+def position_along(direction: Grid, block: PathBlock) -> Row:
+    """Each path's normal along a unit vector (step, factor)."""
+    position = np.zeros(block.draws.shape[2])
+    _project(block.draws, direction, position)
+    return position
 
 
 @kernel
@@ -153,45 +158,3 @@ def _along_sum(
                 forward = weight * spot[path] * exp(slope * (0.5 * slope - position[path]))
                 sums[path] += forward
                 out[path] += paid * forward * normal_cdf(sign * (slope - root[path]))
-
-
-@inline
-def _chance(low: float, high: float) -> float:
-    """Of a normal between two bounds, taken in the nearer tail so that small chances keep their digits."""
-    flip = -1.0 if low > 0 else 1.0
-    return max(flip * (normal_cdf(flip * high) - normal_cdf(flip * low)), 0.0)
-
-
-@kernel
-def _along_barrier(
-    levels: Grid,
-    slopes: Row,
-    position: Row,
-    watched: int,
-    sign: int,
-    strike: float,
-    side: int,
-    barrier: float,
-    knock_in: bool,
-    rebate: float,
-    out: Row,
-) -> None:
-    """Each date's level meets the barrier at one point of the line, and the nearest of them decides."""
-    edge, reciprocal = np.full(out.size, np.inf), 1 / barrier
-    for date in range(watched):
-        level, inverse = levels[date], -side / slopes[date]
-        for path in range(out.size):
-            edge[path] = min(edge[path], inverse * rough_log(level[path] * reciprocal))
-    final, slope = levels[-1], slopes[-1]
-    lives_above, per_strike, per_slope = (side > 0) == knock_in, 1 / strike, 1 / slope
-    for path in range(out.size):
-        touch = position[path] + side * edge[path]
-        # Reckoned as the edge is, so that a strike at the barrier leaves no sliver between the two.
-        pays = position[path] - per_slope * rough_log(final[path] * per_strike)
-        low = max(touch if lives_above else -np.inf, pays if sign > 0 else -np.inf)
-        high = min(np.inf if lives_above else touch, np.inf if sign > 0 else pays)
-        forward = final[path] * exp(slope * (0.5 * slope - position[path]))
-        out[path] = sign * (forward * _chance(low - slope, high - slope) - strike * _chance(low, high))
-    for path in range(out.size if rebate else 0):
-        touch = position[path] + side * edge[path]
-        out[path] += rebate * normal_cdf(touch if lives_above else -touch)

@@ -11,6 +11,7 @@ from engine.spec.method import Conditioning, ControlName, MomentMatching
 from engine.spec.plan import Plan
 from engine.variance import moment_matching
 from engine.variance.base import Choice, Conditioner, Control, Promise
+from engine.variance.common_factor import CommonFactor
 from engine.variance.conditioning import BarrierCombined, BarrierHit, BarrierStep, VolatilityPath
 from engine.variance.controls.call_spreads import CallSpreads
 from engine.variance.controls.cosine_series import CosineSeries
@@ -38,6 +39,7 @@ CONDITIONERS: dict[Conditioning, type[Conditioner]] = {
     "barrier_step": BarrierStep,
     "barrier_combined": BarrierCombined,
     "leading_factor": LeadingFactor,
+    "common_factor": CommonFactor,
 }
 
 _FIELDS: dict[str, tuple[Iterable[str], Callable[[Any, PricingCase], str | None]]] = {

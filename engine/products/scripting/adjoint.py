@@ -7,7 +7,10 @@ from engine.products.scripting.graph import Graph, Node, Value, behind
 
 
 def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> list[Value]:
-    """One for each of the spots that a contract sees: today's, which have none, then those at each of `times`."""
+    """One for each of the spots that a contract sees: today's, which have none, then those at each of `times`.
+
+    They read each payment's discount as a PARAMETER.
+    """
     nodes = behind(amounts)
     graph = Graph(first=nodes[-1].index + 1 if nodes else 0)
     adjoints: dict[Node, Value] = {}
@@ -17,7 +20,7 @@ def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> lis
             adjoints[value] = graph.binary(g.ADD, adjoints.get(value, 0.0), share)
 
     for payment, amount in enumerate(amounts):
-        add(amount, graph.discount(payment))
+        add(amount, graph.given(g.PARAMETER, payment))
     for node in reversed(nodes):
         if adjoints.get(node, 0.0) != 0:
             for argument, share in _shares(graph, node, adjoints[node]):

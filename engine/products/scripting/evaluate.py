@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
 from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log
+from engine.numerics.vectormath import exp, log, normal_cdf
 from engine.products.scripting import graph as g
 from engine.products.scripting.syntax import LARGEST
 from engine.products.scripting.tape import CHECK, CONSTANT, PAY, Tape
@@ -15,18 +15,21 @@ _WIDEST, _NARROWEST = 256, 32
 """Paths at a time. A dozen registers of the widest fit the L1 cache; under the narrowest, dispatch costs the most."""
 _CACHED_VALUES = 2**16
 """Half a megabyte, which leaves room for the spots in the L2 cache."""
+_NONE = np.empty(0)
 
 
-def evaluate(tape: Tape, spots: Cube, payments: int, discounts: Row) -> tuple[Grid, list[str]]:
+def evaluate(
+    tape: Tape, spots: Cube, payments: int, parameters: Row = _NONE, normal: Row = _NONE
+) -> tuple[Grid, list[str]]:
     """What it pays (payment, path), and its first fault on any path. An amount that a fault spoils is zero."""
     width = min(max(_CACHED_VALUES // tape.registers // _NARROWEST, 1) * _NARROWEST, _WIDEST)
     rows, flows = np.ascontiguousarray(spots).reshape(-1, spots.shape[2]), np.empty((payments, spots.shape[2]))
-    failed = _run(tape.packed, tape.constants, discounts, rows, aligned_empty(tape.registers, width), flows)
+    failed = _run(tape.packed, tape.constants, parameters, normal, rows, aligned_empty(tape.registers, width), flows)
     return flows, tape.faults[failed : failed + 1]
 
 
 @kernel
-def _run(code: Indices, constants: Row, discounts: Row, spots: Grid, r: Grid, flows: Grid) -> int:
+def _run(code: Indices, constants: Row, parameters: Row, normal: Row, spots: Grid, r: Grid, flows: Grid) -> int:
     """`r` is (register, path), for some paths at a time. Returns the first check that fails, or one past the last."""
     failed, end = len(code), spots.shape[1]
     for first in range(0, end, r.shape[1]):
@@ -37,10 +40,13 @@ def _run(code: Indices, constants: Row, discounts: Row, spots: Grid, r: Grid, fl
             if op == g.SPOT:
                 for path in range(width):
                     r[out, path] = spots[item, offset + np.uint64(path)]
-            elif op == CONSTANT or op == g.DISCOUNT:
-                constant = constants[item] if op == CONSTANT else discounts[item]
+            elif op == CONSTANT or op == g.PARAMETER:
+                constant = constants[item] if op == CONSTANT else parameters[item]
                 for path in range(width):
                     r[out, path] = constant
+            elif op == g.NORMAL:
+                for path in range(width):
+                    r[out, path] = normal[offset + np.uint64(path)]
             elif op == g.ADD:
                 for path in range(width):
                     r[out, path] = r[a, path] + r[b, path]
@@ -84,6 +90,12 @@ def _run(code: Indices, constants: Row, discounts: Row, spots: Grid, r: Grid, fl
                 for path in range(width):
                     x = r[a, path]
                     r[out, path] = log(x if x > 0 else -1.0)
+            elif op == g.EXCESS:
+                for path in range(width):
+                    r[out, path] = max(r[a, path] - r[b, path], 0.0)
+            elif op == g.CHANCE:
+                for path in range(width):
+                    r[out, path] = normal_cdf(r[a, path])
             elif op == g.SQRT:
                 for path in range(width):
                     r[out, path] = math.sqrt(r[a, path])

@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 
 from engine.products.scripting.syntax import LARGEST, Place
 
-ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT, SPOT, DISCOUNT = range(18)
+ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT = range(16)
 """SELECT is its second argument where its first is not zero, else its third. A comparison is 1 or 0."""
+EXCESS, CHANCE = 16, 17
+"""max(a − b, 0), and the normal distribution function. No script can name them."""
+SPOT, PARAMETER, NORMAL = INPUTS = 18, 19, 20
+"""A PARAMETER is one number for all the paths, and the NORMAL one for each. Both are given when the tape runs."""
 COMPARISONS = (LESS, AT_MOST, EQUAL)
 
 _HIGHEST_SPOT = 1e30
@@ -25,7 +29,7 @@ _FAULTS = {
 
 
 class Node:
-    """An operation on earlier values, a SPOT, whose `args` are its time and asset, or a payment's DISCOUNT."""
+    """An operation on earlier values, or an input: a SPOT's `args` are its time and asset, and another's its index."""
 
     __slots__ = ("args", "binary", "high", "index", "latest", "low", "op", "risky")
 
@@ -80,8 +84,9 @@ class Graph:
         key = (SPOT, time, asset)
         return self.nodes.get(key) or self._add(key, time, 0.0, _HIGHEST_SPOT)
 
-    def discount(self, payment: int) -> Node:
-        return self._add((DISCOUNT, payment), -math.inf, 0.0, LARGEST)
+    def given(self, op: int, index: int) -> Node:
+        """A PARAMETER, which is not negative, or the NORMAL."""
+        return self.nodes.get((op, index)) or self._add((op, index), -math.inf, -LARGEST * (op == NORMAL), LARGEST)
 
     def unary(self, op: int, a: Value) -> Value:
         if not isinstance(a, Node):
@@ -179,13 +184,17 @@ def _is_binary(value: Value) -> bool:
     return value.binary if isinstance(value, Node) else value in (0, 1)
 
 
-def behind(values: Iterable[Value], checks: Iterable[Check] = ()) -> list[Node]:
-    """All the nodes that these depend on, themselves included, in the order in which they were made."""
-    found: set[Node] = set()
-    pending = [*values, *(value for check in checks for value in (check.value, check.live))]
-    while pending:
-        value = pending.pop()
-        if isinstance(value, Node) and value not in found:
-            found.add(value)
-            pending += value.args
-    return sorted(found, key=operator.attrgetter("index"))
+def behind(values: Iterable[Value], checks: Iterable[Check] = (), in_turn: bool = False) -> list[Node]:
+    """All the nodes that these depend on, themselves included, in the order in which they were made.
+
+    `in_turn` puts all that one value needs before anything that only later ones do.
+    """
+    found: dict[Node, int] = {}
+    for turn, root in enumerate([*values, *(value for check in checks for value in (check.value, check.live))]):
+        pending = [root]
+        while pending:
+            value = pending.pop()
+            if isinstance(value, Node) and value not in found:
+                found[value] = turn * in_turn
+                pending += value.args
+    return sorted(found, key=lambda node: (found[node], node.index))

@@ -13,6 +13,7 @@ from engine.numerics.arrays import Flags, Row
 from engine.products.scripting.adjoint import slopes
 from engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
 from engine.products.scripting.jumps import jumps
+from engine.products.scripting.means import means
 from engine.products.scripting.past import fold_past
 from engine.products.scripting.syntax import parse
 from engine.products.scripting.tape import Tape, record
@@ -82,6 +83,14 @@ class Remainder:
         """It pays the slope by each spot."""
         times = self.times.tolist()
         return record(slopes(self._amounts, times, self._assets), [], times, self._assets)
+
+    @cached_property
+    def means(self) -> Tape | None:
+        """It pays each amount's mean along a line. None if the script may fault, as it might on no real path."""
+        with _uncollected():
+            times = self.times.tolist()
+            found = None if self.tape.faults else means(self._amounts, times)
+            return record(found, [], times, self._assets, in_turn=True) if found else None
 
 
 @lru_cache(_CACHED)

@@ -10,9 +10,9 @@ from engine.numerics.arrays import Indices, Row
 from engine.products.scripting import graph as g
 from engine.products.scripting.graph import Check, Node, Value, behind, bounds
 
-CONSTANT, PAY, CHECK = range(g.DISCOUNT + 1, g.DISCOUNT + 4)
+CONSTANT, PAY, CHECK = range(g.NORMAL + 1, g.NORMAL + 4)
 
-_NANOSECONDS = {g.DIV: 0.6, g.SQRT: 0.9, g.EXP: 1.0, g.LOG: 1.5, g.POW: 20.0}
+_NANOSECONDS = {g.DIV: 0.6, g.SQRT: 0.9, g.EXP: 1.0, g.LOG: 1.5, g.CHANCE: 2.0, g.POW: 20.0}
 _USUAL_NANOSECONDS = 0.2
 """Modelled, for one instruction on one path."""
 
@@ -23,7 +23,8 @@ Instruction = tuple[int, int, int, int, int, int]
 class Tape:
     """Each instruction is (operation, result, a, b, c, item). The middle four are registers, or −1.
 
-    `item` says which constant, payment or check it is, or which row of the spots, (1 + date) × assets + asset.
+    `item` says which constant, parameter, payment or check it is, or which row of the spots:
+    (1 + date) × assets + asset.
     """
 
     code: Indices
@@ -57,14 +58,15 @@ class Tape:
         return float(sum(count * _NANOSECONDS.get(op, _USUAL_NANOSECONDS) for op, count in enumerate(counts)))
 
 
-def record(amounts: list[Value], checks: list[Check], times: list[float], assets: int) -> Tape:
+def record(amounts: list[Value], checks: list[Check], times: list[float], assets: int, in_turn: bool = False) -> Tape:
     """It pays each amount into a row of its own, and reads spots at some of `times`."""
-    nodes = behind(amounts, checks)
+    nodes = behind(amounts, checks, in_turn=in_turn)
+    places = {node: place for place, node in enumerate(nodes)}
     dates = {time: date for date, time in enumerate(times, 1)}
     code, constants, registers = list[Instruction](), list[float](), dict[Value, int]()
 
     def register(value: Value) -> int:
-        """Constants, spots and discounts are loaded where they are first needed."""
+        """Constants and inputs are loaded where they are first needed."""
         if value not in registers:
             registers[value] = len(code)
             if isinstance(value, Node):
@@ -79,13 +81,13 @@ def record(amounts: list[Value], checks: list[Check], times: list[float], assets
     uses: defaultdict[int, list[tuple[int, int, tuple[Value, Value]]]] = defaultdict(list)
     paid = [(PAY, item, (amount, amount)) for item, amount in enumerate(amounts)]
     for use in paid + [(CHECK, item, (check.value, check.live)) for item, check in enumerate(checks)]:
-        uses[max(value.index if isinstance(value, Node) else -1 for value in use[2])].append(use)
+        uses[max(places[value] if isinstance(value, Node) else -1 for value in use[2])].append(use)
     for node in (None, *nodes):
-        if node and node.op not in (g.SPOT, g.DISCOUNT):
+        if node and node.op not in g.INPUTS:
             a, b, c, *_ = *map(register, node.args), -1, -1
             registers[node] = len(code)
             code.append((node.op, len(code), a, b, c, 0))
-        for op, item, (value, live) in uses.get(node.index if node else -1, ()):
+        for op, item, (value, live) in uses.get(places[node] if node else -1, ()):
             code.append((op, -1, register(value), register(live), -1, item))
     limits = np.zeros(len(code))
     limits[list(registers.values())] = [max(-low, high) for low, high in map(bounds, registers)]

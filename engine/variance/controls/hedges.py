@@ -64,7 +64,7 @@ class _Hedge(Control):
 
     def relative(self, volatilities: Cube) -> Grid:
         """The level's volatility (or a change in it) over its usual one."""
-        mean = Level("basket", self.case.value_shares).along(volatilities, np.arange(len(volatilities)))
+        mean = Level("basket", self.case.value_shares).along(volatilities)
         return mean * (1 / (self.moments.volatilities[:, None] + SMALL))
 
     @cached_property
@@ -73,10 +73,10 @@ class _Hedge(Control):
         return kind(self.case, self.moments)
 
     def _open(self, paths: Paths) -> _Book:
-        level, rows = self.case.contract.level, np.arange(len(paths.spots))
-        levels = level.along(paths.spots, rows)
+        level = self.case.contract.level
+        levels = level.along(paths.spots)
         if self.case.dynamics.dividends.any() or not self.case.dynamics.known_growth:
-            surprise = level.along(paths.spots[:-1] * np.exp(paths.carried_returns), rows[:-1])
+            surprise = level.along(paths.spots[:-1] * np.exp(paths.carried_returns))
         else:
             surprise = levels[1:].copy()
         _subtract_forwards(paths.spots, self.expected, surprise)

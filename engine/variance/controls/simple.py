@@ -29,7 +29,7 @@ class Underlying(Control):
         forward = float(case.holdings @ np.exp(case.dynamics.carry.sum(0)))
         if case.dynamics.dividends.any() or not case.dynamics.known_growth:
             return [case.holdings @ np.exp(paths.carried_returns.sum(0)) - forward]
-        return [(case.holdings / case.market.spots) @ paths.spots[-1] - forward]
+        return [(case.holdings / case.market.spots) @ paths.at(case.rows)[-1] - forward]
 
     @property
     def cost(self) -> float:

@@ -69,7 +69,7 @@ EVENTS = {
 _CHOICES = {
     "controls": "underlying european moments geometric_asian call_spreads cosine_series delta_hedge gamma_hedge "
     "vega_hedge constant_volatility",
-    "conditioning": "volatility_path barrier_hit barrier_step barrier_combined leading_factor",
+    "conditioning": "volatility_path barrier_hit barrier_step barrier_combined leading_factor common_factor",
     "moment_matching": "normals_variance prices_mean prices_variance martingale",
     "greeks": "pathwise likelihood_ratio central forward",
     "early_exercise": "random_tree bundling state_aggregation",

@@ -1,6 +1,7 @@
-"""`requote` with one more route, POST /nothing, whose Celery task does nothing: the floor under any quote.
+"""`requote` with two more routes, which are floors under any quote.
 
-The task is sent and its end is heard in the same way as a quote's. No request is read, and no job is stored.
+POST /nothing sends a Celery task that does nothing, and hears of its end as of a quote's. POST /empty-job stores a job,
+which a worker leases and ends at once. Neither reads its request.
 """
 
 import json
@@ -12,8 +13,11 @@ from fastapi import Request, Response
 from service.api import routes
 from service.cli import main
 from worker.connection import _TASK_MESSAGE, QUEUE, TASK
+from worker.formats import REFUSAL
+from worker.store import Submission
 
 _MESSAGE = json.dumps(_TASK_MESSAGE).replace(TASK, "nothing")
+_EMPTY_JOB = Submission.of("quote", [REFUSAL + b"{}"], trade="none")
 
 
 @routes.router.post("/nothing")
@@ -24,6 +28,13 @@ async def nothing(request: Request) -> Response:
     with store._news.watch(name) as news:
         await store._client.lpush(QUEUE, _MESSAGE.replace("@", f"{store._news.channel} {name}"))
         return Response(await news.get())
+
+
+@routes.router.post("/empty-job")
+async def empty_job(request: Request) -> Response:
+    store, caller = routes.admit(request)
+    await request.body()
+    return Response((await store.submit(caller, _EMPTY_JOB, None, 10)).json())
 
 
 def add_task() -> None:

@@ -61,10 +61,12 @@ def against_nothing(url: str, count: int) -> list[Figure]:
     for number in range(20):
         caller.seconds("/v1/quotes", tick(number))
     time.sleep(2)  # for the anchor to be refined
-    idle, quotes, results = [], [], []
+    idle, empty, quotes, results = [], [], [], []
     for number in range(count):
         time.sleep(0.002)  # each finds the stack at rest
         idle.append(caller.seconds("/v1/nothing", tick(number)))
+        time.sleep(0.002)
+        empty.append(caller.seconds("/v1/empty-job", tick(number)))
         time.sleep(0.002)
         quotes.append(caller.seconds("/v1/quotes", tick(number)))
         results.append(json.loads(caller.answer)["result"])
@@ -72,7 +74,10 @@ def against_nothing(url: str, count: int) -> list[Figure]:
     engine = statistics.median(result["compute_seconds"] for result in results)
     anchored = statistics.mean(result["anchor"] is not None for result in results)
     note = f"{quote * 1e3:.2f} ms ({engine * 1e3:.2f} simulating) against {floor * 1e3:.2f}; {anchored:.0%} anchored"
-    return [Figure("Warm re-quote over HTTP against a task that does nothing", quote / floor, at_most=2, note=note)]
+    return [
+        Figure("Warm re-quote over HTTP against a task that does nothing", quote / floor, at_most=2, note=note),
+        Figure("A stored job with no validation and no pricing, against that task", statistics.median(empty) / floor),
+    ]
 
 
 def behind_a_long_job(service: Service, count: int) -> list[Figure]:

@@ -5,6 +5,7 @@ of the distance from a reference five times tighter than the target. QuantLib's 
 and without antithetic pairs, and its time is interpolated between the last two sizes. The plot goes to docs/.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 from benchmarks import quantlib_peer
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, HESTON, VOLATILITIES, Json, dates, market, thesis, timed
+from engine.formulas.heston import transform_of
 
 _STRIKES = (90, 95, 100, 105, 110)
 _LONGEST = 2.0
@@ -69,7 +71,10 @@ def _point(runs: list[tuple[float, float]], truths: list[float]) -> tuple[float,
 
 
 def _ours(case: Case, truths: list[float], std_error: float) -> tuple[float, float]:
-    runs = [timed(case.at(strike, std_error), seed + strike) for seed in (0, 100, 200, 300) for strike in _STRIKES]
+    runs = []
+    for seed, strike in itertools.product((0, 100, 200, 300), _STRIKES):
+        transform_of.cache_clear()  # or all but the first quote would be spared its Fourier integral
+        runs.append(timed(case.at(strike, std_error), seed + strike))
     return _point([(seconds, finished.result.price) for seconds, finished in runs], truths * 4)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from engine.cases.case import THINNING, PricingCase
 from engine.cases.grid import time_grid
-from engine.numerics.arrays import Grid
+from engine.numerics.arrays import TINY, Grid
 from engine.numerics.rounds import Program, time_is_left
 from engine.sampling.base import Block
 from engine.spec.errors import InvalidRequest
@@ -57,8 +57,8 @@ _MOST_REFINEMENT = 4.0
 """At one go, since a bias often falls with the square of the step."""
 FINE_SHARE = 1 / 8
 """Of the paths of a run on two levels, that take the fine grid. The best share is near this wherever two levels pay."""
-_WORTH_TWO_LEVELS, _BEARABLE = 0.8, 1.5
-"""Variance times work, over one level's: the most for an output with a target, and for any other."""
+_LONG_NANOSECONDS = 5e7
+"""Less work than this doesn't repay setting up two levels."""
 _UNTHINNED_WORK, _TELLING_SAMPLES = 0.05, 4096
 """About the share of a path's work that is not in its steps; and the samples that tell a difference's variance."""
 
@@ -111,15 +111,13 @@ class _Probe:
             math.hypot(bias, error) if bias > _SUSPECT * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
         )
 
-    def favours_two_levels(self, run: Run[E], binding: list[int]) -> bool:
-        """Whether the run would gain by the thinned grid for most of its paths, and no output would lose much."""
-        if self.run.samples < _TELLING_SAMPLES or (work := self._two_level_work) > _WORTH_TWO_LEVELS:
-            return False
+    def two_level_costs(self, run: Run[E]) -> list[float]:
+        """For each output: variance times work with most of the run's paths on the thinned grid, over the run's own."""
+        costs = []
         for output in range(len(run.experiment.outputs)):
             own, added = (each.fit(output).unaided_variance * each.samples for each in (run, self.run))
-            if (own + added / FINE_SHARE) * work > own * (_WORTH_TWO_LEVELS if output in binding else _BEARABLE):
-                return False
-        return True
+            costs.append((1 + added / FINE_SHARE / (own + TINY)) * self._two_level_work)
+        return costs
 
     def sharpen(self, tolerances: Mapping[int, float], binding: list[int], nanoseconds: float) -> Program[None]:
         """Run until each bias is known well enough for its tolerance, or the budget is spent.
@@ -206,8 +204,8 @@ class GridSearch(Generic[E]):
     pair: Pair
     restart: Callable[[PricingCase, int], Run[E]]
     """A run that is not essential, in a finer case with so many steps a year."""
-    on_two_levels: Callable[[Run[E]], Run[E] | None] = lambda _: None
-    """Such a run in the place of this one, on its grid and on that thinned, if it may have one."""
+    on_two_levels: Callable[[Run[E], list[float]], Run[E] | None] | None = None
+    """Such a run in the place of this one, if one is worth it at each output's relative cost."""
     grid_target: float | None = None
     """The error that the grid must suit, when the first goal is for the paths alone."""
 
@@ -267,11 +265,7 @@ class GridSearch(Generic[E]):
             elif run.met(goals):
                 too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
                 return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse)
-            elif (
-                growth > _LATE_GROWTH
-                and probe.favours_two_levels(run, self._binding)
-                and (other := self.on_two_levels(run))
-            ):
+            elif other := self._on_two_levels(run, probe, growth):
                 yield from other.grow(run.samples)
                 if not other.samples:
                     break
@@ -279,6 +273,12 @@ class GridSearch(Generic[E]):
             else:
                 yield from run.grow(run.next_size(goals))
         return min((each.checked_against(run) for each in tried), key=GridRun.std_error)
+
+    def _on_two_levels(self, run: Run[E], probe: _Probe, growth: float) -> Run[E] | None:
+        long = growth > _LATE_GROWTH and growth * run.samples * run.experiment.cost > _LONG_NANOSECONDS
+        if self.on_two_levels and long and probe.run.samples >= _TELLING_SAMPLES:
+            return self.on_two_levels(run, probe.two_level_costs(run))
+        return None
 
     def _finish(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]]:
         return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)

@@ -1,14 +1,12 @@
 """Weighted sums of log returns under Black-Scholes and Merton: geometric averages and baskets, with known laws."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from engine.formulas.heston import HestonLaw
 from engine.models.base import Dynamics, Paths
-from engine.models.heston import SquareRootVariance
 from engine.numerics.arrays import TINY, Cube, Grid, Row
 from engine.numerics.black import black
 from engine.numerics.kernel import kernel
@@ -119,7 +117,7 @@ class LogPortfolio:
     def exact_law(self) -> LogLaw | HestonLaw:
         """`law`, or under Heston's model that of one asset in continuous time, to which the steps tend."""
         heston = self._dynamics.square_root
-        return _heston_law(heston, self._weights.tobytes()) if heston else self.law()
+        return HestonLaw(heston, self._weights[:, 0]) if heston else self.law()
 
     def law(self, numeraire: "LogPortfolio | None" = None) -> LogLaw:
         """Under the measure whose numeraire is the exponential of another portfolio over the same steps, if given."""
@@ -141,12 +139,6 @@ class LogPortfolio:
             (total, kind.real, kind.imag) for total, kind in zip(totals, kinds.tolist(), strict=True) if total * kind
         )
         return LogLaw(float(mean), variance, jumps)
-
-
-@lru_cache(maxsize=4)
-def _heston_law(dynamics: SquareRootVariance, weights: bytes) -> HestonLaw:
-    """Finding out that a law applies is all the work of using it."""
-    return HestonLaw(dynamics, np.frombuffer(weights))
 
 
 @kernel

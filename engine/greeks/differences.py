@@ -161,7 +161,8 @@ class ConditionedDifferences(Differences):
         each = case.dynamics.carry.size * case.dynamics.cost + conditioner.cost
         self.bumps = len(self._points) * len(alone) // (2 if self._on_spots else 1)  # delta and gamma share theirs
         self.cost = self.bumps * each
-        self.spared_cost = self.cost if stencil.greek in PER_ASSET else 0.0
+        # A share of the points is no net, which costs a smooth value more than it saves.
+        self.spared_cost = self.cost if conditioner.kinked and checked and stencil.greek in PER_ASSET else 0.0
 
     def _values(self, block: PathBlock, offset: int) -> Grid:
         return np.array(

@@ -11,7 +11,6 @@ from engine.numerics.arrays import Cube, Grid, Row
 from engine.numerics.pauses import may_pause
 from engine.spec.method import Greek, Method
 from engine.statistics.tally import Output
-from engine.variance.common_factor import CommonFactor
 from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
@@ -61,9 +60,8 @@ class Sensitivities:
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
         name = self.estimators[greek].name
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
-        # The common factor leaves each asset's own tail to the paths.
-        sees_tails = name == "conditioned" and not isinstance(self._valuation.smoother, CommonFactor)
-        hidden = self._valuation.hides_slopes and not sees_tails
+        smoother = self._valuation.smoother
+        hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and name == "conditioned" else 1.0)
         return [
             Output(
                 scale=payoff.scale * each,

@@ -50,7 +50,8 @@ def _quote(product: dict[str, Any], more: dict[str, Any] | None = None, **method
 
 def first_requests() -> Iterator[Request]:
     """Those of the README's first quotes. A first start waits for these alone, so keep them few."""
-    yield _quote(_NOTE, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]})
+    note = {**_NOTE, "knock_in": {"level": 0.6}}
+    yield _quote(note, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]})
     yield _quote(_ASIAN, sampler="pseudo", conditioning="none", controls=["geometric_asian"])
     yield _quote(_ASIAN, conditioning="leading_factor")
 
@@ -60,7 +61,7 @@ def _requests() -> Iterator[Request]:
     yield from first_requests()
     yield _quote(_ASIAN, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]}, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, {"market": _BASKET, "greeks": ["delta"]}, greeks="central")
-    yield _quote({**_KNOCK_IN, "monitoring": _DATES}, conditioning="leading_factor")
+    yield _quote({**_KNOCK_IN, "monitoring": _DATES, "rebate": 1}, conditioning="leading_factor")
     yield _quote({**_KNOCK_IN, "monitoring": _DATES}, sampler="halton", controls=["gamma_hedge"])
     yield _quote(_CLIQUET, {"model": _MERTON}, sampler="stratified", controls=["cosine_series"])
     yield _quote(_EUROPEAN, {"model": _MERTON}, importance_sampling=True)

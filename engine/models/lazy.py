@@ -32,12 +32,17 @@ class LazyPaths(Paths):
     surplus = cached_property(lambda self: self.detail("surplus"))
 
     def at(self, rows: Indices) -> Cube:
-        if "spots" in vars(self) or rows.size > len(self.scale):
-            return super().at(rows)
+        """Always the same bits for one block, though all its `spots` may round otherwise."""
         seen: dict[bytes, Cube] = vars(self)["_seen"]
         if rows.tobytes() not in seen:
-            seen[rows.tobytes()] = self.spots_at(rows)
+            whole = "spots" in vars(self) or rows.size > len(self.scale)
+            seen[rows.tobytes()] = super().at(rows) if whole else self.spots_at(rows)
         return seen[rows.tobytes()]
+
+    def with_spots(self, spots: Cube) -> Paths:
+        moved = super().with_spots(spots)
+        vars(moved)["_seen"] = {}
+        return moved
 
 
 class Depth(IntEnum):

@@ -53,8 +53,15 @@ class Auto:
             choice = {name: value for name, value in vars(earlier).items() if name not in self._named}
             if plan := self._changed(self._plain, choice):
                 return plan
-        dear = self._greeks and self._case.market.assets > _FEW_ASSETS
-        return next((plan for plan in self._rivals() if not dear or plan.conditioning == "none"), self._plain)
+        return next(filter(self._suits_greeks, self._rivals()), self._plain)
+
+    def _suits_greeks(self, plan: Plan) -> bool:
+        """Conditioning serves them too, on a few assets. The hedges that lead under jumps serve only the price."""
+        if not self._greeks:
+            return True
+        if plan.conditioning != "none":
+            return self._case.market.assets <= _FEW_ASSETS
+        return not (self._case.dynamics.jumps and "delta_hedge" in plan.controls)
 
     def improve(
         self, run: Run[Simulation], build: Callable[[Plan], Simulation], goals: Mapping[int, Goal]
@@ -136,10 +143,13 @@ def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, G
     if rival.out_of_time:
         run.out_of_time = True
         return run
-    if _is_rare(run) or _is_rare(rival):
-        safe, doubted = sorted((run, rival), key=_doubts)
+    safe, doubted = sorted((run, rival), key=_doubts)
+    if _doubts(safe)[:3] != _doubts(doubted)[:3] and _is_rare(doubted):
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
-        return doubted if sound and _work(doubted, goals) < _work(safe, goals) / _FAR_BETTER else safe
+        factor = _FAR_BETTER if doubted.fit().moving_share < _RARE else 1 / _CLEARLY_BETTER
+        return doubted if sound and _work(doubted, goals) < _work(safe, goals) / factor else safe
+    if _is_rare(safe) and (not doubted.fit().reliable or _hides_a_tail(doubted)):
+        return safe
     share = _work(rival, goals) / (_work(run, goals) or TINY)
     if _SURELY_BETTER < share < _CLEARLY_BETTER and _spare(run, goals) >= 2 * run.samples:
         for each in (run, rival):

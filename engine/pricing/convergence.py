@@ -20,6 +20,8 @@ from engine.variance.registry import CONTROLS
 
 _NOISE = 2.0
 """Standard errors of a stencil's check that are put down to chance."""
+_WORTH_TWO_LEVELS, _BEARABLE = 0.8, 1.5
+"""Variance times work, over one level's: the most for a figure with a target, and for any other Greek."""
 
 
 def converge(
@@ -41,9 +43,12 @@ def converge(
         stepped = replace(plan, steps_per_year=steps, multilevel=False)
         return Run(Simulation(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
 
-    def on_two_levels(run: Run[Simulation]) -> Run[Simulation] | None:
-        own = run.experiment
+    def on_two_levels(run: Run[Simulation], costs: list[float]) -> Run[Simulation] | None:
+        own, binding = run.experiment, [output for output, goal in goals.items() if not goal.advisory]
         if method.preset != "auto" or own.control or own.plan.multilevel or own.source.batched:
+            return None
+        greeks = [costs[output] for outputs in own.places.values() for output in outputs]
+        if max(costs[output] for output in binding) > _WORTH_TWO_LEVELS or max(greeks, default=0.0) > _BEARABLE:
             return None
         return Run(TwoLevels(own.case, replace(own.plan, multilevel=True), own.key, None, own.wanted), essential=False)
 

@@ -1,6 +1,7 @@
 """What a result says beside its price and Greeks: its payments one by one, and the contract's own figures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,23 +21,29 @@ _LISTS, _LIFE = ("call_probabilities",), "expected_life"
 class Details:
     """Its outputs are each payment's value, each one's probability, then the contract's figures. None has a control."""
 
-    def __init__(self, case: PricingCase) -> None:
-        self._case, contract = case, case.contract
+    def __init__(self, case: PricingCase, smoother: Conditioner | None = None) -> None:
+        """With a `smoother`, the values are conditioned as the price is, so that they add up to it; the figures too."""
+        self._case, self._smoother, contract = case, smoother, case.contract
         self._payments = contract.payments if len(contract.payments) > 1 else ()
         money = Output(scale=payoff_scale(case) / len(contract.payments), discontinuous=contract.discontinuous)
-        chance = Output(plateaus=(0.0, 1.0), scale=1.0, discontinuous=True)
-        self.outputs = [money] * len(self._payments) + [chance] * (len(self._payments) + len(contract.figures))
+        chance = figure = Output(plateaus=(0.0, 1.0), scale=1.0, discontinuous=True)
+        if smoother:
+            money, figure = (
+                replace(each, discontinuous=False, outlier=size * smoother.tail_share)
+                for each, size in ((money, payoff_scale(case)), (chance, 1.0))
+            )
+        self.outputs = [money] * len(self._payments) + [chance] * len(self._payments) + [figure] * len(contract.figures)
         self.cost = 1.5 * len(self.outputs)
         """Modelled nanoseconds a path."""
 
-    def write(self, block: PathBlock, conditioner: Conditioner | None, out: Grid) -> None:
-        """A row for each output. The payments' values are conditioned as the price is, so that they add up to it."""
-        contract, count = self._case.contract, len(self._payments)
+    def write(self, block: PathBlock, out: Grid) -> None:
+        """A row for each output."""
+        contract, count, conditioner = self._case.contract, len(self._payments), self._smoother
         if count:
             values = conditioner.present_values(block) if conditioner else block.present_values
             _write_payments(values, block.present_values, out)
         if contract.figures:
-            out[2 * count :] = contract.measure(block.seen)
+            out[2 * count :] = conditioner.figures(block) if conditioner else contract.measure(block.seen)
             if _LIFE in contract.figures:
                 life = out[2 * count + contract.figures.index(_LIFE)]
                 life[:] = np.maximum(life - self._case.market.now, 0.0)
@@ -46,7 +53,7 @@ class Details:
     def certain(self) -> list[Estimate]:
         """When nothing is random."""
         rows = np.empty((len(self.outputs), 1))
-        self.write(self._case.central, None, rows)
+        Details(self._case).write(self._case.central, rows)
         return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in rows]
 
     def fields(self, estimates: Sequence[Estimate], clock: Clock) -> dict[str, Any]:

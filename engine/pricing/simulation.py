@@ -68,7 +68,7 @@ class Simulation:
         self._coupling = Coupling([each.drawn_for for each in makers], bool(control and control.mirrored))
         self._layout = self._coupling.lengths, max(each.factors for each in makers), today.loadings
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
-        self.details = Details(self.case)
+        self.details = Details(self.case, today.smoother)
         self._share: float = leader._share if leader else self._affordable_share()
         self.widening = round(self.case.dynamics.widening / self._share)
         each = [
@@ -140,7 +140,7 @@ class Simulation:
         out = np.empty((len(rows) + len(self.detail_places), rows[0].size))
         for index, row in enumerate(rows):
             out[index] = row
-        self.details.write(paths, self._valuations[0].smoother, out[len(rows) :])
+        self.details.write(paths, out[len(rows) :])
         return out
 
     def _samples(self, index: int, shared: Cube, where: Block) -> tuple[Samples, dict[Greek, Grid], PathBlock]:

@@ -152,6 +152,10 @@ class Contract(ABC):
         """(figure, path), undiscounted. `expected_life` is given as the time of the end."""
         return np.empty((0, seen.levels.shape[1]))
 
+    def mean_figures(self, seen: Observed, line: Line) -> Grid:
+        """The mean of `measure` along each path's line, or else its value on the path."""
+        return self.measure(seen)
+
     @property
     def known(self) -> tuple[Flags, Flags]:
         """The payments, and the figures, that are the same on every path."""

@@ -4,14 +4,15 @@ Every level then rises with that normal, so a condition on a level holds on one 
 paid between two crossings has a mean like Black's formula.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Indices, Row
+from engine.numerics.arrays import TINY, Grid, Indices, Row
 from engine.numerics.kernel import inline, kernel
 from engine.numerics.vectormath import exp, lanes, normal_cdf, rough_log
-from engine.products.terms import TouchTerms, Vanilla
+from engine.products.terms import TouchTerms, Vanilla, barriers_of
 
 FAR = 1e3
 """Deviations that stand for an end of the line."""
@@ -41,24 +42,20 @@ class Line(NamedTuple):
 
     def option(self, levels: Grid, option: Vanilla, low: Row, high: Row) -> Row:
         """The mean of an option on the last level that pays only between two points of the line."""
-        strike = self.crossing(levels, np.array([self.slopes.size - 1]), option.strike)
-        low, high = (np.maximum(low, strike), high) if option.sign > 0 else (low, np.minimum(high, strike))
-        if option.digital:
-            return chance_between(low, high)
-        slope = self.slopes[-1]
-        asset = _mean_levels(levels[-1].copy(), slope, self.position) * chance_between(low - slope, high - slope)
-        return option.sign * (asset - option.strike * chance_between(low, high))
+        terms = option.sign, float(option.strike), option.digital
+        return _option(np.ascontiguousarray(levels[-1]), self.slopes[-1], self.position, *terms, low, high)
 
     def knocked(self, levels: Grid, terms: TouchTerms) -> Row:
         """The mean of what these terms pay at expiry."""
-        dates, (lower, upper) = np.arange(terms.watched), terms.corridor
-        low, high = self.crossing(levels, dates, lower, -1), self.crossing(levels, dates, upper, 1)
-        below, above = (self.end(-1), low), (np.maximum(high, low), self.end(1))
-        touched = [part for part, barrier in ((below, lower), (above, upper)) if np.isfinite(barrier)]
+        low, high, touched = self.end(-1), self.end(1), list[tuple[Row, Row]]()
+        for side, barrier in barriers_of(terms.corridor):
+            crossing = self.crossing(levels, np.arange(terms.watched), barrier, side)
+            touched.append((low, crossing) if side < 0 else (np.maximum(crossing, low), high))
+            low, high = (crossing, high) if side < 0 else (low, crossing)
         alive, dead = (touched, [(low, high)]) if terms.knock_in else ([(low, high)], touched)
         means = [self.option(levels, terms.option, *part) for part in alive if terms.option]
         means += [terms.rebate * chance_between(*part) for part in dead if terms.rebate]
-        return sum(means, np.zeros(self.position.size))
+        return reduce(np.add, means) if means else np.zeros(self.position.size)
 
 
 @kernel
@@ -72,18 +69,10 @@ def _cross(levels: Grid, dates: Indices, targets: Row, slopes: Row, position: Ro
             for path in lanes(position.size):
                 own = position[path] - per_slope * rough_log(row[path] * reciprocal)
                 crossing[path] = crossing[path] if side * crossing[path] < side * own else own
-        elif side * target <= 0 or not side:  # every level is above it, or none
+        else:  # every level is above it, or none
             for path in range(position.size):
                 crossing[path] = FAR if target > 0 else -FAR
     return crossings
-
-
-@kernel
-def _mean_levels(levels: Row, slope: float, position: Row) -> Row:
-    """Over the whole line, in the place of `levels`."""
-    for path in lanes(levels.size):
-        levels[path] *= exp(slope * (0.5 * slope - position[path]))
-    return levels
 
 
 @inline
@@ -100,3 +89,22 @@ def chance_between(low: Row, high: Row) -> Row:
     for path in lanes(low.size):
         chances[path] = _chance(low[path], high[path])
     return chances
+
+
+@kernel
+def _option(
+    level: Row, slope: float, position: Row, sign: int, strike: float, digital: bool, low: Row, high: Row
+) -> Row:
+    means, lows, highs = np.empty(level.size), np.empty(level.size), np.empty(level.size)
+    reciprocal, per_slope = 1 / max(strike, TINY), 1 / slope
+    for path in lanes(level.size):
+        # Reckoned as in `_cross`, so that a strike at a barrier leaves no sliver between the two.
+        pays = position[path] - per_slope * rough_log(level[path] * reciprocal)
+        lows[path] = max(low[path], pays) if sign > 0 else low[path]
+        highs[path] = high[path] if sign > 0 else min(high[path], pays)
+    for path in lanes(level.size):
+        means[path] = _chance(lows[path], highs[path])
+    for path in lanes(0 if digital else level.size):
+        forward = level[path] * exp(slope * (0.5 * slope - position[path]))
+        means[path] = sign * (forward * _chance(lows[path] - slope, highs[path] - slope) - strike * means[path])
+    return means

@@ -8,9 +8,9 @@ import numpy as np
 
 from engine.numerics.arrays import Flags, Grid, Indices, Row
 from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import lanes, normal_cdf
 from engine.products.contract import Contract, Observed
-from engine.products.lines import CROSSING_COST, OPTION_COST, Line
+from engine.products.lines import CROSSING_COST, OPTION_COST, Line, chance_between
+from engine.products.note_means import observe_means, uncalled_chances
 from engine.products.terms import Range, Vanilla
 from engine.spec.times import SAME_TIME
 
@@ -81,14 +81,28 @@ class NoteContract(Contract):
         flows = np.empty((len(self.payments), levels.shape[1]))
         flows[: self.owed.size] = self.owed[:, None]
         coupons = self.conditions.coupons[first:] + self.past.missed * (np.arange(ahead) == 0)
-        to_coupon, to_call = (line.crossings(levels, self.observed, each[first:]) for each in self.conditions[1:3])
-        uncalled = to_call.min(0)
-        _observe_means(to_coupon, to_call, coupons, self.conditions.memory, flows[self.owed.size :])
+        to_coupon = line.crossings(levels, self.observed, self.conditions.coupon_levels[first:])
+        uncalled, knocked_in = self._outcomes(levels, line)
+        observe_means(to_coupon, uncalled, coupons, self.conditions.memory, flows[self.owed.size :])
         if loss := self.loss:
-            knocked_in = line.end(1) if loss.knocked_in else line.crossing(levels, self.watched, loss.level, -1)
-            put = line.option(levels, Vanilla(-1, loss.strike), line.end(-1), np.minimum(uncalled, knocked_in))
-            flows[-1] -= loss.gearing * put
+            flows[-1] -= loss.gearing * line.option(levels, Vanilla(-1, loss.strike), line.end(-1), knocked_in)
         return flows
+
+    def mean_figures(self, seen: Observed, line: Line) -> Grid:
+        (uncalled, knocked_in), times = self._outcomes(seen.levels, line), self.times[self.observed]
+        figures = np.zeros((self.conditions.coupons.size + 2, line.position.size))
+        np.subtract(uncalled[:-1], uncalled[1:], out=figures[self.past.amounts.size : -2])
+        figures[-2] = chance_between(line.end(-1), knocked_in) if self.loss else 0.0
+        figures[-1] = np.diff(times, prepend=0.0) @ uncalled[:-1]
+        return figures
+
+    def _outcomes(self, levels: Grid, line: Line) -> tuple[Grid, Row]:
+        """The chance of no call before each observation, and after the last; and below where it also knocks in."""
+        to_call = line.crossings(levels, self.observed, self.conditions.call_levels[self.past.amounts.size :])
+        uncalled, below = uncalled_chances(to_call)
+        if self.loss and not self.loss.knocked_in:
+            below = np.minimum(below, line.crossing(levels, self.watched, self.loss.level, -1))
+        return uncalled, below
 
     @property
     def means_cost(self) -> float | None:
@@ -96,7 +110,7 @@ class NoteContract(Contract):
         ahead, remembered = self.observed.size, self.observed.size * self.conditions.memory
         if not ahead or remembered > _MOST_REMEMBERED:
             return None
-        return OPTION_COST + CROSSING_COST * (self.watched.size + ahead * (6 + remembered / 10))
+        return OPTION_COST + CROSSING_COST * (self.watched.size + ahead * (9 + remembered / 10))
 
     @property
     def figures(self) -> Sequence[str]:
@@ -201,26 +215,3 @@ def _observe(
             flow[path] = (due if earned else 0.0) + (1.0 if called else 0.0) if alive else 0.0
             missed[path] = 0.0 if earned else memory * due
             survived[path] += 1.0 if alive and not called else 0.0
-
-
-@kernel
-def _observe_means(to_coupon: Grid, to_call: Grid, coupons: Row, memory: bool, flows: Grid) -> None:
-    """Fill in the means of the coupons and of the whole notional. `to_coupon` is overwritten with its chances.
-
-    Each event is the normal's lying below or above a crossing, so several together have the least of their chances.
-    """
-    dates, paths = flows.shape
-    alive, unpaid = np.ones(paths), np.empty(paths)
-    for date in range(dates):
-        missing, calling, flow = to_coupon[date], to_call[date], flows[date]
-        for path in lanes(paths):
-            missing[path] = normal_cdf(missing[path])
-        for path in lanes(paths):
-            unpaid[path] = alive[path]
-            alive[path] = min(alive[path], normal_cdf(calling[path])) if date < dates - 1 else 0.0
-            flow[path] = unpaid[path] - alive[path] + coupons[date] * max(unpaid[path] - missing[path], 0.0)
-        for earlier in range(date - 1 if memory else -1, -1, -1):
-            missed, coupon = to_coupon[earlier], coupons[earlier]
-            for path in range(paths):
-                unpaid[path] = min(unpaid[path], missed[path])
-                flow[path] += coupon * max(unpaid[path] - missing[path], 0.0)

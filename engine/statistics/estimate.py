@@ -148,7 +148,7 @@ def _on_samples(moments: Moments, lead: list[int], controls: list[int], prior: f
     """Ȳ − β·(X̄ − Pₐ), with β = Cov(X̄, Ȳ) / (Var(X̄) + vₐ) and `prior` as vₐ; any other controls are fitted with it."""
     rows, samples = lead + controls, moments.samples
     _, beta, variance = _by_sample(moments, rows, prior if len(lead) > 1 else 0.0)
-    fitted = np.count_nonzero(beta) - 1
+    fitted = int(np.count_nonzero(beta)) - 1
     if fitted:  # Lavenberg and Welch's cost of estimating the coefficients
         variance *= (samples - 1) / (samples - 1 - fitted) * (samples - 2) / (samples - 2 - fitted)
     anchor_beta = float(beta[1]) if len(lead) > 1 else 0.0

@@ -175,7 +175,7 @@ class Run(Generic[E]):
         )
 
     def met(self, goals: Mapping[int, Goal]) -> bool:
-        return self.shortfall(goals) <= 1
+        return bool(self.shortfall(goals) <= 1)
 
     def projected(self, goals: Mapping[int, Goal]) -> float:
         """About how many samples the goals will take."""

@@ -11,6 +11,7 @@ from engine.numerics.arrays import Grid, Row
 class Promise(IntEnum):
     """How much a technique is likely to gain, the most first."""
 
+    HEDGES_JUMPS = auto()
     INTEGRATES = auto()
     CLOSE_TWIN = auto()
     INTEGRATES_PART = auto()
@@ -68,12 +69,18 @@ class Conditioner(Technique):
     """Its first row is the payoff's conditional mean, discounted. Any others are controls."""
 
     discontinuous = False
+    tail_share = 0.0
+    """About how much is left, at most, of what a path that is too rare for a sample would add to its mean."""
     kinked = False
     """What is left has a kink where two dates, or two assets, take turns to decide it."""
 
     def present_values(self, block: PathBlock) -> Grid:
         """(payment, path): their conditional means, if it has those too."""
         return block.present_values
+
+    def figures(self, block: PathBlock) -> Grid:
+        """The contract's, likewise."""
+        return self.case.contract.measure(block.seen)
 
     @property
     def loadings(self) -> Row:

@@ -7,7 +7,7 @@ left of a payoff then, and Sobol points gain several times more on it.
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Grid, Row
+from engine.numerics.arrays import TINY, Grid, Row
 from engine.products.lines import Line
 from engine.variance.base import Conditioner, Promise, Suggestions
 from engine.variance.leading_factor import position_along
@@ -15,6 +15,7 @@ from engine.variance.leading_factor import position_along
 _LEAST_SHARE = 0.2
 """Of the riskiest asset's deviation by each date, that the assets must have in common for any smoothing to speak of."""
 _SINGULAR = 1e-6
+_FEW_PATHS = 256.0
 
 
 def _even_directions(case: PricingCase) -> tuple[Grid, Row]:
@@ -42,6 +43,11 @@ class CommonFactor(Conditioner):
         self.direction: Grid = directions * weights[:, None]
         """(step, asset): the line's unit vector."""
         self._slopes = (weights * deviations).cumsum()[case.rows[1:] - 1]
+        # Paths reach as far as Φ(−z) = 1/n. With a share r of its variance left to them, a spot's tail is then known
+        # as far as Φ(−z/√r), which is about n^(−1/r). Jumps have no such tail.
+        variances = case.dynamics.typical_variances.cumsum(0).max(1)[case.rows[1:] - 1]
+        left = 1.0 if case.dynamics.jumps else max(float((1 - self._slopes**2 / variances).max()), TINY)
+        self.tail_share = _FEW_PATHS ** (1 - 1 / left)
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
@@ -77,7 +83,7 @@ class CommonFactor(Conditioner):
 
     @property
     def cost(self) -> float:
-        return 15 + 0.4 * self.case.dynamics.carry.size + (self.case.contract.means_cost or 0.0)
+        return 5 + 0.4 * self.case.dynamics.carry.size + (self.case.contract.means_cost or 0.0)
 
     def position(self, block: PathBlock) -> Row:
         if "position" not in block.shared:
@@ -90,6 +96,9 @@ class CommonFactor(Conditioner):
             block.shared["conditional values"] = self.with_mean(block, 0.0)
         values: Grid = block.shared["conditional values"]
         return values
+
+    def figures(self, block: PathBlock) -> Grid:
+        return self.case.contract.mean_figures(block.seen, Line(self._slopes, self.position(block)))
 
     def with_mean(self, block: PathBlock, mean: float) -> Grid:
         """The present values if the normal that is integrated had this mean."""

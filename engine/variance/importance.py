@@ -99,8 +99,12 @@ def tilt_for(case: PricingCase, bumped: bool = False) -> Tilt:
 
 def tilt_suggestions(case: PricingCase) -> Suggestions:
     """Where it pays even when the payoff is not rare."""
-    pays = case.dynamics.short_rate or (case.contract.barrier and case.contract.barrier.knock_in)
-    return [(Promise.STEERS, {"importance_sampling": True})] if pays else []
+    if case.dynamics.short_rate:
+        return [(Promise.STEERS, {"importance_sampling": True})]
+    promise = Promise.STEERS if case.dynamics.lognormal else Promise.LOOSE_TWIN
+    return (
+        [(promise, {"importance_sampling": True})] if case.contract.barrier and case.contract.barrier.knock_in else []
+    )
 
 
 class PathMaker:

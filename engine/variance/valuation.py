@@ -76,6 +76,7 @@ class Valuation:
         smooth = contract.continuous and case.times.size == 1 and case.dynamics.lognormal
         # A tilt leaves no rare path unseen; or, if it may have missed one, gives that its largest weight.
         weight = (0.0 if self._finds_all else 1 / DEFENSIVE) if tilt else 1.0
+        weight *= self.smoother.tail_share if self.smoother else 1.0
         return Output(
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,

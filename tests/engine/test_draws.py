@@ -1,5 +1,6 @@
 """What the samplers' short words and single precision cost in accuracy: against NumPy's and SciPy's doubles."""
 
+import numba
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -16,6 +17,11 @@ def draws(sampler, dimensions, count, start=0, replicates=1):
     out = np.empty((dimensions, replicates * count))
     SAMPLERS[sampler].fill(KEY, 0, start, count, np.arange(dimensions), out)
     return out
+
+
+@numba.njit
+def single_quantiles(tails):
+    return np.array([np.float64(vectormath.single_quantile(tail)) for tail in tails])
 
 
 def box_muller(bits):
@@ -57,3 +63,18 @@ def test_sobol_points_are_uniform_below_their_32_bits():
     cell, within = np.divmod(special.ndtr(draws("sobol", 1, 2**14, replicates=256).reshape(256, -1).min(1)) * 2**32, 1)
     assert stats.kstest(within, "uniform").pvalue > 1e-4
     assert stats.kstest((cell + within) / 2**18, "uniform").pvalue > 1e-4
+
+
+def test_sobols_single_precision_quantile_moves_no_mean_by_as_much_as_1e_8():
+    cells = 2**22
+    tails = (np.arange(cells) + np.random.default_rng(0).random(cells)) / (2 * cells)
+    ours, exact = single_quantiles(tails.astype(np.float32)), -special.ndtri(tails)
+    for payoff in (np.square, np.abs, np.cosh, lambda z: np.maximum(z - 1, 0)):
+        assert payoff(ours).mean() == pytest.approx(payoff(exact).mean(), rel=1e-8)
+    rarest = np.geomspace(2.0**-53, 0.5, 500)
+    np.testing.assert_allclose(single_quantiles(rarest.astype(np.float32)), -special.ndtri(rarest), atol=4e-6, rtol=0)
+
+
+def test_later_sobol_dimensions_have_one_point_in_each_stratum():
+    strata = np.sort(special.ndtr(draws("sobol", 8, 1024)[4:]) * 1024)
+    assert np.abs(strata - np.arange(1024) - 0.5).max() < 0.5 + 1e-3

@@ -8,8 +8,15 @@ from scipy.special import ive
 
 from engine import Pricer
 from engine.cases.case import PricingCase
+from engine.greeks.sensitivities import Wanted
+from engine.numerics.rounds import drive
+from engine.pricing.multilevel import simulation_of
+from engine.pricing.simulation import Simulation
+from engine.spec.plan import Plan
+from engine.statistics.run import Run
 from service.papers.trial import prepared
 from tests.engine import trades as t
+from tests.marks import slow
 from tests.validation.trades import random_trade
 
 WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
@@ -17,6 +24,7 @@ TIGHT = {**t.CLIQUET, "resets": t.steps(12), "local_floor": -0.01, "local_cap": 
 TIGHT_PRICE, TIGHT_ERROR = 0.037479, 4e-5
 """From a simulation with exact variances, 240 steps a year, by code that is not the engine's."""
 AT = t.market(volatility=0.15, rate=0.03)
+SKEW = {"quotes": [{"expiry": 1, "strike": k, "volatility": v} for k, v in ((80, 0.26), (100, 0.2), (120, 0.17))]}
 
 
 def codes(result):
@@ -122,3 +130,42 @@ def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(cell, in
     result = t.price({**random_trade(0, cell, index), "accuracy": {"max_seconds": 0.001}})
     assert not result.converged
     assert t.within(result, expected, errors=3)
+
+
+def test_long_run_takes_two_levels_and_has_the_surfaces_own_price():
+    at, dates = t.market(volatility=SKEW), [month / 6 for month in range(1, 7)]
+    digitals = [t.price(t.request({**t.DIGITAL, "strike": 95, "expiry": date}, at)).price for date in dates]
+    strip = {"type": "script", "times": {"dates": dates}, "code": "for t in dates: pay(spot(0, t) > 95, t)"}
+    finished = t.finish(t.request(strip, at, {"std_error": 1e-3}))
+    assert finished.anchor.plan.multilevel and finished.result.converged
+    assert t.within(finished.result, sum(digitals))
+
+
+@pytest.mark.parametrize("antithetic", [False, slow(True)])
+def test_two_levels_have_the_fine_grids_means_and_true_errors(antithetic):
+    fine = prepared(t.request({**TIGHT, "resets": t.steps(3)}, AT, model=WILD, steps_per_year=12)).case
+    plan, wanted = Plan("sobol", "bridge", antithetic, multilevel=True), Wanted(["delta", "vega"])
+
+    def figures(simulation, samples):
+        run = Run(simulation)
+        drive(run.grow(samples), math.inf)
+        return np.array([(run.fit(output).value, run.fit(output).std_error) for output in simulation.figures]).T
+
+    truth, coarse = (figures(Simulation(case, plan, 0, None, wanted), 2**20) for case in (fine, fine.thinned()))
+    found = np.array([figures(simulation_of(fine, plan, seed, None, wanted), 32 * 203) for seed in range(1, 61)])
+    assert abs(coarse[0, 0] - truth[0, 0]) > found[0, 1, 0]  # so that the price's mean score would show it
+    for scores in ((found[:, 0] - truth[0]) / np.hypot(found[:, 1], truth[1])).T:
+        assert abs(scores.mean()) < 3 / math.sqrt(scores.size) and t.rms(scores) < 1 + 3 / math.sqrt(2 * scores.size)
+
+
+@pytest.mark.parametrize("model", [WILD, t.REVERTING, None], ids=["heston", "reverting", "local_volatility"])
+def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
+    at = t.basket() if model else t.market(volatility=SKEW)
+    case = prepared(t.request(t.ASIAN, at, model=model, steps_per_year=24)).case
+    draws = np.random.default_rng(0).standard_normal((case.times.size, case.factors, 64))
+    first = case.on(draws)
+    payoffs, spots, variances = first.payoffs, first.paths.spots, first.paths.variances
+    later = case.on(draws)
+    assert (later.payoffs == payoffs).all() and (later.paths.variances == variances).all()
+    assert (later.paths.spots == spots).all()
+    np.testing.assert_allclose(first.paths.at(case.rows), spots[case.rows], rtol=1e-13)

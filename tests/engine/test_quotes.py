@@ -149,3 +149,9 @@ def test_trade_that_can_never_pay_ends_though_its_target_is_relative(product, at
     result = t.price(t.request(product, at, {"relative_error": 0.01}, history=history, preset=preset))
     assert t.within(result, 0) and result.converged and result.paths < 10**6
     assert "never_pays" in [warning.code for warning in result.warnings]
+
+
+def test_run_with_a_fitted_control_that_is_cut_short_says_so():
+    accuracy = {"std_error": 1e-9, "max_seconds": 1e-6}
+    result = t.price(t.request(t.ASIAN, accuracy=accuracy, preset="crude", controls=["geometric_asian"]))
+    assert result.converged is False and [each.code for each in result.warnings] == ["not_converged"]

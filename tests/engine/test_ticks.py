@@ -93,12 +93,12 @@ def test_what_an_expansion_leaves_out_is_within_its_bound(width, centre):
 
 @cache
 def tight_note():
-    return t.finish({**NOTE, "accuracy": {"std_error": 0.002}})
+    return t.finish({**NOTE, "accuracy": {"std_error": 0.0003}})
 
 
 @pytest.mark.parametrize(("volatility", "rate"), [(0.22, 0.03), (0.2203, 0.0301)])
 def test_first_tick_is_stretched_and_takes_a_fraction_of_the_paths(volatility, rate):
-    request = moved({**NOTE, "accuracy": {"std_error": 0.0025}}, 92.1, 0.10001)
+    request = moved({**NOTE, "accuracy": {"std_error": 0.0004}}, 92.1, 0.10001)
     request["market"]["assets"][0]["volatility"], request["market"]["rate"] = volatility, rate
     warm = t.price(request, 2, [tight_note().anchor])
     assert warm.anchor.used_as == "stretch" and 5 * warm.paths < tight_note().result.paths / 4
@@ -186,7 +186,8 @@ def test_refinement_waits_for_ticks_to_cost_its_share_and_then_for_its_debt_to_b
         stored = keep(stored, t.finish(digital((spot, 95)), number, stored).anchor)
         refinements.append(refinement(stored))
     assert refinements == [None] * 4
-    assert refinement([stored[0], stored[-1].model_copy(update={"debt": 0.0})])
+    spent = stored[-1].model_copy(update={"spent": stored[-1].debt})
+    assert refinement([stored[0], spent]) is None and refinement([stored[0], spent.model_copy(update={"debt": 0.0})])
 
 
 def test_greek_reaches_its_own_target():

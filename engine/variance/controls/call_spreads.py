@@ -10,7 +10,7 @@ from engine.formulas.log_portfolio import LogLaw, LogPortfolio
 from engine.numerics.arrays import Cube, Grid, Indices, Row
 from engine.numerics.kernel import kernel
 from engine.numerics.vectormath import exp
-from engine.variance.base import Control, Promise, Suggestions, need_lognormal_level
+from engine.variance.base import Choice, Control, Promise, Suggestions, need_lognormal_level
 
 
 class CallSpreads(Control):
@@ -47,7 +47,10 @@ class CallSpreads(Control):
 
     @staticmethod
     def suggestions(case: PricingCase) -> Suggestions:
-        return [(Promise.LOOSE_TWIN, {"controls": ("call_spreads",)})]
+        """Sobol points gain next to nothing on a basket's jumps, which have too many dimensions."""
+        spreads: Choice = {"controls": ("call_spreads",)}
+        plainly = [(Promise.HEDGES, {**spreads, "sampler": "pseudo", "construction": "incremental"})]
+        return [*(plainly if case.dynamics.jumps and case.market.assets > 1 else ()), (Promise.LOOSE_TWIN, spreads)]
 
     def rows(self, block: PathBlock) -> list[Row]:
         paths = block.paths

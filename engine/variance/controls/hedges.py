@@ -13,6 +13,8 @@ from engine.products.level import Level
 from engine.variance.base import Control, Promise, Suggestions, is_terminal
 from engine.variance.controls.hedge_ratios import LevelMoments, LevyRatios, LookbackRatios, has_ratios, level_moments
 
+_JUMPY = 1.1
+"""Times the diffusion's variance in all, from which jumps are most of what other techniques leave."""
 FEWEST_HEDGES = 8
 """A hedge that is reset less often gains little."""
 _LEAST_VOLATILITY = 0.5
@@ -94,11 +96,12 @@ class DeltaHedge(_Hedge):
         """With the other hedges that apply, when there are enough steps to hedge in."""
         hedges = {"delta_hedge": DeltaHedge, "gamma_hedge": GammaHedge, "vega_hedge": VegaHedge}
         names = tuple(name for name, hedge in hedges.items() if not hedge.refusal(case))
-        return (
-            [(Promise.HEDGES, {"controls": names})]
-            if names and case.times.size >= FEWEST_HEDGES and not is_terminal(case)
-            else []
-        )
+        if not names or case.times.size < FEWEST_HEDGES or is_terminal(case):
+            return []
+        # A hedge takes in the jumps, which conditioning and Sobol points hardly reach. A lone asset's twin does too.
+        dynamics, twinned = case.dynamics, case.contract.average and case.market.assets == 1
+        jumpy = dynamics.gaussian and dynamics.typical_variances.sum() > _JUMPY * dynamics.gaussian.variances.sum()
+        return [(Promise.HEDGES_JUMPS if jumpy and not twinned else Promise.HEDGES, {"controls": names})]
 
     def rows(self, block: PathBlock) -> list[Row]:
         book = self.book(block)

@@ -39,7 +39,7 @@ class EuropeanTwin(Control):
 
     @staticmethod
     def suggestions(case: PricingCase) -> Suggestions:
-        useless = case.contract.average or case.contract.per_unit or is_terminal(case)
+        useless = case.contract.average or case.contract.per_unit or case.contract.size or is_terminal(case)
         return [] if useless else [(Promise.LOOSE_TWIN, {"controls": ("european",)})]
 
     def rows(self, block: PathBlock) -> list[Row]:

@@ -275,7 +275,7 @@ class GridSearch(Generic[E]):
         return min((each.checked_against(run) for each in tried), key=GridRun.std_error)
 
     def _on_two_levels(self, run: Run[E], probe: _Probe, growth: float) -> Run[E] | None:
-        long = growth > _LATE_GROWTH and growth * run.samples * run.experiment.cost > _LONG_NANOSECONDS
+        long = growth > _LATE_GROWTH and run.projected(self.goals) * run.experiment.cost > _LONG_NANOSECONDS
         if self.on_two_levels and long and probe.run.samples >= _TELLING_SAMPLES:
             return self.on_two_levels(run, probe.two_level_costs(run))
         return None

@@ -15,6 +15,8 @@ from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
+_SMALL_STEP_BIAS = 2e-6
+"""Relative, of the small differences that conditioned Greeks take. Their noise may be less."""
 _GREEK, _BUMP, _SIZE = 6e5, 3e5, 300.0
 """Modelled nanoseconds to set up a Greek, a bumped case, and each unit of that case's size."""
 
@@ -67,6 +69,7 @@ class Sensitivities:
                 scale=payoff.scale * each,
                 outlier=payoff.scale * far * hidden,
                 discontinuous=discontinuous,
+                precision=_SMALL_STEP_BIAS if name == "conditioned" else Output.precision,
                 rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
             )
             for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)

@@ -191,7 +191,7 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
     unit = float(size) / samples**2
     # Replicates each see the edge of a jump, so they seldom all miss it.
     expected = 0.5 if moments.counts.size > 1 and moments.moving >= _FEW else 1.0
-    return max(variance + expected * unit, 3 * expected * unit, (1e-11 * mean) ** 2)
+    return max(variance + expected * unit, 3 * expected * unit, (output.precision * mean) ** 2)
 
 
 def beyond_noise(value: float, std_error: float) -> float:

@@ -33,6 +33,8 @@ class Output:
     """The samples can jump between nearby paths."""
     rare: tuple[tuple[float, float], ...] = ()
     """(chance, effect) of events that a sample may be too small to hold."""
+    precision: float = 1e-11
+    """The relative error of the formulas behind each sample, which no number of them lessens."""
 
     @property
     def width(self) -> int:

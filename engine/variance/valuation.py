@@ -21,6 +21,8 @@ from engine.variance.registry import CONDITIONERS, CONTROLS
 
 _MOST_VOLATILITY = 3.0
 """Beyond this total volatility a payoff's usual size no longer grows."""
+_CONDITIONED_PRECISION = 1e-9
+"""Conditioning may leave no noise at all, and its logarithms have ten digits."""
 _LIKELY = 0.5
 """With a greater chance of a touch, it is an escape that may be rare, and no drift finds that."""
 
@@ -81,6 +83,7 @@ class Valuation:
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
+            precision=_CONDITIONED_PRECISION if self.smoother else Output.precision,
             outlier=weight * case.discounted_notional * contract.largest_jump,
             discontinuous=contract.discontinuous
             and (self._conditioner.discontinuous if self._conditioner else not smooth),

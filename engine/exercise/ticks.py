@@ -29,6 +29,7 @@ from engine.exercise.regressors import Regressors
 from engine.exercise.survey import REPLICATES, Survey
 from engine.numerics.arrays import Row
 from engine.numerics.rounds import Program
+from engine.pricing.demand import AS_TIGHT
 from engine.sampling.splitmix import stream
 from engine.spec.base import validate
 from engine.spec.method import Greek
@@ -44,8 +45,6 @@ _SURVEYED_WITHIN = 0.35
 """In steps. After a larger move the survey would serve few ticks, or none."""
 _ROOM = 0.95
 """Nor would it, if the anchor's error is above this share of the target."""
-_LOOSEST = 1.25
-"""A Greek with no target of its own may have this many times the anchor's error."""
 _QUANTILE = 1.96
 
 
@@ -223,7 +222,7 @@ class Tick:
 
     def _as_tight(self, now: Estimates, then: Estimates) -> bool:
         pairs = (pair for greek in now.keys() - self._targets for pair in zip(now[greek], then[greek], strict=True))
-        return all(new.std_error <= _LOOSEST * old.std_error for new, old in pairs)
+        return all(new.std_error <= AS_TIGHT * old.std_error for new, old in pairs)
 
 
 def _plus(one: Estimate, other: Estimate, least: float = -math.inf) -> Estimate:

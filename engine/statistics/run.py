@@ -23,6 +23,8 @@ DEFAULT_ERROR = 1e-4
 
 _BLOCK_DRAWS = 2**17
 """A block's draws and its spots then fit a 2 MB cache."""
+_MOST_BLOCK_SAMPLES = 2**14
+"""Python's share of a block is small by then."""
 _MATCHED_BLOCK_DRAWS = 2**21
 """Moment matching's bias falls with the size of its batches."""
 _MOST_BLOCK_DRAWS = 2**21
@@ -137,7 +139,7 @@ class Run(Generic[E]):
         wider = experiment.widening
         shortest = min(128 * wider, _MOST_BLOCK_DRAWS // draws, patience)  # shorter rows waste the vector units
         cached = max(_BLOCK_DRAWS // draws, min(_BLOCK_DRAWS * wider // draws, patience))
-        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(cached, 4096)
+        usual = _MATCHED_BLOCK_DRAWS // draws if source.matched else min(cached, _MOST_BLOCK_SAMPLES)
         self._block = _floor_power_of_two(block or max(usual, shortest))
         self._slice = max(_floor_power_of_two(1.4 * SLICE_NANOSECONDS / experiment.cost), self._block)
 

@@ -2,7 +2,8 @@
 
 Closed forms are off, and so are techniques that amount to one. The named methods are every technique alone, and Sobol
 points under each construction with each control, conditioning, antithetic pairs or importance sampling. Short runs pick
-the four most efficient, which are then timed to the target. The target is what `auto` reaches in about 0.15 s.
+the four most efficient, and the quickest of them to the target is then timed in turns with `auto`.
+The target is what `auto` reaches in about 0.15 s.
 """
 
 import math
@@ -32,6 +33,7 @@ from engine.jobs.kinds import prepare_quote
 from engine.pricing.quote import Quote
 from engine.variance.registry import applicable
 
+_FEWEST_ROUNDS, _SECONDS = 8, 1.5
 _CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}
 _BARRIER = {**_CALL, "type": "barrier", "direction": "down", "monitoring": dates(1, 12)}
 _LOOKBACK = {**_CALL, "type": "lookback", "strike": "floating"}
@@ -111,15 +113,23 @@ def _ratios(trade: Json) -> tuple[float, float, str]:
 
     trial = timed(asking({"std_error": 1e-9, "max_seconds": 0.15}), seed=78)[1].result
     target = {"std_error": trial.std_error, "max_seconds": 3}
-    auto = mean_seconds(asking(target), budget=1.0)
     shortlist = sorted(_named_methods(trade), key=work)[:4]
-    timings = [mean_seconds(asking(target, preset="crude", **method), budget=0.5) for method in shortlist]
-    best = ", ".join(f"{name}={value}" for name, value in shortlist[int(np.argmin(timings))].items())
+    best = min(shortlist, key=lambda method: mean_seconds(asking(target, preset="crude", **method)))
+    auto, named = _in_turns(asking(target), asking(target, preset="crude", **best))
+    described = ", ".join(f"{name}={value}" for name, value in best.items())
     return (
-        auto / min(timings),
+        auto / named,
         crude_seconds(trade, target["std_error"]) / auto,
-        f"{auto * 1e3:.0f} ms; best named: {best}",
+        f"{auto * 1e3:.0f} ms; best named: {described}",
     )
+
+
+def _in_turns(*requests: Json) -> list[float]:
+    """Mean seconds on fresh seeds, so that the best of four gains nothing by the luck that made it so."""
+    rounds: list[list[float]] = []
+    while len(rounds) < _FEWEST_ROUNDS or (np.sum(rounds) < _SECONDS and len(rounds) < 10 * _FEWEST_ROUNDS):
+        rounds.append([timed(request, 100 + len(rounds))[0] for request in requests])
+    return np.mean(rounds, 0).tolist()
 
 
 def measure() -> list[Figure]:

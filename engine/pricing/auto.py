@@ -146,7 +146,7 @@ def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, G
     safe, doubted = sorted((run, rival), key=_doubts)
     if _doubts(safe)[:3] != _doubts(doubted)[:3] and _is_rare(doubted):
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
-        factor = _FAR_BETTER if doubted.fit().moving_share < _RARE else 1 / _CLEARLY_BETTER
+        factor = _FAR_BETTER if doubted.fit().moving_share < _RARE else 1.0 if doubted is run else 1 / _CLEARLY_BETTER
         return doubted if sound and _work(doubted, goals) < _work(safe, goals) / factor else safe
     if _is_rare(safe) and (not doubted.fit().reliable or _hides_a_tail(doubted)):
         return safe

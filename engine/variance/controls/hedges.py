@@ -101,7 +101,8 @@ class DeltaHedge(_Hedge):
         # A hedge takes in the jumps, which conditioning and Sobol points hardly reach. A lone asset's twin does too.
         dynamics, twinned = case.dynamics, case.contract.average and case.market.assets == 1
         jumpy = dynamics.gaussian and dynamics.typical_variances.sum() > _JUMPY * dynamics.gaussian.variances.sum()
-        return [(Promise.HEDGES_JUMPS if jumpy and not twinned else Promise.HEDGES, {"controls": names})]
+        usual = Promise.LOOSE_TWIN if case.contract.average else Promise.HEDGES  # principal components do as well there
+        return [(Promise.HEDGES_JUMPS if jumpy and not twinned else usual, {"controls": names})]
 
     def rows(self, block: PathBlock) -> list[Row]:
         book = self.book(block)

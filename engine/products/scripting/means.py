@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from engine.numerics.pauses import may_pause
 from engine.products.lines import FAR
 from engine.products.scripting import graph as g
 from engine.products.scripting.graph import Graph, Node, Value, behind
@@ -50,6 +51,7 @@ class _Integral:
         self._crossings, self._found = set[Value](), dict[Node, Pieces]()
         self._comparisons: dict[bool, dict[tuple[Value, Value], Pieces]] = {False: {}, True: {}}
         for node in nodes:
+            may_pause()
             try:
                 self._found[node] = self._expand(node)
             except _OutOfReach:  # a running minimum is no sum, and yet can be compared with a constant

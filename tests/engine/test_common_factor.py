@@ -14,7 +14,7 @@ from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, script, trade_of
 from tests.engine.test_ticks import assert_is_stulz, digital, stulz
 
-NODES = ndtri((np.arange(2**16) + 0.5) / 2**16)
+NODES = np.concatenate([[-6], ndtri((np.arange(2**16) + 0.5) / 2**16), [6]])
 UNITS = t.basket((1, 1, 1))
 NOTE = {"type": "autocallable", "initial": [1, 1.1, 0.9], "observations": DATES, "coupon": [0.02, 0, 0.03, 0.05]}
 PHOENIX = {**NOTE, "coupon_level": 0.8, "memory": True, "call_level": [1, None, 0.95, 0.9], "knock_in": {"level": 0.7}}
@@ -41,7 +41,7 @@ PRODUCTS = {
 
 
 def assert_means_are_integrals(contract, seed, means="mean_flows", on_a_path="cash_flows"):
-    """Each jump costs the rule at most its size over the nodes."""
+    """Each jump costs the rule at most its size over the nodes. The two outermost only look for jumps."""
     random, dates = np.random.default_rng(seed), contract.times.size
     slopes = np.append(0, np.sort(random.uniform(0.03, 0.25, dates)))[:, None, None]
     spots, position = np.exp(0.15 * random.standard_normal((1 + dates, 3, 4)).cumsum(0)), random.standard_normal(4)
@@ -52,8 +52,8 @@ def assert_means_are_integrals(contract, seed, means="mean_flows", on_a_path="ca
     found = getattr(contract, means)(seen(spots), Line(slopes[1:, 0, 0].copy(), position))
     for path, own in enumerate(position):
         values = getattr(contract, on_a_path)(seen(spots[:, :, [path]] * np.exp(slopes * (NODES - own))))
-        variation = np.abs(np.diff(values)).sum(1) + 1
-        assert (np.abs(found[:, path] - values.mean(1)) < variation / NODES.size).all()
+        variation = np.abs(np.diff(values)).sum(1) + 1e-3
+        assert (np.abs(found[:, path] - values[:, 1:-1].mean(1)) < variation / NODES.size).all()
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
@@ -85,13 +85,13 @@ class LinearAuthor(Author):
         if chance < 0.4 and depth < 3:
             heads = [f"{indent}if {self._condition(1)}:", *self._pick([], [], [f"{indent}else:"])]
             return [line for head in heads for line in (head, *self._block(depth + 1))]
-        forms = ["x += 0.1", "x = 0", "x = N", "flag = 1", "flag = C", "pay(x, t)", "pay(N, t)", "pay((C) * N, T)"]
+        forms = ["x += 0.1", "x = 0", "x = N", "flag = 1", "flag = C", "pay(x, t)", "pay(N - N, t)", "pay((C) * N, T)"]
         forms += ["stop()"] * 2 if depth > 1 else ["low = min(low, N)"] * 2
         return [indent + self._filled(self._pick(*forms), 1)]
 
     def _number(self, depth):
         levels = ["min(spot(a, t) for a in assets)", "spot(1, t) / 1.1", "(spot(0, t) + spot(2, t)) / 2"]
-        levels += ["(spot(0, t) - spot(1, t) + 1)"]
+        levels += ["max(spot(0, t), 0.9 * spot(1, t))", "(-2 * spot(0, t) / -2)"]
         shapes = ["max(L - 1, 0)", "min(max(L, 0.9), 1.2)", "abs(1 - L)", "(2 - L)", "-L"] if depth > 0 else []
         return self._pick("L", "L", *shapes).replace("L", self._pick(*levels))
 
@@ -127,6 +127,8 @@ def test_a_flag_that_any_of_many_dates_may_set_costs_no_more_than_their_number(r
     [
         (script("pay(spot(0, T) > spot(1, T), T)"), UNITS, "compare the spots of one date with a constant"),
         (script("pay(spot(0, T) > spot(0, dates[0]), T)"), UNITS, "one date"),
+        (script("pay(spot(0, T) - spot(1, T) > 1e-5, T)"), UNITS, "one date"),
+        (script("pay(max(spot(0, T) - spot(1, T), 0) > 1e-5, T)"), UNITS, "one date"),
         (script("pay(log(spot(0, T) - 0.1), T)"), UNITS, "one date"),
         ({**BARRIER, "monitoring": "continuous"}, UNITS, "on dates"),
         ({**BARRIER, "rebate": 1, "rebate_paid": "touch"}, UNITS, "pays at expiry"),

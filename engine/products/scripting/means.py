@@ -44,6 +44,8 @@ def means(amounts: Sequence[Value], times: Sequence[float]) -> list[Value] | Non
 
 
 class _Integral:
+    """The pieces of each node of one script, and from them the means of its amounts."""
+
     def __init__(self, nodes: list[Node], times: Sequence[float]) -> None:
         self._graph, self._dates = Graph(first=nodes[-1].index + 1), {time: date for date, time in enumerate(times)}
         self._work = _MOST_GROWTH * len(nodes) + _SPARE_WORK
@@ -65,9 +67,8 @@ class _Integral:
         for pieces in sums:
             shares: dict[Value, Value] = {}
             for span, coefficient in pieces.items():
-                mean = (
-                    self._grown(span) if span.date is not None else self._between(chances[span.low], chances[span.high])
-                )
+                low, high, date = span
+                mean = self._between(chances[low], chances[high]) if date is None else self._grown(span)
                 shares[coefficient] = graph.binary(g.ADD, shares.get(coefficient, 0.0), mean)
             results.append(self._total(graph.binary(g.MUL, *each) for each in shares.items()))
         return results
@@ -103,9 +104,8 @@ class _Integral:
         total = dict(one)
         for span, coefficient in other.items():
             before = total.pop(span, 0.0)
-            if (after := self._graph.binary(op, before, coefficient)) != 0 and not (
-                op == g.SUB and before is coefficient
-            ):
+            after = 0.0 if op == g.SUB and before is coefficient else self._graph.binary(op, before, coefficient)
+            if after != 0:
                 total[span] = after
         return total
 
@@ -148,13 +148,11 @@ class _Integral:
 
     def _comparison(self, node: Node) -> Pieces:
         a, b = node.args
-        flags = [side for side in (a, b) if isinstance(side, Node)]
-        if len(flags) == 1 and flags[0].binary:
-            outcomes = (
-                self._graph.binary(node.op, *(each if side is flags[0] else side for side in (a, b)))
-                for each in (1.0, 0.0)
-            )
-            return self._choice(self._pieces(flags[0]), *map(self._pieces, outcomes))
+        flag, other = (a, b) if isinstance(a, Node) else (b, a)
+        if isinstance(flag, Node) and flag.binary and not isinstance(other, Node):
+            sides = [(value, b) if flag is a else (a, value) for value in (1.0, 0.0)]
+            when_set, when_clear = (self._pieces(self._graph.binary(node.op, *each)) for each in sides)
+            return self._choice(self._pieces(flag), when_set, when_clear)
         if node.op == g.EQUAL:
             raise _OutOfReach
         return self._less(a, b, ties=node.op == g.AT_MOST)
@@ -193,6 +191,8 @@ class _Integral:
         if isinstance(constant, Node) or not constant or len(grown) != 1 or grown[0][:2] != (-FAR, FAR):
             raise _OutOfReach
         binary, rising = self._graph.binary, gap[grown[0]]
+        if not _keeps_off_zero(rising):
+            raise _OutOfReach
         rising = self._negated(rising) if constant > 0 else rising
         logs = self._graph.unary(g.LOG, binary(g.MAX, rising, _LEAST_LEVEL)), math.log(abs(constant))
         ahead = binary(g.MUL, binary(g.SUB, *logs), binary(g.DIV, 1.0, self._slope(grown[0])))
@@ -262,3 +262,22 @@ def _half_line(pieces: Pieces) -> _Span | None:
         return None
     ((span, coefficient),) = pieces.items()
     return span if coefficient == 1 and span.date is None and (span.low == -FAR) != (span.high == FAR) else None
+
+
+def _keeps_off_zero(coefficient: Value) -> bool:
+    """Whether no spots cancel in it. A spread can be so small that the line smooths a condition on it hardly at all."""
+    signs: dict[Value, float] = {0.0: 0.0}
+    for node in behind([coefficient]):
+        if node.op == g.SPOT:
+            signs[node] = 1.0
+        elif node.op in (g.MUL, g.DIV):
+            signs[node] = math.prod(
+                signs[each] if isinstance(each, Node) else math.copysign(1, each) for each in node.args
+            )
+        else:
+            a, b = (signs.get(each, math.nan) for each in node.args[-2:])
+            b = -b if node.op == g.SUB else b
+            if a != b and not (node.op == g.SUB and a == 0):
+                return False
+            signs[node] = b
+    return isinstance(coefficient, Node)

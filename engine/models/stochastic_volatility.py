@@ -71,6 +71,11 @@ class RandomVolatility(Dynamics):
         return self
 
     @property
+    def widening(self) -> int:
+        """Its steps keep little beside the draws."""
+        return 2
+
+    @property
     def driver(self) -> Row:
         """A lone asset's B, in terms of its two draws."""
         return np.array([self.rho[0], np.sqrt(1 - self.rho[0] ** 2)])

@@ -99,10 +99,12 @@ class DeltaHedge(_Hedge):
         if not names or case.times.size < FEWEST_HEDGES or is_terminal(case):
             return []
         # A hedge takes in the jumps, which conditioning and Sobol points hardly reach. A lone asset's twin does too.
+        # What it leaves belongs to single steps, so no construction helps.
         dynamics, twinned = case.dynamics, case.contract.average and case.market.assets == 1
         jumpy = dynamics.gaussian and dynamics.typical_variances.sum() > _JUMPY * dynamics.gaussian.variances.sum()
         usual = Promise.LOOSE_TWIN if case.contract.average else Promise.HEDGES  # principal components do as well there
-        return [(Promise.HEDGES_JUMPS if jumpy and not twinned else usual, {"controls": names})]
+        stepwise: Suggestions = [(Promise.HEDGES_JUMPS, {"controls": names, "construction": "incremental"})]
+        return stepwise if jumpy and not twinned else [(usual, {"controls": names})]
 
     def rows(self, block: PathBlock) -> list[Row]:
         book = self.book(block)

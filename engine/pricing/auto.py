@@ -26,6 +26,8 @@ _CLEARLY_BETTER, _SURELY_BETTER = 0.7, 0.4
 """Variances from 32 replicates are good to about a quarter. A win between these shares is tried again."""
 _FAR_BETTER = 2.5
 """A pilot on a rare payoff understates its variance, so it must win by this factor."""
+_AT_ODDS = 5.0
+"""Standard errors between two pilots that chance doesn't explain."""
 _RARE, _UNCOMMON = 0.02, 0.3
 """Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
 _FEW_ASSETS = 3
@@ -132,6 +134,11 @@ def _doubts(run: Run[Simulation]) -> tuple[bool, bool, bool, float]:
     return _is_rare(run), fit.moving_share < _RARE, not run.experiment.plan.importance_sampling, fit.kurtosis
 
 
+def _disagree(run: Run[Simulation], rival: Run[Simulation]) -> bool:
+    one, other = run.fit(), rival.fit()
+    return abs(one.value - other.value) > _AT_ODDS * math.hypot(one.std_error, other.std_error)
+
+
 def _spare(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
     """The samples that one rival's pilot may take."""
     return _PILOT_SHARE * run.projected(goals) - _SET_UP_NANOSECONDS / run.experiment.cost
@@ -143,6 +150,8 @@ def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, G
     if rival.out_of_time:
         run.out_of_time = True
         return run
+    if _disagree(run, rival):  # one has missed a way to pay, and that made its error small
+        return max(run, rival, key=lambda each: (each.experiment.plan.importance_sampling, each.fit().variance))
     safe, doubted = sorted((run, rival), key=_doubts)
     if _doubts(safe)[:3] != _doubts(doubted)[:3] and _is_rare(doubted):
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)

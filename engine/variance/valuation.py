@@ -23,6 +23,8 @@ _MOST_VOLATILITY = 3.0
 """Beyond this total volatility a payoff's usual size no longer grows."""
 _CONDITIONED_PRECISION = 1e-9
 """Conditioning may leave no noise at all, and its logarithms have ten digits."""
+_OVERSHOOT = 0.25
+"""In deviations: about how far a path that is too rare for a sample goes past a strike."""
 _LIKELY = 0.5
 """With a greater chance of a touch, it is an escape that may be rare, and no drift finds that."""
 
@@ -84,10 +86,18 @@ class Valuation:
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
             precision=_CONDITIONED_PRECISION if self.smoother else Output.precision,
-            outlier=weight * case.discounted_notional * contract.largest_jump,
+            outlier=max(weight * case.discounted_notional * contract.largest_jump, self._masked_tail),
             discontinuous=contract.discontinuous
             and (self._conditioner.discontinuous if self._conditioner else not smooth),
         )
+
+    @property
+    def _masked_tail(self) -> float:
+        """A rebate's chance between dates moves every sample, which hides that none has reached a far strike."""
+        contract = self.case.contract
+        terms = contract.barrier or contract.touch
+        masked = contract.continuous and terms and terms.option and terms.rebate and not self.paths.tilt
+        return _OVERSHOOT * payoff_scale(self.case) if masked else 0.0
 
     @property
     def hides_slopes(self) -> bool:

@@ -169,3 +169,14 @@ def test_payoff_that_only_a_jump_reaches(option, strike, jump_mean, steps_per_ye
     results = [t.price(data, seed) for seed in range(50)]
     assert 0.6 < score(results, truth) < 1.4  # four standard errors, for 50 seeds
     assert t.rms([result.std_error for result in results]) < 0.1 * truth
+
+
+@pytest.mark.parametrize("method", [{}, {"preset": "crude"}], ids=["auto", "crude"])
+def test_a_rebate_that_moves_every_sample_does_not_hide_a_far_strike(method):
+    # Reaching the strike means leaving the corridor, so the knock-in's formula is Black's put and a little rebate.
+    terms = {"type": "double_barrier", "lower": 98, "upper": 103.5, "knock": "in", "monitoring": "continuous"}
+    product, at = {**t.EUROPEAN, **terms, "option": "put", "strike": 81.5, "rebate": 2}, t.market(volatility=0.08)
+    exact = t.price(t.request(product, at)).price
+    assert 0.9 * exact < t.black_scholes(volatility=0.08, strike=81.5, sign=-1) < exact
+    request = t.request(product, at, closed_form=False, steps_per_year=6, **method)
+    assert all(t.within(t.price(request, seed), exact) for seed in range(30))

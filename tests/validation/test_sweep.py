@@ -20,8 +20,9 @@ QUICK = [
 ]
 MAX_SECONDS = 1.5
 """Holds the run to its share of CI. A quote that is cut short must still have a true error bar."""
-RARE = [("double_barrier/merton", 15), ("double_barrier/two_assets", 3)]
-"""A knock-in put that pays by going up to its barrier and back; a knock-out that hardly a path escapes."""
+RARE = [("double_barrier/merton", 15), ("double_barrier/two_assets", 3), ("double_barrier/black_scholes", 43)]
+"""A knock-in put that pays by going up to its barrier and back; a knock-out that hardly a path escapes; a far put
+behind a rebate, on which two pilots disagree."""
 
 
 @pytest.mark.parametrize(("cell", "index"), [*((cell, 0) for cell in QUICK), *RARE])

@@ -1,7 +1,7 @@
 """The bias of a grid of times: measured on two grids with the same draws, refined away, and what is left allowed for.
 
-Every scheme here has a bias that falls at least in proportion to its step. So the difference between a grid and one
-with steps four times as long is at least three times that bias, and a few paths are enough to see it.
+A bias falls at least as the step to the power of its model's `order`, which is usually 1. The difference between a grid
+and one with steps four times as long is then at least three times that bias, and a few paths are enough to see it.
 """
 
 import math
@@ -95,8 +95,8 @@ class _Probe:
         self._two_level_work = thinned + FINE_SHARE * (1 + thinned) if fine is case else math.inf
         """A sample's, over that of the fine grid alone."""
         self.run = Run(Difference(*pair(fine, coarse)), essential=False)
-        gap = _mean_step(coarse) - _mean_step(fine)
-        self._share = _mean_step(case) / gap if gap else 0.0
+        own, gap = _bias_scale(case), _bias_scale(coarse) - _bias_scale(fine)
+        self._share = own / gap if gap else 0.0
         """Of the difference that is the case's bias."""
 
     def bias(self, output: int) -> tuple[float, float]:
@@ -140,10 +140,10 @@ class _Probe:
             yield from run.grow(64 * math.ceil(min(wanted, _STAGE * run.samples) / 64))
 
 
-def _mean_step(case: PricingCase) -> float:
-    """That of a random moment, to which a bias of first order is in proportion."""
+def _bias_scale(case: PricingCase) -> float:
+    """What its bias is in proportion to: at first order, the step that a random moment is in."""
     lengths = case.dynamics.lengths
-    return float(lengths @ lengths / lengths.sum())
+    return float(lengths @ lengths**case.dynamics.order / lengths.sum())
 
 
 def _is_coarse(case: PricingCase) -> bool:

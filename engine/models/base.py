@@ -172,6 +172,11 @@ class Dynamics(ABC):
         return 1
 
     @property
+    def order(self) -> float:
+        """The bias of its steps falls at least as this power of their length."""
+        return 1.0
+
+    @property
     def rough(self) -> bool:
         """Its steps are too long to follow its volatility, so a coarser grid may have the same bias."""
         return False

@@ -34,6 +34,8 @@ _LEAST_NOISE = 1e-7
 """A divides by ε. This little changes no price, and keeps the limit at zero."""
 _LOW_VOLATILITY = 0.01
 """Keeps a change in variance, read as one in volatility, finite at zero."""
+_LEAST_ORDER = 2 / 3
+"""On grids of up to 1,000 steps a year, and at a Feller's ratio of 0.08, the order was measured at 0.6 to 0.85."""
 
 
 @final
@@ -62,6 +64,16 @@ class SquareRootVariance(RandomVolatility):
     @property
     def square_root(self) -> Self | None:  # type: ignore[override]
         return self if self.known_growth else None
+
+    @property
+    def order(self) -> float:
+        """Two assets' covariance integrates √v, which a step misses by √Δ while v is near zero.
+
+        That is a share Δ^f of the time, where f is Feller's ratio 2κθ/ε². So the order tends to ½ + f.
+        """
+        correlated = np.count_nonzero(self.market.correlation, axis=1) > 1
+        feller = 2 * self.kappa * self.theta / np.maximum(self.vol_of_vol, _LEAST_NOISE) ** 2
+        return float(np.min(_LEAST_ORDER + feller, initial=1.0, where=correlated & (self.vol_of_vol > 0)))
 
     def expected_variance(self, years: Row) -> Grid:
         variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)

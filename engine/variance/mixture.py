@@ -12,8 +12,12 @@ from scipy.special import logsumexp, ndtri
 
 from engine.cases.case import PricingCase
 from engine.models.jumps import JumpLaw
-from engine.numerics.arrays import Cube, Grid, Row
+from engine.numerics.arrays import Cube, Flags, Grid, Row
 from engine.numerics.poisson import PoissonScores
+
+_TRIED_THETAS = np.sinh(np.linspace(-9, 9, 361))
+"""Of Esscher's transform: a twentieth apart, in themselves or in their logs."""
+_MOST_LOG_INTENSITY = 15.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,33 @@ class ChangedLaw:
     """Multiplies the rate of jumps."""
     size: float = 0.0
     """Standard deviations added to each jump, in the direction that raises the level."""
+    thetas: Grid | None = None
+    """(step, asset): in the place of those two, Esscher's θ. A jump J is e^(θJ) times as frequent."""
+
+    def on_jumps(self, law: JumpLaw) -> tuple[Grid, Grid]:
+        """The `intensity` and the `size` for each (step, asset)."""
+        if self.thetas is None:
+            return np.full_like(law.expected, self.intensity), np.full_like(law.expected, self.size)
+        return _esscher_jumps(law, self.thetas)
+
+
+def _esscher_jumps(law: JumpLaw, thetas: Grid) -> tuple[Grid, Grid]:
+    sizes = thetas * law.volatility
+    return np.exp(np.clip(thetas * law.mean + sizes**2 / 2, -_MOST_LOG_INTENSITY, _MOST_LOG_INTENSITY)), sizes
+
+
+def esscher_law(case: PricingCase, legs: Sequence[tuple[Flags, float]]) -> ChangedLaw:
+    """Diffusion and jumps tilted alike, so that over each leg's steps the log level moves so far beyond its drift."""
+    law, steps, shares, mixing = case.dynamics.jumps, case.dynamics.gaussian, case.value_shares, case.market.mixing
+    assert law and steps
+    loadings = shares * steps.scale if mixing is None else shares * steps.scale @ mixing
+    intensities, sizes = _esscher_jumps(law, np.outer(_TRIED_THETAS, shares))
+    by_jump = intensities * (law.mean + sizes * law.volatility)
+    thetas = np.zeros((len(loadings), 1))
+    for leg, move in legs:
+        moves = _TRIED_THETAS * (loadings[leg] ** 2).sum() + by_jump @ (shares * law.expected[leg].sum(0))
+        thetas[leg] = np.interp(move, moves, _TRIED_THETAS) if move else 0.0
+    return ChangedLaw(thetas * loadings, thetas=thetas * shares)
 
 
 class Mixed(NamedTuple):
@@ -49,8 +80,12 @@ class Mixture:
         self._picker: Row = np.sqrt(case.dynamics.lengths / case.dynamics.lengths.sum())
         self._jumps = case.dynamics.jumps
         self._rising: Grid = np.sign(case.holdings)[:, None]
-        if self._jumps:
-            self._scores = [PoissonScores(self._jumps.expected * shift.intensity) for shift in shifts]
+        if law := self._jumps:
+            intensities, sizes = np.array([shift.on_jumps(law) for shift in shifts]).swapaxes(0, 1)
+            self._scores = [PoissonScores(law.expected * each) if (each != 1).any() else None for each in intensities]
+            self._sizes: Grid = sizes.reshape(len(shifts), -1)
+            self._by_count: Grid = np.log(intensities).reshape(len(shifts), -1) - self._sizes**2 / 2
+            self._constants -= ((intensities - 1) * law.expected).sum((1, 2))
 
     def __call__(self, draws: Cube) -> Mixed:
         picks = np.searchsorted(self._edges, self._picker @ draws[:, -1])
@@ -61,21 +96,22 @@ class Mixture:
         log_densities = self._drifts @ shifted[:, :factors].reshape(steps * factors, -1) + self._constants[:, None]
         jumps = sizes = np.zeros(picks.size)
         if self._jumps:
-            jumps, sizes = self._change_jumps(self._jumps, shifted, chosen)
-            expected = self._jumps.expected.sum()
-            for row, shift in zip(log_densities, self._shifts, strict=True):
-                row += jumps * np.log(shift.intensity) - (shift.intensity - 1) * expected
-                row += shift.size * (sizes - shift.size / 2 * jumps)
+            counts, totals = self._change_jumps(self._jumps, shifted, chosen)
+            log_densities += self._by_count @ counts + self._sizes @ totals
+            jumps, sizes = counts.sum(0), totals.sum(0)
         return Mixed(shifted, np.exp(-logsumexp(log_densities, axis=0)), jumps, sizes)
 
-    def _change_jumps(self, law: JumpLaw, draws: Cube, chosen: Grid) -> tuple[Row, Row]:
-        """A count is drawn at the new rate, and its draw moved to the same place among those that give that count."""
-        for shift, scores, paths in zip(self._shifts, self._scores, chosen, strict=True):
-            if shift.intensity != 1 and paths.any():
+    def _change_jumps(self, law: JumpLaw, draws: Cube, chosen: Grid) -> tuple[Grid, Grid]:
+        """A count is drawn at the new rate, and its draw moved to the same place among those that give that count.
+
+        Returns the counts, and the sums of their jumps' sizes, as (step × asset, path).
+        """
+        for scores, paths in zip(self._scores, chosen, strict=True):
+            if scores and paths.any():
                 own = np.ascontiguousarray(draws[:, law.count_factors][:, :, paths])
                 counts = scores.counts(own)
                 draws[:, law.count_factors][:, :, paths] = law.scores.draws(scores.places(own, counts), counts)
         counts = law.counts(draws)
-        roots = np.sqrt(counts) * self._rising
-        draws[:, law.size_factors] += roots * (np.array([shift.size for shift in self._shifts]) @ chosen)
-        return counts.sum((0, 1)), np.einsum("sap,sap->p", roots, draws[:, law.size_factors])
+        roots, flat = np.sqrt(counts) * self._rising, (-1, counts.shape[2])
+        draws[:, law.size_factors] += roots * (self._sizes.T @ chosen).reshape(counts.shape)
+        return counts.reshape(flat), (roots * draws[:, law.size_factors]).reshape(flat)

@@ -12,7 +12,7 @@ from engine.products.contract import Contract
 from engine.products.terms import KnockTerms, barriers_of
 from engine.sampling.pseudo import fill_pseudo
 from engine.sampling.splitmix import stream
-from engine.variance.mixture import ChangedLaw, Mixture
+from engine.variance.mixture import ChangedLaw, Mixture, esscher_law
 
 _DRAWS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 8, 1024
 """The pilot's size. Where even the fewest paths would have twice the draws, one path stands in for them all."""
@@ -110,7 +110,10 @@ class Pilot:
                     break
 
     def _turning_back(self, barrier: KnockTerms) -> Iterator[Route]:
-        """For a knock-in that must go to its barrier and come back: straight there by some date, and straight back."""
+        """For a knock-in that must go to its barrier and come back: straight there by some date, and straight back.
+
+        Under jumps each such way is taken twice: by diffusion alone, and with jumps that go there and back too.
+        """
         case, contract = self._case, self._case.contract
         if not barrier.turns_back or not contract.level.positive:
             return
@@ -120,9 +123,9 @@ class Pilot:
         usual = np.log(contract.level.at(case.central.paths.spots[1:, :, 0]) + TINY)
         watched = case.rows[1:][: None if contract.continuous else barrier.watched] - 1
         watched = watched[(variances[watched] > 0) & (variances[watched] < variances[-1]) & direction.any()]
-        turns = min(_TURNS, self._most_shifts)
+        turns = min(_TURNS, max(self._most_shifts // (4 if self._expected_jumps else 1), 1))
         wanted = np.searchsorted(variances[watched], (np.arange(turns) + 0.5) / turns * variances[-1])
-        shifts = []
+        shifts, with_jumps = [], []
         for turn in np.unique(watched[np.minimum(wanted, watched.size - 1)]) if watched.size else ():
             there = np.log(barrier.level) - usual[turn]
             back = np.log(max(option.strike, TINY)) - usual[-1] - there
@@ -130,10 +133,14 @@ class Pilot:
             early = np.arange(variances.size) <= turn
             speeds = np.where(early, there / variances[turn], back / (variances[-1] - variances[turn]))
             shifts.append(ChangedLaw(np.outer(speeds * deviations, _unit(direction))))
+            if self._expected_jumps:
+                with_jumps.append(esscher_law(case, [(early, there), (~early, back)]))
         if shifts:
             distances = np.array([np.vdot(shift.drift, shift.drift) for shift in shifts])
             likelihoods = np.exp((distances.min() - distances) / 2) + TINY
             shares = likelihoods / likelihoods.sum()
+            if with_jumps:
+                shifts, shares = shifts + with_jumps, np.tile(shares, 2) / 2
             mixed = Mixture(case, shifts, shares)(self._draws)
             mass = float(np.mean(self._gains(mixed.draws) * mixed.ratios))
             yield from map(Route, (mass * shares).tolist(), shifts)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.stats import norm, poisson
 
 from tests.engine import trades as t
 from tests.marks import slow
@@ -112,6 +114,25 @@ def test_importance_sampling_finds_every_asset_that_a_best_of_can_pay_through():
     at = t.basket((100, 100, 100), (0.2, 0.2, 0.21), correlation=0)
     result = t.price(t.request({**t.DIGITAL, "strike": 260, "underlying": "best_of"}, at, {"relative_error": 0.005}))
     assert t.within(result, np.exp(-0.05) * (1 - np.prod(1 - np.array(alone))))
+
+
+def test_importance_sampling_finds_a_knock_in_that_jumps_there_and_back():
+    # The truth is by quadrature over the first date's spot, of Merton's formula for the put that is left.
+    jumps, strike, barrier, half = {"jump_intensity": 0.5, "jump_mean": -0.3, "jump_volatility": 0}, 80, 125, 0.25
+    counts, deviation = np.arange(12), 0.12 * half**0.5
+    chances, shifts = poisson.pmf(counts, 0.5 * half), -0.3 * counts - 0.5 * half * np.expm1(-0.3)
+
+    def paid(log_spot):
+        density = chances @ norm.pdf(log_spot, np.log(100) + shifts - deviation**2 / 2, deviation)
+        forwards = np.exp(log_spot + shifts)
+        below = np.log(strike / forwards) / deviation + deviation / 2
+        return density * chances @ (strike * norm.cdf(below) - forwards * norm.cdf(below - deviation))
+
+    terms = {"option": "put", "strike": strike, "barrier": barrier, "direction": "up", "knock": "in"}
+    product = {"type": "barrier", **terms, "expiry": 2 * half, "monitoring": [half]}
+    at, method = t.market(volatility=0.12, rate=0), {"preset": "crude", "importance_sampling": True}
+    result = t.price(t.request(product, at, {"paths": 2**15}, {"type": "merton", **jumps}, **method))
+    assert t.within(result, quad(paid, np.log(barrier), np.log(250))[0]) and result.std_error < 0.1 * result.price
 
 
 def test_no_paying_path_is_not_zero_error():

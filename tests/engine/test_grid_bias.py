@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy.special import ive
+from scipy.integrate import quad
+from scipy.special import hyp1f1, ive, poch
 
 from engine import Pricer
 from engine.cases.case import PricingCase
+from engine.cases.grid_bias import _Probe
 from engine.greeks.sensitivities import Wanted
 from engine.numerics.rounds import drive
 from engine.pricing.multilevel import simulation_of
@@ -143,7 +145,7 @@ def test_long_run_takes_two_levels_and_has_the_surfaces_own_price():
 
 @pytest.mark.parametrize("antithetic", [False, slow(True)])
 def test_two_levels_have_the_fine_grids_means_and_true_errors(antithetic):
-    fine = prepared(t.request({**TIGHT, "resets": t.steps(3)}, AT, model=WILD, steps_per_year=12)).case
+    fine = prepared(t.request({**TIGHT, "resets": t.steps(3)}, AT, model=WILD)).case
     plan, wanted = Plan("sobol", "bridge", antithetic, multilevel=True), Wanted(["delta", "vega"])
 
     def figures(simulation, samples):
@@ -161,7 +163,7 @@ def test_two_levels_have_the_fine_grids_means_and_true_errors(antithetic):
 @pytest.mark.parametrize("model", [WILD, t.REVERTING, None], ids=["heston", "reverting", "local_volatility"])
 def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
     at = t.basket() if model else t.market(volatility=SKEW)
-    case = prepared(t.request(t.ASIAN, at, model=model, steps_per_year=24)).case
+    case = prepared(t.request(t.ASIAN, at, model=model), steps_per_year=24).case
     draws = np.random.default_rng(0).standard_normal((case.times.size, case.factors, 64))
     first = case.on(draws)
     payoffs, spots, variances = first.payoffs, first.paths.spots, first.paths.variances
@@ -169,3 +171,29 @@ def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
     assert (later.payoffs == payoffs).all() and (later.paths.variances == variances).all()
     assert (later.paths.spots == spots).all()
     np.testing.assert_allclose(first.paths.at(case.rows), spots[case.rows], rtol=1e-13)
+
+
+def test_allowance_covers_the_slow_bias_of_a_covariance_whose_variances_linger_at_zero():
+    # With independent variances, E[log S₁ · log S₂] is c∫(E√v)² dt + (θT/2)². Each v is a scaled noncentral χ².
+    kappa, theta, epsilon, correlation = 1.0, 0.04, 1.0, 0.9
+
+    def mean_volatility(years):
+        scale = epsilon**2 * -math.expm1(-kappa * years) / (4 * kappa)
+        half, centre = 2 * kappa * theta / epsilon**2, theta * math.exp(-kappa * years) / scale
+        return math.sqrt(2 * scale) * poch(half, 0.5) * hyp1f1(-0.5, half, -centre / 2)
+
+    truth = correlation * quad(lambda years: mean_volatility(years) ** 2, 0, 1)[0] + theta**2 / 4
+    model = {"type": "heston", "mean_reversion": kappa, "long_run_variance": theta, "vol_of_vol": epsilon}
+    product = {"type": "script", "times": {"end": 1}, "code": "pay(log(spot(0, end)) * log(spot(1, end)), end)"}
+    at = {"rate": 0, "correlation": correlation, "assets": [{"spot": 1, "volatility": theta**0.5}] * 2}
+    data = t.request(product, at, {"paths": 2**18}, model, steps_per_year=16)
+
+    def pair(fine, coarse):
+        finer = Simulation(fine, Plan(), 1)
+        return finer, Simulation(coarse, Plan(), 1, leader=finer)
+
+    probe, result = _Probe(prepared(data, steps_per_year=16).case, pair), t.price(data)
+    drive(probe.run.grow(2**18), math.inf)
+    bias, doubt = probe.bias(0)
+    assert result.price - truth > 10 * result.std_error
+    assert bias > result.price - truth - 2 * math.hypot(doubt, result.std_error)

@@ -74,7 +74,9 @@ class Difference:
     def __init__(self, fine: Experiment, coarse: Experiment) -> None:
         self._fine, self._coarse = fine, coarse
         self.source, self.cost, self.widening = fine.source, fine.cost + coarse.cost, fine.widening
-        self.outputs = [replace(output, plateaus=(0.0, 0.0), rare=(), outlier=0.0) for output in fine.outputs]
+        self.outputs = [
+            replace(output, plateaus=(0.0, 0.0), rare=(), outlier=0.0, weighted=False) for output in fine.outputs
+        ]
 
     def sample(self, block: Block) -> Grid:
         fine = self._fine.sample(block)

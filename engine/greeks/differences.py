@@ -11,6 +11,7 @@ import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
+from engine.greeks.jump_decay import jump_decay
 from engine.greeks.scales import Scales
 from engine.market.market import Shift
 from engine.numerics.arrays import Grid, Row
@@ -19,6 +20,7 @@ from engine.spec.method import Greek
 from engine.variance.base import Conditioner
 
 _DAY = 1 / 365
+_NAMED = ("central", "forward")
 _ONE_SIDED = 0.6
 """Points that lie to one side have the larger error, and so stand closer by this factor."""
 _MOST_SQUEEZED = 1 / 6
@@ -109,7 +111,10 @@ class Differences:
         self._rounding: Grid = _ROUNDING * np.abs(weights).sum(0)[:, None]
         self._rescales = self._on_spots and case.dynamics.proportional
         each = bump_cost(case, stencil.greek) + swap_cost(case) + 3 * case.dynamics.carry.size * (not common_draws)
-        self.cost, self.bumps = len(self._points) * each, 0 if self._rescales else len(self._points)
+        self._holds_jumps = stencil.greek == "theta" and bool(case.dynamics.jumps) and name not in _NAMED
+        """The paths then keep their counts of jumps, and `jump_decay` is added."""
+        self.cost = (len(self._points) + self._holds_jumps) * each
+        self.bumps = 0 if self._rescales else len(self._points)
         self.spared_cost = self.cost if name == "smoothed" and stencil.greek in PER_ASSET else 0.0
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
@@ -125,8 +130,19 @@ class Differences:
             total = total + weights[:, :, None] * values
         if self._common:
             noise = self._rounding * (np.abs(self._shared_values(block, 0)) + block.case.discounted_size)
-            total = block.weighted(np.where(np.abs(total) > noise, total, 0.0))
+            total = np.where(np.abs(total) > noise, total, 0.0)
+            total[0] += self._jump_decay(block) if self._holds_jumps else 0.0
+            total = block.weighted(total)
         return total.reshape(-1, total.shape[-1])
+
+    def _jump_decay(self, block: PathBlock) -> Grid | float:
+        return jump_decay(block)
+
+    def _under(self, block: PathBlock, case: PricingCase) -> PathBlock:
+        other = block.under(case)
+        if self._holds_jumps:
+            other.shocks = block.shocks
+        return other
 
     def _shared_values(self, block: PathBlock, offset: int) -> Grid:
         """Delta and gamma may have the same points, and all have the centre."""
@@ -142,7 +158,7 @@ class Differences:
         if self._rescales:
             spots = block.case.market.spots + offset * self._stencil.steps
             return one_at_a_time(block, block.case.dynamics.restarted(block.paths, spots))
-        other = block.under(self._case_at(offset))
+        other = self._under(block, self._case_at(offset))
         return one_at_a_time(block, other.paths) if self._stencil.greek in PER_ASSET else other.payoffs[None]
 
 
@@ -160,14 +176,16 @@ class ConditionedDifferences(Differences):
         self._conditioners = kept(case, build)
         each = case.dynamics.carry.size * case.dynamics.cost + conditioner.cost
         self.bumps = len(self._points) * len(alone) // (2 if self._on_spots else 1)  # delta and gamma share theirs
-        self.cost = self.bumps * each
+        self.cost = (self.bumps + self._holds_jumps * case.market.assets) * each
         # A share of the points is no net, which costs a smooth value more than it saves.
         self.spared_cost = self.cost if conditioner.kinked and checked and stencil.greek in PER_ASSET else 0.0
 
     def _values(self, block: PathBlock, offset: int) -> Grid:
-        return np.array(
-            [each.rows(block.under(each.case) if offset else block)[0] for each in self._conditioners(offset)]
-        )
+        conditioners = self._conditioners(offset)
+        return np.array([each.rows(self._under(block, each.case) if offset else block)[0] for each in conditioners])
+
+    def _jump_decay(self, block: PathBlock) -> Grid | float:
+        return jump_decay(block, self._conditioners(0)[0])
 
 
 def expiry_stencils(scales: Scales, width: float, reach: int) -> list[Stencil]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
 from engine.greeks.base import Redraw, Slopes
-from engine.greeks.pathwise import jump_decay
+from engine.greeks.jump_decay import jump_decay
 from engine.numerics.arrays import Grid
 from engine.spec.method import Greek
 

@@ -3,14 +3,14 @@
 One sweep gives the payoff's derivative by every return, so each further Greek costs a weighted sum.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw, Slopes, kept, one_at_a_time
+from engine.greeks.base import Redraw, Slopes, kept
 from engine.greeks.differences import Stencil
+from engine.greeks.jump_decay import jump_decay
 from engine.numerics.arrays import Cube, Grid, Indices, Row
 from engine.numerics.kernel import kernel
 from engine.spec.method import Greek
@@ -93,21 +93,6 @@ def _shared_adjoints(block: PathBlock) -> Cube:
         block.shared["adjoints"] = _adjoints(block)
     adjoints: Cube = block.shared["adjoints"]
     return adjoints
-
-
-def jump_decay(block: PathBlock) -> Grid | float:
-    """The part of theta that comes from having less time to jump in, which no derivative along a path sees.
-
-    For a Poisson count N with mean μ, the derivative of E f(N) by μ is E[f(N + 1) − f(N)].
-    """
-    dynamics, shocks = block.case.dynamics, block.shocks
-    if not dynamics.jumps or shocks.counts is None:
-        return 0.0
-    counts = shocks.counts.copy()
-    counts[0] += 1
-    changes = one_at_a_time(block, dynamics.evolve(replace(shocks, counts=counts), dynamics.today)) - block.payoffs
-    decay: Grid = -dynamics.jumps.intensity[None] @ changes
-    return decay
 
 
 def _adjoints(block: PathBlock) -> Cube:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from engine.cases.case import PathBlock
 from engine.greeks.base import PER_ASSET, Estimator
 from engine.greeks.choice import choose_estimator
@@ -15,6 +17,12 @@ from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
+_NARROWED = {"delta": (0, 1), "gamma": (1, 2), "theta": (0.5, 1)}
+"""A near date narrows a stencil. One path that crosses it counts for this power of that more: at a kink, at a jump."""
+_LANDINGS = np.array([1e-1, 1e-2, 1e-3])
+"""Shares of the jumps before that date that may land within the stencil, which no diffusion reaches."""
+_ROUNDING = 1e-14
+"""Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
 _SMALL_STEP_BIAS = 2e-6
 """Relative, of the small differences that conditioned Greeks take. Their noise may be less."""
 _GREEK, _BUMP, _SIZE = 6e5, 3e5, 300.0
@@ -39,6 +47,7 @@ class Sensitivities:
         self._valuation, scales = valuation, Scales(valuation.case, terms.narrowing)
         wanted, method = terms.greeks, terms.method
         self._broad: dict[Greek, Row] = {}
+        self._scales = scales
         self.estimators: dict[Greek, Estimator] = {}
         for greek in wanted:
             self._broad[greek] = scales.broad(greek)
@@ -62,6 +71,11 @@ class Sensitivities:
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
         name = self.estimators[greek].name
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
+        landings = list[float]()
+        if name == "smoothed" and greek in _NARROWED:
+            usual = usual * (self._broad[greek] / self._scales.of(greek)) ** _NARROWED[greek][payoff.discontinuous]
+            if jumps := self._valuation.case.dynamics.jumps:
+                landings = (_LANDINGS * jumps.expected[: self._scales.quiet_steps].sum()).tolist()
         smoother = self._valuation.smoother
         hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and name == "conditioned" else 1.0)
         return [
@@ -69,11 +83,18 @@ class Sensitivities:
                 scale=payoff.scale * each,
                 outlier=payoff.scale * far * hidden,
                 discontinuous=discontinuous,
+                weighted=payoff.weighted,
                 precision=_SMALL_STEP_BIAS if name == "conditioned" else Output.precision,
-                rare=tuple((chance, effect * far) for chance, effect in payoff.rare),
+                rare=(
+                    *((chance, effect * far) for chance, effect in payoff.rare),
+                    *((chance, payoff.scale * each) for chance in landings),
+                ),
             )
             for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)
         ]
+
+    def _rounding(self, greek: Greek, block: PathBlock) -> Grid:
+        return block.weighted(_ROUNDING * block.case.discounted_size / self._broad[greek][:, None])
 
     def rows(self, greek: Greek, draws: Cube, block: PathBlock, independent: Callable[[int], Cube]) -> Grid:
         """`block` came from `draws`; `independent` gives the same block from other streams."""
@@ -83,6 +104,8 @@ class Sensitivities:
             return valuation.paths(independent(index))
 
         rows = estimator.rows(block, redraw)
+        if estimator.name == "pathwise" and greek in PER_ASSET:
+            rows[np.abs(rows) < self._rounding(greek, block)] = 0.0
         if greek != "theta":
             return rows
         # Theta's noise is mostly delta times the shocks of the steps that shrink, which their mirror image cancels.

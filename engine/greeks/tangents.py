@@ -18,7 +18,7 @@ from engine.cases.case import PathBlock, PricingCase
 from engine.greeks.adjoint import SPOT_NUDGE, every_other_expiry
 from engine.greeks.base import Estimator, Redraw, one_at_a_time, swap_cost
 from engine.greeks.scales import Scales
-from engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Indices, Row
+from engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Indices, Row, hidden_uniform
 from engine.numerics.kernel import kernel
 from engine.spec.times import SAME_TIME
 
@@ -35,8 +35,6 @@ _LEFT_BY_TURN = 0.3
 """About the share of a tangent that its turn leaves on later dates, since variance differs by strike."""
 _CALL_COST = 40.0
 """Modelled nanoseconds a path that a call of the contract takes, however few its dates."""
-_FINE = 2.0**20
-"""The digits of a normal beyond this are a uniform that has no bearing on the path."""
 
 
 def has_tangents(case: PricingCase) -> bool:
@@ -137,7 +135,7 @@ class Tangents:
     def _choices(self, block: PathBlock) -> Indices:
         """(try, asset, path): an expiry, or one past the last. They follow a sum of draws that any grid shares."""
         last = slice(np.append(-1, block.case.event_steps)[-2] + 1, None)
-        uniform = (_FINE * np.sqrt(block.case.dynamics.lengths[last]) @ block.draws[last, 0]) % 1
+        uniform = hidden_uniform(np.sqrt(block.case.dynamics.lengths[last]) @ block.draws[last, 0])
         places = np.arange(self._tries)[:, None] + uniform
         return np.stack([np.searchsorted(each.chances.cumsum(), places, "right") for each in self._assets], axis=1)
 

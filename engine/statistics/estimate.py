@@ -85,6 +85,16 @@ def straddles(moments: Moments) -> bool:
     return min(moments.moving, moments.samples - moments.moving) >= _FEW
 
 
+def is_reliable(moments: Moments) -> bool:
+    return moments.moving >= _FEW and _events(moments) >= _ENOUGH_EVENTS
+
+
+def _events(moments: Moments) -> float:
+    """About how many samples carry the variance."""
+    squares = float(moments.products[0, 0])
+    return squares * squares / moments.fourth if moments.fourth else 1.0
+
+
 def fit(output: Output, moments: Moments) -> Fit:
     if not math.isfinite(moments.products.sum()):
         raise PricingError("The simulation overflowed: the model's parameters are too extreme for this horizon.")
@@ -95,8 +105,7 @@ def fit(output: Output, moments: Moments) -> Fit:
     unaided = _best(moments, [[], own], None)
     best = _best(moments, [[], known], prior) if anchored else unaided
 
-    squares = float(moments.products[0, 0])
-    events = squares * squares / moments.fourth if moments.fourth else 1.0
+    squares, events = float(moments.products[0, 0]), _events(moments)
     # When few samples carry the variance, a low mean comes with a low variance, and their ratio is wider than normal.
     skew = 1 + 3 / max(events, 3.0)
     correlation = 0.0
@@ -112,7 +121,7 @@ def fit(output: Output, moments: Moments) -> Fit:
         freedom=best.freedom,
         moving_share=moments.moving / moments.samples,
         kurtosis=moments.samples / events,
-        reliable=moments.moving >= _FEW and events >= _ENOUGH_EVENTS,
+        reliable=is_reliable(moments),
         unseen_variance=_allow_for_the_unseen(0.0, output, moments, []),
     )
 

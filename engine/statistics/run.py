@@ -13,7 +13,7 @@ from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progr
 from engine.sampling.base import Block
 from engine.sampling.source import Source
 from engine.spec.method import Accuracy
-from engine.statistics.estimate import Fit, fit, straddles
+from engine.statistics.estimate import Fit, fit, is_reliable, straddles
 from engine.statistics.tally import Layout, Output
 
 REPLICATES = 32
@@ -154,6 +154,8 @@ class Run(Generic[E]):
             cold_price = output == 0 and terms.anchor_variance is None
             if terms.outlier and not cold_price and straddles(self._layout.moments(self._tally, 0)):
                 terms = replace(terms, outlier=0.0)
+            if terms.weighted and not is_reliable(self._layout.moments(self._tally, 0)):
+                terms = replace(terms, outlier=max(terms.outlier, terms.scale))
             found = fit(terms, self._layout.moments(self._tally, output))
             self._fits[output] = found if output else self._without_dip(found)
         return self._fits[output]

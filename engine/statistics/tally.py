@@ -31,6 +31,8 @@ class Output:
     """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
     discontinuous: bool = False
     """The samples can jump between nearby paths."""
+    weighted: bool = False
+    """By importance sampling. While a few weights carry the first output, its search may have missed a way to pay."""
     rare: tuple[tuple[float, float], ...] = ()
     """(chance, effect) of events that a sample may be too small to hold."""
     precision: float = 1e-11

@@ -85,6 +85,7 @@ class Valuation:
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
+            weighted=bool(tilt),
             precision=_CONDITIONED_PRECISION if self.smoother else Output.precision,
             outlier=max(weight * case.discounted_notional * contract.largest_jump, self._masked_tail),
             discontinuous=contract.discontinuous

@@ -2,9 +2,10 @@
 
 import pytest
 
+from engine import Pricer
 from tests.validation import report
-from tests.validation.sweep import check
-from tests.validation.trades import CELLS
+from tests.validation.sweep import cached_reference, check
+from tests.validation.trades import CELLS, random_trade
 
 QUICK = [
     *(cell for cell in CELLS if cell.endswith("/black_scholes")),
@@ -29,3 +30,23 @@ behind a rebate, on which two pilots disagree."""
 def test_price_and_greeks_are_within_five_errors_of_the_reference(cell, index):
     outcome = check(cell, index, max_seconds=MAX_SECONDS)
     assert not report.faults([outcome]), report.details(outcome)
+
+
+@pytest.mark.parametrize(
+    ("cell", "index"),
+    [
+        pytest.param("discrete_barrier/merton", 11, id="a knock-in that jumps there and back"),
+        pytest.param("arithmetic_asian/merton", 16, id="theta with few jumps before tomorrow's fixing"),
+        pytest.param("cliquet/merton", 16, id="theta from a jump that lands inside a cap"),
+    ],
+)
+def test_errors_allow_for_what_only_a_rare_jump_does(cell, index):
+    outcome = check(cell, index, seed=1, max_seconds=MAX_SECONDS)
+    assert not report.faults([outcome]), report.details(outcome)
+
+
+def test_slopes_that_cancel_do_not_make_a_rare_delta_look_exact():
+    trade = random_trade(1, "cliquet/merton", 16)
+    truth = cached_reference(trade)["delta.0"][0]
+    deltas = [Pricer().quote({**trade, "greeks": ["delta"], "method": {"seed": n}}).greeks.delta[0] for n in range(4)]
+    assert all(abs(delta.value - truth) < 4 * delta.std_error for delta in deltas)

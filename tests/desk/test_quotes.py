@@ -8,7 +8,7 @@ import pytest
 from selenium.webdriver.common.keys import Keys
 
 from tests.clients.trades import ENDLESS, EUROPEAN, asian, edited
-from tests.desk.browser import figure, link
+from tests.desk.browser import LAPTOP, figure, link
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -34,6 +34,23 @@ def test_long_run_narrows_as_it_is_watched_and_can_be_cancelled(desk, service):
     service.client.wait_until_idle()
     desk.follow(link(trade=edited(ENDLESS, accuracy={"max_seconds": 0.05})))
     assert "max_seconds ran out" in desk.shows("#warnings li")[0]
+
+
+def test_no_greek_is_cut_off_at_any_width(desk):
+    assets = [{"name": name, "spot": 52_300, "volatility": 0.2} for name in ("A long index name", "B")]
+    market = {"rate": 0.03, "correlation": 0.5, "assets": assets}
+    product = {"type": "european", "option": "put", "strike": 52_300, "expiry": 1, "underlying": "worst_of"}
+    greeks = ["delta", "gamma", "vega"]
+    desk.follow(link(trade={"product": product, "market": market, "greeks": greeks, "accuracy": {"paths": 4096}}))
+    desk.priced()
+    hidden = {}
+    for width in (768, 1100, 1280, 1440, 1920):
+        desk.resize(width, 800)
+        hidden[width] = desk.execute_script(
+            "const box = document.querySelector('#headline .greeks'); return box.scrollWidth - box.clientWidth"
+        )
+    desk.resize(*LAPTOP)
+    assert not any(hidden.values()), hidden
 
 
 def test_slider_moves_the_spot_with_its_greeks_or_the_rate_of_a_bond(desk):

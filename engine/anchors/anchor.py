@@ -18,7 +18,7 @@ from engine.spec.plan import Plan
 from engine.spec.results import Estimate
 from engine.spec.times import Clock
 
-NUMERICS = 2
+NUMERICS = 3
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
 

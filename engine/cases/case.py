@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from engine.cases import corner
 from engine.cases.grid import default_steps, time_grid
 from engine.cases.monitoring import level_bridges
 from engine.cases.trade import Trade
@@ -58,6 +59,15 @@ class PricingCase:
     def has_corner(self) -> bool:
         """It watches for a moment at which all the assets are past a level at once."""
         return self.contract.continuous and self.contract.level.side * self.contract.watches < 0
+
+    @property
+    def misses_corner(self) -> bool:
+        """Its steps are too long to tell how near to that moment it starts."""
+        return self.has_corner and self.random and not corner.is_resolved(self.contract, self.dynamics)
+
+    @cached_property
+    def _corner_axis(self) -> Row | None:
+        return corner.axis(self.dynamics) if self.has_corner and self.random else None
 
     @cached_property
     def holdings(self) -> Row:
@@ -152,10 +162,13 @@ class PricingCase:
             paths = paths.with_spots(spots)
         spots = paths.at(self.rows)
         levels = contract.level.along(spots) if contract.reads_level else spots[:, 0]
+        bridges = None
+        if contract.continuous:
+            bridges = level_bridges(contract.level, self.dynamics, paths, levels, start, self._corner_axis)
         return Observed(
             levels,
             spots=spots if contract.reads_assets else None,
-            bridges=level_bridges(contract.level, self.dynamics, paths, levels, start) if contract.continuous else None,
+            bridges=bridges,
             draws=paths.shocks.draws[:, self.own_factor].copy() if contract.own_draws else None,
             bond=paths.bond,
             own_rows=self.own_rows if contract.continuous else None,

@@ -19,6 +19,7 @@ from engine.sampling.base import Block
 from engine.spec.errors import InvalidRequest
 from engine.spec.method import MAX_STEPS_PER_YEAR
 from engine.spec.results import Estimate
+from engine.statistics.estimate import beyond_noise
 from engine.statistics.run import Experiment, Goal, Run, default_error
 
 _ALLOWED = 0.5
@@ -46,6 +47,8 @@ _LATE_SAMPLES, _LATE_NANOSECONDS = 64, 3e7
 """The probe that a first estimate gets when that has taken all the time, and the most that its finer side may cost."""
 _ROOT_OF_THE_STEP = (THINNING - 1) / (THINNING**0.5 - 1)
 """How much more bias a difference means if it falls as that. A corner's does, until the grid is fine."""
+_CORNER_ORDER = 2 / 3
+"""What extrapolation leaves of a corner's bias falls as this power: π over the angle outside a square corner."""
 _ROUNDING = 1e-11
 _STAGE = 16.0
 """The grid is chosen for the error that the run will have after at most this many times its work so far."""
@@ -88,7 +91,7 @@ class Difference:
 class _Probe:
     """Measures the bias of one case's grid. Where there is no coarser grid, or none to trust, it takes a finer one."""
 
-    def __init__(self, case: PricingCase, pair: Pair) -> None:
+    def __init__(self, case: PricingCase, pair: Pair, earlier: "_Probe | None" = None) -> None:
         fine = finer[0] if case.dynamics.rough and (finer := _finer(case, THINNING)) else case
         while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (finer := _finer(fine, 2)):
             fine = finer[0]
@@ -100,6 +103,10 @@ class _Probe:
         own, gap = _bias_scale(case), _bias_scale(coarse) - _bias_scale(fine)
         self._share = own / gap if gap else 0.0
         """Of the difference that is the case's bias."""
+        self._scale, self._foreseen = own, 0.0
+        """The least that a coarser grid's probe says of the price's bias here. A corner's own is often too noisy."""
+        if earlier and case.has_corner:
+            self._foreseen = beyond_noise(*earlier.bias(0)) * own / earlier._scale
 
     def bias(self, output: int) -> tuple[float, float]:
         """Its size, and the standard error of that."""
@@ -109,9 +116,9 @@ class _Probe:
     def allowance(self, output: int, tolerance: float) -> float:
         """A bias that can't be told from zero counts for no more than its share of the tolerance."""
         bias, error = self.bias(output)
-        return (
-            math.hypot(bias, error) if bias > _SUSPECT * error else min(math.hypot(bias, error), _ALLOWED * tolerance)
-        )
+        most = math.inf if bias > _SUSPECT * error else _ALLOWED * tolerance
+        foreseen = min(self._foreseen, bias + error) if output == 0 else 0.0
+        return max(min(math.hypot(bias, error), most), foreseen)
 
     def two_level_costs(self, run: Run[E]) -> list[float]:
         """For each output: variance times work with most of the run's paths on the thinned grid, over the run's own."""
@@ -144,8 +151,8 @@ class _Probe:
 
 def _bias_scale(case: PricingCase) -> float:
     """What its bias is in proportion to: at first order, the step that a random moment is in."""
-    lengths = case.dynamics.lengths
-    return float(lengths @ lengths**case.dynamics.order / lengths.sum())
+    lengths, order = case.dynamics.lengths, min(case.dynamics.order, _CORNER_ORDER if case.has_corner else math.inf)
+    return float(lengths @ lengths**order / lengths.sum())
 
 
 def _is_coarse(case: PricingCase) -> bool:
@@ -176,6 +183,8 @@ class GridRun(Generic[E]):
     """Time ran out before the bias was measured."""
     too_coarse: bool = False
     """The bias is too large for the target, and a finer grid too large to run."""
+    misses_corner: bool = False
+    """The bias could not be told from two grids, and a finer one was too large or too late."""
 
     def allowance(self, output: int = 0) -> float:
         return self.allowances[output] if self.allowances and output < len(self.allowances) else 0.0
@@ -252,21 +261,22 @@ class GridSearch(Generic[E]):
             # A run that is cut short has had no chance to refine on suspicion, so all of the probe's doubt counts.
             slowness = _ROOT_OF_THE_STEP if case.has_corner else 1.0
             doubts = [slowness * math.hypot(*probe.bias(output)) for output in range(len(tolerances))]
-            tried = [each for each in tried if each.run is not run] + [GridRun(run, False, doubts)]
+            tried = [each for each in tried if each.run is not run and not each.misses_corner]
+            tried.append(GridRun(run, False, doubts, misses_corner=case.misses_corner))
             if run.out_of_time or probe.run.out_of_time:
                 break
             blunt = probe.bias(0)[1] > _BLUNT * tolerances[0] and _is_coarse(case)
-            if (excess > (_TOLERATED / _ALLOWED if growth < _LATE_GROWTH else 1) or blunt) and (
-                finer := _finer(case, min(max(excess, 2.0), _MOST_REFINEMENT))
-            ):
+            refinement = _MOST_REFINEMENT if case.misses_corner else min(max(excess, 2.0), _MOST_REFINEMENT)
+            biased = excess > (_TOLERATED / _ALLOWED if growth < _LATE_GROWTH else 1)
+            if (biased or blunt or case.misses_corner) and (finer := _finer(case, refinement)):
                 case, run = finer[0], self.restart(*finer)
                 yield from run.grow(run.first_size(self.goals[0]))
                 if not run.samples:
                     break
-                probe = _Probe(case, self.pair)
+                probe = _Probe(case, self.pair, probe)
             elif run.met(goals):
                 too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
-                return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse)
+                return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse, misses_corner=case.misses_corner)
             elif other := self._on_two_levels(run, probe, growth):
                 yield from other.grow(run.samples)
                 if not other.samples:

@@ -95,9 +95,10 @@ def kept(case: PricingCase, build: Callable[[int], T]) -> Callable[[int], T]:
 
 
 def _observes_anew(case: PricingCase) -> bool:
-    """Whether `one_at_a_time` has to observe all the assets for each one, as it does for a basket's bridge."""
+    """Whether `one_at_a_time` has to observe all the assets for each one, as it does for a bridge of several."""
     contract = case.contract
-    return contract.rebased is not None or (contract.continuous and (contract.level.linear or contract.reads_assets))
+    shared_bridge = contract.level.linear or case.has_corner
+    return contract.rebased is not None or (contract.continuous and (shared_bridge or contract.reads_assets))
 
 
 def swap_cost(case: PricingCase) -> float:

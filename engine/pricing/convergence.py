@@ -56,6 +56,7 @@ def converge(
     if (
         control
         and not named
+        and not case.misses_corner
         and control.anchor.steps_per_year == plan.steps_per_year
         and knows_bias(control, case, greeks)
     ):

@@ -64,6 +64,12 @@ def grid_notices(case: PricingCase, plan: Plan, fit: Fit, done: GridRun[Any]) ->
     if done.unmeasured:
         message = "max_seconds ran out before the time steps' bias was measured, so it is no part of std_error."
         yield Notice(code="time_step_bias", message=message)
+    if done.misses_corner:
+        message = (
+            "All the assets must pass the barrier at once, and they start too near it for the shortest steps that "
+            "could be run. The steps' bias may be several times std_error."
+        )
+        yield Notice(code="time_step_bias", message=message)
     if approximates_extremes(case.trade) and done.allowances is None:
         message = (
             "With several assets, jumps or stochastic volatility the level between two steps is only nearly a Brownian "

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from engine.numerics.arrays import TINY, Grid, Row
 from engine.spec.errors import PricingError
 from engine.spec.results import Estimate
-from engine.statistics.regression import coefficients, cross_fit
+from engine.statistics.regression import coefficients, cross_fit, remoteness
 from engine.statistics.tally import Moments, Output
 
 _FEW = 30
@@ -156,10 +156,13 @@ def _by_sample(moments: Moments, rows: list[int], prior: float) -> tuple[Grid, R
 def _on_samples(moments: Moments, lead: list[int], controls: list[int], prior: float) -> _Regression:
     """Ȳ − β·(X̄ − Pₐ), with β = Cov(X̄, Ȳ) / (Var(X̄) + vₐ) and `prior` as vₐ; any other controls are fitted with it."""
     rows, samples = lead + controls, moments.samples
-    _, beta, variance = _by_sample(moments, rows, prior if len(lead) > 1 else 0.0)
+    prior = prior if len(lead) > 1 else 0.0
+    covariance, beta, variance = _by_sample(moments, rows, prior)
     fitted = int(np.count_nonzero(beta)) - 1
     if fitted:  # Lavenberg and Welch's cost of estimating the coefficients
-        variance *= (samples - 1) / (samples - 1 - fitted) * (samples - 2) / (samples - 2 - fitted)
+        reach = remoteness(np.ascontiguousarray(covariance), moments.means[rows], _floors(moments, rows), prior)
+        variance *= (samples - 1) / (samples - 1 - fitted)
+        variance *= max((samples - 2) / (samples - 2 - fitted), 1 + reach / (samples - 1))
     anchor_beta = float(beta[1]) if len(lead) > 1 else 0.0
     y_bar, controls_bar = moments.means[0], moments.means[rows[1:]]
     return _Regression(float(y_bar - beta[1:] @ controls_bar), variance, anchor_beta, max(samples - 1 - fitted, 1))

@@ -33,6 +33,22 @@ def coefficients(covariance: Grid, floors: Row, prior: float) -> Row:
 
 
 @kernel
+def remoteness(covariance: Grid, means: Row, floors: Row, prior: float) -> float:
+    """How far the controls' means are from zero, in squared errors: Mahalanobis's distance. It is about their number.
+
+    Two controls may differ only by a rare jump. A sample with none has their difference all but constant, and far from
+    zero. The fit then reaches far beyond its data, and the noise of its coefficients counts for so much more.
+    """
+    against = covariance.copy()
+    for row in range(len(means)):
+        against[row, 0] = means[row]
+    weights, total = coefficients(against, floors, prior), 0.0
+    for row in range(len(means)):
+        total += weights[row] * means[row]
+    return total
+
+
+@kernel
 def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[float, float, float]:
     """Correct each replicate's mean with coefficients fitted on the others, which leaves it unbiased.
 
@@ -72,7 +88,11 @@ def cross_fit(means: Grid, weights: Row, floors: Row, prior: float) -> tuple[flo
         error = weights[replicate] * (corrected[replicate] - value)
         variance += error**2 / (1 - weights[replicate])
         third += error**3
+    for row in range(size):
+        for column in range(size):
+            others[row, column] = products[row, column] / max(replicates - 1, 1)
+    reach = max(remoteness(others, centre, floors, prior), size - 1)
     # Each replicate's error also reaches the others, through their coefficients. And a skewness γ of the replicates
     # adds about 2γ²/R to the variance of the error over its estimate.
     skew = 2 * (third / variance**1.5) ** 2 if variance > TINY else 0.0
-    return value, variance * (1 + (size - 1) / replicates + skew), first
+    return value, variance * (1 + reach / replicates + skew), first

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Row
+from engine.numerics.arrays import TINY, Row
 from engine.products.terms import barriers_of, jump_at
 from engine.sampling.base import Block
 from engine.sampling.matching import ON_PRICES
@@ -25,6 +25,8 @@ _CONDITIONED_PRECISION = 1e-9
 """Conditioning may leave no noise at all, and its logarithms have ten digits."""
 _OVERSHOOT = 0.25
 """In deviations: about how far a path that is too rare for a sample goes past a strike."""
+_JUMP_TAILS = {1: 0.16, 2: 0.023}
+"""The shares of jumps that are so many deviations above their mean."""
 _LIKELY = 0.5
 """With a greater chance of a touch, it is an escape that may be rare, and no drift finds that."""
 
@@ -122,12 +124,23 @@ class Valuation:
                 distance = side * math.log(barrier / level) / case.total_volatility
                 yield min(math.erfc(distance / math.sqrt(2)), 1.0), case.discounted_notional * jump_at(barrier, terms)
 
+    def _turns_back(self) -> Iterator[tuple[float, float]]:
+        """About the chance of touching a barrier and then crossing back over the strike, and its effect."""
+        case, contract = self.case, self.case.contract
+        if (terms := contract.barrier or contract.touch) and (option := terms.option) and contract.level.positive:
+            level = float(contract.level.at(case.market.spots))
+            for side, barrier in barriers_of(contract.corridor):
+                if side != option.sign and option.strike > 0 and side * (barrier - option.strike) >= 0:
+                    distance = side * math.log(barrier**2 / (level * option.strike)) / case.total_volatility
+                    yield math.erfc(distance / math.sqrt(2)) / 2, _OVERSHOOT * payoff_scale(case)
+
     def rare_events(self, earlier: PricingCase | None) -> Iterator[tuple[float, float]]:
         """What a sample may be too small to hold: a path's chance of each event, and about its effect on the payoff."""
         case, jumps = self.case, self.case.dynamics.jumps
         if self.paths.tilt:
             return
         yield from self._touches()
+        yield from self._turns_back()
         if jumps:
             shares = np.abs(case.holdings) / np.abs(case.holdings).sum()
             sizes = 0.5 * shares * np.hypot(jumps.mean, jumps.volatility)
@@ -136,6 +149,10 @@ class Valuation:
             if earlier and earlier.dynamics.jumps:  # jumps that only one of the two cases has
                 unshared = np.abs(jumps.expected.sum(0) - earlier.dynamics.jumps.expected.sum(0))
                 yield from zip(unshared.tolist(), effects.tolist(), strict=True)
+            else:  # where a control explains the usual jumps, those in one tail of their sizes carry the variance
+                spreads = effects * jumps.volatility / (np.hypot(jumps.mean, jumps.volatility) + TINY)
+                for reach, tail in _JUMP_TAILS.items():
+                    yield from zip((tail * jumps.expected.sum(0)).tolist(), (reach * spreads).tolist(), strict=True)
 
     def samples(self, block: PathBlock, where: Block) -> Samples:
         """Discounted payoffs and controls for one block of paths."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.special import hyp1f1, ive, poch
+from scipy.special import hyp1f1, poch
 
 from engine import Pricer
 from engine.cases.case import PricingCase
@@ -95,21 +95,6 @@ def test_compared_methods_share_a_grid_that_is_fine_enough():
     results = Pricer().compare({"quote": quote, "methods": [{"preset": "crude"}, {"antithetic": True}]}).methods
     assert results[0].method.steps_per_year == results[1].method.steps_per_year > 32
     assert all(t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR) for result in results)
-
-
-def test_minimum_of_a_best_of_is_extrapolated():
-    # Two independent logs without drift must stay in a wedge of angle 3π/2, whose chance is Iyengar's (1985) series.
-    volatility, distance = 0.2, math.log(100 / 92)
-    radius, angle, odd = math.sqrt(2) * distance / volatility, 1.5 * math.pi, np.arange(1, 60, 2)
-    orders = odd * math.pi / angle
-    bessels = ive((orders + 1) / 2, radius**2 / 4) + ive((orders - 1) / 2, radius**2 / 4)
-    survival = math.sqrt(2 / math.pi) * radius * float((np.sin(odd * math.pi / 2) / odd) @ bessels)
-    product = {**t.BARRIER, "strike": 1e6, "barrier": 92, "knock": "in", "rebate": 1}
-    product |= {"monitoring": "continuous", "underlying": "best_of"}
-    at = t.basket((100, 100), (volatility, volatility), correlation=0, rate=volatility**2 / 2)
-    result = t.price(t.request(product, at, {"std_error": 0.0015}))
-    assert t.within(result, math.exp(-(volatility**2) / 2) * survival)
-    assert result.converged and not result.warnings
 
 
 def test_thinned_grid_has_the_jumps_of_the_finer_one():

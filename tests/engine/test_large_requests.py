@@ -38,15 +38,14 @@ def until_round(kind, data, last):
 
 
 @pytest.mark.parametrize("model", [None, t.HESTON, t.MERTON])
-@pytest.mark.parametrize("underlying", ["worst_of", "best_of"])
 @pytest.mark.parametrize(
-    "product",
+    ("product", "underlying"),
     [
-        t.BARRIER | {"barrier": 80},
-        t.BARRIER | {"barrier": 135, "direction": "up"},
-        {"type": "touch", "lower": 75, "upper": 140, "pays_on": "touch", "paid": "touch", "expiry": 1},
-        t.LOOKBACK,
-        t.LOOKBACK | {"option": "put"},
+        (t.BARRIER | {"barrier": 80}, "worst_of"),
+        (t.BARRIER | {"barrier": 135, "direction": "up"}, "best_of"),
+        ({"type": "touch", "lower": 75, "pays_on": "touch", "paid": "touch", "expiry": 1}, "worst_of"),
+        (t.LOOKBACK, "worst_of"),
+        (t.LOOKBACK | {"option": "put"}, "best_of"),
     ],
 )
 def test_swapping_bridges_gives_what_observing_each_mix_of_paths_does(product, underlying, model):

@@ -1,10 +1,14 @@
 """The first trade of some of the sweep's cells, against its independent reference. `make validate` runs the rest."""
 
+import math
+
 import pytest
 
 from engine import Pricer
+from tests.engine.trades import rms
 from tests.validation import report
-from tests.validation.sweep import cached_reference, check
+from tests.validation.sweep import GREEKS, cached_reference, check
+from tests.validation.ticks import requoted
 from tests.validation.trades import CELLS, random_trade
 
 QUICK = [
@@ -50,3 +54,22 @@ def test_slopes_that_cancel_do_not_make_a_rare_delta_look_exact():
     truth = cached_reference(trade)["delta.0"][0]
     deltas = [Pricer().quote({**trade, "greeks": ["delta"], "method": {"seed": n}}).greeks.delta[0] for n in range(4)]
     assert all(abs(delta.value - truth) < 4 * delta.std_error for delta in deltas)
+
+
+def test_errors_allow_for_a_touch_and_a_turn_back_that_no_path_makes():
+    outcome = check("discrete_barrier/black_scholes", 15, seed=2, max_seconds=MAX_SECONDS)
+    assert not report.faults([outcome]), report.details(outcome)
+
+
+def test_error_allows_for_the_few_jumps_that_go_against_the_rest():
+    trade = random_trade(2, "european/merton", 14)
+    truth = cached_reference(trade)["price"][0]
+    results = [Pricer().quote({**trade, "method": {"seed": seed}}) for seed in range(300)]
+    assert rms([(each.price - truth) / each.std_error for each in results]) < 1 + 4 / math.sqrt(2 * len(results))
+
+
+def test_requote_doubts_two_controls_that_differ_only_by_a_jump_that_it_has_not_seen():
+    trade = random_trade(3, "european/merton", 5)
+    truth = cached_reference(trade)["price"][0]
+    results = [requoted({**trade, "greeks": list(GREEKS), "method": {"seed": seed}}) for seed in range(1100, 1112)]
+    assert all(abs(each.price - truth) < 4 * each.std_error for each in results)

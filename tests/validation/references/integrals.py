@@ -77,7 +77,7 @@ def _put_on_sum(scale, weights, cumulants, gap, far):
     The state is the log of the level over what is left of the strike. `cumulants[k](z)` is log E growth^z.
     """
     lowest = min(np.log(scale), -np.log(sum(weights))) - far
-    first, last = np.floor(lowest / gap), np.ceil((max(np.log(scale), -np.log(min(weights))) + far / 4) / gap)
+    first, last = np.floor(lowest / gap), np.ceil((max(np.log(scale), -np.log(min(weights))) + far) / gap)
     x = gap * np.arange(first, last + 1)
 
     def read(values, logs):
@@ -105,7 +105,8 @@ def arithmetic_asian(trade, fineness):
     past = weight * sum(trade.fixing(time) for time in trade.schedule if time <= trade.now)
     floating = strike == "floating"
     variances = np.diff(trade.market.variance(np.array([trade.now, *trade.ahead])))
-    gap = np.sqrt(variances[min(1, count - 1) :].min()) / (1.5 * fineness)
+    # One of few fixings can take much of what is left of the strike, which narrows the put's bend in the state.
+    gap = np.sqrt(variances[min(1, count - 1) :].min()) / (1.5 * fineness * max(1, 12 / count))
     far = 1.2 * reach(trade, trade.expiry)
 
     def price(market, spots):

@@ -90,7 +90,9 @@ def run_service(settings: Settings) -> int:
     if settings.redis_url is None:
         lock = embedded.lock_directory(settings.data_dir)
         embedded.cut_zero_tails(settings.data_dir)
-        stores.append(_Child("store", embedded.command(settings), dict(os.environ), [lock]))
+        command = embedded.command(settings)
+        log.info("the store is %s", command[0])
+        stores.append(_Child("store", command, dict(os.environ), [lock]))
         settings.redis_url = SecretStr(embedded.store_url(settings.data_dir))
     listener = listen(settings)
     environment = dict(os.environ) | settings.environment()

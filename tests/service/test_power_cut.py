@@ -1,27 +1,11 @@
 """The embedded store's append-only file, as a power cut can leave it. test_faults.py starts a service on one."""
 
 import subprocess
-from contextlib import contextmanager, suppress
 
 import pytest
-import redis
 
 from service.supervising import embedded
-from tests.harness import Process, until
-from worker.settings import Settings
-
-
-@contextmanager
-def store_in(folder):
-    client = redis.Redis.from_url(embedded.store_url(folder))
-
-    def answers():
-        with suppress(redis.ConnectionError):
-            return client.ping()
-
-    with Process(embedded.command(Settings(data_dir=folder)), folder / "log"), client:
-        until(answers)
-        yield client
+from tests.service.stores import store_in
 
 
 @pytest.fixture

@@ -80,9 +80,12 @@ class _Regression(NamedTuple):
     freedom: float
 
 
-def straddles(moments: Moments) -> bool:
-    """Whether there are enough samples on a plateau, and off it, to have seen the kink between."""
-    return min(moments.moving, moments.samples - moments.moving) >= _FEW
+def straddles(output: Output, moments: Moments) -> bool:
+    """Whether there are enough samples on a plateau, and off it, to have seen the kink between.
+
+    Conditioning takes samples off it by a hair long before that, so together they must have moved as one outlier would.
+    """
+    return min(moments.moving, moments.samples - moments.moving) >= _FEW and moments.products[0, 0] >= output.outlier**2
 
 
 def is_reliable(moments: Moments) -> bool:

@@ -188,3 +188,12 @@ def test_where_nothing_is_left_to_chance_the_price_is_blacks_and_has_no_warning(
     result = t.price(t.request(product, wanted=["delta"]))
     assert (result.method.conditioning, result.converged, result.warnings) == ("common_factor", True, [])
     assert result.price == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_call_that_only_a_rare_jump_prevents_does_not_look_certain():
+    hour, model = 1 / 8760, {**t.MERTON, "jump_intensity": 1, "jump_mean": -0.15, "jump_volatility": 0}
+    note = {"type": "autocallable", "initial": [100], "observations": [hour, 0.025], "coupon": 0.1, "call_level": 1}
+    note |= {"notional": 100, "knock_in": {"level": 0.96}, "put_strike": 0.87}
+    expected = t.merton(104.1, 0.6, 0, hour, model=model, digital=True)
+    data = t.request(note, t.market(104.1, 0.6, 0), {"paths": 2**13}, model, conditioning="common_factor")
+    assert all(t.within(t.price(data, seed).call_probabilities[0], expected) for seed in range(10))

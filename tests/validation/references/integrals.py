@@ -106,7 +106,7 @@ def arithmetic_asian(trade, fineness):
     floating = strike == "floating"
     variances = np.diff(trade.market.variance(np.array([trade.now, *trade.ahead])))
     # One of few fixings can take much of what is left of the strike, which narrows the put's bend in the state.
-    gap = np.sqrt(variances[min(1, count - 1) :].min()) / (1.5 * fineness * max(1, 12 / count))
+    gap = np.sqrt(variances[min(1, count - 1) :].min()) / (1.5 * fineness * max(1, 24 / count))
     far = 1.2 * reach(trade, trade.expiry)
 
     def price(market, spots):

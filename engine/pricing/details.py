@@ -13,6 +13,7 @@ from engine.spec.results import Estimate, Payment
 from engine.spec.times import Clock
 from engine.statistics.tally import Output
 from engine.variance.base import Conditioner
+from engine.variance.importance import DEFENSIVE
 from engine.variance.valuation import payoff_scale
 
 _LISTS, _LIFE = ("call_probabilities",), "expected_life"
@@ -21,15 +22,17 @@ _LISTS, _LIFE = ("call_probabilities",), "expected_life"
 class Details:
     """Its outputs are each payment's value, each one's probability, then the contract's figures. None has a control."""
 
-    def __init__(self, case: PricingCase, smoother: Conditioner | None = None) -> None:
+    def __init__(self, case: PricingCase, smoother: Conditioner | None = None, tilted: bool = False) -> None:
         """With a `smoother`, the values are conditioned as the price is, so that they add up to it; the figures too."""
         self._case, self._smoother, contract = case, smoother, case.contract
         self._payments = contract.payments if len(contract.payments) > 1 else ()
         money = Output(scale=payoff_scale(case) / len(contract.payments), discontinuous=contract.discontinuous)
-        chance = figure = Output(plateaus=(0.0, 1.0), scale=1.0, discontinuous=True)
-        if smoother:
+        weight = 1 / DEFENSIVE if tilted else 1.0
+        chance = figure = Output(plateaus=(0.0, 1.0), scale=1.0, outlier=weight, own_kinks=True, discontinuous=True)
+        if smoother or tilted:
+            unseen = weight * (smoother.tail_share if smoother else 1.0)
             money, figure = (
-                replace(each, discontinuous=False, outlier=size * smoother.tail_share)
+                replace(each, discontinuous=each.discontinuous and not smoother, outlier=size * unseen, own_kinks=True)
                 for each, size in ((money, payoff_scale(case)), (chance, 1.0))
             )
         self.outputs = [money] * len(self._payments) + [chance] * len(self._payments) + [figure] * len(contract.figures)

@@ -68,7 +68,7 @@ class Simulation:
         self._coupling = Coupling([each.drawn_for for each in makers], bool(control and control.mirrored))
         self._layout = self._coupling.lengths, max(each.factors for each in makers), today.loadings
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
-        self.details = Details(self.case, today.smoother)
+        self.details = Details(self.case, today.smoother, bool(today.paths.tilt))
         self._share: float = leader._share if leader else self._affordable_share()
         self.widening = round(self.case.dynamics.widening / self._share)
         each = [

@@ -151,12 +151,8 @@ class Run(Generic[E]):
         if output not in self._fits:
             terms = self._layout.outputs[output]
             # One kink seen says nothing of a price's rarer jumps, unless an anchor's paths have looked for those.
-            cold_price = output == 0 and terms.anchor_variance is None
-            if (
-                terms.outlier
-                and not cold_price
-                and straddles(self._layout.outputs[0], self._layout.moments(self._tally, 0))
-            ):
+            keeps = terms.own_kinks or (output == 0 and terms.anchor_variance is None)
+            if terms.outlier and not keeps and straddles(self._layout.outputs[0], self._layout.moments(self._tally, 0)):
                 terms = replace(terms, outlier=0.0)
             if terms.weighted and not is_reliable(self._layout.moments(self._tally, 0)):
                 terms = replace(terms, outlier=max(terms.outlier, terms.scale))

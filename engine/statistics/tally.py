@@ -29,6 +29,8 @@ class Output:
     """How far a kind of path that hasn't been seen yet might lie from the others."""
     outlier: float = 0.0
     """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
+    own_kinks: bool = False
+    """The kinks that the first output has reached say nothing of this one's."""
     discontinuous: bool = False
     """The samples can jump between nearby paths."""
     weighted: bool = False

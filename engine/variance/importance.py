@@ -78,7 +78,9 @@ def mixture_tilt(case: PricingCase, pilot: Pilot, routes: Sequence[Route], unshi
     routes = [route for route in routes if route.mass > _NEGLIGIBLE * max(other.mass for other in routes)]
     laws, shares = [route.shift for route in routes], np.sqrt([route.mass for route in routes])
     shares /= shares.sum()
-    if unshifted := max(unshifted, DEFENSIVE * (case.dynamics.factors > 1 or case.times.size > 1)):
+    # Its figures and its payments' chances lie among the ordinary paths, wherever the price lies.
+    detailed = bool(case.contract.figures) or len(case.contract.payments) > 1
+    if unshifted := max(unshifted, DEFENSIVE * (case.dynamics.factors > 1 or case.times.size > 1 or detailed)):
         laws, shares = [*laws, pilot.unshifted], np.append((1 - unshifted) * shares, unshifted)
     mixture = Mixture(case, laws, shares)
     return Tilt(lambda draws: mixture(draws)[:2], pilot.base, own_draws=int(shares.size > 1))

@@ -280,3 +280,12 @@ def test_bad_terms_name_their_field(change, field, cause):
 )
 def test_likely_mistakes_warn(change, code):
     assert code in codes(t.price(t.request(NOTE | change, accuracy={"paths": 1024})))
+
+
+@pytest.mark.parametrize("conditioning", ["none", "common_factor"])
+def test_importance_sampling_of_a_far_knock_in_still_finds_the_chance_of_a_call(conditioning):
+    note = {"type": "autocallable", "initial": [100], "observations": [0.1], "call_level": 1}
+    method = {"importance_sampling": True, "conditioning": conditioning}
+    result = t.price(t.request({**note, "knock_in": {"level": 0.65}}, t.market(rate=0), {"paths": 2**14}, **method))
+    (call,) = result.call_probabilities
+    assert t.within(call, t.black_scholes(rate=0, years=0.1, digital=True)) and call.std_error < 0.05

@@ -28,12 +28,14 @@ from engine.spec.method import MAX_SEED, Accuracy
 from engine.spec.plan import Plan
 from engine.spec.results import Estimate
 from engine.statistics.run import REPLICATES, default_error
-from engine.variance.valuation import payoff_scale
+from engine.variance.valuation import Valuation, payoff_scale
 
 _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
 """As in a quote, so that a block fits the cache."""
-_FEW, _NOTABLE = 5, 0.25
-"""With fewer paths than this whose payoff moves, or jumps by this share of a usual jump, one more may be unseen."""
+_FEW = 5
+"""Fewer paths than this can't show how far apart payoffs lie."""
+_CONCEIVABLE = 0.01
+"""An event is allowed for if the paths hold about this many."""
 EXERCISE_POINTS = 2048
 """The points for which an option with early exercise is quoted to its default error, and never interpolated."""
 
@@ -133,11 +135,11 @@ class Revaluation:
     def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
-        jump, seen = 0.0, np.zeros(len(alike))
+        jump = 0.0
         for block, today, draws in self._blocks(alike[0][0], points):
             payoffs = today.payoffs
-            jump = jump or self._usual_jump(payoffs)
-            for index, (case, move, gain) in enumerate(alike):
+            jump = jump or max(self._usual_jump(payoffs), self._rare_jump(paths))
+            for case, move, gain in alike:
                 same_shocks = draws is today.draws and not move.correlation
                 try:
                     changes = (today.under(case) if same_shocks else case.on(draws)).real_payoffs() - payoffs
@@ -146,13 +148,12 @@ class Revaluation:
                     continue
                 sums = changes.reshape(block.replicates, -1).sum(1)
                 gain.replicates[block.first : block.first + block.replicates] += sums / points.total
-                seen[index] += np.count_nonzero(np.abs(changes) > _NOTABLE * jump * base.contract.discontinuous)
-        for (case, move, gain), count in zip(alike, seen.tolist(), strict=True):
+        for case, move, gain in alike:
             distance = self._distance(case, move)
             gain.bias = self._priced.bias * distance * points.count / points.total
-            if count < _FEW:
-                size = jump if base.contract.discontinuous else jump * distance
-                gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
+            # One more path may be unseen, that moves unlike the rest.
+            size = jump if base.contract.discontinuous else jump * distance
+            gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
 
     def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube]]:
         """Each block of today's paths, and the same draws as the other case takes them."""
@@ -179,9 +180,18 @@ class Revaluation:
                 yield block, base.on(today), today if same_grid and len(random) == 2 else later
 
     def _usual_jump(self, payoffs: Row) -> float:
-        """How far apart two paths' payoffs lie: from the sample, unless nearly all of that pays alike."""
-        varied = np.count_nonzero(payoffs != np.median(payoffs)) >= _FEW
-        return 2 * float(payoffs.std()) if varied else payoff_scale(self._base) if self._base.random else TINY
+        """How far apart two paths' payoffs lie if they differ: from the sample, unless nearly all of it pays alike."""
+        gaps = payoffs - np.median(payoffs)
+        if (differing := np.count_nonzero(gaps)) < _FEW:
+            return payoff_scale(self._base) if self._base.random else TINY
+        return max(2 * float(payoffs.std()), math.sqrt(gaps @ gaps / differing))
+
+    def _rare_jump(self, paths: int) -> float:
+        """The largest that the terms tell of, and that so many paths might have met."""
+        base = self._base
+        events = Valuation(base, Plan()).rare_events(None) if base.random else ()
+        effects = [effect for chance, effect in events if chance * paths > _CONCEIVABLE]
+        return max([base.discounted_notional * base.contract.largest_jump, *effects])
 
     def _distance(self, case: PricingCase, move: Move) -> float:
         """About how far the scenario moves a path, in deviations of the spot at expiry; at most 1."""

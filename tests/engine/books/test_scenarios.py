@@ -191,3 +191,20 @@ def test_scenario_that_leaves_no_market_is_refused(scenario, field, words):
     with pytest.raises(InvalidRequest, match=words) as refusal:
         Pricer().book(book(position("three", 1, "ABC", CALL), scenarios=[{}, scenario], market=market(as_of=0)))
     assert refusal.value.errors[0].field == f"scenarios[1].{field}"
+
+
+def scores_of_gain(product, scenario, expected, seeds=100):
+    it = position("it", 1, "A", product, method=SIMULATED)
+    books = (book(it, seed=seed, scenarios=[scenario], accuracy={"paths": 2048}) for seed in range(seeds))
+    gains = [Pricer().book(each).scenarios[0].pnl for each in books]
+    return [(each.value - expected) / each.std_error for each in gains]
+
+
+@pytest.mark.parametrize(
+    ("strike", "move"),
+    [pytest.param(60, 0.02, id="few paths differ from the rest"), pytest.param(45, -0.85, id="all paths change alike")],
+)
+def test_a_gains_error_allows_for_the_whole_jump_of_a_path_that_it_has_not_seen(strike, move):
+    put = option("digital", "put", strike)
+    expected = price(put, 100 * (1 + move), 0.2) - price(put, 100, 0.2)
+    assert max(map(abs, scores_of_gain(put, {"spot": move}, expected))) < 4

@@ -164,8 +164,11 @@ class Scales:
     def _reach(self) -> Grid:
         """The move in each log spot over which each date's kink is smooth, or out of sight."""
         may_pause()
-        whole = self._widths[-1] / (2 if self._case.contract.continuous else 1)
-        reach: Grid = np.minimum(np.maximum(self._widths, self._distances(self._dates + 1) / _FAR), whole)
+        widths = self._widths
+        # An asset with no volatility has only its edges, and the others' passing it, which their widths smooth.
+        last = np.where(widths[-1] > 0, widths[-1], widths[widths > 0].min(initial=_MOST_LOG_MOVE))
+        whole = last / (2 if self._case.contract.continuous else 1)
+        reach: Grid = np.minimum(np.maximum(widths, self._distances(self._dates + 1) / _FAR), whole)
         return reach
 
     @cached_property

@@ -67,9 +67,11 @@ class Sensitivities:
         """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
         order = 2 if greek == "gamma" else 1
         usual = self._broad[greek] ** -float(order)
+        name = self.estimators[greek].name
+        if name == "likelihood_ratio" and greek in ("delta", "gamma"):  # its weights are those of the nearest date
+            usual = self._scales.of(greek) ** -float(order)
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
-        name = self.estimators[greek].name
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
         landings = list[float]()
         if name == "smoothed" and greek in _NARROWED:

@@ -6,6 +6,7 @@ Figures in the tests are from finite differences on two grids, or from quadratur
 import math
 
 import pytest
+from scipy.integrate import quad
 from scipy.stats import norm
 
 from tests.engine import trades as t
@@ -130,3 +131,29 @@ def test_bias_of_a_wide_difference_is_in_the_error():
     # Four deviations out, a difference that suits the money is too wide, and importance sampling leaves little noise.
     data = t.request({**t.EUROPEAN, "strike": 250}, None, {"paths": 2**18}, wanted=["gamma"], importance_sampling=True)
     assert_true_errors(data, {"gamma": norm.pdf((math.log(0.4) + 0.07) / 0.2) / 20}, 5, loosest=0.01)
+
+
+def test_likelihood_ratios_allow_for_an_unseen_path_that_passes_tomorrows_date():
+    def price(spot, volatility=0.3, lower=105.5):
+        """Quadrature over tomorrow's spot, of Black's chance that it ends above too."""
+        width = volatility * math.sqrt(DAY)
+
+        def ends_above(z):
+            return norm.pdf(z) * t.black_scholes(spot * math.exp(width * z - width**2 / 2), volatility, 0, **rest)
+
+        rest = {"years": 1 - DAY, "strike": lower, "digital": True}
+        return quad(ends_above, math.log(lower / spot) / width + width / 2, 12, epsabs=1e-14)[0]
+
+    gamma = (price(100.01) - 2 * price(100) + price(99.99)) / 0.01**2
+    product = {"type": "touch", "lower": 105.5, "pays_on": "no_touch", "expiry": 1, "monitoring": [DAY, 1]}
+    method = {"preset": "crude", "greeks": "likelihood_ratio"}
+    data = t.request(product, t.market(volatility=0.3, rate=0), {"paths": 4096}, wanted=["gamma"], **method)
+    assert all(t.within(t.price(data, seed).greeks.gamma[0], gamma) for seed in range(10))
+
+
+def test_rho_beside_an_asset_with_no_volatility():
+    product = {**t.DIGITAL, "underlying": "worst_of"}
+    up, down = (t.black_scholes(rate=0.05 + shift, digital=True) for shift in (1e-5, -1e-5))
+    data = t.request(product, t.basket((130, 100), (0, 0.2)), {"paths": 8192}, wanted=["rho"])
+    found = [t.price(data, seed).greeks.rho for seed in range(10)]
+    assert all(t.within(rho, (up - down) / 2e-5) and rho.std_error < 0.1 for rho in found)

@@ -164,10 +164,10 @@ class Scales:
     def _reach(self) -> Grid:
         """The move in each log spot over which each date's kink is smooth, or out of sight."""
         may_pause()
-        widths = self._widths
-        # An asset with no volatility has only its edges, and the others' passing it, which their widths smooth.
-        last = np.where(widths[-1] > 0, widths[-1], widths[widths > 0].min(initial=_MOST_LOG_MOVE))
-        whole = last / (2 if self._case.contract.continuous else 1)
+        widths, contract = self._widths, self._case.contract
+        # Paths must cross a jump. So an asset with no volatility takes the others' least width, short of its own edges.
+        borrowed = widths[widths > 0].min(initial=_MOST_LOG_MOVE) * contract.discontinuous
+        whole = np.where(widths[-1] > 0, widths[-1], borrowed) / (2 if contract.continuous else 1)
         reach: Grid = np.minimum(np.maximum(widths, self._distances(self._dates + 1) / _FAR), whole)
         return reach
 

@@ -23,6 +23,7 @@ from engine.products.terms import (
     Vanilla,
 )
 from engine.spec.method import Construction
+from engine.spec.times import SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -140,8 +141,12 @@ class Contract(ABC):
 
     def edges(self, times: Row) -> Grid | None:
         """(time, edge): the levels at which each time puts a kink in the price, or infinities. None for any level."""
-        corridor = np.array(self.corridor)
-        return np.tile(corridor, (times.size, 1)) if np.isfinite(corridor).any() else None
+        terms = self.barrier or self.touch
+        option = terms.option if terms else self.vanilla
+        edges = np.tile([*self.corridor, np.inf], (times.size, 1))
+        if option:
+            edges[times >= self.times[-1] - SAME_TIME, -1] = option.strike
+        return edges if option or np.isfinite(self.corridor).any() else None
 
     @property
     def figures(self) -> Sequence[str]:

@@ -157,3 +157,14 @@ def test_rho_beside_an_asset_with_no_volatility():
     data = t.request(product, t.basket((130, 100), (0, 0.2)), {"paths": 8192}, wanted=["rho"])
     found = [t.price(data, seed).greeks.rho for seed in range(10)]
     assert all(t.within(rho, (up - down) / 2e-5) and rho.std_error < 0.1 for rho in found)
+
+
+def test_rho_of_a_barrier_whose_riskless_asset_ends_just_above_the_strike():
+    spot = 100 * math.exp(0.002 - 0.05)
+    up, down = (
+        t.black_scholes(rate=rate) - t.black_scholes(rate=rate, strike=spot * math.exp(rate))
+        for rate in (0.05001, 0.04999)
+    )
+    product = {**t.BARRIER, "barrier": 50, "underlying": "worst_of"}
+    result = t.price(t.request(product, t.basket((spot, 100), (0, 0.2)), {"paths": 8192}, wanted=["rho"]))
+    assert t.within(result.greeks.rho, (up - down) / 2e-5)

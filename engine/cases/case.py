@@ -16,7 +16,7 @@ from engine.market.market import Curve, Shift
 from engine.models.base import Dynamics, Paths, Shocks
 from engine.models.black_scholes import BlackScholes
 from engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
-from engine.numerics.bridges import merge_steps
+from engine.numerics.bridges import Bridges, merge_steps
 from engine.products.contract import Observed
 from engine.products.terms import Range
 from engine.spec.errors import PricingError
@@ -149,7 +149,7 @@ class PricingCase:
 
     def with_constant_volatility(self, **changes: Any) -> "PricingCase":
         """Its twin under Black-Scholes, with the same mean variance and draws. `changes` are to the market."""
-        variances = self.dynamics.typical_variances.sum(0) / self.dynamics.lengths.sum()
+        variances = self.dynamics.yearly_variances
         market = replace(self.market, volatilities=list(map(Curve.constant, np.sqrt(variances))), **changes)
         return PricingCase(replace(self.trade, market=market, model=BlackScholes()), self.times, self.own_factor)
 
@@ -180,6 +180,7 @@ class PricingCase:
         if seen.bridges and self.has_corner:
             # The bridges don't say when each asset passes, so the bias goes as the step's root, which Richardson's
             # extrapolation takes off.
+            assert isinstance(seen.bridges, Bridges)
             rows = np.append(0, self.thinned_steps + 1)
             draws = None if seen.draws is None else merge_steps(seen.draws, self.dynamics.lengths, self.thinned_steps)
             own_rows = np.searchsorted(rows, self.own_rows)

@@ -25,7 +25,7 @@ def axis(dynamics: Dynamics) -> Row:
     """
     market = dynamics.market
     mixing = np.eye(market.assets) if market.mixing is None else market.mixing
-    shares = _steadiest_mix(mixing.tobytes(), market.assets) / (_volatilities(dynamics) + SMALL)
+    shares = _steadiest_mix(mixing.tobytes(), market.assets) / (np.sqrt(dynamics.yearly_variances) + SMALL)
     exponents: Row = shares / shares.sum()
     return exponents
 
@@ -36,13 +36,8 @@ def is_resolved(contract: Contract, dynamics: Dynamics) -> bool:
         return True
     side, spots = contract.watches, dynamics.market.spots if contract.rebased is None else contract.rebased
     ways = side * np.log((contract.corridor[side > 0] + TINY) / (contract.level.weights * spots + TINY))
-    moves = _volatilities(dynamics) * np.sqrt(dynamics.lengths.max())
+    moves = np.sqrt(dynamics.yearly_variances) * np.sqrt(dynamics.lengths.max())
     return bool((ways >= _RESOLVING_MOVES * moves).any())
-
-
-def _volatilities(dynamics: Dynamics) -> Row:
-    volatilities: Row = np.sqrt(dynamics.typical_variances.sum(0) / dynamics.lengths.sum())
-    return volatilities
 
 
 @lru_cache(maxsize=16)

@@ -167,6 +167,12 @@ class Dynamics(ABC):
         return bool(self.typical_variances.any())
 
     @property
+    def yearly_variances(self) -> Row:
+        """Each asset's typical variance a year, over the whole grid."""
+        variances: Row = self.typical_variances.sum(0) / self.lengths.sum()
+        return variances
+
+    @property
     def widening(self) -> int:
         """How many times as large as usual its blocks of paths should be."""
         return 1

@@ -91,9 +91,6 @@ class SwappedBridges(NamedTuple):
             _sample_extremes(*bridges, draws, side, *steps.indices(len(draws))[:2], out)
         extreme[:] = side * np.maximum(side * extreme, (side * self._leading(peaks, self.usual.leader)).max(0))
 
-    def merged(self, starts: Indices) -> "SwappedBridges":
-        return SwappedBridges(self.usual.merged(starts), self.other.merged(starts), self.parts)
-
     def _leading(self, values: Cube, sign: int) -> Grid:
         """From (usual or other, step, path), the highest (sign 1) or the lowest (−1) of each path's parts."""
         usual, other = sign * values.reshape(*values.shape[:2], self.parts, -1)

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from engine.anchors.expansion import Expansion
 from engine.anchors.position import Position
 from engine.cases.requests import QuoteRequest
+from engine.sampling.splitmix import stream
 from engine.spec.base import Terms
 from engine.spec.method import Greek
 from engine.spec.plan import Plan
@@ -157,8 +158,9 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
         # A refinement may have come in since the quote read its anchors.
         return [best if best.refined and not last.requotes else parents[0], new.model_copy(update=demand)]
     tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
-    tighter = [] if new.expansion else tighter
-    if tighter and set(new.greeks) <= set(tighter[0].greeks):
+    if new.expansion:
+        new = _with_tightest_price(new, tighter)
+    elif tighter and set(new.greeks) <= set(tighter[0].greeks):
         new = tighter[0].model_copy(update={"refined": tighter[0].refined or new.refined})
     elif tighter:  # it brings Greeks, so both stay
         return [tighter[0], new.model_copy(update=demand)]
@@ -169,6 +171,16 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     last = last.model_copy(update=demand)
     # Cold quotes with one seed share a stream, whatever their inputs.
     return [last] if best.stream == last.stream and _same_price(best, last) else [best, last]
+
+
+def _with_tightest_price(expanded: Anchor, tighter: Sequence[Anchor]) -> Anchor:
+    """An expansion gives changes, so it serves as well a tighter price that was stored while it was being made."""
+    uncarried = [anchor for anchor in tighter if not anchor.carried_from]
+    if not uncarried:
+        return expanded
+    tightest = min(uncarried, key=lambda anchor: anchor.std_error)
+    price = tightest.model_dump(include={"price", "std_error", "seed"})
+    return expanded.model_copy(update={**price, "stream": stream(expanded.stream, tightest.stream)})
 
 
 def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Figures that are carried from an anchor: right, as tight as a cold quote's, and only where they may be."""
 
 import copy
+import json
 import math
 from functools import cache
 
@@ -139,6 +140,18 @@ def test_expansion_serves_fewer_greeks_and_survives_json():
     whole = t.price(digital((100.3, 95)), 2, stored)
     some = t.price({**digital((100.3, 95)), "greeks": ["gamma"]}, 2, stored)
     assert (some.paths, some.price, some.greeks.gamma, some.greeks.delta) == (0, whole.price, whole.greeks.gamma, None)
+
+
+def test_expansion_takes_a_tighter_price_that_was_stored_while_it_was_being_made():
+    refined = expanded_digital()[0]
+    spots = [asset["spot"] for asset in json.loads(refined.inputs)["market"]["assets"]]
+    tight = t.finish({**digital(spots, accuracy={"std_error": refined.std_error / 3}), "greeks": []}, 5).anchor
+    stored = keep([tight], refined)
+    assert {anchor.stream for anchor in stored}.isdisjoint({tight.stream, refined.stream})
+    for spot in (spots[0], spots[0] + 0.3):
+        warm = t.price(digital((spot, spots[1])), 2, stored)
+        assert (warm.paths, warm.anchor.price, warm.anchor.std_error) == (0, tight.price, tight.std_error)
+        assert_is_stulz(warm, (spot, spots[1]))
 
 
 def test_damaged_expansion_is_refused_with_its_anchor():

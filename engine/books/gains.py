@@ -18,7 +18,7 @@ from engine.cases.grid import time_grid
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade, resolve
 from engine.formulas.closed_forms import closed_form
-from engine.numerics.arrays import TINY, Cube, Row
+from engine.numerics.arrays import TINY, Cube, Grid, Row
 from engine.numerics.pauses import may_pause
 from engine.numerics.rounds import drive
 from engine.sampling.base import Block
@@ -36,6 +36,9 @@ _FEW = 5
 """Fewer paths than this can't show how far apart payoffs lie."""
 _CONCEIVABLE = 0.01
 """An event is allowed for if the paths hold about this many."""
+_LEAST_WIDE, _WIDEST = 1.4, 2.0
+"""The best dimension is drawn with this variance plus the total volatility, and at most this deviation. Its weight then
+bounds a call's payoff, of which the replicates' means would be too skewed for their spread to show their error."""
 EXERCISE_POINTS = 2048
 """The points for which an option with early exercise is quoted to its default error, and never interpolated."""
 
@@ -61,6 +64,16 @@ class Points:
     start: int
     count: int
     total: int
+
+
+def _centred(sums: Grid, masses: Row, count: int) -> Grid:
+    """Weighted sums by (scenario, replicate), less the noise of weights that add up to `masses` and not to `count`.
+
+    The mean that this takes is the other replicates', so it brings no bias.
+    """
+    means = (sums.sum(1, keepdims=True) - sums) / (masses.sum() - masses)
+    centred: Grid = sums - means * (masses - count)
+    return centred
 
 
 class Revaluation:
@@ -135,28 +148,29 @@ class Revaluation:
     def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
-        jump = 0.0
-        for block, today, draws in self._blocks(alike[0][0], points):
-            payoffs = today.payoffs
-            jump = jump or max(self._usual_jump(payoffs), self._rare_jump(paths))
-            for case, move, gain in alike:
+        jump, sums, masses = 0.0, np.zeros((len(alike), REPLICATES)), np.zeros(REPLICATES)
+        for block, today, draws, weights in self._blocks(alike[0][0], points):
+            payoffs, replicates = today.payoffs, slice(block.first, block.first + block.replicates)
+            jump = jump or max(self._usual_jump(payoffs, weights), self._rare_jump(paths))
+            masses[replicates] += weights.reshape(block.replicates, -1).sum(1)
+            for (case, move, gain), own_sums in zip(alike, sums, strict=True):
                 same_shocks = draws is today.draws and not move.correlation
                 try:
                     changes = (today.under(case) if same_shocks else case.on(draws)).real_payoffs() - payoffs
                 except PricingError as error:
                     gain.failure = str(error)
                     continue
-                sums = changes.reshape(block.replicates, -1).sum(1)
-                gain.replicates[block.first : block.first + block.replicates] += sums / points.total
-        for case, move, gain in alike:
+                own_sums[replicates] += (weights * changes).reshape(block.replicates, -1).sum(1)
+        for (case, move, gain), own_sums in zip(alike, _centred(sums, masses, points.count), strict=True):
+            gain.replicates += own_sums / points.total
             distance = self._distance(case, move)
             gain.bias = self._priced.bias * distance * points.count / points.total
             # One more path may be unseen, that moves unlike the rest.
             size = jump if base.contract.discontinuous else jump * distance
             gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
 
-    def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube]]:
-        """Each block of today's paths, and the same draws as the other case takes them."""
+    def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube, Row]]:
+        """Each block of today's paths, the same draws as the other case takes them, and the paths' weights."""
         base = self._base
         random = [case for case in (base, other) if case.random]
         coupling, lead = Coupling(random, mirrored=False), random[0]
@@ -167,24 +181,25 @@ class Revaluation:
         count = min(points.count, most)
         together = min(most // count, REPLICATES)
         same_grid = base.market.now == other.market.now and np.array_equal(base.times, other.times)
+        deviation = min(math.sqrt(_LEAST_WIDE + lead.total_volatility), _WIDEST)
         for start in range(points.start, points.start + points.count, count):
             for first in range(0, REPLICATES, together):
                 block = Block(first, together, start, count)
-                shared = source.draws(block)
+                shared, weights = source.widened_draws(block, deviation)
                 today, later = (
                     coupling.draws_for(random.index(case), shared)
                     if case.random
                     else np.zeros((case.times.size, case.factors, block.size))
                     for case in (base, other)
                 )
-                yield block, base.on(today), today if same_grid and len(random) == 2 else later
+                yield block, base.on(today), today if same_grid and len(random) == 2 else later, weights
 
-    def _usual_jump(self, payoffs: Row) -> float:
+    def _usual_jump(self, payoffs: Row, weights: Row) -> float:
         """How far apart two paths' payoffs lie if they differ: from the sample, unless nearly all of it pays alike."""
-        gaps = payoffs - np.median(payoffs)
-        if (differing := np.count_nonzero(gaps)) < _FEW:
+        gaps = weights * (payoffs - np.median(payoffs))
+        if (differing := weights[gaps != 0]).size < _FEW:
             return payoff_scale(self._base) if self._base.random else TINY
-        return max(2 * float(payoffs.std()), math.sqrt(gaps @ gaps / differing))
+        return max(2 * float(gaps.std()), math.sqrt(gaps @ gaps / (differing @ differing)))
 
     def _rare_jump(self, paths: int) -> float:
         """The largest that the terms tell of, and that so many paths might have met."""

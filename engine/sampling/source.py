@@ -40,12 +40,26 @@ class Source:
 
     def draws(self, block: Block) -> Cube:
         """(step, factor, path). With antithetic pairs, the mirror images of all the block's points come after them."""
+        return self._constructed(self._normals(block), block)
+
+    def widened_draws(self, block: Block, deviation: float) -> tuple[Cube, Row]:
+        """The same with this `deviation` in the best dimension; and each sample's likelihood ratio."""
+        normals = self._normals(block)
+        best = normals.reshape(-1, block.size)[self._best[0]]
+        weights = deviation * np.exp((1 - deviation**2) / 2 * best**2)
+        best *= deviation
+        return self._constructed(normals, block), weights
+
+    def _normals(self, block: Block) -> Cube:
         draws = aligned_empty(*self._shape, block.size)
         where, rows = (self._key, block.first, block.start, block.count), draws.reshape(-1, block.size)
         self._fill(*where, self._best, rows)
         for first in range(0, self._rest.size, _ROWS_AT_ONCE):
             PSEUDO.fill(*where, self._rest[first : first + _ROWS_AT_ONCE], rows)
-        draws = self._rotation.apply(draws)
+        return draws
+
+    def _constructed(self, normals: Cube, block: Block) -> Cube:
+        draws = self._rotation.apply(normals)
         if self.pairing == 2:
             draws = np.concatenate([draws, -draws], axis=2)
         return match_draws(self._plan.moment_matching, draws, block) if self.matched else draws

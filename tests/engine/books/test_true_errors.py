@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from engine import Pricer
-from tests.engine.books.books import SIMULATED, book, option, position, value
+from tests.engine.books.books import RATE, SIMULATED, book, option, position, price, value
 from tests.marks import slow
 
 ASIAN, DIGITAL = option("asian", "call", 100), option("digital", "call", 100)
@@ -63,3 +63,25 @@ def test_errors_are_true(seeds, warm, accuracy):
     slack = 2 / np.sqrt(2 * seeds)
     found = ratios(seeds, warm, accuracy)
     assert all(0.6 * (1 - slack) < ratio < 1.2 * (1 + slack) for ratio in found.values()), found
+
+
+@pytest.mark.parametrize(("volatility", "expiry", "strike"), [(0.6, 2, 300), (0.9, 5, 100)])
+def test_errors_of_gains_are_true_when_a_few_huge_payoffs_carry_them(volatility, expiry, strike):
+    call, seeds = option("european", "call", strike, expiry), 100
+    market = {"rate": RATE, "assets": [{"name": "A", "spot": 100, "volatility": volatility}]}
+    fields = {"market": market, "scenarios": [{"spot": 0.3}, {"volatility": 0.1}], "accuracy": {"paths": 4096}}
+    today = price(call, 100, volatility)
+    expected = price(call, 130, volatility) - today, price(call, 100, volatility + 0.1) - today
+    scores = []
+    for seed in range(seeds):
+        result = Pricer().book(book(position("call", 1, "A", call, method=SIMULATED), seed=seed, **fields))
+        pairs = zip(result.scenarios, expected, strict=True)
+        scores.append([(each.pnl.value - exact) / each.pnl.std_error for each, exact in pairs])
+    assert (np.sqrt(np.square(scores).mean(0)) < 1 + 4 / np.sqrt(2 * seeds)).all()
+
+
+def test_gain_that_every_path_shares_takes_no_noise_from_the_weights():
+    sure = option("digital", "call", 1e-9)
+    fields = {"scenarios": [{"rate": 0.01}], "accuracy": {"paths": 256}}
+    result = Pricer().book(book(position("sure", 1, "A", sure, method=SIMULATED), **fields))
+    assert result.scenarios[0].pnl.value == pytest.approx(np.exp(-RATE - 0.01) - np.exp(-RATE), rel=1e-9)

@@ -86,6 +86,7 @@ class Sensitivities:
                 outlier=payoff.scale * far * hidden,
                 discontinuous=discontinuous,
                 weighted=payoff.weighted,
+                growth=self._valuation.case.total_volatility,
                 precision=_SMALL_STEP_BIAS if name == "conditioned" else Output.precision,
                 rare=(
                     *((chance, effect * far) for chance, effect in payoff.rare),

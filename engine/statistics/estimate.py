@@ -19,6 +19,10 @@ _FEW = 30
 _ENOUGH_EVENTS = 10
 """The variance is trusted when at least about this many samples make it up."""
 
+_REACH = 1.5
+"""How far the farthest points vary, in the size of the samples that carry the variance. It and its growth with the
+volatility and the kurtosis were fitted on calls, to cut off the lowest variances and leave the usual ones alone."""
+
 _MOST_FITTED = 4
 """More controls than this are joined into one, path by path, before they are fitted on the replicates."""
 
@@ -111,14 +115,15 @@ def fit(output: Output, moments: Moments) -> Fit:
     squares, events = float(moments.products[0, 0]), _events(moments)
     # When few samples carry the variance, a low mean comes with a low variance, and their ratio is wider than normal.
     skew = 1 + 3 / max(events, 3.0)
+    alone = max(skew * unaided.variance, 0.0 if own else _from_the_farthest(output, moments))
     correlation = 0.0
     if anchored and (product := squares * moments.products[1, 1]) > 0:
         correlation = min(max(float(moments.products[0, 1]) / math.sqrt(product), -1.0), 1.0)
     return Fit(
         value=best.value,
-        own_variance=_allow_for_the_unseen(skew * best.variance, output, moments, own),
+        own_variance=_allow_for_the_unseen(skew * best.variance if anchored else alone, output, moments, own),
         anchor_variance=best.beta**2 * prior,
-        unaided_variance=_allow_for_the_unseen(skew * unaided.variance, output, moments, own),
+        unaided_variance=_allow_for_the_unseen(alone, output, moments, own),
         beta=best.beta,
         correlation=correlation,
         freedom=best.freedom,
@@ -183,6 +188,19 @@ def _on_replicates(moments: Moments, lead: list[int], controls: list[int], prior
     freedom = max(counts.size - means.shape[1], 1)
     # Student's t has a variance of ν/(ν − 2); with that factor the error over its estimate has a variance of 1.
     return _Regression(value, variance * freedom / max(freedom - 2, 1), beta if len(lead) > 1 else 0.0, freedom)
+
+
+def _from_the_farthest(output: Output, moments: Moments) -> float:
+    """The least variance that the replicates' farthest points bring.
+
+    In few dimensions those are all that varies. Their law is skewed, so a run that lacks the largest has a low mean and
+    a low variance at once. The samples' own moments are steadier than the replicates', and show how long the tail is.
+    """
+    if output.growth is None or moments.counts.size == 1 or not moments.fourth:
+        return 0.0
+    excess_kurtosis = max(moments.samples / _events(moments) - 3, 0.0)
+    reach = min(_REACH * (1 + output.growth**2), excess_kurtosis ** (1 / 3))
+    return reach**2 * moments.fourth / float(moments.products[0, 0]) / moments.samples**2
 
 
 def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, controls: list[int]) -> float:

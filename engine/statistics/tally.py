@@ -37,6 +37,8 @@ class Output:
     """By importance sampling. While a few weights carry the first output, its search may have missed a way to pay."""
     rare: tuple[tuple[float, float], ...] = ()
     """(chance, effect) of events that a sample may be too small to hold."""
+    growth: float | None = None
+    """The total volatility, if the samples may grow with a spot as a call's payoff does."""
     precision: float = 1e-11
     """The relative error of the formulas behind each sample, which no number of them lessens."""
 

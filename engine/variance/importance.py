@@ -16,6 +16,8 @@ from engine.variance.pilot import Pilot, Route
 
 DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""
+_PAST_THE_STRIKE = 0.8
+"""Beyond this total volatility, a shift to where a call's price lies leaves few paths at the strike, for its gamma."""
 _NEGLIGIBLE = 1e-4
 """A way to pay that brings less than this share of the best one's gets no paths of its own."""
 
@@ -96,7 +98,7 @@ def tilt_for(case: PricingCase, bumped: bool = False) -> Tilt:
     if not bumped and (turning := two_drifts(case)):
         return turning
     pilot = Pilot(case)
-    return mixture_tilt(case, pilot, pilot.routes())
+    return mixture_tilt(case, pilot, pilot.routes(), DEFENSIVE * (bumped and case.total_volatility > _PAST_THE_STRIKE))
 
 
 def tilt_suggestions(case: PricingCase) -> Suggestions:

@@ -83,11 +83,14 @@ class Valuation:
         # A tilt leaves no rare path unseen; or, if it may have missed one, gives that its largest weight.
         weight = (0.0 if self._finds_all else 1 / DEFENSIVE) if tilt else 1.0
         weight *= self.smoother.tail_share if self.smoother else 1.0
+        option = contract.vanilla or contract.average
+        plain_call = option and option.sign > 0 and not tilt and not self._conditioner
         return Output(
             controls=self.controls,
             plateaus=(tilt.base, tilt.base) if tilt else case.plateaus,
             scale=payoff_scale(case),
             weighted=bool(tilt),
+            growth=case.total_volatility if plain_call else None,
             precision=_CONDITIONED_PRECISION if self.smoother else Output.precision,
             outlier=max(weight * case.discounted_notional * contract.largest_jump, self._masked_tail),
             discontinuous=contract.discontinuous

@@ -201,3 +201,18 @@ def test_a_rebate_that_moves_every_sample_does_not_hide_a_far_strike(method):
     assert 0.9 * exact < t.black_scholes(volatility=0.08, strike=81.5, sign=-1) < exact
     request = t.request(product, at, closed_form=False, steps_per_year=6, **method)
     assert all(t.within(t.price(request, seed), exact) for seed in range(30))
+
+
+@pytest.mark.parametrize(
+    ("volatility", "years", "method"), [(0.6, 5, {}), (0.9, 5, {}), (0.9, 5, {"importance_sampling": True})], ids=str
+)
+def test_greeks_of_a_call_whose_value_lies_in_a_long_tail(volatility, years, method):
+    script = {"type": "script", "times": {"end": years}, "code": "pay(max(spot(0, end) - 100, 0), end)"}
+    data = t.request(script, t.market(100, volatility), {"paths": 8192}, wanted=["vega", "gamma"], **method)
+    deviation = volatility * np.sqrt(years)
+    density = norm.pdf(0.05 * years / deviation + deviation / 2)
+    truths = {"vega": 100 * density * np.sqrt(years), "gamma": density / (100 * deviation)}  # Black and Scholes
+    results = [t.price(data, seed).greeks for seed in SEEDS[:200]]
+    for greek, truth in truths.items():
+        found = [getattr(result, greek)[0] for result in results]
+        assert 0.5 < t.rms([(each.value - truth) / each.std_error for each in found]) < 1 + 4 / np.sqrt(2 * len(found))

@@ -17,7 +17,7 @@ from engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
-_NARROWED = {"delta": (0, 1), "gamma": (1, 2), "theta": (0.5, 1)}
+_NARROWED = {"delta": (0, 1), "gamma": (1, 2), "theta": (0.5, 1), "rho": (0, 1)}
 """A near date narrows a stencil. One path that crosses it counts for this power of that more: at a kink, at a jump."""
 _LANDINGS = np.array([1e-1, 1e-2, 1e-3])
 """Shares of the jumps before that date that may land within the stencil, which no diffusion reaches."""
@@ -75,9 +75,12 @@ class Sensitivities:
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
         landings = list[float]()
         if name == "smoothed" and greek in _NARROWED:
-            usual = usual * (self._broad[greek] / self._scales.of(greek)) ** _NARROWED[greek][payoff.discontinuous]
+            narrowing = self._scales.of(greek) / self._broad[greek]
+            usual = usual / narrowing ** _NARROWED[greek][payoff.discontinuous]
             if jumps := self._valuation.case.dynamics.jumps:
                 landings = (_LANDINGS * jumps.expected[: self._scales.quiet_steps].sum()).tolist()
+            if greek not in PER_ASSET:  # discounting moves every sample, which hides that none has crossed the stencil
+                landings += narrowing.tolist()
         smoother = self._valuation.smoother
         hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and name == "conditioned" else 1.0)
         return [

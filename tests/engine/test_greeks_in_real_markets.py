@@ -159,6 +159,19 @@ def test_rho_beside_an_asset_with_no_volatility():
     assert all(t.within(rho, (up - down) / 2e-5) and rho.std_error < 0.1 for rho in found)
 
 
+def test_errors_of_rho_and_theta_allow_for_a_stencil_so_narrow_that_no_path_crosses_it():
+    script = {
+        "type": "script",
+        "times": {"end": 1},
+        "code": "pay(1 if min(spot(0, end), spot(1, end)) > 100 else 0, end)",
+    }
+    rho = (t.black_scholes(rate=0.05001, digital=True) - t.black_scholes(rate=0.04999, digital=True)) / 2e-5
+    theta = (t.black_scholes(years=0.99999, digital=True) - t.black_scholes(years=1.00001, digital=True)) / 2e-5
+    data = t.request(script, t.basket((130, 100), (0, 0.2)), {"paths": 8192}, wanted=["rho", "theta"])
+    found = [t.price(data, seed).greeks for seed in range(20)]
+    assert all(t.within(each.rho, rho) and t.within(each.theta, theta) for each in found)
+
+
 def test_rho_of_a_barrier_whose_riskless_asset_ends_just_above_the_strike():
     spot = 100 * math.exp(0.002 - 0.05)
     up, down = (

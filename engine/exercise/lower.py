@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.bumps import Markets, Start
+from engine.exercise.bumps import Bump, Markets, Start
 from engine.exercise.case import ExerciseCase
 from engine.exercise.dates import Dates
 from engine.exercise.expiries import ExpiryVegas
@@ -25,6 +25,8 @@ GREEK_OUTPUTS = 5
 """A Greek; its bump's two biases; what extrapolation leaves of it; and its change if the policy is a little off."""
 
 _RARE = 0.003
+_TELLING_JUMPS = 0.16
+"""The share of jumps that go a deviation or more towards exercise."""
 _LONGEST_BLOCK_NANOSECONDS = 5e7
 
 
@@ -37,6 +39,16 @@ def by_output(by_grid: Grid, dates: Dates) -> Grid:
 def value_output(case: ExerciseCase, controls: int) -> Output:
     largest = float(case.discounts.max() / case.discounts[0]) / case.pricing.discounted_size * case.pricing.trade.size
     return Output(controls=controls, scale=largest * payoff_scale(case.pricing))
+
+
+def _jumps_within(case: ExerciseCase, bump: Bump) -> tuple[tuple[float, float], ...]:
+    """The chance and the effect of a telling jump in theta's bump. A run with none keeps the hedge's drift for it."""
+    jumps, width = case.pricing.dynamics.jumps, 2 * bump.size
+    if bump.greek != "theta" or not jumps:
+        return ()
+    shares = np.minimum(np.hypot(jumps.mean, jumps.volatility) / case.pricing.total_volatility, 1.0)
+    chances, effects = _TELLING_JUMPS * jumps.intensity * width, value_output(case, 0).scale * shares / width
+    return tuple(zip(chances.tolist(), effects.tolist(), strict=True))
 
 
 class Following:
@@ -64,7 +76,9 @@ class Following:
         self.step_bias = FINE + case.dates.grids
         self.first_greek = self.step_bias + 1
         self.outputs = [output, Output(controls=output.controls), *[output] * case.dates.grids]
-        self.outputs += [Output()] * (1 + GREEK_OUTPUTS * len(markets.bumps))
+        self.outputs.append(Output())
+        for bump in markets.bumps:
+            self.outputs += [Output(rare=_jumps_within(case, bump)), *[Output()] * (GREEK_OUTPUTS - 1)]
         walks = self.source.pairing * (len(markets.starts) + paired)
         self.cost = self.source.cost + walks * policy.cost * case.dates.last + self.source.pairing * self._expiries.cost
         # Each date costs some calls however few the paths, so blocks are as long as memory and patience allow.

@@ -56,6 +56,14 @@ def test_slopes_that_cancel_do_not_make_a_rare_delta_look_exact():
     assert all(abs(delta.value - truth) < 4 * delta.std_error for delta in deltas)
 
 
+def test_an_americans_theta_allows_for_a_jump_within_its_bump():
+    trade = random_trade(7, "later_start/merton", 2)
+    truth = cached_reference(trade)["theta"][0]
+    request = {**trade, "greeks": ["theta"], "accuracy": {"paths": 16_384}}
+    thetas = [Pricer().quote({**request, "method": {"seed": seed}}).greeks.theta for seed in range(6)]
+    assert all(abs(theta.value - truth) < 4 * theta.std_error for theta in thetas)
+
+
 def test_errors_allow_for_a_touch_and_a_turn_back_that_no_path_makes():
     outcome = check("discrete_barrier/black_scholes", 15, seed=2, max_seconds=MAX_SECONDS)
     assert not report.faults([outcome]), report.details(outcome)

@@ -247,6 +247,9 @@ class GridSearch(Generic[E]):
         probe = _Probe(case, self.pair)
         if run.late:
             yield from probe.run.insist(_LATE_SAMPLES)
+        elif run.out_of_time:  # the pilots took it, and the smallest probe's doubt would swamp a long run's error
+            affordable = min(_BUDGET * run.samples, _LATE_NANOSECONDS / probe.run.experiment.cost)
+            yield from probe.run.insist(probe.run.first_size(Goal(), max(int(affordable), _FIRST_SAMPLES)))
         while True:
             growth = min(max(run.shortfall(self.goals), 1.0), _STAGE)
             tolerances = self._tolerances(run, case, growth)

@@ -1,6 +1,7 @@
 """The bias of time steps is measured, refined away, and allowed for in the error."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from engine import Pricer
 from engine.cases.case import PricingCase
 from engine.cases.grid_bias import _Probe
 from engine.greeks.sensitivities import Wanted
+from engine.numerics import rounds
 from engine.numerics.rounds import drive
 from engine.pricing.multilevel import simulation_of
 from engine.pricing.simulation import Simulation
@@ -117,6 +119,22 @@ def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(cell, in
     result = t.price({**random_trade(0, cell, index), "accuracy": {"max_seconds": 0.001}})
     assert not result.converged
     assert t.within(result, expected, errors=3)
+
+
+def test_bias_is_still_measured_well_when_the_pilots_have_taken_all_the_time(monkeypatch):
+    """Against a run of as many paths with no limit. The clock stands still until a pilot has 32,768 of them."""
+    knock_in = {**t.BARRIER, "knock": "in", "barrier": 85, "monitoring": t.steps(12)}
+    clock = SimpleNamespace(perf_counter=lambda: 0.0)
+    monkeypatch.setattr(rounds, "time", clock)
+
+    def watch(progress):
+        if progress.paths >= 32_768:
+            clock.perf_counter = lambda: 1e6
+
+    result = Pricer().quote(t.request(knock_in, None, {"std_error": 1e-7}, t.HESTON, seed=1), watch)
+    alone = t.price(t.request(knock_in, None, {"paths": result.paths}, t.HESTON), 2)
+    assert not result.converged and t.within(result, alone.price, other_error=alone.std_error)
+    assert result.std_error < 5 * alone.std_error
 
 
 def test_long_run_takes_two_levels_and_has_the_surfaces_own_price():

@@ -92,7 +92,8 @@ class Auto:
             yield from try_out(plan)
         changes: list[Choice] = [shifted] if uncommon else []
         if self._case.times.size > 1:
-            changes += [{"construction": name} for name in ("pca", "bridge")]
+            stepwise = ("incremental",) if self._case.dynamics.jumps else ()  # a jump belongs to a single step
+            changes += [{"construction": name} for name in (*stepwise, "pca", "bridge")]
         if run.experiment.plan.controls:  # what a strong control leaves may be too rough for Sobol points to pay
             changes.insert(0, {"sampler": "pseudo", "construction": "incremental"})
         for change in [*changes, {"antithetic": True}]:

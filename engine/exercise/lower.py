@@ -15,7 +15,7 @@ from engine.sampling.base import Block
 from engine.sampling.source import Source
 from engine.spec.plan import Plan
 from engine.statistics.tally import Output
-from engine.variance.valuation import payoff_scale
+from engine.variance.valuation import JUMP_TAILS, payoff_scale
 
 PRICE, LEFTOVER, FINE = range(3)
 """The first outputs: the value of not exercising today, extrapolated; what extrapolation leaves; and from `FINE` on,
@@ -25,8 +25,6 @@ GREEK_OUTPUTS = 5
 """A Greek; its bump's two biases; what extrapolation leaves of it; and its change if the policy is a little off."""
 
 _RARE = 0.003
-_TELLING_JUMPS = 0.16
-"""The share of jumps that go a deviation or more towards exercise."""
 _LONGEST_BLOCK_NANOSECONDS = 5e7
 
 
@@ -42,12 +40,15 @@ def value_output(case: ExerciseCase, controls: int) -> Output:
 
 
 def _jumps_within(case: ExerciseCase, bump: Bump) -> tuple[tuple[float, float], ...]:
-    """The chance and the effect of a telling jump in theta's bump. A run with none keeps the hedge's drift for it."""
+    """The chance and the effect of a jump in theta's bump that goes a deviation or more towards exercise.
+
+    A run with none keeps the hedge's drift for it.
+    """
     jumps, width = case.pricing.dynamics.jumps, 2 * bump.size
     if bump.greek != "theta" or not jumps:
         return ()
     shares = np.minimum(np.hypot(jumps.mean, jumps.volatility) / case.pricing.total_volatility, 1.0)
-    chances, effects = _TELLING_JUMPS * jumps.intensity * width, value_output(case, 0).scale * shares / width
+    chances, effects = JUMP_TAILS[1] * jumps.intensity * width, value_output(case, 0).scale * shares / width
     return tuple(zip(chances.tolist(), effects.tolist(), strict=True))
 
 

@@ -25,7 +25,7 @@ _CONDITIONED_PRECISION = 1e-9
 """Conditioning may leave no noise at all, and its logarithms have ten digits."""
 _OVERSHOOT = 0.25
 """In deviations: about how far a path that is too rare for a sample goes past a strike."""
-_JUMP_TAILS = {1: 0.16, 2: 0.023}
+JUMP_TAILS = {1: 0.16, 2: 0.023}
 """The shares of jumps that are so many deviations above their mean."""
 _LIKELY = 0.5
 """With a greater chance of a touch, it is an escape that may be rare, and no drift finds that."""
@@ -154,7 +154,7 @@ class Valuation:
                 yield from zip(unshared.tolist(), effects.tolist(), strict=True)
             else:  # where a control explains the usual jumps, those in one tail of their sizes carry the variance
                 spreads = effects * jumps.volatility / (np.hypot(jumps.mean, jumps.volatility) + TINY)
-                for reach, tail in _JUMP_TAILS.items():
+                for reach, tail in JUMP_TAILS.items():
                     yield from zip((tail * jumps.expected.sum(0)).tolist(), (reach * spreads).tolist(), strict=True)
 
     def samples(self, block: PathBlock, where: Block) -> Samples:

@@ -73,7 +73,7 @@ def _point(runs: list[tuple[float, float]], truths: list[float]) -> tuple[float,
 def _ours(case: Case, truths: list[float], std_error: float) -> tuple[float, float]:
     runs = []
     for seed, strike in itertools.product((0, 100, 200, 300), _STRIKES):
-        transform_of.cache_clear()  # or all but the first quote would be spared its Fourier integral
+        transform_of.clear()  # or all but the first quote would be spared its Fourier integral
         runs.append(timed(case.at(strike, std_error), seed + strike))
     return _point([(seconds, finished.result.price) for seconds, finished in runs], truths * 4)
 

@@ -51,6 +51,7 @@ class Turn:
     unit: int
     format: int
     kind: str
+    caller: str
     seed: int
     run: int
     """How often the job has had to start again."""
@@ -145,13 +146,14 @@ class Leases:
         self.more = reply is not None
         if reply is None:
             return None
-        job_id, unit, version, kind, seed, index, run, replay, position, slices, cutoff, *rest = reply
+        job_id, unit, version, kind, caller, seed, index, run, replay, position, slices, cutoff, *rest = reply
         counted, limit, seconds, *inputs = rest
         return Turn(
             job_id=job_id.decode(),
             unit=int(unit),
             format=int(version),
             kind=kind.decode(),
+            caller=caller.decode(),
             seed=(int(seed) + int(index or 0)) % SEEDS,
             run=int(run or 0),
             replay=bool(replay),

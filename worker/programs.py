@@ -8,6 +8,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import psutil
 
+from engine.numerics.caches import cached_bytes
+
 T = TypeVar("T")
 
 _LITTLE_BYTES = 32 * 2**20
@@ -76,7 +78,8 @@ class Programs(Generic[T]):
         return self._growth() > self._budget_bytes
 
     def _growth(self) -> int:
-        return int(self._process.memory_info().rss) - self._bytes_at_start
+        """The engine's caches are left out, since they have bounds of their own."""
+        return int(self._process.memory_info().rss) - self._bytes_at_start - cached_bytes()
 
 
 def _release_memory() -> None:

@@ -15,6 +15,7 @@ from typing import Any, cast
 from engine import jobs
 from engine.anchors.anchor import Anchor, trade_key
 from engine.anchors.refinement import refinement
+from engine.numerics.caches import on_behalf_of
 from engine.numerics.pauses import pausing
 from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Outcome, Progress, Round
 from engine.spec.books import BookResult
@@ -133,7 +134,7 @@ class Turns:
 
     def _attempt(self, turn: Turn, pauses: Pauses) -> Ending | None:
         try:
-            with pausing(pauses):
+            with pausing(pauses), on_behalf_of(turn.caller):
                 return self._play(turn, pauses)
         except Void:
             return None

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from engine.cases.grid import time_grid
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import resolve
 from engine.greeks.base import count_of
+from engine.numerics.caches import cached_by_count
 from engine.spec.base import validate
 from engine.spec.method import Greek, Method
 
@@ -88,7 +88,7 @@ def _room(control: AnchorControl, target: float) -> float:
     return 1 - (max([control.anchor.std_error, *deltas]) / target) ** 2
 
 
-@lru_cache(maxsize=16)
+@cached_by_count(16)
 def _anchor_case(inputs: str, steps_per_year: int | None, key: str) -> PricingCase | None:
     """None too when a calendar's update has made the inputs another trade than the one that was priced."""
     try:

@@ -11,13 +11,14 @@ x·y·(x + y)/2.
 import base64
 import zlib
 from collections.abc import Iterable
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from engine.numerics.caches import cached_by_count
 
 REACH = 2
 """Steps to the outermost points, beyond which nothing is known."""
@@ -62,7 +63,7 @@ def weights(axes: int) -> Grid:
     return np.linalg.inv(np.array([_terms(point) for point in points(axes)])).astype(np.float64)
 
 
-@lru_cache(maxsize=_RECENT)
+@cached_by_count(_RECENT)
 def _unpack(packed: str, figures: int, axes: int) -> Cube:
     planes = np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8).reshape(4, -1)
     parts, powers = planes.T.copy().view("<i4").reshape(2, figures, count_points(axes))

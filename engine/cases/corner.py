@@ -4,13 +4,12 @@ Each asset's own bridge can't say whether they were there together. That oversta
 the assets move against each other, or where they start within a step's move of the corner.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.optimize import nnls
 
 from engine.models.base import Dynamics
 from engine.numerics.arrays import SMALL, TINY, Row
+from engine.numerics.caches import cached_by_count
 from engine.products.contract import Contract
 
 _RESOLVING_MOVES = 2.0
@@ -40,7 +39,7 @@ def is_resolved(contract: Contract, dynamics: Dynamics) -> bool:
     return bool((ways >= _RESOLVING_MOVES * moves).any())
 
 
-@lru_cache(maxsize=16)
+@cached_by_count(16)
 def _steadiest_mix(mixing: bytes, assets: int) -> Row:
     """In proportion to the shares, none negative, with which the assets' normals have the least variance."""
     terms = np.vstack([np.frombuffer(mixing).reshape(assets, assets), np.ones(assets)])

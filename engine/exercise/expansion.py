@@ -6,7 +6,6 @@ time. With a point of `OFFSETS` for each power, the points determine it, as in N
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from scipy.special import perm
 
 from engine.numerics.arrays import Grid, Indices, Row
+from engine.numerics.caches import cached_by_count
 from engine.spec.method import Greek
 from engine.spec.results import Estimate
 
@@ -110,4 +110,4 @@ class Expansion:
         return _Figure(greek, order, terms, perm(self.powers[terms], order).prod(axis=1), powers, along)
 
 
-expansion = lru_cache(maxsize=16)(Expansion)
+expansion = cached_by_count(16)(Expansion)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy.special import exprel, log1p
 from engine.models.heston import SquareRootVariance
 from engine.numerics.arrays import TINY, Row
 from engine.numerics.black import black
+from engine.numerics.caches import cached_by_count
 
 Complex = NDArray[np.complex128]
 
@@ -114,5 +115,5 @@ class _Transform:
         return moments
 
 
-transform_of = lru_cache(maxsize=64)(_Transform)
+transform_of = cached_by_count(64)(_Transform)
 """Each holds a megabyte at most."""

@@ -5,7 +5,7 @@ here are those of that part, and a quote's volatility, which is Black's on the w
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from engine.market.fitting import fit_slices
 from engine.market.slices import Slices, density_factor
 from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from engine.numerics.black import black
+from engine.numerics.caches import cached_by_size
 
 _STENCIL = 0.005
 """In deviations: the step of the differences that give a slice's slope and curvature."""
@@ -48,10 +49,12 @@ class Marks:
     volatilities: Row = field(compare=False)
 
 
-@lru_cache(maxsize=256)
+@cached_by_size(megabytes=128)
 def fitted(marks: Marks) -> Slices:
-    """Each is some tens of kilobytes, and with its marks at most 350."""
-    return fit_slices(marks.years, marks.moneyness, marks.volatilities)
+    """Each is some tens of kilobytes, and with its marks at most 350, so the cache holds a book's 2,000 usual ones."""
+    slices = fit_slices(marks.years, marks.moneyness, marks.volatilities)
+    slices.variances(np.zeros(1, np.int64), np.zeros(1))  # This builds its tables, which the cache must weigh too.
+    return slices
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """A bond's value as a function of the short rate where no formula gives it: the pricing equation, solved on a grid."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 from engine.numerics.arrays import Row
+from engine.numerics.caches import cached_by_count
 
 _HIGHEST_RATE = 1000.0
 """With an elasticity above 1 the rate makes brief visits to any height."""
@@ -17,7 +17,7 @@ _KNEE = 0.002
 """The grid is even below this rate, and geometric above it."""
 
 
-@lru_cache(maxsize=32)
+@cached_by_count(32)
 def bond_curve(
     speed: float, long_run: float, volatility: float, elasticity: float, years: float
 ) -> Callable[[Row], Row]:

@@ -4,13 +4,13 @@ Each is orthogonal, so independent normals go in and independent normals, one fo
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.caches import cached_by_count
 from engine.numerics.kernel import kernel
 from engine.spec.method import Construction
 
@@ -105,7 +105,7 @@ def _time_rotation(construction: Construction, lengths: Row) -> TimeRotation:
     return _remembered(construction, lengths.round(12).tobytes())
 
 
-@lru_cache(maxsize=32)
+@cached_by_count(32)
 def _remembered(construction: Construction, packed_lengths: bytes) -> TimeRotation:
     return (_bridge if construction == "bridge" else _principal_components)(np.frombuffer(packed_lengths))
 

@@ -215,13 +215,13 @@ def test_the_error_allows_for_steps_that_are_too_long_for_a_rough_surface():
 def test_a_tick_keeps_what_is_sticky_and_fits_nothing():
     quote = quotes()[30]
     t.price(t.request(call(quote), market()))
-    fits, marked = surfaces.fitted.cache_info().misses, {"spot": 100, "as_of": 0}
+    fits, marked = surfaces.fitted.misses, {"spot": 100, "as_of": 0}
     by_strike = t.price(t.request(call(quote), market(103, 0.01, marked)))
     scaled = {**quote, "strike": 1.03 * quote["strike"]}
     by_moneyness = t.price(t.request(call(scaled), market(103, 0.01, marked | {"sticky": "moneyness"})))
     assert by_strike.price == pytest.approx(black(quote, 103, 0.01), rel=1e-3)
     assert by_moneyness.price == pytest.approx(black(scaled, 103, 0.01), rel=1e-3)
-    assert surfaces.fitted.cache_info().misses == fits
+    assert surfaces.fitted.misses == fits
 
 
 @pytest.mark.parametrize(

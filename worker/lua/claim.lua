@@ -120,8 +120,8 @@ local id, unit = holding(turn)
 if not id then id, unit = lease_next() end
 if not id then return false end
 
-local reply = {id, unit, fields(id, 'format', 'kind', 'seed', 'index', 'run', 'replay', 'round', 'slices', 'cutoff',
-  'clock', 'limit', 'seconds')}
+local reply = {id, unit, fields(id, 'format', 'kind', 'caller', 'seed', 'index', 'run', 'replay', 'round', 'slices',
+  'cutoff', 'clock', 'limit', 'seconds')}
 -- Most jobs end in their first turn, so that one gets its inputs without asking again.
 if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors')} end
 return reply

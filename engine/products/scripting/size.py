@@ -1,11 +1,11 @@
 """How much a script pays, roughly, be it an amount of a spot or a pure number. It needs no model, and no Numba."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from engine.numerics.arrays import Grid
+from engine.numerics.caches import cached_by_count
 from engine.products.scripting import graph as g
 from engine.products.scripting.syntax import LARGEST
 from engine.products.scripting.tape import CONSTANT, PAY, Tape
@@ -23,7 +23,7 @@ _FUNCTIONS: list[Any] = [
 ]
 
 
-@lru_cache(maxsize=64)
+@cached_by_count(64)
 def trial_size(tape: Tape, spots: tuple[float, ...], dates: int) -> float:
     """The most that it pays on a trial path, or might pay at one time if a condition that they seldom meet were met."""
     code = tape.code.tolist()

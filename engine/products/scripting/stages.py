@@ -5,11 +5,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from engine.numerics.arrays import Flags, Row
+from engine.numerics.caches import cached_by_count
 from engine.products.scripting.adjoint import slopes
 from engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
 from engine.products.scripting.jumps import jumps
@@ -51,7 +52,7 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-@lru_cache(_CACHED)
+@cached_by_count(_CACHED)
 @_uncollected()
 def unrolled(code: str, times: Given, parameters: Given, assets: tuple[str | None, ...], dated: bool) -> Unrolled:
     moments, latest = {}, Moment(-math.inf)
@@ -93,7 +94,7 @@ class Remainder:
             return record(found, [], times, self._assets, in_turn=True) if found else None
 
 
-@lru_cache(_CACHED)
+@cached_by_count(_CACHED)
 @_uncollected()
 def remainder(script: Unrolled, fixings: Fixings, paid: int, assets: int) -> Remainder:
     """It is keyed by what has happened, not by `as_of`, so that it serves until the next date."""

@@ -3,9 +3,9 @@
 import ast
 import keyword
 import re
-from functools import lru_cache
 from typing import NamedTuple
 
+from engine.numerics.caches import cached_by_count
 from engine.spec.base import shown
 
 MAX_CHARACTERS = 10_000
@@ -74,7 +74,7 @@ def parse(code: str) -> Source:
     return _parse(code.replace("\r\n", "\n").replace("\r", "\n"))
 
 
-@lru_cache(maxsize=64)
+@cached_by_count(64)
 def _parse(text: str) -> Source:
     _scan(text)
     lines = text.split("\n")

@@ -1,6 +1,5 @@
 """A cliquet without its global bounds is a sum of call spreads, with a known mean (Lidebrandt, 4.2.1)."""
 
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from engine.cases.case import PathBlock, PricingCase
 from engine.formulas.log_portfolio import LogLaw, LogPortfolio
 from engine.numerics.arrays import Cube, Grid, Indices, Row
+from engine.numerics.caches import cached_by_count
 from engine.numerics.kernel import kernel
 from engine.numerics.vectormath import exp
 from engine.variance.base import Choice, Control, Promise, Suggestions, need_lognormal_level
@@ -65,7 +65,7 @@ class CallSpreads(Control):
         return super().cost + 0.7 * self.factors.size
 
 
-@lru_cache(maxsize=256)
+@cached_by_count(256)
 def _bounded_mean(law: LogLaw, factor: float, floor: float, cap: float) -> float | None:
     """The mean of factor·eˣ − 1, held to [floor, cap]."""
     if not law.covers(1.0):

@@ -4,8 +4,6 @@ The geometric basket's returns are independent, so the mean of each cosine is a 
 That mean is exact however few the terms; more terms only bring the control closer to the payoff.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.fft import dct
@@ -15,6 +13,7 @@ from engine.cases.case import PathBlock, PricingCase
 from engine.formulas.heston import Complex
 from engine.formulas.log_portfolio import LogLaw
 from engine.numerics.arrays import TINY, Row
+from engine.numerics.caches import cached_by_count
 from engine.numerics.kernel import kernel
 from engine.variance.base import Choice, Promise, Suggestions
 from engine.variance.controls.call_spreads import CallSpreads
@@ -69,7 +68,7 @@ class CosineSeries(CallSpreads):
         return super().cost + 20
 
 
-@lru_cache(maxsize=256)
+@cached_by_count(256)
 def _mean_waves(law: LogLaw, factor: float, floor: float, cap: float, width: float) -> Complex:
     """E[exp(iπm·R / width)] for each term m, where R is factor·eˣ − 1 held to [floor, cap]."""
     chances, means, variances = law.normals(negligible=1e-14)

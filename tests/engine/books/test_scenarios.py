@@ -144,9 +144,9 @@ def test_surface_is_fitted_once_for_all_scenarios():
     quotes = [{"expiry": years, "strike": at, "volatility": 0.2137} for years in (0.2, 1) for at in (70, 100, 140)]
     assets = [{"name": "A", "spot": 100, "volatility": {"quotes": quotes}}]
     scenarios = [{"spot": -0.1, "volatility": 0.05}, {"rate": 0.02}, {"as_of": 0.3, "spot": 0.03}]
-    held, before = position(0, 1, "A", CALL, method=SIMULATED), fitted.cache_info().misses
+    held, before = position(0, 1, "A", CALL, method=SIMULATED), fitted.misses
     result = Pricer().book(book(held, market=market(assets=assets), scenarios=scenarios, accuracy=PATHS))
-    assert fitted.cache_info().misses == before + 1
+    assert fitted.misses == before + 1
     moved = [price(CALL, 90, 0.2637), price(CALL, 100, 0.2137, RATE + 0.02), price(CALL, 103, 0.2137, now=0.3)]
     for found, expected in zip(result.scenarios, moved, strict=True):
         assert near(found.pnl, expected - price(CALL, 100, 0.2137))

@@ -19,7 +19,7 @@ from engine.spec.plan import Plan
 from engine.spec.results import Estimate
 from engine.spec.times import Clock
 
-NUMERICS = 3
+NUMERICS = 4
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
 
@@ -128,7 +128,7 @@ def trade_key(request: Terms) -> str | None:
     """
     if not isinstance(request, QuoteRequest) or request.method.coupling == "off":
         return None
-    clock = Clock(request.market.as_of)
+    clock = Clock.of(request.market)
     timeline = request.product.timeline(clock)
 
     def untimed(terms: Terms) -> dict[str, Any]:

@@ -45,7 +45,7 @@ class SharedMarket:
 
     def __init__(self, request: BookRequest) -> None:
         self._request, self.terms = request, request.market
-        self.clock = Clock(self.terms.as_of)
+        self.clock = Clock.of(self.terms)
         self.names = [asset.name for asset in self.terms.assets]
         self._indices: dict[str, int] = {}
         for index, name in enumerate(self.names):
@@ -91,7 +91,11 @@ class SharedMarket:
         correlation = terms.correlation if self._matrix is None else self.correlation(assets).tolist()
         chosen: Any = [terms.assets[each] for each in assets]
         return MarketTerms.model_construct(
-            as_of=terms.as_of, rate=terms.rate, assets=chosen, correlation=correlation if len(assets) > 1 else 0.0
+            as_of=terms.as_of,
+            close=terms.close,
+            rate=terms.rate,
+            assets=chosen,
+            correlation=correlation if len(assets) > 1 else 0.0,
         )
 
     def _history(self, position: Position) -> dict[str, Any]:
@@ -108,7 +112,7 @@ class SharedMarket:
 
     def _observed_by(self, product: Product) -> Iterable[int]:
         """The book's fixings at a product's own times; or all, for one that is monitored continuously."""
-        timeline, times = product.timeline(Clock(self.terms.as_of)), self._fixing_times
+        timeline, times = product.timeline(Clock.of(self.terms)), self._fixing_times
         if timeline.get("monitoring", ()) is None and '"monitoring":"continuous"' in product.model_dump_json():
             return range(times.size)
         own = np.hstack([each for each in timeline.values() if each is not None])
@@ -126,7 +130,7 @@ class SharedMarket:
     def _check_asset(self, index: int) -> None:
         may_pause()
         try:
-            market = resolve_market(self._subset([index]), Clock(self.terms.as_of))
+            market = resolve_market(self._subset([index]), Clock.of(self.terms))
         except InvalidRequest as error:
             raise in_book(error, [index]) from None
         self.least_volatilities[index] = market.volatilities[0].values.min()
@@ -140,8 +144,8 @@ class SharedMarket:
         years = [clock.years(each.time, f"history.fixings[{index}].time") for index, each in enumerate(fixings)]
         for index in sorted(range(len(years)), key=years.__getitem__):
             fixing, time, field = fixings[index], years[index], f"history.fixings[{index}]"
-            if time > clock.now:
-                raise invalid(f"{field}.time", f"{clock.show(time)} is after as_of, {clock.show(clock.now)}.")
+            if time > clock.now and fixing.time != clock.today:
+                raise invalid(f"{field}.time", clock.after_as_of(time))
             self.indices(fixing.spots, f"{field}.spots")
             if not times or not clock.same(times[-1], time):
                 times.append(time)

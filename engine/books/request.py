@@ -23,6 +23,7 @@ from engine.spec.base import (
     fraction,
     is_list,
 )
+from engine.spec.close import Close
 from engine.spec.market import AssetTerms, RateCurve
 from engine.spec.method import Accuracy, Greek, Method
 from engine.spec.times import Time
@@ -79,6 +80,8 @@ class BookMarket(Terms):
 
     as_of: Time | None = None
     """The valuation time: required with dates, 0 by default with numbers of years."""
+    close: Close | None = None
+    """The instant that a bare date means, an ex-date aside. By default the day's end, UTC."""
     rate: RateCurve
     """Continuously compounded fraction a year (0.05 is 5%), or zero rates."""
     assets: Annotated[list[Annotated[NamedAsset, _PAUSES]], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]

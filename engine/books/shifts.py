@@ -17,6 +17,7 @@ from engine.market.reading import square_root
 from engine.numerics.arrays import Indices
 from engine.numerics.pauses import may_pause
 from engine.spec.base import shown, validate
+from engine.spec.close import Close
 from engine.spec.errors import PricingError, invalid
 from engine.spec.market import Fixing
 from engine.spec.times import SAME_TIME, Clock, Instant
@@ -105,12 +106,12 @@ class Scenarios:
 
 def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, float]:
     """The trade in a scenario, and what it has paid on the way there. What is fixed today stays so, as in a Greek."""
-    contract, market = base.contract, _moved_market(base.market, move)
+    contract, market = base.contract, _moved_market(base.market, move, request.market.close)
     low, high = contract.corridor
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
     if move.as_of is None and not knocked:
         return replace(base.trade, market=market), 0.0
-    clock, now = Clock(request.market.as_of), base.market.now
+    clock, now = Clock.of(request.market), base.market.now
     fixed_today = any(clock.years(each.time, "history") == now for each in request.history.fixings)
     fixings = [] if fixed_today else [(now, base.market.spots)]
     fixings += [(time, market.spots) for time in contract.times.tolist() if time < market.now - SAME_TIME]
@@ -123,14 +124,14 @@ def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, 
     return trade, 0.0 if move.as_of is None else _paid(base, market)
 
 
-def _moved_market(market: Market, move: Move) -> Market:
+def _moved_market(market: Market, move: Move, close: Close | None) -> Market:
     shift = Shift(market.spots * move.spots, np.array(move.volatilities), move.rate)
     if any(move.volatilities) or move.rate:
         market = market.shifted(shift)
     else:
         market = replace(market, spots=market.spots + shift.spot)
     if move.as_of is not None:
-        now = Clock(move.as_of).now
+        now = Clock(move.as_of, close).now
         market = replace(market, now=now, dividends=[each for each in market.dividends if each[0] > now + SAME_TIME])
     if move.correlation:
         correlation = np.clip(market.correlation + move.correlation * (1 - np.eye(market.assets)), -1, 1)

@@ -57,13 +57,14 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: 
     for greek in request.accuracy.greeks or ():
         if greek not in getattr(request, "greeks", ()):
             raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
-    clock = Clock(request.market.as_of)
+    history = history or HistoryTerms()
+    clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
     timeline = product.timeline(clock)
     market = market or resolve_market(request.market, clock)
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")
-    setting = Setting(clock, market, History(history or HistoryTerms(), clock, market), product.level(market.assets))
+    setting = Setting(clock, market, History(history, clock, market), product.level(market.assets))
     payment = last_time(timeline)
     _check_horizon(market, payment, f"product.{next(reversed(timeline))}")
     product.check(timeline, setting)

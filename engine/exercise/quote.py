@@ -266,7 +266,7 @@ class ExerciseQuote(BaseQuote):
         if not greeks or "vega_by_expiry" not in self.greeks:
             return greeks
         case = self.choices.case.pricing if self.choices.case else PricingCase(self.trade, np.empty(0))
-        return with_expiries(greeks, vegas, case, Clock(self.request.market.as_of))
+        return with_expiries(greeks, vegas, case, Clock.of(self.request.market))
 
     def _exact(self, case: ExerciseCase | None, seed: int) -> QuoteResult:
         price, greeks = self._immediate or 0.0, exact.immediate_greeks(self.trade, self.greeks)

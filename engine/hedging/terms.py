@@ -103,7 +103,7 @@ def resolve_hedge(request: HedgeRequest) -> tuple[Trade, EventBounds]:
             raise invalid(f"event.{name}", f"{level:g} is {where}, so no path on which the option pays is hedged.")
     bounds, times = EventBounds(side, product.strike, final, extreme), trade.contract.times
     if instant is not None:
-        time = _checked_time(Clock(request.market.as_of), instant, expiry, f"event.{FIELDS[side][2]}")
+        time = _checked_time(Clock.of(request.market), instant, expiry, f"event.{FIELDS[side][2]}")
         if times.size and not Clock.same(time, expiry):
             bounds, times = replace(bounds, time=(time - trade.market.now) / trade.years), np.array([time, expiry])
     if bounds.on_path and times.size:
@@ -121,7 +121,7 @@ def _checked_product(request: HedgeRequest) -> European:
         raise invalid("market.assets", f"A partial hedge is on one asset, not {len(request.market.assets)}.")
     if request.market.assets[0].quanto:
         raise invalid("market.assets[0].quanto", "Partial hedging isn't built for a quanto.")
-    clock = Clock(request.market.as_of)
+    clock = Clock.of(request.market)
     if (timeline := product.timeline(clock))["expiry"] < clock.now <= last_time(timeline):
         raise invalid("product.expiry", "It is past, so nothing is left to hedge. Quote the payment, with its history.")
     if request.event is None and request.max_default_probability is None:

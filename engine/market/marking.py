@@ -95,7 +95,7 @@ def _as_marked(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Market
     now = clock.now if terms.as_of is None else clock.years(terms.as_of, f"{name}.volatility.as_of")
     if now > clock.now:
         raise invalid(f"{name}.volatility.as_of", f"{clock.show(now)} is after the market's, {clock.show(clock.now)}.")
-    paid = [(clock.years(each.time, f"{name}.dividends"), asset, each.amount) for each in held.dividends]
+    paid = [(clock.ex_time(each.time, f"{name}.dividends"), asset, each.amount) for each in held.dividends]
     spots = np.full(market.assets, terms.spot or held.spot)
     marked = replace(market, now=now, spots=spots, dividends=[each for each in paid if each[0] > now])
     if min(each.forwards(asset, np.array([each.now])).random[0] for each in (market, marked)) <= 0:

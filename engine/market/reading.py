@@ -31,7 +31,7 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
             rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
             quantos[index] = Quanto(rate, quanto.correlation * quanto.fx_volatility)
         for position, dividend in enumerate(asset.dividends):
-            time = clock.years(dividend.time, f"{name}.dividends[{position}].time")
+            time = clock.ex_time(dividend.time, f"{name}.dividends[{position}].time")
             if time > clock.now and dividend.amount > 0:
                 dividends.append((time, index, dividend.amount))
     correlation = read_correlation(terms.correlation, len(terms.assets))

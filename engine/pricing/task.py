@@ -32,7 +32,7 @@ class Task:
 
     @property
     def clock(self) -> Clock:
-        return Clock(self.quote.request.market.as_of)
+        return Clock.of(self.quote.request.market)
 
     @cached_property
     def position(self) -> Position | None:

@@ -26,8 +26,7 @@ class History:
             name = f"history.fixings[{index}]"
             times.append(clock.years(fixing.time, f"{name}.time"))
             if times[-1] > clock.now:
-                when = f"{clock.show(times[-1])} is after as_of, {clock.show(clock.now)}."
-                raise invalid(f"{name}.time", when + (" A bare date means the end of that day." * clock.dated))
+                raise invalid(f"{name}.time", clock.after_as_of(times[-1]))
             if len(fixing.spots) != market.assets:
                 raise invalid(f"{name}.spots", f"{len(fixing.spots)} given, but the market has {market.assets} assets.")
         order = np.argsort(times, kind="stable")

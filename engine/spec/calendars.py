@@ -5,8 +5,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cache, lru_cache
+from importlib.resources import files
 from typing import Literal, TypeVar
-from zoneinfo import available_timezones
+from zoneinfo import ZoneInfo
 
 from engine.spec.base import shown
 
@@ -28,8 +29,14 @@ def exchanges() -> frozenset[str]:
 
 @cache
 def zones() -> frozenset[str]:
-    """Without `localtime`, which differs from one machine to the next."""
-    return frozenset(available_timezones() - {"localtime"})
+    return frozenset(files("tzdata").joinpath("zones").read_text(encoding="ascii").split())
+
+
+@cache
+def zone_named(name: str) -> ZoneInfo:
+    """From the `tzdata` package. `ZoneInfo(name)` prefers the host's rules, on which two workers may differ."""
+    with files("tzdata").joinpath(f"zoneinfo/{name}").open("rb") as rules:
+        return ZoneInfo.from_file(rules, name)
 
 
 def known_exchange(code: str) -> str:

@@ -19,6 +19,7 @@ from engine.spec.base import (
     either,
     is_list,
 )
+from engine.spec.close import Close
 from engine.spec.times import Time
 
 MAX_PILLARS = 1000
@@ -87,7 +88,7 @@ class Dividend(Terms):
     """The spot drops by the amount, not below 0, before any observation at that time."""
 
     time: Time
-    """The ex-dividend time. One at or before `as_of` is taken to be in the spot already."""
+    """A bare date is the ex-date: the spot drops as it begins. One at or before `as_of` is in the spot already."""
     amount: NonNegative
     """In the spot's currency."""
 
@@ -125,6 +126,8 @@ class MarketTerms(Terms):
 
     as_of: Time | None = None
     """The valuation time: required with dates, 0 by default with numbers of years."""
+    close: Close | None = None
+    """The instant that a bare date means, an ex-date aside. By default the day's end, UTC."""
     rate: RateCurve
     """Continuously compounded fraction a year (0.05 is 5%), or zero rates; under a short-rate model, today's rate."""
     assets: Annotated[list[AssetTerms], Field(max_length=MAX_ASSETS)] = []  # noqa: RUF012

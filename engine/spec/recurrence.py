@@ -2,46 +2,39 @@
 
 import math
 from collections.abc import Iterator
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime
 from itertools import count, islice, takewhile
 from typing import TYPE_CHECKING
-from zoneinfo import ZoneInfo
 
 from dateutil.relativedelta import relativedelta
 
 from engine.spec.base import MAX_DATES
-from engine.spec.calendars import DAY, Calendar
+from engine.spec.calendars import DAY, Calendar, zone_named
+from engine.spec.close import Days
 from engine.spec.errors import invalid
 from engine.spec.results import Notice
 
 if TYPE_CHECKING:
     from engine.spec.times import Steps
 
-EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 SAME_SECONDS = 1.001
 _LONGEST_ROLL = 31 * DAY.total_seconds()
 """A step this far past a schedule's end doesn't roll back onto it."""
 
 
-def seconds(day: date) -> float:
-    """Since `EPOCH`. A bare date is the end of that day, UTC."""
-    moment = day if isinstance(day, datetime) else datetime.combine(day + DAY, time(), UTC)
-    return (moment - EPOCH).total_seconds()
-
-
 class Recurrence:
     """The steps of a schedule that has `every`. Sums of date-times and days keep the wall-clock time."""
 
-    def __init__(self, steps: "Steps", name: str, warnings: list[Notice]) -> None:
+    def __init__(self, steps: "Steps", name: str, days: Days, warnings: list[Notice]) -> None:
         start, end = steps.start, steps.end
         if not (isinstance(start, date) and isinstance(end, date) and steps.every):
             raise invalid(f"{name}.every", "It needs dates. With numbers, use count.")
-        self._steps, self._name, self._warnings = steps, name, warnings
+        self._steps, self._name, self._days, self._warnings = steps, name, days, warnings
         self._number, self._unit = int(steps.every[:-1]), steps.every[-1].upper()
         if steps.end_of_month and self._unit not in "MY":
             raise invalid(f"{name}.end_of_month", f"It needs steps of months or years, not of {steps.every}.")
         if isinstance(start, datetime):
-            start = start.astimezone(ZoneInfo(steps.time_zone)) if steps.time_zone else start
+            start = start.astimezone(zone_named(steps.time_zone)) if steps.time_zone else start
             end = end.astimezone(start.tzinfo) if isinstance(end, datetime) else end
         elif steps.time_zone:
             raise invalid(f"{name}.time_zone", f"It needs a start with a time of day, such as {start}T16:00:00-05:00.")
@@ -52,10 +45,10 @@ class Recurrence:
 
     def dates(self) -> list[date]:
         dates, merged = list[date](), list[date]()
-        latest, end = seconds(self._start), seconds(self._end)
+        latest, end = self._days.seconds(self._start), self._days.seconds(self._end)
         for step in self._unrolled(end):
             day = self._calendar.rolled(step, self._roll)
-            at = seconds(day)
+            at = self._days.seconds(day)
             if at > end + SAME_SECONDS:
                 break
             (dates if at > latest else merged).append(day)
@@ -87,7 +80,7 @@ class Recurrence:
         else:
             steps = (start + DAY * {"D": number, "W": 7 * number, "B": 1}[unit] * step for step in count(1))
         last = end + (_LONGEST_ROLL if self._roll and unit != "B" else SAME_SECONDS)
-        steps = takewhile(lambda day: seconds(day) <= last, steps)
+        steps = takewhile(lambda day: self._days.seconds(day) <= last, steps)
         return islice(filter(self._calendar.is_open, steps), number - 1, None, number) if unit == "B" else steps
 
     def _check_wall_clock(self, dates: list[date]) -> None:

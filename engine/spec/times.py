@@ -1,23 +1,26 @@
 """Times and schedules as callers write them, and the clock that turns them into years."""
 
 import re
-from dataclasses import dataclass, field
-from datetime import date, datetime, time, timedelta
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from collections.abc import Iterable
+from datetime import UTC, date, datetime, timedelta
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self, TypeGuard
 
 import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
 from engine.numerics.arrays import Row
 from engine.spec.base import ANY_CASE, MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
-from engine.spec.calendars import Roll, UncoveredYear, known_exchange, known_zone
+from engine.spec.calendars import Roll, UncoveredYear, known_exchange
+from engine.spec.close import EPOCH, Close, Days, Zone
 from engine.spec.errors import invalid
-from engine.spec.recurrence import EPOCH, SAME_SECONDS, Recurrence, seconds
+from engine.spec.recurrence import SAME_SECONDS, Recurrence
 from engine.spec.results import Notice
 
 SECOND = 1 / (365 * 86_400)
 SAME_TIME = SAME_SECONDS * SECOND
 """Times this close are one time."""
+_INTO_THE_DAY = 5 * SECOND
+"""When the spot drops on an ex-date: far enough into it not to be one time with the end of the day before."""
 
 _FORMS = "Send an ISO date (2027-03-19), a date-time with an offset (2027-03-19T14:30:00Z) or a number of years."
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -71,7 +74,11 @@ Time = Annotated[
                     "maximum": 10_000,
                     "description": "Years on the caller's own clock.",
                 },
-                {"type": "string", "format": "date", "description": "The end of that day, UTC."},
+                {
+                    "type": "string",
+                    "format": "date",
+                    "description": "That day's `market.close`, or its end in UTC.",
+                },
                 {"type": "string", "format": "date-time", "description": "With an offset."},
             ]
         }
@@ -81,7 +88,7 @@ Time = Annotated[
 
 def _read_day(value: Any) -> date:
     day = _read_time(value)
-    if isinstance(day, datetime) or not isinstance(day, date):
+    if not is_bare(day):
         raise ValueError(f"{shown(value)} is not a day. Send an ISO date, such as 2027-03-19.")
     return day
 
@@ -122,7 +129,7 @@ class Steps(Terms):
     """Moves steps and `end` to business days. With a calendar or holidays, `modified_following` by default."""
     end_of_month: bool | None = None
     """Every step is its month's last day, before the roll."""
-    time_zone: Annotated[str, Field(max_length=80), AfterValidator(known_zone)] | None = None
+    time_zone: Zone | None = None
     """An IANA name, such as America/New_York. Steps keep `start`'s wall-clock time there."""
 
     @model_validator(mode="after")
@@ -139,20 +146,58 @@ else:
     Schedule = either(is_list, TimeList, Steps)
 
 
-def _years(instant: Instant) -> float:
-    return seconds(instant) * SECOND if isinstance(instant, date) else instant
+def is_bare(instant: Instant | None) -> TypeGuard[date]:
+    """Whether it is a date with no time of day."""
+    return isinstance(instant, date) and not isinstance(instant, datetime)
 
 
-@dataclass
+class Timed(Protocol):
+    """Any market, as a caller writes it."""
+
+    @property
+    def as_of(self) -> Instant | None: ...
+
+    @property
+    def close(self) -> Close | None: ...
+
+
 class Clock:
     """Reads one request's times as absolute years (ACT/365F since 2000, for dates), and collects its warnings."""
 
-    as_of: Instant | None
-    warnings: list[Notice] = field(default_factory=list)
+    def __init__(self, as_of: Instant | None, close: Close | None = None) -> None:
+        self.as_of, self.close, self.dated = as_of, close, isinstance(as_of, date)
+        self.warnings: list[Notice] = []
+        self.unsure: set[float] = set()
+        """The times read whose distance from `as_of` rests on the default close, as only one of the two has an hour."""
+        self.today = as_of.astimezone(UTC).date() if isinstance(as_of, datetime) and not close else None
+        """The day of a timed `as_of`, when nothing says whether it has closed."""
+        self._days = Days(close)
+        self._closed_day: date | None = None
+        self.now = 0.0 if as_of is None else self._years(as_of)
 
-    def __post_init__(self) -> None:
-        self.dated = isinstance(self.as_of, date)
-        self.now = 0.0 if self.as_of is None else _years(self.as_of)
+    @classmethod
+    def of(cls, market: Timed, fixed: Iterable[Instant] = ()) -> Self:
+        """`fixed` has the times of the fixings. One that is dated `today` shows that it has closed, so it is now."""
+        clock = cls(market.as_of, market.close)
+        if clock.today and clock.today in fixed:
+            clock._closed_day = clock.today
+        return clock
+
+    def ex_time(self, instant: Instant, name: str) -> float:
+        """When a dividend leaves the spot. A bare date is the ex-date, and the spot drops as that day begins."""
+        if not (self.dated and is_bare(instant)):
+            return self.years(instant, name)
+        if (
+            self.today
+            and isinstance(self.as_of, datetime)
+            and (instant <= self.today) != (instant <= self.as_of.date())
+        ):
+            message = (
+                f"{name}: at as_of, {instant} has {'' if instant <= self.today else 'not '}begun in UTC, unlike at "
+                "as_of's own offset. UTC decides whether the spot has dropped, unless you send market.close."
+            )
+            self.warnings.append(Notice(code="close_needed", message=message))
+        return self._years(self._days.beginning(instant)) + _INTO_THE_DAY
 
     def years(self, instant: Instant, name: str) -> float:
         """A time within a second of `as_of` is `now` exactly."""
@@ -184,9 +229,15 @@ class Clock:
         if not self.dated:
             return f"{years:.10g}"
         moment = EPOCH + timedelta(seconds=round(years / SECOND))
-        if moment.time() == time():
-            return (moment.date() - timedelta(days=1)).isoformat()
-        return moment.isoformat().replace("+00:00", "Z")
+        return (self._days.closing_at(moment) or moment).isoformat().replace("+00:00", "Z")
+
+    def after_as_of(self, years: float) -> str:
+        """Why a time that should be past is refused."""
+        reason = f"{self.show(years)} is after as_of, {self.show(self.now)}."
+        if not self.dated:
+            return reason
+        meaning = "that day's market.close" if self.close else "the end of that day, UTC, unless market.close is given"
+        return f"{reason} A bare date means {meaning}."
 
     def _read(self, instant: Instant, name: str) -> float:
         if isinstance(instant, date) and self.as_of is None:
@@ -194,23 +245,38 @@ class Clock:
         if isinstance(instant, date) != self.dated:
             kinds = "a number, but market.as_of is a date" if self.dated else "a date, but market.as_of is a number"
             raise invalid(name, f"{written(instant)} is {kinds}. One request uses dates or numbers, not both.")
-        return _years(instant)
+        return self._years(instant)
+
+    def _years(self, instant: Instant) -> float:
+        if not isinstance(instant, date):
+            return instant
+        if instant == self._closed_day:
+            return self.now
+        years = self._days.seconds(instant) * SECOND
+        if not self.close and is_bare(instant) != is_bare(self.as_of):
+            self.unsure.add(years)
+        return years
 
     def _expand(self, steps: Steps, name: str) -> Row:
         start, end = self._read(steps.start, f"{name}.start"), self._read(steps.end, f"{name}.end")
         if end <= start:
             raise invalid(f"{name}.end", f"{self.show(end)} is not after the start, {self.show(start)}.")
         if steps.count is None:
-            return np.array([_years(day) for day in self.dates(steps, name)])
+            return np.array([self._years(day) for day in self.dates(steps, name)])
         for rule in ("calendar", "holidays", "roll", "end_of_month", "time_zone"):
             if getattr(steps, rule):
                 raise invalid(f"{name}.{rule}", "It needs dates and every, such as 1M: count makes equal steps.")
+        first, last = steps.start, steps.end
+        if (self.close or self._closed_day) and is_bare(first) and is_bare(last):
+            days, remainder = divmod((last - first).days, steps.count)
+            if not remainder:  # Steps of whole days fall on closes, although summer time makes some days shorter.
+                return np.array([self._years(first + timedelta(days * (1 + each))) for each in range(steps.count)])
         return end - (end - start) / steps.count * np.arange(steps.count - 1.0, -1.0, -1.0)
 
     def dates(self, steps: Steps, name: str) -> list[date]:
         """Those of a schedule that has `every`, in its own time zone."""
         try:
-            return Recurrence(steps, name, self.warnings).dates()
+            return Recurrence(steps, name, self._days, self.warnings).dates()
         except UncoveredYear as error:
             raise invalid(f"{name}.calendar", f"{error} For other years, send holidays in its place.") from None
 

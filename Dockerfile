@@ -15,8 +15,10 @@ WORKDIR /home/requote
 # Compiled for this processor. A container on another kind compiles again when it starts.
 # With a read-only root, a worker copies the kernels to /data or /tmp: mount one of them.
 RUN python -c "from engine.jobs.warmup import warm; warm(processes=4)"
+VOLUME /data
 EXPOSE 8000
+# Unlike urllib, http.client never takes a proxy from the environment.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=180s \
-    CMD ["python", "-c", "import os, urllib.request as r; p = os.environ.get('REQUOTE_PORT', ''); r.urlopen('http://127.0.0.1:%s/readyz' % (p if p.isdigit() else 8000), timeout=4)"]
+    CMD ["python", "-c", "import http.client as h, os, sys; p = os.environ.get('REQUOTE_PORT', ''); c = h.HTTPConnection('127.0.0.1', int(p) if p.isdigit() else 8000, timeout=4); c.request('GET', '/readyz'); sys.exit(c.getresponse().status != 200)"]
 ENTRYPOINT ["requote"]
 CMD ["serve"]

@@ -1,10 +1,12 @@
 """Typed clients for the HTTP API: one that blocks, and one for asyncio."""
 
 import inspect
+import socket
 import ssl
 import time
 from collections.abc import Callable, Coroutine
 from functools import wraps
+from ipaddress import ip_address
 from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
@@ -140,5 +142,19 @@ def _connection(url: str, api_key: str | None) -> dict[str, Any]:
     except httpx.InvalidURL as error:
         raise ValueError(f"The URL is not valid: {error}") from None
     # Certificates are slow to load. Plain HTTP needs none, and gets a context that trusts nobody.
-    verify = base.scheme == "https" or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    return {"base_url": base, "headers": {"Authorization": f"Bearer {key}"} if key else {}, "verify": verify}
+    verify = httpx.create_ssl_context() if base.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    # A proxy would see the trade and the key, and could not reach this machine's loopback anyway.
+    return {"base_url": base, "headers": headers, "verify": verify, "trust_env": not _is_this_machine(base.host)}
+
+
+def _is_this_machine(host: str) -> bool:
+    """Whether it is `localhost`, a name under that, or any spelling of a loopback or an unspecified address."""
+    if host.removesuffix(".").rpartition(".")[2] == "localhost":
+        return True
+    try:
+        address = ip_address(host if ":" in host else socket.inet_aton(host))
+    except (OSError, ValueError):
+        return False
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified

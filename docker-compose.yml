@@ -29,8 +29,9 @@ services:
 
   redis:
     image: redis:7.2-alpine
+    # With "always", Redis exits when its disk is full. With "everysec" it refuses writes until there is room.
     command:
-      ["redis-server", "--appendonly", "yes", "--appendfsync", "always", "--save", "",
+      ["redis-server", "--appendonly", "yes", "--appendfsync", "everysec", "--save", "",
        "--maxmemory", "2gb", "--maxmemory-policy", "noeviction"]
     volumes:
       - store:/data

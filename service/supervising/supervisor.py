@@ -25,7 +25,8 @@ from worker.settings import Settings, StartupError
 log = logging.getLogger("requote.supervisor")
 
 _TICK_SECONDS = 0.1
-_STOP_SECONDS = 5.0
+_STOP_SECONDS = 4.0
+"""For the roles, and as much again for the store: together well inside the ten seconds that Docker allows."""
 _FAILED_STARTS = 3
 
 

@@ -5,8 +5,9 @@ from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
 import pytest
+import yaml
 
-from tests.harness import RedisServer, Service, until
+from tests.harness import ROOT, RedisServer, Service, until
 from tests.service.relay import Relay
 from tests.service.trades import LARGE, asian, bits, crude, in_process
 from worker.store import POLL_SECONDS
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.xdist_group("managed")
 
 PERMISSIONS = "~requote:* &requote:* +@all -@dangerous +info"  # as in docs/deployment.md
 USER = ["--user", "desk", "on", ">s3cret", *PERMISSIONS.split()]
-OPTIONS = [*USER, "--appendonly", "yes", "--repl-diskless-sync-delay", 0]
+AS_COMPOSED = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]["redis"]["command"][1:]
+OPTIONS = [*USER, *AS_COMPOSED, "--repl-diskless-sync-delay", 0]
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,13 @@
 """What a container changes: limits, a read-only root, and variables that nobody asked for."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
 
+from service.supervising import supervisor
+from tests.harness import ROOT
 from worker import kernel_cache, machine
 from worker.settings import Settings
 
@@ -77,6 +80,12 @@ def test_kernels_of_a_read_only_image_are_copied_to_where_numba_can_write(tmp_pa
     assert (chosen == tmp_path / "data/kernels") == ("kernels" not in read_only)
     assert chosen.name not in read_only
     assert (chosen / "engine_1/step.nbi").read_text() == "compiled"
+
+
+def test_image_keeps_its_data_on_a_volume_and_stops_inside_dockers_grace():
+    image = (ROOT / "Dockerfile").read_text()
+    assert re.findall(r"^VOLUME (\S+)", image, re.M) == re.findall(r"REQUOTE_DATA_DIR=(\S+)", image) == ["/data"]
+    assert 2 * supervisor._STOP_SECONDS <= 10 - 2  # The roles stop, then the store. Docker's default is 10 s.
 
 
 def test_folder_that_cannot_be_made_is_not_writable(tmp_path):

@@ -78,8 +78,8 @@ def knows_bias(control: AnchorControl, case: PricingCase, greeks: Sequence[Greek
     measured = _anchor_case(anchor.measured_at or anchor.inputs, anchor.steps_per_year, anchor.id)
     if measured is None or measured.market.assets != case.market.assets or _distance(case, measured) > _SAME_BIAS:
         return False
-    then = dict(measured.trade.model)
-    return all(np.allclose(value, then[name], _SAME_MODEL) for name, value in case.trade.model if name != "type")
+    today, then = (each.trade.model.model_dump(exclude={"type"}) for each in (case, measured))
+    return today.keys() == then.keys() and all(np.allclose(today[name], then[name], _SAME_MODEL) for name in today)
 
 
 def _room(control: AnchorControl, target: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from engine.books.request import BookRequest, Position
 from engine.cases.requests import QuoteRequest
 from engine.market.reading import read_correlation, resolve_market
+from engine.models.stochastic_volatility import VolatilityModel
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.pauses import may_pause
 from engine.products.base import Product
@@ -60,6 +61,10 @@ class SharedMarket:
         for name, value in request.model or ():
             if isinstance(value, list) and len(value) != len(self.names):
                 raise invalid(f"model.{name}", f"{len(value)} given, but the market has {len(self.names)} assets.")
+        if isinstance(request.model, VolatilityModel) and isinstance(
+            given := request.model.volatility_correlation, list
+        ):
+            read_correlation(given, len(self.names), "model.volatility_correlation")
         self._fixings: list[tuple[Instant, dict[str, float]]] = []
         self._fixing_times = self._read_history()
 
@@ -82,8 +87,7 @@ class SharedMarket:
         if position.model:
             fields["model"] = position.model
         elif book.model:
-            lists = {name: [value[each] for each in assets] for name, value in book.model if isinstance(value, list)}
-            fields["model"] = book.model.model_copy(update=lists)
+            fields["model"] = book.model.on(assets)
         return validate(QuoteRequest, fields | {"history": self._history(position)})
 
     def _subset(self, assets: Sequence[int]) -> MarketTerms:

@@ -60,7 +60,7 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: 
     history = history or HistoryTerms()
     clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
     timeline = product.timeline(clock)
-    market = market or resolve_market(request.market, clock)
+    market = market or resolve_market(request.market, clock, last_time(timeline))
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")

@@ -135,7 +135,7 @@ class ExerciseCase:
             surprises = (1 + surprises) * np.exp(-paths.surplus.sum(0)) - 1
         normals = others = _whole(leg, shocks.normals[:, :assets])
         if paths.volatilities is not None:
-            after[volatilities], others = paths.volatilities[-1], _whole(leg, draws[:, assets:])
+            after[volatilities], others = paths.volatilities[-1], _whole(leg, shocks.normals[:, assets : 2 * assets])
         elif leg.jumps and shocks.counts is not None:
             others = shocks.counts.sum(0) - leg.jumps.expected.sum(0)[:, None]
         if self.averaged:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,9 @@ from engine.market.surface import Forwards, Smile, Surface
 from engine.numerics.arrays import Grid, Row
 from engine.spec.method import Greek
 from engine.spec.times import SAME_TIME
+
+Dividends = Sequence[tuple[float, int, float]]
+"""The time, the asset and the amount of each cash dividend."""
 
 _NO_PILLARS: Row = np.empty(0)
 
@@ -101,8 +105,8 @@ class Market:
     rate: Curve
     yields: Sequence[Curve]
     volatilities: Sequence[Curve]
-    dividends: Sequence[tuple[float, int, float]]
-    """(time, asset, amount) of each cash dividend still to come."""
+    dividends: Dividends
+    """Those still to come."""
     correlation: Grid
     mixing: Grid | None
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
@@ -153,8 +157,7 @@ class Market:
         return Forwards(growth * (self.spots[asset] - worth[0]), growth * still_to_come)
 
     def smile(self, asset: int) -> Smile:
-        surface = self.surfaces[asset]
-        return Smile(surface, self.now, float(self.spots[asset]), self.forwards(asset, surface.expiries))
+        return Smile(self.surfaces[asset], self.now, float(self.spots[asset]), partial(self.forwards, asset))
 
     def variance(self, times: Row) -> Grid:
         """Total implied variance from now: (time, asset)."""

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.market.market import Curve, Market
+from engine.market.market import Curve, Dividends, Market
 from engine.market.slices import pillars_among, shares_in_time
 from engine.market.surface import Marks, Surface
 from engine.numerics.arrays import SMALL, Flags, Row
 from engine.numerics.implied import implied_deviations, option_values
 from engine.spec.errors import invalid
-from engine.spec.market import AssetTerms, SurfaceTerms
+from engine.spec.market import SurfaceTerms
 from engine.spec.results import Notice
 from engine.spec.times import SAME_TIME, Clock
 
@@ -22,12 +22,23 @@ _NEAREST = 6.0
 _MOST_NAMED = 5
 
 
-def read_surface(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Market, clock: Clock) -> Surface:
-    name = f"market.assets[{asset}].volatility"
-    marked = _as_marked(terms, held, asset, market, clock)
-    expiries = np.array(
-        [clock.years(each.expiry, f"{name}.quotes[{at}].expiry") for at, each in enumerate(terms.quotes)]
+def last_expiry(volatility: object, clock: Clock, asset: str) -> float:
+    """That of a surface. Any other volatility has no end."""
+    return (
+        float(_expiries(volatility, clock, f"{asset}.volatility").max())
+        if isinstance(volatility, SurfaceTerms)
+        else np.inf
     )
+
+
+def _expiries(terms: SurfaceTerms, clock: Clock, name: str) -> Row:
+    return np.array([clock.years(each.expiry, f"{name}.quotes[{at}].expiry") for at, each in enumerate(terms.quotes)])
+
+
+def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, clock: Clock) -> Surface:
+    """`dividends` has those that were paid since it was marked too."""
+    name = f"market.assets[{asset}].volatility"
+    marked, expiries = _as_marked(terms, asset, market, dividends, clock), _expiries(terms, clock, name)
     strikes, volatilities = np.array([(each.strike, each.volatility) for each in terms.quotes]).T
     distinct = np.unique(expiries)
     distinct = distinct[np.diff(distinct, prepend=-np.inf) > SAME_TIME]
@@ -67,6 +78,7 @@ def read_surface(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Mark
     return Surface(
         marks=Marks(hashlib.blake2b(np.array(columns).tobytes(), digest_size=16).digest(), *columns),
         places=np.flatnonzero(used),
+        strikes=strikes[used],
         now=marked.now,
         spot=float(marked.spots[asset]),
         follows_spot=terms.sticky == "moneyness",
@@ -89,15 +101,14 @@ def at_the_money(surface: Surface, now: float) -> Curve:
     return Curve(np.sqrt((np.maximum.accumulate(rates * years - least) + least) / years), surface.expiries[live])
 
 
-def _as_marked(terms: SurfaceTerms, held: AssetTerms, asset: int, market: Market, clock: Clock) -> Market:
+def _as_marked(terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, clock: Clock) -> Market:
     """Today's curves, as if they had been given then: so neither a tick nor the passing of time calls for a new fit."""
     name = f"market.assets[{asset}]"
     now = clock.now if terms.as_of is None else clock.years(terms.as_of, f"{name}.volatility.as_of")
     if now > clock.now:
         raise invalid(f"{name}.volatility.as_of", f"{clock.show(now)} is after the market's, {clock.show(clock.now)}.")
-    paid = [(clock.ex_time(each.time, f"{name}.dividends"), asset, each.amount) for each in held.dividends]
-    spots = np.full(market.assets, terms.spot or held.spot)
-    marked = replace(market, now=now, spots=spots, dividends=[each for each in paid if each[0] > now])
+    spots = np.full(market.assets, terms.spot or market.spots[asset])
+    marked = replace(market, now=now, spots=spots, dividends=[each for each in dividends if each[0] > now])
     if min(each.forwards(asset, np.array([each.now])).random[0] for each in (market, marked)) <= 0:
         raise invalid(f"{name}.dividends", "Together they are worth more than the spot, which a surface can't allow.")
     return marked

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from engine.market.market import Curve, Market, Quanto
-from engine.market.marking import at_the_money, read_surface
+from engine.market.marking import at_the_money, last_expiry, read_surface
 from engine.numerics.arrays import Grid
 from engine.spec.errors import invalid
 from engine.spec.market import Correlations, MarketTerms, RatePillar, SurfaceTerms, VolatilityPillar
 from engine.spec.results import Notice
-from engine.spec.times import Clock
+from engine.spec.times import SAME_TIME, Clock
 
 _USUAL_RATES = (-0.05, 0.25)
 """A rate or a yield outside this range is more often a percentage than a fraction."""
@@ -19,7 +19,8 @@ _SHORT_PILLAR = 0.25
 """Years. Over less, one dividend makes a high yield."""
 
 
-def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
+def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> Market:
+    """Under a surface, dividends after both `until` and its last expiry are left out: they would be its floor."""
     yields, volatilities, dividends, quantos = [], [], [], {}
     for index, asset in enumerate(terms.assets):
         name = f"market.assets[{index}]"
@@ -30,9 +31,10 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         if quanto := asset.quanto:
             rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
             quantos[index] = Quanto(rate, quanto.correlation * quanto.fx_volatility)
+        horizon = max(until, last_expiry(asset.volatility, clock, name)) if asset.dividends else np.inf
         for position, dividend in enumerate(asset.dividends):
             time = clock.ex_time(dividend.time, f"{name}.dividends[{position}].time")
-            if time > clock.now and dividend.amount > 0:
+            if time <= horizon + SAME_TIME and dividend.amount > 0:
                 dividends.append((time, index, dividend.amount))
     correlation = read_correlation(terms.correlation, len(terms.assets))
     market = Market(
@@ -41,14 +43,14 @@ def resolve_market(terms: MarketTerms, clock: Clock) -> Market:
         rate=_rate_curve(terms.rate, clock, "market.rate"),
         yields=yields,
         volatilities=volatilities,
-        dividends=dividends,
+        dividends=[each for each in dividends if each[0] > clock.now],
         correlation=correlation,
         mixing=square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
         quantos=quantos,
         names=tuple(asset.name for asset in terms.assets),
     )
     surfaces = {
-        index: read_surface(asset.volatility, asset, index, market, clock)
+        index: read_surface(asset.volatility, index, market, dividends, clock)
         for index, asset in enumerate(terms.assets)
         if isinstance(asset.volatility, SurfaceTerms)
     }
@@ -99,8 +101,7 @@ def _check_variance_grows(curve: Curve, clock: Clock, name: str) -> None:
             )
 
 
-def read_correlation(terms: Correlations, assets: int) -> Grid:
-    name = "market.correlation"
+def read_correlation(terms: Correlations, assets: int, name: str = "market.correlation") -> Grid:
     if not isinstance(terms, list):
         matrix = np.full((assets, assets), terms)
         np.fill_diagonal(matrix, 1.0)
@@ -116,11 +117,11 @@ def read_correlation(terms: Correlations, assets: int) -> Grid:
     return matrix
 
 
-def square_root(correlation: Grid) -> Grid:
+def square_root(correlation: Grid, name: str = "market.correlation") -> Grid:
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-10:
         raise invalid(
-            "market.correlation",
+            name,
             f"No assets can have these correlations: the matrix is not positive semi-definite "
             f"(its smallest eigenvalue is {values[0]:.3g}).",
         )

@@ -4,8 +4,9 @@ With cash dividends, the spot less the value of those to come is what is random 
 here are those of that part, and a quote's volatility, which is Black's on the whole forward, is converted to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ _FAR = 2.0
 _MOST_GAP = 0.9
 """A strike that is above today's floor is kept above the marked one, by the rest of this share."""
 _LEAST_VOLATILITY = 1e-4
+_LEAST_GAIN, _SOFTNESS = 0.2, 0.05
+"""Past the last expiry: the least share of its usual variance that a strike gains, and how gently it is held there.
+Black's volatility can't stay level across a large dividend in a short time without a calendar arbitrage."""
+_INVERSIONS = 6
+"""Passes that turn a moneyness of the whole forward into that of its random part. Each gains about a digit."""
 
 
 class Forwards(NamedTuple):
@@ -64,6 +70,8 @@ class Surface:
     marks: Marks
     places: Indices
     """Each mark's among the caller's quotes."""
+    strikes: Row = field(compare=False)
+    """Each mark's, in currency."""
     now: float
     spot: float
     follows_spot: bool
@@ -92,8 +100,12 @@ class Smile:
     surface: Surface
     now: float
     spot: float
-    forwards: Forwards
-    """At the surface's `expiries`."""
+    forwards_at: Callable[[Row], Forwards]
+
+    @cached_property
+    def forwards(self) -> Forwards:
+        """At the surface's `expiries`."""
+        return self.forwards_at(self.surface.expiries)
 
     @cached_property
     def _live(self) -> Indices:
@@ -108,10 +120,10 @@ class Smile:
         times = np.append(self.now, self.surface.expiries[pillars])
         shape = np.concatenate([np.zeros((3, 1, moneyness.size)), self._shape(pillars, moneyness)], axis=1)
         if until > times[-1]:
-            rate = self._variances(pillars[-1:], np.zeros(1))[0, 0] / (times[-1] - self.now)
-            shape = np.concatenate([shape, shape[:, -1:]], axis=1)
-            shape[0, -1] += rate * (until - times[-1])
-            times = np.append(times, until)
+            # Dividends recur yearly, so these times stand alike among them.
+            later = until - np.arange(max(round(until - times[-1]), 1) if self.forwards.floor[-1] else 1)[::-1]
+            beyond = _differenced(partial(self._later_variances, later), moneyness, self._stencils(pillars[-1:]))
+            times, shape = np.append(times, later), np.concatenate([shape, beyond], axis=1)
         return times, shape[0], shape[1], shape[2]
 
     def option(self, sign: int, strike: float, expiry: float, forward: Forwards, digital: bool) -> float:
@@ -126,6 +138,15 @@ class Smile:
         density = np.exp(-((moneyness + variance / 2) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         return float(value - sign * density * slope / 2) if digital else value
 
+    def distance(self, strike: float, expiry: float) -> float:
+        """From the forward to a strike, in deviations at that strike's own volatility."""
+        random, floor = (float(each[0]) for each in self.forwards_at(np.array([expiry])))
+        if strike <= floor:
+            return np.inf
+        moneyness = np.log((strike - floor) / random)
+        times, variances, _, _ = self.table(np.array([moneyness]), expiry)
+        return float(abs(moneyness) / np.sqrt(np.interp(expiry, times, variances[:, 0]) + SMALL))
+
     def arbitrage(self, until: float) -> float:
         """The most probability that is negative at one pillar, or the largest share by which a variance falls."""
         pillars = self._through(until)
@@ -137,11 +158,33 @@ class Smile:
         return float(((shortfalls * chances).sum(1) / chances.sum(1)).max(initial=0.0))
 
     def _shape(self, pillars: Indices, moneyness: Grid) -> Cube:
-        """([variance, slope, curvature], pillar, moneyness)."""
-        step = _STENCIL * np.sqrt(fitted(self.surface.marks).variances(pillars, np.zeros(1)))
-        points = np.hstack([moneyness + side * step for side in (-1, 0, 1)])
-        below, at, above = self._variances(pillars, points).reshape(pillars.size, 3, -1).swapaxes(0, 1)
-        return np.array([at, (above - below) / (2 * step), (above - 2 * at + below) / step**2])
+        return _differenced(partial(self._variances, pillars), moneyness, self._stencils(pillars))
+
+    def _stencils(self, pillars: Indices) -> Grid:
+        return _STENCIL * np.sqrt(fitted(self.surface.marks).variances(pillars, np.zeros(1)))
+
+    def _later_variances(self, times: Row, moneyness: Grid) -> Grid:
+        """(time, moneyness), past the last expiry, for one row of moneyness.
+
+        Each strike's Black variance grows at the rate that keeps Black's volatility at the money.
+        """
+        last, rows = np.full(times.size, self._live[-1]), np.arange(times.size)
+        expiry, later = self.surface.expiries[-1], self.forwards_at(times)
+        leverage = later.leverage(rows, moneyness)
+        blacks = at_expiry = moneyness / leverage
+        for _ in range(_INVERSIONS):
+            at_expiry = blacks * self.forwards.leverage(last, at_expiry)
+        at_expiry = np.hstack([np.zeros((times.size, 1)), at_expiry])
+        variances, undone = self._variances(last, at_expiry), self.forwards.leverage(last, at_expiry)
+        variances /= undone**2 * _second_order(variances[:, :1] / undone[:, :1] ** 2, undone[:, :1])
+        variances += variances[:, :1] * (times[:, None] - expiry) / (expiry - self.now)
+        wanted = variances[:, 1:] * leverage**2 * _second_order(variances[:, :1], later.leverage(rows, np.zeros(1)))
+        usual_gains = variances[-1, 0] / (times[-1] - self.now) * np.diff(times, prepend=expiry)
+        before = self._variances(last[:1], moneyness)[0]
+        for row, usual in zip(wanted, usual_gains, strict=True):
+            least, softness = before + _LEAST_GAIN * usual, _SOFTNESS * usual
+            before = row[:] = least + softness * np.logaddexp(0.0, (row - least) / softness)
+        return wanted
 
     def _variances(self, pillars: Indices, moneyness: Grid) -> Grid:
         """A row of moneyness for each pillar, or one for all."""
@@ -157,3 +200,15 @@ class Smile:
         volatilities = np.sqrt(slices.variances(pillars, then) / slices.years[at]) / undone + surface.added[at]
         variances: Grid = (np.maximum(volatilities, _LEAST_VOLATILITY) * leverage) ** 2
         return variances * (surface.expiries[at] - self.now)
+
+
+def _second_order(variance: Grid, leverage: Grid) -> Grid:
+    """What `leverage`² lacks of the ratio of the random part's variance to Black's `variance`, at the money."""
+    return np.exp(variance * (leverage**2 - 1) / 12)
+
+
+def _differenced(variances: Callable[[Grid], Grid], moneyness: Grid, step: Grid) -> Cube:
+    """([variance, slope, curvature], time, moneyness). `step` is a column, with one for each time or one for all."""
+    values = variances(np.hstack([moneyness + side * step for side in (-1, 0, 1)]))
+    below, at, above = values.reshape(len(values), 3, -1).swapaxes(0, 1)
+    return np.array([at, (above - below) / (2 * step), (above - 2 * at + below) / step**2])

@@ -1,18 +1,19 @@
 """What every model is: terms that a caller writes, which give dynamics that turn draws into paths."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from engine.market.market import Market
 from engine.market.surface import Smile
 from engine.models.jumps import JumpLaw
+from engine.models.mixing import Mixer
 from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
 from engine.numerics.kernel import kernel
 from engine.numerics.pauses import may_pause
@@ -25,9 +26,6 @@ if TYPE_CHECKING:
     from engine.models.heston import SquareRootVariance
     from engine.models.short_rate import RandomRate
     from engine.models.stochastic_volatility import RandomVolatility
-
-_SINGULAR = 1e-6
-"""A correlation matrix with a smaller eigenvalue leaves some asset no noise of its own."""
 
 
 @dataclass(frozen=True)
@@ -148,6 +146,7 @@ class Dynamics(ABC):
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
         may_pause()
         self.market, self._terms = market, terms
+        self._mixer = Mixer(market.correlation, market.mixing)
         self.factors = terms.kinds * max(market.assets, 1)
         """Draws for each step: the assets' Brownian motions first, then each further kind."""
         self.nodes: Row = np.append(market.now, times)
@@ -231,21 +230,17 @@ class Dynamics(ABC):
     def own_variances(self) -> Grid | None:
         """(step, asset): about the variance that `own_noise` gives each log return. None if there is no such noise."""
         variances = self.gaussian.variances if self.gaussian else self.typical_variances if self.smiles else None
-        return None if variances is None or self._precision is None else variances / self._precision.diagonal()
+        return (
+            None if variances is None or self._mixer.precision is None else variances / self._mixer.precision.diagonal()
+        )
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
         """Of the first so many steps."""
-        assert self._precision is not None
+        assert self._mixer.precision is not None
         variances = self.gaussian.variances if self.gaussian else self.typical_variances
         normals = paths.shocks.normals[:steps, : self.market.assets]
-        pulls = normals if self.market.mixing is None else self._precision @ normals
-        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._precision.diagonal())
-
-    @cached_property
-    def _precision(self) -> Grid | None:
-        correlation = self.market.correlation
-        singular = np.linalg.eigvalsh(correlation)[0] < _SINGULAR
-        return None if singular else np.linalg.inv(correlation).astype(np.float64)
+        pulls = normals if self.market.mixing is None else self._mixer.precision @ normals
+        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._mixer.precision.diagonal())
 
     def restep(self, shocks: Shocks, spots: Cube) -> Paths:
         """Each step as it would be if it began at its row of these spots."""
@@ -258,19 +253,11 @@ class Dynamics(ABC):
 
     def shocks(self, draws: Cube) -> Shocks:
         """`draws` is (step, factor, path)."""
-        mixing, normals = self.market.mixing, draws
-        if mixing is not None and self._one_correlation:
-            normals = aligned_empty(len(draws), len(mixing), draws.shape[2])
-            _mix_evenly(draws, mixing[0, 0] - mixing[0, 1], mixing[0, 1], normals)
-        elif mixing is not None:
-            normals = mixing @ draws[:, : len(mixing)]
+        normals = draws
+        if not self._mixer.independent:
+            normals = aligned_empty(len(draws), self.market.assets, draws.shape[2])
+            self._mixer.fill(normals, draws, 0)
         return Shocks(normals, draws, self.jumps.counts(draws) if self.jumps else None)
-
-    @cached_property
-    def _one_correlation(self) -> bool:
-        """Then mixing is linear in the number of assets, not quadratic."""
-        correlation = self.market.correlation
-        return bool(np.all((correlation == correlation[0, 1]) | np.eye(len(correlation), dtype=bool)))
 
     def loadings(self, holdings: Row) -> Row:
         """How much each factor moves a portfolio that has this much money in each asset."""
@@ -300,23 +287,6 @@ class Dynamics(ABC):
     @cached_property
     def _all_rows(self) -> Indices:
         return np.arange(self.nodes.size)
-
-
-@kernel
-def _mix_evenly(draws: Cube, own: float, shared: float, normals: Cube) -> None:
-    steps, assets, paths = normals.shape
-    total = np.empty(paths)
-    for step in range(steps):
-        for path in range(paths):
-            total[path] = 0.0
-        for asset in range(assets):
-            draw = draws[step, asset]
-            for path in range(paths):
-                total[path] += shared * draw[path]
-        for asset in range(assets):
-            draw, normal = draws[step, asset], normals[step, asset]
-            for path in range(paths):
-                normal[path] = own * draw[path] + total[path]
 
 
 @kernel
@@ -369,6 +339,12 @@ class Model(Terms):
     def rates(self) -> dict[str, float]:
         """Its parameters that are interest rates, by name."""
         return {}
+
+    def on(self, assets: Sequence[int]) -> Self:
+        """Its parameters for some of the assets. A matrix loses the others' rows and columns."""
+        lists = {name: np.array(value) for name, value in self if isinstance(value, list)}
+        chosen = {name: each[np.ix_(*[assets] * each.ndim)].tolist() for name, each in lists.items()}
+        return self.model_copy(update=chosen)
 
     def check(self, market: Market) -> None:
         """Refuse parameters that don't fit the market."""

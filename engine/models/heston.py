@@ -89,7 +89,7 @@ class SquareRootVariance(RandomVolatility):
 
     def _step(self, shocks: Shocks, out: VolatilityPaths, whole: bool = False) -> None:
         terms = self.rho, self.lengths, self._coefficients, whole
-        _step_variance(shocks.normals, shocks.draws, *terms, out.volatilities, out.variances, out.shifts)
+        _step_variance(shocks.normals, *terms, out.volatilities, out.variances, out.shifts)
 
     def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
         """In one pass, which keeps no more than it must."""
@@ -137,7 +137,6 @@ def _step_quadratic(v: float, z: float, coefficients: tuple[float, ...]) -> tupl
 @kernel
 def _step_variance(
     normals: Cube,
-    draws: Cube,
     rho: Row,
     lengths: Row,
     coefficients: Cube,
@@ -161,7 +160,7 @@ def _step_variance(
         for step in range(steps):
             row = coefficients[step, asset]
             own, least = (row[0], row[1], row[2], row[3], row[4]), row[5]
-            spot, other, shift = normals[step, asset], draws[step, assets + asset], shifts[step, asset]
+            spot, other, shift = normals[step, asset], normals[step, assets + asset], shifts[step, asset]
             for path in range(paths):
                 driver[path] = along * spot[path] + across * other[path]
             for path in lanes(paths):

@@ -51,7 +51,7 @@ class _ProportionalVolatility(RandomVolatility):
 
     def _step(self, shocks: Shocks, out: VolatilityPaths) -> None:
         terms = self.lengths, self.rho, self.noise_share * self.vol_of_vol, self.pull, self.push
-        _step_proportional(shocks.normals, shocks.draws, *terms, out.volatilities, out.variances, out.shifts)
+        _step_proportional(shocks.normals, *terms, out.volatilities, out.variances, out.shifts)
 
 
 class _Reverting(_ProportionalVolatility):
@@ -86,7 +86,6 @@ class _LognormalVariance(_ProportionalVolatility):
 @kernel
 def _step_proportional(
     normals: Cube,
-    draws: Cube,
     lengths: Row,
     rho: Row,
     noise: Row,
@@ -108,7 +107,7 @@ def _step_proportional(
         length, root = lengths[step], np.sqrt(lengths[step])
         for asset in range(assets):
             before, after = sigma[step, asset], sigma[step + 1, asset]
-            spot, own = normals[step, asset], draws[step, assets + asset]
+            spot, own = normals[step, asset], normals[step, assets + asset]
             along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
             for path in range(paths):
                 driver[path] = along * spot[path] + across * own[path]

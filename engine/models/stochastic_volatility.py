@@ -13,12 +13,15 @@ import numpy as np
 from pydantic import Field
 
 from engine.market.market import Market
+from engine.market.reading import read_correlation, square_root
 from engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
 from engine.models.lazy import Depth, LazyPaths, Walks
+from engine.models.mixing import Mixer
 from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
 from engine.numerics.kernel import inline, kernel
 from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
 from engine.spec.errors import invalid
+from engine.spec.market import Correlations
 
 if TYPE_CHECKING:
     Speed = float | list[float]
@@ -51,7 +54,7 @@ class VolatilityPaths:
 
 
 class RandomVolatility(Dynamics):
-    """The second kind of draw is the part of B that is independent of W."""
+    """The second kind of draw makes U, the part of B that is independent of every W. The assets' are correlated."""
 
     proportional, cost = True, 4.5
 
@@ -60,6 +63,7 @@ class RandomVolatility(Dynamics):
         self.initial: Row = np.array([curve.values[0] for curve in market.volatilities])
         self.rho: Row = np.clip(each(terms.spot_correlation, market), -_MOST_CORRELATION, _MOST_CORRELATION)
         self.vol_of_vol = each(terms.vol_of_vol, market)
+        self._own_mixer = terms.own_mixer(market) or self._mixer
         self._drags = np.zeros(market.assets)
         for asset, quanto in market.quantos.items():
             self._drags[asset] = quanto.drag
@@ -105,6 +109,15 @@ class RandomVolatility(Dynamics):
     def typical_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
 
+    def shocks(self, draws: Cube) -> Shocks:
+        """The normals have a row for each asset's W, and then one for each asset's U."""
+        if self._mixer.independent and self._own_mixer.independent:
+            return Shocks(draws, draws)
+        normals = aligned_empty(len(draws), 2 * self.market.assets, draws.shape[2])
+        self._mixer.fill(normals, draws, 0)
+        self._own_mixer.fill(normals, draws, self.market.assets)
+        return Shocks(normals, draws)
+
     def volatility_response(self, paths: Paths) -> Cube | None:
         if not self.rho.any():
             return None
@@ -114,20 +127,30 @@ class RandomVolatility(Dynamics):
 
     @cached_property
     def own_variances(self) -> Grid | None:
-        if self._precision is None:
+        if self._mixer.precision is None or self._volatility_precision is None:
             return None
-        variances: Grid = (1 - self.rho**2) * self.typical_variances / self._own_precision(self._precision.diagonal())
+        variances: Grid = (
+            (1 - self.rho**2) * self.typical_variances / self._own_precision(self._mixer.precision.diagonal())
+        )
         return variances
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
-        """It is Z: moving that moves W and the second draw, and leaves B."""
+        """It is Z: moving that moves W and U, and leaves B."""
+        assert self._volatility_precision is not None
         spot, assets = super().own_noise(paths, steps), self.market.assets
         along, across = self.rho[:, None], np.sqrt(1 - self.rho**2)[:, None]
-        pulls = across * spot.pulls - along * paths.shocks.draws[:steps, assets : 2 * assets]
+        unexplained = paths.shocks.normals[:steps, assets : 2 * assets]
+        pulls = across * spot.pulls - along * (self._volatility_precision @ unexplained)
         return OwnNoise(across * np.sqrt(paths.variances[:steps]), pulls, self._own_precision(spot.precision))
 
+    @property
+    def _volatility_precision(self) -> Grid | None:
+        """That of U, which doesn't matter where no volatility moves with its spot."""
+        return self._own_mixer.precision if self.rho.any() else np.eye(self.market.assets)
+
     def _own_precision(self, of_spots: Row) -> Row:
-        precision: Row = (1 - self.rho**2) * of_spots + self.rho**2
+        assert self._volatility_precision is not None
+        precision: Row = (1 - self.rho**2) * of_spots + self.rho**2 * self._volatility_precision.diagonal()
         return precision
 
     def _empty_paths(self, start: State, steps: int, paths: int) -> VolatilityPaths:
@@ -163,23 +186,23 @@ class RandomVolatility(Dynamics):
     def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
         """The moves and, at least at the depth of details, the other fields."""
         given = self.volatility_paths(shocks, start)
-        _add_independent_parts(shocks.normals, shocks.draws, self.rho, given.variances, given.shifts)
+        _add_independent_parts(shocks.normals, self.rho, given.variances, given.shifts)
         return {"moves": given.shifts, **vars(given)}
 
 
 @inline
 def independent_part(spot: float, own: float, rho: float, across: float, variance: float) -> float:
-    """What Z adds to a step's shift, from W's normal and the second draw. `across` is √(1 − ρ²)."""
+    """What Z adds to a step's shift, from the normals of W and U. `across` is √(1 − ρ²)."""
     deviation: float = across * np.sqrt(variance)
     return deviation * (across * spot - rho * own - 0.5 * deviation)
 
 
 @kernel
-def _add_independent_parts(normals: Cube, draws: Cube, rho: Row, variances: Cube, moves: Cube) -> None:
+def _add_independent_parts(normals: Cube, rho: Row, variances: Cube, moves: Cube) -> None:
     steps, assets, paths = moves.shape
     for step in range(steps):
         for asset in range(assets):
-            spot, own = normals[step, asset], draws[step, assets + asset]
+            spot, own = normals[step, asset], normals[step, assets + asset]
             variance, move = variances[step, asset], moves[step, asset]
             along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
             for path in range(paths):
@@ -193,10 +216,24 @@ class VolatilityModel(Model):
     """The volatility of the volatility (or of the variance, as the model has it), a year."""
     spot_correlation: SpotCorrelation = 0.0
     """Between an asset and its own volatility, in [−1, 1]."""
+    volatility_correlation: Correlations | None = Field(None, exclude_if=lambda value: value is None)
+    """Between the parts of the assets' volatilities that their spots don't explain: one number for every pair, or a
+    matrix. By default the market's `correlation`."""
 
     kinds = 2
 
+    def own_mixer(self, market: Market) -> Mixer | None:
+        """That of `volatility_correlation`, if it is given."""
+        if self.volatility_correlation is None:
+            return None
+        name = "model.volatility_correlation"
+        correlation = read_correlation(self.volatility_correlation, market.assets, name)
+        return Mixer(
+            correlation, square_root(correlation, name) if np.count_nonzero(correlation) > market.assets else None
+        )
+
     def check(self, market: Market) -> None:
+        self.own_mixer(market)
         super().check(market)
         for asset, curve in enumerate(market.volatilities):
             if not curve.flat:

@@ -36,7 +36,7 @@ class RatePillar(Terms):
 
 
 class VolatilityPillar(Terms):
-    """One point of a curve of implied volatilities."""
+    """One point of a curve of the spot's own volatilities, which are the implied ones unless it pays cash dividends."""
 
     time: Time
     """The expiry."""

@@ -13,12 +13,13 @@ from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade
 from engine.numerics.rounds import Program
-from engine.pricing.notices import NEVER_PAYS, surface_notices
+from engine.pricing.notices import NEVER_PAYS
+from engine.pricing.surface_notices import surface_notices
 from engine.spec.errors import PricingError
 from engine.spec.method import GreekEstimator
 from engine.spec.plan import Plan
 from engine.spec.results import Greeks, Notice, QuoteResult, Report
-from engine.spec.times import written
+from engine.spec.times import Clock, written
 from engine.statistics.run import Goal, default_error
 from engine.variance.base import Choice
 from engine.variance.pilot import Pilot
@@ -113,7 +114,7 @@ class BaseQuote(ABC):
             else:
                 resolved |= {"bump": None, "common_random_numbers": None}
         method = plan.reported(self.method, seed=seed, **resolved)
-        warnings = [*self.warnings, *surface_notices(self.trade), *notices]
+        warnings = [*self.warnings, *surface_notices(self.trade, Clock.of(self.request.market)), *notices]
         return QuoteResult(**fields, id=self.request.id, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:

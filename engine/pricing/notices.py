@@ -3,12 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from engine.cases.case import PricingCase
 from engine.cases.grid import approximates_extremes
 from engine.cases.grid_bias import GridRun
-from engine.cases.trade import Trade
 from engine.spec.plan import Plan
 from engine.spec.results import Notice
 from engine.statistics.estimate import Fit
@@ -21,10 +18,6 @@ GREEKS_MISSED = Notice(
     code="not_converged", message="The bias of a Greek's differences, or of the time steps, is above its target."
 )
 
-_NOTABLE_MISS, _MOST_NAMED = 0.001, 5
-"""The quotes that a surface misses by more volatility than this are named, the worst first."""
-_NOTABLE_ARBITRAGE = 0.001
-"""A probability."""
 _HEAVY_TAILS = 2.5
 """Beyond this log standard deviation, a lognormal's variance lies in paths rarer than one in a million."""
 
@@ -76,20 +69,3 @@ def grid_notices(case: PricingCase, plan: Plan, fit: Fit, done: GridRun[Any]) ->
             "bridge, so continuous monitoring is approximate. More steps_per_year reduce the bias."
         )
         yield Notice(code="approximate_monitoring", message=message)
-
-
-def surface_notices(trade: Trade) -> Iterator[Notice]:
-    for asset, surface in trade.market.surfaces.items() if trade.years else ():
-        name, misses = f"market.assets[{asset}].volatility", surface.misses
-        if count := int(np.count_nonzero(np.abs(misses) > _NOTABLE_MISS)):
-            worst = np.argsort(-np.abs(misses))[: min(count, _MOST_NAMED)]
-            named = ", ".join(f"quotes[{surface.places[each]}] by {misses[each]:+.4f}" for each in worst)
-            more = f", and {count - worst.size} more by less" * (count > worst.size)
-            message = f"{name}: a smooth surface that is free of arbitrage misses {named}{more}."
-            yield Notice(code="quotes_missed", message=message)
-        if trade.market.smile(asset).arbitrage(float(trade.contract.times[-1])) > _NOTABLE_ARBITRAGE:
-            message = (
-                f"{name}: held to its strikes or moneyness in today's market, the surface has an arbitrage. Its local "
-                "volatility is bounded there, so simulated options may miss it. Mark it again at today's spot."
-            )
-            yield Notice(code="surface_arbitrage", message=message)

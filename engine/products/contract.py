@@ -19,6 +19,7 @@ from engine.products.terms import (
     Extreme,
     KnockTerms,
     Range,
+    Threshold,
     TouchTerms,
     Vanilla,
 )
@@ -147,6 +148,18 @@ class Contract(ABC):
         if option:
             edges[times >= self.times[-1] - SAME_TIME, -1] = option.strike
         return edges if option or np.isfinite(self.corridor).any() else None
+
+    @property
+    def thresholds(self) -> Sequence[Threshold]:
+        """Its strikes and barriers. Those of a best-of or a worst-of hold for each asset alone."""
+        edges = self.edges(self.times)
+        last = {
+            terms.strike: float(self.times[-1]) for terms in (self.average, self.exercise) if terms and terms.strike
+        }
+        for level in () if edges is None else np.unique(edges[np.isfinite(edges)]).tolist():
+            last[level] = float(self.times[(edges == level).any(1)][-1])
+        sums = [self.level.weights] if self.level.linear else np.diag(self.level.weights)
+        return [Threshold(weights, level, time) for level, time in last.items() for weights in sums]
 
     @property
     def figures(self) -> Sequence[str]:

@@ -3,6 +3,7 @@
 import keyword
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, final
 
@@ -17,6 +18,7 @@ from engine.products.scripting.evaluate import evaluate
 from engine.products.scripting.size import trial_size
 from engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
 from engine.products.scripting.syntax import FUNCTIONS, ScriptError, parse
+from engine.products.terms import Threshold
 from engine.spec.base import MAX_DATES, Number, either, is_list, shown
 from engine.spec.errors import invalid
 from engine.spec.times import Clock, Instant, Schedule, Steps, Time
@@ -62,6 +64,10 @@ class ScriptContract(Contract):
     @property
     def known(self) -> tuple[Flags, Flags]:
         return self.script.certain, super().known[1]
+
+    @property
+    def thresholds(self) -> Sequence[Threshold]:
+        return self.script.thresholds
 
     @property
     def plateaus(self) -> None:

@@ -1,6 +1,7 @@
 """What a contract can tell a technique about itself. One that offers such terms promises to pay just as they say."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ Range = tuple[float, float]
 def barriers_of(corridor: Range) -> list[tuple[int, float]]:
     """The side and the level of each finite end: −1 for the lower, then 1 for the upper."""
     return [(side, level) for side, level in zip((-1, 1), corridor, strict=True) if np.isfinite(level)]
+
+
+class Threshold(NamedTuple):
+    """A strike or a barrier: what is paid kinks or jumps where a weighted sum of the spots is at a level."""
+
+    weights: Row
+    level: float
+    time: float
+    """The last at which it counts."""
 
 
 @dataclass(frozen=True)

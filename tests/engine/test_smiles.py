@@ -288,7 +288,7 @@ def test_a_surface_at_the_edge_of_arbitrage_warns_when_a_move_takes_it_over():
         (t.request(t.EUROPEAN, market(surface={"as_of": 0.5})), "volatility.as_of: 0.5 is after"),
         (t.request({**t.EUROPEAN, "expiry": 3}, market(as_of=2)), "last expiry, 2, is not after"),
         (t.request(t.EUROPEAN, market(10_000)), "Strikes are in currency"),
-        (t.request(t.EUROPEAN, market(dividends=[{"time": 5, "amount": 200}])), "dividends: Together"),
+        (t.request(t.EUROPEAN, market(dividends=[{"time": 1.5, "amount": 200}])), "dividends: Together"),
         (t.request(t.EUROPEAN, market(surface={"quotes": []})), "volatility.quotes"),
     ],
 )

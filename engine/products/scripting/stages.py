@@ -18,8 +18,10 @@ from engine.products.scripting.means import means
 from engine.products.scripting.past import fold_past
 from engine.products.scripting.syntax import parse
 from engine.products.scripting.tape import Tape, record
+from engine.products.scripting.thresholds import thresholds
 from engine.products.scripting.unroll import unroll
 from engine.products.scripting.values import Moment
+from engine.products.terms import Threshold
 from engine.spec.base import MAX_AMOUNT
 from engine.spec.times import SAME_TIME
 
@@ -84,6 +86,10 @@ class Remainder:
         """It pays the slope by each spot."""
         times = self.times.tolist()
         return record(slopes(self._amounts, times, self._assets), [], times, self._assets)
+
+    @cached_property
+    def thresholds(self) -> list[Threshold]:
+        return thresholds(behind(self._amounts), self._assets)
 
     @cached_property
     def means(self) -> Tape | None:

@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cache, lru_cache
 from importlib.resources import files
-from typing import Literal, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from engine.spec.base import shown
+from engine.spec.exchanges import ALIASES, CLOSURES, FIRST_YEARS, LAST_YEARS
+
+if TYPE_CHECKING:
+    from holidays import HolidayBase
 
 Roll = Literal["following", "modified_following", "preceding"]
 Day = TypeVar("Day", bound=date)
 
 DAY = timedelta(days=1)
 _SATURDAY = 5
-_LAST_FULL_YEARS = {"XBOM": 2035, "XNSE": 2035, "XNZE": 2052}
-"""The package claims later years for these, but its tables of Hindu holidays and of Matariki end here."""
 
 
 @cache
@@ -40,23 +42,30 @@ def zone_named(name: str) -> ZoneInfo:
 
 
 def known_exchange(code: str) -> str:
-    return _known(code.strip().upper(), exchanges(), "an exchange's code, such as XNYS, XLON, XETR or XJPX")
+    """No code is suggested for an unknown one, since one that is spelt nearly alike is another country's."""
+    name = code.strip().upper()
+    if name not in ALIASES and name not in exchanges():
+        known = "an exchange's code that is known, such as XNYS, XLON, XETR, XTKS or TARGET"
+        raise ValueError(f"{shown(name)} is not {known}. For another exchange, send its holidays.")
+    return ALIASES.get(name, name)
 
 
 def known_zone(name: str) -> str:
-    return _known(name, zones(), "an IANA time zone, such as America/New_York")
-
-
-def _known(name: str, names: Collection[str], kind: str) -> str:
-    if name in names:
+    if name in zones():
         return name
-    by_city = [each for each in sorted(names) if each.lower().endswith("/" + name.lower().replace(" ", "_"))]
-    near = by_city or difflib.get_close_matches(name, names, n=1, cutoff=0.7)
-    raise ValueError(f"{shown(name)} is not {kind}." + (f" Did you mean {near[0]}?" if near else ""))
+    by_city = [each for each in sorted(zones()) if each.lower().endswith("/" + name.lower().replace(" ", "_"))]
+    near = by_city or difflib.get_close_matches(name, zones(), n=1, cutoff=0.7)
+    hint = f" Did you mean {near[0]}?" if near else ""
+    raise ValueError(f"{shown(name)} is not an IANA time zone, such as America/New_York.{hint}")
 
 
 class UncoveredYear(Exception):
-    """A calendar has no holidays on record for a year, so every weekday would pass for a business day."""
+    """A calendar lacks some or all of a year's holidays, which would pass for business days."""
+
+
+def _own_code(exchange: "HolidayBase") -> str:
+    """Euronext's markets are its subdivisions. Another exchange's subdivision is its region."""
+    return str(exchange.subdiv if exchange.market == "ENX" and exchange.subdiv else exchange.market)
 
 
 @lru_cache(maxsize=1024)
@@ -65,11 +74,14 @@ def _open_days(code: str, year: int) -> frozenset[int]:
     import holidays
 
     exchange = holidays.financial_holidays(code, years=year, expand=False)
-    first, last = exchange.start_year, _LAST_FULL_YEARS.get(exchange.market, exchange.end_year)
+    name = _own_code(exchange)
+    first, last = FIRST_YEARS.get(name, exchange.start_year), LAST_YEARS.get(name, exchange.end_year)
     if not first <= year <= last:
         raise UncoveredYear(f"{code} covers {first} to {last}, and not {year}.")
-    days = range(date(year, 1, 1).toordinal(), date(year + 1, 1, 1).toordinal())
-    return frozenset(day for day in days if exchange.is_working_day(date.fromordinal(day)))
+    closed = {*exchange, *map(date.fromisoformat, CLOSURES.get(name, "").split())}
+    days = map(date.fromordinal, range(date(year, 1, 1).toordinal(), date(year + 1, 1, 1).toordinal()))
+    # The package's own working days include the Saturdays on which a country's offices make up for a holiday.
+    return frozenset(day.toordinal() for day in days if not (day in closed or exchange.is_weekend(day)))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ FRANKFURT_ONLY = {
     # QuantLib has it open on New Year's Eve, and `holidays` closed.
     *(f"{year}-12-31" for year in range(2016, 2036) if date(year, 12, 31).weekday() < 5),
 }
+TOKYOS_OUTAGE = {"2020-10-01"}
 JULY = {"start": "2027-06-30", "end": "2027-07-09", "every": "1B", "calendar": "XNYS"}
 NEW_YORK = {"every": "1D", "time_zone": "America/New_York"}
 
@@ -49,7 +50,7 @@ def test_business_days_are_quantlibs_from_2015_to_2035(code):
     first = "2016-01-01" if code == "XETR" else "2015-01-01"  # Frankfurt's 2015 is refused, below
     ours = set(schedule(start=first, end="2035-12-28", every="1B", calendar=code).times)
     theirs = {each.ISO() for each in EXCHANGES[code].businessDayList(day(first) + 1, day("2035-12-28"))}
-    assert ours == theirs - (FRANKFURT_ONLY if code == "XETR" else set())
+    assert ours == theirs - {"XETR": FRANKFURT_ONLY, "XJPX": TOKYOS_OUTAGE}.get(code, set())
 
 
 @pytest.mark.parametrize("roll", ROLLS)
@@ -88,7 +89,7 @@ def test_wall_clock_time_is_kept_across_a_change_and_days_are_local():
 @pytest.mark.parametrize(
     ("steps", "field", "words"),
     [
-        ({**JULY, "calendar": "XNSY"}, "calendar", "Did you mean"),
+        ({**JULY, "calendar": "XNSY"}, "calendar", "send its holidays.$"),
         ({**JULY, "calendar": ["XNYS", "London"]}, r"calendar\[1\]", "such as XNYS"),
         ({**JULY, "calendar": "XETR", "start": "2015-06-01"}, "calendar", "2016 to 2100, and not 2015"),
         ({**JULY, "calendar": "NSE", "end": "2036-06-02"}, "calendar", "not 2036"),

@@ -32,6 +32,8 @@ _CLEARANCE = 3.0
 _USUAL_ROOM, _LEAST_WIDTH = 1e-3, 0.1
 """The usual bumps' biases leave room for an error of this share of the trade's size times its deviation. They fall as
 the square of the bumps, which shrink for a tighter target to no less than the second share."""
+_NO_ROOM, _ROOM_BEHIND = 1 / (365 * 24), 4 / 365
+"""With under an hour to the next date, as at the end of an ex-date's eve, theta looks back, by a day at a time."""
 _EXPIRIES_A_MARKET = 4
 """So many vegas by expiry, which read no policy, cost about as much as one market."""
 
@@ -64,6 +66,8 @@ class Bump:
     """A delta that is of fourth order, on the points that gamma needs anyway."""
     straddles: bool = False
     """The exercise boundary, where gamma jumps, lies among its points."""
+    backward: bool = False
+    """A theta that looks back only, as a date is upon us."""
     expiry: int | None = None
     """Which of the asset's expiries, for a vega that `ExpiryVegas` takes with no markets of its own."""
 
@@ -80,6 +84,8 @@ class Bump:
         """Weights at `_OFFSETS`: the Greek, its bias where the price is smooth, and its bias across the boundary."""
         if self.greek == "gamma":
             stencils = [_SECOND, _FOURTH / 12, _THIRD * self.straddles]
+        elif self.backward:  # near a kink the price goes as the root of the time, and then this bias is nearly all
+            stencils = [np.array([0.5, -2, 1.5, 0, 0]), np.array([2.0, -4, 2, 0, 0]), np.zeros(5)]
         elif self.five_points:
             stencils = [_FIRST - _THIRD / 6, _THIRD / 12, _SECOND / 4 * self.straddles]
         else:  # three points can't give the third derivative, so it is taken as twice the second over the reach
@@ -123,8 +129,10 @@ def size_bumps(
         elif greek == "theta":
             room = float(market.pillars.min(initial=case.dates.first_fixed)) - market.now
             room = room if case.right.times is None else case.pricing.quiet_time
+            backward = room < _NO_ROOM < share * years
+            room = _ROOM_BEHIND if backward else room
             size = min(share * years, _NEAR_DATE_SHARE * room)
-            bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room))
+            bumps.append(Bump(greek, 0, size, float(np.sqrt(years * room)), size / room, backward=backward))
         else:
             bumps += _spot_bumps(
                 case, greek, "gamma" in greeks and not spot_bump, deviations, boundary, spot_bump, width

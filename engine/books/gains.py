@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from engine.books.quoting import Priced, QuoteOf
-from engine.books.requoting import interpolated, on_one_line
+from engine.books.requoting import exercises, interpolated, on_one_line
 from engine.books.shifts import Move, moved
 from engine.cases.case import PathBlock, PricingCase
 from engine.cases.coupling import Coupling
@@ -39,6 +39,7 @@ _CONCEIVABLE = 0.01
 _LEAST_WIDE, _WIDEST = 1.4, 2.0
 """The best dimension is drawn with this variance plus the total volatility, and at most this deviation. Its weight then
 bounds a call's payoff, of which the replicates' means would be too skewed for their spread to show their error."""
+_ROUNDING = 1e-12
 EXERCISE_POINTS = 2048
 """The points for which an option with early exercise is quoted to its default error, and never interpolated."""
 
@@ -126,10 +127,16 @@ class Revaluation:
         request = self._request.model_copy(update={"accuracy": accuracy, "greeks": [], "method": method})
 
         @cache
-        def value(move: Move | None) -> Estimate:
+        def held(move: Move | None) -> Estimate:
             trade, paid = moved(self._request, self._base, move) if move else (self._base.trade, 0.0)
             result = drive(self._quote_of(request, trade).program(points.key % (MAX_SEED + 1)), math.inf).result
             return Estimate(value=result.price + paid, std_error=result.std_error)
+
+        def value(move: Move | None) -> Estimate:
+            for on_the_way, pays in exercises(self._request, self._base, move) if move else ():
+                if held(on_the_way).value <= pays * (1 + _ROUNDING):
+                    return Estimate(value=pays, std_error=held(on_the_way).std_error)
+            return held(move)
 
         known, gains = {}, []
         if points.total < EXERCISE_POINTS and (alone := on_one_line(list(dict.fromkeys(moves)))):

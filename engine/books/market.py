@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from engine.books.history import check_undated
 from engine.books.request import BookRequest, Position
 from engine.cases.requests import QuoteRequest
 from engine.market.reading import read_correlation, resolve_market
 from engine.models.stochastic_volatility import VolatilityModel
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.pauses import may_pause
-from engine.products.base import Product
 from engine.spec.base import shown, validate
 from engine.spec.errors import FieldError, InvalidRequest, invalid
 from engine.spec.market import MarketTerms
@@ -39,6 +39,15 @@ def is_possible(correlation: Grid) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _on_assets(fixings: Iterable[tuple[Instant, Any]], names: Sequence[str]) -> list[dict[str, Any]]:
+    """Those that have all of some assets, as a quote's."""
+    return [
+        {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
+        for time, spots in fixings
+        if isinstance(spots, list) or all(name in spots for name in names)
+    ]
 
 
 class SharedMarket:
@@ -88,7 +97,11 @@ class SharedMarket:
             fields["model"] = position.model
         elif book.model:
             fields["model"] = book.model.on(assets)
-        return validate(QuoteRequest, fields | {"history": self._history(position)})
+        observed, undated = self._observed_by(position)
+        request = validate(QuoteRequest, fields | {"history": self._history(position, observed)})
+        if older := _on_assets([self._fixings[each] for each in undated], position.assets):
+            check_undated(request, [each["time"] for each in older], np.array([each["spots"] for each in older]))
+        return request
 
     def _subset(self, assets: Sequence[int]) -> MarketTerms:
         terms = self.terms
@@ -102,26 +115,25 @@ class SharedMarket:
             correlation=correlation if len(assets) > 1 else 0.0,
         )
 
-    def _history(self, position: Position) -> dict[str, Any]:
-        own, names = position.history, position.assets
-        given: list[tuple[Instant, Any]] = [(each.time, each.spots) for each in own.fixings or ()]
-        if own.fixings is None and self._fixings:
-            given = [self._fixings[each] for each in self._observed_by(position.product)]
-        fixings = [
-            {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
-            for time, spots in given
-            if isinstance(spots, list) or all(name in spots for name in names)
-        ]
-        return {"fixings": fixings, "minimum": own.minimum, "maximum": own.maximum}
+    def _history(self, position: Position, observed: Iterable[int]) -> dict[str, Any]:
+        own = position.history
+        given = [(each.time, each.spots) for each in own.fixings or ()] + [self._fixings[each] for each in observed]
+        return {"fixings": _on_assets(given, position.assets), "minimum": own.minimum, "maximum": own.maximum}
 
-    def _observed_by(self, product: Product) -> Iterable[int]:
-        """The book's fixings at a product's own times; or all, for one that is monitored continuously."""
-        timeline, times = product.timeline(Clock.of(self.terms)), self._fixing_times
-        if timeline.get("monitoring", ()) is None and '"monitoring":"continuous"' in product.model_dump_json():
-            return range(times.size)
+    def _observed_by(self, position: Position) -> tuple[list[int], list[int]]:
+        """The book's fixings that a position takes, and those that may be older than its continuous monitoring."""
+        if position.history.fixings is not None or not self._fixings:
+            return [], []
+        timeline, times = position.product.timeline(Clock.of(self.terms)), self._fixing_times
         own = np.hstack([each for each in timeline.values() if each is not None])
         nearest = np.minimum(np.searchsorted(times, own - SAME_TIME), times.size - 1)
-        return map(int, np.unique(nearest[np.abs(times[nearest] - own) <= SAME_TIME]))
+        observed, undated = np.zeros((2, times.size), bool)
+        observed[nearest[np.abs(times[nearest] - own) <= SAME_TIME]] = True
+        if life := position.product.life(timeline):
+            during = (times >= life.start - SAME_TIME) & (times <= life.end + SAME_TIME)
+            observed |= during & (times >= min(life.begun, self.clock.now) - SAME_TIME)
+            undated = during & ~observed
+        return np.flatnonzero(observed).tolist(), np.flatnonzero(undated).tolist()
 
     def _read_correlation(self) -> Grid | None:
         given, count = self.terms.correlation, len(self.names)

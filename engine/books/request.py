@@ -168,7 +168,7 @@ class Scenario(Terms):
     correlation: Annotated[float, Field(ge=-2, le=2), NUMBER] = 0.0
     """Added to that of every pair."""
     as_of: Time | None = None
-    """A later valuation time. Observations passed fix at the scenario's spots, and payments passed are a gain."""
+    """A later valuation time. On the way the scenario's spots drop at dividends and fix, and payments are a gain."""
 
 
 class BookRequest(Terms):

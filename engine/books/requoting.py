@@ -1,19 +1,34 @@
 """Gains of a line with early exercise. A policy suits only the market that it was fitted in, so each takes a quote."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from engine.books.shifts import Move
+from engine.books.passing import exercise_times
+from engine.books.shifts import Move, later_time, moved
+from engine.cases.case import PricingCase
+from engine.cases.requests import QuoteRequest
 from engine.numerics.arrays import Row
 from engine.spec.results import Estimate
+from engine.spec.times import Clock
 
 NODES = 9
 """Every other one of so many Chebyshev points is one of a coarser set, which tells the error of interpolation."""
 _FINER = 2.0
 """Twice the nodes cut that error by at least this much, even at a kink."""
+
+
+def exercises(request: QuoteRequest, base: PricingCase, move: Move) -> Iterator[tuple[Move, float]]:
+    """The move as far as each earlier time at which exercise would pay something, and what it would pay."""
+    later, clock = later_time(request, move), Clock.of(request.market)
+    for time in [] if later is None else exercise_times(base.trade, later):
+        on_the_way = move._replace(as_of=clock.instant(time) if time > clock.now else None)
+        trade, _ = moved(request, base, on_the_way)
+        right = trade.contract.exercise
+        if right and (pays := right.immediate(float(trade.contract.level.at(trade.market.spots)))):
+            yield on_the_way, trade.product.notional * pays
 
 
 def on_one_line(moves: Sequence[Move]) -> list[Move]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.books.lines import Line
 from engine.books.market import SharedMarket, is_possible
+from engine.books.passing import fixing_times, paid_before, spots_at
 from engine.books.request import Scenario
 from engine.cases.case import PricingCase
 from engine.cases.requests import QuoteRequest
@@ -17,7 +18,6 @@ from engine.market.reading import square_root
 from engine.numerics.arrays import Indices
 from engine.numerics.pauses import may_pause
 from engine.spec.base import shown, validate
-from engine.spec.close import Close
 from engine.spec.errors import PricingError, invalid
 from engine.spec.market import Fixing
 from engine.spec.times import SAME_TIME, Clock, Instant
@@ -105,39 +105,53 @@ class Scenarios:
 
 
 def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, float]:
-    """The trade in a scenario, and what it has paid on the way there. What is fixed today stays so, as in a Greek."""
-    contract, market = base.contract, _moved_market(base.market, move, request.market.close)
+    """The trade in a scenario, and what it has paid on the way there. What is fixed today stays so, as in a Greek.
+
+    One with early exercise is held.
+    """
+    contract, shifted = base.contract, _shifted(base.market, move)
+    later = later_time(request, move)
+    market = shifted if later is None else _passed(shifted, later)
+    _check(market)
     low, high = contract.corridor
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
-    if move.as_of is None and not knocked:
+    if later is None and not knocked:
         return replace(base.trade, market=market), 0.0
-    clock, now = Clock.of(request.market), base.market.now
-    fixed_today = any(clock.years(each.time, "history") == now for each in request.history.fixings)
-    fixings = [] if fixed_today else [(now, base.market.spots)]
-    fixings += [(time, market.spots) for time in contract.times.tolist() if time < market.now - SAME_TIME]
-    if contract.continuous and contract.times.size and move.as_of is not None:  # a touch comes on the way
-        fixings.append(((now + min(market.now, float(contract.times[0]))) / 2, market.spots))
+    given = [each.time for each in request.history.fixings]
+    clock, times = Clock.of(request.market, given), fixing_times(base.trade, market.now)
+    fixings = list(zip(times.tolist(), spots_at(shifted, times), strict=True))
+    if not any(clock.years(each, "history") == clock.now for each in given):
+        fixings.append((clock.now, base.market.spots))
     added = [validate(Fixing, {"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
     history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
-    terms = request.market if move.as_of is None else request.market.model_copy(update={"as_of": move.as_of})
-    trade = resolve(request.model_copy(update={"market": terms}), history, market)
-    return trade, 0.0 if move.as_of is None else _paid(base, market)
+    terms = request.market if later is None else request.market.model_copy(update={"as_of": move.as_of})
+    trade = resolve(request.model_copy(update={"market": terms}), history, market, vetted=True)
+    return trade, 0.0 if later is None else paid_before(base, shifted, later)
 
 
-def _moved_market(market: Market, move: Move, close: Close | None) -> Market:
+def later_time(request: QuoteRequest, move: Move) -> float | None:
+    return None if move.as_of is None else Clock(move.as_of, request.market.close).now
+
+
+def _shifted(market: Market, move: Move) -> Market:
+    """The scenario's market, at today's time."""
     shift = Shift(market.spots * move.spots, np.array(move.volatilities), move.rate)
     if any(move.volatilities) or move.rate:
         market = market.shifted(shift)
     else:
         market = replace(market, spots=market.spots + shift.spot)
-    if move.as_of is not None:
-        now = Clock(move.as_of, close).now
-        market = replace(market, now=now, dividends=[each for each in market.dividends if each[0] > now + SAME_TIME])
     if move.correlation:
         correlation = np.clip(market.correlation + move.correlation * (1 - np.eye(market.assets)), -1, 1)
         market = replace(market, correlation=correlation, mixing=square_root(correlation))
-    _check(market)
     return market
+
+
+def _passed(market: Market, later: float) -> Market:
+    (spots,) = spots_at(market, np.array([later]))
+    for asset in np.flatnonzero(spots <= 0):
+        raise PricingError(f"The cash dividends of {shown(market.names[asset])} on the way take all of its spot.")
+    dividends = [each for each in market.dividends if each[0] > later + SAME_TIME]
+    return replace(market, now=later, spots=spots, dividends=dividends)
 
 
 def _check(market: Market) -> None:
@@ -150,16 +164,3 @@ def _check(market: Market) -> None:
     for asset in market.surfaces if market.dividends else ():
         if market.forwards(asset, np.array([market.now])).random[0] <= 0:
             raise PricingError(f"The cash dividends of {shown(market.names[asset])} are worth more than its spot.")
-
-
-def _paid(base: PricingCase, market: Market) -> float:
-    """What falls due before the market's time, undiscounted, on the path that stands at its spots from now on."""
-    contract, paths = base.contract, base.central.paths
-    passed = np.array(contract.payments) < market.now - SAME_TIME
-    if not passed.any() and not contract.pays_at_any_time:
-        return 0.0
-    spots = np.broadcast_to(market.spots[:, None], paths.spots.shape).copy()
-    seen = base.observe(replace(paths, spots=spots, variances=np.zeros_like(paths.variances)))
-    flows = contract.cash_flows(seen)[:, 0]
-    at_a_touch, scheduled = flows[: -passed.size], flows[-passed.size :]
-    return base.trade.product.notional * float(at_a_touch.sum() + scheduled[passed].sum())

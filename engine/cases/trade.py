@@ -21,6 +21,9 @@ from engine.spec.times import Clock
 MAX_YEARS = 100
 MAX_GROWTH = 30
 """The largest rate × time: beyond it the squares of payoffs overflow."""
+_DAY = 1 / 365
+_NEAR_EXPIRY, _NEAR_JUMP = 17 * _DAY, 2 * _DAY
+"""Eight hours are 1% of the price of an option at the money with 17 days left. An earlier date matters less."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,13 @@ class Trade:
         return self.product.notional * float(Level(level.underlying, np.abs(level.weights)).at(self.market.spots))
 
 
-def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: Market | None = None) -> Trade:
-    """A `market` takes the place of the request's, whose `as_of` must be its time."""
+def resolve(
+    request: TradeRequest, history: HistoryTerms | None = None, market: Market | None = None, vetted: bool = False
+) -> Trade:
+    """A `market` takes the place of the request's, whose `as_of` must be its time.
+
+    A history is `vetted` if it is the caller's, which has been checked, with fixings of our own added.
+    """
     product, model = request.product, request.model
     _check_kinds(request)
     for greek in request.accuracy.greeks or ():
@@ -64,7 +72,7 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: 
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")
-    setting = Setting(clock, market, History(history, clock, market), product.level(market.assets))
+    setting = Setting(clock, market, History(history, clock, market, vetted), product.level(market.assets))
     payment = last_time(timeline)
     _check_horizon(market, payment, f"product.{next(reversed(timeline))}")
     product.check(timeline, setting)
@@ -74,7 +82,24 @@ def resolve(request: TradeRequest, history: HistoryTerms | None = None, market: 
     else:
         contract = product.resolve(timeline, setting)
         clock.warnings += setting.history.unused()
+    _doubt_hours(timeline, contract, clock)
     return Trade(product, timeline, contract, market, model, tuple(clock.warnings))
+
+
+def _doubt_hours(timeline: Timeline, contract: Contract, clock: Clock) -> None:
+    """Warn where the hour at which a day closes is unknown, and moves the price."""
+    if not clock.unsure:
+        return
+    near = [time for time in contract.times.tolist() if contract.discontinuous and time < clock.now + _NEAR_JUMP]
+    near += [time for time in contract.times[-1:].tolist() if time < clock.now + _NEAR_EXPIRY]
+    if abs(last_time(timeline) - clock.now) < _DAY:  # it may have been paid, or not
+        near.append(last_time(timeline))
+    for time in [each for each in near if each in clock.unsure][:1]:
+        message = (
+            f"The price depends on the hours from as_of, {clock.show(clock.now)}, to {clock.show(time)}, and a bare "
+            "date is taken to be the end of that day, UTC. market.close is needed: send its time and time_zone."
+        )
+        clock.warnings.append(Notice(code="close_needed", message=message))
 
 
 def _check_kinds(request: TradeRequest) -> None:

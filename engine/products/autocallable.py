@@ -11,6 +11,7 @@ from engine.products.base import AssetProduct, Setting, Timeline, schedule_by
 from engine.products.contract import Contract
 from engine.products.level import Level, Underlying
 from engine.products.note import Conditions, Loss, NoteContract, Past
+from engine.products.records import Life
 from engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list
 from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME, Clock, Schedule, Time, merge_times
@@ -98,7 +99,7 @@ class Autocallable(AssetProduct):
         past = _replay(conditions, observations, setting)
         seen = past.amounts.size
         dates = np.empty(0) if past.called else observations[seen:]
-        loss, watched = (None, dates) if past.called else self._loss(timeline, setting)
+        loss, watched = (None, dates) if past.called else self._loss(timeline, setting, initial)
         if seen == observations.size and loss and loss.knocked_in:
             past.amounts[-1] -= loss.of(setting.history.levels(observations[-1:], level))[0]
             past = past._replace(lost=True)
@@ -123,6 +124,12 @@ class Autocallable(AssetProduct):
             watched=np.searchsorted(times, (times[:0] if watched is None else watched) - SAME_TIME),
             loss=loss,
         )
+
+    def life(self, timeline: Timeline) -> Life | None:
+        if not self.knock_in or self.knock_in.monitoring != "continuous":
+            return None
+        start, (first, last) = timeline["start"], timeline["observations"][[0, -1]]
+        return Life(-np.inf, first, last) if start is None else Life(start, start, last)
 
     def _payments(self, observations: Row, clock: Clock) -> Row:
         if self.payments is None:
@@ -174,7 +181,7 @@ class Autocallable(AssetProduct):
             raise invalid("history.fixings", "A spot at the start is zero, so its performance has no meaning.")
         return initial
 
-    def _loss(self, timeline: Timeline, setting: Setting) -> tuple[Loss | None, Row | None]:
+    def _loss(self, timeline: Timeline, setting: Setting, initial: Row) -> tuple[Loss | None, Row | None]:
         """The put that the holder has sold, and the times to come at which it may knock in: None for all of them."""
         if self.knock_in is None:
             return None, np.empty(0)
@@ -186,6 +193,7 @@ class Autocallable(AssetProduct):
         elif start is not None and start > setting.now:
             lowest = np.inf
         else:
+            _check_minimum(setting, float(level.at(initial)), self.life(timeline), loss.level)
             lowest = setting.history.extreme(-1, schedule, level, (-np.inf if start is None else start, expiry))
             if schedule is None and expiry >= setting.now:
                 lowest = min(lowest, float(level.at(setting.market.spots)))
@@ -211,6 +219,14 @@ class Autocallable(AssetProduct):
         if self.knock_in and self.gearing * self.put_strike > 1.001:
             message = "gearing × put_strike is above 1, so the loss can pass the notional. No floor is put on it."
             setting.warn("loss_beyond_notional", message)
+
+
+def _check_minimum(setting: Setting, at_start: float, life: Life | None, barrier: float) -> None:
+    history = setting.history
+    if record := history.record(-1):
+        record.check_performance(history.known_levels(setting.level, [at_start, barrier]), at_start if life else None)
+    if life:
+        history.check_fixings(-1, setting.level, life, barrier)
 
 
 def _replay(conditions: Conditions, observations: Row, setting: Setting) -> Past:

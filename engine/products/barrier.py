@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.kernel import kernel
-from engine.products.base import Monitoring, Setting, Timeline, later_field, monitored
+from engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
 from engine.products.contract import Contract, Observed
 from engine.products.european import StruckProduct
 from engine.products.lines import CROSSING_COST, OPTION_COST, Line
@@ -61,19 +61,18 @@ def _survive_dates(levels: Grid, barrier: float, side: int, survival: Row) -> No
             survival[path] = 0.0 if side * (level[path] - barrier) >= 0 else survival[path]
 
 
-class _KnockProduct(StruckProduct):
+class _KnockProduct(StruckProduct, Monitored):
     """What options with one barrier and with two share. Each declares these fields, in its own order."""
 
     if TYPE_CHECKING:
         knock: Knock
-        monitoring: Monitoring
         rebate: float
         rebate_paid: PaidWhen
 
     def observation_times(self, clock: Clock) -> Timeline:
         if self.rebate_paid == "touch" and self.knock == "in":
             raise invalid("product.rebate_paid", "A knock-in's rebate is for no touch, so it is paid at expiry.")
-        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
+        return Monitored.observation_times(self, clock)
 
     def terms(self, corridor: Range, setting: Setting) -> TouchTerms:
         at_touch = self.rebate_paid == "touch" and self.rebate > 0

@@ -1,6 +1,7 @@
 """What every product is: terms that a caller writes, which resolve to a contract."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
@@ -10,8 +11,9 @@ from pydantic import Field
 from engine.market.market import Market
 from engine.numerics.arrays import Row
 from engine.products.contract import Contract
-from engine.products.history import EXTREMES, History
+from engine.products.history import History
 from engine.products.level import Level, Underlying
+from engine.products.records import EXTREMES, Life
 from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
 from engine.spec.errors import invalid
 from engine.spec.results import Notice
@@ -54,9 +56,16 @@ class Setting:
         self.clock.warnings.append(Notice(code=code, message=message))
 
     def doubt_extreme(self, side: int) -> None:
-        """For a trade that was monitored continuously, and has expired."""
+        """For a trade that is known to have been monitored continuously before now."""
         if not self.history.states(name := EXTREMES[side]):
             self.warn(f"no_{name}", f"history.{name} is not given, so the {name} of the fixings stands for it.")
+
+    def check_record(self, side: int, terms: Sequence[float], life: Life | None, barrier: float | None) -> None:
+        """Refuse an extreme in currency that can't be one. `terms` has the trade's strike and barriers."""
+        if (record := self.history.record(side)) and self.level.positive:
+            record.check_currency(self.history.known_levels(self.level, [each for each in terms if each > 0]))
+        if life:
+            self.history.check_fixings(side, self.level, life, barrier)
 
     def need_positive_level(self, reason: str) -> None:
         if not self.level.positive:
@@ -97,6 +106,10 @@ class Product(Terms):
     @abstractmethod
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         """Fold in the past. Not called once the trade has paid."""
+
+    def life(self, timeline: Timeline) -> Life | None:
+        """When it watches its level continuously, if it does."""
+        return None
 
     def level(self, assets: int) -> Level:
         """What its size is measured by, and by default all that it observes."""
@@ -164,7 +177,38 @@ def schedule_by(expiry: float, schedule: Schedule, clock: Clock, name: str) -> R
     return times
 
 
-def monitored(monitoring: Monitoring, expiry: float, clock: Clock) -> Timeline:
-    """The timeline of a barrier or a lookback. Continuous monitoring has no schedule."""
-    times = None if isinstance(monitoring, str) else schedule_by(expiry, monitoring, clock, "product.monitoring")
-    return {"monitoring": times, "expiry": expiry}
+class Monitored(PaidOnce):
+    """A barrier, a touch or a lookback. Each declares its `expiry` and `monitoring`, in its own order."""
+
+    start: Time | None = later_field()
+    """When it began, by `as_of` at the latest. Under continuous monitoring, fixings before it don't count."""
+    if TYPE_CHECKING:
+        expiry: Time
+        monitoring: Monitoring
+
+    def observation_times(self, clock: Clock) -> Timeline:
+        """Continuous monitoring has no schedule."""
+        expiry, monitoring, name = clock.years(self.expiry, "product.expiry"), self.monitoring, "product.monitoring"
+        times = None if isinstance(monitoring, str) else schedule_by(expiry, monitoring, clock, name)
+        if self.start is None:
+            return {"monitoring": times, "expiry": expiry}
+        start = clock.years(self.start, "product.start")
+        first, what = (expiry, "expiry") if times is None else (times[0], "first monitoring time")
+        if start > first + SAME_TIME:
+            raise invalid("product.start", f"{clock.show(start)} is after the {what}, {clock.show(first)}.")
+        # A trade that is dated today is watched at once, although the day has yet to close.
+        if times is None and clock.beginning(self.start, "product.start") > clock.now:
+            reason = "Continuous monitoring that has yet to begin can't be priced: give monitoring a schedule."
+            raise invalid("product.start", f"{clock.show(start)} is after as_of, {clock.show(clock.now)}. {reason}")
+        return {"start": start, "monitoring": times, "expiry": expiry}
+
+    def life(self, timeline: Timeline) -> Life | None:
+        return life_of(timeline)
+
+
+def life_of(timeline: Timeline) -> Life | None:
+    """That of a `Monitored` product."""
+    if timeline["monitoring"] is not None:
+        return None
+    start, expiry = timeline.get("start"), timeline["expiry"]
+    return Life(-np.inf, expiry, expiry) if start is None else Life(start, start, expiry)

@@ -1,26 +1,26 @@
 """Past observations, looked up by scheduled time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from engine.market.market import Market
 from engine.numerics.arrays import Grid, Row
 from engine.products.level import Level
+from engine.products.records import EXTREMES, Life, Record
 from engine.products.terms import Range, barriers_of
 from engine.spec.errors import invalid
 from engine.spec.market import HistoryTerms
 from engine.spec.results import Notice
 from engine.spec.times import SAME_TIME, Clock
 
-EXTREMES = {1: "maximum", -1: "minimum"}
-
 
 class History:
     """What a caller says has been observed. It notes what the trade reads of that."""
 
-    def __init__(self, terms: HistoryTerms, clock: Clock, market: Market) -> None:
-        self._terms, self._clock, self._market = terms, clock, market
+    def __init__(self, terms: HistoryTerms, clock: Clock, market: Market, vetted: bool = False) -> None:
+        """The records of one that is `vetted` have been checked already, against the fixings that the caller sent."""
+        self._terms, self._clock, self._market, self._vetted = terms, clock, market, vetted
         times = []
         for index, fixing in enumerate(terms.fixings):
             name = f"history.fixings[{index}]"
@@ -60,12 +60,12 @@ class History:
         given = expiry == self._clock.now and self._times.size and self._times[-1] == expiry
         return float(self.recorded(np.array([expiry]), level)[0]) if given else None
 
-    def touched(self, corridor: Range, schedule: Row | None, level: Level, until: float) -> bool:
-        """Whether a level on record by then lies outside. A stated extreme that does spares the fixings."""
-        touched, due = False, None if schedule is None else schedule[schedule <= until]
+    def touched(self, corridor: Range, schedule: Row | None, level: Level, during: Range) -> bool:
+        """Whether a level on record for that time lies outside. A stated extreme that does spares the fixings."""
+        touched, due = False, None if schedule is None else schedule[schedule <= during[1]]
         for side, barrier in sorted(barriers_of(corridor), key=lambda each: not self.states(EXTREMES[each[0]])):
             if not touched or self.states(EXTREMES[side]):
-                touched |= side * (self.extreme(side, due, level, (-np.inf, until)) - barrier) >= 0
+                touched |= side * (self.extreme(side, due, level, during) - barrier) >= 0
         return touched
 
     def spots(self, schedule: Row) -> Grid:
@@ -75,16 +75,33 @@ class History:
     def states(self, extreme: str) -> bool:
         return getattr(self._terms, extreme) is not None
 
-    def extreme(self, side: int, schedule: Row | None, level: Level, life: Range = (-np.inf, np.inf)) -> float:
+    def record(self, side: int) -> Record | None:
+        """The stated extreme, if it is still to be checked."""
+        stated = getattr(self._terms, EXTREMES[side])
+        return None if stated is None or self._vetted else Record(side, stated)
+
+    def known_levels(self, level: Level, terms: Sequence[float]) -> Row:
+        """Those of all the fixings, today's, and some that the trade's terms name."""
+        return np.concatenate([level.at(self._spots), [level.at(self._market.spots), *terms]])
+
+    def check_fixings(self, side: int, level: Level, life: Life, barrier: float | None) -> None:
+        """Refuse a stated extreme that a fixing contradicts, if nothing says whether the trade had begun by then."""
+        undated = (self._times >= life.start) & (self._times < min(life.begun, self._clock.now) - SAME_TIME)
+        if (record := self.record(side)) and undated.any():
+            levels = level.at(self._spots[undated])
+            furthest = (side * levels).argmax()
+            record.check_against(levels[furthest], self._clock.show(self._times[undated][furthest]), barrier)
+
+    def extreme(self, side: int, schedule: Row | None, level: Level, during: Range) -> float:
         """The highest (side 1) or lowest (−1) level on record; infinite when there is none.
 
-        With no schedule, monitoring is continuous, and every fixing within the trade's `life` counts.
+        With no schedule, monitoring is continuous, and every fixing `during` that time counts.
         """
         name = EXTREMES[side]
         stated = getattr(self._terms, name)
         self._unread_extremes = [other for other in self._unread_extremes if other != name]
         if schedule is None:
-            within = (self._times >= life[0] - SAME_TIME) & (self._times <= life[1] + SAME_TIME)
+            within = (self._times >= during[0] - SAME_TIME) & (self._times <= during[1] + SAME_TIME)
             seen, self._read[within] = level.at(self._spots[within]), True
         elif stated is None:
             seen = self.levels(schedule, level)

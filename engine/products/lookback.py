@@ -8,21 +8,20 @@ import numpy as np
 from engine.numerics.arrays import Grid, Row
 from engine.products.base import (
     SIGN,
+    Monitored,
     Monitoring,
     Option,
-    PaidOnce,
     Setting,
     Strike,
     Timeline,
     check_strike,
     last_time,
-    monitored,
 )
 from engine.products.contract import Contract, Observed
-from engine.products.history import EXTREMES
+from engine.products.records import EXTREMES
 from engine.products.terms import Extreme, Range
 from engine.spec.errors import invalid
-from engine.spec.times import Clock, Time
+from engine.spec.times import Time
 
 
 @final
@@ -67,7 +66,7 @@ class LookbackContract(Contract):
         return self.extreme.side * (extremes - (seen.closing(self.closing) if strike is None else strike))
 
 
-class Lookback(PaidOnce):
+class Lookback(Monitored):
     """A fixed-strike call pays on the maximum, and a put on the minimum; a floating strike is the best level seen."""
 
     type: Literal["lookback"]
@@ -81,9 +80,6 @@ class Lookback(PaidOnce):
     monitoring: Monitoring
     """A schedule, or `continuous`."""
 
-    def observation_times(self, clock: Clock) -> Timeline:
-        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
-
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         schedule, expiry = timeline["monitoring"], timeline["expiry"]
         check_strike(self.strike, setting.level)
@@ -92,13 +88,15 @@ class Lookback(PaidOnce):
         strike = None if isinstance(self.strike, str) else self.strike
         side = SIGN[self.option] * (-1 if strike is None else 1)
         dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
-        record = setting.history.extreme(side, schedule, setting.level, (-np.inf, expiry))
+        life, start = self.life(timeline), min(timeline.get("start", -np.inf), setting.now)
+        setting.check_record(side, [] if strike is None else [strike], life, None)
+        record = setting.history.extreme(side, schedule, setting.level, (start, expiry))
         continuous = schedule is None and expiry >= setting.now
         if continuous:  # today's level is on record, and stays there when a Greek moves the spot
             record = side * max(side * record, side * float(setting.level.at(setting.market.spots)))
         elif not np.isfinite(record) and not dates.size:
             raise invalid(f"history.{EXTREMES[side]}", "It is required: the trade has expired, and pays on it.")
-        elif schedule is None:
+        if life and life.begun < setting.now:
             setting.doubt_extreme(side)
         return LookbackContract(
             level=setting.level,

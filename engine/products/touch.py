@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.numerics.arrays import SMALL, Grid, Row
 from engine.numerics.corridors import stay_between, touch_times
-from engine.products.base import Monitoring, PaidOnce, Setting, Timeline, last_time, monitored
+from engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
 from engine.products.contract import Contract, Observed, settled
 from engine.products.european import vanilla_contract
 from engine.products.lines import CROSSING_COST, OPTION_COST, Line
@@ -128,15 +128,19 @@ def resolve_touch(terms: TouchTerms, timeline: Timeline, setting: Setting) -> Co
     level, history, now = setting.level, setting.history, setting.now
     if schedule is None:
         setting.need_positive_level("Continuous monitoring")
+    life, start = life_of(timeline), min(timeline.get("start", -np.inf), now)
+    named = [each for _, each in barriers_of(terms.corridor)] + ([terms.option.strike] if terms.option else [])
+    for side, edge in barriers_of(terms.corridor):
+        setting.check_record(side, named, life, edge)
     today, (low, high) = float(level.at(setting.market.spots)), terms.corridor
     beyond = now <= expiry and not low < today < high
-    touched = history.touched(terms.corridor, schedule, level, expiry) or (beyond and schedule is None)
+    touched = history.touched(terms.corridor, schedule, level, (start, expiry)) or (beyond and schedule is None)
     dates = setting.ahead(np.array([expiry]) if schedule is None else schedule)
     barrier = "the barrier at " + " or ".join(f"{each:g}" for _, each in barriers_of(terms.corridor))
     if terms.option:
         history.closing(expiry, level, needed=False)  # a fixing at expiry is no mistake, whatever the outcome
     if touched and terms.at_touch:
-        paid = history.touched(terms.corridor, schedule, level, min(expiry, now - 2 * SAME_TIME))
+        paid = history.touched(terms.corridor, schedule, level, (start, min(expiry, now - 2 * SAME_TIME)))
         outcome = "earlier, so what that pays has been paid" if paid else "now, so what that pays is due now"
         setting.warn("barrier_touched", f"The level has touched {barrier} {outcome}.")
         return settled(level, now, 0.0 if paid else terms.rebate)
@@ -147,7 +151,7 @@ def resolve_touch(terms: TouchTerms, timeline: Timeline, setting: Setting) -> Co
     elif beyond and dates.size:
         message = f"The level, {today:g}, is past {barrier}. That counts only on a monitoring date."
         setting.warn("level_beyond_barrier", message)
-    elif schedule is None and expiry < now:
+    elif life and life.begun < now:
         for side, _ in barriers_of(terms.corridor):
             setting.doubt_extreme(side)
     if touched or not dates.size:
@@ -167,7 +171,7 @@ def resolve_touch(terms: TouchTerms, timeline: Timeline, setting: Setting) -> Co
     )
 
 
-class Touch(PaidOnce):
+class Touch(Monitored):
     """Pays the notional if the level touches a barrier (a one-touch), or if it never does (a no-touch)."""
 
     type: Literal["touch"]
@@ -192,7 +196,7 @@ class Touch(PaidOnce):
             raise invalid("product.paid", "A no-touch pays only when there was no touch, so it is paid at expiry.")
         if self.paid == "touch" and self.payment is not None:
             raise invalid("product.payment", "This is paid at the touch. Leave out payment, or paid.")
-        return monitored(self.monitoring, clock.years(self.expiry, "product.expiry"), clock)
+        return super().observation_times(clock)
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         """A one-touch is the rebate of a knock-out with no option, and a no-touch that of a knock-in."""

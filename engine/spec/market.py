@@ -151,6 +151,6 @@ class HistoryTerms(Terms):
     fixings: Annotated[list[Fixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012
     """Every observation before `as_of` needs one. Those that the trade doesn't use give a warning."""
     minimum: Number | None = None
-    """The lowest level so far, in currency. For barriers and lookbacks it may stand in for past fixings."""
+    """The lowest level so far: in currency, but for an autocallable a performance. It may stand in for past fixings."""
     maximum: Number | None = None
-    """The highest level so far, in currency; as `minimum`."""
+    """The highest level so far, in currency. It may stand in for past fixings."""

@@ -20,7 +20,7 @@ SECOND = 1 / (365 * 86_400)
 SAME_TIME = SAME_SECONDS * SECOND
 """Times this close are one time."""
 _INTO_THE_DAY = 5 * SECOND
-"""When the spot drops on an ex-date: far enough into it not to be one time with the end of the day before."""
+"""A day's first moment is this far into it, so as not to be one time with the end of the day before."""
 
 _FORMS = "Send an ISO date (2027-03-19), a date-time with an offset (2027-03-19T14:30:00Z) or a number of years."
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -139,6 +139,13 @@ class Steps(Terms):
         return self
 
 
+class ScheduleRequest(Steps):
+    """A schedule whose times are wanted."""
+
+    close: Close | None = None
+    """The market's, if it has one."""
+
+
 TimeList = Annotated[list[Time], Field(min_length=1, max_length=MAX_DATES)]
 if TYPE_CHECKING:
     Schedule = list[Instant] | Steps
@@ -172,23 +179,23 @@ class Clock:
         self.today = as_of.astimezone(UTC).date() if isinstance(as_of, datetime) and not close else None
         """The day of a timed `as_of`, when nothing says whether it has closed."""
         self._days = Days(close)
-        self._closed_day: date | None = None
         self.now = 0.0 if as_of is None else self._years(as_of)
+        self._closed = self.now
+        """Another time that is read as now: the end of `today`, once that is known to have closed."""
 
     @classmethod
     def of(cls, market: Timed, fixed: Iterable[Instant] = ()) -> Self:
         """`fixed` has the times of the fixings. One that is dated `today` shows that it has closed, so it is now."""
         clock = cls(market.as_of, market.close)
         if clock.today and clock.today in fixed:
-            clock._closed_day = clock.today
+            clock._closed = clock._years(clock.today)
         return clock
 
     def ex_time(self, instant: Instant, name: str) -> float:
         """When a dividend leaves the spot. A bare date is the ex-date, and the spot drops as that day begins."""
-        if not (self.dated and is_bare(instant)):
-            return self.years(instant, name)
         if (
             self.today
+            and is_bare(instant)
             and isinstance(self.as_of, datetime)
             and (instant <= self.today) != (instant <= self.as_of.date())
         ):
@@ -197,12 +204,18 @@ class Clock:
                 "as_of's own offset. UTC decides whether the spot has dropped, unless you send market.close."
             )
             self.warnings.append(Notice(code="close_needed", message=message))
-        return self._years(self._days.beginning(instant)) + _INTO_THE_DAY
+        return self.beginning(instant, name)
+
+    def beginning(self, instant: Instant, name: str) -> float:
+        """The first moment of a bare date; any other time as it is."""
+        if not (self.dated and is_bare(instant)):
+            return self.years(instant, name)
+        return self._days.seconds(self._days.beginning(instant)) * SECOND + _INTO_THE_DAY
 
     def years(self, instant: Instant, name: str) -> float:
         """A time within a second of `as_of` is `now` exactly."""
         years = self._read(instant, name)
-        return self.now if self.same(years, self.now) else years
+        return self.now if self.same(years, self.now) or self.same(years, self._closed) else years
 
     @staticmethod
     def same(one: float, other: float) -> bool:
@@ -213,6 +226,7 @@ class Clock:
             times = self._expand(schedule, name)
         else:
             times = np.array([self._read(instant, f"{name}[{index}]") for index, instant in enumerate(schedule)])
+        times[np.abs(times - self._closed) <= SAME_TIME] = self.now
         crowded = np.flatnonzero(times[1:] - times[:-1] <= 4 * SAME_TIME)
         if crowded.size:
             before, after = (self.show(times[crowded[0] + offset]) for offset in (0, 1))
@@ -226,10 +240,14 @@ class Clock:
 
     def show(self, years: float) -> str:
         """A time as the caller would write it."""
+        instant = self.instant(years)
+        return instant.isoformat().replace("+00:00", "Z") if isinstance(instant, date) else f"{years:.10g}"
+
+    def instant(self, years: float) -> Instant:
         if not self.dated:
-            return f"{years:.10g}"
+            return years
         moment = EPOCH + timedelta(seconds=round(years / SECOND))
-        return (self._days.closing_at(moment) or moment).isoformat().replace("+00:00", "Z")
+        return self._days.closing_at(moment) or moment
 
     def after_as_of(self, years: float) -> str:
         """Why a time that should be past is refused."""
@@ -250,8 +268,6 @@ class Clock:
     def _years(self, instant: Instant) -> float:
         if not isinstance(instant, date):
             return instant
-        if instant == self._closed_day:
-            return self.now
         years = self._days.seconds(instant) * SECOND
         if not self.close and is_bare(instant) != is_bare(self.as_of):
             self.unsure.add(years)
@@ -267,7 +283,7 @@ class Clock:
             if getattr(steps, rule):
                 raise invalid(f"{name}.{rule}", "It needs dates and every, such as 1M: count makes equal steps.")
         first, last = steps.start, steps.end
-        if (self.close or self._closed_day) and is_bare(first) and is_bare(last):
+        if self.close and is_bare(first) and is_bare(last):
             days, remainder = divmod((last - first).days, steps.count)
             if not remainder:  # Steps of whole days fall on closes, although summer time makes some days shorter.
                 return np.array([self._years(first + timedelta(days * (1 + each))) for each in range(steps.count)])

@@ -13,7 +13,7 @@ from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
 from engine.spec.batches import MAX_BATCH
 from engine.spec.calibration import CalibrationRequest
 from engine.spec.problems import Problem
-from engine.spec.times import Steps
+from engine.spec.times import ScheduleRequest
 from service.api.problems import MEDIA_TYPE
 from service.documents.schemas import Job
 from service.examples import BOOK, load_examples
@@ -39,7 +39,7 @@ _BODIES: dict[str, type[BaseModel]] = {
     "/v1/partial-hedges": HedgeRequest,
     "/v1/calibrations": CalibrationRequest,
     "/v1/books": BookRequest,
-    "/v1/schedules": Steps,
+    "/v1/schedules": ScheduleRequest,
 }
 
 _MEANINGS = {

@@ -4,7 +4,7 @@ from datetime import date
 
 from engine.spec.base import validate
 from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.times import Clock, Steps, written
+from engine.spec.times import Clock, ScheduleRequest, written
 from service.documents import decoding
 from service.documents.schemas import ScheduleTimes
 
@@ -13,14 +13,15 @@ _NAME = "schedule"
 
 def expand(body: bytes) -> ScheduleTimes:
     """The times that a trade with this schedule would have."""
-    steps = validate(Steps, decoding.decode(body))
+    steps = validate(ScheduleRequest, decoding.decode(body))
     if isinstance(steps.start, date) != isinstance(steps.end, date):
         raise invalid("end", "One of start and end is a date, and the other a number. Send dates or numbers, not both.")
-    clock = Clock(steps.start)
+    clock = Clock(steps.start, steps.close)
     try:
         years = clock.schedule(steps, _NAME).tolist()
     except InvalidRequest as refusal:
         errors = (FieldError(each.field.removeprefix(_NAME).lstrip("."), each.message) for each in refusal.errors)
         raise InvalidRequest(errors) from None
-    times = map(written, Clock(steps.start).dates(steps, _NAME)) if steps.every else map(clock.write, years)
-    return ScheduleTimes(times=list(times), warnings=clock.warnings)
+    warnings = list(clock.warnings)
+    times = map(written, clock.dates(steps, _NAME)) if steps.every else map(clock.write, years)
+    return ScheduleTimes(times=list(times), warnings=warnings)

@@ -105,7 +105,7 @@ def test_each_position_takes_its_own_fixings():
     held = [
         position("the book's", 1, "BA", seasoned | {"weights": [1, 0]}),
         position("its own", 1, "A", seasoned, history={"fixings": [{"time": t, "spots": [7]} for t in (-0.5, -0.25)]}),
-        position("knocked out", 1, "A", knock_out | {"monitoring": "continuous"}),
+        position("knocked out", 1, "A", knock_out | {"monitoring": "continuous", "start": -0.4}),
         position("expired", 1, "A", CALL | {"expiry": -0.1}),
     ]
     fixings = [(-0.25, {"A": 99, "B": 44}), (-0.5, {"A": 95}), (-0.5, {"B": 42}), (-0.3, {"A": 80})]

@@ -102,7 +102,7 @@ def test_dates_and_a_dividend_that_has_passed():
     asset = {"name": "A", "spot": 100, "volatility": 0.2, "dividends": [{"time": "2027-02-01", "amount": 5}]}
     fields = {"market": market(as_of="2027-01-01", assets=[asset])}
     change, today = gain(CALL | {"expiry": "2028-01-01"}, {"as_of": "2027-03-15"}, fields=fields)
-    assert near(change, price(CALL, 100, 0.2, now=73 / 365) - today.value, today.std_error)
+    assert near(change, price(CALL, 95, 0.2, now=73 / 365) - today.value, today.std_error)
 
 
 def test_heston_and_early_exercise():

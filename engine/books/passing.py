@@ -1,0 +1,76 @@
+"""What happens to a trade between today and a scenario's later time.
+
+The spots go to the scenario's at once, and then move only by dropping at each cash dividend.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from engine.cases.case import PricingCase
+from engine.cases.grid import JUST_BEFORE
+from engine.cases.trade import Trade
+from engine.market.market import Market
+from engine.numerics.arrays import Grid, Row
+from engine.spec.times import SAME_TIME
+
+_MOST_CHOICES = 8
+"""A Bermudan's dates that are tried between two dividends. Each takes a quote, and all pay alike but for an average."""
+
+
+def spots_at(market: Market, times: Row) -> Grid:
+    """(time, asset). `market` is the scenario's, at today's time."""
+    spots = np.tile(market.spots, (times.size, 1))
+    for time, asset, amount in market.dividends:
+        spots[times >= time - SAME_TIME, asset] -= amount
+    return np.maximum(spots, 0.0)
+
+
+def fixing_times(trade: Trade, later: float) -> Row:
+    """The times in between at which the trade may read a level.
+
+    They are the product's, since a contract drops those whose fixings its past has made pointless.
+    """
+    times = np.hstack([each for each in trade.timeline.values() if each is not None])
+    if trade.contract.continuous:  # a touch comes on the way, or at a drop
+        times = np.append(times, _drops(trade.market, later))
+        times = np.append(times, (trade.market.now + times[times > trade.market.now].min(initial=later)) / 2)
+    return np.unique(times[(times > trade.market.now) & (times < later - SAME_TIME)])
+
+
+def paid_before(base: PricingCase, market: Market, later: float) -> float:
+    """What falls due in between, undiscounted. `market` is the scenario's, at today's time."""
+    contract, paths = base.contract, base.central.paths
+    passed = np.array(contract.payments) < later - SAME_TIME
+    if not passed.any() and not contract.pays_at_any_time:
+        return 0.0
+    # The path stops short of the later time, since what is due then is in the trade's value.
+    spots = spots_at(market, np.minimum(base.dynamics.nodes, later - 2 * SAME_TIME))[:, :, None]
+    seen = base.observe(replace(paths, spots=spots, variances=np.zeros_like(paths.variances)))
+    flows = contract.cash_flows(seen)[:, 0]
+    at_a_touch, scheduled = flows[: -passed.size], flows[-passed.size :]
+    return base.trade.product.notional * float(at_a_touch.sum() + scheduled[passed].sum())
+
+
+def exercise_times(trade: Trade, later: float) -> list[float]:
+    """The times from now until before `later` at which a holder must choose, in order. Expiry leaves no choice."""
+    right, now = trade.contract.exercise, trade.market.now
+    if right is None:
+        return []
+    end = min(later, trade.contract.payments[-1] + 2 * SAME_TIME)
+    drops = _drops(trade.market, end + 2 * SAME_TIME)
+    if right.times is None:
+        # Between drops an American pays the same whenever it is exercised, so waiting loses nothing that is counted.
+        begin = max(right.start, now)
+        times = np.concatenate([[begin], drops - JUST_BEFORE, drops[:-1]]) if drops.size else np.empty(0)
+        times = times[(times >= begin) & (times < end - SAME_TIME)]
+        return sorted(set(times[times < trade.contract.payments[-1] - SAME_TIME].tolist()))
+    dates = np.append([now] * right.today, right.times)[:-1]
+    dates = dates[dates < end - SAME_TIME]
+    runs = (run for run in np.split(dates, np.searchsorted(dates, drops - SAME_TIME)) if run.size)
+    chosen = (run[np.linspace(0, run.size - 1, min(run.size, _MOST_CHOICES)).astype(np.int64)] for run in runs)
+    return [time for run in chosen for time in run.tolist()]
+
+
+def _drops(market: Market, before: float) -> Row:
+    return np.unique([time for time, _, _ in market.dividends if time < before - SAME_TIME])

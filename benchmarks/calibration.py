@@ -1,4 +1,5 @@
 """Heston's parameters from surfaces that QuantLib's Heston made, and the time against QuantLib's own calibration.
+Then a whole chain of American quotes.
 
 `python -m benchmarks.calibration FILE SPOT` times both on a table of days, zero_rate, strike and implied_vol instead.
 """
@@ -96,6 +97,30 @@ def against_quantlib(rows: Rows, spot: float) -> list[Figure]:
     ]
 
 
+def american_chain(expiries: int = 40, strikes: int = 250) -> list[Figure]:
+    """As large as a busy fund's whole chain, from QuantLib's American prices at a flat 30% and a yield of 1.3%."""
+    flat = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(_TODAY, ql.NullCalendar(), 0.3, _YEAR))
+    curves = _curve({36_500: 0.013}), _curve({36_500: 0.045})
+    process = ql.BlackScholesMertonProcess(ql.makeQuoteHandle(_SPOT), *curves, flat)
+    engine, quotes = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.accurateScheme()), []
+    for days in np.unique(np.geomspace(7, 1000, expiries).astype(int)).tolist():
+        for strike in np.linspace(50, 175, strikes).round(2).tolist():
+            for name, side in ("call", ql.Option.Call), ("put", ql.Option.Put):
+                option = ql.VanillaOption(
+                    ql.PlainVanillaPayoff(side, strike), ql.AmericanExercise(_TODAY, _TODAY + days)
+                )
+                option.setPricingEngine(engine)
+                sides = {"bid": max(option.NPV() - 0.02, 0), "ask": max(option.NPV(), 0) + 0.02}
+                quotes.append({"expiry": days / 365, "strike": strike, "option": name, **sides})
+    request, results = {"market": {"rate": 0.045, "assets": [{"spot": _SPOT}]}, "quotes": quotes}, []
+    seconds = _seconds(lambda: results.append(Pricer().calibrate(request)))
+    misses = 1e4 * np.abs([each.fitted - 0.3 for each in results[0].fit.quotes])
+    return [
+        Figure("An American chain", seconds, "s", at_most=6, note=f"{len(quotes):,} quotes, their style not given"),
+        Figure("Its median miss", float(np.median(misses)), "bp", at_most=2, note=f"The worst is {misses.max():.0f}"),
+    ]
+
+
 def measure() -> list[Figure]:
     misses = []
     for seed in range(_SURFACES):
@@ -109,6 +134,7 @@ def measure() -> list[Figure]:
     return [
         Figure("Random surfaces recovered", recovered, f"of {_SURFACES}", at_least=_SURFACES, note=note),
         *against_quantlib(noisy, _SPOT),
+        *american_chain(),
     ]
 
 

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from engine.calibration.parity import parity_forward
-from engine.market.market import Curve
+from engine.calibration.carry import Carry, carry_of
+from engine.calibration.parity import Forward, Pairs
 from engine.market.reading import resolve_market
 from engine.numerics.arrays import Flags, Indices, Row
 from engine.numerics.black import black
@@ -28,25 +28,40 @@ _LEAST_VALUE = 1e-8
 """Of the forward. Below it, a price is too near the error of whatever computed it."""
 VOLATILITIES = (0.001, 4.9)
 """The least and the most that a surface takes."""
-_MOST_YIELD = 0.99
-"""A market takes no more."""
 _MOST_DEVIATIONS = 30.0
 """A surface leaves out what is much further from the money."""
 _ENOUGH = 3
 """With this many quotes out of the money on one side of a forward, those in the money add only noise."""
+_DEEP = 0.02
+"""Of the forward. An option with more intrinsic value than this is not in the money by the spot's timing alone."""
 _FARTHEST = 3.0
 """If no strike is within this factor of its forward, strikes and spot are in different units."""
+_UNITS = "Prices must be in the strikes' currency, for one unit. If they are in coins, send prices_in: asset."
+
+
+class Premiums(NamedTuple):
+    """For early exercise, undiscounted, with an entry for every quote of the request."""
+
+    paired: Row
+    """At the volatility of each pair. They give the forwards."""
+    own: Row
+    """At each quote's own."""
 
 
 class Chain:
-    """Each array has an entry for every quote of the request, NaN where it has no such field."""
+    """Each array has an entry for every quote of the request, NaN where it has no such field.
 
-    def __init__(self, request: CalibrationRequest) -> None:
+    The quotes are European, or else become so once their `premiums` are out.
+    """
+
+    def __init__(self, request: CalibrationRequest, premiums: Premiums | None = None) -> None:
         terms, quotes, asset = request.market, request.quotes, request.market.assets[0]
-        self.clock = clock = Clock(terms.as_of)
+        self.clock = clock = Clock.of(terms)
         flat = AssetTerms(spot=asset.spot, volatility=0, dividend_yield=asset.dividend_yield or 0)
         assets = [flat.model_copy(update={"dividends": asset.dividends})]
-        self.market = resolve_market(MarketTerms(as_of=terms.as_of, rate=terms.rate, assets=assets), clock)
+        self._given = resolve_market(MarketTerms(as_of=terms.as_of, rate=terms.rate, assets=assets), clock)
+        self._imply = asset.dividend_yield is None and not asset.dividends
+        self._stated = _stated_forwards(request, clock)
         self.expiries = _expiries(request, clock)
         self.years = self.expiries - clock.now
         fields = np.array([(q.strike, q.volatility, q.price, q.bid, q.ask) for q in quotes], dtype=float)
@@ -56,34 +71,55 @@ class Chain:
         self.reasons: dict[int, str] = {}
         self.used: Flags = np.ones(len(quotes), bool)
 
-        tick = _tick(prices[~np.isnan(prices)])
         self.drop(self.years <= 0, "It has expired.")
         self.drop(bids > asks, "Its bid is above its ask.")
         self.drop(bids == 0, "It has no bid.")
         self.drop((prices == 0) | (self.volatilities < VOLATILITIES[0]), "It is quoted at or next to zero.")
-        discounts = self.market.discounts(np.maximum(self.expiries, clock.now))
-        self._mids = np.where(self.two_way, (bids + asks) / 2, prices) / discounts
-        self._half_spreads = np.where(self.two_way, (asks - bids) / 2, tick / 2) / discounts
+        self.mids: Row = np.where(self.two_way, (bids + asks) / 2, prices)
+        """In currency, undiscounted, with any premium for early exercise."""
+        self._half_spreads = np.where(self.two_way, asks - bids, _tick(prices[~np.isnan(prices)])) / 2
         self._drop_repeats()
+        live = np.maximum(self.expiries, clock.now)
+        scales = self._asset_at_expiry(live) if request.prices_in == "asset" else 1 / self._given.discounts(live)
+        self.mids, self._half_spreads = self.mids * scales, self._half_spreads * scales
+        self.pairs = self._sound_pairs()
+        self._sound = self.used.copy()
 
-        self.implied_yield = self._imply_yield() if asset.dividend_yield is None and not asset.dividends else None
-        if self.implied_yield:
-            self.market = replace(self.market, yields=[self.implied_yield])
-        random, self.floors = self.market.forwards(0, np.maximum(self.expiries, clock.now))
+        self.carry = self.carry_less(premiums.paired if premiums else np.zeros(len(quotes)))
+        self.market = self.carry.market
+        self._report_carry()
+        random, self.floors = self.market.forwards(0, live)
         self.forwards: Row = random + self.floors
         if random.min() <= 0:
             raise invalid("market.assets[0].dividends", "They are worth more than the spot.")
         self.moneyness: Row = np.log(self.strikes / self.forwards)
+        if self.used.any() and np.abs(self.moneyness[self.used]).min() > np.log(_FARTHEST):
+            raise invalid("market.assets[0].spot", f"No strike is near {asset.spot:g}. Send both in one currency.")
         intrinsic = np.maximum(self.signs * (self.forwards - self.strikes), 0)
-        self.values: Row = (self._mids - intrinsic) / self.forwards
+        self._check_units(intrinsic)
+        self.values: Row = (self.mids - (premiums.own if premiums else 0) - intrinsic) / self.forwards
         """Of the option that is out of the money at each strike: undiscounted, over the forward."""
         self.margins: Row = self._half_spreads / self.forwards
         """How far each value may be out: half its spread, or half a tick."""
-        self._drop_in_the_money(intrinsic > 0)
+        # Of an American call and put, the one that would pay nothing now has the smaller premium.
+        self._drop_in_the_money(self.strikes - (self.market.spots[0] if premiums else self.forwards))
+        if premiums:
+            exercised = self.signs * (self.market.spots[0] - self.strikes) / self.market.discounts(live)
+            self.drop(self.mids - self._half_spreads <= exercised, "It is quoted at or below its intrinsic value.")
         self._drop_uninformative(request.model != "local_volatility")
         self.require(1)
-        if np.abs(self.moneyness[self.used]).min() > np.log(_FARTHEST):
-            raise invalid("market.assets[0].spot", f"No strike is near {asset.spot:g}. Send both in one currency.")
+
+    def carry_less(self, premiums: Row) -> Carry:
+        """What the forwards say, if the pairs have these premiums for early exercise."""
+        forwards = self._stated or [each.less(premiums).forward() for each in self.pairs]
+        return carry_of(self._given, forwards, self._imply)
+
+    def worth_converting(self, spot: float) -> Flags:
+        """The prices that may be used if they are American: all but those in the money that have a pair."""
+        wanted: Flags = self._sound & self.priced
+        for each in self._pairs(wanted.copy()):
+            wanted[np.where(each.strikes < spot, each.calls, each.puts)] = False
+        return wanted
 
     def drop(self, which: Flags | Indices, reason: str) -> None:
         """A quote keeps the first reason that it is given."""
@@ -98,8 +134,8 @@ class Chain:
             raise invalid("quotes", f"{left} can be used, and the fit needs {least} or more.{dropped}")
 
     def by_expiry(self, among: Flags | None = None) -> list[Indices]:
-        """The quotes in use, earliest expiry first, each in order of strike."""
-        places = np.flatnonzero(self.used if among is None else self.used & among)
+        """These quotes, or else those in use: earliest expiry first, each in order of strike."""
+        places = np.flatnonzero(self.used if among is None else among)
         places = places[np.lexsort((self.strikes[places], self.expiries[places]))]
         return np.split(places, np.flatnonzero(np.diff(self.expiries[places])) + 1) if places.size else []
 
@@ -110,38 +146,64 @@ class Chain:
         repeats = order[1:][~np.diff(keys[:, order]).any(0)]
         self.drop(places[repeats], "The same option is quoted again, as tightly or more so.")
 
-    def _pairs(self) -> Iterator[tuple[Indices, Indices]]:
-        """The calls and the puts that share their strikes, for each expiry that has any."""
-        for places in self.by_expiry(self.priced):
+    def _pairs(self, among: Flags) -> Iterator[Pairs]:
+        for places in self.by_expiry(among & self.priced):
             calls, puts = places[self.signs[places] > 0], places[self.signs[places] < 0]
-            _, call, put = np.intersect1d(self.strikes[calls], self.strikes[puts], return_indices=True)
-            if call.size:
-                yield calls[call], puts[put]
+            strikes, call, put = np.intersect1d(self.strikes[calls], self.strikes[puts], return_indices=True)
+            if strikes.size:
+                calls, puts = calls[call], puts[put]
+                spreads = self._half_spreads[calls] + self._half_spreads[puts]
+                yield Pairs(self.expiries[calls[0]], calls, puts, strikes, self.mids[calls] - self.mids[puts], spreads)
 
-    def _imply_yield(self) -> Curve | None:
-        pillars, yields = [], []
-        for calls, puts in self._pairs():
-            spreads = self._half_spreads[calls] + self._half_spreads[puts]
-            forward = parity_forward(self.strikes[calls], self._mids[calls] - self._mids[puts], spreads)
-            expiry, spot = self.expiries[calls[:1]], self.market.spots[0]
-            implied = (self.market.carry(expiry)[0, 0] - np.log(max(forward / spot, 1e-300))) / self.years[calls[0]]
-            if abs(implied) < _MOST_YIELD:
-                pillars.append(expiry[0])
-                yields.append(implied)
-            else:
-                reason = f"Put-call parity puts its forward at {forward:.6g}, too far from the spot, {spot:g}."
-                self.drop(self.expiries == expiry, reason)
-        if pillars:
-            return Curve(np.array(yields), np.array(pillars))
-        if self.priced.any():
+    def _asset_at_expiry(self, expiries: Row) -> Row:
+        """Each quote's forward, which turns a price in units of the asset into an undiscounted one in currency.
+
+        In those units, call − put = 1 − strike / forward.
+        """
+        forwards = self._stated or [
+            Forward(each.expiry, float(np.median(each.strikes / np.maximum(1 - each.differences, 1e-9))), 0.0)
+            for each in self._pairs(self.used)
+        ]
+        values: Row = np.add(*carry_of(self._given, forwards, self._imply).market.forwards(0, expiries))
+        return values
+
+    def _sound_pairs(self) -> list[Pairs]:
+        """Of the expiries that keep to parity. If most pairs are in those that don't, the prices are something else."""
+        sound, broken = list[Pairs](), list[Pairs]()
+        for each in map(Pairs.sampled, self._pairs(self.used)):
+            (broken if each.breaks_parity(each.expiry - self.clock.now) else sound).append(each)
+        if sum(each.strikes.size for each in broken) > sum(each.strikes.size for each in sound):
+            fall = np.median([each.fall() for each in broken])
+            found = f"Calls less puts change by {-fall:.3g} for each unit of strike, and put-call parity says about −1."
+            raise invalid("quotes", f"{found} {'Are calls and puts swapped?' if fall < -0.5 else _UNITS}")
+        for each in broken:
+            self.drop(
+                self.expiries == each.expiry, "Its expiry's calls less puts don't fall with the strike as they must."
+            )
+        return sound
+
+    def _check_units(self, intrinsic: Row) -> None:
+        """Where parity could not tell, options that are deep in the money still show prices in other units."""
+        deep = self.used & self.priced & (intrinsic > _DEEP * self.forwards)
+        if not self.pairs and deep.sum() >= _ENOUGH and np.median(self.mids[deep] / intrinsic[deep]) < 0.5:
+            message = f"Options in the money are priced far below their intrinsic value. {_UNITS}"
+            raise invalid("quotes", message)
+
+    def _report_carry(self) -> None:
+        self.clock.warnings.extend(self.carry.warnings)
+        for expiry, forward, _ in self.carry.unreachable:
+            reason = f"Its forward, {forward:.6g}, is too far from the spot, {self.market.spots[0]:g}."
+            self.drop(np.abs(self.expiries - expiry) <= _SAME_EXPIRY, reason)
+        if self._imply and self.priced.any() and not (self.pairs or self._stated):
             message = "No strike has both a call and a put, so the dividend yield is taken as 0. Send it if it is not."
             self.clock.warnings.append(Notice(code="no_parity", message=message))
-        return None
 
-    def _drop_in_the_money(self, inside: Flags) -> None:
-        reason = "It is in the money, and the other side is quoted."
+    def _drop_in_the_money(self, above: Row) -> None:
+        """`above` is how far each strike is above the money."""
+        reason, inside = "It is in the money, and the other side is quoted.", self.signs * above < 0
+        inside |= (above == 0) & (self.signs < 0)
         for places in self.by_expiry():
-            for side in (places[self.moneyness[places] < 0], places[self.moneyness[places] >= 0]):
+            for side in (places[above[places] < 0], places[above[places] >= 0]):
                 ins, outs = side[inside[side]], side[~inside[side]]
                 covered = np.isin(self.strikes[ins], self.strikes[outs]) | (outs.size >= _ENOUGH)
                 self.drop(ins[covered], reason)
@@ -166,6 +228,13 @@ class Chain:
             self.drop(self.moneyness**2 > (_MOST_DEVIATIONS * self.volatilities) ** 2 * self.years, small)
             most = (np.minimum(self.strikes, self.forwards) - self.floors) / self.forwards
             self.drop(values >= most, "No spot that pays the cash dividends could give its price.")
+
+
+def _stated_forwards(request: CalibrationRequest, clock: Clock) -> list[Forward]:
+    if not (pillars := request.market.assets[0].forwards):
+        return []
+    times = clock.schedule([each.time for each in pillars], "market.assets[0].forwards").tolist()
+    return [Forward(time, each.value, 0.0) for time, each in zip(times, pillars, strict=True) if time > clock.now]
 
 
 def _expiries(request: CalibrationRequest, clock: Clock) -> Row:

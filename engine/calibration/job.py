@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from engine.anchors.anchor import Anchor
+from engine.calibration.american import early_premiums
+from engine.calibration.carry import FAR_YEARS
 from engine.calibration.chain import VOLATILITIES, Chain
 from engine.calibration.nodes import compact
 from engine.calibration.parametric import FAMILIES, Family, Search, model_volatilities
@@ -22,12 +24,13 @@ from engine.spec.base import validate
 from engine.spec.calibration import CalibrationRequest
 from engine.spec.errors import PricingError
 from engine.spec.fits import CalibrationFit, CalibrationResult, DroppedQuote, FittedQuote
-from engine.spec.market import MarketTerms
+from engine.spec.market import MAX_PILLARS, MarketTerms
 from engine.spec.results import Notice
 from engine.spec.times import Clock, written
 
 _SMILES_A_SLICE = 6
 _NOTABLE_MISS = 0.005
+_DAY = 1 / 365
 _DECIMALS = 7
 """Of a surface's volatilities: a thousandth of a basis point."""
 
@@ -38,7 +41,7 @@ class Calibration:
     def __init__(self, request: CalibrationRequest) -> None:
         self._request, self._chain = request, Chain(request)
         self._family = FAMILIES.get(request.model)
-        self._warnings = self._chain.clock.warnings
+        self._american = False
         if self._family:
             self._chain.require(len(self._family.bounds))
 
@@ -46,6 +49,7 @@ class Calibration:
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[CalibrationResult]]:
         """It has no use for a seed or an anchor."""
+        yield from self._take_out_premiums()
         smiles, quoted = yield from self._smiles()
         market = self._market()
         model: dict[str, Any] = {"type": self._request.model}
@@ -57,8 +61,18 @@ class Calibration:
             fitted = yield from self._surface(smiles, market)
         if not np.isfinite(fitted).all():
             raise PricingError("The fit found no finite volatility for some quotes.")
+        self._warn_of_misses(smiles, fitted)
         fit = self._fit(joined(smiles, "places"), quoted, fitted)
         return Finished(CalibrationResult(market=market, model=model, fit=fit, warnings=self._warnings))
+
+    @property
+    def _warnings(self) -> list[Notice]:
+        return self._chain.clock.warnings
+
+    def _take_out_premiums(self) -> Program[None]:
+        stated = self._request.exercise
+        if stated != "european" and (premiums := (yield from early_premiums(self._chain, stated == "american"))):
+            self._chain, self._american = Chain(self._request, premiums), True
 
     def _smiles(self) -> Program[tuple[list[Smile], Grid]]:
         """Without their stray quotes; and every quote's volatility, as (mid or bid or ask, quote)."""
@@ -100,7 +114,7 @@ class Calibration:
         chain, nodes, terms = self._chain, (yield from compact(smiles)), self._request.market
         at, everywhere = joined(nodes, "places"), joined(smiles, "places")
         surface: dict[str, Any] = {
-            "spot": terms.assets[0].spot,
+            "spot": market["assets"][0]["spot"],
             "as_of": written(terms.as_of or 0.0),
         }
         market["assets"][0]["volatility"] = surface
@@ -113,7 +127,7 @@ class Calibration:
                 )
                 for quote in [self._request.quotes[index]]
             ]
-            return resolve_market(validate(MarketTerms, market), Clock(terms.as_of)).surfaces[0]
+            return resolve_market(validate(MarketTerms, market), Clock.of(terms)).surfaces[0]
 
         def fit(marked: Surface, places: Indices, tolerances: Row | None = None) -> Row:
             marks, tolerances = marked.marks, None if tolerances is None else tolerances[marked.places]
@@ -125,24 +139,31 @@ class Calibration:
             (sound,) = yield from rows_of([partial(fit, marked, at, joined(nodes, "tolerances"))])
             marked = mark(sound)
         (fitted,) = yield from rows_of([partial(fit, marked, everywhere)])
+        return fitted
+
+    def _warn_of_misses(self, smiles: list[Smile], fitted: Row) -> None:
         misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
         if count := int((misses > _NOTABLE_MISS).sum()):
-            worst = self._request.quotes[index := everywhere[misses.argmax()]]
+            worst = self._request.quotes[index := joined(smiles, "places")[misses.argmax()]]
+            what = f"The best {self._request.model}" if self._family else "A smooth surface that is free of arbitrage"
             message = (
-                f"A smooth surface that is free of arbitrage misses {count:,} of the quotes by over {_NOTABLE_MISS:g} "
-                f"in volatility, beyond any spread. The worst is quotes[{index}]: "
+                f"{what} misses {count:,} of the {misses.size:,} quotes by over {_NOTABLE_MISS:g} in volatility, "
+                f"beyond any spread. The worst, by {misses.max():.3f}, is quotes[{index}]: "
                 f"strike {worst.strike:g}, expiry {written(worst.expiry)}."
             )
             self._warnings.append(Notice(code="quotes_missed", message=message))
-        return fitted
 
     def _market(self) -> dict[str, Any]:
-        """The request's, with the yields that give the forwards that were used."""
+        """The request's, with the spot and the yields that give the forwards that were used."""
         chain, market = self._chain, self._request.market.model_dump(mode="json", exclude_defaults=True)
-        asset, pillars = market["assets"][0], chain.implied_yield.pillars if chain.implied_yield else np.empty(0)
+        asset, pillars = market["assets"][0], chain.market.yields[0].pillars if chain.carry.implied else np.empty(0)
+        asset["spot"] = float(chain.market.spots[0])
+        asset.pop("forwards", None)
         if self._family and chain.market.dividends:
             del asset["dividends"]
-            pillars = np.unique(chain.expiries[chain.used])
+            expiries, far = np.unique(chain.expiries[chain.used]), chain.clock.now + FAR_YEARS
+            later = np.array([far, *(time for time, *_ in chain.market.dividends)])
+            pillars = np.union1d(expiries, later[later > expiries[-1] + _DAY])[-MAX_PILLARS:]
             message = f"{self._request.model} has no formula with cash dividends, so the market has them as a yield."
             self._warnings.append(Notice(code="dividends_as_yield", message=message))
         if pillars.size:
@@ -163,6 +184,7 @@ class Calibration:
             for quote in [self._request.quotes[index]]
         ]
         return CalibrationFit(
+            exercise="american" if self._american else "european",
             rms_error=float(np.sqrt(np.mean((fitted - mids) ** 2))),
             max_error=float(np.abs(fitted - mids).max()),
             inside_spread=float(inside.mean()) if inside.size else None,

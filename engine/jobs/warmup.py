@@ -76,6 +76,8 @@ def _requests() -> Iterator[Request]:
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]
+    put = {"option": "put", "strike": 100, "expiry": 1, "price": 8}
+    yield "calibration", {"market": {"rate": 0.04, "assets": [{"spot": 100}]}, "quotes": [put], "exercise": "american"}
     yield _quote(_BERMUDAN)
     yield _quote({**_BERMUDAN, "underlying": "best_of"}, {"market": _BASKET})
 

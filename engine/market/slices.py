@@ -11,13 +11,24 @@ from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
 from engine.numerics.kernel import kernel
 
 _MOST_PILLARS = 64
+_YEAR_SECONDS, _WEEK_SECONDS = 365 * 86_400, 7 * 86_400
 
 
 def pillars_among(expiries: Row) -> Row:
-    """Those that get a slice: all, unless they are very many. The others' quotes then lie between two slices."""
-    distinct = np.unique(expiries)
-    pillars: Row = distinct[np.unique(np.linspace(0, distinct.size - 1, _MOST_PILLARS).round().astype(int))]
-    return pillars
+    """Those that get a slice: all, unless they are very many. The others' quotes then lie between two slices.
+
+    Those that go without are the most crowded in the log of time, so a chain's few long expiries all have their own.
+    """
+    distinct: Row = np.unique(expiries)
+    if distinct.size <= _MOST_PILLARS:
+        return distinct
+    # Whole seconds from the first give the same choice, whether the times count from today or from the clock's start.
+    places = np.log(np.rint((distinct - distinct[0]) * _YEAR_SECONDS) + _WEEK_SECONDS)
+    distances, chosen = places - places[0], [0]
+    for _ in range(_MOST_PILLARS - 1):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.abs(places - places[chosen[-1]]))
+    return distinct[np.unique(chosen)]
 
 
 def density_factor(moneyness: Array, variance: Array, slope: Array, curvature: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
+from engine.spec.close import Close
 from engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
 from engine.spec.times import Time
 
@@ -13,7 +14,7 @@ MAX_CHAIN = 50_000
 
 
 class OptionQuote(Terms):
-    """A European option's `volatility`; or its `option` and `price`; or its `option`, `bid` and `ask`."""
+    """An option's `volatility`; or its `option` and `price`; or its `option`, `bid` and `ask`."""
 
     expiry: Time
     """When it expires."""
@@ -40,17 +41,34 @@ class OptionQuote(Terms):
         return self
 
 
+class QuotedForward(Terms):
+    """The asset's forward to one time."""
+
+    time: Time
+    """When it delivers."""
+    value: Positive
+    """In currency."""
+
+
 class QuotedAsset(Terms):
     """The asset that the options are on. Its volatility is what the calibration finds."""
 
     name: Annotated[str, Field(max_length=200)] | None = None
     """Passed on to the result's market."""
     spot: Positive
-    """The price at `as_of`, in currency."""
+    """The price at `as_of`, in currency. If the first forwards show that it is stale, the result has theirs."""
     dividend_yield: RateCurve | None = None
-    """As in a quote. Without this or `dividends`, forwards come from put-call parity."""
+    """As in a quote. Without this, `dividends` or `forwards`, forwards come from put-call parity."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
     """Cash dividends."""
+    forwards: Annotated[list[QuotedForward], Field(min_length=1, max_length=MAX_PILLARS)] | None = None
+    """In order of time. They come back as a `dividend_yield`."""
+
+    @model_validator(mode="after")
+    def _one_carry(self) -> Self:
+        if self.forwards and (self.dividend_yield is not None or self.dividends):
+            raise ValueError("Give forwards, or else dividend_yield and dividends.")
+        return self
 
 
 class QuotedMarket(Terms):
@@ -58,6 +76,8 @@ class QuotedMarket(Terms):
 
     as_of: Time | None = None
     """The time of the quotes: required with dates, 0 by default with numbers of years."""
+    close: Close | None = None
+    """As in a quote: the instant that a bare date means."""
     rate: RateCurve
     """Continuously compounded fraction a year (0.05 is 5%), or zero rates."""
     assets: Annotated[list[QuotedAsset], Field(min_length=1, max_length=1)]
@@ -75,6 +95,10 @@ class CalibrationRequest(Terms):
     """In any order."""
     model: Annotated[Literal["local_volatility", "heston", "merton"], ANY_CASE] = "local_volatility"
     """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility."""
+    exercise: Annotated[Literal["european", "american"], ANY_CASE] | None = None
+    """Of the options that have prices. By default the style under which calls and puts agree, or else European."""
+    prices_in: Annotated[Literal["currency", "asset"], ANY_CASE] = "currency"
+    """With `asset`, prices are in units of the asset, as those of options on bitcoin often are."""
 
     @property
     def max_seconds(self) -> float:

@@ -1,6 +1,6 @@
 """What a calibration reports."""
 
-from typing import Any
+from typing import Any, Literal
 
 from engine.spec.results import Notice, Report
 
@@ -15,7 +15,7 @@ class FittedQuote(Report):
     strike: float
     """In currency."""
     volatility: float
-    """As quoted, or implied by its price or its mid."""
+    """As quoted, or implied by its price or its mid, less any premium for early exercise."""
     fitted: float
     """The implied volatility that the result's market and model give it."""
 
@@ -32,6 +32,8 @@ class DroppedQuote(Report):
 class CalibrationFit(Report):
     """How well the quotes are met. Each is in `quotes` or in `dropped`."""
 
+    exercise: Literal["european", "american"] = "european"
+    """What the prices were taken to be. Volatilities are always those of Europeans."""
     rms_error: float
     """The root mean square of `fitted` less `volatility`."""
     max_error: float

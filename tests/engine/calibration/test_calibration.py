@@ -103,6 +103,24 @@ def test_large_chain_gives_a_compact_surface_on_which_quotes_reprice_as_fitted()
         assert not quote.warnings
 
 
+def test_many_short_expiries_take_no_nodes_and_no_slice_from_the_long_ones():
+    expiries = [*(day / 365 for day in range(3, 150, 2)), 1, 2, 3, 5]
+    result = calibrate([c.two_way(quote, 0.002) for quote in c.prices(expiries, 15)], exercise="european")
+    assert max(abs(each.fitted - each.volatility) for each in result.fit.quotes if each.expiry >= 1) < 5e-4
+
+
+def test_wide_quotes_at_low_strikes_have_nodes_among_them():
+    quotes = [{"expiry": 3, "strike": strike / 2, "volatility": 0.25} for strike in range(40, 460)]
+    nodes = [each["strike"] for each in calibrate(quotes).market["assets"][0]["volatility"]["quotes"]]
+    assert len(nodes) < 30 and np.diff(np.log(nodes)).max() < 0.4
+
+
+def test_model_that_misses_the_quotes_says_so():
+    quotes = [{"expiry": t, "strike": k, "volatility": c.smile(t, k) + 0.05 * (t == 1)} for t, k in c.points()]
+    (warning,) = [each for each in calibrate(quotes, model="heston").warnings if each.code == "quotes_missed"]
+    assert "The best heston misses" in warning.message
+
+
 @pytest.mark.parametrize("model", ["local_volatility", "heston", "merton"])
 def test_returned_market_reprices_as_fitted_with_cash_dividends(model):
     market = {"rate": c.RATE, "assets": [{"spot": c.SPOT, "dividends": [{"time": 0.5, "amount": 3}]}]}

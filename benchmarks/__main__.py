@@ -24,6 +24,7 @@ NAMES = [
     "smiles",
     "exercise",
     "calibration",
+    "files",
     "latency",
     "workers",
     "books",

@@ -10,27 +10,31 @@ from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
 from engine.spec.base import Terms, validate
-from engine.spec.calibration import MAX_CHAIN
 from engine.spec.errors import FieldError, InvalidRequest, invalid
 from service.api.routes import admit, read_body
-from service.documents.chains.cells import Cell
 from service.documents.chains.reading import read_chain
 from service.documents.decoding import decode
+from service.documents.tables.cells import Cell, named_columns
 
 router = APIRouter(include_in_schema=False)
 
 MAX_FILE_BYTES = 4_000_000
-"""Room for as many quotes as a calibration takes. Reading a file takes some hundred times its size in memory."""
-_FLAG = re.compile(r"--(spot|as-of|rate|expiry|date-order)\b")
+"""Room for as many quotes as a calibration takes."""
+_MOST_UNPACKED_BYTES = 40_000_000
+_FLAG = re.compile(r"--(spot|as-of|rate|dividend-yield|expiry|name|columns|sheet|date-order)\b")
+
+_Typed = Annotated[str, Field(max_length=2000)]
 
 
 class _Upload(Terms):
     file: str
     """In base 64, since its encoding is for the reader to find."""
-    given: dict[Literal["spot", "as_of", "rate", "dividend_yield", "expiry"], Annotated[str, Field(max_length=2000)]]
+    given: dict[Literal["spot", "as_of", "rate", "dividend_yield", "dividends", "expiry", "name"], _Typed]
     """What the file lacks, as it was typed."""
     use: Literal["bid-ask", "price", "volatility"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
+    columns: _Typed = ""
+    sheet: _Typed = ""
 
 
 @router.post("/desk/chain")
@@ -51,12 +55,13 @@ def _read(body: bytes) -> str:
         raise invalid("file", f"It has over {MAX_FILE_BYTES:,} bytes. Use `requote calibrate` for a larger one.")
     given = {str(name): Cell(text.strip(), name) for name, text in upload.given.items() if text.strip()}
     try:
-        chain = read_chain(data, given, upload.use, upload.date_order and upload.date_order == "dmy")
+        day_first = upload.date_order and upload.date_order == "dmy"
+        columns, sheet = named_columns(filter(None, [upload.columns.strip()])), upload.sheet.strip() or None
+        chain = read_chain(data, given, upload.use, day_first, columns, sheet, _MOST_UNPACKED_BYTES)
     except InvalidRequest as refusal:
         errors = (FieldError(_as_fields(each.field), _as_fields(each.message)) for each in refusal.errors)
         raise InvalidRequest(errors) from None
-    if (count := len(chain.places)) > MAX_CHAIN:
-        raise invalid("file", f"It has {count:,} quotes, and a calibration takes {MAX_CHAIN:,} at most.")
+    chain.notes = list(map(_as_fields, chain.notes))
     return json.dumps(asdict(chain))
 
 

@@ -35,6 +35,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(args.run(args))
     except BadArgument as error:
-        return fail(args.command, 2, str(error))
+        return fail(args.command, 2, *error.args)
     except KeyboardInterrupt:
         return 130

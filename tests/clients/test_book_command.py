@@ -1,78 +1,64 @@
-"""`requote book`, and the tables that it reads and writes."""
+"""`requote book`, and the rows that it writes."""
 
 import csv
+import io
 import json
 
 import pytest
 
-from engine import InvalidRequest
 from service.cli import main
-from service.documents.closes import historical_scenarios
 from service.examples import BOOK
+from tests.clients.tables import CLOSES, DAYS, table
 from tests.engine.books.books import book, option, position, value
 
-PLAIN = "date,A,B\n2027-01-13,1000,40\n2027-01-14,1100,50\n2027-01-15,990,40.5\n"
-MOVES = {"2027-01-14": {"A": 0.1, "B": 0.25}, "2027-01-15": {"A": -0.1, "B": -0.19}}
 CALL = option("european", "call", 100)
-
-
-def moves(data, names="AB"):
-    scenarios, notes = historical_scenarios(data if isinstance(data, bytes) else data.encode(), list(names))
-    return {each["name"]: pytest.approx(each["spot"]) for each in scenarios}, notes
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        PLAIN,
-        PLAIN.replace(",", "\t").encode("utf-16"),
-        "In €\n\nDatum;b;Other;a\n15.01.2027;40,5;x;990\n14.01.2027;50;x;1.100,0\n13.01.2027;40;x;1000\n".encode(
-            "cp1252"
-        ),
-        ',A,B\n1/13/2027,"1,000.00",40\n1/14/2027,"1,100.00",50\n1/15/2027,990,40.5\nSource: a vendor\n',
-        '"A" "B"\n"2027-01-13" 1000 40\n"2027-01-14" 1100 50\n"2027-01-15" 990 40.5\n',
-        "ticker,date,close\nA,2027-01-13,1000\nA,2027-01-14,1100\nA,2027-01-15,990\nZ,2027-01-15,1\n"
-        "B,2027-01-15,40.5\nB,2027-01-14,50\nB,2027-01-13,40\n",
-    ],
-)
-def test_closes_are_read_as_people_have_them(data):
-    assert moves(data) == (MOVES, [])
-
-
-def test_gap_keeps_the_close_before_and_dates_before_a_listing_are_left_out():
-    found, notes = moves(PLAIN.replace(",50", ",#N/A") + "2027-01-12,900,\n")
-    assert found == {"2027-01-14": {"A": 0.1, "B": 0}, "2027-01-15": {"A": -0.1, "B": 0.0125}}
-    assert "1 dates were left out" in notes[0] and "B's on 2027-01-14" in notes[1]
-
-
-@pytest.mark.parametrize(
-    ("data", "words"),
-    [
-        ("date,A,B\n01/02/2027,1,1\n01/03/2027,1,1\n", "line 2: .* --date-order"),
-        (PLAIN + "2027-01-15,991,40.5\n", "line 5: '991' is a second close of A"),
-        (PLAIN.replace("1100", "0"), "line 3: '0' is no price of A"),
-        (PLAIN.replace("1100", "1,100"), "line 3: It has 4 cells"),
-        (PLAIN.replace("B", "Z"), "no closes of 'B'"),
-        ("", "No row heads"),
-    ],
-)
-def test_table_that_could_be_misread_is_refused(data, words):
-    with pytest.raises(InvalidRequest, match=words):
-        moves(data)
 
 
 def test_closes_give_the_value_at_risk_and_ids_stay_text(tmp_path, capsys):
     ids = ["=1+1", "007", "MAR-1", "plain, é"]
     held = [position(each, 1, "AB"[at % 2], CALL) for at, each in enumerate(ids)]
-    (tmp_path / "book.json").write_text(json.dumps(book(*held)))
-    (tmp_path / "closes.csv").write_text(PLAIN)
+    (tmp_path / "book.json").write_text(json.dumps(book(*held) | {"value_at_risk": [0.5]}))
+    (tmp_path / "closes.csv").write_text("date,A,B\n2027-01-13,1000,40\n2027-01-14,1100,50\n2027-01-15,990,40.5\n")
     files = [str(tmp_path / name) for name in ("book.json", "closes.csv", "rows.csv")]
     assert main(["book", files[0], "--prices", files[1], "--csv", files[2], "--json"]) == 0
     (tail,) = json.loads(capsys.readouterr().out)["value_at_risk"]
-    assert tail["loss"]["value"] == pytest.approx(value(held) - value(held, scenario={"spot": MOVES["2027-01-15"]}))
+    assert tail["loss"]["value"] == pytest.approx(value(held) - value(held, scenario={"spot": {"A": -0.1, "B": -0.19}}))
     with open(files[2], encoding="utf-8-sig", newline="") as rows:
         assert [row["id"] for row in csv.DictReader(rows)] == ["'=1+1", "'007", "'MAR-1", "plain, é"]
     assert main(["book", files[0], "--prices", files[1], "--csv", files[1]]) == 2
+
+
+def test_printed_rows_hold_no_control_character_and_no_formula_under_any_separator(tmp_path, capsys):
+    ids = ["a;=3+3", "b\t=3+3", "c\x1b[2J\x9b\x07", "d\n=3+3"]
+    held = [*(position(each, 1, "A", CALL) for each in ids), position("lost", 1, ["x;=3+3"], CALL)]
+    (tmp_path / "book.json").write_text(json.dumps(book(*held)))
+    main(["book", str(tmp_path / "book.json"), "--csv"])
+    printed = capsys.readouterr().out
+    assert printed.replace("\r\n", "").isprintable() and "c\\x1b[2J" in printed and '\n"a;' in printed
+    main(["book", str(tmp_path / "book.json"), "--csv", str(tmp_path / "rows.csv")])
+    for text in printed, (tmp_path / "rows.csv").read_text("utf-8-sig"):
+        for separator in ",;\t":
+            cells = [cell for row in csv.reader(io.StringIO(text), delimiter=separator) for cell in row]
+            assert sum("3+3" in cell for cell in cells) == 4 and not any(cell.startswith("=") for cell in cells)
+
+
+def test_flags_say_what_odd_closes_are_and_too_few_days_are_refused(tmp_path, capsys):
+    (tmp_path / "book.json").write_text(json.dumps(book(position("call", 1, "A", CALL))))
+    (tmp_path / "closes.csv").write_text(table([*(1.5 * close for close in CLOSES[:60]), *CLOSES[60:]]))
+    command = ["book", str(tmp_path / "book.json"), "--prices", str(tmp_path / "closes.csv"), "--json"]
+
+    def loss(*flags):
+        assert main([*command, *flags]) == 0
+        return json.loads(capsys.readouterr().out)["value_at_risk"][0]["expected_shortfall"]["value"]
+
+    assert main(command) == 2 and f"--split A:{DAYS[60]}=3-for-2" in capsys.readouterr().err
+    split, crash = loss("--split", f"A:{DAYS[60]}=3-for-2"), loss("--genuine", f"A:{DAYS[60]}")
+    (tmp_path / "closes.csv").write_text(table(CLOSES))
+    assert split == pytest.approx(loss()) and crash > 2 * split
+    assert (
+        main([*command, "--days", "99"]) == 2 and "needs 100 days or more, and there are 99" in capsys.readouterr().err
+    )
+    assert main([*command, "--split", "A:soon=2"]) == 2 and "'soon' is not a date" in capsys.readouterr().err
 
 
 def test_example_is_printed_and_a_failed_position_sets_the_status(tmp_path, capsys):

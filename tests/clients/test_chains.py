@@ -1,3 +1,4 @@
+import gzip
 import json
 import re
 from pathlib import Path
@@ -6,8 +7,8 @@ import pytest
 
 from engine import InvalidRequest
 from service.cli import main
-from service.documents.chains.cells import Cell
 from service.documents.chains.reading import read_chain
+from service.documents.tables.cells import Cell
 from tests.engine.calibration import chains as c
 
 FLAGS = {"spot": "4000", "rate": "4%", "as_of": "2027-01-05"}
@@ -17,16 +18,6 @@ QUOTES = [
     {"expiry": "2027-03-19", "strike": 4200, "volatility": 0.2},
     {"expiry": "2027-04-05", "strike": 3800, "volatility": 0.24},
 ]
-CBOE = """
-S&P 500 INDEX,Last: 4000.5,Change:  -4.25
-Date: {date},Bid: 3999,Ask: 4001,Size: 1*1,Volume: 0
-Expiration Date,Calls,Last Sale,Net,Bid,Ask,Volume,IV,Strike,Puts,Last Sale,Net,Bid,Ask,Volume,IV
-Fri Mar 19 2027,SPX270319C04000000,0,0,101,103,0,0.2,4000.00,SPX270319P04000000,0,0,91,93,0,0.2
-Fri Mar 19 2027,SPXW270319C04000000,0,0,102,104,0,0.2,4000.00,SPXW270319P04000000,0,0,0,94,0,0.2
-"""
-YFINANCE = """,contractSymbol,lastTradeDate,strike,lastPrice,bid,ask,impliedVolatility,inTheMoney
-0,SPY270319P00400000,2027-01-04 19:59:01+00:00,400.0,21.5,{},{},0.2112,False
-"""
 
 
 def read(content, day_first=None, **flags):
@@ -49,6 +40,10 @@ def read(content, day_first=None, **flags):
         "expiry,strike,iv\n20270319,95%,0.251\n46465,105%,0.2\n3M,3800,0.24\n",
         "days,moneyness,iv\n73,0.95,0.251\n73,1.05,0.2\n90,0.95,0.24\n",
         "Strike,2027-03-19,2027-04-05\n3800,0.251,0.24\n4200,0.2,\n",
+        "Strike;2027-03-19;2027-04-05\n3800;25,1;24,0\n4200;20,0;\n",
+        "Tenor,0.95,1.05\n2027-03-19,0.251,0.2\n3M,0.24,\n",
+        "expiry,moneyness,iv\n2027-03-19,95,0.251\n2027-03-19,105,0.2\n3M,95,0.24\n",
+        gzip.compress(PLAIN.encode()),
         ",95%,105%\n2027-03-19,25.1,20\n3M,24,n/a\n",
         "days\\strike,3800,4200\n73,0.251,0.2\n90,0.24\n",
     ],
@@ -57,25 +52,6 @@ def test_every_spelling_gives_the_same_request(content):
     request = read(content)
     assert sorted(request["quotes"], key=lambda quote: (quote["expiry"], quote["strike"])) == QUOTES
     assert request["market"] == {"rate": 0.04, "as_of": "2027-01-05", "assets": [{"spot": 4000}]}
-
-
-@pytest.mark.parametrize("date", ["5 January 2027 at 07:34 GMT-4", "January 5, 2027 at 7:34 AM EST"])
-def test_cboes_export_supplies_spot_and_date_and_keeps_morning_expiries_apart(date):
-    request = read(CBOE.format(date=date), spot=None, as_of=None)
-    assert (request["market"]["as_of"], request["market"]["assets"]) == ("2027-01-05", [{"spot": 4000.5}])
-    assert [tuple(quote.values()) for quote in request["quotes"]] == [
-        ("2027-03-19T09:30:00-04:00", 4000, "call", 101, 103),
-        ("2027-03-19T09:30:00-04:00", 4000, "put", 91, 93),
-        ("2027-03-19", 4000, "call", 102, 104),
-        ("2027-03-19", 4000, "put", 0, 94),
-    ]
-
-
-@pytest.mark.parametrize(("sides", "value"), [((21, 22), {"bid": 21, "ask": 22}), ((0, 0), {"price": 21.5})])
-def test_yfinance_symbol_supplies_expiry_and_side(sides, value):
-    assert read(YFINANCE.format(*sides))["quotes"] == [
-        {"expiry": "2027-03-19", "strike": 400, "option": "put", **value}
-    ]
 
 
 def test_columns_may_name_their_side_and_hold_the_rates():
@@ -115,7 +91,17 @@ def test_flags_settle_the_date_order_and_give_curves():
         ("strike,iv\n4000,0.2\n", {}, "--expiry"),
         (",1,2\n1,0.2,0.2\n2,0.2,0.2\n", {}, "corner"),
         ("expiry,iv\n1Y,0.2\n", {}, "No table of quotes"),
-        (b"PK\x03\x04", {}, "Save the sheet as CSV"),
+        (b"PK\x03\x04", {}, "cannot be opened"),
+        (gzip.compress(PLAIN.encode())[:-12], {}, "cannot be opened"),
+        ("Fällig,Basis,Vola\n1Y,4000,0.2\n", {}, "'Basis', 'Vola': name them with --columns"),
+        ("Delta,3M,1Y\n10,14,14\n25,12,12\n50,10,10\n", {}, "by delta"),
+        (",10P,25P,ATM,25C\n3M,14,12,10,9\n", {}, "by delta"),
+        ("Tenor,ATM,25D RR,25D BF\n3M,10,-1,0.3\n", {}, "by delta"),
+        ("Tenor,10D,25D,50D\n3M,14,12,10\n", {}, "by delta"),
+        (",25,50,75\n3M,14,12,10\n", {}, "write `strike` in the grid's corner"),
+        ("expiry,delta,iv\n3M,25,0.2\n", {}, "by delta"),
+        ("snap,expiry,strike,iv\na,1Y,1,0.2\na,1Y,2,0.2\nb,1Y,1,0.3\nb,1Y,2,0.3\n", {}, "If one of 'snap' tells"),
+        pytest.param("expiry,strike,iv\n" + "1Y,4000,0.2\n" * 50_001, {}, "over 50,000 options", id="too many"),
         (PLAIN, {"spot": None}, "--spot"),
         (PLAIN, {"rate": None}, "--rate"),
         (PLAIN, {"as_of": None}, "--as-of"),

@@ -2,15 +2,18 @@
 
 import argparse
 
-from service.cli.commands import Subparsers
+from service.cli.commands import Subparsers, add_table_flags
 from service.cli.terminal.files import read_file
+from service.documents.tables import MAX_TABLE_BYTES
 
 _SUPPLIED = {
     "--spot": ("PRICE", "the asset's price at the time of the quotes"),
-    "--as-of": ("DATE", "the date of the quotes"),
+    "--as-of": ("DATE", "the date of the quotes; in a table of several, the one to fit"),
     "--rate": ("RATE", "continuously compounded: 0.04, 4%%, or a curve such as 1Y=4%%,5Y=3.5%%"),
     "--dividend-yield": ("RATE", "as --rate; by default from put-call parity, or else 0"),
+    "--dividends": ("LIST", "cash dividends by ex-date, such as 2027-05-14=0.25,2027-08-13=0.25"),
     "--expiry": ("DATE", "for a table of one expiry"),
+    "--name": ("NAME", "the asset's name in the market; in a table of several, the one to fit"),
 }
 
 
@@ -24,8 +27,8 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="Cboe's export, a yfinance table, a table of expiry, strike and volatility or price, a grid of strikes by "
-        "expiries, or a request in JSON; - reads standard input",
+        help="an exchange's or a vendor's table of options, or a grid of volatilities, as text or a workbook; or a "
+        "request in JSON; - reads standard input",
     )
     parser.add_argument("--model", type=str.lower, choices=["local_volatility", "heston", "merton"], help="what to fit")
     parser.add_argument("-o", "--output", metavar="FILE", help="where the market goes; by default NAME.market.json")
@@ -34,14 +37,17 @@ def register(subparsers: Subparsers) -> None:
     supplied = parser.add_argument_group("what the file lacks")
     for flag, (metavar, meaning) in _SUPPLIED.items():
         supplied.add_argument(flag, metavar=metavar, help=meaning)
-    supplied.add_argument("--name", help="the asset's name in the market")
-    supplied.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates such as 03/04/2027")
+    supplied.add_argument(
+        "--exercise", type=str.lower, choices=["european", "american"], help="by default the quotes tell"
+    )
+    supplied.add_argument("--prices-in", choices=["currency", "asset"], help="asset for prices in coins")
     supplied.add_argument("--use", choices=["bid-ask", "price", "volatility"], help="by default the first that it has")
+    add_table_flags(parser, "strike=K,bid=Geld,ask=Brief")
     parser.set_defaults(run=_run)
 
 
 def _run(args: argparse.Namespace) -> int:
-    data = read_file(args.file)
+    data = read_file(args.file, MAX_TABLE_BYTES)
     from service.cli.terminal.calibrating import run
 
     names = {flag: flag.removeprefix("--").replace("-", "_") for flag in _SUPPLIED}

@@ -9,9 +9,11 @@ from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, invalid
 from service.cli.terminal.files import BadArgument, fail, printable
 from service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
-from service.documents.closes import historical_scenarios
+from service.cli.terminal.rulings import read_rulings
+from service.documents.closes.scenarios import historical_scenarios, require_days
 from service.documents.decoding import decode
 from service.documents.spreadsheets import as_csv
+from service.documents.tables.cells import named_columns
 
 _USUAL_LEVEL = 0.99
 
@@ -27,20 +29,22 @@ def _value(args: argparse.Namespace, book: bytes, closes: bytes | None) -> int:
         raise invalid("", 'A book is a JSON object: {"market": ..., "positions": [...]}.')
     request |= read_market(args.market) if args.market else {}
     if closes is not None and (names := _held(request)):
-        request = {"value_at_risk": [_USUAL_LEVEL], **request, "scenarios": _scenarios(args, closes, names, request)}
+        request = {"value_at_risk": [_USUAL_LEVEL], **request}
+        request["scenarios"] = _scenarios(args, closes, names, request)
     result = answer(Order("book", request), args.url)
     assert isinstance(result, BookResult)
     if args.csv != "-":
         print_result(result, args.json)
     if args.csv:
-        _write(as_csv(result.rows(), last=("warnings", "error")), args.csv)
+        _write(as_csv(result.rows(), ("warnings", "error"), printable if args.csv == "-" else str), args.csv)
     failures = [each.message for each in result.warnings if each.code.endswith("_failed")]
     return fail("book", 1, *failures) if failures else 0
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    if args.prices is None and (args.days is not None or args.date_order):
-        raise BadArgument("--days and --date-order apply to the table of --prices.")
+    flags = ("days", "date_order", "columns", "sheet", "split", "stale", "genuine")
+    if args.prices is None and (given := [flag for flag in flags if getattr(args, flag) not in (None, [])]):
+        raise BadArgument(f"--{given[0].replace('_', '-')} applies to the table of --prices.")
     if args.days is not None and args.days < 1:
         raise BadArgument(f"--days is {args.days}, and must be 1 or more.")
     if args.csv == "-" and args.json:
@@ -68,14 +72,26 @@ def _held(request: dict[str, Any]) -> list[str]:
 
 def _scenarios(args: argparse.Namespace, closes: bytes, names: list[str], request: dict[str, Any]) -> list[Any]:
     try:
-        scenarios, notes = historical_scenarios(closes, names, args.date_order and args.date_order == "dmy")
+        scenarios, notes = historical_scenarios(
+            closes,
+            names,
+            args.date_order and args.date_order == "dmy",
+            last=args.days,
+            rulings=read_rulings(args, names),
+            columns=named_columns(args.columns),
+            sheet=args.sheet,
+        )
+        levels = request["value_at_risk"] if isinstance(request["value_at_risk"], list) else []
+        if levels := [level for level in levels if isinstance(level, float) and 0 < level < 1]:
+            require_days(len(scenarios), max(levels))
     except InvalidRequest as error:
-        raise BadArgument(f"{args.prices}: {str(error).removeprefix(': ')}") from None
+        lines = (": ".join(filter(None, [args.prices, each.field, each.message])) for each in error.errors)
+        raise BadArgument(*lines) from None
     if request.get("scenarios"):
         notes.append("The book's own scenarios were left out, as they would count in the value at risk.")
     for note in notes:
         print(f"requote book: {printable(note)}", file=sys.stderr)
-    return scenarios[-(args.days or len(scenarios)) :]
+    return scenarios
 
 
 def _write(text: str, file: str) -> None:

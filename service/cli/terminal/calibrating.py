@@ -9,14 +9,16 @@ from typing import Any
 
 from engine.spec.errors import FieldError, InvalidRequest, invalid
 from engine.spec.fits import CalibrationResult
+from engine.spec.results import Notice
 from service.cli.terminal.files import BadArgument, printable
 from service.cli.terminal.pricing import Order, answer, exit_status, print_result
-from service.documents.chains.cells import Cell
 from service.documents.chains.reading import ChainFile, read_chain
 from service.documents.decoding import decode
+from service.documents.tables.cells import Cell, named_columns
 
 _FLAGS = {"market.rate": "--rate", "market.as_of": "--as-of", "market.assets[0].spot": "--spot"}
 _FLAGS |= {"market.assets[0].dividend_yield": "--dividend-yield", "market.assets[0].name": "--name"}
+_FLAGS |= {"market.assets[0].dividends": "--dividends"}
 
 
 def run(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]) -> int:
@@ -26,13 +28,15 @@ def run(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]
 
 def _calibrate(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]) -> int:
     chain = _read(args, data, {name: Cell(text.strip(), flag) for name, (text, flag) in given.items()})
-    stem = "chain" if args.file == "-" else Path(args.file).stem
+    stem = "chain" if args.file == "-" else Path(args.file.removesuffix(".gz").removesuffix(".zip")).stem
     output = Path(args.output or f"{stem}.market.json")
     if output.exists() and args.file != "-" and output.samefile(args.file):
         raise BadArgument(f"The market would overwrite the chain, {output}. Give another --output.")
     for note in chain.notes:
         print(f"requote calibrate: {printable(note)}", file=sys.stderr)
-    request = chain.request | ({"model": args.model} if args.model else {})
+    request = chain.request | {
+        name: value for name in ("model", "exercise", "prices_in") if (value := getattr(args, name))
+    }
     try:
         result = answer(Order("calibration", request), args.url)
     except InvalidRequest as error:
@@ -42,20 +46,27 @@ def _calibrate(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str
         output.write_text(json.dumps({"market": result.market, "model": result.model}, indent=1) + "\n", "utf-8")
     except OSError as error:
         raise BadArgument(f"Cannot write {output}: {error.strerror}.") from None
+    if not args.json:
+        result = result.model_copy(update={"warnings": [_with_places(each, chain) for each in result.warnings]})
     print_result(result, args.json, f"Wrote {output}. Price on it with: requote price TRADE --market {output}")
     return 0
 
 
 def _read(args: argparse.Namespace, data: bytes, given: dict[str, Cell]) -> ChainFile:
     if data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
-        if given or args.name:
-            raise invalid("", "A request in JSON has its own market. Of the flags that change it, give --model alone.")
+        if given:
+            raise invalid("", "A request in JSON has its own market, so give no flag that changes it.")
         request: Any = decode(data)
         return ChainFile(request)
-    chain = read_chain(data, given, args.use, args.date_order and args.date_order == "dmy")
-    if args.name:
-        chain.request["market"]["assets"][0]["name"] = args.name
-    return chain
+    day_first = args.date_order and args.date_order == "dmy"
+    return read_chain(data, given, args.use, day_first, named_columns(args.columns), args.sheet)
+
+
+def _with_places(notice: Notice, chain: ChainFile) -> Notice:
+    if not chain.places:
+        return notice
+    message = re.sub(r"quotes\[(\d+)\](?=:)", lambda quote: f"on {chain.places[int(quote[1])]}", notice.message)
+    return Notice(code=notice.code, message=message)
 
 
 def _as_in_file(error: FieldError, chain: ChainFile) -> FieldError:
@@ -63,4 +74,5 @@ def _as_in_file(error: FieldError, chain: ChainFile) -> FieldError:
         return error
     if quote := re.fullmatch(r"quotes\[(\d+)\]\.?(.*)", error.field):
         return FieldError(": ".join(filter(None, [chain.places[int(quote[1])], quote[2]])), error.message)
-    return FieldError(_FLAGS.get(error.field, error.field), error.message)
+    message = error.message.replace("send prices_in: asset", "give --prices-in asset")
+    return FieldError(_FLAGS.get(error.field, error.field), message)

@@ -5,12 +5,17 @@ from pathlib import Path
 
 
 class BadArgument(Exception):
-    """The file or the URL cannot be used."""
+    """The file or the URL cannot be used. Each argument is a line that says why."""
 
 
-def read_file(file: str) -> bytes:
+def read_file(file: str, most_bytes: int | None = None) -> bytes:
+    """A file on disk that has more than `most_bytes` is refused unread."""
     try:
-        return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
+        if file == "-":
+            return sys.stdin.buffer.read()
+        if most_bytes and Path(file).stat().st_size > most_bytes:
+            raise BadArgument(f"{file} has over {most_bytes:,} bytes, which is the most that is read.")
+        return Path(file).read_bytes()
     except OSError as error:
         raise BadArgument(f"Cannot read {file}: {error.strerror}.") from None
 

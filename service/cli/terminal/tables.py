@@ -161,6 +161,7 @@ def _fit_rows(result: CalibrationResult) -> Iterator[tuple[str, str]]:
     else:
         parameters = {"volatility": volatility, **result.model}
         yield from ((name, f"{value:.6g}") for name, value in parameters.items() if name != "type")
+    yield "Exercise", fit.exercise.capitalize()
     yield "Quotes used", f"{len(fit.quotes):,} of {len(fit.quotes) + len(fit.dropped):,}"
     yield "RMS error", f"{1e4 * fit.rms_error:.1f} basis points of volatility"
     yield "Largest error", f"{1e4 * fit.max_error:.1f} basis points"

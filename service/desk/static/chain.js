@@ -8,7 +8,7 @@ import { Task } from "./task.js";
 
 /** The route's own limit, tried here so that a huge file is never read. */
 const MOST_BYTES = 4_000_000;
-const MARKET_FIELD = /^market\.(?:assets\[0\]\.)?(spot|as_of|rate|dividend_yield).*/;
+const MARKET_FIELD = /^market\.(?:assets\[0\]\.)?(spot|as_of|rate|dividend_yield|dividends).*/;
 
 const task = new Task("fit", "chain-problem");
 let file;
@@ -26,10 +26,12 @@ async function fit(signal) {
   show(null);
   if (!file) throw new Problem({ detail: "Drop or choose a file first." });
   if (file.size > MOST_BYTES) throw new Problem({ detail: "This file has over 4 MB. Use `requote calibrate` for it." });
-  const { model, use, date_order, ...given } = Object.fromEntries(new FormData(byId("chain-form")));
-  const upload = { file: await inBase64(file), given, use: use || null, date_order: date_order || null };
+  const typed = Object.fromEntries(new FormData(byId("chain-form")));
+  const { model, exercise, prices_in, use, date_order, columns, sheet, ...given } = typed;
+  const upload = { file: await inBase64(file), given, use: use || null, date_order: date_order || null, columns, sheet };
+  const chosen = { model, ...(exercise && { exercise }), ...(prices_in && { prices_in }) };
   const { request, places, notes } = await call("POST", "desk/chain", upload);
-  const result = await runJob("calibrations", { ...request, model }, { signal }).catch((error) => {
+  const result = await runJob("calibrations", { ...request, ...chosen }, { signal }).catch((error) => {
     for (const each of error.errors ?? []) {
       each.field = each.field.replace(/^quotes\[(\d+)\]\.?/, (_, at) => `${places[at]} `).replace(MARKET_FIELD, "$1");
     }
@@ -62,6 +64,7 @@ function facts({ fit, market, compute_seconds: seconds }) {
   return [
     ["Spot", String(market.assets[0].spot)],
     market.as_of && ["As of", String(market.as_of)],
+    ["Exercise", fit.exercise === "american" ? "American" : "European"],
     ["Quotes used", `${fixed(fit.quotes.length)} of ${fixed(fit.quotes.length + fit.dropped.length)}`],
     ["RMS error", points(fit.rms_error)],
     ["Largest error", points(fit.max_error)],

@@ -1,148 +1,161 @@
 """Finds the table in a file, and turns each layout into the same records: one option's cells, by what they hold."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from engine.spec.errors import invalid
-from service.documents.chains.cells import Cell, looks_like_time, tables
+from engine.spec.errors import InvalidRequest, invalid
+from service.documents.chains.grids import BY_DELTA, find_grid
+from service.documents.chains.headings import BARE_SIDE, VALUES, Headings, Meaning, contract_of, meaning_of
+from service.documents.tables.cells import Cell, heading_key, listed
+from service.documents.tables.sheets import Line, Sheet, only_table
 
 Record = dict[str, Cell]
 
-_HEADS = {
-    "expiry": "expiry expiration expirydate expirationdate expiredate expdate exp expires maturity maturitydate tenor",
-    "years": "years year t ttm tte tau yearstoexpiry yearstomaturity timetoexpiry timetomaturity yearfraction",
-    "days": "days dte daystoexpiry daystoexpiration daystomaturity",
-    "strike": "strike strikes strikeprice k exerciseprice",
-    "moneyness": "moneyness strikeoverspot strikespot ks relativestrike",
-    "option": "option type optiontype callput putcall cp pc cpflag right kind side",
-    "symbol": "contractsymbol optionsymbol contractname contract symbol",
-    "bid": "bid bidprice bestbid",
-    "ask": "ask askprice offer bestask bestoffer",
-    "price": "price mid midprice mark settle settlement settlementprice premium close last lastprice lastsale",
-    "volatility": "volatility impliedvolatility impliedvol implvol implvolatility iv ivol midiv midvol sigma vol",
-    "spot": "spot spotprice underlyingprice underlyinglast",
-    "rate": "rate zerorate riskfreerate interestrate",
-    "as_of": "asof asofdate quotedate valuationdate date",
-}
-"""What a column may be headed, in letters alone. Of two columns that hold one thing, the earlier name wins."""
-_MEANINGS = {name: (field, rank) for field, names in _HEADS.items() for rank, name in enumerate(names.split())}
-_VALUES = {"bid", "ask", "price", "volatility"}
-_SIDES = {"call": "calls?|c", "put": "puts?|p"}
-_TITLE_ROWS = 50
+_IN_PERCENT = ("volatility", "rate", "dividend_yield", "strike", "moneyness")
 
 
 @dataclass(frozen=True)
 class Table:
-    """A file's records, and the text of the rows above them."""
+    """A list of options. A grid is given as one too."""
 
+    sheet: Sheet
     title: list[list[Cell]]
-    records: list[Record]
+    header: list[Cell]
+    sides: dict[str, dict[str, int]]
+    """For each side that a row holds (call and put, or just ""), the column of each field."""
+    lines: Callable[[], Iterator[Line]]
+
+    def column(self, field: str) -> int | None:
+        return next((columns[field] for columns in self.sides.values() if field in columns), None)
+
+    def unused(self, fields: Iterable[str]) -> list[str]:
+        """The headings of the columns that hold none of these."""
+        used = {columns.get(field) for field in fields for columns in self.sides.values()}
+        return list(dict.fromkeys(cell.text for at, cell in enumerate(self.header) if at not in used and cell.text))
+
+    def holds_options(self, line: Line) -> bool:
+        """Whether it is no caption, no total, and not the header again."""
+        texts = [text for text in line[1] if text.strip()]
+        if len(texts) < 2 or texts[0].strip().lower() == "total":
+            return False
+        at = next(iter(next(iter(self.sides.values())).values()))
+        return at >= len(line[1]) or not self.header[at].text or line[1][at].strip() != self.header[at].text
+
+    def records(self, line: Line) -> Iterator[Record]:
+        (number, texts), width = line, len(self.header)
+        place = self.sheet.place(number)
+        if any(Cell.of(text, place).text for text in texts[width:]):
+            raise invalid(place, f"It has {len(texts)} cells, and the header {width}. Is a separator in a value?")
+        for side, columns in self.sides.items():
+            record = {"option": Cell(side, place)} if side else {}
+            for field, at in columns.items():
+                if at < len(texts) and not (cell := Cell.of(texts[at], place)).blank:
+                    in_percent = field in _IN_PERCENT and "%" in self.header[at].text
+                    record.setdefault(field, Cell(cell.text.removesuffix("%") + "%", place) if in_percent else cell)
+            yield _with_contract(record)
 
 
-def find_table(data: bytes) -> Table:
-    splits = list(tables(data))
-    for listed in (True, False):
-        for rows in splits:
-            for at in range(min(len(rows) - 1, _TITLE_ROWS)):
-                above, header, body = rows[at - 1] if at else [], rows[at], rows[at + 1 :]
-                if records := list(_listed(above, header, body) if listed else _grid(header, body)):
-                    return Table(rows[:at], records)
-    raise invalid(
+def find_table(sheets: Sequence[Sheet], headings: Headings) -> Table:
+    def find(kinds: Sequence[Callable[[Sheet, int, Headings], Table | None]], sheet: Sheet) -> Table | None:
+        tables = (kind(sheet, at, headings) for kind in kinds for at in range(len(sheet.head) - 1))
+        return next(filter(None, tables), None)
+
+    in_turn = [(_list,), (_grid,)] if sheets and sheets[0].name is None else [(_list, _grid)]
+    for kinds in in_turn:
+        if table := only_table(sheets, partial(find, kinds)):
+            if lost := headings.named.keys() - {heading_key(cell.text) for cell in table.header}:
+                raise invalid("--columns", f"The table has no column headed {listed(sorted(lost))}.")
+            return table
+    raise _no_table(sheets)
+
+
+def _no_table(sheets: Sequence[Sheet]) -> InvalidRequest:
+    header = max((row for sheet in sheets[:1] for row in sheet.head), key=_words, default=[])
+    names = [cell.text for cell in header if cell.text]
+    if any("delta" in name.lower() for name in names) and not any(meaning_of(n).field == "strike" for n in names):
+        return invalid(header[0].place, f"{BY_DELTA} If a column has them, name it: --columns strike=HEADING.")
+    offer = f" Its headings seem to be {listed(names)}: name them with --columns, as in strike=K,bid=Geld,ask=Brief."
+    return invalid(
         "",
         "No table of quotes was found. It needs a header with strike, and volatility, price, or bid and ask, and rows "
-        "under it; or a grid of volatilities, with strikes along one side and expiries along the other.",
+        "under it; or a grid of volatilities, with strikes along one side and expiries along the other."
+        + offer
+        * bool(names),
     )
 
 
-def _meaning(head: str) -> tuple[str, str, int]:
-    """The side (call, put or neither), the field and the name's rank. Units, as in `Expiry (days)`, come first."""
-    words = re.findall(r"[a-z]+", head.lower())
-    name, bare = "".join(words), re.sub(r"\(.*\)|[^a-z]", "", head.lower())
-    if words[-1:] in (["days"], ["years"]):
-        return "", words[-1], 0
-    if found := _MEANINGS.get(name) or _MEANINGS.get(bare):
-        return "", *found
-    for side, marks in _SIDES.items():
-        if match := re.fullmatch(f"(?:{marks})(.*)", bare) or re.fullmatch(f"(.+?)(?:{marks})", bare):
-            field, rank = _MEANINGS.get(match[1], ("", 0)) if match[1] else ("price", len(_MEANINGS))
-            if field in _VALUES:
-                return side, field, rank
-    return "", "", 0
+def _words(row: list[Cell]) -> int:
+    return sum(bool(re.match(r"[^\d]+$", cell.text)) for cell in row)
 
 
-def _listed(above: list[Cell], header: list[Cell], rows: list[list[Cell]]) -> Iterator[Record]:
+def _list(sheet: Sheet, row: int, headings: Headings) -> Table | None:
     """An option to a row; or a call and a put, in columns that name their side or lie each side of the strike."""
-    meanings = [_meaning(cell.text) for cell in header]
-    fields = [field for _, field, _ in meanings]
-    strike = next((fields.index(field) for field in ("strike", "moneyness") if field in fields), None)
-    if strike is None or not _VALUES & set(fields):
-        return
-    mirrored = any(meaning in meanings[strike:] for meaning in meanings[:strike] if meaning[1] in _VALUES)
-    named = [side for cell in [*header, *above] if (side := _meaning(cell.text)[0])]
-    left, right = ("put", "call") if named[:1] == ["put"] else ("call", "put")
-    columns: dict[str, dict[str, int]] = {}
-    for at in sorted(range(len(header)), key=lambda at: meanings[at][2]):
+    header = sheet.head[row]
+    meanings = [headings.meaning(cell.text) for cell in header]
+    if not any(each.field in VALUES for each in meanings):
+        return None
+    meanings = [_by_content(each, _sample(sheet, row, at)) for at, each in enumerate(meanings)]
+    if any(heading_key(cell.text).startswith("open int") for cell in header):  # beside this, `Vol` is the volume
+        meanings = [Meaning() if cell.text == "Vol" else each for cell, each in zip(header, meanings, strict=True)]
+    fields = [each.field for each in meanings]
+    middle = next((fields.index(field) for field in ("strike", "moneyness") if field in fields), None)
+    if middle is None and "symbol" in fields:
+        middle = max(at for at, field in enumerate(fields) if field == "symbol")
+    if middle is None or not VALUES & set(fields):
+        return None
+    mirrored = any(each in meanings[middle:] for each in meanings[:middle] if each.field in VALUES)
+    left, right = ("put", "call") if _puts_on_the_left(sheet, row, middle) else ("call", "put")
+    columns: dict[str, dict[str, int]] = {"": {}}
+    for at in sorted(range(len(header)), key=lambda at: meanings[at].rank):
         side, field, rank = meanings[at]
-        if mirrored and field in _VALUES:  # where a bare `Calls` heads the contracts' symbols
-            side, field = left if at < strike else right, "symbol" if rank == len(_MEANINGS) else field
+        if mirrored and (field in VALUES or field == "symbol"):  # there a bare `Calls` heads the contracts' symbols
+            side, field = left if at < middle else right, "symbol" if rank == BARE_SIDE else field
         first = columns.setdefault(side, {}).setdefault(field, at) if field else at
-        if first != at and meanings[first] == meanings[at]:
+        twice = first != at and meanings[first] == meanings[at] and field != "symbol"
+        if twice and not (mirrored and first < middle < at):
             raise header[at].refusal("heads two columns. Keep one.")
     shared = columns.pop("")
-    width = len(header)
-    for row in rows:
-        if [cell.text for cell in row] == [cell.text for cell in header] or _is_caption(row):
-            continue
-        if any(cell.text for cell in row[width:]):
-            raise invalid(row[0].place, f"It has {len(row)} cells, and the header {width}. Is a separator in a value?")
-        for side, own in (columns or {"": {}}).items():
-            cells = {field: (row[at], header[at]) for field, at in (shared | own).items() if at < len(row)}
-            record = {field: _with_unit(field, cell, head) for field, (cell, head) in cells.items() if not cell.blank}
-            yield record | ({"option": Cell(side, row[0].place)} if side else {})
+    sides = {side: shared | own for side, own in columns.items()} or {"": shared}
+    return Table(sheet, sheet.head[:row], header, sides, partial(sheet.below, row))
 
 
-def _is_caption(row: list[Cell]) -> bool:
-    texts = [cell.text.lower() for cell in row if not cell.blank]
-    return len(texts) < 2 or texts[0] == "total"
+def _puts_on_the_left(sheet: Sheet, row: int, middle: int) -> bool:
+    """By the first heading that names a side, or else by the first word above them that does."""
+    for at, cell in enumerate(sheet.head[row]):
+        if side := meaning_of(cell.text).side:
+            return (side == "put") == (at < middle)
+    above = (meaning_of(cell.text).side for cell in (sheet.head[row - 1] if row else []))
+    return next(filter(None, above), None) == "put"
 
 
-def _with_unit(field: str, cell: Cell, head: Cell) -> Cell:
-    in_percent = "%" in head.text and field in ("volatility", "rate", "strike", "moneyness")
-    return Cell(cell.text.removesuffix("%") + "%", cell.place) if in_percent else cell
+def _sample(sheet: Sheet, row: int, column: int) -> list[str]:
+    return [cells[column].text for cells in sheet.head[row + 1 :] if column < len(cells) and not cells[column].blank]
 
 
-def _grid(header: list[Cell], rows: list[list[Cell]]) -> Iterator[Record]:
-    """Volatilities, with strikes down the side and expiries along the top, or the other way round."""
-    rows = [row for row in rows if not _is_caption(row)]
-    if not rows:
-        return
-    side = min(next(at for at, cell in enumerate(row) if cell.text) for row in rows)
-    tops = {at: cell for at, cell in enumerate(header) if at > side and cell.text}
-    rows = [row for row in rows if row[side].text]
-    labels = [row[side] for row in rows]
-    if len(tops) < 2 or not all(re.search(r"\d|^atm$", cell.text.lower()) for cell in [*tops.values(), labels[0]]):
-        return
-    if max(map(len, rows)) <= max(tops):
-        return
-    corner = [_meaning(part)[1] for part in re.split(r"[/\\]", header[side].text)]
-    if re.match(r"[\d.,]+%?$", header[side].text) or looks_like_time(header[side]):
-        return  # a row of data, under a header that was not understood
-    times_on_top = _times_on_top(corner[0], list(tops.values()), labels)
-    time = next((field for field in corner if field in ("days", "years")), "expiry")
-    strike = "moneyness" if "moneyness" in corner else "strike"
-    for row, label in zip(rows, labels, strict=True):
-        if any(cell.text for cell in row[max(tops) + 1 :]):
-            raise invalid(label.place, "It has more cells than the header. Is a separator in a value?")
-        for at, top in tops.items():
-            if at < len(row) and not row[at].blank:
-                when, level = (top, label) if times_on_top else (label, top)
-                yield {time: when, strike: level, "volatility": row[at]}
+def _by_content(meaning: Meaning, sample: list[str]) -> Meaning:
+    """Symbols go under many headings, and `symbol` and `underlying` head many things."""
+    if any(map(contract_of, sample)) and re.search(r"[\d-]", sample[0]):  # under a title, the first is the heading
+        return Meaning(meaning.side, "symbol")
+    if meaning.field == "underlying" and sample and re.search(r"[A-Za-z]", sample[0]):
+        return Meaning("", "name")
+    own_codes = len(set(sample)) == len(sample) and all(re.search(r"\d", text) for text in sample)
+    return Meaning() if meaning.field == "name" and own_codes and meaning.rank >= 0 else meaning
 
 
-def _times_on_top(corner: str, tops: list[Cell], labels: list[Cell]) -> bool:
-    if (on_top := looks_like_time(tops[0])) != looks_like_time(labels[0]):
-        return on_top
-    if corner in ("strike", "moneyness", "expiry", "years", "days"):
-        return corner in ("strike", "moneyness")
-    raise invalid(tops[0].place, "Write `strike` or `expiry` in the grid's corner, to say what its first column holds.")
+def _with_contract(record: Record) -> Record:
+    """A symbol's side and day cannot be misread. A column's strike, or its expiry with an hour, says more."""
+    if not ((cell := record.get("symbol")) and (contract := contract_of(cell.text))):
+        return record
+    told = {name: Cell(text, cell.place) for name, text in contract._asdict().items()}
+    timed = "expiry" in record and re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", record["expiry"].text)
+    return record | told | {name: record[name] for name in ["strike", *["expiry"] * bool(timed)] if name in record}
+
+
+def _grid(sheet: Sheet, row: int, headings: Headings) -> Table | None:
+    if not (grid := find_grid(sheet, row, headings)):
+        return None
+    columns = {field: at for at, field in enumerate(grid.fields)}
+    header = [Cell(text, sheet.head[row][0].place) for text in grid.headings]
+    return Table(sheet, sheet.head[:row], header, {"": columns}, grid.lines)

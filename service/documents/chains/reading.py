@@ -1,36 +1,51 @@
 """From a chain's file, and what the caller adds to it, to a calibration's request."""
 
-import re
 import statistics
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
+from engine.spec.calendars import zone_named
+from engine.spec.close import Close
 from engine.spec.errors import invalid
 from engine.spec.times import written
-from service.documents.chains.cells import Cell, Dates, Numbers, percent
-from service.documents.chains.layouts import Record, find_table
+from service.documents.chains.headings import Headings
+from service.documents.chains.layouts import Record, Table, find_table
+from service.documents.chains.selection import select
+from service.documents.chains.timing import Timing
+from service.documents.chains.titles import NEW_YORK, OPENING, quoted_at, read_title, without_hour
+from service.documents.tables import MAX_TABLE_BYTES
+from service.documents.tables.cells import Cell, Dates, Numbers, listed, percent
+from service.documents.tables.sheets import sheets_of
 
 FORMS = {"bid-ask": ("bid", "ask"), "price": ("price",), "volatility": ("volatility",)}
 """What a quote may be made of, the most telling first."""
 
-_NUMERIC = ("years", "days", "strike", "moneyness", "bid", "ask", "price", "volatility", "spot", "rate")
-_OPTIONS = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
-_SYMBOL = re.compile(r"([A-Z]+)\d? *(\d{6})([CP])\d{8}")
-"""The Options Clearing Corporation's: root, expiry, side and strike."""
-_MORNING_ROOTS, _OPENING = {"SPX", "NDX", "RUT", "DJX"}, time(9, 30, tzinfo=ZoneInfo("America/New_York"))
-"""These settle at the opening, and their weeklies of the same date at the close."""
-_TITLES = {"spot": r"(?:last|spot)\s*:\s*(.+)", "as_of": r"(?:date|as.of)\s*:\s*(.+?)(?: at .*)?"}
+_SPOTS = ("spot", "index", "underlying")
+_NUMERIC = (*_SPOTS, "years", "days", "strike", "moneyness", "bid", "ask", "price", "volatility", "forward", "rate")
+_ALWAYS_USED = ("expiry", "strike", "option", "symbol", "root", "name", "as_of", "exercise")
+_OPTIONS = dict.fromkeys(("c", "ce", "ca", "call", "calls"), "call") | dict.fromkeys(
+    ("p", "pe", "pa", "put", "puts"), "put"
+)
+_NO_OPTIONS = ("xx", "fut", "future", "futures")
+_STYLES = {"a": "american", "american": "american", "e": "european", "european": "european"}
+_CLOSES = {"us": Close(time="16:00", time_zone=NEW_YORK), "deribit": Close(time="08:00", time_zone="UTC")}
+_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}
+"""These settle at the opening, and their weeklies at the close."""
 _PERCENTAGES = 3.0
-"""Volatilities whose median is above this are in percent."""
+"""Volatilities, or strikes over the spot, whose median is above this are in percent."""
 _MOST_VOLATILITY = 5.0
 _FEW_BIDS = 0.1
 """Once a market has closed, some sources show no bids. With fewer than this share, last prices are used."""
+_TICKING = 0.02
+"""The forwards of one expiry may differ by this share."""
+_MOST_REPEATED = 0.25
+"""If more than this share of the options have a second, different quote, the table holds more than one chain."""
 
 Given = dict[str, Cell]
-"""`spot`, `as_of`, `rate`, `dividend_yield` or `expiry`, as the caller typed it. It overrides the file's."""
+"""`spot`, `as_of`, `rate`, `dividend_yield`, `dividends`, `expiry` or `name`, as typed. It overrides the file's."""
 
 
 @dataclass
@@ -42,29 +57,37 @@ class ChainFile:
     notes: list[str] = field(default_factory=list)
 
 
-def read_chain(data: bytes, given: Given, form: str | None = None, day_first: bool | None = None) -> ChainFile:
-    """Raises `InvalidRequest`, naming the line or the flag."""
-    return _Reader(data, given, day_first).read(form)
+def read_chain(
+    data: bytes,
+    given: Given,
+    form: str | None = None,
+    day_first: bool | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    most_bytes: int = MAX_TABLE_BYTES,
+) -> ChainFile:
+    """Raises `InvalidRequest`, naming the line or the flag. `columns` has the headings of some fields."""
+    table = find_table(sheets_of(data, sheet, most_bytes), Headings(columns or {}))
+    return _Reader(table, given, day_first).read(form)
 
 
 class _Reader:
-    def __init__(self, data: bytes, given: Given, day_first: bool | None) -> None:
-        table = find_table(data)
-        self._given, self._records, self._notes = given, [_with_symbol(each) for each in table.records], list[str]()
-        self._title = {
-            name: Cell(match[1], row[0].place)
-            for row in table.title
-            for cell, following in zip(row, [*row[1:], Cell("", "")], strict=True)
-            for name, pattern in _TITLES.items()
-            # An American date has a comma before its year, and is not always quoted.
-            for text in [f"{cell.text} {following.text}" if re.match(r"\d{4} at ", following.text) else cell.text]
-            if (match := re.fullmatch(pattern, text, re.IGNORECASE))
-        }
-        self._numbers = Numbers(self._cells(*_NUMERIC, "expiry"))
-        self._dates = Dates([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
-        self._as_of = self._read_as_of()
-        self._spot = self._read_spot()
+    def __init__(self, table: Table, given: Given, day_first: bool | None) -> None:
+        self._table, self._given, self._title = table, given, read_title(table.title)
+        self._name = given["name"].text if "name" in given else None
+        records, self._notes = select(table, self._name, given.get("as_of"), day_first)
+        self._records = [record for record in records if self._is_option(record)]
+        if not self._records:
+            raise invalid("", "Its table has no options.")
+        self._used = set(_ALWAYS_USED)
+        self._venue = next((cell.text for cell in self._cells("venue")), "")
+        self._numbers = Numbers(self._cells(*_NUMERIC, "dividend_yield", "expiry"))
+        dates = Dates([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
+        self._timing = Timing(self._read_as_of(dates), _CLOSES.get(self._venue), dates)
         self._expiries: dict[tuple[str, str], date | float] = {}
+        # Deribit's `underlying_price` is that of each expiry's future.
+        self._forward = "underlying" if self._venue == "deribit" or any(self._cells("index")) else "forward"
+        self._spot = self._read_spot()
 
     def read(self, form: str | None) -> ChainFile:
         names = FORMS[form or self._best_form()]
@@ -74,33 +97,58 @@ class _Reader:
         if empty := len(self._records) - len(records):
             self._notes.append(f"{empty:,} options have no {names[-1]}, and were left out.")
         quotes = [self._quote(record, names) for record in records]
-        _separate_mornings(quotes, records)
+        self._scale_strikes(quotes, records, names)
+        market = self._market(records)
+        unused = self._table.unused([*self._used, *names])
+        _refuse_repeats(quotes, records, unused)
         places = [record[names[-1]].place for record in records]
         if names == ("volatility",):
             quotes, places = self._as_fractions(quotes, records)
-        asset: dict[str, Any] = {"spot": self._spot}
-        if "dividend_yield" in self._given:
-            asset["dividend_yield"] = self._curve(self._given["dividend_yield"])
-        market: dict[str, Any] = {"rate": self._rate(records), "assets": [asset]}
-        market |= {"as_of": written(self._as_of)} if self._as_of else {}
-        return ChainFile({"market": market, "quotes": quotes}, places, self._notes)
+        if unused:
+            self._notes.append(f"These columns were not used: {listed(unused, 30)}. --columns can say what one holds.")
+        request: dict[str, Any] = {"market": market, "quotes": quotes}
+        if len(styles := {_STYLES.get(cell.text.lower()) for cell in self._cells("exercise")} - {None}) == 1:
+            request["exercise"] = styles.pop()
+        if self._venue == "deribit" and "volatility" not in names and "_" not in next(iter(self._cells("root"))).text:
+            request["prices_in"] = "asset"
+        return ChainFile(request, places, self._notes)
 
     def _cells(self, *names: str) -> Iterable[Cell]:
         return (record[name] for record in self._records for name in names if name in record)
 
-    def _read_as_of(self) -> date | None:
-        if cell := self._given.get("as_of") or self._title.get("as_of"):
-            return self._dates.read(cell)
-        days = {self._dates.read(cell): cell for cell in self._cells("as_of")}
-        if len(days) > 1:
-            raise list(days.values())[1].refusal("is a second date of quotation. Keep one, or head expiries `expiry`.")
-        return next(iter(days), None)
+    def _is_option(self, record: Record) -> bool:
+        """An exchange's table may have its futures too."""
+        if cell := record.get("option"):
+            return cell.text.lower() not in _NO_OPTIONS
+        sided = self._table.column("option") is not None or self._table.column("symbol") is not None
+        return not sided or "strike" in record or "moneyness" in record
+
+    def _read_as_of(self, dates: Dates) -> date | None:
+        if cell := self._given.get("as_of"):
+            return dates.read(cell)
+        if cell := self._title.get("as_of"):
+            if not dates.can_read(without_hour(cell)):
+                raise cell.refusal("is not a date that can be read. Give the day of the quotes with --as-of.")
+            day = dates.read(without_hour(cell))
+            if self._venue != "us" or isinstance(day, datetime):
+                return day
+            if (quoted := quoted_at(cell, day)).toordinal() != day.toordinal():
+                self._notes.append(f"The market was shut when this was saved, so its quotes are those of {quoted}.")
+            return quoted
+        read = dates.moment if self._venue == "deribit" else dates.read
+        times = [read(cell) for cell in {cell.text: cell for cell in self._cells("as_of")}.values()]
+        return max(times, key=str, default=None)
 
     def _read_spot(self) -> float:
         if cell := self._given.get("spot") or self._title.get("spot"):
             return Numbers([cell]).read(cell)
-        if spots := [self._numbers.read(cell) for cell in self._cells("spot")]:
-            return statistics.median(spots)
+        for name in _SPOTS:
+            if name != self._forward and (spots := [self._numbers.read(cell) for cell in self._cells(name)]):
+                self._used.add(name)
+                return statistics.median(spots)
+        if self._venue == "deribit" and (forwards := self._by_expiry(self._records, self._forward)):
+            self._notes.append("The file has no index, so the spot is taken from its first future.")
+            return float(self._timing.pillars(forwards)[0]["value"])
         raise invalid("--spot", "The file has no spot. Give the asset's price at the time of the quotes.")
 
     def _best_form(self) -> str:
@@ -124,7 +172,7 @@ class _Reader:
                 raise cell.refusal("is neither call nor put.")
             quote["option"] = _OPTIONS[cell.text.lower()]
         elif "volatility" not in names:
-            raise invalid(place, "A price needs a column `option` that says call or put.")
+            raise invalid(place, "A price needs a column `option` that says call or put. --columns can name it.")
         for name in names:
             if name in record and name != "volatility" and "%" in record[name].text:
                 raise record[name].refusal("is a percentage. Prices are in currency.")
@@ -135,31 +183,36 @@ class _Reader:
             raise invalid(place, "It has no strike.")
         if cell.text.lower() == "atm":
             return self._spot
-        relative = "strike" not in record or cell.text.endswith("%")
-        return self._numbers.read(cell) * (self._spot if relative else 1)
+        return self._numbers.read(cell) * (self._spot if cell.text.endswith("%") else 1)
+
+    def _scale_strikes(self, quotes: list[dict[str, Any]], records: list[Record], names: tuple[str, ...]) -> None:
+        """Those that are over the spot, with no sign to say so. A workbook holds a cell that shows 90% as 0.9."""
+        cells = [record.get("strike") or record["moneyness"] for record in records]
+        bare = [
+            quote for quote, cell in zip(quotes, cells, strict=True) if not cell.text.lower().endswith(("%", "atm"))
+        ]
+        relative, strikes = "strike" not in records[0], [quote["strike"] for quote in bare]
+        self._used |= {"moneyness"} if relative else set()
+        fractions = "volatility" in names and bare and min(strikes) < 1 < max(strikes) < self._spot / _PERCENTAGES
+        if bare and (relative or fractions):
+            unit = 100 if statistics.median(strikes) > _PERCENTAGES else 1
+            if not relative or unit > 1:
+                self._notes.append(f"The strikes were read as shares of the spot: {unit} is at the money.")
+            for quote in bare:
+                quote["strike"] *= self._spot / unit
 
     def _expiry(self, record: Record, place: str) -> date | float:
         name = next((name for name in ("expiry", "days", "years") if name in record), "expiry")
         if not (cell := record.get(name) or self._given.get("expiry")):
-            raise invalid(place, "It has no expiry. Add a column `expiry`, or give --expiry for a table of one.")
+            raise invalid(place, "It has no expiry. Give --expiry for a table of one, or its heading with --columns.")
         if (name, cell.text) not in self._expiries:
-            found = self._numbers.read(cell) / 365 if name == "days" else None
-            self._expiries[name, cell.text] = self._time(cell, self._numbers, found)
-        return self._expiries[name, cell.text]
-
-    def _time(self, cell: Cell, numbers: Numbers, years: float | None = None) -> date | float:
-        """A request has dates or numbers of years, not both."""
-        found = self._dates.expiry(cell, numbers, self._as_of) if years is None else years
-        if self._as_of is None and isinstance(found, date):
-            raise invalid("--as-of", "The expiries are dates, and the file has none for its quotes. Give that date.")
-        if self._as_of is None or isinstance(found, date):
-            return found
-        if abs(found) > 100:
-            raise cell.refusal("is more than 100 years away.")
-        later = timedelta(seconds=round(found * 365 * 86_400))
-        if isinstance(self._as_of, datetime) or not later.seconds:
-            return self._as_of + later
-        return datetime.combine(self._as_of + timedelta(days=1), time(), UTC) + later
+            self._used.add(name)
+            years = self._numbers.read(cell) / 365 if name == "days" else None
+            self._expiries[name, cell.text] = self._timing.time(cell, self._numbers, years)
+        expiry = self._expiries[name, cell.text]
+        if self._venue == "us" and type(expiry) is date and "root" in record and record["root"].text in _MORNING_ROOTS:
+            return datetime.combine(expiry, OPENING, zone_named(NEW_YORK))
+        return expiry
 
     def _as_fractions(self, quotes: list[dict[str, Any]], records: list[Record]) -> tuple[list[Any], list[str]]:
         cells = [record["volatility"] for record in records]
@@ -174,49 +227,60 @@ class _Reader:
         kept = [at for at in range(len(quotes)) if at not in wild]
         return [quotes[at] for at in kept], [cells[at].place for at in kept]
 
-    def _rate(self, records: list[Record]) -> float | list[dict[str, Any]]:
-        if "rate" in self._given:
-            return self._curve(self._given["rate"])
-        rates: dict[date | float, float] = {}
-        for record in records:
-            if cell := record.get("rate"):
-                rate = self._numbers.read(cell)
-                if rates.setdefault(self._expiry(record, cell.place), rate) != rate:
-                    raise cell.refusal("is a second rate for its expiry. Keep one, or give --rate.")
-        if not rates:
+    def _market(self, records: list[Record]) -> dict[str, Any]:
+        if (rate := self._curve(records, "rate")) is None:
             raise invalid("--rate", "The file has no interest rate. Give one, such as 4%, or a curve: 1Y=4%,5Y=3.5%.")
-        return _pillars(rates)
+        asset: dict[str, Any] = {"spot": self._spot} | ({"name": self._name} if self._name else {})
+        if cell := self._given.get("dividends"):
+            paid = self._timing.pillars(self._timing.pairs(cell))
+            asset["dividends"] = [{"time": each["time"], "amount": each["value"]} for each in paid]
+        told = "dividends" in self._given or "dividend_yield" in self._given
+        if not told and (forwards := self._by_expiry(records, self._forward)):
+            asset["forwards"] = self._timing.pillars(forwards)
+        elif (not told or "dividend_yield" in self._given) and (
+            found := self._curve(records, "dividend_yield")
+        ) is not None:
+            asset["dividend_yield"] = found
+        return {"rate": rate, "assets": [asset], **self._timing.fields()}
 
-    def _curve(self, cell: Cell) -> float | list[dict[str, Any]]:
-        """One rate, or pillars such as 1Y=4%,5Y=3.5%."""
-        if "=" not in cell.text:
-            return Numbers([cell]).read(cell)
-        pairs = [[Cell(half.strip(), cell.place) for half in pair.partition("=")[::2]] for pair in cell.text.split(",")]
-        numbers = Numbers([])
-        return _pillars({self._time(when, numbers): numbers.read(rate) for when, rate in pairs})
+    def _curve(self, records: list[Record], name: str) -> float | list[dict[str, Any]] | None:
+        """As it was typed, or else from a column, or else from the title."""
+        if name not in self._given and (rates := self._by_expiry(records, name)):
+            return self._timing.pillars(rates)
+        if not (cell := self._given.get(name) or self._title.get(name)):
+            return None
+        return self._timing.pillars(self._timing.pairs(cell)) if "=" in cell.text else Numbers([cell]).read(cell)
+
+    def _by_expiry(self, records: list[Record], name: str) -> dict[date | float, float]:
+        """A column that has one value for each expiry. A forward may tick while a chain is saved."""
+        found: dict[date | float, list[float]] = {}
+        for record in records:
+            if cell := record.get(name):
+                values = found.setdefault(self._expiry(record, cell.place), [])
+                values.append(self._numbers.read(cell))
+                if abs(values[-1] - values[0]) > _TICKING * abs(values[0]) * (name == self._forward):
+                    flag = "--rate" if name == "rate" else "--dividend-yield"
+                    raise cell.refusal(f"is a second {name} for its expiry. Keep one, or give {flag}.")
+        self._used |= {name} if found else set()
+        return {expiry: statistics.median(values) for expiry, values in found.items()}
 
 
-def _pillars(rates: dict[date | float, float]) -> list[dict[str, Any]]:
-    def order(when: date | float) -> float:
-        if isinstance(when, date) and not isinstance(when, datetime):
-            when = datetime.combine(when + timedelta(days=1), time(), UTC)
-        return when.timestamp() if isinstance(when, datetime) else when
-
-    return [{"time": written(when), "value": rates[when]} for when in sorted(rates, key=order)]
-
-
-def _with_symbol(record: Record) -> Record:
-    """A contract's symbol supplies the expiry and the side, where no column does."""
-    if not ((cell := record.get("symbol")) and (match := _SYMBOL.fullmatch(cell.text.upper()))):
-        return record
-    texts = {"root": match[1], "expiry": f"20{match[2]}", "option": match[3]}
-    return {name: Cell(text, cell.place) for name, text in texts.items()} | record
-
-
-def _separate_mornings(quotes: list[dict[str, Any]], records: list[Record]) -> None:
-    """Where an index has two series on one date, they are two expiries."""
-    mornings = ["root" in record and record["root"].text in _MORNING_ROOTS for record in records]
-    evenings = {quote["expiry"] for quote, morning in zip(quotes, mornings, strict=True) if not morning}
-    for quote, morning in zip(quotes, mornings, strict=True):
-        if morning and quote["expiry"] in evenings and isinstance(quote["expiry"], str):
-            quote["expiry"] = written(datetime.combine(date.fromisoformat(quote["expiry"][:10]), _OPENING))
+def _refuse_repeats(quotes: list[dict[str, Any]], records: list[Record], unused: list[str]) -> None:
+    """Several days, hours or assets under a heading that is not known show as options with several quotes."""
+    distinct = {
+        ((quote["expiry"], quote["strike"], quote.get("option"), symbol), tuple(quote.values())): record
+        for quote, record in zip(quotes, records, strict=True)
+        for symbol in [record["symbol"].text if "symbol" in record else None]
+    }
+    counts = Counter(option for option, _ in distinct)
+    repeated = [option for option, count in counts.items() if count > 1]
+    if len(repeated) > max(_MOST_REPEATED * len(counts), 1):
+        places = [
+            next(iter(record.values())).place for (option, _), record in distinct.items() if option == repeated[0]
+        ]
+        advice = f" If one of {listed(unused)} tells them apart, give it in --columns as as_of, name or option."
+        raise invalid(
+            places[1],
+            f"It quotes the option of {places[0]} again, differently, and {len(repeated):,} options are repeated so. "
+            f"Keep the quotes of one asset at one time.{advice * bool(unused)}",
+        )

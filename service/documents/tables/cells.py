@@ -1,14 +1,11 @@
 """Text, numbers and times, however a spreadsheet or a person spelled them. What could be misread is refused."""
 
-import csv
-import io
-import json
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from dateutil import parser
@@ -17,18 +14,26 @@ from dateutil.relativedelta import relativedelta
 from engine.spec.base import shown
 from engine.spec.errors import InvalidRequest, invalid
 
-_SEPARATORS = ",;\t| "
+_UNSEEN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"}
 _BLANKS = {"", "-", "--", "–", "—", "n/a", "#n/a", "na", "nan", "null", "none"}
-_DECORATION = re.compile(r"[\s'’$€£¥]")
+_DECORATION = re.compile(r"[\s'’$€£¥₹]")
 _NUMBER = {
-    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?(e[+-]?\d{{1,2}})?%?", re.IGNORECASE)
+    # In India the digits before the last three go in twos.
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+|[1-9]\d?(\{group}\d\d)+\{group}\d{{3}})"
+        rf"(\{mark}\d*)?(e[+-]?\d{{1,2}})?%?",
+        re.IGNORECASE,
+    )
     for mark, group in (".,", ",.")
 }
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/. -]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(?:(d)(?:ays?)?|(w)(?:k|eeks?)?|(m)(?:o|onths?)?|(y)(?:rs?|ears?)?)")
+_STAMP = re.compile(r"\d{10}(\d{3}){0,3}([.,]\d*)?")
+"""Seconds since 1970, or thousandths of them, or finer still."""
 _A_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
 _SPREADSHEET_EPOCH, _SPREADSHEET_DAYS = date(1899, 12, 30), range(30_000, 80_000)
 _MOST_YEARS = 50
+_LONGEST_DATE = 80
 
 
 class Cell(NamedTuple):
@@ -36,6 +41,13 @@ class Cell(NamedTuple):
 
     text: str
     place: str
+
+    @classmethod
+    def of(cls, written: str, place: str) -> "Cell":
+        """With plain digits, spaces and signs for those that only look like them."""
+        if not (written.isascii() and written.isprintable()):
+            written = unicodedata.normalize("NFKC", written).translate(_UNSEEN)
+        return cls(written.strip(), place)
 
     @property
     def blank(self) -> bool:
@@ -45,24 +57,25 @@ class Cell(NamedTuple):
         return invalid(self.place, f"{shown(self.text)} {cause}")
 
 
-def tables(data: bytes) -> Iterator[list[list[Cell]]]:
-    """The rows that are not empty, as each separator would split them."""
-    text = _text(data)
-    for separator in _SEPARATORS:
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-        with suppress(csv.Error):
-            rows = ([Cell(cell.strip(), f"line {reader.line_num}") for cell in row] for row in reader)
-            yield [row for row in rows if any(cell.text for cell in row)]
+def heading_key(text: str) -> str:
+    """What two spellings of one heading share."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
 
 
-def _text(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise invalid("", "This is a workbook or an archive. Save the sheet as CSV.")
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # code pages agree on digits, and on every word that is read
-    return unicodedata.normalize("NFKC", text).translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"})
+def listed(texts: Iterable[str], most: int = 12) -> str:
+    """For a message. Of very many, the first and the last."""
+    every = list(map(shown, texts))
+    if len(every) > most:
+        every[most // 2 : -(most // 2)] = [f"{len(every) - most // 2 * 2:,} more"]
+    return ", ".join(every)
+
+
+def named_columns(texts: Iterable[str]) -> dict[str, str]:
+    """From lists such as `strike=K,expiry=Due`: the heading of each thing."""
+    pairs = [pair.partition("=") for text in texts for pair in re.split(r",(?=[^,]*=)", text)]
+    if wrong := [name for name, equals, _ in pairs if not (name.strip() and equals)]:
+        raise invalid("--columns", f"{shown(wrong[0])} is not of the form WHAT=HEADING.")
+    return {name.strip(): heading.strip() for name, _, heading in pairs}
 
 
 class Numbers:
@@ -111,6 +124,26 @@ class Dates:
         except (ValueError, OverflowError):
             raise cell.refusal("is not a date with a day, a month and a year, such as 2027-03-19.") from None
 
+    def day(self, cell: Cell) -> date:
+        found = self.read(cell)
+        return date(found.year, found.month, found.day)
+
+    def moment(self, cell: Cell) -> date:
+        """For a market that never closes: any time of day is kept, and is in UTC unless it has an offset."""
+        if _STAMP.fullmatch(cell.text):
+            return datetime.fromtimestamp(int(cell.text[:10]), UTC)
+        with suppress(ValueError):
+            if ":" in cell.text:
+                moment = datetime.fromisoformat(cell.text.upper())
+                return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        return self.read(cell)
+
+    @staticmethod
+    def can_read(cell: Cell) -> bool:
+        with suppress(ValueError, OverflowError):
+            return bool(_NUMERIC_DATE.match(cell.text) or _date(cell.text, True))
+        return False
+
     def expiry(self, cell: Cell, numbers: Numbers, as_of: date | None) -> date | float:
         """A date; a tenor, such as 3M; or years."""
         if tenor := _TENOR.fullmatch(cell.text.lower()):
@@ -119,20 +152,22 @@ class Dates:
                 stepped: date = as_of + relativedelta(months=int(months))
                 return stepped
             return count / _A_YEAR[unit]
-        if not re.fullmatch(r"\d{0,4}([.,]\d+)?", cell.text):
+        if not re.fullmatch(r"\d{0,4}([.,]\d+)?([eE][+-]\d\d)?", cell.text):
             return self.read(cell)
         if (years := numbers.read(cell)) > _MOST_YEARS:
             raise cell.refusal("is too many years. If these are days, head the column `days`, or write 30D.")
         return years
 
 
-@cache
+@lru_cache(maxsize=50_000)
 def _date(text: str, day_first: bool) -> date:
-    if whole := re.fullmatch(r"(\d{5}|\d{10}|\d{13})([.,]0*)?", text):
-        if int(whole[1]) in _SPREADSHEET_DAYS:
-            return _SPREADSHEET_EPOCH + timedelta(days=int(whole[1]))
-        if len(whole[1]) >= 10:
-            return datetime.fromtimestamp(int(whole[1][:10]), UTC).date()
+    if len(text) > _LONGEST_DATE:
+        raise ValueError("it is too long")
+    if (whole := re.fullmatch(r"(\d{5})([.,]\d*)?", text)) and int(whole[1]) in _SPREADSHEET_DAYS:
+        return _SPREADSHEET_EPOCH + timedelta(days=int(whole[1]))
+    text = re.sub(r"^(\d{8})[.,]0*$", r"\1", text)
+    if _STAMP.fullmatch(text):
+        return datetime.fromtimestamp(int(text[:10]), UTC).date()
     if match := _NUMERIC_DATE.match(text):
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])
         return date(int(match[4]) + 2000 * (len(match[4]) == 2), int(month), int(day))
@@ -147,8 +182,8 @@ def _date(text: str, day_first: bool) -> date:
 
 def looks_like_time(cell: Cell) -> bool:
     """Whether it is a date or a tenor, and no plain number."""
-    if re.fullmatch(r"[\d\s]*[.,]?\d*([.,]\d{1,3})?%?", cell.text) and not _NUMERIC_DATE.match(cell.text):
+    if re.fullmatch(r"[\d\s]*[.,]?\d*([.,]\d{1,3})?([eE][+-]\d\d)?%?", cell.text) and not _NUMERIC_DATE.match(
+        cell.text
+    ):
         return False
-    with suppress(ValueError, OverflowError):
-        return bool(_TENOR.fullmatch(cell.text.lower()) or _NUMERIC_DATE.match(cell.text) or _date(cell.text, True))
-    return False
+    return bool(_TENOR.fullmatch(cell.text.lower())) or Dates.can_read(cell)

@@ -2,22 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, cast
 
 from engine.anchors.anchor import Anchor
 from engine.books.gains import Revaluation
 from engine.books.lines import Entry, Line, give_seeds, net
 from engine.books.market import SharedMarket
-from engine.books.quoting import Priced, QuoteOf, Quotes, Shelf
-from engine.books.request import BookRequest
+from engine.books.quoting import Ended, Priced, QuoteOf, Quotes, Shelf
+from engine.books.request import MAX_POSITIONS, BookRequest
 from engine.books.risk import Tail, rank
 from engine.books.shifts import Scenarios
 from engine.books.stresses import Stresses
 from engine.books.totals import tighter_targets, total, total_greeks
 from engine.numerics.arrays import TINY
 from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Program
+from engine.numerics.rounds import Deadline, Program, time_is_left
 from engine.pricing.answer import Finished
 from engine.spec.base import MAX_AMOUNT, shown
 from engine.spec.books import BookGreeks, BookResult, PositionResult, ScenarioResult, ValueAtRisk
@@ -28,10 +28,21 @@ from engine.spec.results import Notice, QuoteResult
 from engine.statistics.run import default_error
 
 MAX_REVALUATIONS = 5_000_000
-"""Positions × scenarios. The first pass can't be cut short, and takes a core about a quarter of an hour for these."""
+"""Positions × scenarios. The first pass takes a core about a quarter of an hour for these."""
+_REVALUATIONS_A_QUOTE = 20
+"""About so many of those take as long as a position's quote."""
 _MOST_PASSES = 5
+_NOT_VALUED = Problem.not_valued()
 _LEAST_FOR_A_GAIN = 0.1
 """Of the total's default error. A gain near zero can't be had to a share of itself."""
+
+
+def work_of(request: BookRequest) -> int:
+    """About how many quotes the book is worth, up to the largest batch. With early exercise each scenario is one."""
+    products = [each.get("product") for each in cast(list[dict[str, Any]], request.positions)]
+    exercised = sum(isinstance(each, dict) and each.get("type") in ("american", "bermudan") for each in products)
+    revaluations = len(request.scenarios) * (exercised + (len(products) - exercised) / _REVALUATIONS_A_QUOTE)
+    return min(len(products) + math.ceil(revaluations), MAX_POSITIONS)
 
 
 class Book:
@@ -50,7 +61,7 @@ class Book:
         self._entries, self._lines = net(request, self._market)
         self._scenarios = Scenarios(request.scenarios, self._market, self._lines)
         self._holders = Counter(asset for line in self._lines for asset in line.assets)
-        self._missed: list[str] = []
+        self._passes = 0
         self.shelf: Shelf | None = None
         """Set it before the program starts. Without one, every line runs cold."""
 
@@ -58,24 +69,38 @@ class Book:
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[BookResult]]:
         give_seeds(self._lines, seed)
-        quotes = Quotes(self._market, self._quote_of, self.shelf)
-        ended = yield from quotes.run({line: self._first_accuracy(line) for line in self._lines}, "positions")
-        for _ in range(_MOST_PASSES):
+        quotes, stresses = Quotes(self._market, self._quote_of, self.shelf), None
+        # The scenarios need the positions' quotes, and are sure of half the time.
+        deadline = Deadline.HALFWAY if len(self._scenarios) else Deadline.LIMIT
+        ended = yield from quotes.first({line: self._first_accuracy(line) for line in self._lines}, deadline)
+        if len(self._scenarios) and self._is_whole(ended):
+            yield from self._tighten(quotes, ended, Deadline.HALFWAY)
+            stresses = yield from self._stress(ended)
+        yield from self._tighten(quotes, ended, Deadline.LIMIT)
+        if stresses and stresses.hurried and (yield from time_is_left()):
+            again = yield from self._stress(ended)
+            stresses = again if again and again.converged else stresses
+        return Finished(self._result(seed, ended, stresses))
+
+    def _tighten(self, quotes: Quotes, ended: Ended, deadline: Deadline) -> Program[None]:
+        """Finish the quotes that were cut short, and quote again those that the total's target needs."""
+        if quotes.interrupted and (yield from time_is_left(deadline)):
+            _keep_the_better(ended, (yield from quotes.resume(deadline)))
+        while self._passes < _MOST_PASSES and not quotes.interrupted:
             priced = self._priced(ended)
             target = self._target(priced)
-            if quotes.late or not target or total(priced).std_error <= target:
+            if not target or total(priced).std_error <= target or not (yield from time_is_left(deadline)):
                 break
+            self._passes += 1
             wanted = {line: self._accuracy(line, error) for line, error in tighter_targets(priced, target).items()}
-            for line, again in (yield from quotes.run(wanted, "total")).items():
-                if isinstance(again, Problem) or again.std_error < priced[line].std_error:
-                    ended[line] = again
-        priced = self._priced(ended)
-        whole = len(priced) == len(ended) and all(isinstance(entry.line, Line) for entry in self._entries)
-        stresses = (yield from self._stress(priced)) if whole and len(self._scenarios) else None
-        return Finished(self._result(seed, ended, whole, stresses))
+            _keep_the_better(ended, (yield from quotes.again(wanted, deadline)))
 
-    def _priced(self, ended: Mapping[Line, Priced | Problem]) -> dict[Line, Priced]:
-        return {line: each for line in self._lines if isinstance(each := ended[line], Priced)}
+    def _priced(self, ended: Ended) -> dict[Line, Priced]:
+        return {line: each for line in self._lines if isinstance(each := ended.get(line), Priced)}
+
+    def _is_whole(self, ended: Ended) -> bool:
+        """Whether every position has a price. A sum over some of them would pass for the total."""
+        return all(isinstance(each.line, Line) and isinstance(ended.get(each.line), Priced) for each in self._entries)
 
     def _target(self, priced: Mapping[Line, Priced]) -> float | None:
         accuracy = self._request.accuracy
@@ -100,7 +125,11 @@ class Book:
             greeks[greek] = _within_limits(target / math.sqrt(sharing) / abs(line.quantity))
         return Accuracy(std_error=std_error and _within_limits(std_error), paths=accuracy.paths, greeks=greeks or None)
 
-    def _stress(self, priced: Mapping[Line, Priced]) -> Program[Stresses]:
+    def _stress(self, ended: Ended) -> Program[Stresses | None]:
+        if not self._is_whole(ended):
+            return None
+        priced = self._priced(ended)
+
         def revaluation(line: Line) -> Revaluation:
             return Revaluation(self._market.quote(line.data, line.assets), priced[line], self._quote_of)
 
@@ -108,41 +137,59 @@ class Book:
         ranks = [rank(level, len(self._scenarios)) for level in self._request.value_at_risk]
         usual = math.hypot(*(line.quantity * default_error(each.size) for line, each in priced.items())) + TINY
         least = _LEAST_FOR_A_GAIN * usual if ranks else usual
-        if not (yield from stresses.run(ranks, self._target(priced), least, self._request.accuracy.paths)):
-            self._missed.append("the value at risk" if ranks else "some scenarios")
+        stresses.converged = yield from stresses.run(ranks, self._target(priced), least, self._request.accuracy.paths)
         return stresses
 
-    def _result(
-        self, seed: int, ended: Mapping[Line, Priced | Problem], whole: bool, stresses: Stresses | None
-    ) -> BookResult:
-        request, priced, results, warnings = self._request, self._priced(ended), {}, []
+    def _result(self, seed: int, ended: Ended, stresses: Stresses | None) -> BookResult:
+        whole = self._is_whole(ended)
+        stresses = stresses if whole else None
+        request, priced, results = self._request, self._priced(ended), {}
         for line, each in priced.items():
             may_pause()
             results[line] = QuoteResult.model_validate_json(each.result)
         positions = [_position(entry, ended, results) for entry in self._entries]
         greeks = total_greeks(request.greeks, self._market.names, priced, results) if whole and request.greeks else None
-        if failed := [each.id for each in positions if each.error]:
-            message = f"{len(failed):,} of the positions failed, the first {shown(failed[0])}, so there are no totals."
-            warnings.append(Notice(code="positions_failed", message=message))
-        if missed := self._missed_targets(priced, greeks) + self._missed:
-            message = (
-                f"The target was not reached for {' and '.join(missed)}: time ran out, or a bias stayed too large."
-            )
-            warnings.append(Notice(code="not_converged", message=message))
-        if stresses and stresses.failures:
-            message = (
-                f"{len(stresses.failures):,} of the scenarios have no gain, from scenarios[{min(stresses.failures)}]."
-            )
-            warnings.append(Notice(code="scenarios_failed", message=message))
+        scenarios = self._scenario_results(stresses, timed_out=len(ended) < len(self._lines))
+        warnings = list(self._warnings(positions, self._missed_targets(priced, greeks), stresses))
         return BookResult(
             total=total(priced) if whole else None,
             greeks=greeks,
             positions=positions,
+            scenarios=scenarios,
+            value_at_risk=self._tails(stresses),
             seed=seed,
             converged=not warnings,
             warnings=warnings,
-            **self._risks(stresses),
         )
+
+    def _warnings(
+        self, positions: Sequence[PositionResult], missed: list[str], stresses: Stresses | None
+    ) -> Iterator[Notice]:
+        late = [each.id for each in positions if each.error == _NOT_VALUED]
+        failed = [each.id for each in positions if each.error not in (None, _NOT_VALUED)]
+        for ids, what in ((failed, "failed"), (late, "were not valued within max_seconds")):
+            if ids:
+                message = f"{len(ids):,} of the positions {what}, the first {shown(ids[0])}, so there are no totals."
+                yield Notice(code="positions_failed", message=message)
+        if late and not missed:
+            missed = ["some positions"]
+        if stresses and (stresses.hurried or not stresses.converged):
+            missed = [*missed, "the value at risk" if self._request.value_at_risk else "some scenarios"]
+        if missed:
+            message = (
+                f"The target was not reached for {' and '.join(missed)}: time ran out, or a bias stayed too large."
+            )
+            yield Notice(code="not_converged", message=message)
+        if stresses and stresses.failures:
+            message = (
+                f"{len(stresses.failures):,} of the scenarios have no gain, from scenarios[{min(stresses.failures)}]."
+            )
+            yield Notice(code="scenarios_failed", message=message)
+        if stresses and (count := len(self._scenarios) - stresses.valued):
+            message = (
+                f"{count:,} of the scenarios were not valued within max_seconds, from scenarios[{stresses.valued}]."
+            )
+            yield Notice(code="scenarios_failed", message=message)
 
     def _missed_targets(self, priced: Mapping[Line, Priced], greeks: BookGreeks | None) -> list[str]:
         target, wanted = self._target(priced), self._request.accuracy.greeks or {}
@@ -154,34 +201,48 @@ class Book:
             return ["the total"] * (total(priced).std_error > target) + missed
         return ["some positions"] * (not all(each.converged for each in priced.values())) + missed
 
-    def _risks(self, stresses: Stresses | None) -> dict[str, Any]:
-        request, scenarios, tails = self._request, [], []
-        gains = stresses.gains.estimates() if stresses else [None] * len(request.scenarios)
-        for index, (scenario, gain) in enumerate(zip(request.scenarios, gains, strict=True)):
-            error = (
-                Problem.of(PricingError(stresses.failures[index])) if stresses and index in stresses.failures else None
-            )
-            scenarios.append(ScenarioResult(name=scenario.name, pnl=None if error else gain, error=error))
-        for level in request.value_at_risk:
+    def _scenario_results(self, stresses: Stresses | None, timed_out: bool) -> list[ScenarioResult]:
+        results, gains = [], stresses.gains.estimates() if stresses else []
+        for index, scenario in enumerate(self._request.scenarios):
+            may_pause()
+            gain, error = None, _NOT_VALUED if stresses or timed_out else None
+            if stresses and index in stresses.failures:
+                error = Problem.of(PricingError(stresses.failures[index]))
+            elif stresses and index < stresses.valued:
+                gain, error = gains[index], None
+            results.append(ScenarioResult(name=scenario.name, pnl=gain, error=error))
+        return results
+
+    def _tails(self, stresses: Stresses | None) -> list[ValueAtRisk]:
+        tails, count = [], len(self._scenarios)
+        for level in self._request.value_at_risk:
             may_pause()
             loss = shortfall = None
-            if stresses and not stresses.failures:
-                loss, shortfall = Tail(stresses.gains, rank(level, len(scenarios))).estimates()
+            if stresses and not stresses.failures and stresses.valued == count:
+                loss, shortfall = Tail(stresses.gains, rank(level, count)).estimates()
             tails.append(ValueAtRisk(level=level, loss=loss, expected_shortfall=shortfall))
-        return {"scenarios": scenarios, "value_at_risk": tails}
+        return tails
+
+
+def _keep_the_better(ended: Ended, new: Ended) -> None:
+    for line, again in new.items():
+        before = ended.get(line)
+        if isinstance(before, Priced) and isinstance(again, Priced):
+            finished = before.hurried and not again.hurried
+            if again.std_error >= before.std_error and not finished:
+                continue
+        ended[line] = again
 
 
 def _within_limits(target: float) -> float:
     return min(max(target, 1 / MAX_AMOUNT), MAX_AMOUNT)
 
 
-def _position(
-    entry: Entry, ended: Mapping[Line, Priced | Problem], results: Mapping[Line, QuoteResult]
-) -> PositionResult:
+def _position(entry: Entry, ended: Ended, results: Mapping[Line, QuoteResult]) -> PositionResult:
     may_pause()
     if isinstance(entry.line, Line) and entry.line in results:
         result = results[entry.line].model_copy(update={"id": entry.id})
         return PositionResult(id=entry.id, quantity=entry.quantity, status="succeeded", result=result, error=None)
-    error = ended[entry.line] if isinstance(entry.line, Line) else entry.line
+    error = ended.get(entry.line, _NOT_VALUED) if isinstance(entry.line, Line) else entry.line
     assert isinstance(error, Problem)
     return PositionResult(id=entry.id, quantity=entry.quantity, status="failed", result=None, error=error)

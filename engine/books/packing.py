@@ -32,8 +32,8 @@ def merge_parts(parts: Sequence[Row]) -> Row:
 
 
 def read_parts(merged: Row) -> list[list[bytes]]:
-    """What each slice gave to `as_part`."""
-    return [unpack(zlib.decompress(part)) for part in unpack(merged.tobytes())]
+    """What each slice gave to `as_part`; nothing for one that did not finish."""
+    return [unpack(zlib.decompress(part)) if part else [] for part in unpack(merged.tobytes())]
 
 
 def write_array(values: Row) -> bytes:

@@ -8,7 +8,7 @@ import json
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -22,7 +22,7 @@ from engine.cases.requests import QuoteRequest
 from engine.cases.trade import Trade, resolve
 from engine.numerics.arrays import Row
 from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import MAX_SLICES, Count, Outcome, Program, Round
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Outcome, Program, Round
 from engine.pricing.answer import BaseQuote, Finished
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.method import Accuracy
@@ -36,6 +36,10 @@ ROUGH = 10
 """A rough quote has this many times the default error."""
 _MOST_TOGETHER, _LINES_A_ROUND = 24, 768
 """New lines in a slice, which share its calls to the store; and in a round, after which progress is told."""
+_FIRST_LINES = 8
+"""The first round has so many, each alone in its slice. What they cost tells how many of the next may share one."""
+_SHARED_NANOSECONDS, _LINE_NANOSECONDS = 5 * SLICE_NANOSECONDS, 1e6
+"""The modelled cost of the lines that share a slice, which a deadline may waste; and a line's beside its paths."""
 _ALONE, _MANY_LINES = 48, 16
 """With so many lines to keep the workers busy, a slice itself runs up to `_ALONE` slices of their larger rounds."""
 _KEPT_PROGRAMS = 4
@@ -78,6 +82,8 @@ class Priced(NamedTuple):
     by_formula: bool
     early_exercise: bool
     converged: bool
+    hurried: bool
+    """It was wound up for lack of time."""
     result: bytes
     """The `QuoteResult`, as JSON."""
 
@@ -90,7 +96,13 @@ class _Task:
     journal: list[bytes] = field(default_factory=list)
     slices: int = 0
     """Of the round that it stands at; 0 if it has not begun."""
-    parts: list[bytes] = field(default_factory=list)
+    parts: dict[int, bytes] = field(default_factory=dict)
+    """The finished slices of that round, by index."""
+
+
+Ended = dict[Line, Priced | Problem]
+"""A line that has no estimate yet is missing."""
+_Slice = tuple[list[_Task], Callable[[], list[bytes]]]
 
 
 class _Quoting:
@@ -106,6 +118,19 @@ class _Quoting:
         self.journal.append(None if values is None else values.copy())
         self._go_on(None if values is None else Outcome(values, 0.0))
 
+    def run_alone(self, parts: list[bytes], budget: int, hurried: bool) -> None:
+        """Go on from the `parts` of its round, as far as a `budget` of slices allows, or if `hurried` to its end."""
+        while isinstance(work := self.now, Round):
+            if parts:
+                values, parts = work.merge(list(map(read_array, parts))), []
+            elif hurried and not work.essential:
+                values = None
+            elif not hurried and work.slices > 1 and (budget := budget - work.slices) < 0:
+                return
+            else:
+                values = work.merge([work.run(index) for index in range(work.slices)])
+            self.send(values)
+
     def _go_on(self, outcome: Outcome | None) -> None:
         try:
             self.now = self._program.send(outcome)
@@ -119,39 +144,61 @@ class Quotes:
     def __init__(self, market: SharedMarket, quote_of: QuoteOf, shelf: Shelf | None) -> None:
         self._market, self._quote_of, self._shelf = market, quote_of, shelf
         self._kept: dict[_Task, _Quoting] = {}
-        self.late = False
-        """Time is up, so each line gets a first estimate and no more."""
+        self.interrupted: dict[Line, _Task] = {}
+        """The quotes that a deadline cut short, as they stood before they were wound up."""
 
-    def run(self, wanted: Mapping[Line, Accuracy | None], stage: str) -> Program[dict[Line, Priced | Problem]]:
-        waiting = deque(_Task(line, accuracy) for line, accuracy in wanted.items())
-        together = min(math.ceil(len(waiting) * _MOST_TOGETHER / _LINES_A_ROUND), _MOST_TOGETHER)
-        ended: dict[Line, Priced | Problem] = {}
+    def first(self, wanted: Mapping[Line, Accuracy | None], deadline: Deadline) -> Program[Ended]:
+        """Lines that have not begun at halfway get a first estimate, since one without any leaves the book no total."""
+        return self._run([_Task(*each) for each in wanted.items()], "positions", deadline, needed=True)
+
+    def again(self, wanted: Mapping[Line, Accuracy], deadline: Deadline) -> Program[Ended]:
+        return self._run([_Task(*each) for each in wanted.items()], "total", deadline, needed=False)
+
+    def resume(self, deadline: Deadline) -> Program[Ended]:
+        """Go on with the quotes that an earlier deadline cut short."""
+        tasks, self.interrupted = list(self.interrupted.values()), {}
+        return self._run(tasks, "positions", deadline, needed=False)
+
+    def _run(self, tasks: list[_Task], stage: str, deadline: Deadline, needed: bool) -> Program[Ended]:
+        """At the deadline the tasks that have begun are wound up, and so are the others if they are `needed`."""
+        waiting, ended, hurried, together = deque(tasks), Ended(), False, 0
+        most_together = min(math.ceil(len(tasks) * _MOST_TOGETHER / _LINES_A_ROUND), _MOST_TOGETHER)
+        total = sum(len(task.line.quantities) for task in tasks)
         while waiting:
-            slices = self._next_slices(waiting, together)
-            progress = Count(stage, sum(len(each.quantities) for each in ended), sum(len(e.quantities) for e in wanted))
-            outcome = yield Round(len(slices), partial(_run_slice, slices), merge_parts, self.late, progress)
-            if outcome is None:
-                self.late = True
-            for (tasks, _), replies in zip(slices, read_parts(outcome.values) if outcome else (), strict=False):
-                for task, reply in zip(tasks, replies, strict=True):
-                    if end := _take_in(task, *unpack(reply)):
-                        ended[task.line] = end
-            waiting += [
-                task for task in dict.fromkeys(t for tasks, _ in slices for t in tasks) if task.line not in ended
-            ]
+            early = needed and sum(not task.slices for task in waiting) > 1
+            due = Deadline.OVERTIME if hurried else Deadline.HALFWAY if early else deadline
+            slices = self._next_slices(waiting, min(together, most_together), hurried)
+            progress = Count(stage, sum(len(line.quantities) for line in ended), total)
+            run = partial(_run_slice, slices)
+            outcome = yield Round(len(slices), run, merge_parts, progress=progress, deadline=due, divisible=True)
+            in_time = _take_in_round(slices, outcome, ended)
+            taken = dict.fromkeys(task for tasks, _ in slices for task in tasks)
+            waiting += [task for task in taken if task.line not in ended]
+            together = _fitting_a_slice([ended.get(task.line) for task in taken])
+            if not in_time:
+                if hurried:
+                    break
+                self.interrupted |= {task.line: replace(task) for task in waiting}
+                waiting, hurried = deque(task for task in waiting if needed or task.slices), True
+        for line, end in ended.items():
+            if not (isinstance(end, Priced) and end.hurried):
+                self.interrupted.pop(line, None)
         return ended
 
-    def _next_slices(self, waiting: deque[_Task], together: int) -> list[tuple[list[_Task], Callable[[], list[bytes]]]]:
-        slices: list[tuple[list[_Task], Callable[[], list[bytes]]]] = []
+    def _next_slices(self, waiting: deque[_Task], together: int, hurried: bool) -> list[_Slice]:
+        """`together` is 0 while nothing is known of what the lines cost."""
+        slices, lines = list[_Slice](), 0
         budget = _ALONE if len(waiting) >= _MANY_LINES else 0
-        while waiting and len(slices) < MAX_SLICES and sum(len(tasks) for tasks, _ in slices) < _LINES_A_ROUND:
+        while waiting and len(slices) < MAX_SLICES and lines < (_LINES_A_ROUND if together else _FIRST_LINES):
             tasks = [task := waiting.popleft()]
             while waiting and not waiting[0].slices and not task.slices and len(tasks) < together:
                 tasks.append(waiting.popleft())
-            if task.slices > budget and not task.parts and not self.late:
-                slices += [(tasks, partial(self._part, task, index)) for index in range(task.slices)]
+            lines += len(tasks)
+            missing = [index for index in range(task.slices) if index not in task.parts]
+            if missing and (task.parts or task.slices > budget) and not hurried:
+                slices += [(tasks, partial(self._part, task, index)) for index in missing]
             else:
-                slices.append((tasks, partial(self._advance, tasks, budget // len(tasks))))
+                slices.append((tasks, partial(self._advance, tasks, budget // len(tasks), hurried)))
         return slices
 
     def _part(self, task: _Task, index: int) -> list[bytes]:
@@ -161,23 +208,25 @@ class Quotes:
             quoting = begin()
             self._keep(task, quoting)
             assert isinstance(quoting.now, Round)
-            return [pack([_PART, write_array(quoting.now.run(index))])]
+            return [pack([_PART, b"%d" % index, write_array(quoting.now.run(index))])]
         except (InvalidRequest, PricingError) as error:
             return [_failure(error, task.line)]
 
-    def _advance(self, tasks: list[_Task], budget: int) -> list[bytes]:
+    def _advance(self, tasks: list[_Task], budget: int, hurried: bool) -> list[bytes]:
         replies, anchors = [], list[Anchor]()
         for task, begin in zip(tasks, self._openers(tasks), strict=True):
             may_pause()
             try:
                 quoting = begin()
-                self._run_alone(quoting, task.parts, budget)
+                parts = [task.parts[index] for index in range(task.slices)] if len(task.parts) == task.slices else []
+                quoting.run_alone(parts, budget, hurried)
                 if isinstance(quoting.now, Round):
                     self._keep(task, quoting)
                     new = (b"" if each is None else write_array(each) for each in quoting.journal[len(task.journal) :])
                     replies.append(pack([_OPEN, b"%d" % quoting.now.slices, *new]))
                 else:
-                    priced = _priced(quoting.quote, quoting.now, task.line)
+                    cut_short = any(each is None for each in quoting.journal)
+                    priced = _priced(quoting.quote, quoting.now, task.line, cut_short)
                     replies.append(pack([_PRICED, json.dumps(priced[:-1]).encode(), priced.result]))
                     anchors += filter(None, [quoting.now.anchor])
             except (InvalidRequest, PricingError) as error:
@@ -186,23 +235,12 @@ class Quotes:
             self._shelf.write(anchors)
         return replies
 
-    def _run_alone(self, quoting: _Quoting, parts: list[bytes], budget: int) -> None:
-        while isinstance(work := quoting.now, Round):
-            if parts:
-                values, parts = work.merge(list(map(read_array, parts))), []
-            elif self.late and not work.essential:
-                values = None
-            elif not self.late and work.slices > 1 and (budget := budget - work.slices) < 0:
-                return
-            else:
-                values = work.merge([work.run(index) for index in range(work.slices)])
-            quoting.send(values)
-
     def _openers(self, tasks: list[_Task]) -> Iterator[Callable[[], _Quoting]]:
         """For each task, what gives its program at the end of its journal, or raises. All anchors are read at once."""
         quotes: dict[_Task, BaseQuote | InvalidRequest] = {}
         kept = {task: self._kept.pop(task) for task in tasks if task in self._kept}
         for task in tasks:
+            may_pause()
             if task not in kept or len(kept[task].journal) > len(task.journal):
                 try:
                     quotes[task] = self._quote(task)
@@ -233,8 +271,29 @@ class Quotes:
             del self._kept[next(iter(self._kept))]
 
 
-def _run_slice(slices: Sequence[tuple[object, Callable[[], list[bytes]]]], index: int) -> Row:
+def _run_slice(slices: Sequence[_Slice], index: int) -> Row:
     return as_part(slices[index][1]())
+
+
+def _take_in_round(slices: Sequence[_Slice], outcome: Outcome | None, ended: Ended) -> bool:
+    """Note the replies of the slices that finished, and return whether all did."""
+    replies = read_parts(outcome.values) if outcome else [[] for _ in slices]
+    for (tasks, _), own in zip(slices, replies, strict=True):
+        for task, reply in zip(tasks, own, strict=False):
+            if end := _take_in(task, *unpack(reply)):
+                ended[task.line] = end
+    return all(replies)
+
+
+def _fitting_a_slice(ends: Sequence[Priced | Problem | None]) -> int:
+    """How many lines like these may share a slice. One that has not ended, or has early exercise, fills one."""
+
+    def cost(end: Priced | Problem | None) -> float:
+        if isinstance(end, Priced) and not end.early_exercise:
+            return _LINE_NANOSECONDS + end.paths * end.path_cost
+        return _LINE_NANOSECONDS if isinstance(end, Problem) else _SHARED_NANOSECONDS
+
+    return math.ceil(_SHARED_NANOSECONDS * len(ends) / sum(map(cost, ends)))
 
 
 def _take_in(task: _Task, word: bytes, first: bytes, *rest: bytes) -> Priced | Problem | None:
@@ -244,9 +303,9 @@ def _take_in(task: _Task, word: bytes, first: bytes, *rest: bytes) -> Priced | P
     if word == _FAILED:
         return Problem.model_validate_json(first)
     if word == _PART:
-        task.parts.append(first)
+        task.parts = task.parts | {int(first): rest[0]}
     else:
-        task.journal, task.slices, task.parts = [*task.journal, *rest], int(first), []
+        task.journal, task.slices, task.parts = [*task.journal, *rest], int(first), {}
     return None
 
 
@@ -255,7 +314,7 @@ def _failure(error: InvalidRequest | PricingError, line: Line) -> bytes:
     return pack([_FAILED, problem.model_dump_json().encode()])
 
 
-def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
+def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line, hurried: bool) -> Priced:
     result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
     case, used, noise = PricingCase(trade, time_grid(trade, steps)), result.anchor, result.std_error
     if result.bounds:
@@ -279,5 +338,6 @@ def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Pr
         by_formula=bool(result.method.closed_form),
         early_exercise=trade.product.early_exercise,
         converged=result.converged,
+        hurried=hurried,
         result=renumbered(result.model_dump_json(), line.assets).encode(),
     )

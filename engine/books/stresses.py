@@ -21,7 +21,7 @@ from engine.books.risk import Gains, Tail
 from engine.books.shifts import Scenarios
 from engine.numerics.arrays import TINY, Grid, Indices, Row
 from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Program, Round
+from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Program, Round
 from engine.sampling.splitmix import stream
 from engine.spec.base import shown
 from engine.statistics.run import REPLICATES
@@ -39,7 +39,7 @@ _SCENARIOS_AT_ONCE = 512
 _MARGIN, _MOST_GROWTH = 0.6, 16.0
 """A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
 _MOST_EXERCISE_POINTS = 4 * EXERCISE_POINTS
-"""Its quotes can't be cut short or shared out, so they stop at half the default error."""
+"""Its quotes can't be wound up early or shared out, so they stop at half the default error."""
 
 
 class _Piece(NamedTuple):
@@ -48,6 +48,8 @@ class _Piece(NamedTuple):
     points: Points
     done: int
     """The work before it, in lines."""
+    complete: int
+    """The scenarios before this one get nothing from it, or from any later piece of its pass."""
 
 
 class Stresses:
@@ -65,6 +67,11 @@ class Stresses:
         self._costs[self._exercised] = _EXERCISE_NANOSECONDS / EXERCISE_POINTS
         self.gains = Gains(len(scenarios))
         self.failures: dict[int, str] = {}
+        self.hurried = any(each.hurried for each in self._quotes)
+        """Some of the quotes were cut short, and may not have measured the bias of their grids."""
+        self.converged = False
+        self.valued = 0
+        """The first so many scenarios have a gain from every line. Time ran out before the others had."""
 
     def run(self, ranks: Sequence[int], target: float | None, least: float, paths: int | None) -> Program[bool]:
         """Whether the errors got to `target`, or without one to a share of their values but not under `least`.
@@ -74,9 +81,9 @@ class Stresses:
         affordable = _FIRST_NANOSECONDS / (len(self._scenarios) * self._costs.sum() + TINY)
         first = paths / REPLICATES if paths else np.clip(affordable, _FEWEST_POINTS, _MOST_FIRST_POINTS)
         points, chosen = self._rounded(np.full(len(self._lines), first)), np.arange(len(self._scenarios))
-        if paths and first > _MOST_FIRST_POINTS:  # should time run out, there must be an answer
-            yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS))
-            return (yield from self._pass(1, chosen, points)) is not None
+        if paths and first > _MOST_FIRST_POINTS:  # A rough pass comes first, in case time runs out.
+            rough = yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS))
+            return rough is not None and (yield from self._pass(1, chosen, points)) is not None
         number = 0
         while (variances := (yield from self._pass(number, chosen, points))) is not None:
             excess = self._excess(ranks, target, least)
@@ -114,19 +121,23 @@ class Stresses:
         return np.where(self._exercised, np.minimum(powers, _MOST_EXERCISE_POINTS), powers)
 
     def _pass(self, number: int, chosen: Indices, points: Indices) -> Program[Row | None]:
-        """Returns what each line adds to the variances of these scenarios; None if time ran out, but for the first."""
+        """Returns what each line adds to the variances of these scenarios; None if time ran out."""
         table, variances = np.zeros_like(self.gains.table), np.zeros(len(self._lines))
         slices = self._slices(number, chosen, points)
         while wave := list(islice(slices, MAX_SLICES)):
             progress = Count("tail" if number else "scenarios", wave[0][0].done, len(self._lines))
-            outcome = yield Round(len(wave), partial(self._run, wave), _merge, not number, progress)
+            deadline = Deadline.LIMIT if number else Deadline.OVERTIME
+            outcome = yield Round(len(wave), partial(self._run, wave), _merge, progress=progress, deadline=deadline)
             if outcome is None:
+                if not number:
+                    self.valued = wave[0][0].complete
+                    self.gains.table[: self.valued] = table[: self.valued]
                 return None
             ((rows, lines, failures),) = read_parts(outcome.values)
             _add_rows(table, read_array(rows))
             _add_rows(variances[:, None], read_array(lines))
             self.failures = dict(json.loads(failures)) | self.failures
-        self.gains.table[chosen] = table[chosen]
+        self.gains.table[chosen], self.valued = table[chosen], len(self._scenarios)
         return variances
 
     def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[_Piece]]:
@@ -135,7 +146,7 @@ class Stresses:
         for step, (group, index) in enumerate(product(groups, range(len(self._lines)))):
             may_pause()
             for scenarios, run, cost in self._pieces(index, group, number, int(points[index])):
-                pieces.append(_Piece(index, scenarios, run, step // len(groups)))
+                pieces.append(_Piece(index, scenarios, run, step // len(groups), int(group[0])))
                 if (spent := spent + cost) > _SLICE_NANOSECONDS / 2:
                     yield pieces
                     pieces, spent = [], 0.0
@@ -166,7 +177,7 @@ class Stresses:
 
     def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> Row:
         rows, lines, failures = [], [], []
-        for at, scenarios, points, _ in wave[index]:
+        for at, scenarios, points, *_ in wave[index]:
             line, indices = self._lines[at], scenarios.tolist()
             gains = self._revaluation(line).gains([self._scenarios.move(each, line) for each in indices], points)
             table = np.array([[*gain.replicates, line.quantity * gain.variance, gain.bias] for gain in gains])

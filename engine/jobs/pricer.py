@@ -9,6 +9,7 @@ from typing import Any
 from engine.anchors.anchor import Anchor, keep
 from engine.anchors.refinement import refinement
 from engine.jobs import Book, Job, Kind, Request, prepare
+from engine.numerics import clock
 from engine.numerics.rounds import Count, Progress, drive
 from engine.pricing.answer import BaseQuote
 from engine.spec.batches import BatchQuote, BatchResult, check_size
@@ -78,9 +79,17 @@ class Pricer:
         return len(due)
 
     def _answer(self, kind: Kind, data: Mapping[str, Any], watch: Callable[[Any], None] | None) -> Any:
-        return self._run(*prepare(kind, as_json(data)), watch)
+        started = clock.now()
+        return self._run(*prepare(kind, as_json(data)), watch, spent=clock.now() - started)
 
-    def _run(self, request: Request, job: Job[Any], watch: Callable[[Any], None] | None, refining: bool = False) -> Any:
+    def _run(
+        self,
+        request: Request,
+        job: Job[Any],
+        watch: Callable[[Any], None] | None,
+        refining: bool = False,
+        spent: float = 0.0,
+    ) -> Any:
         started = time.perf_counter()
         stored = self._anchors.get(job.key or "", []) if isinstance(job, BaseQuote) else []
         seed = request.seed
@@ -88,7 +97,7 @@ class Pricer:
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
         if isinstance(job, Book):
             job.shelf = _Shelf(dict(self._anchors), self._keep)
-        finished = drive(job.program(seed, stored, refining), request.max_seconds, watch)
+        finished = drive(job.program(seed, stored, refining), request.max_seconds, watch, spent)
         self._keep([finished.anchor] if finished.anchor else [])
         return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})
 

@@ -12,8 +12,13 @@ _HANDLER: ContextVar[Callable[[], None] | None] = ContextVar("pause_handler", de
 
 
 def may_pause() -> None:
+    """The handler runs with none in force, so nothing that it does can pause the same work a second time."""
     if handler := _HANDLER.get():
-        handler()
+        token = _HANDLER.set(None)
+        try:
+            handler()
+        finally:
+            _HANDLER.reset(token)
 
 
 @contextmanager

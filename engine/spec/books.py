@@ -18,7 +18,7 @@ class PositionResult(Report):
     result: QuoteResult | None
     """The quote of one unit."""
     error: Problem | None
-    """The reason, if it failed."""
+    """The reason, if it failed. Its `type` is `urn:requote:not-valued` if time ran out first."""
 
     def row(self) -> FlatRow:
         """`value` is that of all its units; the quote's columns are those of one."""
@@ -61,7 +61,7 @@ class ScenarioResult(Report):
     pnl: Estimate | None
     """The change in the total, with any payments passed. Null if a position has no value today or in the scenario."""
     error: Problem | None = None
-    """Which position has no value in the scenario, and why."""
+    """Which position has no value in the scenario, and why; or that time ran out first."""
 
 
 class ValueAtRisk(Report):
@@ -79,9 +79,9 @@ class BookResult(Report):
     """A portfolio's value and risks."""
 
     total: Estimate | None
-    """The sum of quantity × price. Null if a position failed."""
+    """The sum of quantity × price. Null if a position failed or was not valued."""
     greeks: BookGreeks | None
-    """Those of the total. Null if none was asked for, or a position failed."""
+    """Those of the total. Null if none was asked for, or there is no total."""
     positions: list[PositionResult]
     """In the order sent."""
     scenarios: list[ScenarioResult]

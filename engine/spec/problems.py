@@ -30,6 +30,12 @@ class Problem(Report):
     """For an invalid request, each field at fault."""
 
     @classmethod
+    def not_valued(cls) -> Self:
+        """For a part of a book that had no estimate when time ran out."""
+        detail = "It was not valued, because time ran out. Raise accuracy.max_seconds."
+        return cls(type="urn:requote:not-valued", title="Not valued", detail=detail)
+
+    @classmethod
     def of(cls, error: InvalidRequest | PricingError) -> Self:
         """As the service would write it."""
         if isinstance(error, PricingError):

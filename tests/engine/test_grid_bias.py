@@ -124,12 +124,12 @@ def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(cell, in
 def test_bias_is_still_measured_well_when_the_pilots_have_taken_all_the_time(monkeypatch):
     """Against a run of as many paths with no limit. The clock stands still until a pilot has 32,768 of them."""
     knock_in = {**t.BARRIER, "knock": "in", "barrier": 85, "monitoring": t.steps(12)}
-    clock = SimpleNamespace(perf_counter=lambda: 0.0)
-    monkeypatch.setattr(rounds, "time", clock)
+    clock = SimpleNamespace(now=lambda: 0.0)
+    monkeypatch.setattr(rounds, "clock", clock)
 
     def watch(progress):
         if progress.paths >= 32_768:
-            clock.perf_counter = lambda: 1e6
+            clock.now = lambda: 1e6
 
     result = Pricer().quote(t.request(knock_in, None, {"std_error": 1e-7}, t.HESTON, seed=1), watch)
     alone = t.price(t.request(knock_in, None, {"paths": result.paths}, t.HESTON), 2)

@@ -7,7 +7,7 @@ import pytest
 from engine import InvalidRequest, Pricer
 from engine.jobs import prepare
 from engine.numerics.rounds import Outcome, drive
-from tests.engine.books.books import RATE, SIMULATED, book, market, near, option, position, price, value
+from tests.engine.books.books import RATE, book, market, near, option, position, price, value
 
 CALL, ASIAN = option("european", "call", 100), option("asian", "call", 100) | {"average": "arithmetic"}
 HESTON = {"type": "heston", "mean_reversion": 2, "long_run_variance": 0.05, "vol_of_vol": 0.4}
@@ -126,13 +126,6 @@ def test_models_parameters_follow_their_assets():
     model = HESTON | {"long_run_variance": [0.01, 0.02, 0.05, 0.09]}
     result = Pricer().book(book(position(0, 1, "C", CALL), model=model))
     assert result.total.value == Pricer().quote(single(CALL, model=HESTON)).price
-
-
-def test_book_out_of_time_gives_first_estimates():
-    held = [position(at, 1, "A", option("asian", "call", 99 + at), method=SIMULATED) for at in range(3)]
-    result = Pricer().book(book(*held, accuracy={"std_error": 1e-9, "max_seconds": 1e-9}, scenarios=[{"spot": 0.1}]))
-    assert not result.converged and near(result.total, value(held))
-    assert near(result.scenarios[0].pnl, value(held, scenario={"spot": 0.1}) - value(held))
 
 
 def test_every_slice_may_be_run_by_a_process_that_has_only_the_journal():

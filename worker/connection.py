@@ -10,8 +10,8 @@ import redis.asyncio
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-FORMAT = 2
-"""The version of stored jobs. Format 1 is still read: it differs in that nothing is deflated."""
+FORMAT = 3
+"""The version of stored jobs. Earlier ones are still read: format 2 has no pieces, and format 1 deflates nothing."""
 
 QUEUE = "requote:tasks"
 TASK = "requote.work"
@@ -33,8 +33,12 @@ _TASK_MESSAGE = {
 }
 
 
+def pieces_key(caller: str) -> str:
+    return f"requote:pieces:{caller}"
+
+
 def script(*names: str, when_full: bool = True) -> str:
-    """The source of lua/NAME.lua, after lua/common.lua and any other files that it builds on.
+    """The source of lua/NAME.lua, after lua/pieces.lua, lua/common.lua and any other files that it builds on.
 
     Only new work is refused by a full store: accepted work must be able to end.
     """
@@ -43,7 +47,7 @@ def script(*names: str, when_full: bool = True) -> str:
         [
             "#!lua flags=allow-oom" if when_full else "",
             f"local FORMAT, QUEUE, TASK_MESSAGE = {FORMAT}, '{QUEUE}', '{json.dumps(_TASK_MESSAGE)}'",
-            *((folder / f"{name}.lua").read_text("utf-8") for name in ("common", *names)),
+            *((folder / f"{name}.lua").read_text("utf-8") for name in ("pieces", "common", *names)),
         ]
     )
 

@@ -6,16 +6,16 @@ import secrets
 import struct
 import zlib
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from engine.anchors.anchor import Anchor
 from engine.numerics.pauses import may_pause
 from engine.numerics.rounds import Outcome
 from engine.spec.errors import FieldError
 
-ANCHOR_FORMAT = 1
 SEEDS = 2**53
 REFUSAL = b"!"
 """Starts the stored request of a batch's quote that could not be decoded. Its error follows."""
@@ -60,7 +60,7 @@ def deflate(text: bytes) -> bytes:
 
 
 def inflate(stored: bytes) -> bytes:
-    """A job's request, pinned anchors or answer, whether it was deflated or not."""
+    """What the store holds, whether it was deflated or not."""
     return zlib.decompressobj(zdict=_PHRASES).decompress(stored) if stored.startswith(_DEFLATED) else stored
 
 
@@ -77,30 +77,51 @@ def pack_outcome(outcome: Outcome | None) -> bytes:
     return buffer.getvalue()
 
 
-def unpack_outcome(data: bytes) -> Outcome:
+def unpack_outcome(data: bytes) -> Outcome | None:
+    if not data:
+        return None
     buffer = io.BytesIO(data)
     (seconds,) = _SECONDS.unpack(buffer.read(_SECONDS.size))
     return Outcome(np.load(buffer, allow_pickle=False), seconds)
 
 
-class _StoredAnchors(BaseModel):
-    format: int
+def read_json(text: bytes) -> object:
+    """A stored request. The largest take a second to read, so there is a pause after each object."""
+    return json.loads(text, object_hook=_after_a_pause)
+
+
+def _after_a_pause(members: dict[str, object]) -> dict[str, object]:
+    may_pause()
+    return members
+
+
+def anchor_lines(anchor: Anchor) -> bytes:
+    """Three lines. Its inputs are JSON, and have their own so that they read as a request does and share its pieces."""
+    figures = anchor.model_dump_json(exclude={"inputs", "measured_at"})
+    return f"{figures}\n{anchor.inputs}\n{anchor.measured_at or ''}\n".encode()
+
+
+class _OneDocument(BaseModel):
+    """A trade's anchors in formats 1 and 2."""
+
+    format: Literal[1]
     anchors: list[Anchor]
 
 
-def pack_anchors(anchors: Sequence[Anchor]) -> str:
-    return _StoredAnchors(format=ANCHOR_FORMAT, anchors=list(anchors)).model_dump_json()
-
-
-def unpack_anchors(data: bytes) -> list[Anchor]:
+def read_anchors(text: bytes | None) -> list[Anchor]:
     """A trade's anchors. What cannot be read is no anchor, and the quote runs cold."""
-    if not data:
+    if not text:
         return []
     try:
-        stored = _StoredAnchors.model_validate_json(inflate(data))
-    except (ValidationError, zlib.error):
+        if text.startswith(b'{"format":'):
+            return _OneDocument.model_validate_json(text).anchors
+        lines = text.decode().split("\n")[:-1]
+        return [
+            Anchor.model_validate({**json.loads(figures), "inputs": inputs, "measured_at": measured_at or None})
+            for figures, inputs, measured_at in zip(lines[::3], lines[1::3], lines[2::3], strict=True)
+        ]
+    except (ValueError, TypeError):
         return []
-    return stored.anchors if stored.format == ANCHOR_FORMAT else []
 
 
 def problem(code: str, detail: str, errors: Sequence[FieldError] = (), status: int | None = None) -> bytes:

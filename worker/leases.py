@@ -3,11 +3,13 @@
 import hashlib
 import itertools
 import logging
+import math
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +17,9 @@ from typing import Any, NamedTuple
 import redis
 
 from engine.numerics import clock
-from worker.connection import connect, script
-from worker.formats import SEEDS, deflate, draw_seed, inflate, problem
+from worker.connection import connect, pieces_key, script
+from worker.cutoffs import Cutoffs
+from worker.formats import SEEDS, deflate, draw_seed, problem
 from worker.settings import Settings
 
 log = logging.getLogger("requote.worker")
@@ -32,15 +35,12 @@ _GAVE_UP = problem(
 Argument = bytes | str | int | float
 
 
-@dataclass(frozen=True)
-class Inputs:
+class Inputs(NamedTuple):
+    """As they are stored."""
+
     request: bytes
     anchors: bytes | None
     """None until the job's anchors have been pinned."""
-
-    @classmethod
-    def inflated(cls, request: bytes, anchors: bytes | None) -> "Inputs":
-        return cls(inflate(request), anchors)
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,10 @@ class Turn:
     """How often the job has had to start again."""
     replay: bool
     round: int
-    slices: int
-    """Slices in the open round; 0 if none is open."""
-    cutoff: int | None
-    """The round at which time ran out."""
+    cutoffs: Cutoffs
     clock: float
     """Seconds counted against `max_seconds` so far."""
-    limit: float | None
+    limit: float
     """The clock at which the open round is dropped."""
     engine_seconds: float
     inputs: Inputs | None
@@ -76,8 +73,6 @@ class AnchorWrite(NamedTuple):
     """The SHA-1 of what they replace."""
     trade: str
     anchors: bytes
-    surfaces: str
-    """The digests of those that they use."""
     requoted: bool
 
 
@@ -85,11 +80,9 @@ class AnchorWrite(NamedTuple):
 class Ending:
     status: str
     answer: bytes
-    cutoff: int | None = None
+    cutoffs: Cutoffs = Cutoffs()  # noqa: RUF009 (it is frozen)
     paths: int = 0
     anchor_use: str = ""
-    pinned: bytes = b""
-    """The anchors that the job used, which are kept for a replay."""
 
 
 def _engine_build() -> str:
@@ -103,10 +96,6 @@ def _engine_build() -> str:
 ENGINE_BUILD = _engine_build()
 
 
-def _or_blank(value: float | None) -> Argument:
-    return "" if value is None else value
-
-
 def _will_pass(error: redis.RedisError) -> bool:
     """Redis is down, frozen, failing over, out of disk or busy, as opposed to refusing what we sent."""
     away = isinstance(error, redis.ConnectionError | redis.TimeoutError)
@@ -115,80 +104,135 @@ def _will_pass(error: redis.RedisError) -> bool:
 
 
 class Leases:
-    """Every call waits for as long as Redis is away, and is safe to repeat."""
+    """A process's connection. Every call waits for as long as Redis is away, and is safe to repeat."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._client = connect(settings.store_url)
-        sources = {name: script(name) for name in ("claim", "holds", "recall", "pin", "wake", "beat", "upgrade")}
-        sources |= {name: script("keeping", name) for name in ("report", "borrow", "leave")}
+        sources = {name: script(name) for name in ("claim", "holds", "recall", "pin", "borrow", "wake")}
+        sources |= {name: script("keeping", name) for name in ("report", "leave")}
+        sources |= {"beat": script("removing", "beat"), "upgrade": script("upgrade")}
         self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
-        self._retention = settings.anchor_ttl_seconds, settings.max_anchors
         self._name = uuid.uuid4().hex
         self._numbers = itertools.count()
         self._lease_ms = round(settings.lease_seconds * 1000)
-        self._turn = self._paused_turn = ""
-        self._claimed_at = self._paused_after = self._stopped_before = 0.0
-        self.more = False
-        """Whether work was waiting at the last report."""
-        self.gave_back = False
-        """Whether the last turn was too long for a guest."""
-        self.accepted = False
-        """Whether the store took the last report. It refuses that of a cancelled job, or after the lease ran out."""
+        self._held: set[str] = set()
 
-    def claim(self, host: Turn | None = None) -> Turn | None:
-        """In a pause of a `host`, only a turn of another job that is not known to take long ones."""
-        self._turn = f"{self._name}.{next(self._numbers)}"
-        pause = host.job_id if host else "", self._paused_after
-        reply = self._call("claim", self._turn, self._lease_ms, ENGINE_BUILD, draw_seed(), *pause)
-        self._claimed_at, self.gave_back = clock.now(), False
-        self._stopped_before = self._stopped_before if host else clock.stopped_seconds()
-        self.more = reply is not None
-        if reply is None:
-            return None
-        job_id, unit, version, kind, caller, seed, index, run, replay, position, slices, cutoff, *rest = reply
-        counted, limit, seconds, *inputs = rest
-        return Turn(
-            job_id=job_id.decode(),
-            unit=int(unit),
-            format=int(version),
-            kind=kind.decode(),
-            caller=caller.decode(),
-            seed=(int(seed) + int(index or 0)) % SEEDS,
-            run=int(run or 0),
-            replay=bool(replay),
-            round=int(position or 0),
-            slices=int(slices or 0),
-            cutoff=None if cutoff is None else int(cutoff),
-            clock=float(counted or 0),
-            limit=float(limit) if limit else None,
-            engine_seconds=float(seconds or 0),
-            inputs=Inputs.inflated(*inputs[0]) if inputs else None,
-        )
+    @contextmanager
+    def claim(self, host: "Lease | None" = None) -> Iterator["Lease | None"]:
+        """The most urgent turn, if any; in a pause of a `host`, one of another job that is not known to take long ones.
+
+        The heartbeat renews its lease from the first line of the block to the last, and nothing in between can stop
+        that. If the turn has not been reported by then, another worker will get it.
+        """
+        name = f"{self._name}.{next(self._numbers)}"
+        self._held.add(name)
+        try:
+            pause = (host.turn.job_id, host.elapsed) if host else ("", 0)
+            reply = self.call("claim", name, self._lease_ms, ENGINE_BUILD, draw_seed(), *pause)
+            yield reply and Lease(self, name, _read_turn(reply))
+        finally:
+            self._held.remove(name)
+
+    def wake(self) -> None:
+        self.call("wake")
+
+    def beat(self, job_ids: Sequence[str]) -> set[str]:
+        """Say that this process is alive. Returns those of `job_ids` that have ended."""
+        self.call("upgrade")
+        share, turns = self.settings.refinement_share, " ".join(self._held.copy())
+        lost, ended = self.call("beat", self._name, turns, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
+        for job_id in lost:
+            log.warning("took back work from a lost worker", extra={"job_id": job_id.decode()})
+        return {job_id.decode() for job_id in ended}
+
+    def fetch(self, caller: str, digests: list[str]) -> Any:
+        return self._patiently(partial(self._client.hmget, pieces_key(caller), digests))
+
+    def call(self, name: str, *arguments: Argument) -> Any:
+        return self._patiently(partial(self._scripts[name], args=arguments))
+
+    @clock.stopped()
+    def _patiently(self, call: Callable[[], Any]) -> Any:
+        warned = False
+        while True:
+            try:
+                return call()
+            except redis.RedisError as error:
+                if not _will_pass(error):
+                    raise
+                if not warned:
+                    log.warning("waiting for Redis: %s", error)
+                    warned = True
+                self._client.connection_pool.disconnect(inuse_connections=False)
+                time.sleep(0.2)
+
+
+def _read_turn(reply: list[Any]) -> Turn:
+    job_id, unit, version, kind, caller, seed, index, run, replay, position, cutoff, *rest = reply
+    counted, limit, seconds, *inputs = rest
+    return Turn(
+        job_id=job_id.decode(),
+        unit=int(unit),
+        format=int(version),
+        kind=kind.decode(),
+        caller=caller.decode(),
+        seed=(int(seed) + int(index or 0)) % SEEDS,
+        run=int(run or 0),
+        replay=bool(replay),
+        round=int(position or 0),
+        cutoffs=Cutoffs.read(cutoff),
+        clock=float(counted or 0),
+        limit=float(limit) if limit else math.inf,
+        engine_seconds=float(seconds or 0),
+        inputs=Inputs(*inputs[0]) if inputs else None,
+    )
+
+
+class Lease:
+    """One turn's hold on its work, with its own clock. It shares no state with a host or a guest."""
+
+    def __init__(self, leases: Leases, name: str, turn: Turn) -> None:
+        self._leases, self._name, self.turn = leases, name, turn
+        self._claimed_at, self._stopped_before = clock.now(), clock.stopped_seconds()
+        self._paused_after: float | None = None
+        self.more = True
+        """Whether other work may be waiting."""
+        self.gave_back = False
+        """Whether the turn was too long for a guest."""
+        self.accepted = False
+        """Whether the store took its report. It refuses that of a cancelled job, or after the lease ran out."""
 
     @property
     def elapsed(self) -> float:
         """Seconds since the turn began, less its pauses and its waits for Redis and the compiler."""
-        return clock.now() - self._claimed_at
+        return clock.now() - self._claimed_at if self._paused_after is None else self._paused_after
 
     @contextmanager
     def paused(self) -> Iterator[bytes]:
-        """Keep the turn's lease while others are claimed. Gives `void`, `alone` or `others`: see holds.lua."""
-        self._paused_turn, self._paused_after = self._turn, self.elapsed
+        """Stop the turn's clock while others are claimed. Gives `void`, `alone` or `others`: see holds.lua."""
+        self._paused_after = elapsed = self.elapsed
         try:
-            self.more = True  # as a turn that is broken off makes no report
-            yield self._call("holds", self._turn)
+            yield self._call("holds")
         finally:
-            self._turn, self._claimed_at = self._paused_turn, clock.now() - self._paused_after
-            self._paused_turn = ""
+            self._claimed_at, self._paused_after = clock.now() - elapsed, None
 
     def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
-        """The job's inputs, its journal from `position` on and its finished slices; None if the turn is void."""
-        reply = self._call("recall", self._turn, position, int(needs_inputs))
-        return None if reply is None else (Inputs.inflated(*reply[0]) if reply[0] else None, reply[1], reply[2])
+        """The job's inputs, its journal from `position` on and its round's slices; None if the turn is void."""
+        reply = self._call("recall", position, int(needs_inputs))
+        return None if reply is None else (Inputs(*reply[0]) if reply[0] else None, reply[1], reply[2])
 
     def pin(self, trade: str) -> bytes:
-        return bytes(self._call("pin", self._turn, trade))
+        return bytes(self._call("pin", trade))
+
+    def borrow(self, what: str, names: Sequence[str]) -> list[bytes] | None:
+        """Some trades' `anchors`, or format 2's `quotes`, which the job then holds; None if the turn is void."""
+        found: list[bytes] | None = self._call("borrow", what, *names)
+        return found
+
+    def fetch(self, digests: list[str]) -> list[bytes | None]:
+        """Some of the caller's pieces."""
+        return list(self._leases.fetch(self.turn.caller, digests))
 
     def save_slice(self, part: bytes, engine_seconds: float) -> None:
         self._report("slice", engine_seconds, part)
@@ -206,76 +250,46 @@ class Leases:
         self,
         journal: Sequence[bytes],
         slices: int,
-        limit: float | None,
+        limit: float,
         progress: str,
-        cutoff: int | None,
+        cutoffs: Cutoffs,
         engine_seconds: float,
     ) -> None:
         """Extend the journal and offer the next round's slices to all workers, who drop it at `limit` seconds."""
-        self._report("round", engine_seconds, slices, _or_blank(limit), progress, _or_blank(cutoff), *journal)
+        details = slices, "" if limit == math.inf else limit, progress, cutoffs.written()
+        self._report("round", engine_seconds, *details, *journal)
 
-    def end(self, ending: Ending, write: AnchorWrite | None, surfaces: Mapping[str, bytes]) -> bytes | None:
+    def end(self, ending: Ending, write: AnchorWrite | None = None, pieces: Mapping[str, bytes] = {}) -> bytes | None:
         """Store the answer and the anchor in one step, so that whoever sees the one finds the other.
 
         If the trade's anchors have changed, nothing is stored, and they are returned to be merged again.
         """
-        answer, pinned = deflate(ending.answer), deflate(ending.pinned)
-        head = (ending.status, answer, _or_blank(ending.cutoff), ending.paths, ending.anchor_use, pinned)
-        anchor = [*self._retention, *self._arguments([write], surfaces)] if write else []
-        verdict, stored = self._report("end", 0, *head, *anchor)
+        head = (ending.status, deflate(ending.answer), ending.cutoffs.written(), ending.paths, ending.anchor_use)
+        verdict, stored = self._report("end", 0, *head, *(self._writing([write], pieces) if write else ()))
+        if self.accepted:
+            details = {"job_id": self.turn.job_id, "kind": self.turn.kind, "status": ending.status}
+            log.log(logging.DEBUG if self.turn.kind == "refinement" else logging.INFO, "job ended", extra=details)
         return bytes(stored) if verdict == b"conflict" else None
 
-    def borrow(self, what: str, names: Sequence[str]) -> list[bytes] | None:
-        """The job's own copies of some trades' `anchors`, or of some surfaces' `quotes`; None if the turn is void."""
-        found: list[bytes] | None = self._call("borrow", self._turn, what, *names)
-        return found
-
-    def leave(self, writes: Sequence[AnchorWrite], surfaces: Mapping[str, bytes]) -> list[list[bytes]] | None:
+    def leave(self, writes: Sequence[AnchorWrite], pieces: Mapping[str, bytes]) -> list[list[bytes]] | None:
         """Returns each trade whose anchors have changed, with those; None if the turn is void."""
-        arguments = self._arguments(writes, surfaces)
-        conflicts: list[list[bytes]] | None = self._call("leave", self._turn, *self._retention, len(writes), *arguments)
+        conflicts: list[list[bytes]] | None = self._call("leave", len(writes), *self._writing(writes, pieces))
         return conflicts
 
-    def _arguments(self, writes: Sequence[AnchorWrite], surfaces: Mapping[str, bytes]) -> Iterator[Argument]:
+    def _writing(self, writes: Sequence[AnchorWrite], pieces: Mapping[str, bytes]) -> Iterator[Argument]:
+        settings = self._leases.settings
+        yield from (settings.anchor_ttl_seconds, settings.max_anchors)
         for write in writes:
             yield from write[:-1]
-            yield int(write.requoted and self._settings.refinement_share > 0)
-        for surface in surfaces.items():
-            yield from surface
-
-    def abandon(self) -> None:
-        """Stop renewing the lease. If the turn was not reported, another worker will get it."""
-        self._turn = ""
-
-    def wake(self) -> None:
-        self._call("wake")
-
-    def beat(self, job_ids: Sequence[str]) -> set[str]:
-        """Say that this process is alive. Returns those of `job_ids` that have ended."""
-        self._call("upgrade")
-        share, turns = self._settings.refinement_share, f"{self._paused_turn} {self._turn}"
-        lost, ended = self._call("beat", self._name, turns, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
-        for job_id in lost:
-            log.warning("took back work from a lost worker", extra={"job_id": job_id.decode()})
-        return {job_id.decode() for job_id in ended}
+            yield int(write.requoted and settings.refinement_share > 0)
+        for piece in pieces.items():
+            yield from piece
 
     def _report(self, what: str, engine_seconds: float, *details: Argument) -> Any:
         seconds = f"{self.elapsed:.6f} {clock.stopped_seconds() - self._stopped_before:.6f}"
-        reply = self._call("report", self._turn, what, seconds, f"{engine_seconds:.9f}", *details)
+        reply = self._call("report", what, seconds, f"{engine_seconds:.9f}", *details)
         self.accepted, self.more = reply[0] == b"accepted", bool(reply[1])
         return reply
 
-    @clock.stopped()
-    def _call(self, name: str, *arguments: Argument) -> Any:
-        warned = False
-        while True:
-            try:
-                return self._scripts[name](args=arguments)
-            except redis.RedisError as error:
-                if not _will_pass(error):
-                    raise
-                if not warned:
-                    log.warning("waiting for Redis: %s", error)
-                    warned = True
-                self._client.connection_pool.disconnect(inuse_connections=False)
-                time.sleep(0.2)
+    def _call(self, script: str, *arguments: Argument) -> Any:
+        return self._leases.call(script, self._name, *arguments)

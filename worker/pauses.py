@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 
 from engine.numerics.arrays import Row
-from engine.numerics.rounds import SLICE_NANOSECONDS, Outcome
-from worker.leases import Leases, Turn
+from engine.numerics.rounds import SLICE_NANOSECONDS, Late, Outcome
+from worker.leases import Lease
 
 log = logging.getLogger("requote.worker")
 
@@ -24,53 +24,50 @@ class Void(Exception):
     """The turn is of no more use: its job was cancelled or has moved on, or it was sent back."""
 
 
-class _Late(Exception):
-    """Time ran out in the middle of a round."""
-
-
 class Pauses:
     """The handler of one turn's pauses."""
 
-    def __init__(self, leases: Leases, turn: Turn, take_guest: Callable[[Turn], bool] | None) -> None:
-        """`take_guest` says whether another may be waiting. Without it, this turn is a guest itself."""
-        self._leases, self._turn, self._take_guest = leases, turn, take_guest
+    def __init__(self, lease: Lease, take_guest: Callable[[Lease], Lease | None] | None) -> None:
+        """`take_guest` takes a turn, if any, and returns its lease. Without it, this turn is a guest itself."""
+        self._lease, self._take_guest = lease, take_guest
         self._due, self._late = PAUSE_SECONDS, math.inf
         self._welcome_until = time.thread_time() + GUEST_SECONDS
 
     def __call__(self) -> None:
-        elapsed = self._leases.elapsed
+        elapsed = self._lease.elapsed
         if elapsed < self._due:
             return
         if elapsed > self._late:
-            raise _Late
+            raise Late
         if self._take_guest:
             self._due = elapsed + PAUSE_SECONDS
             self._host(self._take_guest)
         elif time.thread_time() > self._welcome_until:
-            self._leases.give_back()
+            self._lease.give_back()
             raise Void
 
-    def timed(self, compute: Callable[[], Row], limit: float | None) -> Outcome | None:
+    def timed(self, compute: Callable[[], Row], limit: float) -> Outcome | None:
         """None if it is broken off because the job's clock has passed the limit."""
-        started = self._leases.elapsed
-        self._late = math.inf if limit is None else limit - self._turn.clock
+        started = self._lease.elapsed
+        self._late = limit - self._lease.turn.clock
         try:
-            return Outcome(compute(), self._leases.elapsed - started)
-        except _Late:
+            return Outcome(compute(), self._lease.elapsed - started)
+        except Late:
             return None
         finally:
             self._late = math.inf
 
-    def _host(self, take_guest: Callable[[Turn], bool]) -> None:
-        with self._leases.paused() as standing:
+    def _host(self, take_guest: Callable[[Lease], Lease | None]) -> None:
+        with self._lease.paused() as standing:
             if standing == b"void":
                 raise Void
             if standing == b"alone":
                 return
             until = time.perf_counter() + PAUSE_SECONDS
             try:
-                # Whoever came during a guest that had to be sent back has waited long enough.
-                while take_guest(self._turn) and (time.perf_counter() < until or self._leases.gave_back):
-                    pass
-            except Exception:  # no fault of the host's
+                while (guest := take_guest(self._lease)) and guest.more:
+                    # Whoever came during a guest that had to be sent back has waited long enough.
+                    if time.perf_counter() > until and not guest.gave_back:
+                        break
+            except Exception:  # That is no fault of the host's.
                 log.exception("a turn failed during another's pause")

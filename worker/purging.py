@@ -12,7 +12,10 @@ def purge_ended_jobs(url: str, older_than_seconds: float) -> int:
     total, more = 0, True
     try:
         with connect(url) as client:
-            upgrade, purge = client.register_script(script("upgrade")), client.register_script(script("room", "purge"))
+            upgrade, purge = (
+                client.register_script(script("upgrade")),
+                client.register_script(script("removing", "purge")),
+            )
             while not upgrade():
                 pass
             while more:

@@ -1,4 +1,4 @@
-"""The anchors in the store, as a turn reads and writes them."""
+"""A job's request and its trades' anchors, as a turn reads them from the store and writes them to it."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -8,10 +8,11 @@ from functools import partial, reduce
 from engine.anchors.anchor import Anchor, keep
 from engine.anchors.refinement import due_accuracy
 from engine.numerics import clock
-from worker.formats import deflate, pack_anchors, unpack_anchors
-from worker.leases import AnchorWrite, Leases
+from worker.formats import anchor_lines, read_anchors
+from worker.leases import AnchorWrite, Lease
 from worker.pauses import Void
-from worker.surfaces import digests_in, with_surfaces, without_surfaces
+from worker.pieces import Packer, is_packed, unpack
+from worker.surfaces import with_surfaces
 
 
 @dataclass(frozen=True)
@@ -24,16 +25,28 @@ class Pinned:
 
 
 class Shelf:
-    """One job's. A book reads and writes those of a whole slice in one call each."""
+    """One job's. A book reads and writes the anchors of a whole slice in one call each."""
 
-    def __init__(self, leases: Leases, writes: bool) -> None:
-        self._leases, self._writes = leases, writes
+    def __init__(self, lease: Lease) -> None:
+        self.lease = lease
+        """That of the turn in progress."""
+        self._held: set[str] = set()
+        """Pieces that the job holds, and that a write therefore need not bring."""
         self._last_read: dict[str, Pinned] = {}
         self.seconds = 0.0
         """Spent here, which is not the engine's time."""
 
+    def open_inputs(self, request: bytes, anchors: bytes) -> tuple[bytes | None, Pinned]:
+        text, anchors_text = self._unpack([request, anchors])
+        return text, self._pinned(anchors, anchors_text)
+
     def open(self, stored: Sequence[bytes]) -> list[Pinned]:
-        return list(map(Pinned, stored, with_surfaces(stored, partial(self._borrow, "quotes"))))
+        """Anchors that the job holds."""
+        return list(map(self._pinned, stored, self._unpack(stored)))
+
+    def changed(self, stored: bytes) -> Pinned:
+        """What another job has stored meanwhile. Its pieces may go at any time, but the next write then fails too."""
+        return self._pinned(stored, *unpack([stored], self.lease.fetch).texts)
 
     def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
         started = clock.now()
@@ -42,32 +55,40 @@ class Shelf:
         return {trade: pinned.anchors for trade, pinned in self._last_read.items()}
 
     def write(self, anchors: Sequence[Anchor]) -> None:
-        started, surfaces = clock.now(), dict[str, bytes]()
-        new = {each.id: [other for other in anchors if other.id == each.id] for each in anchors} if self._writes else {}
+        if self.lease.turn.replay:
+            return
+        started = clock.now()
+        new = {each.id: [other for other in anchors if other.id == each.id] for each in anchors}
         before = {trade: self._last_read.get(trade, Pinned()) for trade in new}
         while before:
-            writes = [merged(pinned, new[trade], surfaces, refinable=True) for trade, pinned in before.items()]
-            writes = [each._replace(anchors=deflate(each.anchors)) for each in writes]  # every book's job keeps a copy
-            if (conflicts := self._leases.leave(writes, surfaces)) is None:
+            packer = self.packer()
+            writes = [merged(pinned, new[trade], packer, refinable=True) for trade, pinned in before.items()]
+            if (conflicts := self.lease.leave(writes, packer.pieces)) is None:
                 raise Void
-            before = {trade.decode(): changed(stored) for trade, stored in conflicts}
+            before = {trade.decode(): self.changed(stored) for trade, stored in conflicts}
         self.seconds += clock.now() - started
 
+    def packer(self) -> Packer:
+        return Packer(self._held)
+
+    def _unpack(self, documents: Sequence[bytes]) -> list[bytes | None]:
+        texts, found = unpack(documents, self.lease.fetch)
+        self._held |= found
+        return texts
+
+    def _pinned(self, stored: bytes, text: bytes | None) -> Pinned:
+        anchors = read_anchors(text)
+        return Pinned(stored, anchors if is_packed(stored) else with_surfaces(anchors, partial(self._borrow, "quotes")))
+
     def _borrow(self, what: str, names: Sequence[str]) -> list[bytes]:
-        if (found := self._leases.borrow(what, names)) is None:
+        if (found := self.lease.borrow(what, names)) is None:
             raise Void
         return found
 
 
-def changed(stored: bytes) -> Pinned:
-    """What another job has stored meanwhile. Merging needs no surfaces."""
-    return Pinned(stored, unpack_anchors(stored))
-
-
-def merged(pinned: Pinned, new: Sequence[Anchor], surfaces: dict[str, bytes], refinable: bool) -> AnchorWrite:
-    """What to store for a trade once these have arrived. The surfaces that they have are added to `surfaces`."""
-    light = without_surfaces([*pinned.anchors, *new], surfaces)
-    kept = reduce(keep, light[-len(new) :], light[: -len(new)])
-    packed, due = pack_anchors(kept), refinable and due_accuracy(kept) is not None
+def merged(pinned: Pinned, new: Sequence[Anchor], packer: Packer, refinable: bool) -> AnchorWrite:
+    """What to store for a trade once these have arrived. Each quote changes the latest, and jobs share the rest."""
+    kept = reduce(keep, new, list(pinned.anchors))
+    *earlier, latest = map(anchor_lines, kept)
     as_read = hashlib.sha1(pinned.stored, usedforsecurity=False).hexdigest()
-    return AnchorWrite(as_read, new[0].id, packed.encode(), " ".join(digests_in(packed)), due)
+    return AnchorWrite(as_read, new[0].id, packer.pack(latest, earlier), refinable and due_accuracy(kept) is not None)

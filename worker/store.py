@@ -5,7 +5,7 @@ import hashlib
 import logging
 import re
 import secrets
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -14,10 +14,11 @@ import redis
 
 from engine.anchors.anchor import Anchor
 from engine.spec.errors import invalid
-from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, script
+from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, pieces_key, script
 from worker.diagnosis import EVICTS_JOBS, check_server, explain
-from worker.formats import deflate, draw_seed, inflate, unpack_anchors
+from worker.formats import draw_seed, inflate, read_anchors
 from worker.news import News
+from worker.pieces import Packer, unpack
 from worker.settings import Settings, StartupError
 
 log = logging.getLogger("requote.api")
@@ -29,14 +30,23 @@ _DEAF_POLL_SHARE = 0.25
 _DEAF_POLL_SECONDS = 0.01
 """While it does not, the pause is that share of the wait so far, and at least this."""
 
+_TRADES_AT_ONCE = 25
 _SILENT_TICKS = 8
 _LONGEST_CALL_SECONDS = 30
 
 _JOB_ID = re.compile("[0-9a-f]{32}")
-_FULL = (
-    "The store is full, so no new work is accepted. Queued jobs are safe. To make room, run `requote purge "
-    "--older-than AGE`, set REQUOTE_EVICT_ENDED_JOBS=true, or raise REQUOTE_MAX_MEMORY_MB (or Redis's maxmemory)."
+_WHOLE_NUMBERS = re.compile(rb'\{"expiry":\d++(?=,"strike":[^,]*+,"volatility":)|,"strike":\d++(?=,"volatility":)')
+"""Those in a surface's quotes. An anchor writes them with a point, and its surface must be the request's piece."""
+_REMEDIES = (
+    "Queued jobs are safe. To make room, run `requote purge --older-than AGE`, set REQUOTE_EVICT_ENDED_JOBS=true, or "
+    "raise REQUOTE_MAX_MEMORY_MB (or Redis's maxmemory)."
 )
+_FULL = f"The store is full, so no new work is accepted. {_REMEDIES}"
+_OVER_SHARE = f"This API key has filled its share of the store, and the rest is kept for other keys. {_REMEDIES}"
+
+_QUOTE_BYTES, _ECHOED_SHARE = 3000, 0.4
+"""What is set aside for a job until it ends: so much for each quote, and this share of its request's text, since a
+result or an anchor may repeat that."""
 
 
 class Refused(Exception):
@@ -55,15 +65,30 @@ class Submission:
     fingerprint: str
     """The same for a repeat of the request, and for no other."""
     requests: Sequence[bytes]
-    """One request, or each quote of a batch, as it is stored."""
+    """One request, or each quote of a batch, packed."""
+    pieces: Mapping[str, bytes]
     trade: str
     original: str
     """The job to replay."""
+    work: int
+    """For a book, the quotes that it counts as."""
+    promised_bytes: int
 
     @classmethod
-    def of(cls, kind: str, requests: Sequence[bytes] = (), trade: str = "", original: str = "") -> "Submission":
+    def of(
+        cls,
+        kind: str,
+        requests: Sequence[bytes] = (),
+        trade: str = "",
+        original: str = "",
+        positions: int = 0,
+        work: int = 1,
+    ) -> "Submission":
         fingerprint = hashlib.sha256(b"\n".join([kind.encode(), original.encode(), *requests])).hexdigest()
-        return cls(kind, fingerprint, [deflate(request) for request in requests], trade, original)
+        promised = _QUOTE_BYTES * (positions or len(requests)) + round(_ECHOED_SHARE * sum(map(len, requests)))
+        packer = Packer()
+        packed = [packer.pack(_WHOLE_NUMBERS.sub(rb"\g<0>.0", request)) for request in requests]
+        return cls(kind, fingerprint, packed, packer.pieces, trade, original, work, promised)
 
 
 @dataclass(frozen=True)
@@ -108,6 +133,8 @@ def _no_such_job() -> Refused:
 def _refuse_if_no_room(verdict: bytes) -> None:
     if verdict == b"full":
         raise Refused("store-full", _FULL)
+    if verdict == b"over-share":
+        raise Refused("store-full", _OVER_SHARE)
     if verdict == b"evicts":
         raise Refused("store-unavailable", EVICTS_JOBS)
 
@@ -115,11 +142,13 @@ def _refuse_if_no_room(verdict: bytes) -> None:
 class Store:
     """Every call raises `Refused` within about TIMEOUT_SECONDS when Redis is away."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, callers: Iterable[str]) -> None:
+        """Each of the `callers` has a share of the store."""
+        self._settings, self._callers = settings, " ".join(callers)
         self._client = connect_async(settings.store_url)
-        sources = {name: script(name) for name in ("read", "anchors")} | {"status": script("room", "status")}
-        sources |= {name: script("room", name, when_full=False) for name in ("submit", "ready")}
+        sources = {name: script("removing", name) for name in ("read", "anchors")}
+        sources |= {"status": script("removing", "room", "status")}
+        sources |= {name: script("removing", "room", name, when_full=False) for name in ("submit", "ready")}
         self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
         self._news = News(self._client)
         self._replies = 0
@@ -131,12 +160,14 @@ class Store:
         if len(submission.requests) > limit:
             raise invalid("quotes", f"This server queues at most {limit:,} quotes for a caller: send smaller batches.")
         job = Job(secrets.token_hex(16), submission.kind, "queued")
+        pieces: list[str | bytes] = [each for piece in submission.pieces.items() for each in piece]
         with self._news.watch(job.id) as news:
             verdict, *known = await self._call(
                 "submit",
                 job.id,
                 job.kind,
                 caller,
+                self._callers,
                 draw_seed(),
                 self._settings.job_ttl_seconds,
                 limit,
@@ -146,7 +177,11 @@ class Store:
                 submission.fingerprint,
                 submission.original,
                 submission.trade,
+                submission.work,
+                submission.promised_bytes,
+                len(submission.requests),
                 *submission.requests,
+                *pieces,
             )
             if verdict == b"accepted":
                 log.info("job accepted", extra={"job_id": job.id, "kind": job.kind})
@@ -157,7 +192,11 @@ class Store:
         if verdict == b"mismatch":
             raise Refused("idempotency-conflict", "This Idempotency-Key was sent before with a different request.")
         if verdict == b"busy":
-            raise Refused("too-much-queued", f"A caller may have {limit:,} unfinished quotes. Let some finish first.")
+            allowed = f"{limit:,} unfinished quotes, or books of as much work"
+            raise Refused(
+                "too-much-queued",
+                f"A caller may have {allowed}. Let some finish first.",
+            )
         raise _no_such_job()
 
     async def read(self, caller: str, job_id: str, wait: float = 0) -> Job:
@@ -170,9 +209,30 @@ class Store:
         return await self._read(caller, job_id, cancel=True)
 
     async def anchors(self, caller: str, after: str, limit: int) -> tuple[list[list[Anchor]], str | None]:
-        """The anchors of up to `limit` trades whose ids follow `after`, and the id to go on from if there are more."""
+        """The anchors of up to `limit` trades whose ids follow `after`, and the id to go on from if there are more.
+
+        They come without their inputs, which for a page of trades on surfaces would take a hundred megabytes.
+        """
         page = await self._call("anchors", caller, "list", after, limit + 1)
-        trades = await asyncio.to_thread(lambda: [unpack_anchors(stored) for _, stored in page[:limit]])
+        loop = asyncio.get_running_loop()
+
+        async def fetch(digests: list[str]) -> Any:
+            pieces: Any = self._client.hmget(pieces_key(caller), digests)
+            return await self._bounded(pieces)
+
+        def fetch_from_thread(digests: list[str]) -> Any:
+            return asyncio.run_coroutine_threadsafe(fetch(digests), loop).result()
+
+        def read(stored: list[bytes]) -> list[list[Anchor]]:
+            texts = unpack(stored, fetch_from_thread).texts
+            return [
+                [each.model_copy(update={"inputs": "", "measured_at": None}) for each in read_anchors(text)]
+                for text in texts
+            ]
+
+        trades, stored = [], [anchors for _, anchors in page[:limit]]
+        for first in range(0, len(stored), _TRADES_AT_ONCE):
+            trades += await asyncio.to_thread(read, stored[first : first + _TRADES_AT_ONCE])
         return [anchors for anchors in trades if anchors], page[limit - 1][0].decode() if len(page) > limit else None
 
     async def forget_anchor(self, caller: str, trade: str) -> None:
@@ -181,7 +241,7 @@ class Store:
 
     async def ready_workers(self) -> int:
         """The live worker processes. Raises `Refused` as the submission of a small quote would."""
-        verdict, workers = await self._call("ready", int(self._settings.evict_ended_jobs))
+        verdict, workers = await self._call("ready", self._callers, int(self._settings.evict_ended_jobs))
         _refuse_if_no_room(verdict)
         return int(workers)
 

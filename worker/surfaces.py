@@ -1,71 +1,39 @@
-"""Anchors with their surfaces taken out, so that the store holds each surface once, under its digest.
-
-It works on the anchors' JSON, in which their inputs are a string of JSON. So the engine need not know of it.
-"""
+"""The surfaces that format 2 took out of its anchors, each of which has a mark with a digest in place of its quotes."""
 
 import hashlib
 import re
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Sequence
 
 from engine.anchors.anchor import Anchor
-from worker.formats import deflate, inflate, pack_anchors, unpack_anchors
+from worker.formats import inflate
 
-_QUOTES = re.compile(r'(?<=\\"quotes\\":)\[\{\\"expiry\\":[^\]]*\]')
-_MARK = r"\"surface:{}\""
-_MARKED = re.compile(r'(?<=\\"quotes\\":)\\"surface:([0-9a-f]{32})\\"')
-_RECENT = 256
+_MARKED = re.compile(r'(?<="quotes":)"surface:([0-9a-f]{32})"')
 
 
-def without_surfaces(anchors: Sequence[Anchor], surfaces: dict[str, bytes]) -> list[Anchor]:
-    """With a digest in place of each list of quotes. Those are added to `surfaces`, as they are stored."""
+def with_surfaces(anchors: Sequence[Anchor], fetch: Callable[[list[str]], Iterable[bytes]]) -> list[Anchor]:
+    """A trade's anchors, whole. One whose surface is gone is left out."""
+    digests = [set(_MARKED.findall(anchor.inputs + (anchor.measured_at or ""))) for anchor in anchors]
+    wanted = sorted(set[str]().union(*digests))
+    stored = zip(wanted, fetch(wanted) if wanted else (), strict=True)
+    found = {digest: quotes for digest, each in stored if (quotes := _quotes(digest, each))}
 
-    def mark(quotes: re.Match[str]) -> str:
-        digest, surfaces[digest] = _stored(quotes[0])
-        return _MARK.format(digest)
+    def filled(inputs: str | None) -> str | None:
+        return inputs and _MARKED.sub(lambda mark: found[mark[1]], inputs)
 
-    text, count = _QUOTES.subn(mark, pack_anchors(anchors))
-    return unpack_anchors(text.encode()) if count else list(anchors)
-
-
-def digests_in(packed: str) -> list[str]:
-    return sorted(set(_MARKED.findall(packed)))
-
-
-def with_surfaces(stored: Sequence[bytes], fetch: Callable[[list[str]], Iterable[bytes]]) -> list[list[Anchor]]:
-    """Each trade's anchors, whole. One whose surface is gone is left out."""
-    trades = [unpack_anchors(each) for each in stored]
-    digests = digests_in("".join(inflate(each).decode() for each, read in zip(stored, trades, strict=True) if read))
-    if not digests:
-        return trades
-    found = {
-        digest: text for digest, each in zip(digests, fetch(digests), strict=True) if (text := _quotes(digest, each))
-    }
-    return [[whole for anchor in anchors for whole in _whole(anchor, found)] for anchors in trades]
+    return [
+        anchor.model_copy(update={"inputs": filled(anchor.inputs), "measured_at": filled(anchor.measured_at)})
+        for anchor, needed in zip(anchors, digests, strict=True)
+        if needed <= found.keys()
+    ]
 
 
-def _whole(anchor: Anchor, found: Mapping[str, str]) -> list[Anchor]:
-    try:
-        return unpack_anchors(_MARKED.sub(lambda mark: found[mark[1]], pack_anchors([anchor])).encode())
-    except KeyError:
-        return []
-
-
-def _digest(quotes: bytes) -> str:
-    return hashlib.blake2b(quotes, digest_size=16).hexdigest()
-
-
-@lru_cache(maxsize=_RECENT)
-def _stored(quotes: str) -> tuple[str, bytes]:
-    return _digest(quotes.encode()), deflate(quotes.encode())
-
-
-@lru_cache(maxsize=_RECENT)
 def _quotes(digest: str, stored: bytes) -> str | None:
-    """None for what is missing or damaged."""
+    """None for what is missing or damaged. They were cut from a string of JSON, and so are escaped."""
     try:
         quotes = inflate(stored)
     except zlib.error:
         return None
-    return quotes.decode() if _digest(quotes) == digest else None
+    return (
+        quotes.decode().replace('\\"', '"') if hashlib.blake2b(quotes, digest_size=16).hexdigest() == digest else None
+    )

@@ -9,12 +9,14 @@ import logging
 import math
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
+from functools import partial
 from typing import Any, cast
 
 from engine import jobs
-from engine.anchors.anchor import Anchor, trade_key
+from engine.anchors.anchor import trade_key
 from engine.anchors.refinement import refinement
+from engine.numerics.arrays import Row
 from engine.numerics.caches import on_behalf_of
 from engine.numerics.pauses import pausing
 from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Outcome, Progress, Round
@@ -22,24 +24,17 @@ from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.results import QuoteResult
 from worker.connection import FORMAT
-from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
-from worker.leases import STEP, Ending, Inputs, Leases, Turn
+from worker.cutoffs import Cutoffs
+from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, read_json, unpack_outcome
+from worker.leases import STEP, Ending, Inputs, Lease, Leases
 from worker.pauses import Pauses, Void
 from worker.programs import Attempt, Programs
-from worker.shelf import Pinned, Shelf, changed, merged
+from worker.shelf import Shelf, merged
 
 log = logging.getLogger("requote.worker")
 
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
 """A step starts no further slice once it has used this much processor time."""
-
-
-@dataclass(frozen=True)
-class _Success(Ending):
-    """With any anchor that the job leaves, and those of its trade that it found."""
-
-    anchor: Anchor | None = None
-    found: Pinned = Pinned()  # noqa: RUF009 (it is frozen)
 
 
 class _Ended(Exception):
@@ -52,13 +47,16 @@ class _Ended(Exception):
 class _Run:
     """A job's program in this process, standing at round number `position`."""
 
-    def __init__(self, turn: Turn, inputs: Inputs, leases: Leases) -> None:
+    def __init__(self, lease: Lease, inputs: Inputs) -> None:
+        turn = lease.turn
         if turn.format > FORMAT:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
-        if inputs.request.startswith(REFUSAL):
-            raise _Ended(Ending("failed", inputs.request.removeprefix(REFUSAL)))
-        self.shelf = Shelf(leases, writes=not turn.replay)
-        (self.pinned,) = self.shelf.open([inputs.anchors or b""])
+        self.shelf = Shelf(lease)
+        text, self.pinned = self.shelf.open_inputs(inputs.request, inputs.anchors or b"")
+        if text is None:
+            raise RuntimeError("the stored request is damaged")
+        if text.startswith(REFUSAL):
+            raise _Ended(Ending("failed", text.removeprefix(REFUSAL)))
         if turn.kind == "refinement":
             wanted = refinement(self.pinned.anchors)
             if wanted is None:
@@ -66,18 +64,18 @@ class _Run:
             self.max_seconds = wanted.max_seconds
             self._program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
         else:
-            request, job = jobs.prepare(cast(jobs.Kind, turn.kind), json.loads(inputs.request))
+            request, job = jobs.prepare(cast(jobs.Kind, turn.kind), read_json(text))
             if inputs.anchors is None and (trade := trade_key(request)):
-                (self.pinned,) = self.shelf.open([leases.pin(trade)])
+                (self.pinned,) = self.shelf.open([lease.pin(trade)])
             if isinstance(job, jobs.Book):
                 job.shelf = self.shelf
             self.max_seconds = request.max_seconds
             self._program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
         self.position = -1
         self.now: Round | jobs.Finished[Any]
-        started = leases.elapsed
+        started = lease.elapsed
         self.send(None)
-        self.planning_seconds = leases.elapsed - started
+        self.planning_seconds = lease.elapsed - started
 
     def send(self, outcome: Outcome | None) -> None:
         self.position += 1
@@ -86,11 +84,11 @@ class _Run:
         except StopIteration as stop:
             self.now = stop.value
 
-    @property
-    def round(self) -> Round:
-        if not isinstance(self.now, Round):
+    def round(self, cutoffs: Cutoffs) -> Round:
+        """The one that is shared out."""
+        if not (isinstance(self.now, Round) and (work := cutoffs.left_of(self.position, self.now))):
             raise RuntimeError("the program ended before its journal did")
-        return self.now
+        return work
 
 
 class Turns:
@@ -104,40 +102,28 @@ class Turns:
         """Keep this process's lease, and let go of the programs of jobs that have ended."""
         self._runs.drop(self._leases.beat(self._runs.job_ids()))
 
-    def take(self, host: Turn | None = None) -> bool:
-        """Take the most urgent turn, if any, perhaps as the guest of a `host`. Returns whether another is waiting."""
-        try:
-            turn = self._leases.claim(host)
-            if turn and (ending := self._attempt(turn, Pauses(self._leases, turn, None if host else self._take_guest))):
-                self._end(turn, ending)
-                if self._leases.accepted:
-                    details = {"job_id": turn.job_id, "kind": turn.kind, "status": ending.status}
-                    log.log(logging.DEBUG if turn.kind == "refinement" else logging.INFO, "job ended", extra=details)
-        finally:
-            self._leases.abandon()
-        return self._leases.more
+    def take(self) -> bool:
+        """Take the most urgent turn, if any. Returns whether another may be waiting."""
+        lease = self._take(None)
+        return lease is not None and lease.more
 
-    def _end(self, turn: Turn, ending: Ending) -> None:
-        if not (isinstance(ending, _Success) and ending.anchor):
-            self._leases.end(ending, None, {})
-            return
-        found, surfaces = ending.found, dict[str, bytes]()
-        while True:
-            write = merged(found, [ending.anchor], surfaces, refinable=turn.kind == "quote")
-            if (stored := self._leases.end(ending, write, surfaces)) is None:
-                return
-            found = changed(stored)
-
-    def _take_guest(self, host: Turn) -> bool:
+    def _take_guest(self, host: Lease) -> Lease | None:
         self._runs.make_room()
-        return self.take(host)
+        return self._take(host)
 
-    def _attempt(self, turn: Turn, pauses: Pauses) -> Ending | None:
+    def _take(self, host: Lease | None) -> Lease | None:
+        with self._leases.claim(host) as lease:
+            if lease and (ending := self._attempt(lease, Pauses(lease, None if host else self._take_guest))):
+                lease.end(ending)
+        return lease
+
+    def _attempt(self, lease: Lease, pauses: Pauses) -> Ending | None:
+        """Returns the ending of a job that has not succeeded."""
         try:
-            with pausing(pauses), on_behalf_of(turn.caller):
-                return self._play(turn, pauses)
+            with pausing(pauses), on_behalf_of(lease.turn.caller):
+                self._play(lease, pauses)
         except Void:
-            return None
+            pass
         except _Ended as ended:
             return ended.ending
         except InvalidRequest as error:
@@ -145,79 +131,86 @@ class Turns:
         except PricingError as error:
             return Ending("failed", problem("pricing-failed", str(error)))
         except Exception:
-            log.exception("job raised an error", extra={"job_id": turn.job_id})
+            log.exception("job raised an error", extra={"job_id": lease.turn.job_id})
             return Ending("failed", problem("internal-error", "Pricing failed. The worker's log has the cause."))
-
-    def _play(self, turn: Turn, pauses: Pauses) -> Ending | None:
-        attempt = Attempt(turn.job_id, turn.seed, turn.run)
-        # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
-        caught_up = self._catch_up(turn, self._runs.take(attempt))
-        if caught_up is None:
-            return None
-        run, parts = caught_up
-        if turn.unit != STEP:
-            with suppress(Void):  # a slice that is broken off leaves its program whole
-                run.shelf.seconds = 0.0
-                if part := pauses.timed(lambda: run.round.run(turn.unit), turn.limit):
-                    self._leases.save_slice(pack_outcome(part), part.seconds - run.shelf.seconds)
-                else:
-                    self._leases.drop_round()
-        elif ending := self._step(turn, run, parts, pauses):
-            return ending
-        elif not self._leases.accepted:
-            return None
-        self._runs.keep(attempt, run)
         return None
 
-    def _catch_up(self, turn: Turn, run: _Run | None) -> tuple[_Run, list[Outcome]] | None:
-        """The program at the job's open round and, for a step, that round's slices. None if the turn is void."""
-        if turn.inputs:
-            return _Run(turn, turn.inputs, self._leases), []
-        if run and run.position > turn.round:
-            run = None
-        if run and run.position == turn.round and turn.unit != STEP:
-            return run, []
-        recalled = self._leases.recall(run.position if run else 0, needs_inputs=run is None)
-        if recalled is None:
-            return None
-        inputs, journal, parts = recalled
-        run = run or _Run(turn, cast(Inputs, inputs), self._leases)
-        for entry in journal:
-            run.send(unpack_outcome(entry) if entry else None)
-        return run, [unpack_outcome(part) for part in parts]
+    def _play(self, lease: Lease, pauses: Pauses) -> None:
+        turn = lease.turn
+        attempt = Attempt(turn.job_id, turn.seed, turn.run)
+        # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
+        run, parts = _catch_up(lease, self._runs.take(attempt))
+        if turn.unit == STEP:
+            _step(lease, run, parts, pauses)
+            if not (lease.accepted and isinstance(run.now, Round)):
+                return
+        else:
+            with suppress(Void):  # A slice that is broken off leaves its program whole.
+                run.shelf.seconds = 0.0
+                if part := pauses.timed(partial(run.round(turn.cutoffs).run, turn.unit), turn.limit):
+                    lease.save_slice(pack_outcome(part), part.seconds - run.shelf.seconds)
+                else:
+                    lease.drop_round()
+        self._runs.keep(attempt, run)
 
-    def _step(self, turn: Turn, run: _Run, parts: list[Outcome], pauses: Pauses) -> Ending | None:
-        """Go on to the job's end, or to a round that is shared out."""
-        started = self._leases.elapsed - (run.planning_seconds if turn.inputs else 0)
-        limit = math.inf if turn.replay else run.max_seconds
-        inline_until = time.thread_time() + INLINE_SECONDS
-        cutoff = turn.cutoff
-        journal: list[Outcome | None] = []
-        while isinstance(work := run.now, Round):
-            own_limit = None if work.essential or turn.replay else limit
-            if cutoff is None and not parts and not work.essential and turn.clock + self._leases.elapsed > limit:
-                cutoff = run.position
-            if parts:
-                outcome = Outcome(work.merge([part.values for part in parts]), sum(part.seconds for part in parts))
-                parts = []
-            elif cutoff is not None and run.position >= cutoff and not work.essential:
-                outcome = None
-            elif work.slices == 0 or (work.slices == 1 and time.thread_time() < inline_until):
-                outcome = pauses.timed(lambda: work.merge([work.run(i) for i in range(work.slices)]), own_limit)
-                cutoff = cutoff if outcome else run.position
-            else:
-                self._leases.open_round(
-                    [pack_outcome(entry) for entry in journal],
-                    work.slices,
-                    own_limit,
-                    _progress(work.progress),
-                    cutoff,
-                    self._leases.elapsed - started,
+
+def _catch_up(lease: Lease, run: _Run | None) -> tuple[_Run, list[Outcome | None]]:
+    """The program at the job's open round and, for a step, that round's slices: None for those left unfinished."""
+    turn = lease.turn
+    if turn.inputs:
+        return _Run(lease, turn.inputs), []
+    if run and run.position > turn.round:
+        run = None
+    if run:
+        run.shelf.lease = lease
+        if run.position == turn.round and turn.unit != STEP:
+            return run, []
+    recalled = lease.recall(run.position if run else 0, needs_inputs=run is None)
+    if recalled is None:
+        raise Void
+    inputs, journal, parts = recalled
+    run = run or _Run(lease, cast(Inputs, inputs))
+    for entry in journal:
+        run.send(unpack_outcome(entry))
+    return run, list(map(unpack_outcome, parts))
+
+
+def _step(lease: Lease, run: _Run, parts: list[Outcome | None], pauses: Pauses) -> None:
+    """Go on to the job's end, or to a round that is shared out."""
+    turn, cutoffs = lease.turn, lease.turn.cutoffs
+    started = lease.elapsed - (run.planning_seconds if turn.inputs else 0)
+    inline_until = time.thread_time() + INLINE_SECONDS
+    journal: list[Outcome | None] = []
+    while isinstance(run.now, Round):
+        limit = math.inf if run.now.essential or turn.replay else run.now.deadline.seconds(run.max_seconds)
+        work, outcome = cutoffs.left_of(run.position, run.now), None
+        if work and parts:
+            if not all(parts):
+                cutoffs = cutoffs.plus(run.position, work, [index for index, part in enumerate(parts) if part])
+                work = cutoffs.left_of(run.position, work)
+            finished, parts = [part for part in parts if part], []
+            if work:
+                outcome = Outcome(
+                    work.merge([part.values for part in finished]), sum(part.seconds for part in finished)
                 )
-                return None
-            journal.append(outcome)
-            run.send(outcome)
-        return _success(turn, run, work, cutoff, turn.engine_seconds + self._leases.elapsed - started)
+        elif work:
+            if turn.clock + lease.elapsed <= limit:
+                if work.slices > 1 or (work.slices and time.thread_time() >= inline_until):
+                    packed = list(map(pack_outcome, journal))
+                    lease.open_round(
+                        packed, work.slices, limit, _progress(work.progress), cutoffs, lease.elapsed - started
+                    )
+                    return
+                outcome = pauses.timed(partial(_run_whole, work), limit)
+            if outcome is None:
+                cutoffs = cutoffs.plus(run.position, work, [])
+        journal.append(outcome)
+        run.send(outcome)
+    _succeed(lease, run, run.now, cutoffs, turn.engine_seconds + lease.elapsed - started)
+
+
+def _run_whole(work: Round) -> Row:
+    return work.merge([work.run(index) for index in range(work.slices)])
 
 
 def _progress(progress: Progress | Count | None) -> str:
@@ -228,7 +221,8 @@ def _progress(progress: Progress | Count | None) -> str:
     return json.dumps(asdict(progress) | {"paths": int(progress.paths)})
 
 
-def _success(turn: Turn, run: _Run, finished: jobs.Finished[Any], cutoff: int | None, seconds: float) -> Ending:
+def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cutoffs, seconds: float) -> None:
+    turn = lease.turn
     result = finished.result.model_copy(update={"compute_seconds": seconds})
     is_quote = turn.kind == "quote" and not turn.replay
     paths, anchor_use = 0, ""
@@ -238,5 +232,14 @@ def _success(turn: Turn, run: _Run, finished: jobs.Finished[Any], cutoff: int | 
             anchor_use = "hit" if result.anchor else "miss"
     elif isinstance(result, BookResult):
         paths = sum(position.result.paths for position in result.positions if position.result)
-    answer, anchor = deflate(result.model_dump_json().encode()), None if turn.replay else finished.anchor
-    return _Success("succeeded", answer, cutoff, paths, anchor_use, run.pinned.stored, anchor, run.pinned)
+    ending = Ending("succeeded", deflate(result.model_dump_json().encode()), cutoffs, paths, anchor_use)
+    if turn.replay or not finished.anchor:
+        lease.end(ending)
+        return
+    found = run.pinned
+    while True:
+        packer = run.shelf.packer()
+        write = merged(found, [finished.anchor], packer, refinable=turn.kind == "quote")
+        if (stored := lease.end(ending, write, packer.pieces)) is None:
+            return
+        found = run.shelf.changed(stored)

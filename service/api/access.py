@@ -30,6 +30,10 @@ class Access:
     def needs_key(self) -> bool:
         return bool(self._digests)
 
+    @property
+    def callers(self) -> list[str]:
+        return sorted(set(map(_caller, self._digests))) or [ANONYMOUS]
+
     def caller(self, headers: Mapping[str, str]) -> str:
         """The name under which this request's jobs and anchors are kept. It does not reveal the key."""
         if not self._digests:
@@ -40,7 +44,7 @@ class Access:
         matches = [hmac.compare_digest(offered, digest) for digest in self._digests]
         if scheme.lower() != "bearer" or not any(matches):
             raise Refused("unauthorized", "Send a valid API key in the header `Authorization: Bearer KEY`.")
-        return offered.hex()[:24]
+        return _caller(offered)
 
     def _refuse_other_sites(self, headers: Mapping[str, str]) -> None:
         if not self._serves(headers.get("host", "").lower()):
@@ -67,6 +71,10 @@ class Access:
             return site == "same-origin"
         hosts = [headers.get(name, "").lower() for name in ("host", "x-forwarded-host")]
         return origin in hosts or _name(origin) in self._listed
+
+
+def _caller(digest: bytes) -> str:
+    return digest.hex()[:24]
 
 
 def _name(host: str) -> str:

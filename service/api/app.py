@@ -47,7 +47,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     app.state.settings = settings
     app.state.access = Access(settings)
-    app.state.store = Store(settings)
+    app.state.store = Store(settings, app.state.access.callers)
     app.state.checker = Checker()
     app.state.latency = monitoring.latency_histogram()
     app.include_router(routes.router)

@@ -4,6 +4,8 @@ import json
 
 from engine import jobs
 from engine.anchors.anchor import trade_key
+from engine.books.job import work_of
+from engine.books.request import BookRequest
 from engine.spec.batches import check_size
 from engine.spec.errors import FieldError, InvalidRequest
 from service.documents import decoding
@@ -16,6 +18,8 @@ _ENCODER = json.JSONEncoder(separators=(",", ":"), sort_keys=True, check_circula
 def single(kind: jobs.Kind, body: bytes) -> Submission:
     data = decoding.decode(body)
     request = jobs.parse(kind, data)
+    if isinstance(request, BookRequest):
+        return Submission.of(kind, [_canonical(data)], positions=len(request.positions), work=work_of(request))
     return Submission.of(kind, [_canonical(data)], trade=trade_key(request) or "")
 
 

@@ -1,4 +1,4 @@
-"""The embedded store, run alone."""
+"""The embedded store, run alone; and what a store holds."""
 
 from contextlib import contextmanager, suppress
 
@@ -6,6 +6,9 @@ import redis
 
 from service.supervising import embedded
 from tests.harness import Process, until
+from worker.connection import pieces_key
+from worker.formats import read_anchors
+from worker.pieces import unpack
 from worker.settings import Settings
 
 
@@ -20,3 +23,8 @@ def store_in(folder):
     with Process(embedded.command(Settings(data_dir=folder)), folder / "log"), client:
         until(answers)
         yield client
+
+
+def anchors_in(store, key):
+    (text,) = unpack([store.get(key)], lambda digests: store.hmget(pieces_key(key.split(":")[2]), digests)).texts
+    return read_anchors(text)

@@ -8,8 +8,8 @@ import pytest
 from engine import jobs
 from engine.anchors.anchor import trade_key
 from tests.harness import until
+from tests.service.stores import anchors_in
 from tests.service.trades import asian, bits
-from worker.formats import unpack_anchors
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -83,7 +83,7 @@ def test_concurrent_quotes_on_one_trade_never_lose_the_tightest_price(service):
     with ThreadPoolExecutor(8) as pool:
         results = list(pool.map(service.client.price, requests))
     with service.redis() as store:
-        stored = unpack_anchors(store.get(f"requote:anchor:anonymous:{anchor_id(requests[0])}"))
+        stored = anchors_in(store, f"requote:anchor:anonymous:{anchor_id(requests[0])}")
     assert 1 <= len(stored) <= 2
     assert min(anchor.std_error for anchor in stored) <= min(result["std_error"] for result in results)
     assert all(anchor.refined or anchor.price in [result["price"] for result in results] for anchor in stored)

@@ -1,6 +1,4 @@
-"""Books on workers, and the surfaces of anchors in the store."""
-
-import json
+"""Books on workers."""
 
 import pytest
 
@@ -8,12 +6,10 @@ from engine import Pricer
 from tests.harness import until
 from tests.service.books import book, book_in_process
 from tests.service.trades import asian, bits
-from worker.formats import inflate
 
 pytestmark = pytest.mark.xdist_group("service")
 
 ROUTE = "/v1/books"
-QUOTES = [{"expiry": 3, "strike": strike, "volatility": 0.2137} for strike in (70, 100, 140)]
 
 
 def test_book_has_the_librarys_bits_cold_and_warm_and_in_a_replay(service):
@@ -47,47 +43,3 @@ def test_fault_of_the_whole_is_a_422_and_a_positions_is_its_own(service):
     request["positions"][0]["product"] = {"type": "swap"}
     result = service.client.price(request, ROUTE)
     assert [each["status"] for each in result["positions"]] == ["failed", "succeeded"] and result["total"] is None
-
-
-def on_surface(request, level, spot=100):
-    quotes = [each | {"volatility": level} for each in QUOTES]
-    request["market"]["assets"][0] |= {"spot": spot, "volatility": {"quotes": quotes, "spot": 100}}
-    request["accuracy"] = {"paths": 256}
-    request["method"] |= {"steps_per_year": 6, "resimulation": "aligned"}
-    return request
-
-
-def surfaces(store, level):
-    """The keys that hold the surface of this level."""
-    keys = store.keys("requote:surface:*")
-    return [key for key in keys if str(level).encode() in inflate(store.hget(key, "quotes") or b"")]
-
-
-def test_surface_is_stored_once_and_goes_with_its_last_anchor(service):
-    client = service.client
-    client.price(on_surface(book("smile", 3), 0.2137), ROUTE)
-    job = client.ended(client.submit(on_surface(asian(name="smile"), 0.2137, 100.1)))
-    warm = client.price(on_surface(book("smile", 3), 0.2137, 100.2), ROUTE)
-    trades = {each["result"]["anchor"]["id"] for each in warm["positions"]}
-    assert job["result"]["anchor"]["id"] in trades
-    with service.redis() as store:
-        (key,) = surfaces(store, 0.2137)
-        assert store.ttl(key) > 0 and store.ttl(f"requote:job:{job['id']}:quotes") > 0
-        for trade in trades:
-            assert store.exists(key)
-            assert b"0.2137" not in inflate(store.get(f"requote:anchor:anonymous:{trade}"))
-            client.delete(f"/v1/anchors/{trade}")
-        assert not store.exists(key)
-    assert bits(client.price(None, f"/v1/jobs/{job['id']}/replay")) == bits(job["result"])
-
-
-@pytest.mark.parametrize("damage", [None, b"xrubbish"])
-def test_anchor_whose_surface_is_gone_is_not_used(service, damage):
-    level = 0.2241 if damage else 0.2242
-    request = json.dumps(on_surface(asian(), level))
-    service.client.price(json.loads(request))
-    with service.redis() as store:
-        (key,) = surfaces(store, level)
-        store.hset(key, "quotes", damage) if damage else store.delete(key)
-    assert service.client.price(json.loads(request))["anchor"] is None
-    assert service.client.price(json.loads(request))["anchor"]

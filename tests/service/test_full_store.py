@@ -1,11 +1,11 @@
 """What an operator sees of a full store, and each remedy."""
 
+import random
 import secrets
-import time
 
 import pytest
 
-from tests.harness import REQUOTE, Process, Service, environment, requote, until
+from tests.harness import REQUOTE, Process, Service, environment, requote
 from tests.service.trades import asian, bits, crude, endless, in_process
 
 pytestmark = pytest.mark.xdist_group("full store")
@@ -51,7 +51,8 @@ def test_full_store_is_seen_and_a_purge_frees_it_of_old_ended_jobs_alone(service
 
     with service.redis() as store:  # all but the last ended two hours ago
         for job_id in ended[:-1]:
-            store.eval("#!lua flags=allow-oom\nredis.call('ZINCRBY', 'requote:ended', -7200e3, ARGV[1])", 0, job_id)
+            age = "#!lua flags=allow-oom\nredis.call('ZINCRBY', KEYS[1], -7200e3, ARGV[1])"
+            store.eval(age, 1, "requote:jobs:anonymous:by-end", job_id)
         done = requote("purge", "--older-than", "1h", data_dir=service.data_dir)
         assert done.stdout == f"Ended jobs removed: {len(ended) - 1}\n"
         assert len(store.keys("requote:idempotency:*")) == 1
@@ -72,12 +73,11 @@ def test_purge_needs_an_age_with_its_unit():
 def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(service, evicting):
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
-    with service.redis() as store:
-        while fed < 3 * STORE_BYTES:
-            job = evicting.post("/v1/batches?wait=60", json=bulky(400)).raise_for_status().json()
-            assert job["result"]["quotes"][0]["status"] == "succeeded"
-            ended.append(job["id"])
-            fed += store.memory_usage(f"requote:job:{job['id']}:quotes", samples=0)
+    while fed < 3 * STORE_BYTES:
+        job = evicting.post("/v1/batches?wait=60", json=bulky(400)).raise_for_status().json()
+        assert job["result"]["quotes"][0]["status"] == "succeeded"
+        ended.append(job["id"])
+        fed += 400_000
     assert [evicting.get(f"/v1/jobs/{job_id}").status_code for job_id in (ended[0], ended[-1])] == [404, 200]
     assert evicting.metric("requote_evicted_jobs_total") > len(ended) / 2
     assert evicting.workers() == 1
@@ -86,16 +86,8 @@ def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(s
 
 
 def test_feed_of_new_trades_is_not_stopped_by_their_anchors(service, evicting):
-    dates = [(day + 1 / 3) / 2000 for day in range(2000)]  # 40 kB in each anchor
     requests = [asian(accuracy={"paths": 128}, preset="crude", resimulation="auto") for _ in range(120)]
-    for request in requests:
-        request["product"]["fixings"] = dates
+    for request in requests:  # Each has 36 kB of dates that no other has.
+        request["product"]["fixings"] = [(day + random.random() / 2 + 0.5) / 4000 for day in range(4000)]
         assert evicting.price(request)
     assert 0 < len(evicting.get("/v1/anchors?limit=1000").json()["anchors"]) < len(requests)
-
-
-def test_expired_jobs_leave_the_index(service):
-    with service.redis() as store:
-        requote("purge", "--older-than", "0s", data_dir=service.data_dir)
-        store.zadd("requote:ended", {f"{number:032x}": time.time() * 1000 for number in range(500)})
-        until(lambda: not store.exists("requote:ended"))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 from urllib.parse import quote
@@ -127,20 +128,22 @@ def test_oldest_anchors_go_when_there_are_too_many(roles):
     assert {anchor["price"] for anchor in roles.bob.get("/v1/anchors").json()["anchors"]} == set(prices[3:])
 
 
+def seconds_to_expiry(store, indexes, name):
+    (expiry,) = filter(None, (store.zscore(index, name) for index in store.keys(f"requote:{indexes}:*:by-expiry")))
+    return expiry / 1000 - time.time()
+
+
 def test_another_api_process_serves_the_same_jobs_and_ended_ones_expire(roles):
     with roles.another_api(job_ttl_seconds=1000) as other:
         job_id = other.connect(ALICE).submit({"quotes": [crude(1_000_000)]}, "/v1/batches")
     assert roles.alice.ended(job_id)["status"] == "succeeded"
-    lives = [roles.store.ttl(key) for key in roles.store.keys(f"*{job_id}*")]
-    assert len(lives) >= 3
-    assert all(0 < life <= 1000 for life in lives)
+    assert 0 < seconds_to_expiry(roles.store, "jobs", job_id) <= 1000
 
 
-def test_everything_of_an_anchor_expires(roles):
-    roles.alice.price(asian())
-    lives = [roles.store.ttl(key) for key in roles.store.keys("requote:anchor*")]
-    assert len(lives) >= 3
-    assert all(0 < life <= 14 * 86_400 for life in lives)
+def test_anchors_expire_after_two_weeks(roles):
+    request = asian(resimulation="aligned")
+    roles.alice.price(request)
+    assert 13 < seconds_to_expiry(roles.store, "anchors", roles.alice.price(request)["anchor"]["id"]) / 86_400 <= 14
 
 
 def test_job_that_keeps_killing_its_worker_fails_after_three_tries_and_its_batch_goes_on(roles):

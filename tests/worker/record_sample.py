@@ -1,6 +1,6 @@
 """Records a whole store as a sample: `python tests/worker/record_sample.py FILE`, in the release's own checkout.
 
-The store has ended and half-run jobs of every kind, and anchors with Greeks and with an exercise policy.
+The store has ended and half-run jobs of every kind, and anchors with Greeks, a surface and an exercise policy.
 """
 
 import base64
@@ -12,6 +12,7 @@ from pathlib import Path
 sys.path.insert(0, "")  # the checkout whose release is recorded
 
 from tests.harness import Service, until
+from tests.service.books import book
 from tests.service.trades import asian, crude, endless
 
 TEN_YEARS = 3650 * 86_400
@@ -23,6 +24,12 @@ def example(name, **changes):
 
 def with_greeks(spot):
     return asian(spot, "Greeks", resimulation="aligned") | {"greeks": ["delta", "gamma", "vega", "rho", "theta"]}
+
+
+def on_surface(request):
+    quotes = [{"expiry": 3, "strike": strike, "volatility": 0.3 - strike / 1000} for strike in range(60, 150, 5)]
+    request["market"]["assets"][0]["volatility"] = {"quotes": quotes, "spot": 100}
+    return request | {"accuracy": {"paths": 256}, "method": {"steps_per_year": 6, "resimulation": "aligned"}}
 
 
 def bermudan(paths, **method):
@@ -46,6 +53,10 @@ ENDED = {
     "batch": ("batches", {"quotes": [with_greeks(100.2), asian(spot=-1), asian(spot=float("nan"))]}),
     "comparison": ("comparisons", comparison(20_000)),
     "partial hedge": ("partial-hedges", hedge(20_000)),
+    "quote on a surface": ("quotes", on_surface(asian(100, "smile"))),
+    "re-quote on a surface": ("quotes", on_surface(asian(100.1, "smile"))),
+    "book on a surface": ("books", on_surface(book("smile", 2, 100.2, scenarios=[{"spot": 0.1}]))),
+    "book out of time": ("books", book("late", 1, accuracy={"std_error": 1e-9, "max_seconds": 0.1})),
 }
 HALF_RUN = {
     "batch": ("batches", {"quotes": [crude(5000), crude(2_000_000), crude(5000, seed=2)]}),
@@ -53,6 +64,7 @@ HALF_RUN = {
     "bermudan": ("quotes", bermudan(400_000, seed=2, resimulation="off")),
     "comparison": ("comparisons", comparison(800_000)),
     "partial hedge": ("partial-hedges", hedge(1_500_000)),
+    "book": ("books", book("half-run", 1, accuracy={"paths": 1_000_000}, method={"seed": 1, "preset": "crude"})),
 }
 
 
@@ -105,6 +117,12 @@ def record(service, store):
 
 
 if __name__ == "__main__":
-    settings = {"workers": 1, "lease_seconds": 2, "refinement_share": 0, "anchor_ttl_seconds": TEN_YEARS}
+    settings = {
+        "workers": 1,
+        "lease_seconds": 2,
+        "refinement_share": 0,
+        "anchor_ttl_seconds": TEN_YEARS,
+        "job_ttl_seconds": TEN_YEARS,
+    }
     with tempfile.TemporaryDirectory() as folder, Service(folder, **settings) as service, service.redis() as store:
         Path(sys.argv[1]).write_text(json.dumps(record(service, store), indent=1) + "\n")

@@ -11,7 +11,7 @@ from engine.numerics.rounds import Outcome
 from tests.harness import frozen
 from tests.service.trades import bits, crude, in_process
 from worker.connection import FORMAT
-from worker.formats import ANCHOR_FORMAT, pack_anchors, pack_outcome, unpack_anchors, unpack_outcome
+from worker.formats import anchor_lines, pack_outcome, read_anchors, unpack_outcome
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -29,18 +29,18 @@ def store(service):
         store.delete(*JOBS["hashes"])
 
 
-def test_current_formats_have_their_samples():
-    assert {f"store-{FORMAT}.json", f"anchors-{ANCHOR_FORMAT}.json"} <= {path.name for path in SAMPLES.iterdir()}
+def test_current_format_has_its_sample():
+    assert (SAMPLES / f"store-{FORMAT}.json").exists()
 
 
 def test_saved_anchors_are_read_and_survive_a_round_trip():
-    anchors = unpack_anchors(ANCHORS)
+    anchors = read_anchors(ANCHORS)
     assert [anchor.price for anchor in anchors] == [anchor["price"] for anchor in json.loads(ANCHORS)["anchors"]]
-    assert unpack_anchors(pack_anchors(anchors).encode()) == anchors
+    assert read_anchors(b"".join(map(anchor_lines, anchors))) == anchors
 
 
 def test_anchors_of_a_later_format_are_ignored():
-    assert unpack_anchors(ANCHORS.replace(b'"format":1', b'"format":99')) == []
+    assert read_anchors(ANCHORS.replace(b'"format":1', b'"format":99')) == []
 
 
 def test_saved_quote_is_read_and_replayed(service, store):

@@ -1,22 +1,15 @@
 """Turns that the test takes itself, one at a time, on a real Redis."""
 
-import asyncio
-import json
 import time
 
 import pytest
 import redis
 
-from engine import jobs
-from engine.anchors.anchor import trade_key
-from tests.harness import RedisServer
-from worker.formats import unpack_anchors
-from worker.leases import Leases
-from worker.settings import Settings
-from worker.store import Store, Submission
-from worker.turns import Turns
-
-CALLER = "desk"
+from engine.market.surface import fitted
+from tests.service.markets import rough_asset
+from tests.service.stores import anchors_in
+from worker import pauses
+from worker.leases import Lease
 
 
 def asian(spot=100, **accuracy):
@@ -26,40 +19,6 @@ def asian(spot=100, **accuracy):
         "method": {"preset": "crude", "resimulation": "auto"},
         "accuracy": accuracy,
     }
-
-
-class Desk:
-    def __init__(self, server):
-        self.admin, self.settings = server.admin, Settings(redis_url=server.url, lease_seconds=3600)
-        self.leases = Leases(self.settings)
-        self.turns = Turns(self.leases, 2**28)
-
-    def ask(self, method, *arguments):
-        async def call():
-            store = Store(self.settings)
-            try:
-                return await getattr(store, method)(CALLER, *arguments)
-            finally:
-                await store._client.aclose()
-
-        return asyncio.run(call())
-
-    def submit(self, request, kind="quote"):
-        trade = trade_key(jobs.parse("quote", request)) if kind == "quote" else ""
-        return self.ask("submit", Submission.of(kind, [json.dumps(request).encode()], trade), None, 0).id
-
-    def answer(self, job_id):
-        while not (job := self.ask("read", job_id)).ended:
-            self.turns.take()
-        return json.loads(job.json())["result"]
-
-
-@pytest.fixture
-def desk(installed, tmp_path):
-    with RedisServer(installed("redis-server"), tmp_path) as server:
-        desk = Desk(server)
-        yield desk
-        desk.leases._client.close()
 
 
 @pytest.mark.parametrize("call", ["recall", "pin"])
@@ -74,7 +33,8 @@ def test_an_outage_within_a_turn_does_not_count_against_max_seconds(desk, monkey
 
     monkeypatch.setitem(desk.leases._scripts, call, away_at_first)
     monkeypatch.setattr(time, "perf_counter", lambda: counter() + 3600 * sum(hours))
-    answer = desk.answer(desk.submit(asian(std_error=0.002, max_seconds=600), "batch" if call == "pin" else "quote"))
+    request = asian(std_error=0.002, max_seconds=600)
+    answer = desk.answer(desk.submit({"quotes": [request]}, "batch") if call == "pin" else desk.submit(request))
     result = answer["quotes"][0]["result"] if call == "pin" else answer
     assert hours and result["std_error"] <= 0.002
 
@@ -83,17 +43,18 @@ def test_an_outage_within_a_turn_does_not_count_against_max_seconds(desk, monkey
 def test_a_refinement_in_flight_does_not_bring_back_a_lost_anchor(desk, monkeypatch, how):
     for spot in (100, 100.1):
         desk.answer(desk.submit(asian(spot, std_error=0.2)))
-    (key,), end, statuses = desk.admin.keys("requote:anchor:*"), desk.leases.end, []
+    (key,), end, statuses = desk.admin.keys("requote:anchor:*"), Lease.end, []
 
-    def lose_and_end(ending, *anchor):
+    def lose_and_end(lease, ending, write, pieces):
         if how == "deleted":
-            desk.ask("forget_anchor", ending.anchor.id)
+            desk.ask("forget_anchor", write.trade)
         else:
-            desk.admin.delete(key)
+            desk.admin.zadd("requote:anchors:desk:by-expiry", {write.trade: 0})
+            desk.turns.beat()
         statuses.append(ending.status)
-        return end(ending, *anchor)
+        return end(lease, ending, write, pieces)
 
-    monkeypatch.setattr(desk.leases, "end", lose_and_end)
+    monkeypatch.setattr(Lease, "end", lose_and_end)
     desk.admin.hset("requote:idle", "credit", 1e6)
     while desk.turns.take():
         pass
@@ -110,4 +71,39 @@ def test_a_refinement_that_is_due_gets_its_share_beside_work_that_never_ends(des
         for _ in range(10):
             desk.turns.take()
         (key,) = desk.admin.keys("requote:anchor:*")
-        assert unpack_anchors(desk.admin.get(key))[0].refined == refined
+        assert anchors_in(desk.admin, key.decode())[0].refined == refined
+
+
+@pytest.mark.parametrize("guest", [{"quotes": [asian(-1)]}, {"quotes": [asian(paths=64)]}], ids=["bad", "good"])
+def test_host_keeps_its_lease_however_its_guests_pause_and_end(desk, monkeypatch, guest):
+    """Every pause is due, and each call to the store is followed by a heartbeat that must renew every lease."""
+    monkeypatch.setattr(pauses, "PAUSE_SECONDS", 0)
+    monkeypatch.setattr(pauses, "GUEST_SECONDS", 3600)
+    host = desk.submit(asian(paths=64))
+    call, guests, held_together = desk.leases.call, [], []
+
+    def call_and_beat(name, *arguments):
+        if name == "holds" and not guests:
+            guests.append(desk.submit(guest, "batch", "other"))
+        if name == "claim" and arguments[-2]:  # The host has run long enough to take any guest.
+            arguments = (*arguments[:-1], 1)
+        reply = call(name, *arguments)
+        if name not in ("beat", "upgrade") and (held := desk.admin.hkeys("requote:held")):
+            held_together.append(len(held))
+            desk.admin.zadd("requote:leases", dict.fromkeys(held, 0))
+            desk.turns.beat()
+        return reply
+
+    monkeypatch.setattr(desk.leases, "call", call_and_beat)
+    assert desk.answer(host)["paths"] == 64 and desk.answer(guests[0], "other")
+    assert max(held_together) == 2 and desk.admin.hget("requote:counts", "lost_turns") is None
+
+
+def test_surface_is_fitted_once_for_each_caller(desk):
+    request, fits = asian(paths=64), []
+    request["market"]["assets"] = [rough_asset("apart", 100, expiries=2)]
+    for caller in ("desk", "desk", "other"):
+        before = fitted.misses
+        desk.answer(desk.submit(request, caller=caller), caller)
+        fits.append(fitted.misses - before)
+    assert fits == [1, 0, 1]

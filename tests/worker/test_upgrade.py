@@ -3,6 +3,8 @@
 import base64
 import json
 import math
+import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -10,8 +12,11 @@ import pytest
 from engine import Pricer, jobs
 from engine.anchors.anchor import trade_key
 from service.documents.schemas import Job
-from tests.harness import Service, requote
-from worker.formats import unpack_anchors
+from tests.harness import Service, requote, until
+from tests.service.stores import anchors_in
+from worker.connection import pieces_key
+from worker.pieces import unpack
+from worker.surfaces import with_surfaces
 
 pytestmark = pytest.mark.xdist_group("upgrade")
 
@@ -42,6 +47,14 @@ def restore(store, keys):
     writes.execute()
 
 
+def as_written(text):
+    """Up to format 2 a trade's anchors were one document. Since then each has three lines."""
+    if "\n" not in text:
+        return json.loads(text)["anchors"]
+    lines = text.splitlines()
+    return [json.loads(figures) | {"inputs": inputs} for figures, inputs in zip(lines[::3], lines[1::3], strict=True)]
+
+
 def untimed(result):
     return json.loads(json.dumps(result), object_hook=lambda found: {k: found[k] for k in found if k not in TIMINGS})
 
@@ -53,7 +66,7 @@ def estimates(result):
     if not isinstance(result, dict):
         return []
     own = [(result.get("price", result.get("value")), result["std_error"])] if "std_error" in result else []
-    parts = ("quotes", "result", "methods", "cost", "default_probability", "greeks", "delta", "vega", "rho")
+    parts = ("quotes", "result", "methods", "cost", "default_probability", "greeks", "delta", "vega", "rho", "total")
     return own + estimates([result.get(name) for name in parts])
 
 
@@ -76,7 +89,16 @@ def test_ended_jobs_are_served_byte_for_byte_and_the_client_reads_them(service, 
     for job in sample["ended"].values():
         assert service.client.get(f"/v1/jobs/{job['id']}").text == job["served"]
         kinds.add(Job.model_validate_json(job["served"]).kind)
-    assert kinds == {"quote", "batch", "comparison", "partial_hedge"}
+    assert kinds >= {"quote", "batch", "comparison", "partial_hedge"}
+
+
+def test_ended_jobs_count_towards_their_callers_share_and_keep_their_expiry(service, sample):
+    for job in sample["ended"].values():
+        with service.redis() as store:
+            expiry = until(partial(store.zscore, "requote:jobs:anonymous:by-expiry", job["id"]))
+            assert int(store.hget(f"requote:job:{job['id']}", "bytes")) > 500
+        if (life := sample["keys"][f"requote:job:{job['id']}"]["ttl"]) > 0:
+            assert expiry / 1000 == pytest.approx(time.time() + life, abs=600)
 
 
 def test_idempotency_keys_still_find_their_jobs(service, sample):
@@ -87,9 +109,11 @@ def test_idempotency_keys_still_find_their_jobs(service, sample):
 
 
 def test_anchors_keep_every_field_and_their_trades_key(service, sample):
-    stored = [saved["value"] for key, saved in sample["keys"].items() if key.startswith("requote:anchor:")]
-    written = [anchor for text in stored for anchor in json.loads(text)["anchors"]]
-    read = [anchor for text in stored for anchor in unpack_anchors(text.encode())]
+    keys = [key for key in sample["keys"] if key.startswith("requote:anchor:")]
+    with service.redis() as store:
+        read = [anchor for key in keys for anchor in anchors_in(store, key)]
+        texts = unpack(store.mget(keys), lambda digests: store.hmget(pieces_key("anonymous"), digests)).texts
+    written = [anchor for text in texts for anchor in as_written(text.decode())]
     assert any(anchor["greeks"] for anchor in written) and any(anchor["policy"] for anchor in written)
     for before, after in zip(written, read, strict=True):
         assert after.model_dump(mode="json", include=set(before), exclude_unset=True) == before
@@ -100,6 +124,7 @@ def test_anchors_keep_every_field_and_their_trades_key(service, sample):
 def test_half_run_jobs_end_with_the_bits_of_a_fresh_run(service, sample):
     pricer = Pricer()
     price = {"quotes": pricer.quote, "comparisons": pricer.compare, "partial-hedges": pricer.partial_hedge}
+    price["books"] = pricer.book
     for name, job in sample["half_run"].items():
         request, result = json.loads(job["request"]), service.client.ended(job["id"])["result"]
         if name == "batch":
@@ -133,3 +158,32 @@ def test_stored_trades_are_quoted_again(service, sample):
 def test_purge_finds_the_ended_jobs(service, sample):
     assert requote("purge", "--older-than", "0s", data_dir=service.data_dir).returncode == 0
     assert {service.client.get(f"/v1/jobs/{job['id']}").status_code for job in sample["ended"].values()} == {404}
+    for anchor in service.client.get("/v1/anchors").json()["anchors"]:
+        service.client.delete(f"/v1/anchors/{anchor['id']}")
+    with service.redis() as store:
+        assert not store.keys("requote:job*") + store.keys("requote:pieces:*") + store.keys("requote:idempotency:*")
+        assert store.hvals("requote:usage") == [b"0"]
+
+
+def test_books_and_surfaces_of_format_2_are_served_replayed_and_finished(service):
+    sample, client = json.loads((SAMPLES[0].parent / "books-2.json").read_text()), service.client
+    with service.redis() as store:
+        restore(store, sample["keys"])
+        marked = [anchor for key in store.keys("requote:anchor:*") for anchor in anchors_in(store, key.decode())]
+        (surface,) = store.keys("requote:surface:*")
+        whole = with_surfaces(marked, lambda _: [store.hget(surface, "quotes")])
+    sent = json.loads(sample["ended"]["quote on a surface"]["request"])["market"]["assets"][0]["volatility"]
+    volatilities = [json.loads(anchor.inputs)["market"]["assets"][0]["volatility"] for anchor in whole]
+    assert len(whole) == len(marked) and sent | {"sticky": "strike"} in volatilities
+    assert client.get("/v1/anchors").json() == sample["anchors"]
+    for name, job in sample["ended"].items():
+        assert client.get(f"/v1/jobs/{job['id']}").text == job["served"]
+        if name == "cancelled quote":
+            continue
+        (old, old_error), *_ = estimates(json.loads(job["served"])["result"])
+        (new, new_error), *_ = estimates(client.price(None, f"/v1/jobs/{job['id']}/replay"))
+        assert new == pytest.approx(old, abs=4 * math.hypot(old_error, new_error)), name
+    half_run = sample["half_run"]["book"]
+    fresh = Pricer().book(json.loads(half_run["request"])).model_dump(mode="json")
+    assert untimed(client.ended(half_run["id"])["result"]) == untimed(fresh)
+    assert client.metric("requote_unfinished_quotes") == 0

@@ -1,4 +1,4 @@
--- A worker process says that it is alive, renews its leases, and takes back the work of those that are not.
+-- A worker process says that it is alive, renews its leases, takes back the work of those that are not, and sweeps.
 -- Returns the jobs taken back, and which of the jobs named from FIRST_KEPT on have ended.
 local worker, turns, lease, share, max_tries, gave_up = unpack(ARGV, 1, 6)
 local FIRST_KEPT = 7
@@ -37,15 +37,7 @@ call('HSET', IDLE, 'swept', now, 'credit', credit, 'owed', rate * 2)
 -- Tasks die with the worker that fetched them. They carry nothing, so new ones will do.
 if most_urgent() then wake(workers) elseif call('EXISTS', REQUOTED) == 1 and may_refine() then wake(1) end
 
--- Expired jobs leave the index as Redis itself finds expired keys: by samples, while a quarter of each is stale.
-local SAMPLE, MOST_SAMPLES = 20, 100
-for _ = 1, MOST_SAMPLES do
-  local stale = 0
-  for _, id in ipairs(call('ZRANDMEMBER', ENDED, SAMPLE)) do
-    if call('EXISTS', job_key(id)) == 0 then stale = stale + call('ZREM', ENDED, id) end
-  end
-  if stale < SAMPLE / 4 then break end
-end
+for _, caller in ipairs(call('HKEYS', USAGE)) do sweep(caller) end
 
 local over = {}
 for index = FIRST_KEPT, #ARGV do

@@ -58,10 +58,30 @@ local function restart(id)
   offer(id, STEP)
 end
 
+-- A caller's books finish one after another, so that a feed that outruns the workers still gets answers, and each tick
+-- finds the anchors of the one before. The time that the leader can't use, or owes its followers, goes to the smallest
+-- of the next so many. Returns the leader if it has a unit free, the follower if there is one, and whether that is owed.
+local NEAREST_FOLLOWERS = 64
+local function books_in(queue)
+  local ids, follower, least = call('ZRANGE', queue, 0, NEAREST_FOLLOWERS), nil, math.huge
+  local leader = leading_book(string.match(queue, '([^:]+):books$'))
+  local owed = tonumber(call('HGET', SPENT, followers_credit(queue)) or 0) > 0
+  if ids[1] ~= leader then leader = nil elseif not owed then return leader end
+  for _, id in ipairs(ids) do
+    local work = tonumber(fields(id, 'work') or 0)
+    if id ~= leader and work < least then follower, least = id, work end
+  end
+  return leader, follower, owed
+end
+
 local function next_job()
   local queue = most_urgent()
   if not queue then return end
   local id = call('ZRANGE', queue, 0, 0)[1]
+  if holds_books(queue) then
+    local leader, follower = books_in(queue)
+    id = follower or leader
+  end
   local kind, status = fields(id or '', 'kind', 'status')
   if not is_live(status) then  -- deleted by hand
     dequeue(id or '', queue)
@@ -77,7 +97,11 @@ local MOST_PASSED_OVER, SOON_SECONDS = 256, 0.25
 
 -- Of the single jobs that are due, the newest come first: a burst of large ones must each be tried to be known as such.
 local function in_order_for_guests(queue)
-  if holds_batches(queue) then return call('ZRANGE', queue, 0, MOST_PASSED_OVER) end
+  if holds_books(queue) then
+    local leader, follower, owed = books_in(queue)
+    return owed and follower and {follower, leader} or {leader}
+  end
+  if holds_bulk(queue) then return call('ZRANGE', queue, 0, MOST_PASSED_OVER) end
   local ids = call('ZRANGE', queue, now, '-inf', 'BYSCORE', 'REV', 'LIMIT', 0, MOST_PASSED_OVER)
   for _, id in ipairs(call('ZRANGE', queue, '(' .. now, '+inf', 'BYSCORE', 'LIMIT', 0, MOST_PASSED_OVER)) do
     ids[#ids + 1] = id
@@ -91,7 +115,7 @@ local function next_guest()
   for _, queue in ipairs(call('ZRANGE', SHARES, '-inf', most_spent, 'BYSCORE')) do
     for _, id in ipairs(in_order_for_guests(queue)) do
       local kind, status = fields(id, 'kind', 'status')
-      if is_live(status) and (open_to_all or not holds_batches(queue)) then
+      if is_live(status) and (open_to_all or not holds_bulk(queue)) then
         if kind == 'batch' then id = next_of_batch(id, queue) end
         if id ~= host and not fields(id, 'long') then return id end
       end
@@ -120,8 +144,8 @@ local id, unit = holding(turn)
 if not id then id, unit = lease_next() end
 if not id then return false end
 
-local reply = {id, unit, fields(id, 'format', 'kind', 'caller', 'seed', 'index', 'run', 'replay', 'round', 'slices',
-  'cutoff', 'clock', 'limit', 'seconds')}
+local reply = {id, unit, fields(id, 'format', 'kind', 'caller', 'seed', 'index', 'run', 'replay', 'round', 'cutoff',
+  'clock', 'limit', 'seconds')}
 -- Most jobs end in their first turn, so that one gets its inputs without asking again.
 if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors')} end
 return reply

@@ -3,20 +3,20 @@
 -- job:ID           hash   the record
 -- job:ID:journal   list   the outcome of each finished round
 -- job:ID:parts     hash   the open round's finished slices, and the tries that each unit of work has had
--- job:ID:quotes    hash   a batch's requests, and what a replay needs of each; a job's copies of anchors and surfaces
+-- job:ID:quotes    hash   a batch's requests, and what a replay needs of each; the anchors that a book has read
 -- job:ID:results   hash   a batch's answers
 -- job:ID:open      set    a batch's quotes in progress, each a job of its own
--- queue:CALLER:LANE zset  a caller's `quotes` or `batches` that have a unit of work free, most urgent first
+-- queue:CALLER:LANE zset  a caller's `quotes`, `batches` or `books` that have a unit of work free, most urgent first
 -- queue:refinement zset   the same for refinements, which have a budget of their own
 -- shares, spent    zset of the callers' queues that have work, and hash of all, by the seconds that each has been given
 -- leases, held     zset of each turn's expiry, hash of what the turn holds
--- ended            zset   ended jobs, by the time of their end
--- surface:CALLER:DIGEST hash  a surface's `quotes`, and a field for each trade whose anchors use them
--- anchors:CALLER:surfaces hash  the digests that each such trade uses
+-- books:CALLER     zset   a caller's unfinished books, in the order in which they came
+-- jobs:CALLER:by-end, :by-expiry  zsets  a caller's ended jobs
+-- anchor:CALLER:TRADE  string  a trade's anchors, which anchors:CALLER:by-id and :by-expiry index
+-- promised         string the bytes set aside for what unfinished jobs will write
 
-local call = redis.call
 local SHARES, SPENT, REFINING = 'requote:shares', 'requote:spent', 'requote:queue:refinement'
-local LEASES, HELD, ENDED = 'requote:leases', 'requote:held', 'requote:ended'
+local LEASES, HELD, PROMISED = 'requote:leases', 'requote:held', 'requote:promised'
 local WORKERS, PENDING, COUNTS = 'requote:workers', 'requote:pending', 'requote:counts'
 local REQUOTED, IDLE = 'requote:requoted', 'requote:idle'
 
@@ -24,13 +24,17 @@ local REQUOTED, IDLE = 'requote:requoted', 'requote:idle'
 local STEP = '-1'
 
 local MAX_DELAY = 5000  -- milliseconds
+-- What Redis takes beside the text, for a job's record and for a trade's anchors, each with its indexes.
+local JOB_BYTES, TRADE_BYTES = 900, 400
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 local function job_key(id) return 'requote:job:' .. id end
 local function anchor_key(caller, trade) return 'requote:anchor:' .. caller .. ':' .. trade end
-local function surface_key(caller, digest) return 'requote:surface:' .. caller .. ':' .. digest end
+local function books_of(caller) return 'requote:books:' .. caller end
+local function jobs_by_end(caller) return 'requote:jobs:' .. caller .. ':by-end' end
+local function jobs_by_expiry(caller) return 'requote:jobs:' .. caller .. ':by-expiry' end
 local function anchors_by_id(caller) return 'requote:anchors:' .. caller .. ':by-id' end
 local function anchors_by_expiry(caller) return 'requote:anchors:' .. caller .. ':by-expiry' end
 
@@ -46,13 +50,20 @@ local function wake(count)
   end
 end
 
+-- A book that format 2 queued has no time of arrival, and stays among the batches.
 local function queue_of(id)
-  local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
+  local kind, caller, batch, arrived = fields(id, 'kind', 'caller', 'batch', 'arrived')
   if not kind or kind == 'refinement' then return REFINING end
-  return 'requote:queue:' .. caller .. ((kind == 'batch' or kind == 'book' or batch) and ':batches' or ':quotes')
+  local lane = arrived and ':books' or (kind == 'batch' or kind == 'book' or batch) and ':batches' or ':quotes'
+  return 'requote:queue:' .. caller .. lane
 end
 
-local function holds_batches(queue) return string.sub(queue, -8) == ':batches' end
+local function holds_books(queue) return string.sub(queue, -6) == ':books' end
+local function holds_bulk(queue) return holds_books(queue) or string.sub(queue, -8) == ':batches' end
+
+-- A caller's oldest unfinished book leads, and the time that it gets earns its followers some: see report.lua.
+local function leading_book(caller) return call('ZRANGE', books_of(caller), 0, 0)[1] end
+local function followers_credit(queue) return queue .. ':followers' end
 
 -- Start-time fair queueing: the queue that has been given least goes next. One that was idle saves up no claim,
 -- because it counts as having had as much as the `latest` one served.
@@ -61,12 +72,12 @@ local function spent_by(queue)
   return math.max(own or 0, latest or 0)
 end
 
--- Books, batches and their quotes go in rotation. Any other job gives way to newer ones for ten times the work that it has
--- had, but never more than MAX_DELAY, so that a flood of small ones cannot starve it.
+-- Books keep the order in which they came, and batches and their quotes go in rotation. Any other job gives way to newer
+-- ones for ten times the work that it has had, but never more than MAX_DELAY, so that small ones cannot starve it.
 local function enqueue(id)
-  local queue = queue_of(id)
-  local delay = holds_batches(queue) and 0 or math.min((fields(id, 'seconds') or 0) * 10000, MAX_DELAY)
-  call('ZADD', queue, now + delay, id)
+  local queue, arrived, seconds = queue_of(id), fields(id, 'arrived', 'seconds')
+  local delay = holds_bulk(queue) and 0 or math.min((seconds or 0) * 10000, MAX_DELAY)
+  call('ZADD', queue, arrived or now + delay, id)
   if queue ~= REFINING then call('ZADD', SHARES, 'NX', spent_by(queue), queue) end
 end
 
@@ -89,42 +100,53 @@ local function offer(id, units)
   enqueue(id)
 end
 
+-- Count bytes as a job's, and so as its caller's, until the job is removed.
+local function add_to_job(id, caller, bytes)
+  call('HINCRBY', job_key(id), 'bytes', bytes)
+  add_usage(caller, bytes)
+end
+
+-- Store a document in a field of a job's record, or with the `suffix` ':quotes' in that hash, until the job is removed.
+local function keep_with_job(id, caller, suffix, field, document, sent)
+  call('HSET', job_key(id) .. suffix, field, document)
+  hold(caller, document, sent)
+  add_to_job(id, caller, #document + FIELD_BYTES)
+end
+
+-- Set bytes aside for what a job will write, or with a negative number give them up.
+local function promise(id, caller, bytes)
+  call('HINCRBY', job_key(id), 'promised', bytes)
+  call('INCRBY', PROMISED, bytes)
+  add_usage(caller, bytes)
+end
+
+local function stored_anchors(caller, trade)
+  local stored = redis.pcall('GET', anchor_key(caller, trade))
+  return type(stored) == 'string' and stored or ''
+end
+
 -- Fix the anchors that a job uses, once, so that every retry and replay starts from the same ones.
 local function pin(id, trade)
-  local caller, anchors = fields(id, 'caller', 'anchors')
-  if not anchors then
-    anchors = redis.pcall('GET', anchor_key(caller, trade))
-    if type(anchors) ~= 'string' then anchors = '' end
+  local caller, anchors, batch, index = fields(id, 'caller', 'anchors', 'batch', 'index')
+  if anchors then return anchors end
+  anchors = stored_anchors(caller, trade)
+  if batch then
+    keep_with_job(batch, caller, ':quotes', 'anchors:' .. index, anchors)
     call('HSET', job_key(id), 'anchors', anchors)
+  else
+    keep_with_job(id, caller, '', 'anchors', anchors)
   end
   return anchors
 end
 
--- Note which surfaces a trade's anchors use from now on. Each goes with the last of its users, or expires with it.
-local function use_surfaces(caller, trade, digests, ttl)
-  local users = 'requote:anchors:' .. caller .. ':surfaces'
-  local before = call('HGET', users, trade)
-  for digest in string.gmatch(before or '', '%S+') do
-    local surface = surface_key(caller, digest)
-    if not string.find(digests, digest, 1, true) then
-      call('HDEL', surface, trade)
-      if call('HLEN', surface) == call('HEXISTS', surface, 'quotes') then call('DEL', surface) end
-    end
-  end
-  for digest in string.gmatch(digests, '%S+') do
-    call('HSET', surface_key(caller, digest), trade, '')
-    call('EXPIRE', surface_key(caller, digest), ttl)
-  end
-  if digests ~= '' then
-    call('HSET', users, trade, digests)
-    call('EXPIRE', users, ttl)
-  elseif before then
-    call('HDEL', users, trade)
-  end
+-- Anchors of formats 1 and 2 were never counted, and expire by themselves.
+local function let_go_of_anchors(caller, stored)
+  let_go(caller, stored)
+  if digests_in(stored) then add_usage(caller, 0 - #stored - TRADE_BYTES) end
 end
 
 local function forget_anchor(caller, trade)
-  use_surfaces(caller, trade, '')
+  let_go_of_anchors(caller, stored_anchors(caller, trade))
   call('ZREM', anchors_by_id(caller), trade)
   call('ZREM', anchors_by_expiry(caller), trade)
   call('ZREM', REQUOTED, caller .. ':' .. trade)
@@ -165,9 +187,25 @@ local function release(turn)
   call('HDEL', HELD, turn)
 end
 
+-- Remove a job with all that it holds, which for a batch's quote is nothing. DEL frees the memory at once.
 local function discard(id)
+  local key = job_key(id)
+  local caller, bytes, request, anchors = fields(id, 'caller', 'bytes', 'request', 'anchors')
+  if bytes then
+    let_go(caller, request)
+    let_go(caller, anchors)
+    for _, document in ipairs(call('HVALS', key .. ':quotes')) do let_go(caller, document) end
+    add_usage(caller, 0 - bytes)
+  end
   dequeue(id)
-  call('UNLINK', job_key(id), job_key(id) .. ':journal', job_key(id) .. ':parts', job_key(id) .. ':quotes')
+  call('UNLINK', key .. ':journal', key .. ':parts')
+  call('DEL', key .. ':quotes', key .. ':results')
+  return call('DEL', key)
+end
+
+local function index_ended(id, caller, ended_at, expires_at)
+  call('ZADD', jobs_by_end(caller), ended_at, id)
+  call('ZADD', jobs_by_expiry(caller), expires_at, id)
 end
 
 local function unqueue(caller, count)
@@ -182,30 +220,30 @@ local function close(id, status, answer)
   if kind == 'refinement' then return discard(id) end
   if batch then
     local anchors, cutoff = fields(id, 'anchors', 'cutoff')
-    local quotes = job_key(batch) .. ':quotes'
-    if anchors then call('HSET', quotes, 'anchors:' .. index, anchors) end
-    if cutoff then call('HSET', quotes, 'cutoff:' .. index, cutoff) end
+    local unfinished, promised = fields(batch, 'unfinished', 'promised')
+    if anchors then call('HSETNX', job_key(batch) .. ':quotes', 'anchors:' .. index, anchors) end  -- as format 2 pinned
+    if cutoff then call('HSET', job_key(batch) .. ':quotes', 'cutoff:' .. index, cutoff) end
     call('HSET', job_key(batch) .. ':results', index, status .. ' ' .. answer)
+    add_to_job(batch, caller, #answer + FIELD_BYTES)
+    promise(batch, caller, 0 - math.floor((promised or 0) / unfinished))
     call('SREM', job_key(batch) .. ':open', id)
     discard(id)
     unqueue(caller, 1)
     if call('HINCRBY', job_key(batch), 'unfinished', -1) == 0 then close(batch, 'succeeded', '') end
     return
   end
-  local format, unfinished, ttl, watchers, idempotency =
-    fields(id, 'format', 'unfinished', 'ttl', 'watchers', 'idempotency')
+  local format, unfinished, promised, ttl, watchers = fields(id, 'format', 'unfinished', 'promised', 'ttl', 'watchers')
   unqueue(caller, unfinished)
   dequeue(id)
+  if kind == 'book' then call('ZREM', books_of(caller), id) end
   call('HSET', key, 'format', math.max(format, FORMAT), 'status', status, 'answer', answer)
+  add_to_job(id, caller, #answer + JOB_BYTES)
+  promise(id, caller, 0 - (promised or 0))
   call('HDEL', key, 'free', 'epoch', 'progress', 'watchers', 'unfinished', 'round', 'slices', 'missing', 'limit',
-    'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl', 'long')
-  call('ZADD', ENDED, now, id)
-  call('EXPIRE', key, ttl)
-  call('EXPIRE', key .. ':quotes', ttl)
-  if idempotency then call('EXPIRE', idempotency, ttl) end
+    'clock', 'clock_at', 'seconds', 'build', 'run', 'next', 'trade', 'ttl', 'long', 'promised', 'arrived')
+  index_ended(id, caller, now, now + ttl * 1000)
   if kind == 'batch' then
     for _, quote in ipairs(call('SMEMBERS', key .. ':open')) do discard(quote) end
-    call('EXPIRE', key .. ':results', ttl)
   end
   call('UNLINK', key .. ':journal', key .. ':parts', key .. ':open')
   for channel in string.gmatch(watchers or '', '%S+') do

@@ -1,8 +1,8 @@
 -- Read a caller's job; first cancel it, or ask to be told of its end.
 local id, caller, watcher, cancel = unpack(ARGV)
-local owner, status, watchers = fields(id, 'caller', 'status', 'watchers')
-if owner ~= caller then return false end
+if not has_job(caller, id) then return false end
 
+local status, watchers = fields(id, 'status', 'watchers')
 if is_live(status) then
   if cancel == '1' then
     close(id, 'cancelled', '')

@@ -1,4 +1,5 @@
--- What a turn lacks to rebuild a job's program: its inputs, the journal from `position` on, and the finished slices.
+-- What a turn lacks to rebuild a job's program: its inputs, the journal from `position` on, and for a step the
+-- round's slices, with '' for any that time ran out before.
 local turn, position, needs_inputs = unpack(ARGV)
 local id, unit = holding(turn)
 if not id then
@@ -8,7 +9,7 @@ end
 
 local parts = {}
 if unit == STEP then
-  for index = 1, fields(id, 'slices') or 0 do parts[index] = call('HGET', job_key(id) .. ':parts', index - 1) end
+  for index = 1, fields(id, 'slices') or 0 do parts[index] = call('HGET', job_key(id) .. ':parts', index - 1) or '' end
 end
 local inputs = needs_inputs == '1' and {fields(id, 'request', 'anchors')} or {}
 return {inputs, call('LRANGE', job_key(id) .. ':journal', position, -1), parts}

@@ -10,12 +10,22 @@ local key = job_key(id)
 local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
 
 -- A gap between turns counts against max_seconds for this long at most, so that an outage does not cut a job short.
--- A batch's quote is meant to wait for others, so its gaps do not count at all.
-local LONGEST_GAP = batch and 0 or 0.5
+-- A batch's quote is meant to wait for others, and so is a book behind an earlier one: their gaps do not count at all.
+local queue = queue_of(id)
+local follows = holds_books(queue) and leading_book(caller) ~= id
+local LONGEST_GAP = (batch or follows) and 0 or 0.5
 -- A second given to batches and books counts as this many, so beside a queue of quotes they get a fifth of the workers' time.
 local BATCH_COST = 4
 -- One very long turn must not shut its caller out for as long again.
 local LONGEST_CHARGE = 1
+
+-- A leading book's followers get a fifth of their queue's time. What they take of idle workers is soon forgiven.
+local FOLLOWERS_PART, LARGEST_DEBT = 1 / 4, 5
+
+local function credit_followers()
+  local credit = (call('HGET', SPENT, followers_credit(queue)) or 0) + seconds * (follows and -1 or FOLLOWERS_PART)
+  call('HSET', SPENT, followers_credit(queue), call('ZCARD', books_of(caller)) > 1 and math.max(credit, -LARGEST_DEBT) or 0)
+end
 
 -- Book the turn's time, and return the seconds that count against max_seconds. Turns side by side count once.
 local function charge()
@@ -26,8 +36,8 @@ local function charge()
   if kind == 'refinement' then
     call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds)
   else
-    local queue = queue_of(id)
-    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (holds_batches(queue) and BATCH_COST or 1)
+    if holds_books(queue) then credit_followers() end
+    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (holds_bulk(queue) and BATCH_COST or 1)
     call('HSET', SPENT, queue, spent)
     call('ZADD', SHARES, 'XX', spent, queue)
   end
@@ -35,14 +45,11 @@ local function charge()
 end
 
 local function set_cutoff(cutoff)
-  if cutoff ~= '' then call('HSETNX', key, 'cutoff', cutoff) end
+  if cutoff ~= '' then call('HSET', key, 'cutoff', cutoff) end
 end
 
-local function drop_round()
-  set_cutoff(fields(id, 'round'))
-  call('HSET', key, 'slices', 0)
-  offer(id, STEP)
-end
+-- The next step sees which slices are missing, and records where time ran out.
+local function drop_round() offer(id, STEP) end
 
 local function save_slice(clock, part)
   call('HSET', key .. ':parts', unit, part)
@@ -67,14 +74,12 @@ local function open_round(slices, limit, progress, cutoff)
 end
 
 -- Where a quote that leaves an anchor has its arguments for that.
-local AS_READ, TRADE, FIRST_SURFACE = 13, 14, 18
+local AS_READ, TRADE, FIRST_PIECE = 12, 13, 16
 
-local function finish(status, answer, cutoff, paths, anchor_use, pinned, ttl, max_anchors)
-  if pinned ~= '' then call('HSET', key, 'anchors', pinned) end
+local function finish(status, answer, cutoff, paths, anchor_use, ttl, max_anchors)
   -- A refinement does not bring back a trade whose anchors have expired or been evicted meanwhile.
   if ttl and (kind ~= 'refinement' or stored_anchors(caller, ARGV[TRADE]) ~= '') then
-    store_anchors(caller, ttl, max_anchors, unpack(ARGV, TRADE, FIRST_SURFACE - 1))
-    finish_storing(caller, ttl, FIRST_SURFACE)
+    store_anchors(caller, pieces_sent(FIRST_PIECE), ttl, max_anchors, unpack(ARGV, TRADE, FIRST_PIECE - 1))
   end
   call('HINCRBY', COUNTS, 'paths', paths)
   if anchor_use ~= '' then call('HINCRBY', COUNTS, 'anchor:' .. anchor_use, 1) end

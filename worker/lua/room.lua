@@ -1,61 +1,65 @@
--- The store's memory, and how room is made in it. Shared by the scripts that admit work, report and purge.
+-- The store's memory, each API key's share of it, and how room is made. Shared by the scripts that admit and report.
 
--- Under a volatile-* policy Redis evicts ended jobs and idempotency keys once it is full, so it must never get there.
--- Work is accepted only up to this share of maxmemory, with these bytes set aside for each quote that has yet to end.
-local SAFE_SHARE, QUOTE_BYTES = 0.8, 2000
--- Where ended jobs give way, they do so until only this share of the capacity is used.
+-- This much of the store is kept for the keys in equal parts. The rest goes to whoever needs it first.
+local RESERVED_SHARE = 0.5
+-- Where ended jobs give way, they do so until only this share of the capacity is used or reserved.
 local EASY_SHARE = 0.9
--- The most that one script removes, since Redis serves nobody else meanwhile.
-local MOST_REMOVALS = 2000
 
 -- Bytes used, the bytes at which new work is refused (0 for no limit), and the policy. Nothing if INFO is denied.
 local function memory()
   local info = redis.pcall('INFO', 'memory')
   if type(info) ~= 'string' then return end
   local function stated(name) return string.match(info, '\n' .. name .. ':(%S+)') end
-  local policy = stated('maxmemory_policy') or 'noeviction'
   local used = stated('used_memory') - (stated('mem_not_counted_for_evict') or 0)
-  return used, (stated('maxmemory') or 0) * (policy == 'noeviction' and 1 or SAFE_SHARE), policy
+  return used, tonumber(stated('maxmemory') or 0), stated('maxmemory_policy') or 'noeviction'
 end
 
-local function unfinished_quotes()
-  local total = 0
-  for _, count in ipairs(call('HVALS', PENDING)) do total = total + count end
-  return total
-end
+local function usage_of(caller) return tonumber(call('HGET', USAGE, caller) or 0) end
 
--- DEL and not UNLINK, so that the memory is free at once.
-local function purge(id)
-  local key, idempotency = job_key(id), fields(id, 'idempotency')
-  if idempotency then call('DEL', idempotency) end
-  call('ZREM', ENDED, id)
-  call('DEL', key .. ':quotes', key .. ':results')
-  return call('DEL', key)
-end
-
--- Remove the oldest ended job. A feed of new trades would leave only anchors in the end, so while the caller has more
--- of those than there are ended jobs, its oldest anchor goes instead. Returns whether there was anything to remove.
+-- Remove the caller's oldest ended job. A feed of new trades would leave only anchors in the end, so while it has more
+-- of those than ended jobs, its oldest anchor goes instead. Returns whether there was anything to remove.
 local function give_way(caller)
-  local anchors = anchors_by_expiry(caller)
-  if call('ZCARD', anchors) > call('ZCARD', ENDED) then
-    return forget_anchor(caller, call('ZRANGE', anchors, 0, 0)[1])
-  end
-  local oldest = call('ZRANGE', ENDED, 0, 0)[1]
-  return oldest and call('HINCRBY', COUNTS, 'evicted_jobs', purge(oldest))
+  local anchors, jobs = anchors_by_expiry(caller), jobs_by_end(caller)
+  removals = removals + 1
+  if call('ZCARD', anchors) > call('ZCARD', jobs) then return forget_anchor(caller, call('ZRANGE', anchors, 0, 0)[1]) end
+  local oldest = call('ZRANGE', jobs, 0, 0)[1]
+  return oldest and call('HINCRBY', COUNTS, 'evicted_jobs', purge(caller, oldest))
 end
 
--- Why there is no room for `quotes` more quotes of `bytes` in all, or nothing if there is.
-local function lack_of_room(caller, quotes, bytes, may_evict)
+-- Of the `callers` other than this one: what they have yet to use of their parts, and who is furthest beyond its own.
+local function others(caller, callers, part)
+  local unused, largest, most = 0, nil, part
+  for other in string.gmatch(callers, '%S+') do
+    local usage = other == caller and part or usage_of(other)
+    unused = unused + math.max(part - usage, 0)
+    if usage > most then largest, most = other, usage end
+  end
+  return unused, largest
+end
+
+-- Why the caller may not have `bytes` more, or nothing if it may. `callers` are all those that the API has keys for.
+local function lack_of_room(caller, callers, bytes, may_evict)
   local used, capacity, policy = memory()
   if not used or capacity == 0 then return end
   if string.find(policy, '^allkeys') then return 'evicts' end
-  if policy ~= 'noeviction' then bytes = bytes + QUOTE_BYTES * (unfinished_quotes() + quotes) end
-  local easy = EASY_SHARE * capacity
-  if may_evict and bytes < easy then  -- nothing gives way to what could never fit
-    for _ = 1, MOST_REMOVALS do
-      if used + bytes <= easy or not give_way(caller) then break end
-      used = memory()
+  local promised, easy = call('GET', PROMISED) or 0, EASY_SHARE * capacity
+  local function taken() return used + promised + bytes end
+  if taken() + RESERVED_SHARE * capacity <= easy then return end
+
+  local part = RESERVED_SHARE * capacity / select(2, string.gsub(callers, '%S+', ''))
+  local function within_part() return usage_of(caller) + bytes <= part end
+  local reserved, largest = others(caller, callers, part)
+  -- A caller within its own part loses nothing unless the store is full, and then only if no other is beyond its own.
+  while may_evict and bytes + reserved < easy and may_remove() do  -- nothing gives way to what could never fit
+    local loser
+    if not within_part() then
+      loser = taken() + reserved > easy and caller
+    elseif taken() > capacity then
+      loser = largest and usage_of(largest) > part and largest or caller
     end
+    if not (loser and give_way(loser)) then break end
+    used = memory()
   end
-  if used + bytes > capacity then return 'full' end
+  if taken() > capacity then return 'full' end
+  if taken() + reserved > capacity and not within_part() then return 'over-share' end
 end

@@ -1,44 +1,61 @@
 -- Accept a job, or say why not. The first write is one that a full store refuses, so no job is ever half stored.
-local id, kind, caller, seed, ttl, max_queued, may_evict, watcher, idempotency, fingerprint, original, trade =
-  unpack(ARGV, 1, 12)
-local FIRST_REQUEST = 13
-local key = job_key(id)
+local id, kind, caller, callers, seed, ttl, max_queued, may_evict, watcher, idempotency, fingerprint, original, trade,
+  work, promised, count = unpack(ARGV, 1, 16)
+local FIRST_REQUEST = 17
+local key, sent = job_key(id), pieces_sent(FIRST_REQUEST + count)
 
 if idempotency ~= '' then
   idempotency = 'requote:idempotency:' .. caller .. ':' .. idempotency
   local earlier, its_fingerprint = string.match(call('GET', idempotency) or '', '(%S+) (%S+)')
-  if earlier and call('EXISTS', job_key(earlier)) == 1 then
+  if earlier and has_job(caller, earlier) then
     return its_fingerprint == fingerprint and {'known', earlier} or {'mismatch'}
   end
 end
 
-local count = #ARGV - FIRST_REQUEST + 1
-if original ~= '' then seed, count = fields(original, 'seed', 'count') end
-if not seed then return {'gone'} end
-if (call('HGET', PENDING, caller) or 0) + count > tonumber(max_queued) then return {'busy'} end
-
 local bytes = 0
-for index = FIRST_REQUEST, #ARGV do bytes = bytes + #ARGV[index] end
-local lack = lack_of_room(caller, count, bytes, may_evict == '1')
-if lack then return {lack} end
-if original ~= '' and call('EXISTS', job_key(original)) == 0 then return {'gone'} end  -- it gave way
+for index = FIRST_REQUEST, FIRST_REQUEST + count - 1 do bytes = bytes + #ARGV[index] end
+for digest, piece in pairs(sent) do
+  if call('HEXISTS', pieces_key(caller), digest) == 0 then bytes = bytes + #piece + PIECE_BYTES end
+end
+if original ~= '' then
+  if not has_job(caller, original) then return {'gone'} end
+  seed, count, work, promised = fields(original, 'seed', 'count', 'work', 'bytes')
+  work, promised = work or count, promised or 0
+end
+-- However large a job is, it fits a queue that is empty.
+local unfinished = kind == 'book' and math.min(work, max_queued) or count
+if (call('HGET', PENDING, caller) or 0) + unfinished > tonumber(max_queued) then return {'busy'} end
 
-create(id, kind, caller, seed, 'ttl', ttl, 'count', count, 'unfinished', count, 'watchers', watcher)
+local lack = lack_of_room(caller, callers, bytes + promised, may_evict == '1')
+if lack then return {lack} end
+if original ~= '' and not has_job(caller, original) then return {'gone'} end  -- it gave way
+
+if kind == 'book' then
+  local arrived = time[1] .. string.format('%06d', time[2])
+  call('HSET', key, 'arrived', arrived, 'work', work)
+  call('ZADD', books_of(caller), arrived, id)
+end
+create(id, kind, caller, seed, 'ttl', ttl, 'count', count, 'unfinished', unfinished, 'watchers', watcher)
+promise(id, caller, promised)
 if original ~= '' then
   local request, anchors, cutoff = fields(original, 'request', 'anchors', 'cutoff')
-  call('HSET', key, 'replay', 1, 'request', request or '', 'anchors', anchors or '')
+  call('HSET', key, 'replay', 1)
+  keep_with_job(id, caller, '', 'request', request or '')
+  keep_with_job(id, caller, '', 'anchors', anchors or '')
   if cutoff then call('HSET', key, 'cutoff', cutoff) end
-  call('COPY', job_key(original) .. ':quotes', key .. ':quotes')
-  call('PERSIST', key .. ':quotes')
+  local kept = call('HGETALL', job_key(original) .. ':quotes')
+  for index = 1, #kept, 2 do keep_with_job(id, caller, ':quotes', kept[index], kept[index + 1]) end
 elseif kind == 'batch' then
-  for index = 0, count - 1 do call('HSET', key .. ':quotes', 'request:' .. index, ARGV[FIRST_REQUEST + index]) end
+  for index = 0, count - 1 do keep_with_job(id, caller, ':quotes', 'request:' .. index, ARGV[FIRST_REQUEST + index], sent) end
 else
-  call('HSET', key, 'request', ARGV[FIRST_REQUEST], 'trade', trade)
+  keep_with_job(id, caller, '', 'request', ARGV[FIRST_REQUEST], sent)
+  call('HSET', key, 'trade', trade)
 end
 if idempotency ~= '' then
   call('SET', idempotency, id .. ' ' .. fingerprint)
   call('HSET', key, 'idempotency', idempotency)
+  add_to_job(id, caller, 2 * (#idempotency + FIELD_BYTES) + #fingerprint)
 end
-call('HINCRBY', PENDING, caller, count)
+call('HINCRBY', PENDING, caller, unfinished)
 wake(count)
 return {'accepted'}

@@ -34,6 +34,7 @@ _ENOUGH = 3
 """With this many quotes out of the money on one side of a forward, those in the money add only noise."""
 _DEEP = 0.02
 """Of the forward. An option with more intrinsic value than this is not in the money by the spot's timing alone."""
+_NEGLIGIBLE = 1e-4
 _FARTHEST = 3.0
 """If no strike is within this factor of its forward, strikes and spot are in different units."""
 _UNITS = "Prices must be in the strikes' currency, for one unit. If they are in coins, send prices_in: asset."
@@ -183,11 +184,15 @@ class Chain:
         return sound
 
     def _check_units(self, intrinsic: Row) -> None:
-        """Where parity could not tell, options that are deep in the money still show prices in other units."""
-        deep = self.used & self.priced & (intrinsic > _DEEP * self.forwards)
-        if not self.pairs and deep.sum() >= _ENOUGH and np.median(self.mids[deep] / intrinsic[deep]) < 0.5:
-            message = f"Options in the money are priced far below their intrinsic value. {_UNITS}"
-            raise invalid("quotes", message)
+        """Without pairs, other units still show: prices are far below intrinsic values, or all next to nothing."""
+        priced = self.used & self.priced
+        if self.pairs or priced.sum() < _ENOUGH:
+            return
+        deep = priced & (intrinsic > _DEEP * self.forwards)
+        if deep.sum() >= _ENOUGH and np.median(self.mids[deep] / intrinsic[deep]) < 0.5:
+            raise invalid("quotes", f"Options in the money are priced far below their intrinsic value. {_UNITS}")
+        if (self.mids / self.forwards)[priced].max() < _NEGLIGIBLE:
+            raise invalid("quotes", f"No price is even {_NEGLIGIBLE:g} of the forward. {_UNITS}")
 
     def _report_carry(self) -> None:
         self.clock.warnings.extend(self.carry.warnings)

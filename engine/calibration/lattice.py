@@ -13,6 +13,8 @@ from engine.numerics.kernel import kernel
 _STEPS = 256
 _REACH = 46
 """Nodes on each side of the forward: five deviations at expiry."""
+_AT_ONCE = 300
+"""Options in one call of the kernel, between which the job may be paused."""
 _VARIANCES = (0.1, 2.9)
 """Local variance stays within these multiples of the option's own. Past 3 a branch's probability would be negative."""
 
@@ -31,12 +33,16 @@ def lattice_values(market: Market, expiries: Row, signs: Row, strikes: Row, devi
         rows = np.flatnonzero(time <= distinct)
         paid[rows, np.rint(_STEPS * (time - market.now) / (distinct[rows] - market.now)).astype(int)] += amount
     forwards = growths * np.maximum(market.spots[0] - np.cumsum(paid / growths, axis=1), 1e-6 * market.spots[0])
-    gaps = deviations * np.sqrt(3 / _STEPS)
-    moneyness = np.outer(gaps, np.arange(-_REACH, _REACH + 1))
-    from_halfway = moneyness - np.log(strikes / forwards[which, -1])[:, None] / 2
-    moving = np.exp(np.clip(2 * powers[:, None] * from_halfway, *np.log(_VARIANCES))) / 3
     values, interest = np.empty((2, strikes.size)), discounts / discounts[:, -1:]
-    _roll_back(forwards, paid, interest, which, np.array([signs, strikes, gaps]), np.exp(moneyness), moving, values)
+    for first in range(0, strikes.size, _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        gaps = deviations[part] * np.sqrt(3 / _STEPS)
+        moneyness = np.outer(gaps, np.arange(-_REACH, _REACH + 1))
+        from_halfway = moneyness - np.log(strikes[part] / forwards[which[part], -1])[:, None] / 2
+        moving = np.exp(np.clip(2 * powers[part, None] * from_halfway, *np.log(_VARIANCES))) / 3
+        terms, found = np.array([signs[part], strikes[part], gaps]), np.empty((2, gaps.size))
+        _roll_back(forwards, paid, interest, which[part], terms, np.exp(moneyness), moving, found)
+        values[:, part] = found
     return values
 
 

@@ -105,6 +105,12 @@ def test_cboes_title_has_the_time_of_the_download_and_not_of_the_quotes(saved, q
     assert read(CBOE_TITLE.format(saved) + CBOE_TABLE).request["market"]["as_of"] == quoted
 
 
+def test_a_column_of_roots_keeps_mornings_apart_too():
+    content = "root,expiration,strike,iv\nSPX,2027-03-19,4000,0.2\nSPXW,2027-03-19,4000,0.21\n"
+    chain = read(content, spot="4000", as_of="2027-01-05")
+    assert [expiry for expiry, *_ in quotes(chain)] == ["2027-03-19T09:30:00-04:00", "2027-03-19"]
+
+
 def test_title_in_another_language_asks_for_the_day():
     content = CBOE_TITLE.format("5. März 2027 um 16:15 GMT-5") + CBOE_TABLE
     with pytest.raises(InvalidRequest, match=r"line 3: .* --as-of"):

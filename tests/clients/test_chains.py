@@ -44,6 +44,7 @@ def read(content, day_first=None, **flags):
         "Tenor,0.95,1.05\n2027-03-19,0.251,0.2\n3M,0.24,\n",
         "expiry,moneyness,iv\n2027-03-19,95,0.251\n2027-03-19,105,0.2\n3M,95,0.24\n",
         gzip.compress(PLAIN.encode()),
+        "Due,95%,105%\n0.2,25.1,20\n0.2465753425,24,\n",
         ",95%,105%\n2027-03-19,25.1,20\n3M,24,n/a\n",
         "days\\strike,3800,4200\n73,0.251,0.2\n90,0.24\n",
     ],
@@ -63,6 +64,16 @@ def test_columns_may_name_their_side_and_hold_the_rates():
         (1, "put"): 5,
         (1, "call"): 6,
     }
+
+
+def test_rates_and_yields_in_percent_need_no_sign():
+    market = read("years,strike,iv,rate,div yield\n1,100,20,4,0.5\n2,100,20,3,1.5\n", rate=None, as_of=None)["market"]
+    assert [each["value"] for each in market["rate"] + market["assets"][0]["dividend_yield"]] == [
+        0.04,
+        0.03,
+        0.005,
+        0.015,
+    ]
 
 
 def test_a_row_above_the_header_says_which_side_is_which():
@@ -99,6 +110,7 @@ def test_flags_settle_the_date_order_and_give_curves():
         ("Tenor,ATM,25D RR,25D BF\n3M,10,-1,0.3\n", {}, "by delta"),
         ("Tenor,10D,25D,50D\n3M,14,12,10\n", {}, "by delta"),
         (",25,50,75\n3M,14,12,10\n", {}, "write `strike` in the grid's corner"),
+        (",80,,100\n3M,14,12,10\n", {}, "heads column 3 of the grid"),
         ("expiry,delta,iv\n3M,25,0.2\n", {}, "by delta"),
         ("snap,expiry,strike,iv\na,1Y,1,0.2\na,1Y,2,0.2\nb,1Y,1,0.3\nb,1Y,2,0.3\n", {}, "If one of 'snap' tells"),
         pytest.param("expiry,strike,iv\n" + "1Y,4000,0.2\n" * 50_001, {}, "over 50,000 options", id="too many"),

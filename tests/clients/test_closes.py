@@ -63,6 +63,7 @@ def test_closes_are_read_as_people_have_them(data):
         ("LOW", "Date,Open,High,Low,Close", "{day},7,7,7,{a}"),
         ("LOW", "<TICKER>,<DATE>,<LOW>,<CLOSE>", "LOW.US,{day},7,{a}"),
         ("LOW", "Price,Close,Low\nTicker,LOW,LOW\nDate,,", "{day},{a},7"),
+        ("DAY", ",DAY", "{day},{a}"),
         ("LOW", "Date,OPEN,LOW", "{day},7,{a}"),
     ],
 )

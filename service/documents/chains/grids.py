@@ -15,7 +15,7 @@ BY_DELTA = (
 
 _NUMBER = re.compile(r"[+-]?[$€£]? ?\d[\d.,'’ ]*(e[+-]?\d+)?%?|atmf?", re.IGNORECASE)
 _DELTA = re.compile(
-    r"[+-]?[\d.]+ ?%? ?-?(d|δ|∆|delta)? ?(c|p|call|put|rr|bf|fly)?|(rr|bf|[cp]) ?\d+ ?d?", re.IGNORECASE
+    r"[+-]?[\d.]+ ?%? ?-?(d|δ|∆|delta)? ?(c|p|call|put|rr|bf|fly)?|(rr|bf|[cpd]|delta) ?\d+ ?d?", re.IGNORECASE
 )
 _OF_AN_EXPIRY = ("expiry", "forward", "rate", "dividend_yield", "spot")
 """What a grid may have beside each expiry's volatilities."""
@@ -112,6 +112,8 @@ def _refuse_deltas(tops: list[Cell], labels: list[Cell], above: list[Cell], says
 def _times_on_top(corner: str, top: Cell, label: Cell) -> bool:
     if (on_top := looks_like_time(top)) != looks_like_time(label):
         return on_top
+    if top.text.endswith("%") != label.text.endswith("%"):
+        return label.text.endswith("%")
     if corner in ("strike", "moneyness", "expiry", "years", "days"):
         return corner in ("strike", "moneyness")
     raise invalid(top.place, "Write `strike` or `expiry` in the grid's corner, to say what its first column holds.")

@@ -80,7 +80,8 @@ class _Reader:
         if not self._records:
             raise invalid("", "Its table has no options.")
         self._used = set(_ALWAYS_USED)
-        self._venue = next((cell.text for cell in self._cells("venue")), "")
+        mornings = any(cell.text in _MORNING_ROOTS for cell in self._cells("root"))
+        self._venue = next((cell.text for cell in self._cells("venue")), "us" if mornings else "")
         self._numbers = Numbers(self._cells(*_NUMERIC, "dividend_yield", "expiry"))
         dates = Dates([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
         self._timing = Timing(self._read_as_of(dates), _CLOSES.get(self._venue), dates)
@@ -246,6 +247,9 @@ class _Reader:
     def _curve(self, records: list[Record], name: str) -> float | list[dict[str, Any]] | None:
         """As it was typed, or else from a column, or else from the title."""
         if name not in self._given and (rates := self._by_expiry(records, name)):
+            if max(map(abs, rates.values())) >= 1:
+                self._notes.append(f"The column of each {name} was read as percentages: 4 is 4%.")
+                rates = {expiry: percent(rate) for expiry, rate in rates.items()}
             return self._timing.pillars(rates)
         if not (cell := self._given.get(name) or self._title.get(name)):
             return None

@@ -143,7 +143,9 @@ def _layout(sheet: Sheet, row: int, assets: _Assets, headings: Mapping[str, str]
 
     def column(role: str, usual: Sequence[str]) -> int | None:
         wanted = [_letters(headings[role])] if role in headings else map(_letters, usual)
-        return next((keys.index(key) for key in wanted if key in keys), None)
+        # Some tickers are also usual headings, as DAY and DATA are.
+        found = (keys.index(key) for key in wanted if key in keys)
+        return next((at for at in found if role == "close" or heading[at] not in assets.names), None)
 
     if "date" in headings and column("date", ()) is None:
         return None

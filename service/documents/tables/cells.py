@@ -15,7 +15,7 @@ from engine.spec.base import shown
 from engine.spec.errors import InvalidRequest, invalid
 
 _UNSEEN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"}
-_BLANKS = {"", "-", "--", "–", "—", "n/a", "#n/a", "na", "nan", "null", "none"}
+_BLANKS = {"", ".", "-", "--", "–", "—", "n/a", "#n/a", "na", "nan", "null", "none"}
 _DECORATION = re.compile(r"[\s'’$€£¥₹]")
 _NUMBER = {
     # In India the digits before the last three go in twos.

@@ -66,9 +66,10 @@ def scaled(quotes, by):
         (scaled(c.prices(), lambda _: 0.01), "currency"),
         (scaled(c.prices(), lambda _: 100), "currency"),
         (scaled(c.prices()[::2], lambda _: 0.01), "currency"),
+        (scaled([each for each in c.prices()[::2] if each["strike"] > 105], lambda _: 1e-4), "currency"),
         ([quote | {"option": "put" if quote["option"] == "call" else "call"} for quote in c.prices()], "swapped"),
     ],
-    ids=["coins", "contracts", "calls in coins", "swapped"],
+    ids=["coins", "contracts", "calls in coins", "out of the money", "swapped"],
 )
 def test_prices_that_break_parity_are_refused(quotes, cause):
     with pytest.raises(InvalidRequest, match=cause):

@@ -37,6 +37,8 @@ _CLOSES = (
 _BARS = {"open", "high", "low", "volume", "vol", "change", "vwap", "time", "per", "series"}
 """Beside a column of closes, these head other figures, even if an asset has such a name."""
 _HEADING_ROWS = 20
+_FIGURE = re.compile(r"[\d.,]*[.,]\d+|.*\d\d[-/.]\d\d.*")
+"""A price or a date. A row that has mostly these is no heading."""
 _LISTING = re.compile(r"^\^|(\.[a-z]{1,2}| [a-z]{2} equity| index)$")
 """What a vendor adds to a ticker."""
 
@@ -132,10 +134,8 @@ def _best_layout(sheet: Sheet, assets: _Assets, headings: Mapping[str, str]) -> 
 
 def _layout(sheet: Sheet, row: int, assets: _Assets, headings: Mapping[str, str]) -> _Layout | None:
     heading, below = [cell.text for cell in sheet.head[row]], sheet.head[row + 1 :]
-    if (
-        not below
-        or sum(bool(re.fullmatch(r"[\d.,]*[.,]\d+|.*\d\d[-/.]\d\d.*", text)) for text in heading) > len(heading) / 2
-    ):
+    figures = sum(bool(_FIGURE.fullmatch(text)) for text in heading)
+    if not below or 2 * figures > len(heading):
         return None
     if all(len(cells) == len(heading) + 1 and cells[-1].text for cells in below):
         heading = ["", *heading]  # R leaves the dates' column without one
@@ -223,7 +223,7 @@ def _cells(layout: _Layout, assets: _Assets) -> Iterator[tuple[str, Cell, Cell]]
     """Each close's asset, date and price. The table may hold far more than the book needs, so no more is read."""
     width, named, match = len(layout.heading), layout.named, cache(lambda text: assets.match(Cell.of(text, "").text))
     found: dict[int, list[tuple[str, Cell, Cell]]] = {}
-    for number, texts in layout.sheet.below(layout.row):
+    for number, texts in layout.sheet.below(layout.row, None if named is None else (named, match)):
         wanted, looseness = layout.columns, 0
         if named is not None:
             if named >= len(texts) or not (matched := match(texts[named])):

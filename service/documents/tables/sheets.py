@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property, partial
-from itertools import islice
+from itertools import dropwhile, islice
 from typing import TypeVar
 
 import charset_normalizer
@@ -24,8 +24,11 @@ from service.documents.tables.cells import Cell, listed
 Found = TypeVar("Found")
 Line = tuple[int, list[str]]
 """A row's number, and its cells as they are written."""
+Wanted = tuple[int, Callable[[str], object]]
+"""A column, and a test of its text. Rows that fail it may be passed over, at the least cost."""
 
-_HEAD_ROWS = 60
+_HEAD_ROWS, _HEAD_CELLS, _FEWEST_ROWS = 60, 20_000, 8
+"""A sheet's head has so many rows; or, if they are wide, about so many cells, but no fewer rows than the last."""
 _SEPARATORS = "\t;|, "
 """The later ones also occur inside cells, as decimal marks and in names."""
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -39,19 +42,23 @@ class Sheet:
     """A workbook's sheet, or a text as one separator splits it. Its rows are read anew each time, and never kept."""
 
     name: str | None
-    lines: Callable[[], Iterator[Line]]
+    lines: Callable[[Wanted | None], Iterator[Line]]
 
     @cached_property
     def head(self) -> list[list[Cell]]:
         """The first rows, among which is any heading."""
         rows: list[list[Cell]] = []
         with suppress(InvalidRequest):  # this may be the wrong separator; if not, reading the body says so
-            rows.extend(map(self.cells, islice(self.lines(), _HEAD_ROWS)))
+            for line in islice(self.lines(None), _HEAD_ROWS):
+                rows.append(self.cells(line))
+                if len(rows) >= _FEWEST_ROWS and sum(map(len, rows)) > _HEAD_CELLS:
+                    break
         return rows
 
-    def below(self, row: int) -> Iterator[Line]:
+    def below(self, row: int, wanted: Wanted | None = None) -> Iterator[Line]:
         """What follows this one of the head's rows."""
-        return islice(self.lines(), row + 1, None)
+        last, _ = next(islice(self.lines(None), row, None))
+        return dropwhile(lambda line: line[0] <= last, self.lines(wanted))
 
     def place(self, number: int) -> str:
         return f"line {number}" if self.name is None else f"row {number}"
@@ -106,13 +113,12 @@ def _splits(text: bytes) -> list[Sheet]:
     return [sheet for sheet, count in zip(sheets, counts, strict=True) if 2 * count >= max(counts[:-1])]
 
 
-def _split(text: bytes, separator: str) -> Iterator[Line]:
+def _split(text: bytes, separator: str, wanted: Wanted | None) -> Iterator[Line]:
     reader = csv.reader(io.TextIOWrapper(io.BytesIO(text), "utf-8"), delimiter=separator, skipinitialspace=True)
+    column, test = wanted or (0, None)
     try:
         for row in reader:
-            if row and (
-                row[0].strip() or any(map(str.strip, row))
-            ):  # the first test spares nearly every row the second
+            if (test is None or (column < len(row) and test(row[column]))) and any(map(str.strip, row)):
                 yield reader.line_num, row
     except csv.Error:
         raise invalid(f"line {reader.line_num}", "A cell is too long. Is a quotation mark left open?") from None
@@ -159,7 +165,7 @@ def _workbook(data: bytes, name: str | None) -> list[Sheet]:
     ]
 
 
-def _written(rows: Sequence[Sequence[object]]) -> Iterator[Line]:
+def _written(rows: Sequence[Sequence[object]], _: Wanted | None) -> Iterator[Line]:
     """As the workbook would save them in plain text, with no rounding for display."""
     for number, row in enumerate(rows, 1):
         texts = [

@@ -58,7 +58,7 @@ def test_quotes_are_found_to_be_american_and_give_european_prices(terms):
 
 
 def test_under_a_local_volatility_the_premium_allows_for_the_skew():
-    """At flat volatilities this put comes out 0.16 too low."""
+    """At flat volatilities this put comes out 0.18 too low."""
     levels = np.geomspace(5, 1000, 200)
     table = ql.Matrix(np.tile(np.clip(27 / levels, 0.12, 0.7), (2, 1)).T.tolist())
     local = ql.LocalVolTermStructureHandle(ql.FixedLocalVolSurface(TODAY, [0.001, 3], levels.tolist(), table, YEAR))

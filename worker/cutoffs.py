@@ -41,3 +41,7 @@ class Cutoffs:
         # A later release may lay out its rounds otherwise.
         finished = [index for index in passed[0].finished if index < work.slices]
         return work.only(finished) if work.divisible and finished and passed[0].position == position else None
+
+
+BEFORE_READING = Cutoffs((_Cutoff(-1, Deadline.OVERTIME, []),))
+"""Those of a book that time ran out on before its program had begun."""

@@ -134,6 +134,10 @@ class Leases:
         finally:
             self._held.remove(name)
 
+    @property
+    def idle(self) -> bool:
+        return not self._held
+
     def wake(self) -> None:
         self.call("wake")
 

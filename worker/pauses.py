@@ -6,7 +6,8 @@ Those are its guests. They run on the same thread, each under a lease of its own
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from engine.numerics.arrays import Row
 from engine.numerics.rounds import SLICE_NANOSECONDS, Late, Outcome
@@ -46,16 +47,22 @@ class Pauses:
             self._lease.give_back()
             raise Void
 
-    def timed(self, compute: Callable[[], Row], limit: float) -> Outcome | None:
-        """None if it is broken off because the job's clock has passed the limit."""
-        started = self._lease.elapsed
+    @contextmanager
+    def until(self, limit: float) -> Iterator[None]:
+        """Leave the block at the first pause after the job's clock has passed the limit."""
         self._late = limit - self._lease.turn.clock
         try:
-            return Outcome(compute(), self._lease.elapsed - started)
-        except Late:
-            return None
+            with suppress(Late):
+                yield
         finally:
             self._late = math.inf
+
+    def timed(self, compute: Callable[[], Row], limit: float) -> Outcome | None:
+        """None if it is broken off at the limit."""
+        started = self._lease.elapsed
+        with self.until(limit):
+            return Outcome(compute(), self._lease.elapsed - started)
+        return None
 
     def _host(self, take_guest: Callable[[Lease], Lease | None]) -> None:
         with self._lease.paused() as standing:

@@ -40,6 +40,8 @@ class Programs(Generic[T]):
         self._lock = threading.Lock()
         self._process = psutil.Process()
         self._bytes_at_start: int = self._process.memory_info().rss
+        self._left_by_room = 0
+        """The growth that `make_room` could not undo. Until there is much more, to try again would only stall."""
 
     def take(self, attempt: Attempt) -> T | None:
         with self._lock:
@@ -53,21 +55,27 @@ class Programs(Generic[T]):
 
     def make_room(self) -> None:
         """For a turn in progress, which takes memory of its own and may leave large garbage."""
-        if self._growth() > self._budget_bytes + _TURN_BYTES:
+        growth = self._growth()
+        self._left_by_room = min(self._left_by_room, growth)
+        if growth > max(self._budget_bytes, self._left_by_room) + _TURN_BYTES:
             with self._lock:
                 self._kept.clear()
             gc.collect()
+            self._left_by_room = self._growth()
 
     def job_ids(self) -> list[str]:
         with self._lock:
             return [attempt.job_id for attempt in self._kept]
 
-    def drop(self, job_ids: set[str]) -> None:
-        """Forget these jobs' programs, and give the system back what they and any ended programs held."""
+    def drop(self, job_ids: set[str], idle: bool = True) -> None:
+        """Forget these jobs' programs, and give the system back what they and any ended programs held.
+
+        A turn in progress may hold a million objects, and to walk them at every beat would hold up its guests.
+        """
         with self._lock:
             for attempt in [attempt for attempt in self._kept if attempt.job_id in job_ids]:
                 del self._kept[attempt]
-            due = bool(job_ids) or not self._kept
+            due = bool(job_ids) or (idle and not self._kept)
         if due and self._growth() > _LITTLE_BYTES:
             _release_memory()
 

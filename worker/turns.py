@@ -8,24 +8,31 @@ import json
 import logging
 import math
 import time
+import weakref
+from collections import deque
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from typing import Any, cast
 
+from pydantic import BaseModel
+
 from engine import jobs
 from engine.anchors.anchor import trade_key
 from engine.anchors.refinement import refinement
+from engine.books.unread import UnreadBook
+from engine.cases.requests import ComparisonRequest
 from engine.numerics.arrays import Row
 from engine.numerics.caches import on_behalf_of
 from engine.numerics.pauses import pausing
-from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Outcome, Progress, Round
+from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round
 from engine.spec.books import BookResult
 from engine.spec.errors import InvalidRequest, PricingError
 from engine.spec.results import QuoteResult
+from engine.spec.texts import read_json, with_members
 from worker.connection import FORMAT
-from worker.cutoffs import Cutoffs
-from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, read_json, unpack_outcome
+from worker.cutoffs import BEFORE_READING, Cutoffs
+from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
 from worker.leases import STEP, Ending, Inputs, Lease, Leases
 from worker.pauses import Pauses, Void
 from worker.programs import Attempt, Programs
@@ -35,6 +42,10 @@ log = logging.getLogger("requote.worker")
 
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
 """A step starts no further slice once it has used this much processor time."""
+
+
+_LEFT_OVER = deque[object]()
+"""The assets of programs that are gone. To free a large request at once takes a third of a second, with no pause."""
 
 
 class _Ended(Exception):
@@ -47,7 +58,7 @@ class _Ended(Exception):
 class _Run:
     """A job's program in this process, standing at round number `position`."""
 
-    def __init__(self, lease: Lease, inputs: Inputs) -> None:
+    def __init__(self, lease: Lease, inputs: Inputs, pauses: Pauses) -> None:
         turn = lease.turn
         if turn.format > FORMAT:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
@@ -64,7 +75,9 @@ class _Run:
             self.max_seconds = wanted.max_seconds
             self._program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
         else:
-            request, job = jobs.prepare(cast(jobs.Kind, turn.kind), read_json(text))
+            request, job = _prepare(lease, read_json(text), pauses)
+            assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
+            weakref.finalize(self, _LEFT_OVER.extend, assets)
             if inputs.anchors is None and (trade := trade_key(request)):
                 (self.pinned,) = self.shelf.open([lease.pin(trade)])
             if isinstance(job, jobs.Book):
@@ -91,6 +104,18 @@ class _Run:
         return work
 
 
+def _prepare(lease: Lease, data: Any, pauses: Pauses) -> tuple[jobs.Request, jobs.Job[Any]]:
+    """A book's deadline holds even while it is being read, in its first turn."""
+    turn = lease.turn
+    if turn.kind != "book" or not turn.inputs:
+        return jobs.prepare(cast(jobs.Kind, turn.kind), data)
+    book = UnreadBook(data)
+    if turn.cutoffs != BEFORE_READING:
+        with pauses.until(math.inf if turn.replay else Deadline.OVERTIME.seconds(book.max_seconds)):
+            return jobs.prepare("book", data)
+    raise _Ended(Ending("succeeded", _written(book.result(turn.seed)).encode(), BEFORE_READING))
+
+
 class Turns:
     """Takes turns for one process, which keeps up to `budget_bytes` of programs between them."""
 
@@ -100,7 +125,9 @@ class Turns:
 
     def beat(self) -> None:
         """Keep this process's lease, and let go of the programs of jobs that have ended."""
-        self._runs.drop(self._leases.beat(self._runs.job_ids()))
+        while _LEFT_OVER:
+            _LEFT_OVER.pop()
+        self._runs.drop(self._leases.beat(self._runs.job_ids()), self._leases.idle)
 
     def take(self) -> bool:
         """Take the most urgent turn, if any. Returns whether another may be waiting."""
@@ -118,7 +145,7 @@ class Turns:
         return lease
 
     def _attempt(self, lease: Lease, pauses: Pauses) -> Ending | None:
-        """Returns the ending of a job that has not succeeded."""
+        """Returns the ending of a job whose program did not run to its end."""
         try:
             with pausing(pauses), on_behalf_of(lease.turn.caller):
                 self._play(lease, pauses)
@@ -139,7 +166,7 @@ class Turns:
         turn = lease.turn
         attempt = Attempt(turn.job_id, turn.seed, turn.run)
         # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
-        run, parts = _catch_up(lease, self._runs.take(attempt))
+        run, parts = _catch_up(lease, self._runs.take(attempt), pauses)
         if turn.unit == STEP:
             _step(lease, run, parts, pauses)
             if not (lease.accepted and isinstance(run.now, Round)):
@@ -154,11 +181,11 @@ class Turns:
         self._runs.keep(attempt, run)
 
 
-def _catch_up(lease: Lease, run: _Run | None) -> tuple[_Run, list[Outcome | None]]:
+def _catch_up(lease: Lease, run: _Run | None, pauses: Pauses) -> tuple[_Run, list[Outcome | None]]:
     """The program at the job's open round and, for a step, that round's slices: None for those left unfinished."""
     turn = lease.turn
     if turn.inputs:
-        return _Run(lease, turn.inputs), []
+        return _Run(lease, turn.inputs, pauses), []
     if run and run.position > turn.round:
         run = None
     if run:
@@ -169,7 +196,7 @@ def _catch_up(lease: Lease, run: _Run | None) -> tuple[_Run, list[Outcome | None
     if recalled is None:
         raise Void
     inputs, journal, parts = recalled
-    run = run or _Run(lease, cast(Inputs, inputs))
+    run = run or _Run(lease, cast(Inputs, inputs), pauses)
     for entry in journal:
         run.send(unpack_outcome(entry))
     return run, list(map(unpack_outcome, parts))
@@ -221,6 +248,12 @@ def _progress(progress: Progress | Count | None) -> str:
     return json.dumps(asdict(progress) | {"paths": int(progress.paths)})
 
 
+def _written(result: BaseModel) -> str:
+    if not isinstance(result, BookResult):
+        return result.model_dump_json()
+    return with_members(result.model_copy(update={"positions": []}).model_dump_json(), "positions", result.positions)
+
+
 def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cutoffs, seconds: float) -> None:
     turn = lease.turn
     result = finished.result.model_copy(update={"compute_seconds": seconds})
@@ -232,7 +265,7 @@ def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cut
             anchor_use = "hit" if result.anchor else "miss"
     elif isinstance(result, BookResult):
         paths = sum(position.result.paths for position in result.positions if position.result)
-    ending = Ending("succeeded", deflate(result.model_dump_json().encode()), cutoffs, paths, anchor_use)
+    ending = Ending("succeeded", deflate(_written(result).encode()), cutoffs, paths, anchor_use)
     if turn.replay or not finished.anchor:
         lease.end(ending)
         return

@@ -17,6 +17,7 @@ from engine.spec.base import Terms
 from engine.spec.method import Greek
 from engine.spec.plan import Plan
 from engine.spec.results import Estimate
+from engine.spec.texts import with_members
 from engine.spec.times import Clock
 
 NUMERICS = 4
@@ -118,7 +119,9 @@ class Anchor(BaseModel):
 
 
 def inputs_of(request: QuoteRequest) -> str:
-    return request.model_dump_json(include={"product", "market", "model", "history"}, exclude_none=True)
+    hollow = request.model_copy(update={"market": request.market.model_copy(update={"assets": []})})
+    text = hollow.model_dump_json(include={"product", "market", "model", "history"}, exclude_none=True)
+    return with_members(text, "assets", request.market.assets, exclude_none=True)
 
 
 def trade_key(request: Terms) -> str | None:

@@ -1,6 +1,5 @@
 """The choice of an anchor for a quote, and the case to run beside today's."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from engine.greeks.base import count_of
 from engine.numerics.caches import cached_by_count
 from engine.spec.base import validate
 from engine.spec.method import Greek, Method
+from engine.spec.texts import read_json
 
 _SAME_BIAS = 0.01
 """The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""
@@ -92,7 +92,7 @@ def _room(control: AnchorControl, target: float) -> float:
 def _anchor_case(inputs: str, steps_per_year: int | None, key: str) -> PricingCase | None:
     """None too when a calendar's update has made the inputs another trade than the one that was priced."""
     try:
-        request = validate(QuoteRequest, json.loads(inputs))
+        request = validate(QuoteRequest, read_json(inputs))
         trade = resolve(request, request.history)
         case = PricingCase(trade, time_grid(trade, steps_per_year))
     except ValueError:

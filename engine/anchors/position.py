@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 from engine.cases.trade import Trade
 from engine.market.market import Curve, Shift
 from engine.numerics.arrays import Row
+from engine.numerics.pauses import may_pause
 
 
 class Position(BaseModel):
@@ -57,6 +58,7 @@ def _digest(value: Any, digest: "hashlib.blake2b") -> None:
     if isinstance(value, np.ndarray):
         digest.update(value.tobytes())
     elif isinstance(value, list | tuple):
+        may_pause()
         for each in value:
             _digest(each, digest)
     elif isinstance(value, dict):

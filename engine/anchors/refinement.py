@@ -5,7 +5,6 @@ anchor, or re-centres a tight one that the market has left behind. It waits unti
 work, and all that the last one has failed to save.
 """
 
-import json
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 from engine.anchors.anchor import Anchor, current, same_inputs
 from engine.cases.requests import QuoteRequest
 from engine.spec.base import validate
+from engine.spec.texts import read_json
 
 _TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
 """Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""
@@ -34,7 +34,7 @@ def refinement(stored: Sequence[Anchor]) -> QuoteRequest | None:
     last = current(stored)[-1]
     terms = {"accuracy": accuracy, "method": last.settings, "greeks": list(last.greeks)}
     try:
-        return validate(QuoteRequest, {**json.loads(last.inputs), **terms})
+        return validate(QuoteRequest, {**read_json(last.inputs), **terms})
     except (ValueError, TypeError):  # a damaged anchor
         return None
 

@@ -34,6 +34,7 @@ def in_book(error: InvalidRequest, assets: Sequence[int]) -> InvalidRequest:
 
 def is_possible(correlation: Grid) -> bool:
     """Whether any assets can have these correlations."""
+    may_pause()
     try:
         np.linalg.cholesky(correlation + _ROUNDING * np.eye(len(correlation)))
     except np.linalg.LinAlgError:

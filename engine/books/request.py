@@ -45,7 +45,7 @@ def _pause(value: Any) -> Any:
 
 
 _PAUSES = AfterValidator(_pause)
-"""Reading a long list takes seconds."""
+"""Reading the rows of a large matrix takes seconds."""
 
 
 def _by_name(number: Any, otherwise: Any) -> Any:
@@ -84,7 +84,7 @@ class BookMarket(Terms):
     """The instant that a bare date means, an ex-date aside. By default the day's end, UTC."""
     rate: RateCurve
     """Continuously compounded fraction a year (0.05 is 5%), or zero rates."""
-    assets: Annotated[list[Annotated[NamedAsset, _PAUSES]], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]
+    assets: Annotated[list[NamedAsset], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]
     """One to 2,000 assets."""
     correlation: Correlations = 0.0
     """Between the assets' Brownian motions: one number in [−1, 1] for every pair, or a matrix."""
@@ -102,7 +102,7 @@ class BookFixing(Terms):
 class BookHistory(Terms):
     """What has been observed of a book's market."""
 
-    fixings: Annotated[list[Annotated[BookFixing, _PAUSES]], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
+    fixings: Annotated[list[BookFixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
     """A position takes those that it observes, and that have all its assets."""
 
 
@@ -188,7 +188,7 @@ class BookRequest(Terms):
     """Targets are the total's, and `paths` are each position's. With neither, each has a quote's default target."""
     method: Method = Method()
     """For every position, each of which derives a seed of its own from this one's."""
-    scenarios: Annotated[list[Annotated[Scenario, _PAUSES]], Field(max_length=MAX_SCENARIOS)] = []  # noqa: RUF012
+    scenarios: Annotated[list[Scenario], Field(max_length=MAX_SCENARIOS)] = []  # noqa: RUF012
     """Up to 5,000 changes to the market."""
     value_at_risk: Annotated[
         list[Annotated[float, Field(gt=0), NUMBER, fraction("A level", 1)]], Field(max_length=MAX_LEVELS)

@@ -10,6 +10,7 @@ from engine.market.slices import pillars_among, shares_in_time
 from engine.market.surface import Marks, Surface
 from engine.numerics.arrays import SMALL, Flags, Row
 from engine.numerics.implied import implied_deviations, option_values
+from engine.numerics.pauses import may_pause
 from engine.spec.errors import invalid
 from engine.spec.market import SurfaceTerms
 from engine.spec.results import Notice
@@ -32,6 +33,7 @@ def last_expiry(volatility: object, clock: Clock, asset: str) -> float:
 
 
 def _expiries(terms: SurfaceTerms, clock: Clock, name: str) -> Row:
+    may_pause()
     return np.array([clock.years(each.expiry, f"{name}.quotes[{at}].expiry") for at, each in enumerate(terms.quotes)])
 
 
@@ -90,6 +92,7 @@ def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Div
 
 def at_the_money(surface: Surface, now: float) -> Curve:
     """From the quotes alone, and made to have a variance that grows. It sizes grids and bumps, and prices nothing."""
+    may_pause()
     marks = surface.marks
     order = np.argsort(marks.moneyness)
     slices = shares_in_time(pillars_among(marks.years), marks.years[order])[0]

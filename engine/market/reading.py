@@ -8,6 +8,7 @@ import numpy as np
 from engine.market.market import Curve, Market, Quanto
 from engine.market.marking import at_the_money, last_expiry, read_surface
 from engine.numerics.arrays import Grid
+from engine.numerics.pauses import may_pause
 from engine.spec.errors import invalid
 from engine.spec.market import Correlations, MarketTerms, RatePillar, SurfaceTerms, VolatilityPillar
 from engine.spec.results import Notice
@@ -23,6 +24,7 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
     """Under a surface, dividends after both `until` and its last expiry are left out: they would be its floor."""
     yields, volatilities, dividends, quantos = [], [], [], {}
     for index, asset in enumerate(terms.assets):
+        may_pause()
         name = f"market.assets[{index}]"
         yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
         given = 0.0 if isinstance(asset.volatility, SurfaceTerms) else asset.volatility

@@ -157,6 +157,7 @@ class Dynamics(ABC):
         self.dividends: Grid = np.zeros_like(self.carry)
         """(step, asset): the cash paid at each step's end."""
         for time, asset, amount in market.dividends:
+            may_pause()
             if times.size and time <= times[-1] + SAME_TIME:
                 self.dividends[np.searchsorted(times, time - SAME_TIME), asset] += amount
 

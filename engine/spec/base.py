@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails, PydanticCustomError
 
+from engine.numerics.pauses import may_pause
 from engine.spec import DESCRIBED
 from engine.spec.errors import FieldError, InvalidRequest
 
@@ -30,6 +31,10 @@ class Terms(BaseModel):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         _FIELD_NAMES.update(cls.__annotations__)
+
+    def model_post_init(self, context: Any, /) -> None:
+        """A request may hold half a million terms, which take seconds to read."""
+        may_pause()
 
 
 _FIELD_NAMES: set[str] = set()

@@ -2,8 +2,10 @@
 
 import pytest
 
+from engine.jobs import Book
 from tests.service.books import book
 from tests.service.trades import asian, bits
+from worker import pauses
 from worker.leases import STEP
 from worker.store import Refused
 
@@ -48,3 +50,16 @@ def test_book_that_runs_out_of_time_keeps_its_finished_slices_and_is_replayed_to
     assert sum(each["status"] == "succeeded" for each in result["positions"]) == valued
     assert (result["total"] is not None) == (valued == 12)
     assert bits(desk.answer(desk.replay(job_id))) == bits(result)
+
+
+def test_book_that_is_still_being_read_at_its_deadline_is_not_valued_and_is_replayed_so(desk, monkeypatch):
+    monkeypatch.setattr(pauses, "PAUSE_SECONDS", 0)
+    job_id = desk.submit(book("unread", 2, scenarios=[{"name": "calm"}], value_at_risk=[0.9]), "book")
+    desk.admin.hset(f"requote:job:{job_id}", "clock", 1e9)
+    monkeypatch.setattr(Book, "program", None)
+    result = desk.answer(job_id)
+    assert [(each["id"], each["error"]["type"]) for each in result["positions"]] == [
+        (at, "urn:requote:not-valued") for at in range(3)
+    ]
+    assert (result["total"], result["scenarios"][0]["pnl"], result["value_at_risk"][0]["loss"]) == (None, None, None)
+    assert desk.answer(desk.replay(job_id)) == result

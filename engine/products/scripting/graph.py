@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from engine.numerics.pauses import may_pause
 from engine.products.scripting.syntax import LARGEST, Place
 
 ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT = range(16)
@@ -189,6 +190,7 @@ def behind(values: Iterable[Value], checks: Iterable[Check] = (), in_turn: bool 
 
     `in_turn` puts all that one value needs before anything that only later ones do.
     """
+    may_pause()
     found: dict[Node, int] = {}
     for turn, root in enumerate([*values, *(value for check in checks for value in (check.value, check.live))]):
         pending = [root]

@@ -6,6 +6,7 @@ import numpy as np
 
 from engine.numerics.arrays import Grid
 from engine.numerics.caches import cached_by_count
+from engine.numerics.pauses import may_pause
 from engine.products.scripting import graph as g
 from engine.products.scripting.syntax import LARGEST
 from engine.products.scripting.tape import CONSTANT, PAY, Tape
@@ -26,6 +27,7 @@ _FUNCTIONS: list[Any] = [
 @cached_by_count(64)
 def trial_size(tape: Tape, spots: tuple[float, ...], dates: int) -> float:
     """The most that it pays on a trial path, or might pay at one time if a condition that they seldom meet were met."""
+    may_pause()
     code = tape.code.tolist()
     values = _values(tape, code, _trial_spots(np.array(spots), dates))
     values[~(np.abs(values) <= LARGEST)] = 0.0

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from engine.numerics.arrays import Indices, Row
+from engine.numerics.pauses import may_pause
 from engine.products.scripting import graph as g
 from engine.products.scripting.graph import Check, Node, Value, behind, bounds
 
@@ -38,6 +39,7 @@ class Tape:
     @cached_property
     def packed(self) -> Indices:
         """The code with each register reused after its last reader, so that they all stay in the cache."""
+        may_pause()
         code = self.code.tolist()
         last_reader = {register: index for index, row in enumerate(code) for register in row[1:5]}
         free, places, count = list[int](), {-1: -1}, 0
@@ -89,6 +91,7 @@ def record(amounts: list[Value], checks: list[Check], times: list[float], assets
             code.append((node.op, len(code), a, b, c, 0))
         for op, item, (value, live) in uses.get(places[node] if node else -1, ()):
             code.append((op, -1, register(value), register(live), -1, item))
+    may_pause()
     limits = np.zeros(len(code))
     limits[list(registers.values())] = [max(-low, high) for low, high in map(bounds, registers)]
     faults = [f"At {check.place} of the script, a path meets {check.value.fault}." for check in checks]

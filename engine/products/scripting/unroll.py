@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
+from engine.numerics.pauses import may_pause
 from engine.products.scripting.expressions import Expressions
 from engine.products.scripting.graph import ADD, Node, Payoff, Value, latest_of
 from engine.products.scripting.syntax import Place, ScriptError, Source
@@ -58,6 +59,7 @@ class _Statements(Expressions):
                 self._branch(statement)
             elif isinstance(statement, ast.For):
                 for item in items(self.read(statement.iter), statement.iter):
+                    may_pause()
                     self.assign(statement.target, item)
                     self.run(statement.body)
             elif isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Call):

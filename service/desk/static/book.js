@@ -121,8 +121,9 @@ function forPictures({ accuracy }) {
 function showBook(result, book) {
   const { total, greeks, positions = [], warnings = [] } = result ?? {};
   const failed = positions.filter(({ error }) => error).length;
+  const outOfTime = positions.some(({ error }) => error?.type === "urn:requote:not-valued");
   const note = failed
-    ? `No total: ${fixed(failed)} of ${fixed(positions.length)} positions failed`
+    ? `No total: ${fixed(failed)} of ${fixed(positions.length)} positions ${outOfTime ? "have no value" : "failed"}`
     : `± is one standard error. ${fixed(positions.length)} positions in ${duration(result?.compute_seconds ?? 0)}`;
   setText("total", total ? toError(total.value, total.std_error) : "–");
   setText("total-error", total ? plusMinus(total.std_error) : "");

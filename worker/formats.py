@@ -22,8 +22,8 @@ REFUSAL = b"!"
 
 _SECONDS = struct.Struct("<d")
 
-# Text that most records hold, so that even a short one deflates well. Part of format 2: a change needs a new format.
-_PHRASES = (
+# Text that most records hold, so that even a short one deflates well. Each is part of its format, and never changes.
+_PHRASES_2 = (
     rb'{"accuracy":{"max_seconds":,"std_error":0.0},"market":{"as_of":"20","assets":[{"dividend_yield":0.0,"name":"",'
     rb'"spot":100,"volatility":0.2}],"correlation":0.,"rate":0.0},"product":{"expiry":,"fixings":{"count":,"end":,'
     rb'"start":0},"option":"call","strike":100,"type":"'
@@ -40,6 +40,31 @@ _PHRASES = (
     rb'"common_random_numbers":null,"early_exercise":null},"anchor":{"id":"","price":,"std_error":0.00,"seed":,'
     rb'"as_of":0.0,"beta":0.99,"correlation":0.999},"greeks":null,"bounds":null,"warnings":[]}'
 )
+_PHRASES_3 = _PHRASES_2 + (
+    rb'"quanto":{"correlation":0.,"fx_volatility":0.0,"rate":[{"time":1.0,"value":0.0}]},"volatility":{"as_of":0.0,'
+    rb'"quotes":[{"expiry":0.,"strike":,"volatility":0.1}],"spot":}}],"greeks":["delta","gamma","vega","rho","theta"],'
+    rb'{"product":{"type":"autocallable","notional":100.0,"underlying":"worst_of","initial":[],"observations":'
+    rb'"coupon":0.0,"coupon_level":0.,"memory":true,"call_level":1.0,"knock_in":{"level":0.,"monitoring":"expiry"},'
+    rb'"put_strike":1.0,"gearing":1.0},{"product":{"type":"asian","notional":1.0,"underlying":"basket","option":"put",'
+    rb'"strike":100.0,"fixings":{"start":0.0,"end":1.0,"count":12},"average":"arithmetic"},"market":{"as_of":0.0,'
+    rb'"rate":0.0,"assets":[{"name":"","spot":100.0,"volatility":{"quotes":,"spot":,"as_of":0.0,"sticky":"strike"},'
+    rb'"dividend_yield":0.0,"dividends":[]}],"correlation":0.0},"model":{"type":"black_scholes"},'
+    rb'"model":{"type":"local_volatility"},"history":{"fixings":[]}}'
+    rb'{"id":"","numerics":4,"steps_per_year":null,"as_of":0.0,"price":,"std_error":0.0,"grid_bias":null,"seed":,'
+    rb'"stream":,"greeks":{"delta":[{"value":,"std_error":0.00,"cold_ratio":0.,"grid_bias":0.0,"stencil_bias":0.0}]},'
+    rb'"settings":{},"policy":null,"position":{"frame":"","numbers":[,0.0,0.0,0.0]},"plan":{"sampler":"sobol",'
+    rb'"construction":"bridge","antithetic":false,"importance_sampling":false,"moment_matching":"none","controls":[],'
+    rb'"conditioning":"none","steps_per_year":null,"multilevel":false},"estimators":{"delta":"pathwise"},"details":[],'
+    rb'"expansion":null,"carried_from":null,"work":,"cold_work":,"least_work":,"survey_work":null,"refined":false,'
+    rb'"target":0.0,"greek_targets":{},"paths":2048,"requotes":0,"spent":0.0,"debt":0.0}'
+    rb'{"id":null,"price":"early_exercise":null,"branches":null},"used_as":"expansion"},"used_as":"control"},'
+    rb'"greeks":{"delta":[{"value":0.,"std_error":0.00}],"gamma":null,"vega":null,"rho":null,"theta":null,'
+    rb'"vega_by_expiry":null,"estimators":{"delta":"steered","vega":"smoothed"},"assets":[""]},"probability":{"value":'
+    rb'"bounds":null,"payments":null,"call_probabilities":null,"knock_in_probability":null,"expected_life":null,'
+    rb'"warnings":[]}'
+)
+_PHRASES = {zlib.adler32(each).to_bytes(4): each for each in (_PHRASES_2, _PHRASES_3)}
+"""By the four bytes with which a zlib stream names its own, after its first two."""
 _DEFLATED = b"x"
 """The first byte of a zlib stream, and of no JSON."""
 _LEVEL = 4
@@ -52,7 +77,7 @@ def deflate(text: bytes) -> bytes:
     """What is deflated already stays as it is."""
     if not text or text.startswith(_DEFLATED):
         return text
-    packer, pieces = zlib.compressobj(_LEVEL, zdict=_PHRASES), []
+    packer, pieces = zlib.compressobj(_LEVEL, zdict=_PHRASES_3), []
     for start in range(0, len(text), _BYTES_AT_ONCE):
         may_pause()
         pieces.append(packer.compress(text[start : start + _BYTES_AT_ONCE]))
@@ -61,7 +86,9 @@ def deflate(text: bytes) -> bytes:
 
 def inflate(stored: bytes) -> bytes:
     """What the store holds, whether it was deflated or not."""
-    return zlib.decompressobj(zdict=_PHRASES).decompress(stored) if stored.startswith(_DEFLATED) else stored
+    if not stored.startswith(_DEFLATED):
+        return stored
+    return zlib.decompressobj(zdict=_PHRASES.get(stored[2:6], b"")).decompress(stored)
 
 
 def draw_seed() -> int:
@@ -83,16 +110,6 @@ def unpack_outcome(data: bytes) -> Outcome | None:
     buffer = io.BytesIO(data)
     (seconds,) = _SECONDS.unpack(buffer.read(_SECONDS.size))
     return Outcome(np.load(buffer, allow_pickle=False), seconds)
-
-
-def read_json(text: bytes) -> object:
-    """A stored request. The largest take a second to read, so there is a pause after each object."""
-    return json.loads(text, object_hook=_after_a_pause)
-
-
-def _after_a_pause(members: dict[str, object]) -> dict[str, object]:
-    may_pause()
-    return members
 
 
 def anchor_lines(anchor: Anchor) -> bytes:

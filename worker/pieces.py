@@ -26,6 +26,9 @@ _TOKENS = re.compile(rb"\[[^\[\]]*+\]|\{[^\[\]{}]*+\}|[\[\]{}]")
 _LEAST_LIST, _LEAST_OTHER, _HOLE_BYTES = 384, 2048, 128
 """A plain list of so many bytes becomes a piece. Anything else is likelier to change with each tick, so it must be
 larger, with each piece in it counted as so many bytes. A piece costs the store about 200 bytes beside its text."""
+_CALLS_TO_STORE, _CALLS_TO_DOUBLE = 4, 10_000
+"""Redis serves nobody else while it stores a request. It takes a call to hold a piece and so many more to store it, and
+each time that a request has used so many calls, its further pieces must be twice as large."""
 _DEEPEST = 64
 """Only brackets inside a string can be nested more deeply."""
 
@@ -47,10 +50,9 @@ class _Span:
     def digest(self) -> str:
         return hashlib.blake2b(self.head + self.text, digest_size=_DIGEST_LENGTH // 2).hexdigest()
 
-    @property
-    def is_large(self) -> bool:
+    def is_large(self, scale: int) -> bool:
         plain_list = self.text.startswith(b"[") and not self.needs
-        return len(self.text) + _HOLE_BYTES * len(self.needs) >= (_LEAST_LIST if plain_list else _LEAST_OTHER)
+        return len(self.text) + _HOLE_BYTES * len(self.needs) >= scale * (_LEAST_LIST if plain_list else _LEAST_OTHER)
 
     def packed(self) -> bytes:
         return self.head + deflate(bytes(self.text))
@@ -64,7 +66,7 @@ class Packer:
     """Packs documents that are stored together. `pieces` gathers all that they need, but those that are `held`."""
 
     def __init__(self, held: Container[str] = ()) -> None:
-        self._held = held
+        self._held, self._calls = held, 0
         self.pieces: dict[str, bytes] = {}
 
     def pack(self, text: bytes, shared: Iterable[bytes] = ()) -> bytes:
@@ -92,7 +94,9 @@ class Packer:
             if closes and len(spans) > 1:
                 span = spans.pop()
                 span.text += text[done:end]
-                spans[-1].extend(self._as_piece(span) if span.is_large else span)
+                spans[-1].extend(
+                    self._as_piece(span) if span.is_large(2 ** (self._calls // _CALLS_TO_DOUBLE)) else span
+                )
                 done = end
         whole, *unclosed = spans
         for span in unclosed:
@@ -102,7 +106,9 @@ class Packer:
 
     def _as_piece(self, span: _Span) -> _Span:
         digest = span.digest
+        self._calls += 1
         if digest not in self._held and digest not in self.pieces:
+            self._calls += _CALLS_TO_STORE
             self.pieces[digest] = span.packed()
         return _Span(bytearray(_HOLE), [digest])
 

@@ -25,6 +25,12 @@ def test_any_text_comes_back_to_the_byte_however_its_brackets_lie(texts):
     ]
 
 
+def test_request_of_very_many_lists_makes_few_pieces():
+    packer, rows = Packer(), [[row + 0.5] * 100 for row in range(20_000)]
+    packer.pack(json.dumps(rows).encode())
+    assert len(packer.pieces) < 6000
+
+
 def quote(assets, tick=0, **fields):
     assets = [each | {"spot": each["spot"] * (1 + tick / 10_000)} for each in assets]
     return {

@@ -26,6 +26,7 @@ NAMES = [
     "calibration",
     "files",
     "latency",
+    "storage",
     "workers",
     "books",
     "stalls",

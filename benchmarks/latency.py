@@ -108,13 +108,10 @@ def cost_of_a_quote(service: Service, count: int) -> list[Figure]:
         return {name: sum(sum(process.cpu_times()[:2]) for process in group) for name, group in roles.items()}
 
     caller = Caller(service.url)
-    with service.redis() as store:
-        before, memory = used(), store.info("memory")["used_memory"]
-        for number in range(count):
-            caller.seconds("/v1/quotes", tick(number))
-        stored = (store.info("memory")["used_memory"] - memory) / count
-    figures = [Figure(f"CPU a re-quote: {n}", (cpu - before[n]) / count * 1e3, "ms") for n, cpu in used().items()]
-    return [*figures, Figure("Redis memory a finished re-quote", stored / 1e3, "kB")]
+    before = used()
+    for number in range(count):
+        caller.seconds("/v1/quotes", tick(number))
+    return [Figure(f"CPU a re-quote: {n}", (cpu - before[n]) / count * 1e3, "ms") for n, cpu in used().items()]
 
 
 def measure(count: int = 500) -> list[Figure]:

@@ -62,6 +62,8 @@ class Turn:
     """Seconds counted against `max_seconds` so far."""
     limit: float
     """The clock at which the open round is dropped."""
+    longest_gap: float
+    """The most seconds that one wait for other jobs adds to the clock."""
     engine_seconds: float
     inputs: Inputs | None
 
@@ -174,7 +176,7 @@ class Leases:
 
 def _read_turn(reply: list[Any]) -> Turn:
     job_id, unit, version, kind, caller, seed, index, run, replay, position, cutoff, *rest = reply
-    counted, limit, seconds, *inputs = rest
+    counted, limit, seconds, longest_gap, *inputs = rest
     return Turn(
         job_id=job_id.decode(),
         unit=int(unit),
@@ -188,6 +190,7 @@ def _read_turn(reply: list[Any]) -> Turn:
         cutoffs=Cutoffs.read(cutoff),
         clock=float(counted or 0),
         limit=float(limit) if limit else math.inf,
+        longest_gap=int(longest_gap) / 1000,
         engine_seconds=float(seconds or 0),
         inputs=Inputs(*inputs[0]) if inputs else None,
     )
@@ -200,6 +203,7 @@ class Lease:
         self._leases, self._name, self.turn = leases, name, turn
         self._claimed_at, self._stopped_before = clock.now(), clock.stopped_seconds()
         self._paused_after: float | None = None
+        self._waited = 0.0
         self.more = True
         """Whether other work may be waiting."""
         self.gave_back = False
@@ -212,13 +216,22 @@ class Lease:
         """Seconds since the turn began, less its pauses and its waits for Redis and the compiler."""
         return clock.now() - self._claimed_at if self._paused_after is None else self._paused_after
 
+    @property
+    def job_clock(self) -> float:
+        """The seconds that count against `max_seconds` by now, the time given to guests included."""
+        return self.turn.clock + self.elapsed + self._waited
+
     @contextmanager
     def paused(self) -> Iterator[bytes]:
         """Stop the turn's clock while others are claimed. Gives `void`, `alone` or `others`: see holds.lua."""
         self._paused_after = elapsed = self.elapsed
+        paused_at, stopped_before = clock.now(), clock.stopped_seconds()
         try:
             yield self._call("holds")
         finally:
+            stopped = clock.stopped_seconds() - stopped_before  # The guests' waits for Redis are part of the pause.
+            self._stopped_before += stopped
+            self._waited += min(clock.now() - paused_at + stopped, self.turn.longest_gap)
             self._claimed_at, self._paused_after = clock.now() - elapsed, None
 
     def recall(self, position: int, needs_inputs: bool) -> tuple[Inputs | None, list[bytes], list[bytes]] | None:
@@ -290,7 +303,7 @@ class Lease:
             yield from piece
 
     def _report(self, what: str, engine_seconds: float, *details: Argument) -> Any:
-        seconds = f"{self.elapsed:.6f} {clock.stopped_seconds() - self._stopped_before:.6f}"
+        seconds = f"{self.elapsed:.6f} {self._waited:.6f} {clock.stopped_seconds() - self._stopped_before:.6f}"
         reply = self._call("report", what, seconds, f"{engine_seconds:.9f}", *details)
         self.accepted, self.more = reply[0] == b"accepted", bool(reply[1])
         return reply

@@ -38,7 +38,7 @@ class Pauses:
         elapsed = self._lease.elapsed
         if elapsed < self._due:
             return
-        if elapsed > self._late:
+        if self._lease.job_clock > self._late:
             raise Late
         if self._take_guest:
             self._due = elapsed + PAUSE_SECONDS
@@ -50,7 +50,7 @@ class Pauses:
     @contextmanager
     def until(self, limit: float) -> Iterator[None]:
         """Leave the block at the first pause after the job's clock has passed the limit."""
-        self._late = limit - self._lease.turn.clock
+        self._late = limit
         try:
             with suppress(Late):
                 yield

@@ -43,9 +43,10 @@ log = logging.getLogger("requote.worker")
 INLINE_SECONDS = SLICE_NANOSECONDS / 2e9
 """A step starts no further slice once it has used this much processor time."""
 
-
+_LARGE_BYTES = 2**22
 _LEFT_OVER = deque[object]()
-"""The assets of programs that are gone. To free a large request at once takes a third of a second, with no pause."""
+"""The assets of larger requests whose programs are gone. The heartbeat's thread frees them one at a time, since to free
+the largest request at once would hold up the next turn for a third of a second."""
 
 
 class _Ended(Exception):
@@ -76,8 +77,9 @@ class _Run:
             self._program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
         else:
             request, job = _prepare(lease, read_json(text), pauses)
-            assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
-            weakref.finalize(self, _LEFT_OVER.extend, assets)
+            if len(text) > _LARGE_BYTES:
+                assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
+                weakref.finalize(self, _LEFT_OVER.extend, assets)
             if inputs.anchors is None and (trade := trade_key(request)):
                 (self.pinned,) = self.shelf.open([lease.pin(trade)])
             if isinstance(job, jobs.Book):
@@ -221,7 +223,7 @@ def _step(lease: Lease, run: _Run, parts: list[Outcome | None], pauses: Pauses) 
                     work.merge([part.values for part in finished]), sum(part.seconds for part in finished)
                 )
         elif work:
-            if turn.clock + lease.elapsed <= limit:
+            if lease.job_clock <= limit:
                 if work.slices > 1 or (work.slices and time.thread_time() >= inline_until):
                     packed = list(map(pack_outcome, journal))
                     lease.open_round(

@@ -1,11 +1,13 @@
 """Turns that the test takes itself, one at a time, on a real Redis."""
 
 import time
+from types import SimpleNamespace
 
 import pytest
 import redis
 
 from engine.market.surface import fitted
+from engine.numerics import clock
 from tests.service.markets import rough_asset
 from tests.service.stores import anchors_in
 from worker import pauses
@@ -107,3 +109,15 @@ def test_surface_is_fitted_once_for_each_caller(desk):
         desk.answer(desk.submit(request, caller=caller), caller)
         fits.append(fitted.misses - before)
     assert fits == [1, 0, 1]
+
+
+@pytest.mark.parametrize(("kind", "counted"), [("quote", 1.0), ("batch", 0.0)])
+def test_each_pause_counts_against_max_seconds_for_half_a_second_at_most(desk, monkeypatch, kind, counted):
+    time_now = SimpleNamespace(perf_counter=lambda: 0.0)
+    monkeypatch.setattr(clock, "time", time_now)
+    desk.submit(asian() if kind == "quote" else {"quotes": [asian()]}, kind)
+    with desk.leases.claim() as lease:
+        for resumed_at in (10.0, 20.0):
+            with lease.paused():
+                time_now.perf_counter = lambda resumed_at=resumed_at: resumed_at
+        assert (lease.elapsed, lease.job_clock) == pytest.approx((0, counted), abs=1e-6)

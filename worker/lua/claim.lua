@@ -60,7 +60,7 @@ end
 
 -- A caller's books finish one after another, so that a feed that outruns the workers still gets answers, and each tick
 -- finds the anchors of the one before. The time that the leader can't use, or owes its followers, goes to the smallest
--- of the next so many. Returns the leader if it has a unit free, the follower if there is one, and whether that is owed.
+-- of the next so many. Returns the leader if it has a unit free, any follower, and whether that is owed time.
 local NEAREST_FOLLOWERS = 64
 local function books_in(queue)
   local ids, follower, least = call('ZRANGE', queue, 0, NEAREST_FOLLOWERS), nil, math.huge
@@ -146,6 +146,7 @@ if not id then return false end
 
 local reply = {id, unit, fields(id, 'format', 'kind', 'caller', 'seed', 'index', 'run', 'replay', 'round', 'cutoff',
   'clock', 'limit', 'seconds')}
+reply[#reply + 1] = longest_gap(id)
 -- Most jobs end in their first turn, so that one gets its inputs without asking again.
 if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors')} end
 return reply

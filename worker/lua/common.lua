@@ -65,6 +65,15 @@ local function holds_bulk(queue) return holds_books(queue) or string.sub(queue, 
 local function leading_book(caller) return call('ZRANGE', books_of(caller), 0, 0)[1] end
 local function followers_credit(queue) return queue .. ':followers' end
 
+local function is_follower(id) return holds_books(queue_of(id)) and leading_book(fields(id, 'caller')) ~= id end
+
+-- A wait for other work counts against max_seconds for so many milliseconds at most, so that an outage does not cut a
+-- job short. A batch's quote, a following book and a refinement are meant to wait, so theirs do not count at all.
+local function longest_gap(id)
+  local kind, batch = fields(id, 'kind', 'batch')
+  return (batch or kind == 'refinement' or kind == 'book' and is_follower(id)) and 0 or 500
+end
+
 -- Start-time fair queueing: the queue that has been given least goes next. One that was idle saves up no claim,
 -- because it counts as having had as much as the `latest` one served.
 local function spent_by(queue)
@@ -72,8 +81,8 @@ local function spent_by(queue)
   return math.max(own or 0, latest or 0)
 end
 
--- Books keep the order in which they came, and batches and their quotes go in rotation. Any other job gives way to newer
--- ones for ten times the work that it has had, but never more than MAX_DELAY, so that small ones cannot starve it.
+-- Books keep the order in which they came, and batches and their quotes go in rotation. Any other job gives way to
+-- newer ones for ten times the work that it has had, but never more than MAX_DELAY, so that a flood cannot starve it.
 local function enqueue(id)
   local queue, arrived, seconds = queue_of(id), fields(id, 'arrived', 'seconds')
   local delay = holds_bulk(queue) and 0 or math.min((seconds or 0) * 10000, MAX_DELAY)
@@ -221,7 +230,8 @@ local function close(id, status, answer)
   if batch then
     local anchors, cutoff = fields(id, 'anchors', 'cutoff')
     local unfinished, promised = fields(batch, 'unfinished', 'promised')
-    if anchors then call('HSETNX', job_key(batch) .. ':quotes', 'anchors:' .. index, anchors) end  -- as format 2 pinned
+    -- Formats 1 and 2 pinned a quote's anchors in its own record alone.
+    if anchors then call('HSETNX', job_key(batch) .. ':quotes', 'anchors:' .. index, anchors) end
     if cutoff then call('HSET', job_key(batch) .. ':quotes', 'cutoff:' .. index, cutoff) end
     call('HSET', job_key(batch) .. ':results', index, status .. ' ' .. answer)
     add_to_job(batch, caller, #answer + FIELD_BYTES)

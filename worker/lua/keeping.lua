@@ -1,9 +1,10 @@
 -- How anchors are written. Shared by the scripts that end a quote and that take a book's.
 
-local function store_anchors(caller, sent, ttl, max_anchors, trade, anchors, requoted)
+-- They take the place of those `before`.
+local function store_anchors(caller, before, sent, ttl, max_anchors, trade, anchors, requoted)
   local by_id, by_expiry = anchors_by_id(caller), anchors_by_expiry(caller)
   hold(caller, anchors, sent)  -- first, so that the pieces that they share with those before them stay
-  let_go_of_anchors(caller, stored_anchors(caller, trade))
+  let_go_of_anchors(caller, before)
   call('SET', anchor_key(caller, trade), anchors)
   add_usage(caller, #anchors + TRADE_BYTES)
   call('ZADD', by_expiry, now + ttl * 1000, trade)
@@ -14,7 +15,8 @@ local function store_anchors(caller, sent, ttl, max_anchors, trade, anchors, req
     end
   end
   if requoted == '1' then call('ZADD', REQUOTED, 'NX', now, caller .. ':' .. trade) end
-  -- Formats 1 and 2 let the indexes expire.
-  call('PERSIST', by_id)
-  call('PERSIST', by_expiry)
+  if not digests_in(before) then  -- Formats 1 and 2 let the indexes expire.
+    call('PERSIST', by_id)
+    call('PERSIST', by_expiry)
+  end
 end

@@ -10,7 +10,7 @@ for at = FIRST, FIRST + WIDTH * count - 1, WIDTH do
   local digest_as_read, trade = ARGV[at], ARGV[at + 1]
   local stored = stored_anchors(caller, trade)
   if redis.sha1hex(stored) == digest_as_read then
-    store_anchors(caller, sent, ttl, max_anchors, unpack(ARGV, at + 1, at + WIDTH - 1))
+    store_anchors(caller, stored, sent, ttl, max_anchors, unpack(ARGV, at + 1, at + WIDTH - 1))
   else
     conflicts[#conflicts + 1] = {trade, stored}
   end

@@ -1,20 +1,18 @@
 -- End a turn with what it made. Returns whether that was accepted, and whether there is another turn to take.
 local turn, what, times, engine_seconds = unpack(ARGV, 1, 4)
-local seconds, stopped = string.match(times, '(%S+) (%S+)')  -- that the turn's clock ran, and that it stood still
+-- The seconds that the turn ran, that its guests count for, and that its clock stood still.
+local seconds, waited, stopped = string.match(times, '(%S+) (%S+) (%S+)')
 local id, unit = holding(turn)
 if not id then
   release(turn)
   return {'void', 1}
 end
 local key = job_key(id)
-local kind, caller, batch = fields(id, 'kind', 'caller', 'batch')
+local kind, caller = fields(id, 'kind', 'caller')
 
--- A gap between turns counts against max_seconds for this long at most, so that an outage does not cut a job short.
--- A batch's quote is meant to wait for others, and so is a book behind an earlier one: their gaps do not count at all.
 local queue = queue_of(id)
-local follows = holds_books(queue) and leading_book(caller) ~= id
-local LONGEST_GAP = (batch or follows) and 0 or 0.5
--- A second given to batches and books counts as this many, so beside a queue of quotes they get a fifth of the workers' time.
+
+-- A second given to batches and books counts as this many, so beside a queue of quotes they get a fifth of the time.
 local BATCH_COST = 4
 -- One very long turn must not shut its caller out for as long again.
 local LONGEST_CHARGE = 1
@@ -23,14 +21,17 @@ local LONGEST_CHARGE = 1
 local FOLLOWERS_PART, LARGEST_DEBT = 1 / 4, 5
 
 local function credit_followers()
-  local credit = (call('HGET', SPENT, followers_credit(queue)) or 0) + seconds * (follows and -1 or FOLLOWERS_PART)
-  call('HSET', SPENT, followers_credit(queue), call('ZCARD', books_of(caller)) > 1 and math.max(credit, -LARGEST_DEBT) or 0)
+  local earned = seconds * (is_follower(id) and -1 or FOLLOWERS_PART)
+  local credit = (call('HGET', SPENT, followers_credit(queue)) or 0) + earned
+  local has_followers = call('ZCARD', books_of(caller)) > 1
+  call('HSET', SPENT, followers_credit(queue), has_followers and math.max(credit, -LARGEST_DEBT) or 0)
 end
 
 -- Book the turn's time, and return the seconds that count against max_seconds. Turns side by side count once.
 local function charge()
   local clock, clock_at = fields(id, 'clock', 'clock_at')
-  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000 - stopped, seconds + LONGEST_GAP), 0)
+  local most = seconds + waited + longest_gap(id) / 1000
+  clock = (clock or 0) + math.max(math.min((now - clock_at) / 1000 - stopped, most), 0)
   call('HSET', key, 'clock', clock, 'clock_at', now)
   call('HINCRBYFLOAT', COUNTS, 'busy_seconds', seconds)
   if kind == 'refinement' then
@@ -75,11 +76,12 @@ end
 
 -- Where a quote that leaves an anchor has its arguments for that.
 local AS_READ, TRADE, FIRST_PIECE = 12, 13, 16
+local stored = what == 'end' and ARGV[TRADE] and stored_anchors(caller, ARGV[TRADE])
 
 local function finish(status, answer, cutoff, paths, anchor_use, ttl, max_anchors)
   -- A refinement does not bring back a trade whose anchors have expired or been evicted meanwhile.
-  if ttl and (kind ~= 'refinement' or stored_anchors(caller, ARGV[TRADE]) ~= '') then
-    store_anchors(caller, pieces_sent(FIRST_PIECE), ttl, max_anchors, unpack(ARGV, TRADE, FIRST_PIECE - 1))
+  if ttl and (kind ~= 'refinement' or stored ~= '') then
+    store_anchors(caller, stored, pieces_sent(FIRST_PIECE), ttl, max_anchors, unpack(ARGV, TRADE, FIRST_PIECE - 1))
   end
   call('HINCRBY', COUNTS, 'paths', paths)
   if anchor_use ~= '' then call('HINCRBY', COUNTS, 'anchor:' .. anchor_use, 1) end
@@ -88,10 +90,7 @@ local function finish(status, answer, cutoff, paths, anchor_use, ttl, max_anchor
 end
 
 -- Compare and set: if another quote has changed the trade's anchors since this one read them, it must merge again.
-if what == 'end' and ARGV[TRADE] then
-  local stored = stored_anchors(caller, ARGV[TRADE])
-  if redis.sha1hex(stored) ~= ARGV[AS_READ] then return {'conflict', stored} end
-end
+if stored and redis.sha1hex(stored) ~= ARGV[AS_READ] then return {'conflict', stored} end
 
 release(turn)
 local clock = charge()

@@ -21,7 +21,9 @@ local function usage_of(caller) return tonumber(call('HGET', USAGE, caller) or 0
 local function give_way(caller)
   local anchors, jobs = anchors_by_expiry(caller), jobs_by_end(caller)
   removals = removals + 1
-  if call('ZCARD', anchors) > call('ZCARD', jobs) then return forget_anchor(caller, call('ZRANGE', anchors, 0, 0)[1]) end
+  if call('ZCARD', anchors) > call('ZCARD', jobs) then
+    return forget_anchor(caller, call('ZRANGE', anchors, 0, 0)[1])
+  end
   local oldest = call('ZRANGE', jobs, 0, 0)[1]
   return oldest and call('HINCRBY', COUNTS, 'evicted_jobs', purge(caller, oldest))
 end

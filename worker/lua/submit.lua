@@ -46,7 +46,9 @@ if original ~= '' then
   local kept = call('HGETALL', job_key(original) .. ':quotes')
   for index = 1, #kept, 2 do keep_with_job(id, caller, ':quotes', kept[index], kept[index + 1]) end
 elseif kind == 'batch' then
-  for index = 0, count - 1 do keep_with_job(id, caller, ':quotes', 'request:' .. index, ARGV[FIRST_REQUEST + index], sent) end
+  for index = 0, count - 1 do
+    keep_with_job(id, caller, ':quotes', 'request:' .. index, ARGV[FIRST_REQUEST + index], sent)
+  end
 else
   keep_with_job(id, caller, '', 'request', ARGV[FIRST_REQUEST], sent)
   call('HSET', key, 'trade', trade)

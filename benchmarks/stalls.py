@@ -1,5 +1,6 @@
 """One worker, and one valid request that is costly in its own way: what it does to everyone else, during and after."""
 
+import json
 import tempfile
 import threading
 import time
@@ -12,6 +13,7 @@ import psutil
 
 from benchmarks.report import Figure, show
 from tests.harness import Client, Service, until
+from tests.service.markets import rough_asset
 from tests.service.trades import asian, crude
 
 HEAVY_KEY, OTHER_KEY = "heavy-0123456789abcdef", "other-0123456789abcdef"
@@ -43,6 +45,17 @@ def worst_of(option: str, barrier: float, direction: str, knock: str) -> dict:
     return {"type": "barrier", "monitoring": "continuous", "underlying": "worst_of"} | terms
 
 
+def book_of_scripts(count: int) -> dict:
+    names, days = list("ABCDE"), {"days": {"start": 0, "end": 3, "count": 1000}}
+    code = "hit = 0\nfor t in days:\n    if min(spot(a, t) for a in assets) < {}:\n        hit = 1\npay(hit, days[-1])"
+    scripts = [{"type": "script", "times": days, "code": code.format(60 + at / count)} for at in range(count)]
+    return {
+        "positions": [{"id": at, "assets": names, "product": script} for at, script in enumerate(scripts)],
+        "market": {"rate": 0.03, "assets": [{"name": name, "spot": 100, "volatility": 0.2} for name in names]},
+        "accuracy": {"max_seconds": MAX_SECONDS},
+    }
+
+
 @dataclass(frozen=True)
 class Load:
     request: dict
@@ -52,13 +65,15 @@ class Load:
 
     @property
     def route(self) -> str:
-        return {"quotes": "/v1/batches", "quote": "/v1/comparisons"}.get(next(iter(self.request)), "/v1/quotes")
+        routes = {"quotes": "/v1/batches", "quote": "/v1/comparisons", "positions": "/v1/books"}
+        return routes.get(next(iter(self.request)), "/v1/quotes")
 
 
 BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": {"start": 0, "end": 1, "count": 2000}}
 FINE_GRIDS = [{"steps_per_year": 100_000 - index} for index in range(64)]
 TILTED = {"importance_sampling": True, "steps_per_year": 5000}
 UNREACHABLE = {"accuracy": {"std_error": 1e-12, "max_seconds": 3600}, "method": {"resimulation": "off"}}
+LARGE_SURFACES = [rough_asset("S", expiries=50, strikes=100) | {"dividend_yield": 0}] * 99
 LOADS = {
     "An endless quote in a batch": Load({"quotes": [quote(averaged(12), 1, **UNREACHABLE)]}),
     "64 methods on 400,000 steps": Load({"quote": quote(averaged(12, 4), 1, model=HESTON), "methods": FINE_GRIDS}),
@@ -75,6 +90,8 @@ LOADS = {
         quote(worst_of("call", 60, "down", "in"), 100, model=HESTON, method=TILTED)
     ),
     "18 jobs of Greeks on 100 assets and 10,000 fixings": Load(quote(averaged(10_000), 100, greeks=GREEKS), copies=18),
+    "99 surfaces of 5,000 quotes": Load(quote(averaged(12), 1) | {"market": {"rate": 0.03, "assets": LARGE_SURFACES}}),
+    "A book of 3,000 large scripts": Load(book_of_scripts(3000), runs_out=True),
 }
 
 
@@ -159,8 +176,10 @@ def under(name: str, load: Load) -> list[Figure]:
     ):
         client, watch = Client(service.url, HEAVY_KEY), Watch(service)
         client.price(asian())
+        # Encoding a large body would hold up the probes' threads.
+        body = {"content": json.dumps(load.request), "headers": {"Content-Type": "application/json"}}
         with watch.running():
-            ids = [client.submit(load.request, load.route) for _ in range(load.copies)]
+            ids = [client.post(load.route, params={"wait": 0}, **body).json()["id"] for _ in range(load.copies)]
             until(lambda: all(client.job(job_id)["status"] != "queued" for job_id in ids), PATIENCE_SECONDS)
             ending = run_out(client, ids[0]) if load.runs_out else cancel(service, client, ids)
             time.sleep(WATCH_SECONDS)

@@ -39,7 +39,7 @@ class Programs(Generic[T]):
         self._kept: OrderedDict[Attempt, T] = OrderedDict()
         self._lock = threading.Lock()
         self._process = psutil.Process()
-        self._bytes_at_start: int = self._process.memory_info().rss
+        self._bytes_at_start: int = self._process.memory_info().rss - cached_bytes()
         self._left_by_room = 0
         """The growth that `make_room` could not undo. Until there is much more, to try again would only stall."""
 

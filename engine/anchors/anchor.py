@@ -20,7 +20,7 @@ from engine.spec.results import Estimate
 from engine.spec.texts import with_members
 from engine.spec.times import Clock
 
-NUMERICS = 4
+NUMERICS = 5
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
 

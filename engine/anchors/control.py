@@ -1,7 +1,7 @@
 """The choice of an anchor for a quote, and the case to run beside today's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from engine.anchors.anchor import Anchor, StoredGreek, current, trade_key
 from engine.cases.case import PricingCase
 from engine.cases.grid import time_grid
 from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve
+from engine.cases.trade import resolve, steps_by_expiry
 from engine.greeks.base import count_of
+from engine.market.surface import Smile
+from engine.numerics.arrays import Grid, Row
 from engine.numerics.caches import cached_by_count
 from engine.spec.base import validate
 from engine.spec.method import Greek, Method
@@ -20,7 +22,7 @@ from engine.spec.texts import read_json
 _SAME_BIAS = 0.01
 """The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""
 _SAME_MODEL = 0.1
-"""Likewise, the share by which a model's parameters may have moved."""
+"""Likewise, the share by which a model's parameters, or a surface's variances, may have moved."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def choose_anchor(
     candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
     controls = []
     for anchor in candidates:
-        earlier = _anchor_case(anchor.inputs, anchor.steps_per_year, key)
+        earlier = _case_of(anchor, anchor.inputs)
         if (
             earlier
             and earlier.market.assets == case.market.assets
@@ -75,11 +77,28 @@ def knows_bias(control: AnchorControl, case: PricingCase, greeks: Sequence[Greek
     anchor = control.anchor
     if anchor.grid_bias is None or not set(greeks) <= set(control.greeks):
         return False
-    measured = _anchor_case(anchor.measured_at or anchor.inputs, anchor.steps_per_year, anchor.id)
+    measured = _case_of(anchor, anchor.measured_at or anchor.inputs)
     if measured is None or measured.market.assets != case.market.assets or _distance(case, measured) > _SAME_BIAS:
+        return False
+    if not _has_like_smiles(case, measured):
         return False
     today, then = (each.trade.model.model_dump(exclude={"type"}) for each in (case, measured))
     return today.keys() == then.keys() and all(np.allclose(today[name], then[name], _SAME_MODEL) for name in today)
+
+
+def _has_like_smiles(today: PricingCase, earlier: PricingCase) -> bool:
+    smiles, then = today.dynamics.smiles, earlier.dynamics.smiles
+    times = today.market.now + today.trade.years * np.array([0.1, 0.3, 1.0])
+    moneyness = today.total_volatility * np.linspace(-2, 2, 9)
+    return smiles.keys() == then.keys() and all(
+        np.allclose(_variances(smiles[asset], moneyness, times), _variances(then[asset], moneyness, times), _SAME_MODEL)
+        for asset in smiles
+    )
+
+
+def _variances(smile: Smile, moneyness: Row, times: Row) -> Grid:
+    pillars, variances, _, _ = smile.table(moneyness, float(times[-1]))
+    return np.array([np.interp(times, pillars, each) for each in variances.T])
 
 
 def _room(control: AnchorControl, target: float) -> float:
@@ -88,12 +107,17 @@ def _room(control: AnchorControl, target: float) -> float:
     return 1 - (max([control.anchor.std_error, *deltas]) / target) ** 2
 
 
+def _case_of(anchor: Anchor, inputs: str) -> PricingCase | None:
+    return _anchor_case(inputs, anchor.steps_per_year, frozenset(anchor.greeks), anchor.id)
+
+
 @cached_by_count(16)
-def _anchor_case(inputs: str, steps_per_year: int | None, key: str) -> PricingCase | None:
+def _anchor_case(inputs: str, steps_per_year: int | None, greeks: frozenset[str], key: str) -> PricingCase | None:
     """None too when a calendar's update has made the inputs another trade than the one that was priced."""
     try:
         request = validate(QuoteRequest, read_json(inputs))
         trade = resolve(request, request.history)
+        trade = replace(trade, by_expiry=steps_by_expiry(greeks, trade.market))
         case = PricingCase(trade, time_grid(trade, steps_per_year))
     except ValueError:
         return None

@@ -156,12 +156,15 @@ class Revaluation:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
         jump, sums, masses = 0.0, np.zeros((len(alike), REPLICATES)), np.zeros(REPLICATES)
+        deviation = 0.0
         for block, today, draws, weights in self._blocks(alike[0][0], points):
             payoffs, replicates = today.payoffs, slice(block.first, block.first + block.replicates)
             jump = jump or max(self._usual_jump(payoffs, weights), self._rare_jump(paths))
+            deviation = deviation or math.sqrt(np.cov(payoffs, aweights=weights))
             masses[replicates] += weights.reshape(block.replicates, -1).sum(1)
             for (case, move, gain), own_sums in zip(alike, sums, strict=True):
-                same_shocks = draws is today.draws and not move.correlation
+                # Under surfaces a step's correlations follow from the smiles, which the scenario moves.
+                same_shocks = draws is today.draws and not move.correlation and not case.dynamics.smiles
                 try:
                     changes = (today.under(case) if same_shocks else case.on(draws)).real_payoffs() - payoffs
                 except PricingError as error:
@@ -171,7 +174,8 @@ class Revaluation:
         for (case, move, gain), own_sums in zip(alike, _centred(sums, masses, points.count), strict=True):
             gain.replicates += own_sums / points.total
             distance = self._distance(case, move)
-            gain.bias = self._priced.bias * distance * points.count / points.total
+            grown = deviation * max(case.computed_bias.of_price - base.computed_bias.of_price, 0.0)
+            gain.bias = (self._priced.bias * distance + grown) * points.count / points.total
             # One more path may be unseen, that moves unlike the rest.
             size = jump if base.contract.discontinuous else jump * distance
             gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)

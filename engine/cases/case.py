@@ -1,10 +1,11 @@
 """One trade in one market on one grid of times: draws go in, present values come out."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from engine.cases.grid import default_steps, time_grid
 from engine.cases.monitoring import level_bridges
 from engine.cases.trade import Trade
 from engine.market.market import Curve, Shift
-from engine.models.base import Dynamics, Paths, Shocks
+from engine.models.base import Paths, Shocks
 from engine.models.black_scholes import BlackScholes
 from engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from engine.numerics.bridges import Bridges, merge_steps
@@ -24,8 +25,22 @@ from engine.spec.times import SAME_TIME
 
 THINNING = 4
 """Steps of a grid in each step of its thinned one."""
+_SPARSE_STRIDE, _OVERSHOOT = 16, 0.5826
+"""The dates that one of a sparse case's stands for; and how far a walk passes a barrier, in steps' deviations."""
 _TRIAL_PATHS = 16
 """Enough to find a plateau that nearly every path is on, which is when it matters."""
+
+
+class ComputedBias(NamedTuple):
+    """A case's `ComputedErrors`, as shares of the payoff's deviation."""
+
+    tables: float = 0.0
+    steps: float = 0.0
+    steps_of_greeks: float = 0.0
+
+    @property
+    def of_price(self) -> float:
+        return math.hypot(self.tables, self.steps)
 
 
 class PricingCase:
@@ -104,6 +119,20 @@ class PricingCase:
         steps = default_steps(self.trade)
         return steps and 1 / steps
 
+    @property
+    def probed(self) -> bool:
+        """Whether its grid has a bias that only paths on two grids can show."""
+        return bool(self.usual_step) and (self.contract.continuous or not self.dynamics.smiles)
+
+    @property
+    def computed_bias(self) -> ComputedBias:
+        """Each of its dates counts alike."""
+        errors = self.dynamics.computed_errors if self.random else None
+        if errors is None:
+            return ComputedBias()
+        steps = self.own_rows - 1
+        return ComputedBias(errors.tables, float(errors.coupling[steps].mean()), float(errors.held[steps].mean()))
+
     @cached_property
     def event_steps(self) -> Indices:
         """The steps that end where the contract or the market does something."""
@@ -146,6 +175,22 @@ class PricingCase:
 
     def thinned(self) -> "PricingCase":
         return PricingCase(self.trade, self.times[self.thinned_steps])
+
+    @cached_property
+    def sparse(self) -> "PricingCase | None":
+        """Where many dates only watch a barrier: the case with a few of them, and the barrier nearer to make up.
+
+        The shift is Broadie, Glasserman and Kou's (1997). It need not be exact, as this only serves as a control.
+        """
+        if not self.dynamics.smiles or self.contract.continuous:
+            return None
+        deviation = math.sqrt(self.dynamics.typical_variances.sum(0).mean() / self.contract.times.size)
+        contract = self.contract.sparser(_SPARSE_STRIDE, _OVERSHOOT * deviation * (_SPARSE_STRIDE**0.5 - 1))
+        if contract is None or contract.times.size * THINNING > self.contract.times.size:
+            return None
+        trade = replace(self.trade, contract=contract)
+        kept = np.searchsorted(self.times, time_grid(trade, None) - SAME_TIME)
+        return PricingCase(trade, self.times[kept])
 
     def with_constant_volatility(self, **changes: Any) -> "PricingCase":
         """Its twin under Black-Scholes, with the same mean variance and draws. `changes` are to the market."""
@@ -294,9 +339,11 @@ class PathBlock:
         return payoffs
 
     def under(self, case: PricingCase) -> "PathBlock":
-        """The same draws in another market, under a twin model, or on this grid thinned."""
+        """The same draws in another market, under a twin model, or on some of these times."""
         if case.times.size < self.case.times.size:
-            return case.on(self._merged_for(case.dynamics), self.weights)
+            ends = np.searchsorted(self.case.times, case.times - SAME_TIME)
+            merged = self.case.dynamics.merged_draws(lambda: self.paths, self.draws, ends, case.dynamics)
+            return case.on(merged, self.weights)
         other = case.on(self.draws, self.weights)
         if case.market.now == self.case.market.now:  # a step of another length has other jumps
             other.shocks = self.shocks
@@ -324,10 +371,3 @@ class PathBlock:
 
     def weighted(self, rows: Array) -> Array:
         return rows if self.weights is None else rows * self.weights
-
-    def _merged_for(self, coarser: Dynamics) -> Cube:
-        dynamics, ends = self.case.dynamics, self.case.thinned_steps
-        merged = merge_steps(self.draws, dynamics.lengths, ends)
-        if dynamics.jumps and coarser.jumps:
-            dynamics.jumps.merge_into(merged, self.draws, ends, coarser.jumps)
-        return merged

@@ -3,6 +3,7 @@
 import numpy as np
 
 from engine.cases.trade import Trade
+from engine.market.market import Curve, Market
 from engine.numerics.arrays import Row, power_of_two
 from engine.spec.errors import invalid
 from engine.spec.times import SAME_TIME, merge_times
@@ -16,6 +17,10 @@ _WATCHED_STEPS, _STEPS_A_JUMP, _MOST_FOR_JUMPS = 32, 8, 512
 """Where continuous monitoring is approximate: the least steps, in a year and in all; and those that jumps add."""
 _OVERRUN = 0.02
 """A gap may hold this share of a step more than a whole number of them, without getting another."""
+_CLOSEST_EXPIRY = 0.25
+"""In steps. An expiry that is nearer to another of the grid's times is left out."""
+_BURST, _LEAST_BURST = 3.0, 0.02
+"""A burst of variance comes so many times as fast as a trade's does on average, and is at least this share of it."""
 
 
 def default_steps(trade: Trade) -> int | None:
@@ -34,7 +39,8 @@ def approximates_extremes(trade: Trade) -> bool:
     market, model = trade.market, trade.model
     if not trade.contract.continuous or not trade.years:
         return False
-    return market.assets > 1 or model.jump_rate > 0 or model.default_steps(market, trade.years) is not None
+    inexact = bool(market.surfaces) or model.default_steps(market, trade.years) is not None
+    return market.assets > 1 or model.jump_rate > 0 or inexact
 
 
 def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = None) -> Row:
@@ -46,18 +52,22 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
     if not times.size:
         return times
     events = [time for time, _, _ in market.dividends] + ([] if also is None else [also])
-    if trade.contract.continuous:
-        # A drop takes a step of its own, and each step has one rate and one volatility: then bridges are exact.
+    if trade.contract.continuous:  # A drop takes a step of its own.
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
-        events += market.pillars.tolist()
-    elif market.surfaces:  # local volatility jumps at each expiry, and vega is shared out between them
+    if trade.contract.continuous and not market.surfaces:
+        events += market.pillars.tolist()  # Each step has one rate and one volatility, and then bridges are exact.
+    elif trade.by_expiry:
         events += [time for curve in market.volatilities for time in curve.pillars]
-    elif market.mixing is not None or market.quantos:
+    elif market.mixing is not None or market.quantos or trade.contract.continuous:
         # Two returns have the stated correlation only over a step in which neither volatility changes.
         # A quanto's drift takes the root of each piece's variance, which a Greek's shifts must keep above zero.
-        events += [time for curve in market.volatilities if not curve.flat for time in curve.pillars]
+        for asset, curve in enumerate(market.volatilities):
+            if not curve.flat:
+                events += _bursts(curve, market.now, times[-1]) if asset in market.surfaces else curve.pillars.tolist()
     if events:
         times = merge_times(times, np.array([time for time in events if market.now + SAME_TIME < time < times[-1]]))
+    if steps_per_year and market.surfaces and market.mixing is not None and not trade.contract.continuous:
+        times = _with_spaced_expiries(times, market, _CLOSEST_EXPIRY / steps_per_year)
     counts = np.ones(times.size, np.int64)
     if steps_per_year:
         counts = np.maximum(np.ceil(np.diff(times, prepend=market.now) * steps_per_year - _OVERRUN), 1).astype(np.int64)
@@ -67,6 +77,24 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
     back = np.repeat(np.cumsum(counts), counts) - 1 - np.arange(counts.sum())
     grid: Row = np.repeat(times, counts) - back / steps_per_year
     return grid
+
+
+def _with_spaced_expiries(times: Row, market: Market, gap: float) -> Row:
+    """A smile changes its shape at an expiry, so a step across one misses the most of how two assets move together."""
+    expiries = np.unique(np.concatenate([surface.expiries for surface in market.surfaces.values()]))
+    for expiry in expiries[(expiries > market.now + SAME_TIME) & (expiries < times[-1])][::-1].tolist():
+        if np.abs(times - expiry).min() > gap:
+            times = np.append(times, expiry)
+    return np.sort(times)
+
+
+def _bursts(curve: Curve, now: float, end: float) -> list[float]:
+    """The expiries around a surface's bursts of variance, as on a day of earnings. A step allows for lesser changes."""
+    nodes = np.array([now, *curve.pillars[(curve.pillars > now) & (curve.pillars < end)], end])
+    variances = curve.integral(now, nodes, 2)
+    shares, lengths = np.diff(variances) / variances[-1], np.diff(nodes) / (end - now)
+    bursts = (shares > _BURST * lengths) & (shares > _LEAST_BURST)
+    return [*nodes[:-1][bursts].tolist(), *nodes[1:][bursts].tolist()]
 
 
 def _check_size(trade: Trade, steps: int, stepped: bool) -> None:

@@ -1,7 +1,8 @@
-"""The bias of a grid of times: measured on two grids with the same draws, refined away, and what is left allowed for.
+"""The bias of a grid of times: found, refined away, and what is left allowed for.
 
-A bias falls at least as the step to the power of its model's `order`, which is usually 1. The difference between a grid
-and one with steps four times as long is then at least three times that bias, and a few paths are enough to see it.
+Under a surface the model computes it. Elsewhere, and for a barrier between the steps, a probe measures it on two grids
+with the same draws. It falls at least as the step to the power of its model's `order`, which is usually 1. The
+difference from a grid with steps four times as long is then at least three times that bias, and a few paths show it.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from engine.cases.case import THINNING, PricingCase
 from engine.cases.grid import time_grid
-from engine.numerics.arrays import TINY, Grid
+from engine.numerics.arrays import Grid
 from engine.numerics.rounds import Program, time_is_left
 from engine.sampling.base import Block
 from engine.spec.errors import InvalidRequest
@@ -56,23 +57,14 @@ _LEAST_THINNING = 1.9
 _BLUNT, _SAFE_STEP = 0.6, 0.55
 """A probe with an error above this share of the target could miss a bias that matters. Then the steps are halved
 anyway, until they are this share of the usual ones."""
-_MOST_REFINEMENT = 4.0
+_LEAST_REFINEMENT, _MOST_REFINEMENT = 1.3, 4.0
 """At one go, since a bias often falls with the square of the step."""
-FINE_SHARE = 1 / 8
-"""Of the paths of a run on two levels, that take the fine grid. The best share is near this wherever two levels pay."""
-_LONG_NANOSECONDS = 5e7
-"""Less work than this doesn't repay setting up two levels."""
-_UNTHINNED_WORK, _TELLING_SAMPLES = 0.05, 4096
-"""About the share of a path's work that is not in its steps; and the samples that tell a difference's variance."""
 
 E = TypeVar("E", bound=Experiment)
 
-Pair = Callable[[PricingCase, PricingCase], tuple[Experiment, Experiment]]
-"""Experiments in a finer and a coarser case, on the same draws, with the outputs of the run that they stand for."""
-
 
 class Difference:
-    """What the coarser experiment gives beyond the finer one."""
+    """What a coarser experiment gives beyond a finer one, on the same draws."""
 
     def __init__(self, fine: Experiment, coarse: Experiment) -> None:
         self._fine, self._coarse = fine, coarse
@@ -82,24 +74,28 @@ class Difference:
         ]
 
     def sample(self, block: Block) -> Grid:
-        fine = self._fine.sample(block)
-        rows = self._coarse.sample(block) - fine
+        fine, coarse = self._both(block)
+        rows = coarse - fine
         # A control that is the same on both grids leaves only rounding, on which no coefficient may be fitted.
         return np.where(np.abs(rows) > _ROUNDING * np.abs(fine).max(1, keepdims=True), rows, 0.0)
+
+    def _both(self, block: Block) -> tuple[Grid, Grid]:
+        return self._fine.sample(block), self._coarse.sample(block)
+
+
+Pair = Callable[[PricingCase, PricingCase], Difference]
+"""That of a finer and a coarser case, with the outputs of the run that they stand for."""
 
 
 class _Probe:
     """Measures the bias of one case's grid. Where there is no coarser grid, or none to trust, it takes a finer one."""
 
     def __init__(self, case: PricingCase, pair: Pair, earlier: "_Probe | None" = None) -> None:
-        fine = finer[0] if case.dynamics.rough and (finer := _finer(case, THINNING)) else case
+        fine = case
         while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (finer := _finer(fine, 2)):
             fine = finer[0]
         coarse = fine.thinned()
-        thinned = coarse.times.size / fine.times.size + _UNTHINNED_WORK
-        self._two_level_work = thinned + FINE_SHARE * (1 + thinned) if fine is case else math.inf
-        """A sample's, over that of the fine grid alone."""
-        self.run = Run(Difference(*pair(fine, coarse)), essential=False)
+        self.run = Run(pair(fine, coarse), essential=False)
         own, gap = _bias_scale(case), _bias_scale(coarse) - _bias_scale(fine)
         self._share = own / gap if gap else 0.0
         """Of the difference that is the case's bias."""
@@ -120,14 +116,6 @@ class _Probe:
         foreseen = min(self._foreseen, bias + error) if output == 0 else 0.0
         return max(min(math.hypot(bias, error), most), foreseen)
 
-    def two_level_costs(self, run: Run[E]) -> list[float]:
-        """For each output: variance times work with most of the run's paths on the thinned grid, over the run's own."""
-        costs = []
-        for output in range(len(run.experiment.outputs)):
-            own, added = (each.fit(output).unaided_variance * each.samples for each in (run, self.run))
-            costs.append((1 + added / FINE_SHARE / (own + TINY)) * self._two_level_work)
-        return costs
-
     def sharpen(self, tolerances: Mapping[int, float], binding: list[int], nanoseconds: float) -> Program[None]:
         """Run until each bias is known well enough for its tolerance, or the budget is spent.
 
@@ -147,6 +135,15 @@ class _Probe:
             if wanted < 1.25 * run.samples:
                 return
             yield from run.grow(64 * math.ceil(min(wanted, _STAGE * run.samples) / 64))
+
+
+def _computed(run: Run[E], case: PricingCase) -> tuple[list[float], list[float]]:
+    """Each output's bias from the model's tables, and from its steps: shares of the payoff's deviation, scaled."""
+    outputs = run.experiment.outputs
+    sizes = [run.fit().deviation * output.scale / (outputs[0].scale or math.inf) for output in outputs]
+    bias = case.computed_bias
+    steps = [bias.steps * sizes[0], *(bias.steps_of_greeks * size for size in sizes[1:])]
+    return [bias.tables * size for size in sizes], steps
 
 
 def _bias_scale(case: PricingCase) -> float:
@@ -215,8 +212,6 @@ class GridSearch(Generic[E]):
     pair: Pair
     restart: Callable[[PricingCase, int], Run[E]]
     """A run that is not essential, in a finer case with so many steps a year."""
-    on_two_levels: Callable[[Run[E], list[float]], Run[E] | None] | None = None
-    """Such a run in the place of this one, if one is worth it at each output's relative cost."""
     grid_target: float | None = None
     """The error that the grid must suit, when the first goal is for the paths alone."""
 
@@ -230,6 +225,41 @@ class GridSearch(Generic[E]):
         bias, doubt = probe.bias(0) if probe.run.samples else (0.0, 0.0)
         return GridRun(run, converged, named_bias=bias if bias > max(_CERTAIN * doubt, error) else 0.0)
 
+    def _on_computed_grid(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
+        """Its bias is known beforehand, if it has any, so the steps are shortened at once."""
+        if not any(case.computed_bias):
+            return GridRun(run, (yield from run.converge(self.goals)))
+        tolerances = self._tolerances(run, case, max(run.shortfall(self.goals), 1.0))
+        if not (named or run.out_of_time) and (finer := self._fine_enough(run, case, tolerances)):
+            other = self.restart(*finer)
+            yield from other.grow(other.first_size(self.goals[0]))
+            run.out_of_time = other.out_of_time
+            case, run = (finer[0], other) if other.samples else (case, run)
+        tables, steps = _computed(run, case)
+        allowances = tables if named else list(map(math.hypot, tables, steps))
+        done = yield from self._finish(run, allowances)
+        if named:
+            return replace(done, named_bias=steps[0] if steps[0] > done.std_error() else 0.0)
+        too_coarse = done.converged and self._is_hopeless(allowances, self._tolerances(run, case, 1.0))
+        return replace(done, converged=done.converged and not too_coarse, too_coarse=too_coarse)
+
+    def _fine_enough(self, run: Run[E], case: PricingCase, tolerances: list[float]) -> tuple[PricingCase, int] | None:
+        """As `_finer`, until the computed bias is tolerated. It may fall as fast as the square of the step."""
+        found = None
+        while (excess := self._excess(_computed(run, case)[1], tolerances)) > _TOLERATED / _ALLOWED:
+            steps = max(math.sqrt(excess), _LEAST_REFINEMENT) / _bias_scale(case)
+            if (finer := _finer(case, steps * case.trade.years / case.times.size)) is None:
+                break
+            found, case = finer, finer[0]
+        return found
+
+    def _excess(self, biases: list[float], tolerances: list[float]) -> float:
+        """The most times that a bias holds its share of a target."""
+        return max(biases[output] / (_ALLOWED * tolerances[output] or math.inf) for output in self._binding)
+
+    def _is_hopeless(self, allowances: list[float], tolerances: list[float]) -> bool:
+        return self._excess(allowances, tolerances) * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
+
     def on_measured_grid(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]] | None:
         """With allowances from an earlier quote. None when they are too large for this one."""
         target = self.grid_target or self.goals[0].whole(run.fit().value) or math.inf
@@ -237,8 +267,8 @@ class GridSearch(Generic[E]):
 
     def converge(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """`run` has had its first round. If time runs out, the best of the grids that were tried is the answer."""
-        if not case.usual_step:
-            return GridRun(run, (yield from run.converge(self.goals)))
+        if not case.probed:
+            return (yield from self._on_computed_grid(run, case, named))
         if named:
             return (yield from self._on_named_grid(run, case))
         tried = [GridRun(run, False, unmeasured=True)]
@@ -258,12 +288,16 @@ class GridSearch(Generic[E]):
             yield from probe.sharpen(wanted, self._binding, _BUDGET * growth * run.samples * run.experiment.cost)
             if not probe.run.samples:
                 break
-            allowances = [probe.allowance(output, tolerance) for output, tolerance in enumerate(tolerances)]
+            tables, steps = _computed(run, case)
+            biases = [
+                math.hypot(probe.allowance(output, each), steps[output]) for output, each in enumerate(tolerances)
+            ]
+            allowances, excess = list(map(math.hypot, biases, tables)), self._excess(biases, tolerances)
             goals = self._goals_beside(allowances)
-            excess = max(allowances[output] / (_ALLOWED * tolerances[output] or math.inf) for output in self._binding)
             # A run that is cut short has had no chance to refine on suspicion, so all of the probe's doubt counts.
             slowness = _ROOT_OF_THE_STEP if case.has_corner else 1.0
             doubts = [slowness * math.hypot(*probe.bias(output)) for output in range(len(tolerances))]
+            doubts = list(map(math.hypot, doubts, tables, steps))
             tried = [each for each in tried if each.run is not run and not each.misses_corner]
             tried.append(GridRun(run, False, doubts, misses_corner=case.misses_corner))
             if run.out_of_time or probe.run.out_of_time:
@@ -278,22 +312,11 @@ class GridSearch(Generic[E]):
                     break
                 probe = _Probe(case, self.pair, probe)
             elif run.met(goals):
-                too_coarse = excess * _ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
+                too_coarse = self._is_hopeless(allowances, tolerances)
                 return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse, misses_corner=case.misses_corner)
-            elif other := self._on_two_levels(run, probe, growth):
-                yield from other.grow(run.samples)
-                if not other.samples:
-                    break
-                run = other
             else:
                 yield from run.grow(run.next_size(goals))
         return min((each.checked_against(run) for each in tried), key=GridRun.std_error)
-
-    def _on_two_levels(self, run: Run[E], probe: _Probe, growth: float) -> Run[E] | None:
-        long = growth > _LATE_GROWTH and run.projected(self.goals) * run.experiment.cost > _LONG_NANOSECONDS
-        if self.on_two_levels and long and probe.run.samples >= _TELLING_SAMPLES:
-            return self.on_two_levels(run, probe.two_level_costs(run))
-        return None
 
     def _finish(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]]:
         return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)

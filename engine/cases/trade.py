@@ -1,5 +1,6 @@
 """A request, checked across its fields and turned into what can be priced."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,6 +37,8 @@ class Trade:
     market: Market
     model: Model
     warnings: tuple[Notice, ...]
+    by_expiry: bool = False
+    """Each expiry of its surfaces must end a step."""
 
     @property
     def years(self) -> float:
@@ -62,8 +65,9 @@ def resolve(
     """
     product, model = request.product, request.model
     _check_kinds(request)
+    greeks = getattr(request, "greeks", ())
     for greek in request.accuracy.greeks or ():
-        if greek not in getattr(request, "greeks", ()):
+        if greek not in greeks:
             raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
     history = history or HistoryTerms()
     clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
@@ -83,7 +87,12 @@ def resolve(
         contract = product.resolve(timeline, setting)
         clock.warnings += setting.history.unused()
     _doubt_hours(timeline, contract, clock)
-    return Trade(product, timeline, contract, market, model, tuple(clock.warnings))
+    return Trade(product, timeline, contract, market, model, tuple(clock.warnings), steps_by_expiry(greeks, market))
+
+
+def steps_by_expiry(greeks: Collection[str], market: Market) -> bool:
+    """Vega is shared out between expiries by step. It also keeps each step's correlations, which an expiry moves."""
+    return bool(market.surfaces) and ("vega_by_expiry" in greeks or ("vega" in greeks and market.mixing is not None))
 
 
 def _doubt_hours(timeline: Timeline, contract: Contract, clock: Clock) -> None:

@@ -25,8 +25,8 @@ _ROUNDING = 1e-14
 """Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
 _SMALL_STEP_BIAS = 2e-6
 """Relative, of the small differences that conditioned Greeks take. Their noise may be less."""
-_GREEK, _BUMP, _SIZE = 6e5, 3e5, 300.0
-"""Modelled nanoseconds to set up a Greek, a bumped case, and each unit of that case's size."""
+_GREEK, _BUMP = 6e5, 3e5
+"""Modelled nanoseconds to set up a Greek, and a bumped case beside its model."""
 
 
 class Wanted(NamedTuple):
@@ -57,7 +57,7 @@ class Sensitivities:
         self.spared_cost: float = sum(getattr(each, "spared_cost", 0.0) for each in self.estimators.values())
         """The part of that which is spent on a block's `chosen` paths alone."""
         bumps = sum(getattr(each, "bumps", 0) for each in self.estimators.values())
-        self.set_up: float = _GREEK * len(wanted) + bumps * (_BUMP + _SIZE * valuation.case.dynamics.size)
+        self.set_up: float = _GREEK * len(wanted) + bumps * (_BUMP + valuation.case.dynamics.set_up)
         self.main_cost = sum(
             each.cost for greek, each in self.estimators.items() if greek in (*PER_ASSET, "vega_by_expiry")
         )

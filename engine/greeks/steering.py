@@ -57,7 +57,8 @@ def _steer(block: PathBlock, steps: int) -> _Steer:
         total = (noise.deviations**2).sum(0)
         normals = noise.deviations / total
         score = np.einsum("sap,sap->ap", np.broadcast_to(normals, noise.pulls.shape), noise.pulls)
-        block.shared["steer"] = _Steer(normals, normals * noise.deviations, score, noise.precision[:, None] / total)
+        information = (normals**2 * noise.precision[:, :, None]).sum(0)
+        block.shared["steer"] = _Steer(normals, normals * noise.deviations, score, information)
     steer: _Steer = block.shared["steer"]
     return steer
 

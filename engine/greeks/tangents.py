@@ -145,7 +145,7 @@ class Tangents:
         normals = shocks.normals.copy(), shocks.normals.copy()
         if dynamics.own_variances is not None:  # only what no other asset shares can be turned
             noise = dynamics.own_noise(paths, len(shocks.normals))
-            for asset, size in enumerate(self._by / noise.precision):
+            for asset, size in enumerate(self._by / noise.precision[0]):
                 self._assets[asset].turn(noise.pulls[:, asset], size, asset, normals)
         moved = [dynamics.restep(shocks, paths.spots * (1 + SPOT_NUDGE))] + [
             each.dynamics.restep(replace(shocks, normals=turned), paths.spots)

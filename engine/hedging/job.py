@@ -10,7 +10,7 @@ import numpy as np
 from engine.anchors.anchor import Anchor
 from engine.cases.case import PricingCase
 from engine.cases.grid import default_steps, time_grid
-from engine.cases.grid_bias import GridRun, GridSearch
+from engine.cases.grid_bias import Difference, GridRun, GridSearch
 from engine.cases.requests import HedgeRequest
 from engine.hedging.experiments import HedgeExperiment
 from engine.hedging.goals import chance_goal
@@ -118,9 +118,9 @@ class PartialHedge:
         def experiment(case: PricingCase, plan: Plan, key: int, finer: PathMaker | None = None) -> HedgeExperiment:
             return HedgeExperiment(self._measures.on(case), self._bounds, plan, key, PathMaker(case, tilt, finer))
 
-        def pair(fine: PricingCase, coarse: PricingCase) -> tuple[HedgeExperiment, HedgeExperiment]:
+        def pair(fine: PricingCase, coarse: PricingCase) -> Difference:
             finer = experiment(fine, Plan(), stream(key, "bias"))
-            return finer, experiment(coarse, Plan(), stream(key, "bias"), finer.paths)
+            return Difference(finer, experiment(coarse, Plan(), stream(key, "bias"), finer.paths))
 
         def restart(finer: PricingCase, steps: int) -> Run[HedgeExperiment]:
             return Run(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)

@@ -23,7 +23,8 @@ _ASSET = {"spot": 100, "volatility": 0.2}
 _MARKET = {"rate": 0.05, "assets": [_ASSET]}
 _BASKET = {"rate": 0.05, "assets": [_ASSET, _ASSET], "correlation": 0.3}
 _SURFACE = {"quotes": [{"expiry": 1, "strike": 100, "volatility": 0.2}]}
-_SMILING = {"rate": 0.05, "assets": [{"spot": 100, "volatility": _SURFACE}]}
+_SMILING_ASSET = {"spot": 100, "volatility": _SURFACE}
+_SMILING = {"rate": 0.05, "assets": [_SMILING_ASSET]}
 _DATES = {"start": 0, "end": 1, "count": 4}
 _CALL = {"option": "call", "strike": 100, "expiry": 1}
 _KNOCK_IN = {"type": "barrier", **_CALL, "barrier": 95, "direction": "down", "knock": "in"}
@@ -73,6 +74,7 @@ def _requests() -> Iterator[Request]:
     yield _quote(_SCRIPT)
     yield _quote(_NOTE, {"market": _BASKET, "greeks": ["delta", "vega"]}, conditioning="none")
     yield _quote(_LOOKBACK, {"market": _SMILING, "greeks": ["vega_by_expiry"]})
+    yield _quote(_EUROPEAN, {"market": {**_BASKET, "assets": [_SMILING_ASSET, _ASSET]}})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -4,6 +4,7 @@ With cash dividends, the spot less the value of those to come is what is random 
 here are those of that part, and a quote's volatility, which is Black's on the whole forward, is converted to it.
 """
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -82,10 +83,6 @@ class Surface:
     added: Row
     """To all its volatilities."""
 
-    def deviation(self, time: float) -> float:
-        """About that of the log spot at a time."""
-        return float(np.median(self.marks.volatilities) * np.sqrt(time - self.now))
-
     @property
     def misses(self) -> Row:
         """Each mark's fitted volatility less its own."""
@@ -119,12 +116,33 @@ class Smile:
         pillars = self._through(until)
         times = np.append(self.now, self.surface.expiries[pillars])
         shape = np.concatenate([np.zeros((3, 1, moneyness.size)), self._shape(pillars, moneyness)], axis=1)
-        if until > times[-1]:
-            # Dividends recur yearly, so these times stand alike among them.
-            later = until - np.arange(max(round(until - times[-1]), 1) if self.forwards.floor[-1] else 1)[::-1]
+        if (later := self._later_times(until)).size:
             beyond = _differenced(partial(self._later_variances, later), moneyness, self._stencils(pillars[-1:]))
             times, shape = np.append(times, later), np.concatenate([shape, beyond], axis=1)
         return times, shape[0], shape[1], shape[2]
+
+    def marked_variances(self, times: Row) -> Row:
+        """At the money, from now to each time, by the volatilities that were marked."""
+        slices, years = fitted(self.surface.marks), self.surface.expiries[self._live] - self.now
+        rates = slices.variances(self._live, np.zeros(1))[:, 0] / slices.years[self._live]
+        inside = np.interp(times - self.now, np.append(0.0, years), np.append(0.0, rates * years))
+        variances: Row = inside + rates[-1] * np.maximum(times - self.now - years[-1], 0.0)
+        return variances
+
+    def digest(self, times: Row) -> bytes:
+        """Of all that its `table` through the last of these times depends on, and of the times."""
+        surface, later = self.surface, self.forwards_at(self._later_times(float(times[-1])))
+        scale = surface.spot / self.spot if surface.follows_spot else 1.0
+        # Under sticky moneyness the scaled forwards differ from tick to tick only by rounding.
+        scaled = (scale * np.concatenate([*self.forwards, *later]) / surface.spot).round(13)
+        parts = [self.now], times, scaled, surface.expiries, surface.added, *surface.forwards
+        return hashlib.blake2b(surface.marks.digest + np.concatenate(parts).tobytes(), digest_size=16).digest()
+
+    def _later_times(self, until: float) -> Row:
+        """Those past the last expiry that get a slice. Dividends recur yearly, so they stand alike among them."""
+        years = until - self.surface.expiries[-1]
+        count = 0 if years <= 0 else max(round(years), 1) if self.forwards.floor[-1] else 1
+        return until - np.arange(count, dtype=np.float64)[::-1]
 
     def option(self, sign: int, strike: float, expiry: float, forward: Forwards, digital: bool) -> float:
         """A European's undiscounted price. A digital's is the slope of a call's, so it has a term for the skew."""

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from engine.market.surface import Smile
 from engine.models.jumps import JumpLaw
 from engine.models.mixing import Mixer
 from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
+from engine.numerics.bridges import merge_steps
 from engine.numerics.kernel import kernel
 from engine.numerics.pauses import may_pause
 from engine.numerics.vectormath import LOG2_E, exp2, lanes
@@ -111,8 +112,19 @@ class OwnNoise:
     """(step, asset, path or 1): how far the return moves with it. Only about so, unless the model is `proportional`."""
     pulls: Cube
     """(step, asset, path): how fast the log density falls as it rises."""
-    precision: Row
-    """The variance of each asset's pulls."""
+    precision: Grid
+    """(step or 1, asset): the variance of the pulls."""
+
+
+class ComputedErrors(NamedTuple):
+    """Bounds on a price's bias, as shares of the payoff's standard deviation."""
+
+    tables: float
+    """No finer grid lessens this."""
+    coupling: Row
+    """For a payoff that is settled at each step's end: from how the assets move together within the steps so far."""
+    held: Row
+    """The same for a Greek, in its own scale. Its shifts keep each step's correlations, which they would move."""
 
 
 class Dynamics(ABC):
@@ -146,7 +158,6 @@ class Dynamics(ABC):
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
         may_pause()
         self.market, self._terms = market, terms
-        self._mixer = Mixer(market.correlation, market.mixing)
         self.factors = terms.kinds * max(market.assets, 1)
         """Draws for each step: the assets' Brownian motions first, then each further kind."""
         self.nodes: Row = np.append(market.now, times)
@@ -183,14 +194,23 @@ class Dynamics(ABC):
         return 1.0
 
     @property
-    def rough(self) -> bool:
-        """Its steps are too long to follow its volatility, so a coarser grid may have the same bias."""
-        return False
+    def computed_errors(self) -> ComputedErrors | None:
+        """Given if its steps' bias is known without a probe."""
+        return None
 
     @property
     def size(self) -> int:
         """About what it holds, in units of a few dozen numbers: usually its steps times its assets."""
         return self.carry.size
+
+    @property
+    def set_up(self) -> float:
+        """Modelled nanoseconds before its first path."""
+        return 300.0 * self.carry.size
+
+    @cached_property
+    def _mixer(self) -> Mixer:
+        return Mixer(self.market.correlation, self.market.mixing)
 
     @property
     def lognormal(self) -> GaussianSteps | None:
@@ -231,21 +251,26 @@ class Dynamics(ABC):
     def own_variances(self) -> Grid | None:
         """(step, asset): about the variance that `own_noise` gives each log return. None if there is no such noise."""
         variances = self.gaussian.variances if self.gaussian else self.typical_variances if self.smiles else None
-        return (
-            None if variances is None or self._mixer.precision is None else variances / self._mixer.precision.diagonal()
-        )
+        if variances is None or self._mixer.precision is None:
+            return None
+        return variances / self._mixer.diagonals
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
         """Of the first so many steps."""
-        assert self._mixer.precision is not None
         variances = self.gaussian.variances if self.gaussian else self.typical_variances
-        normals = paths.shocks.normals[:steps, : self.market.assets]
-        pulls = normals if self.market.mixing is None else self._mixer.precision @ normals
-        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._mixer.precision.diagonal())
+        pulls = self._mixer.pulls(paths.shocks.normals[:steps, : self.market.assets])
+        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._mixer.diagonals[:steps])
 
     def restep(self, shocks: Shocks, spots: Cube) -> Paths:
         """Each step as it would be if it began at its row of these spots."""
         raise NotImplementedError
+
+    def merged_draws(self, block_paths: Callable[[], Paths], draws: Cube, ends: Indices, coarser: "Dynamics") -> Cube:
+        """The draws of a model whose steps end with these of ours, so that its paths follow ours closely."""
+        merged = merge_steps(draws, self.lengths, ends)
+        if self.jumps and coarser.jumps:
+            self.jumps.merge_into(merged, draws, ends, coarser.jumps)
+        return merged
 
     def leg(self, first: int, last: int) -> "Dynamics":
         """The model from the end of so many steps to the end of so many, without cash dividends."""

@@ -1,40 +1,39 @@
 """Dupire's local volatility, from each asset's surface. An asset without one moves as under Black-Scholes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from engine.market.market import Market
-from engine.market.surface import Smile
-from engine.models import local_steps
-from engine.models.base import Dynamics, Model, Paths, Shocks, State
+from engine.models import local_walk
+from engine.models.base import ComputedErrors, Dynamics, Model, Paths, Shocks, State
 from engine.models.black_scholes import Lognormal
 from engine.models.lazy import Depth, LazyPaths, Walks
+from engine.models.local_drift import quadrature
+from engine.models.local_motions import Motion, step_correlation
+from engine.models.local_steps import Steps, motions, numbers_in, tabulated
+from engine.models.mixing import Mixer
 from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
 from engine.spec.errors import invalid
 
-_MOST_NODES, _LEAST_NODES, _USUAL_TABLES = 384, 128, 2**19
-"""A table has the most nodes while all of a case's together have no more than this."""
+_CELLS, _USUAL_ROWS = 256, 2**12
+"""The scores that a short step's table has. With more steps × surfaces than this, it has half as many."""
 _MOST_ROWS = 2**16
-"""Steps × surfaces. A case's tables then take 134 MB."""
-_WIDTH = 0.7
-"""Half the nodes lie within this many deviations, at the last time, of the forward."""
-_LEAST_STEPS = 16
-"""In a year, and in all."""
-_STEEP_STEPS = 6
-"""Over the first steps any smile is steep. They do no harm, as paths have hardly spread."""
-_ROUGH = 0.025
-"""Where a step's variance typically differs from that at its start by more, bias was seen not to fall with the step."""
-
-
-class _Table(NamedTuple):
-    """The arguments of `local_steps.walk` for one asset."""
-
-    steps: Cube
-    width: float
-    terms: Grid
+"""A case's tables then take about 500 MB."""
+_SHAPE_ROWS = 128
+_LEAST_STEPS = 4
+"""In a year, and in all, where steps are not exact."""
+_MANY_STEPS = 16
+_BY_TABLES, _BY_COUPLING = 1.25, 0.5
+"""A price's bias, over the payoff's deviation: for each unit of the tables' error, and of the correlation that a step
+loses to its assets' smiles. Both were fitted to digitals, puts and notes on index surfaces moved by up to 20%."""
+_MOVED = 0.5
+"""The share of a step's whole correction that a Greek's scale may move. Fitted to worst-of puts across earnings."""
+_ROW_NANOSECONDS = 1.5e5
+"""Modelled, to tabulate one step of one surface."""
 
 
 class LocalDynamics(Dynamics):
@@ -46,7 +45,7 @@ class LocalDynamics(Dynamics):
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)
         self._rows = times.size * len(market.surfaces)
-        self._nodes = int(np.clip(_USUAL_TABLES // self._rows, _LEAST_NODES, _MOST_NODES))
+        self._cells = _CELLS if self._rows <= _USUAL_ROWS else _CELLS // 2
         if self._rows > _MOST_ROWS:
             count = f"{times.size:,} steps on {len(market.surfaces)} surfaces"
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
@@ -60,50 +59,87 @@ class LocalDynamics(Dynamics):
 
     @property
     def size(self) -> int:
-        return self.carry.size + self._rows * self._nodes // 32
+        return self.carry.size + len(self.smiles) * numbers_in(self.lengths.size, self._cells) // 64
 
-    @cached_property
-    def _tables(self) -> dict[int, _Table]:
-        return {asset: self._tabulate(asset, smile) for asset, smile in self.smiles.items()}
+    @property
+    def set_up(self) -> float:
+        return super().set_up + _ROW_NANOSECONDS * self._rows
 
     @property
     def widening(self) -> int:
         """Each block reads every step's table, which costs as much as a few hundred paths."""
-        return 4 if self.smiles else 1
+        return 4 if self.lengths.size > _MANY_STEPS else 1
 
-    @property
-    def rough(self) -> bool:
-        for asset, smile in self.smiles.items():
-            _, nodes, totals = self._local_variances(smile)
-            steps, variances = self._tables[asset].steps, self.typical_variances[:, asset, None] + SMALL
-            chances = np.exp(-(nodes**2) / (2 * variances.cumsum(0))) * np.gradient(nodes)
-            gaps = np.log((steps[..., 0] ** 2 + 2 * steps[..., 1] ** 2) / totals) ** 2
-            by_step = (chances * gaps).sum(1) / (chances.sum(1) + SMALL)
-            if by_step[_STEEP_STEPS:] @ variances[_STEEP_STEPS:, 0] > _ROUGH**2 * variances.sum():
-                return True
-        return False
+    @cached_property
+    def computed_errors(self) -> ComputedErrors:
+        """A step's normals have the right correlation, and a quanto's the right mean, on average over the scores.
 
-    def _local_variances(self, smile: Smile) -> tuple[float, Row, Grid]:
-        """The nodes' width, the nodes, and what each step's variance would be if the spot stayed at each."""
-        # A width that no bump moves keeps the nodes where they are, so that differences see no noise from them.
-        width = _WIDTH * smile.surface.deviation(float(self.nodes[-1]))
-        nodes = local_steps.nodes_for(width, self._nodes)
-        return width, nodes, local_steps.step_variances(nodes, self.nodes, *smile.table(nodes, float(self.nodes[-1])))
+        What is left goes with the part of that correction which is not due to the timing of the variance alone.
+        """
+        market, (lost, corrected) = self.market, np.zeros((2, self.lengths.size))
+        for step, own in self._joint_motions.items():
+            timed = step_correlation(market.correlation, [motion.timing for motion in own])
+            lost[step] = np.abs(self._mixer.correlation[step] - timed).max()
+            corrected[step] = np.abs(self._mixer.correlation[step] - market.correlation).max()
+        shares = self.typical_variances.mean(1) + SMALL
+        coupling, held = ((each * shares).cumsum() / shares.cumsum() for each in (lost, corrected))
+        for asset in [asset for asset, quanto in market.quantos.items() if quanto.drag]:
+            drifts = np.zeros(self.lengths.size)
+            for step, motion in self._motions(asset).items():
+                drifts[step] = abs(market.quantos[asset].drag * (motion.drift - motion.timing.drift))
+            coupling = np.maximum(coupling, (drifts * np.sqrt(shares)).cumsum() / np.sqrt(shares.cumsum()))
+        tables = _BY_TABLES * max(steps.error for steps in self._steps.values())
+        return ComputedErrors(tables, _BY_COUPLING * coupling, _BY_COUPLING * np.maximum(coupling, _MOVED * held))
 
-    def _tabulate(self, asset: int, smile: Smile) -> _Table:
-        width, nodes, totals = self._local_variances(smile)
-        random, floor = self.market.forwards(asset, self.nodes)
-        drag = self.market.quantos[asset].drag if asset in self.market.quantos else 0.0
-        growth = random[1:] / random[:-1]
-        terms = [
-            random[:-1],
-            floor[:-1],
-            growth,
-            self.dividends[:, asset],
-            drag * np.sqrt(self.lengths),
-            np.log(growth) - self.carry[:, asset],
-        ]
-        return _Table(local_steps.step_table(nodes, totals), width, np.column_stack(terms))
+    @cached_property
+    def _steps(self) -> dict[int, Steps]:
+        return {asset: tabulated(smile, self.nodes, self._cells) for asset, smile in self.smiles.items()}
+
+    @cached_property
+    def _terms_by_step(self) -> dict[int, Grid]:
+        """Each asset's `terms`, for `local_walk.walk`."""
+        market, terms = self.market, {}
+        for asset in self.smiles:
+            random, floor = market.forwards(asset, self.nodes)
+            growth, drags = random[1:] / random[:-1], np.zeros(self.lengths.size)
+            if asset in market.quantos:  # The drift of its Brownian motion is one of each step's normal.
+                drags = np.sqrt(self.lengths)
+                for step, motion in self._motions(asset).items():
+                    drags[step] = motion.drift
+                drags *= market.quantos[asset].drag
+            excess = np.log(growth) - self.carry[:, asset]
+            terms[asset] = np.column_stack([random[:-1], floor[:-1], growth, self.dividends[:, asset], drags, excess])
+        return terms
+
+    @cached_property
+    def _shapes(self) -> dict[int, Cube]:
+        shapes = {asset: np.empty((self.lengths.size, _SHAPE_ROWS, 3)) for asset in self.smiles}
+        for asset, steps in self._steps.items():
+            for step, drag in enumerate(self._terms_by_step[asset][:, 4].tolist()):
+                table = steps.table(step)
+                local_walk.shape_of(table, steps.laws[step + 1], quadrature(table.shape[1]), drag, shapes[asset][step])
+        return shapes
+
+    def _motions(self, asset: int) -> dict[int, Motion]:
+        return motions(self.smiles[asset], self.nodes, self._cells) if asset in self.smiles else {}
+
+    @cached_property
+    def _joint_motions(self) -> dict[int, list[Motion]]:
+        """Every asset's, for each step that is long for any, if they are correlated."""
+        found = [] if self.market.mixing is None else [self._motions(asset) for asset in range(self.market.assets)]
+        return {
+            step: [each.get(step) or Motion.lognormal(self.nodes[step : step + 2], np.ones(1)) for each in found]
+            for step in sorted(set[int]().union(*found))
+        }
+
+    @cached_property
+    def _mixer(self) -> Mixer:
+        if not self._joint_motions:
+            return super()._mixer
+        correlations = np.repeat(self.market.correlation[None], self.lengths.size, axis=0)
+        for step, own in self._joint_motions.items():
+            correlations[step] = step_correlation(self.market.correlation, own)
+        return Mixer.by_step(correlations)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         return self._paths(shocks, start.spots[None])
@@ -143,10 +179,11 @@ class LocalDynamics(Dynamics):
                     spots[1:, asset] = np.maximum(ends - self.dividends[:, asset, None], 0.0)
                 if detailed:
                     details[0, :, asset], details[1, :, asset], details[2:, :, asset] = moves, deviations**2, 0.0
-        for asset, table in self._tables.items():
-            local_steps.walk(*table, normals, asset, spots[:1] if chained else starts, rows, spots, details)
+        for asset, (laws, tables, shapes, _) in self._steps.items():
+            terms, begins = self._terms_by_step[asset], spots[:1] if chained else starts
+            local_walk.walk(laws, tables, shapes, terms, normals, asset, begins, rows, spots, details)
             if detailed:
-                local_steps.describe(table.terms, normals, asset, spots if chained else starts, details)
+                local_walk.describe(self._shapes[asset], terms, normals, asset, spots if chained else starts, details)
         return {"spots": spots, **dict(zip(("moves", "variances", "bends", "surplus"), details, strict=False))}
 
     def volatility_response(self, paths: Paths) -> Cube | None:
@@ -156,16 +193,26 @@ class LocalDynamics(Dynamics):
         response: Cube = 2 * paths.detail("bends") / deviations
         return response
 
+    def merged_draws(self, block_paths: Callable[[], Paths], draws: Cube, ends: Indices, coarser: Dynamics) -> Cube:
+        """Those that lead it through our own spots. Where volatility is rough, a sum of our normals would not."""
+        merged = super().merged_draws(block_paths, draws, ends, coarser)
+        if not isinstance(coarser, LocalDynamics) or coarser._mixer.precision is None:
+            return merged
+        normals, spots = coarser.shocks(merged).normals.copy(), block_paths().spots[np.append(0, ends + 1)]
+        for asset, (laws, tables, shapes, _) in coarser._steps.items():
+            local_walk.retrace(laws, tables, shapes, coarser._terms_by_step[asset], spots, asset, normals)
+        merged[:, : self.market.assets] = coarser._mixer.unmixed(normals[:, : self.market.assets])
+        return merged
+
     def leg(self, first: int, last: int) -> Dynamics:
         """It keeps today's tables: the local volatility at a later time is not that of a surface seen from then."""
         steps = slice(first, last)
         leg = LocalDynamics(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self._terms)
         leg.nodes, leg.lengths, leg.carry = self.nodes[first : last + 1], self.lengths[steps], self.carry[steps]
         without_cash = np.array([1.0, 1.0, 1.0, 0.0, 1.0, 1.0])
-        leg._tables = {
-            asset: _Table(table.steps[steps], table.width, table.terms[steps] * without_cash)
-            for asset, table in self._tables.items()
-        }
+        leg._steps = {asset: each.part(first, last) for asset, each in self._steps.items()}
+        leg._terms_by_step = {asset: terms[steps] * without_cash for asset, terms in self._terms_by_step.items()}
+        leg._mixer = self._mixer.part(steps)
         return leg
 
 
@@ -181,4 +228,8 @@ class LocalVolatility(Model):
         return LocalDynamics(market, times, self) if market.surfaces and times.size else Lognormal(market, times, self)
 
     def default_steps(self, market: Market, years: float) -> int | None:
-        return power_of_two(_LEAST_STEPS / min(years, 1)) if market.surfaces else None
+        """Each asset's own steps are exact. How it moves with another, or with an exchange rate, is not."""
+        correlated = np.count_nonzero(market.correlation, axis=1) > 1
+        dragged = [asset for asset, quanto in market.quantos.items() if quanto.drag]
+        inexact = any(correlated[asset] or asset in dragged for asset in market.surfaces)
+        return power_of_two(_LEAST_STEPS / min(years, 1)) if inexact else None

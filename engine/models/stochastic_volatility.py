@@ -127,30 +127,26 @@ class RandomVolatility(Dynamics):
 
     @cached_property
     def own_variances(self) -> Grid | None:
-        if self._mixer.precision is None or self._volatility_precision is None:
+        if self._mixer.precision is None or self._unexplained.precision is None:
             return None
-        variances: Grid = (
-            (1 - self.rho**2) * self.typical_variances / self._own_precision(self._mixer.precision.diagonal())
-        )
+        variances: Grid = (1 - self.rho**2) * self.typical_variances / self._own_precision
         return variances
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
         """It is Z: moving that moves W and U, and leaves B."""
-        assert self._volatility_precision is not None
         spot, assets = super().own_noise(paths, steps), self.market.assets
         along, across = self.rho[:, None], np.sqrt(1 - self.rho**2)[:, None]
-        unexplained = paths.shocks.normals[:steps, assets : 2 * assets]
-        pulls = across * spot.pulls - along * (self._volatility_precision @ unexplained)
-        return OwnNoise(across * np.sqrt(paths.variances[:steps]), pulls, self._own_precision(spot.precision))
+        pulls = across * spot.pulls - along * self._unexplained.pulls(paths.shocks.normals[:steps, assets : 2 * assets])
+        return OwnNoise(across * np.sqrt(paths.variances[:steps]), pulls, self._own_precision)
+
+    @cached_property
+    def _unexplained(self) -> Mixer:
+        """U's correlations, which steer nothing where no volatility moves with its spot."""
+        return self._own_mixer if self.rho.any() else Mixer(np.eye(self.market.assets), None)
 
     @property
-    def _volatility_precision(self) -> Grid | None:
-        """That of U, which doesn't matter where no volatility moves with its spot."""
-        return self._own_mixer.precision if self.rho.any() else np.eye(self.market.assets)
-
-    def _own_precision(self, of_spots: Row) -> Row:
-        assert self._volatility_precision is not None
-        precision: Row = (1 - self.rho**2) * of_spots + self.rho**2 * self._volatility_precision.diagonal()
+    def _own_precision(self) -> Grid:
+        precision: Grid = (1 - self.rho**2) * self._mixer.diagonals + self.rho**2 * self._unexplained.diagonals
         return precision
 
     def _empty_paths(self, start: State, steps: int, paths: int) -> VolatilityPaths:

@@ -55,6 +55,11 @@ def summing_kernel(function: F) -> F:
     return _register(function, {"contract", "reassoc"})
 
 
+def part_of_kernel(function: F) -> F:
+    """A loop that only kernels call. Unlike an `inline` one it keeps its vectors."""
+    return cast(F, _Compiled(function, fastmath={"contract"}))
+
+
 def inline(function: F) -> F:
     """A scalar function that kernels call, and that becomes part of their loop."""
     return cast(F, _Compiled(function, forceinline=True, fastmath={"contract"}))

@@ -9,7 +9,7 @@ from engine.anchors.control import knows_bias
 from engine.cases.case import PricingCase
 from engine.cases.grid_bias import GridRun, GridSearch
 from engine.numerics.rounds import Program
-from engine.pricing.multilevel import TwoLevels
+from engine.pricing.multilevel import Levels, simulation_of
 from engine.pricing.simulation import Simulation
 from engine.sampling.splitmix import stream
 from engine.spec.method import Greek, Method
@@ -20,8 +20,6 @@ from engine.variance.registry import CONTROLS
 
 _NOISE = 2.0
 """Standard errors of a stencil's check that are put down to chance."""
-_WORTH_TWO_LEVELS, _BEARABLE = 0.8, 1.5
-"""Variance times work, over one level's: the most for a figure with a target, and for any other Greek."""
 
 
 def converge(
@@ -31,31 +29,21 @@ def converge(
     simulation = run.experiment
     case, plan, control, greeks = simulation.case, simulation.plan, simulation.control, list(simulation.places)
 
-    def pair(fine: PricingCase, coarse: PricingCase) -> tuple[Simulation, Simulation]:
+    def pair(fine: PricingCase, coarse: PricingCase) -> Levels:
         """Of the techniques, a difference gains only from those that act alike on both grids."""
         controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
         plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls)
-        terms = plain, stream(simulation.key, "bias"), None, simulation.wanted
-        finer = Simulation(fine, *terms)
-        return finer, Simulation(coarse, *terms, finer)
+        return Levels(fine, coarse, plain, stream(simulation.key, "bias"), None, simulation.wanted)
 
     def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
-        stepped = replace(plan, steps_per_year=steps, multilevel=False)
-        return Run(Simulation(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
+        stepped = replace(plan, steps_per_year=steps)
+        return Run(simulation_of(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
 
-    def on_two_levels(run: Run[Simulation], costs: list[float]) -> Run[Simulation] | None:
-        own, binding = run.experiment, [output for output, goal in goals.items() if not goal.advisory]
-        if method.preset != "auto" or own.control or own.plan.multilevel or own.source.batched:
-            return None
-        greeks = [costs[output] for outputs in own.places.values() for output in outputs]
-        if max(costs[output] for output in binding) > _WORTH_TWO_LEVELS or max(greeks, default=0.0) > _BEARABLE:
-            return None
-        return Run(TwoLevels(own.case, replace(own.plan, multilevel=True), own.key, None, own.wanted), essential=False)
-
-    search, named = GridSearch(goals, pair, restart, on_two_levels, grid_target), method.steps_per_year is not None
+    search, named = GridSearch(goals, pair, restart, grid_target), method.steps_per_year is not None
     if (
         control
         and not named
+        and case.probed
         and not case.misses_corner
         and control.anchor.steps_per_year == plan.steps_per_year
         and knows_bias(control, case, greeks)

@@ -14,7 +14,7 @@ from engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goa
 from engine.pricing.answer import Finished
 from engine.pricing.auto import Auto
 from engine.pricing.convergence import converge, measured_greeks
-from engine.pricing.multilevel import simulation_of
+from engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from engine.pricing.notices import GREEKS_MISSED, grid_notices
 from engine.pricing.simulation import Simulation
 from engine.pricing.task import Task, anchor_used
@@ -95,6 +95,11 @@ class Simulated:
         goals = goals_for(run, quote.goal, task.greek_targets, self.callers_target is not None)
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, goals):
             return (yield from self._begin(None, narrowing))
+        if auto and (yield from gains_by_sparse_dates(run, goals)):
+            auto = Auto(case, named | {"multilevel": True}, conditioning, bool(task.greeks))
+            sparse = Run(build(replace(run.experiment.plan, multilevel=True)), essential=False)
+            yield from sparse.grow(run.samples)
+            run = sparse if sparse.samples else run
         run = (yield from auto.improve(run, build, goals)) if auto else run
         if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier
             yield from run.grow(self._first_size(run))

@@ -121,8 +121,12 @@ class Simulation:
         return np.arange(block.size * self.source.pairing) % block.count < count
 
     def sample(self, block: Block) -> Grid:
-        draws = self.source.draws(block)
-        (price, greeks, paths), *others = (self._samples(index, draws, block) for index in range(len(self._valuations)))
+        return self.rows(block, self.source.draws(block))[0]
+
+    def rows(self, block: Block, draws: Cube, leaders: PathBlock | None = None) -> tuple[Grid, PathBlock]:
+        """Also returns today's paths. `leaders` are those of a finer leader, which need not be made again."""
+        price, greeks, paths = self._samples(0, draws, block, leaders)
+        others = [self._samples(index, draws, block, None) for index in range(1, len(self._valuations))]
         # At the anchor's own inputs there is one case, which serves as both.
         earlier_price, earlier_greeks = others[0][:2] if others else (Samples(price.values), greeks)
         rows = (
@@ -141,13 +145,15 @@ class Simulation:
         for index, row in enumerate(rows):
             out[index] = row
         self.details.write(paths, out[len(rows) :])
-        return out
+        return out, paths
 
-    def _samples(self, index: int, shared: Cube, where: Block) -> tuple[Samples, dict[Greek, Grid], PathBlock]:
+    def _samples(
+        self, index: int, shared: Cube, where: Block, leaders: PathBlock | None
+    ) -> tuple[Samples, dict[Greek, Grid], PathBlock]:
         """The price's and the Greeks' in one case, and the paths behind them."""
         valuation, sensitivities = self._valuations[index], self.sensitivities[index]
         draws = self._coupling.draws_for(index, shared)
-        block = valuation.paths(draws)
+        block = valuation.paths(draws) if leaders is None else valuation.paths.beside(leaders, draws)
         block.chosen = self._chosen(where)
 
         def independent(number: int) -> Cube:

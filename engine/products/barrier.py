@@ -1,6 +1,7 @@
 """Knock-in and knock-out calls and puts, with one barrier or two, and a rebate."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Literal, final
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from engine.numerics.arrays import Grid, Row
 from engine.numerics.kernel import kernel
 from engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
-from engine.products.contract import Contract, Observed
+from engine.products.contract import Contract, Observed, one_in
 from engine.products.european import StruckProduct
 from engine.products.lines import CROSSING_COST, OPTION_COST, Line
 from engine.products.terms import KnockTerms, Range, TouchTerms
@@ -51,6 +52,11 @@ class BarrierContract(Contract):
     @property
     def means_cost(self) -> float:
         return OPTION_COST + CROSSING_COST * self.barrier.watched
+
+    def sparser(self, stride: int, shift: float) -> Contract:
+        terms, watched = self.barrier, one_in(stride, self.barrier.watched)
+        nearer = replace(terms, level=terms.level * math.exp(-terms.side * shift), watched=watched.size)
+        return replace(self, times=np.append(self.times[watched], self.times[terms.watched :]), barrier=nearer)
 
 
 @kernel

@@ -161,6 +161,10 @@ class Contract(ABC):
         sums = [self.level.weights] if self.level.linear else np.diag(self.level.weights)
         return [Threshold(weights, level, time) for level, time in last.items() for weights in sums]
 
+    def sparser(self, stride: int, shift: float) -> "Contract | None":
+        """With one in so many of the dates that only watch its barriers, and those nearer by this much in the log."""
+        return None
+
     @property
     def figures(self) -> Sequence[str]:
         """What else it reports: a field of the result for each row of `measure`, repeated for a list."""
@@ -224,3 +228,8 @@ class Settled(Contract):
 
 def settled(level: Level, payment: float, amount: float) -> Settled:
     return Settled(level=level, times=np.empty(0), payments=(payment,), amount=amount, simplified=True)
+
+
+def one_in(stride: int, count: int) -> Indices:
+    """Of so many dates, counting back from the last."""
+    return np.arange((count - 1) % stride, count, stride)

@@ -1,14 +1,15 @@
 """What an autocallable note pays on each path."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, final
 
 import numpy as np
 
 from engine.numerics.arrays import Flags, Grid, Indices, Row
 from engine.numerics.kernel import kernel
-from engine.products.contract import Contract, Observed
+from engine.products.contract import Contract, Observed, one_in
 from engine.products.lines import CROSSING_COST, OPTION_COST, Line, chance_between
 from engine.products.note_means import observe_means, uncalled_chances
 from engine.products.terms import Range, Vanilla
@@ -171,6 +172,15 @@ class NoteContract(Contract):
         if self.continuous:
             edges[:, 3] = self.corridor[0]
         return edges
+
+    def sparser(self, stride: int, shift: float) -> Contract | None:
+        if self.loss is None or self.rebased is not None:
+            return None
+        watched = self.watched[one_in(stride, self.watched.size)]
+        kept = np.union1d(self.observed, watched)
+        observed, watched = np.searchsorted(kept, self.observed), np.searchsorted(kept, watched)
+        loss = self.loss._replace(level=self.loss.level * math.exp(shift))
+        return replace(self, times=self.times[kept], observed=observed, watched=watched, loss=loss)
 
     def smooth_until(self) -> float:
         return float(self.times[0 if self.rebased is None else 1])

@@ -1,5 +1,6 @@
 """Payments that hang on the level's leaving a corridor: touches, and what barrier options share with them."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, final
 
@@ -8,7 +9,7 @@ import numpy as np
 from engine.numerics.arrays import SMALL, Grid, Row
 from engine.numerics.corridors import stay_between, touch_times
 from engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
-from engine.products.contract import Contract, Observed, settled
+from engine.products.contract import Contract, Observed, one_in, settled
 from engine.products.european import vanilla_contract
 from engine.products.lines import CROSSING_COST, OPTION_COST, Line
 from engine.products.terms import Range, TouchTerms, barriers_of, jump_at
@@ -80,6 +81,14 @@ class TouchContract(Contract):
     def means_cost(self) -> float | None:
         sides = len(barriers_of(self.corridor))
         return None if self.touch.at_touch else sides * (OPTION_COST + CROSSING_COST * self.touch.watched)
+
+    def sparser(self, stride: int, shift: float) -> Contract | None:
+        terms, (low, high) = self.touch, self.corridor
+        if terms.at_touch:
+            return None
+        watched, corridor = one_in(stride, terms.watched), (low * math.exp(shift), high * math.exp(-shift))
+        nearer = replace(terms, corridor=corridor, watched=watched.size)
+        return replace(self, times=np.append(self.times[watched], self.times[terms.watched :]), touch=nearer)
 
     def _on_dates(self, seen: Observed) -> Grid:
         levels, (low, high) = seen.levels[1 : 1 + self.touch.watched], self.corridor

@@ -20,7 +20,7 @@ class Plan:
     conditioning: Conditioning = "none"
     steps_per_year: int | None = None
     multilevel: bool = False
-    """Most paths take a thinned grid. It is the search for a grid that decides this, and no caller."""
+    """Most paths take the case's `sparse` dates. A trial decides this, and no caller."""
 
     def reported(self, method: Method, **resolved: Any) -> Method:
         """The caller's method with these choices, and those in `resolved`, filled in."""

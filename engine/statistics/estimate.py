@@ -49,6 +49,8 @@ class Fit:
     """False when a handful of samples carry the variance."""
     unseen_variance: float = 0.0
     """What `own_variance` would be if the samples showed none."""
+    deviation: float = 0.0
+    """Of one sample, without any control."""
 
     @property
     def variance(self) -> float:
@@ -131,6 +133,7 @@ def fit(output: Output, moments: Moments) -> Fit:
         kurtosis=moments.samples / events,
         reliable=is_reliable(moments),
         unseen_variance=_allow_for_the_unseen(0.0, output, moments, []),
+        deviation=math.sqrt(max(squares, 0.0) / moments.samples),
     )
 
 

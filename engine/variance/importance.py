@@ -127,5 +127,9 @@ class PathMaker:
             return self.case.on(*self.tilt.apply(self._own(self.drawn_for.on(draws)).draws))
         return self._own(self.drawn_for.on(*self.tilt.apply(draws)) if self.tilt else self.drawn_for.on(draws))
 
+    def beside(self, finer: PathBlock, draws: Cube) -> PathBlock:
+        """The same, given the block that the finer maker made of these draws."""
+        return self(draws) if self.tilt and self.tilt.follows_steps else self._own(finer)
+
     def _own(self, block: PathBlock) -> PathBlock:
         return block if block.case is self.case else block.under(self.case)

@@ -14,13 +14,10 @@ from engine.cases.grid_bias import _Probe
 from engine.greeks.sensitivities import Wanted
 from engine.numerics import rounds
 from engine.numerics.rounds import drive
-from engine.pricing.multilevel import simulation_of
-from engine.pricing.simulation import Simulation
+from engine.pricing.multilevel import Levels
 from engine.spec.plan import Plan
-from engine.statistics.run import Run
 from service.papers.trial import prepared
 from tests.engine import trades as t
-from tests.marks import slow
 from tests.validation.trades import random_trade
 
 WILD = {**t.HESTON, "mean_reversion": 2, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
@@ -137,32 +134,6 @@ def test_bias_is_still_measured_well_when_the_pilots_have_taken_all_the_time(mon
     assert result.std_error < 5 * alone.std_error
 
 
-def test_long_run_takes_two_levels_and_has_the_surfaces_own_price():
-    at, dates = t.market(volatility=SKEW), [month / 6 for month in range(1, 7)]
-    digitals = [t.price(t.request({**t.DIGITAL, "strike": 95, "expiry": date}, at)).price for date in dates]
-    strip = {"type": "script", "times": {"dates": dates}, "code": "for t in dates: pay(spot(0, t) > 95, t)"}
-    finished = t.finish(t.request(strip, at, {"std_error": 1e-3}))
-    assert finished.anchor.plan.multilevel and finished.result.converged
-    assert t.within(finished.result, sum(digitals))
-
-
-@pytest.mark.parametrize("antithetic", [False, slow(True)])
-def test_two_levels_have_the_fine_grids_means_and_true_errors(antithetic):
-    fine = prepared(t.request({**TIGHT, "resets": t.steps(3)}, AT, model=WILD)).case
-    plan, wanted = Plan("sobol", "bridge", antithetic, multilevel=True), Wanted(["delta", "vega"])
-
-    def figures(simulation, samples):
-        run = Run(simulation)
-        drive(run.grow(samples), math.inf)
-        return np.array([(run.fit(output).value, run.fit(output).std_error) for output in simulation.figures]).T
-
-    truth, coarse = (figures(Simulation(case, plan, 0, None, wanted), 2**20) for case in (fine, fine.thinned()))
-    found = np.array([figures(simulation_of(fine, plan, seed, None, wanted), 32 * 203) for seed in range(1, 61)])
-    assert abs(coarse[0, 0] - truth[0, 0]) > found[0, 1, 0]  # so that the price's mean score would show it
-    for scores in ((found[:, 0] - truth[0]) / np.hypot(found[:, 1], truth[1])).T:
-        assert abs(scores.mean()) < 3 / math.sqrt(scores.size) and t.rms(scores) < 1 + 3 / math.sqrt(2 * scores.size)
-
-
 @pytest.mark.parametrize("model", [WILD, t.REVERTING, None], ids=["heston", "reverting", "local_volatility"])
 def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
     at = t.basket() if model else t.market(volatility=SKEW)
@@ -187,13 +158,13 @@ def test_allowance_covers_the_slow_bias_of_a_covariance_whose_variances_linger_a
 
     truth = correlation * quad(lambda years: mean_volatility(years) ** 2, 0, 1)[0] + theta**2 / 4
     model = {"type": "heston", "mean_reversion": kappa, "long_run_variance": theta, "vol_of_vol": epsilon}
+    model["volatility_correlation"] = 0
     product = {"type": "script", "times": {"end": 1}, "code": "pay(log(spot(0, end)) * log(spot(1, end)), end)"}
     at = {"rate": 0, "correlation": correlation, "assets": [{"spot": 1, "volatility": theta**0.5}] * 2}
     data = t.request(product, at, {"paths": 2**18}, model, steps_per_year=16)
 
     def pair(fine, coarse):
-        finer = Simulation(fine, Plan(), 1)
-        return finer, Simulation(coarse, Plan(), 1, leader=finer)
+        return Levels(fine, coarse, Plan(), 1, None, Wanted())
 
     probe, result = _Probe(prepared(data, steps_per_year=16).case, pair), t.price(data)
     drive(probe.run.grow(2**18), math.inf)

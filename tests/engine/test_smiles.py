@@ -118,7 +118,7 @@ def test_under_sticky_strike_a_quoted_option_has_blacks_greeks(dividends):
     quote, greeks = quotes()[30], ["delta", "vega", "rho", "theta", "vega_by_expiry"]
     request = call(quote), market(dividends=dividends)
     exact = t.price(t.request(*request, wanted=greeks)).greeks
-    simulated = t.price(t.request(*request, wanted=greeks, **SIMULATED)).greeks
+    simulated = t.price(t.request(*request, {"paths": 65536}, wanted=greeks, **SIMULATED)).greeks
     for greek, name, base in ("delta", "spot", 100), ("vega", "shift", 0), ("rho", "rate", 0.05), ("theta", "now", 0):
         up, down = (black(quote, dividends=dividends, **{name: base + by}) for by in (1e-5, -1e-5))
         found, sampled = (np.ravel(np.array([getattr(each, greek)], object))[0] for each in (exact, simulated))
@@ -199,8 +199,8 @@ def test_prices_and_greeks_are_a_displaced_diffusions(kind):
     assert abs(values @ moves - vega) < 4 * np.linalg.norm(errors)
 
 
-def test_the_error_allows_for_steps_that_are_too_long_for_a_rough_surface():
-    """A dent in one expiry leaves a hole in its density. Grids that step over it agree, and are all wrong."""
+def test_paths_reprice_a_put_beside_a_hole_in_the_density():
+    """A dent in one expiry leaves it."""
     strikes = 100 * np.exp(np.linspace(-0.8, 0.6, 15))
     given = [
         {"expiry": years, "strike": strike, "volatility": 0.25 + 0.012 * (years == 4 and place == 5)}

@@ -23,8 +23,9 @@ _FINE_SHARE = 1 / 8
 """Of the paths, that take the fine grid. The best share is near this wherever two levels pay."""
 _UNTHINNED_WORK = 0.05
 """About the share of a path's work that is not in its steps."""
-_WORTH_TWO_LEVELS, _BEARABLE = 0.8, 1.5
-"""Variance times work, over one level's: the most for a figure with a target, and for any other Greek."""
+_WORTH_TWO_LEVELS, _BEARABLE = 1.0, 1.5
+"""Variance times work, over one level's: the most for a figure with a target, and for any other Greek. A trial leaves
+out what Sobol points gain by fewer dates. On daily notes a wrong yes cost a fifth more, and a wrong no four times."""
 _LONG_ROUNDS = 8
 """A run with fewer first rounds' work to do doesn't repay a trial of sparse dates."""
 

@@ -57,7 +57,9 @@ _LEAST_THINNING = 1.9
 _BLUNT, _SAFE_STEP = 0.6, 0.55
 """A probe with an error above this share of the target could miss a bias that matters. Then the steps are halved
 anyway, until they are this share of the usual ones."""
-_LEAST_REFINEMENT, _MOST_REFINEMENT = 1.3, 4.0
+_LEAST_REFINEMENT = 1.3
+"""Of a grid whose bias is computed, since each one that is tried must be tabulated."""
+_MOST_REFINEMENT = 4.0
 """At one go, since a bias often falls with the square of the step."""
 
 E = TypeVar("E", bound=Experiment)

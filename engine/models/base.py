@@ -117,7 +117,7 @@ class OwnNoise:
 
 
 class ComputedErrors(NamedTuple):
-    """Bounds on a price's bias, as shares of the payoff's standard deviation."""
+    """Estimates of a price's bias, as shares of the payoff's standard deviation."""
 
     tables: float
     """No finer grid lessens this."""

@@ -14,7 +14,7 @@ USER requote
 WORKDIR /home/requote
 # Compiled for this processor. A container on another kind compiles again when it starts.
 # With a read-only root, a worker copies the kernels to /data or /tmp: mount one of them.
-RUN python -c "from engine.jobs.warmup import warm; warm(processes=4)"
+RUN requote warm
 VOLUME /data
 EXPOSE 8000
 # Unlike urllib, http.client never takes a proxy from the environment.

@@ -17,11 +17,16 @@ test: $(VENV)/.development
 	@$(BIN)/python tests/clients/generators/install.py
 	$(TESTING) -m pytest --numprocesses 2 $(ARGS)
 
-lint: $(VENV)/.development
+lint: $(VENV)/.development build/linted
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	PYTHONPATH=build/linted $(BIN)/lint-imports
+
+# The linters read folders, and can't follow an editable install's mapping of names.
+build/linted:
+	mkdir -p $@/requote
+	ln -s $(addprefix ../../../,engine worker service $(wildcard service/requote/*.*)) $@/requote
 
 bench: $(VENV)/.development
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -34,12 +39,12 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.runtime: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	@echo "Installing into $(VENV)"
 	@$(INSTALL) .
 	@touch $@
 
-$(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.development: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	@echo "Installing into $(VENV), with the test tools"
 	@$(INSTALL) '.[test,lint]'
 	@touch $@ $(VENV)/.runtime

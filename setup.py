@@ -9,12 +9,13 @@ class BuildWithExamples(build_py):
 
     def run(self) -> None:
         super().run()
-        self.copy_tree("examples", f"{self.build_lib}/service/example-requests")
+        self.copy_tree("examples", f"{self.build_lib}/requote/service/example-requests")
 
 
-found = find_namespace_packages(include=["engine*", "worker*", "service*"], exclude=["service.requote", "*__pycache__"])
+FOLDERS = ["engine", "worker", "service"]
+found = find_namespace_packages(include=[f"{name}*" for name in FOLDERS], exclude=["service.requote", "*__pycache__"])
 setup(
-    packages=[*found, "requote"],
-    package_dir={"requote": "service/requote"},
+    packages=["requote", *(f"requote.{name}" for name in found)],
+    package_dir={"requote": "service/requote"} | {f"requote.{name}": name for name in FOLDERS},
     cmdclass={"build_py": BuildWithExamples},
 )

@@ -8,7 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import show
-from engine.jobs.warmup import warm
+from requote.engine.jobs.warmup import warm
 
 NAMES = [
     "crude",

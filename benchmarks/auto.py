@@ -27,11 +27,11 @@ from benchmarks.trades import (
     mean_seconds,
     timed,
 )
-from engine.cases.requests import QuoteRequest
-from engine.jobs import parse
-from engine.jobs.kinds import prepare_quote
-from engine.pricing.quote import Quote
-from engine.variance.registry import applicable
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.jobs import parse
+from requote.engine.jobs.kinds import prepare_quote
+from requote.engine.pricing.quote import Quote
+from requote.engine.variance.registry import applicable
 
 _FEWEST_ROUNDS, _SECONDS = 8, 1.5
 _CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}

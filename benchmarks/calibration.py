@@ -15,7 +15,7 @@ import numpy as np
 import QuantLib as ql
 
 from benchmarks.report import Figure, show
-from engine import Pricer
+from requote.engine import Pricer
 
 Rows = list[tuple[int, float, float, float]]
 """Days, zero rate, strike and volatility."""

@@ -11,10 +11,10 @@ from typing import Any
 import QuantLib as ql
 
 from benchmarks.report import Figure, best_seconds, show
-from engine import Pricer
-from engine.exercise.choices import MAX_BUMPED_DATES, MAX_DATES, MAX_DRAWS
-from engine.numerics.rounds import Progress
-from engine.spec.base import MAX_ASSETS
+from requote.engine import Pricer
+from requote.engine.exercise.choices import MAX_BUMPED_DATES, MAX_DATES, MAX_DRAWS
+from requote.engine.numerics.rounds import Progress
+from requote.engine.spec.base import MAX_ASSETS
 
 _GRID = 50
 _ERROR = 0.005
@@ -23,7 +23,7 @@ _METHOD = {"seed": 1, "resimulation": "off"}
 # On Linux ru_maxrss starts at the parent's peak, so the process's own comes from /proc.
 _PEAK = """
 import json, pathlib, resource, sys
-from engine import Pricer
+from requote.engine import Pricer
 Pricer().quote(json.load(sys.stdin))
 if sys.platform == "linux":
     print(1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.report import Figure, show
-from engine import InvalidRequest
-from service.documents.chains.reading import read_chain
-from service.documents.closes.scenarios import historical_scenarios
-from service.documents.tables import MAX_TABLE_BYTES
+from requote.engine import InvalidRequest
+from requote.service.documents.chains.reading import read_chain
+from requote.service.documents.closes.scenarios import historical_scenarios
+from requote.service.documents.tables import MAX_TABLE_BYTES
 
 _HELD = ["S7", "S100"]
 _PUT = {"type": "european", "option": "put", "strike": 95, "expiry": 0.5}
@@ -45,7 +45,7 @@ def _command(status: int, *words: object) -> tuple[float, float]:
         "_, status, used = os.wait4(child.pid, 0)\n"
         "print(os.waitstatus_to_exitcode(status), used.ru_utime + used.ru_stime, used.ru_maxrss)"
     )
-    command = [sys.executable, "-S", "-c", starter, sys.executable, "-m", "service", *map(str, words)]
+    command = [sys.executable, "-S", "-c", starter, sys.executable, "-m", "requote", *map(str, words)]
     code, seconds, peak = subprocess.run(command, capture_output=True, check=True).stdout.split()
     if int(code) != status:
         raise RuntimeError(f"{words} ended with {int(code)}, not {status}.")

@@ -10,11 +10,11 @@ import sys
 
 from fastapi import Request, Response
 
-from service.api import routes
-from service.cli import main
-from worker.connection import _TASK_MESSAGE, QUEUE, TASK
-from worker.formats import REFUSAL
-from worker.store import Submission
+from requote.service.api import routes
+from requote.service.cli import main
+from requote.worker.connection import _TASK_MESSAGE, QUEUE, TASK
+from requote.worker.formats import REFUSAL
+from requote.worker.store import Submission
 
 _MESSAGE = json.dumps(_TASK_MESSAGE).replace(TASK, "nothing")
 _EMPTY_JOB = Submission.of("quote", [REFUSAL + b"{}"], trade="none")
@@ -38,7 +38,7 @@ async def empty_job(request: Request) -> Response:
 
 
 def add_task() -> None:
-    from worker import app
+    from requote.worker import app
 
     @app.app.task(name="nothing", bind=True)
     def do_nothing(task) -> None:

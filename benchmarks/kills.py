@@ -14,8 +14,8 @@ from functools import cache, partial
 import httpx
 
 from benchmarks.report import Figure, show
-from engine import jobs
-from engine.numerics.rounds import drive
+from requote.engine import jobs
+from requote.engine.numerics.rounds import drive
 from tests.harness import Client, Service, free_port, kill, until
 from tests.service.trades import asian, crude
 

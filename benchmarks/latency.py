@@ -14,10 +14,10 @@ import numpy as np
 import psutil
 
 from benchmarks.report import Figure, show
-from service.supervising import embedded
+from requote.service.supervising import embedded
+from requote.worker.settings import Settings
 from tests.harness import Client, Process, Service, environment, until
 from tests.service.trades import asian, endless
-from worker.settings import Settings
 
 
 class Caller:

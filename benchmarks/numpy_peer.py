@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from benchmarks.trades import HESTON, MERTON, VOLATILITIES
-from engine.numerics.arrays import Grid
+from requote.engine.numerics.arrays import Grid
 
 STEPS, YEARS, RATE = 18, 3.0, 0.05
 _DT = YEARS / STEPS

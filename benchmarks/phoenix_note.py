@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.trades import Json
-from engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import Row
 
 VOLATILITIES = (0.2, 0.25, 0.3)
 

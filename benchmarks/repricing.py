@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks.report import Figure, show
 from benchmarks.smiles import own_quotes, surface_of
 from benchmarks.trades import Json, timed
-from engine.jobs import prepare
-from engine.numerics.arrays import Grid
-from engine.numerics.implied import implied_deviations
+from requote.engine.jobs import prepare
+from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.implied import implied_deviations
 
 _BASIS_POINT = 1e-4
 _DEVIATIONS = 2.0

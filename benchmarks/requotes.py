@@ -23,7 +23,7 @@ from benchmarks.trades import (
     thesis,
     timed,
 )
-from engine import Pricer
+from requote.engine import Pricer
 
 _ERROR = 0.002
 _PRINTED = [

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, CLIQUET, VOLATILITIES, Json, dates, timed
-from engine import InvalidRequest
-from engine.jobs import parse
+from requote.engine import InvalidRequest
+from requote.engine.jobs import parse
 
 _BASKET = "sum(spot(a, t) for a in assets) / len(assets)"
 _CALL = {"option": "call", "strike": 100, "expiry": 3}

@@ -11,8 +11,8 @@ import QuantLib as ql
 
 from benchmarks.report import Figure, best_seconds, show
 from benchmarks.trades import ASIAN, Json, dates, timed
-from engine.market.fitting import fit_slices
-from engine.numerics.arrays import Grid
+from requote.engine.market.fitting import fit_slices
+from requote.engine.numerics.arrays import Grid
 
 _STEPS, _PATHS, _ROUNDS = 256, 2**16, 9
 _DIVIDENDS = [{"time": quarter / 4, "amount": 0.5} for quarter in range(1, 5)]

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from benchmarks.report import Figure, show
-from service.examples import load_examples
+from requote.service.examples import load_examples
 from tests.harness import Service, install
 
 # Root would write to a read-only folder all the same, unless it gives up that power.

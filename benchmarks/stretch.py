@@ -9,11 +9,11 @@ import numpy as np
 
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, Json, market
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve
-from engine.jobs import parse
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import resolve
+from requote.engine.jobs import parse
 
 
 def _world(at: Json, stop: float | None = None) -> PricingCase:

@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.desk_trades import TRADES
 from benchmarks.report import Figure, best_seconds, show
 from benchmarks.trades import Json
-from engine import Pricer
-from engine.spec.results import QuoteResult
+from requote.engine import Pricer
+from requote.engine.spec.results import QuoteResult
 
 T = TypeVar("T")
 _TICKS, _TICK, _MINUTE = 100, 0.001, 1 / 525_600

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks import quantlib_peer
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, HESTON, VOLATILITIES, Json, dates, market, thesis, timed
-from engine.formulas.heston import transform_of
+from requote.engine.formulas.heston import transform_of
 
 _STRIKES = (90, 95, 100, 105, 110)
 _LONGEST = 2.0

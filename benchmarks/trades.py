@@ -4,10 +4,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from engine.anchors.anchor import Anchor
-from engine.jobs import Finished, prepare
-from engine.numerics.rounds import drive
-from engine.spec.results import QuoteResult
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.jobs import Finished, prepare
+from requote.engine.numerics.rounds import drive
+from requote.engine.spec.results import QuoteResult
 
 Json = dict[str, Any]
 

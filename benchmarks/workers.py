@@ -6,7 +6,7 @@ import threading
 from functools import partial
 
 from benchmarks.report import Figure, best_seconds, show
-from engine.spec.batches import MAX_BATCH
+from requote.engine.spec.batches import MAX_BATCH
 from tests.harness import Service
 from tests.service.trades import bits, crude
 

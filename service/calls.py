@@ -14,14 +14,14 @@ from urllib.parse import quote as escape
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from engine.spec.batches import BatchResult
-from engine.spec.books import BookResult
-from engine.spec.errors import FieldError, InvalidRequest
-from engine.spec.fits import CalibrationResult
-from engine.spec.problems import Problem
-from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
-from engine.spec.values import as_json
-from service.documents.schemas import Job, ScheduleTimes
+from requote.engine.spec.batches import BatchResult
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.errors import FieldError, InvalidRequest
+from requote.engine.spec.fits import CalibrationResult
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
+from requote.engine.spec.values import as_json
+from requote.service.documents.schemas import Job, ScheduleTimes
 
 Kind = Literal["quote", "batch", "comparison", "partial_hedge", "calibration", "book"]
 Request = Mapping[str, Any]

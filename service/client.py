@@ -11,7 +11,7 @@ from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
-from service.calls import Calls, Kind, Request, ServiceError, Steps, T, result_of
+from requote.service.calls import Calls, Kind, Request, ServiceError, Steps, T, result_of
 
 __all__ = ["AsyncClient", "Client", "Kind", "Request", "ServiceError", "result_of"]
 

@@ -2,18 +2,16 @@ import gc
 import os
 import shutil
 import subprocess
-import sys
 
 import pytest
 
-from tests.harness import ROOT, Service
+from tests.harness import REQUOTE, Service
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
-    if (count := session.config.getoption("numprocesses", None)) and not hasattr(session.config, "workerinput"):
-        compile_all = f"from engine.jobs.warmup import warm; warm(processes={count})"
-        subprocess.run([sys.executable, "-c", compile_all], cwd=ROOT, check=True)
+    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
+        subprocess.run([*REQUOTE, "warm"], check=True)
 
 
 def pytest_collection_finish():

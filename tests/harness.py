@@ -15,10 +15,10 @@ import httpx
 import psutil
 import redis
 
-from service.supervising.embedded import store_url
+from requote.service.supervising.embedded import store_url
 
 ROOT = Path(__file__).parent.parent
-REQUOTE = (sys.executable, "-m", "service")
+REQUOTE = (sys.executable, "-m", "requote")
 START_SECONDS = 300  # a first start compiles, perhaps on a busy machine
 
 

@@ -11,9 +11,9 @@ from types import ModuleType
 
 import pytest
 
-from engine import Pricer
-from engine.jobs import parse, start
-from engine.numerics.rounds import drive
+from requote.engine import Pricer
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import drive
 from tests.engine import trades as t
 
 ROOT = Path(__file__).parent.parent
@@ -77,7 +77,7 @@ def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     printed = ""
     for command in blocks(guide, "sh"):
-        arguments = [sys.executable, ROOT / "service/__main__.py", *shlex.split(command)[1:]]
+        arguments = [sys.executable, "-m", "requote", *shlex.split(command)[1:]]
         printed += subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     shown = "".join(blocks(guide, "text"))
     assert "Inside bid and ask  100.0%" in printed

@@ -19,22 +19,20 @@ from kombu import Queue
 from redis.connection import parse_url
 from threadpoolctl import threadpool_limits
 
-from engine.jobs import warmup
-from engine.numerics import claims
-from worker import machine
-from worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
-from worker.kernel_cache import choose_kernel_cache
-from worker.leases import Leases
-from worker.logs import configure_logs
-from worker.settings import Settings
-from worker.turns import Turns
+from requote.engine.jobs import warmup
+from requote.engine.numerics import claims
+from requote.worker import machine
+from requote.worker.connection import QUEUE, TASK, TIMEOUT_SECONDS
+from requote.worker.kernel_cache import choose_kernel_cache
+from requote.worker.leases import Leases
+from requote.worker.logs import configure_logs
+from requote.worker.settings import Settings
+from requote.worker.turns import Turns
 
 log = logging.getLogger("requote.worker")
 
 TASK_SECONDS = 0.25
 """A task goes on taking turns for this long, which saves messages and still lets a worker stop promptly."""
-MOST_COMPILERS = 4
-"""Each takes 300 MB, and more would mostly wait for the same kernels."""
 
 app = Celery("requote", set_as_current=False)
 app.conf.update(
@@ -48,7 +46,7 @@ app.conf.update(
     task_acks_late=True,
     worker_prefetch_multiplier=1,
     worker_enable_prefetch_count_reduction=False,
-    worker_consumer="worker.app:ReconnectingConsumer",
+    worker_consumer=f"{__name__}:ReconnectingConsumer",
     worker_lost_wait=1,
     worker_proc_alive_timeout=300,
     worker_enable_remote_control=False,
@@ -191,7 +189,7 @@ def run_worker(settings: Settings) -> int:
         del os.environ[name]  # another application's broker would override ours
     choose_kernel_cache(settings.data_dir)
     logging.getLogger("py.warnings").addFilter(_is_not_celery_advice)
-    _prepare_kernels(min(settings.workers, machine.cores(), MOST_COMPILERS))
+    _prepare_kernels(min(settings.workers, machine.cores(), warmup.MOST_COMPILERS))
     _freeze_kernels()
     app.conf.update(_broker(settings.store_url))
     worker = app.Worker(

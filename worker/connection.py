@@ -42,7 +42,7 @@ def script(*names: str, when_full: bool = True) -> str:
 
     Only new work is refused by a full store: accepted work must be able to end.
     """
-    folder = files("worker") / "lua"
+    folder = files("requote.worker") / "lua"
     return "\n".join(
         [
             "#!lua flags=allow-oom" if when_full else "",

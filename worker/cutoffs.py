@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from engine.numerics.rounds import Deadline, Round
+from requote.engine.numerics.rounds import Deadline, Round
 
 
 class _Cutoff(NamedTuple):

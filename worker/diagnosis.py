@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import redis
 from redis.connection import parse_url
 
-from worker.connection import QUEUE, TIMEOUT_SECONDS, connect
-from worker.settings import StartupError
+from requote.worker.connection import QUEUE, TIMEOUT_SECONDS, connect
+from requote.worker.settings import StartupError
 
 log = logging.getLogger("requote.redis")
 

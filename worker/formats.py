@@ -11,10 +11,10 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from engine.anchors.anchor import Anchor
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Outcome
-from engine.spec.errors import FieldError
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import Outcome
+from requote.engine.spec.errors import FieldError
 
 SEEDS = 2**53
 REFUSAL = b"!"

@@ -9,7 +9,7 @@ from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
-from worker.settings import StartupError
+from requote.worker.settings import StartupError
 
 log = logging.getLogger("requote.worker")
 
@@ -24,7 +24,7 @@ def choose_kernel_cache(data_dir: Path) -> None:
     Call it before Numba is imported.
     """
     named = os.environ.get(_VARIABLE)
-    if is_writable(Path(named or str(files("engine")))):
+    if is_writable(Path(named or str(files("requote.engine")))):
         return
     folder = data_dir.resolve() / "kernels"
     if not is_writable(folder):

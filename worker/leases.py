@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import redis
 
-from engine.numerics import clock
-from worker.connection import connect, pieces_key, script
-from worker.cutoffs import Cutoffs
-from worker.formats import SEEDS, deflate, draw_seed, problem
-from worker.settings import Settings
+from requote.engine.numerics import clock
+from requote.worker.connection import connect, pieces_key, script
+from requote.worker.cutoffs import Cutoffs
+from requote.worker.formats import SEEDS, deflate, draw_seed, problem
+from requote.worker.settings import Settings
 
 log = logging.getLogger("requote.worker")
 
@@ -90,7 +90,7 @@ class Ending:
 def _engine_build() -> str:
     """Changes whenever the engine's code does."""
     digest = hashlib.sha256()
-    for path in sorted(Path(str(files("engine"))).rglob("*.py")):
+    for path in sorted(Path(str(files("requote.engine"))).rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

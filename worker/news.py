@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import redis
 import redis.asyncio
 
-from worker.connection import TIMEOUT_SECONDS
+from requote.worker.connection import TIMEOUT_SECONDS
 
 log = logging.getLogger("requote.api")
 

@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from engine.numerics.arrays import Row
-from engine.numerics.rounds import SLICE_NANOSECONDS, Late, Outcome
-from worker.leases import Lease
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Late, Outcome
+from requote.worker.leases import Lease
 
 log = logging.getLogger("requote.worker")
 

@@ -15,8 +15,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from engine.numerics.pauses import may_pause
-from worker.formats import deflate, inflate
+from requote.engine.numerics.pauses import may_pause
+from requote.worker.formats import deflate, inflate
 
 _HEAD = re.compile(rb"p([0-9a-f]*):")
 _HOLE = b"\0"

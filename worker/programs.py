@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import psutil
 
-from engine.numerics.caches import cached_bytes
+from requote.engine.numerics.caches import cached_bytes
 
 T = TypeVar("T")
 

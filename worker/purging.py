@@ -2,9 +2,9 @@
 
 import redis
 
-from worker.connection import connect, script
-from worker.diagnosis import explain
-from worker.settings import StartupError
+from requote.worker.connection import connect, script
+from requote.worker.diagnosis import explain
+from requote.worker.settings import StartupError
 
 
 def purge_ended_jobs(url: str, older_than_seconds: float) -> int:

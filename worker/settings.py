@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from worker import machine
+from requote.worker import machine
 
 PREFIX = "REQUOTE_"
 DAY = 86_400

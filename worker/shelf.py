@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
-from engine.anchors.anchor import Anchor, keep
-from engine.anchors.refinement import due_accuracy
-from engine.numerics import clock
-from worker.formats import anchor_lines, read_anchors
-from worker.leases import AnchorWrite, Lease
-from worker.pauses import Void
-from worker.pieces import Packer, is_packed, unpack
-from worker.surfaces import with_surfaces
+from requote.engine.anchors.anchor import Anchor, keep
+from requote.engine.anchors.refinement import due_accuracy
+from requote.engine.numerics import clock
+from requote.worker.formats import anchor_lines, read_anchors
+from requote.worker.leases import AnchorWrite, Lease
+from requote.worker.pauses import Void
+from requote.worker.pieces import Packer, is_packed, unpack
+from requote.worker.surfaces import with_surfaces
 
 
 @dataclass(frozen=True)

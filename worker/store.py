@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 import redis
 
-from engine.anchors.anchor import Anchor
-from engine.spec.errors import invalid
-from worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, pieces_key, script
-from worker.diagnosis import EVICTS_JOBS, check_server, explain
-from worker.formats import draw_seed, inflate, read_anchors
-from worker.news import News
-from worker.pieces import Packer, unpack
-from worker.settings import Settings, StartupError
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.spec.errors import invalid
+from requote.worker.connection import FORMAT, TIMEOUT_SECONDS, connect_async, pieces_key, script
+from requote.worker.diagnosis import EVICTS_JOBS, check_server, explain
+from requote.worker.formats import draw_seed, inflate, read_anchors
+from requote.worker.news import News
+from requote.worker.pieces import Packer, unpack
+from requote.worker.settings import Settings, StartupError
 
 log = logging.getLogger("requote.api")
 T = TypeVar("T")

@@ -5,8 +5,8 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 
-from engine.anchors.anchor import Anchor
-from worker.formats import inflate
+from requote.engine.anchors.anchor import Anchor
+from requote.worker.formats import inflate
 
 _MARKED = re.compile(r'(?<="quotes":)"surface:([0-9a-f]{32})"')
 

@@ -17,26 +17,26 @@ from typing import Any, cast
 
 from pydantic import BaseModel
 
-from engine import jobs
-from engine.anchors.anchor import trade_key
-from engine.anchors.refinement import refinement
-from engine.books.unread import UnreadBook
-from engine.cases.requests import ComparisonRequest
-from engine.numerics.arrays import Row
-from engine.numerics.caches import on_behalf_of
-from engine.numerics.pauses import pausing
-from engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round
-from engine.spec.books import BookResult
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.results import QuoteResult
-from engine.spec.texts import read_json, with_members
-from worker.connection import FORMAT
-from worker.cutoffs import BEFORE_READING, Cutoffs
-from worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
-from worker.leases import STEP, Ending, Inputs, Lease, Leases
-from worker.pauses import Pauses, Void
-from worker.programs import Attempt, Programs
-from worker.shelf import Shelf, merged
+from requote.engine import jobs
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.anchors.refinement import refinement
+from requote.engine.books.unread import UnreadBook
+from requote.engine.cases.requests import ComparisonRequest
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.caches import on_behalf_of
+from requote.engine.numerics.pauses import pausing
+from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.results import QuoteResult
+from requote.engine.spec.texts import read_json, with_members
+from requote.worker.connection import FORMAT
+from requote.worker.cutoffs import BEFORE_READING, Cutoffs
+from requote.worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
+from requote.worker.leases import STEP, Ending, Inputs, Lease, Leases
+from requote.worker.pauses import Pauses, Void
+from requote.worker.programs import Attempt, Programs
+from requote.worker.shelf import Shelf, merged
 
 log = logging.getLogger("requote.worker")
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from engine.anchors.expansion import Expansion
-from engine.anchors.position import Position
-from engine.cases.requests import QuoteRequest
-from engine.sampling.splitmix import stream
-from engine.spec.base import Terms
-from engine.spec.method import Greek
-from engine.spec.plan import Plan
-from engine.spec.results import Estimate
-from engine.spec.texts import with_members
-from engine.spec.times import Clock
+from requote.engine.anchors.expansion import Expansion
+from requote.engine.anchors.position import Position
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import Terms
+from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Estimate
+from requote.engine.spec.texts import with_members
+from requote.engine.spec.times import Clock
 
 NUMERICS = 5
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor, StoredGreek, current, trade_key
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve, steps_by_expiry
-from engine.greeks.base import count_of
-from engine.market.surface import Smile
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.caches import cached_by_count
-from engine.spec.base import validate
-from engine.spec.method import Greek, Method
-from engine.spec.texts import read_json
+from requote.engine.anchors.anchor import Anchor, StoredGreek, current, trade_key
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import resolve, steps_by_expiry
+from requote.engine.greeks.base import count_of
+from requote.engine.market.surface import Smile
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.spec.base import validate
+from requote.engine.spec.method import Greek, Method
+from requote.engine.spec.texts import read_json
 
 _SAME_BIAS = 0.01
 """The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""

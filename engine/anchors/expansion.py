@@ -17,8 +17,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
-from engine.numerics.caches import cached_by_count
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from requote.engine.numerics.caches import cached_by_count
 
 REACH = 2
 """Steps to the outermost points, beyond which nothing is known."""

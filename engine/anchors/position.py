@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from engine.cases.trade import Trade
-from engine.market.market import Curve, Shift
-from engine.numerics.arrays import Row
-from engine.numerics.pauses import may_pause
+from requote.engine.cases.trade import Trade
+from requote.engine.market.market import Curve, Shift
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.pauses import may_pause
 
 
 class Position(BaseModel):

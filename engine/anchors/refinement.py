@@ -9,10 +9,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from engine.anchors.anchor import Anchor, current, same_inputs
-from engine.cases.requests import QuoteRequest
-from engine.spec.base import validate
-from engine.spec.texts import read_json
+from requote.engine.anchors.anchor import Anchor, current, same_inputs
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.spec.base import validate
+from requote.engine.spec.texts import read_json
 
 _TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
 """Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""

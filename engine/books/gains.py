@@ -9,26 +9,26 @@ from functools import cache
 
 import numpy as np
 
-from engine.books.quoting import Priced, QuoteOf
-from engine.books.requoting import exercises, interpolated, on_one_line
-from engine.books.shifts import Move, moved
-from engine.cases.case import PathBlock, PricingCase
-from engine.cases.coupling import Coupling
-from engine.cases.grid import time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade, resolve
-from engine.formulas.closed_forms import closed_form
-from engine.numerics.arrays import TINY, Cube, Grid, Row
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import drive
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.method import MAX_SEED, Accuracy
-from engine.spec.plan import Plan
-from engine.spec.results import Estimate
-from engine.statistics.run import REPLICATES, default_error
-from engine.variance.valuation import Valuation, payoff_scale
+from requote.engine.books.quoting import Priced, QuoteOf
+from requote.engine.books.requoting import exercises, interpolated, on_one_line
+from requote.engine.books.shifts import Move, moved
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.coupling import Coupling
+from requote.engine.cases.grid import time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.formulas.closed_forms import closed_form
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import drive
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.method import MAX_SEED, Accuracy
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.run import REPLICATES, default_error
+from requote.engine.variance.valuation import Valuation, payoff_scale
 
 _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
 """As in a quote, so that a block fits the cache."""

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.anchors.position import position_of
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve
-from engine.numerics.arrays import Grid
-from engine.products.records import EXTREMES
-from engine.spec.errors import invalid
-from engine.spec.market import Fixing
-from engine.spec.times import Instant, written
+from requote.engine.anchors.position import position_of
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import resolve
+from requote.engine.numerics.arrays import Grid
+from requote.engine.products.records import EXTREMES
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import Fixing
+from requote.engine.spec.times import Instant, written
 
 
 def check_undated(request: QuoteRequest, times: Sequence[Instant], spots: Grid) -> None:

@@ -5,27 +5,27 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
-from engine.anchors.anchor import Anchor
-from engine.books.gains import Revaluation
-from engine.books.lines import Entry, Line, give_seeds, net
-from engine.books.market import SharedMarket
-from engine.books.quoting import Ended, Priced, QuoteOf, Quotes, Shelf
-from engine.books.request import MAX_POSITIONS, BookRequest
-from engine.books.risk import Tail, rank
-from engine.books.shifts import Scenarios
-from engine.books.stresses import Stresses
-from engine.books.totals import tighter_targets, total, total_greeks
-from engine.numerics.arrays import TINY
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Deadline, Program, time_is_left
-from engine.pricing.answer import Finished
-from engine.spec.base import MAX_AMOUNT, shown
-from engine.spec.books import BookGreeks, BookResult, PositionResult, ScenarioResult, ValueAtRisk
-from engine.spec.errors import PricingError, invalid
-from engine.spec.method import Accuracy
-from engine.spec.problems import Problem
-from engine.spec.results import Notice, QuoteResult
-from engine.statistics.run import default_error
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.books.gains import Revaluation
+from requote.engine.books.lines import Entry, Line, give_seeds, net
+from requote.engine.books.market import SharedMarket
+from requote.engine.books.quoting import Ended, Priced, QuoteOf, Quotes, Shelf
+from requote.engine.books.request import MAX_POSITIONS, BookRequest
+from requote.engine.books.risk import Tail, rank
+from requote.engine.books.shifts import Scenarios
+from requote.engine.books.stresses import Stresses
+from requote.engine.books.totals import tighter_targets, total, total_greeks
+from requote.engine.numerics.arrays import TINY
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import Deadline, Program, time_is_left
+from requote.engine.pricing.answer import Finished
+from requote.engine.spec.base import MAX_AMOUNT, shown
+from requote.engine.spec.books import BookGreeks, BookResult, PositionResult, ScenarioResult, ValueAtRisk
+from requote.engine.spec.errors import PricingError, invalid
+from requote.engine.spec.method import Accuracy
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import Notice, QuoteResult
+from requote.engine.statistics.run import default_error
 
 MAX_REVALUATIONS = 5_000_000
 """Positions × scenarios. The first pass takes a core about a quarter of an hour for these."""

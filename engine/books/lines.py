@@ -5,14 +5,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from engine.books.market import SharedMarket
-from engine.books.request import BookRequest, Holding
-from engine.numerics.pauses import may_pause
-from engine.sampling.splitmix import stream
-from engine.spec.base import Label, Terms, shown, validate
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.method import MAX_SEED
-from engine.spec.problems import Problem
+from requote.engine.books.market import SharedMarket
+from requote.engine.books.request import BookRequest, Holding
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import Label, Terms, shown, validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.method import MAX_SEED
+from requote.engine.spec.problems import Problem
 
 _ENCODER = json.JSONEncoder(sort_keys=True, check_circular=False, default=str)
 

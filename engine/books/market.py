@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from engine.books.history import check_undated
-from engine.books.request import BookRequest, Position
-from engine.cases.requests import QuoteRequest
-from engine.market.reading import read_correlation, resolve_market
-from engine.models.stochastic_volatility import VolatilityModel
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.pauses import may_pause
-from engine.spec.base import shown, validate
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.market import MarketTerms
-from engine.spec.times import SAME_TIME, Clock, Instant
+from requote.engine.books.history import check_undated
+from requote.engine.books.request import BookRequest, Position
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.market.reading import read_correlation, resolve_market
+from requote.engine.models.stochastic_volatility import VolatilityModel
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.base import shown, validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.market import MarketTerms
+from requote.engine.spec.times import SAME_TIME, Clock, Instant
 
 _ASSET_FIELD = re.compile(r"(?<=market\.assets\[)\d+")
 _ROUNDING = 1e-10

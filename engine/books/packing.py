@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import Row
 
 _FASTEST = 1
 

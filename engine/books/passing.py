@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.cases.grid import JUST_BEFORE
-from engine.cases.trade import Trade
-from engine.market.market import Market
-from engine.numerics.arrays import Grid, Row
-from engine.spec.times import SAME_TIME
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import JUST_BEFORE
+from requote.engine.cases.trade import Trade
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.spec.times import SAME_TIME
 
 _MOST_CHOICES = 8
 """A Bermudan's dates that are tried between two dividends. Each takes a quote, and all pay alike but for an average."""

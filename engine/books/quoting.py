@@ -12,25 +12,25 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
-from engine.anchors.anchor import Anchor
-from engine.books.lines import Line
-from engine.books.market import SharedMarket, in_book, renumbered
-from engine.books.packing import as_part, merge_parts, pack, read_array, read_parts, unpack, write_array
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade, resolve
-from engine.numerics.arrays import Row
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Outcome, Program, Round
-from engine.pricing.answer import BaseQuote, Finished
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.method import Accuracy
-from engine.spec.plan import Plan
-from engine.spec.problems import Problem
-from engine.spec.results import QuoteResult
-from engine.statistics.run import default_error
-from engine.variance.valuation import Valuation
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.books.lines import Line
+from requote.engine.books.market import SharedMarket, in_book, renumbered
+from requote.engine.books.packing import as_part, merge_parts, pack, read_array, read_parts, unpack, write_array
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Outcome, Program, Round
+from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.method import Accuracy
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import QuoteResult
+from requote.engine.statistics.run import default_error
+from requote.engine.variance.valuation import Valuation
 
 ROUGH = 10
 """A rough quote has this many times the default error."""

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator, Field, SkipValidation
 
-from engine.cases.requests import AnyModel, AnyProduct
-from engine.numerics.pauses import may_pause
-from engine.spec.base import (
+from requote.engine.cases.requests import AnyModel, AnyProduct
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.base import (
     ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
@@ -23,10 +23,10 @@ from engine.spec.base import (
     fraction,
     is_list,
 )
-from engine.spec.close import Close
-from engine.spec.market import AssetTerms, RateCurve
-from engine.spec.method import Accuracy, Greek, Method
-from engine.spec.times import Time
+from requote.engine.spec.close import Close
+from requote.engine.spec.market import AssetTerms, RateCurve
+from requote.engine.spec.method import Accuracy, Greek, Method
+from requote.engine.spec.times import Time
 
 MAX_BOOK_ASSETS, MAX_POSITIONS, MAX_SCENARIOS, MAX_LEVELS = 2_000, 10_000, 5_000, 20
 _POSITIONS_A_MINUTE, _MOST_SECONDS = 100, 3600

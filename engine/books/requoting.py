@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from engine.books.passing import exercise_times
-from engine.books.shifts import Move, later_time, moved
-from engine.cases.case import PricingCase
-from engine.cases.requests import QuoteRequest
-from engine.numerics.arrays import Row
-from engine.spec.results import Estimate
-from engine.spec.times import Clock
+from requote.engine.books.passing import exercise_times
+from requote.engine.books.shifts import Move, later_time, moved
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.results import Estimate
+from requote.engine.spec.times import Clock
 
 NODES = 9
 """Every other one of so many Chebyshev points is one of a coarser set, which tells the error of interpolation."""

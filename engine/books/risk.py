@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Flags, Grid, Row
-from engine.spec.results import Estimate
-from engine.statistics.run import REPLICATES
+from requote.engine.numerics.arrays import TINY, Flags, Grid, Row
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.run import REPLICATES
 
 _STUDENT = (REPLICATES - 1) / (REPLICATES - 3)
 """The variance of an error over its estimate from the replicates."""

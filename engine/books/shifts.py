@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.books.lines import Line
-from engine.books.market import SharedMarket, is_possible
-from engine.books.passing import fixing_times, paid_before, spots_at
-from engine.books.request import Scenario
-from engine.cases.case import PricingCase
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade, resolve
-from engine.market.market import Market, Shift
-from engine.market.reading import square_root
-from engine.numerics.arrays import Indices
-from engine.numerics.pauses import may_pause
-from engine.spec.base import shown, validate
-from engine.spec.errors import PricingError, invalid
-from engine.spec.market import Fixing
-from engine.spec.times import SAME_TIME, Clock, Instant
+from requote.engine.books.lines import Line
+from requote.engine.books.market import SharedMarket, is_possible
+from requote.engine.books.passing import fixing_times, paid_before, spots_at
+from requote.engine.books.request import Scenario
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.market.market import Market, Shift
+from requote.engine.market.reading import square_root
+from requote.engine.numerics.arrays import Indices
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.base import shown, validate
+from requote.engine.spec.errors import PricingError, invalid
+from requote.engine.spec.market import Fixing
+from requote.engine.spec.times import SAME_TIME, Clock, Instant
 
 _ROUNDING = 1e-12
 

@@ -12,19 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.books.gains import EXERCISE_POINTS, Points, Revaluation
-from engine.books.lines import Line
-from engine.books.packing import as_part, merge_parts, read_array, read_parts, write_array
-from engine.books.quoting import Priced
-from engine.books.requoting import on_one_line
-from engine.books.risk import Gains, Tail
-from engine.books.shifts import Scenarios
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Program, Round
-from engine.sampling.splitmix import stream
-from engine.spec.base import shown
-from engine.statistics.run import REPLICATES
+from requote.engine.books.gains import EXERCISE_POINTS, Points, Revaluation
+from requote.engine.books.lines import Line
+from requote.engine.books.packing import as_part, merge_parts, read_array, read_parts, write_array
+from requote.engine.books.quoting import Priced
+from requote.engine.books.requoting import on_one_line
+from requote.engine.books.risk import Gains, Tail
+from requote.engine.books.shifts import Scenarios
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Program, Round
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import shown
+from requote.engine.statistics.run import REPLICATES
 
 SHARE_OF_A_LOSS = 0.01
 """Unless a target is given, the error that a gain, or the value at risk, may have."""

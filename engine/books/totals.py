@@ -6,14 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from engine.books.lines import Line
-from engine.books.quoting import Priced
-from engine.numerics.arrays import TINY, Row
-from engine.numerics.pauses import may_pause
-from engine.spec.books import BookGreeks
-from engine.spec.method import Greek
-from engine.spec.results import Estimate, QuoteResult
-from engine.statistics.run import FIRST_SAMPLES
+from requote.engine.books.lines import Line
+from requote.engine.books.quoting import Priced
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.books import BookGreeks
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate, QuoteResult
+from requote.engine.statistics.run import FIRST_SAMPLES
 
 _MARGIN = 0.95
 """The share of the target's variance that is given out."""

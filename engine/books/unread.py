@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from engine.books.request import BookRequest
-from engine.spec.base import validate
-from engine.spec.books import BookResult, PositionResult, ScenarioResult, ValueAtRisk
-from engine.spec.method import Accuracy, Method
-from engine.spec.problems import Problem
-from engine.spec.results import Notice
+from requote.engine.books.request import BookRequest
+from requote.engine.spec.base import validate
+from requote.engine.spec.books import BookResult, PositionResult, ScenarioResult, ValueAtRisk
+from requote.engine.spec.method import Accuracy, Method
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import Notice
 
 
 class UnreadBook:

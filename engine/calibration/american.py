@@ -13,14 +13,14 @@ from functools import partial
 
 import numpy as np
 
-from engine.calibration.chain import Chain, Premiums
-from engine.calibration.lattice import lattice_values
-from engine.calibration.parity import Pairs, median_slope
-from engine.calibration.slicing import rows_of
-from engine.market.market import Market
-from engine.numerics.arrays import Indices, Row
-from engine.numerics.implied import implied_deviations
-from engine.numerics.rounds import Program
+from requote.engine.calibration.chain import Chain, Premiums
+from requote.engine.calibration.lattice import lattice_values
+from requote.engine.calibration.parity import Pairs, median_slope
+from requote.engine.calibration.slicing import rows_of
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Indices, Row
+from requote.engine.numerics.implied import implied_deviations
+from requote.engine.numerics.rounds import Program
 
 _MOST_ROUNDS, _SETTLED = 30, 1e-5
 """The search for the forwards ends when no premium moves by this share of the spot."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from engine.calibration.parity import Forward
-from engine.market.market import Curve, Market
-from engine.numerics.arrays import Row
-from engine.spec.errors import invalid
-from engine.spec.results import Notice
+from requote.engine.calibration.parity import Forward
+from requote.engine.market.market import Curve, Market
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.results import Notice
 
 FAR_YEARS = 100.0
 """A curve holds its last average for ever, so a pillar this far away sets the yield after the last expiry."""

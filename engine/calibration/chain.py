@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.calibration.carry import Carry, carry_of
-from engine.calibration.parity import Forward, Pairs
-from engine.market.reading import resolve_market
-from engine.numerics.arrays import Flags, Indices, Row
-from engine.numerics.black import black
-from engine.spec.calibration import CalibrationRequest
-from engine.spec.errors import invalid
-from engine.spec.market import MAX_PILLARS, AssetTerms, MarketTerms
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock
+from requote.engine.calibration.carry import Carry, carry_of
+from requote.engine.calibration.parity import Forward, Pairs
+from requote.engine.market.reading import resolve_market
+from requote.engine.numerics.arrays import Flags, Indices, Row
+from requote.engine.numerics.black import black
+from requote.engine.spec.calibration import CalibrationRequest
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import MAX_PILLARS, AssetTerms, MarketTerms
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock
 
 _SAME_EXPIRY = 5 * SAME_TIME
 """The pillars of a curve must be further apart than this."""

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log1p
 
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.implied import option_values
-from engine.numerics.pauses import may_pause
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.implied import option_values
+from requote.engine.numerics.pauses import may_pause
 
 Complex = NDArray[np.complex128]
 Exponent = Callable[[Grid, float, Complex], Complex]

@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.calibration.american import early_premiums
-from engine.calibration.carry import FAR_YEARS
-from engine.calibration.chain import VOLATILITIES, Chain
-from engine.calibration.nodes import compact
-from engine.calibration.parametric import FAMILIES, Family, Search, model_volatilities
-from engine.calibration.slicing import rows_of
-from engine.calibration.smiles import BASIS_POINT, Smile, implied_volatilities, joined, volatilities_on
-from engine.market.fitting import fit_slices
-from engine.market.reading import resolve_market
-from engine.market.surface import Surface
-from engine.numerics.arrays import Grid, Indices, Row
-from engine.numerics.rounds import Program
-from engine.pricing.answer import Finished
-from engine.spec.base import validate
-from engine.spec.calibration import CalibrationRequest
-from engine.spec.errors import PricingError
-from engine.spec.fits import CalibrationFit, CalibrationResult, DroppedQuote, FittedQuote
-from engine.spec.market import MAX_PILLARS, MarketTerms
-from engine.spec.results import Notice
-from engine.spec.times import Clock, written
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.calibration.american import early_premiums
+from requote.engine.calibration.carry import FAR_YEARS
+from requote.engine.calibration.chain import VOLATILITIES, Chain
+from requote.engine.calibration.nodes import compact
+from requote.engine.calibration.parametric import FAMILIES, Family, Search, model_volatilities
+from requote.engine.calibration.slicing import rows_of
+from requote.engine.calibration.smiles import BASIS_POINT, Smile, implied_volatilities, joined, volatilities_on
+from requote.engine.market.fitting import fit_slices
+from requote.engine.market.reading import resolve_market
+from requote.engine.market.surface import Surface
+from requote.engine.numerics.arrays import Grid, Indices, Row
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import Finished
+from requote.engine.spec.base import validate
+from requote.engine.spec.calibration import CalibrationRequest
+from requote.engine.spec.errors import PricingError
+from requote.engine.spec.fits import CalibrationFit, CalibrationResult, DroppedQuote, FittedQuote
+from requote.engine.spec.market import MAX_PILLARS, MarketTerms
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import Clock, written
 
 _SMILES_A_SLICE = 6
 _NOTABLE_MISS = 0.005

@@ -6,9 +6,9 @@ Its local volatility is a power of the spot over the forward.
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.numerics.arrays import Grid, Indices, Row
-from engine.numerics.kernel import kernel
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
 
 _STEPS = 256
 _REACH = 46

@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from engine.calibration.slicing import rows_of
-from engine.calibration.smiles import BASIS_POINT, Smile, thinned
-from engine.numerics.arrays import Indices, Row
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Program
-from engine.spec.market import MAX_QUOTES
+from requote.engine.calibration.slicing import rows_of
+from requote.engine.calibration.smiles import BASIS_POINT, Smile, thinned
+from requote.engine.numerics.arrays import Indices, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import Program
+from requote.engine.spec.market import MAX_QUOTES
 
 _FEW_QUOTES = 400
 """Up to so many are all nodes."""

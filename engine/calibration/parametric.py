@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.calibration import fourier
-from engine.calibration.slicing import rows_of
-from engine.calibration.smiles import Smile, joined, thinned
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.implied import implied_deviations
-from engine.numerics.rounds import Program
+from requote.engine.calibration import fourier
+from requote.engine.calibration.slicing import rows_of
+from requote.engine.calibration.smiles import Smile, joined, thinned
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.implied import implied_deviations
+from requote.engine.numerics.rounds import Program
 
 _MOST_SMILES, _MOST_QUOTES = 64, 1000
 """Of a larger chain, the search sees an even sample."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import Indices, Row
+from requote.engine.numerics.arrays import Indices, Row
 
 _NEAR = 15
 """The pairs nearest the money give the forward: they trade most, and what they say depends least on the rate."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from engine.numerics.arrays import Row
-from engine.numerics.rounds import MAX_SLICES, Program, Round
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.rounds import MAX_SLICES, Program, Round
 
 
 def rows_of(tasks: Sequence[Callable[[], Row]], together: int = 1) -> Program[list[Row]]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from engine.calibration.chain import Chain
-from engine.market.slices import Slices
-from engine.numerics.arrays import TINY, Flags, Indices, Row
-from engine.numerics.implied import implied_deviations, option_values
+from requote.engine.calibration.chain import Chain
+from requote.engine.market.slices import Slices
+from requote.engine.numerics.arrays import TINY, Flags, Indices, Row
+from requote.engine.numerics.implied import implied_deviations, option_values
 
 BASIS_POINT = 1e-4
 _REMOTE = 10.0

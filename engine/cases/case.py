@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.cases import corner
-from engine.cases.grid import default_steps, time_grid
-from engine.cases.monitoring import level_bridges
-from engine.cases.trade import Trade
-from engine.market.market import Curve, Shift
-from engine.models.base import Paths, Shocks
-from engine.models.black_scholes import BlackScholes
-from engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
-from engine.numerics.bridges import Bridges, merge_steps
-from engine.products.contract import Observed
-from engine.products.terms import Range
-from engine.spec.errors import PricingError
-from engine.spec.times import SAME_TIME
+from requote.engine.cases import corner
+from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.monitoring import level_bridges
+from requote.engine.cases.trade import Trade
+from requote.engine.market.market import Curve, Shift
+from requote.engine.models.base import Paths, Shocks
+from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
+from requote.engine.numerics.bridges import Bridges, merge_steps
+from requote.engine.products.contract import Observed
+from requote.engine.products.terms import Range
+from requote.engine.spec.errors import PricingError
+from requote.engine.spec.times import SAME_TIME
 
 THINNING = 4
 """Steps of a grid in each step of its thinned one."""

@@ -7,10 +7,10 @@ the assets move against each other, or where they start within a step's move of 
 import numpy as np
 from scipy.optimize import nnls
 
-from engine.models.base import Dynamics
-from engine.numerics.arrays import SMALL, TINY, Row
-from engine.numerics.caches import cached_by_count
-from engine.products.contract import Contract
+from requote.engine.models.base import Dynamics
+from requote.engine.numerics.arrays import SMALL, TINY, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.products.contract import Contract
 
 _RESOLVING_MOVES = 2.0
 """Deviations of one step from which a corner is resolved. Nearer, the bias changes sign as the steps shrink, so two

@@ -9,10 +9,10 @@ from functools import reduce
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.numerics.arrays import Cube, Row
-from engine.numerics.bridges import merge_steps
-from engine.spec.times import SAME_TIME, merge_times
+from requote.engine.cases.case import PricingCase
+from requote.engine.numerics.arrays import Cube, Row
+from requote.engine.numerics.bridges import merge_steps
+from requote.engine.spec.times import SAME_TIME, merge_times
 
 
 class Coupling:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from engine.cases.trade import Trade
-from engine.market.market import Curve, Market
-from engine.numerics.arrays import Row, power_of_two
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME, merge_times
+from requote.engine.cases.trade import Trade
+from requote.engine.market.market import Curve, Market
+from requote.engine.numerics.arrays import Row, power_of_two
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME, merge_times
 
 MAX_DIMENSIONS = 1_000_000
 """Draws for one path: steps × assets × the model's draws for each."""

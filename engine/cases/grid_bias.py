@@ -12,16 +12,16 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from engine.cases.case import THINNING, PricingCase
-from engine.cases.grid import time_grid
-from engine.numerics.arrays import Grid
-from engine.numerics.rounds import Program, time_is_left
-from engine.sampling.base import Block
-from engine.spec.errors import InvalidRequest
-from engine.spec.method import MAX_STEPS_PER_YEAR
-from engine.spec.results import Estimate
-from engine.statistics.estimate import beyond_noise
-from engine.statistics.run import Experiment, Goal, Run, default_error
+from requote.engine.cases.case import THINNING, PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.rounds import Program, time_is_left
+from requote.engine.sampling.base import Block
+from requote.engine.spec.errors import InvalidRequest
+from requote.engine.spec.method import MAX_STEPS_PER_YEAR
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import Experiment, Goal, Run, default_error
 
 _ALLOWED = 0.5
 """The share of a target that bias may take. It leaves the paths three quarters of the variance."""

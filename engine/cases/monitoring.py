@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.models.base import Dynamics, Paths
-from engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row
-from engine.numerics.bridges import Bridges
-from engine.numerics.pauses import may_pause
-from engine.products.level import Level
+from requote.engine.market.market import Market
+from requote.engine.models.base import Dynamics, Paths
+from requote.engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row
+from requote.engine.numerics.bridges import Bridges
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.level import Level
 
 
 def level_bridges(

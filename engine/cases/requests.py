@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import Field, model_validator
 
-from engine.models.base import Model
-from engine.models.black_scholes import BlackScholes
-from engine.models.local_volatility import LocalVolatility
-from engine.products.base import Product
-from engine.spec.base import ANY_CASE, NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
-from engine.spec.market import HistoryTerms, MarketTerms, SurfaceTerms
-from engine.spec.method import Accuracy, Greek, Method
-from engine.spec.times import Time
+from requote.engine.models.base import Model
+from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.local_volatility import LocalVolatility
+from requote.engine.products.base import Product
+from requote.engine.spec.base import ANY_CASE, NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
+from requote.engine.spec.market import HistoryTerms, MarketTerms, SurfaceTerms
+from requote.engine.spec.method import Accuracy, Greek, Method
+from requote.engine.spec.times import Time
 
 # The order in which they are offered. Any other comes after these.
 _PRODUCTS = (
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     AnyProduct = Product
     AnyModel = Model
 else:
-    AnyProduct = by_type(kinds_in("engine.products", Product, _PRODUCTS))
-    AnyModel = by_type(kinds_in("engine.models", Model, _MODELS), default="black_scholes")
+    AnyProduct = by_type(kinds_in("requote.engine.products", Product, _PRODUCTS))
+    AnyModel = by_type(kinds_in("requote.engine.models", Model, _MODELS), default="black_scholes")
 
 
 class TradeRequest(Terms):

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.cases.requests import TradeRequest
-from engine.market.market import Market
-from engine.market.reading import doubt_rate, resolve_market
-from engine.models.base import Model
-from engine.products.base import Product, Setting, Timeline, last_time
-from engine.products.contract import Contract, settled
-from engine.products.history import History
-from engine.products.level import Level
-from engine.spec.errors import invalid
-from engine.spec.market import HistoryTerms
-from engine.spec.results import Notice
-from engine.spec.times import Clock
+from requote.engine.cases.requests import TradeRequest
+from requote.engine.market.market import Market
+from requote.engine.market.reading import doubt_rate, resolve_market
+from requote.engine.models.base import Model
+from requote.engine.products.base import Product, Setting, Timeline, last_time
+from requote.engine.products.contract import Contract, settled
+from requote.engine.products.history import History
+from requote.engine.products.level import Level
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import HistoryTerms
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import Clock
 
 MAX_YEARS = 100
 MAX_GROWTH = 30

@@ -8,9 +8,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from engine.exercise.regressors import DEPTH, SMOOTH, SMOOTH_ROWS
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel
+from requote.engine.exercise.regressors import DEPTH, SMOOTH, SMOOTH_ROWS
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.kernel import inline, kernel
 
 _FINE = 12
 _COARSE = 5

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.exercise.policy import Policy
-from engine.numerics.arrays import TINY, Flags, Grid, Row
+from requote.engine.exercise.policy import Policy
+from requote.engine.numerics.arrays import TINY, Flags, Grid, Row
 
 _RUNGS: Row = np.geomspace(0.005, 0.7, 24)
 """Moves of a spot at which the policy is read, up and down, in deviations over the life."""

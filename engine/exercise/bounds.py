@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.exercise.boundary import Boundary
-from engine.exercise.case import ExerciseCase
-from engine.exercise.lower import FINE, LEFTOVER, PRICE, value_output
-from engine.numerics.arrays import Row
-from engine.numerics.rounds import Program
-from engine.spec.results import Estimate
-from engine.statistics.estimate import beyond_noise
-from engine.statistics.run import Goal, Run
+from requote.engine.exercise.boundary import Boundary
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.lower import FINE, LEFTOVER, PRICE, value_output
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.rounds import Program
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import Goal, Run
 
 _SURE = 4.0
 """Standard errors by which a choice must win to be beyond doubt."""

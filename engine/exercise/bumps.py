@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.exercise.boundary import Boundary
-from engine.exercise.case import ExerciseCase
-from engine.market.market import Shift
-from engine.numerics.arrays import Cube, Row
-from engine.spec.method import Greek
+from requote.engine.cases.case import PricingCase
+from requote.engine.exercise.boundary import Boundary
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Cube, Row
+from requote.engine.spec.method import Greek
 
 _SHARES = {"delta": 0.05, "gamma": 0.12, "vega": 0.04, "vega_by_expiry": 0.04, "rho": 0.02, "theta": 0.04}
 """Each bump, as a share of the move over which the price bends. Smaller ones are noisier, and larger ones biased."""

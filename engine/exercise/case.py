@@ -5,15 +5,15 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.exercise.dates import Dates, drift_share
-from engine.exercise.european import HeldToExpiry
-from engine.market.market import Shift
-from engine.models.base import Dynamics, State
-from engine.numerics.arrays import TINY, Cube, Grid, Row
-from engine.numerics.bridges import merge_steps
-from engine.numerics.kernel import kernel
-from engine.sampling.pseudo import fill_pseudo
+from requote.engine.cases.case import PricingCase
+from requote.engine.exercise.dates import Dates, drift_share
+from requote.engine.exercise.european import HeldToExpiry
+from requote.engine.market.market import Shift
+from requote.engine.models.base import Dynamics, State
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.numerics.bridges import merge_steps
+from requote.engine.numerics.kernel import kernel
+from requote.engine.sampling.pseudo import fill_pseudo
 
 States = Grid
 """(row, path): the spots; then the volatilities, if they are random; then the sum of the fixings, for an average."""

@@ -6,19 +6,19 @@ from typing import Any, get_args
 
 import numpy as np
 
-from engine.cases.grid import default_steps, time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade
-from engine.exercise.bumps import count_markets
-from engine.exercise.case import ExerciseCase
-from engine.exercise.dates import Layout, lay_out
-from engine.exercise.exact import immediate_value
-from engine.exercise.tree import nodes
-from engine.numerics.arrays import power_of_two
-from engine.spec.errors import InvalidRequest, invalid
-from engine.spec.method import ControlName, EarlyExercise, Method
-from engine.spec.plan import Plan, crude_plan, named_choices
-from engine.statistics.run import default_error
+from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade
+from requote.engine.exercise.bumps import count_markets
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.dates import Layout, lay_out
+from requote.engine.exercise.exact import immediate_value
+from requote.engine.exercise.tree import nodes
+from requote.engine.numerics.arrays import power_of_two
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.engine.spec.method import ControlName, EarlyExercise, Method
+from requote.engine.spec.plan import Plan, crude_plan, named_choices
+from requote.engine.statistics.run import default_error
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768

@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.cases.grid import JUST_BEFORE, time_grid
-from engine.cases.trade import Trade
-from engine.market.market import Market
-from engine.numerics.arrays import Flags, Indices, Row
-from engine.spec.times import SAME_TIME, merge_times
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import JUST_BEFORE, time_grid
+from requote.engine.cases.trade import Trade
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Flags, Indices, Row
+from requote.engine.spec.times import SAME_TIME, merge_times
 
 _LONGEST_LEG_DRAWS = 1024
 """Many paths take the steps between two dates at once, so a longer way is broken by dates of no other meaning."""

@@ -17,12 +17,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy
-from engine.exercise.regressors import EXCESS, UNIT
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
-from engine.sampling.splitmix import stream
-from engine.spec.results import Estimate
+from requote.engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy
+from requote.engine.exercise.regressors import EXCESS, UNIT
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.results import Estimate
 
 _INNER = (8, 1024)
 _OUTER = (32, 512)

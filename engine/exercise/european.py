@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.formulas.log_portfolio import LogPortfolio
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import log, normal_cdf
-from engine.products.terms import ExerciseRight
+from requote.engine.cases.case import PricingCase
+from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import log, normal_cdf
+from requote.engine.products.terms import ExerciseRight
 
 _MOST_TERMS = 48
 _NEGLIGIBLE = 1e-10

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.cases.trade import Trade
-from engine.exercise.case import ExerciseCase
-from engine.greeks.base import PER_ASSET, report
-from engine.numerics.arrays import Row
-from engine.spec.method import Greek
-from engine.spec.results import Estimate, Greeks
+from requote.engine.cases.trade import Trade
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.greeks.base import PER_ASSET, report
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate, Greeks
 
 
 def immediate_value(trade: Trade) -> float | None:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import perm
 
-from engine.numerics.arrays import Grid, Indices, Row
-from engine.numerics.caches import cached_by_count
-from engine.spec.method import Greek
-from engine.spec.results import Estimate
+from requote.engine.numerics.arrays import Grid, Indices, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate
 
 OFFSETS: Indices = np.array([0, 1, -1, 2, -2])
 

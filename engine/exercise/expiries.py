@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.exercise.bumps import Bump
-from engine.exercise.case import ExerciseCase
-from engine.market.market import Shift
-from engine.numerics.arrays import Cube, Grid, Indices
+from requote.engine.exercise.bumps import Bump
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Cube, Grid, Indices
 
 _NUDGE = 1e-6
 """Of volatility. It is small beside the forward variance between the closest expiries, and large beside rounding."""

@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.case import ExerciseCase, Move, States
-from engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
-from engine.exercise.regressors import EXCESS, UNIT, View
-from engine.market.market import Shift
-from engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
-from engine.numerics.rounds import Program, Round, time_is_left
-from engine.sampling.splitmix import stream
+from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
+from requote.engine.exercise.regressors import EXCESS, UNIT, View
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
+from requote.engine.numerics.rounds import Program, Round, time_is_left
+from requote.engine.sampling.splitmix import stream
 
 DISPERSION = 0.25
 """Paths start this many of the whole life's deviations apart, so that the policy also suits the spots nearby."""

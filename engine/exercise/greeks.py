@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from engine.exercise.bounds import ExerciseBounds
-from engine.exercise.bumps import Bump
-from engine.exercise.exact import immediate_slopes
-from engine.exercise.lower import GREEK_OUTPUTS, Following, value_output
-from engine.numerics.arrays import TINY
-from engine.numerics.rounds import Program
-from engine.spec.method import Greek
-from engine.spec.results import Estimate
-from engine.statistics.estimate import beyond_noise
-from engine.statistics.run import Goal, Run
+from requote.engine.exercise.bounds import ExerciseBounds
+from requote.engine.exercise.bumps import Bump
+from requote.engine.exercise.exact import immediate_slopes
+from requote.engine.exercise.lower import GREEK_OUTPUTS, Following, value_output
+from requote.engine.numerics.arrays import TINY
+from requote.engine.numerics.rounds import Program
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import Goal, Run
 
 Estimates = dict[Greek, list[Estimate]]
 

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.bumps import Bump, Markets, Start
-from engine.exercise.case import ExerciseCase
-from engine.exercise.dates import Dates
-from engine.exercise.expiries import ExpiryVegas
-from engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
-from engine.numerics.arrays import Cube, Grid
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.plan import Plan
-from engine.statistics.tally import Output
-from engine.variance.valuation import JUMP_TAILS, payoff_scale
+from requote.engine.exercise.bumps import Bump, Markets, Start
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.dates import Dates
+from requote.engine.exercise.expiries import ExpiryVegas
+from requote.engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
+from requote.engine.numerics.arrays import Cube, Grid
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.valuation import JUMP_TAILS, payoff_scale
 
 PRICE, LEFTOVER, FINE = range(3)
 """The first outputs: the value of not exercising today, extrapolated; what extrapolation leaves; and from `FINE` on,

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from engine.exercise.bounds import Biases
-from engine.exercise.choices import Choices
-from engine.spec.method import Greek
-from engine.spec.results import Bounds, Notice
+from requote.engine.exercise.bounds import Biases
+from requote.engine.exercise.choices import Choices
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Bounds, Notice
 
 _FRESH = "The price is the value of its policy on fresh paths, which is biased low."
 _BIASES = {

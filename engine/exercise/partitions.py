@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from engine.exercise.case import ExerciseCase
-from engine.numerics.arrays import Flags, Grid, Row
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Program, Round
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.plan import Plan
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.numerics.arrays import Flags, Grid, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import Program, Round
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.plan import Plan
 
 _CELLS = 100
 _MOST_PATHS = 2**17

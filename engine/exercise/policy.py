@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.exercise.basis import Basis
-from engine.exercise.case import ExerciseCase, Move, States
-from engine.exercise.partitions import Partition
-from engine.exercise.regressors import EXCESS, UNIT, Regressors, View
-from engine.numerics.arrays import TINY, Cube, Grid, Row
-from engine.numerics.kernel import kernel
+from requote.engine.exercise.basis import Basis
+from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.partitions import Partition
+from requote.engine.exercise.regressors import EXCESS, UNIT, Regressors, View
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.numerics.kernel import kernel
 
 CALL_NANOSECONDS = 6e4
 """The modelled cost of one date of a walk, however few its paths."""

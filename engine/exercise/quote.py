@@ -7,37 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.cases.case import PricingCase
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade
-from engine.exercise import exact, stored
-from engine.exercise.boundary import Boundary
-from engine.exercise.bounds import ExerciseBounds
-from engine.exercise.bumps import Bump, Markets, in_price, size_bumps, widths_for
-from engine.exercise.case import ExerciseCase
-from engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
-from engine.exercise.dual import duality_gap
-from engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths
-from engine.exercise.greeks import GreekRun, missed
-from engine.exercise.lower import Following
-from engine.exercise.notices import POLICY_REUSED, bias_notice, exercise_notices, greeks_notice
-from engine.exercise.partitions import PARTITIONS, fit_partitions
-from engine.exercise.policy import Policy
-from engine.exercise.regressors import Regressors
-from engine.exercise.ticks import Figures, Quoted, Step, Tick
-from engine.exercise.tree import Tree
-from engine.greeks.base import report, with_expiries
-from engine.greeks.exact import certain_greeks
-from engine.numerics.rounds import Program, Progress, time_is_left
-from engine.pricing.answer import BaseQuote, Finished
-from engine.pricing.notices import simulation_notices
-from engine.pricing.task import anchor_used
-from engine.sampling.splitmix import stream
-from engine.spec.plan import Plan
-from engine.spec.results import Bounds, Estimate, Greeks, QuoteResult
-from engine.spec.times import Clock, written
-from engine.statistics.run import Goal, Run, default_error
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade
+from requote.engine.exercise import exact, stored
+from requote.engine.exercise.boundary import Boundary
+from requote.engine.exercise.bounds import ExerciseBounds
+from requote.engine.exercise.bumps import Bump, Markets, in_price, size_bumps, widths_for
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.choices import Choices, applicable_controls, applicable_methods, choose, refined
+from requote.engine.exercise.dual import duality_gap
+from requote.engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths
+from requote.engine.exercise.greeks import GreekRun, missed
+from requote.engine.exercise.lower import Following
+from requote.engine.exercise.notices import POLICY_REUSED, bias_notice, exercise_notices, greeks_notice
+from requote.engine.exercise.partitions import PARTITIONS, fit_partitions
+from requote.engine.exercise.policy import Policy
+from requote.engine.exercise.regressors import Regressors
+from requote.engine.exercise.ticks import Figures, Quoted, Step, Tick
+from requote.engine.exercise.tree import Tree
+from requote.engine.greeks.base import report, with_expiries
+from requote.engine.greeks.exact import certain_greeks
+from requote.engine.numerics.rounds import Program, Progress, time_is_left
+from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.notices import simulation_notices
+from requote.engine.pricing.task import anchor_used
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Bounds, Estimate, Greeks, QuoteResult
+from requote.engine.spec.times import Clock, written
+from requote.engine.statistics.run import Goal, Run, default_error
 
 _FIRST_PATHS = 4096
 _POLICY_DOUBT = 6.0

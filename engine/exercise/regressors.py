@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.exercise import summary
-from engine.exercise.case import ExerciseCase, Move, States
-from engine.exercise.summary import (
+from requote.engine.exercise import summary
+from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.summary import (
     DEVIATION,
     FIGURES,
     FORWARD,
@@ -18,10 +18,10 @@ from engine.exercise.summary import (
     OWN_RISK,
     RIVAL_RISK,
 )
-from engine.market.market import Shift
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import normal_cdf, normal_density
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import normal_cdf, normal_density
 
 PAYOFF, EXCESS, UNIT, DEPTH, SMOOTH = range(FIGURES, FIGURES + 5)
 """More figures: what exercise pays; by how much that is above the European value, or −∞ where waiting is surely no

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from engine.anchors.anchor import Anchor, current
-from engine.exercise.fitting import dispersion
-from engine.exercise.policy import Policy
-from engine.numerics.arrays import Row
+from requote.engine.anchors.anchor import Anchor, current
+from requote.engine.exercise.fitting import dispersion
+from requote.engine.exercise.policy import Policy
+from requote.engine.numerics.arrays import Row
 
 _FORMAT = 2
 """Raise it whenever the meaning of a policy's table changes."""

@@ -5,9 +5,9 @@ A summary is (figure, path). A *rival* is the asset most likely to take the lead
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Cube, Grid
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp
+from requote.engine.numerics.arrays import TINY, Cube, Grid
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import exp
 
 LEVEL, FORWARD, NEXT_FORWARD, GROSS, DEVIATION, CARRY, RIVAL, OTHERS, OWN_RISK, JOINT_RISK, RIVAL_RISK = range(11)
 """The level; the forwards of its holdings to the end and to the next date; their size in money, whatever their sign;

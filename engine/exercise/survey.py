@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.exercise.boundary import Boundary
-from engine.exercise.bumps import Bump, size_bumps
-from engine.exercise.case import ExerciseCase
-from engine.exercise.expansion import OFFSETS, expansion
-from engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
-from engine.market.market import Shift
-from engine.numerics.arrays import TINY, Grid, Row, power_of_two
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Round
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.method import Greek
-from engine.spec.plan import Plan
+from requote.engine.exercise.boundary import Boundary
+from requote.engine.exercise.bumps import Bump, size_bumps
+from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.expansion import OFFSETS, expansion
+from requote.engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import TINY, Grid, Row, power_of_two
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Round
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan
 
 REPLICATES = 16
 

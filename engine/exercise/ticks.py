@@ -13,28 +13,28 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from engine.anchors.anchor import Anchor, current
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade, resolve
-from engine.exercise import stored
-from engine.exercise.boundary import Boundary
-from engine.exercise.choices import Choices, laid_out
-from engine.exercise.dates import Layout
-from engine.exercise.exact import immediate_value
-from engine.exercise.expansion import expansion
-from engine.exercise.fitting import fit_responses
-from engine.exercise.greeks import Estimates, missed
-from engine.exercise.policy import Policy
-from engine.exercise.regressors import Regressors
-from engine.exercise.survey import REPLICATES, Survey
-from engine.numerics.arrays import Row
-from engine.numerics.rounds import Program
-from engine.pricing.demand import AS_TIGHT
-from engine.sampling.splitmix import stream
-from engine.spec.base import validate
-from engine.spec.method import Greek
-from engine.spec.results import Bounds, Estimate, Notice
-from engine.statistics.run import Goal
+from requote.engine.anchors.anchor import Anchor, current
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.exercise import stored
+from requote.engine.exercise.boundary import Boundary
+from requote.engine.exercise.choices import Choices, laid_out
+from requote.engine.exercise.dates import Layout
+from requote.engine.exercise.exact import immediate_value
+from requote.engine.exercise.expansion import expansion
+from requote.engine.exercise.fitting import fit_responses
+from requote.engine.exercise.greeks import Estimates, missed
+from requote.engine.exercise.policy import Policy
+from requote.engine.exercise.regressors import Regressors
+from requote.engine.exercise.survey import REPLICATES, Survey
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.demand import AS_TIGHT
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import validate
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Bounds, Estimate, Notice
+from requote.engine.statistics.run import Goal
 
 _FORMAT = 1
 """Raise it whenever the meaning of what is stored changes, the expansion's terms included."""

@@ -10,13 +10,13 @@ from itertools import count
 
 import numpy as np
 
-from engine.exercise.case import ExerciseCase, States
-from engine.exercise.lower import FINE, by_output, value_output
-from engine.numerics.arrays import Cube, Grid
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.sampling.splitmix import stream
-from engine.spec.plan import Plan
+from requote.engine.exercise.case import ExerciseCase, States
+from requote.engine.exercise.lower import FINE, by_output, value_output
+from requote.engine.numerics.arrays import Cube, Grid
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.plan import Plan
 
 _HIGH, _LOW, _HELD = range(3)
 _DRAWS_AT_ONCE = 2**14

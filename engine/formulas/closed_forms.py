@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.cases.grid import approximates_extremes
-from engine.formulas.extremes import extreme_excess, knock_value, touch_value
-from engine.formulas.geometric import GeometricOption
-from engine.formulas.log_portfolio import LogPortfolio
-from engine.products.terms import TouchTerms
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import approximates_extremes
+from requote.engine.formulas.extremes import extreme_excess, knock_value, touch_value
+from requote.engine.formulas.geometric import GeometricOption
+from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.products.terms import TouchTerms
 
 _FOURIER_DIGITS = 1e-6
 """Under this share of the trade's size, a Fourier integral's absolute error would be too much of a price."""

@@ -7,9 +7,9 @@ then is undiscounted.
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from engine.numerics.arrays import Row
-from engine.numerics.black import black
-from engine.products.terms import Range, TouchTerms, barriers_of
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.black import black
+from requote.engine.products.terms import Range, TouchTerms, barriers_of
 
 _REACH = 9.0
 """Standard deviations that no path covers, to rounding."""

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.formulas.heston import HestonLaw
-from engine.formulas.log_portfolio import LogLaw, LogPortfolio
-from engine.models.base import Paths
-from engine.numerics.arrays import TINY, Row
-from engine.products.terms import Average
+from requote.engine.cases.case import PricingCase
+from requote.engine.formulas.heston import HestonLaw
+from requote.engine.formulas.log_portfolio import LogLaw, LogPortfolio
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.products.terms import Average
 
 
 class GeometricOption:

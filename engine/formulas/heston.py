@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel, log1p
 
-from engine.models.heston import SquareRootVariance
-from engine.numerics.arrays import TINY, Row
-from engine.numerics.black import black
-from engine.numerics.caches import cached_by_count
+from requote.engine.models.heston import SquareRootVariance
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.black import black
+from requote.engine.numerics.caches import cached_by_count
 
 Complex = NDArray[np.complex128]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from engine.formulas.heston import HestonLaw
-from engine.models.base import Dynamics, Paths
-from engine.numerics.arrays import TINY, Cube, Grid, Row
-from engine.numerics.black import black
-from engine.numerics.kernel import kernel
+from requote.engine.formulas.heston import HestonLaw
+from requote.engine.models.base import Dynamics, Paths
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.numerics.black import black
+from requote.engine.numerics.kernel import kernel
 
 _MAX_TERMS = 4096
 _MAX_WORK = 1_000_000

@@ -6,13 +6,13 @@ is the sum of those, each times what its parameter does to that one step.
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw
-from engine.greeks.scales import Scales
-from engine.market.market import Shift
-from engine.numerics.arrays import SMALL, Cube, Grid, Row
-from engine.spec.method import Greek
-from engine.spec.times import SAME_TIME
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.base import Redraw
+from requote.engine.greeks.scales import Scales
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
+from requote.engine.spec.method import Greek
+from requote.engine.spec.times import SAME_TIME
 
 _NUDGE = 1e-5
 """In scales: the move by which a step's derivative is taken."""

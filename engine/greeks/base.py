@@ -7,17 +7,17 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.market.market import Shift
-from engine.models.base import Paths
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.bridges import Bridges, SwappedBridges
-from engine.numerics.pauses import may_pause
-from engine.numerics.stencils import difference_weights
-from engine.products.contract import Observed
-from engine.spec.method import Greek
-from engine.spec.results import Estimate, ExpiryVega, Greeks
-from engine.spec.times import Clock
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.market.market import Shift
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.bridges import Bridges, SwappedBridges
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.stencils import difference_weights
+from requote.engine.products.contract import Observed
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate, ExpiryVega, Greeks
+from requote.engine.spec.times import Clock
 
 PER_ASSET = ("delta", "gamma", "vega")
 _SWAP_OBSERVATIONS = 3

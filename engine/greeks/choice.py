@@ -1,10 +1,10 @@
 """Which estimator serves which Greek."""
 
-from engine.cases.case import PricingCase
-from engine.cases.requests import QuoteRequest
-from engine.greeks.adjoint import Adjoint, has_adjoint
-from engine.greeks.base import PER_ASSET, Estimator
-from engine.greeks.differences import (
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.greeks.adjoint import Adjoint, has_adjoint
+from requote.engine.greeks.base import PER_ASSET, Estimator
+from requote.engine.greeks.differences import (
     ConditionedDifferences,
     Differences,
     ExpiryDifferences,
@@ -12,16 +12,23 @@ from engine.greeks.differences import (
     plain_stencil,
     wide_stencil,
 )
-from engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
-from engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
-from engine.greeks.scales import Scales
-from engine.greeks.steering import Steered, SteeredAdjoint, SteeredMeans, can_steer, can_steer_adjoint, steers_exactly
-from engine.greeks.tangents import Tangents, has_tangents
-from engine.spec.errors import invalid
-from engine.spec.method import Greek, Method
-from engine.spec.results import Notice
-from engine.variance.base import Conditioner
-from engine.variance.common_factor import CommonFactor
+from requote.engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
+from requote.engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
+from requote.engine.greeks.scales import Scales
+from requote.engine.greeks.steering import (
+    Steered,
+    SteeredAdjoint,
+    SteeredMeans,
+    can_steer,
+    can_steer_adjoint,
+    steers_exactly,
+)
+from requote.engine.greeks.tangents import Tangents, has_tangents
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.method import Greek, Method
+from requote.engine.spec.results import Notice
+from requote.engine.variance.base import Conditioner
+from requote.engine.variance.common_factor import CommonFactor
 
 _FEW_STEPS = 12
 """A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""

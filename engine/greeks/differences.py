@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
-from engine.greeks.jump_decay import jump_decay
-from engine.greeks.scales import Scales
-from engine.market.market import Shift
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.stencils import difference_weights
-from engine.spec.method import Greek
-from engine.variance.base import Conditioner
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
+from requote.engine.greeks.jump_decay import jump_decay
+from requote.engine.greeks.scales import Scales
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.stencils import difference_weights
+from requote.engine.spec.method import Greek
+from requote.engine.variance.base import Conditioner
 
 _DAY = 1 / 365
 _NAMED = ("central", "forward")

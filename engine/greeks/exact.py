@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.formulas.closed_forms import closed_form
-from engine.greeks.base import PER_ASSET, report
-from engine.greeks.differences import expiry_stencils, wide_stencil
-from engine.greeks.scales import Scales
-from engine.market.market import Shift
-from engine.spec.method import Greek
-from engine.spec.results import Estimate, Greeks
+from requote.engine.cases.case import PricingCase
+from requote.engine.formulas.closed_forms import closed_form
+from requote.engine.greeks.base import PER_ASSET, report
+from requote.engine.greeks.differences import expiry_stencils, wide_stencil
+from requote.engine.greeks.scales import Scales
+from requote.engine.market.market import Shift
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import Estimate, Greeks
 
 _FORMULA_WIDTH = 0.02
 

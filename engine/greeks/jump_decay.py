@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.cases.case import PathBlock
-from engine.greeks.base import one_at_a_time
-from engine.numerics.arrays import Cube, Grid, hidden_uniform
-from engine.variance.base import Conditioner
+from requote.engine.cases.case import PathBlock
+from requote.engine.greeks.base import one_at_a_time
+from requote.engine.numerics.arrays import Cube, Grid, hidden_uniform
+from requote.engine.variance.base import Conditioner
 
 
 def jump_decay(block: PathBlock, conditioner: Conditioner | None = None) -> Grid | float:

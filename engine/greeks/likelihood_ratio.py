@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw, Slopes
-from engine.greeks.jump_decay import jump_decay
-from engine.numerics.arrays import Grid
-from engine.spec.method import Greek
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.base import Redraw, Slopes
+from requote.engine.greeks.jump_decay import jump_decay
+from requote.engine.numerics.arrays import Grid
+from requote.engine.spec.method import Greek
 
 
 def obstacle(case: PricingCase, least_eigenvalue: float = 1e-6) -> str | None:

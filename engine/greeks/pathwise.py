@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw, Slopes, kept
-from engine.greeks.differences import Stencil
-from engine.greeks.jump_decay import jump_decay
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.spec.method import Greek
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.base import Redraw, Slopes, kept
+from requote.engine.greeks.differences import Stencil
+from requote.engine.greeks.jump_decay import jump_decay
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.spec.method import Greek
 
 
 def has_sweep(case: PricingCase, greek: Greek) -> bool:

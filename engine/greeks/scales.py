@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.market.market import Market, Shift
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.pauses import may_pause
-from engine.spec.method import Greek
-from engine.spec.times import SAME_TIME
+from requote.engine.cases.case import PricingCase
+from requote.engine.market.market import Market, Shift
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.method import Greek
+from requote.engine.spec.times import SAME_TIME
 
 _FAR = 2.0
 """A kink that lies this many scales away leaves no trace in a difference."""

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.cases.case import PathBlock
-from engine.greeks.base import PER_ASSET, Estimator
-from engine.greeks.choice import choose_estimator
-from engine.greeks.scales import Scales
-from engine.numerics.arrays import Cube, Grid, Row
-from engine.numerics.pauses import may_pause
-from engine.spec.method import Greek, Method
-from engine.statistics.tally import Output
-from engine.variance.valuation import Valuation
+from requote.engine.cases.case import PathBlock
+from requote.engine.greeks.base import PER_ASSET, Estimator
+from requote.engine.greeks.choice import choose_estimator
+from requote.engine.greeks.scales import Scales
+from requote.engine.numerics.arrays import Cube, Grid, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.method import Greek, Method
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.valuation import Valuation
 
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""

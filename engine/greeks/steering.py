@@ -16,16 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.base import Redraw, bump_cost, kept, one_at_a_time, swap_cost
-from engine.greeks.pathwise import log_deltas
-from engine.greeks.scales import Scales
-from engine.market.market import Shift
-from engine.models.base import Paths
-from engine.numerics.arrays import Array, Cube, Grid, Row
-from engine.numerics.stencils import difference_weights
-from engine.spec.method import Greek
-from engine.variance.common_factor import CommonFactor
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.base import Redraw, bump_cost, kept, one_at_a_time, swap_cost
+from requote.engine.greeks.pathwise import log_deltas
+from requote.engine.greeks.scales import Scales
+from requote.engine.market.market import Shift
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import Array, Cube, Grid, Row
+from requote.engine.numerics.stencils import difference_weights
+from requote.engine.spec.method import Greek
+from requote.engine.variance.common_factor import CommonFactor
 
 _OFFSETS = (-2, -1, 1, 2)
 _WIDTH = 0.35

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.greeks.adjoint import SPOT_NUDGE, every_other_expiry
-from engine.greeks.base import Estimator, Redraw, one_at_a_time, swap_cost
-from engine.greeks.scales import Scales
-from engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Indices, Row, hidden_uniform
-from engine.numerics.kernel import kernel
-from engine.spec.times import SAME_TIME
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.adjoint import SPOT_NUDGE, every_other_expiry
+from requote.engine.greeks.base import Estimator, Redraw, one_at_a_time, swap_cost
+from requote.engine.greeks.scales import Scales
+from requote.engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Indices, Row, hidden_uniform
+from requote.engine.numerics.kernel import kernel
+from requote.engine.spec.times import SAME_TIME
 
 _OFFSETS = (-2, -1, 1, 2)
 _WEIGHTS = np.array([[1, -8, 8, -1], [0.3, -0.6, 0.6, -0.3]]) / 12

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.cases.case import PathBlock
-from engine.hedging.terms import EventBounds
-from engine.numerics.arrays import Row
-from engine.numerics.black import black_rows
+from requote.engine.cases.case import PathBlock
+from requote.engine.hedging.terms import EventBounds
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.black import black_rows
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from engine.hedging.endings import Endings
-from engine.hedging.measures import Measures
-from engine.hedging.terms import EventBounds, Figures
-from engine.numerics.arrays import Grid
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.plan import Plan
-from engine.statistics.tally import Output
-from engine.variance.importance import PathMaker
-from engine.variance.valuation import payoff_scale
+from requote.engine.hedging.endings import Endings
+from requote.engine.hedging.measures import Measures
+from requote.engine.hedging.terms import EventBounds, Figures
+from requote.engine.numerics.arrays import Grid
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.importance import PathMaker
+from requote.engine.variance.valuation import payoff_scale
 
 _DELTA_WIDTH = 0.15
 """Standard deviations between the points of delta's differences. Its fourth power, over 30, is about their bias."""

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from engine.hedging.terms import EventBounds
-from engine.numerics.arrays import Row
-from engine.numerics.stencils import difference_weights
+from requote.engine.hedging.terms import EventBounds
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.stencils import difference_weights
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _PANELS = np.arange(-12.0, 39.0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from engine.statistics.run import Goal
+from requote.engine.statistics.run import Goal
 
 _CHANCE_PER_MONEY = 10
 """A path's payoff is about a tenth of the trade's size, so the default then needs about as many paths as a cost."""

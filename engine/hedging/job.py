@@ -7,28 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.cases.case import PricingCase
-from engine.cases.grid import default_steps, time_grid
-from engine.cases.grid_bias import Difference, GridRun, GridSearch
-from engine.cases.requests import HedgeRequest
-from engine.hedging.experiments import HedgeExperiment
-from engine.hedging.goals import chance_goal
-from engine.hedging.measures import Measures
-from engine.hedging.solve import Solved, beyond_strike, solve
-from engine.hedging.techniques import choose_plan, has_formula, objections
-from engine.hedging.terms import FIELDS, Figures, resolve_hedge
-from engine.numerics.rounds import Program
-from engine.pricing.answer import Finished
-from engine.pricing.notices import grid_notices
-from engine.sampling.splitmix import stream
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.plan import Plan, wants_formula
-from engine.spec.results import Estimate, HedgeResult, Notice
-from engine.spec.times import written
-from engine.statistics.estimate import Fit
-from engine.statistics.run import Goal, Run
-from engine.variance.importance import PathMaker, Tilt
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.grid_bias import Difference, GridRun, GridSearch
+from requote.engine.cases.requests import HedgeRequest
+from requote.engine.hedging.experiments import HedgeExperiment
+from requote.engine.hedging.goals import chance_goal
+from requote.engine.hedging.measures import Measures
+from requote.engine.hedging.solve import Solved, beyond_strike, solve
+from requote.engine.hedging.techniques import choose_plan, has_formula, objections
+from requote.engine.hedging.terms import FIELDS, Figures, resolve_hedge
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import Finished
+from requote.engine.pricing.notices import grid_notices
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.plan import Plan, wants_formula
+from requote.engine.spec.results import Estimate, HedgeResult, Notice
+from requote.engine.spec.times import written
+from requote.engine.statistics.estimate import Fit
+from requote.engine.statistics.run import Goal, Run
+from requote.engine.variance.importance import PathMaker, Tilt
 
 _ZERO = Estimate(value=0.0, std_error=0.0)
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.cases.requests import RealWorld
-from engine.hedging.endings import Conditional, Endings, Sampled
-from engine.hedging.formula import Diffusion
-from engine.hedging.terms import EventBounds
-from engine.market.market import Curve, Shift
-from engine.variance.conditioning import final_law
-from engine.variance.importance import Tilt, mixture_tilt
-from engine.variance.pilot import Pilot, Route
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.requests import RealWorld
+from requote.engine.hedging.endings import Conditional, Endings, Sampled
+from requote.engine.hedging.formula import Diffusion
+from requote.engine.hedging.terms import EventBounds
+from requote.engine.market.market import Curve, Shift
+from requote.engine.variance.conditioning import final_law
+from requote.engine.variance.importance import Tilt, mixture_tilt
+from requote.engine.variance.pilot import Pilot, Route
 
 _RARE = 0.067
 """A default that is less likely than this, a deviation and a half out, gains from importance sampling."""

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
-from engine.hedging.experiments import Ladder
-from engine.hedging.goals import chance_goal
-from engine.hedging.measures import Measures
-from engine.hedging.terms import EventBounds
-from engine.numerics.arrays import TINY, Row
-from engine.numerics.rounds import Program
-from engine.spec.plan import Plan
-from engine.statistics.run import Goal, Run
-from engine.variance.importance import PathMaker
+from requote.engine.hedging.experiments import Ladder
+from requote.engine.hedging.goals import chance_goal
+from requote.engine.hedging.measures import Measures
+from requote.engine.hedging.terms import EventBounds
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.rounds import Program
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import Goal, Run
+from requote.engine.variance.importance import PathMaker
 
 _RUNGS = np.arange(-3.0, 4.0)
 _MIDDLE = _RUNGS.size // 2

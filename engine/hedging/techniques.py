@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from engine.cases.case import PricingCase
-from engine.cases.grid import default_steps
-from engine.hedging.terms import EventBounds
-from engine.spec.errors import FieldError
-from engine.spec.method import Construction, Method
-from engine.spec.plan import Plan, crude_plan, named_choices
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import default_steps
+from requote.engine.hedging.terms import EventBounds
+from requote.engine.spec.errors import FieldError
+from requote.engine.spec.method import Construction, Method
+from requote.engine.spec.plan import Plan, crude_plan, named_choices
 
 
 def has_formula(case: PricingCase, bounds: EventBounds) -> bool:

@@ -6,16 +6,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.cases.requests import Event, HedgeRequest
-from engine.cases.trade import Trade, resolve
-from engine.models.base import Dynamics
-from engine.numerics.arrays import TINY, Grid
-from engine.products.base import SIGN, last_time
-from engine.products.contract import Contract, Observed
-from engine.products.european import European
-from engine.spec.errors import invalid
-from engine.spec.results import Notice
-from engine.spec.times import Clock, Instant
+from requote.engine.cases.requests import Event, HedgeRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.models.base import Dynamics
+from requote.engine.numerics.arrays import TINY, Grid
+from requote.engine.products.base import SIGN, last_time
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.european import European
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import Clock, Instant
 
 T = TypeVar("T")
 

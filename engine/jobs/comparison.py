@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from engine.anchors.anchor import Anchor
-from engine.cases.requests import ComparisonRequest, QuoteRequest
-from engine.numerics.rounds import Program
-from engine.pricing.answer import BaseQuote, Finished
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.method import Accuracy, Method
-from engine.spec.results import ComparedResult, ComparisonResult, QuoteResult
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.cases.requests import ComparisonRequest, QuoteRequest
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.method import Accuracy, Method
+from requote.engine.spec.results import ComparedResult, ComparisonResult, QuoteResult
 
 _DEFAULT_PATHS = 65_536
 _BASELINE_PATHS = 262_144

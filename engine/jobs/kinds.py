@@ -3,20 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-from engine.anchors.anchor import Anchor
-from engine.books.job import Book
-from engine.books.request import BookRequest
-from engine.calibration.job import Calibration
-from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
-from engine.cases.trade import Trade, resolve
-from engine.exercise.quote import ExerciseQuote
-from engine.hedging.job import PartialHedge
-from engine.jobs.comparison import Comparison
-from engine.numerics.rounds import Program
-from engine.pricing.answer import BaseQuote, Finished, Job
-from engine.pricing.quote import Quote
-from engine.spec.base import validate
-from engine.spec.calibration import CalibrationRequest
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.books.job import Book
+from requote.engine.books.request import BookRequest
+from requote.engine.calibration.job import Calibration
+from requote.engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from requote.engine.cases.trade import Trade, resolve
+from requote.engine.exercise.quote import ExerciseQuote
+from requote.engine.hedging.job import PartialHedge
+from requote.engine.jobs.comparison import Comparison
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import BaseQuote, Finished, Job
+from requote.engine.pricing.quote import Quote
+from requote.engine.spec.base import validate
+from requote.engine.spec.calibration import CalibrationRequest
 
 Kind = Literal["quote", "comparison", "partial_hedge", "calibration", "book"]
 Request = QuoteRequest | ComparisonRequest | HedgeRequest | CalibrationRequest | BookRequest

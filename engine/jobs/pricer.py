@@ -6,20 +6,20 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from engine.anchors.anchor import Anchor, keep
-from engine.anchors.refinement import refinement
-from engine.jobs import Book, Job, Kind, Request, prepare
-from engine.numerics import clock
-from engine.numerics.rounds import Count, Progress, drive
-from engine.pricing.answer import BaseQuote
-from engine.spec.batches import BatchQuote, BatchResult, check_size
-from engine.spec.books import BookResult
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.fits import CalibrationResult
-from engine.spec.method import MAX_SEED
-from engine.spec.problems import Problem
-from engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
-from engine.spec.values import as_json
+from requote.engine.anchors.anchor import Anchor, keep
+from requote.engine.anchors.refinement import refinement
+from requote.engine.jobs import Book, Job, Kind, Request, prepare
+from requote.engine.numerics import clock
+from requote.engine.numerics.rounds import Count, Progress, drive
+from requote.engine.pricing.answer import BaseQuote
+from requote.engine.spec.batches import BatchQuote, BatchResult, check_size
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.fits import CalibrationResult
+from requote.engine.spec.method import MAX_SEED
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
+from requote.engine.spec.values import as_json
 
 Watch = Callable[[Progress], None] | None
 

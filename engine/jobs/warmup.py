@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from engine.jobs import Kind, parse, start
-from engine.numerics.claims import Refusal, Unready, refusing
-from engine.numerics.rounds import drive
+from requote.engine.jobs import Kind, parse, start
+from requote.engine.numerics.claims import Refusal, Unready, refusing
+from requote.engine.numerics.rounds import drive
 
 Request = tuple[Kind, dict[str, Any]]
 
 _RETRY_SECONDS = 0.2
 """How long a process rests when others are compiling all that it needs next. A kernel takes about a second."""
+MOST_COMPILERS = 4
+"""Each process takes 300 MB, and more would mostly wait for the same kernels."""
 _BACKGROUND_NICENESS = 10
 """A quote that shares a core with the compiler then has nine tenths of it."""
 

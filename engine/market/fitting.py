@@ -14,10 +14,10 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 from scipy.optimize import isotonic_regression
 
-from engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
-from engine.numerics.arrays import SMALL, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.pauses import may_pause
+from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
+from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.pauses import may_pause
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""

@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from engine.market.surface import Forwards, Smile, Surface
-from engine.numerics.arrays import Grid, Row
-from engine.spec.method import Greek
-from engine.spec.times import SAME_TIME
+from requote.engine.market.surface import Forwards, Smile, Surface
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.spec.method import Greek
+from requote.engine.spec.times import SAME_TIME
 
 Dividends = Sequence[tuple[float, int, float]]
 """The time, the asset and the amount of each cash dividend."""

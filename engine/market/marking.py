@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.market.market import Curve, Dividends, Market
-from engine.market.slices import pillars_among, shares_in_time
-from engine.market.surface import Marks, Surface
-from engine.numerics.arrays import SMALL, Flags, Row
-from engine.numerics.implied import implied_deviations, option_values
-from engine.numerics.pauses import may_pause
-from engine.spec.errors import invalid
-from engine.spec.market import SurfaceTerms
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock
+from requote.engine.market.market import Curve, Dividends, Market
+from requote.engine.market.slices import pillars_among, shares_in_time
+from requote.engine.market.surface import Marks, Surface
+from requote.engine.numerics.arrays import SMALL, Flags, Row
+from requote.engine.numerics.implied import implied_deviations, option_values
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import SurfaceTerms
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock
 
 _FURTHEST = 40.0
 """Deviations from the forward. An option further out is worth less than the least number, and is probably a slip."""

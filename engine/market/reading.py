@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.market.market import Curve, Market, Quanto
-from engine.market.marking import at_the_money, last_expiry, read_surface
-from engine.numerics.arrays import Grid
-from engine.numerics.pauses import may_pause
-from engine.spec.errors import invalid
-from engine.spec.market import Correlations, MarketTerms, RatePillar, SurfaceTerms, VolatilityPillar
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock
+from requote.engine.market.market import Curve, Market, Quanto
+from requote.engine.market.marking import at_the_money, last_expiry, read_surface
+from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import Correlations, MarketTerms, RatePillar, SurfaceTerms, VolatilityPillar
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock
 
 _USUAL_RATES = (-0.05, 0.25)
 """A rate or a yield outside this range is more often a percentage than a fraction."""

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import BSpline
 
-from engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
+from requote.engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
 
 _MOST_PILLARS = 64
 _YEAR_SECONDS, _WEEK_SECONDS = 365 * 86_400, 7 * 86_400

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.market.fitting import fit_slices
-from engine.market.slices import Slices, density_factor
-from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
-from engine.numerics.black import black
-from engine.numerics.caches import cached_by_size
+from requote.engine.market.fitting import fit_slices
+from requote.engine.market.slices import Slices, density_factor
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
+from requote.engine.numerics.black import black
+from requote.engine.numerics.caches import cached_by_size
 
 _STENCIL = 0.005
 """In deviations: the step of the differences that give a slice's slope and curvature."""

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chndtr, exprel
 
-from engine.numerics.arrays import TINY, Array
-from engine.numerics.black import black
+from requote.engine.numerics.arrays import TINY, Array
+from requote.engine.numerics.black import black
 
 _LARGEST_CHI_SQUARE = 1e8
 """Beyond this mean the distribution function is slow, and loses its digits."""

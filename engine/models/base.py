@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.market.surface import Smile
-from engine.models.jumps import JumpLaw
-from engine.models.mixing import Mixer
-from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
-from engine.numerics.bridges import merge_steps
-from engine.numerics.kernel import kernel
-from engine.numerics.pauses import may_pause
-from engine.numerics.vectormath import LOG2_E, exp2, lanes
-from engine.spec.base import Terms
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME
+from requote.engine.market.market import Market
+from requote.engine.market.surface import Smile
+from requote.engine.models.jumps import JumpLaw
+from requote.engine.models.mixing import Mixer
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
+from requote.engine.numerics.bridges import merge_steps
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.vectormath import LOG2_E, exp2, lanes
+from requote.engine.spec.base import Terms
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME
 
 if TYPE_CHECKING:
-    from engine.models.heston import SquareRootVariance
-    from engine.models.short_rate import RandomRate
-    from engine.models.stochastic_volatility import RandomVolatility
+    from requote.engine.models.heston import SquareRootVariance
+    from requote.engine.models.short_rate import RandomRate
+    from requote.engine.models.stochastic_volatility import RandomVolatility
 
 
 @dataclass(frozen=True)

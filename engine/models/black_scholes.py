@@ -4,9 +4,9 @@ from typing import Literal, final
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State
-from engine.numerics.arrays import Grid, Row
+from requote.engine.market.market import Market
+from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State
+from requote.engine.numerics.arrays import Grid, Row
 
 
 def diffusion(dynamics: Dynamics) -> GaussianSteps:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
-from engine.numerics.arrays import Row
-from engine.numerics.caches import cached_by_count
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.caches import cached_by_count
 
 _HIGHEST_RATE = 1000.0
 """With an elasticity above 1 the rate makes brief visits to any height."""

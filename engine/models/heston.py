@@ -6,20 +6,20 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from engine.market.market import Market
-from engine.models.base import Dynamics, Paths, Shocks, State, each
-from engine.models.lazy import Depth
-from engine.models.stochastic_volatility import (
+from requote.engine.market.market import Market
+from requote.engine.models.base import Dynamics, Paths, Shocks, State, each
+from requote.engine.models.lazy import Depth
+from requote.engine.models.stochastic_volatility import (
     RandomVolatility,
     Speed,
     VolatilityModel,
     VolatilityPaths,
     independent_part,
 )
-from engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import LANES, lanes, normal_cdf, rough_log
-from engine.spec.base import NUMBER, per_asset
+from requote.engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import LANES, lanes, normal_cdf, rough_log
+from requote.engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
     LongRunVariance = float | list[float]

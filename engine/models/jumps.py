@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.poisson import PoissonScores
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.poisson import PoissonScores
 
 
 class JumpLaw:

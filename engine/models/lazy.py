@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from engine.models.base import Paths
-from engine.numerics.arrays import Cube, Indices
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import Cube, Indices
 
 _TRIAL_PATHS = 16
 

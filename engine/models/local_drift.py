@@ -8,11 +8,11 @@ from functools import cache
 
 import numpy as np
 
-from engine.models.local_laws import REACH
-from engine.models.local_tables import NORMALS, POWERS, ending
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import lanes, normal_density
+from requote.engine.models.local_laws import REACH
+from requote.engine.models.local_tables import NORMALS, POWERS, ending
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import lanes, normal_density
 
 _CHECKED = 4.8
 """Fewer than one path in a million has a score beyond this."""

@@ -6,9 +6,9 @@ carried as its score, and a law is a row of the logs at `count` evenly spaced sc
 
 import numpy as np
 
-from engine.numerics.arrays import SMALL, Grid, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, lanes, normal_cdf, normal_density, normal_quantile
+from requote.engine.numerics.arrays import SMALL, Grid, Row
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import exp, lanes, normal_cdf, normal_density, normal_quantile
 
 REACH = 6.4
 """The scores that are tabulated are the middles of equal cells between this and its negative."""

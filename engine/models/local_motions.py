@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from engine.models.local_laws import REACH
-from engine.models.local_tables import NORMALS, factor_springs, relax
-from engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
-from engine.numerics.kernel import kernel
+from requote.engine.models.local_laws import REACH
+from requote.engine.models.local_tables import NORMALS, factor_springs, relax
+from requote.engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
+from requote.engine.numerics.kernel import kernel
 
 _DEGREES, _NORMAL_DEGREES = 12, 4
 """Of the Hermite polynomials that are kept, in the score and in the normal."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.market.surface import Smile
-from engine.models.local_drift import carry_excess, quadrature, relabel
-from engine.models.local_laws import MONEYNESS, REACH, laws_at
-from engine.models.local_motions import Motion
-from engine.models.local_tables import NORMALS, POWERS, conductances, long_step, short_step
-from engine.numerics.arrays import SMALL, Grid, Indices, Row
-from engine.numerics.caches import cached_by_size
-from engine.spec.times import SAME_TIME
+from requote.engine.market.surface import Smile
+from requote.engine.models.local_drift import carry_excess, quadrature, relabel
+from requote.engine.models.local_laws import MONEYNESS, REACH, laws_at
+from requote.engine.models.local_motions import Motion
+from requote.engine.models.local_tables import NORMALS, POWERS, conductances, long_step, short_step
+from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
+from requote.engine.numerics.caches import cached_by_size
+from requote.engine.spec.times import SAME_TIME
 
 _COLUMNS = 41
 _FIRST_TABLE: Grid = np.tile(np.linspace(-NORMALS, NORMALS, _COLUMNS), (32, 1))

@@ -9,10 +9,10 @@ first four cumulants.
 
 import numpy as np
 
-from engine.models.local_laws import REACH, smoothed_away
-from engine.numerics.arrays import SMALL, TINY, Grid, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, lanes, normal_density, normal_quantile
+from requote.engine.models.local_laws import REACH, smoothed_away
+from requote.engine.numerics.arrays import SMALL, TINY, Grid, Row
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import exp, lanes, normal_density, normal_quantile
 
 NORMALS = 5.0
 """A table's columns are evenly spaced normals between this and its negative."""

@@ -7,17 +7,17 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.models import local_walk
-from engine.models.base import ComputedErrors, Dynamics, Model, Paths, Shocks, State
-from engine.models.black_scholes import Lognormal
-from engine.models.lazy import Depth, LazyPaths, Walks
-from engine.models.local_drift import quadrature
-from engine.models.local_motions import Motion, step_correlation
-from engine.models.local_steps import Steps, motions, numbers_in, tabulated
-from engine.models.mixing import Mixer
-from engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
-from engine.spec.errors import invalid
+from requote.engine.market.market import Market
+from requote.engine.models import local_walk
+from requote.engine.models.base import ComputedErrors, Dynamics, Model, Paths, Shocks, State
+from requote.engine.models.black_scholes import Lognormal
+from requote.engine.models.lazy import Depth, LazyPaths, Walks
+from requote.engine.models.local_drift import quadrature
+from requote.engine.models.local_motions import Motion, step_correlation
+from requote.engine.models.local_steps import Steps, motions, numbers_in, tabulated
+from requote.engine.models.mixing import Mixer
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
+from requote.engine.spec.errors import invalid
 
 _CELLS, _USUAL_ROWS = 256, 2**12
 """The scores that a short step's table has. With more steps × surfaces than this, it has half as many."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from engine.models.local_laws import REACH
-from engine.models.local_tables import NORMALS, POWERS, ending
-from engine.numerics.arrays import SMALL, Array, Bits, Cube, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel, part_of_kernel
-from engine.numerics.vectormath import exp, lanes, log
+from requote.engine.models.local_laws import REACH
+from requote.engine.models.local_tables import NORMALS, POWERS, ending
+from requote.engine.numerics.arrays import SMALL, Array, Bits, Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import inline, kernel, part_of_kernel
+from requote.engine.numerics.vectormath import exp, lanes, log
 
 _EDGE = 5.0
 """From a score beyond this, a level takes in proportion the step that it would take from this one."""

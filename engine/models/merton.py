@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Literal, final
 import numpy as np
 from pydantic import Field
 
-from engine.market.market import Market
-from engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State, each
-from engine.models.black_scholes import diffusion
-from engine.models.jumps import JumpLaw
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.spec.base import NUMBER, fraction, per_asset
+from requote.engine.market.market import Market
+from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State, each
+from requote.engine.models.black_scholes import diffusion
+from requote.engine.models.jumps import JumpLaw
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.spec.base import NUMBER, fraction, per_asset
 
 if TYPE_CHECKING:
     Intensity = float | list[float]

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Cube, Grid
-from engine.numerics.kernel import kernel
+from requote.engine.numerics.arrays import Array, Cube, Grid
+from requote.engine.numerics.kernel import kernel
 
 _SINGULAR = 1e-6
 """A correlation matrix with a smaller eigenvalue leaves some asset no noise of its own."""

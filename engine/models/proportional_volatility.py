@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from engine.market.market import Market
-from engine.models.base import Dynamics, Paths, Shocks, each
-from engine.models.stochastic_volatility import (
+from requote.engine.market.market import Market
+from requote.engine.models.base import Dynamics, Paths, Shocks, each
+from requote.engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,
     Speed,
     VolatilityModel,
     VolatilityPaths,
 )
-from engine.numerics.arrays import Cube, Grid, Row, power_of_two
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log
-from engine.spec.base import NUMBER, per_asset
+from requote.engine.numerics.arrays import Cube, Grid, Row, power_of_two
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log
+from requote.engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
     VarianceDrift = float | list[float]

@@ -7,10 +7,10 @@ negative. The discount factor is its mean given both ends. With γ = 0 all of th
 
 import numpy as np
 
-from engine.models.affine_bonds import bridge_variance, end_weight, span
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, log, normal_cdf, normal_quantile
+from requote.engine.models.affine_bonds import bridge_variance, end_weight, span
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import exp, log, normal_cdf, normal_quantile
 
 _SWITCH = 1.5
 """Above this ratio of variance to squared mean, the exponential form is used."""

@@ -6,14 +6,14 @@ from typing import Annotated, ClassVar, Literal, Self, final
 import numpy as np
 from pydantic import Field
 
-from engine.market.market import Market
-from engine.models.affine_bonds import Affine, span
-from engine.models.base import Dynamics, Model, Paths, Shocks, State
-from engine.models.bond_equation import bond_curve
-from engine.models.rate_steps import step_rates, step_table
-from engine.numerics.arrays import Grid, Row, power_of_two
-from engine.spec.base import NUMBER, Rate, Volatility, fraction
-from engine.spec.errors import invalid
+from requote.engine.market.market import Market
+from requote.engine.models.affine_bonds import Affine, span
+from requote.engine.models.base import Dynamics, Model, Paths, Shocks, State
+from requote.engine.models.bond_equation import bond_curve
+from requote.engine.models.rate_steps import step_rates, step_table
+from requote.engine.numerics.arrays import Grid, Row, power_of_two
+from requote.engine.spec.base import NUMBER, Rate, Volatility, fraction
+from requote.engine.spec.errors import invalid
 
 
 @final

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Annotated, Self
 import numpy as np
 from pydantic import Field
 
-from engine.market.market import Market
-from engine.market.reading import read_correlation, square_root
-from engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
-from engine.models.lazy import Depth, LazyPaths, Walks
-from engine.models.mixing import Mixer
-from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
-from engine.numerics.kernel import inline, kernel
-from engine.spec.base import NUMBER, Correlation, Volatility, per_asset
-from engine.spec.errors import invalid
-from engine.spec.market import Correlations
+from requote.engine.market.market import Market
+from requote.engine.market.reading import read_correlation, square_root
+from requote.engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
+from requote.engine.models.lazy import Depth, LazyPaths, Walks
+from requote.engine.models.mixing import Mixer
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.spec.base import NUMBER, Correlation, Volatility, per_asset
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import Correlations
 
 if TYPE_CHECKING:
     Speed = float | list[float]

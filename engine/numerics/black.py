@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, owens_t
 
-from engine.numerics.arrays import TINY, Array, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import log, normal_cdf
+from requote.engine.numerics.arrays import TINY, Array, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import log, normal_cdf
 
 
 def black(sign: int, forward: ArrayLike, strike: float, variance: ArrayLike, digital: bool = False) -> Array:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.pauses import may_pause
-from engine.numerics.vectormath import exp, log, normal_cdf
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.vectormath import exp, log, normal_cdf
 
 
 class Bridges(NamedTuple):

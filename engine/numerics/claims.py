@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Literal
 
-from engine.numerics import clock
+from requote.engine.numerics import clock
 
 if sys.platform != "win32":
     import fcntl

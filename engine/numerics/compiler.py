@@ -13,10 +13,8 @@ import numba
 import numpy as np
 from numba.core import compiler, compiler_machinery, typed_passes
 
-from engine.numerics import claims
-from engine.numerics.widening import LaneLower
-
-_OURS = ("engine.", "requote.engine.")
+from requote.engine.numerics import claims
+from requote.engine.numerics.widening import LaneLower
 
 
 class _WideLower(LaneLower):
@@ -49,10 +47,9 @@ def fingerprint(value: object) -> str:
         return repr(value.tolist() if isinstance(value, np.ndarray) else value)
     names, scope = function.__code__.co_names, function.__globals__
     modules = [scope[name] for name in names if inspect.ismodule(scope.get(name))]
-    scopes = [scope, *(vars(module) for module in modules if module.__name__.startswith(_OURS))]
+    scopes = [scope, *(vars(module) for module in modules if module.__name__.startswith("requote."))]
     used = [each[name] for name in names for each in scopes if name in each and not inspect.ismodule(each[name])]
-    # Loading a cached kernel imports its module, so each of a module's names has kernels of its own.
-    return repr([function.__module__, _instructions(function.__code__), *map(fingerprint, used)])
+    return repr([_instructions(function.__code__), *map(fingerprint, used)])
 
 
 def _instructions(code: CodeType) -> list[object]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from engine.numerics.arrays import SMALL, Grid
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log
+from requote.engine.numerics.arrays import SMALL, Grid
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log
 
 _NEGLIGIBLE = 36.0
 """An image is left out once its log is under minus this."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import erfcx
 
-from engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.arrays import TINY, Row
 
 _MOST_DEVIATION = 20.0
 _MOST_STEPS = 60

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from engine.numerics.pauses import may_pause
+from requote.engine.numerics.pauses import may_pause
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ class _Compiled:
 
     @cached_property
     def dispatcher(self) -> Any:
-        from engine.numerics.compiler import compile_lazily
+        from requote.engine.numerics.compiler import compile_lazily
 
         return compile_lazily(self, **self._options)
 

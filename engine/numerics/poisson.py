@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import normal_cdf, normal_quantile
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import normal_cdf, normal_quantile
 
 _DEVIATIONS, _SPARE_COUNTS = 9, 16
 """A table reaches this many standard deviations each way, and then so many counts further up."""

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from engine.numerics import clock
-from engine.numerics.arrays import Row
-from engine.numerics.pauses import pausing
+from requote.engine.numerics import clock
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.pauses import pausing
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import Row
 
 
 def difference_weights(offsets: Row, order: int) -> Row:

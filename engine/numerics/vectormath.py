@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from engine.numerics.kernel import inline
+from requote.engine.numerics.kernel import inline
 
 lanes = range
 """Loop over this where each pass is a long calculation: `widening.py` then has several vectors in flight."""

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from engine.pricing.demand import AS_TIGHT
-from engine.pricing.simulation import Simulation
-from engine.spec.method import Greek
-from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.pricing.demand import AS_TIGHT
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.spec.method import Greek
+from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
 
 STENCIL_SHARE = 0.4
 """Of a Greek's own target, that is kept for the bias of its stencil."""

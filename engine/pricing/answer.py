@@ -7,22 +7,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar, get_args
 
-from engine.anchors.anchor import Anchor, inputs_of, trade_key
-from engine.anchors.control import repeated_settings
-from engine.cases.case import PricingCase
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade
-from engine.numerics.rounds import Program
-from engine.pricing.notices import NEVER_PAYS
-from engine.pricing.surface_notices import surface_notices
-from engine.spec.errors import PricingError
-from engine.spec.method import GreekEstimator
-from engine.spec.plan import Plan
-from engine.spec.results import Greeks, Notice, QuoteResult, Report
-from engine.spec.times import Clock, written
-from engine.statistics.run import Goal, default_error
-from engine.variance.base import Choice
-from engine.variance.pilot import Pilot
+from requote.engine.anchors.anchor import Anchor, inputs_of, trade_key
+from requote.engine.anchors.control import repeated_settings
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.notices import NEVER_PAYS
+from requote.engine.pricing.surface_notices import surface_notices
+from requote.engine.spec.errors import PricingError
+from requote.engine.spec.method import GreekEstimator
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Greeks, Notice, QuoteResult, Report
+from requote.engine.spec.times import Clock, written
+from requote.engine.statistics.run import Goal, default_error
+from requote.engine.variance.base import Choice
+from requote.engine.variance.pilot import Pilot
 
 R = TypeVar("R", bound=Report, covariant=True)
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from engine.cases.case import PricingCase
-from engine.numerics.arrays import TINY
-from engine.numerics.rounds import Program, time_is_left
-from engine.pricing.simulation import Simulation
-from engine.spec.plan import Plan
-from engine.statistics.run import REPLICATES, Goal, Run
-from engine.variance.base import Choice
-from engine.variance.registry import conflicts, restricted, suggestions
+from requote.engine.cases.case import PricingCase
+from requote.engine.numerics.arrays import TINY
+from requote.engine.numerics.rounds import Program, time_is_left
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import REPLICATES, Goal, Run
+from requote.engine.variance.base import Choice
+from requote.engine.variance.registry import conflicts, restricted, suggestions
 
 _SET_UP_NANOSECONDS = 6e5
 _PILOT_SHARE = 1 / 30

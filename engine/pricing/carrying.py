@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.anchors.control import repeated_settings
-from engine.anchors.expansion import Change
-from engine.numerics.arrays import Row, power_of_two
-from engine.numerics.rounds import Program
-from engine.pricing.answer import Finished
-from engine.pricing.demand import Demand
-from engine.pricing.details import Details
-from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of, survey_plan
-from engine.pricing.task import Task, anchor_used
-from engine.sampling.splitmix import stream
-from engine.spec.results import Estimate, QuoteResult
-from engine.statistics.estimate import interval
-from engine.statistics.run import REPLICATES
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.control import repeated_settings
+from requote.engine.anchors.expansion import Change
+from requote.engine.numerics.arrays import Row, power_of_two
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import Finished
+from requote.engine.pricing.demand import Demand
+from requote.engine.pricing.details import Details
+from requote.engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of, survey_plan
+from requote.engine.pricing.task import Task, anchor_used
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.results import Estimate, QuoteResult
+from requote.engine.statistics.estimate import interval
+from requote.engine.statistics.run import REPLICATES
 
 _LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
 """A tick is stretched if that makes it so many times as long, and takes at most this share of a cold quote's work."""

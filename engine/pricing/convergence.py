@@ -4,19 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from engine.anchors.anchor import StoredGreek
-from engine.anchors.control import knows_bias
-from engine.cases.case import PricingCase
-from engine.cases.grid_bias import GridRun, GridSearch
-from engine.numerics.rounds import Program
-from engine.pricing.multilevel import Levels, simulation_of
-from engine.pricing.simulation import Simulation
-from engine.sampling.splitmix import stream
-from engine.spec.method import Greek, Method
-from engine.spec.plan import Plan
-from engine.statistics.estimate import beyond_noise
-from engine.statistics.run import Goal, Run
-from engine.variance.registry import CONTROLS
+from requote.engine.anchors.anchor import StoredGreek
+from requote.engine.anchors.control import knows_bias
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid_bias import GridRun, GridSearch
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.multilevel import Levels, simulation_of
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.method import Greek, Method
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import Goal, Run
+from requote.engine.variance.registry import CONTROLS
 
 _NOISE = 2.0
 """Standard errors of a stencil's check that are put down to chance."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.numerics.arrays import Row
-from engine.spec.method import Greek
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.method import Greek
 
 AS_TIGHT = 1.25
 """A re-quote's Greeks may have this many times the errors of a cold quote's, which are themselves good to an eighth."""

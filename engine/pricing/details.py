@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Grid
-from engine.numerics.kernel import kernel
-from engine.spec.results import Estimate, Payment
-from engine.spec.times import Clock
-from engine.statistics.tally import Output
-from engine.variance.base import Conditioner
-from engine.variance.importance import DEFENSIVE
-from engine.variance.valuation import payoff_scale
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.kernel import kernel
+from requote.engine.spec.results import Estimate, Payment
+from requote.engine.spec.times import Clock
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.base import Conditioner
+from requote.engine.variance.importance import DEFENSIVE
+from requote.engine.variance.valuation import payoff_scale
 
 _LISTS, _LIFE = ("call_probabilities",), "expected_life"
 

@@ -6,15 +6,15 @@ from itertools import repeat
 
 import numpy as np
 
-from engine.anchors.anchor import Anchor
-from engine.anchors.expansion import Expansion, Slope, count_points
-from engine.numerics.arrays import power_of_two
-from engine.numerics.rounds import Program
-from engine.pricing.demand import Demand
-from engine.pricing.details import Details
-from engine.pricing.simulation import Simulation
-from engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
-from engine.pricing.task import Task
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.expansion import Expansion, Slope, count_points
+from requote.engine.numerics.arrays import power_of_two
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.demand import Demand
+from requote.engine.pricing.details import Details
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of
+from requote.engine.pricing.task import Task
 
 _MOST_WORK = 5.5
 """Of its paths, in cold quotes. Its reach grows as the root of this, and a random walk's as the root of its ticks."""

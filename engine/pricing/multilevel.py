@@ -7,17 +7,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from engine.anchors.control import AnchorControl
-from engine.cases.case import PricingCase
-from engine.cases.grid_bias import Difference
-from engine.greeks.sensitivities import Wanted
-from engine.numerics.arrays import TINY, Grid
-from engine.numerics.rounds import Program
-from engine.pricing.simulation import Simulation
-from engine.sampling.base import Block
-from engine.sampling.splitmix import stream
-from engine.spec.plan import Plan
-from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.anchors.control import AnchorControl
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid_bias import Difference
+from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.numerics.arrays import TINY, Grid
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
 
 _FINE_SHARE = 1 / 8
 """Of the paths, that take the fine grid. The best share is near this wherever two levels pay."""

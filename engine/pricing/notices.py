@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from engine.cases.case import PricingCase
-from engine.cases.grid import approximates_extremes
-from engine.cases.grid_bias import GridRun
-from engine.spec.plan import Plan
-from engine.spec.results import Notice
-from engine.statistics.estimate import Fit
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import approximates_extremes
+from requote.engine.cases.grid_bias import GridRun
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Notice
+from requote.engine.statistics.estimate import Fit
 
 NEVER_PAYS = Notice(
     code="never_pays",

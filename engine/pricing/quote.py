@@ -4,30 +4,30 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
-from engine.anchors.anchor import Anchor, StoredGreek, current
-from engine.cases.case import PricingCase
-from engine.cases.grid import default_steps, time_grid
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import Trade
-from engine.formulas.closed_forms import closed_form, on_a_surface
-from engine.greeks.base import with_expiries
-from engine.greeks.choice import check_greeks, fallback_notice
-from engine.greeks.exact import certain_greeks, formula_greeks
-from engine.numerics.arrays import power_of_two
-from engine.numerics.rounds import Program
-from engine.pricing.answer import BaseQuote, Finished
-from engine.pricing.carrying import Carried, carry, written
-from engine.pricing.details import Details
-from engine.pricing.expanding import expanded, survey_work
-from engine.pricing.simulated import Simulated, control_for
-from engine.pricing.task import Task
-from engine.sampling.splitmix import stream
-from engine.spec.errors import InvalidRequest, invalid
-from engine.spec.method import Greek, SamplerName
-from engine.spec.plan import Plan, named_choices, wants_formula
-from engine.spec.results import Notice, QuoteResult
-from engine.variance.controls.hedges import FEWEST_HEDGES
-from engine.variance.registry import CONTROLS, applicable, objections, restricted
+from requote.engine.anchors.anchor import Anchor, StoredGreek, current
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import Trade
+from requote.engine.formulas.closed_forms import closed_form, on_a_surface
+from requote.engine.greeks.base import with_expiries
+from requote.engine.greeks.choice import check_greeks, fallback_notice
+from requote.engine.greeks.exact import certain_greeks, formula_greeks
+from requote.engine.numerics.arrays import power_of_two
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.carrying import Carried, carry, written
+from requote.engine.pricing.details import Details
+from requote.engine.pricing.expanding import expanded, survey_work
+from requote.engine.pricing.simulated import Simulated, control_for
+from requote.engine.pricing.task import Task
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.engine.spec.method import Greek, SamplerName
+from requote.engine.spec.plan import Plan, named_choices, wants_formula
+from requote.engine.spec.results import Notice, QuoteResult
+from requote.engine.variance.controls.hedges import FEWEST_HEDGES
+from requote.engine.variance.registry import CONTROLS, applicable, objections, restricted
 
 _GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
 _VAIN_REFINEMENT = 4.0

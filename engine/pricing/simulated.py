@@ -5,24 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from engine.anchors.anchor import Anchor, StoredGreek
-from engine.anchors.control import AnchorControl, choose_anchor
-from engine.cases.grid_bias import GridRun
-from engine.greeks.choice import fallback_notice
-from engine.numerics.rounds import Program
-from engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goals_for
-from engine.pricing.answer import Finished
-from engine.pricing.auto import Auto
-from engine.pricing.convergence import converge, measured_greeks
-from engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
-from engine.pricing.notices import GREEKS_MISSED, grid_notices
-from engine.pricing.simulation import Simulation
-from engine.pricing.task import Task, anchor_used
-from engine.sampling.splitmix import stream
-from engine.spec.method import Greek
-from engine.spec.plan import Plan, crude_plan
-from engine.spec.results import QuoteResult
-from engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.anchors.anchor import Anchor, StoredGreek
+from requote.engine.anchors.control import AnchorControl, choose_anchor
+from requote.engine.cases.grid_bias import GridRun
+from requote.engine.greeks.choice import fallback_notice
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goals_for
+from requote.engine.pricing.answer import Finished
+from requote.engine.pricing.auto import Auto
+from requote.engine.pricing.convergence import converge, measured_greeks
+from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
+from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.pricing.task import Task, anchor_used
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan, crude_plan
+from requote.engine.spec.results import QuoteResult
+from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
 
 _NEAR = 1e-3
 """The distance within which a tight anchor leaves other techniques little to gain."""

@@ -6,22 +6,22 @@ from typing import Self
 
 import numpy as np
 
-from engine.anchors.control import AnchorControl
-from engine.cases.case import PathBlock, PricingCase
-from engine.cases.coupling import Coupling
-from engine.cases.grid import time_grid
-from engine.greeks.sensitivities import Sensitivities, Wanted
-from engine.market.market import Shift
-from engine.numerics.arrays import Cube, Flags, Grid, Row
-from engine.pricing.details import Details
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.sampling.splitmix import stream
-from engine.spec.method import Greek
-from engine.spec.plan import Plan
-from engine.statistics.tally import Output
-from engine.variance.registry import restricted
-from engine.variance.valuation import Samples, Valuation
+from requote.engine.anchors.control import AnchorControl
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.coupling import Coupling
+from requote.engine.cases.grid import time_grid
+from requote.engine.greeks.sensitivities import Sensitivities, Wanted
+from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
+from requote.engine.pricing.details import Details
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.registry import restricted
+from requote.engine.variance.valuation import Samples, Valuation
 
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6

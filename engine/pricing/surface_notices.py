@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.cases.trade import Trade
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock
+from requote.engine.cases.trade import Trade
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock
 
 _NOTABLE_MISS, _MOST_NAMED = 0.001, 5
 """The quotes that a surface misses by more volatility than this are named, the worst first."""

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.anchors import expansion
-from engine.anchors.anchor import Anchor
-from engine.anchors.expansion import REACH, Expansion
-from engine.anchors.position import as_shift
-from engine.cases.case import PricingCase
-from engine.greeks.scales import Scales
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.numerics.rounds import Program
-from engine.pricing.simulation import Simulation
-from engine.pricing.task import Task
-from engine.sampling.splitmix import stream
-from engine.spec.method import Greek
-from engine.spec.plan import Plan
-from engine.statistics.run import REPLICATES, Run
+from requote.engine.anchors import expansion
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.expansion import REACH, Expansion
+from requote.engine.anchors.position import as_shift
+from requote.engine.cases.case import PricingCase
+from requote.engine.greeks.scales import Scales
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.pricing.task import Task
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import REPLICATES, Run
 
 FEWEST_SAMPLES = 16 * REPLICATES
 WIDE, NARROW = 0.4, 0.1

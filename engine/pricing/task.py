@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from engine.anchors.anchor import Anchor, StoredGreek
-from engine.anchors.position import Position, position_of
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.greeks.base import report, with_expiries
-from engine.greeks.sensitivities import Wanted
-from engine.pricing.answer import BaseQuote
-from engine.spec.method import Greek
-from engine.spec.results import AnchorUsed, Greeks
-from engine.spec.times import Clock
+from requote.engine.anchors.anchor import Anchor, StoredGreek
+from requote.engine.anchors.position import Position, position_of
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.greeks.base import report, with_expiries
+from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.pricing.answer import BaseQuote
+from requote.engine.spec.method import Greek
+from requote.engine.spec.results import AnchorUsed, Greeks
+from requote.engine.spec.times import Clock
 
 
 @dataclass(frozen=True)

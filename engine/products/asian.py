@@ -5,14 +5,24 @@ from typing import Annotated, Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log
-from engine.products.base import SIGN, Option, PaidOnce, Setting, Strike, Timeline, check_strike, last_time, schedule_by
-from engine.products.contract import Contract, Observed
-from engine.products.terms import Average
-from engine.spec.base import ANY_CASE
-from engine.spec.times import Clock, Schedule, Time
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log
+from requote.engine.products.base import (
+    SIGN,
+    Option,
+    PaidOnce,
+    Setting,
+    Strike,
+    Timeline,
+    check_strike,
+    last_time,
+    schedule_by,
+)
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.terms import Average
+from requote.engine.spec.base import ANY_CASE
+from requote.engine.spec.times import Clock, Schedule, Time
 
 
 @final

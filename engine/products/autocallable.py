@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from engine.numerics.arrays import Row
-from engine.products.base import AssetProduct, Setting, Timeline, schedule_by
-from engine.products.contract import Contract
-from engine.products.level import Level, Underlying
-from engine.products.note import Conditions, Loss, NoteContract, Past
-from engine.products.records import Life
-from engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME, Clock, Schedule, Time, merge_times
+from requote.engine.numerics.arrays import Row
+from requote.engine.products.base import AssetProduct, Setting, Timeline, schedule_by
+from requote.engine.products.contract import Contract
+from requote.engine.products.level import Level, Underlying
+from requote.engine.products.note import Conditions, Loss, NoteContract, Past
+from requote.engine.products.records import Life
+from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time, merge_times
 
 MAX_OBSERVATIONS = 2_000
 """Each has three figures in the result."""

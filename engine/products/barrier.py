@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.kernel import kernel
-from engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
-from engine.products.contract import Contract, Observed, one_in
-from engine.products.european import StruckProduct
-from engine.products.lines import CROSSING_COST, OPTION_COST, Line
-from engine.products.terms import KnockTerms, Range, TouchTerms
-from engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
-from engine.spec.base import ANY_CASE, NonNegative, Number
-from engine.spec.errors import invalid
-from engine.spec.times import Clock
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
+from requote.engine.products.contract import Contract, Observed, one_in
+from requote.engine.products.european import StruckProduct
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line
+from requote.engine.products.terms import KnockTerms, Range, TouchTerms
+from requote.engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
+from requote.engine.spec.base import ANY_CASE, NonNegative, Number
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import Clock
 
 Knock = Annotated[Literal["in", "out"], ANY_CASE]
 

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from engine.market.market import Market
-from engine.numerics.arrays import Row
-from engine.products.contract import Contract
-from engine.products.history import History
-from engine.products.level import Level, Underlying
-from engine.products.records import EXTREMES, Life
-from engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
-from engine.spec.errors import invalid
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock, Schedule, Steps, Time
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Row
+from requote.engine.products.contract import Contract
+from requote.engine.products.history import History
+from requote.engine.products.level import Level, Underlying
+from requote.engine.products.records import EXTREMES, Life
+from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Steps, Time
 
 Option = Annotated[Literal["call", "put"], ANY_CASE]
 SIGN = {"call": 1, "put": -1}

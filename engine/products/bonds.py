@@ -6,13 +6,13 @@ from typing import Annotated, Literal, final
 import numpy as np
 from pydantic import Field
 
-from engine.numerics.arrays import Grid, Row
-from engine.products.base import SIGN, Option, Product, Setting, Timeline
-from engine.products.contract import Contract, Observed
-from engine.products.terms import BondTerms, Vanilla
-from engine.spec.base import NUMBER, fraction
-from engine.spec.errors import invalid
-from engine.spec.times import Clock, Time
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.base import SIGN, Option, Product, Setting, Timeline
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.terms import BondTerms, Vanilla
+from requote.engine.spec.base import NUMBER, fraction
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import Clock, Time
 
 _LONGEST_BOND = 100
 

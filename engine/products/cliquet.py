@@ -5,14 +5,14 @@ from typing import Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.numerics.kernel import kernel
-from engine.products.base import PaidOnce, Setting, Timeline, last_time
-from engine.products.contract import Contract, Observed, settled
-from engine.products.terms import BoundedReturns, Range
-from engine.spec.base import Number
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME, Clock, Schedule, Time
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.products.base import PaidOnce, Setting, Timeline, last_time
+from requote.engine.products.contract import Contract, Observed, settled
+from requote.engine.products.terms import BoundedReturns, Range
+from requote.engine.spec.base import Number
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time
 
 
 @final

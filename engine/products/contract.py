@@ -7,11 +7,11 @@ from typing import ClassVar, final
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
-from engine.numerics.bridges import Bridges, SwappedBridges
-from engine.products.level import Level
-from engine.products.lines import Line
-from engine.products.terms import (
+from requote.engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
+from requote.engine.numerics.bridges import Bridges, SwappedBridges
+from requote.engine.products.level import Level
+from requote.engine.products.lines import Line
+from requote.engine.products.terms import (
     Average,
     BondTerms,
     BoundedReturns,
@@ -23,8 +23,8 @@ from engine.products.terms import (
     TouchTerms,
     Vanilla,
 )
-from engine.spec.method import Construction
-from engine.spec.times import SAME_TIME
+from requote.engine.spec.method import Construction
+from requote.engine.spec.times import SAME_TIME
 
 
 @dataclass(frozen=True)

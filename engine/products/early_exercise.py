@@ -5,13 +5,13 @@ from typing import Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
-from engine.products.contract import Contract, Observed
-from engine.products.terms import ExerciseRight
-from engine.spec.base import Number
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME, Clock, Schedule, Time
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.terms import ExerciseRight
+from requote.engine.spec.base import Number
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time
 
 
 @final

@@ -5,13 +5,13 @@ from typing import Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
-from engine.products.contract import Contract, Observed
-from engine.products.lines import OPTION_COST, Line
-from engine.products.terms import Vanilla
-from engine.spec.base import Number
-from engine.spec.times import Clock, Time
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.lines import OPTION_COST, Line
+from requote.engine.products.terms import Vanilla
+from requote.engine.spec.base import Number
+from requote.engine.spec.times import Clock, Time
 
 
 @final

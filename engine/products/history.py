@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from engine.market.market import Market
-from engine.numerics.arrays import Grid, Row
-from engine.products.level import Level
-from engine.products.records import EXTREMES, Life, Record
-from engine.products.terms import Range, barriers_of
-from engine.spec.errors import invalid
-from engine.spec.market import HistoryTerms
-from engine.spec.results import Notice
-from engine.spec.times import SAME_TIME, Clock
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.level import Level
+from requote.engine.products.records import EXTREMES, Life, Record
+from requote.engine.products.terms import Range, barriers_of
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import HistoryTerms
+from requote.engine.spec.results import Notice
+from requote.engine.spec.times import SAME_TIME, Clock
 
 
 class History:

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Cube, Grid, Row, aligned_empty
-from engine.numerics.kernel import kernel
+from requote.engine.numerics.arrays import Array, Cube, Grid, Row, aligned_empty
+from requote.engine.numerics.kernel import kernel
 
 Underlying = Literal["basket", "best_of", "worst_of"]
 

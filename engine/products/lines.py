@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Grid, Indices, Row
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import exp, lanes, normal_cdf, rough_log
-from engine.products.terms import TouchTerms, Vanilla, barriers_of
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import exp, lanes, normal_cdf, rough_log
+from requote.engine.products.terms import TouchTerms, Vanilla, barriers_of
 
 FAR = 1e3
 """Deviations that stand for an end of the line."""

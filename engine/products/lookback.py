@@ -5,8 +5,8 @@ from typing import Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.products.base import (
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.base import (
     SIGN,
     Monitored,
     Monitoring,
@@ -17,11 +17,11 @@ from engine.products.base import (
     check_strike,
     last_time,
 )
-from engine.products.contract import Contract, Observed
-from engine.products.records import EXTREMES
-from engine.products.terms import Extreme, Range
-from engine.spec.errors import invalid
-from engine.spec.times import Time
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.records import EXTREMES
+from requote.engine.products.terms import Extreme, Range
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import Time
 
 
 @final

@@ -7,13 +7,13 @@ from typing import NamedTuple, final
 
 import numpy as np
 
-from engine.numerics.arrays import Flags, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.products.contract import Contract, Observed, one_in
-from engine.products.lines import CROSSING_COST, OPTION_COST, Line, chance_between
-from engine.products.note_means import observe_means, uncalled_chances
-from engine.products.terms import Range, Vanilla
-from engine.spec.times import SAME_TIME
+from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.products.contract import Contract, Observed, one_in
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line, chance_between
+from requote.engine.products.note_means import observe_means, uncalled_chances
+from requote.engine.products.terms import Range, Vanilla
+from requote.engine.spec.times import SAME_TIME
 
 _MOST_REMEMBERED = 128
 

@@ -5,9 +5,9 @@ Each event is the normal's lying below or above a crossing, so several together 
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import lanes, normal_cdf
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import lanes, normal_cdf
 
 
 @kernel

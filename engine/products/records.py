@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from engine.numerics.arrays import Row
-from engine.spec.errors import invalid
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.errors import invalid
 
 EXTREMES = {1: "maximum", -1: "minimum"}
 

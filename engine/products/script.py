@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, final
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from engine.numerics.arrays import Cube, Flags, Grid, Row
-from engine.products.base import Product, Setting, Timeline
-from engine.products.contract import Contract, Observed
-from engine.products.lines import Line
-from engine.products.scripting.evaluate import evaluate
-from engine.products.scripting.size import trial_size
-from engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
-from engine.products.scripting.syntax import FUNCTIONS, ScriptError, parse
-from engine.products.terms import Threshold
-from engine.spec.base import MAX_DATES, Number, either, is_list, shown
-from engine.spec.errors import invalid
-from engine.spec.times import Clock, Instant, Schedule, Steps, Time
+from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
+from requote.engine.products.base import Product, Setting, Timeline
+from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.lines import Line
+from requote.engine.products.scripting.evaluate import evaluate
+from requote.engine.products.scripting.size import trial_size
+from requote.engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
+from requote.engine.products.scripting.syntax import FUNCTIONS, ScriptError, parse
+from requote.engine.products.terms import Threshold
+from requote.engine.spec.base import MAX_DATES, Number, either, is_list, shown
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import Clock, Instant, Schedule, Steps, Time
 
 MAX_NAMES = 100
 _OVERSHOOT = 0.03

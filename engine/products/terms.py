@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import Row
 
 Range = tuple[float, float]
 

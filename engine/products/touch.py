@@ -6,16 +6,16 @@ from typing import Annotated, Literal, final
 
 import numpy as np
 
-from engine.numerics.arrays import SMALL, Grid, Row
-from engine.numerics.corridors import stay_between, touch_times
-from engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
-from engine.products.contract import Contract, Observed, one_in, settled
-from engine.products.european import vanilla_contract
-from engine.products.lines import CROSSING_COST, OPTION_COST, Line
-from engine.products.terms import Range, TouchTerms, barriers_of, jump_at
-from engine.spec.base import ANY_CASE, Number
-from engine.spec.errors import invalid
-from engine.spec.times import SAME_TIME, Clock, Time
+from requote.engine.numerics.arrays import SMALL, Grid, Row
+from requote.engine.numerics.corridors import stay_between, touch_times
+from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
+from requote.engine.products.contract import Contract, Observed, one_in, settled
+from requote.engine.products.european import vanilla_contract
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line
+from requote.engine.products.terms import Range, TouchTerms, barriers_of, jump_at
+from requote.engine.spec.base import ANY_CASE, Number
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import SAME_TIME, Clock, Time
 
 PaidWhen = Annotated[Literal["expiry", "touch"], ANY_CASE]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from engine.numerics.arrays import Grid, Indices
+from requote.engine.numerics.arrays import Grid, Indices
 
 
 class Block(NamedTuple):

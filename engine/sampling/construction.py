@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.caches import cached_by_count
-from engine.numerics.kernel import kernel
-from engine.spec.method import Construction
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.numerics.kernel import kernel
+from requote.engine.spec.method import Construction
 
 _DENSE_STEPS = 64
 _COMPONENTS = 16

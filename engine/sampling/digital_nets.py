@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Indices
-from engine.numerics.kernel import inline, kernel
-from engine.sampling.base import Sampler
-from engine.sampling.splitmix import output, row_key, to_normals, uniform
+from requote.engine.numerics.arrays import Grid, Indices
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.sampling.base import Sampler
+from requote.engine.sampling.splitmix import output, row_key, to_normals, uniform
 
 DIMENSIONS = 256
 """Later dimensions are pseudo-random."""

@@ -5,10 +5,10 @@ It is biased by the order of one over that batch's size.
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Cube
-from engine.numerics.pauses import may_pause
-from engine.sampling.base import Block
-from engine.spec.method import MomentMatching
+from requote.engine.numerics.arrays import Array, Cube
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.sampling.base import Block
+from requote.engine.spec.method import MomentMatching
 
 ON_PRICES = ("prices_mean", "prices_variance", "martingale")
 BATCH_AXES = (-3, -1)

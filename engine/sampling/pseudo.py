@@ -7,11 +7,11 @@ and the variance by less than 1e-8.
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Indices
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import Single, from_bits, lanes, sine_and_cosine, single_log
-from engine.sampling.base import Sampler
-from engine.sampling.splitmix import GAMMA, mix, row_key
+from requote.engine.numerics.arrays import Grid, Indices
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import Single, from_bits, lanes, sine_and_cosine, single_log
+from requote.engine.sampling.base import Sampler
+from requote.engine.sampling.splitmix import GAMMA, mix, row_key
 
 _ONE = np.uint64(0x3FF0000000000000)
 _RADIUS = np.uint64(0x000FFFFFFFFFF000)

@@ -11,11 +11,11 @@ from functools import cache
 
 import numpy as np
 
-from engine.numerics.arrays import Bits, Grid, Indices
-from engine.numerics.kernel import inline, kernel
-from engine.numerics.vectormath import Single, lanes, single_quantile
-from engine.sampling.base import Sampler
-from engine.sampling.splitmix import mix, row_key, to_normals
+from requote.engine.numerics.arrays import Bits, Grid, Indices
+from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.vectormath import Single, lanes, single_quantile
+from requote.engine.sampling.base import Sampler
+from requote.engine.sampling.splitmix import mix, row_key, to_normals
 
 DIMENSIONS = 256
 """Later dimensions are pseudo-random: by then Sobol's are no better."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Row, aligned_empty
-from engine.sampling import SAMPLERS
-from engine.sampling.base import Block
-from engine.sampling.construction import Rotation
-from engine.sampling.matching import match_draws
-from engine.sampling.pseudo import PSEUDO
-from engine.spec.plan import Plan
+from requote.engine.numerics.arrays import Cube, Row, aligned_empty
+from requote.engine.sampling import SAMPLERS
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.construction import Rotation
+from requote.engine.sampling.matching import match_draws
+from requote.engine.sampling.pseudo import PSEUDO
+from requote.engine.spec.plan import Plan
 
 _ROWS_AT_ONCE = 2**16
 """A kernel can't be paused, so it gets no more than this. The number is even, as the rows are drawn in pairs."""

@@ -7,9 +7,9 @@ import hashlib
 
 import numpy as np
 
-from engine.numerics.arrays import Row
-from engine.numerics.kernel import inline
-from engine.numerics.vectormath import from_bits, lanes, normal_quantile
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.kernel import inline
+from requote.engine.numerics.vectormath import from_bits, lanes, normal_quantile
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

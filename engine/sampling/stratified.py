@@ -4,10 +4,10 @@
 each dimension, in an order of its own.
 """
 
-from engine.numerics.arrays import Grid, Indices
-from engine.numerics.kernel import kernel
-from engine.sampling.base import Sampler
-from engine.sampling.splitmix import output, row_key, to_normals, uniform
+from requote.engine.numerics.arrays import Grid, Indices
+from requote.engine.numerics.kernel import kernel
+from requote.engine.sampling.base import Sampler
+from requote.engine.sampling.splitmix import output, row_key, to_normals, uniform
 
 
 @kernel

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from engine.numerics.pauses import may_pause
-from engine.spec import DESCRIBED
-from engine.spec.errors import FieldError, InvalidRequest
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.spec import DESCRIBED
+from requote.engine.spec.errors import FieldError, InvalidRequest
 
 MAX_ASSETS = 100
 MAX_DATES = 10_000
@@ -116,7 +116,6 @@ def per_asset(number: Any) -> Any:
 
 def kinds_in(package: str, base: type[T], first: str) -> list[type[T]]:
     """The subclasses of `base` in a package's files that name their `type`. Those in `first` lead, in its order."""
-    package = __name__.removesuffix("engine.spec.base") + package  # `import requote` gives the engine another name
     files = pkgutil.iter_modules(import_module(package).__path__, f"{package}.")
     members = [member for file in files for member in vars(import_module(file.name)).values()]
     subclasses = [member for member in members if isinstance(member, type) and issubclass(member, base)]

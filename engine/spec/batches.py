@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
-from engine.spec.errors import invalid
-from engine.spec.problems import Problem
-from engine.spec.results import FlatRow, QuoteResult, Report
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import FlatRow, QuoteResult, Report
 
 MAX_BATCH = 10_000
 

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from engine.spec.problems import Problem
-from engine.spec.results import Estimate, FlatRow, Notice, QuoteResult, Report
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import Estimate, FlatRow, Notice, QuoteResult, Report
 
 
 class PositionResult(Report):

@@ -9,8 +9,8 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
-from engine.spec.base import shown
-from engine.spec.exchanges import ALIASES, CLOSURES, FIRST_YEARS, LAST_YEARS
+from requote.engine.spec.base import shown
+from requote.engine.spec.exchanges import ALIASES, CLOSURES, FIRST_YEARS, LAST_YEARS
 
 if TYPE_CHECKING:
     from holidays import HolidayBase

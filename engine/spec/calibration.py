@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
-from engine.spec.close import Close
-from engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
-from engine.spec.times import Time
+from requote.engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
+from requote.engine.spec.close import Close
+from requote.engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
+from requote.engine.spec.times import Time
 
 MAX_CHAIN = 50_000
 """Quotes. The S&P 500's whole chain has about 30,000."""

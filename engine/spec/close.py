@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from engine.spec.base import Terms, shown
-from engine.spec.calendars import DAY, known_zone, zone_named
+from requote.engine.spec.base import Terms, shown
+from requote.engine.spec.calendars import DAY, known_zone, zone_named
 
 EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 

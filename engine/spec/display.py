@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from html import escape
 
-from engine.spec.method import Method
+from requote.engine.spec.method import Method
 
 _EXACT_DIGITS = 8
 _MOST_DECIMALS = 12

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from engine.spec.results import Notice, Report
+from requote.engine.spec.results import Notice, Report
 
 
 class FittedQuote(Report):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from engine.spec.base import (
+from requote.engine.spec.base import (
     ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
@@ -19,8 +19,8 @@ from engine.spec.base import (
     either,
     is_list,
 )
-from engine.spec.close import Close
-from engine.spec.times import Time
+from requote.engine.spec.close import Close
+from requote.engine.spec.times import Time
 
 MAX_PILLARS = 1000
 MAX_QUOTES = 5000

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from engine.spec.base import ANY_CASE, NUMBER, Positive, Terms
+from requote.engine.spec.base import ANY_CASE, NUMBER, Positive, Terms
 
 MAX_SEED = 2**53 - 1
 MAX_STEPS_PER_YEAR = 100_000

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from engine.spec.method import Conditioning, Construction, ControlName, Method, MomentMatching, SamplerName
+from requote.engine.spec.method import Conditioning, Construction, ControlName, Method, MomentMatching, SamplerName
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from typing import Self
 
-from engine.spec.errors import InvalidRequest, PricingError
-from engine.spec.results import Report
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.results import Report
 
 
 class FieldProblem(Report):

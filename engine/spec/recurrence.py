@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from dateutil.relativedelta import relativedelta
 
-from engine.spec.base import MAX_DATES
-from engine.spec.calendars import DAY, Calendar, zone_named
-from engine.spec.close import Days
-from engine.spec.errors import invalid
-from engine.spec.results import Notice
+from requote.engine.spec.base import MAX_DATES
+from requote.engine.spec.calendars import DAY, Calendar, zone_named
+from requote.engine.spec.close import Days
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.results import Notice
 
 if TYPE_CHECKING:
-    from engine.spec.times import Steps
+    from requote.engine.spec.times import Steps
 
 SAME_SECONDS = 1.001
 _LONGEST_ROLL = 31 * DAY.total_seconds()

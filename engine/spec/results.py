@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, o
 
 from pydantic import BaseModel, ConfigDict
 
-from engine.spec import DESCRIBED
-from engine.spec.display import html_table, techniques, with_error
-from engine.spec.method import Method
+from requote.engine.spec import DESCRIBED
+from requote.engine.spec.display import html_table, techniques, with_error
+from requote.engine.spec.method import Method
 
 T = TypeVar("T")
 FlatRow = dict[str, Any]

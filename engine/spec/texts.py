@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from engine.numerics.pauses import may_pause
+from requote.engine.numerics.pauses import may_pause
 
 T = TypeVar("T")
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self, TypeGuard
 import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
 
-from engine.numerics.arrays import Row
-from engine.spec.base import ANY_CASE, MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
-from engine.spec.calendars import Roll, UncoveredYear, known_exchange
-from engine.spec.close import EPOCH, Close, Days, Zone
-from engine.spec.errors import invalid
-from engine.spec.recurrence import SAME_SECONDS, Recurrence
-from engine.spec.results import Notice
+from requote.engine.numerics.arrays import Row
+from requote.engine.spec.base import ANY_CASE, MAX_DATES, NUMBER, Terms, either, is_list, read_number, shown
+from requote.engine.spec.calendars import Roll, UncoveredYear, known_exchange
+from requote.engine.spec.close import EPOCH, Close, Days, Zone
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.recurrence import SAME_SECONDS, Recurrence
+from requote.engine.spec.results import Notice
 
 SECOND = 1 / (365 * 86_400)
 SAME_TIME = SAME_SECONDS * SECOND

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.spec.errors import PricingError
-from engine.spec.results import Estimate
-from engine.statistics.regression import coefficients, cross_fit, remoteness
-from engine.statistics.tally import Moments, Output
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.spec.errors import PricingError
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.regression import coefficients, cross_fit, remoteness
+from requote.engine.statistics.tally import Moments, Output
 
 _FEW = 30
 """With fewer samples of a kind than this, their share of the variance is a guess."""

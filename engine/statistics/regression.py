@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.numerics.kernel import kernel
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.numerics.kernel import kernel
 
 
 @kernel

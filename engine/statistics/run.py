@@ -8,13 +8,13 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Row
-from engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round, time_is_left
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.spec.method import Accuracy
-from engine.statistics.estimate import Fit, fit, is_reliable, straddles
-from engine.statistics.tally import Layout, Output
+from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round, time_is_left
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.method import Accuracy
+from requote.engine.statistics.estimate import Fit, fit, is_reliable, straddles
+from requote.engine.statistics.tally import Layout, Output
 
 REPLICATES = 32
 FIRST_SAMPLES = 2048

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.numerics.arrays import Grid, Indices, Row
-from engine.numerics.kernel import kernel, summing_kernel
-from engine.sampling.base import Block
+from requote.engine.numerics.arrays import Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel, summing_kernel
+from requote.engine.sampling.base import Block
 
 _HEAD = 3
 """Each output's record starts with its samples, those of them off its plateaus, and the sum of its fourth powers."""

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from enum import IntEnum, auto
 from typing import Any, ClassVar
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import Grid, Row
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import Grid, Row
 
 
 class Promise(IntEnum):

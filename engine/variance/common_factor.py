@@ -6,11 +6,11 @@ left of a payoff then, and Sobol points gain several times more on it.
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import TINY, Grid, Row
-from engine.products.lines import Line
-from engine.variance.base import Conditioner, Promise, Suggestions
-from engine.variance.leading_factor import position_along
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import TINY, Grid, Row
+from requote.engine.products.lines import Line
+from requote.engine.variance.base import Conditioner, Promise, Suggestions
+from requote.engine.variance.leading_factor import position_along
 
 _LEAST_SHARE = 0.2
 """Of the riskiest asset's deviation by each date, that the assets must have in common for any smoothing to speak of."""

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import ndtr
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.models.base import Paths
-from engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
-from engine.numerics.black import bivariate_normal, black_rows
-from engine.variance.base import Conditioner, Promise, Suggestions
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
+from requote.engine.numerics.black import bivariate_normal, black_rows
+from requote.engine.variance.base import Conditioner, Promise, Suggestions
 
 _ONE_PLAIN_ASSET = "it needs one asset, held long, without cash dividends"
 

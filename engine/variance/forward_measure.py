@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.models.affine_bonds import end_weight, span
-from engine.models.short_rate import RandomRate
-from engine.numerics.arrays import Cube, Grid, Row
-from engine.sampling.pseudo import fill_pseudo
-from engine.sampling.splitmix import stream
+from requote.engine.cases.case import PricingCase
+from requote.engine.models.affine_bonds import end_weight, span
+from requote.engine.models.short_rate import RandomRate
+from requote.engine.numerics.arrays import Cube, Grid, Row
+from requote.engine.sampling.pseudo import fill_pseudo
+from requote.engine.sampling.splitmix import stream
 
 _REACH = 10.0
 """The search for paths on which an option pays goes this many standard deviations each way."""

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import TINY, Cube, Row
-from engine.numerics.kernel import kernel
-from engine.variance.base import Promise, Suggestions
-from engine.variance.forward_measure import forward_measure
-from engine.variance.mixture import Mixture
-from engine.variance.pilot import Pilot, Route
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import TINY, Cube, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.variance.base import Promise, Suggestions
+from requote.engine.variance.forward_measure import forward_measure
+from requote.engine.variance.mixture import Mixture
+from requote.engine.variance.pilot import Pilot, Route
 
 DEFENSIVE = 0.1
 """The share of paths left unshifted where the shift may miss a way to pay, which holds every weight under 10."""

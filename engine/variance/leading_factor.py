@@ -7,14 +7,14 @@ known as pre-integration.
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.models.base import GaussianSteps
-from engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log, normal_cdf
-from engine.products.lines import Line
-from engine.products.terms import Vanilla
-from engine.variance.base import Conditioner, Promise, Suggestions, is_terminal
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.models.base import GaussianSteps
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log, normal_cdf
+from requote.engine.products.lines import Line
+from requote.engine.products.terms import Vanilla
+from requote.engine.variance.base import Conditioner, Promise, Suggestions, is_terminal
 
 _FAR = 38.0
 """Standard deviations beyond which nothing is left of a normal."""

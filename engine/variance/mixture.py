@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from engine.cases.case import PricingCase
-from engine.models.jumps import JumpLaw
-from engine.numerics.arrays import Cube, Flags, Grid, Row
-from engine.numerics.poisson import PoissonScores
+from requote.engine.cases.case import PricingCase
+from requote.engine.models.jumps import JumpLaw
+from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
+from requote.engine.numerics.poisson import PoissonScores
 
 _TRIED_THETAS = np.sinh(np.linspace(-9, 9, 361))
 """Of Esscher's transform: a twentieth apart, in themselves or in their logs."""

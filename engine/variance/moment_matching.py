@@ -1,15 +1,15 @@
-"""Moment matching of prices. `engine.sampling.matching` has that of the draws."""
+"""Moment matching of prices. `sampling.matching` has that of the draws."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.models.base import Paths
-from engine.numerics.arrays import TINY
-from engine.sampling.base import Block
-from engine.sampling.matching import BATCH_AXES, ON_PRICES, batches_of, standardise
-from engine.spec.method import MomentMatching
+from requote.engine.cases.case import PricingCase
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import TINY
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.matching import BATCH_AXES, ON_PRICES, batches_of, standardise
+from requote.engine.spec.method import MomentMatching
 
 
 def refusal(form: MomentMatching, case: PricingCase) -> str | None:

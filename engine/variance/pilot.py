@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import TINY, Cube, Row
-from engine.products.contract import Contract
-from engine.products.terms import KnockTerms, barriers_of
-from engine.sampling.pseudo import fill_pseudo
-from engine.sampling.splitmix import stream
-from engine.variance.mixture import ChangedLaw, Mixture, esscher_law
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import TINY, Cube, Row
+from requote.engine.products.contract import Contract
+from requote.engine.products.terms import KnockTerms, barriers_of
+from requote.engine.sampling.pseudo import fill_pseudo
+from requote.engine.sampling.splitmix import stream
+from requote.engine.variance.mixture import ChangedLaw, Mixture, esscher_law
 
 _DRAWS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 8, 1024
 """The pilot's size. Where even the fewest paths would have twice the draws, one path stands in for them all."""

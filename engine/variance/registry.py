@@ -4,22 +4,22 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, get_args
 
-from engine.cases.case import PricingCase
-from engine.sampling.matching import ON_PRICES
-from engine.spec.errors import FieldError
-from engine.spec.method import Conditioning, ControlName, MomentMatching
-from engine.spec.plan import Plan
-from engine.variance import moment_matching
-from engine.variance.base import Choice, Conditioner, Control, Promise
-from engine.variance.common_factor import CommonFactor
-from engine.variance.conditioning import BarrierCombined, BarrierHit, BarrierStep, VolatilityPath
-from engine.variance.controls.call_spreads import CallSpreads
-from engine.variance.controls.cosine_series import CosineSeries
-from engine.variance.controls.hedges import DeltaHedge, GammaHedge, VegaHedge
-from engine.variance.controls.simple import DrawMoments, Underlying
-from engine.variance.controls.twins import ConstantVolatility, EuropeanTwin, GeometricTwin
-from engine.variance.importance import tilt_suggestions
-from engine.variance.leading_factor import LeadingFactor
+from requote.engine.cases.case import PricingCase
+from requote.engine.sampling.matching import ON_PRICES
+from requote.engine.spec.errors import FieldError
+from requote.engine.spec.method import Conditioning, ControlName, MomentMatching
+from requote.engine.spec.plan import Plan
+from requote.engine.variance import moment_matching
+from requote.engine.variance.base import Choice, Conditioner, Control, Promise
+from requote.engine.variance.common_factor import CommonFactor
+from requote.engine.variance.conditioning import BarrierCombined, BarrierHit, BarrierStep, VolatilityPath
+from requote.engine.variance.controls.call_spreads import CallSpreads
+from requote.engine.variance.controls.cosine_series import CosineSeries
+from requote.engine.variance.controls.hedges import DeltaHedge, GammaHedge, VegaHedge
+from requote.engine.variance.controls.simple import DrawMoments, Underlying
+from requote.engine.variance.controls.twins import ConstantVolatility, EuropeanTwin, GeometricTwin
+from requote.engine.variance.importance import tilt_suggestions
+from requote.engine.variance.leading_factor import LeadingFactor
 
 CONTROLS: dict[ControlName, type[Control]] = {
     "underlying": Underlying,

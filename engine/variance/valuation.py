@@ -7,17 +7,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import TINY, Row
-from engine.products.terms import barriers_of, jump_at
-from engine.sampling.base import Block
-from engine.sampling.matching import ON_PRICES
-from engine.spec.plan import Plan
-from engine.statistics.tally import Output
-from engine.variance.base import Conditioner, Technique
-from engine.variance.importance import DEFENSIVE, PathMaker, tilt_for
-from engine.variance.moment_matching import match_prices
-from engine.variance.registry import CONDITIONERS, CONTROLS
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.products.terms import barriers_of, jump_at
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.matching import ON_PRICES
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.base import Conditioner, Technique
+from requote.engine.variance.importance import DEFENSIVE, PathMaker, tilt_for
+from requote.engine.variance.moment_matching import match_prices
+from requote.engine.variance.registry import CONDITIONERS, CONTROLS
 
 _MOST_VOLATILITY = 3.0
 """Beyond this total volatility a payoff's usual size no longer grows."""

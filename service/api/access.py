@@ -8,8 +8,8 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 
-from worker.settings import Settings, StartupError
-from worker.store import Refused
+from requote.worker.settings import Settings, StartupError
+from requote.worker.store import Refused
 
 log = logging.getLogger("requote.api")
 

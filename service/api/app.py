@@ -8,15 +8,15 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
-from service import desk
-from service.api import chains, monitoring, routes
-from service.api.access import Access
-from service.api.checking import Checker
-from service.api.openapi import complete_schema
-from service.api.prefix import Prefix
-from service.api.problems import add_handlers
-from worker.settings import Settings
-from worker.store import Store
+from requote.service import desk
+from requote.service.api import chains, monitoring, routes
+from requote.service.api.access import Access
+from requote.service.api.checking import Checker
+from requote.service.api.openapi import complete_schema
+from requote.service.api.prefix import Prefix
+from requote.service.api.problems import add_handlers
+from requote.worker.settings import Settings
+from requote.worker.store import Store
 
 _DESCRIPTION = """Monte Carlo pricing of exotic options, where each quote reuses the last.
 

@@ -9,12 +9,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
-from engine.spec.base import Terms, validate
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from service.api.routes import admit, read_body
-from service.documents.chains.reading import read_chain
-from service.documents.decoding import decode
-from service.documents.tables.cells import Cell, named_columns
+from requote.engine.spec.base import Terms, validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.service.api.routes import admit, read_body
+from requote.service.documents.chains.reading import read_chain
+from requote.service.documents.decoding import decode
+from requote.service.documents.tables.cells import Cell, named_columns
 
 router = APIRouter(include_in_schema=False)
 

@@ -17,9 +17,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn, TypeAlias, TypeVar
 
-from engine import InvalidRequest
-from engine.spec import calendars
-from engine.spec.errors import FieldError
+from requote.engine import InvalidRequest
+from requote.engine.spec import calendars
+from requote.engine.spec.errors import FieldError
 
 log = logging.getLogger("requote.api")
 

@@ -4,8 +4,8 @@ import ipaddress
 import os
 import socket
 
-from service.api.access import Access
-from worker.settings import Settings, StartupError
+from requote.service.api.access import Access
+from requote.worker.settings import Settings, StartupError
 
 INHERITED = "REQUOTE_LISTENER_FD"
 """The supervisor keeps the socket and lends it, so that callers wait, and are not refused, while the API restarts."""

@@ -10,10 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api.openapi import problems
-from service.api.routes import admit
-from service.documents.schemas import Health, Readiness
-from worker.store import Refused, Status
+from requote.service.api.openapi import problems
+from requote.service.api.routes import admit
+from requote.service.documents.schemas import Health, Readiness
+from requote.worker.store import Refused, Status
 
 router = APIRouter(tags=["operations"])
 

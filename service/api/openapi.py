@@ -8,15 +8,15 @@ from fastapi import FastAPI
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.json_schema import models_json_schema
 
-from engine.books.request import BookRequest
-from engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
-from engine.spec.batches import MAX_BATCH
-from engine.spec.calibration import CalibrationRequest
-from engine.spec.problems import Problem
-from engine.spec.times import ScheduleRequest
-from service.api.problems import MEDIA_TYPE
-from service.documents.schemas import Job
-from service.examples import BOOK, load_examples
+from requote.engine.books.request import BookRequest
+from requote.engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from requote.engine.spec.batches import MAX_BATCH
+from requote.engine.spec.calibration import CalibrationRequest
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.times import ScheduleRequest
+from requote.service.api.problems import MEDIA_TYPE
+from requote.service.documents.schemas import Job
+from requote.service.examples import BOOK, load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
 Schemas = dict[str, dict[str, Any]]

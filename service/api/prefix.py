@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from worker.settings import PATH_PREFIX
+from requote.worker.settings import PATH_PREFIX
 
 
 @dataclass

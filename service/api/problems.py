@@ -8,9 +8,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
-from engine.spec.errors import FieldError, InvalidRequest
-from worker.formats import invalid_request, problem
-from worker.store import Refused
+from requote.engine.spec.errors import FieldError, InvalidRequest
+from requote.worker.formats import invalid_request, problem
+from requote.worker.store import Refused
 
 MEDIA_TYPE = "application/problem+json"
 

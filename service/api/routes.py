@@ -10,11 +10,11 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.sse import EventSourceResponse, format_sse_event
 
-from service.api.checking import Checker, Prepare
-from service.api.openapi import problems
-from service.api.problems import refusal_document
-from service.documents import schedules, schemas, submissions
-from worker.store import Job, Refused, Store, Submission
+from requote.service.api.checking import Checker, Prepare
+from requote.service.api.openapi import problems
+from requote.service.api.problems import refusal_document
+from requote.service.documents import schedules, schemas, submissions
+from requote.worker.store import Job, Refused, Store, Submission
 
 router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))
 

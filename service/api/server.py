@@ -7,9 +7,9 @@ import socket
 import uvicorn
 from fastapi import FastAPI
 
-from service.api.app import create_app
-from service.api.listener import listen, url_of
-from worker.settings import Settings
+from requote.service.api.app import create_app
+from requote.service.api.listener import listen, url_of
+from requote.worker.settings import Settings
 
 log = logging.getLogger("requote.api")
 

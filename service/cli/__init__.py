@@ -6,8 +6,8 @@ import os
 import pkgutil
 from collections.abc import Sequence
 
-from service.cli import commands
-from service.cli.terminal.files import BadArgument, fail
+from requote.service.cli import commands
+from requote.service.cli.terminal.files import BadArgument, fail
 
 
 class _Version(argparse.Action):

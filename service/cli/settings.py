@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from pydantic import SecretStr, ValidationError
 
-from service.supervising.embedded import running_store_url
-from worker.diagnosis import check_server
-from worker.logs import configure_logs
-from worker.settings import PREFIX, Settings, StartupError
+from requote.service.supervising.embedded import running_store_url
+from requote.worker.diagnosis import check_server
+from requote.worker.logs import configure_logs
+from requote.worker.settings import PREFIX, Settings, StartupError
 
 
 def run_with_settings(command: str, args: argparse.Namespace, action: Callable[[Settings], int]) -> int:

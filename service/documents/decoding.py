@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from engine.spec.errors import FieldError, InvalidRequest
+from requote.engine.spec.errors import FieldError, InvalidRequest
 
 MAX_DEPTH = 32
 MAX_VALUES = 3_000_000

@@ -2,11 +2,11 @@
 
 from datetime import date
 
-from engine.spec.base import validate
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.times import Clock, ScheduleRequest, written
-from service.documents import decoding
-from service.documents.schemas import ScheduleTimes
+from requote.engine.spec.base import validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.times import Clock, ScheduleRequest, written
+from requote.service.documents import decoding
+from requote.service.documents.schemas import ScheduleTimes
 
 _NAME = "schedule"
 

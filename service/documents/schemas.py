@@ -4,11 +4,11 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from engine.spec.batches import BatchResult
-from engine.spec.books import BookResult
-from engine.spec.fits import CalibrationResult
-from engine.spec.problems import Problem
-from engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
+from requote.engine.spec.batches import BatchResult
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.fits import CalibrationResult
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import ComparisonResult, HedgeResult, Notice, QuoteResult
 
 
 class RunningEstimate(BaseModel):

@@ -2,15 +2,15 @@
 
 import json
 
-from engine import jobs
-from engine.anchors.anchor import trade_key
-from engine.books.job import work_of
-from engine.books.request import BookRequest
-from engine.spec.batches import check_size
-from engine.spec.errors import FieldError, InvalidRequest
-from service.documents import decoding
-from worker.formats import REFUSAL, invalid_request
-from worker.store import Submission
+from requote.engine import jobs
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.books.job import work_of
+from requote.engine.books.request import BookRequest
+from requote.engine.spec.batches import check_size
+from requote.engine.spec.errors import FieldError, InvalidRequest
+from requote.service.documents import decoding
+from requote.worker.formats import REFUSAL, invalid_request
+from requote.worker.store import Submission
 
 _ENCODER = json.JSONEncoder(separators=(",", ":"), sort_keys=True, check_circular=False)
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from engine.jobs.pricer import Pricer
-from engine.spec.results import Estimate, HedgeResult
-from service.papers.table import Entry, Paper, Table
-from service.papers.trial import Json, entry, one_asset
+from requote.engine.jobs.pricer import Pricer
+from requote.engine.spec.results import Estimate, HedgeResult
+from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.trial import Json, entry, one_asset
 
 _CALL = one_asset({"type": "european", "option": "call", "strike": 100, "expiry": 0.5}, 100, 0.15, 0.05)
 _MODEL = {"type": "mean_reverting_volatility", "mean_reversion": 1.5, "long_run_volatility": 0.15, "vol_of_vol": 0.08}

@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from engine.jobs.pricer import Pricer
-from engine.spec.results import Estimate
-from service.papers import boyle_batches, boyle_sequences
-from service.papers.table import Entry, Paper, Table
-from service.papers.trial import Json, Trial, dates, entry, mean, one_asset, ratio, root, scaled, variance
+from requote.engine.jobs.pricer import Pricer
+from requote.engine.spec.results import Estimate
+from requote.service.papers import boyle_batches, boyle_sequences
+from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.trial import Json, Trial, dates, entry, mean, one_asset, ratio, root, scaled, variance
 
 _KNOCK_INS = {
     (92, 100, 0.25): (0.00309, 0.00069, 20),

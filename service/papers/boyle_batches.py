@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from engine.spec.results import Estimate
-from service.papers.table import Entry, Table
-from service.papers.trial import Json, Trial, dates, entry, one_asset, root, variance
+from requote.engine.spec.results import Estimate
+from requote.service.papers.table import Entry, Table
+from requote.service.papers.trial import Json, Trial, dates, entry, one_asset, root, variance
 
 _PATHS = 100
 _CASES = tuple(product((0.2, 0.4, 0.6), (90, 100, 110)))

@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.numerics.arrays import Row
-from engine.sampling.base import Block
-from engine.sampling.source import Source
-from engine.sampling.splitmix import stream
-from engine.spec.plan import Plan
-from service.papers.table import Entry, Table
-from service.papers.trial import dates, entry, mean, one_asset, prepared, price, root, scaled
+from requote.engine.cases.case import PricingCase
+from requote.engine.numerics.arrays import Row
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.plan import Plan
+from requote.service.papers.table import Entry, Table
+from requote.service.papers.trial import dates, entry, mean, one_asset, prepared, price, root, scaled
 
 _RANDOMISATIONS = 12
 _OPTIONS = 2

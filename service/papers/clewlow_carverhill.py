@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from service.papers.table import Entry, Paper, Table
-from service.papers.trial import Json, Trial, dates, entry, one_asset, price, ratio, root, scaled, variance
+from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.trial import Json, Trial, dates, entry, one_asset, price, ratio, root, scaled, variance
 
 _ROWS = ("None", "Antithetic", "Controls", "Both")
 _PRINTED_SAMPLES = 1000

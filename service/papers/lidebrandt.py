@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from service.papers.table import Entry, Paper, Table
-from service.papers.trial import Json, Trial, dates, entry, price, ratio, scaled, variance
+from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.trial import Json, Trial, dates, entry, price, ratio, scaled, variance
 
 _VOLATILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.4, 0.3, 0.2, 0.1)
 _SPOTS = {

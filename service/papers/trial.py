@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from engine.anchors.control import AnchorControl, choose_anchor
-from engine.cases.requests import QuoteRequest
-from engine.cases.trade import resolve
-from engine.jobs.pricer import Pricer
-from engine.numerics.arrays import Cube, Grid, Row
-from engine.numerics.rounds import drive
-from engine.pricing.quote import Quote
-from engine.pricing.simulation import Simulation
-from engine.sampling.base import Block
-from engine.sampling.splitmix import stream
-from engine.spec.base import validate
-from engine.spec.plan import Plan
-from engine.spec.results import Estimate
-from engine.statistics.regression import coefficients
-from service.papers.table import Entry
+from requote.engine.anchors.control import AnchorControl, choose_anchor
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.trade import resolve
+from requote.engine.jobs.pricer import Pricer
+from requote.engine.numerics.arrays import Cube, Grid, Row
+from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.quote import Quote
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import validate
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.regression import coefficients
+from requote.service.papers.table import Entry
 
 Json = Mapping[str, Any]
 

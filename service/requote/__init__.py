@@ -1,22 +1,20 @@
 """Monte Carlo pricing of exotic options. `Client` and `AsyncClient` call a service, and `Pricer` needs none.
 
-This folder is installed as the top-level package `requote`. Each name is imported when it is first used.
+This folder is installed as the package `requote`, with `engine`, `worker` and `service` inside it (see setup.py).
+Each name is imported when it is first used.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .renaming import Finder
-
 if TYPE_CHECKING:
-    from engine import InvalidRequest, Pricer, PricingError
-    from engine.spec.batches import BatchResult
-    from engine.spec.books import BookResult
-    from engine.spec.fits import CalibrationResult
-    from engine.spec.results import ComparisonResult, Estimate, HedgeResult, QuoteResult
-    from service.client import AsyncClient, Client, ServiceError
-    from service.documents.schemas import Job
+    from requote.engine import InvalidRequest, Pricer, PricingError
+    from requote.engine.spec.batches import BatchResult
+    from requote.engine.spec.books import BookResult
+    from requote.engine.spec.fits import CalibrationResult
+    from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult, QuoteResult
+    from requote.service.client import AsyncClient, Client, ServiceError
+    from requote.service.documents.schemas import Job
 
 __all__ = [
     "AsyncClient",
@@ -44,8 +42,6 @@ _HOMES = {
     "service.client": ["AsyncClient", "Client", "ServiceError"],
     "service.documents.schemas": ["Job"],
 }
-
-sys.meta_path.insert(0, Finder())
 
 
 def __getattr__(name: str) -> Any:

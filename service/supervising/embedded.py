@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from worker.settings import Settings, StartupError
+from requote.worker.settings import Settings, StartupError
 
 log = logging.getLogger("requote.supervisor")
 

@@ -16,11 +16,11 @@ import httpx
 import redis
 from pydantic import SecretStr
 
-from service.api.listener import INHERITED, listen, url_of
-from service.examples import load_examples
-from service.supervising import embedded
-from worker.connection import connect
-from worker.settings import Settings, StartupError
+from requote.service.api.listener import INHERITED, listen, url_of
+from requote.service.examples import load_examples
+from requote.service.supervising import embedded
+from requote.worker.connection import connect
+from requote.worker.settings import Settings, StartupError
 
 log = logging.getLogger("requote.supervisor")
 
@@ -97,7 +97,7 @@ def run_service(settings: Settings) -> int:
         settings.redis_url = SecretStr(embedded.store_url(settings.data_dir))
     listener = listen(settings)
     environment = dict(os.environ) | settings.environment()
-    role = [sys.executable, "-P", str(Path(__file__).parents[1] / "__main__.py")]
+    role = [sys.executable, "-P", "-m", "requote"]
     roles = [
         _Child("API", [*role, "api"], environment | {INHERITED: str(listener.fileno())}, [listener.fileno()]),
         _Child("worker", [*role, "worker"], environment, []),

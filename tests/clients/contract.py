@@ -9,7 +9,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from service.api.app import create_app
+from requote.service.api.app import create_app
 
 SNAPSHOT = Path(__file__).with_name("openapi.json")
 

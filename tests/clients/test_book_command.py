@@ -6,8 +6,8 @@ import json
 
 import pytest
 
-from service.cli import main
-from service.examples import BOOK
+from requote.service.cli import main
+from requote.service.examples import BOOK
 from tests.clients.tables import CLOSES, DAYS, table
 from tests.engine.books.books import book, option, position, value
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from engine import InvalidRequest
-from service.cli import main
-from service.documents.chains.reading import read_chain
-from service.documents.tables.cells import Cell
+from requote.engine import InvalidRequest
+from requote.service.cli import main
+from requote.service.documents.chains.reading import read_chain
+from requote.service.documents.tables.cells import Cell
 from tests.clients.tables import workbook
 from tests.engine.calibration import chains as c
 

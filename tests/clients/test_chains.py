@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from engine import InvalidRequest
-from service.cli import main
-from service.documents.chains.reading import read_chain
-from service.documents.tables.cells import Cell
+from requote.engine import InvalidRequest
+from requote.service.cli import main
+from requote.service.documents.chains.reading import read_chain
+from requote.service.documents.tables.cells import Cell
 from tests.engine.calibration import chains as c
 
 FLAGS = {"spot": "4000", "rate": "4%", "as_of": "2027-01-05"}

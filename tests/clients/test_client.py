@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from engine import InvalidRequest, Pricer
-from service.client import AsyncClient, Client, ServiceError
-from service.examples import load_examples
+from requote.engine import InvalidRequest, Pricer
+from requote.service.client import AsyncClient, Client, ServiceError
+from requote.service.examples import load_examples
 from tests.clients.trades import BLACK_SCHOLES_CALL, BOOK, ENDLESS, EUROPEAN, JOBS, asian, edited
 from tests.harness import ROOT
 
@@ -30,7 +30,7 @@ def client(service):
 def pauses(monkeypatch):
     """The seconds that the blocking client would have slept."""
     slept = []
-    monkeypatch.setattr("service.client.time", SimpleNamespace(sleep=slept.append))
+    monkeypatch.setattr("requote.service.client.time", SimpleNamespace(sleep=slept.append))
     return slept
 
 
@@ -228,7 +228,6 @@ def test_fields_that_a_newer_server_adds_are_ignored(service):
 
 def test_python_in_the_manual_runs(service, monkeypatch):
     monkeypatch.chdir(ROOT)
-    monkeypatch.syspath_prepend(ROOT / "service")  # this checkout's `requote`, whichever is installed
     page = (ROOT / "docs/clients.md").read_text(encoding="utf-8").replace("http://127.0.0.1:8000", service.url)
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)

@@ -5,8 +5,8 @@ from datetime import date, timedelta
 
 import pytest
 
-from engine import InvalidRequest
-from service.documents.closes.scenarios import Rulings, historical_scenarios
+from requote.engine import InvalidRequest
+from requote.service.documents.closes.scenarios import Rulings, historical_scenarios
 from tests.clients.tables import CLOSES, DAYS, table, workbook
 
 PLAIN = "date,A,B\n2027-01-13,1000,40\n2027-01-14,1100,50\n2027-01-15,990,40.5\n"

@@ -8,9 +8,9 @@ import sys
 
 import pytest
 
-from engine.spec.display import to_error
-from service.cli import main
-from service.examples import load_examples
+from requote.engine.spec.display import to_error
+from requote.service.cli import main
+from requote.service.examples import load_examples
 from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
 from tests.harness import REQUOTE, ROOT, until
 
@@ -100,7 +100,7 @@ def test_missing_file_is_named(capsys, tmp_path):
 
 
 def test_server_that_is_away_exits_1(requote, closed_port, monkeypatch):
-    monkeypatch.setattr("service.cli.terminal.pricing._FIRST_CONTACT_SECONDS", 0)
+    monkeypatch.setattr("requote.service.cli.terminal.pricing._FIRST_CONTACT_SECONDS", 0)
     status, output, errors = requote("price", EUROPEAN, "--url", f"http://127.0.0.1:{closed_port}")
     assert (status, output) == (1, "")
     assert "Cannot reach 127.0.0.1" in errors

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from service.api.app import create_app
+from requote.service.api.app import create_app
 from tests.clients.contract import SNAPSHOT, breaking_changes
 
 GONE = object()

@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from service.client import AsyncClient, Client, _connection
+from requote.service.client import AsyncClient, Client, _connection
 from tests.harness import ROOT
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.spec.results import Estimate, Greeks, QuoteResult
-from engine.spec.values import as_json
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.spec.results import Estimate, Greeks, QuoteResult
+from requote.engine.spec.values import as_json
 from tests.clients.trades import EUROPEAN, asian, edited
 
 DAYS = ["2027-03-19", "2027-03-20"]

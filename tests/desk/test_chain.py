@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import pytest
 
-from service.api.chains import MAX_FILE_BYTES
+from requote.service.api.chains import MAX_FILE_BYTES
 
 pytestmark = pytest.mark.xdist_group("service")
 

@@ -5,7 +5,7 @@ import math
 import pytest
 from selenium.webdriver.common.keys import Keys
 
-from service.examples import load_examples
+from requote.service.examples import load_examples
 from tests.clients.trades import EUROPEAN, asian, edited
 from tests.desk.browser import link
 

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 from selenium.webdriver.common.keys import Keys
 
-from service.cli import main
-from service.supervising.embedded import store_url
+from requote.service.cli import main
+from requote.service.supervising.embedded import store_url
 from tests.clients.trades import BLACK_SCHOLES_CALL, EUROPEAN, asian, edited
 from tests.desk.browser import link
 from tests.harness import REQUOTE, Process, environment

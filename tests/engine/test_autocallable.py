@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from engine import InvalidRequest, Pricer
-from engine.anchors.anchor import trade_key
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.cases.trade import resolve
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.cases.trade import resolve
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 from tests.marks import slow
 

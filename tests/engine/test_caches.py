@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from engine.market.surface import Marks, fitted
-from engine.numerics.caches import cached_by_size, on_behalf_of
+from requote.engine.market.surface import Marks, fitted
+from requote.engine.numerics.caches import cached_by_size, on_behalf_of
 
 
 def tables():

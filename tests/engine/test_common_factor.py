@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from engine import InvalidRequest
-from engine.products.contract import Observed
-from engine.products.lines import Line
+from requote.engine import InvalidRequest
+from requote.engine.products.contract import Observed
+from requote.engine.products.lines import Line
 from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, script, trade_of
 from tests.engine.test_ticks import assert_is_stulz, digital, stulz

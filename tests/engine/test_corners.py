@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ive
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine import trades as t
 from tests.marks import slow
 

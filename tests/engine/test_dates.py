@@ -5,8 +5,8 @@ import math
 
 import pytest
 
-from engine import InvalidRequest
-from service.documents.schedules import expand
+from requote.engine import InvalidRequest
+from requote.service.documents.schedules import expand
 from tests.engine import trades as t
 
 NEW_YORK = {"time": "16:00", "time_zone": "America/New_York"}

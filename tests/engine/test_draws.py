@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from engine.numerics import vectormath
-from engine.sampling import SAMPLERS, splitmix
+from requote.engine.numerics import vectormath
+from requote.engine.sampling import SAMPLERS, splitmix
 
 KEY = 7
 MULTIPLIERS, SHIFTS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB), (30, 27, 31)  # Vigna's SplitMix64

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from engine import Pricer
-from engine.jobs.warmup import first_requests, warm
-from engine.numerics import clock
-from engine.numerics.claims import Unready, refusing
-from engine.numerics.kernel import KERNELS
+from requote.engine import Pricer
+from requote.engine.jobs.warmup import first_requests, warm
+from requote.engine.numerics import clock
+from requote.engine.numerics.claims import Unready, refusing
+from requote.engine.numerics.kernel import KERNELS
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -19,10 +19,10 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 @pytest.fixture
 def new_double(tmp_path, monkeypatch):
     """Gives one kernel anew at each call, as another process would find it."""
-    source = "from engine.numerics.kernel import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
+    source = "from requote.engine.numerics.kernel import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
     (tmp_path / "doubling.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("engine.numerics.kernel.KERNELS", [])
+    monkeypatch.setattr("requote.engine.numerics.kernel.KERNELS", [])
 
     def new():
         sys.modules.pop("doubling", None)

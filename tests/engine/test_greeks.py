@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 
 ALL = ["delta", "gamma", "vega", "rho", "theta"]

@@ -8,15 +8,15 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import hyp1f1, poch
 
-from engine import Pricer
-from engine.cases.case import PricingCase
-from engine.cases.grid_bias import _Probe
-from engine.greeks.sensitivities import Wanted
-from engine.numerics import rounds
-from engine.numerics.rounds import drive
-from engine.pricing.multilevel import Levels
-from engine.spec.plan import Plan
-from service.papers.trial import prepared
+from requote.engine import Pricer
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid_bias import _Probe
+from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.numerics import rounds
+from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.multilevel import Levels
+from requote.engine.spec.plan import Plan
+from requote.service.papers.trial import prepared
 from tests.engine import trades as t
 from tests.validation.trades import random_trade
 

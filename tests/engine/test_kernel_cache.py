@@ -2,10 +2,10 @@
 
 import pytest
 
-from engine.exercise import basis, regressors, summary
-from engine.models import base
-from engine.numerics import vectormath
-from engine.numerics.compiler import fingerprint
+from requote.engine.exercise import basis, regressors, summary
+from requote.engine.models import base
+from requote.engine.numerics import vectormath
+from requote.engine.numerics.compiler import fingerprint
 
 
 @pytest.mark.parametrize(

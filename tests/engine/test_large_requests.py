@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from engine.exercise import dual, fitting
-from engine.greeks import base
-from engine.greeks.base import one_at_a_time
-from engine.jobs import prepare
-from engine.market.market import Shift
-from engine.numerics.pauses import pausing
-from engine.numerics.rounds import Outcome
-from engine.sampling.construction import Rotation
-from engine.variance import pilot
+from requote.engine.exercise import dual, fitting
+from requote.engine.greeks import base
+from requote.engine.greeks.base import one_at_a_time
+from requote.engine.jobs import prepare
+from requote.engine.market.market import Shift
+from requote.engine.numerics.pauses import pausing
+from requote.engine.numerics.rounds import Outcome
+from requote.engine.sampling.construction import Rotation
+from requote.engine.variance import pilot
 from tests.engine import trades as t
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import BEST_OF_TWO, assert_between_bounds, asset, bermudan, codes, price, trade

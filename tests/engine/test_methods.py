@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from engine import InvalidRequest
-from engine.jobs import parse
-from engine.spec.method import Conditioning, ControlName, MomentMatching, SamplerName
+from requote.engine import InvalidRequest
+from requote.engine.jobs import parse
+from requote.engine.spec.method import Conditioning, ControlName, MomentMatching, SamplerName
 from tests.engine import trades as t
 from tests.marks import slow
 

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from engine.jobs.warmup import warm
-from engine.numerics import vectormath
-from engine.numerics.black import bivariate_normal
-from engine.numerics.kernel import KERNELS
-from engine.sampling import SAMPLERS, sobol, splitmix
-from engine.sampling.base import Block
-from engine.sampling.construction import Rotation
-from engine.statistics.tally import Layout, Output
+from requote.engine.jobs.warmup import warm
+from requote.engine.numerics import vectormath
+from requote.engine.numerics.black import bivariate_normal
+from requote.engine.numerics.kernel import KERNELS
+from requote.engine.sampling import SAMPLERS, sobol, splitmix
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.construction import Rotation
+from requote.engine.statistics.tally import Layout, Output
 
 TAILS = np.geomspace(2.0**-53, 0.499, 500)
 

@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
-from engine import jobs
-from engine.anchors.anchor import inputs_of
-from engine.numerics.pauses import may_pause, pausing
-from engine.spec.texts import read_json
+from requote.engine import jobs
+from requote.engine.anchors.anchor import inputs_of
+from requote.engine.numerics.pauses import may_pause, pausing
+from requote.engine.spec.texts import read_json
 from tests.service.markets import rough_asset
 
 CALL = {"type": "european", "option": "call", "strike": 100, "expiry": 1}

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from engine import Pricer
-from engine.jobs import parse, start
-from engine.numerics.rounds import Outcome
+from requote.engine import Pricer
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import Outcome
 from tests.engine import trades as t
 
 PAST = {"fixings": [{"time": -0.5, "spots": [108]}, {"time": -0.25, "spots": [112]}]}

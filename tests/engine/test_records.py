@@ -2,7 +2,7 @@
 
 import pytest
 
-from engine import InvalidRequest
+from requote.engine import InvalidRequest
 from tests.engine import trades as t
 
 CONTINUOUS = {"monitoring": "continuous"}

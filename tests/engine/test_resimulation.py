@@ -5,10 +5,10 @@ from functools import cache
 
 import pytest
 
-from engine import Pricer
-from engine.anchors.anchor import NUMERICS, Anchor, keep, trade_key
-from engine.anchors.refinement import refinement
-from engine.jobs import parse
+from requote.engine import Pricer
+from requote.engine.anchors.anchor import NUMERICS, Anchor, keep, trade_key
+from requote.engine.anchors.refinement import refinement
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 
 START = {"time": 0, "spots": [100, 95]}

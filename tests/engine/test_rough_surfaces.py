@@ -8,15 +8,15 @@ import math
 import numpy as np
 import pytest
 
-from engine import Pricer
-from engine.greeks.sensitivities import Wanted
-from engine.market.market import Shift
-from engine.numerics.rounds import drive
-from engine.pricing.multilevel import TwoLevels, simulation_of
-from engine.pricing.simulation import Simulation
-from engine.spec.plan import Plan
-from engine.statistics.run import Run
-from service.papers.trial import prepared
+from requote.engine import Pricer
+from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.market.market import Shift
+from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.multilevel import TwoLevels, simulation_of
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import Run
+from requote.service.papers.trial import prepared
 from tests.engine import trades as t
 from tests.marks import slow
 

@@ -10,10 +10,10 @@ import sys
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.market import surface as surfaces
-from engine.market.fitting import fit_slices
-from engine.numerics.implied import implied_deviations, option_values
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.market import surface as surfaces
+from requote.engine.market.fitting import fit_slices
+from requote.engine.numerics.implied import implied_deviations, option_values
 from tests.engine import trades as t
 from tests.engine.references import displaced
 
@@ -300,7 +300,7 @@ def test_bad_requests_name_their_field(request_, complaint):
 def test_checking_a_request_fits_nothing():
     script = """
 import sys
-from engine.jobs import prepare
+from requote.engine.jobs import prepare
 from tests.engine.test_smiles import market, t
 prepare("quote", t.request(t.EUROPEAN, market(), closed_form=True))
 prepare("quote", t.request({**t.EUROPEAN, "type": "american", "option": "put"}, market(), wanted=["gamma"]))

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.anchors.anchor import trade_key
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 
 GREEKS = ["delta", "gamma", "vega", "rho", "theta"]

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from engine import InvalidRequest, Pricer
-from engine.anchors import expansion
-from engine.anchors.anchor import Anchor, StoredGreek, keep
-from engine.anchors.refinement import refinement
-from engine.jobs import start
-from engine.numerics.rounds import drive
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.anchors import expansion
+from requote.engine.anchors.anchor import Anchor, StoredGreek, keep
+from requote.engine.anchors.refinement import refinement
+from requote.engine.jobs import start
+from requote.engine.numerics.rounds import drive
 from tests.engine import trades as t
 from tests.validation import walks
 from tests.validation.references import reference

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from engine import InvalidRequest
-from engine.jobs import parse
+from requote.engine import InvalidRequest
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 
 DATED = t.market(as_of="2026-12-18T14:30:00Z")
@@ -83,7 +83,8 @@ def test_validation_never_imports_numba():
         t.request(t.ASIAN, model=t.MERTON, wanted=["delta"], **controls),
         t.request(t.DIGITAL, closed_form=True),
     ]
-    script = f"import sys, engine.jobs as j; [j.parse('quote', r) for r in {requests}]; print('numba' in sys.modules)"
+    script = f"from requote.engine.jobs import parse; [parse('quote', r) for r in {requests}]"
+    script += "; import sys; print('numba' in sys.modules)"
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "False\n"
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, Pricer
+from requote.engine import InvalidRequest, Pricer
 from tests.engine import trades as t
 
 WORST_PUT = {**t.EUROPEAN, "option": "put", "underlying": "worst_of"}

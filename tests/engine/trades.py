@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.stats import norm, poisson
 
-from engine.jobs import parse, start
-from engine.numerics.rounds import drive
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import drive
 
 MERTON = {"type": "merton", "jump_intensity": 2, "jump_mean": -0.05, "jump_volatility": 0.12}
 HESTON = {

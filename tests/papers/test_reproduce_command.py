@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from service.cli import main
+from requote.service.cli import main
 
 
 def test_it_prints_our_figure_beside_the_printed_one_and_says_why_a_misprint_is_wrong(capsys):

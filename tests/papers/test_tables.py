@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from service.papers import PAPERS, boyle_sequences
+from requote.service.papers import PAPERS, boyle_sequences
 from tests.marks import slow, slow_except
 
 pytestmark = pytest.mark.xdist_group("papers")  # so that each table is computed once

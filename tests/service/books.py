@@ -1,6 +1,6 @@
 """Books for the service tests."""
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.service.trades import asian, bits
 
 

@@ -4,10 +4,10 @@ import os
 import signal
 import sys
 
-from engine.numerics.pauses import may_pause
-from engine.numerics.rounds import Round
-from engine.pricing.quote import Quote
-from service.cli import main
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.rounds import Round
+from requote.engine.pricing.quote import Quote
+from requote.service.cli import main
 
 FATAL_SEED, BUGGY_SEED, STUCK_PLANNING_SEED, STUCK_SLICE_SEED = 666, 667, 668, 669
 

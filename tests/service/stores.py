@@ -4,12 +4,12 @@ from contextlib import contextmanager, suppress
 
 import redis
 
-from service.supervising import embedded
+from requote.service.supervising import embedded
+from requote.worker.connection import pieces_key
+from requote.worker.formats import read_anchors
+from requote.worker.pieces import unpack
+from requote.worker.settings import Settings
 from tests.harness import Process, until
-from worker.connection import pieces_key
-from worker.formats import read_anchors
-from worker.pieces import unpack
-from worker.settings import Settings
 
 
 @contextmanager

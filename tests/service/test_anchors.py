@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from engine import jobs
-from engine.anchors.anchor import trade_key
+from requote.engine import jobs
+from requote.engine.anchors.anchor import trade_key
 from tests.harness import until
 from tests.service.stores import anchors_in
 from tests.service.trades import asian, bits

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from engine.spec.batches import MAX_BATCH
+from requote.engine.spec.batches import MAX_BATCH
 from tests.service.trades import asian, bits, crude
 
 pytestmark = pytest.mark.xdist_group("service")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.harness import until
 from tests.service.books import book, book_in_process
 from tests.service.trades import asian, bits

@@ -1,7 +1,7 @@
 import pytest
 
-from engine import InvalidRequest, Pricer
-from service.client import Client
+from requote.engine import InvalidRequest, Pricer
+from requote.service.client import Client
 from tests.engine.calibration import chains as c
 
 pytestmark = pytest.mark.xdist_group("service")

@@ -11,7 +11,7 @@ from tests.harness import ROOT, requote
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "service", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "requote", "--help"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "serve" in done.stdout

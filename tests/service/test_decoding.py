@@ -2,8 +2,8 @@ import codecs
 
 import pytest
 
-from engine.spec.errors import InvalidRequest
-from service.documents.decoding import MAX_CONTAINERS, MAX_DEPTH, MAX_VALUES, decode
+from requote.engine.spec.errors import InvalidRequest
+from requote.service.documents.decoding import MAX_CONTAINERS, MAX_DEPTH, MAX_VALUES, decode
 
 TEXT = '{\r\n "name": "Société 株 😀",\r\n "spot": [100, 1e-3]\r\n}\r\n'
 

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from service.supervising import embedded
+from requote.service.supervising import embedded
 from tests.service.stores import store_in
 
 

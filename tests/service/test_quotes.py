@@ -7,7 +7,7 @@ import math
 import httpx
 import pytest
 
-from service.examples import load_examples
+from requote.service.examples import load_examples
 from tests.harness import until
 from tests.service.trades import LARGE, asian, bits, crude, endless, in_process
 

@@ -4,10 +4,10 @@ import subprocess
 
 import pytest
 
+from requote.worker.diagnosis import check_server
+from requote.worker.settings import StartupError
 from tests.harness import REQUOTE, Process, RedisServer, environment, free_port, requote
 from tests.service.trades import asian
-from worker.diagnosis import check_server
-from worker.settings import StartupError
 
 pytestmark = pytest.mark.xdist_group("redis at start")
 

@@ -9,7 +9,7 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from service.api.app import create_app
+from requote.service.api.app import create_app
 from tests.marks import slow
 
 pytestmark = pytest.mark.xdist_group("service")

@@ -7,14 +7,14 @@ from contextlib import contextmanager
 
 import pytest
 
-from engine import InvalidRequest
-from service.api import checking
-from service.supervising.embedded import store_url
+from requote.engine import InvalidRequest
+from requote.service.api import checking
+from requote.service.supervising.embedded import store_url
+from requote.worker.leases import Leases
+from requote.worker.settings import Settings
+from requote.worker.store import Submission
 from tests.harness import Service, frozen, is_alive, kill, until
 from tests.service.trades import asian, crude, endless
-from worker.leases import Leases
-from worker.settings import Settings
-from worker.store import Submission
 
 pytestmark = pytest.mark.xdist_group("sharing")
 

@@ -4,10 +4,10 @@ import shutil
 
 import pytest
 
-from service.supervising import embedded
+from requote.service.supervising import embedded
+from requote.worker.settings import Settings
 from tests.harness import until
 from tests.service.stores import store_in
-from worker.settings import Settings
 
 OWN_VALKEY = shutil.which("valkey-server")
 

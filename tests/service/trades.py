@@ -5,8 +5,8 @@ import json
 import math
 from functools import cache
 
-from engine import jobs
-from engine.numerics.rounds import drive
+from requote.engine import jobs
+from requote.engine.numerics.rounds import drive
 
 _names = itertools.count()
 

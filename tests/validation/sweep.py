@@ -10,7 +10,7 @@ from math import hypot
 from pathlib import Path
 from zlib import crc32
 
-from engine import Pricer, PricingError
+from requote.engine import Pricer, PricingError
 from tests.validation.references import reference, units
 from tests.validation.references.trade import Trade
 from tests.validation.scripts import as_script

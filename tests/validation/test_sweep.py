@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine.trades import rms
 from tests.validation import report
 from tests.validation.sweep import GREEKS, cached_reference, check

@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse
 
 PATHS = 2**14
 """The target is the error of so many paths, or a basis point of the price if that is more."""

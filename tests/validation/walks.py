@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from engine import Pricer
+from requote.engine import Pricer
 
 MINUTE, DAY, TICK = 1 / 525_600, 1 / 365, 0.001
 FEW = 10

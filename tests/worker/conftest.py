@@ -5,12 +5,12 @@ import json
 
 import pytest
 
-from service.documents import submissions
+from requote.service.documents import submissions
+from requote.worker.leases import Leases
+from requote.worker.settings import Settings
+from requote.worker.store import Store, Submission
+from requote.worker.turns import Turns
 from tests.harness import RedisServer
-from worker.leases import Leases
-from worker.settings import Settings
-from worker.store import Store, Submission
-from worker.turns import Turns
 
 CALLERS = "desk", "other"
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from engine.jobs import Book
+from requote.engine.jobs import Book
+from requote.worker import pauses
+from requote.worker.leases import STEP
+from requote.worker.store import Refused
 from tests.service.books import book
 from tests.service.trades import asian, bits
-from worker import pauses
-from worker.leases import STEP
-from worker.store import Refused
 
 
 def test_feed_of_books_ends_in_order_and_the_first_long_before_the_last_begins(desk):

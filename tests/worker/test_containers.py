@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from service.supervising import supervisor
+from requote.service.supervising import supervisor
+from requote.worker import kernel_cache, machine
+from requote.worker.settings import Settings
 from tests.harness import ROOT
-from worker import kernel_cache, machine
-from worker.settings import Settings
 
 GIGABYTE = 2**30
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from requote.worker.pieces import Packer, unpack
 from tests.service.books import book
 from tests.service.markets import rough_asset
 from tests.service.trades import bits
-from worker.pieces import Packer, unpack
 
 RUNS = st.sampled_from(["[", "]", "{", "}", '"', "é", "[]", "[" * 70, "0.5," * 100, '{"a":1},' * 300])
 

@@ -6,8 +6,8 @@ import numpy as np
 import psutil
 import pytest
 
-from worker import programs as programs_module
-from worker.programs import Attempt, Programs
+from requote.worker import programs as programs_module
+from requote.worker.programs import Attempt, Programs
 
 MEGABYTE = 2**20
 

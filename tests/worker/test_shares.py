@@ -5,8 +5,8 @@ import secrets
 
 import pytest
 
+from requote.worker.store import Refused
 from tests.service.trades import crude
-from worker.store import Refused
 
 CAPACITY = 12 * 2**20
 

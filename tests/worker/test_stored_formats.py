@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engine.numerics.rounds import Outcome
+from requote.engine.numerics.rounds import Outcome
+from requote.worker.connection import FORMAT
+from requote.worker.formats import anchor_lines, pack_outcome, read_anchors, unpack_outcome
 from tests.harness import frozen
 from tests.service.trades import bits, crude, in_process
-from worker.connection import FORMAT
-from worker.formats import anchor_lines, pack_outcome, read_anchors, unpack_outcome
 
 pytestmark = pytest.mark.xdist_group("service")
 

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import pytest
 import redis
 
-from engine.market.surface import fitted
-from engine.numerics import clock
+from requote.engine.market.surface import fitted
+from requote.engine.numerics import clock
+from requote.worker import pauses
+from requote.worker.leases import Lease
 from tests.service.markets import rough_asset
 from tests.service.stores import anchors_in
-from worker import pauses
-from worker.leases import Lease
 
 
 def asian(spot=100, **accuracy):

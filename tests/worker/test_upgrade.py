@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from engine import Pricer, jobs
-from engine.anchors.anchor import trade_key
-from service.documents.schemas import Job
+from requote.engine import Pricer, jobs
+from requote.engine.anchors.anchor import trade_key
+from requote.service.documents.schemas import Job
+from requote.worker.connection import pieces_key
+from requote.worker.pieces import unpack
+from requote.worker.surfaces import with_surfaces
 from tests.harness import Service, requote, until
 from tests.service.stores import anchors_in
-from worker.connection import pieces_key
-from worker.pieces import unpack
-from worker.surfaces import with_surfaces
 
 pytestmark = pytest.mark.xdist_group("upgrade")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Graph, Node, Value, behind
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Graph, Node, Value, behind
 
 
 def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> list[Value]:

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log, normal_cdf
-from engine.products.scripting import graph as g
-from engine.products.scripting.syntax import LARGEST
-from engine.products.scripting.tape import CHECK, CONSTANT, PAY, Tape
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log, normal_cdf
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.syntax import LARGEST
+from requote.engine.products.scripting.tape import CHECK, CONSTANT, PAY, Tape
 
 _WIDEST, _NARROWEST = 256, 32
 """Paths at a time. A dozen registers of the widest fit the L1 cache; under the narrowest, dispatch costs the most."""

@@ -5,11 +5,11 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Check, Graph, Node, Value
-from engine.products.scripting.syntax import Place, ScriptError
-from engine.products.scripting.values import Moment, Unusable, fixed, items, number, position, time, whole
-from engine.spec.base import shown
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Check, Graph, Node, Value
+from requote.engine.products.scripting.syntax import Place, ScriptError
+from requote.engine.products.scripting.values import Moment, Unusable, fixed, items, number, position, time, whole
+from requote.engine.spec.base import shown
 
 MAX_STEPS = 200_000
 """A script that takes them all is unrolled, or refused, in under 0.2 s."""

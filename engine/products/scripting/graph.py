@@ -5,8 +5,8 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from engine.numerics.pauses import may_pause
-from engine.products.scripting.syntax import LARGEST, Place
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.scripting.syntax import LARGEST, Place
 
 ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FLOOR, SELECT = range(16)
 """SELECT is its second argument where its first is not zero, else its third. A comparison is 1 or 0."""

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Node, Value
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Node, Value
 
 _MOST_EXPANSIONS = 12
 """The operations that are looked through, from a choice, for what makes its two sides meet."""

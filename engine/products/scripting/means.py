@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from engine.numerics.pauses import may_pause
-from engine.products.lines import FAR
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Graph, Node, Value, behind
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.lines import FAR
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Graph, Node, Value, behind
 
 _MOST_GROWTH, _SPARE_WORK = 12, 2_000
 """Pieces that may be worked on for each of the script's nodes, and besides. More would cost more than they save."""

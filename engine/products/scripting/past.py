@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from engine.products.scripting.graph import SELECT, SPOT, Check, Graph, Node, Payoff, Value, behind, latest_of
+from requote.engine.products.scripting.graph import SELECT, SPOT, Check, Graph, Node, Payoff, Value, behind, latest_of
 
 Fixings = Mapping[float, tuple[float, ...] | None]
 """The spots at each past time that the script reads; None where they were not given."""

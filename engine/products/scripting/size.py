@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from engine.numerics.arrays import Grid
-from engine.numerics.caches import cached_by_count
-from engine.numerics.pauses import may_pause
-from engine.products.scripting import graph as g
-from engine.products.scripting.syntax import LARGEST
-from engine.products.scripting.tape import CONSTANT, PAY, Tape
+from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.syntax import LARGEST
+from requote.engine.products.scripting.tape import CONSTANT, PAY, Tape
 
 _TRIALS = 32
 _WIDEST_MOVE = np.log(2)

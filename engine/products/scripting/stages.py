@@ -9,21 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.numerics.arrays import Flags, Row
-from engine.numerics.caches import cached_by_count
-from engine.products.scripting.adjoint import slopes
-from engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
-from engine.products.scripting.jumps import jumps
-from engine.products.scripting.means import means
-from engine.products.scripting.past import fold_past
-from engine.products.scripting.syntax import parse
-from engine.products.scripting.tape import Tape, record
-from engine.products.scripting.thresholds import thresholds
-from engine.products.scripting.unroll import unroll
-from engine.products.scripting.values import Moment
-from engine.products.terms import Threshold
-from engine.spec.base import MAX_AMOUNT
-from engine.spec.times import SAME_TIME
+from requote.engine.numerics.arrays import Flags, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.products.scripting.adjoint import slopes
+from requote.engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
+from requote.engine.products.scripting.jumps import jumps
+from requote.engine.products.scripting.means import means
+from requote.engine.products.scripting.past import fold_past
+from requote.engine.products.scripting.syntax import parse
+from requote.engine.products.scripting.tape import Tape, record
+from requote.engine.products.scripting.thresholds import thresholds
+from requote.engine.products.scripting.unroll import unroll
+from requote.engine.products.scripting.values import Moment
+from requote.engine.products.terms import Threshold
+from requote.engine.spec.base import MAX_AMOUNT
+from requote.engine.spec.times import SAME_TIME
 
 _CACHED = 16
 """Scripts that a process keeps at each stage. The largest take tens of megabytes; a usual one is quick to redo."""

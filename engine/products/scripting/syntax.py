@@ -5,8 +5,8 @@ import keyword
 import re
 from typing import NamedTuple
 
-from engine.numerics.caches import cached_by_count
-from engine.spec.base import shown
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.spec.base import shown
 
 MAX_CHARACTERS = 10_000
 MAX_BRACKETS = 12

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.numerics.arrays import Indices, Row
-from engine.numerics.pauses import may_pause
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Check, Node, Value, behind, bounds
+from requote.engine.numerics.arrays import Indices, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Check, Node, Value, behind, bounds
 
 CONSTANT, PAY, CHECK = range(g.NORMAL + 1, g.NORMAL + 4)
 

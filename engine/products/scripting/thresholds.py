@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.pauses import may_pause
-from engine.products.scripting import graph as g
-from engine.products.scripting.graph import Node, Value
-from engine.products.terms import Threshold
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.scripting import graph as g
+from requote.engine.products.scripting.graph import Node, Value
+from requote.engine.products.terms import Threshold
 
 _MOST_SUMS = 128
 """That one value may be the highest or the lowest of."""

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
-from engine.numerics.pauses import may_pause
-from engine.products.scripting.expressions import Expressions
-from engine.products.scripting.graph import ADD, Node, Payoff, Value, latest_of
-from engine.products.scripting.syntax import Place, ScriptError, Source
-from engine.products.scripting.values import Unusable, items, number, time
-from engine.spec.base import shown
-from engine.spec.times import Clock
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.scripting.expressions import Expressions
+from requote.engine.products.scripting.graph import ADD, Node, Payoff, Value, latest_of
+from requote.engine.products.scripting.syntax import Place, ScriptError, Source
+from requote.engine.products.scripting.values import Unusable, items, number, time
+from requote.engine.spec.base import shown
+from requote.engine.spec.times import Clock
 
 
 def unroll(source: Source, given: dict[str, Any], assets: Sequence[str | None], dated: bool) -> Payoff:

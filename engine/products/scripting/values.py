@@ -4,8 +4,8 @@ import ast
 from dataclasses import dataclass
 from typing import Any
 
-from engine.products.scripting.graph import Node, Value
-from engine.products.scripting.syntax import ScriptError
+from requote.engine.products.scripting.graph import Node, Value
+from requote.engine.products.scripting.syntax import ScriptError
 
 
 @dataclass(frozen=True, order=True, slots=True)

@@ -4,13 +4,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.formulas.log_portfolio import LogLaw, LogPortfolio
-from engine.numerics.arrays import Cube, Grid, Indices, Row
-from engine.numerics.caches import cached_by_count
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp
-from engine.variance.base import Choice, Control, Promise, Suggestions, need_lognormal_level
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.formulas.log_portfolio import LogLaw, LogPortfolio
+from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp
+from requote.engine.variance.base import Choice, Control, Promise, Suggestions, need_lognormal_level
 
 
 class CallSpreads(Control):

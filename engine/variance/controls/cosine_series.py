@@ -9,14 +9,14 @@ from numpy.polynomial.legendre import leggauss
 from scipy.fft import dct
 from scipy.special import ndtr
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.formulas.heston import Complex
-from engine.formulas.log_portfolio import LogLaw
-from engine.numerics.arrays import TINY, Row
-from engine.numerics.caches import cached_by_count
-from engine.numerics.kernel import kernel
-from engine.variance.base import Choice, Promise, Suggestions
-from engine.variance.controls.call_spreads import CallSpreads
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.formulas.heston import Complex
+from requote.engine.formulas.log_portfolio import LogLaw
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.caches import cached_by_count
+from requote.engine.numerics.kernel import kernel
+from requote.engine.variance.base import Choice, Promise, Suggestions
+from requote.engine.variance.controls.call_spreads import CallSpreads
 
 _TERMS, _POINTS = 40, 512
 """Of the series, and of the window that it is fitted on."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.cases.case import PricingCase
-from engine.numerics.arrays import SMALL, Cube, Grid, Row
-from engine.numerics.kernel import kernel
-from engine.numerics.vectormath import exp, log, normal_cdf, normal_density
-from engine.products.contract import Contract
+from requote.engine.cases.case import PricingCase
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.vectormath import exp, log, normal_cdf, normal_density
+from requote.engine.products.contract import Contract
 
 _FAR = 10.0
 """Standard deviations. Beyond them a ratio is as good as constant, and its tail would be a slow subnormal number."""

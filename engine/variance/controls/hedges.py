@@ -5,13 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.models.base import Paths
-from engine.numerics.arrays import SMALL, Cube, Grid, Row
-from engine.numerics.kernel import kernel
-from engine.products.level import Level
-from engine.variance.base import Control, Promise, Suggestions, is_terminal
-from engine.variance.controls.hedge_ratios import LevelMoments, LevyRatios, LookbackRatios, has_ratios, level_moments
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.models.base import Paths
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
+from requote.engine.numerics.kernel import kernel
+from requote.engine.products.level import Level
+from requote.engine.variance.base import Control, Promise, Suggestions, is_terminal
+from requote.engine.variance.controls.hedge_ratios import (
+    LevelMoments,
+    LevyRatios,
+    LookbackRatios,
+    has_ratios,
+    level_moments,
+)
 
 _JUMPY = 1.1
 """Times the diffusion's variance in all, from which jumps are most of what other techniques leave."""

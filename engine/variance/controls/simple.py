@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.numerics.arrays import TINY, Row
-from engine.variance.base import Control, Promise, Suggestions
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.variance.base import Control, Promise, Suggestions
 
 
 class Underlying(Control):

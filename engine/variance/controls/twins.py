@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from engine.cases.case import PathBlock, PricingCase
-from engine.formulas.closed_forms import closed_form, has_law
-from engine.formulas.geometric import GeometricOption
-from engine.formulas.log_portfolio import LogPortfolio
-from engine.numerics.arrays import Row
-from engine.variance.base import Control, Promise, Suggestions, is_terminal, need_lognormal_level
-from engine.variance.controls.call_spreads import CallSpreads
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.formulas.closed_forms import closed_form, has_law
+from requote.engine.formulas.geometric import GeometricOption
+from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.numerics.arrays import Row
+from requote.engine.variance.base import Control, Promise, Suggestions, is_terminal, need_lognormal_level
+from requote.engine.variance.controls.call_spreads import CallSpreads
 
 
 def _final_level(case: PricingCase) -> LogPortfolio:

@@ -2,9 +2,9 @@
 
 import argparse
 
-from service.cli.commands import Subparsers, add_table_flags
-from service.cli.terminal.files import read_file
-from service.documents.tables import MAX_TABLE_BYTES
+from requote.service.cli.commands import Subparsers, add_table_flags
+from requote.service.cli.terminal.files import read_file
+from requote.service.documents.tables import MAX_TABLE_BYTES
 
 
 def register(subparsers: Subparsers) -> None:
@@ -40,6 +40,6 @@ def register(subparsers: Subparsers) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     book, closes = read_file(args.file), args.prices and read_file(args.prices, MAX_TABLE_BYTES)
-    from service.cli.terminal.booking import run
+    from requote.service.cli.terminal.booking import run
 
     return run(args, book, closes)

@@ -2,9 +2,9 @@
 
 import argparse
 
-from service.cli.commands import Subparsers, add_table_flags
-from service.cli.terminal.files import read_file
-from service.documents.tables import MAX_TABLE_BYTES
+from requote.service.cli.commands import Subparsers, add_table_flags
+from requote.service.cli.terminal.files import read_file
+from requote.service.documents.tables import MAX_TABLE_BYTES
 
 _SUPPLIED = {
     "--spot": ("PRICE", "the asset's price at the time of the quotes"),
@@ -48,7 +48,7 @@ def register(subparsers: Subparsers) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     data = read_file(args.file, MAX_TABLE_BYTES)
-    from service.cli.terminal.calibrating import run
+    from requote.service.cli.terminal.calibrating import run
 
     names = {flag: flag.removeprefix("--").replace("-", "_") for flag in _SUPPLIED}
     return run(

@@ -3,8 +3,8 @@
 import argparse
 from functools import partial
 
-from service.cli.commands import Subparsers
-from service.cli.terminal.files import read_file
+from requote.service.cli.commands import Subparsers
+from requote.service.cli.terminal.files import read_file
 
 _COMMANDS = {
     "price": ("price the request in a file", "a quote, batch, comparison or partial hedge"),
@@ -29,6 +29,6 @@ def register(subparsers: Subparsers) -> None:
 
 def _run(command: str, args: argparse.Namespace) -> int:
     content = read_file(args.file)
-    from service.cli.terminal.pricing import run
+    from requote.service.cli.terminal.pricing import run
 
     return run(command, args.file, content, args.url, args.json, args.market)

@@ -4,10 +4,10 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
-from service.cli.commands import Subparsers
+from requote.service.cli.commands import Subparsers
 
 if TYPE_CHECKING:
-    from worker.settings import Settings
+    from requote.worker.settings import Settings
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
@@ -33,8 +33,8 @@ def _seconds(age: str) -> float:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from service.cli.settings import run_with_settings
-    from worker.purging import purge_ended_jobs
+    from requote.service.cli.settings import run_with_settings
+    from requote.worker.purging import purge_ended_jobs
 
     def purge(settings: "Settings") -> int:
         print(f"Ended jobs removed: {purge_ended_jobs(settings.store_url, args.older_than):,}")

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from service.cli.commands import Subparsers
+from requote.service.cli.commands import Subparsers
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from service.papers.table import Entry, Paper, Table
+    from requote.service.papers.table import Entry, Paper, Table
 
 _LEGEND = (
     "Each cell is: printed | ours. Ours ends at its first uncertain digit. *N marks a printed figure that is wrong."
@@ -35,8 +35,8 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from service.papers import PAPERS
-    from worker.kernel_cache import USER_CACHE, choose_kernel_cache
+    from requote.service.papers import PAPERS
+    from requote.worker.kernel_cache import USER_CACHE, choose_kernel_cache
 
     choose_kernel_cache(USER_CACHE)
     known = [name for paper in PAPERS for name in (paper.name, *(table.name for table in paper.tables))]

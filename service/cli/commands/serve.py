@@ -5,7 +5,7 @@ import pkgutil
 from functools import partial
 from typing import Any
 
-from service.cli.commands import Subparsers
+from requote.service.cli.commands import Subparsers
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "--host": {"help": "address to listen on (default: 127.0.0.1)"},
@@ -42,6 +42,6 @@ def register(subparsers: Subparsers) -> None:
 
 
 def _run(role: str, entry: str, args: argparse.Namespace) -> int:
-    from service.cli.settings import run_with_settings
+    from requote.service.cli.settings import run_with_settings
 
-    return run_with_settings(role, args, lambda settings: pkgutil.resolve_name(entry)(settings))
+    return run_with_settings(role, args, lambda settings: pkgutil.resolve_name(f"requote.{entry}")(settings))

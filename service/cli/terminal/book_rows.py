@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from engine.spec.books import BookResult
-from engine.spec.display import to_error
-from engine.spec.results import Estimate
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.display import to_error
+from requote.engine.spec.results import Estimate
 
 _MOST_POSITIONS, _MOST_SCENARIOS = 200, 10
 

@@ -5,15 +5,15 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from engine.spec.books import BookResult
-from engine.spec.errors import InvalidRequest, invalid
-from service.cli.terminal.files import BadArgument, fail, printable
-from service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
-from service.cli.terminal.rulings import read_rulings
-from service.documents.closes.scenarios import historical_scenarios, require_days
-from service.documents.decoding import decode
-from service.documents.spreadsheets import as_csv
-from service.documents.tables.cells import named_columns
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.service.cli.terminal.files import BadArgument, fail, printable
+from requote.service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
+from requote.service.cli.terminal.rulings import read_rulings
+from requote.service.documents.closes.scenarios import historical_scenarios, require_days
+from requote.service.documents.decoding import decode
+from requote.service.documents.spreadsheets import as_csv
+from requote.service.documents.tables.cells import named_columns
 
 _USUAL_LEVEL = 0.99
 

@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from engine.spec.fits import CalibrationResult
-from engine.spec.results import Notice
-from service.cli.terminal.files import BadArgument, printable
-from service.cli.terminal.pricing import Order, answer, exit_status, print_result
-from service.documents.chains.reading import ChainFile, read_chain
-from service.documents.decoding import decode
-from service.documents.tables.cells import Cell, named_columns
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.fits import CalibrationResult
+from requote.engine.spec.results import Notice
+from requote.service.cli.terminal.files import BadArgument, printable
+from requote.service.cli.terminal.pricing import Order, answer, exit_status, print_result
+from requote.service.documents.chains.reading import ChainFile, read_chain
+from requote.service.documents.decoding import decode
+from requote.service.documents.tables.cells import Cell, named_columns
 
 _FLAGS = {"market.rate": "--rate", "market.as_of": "--as-of", "market.assets[0].spot": "--spot"}
 _FLAGS |= {"market.assets[0].dividend_yield": "--dividend-yield", "market.assets[0].name": "--name"}

@@ -7,14 +7,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from engine import jobs
-from engine.jobs.pricer import Pricer
-from engine.spec.batches import BatchResult
-from engine.spec.errors import InvalidRequest, PricingError
-from service.cli.terminal.progress import Bar
-from service.client import Kind
-from service.documents import submissions
-from worker.kernel_cache import USER_CACHE, choose_kernel_cache
+from requote.engine import jobs
+from requote.engine.jobs.pricer import Pricer
+from requote.engine.spec.batches import BatchResult
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.service.cli.terminal.progress import Bar
+from requote.service.client import Kind
+from requote.service.documents import submissions
+from requote.worker.kernel_cache import USER_CACHE, choose_kernel_cache
 
 _METHODS: dict[Kind, Callable[..., BaseModel]] = {
     "quote": Pricer.quote,

@@ -10,13 +10,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from engine.spec.batches import BatchResult
-from engine.spec.errors import FieldError, InvalidRequest, PricingError
-from service.cli.terminal.files import BadArgument, fail, printable, read_file
-from service.cli.terminal.progress import Bar
-from service.cli.terminal.tables import as_tables
-from service.client import Client, Kind, ServiceError, result_of
-from service.documents.decoding import decode
+from requote.engine.spec.batches import BatchResult
+from requote.engine.spec.errors import FieldError, InvalidRequest, PricingError
+from requote.service.cli.terminal.files import BadArgument, fail, printable, read_file
+from requote.service.cli.terminal.progress import Bar
+from requote.service.cli.terminal.tables import as_tables
+from requote.service.client import Client, Kind, ServiceError, result_of
+from requote.service.documents.decoding import decode
 
 _KIND_BY_FIELD: dict[str, Kind] = {
     "quotes": "batch",
@@ -127,8 +127,8 @@ def answer(order: Order, url: str | None) -> BaseModel:
 
 def _price_here(order: Order, bar: Bar) -> BaseModel:
     # The engine takes seconds to import, which pricing on a server must not.
-    from service.cli.terminal.in_process import price_here
-    from worker.settings import StartupError
+    from requote.service.cli.terminal.in_process import price_here
+    from requote.worker.settings import StartupError
 
     try:
         return price_here(order.kind, order.request, bar)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from engine.spec.base import validate
-from engine.spec.display import to_error
-from engine.spec.method import Accuracy
-from service.client import Kind
-from service.documents.schemas import BatchProgress, BookProgress, Job, RunningEstimate
+from requote.engine.spec.base import validate
+from requote.engine.spec.display import to_error
+from requote.engine.spec.method import Accuracy
+from requote.service.client import Kind
+from requote.service.documents.schemas import BatchProgress, BookProgress, Job, RunningEstimate
 
 if TYPE_CHECKING:
-    from engine.numerics import rounds
+    from requote.engine.numerics import rounds
 
 _QUIET_SECONDS = 0.5
 """A run shorter than this shows no bar."""

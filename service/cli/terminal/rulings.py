@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from datetime import date
 
-from engine.spec.base import shown
-from service.cli.terminal.files import BadArgument
-from service.documents.closes.scenarios import Rulings
+from requote.engine.spec.base import shown
+from requote.service.cli.terminal.files import BadArgument
+from requote.service.documents.closes.scenarios import Rulings
 
 _SPLIT = re.compile(r"(.+)=(\d{1,6}(?:\.\d+)?)(?:(?:-for-|[:/])(\d{1,6}(?:\.\d+)?))?")
 

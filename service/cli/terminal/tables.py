@@ -8,14 +8,14 @@ from pydantic import BaseModel
 from rich.console import Console, RenderableType
 from rich.table import Table
 
-from engine.spec.batches import BatchResult
-from engine.spec.books import BookResult
-from engine.spec.display import techniques, to_error
-from engine.spec.fits import CalibrationResult, FittedQuote
-from engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
-from service.cli.terminal import book_rows
-from service.cli.terminal.figures import duration, ratio
-from service.cli.terminal.files import printable
+from requote.engine.spec.batches import BatchResult
+from requote.engine.spec.books import BookResult
+from requote.engine.spec.display import techniques, to_error
+from requote.engine.spec.fits import CalibrationResult, FittedQuote
+from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
+from requote.service.cli.terminal import book_rows
+from requote.service.cli.terminal.figures import duration, ratio
+from requote.service.cli.terminal.files import printable
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from engine.spec.errors import invalid
-from service.documents.chains.headings import Headings
-from service.documents.tables.cells import Cell, looks_like_time
-from service.documents.tables.sheets import Line, Sheet
+from requote.engine.spec.errors import invalid
+from requote.service.documents.chains.headings import Headings
+from requote.service.documents.tables.cells import Cell, looks_like_time
+from requote.service.documents.tables.sheets import Line, Sheet
 
 BY_DELTA = (
     "These volatilities are by delta, and strikes are needed: a delta's strike depends on conventions it doesn't state."

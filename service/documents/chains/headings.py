@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from engine.spec.base import shown
-from engine.spec.errors import invalid
-from service.documents.tables.cells import heading_key
+from requote.engine.spec.base import shown
+from requote.engine.spec.errors import invalid
+from requote.service.documents.tables.cells import heading_key
 
 _HEADS = {
     "expiry": "expiry expiration expirydate expirationdate expiredate expdate exp expires maturity maturitydate "

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from engine.spec.errors import InvalidRequest, invalid
-from service.documents.chains.grids import BY_DELTA, find_grid
-from service.documents.chains.headings import BARE_SIDE, VALUES, Headings, Meaning, contract_of, meaning_of
-from service.documents.tables.cells import Cell, heading_key, listed
-from service.documents.tables.sheets import Line, Sheet, only_table
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.service.documents.chains.grids import BY_DELTA, find_grid
+from requote.service.documents.chains.headings import BARE_SIDE, VALUES, Headings, Meaning, contract_of, meaning_of
+from requote.service.documents.tables.cells import Cell, heading_key, listed
+from requote.service.documents.tables.sheets import Line, Sheet, only_table
 
 Record = dict[str, Cell]
 

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import Any
 
-from engine.spec.calendars import zone_named
-from engine.spec.close import Close
-from engine.spec.errors import invalid
-from engine.spec.times import written
-from service.documents.chains.headings import Headings
-from service.documents.chains.layouts import Record, Table, find_table
-from service.documents.chains.selection import select
-from service.documents.chains.timing import Timing
-from service.documents.chains.titles import NEW_YORK, OPENING, quoted_at, read_title, without_hour
-from service.documents.tables import MAX_TABLE_BYTES
-from service.documents.tables.cells import Cell, Dates, Numbers, listed, percent
-from service.documents.tables.sheets import sheets_of
+from requote.engine.spec.calendars import zone_named
+from requote.engine.spec.close import Close
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import written
+from requote.service.documents.chains.headings import Headings
+from requote.service.documents.chains.layouts import Record, Table, find_table
+from requote.service.documents.chains.selection import select
+from requote.service.documents.chains.timing import Timing
+from requote.service.documents.chains.titles import NEW_YORK, OPENING, quoted_at, read_title, without_hour
+from requote.service.documents.tables import MAX_TABLE_BYTES
+from requote.service.documents.tables.cells import Cell, Dates, Numbers, listed, percent
+from requote.service.documents.tables.sheets import sheets_of
 
 FORMS = {"bid-ask": ("bid", "ask"), "price": ("price",), "volatility": ("volatility",)}
 """What a quote may be made of, the most telling first."""

@@ -5,13 +5,13 @@ from collections import Counter
 from datetime import date
 from typing import NamedTuple
 
-from engine.spec.base import shown
-from engine.spec.calibration import MAX_CHAIN
-from engine.spec.errors import InvalidRequest, invalid
-from service.documents.chains.headings import contract_of
-from service.documents.chains.layouts import Record, Table
-from service.documents.tables.cells import Cell, Dates, heading_key, listed
-from service.documents.tables.sheets import Line
+from requote.engine.spec.base import shown
+from requote.engine.spec.calibration import MAX_CHAIN
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.service.documents.chains.headings import contract_of
+from requote.service.documents.chains.layouts import Record, Table
+from requote.service.documents.tables.cells import Cell, Dates, heading_key, listed
+from requote.service.documents.tables.sheets import Line
 
 _SERIES = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "RUTQ": "RUT", "VIXW": "VIX"}
 """Roots of further series on one index."""

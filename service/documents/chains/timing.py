@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any
 
-from engine.spec.close import EPOCH, Close, Days
-from engine.spec.errors import invalid
-from engine.spec.times import written
-from service.documents.tables.cells import Cell, Dates, Numbers
+from requote.engine.spec.close import EPOCH, Close, Days
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.times import written
+from requote.service.documents.tables.cells import Cell, Dates, Numbers
 
 
 @dataclass(frozen=True)

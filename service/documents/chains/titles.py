@@ -3,9 +3,9 @@
 import re
 from datetime import date, datetime, time, timedelta, timezone
 
-from engine.spec.calendars import DAY, Calendar, UncoveredYear, zone_named
-from service.documents.chains.headings import meaning_of
-from service.documents.tables.cells import Cell
+from requote.engine.spec.calendars import DAY, Calendar, UncoveredYear, zone_named
+from requote.service.documents.chains.headings import meaning_of
+from requote.service.documents.tables.cells import Cell
 
 NEW_YORK = "America/New_York"
 OPENING, CLOSING = time(9, 30), time(16)

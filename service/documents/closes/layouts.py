@@ -7,9 +7,9 @@ from datetime import date
 from functools import cache
 from typing import NamedTuple
 
-from engine.spec.errors import invalid
-from service.documents.tables.cells import Cell, Dates, Numbers, heading_key, listed
-from service.documents.tables.sheets import Sheet, only_table
+from requote.engine.spec.errors import invalid
+from requote.service.documents.tables.cells import Cell, Dates, Numbers, heading_key, listed
+from requote.service.documents.tables.sheets import Sheet, only_table
 
 _DATES = (
     *(

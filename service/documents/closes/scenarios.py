@@ -8,9 +8,9 @@ from datetime import date
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
-from engine.spec.errors import FieldError, InvalidRequest, invalid
-from service.documents.closes.layouts import Series, read_closes
-from service.documents.tables.sheets import sheets_of
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.service.documents.closes.layouts import Series, read_closes
+from requote.service.documents.tables.sheets import sheets_of
 
 _LONGEST_GAP = 6
 """Days between two closes. Easter and Christmas leave no more; a longer gap is a hole."""

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from dateutil import parser
 from dateutil.relativedelta import relativedelta
 
-from engine.spec.base import shown
-from engine.spec.errors import InvalidRequest, invalid
+from requote.engine.spec.base import shown
+from requote.engine.spec.errors import InvalidRequest, invalid
 
 _UNSEEN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"}
 _BLANKS = {"", ".", "-", "--", "–", "—", "n/a", "#n/a", "na", "nan", "null", "none"}

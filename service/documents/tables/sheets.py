@@ -17,9 +17,9 @@ from typing import TypeVar
 import charset_normalizer
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from engine.spec.errors import InvalidRequest, invalid
-from service.documents.tables import MAX_TABLE_BYTES
-from service.documents.tables.cells import Cell, listed
+from requote.engine.spec.errors import InvalidRequest, invalid
+from requote.service.documents.tables import MAX_TABLE_BYTES
+from requote.service.documents.tables.cells import Cell, listed
 
 Found = TypeVar("Found")
 Line = tuple[int, list[str]]

@@ -66,8 +66,10 @@ def from_git(tmp_path_factory, wheel, installed):
 def site(tmp_path_factory, wheel):
     """The wheel's files. The checkout's engine stands in for its twin, to save compiling its kernels again."""
     site = tmp_path_factory.mktemp("site")
-    for path in wheel.iterdir():
-        (site / path.name).symlink_to(ROOT / "engine" if path.name == "engine" else path)
+    (site / "requote").mkdir()
+    for path in [*wheel.iterdir(), *(wheel / "requote").iterdir()]:
+        if path != wheel / "requote":
+            (site / path.relative_to(wheel)).symlink_to(ROOT / "engine" if path.name == "engine" else path)
     return site
 
 

@@ -9,8 +9,8 @@ from importlib import import_module
 
 import pytest
 
-from engine.jobs import parse
-from service.examples import load_examples
+from requote.engine.jobs import parse
+from requote.service.examples import load_examples
 from tests.clients.generators.install import HERE, TOOLS
 from tests.clients.trades import BLACK_SCHOLES_CALL, EUROPEAN, JOBS, edited
 

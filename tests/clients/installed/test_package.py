@@ -1,7 +1,6 @@
 import json
 import re
 import shlex
-import sys
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -41,14 +40,14 @@ print(json.dumps({
 
 def sources(folder):
     """What is installed, but for caches and pip's records."""
-    paths = (path for name in ("engine", "worker", "service", "requote") for path in (folder / name).rglob("*.*"))
+    paths = (folder / "requote").rglob("*.*")
     return {path.relative_to(folder): path.read_bytes() for path in paths if "__pycache__" not in path.parts}
 
 
 def test_wheel_and_git_url_install_the_same_files_and_the_whole_engine(wheel, from_git):
     files = sources(wheel)
     assert files == sources(from_git)
-    assert {path.relative_to(ROOT) for path in (ROOT / "engine").rglob("*.py")} <= files.keys()
+    assert {"requote" / path.relative_to(ROOT) for path in (ROOT / "engine").rglob("*.py")} <= files.keys()
     assert Path("requote/py.typed") in files
 
 
@@ -79,28 +78,8 @@ print(engine.OWNER, service.OWNER, worker.OWNER)
     assert price == pytest.approx(BLACK_SCHOLES_CALL, abs=4 * std_error)
 
 
-@pytest.mark.parametrize("order", [1, -1], ids=["requote first", "released names first"])
-def test_released_imports_give_the_same_classes(project, order):
-    imports = [
-        "import requote; new = requote.Client, requote.ServiceError, requote.InvalidRequest, requote.PricingError",
-        "from service.client import *\nfrom engine import InvalidRequest, PricingError\n"
-        "old = Client, ServiceError, InvalidRequest, PricingError",
-    ]
-    assert project.python("\n".join([*imports[::order], "print(new == old)"])) == "True\n"
-
-
-def test_client_takes_none_of_the_three_names_so_a_project_can_join_the_path_later(project):
-    code = "import requote, sys; requote.Client(); sys.path.insert(0, 'src'); import engine, service, worker"
-    project.write("src/engine.py", "src/worker.py", "src/service/__init__.py")
-    assert project.python(f"{code}; print(engine.OWNER, service.OWNER, worker.OWNER)") == "the user the user the user\n"
-
-
-def test_folders_with_no_init_file_are_not_hidden_by_ours(project):
-    project.write("service/client.py", "service/cli.py", "engine/spec.py", "worker/app.py")
-    code = "import service.client, engine.spec, worker.app, requote; requote.Client()"
-    owners = project.python(f"{code}; print(service.client.OWNER, engine.spec.OWNER, worker.app.OWNER)")
-    assert owners == "the user the user the user\n"
-    assert "serve" in project.run(sys.executable, "-m", "requote", "--help").stdout
+def test_only_one_package_is_installed(wheel):
+    assert {path.name for path in wheel.iterdir() if path.suffix != ".dist-info"} == {"bin", "requote"}
 
 
 @pytest.mark.parametrize(
@@ -122,8 +101,3 @@ def test_installed_service_prints_a_curl_line_that_prices(served, wheel, crowded
     assert Path(arguments[-1].removeprefix("@")).is_relative_to(wheel)
     job = json.loads(crowded.run(installed("curl"), "--noproxy", "*", *arguments).stdout)
     assert served.client.ended(job["id"])["status"] == "succeeded"
-
-
-def test_module_that_the_dockerfile_imports_is_in_the_wheel(wheel):
-    (module,) = re.findall(r'python -c "from (\S+) import warm', (ROOT / "Dockerfile").read_text())
-    assert "def warm(" in (wheel / f"{module.replace('.', '/')}.py").read_text()

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from engine import Pricer
-from engine.books import stresses
-from engine.numerics import clock
+from requote.engine import Pricer
+from requote.engine.books import stresses
+from requote.engine.numerics import clock
 from tests.engine.books.books import SIMULATED, book, near, option, position, value
 
 NOT_VALUED = "urn:requote:not-valued"

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import prepare
-from engine.numerics.rounds import Outcome, drive
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import prepare
+from requote.engine.numerics.rounds import Outcome, drive
 from tests.engine.books.books import RATE, book, market, near, option, position, price, value
 
 CALL, ASIAN = option("european", "call", 100), option("asian", "call", 100) | {"average": "arithmetic"}

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.books.risk import rank
-from engine.market.surface import fitted
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.books.risk import rank
+from requote.engine.market.surface import fitted
 from tests.engine.books.books import ASSETS, RATE, SIMULATED, book, market, near, option, position, price, value
 
 CALL = option("european", "call", 100)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine.books.books import RATE, book, market, near, option, position, price
 
 CALL, PUT = option("european", "call", 100), option("european", "put", 100)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine.books.books import RATE, SIMULATED, book, option, position, price, value
 from tests.marks import slow
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine.calibration import chains as c
 
 TODAY, YEAR, RATE = ql.Date(4, 1, 2027), ql.Actual365Fixed(), 0.045

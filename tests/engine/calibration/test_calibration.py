@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks import calibration as peer
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse
 from tests.engine.calibration import chains as c
 
 

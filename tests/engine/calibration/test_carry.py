@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse
 from tests.engine.calibration import chains as c
 
 DAY = 1 / 365

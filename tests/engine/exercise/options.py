@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from engine import Pricer
-from engine.jobs import parse, start
-from engine.numerics.rounds import drive
+from requote.engine import Pricer
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import drive
 from tests.engine.trades import steps
 from tests.validation.references import reference
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from engine.exercise import choices, quote
+from requote.engine.exercise import choices, quote
 from tests.engine.exercise.options import (
     american,
     assert_price,

@@ -2,7 +2,7 @@
 
 import pytest
 
-from engine.exercise import quote
+from requote.engine.exercise import quote
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import american, asset, bermudan, codes, price, skewed, trade
 

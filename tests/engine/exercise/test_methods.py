@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, Pricer
-from engine.exercise.partitions import aggregate, bundle, sharp_boundary
-from engine.exercise.tree import low_estimate
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.exercise.partitions import aggregate, bundle, sharp_boundary
+from requote.engine.exercise.tree import low_estimate
+from requote.engine.jobs import parse
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import (
     BEST_OF_TWO,
@@ -147,5 +147,5 @@ def test_what_does_not_apply_is_refused_with_the_reason(request_, field, words):
 
 
 def test_checking_a_request_does_not_import_numba():
-    script = f"import sys; from engine.jobs import parse; parse('comparison', {{'quote': {trade(american())}}})"
+    script = f"import sys; from requote.engine.jobs import parse; parse('comparison', {{'quote': {trade(american())}}})"
     subprocess.run([sys.executable, "-c", f"{script}; assert 'numba' not in sys.modules"], check=True)

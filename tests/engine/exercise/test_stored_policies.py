@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from engine.anchors.anchor import Anchor
-from engine.anchors.refinement import refinement
-from engine.exercise import stored
-from engine.jobs import parse, start
-from engine.numerics.rounds import Outcome
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.refinement import refinement
+from requote.engine.exercise import stored
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import Outcome
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import american, assert_between_bounds, asset, bermudan, codes, finish, gap, trade
 

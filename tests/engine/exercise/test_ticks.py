@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from engine import Pricer
-from engine.anchors.anchor import Anchor
-from engine.exercise.expansion import OFFSETS, Expansion
-from engine.jobs import parse, start
+from requote.engine import Pricer
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.exercise.expansion import OFFSETS, Expansion
+from requote.engine.jobs import parse, start
 from tests.engine.exercise.options import american, asset, bermudan, codes, estimates, finish, skewed, solved, trade
 from tests.engine.trades import MERTON
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from service.papers.ben_ameur import PAPER
+from requote.service.papers.ben_ameur import PAPER
 
 pytestmark = pytest.mark.xdist_group("ben-ameur")  # so that each table is computed once
 

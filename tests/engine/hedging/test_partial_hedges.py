@@ -9,9 +9,9 @@ import pytest
 from scipy import integrate
 from scipy.stats import norm
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse, start
-from engine.numerics.rounds import Outcome
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse, start
+from requote.engine.numerics.rounds import Outcome
 
 FIGURES = ("full_cost", "cost", "gain", "default_probability", "initial_delta")
 REVERTING = {
@@ -347,5 +347,5 @@ def test_a_bad_request_is_refused_with_its_field_and_reason(body, field, reason)
 
 def test_checking_a_request_loads_no_compiler():
     body = request(EVENTS[3][1], model=HESTON)
-    code = f"import sys, engine.jobs; engine.jobs.parse('partial_hedge', {body!r}); sys.exit('numba' in sys.modules)"
+    code = f"import sys, requote.engine.jobs as j; j.parse('partial_hedge', {body!r}); sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

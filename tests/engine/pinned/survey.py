@@ -6,8 +6,8 @@
 import json
 from pathlib import Path
 
-from engine import InvalidRequest, Pricer
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 
 FOLDER = Path(__file__).parent

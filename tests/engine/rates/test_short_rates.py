@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from engine import InvalidRequest, Pricer
-from engine.models.bond_equation import bond_curve
+from requote.engine import InvalidRequest, Pricer
+from requote.engine.models.bond_equation import bond_curve
 
 BIAS = 2e-5
 """A fifth of the default target."""

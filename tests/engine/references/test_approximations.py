@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from engine import Pricer
-from engine.cases.coupling import Coupling
-from service.papers.trial import prepared
+from requote.engine import Pricer
+from requote.engine.cases.coupling import Coupling
+from requote.service.papers.trial import prepared
 from tests.engine.references.plain import level_of, payoffs
 from tests.marks import slow_except
 

@@ -6,11 +6,11 @@ from datetime import date
 import pytest
 import QuantLib as ql
 
-from engine import InvalidRequest
-from engine.anchors.anchor import trade_key
-from engine.jobs import parse
-from engine.spec import calendars
-from service.documents.schedules import expand
+from requote.engine import InvalidRequest
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.jobs import parse
+from requote.engine.spec import calendars
+from requote.service.documents.schedules import expand
 from tests.engine import trades as t
 
 EXCHANGES = {

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from engine import Pricer
+from requote.engine import Pricer
 from tests.engine.references.plain import plain_price
 from tests.engine.references.random_trades import KINDS, random_trade
 from tests.marks import slow

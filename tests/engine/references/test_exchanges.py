@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import QuantLib as ql
 
-from engine.spec import calendars
-from engine.spec.calendars import Calendar, UncoveredYear, known_exchange
+from requote.engine.spec import calendars
+from requote.engine.spec.calendars import Calendar, UncoveredYear, known_exchange
 
 FIRST, LAST, ANNOUNCED = 2011, 2035, 2026
 """The years compared, and the last whose closures all the exchanges have announced."""

@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 import QuantLib as ql
 
-from engine import Pricer
+from requote.engine import Pricer
 
 TODAY = ql.Date(4, 1, 2027)
 OPTIONS = {"call": ql.Option.Call, "put": ql.Option.Put}

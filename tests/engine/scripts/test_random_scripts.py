@@ -7,7 +7,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, PricingError
+from requote.engine import InvalidRequest, PricingError
 from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, interpret, random_spots, script, shown_to, trade_of
 from tests.marks import slow

@@ -2,8 +2,8 @@
 
 import pytest
 
-from engine import InvalidRequest
-from engine.jobs import parse
+from requote.engine import InvalidRequest
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 from tests.engine.scripts.writing import contract_of, script
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from engine import InvalidRequest, Pricer, PricingError
-from engine.anchors.anchor import trade_key
-from engine.cases.case import PricingCase
-from engine.cases.grid import time_grid
-from engine.jobs import parse
+from requote.engine import InvalidRequest, Pricer, PricingError
+from requote.engine.anchors.anchor import trade_key
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.grid import time_grid
+from requote.engine.jobs import parse
 from tests.engine import trades as t
 from tests.engine.pinned.survey import GREEKS
 from tests.engine.scripts.writing import DATES, contract_of, script, shown_to, trade_of

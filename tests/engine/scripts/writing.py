@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from engine.cases.trade import resolve
-from engine.jobs import parse
-from engine.products.contract import Observed
+from requote.engine.cases.trade import resolve
+from requote.engine.jobs import parse
+from requote.engine.products.contract import Observed
 from tests.engine import trades as t
 
 DATES = [0.25, 0.5, 0.75, 1.0]

@@ -3,15 +3,15 @@
 from functools import cache
 from pathlib import Path
 
-import engine.models
-import engine.products
+import requote
+from requote.engine import models, products
 
 
 @cache
 def _pricer():
-    for package in (engine.models, engine.products):
-        package.__path__.append(str(Path(__file__).parent / package.__name__.removeprefix("engine.")))
-    return engine.Pricer()
+    for package in (models, products):
+        package.__path__.append(str(Path(__file__).parent / package.__name__.removeprefix("requote.engine.")))
+    return requote.Pricer()
 
 
 def quote(request):

@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import solve_banded
 from scipy.stats import ncx2
 
-from engine import InvalidRequest
+from requote.engine import InvalidRequest
 from tests.engine import trades as t
 from tests.engine.pinned.survey import GREEKS, TECHNIQUES
 from tests.engine.toys import host

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from engine.models.base import Dynamics, Model, Paths
-from engine.numerics.arrays import power_of_two
+from requote.engine.models.base import Dynamics, Model, Paths
+from requote.engine.numerics.arrays import power_of_two
 
 
 class LocalSteps(Dynamics):

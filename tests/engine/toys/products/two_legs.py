@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from engine.products.base import Product
-from engine.products.contract import Contract
-from engine.spec.times import Time
+from requote.engine.products.base import Product
+from requote.engine.products.contract import Contract
+from requote.engine.spec.times import Time
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import bisect
 
 from requote.engine.books.lines import Line
 from requote.engine.books.quoting import Priced
@@ -19,7 +20,8 @@ _MARGIN = 0.95
 """The share of the target's variance that is given out."""
 _LEAST_GAIN = 0.8
 """A line is quoted afresh, which is not worth it for more than this share of its error."""
-_BISECTIONS = 60
+_BELOW_THE_ROOT = 1e-11
+"""The sum of the parts jumps where a line is left as it is, and only the lower side of a jump meets the target."""
 
 
 def add_up(terms: Iterable[tuple[float, Priced, float, float]]) -> Estimate:
@@ -77,15 +79,15 @@ def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, 
     lines = [line for line, each in quotes.items() if line.quantity * each.std_error]
     errors = np.array([abs(line.quantity) * quotes[line].std_error for line in lines])
     weights = errors * np.sqrt([max(quotes[line].paths, FIRST_SAMPLES) * quotes[line].path_cost for line in lines])
-    allowed = _MARGIN * (target / total(quotes).std_error) ** 2 * (errors @ errors)
-    low, high = allowed / weights.sum() * _LEAST_GAIN**2, float((errors**2 / weights).max())
+    share = _MARGIN * (target / total(quotes).std_error) ** 2 + TINY
 
-    def parts(level: float) -> Row:
-        shares: Row = np.minimum(level * weights, (_LEAST_GAIN * errors) ** 2)
-        return np.where(level * weights < errors**2, shares, errors**2)
+    def parts(log_level: float) -> Row:
+        due = math.exp(log_level) * weights
+        shares: Row = np.where(due < errors**2, np.minimum(due, (_LEAST_GAIN * errors) ** 2), errors**2)
+        return shares
 
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high + TINY)
-        low, high = (middle, high) if parts(middle).sum() <= allowed else (low, middle)
-    chosen = zip(lines, np.sqrt(parts(low)).tolist(), (parts(low) < errors**2).tolist(), strict=True)
+    least, most = errors @ errors / weights.sum() * share / 2, 2 * (errors**2 / weights).max()
+    root = bisect(lambda at: parts(at).sum() / (errors @ errors) - share, math.log(least), math.log(most))
+    variances = parts(root - _BELOW_THE_ROOT)
+    chosen = zip(lines, np.sqrt(variances).tolist(), (variances < errors**2).tolist(), strict=True)
     return {line: error / abs(line.quantity) for line, error, again in chosen if again}

@@ -18,6 +18,8 @@ TINY = 1e-100
 """Keeps a divisor or a logarithm's argument off zero, and changes no other number. Its square is still a number."""
 SMALL = 1e-30
 """The same, where the quotient goes on to a higher power."""
+LANES = 16
+"""A loop over `vectormath.lanes` takes so many paths at once: four AVX2 vectors. More would not fit the registers."""
 
 
 def aligned_empty(*shape: int) -> Array:

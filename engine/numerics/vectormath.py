@@ -9,12 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from requote.engine.numerics.arrays import LANES as LANES
 from requote.engine.numerics.kernel import inline
 
 lanes = range
 """Loop over this where each pass is a long calculation: `widening.py` then has several vectors in flight."""
-LANES = 16
-"""The paths that such a loop takes at a time: four vectors of doubles on AVX2. More would not fit its registers."""
 
 Single = np.float32
 """In a kernel, arithmetic stays in single precision only while every number in it is one of these."""

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir as llvm  # type: ignore[import-untyped]
 from numba.core import ir, lowering
 
-from requote.engine.numerics.vectormath import LANES
+from requote.engine.numerics.arrays import LANES
 
 
 class LaneLower(lowering.Lower):  # type: ignore[misc]

@@ -4,28 +4,38 @@ import math
 from collections.abc import Iterator
 from datetime import date, datetime
 from itertools import count, islice, takewhile
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from dateutil.relativedelta import relativedelta
 
 from requote.engine.spec.base import MAX_DATES
-from requote.engine.spec.calendars import DAY, Calendar, zone_named
+from requote.engine.spec.calendars import DAY, Calendar, Roll, zone_named
 from requote.engine.spec.close import Days
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.results import Notice
-
-if TYPE_CHECKING:
-    from requote.engine.spec.times import Steps
 
 SAME_SECONDS = 1.001
 _LONGEST_ROLL = 31 * DAY.total_seconds()
 """A step this far past a schedule's end doesn't roll back onto it."""
 
 
+class _Rule(Protocol):
+    """The fields of a schedule that say when it recurs. `times.Steps` describes them."""
+
+    start: float | date
+    end: float | date
+    every: str | None
+    calendar: str | list[str] | None
+    holidays: list[date] | None
+    roll: Roll | None
+    end_of_month: bool | None
+    time_zone: str | None
+
+
 class Recurrence:
     """The steps of a schedule that has `every`. Sums of date-times and days keep the wall-clock time."""
 
-    def __init__(self, steps: "Steps", name: str, days: Days, warnings: list[Notice]) -> None:
+    def __init__(self, steps: _Rule, name: str, days: Days, warnings: list[Notice]) -> None:
         start, end = steps.start, steps.end
         if not (isinstance(start, date) and isinstance(end, date) and steps.every):
             raise invalid(f"{name}.every", "It needs dates. With numbers, use count.")

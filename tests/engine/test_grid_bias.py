@@ -1,5 +1,6 @@
 """The bias of time steps is measured, refined away, and allowed for in the error."""
 
+import itertools
 import math
 from types import SimpleNamespace
 
@@ -28,6 +29,21 @@ AT = t.market(volatility=0.15, rate=0.03)
 SKEW = {"quotes": [{"expiry": 1, "strike": k, "volatility": v} for k, v in ((80, 0.26), (100, 0.2), (120, 0.17))]}
 
 
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """It moves a nanosecond at each reading, so that time runs out only where a test makes it."""
+    readings = itertools.count()
+    clock = SimpleNamespace(now=lambda: next(readings) / 1e9)
+    monkeypatch.setattr(rounds, "clock", clock)
+    return clock
+
+
+@pytest.fixture
+def no_time(clock):
+    """An hour passes at each reading, so only the rounds that an answer can't do without are run."""
+    clock.now = itertools.count(step=3600).__next__
+
+
 def codes(result):
     return [warning.code for warning in result.warnings]
 
@@ -51,9 +67,9 @@ def test_bias_is_in_the_error_when_the_paths_are_given():
     assert t.within(result, TIGHT_PRICE, other_error=TIGHT_ERROR)
 
 
-def test_bias_that_is_too_dear_to_measure_in_time_is_warned_of():
+def test_bias_that_is_too_dear_to_measure_in_time_is_warned_of(no_time):
     large = t.basket([100] * 100, [0.2] * 100)
-    result = t.price(t.request({**t.EUROPEAN, "expiry": 30}, large, {"max_seconds": 1e-6}, t.HESTON))
+    result = t.price(t.request({**t.EUROPEAN, "expiry": 30}, large, model=t.HESTON))
     assert not result.converged and {"not_converged", "time_step_bias"} <= set(codes(result))
 
 
@@ -111,18 +127,16 @@ def test_thinned_grid_has_the_jumps_of_the_finer_one():
     ("cell", "index", "expected"),
     [("continuous_barrier/two_assets", 18, 4.4658), ("continuous_lookback/two_assets", 14, 43.592)],
 )
-def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(cell, index, expected):
+def test_a_quote_that_has_no_time_to_refine_keeps_the_bias_in_its_error(no_time, cell, index, expected):
     """Against the sweep's finite differences. Their first grids miss by 0.74 and 0.2."""
-    result = t.price({**random_trade(0, cell, index), "accuracy": {"max_seconds": 0.001}})
+    result = t.price({**random_trade(0, cell, index), "accuracy": {}})
     assert not result.converged
     assert t.within(result, expected, errors=3)
 
 
-def test_bias_is_still_measured_well_when_the_pilots_have_taken_all_the_time(monkeypatch):
-    """Against a run of as many paths with no limit. The clock stands still until a pilot has 32,768 of them."""
+def test_bias_is_still_measured_well_when_the_pilots_have_taken_all_the_time(clock):
+    """Against a run of as many paths with no limit. Time is up once a pilot has 32,768 of them."""
     knock_in = {**t.BARRIER, "knock": "in", "barrier": 85, "monitoring": t.steps(12)}
-    clock = SimpleNamespace(now=lambda: 0.0)
-    monkeypatch.setattr(rounds, "clock", clock)
 
     def watch(progress):
         if progress.paths >= 32_768:

@@ -1,16 +1,20 @@
 """What the engine does on a broad set of requests: which techniques it takes, and its seeded answers.
 
-`python -m tests.engine.pinned.survey` records them anew, after a change that is meant to move them.
+`python -m tests.engine.pinned.survey` records them anew, after a change that is meant to move them. It prints what
+moved, and writes nothing if a figure has moved beyond its error and is not named with `--meant`.
 """
 
+import argparse
 import json
 from pathlib import Path
 
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.jobs import parse
 from tests.engine import trades as t
+from tests.engine.pinned import comparison
 
 FOLDER = Path(__file__).parent
+_FILES = "techniques.json", "answers.json"
 GREEKS = ["delta", "gamma", "vega", "rho", "theta"]
 
 _DIVIDEND = t.market(dividends=[{"time": 0.4, "amount": 3}], dividend_yield=0.01)
@@ -185,8 +189,29 @@ def _write(name, table):
     (FOLDER / name).write_text(f"{{\n{lines}\n}}\n")
 
 
+def record(techniques, answers, meant):
+    """Write both tables, or neither."""
+    old_techniques, old_answers = (json.loads((FOLDER / name).read_text()) for name in _FILES)
+    for name, taken in techniques.items():
+        if taken != old_techniques.get(name, taken):
+            print(f"{name}: took '{old_techniques[name]}', and takes '{taken}'")
+    comparison.check(old_answers, answers, meant)
+    for name, table in zip(_FILES, (techniques, answers), strict=True):
+        _write(name, table)
+
+
 if __name__ == "__main__":
-    _write("techniques.json", {name: techniques_taken(request) for name, request in pairs()})
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--meant",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="PATTERN",
+        help="answers that may move beyond their errors, or go, such as 'american, *: auto'",
+    )
+    meant = parser.parse_args().meant
     found = {name: answers(name, request) for name, request in pairs()}
     found |= {name: hedge_answers(request) for name, request in hedges()}
-    _write("answers.json", {f"{name}: {label}": each for name, table in found.items() for label, each in table.items()})
+    flat = {f"{name}: {label}": each for name, table in found.items() for label, each in table.items()}
+    record({name: techniques_taken(request) for name, request in pairs()}, flat, meant)

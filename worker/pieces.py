@@ -36,7 +36,7 @@ Fetch = Callable[[list[str]], Sequence[bytes | None]]
 
 
 @dataclass
-class _Span:
+class _Template:
     """Text with holes, and the digest of what fills each."""
 
     text: bytearray = field(default_factory=bytearray)
@@ -57,7 +57,7 @@ class _Span:
     def packed(self) -> bytes:
         return self.head + deflate(bytes(self.text))
 
-    def extend(self, other: "_Span") -> None:
+    def extend(self, other: "_Template") -> None:
         self.text += other.text
         self.needs += other.needs
 
@@ -71,14 +71,14 @@ class Packer:
 
     def pack(self, text: bytes, shared: Iterable[bytes] = ()) -> bytes:
         """The document of the `shared` texts and then `text`. Each of those becomes a piece, however small it is."""
-        whole = _Span()
+        whole = _Template()
         for each in shared:
             whole.extend(self._as_piece(self._cut(each)))
         whole.extend(self._cut(text))
         return whole.packed()
 
-    def _cut(self, text: bytes) -> _Span:
-        spans, done = [_Span()], 0
+    def _cut(self, text: bytes) -> _Template:
+        templates, done = [_Template()], 0
         for token in _TOKENS.finditer(text):
             may_pause()
             start, end = token.span()
@@ -86,31 +86,31 @@ class Packer:
             if opens and closes and end - start < _LEAST_LIST:
                 continue
             if opens:
-                if len(spans) > _DEEPEST:
+                if len(templates) > _DEEPEST:
                     continue
-                spans[-1].text += text[done:start]
-                spans.append(_Span())
+                templates[-1].text += text[done:start]
+                templates.append(_Template())
                 done = start
-            if closes and len(spans) > 1:
-                span = spans.pop()
-                span.text += text[done:end]
-                spans[-1].extend(
-                    self._as_piece(span) if span.is_large(2 ** (self._calls // _CALLS_TO_DOUBLE)) else span
+            if closes and len(templates) > 1:
+                template = templates.pop()
+                template.text += text[done:end]
+                templates[-1].extend(
+                    self._as_piece(template) if template.is_large(2 ** (self._calls // _CALLS_TO_DOUBLE)) else template
                 )
                 done = end
-        whole, *unclosed = spans
-        for span in unclosed:
-            whole.extend(span)
+        whole, *unclosed = templates
+        for template in unclosed:
+            whole.extend(template)
         whole.text += text[done:]
         return whole
 
-    def _as_piece(self, span: _Span) -> _Span:
-        digest = span.digest
+    def _as_piece(self, template: _Template) -> _Template:
+        digest = template.digest
         self._calls += 1
         if digest not in self._held and digest not in self.pieces:
             self._calls += _CALLS_TO_STORE
-            self.pieces[digest] = span.packed()
-        return _Span(bytearray(_HOLE), [digest])
+            self.pieces[digest] = template.packed()
+        return _Template(bytearray(_HOLE), [digest])
 
 
 class Unpacked(NamedTuple):
@@ -127,30 +127,30 @@ def is_packed(stored: bytes) -> bool:
 def unpack(documents: Sequence[bytes], fetch: Fetch) -> Unpacked:
     """`fetch` gives the pieces of some digests. A document of format 1 or 2 has none, and is read as it is."""
     roots = list(map(_read, documents))
-    pieces: dict[str, _Span | None] = {}
+    pieces: dict[str, _Template | None] = {}
     level = roots
-    while wanted := list({digest for span in level if span for digest in span.needs} - pieces.keys()):
+    while wanted := list({digest for template in level if template for digest in template.needs} - pieces.keys()):
         level = [_read(stored) if stored else None for stored in fetch(wanted)]
-        for digest, span in zip(wanted, level, strict=True):
+        for digest, template in zip(wanted, level, strict=True):
             may_pause()
-            pieces[digest] = span if span and span.digest == digest else None
+            pieces[digest] = template if template and template.digest == digest else None
 
-    def filled(span: _Span | None) -> bytes | None:
+    def filled(template: _Template | None) -> bytes | None:
         may_pause()
-        if span is None:
+        if template is None:
             return None
-        first, *rest = bytes(span.text).split(_HOLE)
+        first, *rest = bytes(template.text).split(_HOLE)
         parts = [first]
-        for digest, after in zip(span.needs, rest, strict=True):
+        for digest, after in zip(template.needs, rest, strict=True):
             if (text := filled(pieces[digest])) is None:
                 return None
             parts += text, after
         return b"".join(parts)
 
-    return Unpacked(list(map(filled, roots)), {digest for digest, span in pieces.items() if span})
+    return Unpacked(list(map(filled, roots)), {digest for digest, template in pieces.items() if template})
 
 
-def _read(stored: bytes) -> _Span | None:
+def _read(stored: bytes) -> _Template | None:
     may_pause()
     head = _HEAD.match(stored)
     digests = head[1].decode() if head else ""
@@ -158,5 +158,5 @@ def _read(stored: bytes) -> _Span | None:
     with suppress(zlib.error):
         text = inflate(stored[head.end() :] if head else stored)
         if text.count(_HOLE) == len(needs):
-            return _Span(bytearray(text), needs)
+            return _Template(bytearray(text), needs)
     return None

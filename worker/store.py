@@ -92,7 +92,7 @@ class Submission:
 
 
 @dataclass(frozen=True)
-class Job:
+class StoredJob:
     """`progress` and `answer` stay as the worker wrote them, so a result's digits pass through untouched."""
 
     id: str
@@ -154,12 +154,12 @@ class Store:
         self._replies = 0
         self.closing = False
 
-    async def submit(self, caller: str, submission: Submission, idempotency_key: str | None, wait: float) -> Job:
+    async def submit(self, caller: str, submission: Submission, idempotency_key: str | None, wait: float) -> StoredJob:
         """Accept a job and wait for it. Once it is accepted its id is returned, whatever then happens to Redis."""
         limit = self._settings.max_queued_quotes
         if len(submission.requests) > limit:
             raise invalid("quotes", f"This server queues at most {limit:,} quotes for a caller: send smaller batches.")
-        job = Job(secrets.token_hex(16), submission.kind, "queued")
+        job = StoredJob(secrets.token_hex(16), submission.kind, "queued")
         pieces: list[str | bytes] = [each for piece in submission.pieces.items() for each in piece]
         with self._news.watch(job.id) as news:
             verdict, *known = await self._call(
@@ -199,13 +199,13 @@ class Store:
             )
         raise _no_such_job()
 
-    async def read(self, caller: str, job_id: str, wait: float = 0) -> Job:
+    async def read(self, caller: str, job_id: str, wait: float = 0) -> StoredJob:
         if not wait:
             return await self._read(caller, job_id)
         with self._news.watch(job_id) as news:
             return await self._await(caller, await self._read(caller, job_id, watch=True), news, wait, patient=False)
 
-    async def cancel(self, caller: str, job_id: str) -> Job:
+    async def cancel(self, caller: str, job_id: str) -> StoredJob:
         return await self._read(caller, job_id, cancel=True)
 
     async def anchors(self, caller: str, after: str, limit: int) -> tuple[list[list[Anchor]], str | None]:
@@ -274,7 +274,9 @@ class Store:
         except StartupError as error:
             log.error("%s", error)
 
-    async def _await(self, caller: str, job: Job, news: asyncio.Queue[bytes], wait: float, patient: bool) -> Job:
+    async def _await(
+        self, caller: str, job: StoredJob, news: asyncio.Queue[bytes], wait: float, patient: bool
+    ) -> StoredJob:
         clock = asyncio.get_running_loop().time
         started = clock()
         while not job.ended and not self.closing and (waited := clock() - started) < wait:
@@ -294,7 +296,7 @@ class Store:
                 raise
         return job
 
-    async def _read(self, caller: str, job_id: str, watch: bool = False, cancel: bool = False) -> Job:
+    async def _read(self, caller: str, job_id: str, watch: bool = False, cancel: bool = False) -> StoredJob:
         if not _JOB_ID.fullmatch(job_id):
             raise _no_such_job()
         reply = await self._call("read", job_id, caller, self._news.channel if watch else "", int(cancel))
@@ -303,7 +305,7 @@ class Store:
         version, kind, status, progress, answer, count, unfinished = reply
         if int(version) > FORMAT:
             raise Refused("unknown-format", f"The job is stored in format {int(version)}; this server reads {FORMAT}.")
-        job = Job(job_id, kind.decode(), status.decode(), progress or b"", answer or b"")
+        job = StoredJob(job_id, kind.decode(), status.decode(), progress or b"", answer or b"")
         if job.kind != "batch":
             return job
         if job.ended:

@@ -54,7 +54,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.include_router(monitoring.router)
     app.include_router(chains.router)
     app.include_router(desk.router)
-    app.add_middleware(monitoring.Timing, latency=app.state.latency)
+    app.add_middleware(monitoring.LatencyMiddleware, latency=app.state.latency)
     app.add_middleware(Prefix, configured=settings.root_path)
     add_handlers(app)
     complete_schema(app)

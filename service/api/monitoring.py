@@ -64,7 +64,7 @@ def latency_histogram() -> Histogram:
 
 
 @dataclass
-class Timing:
+class LatencyMiddleware:
     """ASGI middleware. Only known routes are labelled, so callers cannot add series."""
 
     app: ASGIApp

@@ -14,7 +14,7 @@ from requote.service.api.checking import Checker, Prepare
 from requote.service.api.openapi import problems
 from requote.service.api.problems import refusal_document
 from requote.service.documents import schedules, schemas, submissions
-from requote.worker.store import Job, Refused, Store, Submission
+from requote.worker.store import Refused, Store, StoredJob, Submission
 
 router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))
 
@@ -179,20 +179,20 @@ async def read_body(request: Request) -> bytes:
     raise Refused("body-too-large", f"A body may have {limit:,} bytes at most.")
 
 
-async def _json(job: Job) -> bytes:
+async def _json(job: StoredJob) -> bytes:
     return await asyncio.to_thread(job.json) if len(job.answer) > _LARGE_ANSWER_BYTES else job.json()
 
 
-async def _job_response(job: Job) -> Response:
+async def _job_response(job: StoredJob) -> Response:
     return Response(await _json(job), media_type="application/json")
 
 
-async def _new_job_response(request: Request, job: Job) -> Response:
+async def _new_job_response(request: Request, job: StoredJob) -> Response:
     location = f"{request.scope['root_path']}/v1/jobs/{job.id}"
     return Response(await _json(job), 200 if job.ended else 202, {"Location": location}, "application/json")
 
 
-async def _events(store: Store, caller: str, job: Job) -> AsyncIterator[bytes]:
+async def _events(store: Store, caller: str, job: StoredJob) -> AsyncIterator[bytes]:
     sent, sent_at = b"", time.monotonic()
     while not job.ended:
         if job.progress != sent:

@@ -7,7 +7,7 @@ from typing import Any
 
 from requote.engine.jobs.pricer import Pricer
 from requote.engine.spec.results import Estimate, HedgeResult
-from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.table import Paper, Table, TableEntry
 from requote.service.papers.trial import Json, entry, one_asset
 
 _CALL = one_asset({"type": "european", "option": "call", "strike": 100, "expiry": 0.5}, 100, 0.15, 0.05)
@@ -38,7 +38,7 @@ def _column(a: float) -> str:
     return f"a = {a:g}" if a < math.inf else "Full hedge"
 
 
-def _by_formula(bounds: int, printed: Sequence[tuple[float, float, float, float]]) -> Iterator[Entry]:
+def _by_formula(bounds: int, printed: Sequence[tuple[float, float, float, float]]) -> Iterator[TableEntry]:
     for a, (cost, gain, slow, fast) in zip(
         (120, 125, 130, 135, 150, math.inf), (*printed, (5.5271, 0, 0, 0)), strict=True
     ):
@@ -49,7 +49,7 @@ def _by_formula(bounds: int, printed: Sequence[tuple[float, float, float, float]
         yield entry("Default, μ = 0.10", column, fast, ours.default_probability)
 
 
-def _simulated(printed: dict[float, tuple[Figure, ...]], antithetic: bool, twin: bool) -> Iterator[Entry]:
+def _simulated(printed: dict[float, tuple[Figure, ...]], antithetic: bool, twin: bool) -> Iterator[TableEntry]:
     """`printed` has each bound's cost and, where the table has that row, its default probability."""
     for a, figures in printed.items():
         rare = None in figures
@@ -63,11 +63,11 @@ def _simulated(printed: dict[float, tuple[Figure, ...]], antithetic: bool, twin:
             yield from _rows("Default", a, figures[1], defaults.default_probability, None)
 
 
-def _rows(row: str, a: float, printed: Figure, ours: Estimate, misprint: str | None) -> Iterator[Entry]:
+def _rows(row: str, a: float, printed: Figure, ours: Estimate, misprint: str | None) -> Iterator[TableEntry]:
     value, half_width = printed or (None, None)
     yield entry(row, _column(a), value, ours, misprint)
     scale = 1.96 * math.sqrt(_SAMPLES / _PRINTED_SAMPLES)
-    yield Entry(f"{row}, 95% half-width", _column(a), half_width, scale * ours.std_error)
+    yield TableEntry(f"{row}, 95% half-width", _column(a), half_width, scale * ours.std_error)
 
 
 _TABLE_1 = [

@@ -9,7 +9,7 @@ import numpy as np
 from requote.engine.jobs.pricer import Pricer
 from requote.engine.spec.results import Estimate
 from requote.service.papers import boyle_batches, boyle_sequences
-from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.table import Paper, Table, TableEntry
 from requote.service.papers.trial import Json, Trial, dates, entry, mean, one_asset, ratio, root, scaled, variance
 
 _KNOCK_INS = {
@@ -55,7 +55,7 @@ def _down_and_in(barrier: float, strike: float, expiry: float, count: int) -> Js
     return {**terms, "barrier": barrier, "strike": strike, "expiry": expiry, "monitoring": dates(expiry, count)}
 
 
-def _importance_sampling() -> Iterator[Entry]:
+def _importance_sampling() -> Iterator[TableEntry]:
     for (barrier, strike, expiry), printed in _KNOCK_INS.items():
         trade = one_asset(_down_and_in(barrier, strike, expiry, 250 if expiry == 1 else 50), 95, 0.15, 0.05)
         row, rare = f"H {barrier}, K {strike}, T {expiry}", (barrier, strike) == (75, 96)
@@ -67,14 +67,14 @@ def _importance_sampling() -> Iterator[Entry]:
         yield entry(row, "Price", None, mean(samples))
 
 
-def _conditioning() -> Iterator[Entry]:
+def _conditioning() -> Iterator[TableEntry]:
     trade = one_asset(_down_and_in(95, 100, 0.5, 10), 100, 0.4, 0.1)
     cost, seconds = Trial.of(trade).cost, _CONDITIONINGS["Base"][2]
     for row, (name, error, own_seconds) in _CONDITIONINGS.items():
         trial = Trial.of(trade, conditioning=name)
         samples = trial.samples(2**18)
         yield entry(row, "Standard error", error, root(scaled(variance(samples), 1e-4)))
-        yield Entry(row, "Time over base", round(own_seconds / seconds, 2), trial.cost / cost)
+        yield TableEntry(row, "Time over base", round(own_seconds / seconds, 2), trial.cost / cost)
         yield entry(row, "Price", None, mean(samples))
 
 
@@ -94,7 +94,7 @@ def _rms_error(trade: Json, exact: float, method: Json, seeds: range) -> Estimat
     return root(Estimate(value=noise.value + bias**2 - blur, std_error=error))
 
 
-def _differences() -> Iterator[Entry]:
+def _differences() -> Iterator[TableEntry]:
     terms = {"option": "call", "strike": 100, "expiry": 0.2}
     trades = {
         "Call": one_asset({"type": "european", **terms}, 100, 0.4, 0.1),
@@ -108,7 +108,7 @@ def _differences() -> Iterator[Entry]:
             column = f"{'Common' if common else 'Independent'} {kind}"
             yield entry(f"{name}, ε {bump}", column, printed, ours, _LOST_DIGIT if printed == 7.47 else None)
     for name, printed in (("Call", 0.580), ("Digital", 2.185)):
-        yield Entry(f"{name}, formula", "Delta", printed, exact[name], 0.0)
+        yield TableEntry(f"{name}, formula", "Delta", printed, exact[name], 0.0)
 
 
 PAPER = Paper(

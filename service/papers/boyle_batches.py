@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any
 
 from requote.engine.spec.results import Estimate
-from requote.service.papers.table import Entry, Table
+from requote.service.papers.table import Table, TableEntry
 from requote.service.papers.trial import Json, Trial, dates, entry, one_asset, root, variance
 
 _PATHS = 100
@@ -74,7 +74,7 @@ def _techniques(control: str) -> dict[str, dict[str, Any]]:
     }
 
 
-def _calls() -> Iterator[Entry]:
+def _calls() -> Iterator[TableEntry]:
     call = {"type": "european", "option": "call", "strike": 100, "expiry": 0.2}
     for (volatility, spot), figures in zip(_CASES, _CALLS, strict=True):
         for (column, form), printed in zip(_MATCHINGS.items(), figures, strict=True):
@@ -82,7 +82,7 @@ def _calls() -> Iterator[Entry]:
             yield entry(f"σ {volatility}, S₀ {spot}", column, printed, ours)
 
 
-def _asians() -> Iterator[Entry]:
+def _asians() -> Iterator[TableEntry]:
     asian = {"type": "asian", "option": "call", "strike": 100, "fixings": dates(0.2, 50)}
     for (volatility, spot), figures in zip(_CASES, _ASIANS, strict=True):
         trade = one_asset(asian, spot, volatility, 0.1)
@@ -92,7 +92,7 @@ def _asians() -> Iterator[Entry]:
             yield entry(f"σ {volatility}, S₀ {spot}", column, printed, ours, misprint)
 
 
-def _knock_outs() -> Iterator[Entry]:
+def _knock_outs() -> Iterator[TableEntry]:
     terms = {"type": "barrier", "option": "call", "expiry": 0.2, "barrier": 95, "direction": "down", "knock": "out"}
     for (volatility, strike), figures in zip(_CASES, _KNOCK_OUTS, strict=True):
         trade = one_asset({**terms, "strike": strike, "monitoring": dates(0.2, 5)}, 100, volatility, 0.1)

@@ -11,7 +11,7 @@ from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.plan import Plan
-from requote.service.papers.table import Entry, Table
+from requote.service.papers.table import Table, TableEntry
 from requote.service.papers.trial import dates, entry, mean, one_asset, prepared, price, root, scaled
 
 _RANDOMISATIONS = 12
@@ -48,7 +48,7 @@ def _relative_errors(source: Source, randomisation: int, options: list[tuple[Pri
     return totals / points - 1
 
 
-def compare(points: int = 50_000) -> Iterator[Entry]:
+def compare(points: int = 50_000) -> Iterator[TableEntry]:
     for fixings in (10, 50, 100):
         options = _options(fixings)
         groups = [[next(options) for _ in range(_OPTIONS)] for _ in range(_RANDOMISATIONS)]

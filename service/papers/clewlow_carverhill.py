@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.table import Paper, Table, TableEntry
 from requote.service.papers.trial import Json, Trial, dates, entry, one_asset, price, ratio, root, scaled, variance
 
 _ROWS = ("None", "Antithetic", "Controls", "Both")
@@ -24,7 +24,7 @@ def _methods(
     steps_per_year: int,
     printed: Sequence[tuple[float, float, float | None]],
     misprints: Sequence[tuple[str | None, str | None]],
-) -> Iterator[Entry]:
+) -> Iterator[TableEntry]:
     """`printed` is each row's variance, deviation and ratio; `misprints` is for its variance and for its ratio."""
     crude = None
     for index, (row, figures, (wrong, wrong_ratio)) in enumerate(zip(_ROWS, printed, misprints, strict=True)):
@@ -38,7 +38,7 @@ def _methods(
         crude = crude or ours
 
 
-def _call() -> Iterator[Entry]:
+def _call() -> Iterator[TableEntry]:
     trade = one_asset({"type": "european", "option": "call", "strike": 100, "expiry": 2}, 100, 0.1, 0.1)
     hedges = ["delta_hedge", "gamma_hedge"]
     yield entry("Formula", "Price", 18.58, price(trade))
@@ -48,7 +48,7 @@ def _call() -> Iterator[Entry]:
     yield from _methods(trade, hedges, 52, printed, [(None, None)] * 2 + [(_NO_GROWTH, _NO_GROWTH)] * 2)
 
 
-def _lookback() -> Iterator[Entry]:
+def _lookback() -> Iterator[TableEntry]:
     product = {"type": "lookback", "option": "call", "strike": "floating", "expiry": 0.5}
     continuous = one_asset({**product, "monitoring": "continuous"}, 100, 0.06, 0.05, dividend_yield=0.07)
     trade = {

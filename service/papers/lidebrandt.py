@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from requote.service.papers.table import Entry, Paper, Table
+from requote.service.papers.table import Paper, Table, TableEntry
 from requote.service.papers.trial import Json, Trial, dates, entry, price, ratio, scaled, variance
 
 _VOLATILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.4, 0.3, 0.2, 0.1)
@@ -65,7 +65,7 @@ def _trade(product: Json, model: Json, assets: int, afresh: bool, days: int) -> 
     }
 
 
-def _column(product: Json, model: Json, printed: Printed, assets: int, afresh: bool) -> Iterator[Entry]:
+def _column(product: Json, model: Json, printed: Printed, assets: int, afresh: bool) -> Iterator[TableEntry]:
     column = f"{assets} assets" if assets > 1 else "1 asset, afresh" if afresh else "1 asset"
     quoted = partial(_trade, product, model, assets, afresh)
     samples = 2**18 if assets == 1 else 2**15
@@ -86,7 +86,7 @@ def _column(product: Json, model: Json, printed: Printed, assets: int, afresh: b
 
 
 def _table(number: int, title: str, product: Json, model: Json, printed: Printed) -> Table:
-    def compute() -> Iterator[Entry]:
+    def compute() -> Iterator[TableEntry]:
         for assets, afresh in ((1, False), (1, True), (5, False), (10, False)):
             if product is _CLIQUET or not afresh:
                 yield from _column(product, model, printed, assets, afresh)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Entry:
+class TableEntry:
     """One cell. `row` and `column` are its headings, and together identify it within its table."""
 
     row: str
@@ -25,7 +25,7 @@ class Table:
     """What `requote reproduce` calls it: the paper's name, a hyphen and a number, as in `lidebrandt-2`."""
     title: str
     """The paper's own number for it, and what it shows."""
-    compute: Callable[[], Iterable[Entry]]
+    compute: Callable[[], Iterable[TableEntry]]
     """Runs the engine, seeded, for a few seconds at most. Gives the entries in reading order."""
     note: str = ""
     """The parameters, and what a reader needs in order to compare the figures."""

@@ -21,7 +21,7 @@ from requote.engine.spec.base import validate
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.regression import coefficients
-from requote.service.papers.table import Entry
+from requote.service.papers.table import TableEntry
 
 Json = Mapping[str, Any]
 
@@ -36,8 +36,8 @@ def dates(end: float, count: int) -> Json:
     return {"start": 0, "end": end, "count": count}
 
 
-def entry(row: str, column: str, printed: float | None, ours: Estimate, misprint: str | None = None) -> Entry:
-    return Entry(row, column, printed, ours.value, ours.std_error, misprint)
+def entry(row: str, column: str, printed: float | None, ours: Estimate, misprint: str | None = None) -> TableEntry:
+    return TableEntry(row, column, printed, ours.value, ours.std_error, misprint)
 
 
 def price(trade: Json, paths: int = 2**16, **method: Any) -> Estimate:

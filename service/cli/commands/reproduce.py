@@ -13,7 +13,7 @@ from requote.service.cli.commands import Subparsers
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from requote.service.papers.table import Entry, Paper, Table
+    from requote.service.papers.table import Paper, Table, TableEntry
 
 _LEGEND = (
     "Each cell is: printed | ours. Ours ends at its first uncertain digit. *N marks a printed figure that is wrong."
@@ -82,7 +82,7 @@ def _show(chosen: Sequence[tuple["Paper", "Table"]]) -> None:
             console.print(f"*{number} {reason}", style="yellow")
 
 
-def _grid(entries: Sequence["Entry"], reasons: list[str]) -> "RenderableType":
+def _grid(entries: Sequence["TableEntry"], reasons: list[str]) -> "RenderableType":
     from rich import box
     from rich.table import Column, Table
     from rich.text import Text

@@ -96,7 +96,7 @@ class Headings:
         return self.named.get(heading_key(head)) or (Meaning() if usual[:2] in self._taken else usual)
 
 
-class Contract(NamedTuple):
+class OptionSymbol(NamedTuple):
     """What a symbol says. The strike has no decimal mark, so it reads the same in any file."""
 
     root: str
@@ -108,15 +108,15 @@ class Contract(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def contract_of(symbol: str) -> Contract | None:
+def contract_of(symbol: str) -> OptionSymbol | None:
     symbol = symbol.strip().upper()
     if found := _CLEARING.fullmatch(symbol):
-        return Contract(found[1], f"20{found[2]}", found[3], f"{found[4]}e-3", "us")
+        return OptionSymbol(found[1], f"20{found[2]}", found[3], f"{found[4]}e-3", "us")
     if found := _DERIBIT.fullmatch(symbol):
         strike = f"{found[5]}{found[6]}e-{len(found[6])}"
-        return Contract(found[1], f"{found[2]} {found[3]} 20{found[4]}", found[7], strike, "deribit")
+        return OptionSymbol(found[1], f"{found[2]} {found[3]} 20{found[4]}", found[7], strike, "deribit")
     if len(symbol) < 80 and (found := _OLD_CBOE.fullmatch(symbol)):
         side, month = divmod(ord(found[4]) - ord("A"), 12)
         strike = f"{found[5]}{found[6]}e-{len(found[6])}"
-        return Contract(found[1], f"20{found[2]}{month + 1:02}{found[3]}", "CP"[side], strike, "us")
+        return OptionSymbol(found[1], f"20{found[2]}{month + 1:02}{found[3]}", "CP"[side], strike, "us")
     return None

@@ -17,7 +17,7 @@ _IN_PERCENT = ("volatility", "rate", "dividend_yield", "strike", "moneyness")
 
 
 @dataclass(frozen=True)
-class Table:
+class ChainTable:
     """A list of options. A grid is given as one too."""
 
     sheet: Sheet
@@ -57,8 +57,8 @@ class Table:
             yield _with_contract(record)
 
 
-def find_table(sheets: Sequence[Sheet], headings: Headings) -> Table:
-    def find(kinds: Sequence[Callable[[Sheet, int, Headings], Table | None]], sheet: Sheet) -> Table | None:
+def find_table(sheets: Sequence[Sheet], headings: Headings) -> ChainTable:
+    def find(kinds: Sequence[Callable[[Sheet, int, Headings], ChainTable | None]], sheet: Sheet) -> ChainTable | None:
         tables = (kind(sheet, at, headings) for kind in kinds for at in range(len(sheet.head) - 1))
         return next(filter(None, tables), None)
 
@@ -90,7 +90,7 @@ def _words(row: list[Cell]) -> int:
     return sum(bool(re.match(r"[^\d]+$", cell.text)) for cell in row)
 
 
-def _list(sheet: Sheet, row: int, headings: Headings) -> Table | None:
+def _list(sheet: Sheet, row: int, headings: Headings) -> ChainTable | None:
     """An option to a row; or a call and a put, in columns that name their side or lie each side of the strike."""
     header = sheet.head[row]
     meanings = [headings.meaning(cell.text) for cell in header]
@@ -118,7 +118,7 @@ def _list(sheet: Sheet, row: int, headings: Headings) -> Table | None:
             raise header[at].refusal("heads two columns. Keep one.")
     shared = columns.pop("")
     sides = {side: shared | own for side, own in columns.items()} or {"": shared}
-    return Table(sheet, sheet.head[:row], header, sides, partial(sheet.below, row))
+    return ChainTable(sheet, sheet.head[:row], header, sides, partial(sheet.below, row))
 
 
 def _puts_on_the_left(sheet: Sheet, row: int, middle: int) -> bool:
@@ -153,9 +153,9 @@ def _with_contract(record: Record) -> Record:
     return record | told | {name: record[name] for name in ["strike", *["expiry"] * bool(timed)] if name in record}
 
 
-def _grid(sheet: Sheet, row: int, headings: Headings) -> Table | None:
+def _grid(sheet: Sheet, row: int, headings: Headings) -> ChainTable | None:
     if not (grid := find_grid(sheet, row, headings)):
         return None
     columns = {field: at for at, field in enumerate(grid.fields)}
     header = [Cell(text, sheet.head[row][0].place) for text in grid.headings]
-    return Table(sheet, sheet.head[:row], header, {"": columns}, grid.lines)
+    return ChainTable(sheet, sheet.head[:row], header, {"": columns}, grid.lines)

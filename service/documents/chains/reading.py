@@ -12,12 +12,12 @@ from requote.engine.spec.close import Close
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import written
 from requote.service.documents.chains.headings import Headings
-from requote.service.documents.chains.layouts import Record, Table, find_table
+from requote.service.documents.chains.layouts import ChainTable, Record, find_table
 from requote.service.documents.chains.selection import select
 from requote.service.documents.chains.timing import Timing
 from requote.service.documents.chains.titles import NEW_YORK, OPENING, quoted_at, read_title, without_hour
 from requote.service.documents.tables import MAX_TABLE_BYTES
-from requote.service.documents.tables.cells import Cell, Dates, Numbers, listed, percent
+from requote.service.documents.tables.cells import Cell, DateReader, Numbers, listed, percent
 from requote.service.documents.tables.sheets import sheets_of
 
 FORMS = {"bid-ask": ("bid", "ask"), "price": ("price",), "volatility": ("volatility",)}
@@ -72,7 +72,7 @@ def read_chain(
 
 
 class _Reader:
-    def __init__(self, table: Table, given: Given, day_first: bool | None) -> None:
+    def __init__(self, table: ChainTable, given: Given, day_first: bool | None) -> None:
         self._table, self._given, self._title = table, given, read_title(table.title)
         self._name = given["name"].text if "name" in given else None
         records, self._notes = select(table, self._name, given.get("as_of"), day_first)
@@ -83,7 +83,7 @@ class _Reader:
         mornings = any(cell.text in _MORNING_ROOTS for cell in self._cells("root"))
         self._venue = next((cell.text for cell in self._cells("venue")), "us" if mornings else "")
         self._numbers = Numbers(self._cells(*_NUMERIC, "dividend_yield", "expiry"))
-        dates = Dates([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
+        dates = DateReader([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
         self._timing = Timing(self._read_as_of(dates), _CLOSES.get(self._venue), dates)
         self._expiries: dict[tuple[str, str], date | float] = {}
         # Deribit's `underlying_price` is that of each expiry's future.
@@ -124,7 +124,7 @@ class _Reader:
         sided = self._table.column("option") is not None or self._table.column("symbol") is not None
         return not sided or "strike" in record or "moneyness" in record
 
-    def _read_as_of(self, dates: Dates) -> date | None:
+    def _read_as_of(self, dates: DateReader) -> date | None:
         if cell := self._given.get("as_of"):
             return dates.read(cell)
         if cell := self._title.get("as_of"):

@@ -9,8 +9,8 @@ from requote.engine.spec.base import shown
 from requote.engine.spec.calibration import MAX_CHAIN
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.service.documents.chains.headings import contract_of
-from requote.service.documents.chains.layouts import Record, Table
-from requote.service.documents.tables.cells import Cell, Dates, heading_key, listed
+from requote.service.documents.chains.layouts import ChainTable, Record
+from requote.service.documents.tables.cells import Cell, DateReader, heading_key, listed
 from requote.service.documents.tables.sheets import Line
 
 _SERIES = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "RUTQ": "RUT", "VIXW": "VIX"}
@@ -37,7 +37,7 @@ class _Group(NamedTuple):
 
 
 def select(
-    table: Table, name: str | None, as_of: Cell | None, day_first: bool | None
+    table: ChainTable, name: str | None, as_of: Cell | None, day_first: bool | None
 ) -> tuple[list[Record], list[str]]:
     """One asset's options on one day, and notes on what was left out."""
     named, rooted, symbol, dated, expiry = map(table.column, ("name", "root", "symbol", "as_of", "expiry"))
@@ -58,7 +58,7 @@ def select(
             raise _too_many()
     groups, notes = _of_one_asset(counts, name)
     days = {each.day: Cell.of(each.day, table.sheet.place(first[each.day])) for each in groups}
-    dates = Dates([*(Cell.of(each, "") for each in [*first, *expiries])], day_first)
+    dates = DateReader([*(Cell.of(each, "") for each in [*first, *expiries])], day_first)
     chosen = _of_one_day({day: cell for day, cell in days.items() if not cell.blank}, dates, as_of)
     kept = {each for each in groups if each.day in chosen or days[each.day].blank}
     if sum(counts[each] for each in kept) > MAX_CHAIN:
@@ -99,7 +99,7 @@ def _plain(name: str) -> str:
     return _SERIES.get(name, name)
 
 
-def _of_one_day(cells: dict[str, Cell], dates: Dates, as_of: Cell | None) -> set[str]:
+def _of_one_day(cells: dict[str, Cell], dates: DateReader, as_of: Cell | None) -> set[str]:
     if len(cells) < 2:
         return set(cells)
     days: dict[date, set[str]] = {}

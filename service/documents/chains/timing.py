@@ -7,7 +7,7 @@ from typing import Any
 from requote.engine.spec.close import EPOCH, Close, Days
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import written
-from requote.service.documents.tables.cells import Cell, Dates, Numbers
+from requote.service.documents.tables.cells import Cell, DateReader, Numbers
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Timing:
 
     as_of: date | None
     close: Close | None
-    dates: Dates
+    dates: DateReader
 
     def fields(self) -> dict[str, Any]:
         """Those of the request's market."""

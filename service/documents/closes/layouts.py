@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 from requote.engine.spec.errors import invalid
-from requote.service.documents.tables.cells import Cell, Dates, Numbers, heading_key, listed
+from requote.service.documents.tables.cells import Cell, DateReader, Numbers, heading_key, listed
 from requote.service.documents.tables.sheets import Sheet, only_table
 
 _DATES = (
@@ -104,7 +104,7 @@ def read_closes(
         if column.twin is not None:
             raise invalid("", f"Columns {column.at + 1} and {column.twin + 1} both have closes of {name}. Keep one.")
     found = list(_cells(layout, assets))
-    dates, numbers = Dates((day for _, day, _ in found), day_first), Numbers(price for *_, price in found)
+    dates, numbers = DateReader((day for _, day, _ in found), day_first), Numbers(price for *_, price in found)
     closes: dict[str, dict[date, float]] = {name: {} for name in names}
     for name, when, cell in found:
         day, price = dates.day(when), numbers.read(cell)

@@ -106,7 +106,7 @@ def percent(value: float) -> float:
     return float(f"{value / 100:.15g}")
 
 
-class Dates:
+class DateReader:
     """Reads one file's dates, all with the day and the month in the order that the unambiguous ones have."""
 
     def __init__(self, cells: Iterable[Cell], day_first: bool | None) -> None:
@@ -186,4 +186,4 @@ def looks_like_time(cell: Cell) -> bool:
         cell.text
     ):
         return False
-    return bool(_TENOR.fullmatch(cell.text.lower())) or Dates.can_read(cell)
+    return bool(_TENOR.fullmatch(cell.text.lower())) or DateReader.can_read(cell)

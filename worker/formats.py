@@ -1,6 +1,5 @@
 """How requests, answers, outcomes, anchors and errors are written in the store."""
 
-import io
 import json
 import secrets
 import struct
@@ -8,10 +7,10 @@ import zlib
 from collections.abc import Sequence
 from typing import Literal
 
-import numpy as np
 from pydantic import BaseModel
 
 from requote.engine.anchors.anchor import Anchor
+from requote.engine.numerics.codec import ARRAY, Codec
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Outcome
 from requote.engine.spec.errors import FieldError
@@ -95,21 +94,16 @@ def draw_seed() -> int:
     return secrets.randbelow(SEEDS)
 
 
-def pack_outcome(outcome: Outcome | None) -> bytes:
+def pack_outcome(outcome: Outcome | None, codec: Codec = ARRAY) -> bytes:
+    """Sums of random numbers don't deflate, so an array is left as it is."""
     if outcome is None:
         return b""
-    buffer = io.BytesIO()
-    buffer.write(_SECONDS.pack(outcome.seconds))
-    np.save(buffer, outcome.values, allow_pickle=False)
-    return buffer.getvalue()
+    written = codec.write(outcome.values)
+    return _SECONDS.pack(outcome.seconds) + (written if codec is ARRAY else deflate(written))
 
 
-def unpack_outcome(data: bytes) -> Outcome | None:
-    if not data:
-        return None
-    buffer = io.BytesIO(data)
-    (seconds,) = _SECONDS.unpack(buffer.read(_SECONDS.size))
-    return Outcome(np.load(buffer, allow_pickle=False), seconds)
+def unpack_outcome(data: bytes, codec: Codec = ARRAY) -> Outcome | None:
+    return Outcome(codec.read(inflate(data[_SECONDS.size :])), *_SECONDS.unpack_from(data)) if data else None
 
 
 def anchor_lines(anchor: Anchor) -> bytes:

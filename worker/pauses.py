@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Late, Outcome
 from requote.worker.leases import Lease
 
@@ -57,7 +56,7 @@ class Pauses:
         finally:
             self._late = math.inf
 
-    def timed(self, compute: Callable[[], Row], limit: float) -> Outcome | None:
+    def timed(self, compute: Callable[[], object], limit: float) -> Outcome | None:
         """None if it is broken off at the limit."""
         started = self._lease.elapsed
         with self.until(limit):

@@ -22,21 +22,21 @@ from requote.engine.anchors.anchor import trade_key
 from requote.engine.anchors.refinement import refinement
 from requote.engine.books.unread import UnreadBook
 from requote.engine.cases.requests import ComparisonRequest
-from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.caches import on_behalf_of
+from requote.engine.numerics.codec import Codec
 from requote.engine.numerics.pauses import pausing
-from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round
+from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round, Running
 from requote.engine.spec.books import BookResult
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.results import QuoteResult
 from requote.engine.spec.texts import read_json, with_members
+from requote.worker.anchors import JobAnchors, merged
 from requote.worker.connection import FORMAT
 from requote.worker.cutoffs import BEFORE_READING, Cutoffs
 from requote.worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
 from requote.worker.leases import STEP, Ending, Inputs, Lease, Leases
 from requote.worker.pauses import Pauses, Void
 from requote.worker.programs import Attempt, Programs
-from requote.worker.shelf import Shelf, merged
 
 log = logging.getLogger("requote.worker")
 
@@ -56,15 +56,15 @@ class _Ended(Exception):
         self.ending = ending
 
 
-class _Run:
-    """A job's program in this process, standing at round number `position`."""
+class _Run(Running[jobs.Finished[Any]]):
+    """A job's program in this process."""
 
     def __init__(self, lease: Lease, inputs: Inputs, pauses: Pauses) -> None:
         turn = lease.turn
         if turn.format > FORMAT:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
-        self.shelf = Shelf(lease)
-        text, self.pinned = self.shelf.open_inputs(inputs.request, inputs.anchors or b"")
+        self.anchor_store = JobAnchors(lease)
+        text, self.pinned = self.anchor_store.open_inputs(inputs.request, inputs.anchors or b"")
         if text is None:
             raise RuntimeError("the stored request is damaged")
         if text.startswith(REFUSAL):
@@ -74,35 +74,25 @@ class _Run:
             if wanted is None:
                 raise _Ended(Ending("cancelled", b""))
             self.max_seconds = wanted.max_seconds
-            self._program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
+            program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
         else:
             request, job = _prepare(lease, read_json(text), pauses)
             if len(text) > _LARGE_BYTES:
                 assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
                 weakref.finalize(self, _LEFT_OVER.extend, assets)
             if inputs.anchors is None and (trade := trade_key(request)):
-                (self.pinned,) = self.shelf.open([lease.pin(trade)])
+                (self.pinned,) = self.anchor_store.open([lease.pin(trade)])
             if isinstance(job, jobs.Book):
-                job.shelf = self.shelf
+                job.shelf = self.anchor_store
             self.max_seconds = request.max_seconds
-            self._program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
-        self.position = -1
-        self.now: Round | jobs.Finished[Any]
+            program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
         started = lease.elapsed
-        self.send(None)
+        super().__init__(program)
         self.planning_seconds = lease.elapsed - started
 
-    def send(self, outcome: Outcome | None) -> None:
-        self.position += 1
-        try:
-            self.now = self._program.send(outcome)
-        except StopIteration as stop:
-            self.now = stop.value
-
-    def round(self, cutoffs: Cutoffs) -> Round:
-        """The one that is shared out."""
-        if not (isinstance(self.now, Round) and (work := cutoffs.left_of(self.position, self.now))):
-            raise RuntimeError("the program ended before its journal did")
+    def shared_out(self, cutoffs: Cutoffs) -> Round:
+        if not (work := cutoffs.left_of(self.position, self.round)):
+            raise RuntimeError("a round was shared out after its time had run out")
         return work
 
 
@@ -175,9 +165,9 @@ class Turns:
                 return
         else:
             with suppress(Void):  # A slice that is broken off leaves its program whole.
-                run.shelf.seconds = 0.0
-                if part := pauses.timed(partial(run.round(turn.cutoffs).run, turn.unit), turn.limit):
-                    lease.save_slice(pack_outcome(part), part.seconds - run.shelf.seconds)
+                run.anchor_store.seconds = 0.0
+                if part := pauses.timed(partial(run.shared_out(turn.cutoffs).run, turn.unit), turn.limit):
+                    lease.save_slice(pack_outcome(part, run.round.codec), part.seconds - run.anchor_store.seconds)
                 else:
                     lease.drop_round()
         self._runs.keep(attempt, run)
@@ -191,7 +181,7 @@ def _catch_up(lease: Lease, run: _Run | None, pauses: Pauses) -> tuple[_Run, lis
     if run and run.position > turn.round:
         run = None
     if run:
-        run.shelf.lease = lease
+        run.anchor_store.lease = lease
         if run.position == turn.round and turn.unit != STEP:
             return run, []
     recalled = lease.recall(run.position if run else 0, needs_inputs=run is None)
@@ -200,8 +190,8 @@ def _catch_up(lease: Lease, run: _Run | None, pauses: Pauses) -> tuple[_Run, lis
     inputs, journal, parts = recalled
     run = run or _Run(lease, cast(Inputs, inputs), pauses)
     for entry in journal:
-        run.send(unpack_outcome(entry))
-    return run, list(map(unpack_outcome, parts))
+        run.send(unpack_outcome(entry, run.round.codec))
+    return run, [unpack_outcome(part, run.round.codec) for part in parts]
 
 
 def _step(lease: Lease, run: _Run, parts: list[Outcome | None], pauses: Pauses) -> None:
@@ -209,7 +199,7 @@ def _step(lease: Lease, run: _Run, parts: list[Outcome | None], pauses: Pauses) 
     turn, cutoffs = lease.turn, lease.turn.cutoffs
     started = lease.elapsed - (run.planning_seconds if turn.inputs else 0)
     inline_until = time.thread_time() + INLINE_SECONDS
-    journal: list[Outcome | None] = []
+    journal: list[tuple[Outcome | None, Codec]] = []
     while isinstance(run.now, Round):
         limit = math.inf if run.now.essential or turn.replay else run.now.deadline.seconds(run.max_seconds)
         work, outcome = cutoffs.left_of(run.position, run.now), None
@@ -225,21 +215,17 @@ def _step(lease: Lease, run: _Run, parts: list[Outcome | None], pauses: Pauses) 
         elif work:
             if lease.job_clock <= limit:
                 if work.slices > 1 or (work.slices and time.thread_time() >= inline_until):
-                    packed = list(map(pack_outcome, journal))
+                    packed = [pack_outcome(*entry) for entry in journal]
                     lease.open_round(
                         packed, work.slices, limit, _progress(work.progress), cutoffs, lease.elapsed - started
                     )
                     return
-                outcome = pauses.timed(partial(_run_whole, work), limit)
+                outcome = pauses.timed(work.whole, limit)
             if outcome is None:
                 cutoffs = cutoffs.plus(run.position, work, [])
-        journal.append(outcome)
+        journal.append((outcome, run.now.codec))
         run.send(outcome)
     _succeed(lease, run, run.now, cutoffs, turn.engine_seconds + lease.elapsed - started)
-
-
-def _run_whole(work: Round) -> Row:
-    return work.merge([work.run(index) for index in range(work.slices)])
 
 
 def _progress(progress: Progress | Count | None) -> str:
@@ -273,8 +259,8 @@ def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cut
         return
     found = run.pinned
     while True:
-        packer = run.shelf.packer()
+        packer = run.anchor_store.packer()
         write = merged(found, [finished.anchor], packer, refinable=turn.kind == "quote")
         if (stored := lease.end(ending, write, packer.pieces)) is None:
             return
-        found = run.shelf.changed(stored)
+        found = run.anchor_store.changed(stored)

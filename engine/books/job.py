@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.books.gains import Revaluation
 from requote.engine.books.lines import Entry, Line, give_seeds, net
 from requote.engine.books.market import SharedMarket
-from requote.engine.books.quoting import Ended, Priced, QuoteOf, Quotes, Shelf
+from requote.engine.books.quoting import AnchorStore, Priced, QuoteOf, Quotes
 from requote.engine.books.request import MAX_POSITIONS, BookRequest
 from requote.engine.books.risk import Tail, rank
 from requote.engine.books.shifts import Scenarios
@@ -18,13 +19,14 @@ from requote.engine.books.totals import tighter_targets, total, total_greeks
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Deadline, Program, time_is_left
+from requote.engine.numerics.subprograms import Subprograms
 from requote.engine.pricing.answer import Finished
 from requote.engine.spec.base import MAX_AMOUNT, shown
 from requote.engine.spec.books import BookGreeks, BookResult, PositionResult, ScenarioResult, ValueAtRisk
 from requote.engine.spec.errors import PricingError, invalid
 from requote.engine.spec.method import Accuracy
 from requote.engine.spec.problems import Problem
-from requote.engine.spec.results import Notice, QuoteResult
+from requote.engine.spec.results import Notice
 from requote.engine.statistics.run import default_error
 
 MAX_REVALUATIONS = 5_000_000
@@ -35,6 +37,9 @@ _MOST_PASSES = 5
 _NOT_VALUED = Problem.not_valued()
 _LEAST_FOR_A_GAIN = 0.1
 """Of the total's default error. A gain near zero can't be had to a share of itself."""
+
+Ended = dict[Line, Priced | Problem]
+"""A line that has no estimate yet is missing."""
 
 
 def work_of(request: BookRequest) -> int:
@@ -62,38 +67,55 @@ class Book:
         self._scenarios = Scenarios(request.scenarios, self._market, self._lines)
         self._holders = Counter(asset for line in self._lines for asset in line.assets)
         self._passes = 0
-        self.shelf: Shelf | None = None
+        self._quotes: Subprograms[Line, Priced | Problem]
+        """The latest pass over the lines."""
+        self.shelf: AnchorStore | None = None
         """Set it before the program starts. Without one, every line runs cold."""
 
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[BookResult]]:
         give_seeds(self._lines, seed)
-        quotes, stresses = Quotes(self._market, self._quote_of, self.shelf), None
+        ended, stresses = Ended(), None
         # The scenarios need the positions' quotes, and are sure of half the time.
         deadline = Deadline.HALFWAY if len(self._scenarios) else Deadline.LIMIT
-        ended = yield from quotes.first({line: self._first_accuracy(line) for line in self._lines}, deadline)
+        self._begin_pass({line: self._first_accuracy(line) for line in self._lines}, "positions")
+        yield from self._quote(ended, deadline, needed=True)  # A line without any estimate leaves the book no total.
         if len(self._scenarios) and self._is_whole(ended):
-            yield from self._tighten(quotes, ended, Deadline.HALFWAY)
+            yield from self._tighten(ended, Deadline.HALFWAY)
             stresses = yield from self._stress(ended)
-        yield from self._tighten(quotes, ended, Deadline.LIMIT)
+        yield from self._tighten(ended, Deadline.LIMIT)
         if stresses and stresses.hurried and (yield from time_is_left()):
             again = yield from self._stress(ended)
             stresses = again if again and again.converged else stresses
         return Finished(self._result(seed, ended, stresses))
 
-    def _tighten(self, quotes: Quotes, ended: Ended, deadline: Deadline) -> Program[None]:
+    def _begin_pass(self, accuracies: Mapping[Line, Accuracy | None], stage: str) -> None:
+        family = Quotes(self._market, self._quote_of, self.shelf, accuracies)
+        self._quotes = Subprograms(family, {line: len(line.quantities) for line in accuracies}, stage)
+
+    def _quote(self, ended: Ended, deadline: Deadline, needed: bool = False) -> Program[None]:
+        """Go on with the latest pass, and keep the better of each line's quotes."""
+        for line, new in (yield from self._quotes.run(deadline, needed)).items():
+            if isinstance(new, Priced):
+                new, old = replace(new, hurried=line in self._quotes.unfinished), ended.get(line)
+                if isinstance(old, Priced) and not _is_better(new, old):
+                    continue
+            ended[line] = new
+
+    def _tighten(self, ended: Ended, deadline: Deadline) -> Program[None]:
         """Finish the quotes that were cut short, and quote again those that the total's target needs."""
-        if quotes.interrupted and (yield from time_is_left(deadline)):
-            _keep_the_better(ended, (yield from quotes.resume(deadline)))
-        while self._passes < _MOST_PASSES and not quotes.interrupted:
+        if self._quotes.unfinished and (yield from time_is_left(deadline)):
+            yield from self._quote(ended, deadline)
+        while self._passes < _MOST_PASSES and not self._quotes.unfinished:
             priced = self._priced(ended)
             target = self._target(priced)
             if not target or total(priced).std_error <= target or not (yield from time_is_left(deadline)):
                 break
             self._passes += 1
             wanted = {line: self._accuracy(line, error) for line, error in tighter_targets(priced, target).items()}
-            _keep_the_better(ended, (yield from quotes.again(wanted, deadline)))
+            self._begin_pass(wanted, "total")
+            yield from self._quote(ended, deadline)
 
     def _priced(self, ended: Ended) -> dict[Line, Priced]:
         return {line: each for line in self._lines if isinstance(each := ended.get(line), Priced)}
@@ -143,12 +165,9 @@ class Book:
     def _result(self, seed: int, ended: Ended, stresses: Stresses | None) -> BookResult:
         whole = self._is_whole(ended)
         stresses = stresses if whole else None
-        request, priced, results = self._request, self._priced(ended), {}
-        for line, each in priced.items():
-            may_pause()
-            results[line] = QuoteResult.model_validate_json(each.result)
-        positions = [_position(entry, ended, results) for entry in self._entries]
-        greeks = total_greeks(request.greeks, self._market.names, priced, results) if whole and request.greeks else None
+        request, priced = self._request, self._priced(ended)
+        positions = [_position(entry, ended) for entry in self._entries]
+        greeks = total_greeks(request.greeks, self._market.names, priced) if whole and request.greeks else None
         scenarios = self._scenario_results(stresses, timed_out=len(ended) < len(self._lines))
         warnings = list(self._warnings(positions, self._missed_targets(priced, greeks), stresses))
         return BookResult(
@@ -199,7 +218,7 @@ class Book:
         )
         if target is not None:
             return ["the total"] * (total(priced).std_error > target) + missed
-        return ["some positions"] * (not all(each.converged for each in priced.values())) + missed
+        return ["some positions"] * (not all(each.result.converged for each in priced.values())) + missed
 
     def _scenario_results(self, stresses: Stresses | None, timed_out: bool) -> list[ScenarioResult]:
         results, gains = [], stresses.gains.estimates() if stresses else []
@@ -224,25 +243,18 @@ class Book:
         return tails
 
 
-def _keep_the_better(ended: Ended, new: Ended) -> None:
-    for line, again in new.items():
-        before = ended.get(line)
-        if isinstance(before, Priced) and isinstance(again, Priced):
-            finished = before.hurried and not again.hurried
-            if again.std_error >= before.std_error and not finished:
-                continue
-        ended[line] = again
+def _is_better(new: Priced, old: Priced) -> bool:
+    return new.result.std_error < old.result.std_error or (old.hurried and not new.hurried)
 
 
 def _within_limits(target: float) -> float:
     return min(max(target, 1 / MAX_AMOUNT), MAX_AMOUNT)
 
 
-def _position(entry: Entry, ended: Ended, results: Mapping[Line, QuoteResult]) -> PositionResult:
+def _position(entry: Entry, ended: Ended) -> PositionResult:
     may_pause()
-    if isinstance(entry.line, Line) and entry.line in results:
-        result = results[entry.line].model_copy(update={"id": entry.id})
-        return PositionResult(id=entry.id, quantity=entry.quantity, status="succeeded", result=result, error=None)
-    error = ended.get(entry.line, _NOT_VALUED) if isinstance(entry.line, Line) else entry.line
-    assert isinstance(error, Problem)
-    return PositionResult(id=entry.id, quantity=entry.quantity, status="failed", result=None, error=error)
+    end = ended.get(entry.line, _NOT_VALUED) if isinstance(entry.line, Line) else entry.line
+    if isinstance(end, Problem):
+        return PositionResult(id=entry.id, quantity=entry.quantity, status="failed", result=None, error=end)
+    result = end.result.model_copy(update={"id": entry.id})
+    return PositionResult(id=entry.id, quantity=entry.quantity, status="succeeded", result=result, error=None)

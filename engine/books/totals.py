@@ -13,7 +13,7 @@ from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.books import BookGreeks
 from requote.engine.spec.method import Greek
-from requote.engine.spec.results import Estimate, QuoteResult
+from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import FIRST_SAMPLES
 
 _MARGIN = 0.95
@@ -36,13 +36,12 @@ def add_up(terms: Iterable[tuple[float, Priced, float, float]]) -> Estimate:
     biases: dict[str, list[float]] = defaultdict(list)
     for quantity, priced, value, error in terms:
         values.append(quantity * value)
-        scale = quantity * error / (priced.std_error or math.inf)
+        scale = quantity * error / (priced.result.std_error or math.inf)
         from_anchor, bias = scale * priced.from_anchor, scale * priced.bias
         variance += max((quantity * error) ** 2 - from_anchor**2 - bias**2, 0.0)
         biases[priced.kind].append(bias)
-        if priced.anchor:
-            trade, seed, price = priced.anchor
-            inherited[trade, seed, price] += from_anchor
+        if anchor := priced.result.anchor:
+            inherited[anchor.id, anchor.seed, anchor.price] += from_anchor
     seeds, families = dict[str, int](), defaultdict[int, float](float)
     for (trade, seed, _), error in inherited.items():
         families[seeds.setdefault(trade, seed)] += abs(error)
@@ -52,18 +51,16 @@ def add_up(terms: Iterable[tuple[float, Priced, float, float]]) -> Estimate:
 
 
 def total(quotes: Mapping[Line, Priced]) -> Estimate:
-    return add_up((line.quantity, each, each.price, each.std_error) for line, each in quotes.items())
+    return add_up((line.quantity, each, each.result.price, each.result.std_error) for line, each in quotes.items())
 
 
-def total_greeks(
-    wanted: Sequence[Greek], names: Sequence[str], quotes: Mapping[Line, Priced], results: Mapping[Line, QuoteResult]
-) -> BookGreeks:
+def total_greeks(wanted: Sequence[Greek], names: Sequence[str], quotes: Mapping[Line, Priced]) -> BookGreeks:
     fields: dict[str, Estimate | dict[str, Estimate]] = {}
     for greek in BookGreeks.model_fields.keys() & wanted:
         terms, by_asset = defaultdict(list), greek not in ("rho", "theta")
         for line, priced in quotes.items():
             may_pause()
-            found = getattr(results[line].greeks, greek)
+            found = getattr(priced.result.greeks, greek)
             for asset, each in zip(line.assets, found, strict=True) if by_asset else [(0, found)]:
                 terms[asset].append((line.quantity, priced, each.value, each.std_error))
         fields[greek] = {name: add_up(terms[at]) for at, name in enumerate(names)} if by_asset else add_up(terms[0])
@@ -76,9 +73,9 @@ def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, 
     By Neyman's rule each line's part of the variance is in proportion to its deviation times the root of a path's
     cost. A line that is within its part already stays as it is, and leaves the rest to the others.
     """
-    lines = [line for line, each in quotes.items() if line.quantity * each.std_error]
-    errors = np.array([abs(line.quantity) * quotes[line].std_error for line in lines])
-    weights = errors * np.sqrt([max(quotes[line].paths, FIRST_SAMPLES) * quotes[line].path_cost for line in lines])
+    lines = {line: each for line, each in quotes.items() if line.quantity * each.result.std_error}
+    errors = np.array([abs(line.quantity) * each.result.std_error for line, each in lines.items()])
+    weights = errors * np.sqrt([max(each.result.paths, FIRST_SAMPLES) * each.path_cost for each in lines.values()])
     share = _MARGIN * (target / total(quotes).std_error) ** 2 + TINY
 
     def parts(log_level: float) -> Row:

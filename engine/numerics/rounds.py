@@ -10,12 +10,12 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from requote.engine.numerics import clock
-from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.codec import ARRAY, Codec
 from requote.engine.numerics.pauses import pausing
 
 T = TypeVar("T")
@@ -67,36 +67,59 @@ class Round:
     """`run(0)` … `run(slices − 1)`, in any order and any process; `merge` takes their results in index order."""
 
     slices: int
-    run: Callable[[int], Row]
-    merge: Callable[[Sequence[Row]], Row]
+    run: Callable[[int], Any]
+    merge: Callable[[Sequence[Any]], Any]
     essential: bool = False
     """There is no answer without this round, so it runs even when time is up."""
     progress: Progress | Count | None = None
     """What was known before this round."""
     deadline: Deadline = Deadline.LIMIT
     divisible: bool = False
-    """If it is broken off, the slices that had finished still count, and `merge` gets an empty array for each other."""
+    """If it is broken off, the slices that had finished still count, and `merge` gets only theirs."""
+    codec: Codec = ARRAY
+    """How to store what `run` and `merge` return."""
+
+    def whole(self) -> Any:
+        return self.merge([self.run(index) for index in range(self.slices)])
 
     def only(self, finished: Sequence[int]) -> "Round":
         """A divisible round, cut down to some of its slices."""
-
-        def merge(parts: Sequence[Row]) -> Row:
-            by_index = dict(zip(finished, parts, strict=True))
-            return self.merge([by_index.get(index, np.empty(0)) for index in range(self.slices)])
-
-        return replace(self, slices=len(finished), run=lambda index: self.run(finished[index]), merge=merge)
+        return replace(self, slices=len(finished), run=lambda index: self.run(finished[index]))
 
 
 @dataclass(frozen=True)
 class Outcome:
     """A finished round: its merged values, and the seconds that its slices took (for reports, never for decisions)."""
 
-    values: Row
+    values: Any
+    """A program must not change them, since they may be stored after it has read them."""
     seconds: float
 
 
 Program = Generator[Round, Outcome | None, T]
 """Past its deadline, a round that is not essential is sent None, and the program winds up with what it has."""
+
+
+class Running(Generic[T]):
+    """A program that stands at its round number `position`. `now` is that round, or else the answer."""
+
+    def __init__(self, program: Program[T]) -> None:
+        self._program, self.position = program, -1
+        self.now: Round | T
+        self.send(None)
+
+    @property
+    def round(self) -> Round:
+        if not isinstance(self.now, Round):
+            raise RuntimeError("the program ended before its journal did")
+        return self.now
+
+    def send(self, outcome: Outcome | None) -> None:
+        self.position += 1
+        try:
+            self.now = self._program.send(outcome)
+        except StopIteration as stop:
+            self.now = stop.value
 
 
 def time_is_left(deadline: Deadline = Deadline.LIMIT) -> Program[bool]:
@@ -106,17 +129,12 @@ def time_is_left(deadline: Deadline = Deadline.LIMIT) -> Program[bool]:
 
 def drive(program: Program[T], max_seconds: float, watch: Callable[[Any], None] | None = None, spent: float = 0.0) -> T:
     """Run a program to its end in this process. `spent` is the time that its preparation took."""
-    started = clock.now() - spent
-    outcome = None
-    while True:
-        try:
-            work = program.send(outcome)
-        except StopIteration as stop:
-            answer: T = stop.value
-            return answer
+    started, running = clock.now() - spent, Running(program)
+    while isinstance(work := running.now, Round):
         if watch and work.progress:
             watch(work.progress)
-        outcome = _run_round(work, math.inf if work.essential else started + work.deadline.seconds(max_seconds))
+        running.send(_run_round(work, math.inf if work.essential else started + work.deadline.seconds(max_seconds)))
+    return work
 
 
 def _run_round(work: Round, deadline: float) -> Outcome | None:
@@ -125,14 +143,12 @@ def _run_round(work: Round, deadline: float) -> Outcome | None:
         return None
     # With no deadline, a program that runs inside another's slice is paused and broken off as that slice is.
     parts = [work.run(index) for index in range(work.slices)] if deadline == math.inf else _run_until(work, deadline)
-    if len(parts) < work.slices:
-        if not (work.divisible and parts):
-            return None
-        work = work.only(range(len(parts)))
+    if len(parts) < work.slices and not (work.divisible and parts):
+        return None
     return Outcome(work.merge(parts), clock.now() - started)
 
 
-def _run_until(work: Round, deadline: float) -> list[Row]:
+def _run_until(work: Round, deadline: float) -> list[Any]:
     def check_time() -> None:
         if clock.now() > deadline:
             raise Late

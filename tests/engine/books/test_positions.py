@@ -142,7 +142,8 @@ def test_every_slice_may_be_run_by_a_process_that_has_only_the_journal():
 
     with pytest.raises(StopIteration) as stop:
         while work := rebuilt():
-            journal.append(Outcome(work.merge([rebuilt().run(index) for index in range(work.slices)]), 0.0))
+            parts = [work.codec.write(rebuilt().run(index)) for index in range(work.slices)]
+            journal.append(Outcome(work.merge(list(map(work.codec.read, parts))), 0.0))
             widest = max(widest, work.slices if work.progress.stage == "positions" else 0)
     assert widest > 2
     assert stop.value.value.result == drive(prepare("book", request)[1].program(1), math.inf).result

@@ -24,8 +24,8 @@ class Pinned:
     """Those that can be used."""
 
 
-class Shelf:
-    """One job's. A book reads and writes the anchors of a whole slice in one call each."""
+class JobAnchors:
+    """One job's `AnchorStore`. A book reads and writes the anchors of a whole slice in one call each."""
 
     def __init__(self, lease: Lease) -> None:
         self.lease = lease

@@ -16,7 +16,7 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.numerics.codec import Codec, codec_of
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
-from requote.engine.numerics.subprograms import Task
+from requote.engine.numerics.subprograms import Subtask
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.method import Accuracy
@@ -70,14 +70,14 @@ class Priced:
 
 @dataclass
 class Quotes:
-    """The `Family` of one pass over some lines."""
+    """The `SubprogramFamily` of one pass over some lines."""
 
     market: SharedMarket
     quote_of: QuoteOf
     store: AnchorStore | None
     accuracies: Mapping[Line, Accuracy | None]
     """A line with None gets a rough quote."""
-    codec: Codec = codec_of(list[Task[Priced | Problem]])  # noqa: RUF009 (it is a tuple)
+    codec: Codec = codec_of(list[Subtask[Priced | Problem]])  # noqa: RUF009 (it is a tuple)
     errors: tuple[type[Exception], ...] = (InvalidRequest, PricingError)
     _new_anchors: list[Anchor] = field(default_factory=list)
 

@@ -34,7 +34,7 @@ _KEPT = 4
 
 
 @dataclass(frozen=True)
-class Task(Generic[T]):
+class Subtask(Generic[T]):
     """How far a subprogram has got. A slice returns what it adds to that."""
 
     index: int
@@ -46,17 +46,17 @@ class Task(Generic[T]):
     answer: T | None = None
     cut_short: bool = False
 
-    def plus(self, news: "Task[T]") -> "Task[T]":
+    def plus(self, news: "Subtask[T]") -> "Subtask[T]":
         if news.parts:
             return replace(self, parts=self.parts | news.parts)
         return replace(news, journal=self.journal + news.journal)
 
 
-class Family(Protocol[K, T]):
+class SubprogramFamily(Protocol[K, T]):
     """The subprograms of one kind. Each is named by a key, and returns an answer that is not None."""
 
     codec: Codec
-    """That of `list[Task[T]]`."""
+    """That of `list[Subtask[T]]`."""
     errors: tuple[type[Exception], ...]
     """These end the subprogram that raises them, and no other."""
 
@@ -71,7 +71,7 @@ class Family(Protocol[K, T]):
 
 
 class _Slice(NamedTuple, Generic[T]):
-    tasks: list[Task[T]]
+    tasks: list[Subtask[T]]
     budget: int = 0
     """Each task may run so many slices of rounds that could have been shared out."""
     part: int | None = None
@@ -81,10 +81,10 @@ class _Slice(NamedTuple, Generic[T]):
 class Subprograms(Generic[K, T]):
     """`weights` has the key of each subprogram, and what it counts for in the progress of the `stage`."""
 
-    def __init__(self, family: Family[K, T], weights: Mapping[K, int], stage: str) -> None:
+    def __init__(self, family: SubprogramFamily[K, T], weights: Mapping[K, int], stage: str) -> None:
         self._family, self._keys, self._weights, self._stage = family, list(weights), weights, stage
         self._kept: dict[int, Running[T]] = {}
-        self.unfinished = {key: Task[T](index) for index, key in enumerate(weights)}
+        self.unfinished = {key: Subtask[T](index) for index, key in enumerate(weights)}
         """Those that have not had a full run. One that was wound up is here as it stood before that."""
 
     def run(self, deadline: Deadline, needed: bool = False) -> Program[dict[K, T]]:
@@ -120,12 +120,12 @@ class Subprograms(Generic[K, T]):
                 waiting, hurried = deque(task for task in waiting if needed or task.slices), True
         return answers
 
-    def _cost(self, task: Task[T]) -> float:
+    def _cost(self, task: Subtask[T]) -> float:
         cost = math.inf if task.answer is None else self._family.cost(task.answer)
         return cost if cost < math.inf else _SHARED_NANOSECONDS
 
-    def _run_slice(self, slices: Sequence[_Slice[T]], hurried: bool, index: int) -> list[Task[T]]:
-        own, replies = slices[index], list[Task[T]]()
+    def _run_slice(self, slices: Sequence[_Slice[T]], hurried: bool, index: int) -> list[Subtask[T]]:
+        own, replies = slices[index], list[Subtask[T]]()
         # A kept program is ahead of its journal if its last slice was dropped.
         found = ((task, self._kept.pop(task.index, None)) for task in own.tasks)
         kept = {task.index: each for task, each in found if each and each.position <= len(task.journal)}
@@ -138,14 +138,14 @@ class Subprograms(Generic[K, T]):
                         running.send(Outcome(running.round.codec.read(entry), 0.0))
                     replies.append(self._advance(task, running, own, hurried))
                 except self._family.errors as error:
-                    replies.append(Task(task.index, answer=self._family.failed(self._keys[task.index], error)))
+                    replies.append(Subtask(task.index, answer=self._family.failed(self._keys[task.index], error)))
         return replies
 
-    def _advance(self, task: Task[T], running: Running[T], own: _Slice[T], hurried: bool) -> Task[T]:
+    def _advance(self, task: Subtask[T], running: Running[T], own: _Slice[T], hurried: bool) -> Subtask[T]:
         """Run one part of its round; or else go on as far as the budget allows, and if `hurried` to its end."""
         if own.part is not None:
             self._keep(task, running)
-            return Task(task.index, parts={own.part: running.round.codec.write(running.round.run(own.part))})
+            return Subtask(task.index, parts={own.part: running.round.codec.write(running.round.run(own.part))})
         budget, journal, cut_short = own.budget, list[tuple[Codec, Any]](), False
         while isinstance(work := running.now, Round):
             if running.position == len(task.journal) and 0 < task.slices == len(task.parts):
@@ -156,20 +156,20 @@ class Subprograms(Generic[K, T]):
                 continue
             elif not hurried and work.slices > 1 and (budget := budget - work.slices) < 0:
                 self._keep(task, running)
-                return Task(task.index, tuple(codec.write(values) for codec, values in journal), work.slices)
+                return Subtask(task.index, tuple(codec.write(values) for codec, values in journal), work.slices)
             else:
                 values = work.whole()
             journal.append((work.codec, values))  # Most programs end in this slice, and never need it written.
             running.send(Outcome(values, 0.0))
-        return Task(task.index, answer=work, cut_short=cut_short)
+        return Subtask(task.index, answer=work, cut_short=cut_short)
 
-    def _keep(self, task: Task[T], running: Running[T]) -> None:
+    def _keep(self, task: Subtask[T], running: Running[T]) -> None:
         self._kept[task.index] = running
         if len(self._kept) > _KEPT:
             del self._kept[next(iter(self._kept))]
 
 
-def _next_slices(waiting: deque[Task[T]], together: int, hurried: bool) -> list[_Slice[T]]:
+def _next_slices(waiting: deque[Subtask[T]], together: int, hurried: bool) -> list[_Slice[T]]:
     """Take a round's tasks from the queue. `together` is 0 while nothing is known of what they cost."""
     slices, taken = list[_Slice[T]](), 0
     budget = _SLICES_ALONE if len(waiting) >= _MANY else 0
@@ -186,5 +186,5 @@ def _next_slices(waiting: deque[Task[T]], together: int, hurried: bool) -> list[
     return slices
 
 
-def _join(parts: Sequence[list[Task[T]]]) -> list[Task[T]]:
+def _join(parts: Sequence[list[Subtask[T]]]) -> list[Subtask[T]]:
     return list(chain.from_iterable(parts))

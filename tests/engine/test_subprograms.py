@@ -8,7 +8,7 @@ import pytest
 
 from requote.engine.numerics.codec import codec_of
 from requote.engine.numerics.rounds import Deadline, Outcome, Round, Running, drive
-from requote.engine.numerics.subprograms import Subprograms, Task
+from requote.engine.numerics.subprograms import Subprograms, Subtask
 
 ROUNDS = 3
 
@@ -35,7 +35,7 @@ def expected(slices, rounds=ROUNDS):
 class Toys:
     """A key is (name, size)."""
 
-    codec, errors = codec_of(list[Task[float]]), (ArithmeticError,)
+    codec, errors = codec_of(list[Subtask[float]]), (ArithmeticError,)
 
     def __init__(self, program=sums):
         self.program, self.together = program, []
@@ -108,6 +108,6 @@ def test_programs_are_wound_up_at_the_deadline_and_then_go_on_where_they_stood(n
 
 def test_records_keep_every_bit():
     numbers = [0.1 + 0.2, -0.0, 5e-324, math.inf, *np.random.default_rng(1).standard_cauchy(1000).tolist()]
-    tasks = [Task(0, (bytes(range(256)),), 2, {1: b"\xff"}, each) for each in numbers]
+    tasks = [Subtask(0, (bytes(range(256)),), 2, {1: b"\xff"}, each) for each in numbers]
     read = Toys.codec.read(Toys.codec.write(tasks))
     assert read == tasks and np.array([each.answer for each in read]).tobytes() == np.array(numbers).tobytes()

@@ -5,19 +5,17 @@ starts from a flat surface, and never leaves those that are sound on a dense gri
 at most two neighbouring slices, so the normal matrix is banded.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 from scipy.optimize import isotonic_regression
 
-from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time, with_straight_wings
-from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
-from requote.engine.numerics.kernel import kernel
-from requote.engine.numerics.pauses import may_pause
+from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
+from requote.engine.market.splines import Basis, LinearRows
+from requote.engine.numerics.arrays import SMALL, Row
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""
@@ -43,46 +41,7 @@ _LATER = (1.0, 4.0)
 """The last slice is also checked with so many times its own variance added, as it will be later."""
 
 
-class _Rows(NamedTuple):
-    """Linear functions of the coefficients. Each touches eight: four of one slice, and four of the next."""
-
-    columns: Indices
-    weights: Grid
-
-    def of(self, coefficients: Row) -> Row:
-        return _products(self.columns, self.weights, coefficients)
-
-    def times(self, factors: Row | float) -> "_Rows":
-        return _Rows(self.columns, self.weights * np.reshape(factors, (-1, 1)))
-
-
-@kernel
-def _products(columns: Indices, weights: Grid, coefficients: Row) -> Row:
-    values = np.zeros(len(columns))
-    for row in range(len(columns)):
-        for one in range(8):
-            values[row] += weights[row, one] * coefficients[columns[row, one]]
-    return values
-
-
-@kernel
-def _add_rows(columns: Indices, weights: Grid, stiffness: Row, force: Row, matrix: Grid, pull: Row) -> None:
-    """To the normal equations, whose matrix is (column, distance below the diagonal)."""
-    for row in range(len(columns)):
-        for one in range(8):
-            column, weight = columns[row, one], weights[row, one]
-            if weight != 0:
-                pull[column] += force[row] * weight
-                for other in range(8):
-                    if columns[row, other] >= column:
-                        matrix[column, columns[row, other] - column] += stiffness[row] * weight * weights[row, other]
-
-
-def _stacked(parts: Sequence[_Rows]) -> _Rows:
-    return _Rows(*(np.concatenate(each) for each in zip(*parts, strict=True)))
-
-
-class _Basis:
+class _SliceBasis:
     """One slice's B-splines, whose coefficients start at `first` among all."""
 
     def __init__(self, quoted: Row, deviations: Row, deviation: float, first: int) -> None:
@@ -90,18 +49,9 @@ class _Basis:
         self.breaks = _breaks(quoted, deviations, deviation)
         self.knots = np.concatenate([self.breaks[:1].repeat(3), self.breaks, self.breaks[-1:].repeat(3)])
         self.size = self.breaks.size + 2
-        # No two of the four that are not zero at a point have the same index modulo four.
-        self._by_residue = BSpline.construct_fast(self.knots, np.eye(4)[np.arange(self.size) % 4], 3)
 
-    def rows(self, moneyness: Row, order: int) -> _Rows:
-        may_pause()
-        span = np.clip(np.searchsorted(self.breaks, moneyness, "right") - 1, 0, self.breaks.size - 2)[:, None]
-        columns = self.first + span + (np.arange(4) - span) % 4
-        return _Rows(columns, with_straight_wings(self._by_residue, moneyness, order))
-
-
-def _joined(one: _Rows, other: _Rows) -> _Rows:
-    return _Rows(np.hstack([one.columns, other.columns]), np.hstack([one.weights, other.weights]))
+    def at(self, moneyness: Row) -> Basis:
+        return Basis.at(self.knots, self.first, moneyness)
 
 
 def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
@@ -129,28 +79,31 @@ class _Problem:
         self._gains = LEAST_FORWARD * self._rates * np.diff(self.pillars, prepend=0.0)
         floors = np.cumsum(_LEAST_AT_START * self._gains)
         levels = np.maximum(isotonic_regression(self._rates * self.pillars - floors).x, 0.0) + floors
-        self.bases: list[_Basis] = []
+        self.bases: list[_SliceBasis] = []
         for each, level in zip(members, levels, strict=True):
             first = self.bases[-1].first + self.bases[-1].size if self.bases else 0
             deviations = volatilities[each] * np.sqrt(years[each])
-            self.bases.append(_Basis(moneyness[each], deviations, float(np.sqrt(level)), first))
+            self.bases.append(_SliceBasis(moneyness[each], deviations, float(np.sqrt(level)), first))
         self.flat = np.repeat(levels, [basis.size for basis in self.bases])
         """A start that is free of arbitrage."""
 
         order = np.concatenate(members)
         scales = 1 / (2 * volatilities * years * tolerances)[order]
-        at_quotes = [self._between(at, moneyness[each], shares[each], 0) for at, each in enumerate(members)]
-        self._quotes, self._targets = _stacked(at_quotes).times(scales), (volatilities**2 * years)[order] * scales
-        self._priors = _stacked(list(self._roughness()))
+        at_quotes = [self._between(at, moneyness[each], shares[each])[0] for at, each in enumerate(members)]
+        self._quotes, self._targets = (
+            LinearRows.stacked(at_quotes).times(scales),
+            (volatilities**2 * years)[order] * scales,
+        )
+        self._priors = LinearRows.stacked(list(self._roughness()))
         self._band = max([self.bases[0].size, *(one.size + other.size for one, other in pairwise(self.bases))])
 
-    def _between(self, pillar: int, moneyness: Row, shares: Row | float, order: int) -> _Rows:
-        """The variance, or a derivative, a share of the way to a pillar from the one before."""
-        later = self.bases[pillar].rows(moneyness, order)
-        earlier = self.bases[pillar - 1].rows(moneyness, order) if pillar else later.times(0.0)
-        return _joined(earlier.times(1 - shares), later.times(shares))
+    def _between(self, pillar: int, moneyness: Row, shares: Row | float, orders: int = 1) -> list[LinearRows]:
+        """The variance and its first derivatives, a share of the way to a pillar from the one before."""
+        later = self.bases[pillar].at(moneyness)
+        earlier = self.bases[pillar - 1].at(moneyness) if pillar else later
+        return [earlier.beside(later, order, (1 - shares) * bool(pillar), shares) for order in range(orders)]
 
-    def _roughness(self) -> Iterator[_Rows]:
+    def _roughness(self) -> Iterator[LinearRows]:
         for basis in self.bases:
             middles, deviation = (basis.breaks[1:] + basis.breaks[:-1]) / 2, basis.deviation
             roots = np.sqrt(np.diff(basis.breaks) / deviation)
@@ -160,31 +113,31 @@ class _Problem:
                 2: np.where(unquoted, _USUAL_BEND, _USUAL_SKEW),
                 3: _USUAL_THIRD,
             }
+            at_middles = basis.at(middles)
             for order, size in usual.items():
-                rows = basis.rows(middles, order).times(roots * deviation ** (order - 2) / size)
-                yield _joined(rows, rows.times(0.0))
+                yield at_middles.rows(order, roots * deviation ** (order - 2) / size)
         deviations, spans = np.linspace(-4, 4, 9), np.sqrt(np.diff(np.log(self.pillars)) + 0.01) * _USUAL_TWIST
         for pair, span in zip(pairwise(self.bases), spans, strict=True):
-            earlier, later = (each.rows(deviations * each.deviation, 1).times(1 / each.deviation) for each in pair)
-            yield _joined(earlier.times(-1 / span), later.times(1 / span))
+            earlier, later = (each.at(deviations * each.deviation) for each in pair)
+            yield earlier.beside(later, 1, -1 / (span * pair[0].deviation), 1 / (span * pair[1].deviation))
 
     def lay_checks(self, count: int) -> None:
         """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it."""
         calendar, least, points, added = [], [], [], []
-        derivatives: list[list[_Rows]] = [[], [], []]
+        derivatives: list[list[LinearRows]] = [[], [], []]
         for pillar, basis in enumerate(self.bases):
             breaks = np.union1d(basis.breaks, self.bases[max(pillar - 1, 0)].breaks)
             grid = np.interp(np.arange(count * (breaks.size - 1) + 1) / count, np.arange(breaks.size), breaks)
-            halves = [self._between(pillar, grid, 0.5, order) for order in range(3)]
+            halves = self._between(pillar, grid, 0.5, 3)
             earlier, later = np.repeat([2.0, 0.0], 4), np.repeat([0.0, 2.0], 4)
             # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
             ends = grid[::2]
             for side, thirds in ((slice(None, -2, 2), np.diff(ends) / 3), (slice(2, None, 2), -np.diff(ends) / 3)):
                 weights = halves[0].weights[side] + thirds[:, None] * halves[1].weights[side]
-                calendar.append(_Rows(halves[0].columns[side], weights * (later - earlier) / self._gains[pillar]))
+                calendar.append(LinearRows(halves[0].firsts[side], weights * (later - earlier) / self._gains[pillar]))
                 least.append(np.ones(thirds.size))
             falls = np.array([[-1], [1]]) * (later - earlier) * _WING_REACH * basis.deviation / self._gains[pillar]
-            calendar.append(_Rows(halves[1].columns[[0, -1]], halves[1].weights[[0, -1]] * falls))
+            calendar.append(LinearRows(halves[1].firsts[[0, -1]], halves[1].weights[[0, -1]] * falls))
             least.append(np.full(2, -1.0))
             cases = [(later, 0.0)] + [(np.ones(8), 0.0)] * bool(pillar)
             cases += [(later, times * basis.deviation**2) for times in _LATER if basis is self.bases[-1]]
@@ -192,10 +145,10 @@ class _Problem:
                 points.append(grid)
                 added.append(np.full(grid.size, variance))
                 for rows, half in zip(derivatives, halves, strict=True):
-                    rows.append(_Rows(half.columns, half.weights * mix))
-        self._calendar, self._least = _stacked(calendar), np.concatenate(least)
+                    rows.append(LinearRows(half.firsts, half.weights * mix))
+        self._calendar, self._least = LinearRows.stacked(calendar), np.concatenate(least)
         self._points, self._added = np.concatenate(points), np.concatenate(added)
-        self._derivatives = [_stacked(rows) for rows in derivatives]
+        self._derivatives = [LinearRows.stacked(rows) for rows in derivatives]
 
     def slacks(self, coefficients: Row) -> Row:
         """How far each calendar spread and wing, then each butterfly, is inside its margin."""
@@ -214,10 +167,10 @@ class _Problem:
         misses, priors = self._quotes.of(coefficients) - self._targets, self._priors.of(coefficients)
         trust, butterflies = _OUTLIER / np.maximum(np.abs(misses), _OUTLIER), self._factor_slopes(coefficients)
         matrix, pull, split = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), self._least.size
-        _add_rows(*self._quotes, trust, -trust * misses, matrix, pull)
-        _add_rows(*self._priors, np.ones(priors.size), -priors, matrix, pull)
-        _add_rows(*self._calendar, stiffness[:split], force[:split], matrix, pull)
-        _add_rows(*butterflies, stiffness[split:], force[split:], matrix, pull)
+        self._quotes.add_to(matrix, pull, trust, -trust * misses)
+        self._priors.add_to(matrix, pull, np.ones(priors.size), -priors)
+        self._calendar.add_to(matrix, pull, stiffness[:split], force[:split])
+        butterflies.add_to(matrix, pull, stiffness[split:], force[split:])
         matrix[:, 0] *= 1 + 1e-12
         step: Row = solveh_banded(matrix.T, pull, lower=True, check_finite=False)
         return step, np.append(self._calendar.of(step), butterflies.of(step))
@@ -226,14 +179,12 @@ class _Problem:
         variance, slope, curvature = (rows.of(coefficients) for rows in self._derivatives)
         return np.maximum(variance + self._added, SMALL), slope, curvature
 
-    def _factor_slopes(self, coefficients: Row) -> _Rows:
+    def _factor_slopes(self, coefficients: Row) -> LinearRows:
         variance, slope, _ = self._shape(coefficients)
         lead = (1 - self._points * slope / (2 * variance)) * self._points / variance
         by_variance = lead * slope / variance + (slope / (2 * variance)) ** 2
         by_slope = -lead - slope * (0.5 / variance + 1 / 8)
-        levels, slopes, curvatures = (rows.weights for rows in self._derivatives)
-        weights = by_variance[:, None] * levels + by_slope[:, None] * slopes + 0.5 * curvatures
-        return _Rows(self._derivatives[0].columns, weights)
+        return LinearRows.blended(self._derivatives, [by_variance, by_slope, np.full(slope.size, 0.5)])
 
 
 def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | None = None) -> Slices:

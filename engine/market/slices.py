@@ -37,17 +37,6 @@ def density_factor(moneyness: Array, variance: Array, slope: Array, curvature: A
     return factor + curvature / 2
 
 
-def with_straight_wings(spline: BSpline, moneyness: Row, order: int = 0) -> Array:
-    """The spline or a derivative of it. Beyond its knots it goes straight on."""
-    inside = np.clip(moneyness, spline.t[0], spline.t[-1])
-    values: Array = spline(inside, order)
-    beyond = (moneyness - inside).reshape(-1, *[1] * (values.ndim - 1))
-    if order == 1 or not beyond.any():
-        return values
-    straight: Array = values * (beyond == 0) if order else values + beyond * spline(inside, 1)
-    return straight
-
-
 def shares_in_time(pillars: Row, years: Row) -> tuple[Indices, Row, Row]:
     """Each time's next pillar, the share of the way there from the one before (or from now), and any years beyond."""
     nodes = np.append(0.0, pillars)

@@ -187,7 +187,9 @@ class Revaluation:
         coupling, lead = Coupling(random, mirrored=False), random[0]
         plan = Plan(sampler="sobol", construction=lead.contract.construction)
         factors = max(case.factors for case in random)
-        source = Source(plan, points.key, coupling.lengths, factors, lead.dynamics.loadings(lead.holdings))
+        source = Source(
+            plan, points.key, coupling.lengths, factors, coupling.emphasis(lead, lead.dynamics.loadings(lead.holdings))
+        )
         most = 1 << max(min(_BLOCK_DRAWS // source.dimensions, _BLOCK_PATHS), 8).bit_length() - 1
         count = min(points.count, most)
         together = min(most // count, REPLICATES)

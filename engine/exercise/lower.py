@@ -12,6 +12,7 @@ from requote.engine.exercise.expiries import ExpiryVegas
 from requote.engine.exercise.policy import CALL_NANOSECONDS, Policy, walk
 from requote.engine.numerics.arrays import Cube, Grid
 from requote.engine.sampling.base import Block
+from requote.engine.sampling.construction import Emphasis
 from requote.engine.sampling.source import Source
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.tally import Output
@@ -68,7 +69,7 @@ class Following:
         self._expiries = ExpiryVegas(case, markets.bumps, "european" in plan.controls)
         self._doubled = Start(case.with_double_steps(), case.today) if paired else None
         self.source = Source(
-            plan, key, pricing.dynamics.lengths, pricing.factors, pricing.dynamics.loadings(pricing.holdings)
+            plan, key, pricing.dynamics.lengths, pricing.factors, Emphasis(pricing.dynamics.loadings(pricing.holdings))
         )
         output, self._premium = value_output(case, len(plan.controls)), False
         if "european" in plan.controls and (european := case.european_today(case.today)) < _RARE * output.scale:

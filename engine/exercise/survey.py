@@ -16,6 +16,7 @@ from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import TINY, Grid, Row, power_of_two
 from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Round
 from requote.engine.sampling.base import Block
+from requote.engine.sampling.construction import Emphasis
 from requote.engine.sampling.source import Source
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
@@ -84,7 +85,7 @@ class Survey:
         """The expansion's (term, replicate); None if time runs out, or if some market is beyond the model."""
         pricing, count = self._case.pricing, min(power_of_two(self.samples + 1) // 2, self._walked)
         loadings = pricing.dynamics.loadings(pricing.holdings)
-        source = Source(Plan("sobol", "bridge"), key, pricing.dynamics.lengths, pricing.factors, loadings)
+        source = Source(Plan("sobol", "bridge"), key, pricing.dynamics.lengths, pricing.factors, Emphasis(loadings))
         blocks, width = self.samples // count, self._walked // count
         walks = [
             _Walk(shift, places[first : first + width], Block(0, REPLICATES, block * count, count))

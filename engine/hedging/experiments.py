@@ -11,6 +11,7 @@ from requote.engine.hedging.measures import Measures
 from requote.engine.hedging.terms import EventBounds, Figures
 from requote.engine.numerics.arrays import Grid
 from requote.engine.sampling.base import Block
+from requote.engine.sampling.construction import Emphasis
 from requote.engine.sampling.source import Source
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.tally import Output
@@ -30,7 +31,7 @@ class _Experiment:
         self.measures, self.plan, self.paths, self._twinned = measures, plan, paths, bool(plan.controls)
         dynamics = paths.drawn_for.dynamics
         towards = dynamics.volatility.driver if dynamics.volatility and measures.conditioned else None
-        self.source = Source(plan, key, dynamics.lengths, paths.factors, towards)
+        self.source = Source(plan, key, dynamics.lengths, paths.factors, Emphasis(towards))
         self._discontinuous = not (dynamics.volatility and measures.conditioned) or dynamics.volatility.locked
         self._chance = Output(controls=int(self._twinned), scale=1.0, discontinuous=self._discontinuous)
         cases = 2 + 2 * self._twinned + 4 * bool(dynamics.dividends.any())

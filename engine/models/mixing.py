@@ -12,6 +12,8 @@ from requote.engine.numerics.kernel import kernel
 _SINGULAR = 1e-6
 """A correlation matrix with a smaller eigenvalue leaves some asset no noise of its own."""
 _ROUNDING = 1e-13
+_FEW_ASSETS = 4
+"""With so few, a plain loop is quicker than a product of matrices."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Mixer:
             normals[:, rows] = draws[:, rows]
         elif self._even:
             _mix_evenly(draws, root[0, 0] - root[0, 1], root[0, 1], first, assets, normals)
+        elif assets <= _FEW_ASSETS:
+            _mix(draws, root.reshape(-1, assets, assets), first, normals)
         else:
             np.matmul(root, draws[:, rows], out=normals[:, rows])
 
@@ -97,3 +101,16 @@ def _mix_evenly(draws: Cube, own: float, shared: float, first: int, assets: int,
             draw, normal = draws[step, row], normals[step, row]
             for path in range(paths):
                 normal[path] = own * draw[path] + total[path]
+
+
+@kernel
+def _mix(draws: Cube, roots: Cube, first: int, normals: Cube) -> None:
+    """There is a root for each step, or one for all."""
+    for step in range(len(normals)):
+        root = roots[min(step, len(roots) - 1)]
+        for asset in range(len(root)):
+            normal = normals[step, first + asset]
+            for other in range(len(root)):
+                draw, weight = draws[step, first + other], root[asset, other]
+                for path in range(normal.size):
+                    normal[path] = weight * draw[path] + (normal[path] if other else 0.0)

@@ -93,7 +93,9 @@ class Auto:
         changes: list[Choice] = [shifted] if uncommon else []
         if self._case.times.size > 1:
             stepwise = ("incremental",) if self._case.dynamics.jumps else ()  # a jump belongs to a single step
-            changes += [{"construction": name} for name in (*stepwise, "pca", "bridge")]
+            # A pilot's noise would now and then prefer principal components to a bridge that knows the call dates.
+            components = () if run.experiment.emphasis.decisive else ("pca",)
+            changes += [{"construction": name} for name in (*stepwise, *components, "bridge")]
         if run.experiment.plan.controls:  # what a strong control leaves may be too rough for Sobol points to pay
             changes.insert(0, {"sampler": "pseudo", "construction": "incremental"})
         for change in [*changes, {"antithetic": True}]:

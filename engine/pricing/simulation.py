@@ -66,7 +66,8 @@ class Simulation:
         ]
         makers = [each.paths for each in self._valuations]
         self._coupling = Coupling([each.drawn_for for each in makers], bool(control and control.mirrored))
-        self._layout = self._coupling.lengths, max(each.factors for each in makers), today.loadings
+        self.emphasis = self._coupling.emphasis(self.case, today.loadings)
+        self._layout = self._coupling.lengths, max(each.factors for each in makers), self.emphasis
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case, today.smoother, bool(today.paths.tilt))
         self._share: float = leader._share if leader else self._affordable_share()

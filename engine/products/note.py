@@ -124,8 +124,8 @@ class NoteContract(Contract):
             figures[first - 1], figures[-2] = self.past.called, self.past.lost
             figures[-1] = -np.inf
             return figures
-        survived = self._run(seen, np.empty((ahead, paths)))
-        figures[first:-2] = survived == np.arange(ahead)[:, None]
+        survived = self._run(seen, figures[first:-2])
+        np.equal(survived, np.arange(float(ahead))[:, None], out=figures[first:-2])
         figures[-2] = (survived == ahead) * self._knocked_in(seen)
         figures[-1] = self.times[self.observed][np.minimum(survived.astype(np.int64), ahead - 1)]
         return figures

@@ -24,8 +24,19 @@ _MANY_STEPS = 10_000
 _MANY_DIMENSIONS, _RANKED = 2**16, 1024
 """Beyond the first number only the best so many are ranked, which is more than any sampler favours."""
 
-_OTHER_FACTORS = 0.04
-"""The assumed importance of a factor beside the leading one, for ranking dimensions."""
+_OTHER_FACTORS, _RIVAL_FACTORS = 0.04, 0.4
+"""The assumed importance of a factor beside the leading one, for ranking dimensions; and where assets are rivals."""
+
+
+class Emphasis(NamedTuple):
+    """What moves a payoff most. The sampler's best dimensions go that way."""
+
+    loadings: Row | None = None
+    """How much each of the first factors moves the level; with None they are left as they are."""
+    rivals: bool = False
+    """The best or the worst asset decides on the `decisive` steps, so the differences between the assets matter too."""
+    decisive: tuple[int, ...] = ()
+    """The steps, in order, after which the contract may end. A bridge draws these next after the last."""
 
 
 class TimeRotation(NamedTuple):
@@ -44,15 +55,16 @@ class Rotation:
     Principal components are dear, so only that first factor gets them, and the others a bridge.
     """
 
-    def __init__(self, construction: Construction, lengths: Row, factors: int, loadings: Row | None) -> None:
-        """`loadings` is how much each of the first factors moves the level; with None they are left as they are."""
-        self._first = self._others = _time_rotation(construction, lengths)
+    def __init__(self, construction: Construction, lengths: Row, factors: int, emphasis: Emphasis) -> None:
+        self._first = self._others = _time_rotation(construction, lengths, emphasis.decisive)
         if construction == "pca" and factors > 1:
-            self._others = _time_rotation("bridge", lengths)
-        self._mirror = None if loadings is None else _mirror(loadings)
+            self._others = _time_rotation("bridge", lengths, emphasis.decisive)
+        self._mirror = None if emphasis.loadings is None else _mirror(emphasis.loadings)
         self.cost = (self._first.cost + (factors - 1) * self._others.cost) / factors + 0.3 * (self._mirror is not None)
         """Modelled nanoseconds a draw."""
-        importance = np.outer(self._others.importance, np.full(factors, _OTHER_FACTORS))
+        importance = np.outer(
+            self._others.importance, np.full(factors, _RIVAL_FACTORS if emphasis.rivals else _OTHER_FACTORS)
+        )
         importance[:, 0] = self._first.importance
         if importance.size > _MANY_DIMENSIONS:
             importance = np.maximum(importance, np.partition(importance.ravel(), -_RANKED)[-_RANKED])
@@ -97,28 +109,31 @@ def _reflect(normal: Row, draws: Cube) -> None:
                 row[path] -= weight * along[path]
 
 
-def _time_rotation(construction: Construction, lengths: Row) -> TimeRotation:
+def _time_rotation(construction: Construction, lengths: Row, decisive: tuple[int, ...]) -> TimeRotation:
     if construction == "incremental" or lengths.size == 1:
         return TimeRotation(lambda draws: draws, 1 / np.sqrt(np.arange(1.0, lengths.size + 1)), 0.0)
     if lengths.size > _MANY_STEPS:
-        return _bridge(lengths.round(12))
-    return _remembered(construction, lengths.round(12).tobytes())
+        return _bridge(lengths.round(12), decisive)
+    return _remembered(construction, lengths.round(12).tobytes(), decisive)
 
 
 @cached_by_count(32)
-def _remembered(construction: Construction, packed_lengths: bytes) -> TimeRotation:
-    return (_bridge if construction == "bridge" else _principal_components)(np.frombuffer(packed_lengths))
+def _remembered(construction: Construction, packed_lengths: bytes, decisive: tuple[int, ...]) -> TimeRotation:
+    lengths = np.frombuffer(packed_lengths)
+    return _bridge(lengths, decisive) if construction == "bridge" else _principal_components(lengths)
 
 
-def _bridge(lengths: Row) -> TimeRotation:
+def _bridge(lengths: Row, decisive: tuple[int, ...]) -> TimeRotation:
     """Each draw splits the normal of a stretch of time into those of its halves. Each lives in its first row."""
     times = np.append(0.0, np.cumsum(lengths))
     rows = np.empty((lengths.size - 1, 3), np.int64)
-    _halve_stretches(times, rows)
+    firsts = np.array([step + 1 for step in decisive if step + 1 < lengths.size], np.int64)
+    _halve_stretches(times, firsts, rows)
     rows = rows[np.lexsort((-rows[:, 2], rows[:, 0]))]  # depth first, so that each split finds its rows in the cache
     left, right = np.diff(times[rows]).T
     shares, importance = left / (left + right), np.ones(lengths.size)
     importance[rows[:, 1]] = left * right / times[-1] ** 2
+    importance[firsts] = np.maximum(importance[firsts], 1 / np.arange(2, firsts.size + 2))
 
     def rotate(draws: Grid) -> Grid:
         _split_stretches(rows, shares, draws)
@@ -128,14 +143,19 @@ def _bridge(lengths: Row) -> TimeRotation:
 
 
 @kernel
-def _halve_stretches(times: Row, rows: Indices) -> None:
-    """Write the start, middle and end of each stretch of two steps or more, breadth first."""
+def _halve_stretches(times: Row, firsts: Indices, rows: Indices) -> None:
+    """Write the start, middle and end of each stretch of two steps or more, breadth first.
+
+    A stretch that holds any of the `firsts` is split at the earliest.
+    """
     rows[0, 0], rows[0, 2], found = 0, times.size - 1, 1
     for split in range(len(rows)):
         start, end = rows[split, 0], rows[split, 2]
         middle, halfway = start + 1, (times[start] + times[end]) / 2 - 1e-9
         while middle < end - 1 and times[middle] < halfway:
             middle += 1
+        for first in firsts[::-1]:
+            middle = first if start < first < end else middle
         rows[split, 1] = middle
         for first, last in ((start, middle), (middle, end)):
             if last - first > 1:

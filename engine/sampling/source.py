@@ -5,27 +5,25 @@ import numpy as np
 from requote.engine.numerics.arrays import Cube, Row, aligned_empty
 from requote.engine.sampling import SAMPLERS
 from requote.engine.sampling.base import Block
-from requote.engine.sampling.construction import Rotation
+from requote.engine.sampling.construction import Emphasis, Rotation
 from requote.engine.sampling.matching import match_draws
 from requote.engine.sampling.pseudo import PSEUDO
 from requote.engine.spec.plan import Plan
 
 _ROWS_AT_ONCE = 2**16
 """A kernel can't be paused, so it gets no more than this. The number is even, as the rows are drawn in pairs."""
+_EVEN = Emphasis()
 
 
 class Source:
     """Gives any block of its draws, in any order."""
 
-    def __init__(self, plan: Plan, key: int, lengths: Row, factors: int, loadings: Row | None = None) -> None:
-        """Draws for steps of these lengths, from the stream with this key.
-
-        `loadings` is how much each of the first factors moves the payoff; the sampler's best dimensions go that way.
-        """
+    def __init__(self, plan: Plan, key: int, lengths: Row, factors: int, emphasis: Emphasis = _EVEN) -> None:
+        """Draws for steps of these lengths, from the stream with this key."""
         sampler = SAMPLERS[plan.sampler]
         self._plan, self._key, self._fill = plan, key, sampler.fill
         self._shape = (lengths.size, factors)
-        self._rotation = Rotation(plan.construction, lengths, factors, loadings if sampler.replicated else None)
+        self._rotation = Rotation(plan.construction, lengths, factors, emphasis if sampler.replicated else _EVEN)
         order = self._rotation.order
         self._best, self._rest = order[: sampler.dimensions], order[sampler.dimensions or order.size :]
         self.factors, self.dimensions = factors, lengths.size * factors

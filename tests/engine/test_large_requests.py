@@ -14,7 +14,7 @@ from requote.engine.jobs import prepare
 from requote.engine.market.market import Shift
 from requote.engine.numerics.pauses import pausing
 from requote.engine.numerics.rounds import Outcome
-from requote.engine.sampling.construction import Rotation
+from requote.engine.sampling.construction import Emphasis, Rotation
 from requote.engine.variance import pilot
 from tests.engine import trades as t
 from tests.engine.exercise.finite_differences import option
@@ -100,7 +100,7 @@ def test_case_is_freed_without_the_collector(model):
 
 def test_rotation_of_many_steps_is_orthogonal_and_puts_the_final_level_first():
     lengths = np.random.default_rng(1).uniform(1, 3, 40_000) / 80_000
-    rotation, draws = Rotation("pca", lengths, 2, None), np.random.default_rng(2).standard_normal((40_000, 2, 3))
+    rotation, draws = Rotation("pca", lengths, 2, Emphasis()), np.random.default_rng(2).standard_normal((40_000, 2, 3))
     rotated = rotation.apply(draws.copy())
     assert (rotated**2).sum(0) == pytest.approx((draws**2).sum(0))
     assert np.sqrt(lengths / lengths.sum()) @ rotated[:, 0] == pytest.approx(draws[0, 0])

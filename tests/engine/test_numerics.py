@@ -13,7 +13,7 @@ from requote.engine.numerics.black import bivariate_normal
 from requote.engine.numerics.kernel import KERNELS
 from requote.engine.sampling import SAMPLERS, sobol, splitmix
 from requote.engine.sampling.base import Block
-from requote.engine.sampling.construction import Rotation
+from requote.engine.sampling.construction import Emphasis, Rotation
 from requote.engine.statistics.tally import Layout, Output
 
 TAILS = np.geomspace(2.0**-53, 0.499, 500)
@@ -98,7 +98,7 @@ def test_draws_do_not_depend_on_the_split(sampler):
 @pytest.mark.parametrize("construction", ["bridge", "pca"])
 def test_construction_is_a_rotation_whose_first_draw_does_the_most(construction, steps):
     lengths = np.random.default_rng(1).uniform(0.001, 1, steps)
-    rotation = Rotation(construction, lengths, 2, np.array([3.0, 4.0]))
+    rotation = Rotation(construction, lengths, 2, Emphasis(np.array([3.0, 4.0]), decisive=(0, 2)))
     matrix = rotation.apply(np.eye(2 * steps).reshape(steps, 2, -1)).reshape(2 * steps, -1)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(2 * steps), atol=1e-12)
     first = matrix[:, rotation.order[0]].reshape(steps, 2) @ [0.6, 0.8]

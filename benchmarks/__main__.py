@@ -22,6 +22,7 @@ NAMES = [
     "scripts",
     "phoenix",
     "smiles",
+    "release",
     "exercise",
     "calibration",
     "files",

@@ -10,7 +10,8 @@ import numpy as np
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import default_steps, time_grid
-from requote.engine.cases.grid_bias import Difference, GridRun, GridSearch
+from requote.engine.cases.grid_bias import GridRun, GridSearch
+from requote.engine.cases.probe import Difference
 from requote.engine.cases.requests import HedgeRequest
 from requote.engine.hedging.experiments import HedgeExperiment
 from requote.engine.hedging.goals import chance_goal

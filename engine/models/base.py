@@ -189,11 +189,6 @@ class Dynamics(ABC):
         return 1
 
     @property
-    def order(self) -> float:
-        """The bias of its steps falls at least as this power of their length."""
-        return 1.0
-
-    @property
     def computed_errors(self) -> ComputedErrors | None:
         """Given if its steps' bias is known without a probe."""
         return None

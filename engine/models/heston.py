@@ -16,7 +16,7 @@ from requote.engine.models.stochastic_volatility import (
     VolatilityPaths,
     independent_part,
 )
-from requote.engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row, power_of_two
+from requote.engine.numerics.arrays import SMALL, TINY, Cube, Flags, Grid, Row, power_of_two
 from requote.engine.numerics.kernel import inline, kernel
 from requote.engine.numerics.vectormath import LANES, lanes, normal_cdf, rough_log
 from requote.engine.spec.base import NUMBER, per_asset
@@ -34,8 +34,8 @@ _LEAST_NOISE = 1e-7
 """A divides by ε. This little changes no price, and keeps the limit at zero."""
 _LOW_VOLATILITY = 0.01
 """Keeps a change in variance, read as one in volatility, finite at zero."""
-_LEAST_ORDER = 2 / 3
-"""On grids of up to 1,000 steps a year, and at a Feller's ratio of 0.08, the order was measured at 0.6 to 0.85."""
+_TURN = 0.137
+"""The share of a step by which starts must be ahead for an end to take its turn. No usual grid ties with it."""
 
 
 @final
@@ -59,21 +59,22 @@ class SquareRootVariance(RandomVolatility):
         factor = np.sqrt(accrued / (span * (self._m_slope * start + self._m_base / 2) + TINY))
         big_a = self.rho / epsilon * np.clip(factor, 1, 1 + elapsed) - lengths * self.rho**2 / 4
         least = _least_quadratic(self._m_slope, self._m_base, epsilon**2 * span)
+        correlated = np.count_nonzero(market.correlation, axis=1) > 1
+        late = np.where(correlated, _takes_end(self.lengths)[:, None], 0.5)
+        atom = correlated * _atom_variance(self._m_base, epsilon**2 * span / 2)
+        self._quadrature: Cube = lengths[:, :, None] * np.stack([1 - late, late, atom], axis=-1)
+        """(step, asset, [the weights of the variance at its start and its end; the least that it integrates to])."""
         self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a, least], axis=-1)
 
     @property
     def square_root(self) -> Self | None:  # type: ignore[override]
         return self if self.known_growth else None
 
-    @property
-    def order(self) -> float:
-        """Two assets' covariance integrates √v, which a step misses by √Δ while v is near zero.
-
-        That is a share Δ^f of the time, where f is Feller's ratio 2κθ/ε². So the order tends to ½ + f.
-        """
-        correlated = np.count_nonzero(self.market.correlation, axis=1) > 1
-        feller = 2 * self.kappa * self.theta / np.maximum(self.vol_of_vol, _LEAST_NOISE) ** 2
-        return float(np.min(_LEAST_ORDER + feller, initial=1.0, where=correlated & (self.vol_of_vol > 0)))
+    def leg(self, first: int, last: int) -> Dynamics:
+        leg = super().leg(first, last)
+        assert isinstance(leg, SquareRootVariance)
+        leg._quadrature = self._quadrature[first:last]
+        return leg
 
     def expected_variance(self, years: Row) -> Grid:
         variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)
@@ -88,7 +89,7 @@ class SquareRootVariance(RandomVolatility):
         return 0.5 / np.sqrt(paths.variances / self.lengths[:, None, None] + 1e-12)
 
     def _step(self, shocks: Shocks, out: VolatilityPaths, whole: bool = False) -> None:
-        terms = self.rho, self.lengths, self._coefficients, whole
+        terms = self.rho, self._quadrature, self._coefficients, whole
         _step_variance(shocks.normals, *terms, out.volatilities, out.variances, out.shifts)
 
     def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
@@ -98,6 +99,31 @@ class SquareRootVariance(RandomVolatility):
         out = self._empty_paths(start, self.lengths.size * (depth == Depth.DETAILS), shocks.draws.shape[2])
         self._step(shocks, out, whole=True)
         return {"moves": out.shifts, **vars(out)}
+
+
+def _takes_end(lengths: Row) -> Flags:
+    """For each step of a correlated asset: whether its variance is that at its end, and not that at its start.
+
+    An asset on its own takes their mean. The root of a mean is too smooth, which gives two assets' covariance a bias
+    of first order. The two ends in turn make the midpoint rule. The turns count back from the last step.
+    """
+    ends, balance = [], 0.0
+    for length in lengths[::-1].tolist():
+        ends.append(balance > _TURN * length)
+        balance += -length if ends[-1] else length
+    return np.array(ends[::-1], bool)
+
+
+def _atom_variance(mean: Grid, scale: Grid) -> Grid:
+    """What a variance of 0 stands for in a covariance, which integrates its root.
+
+    From 0 the true next variance is a gamma, with this mean and scale. The exponential form has its mean, and with this
+    in place of its atom it has the mean of its root too. Without it the bias would fall only about as √Δ.
+    """
+    shape = np.minimum(mean / (scale + TINY), 1 / _PSI_C)
+    atom = (1 - shape) / (1 + shape)
+    lacking = special.poch(shape, 0.5) - (1 - atom) * np.sqrt(np.pi * (1 + shape) / 8)
+    return np.where(shape < 1 / _PSI_C, scale * (lacking / atom) ** 2, 0.0)
 
 
 def _least_quadratic(m_slope: Grid, m_base: Grid, noise: Grid) -> Grid:
@@ -138,7 +164,7 @@ def _step_quadratic(v: float, z: float, coefficients: tuple[float, ...]) -> tupl
 def _step_variance(
     normals: Cube,
     rho: Row,
-    lengths: Row,
+    quadrature: Cube,
     coefficients: Cube,
     whole: bool,
     sigma: Cube,
@@ -178,9 +204,9 @@ def _step_variance(
                 )
             for index in range(count):
                 after[wide[index]], shift[wide[index]] = few_variances[index], few_shifts[index]
-            half = 0.5 * lengths[step]
+            early, late, floor = quadrature[step, asset]
             for path in range(paths):
-                variance[path], before[path] = half * (before[path] + after[path]), after[path]
+                variance[path], before[path] = max(early * before[path] + late * after[path], floor), after[path]
             for path in range(paths if whole else 0):
                 shift[path] += independent_part(spot[path], other[path], along, across, variance[path])
             if len(variances):

@@ -10,13 +10,13 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid_bias import GridRun, GridSearch
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.multilevel import Levels, simulation_of
-from requote.engine.pricing.simulation import Simulation
+from requote.engine.pricing.simulation import NO_GREEKS, Simulation
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek, Method
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Goal, Run
-from requote.engine.variance.registry import CONTROLS
+from requote.engine.variance.registry import CONTROLS, restricted
 
 _NOISE = 2.0
 """Standard errors of a stencil's check that are put down to chance."""
@@ -33,7 +33,8 @@ def converge(
         """Of the techniques, a difference gains only from those that act alike on both grids."""
         controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
         plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls)
-        return Levels(fine, coarse, plain, stream(simulation.key, "bias"), None, simulation.wanted)
+        wanted = simulation.wanted if fine.contract is case.contract else NO_GREEKS
+        return Levels(fine, coarse, restricted(plain, fine), stream(simulation.key, "bias"), None, wanted)
 
     def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
         stepped = replace(plan, steps_per_year=steps)

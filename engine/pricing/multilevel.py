@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from requote.engine.anchors.control import AnchorControl
 from requote.engine.cases.case import PricingCase
-from requote.engine.cases.grid_bias import Difference
+from requote.engine.cases.probe import Difference
 from requote.engine.greeks.sensitivities import Wanted
 from requote.engine.numerics.arrays import TINY, Grid
 from requote.engine.numerics.rounds import Program

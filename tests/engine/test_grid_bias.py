@@ -11,7 +11,7 @@ from scipy.special import hyp1f1, poch
 
 from requote.engine import Pricer
 from requote.engine.cases.case import PricingCase
-from requote.engine.cases.grid_bias import _Probe
+from requote.engine.cases.probe import Probe
 from requote.engine.greeks.sensitivities import Wanted
 from requote.engine.numerics import rounds
 from requote.engine.numerics.rounds import drive
@@ -161,9 +161,10 @@ def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
     np.testing.assert_allclose(first.paths.at(case.rows), spots[case.rows], rtol=1e-13)
 
 
-def test_allowance_covers_the_slow_bias_of_a_covariance_whose_variances_linger_at_zero():
+@pytest.mark.parametrize(("kappa", "theta", "epsilon"), [(1.0, 0.04, 1.0), (1.5, 0.05, 0.6)])
+def test_covariance_is_true_on_a_coarse_grid_though_the_variances_linger_at_zero(kappa, theta, epsilon):
     # With independent variances, E[log S₁ · log S₂] is c∫(E√v)² dt + (θT/2)². Each v is a scaled noncentral χ².
-    kappa, theta, epsilon, correlation = 1.0, 0.04, 1.0, 0.9
+    correlation = 0.9
 
     def mean_volatility(years):
         scale = epsilon**2 * -math.expm1(-kappa * years) / (4 * kappa)
@@ -175,13 +176,24 @@ def test_allowance_covers_the_slow_bias_of_a_covariance_whose_variances_linger_a
     model["volatility_correlation"] = 0
     product = {"type": "script", "times": {"end": 1}, "code": "pay(log(spot(0, end)) * log(spot(1, end)), end)"}
     at = {"rate": 0, "correlation": correlation, "assets": [{"spot": 1, "volatility": theta**0.5}] * 2}
-    data = t.request(product, at, {"paths": 2**18}, model, steps_per_year=16)
+    result = t.price(t.request(product, at, {"std_error": truth / 100}, model))
+    assert t.within(result, truth) and result.converged
+    assert result.method.steps_per_year <= 128
+    coarse = t.price(t.request(product, at, {"paths": 2**18}, model, steps_per_year=32))
+    assert t.within(coarse, truth) and coarse.std_error < truth / 100
 
-    def pair(fine, coarse):
-        return Levels(fine, coarse, Plan(), 1, None, Wanted())
 
-    probe, result = _Probe(prepared(data, steps_per_year=16).case, pair), t.price(data)
-    drive(probe.run.grow(2**18), math.inf)
-    bias, doubt = probe.bias(0)
-    assert result.price - truth > 10 * result.std_error
-    assert bias > result.price - truth - 2 * math.hypot(doubt, result.std_error)
+def test_probes_doubt_counts_in_full():
+    case = prepared(t.request(t.DIGITAL, AT, model=WILD), steps_per_year=32).case
+    probe = Probe(case, lambda fine, coarse: Levels(fine, coarse, Plan(), 1, None, Wanted()))
+    drive(probe.run.grow(256), math.inf)
+    bias, doubt = probe.bias(0, case)
+    assert probe.bound(0, case) == max(bias, doubt) > 1e-3
+
+
+def test_barrier_on_every_step_is_probed_on_fewer_dates_and_keeps_its_grid():
+    weekly = {**t.BARRIER, "direction": "up", "knock": "out", "barrier": 125, "monitoring": t.steps(52)}
+    data = t.request(weekly, None, {"std_error": 0.02}, t.HESTON)
+    finished, fine = t.finish(data, 1), t.price({**data, "method": {"steps_per_year": 208}}, 2)
+    assert finished.result.method.steps_per_year <= 52 and 0 < finished.anchor.grid_bias < 0.0124
+    assert t.within(finished.result, fine.price, other_error=fine.std_error)

@@ -83,7 +83,7 @@ class _Run(Running[jobs.Finished[Any]]):
             if inputs.anchors is None and (trade := trade_key(request)):
                 (self.pinned,) = self.anchor_store.open([lease.pin(trade)])
             if isinstance(job, jobs.Book):
-                job.shelf = self.anchor_store
+                job.anchor_store = self.anchor_store
             self.max_seconds = request.max_seconds
             program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
         started = lease.elapsed

@@ -69,7 +69,7 @@ class Book:
         self._passes = 0
         self._quotes: Subprograms[Line, Priced | Problem]
         """The latest pass over the lines."""
-        self.shelf: AnchorStore | None = None
+        self.anchor_store: AnchorStore | None = None
         """Set it before the program starts. Without one, every line runs cold."""
 
     def program(
@@ -91,7 +91,7 @@ class Book:
         return Finished(self._result(seed, ended, stresses))
 
     def _begin_pass(self, accuracies: Mapping[Line, Accuracy | None], stage: str) -> None:
-        family = Quotes(self._market, self._quote_of, self.shelf, accuracies)
+        family = Quotes(self._market, self._quote_of, self.anchor_store, accuracies)
         self._quotes = Subprograms(family, {line: len(line.quantities) for line in accuracies}, stage)
 
     def _quote(self, ended: Ended, deadline: Deadline, needed: bool = False) -> Program[None]:

@@ -3,9 +3,9 @@
 Each pass has draws of its own and replaces the last, so a scenario that was picked for its noise doesn't keep it.
 """
 
-import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice, product
 from typing import NamedTuple
@@ -14,12 +14,12 @@ import numpy as np
 
 from requote.engine.books.gains import EXERCISE_POINTS, Points, Revaluation
 from requote.engine.books.lines import Line
-from requote.engine.books.packing import as_part, merge_parts, read_array, read_parts, write_array
 from requote.engine.books.quoting import Priced
 from requote.engine.books.requoting import on_one_line
 from requote.engine.books.risk import Gains, Tail
 from requote.engine.books.shifts import Scenarios
-from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.arrays import TINY, Indices, Row
+from requote.engine.numerics.codec import RowField, codec_of
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Program, Round
 from requote.engine.sampling.splitmix import stream
@@ -50,6 +50,18 @@ class _Piece(NamedTuple):
     """The work before it, in lines."""
     complete: int
     """The scenarios before this one get nothing from it, or from any later piece of its pass."""
+
+
+@dataclass
+class _Sums:
+    """What some pieces add to each scenario's row of gains and to each line's variance, and why any scenario failed."""
+
+    rows: dict[int, RowField]
+    variances: dict[int, float]
+    failures: dict[int, str]
+
+
+_CODEC = codec_of(_Sums)
 
 
 class Stresses:
@@ -127,16 +139,17 @@ class Stresses:
         while wave := list(islice(slices, MAX_SLICES)):
             progress = Count("tail" if number else "scenarios", wave[0][0].done, len(self._lines))
             deadline = Deadline.LIMIT if number else Deadline.OVERTIME
-            outcome = yield Round(len(wave), partial(self._run, wave), _merge, progress=progress, deadline=deadline)
+            run = partial(self._run, wave)
+            outcome = yield Round(len(wave), run, _merge, progress=progress, deadline=deadline, codec=_CODEC)
             if outcome is None:
                 if not number:
                     self.valued = wave[0][0].complete
                     self.gains.table[: self.valued] = table[: self.valued]
                 return None
-            ((rows, lines, failures),) = read_parts(outcome.values)
-            _add_rows(table, read_array(rows))
-            _add_rows(variances[:, None], read_array(lines))
-            self.failures = dict(json.loads(failures)) | self.failures
+            sums: _Sums = outcome.values
+            table[list(sums.rows)] += list(sums.rows.values())
+            variances[list(sums.variances)] += list(sums.variances.values())
+            self.failures = sums.failures | self.failures
         self.gains.table[chosen], self.valued = table[chosen], len(self._scenarios)
         return variances
 
@@ -175,38 +188,26 @@ class Stresses:
             for start in range(0, total, count):
                 yield scenarios, Points(key, start, count, total), (scenarios.size + 2) * each
 
-    def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> Row:
-        rows, lines, failures = [], [], []
+    def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> _Sums:
+        parts = []
         for at, scenarios, points, *_ in wave[index]:
-            line, indices = self._lines[at], scenarios.tolist()
+            line, indices, failures = self._lines[at], scenarios.tolist(), {}
             gains = self._revaluation(line).gains([self._scenarios.move(each, line) for each in indices], points)
             table = np.array([[*gain.replicates, line.quantity * gain.variance, gain.bias] for gain in gains])
             table *= line.quantity
             for row, (scenario, gain) in enumerate(zip(indices, gains, strict=True)):
                 if gain.failure:
                     table[row] = 0.0
-                    failures.append((scenario, f"Position {shown(line.data['id'])} has no value in it. {gain.failure}"))
-            rows.append(np.column_stack([scenarios, table]))
-            lines.append((at, (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, REPLICATES]).sum()))
-        return _part(np.vstack(rows), np.array(lines), failures)
+                    failures[scenario] = f"Position {shown(line.data['id'])} has no value in it. {gain.failure}"
+            variance = (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, REPLICATES]).sum()
+            parts.append(_Sums(dict(zip(indices, table, strict=True)), {at: variance}, failures))
+        return _merge(parts)
 
 
-def _part(rows: Grid, lines: Grid, failures: list[tuple[int, str]]) -> Row:
-    """Both tables have an index in their first column. Rows with the same one are summed."""
-    tables = []
-    for table in (rows, lines):
-        indices, places = np.unique(table[:, 0], return_inverse=True)
-        sums = np.zeros((indices.size, table.shape[1] - 1))
-        np.add.at(sums, places, table[:, 1:])
-        tables.append(write_array(np.column_stack([indices, sums])))
-    return as_part([*tables, json.dumps(list(dict(reversed(failures)).items())).encode()])
-
-
-def _merge(parts: Sequence[Row]) -> Row:
-    rows, lines, failures = zip(*read_parts(merge_parts(parts)), strict=True)
-    stacked = (np.vstack(list(map(read_array, each))) for each in (rows, lines))
-    return merge_parts([_part(next(stacked), next(stacked), [each for text in failures for each in json.loads(text)])])
-
-
-def _add_rows(table: Grid, indexed: Grid) -> None:
-    table[indexed[:, 0].astype(np.int64)] += indexed[:, 1:]
+def _merge(parts: Sequence[_Sums]) -> _Sums:
+    sums = _Sums({}, {}, {})
+    for part in parts:
+        sums.rows |= {scenario: sums.rows.get(scenario, 0.0) + row for scenario, row in part.rows.items()}
+        sums.variances |= {line: sums.variances.get(line, 0.0) + each for line, each in part.variances.items()}
+        sums.failures = part.failures | sums.failures
+    return sums

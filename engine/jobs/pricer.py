@@ -96,7 +96,7 @@ class Pricer:
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
         if isinstance(job, Book):
-            job.shelf = _Shelf(dict(self._anchors), self._keep)
+            job.anchor_store = _PinnedAnchors(dict(self._anchors), self._keep)
         finished = drive(job.program(seed, stored, refining), request.max_seconds, watch, spent)
         self._keep([finished.anchor] if finished.anchor else [])
         return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})
@@ -109,7 +109,7 @@ class Pricer:
                 self._anchors.popitem(last=False)
 
 
-class _Shelf:
+class _PinnedAnchors:
     """A book reads the anchors as they were when it began."""
 
     def __init__(self, pinned: Mapping[str, list[Anchor]], keep: Callable[[Sequence[Anchor]], None]) -> None:

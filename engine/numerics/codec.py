@@ -2,14 +2,17 @@
 
 import io
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import ConfigDict, PlainSerializer, TypeAdapter, ValidateAs
 
-from requote.engine.numerics.arrays import Array
+from requote.engine.numerics.arrays import Array, Row
 
 _LOSSLESS = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
+
+RowField = Annotated[Row, ValidateAs(bytes, np.frombuffer), PlainSerializer(lambda row: row.tobytes(), bytes)]
+"""A row of numbers inside a type that is given to `codec_of`."""
 
 
 class Codec(NamedTuple):
@@ -30,5 +33,6 @@ ARRAY = Codec(_write_array, lambda data: np.load(io.BytesIO(data), allow_pickle=
 
 def codec_of(kind: Any) -> Codec:
     """JSON, for a type that Pydantic can read, such as a list of dataclasses."""
-    adapter = TypeAdapter(kind, config=_LOSSLESS)
+    # Pydantic refuses a configuration for a bare dataclass, but passes a union's on to its members.
+    adapter = TypeAdapter(kind | None, config=_LOSSLESS)
     return Codec(adapter.dump_json, adapter.validate_json)

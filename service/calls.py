@@ -90,7 +90,7 @@ class Calls:
     def calibrate(
         self, request: Request, *, idempotency_key: str | None = None, timeout: float | None = None
     ) -> Steps[CalibrationResult]:
-        """Fit a surface, Heston or Merton to the quotes of options."""
+        """Fit a surface or a model to the quotes of options."""
         return self._answer("calibration", CalibrationResult, request, idempotency_key, timeout)
 
     def book(

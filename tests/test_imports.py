@@ -38,7 +38,6 @@ def circle(modules):
 
 def test_package_has_no_circle_of_imports():
     modules = dict(sources())
-    modules["requote.engine.models.base"] = ""  # The one exception: it names the types of the models built on it.
     assert "requote.worker.turns" in modules
     assert circle(modules) is None
 

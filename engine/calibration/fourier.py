@@ -1,18 +1,12 @@
-"""Europeans under Heston and Merton, for many strikes and several sets of parameters at once."""
-
-from collections.abc import Callable
+"""Europeans by a characteristic function, for many strikes and several sets of parameters at once."""
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log1p
 
-from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.models.base import Model
+from requote.engine.numerics.arrays import Complex, Grid, Row
 from requote.engine.numerics.implied import option_values
 from requote.engine.numerics.pauses import may_pause
-
-Complex = NDArray[np.complex128]
-Exponent = Callable[[Grid, float, Complex], Complex]
-"""log E[(spot at expiry / forward)^power], as (set, power), from parameters as (parameter, set, 1) and the years."""
 
 _PERIOD = 20.0
 """The trapezoid rule adds to each option those a period away. At first that is this many deviations,"""
@@ -26,37 +20,22 @@ _STRIKES_AT_ONCE = 128
 """Their phases then take 16 MB at most."""
 
 
-def heston(parameters: Grid, years: float, powers: Complex) -> Complex:
-    """In the form that crosses no branch cut (Albrecher and others, "The little Heston trap", 2007)."""
-    volatility, kappa, theta, epsilon, rho = parameters
-    pull, source = kappa - rho * epsilon * powers, powers * (powers - 1)
-    root = np.sqrt(pull**2 - epsilon**2 * source)
-    limit, decayed = source / (pull + root), 1 - np.exp(-root * years)
-    bend = epsilon**2 / 2 * limit * decayed / root
-    from_today = limit * (decayed + bend) / (1 + bend)
-    exponent: Complex = kappa * theta * (limit * years - 2 / epsilon**2 * log1p(bend)) + volatility**2 * from_today
-    return exponent
-
-
-def merton(parameters: Grid, years: float, powers: Complex) -> Complex:
-    volatility, intensity, mean, deviation = parameters
-    jumps = np.exp(powers * mean + (powers * deviation) ** 2 / 2) - 1 - powers * np.expm1(mean + deviation**2 / 2)
-    exponent: Complex = years * (volatility**2 / 2 * powers * (powers - 1) + intensity * jumps)
-    return exponent
-
-
-def model_values(exponent: Exponent, sets: Grid, years: float, moneyness: Row, deviation: float) -> Grid:
+def model_values(model: type[Model], sets: Grid, years: float, moneyness: Row, deviation: float) -> Grid:
     """Out-of-the-money values over the forward, as (set, strike), for `sets` of parameters close to the first.
 
     Each is Black's value at `deviation`, which should be the quotes' largest, and Lewis's integral of what the two
     models differ by.
     """
     step, parameters = 2 * np.pi / (2 * np.abs(moneyness).max() + _PERIOD * deviation), sets.T[:, :, None]
+    _, *names = model.fit_ranges
 
     def terms(parameters: Grid, nodes: NDArray[np.int_]) -> Complex:
         powers = 0.5 + 1j * step * nodes
         squares = powers * (powers - 1)
-        excess = np.exp(exponent(parameters, years, powers)) - np.exp(squares * deviation**2 / 2)
+        unchecked = model.model_construct(**dict(zip(names, parameters[1:], strict=True)))
+        excess = np.exp(unchecked.log_moments(parameters[0], [(1.0, years)], powers)) - np.exp(
+            squares * deviation**2 / 2
+        )
         weighted: Complex = excess / squares * step / np.pi * np.where(nodes, 1, 0.5)
         return weighted
 

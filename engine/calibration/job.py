@@ -11,16 +11,18 @@ from requote.engine.calibration.american import early_premiums
 from requote.engine.calibration.carry import FAR_YEARS
 from requote.engine.calibration.chain import VOLATILITIES, Chain
 from requote.engine.calibration.nodes import compact
-from requote.engine.calibration.parametric import FAMILIES, Family, Search, model_volatilities
+from requote.engine.calibration.parametric import Search, model_volatilities
 from requote.engine.calibration.slicing import rows_of
 from requote.engine.calibration.smiles import BASIS_POINT, Smile, implied_volatilities, joined, volatilities_on
+from requote.engine.cases.requests import MODELS
 from requote.engine.market.fitting import fit_slices
 from requote.engine.market.reading import resolve_market
 from requote.engine.market.surface import Surface
+from requote.engine.models.base import Model
 from requote.engine.numerics.arrays import Grid, Indices, Row
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
-from requote.engine.spec.base import validate
+from requote.engine.spec.base import type_of, validate
 from requote.engine.spec.calibration import CalibrationRequest
 from requote.engine.spec.errors import PricingError
 from requote.engine.spec.fits import CalibrationFit, CalibrationResult, DroppedQuote, FittedQuote
@@ -40,10 +42,12 @@ class Calibration:
 
     def __init__(self, request: CalibrationRequest) -> None:
         self._request, self._chain = request, Chain(request)
-        self._family = FAMILIES.get(request.model)
+        self._parametric = next(
+            (model for model in MODELS if model.fit_ranges and type_of(model) == request.model), None
+        )
         self._american = False
-        if self._family:
-            self._chain.require(len(self._family.bounds))
+        if self._parametric:
+            self._chain.require(len(self._parametric.fit_ranges))
 
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
@@ -53,8 +57,8 @@ class Calibration:
         smiles, quoted = yield from self._smiles()
         market = self._market()
         model: dict[str, Any] = {"type": self._request.model}
-        if self._family:
-            parameters, fitted = yield from self._parameters(self._family, smiles)
+        if self._parametric:
+            parameters, fitted = yield from self._parameters(self._parametric, smiles)
             market["assets"][0]["volatility"] = parameters.pop("volatility")
             model |= parameters
         else:
@@ -93,15 +97,15 @@ class Calibration:
             chain.drop(smile.places[stale], "It is far from the smile of its neighbours, and probably stale.")
         return [smile.only(chain.used[smile.places]) for smile in smiles], quoted
 
-    def _parameters(self, family: Family, smiles: list[Smile]) -> Program[tuple[dict[str, float], Row]]:
-        best = yield from Search(family, smiles).best()
-        parameters = dict(zip(family.bounds, best.tolist(), strict=True))
-        if held := [name for name, value in parameters.items() if np.isclose(value, family.bounds[name]).any()]:
+    def _parameters(self, model: type[Model], smiles: list[Smile]) -> Program[tuple[dict[str, float], Row]]:
+        best = yield from Search(model, smiles).best()
+        parameters = dict(zip(model.fit_ranges, best.tolist(), strict=True))
+        if held := [name for name, value in parameters.items() if np.isclose(value, model.fit_ranges[name]).any()]:
             message = f"The best fit has {' and '.join(held)} at a bound of the search: the quotes do not settle it."
             self._warnings.append(Notice(code="parameter_at_bound", message=message))
 
         def fitted(smile: Smile) -> Row:
-            return model_volatilities(family, best[None], [smile])[0]
+            return model_volatilities(model, best[None], [smile])[0]
 
         rows = yield from rows_of([partial(fitted, smile) for smile in smiles], _SMILES_A_SLICE)
         return parameters, np.concatenate(rows)
@@ -145,7 +149,9 @@ class Calibration:
         misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
         if count := int((misses > _NOTABLE_MISS).sum()):
             worst = self._request.quotes[index := joined(smiles, "places")[misses.argmax()]]
-            what = f"The best {self._request.model}" if self._family else "A smooth surface that is free of arbitrage"
+            what = (
+                f"The best {self._request.model}" if self._parametric else "A smooth surface that is free of arbitrage"
+            )
             message = (
                 f"{what} misses {count:,} of the {misses.size:,} quotes by over {_NOTABLE_MISS:g} in volatility, "
                 f"beyond any spread. The worst, by {misses.max():.3f}, is quotes[{index}]: "
@@ -159,7 +165,7 @@ class Calibration:
         asset, pillars = market["assets"][0], chain.market.yields[0].pillars if chain.carry.implied else np.empty(0)
         asset["spot"] = float(chain.market.spots[0])
         asset.pop("forwards", None)
-        if self._family and chain.market.dividends:
+        if self._parametric and chain.market.dividends:
             del asset["dividends"]
             expiries, far = np.unique(chain.expiries[chain.used]), chain.clock.now + FAR_YEARS
             later = np.array([far, *(time for time, *_ in chain.market.dividends)])

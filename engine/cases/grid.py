@@ -98,7 +98,7 @@ def _bursts(curve: Curve, now: float, end: float) -> list[float]:
 
 
 def _check_size(trade: Trade, steps: int, stepped: bool) -> None:
-    factors = max(trade.market.assets, 1) * trade.model.kinds
+    factors = max(trade.market.assets, 1) * len(trade.model.draws)
     if steps * factors > MAX_DIMENSIONS:
         raise invalid(
             "method.steps_per_year" if stepped else "product",

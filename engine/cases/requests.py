@@ -19,15 +19,18 @@ _PRODUCTS = (
     "zero_coupon_bond bond_option bermudan american"
 )
 _MODELS = (
-    "black_scholes local_volatility merton mean_reverting_volatility hull_white_volatility heston vasicek cir ckls"
+    "black_scholes local_volatility merton mean_reverting_volatility hull_white_volatility heston bates "
+    "vasicek cir ckls"
 )
+
+MODELS = kinds_in("requote.engine.models", Model, _MODELS)  # type: ignore[type-abstract]
 
 if TYPE_CHECKING:
     AnyProduct = Product
     AnyModel = Model
 else:
     AnyProduct = by_type(kinds_in("requote.engine.products", Product, _PRODUCTS))
-    AnyModel = by_type(kinds_in("requote.engine.models", Model, _MODELS), default="black_scholes")
+    AnyModel = by_type(MODELS, default="black_scholes")
 
 
 class TradeRequest(Terms):

@@ -171,7 +171,7 @@ def _american_dates(trade: Trade, target: float | None) -> int:
     forgone = max(abs(interest * right.strike) * trade.product.notional, yields * trade.size)
     wanted = (0.15 * forgone / (target or default_error(trade.size))) ** (2 / 3)
     fewest = 64 if immediate_value(trade) else 32  # the boundary may be near, where extrapolation helps least
-    return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and trade.model.kinds == 1 else 64)
+    return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and len(trade.model.draws) == 1 else 64)
 
 
 def _check_techniques(request: QuoteRequest, named: dict[str, Any]) -> None:

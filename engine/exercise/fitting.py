@@ -153,7 +153,7 @@ def _dispersed(case: ExerciseCase, key: int, paths: int) -> States:
     deviations[:, ::_SCOUT_EVERY] = np.minimum(_SCOUT_DISPERSION * case.deviations, _WIDEST_SCOUT)[:, None]
     state[:assets] *= np.exp(deviations * dynamics.shocks(draws).normals[0, :assets])
     if case.random_volatility:
-        state[assets : 2 * assets] *= np.exp(0.1 * draws[0, assets:])
+        state[assets : 2 * assets] *= np.exp(0.1 * draws[0, dynamics.blocks["volatility"]])
     return state
 
 

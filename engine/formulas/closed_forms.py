@@ -9,6 +9,7 @@ from requote.engine.cases.grid import approximates_extremes
 from requote.engine.formulas.extremes import extreme_excess, knock_value, touch_value
 from requote.engine.formulas.geometric import GeometricOption
 from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.models.short_rate import RandomRate
 from requote.engine.products.terms import TouchTerms
 
 _FOURIER_DIGITS = 1e-6
@@ -17,12 +18,12 @@ _FOURIER_DIGITS = 1e-6
 
 def has_law(case: PricingCase) -> bool:
     """Whether sums of the log returns have a known law."""
-    one_heston_asset = case.dynamics.square_root and case.market.assets == 1 and case.contract.level.positive
-    return bool(case.dynamics.gaussian or one_heston_asset)
+    dynamics, alone = case.dynamics, case.market.assets == 1 and case.contract.level.positive
+    return bool(dynamics.gaussian or (alone and dynamics.terms.has_transform and dynamics.known_growth))
 
 
 def european(case: PricingCase) -> float | None:
-    """Black and Scholes's formula, Merton's and Heston's."""
+    """Black and Scholes's formula, Merton's, and Lewis's for any other model with a characteristic function."""
     option = case.contract.vanilla
     if not (option and case.one_plain_asset and has_law(case)):
         return None
@@ -88,8 +89,8 @@ def continuous_extreme(case: PricingCase) -> float | None:
 
 
 def affine_bond(case: PricingCase) -> float | None:
-    terms, rate, years = case.contract.bond, case.dynamics.short_rate, case.trade.years
-    if not (terms and rate and rate.exact):
+    terms, rate, years = case.contract.bond, case.dynamics, case.trade.years
+    if not (terms and isinstance(rate, RandomRate) and rate.exact):
         return None
     value: float | None = float(rate.affine.bond(rate.initial, years))
     if terms.option:

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
-from requote.engine.formulas.heston import HestonLaw
 from requote.engine.formulas.log_portfolio import LogLaw, LogPortfolio
+from requote.engine.formulas.transform import TransformLaw
 from requote.engine.models.base import Paths
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.products.terms import Average
@@ -32,7 +32,7 @@ class GeometricOption:
             with np.errstate(divide="ignore"):
                 logs = np.log(average.past).sum() + average.remaining * np.log(self._spot)
             self._factor, self._strike = max(float(np.exp(logs / average.count)), TINY), average.strike
-        self._law: LogLaw | HestonLaw
+        self._law: LogLaw | TransformLaw
         if average.strike is None:
             self._final = LogPortfolio(dynamics, np.ones(by_step.size), shares)
             self._law = LogPortfolio(dynamics, by_step - 1, shares).law(numeraire=self._final)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from requote.engine.formulas.heston import HestonLaw
+from requote.engine.formulas.transform import TransformLaw
 from requote.engine.models.base import Dynamics, Paths
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.numerics.black import black
@@ -114,10 +114,9 @@ class LogPortfolio:
         _weighted_sum(paths.moves[steps], weights, paths.scale[steps], paths.drift[steps], values)
         return values
 
-    def exact_law(self) -> LogLaw | HestonLaw:
-        """`law`, or under Heston's model that of one asset in continuous time, to which the steps tend."""
-        heston = self._dynamics.square_root
-        return HestonLaw(heston, self._weights[:, 0]) if heston else self.law()
+    def exact_law(self) -> LogLaw | TransformLaw:
+        """`law` or, where the steps are not Gaussian, that of one asset in continuous time, to which they tend."""
+        return self.law() if self._dynamics.gaussian else TransformLaw(self._dynamics, self._weights[:, 0])
 
     def law(self, numeraire: "LogPortfolio | None" = None) -> LogLaw:
         """Under the measure whose numeraire is the exponential of another portfolio over the same steps, if given."""

@@ -213,7 +213,7 @@ class Scales:
         dynamics = self._case.dynamics
         if dynamics.gaussian:
             return np.maximum(dynamics.gaussian.variances, 0.01 * dynamics.typical_variances)
-        return dynamics.typical_variances / 2
+        return np.maximum(dynamics.diffusion_variances / 2, 0.01 * dynamics.typical_variances)
 
     @cached_property
     def _deviations(self) -> Grid:

@@ -69,7 +69,7 @@ def _has_noise(case: PricingCase, steps: int, scale: Row) -> bool:
         return False
     variances, lengths = dynamics.own_variances[:steps], dynamics.lengths[:steps]
     if process := dynamics.volatility:
-        mean = dynamics.typical_variances[:steps].sum(0) / lengths.sum()
+        mean = dynamics.diffusion_variances[:steps].sum(0) / lengths.sum()
         if (process.initial**2 < _LEAST_START * mean).any():
             return False
     return bool((variances.sum(0) > (_LEAST_NOISE * scale / case.market.spots) ** 2).all())

@@ -85,7 +85,7 @@ def resolve_hedge(request: HedgeRequest) -> tuple[Trade, EventBounds]:
     product = _checked_product(request)
     trade, event = resolve(request), request.event or Event()
     dynamics = trade.model.dynamics(trade.market, trade.contract.times)
-    if not (dynamics.lognormal or dynamics.volatility):
+    if dynamics.jumps or not (dynamics.gaussian or dynamics.volatility):
         built = "black_scholes, mean_reverting_volatility, hull_white_volatility, heston"
         raise invalid(
             "model.type", f"Partial hedging isn't built for {trade.model.type}. These models have it: {built}."

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from requote.engine.market.market import Market
 from requote.engine.market.surface import Smile
 from requote.engine.models.jumps import JumpLaw
 from requote.engine.models.mixing import Mixer
-from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty, running_sums
+from requote.engine.numerics.arrays import Array, Complex, Cube, Grid, Indices, Row, aligned_empty, running_sums
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.pauses import may_pause
@@ -23,10 +23,8 @@ from requote.engine.spec.base import Terms
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import SAME_TIME
 
-if TYPE_CHECKING:
-    from requote.engine.models.heston import SquareRootVariance
-    from requote.engine.models.short_rate import RandomRate
-    from requote.engine.models.stochastic_volatility import RandomVolatility
+Periods = Sequence[tuple[float, float]]
+"""A weight and its years, for each of some periods that follow one another from now."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +125,39 @@ class ComputedErrors(NamedTuple):
     """The same for a Greek, in its own scale. Its shifts keep each step's correlations, which they would move."""
 
 
+@dataclass(frozen=True)
+class VolatilityPaths:
+    """One block of volatilities, and the law of the log returns given them and any jumps."""
+
+    volatilities: Cube
+    """(1 + step, asset, path)."""
+    variances: Cube
+    """(step, asset, path): integrated over each step."""
+    shifts: Cube
+    """(step, asset, path): the part of each log return that is then known."""
+    surplus: Cube | None = None
+    """As in `Paths`, and part of `shifts`."""
+
+
+class VolatilityProcess(Protocol):
+    """A random volatility. Given the Brownian motion B that drives it, and any jumps, the log returns are normal."""
+
+    initial: Row
+
+    @property
+    def driver(self) -> Row:
+        """A lone asset's B, in terms of its first two draws."""
+
+    @property
+    def locked(self) -> bool:
+        """Whether B leaves an asset no noise of its own."""
+
+    def surprises(self, volatilities: Cube) -> Cube:
+        """(step, asset, path): about each step's change in volatility, less its conditional mean exactly."""
+
+    def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths: ...
+
+
 class Dynamics(ABC):
     """A model on one market and one grid of times. It owns no generator, and each step grows by `carry` on average.
 
@@ -134,16 +165,10 @@ class Dynamics(ABC):
     answer gives it by a property: a reference to itself would keep its arrays alive until the collector next runs.
     """
 
-    cost: ClassVar[float] = 0.8
+    cost = 0.8
     """Modelled nanoseconds for each asset and step, the draws aside."""
 
     gaussian: GaussianSteps | None = None
-    jumps: JumpLaw | None = None
-    volatility: "RandomVolatility | None" = None
-    """The volatility's own process, given which the log returns are normal."""
-    square_root: "SquareRootVariance | None" = None
-    """Heston's parameters, for his transform."""
-    short_rate: "RandomRate | None" = None
     smiles: Mapping[int, Smile] = MappingProxyType({})
     """By asset: the surface that it reprices, but for a quanto's drag."""
     known_growth: bool = True
@@ -157,11 +182,13 @@ class Dynamics(ABC):
 
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
         may_pause()
-        self.market, self._terms = market, terms
-        self.factors = terms.kinds * max(market.assets, 1)
-        """Draws for each step: the assets' Brownian motions first, then each further kind."""
+        self.market, self.terms, width = market, terms, max(market.assets, 1)
+        self.blocks = {name: slice(place * width, (place + 1) * width) for place, name in enumerate(terms.draws)}
+        """Where each of the model's `draws` is among a step's factors."""
+        self.factors = len(self.blocks) * width
         self.nodes: Row = np.append(market.now, times)
         self.lengths: Row = self.nodes[1:] - self.nodes[:-1]
+        self.jumps = terms.jump_law(market, self.lengths, self.blocks)
         carry = market.carry(self.nodes)
         self.carry: Grid = carry[1:] - carry[:-1]
         """(step, asset): the log of each step's expected growth."""
@@ -171,6 +198,10 @@ class Dynamics(ABC):
             may_pause()
             if times.size and time <= times[-1] + SAME_TIME:
                 self.dividends[np.searchsorted(times, time - SAME_TIME), asset] += amount
+
+    @property
+    def volatility(self) -> VolatilityProcess | None:
+        return None
 
     @property
     def random(self) -> bool:
@@ -218,8 +249,13 @@ class Dynamics(ABC):
 
     @property
     @abstractmethod
+    def diffusion_variances(self) -> Grid:
+        """(step, asset): about the variance of each log return, jumps aside."""
+
+    @cached_property
     def typical_variances(self) -> Grid:
-        """(step, asset): about the variance of each log return, jumps included."""
+        """The same, jumps included."""
+        return self.diffusion_variances + self.jumps.variances if self.jumps else self.diffusion_variances
 
     @abstractmethod
     def evolve(self, shocks: Shocks, start: State) -> Paths:
@@ -245,16 +281,14 @@ class Dynamics(ABC):
     @cached_property
     def own_variances(self) -> Grid | None:
         """(step, asset): about the variance that `own_noise` gives each log return. None if there is no such noise."""
-        variances = self.gaussian.variances if self.gaussian else self.typical_variances if self.smiles else None
-        if variances is None or self._mixer.precision is None:
+        if not (self.gaussian or self.smiles) or self._mixer.precision is None:
             return None
-        return variances / self._mixer.diagonals
+        return self.diffusion_variances / self._mixer.diagonals
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
         """Of the first so many steps."""
-        variances = self.gaussian.variances if self.gaussian else self.typical_variances
         pulls = self._mixer.pulls(paths.shocks.normals[:steps, : self.market.assets])
-        return OwnNoise(np.sqrt(variances[:steps, :, None]), pulls, self._mixer.diagonals[:steps])
+        return OwnNoise(np.sqrt(self.diffusion_variances[:steps, :, None]), pulls, self._mixer.diagonals[:steps])
 
     def restep(self, shocks: Shocks, spots: Cube) -> Paths:
         """Each step as it would be if it began at its row of these spots."""
@@ -270,7 +304,7 @@ class Dynamics(ABC):
     def leg(self, first: int, last: int) -> "Dynamics":
         """The model from the end of so many steps to the end of so many, without cash dividends."""
         nodes = self.nodes[first : last + 1]
-        return self._terms.dynamics(self.market.seen_from(nodes), nodes[1:])
+        return self.terms.dynamics(self.market.seen_from(nodes), nodes[1:])
 
     def shocks(self, draws: Cube) -> Shocks:
         """`draws` is (step, factor, path)."""
@@ -283,7 +317,9 @@ class Dynamics(ABC):
     def loadings(self, holdings: Row) -> Row:
         """How much each factor moves a portfolio that has this much money in each asset."""
         loadings = np.zeros(self.factors)
-        loadings[: holdings.size] = self._mixed(holdings * np.sqrt(self.typical_variances.sum(0)))
+        loadings[: holdings.size] = self._mixed(holdings * np.sqrt(self.diffusion_variances.mean(0)))
+        if jumps := self.jumps:
+            loadings[jumps.count_factors], loadings[jumps.size_factors] = holdings * jumps.loadings
         return loadings
 
     def volatility_response(self, paths: Paths) -> Cube | None:
@@ -341,8 +377,12 @@ class Model(Terms):
 
     on_assets: ClassVar[bool] = True
     takes_surfaces: ClassVar[bool] = False
-    kinds: ClassVar[int] = 1
-    """Draws for each asset and step."""
+    draws: ClassVar[tuple[str, ...]] = ("spot",)
+    """The names of its blocks of draws, in order. Each has one for every asset and step."""
+    has_transform: ClassVar[bool] = False
+    """It has `log_moments`."""
+    fit_ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """If it can be calibrated: the bounds of the search, for the asset's `volatility` and then each parameter."""
 
     @abstractmethod
     def dynamics(self, market: Market, times: Row) -> Dynamics:
@@ -350,6 +390,21 @@ class Model(Terms):
 
     def default_steps(self, market: Market, years: float) -> int | None:
         """Steps a year that resolve the model's own time scales; None when steps of any length are exact."""
+        return None
+
+    def log_moments(self, volatility: Array, periods: Periods, powers: Complex) -> Complex:
+        """log E[exp(power·X)], where X sums one asset's log returns, less their carry, with the periods' weights.
+
+        The volatility and the parameters may be columns, for several sets at once.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def fit_starts(cls, first: float, last: float) -> list[tuple[float, ...]]:
+        """Where a calibration starts, given the volatilities at the money at the first expiry and the last."""
+        raise NotImplementedError
+
+    def jump_law(self, market: Market, lengths: Row, blocks: Mapping[str, slice]) -> JumpLaw | None:
         return None
 
     @property

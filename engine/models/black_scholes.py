@@ -5,8 +5,8 @@ from typing import Literal, final
 import numpy as np
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Shocks, State
-from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Periods, Shocks, State
+from requote.engine.numerics.arrays import Array, Complex, Grid, Row
 
 
 def diffusion(dynamics: Dynamics) -> GaussianSteps:
@@ -27,7 +27,7 @@ class Lognormal(Dynamics):
         self.gaussian = diffusion(self)
 
     @property
-    def typical_variances(self) -> Grid:
+    def diffusion_variances(self) -> Grid:
         return self.gaussian.variances
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
@@ -36,7 +36,17 @@ class Lognormal(Dynamics):
         return Paths(spots, shocks, shocks.normals, steps.scale, steps.drift, steps.variances[:, :, None])
 
 
-class BlackScholes(Model):
+class ConstantVolatilityModel(Model):
+    """Its diffusion has the market's volatilities."""
+
+    has_transform = True
+
+    def log_moments(self, volatility: Array, periods: Periods, powers: Complex) -> Complex:
+        total = sum((years * weight * powers * (weight * powers - 1) for weight, years in periods), 0 * powers)
+        return total * (volatility**2 / 2)
+
+
+class BlackScholes(ConstantVolatilityModel):
     """Lognormal assets, with the market's volatilities."""
 
     type: Literal["black_scholes"] = "black_scholes"

@@ -1,24 +1,23 @@
 """Heston's model by Andersen's quadratic-exponential scheme (2008), with the martingale correction."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self, final
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, final
 
 import numpy as np
 from pydantic import Field
 from scipy import special
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, Paths, Shocks, State, each
+from requote.engine.models.base import Dynamics, Paths, Periods, Shocks, State, VolatilityPaths, each
 from requote.engine.models.lazy import Depth
 from requote.engine.models.stochastic_volatility import (
     RandomVolatility,
     Speed,
     VolatilityModel,
-    VolatilityPaths,
     independent_part,
 )
-from requote.engine.numerics.arrays import SMALL, TINY, Cube, Flags, Grid, Row, power_of_two
+from requote.engine.numerics.arrays import LANES, SMALL, TINY, Array, Complex, Cube, Flags, Grid, Row, power_of_two
 from requote.engine.numerics.kernel import inline, kernel
-from requote.engine.numerics.vectormath import LANES, lanes, normal_cdf, rough_log
+from requote.engine.numerics.vectormath import lanes, normal_cdf, rough_log
 from requote.engine.spec.base import NUMBER, per_asset
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ class SquareRootVariance(RandomVolatility):
 
     smooth, cost = False, 7.0
 
-    def __init__(self, market: Market, times: Row, terms: "Heston") -> None:
+    def __init__(self, market: Market, times: Row, terms: "SquareRootModel") -> None:
         super().__init__(market, times, terms)
         self.kappa, self.theta = each(terms.mean_reversion, market), each(terms.long_run_variance, market)
         epsilon, lengths = np.maximum(self.vol_of_vol, _LEAST_NOISE), self.lengths[:, None]
@@ -65,10 +64,6 @@ class SquareRootVariance(RandomVolatility):
         self._quadrature: Cube = lengths[:, :, None] * np.stack([1 - late, late, atom], axis=-1)
         """(step, asset, [the weights of the variance at its start and its end; the least that it integrates to])."""
         self._coefficients = np.stack([self._m_slope, self._m_base, s2_slope, s2_base, big_a, least], axis=-1)
-
-    @property
-    def square_root(self) -> Self | None:  # type: ignore[override]
-        return self if self.known_growth else None
 
     def leg(self, first: int, last: int) -> Dynamics:
         leg = super().leg(first, last)
@@ -98,6 +93,7 @@ class SquareRootVariance(RandomVolatility):
             return super()._walk(shocks, start, depth)
         out = self._empty_paths(start, self.lengths.size * (depth == Depth.DETAILS), shocks.draws.shape[2])
         self._step(shocks, out, whole=True)
+        self._add_jumps(shocks, out.shifts)
         return {"moves": out.shifts, **vars(out)}
 
 
@@ -215,18 +211,15 @@ def _step_variance(
                     kept[path], volatility[path] = variance[path], np.sqrt(after[path])
 
 
-class Heston(VolatilityModel):
-    """dv = mean_reversion·(long_run_variance − v)dt + vol_of_vol·√v dW, from v = volatility².
+class SquareRootModel(VolatilityModel):
+    """Its variance is Heston's."""
 
-    Each parameter is one number, or one an asset.
-    """
-
-    type: Literal["heston"]
-    """The kind of model."""
     mean_reversion: Speed
     """The speed of the pull towards the long-run variance, a year."""
     long_run_variance: LongRunVariance
     """Annualised: 0.04 is a volatility of 20%."""
+
+    has_transform = True
 
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         return SquareRootVariance(market, times, self)
@@ -234,3 +227,44 @@ class Heston(VolatilityModel):
     def default_steps(self, market: Market, years: float) -> int:
         speed, noise = np.max(self.mean_reversion), np.max(self.vol_of_vol)
         return power_of_two(max(16, 16 / years, 8 * speed, 32 * noise))
+
+    def log_moments(self, volatility: Array, periods: Periods, powers: Complex) -> Complex:
+        """A + B·v₀, from the Riccati equation for B solved backwards, one period at a time.
+
+        This form crosses no branch cut (Albrecher and others, "The little Heston trap", 2007).
+        """
+        speed, noise = np.asarray(self.mean_reversion), np.maximum(self.vol_of_vol, 1e-6)
+        inflow, lean = speed * self.long_run_variance, noise * self.spot_correlation
+        a = b = np.zeros_like(powers)
+        for weight, years in reversed(periods):
+            z = weight * powers
+            pull, source = speed - lean * z + 1e-9, z * (z - 1)
+            root = np.sqrt(pull * pull - noise**2 * source)
+            rest, decay = source / (pull + root + TINY), np.expm1(-root * years)
+            bend = noise**2 / 2 * (b - rest) * decay / root
+            a = a + inflow * (rest * years - 2 / noise**2 * special.log1p(bend))
+            b = rest + (b - rest) * (1 + decay) / (1 + bend)
+        moments: Complex = a + b * volatility**2
+        return moments
+
+
+class Heston(SquareRootModel):
+    """dv = mean_reversion·(long_run_variance − v)dt + vol_of_vol·√v dW, from v = volatility².
+
+    Each parameter is one number, or one an asset.
+    """
+
+    type: Literal["heston"]
+    """The kind of model."""
+
+    fit_ranges: ClassVar = {
+        "volatility": (0.005, 4.9),
+        "mean_reversion": (0.001, 100),
+        "long_run_variance": (1e-5, 3.9),
+        "vol_of_vol": (0.001, 10),
+        "spot_correlation": (-0.999, 0.999),
+    }
+
+    @classmethod
+    def fit_starts(cls, first: float, last: float) -> list[tuple[float, ...]]:
+        return [(first, 1, last**2, 2 * last, -0.5), (first, 6, last**2, 5 * last, 0)]

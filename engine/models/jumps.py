@@ -4,24 +4,39 @@ from functools import cached_property
 
 import numpy as np
 
-from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.poisson import PoissonScores
 
 
 class JumpLaw:
-    """The second kind of draw sets each step's number of jumps, and the third their total size."""
+    """One block of draws sets each step's number of jumps, and another their total size."""
 
-    def __init__(self, lengths: Row, intensity: Row, mean: Row, volatility: Row) -> None:
+    def __init__(self, lengths: Row, intensity: Row, mean: Row, volatility: Row, counts: slice, sizes: slice) -> None:
         """`mean` and `volatility` are those of the log of one jump's factor, for each asset."""
         self.intensity, self.mean, self.volatility = intensity, mean, volatility
         self.expected: Grid = lengths[:, None] * intensity
         """(step, asset): the mean count."""
-        self.count_factors, self.size_factors = (slice(kind * mean.size, (kind + 1) * mean.size) for kind in (1, 2))
+        self.count_factors, self.size_factors = counts, sizes
 
     @cached_property
     def scores(self) -> PoissonScores:
         return PoissonScores(self.expected)
+
+    @property
+    def variances(self) -> Grid:
+        """(step, asset): what jumps add to that of each log return."""
+        return self.expected * (self.mean**2 + self.volatility**2)
+
+    @property
+    def loadings(self) -> Grid:
+        """([count, size], asset): the covariance of a step's return with each draw. Rare counts are far from normal.
+
+        The slopes are fits that hold at both ends: many jumps in a step, and hardly any.
+        """
+        count = self.expected.mean(0) + TINY
+        by_count = self.mean * np.sqrt(count * -np.expm1(-3 * count**0.75))
+        return np.array([by_count, self.volatility * count / np.sqrt(count + 0.25 + 0.75 * np.exp(-count))])
 
     @property
     def convexity(self) -> Grid:
@@ -39,7 +54,7 @@ class JumpLaw:
         """(step, asset, path): scale × normal, plus the log jumps."""
         assert counts is not None
         moves = np.empty_like(counts)
-        _add_jumps(normals, draws, counts, scale, self.mean, self.volatility, moves)
+        _add_jumps(normals, draws, self.size_factors.start, counts, scale, self.mean, self.volatility, moves)
         return moves
 
     def merge_into(self, merged: Cube, draws: Cube, ends: Indices, coarser: "JumpLaw") -> None:
@@ -53,11 +68,13 @@ class JumpLaw:
 
 
 @kernel
-def _add_jumps(normals: Cube, draws: Cube, counts: Cube, scale: Grid, mean: Row, volatility: Row, moves: Cube) -> None:
+def _add_jumps(
+    normals: Cube, draws: Cube, sizes: int, counts: Cube, scale: Grid, mean: Row, volatility: Row, moves: Cube
+) -> None:
     steps, assets, paths = moves.shape
     for step in range(steps):
         for asset in range(assets):
-            normal, size, count = normals[step, asset], draws[step, 2 * assets + asset], counts[step, asset]
+            normal, size, count = normals[step, asset], draws[step, sizes + asset], counts[step, asset]
             move, diffusion, a, b = moves[step, asset], scale[step, asset], mean[asset], volatility[asset]
             for path in range(paths):
                 move[path] = diffusion * normal[path] + a * count[path] + b * np.sqrt(count[path]) * size[path]

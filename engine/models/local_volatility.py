@@ -54,7 +54,7 @@ class LocalDynamics(Dynamics):
         self._walks = Walks()
 
     @cached_property
-    def typical_variances(self) -> Grid:
+    def diffusion_variances(self) -> Grid:
         return np.maximum(np.diff(self.market.variance(self.nodes), axis=0), 0.0)
 
     @property
@@ -207,7 +207,7 @@ class LocalDynamics(Dynamics):
     def leg(self, first: int, last: int) -> Dynamics:
         """It keeps today's tables: the local volatility at a later time is not that of a surface seen from then."""
         steps = slice(first, last)
-        leg = LocalDynamics(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self._terms)
+        leg = LocalDynamics(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self.terms)
         leg.nodes, leg.lengths, leg.carry = self.nodes[first : last + 1], self.lengths[steps], self.carry[steps]
         without_cash = np.array([1.0, 1.0, 1.0, 0.0, 1.0, 1.0])
         leg._steps = {asset: each.part(first, last) for asset, each in self._steps.items()}

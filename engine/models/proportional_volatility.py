@@ -10,13 +10,12 @@ import numpy as np
 from pydantic import Field
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, Paths, Shocks, each
+from requote.engine.models.base import Dynamics, Paths, Shocks, VolatilityPaths, each
 from requote.engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,
     Speed,
     VolatilityModel,
-    VolatilityPaths,
 )
 from requote.engine.numerics.arrays import Cube, Grid, Row, power_of_two
 from requote.engine.numerics.kernel import kernel

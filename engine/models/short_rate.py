@@ -1,7 +1,7 @@
 """Short rates: dr = κ(θ − r)dt + σr^γ dW (Vasicek; Cox, Ingersoll and Ross; Chan, Karolyi, Longstaff and Sanders)."""
 
 from functools import cached_property, partial
-from typing import Annotated, ClassVar, Literal, Self, final
+from typing import Annotated, ClassVar, Literal, final
 
 import numpy as np
 from pydantic import Field
@@ -37,10 +37,6 @@ class RandomRate(Dynamics):
         self._typical_volatility: float = self.sigma * abs(middle) ** self.elasticity
         self._table = step_table(self.speed, self.long_run, self.sigma, self.lengths)
 
-    @property
-    def short_rate(self) -> Self:  # type: ignore[override]
-        return self
-
     @cached_property
     def today(self) -> State:
         return State(np.full((1, 1), self.initial))
@@ -50,7 +46,7 @@ class RandomRate(Dynamics):
         return self._typical_volatility > 0
 
     @property
-    def typical_variances(self) -> Grid:
+    def diffusion_variances(self) -> Grid:
         """Of the log of a bond that outlives the last time by a few years."""
         durations = span(self.speed, self.nodes[-1] + 3 - self.nodes[:-1])
         variances: Grid = ((self._typical_volatility * durations) ** 2 * self.lengths)[:, None]

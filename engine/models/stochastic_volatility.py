@@ -5,16 +5,16 @@ is normal, with a `shift` (whose exponential has mean 1) and the share 1 − ρ�
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 
 from requote.engine.market.market import Market
 from requote.engine.market.reading import read_correlation, square_root
-from requote.engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, each
+from requote.engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, VolatilityPaths, each
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.mixing import Mixer
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
@@ -35,26 +35,13 @@ else:
     LongRunVolatility = per_asset(Volatility)
 
 
+_JUMP_NANOSECONDS = 2.0
 _MOST_CORRELATION = 1 - 1e-13
 """B keeps a trace of its own draw, through which a change of measure can move it without moving W."""
 
 
-@dataclass(frozen=True)
-class VolatilityPaths:
-    """One block of volatilities, and the law of the log returns given them."""
-
-    volatilities: Cube
-    """(1 + step, asset, path)."""
-    variances: Cube
-    """(step, asset, path): integrated over each step."""
-    shifts: Cube
-    """(step, asset, path): the part of each log return that B explains."""
-    surplus: Cube | None = None
-    """As in `Paths`, and part of `shifts`."""
-
-
 class RandomVolatility(Dynamics):
-    """The second kind of draw makes U, the part of B that is independent of every W. The assets' are correlated."""
+    """The second block of draws makes U, the part of B that is independent of every W. The assets' are correlated."""
 
     proportional, cost = True, 4.5
 
@@ -69,9 +56,10 @@ class RandomVolatility(Dynamics):
             self._drags[asset] = quanto.drag
         self.known_growth = not self._drags.any()
         self._walks = Walks()
+        self.cost += _JUMP_NANOSECONDS * bool(self.jumps)
 
     @property
-    def volatility(self) -> Self:  # type: ignore[override]
+    def volatility(self) -> Self:
         return self
 
     @property
@@ -81,12 +69,10 @@ class RandomVolatility(Dynamics):
 
     @property
     def driver(self) -> Row:
-        """A lone asset's B, in terms of its two draws."""
         return np.array([self.rho[0], np.sqrt(1 - self.rho[0] ** 2)])
 
     @property
     def locked(self) -> bool:
-        """Whether B leaves an asset no noise of its own."""
         return bool(np.abs(self.rho).max() == _MOST_CORRELATION)
 
     @abstractmethod
@@ -94,8 +80,7 @@ class RandomVolatility(Dynamics):
         """(time, asset): about the mean of σ² so many years from now."""
 
     @abstractmethod
-    def surprises(self, volatilities: Cube) -> Cube:
-        """(step, asset, path): about each step's change in volatility, less its conditional mean exactly."""
+    def surprises(self, volatilities: Cube) -> Cube: ...
 
     @abstractmethod
     def _noise_factor(self, paths: Paths) -> Cube | float:
@@ -106,17 +91,18 @@ class RandomVolatility(Dynamics):
         """Fill `out`, which has today's volatilities."""
 
     @cached_property
-    def typical_variances(self) -> Grid:
+    def diffusion_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
 
     def shocks(self, draws: Cube) -> Shocks:
         """The normals have a row for each asset's W, and then one for each asset's U."""
+        counts = self.jumps.counts(draws) if self.jumps else None
         if self._mixer.independent and self._own_mixer.independent:
-            return Shocks(draws, draws)
+            return Shocks(draws, draws, counts)
         normals = aligned_empty(len(draws), 2 * self.market.assets, draws.shape[2])
         self._mixer.fill(normals, draws, 0)
         self._own_mixer.fill(normals, draws, self.market.assets)
-        return Shocks(normals, draws)
+        return Shocks(normals, draws, counts)
 
     def volatility_response(self, paths: Paths) -> Cube | None:
         if not self.rho.any():
@@ -129,7 +115,7 @@ class RandomVolatility(Dynamics):
     def own_variances(self) -> Grid | None:
         if self._mixer.precision is None or self._unexplained.precision is None:
             return None
-        variances: Grid = (1 - self.rho**2) * self.typical_variances / self._own_precision
+        variances: Grid = (1 - self.rho**2) * self.diffusion_variances / self._own_precision
         return variances
 
     def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
@@ -159,12 +145,19 @@ class RandomVolatility(Dynamics):
     def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
         out = self._empty_paths(start, self.lengths.size, shocks.draws.shape[2])
         self._step(shocks, out)
+        self._add_jumps(shocks, out.shifts)
         if self.known_growth:
             return out
         # `carry` has a quanto's drag on today's volatility. The path's own is integrated by the trapezoid rule.
         surplus = 2 * self.initial[:, None] - out.volatilities[:-1] - out.volatilities[1:]
         surplus *= np.outer(self.lengths / 2, self._drags)[:, :, None]
         return replace(out, shifts=out.shifts + surplus, surplus=surplus)
+
+    def _add_jumps(self, shocks: Shocks, shifts: Cube) -> None:
+        """With the drift that makes up for their mean."""
+        if self.jumps:
+            shifts += self.jumps.moves(shocks.normals, shocks.draws, shocks.counts, 0 * self.carry)
+            shifts -= self.jumps.log_moment(1)[:, :, None]
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         walk = self._walks.of_block(lambda depth, _: self._walk(shocks, start, depth), shocks.draws.shape[2])
@@ -216,7 +209,7 @@ class VolatilityModel(Model):
     """Between the parts of the assets' volatilities that their spots don't explain: one number for every pair, or a
     matrix. By default the market's `correlation`."""
 
-    kinds = 2
+    draws: ClassVar[tuple[str, ...]] = ("spot", "volatility")
 
     def own_mixer(self, market: Market) -> Mixer | None:
         """That of `volatility_correlation`, if it is given."""

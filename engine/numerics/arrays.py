@@ -10,6 +10,7 @@ Array = NDArray[np.float64]
 Row = Array  # one axis
 Grid = Array  # two axes, such as (date, path)
 Cube = Array  # three axes, such as (step, asset, path)
+Complex = NDArray[np.complex128]
 Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Bits = NDArray[np.uint32]

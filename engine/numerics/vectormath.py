@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from requote.engine.numerics.arrays import LANES as LANES
 from requote.engine.numerics.kernel import inline
 
 lanes = range

@@ -112,8 +112,9 @@ class Quote(BaseQuote):
             raise invalid(
                 "method.closed_form",
                 "There is none for this trade. On one asset without cash dividends there are formulas for "
-                "Europeans, digitals and geometric Asians under black_scholes, merton and heston, and for continuous "
-                "barriers, touches and lookbacks under black_scholes with flat curves; none for a quanto under heston. "
+                "Europeans, digitals and geometric Asians under black_scholes, merton, heston and bates, and for "
+                "continuous barriers, touches and lookbacks under black_scholes with flat curves; none for a quanto "
+                "under stochastic volatility. "
                 "Bonds and their options have formulas under vasicek and cir. "
                 "A surface prices Europeans and digitals on its asset.",
             )

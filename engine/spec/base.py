@@ -123,9 +123,14 @@ def kinds_in(package: str, base: type[T], first: str) -> list[type[T]]:
     return [found[name] for name in dict.fromkeys([*first.split(), *found])]
 
 
+def type_of(kind: type[Terms]) -> str:
+    name: str = get_args(kind.model_fields["type"].annotation)[0]
+    return name
+
+
 def by_type(kinds: Sequence[type[Terms]], default: str | None = None) -> Any:
     """A union of models, told apart by their `type` field."""
-    names = [get_args(kind.model_fields["type"].annotation)[0] for kind in kinds]
+    names = list(map(type_of, kinds))
 
     def check(value: Any) -> Any:
         if isinstance(value, Terms):

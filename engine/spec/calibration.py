@@ -93,7 +93,7 @@ class CalibrationRequest(Terms):
     """As in a quote, with one asset and no `volatility`."""
     quotes: Annotated[list[OptionQuote], Field(min_length=1, max_length=MAX_CHAIN)]
     """In any order."""
-    model: Annotated[Literal["local_volatility", "heston", "merton"], ANY_CASE] = "local_volatility"
+    model: Annotated[Literal["local_volatility", "heston", "merton", "bates"], ANY_CASE] = "local_volatility"
     """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility."""
     exercise: Annotated[Literal["european", "american"], ANY_CASE] | None = None
     """Of the options that have prices. By default the style under which calls and puts agree, or else European."""

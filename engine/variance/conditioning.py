@@ -17,13 +17,16 @@ def final_law(block: PathBlock, drift: Grid | None = None) -> tuple[Row, Row]:
 
     `drift` is the mean of each step's second draw, which the part that is integrated takes its share of.
     """
-    process = block.case.dynamics.volatility
-    assert process
-    given, (along, across) = process.volatility_paths(block.shocks, process.today), process.driver
+    dynamics = block.case.dynamics
+    assert dynamics.volatility
+    given, (along, across) = (
+        dynamics.volatility.volatility_paths(block.shocks, dynamics.today),
+        dynamics.volatility.driver,
+    )
     variances, shifts = across**2 * given.variances[:, 0], given.shifts[:, 0]
     if drift is not None:
         shifts = shifts - along * drift * np.sqrt(variances)
-    return block.case.holdings[0] * np.exp(process.carry.sum() + shifts.sum(0)), variances.sum(0)
+    return block.case.holdings[0] * np.exp(dynamics.carry.sum() + shifts.sum(0)), variances.sum(0)
 
 
 class VolatilityPath(Conditioner):
@@ -49,7 +52,9 @@ class VolatilityPath(Conditioner):
 
     @property
     def loadings(self) -> Row:
-        return self._process.driver
+        loadings = super().loadings
+        loadings[:2] = np.hypot(*loadings[:2]) * self._process.driver
+        return loadings if self.case.dynamics.jumps else self._process.driver
 
     def rows(self, block: PathBlock) -> list[Row]:
         option, (forwards, variances) = self._option, final_law(block)

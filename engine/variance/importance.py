@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.models.short_rate import RandomRate
 from requote.engine.numerics.arrays import TINY, Cube, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.variance.base import Promise, Suggestions
@@ -93,8 +94,8 @@ def tilt_for(case: PricingCase, bumped: bool = False) -> Tilt:
 
     Two drifts won't do then. A path that touches only in the bumped market never turns, and pays with a huge weight.
     """
-    if rate := case.dynamics.short_rate:
-        return Tilt(forward_measure(case, rate), follows_steps=True)
+    if isinstance(case.dynamics, RandomRate):
+        return Tilt(forward_measure(case, case.dynamics), follows_steps=True)
     if not bumped and (turning := two_drifts(case)):
         return turning
     pilot = Pilot(case)
@@ -103,7 +104,7 @@ def tilt_for(case: PricingCase, bumped: bool = False) -> Tilt:
 
 def tilt_suggestions(case: PricingCase) -> Suggestions:
     """Where it pays even when the payoff is not rare."""
-    if case.dynamics.short_rate:
+    if isinstance(case.dynamics, RandomRate):
         return [(Promise.STEERS, {"importance_sampling": True})]
     promise = Promise.STEERS if case.dynamics.lognormal else Promise.LOOSE_TWIN
     return (

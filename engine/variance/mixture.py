@@ -47,9 +47,11 @@ def _esscher_jumps(law: JumpLaw, thetas: Grid) -> tuple[Grid, Grid]:
 
 def esscher_law(case: PricingCase, legs: Sequence[tuple[Flags, float]]) -> ChangedLaw:
     """Diffusion and jumps tilted alike, so that over each leg's steps the log level moves so far beyond its drift."""
-    law, steps, shares, mixing = case.dynamics.jumps, case.dynamics.gaussian, case.value_shares, case.market.mixing
-    assert law and steps
-    loadings = shares * steps.scale if mixing is None else shares * steps.scale @ mixing
+    law, shares, mixing = case.dynamics.jumps, case.value_shares, case.market.mixing
+    assert law
+    risks = shares * np.sqrt(case.dynamics.diffusion_variances)
+    loadings = np.zeros((len(risks), law.count_factors.start))
+    loadings[:, : shares.size] = risks if mixing is None else risks @ mixing
     intensities, sizes = _esscher_jumps(law, np.outer(_TRIED_THETAS, shares))
     by_jump = intensities * (law.mean + sizes * law.volatility)
     thetas = np.zeros((len(loadings), 1))

@@ -50,9 +50,8 @@ class Pilot:
         level = case.usual_payoff in case.plateaus or case.contract.per_unit
         self.base = case.usual_payoff if level and not sought else 0.0
         self._expected_jumps = float(dynamics.jumps.expected.sum()) if dynamics.jumps else 0.0
-        self.unshifted = ChangedLaw(
-            np.zeros((profile.size, case.market.assets if dynamics.jumps else dynamics.factors))
-        )
+        diffusing = dynamics.jumps.count_factors.start if dynamics.jumps else dynamics.factors
+        self.unshifted = ChangedLaw(np.zeros((profile.size, diffusing)))
         self._most_shifts = max(_SHIFT_NUMBERS // self.unshifted.drift.size, 1)
         dimensions = profile.size * (case.factors + 1)
         paths = min(max(_DRAWS // dimensions, _FEWEST_PATHS), _MOST_PATHS)

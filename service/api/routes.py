@@ -74,7 +74,7 @@ async def create_partial_hedge(request: Request, wait: Wait = 10, idempotency_ke
 
 @router.post("/calibrations", **_NEW_JOB)
 async def create_calibration(request: Request, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
-    """Fit a surface, Heston or Merton to the quotes of options. A quote takes the result's market and model."""
+    """Fit a surface or a model to the quotes of options. A quote takes the result's market and model."""
     return await _submit(request, partial(submissions.single, "calibration"), wait, idempotency_key)
 
 

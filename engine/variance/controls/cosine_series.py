@@ -10,9 +10,8 @@ from scipy.fft import dct
 from scipy.special import ndtr
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.formulas.heston import Complex
 from requote.engine.formulas.log_portfolio import LogLaw
-from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.numerics.arrays import TINY, Complex, Row
 from requote.engine.numerics.caches import cached_by_count
 from requote.engine.numerics.kernel import kernel
 from requote.engine.variance.base import Choice, Promise, Suggestions

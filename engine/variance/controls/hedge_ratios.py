@@ -31,7 +31,7 @@ class LevelMoments:
 
 def level_moments(case: PricingCase) -> LevelMoments:
     dynamics, shares = case.dynamics, case.value_shares
-    risks = shares * np.sqrt(dynamics.gaussian.variances if dynamics.gaussian else dynamics.typical_variances)
+    risks = shares * np.sqrt(dynamics.diffusion_variances)
     variances = ((risks @ case.market.correlation) * risks).sum(1)
     if dynamics.jumps:
         variances = variances + dynamics.jumps.convexity @ shares**2

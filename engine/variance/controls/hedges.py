@@ -107,7 +107,7 @@ class DeltaHedge(_Hedge):
         # A hedge takes in the jumps, which conditioning and Sobol points hardly reach. A lone asset's twin does too.
         # What it leaves belongs to single steps, so no construction helps.
         dynamics, twinned = case.dynamics, case.contract.average and case.market.assets == 1
-        jumpy = dynamics.gaussian and dynamics.typical_variances.sum() > _JUMPY * dynamics.gaussian.variances.sum()
+        jumpy = dynamics.typical_variances.sum() > _JUMPY * dynamics.diffusion_variances.sum()
         usual = Promise.LOOSE_TWIN if case.contract.average else Promise.HEDGES  # principal components do as well there
         stepwise: Suggestions = [(Promise.HEDGES_JUMPS, {"controls": names, "construction": "incremental"})]
         return stepwise if jumpy and not twinned else [(usual, {"controls": names})]

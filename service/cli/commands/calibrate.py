@@ -20,7 +20,7 @@ _SUPPLIED = {
 def register(subparsers: Subparsers) -> None:
     parser = subparsers.add_parser(
         "calibrate",
-        help="fit a surface, Heston or Merton to an option chain",
+        help="fit a surface or a model to an option chain",
         description="Fit a model to an option chain, print the fit, and write a market for `requote price --market`.",
         epilog="Exit status: 0 when fitted, 1 when fitting or the server failed, 2 for bad input.",
     )
@@ -30,7 +30,9 @@ def register(subparsers: Subparsers) -> None:
         help="an exchange's or a vendor's table of options, or a grid of volatilities, as text or a workbook; or a "
         "request in JSON; - reads standard input",
     )
-    parser.add_argument("--model", type=str.lower, choices=["local_volatility", "heston", "merton"], help="what to fit")
+    parser.add_argument(
+        "--model", type=str.lower, choices=["local_volatility", "heston", "merton", "bates"], help="what to fit"
+    )
     parser.add_argument("-o", "--output", metavar="FILE", help="where the market goes; by default NAME.market.json")
     parser.add_argument("--url", help="fit on this server; its API key, if any, goes in REQUOTE_API_KEY")
     parser.add_argument("--json", action="store_true", help="print the result object alone")

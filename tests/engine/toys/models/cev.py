@@ -16,7 +16,7 @@ class LocalSteps(Dynamics):
         self.terms, self.variances = terms, np.diff(market.variance(self.nodes), axis=0)
 
     @property
-    def typical_variances(self):
+    def diffusion_variances(self):
         return self.variances
 
     def evolve(self, shocks, start):

@@ -1,19 +1,15 @@
-"""Weighted sums of one asset's log returns under Heston's model, in continuous time: Europeans and geometric Asians."""
+"""Weighted sums of one asset's log returns by its model's characteristic function: Europeans and geometric Asians."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import exprel, log1p
 
-from requote.engine.models.heston import SquareRootVariance
-from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.models.base import Dynamics, Model
+from requote.engine.numerics.arrays import TINY, Complex, Row
 from requote.engine.numerics.black import black
 from requote.engine.numerics.caches import cached_by_count
-
-Complex = NDArray[np.complex128]
 
 _REACH = 6.0
 """Standard deviations from the forward within which a strike is priced."""
@@ -23,14 +19,16 @@ _DIGITS = 14
 """Of a period, so that grids which differ by rounding share a transform."""
 
 
-class HestonLaw:
+class TransformLaw:
     """The law of X = Σ weights[k] × (log return of step k)."""
 
-    def __init__(self, dynamics: SquareRootVariance, weights: Row) -> None:
+    def __init__(self, dynamics: Dynamics, weights: Row) -> None:
         starts = np.flatnonzero(np.diff(weights, prepend=np.nan))
         periods = np.array([weights[starts], np.add.reduceat(dynamics.lengths, starts)]).T.round(_DIGITS).tolist()
-        parameters = dynamics.kappa, dynamics.theta, dynamics.vol_of_vol, dynamics.rho, dynamics.initial**2
-        self._transform = transform_of(*(float(each[0]) for each in parameters), tuple(map(tuple, periods)))
+        model, volatility = dynamics.terms, float(dynamics.market.volatilities[0].values[0])
+        self._transform = _remembered(
+            _Transform(model, model.model_dump_json(), volatility, tuple(map(tuple, periods)))
+        )
         self._variance = self._transform.variance
         self._carry = float(weights @ dynamics.carry[:, 0])
 
@@ -59,20 +57,17 @@ class HestonLaw:
 class _Transform:
     """The characteristic function of X less its carry. Neither the spot, the rates nor the grid has a part in it."""
 
-    kappa: float
-    theta: float
-    vol_of_vol: float
-    rho: float
-    initial_variance: float
+    model: Model = field(compare=False)
+    parameters: str
+    """The model's, which may hold lists, as a key."""
+    volatility: float
     periods: tuple[tuple[float, float], ...]
     """The weight and the years of each."""
 
     @cached_property
     def variance(self) -> float:
-        """About that of X."""
-        weights, years = np.array(self.periods).T
-        left = np.exp(-self.kappa * (years.cumsum() - years)) * exprel(-self.kappa * years)
-        return float(weights**2 @ (years * (self.theta + (self.initial_variance - self.theta) * left))) + TINY
+        """That of the normal whose moments of powers ½ and 1 stand to each other as X's do."""
+        return max(4 * self.log_growth - 8 * float(self._log_moments(np.full(1, 0.5 + 0j))[0].real), 0.0) + TINY
 
     @cached_property
     def log_growth(self) -> float:
@@ -99,21 +94,10 @@ class _Transform:
         return None
 
     def _log_moments(self, powers: Complex) -> Complex:
-        """log E[exp(power·X)] = A + B·v₀, from the Riccati equation for B solved backwards, one period at a time."""
-        speed, noise = self.kappa, max(self.vol_of_vol, 1e-6)
-        inflow, lean = speed * self.theta, self.rho * noise
-        a, b = np.zeros_like(powers), np.zeros_like(powers)
-        for weight, years in reversed(self.periods):
-            z = weight * powers
-            pull, source = speed - lean * z + 1e-9, z * (z - 1)
-            root = np.sqrt(pull * pull - noise**2 * source)
-            rest = source / (pull + root + TINY)
-            bend = noise**2 / 2 * (b - rest) * np.expm1(-root * years) / root
-            a = a + inflow * (rest * years - 2 / noise**2 * log1p(bend))
-            b = rest + (b - rest) * np.exp(-root * years) / (1 + bend)
-        moments: Complex = a + b * self.initial_variance
-        return moments
+        return self.model.log_moments(np.asarray(self.volatility), self.periods, powers)
 
 
-transform_of = cached_by_count(64)(_Transform)
-"""Each holds a megabyte at most."""
+@cached_by_count(64)
+def _remembered(transform: _Transform) -> _Transform:
+    """An equal one that has done its work, if there is one. Each holds a megabyte at most."""
+    return transform

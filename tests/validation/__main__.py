@@ -6,8 +6,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from tests.validation import report
+from tests.validation.rough_trades import ROUGH_CELLS
 from tests.validation.sweep import check
-from tests.validation.trades import CELLS
+from tests.validation.trades import CELLS as SMOOTH_CELLS
+
+CELLS = SMOOTH_CELLS | ROUGH_CELLS
 
 
 def arguments():
@@ -34,7 +37,8 @@ def arguments():
 def run(options):
     cells = [cell for cell in CELLS if any(part in cell for part in options.cells or [""])]
     trades = [(cell, index) for cell in cells for index in options.index or range(options.count or CELLS[cell])]
-    terms = {"seed": options.seed, "max_seconds": options.max_seconds, "ticks": options.ticks}
+    accuracy = {"max_seconds": options.max_seconds} if options.max_seconds else None
+    terms = {"seed": options.seed, "accuracy": accuracy, "ticks": options.ticks}
     one = partial(check, quote=not options.references_only, **terms)
     with ProcessPoolExecutor(options.processes) as pool:
         for done, outcome in enumerate(pool.map(one, *zip(*trades, strict=True)), 1):
@@ -52,10 +56,12 @@ def main():
     print(f"{len(outcomes)} trades. Processor seconds: {references:.0f} for references, {engine:.0f} for the engine.\n")
     if options.references_only:
         return 0
-    print(report.table(report.rows(outcomes)), end="\n\n")
-    if options.by_cell:
-        print(report.table(report.rows(outcomes, cells=True)), end="\n\n")
-    print(report.sharpness(outcomes), report.offenders(outcomes, options.worst), sep="\n\n", end="\n\n")
+    for part in report.parts(outcomes):
+        print(report.table(report.rows(part)), end="\n\n")
+        if options.by_cell:
+            print(report.table(report.rows(part, cells=True)), end="\n\n")
+        print(report.sharpness(part), end="\n\n")
+    print(report.offenders(outcomes, options.worst), end="\n\n")
     faults = report.faults(outcomes)
     print(f"Failed, on {len(faults)} counts. The first:" if faults else "Passed.", *faults[:5], sep="\n")
     return 1 if faults else 0

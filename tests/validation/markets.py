@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.validation.references.smiles import forward
+from tests.validation.references.surfaces import forwards
 from tests.validation.references.trade import Market
 
 YEAR = 365
@@ -123,9 +123,9 @@ def add_smile(dice, market, expiry):
     bend, quotes = dice.between(0.016, 0.025), []
     for days in TENORS[dice.pick(1, 2, 3) :]:
         time = (round(now * YEAR) + days) / YEAR
-        volatility = level * (1 + excess * np.exp(-days / 200))
+        volatility, (forward, _) = level * (1 + excess * np.exp(-days / 200)), forwards(Market(market, now), time)
         for deviations in np.linspace(-11, 9, 21):
-            strike = forward(Market(market, now), time) * np.exp(deviations * volatility * np.sqrt(days / YEAR))
+            strike = forward * np.exp(deviations * volatility * np.sqrt(days / YEAR))
             smile = np.sqrt(1 + skew * deviations + bend * deviations**2)
             quotes.append({"expiry": time, "strike": float(strike), "volatility": float(volatility * smile)})
         if time >= expiry:

@@ -5,12 +5,18 @@ from collections import defaultdict
 
 import numpy as np
 
-from tests.validation.sweep import ALONE, GREEKS
+from tests.validation.sweep import ALONE, GAIN, GREEKS, REQUOTE
 
-COLUMNS = (ALONE, "price", *GREEKS)
+COLUMNS = (ALONE, "price", *GREEKS, REQUOTE, GAIN)
 MOST_RMS, MOST_MISS = 1.2, 5.0
 FEWEST_TRADES = 100
 """A row with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
+
+
+def parts(outcomes):
+    """The trades under rough surfaces have other figures than the rest, and so a table and a verdict of their own."""
+    both = [[each for each in outcomes if bool(each.scenario) == rough] for rough in (False, True)]
+    return [part for part in both if part]
 
 
 def rows(outcomes, cells=False):
@@ -32,9 +38,12 @@ def rms_and_worst(outcomes, column):
 
 
 def table(groups):
-    lines = [f"| RMS (worst) | Trades | {' | '.join(COLUMNS)} |", "|---|" + "--:|" * (1 + len(COLUMNS))]
+    columns = [column for column in COLUMNS if any(figures(group, column) for group in groups.values())]
+    lines = [f"| RMS (worst) | Trades | {' | '.join(columns)} |", "|---|" + "--:|" * (1 + len(columns))]
     for title, group in groups.items():
-        entries = ("{:.2f} ({:.1f})".format(*rms_and_worst(group, column)) for column in COLUMNS)
+        entries = (
+            "{:.2f} ({:.1f})".format(*rms_and_worst(group, each)) if figures(group, each) else "" for each in columns
+        )
         lines.append(f"| {title} | {len(group)} | {' | '.join(entries)} |")
     return "\n".join(lines)
 
@@ -68,6 +77,7 @@ def offenders(outcomes, count):
 
 def details(outcome):
     lines = [f"{outcome.cell} {outcome.index}: {outcome.failure or outcome.warnings}", json.dumps(outcome.request)]
+    lines += [f"scenario: {json.dumps(outcome.scenario)}"] if outcome.scenario else []
     return "\n".join([*lines, *(f"  {describe(figure)}" for figure in outcome.figures)])
 
 
@@ -77,7 +87,7 @@ def faults(outcomes):
     for outcome in outcomes:
         missed = [figure for figure in outcome.figures if not abs(figure.score) <= MOST_MISS]
         found += [f"{outcome.cell} {outcome.index}: {describe(figure)}" for figure in missed]
-    for title, group in rows(outcomes).items():
+    for title, group in (row for part in parts(outcomes) for row in rows(part).items()):
         for column in COLUMNS:
             rms, _ = rms_and_worst(group, column)
             if len(group) >= FEWEST_TRADES and rms > MOST_RMS:

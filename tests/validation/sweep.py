@@ -11,8 +11,9 @@ from pathlib import Path
 from zlib import crc32
 
 from requote.engine import Pricer, PricingError
-from tests.validation.references import reference, units
+from tests.validation.references import reference, rough, units
 from tests.validation.references.trade import Trade
+from tests.validation.rough_trades import ROUGH_CELLS, earlier_market, rough_trade
 from tests.validation.scripts import as_script
 from tests.validation.ticks import requoted
 from tests.validation.trades import random_trade
@@ -21,6 +22,10 @@ HERE = Path(__file__).parent
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 ALONE = "price alone"
 """The price of a second quote without Greeks, for which `auto` picks other techniques."""
+REQUOTE, GAIN = "re-quote", "gain"
+"""Under rough surfaces: the price from an anchor in another market, and a book's gain in a scenario."""
+GAIN_TARGET = 2e-4
+"""Of the trade's size. The default, 1% of the gain, would hide a bias."""
 EXACT_PRICE, EXACT_GREEK = 1e-7, 2e-5
 """The relative error allowed to a figure that is reported with none. A closed form's Greeks have about five digits."""
 SMALL = 0.01
@@ -49,6 +54,7 @@ class Outcome:
     cell: str
     index: int
     request: dict
+    scenario: dict | None = None
     figures: list = field(default_factory=list)
     warnings: list = field(default_factory=list)
     failure: str | None = None
@@ -68,7 +74,7 @@ def cached_reference(trade):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_text(json.dumps(reference(trade)))
+        draft.write_text(json.dumps((rough.reference if "scenario" in trade else reference)(trade)))
         draft.replace(path)
     return json.loads(path.read_text())
 
@@ -79,9 +85,11 @@ def _reported(request, ticks):
     With `ticks` the first is a re-quote, and how it used its anchor is one of the codes.
     """
     full = requoted(request) if ticks else Pricer().quote(request)
+    if not request["greeks"]:
+        return {ALONE: (full.price, full.std_error)}, sorted({warning.code for warning in full.warnings})
     alone = Pricer().quote({**request, "greeks": [], "method": {**request["method"], "seed": full.seed + 1}})
     found = {ALONE: (alone.price, alone.std_error), "price": (full.price, full.std_error)}
-    for greek in GREEKS:
+    for greek in request["greeks"]:
         given = getattr(full.greeks, greek)
         named = {f"{greek}.{i}": each for i, each in enumerate(given)} if isinstance(given, list) else {greek: given}
         found |= {name: (each.value, each.std_error) for name, each in named.items()}
@@ -89,26 +97,72 @@ def _reported(request, ticks):
     return found, [*codes, full.anchor.used_as] if full.anchor else codes
 
 
-def check(cell, index, seed=0, max_seconds=None, quote=True, ticks=False):
+def _after_a_change(request, earlier):
+    """A re-quote from an anchor in the `earlier` market. Every other seed insists on the anchor, however far it is."""
+    pricer, seed = Pricer(), request["method"]["seed"]
+    pricer.quote({**request, "market": earlier, "greeks": [], "method": {"seed": seed + 2}})
+    method = {"seed": seed + 3, "resimulation": "aligned" if seed % 2 else "auto"}
+    return pricer.quote({**request, "greeks": [], "method": method})
+
+
+def _gain(request, scenario, size):
+    """That of a book of the one trade."""
+    market = request["market"]
+    book = {
+        "market": market,
+        "positions": [{"id": 0, "assets": [each["name"] for each in market["assets"]], "product": request["product"]}],
+        "scenarios": [scenario],
+        "accuracy": {**request.get("accuracy", {}), "std_error": GAIN_TARGET * size},
+        "method": {"seed": request["method"]["seed"] + 4},
+    }
+    result = Pricer().book(book)
+    if result.scenarios[0].pnl is None:
+        raise PricingError(str(result.positions[0].error or result.scenarios[0].error))
+    return result.scenarios[0].pnl
+
+
+def _reported_under_rough_surfaces(request, scenario, size, earlier):
+    """As `_reported`, with a re-quote and a gain."""
+    found, codes = _reported(request, ticks=False)
+    again, gain = _after_a_change(request, earlier), _gain(request, scenario, size)
+    found |= {REQUOTE: (again.price, again.std_error), GAIN: (gain.value, gain.std_error)}
+    return found, [*codes, again.anchor.used_as] if again.anchor else codes
+
+
+def _request(cell, trade, method):
+    """On one rough surface a European or a digital is sent as a script, which no formula can answer."""
+    if cell not in ROUGH_CELLS:
+        return {**(as_script(trade) if cell.startswith("script/") else trade), "greeks": list(GREEKS), "method": method}
+    request = {name: trade[name] for name in ("product", "market", "model")}
+    greeks = ["delta", "vega"] if rough.has_greeks(Trade(trade)) else []
+    scripted = cell in ("european/rough_one", "digital/rough_one")
+    return {**(as_script(request) if scripted else request), "greeks": greeks, "method": method}
+
+
+def check(cell, index, seed=0, accuracy=None, quote=True, ticks=False):
     """Price one trade both ways. Without `quote`, only put its reference in the cache."""
-    trade = random_trade(seed, cell, index)
+    started = time.process_time()
+    trade = (rough_trade if cell in ROUGH_CELLS else random_trade)(seed, cell, index)
     method = {"seed": crc32(f"{seed}/{cell}/{index}".encode()), "resimulation": "off"}
-    request = {**(as_script(trade) if cell.startswith("script/") else trade), "greeks": list(GREEKS), "method": method}
-    if max_seconds:
-        request["accuracy"] = {"max_seconds": max_seconds}
-    outcome, started = Outcome(cell, index, request), time.process_time()
+    request = _request(cell, trade, method) | ({"accuracy": accuracy} if accuracy else {})
+    outcome, sizes = Outcome(cell, index, request, trade.get("scenario")), units(Trade(trade))
     expected = cached_reference(trade)
     outcome.reference_seconds = time.process_time() - started
     if not quote:
         return outcome
     try:
-        reported, outcome.warnings = _reported(request, ticks)
+        if outcome.scenario:
+            earlier = earlier_market(seed, index, trade["market"], remarked=method["seed"] % 4 < 2)
+            found = _reported_under_rough_surfaces(request, outcome.scenario, sizes["price"], earlier)
+        else:
+            found = _reported(request, ticks)
+        reported, outcome.warnings = found
     except PricingError as error:
         reported, outcome.failure = {}, str(error)
     outcome.engine_seconds = time.process_time() - started - outcome.reference_seconds
-    sizes = units(Trade(trade))
     for name, (value, error) in reported.items():
-        key = "price" if name == ALONE else name
-        allowed = (EXACT_PRICE if key == "price" else EXACT_GREEK) * max(abs(expected[key][0]), SMALL * sizes[key])
+        key = "price" if name in (ALONE, REQUOTE) else name
+        unit = "price" if key == GAIN else key
+        allowed = (EXACT_PRICE if unit == "price" else EXACT_GREEK) * max(abs(expected[key][0]), SMALL * sizes[unit])
         outcome.figures.append(Figure(name, value, error or allowed, *expected[key]))
     return outcome

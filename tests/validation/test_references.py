@@ -1,18 +1,22 @@
 """The sweep's references against QuantLib and against one another. Tolerances are in the reference's own errors."""
 
-from math import hypot
+from math import exp, hypot, sqrt
 
 import pytest
 import QuantLib as ql
 
 from tests.engine.exercise import finite_differences
-from tests.validation.references import averages, grids, integrals, lookbacks, reference, transforms
+from tests.validation.references import averages, grids, integrals, lookbacks, paths, reference, rough, transforms
+from tests.validation.references.trade import Trade
+from tests.validation.rough_markets import rough_market
+from tests.validation.rough_trades import rough_trade
 from tests.validation.trades import random_trade
 
 TODAY, DAYS = finite_differences.TODAY, finite_differences.DAYS
 RATE, PAYOUT, VOLATILITY = 0.05, 0.02, 0.3
 ASSET = {"spot": 100, "volatility": VOLATILITY, "dividend_yield": PAYOUT}
 HESTON = {"type": "heston", "mean_reversion": 1, "long_run_variance": 0.04, "vol_of_vol": 1, "spot_correlation": -0.7}
+LOCAL = {"type": "local_volatility"}
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 CALL, PUT = ql.PlainVanillaPayoff(ql.Option.Call, 105), ql.PlainVanillaPayoff(ql.Option.Put, 105)
 YEAR = ql.EuropeanExercise(TODAY + 360)
@@ -151,3 +155,64 @@ def test_cliquets_lattice_agrees_with_its_call_spreads():
     trade["product"] = {name: value for name, value in trade["product"].items() if not name.startswith("global")}
     trade["product"]["local_cap"] = 0.05
     assert_agree(reference(trade, (integrals.cliquet, 2)), reference(trade, (transforms.cliquet, None)))
+
+
+def quoted_put():
+    """A put that is quoted on a rough surface with cash dividends, after a fall of 15%; and Black's value of it."""
+    market = rough_market(0, 0)
+    asset = next(each for each in market["assets"] if "dividends" in each and "quanto" not in each)
+    spot, first_dividend = 0.85 * asset["spot"], asset["dividends"][0]["time"]
+    later = [each for each in asset["volatility"]["quotes"] if each["expiry"] > first_dividend]
+    quote = min(later, key=lambda each: (each["expiry"], abs(each["strike"] - spot)))
+    strike, expiry = quote["strike"], quote["expiry"]
+    trade = request("european", "put", [{**asset, "spot": spot}], LOCAL, strike=strike, expiry=expiry)
+    trade["market"]["rate"] = market["rate"]
+    discount = Trade(trade).market.discount
+    paid = sum(each["amount"] * discount(each["time"]) for each in asset["dividends"] if each["time"] <= expiry)
+
+    def black(move=0.0, added=0.0):
+        forward, deviation = (spot * (1 + move) - paid) / discount(expiry), (quote["volatility"] + added) * sqrt(expiry)
+        return ql.blackFormula(ql.Option.Put, strike, float(forward), deviation, float(discount(expiry)))
+
+    return trade | {"scenario": {"spot": {asset["name"]: 0.1}, "volatility": 0.04}}, black
+
+
+def test_grid_gives_a_quoted_put_its_quoted_volatility_after_a_move():
+    trade, black = quoted_put()
+    found, spot = rough.reference(trade), trade["market"]["assets"][0]["spot"]
+    expected = {
+        "price": black(),
+        "gain": black(0.1, 0.04) - black(),
+        "delta.0": (black(1e-5) - black(-1e-5)) / (2e-5 * spot),
+        "vega.0": (black(added=1e-5) - black(added=-1e-5)) / 2e-5,
+    }
+    assert_agree(found, {name: (value, 0) for name, value in expected.items()})
+    assert found["price"][1] < 2e-5 * spot
+
+
+def test_simulation_gives_a_quoted_put_its_quoted_volatility_after_a_move():
+    terms, black = quoted_put()
+    trade = Trade(terms)
+    value, error = paths.estimate(paths.simulate(trade, [trade.market])[:, 0])
+    assert abs(value - black()) < 3 * error and error < 1e-4 * trade.size
+
+
+def test_two_flat_surfaces_give_stulzs_worst_of_on_a_grid_and_on_paths():
+    option = ql.BasketOption(ql.MinBasketPayoff(PUT), YEAR)
+    expected = priced(option, ql.StulzEngine(lognormal(100, 0.3), lognormal(110, 0.2), -0.9)).NPV()
+    assets = []
+    for spot, volatility in ((100, 0.3), (110, 0.2)):
+        quotes = [{"expiry": 1, "strike": 100 * exp(k), "volatility": volatility} for k in range(-2, 3)]
+        assets.append({**ASSET, "spot": spot, "volatility": {"quotes": quotes}})
+    trade = Trade(request("european", "put", assets, LOCAL, underlying="worst_of"))
+    simulated = paths.estimate(paths.simulate(trade, [trade.market], steps=12)[:, 0])
+    for value, error in (simulated, rough.on_grids(trade, trade.market)[0]):
+        assert abs(value - expected) < 3 * error and error < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", ["autocallable/rough_two", "european/rough_two"])
+def test_simulation_agrees_with_the_grid_on_two_rough_surfaces(cell):
+    trade = Trade(rough_trade(0, cell, 1))
+    simulated = paths.estimate(paths.simulate(trade, [trade.market], paths=8192)[:, 0])
+    assert_agree({"price": simulated}, {"price": rough.on_grids(trade, trade.market)[0]})

@@ -172,7 +172,7 @@ def _cliquet(setting, kind):
     return product, setting.fixings([start, *resets])
 
 
-def _autocallable(setting, market, underlying):
+def autocallable(setting, market, underlying):
     """Its levels lie so many deviations from today's performance, and its past has had no call."""
     dice, observations = setting.dice, setting.schedule(setting.dice.pick(4, 8, 12))
 
@@ -267,7 +267,7 @@ def _without_a_smile(seed, cell, index):
         volatility *= 1.7  # strikes and barriers that little but a jump can reach
     setting = Setting(dice, model, today, life, level, volatility)
     if kind == "autocallable":
-        product, history = _autocallable(setting, market, terms.get("underlying", "basket"))
+        product, history = autocallable(setting, market, terms.get("underlying", "basket"))
     else:
         product, history = PRODUCTS.get(kind, _vanilla)(setting, style or kind)
     product |= terms | {"notional": dice.pick(1, 1, 1, 250)}

@@ -32,7 +32,8 @@ def solver_for(trade):
         return touches.knock, 2
     if trade.kind == "cliquet":
         return (integrals.cliquet, 2) if "global_floor" in trade.product else (transforms.cliquet, None)
-    if "fixings" in trade.product and (trade.kind == "bermudan" or trade.pays_dividends):
+    has_smile = trade.model["type"] == "local_volatility"
+    if "fixings" in trade.product and (trade.kind == "bermudan" or trade.pays_dividends or has_smile):
         return averages.option, 2
     if trade.kind == "asian":
         return (transforms.option if trade.product["average"] == "geometric" else integrals.arithmetic_asian), None
@@ -86,19 +87,24 @@ def _doubt(trade, solve):
     return 0.15 if trade.kind == "bermudan" or solve is averages.option else 0.03  # kinks that fall between nodes
 
 
+def extrapolated(trade, solve, order, found, fineness):
+    """The limits of figures that were `found` at each of three degrees of `fineness`, and their errors."""
+    coarse, middle, fine = found
+    if order is None:
+        return fine, SAFETY * np.abs(fine - middle)
+    rough = middle + (middle - coarse) / ((fineness[1] / fineness[0]) ** order - 1)
+    best = fine + (fine - middle) / ((fineness[2] / fineness[1]) ** order - 1)
+    return best, SAFETY * np.hypot(best - rough, _doubt(trade, solve) * (best - fine))
+
+
 def reference(request, solver=None, fineness=FINENESS):
     """{figure: (value, error)}. `solver` is a pair like `solver_for`'s."""
     trade = Trade(request)
     solve, order = solver or solver_for(trade)
     on_a_line = grids.shape_of(trade) == "line" and solve not in (averages.option, lookbacks.with_dividends)
     central = order is None or trade.kind in ("american", "cliquet") or on_a_line  # the rest are too dear
-    coarse, middle, fine = (figures(trade, solve, each, central) for each in fineness)
-    if order is None:
-        best, error = fine, SAFETY * np.abs(fine - middle)
-    else:
-        rough = middle + (middle - coarse) / ((fineness[1] / fineness[0]) ** order - 1)
-        best = fine + (fine - middle) / ((fineness[2] / fineness[1]) ** order - 1)
-        error = SAFETY * np.hypot(best - rough, _doubt(trade, solve) * (best - fine))
+    found = [figures(trade, solve, each, central) for each in fineness]
+    best, error = extrapolated(trade, solve, order, found, fineness)
     notional = trade.product.get("notional", 1)
     least = COARSE_AMERICAN if trade.kind == "american" and grids.shape_of(trade) in ("volatility", "plane") else 1
     if trade.model["type"] == "local_volatility":

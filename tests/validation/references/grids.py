@@ -53,12 +53,13 @@ class Grid:
         if trade.kind == "american":
             self.steps *= AMERICAN_STEPS[self.shape]
         x = self._nodes(0, across * fineness)
-        if self.shape == "plane":
-            self.equation = equations.TwoAssets(trade, x, self._nodes(1, along * fineness))
+        y = self._nodes(1, along * fineness) if self.shape == "plane" else np.zeros(1)
+        if trade.model["type"] == "local_volatility":
+            self.equation = LocalVolatility(trade, x, y)
+        elif self.shape == "plane":
+            self.equation = equations.TwoAssets(trade, x, y)
         elif self.shape == "volatility":
             self.equation = equations.RandomVolatility(trade, x, along * fineness)
-        elif trade.model["type"] == "local_volatility":
-            self.equation = LocalVolatility(trade, x)
         else:
             self.equation = equations.OneAsset(trade, x)
         self.axes = [x, self.equation.y][: len(trade.weights)]

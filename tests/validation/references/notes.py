@@ -86,3 +86,22 @@ def note(trade, fineness):
         return total
 
     return value
+
+
+def on_paths(trade, market, levels):
+    """Each path's value, from {date: its performances}. The note has no past, and no continuous knock-in."""
+    product, knock_in = trade.product, trade.product.get("knock_in")
+    columns = [_each(product, *field) for field in (("coupon", 0), ("coupon_level", 0), ("call_level", None))]
+    total, missed, alive = 0.0, 0.0, True
+    for time, payment, coupon, coupon_level, call_level in zip(
+        product["observations"], product["payments"], *columns, strict=True
+    ):
+        earned, called = levels[time] >= coupon_level, levels[time] >= (call_level or np.inf)
+        total = total + alive * (earned * (missed + coupon) + called) * market.discount(payment)
+        missed, alive = product.get("memory", False) * ~earned * (missed + coupon), alive & ~called
+    loss = 0.0
+    if knock_in:
+        watched = [trade.expiry] if knock_in["monitoring"] == "expiry" else knock_in["monitoring"]
+        knocked = np.min([levels[time] for time in watched], axis=0) <= knock_in["level"]
+        loss = knocked * product.get("gearing", 1) * np.maximum(product["strike"] - levels[trade.expiry], 0)
+    return total + alive * (1 - loss) * market.discount(product["payments"][-1])

@@ -50,11 +50,13 @@ class _CorridorGrid(Grid):
                     values = values + self.beyond(end, side, level) * (rebate * market.discount(end) - values)
             count = self.fineness * max(2, ceil(self.steps * np.sqrt((end - start) / (trade.expiry - trade.now))))
             start = market.now if start == trade.now else start
-            bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, start, end)]
-            fixed = (*bands, equation.slope_x, equation.slope_y, equation.jumps, alive, alive, np.zeros(0))
+            fixed = equation.slope_x, equation.slope_y, equation.jumps, alive, alive, np.zeros(0)
             for later, earlier in pairwise(end - (end - start) * np.linspace(0, 1, count + 1) ** 2):
+                if later == end or equation.varies_in_time:
+                    span = (earlier, later) if equation.varies_in_time else (start, end)
+                    bands = [np.ascontiguousarray(part * alive) for part in equation.operator(market, *span)]
                 values = np.where(alive > 0, values, rebate * market.discount((earlier + later) / 2))
-                advance(values, np.array([later - earlier]), *fixed)
+                advance(values, np.array([later - earlier]), *bands, *fixed)
             values = np.where(alive > 0, values, rebate * market.discount(start))
         return values
 

@@ -1,18 +1,19 @@
 """A request, read by the manual's conventions alone. Times must be numbers, and schedules lists."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Market:
     """The request's market, and the shifts by which the manual defines vega, rho and theta."""
 
     terms: dict
     now: float
     rate_shift: float = 0.0
-    volatility_shifts: tuple = (0.0, 0.0)
+    volatility_shifts: tuple = (0.0, 0.0, 0.0)
     spot_shift: float = 0.0
 
     @property
@@ -46,11 +47,19 @@ class Market:
     def _deviations(self, time, asset):
         """The integral of the instantaneous volatility."""
         nodes = np.array(sorted({self.now, self.now + 100, *(date for date in self.dates if date > self.now)}))
-        pieces = np.sqrt(np.diff(self.variance(nodes, asset)) * np.diff(nodes))
+        pieces = np.sqrt(np.maximum(np.diff(self.variance(nodes, asset)), 0) * np.diff(nodes))
         return np.interp(time, nodes, np.append(0, pieces.cumsum()))
 
     def variance(self, time, asset=0):
-        return self._accrued(self._curve(asset), time, self.volatility_shifts[asset], power=2)
+        return self._accrued(self._curves[asset], time, self.volatility_shifts[asset], power=2)
+
+    def with_volatility_shift(self, by):
+        """Every asset's volatility is moved alike, as in a scenario."""
+        return replace(self, volatility_shifts=(by,) * len(self.assets))
+
+    @cached_property
+    def _curves(self):
+        return [self._curve(asset) for asset in range(len(self.assets))]
 
     def _curve(self, asset):
         """A surface's is its quote nearest the spot at each expiry, which only sizes grids."""
@@ -75,7 +84,7 @@ class Market:
         """Every pillar and cash dividend."""
         lists = [self.terms["rate"], *(field for asset in self.assets for field in asset.values())]
         lists += [asset["quanto"]["rate"] for asset in self.assets if "quanto" in asset]
-        lists += map(self._curve, range(len(self.assets)))
+        lists += self._curves
         return {each["time"] for field in lists if isinstance(field, list) for each in field}
 
     def _accrued(self, curve, time, shift=0.0, power=1):

@@ -7,7 +7,7 @@ import pytest
 from requote.engine import Pricer
 from tests.engine.trades import rms
 from tests.validation import report
-from tests.validation.sweep import GREEKS, cached_reference, check
+from tests.validation.sweep import ALONE, GAIN, GREEKS, REQUOTE, cached_reference, check
 from tests.validation.ticks import requoted
 from tests.validation.trades import CELLS, random_trade
 
@@ -23,8 +23,10 @@ QUICK = [
     "european/mean_reverting",
     "european/hull_white",
 ]
-MAX_SECONDS = 1.5
-"""Holds the run to its share of CI. A quote that is cut short must still have a true error bar."""
+UNHURRIED = {"max_seconds": 3600}
+"""No quote is cut short, so no answer depends on the machine's speed."""
+DEAR = ("touch/black_scholes", "continuous_lookback/black_scholes")
+"""These run a fixed number of paths, as the default target would take more than their share of CI."""
 RARE = [("double_barrier/merton", 15), ("double_barrier/two_assets", 3), ("double_barrier/black_scholes", 43)]
 """A knock-in put that pays by going up to its barrier and back; a knock-out that hardly a path escapes; a far put
 behind a rebate, on which two pilots disagree."""
@@ -32,7 +34,16 @@ behind a rebate, on which two pilots disagree."""
 
 @pytest.mark.parametrize(("cell", "index"), [*((cell, 0) for cell in QUICK), *RARE])
 def test_price_and_greeks_are_within_five_errors_of_the_reference(cell, index):
-    outcome = check(cell, index, max_seconds=MAX_SECONDS)
+    outcome = check(cell, index, accuracy=UNHURRIED | ({"paths": 2**16} if cell in DEAR else {}))
+    assert not report.faults([outcome]), report.details(outcome)
+
+
+def test_a_moved_rough_surface_gives_true_prices_greeks_requotes_and_gains():
+    outcome = check("digital/rough_one", 0, accuracy=UNHURRIED)
+    (asset,) = outcome.request["market"]["assets"]
+    assert len({quote["expiry"] for quote in asset["volatility"]["quotes"]}) >= 40
+    assert asset["spot"] == pytest.approx(1.2 * asset["volatility"]["spot"]) and "control" in outcome.warnings
+    assert [figure.name for figure in outcome.figures] == [ALONE, "price", "delta.0", "vega.0", REQUOTE, GAIN]
     assert not report.faults([outcome]), report.details(outcome)
 
 
@@ -45,7 +56,7 @@ def test_price_and_greeks_are_within_five_errors_of_the_reference(cell, index):
     ],
 )
 def test_errors_allow_for_what_only_a_rare_jump_does(cell, index):
-    outcome = check(cell, index, seed=1, max_seconds=MAX_SECONDS)
+    outcome = check(cell, index, seed=1, accuracy=UNHURRIED)
     assert not report.faults([outcome]), report.details(outcome)
 
 
@@ -65,7 +76,7 @@ def test_an_americans_theta_allows_for_a_jump_within_its_bump():
 
 
 def test_errors_allow_for_a_touch_and_a_turn_back_that_no_path_makes():
-    outcome = check("discrete_barrier/black_scholes", 15, seed=2, max_seconds=MAX_SECONDS)
+    outcome = check("discrete_barrier/black_scholes", 15, seed=2, accuracy=UNHURRIED)
     assert not report.faults([outcome]), report.details(outcome)
 
 

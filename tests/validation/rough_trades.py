@@ -39,15 +39,15 @@ MOST_ARBITRAGE = 2e-5
 """A fifth of the default target. With more, a moved surface has no local volatility, and so a trade no true price."""
 
 
-def _is_sound(market, asset, move, life, added):
+def _is_sound(market, asset, move, life, added=0.0):
     moved = {**market, "assets": [{**asset, "spot": asset["volatility"]["spot"] * (1 + move)}]}
     return smile(Market(moved, 0.0).with_volatility_shift(added)).arbitrage(life / YEAR) < MOST_ARBITRAGE
 
 
-def _sound_move(market, asset, move, life, added=0.0):
+def _sound_move(market, asset, move, life):
     """The move from the marked spot, or as much of it as leaves the surface sound. Only rallies are cut short."""
     for share in (1, 0.75, 0.5, 0.25, 0):
-        if _is_sound(market, asset, share * move, life, added):
+        if _is_sound(market, asset, share * move, life):
             return share * move
     raise ValueError(f"The surface of {asset['name']} is not sound as it was marked.")
 

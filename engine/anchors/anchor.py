@@ -36,17 +36,21 @@ class StoredGreek(BaseModel):
     grid_bias: float = 0.0
     stencil_bias: float = 0.0
     """What a result's error adds to `std_error`, for the steps in time and in the Greek's parameter."""
+    dates_bias: float = 0.0
+    policy_bias: float = 0.0
+    """The same, for an American's dates and for an exercise policy."""
 
     @property
     def error(self) -> float:
-        return math.hypot(self.std_error, self.grid_bias, self.stencil_bias)
+        return math.hypot(self.std_error, self.cold_error(0.0))
 
     @property
     def estimate(self) -> Estimate:
         return Estimate(value=self.value, std_error=self.error)
 
     def cold_error(self, price_target: float) -> float:
-        return math.hypot(price_target * (self.cold_ratio or 0.0), self.grid_bias, self.stencil_bias)
+        biases = self.grid_bias, self.stencil_bias, self.dates_bias, self.policy_bias
+        return math.hypot(price_target * (self.cold_ratio or 0.0), *biases)
 
 
 class Anchor(BaseModel):
@@ -68,6 +72,9 @@ class Anchor(BaseModel):
     """What its result's error allowed for the grid; None if that was not measured."""
     measured_at: str | None = None
     """The inputs at which it was measured, if not `inputs`."""
+    dates_bias: float = 0.0
+    policy_bias: float = 0.0
+    """What that error allowed for an American's dates, and for the loss of an exercise policy."""
     seed: int
     stream: int
     """The key of the draws behind it. A quote's stream is a hash of its seed and its anchor's stream, so it differs
@@ -76,7 +83,7 @@ class Anchor(BaseModel):
     settings: dict[str, Any] = {}
     """The fields of the caller's method that a refinement must repeat."""
     policy: dict[str, Any] | None = None
-    """An exercise policy. Such a price is biased, and is never a control."""
+    """The exercise policy that it followed. Its figures are then those of not ending the trade today."""
     position: Position | None = None
     """Given when its figures can be carried to a market nearby."""
     plan: Plan | None = None
@@ -104,6 +111,11 @@ class Anchor(BaseModel):
     """Their work."""
     debt: float = 0.0
     """The work of refinements that they have not yet saved."""
+
+    @property
+    def bias(self) -> float:
+        """All that its result's error allowed for beside its paths."""
+        return math.hypot(self.grid_bias or 0.0, self.dates_bias, self.policy_bias)
 
     @property
     def places(self) -> dict[Greek, range]:
@@ -153,7 +165,7 @@ def current(stored: Sequence[Anchor]) -> list[Anchor]:
 def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     """What to store for a trade once `new` has arrived: the tightest (or last refined) anchor, then the latest."""
     stored = current(stored)
-    if not stored or new.policy is not None:
+    if not stored:
         return [new]
     best, last = stored[0], stored[-1]
     demand = _demand(last, new)

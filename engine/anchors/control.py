@@ -49,7 +49,7 @@ def choose_anchor(
     stored: Sequence[Anchor], key: str, request: QuoteRequest, case: PricingCase, target: float | None
 ) -> AnchorControl | None:
     """The anchor that should reach the target at the least cost; None if there is none that can be used."""
-    candidates = [anchor for anchor in current(stored) if anchor.id == key and anchor.policy is None]
+    candidates = [anchor for anchor in current(stored) if anchor.id == key]
     controls = []
     for anchor in candidates:
         earlier = _case_of(anchor, anchor.inputs)

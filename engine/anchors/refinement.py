@@ -45,7 +45,7 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
     if not stored:
         return None
     best, last = stored[0], stored[-1]
-    if not last.requotes or not last.target or not last.std_error or last.policy is not None:
+    if not last.requotes or not last.target or not last.std_error:
         return None
     goal = _refined_error(best, last, last.target)
     if goal is None:
@@ -64,7 +64,7 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
     if last.survey_work:
         return _EXPANDED * target
-    if last.carried_from and not last.work:
+    if last.policy or (last.carried_from and not last.work):  # A price under a policy is never a control.
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
     if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:

@@ -5,14 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from requote.engine.books.quoting import Priced, QuoteOf
-from requote.engine.books.requoting import exercises, interpolated, on_one_line
-from requote.engine.books.shifts import Move, moved
-from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.books.shifts import Move, chances_to_exercise, moved
+from requote.engine.cases.case import VALUE, PathBlock, PolicyContract, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
@@ -20,14 +18,15 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.formulas.closed_forms import closed_form
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.policies import DECISIVE_NOISE
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.spec.errors import InvalidRequest, PricingError
-from requote.engine.spec.method import MAX_SEED, Accuracy
+from requote.engine.spec.method import Accuracy, Method
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate
-from requote.engine.statistics.run import REPLICATES, default_error
+from requote.engine.statistics.run import REPLICATES
 from requote.engine.variance.valuation import Valuation, payoff_scale
 
 _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
@@ -39,9 +38,8 @@ _CONCEIVABLE = 0.01
 _LEAST_WIDE, _WIDEST = 1.4, 2.0
 """The best dimension is drawn with this variance plus the total volatility, and at most this deviation. Its weight then
 bounds a call's payoff, of which the replicates' means would be too skewed for their spread to show their error."""
-_ROUNDING = 1e-12
-EXERCISE_POINTS = 2048
-"""The points for which an option with early exercise is quoted to its default error, and never interpolated."""
+_TIED = 3.0
+"""Standard errors within which keeping a trade may be better than ending it, although it seems worse."""
 
 
 @dataclass(eq=False)
@@ -53,8 +51,10 @@ class Gain:
     variance: float = 0.0
     """What their spread can't show, and more paths would reduce."""
     bias: float = 0.0
-    """About the change in the bias of the line's grid."""
+    """About the change in the bias of the line's grid, or of its exercise policy."""
     failure: str | None = None
+    exercised: bool = False
+    """The trade is best ended at the scenario's time."""
 
 
 @dataclass(frozen=True)
@@ -77,26 +77,52 @@ def _centred(sums: Grid, masses: Row, count: int) -> Grid:
     return centred
 
 
+def _choose(gain: Gain, side: int, policy: PolicyContract, rows: Grid) -> None:
+    """Add what the choice to end at once gives, in the scenario (side 1) or today (−1), and the policy's biases."""
+    errors = rows.std(1, ddof=1) / math.sqrt(REPLICATES)
+    means = [Estimate(value=value, std_error=error) for value, error in zip(rows.mean(1), errors, strict=True)]
+    decision = policy.decide(means, DECISIVE_NOISE)
+    added = decision.value - means[VALUE].value
+    gain.replicates += side * (decision.value - rows[VALUE] if decision.exercised else added)
+    gain.exercised = decision.exercised and side > 0
+    if not decision.exercised or abs(added) < _TIED * math.hypot(errors[VALUE], policy.loss):
+        gain.variance += decision.exercised * errors[VALUE] ** 2
+        gain.bias = math.hypot(gain.bias, policy.loss, decision.dates_bias)
+
+
 class Revaluation:
     """One line, ready to be valued in scenarios."""
 
     def __init__(self, request: QuoteRequest, priced: Priced, quote_of: QuoteOf) -> None:
         self._request, self._priced, self._quote_of = request, priced, quote_of
         trade = resolve(request, request.history)
-        self._base = PricingCase(trade, time_grid(trade, priced.steps_per_year))
+        self._held = self._base = PricingCase(trade, time_grid(trade, priced.steps_per_year))
+        self._policies: list[PolicyContract] = []
+        if priced.early_exercise:
+            method = Method(steps_per_year=request.method.steps_per_year)
+            self._request = request.model_copy(update={"greeks": [], "accuracy": Accuracy(), "method": method})
+            self._base = self._case(trade)
 
     def gains(self, moves: Sequence[Move], points: Points) -> list[Gain]:
-        if self._priced.early_exercise:
-            return self._by_quotes(moves, points)
-        found = {move: Gain(np.zeros(REPLICATES)) for move in moves}
+        """A trade that is best ended on the way to a scenario gains what it has by then."""
+        ways = {move: [move] for move in moves}
+        for move, way in ways.items():
+            with suppress(InvalidRequest, PricingError):  # The scenario itself then fails.
+                way[:0] = chances_to_exercise(self._request, self._held, move)
+        found = {move: Gain(np.zeros(REPLICATES)) for way in ways.values() for move in way}
         by_grid = defaultdict(list)
         share, known = points.count / points.total, self._known(self._base)
         for move, gain in found.items():
             may_pause()
             try:
-                trade, paid = moved(self._request, self._base, move)
+                trade, paid = moved(self._request, self._held, move)
                 gain.replicates += share * paid
                 case = self._case(trade)
+                if isinstance(trade.contract, ExerciseContract) and not case.policy:
+                    ending = trade.contract.immediate(trade.market.spots)
+                    gain.exercised = ending is not None and math.isclose(
+                        ending, case.central.payoffs[0] / trade.product.notional
+                    )
                 if known is not None and (value := self._known(case)) is not None:
                     gain.replicates += share * (value - known)
                 else:
@@ -108,10 +134,12 @@ class Revaluation:
         for gain in found.values():
             if not np.isfinite(gain.replicates).all():
                 gain.failure = gain.failure or "Its value overflowed."
-        return [found[move] for move in moves]
+        return [next((found[each] for each in ways[move] if found[each].exercised), found[move]) for move in moves]
 
     def _case(self, trade: Trade) -> PricingCase:
         base = self._base
+        if self._priced.early_exercise:
+            trade = self._quote_of(self._request, trade).under_a_policy(self._policies)
         same = trade.contract is base.contract and (trade.market.mixing is None) == (base.market.mixing is None)
         return PricingCase(trade, base.times if same else time_grid(trade, self._priced.steps_per_year))
 
@@ -120,53 +148,29 @@ class Revaluation:
             return float(case.central.real_payoffs()[0])
         return closed_form(case) if self._priced.by_formula else None
 
-    def _by_quotes(self, moves: Sequence[Move], points: Points) -> list[Gain]:
-        """All on one seed, so their errors are taken to move together: one pattern carries them in the replicates."""
-        accuracy = Accuracy(std_error=default_error(self._priced.size) * math.sqrt(EXERCISE_POINTS / points.total))
-        method = self._request.method.model_copy(update={"resimulation": "off"})
-        request = self._request.model_copy(update={"accuracy": accuracy, "greeks": [], "method": method})
-
-        @cache
-        def held(move: Move | None) -> Estimate:
-            trade, paid = moved(self._request, self._base, move) if move else (self._base.trade, 0.0)
-            result = drive(self._quote_of(request, trade).program(points.key % (MAX_SEED + 1)), math.inf).result
-            return Estimate(value=result.price + paid, std_error=result.std_error)
-
-        def value(move: Move | None) -> Estimate:
-            for on_the_way, pays in exercises(self._request, self._base, move) if move else ():
-                if held(on_the_way).value <= pays * (1 + _ROUNDING):
-                    return Estimate(value=pays, std_error=held(on_the_way).std_error)
-            return held(move)
-
-        known, gains = {}, []
-        if points.total < EXERCISE_POINTS and (alone := on_one_line(list(dict.fromkeys(moves)))):
-            with suppress(InvalidRequest, PricingError):  # then each scenario finds out for itself
-                known = interpolated(alone, value)
-        pattern = np.random.default_rng(points.key).standard_normal(REPLICATES)
-        pattern = (pattern - pattern.mean()) / pattern.std(ddof=1) * math.sqrt(REPLICATES)
-        for move in moves:
-            try:
-                today, later = value(None), known.get(move) or value(move)
-                gains.append(Gain(later.value - today.value + pattern * math.hypot(later.std_error, today.std_error)))
-            except (InvalidRequest, PricingError) as error:
-                gains.append(Gain(np.zeros(REPLICATES), failure=str(error)))
-        return gains
-
     def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
         jump, sums, masses = 0.0, np.zeros((len(alike), REPLICATES)), np.zeros(REPLICATES)
-        deviation = 0.0
+        deviation, followed = 0.0, dict[PricingCase, Grid]()
+
+        def add_rows(paths: PathBlock) -> None:
+            if paths.case.policy:
+                rows = followed.setdefault(paths.case, np.zeros((len(paths.followed), REPLICATES)))
+                rows[:, replicates] += (weights * paths.followed).reshape(len(rows), block.replicates, -1).sum(2)
+
         for block, today, draws, weights in self._blocks(alike[0][0], points):
             payoffs, replicates = today.payoffs, slice(block.first, block.first + block.replicates)
             jump = jump or max(self._usual_jump(payoffs, weights), self._rare_jump(paths))
             deviation = deviation or math.sqrt(np.cov(payoffs, aweights=weights))
             masses[replicates] += weights.reshape(block.replicates, -1).sum(1)
+            add_rows(today)
             for (case, move, gain), own_sums in zip(alike, sums, strict=True):
                 # Under surfaces a step's correlations follow from the smiles, which the scenario moves.
                 same_shocks = draws is today.draws and not move.correlation and not case.dynamics.smiles
                 try:
-                    changes = (today.under(case) if same_shocks else case.on(draws)).real_payoffs() - payoffs
+                    add_rows(later := today.under(case) if same_shocks else case.on(draws))
+                    changes = later.real_payoffs() - payoffs
                 except PricingError as error:
                     gain.failure = str(error)
                     continue
@@ -179,6 +183,9 @@ class Revaluation:
             # One more path may be unseen, that moves unlike the rest.
             size = jump if base.contract.discontinuous else jump * distance
             gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
+            for side, each in ((-1, base), (1, case)):
+                if each.policy:
+                    _choose(gain, side, each.policy, _centred(followed[each], masses, points.count) / points.total)
 
     def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube, Row]]:
         """Each block of today's paths, the same draws as the other case takes them, and the paths' weights."""

@@ -15,7 +15,7 @@ from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.spec.times import SAME_TIME
 
 _MOST_CHOICES = 8
-"""A Bermudan's dates that are tried between two dividends. Each takes a quote, and all pay alike but for an average."""
+"""A Bermudan's dates that are tried between two dividends. Each takes a policy, and an option pays alike at all."""
 
 
 def spots_at(market: Market, times: Row) -> Grid:
@@ -53,7 +53,7 @@ def paid_before(base: PricingCase, market: Market, later: float) -> float:
 
 
 def exercise_times(trade: Trade, later: float) -> list[float]:
-    """The times from now until before `later` at which a holder must choose, in order. Expiry leaves no choice."""
+    """The times from now until before `later` at which a party must choose, in order. Expiry leaves no choice."""
     right, now = trade.contract.exercise, trade.market.now
     if right is None:
         return []
@@ -65,8 +65,8 @@ def exercise_times(trade: Trade, later: float) -> list[float]:
         times = np.concatenate([[begin], drops - JUST_BEFORE, drops[:-1]]) if drops.size else np.empty(0)
         times = times[(times >= begin) & (times < end - SAME_TIME)]
         return sorted(set(times[times < trade.contract.payments[-1] - SAME_TIME].tolist()))
-    dates = np.append([now] * right.today, right.times)[:-1]
-    dates = dates[dates < end - SAME_TIME]
+    dates = np.append([now] * right.today, right.times)
+    dates = dates[dates < min(end, trade.contract.payments[-1]) - SAME_TIME]
     runs = (run for run in np.split(dates, np.searchsorted(dates, drops - SAME_TIME)) if run.size)
     chosen = (run[np.linspace(0, run.size - 1, min(run.size, _MOST_CHOICES)).astype(np.int64)] for run in runs)
     return [time for run in chosen for time in run.tolist()]

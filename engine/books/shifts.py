@@ -1,6 +1,6 @@
 """A book's scenarios, checked against its market, and what each does to one trade."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from requote.engine.books.lines import Line
 from requote.engine.books.market import SharedMarket, is_possible
-from requote.engine.books.passing import fixing_times, paid_before, spots_at
+from requote.engine.books.passing import exercise_times, fixing_times, paid_before, spots_at
 from requote.engine.books.request import Scenario
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
@@ -17,6 +17,7 @@ from requote.engine.market.market import Market, Shift
 from requote.engine.market.reading import square_root
 from requote.engine.numerics.arrays import Indices
 from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.base import shown, validate
 from requote.engine.spec.errors import PricingError, invalid
 from requote.engine.spec.market import Fixing
@@ -33,6 +34,12 @@ class Move(NamedTuple):
     rate: float
     correlation: float
     as_of: Instant | None
+
+    @property
+    def region(self) -> tuple[object, ...]:
+        """Moves that have the same one can mostly share an exercise policy."""
+        coarse = [round(by / 0.004) for by in self.volatilities], round(self.rate / 5e-4)
+        return str(self.as_of), self.correlation, *coarse, [round(by / 0.05) for by in self.spots]
 
 
 class Scenarios:
@@ -110,7 +117,7 @@ def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, 
     One with early exercise is held.
     """
     contract, shifted = base.contract, _shifted(base.market, move)
-    later = later_time(request, move)
+    later = _later_time(request, move)
     market = shifted if later is None else _passed(shifted, later)
     _check(market)
     low, high = contract.corridor
@@ -129,7 +136,17 @@ def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, 
     return trade, 0.0 if later is None else paid_before(base, shifted, later)
 
 
-def later_time(request: QuoteRequest, move: Move) -> float | None:
+def chances_to_exercise(request: QuoteRequest, base: PricingCase, move: Move) -> Iterator[Move]:
+    """The move as far as each earlier time at which ending the trade may be best."""
+    later, clock = _later_time(request, move), Clock.of(request.market)
+    for time in [] if later is None else exercise_times(base.trade, later):
+        on_the_way = move._replace(as_of=clock.instant(time) if time > clock.now else None)
+        trade, _ = moved(request, base, on_the_way)
+        if isinstance(trade.contract, ExerciseContract) and trade.contract.immediate(trade.market.spots) is not None:
+            yield on_the_way
+
+
+def _later_time(request: QuoteRequest, move: Move) -> float | None:
     return None if move.as_of is None else Clock(move.as_of, request.market.close).now
 
 

@@ -7,15 +7,14 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice, product
+from itertools import groupby, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.books.gains import EXERCISE_POINTS, Points, Revaluation
+from requote.engine.books.gains import Points, Revaluation
 from requote.engine.books.lines import Line
 from requote.engine.books.quoting import Priced
-from requote.engine.books.requoting import on_one_line
 from requote.engine.books.risk import Gains, Tail
 from requote.engine.books.shifts import Scenarios
 from requote.engine.numerics.arrays import TINY, Indices, Row
@@ -30,16 +29,17 @@ SHARE_OF_A_LOSS = 0.01
 """Unless a target is given, the error that a gain, or the value at risk, may have."""
 _FEWEST_POINTS, _MOST_FIRST_POINTS, _FIRST_NANOSECONDS = 8, 128, 5e7
 """For each replicate in the first pass: the fewest, or as many more as so little time pays for."""
-_CASE_NANOSECONDS, _TABLE_NANOSECONDS, _EXERCISE_NANOSECONDS = 1e5, 300.0, 2e8
-"""To build a scenario's case; more for each unit of its size; and for a quote with early exercise."""
+_CASE_NANOSECONDS, _TABLE_NANOSECONDS = 1e5, 300.0
+"""To build a scenario's case, and more for each unit of its size."""
 _SLICE_NANOSECONDS, _LEAST_SHARED = 4 * SLICE_NANOSECONDS, 8
 """A slice draws today's paths anew, so it is long, and values at least so many scenarios on them."""
 _SCENARIOS_AT_ONCE = 512
 """A round's outcome has a row for each scenario in it, and every outcome is kept."""
 _MARGIN, _MOST_GROWTH = 0.6, 16.0
 """A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
-_MOST_EXERCISE_POINTS = 4 * EXERCISE_POINTS
-"""Its quotes can't be wound up early or shared out, so they stop at half the default error."""
+_EXERCISE_POINTS, _POLICY_NANOSECONDS = (32, 8192), 1500.0
+"""The fewest and the most points of a line with early exercise, and the cost of its path. The fewest cost little beside
+a policy. The choice to exercise at once needs all the points together, so they can't be shared out."""
 
 
 class _Piece(NamedTuple):
@@ -76,7 +76,7 @@ class Stresses:
         self._exercised = np.array([each.early_exercise for each in self._quotes], bool)
         self._costs = REPLICATES * np.array([each.path_cost for each in self._quotes])
         """Modelled nanoseconds for one point of every replicate, in one scenario."""
-        self._costs[self._exercised] = _EXERCISE_NANOSECONDS / EXERCISE_POINTS
+        self._costs[self._exercised] = REPLICATES * _POLICY_NANOSECONDS
         self.gains = Gains(len(scenarios))
         self.failures: dict[int, str] = {}
         self.hurried = any(each.hurried for each in self._quotes)
@@ -130,7 +130,7 @@ class Stresses:
     def _rounded(self, points: Row) -> Indices:
         """Up to powers of two, at which Sobol points are at their best."""
         powers = 2 ** np.ceil(np.log2(np.maximum(points, 1))).astype(np.int64)
-        return np.where(self._exercised, np.minimum(powers, _MOST_EXERCISE_POINTS), powers)
+        return np.where(self._exercised, np.clip(powers, *_EXERCISE_POINTS), powers)
 
     def _pass(self, number: int, chosen: Indices, points: Indices) -> Program[Row | None]:
         """Returns what each line adds to the variances of these scenarios; None if time ran out."""
@@ -173,16 +173,18 @@ class Stresses:
         sharing, divisible = min(touching.size, _LEAST_SHARED) + 1, not (quote.early_exercise or quote.by_formula)
         while divisible and count > 1 and sharing * count * cost > _SLICE_NANOSECONDS:
             count //= 2
-        cost = cost * max(EXERCISE_POINTS / total, 1) if quote.early_exercise else cost  # a rough quote is no cheaper
         each = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size + count * cost * (not quote.by_formula)
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
-        if quote.early_exercise and total < EXERCISE_POINTS:
-            moves = [self._scenarios.move(each, line) for each in touching.tolist()]
-            alone = set(on_one_line(list(dict.fromkeys(moves))))
-            interpolated = np.array([move in alone for move in moves], bool)
-            if alone:
-                yield touching[interpolated], Points(key, 0, total, total), _SLICE_NANOSECONDS
-            touching = touching[~interpolated]
+        if quote.early_exercise:  # Each piece fits its own policies, so it gets scenarios that can share them.
+            regions = {each: self._scenarios.move(each, line).region for each in touching.tolist()}
+            alike = [list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__)]
+            for first in range(0, len(alike), _LEAST_SHARED):
+                yield (
+                    np.concatenate(alike[first : first + _LEAST_SHARED]),
+                    Points(key, 0, total, total),
+                    _SLICE_NANOSECONDS,
+                )
+            return
         for first in range(0, touching.size, together):
             scenarios = touching[first : first + together]
             for start in range(0, total, count):

@@ -1,8 +1,9 @@
 """One trade in one market on one grid of times: draws go in, present values come out."""
 
 import math
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,9 +19,10 @@ from requote.engine.models.base import Paths, Shocks
 from requote.engine.models.black_scholes import BlackScholes
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, merge_steps
-from requote.engine.products.contract import Observed
+from requote.engine.products.contract import Contract, Observed
 from requote.engine.products.terms import Range
 from requote.engine.spec.errors import PricingError
+from requote.engine.spec.results import Estimate
 from requote.engine.spec.times import SAME_TIME
 
 THINNING = 4
@@ -43,6 +45,52 @@ class ComputedBias(NamedTuple):
         return math.hypot(self.tables, self.steps)
 
 
+VALUE, LEFTOVER, DOUBT, CONTROL, EXCESSES = range(5)
+"""The rows of a `PolicyContract`: its value if it is not ended today, less the policy's own control; what extrapolation
+over an American's dates leaves of that; its change if the policy is a little off; that control; and from there on,
+what each grid of exercise dates gives beyond the value."""
+
+
+class Decision(NamedTuple):
+    """What comes of the choice between ending a contract today and keeping it."""
+
+    value: float
+    exercised: bool
+    dates_bias: float
+    """What the value may be off by, because an American has only so many dates."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyContract(Contract):
+    """A contract whose right is exercised by a fitted policy, in whichever market. It is then a payoff that jumps."""
+
+    grids: int
+    """Of exercise dates: one, or an American's few."""
+    first_fixed: float
+    """Its times before this are an American's, which close up as time passes."""
+    european: float
+    """The value that its control leaves on a path that is never near the money."""
+    forgone: float
+    """About the most that exercise can gain on one path."""
+    fitting_work: float
+    """The modelled nanoseconds of the policy and of its duality gap."""
+    loss: float = 0.0
+    """About what the policy is worse than the best one by, as the duality gap shows."""
+
+    @property
+    @abstractmethod
+    def distances(self) -> Grid:
+        """(time, asset): the move in each log spot today that takes the usual path to the exercise boundary."""
+
+    @abstractmethod
+    def follow(self, block: "PathBlock", frozen: "PathBlock | None" = None) -> Grid:
+        """(row, path), in today's money. Each path ends when the policy says, or when it does on the `frozen` block."""
+
+    @abstractmethod
+    def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
+        """From the means of its rows. So many standard errors of a measured bias are put down to chance."""
+
+
 class PricingCase:
     """What is simulated. A bump, a scenario, an anchor and a coarser grid are each another of these."""
 
@@ -60,6 +108,9 @@ class PricingCase:
         """The rows of `Paths.spots` at the contract's times."""
         self.rows: Indices = np.arange(times.size + 1) if self.contract.continuous else np.append(0, self.own_rows)
         """Those that it sees."""
+        self.policy = trade.contract if isinstance(trade.contract, PolicyContract) else None
+        self.shared: dict[str, Any] = {}
+        """What a policy has worked out for this case."""
 
     @property
     def random(self) -> bool:
@@ -148,6 +199,8 @@ class PricingCase:
     @property
     def shrinking_steps(self) -> int:
         """The first steps, which time takes from as it passes. Where they are not exact, it takes from all alike."""
+        if self.policy and self.policy.first_fixed > self.contract.times[0]:
+            return int(np.searchsorted(self.times, self.policy.first_fixed - SAME_TIME)) + 1
         return int(self.event_steps[0]) + 1 if self.usual_step else 1
 
     @property
@@ -159,14 +212,14 @@ class PricingCase:
         """How far `now` can move before it meets one of the grid's fixed times, or a curve's pillar."""
         return min(self.first_gap, float(self.market.pillars.min(initial=np.inf)) - self.market.now)
 
-    def shifted(self, shift: Shift, fixed: float | None = None) -> "PricingCase":
+    def shifted(self, shift: Shift) -> "PricingCase":
         """The same contract and steps in a shifted market, so that past fixings stay as they are.
 
-        As time passes, the steps and observations before `fixed` close up. By default that is the end of `first_gap`.
+        As time passes, the steps and observations before the end of `first_gap` close up.
         """
         trade, times, now = replace(self.trade, market=self.market.shifted(shift)), self.times, self.market.now
         if shift.time and times.size:
-            end = times[self.shrinking_steps - 1] if fixed is None else fixed
+            end = times[self.shrinking_steps - 1]
             times, dates = (
                 each + shift.time * np.maximum(end - each, 0) / (end - now) for each in (times, self.contract.times)
             )
@@ -321,7 +374,15 @@ class PathBlock:
         return self.case.observe(self.paths)
 
     @cached_property
+    def followed(self) -> Grid:
+        """The rows of its `PolicyContract`."""
+        assert self.case.policy
+        return self.case.policy.follow(self)
+
+    @cached_property
     def present_values(self) -> Grid:
+        if self.case.policy:
+            return self.followed[: VALUE + 1]
         return self.case.present_values(self.seen, self.paths.discount)
 
     @cached_property

@@ -117,7 +117,7 @@ def _grids(case: PricingCase) -> tuple[PricingCase, PricingCase]:
     contract, fine = case.contract, case
     if (
         contract.discontinuous
-        and not contract.continuous
+        and not (contract.continuous or case.policy)
         and case.times.size < (THINNING - 1) * case.thinned_steps.size
     ):
         spans = np.floor((case.times[-1] - case.times) / (THINNING * (case.usual_step or math.inf)) + 1e-9)

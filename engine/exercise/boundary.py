@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from requote.engine.exercise.policy import Policy
-from requote.engine.numerics.arrays import TINY, Flags, Grid, Row
+from requote.engine.numerics.arrays import TINY, Grid, Row
 
 _RUNGS: Row = np.geomspace(0.005, 0.7, 24)
 """Moves of a spot at which the policy is read, up and down, in deviations over the life."""
@@ -28,7 +28,7 @@ class Boundary:
 
     @classmethod
     def of(cls, policy: Policy) -> "Boundary":
-        case, assets = policy.regressors.case, policy.regressors.case.assets
+        case, assets = policy.case, policy.case.assets
         deviations = np.sqrt(case.accrued(case.pricing.dynamics.typical_variances))
         moves = case.deviations[:, None] * np.append(_RUNGS, -_RUNGS)
         state = case.start(1 + moves.size)
@@ -38,7 +38,7 @@ class Boundary:
         for date in range(1, case.dates.last):
             if date > 1 and (deviations[date] >= _SOON * case.deviations).all():
                 break
-            state = case.step(date - 1, state, np.zeros_like(case.draws(0, date - 1, state.shape[1])))[0]
+            state = case.step(date - 1, state, np.zeros_like(case.draws(0, date - 1, state.shape[1]))).state
             exercise = policy.read(date, state).margins[0] > 0
             changed = (exercise[1:] != exercise[0]).reshape(moves.shape)
             distances[date] = np.where(changed, np.abs(moves), np.inf).min(axis=1)
@@ -53,7 +53,3 @@ class Boundary:
     def well_inside(self) -> bool:
         """An American would be exercised now on any finer grid too."""
         return self.exercised and bool((self.distances[1] > _CLEAR_STEPS * self.deviations[1]).all())
-
-    def within(self, moves: Row) -> Flags:
-        """For each asset, whether a move of this size meets a kink that is sharper than it."""
-        return np.asarray(((self.distances <= moves) & (self.deviations <= moves)).any(axis=0))

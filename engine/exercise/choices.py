@@ -6,25 +6,26 @@ from typing import Any, get_args
 
 import numpy as np
 
-from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.grid import default_steps
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
-from requote.engine.exercise.bumps import count_markets
 from requote.engine.exercise.case import ExerciseCase
-from requote.engine.exercise.dates import Layout, lay_out
-from requote.engine.exercise.exact import immediate_value
+from requote.engine.exercise.dates import Layout, drift_share, lay_out
 from requote.engine.exercise.tree import nodes
+from requote.engine.greeks.base import count_of
 from requote.engine.numerics.arrays import power_of_two
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.engine.spec.method import ControlName, EarlyExercise, Method
 from requote.engine.spec.plan import Plan, crude_plan, named_choices
-from requote.engine.statistics.run import default_error
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
 """For one path."""
 MAX_BUMPED_DATES = 20_000
-"""Dates times the markets that the Greeks need."""
+"""Dates times the markets that the Greeks count as."""
+_MARKETS = {"delta": 2, "gamma": 2, "vega": 2, "rho": 2, "theta": 2, "vega_by_expiry": 0.25}
+"""What each number of a Greek counts as. A vega by expiry reads no policy."""
 MAX_NODES = 1_000_000
 MAX_TREE_DRAWS = 4_000_000
 
@@ -42,29 +43,30 @@ class Choices:
 
     name: EarlyExercise
     plan: Plan
-    case: ExerciseCase | None
-    """None when no date is left."""
+    case: ExerciseCase
+    layout: Layout
     branches: int | None = None
-    layout: Layout | None = None
-
-    @property
-    def resolved(self) -> dict[str, Any]:
-        return {"early_exercise": self.name, "branches": self.branches}
 
 
-def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices:
-    """`target` is the error asked for, if it is known before the price is."""
+def immediate_value(trade: Trade) -> float | None:
+    """What ending it pays now; None when that isn't allowed, or surely isn't best."""
+    value = trade.contract.immediate(trade.market.spots) if isinstance(trade.contract, ExerciseContract) else None
+    return None if value is None else trade.product.notional * value
+
+
+def choose(request: QuoteRequest, trade: Trade, target: float) -> Choices | None:
+    """`target` is about the error asked for. None when no date is left."""
     method, name = request.method, request.method.early_exercise or "regression"
     named = named_choices(method)
     _check_techniques(request, named)
     if not trade.years:
-        return Choices(name, Plan(), None)
+        return None
     steps = named.setdefault("steps_per_year", default_steps(trade))
     layout = _layout(method, trade, steps, target)
     case = _case(trade, layout)
     if not case.pricing.random:
-        return Choices(name, Plan(steps_per_year=steps), case)
-    _check_size(request, case, steps)
+        return Choices(name, Plan(steps_per_year=steps), case, layout)
+    _check_size(request, case)
     if reason := _refusal(name, case, method):
         field = "branches" if method.branches else "early_exercise"
         others = ", ".join(applicable_methods(request, trade))
@@ -85,34 +87,21 @@ def choose(request: QuoteRequest, trade: Trade, target: float | None) -> Choices
         if method.antithetic:
             raise invalid("method.branches", f"Antithetic branches need an even number from 4 up, not {branches}.")
         plan = replace(plan, antithetic=False)
-    return Choices(name, plan, case, branches, layout)
+    return Choices(name, plan, case, layout, branches)
 
 
-def refined(request: QuoteRequest, trade: Trade, choices: Choices, dates: bool, steps: bool) -> Choices | None:
-    """With twice the exercise `dates`, the model's `steps`, or both. None if that is beyond the limits."""
-    assert choices.layout is not None and choices.case is not None
-    layout, before = replace(choices.layout, count=(1 + dates) * choices.layout.count), choices.case
-    if steps:  # an American's dates may already be closer than its steps a year
-        density = max(layout.steps_per_year or 0, power_of_two(before.pricing.times.size / trade.years) // 2)
-        layout = replace(layout, steps_per_year=2 * density)
+def with_more_dates(request: QuoteRequest, trade: Trade, choices: Choices) -> Choices | None:
+    """An American's on twice as many; None if the caller named them, or if that is beyond the limits."""
+    layout = replace(choices.layout, count=2 * choices.layout.count)
     if request.method.steps_per_year or layout.count > _MOST_REFINED_DATES:
         return None
     try:
-        finer = laid_out(trade, choices, layout)
-        assert finer.case is not None
-        _check_size(request, finer.case, layout.steps_per_year)
+        _check_size(request, case := _case(trade, layout))
     except InvalidRequest:
         return None
-    return finer
-
-
-def laid_out(trade: Trade, choices: Choices, layout: Layout) -> Choices:
-    """The same techniques on another layout, or in another market."""
-    case = _case(trade, layout)
-    if choices.case and choices.case.european is None:
+    if choices.case.european is None:
         case.european = None
-    plan = replace(choices.plan, steps_per_year=layout.steps_per_year)
-    return replace(choices, plan=plan, case=case, layout=layout)
+    return replace(choices, case=case, layout=layout)
 
 
 def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercise]:
@@ -120,7 +109,7 @@ def applicable_methods(request: QuoteRequest, trade: Trade) -> list[EarlyExercis
     for name in get_args(EarlyExercise):
         method = request.method.model_copy(update={"early_exercise": name, "branches": None})
         steps = method.steps_per_year or default_steps(trade)
-        case = _case(trade, _layout(method, trade, steps, None))
+        case = _case(trade, _layout(method, trade, steps, math.inf))
         if not _refusal(name, case, method) and (name == "regression" or not request.greeks):
             names.append(name)
     return names
@@ -135,7 +124,7 @@ def _is_american(trade: Trade) -> bool:
     return trade.contract.exercise is not None and trade.contract.exercise.times is None
 
 
-def _layout(method: Method, trade: Trade, steps: int | None, target: float | None) -> Layout:
+def _layout(method: Method, trade: Trade, steps: int | None, target: float) -> Layout:
     """The first to try. Only the regression measures its biases, and goes on to finer ones."""
     if method.steps_per_year:
         waiting = max(trade.contract.exercise.start - trade.market.now, 0.0) if trade.contract.exercise else 0.0
@@ -147,8 +136,7 @@ def _layout(method: Method, trade: Trade, steps: int | None, target: float | Non
     if _is_american(trade) and count > MAX_DATES:
         raise invalid("method.steps_per_year", f"That makes {count:,} exercise dates; the limit is {MAX_DATES:,}.")
     graded = method.steps_per_year is None and method.early_exercise != "random_tree"
-    checked = method.early_exercise in (None, "regression")
-    return Layout(count, graded, steps, checked, paired=checked and default_steps(trade) is not None)
+    return Layout(count, graded, steps, checked=method.early_exercise in (None, "regression"))
 
 
 def _case(trade: Trade, layout: Layout) -> ExerciseCase:
@@ -158,19 +146,21 @@ def _case(trade: Trade, layout: Layout) -> ExerciseCase:
     return ExerciseCase(pricing, dates)
 
 
-def _american_dates(trade: Trade, target: float | None) -> int:
+def _american_dates(trade: Trade, target: float) -> int:
     """Enough, as a rule, that what extrapolation leaves is well under the error asked for.
 
     A grid's shortfall is a share of the interest and dividends that one step's delay forgoes, and what extrapolation
     leaves of it falls as the step to the power 1.5.
     """
-    market, right, end = trade.market, trade.contract.exercise, np.array(trade.contract.payments)
+    market, right, end = trade.market, trade.contract.exercise, np.array(trade.contract.payments[-1:])
     assert right
     interest = market.rate.integral(market.now, end)[0]
     yields = np.abs(interest - market.carry(end)).max()
-    forgone = max(abs(interest * right.strike) * trade.product.notional, yields * trade.size)
-    wanted = (0.15 * forgone / (target or default_error(trade.size))) ** (2 / 3)
-    fewest = 64 if immediate_value(trade) else 32  # the boundary may be near, where extrapolation helps least
+    cash = right.option.strike * trade.product.notional if right.option else trade.size
+    wanted = (0.15 * max(abs(interest * cash), yields * trade.size) / target) ** (2 / 3)
+    # Well into the money the boundary may be near, where extrapolation helps least.
+    reach = math.sqrt(market.variance(end).max() * drift_share(market, end[0])) * trade.size
+    fewest = 64 if abs(immediate_value(trade) or 0.0) > 0.2 * reach else 32
     return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and len(trade.model.draws) == 1 else 64)
 
 
@@ -185,13 +175,6 @@ def _check_techniques(request: QuoteRequest, named: dict[str, Any]) -> None:
         raise invalid("method.greeks", f"{method.greeks} doesn't apply to early exercise. These do: auto, central.")
     if method.common_random_numbers is False:
         raise _unfit("common_random_numbers", "false", "true")
-    if method.bump is not None and method.greeks != "central":
-        raise invalid("method.bump", "It applies only when method.greeks is central.")
-    spots = [asset.spot for asset in request.market.assets]
-    if method.bump is not None and not 1e-6 * max(spots) <= method.bump < min(spots):
-        raise invalid(
-            "method.bump", f"{method.bump:g} must be less than every spot, and more than a millionth of each."
-        )
     if method.branches is not None and method.early_exercise != "random_tree":
         raise invalid("method.branches", "It applies only when method.early_exercise is random_tree.")
     if request.greeks and method.early_exercise not in (None, "regression"):
@@ -209,8 +192,8 @@ def _unfit(field: str, value: str, plain: str) -> Exception:
     )
 
 
-def _check_size(request: QuoteRequest, case: ExerciseCase, steps_per_year: int | None) -> None:
-    dates, steps = case.dates.last, time_grid(case.pricing.trade, steps_per_year).size
+def _check_size(request: QuoteRequest, case: ExerciseCase) -> None:
+    dates, steps = case.dates.last, case.pricing.times.size
     draws = steps * case.pricing.factors
     if dates > MAX_DATES:
         message = f"It has {dates:,} exercise, fixing and dividend dates to come; the limit is {MAX_DATES:,}."
@@ -218,7 +201,7 @@ def _check_size(request: QuoteRequest, case: ExerciseCase, steps_per_year: int |
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = count_markets(request.greeks, case.pricing)
+    markets = 1 + int(sum(_MARKETS[greek] * count_of(greek, case.pricing) for greek in set(request.greeks)))
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")
@@ -230,12 +213,14 @@ def _branches(case: ExerciseCase, method: Method) -> int:
 
 
 def _refusal(name: EarlyExercise, case: ExerciseCase, method: Method) -> str | None:
-    if name == "bundling" and (case.assets > 1 or case.averaged):
+    if name != "regression" and not case.right.option:
+        return "it is made for calls and puts"
+    if name == "bundling" and (case.assets > 1 or case.contract.state):
         return "it sorts paths by one number, so it needs one asset and no average"
     if name != "random_tree":
         return None
     branches = _branches(case, method)
-    longest = np.diff(case.dates.steps[case.dates.exercisable[0]], prepend=0).max()
+    longest = np.diff(case.steps[case.dates.exercisable[0]], prepend=0).max()
     size, limit = nodes(case, branches), min(MAX_NODES, MAX_TREE_DRAWS // int(longest * case.pricing.factors))
     if size <= limit:
         return None

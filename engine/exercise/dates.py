@@ -1,6 +1,7 @@
 """The dates at which something happens to an option that may be exercised early, and an American's exercise grids."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,8 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import JUST_BEFORE, time_grid
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Market
-from requote.engine.numerics.arrays import Flags, Indices, Row
+from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.times import SAME_TIME, merge_times
 
 _LONGEST_LEG_DRAWS = 1024
@@ -47,19 +49,17 @@ class Layout:
     steps_per_year: int | None
     checked: bool = False
     """An American gets one more grid, which measures what extrapolation leaves."""
-    paired: bool = False
-    """The model's steps come in equal pairs, so that the same draws also give a path of steps twice as long."""
 
 
 @dataclass(frozen=True)
 class Dates:
-    """Date 0 is today, whose exercise is decided apart; each later one is an exercise time, fixing or dividend."""
+    """Date 0 is today, whose exercise is decided apart; each later one is an exercise time, observation or dividend."""
 
-    steps: Indices
-    """The model's steps up to each date."""
+    contract: ExerciseContract
     exercisable: Flags
     """(grid, date). A Bermudan has one grid; an American more, each with steps twice those of the one before."""
-    fixing: Flags
+    observed: Indices
+    """The latest of the contract's own times at each date, or −1."""
     extrapolated: int
     """How many of the grids give the price."""
     first_fixed: float
@@ -67,7 +67,7 @@ class Dates:
 
     @property
     def last(self) -> int:
-        return self.steps.size - 1
+        return self.observed.size - 1
 
     @property
     def count(self) -> int:
@@ -78,7 +78,7 @@ class Dates:
     def grids(self) -> int:
         return len(self.exercisable)
 
-    @property
+    @cached_property
     def extrapolation(self) -> Row:
         """The weights of the grids' values in which their shortfalls cancel (Richardson)."""
         used = self.extrapolated
@@ -86,7 +86,7 @@ class Dates:
         weights = np.linalg.solve((2.0 ** np.arange(used)) ** powers, np.eye(used)[0])
         return np.append(weights, np.zeros(self.grids - used))
 
-    @property
+    @cached_property
     def leftover(self) -> Row:
         """The weights that give what extrapolation leaves, from its change when every step is twice as long."""
         if self.grids == self.extrapolated:
@@ -94,38 +94,42 @@ class Dates:
         weights: Row = (self.extrapolation - np.roll(self.extrapolation, 1)) / (2**_LEFTOVER_POWER - 1)
         return weights
 
+    def rows(self, by_grid: Grid, doubt: Row, control: Row) -> Grid:
+        """Those of a `PolicyContract`, from the values (grid, path)."""
+        value = self.extrapolation @ by_grid
+        return np.vstack([value, self.leftover @ by_grid, doubt, control, by_grid - value])
+
 
 def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
     """The case to simulate, and what happens on each of its dates."""
     contract, market = trade.contract, trade.market
+    assert isinstance(contract, ExerciseContract)
     right = contract.exercise
-    assert right
     paid = np.array([time for time, _, _ in market.dividends if time <= contract.payments[-1] + SAME_TIME])
     if right.times is None:
-        # A worst-of call or a best-of put is best exercised as two assets cross.
-        extrapolated = 3 if contract.level.side * right.sign < 0 else 2
+        # A worst-of call or a best-of put is best exercised as two assets cross. So may any right on such a level be.
+        extrapolated = (
+            3 if contract.level.side * (right.option.sign if right.option else -contract.level.side) < 0 else 2
+        )
         begin, expiry = max(right.start, market.now), contract.payments[-1]
         pillars = _stepping_pillars(market, begin, expiry, layout.count // _DATES_A_PILLAR)
         during = paid[paid > begin + SAME_TIME]
-        ends = merge_times(merge_times(np.array([expiry]), during), pillars)
+        ends = merge_times(merge_times(contract.times[contract.times > begin + SAME_TIME], during), pillars)
+        ends = merge_times(np.array([expiry]), ends)
         fixed = merge_times(ends, (during - JUST_BEFORE)[during - JUST_BEFORE > begin + SAME_TIME])
         fixed = fixed if right.today else merge_times(fixed, np.array([begin]))
         grids = _american_grids(market, begin, ends, fixed, layout, extrapolated)
-        times, fixed = merge_times(grids[0], paid), merge_times(fixed, paid)
+        events = merge_times(contract.times, paid)
+        times, first_fixed = merge_times(grids[0], events), float(min(fixed[0], events[0]))
     else:
-        extrapolated, grids = 1, [right.times]
-        times = fixed = merge_times(contract.times, paid)
+        extrapolated, grids, times, first_fixed = 1, [right.times], merge_times(contract.times, paid), -np.inf
     pricing = _stepped(trade, times, layout)
     times = pricing.contract.times
-
-    def among(chosen: Row | None) -> Flags:
-        flags = np.zeros(1 + times.size, np.bool_)
-        if chosen is not None:
-            flags[1 + np.minimum(np.searchsorted(times, chosen - SAME_TIME), times.size - 1)] = True
-        return flags
-
-    exercisable = np.array([among(grid) for grid in grids])
-    return pricing, Dates(pricing.rows, exercisable, among(right.fixings), extrapolated, float(fixed[0]))
+    exercisable = np.zeros((len(grids), 1 + times.size), np.bool_)
+    for flags, grid in zip(exercisable, grids, strict=True):
+        flags[1 + np.minimum(np.searchsorted(times, grid - SAME_TIME), times.size - 1)] = True
+    observed = np.append(0, np.searchsorted(contract.times, times + SAME_TIME, "right")) - 1
+    return pricing, Dates(contract, exercisable, observed, extrapolated, first_fixed)
 
 
 def drift_share(market: Market, expiry: float) -> float:
@@ -144,15 +148,8 @@ def _stepped(trade: Trade, dates: Row, layout: Layout) -> PricingCase:
     def on(times: Row) -> Trade:
         return replace(trade, contract=replace(trade.contract, times=times))
 
-    if layout.paired and layout.steps_per_year:
-        ends = time_grid(on(dates), -(-layout.steps_per_year // 2))
-        # The step over a dividend is barely longer than SAME_TIME, and its middle must not be taken for its end.
-        lengths = np.diff(ends, prepend=trade.market.now)
-        middles = ends - np.maximum(lengths / 2, np.minimum(1.5 * SAME_TIME, 0.99 * lengths))
-        pricing = PricingCase(on(dates), np.column_stack([middles, ends]).ravel())
-    else:
-        pricing = PricingCase(on(dates), time_grid(on(dates), layout.steps_per_year))
-    longest = 2 * max(_LONGEST_LEG_DRAWS // pricing.factors // 2, 1)
+    pricing = PricingCase(on(dates), time_grid(on(dates), layout.steps_per_year))
+    longest = max(_LONGEST_LEG_DRAWS // pricing.factors, 1)
     if np.diff(pricing.rows).max() > longest:
         dates = np.union1d(pricing.times[pricing.rows[1:] - 1], pricing.times[longest - 1 :: longest])
         pricing = PricingCase(on(dates), pricing.times)

@@ -14,6 +14,7 @@ Rogers' (2002) bound, which needs no inner paths, and is as true but wider.
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def duality_gap(
 
     Its modelled nanoseconds come with it.
     """
-    case, dates, totals, number = policy.regressors.case, policy.dates.last, np.zeros(4), 0
+    case, dates, totals, number = policy.case, policy.dates.last, np.zeros(4), 0
     if not policy.dates.exercisable[0, :-1].any():
         return Estimate(value=0.0, std_error=0.0), 0.0
     target = min(target, 1e-3 * abs(progress.price)) or target
@@ -96,24 +97,23 @@ def _gap_by_hedge(policy: Policy, key: int, target: float, progress: Progress) -
 
 def _regrets(policy: Policy, key: int) -> Row:
     """On each path, what exercise on the best date in hindsight pays beyond the policy's, both net of the hedge."""
-    case, last = policy.regressors.case, policy.dates.last
+    case, last = policy.case, policy.dates.last
     state, gained = case.start(_HEDGED_PATHS), np.zeros(_HEDGED_PATHS)
     worth, chosen = np.full((last + 1, _HEDGED_PATHS), -np.inf), np.ones((last + 1, _HEDGED_PATHS), bool)
-    for date in range(last):
+    for date, leg in enumerate(case.onward(0, state, key)):
         reading, discount = policy.read(date, state), case.discounts[date]
         chosen[date] = reading.margins[0] > 0
         open_to = chosen[date] | (policy.dates.exercisable[0, date] & (reading.view.figures[EXCESS] > -np.inf))
         np.copyto(worth[date], discount * (reading.view.payoff - reading.view.european) - gained, where=open_to)
-        state, move = case.step(date, state, case.draws(key, date, _HEDGED_PATHS))
-        gained += discount * policy.hedge(reading, move)
-    worth[last] = case.discounts[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None) - gained
+        state, gained = leg.state, gained + discount * policy.hedge(reading, leg) - leg.paid
+    worth[last] = case.discounts[last] * case.exercise_value(last, state) * (case.european is None) - gained
     regrets: Row = worth.max(0) - worth[chosen.argmax(0), np.arange(_HEDGED_PATHS)]
     return regrets
 
 
 def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> Row:
     """The number of outer paths, the sums of their gaps and of the squares, and the modelled cost."""
-    key, case = stream(key, index), policy.regressors.case
+    key, case = stream(key, index), policy.case
     points = _outer(policy, key, paths, target)
     holding, spent = np.empty(points.dates.size), paths * policy.dates.last * policy.cost
     groups = np.cumsum(points.inner) // (_POOL_DRAWS // max(case.widest + 4 * case.assets, 64))
@@ -132,12 +132,10 @@ def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> 
 
 def _outer(policy: Policy, key: int, paths: int, target: float) -> _Points:
     """Each point gets the inner paths that make its noise small beside its margin, or beside the target."""
-    case, found = policy.regressors.case, []
-    state = case.start(paths)
+    case, found = policy.case, []
     affordable = 4 * _LONGEST_PATH_NANOSECONDS / (policy.cost * policy.dates.last**2)
     fewest, most = (int(max(min(count, affordable), 2)) for count in _INNER)
-    for date in range(1, policy.dates.last):
-        state = case.step(date - 1, state, case.draws(key, date - 1, paths))[0]
+    for date, (state, *_) in enumerate(islice(case.onward(0, case.start(paths), key), policy.dates.last - 1), 1):
         if policy.dates.exercisable[0, date]:
             reading = policy.read(date, state)
             figures, margins = reading.view.figures, reading.margins[0]
@@ -156,7 +154,7 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
 
     Their inner paths move through the dates as one pool, which each joins at its own date and leaves when exercised.
     """
-    case, last = policy.regressors.case, policy.dates.last
+    case, last = policy.case, policy.dates.last
     dates, counts, sums, spent = points.dates[chosen], points.inner[chosen], np.zeros(chosen.size), 0.0
     state, gained, owners = case.start(0), np.empty(0), np.empty(0, np.int64)
     for date in range(dates[0], last):
@@ -173,10 +171,10 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
         leaving, kept = np.flatnonzero(~staying), np.flatnonzero(staying)
         paid = discount * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
         sums += np.bincount(owners[leaving], paid, sums.size)
-        state, move = case.step(date, state, case.draws(key, date, owners.size))
-        gained += discount * policy.hedge(reading, move)
+        leg = case.step(date, state, case.draws(key, date, owners.size))
+        state, gained = leg.state, gained + discount * policy.hedge(reading, leg) - leg.paid
         spent += 2 * CALL_NANOSECONDS + owners.size * (policy.cost + 5)
         if leaving.size:
             state, gained, owners = state.take(kept, axis=1), gained[kept], owners[kept]
-    paid = case.discounts[last] * np.maximum(case.moneyness(last, state), 0.0) * (case.european is None)
+    paid = case.discounts[last] * case.exercise_value(last, state) * (case.european is None)
     return (sums + np.bincount(owners, paid - gained, sums.size)) / counts, spent

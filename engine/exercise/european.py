@@ -8,10 +8,10 @@ import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.formulas.log_portfolio import LogPortfolio
-from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
+from requote.engine.numerics.arrays import TINY, Grid, Row
 from requote.engine.numerics.kernel import inline, kernel
 from requote.engine.numerics.vectormath import log, normal_cdf
-from requote.engine.products.terms import ExerciseRight
+from requote.engine.products.terms import ExerciseRight, Vanilla
 
 _MOST_TERMS = 48
 _NEGLIGIBLE = 1e-10
@@ -21,15 +21,18 @@ _NEGLIGIBLE = 1e-10
 class HeldToExpiry:
     """Merton's series of Black values, from each date. Without jumps it has one term."""
 
-    right: ExerciseRight
+    option: Vanilla
     series: Callable[[int], Grid]
     """For a date: (term, [discounted chance, forward over spot, deviation])."""
     terms: int
 
     @classmethod
-    def of(cls, case: PricingCase, right: ExerciseRight, steps: Indices, discounts: Row) -> "HeldToExpiry | None":
-        """None unless there is one asset with Gaussian steps, no cash dividend and no average."""
-        if not (case.one_plain_asset and case.dynamics.gaussian and right.strike > 0) or right.fixings is not None:
+    def of(cls, case: PricingCase, right: ExerciseRight, discounts: Row) -> "HeldToExpiry | None":
+        """None but for an option on one asset with Gaussian steps, no cash dividend and no average."""
+        option, steps = right.option, case.rows
+        if not (
+            option and option.strike > 0 and right.counts is None and case.one_plain_asset and case.dynamics.gaussian
+        ):
             return None
 
         @cache
@@ -39,12 +42,13 @@ class HeldToExpiry:
             forwards = case.contract.level.weights[0] * np.exp(means + variances / 2)
             return np.column_stack([discounts[-1] / discounts[date] * chances, forwards, np.sqrt(variances)])
 
-        return cls(right, series, len(series(0))) if len(series(0)) <= _MOST_TERMS else None
+        # A case that follows a policy must have the control if the policy has it.
+        return cls(option, series, len(series(0))) if case.policy or len(series(0)) <= _MOST_TERMS else None
 
     def values(self, date: int, state: Grid) -> Row:
         """For each unit of notional, in the money of that date."""
         values = np.empty(state.shape[1])
-        _sum_black(state[0], float(self.right.sign), self.right.strike, self.series(date), values)
+        _sum_black(state[0], float(self.option.sign), self.option.strike, self.series(date), values)
         return values
 
 

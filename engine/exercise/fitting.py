@@ -8,10 +8,11 @@ value is then fitted once more, with most weight near the exercise boundary, whe
 import math
 from copy import deepcopy
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.case import ExerciseCase, Leg, States
 from requote.engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
 from requote.engine.exercise.regressors import EXCESS, UNIT, View
 from requote.engine.market.market import Shift
@@ -25,7 +26,7 @@ DISPERSION = 0.25
 _SCOUT_EVERY, _SCOUT_DISPERSION, _WIDEST_SCOUT = 6, 2.5, 1.5
 """One path in six starts far out, with a log deviation of at most the last. Only they find a rare exercise."""
 
-_BLOCK = 2048
+BLOCK = 2048
 _CHUNK = 512
 """Paths whose regressors fit the cache. Training paths are a multiple of it."""
 
@@ -56,7 +57,7 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
 
     `effort` multiplies both the paths and the usual budget.
     """
-    case = policy.regressors.case
+    case = policy.case
     dates, size = case.dates.last, policy.basis.size
     each = (
         _PATHS_A_FUNCTION
@@ -84,7 +85,7 @@ def fit(policy: Policy, paths: int, key: int, moved: ExerciseCase | None = None)
     The earlier dates then get few paths or, if even those are dear, none: there the policy holds on, with no hedge.
     A policy that is fitted again in a `moved` market keeps its frames, so that its two tables can be compared.
     """
-    case, end, in_time = policy.regressors.case, policy.dates.last, True
+    case, end, in_time = policy.case, policy.dates.last, True
     while end:
         kept = _KEPT_NUMBERS / (paths * (case.today.size + 3 * case.assets))
         most = max(int(min(_SLICE_NANOSECONDS / (paths * _cost(policy)), kept)), 1)
@@ -102,13 +103,14 @@ def fit(policy: Policy, paths: int, key: int, moved: ExerciseCase | None = None)
 
 def fit_responses(policy: Policy, paths: int, key: int) -> Program[None]:
     """Local volatility moves with today's spot. A policy that did not follow would lose by the move's square."""
-    case = policy.regressors.case
+    case = policy.case
     for asset in case.market.surfaces:
         fewer = max(int(_RESPONSE_PATHS * paths / len(case.market.surfaces)) // _CHUNK, 1) * _CHUNK
         move = _RESPONSE_MOVE * min(case.deviations[asset], 0.5) * case.market.forwards(asset, case.times[:1]).random[0]
         up, down, response = (Policy(policy.regressors) for _ in range(3))
         for side, by in ((up, move), (down, -move)):
-            side.table[:], moved = policy.table, case.shifted(Shift(spot=by * (np.arange(case.assets) == asset)))
+            side.table[:], shift = policy.table, Shift(spot=by * (np.arange(case.assets) == asset))
+            moved = ExerciseCase(case.pricing.shifted(shift), case.dates)
             if not (yield from time_is_left()) or not (yield from fit(side, fewer, key, moved)):
                 return
         for date in range(case.dates.last):
@@ -125,21 +127,19 @@ def _cost(policy: Policy) -> float:
 
 
 def _fit_stretch(known: Policy, moved: ExerciseCase | None, start: int, end: int, paths: int, key: int, _: int) -> Row:
-    policy, case = Policy(known.regressors), moved or known.regressors.case
+    policy, case = Policy(known.regressors), moved or known.case
     policy.table[:] = known.table
-    state, history = _dispersed(known.regressors.case, stream(key, "start"), paths), []
-    for date in range(end):
-        after, move = case.step(date, state, case.draws(key, date, paths))
-        if date >= start:
-            history.append((date, state, deepcopy(move)))  # its arrays are views of larger ones
-        state = after
+    state, history = _dispersed(known.case, stream(key, "start"), paths), []
+    for date, leg in enumerate(islice(case.onward(0, state, key), end)):
+        if date >= start:  # Its arrays are views of larger ones.
+            history.append((date, state, leg := deepcopy(leg)))
+        state = leg.state
     parts = []
-    for first in range(0, paths, _BLOCK):
-        block = state[:, first : first + _BLOCK].copy()
-        draws = partial(case.draws, stream(key, first), paths=block.shape[1])
-        parts.append(np.array(walk(case, policy, end, block, draws)))
-    payoffs, europeans, hedges = np.concatenate(parts, axis=2)
-    sample = _Sample(policy, payoffs - europeans - hedges, payoffs[0] > europeans[0], _exercised(policy, end, state))
+    for first in range(0, paths, BLOCK):
+        block = state[:, first : first + BLOCK].copy()
+        parts.append(np.array(walk(case, policy, end, block, case.onward(end, block, stream(key, first)))))
+    payments, europeans, hedges, _ = np.concatenate(parts, axis=2)
+    sample = _Sample(policy, payments - europeans - hedges, payments[0] != europeans[0], _exercised(policy, end, state))
     while history:
         sample.step_back(*history.pop(), framed=moved is not None)
     return policy.table[start:end].ravel()
@@ -165,8 +165,8 @@ def dispersion(case: ExerciseCase) -> Row:
 
 def _exercised(policy: Policy, date: int, state: States) -> float:
     """The share of paths that are exercised at this date; failing that, half of those in the money."""
-    state = state[:, :_BLOCK].copy()
-    paying = float((policy.regressors.case.moneyness(date, state) > 0).mean())
+    state = state[:, :BLOCK].copy()
+    paying = float((policy.case.exercise_value(date, state) > 0).mean())
     if date == policy.dates.last:
         return paying
     return float((policy.read(date, state).margins[0] > 0).mean()) or paying / 2
@@ -174,18 +174,21 @@ def _exercised(policy: Policy, date: int, state: States) -> float:
 
 class _Sample:
     def __init__(self, policy: Policy, cash: Grid, paying: Flags, exercised: float) -> None:
-        """`cash` (grid, path) is the hedged payoff less the European value, in today's money."""
+        """`cash` (grid, path) is all that is paid later, hedged, less the European value, in today's money."""
         self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
 
-    def step_back(self, date: int, state: States, move: Move, framed: bool) -> None:
-        policy, discount = self._policy, self._policy.regressors.case.discounts[date]
+    def step_back(self, date: int, state: States, leg: Leg, framed: bool) -> None:
+        policy, discount = self._policy, self._policy.case.discounts[date]
         view, rule = policy.regressors.look(date, state), policy.rule(date)
         rule.noise[:] = 0.0
+        self._cash += leg.paid
+        self._paying |= leg.paid != 0
         if not framed:
-            rule.frame[:] = policy.basis.frame(view.figures, self._exercised)
+            option = policy.case.right.option
+            rule.frame[:] = policy.basis.frame(view.figures, self._exercised if option else None)
         rows, units = policy.basis.rows(view.figures, rule.frame), discount * view.figures[UNIT]
         if np.count_nonzero(self._paying) >= _FEWEST:
-            gains = policy.regressors.gains(view, move)
+            gains = policy.regressors.gains(view, leg)
             rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
             self._cash -= units * np.einsum("hp,hp->p", rule.ratios @ rows[: policy.basis.hedged], gains)
         candidates = np.flatnonzero(view.figures[EXCESS] > -np.inf)

@@ -118,5 +118,6 @@ def _fit(case: ExerciseCase, name: str, key: int, thinning: int, grid: int) -> R
     source = Source(Plan(), key, case.pricing.dynamics.lengths, case.pricing.factors)
     paths = min(_MOST_PATHS, _MOST_PAYOFFS // case.times.size, _MOST_DRAWS // source.dimensions) // thinning
     each = max(2**17 // source.dimensions, 8)
-    blocks = [case.moneyness_along(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each)]
-    return PARTITIONS[name](np.hstack(blocks), case.discounts, case.dates.exercisable[grid]).packed()
+    blocks = (case.pricing.on(source.draws(Block(0, 1, start, each))) for start in range(0, paths, each))
+    moneyness = np.hstack([case.endings(block.paths) for block in blocks]) / case.discounts[:, None]
+    return PARTITIONS[name](moneyness, case.discounts, case.dates.exercisable[grid]).packed()

@@ -1,6 +1,6 @@
 """An exercise policy with its hedge, and paths that follow it."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from requote.engine.exercise.basis import Basis
-from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.case import ExerciseCase, Leg, States
 from requote.engine.exercise.partitions import Partition
 from requote.engine.exercise.regressors import EXCESS, UNIT, Regressors, View
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
@@ -46,7 +46,7 @@ class Policy:
     """A table of regression coefficients, a row for each date."""
 
     def __init__(self, regressors: Regressors) -> None:
-        self.regressors, self.dates = regressors, regressors.case.dates
+        self.regressors, self.case, self.dates = regressors, regressors.case, regressors.case.dates
         self.basis = basis = Basis(regressors.coordinates)
         grids = self.dates.grids
         self._ends = np.cumsum([basis.frame_size, grids, grids * basis.size, regressors.hedges * basis.hedged]).tolist()
@@ -69,7 +69,7 @@ class Policy:
 
     def suited_to(self, case: ExerciseCase) -> "Policy":
         """With its responses to that market's spots."""
-        suited, moves = copy(self), case.market.spots - self.regressors.case.market.spots
+        suited, moves = copy(self), case.market.spots - self.case.market.spots
         for asset, response in self.responses.items():
             suited.table = suited.table + moves[asset] * response
         return suited
@@ -85,9 +85,9 @@ class Policy:
                 margins[grid] = np.where(partition.exercises(date, view.payoff), size, -size)
         return Reading(view, margins, rule.ratios @ rows[: self.basis.hedged])
 
-    def hedge(self, reading: Reading, move: Move) -> Row:
-        """What the hedge gains over a move, in the money of the date that was read."""
-        gains: Row = np.einsum("hp,hp->p", reading.ratios, self.regressors.gains(reading.view, move))
+    def hedge(self, reading: Reading, leg: Leg) -> Row:
+        """What the hedge gains over a leg, in the money of the date that was read."""
+        gains: Row = np.einsum("hp,hp->p", reading.ratios, self.regressors.gains(reading.view, leg))
         gains *= reading.view.figures[UNIT]
         return gains
 
@@ -110,53 +110,47 @@ def _subtract_from_excess(figures: Grid, noise: Row, values: Grid) -> None:
 class Cash(NamedTuple):
     """Each is (grid, path), in today's money, and as of the date at which the path is exercised or expires."""
 
-    payoffs: Grid
+    payments: Grid
     europeans: Grid
     hedges: Grid
+    stops: Grid
+    """That date."""
 
 
 def walk(
-    case: ExerciseCase,
-    policy: Policy,
-    first: int,
-    state: States,
-    draws: Callable[[int], Cube],
-    doubt: float = 0.0,
-    stops: Grid | None = None,
+    case: ExerciseCase, policy: Policy, first: int, state: States, legs: Iterable[Leg], doubt: float = 0.0
 ) -> Cash:
     """Follow the policy from a date on. The case may be in another market than the policy's own.
 
     With `doubt`, a last row follows the finest grid's policy as if holding on were worth more, by this share of a
-    path's noise. The dates through which each path is held are added to `stops` (grid, path).
+    path's noise.
     """
     last, paths, rows = case.dates.last, state.shape[1], case.dates.grids + bool(doubt)
-    cash, gained, held = np.zeros((3, rows, paths)), np.zeros(paths), np.ones((rows, paths))
-    for date in range(first, last):
-        reading = policy.read(date, state)
-        european = reading.view.european
-        if case.european and case is not policy.regressors.case:
+    cash, held, paid, gained = np.zeros((4, rows, paths)), np.ones((rows, paths)), np.zeros(paths), np.zeros(paths)
+    for date, leg in enumerate(legs, first):
+        reading, discount = policy.read(date, state), case.discounts[date]
+        european, margins = reading.view.european, reading.margins
+        if case.european and case is not policy.case:
             european = case.european.values(date, state)
-        margins = reading.margins
         if doubt:
             margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
-        _settle(margins, reading.view.payoff, european, gained, case.discounts[date], held, cash)
-        if stops is not None:
-            stops += held
-        state, move = case.step(date, state, draws(date))
-        gained += case.discounts[date] * policy.hedge(reading, move)
-    payoff = np.maximum(case.moneyness(last, state), 0.0)
-    _settle(held.copy(), payoff, payoff * (case.european is not None), gained, case.discounts[last], held, cash)
+        _settle(date, discount, margins, reading.view.payoff, european, paid, gained, held, cash)
+        gained += discount * policy.hedge(reading, leg)
+        state, paid = leg.state, paid + leg.paid
+    payoff = case.exercise_value(last, state)
+    _settle(last, case.discounts[last], held.copy(), payoff, payoff * bool(case.european), paid, gained, held, cash)
     return Cash(*cash)
 
 
 @kernel
-def _settle(margins: Grid, payoff: Row, european: Row, gained: Row, discount: float, held: Grid, cash: Cube) -> None:
+def _settle(
+    date: int, discount: float, margins: Grid, payoff: Row, european: Row, paid: Row, gains: Row, held: Grid, cash: Cube
+) -> None:
     """Record the paths that are exercised now. `held` is 1 until then, and 0 after."""
     for grid in range(len(held)):
-        margin, holding, paid, valued, hedged = margins[grid], held[grid], cash[0, grid], cash[1, grid], cash[2, grid]
+        margin, holding = margins[grid], held[grid]
         for path in range(payoff.size):
-            now = holding[path] * (margin[path] > 0)
-            holding[path] -= now
-            paid[path] += now * discount * payoff[path]
-            valued[path] += now * discount * european[path]
-            hedged[path] += now * gained[path]
+            if holding[path] * margin[path] > 0:
+                holding[path], cash[0, grid, path] = 0.0, paid[path] + discount * payoff[path]
+                cash[1, grid, path], cash[2, grid, path] = discount * european[path], gains[path]
+                cash[3, grid, path] = date

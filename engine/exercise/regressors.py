@@ -1,12 +1,12 @@
 """How a policy sees a state, and the zero-mean gains with which it hedges the next move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from requote.engine.exercise import summary
-from requote.engine.exercise.case import ExerciseCase, Move, States
+from requote.engine.exercise.case import ExerciseCase, Leg, States
 from requote.engine.exercise.summary import (
     DEVIATION,
     FIGURES,
@@ -22,6 +22,7 @@ from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.vectormath import normal_cdf, normal_density
+from requote.engine.products.terms import Vanilla
 
 PAYOFF, EXCESS, UNIT, DEPTH, SMOOTH = range(FIGURES, FIGURES + 5)
 """More figures: what exercise pays; by how much that is above the European value, or −∞ where waiting is surely no
@@ -29,7 +30,8 @@ worse; a unit of money that follows the option's risk; how deep the state is on 
 `SMOOTH_ROWS` functions that are shaped like an option's delta, gamma and value."""
 
 SMOOTH_ROWS = 6
-MONEYNESS = SMOOTH + 3
+MONEYNESS, OWN = SMOOTH + 3, SMOOTH + SMOOTH_ROWS
+"""The second is the first row of the state of a contract that is no option."""
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,15 @@ class Regressors:
         """How many gains `gains` gives."""
         variances = dynamics.typical_variances
         matters = {
-            MONEYNESS: case.averaged,
+            MONEYNESS: case.right.counts is not None,
             summary.RIVAL: not level.linear,
             summary.OTHERS: not level.linear and assets > 2,
             DEVIATION: case.random_volatility or (assets > 1 and (level.linear or np.ptp(variances, axis=1).any())),
             summary.CARRY: np.ptp(case.carry, axis=1).any() or (assets > 1 and case.dividends.any()),
             GROSS: assets > 1 and not level.positive,
         }
+        self._own = 0 if case.right.option else len(case.contract.state)
+        matters |= dict.fromkeys(range(OWN, OWN + self._own), True)
         self.coordinates: Indices = np.array([figure for figure, used in matters.items() if used], np.int64)
         """The figures that the value depends on, beside `DEPTH`."""
         pairs = assets**2 * (case.market.mixing is not None and level.linear)
@@ -76,7 +80,7 @@ class Regressors:
 
     def look(self, date: int, state: States) -> View:
         case, paths, terms = self.case, state.shape[1], self._terms[date]
-        figures, deviations = np.empty((SMOOTH + SMOOTH_ROWS, paths)), np.empty((case.assets, paths))
+        figures, deviations = np.empty((OWN + self._own, paths)), np.empty((case.assets, paths))
         holdings = np.empty((3 if self._side else 1, case.assets, paths))
         summary.deviations_of(state[case.assets * case.random_volatility :], terms, deviations)
         if self._side:
@@ -85,14 +89,16 @@ class Regressors:
             summary.pool(state, deviations, terms, case.market.correlation, figures, holdings)
         european = self.european.values(date, state) if self.european else np.zeros(paths)
         _describe(self._constants[date], state[-1], european, figures)
+        if not case.right.option:
+            value, figures[OWN:] = case.exercise_value(date, state), state[case.own]
+            figures[PAYOFF], figures[EXCESS] = np.nan_to_num(value), np.where(np.isnan(value), -np.inf, value)
+            figures[MONEYNESS] = figures[PAYOFF] / figures[UNIT]
         return View(figures, european, holdings[: self._portfolios], deviations)
 
-    def gains(self, view: View, move: Move) -> Grid:
+    def gains(self, view: View, leg: Leg) -> Grid:
         """(hedge, path), in the view's `UNIT`s. Each has a mean of exactly zero, given the state."""
         gains = np.zeros((self.hedges, view.european.size))
-        _gain(
-            view.holdings, view.deviations, view.figures, move.surprises, move.normals, move.others, self._paired, gains
-        )
+        _gain(view.holdings, view.deviations, view.figures, leg.surprises, leg.normals, leg.others, self._paired, gains)
         return gains
 
     @cached_property
@@ -123,27 +129,19 @@ class Regressors:
 
     @cached_property
     def _constants(self) -> Grid:
-        """For each date, what `_describe` unpacks."""
-        case, contract, right = self.case, self.case.contract, self.case.right
-        size = case.pricing.trade.size / case.pricing.trade.product.notional
+        """For each date, what `_describe` unpacks. Any other contract is seen as a call at today's level would be."""
+        case, level, counts = self.case, self.case.contract.level, self.case.right.counts
+        option = case.right.option or Vanilla(1, float(level.at(case.market.spots)))
+        size = float(replace(level, weights=np.abs(level.weights)).at(case.market.spots))
         life = case.times[-1] - case.times[0]
         least = 0.05 * case.pricing.total_volatility * np.sqrt((case.times[-1] - case.times) / life) + 1e-9
         # By Jensen's inequality a convex payoff, if it can be had at the next date, is worth that of the forward.
-        convex = not case.averaged and self._side * right.sign >= 0 and case.pricing.dynamics.known_growth
+        convex = counts is None and self._side * option.sign >= 0 and case.pricing.dynamics.known_growth
         sure = convex & case.dates.exercisable[0, 1:] & ~case.dividends[1:].any(axis=1)
         waiting = np.append(sure * case.discounts[1:] / case.discounts[:-1], 0.0)
-        lognormal = contract.level.positive and right.strike > 0
-        fixed, fixings = case.fixed, max(case.fixed[-1], 1) * case.averaged
-        columns = (
-            right.sign,
-            right.strike * 1.0,
-            right.strike * lognormal,
-            size,
-            least,
-            waiting,
-            fixed,
-            fixings,
-        )
+        pivot = option.strike * (level.positive and option.strike > 0)
+        fixed = np.zeros(1) if counts is None else counts[case.dates.observed + 1]
+        columns = option.sign, option.strike * 1.0, pivot, size, least, waiting, fixed, fixed[-1]
         return np.column_stack(np.broadcast_arrays(*columns))
 
 

@@ -8,25 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from requote.engine.anchors.anchor import Anchor, current
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.fitting import dispersion
 from requote.engine.exercise.policy import Policy
 from requote.engine.numerics.arrays import Row
 
-_FORMAT = 2
+_FORMAT = 3
 """Raise it whenever the meaning of a policy's table changes."""
 
 _MOST_NUMBERS = 40_000
-_DRIFT = 0.003
-"""By what share the deviations, the interest and the dividends may have moved. A policy is a small difference between
-large values, so it stands little of that."""
+_DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
+"""By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
+large values, so it stands little of that when it is read against another market. A policy that still reads it against
+its own keeps its exercise boundary, and loses only by the square of the move."""
 
 
 class _Stored(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
     numbers: str
-    """Base 64 of little-endian doubles: the spots, the outlook, the table."""
+    """Base 64 of little-endian doubles: the outlook, then the table."""
     paths: int
     gap: float
     """The top of the duality gap's range in its first quote."""
@@ -42,61 +44,69 @@ class Recalled(NamedTuple):
     packed: dict[str, Any]
 
 
-def encode(numbers: Row) -> str:
-    return base64.b64encode(numbers.astype("<f8").tobytes()).decode()
-
-
-def decode(text: str) -> Row:
-    return np.frombuffer(base64.b64decode(text), "<f8")
-
-
 def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
     """None for a policy too large to be worth keeping."""
-    numbers = np.concatenate([policy.regressors.case.today, *_outlook(policy), policy.table.ravel()])
+    numbers = np.concatenate([*_outlook(policy.case), policy.table.ravel()])
     if numbers.size > _MOST_NUMBERS:
         return None
-    text = encode(numbers)
+    text = base64.b64encode(numbers.astype("<f8").tobytes()).decode()
     return _Stored(numbers=text, paths=paths, gap=gap, digest=_digest(policy, text, paths, gap)).model_dump()
 
 
-def recall(policy: Policy, anchors: Sequence[Anchor], key: str | None, paths: int) -> Recalled | None:
+def recall(policy: Policy, anchors: Sequence[Anchor], paths: int) -> Recalled | None:
     """Fill the policy's table from an anchor that suits today's market."""
-    case, outlook = policy.regressors.case, _outlook(policy)
-    for anchor in reversed(current(anchors)):
+    case, outlook = policy.case, _outlook(policy.case)
+    for anchor in reversed(anchors):
         try:
             stored = _Stored.model_validate(anchor.policy)
         except ValueError:
             continue
         intact = stored.digest == _digest(policy, stored.numbers, stored.paths, stored.gap)
-        if anchor.id != key or not intact or stored.paths < 0.7 * paths:
+        if not intact or stored.paths < 0.7 * paths:
             continue
-        numbers = decode(stored.numbers)
-        state, *then, table = np.split(numbers, np.cumsum([case.today.size] + [each.size for each in outlook]))
-        near = np.abs(np.log(case.market.spots / state[: case.assets])) <= 0.5 * dispersion(case)
-        if near.all() and all(map(_close, outlook, then)):
+        numbers = np.frombuffer(base64.b64decode(stored.numbers), "<f8")
+        *then, table = np.split(numbers, np.cumsum([each.size for each in outlook]))
+        if _is_near(case, outlook, then, _DRIFT):
             policy.table[:] = table.reshape(policy.table.shape)
             return Recalled(anchor, stored.paths, stored.gap, stored.model_dump())
     return None
 
 
-def _outlook(policy: Policy) -> list[Row]:
-    """What the best policy depends on, beside the trade's terms and the model's."""
-    case = policy.regressors.case
+def suits(policy: Policy, case: ExerciseCase) -> bool:
+    """Whether it loses next to nothing more in this case than in its own, and its hedge still has a mean of zero."""
+    own = policy.case
+    if case.market.surfaces and (case.market.spots != own.market.spots).any():  # Local volatility moves with them.
+        return False
+    if _layout(case) != _layout(own) or not np.array_equal(case.market.correlation, own.market.correlation):
+        return False
+    near = _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
+    return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
+
+
+def _outlook(case: ExerciseCase) -> list[Row]:
+    """The spots; then what the best policy depends on, beside the trade's terms and the model's."""
     variances = case.accrued(case.pricing.dynamics.typical_variances)
     interest = np.log(case.discounts[-1] / case.discounts)
     yields = case.carry[-1] - case.carry + interest[:, None]
     deviations = np.sqrt(np.maximum(variances[-1] - variances, 0.0))
-    parts = interest, yields, deviations, case.dividends, case.market.correlation, case.right.past_total
-    return [np.ravel(part) for part in parts]
+    parts = interest, yields, deviations, case.dividends, case.market.correlation, np.array(case.contract.state)
+    return [case.market.spots, *map(np.ravel, parts)]
 
 
-def _close(now: Row, then: Row) -> bool:
-    return bool(np.abs(now - then).max() <= _DRIFT * np.abs(then).max() + 1e-12)
+def _is_near(case: ExerciseCase, now: list[Row], then: list[Row], drift: float) -> bool:
+    return bool((np.abs(np.log(now[0] / then[0])) <= 0.5 * dispersion(case) + 1e-12).all()) and all(
+        np.abs(new - old).max(initial=0.0) <= drift * np.abs(old).max(initial=0.0) + 1e-12
+        for new, old in zip(now[1:], then[1:], strict=True)
+    )
+
+
+def _layout(case: ExerciseCase) -> tuple[object, ...]:
+    """All that must be exactly as it was."""
+    dates, counts, model = case.dates, case.right.counts, case.pricing.trade.model.model_dump_json()
+    fixed = None if counts is None else counts.tolist()
+    return dates.exercisable.tolist(), dates.observed.tolist(), fixed, case.assets, case.european is None, model
 
 
 def _digest(policy: Policy, *fields: object) -> str:
-    """It also covers all that must be exactly as it was."""
-    case, dates = policy.regressors.case, policy.dates
-    layout = policy.table.shape, policy.regressors.coordinates.tolist(), dates.exercisable.tolist(), case.fixed.tolist()
-    same = _FORMAT, layout, case.assets, case.european is None, case.pricing.trade.model.model_dump_json()
+    same = _FORMAT, policy.table.shape, policy.regressors.coordinates.tolist(), _layout(policy.case)
     return hashlib.blake2b(repr((same, fields)).encode(errors="replace"), digest_size=16).hexdigest()

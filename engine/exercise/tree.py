@@ -10,13 +10,15 @@ from itertools import count
 
 import numpy as np
 
+from requote.engine.cases.case import EXCESSES
 from requote.engine.exercise.case import ExerciseCase, States
-from requote.engine.exercise.lower import FINE, by_output, value_output
 from requote.engine.numerics.arrays import Cube, Grid
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.plan import Plan
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.valuation import payoff_scale
 
 _HIGH, _LOW, _HELD = range(3)
 _DRAWS_AT_ONCE = 2**14
@@ -29,7 +31,7 @@ def nodes(case: ExerciseCase, branches: int) -> int:
 
 
 class Tree:
-    """Its outputs are those of `by_output`, each midway between the two estimators; then the low and the high."""
+    """Its outputs are a `PolicyContract`'s rows, midway between the two estimators; then the low and the high."""
 
     widening = 1
 
@@ -37,10 +39,11 @@ class Tree:
         self._case, self._key, self._branches, self._pairing = case, key, branches, 1 + plan.antithetic
         self._european = case.european if plan.controls else None
         self._first = int(np.argmax(case.dates.exercisable[0]))
-        lengths = case.pricing.dynamics.lengths[: case.dates.steps[self._first]]
+        lengths = case.pricing.dynamics.lengths[: case.steps[self._first]]
         self.source = Source(replace(plan, antithetic=False), key, lengths, case.pricing.factors)
-        self.lower, self.upper = FINE + case.dates.grids, FINE + case.dates.grids + 1
-        self.outputs = [value_output(case, len(plan.controls))] * (self.upper + 1)
+        self.outputs = [Output(len(plan.controls), scale=payoff_scale(case.pricing))] * (
+            EXCESSES + case.dates.grids + 2
+        )
         self.cost = self.source.cost + nodes(case, branches) * (case.cost + 8)
         self.block = int(max(min(2e7 / self.cost, 2**20 / self.source.dimensions, 2048), 1))
         self._parents = max(max(_DRAWS_AT_ONCE, min(2048 * case.widest, 2**18)) // (case.widest * branches), 1)
@@ -49,12 +52,11 @@ class Tree:
         case, draws = self._case, self.source.draws(block)
         state = case.start(block.size)
         for date in range(self._first):
-            state = case.step(date, state, case.part(draws, date))[0]
+            state = case.step(date, state, draws[case.steps[date] : case.steps[date + 1]]).state
         keys = (stream(self._key, *block, number) for number in count())
         values = np.broadcast_to(self._values(self._first, state, keys), (3, case.dates.grids, block.size))
-        rows = np.vstack(
-            [by_output((values[_HIGH] + values[_LOW]) / 2, case.dates), values[_LOW, :1], values[_HIGH, :1]]
-        )
+        middle = case.dates.rows((values[_HIGH] + values[_LOW]) / 2, *np.zeros((2, block.size)))
+        rows = np.vstack([middle, values[_LOW, :1], values[_HIGH, :1]])
         if self._european is None:
             return rows
         control = values[_HELD, 0] - case.discounts[0] * self._european.values(0, case.start(1))
@@ -63,7 +65,7 @@ class Tree:
     def _values(self, date: int, state: States, keys: Iterator[int]) -> Cube:
         """(estimator, grid, node), in today's money, at an exercise date. `_HELD` never exercises early."""
         case, dates = self._case, self._case.dates
-        payoff: Grid = case.discounts[date] * np.maximum(case.moneyness(date, state), 0.0)
+        payoff: Grid = case.discounts[date] * np.maximum(case.exercise_value(date, state), 0.0)
         if date == dates.last:
             return payoff[None, None]
         values = np.empty((3, dates.grids, payoff.size))
@@ -83,7 +85,7 @@ class Tree:
         while True:
             draws = case.draws(next(keys), date, state.shape[1] // self._pairing)
             draws = np.concatenate([draws, -draws], axis=2) if self._pairing == 2 else draws
-            state, date = case.step(date, state, draws)[0], date + 1
+            state, date = case.step(date, state, draws).state, date + 1
             if case.dates.exercisable[0, date]:
                 values = self._values(date, state, keys)
                 paired: Cube = values.reshape(*values.shape[:2], self._pairing, -1, parents.shape[1]).mean(axis=2)

@@ -40,8 +40,10 @@ class Estimator(Protocol):
     name: str
     cost: float
     """Modelled nanoseconds a path."""
-    checked: bool
-    """Its rows are followed by as many more, whose means bound its bias."""
+
+    @property
+    def checked(self) -> int:
+        """Its rows are followed by so many times as many more, whose means bound its biases."""
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
         """(asset or 1, path): samples whose mean is the Greek."""

@@ -1,5 +1,9 @@
 """Which estimator serves which Greek."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.greeks.adjoint import Adjoint, has_adjoint
@@ -8,6 +12,7 @@ from requote.engine.greeks.differences import (
     ConditionedDifferences,
     Differences,
     ExpiryDifferences,
+    PolicyDifferences,
     expiry_stencils,
     plain_stencil,
     wide_stencil,
@@ -40,6 +45,16 @@ _TINY, _TINY_FORWARD = 1e-3, 1e-6
 """Those of a central and of a forward difference of smooth values, whose bias is a millionth."""
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
+_POLICY_WIDTHS = {
+    "delta": (0.6, 0.15),
+    "gamma": (0.6, 0.15),
+    "vega": (0.1, 0.1),
+    "rho": (0.3, 0.05),
+    "theta": (1, 0.04),
+}
+"""The most that they are under a policy: in scales, and in broad ones. Its hedge leaves small jumps on many paths."""
+_POLICY_DOUBT = 0.4
+"""The most that a spot's `Stencil.doubt` is there, since the exercise boundary is two scales away."""
 
 
 def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
@@ -68,6 +83,8 @@ def choose_estimator(
     case: PricingCase, scales: Scales, greek: Greek, method: Method, conditioner: Conditioner | None = None
 ) -> Estimator:
     """`conditioner` is the price's, if what it leaves doesn't jump."""
+    if case.policy:
+        return _under_a_policy(case, scales, greek, method.bump)
     sharp = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
     if greek == "vega_by_expiry":
         return _by_expiry(case, scales, sharp)
@@ -106,6 +123,21 @@ def choose_estimator(
     return Differences(case, "pathwise", plain_stencil(scales, greek, True, _PLAIN_WIDTHS["forward"][troubled]))
 
 
+def _under_a_policy(case: PricingCase, scales: Scales, greek: Greek, spot_bump: float | None) -> Estimator:
+    if greek == "vega_by_expiry" and max(each.size for each in case.expiries) > 1:
+        stencils = (replace(each, offsets=(0, 1)) for each in expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1))
+        return ExpiryDifferences(case, "frozen_exercise", [PolicyDifferences(case, each) for each in stencils])
+    greek = "vega" if greek == "vega_by_expiry" else greek
+    near, broad = _POLICY_WIDTHS[greek]
+    stencil = wide_stencil(
+        scales, greek, min(near, broad * (scales.broad(greek) / Scales(case).of(greek)).min()), reach=2
+    )
+    if greek in ("delta", "gamma"):
+        steps = np.minimum(spot_bump, case.market.spots / 2) if spot_bump else stencil.steps
+        stencil = replace(stencil, steps=steps, doubt=1.0 if spot_bump else min(stencil.doubt, _POLICY_DOUBT))
+    return PolicyDifferences(case, stencil)
+
+
 def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, troubled: bool) -> Estimator:
     case, on_spots = conditioner.case, greek in ("delta", "gamma")
     common = isinstance(conditioner, CommonFactor)
@@ -126,8 +158,10 @@ def _by_expiry(case: PricingCase, scales: Scales, sharp: bool) -> Estimator:
     if has_tangents(case):
         return Tangents(case, scales, choose_estimator(case, scales, "vega", Method()))
     if case.contract.discontinuous or _switches(case, "vega"):
-        return ExpiryDifferences(case, "smoothed", expiry_stencils(scales, _ACROSS_JUMP if sharp else _SMOOTH, 2), True)
-    return ExpiryDifferences(case, "pathwise", expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1), False)
+        stencils = expiry_stencils(scales, _ACROSS_JUMP if sharp else _SMOOTH, 2)
+        return ExpiryDifferences(case, "smoothed", [Differences(case, "smoothed", each, True) for each in stencils])
+    stencils = expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1)
+    return ExpiryDifferences(case, "pathwise", [Differences(case, "pathwise", each) for each in stencils])
 
 
 def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str]) -> list[Notice]:

@@ -4,12 +4,13 @@ On common draws a wide, high-order difference is the derivative of the payoff sm
 finite where the payoff jumps. What it would lose without its outermost points is measured, and bounds its bias.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, PricingCase
 from requote.engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.scales import Scales
@@ -27,6 +28,8 @@ _MOST_SQUEEZED = 1 / 6
 """Points on both sides that stand this much closer than they might are still less noisy than those."""
 _ROUNDING = 1e-13
 """Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
+_FROZEN_WALK = 0.3
+"""The share of a policy's cost that is left when the times of exercise are known."""
 _NEXT_TERM = 12.0
 """What five points leave of a derivative is one or two widths squared of what three do. This allows for a scale that
 is three times too large."""
@@ -96,7 +99,7 @@ class Differences:
     def __init__(
         self, case: PricingCase, name: str, stencil: Stencil, checked: bool = False, common_draws: bool = True
     ) -> None:
-        self.name, self.checked = name, checked
+        self.name, self.checked = name, int(checked)
         self._stencil, self._common = stencil, common_draws
         self._on_spots = stencil.greek in ("delta", "gamma")
         self._parameter = f"{name} {'spot' if self._on_spots else stencil.greek} {stencil.expiries}"
@@ -131,12 +134,13 @@ class Differences:
         if self._common:
             noise = self._rounding * (np.abs(self._shared_values(block, 0)) + block.case.discounted_size)
             total = np.where(np.abs(total) > noise, total, 0.0)
-            total[0] += self._jump_decay(block) if self._holds_jumps else 0.0
+            if self._holds_jumps:
+                self._add_jump_decay(block, total)
             total = block.weighted(total)
         return total.reshape(-1, total.shape[-1])
 
-    def _jump_decay(self, block: PathBlock) -> Grid | float:
-        return jump_decay(block)
+    def _add_jump_decay(self, block: PathBlock, total: Grid) -> None:
+        total[0] += jump_decay(block)
 
     def _under(self, block: PathBlock, case: PricingCase) -> PathBlock:
         other = block.under(case)
@@ -184,8 +188,46 @@ class ConditionedDifferences(Differences):
         conditioners = self._conditioners(offset)
         return np.array([each.rows(self._under(block, each.case) if offset else block)[0] for each in conditioners])
 
-    def _jump_decay(self, block: PathBlock) -> Grid | float:
-        return jump_decay(block, self._conditioners(0)[0])
+    def _add_jump_decay(self, block: PathBlock, total: Grid) -> None:
+        total[0] += jump_decay(block, lambda each: self._conditioners(0)[0].rows(each)[0])
+
+
+class PolicyDifferences(Differences):
+    """The same under a fixed policy. After the stencil's check come the differences of the policy's two biases.
+
+    The best policy doesn't depend on today's spots or time, and gains nothing at first order from following any other
+    parameter (the envelope theorem). Nor does the best time of exercise, so a vega by expiry holds that as it is.
+    """
+
+    def __init__(self, case: PricingCase, stencil: Stencil) -> None:
+        super().__init__(case, "smoothed", stencil, checked=stencil.expiries is None)
+        self._frozen = stencil.expiries is not None
+        self.name, self.checked = "frozen_exercise" if self._frozen else "central", 3
+        self._points = [(offset, np.array([own[0], (own[1:]).sum(0), own[0], own[0]])) for offset, own in self._points]
+        alone = [replace(stencil, steps=steps) for steps in np.diag(stencil.steps)]
+        self._cases = kept(case, lambda offset: [each.case_at(case, offset) for each in alone])
+        walks = sum(offset != 0 for offset, _ in self._points) * len(alone) * (_FROZEN_WALK if self._frozen else 1)
+        # Gamma has the points of delta, which is nearly always wanted with it.
+        self.cost = self.spared_cost = walks * case.contract.cost * (0.1 if stencil.greek == "gamma" else 1.0)
+
+    def _values(self, block: PathBlock, offset: int) -> Grid:
+        case = block.case
+        if not offset:
+            return self._followed(block, block)[:, None]
+        if self._rescales:
+            starts = case.market.spots + offset * np.diag(self._stencil.steps)
+            others = (block.with_paths(case.dynamics.restarted(block.paths, spots)) for spots in starts)
+        else:
+            others = (self._under(block, each) for each in self._cases(offset))
+        return np.stack([self._followed(other, block) for other in others], axis=1)
+
+    def _followed(self, block: PathBlock, centre: PathBlock) -> Grid:
+        assert block.case.policy
+        rows = block.case.policy.follow(block, centre) if self._frozen else block.followed
+        return rows[[VALUE, VALUE, LEFTOVER, DOUBT]]
+
+    def _add_jump_decay(self, block: PathBlock, total: Grid) -> None:
+        total[[0, 2, 3], 0] += jump_decay(block, lambda each: each.followed[[VALUE, LEFTOVER, DOUBT]])
 
 
 def expiry_stencils(scales: Scales, width: float, reach: int) -> list[Stencil]:
@@ -200,10 +242,9 @@ def expiry_stencils(scales: Scales, width: float, reach: int) -> list[Stencil]:
 class ExpiryDifferences:
     """Vega by expiry, at the cost of a vega for each."""
 
-    def __init__(self, case: PricingCase, name: str, stencils: list[Stencil], checked: bool) -> None:
-        self.name, self.checked = name, checked
-        self._parts = [Differences(case, name, stencil, checked) for stencil in stencils]
-        self._has = np.arange(len(stencils)) < np.array([[each.size] for each in case.expiries])
+    def __init__(self, case: PricingCase, name: str, parts: Sequence[Differences]) -> None:
+        self.name, self.checked, self._parts = name, parts[0].checked, parts
+        self._has = np.arange(len(parts)) < np.array([[each.size] for each in case.expiries])
         self.cost = sum(part.cost for part in self._parts)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:

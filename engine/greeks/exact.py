@@ -35,16 +35,12 @@ def formula_greeks(case: PricingCase, wanted: Sequence[Greek]) -> dict[Greek, li
     return values
 
 
-def central_payoff(case: PricingCase) -> float:
-    return float(case.central.payoffs[0])
-
-
 def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[Shift], float] | None = None) -> Greeks:
     """Slopes of the one path's value, the flatter side's at a kink or a jump. Only a quanto's drift has a vega."""
-    value = value or (lambda shift: central_payoff(case.shifted(shift)))
+    value = value or (lambda shift: float(case.shifted(shift).central.payoffs[0]))
     price, values = value(Shift()), {}
     sizes: dict[Greek, Iterable[float]] = {
-        "delta": 1e-6 * case.market.spots,
+        "delta": 2.0 ** np.floor(np.log2(1e-6 * case.market.spots)),  # These add without rounding.
         "vega": [1e-7] * case.market.assets if case.market.quantos and case.dynamics.gaussian else [],
         "rho": [1e-7],
         "theta": [min(case.quiet_time, 2e-5) / 2],

@@ -4,33 +4,31 @@ No derivative along a path sees it, and a difference in time only on the few pat
 But for a Poisson count N with mean μ, the derivative of E f(N) by μ is E[f(N + 1) − f(N)], which every path can tell.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.base import one_at_a_time
-from requote.engine.numerics.arrays import Cube, Grid, hidden_uniform
-from requote.engine.variance.base import Conditioner
+from requote.engine.numerics.arrays import Array, Cube, hidden_uniform
 
 
-def jump_decay(block: PathBlock, conditioner: Conditioner | None = None) -> Grid | float:
-    """(1, path), of the payoff or of its conditional mean."""
+def jump_decay(block: PathBlock, values: Callable[[PathBlock], Array] | None = None) -> Array | float:
+    """Of the payoff, as (1, path); or of other `values`, which may read the counts of jumps."""
     case, shocks = block.case, block.shocks
     if not case.dynamics.jumps or shocks.counts is None:
         return 0.0
     added = _extra_jump(block)
-    if conditioner is None:
+    if values is None:
         paths = case.dynamics.evolve(replace(shocks, counts=shocks.counts + added), case.dynamics.today)
-        changes = one_at_a_time(block, paths) - block.payoffs
+        changes = (one_at_a_time(block, paths) - block.payoffs)[:, None]
     else:
-        changes = np.zeros(shocks.counts.shape[1:]) - conditioner.rows(block)[0]
-        for change, own in zip(changes, np.eye(len(changes))[:, :, None], strict=True):
-            other = case.on(block.draws, block.weights)
+        others = [case.on(block.draws, block.weights) for _ in range(case.market.assets)]
+        for other, own in zip(others, np.eye(len(others))[:, :, None], strict=True):
             other.shocks = replace(shocks, counts=shocks.counts + added * own)
-            change += conditioner.rows(other)[0]
-    decay: Grid = -case.dynamics.jumps.intensity[None] @ changes
-    return decay
+        changes = np.array([values(other) for other in others]) - values(block)
+    return -np.tensordot(case.dynamics.jumps.intensity, changes, 1)
 
 
 def _extra_jump(block: PathBlock) -> Cube:

@@ -153,6 +153,7 @@ class Scales:
         """How far the market can go against the nudge, and with it, before a step's variance is below zero."""
         case = self._case
         times = case.times[case.event_steps] if case.usual_step else case.times
+        times = times[times >= case.times[case.shrinking_steps - 1]]  # An American's earlier dates close up.
         variances, moved = (np.diff(market.variance(times), axis=0, prepend=0.0) for market in (self._market, nudged))
         may_pause()
         slopes = (moved - variances) / _NUDGE
@@ -242,6 +243,8 @@ class Scales:
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""
         case, level = self._case, self._case.contract.level
+        if case.policy:
+            return case.policy.distances
         edges = case.contract.edges(case.dynamics.nodes[rows])
         if edges is None:
             return np.zeros((rows.size, self._market.assets))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from requote.engine.pricing.demand import AS_TIGHT
+from requote.engine.pricing.policies import samples_for_greeks
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.spec.method import Greek
 from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
@@ -16,6 +17,8 @@ _MOST_FOR_GREEKS, _SLIGHT_NANOSECONDS = 4 * FIRST_SAMPLES, 1.2e7
 
 def fewest_samples(simulation: Simulation) -> int:
     """Of a cold quote."""
+    if simulation.case.policy and simulation.places:
+        return samples_for_greeks(simulation.case.policy, simulation.sensitivities[0].cost)
     samples = _MOST_FOR_GREEKS if simulation.places and not simulation.conditions_greeks else FIRST_SAMPLES
     while samples > FIRST_SAMPLES and samples * simulation.sensitivities[0].main_cost > _SLIGHT_NANOSECONDS:
         samples //= 2

@@ -16,7 +16,7 @@ from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.notices import NEVER_PAYS
 from requote.engine.pricing.surface_notices import surface_notices
 from requote.engine.spec.errors import PricingError
-from requote.engine.spec.method import GreekEstimator
+from requote.engine.spec.method import Greek, GreekEstimator
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Greeks, Notice, QuoteResult, Report
 from requote.engine.spec.times import Clock, written
@@ -43,6 +43,7 @@ class Job(Protocol[R]):
         """`refining` marks the new anchor as an idle worker's, not a caller's."""
 
 
+_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
 _NOTHING = 1e-12
 """A price that is less than this share of the trade's size may be what rounding leaves of zero."""
 _NEVER_PAYS = 0.25
@@ -55,6 +56,7 @@ class BaseQuote(ABC):
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         self.request, self.trade, self.method = request, trade, request.method
         self.goal, self.warnings = Goal.of(request.accuracy, trade.size), list(trade.warnings)
+        self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
 
     @abstractmethod
     def program(
@@ -65,6 +67,10 @@ class BaseQuote(ABC):
     @abstractmethod
     def techniques(self) -> Iterator[dict[str, Any]]:
         """The methods that a comparison runs beside crude, unless its caller names some."""
+
+    def under_a_policy(self, fitted: list[Any]) -> Trade:
+        """Its trade as an ordinary payoff. A right follows one of the `fitted` policies, or adds one to them."""
+        return self.trade
 
     @property
     def chooses_grid(self) -> bool:

@@ -1,7 +1,7 @@
 """A quote that is an anchor's figures, carried to today's market by an expansion: its own, or one along the tick."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ _LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
 _MOST_GROWTH = 16
 _WORN = 0.92
 """A tick that uses this share of the variance to spend calls for a new expansion, so that the next need not wait."""
+_INHERITED = "steps_per_year", "grid_bias", "dates_bias", "policy_bias", "plan", "cold_work", "least_work"
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,12 @@ class Carried:
 
     @property
     def price(self) -> Estimate:
-        """Without the grid's bias."""
+        """Without the anchor's biases."""
         return Estimate(**self.estimate(0, self.anchor.price, self.anchor.std_error))
 
     @property
     def std_error(self) -> float:
-        return math.hypot(self.price.std_error, self.anchor.grid_bias or 0.0)
+        return math.hypot(self.price.std_error, self.anchor.bias)
 
     @property
     def correlation(self) -> float:
@@ -69,29 +70,32 @@ class _Source(NamedTuple):
     demand: Demand
 
 
-def carry(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Carried | float]:
-    """The figures, if they can be had as tight as is asked; else the work that was lost in trying."""
-    sources = sorted(_sources(task, anchors), key=lambda each: float(np.abs(each.back).sum()))
-    for source in sources:
-        if (carried := _by_own_expansion(source)) and _meets_the_goal(task, carried):
-            return carried
+def by_expansion(task: Task, anchors: Sequence[Anchor]) -> Carried | None:
+    """The figures from an anchor's own expansion, if they are as tight as is asked."""
+    found = map(_by_own_expansion, _sources(task, anchors))
+    return next((carried for carried in found if carried and _meets_the_goal(task, carried)), None)
+
+
+def by_stretching(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Carried | float]:
+    """The same from an expansion along the tick; else the work that was lost in trying."""
     # Without Greeks, the plain difference of a payoff that doesn't jump is as good, and has no bias.
-    for source in sources if task.greeks or task.case.contract.discontinuous else ():
+    for source in _sources(task, anchors) if task.greeks or task.case.contract.discontinuous else ():
         if source.back.any() and list(source.anchor.greeks) == task.greeks and source.demand.has_room(source.anchor):
             found = yield from _by_stretching(task, seed, source)
             return found.work if isinstance(found, Carried) and not _meets_the_goal(task, found) else found
     return 0.0
 
 
-def _sources(task: Task, anchors: Sequence[Anchor]) -> Iterator[_Source]:
-    settings = repeated_settings(task.quote.method)
+def _sources(task: Task, anchors: Sequence[Anchor]) -> list[_Source]:
+    """The nearest comes first."""
+    settings, sources = repeated_settings(task.quote.method), []
     for anchor in anchors:
         back = task.position.move_to(anchor.position) if task.position else None
         alike = anchor.settings == settings and set(task.greeks) <= set(anchor.greeks)
         if back is not None and alike and not anchor.carried_from:
-            yield _Source(
-                anchor, back, Demand(task.quote.goal.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
-            )
+            demand = Demand(task.quote.goal.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
+            sources.append(_Source(anchor, back, demand))
+    return sorted(sources, key=lambda each: float(np.abs(each.back).sum()))
 
 
 def _meets_the_goal(task: Task, carried: Carried) -> bool:
@@ -153,11 +157,11 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
     }
     greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
     anchor = {
-        **{name: getattr(earlier, name) for name in ("steps_per_year", "grid_bias", "plan", "cold_work", "least_work")},
+        **{name: getattr(earlier, name) for name in _INHERITED},
         "std_error": price.std_error,
         "stream": stream(seed, "carried", earlier.stream),
         "measured_at": None if earlier.grid_bias is None else earlier.measured_at or earlier.inputs,
-        "target": quote.goal.less(earlier.grid_bias or 0.0).error(price.value),
+        "target": quote.goal.less(earlier.bias).error(price.value),
         "position": task.position,
         "carried_from": earlier.stream,
         "work": carried.work,

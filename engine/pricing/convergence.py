@@ -69,15 +69,17 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
     for greek, outputs in simulation.places.items():
         for asset, output in enumerate(outputs):
-            fit, stencil = run.fit(output), 0.0
+            fit = run.fit(output)
             ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
-            if greek in simulation.checks:
-                check = run.fit(simulation.checks[greek][asset])
-                stencil = beyond_noise(check.value, _NOISE * check.std_error)
+            checks = map(run.fit, simulation.checks.get(greek, [])[asset :: len(outputs)])
+            stencil, dates, doubt, *_ = *(beyond_noise(each.value, _NOISE * each.std_error) for each in checks), 0, 0, 0
             if greek in earlier:  # the anchor's many paths saw what these few may not
                 stored = earlier[greek][asset]
                 stencil = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias)
                 ratio = ratio if fresh else stored.cold_ratio
-            biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil}
+            biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil, "dates_bias": dates}
+            if policy := simulation.case.policy:  # Its loss changes over the same moves as the price does.
+                inherited = policy.loss * simulation.outputs[output].scale / simulation.outputs[0].scale
+                biases["policy_bias"] = math.hypot(doubt, inherited)
             greeks[greek].append(StoredGreek(value=fit.value, std_error=fit.std_error, cold_ratio=ratio, **biases))
     return greeks

@@ -26,7 +26,7 @@ class Demand(NamedTuple):
     def shortfall(self, anchor: Anchor, noise: Row, bias: Row | None = None) -> float:
         """By what factor the variance of a change in its figures must still fall; infinite if that would not do."""
         variances, biases = (noise**2).tolist(), (0 * noise if bias is None else bias**2).tolist()
-        target = math.sqrt(max(self.price**2 - (anchor.grid_bias or 0.0) ** 2, 0.0))
+        target = math.sqrt(max(self.price**2 - anchor.bias**2, 0.0))
         needs = [(variances[0], target**2 - anchor.std_error**2 - biases[0])]
         for greek in self.greeks:
             places, stored = anchor.places[greek], anchor.greeks[greek]

@@ -39,7 +39,7 @@ def survey_work(task: Task, anchor: Anchor) -> float | None:
 def expanded(task: Task, anchor: Anchor, callers_target: float) -> Program[Anchor]:
     loosening = callers_target / (anchor.target or callers_target)
     targets = {greek: loosening * target for greek, target in task.greek_targets.items()}
-    demand = Demand(math.hypot(callers_target, anchor.grid_bias or 0.0), task.greeks, targets)
+    demand = Demand(math.hypot(callers_target, anchor.bias), task.greeks, targets)
     expansion, work = yield from _expand(anchor, centre_of(task, anchor, anchor.seed), demand)
     return anchor.model_copy(update={"expansion": expansion, "work": anchor.work + work})
 
@@ -52,6 +52,7 @@ def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple
     """
     assert anchor.position
     spots, width, work = centre.case.market.assets, WIDE if centre.rough else NARROW, 0.0
+    width /= 2 if centre.case.policy else 1  # Its errors are small, and leave no room for the full width's bias.
     axes = np.eye(spots + 1, len(anchor.position.numbers))
     while True:
         survey = Survey(centre, width)

@@ -16,20 +16,19 @@ from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
-from requote.engine.pricing.carrying import Carried, carry, written
+from requote.engine.pricing.carrying import Carried, by_expansion, by_stretching, written
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.expanding import expanded, survey_work
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.errors import InvalidRequest, invalid
-from requote.engine.spec.method import Greek, SamplerName
+from requote.engine.spec.method import SamplerName
 from requote.engine.spec.plan import Plan, named_choices, wants_formula
 from requote.engine.spec.results import Notice, QuoteResult
 from requote.engine.variance.controls.hedges import FEWEST_HEDGES
 from requote.engine.variance.registry import CONTROLS, applicable, objections, restricted
 
-_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
 _VAIN_REFINEMENT = 4.0
 """In cold quotes: about the work of a refinement whose error bar proved too rough for an anchor."""
 _HEDGED_STEPS = 32
@@ -41,7 +40,6 @@ class Quote(BaseQuote):
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         super().__init__(request, trade)
-        self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
         self.named = named_choices(self.method)
         for name in ("early_exercise", "branches"):
             if getattr(self.method, name) is not None:
@@ -63,13 +61,16 @@ class Quote(BaseQuote):
         if wants_formula(self.method, anchored=insists) and (finished := self._by_formula(task, seed, refining)):
             return finished
         if refining and anchors:
-            return (yield from _refine(task, seed, anchors))
-        carried = yield from carry(task, seed, anchors)
+            attempt = yield from Simulated(task, seed, anchors[-1].target or 0.0).program(
+                control_for(task, anchors, True)
+            )
+            return (yield from refined(task, attempt.finished, anchors))
+        carried = by_expansion(task, anchors) or (yield from by_stretching(task, seed, anchors))
         if isinstance(carried, Carried):
             finished = written(task, seed, carried)
-            return _asking_for_an_expansion(task, finished, anchors) if carried.worn else finished
-        finished = yield from Simulated(task, seed, None, carried).program(control_for(task, anchors, False))
-        return _asking_for_an_expansion(task, finished, anchors)
+            return asking_for_an_expansion(task, finished, anchors) if carried.worn else finished
+        attempt = yield from Simulated(task, seed, None, carried).program(control_for(task, anchors, False))
+        return asking_for_an_expansion(task, attempt.finished, anchors)
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then `auto` without a closed form."""
@@ -141,18 +142,17 @@ class Quote(BaseQuote):
         return self.finished(result, stream=stream(seed, "formula"), greeks=stored, **anchor)
 
 
-def _refine(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Finished[QuoteResult]]:
-    target = anchors[-1].target or 0.0
-    finished = yield from Simulated(task, seed, target).program(control_for(task, anchors, True))
+def refined(task: Task, finished: Finished[QuoteResult], anchors: Sequence[Anchor]) -> Program[Finished[QuoteResult]]:
+    """A refinement's simulated quote, with the expansion that the trade's last quote asked for."""
     if not finished.anchor:  # it has cost its work all the same, or each tick would start another
         vain = {"refined": True, "work": _VAIN_REFINEMENT * anchors[-1].cold_work}
         return replace(finished, anchor=anchors[0].model_copy(update=vain))
     if anchors[-1].survey_work and finished.anchor.position:
-        return replace(finished, anchor=(yield from expanded(task, finished.anchor, target)))
+        return replace(finished, anchor=(yield from expanded(task, finished.anchor, anchors[-1].target or 0.0)))
     return finished
 
 
-def _asking_for_an_expansion(
+def asking_for_an_expansion(
     task: Task, finished: Finished[QuoteResult], earlier: Sequence[Anchor]
 ) -> Finished[QuoteResult]:
     """If this tick moved nothing but the spots and the time."""

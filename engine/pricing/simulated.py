@@ -16,6 +16,7 @@ from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
+from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.sampling.splitmix import stream
@@ -42,10 +43,12 @@ def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Anchor
     return control
 
 
-class _Attempt(NamedTuple):
-    """With the largest shares of their own targets that the Greeks' errors are, and their stencils' biases."""
+class Attempt(NamedTuple):
+    """A quote, its run and its Greeks; and the largest shares of their targets that their errors and stencils take."""
 
     finished: Finished[QuoteResult]
+    run: Run[Simulation]
+    greeks: dict[Greek, list[StoredGreek]]
     error_share: float
     stencil_share: float
 
@@ -61,16 +64,18 @@ class Simulated:
     lost_work: float = 0.0
     """What was spent on another way to answer."""
 
-    def program(self, control: AnchorControl | None) -> Program[Finished[QuoteResult]]:
+    def program(self, control: AnchorControl | None) -> Program[Attempt]:
         attempts = []
         for narrowing in _NARROWINGS:
             run, goals = yield from self._begin(control, narrowing)
             done, measured_at = yield from converge(run, goals, self.task.quote.method, self.callers_target)
+            if self.task.case.policy and self.callers_target is None:
+                done = yield from make_room(done, self.task.case.policy, self.task.quote.goal)
             attempts.append(self._written(done, goals, measured_at))
             if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
                 break
             control = None  # it has the wider stencils' bias
-        return min(attempts, key=lambda each: each.error_share).finished
+        return min(attempts, key=lambda each: each.error_share)
 
     def _begin(
         self, control: AnchorControl | None, narrowing: float
@@ -87,7 +92,8 @@ class Simulated:
             return simulation_of(case, plan, key, control, task.wanted(narrowing))
 
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
-        auto = Auto(case, named, conditioning, bool(task.greeks)) if quote.method.preset == "auto" else None
+        free = quote.method.preset == "auto" and not case.policy  # A policy comes with its own plan.
+        auto = Auto(case, named, conditioning, bool(task.greeks)) if free else None
         earlier = control.anchor.plan if control and task.position else None
         run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
         yield from run.grow(self._first_size(run))
@@ -122,9 +128,12 @@ class Simulated:
             return False
         return control.anchor.std_error < (self.task.quote.goal.error(control.anchor.price) or 0.0)
 
-    def _written(self, done: GridRun[Simulation], goals: Mapping[int, Goal], measured_at: str | None) -> _Attempt:
+    def _written(self, done: GridRun[Simulation], goals: Mapping[int, Goal], measured_at: str | None) -> Attempt:
         task, quote, run, fit = self.task, self.task.quote, done.run, done.run.fit()
-        simulation, target = run.experiment, quote.goal.less(done.allowance()).error(fit.value)
+        biases = biases_of(task.case.policy, policy_rows(run))
+        simulation, target = run.experiment, quote.goal.less(math.hypot(done.allowance(), *biases)).error(fit.value)
+        std_error = math.hypot(done.std_error(), *biases)
+        biased = any(biases) and done.converged and std_error > (quote.goal.whole(fit.value) or math.inf)
         plan, control = simulation.plan, simulation.control
         cold = cold_samples(run, goals, self.callers_target / target if self.callers_target and target else 1.0)
         unit = self.callers_target or target or fit.std_error
@@ -135,26 +144,28 @@ class Simulated:
         notices = list(grid_notices(task.case, plan, fit, done))
         sound = all(each.code == "not_converged" for each in notices)
         notices += [GREEKS_MISSED] * (done.converged and shares[0] > 1)
+        notices += [bias_notice(biases)] * biased
         notices += fallback_notice(task.case, quote.method, greeks.estimators) if greeks else []
         figures: dict[str, Any] = {
             "price": fit.value,
-            "std_error": done.std_error(),
-            "confidence_interval": fit.interval_for(done.std_error()),
+            "std_error": std_error,
+            "confidence_interval": fit.interval_for(std_error),
             "paths": run.paths,
-            "converged": done.converged and shares[0] <= 1,
+            "converged": done.converged and shares[0] <= 1 and not biased,
             "anchor": control and anchor_used(control.anchor, fit.beta, fit.correlation, "control"),
             **simulation.details.fields(details, task.clock),
         }
         resolved = {"resimulation": "mirrored" if control.mirrored else "aligned"} if control else {}
         result = quote.result(self.seed, greeks, resolved, plan, notices, **figures)
         if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
-            return _Attempt(Finished(result), *shares)
+            return Attempt(Finished(result), run, stored, *shares)
         anchor: dict[str, Any] = {
             "std_error": fit.std_error,
             "stream": simulation.key,
             "steps_per_year": plan.steps_per_year,
             "grid_bias": done.allowance() if done.allowances else None,
             "measured_at": measured_at,
+            **biases._asdict(),
             "refined": self.callers_target is not None,
             "work": self.lost_work + simulation.work(run.samples),
             "cold_work": simulation.set_up + cold * simulation.cold_cost,
@@ -164,7 +175,7 @@ class Simulated:
             anchor |= {"position": task.position, "plan": plan, "estimators": estimators}
             anchor["details"] = [(each.value, each.std_error) for each in details]
         finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
-        return _Attempt(finished, *shares)
+        return Attempt(finished, run, stored, *shares)
 
 
 def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:

@@ -7,18 +7,20 @@ from typing import Self
 import numpy as np
 
 from requote.engine.anchors.control import AnchorControl
-from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.case import EXCESSES, LEFTOVER, PathBlock, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.grid import time_grid
 from requote.engine.greeks.sensitivities import Sensitivities, Wanted
 from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.pricing.details import Details
+from requote.engine.pricing.policies import CALLS_IN_SAMPLES, WIDER_BLOCKS, PolicyValuation, samples_for_greeks
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import REPLICATES
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.registry import restricted
 from requote.engine.variance.valuation import Samples, Valuation
@@ -26,8 +28,8 @@ from requote.engine.variance.valuation import Samples, Valuation
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6
 """Modelled, for a case."""
-_WHOLE_POINTS = 256
-"""Of each replicate, that are never spared."""
+_WHOLE_SAMPLES = 256 * REPLICATES
+"""The first so many are never spared."""
 _MAIN_GREEKS, _LEAST_SHARE = 1.7, 0.25
 """Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
 
@@ -39,7 +41,7 @@ def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[R
 
 
 class Simulation:
-    """Its outputs are the price, each Greek asset by asset, the checks on those Greeks' stencils, and the details."""
+    """Its outputs are the price, each Greek asset by asset, the checks on their biases, and the details."""
 
     def __init__(
         self,
@@ -55,7 +57,8 @@ class Simulation:
         self.plan, self.control, self.key = plan, control, key
         self.case, *earlier = _cases(case, plan, control)
         self._anchor_greeks = control.greeks if control else {}
-        today = Valuation(self.case, plan, bool(greeks), leader._valuations[0] if leader else None)
+        kind = PolicyValuation if case.policy else Valuation
+        today = kind(self.case, plan, bool(greeks), leader._valuations[0] if leader else None)
         self._valuations: list[Valuation] = [
             today,
             *(Valuation(each, restricted(plan, each), bool(greeks)) for each in earlier),
@@ -71,7 +74,7 @@ class Simulation:
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case, today.smoother, bool(today.paths.tilt))
         self._share: float = leader._share if leader else self._affordable_share()
-        self.widening = round(self.case.dynamics.widening / self._share)
+        self.widening = round(self.case.dynamics.widening * (WIDER_BLOCKS if case.policy else 1) / self._share)
         each = [
             self.source.pairing * (valuation.cost + own.cost - (1 - self._share) * own.spared_cost)
             for valuation, own in zip(self._valuations, self.sensitivities, strict=True)
@@ -79,12 +82,18 @@ class Simulation:
         self.cold_cost = self.source.cost + each[0] + self.source.pairing * self.details.cost
         """Of a sample without the anchor's case."""
         self.cost = self.cold_cost + sum(each[1:])
-        self.set_up = _SET_UP_NANOSECONDS + self.sensitivities[0].set_up
+        self._calls = CALLS_IN_SAMPLES * self.cost if case.policy else 0.0
+        self.set_up = _SET_UP_NANOSECONDS + self.sensitivities[0].set_up + self._calls
+        self._whole_samples = _WHOLE_SAMPLES
+        if case.policy:  # A refinement takes twice a cold quote's, and must gain by all of them.
+            self._whole_samples = 2 * samples_for_greeks(case.policy, self.sensitivities[0].cost)
         self.outputs = [self._price_output(leader)]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""
-        checked = [greek for greek in greeks if self.sensitivities[0].estimators[greek].checked]
-        self.checks = {greek: self._add([Output()] * len(self.places[greek])) for greek in checked}
+        checked = {greek: each.checked for greek, each in self.sensitivities[0].estimators.items() if each.checked}
+        self.checks = {greek: self._add([Output()] * len(self.places[greek]) * checked[greek]) for greek in checked}
+        self.policy_places = [0, *self._add([Output()] * (EXCESSES + case.policy.grids - 1 if case.policy else 0))]
+        """Where a `PolicyContract`'s rows are."""
         self.detail_places = self._add(self.details.outputs)
         self.figures = [0, *(output for places in self.places.values() for output in places), *self.detail_places]
         """The outputs that a result reports."""
@@ -100,7 +109,7 @@ class Simulation:
 
     def work(self, samples: float) -> float:
         """Modelled nanoseconds."""
-        return sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities) + samples * self.cost
+        return sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities) + self._calls + samples * self.cost
 
     def beside(self, shift: Shift) -> "Simulation":
         """The same in a shifted market."""
@@ -111,13 +120,13 @@ class Simulation:
         greeks, price = self.sensitivities[0], self.source.cost / self.source.pairing + self._valuations[0].cost
         if not self.wanted.sparing or not greeks.spared_cost:
             return 1.0
-        budget = _MAIN_GREEKS * price - (greeks.main_cost - greeks.spared_cost)
+        budget = _MAIN_GREEKS * price - max(greeks.main_cost - greeks.spared_cost, 0.0)
         return min(max(budget / greeks.spared_cost, _LEAST_SHARE), 1.0)
 
     def _chosen(self, block: Block) -> Flags | None:
         """The first of each replicate's points, in whole vectors. A short run has them all."""
         count = 8 * math.ceil(self._share * block.count / 8)
-        if block.start + block.count <= _WHOLE_POINTS or count >= block.count:
+        if (block.start + block.count) * REPLICATES <= self._whole_samples or count >= block.count:
             return None
         return np.arange(block.size * self.source.pairing) % block.count < count
 
@@ -141,7 +150,8 @@ class Simulation:
                     rows += resimulated(Samples(values), Samples(earlier_greeks[greek][asset]), stored[asset].value)
                 else:
                     rows.append(values)
-        rows += [row for greek, places in self.checks.items() for row in greeks[greek][len(places) :]]
+        rows += [row for greek in self.checks for row in greeks[greek][len(self.places[greek]) :]]
+        rows += list(paths.followed[LEFTOVER:]) if self.case.policy else []
         out = np.empty((len(rows) + len(self.detail_places), rows[0].size))
         for index, row in enumerate(rows):
             out[index] = row

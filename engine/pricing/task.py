@@ -13,6 +13,7 @@ from requote.engine.greeks.base import report, with_expiries
 from requote.engine.greeks.sensitivities import Wanted
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import named_choices
 from requote.engine.spec.results import AnchorUsed, Greeks
 from requote.engine.spec.times import Clock
 
@@ -39,7 +40,7 @@ class Task:
         """None unless the caller leaves it to us how to reach an error, so that figures may be carried."""
         method, quote = self.quote.method, self.quote
         free = (method.preset, method.coupling, method.greeks or "auto") == ("auto", "auto", "auto")
-        if not (free and self.named.keys() <= {"steps_per_year"} and quote.goal.paths is None):
+        if not (free and named_choices(method).keys() <= {"steps_per_year"} and quote.goal.paths is None):
             return None
         return position_of(quote.trade) if self.case.market.assets else None
 
@@ -47,7 +48,7 @@ class Task:
         return Wanted(self.greeks, self.quote.method, narrowing, sparing=not self.greek_targets)
 
     def on_grid(self, steps_per_year: int | None) -> PricingCase:
-        own, trade = steps_per_year == self.named["steps_per_year"], self.quote.trade
+        own, trade = steps_per_year == self.named["steps_per_year"], self.case.trade
         return self.case if own else PricingCase(trade, time_grid(trade, steps_per_year))
 
     def reported(self, stored: Mapping[Greek, Sequence[StoredGreek]], names: Mapping[Greek, str]) -> Greeks | None:

@@ -94,7 +94,7 @@ class Product(Terms):
 
     on_assets: ClassVar[bool] = False
     early_exercise: ClassVar[bool] = False
-    """Its holder chooses when it pays."""
+    """It resolves to an `ExerciseContract`, which one party may end early."""
 
     @abstractmethod
     def timeline(self, clock: Clock) -> Timeline:

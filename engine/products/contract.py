@@ -153,9 +153,8 @@ class Contract(ABC):
     def thresholds(self) -> Sequence[Threshold]:
         """Its strikes and barriers. Those of a best-of or a worst-of hold for each asset alone."""
         edges = self.edges(self.times)
-        last = {
-            terms.strike: float(self.times[-1]) for terms in (self.average, self.exercise) if terms and terms.strike
-        }
+        struck = self.average, self.exercise and self.exercise.option
+        last = {terms.strike: float(self.times[-1]) for terms in struck if terms and terms.strike}
         for level in () if edges is None else np.unique(edges[np.isfinite(edges)]).tolist():
             last[level] = float(self.times[(edges == level).any(1)][-1])
         sums = [self.level.weights] if self.level.linear else np.diag(self.level.weights)

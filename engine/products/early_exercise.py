@@ -1,14 +1,15 @@
 """Calls and puts that may be exercised on set dates, or at any time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, final
 
 import numpy as np
 
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
-from requote.engine.products.contract import Contract, Observed
-from requote.engine.products.terms import ExerciseRight
+from requote.engine.products.contract import Contract
+from requote.engine.products.rights import ExerciseContract
+from requote.engine.products.terms import ExerciseRight, Vanilla
 from requote.engine.spec.base import Number
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time
@@ -16,18 +17,29 @@ from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time
 
 @final
 @dataclass(frozen=True, kw_only=True)
-class ExerciseContract(Contract):
-    """Its cash flows are those of holding it to the end."""
+class OptionContract(ExerciseContract):
+    """A call or a put on the level, or on the mean of its fixings."""
 
-    exercise: ExerciseRight = field()
+    closing: float | None
+    """Today's level, if it has been fixed."""
 
-    def cash_flows(self, seen: Observed) -> Grid:
-        right, level = self.exercise, seen.levels[-1]
-        if right.fixings is not None:
-            fixed = seen.levels[1 + np.searchsorted(self.times, right.fixings - SAME_TIME)]
-            level = (right.past_total + fixed.sum(0)) / (right.past_count + right.fixings.size)
-        payoffs: Row = np.maximum(right.sign * (level - right.strike), 0.0)
-        return payoffs[None]
+    def observe(self, index: int, state: Grid, spots: Grid) -> float:
+        counts = self.exercise.counts
+        if counts is not None and counts[index + 1] > counts[index]:
+            state += self.level.along(spots[None])
+        return 0.0
+
+    def exercise_value(self, index: int, state: Grid, spots: Grid) -> Row:
+        option, counts = self.exercise.option, self.exercise.counts
+        assert option
+        if counts is not None:
+            level = state[0] / max(counts[index + 1], 1)
+        elif index < 0 and self.closing is not None:
+            level = np.full(spots.shape[1], self.closing)
+        else:  # A request is checked with one path, and that must compile nothing.
+            level = self.level.at(spots.T) if spots.shape[1] == 1 else self.level.along(spots[None])[0]
+        value: Row = option.sign * (level - option.strike)
+        return value
 
 
 class Bermudan(AssetProduct):
@@ -67,9 +79,13 @@ class Bermudan(AssetProduct):
         times = exercise if ahead is None else np.union1d(exercise, ahead)
         today = setting.now in timeline["exercise"] and (fixings is None or past.size > 0)
         closing = setting.history.closing(setting.now, setting.level)
-        right = ExerciseRight(SIGN[self.option], self.strike, exercise, today, closing, ahead, past.sum(), past.size)
         times, last = times[np.diff(times, prepend=-np.inf) > SAME_TIME], float(timeline["exercise"][-1])
-        return ExerciseContract(level=setting.level, times=times, payments=(last,), exercise=right)
+        counts = None if ahead is None else past.size + np.append(0.0, np.searchsorted(ahead, times + SAME_TIME))
+        right = ExerciseRight(exercise, today, option=Vanilla(SIGN[self.option], self.strike), counts=counts)
+        state = () if ahead is None else (float(past.sum()),)
+        return OptionContract(
+            level=setting.level, times=times, payments=(last,), exercise=right, state=state, closing=closing
+        )
 
 
 class American(AssetProduct):
@@ -101,6 +117,6 @@ class American(AssetProduct):
         check_strike(self.strike, setting.level)
         start, expiry = timeline.get("start", -np.inf), timeline["expiry"]
         closing = setting.history.closing(expiry, setting.level)
-        right = ExerciseRight(SIGN[self.option], self.strike, None, start <= setting.now, closing, start=start)
+        right = ExerciseRight(None, start <= setting.now, start=start, option=Vanilla(SIGN[self.option], self.strike))
         times = setting.ahead(np.array([expiry]))
-        return ExerciseContract(level=setting.level, times=times, payments=(expiry,), exercise=right)
+        return OptionContract(level=setting.level, times=times, payments=(expiry,), exercise=right, closing=closing)

@@ -135,30 +135,20 @@ class BondTerms:
     tenor: float = 0.0
 
 
+HOLDER, ISSUER = 1, -1
+
+
 @dataclass(frozen=True)
 class ExerciseRight:
-    """Pays sign × (level − strike) when its holder chooses. With fixings, their running average is the level."""
+    """Who may end a contract early, and when."""
 
-    sign: int
-    strike: float
     times: Row | None
-    """The exercise times after now; None for any time from `start` to the last payment."""
-    today: bool
+    """Those after now, among the contract's; None for any time from `start` to the last payment."""
+    today: bool = False
     """It may be exercised now."""
-    closing: float | None
-    """Today's level, if it has been fixed."""
-    fixings: Row | None = None
-    """The fixings after now, for an option on the average."""
-    past_total: float = 0.0
-    past_count: int = 0
+    party: int = HOLDER
     start: float = -np.inf
-
-    def immediate(self, level: float) -> float | None:
-        """What exercise pays now, at this level, for each unit of notional; None when it isn't allowed."""
-        if not self.today:
-            return None
-        if self.fixings is not None:
-            level = self.past_total / self.past_count
-        elif self.closing is not None:
-            level = self.closing
-        return max(self.sign * (level - self.strike), 0.0) + 0.0
+    option: Vanilla | None = None
+    """Given if exercise pays this and nothing else is paid. A policy then has a close guess to start from."""
+    counts: Row | None = None
+    """For an option on the mean of the fixings, whose sum is its state: their number now, and at each of its times."""

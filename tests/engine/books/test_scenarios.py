@@ -8,6 +8,7 @@ from requote.engine import InvalidRequest, Pricer
 from requote.engine.books.risk import rank
 from requote.engine.market.surface import fitted
 from tests.engine.books.books import ASSETS, RATE, SIMULATED, book, market, near, option, position, price, value
+from tests.engine.exercise import finite_differences, options
 
 CALL = option("european", "call", 100)
 QUARTERS = {"start": 0, "end": 1, "count": 4}
@@ -118,6 +119,21 @@ def test_early_exercise_in_many_moves_of_one_spot():
     for index in (33, 171):
         assert agrees((result.scenarios[index].pnl, result.total), quote(BERMUDAN, [90 + index / 10]))
         assert result.scenarios[index].pnl.std_error < 0.03
+
+
+def test_an_american_in_far_scenarios_has_a_policy_of_their_own():
+    """The last is best exercised at once, and a small move has the error of common draws."""
+    product = {"type": "american", "option": "put", "strike": 100, "expiry": 1}
+    moves = [{"spot": 0.001}, {"spot": 0.2}, {"volatility": 0.2}, {"spot": -0.1, "rate": 0.04}, {"spot": -0.3}]
+    result = Pricer().book(book(position(0, 1, "A", product), scenarios=moves, accuracy=PATHS))
+
+    def solved(spot=0.0, volatility=0.0, rate=0.0):
+        moved = options.trade(product, options.asset(100 * (1 + spot), 0.2 + volatility), rate=RATE + rate)
+        return finite_differences.option(moved).NPV()
+
+    for move, scenario in zip(moves, result.scenarios, strict=True):
+        assert near(scenario.pnl, solved(**move) - solved(), 5e-4), move
+        assert scenario.pnl.std_error < (0.001 if move is moves[0] else 0.01), move
 
 
 def test_shift_that_makes_a_curves_variance_fall_fails_its_scenario():

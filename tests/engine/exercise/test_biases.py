@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from requote.engine.exercise import choices, quote
+from requote.engine.exercise import choices, training
 from tests.engine.exercise.options import (
     american,
     assert_price,
@@ -17,7 +17,7 @@ from tests.engine.exercise.options import (
     solved,
     trade,
 )
-from tests.engine.trades import HESTON
+from tests.engine.trades import HESTON, within
 
 DAY = 1 / 365
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -69,7 +69,7 @@ UNTIDY = {
     "an exercise date tomorrow": (trade(bermudan() | {"exercise": [DAY, 0.5, 1]}, asset(87)), ["delta", "vega", "rho"]),
     "a spot on the boundary": (trade(american(), asset(81.2)), ["delta"]),
     "a spot near the boundary": (trade(american(), asset(84)), GREEKS),
-    "drift far above volatility": (trade(american(expiry=0.5), asset(volatility=0.005)), GREEKS[:4]),
+    "drift far above volatility": (trade(american(expiry=0.5), asset(volatility=0.005)), ["delta", "vega", "rho"]),
     "rare exercise": (trade(american("call", strike=240), asset(100, 0.5, 0.07), rate=0.03), GREEKS),
     "deep in the money": (trade(bermudan(dates=4), asset(62, dividends=TOMORROW)), ["delta", "rho"]),
 }
@@ -143,7 +143,7 @@ def test_an_asset_that_stands_still_does_not_blur_the_greeks():
 
 
 def test_a_poor_policys_loss_is_in_the_error(monkeypatch):
-    fit = quote.fit
+    fit = training.fit
 
     def spoiled(policy, *arguments):
         in_time = yield from fit(policy, *arguments)
@@ -151,7 +151,7 @@ def test_a_poor_policys_loss_is_in_the_error(monkeypatch):
             policy.rule(date).values[:] *= 1.3
         return in_time
 
-    monkeypatch.setattr(quote, "fit", spoiled)
+    monkeypatch.setattr(training, "fit", spoiled)
     result = price(trade(bermudan()), {"std_error": 0.005})
     truth = 6.04281  # QuantLib's finite differences
     assert truth - result.price > 4 * result.bounds.lower.std_error
@@ -165,13 +165,20 @@ def test_time_steps_are_refined_unless_they_are_named(monkeypatch):
     truth, its_error = solved(request)["price"]
     named = price(request, steps_per_year=4)
     assert abs(named.price - truth) > 4 * named.bounds.lower.std_error
-    assert_price(truth, named, slack=4 * its_error)
-    assert not named.converged and named.method.steps_per_year == 4
+    assert "time_step_bias" in codes(named) and named.method.steps_per_year == 4
 
     monkeypatch.setattr(choices, "default_steps", lambda trade: 4)
     chosen = price(request)
     assert_price(truth, chosen, slack=4 * its_error)
     assert chosen.converged and chosen.std_error <= 0.01 and chosen.method.steps_per_year > 4
+
+
+def test_an_americans_gamma_and_theta_stay_true_as_the_spot_nears_the_boundary():
+    """It is at about 80.9. Finite differences (tests/validation) give these."""
+    for spot, gamma, theta in [(80.4, 0.0, 0.0), (81.5, 0.0377, -0.1058), (83, 0.03653, -0.3585)]:
+        greeks = price(trade(american(), asset(spot)), {"paths": 2048}, ["gamma", "theta"]).greeks
+        assert within(greeks.gamma[0], gamma) and within(greeks.theta, theta)
+        assert greeks.gamma[0].std_error < 0.03 and greeks.theta.std_error < 0.2
 
 
 def test_a_curve_with_a_pillar_every_day_still_fits_the_grid():

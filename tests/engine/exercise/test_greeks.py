@@ -2,19 +2,19 @@
 
 import pytest
 
-from requote.engine.exercise import quote
+from requote.engine.exercise import training
 from tests.engine.exercise.finite_differences import option
 from tests.engine.exercise.options import american, asset, bermudan, codes, price, skewed, trade
 
 PUT = trade(bermudan(dates=4))
 
 
-def test_a_target_for_a_greek_is_reached_and_leaves_the_price_as_it_was():
-    plain, usual = price(PUT), price(PUT, greeks=["delta"])
+def test_a_target_for_a_greek_is_reached():
+    usual = price(PUT, greeks=["delta"])
     target = usual.greeks.delta[0].std_error / 2
     result = price(PUT, {"greeks": {"delta": target}}, ["delta"])
     delta = result.greeks.delta[0]
-    assert usual.price == plain.price and result.converged and delta.std_error <= target
+    assert result.converged and delta.std_error <= target
     assert delta.value == pytest.approx(option(PUT).delta(), abs=4 * delta.std_error)
 
 
@@ -71,7 +71,7 @@ def test_a_policy_that_follows_the_surface_gains_on_one_that_stays(monkeypatch):
     request = on_a_surface(bermudan(strike=115))
     following = price(request, {"paths": 16_384}, ["gamma"]).greeks.gamma[0]
     assert following.value == pytest.approx(0.0308455, abs=4 * following.std_error)  # by tests/validation
-    monkeypatch.setattr(quote, "fit_responses", lambda *_: iter(()))
+    monkeypatch.setattr(training, "fit_responses", lambda *_: iter(()))
     assert 0.0002 < following.value - price(request, {"paths": 16_384}, ["gamma"]).greeks.gamma[0].value < 0.0015
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.anchor import NUMERICS, Anchor
 from requote.engine.anchors.refinement import refinement
 from requote.engine.exercise import stored
 from requote.engine.jobs import parse, start
@@ -51,12 +51,19 @@ def test_a_damaged_policy_is_not_used(anchor, damage):
     assert finish(trade(bermudan()), damaged).result == finish(trade(bermudan())).result
 
 
-def test_a_policy_stored_by_the_first_release_opens_and_is_fitted_again():
+def test_a_policy_of_the_first_releases_format_opens_and_is_fitted_again():
+    """It is given today's numerics, so that it is its format that rules it out."""
     released = Anchor.model_validate_json(Path(__file__).with_name("anchor_2261009.json").read_text())
     request = trade(bermudan(dates=2))
-    finished = finish(request, released)
+    finished = finish(request, released.model_copy(update={"numerics": NUMERICS}))
     assert finished.result == finish(request).result
     assert finished.anchor.id == released.id and finished.anchor.policy != released.policy
+
+
+def test_a_policy_is_used_only_under_the_numerics_that_fitted_it(anchor):
+    request = trade(bermudan())
+    assert "policy_reused" in codes(finish(request, anchor).result)
+    assert finish(request, anchor.model_copy(update={"numerics": NUMERICS - 1})).result == finish(request).result
 
 
 def test_a_policy_that_turns_out_poor_is_fitted_again(anchor, monkeypatch):

@@ -16,3 +16,11 @@ def _pricer():
 
 def quote(request):
     return _pricer().quote(request)
+
+
+def book(request):
+    return _pricer().book(request)
+
+
+def refine():
+    return _pricer().refine()

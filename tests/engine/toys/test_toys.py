@@ -57,7 +57,7 @@ def two_legs(spot=100, volatility=0.2, rate=0.05, now=0, second_spot=95, second_
     return call + t.black_scholes(second_spot, second_volatility, rate, 2 - now, sign=-1)
 
 
-def assert_greeks(result, formula, asset=0, spot=("spot", 100), volatility=("volatility", 0.2)):
+def assert_greeks(result, formula, asset=0, spot=("spot", 100), volatility=("volatility", 0.2), most=0.1):
     def slope(name, at, step=1e-4):
         return (formula(**{name: at + step}) - formula(**{name: at - step})) / (2 * step)
 
@@ -67,7 +67,7 @@ def assert_greeks(result, formula, asset=0, spot=("spot", 100), volatility=("vol
     expected = [slope(*spot), gamma, slope(*volatility), slope("rate", 0.05), slope("now", 0)]
     for name, estimate, value in zip(GREEKS, found, expected, strict=True):
         assert t.within(estimate, value), name
-        assert estimate.std_error < 0.1 * abs(value), name
+        assert estimate.std_error < most * abs(value), name
 
 
 def taken(quote, request, truth):

@@ -1,0 +1,121 @@
+"""A policy that is good enough for one quote: recalled or fitted, measured by its dual, and improved if need be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from requote.engine.anchors.anchor import Anchor
+from requote.engine.cases.case import VALUE
+from requote.engine.exercise import stored
+from requote.engine.exercise.bounds import Bracket
+from requote.engine.exercise.choices import Choices, with_more_dates
+from requote.engine.exercise.contract import FittedContract, following
+from requote.engine.exercise.dual import duality_gap
+from requote.engine.exercise.fitting import fit, fit_responses, training_paths
+from requote.engine.exercise.partitions import PARTITIONS, fit_partitions
+from requote.engine.exercise.policy import Policy
+from requote.engine.exercise.regressors import Regressors
+from requote.engine.numerics.rounds import Program, Progress, time_is_left
+from requote.engine.pricing.answer import BaseQuote
+from requote.engine.pricing.policies import biases_of, is_too_biased, policy_rows
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.run import Run, default_error
+
+_GAP_SHARE = 0.5
+"""The policy's loss lies between none and the duality gap, which has an upward bias of its own."""
+_MORE_TRAINING, _FINER = 4, 2**1.5
+"""A better policy gets so many times the paths; and twice the dates leave so many times less of their bias."""
+_WORTHWHILE = 0.8
+"""Improving goes on while it leaves less than this share of the biases."""
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A contract under its policy, with the means of its rows and its duality gap."""
+
+    choices: Choices
+    effort: int
+    contract: FittedContract
+    rows: list[Estimate]
+    gap: Estimate
+    dual_work: float
+    packed: dict[str, Any] | None
+    """What an anchor is to keep of the policy."""
+    recalled: Anchor | None
+
+    @property
+    def bracket(self) -> Bracket:
+        return Bracket.of(self.choices.case, self.rows, self.gap)
+
+    @property
+    def surely_exercised(self) -> bool:
+        """Whether exercise today is best beyond doubt, for an American on any finer grid too."""
+        holding, immediate = self.rows[VALUE], self.contract.immediate
+        if immediate is not None and self.choices.case.right.times is None and self.choices.name == "regression":
+            if not self.contract.boundary().well_inside:
+                return False
+            holding = Estimate(value=holding.value, std_error=0.0)  # Every path ends at the first date.
+        return self.bracket.surely_exercised(holding, immediate)
+
+
+@dataclass(frozen=True)
+class Training:
+    """One quote's policies."""
+
+    quote: BaseQuote
+    target: float
+    """About the error that is asked of the price."""
+    for_greeks: float
+    """An error in the price that is as hard to reach as the Greeks' own targets."""
+    seed: int
+    refining: bool = False
+
+    def trained(self, choices: Choices, anchors: Sequence[Anchor] = (), effort: int = 1) -> Program[Trained]:
+        """`effort` multiplies the paths of the fit and of the dual."""
+        quote, seed, policy = self.quote, self.seed, Policy(Regressors(choices.case))
+        paths = training_paths(policy, default_error(quote.trade.size) / min(self.target, self.for_greeks), effort)
+        recalled = stored.recall(policy, anchors, paths)
+        in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
+        if choices.name in PARTITIONS:
+            policy.partitions = yield from fit_partitions(choices.case, choices.name, stream(seed, choices.name))
+        if "gamma" in quote.greeks or self.refining:
+            yield from fit_responses(policy, paths, stream(seed, "responses"))
+        contract = following(policy, paths, choices.plan.controls, bool(quote.greeks))
+        pilot = Run(Simulation(contract.case, choices.plan, stream(seed, "pilot")))
+        yield from pilot.grow(pilot.first_size(quote.goal))
+        rows = policy_rows(pilot)
+        progress = Progress(contract.decide(rows, 0.0).value, rows[VALUE].std_error, pilot.paths)
+        quote.notice_if_it_never_pays(pilot.experiment.case, progress.price)
+        target = min(quote.goal.error(progress.price) or self.target, self.for_greeks)
+        gap, dual_work = yield from duality_gap(policy, stream(seed, "upper"), target, progress, effort)
+        if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled.gap + target / 2:  # It does worse than it did.
+            return (yield from self.trained(choices, (), effort))
+        packed = None
+        if choices.name == "regression":
+            loss = _GAP_SHARE * math.hypot(gap.value, gap.std_error)
+            contract = replace(contract, loss=loss, fitting_work=contract.fitting_work + dual_work)
+            if in_time and quote.key:
+                packed = recalled.packed if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
+        return Trained(choices, effort, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
+
+    def is_too_biased(self, trained: Trained) -> bool:
+        return is_too_biased(trained.contract, trained.rows, self.quote.goal) and not trained.surely_exercised
+
+    def improved(self, trained: Trained, anchors: Sequence[Anchor]) -> Program[Trained]:
+        """On more dates or with a better policy, for as long as its biases are too large and that lessens them."""
+        while self.is_too_biased(trained) and (yield from time_is_left()):
+            biases = biases_of(trained.contract, trained.rows)
+            dates, policy = (bias > max(biases) / 2 for bias in biases)
+            finer = with_more_dates(self.quote.request, self.quote.trade, trained.choices) if dates else None
+            if not (finer or policy):
+                break
+            effort = trained.effort * (_MORE_TRAINING if policy else 1)
+            better = yield from self.trained(finer or trained.choices, anchors if finer else (), effort)
+            left = math.hypot(biases.dates_bias / (_FINER if finer else 1), better.contract.loss)
+            if left > _WORTHWHILE * math.hypot(*biases) or not (yield from time_is_left()):
+                break
+            trained = better
+        return trained

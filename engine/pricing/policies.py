@@ -1,0 +1,96 @@
+"""A simulation of a payoff under an exercise policy: it takes the policy's control, and allows for its biases."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from requote.engine.cases.case import CONTROL, VALUE, PathBlock, PolicyContract, PricingCase
+from requote.engine.cases.grid_bias import GridRun
+from requote.engine.numerics.arrays import TINY, power_of_two
+from requote.engine.numerics.rounds import Program
+from requote.engine.sampling.base import Block
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Estimate, Notice
+from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.statistics.tally import Output
+from requote.engine.variance.valuation import Samples, Valuation, payoff_scale
+
+_REPORTED_NOISE, DECISIVE_NOISE = 0.5, 2.0
+"""Standard errors taken off a measured bias: few for the error bar, as noise may hide one, and more to act on it."""
+CALLS_IN_SAMPLES, WIDER_BLOCKS = 1000, 4
+"""A policy's calls at each date cost a block as much as so many samples, so its blocks are wider than usual."""
+_ROOM = 0.9
+"""Biases above this share of the target leave the paths too little of it."""
+_RARE = 0.003
+"""With a European value under this share of the payoff's scale, too few paths may pay to fit a coefficient."""
+_MOST_FOR_GREEKS = 32_768
+"""The Greeks get the samples that cost about as much as the policy did, up to this many."""
+
+
+class PolicyValuation(Valuation):
+    """The payoff is net of the policy's control. A plan with controls has the two apart, and fits a coefficient."""
+
+    def __init__(self, case: PricingCase, plan: Plan, bumped: bool = False, finer: Any = None) -> None:
+        super().__init__(case, replace(plan, controls=()), bumped, finer)
+        assert case.policy
+        self._policy, is_rare = case.policy, 0 < case.policy.european < _RARE * payoff_scale(case)
+        self.controls = int(bool(plan.controls) and not is_rare)
+
+    @cached_property
+    def output(self) -> Output:
+        """Its jumps are small and on many paths, so what a run may miss is an exercise that is rare."""
+        scale, plateau = payoff_scale(self.case), 0.0 if self.controls else self._policy.european
+        return Output(self.controls, plateaus=(plateau, 0.0), scale=scale, outlier=min(scale, self._policy.forgone) / 4)
+
+    def samples(self, block: PathBlock, where: Block) -> Samples:
+        value, control = block.followed[VALUE], block.followed[CONTROL]
+        return Samples(value + control, [control]) if self.controls else Samples(value)
+
+
+def samples_for_greeks(policy: PolicyContract, cost: float) -> int:
+    """The price needs few paths, since the policy hedges it. `cost` is the Greeks', for one sample."""
+    affordable = min(max(policy.fitting_work / (cost + TINY), FIRST_SAMPLES), _MOST_FOR_GREEKS)
+    return power_of_two(affordable / math.sqrt(2))
+
+
+class PolicyBiases(NamedTuple):
+    """The sizes of the errors in a price that more paths don't reduce."""
+
+    dates_bias: float = 0.0
+    policy_bias: float = 0.0
+
+
+def policy_rows(run: Run[Any]) -> list[Estimate]:
+    """The means of a `PolicyContract`'s rows, in a `Simulation`'s run."""
+    return [run.fit(place).estimate for place in run.experiment.policy_places]
+
+
+def biases_of(policy: PolicyContract | None, rows: Sequence[Estimate], noise: float = _REPORTED_NOISE) -> PolicyBiases:
+    return PolicyBiases(policy.decide(rows, noise).dates_bias, policy.loss) if policy else PolicyBiases()
+
+
+def is_too_biased(policy: PolicyContract, rows: Sequence[Estimate], goal: Goal, grid_bias: float = 0.0) -> bool:
+    target = goal.whole(rows[VALUE].value) or math.inf
+    return math.hypot(grid_bias, *biases_of(policy, rows, DECISIVE_NOISE)) > _ROOM * target
+
+
+def make_room(done: GridRun[Any], policy: PolicyContract, goal: Goal) -> Program[GridRun[Any]]:
+    """Add paths until the error meets the goal with the policy's biases in it, unless they are too large for that."""
+    run = done.run
+    while done.converged and not is_too_biased(policy, rows := policy_rows(run), goal, done.allowance()):
+        if math.hypot(done.std_error(), *biases_of(policy, rows)) <= (goal.whole(rows[VALUE].value) or math.inf):
+            break
+        yield from run.grow(2 * run.samples)
+        done = replace(done, converged=not run.out_of_time)
+    return done
+
+
+def bias_notice(biases: PolicyBiases) -> Notice:
+    cause = "the exercise grid" if biases.dates_bias > biases.policy_bias else "the exercise policy"
+    message = (
+        f"The target was not reached: the bias of {cause}, about {max(biases):.2g}, is part of std_error, and more "
+        "paths don't reduce it. Ask for a larger error, or leave method.steps_per_year out if you named it."
+    )
+    return Notice(code="not_converged", message=message)

@@ -40,6 +40,8 @@ _MARGIN, _MOST_GROWTH = 0.6, 16.0
 _EXERCISE_POINTS, _POLICY_NANOSECONDS = (32, 8192), 1500.0
 """The fewest and the most points of a line with early exercise, and the cost of its path. The fewest cost little beside
 a policy. The choice to exercise at once needs all the points together, so they can't be shared out."""
+_MOST_ALIKE = 16
+"""A piece of such a line holds a few groups of scenarios that can share a policy, each of at most so many."""
 
 
 class _Piece(NamedTuple):
@@ -177,7 +179,8 @@ class Stresses:
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
         if quote.early_exercise:  # Each piece fits its own policies, so it gets scenarios that can share them.
             regions = {each: self._scenarios.move(each, line).region for each in touching.tolist()}
-            alike = [list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__)]
+            groups = (list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__))
+            alike = [same[first : first + _MOST_ALIKE] for same in groups for first in range(0, len(same), _MOST_ALIKE)]
             for first in range(0, len(alike), _LEAST_SHARED):
                 yield (
                     np.concatenate(alike[first : first + _LEAST_SHARED]),

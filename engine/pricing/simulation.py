@@ -86,7 +86,7 @@ class Simulation:
         self.set_up = _SET_UP_NANOSECONDS + self.sensitivities[0].set_up + self._calls
         self._whole_samples = _WHOLE_SAMPLES
         if case.policy:  # A refinement takes twice a cold quote's, and must gain by all of them.
-            self._whole_samples = 2 * samples_for_greeks(case.policy, self.sensitivities[0].cost)
+            self._whole_samples = max(2 * samples_for_greeks(case.policy, self.sensitivities[0].cost), _WHOLE_SAMPLES)
         self.outputs = [self._price_output(leader)]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""

@@ -119,10 +119,8 @@ class Revaluation:
                 gain.replicates += share * paid
                 case = self._case(trade)
                 if isinstance(trade.contract, ExerciseContract) and not case.policy:
-                    ending = trade.contract.immediate(trade.market.spots)
-                    gain.exercised = ending is not None and math.isclose(
-                        ending, case.central.payoffs[0] / trade.product.notional
-                    )
+                    ending, certain = trade.contract.immediate(trade.market.spots), case.central.payoffs[0]
+                    gain.exercised = ending is not None and math.isclose(trade.product.notional * ending, certain)
                 if known is not None and (value := self._known(case)) is not None:
                     gain.replicates += share * (value - known)
                 else:
@@ -184,7 +182,7 @@ class Revaluation:
             size = jump if base.contract.discontinuous else jump * distance
             gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
             for side, each in ((-1, base), (1, case)):
-                if each.policy:
+                if each.policy and not gain.failure:
                     _choose(gain, side, each.policy, _centred(followed[each], masses, points.count) / points.total)
 
     def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube, Row]]:

@@ -37,7 +37,7 @@ class Move(NamedTuple):
 
     @property
     def region(self) -> tuple[object, ...]:
-        """Moves that have the same one can mostly share an exercise policy."""
+        """Moves that have the same one can mostly share an exercise policy, at a volatility of 20% and a rate of 5%."""
         coarse = [round(by / 0.004) for by in self.volatilities], round(self.rate / 5e-4)
         return str(self.as_of), self.correlation, *coarse, [round(by / 0.05) for by in self.spots]
 

@@ -182,11 +182,8 @@ class Stresses:
             groups = (list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__))
             alike = [same[first : first + _MOST_ALIKE] for same in groups for first in range(0, len(same), _MOST_ALIKE)]
             for first in range(0, len(alike), _LEAST_SHARED):
-                yield (
-                    np.concatenate(alike[first : first + _LEAST_SHARED]),
-                    Points(key, 0, total, total),
-                    _SLICE_NANOSECONDS,
-                )
+                scenarios = np.concatenate(alike[first : first + _LEAST_SHARED])
+                yield scenarios, Points(key, 0, total, total), _SLICE_NANOSECONDS
             return
         for first in range(0, touching.size, together):
             scenarios = touching[first : first + together]

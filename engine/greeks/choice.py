@@ -46,8 +46,8 @@ _TINY, _TINY_FORWARD = 1e-3, 1e-6
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
 _POLICY_WIDTHS = {
-    "delta": (0.6, 0.15),
-    "gamma": (0.6, 0.15),
+    "delta": (2 / 3, 0.15),
+    "gamma": (2 / 3, 0.15),
     "vega": (0.1, 0.1),
     "rho": (0.3, 0.05),
     "theta": (1, 0.04),

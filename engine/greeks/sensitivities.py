@@ -87,6 +87,7 @@ class Sensitivities:
             Output(
                 scale=payoff.scale * each,
                 outlier=payoff.scale * far * hidden,
+                own_kinks=bool(self._valuation.case.policy),  # An exercise may be rare although most paths pay.
                 discontinuous=discontinuous,
                 weighted=payoff.weighted,
                 growth=self._valuation.case.total_volatility,

@@ -10,6 +10,7 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid_bias import GridRun, GridSearch
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.multilevel import Levels, simulation_of
+from requote.engine.pricing.policies import loss_in_greek
 from requote.engine.pricing.simulation import NO_GREEKS, Simulation
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek, Method
@@ -78,8 +79,10 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
                 stencil = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias)
                 ratio = ratio if fresh else stored.cold_ratio
             biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil, "dates_bias": dates}
-            if policy := simulation.case.policy:  # Its loss changes over the same moves as the price does.
-                inherited = policy.loss * simulation.outputs[output].scale / simulation.outputs[0].scale
-                biases["policy_bias"] = math.hypot(doubt, inherited)
+            if policy := simulation.case.policy:
+                per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
+                biases["policy_bias"] = math.hypot(
+                    doubt, loss_in_greek(policy, simulation.case.trade, greek, per_price)
+                )
             greeks[greek].append(StoredGreek(value=fit.value, std_error=fit.std_error, cold_ratio=ratio, **biases))
     return greeks

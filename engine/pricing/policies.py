@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 from requote.engine.cases.case import CONTROL, VALUE, PathBlock, PolicyContract, PricingCase
 from requote.engine.cases.grid_bias import GridRun
+from requote.engine.cases.trade import Trade
 from requote.engine.numerics.arrays import TINY, power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.sampling.base import Block
+from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate, Notice
 from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
@@ -25,6 +27,8 @@ _ROOM = 0.9
 """Biases above this share of the target leave the paths too little of it."""
 _RARE = 0.003
 """With a European value under this share of the payoff's scale, too few paths may pay to fit a coefficient."""
+_LEAST_RATE = 0.002
+"""The exercise boundary moves with the rate on the scale of the carry that waiting forgoes, down to this."""
 _MOST_FOR_GREEKS = 32_768
 """The Greeks get the samples that cost about as much as the policy did, up to this many."""
 
@@ -53,6 +57,13 @@ def samples_for_greeks(policy: PolicyContract, cost: float) -> int:
     """The price needs few paths, since the policy hedges it. `cost` is the Greeks', for one sample."""
     affordable = min(max(policy.fitting_work / (cost + TINY), FIRST_SAMPLES), _MOST_FOR_GREEKS)
     return power_of_two(affordable / math.sqrt(2))
+
+
+def loss_in_greek(policy: PolicyContract, trade: Trade, greek: Greek, per_price: float) -> float:
+    """The policy's loss changes over the same moves as the price does, and with the rate as the boundary does."""
+    if greek == "rho":
+        per_price = max(per_price, 1 / max(2 * policy.forgone / (trade.size * trade.years), _LEAST_RATE))
+    return policy.loss * per_price
 
 
 class PolicyBiases(NamedTuple):

@@ -69,7 +69,7 @@ UNTIDY = {
     "an exercise date tomorrow": (trade(bermudan() | {"exercise": [DAY, 0.5, 1]}, asset(87)), ["delta", "vega", "rho"]),
     "a spot on the boundary": (trade(american(), asset(81.2)), ["delta"]),
     "a spot near the boundary": (trade(american(), asset(84)), GREEKS),
-    "drift far above volatility": (trade(american(expiry=0.5), asset(volatility=0.005)), ["delta", "vega", "rho"]),
+    "drift far above volatility": (trade(american(expiry=0.5), asset(volatility=0.005)), GREEKS[:4]),
     "rare exercise": (trade(american("call", strike=240), asset(100, 0.5, 0.07), rate=0.03), GREEKS),
     "deep in the money": (trade(bermudan(dates=4), asset(62, dividends=TOMORROW)), ["delta", "rho"]),
 }

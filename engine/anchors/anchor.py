@@ -10,10 +10,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from requote.engine.anchors.expansion import Expansion
-from requote.engine.anchors.position import Position
 from requote.engine.cases.requests import QuoteRequest
+from requote.engine.cases.risk_factors import FactorRecord
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.base import Terms
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate
@@ -30,27 +31,16 @@ class StoredGreek(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     value: float
-    std_error: float = Field(ge=0)
+    errors: ErrorParts = ErrorParts()
     cold_ratio: float | None = None
     """Its error in a cold quote, per unit of the error that the price's paths were to reach."""
-    grid_bias: float = 0.0
-    stencil_bias: float = 0.0
-    """What a result's error adds to `std_error`, for the steps in time and in the Greek's parameter."""
-    dates_bias: float = 0.0
-    policy_bias: float = 0.0
-    """The same, for an American's dates and for an exercise policy."""
-
-    @property
-    def error(self) -> float:
-        return math.hypot(self.std_error, self.cold_error(0.0))
 
     @property
     def estimate(self) -> Estimate:
-        return Estimate(value=self.value, std_error=self.error)
+        return Estimate(value=self.value, std_error=self.errors.total)
 
     def cold_error(self, price_target: float) -> float:
-        biases = self.grid_bias, self.stencil_bias, self.dates_bias, self.policy_bias
-        return math.hypot(price_target * (self.cold_ratio or 0.0), *biases)
+        return math.hypot(price_target * (self.cold_ratio or 0.0), self.errors.bias)
 
 
 class Anchor(BaseModel):
@@ -68,13 +58,12 @@ class Anchor(BaseModel):
     price: float
     std_error: float = Field(ge=0)
     """Of its paths alone. A re-quote on the same grid has the same bias, and allows for that itself."""
-    grid_bias: float | None = None
-    """What its result's error allowed for the grid; None if that was not measured."""
+    biases: ErrorParts = ErrorParts()
+    """What its result's error allowed for beside that."""
+    measured: bool = False
+    """The bias of its grid is known, and is among those."""
     measured_at: str | None = None
-    """The inputs at which it was measured, if not `inputs`."""
-    dates_bias: float = 0.0
-    policy_bias: float = 0.0
-    """What that error allowed for an American's dates, and for the loss of an exercise policy."""
+    """The inputs at which that was measured, if not `inputs`."""
     seed: int
     stream: int
     """The key of the draws behind it. A quote's stream is a hash of its seed and its anchor's stream, so it differs
@@ -84,8 +73,8 @@ class Anchor(BaseModel):
     """The fields of the caller's method that a refinement must repeat."""
     policy: dict[str, Any] | None = None
     """The exercise policy that it followed. Its figures are then those of not ending the trade today."""
-    position: Position | None = None
-    """Given when its figures can be carried to a market nearby."""
+    record: FactorRecord | None = None
+    """Its risk factors, given when its figures can be carried to a market nearby."""
     plan: Plan | None = None
     estimators: dict[Greek, str] = {}
     details: list[tuple[float, float]] = []
@@ -111,11 +100,6 @@ class Anchor(BaseModel):
     """Their work."""
     debt: float = 0.0
     """The work of refinements that they have not yet saved."""
-
-    @property
-    def bias(self) -> float:
-        """All that its result's error allowed for beside its paths."""
-        return math.hypot(self.grid_bias or 0.0, self.dates_bias, self.policy_bias)
 
     @property
     def places(self) -> dict[Greek, range]:

@@ -75,7 +75,7 @@ def choose_anchor(
 def knows_bias(control: AnchorControl, case: PricingCase, greeks: Sequence[Greek]) -> bool:
     """Whether the bias of the anchor's grid was measured for these outputs, and close enough to today's market."""
     anchor = control.anchor
-    if anchor.grid_bias is None or not set(greeks) <= set(control.greeks):
+    if not anchor.measured or not set(greeks) <= set(control.greeks):
         return False
     measured = _case_of(anchor, anchor.measured_at or anchor.inputs)
     if measured is None or measured.market.assets != case.market.assets or _distance(case, measured) > _SAME_BIAS:
@@ -103,7 +103,7 @@ def _variances(smile: Smile, moneyness: Row, times: Row) -> Grid:
 
 def _room(control: AnchorControl, target: float) -> float:
     """The share of the target's variance that the anchor leaves a quote to spend, on its price and on its deltas."""
-    deltas = [delta.std_error / delta.cold_ratio for delta in control.greeks.get("delta", []) if delta.cold_ratio]
+    deltas = [delta.errors.noise / delta.cold_ratio for delta in control.greeks.get("delta", []) if delta.cold_ratio]
     return 1 - (max([control.anchor.std_error, *deltas]) / target) ** 2
 
 

@@ -5,14 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from requote.engine.books.quoting import Priced, QuoteOf
-from requote.engine.books.shifts import Move, chances_to_exercise, moved
+from requote.engine.books.shifts import Stress, chances_to_exercise, moved
 from requote.engine.cases.case import VALUE, PathBlock, PolicyContract, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.grid import time_grid
+from requote.engine.cases.probe import bias_scale
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
 from requote.engine.formulas.closed_forms import closed_form
@@ -38,6 +40,8 @@ _CONCEIVABLE = 0.01
 _LEAST_WIDE, _WIDEST = 1.4, 2.0
 """The best dimension is drawn with this variance plus the total volatility, and at most this deviation. Its weight then
 bounds a call's payoff, of which the replicates' means would be too skewed for their spread to show their error."""
+_SAME_BIAS = 0.1
+"""The distance of a scenario beyond which its grid is probed anew, since today's bias says little of that there."""
 _TIED = 3.0
 """Standard errors within which keeping a trade may be better than ending it, although it seems worse."""
 
@@ -52,6 +56,8 @@ class Gain:
     """What their spread can't show, and more paths would reduce."""
     bias: float = 0.0
     """About the change in the bias of the line's grid, or of its exercise policy."""
+    probed: float = 0.0
+    """That change with its sign, where the grid was probed in both markets."""
     failure: str | None = None
     exercised: bool = False
     """The trade is best ended at the scenario's time."""
@@ -90,12 +96,25 @@ def _choose(gain: Gain, side: int, policy: PolicyContract, rows: Grid) -> None:
         gain.bias = math.hypot(gain.bias, policy.loss, decision.dates_bias)
 
 
+def _probe_of(case: PricingCase) -> tuple[PricingCase, float] | None:
+    """A coarser case, and the share of the difference from it that is this one's bias. None if there is no probe."""
+    if not case.random or not case.probed or case.policy or case.thinned_steps.size > case.times.size / 2:
+        return None
+    coarse = case.thinned()
+    return coarse, bias_scale(case) / (bias_scale(coarse) - bias_scale(case))
+
+
+def _bias_on(block: PathBlock, probe: tuple[PricingCase, float] | None, weights: Row) -> float:
+    """Summed over its paths."""
+    return probe[1] * float(weights @ (block.under(probe[0]).payoffs - block.payoffs)) if probe else 0.0
+
+
 class Revaluation:
     """One line, ready to be valued in scenarios."""
 
     def __init__(self, request: QuoteRequest, priced: Priced, quote_of: QuoteOf) -> None:
         self._request, self._priced, self._quote_of = request, priced, quote_of
-        trade = resolve(request, request.history)
+        self.trade = trade = resolve(request, request.history)
         self._held = self._base = PricingCase(trade, time_grid(trade, priced.steps_per_year))
         self._policies: list[PolicyContract] = []
         if priced.early_exercise:
@@ -103,19 +122,19 @@ class Revaluation:
             self._request = request.model_copy(update={"greeks": [], "accuracy": Accuracy(), "method": method})
             self._base = self._case(trade)
 
-    def gains(self, moves: Sequence[Move], points: Points) -> list[Gain]:
+    def gains(self, stresses: Sequence[Stress], points: Points) -> list[Gain]:
         """A trade that is best ended on the way to a scenario gains what it has by then."""
-        ways = {move: [move] for move in moves}
-        for move, way in ways.items():
+        ways = {stress: [stress] for stress in stresses}
+        for stress, way in ways.items():
             with suppress(InvalidRequest, PricingError):  # The scenario itself then fails.
-                way[:0] = chances_to_exercise(self._request, self._held, move)
-        found = {move: Gain(np.zeros(REPLICATES)) for way in ways.values() for move in way}
+                way[:0] = chances_to_exercise(self._request, self._held, stress)
+        found = {stress: Gain(np.zeros(REPLICATES)) for way in ways.values() for stress in way}
         by_grid = defaultdict(list)
         share, known = points.count / points.total, self._known(self._base)
-        for move, gain in found.items():
+        for stress, gain in found.items():
             may_pause()
             try:
-                trade, paid = moved(self._request, self._held, move)
+                trade, paid = moved(self._request, self._held, stress)
                 gain.replicates += share * paid
                 case = self._case(trade)
                 if isinstance(trade.contract, ExerciseContract) and not case.policy:
@@ -124,7 +143,9 @@ class Revaluation:
                 if known is not None and (value := self._known(case)) is not None:
                     gain.replicates += share * (value - known)
                 else:
-                    by_grid[case.market.now, case.times.tobytes(), case.factors, case.random].append((case, move, gain))
+                    by_grid[case.market.now, case.times.tobytes(), case.factors, case.random].append(
+                        (case, stress, gain)
+                    )
             except (InvalidRequest, PricingError) as error:
                 gain.failure = str(error)
         for alike in by_grid.values():
@@ -132,7 +153,9 @@ class Revaluation:
         for gain in found.values():
             if not np.isfinite(gain.replicates).all():
                 gain.failure = gain.failure or "Its value overflowed."
-        return [next((found[each] for each in ways[move] if found[each].exercised), found[move]) for move in moves]
+        return [
+            next((found[each] for each in ways[stress] if found[each].exercised), found[stress]) for stress in stresses
+        ]
 
     def _case(self, trade: Trade) -> PricingCase:
         base = self._base
@@ -146,11 +169,13 @@ class Revaluation:
             return float(case.central.real_payoffs()[0])
         return closed_form(case) if self._priced.by_formula else None
 
-    def _simulate(self, alike: list[tuple[PricingCase, Move, Gain]], points: Points) -> None:
+    def _simulate(self, alike: list[tuple[PricingCase, Stress, Gain]], points: Points) -> None:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
         jump, sums, masses = 0.0, np.zeros((len(alike), REPLICATES)), np.zeros(REPLICATES)
         deviation, followed = 0.0, dict[PricingCase, Grid]()
+        distances, probe_of = [self._distance(case, stress) for case, stress, _ in alike], cache(_probe_of)
+        probed = [bool(probe_of(base)) and distance > _SAME_BIAS for distance in distances]
 
         def add_rows(paths: PathBlock) -> None:
             if paths.case.policy:
@@ -163,9 +188,10 @@ class Revaluation:
             deviation = deviation or math.sqrt(np.cov(payoffs, aweights=weights))
             masses[replicates] += weights.reshape(block.replicates, -1).sum(1)
             add_rows(today)
-            for (case, move, gain), own_sums in zip(alike, sums, strict=True):
+            todays_bias = _bias_on(today, probe_of(base), weights) if any(probed) else 0.0
+            for (case, _, gain), own_sums, anew in zip(alike, sums, probed, strict=True):
                 # Under surfaces a step's correlations follow from the smiles, which the scenario moves.
-                same_shocks = draws is today.draws and not move.correlation and not case.dynamics.smiles
+                same_shocks = draws is today.draws and not case.dynamics.smiles
                 try:
                     add_rows(later := today.under(case) if same_shocks else case.on(draws))
                     changes = later.real_payoffs() - payoffs
@@ -173,11 +199,12 @@ class Revaluation:
                     gain.failure = str(error)
                     continue
                 own_sums[replicates] += (weights * changes).reshape(block.replicates, -1).sum(1)
-        for (case, move, gain), own_sums in zip(alike, _centred(sums, masses, points.count), strict=True):
+                gain.probed += (_bias_on(later, probe_of(case), weights) - todays_bias) / paths if anew else 0.0
+        centred = _centred(sums, masses, points.count)
+        for (case, _, gain), own_sums, distance in zip(alike, centred, distances, strict=True):
             gain.replicates += own_sums / points.total
-            distance = self._distance(case, move)
             grown = deviation * max(case.computed_bias.of_price - base.computed_bias.of_price, 0.0)
-            gain.bias = (self._priced.bias * distance + grown) * points.count / points.total
+            gain.bias = (self._priced.errors.bias * distance + grown) * points.count / points.total
             # One more path may be unseen, that moves unlike the rest.
             size = jump if base.contract.discontinuous else jump * distance
             gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
@@ -226,11 +253,15 @@ class Revaluation:
         effects = [effect for chance, effect in events if chance * paths > _CONCEIVABLE]
         return max([base.discounted_notional * base.contract.largest_jump, *effects])
 
-    def _distance(self, case: PricingCase, move: Move) -> float:
+    def _distance(self, case: PricingCase, stress: Stress) -> float:
         """About how far the scenario moves a path, in deviations of the spot at expiry; at most 1."""
         base = self._base
         if not base.random:
             return 1.0
         years, passed = base.trade.years, case.market.now - base.market.now
-        spot = max(map(abs, move.spots)) + max(map(abs, move.volatilities)) * math.sqrt(years) + abs(move.rate) * years
-        return min(spot / base.total_volatility + abs(move.correlation) + math.sqrt(passed / years), 1.0)
+        spots, volatilities, rates, correlations = (
+            np.abs(base.risk_factors.largest(stress.move, kind))
+            for kind in ("spot", "volatility", "rate", "correlation")
+        )
+        spot = (spots / base.market.spots).max() + volatilities.max() * math.sqrt(years) + rates[0] * years
+        return min(float(spot / base.total_volatility + correlations.max(initial=0.0)) + math.sqrt(passed / years), 1.0)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from requote.engine.anchors.position import position_of
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import resolve
 from requote.engine.numerics.arrays import Grid
@@ -28,7 +27,7 @@ def check_undated(request: QuoteRequest, times: Sequence[Instant], spots: Grid) 
             continue
         fixing = Fixing.model_construct(time=times[furthest], spots=spots[furthest].tolist())
         seen = history.model_copy(update={"fixings": [*history.fixings, fixing]})
-        if position_of(resolve(request, seen, trade.market, vetted=True)) != position_of(trade):
+        if resolve(request, seen, trade.market, vetted=True).risk_factors.record != trade.risk_factors.record:
             start = "a start" + " in place of initial" * (request.product.type == "autocallable")
             raise invalid(
                 "product.start",

@@ -15,7 +15,7 @@ from requote.engine.books.request import MAX_POSITIONS, BookRequest
 from requote.engine.books.risk import Tail, rank
 from requote.engine.books.shifts import Scenarios
 from requote.engine.books.stresses import Stresses
-from requote.engine.books.totals import tighter_targets, total, total_greeks
+from requote.engine.books.totals import tighter_targets, total, total_errors, total_greeks
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Deadline, Program, time_is_left
@@ -172,6 +172,7 @@ class Book:
         warnings = list(self._warnings(positions, self._missed_targets(priced, greeks), stresses))
         return BookResult(
             total=total(priced) if whole else None,
+            error_parts=total_errors(priced) if whole else None,
             greeks=greeks,
             positions=positions,
             scenarios=scenarios,

@@ -18,8 +18,9 @@ from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
 from requote.engine.numerics.subprograms import Subtask
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import InvalidRequest, PricingError
-from requote.engine.spec.method import Accuracy
+from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.problems import Problem
 from requote.engine.spec.results import Notice, QuoteResult
@@ -30,8 +31,6 @@ ROUGH = 10
 """A rough quote has this many times the default error."""
 _LINE_NANOSECONDS = 1e6
 """The modelled cost of a line beside that of its paths."""
-_UNKNOWN_BIAS = 0.5
-"""The most of its error that a quote gives to its grid. Only its anchor tells the true share."""
 
 QuoteOf = Callable[[QuoteRequest, Trade], BaseQuote]
 
@@ -51,10 +50,7 @@ class Priced:
     """A line's quote, and what else the sums and the scenarios need to know of it."""
 
     result: QuoteResult
-    from_anchor: float
-    """How far the price moves with one standard error of its anchor. An expansion's errors are all its anchor's."""
-    bias: float
-    """What the error allows for its grid or its exercise policy."""
+    greek_errors: dict[Greek, list[ErrorParts]]
     kind: str
     """Lines of one kind are taken to have biases of one sign."""
     size: float
@@ -66,6 +62,11 @@ class Priced:
     early_exercise: bool
     hurried: bool = False
     """It was wound up for lack of time."""
+
+    @property
+    def errors(self) -> ErrorParts:
+        assert self.result.error_parts
+        return self.result.error_parts
 
 
 @dataclass
@@ -119,18 +120,11 @@ class Quotes:
 
 def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
     result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
-    case, used, noise = PricingCase(trade, time_grid(trade, steps)), result.anchor, result.std_error
-    if result.bounds:
-        noise = result.bounds.lower.std_error
-    elif finished.anchor:
-        noise = finished.anchor.std_error
-    elif quote.chooses_grid:
-        noise *= math.sqrt(1 - _UNKNOWN_BIAS**2)
+    case = PricingCase(trade, time_grid(trade, steps))
     warnings = [Notice(code=each.code, message=renumbered(each.message, line.assets)) for each in result.warnings]
     return Priced(
         result=result.model_copy(update={"warnings": warnings}),
-        from_anchor=(noise if used.used_as == "expansion" else used.beta * used.std_error) if used else 0.0,
-        bias=math.sqrt(max(result.std_error**2 - noise**2, 0.0)),
+        greek_errors={greek: [each.errors for each in found] for greek, found in finished.greeks.items()},
         kind=f"{trade.product.type} {getattr(trade.product, 'option', '')} {trade.model.type}",
         size=trade.size,
         path_cost=Valuation(case, Plan()).cost,

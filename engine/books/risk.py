@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from requote.engine.books.gains import Gain
 from requote.engine.numerics.arrays import TINY, Flags, Grid, Row
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import REPLICATES
@@ -14,6 +15,7 @@ _STUDENT = (REPLICATES - 1) / (REPLICATES - 3)
 _CLOSE = 3.5
 """Two losses within so many standard errors of each other may be in either order."""
 _RESAMPLES = 512
+UNSEEN, _ALLOWED, _ALLOWED_SQUARED, _PROBED = range(REPLICATES, REPLICATES + 4)
 
 
 def rank(level: float, scenarios: int) -> int:
@@ -21,12 +23,20 @@ def rank(level: float, scenarios: int) -> int:
     return math.ceil(scenarios * (1 - Fraction(repr(level))))
 
 
+def row_of(gain: Gain, quantity: float, share: float) -> Row:
+    """What a line adds to a scenario's row of `Gains`, from a `share` of its points."""
+    bias = quantity * gain.bias
+    return np.append(
+        quantity * gain.replicates, [quantity**2 * gain.variance, bias, bias**2 / share, quantity * gain.probed]
+    )
+
+
 class Gains:
     """Sums over the lines. Replicate by replicate, scenarios share draws, and so their errors move together."""
 
     def __init__(self, scenarios: int) -> None:
-        self.table: Grid = np.zeros((scenarios, REPLICATES + 2))
-        """(scenario, column): the replicates; the variance that they can't show; and the allowance for grids' bias."""
+        self.table: Grid = np.zeros((scenarios, _PROBED + 1))
+        """(scenario, column): the replicates, and then the columns that `row_of` gives."""
 
     @property
     def values(self) -> Row:
@@ -43,12 +53,14 @@ class Gains:
     @property
     def noise(self) -> Row:
         """The errors that more paths would reduce."""
-        noise: Row = np.sqrt(np.square(self.deviations).sum(1) + self.table[:, REPLICATES])
+        noise: Row = np.sqrt(np.square(self.deviations).sum(1) + self.table[:, UNSEEN])
         return noise
 
     @property
     def biases(self) -> Row:
-        return np.abs(self.table[:, -1])
+        """Allowances add with the signs of the quantities, but never to less than independent ones would."""
+        allowed = np.maximum(np.abs(self.table[:, _ALLOWED]), np.sqrt(self.table[:, _ALLOWED_SQUARED]))
+        return np.hypot(allowed, self.table[:, _PROBED])
 
     def estimates(self) -> list[Estimate]:
         pairs = zip((self.values + 0.0).tolist(), np.hypot(self.noise, self.biases).tolist(), strict=True)
@@ -68,7 +80,7 @@ class Tail:
         """The scenarios that may be among the worst."""
         normals = np.random.default_rng(0).standard_normal
         errors = gains.deviations[self.members] @ normals((REPLICATES, _RESAMPLES))
-        errors += np.sqrt(gains.table[self.members, REPLICATES, None]) * normals(errors.shape)
+        errors += np.sqrt(gains.table[self.members, UNSEEN, None]) * normals(errors.shape)
         truth = _drawn_together(losses[self.members], errors, int(self.members[:edge].sum()))
         misses = _tail_of(truth[:, None] + errors, rank) - _tail_of(truth[:, None], rank)
         self.noise: list[float] = np.sqrt(np.square(misses).mean(1)).tolist()

@@ -1,8 +1,7 @@
 """A book's scenarios, checked against its market, and what each does to one trade."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from requote.engine.books.request import Scenario
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
-from requote.engine.market.market import Market, Shift
-from requote.engine.market.reading import square_root
-from requote.engine.numerics.arrays import Indices
+from requote.engine.market.market import Market
+from requote.engine.numerics.arrays import Indices, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.base import shown, validate
@@ -26,20 +24,17 @@ from requote.engine.spec.times import SAME_TIME, Clock, Instant
 _ROUNDING = 1e-12
 
 
-class Move(NamedTuple):
-    """As much of a scenario as one line sees."""
+@dataclass(frozen=True)
+class Stress:
+    """A scenario as one trade sees it: its risk factors move at once, and then time may pass."""
 
-    spots: tuple[float, ...]
-    volatilities: tuple[float, ...]
-    rate: float
-    correlation: float
+    packed: bytes
+    """The move, in a form by which equal stresses are found."""
     as_of: Instant | None
 
     @property
-    def region(self) -> tuple[object, ...]:
-        """Moves that have the same one can mostly share an exercise policy, at a volatility of 20% and a rate of 5%."""
-        coarse = [round(by / 0.004) for by in self.volatilities], round(self.rate / 5e-4)
-        return str(self.as_of), self.correlation, *coarse, [round(by / 0.05) for by in self.spots]
+    def move(self) -> Row:
+        return np.frombuffer(self.packed)
 
 
 class Scenarios:
@@ -66,13 +61,25 @@ class Scenarios:
         touching: Indices = among[moved[among]]
         return touching
 
-    def move(self, index: int, line: Line) -> Move:
+    def stress(self, index: int, line: Line, trade: Trade) -> Stress:
+        scenario, (spots, volatilities) = self._scenarios[index], self._on_assets(index, line)
+        others = {"rate": scenario.rate, "correlation": scenario.correlation}
+        move = trade.risk_factors.move(spot=trade.market.spots * spots, volatility=volatilities, **others)
+        return Stress(move.tobytes(), self._later[index])
+
+    def region(self, index: int, line: Line) -> tuple[object, ...]:
+        """Scenarios with the same one can mostly share an exercise policy, at a volatility of 20% and a rate of 5%."""
+        scenario, (spots, volatilities) = self._scenarios[index], self._on_assets(index, line)
+        coarse = (volatilities / 0.004).round().tolist(), round(scenario.rate / 5e-4), (spots / 0.05).round().tolist()
+        return str(self._later[index]), scenario.correlation * (spots.size > 1), *coarse
+
+    def _on_assets(self, index: int, line: Line) -> list[Row]:
+        """The relative moves of its spots, and what is added to its volatilities."""
         scenario, names = self._scenarios[index], self._market.names
-        spots, volatilities = (
-            tuple(by.get(names[each], 0.0) if isinstance(by, dict) else by for each in line.assets)
+        return [
+            np.array([by.get(names[each], 0.0) if isinstance(by, dict) else by for each in line.assets])
             for by in (scenario.spot, scenario.volatility)
-        )
-        return Move(spots, volatilities, scenario.rate, scenario.correlation * (len(spots) > 1), self._later[index])
+        ]
 
     def _read(self, index: int, scenario: Scenario) -> None:
         market, clock, field = self._market, self._market.clock, f"scenarios[{index}]"
@@ -111,13 +118,13 @@ class Scenarios:
                     )
 
 
-def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, float]:
+def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Trade, float]:
     """The trade in a scenario, and what it has paid on the way there. What is fixed today stays so, as in a Greek.
 
     One with early exercise is held.
     """
-    contract, shifted = base.contract, _shifted(base.market, move)
-    later = _later_time(request, move)
+    contract, shifted = base.contract, base.risk_factors.shifted(stress.move)[0]
+    later = _later_time(request, stress)
     market = shifted if later is None else _passed(shifted, later)
     _check(market)
     low, high = contract.corridor
@@ -131,36 +138,23 @@ def moved(request: QuoteRequest, base: PricingCase, move: Move) -> tuple[Trade, 
         fixings.append((clock.now, base.market.spots))
     added = [validate(Fixing, {"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
     history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
-    terms = request.market if later is None else request.market.model_copy(update={"as_of": move.as_of})
+    terms = request.market if later is None else request.market.model_copy(update={"as_of": stress.as_of})
     trade = resolve(request.model_copy(update={"market": terms}), history, market, vetted=True)
     return trade, 0.0 if later is None else paid_before(base, shifted, later)
 
 
-def chances_to_exercise(request: QuoteRequest, base: PricingCase, move: Move) -> Iterator[Move]:
-    """The move as far as each earlier time at which ending the trade may be best."""
-    later, clock = _later_time(request, move), Clock.of(request.market)
+def chances_to_exercise(request: QuoteRequest, base: PricingCase, stress: Stress) -> Iterator[Stress]:
+    """The stress as far as each earlier time at which ending the trade may be best."""
+    later, clock = _later_time(request, stress), Clock.of(request.market)
     for time in [] if later is None else exercise_times(base.trade, later):
-        on_the_way = move._replace(as_of=clock.instant(time) if time > clock.now else None)
+        on_the_way = replace(stress, as_of=clock.instant(time) if time > clock.now else None)
         trade, _ = moved(request, base, on_the_way)
         if isinstance(trade.contract, ExerciseContract) and trade.contract.immediate(trade.market.spots) is not None:
             yield on_the_way
 
 
-def _later_time(request: QuoteRequest, move: Move) -> float | None:
-    return None if move.as_of is None else Clock(move.as_of, request.market.close).now
-
-
-def _shifted(market: Market, move: Move) -> Market:
-    """The scenario's market, at today's time."""
-    shift = Shift(market.spots * move.spots, np.array(move.volatilities), move.rate)
-    if any(move.volatilities) or move.rate:
-        market = market.shifted(shift)
-    else:
-        market = replace(market, spots=market.spots + shift.spot)
-    if move.correlation:
-        correlation = np.clip(market.correlation + move.correlation * (1 - np.eye(market.assets)), -1, 1)
-        market = replace(market, correlation=correlation, mixing=square_root(correlation))
-    return market
+def _later_time(request: QuoteRequest, stress: Stress) -> float | None:
+    return None if stress.as_of is None else Clock(stress.as_of, request.market.close).now
 
 
 def _passed(market: Market, later: float) -> Market:

@@ -15,7 +15,7 @@ import numpy as np
 from requote.engine.books.gains import Points, Revaluation
 from requote.engine.books.lines import Line
 from requote.engine.books.quoting import Priced
-from requote.engine.books.risk import Gains, Tail
+from requote.engine.books.risk import UNSEEN, Gains, Tail, row_of
 from requote.engine.books.shifts import Scenarios
 from requote.engine.numerics.arrays import TINY, Indices, Row
 from requote.engine.numerics.codec import RowField, codec_of
@@ -101,8 +101,8 @@ class Stresses:
         number = 0
         while (variances := (yield from self._pass(number, chosen, points))) is not None:
             excess = self._excess(ranks, target, least)
-            if paths or not (excess > 1).any():
-                return True
+            if paths or not (excess > 1).any():  # More paths don't reduce a bias.
+                return bool(ranks) or not target or not (self.gains.biases > target).any()
             more = self._more(points, variances, float(excess.max()))
             if (more == points).all() and np.isin(np.flatnonzero(excess > 1), chosen).all():
                 break
@@ -178,7 +178,7 @@ class Stresses:
         each = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size + count * cost * (not quote.by_formula)
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
         if quote.early_exercise:  # Each piece fits its own policies, so it gets scenarios that can share them.
-            regions = {each: self._scenarios.move(each, line).region for each in touching.tolist()}
+            regions = {each: self._scenarios.region(each, line) for each in touching.tolist()}
             groups = (list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__))
             alike = [same[first : first + _MOST_ALIKE] for same in groups for first in range(0, len(same), _MOST_ALIKE)]
             for first in range(0, len(alike), _LEAST_SHARED):
@@ -194,14 +194,16 @@ class Stresses:
         parts = []
         for at, scenarios, points, *_ in wave[index]:
             line, indices, failures = self._lines[at], scenarios.tolist(), {}
-            gains = self._revaluation(line).gains([self._scenarios.move(each, line) for each in indices], points)
-            table = np.array([[*gain.replicates, line.quantity * gain.variance, gain.bias] for gain in gains])
-            table *= line.quantity
+            revaluation = self._revaluation(line)
+            gains = revaluation.gains(
+                [self._scenarios.stress(each, line, revaluation.trade) for each in indices], points
+            )
+            table = np.array([row_of(gain, line.quantity, points.count / points.total) for gain in gains])
             for row, (scenario, gain) in enumerate(zip(indices, gains, strict=True)):
                 if gain.failure:
                     table[row] = 0.0
                     failures[scenario] = f"Position {shown(line.data['id'])} has no value in it. {gain.failure}"
-            variance = (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, REPLICATES]).sum()
+            variance = (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, UNSEEN]).sum()
             parts.append(_Sums(dict(zip(indices, table, strict=True)), {at: variance}, failures))
         return _merge(parts)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import bisect
@@ -12,6 +12,7 @@ from requote.engine.books.quoting import Priced
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.books import BookGreeks
+from requote.engine.spec.error_parts import ErrorParts, Summand, added_up
 from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import FIRST_SAMPLES
@@ -23,47 +24,44 @@ _LEAST_GAIN = 0.8
 _BELOW_THE_ROOT = 1e-11
 """The sum of the parts jumps where a line is left as it is, and only the lower side of a jump meets the target."""
 
-
-def add_up(terms: Iterable[tuple[float, Priced, float, float]]) -> Estimate:
-    """The sum of quantity × value, from (quantity, line's quote, value, error) for a price or for a Greek.
-
-    Each error is split as its line's price's is. The paths' parts are independent. Those from one anchor add with their
-    signs. Anchors of one trade or of one seed may share draws, so theirs add as if they did. The biases of like lines
-    add with the signs of the quantities, but never to less than independent ones would.
-    """
-    values, variance = [], 0.0
-    inherited: dict[tuple[str, int, float], float] = defaultdict(float)
-    biases: dict[str, list[float]] = defaultdict(list)
-    for quantity, priced, value, error in terms:
-        values.append(quantity * value)
-        scale = quantity * error / (priced.result.std_error or math.inf)
-        from_anchor, bias = scale * priced.from_anchor, scale * priced.bias
-        variance += max((quantity * error) ** 2 - from_anchor**2 - bias**2, 0.0)
-        biases[priced.kind].append(bias)
-        if anchor := priced.result.anchor:
-            inherited[anchor.id, anchor.seed, anchor.price] += from_anchor
-    seeds, families = dict[str, int](), defaultdict[int, float](float)
-    for (trade, seed, _), error in inherited.items():
-        families[seeds.setdefault(trade, seed)] += abs(error)
-    variance += sum(error**2 for error in families.values())
-    variance += sum(max(abs(sum(alike)), math.hypot(*alike)) ** 2 for alike in biases.values())
-    return Estimate(value=math.fsum(values) + 0.0, std_error=math.sqrt(variance))
+_Term = tuple[float, Priced, float, ErrorParts]
+"""A quantity, its line's quote, and the value and errors of its price or of a Greek."""
 
 
 def total(quotes: Mapping[Line, Priced]) -> Estimate:
-    return add_up((line.quantity, each, each.result.price, each.result.std_error) for line, each in quotes.items())
+    return _sum([(line.quantity, each, each.result.price, each.errors) for line, each in quotes.items()])
+
+
+def total_errors(quotes: Mapping[Line, Priced]) -> ErrorParts:
+    return _errors([(line.quantity, each, 0.0, each.errors) for line, each in quotes.items()])
+
+
+def _sum(terms: Sequence[_Term]) -> Estimate:
+    value = math.fsum(quantity * value for quantity, _, value, _ in terms)
+    return Estimate(value=value + 0.0, std_error=_errors(terms).total)
+
+
+def _errors(terms: Sequence[_Term]) -> ErrorParts:
+    """Anchors of one trade or of one seed may share draws."""
+    summands, seeds = [], dict[str, int]()
+    for quantity, priced, _, errors in terms:
+        used = priced.result.anchor
+        anchor = ((used.id, used.seed, used.price), seeds.setdefault(used.id, used.seed)) if used else ()
+        summands.append(Summand(quantity, errors, priced.kind, *anchor))
+    return added_up(summands)
 
 
 def total_greeks(wanted: Sequence[Greek], names: Sequence[str], quotes: Mapping[Line, Priced]) -> BookGreeks:
     fields: dict[str, Estimate | dict[str, Estimate]] = {}
-    for greek in BookGreeks.model_fields.keys() & wanted:
+    for greek in [each for each in wanted if each in BookGreeks.model_fields]:
         terms, by_asset = defaultdict(list), greek not in ("rho", "theta")
         for line, priced in quotes.items():
             may_pause()
             found = getattr(priced.result.greeks, greek)
-            for asset, each in zip(line.assets, found, strict=True) if by_asset else [(0, found)]:
-                terms[asset].append((line.quantity, priced, each.value, each.std_error))
-        fields[greek] = {name: add_up(terms[at]) for at, name in enumerate(names)} if by_asset else add_up(terms[0])
+            for index, (asset, each) in enumerate(zip(line.assets, found, strict=True) if by_asset else [(0, found)]):
+                errors = priced.greek_errors[greek][index] if each.std_error else ErrorParts()
+                terms[asset].append((line.quantity, priced, each.value, errors))
+        fields[greek] = {name: _sum(terms[at]) for at, name in enumerate(names)} if by_asset else _sum(terms[0])
     return BookGreeks.model_validate(fields)
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from requote.engine.cases import corner
 from requote.engine.cases.grid import default_steps, time_grid
 from requote.engine.cases.monitoring import level_bridges
+from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.cases.trade import Trade
-from requote.engine.market.market import Curve, Shift
+from requote.engine.market.market import Curve
 from requote.engine.models.base import Paths, Shocks
 from requote.engine.models.black_scholes import BlackScholes
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
@@ -212,19 +213,27 @@ class PricingCase:
         """How far `now` can move before it meets one of the grid's fixed times, or a curve's pillar."""
         return min(self.first_gap, float(self.market.pillars.min(initial=np.inf)) - self.market.now)
 
-    def shifted(self, shift: Shift) -> "PricingCase":
-        """The same contract and steps in a shifted market, so that past fixings stay as they are.
+    @property
+    def risk_factors(self) -> RiskFactors:
+        return self.trade.risk_factors
+
+    def shifted(self, move: Row) -> "PricingCase":
+        """The same contract and steps after a move of the risk factors.
 
         As time passes, the steps and observations before the end of `first_gap` close up.
         """
-        trade, times, now = replace(self.trade, market=self.market.shifted(shift)), self.times, self.market.now
-        if shift.time and times.size:
+        trade, times, now = self.trade.shifted(move), self.times, self.market.now
+        if (passed := float(self.risk_factors.largest(move, "time")[0])) and times.size:
             end = times[self.shrinking_steps - 1]
             times, dates = (
-                each + shift.time * np.maximum(end - each, 0) / (end - now) for each in (times, self.contract.times)
+                each + passed * np.maximum(end - each, 0) / (end - now) for each in (times, self.contract.times)
             )
             trade = replace(trade, contract=replace(self.contract, times=dates))
         return PricingCase(trade, times)
+
+    def bumped(self, expiries: slice | None = None, /, **by: Row | float) -> "PricingCase":
+        """As in `RiskFactors.move`."""
+        return self.shifted(self.risk_factors.move(expiries, **by))
 
     def thinned(self) -> "PricingCase":
         return PricingCase(self.trade, self.times[self.thinned_steps])
@@ -406,7 +415,9 @@ class PathBlock:
             merged = self.case.dynamics.merged_draws(lambda: self.paths, self.draws, ends, case.dynamics)
             return case.on(merged, self.weights)
         other = case.on(self.draws, self.weights)
-        if case.market.now == self.case.market.now:  # a step of another length has other jumps
+        # A step of another length has other jumps, and a model's parameters may decide its jumps or its correlations.
+        own, same_model = self.case.market, case.trade.model is self.case.trade.model or case.dynamics.lognormal
+        if case.market.now == own.now and case.market.mixing is own.mixing and same_model:
             other.shocks = self.shocks
         return other
 

@@ -11,7 +11,9 @@ from typing import Generic, TypeVar
 from requote.engine.cases.case import THINNING, PricingCase
 from requote.engine.cases.probe import ALLOWED, CERTAIN, FIRST_SAMPLES, STAGE, SUSPECT, Pair, Probe, bias_scale, finer
 from requote.engine.numerics.rounds import Program, time_is_left
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.results import Estimate
+from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Experiment, Goal, Run, default_error
 
 _TOLERATED = 0.62
@@ -38,10 +40,15 @@ def _in_scale(run: Run[E], in_price: float) -> list[float]:
     return [in_price * output.scale / (outputs[0].scale or math.inf) for output in outputs]
 
 
-def _computed(run: Run[E], case: PricingCase) -> tuple[list[float], list[float]]:
+def _computed(run: Run[E], case: PricingCase) -> list[ErrorParts]:
     """Each output's bias from the model's tables, and from its steps."""
     tables, steps, of_greeks = (_in_scale(run, share * run.fit().deviation) for share in case.computed_bias)
-    return tables, [steps[0], *of_greeks[1:]]
+    pairs = zip(tables, [steps[0], *of_greeks[1:]], strict=True)
+    return [ErrorParts(approximation=by_tables, time_steps=by_steps) for by_tables, by_steps in pairs]
+
+
+def _plus_steps(allowances: list[ErrorParts], biases: list[float]) -> list[ErrorParts]:
+    return [each.plus(time_steps=bias) for each, bias in zip(allowances, biases, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class GridRun(Generic[E]):
 
     run: Run[E]
     converged: bool
-    allowances: list[float] | None = None
+    allowances: list[ErrorParts] | None = None
     """For each output, what its error must allow for. None where steps are exact, named or unmeasured."""
     named_bias: float = 0.0
     """The first output's bias on a grid that the caller named, if one was found. No error allows for it."""
@@ -61,8 +68,9 @@ class GridRun(Generic[E]):
     misses_corner: bool = False
     """The bias could not be told from two grids, and a finer one was too large or too late."""
 
-    def allowance(self, output: int = 0) -> float:
-        return self.allowances[output] if self.allowances and output < len(self.allowances) else 0.0
+    def errors(self, output: int = 0) -> ErrorParts:
+        fit, allowed = self.run.fit(output), self.allowances[output] if self.allowances else ErrorParts()
+        return allowed.plus(sampling=math.sqrt(fit.own_variance), anchor=math.sqrt(fit.anchor_variance))
 
     def checked_against(self, later: Run[E]) -> "GridRun[E]":
         """Far from its limit a bias may hardly change from one grid to the next, and then a finer run shows more."""
@@ -72,14 +80,12 @@ class GridRun(Generic[E]):
         for output, allowance in enumerate(self.allowances):
             own, other = self.run.fit(output), later.fit(output)
             gap = abs(own.value - other.value)
-            allowances.append(max(allowance, gap * (gap > SUSPECT * math.hypot(own.std_error, other.std_error))))
+            shown = gap * (gap > SUSPECT * math.hypot(own.std_error, other.std_error))
+            allowances.append(allowance.plus(time_steps=beyond_noise(shown, allowance.total)))
         return replace(self, allowances=allowances)
 
     def estimate(self, output: int) -> Estimate:
-        return Estimate(value=self.run.fit(output).value, std_error=self.std_error(output))
-
-    def std_error(self, output: int = 0) -> float:
-        return math.hypot(self.run.fit(output).std_error, self.allowance(output))
+        return Estimate(value=self.run.fit(output).value, std_error=self.errors(output).total)
 
 
 @dataclass(frozen=True)
@@ -113,35 +119,37 @@ class GridSearch(Generic[E]):
             yield from other.grow(other.first_size(self.goals[0]))
             run.out_of_time = other.out_of_time
             case, run = (found[0], other) if other.samples else (case, run)
-        tables, steps = _computed(run, case)
-        allowances = tables if named else list(map(math.hypot, tables, steps))
-        done = yield from self._finish(run, allowances)
+        allowances = _computed(run, case)
         if named:
-            return replace(done, named_bias=steps[0] if steps[0] > done.std_error() else 0.0)
+            done = yield from self._finish(run, [ErrorParts(approximation=each.approximation) for each in allowances])
+            steps = allowances[0].time_steps
+            return replace(done, named_bias=steps if steps > done.errors().total else 0.0)
+        done = yield from self._finish(run, allowances)
         too_coarse = done.converged and self._is_hopeless(allowances, self._tolerances(run, case, 1.0))
         return replace(done, converged=done.converged and not too_coarse, too_coarse=too_coarse)
 
     def _fine_enough(self, run: Run[E], case: PricingCase, tolerances: list[float]) -> tuple[PricingCase, int] | None:
         """As `finer`, until the computed bias is tolerated. It may fall as fast as the square of the step."""
         found = None
-        while (excess := self._excess(_computed(run, case)[1], tolerances)) > _TOLERATED / ALLOWED:
+        while (excess := self._excess(_computed(run, case), tolerances)) > _TOLERATED / ALLOWED:
             steps = max(math.sqrt(excess), _LEAST_REFINEMENT) / bias_scale(case)
             if (tried := finer(case, steps * case.trade.years / case.times.size)) is None:
                 break
             found, case = tried, tried[0]
         return found
 
-    def _excess(self, biases: list[float], tolerances: list[float]) -> float:
-        """The most times that a bias holds its share of a target."""
-        return max(biases[output] / (ALLOWED * tolerances[output] or math.inf) for output in self._binding)
+    def _excess(self, allowances: list[ErrorParts], tolerances: list[float]) -> float:
+        """The most times that the bias of the steps holds its share of a target."""
+        return max(allowances[each].time_steps / (ALLOWED * tolerances[each] or math.inf) for each in self._binding)
 
-    def _is_hopeless(self, allowances: list[float], tolerances: list[float]) -> bool:
-        return self._excess(allowances, tolerances) * ALLOWED > _LEAVES_HALF and self.goals[0].paths is None
+    def _is_hopeless(self, allowances: list[ErrorParts], tolerances: list[float]) -> bool:
+        too_large = (allowances[each].total > _LEAVES_HALF * tolerances[each] > 0 for each in self._binding)
+        return any(too_large) and self.goals[0].paths is None
 
-    def on_measured_grid(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]] | None:
+    def on_measured_grid(self, run: Run[E], allowances: list[ErrorParts]) -> Program[GridRun[E]] | None:
         """With allowances from an earlier quote. None when they are too large for this one."""
         target = self.grid_target or self.goals[0].whole(run.fit().value) or math.inf
-        return self._finish(run, allowances) if allowances[0] <= _INHERITED * target else None
+        return self._finish(run, allowances) if allowances[0].total <= _INHERITED * target else None
 
     def converge(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """`run` has had its first round. If time runs out, the best of the grids that were tried is the answer."""
@@ -165,16 +173,16 @@ class GridSearch(Generic[E]):
             yield from probe.sharpen(case, binding, _BUDGET * growth * run.samples * run.experiment.cost)
             if not probe.run.samples:
                 break
-            tables, steps = _computed(run, case)
-            biases = list(map(math.hypot, self._probed(probe, run, case, tolerances), steps))
-            allowances, excess = list(map(math.hypot, biases, tables)), self._excess(biases, tolerances)
+            computed = _computed(run, case)
+            biases = self._probed(probe, run, case, tolerances)
+            allowances = _plus_steps(computed, biases)
+            excess = self._excess(allowances, tolerances)
             goals = self._goals_beside(allowances)
             # A run that is cut short has had no chance to refine on suspicion, so all of the probe's doubt counts.
             slowness = _ROOT_OF_THE_STEP if case.has_corner else 1.0
-            doubts = [slowness * math.hypot(*probe.bias(output, case)) for output in range(len(tolerances))]
-            doubts = list(map(max, map(math.hypot, doubts, tables, steps), allowances))
+            doubts = [max(slowness * math.hypot(*probe.bias(at, case)), bias) for at, bias in enumerate(biases)]
             tried = [each for each in tried if each.run is not run and not each.misses_corner]
-            tried.append(GridRun(run, False, doubts, misses_corner=case.misses_corner))
+            tried.append(GridRun(run, False, _plus_steps(computed, doubts), misses_corner=case.misses_corner))
             if run.out_of_time or probe.run.out_of_time:
                 break
             refinement = THINNING if case.misses_corner else min(max(excess, 2.0), THINNING)
@@ -193,7 +201,7 @@ class GridSearch(Generic[E]):
                 return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse, misses_corner=case.misses_corner)
             else:
                 yield from run.grow(run.next_size(goals))
-        return min((each.checked_against(run) for each in tried), key=GridRun.std_error)
+        return min((each.checked_against(run) for each in tried), key=lambda each: each.errors().total)
 
     def _probed(self, probe: Probe, run: Run[E], case: PricingCase, tolerances: list[float]) -> list[float]:
         """Each output's bias, which is at least the price's in its own scale.
@@ -208,13 +216,13 @@ class GridSearch(Generic[E]):
             )
         return biases
 
-    def _finish(self, run: Run[E], allowances: list[float]) -> Program[GridRun[E]]:
+    def _finish(self, run: Run[E], allowances: list[ErrorParts]) -> Program[GridRun[E]]:
         return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)
 
-    def _goals_beside(self, allowances: list[float]) -> Mapping[int, Goal]:
+    def _goals_beside(self, allowances: list[ErrorParts]) -> Mapping[int, Goal]:
         if self.grid_target:
             return self.goals
-        return {output: goal.less(allowances[output]) for output, goal in self.goals.items()}
+        return {output: goal.less(allowances[output].total) for output, goal in self.goals.items()}
 
     @property
     def _binding(self) -> list[int]:

@@ -1,15 +1,17 @@
 """A request, checked across its fields and turned into what can be priced."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from requote.engine.cases.requests import TradeRequest
+from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.market.market import Market
 from requote.engine.market.reading import doubt_rate, resolve_market
 from requote.engine.models.base import Model
+from requote.engine.numerics.arrays import Row
 from requote.engine.products.base import Product, Setting, Timeline, last_time
 from requote.engine.products.contract import Contract, settled
 from requote.engine.products.history import History
@@ -44,6 +46,15 @@ class Trade:
     def years(self) -> float:
         """Until the last observation."""
         return float(self.contract.times[-1]) - self.market.now if self.contract.times.size else 0.0
+
+    @cached_property
+    def risk_factors(self) -> RiskFactors:
+        return RiskFactors(self.market, self.model, self.contract)
+
+    def shifted(self, move: Row) -> "Trade":
+        """The same contract after a move of its risk factors, so that past fixings stay as they are."""
+        market, model = self.risk_factors.shifted(move)
+        return replace(self, market=market, model=model)
 
     @cached_property
     def size(self) -> float:

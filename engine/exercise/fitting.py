@@ -15,7 +15,6 @@ import numpy as np
 from requote.engine.exercise.case import ExerciseCase, Leg, States
 from requote.engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy, margins_of, walk
 from requote.engine.exercise.regressors import EXCESS, UNIT, View
-from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
 from requote.engine.numerics.rounds import Program, Round, time_is_left
 from requote.engine.sampling.splitmix import stream
@@ -109,8 +108,8 @@ def fit_responses(policy: Policy, paths: int, key: int) -> Program[None]:
         move = _RESPONSE_MOVE * min(case.deviations[asset], 0.5) * case.market.forwards(asset, case.times[:1]).random[0]
         up, down, response = (Policy(policy.regressors) for _ in range(3))
         for side, by in ((up, move), (down, -move)):
-            side.table[:], shift = policy.table, Shift(spot=by * (np.arange(case.assets) == asset))
-            moved = ExerciseCase(case.pricing.shifted(shift), case.dates)
+            side.table[:] = policy.table
+            moved = ExerciseCase(case.pricing.bumped(spot=by * (np.arange(case.assets) == asset)), case.dates)
             if not (yield from time_is_left()) or not (yield from fit(side, fewer, key, moved)):
                 return
         for date in range(case.dates.last):

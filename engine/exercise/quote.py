@@ -29,8 +29,7 @@ from requote.engine.exercise.tree import Tree
 from requote.engine.greeks.base import with_expiries
 from requote.engine.greeks.choice import check_greeks
 from requote.engine.greeks.exact import certain_greeks
-from requote.engine.market.market import Shift
-from requote.engine.numerics.arrays import TINY
+from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.carrying import Carried, by_expansion, by_stretching, written
@@ -41,6 +40,7 @@ from requote.engine.pricing.simulated import Attempt, Simulated
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.products.contract import settled
 from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Bounds, Estimate, Greeks, Notice, QuoteResult
@@ -117,7 +117,7 @@ class ExerciseQuote(BaseQuote):
     def under_a_policy(self, fitted: list[FittedContract]) -> Trade:
         trade = self.trade
         if self.choices is None or not self._held.random:
-            value = self._certain_value(Shift()) / trade.product.notional
+            value = self._certain_value(self.trade.risk_factors.move()) / trade.product.notional
             return replace(trade, contract=settled(trade.contract.level, trade.market.now, value))
         contract = next((each for each in fitted if stored.suits(each.policy, self.choices.case)), None)
         if contract is None:
@@ -143,7 +143,7 @@ class ExerciseQuote(BaseQuote):
             bracket = Bracket.model_validate((carried.anchor.policy or {}).get("bracket"))
         except ValueError:
             return carried.work
-        whole = Estimate(value=carried.price.value, std_error=carried.std_error)
+        whole = Estimate(value=carried.price.value, std_error=carried.errors.total)
         if self.trade.market.now > bracket.until or not bracket.surely_held(whole, self._immediate):
             return carried.work
         finished = written(task, seed, carried)
@@ -152,7 +152,12 @@ class ExerciseQuote(BaseQuote):
 
     def _written(self, task: Task, trained: Trained, attempt: Attempt) -> Finished[QuoteResult]:
         """The attempt has the figures of holding on. Its anchor keeps them, and its result adds today's choice."""
-        result, anchor, greeks, rows = attempt.finished.result, attempt.finished.anchor, attempt.greeks, trained.rows
+        result, anchor, greeks, rows = (
+            attempt.finished.result,
+            attempt.finished.anchor,
+            attempt.finished.greeks,
+            trained.rows,
+        )
         bracket, fields = trained.bracket, dict[str, Any]()
         held = bracket.surely_held(Estimate(value=result.price, std_error=result.std_error), self._immediate)
         if result.greeks and not held:
@@ -160,7 +165,9 @@ class ExerciseQuote(BaseQuote):
             reported = task.reported(greeks, {greek: result.greeks.estimators[greek] for greek in greeks})
             fields["greeks"] = reported and reported.named(result.greeks.assets)
         notices = [each for each in result.warnings if each != GREEKS_MISSED]
-        if missed := [name for name, most in task.greek_targets.items() if max(e.error for e in greeks[name]) > most]:
+        if missed := [
+            name for name, most in task.greek_targets.items() if max(e.errors.total for e in greeks[name]) > most
+        ]:
             cause = "max_seconds ran out" if attempt.run.out_of_time else "more paths don't reduce its biases"
             message = f"The target for {' and '.join(missed)} was not reached: {cause}."
             fields["converged"], notices = False, [*notices, Notice(code="not_converged", message=message)]
@@ -170,9 +177,9 @@ class ExerciseQuote(BaseQuote):
         result = result.model_copy(update={**fields, "warnings": notices})
         result = self._bounded(result, bracket, rows[VALUE], price, own[0].estimate if own else None)
         if not (anchor and trained.packed):
-            return Finished(result)
-        kept = {"policy": trained.packed | {"bracket": bracket.model_dump()}} | ({} if held else {"position": None})
-        return Finished(result, anchor.model_copy(update=kept))
+            return Finished(result, greeks=greeks)
+        kept = {"policy": trained.packed | {"bracket": bracket.model_dump()}} | ({} if held else {"record": None})
+        return Finished(result, anchor.model_copy(update=kept), greeks)
 
     def _greeks_near_the_choice(self, trained: Trained, attempt: Attempt) -> dict[Greek, list[StoredGreek]]:
         """A Bermudan's jump where exercise today becomes best, so each is the mean of the two sides, with their spread.
@@ -191,11 +198,13 @@ class ExerciseQuote(BaseQuote):
             jump = (slopes[index].value if greek == "delta" else 0.0) - each.value
             scale = simulation.outputs[simulation.places[greek][index]].scale
             dates = lacking and lacking * scale / share ** (2 if greek == "gamma" else 1)
-            policy = math.hypot(each.policy_bias, math.sqrt(chance * (1 - chance)) * jump)
-            biases = {"dates_bias": math.hypot(each.dates_bias, dates), "policy_bias": policy}
-            return each.model_copy(update={"value": each.value + chance * jump, **biases})
+            errors = each.errors.plus(time_steps=dates, policy=math.sqrt(chance * (1 - chance)) * jump)
+            return each.model_copy(update={"value": each.value + chance * jump, "errors": errors})
 
-        return {greek: [allowing(greek, *each) for each in enumerate(found)] for greek, found in attempt.greeks.items()}
+        return {
+            greek: [allowing(greek, *each) for each in enumerate(found)]
+            for greek, found in attempt.finished.greeks.items()
+        }
 
     def _by_trees(self, choices: Choices, branches: int, seed: int) -> Program[QuoteResult]:
         case, tree = choices.case, Tree(choices.case, choices.plan, stream(seed, "tree"), branches)
@@ -213,7 +222,11 @@ class ExerciseQuote(BaseQuote):
         if bracket.surely_exercised(holding, self._immediate):
             return self._exact(seed, self._value_now)
         notices = simulation_notices(self._held, choices.plan, run.fit(), converged)
-        figures = {"price": holding.value, "std_error": holding.std_error, "confidence_interval": run.fit().interval}
+        figures = {
+            "price": holding.value,
+            "error_parts": ErrorParts(sampling=holding.std_error),
+            "confidence_interval": run.fit().interval,
+        }
         result = self.result(seed, None, {}, choices.plan, notices, paths=run.paths, converged=converged, **figures)
         return self._bounded(result, bracket, holding, decide(case.dates, self._immediate, rows, 0.0).value)
 
@@ -231,20 +244,20 @@ class ExerciseQuote(BaseQuote):
         notices = exercise_notices(result, len(bracket.excesses) > 1, error, own_estimate)
         return result.model_copy(update={"warnings": [*result.warnings, *notices]})
 
-    def _value_now(self, shift: Shift) -> float:
-        return immediate_value(replace(self.trade, market=self.trade.market.shifted(shift))) or 0.0
+    def _value_now(self, move: Row) -> float:
+        return immediate_value(self.trade.shifted(move)) or 0.0
 
-    def _certain_value(self, shift: Shift) -> float:
+    def _certain_value(self, move: Row) -> float:
         """That of the best time to end, on the one path that there is."""
         if self.choices is None:
-            return float(self._held.shifted(shift).central.payoffs[0])
-        case = ExerciseCase(self._held.shifted(shift), self.choices.case.dates)
+            return float(self._held.shifted(move).central.payoffs[0])
+        case = ExerciseCase(self._held.shifted(move), self.choices.case.dates)
         endings, party = case.endings(case.pricing.central.paths)[:, 0], case.right.party
-        today = -np.inf if self._immediate is None else party * self._value_now(shift)
+        today = -np.inf if self._immediate is None else party * self._value_now(move)
         return party * float(np.nanmax([today, endings[-1], *endings[case.dates.exercisable[0]]]))
 
-    def _exact(self, seed: int, value: Callable[[Shift], float], recalled: Anchor | None = None) -> QuoteResult:
-        choices, price = self.choices, Estimate(value=value(Shift()), std_error=0.0)
+    def _exact(self, seed: int, value: Callable[[Row], float], recalled: Anchor | None = None) -> QuoteResult:
+        choices, price = self.choices, Estimate(value=value(self.trade.risk_factors.move()), std_error=0.0)
         greeks = certain_greeks(self._held, self.greeks, value) if self.greeks else None
         if greeks and "vega_by_expiry" in self.greeks:
             greeks = with_expiries(greeks, [], self._held, Clock.of(self.request.market))

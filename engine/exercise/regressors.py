@@ -18,7 +18,6 @@ from requote.engine.exercise.summary import (
     OWN_RISK,
     RIVAL_RISK,
 )
-from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.vectormath import normal_cdf, normal_density
@@ -118,7 +117,7 @@ class Regressors:
             return np.maximum(accrued[-1] - accrued, 0.0), np.zeros_like(accrued)
         # These models look the same from any date, so what a higher volatility adds can be read off today's.
         today, step = case.today[case.assets : 2 * case.assets], 0.01
-        higher = case.accrued(pricing.shifted(Shift(volatility=step)).dynamics.typical_variances)
+        higher = case.accrued(pricing.bumped(volatility=step).dynamics.typical_variances)
         slopes = (higher - accrued) / ((today + step) ** 2 - today**2)
         elapsed, left = case.times - case.times[0], case.times[-1] - case.times
         variance, slope = (

@@ -108,14 +108,14 @@ class Training:
         """On more dates or with a better policy, for as long as its biases are too large and that lessens them."""
         while self.is_too_biased(trained) and (yield from time_is_left()):
             biases = biases_of(trained.contract, trained.rows)
-            dates, policy = (bias > max(biases) / 2 for bias in biases)
+            dates, policy = biases.time_steps > biases.policy / 2, biases.policy > biases.time_steps / 2
             finer = with_more_dates(self.quote.request, self.quote.trade, trained.choices) if dates else None
             if not (finer or policy):
                 break
             effort = trained.effort * (_MORE_TRAINING if policy else 1)
             better = yield from self.trained(finer or trained.choices, anchors if finer else (), effort)
-            left = math.hypot(biases.dates_bias / (_FINER if finer else 1), better.contract.loss)
-            if left > _WORTHWHILE * math.hypot(*biases) or not (yield from time_is_left()):
+            left = math.hypot(biases.time_steps / (_FINER if finer else 1), better.contract.loss)
+            if left > _WORTHWHILE * biases.total or not (yield from time_is_left()):
                 break
             trained = better
         return trained

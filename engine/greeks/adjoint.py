@@ -9,7 +9,6 @@ import numpy as np
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.greeks.base import Redraw
 from requote.engine.greeks.scales import Scales
-from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
 from requote.engine.spec.method import Greek
 from requote.engine.spec.times import SAME_TIME
@@ -26,7 +25,7 @@ def has_adjoint(case: PricingCase, greek: Greek) -> bool:
 def every_other_expiry(case: PricingCase, scales: Scales) -> tuple[Row, list[PricingCase]]:
     """Each asset's nudge, and the cases with it at the even expiries and at the odd. A step is next to one of each."""
     by = _NUDGE * np.array([each.min() ** 0.5 * each.max() ** 0.5 for each in scales.by_expiry])
-    return by, [case.shifted(Shift(volatility=by, expiries=slice(parity, None, 2))) for parity in (0, 1)]
+    return by, [case.bumped(slice(parity, None, 2), volatility=by) for parity in (0, 1)]
 
 
 class Adjoint:
@@ -41,7 +40,7 @@ class Adjoint:
             self._by, self._shifted = every_other_expiry(case, scales)
             self._shares = [[_shares(case, asset, parity) for asset in range(case.market.assets)] for parity in (0, 1)]
         else:
-            self._shifted = [case.shifted(Shift.of(greek, self._by))]
+            self._shifted = [case.shifted(case.risk_factors.along(greek, self._by))]
         self.cost = (0.5 + len(self._shifted)) * case.dynamics.carry.size * (case.dynamics.cost + 2)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Grid:

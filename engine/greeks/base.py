@@ -8,7 +8,6 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.market.market import Shift
 from requote.engine.models.base import Paths
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
@@ -80,7 +79,10 @@ class Slopes:
 
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         step = -1e-4 * case.dynamics.lengths[0] if greek == "theta" else 1e-6
-        cases = [case, *(case.shifted(Shift.of(greek, np.array([multiple * step]))) for multiple in (1, 2))]
+        cases = [
+            case,
+            *(case.shifted(case.risk_factors.along(greek, np.array([multiple * step]))) for multiple in (1, 2)),
+        ]
         offsets = [each.market.now - case.market.now for each in cases] if greek == "theta" else [0, step, 2 * step]
         weights = difference_weights(np.array(offsets) / step, 1) / step
         steps = [each.dynamics.gaussian for each in cases if each.dynamics.gaussian]

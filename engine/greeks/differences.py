@@ -14,7 +14,6 @@ from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, Pricing
 from requote.engine.greeks.base import PER_ASSET, Redraw, bump_cost, kept, one_at_a_time, swap_cost
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.scales import Scales
-from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.stencils import difference_weights
 from requote.engine.spec.method import Greek
@@ -44,7 +43,7 @@ class Stencil:
     steps: Row
     """One for each asset, or one in all."""
     expiries: slice | None = None
-    """As in a `Shift`."""
+    """As in a move of the `RiskFactors`."""
     doubt: float = 1.0
     """The share of what its outermost points add that its own bias may be."""
 
@@ -60,9 +59,7 @@ class Stencil:
         return weights[:, None] / self.steps**self.order
 
     def case_at(self, case: PricingCase, offset: int) -> PricingCase:
-        return (
-            case.shifted(replace(Shift.of(self.greek, offset * self.steps), expiries=self.expiries)) if offset else case
-        )
+        return case.shifted(case.risk_factors.along(self.greek, offset * self.steps, self.expiries)) if offset else case
 
 
 def _placed(scales: Scales, greek: Greek, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:

@@ -9,7 +9,7 @@ from requote.engine.formulas.closed_forms import closed_form
 from requote.engine.greeks.base import PER_ASSET, report
 from requote.engine.greeks.differences import expiry_stencils, wide_stencil
 from requote.engine.greeks.scales import Scales
-from requote.engine.market.market import Shift
+from requote.engine.numerics.arrays import Row
 from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate, Greeks
 
@@ -35,10 +35,10 @@ def formula_greeks(case: PricingCase, wanted: Sequence[Greek]) -> dict[Greek, li
     return values
 
 
-def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[Shift], float] | None = None) -> Greeks:
+def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[Row], float] | None = None) -> Greeks:
     """Slopes of the one path's value, the flatter side's at a kink or a jump. Only a quanto's drift has a vega."""
-    value = value or (lambda shift: float(case.shifted(shift).central.payoffs[0]))
-    price, values = value(Shift()), {}
+    value = value or (lambda move: float(case.shifted(move).central.payoffs[0]))
+    price, values = value(case.risk_factors.move()), {}
     sizes: dict[Greek, Iterable[float]] = {
         "delta": 2.0 ** np.floor(np.log2(1e-6 * case.market.spots)),  # These add without rounding.
         "vega": [1e-7] * case.market.assets if case.market.quantos and case.dynamics.gaussian else [],
@@ -49,7 +49,7 @@ def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[
         slopes = [0.0] * (case.market.assets if greek in PER_ASSET else 1)
         for index, size in enumerate(sizes.get(greek, [])):
             alone = np.arange(len(slopes)) == index
-            up, down = ((value(Shift.of(greek, by * alone)) - price) / by for by in (size, -size))
+            up, down = ((value(case.risk_factors.along(greek, by * alone)) - price) / by for by in (size, -size))
             slopes[index] = (up + down) / 2 if np.isclose(up, down, rtol=1e-3) else min(up, down, key=abs)
         values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
     return report(values, dict.fromkeys(wanted, "exact"))

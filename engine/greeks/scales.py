@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
-from requote.engine.market.market import Market, Shift
+from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.method import Greek
@@ -75,9 +75,7 @@ class Scales:
         case, contract = self._case, self._case.contract
         endless = np.full(self.of(greek).size, np.inf)
         if greek == "theta":
-            back, ahead = (
-                room.min(keepdims=True) for room in self._variance_room(self._market.shifted(Shift(time=-_NUDGE)))[::-1]
-            )
+            back, ahead = (room.min(keepdims=True) for room in self._variance_room(self._earlier)[::-1])
             if case.usual_step:  # longer steps would bring a bias of their own
                 back = np.minimum(back, max(case.first_gap, 2 * case.usual_step))
             return back, np.minimum(ahead, case.quiet_time) / 2
@@ -85,12 +83,20 @@ class Scales:
             least = np.array([curve.values.min() for curve in self._market.volatilities])
             if not case.dynamics.gaussian:
                 return least, endless
-            return self._variance_room(self._market.shifted(Shift(volatility=_NUDGE)))[0], endless
+            return self._variance_room(self._more_volatile)[0], endless
         if greek == "rho" or not contract.continuous:
             return endless, endless
         level, (low, high) = float(contract.level.at(self._market.spots)), contract.corridor
         weights = np.maximum(contract.level.weights, TINY)
         return abs(level - low) / weights, abs(high - level) / weights
+
+    @cached_property
+    def _earlier(self) -> Market:
+        return self._case.trade.shifted(self._case.risk_factors.move(time=-_NUDGE)).market
+
+    @cached_property
+    def _more_volatile(self) -> Market:
+        return self._case.trade.shifted(self._case.risk_factors.move(volatility=_NUDGE)).market
 
     @cached_property
     def _spot(self) -> Row:
@@ -110,7 +116,7 @@ class Scales:
     @cached_property
     def _time(self) -> float:
         """Time takes variance and drift from every date, at the rates that the curves' pillars hold to that date."""
-        market, earlier, times = self._market, self._market.shifted(Shift(time=-_NUDGE)), self._case.times[self._dates]
+        market, earlier, times = self._market, self._earlier, self._case.times[self._dates]
         may_pause()
         variances = self._deviations**2
         spent = np.maximum(
@@ -131,9 +137,9 @@ class Scales:
             scales: Row = np.maximum(today, self._deviations[0] / np.sqrt(self._years[0])) / 2
         else:
             variances = market.variance(times)
-            slopes = (market.shifted(Shift(volatility=_NUDGE)).variance(times) - variances) / _NUDGE
+            slopes = (self._more_volatile.variance(times) - variances) / _NUDGE
             whole = (variances / slopes).min(0)
-            scales = np.clip(self._variance_room(market.shifted(Shift(volatility=_NUDGE)))[0], whole / 3, whole)
+            scales = np.clip(self._variance_room(self._more_volatile)[0], whole / 3, whole)
         return np.where(scales > 0, scales, _NO_VOLATILITY)
 
     @cached_property

@@ -20,7 +20,6 @@ from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.greeks.base import Redraw, bump_cost, kept, one_at_a_time, swap_cost
 from requote.engine.greeks.pathwise import log_deltas
 from requote.engine.greeks.scales import Scales
-from requote.engine.market.market import Shift
 from requote.engine.models.base import Paths
 from requote.engine.numerics.arrays import Array, Cube, Grid, Row
 from requote.engine.numerics.stencils import difference_weights
@@ -94,9 +93,7 @@ class Steered:
         self._greek, self._steps = greek, scales.quiet_steps
         self._step: Row = _WIDTH * scales.of(greek) / case.market.spots
         self.checked = not _meets(case, self._steps)
-        self._case_at = kept(
-            case, lambda offset: case.shifted(Shift(spot=self._spots(case, offset) - case.market.spots))
-        )
+        self._case_at = kept(case, lambda offset: case.bumped(spot=self._spots(case, offset) - case.market.spots))
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
         self._ordinary = case.trial.payoffs.mean()
         # Delta and gamma share all the work.

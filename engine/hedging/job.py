@@ -103,7 +103,7 @@ class PartialHedge:
         done = yield from self._converge(plan, stream(seed, "hedge"), tilt, dict(self._goals(zeros, passed_on)))
         done, run = replace(done, converged=done.converged and solved.converged), done.run
         fits = [run.fit(output) for output in range(len(zeros))]
-        errors = [math.hypot(done.std_error(output), error) for output, error in enumerate(passed_on)]
+        errors = [math.hypot(done.errors(output).total, error) for output, error in enumerate(passed_on)]
         estimates = [
             _ZERO if zero else Estimate(value=fit.value + 0.0, std_error=error)
             for fit, error, zero in zip(fits, errors, zeros, strict=True)

@@ -12,7 +12,7 @@ from requote.engine.cases.requests import RealWorld
 from requote.engine.hedging.endings import Conditional, Endings, Sampled
 from requote.engine.hedging.formula import Diffusion
 from requote.engine.hedging.terms import EventBounds
-from requote.engine.market.market import Curve, Shift
+from requote.engine.market.market import Curve
 from requote.engine.variance.conditioning import final_law
 from requote.engine.variance.importance import Tilt, mixture_tilt
 from requote.engine.variance.pilot import Pilot, Route
@@ -40,7 +40,7 @@ class Measure:
 
     def endings(self, block: PathBlock, scale: float = 1.0) -> Endings:
         """`scale` multiplies today's spot."""
-        case = self.case if scale == 1 else self.case.shifted(Shift(spot=(scale - 1) * self.case.market.spots))
+        case = self.case if scale == 1 else self.case.bumped(spot=(scale - 1) * self.case.market.spots)
         draws = block.draws
         if self._drift is not None:
             draws = draws.copy()

@@ -1,4 +1,4 @@
-"""The market in numbers: curves that can be integrated, and one set of rules for shifting them."""
+"""The market in numbers: curves that can be integrated."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,6 @@ import numpy as np
 
 from requote.engine.market.surface import Forwards, Smile, Surface
 from requote.engine.numerics.arrays import Grid, Row
-from requote.engine.spec.method import Greek
 from requote.engine.spec.times import SAME_TIME
 
 Dividends = Sequence[tuple[float, int, float]]
@@ -73,27 +72,6 @@ class Quanto:
     rate: Curve
     drag: float
     """Its correlation with the exchange rate, times that rate's volatility."""
-
-
-@dataclass(frozen=True)
-class Shift:
-    """What is added to a market: to each spot, to whole curves, and to `now`. The first two may differ by asset."""
-
-    spot: Row | float = 0.0
-    volatility: Row | float = 0.0
-    rate: float = 0.0
-    """The market's own: a quanto's stays as it is."""
-    time: float = 0.0
-    """The spots, and the curves' pillars, stay as they are."""
-    expiries: slice | None = None
-    """Which of each asset's volatility pillars move, counting from the next. By default all."""
-
-    @classmethod
-    def of(cls, greek: Greek, by: Row) -> "Shift":
-        """Of the parameter that a Greek is the derivative by."""
-        if greek in ("delta", "gamma"):
-            return cls(spot=by)
-        return cls(volatility=by) if greek == "vega" else cls(rate=by[0]) if greek == "rho" else cls(time=by[0])
 
 
 @dataclass(frozen=True)
@@ -162,18 +140,6 @@ class Market:
     def variance(self, times: Row) -> Grid:
         """Total implied variance from now: (time, asset)."""
         return self._integrals(self.volatilities, times, 2)
-
-    def shifted(self, shift: Shift) -> Self:
-        volatilities, surfaces = [], dict(self.surfaces)
-        for asset, by in enumerate(np.broadcast_to(shift.volatility, self.spots.shape)):
-            added = np.zeros(self.volatilities[asset].values.size)
-            added[shift.expiries or slice(None)] = by
-            volatilities.append(self.volatilities[asset].shifted(added))
-            if surface := surfaces.get(asset):  # its first expiries may have passed
-                passed = np.full(surface.added.size - added.size, added[0])
-                surfaces[asset] = replace(surface, added=surface.added + np.append(passed, added))
-        now, spots, rate = self.now + shift.time, self.spots + shift.spot, self.rate.shifted(shift.rate)
-        return replace(self, now=now, spots=spots, rate=rate, volatilities=volatilities, surfaces=surfaces)
 
     def seen_from(self, nodes: Row) -> Self:
         """The forward curves from the first of `nodes` through the others, without cash dividends."""

@@ -1,6 +1,5 @@
 """A caller's surface, checked and set against the forwards of the market in which it was marked. Nothing is fitted."""
 
-import hashlib
 from dataclasses import replace
 
 import numpy as np
@@ -75,10 +74,9 @@ def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Div
             raise invalid(name, f"Its last expiry, {clock.show(expiries.max())}, is not after as_of.")
         raise invalid(name, "No strike is near the forward. Strikes are in currency, and not fractions of the spot.")
 
-    columns = years[used], moneyness[used], volatilities[used]
     pillars = pillars_among(expiries[used])
     return Surface(
-        marks=Marks(hashlib.blake2b(np.array(columns).tobytes(), digest_size=16).digest(), *columns),
+        marks=Marks.of(years[used], moneyness[used], volatilities[used]),
         places=np.flatnonzero(used),
         strikes=strikes[used],
         now=marked.now,

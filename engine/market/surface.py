@@ -55,6 +55,13 @@ class Marks:
     moneyness: Row = field(compare=False)
     volatilities: Row = field(compare=False)
 
+    @classmethod
+    def of(cls, *columns: Row) -> "Marks":
+        return cls(hashlib.blake2b(np.array(columns).tobytes(), digest_size=16).digest(), *columns)
+
+    def shifted(self, by: Row) -> "Marks":
+        return Marks.of(self.years, self.moneyness, self.volatilities + by)
+
 
 @cached_by_size(megabytes=128)
 def fitted(marks: Marks) -> Slices:

@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar, get_args
 
-from requote.engine.anchors.anchor import Anchor, inputs_of, trade_key
+from requote.engine.anchors.anchor import Anchor, StoredGreek, inputs_of, trade_key
 from requote.engine.anchors.control import repeated_settings
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
@@ -15,6 +15,7 @@ from requote.engine.cases.trade import Trade
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.notices import NEVER_PAYS
 from requote.engine.pricing.surface_notices import surface_notices
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import PricingError
 from requote.engine.spec.method import Greek, GreekEstimator
 from requote.engine.spec.plan import Plan
@@ -34,6 +35,8 @@ class Finished(Generic[R]):
     result: R
     anchor: Anchor | None = None
     """To be stored for the trade's next quote, through `keep`."""
+    greeks: Mapping[Greek, Sequence[StoredGreek]] = field(default_factory=dict)
+    """Those that have errors, with their parts, for a book to add up."""
 
 
 class Job(Protocol[R]):
@@ -97,7 +100,13 @@ class BaseQuote(ABC):
     ) -> QuoteResult:
         if not math.isfinite(price):
             raise PricingError("The price overflowed: the model's parameters are too extreme for this horizon.")
-        fields = {"plan": Plan(), **fields, "std_error": 0.0, "confidence_interval": (price, price), "paths": 0}
+        fields = {
+            "plan": Plan(),
+            **fields,
+            "error_parts": ErrorParts(),
+            "confidence_interval": (price, price),
+            "paths": 0,
+        }
         return self.result(seed, greeks, resolved, price=price + 0.0, converged=True, **fields)
 
     def result(
@@ -121,12 +130,16 @@ class BaseQuote(ABC):
                 resolved |= {"bump": None, "common_random_numbers": None}
         method = plan.reported(self.method, seed=seed, **resolved)
         warnings = [*self.warnings, *surface_notices(self.trade, Clock.of(self.request.market)), *notices]
+        fields["std_error"] = fields["error_parts"].total
         return QuoteResult(**fields, id=self.request.id, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:
         """With an anchor that has these fields beside the result's, if the trade keeps any."""
+        greeks = anchor.get("greeks", {})
         if self.key is None:
-            return Finished(result)
+            return Finished(result, greeks=greeks)
         anchor = {**result.model_dump(include={"price", "std_error", "seed", "paths"}), **anchor}
         as_of, settings = written(self.request.market.as_of or 0.0), repeated_settings(self.method)
-        return Finished(result, Anchor(id=self.key, inputs=self.inputs, as_of=as_of, settings=settings, **anchor))
+        return Finished(
+            result, Anchor(id=self.key, inputs=self.inputs, as_of=as_of, settings=settings, **anchor), greeks
+        )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.anchors.control import repeated_settings
 from requote.engine.anchors.expansion import Change
 from requote.engine.numerics.arrays import Row, power_of_two
@@ -18,6 +18,8 @@ from requote.engine.pricing.details import Details
 from requote.engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of, survey_plan
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.error_parts import ErrorParts
+from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate, QuoteResult
 from requote.engine.statistics.estimate import interval
 from requote.engine.statistics.run import REPLICATES
@@ -27,7 +29,7 @@ _LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
 _MOST_GROWTH = 16
 _WORN = 0.92
 """A tick that uses this share of the variance to spend calls for a new expansion, so that the next need not wait."""
-_INHERITED = "steps_per_year", "grid_bias", "dates_bias", "policy_bias", "plan", "cold_work", "least_work"
+_INHERITED = "steps_per_year", "biases", "measured", "plan", "cold_work", "least_work"
 
 
 @dataclass(frozen=True)
@@ -43,18 +45,21 @@ class Carried:
     worn: bool = True
     """The anchor has no expansion that will serve the next tick."""
 
-    def estimate(self, place: int, value: float, std_error: float) -> dict[str, float]:
+    def figure(self, place: int, value: float, errors: ErrorParts) -> tuple[float, ErrorParts]:
+        """One of the anchor's, carried here. The noise of a stored expansion is the anchor's too."""
         change, noise, bias = (float(each[place]) for each in self.change)
-        return {"value": value + change, "std_error": math.hypot(std_error, noise, bias)}
+        carried = errors.biases.plus(anchor=errors.noise, approximation=bias)
+        return value + change, carried.plus(sampling=noise) if self.paths else carried.plus(anchor=noise)
 
     @property
     def price(self) -> Estimate:
         """Without the anchor's biases."""
-        return Estimate(**self.estimate(0, self.anchor.price, self.anchor.std_error))
+        value, errors = self.figure(0, self.anchor.price, ErrorParts(anchor=self.anchor.std_error))
+        return Estimate(value=value, std_error=errors.total)
 
     @property
-    def std_error(self) -> float:
-        return math.hypot(self.price.std_error, self.anchor.bias)
+    def errors(self) -> ErrorParts:
+        return self.figure(0, 0.0, self.anchor.biases.plus(anchor=self.anchor.std_error))[1]
 
     @property
     def correlation(self) -> float:
@@ -90,17 +95,17 @@ def _sources(task: Task, anchors: Sequence[Anchor]) -> list[_Source]:
     """The nearest comes first."""
     settings, sources = repeated_settings(task.quote.method), []
     for anchor in anchors:
-        back = task.position.move_to(anchor.position) if task.position else None
+        move = task.move_since(anchor)
         alike = anchor.settings == settings and set(task.greeks) <= set(anchor.greeks)
-        if back is not None and alike and not anchor.carried_from:
+        if move is not None and alike and not anchor.carried_from:
             demand = Demand(task.quote.goal.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
-            sources.append(_Source(anchor, back, demand))
+            sources.append(_Source(anchor, -move, demand))
     return sorted(sources, key=lambda each: float(np.abs(each.back).sum()))
 
 
 def _meets_the_goal(task: Task, carried: Carried) -> bool:
     """A relative target has moved with the price."""
-    return carried.std_error <= (task.quote.goal.whole(carried.price.value) or 0.0)
+    return carried.errors.total <= (task.quote.goal.whole(carried.price.value) or 0.0)
 
 
 def _by_own_expansion(source: _Source) -> Carried | None:
@@ -137,19 +142,19 @@ def _by_stretching(task: Task, seed: int, source: _Source) -> Program[Carried | 
 def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
     quote, earlier, price = task.quote, carried.anchor, carried.price
     assert earlier.plan
-    stored = {
-        greek: [
-            each.model_copy(update=carried.estimate(place, each.value, each.std_error))
-            for place, each in zip(earlier.places[greek], earlier.greeks[greek], strict=True)
-        ]
-        for greek in task.greeks
-    }
-    first = earlier.figures - len(earlier.details)
-    details = [Estimate(**carried.estimate(place, *each)) for place, each in enumerate(earlier.details, first)]
+    stored: dict[Greek, list[StoredGreek]] = {greek: [] for greek in task.greeks}
+    for greek, found in stored.items():
+        for place, each in zip(earlier.places[greek], earlier.greeks[greek], strict=True):
+            value, errors = carried.figure(place, each.value, each.errors)
+            found.append(StoredGreek(value=value, errors=errors, cold_ratio=each.cold_ratio))
+    details = []
+    for place, (value, error) in enumerate(earlier.details, earlier.figures - len(earlier.details)):
+        change, noise, bias = (float(each[place]) for each in carried.change)
+        details.append(Estimate(value=value + change, std_error=math.hypot(error, noise, bias)))
     figures: dict[str, Any] = {
         "price": price.value,
-        "std_error": carried.std_error,
-        "confidence_interval": interval(price.value, carried.std_error, REPLICATES - 1),
+        "error_parts": carried.errors,
+        "confidence_interval": interval(price.value, carried.errors.total, REPLICATES - 1),
         "paths": carried.paths,
         "converged": True,
         "anchor": anchor_used(earlier, 1.0, carried.correlation, "stretch" if carried.paths else "expansion"),
@@ -160,9 +165,9 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
         **{name: getattr(earlier, name) for name in _INHERITED},
         "std_error": price.std_error,
         "stream": stream(seed, "carried", earlier.stream),
-        "measured_at": None if earlier.grid_bias is None else earlier.measured_at or earlier.inputs,
-        "target": quote.goal.less(earlier.bias).error(price.value),
-        "position": task.position,
+        "measured_at": earlier.measured_at or earlier.inputs if earlier.measured else None,
+        "target": quote.goal.less(earlier.biases.total).error(price.value),
+        "record": task.record,
         "carried_from": earlier.stream,
         "work": carried.work,
     }

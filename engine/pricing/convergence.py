@@ -13,6 +13,7 @@ from requote.engine.pricing.multilevel import Levels, simulation_of
 from requote.engine.pricing.policies import loss_in_greek
 from requote.engine.pricing.simulation import NO_GREEKS, Simulation
 from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek, Method
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
@@ -50,17 +51,18 @@ def converge(
         and control.anchor.steps_per_year == plan.steps_per_year
         and knows_bias(control, case, greeks)
     ):
-        known = [
-            control.anchor.grid_bias or 0.0,
-            *(each.grid_bias for greek in greeks for each in control.greeks[greek]),
-        ]
+        # A Greek's approximation is inherited with its differences' check.
+        known = [control.anchor.biases, *[ErrorParts()] * (len(simulation.outputs) - 1)]
+        for greek, outputs in simulation.places.items():
+            for output, stored in zip(outputs, control.greeks[greek], strict=True):
+                known[output] = ErrorParts(time_steps=stored.errors.time_steps)
         if program := search.on_measured_grid(run, known):
             return (yield from program), control.anchor.measured_at or control.anchor.inputs
     return (yield from search.converge(run, case, named)), None
 
 
 def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: bool) -> dict[Greek, list[StoredGreek]]:
-    """Each with the error of its paths, and its allowances for bias, apart.
+    """Each with the parts of its error.
 
     `per_target` turns this run's own errors into a cold quote's, over its target. Unless the run is large and `fresh`,
     the anchor knows those better.
@@ -74,15 +76,14 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
             ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
             checks = map(run.fit, simulation.checks.get(greek, [])[asset :: len(outputs)])
             stencil, dates, doubt, *_ = *(beyond_noise(each.value, _NOISE * each.std_error) for each in checks), 0, 0, 0
-            if greek in earlier:  # the anchor's many paths saw what these few may not
+            errors = done.errors(output).plus(approximation=stencil, time_steps=dates, policy=doubt)
+            if greek in earlier:  # The anchor's many paths saw what these few may not.
                 stored = earlier[greek][asset]
-                stencil = max(stencil, min(abs(fit.beta), 1.0) * stored.stencil_bias)
+                inherited = min(abs(fit.beta), 1.0) * stored.errors.approximation
+                errors = errors.plus(approximation=beyond_noise(inherited, errors.approximation))
                 ratio = ratio if fresh else stored.cold_ratio
-            biases = {"grid_bias": done.allowance(output), "stencil_bias": stencil, "dates_bias": dates}
             if policy := simulation.case.policy:
                 per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
-                biases["policy_bias"] = math.hypot(
-                    doubt, loss_in_greek(policy, simulation.case.trade, greek, per_price)
-                )
-            greeks[greek].append(StoredGreek(value=fit.value, std_error=fit.std_error, cold_ratio=ratio, **biases))
+                errors = errors.plus(policy=loss_in_greek(policy, simulation.case.trade, greek, per_price))
+            greeks[greek].append(StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio))
     return greeks

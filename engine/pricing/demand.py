@@ -26,11 +26,11 @@ class Demand(NamedTuple):
     def shortfall(self, anchor: Anchor, noise: Row, bias: Row | None = None) -> float:
         """By what factor the variance of a change in its figures must still fall; infinite if that would not do."""
         variances, biases = (noise**2).tolist(), (0 * noise if bias is None else bias**2).tolist()
-        target = math.sqrt(max(self.price**2 - anchor.bias**2, 0.0))
+        target = math.sqrt(max(self.price**2 - anchor.biases.total**2, 0.0))
         needs = [(variances[0], target**2 - anchor.std_error**2 - biases[0])]
         for greek in self.greeks:
             places, stored = anchor.places[greek], anchor.greeks[greek]
-            taken = [each.error**2 + biases[place] for place, each in zip(places, stored, strict=True)]
+            taken = [each.errors.total**2 + biases[place] for place, each in zip(places, stored, strict=True)]
             cold = sum(each.cold_error(target) ** 2 for each in stored)
             needs.append((sum(variances[place] for place in places), AS_TIGHT**2 * cold - sum(taken)))
             if most := self.named.get(greek):

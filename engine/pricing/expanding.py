@@ -39,7 +39,7 @@ def survey_work(task: Task, anchor: Anchor) -> float | None:
 def expanded(task: Task, anchor: Anchor, callers_target: float) -> Program[Anchor]:
     loosening = callers_target / (anchor.target or callers_target)
     targets = {greek: loosening * target for greek, target in task.greek_targets.items()}
-    demand = Demand(math.hypot(callers_target, anchor.bias), task.greeks, targets)
+    demand = Demand(math.hypot(callers_target, anchor.biases.total), task.greeks, targets)
     expansion, work = yield from _expand(anchor, centre_of(task, anchor, anchor.seed), demand)
     return anchor.model_copy(update={"expansion": expansion, "work": anchor.work + work})
 
@@ -50,10 +50,9 @@ def _expand(anchor: Anchor, centre: Simulation, demand: Demand) -> Program[tuple
     A pilot finds a width whose bias is small, and gives the terms in time, which ticks hardly move along. The terms in
     the spots then get the paths that they need.
     """
-    assert anchor.position
     spots, width, work = centre.case.market.assets, WIDE if centre.rough else NARROW, 0.0
     width /= 2 if centre.case.policy else 1  # Its errors are small, and leave no room for the full width's bias.
-    axes = np.eye(spots + 1, len(anchor.position.numbers))
+    axes = np.eye(spots + 1, centre.case.risk_factors.size)
     while True:
         survey = Survey(centre, width)
         most = survey.affordable(spots, _MOST_WORK * anchor.cold_work + survey.work(spots, 0))
@@ -89,4 +88,4 @@ def _slopes(anchor: Anchor) -> Iterator[Slope]:
         if greek in places:
             each = zip(figures, places[greek], anchor.greeks[greek], strict=False)
             for axis, (figure, slope, stored) in enumerate(each):
-                yield Slope(figure, axis, slope, (stored.value, stored.error))
+                yield Slope(figure, axis, slope, (stored.value, stored.errors.total))

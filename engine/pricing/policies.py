@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from requote.engine.cases.case import CONTROL, VALUE, PathBlock, PolicyContract, PricingCase
 from requote.engine.cases.grid_bias import GridRun
@@ -12,6 +12,7 @@ from requote.engine.cases.trade import Trade
 from requote.engine.numerics.arrays import TINY, power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.sampling.base import Block
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate, Notice
@@ -66,42 +67,37 @@ def loss_in_greek(policy: PolicyContract, trade: Trade, greek: Greek, per_price:
     return policy.loss * per_price
 
 
-class PolicyBiases(NamedTuple):
-    """The sizes of the errors in a price that more paths don't reduce."""
-
-    dates_bias: float = 0.0
-    policy_bias: float = 0.0
-
-
 def policy_rows(run: Run[Any]) -> list[Estimate]:
     """The means of a `PolicyContract`'s rows, in a `Simulation`'s run."""
     return [run.fit(place).estimate for place in run.experiment.policy_places]
 
 
-def biases_of(policy: PolicyContract | None, rows: Sequence[Estimate], noise: float = _REPORTED_NOISE) -> PolicyBiases:
-    return PolicyBiases(policy.decide(rows, noise).dates_bias, policy.loss) if policy else PolicyBiases()
+def biases_of(policy: PolicyContract | None, rows: Sequence[Estimate], noise: float = _REPORTED_NOISE) -> ErrorParts:
+    return ErrorParts(time_steps=policy.decide(rows, noise).dates_bias, policy=policy.loss) if policy else ErrorParts()
 
 
 def is_too_biased(policy: PolicyContract, rows: Sequence[Estimate], goal: Goal, grid_bias: float = 0.0) -> bool:
     target = goal.whole(rows[VALUE].value) or math.inf
-    return math.hypot(grid_bias, *biases_of(policy, rows, DECISIVE_NOISE)) > _ROOM * target
+    return math.hypot(grid_bias, biases_of(policy, rows, DECISIVE_NOISE).total) > _ROOM * target
 
 
 def make_room(done: GridRun[Any], policy: PolicyContract, goal: Goal) -> Program[GridRun[Any]]:
     """Add paths until the error meets the goal with the policy's biases in it, unless they are too large for that."""
     run = done.run
-    while done.converged and not is_too_biased(policy, rows := policy_rows(run), goal, done.allowance()):
-        if math.hypot(done.std_error(), *biases_of(policy, rows)) <= (goal.whole(rows[VALUE].value) or math.inf):
+    while done.converged and not is_too_biased(policy, rows := policy_rows(run), goal, done.errors().bias):
+        if math.hypot(done.errors().total, biases_of(policy, rows).total) <= (
+            goal.whole(rows[VALUE].value) or math.inf
+        ):
             break
         yield from run.grow(2 * run.samples)
         done = replace(done, converged=not run.out_of_time)
     return done
 
 
-def bias_notice(biases: PolicyBiases) -> Notice:
-    cause = "the exercise grid" if biases.dates_bias > biases.policy_bias else "the exercise policy"
+def bias_notice(biases: ErrorParts) -> Notice:
+    size, cause = max((biases.time_steps, "the exercise grid"), (biases.policy, "the exercise policy"))
     message = (
-        f"The target was not reached: the bias of {cause}, about {max(biases):.2g}, is part of std_error, and more "
+        f"The target was not reached: the bias of {cause}, about {size:.2g}, is part of std_error, and more "
         "paths don't reduce it. Ask for a larger error, or leave method.steps_per_year out if you named it."
     )
     return Notice(code="not_converged", message=message)

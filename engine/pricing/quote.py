@@ -134,7 +134,7 @@ class Quote(BaseQuote):
         values = None if price is None else formula_greeks(self.case, self.greeks)
         if price is None or values is None:
             return None
-        stored = {greek: [StoredGreek(value=each, std_error=0.0) for each in found] for greek, found in values.items()}
+        stored = {greek: [StoredGreek(value=each) for each in found] for greek, found in values.items()}
         result = self.exact_result(
             price, seed, task.reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
         )
@@ -147,7 +147,7 @@ def refined(task: Task, finished: Finished[QuoteResult], anchors: Sequence[Ancho
     if not finished.anchor:  # it has cost its work all the same, or each tick would start another
         vain = {"refined": True, "work": _VAIN_REFINEMENT * anchors[-1].cold_work}
         return replace(finished, anchor=anchors[0].model_copy(update=vain))
-    if anchors[-1].survey_work and finished.anchor.position:
+    if anchors[-1].survey_work and finished.anchor.record:
         return replace(finished, anchor=(yield from expanded(task, finished.anchor, anchors[-1].target or 0.0)))
     return finished
 
@@ -156,7 +156,7 @@ def asking_for_an_expansion(
     task: Task, finished: Finished[QuoteResult], earlier: Sequence[Anchor]
 ) -> Finished[QuoteResult]:
     """If this tick moved nothing but the spots and the time."""
-    anchor = finished.anchor
-    if not (anchor and anchor.position and earlier and anchor.position.slides_to(earlier[-1].position)):
+    anchor, move = finished.anchor, task.move_since(earlier[-1]) if earlier else None
+    if not (anchor and anchor.record) or move is None or move[task.case.market.assets + 1 :].any():
         return finished
     return replace(finished, anchor=anchor.model_copy(update={"survey_work": survey_work(task, anchor)}))

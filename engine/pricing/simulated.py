@@ -38,17 +38,16 @@ def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Anchor
     if refining and anchors[-1].carried_from:  # it is at this market, and holds all that the other one knows
         anchors = anchors[-1:]
     control = choose_anchor(anchors, quote.key, quote.request, task.case, quote.goal.error(anchors[-1].price))
-    if control and task.position and not refining and control.anchor.cold_work < 2 * control.anchor.least_work:
+    if control and task.record and not refining and control.anchor.cold_work < 2 * control.anchor.least_work:
         return replace(control, greeks={})  # the smallest run of them in two markets would cost more than a cold one
     return control
 
 
 class Attempt(NamedTuple):
-    """A quote, its run and its Greeks; and the largest shares of their targets that their errors and stencils take."""
+    """A quote and its run; and the largest shares of their targets that its Greeks' errors and stencils take."""
 
     finished: Finished[QuoteResult]
     run: Run[Simulation]
-    greeks: dict[Greek, list[StoredGreek]]
     error_share: float
     stencil_share: float
 
@@ -94,7 +93,7 @@ class Simulated:
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         free = quote.method.preset == "auto" and not case.policy  # A policy comes with its own plan.
         auto = Auto(case, named, conditioning, bool(task.greeks)) if free else None
-        earlier = control.anchor.plan if control and task.position else None
+        earlier = control.anchor.plan if control and task.record else None
         run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
@@ -120,7 +119,7 @@ class Simulated:
     def _steps_beside(self, control: AnchorControl | None) -> int | None:
         """Steps a year: an anchor's, if measuring its bias made them finer than ours."""
         steps: int | None = self.task.named["steps_per_year"]
-        measured = control.anchor.steps_per_year if control and control.anchor.grid_bias is not None else None
+        measured = control.anchor.steps_per_year if control and control.anchor.measured else None
         return measured if measured and steps and self.task.quote.chooses_grid and measured > steps else steps
 
     def _does_most(self, control: AnchorControl | None) -> bool:
@@ -131,9 +130,9 @@ class Simulated:
     def _written(self, done: GridRun[Simulation], goals: Mapping[int, Goal], measured_at: str | None) -> Attempt:
         task, quote, run, fit = self.task, self.task.quote, done.run, done.run.fit()
         biases = biases_of(task.case.policy, policy_rows(run))
-        simulation, target = run.experiment, quote.goal.less(math.hypot(done.allowance(), *biases)).error(fit.value)
-        std_error = math.hypot(done.std_error(), *biases)
-        biased = any(biases) and done.converged and std_error > (quote.goal.whole(fit.value) or math.inf)
+        errors = done.errors().plus(**dict(biases))
+        simulation, target = run.experiment, quote.goal.less(errors.bias).error(fit.value)
+        biased = biases.total > 0 and done.converged and errors.total > (quote.goal.whole(fit.value) or math.inf)
         plan, control = simulation.plan, simulation.control
         cold = cold_samples(run, goals, self.callers_target / target if self.callers_target and target else 1.0)
         unit = self.callers_target or target or fit.std_error
@@ -148,8 +147,8 @@ class Simulated:
         notices += fallback_notice(task.case, quote.method, greeks.estimators) if greeks else []
         figures: dict[str, Any] = {
             "price": fit.value,
-            "std_error": std_error,
-            "confidence_interval": fit.interval_for(std_error),
+            "error_parts": errors,
+            "confidence_interval": fit.interval_for(errors.total),
             "paths": run.paths,
             "converged": done.converged and shares[0] <= 1 and not biased,
             "anchor": control and anchor_used(control.anchor, fit.beta, fit.correlation, "control"),
@@ -158,24 +157,24 @@ class Simulated:
         resolved = {"resimulation": "mirrored" if control.mirrored else "aligned"} if control else {}
         result = quote.result(self.seed, greeks, resolved, plan, notices, **figures)
         if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
-            return Attempt(Finished(result), run, stored, *shares)
+            return Attempt(Finished(result, greeks=stored), run, *shares)
         anchor: dict[str, Any] = {
             "std_error": fit.std_error,
             "stream": simulation.key,
             "steps_per_year": plan.steps_per_year,
-            "grid_bias": done.allowance() if done.allowances else None,
+            "biases": errors.biases,
+            "measured": bool(done.allowances),
             "measured_at": measured_at,
-            **biases._asdict(),
             "refined": self.callers_target is not None,
             "work": self.lost_work + simulation.work(run.samples),
             "cold_work": simulation.set_up + cold * simulation.cold_cost,
             "least_work": simulation.set_up + FIRST_SAMPLES * simulation.cold_cost,
         }
-        if sound and task.position:
-            anchor |= {"position": task.position, "plan": plan, "estimators": estimators}
+        if sound and task.record:
+            anchor |= {"record": task.record, "plan": plan, "estimators": estimators}
             anchor["details"] = [(each.value, each.std_error) for each in details]
         finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
-        return Attempt(finished, run, stored, *shares)
+        return Attempt(finished, run, *shares)
 
 
 def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:
@@ -188,7 +187,9 @@ def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:
 
 def _shares(greeks: Mapping[Greek, Sequence[StoredGreek]], targets: Mapping[Greek, float]) -> tuple[float, float]:
     shares = [
-        (each.error / most, each.stencil_bias / most) for greek, most in targets.items() for each in greeks[greek]
+        (each.errors.total / most, each.errors.approximation / most)
+        for greek, most in targets.items()
+        for each in greeks[greek]
     ]
     errors, stencils = zip((0.0, 0.0), *shares, strict=True)
     return max(errors), max(stencils)

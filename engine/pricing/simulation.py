@@ -11,7 +11,6 @@ from requote.engine.cases.case import EXCESSES, LEFTOVER, PathBlock, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.grid import time_grid
 from requote.engine.greeks.sensitivities import Sensitivities, Wanted
-from requote.engine.market.market import Shift
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.policies import CALLS_IN_SAMPLES, WIDER_BLOCKS, PolicyValuation, samples_for_greeks
@@ -111,9 +110,9 @@ class Simulation:
         """Modelled nanoseconds."""
         return sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities) + self._calls + samples * self.cost
 
-    def beside(self, shift: Shift) -> "Simulation":
-        """The same in a shifted market."""
-        return Simulation(self.case.shifted(shift), self.plan, self.key, None, self.wanted, self)
+    def beside(self, move: Row) -> "Simulation":
+        """The same after a move of the risk factors."""
+        return Simulation(self.case.shifted(move), self.plan, self.key, None, self.wanted, self)
 
     def _affordable_share(self) -> float:
         """Of the paths, for the Greeks' dear differences."""
@@ -193,7 +192,7 @@ class Simulation:
     def _greek_outputs(self, greek: Greek) -> list[Output]:
         outputs = self.sensitivities[0].outputs(greek, self.outputs[0])
         for asset, stored in enumerate(self._anchor_greeks.get(greek, [])):
-            outputs[asset] = replace(outputs[asset], anchor_variance=stored.std_error**2)
+            outputs[asset] = replace(outputs[asset], anchor_variance=stored.errors.noise**2)
         return outputs
 
     def _add(self, outputs: list[Output]) -> range:

@@ -8,7 +8,6 @@ import numpy as np
 from requote.engine.anchors import expansion
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.anchors.expansion import REACH, Expansion
-from requote.engine.anchors.position import as_shift
 from requote.engine.cases.case import PricingCase
 from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import TINY, Grid, Row
@@ -49,11 +48,12 @@ class Survey:
         self._centre, self._scales, self._width = centre, Scales(centre.case), width
 
     def stretch(self, move: Row) -> float:
-        """How many times a move of the market makes one step along it."""
-        shift, scales = as_shift(move), self._scales
-        moves: dict[Greek, Row | float] = {"vega": shift.volatility, "rho": shift.rate, "theta": shift.time}
-        distances, most = [scales.distance(np.asarray(shift.spot))], np.inf
-        for greek, by in {"delta": shift.spot, **moves}.items():
+        """How many times a move of the risk factors makes one step along it."""
+        factors, scales = self._centre.case.risk_factors, self._scales
+        spots, *others = (factors.largest(move, kind) for kind in ("spot", "volatility", "rate", "time"))
+        moves = dict[Greek, Row](zip(("vega", "rho", "theta"), others, strict=True))
+        distances, most = [scales.distance(spots)], np.inf
+        for greek, by in {"delta": spots, **moves}.items():
             if np.any(by):
                 distances += [float(np.linalg.norm(by / scales.of(greek)))] * (greek in moves)
                 shares = np.abs(by) / np.maximum(np.minimum(*scales.room(greek)), TINY)
@@ -71,13 +71,13 @@ class Survey:
         return int(round(samples / unit) * unit)
 
     def run(self, axes: Grid, samples: int) -> Program[Expansion | None]:
-        """`axes` are moves of the market, and the expansion takes multiples of them. None without time or room."""
+        """`axes` are moves, and the expansion takes multiples of them. None without time or room."""
         steps = np.array([self.stretch(axis) for axis in axes])
         if not steps.min() > 0:
             return None
         means = []
         for point in (np.zeros(len(axes)), *expansion.points(len(axes))):
-            run = Run(self._centre.beside(as_shift(point * steps @ axes)), essential=False)
+            run = Run(self._centre.beside(point * steps @ axes), essential=False)
             yield from run.grow(samples)
             if run.out_of_time:
                 return None

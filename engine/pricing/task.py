@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from requote.engine.anchors.anchor import Anchor, StoredGreek
-from requote.engine.anchors.position import Position, position_of
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
+from requote.engine.cases.risk_factors import FactorRecord
 from requote.engine.greeks.base import report, with_expiries
 from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.numerics.arrays import Row
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import named_choices
@@ -36,13 +37,17 @@ class Task:
         return Clock.of(self.quote.request.market)
 
     @cached_property
-    def position(self) -> Position | None:
+    def record(self) -> FactorRecord | None:
         """None unless the caller leaves it to us how to reach an error, so that figures may be carried."""
         method, quote = self.quote.method, self.quote
         free = (method.preset, method.coupling, method.greeks or "auto") == ("auto", "auto", "auto")
         if not (free and named_choices(method).keys() <= {"steps_per_year"} and quote.goal.paths is None):
             return None
-        return position_of(quote.trade) if self.case.market.assets else None
+        return quote.trade.risk_factors.record if self.case.market.assets else None
+
+    def move_since(self, anchor: Anchor) -> Row | None:
+        """That of the risk factors, if the anchor's figures can be carried along it."""
+        return self.quote.trade.risk_factors.difference(anchor.record) if self.record else None
 
     def wanted(self, narrowing: float = 1.0) -> Wanted:
         return Wanted(self.greeks, self.quote.method, narrowing, sparing=not self.greek_targets)

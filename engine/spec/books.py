@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.problems import Problem
 from requote.engine.spec.results import Estimate, FlatRow, Notice, QuoteResult, Report
 
@@ -80,6 +81,8 @@ class BookResult(Report):
 
     total: Estimate | None
     """The sum of quantity × price. Null if a position failed or was not valued."""
+    error_parts: ErrorParts | None = None
+    """What the total's error is made of."""
     greeks: BookGreeks | None
     """Those of the total. Null if none was asked for, or there is no total."""
     positions: list[PositionResult]

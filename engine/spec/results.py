@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from requote.engine.spec import DESCRIBED
 from requote.engine.spec.display import html_table, techniques, with_error
+from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Method
 
 T = TypeVar("T")
@@ -212,6 +213,8 @@ class QuoteResult(Report):
     """Present value at `as_of`, in currency."""
     std_error: float
     """One standard error, the anchor's included, in currency."""
+    error_parts: ErrorParts | None = None
+    """What it is made of. Null in a job that an older release stored."""
     confidence_interval: tuple[float, float]
     """The 95% interval, [low, high], in currency."""
     paths: int

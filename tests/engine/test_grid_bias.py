@@ -97,12 +97,15 @@ def test_requote_takes_its_anchors_grid_and_allowance_until_the_market_has_moved
 
     cold = quote(0.15)
     assert cold.result.method.steps_per_year > 32
-    assert cold.result.std_error == pytest.approx(math.hypot(cold.anchor.std_error, cold.anchor.grid_bias))
+    assert cold.result.std_error == pytest.approx(math.hypot(cold.anchor.std_error, cold.anchor.biases.time_steps))
     near, far = quote(0.1501, [cold.anchor]), quote(0.25, [cold.anchor])
     assert near.result.anchor and near.result.method.steps_per_year == cold.result.method.steps_per_year
-    assert (near.anchor.grid_bias, near.anchor.measured_at) == (cold.anchor.grid_bias, cold.anchor.inputs)
+    assert (near.anchor.biases.time_steps, near.anchor.measured_at) == (
+        cold.anchor.biases.time_steps,
+        cold.anchor.inputs,
+    )
     assert near.result.std_error > near.anchor.std_error
-    assert far.anchor.measured_at is None and far.anchor.grid_bias != cold.anchor.grid_bias
+    assert far.anchor.measured_at is None and far.anchor.biases.time_steps != cold.anchor.biases.time_steps
 
 
 def test_compared_methods_share_a_grid_that_is_fine_enough():
@@ -195,5 +198,5 @@ def test_barrier_on_every_step_is_probed_on_fewer_dates_and_keeps_its_grid():
     weekly = {**t.BARRIER, "direction": "up", "knock": "out", "barrier": 125, "monitoring": t.steps(52)}
     data = t.request(weekly, None, {"std_error": 0.02}, t.HESTON)
     finished, fine = t.finish(data, 1), t.price({**data, "method": {"steps_per_year": 208}}, 2)
-    assert finished.result.method.steps_per_year <= 52 and 0 < finished.anchor.grid_bias < 0.0124
+    assert finished.result.method.steps_per_year <= 52 and 0 < finished.anchor.biases.time_steps < 0.0124
     assert t.within(finished.result, fine.price, other_error=fine.std_error)

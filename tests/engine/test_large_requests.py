@@ -11,7 +11,6 @@ from requote.engine.exercise import dual, fitting
 from requote.engine.greeks import base
 from requote.engine.greeks.base import one_at_a_time
 from requote.engine.jobs import prepare
-from requote.engine.market.market import Shift
 from requote.engine.numerics.pauses import pausing
 from requote.engine.numerics.rounds import Outcome
 from requote.engine.sampling.construction import Emphasis, Rotation
@@ -51,7 +50,7 @@ def until_round(kind, data, last):
 def test_swapping_bridges_gives_what_observing_each_mix_of_paths_does(product, underlying, model):
     case = prepare("quote", t.request(product | WATCHED | {"underlying": underlying}, t.basket(), model=model))[1].case
     block = case.on(np.random.default_rng(1).standard_normal((case.times.size, case.factors, 200)))
-    paths, other = block.paths, block.under(case.shifted(Shift(spot=3.0, volatility=0.05))).paths
+    paths, other = block.paths, block.under(case.bumped(spot=3.0, volatility=0.05)).paths
     for own, found in zip(np.eye(3, dtype=bool)[:, :, None], one_at_a_time(block, other), strict=True):
         mixed = {name: np.where(own, getattr(other, name), getattr(paths, name)) for name in ("spots", "variances")}
         assert found == pytest.approx(block.with_paths(replace(paths, **mixed)).payoffs, abs=1e-10)
@@ -92,7 +91,7 @@ def test_case_is_freed_without_the_collector(model):
     case = prepare("quote", t.request(t.ASIAN, model=model))[1].case
     gc.disable()
     try:
-        dynamics = weakref.ref(case.shifted(Shift(spot=1.0)).dynamics)
+        dynamics = weakref.ref(case.bumped(spot=1.0).dynamics)
         assert dynamics() is None
     finally:
         gc.enable()

@@ -10,7 +10,6 @@ import pytest
 
 from requote.engine import Pricer
 from requote.engine.greeks.sensitivities import Wanted
-from requote.engine.market.market import Shift
 from requote.engine.numerics.rounds import drive
 from requote.engine.pricing.multilevel import TwoLevels, simulation_of
 from requote.engine.pricing.simulation import Simulation
@@ -129,7 +128,7 @@ def test_paths_move_smoothly_with_the_volatility():
     """A Greek takes the difference of two sets of tables over a tiny shift, so the least jump would spoil it."""
     case = prepared(t.request(t.ASIAN, t.market(100, rough(0), RATE)), steps_per_year=24).case
     draws = np.random.default_rng(0).standard_normal((case.times.size, 1, 4096))
-    prices = [case.shifted(Shift(volatility=2e-6 * count)).on(draws).payoffs.mean() for count in range(12)]
+    prices = [case.bumped(volatility=2e-6 * count).on(draws).payoffs.mean() for count in range(12)]
     assert np.diff(prices) == pytest.approx(np.diff(prices).mean(), rel=1e-3)
 
 

@@ -15,6 +15,7 @@ from requote.engine.anchors.anchor import Anchor, StoredGreek, keep
 from requote.engine.anchors.refinement import refinement
 from requote.engine.jobs import start
 from requote.engine.numerics.rounds import drive
+from requote.engine.spec.error_parts import ErrorParts
 from tests.engine import trades as t
 from tests.validation import walks
 from tests.validation.references import reference
@@ -234,7 +235,11 @@ def test_error_of_a_stretched_change_is_true(name):
     anchor, then = t.finish(earlier).anchor, reference(earlier)
     greeks = {
         greek: [
-            StoredGreek(value=then[f"{greek}.{asset}"][0], std_error=then[f"{greek}.{asset}"][1], cold_ratio=1e3)
+            StoredGreek(
+                value=then[f"{greek}.{asset}"][0],
+                errors=ErrorParts(sampling=then[f"{greek}.{asset}"][1]),
+                cold_ratio=1e3,
+            )
             for asset in range(len(stored))
         ]
         for greek, stored in anchor.greeks.items()

@@ -1,0 +1,216 @@
+"""A trade's market and model as one labelled vector. A Greek, a tick and a scenario are each a *move* of it."""
+
+import hashlib
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from functools import cache, cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from requote.engine.market.market import Market, Quanto
+from requote.engine.market.marking import at_the_money
+from requote.engine.market.reading import square_root
+from requote.engine.models.base import Model
+from requote.engine.numerics.arrays import Flags, Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.contract import Contract
+from requote.engine.spec.method import Greek
+
+_PARAMETERS: dict[Greek, str] = {"delta": "spot", "gamma": "spot", "vega": "volatility", "rho": "rate", "theta": "time"}
+"""The kind of factor that each Greek is the derivative by."""
+_MODEL = "model."
+
+
+class Block(NamedTuple):
+    """The risk factors of one kind that belong to one asset, or to none.
+
+    A curve has one for each pillar, a surface a `quote` for each mark, and a `correlation` one for each later asset.
+    A surface's `volatility` is what has been added to it, at each expiry to come.
+    """
+
+    kind: str
+    asset: int | None
+    values: Row
+
+
+class FactorRecord(BaseModel):
+    """What an anchor keeps of its risk factors. Two records with one `frame` differ by their `numbers` alone."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    frame: str
+    numbers: list[float]
+
+
+class RiskFactors:
+    """The spots come first, and then the time. As that passes, the spots and the curves' pillars stay as they are."""
+
+    def __init__(self, market: Market, model: Model, contract: Contract) -> None:
+        self._market, self._model, self._contract = market, model, contract
+        self.blocks = list(_blocks(market, model))
+        self._ends = list(accumulate(block.values.size for block in self.blocks))
+        self.size = self._ends[-1]
+        self.places: dict[str, dict[int | None, slice]] = {}
+        """Where each block is in the vector, by its kind and its asset."""
+        for (kind, asset, values), end in zip(self.blocks, self._ends, strict=True):
+            self.places.setdefault(kind, {})[asset] = slice(end - values.size, end)
+
+    def move(self, expiries: slice | None = None, /, **by: Row | float) -> Row:
+        """Whole blocks move, kind by kind: all alike, or each asset's by its own amount.
+
+        With `expiries` only those of each block do, counting from the next.
+        """
+        move = np.zeros(self.size)
+        for kind, amounts in by.items():
+            amounts = np.ravel(amounts)
+            for asset, place in self.places.get(kind, {}).items():
+                move[place][expiries or slice(None)] = amounts[asset if asset and amounts.size > 1 else 0]
+        return move
+
+    def along(self, greek: Greek, by: Row, expiries: slice | None = None) -> Row:
+        """The move of what a Greek is the derivative by."""
+        return self.move(expiries, **{_PARAMETERS[greek]: by})
+
+    def largest(self, move: Row, kind: str) -> Row:
+        """For each block of one kind, the entry of a move that is furthest from zero."""
+        return np.array([max(move[place].tolist(), key=abs) for place in self.places.get(kind, {}).values()])
+
+    def shifted(self, move: Row) -> tuple[Market, Model]:
+        """Whatever doesn't move stays the very same object, so it is not fitted or factorised again."""
+        market, changes = self._market, dict[str, dict[Any, Row]]()
+        for index in {bisect_right(self._ends, place) for place in move.nonzero()[0].tolist()}:
+            kind, asset, _ = self.blocks[index]
+            changes.setdefault(kind, {})[asset] = move[self.places[kind][asset]]
+        parameters = {}
+        for kind, moves in sorted(changes.items()):
+            may_pause()
+            if kind.startswith(_MODEL):
+                given = np.array(getattr(self._model, name := kind.removeprefix(_MODEL)))
+                parameters[name] = (given + moves[None].reshape(given.shape)).tolist()
+            else:
+                market = replace(market, **_changed(market, kind, moves))
+        return market, self._model.model_copy(update=parameters) if parameters else self._model
+
+    def difference(self, earlier: FactorRecord | None) -> Row | None:
+        """The move from there to here; None if a factor that is not recorded has moved, or the contract has changed."""
+        if earlier is None or earlier.frame != self.record.frame:
+            return None
+        move = np.zeros(self.size)
+        move[self._recorded] = np.subtract(self.record.numbers, earlier.numbers)
+        return move
+
+    @cached_property
+    def record(self) -> FactorRecord:
+        market, values = self._market, np.concatenate([block.values for block in self.blocks])
+        volatilities = [market.surfaces.get(asset) or curve.pillars for asset, curve in enumerate(market.volatilities)]
+        pillars = [curve.pillars for curve in market.rate_curves], [each[:2] for each in market.dividends]
+        labels = list(self.places), list(market.quantos), volatilities, pillars, self._model.type
+        digest = hashlib.blake2b(digest_size=8)
+        _digest((self._contract, labels, values[~self._recorded]), digest)
+        return FactorRecord(frame=digest.hexdigest(), numbers=values[self._recorded].tolist())
+
+    @cached_property
+    def _recorded(self) -> Flags:
+        """Those along which an anchor can be carried: the spots, the time, and each volatility or rate that is flat."""
+        recorded = np.zeros(self.size, bool)
+        for kind in set(_PARAMETERS.values()):
+            for asset, place in self.places.get(kind, {}).items():
+                recorded[place] = place.stop - place.start == 1 and (
+                    kind == "spot" or asset not in self._market.surfaces
+                )
+        return recorded
+
+
+def _blocks(market: Market, model: Model) -> Iterator[Block]:
+    yield from (Block("spot", asset, spot) for asset, spot in enumerate(market.spots[:, None]))
+    yield Block("time", None, np.array([market.now]))
+    for asset, curve in enumerate(market.volatilities):
+        surface = market.surfaces.get(asset)
+        yield Block("volatility", asset, surface.added[-curve.values.size :] if surface else curve.values)
+    yield Block("rate", None, market.rate.values)
+    yield from (Block("dividend_yield", asset, curve.values) for asset, curve in enumerate(market.yields))
+    if market.dividends:
+        _, assets, amounts = np.array(market.dividends).T
+        yield from (Block("dividend", int(asset), amounts[assets == asset]) for asset in np.unique(assets))
+    yield from (Block("correlation", asset, row[asset + 1 :]) for asset, row in enumerate(market.correlation[:-1]))
+    yield from (Block("quanto_rate", asset, quanto.rate.values) for asset, quanto in market.quantos.items())
+    yield from (Block("quanto_drag", asset, np.array([quanto.drag])) for asset, quanto in market.quantos.items())
+    yield from (Block("quote", asset, surface.marks.volatilities) for asset, surface in market.surfaces.items())
+    for name, value in model:
+        if name != "type" and value is not None:
+            yield Block(_MODEL + name, None, np.ravel(value))
+
+
+def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]:
+    """The fields of the market that one kind's moves change. The moves are by asset."""
+    match kind:
+        case "spot":
+            return {"spots": market.spots + [moves.get(asset, [0.0])[0] for asset in range(market.assets)]}
+        case "time":
+            return {"now": market.now + float(moves[None][0])}
+        case "rate":
+            return {"rate": market.rate.shifted(moves[None])}
+        case "dividend_yield":
+            return {"yields": [curve.shifted(moves.get(asset, 0.0)) for asset, curve in enumerate(market.yields)]}
+        case "dividend":
+            added = {asset: iter(move.tolist()) for asset, move in moves.items()}
+            paid = [
+                (time, at, amount + next(added[at]) if at in added else amount) for time, at, amount in market.dividends
+            ]
+            return {"dividends": paid}
+        case "correlation":
+            upper = np.zeros_like(market.correlation)
+            for asset, move in moves.items():
+                upper[asset, asset + 1 :] = move
+            correlation = np.clip(market.correlation + upper + upper.T, -1, 1)
+            return {"correlation": correlation, "mixing": square_root(correlation)}
+        case "quanto_rate":
+            moved = {
+                at: Quanto(market.quantos[at].rate.shifted(by), market.quantos[at].drag) for at, by in moves.items()
+            }
+            return {"quantos": {**market.quantos, **moved}}
+        case "quanto_drag":
+            moved = {at: Quanto(market.quantos[at].rate, market.quantos[at].drag + by[0]) for at, by in moves.items()}
+            return {"quantos": {**market.quantos, **moved}}
+    return _with_volatilities(market, moves, remarked=kind == "quote")
+
+
+def _with_volatilities(market: Market, moves: dict[int, Row], remarked: bool) -> dict[str, Any]:
+    volatilities, surfaces = list(market.volatilities), dict(market.surfaces)
+    for asset, move in moves.items():
+        if remarked:
+            surfaces[asset] = surface = replace(surfaces[asset], marks=surfaces[asset].marks.shifted(move))
+            curve = at_the_money(surface, market.now)
+            volatilities[asset] = curve.shifted(surface.added[-curve.values.size :])
+            continue
+        volatilities[asset] = volatilities[asset].shifted(move)
+        if asset in surfaces:  # Expiries that have passed move with the next.
+            added = surfaces[asset].added
+            surfaces[asset] = replace(surfaces[asset], added=added + np.pad(move, (added.size - move.size, 0), "edge"))
+    return {"volatilities": volatilities, "surfaces": surfaces}
+
+
+def _digest(value: Any, digest: "hashlib.blake2b") -> None:
+    """Add what a value is made of. A dataclass's fields count as they do for its equality."""
+    if isinstance(value, np.ndarray):
+        digest.update(value.tobytes())
+    elif isinstance(value, list | tuple):
+        may_pause()
+        for each in value:
+            _digest(each, digest)
+    elif isinstance(value, dict):
+        _digest(list(value.items()), digest)
+    elif names := _compared_fields(value.__class__):
+        _digest([getattr(value, name) for name in names], digest)
+    else:
+        digest.update(repr(value).encode())
+    digest.update(b";")
+
+
+@cache
+def _compared_fields(kind: type) -> list[str]:
+    return [field.name for field in fields(kind) if field.compare] if is_dataclass(kind) else []

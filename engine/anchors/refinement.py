@@ -52,7 +52,8 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
         return None
     work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
     # A quote with no work was answered by an expansion that is wearing out. If that has paid, so will the next.
-    if last.spent < last.debt + (work / _LOOK_AHEAD if last.work else 0.0):
+    # A policy's ticks cost most of a cold quote until they have one, so they don't wait either.
+    if last.spent < last.debt + (work / _LOOK_AHEAD if last.work and not last.policy else 0.0):
         return None
     return {
         "std_error": goal,

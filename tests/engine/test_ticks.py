@@ -95,12 +95,12 @@ def test_what_an_expansion_leaves_out_is_within_its_bound(width, centre):
 
 @cache
 def tight_note():
-    return t.finish({**NOTE, "accuracy": {"std_error": 0.0003}})
+    return t.finish({**NOTE, "accuracy": {"std_error": 0.00015}})
 
 
 @pytest.mark.parametrize(("volatility", "rate"), [(0.22, 0.03), (0.2203, 0.0301)])
 def test_first_tick_is_stretched_and_takes_a_fraction_of_the_paths(volatility, rate):
-    request = moved({**NOTE, "accuracy": {"std_error": 0.0004}}, 92.1, 0.10001)
+    request = moved({**NOTE, "accuracy": {"std_error": 0.0002}}, 92.1, 0.10001)
     request["market"]["assets"][0]["volatility"], request["market"]["rate"] = volatility, rate
     warm = t.price(request, 2, [tight_note().anchor])
     assert warm.anchor.used_as == "stretch" and 5 * warm.paths < tight_note().result.paths / 4
@@ -205,14 +205,14 @@ def test_refinement_waits_for_ticks_to_cost_its_share_and_then_for_its_debt_to_b
 
 
 def test_greek_reaches_its_own_target():
-    request, seen = {**moved(NOTE, 92), "accuracy": {"std_error": 0.05, "greeks": {"gamma": 3e-4}}}, []
+    request, seen = {**moved(NOTE, 92), "accuracy": {"std_error": 0.05, "greeks": {"gamma": 1.5e-4}}}, []
     pricer = Pricer()
     for spot in (92.1, 92):
         result = pricer.quote({**moved(request, spot), "method": {"seed": 1}})
-        seen.append(result.converged and result.greeks.gamma[0].std_error <= 3e-4)
+        seen.append(result.converged and result.greeks.gamma[0].std_error <= 1.5e-4)
     assert seen == [True, True] and result.anchor
     assert t.within(result.greeks.gamma[0], reference(NOTE)["gamma.0"][0])
-    assert t.price({**request, "accuracy": {"std_error": 0.05}}).greeks.gamma[0].std_error > 3e-4
+    assert t.price({**request, "accuracy": {"std_error": 0.05}}).greeks.gamma[0].std_error > 1.5e-4
 
 
 @pytest.mark.parametrize(

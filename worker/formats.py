@@ -55,7 +55,7 @@ _PHRASES_3 = _PHRASES_2 + (
     rb'"settings":{},"policy":null,"record":{"frame":"","numbers":[,0.0,0.0,0.0]},"plan":{"sampler":"sobol",'
     rb'"construction":"bridge","antithetic":false,"importance_sampling":false,"moment_matching":"none","controls":[],'
     rb'"conditioning":"none","steps_per_year":null,"multilevel":false},"estimators":{"delta":"pathwise"},"details":[],'
-    rb'"expansion":null,"carried_from":null,"work":,"cold_work":,"least_work":,"survey_work":null,"refined":false,'
+    rb'"expansion":null,"proxy_of":null,"work":,"cold_work":,"least_work":,"expansion_work":null,"refined":false,'
     rb'"target":0.0,"greek_targets":{},"paths":2048,"requotes":0,"spent":0.0,"debt":0.0}'
     rb'{"id":null,"price":"early_exercise":null,"branches":null},"used_as":"expansion"},"used_as":"control"},'
     rb'"greeks":{"delta":[{"value":0.,"std_error":0.00}],"gamma":null,"vega":null,"rho":null,"theta":null,'

@@ -96,7 +96,7 @@ class _Run(Running[jobs.Finished[Any]]):
         return work
 
 
-def _prepare(lease: Lease, data: Any, pauses: Pauses) -> tuple[jobs.Request, jobs.Job[Any]]:
+def _prepare(lease: Lease, data: Any, pauses: Pauses) -> tuple[jobs.Request, jobs.PreparedJob[Any]]:
     """A book's deadline holds even while it is being read, in its first turn."""
     turn = lease.turn
     if turn.kind != "book" or not turn.inputs:

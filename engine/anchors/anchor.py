@@ -80,13 +80,13 @@ class Anchor(BaseModel):
     details: list[tuple[float, float]] = []
     """The value and the error of each of its payments and other figures."""
     expansion: Expansion | None = None
-    carried_from: int | None = None
+    proxy_of: int | None = None
     """The stream of the anchor whose figures it has carried. It is never carried further, as bias would add up."""
     work: float = 0.0
     cold_work: float = 0.0
     least_work: float = 0.0
     """Modelled nanoseconds: what it took, what a cold quote would take, and what the smallest run would."""
-    survey_work: float | None = None
+    expansion_work: float | None = None
     """What an expansion would take, if the trade needs a new one."""
     refined: bool = False
     target: float | None = None
@@ -97,7 +97,7 @@ class Anchor(BaseModel):
     requotes: int = 0
     """Quotes since the first one, or since the last refinement."""
     spent: float = 0.0
-    """Their work."""
+    """Those quotes took so many modelled nanoseconds."""
     debt: float = 0.0
     """The work of refinements that they have not yet saved."""
 
@@ -153,7 +153,7 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
         return [new]
     best, last = stored[0], stored[-1]
     demand = _demand(last, new)
-    if parents := [anchor for anchor in stored if anchor.stream == new.carried_from]:
+    if parents := [anchor for anchor in stored if anchor.stream == new.proxy_of]:
         # A refinement may have come in since the quote read its anchors.
         return [best if best.refined and not last.requotes else parents[0], new.model_copy(update=demand)]
     tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
@@ -164,9 +164,11 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     elif tighter:  # it brings Greeks, so both stay
         return [tighter[0], new.model_copy(update=demand)]
     if new.refined and not demand["requotes"]:
-        best, last = new, new if same_inputs(last, new) else last
+        best = new
+        last = new if same_inputs(last, new) else last
     else:
-        best, last = new if new.std_error <= best.std_error else best, new
+        best = new if new.std_error <= best.std_error else best
+        last = new
     last = last.model_copy(update=demand)
     # Cold quotes with one seed share a stream, whatever their inputs.
     return [last] if best.stream == last.stream and _same_price(best, last) else [best, last]
@@ -174,7 +176,7 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
 
 def _with_tightest_price(expanded: Anchor, tighter: Sequence[Anchor]) -> Anchor:
     """An expansion gives changes, so it serves as well a tighter price that was stored while it was being made."""
-    uncarried = [anchor for anchor in tighter if not anchor.carried_from]
+    uncarried = [anchor for anchor in tighter if not anchor.proxy_of]
     if not uncarried:
         return expanded
     tightest = min(uncarried, key=lambda anchor: anchor.std_error)
@@ -185,11 +187,11 @@ def _with_tightest_price(expanded: Anchor, tighter: Sequence[Anchor]) -> Anchor:
 def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:
     """What the latest anchor records of the trade's quotes, for refinement to go by."""
     if new.refined:
-        asked = {"target": last.target, "greek_targets": last.greek_targets, "survey_work": None}
+        asked = {"target": last.target, "greek_targets": last.greek_targets, "expansion_work": None}
         return {**asked, "paths": 0, "requotes": 0, "spent": 0.0, "debt": new.work}
     saved = max(new.cold_work - new.work, 0.0)
     return {
-        **{name: getattr(new, name) for name in ("target", "greek_targets", "survey_work")},
+        **{name: getattr(new, name) for name in ("target", "greek_targets", "expansion_work")},
         "paths": max(new.paths, last.paths if last.requotes else 0),
         "requotes": last.requotes + 1,
         "spent": last.spent + new.work,

@@ -155,7 +155,7 @@ class Expansion(BaseModel):
         return self.of(np.array(self.steps), self.width, self.price_error, terms).model_copy(update={"sloped": sloped})
 
     def change(self, move: Row) -> Change | None:
-        """None beyond the points."""
+        """It is None for a move that goes beyond the outermost points."""
         at = move / self.steps
         if np.linalg.norm(at) > REACH:
             return None

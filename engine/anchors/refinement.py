@@ -47,25 +47,25 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
     best, last = stored[0], stored[-1]
     if not last.requotes or not last.target or not last.std_error:
         return None
-    goal = _refined_error(best, last, last.target)
-    if goal is None:
+    tolerance = _refined_error(best, last, last.target)
+    if tolerance is None:
         return None
-    work = last.cold_work * max((last.target / goal) ** 2 - 1, 1.0) + (last.survey_work or 0.0)
+    work = last.cold_work * max((last.target / tolerance) ** 2 - 1, 1.0) + (last.expansion_work or 0.0)
     # A quote with no work was answered by an expansion that is wearing out. If that has paid, so will the next.
     # A policy's ticks cost most of a cold quote until they have one, so they don't wait either.
     if last.spent < last.debt + (work / _LOOK_AHEAD if last.work and not last.policy else 0.0):
         return None
     return {
-        "std_error": goal,
-        "greeks": {greek: target * goal / last.target for greek, target in last.greek_targets.items()},
+        "std_error": tolerance,
+        "greeks": {greek: target * tolerance / last.target for greek, target in last.greek_targets.items()},
         "max_seconds": min(max(_SLOWNESS * work, _LEAST_SECONDS), _MOST_SECONDS),
     }
 
 
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
-    if last.survey_work:
+    if last.expansion_work:
         return _EXPANDED * target
-    if last.policy or (last.carried_from and not last.work):  # A price under a policy is never a control.
+    if last.policy or (last.proxy_of and not last.work):  # A price under a policy is never a control.
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
     if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:

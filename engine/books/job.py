@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any, cast
 
 from requote.engine.anchors.anchor import Anchor
-from requote.engine.books.gains import Revaluation
 from requote.engine.books.lines import Entry, Line, give_seeds, net
 from requote.engine.books.market import SharedMarket
+from requote.engine.books.pnl import Revaluation
 from requote.engine.books.quoting import AnchorStore, Priced, QuoteOf, Quotes
 from requote.engine.books.request import MAX_POSITIONS, BookRequest
 from requote.engine.books.risk import Tail, rank
@@ -202,7 +202,7 @@ class Book:
             yield Notice(code="not_converged", message=message)
         if stresses and stresses.failures:
             message = (
-                f"{len(stresses.failures):,} of the scenarios have no gain, from scenarios[{min(stresses.failures)}]."
+                f"{len(stresses.failures):,} of the scenarios have no pnl, from scenarios[{min(stresses.failures)}]."
             )
             yield Notice(code="scenarios_failed", message=message)
         if stresses and (count := len(self._scenarios) - stresses.valued):
@@ -222,15 +222,15 @@ class Book:
         return ["some positions"] * (not all(each.result.converged for each in priced.values())) + missed
 
     def _scenario_results(self, stresses: Stresses | None, timed_out: bool) -> list[ScenarioResult]:
-        results, gains = [], stresses.gains.estimates() if stresses else []
+        results, pnls = [], stresses.pnls.estimates() if stresses else []
         for index, scenario in enumerate(self._request.scenarios):
             may_pause()
-            gain, error = None, _NOT_VALUED if stresses or timed_out else None
+            pnl, error = None, _NOT_VALUED if stresses or timed_out else None
             if stresses and index in stresses.failures:
                 error = Problem.of(PricingError(stresses.failures[index]))
             elif stresses and index < stresses.valued:
-                gain, error = gains[index], None
-            results.append(ScenarioResult(name=scenario.name, pnl=gain, error=error))
+                pnl, error = pnls[index], None
+            results.append(ScenarioResult(name=scenario.name, pnl=pnl, error=error))
         return results
 
     def _tails(self, stresses: Stresses | None) -> list[ValueAtRisk]:
@@ -239,7 +239,7 @@ class Book:
             may_pause()
             loss = shortfall = None
             if stresses and not stresses.failures and stresses.valued == count:
-                loss, shortfall = Tail(stresses.gains, rank(level, count)).estimates()
+                loss, shortfall = Tail(stresses.pnls, rank(level, count)).estimates()
             tails.append(ValueAtRisk(level=level, loss=loss, expected_shortfall=shortfall))
         return tails
 

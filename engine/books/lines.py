@@ -29,7 +29,7 @@ class Line:
     """The first of them, as it was sent."""
     assets: list[int]
     fingerprint: int
-    """Of its terms."""
+    """This is a hash of its terms."""
     quantities: list[float] = field(default_factory=list)
     seed: int = 0
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from requote.engine.books.gains import Gain
+from requote.engine.books.pnl import UnitPnl
 from requote.engine.numerics.arrays import TINY, Flags, Grid, Row
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import REPLICATES
@@ -23,15 +23,15 @@ def rank(level: float, scenarios: int) -> int:
     return math.ceil(scenarios * (1 - Fraction(repr(level))))
 
 
-def row_of(gain: Gain, quantity: float, share: float) -> Row:
-    """What a line adds to a scenario's row of `Gains`, from a `share` of its points."""
-    bias = quantity * gain.bias
+def row_of(pnl: UnitPnl, quantity: float, share: float) -> Row:
+    """What a line adds to a scenario's row of `BookPnl`, from a `share` of its points."""
+    bias = quantity * pnl.bias
     return np.append(
-        quantity * gain.replicates, [quantity**2 * gain.variance, bias, bias**2 / share, quantity * gain.probed]
+        quantity * pnl.replicates, [quantity**2 * pnl.variance, bias, bias**2 / share, quantity * pnl.probed]
     )
 
 
-class Gains:
+class BookPnl:
     """Sums over the lines. Replicate by replicate, scenarios share draws, and so their errors move together."""
 
     def __init__(self, scenarios: int) -> None:
@@ -70,17 +70,17 @@ class Gains:
 class Tail:
     """The `rank` worst losses. Their errors are by resampling the estimates, and hold the bias of picking the worst."""
 
-    def __init__(self, gains: Gains, rank: int) -> None:
-        losses, noise = -gains.values, gains.noise
+    def __init__(self, pnls: BookPnl, rank: int) -> None:
+        losses, noise = -pnls.values, pnls.noise
         worst = np.argsort(-losses, kind="stable")[:rank]
-        edge, self._biases = worst[-1], (gains.biases[worst[-1]], gains.biases[worst].mean())
+        edge, self._biases = worst[-1], (pnls.biases[worst[-1]], pnls.biases[worst].mean())
         self.values = float(losses[edge]) + 0.0, float(losses[worst].mean()) + 0.0
         """The value at risk and the expected shortfall."""
         self.members: Flags = losses + _CLOSE * noise >= (losses - _CLOSE * noise)[worst].min()
         """The scenarios that may be among the worst."""
         normals = np.random.default_rng(0).standard_normal
-        errors = gains.deviations[self.members] @ normals((REPLICATES, _RESAMPLES))
-        errors += np.sqrt(gains.table[self.members, UNSEEN, None]) * normals(errors.shape)
+        errors = pnls.deviations[self.members] @ normals((REPLICATES, _RESAMPLES))
+        errors += np.sqrt(pnls.table[self.members, UNSEEN, None]) * normals(errors.shape)
         truth = _drawn_together(losses[self.members], errors, int(self.members[:edge].sum()))
         misses = _tail_of(truth[:, None] + errors, rank) - _tail_of(truth[:, None], rank)
         self.noise: list[float] = np.sqrt(np.square(misses).mean(1)).tolist()

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.books.gains import Points, Revaluation
 from requote.engine.books.lines import Line
+from requote.engine.books.pnl import Points, Revaluation
 from requote.engine.books.quoting import Priced
-from requote.engine.books.risk import UNSEEN, Gains, Tail, row_of
+from requote.engine.books.risk import UNSEEN, BookPnl, Tail, row_of
 from requote.engine.books.shifts import Scenarios
 from requote.engine.numerics.arrays import TINY, Indices, Row
 from requote.engine.numerics.codec import RowField, codec_of
@@ -26,7 +26,7 @@ from requote.engine.spec.base import shown
 from requote.engine.statistics.run import REPLICATES
 
 SHARE_OF_A_LOSS = 0.01
-"""Unless a target is given, the error that a gain, or the value at risk, may have."""
+"""Unless a target is given, the error that a P&L, or the value at risk, may have."""
 _FEWEST_POINTS, _MOST_FIRST_POINTS, _FIRST_NANOSECONDS = 8, 128, 5e7
 """For each replicate in the first pass: the fewest, or as many more as so little time pays for."""
 _CASE_NANOSECONDS, _TABLE_NANOSECONDS = 1e5, 300.0
@@ -79,7 +79,7 @@ class Stresses:
         self._costs = REPLICATES * np.array([each.path_cost for each in self._quotes])
         """Modelled nanoseconds for one point of every replicate, in one scenario."""
         self._costs[self._exercised] = REPLICATES * _POLICY_NANOSECONDS
-        self.gains = Gains(len(scenarios))
+        self.pnls = BookPnl(len(scenarios))
         self.failures: dict[int, str] = {}
         self.hurried = any(each.hurried for each in self._quotes)
         """Some of the quotes were cut short, and may not have measured the bias of their grids."""
@@ -102,7 +102,7 @@ class Stresses:
         while (variances := (yield from self._pass(number, chosen, points))) is not None:
             excess = self._excess(ranks, target, least)
             if paths or not (excess > 1).any():  # More paths don't reduce a bias.
-                return bool(ranks) or not target or not (self.gains.biases > target).any()
+                return bool(ranks) or not target or not (self.pnls.biases > target).any()
             more = self._more(points, variances, float(excess.max()))
             if (more == points).all() and np.isin(np.flatnonzero(excess > 1), chosen).all():
                 break
@@ -111,14 +111,14 @@ class Stresses:
 
     def _excess(self, ranks: Sequence[int], target: float | None, least: float) -> Row:
         """For each scenario, by what factor the variance of the figures that depend on it must still fall."""
-        gains = self.gains
+        pnls = self.pnls
         if ranks and not self.failures:
             excess = np.zeros(len(self._scenarios))
-            for tail in (Tail(gains, rank) for rank in set(ranks)):
+            for tail in (Tail(pnls, rank) for rank in set(ranks)):
                 allowed = np.minimum(np.maximum(SHARE_OF_A_LOSS * np.abs(tail.values), least), target or np.inf)
                 excess = np.maximum(excess, tail.members * (np.array(tail.noise) / allowed).max() ** 2)
             return excess
-        excess = (gains.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(gains.values), least))) ** 2
+        excess = (pnls.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(pnls.values), least))) ** 2
         excess[list(self.failures)] = 0.0
         return excess * (not ranks)
 
@@ -136,7 +136,7 @@ class Stresses:
 
     def _pass(self, number: int, chosen: Indices, points: Indices) -> Program[Row | None]:
         """Returns what each line adds to the variances of these scenarios; None if time ran out."""
-        table, variances = np.zeros_like(self.gains.table), np.zeros(len(self._lines))
+        table, variances = np.zeros_like(self.pnls.table), np.zeros(len(self._lines))
         slices = self._slices(number, chosen, points)
         while wave := list(islice(slices, MAX_SLICES)):
             progress = Count("tail" if number else "scenarios", wave[0][0].done, len(self._lines))
@@ -146,13 +146,13 @@ class Stresses:
             if outcome is None:
                 if not number:
                     self.valued = wave[0][0].complete
-                    self.gains.table[: self.valued] = table[: self.valued]
+                    self.pnls.table[: self.valued] = table[: self.valued]
                 return None
             sums: _Sums = outcome.values
             table[list(sums.rows)] += list(sums.rows.values())
             variances[list(sums.variances)] += list(sums.variances.values())
             self.failures = sums.failures | self.failures
-        self.gains.table[chosen], self.valued = table[chosen], len(self._scenarios)
+        self.pnls.table[chosen], self.valued = table[chosen], len(self._scenarios)
         return variances
 
     def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[_Piece]]:
@@ -195,14 +195,12 @@ class Stresses:
         for at, scenarios, points, *_ in wave[index]:
             line, indices, failures = self._lines[at], scenarios.tolist(), {}
             revaluation = self._revaluation(line)
-            gains = revaluation.gains(
-                [self._scenarios.stress(each, line, revaluation.trade) for each in indices], points
-            )
-            table = np.array([row_of(gain, line.quantity, points.count / points.total) for gain in gains])
-            for row, (scenario, gain) in enumerate(zip(indices, gains, strict=True)):
-                if gain.failure:
+            pnls = revaluation.pnls([self._scenarios.stress(each, line, revaluation.trade) for each in indices], points)
+            table = np.array([row_of(pnl, line.quantity, points.count / points.total) for pnl in pnls])
+            for row, (scenario, pnl) in enumerate(zip(indices, pnls, strict=True)):
+                if pnl.failure:
                     table[row] = 0.0
-                    failures[scenario] = f"Position {shown(line.data['id'])} has no value in it. {gain.failure}"
+                    failures[scenario] = f"Position {shown(line.data['id'])} has no value in it. {pnl.failure}"
             variance = (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, UNSEEN]).sum()
             parts.append(_Sums(dict(zip(indices, table, strict=True)), {at: variance}, failures))
         return _merge(parts)

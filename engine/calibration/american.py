@@ -100,7 +100,7 @@ def _powers(chain: Chain, market: Market, paired: Row) -> Row:
 
 
 def _premiums(chain: Chain, market: Market, places: Indices, powers: Row) -> Row:
-    """Each at its own volatility."""
+    """Each option is valued at its own volatility."""
     premiums, going = np.zeros(places.size), np.arange(places.size)
     deviations = _Options(chain, market, places).quoted
     for _ in range(_MOST_TRIALS):

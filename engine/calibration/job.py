@@ -13,7 +13,7 @@ from requote.engine.calibration.chain import VOLATILITIES, Chain
 from requote.engine.calibration.nodes import compact
 from requote.engine.calibration.parametric import Search, model_volatilities
 from requote.engine.calibration.slicing import rows_of
-from requote.engine.calibration.smiles import BASIS_POINT, Smile, implied_volatilities, joined, volatilities_on
+from requote.engine.calibration.smiles import BASIS_POINT, ExpiryQuotes, implied_volatilities, joined, volatilities_on
 from requote.engine.cases.requests import MODELS
 from requote.engine.market.fitting import fit_slices
 from requote.engine.market.reading import resolve_market
@@ -78,7 +78,7 @@ class Calibration:
         if stated != "european" and (premiums := (yield from early_premiums(self._chain, stated == "american"))):
             self._chain, self._american = Chain(self._request, premiums), True
 
-    def _smiles(self) -> Program[tuple[list[Smile], Grid]]:
+    def _smiles(self) -> Program[tuple[list[ExpiryQuotes], Grid]]:
         """Without their stray quotes; and every quote's volatility, as (mid or bid or ask, quote)."""
         chain, groups = self._chain, self._chain.by_expiry()
         quoted, smiles = np.full((3, chain.used.size), np.nan), []
@@ -86,7 +86,7 @@ class Calibration:
         for places, row in zip(groups, rows, strict=True):
             quoted[:, places] = mids, bids, asks = row.reshape(3, -1)
             tolerances = np.maximum((asks - bids) / 2, BASIS_POINT)
-            smile = Smile(places, chain.years[places[0]], chain.moneyness[places], mids, tolerances)
+            smile = ExpiryQuotes(places, chain.years[places[0]], chain.moneyness[places], mids, tolerances)
             chain.drop(places[smile.remote & chain.priced[places]], "It is over 10 deviations from the money.")
             reason = "Its strike is under a tenth of the forward, so it prices a chance of ruin and no volatility."
             chain.drop(places[smile.on_ruin & chain.priced[places]], reason)
@@ -97,20 +97,20 @@ class Calibration:
             chain.drop(smile.places[stale], "It is far from the smile of its neighbours, and probably stale.")
         return [smile.only(chain.used[smile.places]) for smile in smiles], quoted
 
-    def _parameters(self, model: type[Model], smiles: list[Smile]) -> Program[tuple[dict[str, float], Row]]:
+    def _parameters(self, model: type[Model], smiles: list[ExpiryQuotes]) -> Program[tuple[dict[str, float], Row]]:
         best = yield from Search(model, smiles).best()
         parameters = dict(zip(model.fit_ranges, best.tolist(), strict=True))
         if held := [name for name, value in parameters.items() if np.isclose(value, model.fit_ranges[name]).any()]:
             message = f"The best fit has {' and '.join(held)} at a bound of the search: the quotes do not settle it."
             self._warnings.append(Notice(code="parameter_at_bound", message=message))
 
-        def fitted(smile: Smile) -> Row:
+        def fitted(smile: ExpiryQuotes) -> Row:
             return model_volatilities(model, best[None], [smile])[0]
 
         rows = yield from rows_of([partial(fitted, smile) for smile in smiles], _SMILES_A_SLICE)
         return parameters, np.concatenate(rows)
 
-    def _surface(self, smiles: list[Smile], market: dict[str, Any]) -> Program[Row]:
+    def _surface(self, smiles: list[ExpiryQuotes], market: dict[str, Any]) -> Program[Row]:
         """Put a surface in `market`, and return the volatilities that a quote will find on it.
 
         A few volatilities are a surface already. Other nodes are moved, by their tolerances, to be free of arbitrage.
@@ -145,7 +145,7 @@ class Calibration:
         (fitted,) = yield from rows_of([partial(fit, marked, everywhere)])
         return fitted
 
-    def _warn_of_misses(self, smiles: list[Smile], fitted: Row) -> None:
+    def _warn_of_misses(self, smiles: list[ExpiryQuotes], fitted: Row) -> None:
         misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
         if count := int((misses > _NOTABLE_MISS).sum()):
             worst = self._request.quotes[index := joined(smiles, "places")[misses.argmax()]]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from requote.engine.calibration.slicing import rows_of
-from requote.engine.calibration.smiles import BASIS_POINT, Smile, thinned
+from requote.engine.calibration.smiles import BASIS_POINT, ExpiryQuotes, thinned
 from requote.engine.numerics.arrays import Indices, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
@@ -37,7 +37,7 @@ _REWEIGHINGS = 3
 _SMILES_A_SLICE = 2
 
 
-def compact(smiles: Sequence[Smile]) -> Program[list[Smile]]:
+def compact(smiles: Sequence[ExpiryQuotes]) -> Program[list[ExpiryQuotes]]:
     """The smiles themselves, if they are few enough."""
     if sum(smile.places.size for smile in smiles) <= _FEW_QUOTES:
         return list(smiles)
@@ -46,12 +46,12 @@ def compact(smiles: Sequence[Smile]) -> Program[list[Smile]]:
     return [_nodes(smile, int(count[0]))[0] for smile, count in zip(smiles, counts, strict=True)]
 
 
-def _best_count(smile: Smile) -> Row:
+def _best_count(smile: ExpiryQuotes) -> Row:
     fits = [_nodes(smile, count) for count in range(_FEWEST, _MOST + 1)]
     return np.array([_FEWEST + np.argmin([cost + _LEAST_GAIN * nodes.places.size for nodes, cost in fits])], float)
 
 
-def _chosen(smile: Smile, count: int) -> Indices:
+def _chosen(smile: ExpiryQuotes, count: int) -> Indices:
     """Nodes that are even in the smile's own scale, and more in any wide gap that they leave in its wings."""
     position, moneyness = smile.position, smile.moneyness
     chosen = np.unique(np.abs(position - np.linspace(position[0], position[-1], count)[:, None]).argmin(1))
@@ -64,7 +64,7 @@ def _chosen(smile: Smile, count: int) -> Indices:
     return chosen
 
 
-def _nodes(smile: Smile, count: int) -> tuple[Smile, float]:
+def _nodes(smile: ExpiryQuotes, count: int) -> tuple[ExpiryQuotes, float]:
     """About `count` nodes, and the cost of their misses: about their square when small, and their size when large."""
     if count >= smile.places.size:
         return smile, 0.0

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from requote.engine.calibration import fourier
 from requote.engine.calibration.slicing import rows_of
-from requote.engine.calibration.smiles import Smile, joined, thinned
+from requote.engine.calibration.smiles import ExpiryQuotes, joined, thinned
 from requote.engine.models.base import Model
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.implied import implied_deviations
@@ -31,7 +31,7 @@ _TRIAL_STEPS, _MOST_STEPS = 16, 120
 """After its trial, only the best start goes on."""
 
 
-def model_volatilities(model: type[Model], sets: Grid, smiles: Sequence[Smile]) -> tuple[Row, Grid]:
+def model_volatilities(model: type[Model], sets: Grid, smiles: Sequence[ExpiryQuotes]) -> tuple[Row, Grid]:
     """The first set's implied volatilities, and what each other set adds to them, to first order."""
     moneyness, root = (
         joined(smiles, "moneyness"),
@@ -53,7 +53,7 @@ class _Visited(Exception):
 class Search:
     """Positive parameters are sought as their logs. Each start is a slice, which pauses at every smile."""
 
-    def __init__(self, model: type[Model], smiles: Sequence[Smile]) -> None:
+    def __init__(self, model: type[Model], smiles: Sequence[ExpiryQuotes]) -> None:
         smiles = thinned(smiles, _MOST_SMILES)
         stride = -(-sum(smile.places.size for smile in smiles) // _MOST_QUOTES)
         self._model = model

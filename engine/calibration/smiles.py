@@ -28,11 +28,11 @@ _STRAY_SHARE = 0.04
 
 
 @dataclass(frozen=True)
-class Smile:
+class ExpiryQuotes:
     """One expiry's quotes, in order of strike."""
 
     places: Indices
-    """In the request."""
+    """These are the quotes' indices in the request."""
     years: float
     moneyness: Row
     volatilities: Row
@@ -61,9 +61,9 @@ class Smile:
         ruin: Flags = (self.moneyness < np.log(_RUIN_STRIKE)) & (np.sinh(self.position) < -_RUIN_DEVIATIONS)
         return ruin & ~ruin.all()
 
-    def only(self, which: Flags | Indices | slice) -> "Smile":
+    def only(self, which: Flags | Indices | slice) -> "ExpiryQuotes":
         rows = (row[which] for row in (self.moneyness, self.volatilities, self.tolerances))
-        return Smile(self.places[which], self.years, *rows)
+        return ExpiryQuotes(self.places[which], self.years, *rows)
 
     def strays(self) -> Row:
         """1 for each quote that its neighbours contradict, else 0."""
@@ -102,12 +102,12 @@ class Smile:
         return strays
 
 
-def joined(smiles: Sequence[Smile], field: str) -> Any:
+def joined(smiles: Sequence[ExpiryQuotes], field: str) -> Any:
     """One of their arrays, end to end."""
     return np.concatenate([getattr(smile, field) for smile in smiles])
 
 
-def thinned(smiles: Sequence[Smile], most: int) -> list[Smile]:
+def thinned(smiles: Sequence[ExpiryQuotes], most: int) -> list[ExpiryQuotes]:
     """All of them, or an even sample from the first to the last."""
     return [smiles[index] for index in np.unique(np.linspace(0, len(smiles) - 1, most).round().astype(int))]
 

@@ -108,7 +108,7 @@ class PricingCase:
         self.own_rows: Indices = 1 + np.searchsorted(times, self.contract.times - SAME_TIME)
         """The rows of `Paths.spots` at the contract's times."""
         self.rows: Indices = np.arange(times.size + 1) if self.contract.continuous else np.append(0, self.own_rows)
-        """Those that it sees."""
+        """The contract sees these rows of the spots."""
         self.policy = trade.contract if isinstance(trade.contract, PolicyContract) else None
         self.shared: dict[str, Any] = {}
         """What a policy has worked out for this case."""

@@ -1,4 +1,4 @@
-"""A run taken to its goals on a grid that is fine enough, with an allowance for the bias that is left.
+"""A run taken to its tolerances on a grid that is fine enough, with a bound on the bias that is left.
 
 Under a surface the model computes that bias. Elsewhere, and for a barrier between the steps, a `Probe` measures it.
 """
@@ -14,7 +14,7 @@ from requote.engine.numerics.rounds import Program, time_is_left
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.estimate import beyond_noise
-from requote.engine.statistics.run import Experiment, Goal, Run, default_error
+from requote.engine.statistics.run import Experiment, Run, Tolerance, default_error
 
 _TOLERATED = 0.62
 """A grid is kept while its bias is under this share of the target, as a finer one would throw its paths away."""
@@ -47,8 +47,8 @@ def _computed(run: Run[E], case: PricingCase) -> list[ErrorParts]:
     return [ErrorParts(approximation=by_tables, time_steps=by_steps) for by_tables, by_steps in pairs]
 
 
-def _plus_steps(allowances: list[ErrorParts], biases: list[float]) -> list[ErrorParts]:
-    return [each.plus(time_steps=bias) for each, bias in zip(allowances, biases, strict=True)]
+def _plus_steps(bias_bounds: list[ErrorParts], biases: list[float]) -> list[ErrorParts]:
+    return [each.plus(time_steps=bias) for each, bias in zip(bias_bounds, biases, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class GridRun(Generic[E]):
 
     run: Run[E]
     converged: bool
-    allowances: list[ErrorParts] | None = None
+    bias_bounds: list[ErrorParts] | None = None
     """For each output, what its error must allow for. None where steps are exact, named or unmeasured."""
     named_bias: float = 0.0
     """The first output's bias on a grid that the caller named, if one was found. No error allows for it."""
@@ -69,20 +69,20 @@ class GridRun(Generic[E]):
     """The bias could not be told from two grids, and a finer one was too large or too late."""
 
     def errors(self, output: int = 0) -> ErrorParts:
-        fit, allowed = self.run.fit(output), self.allowances[output] if self.allowances else ErrorParts()
+        fit, allowed = self.run.fit(output), self.bias_bounds[output] if self.bias_bounds else ErrorParts()
         return allowed.plus(sampling=math.sqrt(fit.own_variance), anchor=math.sqrt(fit.anchor_variance))
 
     def checked_against(self, later: Run[E]) -> "GridRun[E]":
         """Far from its limit a bias may hardly change from one grid to the next, and then a finer run shows more."""
-        if later is self.run or not later.samples or self.allowances is None:
+        if later is self.run or not later.samples or self.bias_bounds is None:
             return self
-        allowances = []
-        for output, allowance in enumerate(self.allowances):
+        bias_bounds = []
+        for output, bias_bound in enumerate(self.bias_bounds):
             own, other = self.run.fit(output), later.fit(output)
             gap = abs(own.value - other.value)
             shown = gap * (gap > SUSPECT * math.hypot(own.std_error, other.std_error))
-            allowances.append(allowance.plus(time_steps=beyond_noise(shown, allowance.total)))
-        return replace(self, allowances=allowances)
+            bias_bounds.append(bias_bound.plus(time_steps=beyond_noise(shown, bias_bound.total)))
+        return replace(self, bias_bounds=bias_bounds)
 
     def estimate(self, output: int) -> Estimate:
         return Estimate(value=self.run.fit(output).value, std_error=self.errors(output).total)
@@ -90,18 +90,18 @@ class GridRun(Generic[E]):
 
 @dataclass(frozen=True)
 class GridSearch(Generic[E]):
-    """Runs to the goals on a grid that is fine enough for them."""
+    """Runs to the tolerances on a grid that is fine enough for them."""
 
-    goals: Mapping[int, Goal]
+    tolerances: Mapping[int, Tolerance]
     pair: Pair
     restart: Callable[[PricingCase, int], Run[E]]
     """A run that is not essential, in a finer case with so many steps a year."""
     grid_target: float | None = None
-    """The error that the grid must suit, when the first goal is for the paths alone."""
+    """The error that the grid must suit, when the first tolerance is for the paths alone."""
 
     def _on_named_grid(self, run: Run[E], case: PricingCase) -> Program[GridRun[E]]:
         """The bias is only looked for, to warn of it."""
-        converged = yield from run.converge(self.goals)
+        converged = yield from run.converge(self.tolerances)
         if not (yield from time_is_left()):
             return GridRun(run, converged)
         probe, error = Probe(case, self.pair), run.fit().std_error
@@ -112,44 +112,44 @@ class GridSearch(Generic[E]):
     def _on_computed_grid(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """Its bias is known beforehand, if it has any, so the steps are shortened at once."""
         if not any(case.computed_bias):
-            return GridRun(run, (yield from run.converge(self.goals)))
-        tolerances = self._tolerances(run, case, max(run.shortfall(self.goals), 1.0))
-        if not (named or run.out_of_time) and (found := self._fine_enough(run, case, tolerances)):
+            return GridRun(run, (yield from run.converge(self.tolerances)))
+        targets = self._targets(run, case, max(run.shortfall(self.tolerances), 1.0))
+        if not (named or run.out_of_time) and (found := self._fine_enough(run, case, targets)):
             other = self.restart(*found)
-            yield from other.grow(other.first_size(self.goals[0]))
+            yield from other.grow(other.first_size(self.tolerances[0]))
             run.out_of_time = other.out_of_time
             case, run = (found[0], other) if other.samples else (case, run)
-        allowances = _computed(run, case)
+        bias_bounds = _computed(run, case)
         if named:
-            done = yield from self._finish(run, [ErrorParts(approximation=each.approximation) for each in allowances])
-            steps = allowances[0].time_steps
+            done = yield from self._finish(run, [ErrorParts(approximation=each.approximation) for each in bias_bounds])
+            steps = bias_bounds[0].time_steps
             return replace(done, named_bias=steps if steps > done.errors().total else 0.0)
-        done = yield from self._finish(run, allowances)
-        too_coarse = done.converged and self._is_hopeless(allowances, self._tolerances(run, case, 1.0))
+        done = yield from self._finish(run, bias_bounds)
+        too_coarse = done.converged and self._is_hopeless(bias_bounds, self._targets(run, case, 1.0))
         return replace(done, converged=done.converged and not too_coarse, too_coarse=too_coarse)
 
-    def _fine_enough(self, run: Run[E], case: PricingCase, tolerances: list[float]) -> tuple[PricingCase, int] | None:
+    def _fine_enough(self, run: Run[E], case: PricingCase, targets: list[float]) -> tuple[PricingCase, int] | None:
         """As `finer`, until the computed bias is tolerated. It may fall as fast as the square of the step."""
         found = None
-        while (excess := self._excess(_computed(run, case), tolerances)) > _TOLERATED / ALLOWED:
+        while (excess := self._excess(_computed(run, case), targets)) > _TOLERATED / ALLOWED:
             steps = max(math.sqrt(excess), _LEAST_REFINEMENT) / bias_scale(case)
             if (tried := finer(case, steps * case.trade.years / case.times.size)) is None:
                 break
             found, case = tried, tried[0]
         return found
 
-    def _excess(self, allowances: list[ErrorParts], tolerances: list[float]) -> float:
+    def _excess(self, bias_bounds: list[ErrorParts], targets: list[float]) -> float:
         """The most times that the bias of the steps holds its share of a target."""
-        return max(allowances[each].time_steps / (ALLOWED * tolerances[each] or math.inf) for each in self._binding)
+        return max(bias_bounds[each].time_steps / (ALLOWED * targets[each] or math.inf) for each in self._binding)
 
-    def _is_hopeless(self, allowances: list[ErrorParts], tolerances: list[float]) -> bool:
-        too_large = (allowances[each].total > _LEAVES_HALF * tolerances[each] > 0 for each in self._binding)
-        return any(too_large) and self.goals[0].paths is None
+    def _is_hopeless(self, bias_bounds: list[ErrorParts], targets: list[float]) -> bool:
+        too_large = (bias_bounds[each].total > _LEAVES_HALF * targets[each] > 0 for each in self._binding)
+        return any(too_large) and self.tolerances[0].paths is None
 
-    def on_measured_grid(self, run: Run[E], allowances: list[ErrorParts]) -> Program[GridRun[E]] | None:
-        """With allowances from an earlier quote. None when they are too large for this one."""
-        target = self.grid_target or self.goals[0].whole(run.fit().value) or math.inf
-        return self._finish(run, allowances) if allowances[0].total <= _INHERITED * target else None
+    def on_measured_grid(self, run: Run[E], bias_bounds: list[ErrorParts]) -> Program[GridRun[E]] | None:
+        """With bounds from an earlier quote. None when they are too large for this one."""
+        target = self.grid_target or self.tolerances[0].whole(run.fit().value) or math.inf
+        return self._finish(run, bias_bounds) if bias_bounds[0].total <= _INHERITED * target else None
 
     def converge(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """`run` has had its first round. If time runs out, the best of the grids that were tried is the answer."""
@@ -165,19 +165,19 @@ class GridSearch(Generic[E]):
             yield from probe.run.insist(_LATE_SAMPLES)
         elif run.out_of_time:  # the pilots took it, and the smallest probe's doubt would swamp a long run's error
             affordable = min(_BUDGET * run.samples, _LATE_NANOSECONDS / probe.run.experiment.cost)
-            yield from probe.run.insist(probe.run.first_size(Goal(), max(int(affordable), FIRST_SAMPLES)))
+            yield from probe.run.insist(probe.run.first_size(Tolerance(), max(int(affordable), FIRST_SAMPLES)))
         while True:
-            growth = min(max(run.shortfall(self.goals), 1.0), STAGE)
-            tolerances = self._tolerances(run, case, growth)
-            binding = {output: tolerances[output] for output in self._binding}
+            growth = min(max(run.shortfall(self.tolerances), 1.0), STAGE)
+            targets = self._targets(run, case, growth)
+            binding = {output: targets[output] for output in self._binding}
             yield from probe.sharpen(case, binding, _BUDGET * growth * run.samples * run.experiment.cost)
             if not probe.run.samples:
                 break
             computed = _computed(run, case)
-            biases = self._probed(probe, run, case, tolerances)
-            allowances = _plus_steps(computed, biases)
-            excess = self._excess(allowances, tolerances)
-            goals = self._goals_beside(allowances)
+            biases = self._probed(probe, run, case, targets)
+            bias_bounds = _plus_steps(computed, biases)
+            excess = self._excess(bias_bounds, targets)
+            tolerances = self._tolerances_beside(bias_bounds)
             # A run that is cut short has had no chance to refine on suspicion, so all of the probe's doubt counts.
             slowness = _ROOT_OF_THE_STEP if case.has_corner else 1.0
             doubts = [max(slowness * math.hypot(*probe.bias(at, case)), bias) for at, bias in enumerate(biases)]
@@ -193,17 +193,19 @@ class GridSearch(Generic[E]):
                 elif any(probe.finds_bias(output, case) for output in binding):
                     probe = Probe(found[0], self.pair, probe)
                 case, run = found[0], self.restart(*found)
-                yield from run.grow(run.first_size(self.goals[0]))
+                yield from run.grow(run.first_size(self.tolerances[0]))
                 if not run.samples:
                     break
-            elif run.met(goals):
-                too_coarse = self._is_hopeless(allowances, tolerances)
-                return GridRun(run, not too_coarse, allowances, too_coarse=too_coarse, misses_corner=case.misses_corner)
+            elif run.met(tolerances):
+                too_coarse = self._is_hopeless(bias_bounds, targets)
+                return GridRun(
+                    run, not too_coarse, bias_bounds, too_coarse=too_coarse, misses_corner=case.misses_corner
+                )
             else:
-                yield from run.grow(run.next_size(goals))
+                yield from run.grow(run.next_size(tolerances))
         return min((each.checked_against(run) for each in tried), key=lambda each: each.errors().total)
 
-    def _probed(self, probe: Probe, run: Run[E], case: PricingCase, tolerances: list[float]) -> list[float]:
+    def _probed(self, probe: Probe, run: Run[E], case: PricingCase, targets: list[float]) -> list[float]:
         """Each output's bias, which is at least the price's in its own scale.
 
         The probe is not sharpened for an output with no target, so its doubt there would swamp the paths' error.
@@ -211,31 +213,29 @@ class GridSearch(Generic[E]):
         biases = []
         for output, least in enumerate(_in_scale(run, probe.bound(0, case))):
             whole = output in self._binding or probe.finds_bias(output, case)
-            biases.append(
-                max(least, min(probe.bound(output, case), math.inf if whole else ALLOWED * tolerances[output]))
-            )
+            biases.append(max(least, min(probe.bound(output, case), math.inf if whole else ALLOWED * targets[output])))
         return biases
 
-    def _finish(self, run: Run[E], allowances: list[ErrorParts]) -> Program[GridRun[E]]:
-        return GridRun(run, (yield from run.converge(self._goals_beside(allowances))), allowances)
+    def _finish(self, run: Run[E], bias_bounds: list[ErrorParts]) -> Program[GridRun[E]]:
+        return GridRun(run, (yield from run.converge(self._tolerances_beside(bias_bounds))), bias_bounds)
 
-    def _goals_beside(self, allowances: list[ErrorParts]) -> Mapping[int, Goal]:
+    def _tolerances_beside(self, bias_bounds: list[ErrorParts]) -> Mapping[int, Tolerance]:
         if self.grid_target:
-            return self.goals
-        return {output: goal.less(allowances[output].total) for output, goal in self.goals.items()}
+            return self.tolerances
+        return {output: tolerance.less(bias_bounds[output].total) for output, tolerance in self.tolerances.items()}
 
     @property
     def _binding(self) -> list[int]:
-        return [output for output, goal in self.goals.items() if not goal.advisory]
+        return [output for output, tolerance in self.tolerances.items() if not tolerance.advisory]
 
-    def _tolerances(self, run: Run[E], case: PricingCase, growth: float) -> list[float]:
+    def _targets(self, run: Run[E], case: PricingCase, growth: float) -> list[float]:
         """The error that each output is heading for. One with no target takes the first's, in its own scale."""
-        outputs, tolerances = run.experiment.outputs, list[float]()
+        outputs, targets = run.experiment.outputs, list[float]()
         for index, output in enumerate(outputs):
             fit = run.fit(index)
-            target = self.goals[index].whole(fit.value) if index in self._binding else None
+            target = self.tolerances[index].whole(fit.value) if index in self._binding else None
             if target is None or target == math.inf:
-                first = tolerances[0] if index else default_error(case.trade.size)
+                first = targets[0] if index else default_error(case.trade.size)
                 target = first * output.scale / (outputs[0].scale or math.inf)
-            tolerances.append(max(target, fit.std_error / math.sqrt(growth), (index == 0 and self.grid_target) or 0.0))
-        return tolerances
+            targets.append(max(target, fit.std_error / math.sqrt(growth), (index == 0 and self.grid_target) or 0.0))
+        return targets

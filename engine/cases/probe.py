@@ -18,7 +18,7 @@ from requote.engine.products.coarsened import Coarsened
 from requote.engine.sampling.base import Block
 from requote.engine.spec.errors import InvalidRequest
 from requote.engine.spec.method import MAX_STEPS_PER_YEAR
-from requote.engine.statistics.run import Experiment, Goal, Run
+from requote.engine.statistics.run import Experiment, Run, Tolerance
 
 ALLOWED = 0.5
 """The share of a target that bias may take. It leaves the paths three quarters of the variance."""
@@ -89,18 +89,18 @@ class Probe:
             return own
         return min(own, self._coarser.bound(output, case))
 
-    def sharpen(self, case: PricingCase, tolerances: Mapping[int, float], nanoseconds: float) -> Program[None]:
-        """Run until each of these outputs' biases is known well enough for its tolerance, or the budget is spent.
+    def sharpen(self, case: PricingCase, targets: Mapping[int, float], nanoseconds: float) -> Program[None]:
+        """Run until each of these outputs' biases is known well enough for its target, or the budget is spent.
 
         Other work may have used up the time, but without the first round the price's error would not be whole.
         """
         run, budget = self.run, nanoseconds / self.run.experiment.cost
         if not run.samples:
-            yield from run.insist(run.first_size(Goal(), FIRST_SAMPLES))
+            yield from run.insist(run.first_size(Tolerance(), FIRST_SAMPLES))
         while not run.out_of_time:
             wanted = max(run.samples, _LEAST_SPENT * budget)
-            for output, tolerance in tolerances.items():
-                (bias, error), allowed = self.bias(output, case), ALLOWED * tolerance
+            for output, target in targets.items():
+                (bias, error), allowed = self.bias(output, case), ALLOWED * target
                 most = budget * (_OVERDRAFT if self.bound(output, case) > allowed else 1.0)
                 if enough := max(allowed / SUSPECT, bias / (2 * CERTAIN)):
                     wanted = max(wanted, min(run.samples * (error / enough) ** 2, most, max(budget, 2 * run.samples)))

@@ -25,7 +25,7 @@ _PARAMETERS: dict[Greek, str] = {"delta": "spot", "gamma": "spot", "vega": "vola
 _MODEL = "model."
 
 
-class Block(NamedTuple):
+class FactorBlock(NamedTuple):
     """The risk factors of one kind that belong to one asset, or to none.
 
     A curve has one for each pillar, a surface a `quote` for each mark, and a `correlation` one for each later asset.
@@ -125,24 +125,26 @@ class RiskFactors:
         return recorded
 
 
-def _blocks(market: Market, model: Model) -> Iterator[Block]:
-    yield from (Block("spot", asset, spot) for asset, spot in enumerate(market.spots[:, None]))
-    yield Block("time", None, np.array([market.now]))
+def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
+    yield from (FactorBlock("spot", asset, spot) for asset, spot in enumerate(market.spots[:, None]))
+    yield FactorBlock("time", None, np.array([market.now]))
     for asset, curve in enumerate(market.volatilities):
         surface = market.surfaces.get(asset)
-        yield Block("volatility", asset, surface.added[-curve.values.size :] if surface else curve.values)
-    yield Block("rate", None, market.rate.values)
-    yield from (Block("dividend_yield", asset, curve.values) for asset, curve in enumerate(market.yields))
+        yield FactorBlock("volatility", asset, surface.added[-curve.values.size :] if surface else curve.values)
+    yield FactorBlock("rate", None, market.rate.values)
+    yield from (FactorBlock("dividend_yield", asset, curve.values) for asset, curve in enumerate(market.yields))
     if market.dividends:
         _, assets, amounts = np.array(market.dividends).T
-        yield from (Block("dividend", int(asset), amounts[assets == asset]) for asset in np.unique(assets))
-    yield from (Block("correlation", asset, row[asset + 1 :]) for asset, row in enumerate(market.correlation[:-1]))
-    yield from (Block("quanto_rate", asset, quanto.rate.values) for asset, quanto in market.quantos.items())
-    yield from (Block("quanto_drag", asset, np.array([quanto.drag])) for asset, quanto in market.quantos.items())
-    yield from (Block("quote", asset, surface.marks.volatilities) for asset, surface in market.surfaces.items())
+        yield from (FactorBlock("dividend", int(asset), amounts[assets == asset]) for asset in np.unique(assets))
+    yield from (
+        FactorBlock("correlation", asset, row[asset + 1 :]) for asset, row in enumerate(market.correlation[:-1])
+    )
+    yield from (FactorBlock("quanto_rate", asset, quanto.rate.values) for asset, quanto in market.quantos.items())
+    yield from (FactorBlock("quanto_drag", asset, np.array([quanto.drag])) for asset, quanto in market.quantos.items())
+    yield from (FactorBlock("quote", asset, surface.marks.volatilities) for asset, surface in market.surfaces.items())
     for name, value in model:
         if name != "type" and value is not None:
-            yield Block(_MODEL + name, None, np.ravel(value))
+            yield FactorBlock(_MODEL + name, None, np.ravel(value))
 
 
 def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Trade:
 
     @property
     def years(self) -> float:
-        """Until the last observation."""
+        """So many years are left until the last observation."""
         return float(self.contract.times[-1]) - self.market.now if self.contract.times.size else 0.0
 
     @cached_property

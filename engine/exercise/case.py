@@ -22,7 +22,7 @@ class Leg(NamedTuple):
     """The way from one date to the next. The three after `paid` are (asset, path), with a mean of zero in any state."""
 
     state: States
-    """That at its end."""
+    """This is the state at the end of the leg."""
     paid: Row | float
     """What the contract pays there, in today's money."""
     surprises: Grid

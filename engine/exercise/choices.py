@@ -21,7 +21,7 @@ from requote.engine.spec.plan import Plan, crude_plan, named_choices
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
-"""For one path."""
+"""One path may take so many draws."""
 MAX_BUMPED_DATES = 20_000
 """Dates times the markets that the Greeks count as."""
 _MARKETS = {"delta": 2, "gamma": 2, "vega": 2, "rho": 2, "theta": 2, "vega_by_expiry": 0.25}

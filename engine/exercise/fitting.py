@@ -74,7 +74,7 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
 
 
 def fitting_cost(policy: Policy, paths: int) -> float:
-    """In modelled nanoseconds."""
+    """A fit takes so many modelled nanoseconds."""
     return policy.dates.last * (paths * _cost(policy) + _CALLS * CALL_NANOSECONDS)
 
 

@@ -114,7 +114,7 @@ class Cash(NamedTuple):
     europeans: Grid
     hedges: Grid
     stops: Grid
-    """That date."""
+    """Each path ends at this date."""
 
 
 def walk(

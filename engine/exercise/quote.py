@@ -32,11 +32,11 @@ from requote.engine.greeks.exact import certain_greeks
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
-from requote.engine.pricing.carrying import Carried, by_expansion, by_stretching, written
 from requote.engine.pricing.notices import GREEKS_MISSED, simulation_notices
 from requote.engine.pricing.policies import policy_rows
+from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written
 from requote.engine.pricing.quote import asking_for_an_expansion, refined
-from requote.engine.pricing.simulated import Attempt, Simulated
+from requote.engine.pricing.simulated import Simulated, SimulatedQuote
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.products.contract import settled
 from requote.engine.sampling.splitmix import stream
@@ -63,7 +63,7 @@ class ExerciseQuote(BaseQuote):
         super().__init__(request, trade)
         self._immediate, self._name = immediate_value(trade), self.method.early_exercise or "regression"
         # An at-the-money price stands in for the price that a relative error refers to.
-        self._target = self.goal.error(max(self._immediate or 0.0, 0.05 * trade.size)) or default_error(trade.size)
+        self._target = self.tolerance.error(max(self._immediate or 0.0, 0.05 * trade.size)) or default_error(trade.size)
         self.choices, self._for_greeks = choose(request, trade, self._target), math.inf
         self._held = self.choices.case.pricing if self.choices else PricingCase(trade, np.empty(0))
         check_greeks(request, self._held)
@@ -85,15 +85,15 @@ class ExerciseQuote(BaseQuote):
         if choices.branches:
             return Finished((yield from self._by_trees(choices, choices.branches, seed)))
         anchors = [anchor for anchor in current(anchors) if anchor.id == self.key and self._name == "regression"]
-        carried = 0.0 if refining or not anchors else (yield from self._carried(choices, seed, anchors))
-        if isinstance(carried, Finished):
-            return carried
+        proxy = 0.0 if refining or not anchors else (yield from self._by_proxy(choices, seed, anchors))
+        if isinstance(proxy, Finished):
+            return proxy
         callers_target = anchors[-1].target if refining and anchors else None
         training = Training(self, self._target, self._for_greeks, seed, refining)
         trained = yield from training.improved((yield from training.trained(choices, anchors)), anchors)
         while not trained.surely_exercised:
             task = Task(self, trained.contract.case, self.greeks, vars(trained.choices.plan))
-            attempt = yield from Simulated(task, seed, callers_target, carried + trained.dual_work).program(None)
+            attempt = yield from Simulated(task, seed, callers_target, proxy + trained.dual_work).program(None)
             # The run's many paths may show a bias that the pilot's few could not.
             known, seen = training.is_too_biased(trained), replace(trained, rows=policy_rows(attempt.run))
             if known or (trained := (yield from training.improved(seen, anchors))) is seen:
@@ -125,32 +125,32 @@ class ExerciseQuote(BaseQuote):
             fitted.append(contract := drive(training.trained(self.choices), math.inf).contract)
         return replace(trade, contract=replace(contract, times=self._held.contract.times, immediate=self._immediate))
 
-    def _carried(
+    def _by_proxy(
         self, choices: Choices, seed: int, anchors: Sequence[Anchor]
     ) -> Program[Finished[QuoteResult] | float]:
         """An anchor's figures in today's market; else the work that was lost in trying."""
         task = Task(self, self._held, self.greeks, vars(choices.plan))
-        carried: Carried | float | None = by_expansion(task, anchors)
-        if not carried and (recalled := stored.recall(policy := Policy(Regressors(choices.case)), anchors, 0)):
+        proxy: Proxy | float | None = by_expansion(task, anchors)
+        if not proxy and (recalled := stored.recall(policy := Policy(Regressors(choices.case)), anchors, 0)):
             contract = following(policy, recalled.paths, choices.plan.controls, bool(self.greeks))
             vouched = choices.case.right.times is None and (recalled.anchor.policy or {}).get("exercised")
             if vouched and self._immediate is not None and contract.boundary().well_inside:
                 return Finished(self._exact(seed, self._value_now, recalled.anchor))
-            carried = yield from by_stretching(task := replace(task, case=contract.case), seed, anchors)
-        if not isinstance(carried, Carried):
-            return carried or 0.0
+            proxy = yield from by_directional_difference(task := replace(task, case=contract.case), seed, anchors)
+        if not isinstance(proxy, Proxy):
+            return proxy or 0.0
         try:
-            bracket = Bracket.model_validate((carried.anchor.policy or {}).get("bracket"))
+            bracket = Bracket.model_validate((proxy.anchor.policy or {}).get("bracket"))
         except ValueError:
-            return carried.work
-        whole = Estimate(value=carried.price.value, std_error=carried.errors.total)
+            return proxy.work
+        whole = Estimate(value=proxy.price.value, std_error=proxy.errors.total)
         if self.trade.market.now > bracket.until or not bracket.surely_held(whole, self._immediate):
-            return carried.work
-        finished = written(task, seed, carried)
-        finished = replace(finished, result=self._bounded(finished.result, bracket, carried.price, carried.price.value))
-        return asking_for_an_expansion(task, finished, anchors) if carried.worn else finished
+            return proxy.work
+        finished = written(task, seed, proxy)
+        finished = replace(finished, result=self._bounded(finished.result, bracket, proxy.price, proxy.price.value))
+        return asking_for_an_expansion(task, finished, anchors) if proxy.worn else finished
 
-    def _written(self, task: Task, trained: Trained, attempt: Attempt) -> Finished[QuoteResult]:
+    def _written(self, task: Task, trained: Trained, attempt: SimulatedQuote) -> Finished[QuoteResult]:
         """The attempt has the figures of holding on. Its anchor keeps them, and its result adds today's choice."""
         result, anchor, greeks, rows = (
             attempt.finished.result,
@@ -181,7 +181,7 @@ class ExerciseQuote(BaseQuote):
         kept = {"policy": trained.packed | {"bracket": bracket.model_dump()}} | ({} if held else {"record": None})
         return Finished(result, anchor.model_copy(update=kept), greeks)
 
-    def _greeks_near_the_choice(self, trained: Trained, attempt: Attempt) -> dict[Greek, list[StoredGreek]]:
+    def _greeks_near_the_choice(self, trained: Trained, attempt: SimulatedQuote) -> dict[Greek, list[StoredGreek]]:
         """A Bermudan's jump where exercise today becomes best, so each is the mean of the two sides, with their spread.
 
         What an American's grids leave unresolved comes and goes as the boundary moves by the first step's deviation.
@@ -209,9 +209,9 @@ class ExerciseQuote(BaseQuote):
     def _by_trees(self, choices: Choices, branches: int, seed: int) -> Program[QuoteResult]:
         case, tree = choices.case, Tree(choices.case, choices.plan, stream(seed, "tree"), branches)
         run = Run(tree, block=tree.block)
-        yield from run.grow(run.first_size(self.goal))
+        yield from run.grow(run.first_size(self.tolerance))
         self.notice_if_it_never_pays(self._held, run.fit().value)
-        converged = yield from run.converge({VALUE: self.goal})
+        converged = yield from run.converge({VALUE: self.tolerance})
         *rows, low, high = (run.fit(output).estimate for output in range(len(tree.outputs)))
         holding, finest = rows[VALUE], rows[VALUE].value + rows[EXCESSES].value
         below, above = (
@@ -240,7 +240,7 @@ class ExerciseQuote(BaseQuote):
         self, result: QuoteResult, bracket: Bracket, holding: Estimate, price: float, own_estimate: float | None = None
     ) -> QuoteResult:
         result = bracket.around(result, holding, self._immediate, price)
-        error = self.goal.error(price) or max(self._target, result.std_error)
+        error = self.tolerance.error(price) or max(self._target, result.std_error)
         notices = exercise_notices(result, len(bracket.excesses) > 1, error, own_estimate)
         return result.model_copy(update={"warnings": [*result.warnings, *notices]})
 

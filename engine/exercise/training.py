@@ -85,11 +85,11 @@ class Training:
             yield from fit_responses(policy, paths, stream(seed, "responses"))
         contract = following(policy, paths, choices.plan.controls, bool(quote.greeks))
         pilot = Run(Simulation(contract.case, choices.plan, stream(seed, "pilot")))
-        yield from pilot.grow(pilot.first_size(quote.goal))
+        yield from pilot.grow(pilot.first_size(quote.tolerance))
         rows = policy_rows(pilot)
         progress = Progress(contract.decide(rows, 0.0).value, rows[VALUE].std_error, pilot.paths)
         quote.notice_if_it_never_pays(pilot.experiment.case, progress.price)
-        target = min(quote.goal.error(progress.price) or self.target, self.for_greeks)
+        target = min(quote.tolerance.error(progress.price) or self.target, self.for_greeks)
         gap, dual_work = yield from duality_gap(policy, stream(seed, "upper"), target, progress, effort)
         if recalled and gap.value - 2 * gap.std_error > 1.5 * recalled.gap + target / 2:  # It does worse than it did.
             return (yield from self.trained(choices, (), effort))
@@ -102,7 +102,7 @@ class Training:
         return Trained(choices, effort, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
 
     def is_too_biased(self, trained: Trained) -> bool:
-        return is_too_biased(trained.contract, trained.rows, self.quote.goal) and not trained.surely_exercised
+        return is_too_biased(trained.contract, trained.rows, self.quote.tolerance) and not trained.surely_exercised
 
     def improved(self, trained: Trained, anchors: Sequence[Anchor]) -> Program[Trained]:
         """On more dates or with a better policy, for as long as its biases are too large and that lessens them."""

@@ -25,7 +25,7 @@ _DRAWS_AT_ONCE = 2**14
 
 
 def nodes(case: ExerciseCase, branches: int) -> int:
-    """In one tree."""
+    """One tree has so many nodes."""
     forks = np.cumsum(case.dates.exercisable[0, :-1]).tolist()
     return sum(branches**fork for fork in forks)
 

@@ -51,7 +51,7 @@ class GeometricOption:
 
     @cached_property
     def mean(self) -> float:
-        """Of its payoff."""
+        """This is the undiscounted mean of its payoff."""
         if self._strike is not None:
             return self._factor * self._law.option(self._sign, self._strike / self._factor)
         return self._factor * self._final.law().forward * self._law.option(-self._sign, self._spot / self._factor)

@@ -14,7 +14,7 @@ from requote.engine.numerics.caches import cached_by_count
 _REACH = 6.0
 """Standard deviations from the forward within which a strike is priced."""
 _MAX_WORK = 300_000
-"""Nodes times periods."""
+"""The nodes times the periods may be at most this."""
 _DIGITS = 14
 """Of a period, so that grids which differ by rounding share a transform."""
 

@@ -18,16 +18,16 @@ from requote.engine.greeks.differences import (
     wide_stencil,
 )
 from requote.engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
+from requote.engine.greeks.malliavin import (
+    ConditionedWeights,
+    MalliavinWeights,
+    WeightedAdjoint,
+    has_exact_weights,
+    has_weighted_adjoint,
+    has_weights,
+)
 from requote.engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
 from requote.engine.greeks.scales import Scales
-from requote.engine.greeks.steering import (
-    Steered,
-    SteeredAdjoint,
-    SteeredMeans,
-    can_steer,
-    can_steer_adjoint,
-    steers_exactly,
-)
 from requote.engine.greeks.tangents import Tangents, has_tangents
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.method import Greek, Method
@@ -102,10 +102,10 @@ def choose_estimator(
     few_steps = case.times.size <= _FEW_STEPS
     if sharp and few_steps and not _next_date_is_near(case, scales) and not obstacle(case, _WELL_CONDITIONED):
         return LikelihoodRatio(case, greek)
-    if sharp and greek in ("delta", "gamma") and can_steer(case, scales):
-        return Steered(case, scales, greek)
-    if greek == "gamma" and can_steer_adjoint(case, scales):
-        return SteeredAdjoint(case)
+    if sharp and greek in ("delta", "gamma") and has_weights(case, scales):
+        return MalliavinWeights(case, scales, greek)
+    if greek == "gamma" and has_weighted_adjoint(case, scales):
+        return WeightedAdjoint(case)
     if greek == "vega" and case.dynamics.volatility and case.contract.has_gradient:
         return PathwiseVega(
             case, plain_stencil(scales, greek, True, _SMOOTH if troubled else _PLAIN_WIDTHS["central"][0])
@@ -141,8 +141,8 @@ def _under_a_policy(case: PricingCase, scales: Scales, greek: Greek, spot_bump: 
 def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, troubled: bool) -> Estimator:
     case, on_spots = conditioner.case, greek in ("delta", "gamma")
     common = isinstance(conditioner, CommonFactor)
-    if isinstance(conditioner, CommonFactor) and on_spots and steers_exactly(case, scales):
-        return SteeredMeans(conditioner, greek)
+    if isinstance(conditioner, CommonFactor) and on_spots and has_exact_weights(case, scales):
+        return ConditionedWeights(conditioner, greek)
     if greek in ("vega", "rho") and not troubled and case.dynamics.gaussian and (common or not conditioner.kinked):
         stencil = plain_stencil(scales, greek, not common, _TINY_FORWARD if common else _TINY)
         return ConditionedDifferences(conditioner, stencil, checked=False)

@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
     greeks: Sequence[Greek] = ()
     method: Method = Method()
     narrowing: float = 1.0
-    """Of their scales."""
+    """The scales of the bumps are multiplied by this."""
     sparing: bool = True
     """Dear differences may be taken on a share of the paths."""
 

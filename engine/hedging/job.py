@@ -14,11 +14,11 @@ from requote.engine.cases.grid_bias import GridRun, GridSearch
 from requote.engine.cases.probe import Difference
 from requote.engine.cases.requests import HedgeRequest
 from requote.engine.hedging.experiments import HedgeExperiment
-from requote.engine.hedging.goals import chance_goal
 from requote.engine.hedging.measures import Measures
 from requote.engine.hedging.solve import Solved, beyond_strike, solve
 from requote.engine.hedging.techniques import choose_plan, has_formula, objections
 from requote.engine.hedging.terms import FIELDS, Figures, resolve_hedge
+from requote.engine.hedging.tolerances import chance_tolerance
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.notices import grid_notices
@@ -28,7 +28,7 @@ from requote.engine.spec.plan import Plan, wants_formula
 from requote.engine.spec.results import Estimate, HedgeResult, Notice
 from requote.engine.spec.times import written
 from requote.engine.statistics.estimate import Fit
-from requote.engine.statistics.run import Goal, Run
+from requote.engine.statistics.run import Run, Tolerance
 from requote.engine.variance.importance import PathMaker, Tilt
 
 _ZERO = Estimate(value=0.0, std_error=0.0)
@@ -43,7 +43,10 @@ class PartialHedge:
         self._case = case = PricingCase(trade, time_grid(trade, self._method.steps_per_year or default_steps(trade)))
         if errors := list(objections(self._method, case, self._bounds)):
             raise InvalidRequest(errors)
-        self._plan, self._goal = choose_plan(self._method, case, self._bounds), Goal.of(request.accuracy, trade.size)
+        self._plan, self._tolerance = (
+            choose_plan(self._method, case, self._bounds),
+            Tolerance.of(request.accuracy, trade.size),
+        )
         conditioned = case.random and self._plan.conditioning != "none"
         self._measures = Measures(case, request.real_world, self._bounds.side, conditioned)
 
@@ -94,13 +97,13 @@ class PartialHedge:
     def _simulate(self, seed: int) -> Program[HedgeResult]:
         plan, measures, solved, tilt = self._plan, self._measures, Solved(math.nan), None
         if self._limit is not None:
-            solved = yield from solve(measures, self._bounds, self._limit, plan, stream(seed, "bound"), self._goal)
+            solved = yield from solve(measures, self._bounds, self._limit, plan, stream(seed, "bound"), self._tolerance)
             self._bound_at(solved.bound)
         if plan.importance_sampling:
             tilt = measures.towards_default(self._bounds, insist=bool(self._method.importance_sampling))
         plan, zeros = replace(plan, importance_sampling=tilt is not None), self._zeros()
         passed_on = Figures(solved.money_error, solved.money_error, 0.0, solved.chance_error, 0.0)
-        done = yield from self._converge(plan, stream(seed, "hedge"), tilt, dict(self._goals(zeros, passed_on)))
+        done = yield from self._converge(plan, stream(seed, "hedge"), tilt, dict(self._tolerances(zeros, passed_on)))
         done, run = replace(done, converged=done.converged and solved.converged), done.run
         fits = [run.fit(output) for output in range(len(zeros))]
         errors = [math.hypot(done.errors(output).total, error) for output, error in enumerate(passed_on)]
@@ -114,7 +117,7 @@ class PartialHedge:
         return self._result(figures, run.experiment.plan, seed, notices, paths=run.paths, converged=done.converged)
 
     def _converge(
-        self, plan: Plan, key: int, tilt: Callable[[PricingCase], Tilt] | None, goals: dict[int, Goal]
+        self, plan: Plan, key: int, tilt: Callable[[PricingCase], Tilt] | None, tolerances: dict[int, Tolerance]
     ) -> Program[GridRun[HedgeExperiment]]:
         def experiment(case: PricingCase, plan: Plan, key: int, finer: PathMaker | None = None) -> HedgeExperiment:
             return HedgeExperiment(self._measures.on(case), self._bounds, plan, key, PathMaker(case, tilt, finer))
@@ -127,8 +130,8 @@ class PartialHedge:
             return Run(experiment(finer, replace(plan, steps_per_year=steps), key), essential=False)
 
         run, named = Run(experiment(self._case, plan, key)), self._method.steps_per_year is not None
-        yield from run.grow(run.first_size(goals[0]))
-        return (yield from GridSearch(goals, pair, restart).converge(run, self._case, named))
+        yield from run.grow(run.first_size(tolerances[0]))
+        return (yield from GridSearch(tolerances, pair, restart).converge(run, self._case, named))
 
     def _zeros(self) -> Figures[bool]:
         """The figures that the event makes zero on every path."""
@@ -137,14 +140,14 @@ class PartialHedge:
         everything = bounds.nearest is None and bounds.time is None
         return Figures(nothing, everything, False, everything, nothing)
 
-    def _goals(self, zeros: Figures[bool], passed_on: Figures[float]) -> Iterator[tuple[int, Goal]]:
+    def _tolerances(self, zeros: Figures[bool], passed_on: Figures[float]) -> Iterator[tuple[int, Tolerance]]:
         """Delta takes the error that the others' paths give it."""
-        money = self._goal
+        money = self._tolerance
         if money.paths is not None:
             yield 0, money
             return
-        for output, goal in enumerate([money, money, money, chance_goal(money, self._case.trade.size)]):
-            yield output, Goal(math.inf) if zeros[output] else goal.less(passed_on[output])
+        for output, tolerance in enumerate([money, money, money, chance_tolerance(money, self._case.trade.size)]):
+            yield output, Tolerance(math.inf) if zeros[output] else tolerance.less(passed_on[output])
 
     def _result(
         self, estimates: Figures[Estimate], plan: Plan, seed: int, notices: list[Notice], **run: Any

@@ -8,13 +8,13 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from requote.engine.hedging.experiments import Ladder
-from requote.engine.hedging.goals import chance_goal
 from requote.engine.hedging.measures import Measures
 from requote.engine.hedging.terms import EventBounds
+from requote.engine.hedging.tolerances import chance_tolerance
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program
 from requote.engine.spec.plan import Plan
-from requote.engine.statistics.run import Goal, Run
+from requote.engine.statistics.run import Run, Tolerance
 from requote.engine.variance.importance import PathMaker
 
 _RUNGS = np.arange(-3.0, 4.0)
@@ -37,7 +37,7 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class _RoughGoal(Goal):
+class _RoughGoal(Tolerance):
     """Enough to tell on which side of the limit a chance lies, or that it is close."""
 
     limit: float = 0.5
@@ -51,8 +51,10 @@ def beyond_strike(bounds: EventBounds, level: float) -> float:
     return bounds.side * max(bounds.side * level, bounds.side * bounds.strike)
 
 
-def solve(measures: Measures, bounds: EventBounds, limit: float, plan: Plan, key: int, goal: Goal) -> Program[Solved]:
-    """Ladders of bounds move until they straddle the limit, and then close in on it. `goal` is the costs'."""
+def solve(
+    measures: Measures, bounds: EventBounds, limit: float, plan: Plan, key: int, tolerance: Tolerance
+) -> Program[Solved]:
+    """Ladders of bounds move until they straddle the limit, and then close in on it. `tolerance` is the costs'."""
     side, case = bounds.side, measures.case
     centre, spacing = bounds.distance(measures.real.law.quantile(side, limit), measures.level), 0.25
     for _ in range(_MOST_LADDERS):
@@ -60,16 +62,16 @@ def solve(measures: Measures, bounds: EventBounds, limit: float, plan: Plan, key
         rungs = [EventBounds(side, level, level) for level in (measures.level * np.exp(side * places)).tolist()]
         tilt = measures.towards_default(rungs[_MIDDLE], insist=False) if plan.importance_sampling else None
         run = Run(Ladder(measures, rungs, plan, key, PathMaker(case, tilt)))
-        rough = goal if goal.paths else _RoughGoal(limit=limit)
-        yield from run.converge(_goals(rough))
+        rough = tolerance if tolerance.paths else _RoughGoal(limit=limit)
+        yield from run.converge(_tolerances(rough))
         last = spacing <= _FINEST and _straddles(run, limit)
         bound = beyond_strike(bounds, measures.level * math.exp(side * _crossing(run, places, limit)))
         price = case.discounted_notional * abs(bound - bounds.strike) * _price_of_chance(run)
-        if last and not goal.paths and bound != bounds.strike:
+        if last and not tolerance.paths and bound != bounds.strike:
             hedged, missed = measures.priced.law.payoffs(EventBounds(side, bounds.strike, bound))
-            money = goal.error(case.discounted_notional * min(hedged, missed)) or math.inf
-            chance = chance_goal(goal, case.trade.size).error(limit) or math.inf
-            yield from run.converge(_goals(Goal(0.5 * min(chance, money / max(price, TINY)))))
+            money = tolerance.error(case.discounted_notional * min(hedged, missed)) or math.inf
+            chance = chance_tolerance(tolerance, case.trade.size).error(limit) or math.inf
+            yield from run.converge(_tolerances(Tolerance(0.5 * min(chance, money / max(price, TINY)))))
         inside, centre = _straddles(run, limit), _crossing(run, places, limit)
         found = inside and last
         if found or run.out_of_time or (centre == places[0] and bound == bounds.strike):
@@ -84,8 +86,8 @@ def solve(measures: Measures, bounds: EventBounds, limit: float, plan: Plan, key
     return Solved(bound, error, price * error, found and not run.out_of_time)
 
 
-def _goals(goal: Goal) -> dict[int, Goal]:
-    return {0: goal} if goal.paths else {0: Goal(math.inf), _MIDDLE: goal}
+def _tolerances(tolerance: Tolerance) -> dict[int, Tolerance]:
+    return {0: tolerance} if tolerance.paths else {0: Tolerance(math.inf), _MIDDLE: tolerance}
 
 
 def _chances(run: Run[Ladder]) -> Row:

@@ -2,6 +2,6 @@
 
 from requote.engine.books.job import Book
 from requote.engine.jobs.kinds import Kind, Request, parse, prepare, start
-from requote.engine.pricing.answer import Finished, Job
+from requote.engine.pricing.answer import Finished, PreparedJob
 
-__all__ = ["Book", "Finished", "Job", "Kind", "Request", "parse", "prepare", "start"]
+__all__ = ["Book", "Finished", "Kind", "PreparedJob", "Request", "parse", "prepare", "start"]

@@ -13,7 +13,7 @@ from requote.engine.exercise.quote import ExerciseQuote
 from requote.engine.hedging.job import PartialHedge
 from requote.engine.jobs.comparison import Comparison
 from requote.engine.numerics.rounds import Program
-from requote.engine.pricing.answer import BaseQuote, Finished, Job
+from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
 from requote.engine.spec.base import validate
 from requote.engine.spec.calibration import CalibrationRequest
@@ -38,7 +38,7 @@ _MODELS: dict[Kind, type[Request]] = {
     "book": BookRequest,
 }
 
-_JOBS: dict[type[Request], Callable[[Any], Job[Any]]] = {
+_JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
     QuoteRequest: prepare_quote,
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
@@ -47,7 +47,7 @@ _JOBS: dict[type[Request], Callable[[Any], Job[Any]]] = {
 }
 
 
-def prepare(kind: Kind, data: object) -> tuple[Request, Job[Any]]:
+def prepare(kind: Kind, data: object) -> tuple[Request, PreparedJob[Any]]:
     """Raises `InvalidRequest` for anything that can't be priced. It needs no compiled code. The job runs once."""
     request = validate(_MODELS[kind], data)
     return request, _JOBS[type(request)](request)

@@ -8,7 +8,7 @@ from typing import Any
 
 from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import refinement
-from requote.engine.jobs import Book, Job, Kind, Request, prepare
+from requote.engine.jobs import Book, Kind, PreparedJob, Request, prepare
 from requote.engine.numerics import clock
 from requote.engine.numerics.rounds import Count, Progress, drive
 from requote.engine.pricing.answer import BaseQuote
@@ -85,7 +85,7 @@ class Pricer:
     def _run(
         self,
         request: Request,
-        job: Job[Any],
+        job: PreparedJob[Any],
         watch: Callable[[Any], None] | None,
         refining: bool = False,
         spent: float = 0.0,

@@ -14,7 +14,7 @@ from scipy.linalg import solveh_banded
 from scipy.optimize import isotonic_regression
 
 from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
-from requote.engine.market.splines import Basis, LinearRows
+from requote.engine.market.splines import LinearRows, SplineBasis
 from requote.engine.numerics.arrays import SMALL, Row
 
 TOLERANCE = 1e-4
@@ -50,8 +50,8 @@ class _SliceBasis:
         self.knots = np.concatenate([self.breaks[:1].repeat(3), self.breaks, self.breaks[-1:].repeat(3)])
         self.size = self.breaks.size + 2
 
-    def at(self, moneyness: Row) -> Basis:
-        return Basis.at(self.knots, self.first, moneyness)
+    def at(self, moneyness: Row) -> SplineBasis:
+        return SplineBasis.at(self.knots, self.first, moneyness)
 
 
 def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:

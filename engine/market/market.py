@@ -84,7 +84,7 @@ class Market:
     yields: Sequence[Curve]
     volatilities: Sequence[Curve]
     dividends: Dividends
-    """Those still to come."""
+    """Only those that are still to come are here."""
     correlation: Grid
     mixing: Grid | None
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""

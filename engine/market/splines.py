@@ -40,7 +40,7 @@ class LinearRows(NamedTuple):
         _add_rows(self.firsts, self.weights, stiffness, force, matrix, pull)
 
 
-class Basis(NamedTuple):
+class SplineBasis(NamedTuple):
     """The four B-splines that are not zero at each of some points. Beyond the knots they go straight on."""
 
     firsts: Indices
@@ -48,7 +48,7 @@ class Basis(NamedTuple):
     """(order up to 3, point, spline)."""
 
     @classmethod
-    def at(cls, knots: Row, first: int, points: Row) -> "Basis":
+    def at(cls, knots: Row, first: int, points: Row) -> "SplineBasis":
         """`knots` has each end four times. The coefficients start at `first`."""
         spans = np.searchsorted(knots[4:-4], points, "right")
         return cls(first + spans, _derivatives(knots, spans, points))
@@ -56,7 +56,7 @@ class Basis(NamedTuple):
     def rows(self, order: int, factors: Row | float) -> LinearRows:
         return self.beside(self, order, factors, 0.0)
 
-    def beside(self, later: "Basis", order: int, factors: Row | float, later_factors: Row | float) -> LinearRows:
+    def beside(self, later: "SplineBasis", order: int, factors: Row | float, later_factors: Row | float) -> LinearRows:
         """A derivative of this spline and of a later one, summed with these factors."""
         firsts, weights = np.empty((self.firsts.size, 2), np.int64), np.empty((self.firsts.size, 8))
         firsts[:, 0], firsts[:, 1] = self.firsts, later.firsts

@@ -88,7 +88,7 @@ class Surface:
     """Those that have a slice, in absolute years. The next two have an entry for each."""
     forwards: Forwards
     added: Row
-    """To all its volatilities."""
+    """This has been added to all the volatilities of each expiry."""
 
     @property
     def misses(self) -> Row:

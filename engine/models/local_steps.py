@@ -33,7 +33,7 @@ _FEW_STEPS, _FINEST_LAW = 16, 4096
 """So few steps can afford laws with so many scores."""
 
 
-class Steps(NamedTuple):
+class StepTables(NamedTuple):
     """What a walk reads."""
 
     laws: Grid
@@ -49,7 +49,7 @@ class Steps(NamedTuple):
         first, rows, columns = self.shapes[step]
         return self.tables[first : first + rows * columns].reshape(rows, columns)
 
-    def part(self, first: int, last: int) -> "Steps":
+    def part(self, first: int, last: int) -> "StepTables":
         return self._replace(laws=self.laws[first : last + 1], shapes=self.shapes[first:last])
 
 
@@ -63,7 +63,7 @@ class _Order:
     nodes: Row = field(compare=False)
 
 
-def tabulated(smile: Smile, nodes: Row, cells: int) -> Steps:
+def tabulated(smile: Smile, nodes: Row, cells: int) -> StepTables:
     """`nodes` begin with now. `cells` are the rows of a short step, and twice those of a long one."""
     return _tabulate(_Order(smile.digest(nodes), cells, smile, nodes))
 
@@ -74,7 +74,7 @@ def motions(smile: Smile, nodes: Row, cells: int) -> dict[int, Motion]:
 
 
 def numbers_in(steps: int, cells: int) -> int:
-    """About those that an asset's `Steps` hold."""
+    """About those that an asset's `StepTables` hold."""
     long = min(steps, round((cells / (4 * REACH * _LEAST_CELLS)) ** 2))
     return steps * _law_size(steps, cells) + long * cells // 2 * _COLUMNS + (steps - long) * cells * POWERS
 
@@ -84,7 +84,7 @@ def _law_size(steps: int, cells: int) -> int:
 
 
 @cached_by_size(megabytes=192)
-def _tabulate(order: _Order) -> Steps:
+def _tabulate(order: _Order) -> StepTables:
     smile, nodes, cells = order.smile, order.nodes, order.cells
     pillars, variances, slopes, _ = smile.table(MONEYNESS, float(nodes[-1]))
     size = _law_size(nodes.size - 1, cells)
@@ -110,7 +110,7 @@ def _tabulate(order: _Order) -> Steps:
         tables.append(table)
     shapes = np.array([(0, *table.shape) for table in tables])
     shapes[1:, 0] = np.cumsum(shapes[:-1, 1] * shapes[:-1, 2])
-    return Steps(laws, np.concatenate([table.ravel() for table in tables]), shapes, error)
+    return StepTables(laws, np.concatenate([table.ravel() for table in tables]), shapes, error)
 
 
 @cached_by_size(megabytes=16)

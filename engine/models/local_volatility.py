@@ -14,7 +14,7 @@ from requote.engine.models.black_scholes import Lognormal
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.local_drift import quadrature
 from requote.engine.models.local_motions import Motion, step_correlation
-from requote.engine.models.local_steps import Steps, motions, numbers_in, tabulated
+from requote.engine.models.local_steps import StepTables, motions, numbers_in, tabulated
 from requote.engine.models.mixing import Mixer
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
 from requote.engine.spec.errors import invalid
@@ -92,7 +92,7 @@ class LocalDynamics(Dynamics):
         return ComputedErrors(tables, _BY_COUPLING * coupling, _BY_COUPLING * np.maximum(coupling, _MOVED * held))
 
     @cached_property
-    def _steps(self) -> dict[int, Steps]:
+    def _steps(self) -> dict[int, StepTables]:
         return {asset: tabulated(smile, self.nodes, self._cells) for asset, smile in self.smiles.items()}
 
     @cached_property

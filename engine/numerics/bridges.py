@@ -17,7 +17,7 @@ class Bridges(NamedTuple):
     """
 
     levels: Cube
-    """With a row for today."""
+    """The first row is for today."""
     variances: Cube
     """Of the log, from diffusion."""
     leverage: Cube

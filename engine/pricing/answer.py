@@ -21,7 +21,7 @@ from requote.engine.spec.method import Greek, GreekEstimator
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Greeks, Notice, QuoteResult, Report
 from requote.engine.spec.times import Clock, written
-from requote.engine.statistics.run import Goal, default_error
+from requote.engine.statistics.run import Tolerance, default_error
 from requote.engine.variance.base import Choice
 from requote.engine.variance.pilot import Pilot
 
@@ -39,7 +39,7 @@ class Finished(Generic[R]):
     """Those that have errors, with their parts, for a book to add up."""
 
 
-class Job(Protocol[R]):
+class PreparedJob(Protocol[R]):
     """A request that has passed every check. Building one compiles nothing, and it runs once."""
 
     def program(self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False) -> Program[Finished[R]]:
@@ -54,18 +54,18 @@ _NEVER_PAYS = 0.25
 
 
 class BaseQuote(ABC):
-    """What a quote is whatever its method: a request, its goal, and the writing of its answer."""
+    """What a quote is whatever its method: a request, its tolerance, and the writing of its answer."""
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         self.request, self.trade, self.method = request, trade, request.method
-        self.goal, self.warnings = Goal.of(request.accuracy, trade.size), list(trade.warnings)
+        self.tolerance, self.warnings = Tolerance.of(request.accuracy, trade.size), list(trade.warnings)
         self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
 
     @abstractmethod
     def program(
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[QuoteResult]]:
-        """As a `Job`'s."""
+        """As a `PreparedJob`'s."""
 
     @abstractmethod
     def techniques(self) -> Iterator[dict[str, Any]]:
@@ -90,9 +90,9 @@ class BaseQuote(ABC):
 
     def notice_if_it_never_pays(self, case: PricingCase, price: float) -> None:
         """A relative target is out of reach when neither the run nor a search of the tails finds a payoff."""
-        nothing = self.goal.relative_error and abs(price) <= _NOTHING * self.trade.size
+        nothing = self.tolerance.relative_error and abs(price) <= _NOTHING * self.trade.size
         if nothing and case.market.assets and not Pilot(case).routes():
-            self.goal = Goal(_NEVER_PAYS * default_error(self.trade.size))
+            self.tolerance = Tolerance(_NEVER_PAYS * default_error(self.trade.size))
             self.warnings.append(NEVER_PAYS)
 
     def exact_result(

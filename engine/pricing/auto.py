@@ -14,7 +14,7 @@ from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.rounds import Program, time_is_left
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.spec.plan import Plan
-from requote.engine.statistics.run import REPLICATES, Goal, Run
+from requote.engine.statistics.run import REPLICATES, Run, Tolerance
 from requote.engine.variance.base import Choice
 from requote.engine.variance.registry import conflicts, restricted, suggestions
 
@@ -66,7 +66,7 @@ class Auto:
         return not (self._case.dynamics.jumps and "delta_hedge" in plan.controls)
 
     def improve(
-        self, run: Run[Simulation], build: Callable[[Plan], Simulation], goals: Mapping[int, Goal]
+        self, run: Run[Simulation], build: Callable[[Plan], Simulation], tolerances: Mapping[int, Tolerance]
     ) -> Program[Run[Simulation]]:
         """The best run found, starting from one that has had its first round."""
         tried = {run.experiment.plan}
@@ -76,16 +76,16 @@ class Auto:
             if plan is None or plan in tried or run.out_of_time:
                 return
             tried.add(plan)
-            if not urgent and _spare(run, goals) >= 6 * run.samples and run.samples < _LARGEST_PILOT:
+            if not urgent and _spare(run, tolerances) >= 6 * run.samples and run.samples < _LARGEST_PILOT:
                 yield from run.grow(4 * run.samples)  # low-discrepancy points gain with their number
-            if (urgent or _spare(run, goals) >= 0.5 * run.samples) and (yield from time_is_left()):
-                run = yield from _contest(run, build(plan), goals)
+            if (urgent or _spare(run, tolerances) >= 0.5 * run.samples) and (yield from time_is_left()):
+                run = yield from _contest(run, build(plan), tolerances)
 
         shifted = {"importance_sampling": True}
         if _is_rare(run):
             yield from try_out(self._changed(self._plain, shifted), urgent=True)
             tried &= {run.experiment.plan}  # the loser may do better on a larger pilot
-        if _spare(run, goals) < 0.5 * run.samples:
+        if _spare(run, tolerances) < 0.5 * run.samples:
             return run
         uncommon = run.fit().moving_share < _UNCOMMON
         for plan in self._rivals():
@@ -142,12 +142,14 @@ def _disagree(run: Run[Simulation], rival: Run[Simulation]) -> bool:
     return abs(one.value - other.value) > _AT_ODDS * math.hypot(one.std_error, other.std_error)
 
 
-def _spare(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
+def _spare(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
     """The samples that one rival's pilot may take."""
-    return _PILOT_SHARE * run.projected(goals) - _SET_UP_NANOSECONDS / run.experiment.cost
+    return _PILOT_SHARE * run.projected(tolerances) - _SET_UP_NANOSECONDS / run.experiment.cost
 
 
-def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, Goal]) -> Program[Run[Simulation]]:
+def _contest(
+    run: Run[Simulation], simulation: Simulation, tolerances: Mapping[int, Tolerance]
+) -> Program[Run[Simulation]]:
     rival = Run(simulation, essential=False)
     yield from rival.grow(max(run.paths // simulation.source.pairing, min(run.samples, 2 * REPLICATES)))
     if rival.out_of_time:
@@ -159,24 +161,26 @@ def _contest(run: Run[Simulation], simulation: Simulation, goals: Mapping[int, G
     if _doubts(safe)[:3] != _doubts(doubted)[:3] and _is_rare(doubted):
         sound = doubted.fit().reliable and not _hides_a_tail(doubted)
         factor = _FAR_BETTER if doubted.fit().moving_share < _RARE else 1.0 if doubted is run else 1 / _CLEARLY_BETTER
-        return doubted if sound and _work(doubted, goals) < _work(safe, goals) / factor else safe
+        return doubted if sound and _work(doubted, tolerances) < _work(safe, tolerances) / factor else safe
     if _is_rare(safe) and (not doubted.fit().reliable or _hides_a_tail(doubted)):
         return safe
-    share = _work(rival, goals) / (_work(run, goals) or TINY)
-    if _SURELY_BETTER < share < _CLEARLY_BETTER and _spare(run, goals) >= 2 * run.samples:
+    share = _work(rival, tolerances) / (_work(run, tolerances) or TINY)
+    if _SURELY_BETTER < share < _CLEARLY_BETTER and _spare(run, tolerances) >= 2 * run.samples:
         for each in (run, rival):
             yield from each.grow(4 * each.samples)
         run.out_of_time |= rival.out_of_time
-        share = 1.0 if run.out_of_time else math.sqrt(share * _work(rival, goals) / (_work(run, goals) or TINY))
+        share = (
+            1.0 if run.out_of_time else math.sqrt(share * _work(rival, tolerances) / (_work(run, tolerances) or TINY))
+        )
     return rival if share < _CLEARLY_BETTER else run
 
 
-def _work(run: Run[Simulation], goals: Mapping[int, Goal]) -> float:
-    """Variance times cost, for the goal that needs the most. An anchor's error is counted against it."""
+def _work(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
+    """Variance times cost, for the tolerance that needs the most. An anchor's error is counted against it."""
     needs = []
-    for output, goal in goals.items():
-        if not goal.advisory:
+    for output, tolerance in tolerances.items():
+        if not tolerance.advisory:
             fit = run.fit(output)
-            target = (goal.error(fit.value) or 0.0) ** 2
-            needs.append(goal.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0))
+            target = (tolerance.error(fit.value) or 0.0) ** 2
+            needs.append(tolerance.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0))
     return max(needs) * run.samples * run.experiment.cost

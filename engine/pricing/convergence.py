@@ -1,4 +1,4 @@
-"""A simulation taken to its goals on a grid that is fine enough, and its Greeks with their allowances for bias."""
+"""A simulation taken to its tolerances on a grid that is fine enough, and its Greeks with their bias bounds."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek, Method
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
-from requote.engine.statistics.run import Goal, Run
+from requote.engine.statistics.run import Run, Tolerance
 from requote.engine.variance.registry import CONTROLS, restricted
 
 _NOISE = 2.0
@@ -25,7 +25,7 @@ _NOISE = 2.0
 
 
 def converge(
-    run: Run[Simulation], goals: Mapping[int, Goal], method: Method, grid_target: float | None
+    run: Run[Simulation], tolerances: Mapping[int, Tolerance], method: Method, grid_target: float | None
 ) -> Program[tuple[GridRun[Simulation], str | None]]:
     """Also returns the inputs at which the grid's bias was measured, if it is known from an earlier quote."""
     simulation = run.experiment
@@ -42,7 +42,7 @@ def converge(
         stepped = replace(plan, steps_per_year=steps)
         return Run(simulation_of(finer, stepped, simulation.key, None, simulation.wanted), essential=False)
 
-    search, named = GridSearch(goals, pair, restart, grid_target), method.steps_per_year is not None
+    search, named = GridSearch(tolerances, pair, restart, grid_target), method.steps_per_year is not None
     if (
         control
         and not named

@@ -54,7 +54,7 @@ class Details:
             out *= block.weights
 
     def certain(self) -> list[Estimate]:
-        """When nothing is random."""
+        """These are the outputs on the one path that there is when nothing is random."""
         rows = np.empty((len(self.outputs), 1))
         Details(self._case).write(self._case.central, rows)
         return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in rows]

@@ -17,7 +17,7 @@ from requote.engine.pricing.simulation import Simulation
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.plan import Plan
-from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.statistics.run import FIRST_SAMPLES, Run, Tolerance
 
 _FINE_SHARE = 1 / 8
 """Of the paths, that take the fine grid. The best share is near this wherever two levels pay."""
@@ -36,12 +36,12 @@ def simulation_of(case: PricingCase, plan: Plan, key: int, control: AnchorContro
     return (TwoLevels if two_levels else Simulation)(case, plan, key, control, wanted)
 
 
-def gains_by_sparse_dates(run: Run[Simulation], goals: Mapping[int, Goal]) -> Program[bool]:
+def gains_by_sparse_dates(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> Program[bool]:
     """Whether most paths should skip most of the dates that only watch a barrier. A short trial tells."""
     own = run.experiment
     if own.control or own.plan.multilevel or own.source.batched:
         return False
-    if run.projected(goals) < _LONG_ROUNDS * run.samples or not own.case.sparse:
+    if run.projected(tolerances) < _LONG_ROUNDS * run.samples or not own.case.sparse:
         return False
     trial = Run(Levels(own.case, own.case.sparse, Plan(), stream(own.key, "sparse"), None, own.wanted), essential=False)
     if not trial.experiment.alike:
@@ -56,7 +56,7 @@ def gains_by_sparse_dates(run: Run[Simulation], goals: Mapping[int, Goal]) -> Pr
         variance, added = (each.fit(output).unaided_variance * each.samples for each in (run, trial))
         return (1 + added / _FINE_SHARE / (variance + TINY)) * (coarse + _FINE_SHARE * (1 + coarse))
 
-    binding = max(cost(output) for output, goal in goals.items() if not goal.advisory)
+    binding = max(cost(output) for output, tolerance in tolerances.items() if not tolerance.advisory)
     greeks = max((cost(output) for outputs in own.places.values() for output in outputs), default=0.0)
     return binding <= _WORTH_TWO_LEVELS and greeks <= _BEARABLE
 

@@ -16,7 +16,7 @@ from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate, Notice
-from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.statistics.run import FIRST_SAMPLES, Run, Tolerance
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.valuation import Samples, Valuation, payoff_scale
 
@@ -76,17 +76,19 @@ def biases_of(policy: PolicyContract | None, rows: Sequence[Estimate], noise: fl
     return ErrorParts(time_steps=policy.decide(rows, noise).dates_bias, policy=policy.loss) if policy else ErrorParts()
 
 
-def is_too_biased(policy: PolicyContract, rows: Sequence[Estimate], goal: Goal, grid_bias: float = 0.0) -> bool:
-    target = goal.whole(rows[VALUE].value) or math.inf
+def is_too_biased(
+    policy: PolicyContract, rows: Sequence[Estimate], tolerance: Tolerance, grid_bias: float = 0.0
+) -> bool:
+    target = tolerance.whole(rows[VALUE].value) or math.inf
     return math.hypot(grid_bias, biases_of(policy, rows, DECISIVE_NOISE).total) > _ROOM * target
 
 
-def make_room(done: GridRun[Any], policy: PolicyContract, goal: Goal) -> Program[GridRun[Any]]:
-    """Add paths until the error meets the goal with the policy's biases in it, unless they are too large for that."""
+def make_room(done: GridRun[Any], policy: PolicyContract, tolerance: Tolerance) -> Program[GridRun[Any]]:
+    """Add paths until the error meets the tolerance with the policy's biases in it, unless they are too large."""
     run = done.run
-    while done.converged and not is_too_biased(policy, rows := policy_rows(run), goal, done.errors().bias):
+    while done.converged and not is_too_biased(policy, rows := policy_rows(run), tolerance, done.errors().bias):
         if math.hypot(done.errors().total, biases_of(policy, rows).total) <= (
-            goal.whole(rows[VALUE].value) or math.inf
+            tolerance.whole(rows[VALUE].value) or math.inf
         ):
             break
         yield from run.grow(2 * run.samples)

@@ -16,9 +16,9 @@ from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
-from requote.engine.pricing.carrying import Carried, by_expansion, by_stretching, written
 from requote.engine.pricing.details import Details
-from requote.engine.pricing.expanding import expanded, survey_work
+from requote.engine.pricing.expanding import expanded, expansion_work
+from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
 from requote.engine.sampling.splitmix import stream
@@ -65,11 +65,11 @@ class Quote(BaseQuote):
                 control_for(task, anchors, True)
             )
             return (yield from refined(task, attempt.finished, anchors))
-        carried = by_expansion(task, anchors) or (yield from by_stretching(task, seed, anchors))
-        if isinstance(carried, Carried):
-            finished = written(task, seed, carried)
-            return asking_for_an_expansion(task, finished, anchors) if carried.worn else finished
-        attempt = yield from Simulated(task, seed, None, carried).program(control_for(task, anchors, False))
+        proxy = by_expansion(task, anchors) or (yield from by_directional_difference(task, seed, anchors))
+        if isinstance(proxy, Proxy):
+            finished = written(task, seed, proxy)
+            return asking_for_an_expansion(task, finished, anchors) if proxy.worn else finished
+        attempt = yield from Simulated(task, seed, None, proxy).program(control_for(task, anchors, False))
         return asking_for_an_expansion(task, attempt.finished, anchors)
 
     def techniques(self) -> Iterator[dict[str, Any]]:
@@ -138,7 +138,11 @@ class Quote(BaseQuote):
         result = self.exact_result(
             price, seed, task.reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
         )
-        anchor = {"steps_per_year": default_steps(self.trade), "target": self.goal.error(price), "refined": refining}
+        anchor = {
+            "steps_per_year": default_steps(self.trade),
+            "target": self.tolerance.error(price),
+            "refined": refining,
+        }
         return self.finished(result, stream=stream(seed, "formula"), greeks=stored, **anchor)
 
 
@@ -147,7 +151,7 @@ def refined(task: Task, finished: Finished[QuoteResult], anchors: Sequence[Ancho
     if not finished.anchor:  # it has cost its work all the same, or each tick would start another
         vain = {"refined": True, "work": _VAIN_REFINEMENT * anchors[-1].cold_work}
         return replace(finished, anchor=anchors[0].model_copy(update=vain))
-    if anchors[-1].survey_work and finished.anchor.record:
+    if anchors[-1].expansion_work and finished.anchor.record:
         return replace(finished, anchor=(yield from expanded(task, finished.anchor, anchors[-1].target or 0.0)))
     return finished
 
@@ -159,4 +163,4 @@ def asking_for_an_expansion(
     anchor, move = finished.anchor, task.move_since(earlier[-1]) if earlier else None
     if not (anchor and anchor.record) or move is None or move[task.case.market.assets + 1 :].any():
         return finished
-    return replace(finished, anchor=anchor.model_copy(update={"survey_work": survey_work(task, anchor)}))
+    return replace(finished, anchor=anchor.model_copy(update={"expansion_work": expansion_work(task, anchor)}))

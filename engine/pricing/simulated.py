@@ -10,7 +10,6 @@ from requote.engine.anchors.control import AnchorControl, choose_anchor
 from requote.engine.cases.grid_bias import GridRun
 from requote.engine.greeks.choice import fallback_notice
 from requote.engine.numerics.rounds import Program
-from requote.engine.pricing.aims import STENCIL_SHARE, cold_samples, fewest_samples, goals_for
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
@@ -19,11 +18,12 @@ from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
 from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task, anchor_used
+from requote.engine.pricing.tolerances import STENCIL_SHARE, cold_samples, fewest_samples, tolerances_for
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan, crude_plan
 from requote.engine.spec.results import QuoteResult
-from requote.engine.statistics.run import FIRST_SAMPLES, Goal, Run
+from requote.engine.statistics.run import FIRST_SAMPLES, Run, Tolerance
 
 _NEAR = 1e-3
 """The distance within which a tight anchor leaves other techniques little to gain."""
@@ -35,15 +35,15 @@ def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Anchor
     quote = task.quote
     if not anchors or not quote.key:
         return None
-    if refining and anchors[-1].carried_from:  # it is at this market, and holds all that the other one knows
+    if refining and anchors[-1].proxy_of:  # it is at this market, and holds all that the other one knows
         anchors = anchors[-1:]
-    control = choose_anchor(anchors, quote.key, quote.request, task.case, quote.goal.error(anchors[-1].price))
+    control = choose_anchor(anchors, quote.key, quote.request, task.case, quote.tolerance.error(anchors[-1].price))
     if control and task.record and not refining and control.anchor.cold_work < 2 * control.anchor.least_work:
         return replace(control, greeks={})  # the smallest run of them in two markets would cost more than a cold one
     return control
 
 
-class Attempt(NamedTuple):
+class SimulatedQuote(NamedTuple):
     """A quote and its run; and the largest shares of their targets that its Greeks' errors and stencils take."""
 
     finished: Finished[QuoteResult]
@@ -63,14 +63,14 @@ class Simulated:
     lost_work: float = 0.0
     """What was spent on another way to answer."""
 
-    def program(self, control: AnchorControl | None) -> Program[Attempt]:
+    def program(self, control: AnchorControl | None) -> Program[SimulatedQuote]:
         attempts = []
         for narrowing in _NARROWINGS:
-            run, goals = yield from self._begin(control, narrowing)
-            done, measured_at = yield from converge(run, goals, self.task.quote.method, self.callers_target)
+            run, tolerances = yield from self._begin(control, narrowing)
+            done, measured_at = yield from converge(run, tolerances, self.task.quote.method, self.callers_target)
             if self.task.case.policy and self.callers_target is None:
-                done = yield from make_room(done, self.task.case.policy, self.task.quote.goal)
-            attempts.append(self._written(done, goals, measured_at))
+                done = yield from make_room(done, self.task.case.policy, self.task.quote.tolerance)
+            attempts.append(self._written(done, tolerances, measured_at))
             if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
                 break
             control = None  # it has the wider stencils' bias
@@ -78,7 +78,7 @@ class Simulated:
 
     def _begin(
         self, control: AnchorControl | None, narrowing: float
-    ) -> Program[tuple[Run[Simulation], dict[int, Goal]]]:
+    ) -> Program[tuple[Run[Simulation], dict[int, Tolerance]]]:
         """Run the first rounds, drop an anchor that doesn't help, and let `auto` choose."""
         task, quote, refining = self.task, self.task.quote, self.callers_target is not None
         key = stream(self.seed, int(refining), control.anchor.stream if control else "cold")
@@ -97,24 +97,24 @@ class Simulated:
         run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
-        goals = goals_for(run, quote.goal, task.greek_targets, self.callers_target is not None)
-        if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, goals):
+        tolerances = tolerances_for(run, quote.tolerance, task.greek_targets, self.callers_target is not None)
+        if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, tolerances):
             return (yield from self._begin(None, narrowing))
-        if auto and (yield from gains_by_sparse_dates(run, goals)):
+        if auto and (yield from gains_by_sparse_dates(run, tolerances)):
             auto = Auto(case, named | {"multilevel": True}, conditioning, bool(task.greeks))
             sparse = Run(build(replace(run.experiment.plan, multilevel=True)), essential=False)
             yield from sparse.grow(run.samples)
             run = sparse if sparse.samples else run
-        run = (yield from auto.improve(run, build, goals)) if auto else run
+        run = (yield from auto.improve(run, build, tolerances)) if auto else run
         if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier
             yield from run.grow(self._first_size(run))
-        return run, goals
+        return run, tolerances
 
     def _first_size(self, run: Run[Simulation]) -> int:
         control, refining = run.experiment.control, self.callers_target is not None
         controlled = control and len(control.greeks) == len(self.task.greeks) and not refining
         least = FIRST_SAMPLES if controlled else fewest_samples(run.experiment) * (1 + refining)
-        return run.first_size(self.task.quote.goal, least)
+        return run.first_size(self.task.quote.tolerance, least)
 
     def _steps_beside(self, control: AnchorControl | None) -> int | None:
         """Steps a year: an anchor's, if measuring its bias made them finer than ours."""
@@ -125,16 +125,18 @@ class Simulated:
     def _does_most(self, control: AnchorControl | None) -> bool:
         if control is None or control.distance >= _NEAR:
             return False
-        return control.anchor.std_error < (self.task.quote.goal.error(control.anchor.price) or 0.0)
+        return control.anchor.std_error < (self.task.quote.tolerance.error(control.anchor.price) or 0.0)
 
-    def _written(self, done: GridRun[Simulation], goals: Mapping[int, Goal], measured_at: str | None) -> Attempt:
+    def _written(
+        self, done: GridRun[Simulation], tolerances: Mapping[int, Tolerance], measured_at: str | None
+    ) -> SimulatedQuote:
         task, quote, run, fit = self.task, self.task.quote, done.run, done.run.fit()
         biases = biases_of(task.case.policy, policy_rows(run))
         errors = done.errors().plus(**dict(biases))
-        simulation, target = run.experiment, quote.goal.less(errors.bias).error(fit.value)
-        biased = biases.total > 0 and done.converged and errors.total > (quote.goal.whole(fit.value) or math.inf)
+        simulation, target = run.experiment, quote.tolerance.less(errors.bias).error(fit.value)
+        biased = biases.total > 0 and done.converged and errors.total > (quote.tolerance.whole(fit.value) or math.inf)
         plan, control = simulation.plan, simulation.control
-        cold = cold_samples(run, goals, self.callers_target / target if self.callers_target and target else 1.0)
+        cold = cold_samples(run, tolerances, self.callers_target / target if self.callers_target and target else 1.0)
         unit = self.callers_target or target or fit.std_error
         stored = measured_greeks(done, unit and math.sqrt(run.samples / cold) / unit, fresh=bool(self.callers_target))
         shares = _shares(stored, task.greek_targets)
@@ -157,13 +159,13 @@ class Simulated:
         resolved = {"resimulation": "mirrored" if control.mirrored else "aligned"} if control else {}
         result = quote.result(self.seed, greeks, resolved, plan, notices, **figures)
         if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
-            return Attempt(Finished(result, greeks=stored), run, *shares)
+            return SimulatedQuote(Finished(result, greeks=stored), run, *shares)
         anchor: dict[str, Any] = {
             "std_error": fit.std_error,
             "stream": simulation.key,
             "steps_per_year": plan.steps_per_year,
             "biases": errors.biases,
-            "measured": bool(done.allowances),
+            "measured": bool(done.bias_bounds),
             "measured_at": measured_at,
             "refined": self.callers_target is not None,
             "work": self.lost_work + simulation.work(run.samples),
@@ -174,15 +176,15 @@ class Simulated:
             anchor |= {"record": task.record, "plan": plan, "estimators": estimators}
             anchor["details"] = [(each.value, each.std_error) for each in details]
         finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
-        return Attempt(finished, run, *shares)
+        return SimulatedQuote(finished, run, *shares)
 
 
-def _helps(run: Run[Simulation], goals: Mapping[int, Goal]) -> bool:
+def _helps(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> bool:
     """Whether the anchor's case takes off more than it adds to the cost, given that a first round is done."""
     fit, share = run.fit(), run.experiment.cold_cost / run.experiment.cost
-    if goals[0].paths is not None:
-        return run.met(goals) or fit.own_variance < share * fit.unaided_variance
-    return run.met(goals) or run.shortfall(goals) - 1 < share * run.unaided_shortfall(goals)
+    if tolerances[0].paths is not None:
+        return run.met(tolerances) or fit.own_variance < share * fit.unaided_variance
+    return run.met(tolerances) or run.shortfall(tolerances) - 1 < share * run.unaided_shortfall(tolerances)
 
 
 def _shares(greeks: Mapping[Greek, Sequence[StoredGreek]], targets: Mapping[Greek, float]) -> tuple[float, float]:

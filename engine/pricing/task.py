@@ -41,7 +41,7 @@ class Task:
         """None unless the caller leaves it to us how to reach an error, so that figures may be carried."""
         method, quote = self.quote.method, self.quote
         free = (method.preset, method.coupling, method.greeks or "auto") == ("auto", "auto", "auto")
-        if not (free and named_choices(method).keys() <= {"steps_per_year"} and quote.goal.paths is None):
+        if not (free and named_choices(method).keys() <= {"steps_per_year"} and quote.tolerance.paths is None):
             return None
         return quote.trade.risk_factors.record if self.case.market.assets else None
 

@@ -11,7 +11,7 @@ from requote.engine.numerics.kernel import kernel
 from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
 from requote.engine.products.contract import Contract, Observed, one_in
 from requote.engine.products.european import StruckProduct
-from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines
 from requote.engine.products.terms import KnockTerms, Range, TouchTerms
 from requote.engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
 from requote.engine.spec.base import ANY_CASE, NonNegative, Number
@@ -44,7 +44,7 @@ class BarrierContract(Contract):
         payoffs: Grid = np.maximum(option.sign * (seen.levels[-1:] - option.strike), 0.0)
         return alive * payoffs + (1 - alive) * barrier.rebate
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         terms = self.barrier
         touch = TouchTerms(terms.option, self.corridor, terms.knock_in, terms.rebate, watched=terms.watched)
         return line.knocked(seen.levels, touch)[None]

@@ -10,7 +10,7 @@ import numpy as np
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
 from requote.engine.products.level import Level
-from requote.engine.products.lines import Line
+from requote.engine.products.lines import PathLines
 from requote.engine.products.terms import (
     Average,
     BondTerms,
@@ -36,7 +36,7 @@ class Observed:
     spots: Cube | None = None
     """(1 + date, asset, path), for a contract that `reads_assets`."""
     bridges: Bridges | SwappedBridges | None = None
-    """For a continuous one."""
+    """Only a continuous contract has these."""
     draws: Grid | None = None
     """(step, path): normals of the contract's own, if it asks for them."""
     bond: Callable[[float], Row] | None = None
@@ -109,7 +109,7 @@ class Contract(ABC):
     def has_gradient(self) -> bool:
         return type(self).gradient is not Contract.gradient and not self.continuous
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         """The mean of `cash_flows` along each path's line, if it has a `means_cost`."""
         raise NotImplementedError
 
@@ -173,7 +173,7 @@ class Contract(ABC):
         """(figure, path), undiscounted. `expected_life` is given as the time of the end."""
         return np.empty((0, seen.levels.shape[1]))
 
-    def mean_figures(self, seen: Observed, line: Line) -> Grid:
+    def mean_figures(self, seen: Observed, line: PathLines) -> Grid:
         """The mean of `measure` along each path's line, or else its value on the path."""
         return self.measure(seen)
 

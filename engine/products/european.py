@@ -8,7 +8,7 @@ import numpy as np
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
 from requote.engine.products.contract import Contract, Observed
-from requote.engine.products.lines import OPTION_COST, Line
+from requote.engine.products.lines import OPTION_COST, PathLines
 from requote.engine.products.terms import Vanilla
 from requote.engine.spec.base import Number
 from requote.engine.spec.times import Clock, Time
@@ -36,7 +36,7 @@ class VanillaContract(Contract):
         gradient[-1] = self.vanilla.sign * (self.cash_flows(seen)[0] > 0)
         return gradient
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         return line.option(seen.levels, self.vanilla, line.end(-1), line.end(1))[None]
 
     @property

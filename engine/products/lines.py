@@ -20,7 +20,7 @@ CROSSING_COST, OPTION_COST = 1.0, 15.0
 """Modelled nanoseconds a path."""
 
 
-class Line(NamedTuple):
+class PathLines(NamedTuple):
     """The lines through one block's paths."""
 
     slopes: Row

@@ -10,7 +10,7 @@ import numpy as np
 from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.products.contract import Contract, Observed, one_in
-from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line, chance_between
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines, chance_between
 from requote.engine.products.note_means import observe_means, uncalled_chances
 from requote.engine.products.terms import Range, Vanilla
 from requote.engine.spec.times import SAME_TIME
@@ -77,7 +77,7 @@ class NoteContract(Contract):
             flows[-1] += uncalled * (1 - lost)
         return flows
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         levels, first, ahead = seen.levels, self.past.amounts.size, self.observed.size
         flows = np.empty((len(self.payments), levels.shape[1]))
         flows[: self.owed.size] = self.owed[:, None]
@@ -89,7 +89,7 @@ class NoteContract(Contract):
             flows[-1] -= loss.gearing * line.option(levels, Vanilla(-1, loss.strike), line.end(-1), knocked_in)
         return flows
 
-    def mean_figures(self, seen: Observed, line: Line) -> Grid:
+    def mean_figures(self, seen: Observed, line: PathLines) -> Grid:
         (uncalled, knocked_in), times = self._outcomes(seen.levels, line), self.times[self.observed]
         figures = np.zeros((self.conditions.coupons.size + 2, line.position.size))
         np.subtract(uncalled[:-1], uncalled[1:], out=figures[self.past.amounts.size : -2])
@@ -97,7 +97,7 @@ class NoteContract(Contract):
         figures[-1] = np.diff(times, prepend=0.0) @ uncalled[:-1]
         return figures
 
-    def _outcomes(self, levels: Grid, line: Line) -> tuple[Grid, Row]:
+    def _outcomes(self, levels: Grid, line: PathLines) -> tuple[Grid, Row]:
         """The chance of no call before each observation, and after the last; and below where it also knocks in."""
         to_call = line.crossings(levels, self.observed, self.conditions.call_levels[self.past.amounts.size :])
         uncalled, below = uncalled_chances(to_call)

@@ -1,4 +1,4 @@
-"""An autocallable's coupons and calls along a `Line`.
+"""An autocallable's coupons and calls along `PathLines`.
 
 Each event is the normal's lying below or above a crossing, so several together have the least of their chances.
 """

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.products.base import Product, Setting, Timeline
 from requote.engine.products.contract import Contract, Observed
-from requote.engine.products.lines import Line
+from requote.engine.products.lines import PathLines
 from requote.engine.products.scripting.evaluate import evaluate
 from requote.engine.products.scripting.size import trial_size
 from requote.engine.products.scripting.stages import Fixings, Remainder, Unrolled, remainder, unrolled
@@ -53,7 +53,7 @@ class ScriptContract(Contract):
     def has_gradient(self) -> bool:
         return not self.discontinuous
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         assert seen.spots is not None and self.script.means
         return evaluate(self.script.means, seen.spots, len(self.payments), *line)[0]
 

@@ -11,7 +11,7 @@ from requote.engine.numerics.corridors import stay_between, touch_times
 from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
 from requote.engine.products.contract import Contract, Observed, one_in, settled
 from requote.engine.products.european import vanilla_contract
-from requote.engine.products.lines import CROSSING_COST, OPTION_COST, Line
+from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines
 from requote.engine.products.terms import Range, TouchTerms, barriers_of, jump_at
 from requote.engine.spec.base import ANY_CASE, Number
 from requote.engine.spec.errors import invalid
@@ -74,7 +74,7 @@ class TouchContract(Contract):
         flows[-1] += survivals[-1] * payoffs
         return flows
 
-    def mean_flows(self, seen: Observed, line: Line) -> Grid:
+    def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         return line.knocked(seen.levels, self.touch)[None]
 
     @property

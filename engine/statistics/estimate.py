@@ -42,7 +42,7 @@ class Fit:
     freedom: float
     """Degrees of freedom of the error."""
     moving_share: float
-    """Of samples off the plateaus."""
+    """This share of the samples is off the plateaus."""
     kurtosis: float
     """Of the samples: about one over the share of them that carry the variance."""
     reliable: bool

@@ -1,4 +1,4 @@
-"""A run that grows, round by round, until its estimates reach their goals."""
+"""A run that grows, round by round, until its estimates reach their tolerances."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,7 @@ from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.spec.method import Accuracy
 from requote.engine.statistics.estimate import Fit, fit, is_reliable, straddles
-from requote.engine.statistics.tally import Layout, Output
+from requote.engine.statistics.tally import Output, TallyLayout
 
 REPLICATES = 32
 FIRST_SAMPLES = 2048
@@ -57,7 +57,7 @@ class Experiment(Protocol):
 
 
 @dataclass(frozen=True)
-class Goal:
+class Tolerance:
     """One of an absolute error, a relative error and a number of paths."""
 
     std_error: float | None = None
@@ -69,9 +69,9 @@ class Goal:
     """It stands for what a cold run would give, and is no promise to the caller."""
 
     @classmethod
-    def of(cls, accuracy: Accuracy, size: float) -> "Goal":
-        goal = cls(accuracy.std_error, accuracy.relative_error, accuracy.paths)
-        return goal if goal != cls() else cls(default_error(size))
+    def of(cls, accuracy: Accuracy, size: float) -> "Tolerance":
+        tolerance = cls(accuracy.std_error, accuracy.relative_error, accuracy.paths)
+        return tolerance if tolerance != cls() else cls(default_error(size))
 
     def whole(self, value: float) -> float | None:
         """The target for an estimate of this value."""
@@ -82,11 +82,11 @@ class Goal:
         whole = self.whole(value)
         return whole and math.sqrt(max(whole**2 - self.taken**2, whole**2 / 4)) if self.taken else whole
 
-    def less(self, error: float) -> "Goal":
+    def less(self, error: float) -> "Tolerance":
         return self if self.advisory else replace(self, taken=math.hypot(self.taken, error))
 
     def shortfall(self, fit: Fit, unaided: bool = False) -> float:
-        """By what factor the variance must still fall, with the anchor or `unaided`; at most 1 when the goal is met."""
+        """By what factor the variance must still fall, with the anchor or `unaided`; at most 1 once it is met."""
         target = (self.error(fit.value) or 0.0) ** 2
         if not target > 0:
             return math.inf
@@ -96,7 +96,7 @@ class Goal:
             factor = fit.variance / target
         else:
             factor = max(_needed_beside_anchor(fit, target), 1.01)
-        # An error that a handful of paths carry is too often too small, so it must be well inside the goal.
+        # An error that a handful of paths carry is too often too small, so it must be well inside the tolerance.
         return factor if fit.reliable else max(factor, min(16 * factor, 4.0))
 
 
@@ -126,7 +126,7 @@ class Run(Generic[E]):
         """A run that is not `essential` may get no paths, when time is up. `block` caps the samples taken at once."""
         self.experiment, self._essential = experiment, essential
         source = experiment.source
-        self._layout = Layout(experiment.outputs, REPLICATES if source.replicated else 1)
+        self._layout = TallyLayout(experiment.outputs, REPLICATES if source.replicated else 1)
         self._tally = self._layout.empty()
         self._fits: dict[int, Fit] = {}
         self._earlier = 0.0
@@ -166,33 +166,33 @@ class Run(Generic[E]):
         means: Grid = np.column_stack([each.sums[:, 0] for each in moments]) / moments[0].counts[:, None]
         return means
 
-    def first_size(self, goal: Goal, least: int = FIRST_SAMPLES) -> int:
+    def first_size(self, tolerance: Tolerance, least: int = FIRST_SAMPLES) -> int:
         source = self.experiment.source
         wanted = max(least, 512 * REPLICATES if source.batched else 0)
         size = min(wanted, self._affordable(_FIRST_ROUND_NANOSECONDS))
-        if goal.paths is None:
+        if tolerance.paths is None:
             return size
         return (
-            self._wanted(goal.paths)
-            if source.batched and self._wanted(goal.paths) <= 8 * size
-            else min(size, self._wanted(goal.paths))
+            self._wanted(tolerance.paths)
+            if source.batched and self._wanted(tolerance.paths) <= 8 * size
+            else min(size, self._wanted(tolerance.paths))
         )
 
-    def met(self, goals: Mapping[int, Goal]) -> bool:
-        return bool(self.shortfall(goals) <= 1)
+    def met(self, tolerances: Mapping[int, Tolerance]) -> bool:
+        return bool(self.shortfall(tolerances) <= 1)
 
-    def projected(self, goals: Mapping[int, Goal]) -> float:
-        """About how many samples the goals will take."""
-        faster = self.experiment.source.replicated and goals[0].paths is None
-        return float(self.samples * min(max(self.shortfall(goals), 1.0), 1e12) ** (0.85 if faster else 1.0))
+    def projected(self, tolerances: Mapping[int, Tolerance]) -> float:
+        """About how many samples the tolerances will take."""
+        faster = self.experiment.source.replicated and tolerances[0].paths is None
+        return float(self.samples * min(max(self.shortfall(tolerances), 1.0), 1e12) ** (0.85 if faster else 1.0))
 
-    def converge(self, goals: Mapping[int, Goal]) -> Program[bool]:
-        """Grow until the outputs with these indices meet their goals; False if time ran out first."""
+    def converge(self, tolerances: Mapping[int, Tolerance]) -> Program[bool]:
+        """Grow until the outputs with these indices meet their tolerances; False if time ran out first."""
         if not self.samples:
-            yield from self.grow(self.first_size(goals[0]))
-        while not self.out_of_time and not self.met(goals):
-            yield from self.grow(self.next_size(goals))
-        return self.met(goals)
+            yield from self.grow(self.first_size(tolerances[0]))
+        while not self.out_of_time and not self.met(tolerances):
+            yield from self.grow(self.next_size(tolerances))
+        return self.met(tolerances)
 
     def grow(self, samples: int) -> Program[None]:
         if self._started or not self._essential:
@@ -242,27 +242,31 @@ class Run(Generic[E]):
     def _wanted(self, paths: int) -> int:
         return max(-(-paths // self.experiment.source.pairing), 2)
 
-    def shortfall(self, goals: Mapping[int, Goal]) -> float:
-        if goals[0].paths is not None:
-            return self._wanted(goals[0].paths) / self.samples
+    def shortfall(self, tolerances: Mapping[int, Tolerance]) -> float:
+        if tolerances[0].paths is not None:
+            return self._wanted(tolerances[0].paths) / self.samples
         binding, advisory = [0.0], [0.0]
-        for output, goal in goals.items():
-            (advisory if goal.advisory else binding).append(goal.shortfall(self.fit(output)))
-        # An advisory goal never asks for more paths than a cold run takes.
-        return max(*binding, min(max(advisory), self.unaided_shortfall(goals)))
+        for output, tolerance in tolerances.items():
+            (advisory if tolerance.advisory else binding).append(tolerance.shortfall(self.fit(output)))
+        # An advisory tolerance never asks for more paths than a cold run takes.
+        return max(*binding, min(max(advisory), self.unaided_shortfall(tolerances)))
 
-    def unaided_shortfall(self, goals: Mapping[int, Goal]) -> float:
-        """Of the goals that bind, without the anchor."""
-        return max(goal.shortfall(self.fit(output), True) for output, goal in goals.items() if not goal.advisory)
+    def unaided_shortfall(self, tolerances: Mapping[int, Tolerance]) -> float:
+        """Of the tolerances that bind, without the anchor."""
+        return max(
+            tolerance.shortfall(self.fit(output), True)
+            for output, tolerance in tolerances.items()
+            if not tolerance.advisory
+        )
 
-    def next_size(self, goals: Mapping[int, Goal]) -> int:
-        """Aim a little past the goal, so that the run seldom stops just because its error estimate dipped."""
-        if goals[0].paths is not None:
-            return self._wanted(goals[0].paths)
-        factor = self.shortfall(goals)
+    def next_size(self, tolerances: Mapping[int, Tolerance]) -> int:
+        """Aim a little past the tolerance, so that the run seldom stops just because its error estimate dipped."""
+        if tolerances[0].paths is not None:
+            return self._wanted(tolerances[0].paths)
+        factor = self.shortfall(tolerances)
         if not self.experiment.source.replicated:
             return math.ceil(self.samples * min(1.02 * factor + 4 / math.sqrt(self.samples), 32) / 64) * 64
-        # These errors may fall much faster than 1/√n, so far from the goal the steps are cautious.
+        # These errors may fall much faster than 1/√n, so far from the tolerance the steps are cautious.
         factor = max(1.15 * factor, 1.3) if factor < 2.5 else min(max(factor**0.55, 2.0), 16)
         each = _floor_power_of_two(self.samples * factor / REPLICATES)
         return math.ceil(self.samples * factor / each) * each

@@ -64,7 +64,7 @@ class Moments:
     """(replicate, row)."""
 
 
-class Layout:
+class TallyLayout:
     """Where each output's moments lie in a tally, with the replicates' sums after them."""
 
     def __init__(self, outputs: Sequence[Output], replicates: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.numerics.arrays import TINY, Grid, Row
-from requote.engine.products.lines import Line
+from requote.engine.products.lines import PathLines
 from requote.engine.variance.base import Conditioner, Promise, Suggestions
 from requote.engine.variance.leading_factor import position_along
 
@@ -98,11 +98,11 @@ class CommonFactor(Conditioner):
         return values
 
     def figures(self, block: PathBlock) -> Grid:
-        return self.case.contract.mean_figures(block.seen, Line(self._slopes, self.position(block)))
+        return self.case.contract.mean_figures(block.seen, PathLines(self._slopes, self.position(block)))
 
     def with_mean(self, block: PathBlock, mean: float) -> Grid:
         """The present values if the normal that is integrated had this mean."""
-        values = self.case.contract.mean_flows(block.seen, Line(self._slopes, self.position(block) - mean))
+        values = self.case.contract.mean_flows(block.seen, PathLines(self._slopes, self.position(block) - mean))
         values *= self.case.discounts[:, None]
         return values
 

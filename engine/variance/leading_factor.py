@@ -12,7 +12,7 @@ from requote.engine.models.base import GaussianSteps
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.vectormath import exp, log, normal_cdf
-from requote.engine.products.lines import Line
+from requote.engine.products.lines import PathLines
 from requote.engine.products.terms import Vanilla
 from requote.engine.variance.base import Conditioner, Promise, Suggestions, is_terminal
 
@@ -83,7 +83,9 @@ class LeadingFactor(Conditioner):
         option, discount, spots = self._option, self.case.discounted_notional, block.paths.spots
         position, (values, sums) = position_along(self._direction, block), np.zeros((2, spots.shape[2]))
         if self.case.contract.barrier:
-            return [discount * self.case.contract.mean_flows(block.seen, Line(self._slopes[:, 0].copy(), position))[0]]
+            return [
+                discount * self.case.contract.mean_flows(block.seen, PathLines(self._slopes[:, 0].copy(), position))[0]
+            ]
         struck = option.sign, option.strike, option.digital
         _along_sum(spots, self._rows, self._weights, self._slopes, position, *struck, values, sums)
         return [discount * values, sums - self._mean]

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from requote.engine import InvalidRequest
 from requote.engine.products.contract import Observed
-from requote.engine.products.lines import Line
+from requote.engine.products.lines import PathLines
 from tests.engine import trades as t
 from tests.engine.scripts.writing import DATES, Author, script, trade_of
 from tests.engine.test_ticks import assert_is_stulz, digital, stulz
@@ -49,7 +49,7 @@ def assert_means_are_integrals(contract, seed, means="mean_flows", on_a_path="ca
     def seen(spots):
         return Observed(contract.level.along(spots), spots)
 
-    found = getattr(contract, means)(seen(spots), Line(slopes[1:, 0, 0].copy(), position))
+    found = getattr(contract, means)(seen(spots), PathLines(slopes[1:, 0, 0].copy(), position))
     for path, own in enumerate(position):
         values = getattr(contract, on_a_path)(seen(spots[:, :, [path]] * np.exp(slopes * (NODES - own))))
         variation = np.abs(np.diff(values)).sum(1) + 1e-3

@@ -14,7 +14,7 @@ from requote.engine.numerics.kernel import KERNELS
 from requote.engine.sampling import SAMPLERS, sobol, splitmix
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.construction import Emphasis, Rotation
-from requote.engine.statistics.tally import Layout, Output
+from requote.engine.statistics.tally import Output, TallyLayout
 
 TAILS = np.geomspace(2.0**-53, 0.499, 500)
 
@@ -111,7 +111,7 @@ def test_construction_is_a_rotation_whose_first_draw_does_the_most(construction,
 
 def test_merged_moments_are_numpys_even_far_from_zero():
     rows = 1e8 + np.random.default_rng(1).normal(size=(2, 600))
-    layout = Layout([Output(controls=1)], 1)
+    layout = TallyLayout([Output(controls=1)], 1)
     parts = [layout.empty() for _ in range(3)]
     for index, part in enumerate(parts):
         layout.add(part, Block(0, 1, 200 * index, 200), rows[:, 200 * index : 200 * (index + 1)].copy())

@@ -62,7 +62,7 @@ class ScriptError(ValueError):
         super().__init__(f"At {where if isinstance(where, Place) else Place.of(where)}: {cause}")
 
 
-class Source(NamedTuple):
+class ParsedScript(NamedTuple):
     """A script that keeps to the subset."""
 
     body: list[ast.stmt]
@@ -70,12 +70,12 @@ class Source(NamedTuple):
     """Where it reads names that it never sets."""
 
 
-def parse(code: str) -> Source:
+def parse(code: str) -> ParsedScript:
     return _parse(code.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 @cached_by_count(64)
-def _parse(text: str) -> Source:
+def _parse(text: str) -> ParsedScript:
     _scan(text)
     lines = text.split("\n")
     try:
@@ -94,7 +94,7 @@ def _parse(text: str) -> Source:
     if not checker.pays:
         raise ScriptError(Place(1, 1), "The script never calls pay(amount, time).")
     assigned = {name.id for name in checker.names if isinstance(name.ctx, ast.Store)}
-    return Source(tree.body, [name for name in checker.names if name.id not in assigned])
+    return ParsedScript(tree.body, [name for name in checker.names if name.id not in assigned])
 
 
 def _scan(text: str) -> None:

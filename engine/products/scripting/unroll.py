@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.scripting.expressions import Expressions
 from requote.engine.products.scripting.graph import ADD, Node, Payoff, Value, latest_of
-from requote.engine.products.scripting.syntax import Place, ScriptError, Source
+from requote.engine.products.scripting.syntax import ParsedScript, Place, ScriptError
 from requote.engine.products.scripting.values import Unusable, items, number, time
 from requote.engine.spec.base import shown
 from requote.engine.spec.times import Clock
 
 
-def unroll(source: Source, given: dict[str, Any], assets: Sequence[str | None], dated: bool) -> Payoff:
+def unroll(source: ParsedScript, given: dict[str, Any], assets: Sequence[str | None], dated: bool) -> Payoff:
     """`given` has the times and the parameters. `dated` says how messages write a time."""
     names = {**given, "assets": tuple(map(float, range(len(assets))))}
     for name in source.free:

@@ -13,10 +13,10 @@ from requote.engine.anchors.expansion import Change
 from requote.engine.numerics.arrays import Row, power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
-from requote.engine.pricing.demand import Demand
+from requote.engine.pricing.bump_grid import FEWEST_SAMPLES, NARROW, WIDE, BumpGrid, bump_plan, centre_of
 from requote.engine.pricing.details import Details
-from requote.engine.pricing.survey import FEWEST_SAMPLES, NARROW, WIDE, Survey, centre_of, survey_plan
 from requote.engine.pricing.task import Task, anchor_used
+from requote.engine.pricing.tolerances import ProxyTolerance
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
@@ -26,14 +26,16 @@ from requote.engine.statistics.run import REPLICATES
 
 _LEAST_STRETCH, _WORTH_IT = 1.5, 0.6
 """A tick is stretched if that makes it so many times as long, and takes at most this share of a cold quote's work."""
-_MOST_GROWTH = 16
+_MOST_GROWTH, _MARGIN, _GROWTH_POWER = 16, 1.1, 0.8
+"""Samples grow by less than the shortfall, since much of a first error is the floor for unseen paths, which falls
+faster than noise does."""
 _WORN = 0.92
 """A tick that uses this share of the variance to spend calls for a new expansion, so that the next need not wait."""
 _INHERITED = "steps_per_year", "biases", "measured", "plan", "cold_work", "least_work"
 
 
 @dataclass(frozen=True)
-class Carried:
+class Proxy:
     """An anchor's figures, and their change."""
 
     anchor: Anchor
@@ -48,8 +50,8 @@ class Carried:
     def figure(self, place: int, value: float, errors: ErrorParts) -> tuple[float, ErrorParts]:
         """One of the anchor's, carried here. The noise of a stored expansion is the anchor's too."""
         change, noise, bias = (float(each[place]) for each in self.change)
-        carried = errors.biases.plus(anchor=errors.noise, approximation=bias)
-        return value + change, carried.plus(sampling=noise) if self.paths else carried.plus(anchor=noise)
+        proxy = errors.biases.plus(anchor=errors.noise, approximation=bias)
+        return value + change, proxy.plus(sampling=noise) if self.paths else proxy.plus(anchor=noise)
 
     @property
     def price(self) -> Estimate:
@@ -72,22 +74,22 @@ class _Source(NamedTuple):
 
     anchor: Anchor
     back: Row
-    demand: Demand
+    tolerance: ProxyTolerance
 
 
-def by_expansion(task: Task, anchors: Sequence[Anchor]) -> Carried | None:
+def by_expansion(task: Task, anchors: Sequence[Anchor]) -> Proxy | None:
     """The figures from an anchor's own expansion, if they are as tight as is asked."""
     found = map(_by_own_expansion, _sources(task, anchors))
-    return next((carried for carried in found if carried and _meets_the_goal(task, carried)), None)
+    return next((proxy for proxy in found if proxy and _meets_the_tolerance(task, proxy)), None)
 
 
-def by_stretching(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Carried | float]:
+def by_directional_difference(task: Task, seed: int, anchors: Sequence[Anchor]) -> Program[Proxy | float]:
     """The same from an expansion along the tick; else the work that was lost in trying."""
     # Without Greeks, the plain difference of a payoff that doesn't jump is as good, and has no bias.
     for source in _sources(task, anchors) if task.greeks or task.case.contract.discontinuous else ():
-        if source.back.any() and list(source.anchor.greeks) == task.greeks and source.demand.has_room(source.anchor):
-            found = yield from _by_stretching(task, seed, source)
-            return found.work if isinstance(found, Carried) and not _meets_the_goal(task, found) else found
+        if source.back.any() and list(source.anchor.greeks) == task.greeks and source.tolerance.has_room(source.anchor):
+            found = yield from _by_directional_difference(task, seed, source)
+            return found.work if isinstance(found, Proxy) and not _meets_the_tolerance(task, found) else found
     return 0.0
 
 
@@ -97,67 +99,70 @@ def _sources(task: Task, anchors: Sequence[Anchor]) -> list[_Source]:
     for anchor in anchors:
         move = task.move_since(anchor)
         alike = anchor.settings == settings and set(task.greeks) <= set(anchor.greeks)
-        if move is not None and alike and not anchor.carried_from:
-            demand = Demand(task.quote.goal.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
-            sources.append(_Source(anchor, -move, demand))
+        if move is not None and alike and not anchor.proxy_of:
+            tolerance = ProxyTolerance(task.quote.tolerance.whole(anchor.price) or 0.0, task.greeks, task.greek_targets)
+            sources.append(_Source(anchor, -move, tolerance))
     return sorted(sources, key=lambda each: float(np.abs(each.back).sum()))
 
 
-def _meets_the_goal(task: Task, carried: Carried) -> bool:
+def _meets_the_tolerance(task: Task, proxy: Proxy) -> bool:
     """A relative target has moved with the price."""
-    return carried.errors.total <= (task.quote.goal.whole(carried.price.value) or 0.0)
+    return proxy.errors.total <= (task.quote.tolerance.whole(proxy.price.value) or 0.0)
 
 
-def _by_own_expansion(source: _Source) -> Carried | None:
-    """With no paths at all."""
-    anchor, back, demand = source
+def _by_own_expansion(source: _Source) -> Proxy | None:
+    """This evaluates a polynomial, and runs no path."""
+    anchor, back, tolerance = source
     expansion = anchor.expansion
     if not expansion or back[len(expansion.steps) :].any() or expansion.figures != anchor.figures:
         return None
     change = expansion.change(-back[: len(expansion.steps)])
-    if change is None or (shortfall := demand.shortfall(anchor, change.noise, change.bias)) > 1:
+    if change is None or (shortfall := tolerance.shortfall(anchor, change.noise, change.bias)) > 1:
         return None
-    return Carried(anchor, change, expansion.price_error, worn=shortfall > _WORN)
+    return Proxy(anchor, change, expansion.price_error, worn=shortfall > _WORN)
 
 
-def _by_stretching(task: Task, seed: int, source: _Source) -> Program[Carried | float]:
-    anchor, back, demand = source
+def _by_directional_difference(task: Task, seed: int, source: _Source) -> Program[Proxy | float]:
+    anchor, back, tolerance = source
     centre, samples, work = centre_of(task, anchor, seed), FEWEST_SAMPLES, 0.0
-    survey = Survey(centre, WIDE / 2 if centre.rough else NARROW)
-    while survey.work(1, samples) < _WORTH_IT * anchor.cold_work and survey.stretch(back) > _LEAST_STRETCH:
-        expansion, work = (yield from survey.run(back[None], samples)), work + survey.work(1, samples)
+    bumps = BumpGrid(centre, WIDE / 2 if centre.rough else NARROW)
+    while bumps.work(1, samples) < _WORTH_IT * anchor.cold_work and bumps.stretch(back) > _LEAST_STRETCH:
+        expansion, work = (yield from bumps.run(back[None], samples)), work + bumps.work(1, samples)
         change = expansion and expansion.change(np.ones(1))
-        if not expansion or not change or math.isinf(shortfall := demand.shortfall(anchor, change.noise, change.bias)):
+        if (
+            not expansion
+            or not change
+            or math.isinf(shortfall := tolerance.shortfall(anchor, change.noise, change.bias))
+        ):
             break
         if shortfall <= 1:
-            return Carried(anchor, change._replace(values=-change.values), expansion.price_error, samples, work)
-        # A first error is much of it an allowance for the unseen, which falls faster than noise does.
-        growth = power_of_two(1.1 * shortfall**0.8)
-        if survey.work(1, samples * growth) > anchor.cold_work:
+            return Proxy(anchor, change._replace(values=-change.values), expansion.price_error, samples, work)
+        growth = power_of_two(_MARGIN * shortfall**_GROWTH_POWER)
+        if bumps.work(1, samples * growth) > anchor.cold_work:
             break
         samples *= min(growth, _MOST_GROWTH)
     return work
 
 
-def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
-    quote, earlier, price = task.quote, carried.anchor, carried.price
+def written(task: Task, seed: int, proxy: Proxy) -> Finished[QuoteResult]:
+    quote, earlier, price = task.quote, proxy.anchor, proxy.price
     assert earlier.plan
     stored: dict[Greek, list[StoredGreek]] = {greek: [] for greek in task.greeks}
     for greek, found in stored.items():
         for place, each in zip(earlier.places[greek], earlier.greeks[greek], strict=True):
-            value, errors = carried.figure(place, each.value, each.errors)
+            value, errors = proxy.figure(place, each.value, each.errors)
             found.append(StoredGreek(value=value, errors=errors, cold_ratio=each.cold_ratio))
     details = []
     for place, (value, error) in enumerate(earlier.details, earlier.figures - len(earlier.details)):
-        change, noise, bias = (float(each[place]) for each in carried.change)
+        change, noise, bias = (float(each[place]) for each in proxy.change)
         details.append(Estimate(value=value + change, std_error=math.hypot(error, noise, bias)))
     figures: dict[str, Any] = {
         "price": price.value,
-        "error_parts": carried.errors,
-        "confidence_interval": interval(price.value, carried.errors.total, REPLICATES - 1),
-        "paths": carried.paths,
+        "error_parts": proxy.errors,
+        "confidence_interval": interval(price.value, proxy.errors.total, REPLICATES - 1),
+        "paths": proxy.paths,
         "converged": True,
-        "anchor": anchor_used(earlier, 1.0, carried.correlation, "stretch" if carried.paths else "expansion"),
+        "anchor": anchor_used(earlier, 1.0, proxy.correlation, "stretch" if proxy.paths else "expansion"),
         **(Details(task.case).fields(details, task.clock) if details else {}),
     }
     greeks = task.reported(stored, {greek: earlier.estimators[greek] for greek in stored})
@@ -166,10 +171,10 @@ def written(task: Task, seed: int, carried: Carried) -> Finished[QuoteResult]:
         "std_error": price.std_error,
         "stream": stream(seed, "carried", earlier.stream),
         "measured_at": earlier.measured_at or earlier.inputs if earlier.measured else None,
-        "target": quote.goal.less(earlier.biases.total).error(price.value),
+        "target": quote.tolerance.less(earlier.biases.total).error(price.value),
         "record": task.record,
-        "carried_from": earlier.stream,
-        "work": carried.work,
+        "proxy_of": earlier.stream,
+        "work": proxy.work,
     }
-    result = quote.result(seed, greeks, {}, survey_plan(earlier.plan, task.case), **figures)
+    result = quote.result(seed, greeks, {}, bump_plan(earlier.plan, task.case), **figures)
     return quote.finished(result, greeks=stored, greek_targets=task.greek_targets, **anchor)

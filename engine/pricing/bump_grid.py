@@ -26,7 +26,7 @@ _MARGIN = 0.9
 """Of the room to a barrier, a date or a variance of zero, that the outermost points may take."""
 
 
-def survey_plan(plan: Plan, case: PricingCase) -> Plan:
+def bump_plan(plan: Plan, case: PricingCase) -> Plan:
     """A quote's, with replicates to give the errors, and without the controls, which a difference does better."""
     construction = plan.construction if plan.sampler == "sobol" else case.contract.construction
     return replace(plan, sampler="sobol", construction=construction, antithetic=False, controls=())
@@ -36,12 +36,10 @@ def centre_of(task: Task, anchor: Anchor, seed: int) -> Simulation:
     """Today's market, on the anchor's grid and with its plan."""
     assert anchor.plan
     key = stream(seed, "survey", anchor.stream)
-    return Simulation(
-        task.on_grid(anchor.steps_per_year), survey_plan(anchor.plan, task.case), key, None, task.wanted()
-    )
+    return Simulation(task.on_grid(anchor.steps_per_year), bump_plan(anchor.plan, task.case), key, None, task.wanted())
 
 
-class Survey:
+class BumpGrid:
     """About the case of one simulation, with its plan and its draws."""
 
     def __init__(self, centre: Simulation, width: float) -> None:

@@ -47,11 +47,11 @@ _TIED = 3.0
 
 
 @dataclass(eq=False)
-class Gain:
+class UnitPnl:
     """One unit's, in one scenario."""
 
     replicates: Row
-    """Independent estimates of it."""
+    """Each is an independent estimate of the P&L."""
     variance: float = 0.0
     """What their spread can't show, and more paths would reduce."""
     bias: float = 0.0
@@ -83,17 +83,17 @@ def _centred(sums: Grid, masses: Row, count: int) -> Grid:
     return centred
 
 
-def _choose(gain: Gain, side: int, policy: PolicyContract, rows: Grid) -> None:
+def _choose(pnl: UnitPnl, side: int, policy: PolicyContract, rows: Grid) -> None:
     """Add what the choice to end at once gives, in the scenario (side 1) or today (−1), and the policy's biases."""
     errors = rows.std(1, ddof=1) / math.sqrt(REPLICATES)
     means = [Estimate(value=value, std_error=error) for value, error in zip(rows.mean(1), errors, strict=True)]
     decision = policy.decide(means, DECISIVE_NOISE)
     added = decision.value - means[VALUE].value
-    gain.replicates += side * (decision.value - rows[VALUE] if decision.exercised else added)
-    gain.exercised = decision.exercised and side > 0
+    pnl.replicates += side * (decision.value - rows[VALUE] if decision.exercised else added)
+    pnl.exercised = decision.exercised and side > 0
     if not decision.exercised or abs(added) < _TIED * math.hypot(errors[VALUE], policy.loss):
-        gain.variance += decision.exercised * errors[VALUE] ** 2
-        gain.bias = math.hypot(gain.bias, policy.loss, decision.dates_bias)
+        pnl.variance += decision.exercised * errors[VALUE] ** 2
+        pnl.bias = math.hypot(pnl.bias, policy.loss, decision.dates_bias)
 
 
 def _probe_of(case: PricingCase) -> tuple[PricingCase, float] | None:
@@ -105,7 +105,7 @@ def _probe_of(case: PricingCase) -> tuple[PricingCase, float] | None:
 
 
 def _bias_on(block: PathBlock, probe: tuple[PricingCase, float] | None, weights: Row) -> float:
-    """Summed over its paths."""
+    """The block's paths show this much bias, in their weighted sum."""
     return probe[1] * float(weights @ (block.under(probe[0]).payoffs - block.payoffs)) if probe else 0.0
 
 
@@ -122,37 +122,37 @@ class Revaluation:
             self._request = request.model_copy(update={"greeks": [], "accuracy": Accuracy(), "method": method})
             self._base = self._case(trade)
 
-    def gains(self, stresses: Sequence[Stress], points: Points) -> list[Gain]:
+    def pnls(self, stresses: Sequence[Stress], points: Points) -> list[UnitPnl]:
         """A trade that is best ended on the way to a scenario gains what it has by then."""
         ways = {stress: [stress] for stress in stresses}
         for stress, way in ways.items():
             with suppress(InvalidRequest, PricingError):  # The scenario itself then fails.
                 way[:0] = chances_to_exercise(self._request, self._held, stress)
-        found = {stress: Gain(np.zeros(REPLICATES)) for way in ways.values() for stress in way}
+        found = {stress: UnitPnl(np.zeros(REPLICATES)) for way in ways.values() for stress in way}
         by_grid = defaultdict(list)
         share, known = points.count / points.total, self._known(self._base)
-        for stress, gain in found.items():
+        for stress, pnl in found.items():
             may_pause()
             try:
                 trade, paid = moved(self._request, self._held, stress)
-                gain.replicates += share * paid
+                pnl.replicates += share * paid
                 case = self._case(trade)
                 if isinstance(trade.contract, ExerciseContract) and not case.policy:
                     ending, certain = trade.contract.immediate(trade.market.spots), case.central.payoffs[0]
-                    gain.exercised = ending is not None and math.isclose(trade.product.notional * ending, certain)
+                    pnl.exercised = ending is not None and math.isclose(trade.product.notional * ending, certain)
                 if known is not None and (value := self._known(case)) is not None:
-                    gain.replicates += share * (value - known)
+                    pnl.replicates += share * (value - known)
                 else:
                     by_grid[case.market.now, case.times.tobytes(), case.factors, case.random].append(
-                        (case, stress, gain)
+                        (case, stress, pnl)
                     )
             except (InvalidRequest, PricingError) as error:
-                gain.failure = str(error)
+                pnl.failure = str(error)
         for alike in by_grid.values():
             self._simulate(alike, points)
-        for gain in found.values():
-            if not np.isfinite(gain.replicates).all():
-                gain.failure = gain.failure or "Its value overflowed."
+        for pnl in found.values():
+            if not np.isfinite(pnl.replicates).all():
+                pnl.failure = pnl.failure or "Its value overflowed."
         return [
             next((found[each] for each in ways[stress] if found[each].exercised), found[stress]) for stress in stresses
         ]
@@ -169,7 +169,7 @@ class Revaluation:
             return float(case.central.real_payoffs()[0])
         return closed_form(case) if self._priced.by_formula else None
 
-    def _simulate(self, alike: list[tuple[PricingCase, Stress, Gain]], points: Points) -> None:
+    def _simulate(self, alike: list[tuple[PricingCase, Stress, UnitPnl]], points: Points) -> None:
         """For cases that have one clock and one grid."""
         base, paths = self._base, REPLICATES * points.total
         jump, sums, masses = 0.0, np.zeros((len(alike), REPLICATES)), np.zeros(REPLICATES)
@@ -189,28 +189,28 @@ class Revaluation:
             masses[replicates] += weights.reshape(block.replicates, -1).sum(1)
             add_rows(today)
             todays_bias = _bias_on(today, probe_of(base), weights) if any(probed) else 0.0
-            for (case, _, gain), own_sums, anew in zip(alike, sums, probed, strict=True):
+            for (case, _, pnl), own_sums, anew in zip(alike, sums, probed, strict=True):
                 # Under surfaces a step's correlations follow from the smiles, which the scenario moves.
                 same_shocks = draws is today.draws and not case.dynamics.smiles
                 try:
                     add_rows(later := today.under(case) if same_shocks else case.on(draws))
                     changes = later.real_payoffs() - payoffs
                 except PricingError as error:
-                    gain.failure = str(error)
+                    pnl.failure = str(error)
                     continue
                 own_sums[replicates] += (weights * changes).reshape(block.replicates, -1).sum(1)
-                gain.probed += (_bias_on(later, probe_of(case), weights) - todays_bias) / paths if anew else 0.0
+                pnl.probed += (_bias_on(later, probe_of(case), weights) - todays_bias) / paths if anew else 0.0
         centred = _centred(sums, masses, points.count)
-        for (case, _, gain), own_sums, distance in zip(alike, centred, distances, strict=True):
-            gain.replicates += own_sums / points.total
+        for (case, _, pnl), own_sums, distance in zip(alike, centred, distances, strict=True):
+            pnl.replicates += own_sums / points.total
             grown = deviation * max(case.computed_bias.of_price - base.computed_bias.of_price, 0.0)
-            gain.bias = (self._priced.errors.bias * distance + grown) * points.count / points.total
+            pnl.bias = (self._priced.errors.bias * distance + grown) * points.count / points.total
             # One more path may be unseen, that moves unlike the rest.
             size = jump if base.contract.discontinuous else jump * distance
-            gain.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
+            pnl.variance = (size / paths) ** 2 * min(paths * distance, 1.0)
             for side, each in ((-1, base), (1, case)):
-                if each.policy and not gain.failure:
-                    _choose(gain, side, each.policy, _centred(followed[each], masses, points.count) / points.total)
+                if each.policy and not pnl.failure:
+                    _choose(pnl, side, each.policy, _centred(followed[each], masses, points.count) / points.total)
 
     def _blocks(self, other: PricingCase, points: Points) -> Iterator[tuple[Block, PathBlock, Cube, Row]]:
         """Each block of today's paths, the same draws as the other case takes them, and the paths' weights."""

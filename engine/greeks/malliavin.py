@@ -1,4 +1,6 @@
-"""Delta and gamma by steering: a bumped path is led back to the unbumped one before the contract can tell them apart.
+"""Delta and gamma by Malliavin weights (Fournié and others, 1999), which the API calls `steered`.
+
+A bumped path is steered back to the unbumped one before the contract can tell them apart.
 
 Bump a log spot by b, and take b back out of that asset's own noise over the first steps. By Girsanov's theorem the
 price is then V(b) = E[g(b)·exp(b·Z − b²·I/2)], with g the steered path's payoff, Z the noise's score and I its
@@ -39,7 +41,7 @@ _NUDGE = 1e-3
 """In deviations: the step of a central difference of a mean along a line, whose bias is under a millionth."""
 
 
-class _Steer(NamedTuple):
+class _Weights(NamedTuple):
     """Of one block. The first two are (step, asset, path or 1), for the steps that steer."""
 
     normals: Cube
@@ -50,15 +52,15 @@ class _Steer(NamedTuple):
     information: Grid
 
 
-def _steer(block: PathBlock, steps: int) -> _Steer:
+def _steer(block: PathBlock, steps: int) -> _Weights:
     if "steer" not in block.shared:
         noise = block.case.dynamics.own_noise(block.paths, steps)
         total = (noise.deviations**2).sum(0)
         normals = noise.deviations / total
         score = np.einsum("sap,sap->ap", np.broadcast_to(normals, noise.pulls.shape), noise.pulls)
         information = (normals**2 * noise.precision[:, :, None]).sum(0)
-        block.shared["steer"] = _Steer(normals, normals * noise.deviations, score, information)
-    steer: _Steer = block.shared["steer"]
+        block.shared["steer"] = _Weights(normals, normals * noise.deviations, score, information)
+    steer: _Weights = block.shared["steer"]
     return steer
 
 
@@ -79,13 +81,13 @@ def _meets(case: PricingCase, steps: int) -> bool:
     return case.dynamics.proportional and steps <= case.rows[1] and not case.dynamics.dividends[: steps - 1].any()
 
 
-def can_steer(case: PricingCase, scales: Scales) -> bool:
+def has_weights(case: PricingCase, scales: Scales) -> bool:
     scale = scales.of("delta")
     return _has_noise(case, scales.quiet_steps, scale) and bool((scale > _LEAST_SCALE * scales.broad("delta")).all())
 
 
-class Steered:
-    """For any payoff on dates."""
+class MalliavinWeights:
+    """They serve any payoff on dates."""
 
     name = "steered"
 
@@ -141,11 +143,11 @@ def _weights(order: int) -> Grid:
     return np.array([whole, whole - inner])
 
 
-def steers_exactly(case: PricingCase, scales: Scales) -> bool:
-    return _meets(case, scales.quiet_steps) and can_steer(case, scales)
+def has_exact_weights(case: PricingCase, scales: Scales) -> bool:
+    return _meets(case, scales.quiet_steps) and has_weights(case, scales)
 
 
-class SteeredMeans:
+class ConditionedWeights:
     """For paths that meet, with the common factor z integrated out of the score as well as of the payoff.
 
     The score is Z = R + a·z, with R off the line. If M(m) is the payoff's mean along the line when z has the mean m,
@@ -180,12 +182,12 @@ class SteeredMeans:
         return block.weighted((second - first) / spots**2)
 
 
-def can_steer_adjoint(case: PricingCase, scales: Scales) -> bool:
+def has_weighted_adjoint(case: PricingCase, scales: Scales) -> bool:
     steps = int(case.rows[1])
     return case.contract.has_gradient and _meets(case, steps) and _has_noise(case, steps, scales.broad("gamma"))
 
 
-class SteeredAdjoint:
+class WeightedAdjoint:
     """Gamma, from the adjoint's delta."""
 
     name = "steered"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from requote.engine.statistics.run import Goal
+from requote.engine.statistics.run import Tolerance
 
 _CHANCE_PER_MONEY = 10
 """A path's payoff is about a tenth of the trade's size, so the default then needs about as many paths as a cost."""
@@ -11,7 +11,7 @@ _NEGLIGIBLE_CHANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class ChanceGoal(Goal):
+class ChanceGoal(Tolerance):
     """An absolute error that tightens for a rare event, to 5% of its probability."""
 
     def whole(self, value: float) -> float | None:
@@ -20,6 +20,6 @@ class ChanceGoal(Goal):
         return min(self.std_error, max(_RARE_ERROR * value, _NEGLIGIBLE_CHANCE))
 
 
-def chance_goal(money: Goal, size: float) -> Goal:
-    """The goal of the default probability, given that of the costs."""
+def chance_tolerance(money: Tolerance, size: float) -> Tolerance:
+    """The tolerance of the default probability, given that of the costs."""
     return money if money.std_error is None else ChanceGoal(_CHANCE_PER_MONEY * money.std_error / size)

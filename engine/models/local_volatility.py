@@ -26,7 +26,6 @@ _MOST_ROWS = 2**16
 _SHAPE_ROWS = 128
 _LEAST_STEPS = 4
 """In a year, and in all, where steps are not exact."""
-_MANY_STEPS = 16
 _BY_TABLES, _BY_COUPLING = 1.25, 0.5
 """A price's bias, over the payoff's deviation: for each unit of the tables' error, and of the correlation that a step
 loses to its assets' smiles. Both were fitted to digitals, puts and notes on index surfaces moved by up to 20%."""
@@ -68,7 +67,7 @@ class LocalDynamics(Dynamics):
     @property
     def widening(self) -> int:
         """Each block reads every step's table, which costs as much as a few hundred paths."""
-        return 4 if self.lengths.size > _MANY_STEPS else 1
+        return 4
 
     @cached_property
     def computed_errors(self) -> ComputedErrors:

@@ -5,15 +5,13 @@ import secrets
 import struct
 import zlib
 from collections.abc import Sequence
-from typing import Literal
-
-from pydantic import BaseModel
 
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.numerics.codec import ARRAY, Codec
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Outcome
 from requote.engine.spec.errors import FieldError
+from requote.worker.older_anchors import migrated
 
 SEEDS = 2**53
 REFUSAL = b"!"
@@ -113,26 +111,19 @@ def anchor_lines(anchor: Anchor) -> bytes:
     return f"{figures}\n{anchor.inputs}\n{anchor.measured_at or ''}\n".encode()
 
 
-class _OneDocument(BaseModel):
-    """A trade's anchors in formats 1 and 2."""
-
-    format: Literal[1]
-    anchors: list[Anchor]
-
-
 def read_anchors(text: bytes | None) -> list[Anchor]:
     """A trade's anchors. What cannot be read is no anchor, and the quote runs cold."""
     if not text:
         return []
     try:
         if text.startswith(b'{"format":'):
-            return _OneDocument.model_validate_json(text).anchors
+            return migrated(text)
         lines = text.decode().split("\n")[:-1]
         return [
             Anchor.model_validate({**json.loads(figures), "inputs": inputs, "measured_at": measured_at or None})
             for figures, inputs, measured_at in zip(lines[::3], lines[1::3], lines[2::3], strict=True)
         ]
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, AttributeError):
         return []
 
 

@@ -12,6 +12,7 @@ from requote.worker.connection import FORMAT
 from requote.worker.formats import anchor_lines, pack_outcome, read_anchors, unpack_outcome
 from tests.harness import frozen
 from tests.service.trades import bits, crude, in_process
+from tests.worker.older_fields import in_the_fields_of
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -37,6 +38,16 @@ def test_saved_anchors_are_read_and_survive_a_round_trip():
     anchors = read_anchors(ANCHORS)
     assert [anchor.price for anchor in anchors] == [anchor["price"] for anchor in json.loads(ANCHORS)["anchors"]]
     assert read_anchors(b"".join(map(anchor_lines, anchors))) == anchors
+
+
+def test_refined_anchors_of_format_2_lose_no_figure():
+    stored = json.loads((SAMPLES / "anchors-2.json").read_text())
+    written = [anchor for trade in stored for anchor in trade["anchors"]]
+    for name in ("expansion", "grid_bias", "carried_from", "policy", "position"):
+        assert any(anchor[name] for anchor in written), name
+    read = [anchor for trade in stored for anchor in read_anchors(json.dumps(trade).encode())]
+    for before, after in zip(written, read, strict=True):
+        assert in_the_fields_of(before, after) == before
 
 
 def test_anchors_of_a_later_format_are_ignored():

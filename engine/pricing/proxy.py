@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,16 +51,22 @@ class Proxy:
     def figure(self, place: int, value: float, errors: ErrorParts) -> tuple[float, ErrorParts]:
         """One of the anchor's, carried here. The noise of a stored expansion is the anchor's too."""
         change, noise, bias = (float(each[place]) for each in self.change)
-        proxy = errors.biases.plus(anchor=errors.noise, approximation=bias)
-        return value + change, proxy.plus(sampling=noise) if self.paths else proxy.plus(anchor=noise)
+        own, stored = (noise, 0.0) if self.paths else (0.0, noise)
+        return value + change, ErrorParts(
+            sampling=own,
+            anchor=math.hypot(errors.noise, stored),
+            time_steps=errors.time_steps,
+            approximation=math.hypot(errors.approximation, bias),
+            policy=errors.policy,
+        )
 
-    @property
+    @cached_property
     def price(self) -> Estimate:
         """Without the anchor's biases."""
         value, errors = self.figure(0, self.anchor.price, ErrorParts(anchor=self.anchor.std_error))
         return Estimate(value=value, std_error=errors.total)
 
-    @property
+    @cached_property
     def errors(self) -> ErrorParts:
         return self.figure(0, 0.0, self.anchor.biases.plus(anchor=self.anchor.std_error))[1]
 

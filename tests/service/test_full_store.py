@@ -74,7 +74,9 @@ def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(s
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
     while fed < 3 * STORE_BYTES:
-        job = evicting.post("/v1/batches?wait=60", json=bulky(400)).raise_for_status().json()
+        response = evicting.post("/v1/batches?wait=60", json=bulky(400))
+        assert response.status_code == 200, (len(ended), response.text)
+        job = response.json()
         assert job["result"]["quotes"][0]["status"] == "succeeded"
         ended.append(job["id"])
         fed += 400_000

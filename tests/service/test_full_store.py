@@ -74,12 +74,13 @@ def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(s
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
     while fed < 3 * STORE_BYTES:
-        response = evicting.post("/v1/batches?wait=60", json=bulky(400))
+        # The server takes 2.4 MB for itself, and its connections' buffers up to three times a request.
+        response = evicting.post("/v1/batches?wait=60", json=bulky(200))
         assert response.status_code == 200, (len(ended), response.text)
         job = response.json()
         assert job["result"]["quotes"][0]["status"] == "succeeded"
         ended.append(job["id"])
-        fed += 400_000
+        fed += 200_000
     assert [evicting.get(f"/v1/jobs/{job_id}").status_code for job_id in (ended[0], ended[-1])] == [404, 200]
     assert evicting.metric("requote_evicted_jobs_total") > len(ended) / 2
     assert evicting.workers() == 1

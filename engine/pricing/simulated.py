@@ -161,7 +161,7 @@ class Simulated:
         if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
             return SimulatedQuote(Finished(result, greeks=stored), run, *shares)
         anchor: dict[str, Any] = {
-            "std_error": fit.std_error,
+            "std_error": errors.noise,
             "stream": simulation.key,
             "steps_per_year": plan.steps_per_year,
             "biases": errors.biases,

@@ -85,8 +85,7 @@ def test_concurrent_quotes_on_one_trade_never_lose_the_tightest_price(service):
     with service.redis() as store:
         stored = anchors_in(store, f"requote:anchor:anonymous:{anchor_id(requests[0])}")
     assert 1 <= len(stored) <= 2
-    rounding = 1 + 1e-12  # a result's error is summed again from its parts
-    assert min(anchor.std_error for anchor in stored) <= rounding * min(result["std_error"] for result in results)
+    assert min(anchor.std_error for anchor in stored) <= min(result["std_error"] for result in results)
     assert all(anchor.refined or anchor.price in [result["price"] for result in results] for anchor in stored)
 
 

@@ -16,8 +16,8 @@ from requote.engine.cases.monitoring import level_bridges
 from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Curve
-from requote.engine.models.base import Paths, Shocks
 from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.paths import Paths, Shocks
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, merge_steps
 from requote.engine.products.contract import Contract, Observed

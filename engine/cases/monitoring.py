@@ -3,7 +3,8 @@
 import numpy as np
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, Paths
+from requote.engine.models.base import Dynamics
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row
 from requote.engine.numerics.bridges import Bridges
 from requote.engine.numerics.pauses import may_pause

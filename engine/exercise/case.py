@@ -9,7 +9,8 @@ import numpy as np
 from requote.engine.cases.case import PricingCase
 from requote.engine.exercise.dates import Dates, drift_share
 from requote.engine.exercise.european import HeldToExpiry
-from requote.engine.models.base import Dynamics, Paths, State
+from requote.engine.models.base import Dynamics
+from requote.engine.models.paths import Paths, State
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.sampling.pseudo import fill_pseudo

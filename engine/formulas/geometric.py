@@ -7,7 +7,7 @@ import numpy as np
 from requote.engine.cases.case import PricingCase
 from requote.engine.formulas.log_portfolio import LogLaw, LogPortfolio
 from requote.engine.formulas.transform import TransformLaw
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.products.terms import Average
 

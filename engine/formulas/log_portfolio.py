@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from requote.engine.formulas.transform import TransformLaw
-from requote.engine.models.base import Dynamics, Paths
+from requote.engine.models.base import Dynamics
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.numerics.black import black
 from requote.engine.numerics.kernel import kernel

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
 from requote.engine.numerics.pauses import may_pause

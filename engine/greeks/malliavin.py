@@ -22,7 +22,7 @@ from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.greeks.base import Redraw, bump_cost, kept, one_at_a_time, swap_cost
 from requote.engine.greeks.pathwise import log_deltas
 from requote.engine.greeks.scales import Scales
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import Array, Cube, Grid, Row
 from requote.engine.numerics.stencils import difference_weights
 from requote.engine.spec.method import Greek

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -14,6 +13,7 @@ from requote.engine.market.market import Market
 from requote.engine.market.surface import Smile
 from requote.engine.models.jumps import JumpLaw
 from requote.engine.models.mixing import Mixer
+from requote.engine.models.paths import OwnNoise, Paths, Shocks, State, VolatilityPaths
 from requote.engine.numerics.arrays import Array, Complex, Cube, Grid, Indices, Row, aligned_empty, running_sums
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.kernel import kernel
@@ -28,27 +28,6 @@ Periods = Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Shocks:
-    """Draws made ready for a model. Markets that differ in spot, volatility, rate or `now` can share them."""
-
-    normals: Cube
-    """(step, asset, path): the correlated Brownian increments, of unit variance. It may have more rows than assets."""
-    draws: Cube
-    """(step, factor, path): the independent draws that they came from."""
-    counts: Cube | None = None
-    """(step, asset, path): numbers of jumps."""
-
-
-@dataclass(frozen=True)
-class State:
-    """Where paths start. Each is (asset, path), or (asset, 1) when they all start alike."""
-
-    spots: Grid
-    volatilities: Grid | None = None
-    """For a model whose volatility is random. By default, today's."""
-
-
-@dataclass(frozen=True)
 class GaussianSteps:
     """Given its jumps, each log return is drift + scale × normal, whatever came before. Each is (step, asset)."""
 
@@ -60,60 +39,6 @@ class GaussianSteps:
         return np.sqrt(self.variances)
 
 
-@dataclass(frozen=True)
-class Paths:
-    """One block of paths. Each step's log return, cash dividends aside, is drift + scale × move."""
-
-    spots: Cube
-    """(1 + step, asset, path), today first."""
-    shocks: Shocks
-    moves: Cube
-    scale: Grid
-    drift: Grid
-    variances: Cube
-    """(step, asset, path or 1): the variance that diffusion gives each log return."""
-    volatilities: Cube | None = None
-    """(1 + step, asset, path), when volatility is random."""
-    discount: Row | None = None
-    """To the last time, when the rate is random."""
-    bond: Callable[[float], Row] | None = None
-    """Then also the value, at the last time, of 1 paid so many years later."""
-    surplus: Cube | None = None
-    """(step, asset, path): where growth is not known, what the path's own drift adds to each step's `carry`."""
-
-    def at(self, rows: Indices) -> Cube:
-        """Some rows of the spots, in order and today's first. A model may have these for less than all."""
-        return self.spots if rows.size == len(self.spots) else self.spots[rows]
-
-    def with_spots(self, spots: Cube) -> "Paths":
-        """Unlike `replace` it reads no other field, which a model may work out only when asked."""
-        moved = copy(self)
-        vars(moved)["spots"] = spots
-        return moved
-
-    @cached_property
-    def returns(self) -> Cube:
-        returns: Cube = self.drift[:, :, None] + self.scale[:, :, None] * self.moves[:, : self.scale.shape[1]]
-        return returns
-
-    @property
-    def carried_returns(self) -> Cube:
-        """Those whose growth is on average exactly that of `carry`, whatever came before."""
-        return self.returns if self.surplus is None else self.returns - self.surplus
-
-
-@dataclass(frozen=True)
-class OwnNoise:
-    """The normal in each log return that can move while all the model's other randomness stays as it is."""
-
-    deviations: Cube
-    """(step, asset, path or 1): how far the return moves with it. Only about so, unless the model is `proportional`."""
-    pulls: Cube
-    """(step, asset, path): how fast the log density falls as it rises."""
-    precision: Grid
-    """(step or 1, asset): the variance of the pulls."""
-
-
 class ComputedErrors(NamedTuple):
     """Estimates of a price's bias, as shares of the payoff's standard deviation."""
 
@@ -123,20 +48,6 @@ class ComputedErrors(NamedTuple):
     """For a payoff that is settled at each step's end: from how the assets move together within the steps so far."""
     held: Row
     """The same for a Greek, in its own scale. Its shifts keep each step's correlations, which they would move."""
-
-
-@dataclass(frozen=True)
-class VolatilityPaths:
-    """One block of volatilities, and the law of the log returns given them and any jumps."""
-
-    volatilities: Cube
-    """(1 + step, asset, path)."""
-    variances: Cube
-    """(step, asset, path): integrated over each step."""
-    shifts: Cube
-    """(step, asset, path): the part of each log return that is then known."""
-    surplus: Cube | None = None
-    """As in `Paths`, and part of `shifts`."""
 
 
 class VolatilityProcess(Protocol):

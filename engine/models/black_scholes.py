@@ -5,7 +5,8 @@ from typing import Literal, final
 import numpy as np
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Periods, Shocks, State
+from requote.engine.models.base import Dynamics, GaussianSteps, Model, Periods
+from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.numerics.arrays import Array, Complex, Grid, Row
 
 

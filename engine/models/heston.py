@@ -7,8 +7,9 @@ from pydantic import Field
 from scipy import special
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, Paths, Periods, Shocks, State, VolatilityPaths, each
+from requote.engine.models.base import Dynamics, Periods, each
 from requote.engine.models.lazy import Depth
+from requote.engine.models.paths import Paths, Shocks, State, VolatilityPaths
 from requote.engine.models.stochastic_volatility import (
     RandomVolatility,
     Speed,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import Cube, Indices
 
 _TRIAL_PATHS = 16

@@ -9,13 +9,14 @@ import numpy as np
 
 from requote.engine.market.market import Market
 from requote.engine.models import local_walk
-from requote.engine.models.base import ComputedErrors, Dynamics, Model, Paths, Shocks, State
+from requote.engine.models.base import ComputedErrors, Dynamics, Model
 from requote.engine.models.black_scholes import Lognormal
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.local_drift import quadrature
 from requote.engine.models.local_motions import Motion, step_correlation
 from requote.engine.models.local_steps import StepTables, motions, numbers_in, tabulated
 from requote.engine.models.mixing import Mixer
+from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
 from requote.engine.spec.errors import invalid
 

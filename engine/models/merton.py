@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, GaussianSteps, Model, Paths, Periods, Shocks, State, each
+from requote.engine.models.base import Dynamics, GaussianSteps, Model, Periods, each
 from requote.engine.models.black_scholes import ConstantVolatilityModel, diffusion
 from requote.engine.models.jumps import JumpLaw
+from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.numerics.arrays import Array, Complex, Grid, Row
 from requote.engine.spec.base import NUMBER, fraction, per_asset
 

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field
 
 from requote.engine.market.market import Market
-from requote.engine.models.base import Dynamics, Paths, Shocks, VolatilityPaths, each
+from requote.engine.models.base import Dynamics, each
+from requote.engine.models.paths import Paths, Shocks, VolatilityPaths
 from requote.engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,

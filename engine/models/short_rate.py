@@ -8,8 +8,9 @@ from pydantic import Field
 
 from requote.engine.market.market import Market
 from requote.engine.models.affine_bonds import Affine, span
-from requote.engine.models.base import Dynamics, Model, Paths, Shocks, State
+from requote.engine.models.base import Dynamics, Model
 from requote.engine.models.bond_equation import bond_curve
+from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.models.rate_steps import step_rates, step_table
 from requote.engine.numerics.arrays import Grid, Row, power_of_two
 from requote.engine.spec.base import NUMBER, Rate, Volatility, fraction

@@ -14,9 +14,10 @@ from pydantic import Field
 
 from requote.engine.market.market import Market
 from requote.engine.market.reading import read_correlation, square_root
-from requote.engine.models.base import Dynamics, Model, OwnNoise, Paths, Shocks, State, VolatilityPaths, each
+from requote.engine.models.base import Dynamics, Model, each
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.mixing import Mixer
+from requote.engine.models.paths import OwnNoise, Paths, Shocks, State, VolatilityPaths
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.numerics.kernel import inline, kernel
 from requote.engine.spec.base import NUMBER, Correlation, Volatility, per_asset

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
 from requote.engine.numerics.black import bivariate_normal, black_rows
 from requote.engine.variance.base import Conditioner, Promise, Suggestions

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import TINY
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.matching import BATCH_AXES, ON_PRICES, batches_of, standardise

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.models.base import Paths
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.products.level import Level

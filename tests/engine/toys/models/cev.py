@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from requote.engine.models.base import Dynamics, Model, Paths
+from requote.engine.models.base import Dynamics, Model
+from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import power_of_two
 
 

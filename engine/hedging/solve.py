@@ -37,7 +37,7 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class _RoughGoal(Tolerance):
+class _RoughTolerance(Tolerance):
     """Enough to tell on which side of the limit a chance lies, or that it is close."""
 
     limit: float = 0.5
@@ -62,7 +62,7 @@ def solve(
         rungs = [EventBounds(side, level, level) for level in (measures.level * np.exp(side * places)).tolist()]
         tilt = measures.towards_default(rungs[_MIDDLE], insist=False) if plan.importance_sampling else None
         run = Run(Ladder(measures, rungs, plan, key, PathMaker(case, tilt)))
-        rough = tolerance if tolerance.paths else _RoughGoal(limit=limit)
+        rough = tolerance if tolerance.paths else _RoughTolerance(limit=limit)
         yield from run.converge(_tolerances(rough))
         last = spacing <= _FINEST and _straddles(run, limit)
         bound = beyond_strike(bounds, measures.level * math.exp(side * _crossing(run, places, limit)))

@@ -11,7 +11,7 @@ _NEGLIGIBLE_CHANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class ChanceGoal(Tolerance):
+class ChanceTolerance(Tolerance):
     """An absolute error that tightens for a rare event, to 5% of its probability."""
 
     def whole(self, value: float) -> float | None:
@@ -22,4 +22,4 @@ class ChanceGoal(Tolerance):
 
 def chance_tolerance(money: Tolerance, size: float) -> Tolerance:
     """The tolerance of the default probability, given that of the costs."""
-    return money if money.std_error is None else ChanceGoal(_CHANCE_PER_MONEY * money.std_error / size)
+    return money if money.std_error is None else ChanceTolerance(_CHANCE_PER_MONEY * money.std_error / size)

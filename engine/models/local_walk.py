@@ -119,7 +119,7 @@ def walk(
 ) -> None:
     """One asset's `spots` at some rows. A step begins at its row of `starts`, or without one where the last ended.
 
-    The first three are `Steps`. `terms` is (step, [the forward's random part and its floor at the step's start, that
+    The first three are tables. `terms` is (step, [the forward's random part and its floor at the step's start, that
     part's growth, cash, what a quanto takes from the normal, the growth's log beyond `carry`]). `details` is (detail,
     step, asset, path): if it has any, the random part's log return and the score at its start are left there.
     """

@@ -52,7 +52,7 @@ class Anchor(BaseModel):
     """The trade's key."""
     numerics: int = NUMERICS
     inputs: str
-    """The product, market, model and history, as JSON."""
+    """The product, market, model, history and any buckets, as JSON."""
     steps_per_year: int | None = None
     as_of: float | str
     price: float
@@ -116,7 +116,7 @@ class Anchor(BaseModel):
 
 def inputs_of(request: QuoteRequest) -> str:
     hollow = request.model_copy(update={"market": request.market.model_copy(update={"assets": []})})
-    text = hollow.model_dump_json(include={"product", "market", "model", "history"}, exclude_none=True)
+    text = hollow.model_dump_json(include={"product", "market", "model", "history", "buckets"}, exclude_none=True)
     return with_members(text, "assets", request.market.assets, exclude_none=True)
 
 

@@ -1,7 +1,7 @@
 """The choice of an anchor for a quote, and the case to run beside today's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from requote.engine.anchors.anchor import Anchor, StoredGreek, current, trade_ke
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
-from requote.engine.cases.trade import resolve, steps_by_expiry
-from requote.engine.greeks.base import count_of
+from requote.engine.cases.trade import resolve
+from requote.engine.greeks.risks import count_of
 from requote.engine.market.surface import Smile
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.caches import cached_by_count
@@ -97,7 +97,7 @@ def _has_like_smiles(today: PricingCase, earlier: PricingCase) -> bool:
 
 
 def _variances(smile: Smile, moneyness: Row, times: Row) -> Grid:
-    pillars, variances, _, _ = smile.table(moneyness, float(times[-1]))
+    pillars, variances, _ = smile.table(moneyness, times)
     return np.array([np.interp(times, pillars, each) for each in variances.T])
 
 
@@ -115,9 +115,8 @@ def _case_of(anchor: Anchor, inputs: str) -> PricingCase | None:
 def _anchor_case(inputs: str, steps_per_year: int | None, greeks: frozenset[str], key: str) -> PricingCase | None:
     """None too when a calendar's update has made the inputs another trade than the one that was priced."""
     try:
-        request = validate(QuoteRequest, read_json(inputs))
+        request = validate(QuoteRequest, read_json(inputs)).model_copy(update={"greeks": greeks})
         trade = resolve(request, request.history)
-        trade = replace(trade, by_expiry=steps_by_expiry(greeks, trade.market))
         case = PricingCase(trade, time_grid(trade, steps_per_year))
     except ValueError:
         return None
@@ -132,8 +131,12 @@ def _usable_greeks(
     stored, asked = anchor.settings.get("greeks"), request.method.greeks
     if (stored in biased or asked in biased) and anchor.settings != repeated_settings(request.method):
         return {}
-    sizes = {greek: size for greek in request.greeks if (size := count_of(greek, case)) == count_of(greek, earlier)}
-    return {greek: values for greek, values in anchor.greeks.items() if sizes.get(greek) == len(values)}
+    shared = [greek for greek in request.estimated_greeks if greek in anchor.greeks]
+    return {
+        greek: anchor.greeks[greek]
+        for greek in shared
+        if count_of(greek, case) == count_of(greek, earlier) == len(anchor.greeks[greek])
+    }
 
 
 def _distance(today: PricingCase, earlier: PricingCase) -> float:

@@ -100,7 +100,7 @@ def _probe_of(case: PricingCase) -> tuple[PricingCase, float] | None:
     """A coarser case, and the share of the difference from it that is this one's bias. None if there is no probe."""
     if not case.random or not case.probed or case.policy or case.thinned_steps.size > case.times.size / 2:
         return None
-    coarse = case.thinned()
+    coarse = case.thinned
     return coarse, bias_scale(case) / (bias_scale(coarse) - bias_scale(case))
 
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,7 +39,6 @@ class ComputedBias(NamedTuple):
 
     tables: float = 0.0
     steps: float = 0.0
-    steps_of_greeks: float = 0.0
 
     @property
     def of_price(self) -> float:
@@ -183,7 +182,7 @@ class PricingCase:
         if errors is None:
             return ComputedBias()
         steps = self.own_rows - 1
-        return ComputedBias(errors.tables, float(errors.coupling[steps].mean()), float(errors.held[steps].mean()))
+        return ComputedBias(errors.tables, float(errors.coupling[steps].mean()))
 
     @cached_property
     def event_steps(self) -> Indices:
@@ -231,10 +230,11 @@ class PricingCase:
             trade = replace(trade, contract=replace(self.contract, times=dates))
         return PricingCase(trade, times)
 
-    def bumped(self, expiries: slice | None = None, /, **by: Row | float) -> "PricingCase":
+    def bumped(self, entries: slice | None = None, /, **by: Row | float) -> "PricingCase":
         """As in `RiskFactors.move`."""
-        return self.shifted(self.risk_factors.move(expiries, **by))
+        return self.shifted(self.risk_factors.move(entries, **by))
 
+    @cached_property
     def thinned(self) -> "PricingCase":
         return PricingCase(self.trade, self.times[self.thinned_steps])
 
@@ -254,19 +254,30 @@ class PricingCase:
         kept = np.searchsorted(self.times, time_grid(trade, None) - SAME_TIME)
         return PricingCase(trade, self.times[kept])
 
+    def with_contract(self, contract: Contract) -> "PricingCase":
+        """Another on the same paths. Its times must be among ours."""
+        case = PricingCase(replace(self.trade, contract=contract), self.times)
+        case.dynamics = self.dynamics
+        return case
+
     def with_constant_volatility(self, **changes: Any) -> "PricingCase":
         """Its twin under Black-Scholes, with the same mean variance and draws. `changes` are to the market."""
         variances = self.dynamics.yearly_variances
         market = replace(self.market, volatilities=list(map(Curve.constant, np.sqrt(variances))), **changes)
         return PricingCase(replace(self.trade, market=market, model=BlackScholes()), self.times, self.own_factor)
 
+    def as_seen(self, paths: Paths) -> Paths:
+        """They are scaled for a contract that has yet to begin."""
+        if self.contract.rebased is None:
+            return paths
+        start = self.own_rows[0]
+        spots = paths.spots * (self.contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
+        spots[:start] = spots[start]
+        return paths.with_spots(spots)
+
     def observe(self, paths: Paths) -> Observed:
-        contract, start = self.contract, 0
-        if contract.rebased is not None:
-            start = int(self.own_rows[0])
-            spots = paths.spots * (contract.rebased[:, None] / np.maximum(paths.spots[start], SMALL))
-            spots[:start] = spots[start]
-            paths = paths.with_spots(spots)
+        contract, paths = self.contract, self.as_seen(paths)
+        start = 0 if contract.rebased is None else int(self.own_rows[0])
         spots = paths.at(self.rows)
         levels = contract.level.along(spots) if contract.reads_level else spots[:, 0]
         bridges = None
@@ -365,10 +376,8 @@ class PathBlock:
     draws: Cube
     weights: Row | None = None
     """Likelihood ratios, under importance sampling."""
-    shared: dict[str, Any] = field(default_factory=dict)
+    shared: dict[Hashable, Any] = field(default_factory=dict)
     """Work that several controls, or several Greeks, need."""
-    chosen: Flags | None = None
-    """The paths on which the dearest work is done, if not all."""
 
     @cached_property
     def shocks(self) -> Shocks:
@@ -415,9 +424,13 @@ class PathBlock:
             merged = self.case.dynamics.merged_draws(lambda: self.paths, self.draws, ends, case.dynamics)
             return case.on(merged, self.weights)
         other = case.on(self.draws, self.weights)
+        if case.dynamics is self.case.dynamics:
+            other.paths = self.paths
         # A step of another length has other jumps, and a model's parameters may decide its jumps or its correlations.
+        # So do surfaces, and the spots under them.
         own, same_model = self.case.market, case.trade.model is self.case.trade.model or case.dynamics.lognormal
-        if case.market.now == own.now and case.market.mixing is own.mixing and same_model:
+        same_mixing = case.market.mixing is own.mixing and (own.mixing is None or not case.dynamics.smiles)
+        if case.dynamics is self.case.dynamics or (case.market.now == own.now and same_mixing and same_model):
             other.shocks = self.shocks
         return other
 
@@ -426,20 +439,8 @@ class PathBlock:
         other.paths = paths
         return other
 
-    def on_chosen(self, rows_of: Callable[["PathBlock"], Array]) -> Array:
-        """Rows that are worked out for the chosen paths alone, which count for the others too."""
-        if self.chosen is None:
-            return rows_of(self)
-        some = rows_of(self._chosen_block)
-        rows = np.zeros((*some.shape[:-1], self.chosen.size))
-        rows[..., self.chosen] = some * (self.chosen.size / some.shape[-1])
-        return rows
-
-    @cached_property
-    def _chosen_block(self) -> "PathBlock":
-        assert self.chosen is not None
-        weights = None if self.weights is None else self.weights[self.chosen]
-        return self.case.on(self.draws.compress(self.chosen, axis=2), weights)
+    def of_paths(self, chosen: Flags) -> "PathBlock":
+        return self.case.on(self.draws.compress(chosen, axis=2), None if self.weights is None else self.weights[chosen])
 
     def weighted(self, rows: Array) -> Array:
         return rows if self.weights is None else rows * self.weights

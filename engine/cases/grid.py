@@ -56,8 +56,6 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
         events += [time - JUST_BEFORE for time, _, _ in market.dividends]
     if trade.contract.continuous and not market.surfaces:
         events += market.pillars.tolist()  # Each step has one rate and one volatility, and then bridges are exact.
-    elif trade.by_expiry:
-        events += [time for curve in market.volatilities for time in curve.pillars]
     elif market.mixing is not None or market.quantos or trade.contract.continuous:
         # Two returns have the stated correlation only over a step in which neither volatility changes.
         # A quanto's drift takes the root of each piece's variance, which a Greek's shifts must keep above zero.

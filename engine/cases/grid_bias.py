@@ -42,9 +42,22 @@ def _in_scale(run: Run[E], in_price: float) -> list[float]:
 
 def _computed(run: Run[E], case: PricingCase) -> list[ErrorParts]:
     """Each output's bias from the model's tables, and from its steps."""
-    tables, steps, of_greeks = (_in_scale(run, share * run.fit().deviation) for share in case.computed_bias)
-    pairs = zip(tables, [steps[0], *of_greeks[1:]], strict=True)
+    pairs = zip(*(_in_scale(run, share * run.fit().deviation) for share in case.computed_bias), strict=True)
     return [ErrorParts(approximation=by_tables, time_steps=by_steps) for by_tables, by_steps in pairs]
+
+
+def fine_enough(case: PricingCase, target: float) -> tuple[PricingCase, int] | None:
+    """As `finer`, until the computed bias is tolerated. It may fall as fast as the square of the step.
+
+    The target is a share of the payoff's deviation.
+    """
+    found = None
+    while (excess := case.computed_bias.steps / (ALLOWED * target or math.inf)) > _TOLERATED / ALLOWED:
+        steps = max(math.sqrt(excess), _LEAST_REFINEMENT) / bias_scale(case)
+        if (tried := finer(case, steps * case.trade.years / case.times.size)) is None:
+            break
+        found, case = tried, tried[0]
+    return found
 
 
 def _plus_steps(bias_bounds: list[ErrorParts], biases: list[float]) -> list[ErrorParts]:
@@ -114,7 +127,9 @@ class GridSearch(Generic[E]):
         if not any(case.computed_bias):
             return GridRun(run, (yield from run.converge(self.tolerances)))
         targets = self._targets(run, case, max(run.shortfall(self.tolerances), 1.0))
-        if not (named or run.out_of_time) and (found := self._fine_enough(run, case, targets)):
+        deviations = _in_scale(run, run.fit().deviation)
+        tightest = min(targets[each] / deviations[each] if deviations[each] else math.inf for each in self._binding)
+        if not (named or run.out_of_time) and (found := fine_enough(case, tightest)):
             other = self.restart(*found)
             yield from other.grow(other.first_size(self.tolerances[0]))
             run.out_of_time = other.out_of_time
@@ -127,16 +142,6 @@ class GridSearch(Generic[E]):
         done = yield from self._finish(run, bias_bounds)
         too_coarse = done.converged and self._is_hopeless(bias_bounds, self._targets(run, case, 1.0))
         return replace(done, converged=done.converged and not too_coarse, too_coarse=too_coarse)
-
-    def _fine_enough(self, run: Run[E], case: PricingCase, targets: list[float]) -> tuple[PricingCase, int] | None:
-        """As `finer`, until the computed bias is tolerated. It may fall as fast as the square of the step."""
-        found = None
-        while (excess := self._excess(_computed(run, case), targets)) > _TOLERATED / ALLOWED:
-            steps = max(math.sqrt(excess), _LEAST_REFINEMENT) / bias_scale(case)
-            if (tried := finer(case, steps * case.trade.years / case.times.size)) is None:
-                break
-            found, case = tried, tried[0]
-        return found
 
     def _excess(self, bias_bounds: list[ErrorParts], targets: list[float]) -> float:
         """The most times that the bias of the steps holds its share of a target."""

@@ -127,7 +127,7 @@ def _grids(case: PricingCase) -> tuple[PricingCase, PricingCase]:
             return fine, PricingCase(fine.trade, case.times[np.union1d(ends, fine.event_steps)])
     while fine.times.size < _LEAST_THINNING * fine.thinned_steps.size and (found := finer(fine, 2)):
         fine = found[0]
-    return fine, fine.thinned()
+    return fine, fine.thinned
 
 
 def bias_scale(case: PricingCase) -> float:

@@ -1,6 +1,6 @@
 """The requests, defined once for the API and the engine."""
 
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -8,9 +8,9 @@ from requote.engine.models.base import Model
 from requote.engine.models.black_scholes import BlackScholes
 from requote.engine.models.local_volatility import LocalVolatility
 from requote.engine.products.base import Product
-from requote.engine.spec.base import ANY_CASE, NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
-from requote.engine.spec.market import HistoryTerms, MarketTerms, SurfaceTerms
-from requote.engine.spec.method import Accuracy, Greek, Method
+from requote.engine.spec.base import NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
+from requote.engine.spec.market import BucketTerms, HistoryTerms, MarketTerms, SurfaceTerms
+from requote.engine.spec.method import Accuracy, Greek, Method, WantedGreeks
 from requote.engine.spec.times import Time
 
 # The order in which they are offered. Any other comes after these.
@@ -68,10 +68,25 @@ class QuoteRequest(TradeRequest):
 
     history: HistoryTerms = HistoryTerms()
     """What has been observed, for a trade that has begun."""
-    greeks: Annotated[list[Annotated[Greek, ANY_CASE]], Field(max_length=10)] = []  # noqa: RUF012 (Pydantic copies it)
+    greeks: WantedGreeks = []  # noqa: RUF012 (Pydantic copies it)
     """The sensitivities to report."""
+    buckets: BucketTerms | None = None
+    """The nodes of `vega_by_bucket`."""
     id: Label | None = None
     """A text or a whole number of your own, which the result repeats. It plays no part in the price or the anchor."""
+
+    @property
+    def estimated_greeks(self) -> list[Greek]:
+        """In the order in which they are kept. The diagonal of `cross_gamma` is `gamma`."""
+        wanted = {*self.greeks, *["gamma"] * ("cross_gamma" in self.greeks)}
+        return [greek for greek in get_args(Greek) if greek in wanted]
+
+    @property
+    def greek_targets(self) -> dict[Greek, float]:
+        targets = dict(self.accuracy.greeks or {})
+        if cross := targets.get("cross_gamma"):
+            targets["gamma"] = min(cross, targets.get("gamma", cross))
+        return targets
 
 
 class ComparisonRequest(Terms):

@@ -11,17 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from requote.engine.market.market import Market, Quanto
+from requote.engine.market.market import Curve, Market, Quanto
 from requote.engine.market.marking import at_the_money
 from requote.engine.market.reading import square_root
 from requote.engine.models.base import Model
 from requote.engine.numerics.arrays import Flags, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.contract import Contract
-from requote.engine.spec.method import Greek
 
-_PARAMETERS: dict[Greek, str] = {"delta": "spot", "gamma": "spot", "vega": "volatility", "rho": "rate", "theta": "time"}
-"""The kind of factor that each Greek is the derivative by."""
+_CARRIED = ("spot", "time", "volatility", "rate")
 _MODEL = "model."
 
 
@@ -29,7 +27,7 @@ class FactorBlock(NamedTuple):
     """The risk factors of one kind that belong to one asset, or to none.
 
     A curve has one for each pillar, a surface a `quote` for each mark, and a `correlation` one for each later asset.
-    A surface's `volatility` is what has been added to it, at each expiry to come.
+    A surface's `volatility` is what has been added to it, at each expiry to come, and a `bucket` likewise.
     """
 
     kind: str
@@ -59,21 +57,17 @@ class RiskFactors:
         for (kind, asset, values), end in zip(self.blocks, self._ends, strict=True):
             self.places.setdefault(kind, {})[asset] = slice(end - values.size, end)
 
-    def move(self, expiries: slice | None = None, /, **by: Row | float) -> Row:
+    def move(self, entries: slice | None = None, /, **by: Row | float) -> Row:
         """Whole blocks move, kind by kind: all alike, or each asset's by its own amount.
 
-        With `expiries` only those of each block do, counting from the next.
+        With `entries` only those of each block do. A curve's count from its next pillar.
         """
         move = np.zeros(self.size)
         for kind, amounts in by.items():
             amounts = np.ravel(amounts)
             for asset, place in self.places.get(kind, {}).items():
-                move[place][expiries or slice(None)] = amounts[asset if asset and amounts.size > 1 else 0]
+                move[place][entries or slice(None)] = amounts[asset if asset and amounts.size > 1 else 0]
         return move
-
-    def along(self, greek: Greek, by: Row, expiries: slice | None = None) -> Row:
-        """The move of what a Greek is the derivative by."""
-        return self.move(expiries, **{_PARAMETERS[greek]: by})
 
     def largest(self, move: Row, kind: str) -> Row:
         """For each block of one kind, the entry of a move that is furthest from zero."""
@@ -91,6 +85,8 @@ class RiskFactors:
             if kind.startswith(_MODEL):
                 given = np.array(getattr(self._model, name := kind.removeprefix(_MODEL)))
                 parameters[name] = (given + moves[None].reshape(given.shape)).tolist()
+            elif kind == "bucket":
+                market = _bent(market, moves, self._contract.times, self._model.takes_curves)
             else:
                 market = replace(market, **_changed(market, kind, moves))
         return market, self._model.model_copy(update=parameters) if parameters else self._model
@@ -108,7 +104,7 @@ class RiskFactors:
         market, values = self._market, np.concatenate([block.values for block in self.blocks])
         volatilities = [market.surfaces.get(asset) or curve.pillars for asset, curve in enumerate(market.volatilities)]
         pillars = [curve.pillars for curve in market.rate_curves], [each[:2] for each in market.dividends]
-        labels = list(self.places), list(market.quantos), volatilities, pillars, self._model.type
+        labels = list(self.places), list(market.quantos), volatilities, pillars, self._model.type, market.buckets
         digest = hashlib.blake2b(digest_size=8)
         _digest((self._contract, labels, values[~self._recorded]), digest)
         return FactorRecord(frame=digest.hexdigest(), numbers=values[self._recorded].tolist())
@@ -117,7 +113,7 @@ class RiskFactors:
     def _recorded(self) -> Flags:
         """Those along which an anchor can be carried: the spots, the time, and each volatility or rate that is flat."""
         recorded = np.zeros(self.size, bool)
-        for kind in set(_PARAMETERS.values()):
+        for kind in _CARRIED:
             for asset, place in self.places.get(kind, {}).items():
                 recorded[place] = place.stop - place.start == 1 and (
                     kind == "spot" or asset not in self._market.surfaces
@@ -142,6 +138,10 @@ def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
     yield from (FactorBlock("quanto_rate", asset, quanto.rate.values) for asset, quanto in market.quantos.items())
     yield from (FactorBlock("quanto_drag", asset, np.array([quanto.drag])) for asset, quanto in market.quantos.items())
     yield from (FactorBlock("quote", asset, surface.marks.volatilities) for asset, surface in market.surfaces.items())
+    if market.buckets:
+        yield from (
+            FactorBlock("bucket", asset, np.zeros(market.buckets.shape).ravel()) for asset in range(market.assets)
+        )
     for name, value in model:
         if name != "type" and value is not None:
             yield FactorBlock(_MODEL + name, None, np.ravel(value))
@@ -194,6 +194,30 @@ def _with_volatilities(market: Market, moves: dict[int, Row], remarked: bool) ->
             added = surfaces[asset].added
             surfaces[asset] = replace(surfaces[asset], added=added + np.pad(move, (added.size - move.size, 0), "edge"))
     return {"volatilities": volatilities, "surfaces": surfaces}
+
+
+def _bent(market: Market, moves: dict[int, Row], dates: Row, takes_curves: bool) -> Market:
+    """A volatility that has no strikes takes the tents at the money, and one that has no expiries those of today."""
+    assert market.buckets
+    volatilities, surfaces, buckets, now = list(market.volatilities), dict(market.surfaces), market.buckets, market.now
+    for asset, move in moves.items():
+        amounts, curve = move.reshape(buckets.shape), volatilities[asset]
+        if surface := surfaces.get(asset):
+            surfaces[asset] = replace(surface, bent=amounts + (0.0 if surface.bent is None else surface.bent))
+            continue
+        times = (
+            np.unique(np.concatenate([curve.pillars, buckets.expiries(now), dates]))
+            if takes_curves
+            else np.array([now])
+        )
+        shifts = buckets.shifts(amounts, now, times, np.ones((times.size, 1)))[:, 0]
+        if takes_curves:
+            gains = Curve(2 * curve.values, curve.pillars).integral(now, times)
+            variances = np.maximum(curve.integral(now, times, 2) + gains * shifts, 0.0)
+            volatilities[asset] = Curve(np.sqrt(variances / (times - now)), times)
+        else:
+            volatilities[asset] = curve.shifted(shifts)
+    return replace(market, volatilities=volatilities, surfaces=surfaces)
 
 
 def _digest(value: Any, digest: "hashlib.blake2b") -> None:

@@ -1,6 +1,5 @@
 """A request, checked across its fields and turned into what can be priced."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +7,13 @@ import numpy as np
 
 from requote.engine.cases.requests import TradeRequest
 from requote.engine.cases.risk_factors import RiskFactors
+from requote.engine.market.buckets import Buckets
 from requote.engine.market.market import Market
-from requote.engine.market.reading import doubt_rate, resolve_market
+from requote.engine.market.marking import flat_surface
+from requote.engine.market.reading import doubt_rate, resolve_market, square_root
 from requote.engine.models.base import Model
+from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.local_volatility import LocalVolatility
 from requote.engine.numerics.arrays import Row
 from requote.engine.products.base import Product, Setting, Timeline, last_time
 from requote.engine.products.contract import Contract, settled
@@ -24,6 +27,8 @@ from requote.engine.spec.times import Clock
 MAX_YEARS = 100
 MAX_GROWTH = 30
 """The largest rate × time: beyond it the squares of payoffs overflow."""
+_BARELY_CORRELATED = 1e-12
+"""A correlation that is to be moved is not zero, so that grids and models treat it as they do any other."""
 _DAY = 1 / 365
 _NEAR_EXPIRY, _NEAR_JUMP = 17 * _DAY, 2 * _DAY
 """Eight hours are 1% of the price of an option at the money with 17 days left. An earlier date matters less."""
@@ -39,8 +44,6 @@ class Trade:
     market: Market
     model: Model
     warnings: tuple[Notice, ...]
-    by_expiry: bool = False
-    """Each expiry of its surfaces must end a step."""
 
     @property
     def years(self) -> float:
@@ -98,12 +101,25 @@ def resolve(
         contract = product.resolve(timeline, setting)
         clock.warnings += setting.history.unused()
     _doubt_hours(timeline, contract, clock)
-    return Trade(product, timeline, contract, market, model, tuple(clock.warnings), steps_by_expiry(greeks, market))
+    trade = Trade(product, timeline, contract, market, model, tuple(clock.warnings))
+    if "correlation" in greeks and market.assets > 1 and not market.correlation.all():
+        correlation = np.where(market.correlation == 0, _BARELY_CORRELATED, market.correlation)
+        trade = replace(trade, market=replace(market, correlation=correlation, mixing=square_root(correlation)))
+    return (
+        _with_buckets(trade, Buckets.of(getattr(request, "buckets", None), clock))
+        if "vega_by_bucket" in greeks
+        else trade
+    )
 
 
-def steps_by_expiry(greeks: Collection[str], market: Market) -> bool:
-    """Vega is shared out between expiries by step. It also keeps each step's correlations, which an expiry moves."""
-    return bool(market.surfaces) and ("vega_by_expiry" in greeks or ("vega" in greeks and market.mixing is not None))
+def _with_buckets(trade: Trade, buckets: Buckets) -> Trade:
+    """Black and Scholes's volatility is a flat surface, which a bucket bends into a local volatility."""
+    market, model, surfaces = trade.market, trade.model, dict(trade.market.surfaces)
+    if trade.years and isinstance(model, BlackScholes | LocalVolatility):
+        for asset in set(range(market.assets)) - surfaces.keys():
+            if surface := flat_surface(market, asset, market.now + trade.years):
+                surfaces[asset], model = surface, LocalVolatility(type="local_volatility")
+    return replace(trade, market=replace(market, surfaces=dict(sorted(surfaces.items())), buckets=buckets), model=model)
 
 
 def _doubt_hours(timeline: Timeline, contract: Contract, clock: Clock) -> None:

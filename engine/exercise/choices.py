@@ -12,7 +12,7 @@ from requote.engine.cases.trade import Trade
 from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.dates import Layout, drift_share, lay_out
 from requote.engine.exercise.tree import nodes
-from requote.engine.greeks.base import count_of
+from requote.engine.greeks.risks import count_of
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.errors import InvalidRequest, invalid
@@ -201,7 +201,7 @@ def _check_size(request: QuoteRequest, case: ExerciseCase) -> None:
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = 1 + int(sum(_MARKETS[greek] * count_of(greek, case.pricing) for greek in set(request.greeks)))
+    markets = 1 + int(sum(_MARKETS.get(greek, 2) * count_of(greek, case.pricing) for greek in set(request.greeks)))
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")

@@ -26,7 +26,6 @@ from requote.engine.exercise.policy import Policy
 from requote.engine.exercise.regressors import Regressors
 from requote.engine.exercise.training import Trained, Training
 from requote.engine.exercise.tree import Tree
-from requote.engine.greeks.base import with_expiries
 from requote.engine.greeks.choice import check_greeks
 from requote.engine.greeks.exact import certain_greeks
 from requote.engine.numerics.arrays import TINY, Row
@@ -44,7 +43,6 @@ from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Bounds, Estimate, Greeks, Notice, QuoteResult
-from requote.engine.spec.times import Clock
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Run, default_error
 
@@ -162,7 +160,7 @@ class ExerciseQuote(BaseQuote):
         held = bracket.surely_held(Estimate(value=result.price, std_error=result.std_error), self._immediate)
         if result.greeks and not held:
             greeks = self._greeks_near_the_choice(trained, attempt)
-            reported = task.reported(greeks, {greek: result.greeks.estimators[greek] for greek in greeks})
+            reported = task.reported(greeks, attempt.run.experiment.estimators)
             fields["greeks"] = reported and reported.named(result.greeks.assets)
         notices = [each for each in result.warnings if each != GREEKS_MISSED]
         if missed := [
@@ -190,12 +188,12 @@ class ExerciseQuote(BaseQuote):
         assert self._immediate is not None
         lead = case.right.party * (held.price - self._immediate) / (held.std_error + TINY)
         chance = 0.0 if case.right.times is None else math.erfc(lead / math.sqrt(2)) / 2
-        slopes: Sequence[Estimate] = certain_greeks(self._held, ["delta"], self._value_now).delta or []
+        slopes = certain_greeks(self._held, ["delta"], self._value_now)["delta"]
         share = trained.contract.boundary().deviations[1].max() / case.deviations.max()
         lacking = unresolved(case.dates, self._immediate, trained.rows) / simulation.outputs[0].scale
 
         def allowing(greek: Greek, index: int, each: StoredGreek) -> StoredGreek:
-            jump = (slopes[index].value if greek == "delta" else 0.0) - each.value
+            jump = (slopes[index] if greek == "delta" else 0.0) - each.value
             scale = simulation.outputs[simulation.places[greek][index]].scale
             dates = lacking and lacking * scale / share ** (2 if greek == "gamma" else 1)
             errors = each.errors.plus(time_steps=dates, policy=math.sqrt(chance * (1 - chance)) * jump)
@@ -258,9 +256,11 @@ class ExerciseQuote(BaseQuote):
 
     def _exact(self, seed: int, value: Callable[[Row], float], recalled: Anchor | None = None) -> QuoteResult:
         choices, price = self.choices, Estimate(value=value(self.trade.risk_factors.move()), std_error=0.0)
-        greeks = certain_greeks(self._held, self.greeks, value) if self.greeks else None
-        if greeks and "vega_by_expiry" in self.greeks:
-            greeks = with_expiries(greeks, [], self._held, Clock.of(self.request.market))
+        greeks = (
+            self.exact_greeks(certain_greeks(self._held, self.greeks, value), "exact", self._held)
+            if self.greeks
+            else None
+        )
         bounds = Bounds(lower=price, upper=price, exercise_dates=choices.case.dates.count if choices else 0)
         plan, used = choices.plan if choices else Plan(), recalled and anchor_used(recalled, 0.0, 0.0, "policy")
         return self.exact_result(price.value, seed, greeks, {}, bounds=bounds, plan=plan, anchor=used)

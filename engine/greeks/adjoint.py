@@ -1,85 +1,179 @@
-"""Pathwise derivatives where a step depends on the spot that it starts from, as under a local volatility.
+"""Greeks from one sweep backwards through each path.
 
-One sweep back through the steps gives the payoff's derivative by every spot, all that follows from it included. A Greek
-is the sum of those, each times what its parameter does to that one step.
+Each first derivative is then a sum along the path, of the sweep times what a tiny move does to each step. A derivative
+by a spot and by something else is a difference of those.
 """
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.greeks.base import Redraw
+from requote.engine.greeks.differences import Moved
+from requote.engine.greeks.estimator import Estimator, Kept, Redraw
+from requote.engine.greeks.jump_decay import jump_decay
+from requote.engine.greeks.payoffs import Payoff
+from requote.engine.greeks.risks import KINDS, Axis, derivatives, figure_order
 from requote.engine.greeks.scales import Scales
-from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
+from requote.engine.greeks.seeds import Watched, before_rebasing
+from requote.engine.greeks.stencils import Point, StencilRule, weighted_points
+from requote.engine.models.sweeps import Seeds, Sweep
+from requote.engine.numerics.arrays import Array, Cube, Grid, Indices, Row
 from requote.engine.spec.method import Greek
-from requote.engine.spec.times import SAME_TIME
 
-_NUDGE = 1e-5
-"""In scales: the move by which a step's derivative is taken."""
-SPOT_NUDGE = 1e-7
+_NUDGE = 1e-6
+"""In scales."""
+_ROUNDING = 1e-9
+"""Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
+_SLOPES = 2.5
+"""A payoff's slopes cost about so many of its values."""
+_SPOT = Axis("spot")
 
 
-def has_adjoint(case: PricingCase, greek: Greek) -> bool:
-    return case.contract.has_gradient and case.dynamics.resteps and greek not in ("gamma", "theta")
+class Direction(NamedTuple):
+    """What a tiny move along one axis does to a case."""
+
+    change: Any
+    per_unit: Grid
+    """(figure, 1): from an effect of the change to a derivative in today's money."""
+    discounting: Row
+    """The derivative of the log of each payment's discount."""
+
+    @classmethod
+    def of(cls, case: PricingCase, axis: Axis, scales: Scales) -> "Direction":
+        by = _NUDGE * scales.of(axis)
+        nudged = case.shifted(axis.move(case.risk_factors, -by if axis.kind == "time" else by))
+        if axis.kind == "time":  # It goes back, where it meets no date. So small a step is rounded.
+            by = np.array([nudged.market.now - case.market.now])
+        change = case.dynamics.change_to(nudged.dynamics, case.contract.continuous)
+        return cls(change, case.discounted_notional / by[:, None], (nudged.discounts / case.discounts - 1) / by[0])
 
 
-def every_other_expiry(case: PricingCase, scales: Scales) -> tuple[Row, list[PricingCase]]:
-    """Each asset's nudge, and the cases with it at the even expiries and at the odd. A step is next to one of each."""
-    by = _NUDGE * np.array([each.min() ** 0.5 * each.max() ** 0.5 for each in scales.by_expiry])
-    return by, [case.bumped(slice(parity, None, 2), volatility=by) for parity in (0, 1)]
+def _sweep_work(case: PricingCase, payoff: Payoff) -> tuple[float, float, float]:
+    """Modelled nanoseconds a path: of the payoff's slopes, of the sweep, and of one effect on all the steps."""
+    assert case.dynamics.sweep_cost
+    sweep, effect = (each * case.dynamics.carry.size for each in case.dynamics.sweep_cost)
+    return _SLOPES * payoff.cost + 2.0 * case.rows.size * case.market.assets, sweep, effect
 
 
 class Adjoint:
-    """The sweep, and its sum for one Greek."""
+    """First derivatives. Where the payoff doesn't jump they are Broadie and Glasserman's pathwise ones."""
 
-    name = "pathwise"
-    checked = False
+    def __init__(self, case: PricingCase, greek: Greek, kept: Kept, payoff: Payoff, scales: Scales) -> None:
+        self.name, self.checks = "adjoint" if payoff.checks else "pathwise", payoff.checks
+        self._case, self._greek, self._kept, self._payoff, self._scales = case, greek, kept, payoff, scales
+        self._axes, self._order = [axis for (axis,) in derivatives(greek, case)], figure_order(greek, case)
+        slopes, sweep, effect = _sweep_work(case, payoff)
+        # A move at one expiry reaches the steps between its neighbours, so a step is in two of a row of them.
+        columns = case.market.buckets.moneyness.size if greek == "vega_by_bucket" and case.market.buckets else 1
+        self._passes = 0 if greek == "correlation" else min(len(self._axes), 2 * columns)
+        pairs = 0.6 * case.times.size * len(self._axes) * (greek == "correlation")
+        self.work: dict[Hashable, float] = {payoff.key: slopes + sweep, greek: self._passes * effect + pairs}
+        self.builds: dict[Hashable, float] = {greek: self._passes + 0.1 * len(self._axes) * bool(self._passes)}
 
-    def __init__(self, case: PricingCase, scales: Scales, greek: Greek) -> None:
-        self._greek, self._by = greek, _NUDGE * scales.of("vega" if greek == "vega_by_expiry" else greek)
-        if greek == "vega_by_expiry":
-            self._by, self._shifted = every_other_expiry(case, scales)
-            self._shares = [[_shares(case, asset, parity) for asset in range(case.market.assets)] for parity in (0, 1)]
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        case, key = self._case, ("sweep", self._payoff.key)
+        if key not in block.shared:
+            seeds = Watched.of(self._payoff, block).seeds(self._payoff, case)
+            block.shared[key] = case.dynamics.sweep(block.paths, before_rebasing(seeds, case, block.paths))
+        if self._greek == "correlation":
+            rows = case.discounted_notional * case.dynamics.by_correlation(block.shared[key], block.shocks)
         else:
-            self._shifted = [case.shifted(case.risk_factors.along(greek, self._by))]
-        self.cost = (0.5 + len(self._shifted)) * case.dynamics.carry.size * (case.dynamics.cost + 2)
+            rows = np.concatenate([self._along(axis, block, block.shared[key]) for axis in self._axes], axis=1)
+        if self._greek == "theta" and case.dynamics.jumps:
+            rows[:, 0] += jump_decay(block, self._payoff)
+        return block.weighted(rows[:, self._order])
 
-    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
-        if "spot adjoints" not in block.shared:
-            block.shared["spot adjoints"] = _adjoints(block)
-        case, spots, adjoints = block.case, block.paths.spots, block.shared["spot adjoints"]
-        effects = [
-            adjoints[1:] * (each.dynamics.restep(block.shocks, spots).spots - spots)[1:] for each in self._shifted
-        ]
-        if self._greek == "vega_by_expiry":
-            by_asset = zip(self._by, *self._shares, *(each.swapaxes(0, 1) for each in effects), strict=True)
-            return block.weighted(
-                np.vstack([(even @ one + odd @ other) / by for by, even, odd, one, other in by_asset])
-            )
-        rows = effects[0].sum(0) / self._by[:, None]
-        if self._greek == "rho":
-            rows = (rows.sum(0) + (case.market.now - np.array(case.contract.payments)) @ block.present_values)[None]
-        return block.weighted(rows + adjoints[0] if self._greek == "delta" else rows)
+    def _along(self, axis: Axis, block: PathBlock, sweep: Sweep) -> Cube:
+        case = self._case
+        build = partial(Direction.of, case, axis, self._scales)
+        direction = self._kept.get(case.dynamics, axis, build, case.dynamics, len(self._axes) ** 0.5)
+        rows: Cube = sweep.effect(direction.change) * direction.per_unit
+        if axis.of_each:
+            rows[np.abs(rows) < _ROUNDING * case.discounted_size / self._scales.broad(axis)[:, None]] = 0.0
+            return rows
+        total: Cube = rows.sum(1, keepdims=True)
+        total[0, 0] += direction.discounting @ block.present_values
+        return total
 
 
-def _shares(case: PricingCase, asset: int, parity: int) -> Grid:
-    """(expiry, step): 1 where the step lies next to that expiry, for the expiries of one parity."""
-    expiries = case.expiries[asset]
-    following, own = np.searchsorted(expiries, case.times - SAME_TIME), np.arange(expiries.size)[:, None]
-    shares: Grid = 1.0 * (own % 2 == parity) * ((own == following) | (own == following - 1))
-    return shares
+class CheckedParts:
+    """Vega's parts under a `chaotic` model. What their sum lacks of a wide difference bounds what each may miss."""
+
+    def __init__(self, parts: Adjoint, total: Estimator, owners: Indices) -> None:
+        self._parts, self._total, self._owners = parts, total, owners
+        self.name, self.checks = parts.name, (*parts.checks, "approximation")
+        self.work, self.builds = {**parts.work, **total.work}, {**parts.builds, **total.builds}
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        parts, lacking = self._parts.rows(block, redraw), self._total.rows(block, redraw)[0]
+        lacking = lacking - np.add.reduceat(parts[0], np.flatnonzero(np.diff(self._owners, prepend=-1)))
+        return np.concatenate([parts, lacking[None, self._owners]])
 
 
-def _adjoints(block: PathBlock) -> Cube:
-    """(1 + step, asset, path): the discounted payoff's derivative by each spot."""
-    case, spots = block.case, block.paths.spots
-    gradient = case.discounted_notional * case.contract.gradient(block.seen, case.discounts / case.discounts[-1])
-    adjoints = np.zeros_like(spots)
-    direct = (
-        gradient if case.contract.reads_assets else gradient[:, None] * case.contract.level.slopes(spots[case.rows])
-    )
-    adjoints[case.rows] = direct
-    nudged = case.dynamics.restep(block.shocks, spots * (1 + SPOT_NUDGE)).spots[1:]
-    slopes = (nudged - spots[1:]) / (SPOT_NUDGE * spots[:-1] + SMALL)
-    for step in reversed(range(len(slopes))):
-        adjoints[step] += adjoints[step + 1] * slopes[step]
-    return adjoints
+class AdjointDifferences:
+    """`cross_gamma` and `vanna`: wide differences, by each spot in turn, of the others' deltas and of its vega."""
+
+    name = "adjoint"
+
+    def __init__(
+        self, case: PricingCase, greek: Greek, kept: Kept, payoff: Payoff, scales: Scales, rule: StencilRule
+    ) -> None:
+        self.checks = ("approximation", *payoff.checks)
+        self._case, self._kept, self._payoff, self._scales = case, kept, payoff, scales
+        self._axis, self._points = Axis(KINDS[greek][1]), list(weighted_points((_SPOT,), rule, checked=True))
+        (slopes, sweep, effect), assets, count = _sweep_work(case, payoff), case.market.assets, len(self._points)
+        walks = count * (case.dynamics.carry.size * (1 + case.dynamics.cost) + assets * slopes)
+        sweeps = assets if self._axis == _SPOT else count
+        self.work: dict[Hashable, float] = {greek: walks + sweeps * (sweep + effect)}
+        self.builds: dict[Hashable, float] = {point: 1 for point, _ in self._points} | {greek: sweeps / assets}
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        usual, rows = Watched.of(self._payoff, block), np.zeros(1)
+        others = [self._block_at(point, block) for point, _ in self._points]
+        watched, assets = [Watched.of(self._payoff, each) for each in others], range(self._case.market.assets)
+        if self._axis == _SPOT:
+            by_spot = np.stack([self._deltas(block, usual, watched, asset) for asset in assets], axis=1)
+            return block.weighted((by_spot + by_spot.swapaxes(1, 2))[:, *np.triu_indices(len(assets), 1)] / 2)
+        for other, moved, (_, weights) in zip(others, watched, self._points, strict=True):
+            seeds = self._seeds(usual, moved, 0)
+            for asset in assets[1:]:  # Each asset keeps its own part of the slopes that its own move gives.
+                for own, found in zip(_arrays(seeds), _arrays(self._seeds(usual, moved, asset)), strict=True):
+                    own[:, :, asset] = found[:, :, asset]
+            rows = rows + _weighed(self._effects(other, seeds), weights[:, :, None])
+        return block.weighted(rows)
+
+    def _deltas(self, block: PathBlock, usual: Watched, watched: list[Watched], asset: int) -> Cube:
+        """The difference of all the deltas by one spot. The other assets' paths stay, so one sweep does."""
+        sums = list[Array]()
+        for moved, (_, weights) in zip(watched, self._points, strict=True):
+            parts = [
+                _weighed(each, weights[:, asset, None, None, None])
+                for each in _arrays(self._seeds(usual, moved, asset))
+            ]
+            sums = list(map(np.add, sums, parts)) if sums else parts
+        return self._effects(block, Seeds(self._case.rows, sums[0], (sums[1], sums[2]) if sums[1:] else None))
+
+    def _seeds(self, usual: Watched, moved: Watched, asset: int) -> Seeds:
+        return usual.with_asset(self._case, moved, asset).seeds(self._payoff, self._case)
+
+    def _effects(self, block: PathBlock, seeds: Seeds) -> Cube:
+        case, build = block.case, partial(Direction.of, block.case, self._axis, self._scales)
+        direction = self._kept.get(case.dynamics, self._axis, build, case.dynamics, len(self._points))
+        sweep = case.dynamics.sweep(block.paths, before_rebasing(seeds, case, block.paths))
+        return sweep.effect(direction.change) * direction.per_unit
+
+    def _block_at(self, point: Point, block: PathBlock) -> PathBlock:
+        case, build = self._case, partial(Moved.to, point, self._case)
+        return self._kept.get(case, point, build, case.dynamics, len(self._points)).block(block) if point else block
+
+
+def _arrays(seeds: Seeds) -> list[Array]:
+    return [seeds.spots, *(seeds.bridges or ())]
+
+
+def _weighed(rows: Array, weights: Array) -> Array:
+    """A payoff's rows at one point of a stencil, as they count in the difference and in each check."""
+    return np.concatenate([weights * rows[0], weights[0] * rows[1:]])

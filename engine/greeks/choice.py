@@ -1,72 +1,65 @@
 """Which estimator serves which Greek."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
-from requote.engine.greeks.adjoint import Adjoint, has_adjoint
-from requote.engine.greeks.base import PER_ASSET, Estimator
-from requote.engine.greeks.differences import (
-    ConditionedDifferences,
-    Differences,
-    ExpiryDifferences,
-    PolicyDifferences,
-    expiry_stencils,
-    plain_stencil,
-    wide_stencil,
-)
-from requote.engine.greeks.likelihood_ratio import LikelihoodRatio, obstacle
-from requote.engine.greeks.malliavin import (
-    ConditionedWeights,
-    MalliavinWeights,
-    WeightedAdjoint,
-    has_exact_weights,
-    has_weighted_adjoint,
-    has_weights,
-)
-from requote.engine.greeks.pathwise import Pathwise, PathwiseVega, has_sweep
+from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedParts
+from requote.engine.greeks.differences import NAMED, Differences
+from requote.engine.greeks.estimator import Estimator, Kept
+from requote.engine.greeks.likelihood_ratio import HAS_SCORES, LikelihoodRatio, obstacle
+from requote.engine.greeks.payoffs import Blurred, Conditioned, Followed, Payoff
+from requote.engine.greeks.risks import KINDS, Axis, owners
 from requote.engine.greeks.scales import Scales
-from requote.engine.greeks.tangents import Tangents, has_tangents
+from requote.engine.greeks.stencils import Stencil, StencilRule, plain_stencil, wide_stencil
+from requote.engine.models.mixing import SINGULAR
+from requote.engine.numerics.arrays import Row
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.method import Greek, Method
 from requote.engine.spec.results import Notice
 from requote.engine.variance.base import Conditioner
 from requote.engine.variance.common_factor import CommonFactor
 
-_FEW_STEPS = 12
-"""A likelihood ratio's variance grows with the steps, and a smoothed estimator's hardly does."""
-_WELL_CONDITIONED = 0.1
-"""It also grows as the correlation's least eigenvalue falls below this."""
-_ACROSS_JUMP, _ACROSS_KINK, _SMOOTH = 0.25, 0.15, 0.05
+_ACROSS_BLUR, _ACROSS_JUMP, _ACROSS_KINK, _SMOOTH = 0.35, 0.25, 0.15, 0.05
 """The steps of a wide difference, in scales: the rougher the paths' values, the more noise a narrow one has."""
 _TINY, _TINY_FORWARD = 1e-3, 1e-6
 """Those of a central and of a forward difference of smooth values, whose bias is a millionth."""
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
-_POLICY_WIDTHS = {
-    "delta": (2 / 3, 0.15),
-    "gamma": (2 / 3, 0.15),
-    "vega": (0.1, 0.1),
-    "rho": (0.3, 0.05),
-    "theta": (1, 0.04),
-}
+_POLICY_WIDTHS = {"spot": (2 / 3, 0.15), "volatility": (0.1, 0.1), "time": (1, 0.04), "correlation": (0.15, 0.15)}
 """The most that they are under a policy: in scales, and in broad ones. Its hedge leaves small jumps on many paths."""
+_POLICY_RATE_WIDTHS = (0.3, 0.05)
 _POLICY_DOUBT = 0.4
 """The most that a spot's `Stencil.doubt` is there, since the exercise boundary is two scales away."""
+FEW_ASSETS = 3
+"""Conditioned Greeks bump each asset apart, which with more of them costs more than it gains."""
+_SWEPT_BLUR, _BUMPED_BLUR = 1.0, 1.5
+"""In deviations. On index surfaces these bias a digital's delta by 0.15% and by 0.7% of its largest, typically."""
+_ALWAYS_SWEPT = ("vega_by_expiry", "vega_by_bucket", "correlation")
+"""They have too many figures for differences. A correlation moves a `chaotic` path either way alike, as noise."""
+_ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.5, 0.9
+"""A spot's step under a surface, where noise is the larger error; and the most of the scale of two assets' ratio."""
+_ON_VARIANCE = ("volatility", "bucket", "time")
 
 
 def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
     method, market = request.method, case.market
-    if method.greeks not in ("central", "forward"):
+    if method.greeks not in NAMED:
         for name in ("bump", "common_random_numbers"):
             if getattr(method, name) is not None:
                 raise invalid(f"method.{name}", "It applies only when method.greeks is central or forward.")
+    if request.buckets and "vega_by_bucket" not in request.greeks:
+        raise invalid("buckets", "They are for vega_by_bucket, which greeks doesn't ask for.")
     if not request.greeks:
         return
     if not market.assets:
         raise invalid("greeks", "There are Greeks for products on assets only.")
+    if "correlation" in request.greeks and case.random and np.linalg.eigvalsh(market.correlation)[0] < SINGULAR:
+        message = "market.correlation is singular, so its entries can't move both ways. Leave out correlation."
+        raise invalid("greeks", message)
     if method.greeks == "pathwise" and case.contract.discontinuous:
         raise invalid(
             "method.greeks",
@@ -79,118 +72,130 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
         )
 
 
-def choose_estimator(
-    case: PricingCase, scales: Scales, greek: Greek, method: Method, conditioner: Conditioner | None = None
-) -> Estimator:
-    """`conditioner` is the price's, if what it leaves doesn't jump."""
-    if case.policy:
-        return _under_a_policy(case, scales, greek, method.bump)
-    sharp = case.contract.discontinuous and not case.contract.continuous  # a bridge's survival probability is smooth
-    if greek == "vega_by_expiry":
-        return _by_expiry(case, scales, sharp)
-    if method.greeks in ("central", "forward"):
-        central, common = method.greeks == "central", method.common_random_numbers is not False
-        noisy = sharp or greek == "gamma" or not common or _switches(case, greek)
-        stencil = plain_stencil(scales, greek, central, _PLAIN_WIDTHS[method.greeks][noisy], method.bump)
-        return Differences(case, method.greeks, stencil, common_draws=common)
-    if method.greeks == "likelihood_ratio" and not obstacle(case):
-        return LikelihoodRatio(case, greek)
-    free, near = method.greeks in (None, "auto"), greek == "theta" and _next_date_is_near(case, scales)
-    troubled = _switches(case, greek) or near
-    if conditioner and free:
-        return _conditioned(conditioner, scales, greek, troubled)
-    few_steps = case.times.size <= _FEW_STEPS
-    if sharp and few_steps and not _next_date_is_near(case, scales) and not obstacle(case, _WELL_CONDITIONED):
-        return LikelihoodRatio(case, greek)
-    if sharp and greek in ("delta", "gamma") and has_weights(case, scales):
-        return MalliavinWeights(case, scales, greek)
-    if greek == "gamma" and has_weighted_adjoint(case, scales):
-        return WeightedAdjoint(case)
-    if greek == "vega" and case.dynamics.volatility and case.contract.has_gradient:
-        return PathwiseVega(
-            case, plain_stencil(scales, greek, True, _SMOOTH if troubled else _PLAIN_WIDTHS["central"][0])
+@dataclass(frozen=True)
+class Chooser:
+    """The adjoint serves wherever the contract and the model have one, and differences serve the rest."""
+
+    case: PricingCase
+    scales: Scales
+    method: Method
+    kept: Kept
+    conditioner: Conditioner | None
+    """The price's, if what it leaves doesn't jump."""
+    chaotic: bool
+    """As the model's, or that of the finest grid in a sum over several."""
+    rough: bool
+
+    def estimator(self, greek: Greek) -> Estimator:
+        case, named, kinds = self.case, self.method.greeks, KINDS[greek]
+        differences = partial(Differences, case, greek, self.kept)
+        if case.policy:
+            return differences("central", Followed(case), self._under_a_policy)
+        if named in NAMED:
+            common = self.method.common_random_numbers is not False
+            noisy = self._is_sharp or len(kinds) > 1 or not common or self._switches(kinds[0])
+            points = (named == "forward") * kinds.count(kinds[0])
+            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS[named][noisy], points, self.method.bump)
+            return differences(named, Payoff(case), rule, checked=False, common_draws=common)
+        if named == "likelihood_ratio" and greek in HAS_SCORES and not obstacle(case):
+            return LikelihoodRatio(case, greek)
+        near = greek == "theta" and self._next_date_is_near and named != "pathwise"
+        few = greek in HAS_SCORES or (len(kinds) > 1 and case.market.assets <= FEW_ASSETS)
+        if self.conditioner and named in (None, "auto") and few:
+            return differences("conditioned", Conditioned(self.conditioner), *self._conditioned(greek, near))
+        swept = len(kinds) == 1 and not near and (not self.chaotic or greek in _ALWAYS_SWEPT)
+        blur = self.scales.blur(_SWEPT_BLUR if swept else _BUMPED_BLUR, by_bucket=greek == "vega_by_bucket")
+        payoff = Blurred(case, blur) if blur else Payoff(case)
+        if (blur or case.contract.has_gradient) and not near and self._sweeps(kinds[-1]):
+            adjoint = partial(Adjoint, case, greek, self.kept, payoff, self.scales)
+            if swept and self.chaotic and greek != "correlation":
+                return CheckedParts(adjoint(), self.estimator("vega"), owners(greek, case))
+            if swept:
+                return adjoint()
+            if greek in ("cross_gamma", "vanna") and not self.chaotic:
+                return AdjointDifferences(case, greek, self.kept, payoff, self.scales, self._wide(bool(blur), kinds))
+        if len(kinds) == 1 and not (case.contract.discontinuous or near or self.chaotic or self._switches(kinds[0])):
+            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 0, None)
+            return differences("pathwise", payoff, rule, checked=False)
+        return differences("smoothed", payoff, self._wide(bool(blur), kinds, near))
+
+    def _wide(self, blurred: bool, kinds: tuple[str, ...], near: bool = False) -> StencilRule:
+        """A volatility moves a path across a jump far more gently than anything else does."""
+        if blurred or self.chaotic:
+            return self._across_a_blur
+        if self._is_sharp and "volatility" not in kinds:
+            return partial(wide_stencil, self.scales, _ACROSS_JUMP, 3 if len(set(kinds)) == 1 else 2)
+        kinked = self._is_sharp or len(kinds) > 1 or near or self._switches(kinds[0])
+        return partial(
+            wide_stencil, self.scales, _ACROSS_KINK if kinked else _SMOOTH, 2 + (kinds[0] in ("rate", "time"))
         )
-    if case.contract.discontinuous or greek == "gamma" or (troubled and method.greeks != "pathwise"):
-        crossing = sharp and greek != "vega"  # a volatility moves a path across a jump far more gently
-        width = _ACROSS_JUMP if crossing else _ACROSS_KINK if sharp or greek == "gamma" or troubled else _SMOOTH
-        reach = 3 if crossing or greek not in PER_ASSET else 2
-        return Differences(case, "smoothed", wide_stencil(scales, greek, width, reach), checked=True)
-    if has_sweep(case, greek):
-        return Pathwise(case, greek)
-    if has_adjoint(case, greek):
-        return Adjoint(case, scales, greek)
-    # The same derivative, by a small difference along each path.
-    return Differences(case, "pathwise", plain_stencil(scales, greek, True, _PLAIN_WIDTHS["forward"][troubled]))
 
+    def _across_a_blur(self, axis: Axis) -> Stencil:
+        widths: Row | float = _ACROSS_BLUR
+        if axis.kind == "spot" and self.case.dynamics.smiles:
+            widths = axis.among(np.minimum(_ACROSS_SMILE / self.scales.lead_shares, _WIDEST_ACROSS_LEAD))
+        stencil = wide_stencil(self.scales, widths, 2, axis)
+        return replace(stencil, offsets=stencil.offsets[1:-1]) if self.rough and stencil.offsets[0] else stencil
 
-def _under_a_policy(case: PricingCase, scales: Scales, greek: Greek, spot_bump: float | None) -> Estimator:
-    if greek == "vega_by_expiry" and max(each.size for each in case.expiries) > 1:
-        stencils = (replace(each, offsets=(0, 1)) for each in expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1))
-        return ExpiryDifferences(case, "frozen_exercise", [PolicyDifferences(case, each) for each in stencils])
-    greek = "vega" if greek == "vega_by_expiry" else greek
-    near, broad = _POLICY_WIDTHS[greek]
-    stencil = wide_stencil(
-        scales, greek, min(near, broad * (scales.broad(greek) / Scales(case).of(greek)).min()), reach=2
-    )
-    if greek in ("delta", "gamma"):
-        steps = np.minimum(spot_bump, case.market.spots / 2) if spot_bump else stencil.steps
-        stencil = replace(stencil, steps=steps, doubt=1.0 if spot_bump else min(stencil.doubt, _POLICY_DOUBT))
-    return PolicyDifferences(case, stencil)
+    def _conditioned(self, greek: Greek, near: bool) -> tuple[StencilRule, bool]:
+        """With whether it is checked."""
+        assert self.conditioner
+        kinked, common = self.conditioner.kinked, isinstance(self.conditioner, CommonFactor)
+        troubled = near or self._switches(KINDS[greek][0])
+        if greek in ("vega", "rho") and not troubled and self.case.dynamics.gaussian and (common or not kinked):
+            return partial(plain_stencil, self.scales, _TINY_FORWARD if common else _TINY, int(common), None), False
+        width = _ACROSS_KINK if kinked or troubled else _SMOOTH
+        if kinked and "spot" in KINDS[greek]:  # The first dates are smoothed the least.
+            width = _ACROSS_BLUR
+        return partial(wide_stencil, self.scales, width, 2), True
 
+    def _under_a_policy(self, axis: Axis) -> Stencil:
+        near, broad = _POLICY_WIDTHS.get("volatility" if axis.kind == "bucket" else axis.kind, _POLICY_RATE_WIDTHS)
+        whole = axis._replace(asset=None) if axis.kind != "correlation" else axis
+        width = min(near, broad * (self.scales.broad(whole) / Scales(self.case).of(whole)).min())
+        stencil = wide_stencil(self.scales, width, 2, axis)
+        if axis.kind != "spot":
+            return stencil
+        if bump := self.method.bump:
+            return replace(stencil, steps=np.minimum(bump, self.case.market.spots[[axis.asset or 0]] / 2), doubt=1.0)
+        return replace(stencil, doubt=min(stencil.doubt, _POLICY_DOUBT))
 
-def _conditioned(conditioner: Conditioner, scales: Scales, greek: Greek, troubled: bool) -> Estimator:
-    case, on_spots = conditioner.case, greek in ("delta", "gamma")
-    common = isinstance(conditioner, CommonFactor)
-    if isinstance(conditioner, CommonFactor) and on_spots and has_exact_weights(case, scales):
-        return ConditionedWeights(conditioner, greek)
-    if greek in ("vega", "rho") and not troubled and case.dynamics.gaussian and (common or not conditioner.kinked):
-        stencil = plain_stencil(scales, greek, not common, _TINY_FORWARD if common else _TINY)
-        return ConditionedDifferences(conditioner, stencil, checked=False)
-    width = _ACROSS_KINK if conditioner.kinked or troubled else _SMOOTH
-    if conditioner.kinked and on_spots:  # the first dates are smoothed the least
-        width = _ACROSS_JUMP
-    return ConditionedDifferences(conditioner, wide_stencil(scales, greek, width, reach=2), checked=True)
+    @property
+    def _is_sharp(self) -> bool:
+        """A bridge's chance of survival is smooth."""
+        return self.case.contract.discontinuous and not self.case.contract.continuous
 
+    def _sweeps(self, kind: str) -> bool:
+        return self.case.dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
 
-def _by_expiry(case: PricingCase, scales: Scales, sharp: bool) -> Estimator:
-    if has_adjoint(case, "vega_by_expiry"):
-        return Adjoint(case, scales, "vega_by_expiry")
-    if has_tangents(case):
-        return Tangents(case, scales, choose_estimator(case, scales, "vega", Method()))
-    if case.contract.discontinuous or _switches(case, "vega"):
-        stencils = expiry_stencils(scales, _ACROSS_JUMP if sharp else _SMOOTH, 2)
-        return ExpiryDifferences(case, "smoothed", [Differences(case, "smoothed", each, True) for each in stencils])
-    stencils = expiry_stencils(scales, _PLAIN_WIDTHS["forward"][0], 1)
-    return ExpiryDifferences(case, "pathwise", [Differences(case, "pathwise", each) for each in stencils])
+    def _switches(self, kind: str) -> bool:
+        """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
+        dynamics = self.case.dynamics
+        if dynamics.volatility:
+            return kind == "time" or (not dynamics.smooth and kind in (*_ON_VARIANCE, "correlation"))
+        return (self._is_idle and kind in _ON_VARIANCE) or (kind == "time" and not dynamics.smooth)
+
+    @cached_property
+    def _is_idle(self) -> bool:
+        """A curve leaves some step no variance. Its root is what moves a path, and that has no slope at zero."""
+        market, variances = self.case.market, self.case.dynamics.diffusion_variances
+        sloped = [not curve.flat and asset not in market.surfaces for asset, curve in enumerate(market.volatilities)]
+        return not (variances > 1e-9 * variances.sum(0))[:, sloped].all()
+
+    @property
+    def _next_date_is_near(self) -> bool:
+        """Theta along a path divides by the standard deviation up to that date."""
+        case = self.case
+        usual = case.trade.years / (case.event_steps.size if case.usual_step else case.times.size)
+        return bool(case.first_gap < 0.1 * max(self.scales.of(Axis("time"))[0], usual))
 
 
 def fallback_notice(case: PricingCase, method: Method, estimators: dict[str, str]) -> list[Notice]:
-    others = [
-        f"{greek} by {name}"
-        for greek, name in estimators.items()
-        if name != method.greeks and greek != "vega_by_expiry"
-    ]
+    others = [f"{greek} by {name}" for greek, name in estimators.items() if name != method.greeks]
     if method.greeks not in ("pathwise", "likelihood_ratio") or not others:
         return []
-    reason = "nothing is random" if not case.random else "a payoff's slope jumps, so gamma has no pathwise estimator"
-    if case.random and method.greeks == "likelihood_ratio":
-        reason = obstacle(case) or reason
+    reason = "a payoff's slope jumps, so a second derivative has no pathwise estimator"
+    if method.greeks == "likelihood_ratio":
+        reason = obstacle(case) or f"it is offered for {', '.join(HAS_SCORES)} only"
+    reason = reason if case.random else "nothing is random"
     return [Notice(code="greeks_fallback", message=f"Not {method.greeks}, as {reason}: {', '.join(others)}.")]
-
-
-def _switches(case: PricingCase, greek: Greek) -> bool:
-    """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
-    dynamics = case.dynamics
-    if greek not in ("vega", "theta") or has_sweep(case, greek):
-        return False
-    if dynamics.gaussian and case.contract.has_gradient:
-        return True
-    if dynamics.volatility:
-        return greek == "theta" or not dynamics.smooth
-    return greek == "theta" and not dynamics.smooth
-
-
-def _next_date_is_near(case: PricingCase, scales: Scales) -> bool:
-    """Scores, and theta along a path, divide by the standard deviation up to that date."""
-    usual = case.trade.years / (case.event_steps.size if case.usual_step else case.times.size)
-    return bool(case.first_gap < 0.1 * max(scales.of("theta")[0], usual))

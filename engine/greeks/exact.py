@@ -1,55 +1,56 @@
-"""Greeks of prices that have no simulation error."""
+"""Greeks of prices that have no simulation error. Each is a list of its figures."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.formulas.closed_forms import closed_form
-from requote.engine.greeks.base import PER_ASSET, report
-from requote.engine.greeks.differences import expiry_stencils, wide_stencil
+from requote.engine.greeks.risks import KINDS, Axis, count_of, derivatives, figure_order
 from requote.engine.greeks.scales import Scales
+from requote.engine.greeks.stencils import Point, move_to, weighted_points, wide_stencil
 from requote.engine.numerics.arrays import Row
 from requote.engine.spec.method import Greek
-from requote.engine.spec.results import Estimate, Greeks
 
 _FORMULA_WIDTH = 0.02
 
 
 def formula_greeks(case: PricingCase, wanted: Sequence[Greek]) -> dict[Greek, list[float]] | None:
     """Five-point differences of a closed form on one asset, good to about five digits. None if it fails nearby."""
-    values: dict[Greek, list[float]] = {greek: [] for greek in wanted}
-    scales = Scales(case)
+
+    @cache
+    def price(point: Point) -> float:
+        found = closed_form(case.shifted(move_to(point, case)))
+        return np.nan if found is None else found
+
+    rule, values = partial(wide_stencil, Scales(case), _FORMULA_WIDTH, 2), dict[Greek, list[float]]()
     for greek in wanted:
-        if greek == "vega_by_expiry":
-            stencils = expiry_stencils(scales, _FORMULA_WIDTH, reach=2)
-        else:
-            stencils = [wide_stencil(scales, greek, _FORMULA_WIDTH, reach=2)]
-        for stencil in stencils:
-            values[greek].append(0.0)
-            for offset, weight in zip(stencil.offsets, stencil.weights()[:, 0].tolist(), strict=True):
-                price = closed_form(stencil.case_at(case, offset)) if weight else 0.0
-                if price is None:
-                    return None
-                values[greek][-1] += weight * price
-    return values
+        sums = (weighted_points(each, rule, checked=False) for each in derivatives(greek, case))
+        values[greek] = [sum(weights.item() * (price(point) - price(())) for point, weights in each) for each in sums]
+    return None if any(np.isnan(each).any() for each in values.values()) else values
 
 
-def certain_greeks(case: PricingCase, wanted: Sequence[Greek], value: Callable[[Row], float] | None = None) -> Greeks:
+def certain_greeks(
+    case: PricingCase, wanted: Sequence[Greek], value: Callable[[Row], float] | None = None
+) -> dict[Greek, list[float]]:
     """Slopes of the one path's value, the flatter side's at a kink or a jump. Only a quanto's drift has a vega."""
     value = value or (lambda move: float(case.shifted(move).central.payoffs[0]))
-    price, values = value(case.risk_factors.move()), {}
-    sizes: dict[Greek, Iterable[float]] = {
-        "delta": 2.0 ** np.floor(np.log2(1e-6 * case.market.spots)),  # These add without rounding.
-        "vega": [1e-7] * case.market.assets if case.market.quantos and case.dynamics.gaussian else [],
-        "rho": [1e-7],
-        "theta": [min(case.quiet_time, 2e-5) / 2],
-    }
+    price, market, values = value(case.risk_factors.move()), case.market, {}
+    sizes = {"rate": 1e-7, "dividend_yield": 1e-7, "time": min(case.quiet_time, 2e-5) / 2, "spot": 1e-6}
+    sizes |= {"volatility": 1e-7} if market.quantos and case.dynamics.gaussian else {}
+
+    def slope(axis: Axis) -> float:
+        size = sizes[axis.kind]
+        if axis.kind == "spot":  # A power of two adds without rounding.
+            size = 2.0 ** math.floor(math.log2(size * market.spots[axis.asset or 0]))
+        up, down = ((value(axis.move(case.risk_factors, np.array([by]))) - price) / by for by in (size, -size))
+        return float((up + down) / 2 if np.isclose(up, down, rtol=1e-3) else min(up, down, key=abs)) + 0.0
+
     for greek in wanted:
-        slopes = [0.0] * (case.market.assets if greek in PER_ASSET else 1)
-        for index, size in enumerate(sizes.get(greek, [])):
-            alone = np.arange(len(slopes)) == index
-            up, down = ((value(case.risk_factors.along(greek, by * alone)) - price) / by for by in (size, -size))
-            slopes[index] = (up + down) / 2 if np.isclose(up, down, rtol=1e-3) else min(up, down, key=abs)
-        values[greek] = [Estimate(value=slope + 0.0, std_error=0.0) for slope in slopes]
-    return report(values, dict.fromkeys(wanted, "exact"))
+        values[greek] = [0.0] * count_of(greek, case)
+        if len(KINDS[greek]) == 1 and KINDS[greek][0] in sizes:
+            axes = [each for (axis,) in derivatives(greek, case) for each in axis.apart(market.assets)]
+            values[greek] = [slope(axes[place]) for place in figure_order(greek, case)]
+    return values

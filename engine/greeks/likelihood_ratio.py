@@ -1,15 +1,24 @@
 """Likelihood ratios: the payoff times the derivative of the log density of the path. Any payoff will do."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.greeks.base import Redraw, Slopes
+from requote.engine.greeks.estimator import Redraw
 from requote.engine.greeks.jump_decay import jump_decay
-from requote.engine.numerics.arrays import Grid
+from requote.engine.greeks.payoffs import Payoff
+from requote.engine.greeks.risks import KINDS
+from requote.engine.models.mixing import SINGULAR
+from requote.engine.numerics.arrays import Cube, Grid
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.numerics.stencils import difference_weights
 from requote.engine.spec.method import Greek
 
+HAS_SCORES = ("delta", "gamma", "vega", "rho", "theta")
 
-def obstacle(case: PricingCase, least_eigenvalue: float = 1e-6) -> str | None:
+
+def obstacle(case: PricingCase) -> str | None:
     """Why the path has no usable density, if it hasn't."""
     if not case.dynamics.gaussian:
         return "the density of a path is known only under black_scholes and merton"
@@ -17,7 +26,7 @@ def obstacle(case: PricingCase, least_eigenvalue: float = 1e-6) -> str | None:
         return "under continuous monitoring the payoff depends on the parameters directly"
     if not case.dynamics.gaussian.variances.all():
         return "a volatility is zero, so paths have no density"
-    if np.linalg.eigvalsh(case.market.correlation)[0] < least_eigenvalue:
+    if np.linalg.eigvalsh(case.market.correlation)[0] < SINGULAR:
         return "the correlation matrix is singular, so paths have no density"
     return None
 
@@ -25,32 +34,49 @@ def obstacle(case: PricingCase, least_eigenvalue: float = 1e-6) -> str | None:
 class LikelihoodRatio:
     """The payoff times the score of Gaussian steps."""
 
-    name = "likelihood_ratio"
-    checked = False
+    name, checks = "likelihood_ratio", ()
 
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         assert case.dynamics.gaussian
         self._greek, self._scale = greek, case.dynamics.gaussian.scale
         self._precision = np.linalg.inv(case.market.correlation)
-        self._slopes = None if greek in ("delta", "gamma") else Slopes(case, greek)
+        self._slopes = None if greek in ("delta", "gamma") else _slopes(case, KINDS[greek][0])
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
         self._ordinary = case.central.payoffs[0]
-        self.cost = 10 + (4.0 * self._scale.size if self._slopes else 4.0 * case.market.assets)
+        self.work: dict[Hashable, float] = {
+            greek: 10 + 4.0 * (self._scale.size if self._slopes else case.market.assets)
+        }
+        self.builds: dict[Hashable, float] = {}
 
-    def rows(self, block: PathBlock, redraw: Redraw) -> Grid:
-        market, slopes = block.case.market, self._slopes
-        normals = block.shocks.normals[: None if slopes else 1, : market.assets]
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        market, excess = block.case.market, block.payoffs - self._ordinary
+        normals = block.shocks.normals[: None if self._slopes else 1, : market.assets]
         pulls = normals if market.mixing is None else self._precision @ normals
-        excess = block.payoffs - self._ordinary
-        if slopes is None:
+        if self._slopes is None:
             first = self._scale[0][:, None]
             score = pulls[0] / first
             if self._greek == "gamma":
                 score = (score**2 - score - self._precision.diagonal()[:, None] / first**2) / market.spots[:, None]
-            return block.weighted(excess * score / market.spots[:, None])
-        scores = np.einsum("sa,sap->ap", slopes.drift / self._scale, pulls)
-        scores += np.einsum("sa,sap->ap", slopes.scale / self._scale, pulls * normals - 1)
-        if self._greek == "vega":
-            return block.weighted(excess * scores)
-        rows = (excess * scores.sum(0) + slopes.discounting @ block.present_values)[None]
-        return block.weighted(rows + jump_decay(block) if self._greek == "theta" else rows)
+            return block.weighted(excess * score / market.spots[:, None])[None]
+        drift, scale, discounting = self._slopes
+        rows = np.einsum("sa,sap->ap", drift / self._scale, pulls)
+        rows = excess * (rows + np.einsum("sa,sap->ap", scale / self._scale, pulls * normals - 1))
+        if self._greek != "vega":
+            rows = rows.sum(0, keepdims=True) + discounting @ block.present_values
+        if self._greek == "theta" and block.case.dynamics.jumps:
+            rows += jump_decay(block, Payoff(block.case))
+        return block.weighted(rows)[None]
+
+
+def _slopes(case: PricingCase, kind: str) -> tuple[Grid, Grid, Grid]:
+    """The derivatives of the steps' drifts and scales, and of the log discounts."""
+    step = -1e-4 * case.dynamics.lengths[0] if kind == "time" else 1e-6
+    cases = [case, *(case.bumped(**{kind: multiple * step}) for multiple in (1, 2))]
+    offsets = [each.market.now - case.market.now for each in cases] if kind == "time" else [0, step, 2 * step]
+    weights = difference_weights(np.array(offsets) / step, 1) / step
+    steps = [each.dynamics.gaussian for each in cases if each.dynamics.gaussian]
+    may_pause()
+    drift = np.einsum("w,wsa->sa", weights, [each.drift - steps[0].drift for each in steps])
+    may_pause()
+    scale = np.einsum("w,wsa->sa", weights, [each.scale - steps[0].scale for each in steps])
+    return drift, scale, weights @ np.array([each.discounts / case.discounts - 1 for each in cases])

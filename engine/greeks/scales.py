@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
+from requote.engine.greeks.risks import Axis
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.spec.method import Greek
+from requote.engine.products.blur import Blur
 from requote.engine.spec.times import SAME_TIME
 
 _FAR = 2.0
@@ -26,6 +27,12 @@ _NO_VOLATILITY = 0.005
 """The scale of vega where there is no volatility to take one from."""
 _LEAST_SHARE = 1e-3
 """Of vega's scale, that one expiry has."""
+_MOST_CORRELATION = 0.5
+_LOW_VOLATILITY = 0.5
+"""The share of its mean that a random variance is taken to have, since the price is as rough as its calm paths."""
+_TENT_SHARE = 0.35
+"""Of the gaps between the buckets' nodes: how far a jump may be blurred either way."""
+_NO_VARIANCE = 1e-14
 _NUDGE = 1e-6
 
 
@@ -37,13 +44,24 @@ class Scales:
         self._case, self._market, self._narrowing = case, case.market, narrowing
         self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
 
-    def of(self, greek: Greek) -> Row:
-        """One for each asset, or for each of each asset's expiries; or one in all for rho and theta."""
-        if greek == "vega_by_expiry":
-            return np.concatenate(self.by_expiry)
-        if greek in ("rho", "theta"):
-            return np.full(1, self._narrowing * (self._rate if greek == "rho" else self._time))
-        return self._narrowing * (self._volatility if greek == "vega" else self._spot)
+    def of(self, axis: Axis) -> Row:
+        """One for each of the axis's figures."""
+        market = self._market
+        match axis.kind:
+            case "spot":
+                scales = self._spot
+            case "volatility" if axis.entry is not None:
+                scales = np.array([each[min(axis.entry, each.size - 1)] for each in self._by_expiry])
+            case "volatility":
+                scales = self._volatility
+            case "bucket":  # A tent's kinks bend the density more, the closer they stand.
+                gap = market.buckets.least_gap if market.buckets else np.inf
+                scales = self._volatility * min(gap / (4 * self._case.total_volatility), 1.0)
+            case "correlation":
+                return self._narrowing * np.minimum(self.room(axis)[0], _MOST_CORRELATION)
+            case _:
+                scales = np.full(market.assets, self._time if axis.kind == "time" else self._rate)
+        return self._narrowing * axis.among(scales)
 
     def distance(self, moves: Row) -> float:
         """In scales, of a move of all the spots at once. In a sum they add up."""
@@ -56,39 +74,64 @@ class Scales:
         within = (self._widths <= 1.001 * self._reach.min(0)).all(1)
         return int(self._dates[max(int(within.sum()) - 1, 0)]) + 1
 
-    def broad(self, greek: Greek) -> Row:
+    def broad(self, axis: Axis) -> Row:
         """The scale over which the payoff moves by its own deviation, which near dates don't shrink."""
-        if greek in ("delta", "gamma"):
-            broad: Row = np.maximum(self._market.spots * np.minimum(self._widths[-1], _MOST_LOG_MOVE), self._spot)
-            return broad
-        years = self._case.trade.years
-        if greek == "vega_by_expiry":
-            return np.repeat(self._volatility, [each.size for each in self._case.expiries])
-        return (
-            self._volatility
-            if greek == "vega"
-            else np.maximum(self.of(greek), years if greek == "theta" else self._case.total_volatility / years)
-        )
+        case, years = self._case, self._case.trade.years
+        if axis.kind == "spot":
+            return axis.among(np.maximum(case.market.spots * np.minimum(self._widths[-1], _MOST_LOG_MOVE), self._spot))
+        if axis.kind in ("volatility", "bucket"):
+            return axis.among(self._volatility)
+        least = {"time": years, "correlation": 0.0}.get(axis.kind, case.total_volatility / years)
+        return np.maximum(self.of(axis), least)
 
-    def room(self, greek: Greek) -> tuple[Row, Row]:
-        """How far the parameter can fall, and how far it can rise, before the price is another function of it."""
-        case, contract = self._case, self._case.contract
-        endless = np.full(self.of(greek).size, np.inf)
-        if greek == "theta":
-            back, ahead = (room.min(keepdims=True) for room in self._variance_room(self._earlier)[::-1])
-            if case.usual_step:  # longer steps would bring a bias of their own
-                back = np.minimum(back, max(case.first_gap, 2 * case.usual_step))
-            return back, np.minimum(ahead, case.quiet_time) / 2
-        if greek == "vega":
-            least = np.array([curve.values.min() for curve in self._market.volatilities])
-            if not case.dynamics.gaussian:
-                return least, endless
-            return self._variance_room(self._more_volatile)[0], endless
-        if greek == "rho" or not contract.continuous:
-            return endless, endless
-        level, (low, high) = float(contract.level.at(self._market.spots)), contract.corridor
-        weights = np.maximum(contract.level.weights, TINY)
-        return abs(level - low) / weights, abs(high - level) / weights
+    def room(self, axis: Axis) -> tuple[Row, Row]:
+        """How far the axis can go down, and how far up, before the price is another function of it."""
+        case, contract, market = self._case, self._case.contract, self._market
+        below = above = np.full(market.assets, np.inf)
+        if axis.kind == "time":
+            below, above = (room.min(keepdims=True) for room in self._variance_room(self._earlier)[::-1])
+            if case.usual_step:  # Longer steps would bring a bias of their own.
+                below = np.minimum(below, max(case.first_gap, 2 * case.usual_step))
+            above = np.minimum(above, case.quiet_time) / 2
+        elif axis.kind == "correlation" and axis.asset is not None and axis.entry is not None:
+            pair = [axis.asset, axis.asset + 1 + axis.entry]
+            precision = self._precision[np.ix_(pair, pair)]
+            below = above = 1 / (np.sqrt(precision.diagonal().prod()) + abs(precision[0, 1:]))
+            return below, above
+        elif axis.kind == "volatility" and axis.entry is None:
+            least = np.array([curve.values.min() for curve in market.volatilities])
+            below = self._variance_room(self._more_volatile)[0] if case.dynamics.gaussian else least
+        elif axis.kind == "spot" and contract.continuous:
+            level, (low, high) = float(contract.level.at(market.spots)), contract.corridor
+            weights = np.maximum(contract.level.weights, TINY)
+            below, above = abs(level - low) / weights, abs(high - level) / weights
+        return axis.among(below), axis.among(above)
+
+    def blur(self, reach: float, by_bucket: bool) -> Blur | None:
+        """None if the payoff has none, or if some level has no noise to be blurred within.
+
+        The `reach` is in deviations. Tents put jumps into the density's change, so a bucket's stays within half a gap.
+        """
+        case, contract, market, level = self._case, self._case.contract, self._market, self._case.contract.level
+        shares_bridges = case.has_corner or (market.assets > 1 and level.linear)
+        if not contract.blurs or (contract.continuous and (shares_bridges or not case.usual_step)):
+            return None
+        steps = case.dynamics.diffusion_variances * (_LOW_VOLATILITY if case.dynamics.volatility else 1.0)
+        start, spots = (0, market.spots) if contract.rebased is None else (case.own_rows[0], contract.rebased)
+        if self._on_sum:
+            risks = np.sqrt(steps) * level.weights * spots / (level.at(spots) if level.positive else 1.0)
+            steps = ((risks @ market.correlation) * risks).sum(1, keepdims=True)
+        variances = np.append(np.zeros(start + 1), steps.min(1)[start:].cumsum())[case.rows]
+        if np.diff(variances[case.rows >= start]).min() <= _NO_VARIANCE * variances[-1] or variances[-1] < _NO_VARIANCE:
+            return None
+        unit = np.abs(level.weights * spots).sum() if level.linear else (level.weights * spots).min()
+        most = _TENT_SHARE * market.buckets.least_gap * unit if by_bucket and market.buckets else np.inf
+        narrowed = self._narrowing * reach, self._narrowing * most
+        return Blur(variances, not level.positive, *narrowed, start=float(level.at(spots)))
+
+    @cached_property
+    def _precision(self) -> Grid:
+        return np.linalg.inv(self._market.correlation).astype(np.float64)
 
     @cached_property
     def _earlier(self) -> Market:
@@ -143,7 +186,7 @@ class Scales:
         return np.where(scales > 0, scales, _NO_VOLATILITY)
 
     @cached_property
-    def by_expiry(self) -> list[Row]:
+    def _by_expiry(self) -> list[Row]:
         """For each asset and expiry: the shift that would take all the variance from the way to it, or from it on."""
         scales = []
         for curve, expiries, whole in zip(
@@ -218,9 +261,8 @@ class Scales:
     def _variances(self) -> Grid:
         """Each step's. Jumps don't smooth a price, as a path may have none; a random volatility may be low."""
         dynamics = self._case.dynamics
-        if dynamics.gaussian:
-            return np.maximum(dynamics.gaussian.variances, 0.01 * dynamics.typical_variances)
-        return np.maximum(dynamics.diffusion_variances / 2, 0.01 * dynamics.typical_variances)
+        variances = dynamics.diffusion_variances * (_LOW_VOLATILITY if dynamics.volatility else 1.0)
+        return np.maximum(variances, 0.01 * dynamics.typical_variances)
 
     @cached_property
     def _deviations(self) -> Grid:
@@ -239,12 +281,16 @@ class Scales:
             level = np.sqrt(np.abs(((risks @ correlation) * risks).sum(1, keepdims=True)))
             widths: Grid = level / np.maximum(np.abs(case.holdings), TINY)
             return widths
-        # The lead also passes between two assets, on the scale of their ratio.
-        last = deviations[-1]
-        ratios = np.abs(last[:, None] ** 2 + last**2 - 2 * correlation * np.outer(last, last))
+        return deviations * self.lead_shares
+
+    @cached_property
+    def lead_shares(self) -> Row:
+        """The lead also passes between two assets, on the scale of their ratio. That is this share of each one's."""
+        last = self._deviations[-1]
+        ratios = np.abs(last[:, None] ** 2 + last**2 - 2 * self._market.correlation * np.outer(last, last))
         np.fill_diagonal(ratios, np.inf)
-        shares: Row = np.clip(np.sqrt(ratios.min(1)) / (last + TINY), _CLOSEST_PAIR, 1.0)
-        return deviations * shares
+        shares: Row = np.clip(np.sqrt(ratios.min(1)) / (last + TINY), 1.0 if self._on_sum else _CLOSEST_PAIR, 1.0)
+        return shares
 
     def _distances(self, rows: Indices) -> Grid:
         """The move in each log spot that takes the level to an edge at these times. Zero when it has none."""

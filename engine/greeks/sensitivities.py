@@ -1,121 +1,202 @@
 """The Greeks of one case, as rows of samples beside its payoffs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.cases.case import PathBlock
-from requote.engine.greeks.base import PER_ASSET, Estimator
-from requote.engine.greeks.choice import choose_estimator
+from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.greeks.adjoint import Adjoint, CheckedParts
+from requote.engine.greeks.choice import Chooser
+from requote.engine.greeks.estimator import Estimator, Kept
+from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
-from requote.engine.numerics.arrays import Cube, Grid, Row
+from requote.engine.numerics.arrays import Cube, Flags
+from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.method import Greek, Method
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.valuation import Valuation
 
+MAIN = ("delta", "gamma", "vega")
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
-_NARROWED = {"delta": (0, 1), "gamma": (1, 2), "theta": (0.5, 1), "rho": (0, 1)}
+_NARROWED = {"delta": (0, 1), "gamma": (1, 2), "cross_gamma": (1, 2), "vanna": (0, 1), "theta": (0.5, 1), "rho": (0, 1)}
 """A near date narrows a stencil. One path that crosses it counts for this power of that more: at a kink, at a jump."""
 _LANDINGS = np.array([1e-1, 1e-2, 1e-3])
 """Shares of the jumps before that date that may land within the stencil, which no diffusion reaches."""
-_ROUNDING = 1e-14
-"""Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
 _SMALL_STEP_BIAS = 2e-6
-"""Relative, of the small differences that conditioned Greeks take. Their noise may be less."""
-_GREEK, _BUMP = 6e5, 3e5
-"""Modelled nanoseconds to set up a Greek, and a bumped case beside its model."""
+"""Relative, of the tiny differences that conditioned Greeks and the adjoint take. Their noise may be less."""
+_GREEK, _BUMP, _FIGURE = 6e5, 3e5, 4.0
+"""Modelled nanoseconds: to set up a Greek, and a bumped case beside its model; and to sum one row's sample."""
+_WORTH_THINNING, _MORE_BIAS, _SLIGHT_BIAS = 0.7, 6.0, 3e-4
+"""A coarser grid serves with under this share of the steps, and under so many times the bias or so little."""
 
 
-class Wanted(NamedTuple):
+class Group(NamedTuple):
+    """Greeks that share work, and so take the same paths."""
+
+    main: bool
+    swept: bool
+
+
+@dataclass(frozen=True)
+class Wanted:
     """The Greeks of a simulation, and how they are to be estimated."""
 
     greeks: Sequence[Greek] = ()
-    method: Method = Method()
+    method: Method = field(default_factory=Method)
     narrowing: float = 1.0
-    """The scales of the bumps are multiplied by this."""
-    sparing: bool = True
-    """Dear differences may be taken on a share of the paths."""
+    """The scales of the bumps and the blurs are multiplied by this."""
+    shares: Mapping[Group, float] = field(default_factory=dict)
+    """Of a long run's paths, for those that don't take all."""
+    kept: Kept = field(default_factory=Kept)
+    rough: bool = False
+    """They are a small correction, or a bias, for which a wide difference needs only its inner points."""
+    thinned: bool | None = None
+    """They take a coarser grid than the price does."""
+    chaotic: bool | None = None
+    """As their model's. Cases whose Greeks are added up must agree on these two."""
+
+    def settled(self, case: PricingCase) -> "Wanted":
+        """With those that are open decided for this case.
+
+        Under a surface a Greek can bear more of the steps' bias than a price can, and long steps are far quieter.
+        """
+        if not self.greeks or self.chaotic is not None:
+            return self
+        thinned = self.thinned is None and case.computed_bias.steps > 0 and not (case.probed or case.policy)
+        if thinned := thinned and case.thinned_steps.size < _WORTH_THINNING * case.times.size:
+            thinned = case.thinned.computed_bias.steps < max(_MORE_BIAS * case.computed_bias.steps, _SLIGHT_BIAS)
+        return replace(self, thinned=thinned, chaotic=(case.thinned if thinned else case).dynamics.chaotic)
+
+
+def _work(estimators: Iterable[Estimator]) -> float:
+    return sum({name: cost for each in estimators for name, cost in each.work.items()}.values())
 
 
 class Sensitivities:
-    """An estimator for each Greek that is wanted."""
+    """An estimator for each Greek that is wanted. One that is wanted with its parts is their sum."""
 
-    def __init__(self, valuation: Valuation, terms: Wanted) -> None:
-        self._valuation, scales = valuation, Scales(valuation.case, terms.narrowing)
-        wanted, method = terms.greeks, terms.method
-        self._broad: dict[Greek, Row] = {}
-        self._scales = scales
-        self.estimators: dict[Greek, Estimator] = {}
-        for greek in wanted:
-            self._broad[greek] = scales.broad(greek)
-            may_pause()
-            self.estimators[greek] = choose_estimator(valuation.case, scales, greek, method, valuation.smoother)
-        self.cost = sum(estimator.cost for estimator in self.estimators.values()) + valuation.cost * ("theta" in wanted)
-        self.spared_cost: float = sum(getattr(each, "spared_cost", 0.0) for each in self.estimators.values())
-        """The part of that which is spent on a block's `chosen` paths alone."""
-        bumps = sum(getattr(each, "bumps", 0) for each in self.estimators.values())
-        self.set_up: float = _GREEK * len(wanted) + bumps * (_BUMP + valuation.case.dynamics.set_up)
-        self.main_cost = sum(
-            each.cost for greek, each in self.estimators.items() if greek in (*PER_ASSET, "vega_by_expiry")
+    def __init__(self, valuation: Valuation, wanted: Wanted) -> None:
+        """`wanted` must be `settled`."""
+        self._valuation, greeks = valuation, wanted.greeks
+        self.case = case = valuation.case.thinned if wanted.thinned else valuation.case
+        self._scales = Scales(case, wanted.narrowing)
+        chooser = Chooser(
+            case, self._scales, wanted.method, wanted.kept, valuation.smoother, bool(wanted.chaotic), wanted.rough
         )
-        """Of delta, gamma and the vegas, which is what a tick usually asks for."""
+        parts = [part for part in reversed(TOTALS) if part == "rho_by_pillar" or not wanted.chaotic]
+        self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks)}
+        self._own: dict[Greek, Estimator] = {}
+        for greek in (each for each in greeks if each not in self._sums and count_of(each, case)):
+            may_pause()
+            self._own[greek] = chooser.estimator(greek)
+        self.estimators = self._own | {total: self._own[part] for total, part in self._sums.items()}
+        self.groups = {greek: self._group(self._sums.get(greek, greek)) for greek in self.estimators}
+        self.costs: dict[Group | None, float] = {}
+        """Modelled nanoseconds for each path that a group takes. The Greeks of none take every path."""
+        for group in set(self.groups.values()):
+            own = {greek: each for greek, each in self._own.items() if self.groups[greek] == group}
+            walk = case.dynamics.carry.size * (case.dynamics.cost + 2) * bool(wanted.thinned)
+            self.costs[group] = walk + _work(own.values()) + sum(map(self._mirror_cost, own))
+        self._shares = {group: wanted.shares.get(group, 1.0) if group else 1.0 for group in self.costs}
+        self.least_share = min(self._shares.values(), default=1.0)
+        rows = _FIGURE * sum(count_of(greek, case) * (1 + len(each.checks)) for greek, each in self.estimators.items())
+        self.cost = rows + sum(cost * self._shares[group] for group, cost in self.costs.items())
+        self.whole_cost = rows + sum(self.costs.values())
+        self.main_cost = _work(each for greek, each in self._own.items() if greek in MAIN)
+        builds = {name: count for each in self._own.values() for name, count in each.builds.items()}
+        self.set_up: float = _GREEK * len(self._own) + sum(builds.values()) * (_BUMP + case.dynamics.set_up)
+
+    def _group(self, greek: Greek) -> Group | None:
+        """None for one that a caller names, or that is smooth: a share of the points is no net."""
+        smoother, estimator = self._valuation.smoother, self._own[greek]
+        spares = estimator.name in ("adjoint", "pathwise", "smoothed") or self._valuation.case.policy
+        if spares or (estimator.name == "conditioned" and smoother and smoother.kinked):
+            return Group(greek in MAIN, isinstance(estimator, Adjoint | CheckedParts))
+        return None
+
+    def _mirror_cost(self, greek: Greek) -> float:
+        return self._valuation.cost + _work([self._own[greek]]) if greek == "theta" else 0.0
 
     def outputs(self, greek: Greek, payoff: Output) -> list[Output]:
-        """One for each asset, or one in all. A payoff's kink is a jump in its slope, unless that is smoothed."""
-        order = 2 if greek == "gamma" else 1
-        usual = self._broad[greek] ** -float(order)
-        name = self.estimators[greek].name
-        if name == "likelihood_ratio" and greek in ("delta", "gamma"):  # its weights are those of the nearest date
-            usual = self._scales.of(greek) ** -float(order)
+        """One for each figure. A payoff's kink is a jump in its slope, unless that is smoothed."""
+        if greek not in self.estimators:
+            return []
+        case, scales, name, order = self.case, self._scales, self.estimators[greek].name, len(KINDS[greek])
+        found, places = derivatives(greek, case), figure_order(greek, case)
+        usual = np.concatenate([1 / np.prod(list(map(scales.broad, axes)), axis=0) for axes in found])[places]
+        narrowing = np.concatenate([scales.of(axes[0]) / scales.broad(axes[0]) for axes in found])[places]
+        if name == "likelihood_ratio" and greek in ("delta", "gamma"):  # Its weights are those of the nearest date.
+            usual = usual / narrowing**order
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
-        landings = list[float]()
-        if name == "smoothed" and greek in _NARROWED:
-            narrowing = self._scales.of(greek) / self._broad[greek]
-            usual = usual / narrowing ** _NARROWED[greek][payoff.discontinuous]
-            if jumps := self._valuation.case.dynamics.jumps:
-                landings = (_LANDINGS * jumps.expected[: self._scales.quiet_steps].sum()).tolist()
-            if greek not in PER_ASSET:  # discounting moves every sample, which hides that none has crossed the stencil
+        landings, narrowed = list[float](), np.ones(usual.size)
+        if name in ("smoothed", "adjoint") and greek in _NARROWED:
+            narrowed = narrowing ** -_NARROWED[greek][payoff.discontinuous]
+            if jumps := case.dynamics.jumps:
+                landings = (_LANDINGS * jumps.expected[: scales.quiet_steps].sum()).tolist()
+            if greek in ("rho", "theta"):  # Discounting moves every sample, which hides that none has crossed an edge.
                 landings += narrowing.tolist()
         smoother = self._valuation.smoother
         hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and name == "conditioned" else 1.0)
         return [
             Output(
                 scale=payoff.scale * each,
+                narrowed=more,
                 outlier=payoff.scale * far * hidden,
-                own_kinks=bool(self._valuation.case.policy),  # An exercise may be rare although most paths pay.
+                own_kinks=bool(case.policy),  # An exercise may be rare although most paths pay.
                 discontinuous=discontinuous,
                 weighted=payoff.weighted,
-                growth=self._valuation.case.total_volatility,
-                precision=_SMALL_STEP_BIAS if name == "conditioned" else Output.precision,
+                growth=case.total_volatility,
+                precision=_SMALL_STEP_BIAS if name in ("conditioned", "adjoint", "pathwise") else Output.precision,
                 rare=(
                     *((chance, effect * far) for chance, effect in payoff.rare),
-                    *((chance, payoff.scale * each) for chance in landings),
+                    *((chance, payoff.scale * each * more) for chance in landings),
                 ),
             )
-            for each, far in zip(usual.tolist(), outlying.tolist(), strict=True)
+            for each, more, far in zip(usual.tolist(), narrowed.tolist(), outlying.tolist(), strict=True)
         ]
 
-    def _rounding(self, greek: Greek, block: PathBlock) -> Grid:
-        return block.weighted(_ROUNDING * block.case.discounted_size / self._broad[greek][:, None])
+    def rows(
+        self, draws: Cube, block: PathBlock, independent: Callable[[int], Cube], chosen: Callable[[float], Flags | None]
+    ) -> dict[Greek, Cube]:
+        """Each is (1 + check, figure, path). Those that are `chosen` for a share of the paths count for the others too.
 
-    def rows(self, greek: Greek, draws: Cube, block: PathBlock, independent: Callable[[int], Cube]) -> Grid:
-        """`block` came from `draws`; `independent` gives the same block from other streams."""
-        estimator, valuation = self.estimators[greek], self._valuation
+        `block` came from `draws`; `independent` gives the same block from other streams.
+        """
+        found, valuation = dict[Greek, Cube](), self._valuation
 
         def redraw(index: int) -> PathBlock:
-            return valuation.paths(independent(index))
+            return self._on_own_grid(valuation.paths(independent(index)))
 
-        rows = estimator.rows(block, redraw)
-        if estimator.name == "pathwise" and greek in PER_ASSET:
-            rows[np.abs(rows) < self._rounding(greek, block)] = 0.0
-        if greek != "theta":
-            return rows
-        # Theta's noise is mostly delta times the shocks of the steps that shrink, which their mirror image cancels.
-        mirrored = draws.copy()
-        mirrored[: valuation.paths.drawn_for.shrinking_steps] *= -1
-        return (rows + estimator.rows(valuation.paths(mirrored), redraw)) / 2
+        for share in set(self._shares.values()):
+            some = chosen(share)
+            part = self._on_own_grid(block, some)
+            for greek in (each for each in self._own if self._shares[self.groups[each]] == share):
+                rows = self._own[greek].rows(part, redraw)
+                if greek == "theta":
+                    # Its noise is mostly delta times the shocks of the steps that shrink, which their mirror cancels.
+                    mirrored = draws.copy() if some is None else draws.compress(some, axis=2)
+                    mirrored[: valuation.paths.drawn_for.shrinking_steps] *= -1
+                    rows = (rows + self._own[greek].rows(self._on_own_grid(valuation.paths(mirrored)), redraw)) / 2
+                found[greek] = rows if some is None else _for_all(rows, some)
+        for total, part_name in self._sums.items():
+            firsts = np.flatnonzero(np.diff(owners(part_name, self.case), prepend=-1))
+            found[total] = np.add.reduceat(found[part_name], firsts, axis=1)
+        return found
+
+    def _on_own_grid(self, block: PathBlock, chosen: Flags | None = None) -> PathBlock:
+        price = self._valuation.case
+        if self.case is not price:
+            block = self.case.on(merge_steps(block.draws, price.dynamics.lengths, price.thinned_steps), block.weights)
+        return block if chosen is None else block.of_paths(chosen)
+
+
+def _for_all(rows: Cube, chosen: Flags) -> Cube:
+    whole = np.zeros((*rows.shape[:-1], chosen.size))
+    whole[..., chosen] = rows * (chosen.size / rows.shape[-1])
+    return whole

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from requote.engine.market.buckets import Buckets
 from requote.engine.market.surface import Forwards, Smile, Surface
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.spec.times import SAME_TIME
@@ -92,6 +93,8 @@ class Market:
     surfaces: Mapping[int, Surface] = field(default_factory=dict)
     """Both are by asset. With a surface, the asset's entry in `volatilities` is only about that at the money."""
     names: tuple[str | None, ...] = ()
+    buckets: Buckets | None = None
+    """Given when its volatilities are to be shifted by them."""
 
     @property
     def assets(self) -> int:
@@ -135,7 +138,8 @@ class Market:
         return Forwards(growth * (self.spots[asset] - worth[0]), growth * still_to_come)
 
     def smile(self, asset: int) -> Smile:
-        return Smile(self.surfaces[asset], self.now, float(self.spots[asset]), partial(self.forwards, asset))
+        forwards = partial(self.forwards, asset)
+        return Smile(self.surfaces[asset], self.now, float(self.spots[asset]), forwards, self.buckets)
 
     def variance(self, times: Row) -> Grid:
         """Total implied variance from now: (time, asset)."""

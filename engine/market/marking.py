@@ -88,6 +88,26 @@ def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Div
     )
 
 
+def flat_surface(market: Market, asset: int, end: float) -> Surface | None:
+    """The one on which local volatility is an asset's curve. With cash dividends, or a time of no variance, none is."""
+    curve = market.volatilities[asset]
+    expiries = curve.pillars if curve.pillars.size else np.array([end])
+    years = expiries - market.now
+    if any(each[1] == asset for each in market.dividends) or np.diff(curve.values**2 * years, prepend=0).min() <= 0:
+        return None
+    return Surface(
+        marks=Marks.of(years, 0 * years, curve.values, flat=True),
+        places=np.arange(years.size),
+        strikes=np.empty(0),
+        now=market.now,
+        spot=float(market.spots[asset]),
+        follows_spot=True,
+        expiries=expiries,
+        forwards=market.forwards(asset, expiries),
+        added=np.zeros(years.size),
+    )
+
+
 def at_the_money(surface: Surface, now: float) -> Curve:
     """From the quotes alone, and made to have a variance that grows. It sizes grids and bumps, and prices nothing."""
     may_pause()

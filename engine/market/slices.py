@@ -67,6 +67,11 @@ class Slices:
     years: Row
     splines: Sequence[BSpline]
 
+    @classmethod
+    def flat(cls, years: Row, volatilities: Row) -> "Slices":
+        knots = np.repeat([-1.0, 1.0], 4)
+        return cls(years, [BSpline.construct_fast(knots, np.full(4, each), 3) for each in volatilities**2 * years])
+
     def variances(self, pillars: Indices, moneyness: Grid) -> Grid:
         """A row of moneyness for each pillar, or one for all."""
         rows = np.empty((pillars.size, moneyness.shape[-1]))

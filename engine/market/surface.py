@@ -6,14 +6,15 @@ here are those of that part, and a quote's volatility, which is Black's on the w
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from requote.engine.market.buckets import Buckets
 from requote.engine.market.fitting import fit_slices
-from requote.engine.market.slices import Slices, density_factor
+from requote.engine.market.slices import Slices, density_factor, shares_in_time
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from requote.engine.numerics.black import black
 from requote.engine.numerics.caches import cached_by_size
@@ -25,6 +26,7 @@ _FAR = 2.0
 _MOST_GAP = 0.9
 """A strike that is above today's floor is kept above the marked one, by the rest of this share."""
 _LEAST_VOLATILITY = 1e-4
+_NUDGE = 1e-6
 _LEAST_GAIN, _SOFTNESS = 0.2, 0.05
 """Past the last expiry: the least share of its usual variance that a strike gains, and how gently it is held there.
 Black's volatility can't stay level across a large dividend in a short time without a calendar arbitrage."""
@@ -54,19 +56,25 @@ class Marks:
     years: Row = field(compare=False)
     moneyness: Row = field(compare=False)
     volatilities: Row = field(compare=False)
+    flat: bool = False
+    """Each is all of an expiry's volatilities, so there is nothing to fit."""
 
     @classmethod
-    def of(cls, *columns: Row) -> "Marks":
-        return cls(hashlib.blake2b(np.array(columns).tobytes(), digest_size=16).digest(), *columns)
+    def of(cls, years: Row, moneyness: Row, volatilities: Row, flat: bool = False) -> "Marks":
+        digest = hashlib.blake2b(np.array([years, moneyness, volatilities]).tobytes() + bytes([flat]), digest_size=16)
+        return cls(digest.digest(), years, moneyness, volatilities, flat)
 
     def shifted(self, by: Row) -> "Marks":
-        return Marks.of(self.years, self.moneyness, self.volatilities + by)
+        return Marks.of(self.years, self.moneyness, self.volatilities + by, self.flat)
 
 
 @cached_by_size(megabytes=128)
 def fitted(marks: Marks) -> Slices:
     """Each is some tens of kilobytes, and with its marks at most 350, so the cache holds a book's 2,000 usual ones."""
-    slices = fit_slices(marks.years, marks.moneyness, marks.volatilities)
+    if marks.flat:
+        slices = Slices.flat(marks.years, marks.volatilities)
+    else:
+        slices = fit_slices(marks.years, marks.moneyness, marks.volatilities)
     slices.variances(np.zeros(1, np.int64), np.zeros(1))  # This builds its tables, which the cache must weigh too.
     return slices
 
@@ -89,6 +97,8 @@ class Surface:
     forwards: Forwards
     added: Row
     """This has been added to all the volatilities of each expiry."""
+    bent: Grid | None = None
+    """(expiry, moneyness): this much of each of the market's `buckets` has been added too."""
 
     @property
     def misses(self) -> Row:
@@ -105,6 +115,7 @@ class Smile:
     now: float
     spot: float
     forwards_at: Callable[[Row], Forwards]
+    buckets: Buckets | None = None
 
     @cached_property
     def forwards(self) -> Forwards:
@@ -118,15 +129,42 @@ class Smile:
     def _through(self, until: float) -> Indices:
         return self._live[: np.searchsorted(self.surface.expiries[self._live], until) + 1]
 
-    def table(self, moneyness: Row, until: float) -> tuple[Row, Grid, Grid, Grid]:
-        """Times from now through `until`; and the total variance, its slope and its curvature, as (time, moneyness)."""
+    def table(self, moneyness: Row, wanted: Row) -> tuple[Row, Grid, Grid]:
+        """Times from now; and the total variance and its slope, as (time, moneyness).
+
+        They are linear between its times. With `buckets` that holds only near enough, but at the times `wanted`.
+        """
+        times, variances, slopes = self._table(moneyness, float(wanted[-1]))
+        if self.buckets is None:
+            return times, variances, slopes
+        nodes = self.buckets.expiries(self.now)
+        finer = np.unique(np.concatenate([times, wanted, nodes[nodes < times[-1]]]))
+        variances, slopes = (_in_time(times, rows, finer) for rows in (variances, slopes))
+        if self.surface.bent is None:
+            return finer, variances, slopes
+        # Each tent takes its share of what a shift of the whole surface does, so that the shares sum to that.
+        _, *nudged = replace(self, surface=replace(self.surface, added=self.surface.added + _NUDGE))._table(
+            moneyness, float(wanted[-1])
+        )
+        gains, slope_gains = (
+            (_in_time(times, rows, finer) - own) / _NUDGE for rows, own in zip(nudged, (variances, slopes), strict=True)
+        )
+        random, floor = (part[:, None] for part in self.forwards_at(finer))
+        half = np.gradient(moneyness) / 2 if moneyness.size > 1 else _NUDGE  # A kink counts for its share of a cell.
+        below, at, above = (
+            self.buckets.shifts(self.surface.bent, self.now, finer, (floor + random * np.exp(points)) / self.spot)
+            for points in (moneyness - half, moneyness, moneyness + half)
+        )
+        return finer, variances + gains * at, slopes + slope_gains * at + gains * (above - below) / (2 * half)
+
+    def _table(self, moneyness: Row, until: float) -> tuple[Row, Grid, Grid]:
         pillars = self._through(until)
         times = np.append(self.now, self.surface.expiries[pillars])
         shape = np.concatenate([np.zeros((3, 1, moneyness.size)), self._shape(pillars, moneyness)], axis=1)
         if (later := self._later_times(until)).size:
             beyond = _differenced(partial(self._later_variances, later), moneyness, self._stencils(pillars[-1:]))
             times, shape = np.append(times, later), np.concatenate([shape, beyond], axis=1)
-        return times, shape[0], shape[1], shape[2]
+        return times, shape[0], shape[1]
 
     def marked_variances(self, times: Row) -> Row:
         """At the money, from now to each time, by the volatilities that were marked."""
@@ -142,7 +180,10 @@ class Smile:
         scale = surface.spot / self.spot if surface.follows_spot else 1.0
         # Under sticky moneyness the scaled forwards differ from tick to tick only by rounding.
         scaled = (scale * np.concatenate([*self.forwards, *later]) / surface.spot).round(13)
-        parts = [self.now], times, scaled, surface.expiries, surface.added, *surface.forwards
+        parts = [np.array([self.now]), times, scaled, surface.expiries, surface.added, *surface.forwards]
+        if self.buckets:
+            parts += [self.buckets.expiries(self.now), self.buckets.moneyness]
+            parts += [] if surface.bent is None else [surface.bent.ravel(), np.array([self.spot])]
         return hashlib.blake2b(surface.marks.digest + np.concatenate(parts).tobytes(), digest_size=16).digest()
 
     def _later_times(self, until: float) -> Row:
@@ -157,8 +198,8 @@ class Smile:
         if strike <= 0:
             return 0.0 if sign < 0 else 1.0 if digital else random - strike
         moneyness = np.log(strike / random)
-        times, *shape = self.table(np.array([moneyness]), expiry)
-        variance, slope, _ = (float(np.interp(expiry, times, each[:, 0])) for each in shape)
+        times, *shape = self.table(np.array([moneyness]), np.array([expiry]))
+        variance, slope = (float(np.interp(expiry, times, each[:, 0])) for each in shape)
         value = float(black(sign, random, strike, variance, digital))
         density = np.exp(-((moneyness + variance / 2) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         return float(value - sign * density * slope / 2) if digital else value
@@ -169,7 +210,7 @@ class Smile:
         if strike <= floor:
             return np.inf
         moneyness = np.log((strike - floor) / random)
-        times, variances, _, _ = self.table(np.array([moneyness]), expiry)
+        times, variances, _ = self._table(np.array([moneyness]), expiry)
         return float(abs(moneyness) / np.sqrt(np.interp(expiry, times, variances[:, 0]) + SMALL))
 
     def arbitrage(self, until: float) -> float:
@@ -225,6 +266,12 @@ class Smile:
         volatilities = np.sqrt(slices.variances(pillars, then) / slices.years[at]) / undone + surface.added[at]
         variances: Grid = (np.maximum(volatilities, _LEAST_VOLATILITY) * leverage) ** 2
         return variances * (surface.expiries[at] - self.now)
+
+
+def _in_time(times: Row, rows: Grid, wanted: Row) -> Grid:
+    later, shares, _ = shares_in_time(times[1:] - times[0], wanted - times[0])
+    between: Grid = rows[later] + shares[:, None] * (rows[later + 1] - rows[later])
+    return between
 
 
 def _second_order(variance: Grid, leverage: Grid) -> Grid:

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from requote.engine.market.market import Market
 from requote.engine.market.surface import Smile
 from requote.engine.models.jumps import JumpLaw
 from requote.engine.models.mixing import Mixer
-from requote.engine.models.paths import OwnNoise, Paths, Shocks, State, VolatilityPaths
-from requote.engine.numerics.arrays import Array, Complex, Cube, Grid, Indices, Row, aligned_empty, running_sums
+from requote.engine.models.paths import Paths, Shocks, State, VolatilityPaths
+from requote.engine.models.sweeps import Seeds, Sweep
+from requote.engine.numerics.arrays import Array, Complex, Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.pauses import may_pause
@@ -46,8 +47,6 @@ class ComputedErrors(NamedTuple):
     """No finer grid lessens this."""
     coupling: Row
     """For a payoff that is settled at each step's end: from how the assets move together within the steps so far."""
-    held: Row
-    """The same for a Greek, in its own scale. Its shifts keep each step's correlations, which they would move."""
 
 
 class VolatilityProcess(Protocol):
@@ -85,11 +84,11 @@ class Dynamics(ABC):
     known_growth: bool = True
     """If not, `carry` is only about right, and `Paths.surplus` has the rest."""
     proportional: ClassVar[bool] = False
-    """Returns don't depend on the spots, so an adjoint by the returns gives delta and rho."""
-    resteps: ClassVar[bool] = False
-    """It has `restep`."""
+    """Returns don't depend on the spots, so its paths can be `restarted`."""
     smooth: ClassVar[bool] = True
     """On given draws a path is smooth in the volatility and in the steps' lengths."""
+    sweep_cost: ClassVar[tuple[float, float] | None] = None
+    """If it has a `sweep`: the modelled nanoseconds, for each asset and step, of that and of each effect."""
 
     def __init__(self, market: Market, times: Row, terms: "Model") -> None:
         may_pause()
@@ -136,6 +135,11 @@ class Dynamics(ABC):
         return None
 
     @property
+    def chaotic(self) -> bool:
+        """A few paths stretch a tiny move so far that a run's pathwise derivatives would miss part of a Greek."""
+        return False
+
+    @property
     def size(self) -> int:
         """About what it holds, in units of a few dozen numbers: usually its steps times its assets."""
         return self.carry.size
@@ -146,7 +150,7 @@ class Dynamics(ABC):
         return 300.0 * self.carry.size
 
     @cached_property
-    def _mixer(self) -> Mixer:
+    def mixer(self) -> Mixer:
         return Mixer(self.market.correlation, self.market.mixing)
 
     @property
@@ -172,38 +176,27 @@ class Dynamics(ABC):
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         """An asset's path depends on its own start, shocks and parameters alone."""
 
-    def restarted(self, paths: Paths, spots: Row, added: Cube | None = None) -> Paths:
-        """A `proportional` model's paths from other spots, with something `added` to their first steps' log returns."""
+    def restarted(self, paths: Paths, spots: Row) -> Paths:
+        """A `proportional` model's paths from other spots."""
         if self.dividends.any():
-            returns, ones = paths.returns.copy(), self._ones
-            if added is not None:
-                returns[: len(added)] += added
-            return replace(paths, spots=self._compound(State(spots[:, None]), returns, ones, 0 * ones))
-        ratios, moved = (spots / self.market.spots)[:, None], aligned_empty(*paths.spots.shape)
-        steps = 0 if added is None else len(added)
-        if added is not None:
-            moved[0] = spots[:, None]
-            factors = ratios * np.exp(running_sums(added))
-            np.multiply(paths.spots[1 : 1 + steps], factors, out=moved[1 : 1 + steps])
-            ratios, steps = factors[-1], steps + 1
-        np.multiply(paths.spots[steps:], ratios, out=moved[steps:])
-        return replace(paths, spots=moved)
+            return paths.with_spots(self._compound(State(spots[:, None]), paths.returns, self._ones, 0 * self._ones))
+        return paths.with_spots(paths.spots * (spots / self.market.spots)[:, None])
 
-    @cached_property
-    def own_variances(self) -> Grid | None:
-        """(step, asset): about the variance that `own_noise` gives each log return. None if there is no such noise."""
-        if not (self.gaussian or self.smiles) or self._mixer.precision is None:
-            return None
-        return self.diffusion_variances / self._mixer.diagonals
-
-    def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
-        """Of the first so many steps."""
-        pulls = self._mixer.pulls(paths.shocks.normals[:steps, : self.market.assets])
-        return OwnNoise(np.sqrt(self.diffusion_variances[:steps, :, None]), pulls, self._mixer.diagonals[:steps])
-
-    def restep(self, shocks: Shocks, spots: Cube) -> Paths:
-        """Each step as it would be if it began at its row of these spots."""
+    def sweep(self, paths: Paths, seeds: Seeds) -> Sweep:
+        """Carry some payoffs' derivatives by today's paths back through the steps."""
         raise NotImplementedError
+
+    def change_to(self, nudged: Self, watched: bool) -> Any:
+        """What a `Sweep` needs to know of the same steps after a tiny move; of their bridges too, if `watched`."""
+        raise NotImplementedError
+
+    def shocks_for_each(self, moved: Self) -> Callable[[Shocks], Shocks]:
+        """From ours to those of a market in which every asset has moved. Each gets what it would if it alone had."""
+        return lambda shocks: shocks
+
+    def by_correlation(self, sweep: Sweep, shocks: Shocks) -> Cube:
+        """(payoff, pair, path): the derivative by each pair's correlation. Pairs are in the upper triangle's order."""
+        return self.mixer.by_correlation(sweep.normals, shocks.normals)
 
     def merged_draws(self, block_paths: Callable[[], Paths], draws: Cube, ends: Indices, coarser: "Dynamics") -> Cube:
         """The draws of a model whose steps end with these of ours, so that its paths follow ours closely."""
@@ -220,9 +213,9 @@ class Dynamics(ABC):
     def shocks(self, draws: Cube) -> Shocks:
         """`draws` is (step, factor, path)."""
         normals = draws
-        if not self._mixer.independent:
+        if not self.mixer.independent:
             normals = aligned_empty(len(draws), self.market.assets, draws.shape[2])
-            self._mixer.fill(normals, draws, 0)
+            self.mixer.fill(normals, draws, 0)
         return Shocks(normals, draws, self.jumps.counts(draws) if self.jumps else None)
 
     def loadings(self, holdings: Row) -> Row:
@@ -233,8 +226,8 @@ class Dynamics(ABC):
             loadings[jumps.count_factors], loadings[jumps.size_factors] = holdings * jumps.loadings
         return loadings
 
-    def volatility_response(self, paths: Paths) -> Cube | None:
-        """(step, asset, path or 1): how far log volatility moves with each unit of the asset's normal, if it does."""
+    def leverage(self, paths: Paths) -> Cube | None:
+        """(step, asset, path): the slope of the log volatility against the log spot, if it has one."""
         return None
 
     def _mixed(self, exposures: Row) -> Row:
@@ -288,6 +281,8 @@ class Model(Terms):
 
     on_assets: ClassVar[bool] = True
     takes_surfaces: ClassVar[bool] = False
+    takes_curves: ClassVar[bool] = True
+    """If not, an asset's volatility is today's, and no implied one."""
     draws: ClassVar[tuple[str, ...]] = ("spot",)
     """The names of its blocks of draws, in order. Each has one for every asset and step."""
     has_transform: ClassVar[bool] = False
@@ -335,9 +330,12 @@ class Model(Terms):
 
     def check(self, market: Market) -> None:
         """Refuse parameters that don't fit the market."""
-        for asset in () if self.takes_surfaces else market.surfaces:
-            reason = f"The model is {self.type}, and only local_volatility takes a surface."
-            raise invalid(f"market.assets[{asset}].volatility", reason)
+        for asset, curve in enumerate(market.volatilities):
+            name, surface = f"market.assets[{asset}].volatility", market.surfaces.get(asset)
+            if surface and not (self.takes_surfaces or surface.marks.flat):
+                raise invalid(name, f"The model is {self.type}, and only local_volatility takes a surface.")
+            if not (self.takes_curves or curve.flat):
+                raise invalid(name, f"Under {self.type} this is today's volatility: send one number, not a curve.")
         for name, value in self:
             if isinstance(value, list) and len(value) != market.assets:
                 raise invalid(f"model.{name}", f"{len(value)} given, but the market has {market.assets} assets.")

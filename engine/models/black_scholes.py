@@ -1,12 +1,13 @@
 """Correlated geometric Brownian motions, stepped exactly."""
 
-from typing import Literal, final
+from typing import Literal, Self, final
 
 import numpy as np
 
 from requote.engine.market.market import Market
 from requote.engine.models.base import Dynamics, GaussianSteps, Model, Periods
 from requote.engine.models.paths import Paths, Shocks, State
+from requote.engine.models.sweeps import ReturnChange, ReturnSweep, Seeds, Sweep
 from requote.engine.numerics.arrays import Array, Complex, Grid, Row
 
 
@@ -16,20 +17,39 @@ def diffusion(dynamics: Dynamics) -> GaussianSteps:
     return GaussianSteps(dynamics.carry - variances / 2, variances)
 
 
-@final
-class Lognormal(Dynamics):
-    """Black and Scholes's steps."""
+def change_of(dynamics: Dynamics, steps: GaussianSteps, nudged: Dynamics, its_steps: GaussianSteps) -> ReturnChange:
+    return ReturnChange(
+        log_spots=np.log(nudged.market.spots / dynamics.market.spots),
+        drift=its_steps.drift - steps.drift,
+        scale=its_steps.scale - steps.scale,
+        variances=its_steps.variances - steps.variances,
+    )
+
+
+class GaussianDynamics(Dynamics):
+    """Its diffusion has the market's volatilities."""
 
     gaussian: GaussianSteps
-    proportional = True
-
-    def __init__(self, market: Market, times: Row, terms: Model) -> None:
-        super().__init__(market, times, terms)
-        self.gaussian = diffusion(self)
+    proportional, sweep_cost = True, (1.0, 0.6)
 
     @property
     def diffusion_variances(self) -> Grid:
         return self.gaussian.variances
+
+    def sweep(self, paths: Paths, seeds: Seeds) -> Sweep:
+        return ReturnSweep(paths, seeds, self.dividends, self.gaussian.scale)
+
+    def change_to(self, nudged: Self, watched: bool) -> ReturnChange:
+        return change_of(self, self.gaussian, nudged, nudged.gaussian)
+
+
+@final
+class Lognormal(GaussianDynamics):
+    """Black and Scholes's steps."""
+
+    def __init__(self, market: Market, times: Row, terms: Model) -> None:
+        super().__init__(market, times, terms)
+        self.gaussian = diffusion(self)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         steps = self.gaussian

@@ -9,7 +9,7 @@ from scipy import special
 from requote.engine.market.market import Market
 from requote.engine.models.base import Dynamics, Periods, each
 from requote.engine.models.lazy import Depth
-from requote.engine.models.paths import Paths, Shocks, State, VolatilityPaths
+from requote.engine.models.paths import Shocks, State, VolatilityPaths
 from requote.engine.models.stochastic_volatility import (
     RandomVolatility,
     Speed,
@@ -81,19 +81,19 @@ class SquareRootVariance(RandomVolatility):
         surprises: Cube = (volatilities[1:] ** 2 - m) / (2 * (np.sqrt(m) + _LOW_VOLATILITY))
         return surprises
 
-    def _noise_factor(self, paths: Paths) -> Cube:
-        return 0.5 / np.sqrt(paths.variances / self.lengths[:, None, None] + 1e-12)
+    def _noise_factor(self, variances: Cube) -> Cube:
+        return 0.5 / np.sqrt(variances / self.lengths[:, None, None] + 1e-12)
 
-    def _step(self, shocks: Shocks, out: VolatilityPaths, whole: bool = False) -> None:
+    def _step(self, normals: Cube, starts: Cube, out: VolatilityPaths, whole: bool = False) -> None:
         terms = self.rho, self._quadrature, self._coefficients, whole
-        _step_variance(shocks.normals, *terms, out.volatilities, out.variances, out.shifts)
+        _step_variance(normals, starts, *terms, out.volatilities, out.variances, out.shifts)
 
     def _walk(self, shocks: Shocks, start: State, depth: Depth) -> dict[str, Cube]:
         """In one pass, which keeps no more than it must."""
         if not self.known_growth:
             return super()._walk(shocks, start, depth)
         out = self._empty_paths(start, self.lengths.size * (depth == Depth.DETAILS), shocks.draws.shape[2])
-        self._step(shocks, out, whole=True)
+        self._step(shocks.normals, out.volatilities[:1], out, whole=True)
         self._add_jumps(shocks, out.shifts)
         return {"moves": out.shifts, **vars(out)}
 
@@ -160,6 +160,7 @@ def _step_quadratic(v: float, z: float, coefficients: tuple[float, ...]) -> tupl
 @kernel
 def _step_variance(
     normals: Cube,
+    starts: Cube,
     rho: Row,
     quadrature: Cube,
     coefficients: Cube,
@@ -178,9 +179,10 @@ def _step_variance(
     wide = np.empty(paths + 1, np.uint32)
     for asset in range(assets):
         along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
-        for path in range(paths):
-            before[path] = sigma[0, asset, path] ** 2
         for step in range(steps):
+            start = starts[min(step, len(starts) - 1), asset]
+            for path in range(paths if step < len(starts) else 0):
+                before[path] = start[path] ** 2
             row = coefficients[step, asset]
             own, least = (row[0], row[1], row[2], row[3], row[4]), row[5]
             spot, other, shift = normals[step, asset], normals[step, assets + asset], shifts[step, asset]

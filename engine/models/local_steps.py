@@ -12,7 +12,7 @@ from requote.engine.models.local_drift import carry_excess, quadrature, relabel
 from requote.engine.models.local_laws import MONEYNESS, REACH, laws_at
 from requote.engine.models.local_motions import Motion
 from requote.engine.models.local_tables import NORMALS, POWERS, conductances, long_step, short_step
-from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from requote.engine.numerics.caches import cached_by_size
 from requote.engine.spec.times import SAME_TIME
 
@@ -53,6 +53,62 @@ class StepTables(NamedTuple):
         return self._replace(laws=self.laws[first : last + 1], shapes=self.shapes[first:last])
 
 
+class SurfaceRows(NamedTuple):
+    """A `Smile.table` at the `MONEYNESS`."""
+
+    times: Row
+    variances: Grid
+    slopes: Grid
+
+    def laws(self, times: Row, count: int) -> Grid:
+        return laws_at(times, count, MONEYNESS, *self)
+
+
+class _Layout(NamedTuple):
+    """What decides the kind of each step and its stretches. No move of a spot or a volatility changes it."""
+
+    cells: int
+    """The rows of a short step, and twice those of a long one."""
+    spreads: list[float]
+    growths: list[float]
+    """How far each step but the first takes the log of the variance, and the log of the time."""
+
+
+class Tabulation(NamedTuple):
+    """An asset's steps, with all that is needed to take some of them again."""
+
+    steps: StepTables
+    nodes: Row
+    """They begin with now."""
+    rows: SurfaceRows
+    layout: _Layout
+    drifts: Cube
+    """(step, [excess, shifts], cell): as `relabel` leaves them after each step."""
+
+    def after_nudge(self, smile: Smile, nodes: Row) -> tuple["Tabulation", range]:
+        """On the same layout, so that it differs smoothly from this one. Only the steps returned are taken again."""
+        rows = SurfaceRows(*smile.table(MONEYNESS, nodes))
+        changed, steps = np.arange(rows.times.size), range(0)
+        if np.array_equal(rows.times, self.rows.times):
+            changed = changed[((rows.variances != self.rows.variances) | (rows.slopes != self.rows.slopes)).any(1)]
+        if changed.size:
+            before, after = rows.times[np.clip(changed[[0, -1]] + [-1, 1], 0, rows.times.size - 1)]
+            steps = range(np.searchsorted(nodes[1:], before, "right"), np.searchsorted(nodes[:-1], after))
+        return _filled(self._replace(nodes=nodes, rows=rows), steps), steps
+
+    def motions(self, steps: range) -> dict[int, Motion]:
+        """By step, for the long ones among these. A short step's normal is its Brownian motion's own."""
+        nodes, cells, found = self.nodes.copy(), self.layout.cells, {}
+        nodes[0] += _NEGLECTED * (nodes[1] - nodes[0])
+        for step in (each for each in steps if self.steps.shapes[each, 2] != POWERS):
+            count = self.layout.growths[step - 1] / _MOTION_STRETCH if step else -math.log(_NEGLECTED) / _FIRST_STRETCH
+            times = _stretch_ends(self.nodes[0], nodes[step], nodes[step + 1], self.rows.times, count)
+            laws = self.rows.laws(times, cells)
+            times[0] = self.nodes[step]
+            found[step] = Motion.of(times, conductances(laws, cells), self.steps.table(step))
+        return found
+
+
 @dataclass(frozen=True)
 class _Order:
     """Two orders with one digest share their tables."""
@@ -63,19 +119,22 @@ class _Order:
     nodes: Row = field(compare=False)
 
 
-def tabulated(smile: Smile, nodes: Row, cells: int) -> StepTables:
-    """`nodes` begin with now. `cells` are the rows of a short step, and twice those of a long one."""
+def tabulated(smile: Smile, nodes: Row, cells: int) -> Tabulation:
     return _tabulate(_Order(smile.digest(nodes), cells, smile, nodes))
 
 
 def motions(smile: Smile, nodes: Row, cells: int) -> dict[int, Motion]:
-    """By step, for the long ones. A short step's normal is its Brownian motion's own."""
     return _motions(_Order(smile.digest(nodes), cells, smile, nodes))
+
+
+def long_steps(steps: int, cells: int) -> int:
+    """About how many of them are."""
+    return min(steps, round((cells / (4 * REACH * _LEAST_CELLS)) ** 2))
 
 
 def numbers_in(steps: int, cells: int) -> int:
     """About those that an asset's `StepTables` hold."""
-    long = min(steps, round((cells / (4 * REACH * _LEAST_CELLS)) ** 2))
+    long = long_steps(steps, cells)
     return steps * _law_size(steps, cells) + long * cells // 2 * _COLUMNS + (steps - long) * cells * POWERS
 
 
@@ -84,52 +143,70 @@ def _law_size(steps: int, cells: int) -> int:
 
 
 @cached_by_size(megabytes=192)
-def _tabulate(order: _Order) -> StepTables:
-    smile, nodes, cells = order.smile, order.nodes, order.cells
-    pillars, variances, slopes, _ = smile.table(MONEYNESS, float(nodes[-1]))
-    size = _law_size(nodes.size - 1, cells)
-    # No bump of a spot or a volatility moves these, so none changes the kind of a step.
-    spreads = np.diff(np.log(smile.marked_variances(nodes[1:]) + SMALL)).tolist()
-    laws, tables = np.zeros((nodes.size, size)), [_FIRST_TABLE]
-    laws[1] = before = laws_at(nodes[1:2], size, MONEYNESS, pillars, variances, slopes)[0]
-    excess, shifts, error = np.zeros(cells), np.zeros(cells), 0.0
-    for step, ((start, end), spread) in enumerate(zip(pairwise(nodes[1:].tolist()), spreads, strict=True), 2):
-        times = _stretch_ends(smile.now, start, end, pillars, _TABLE_STRETCH)
-        passed = np.vstack([before, laws_at(times, size, MONEYNESS, pillars, variances, slopes)])
-        laws[step] = before = passed[-1]
-        spread_in_cells = spread * (cells / (4 * REACH)) ** 2
-        if spread_in_cells > _LEAST_CELLS**2:
-            table = np.empty((cells // 2, _COLUMNS))
-            long_step(conductances(passed, len(table)), math.ceil(_SWEEPS * math.log1p(spread_in_cells / 2)), table)
-        else:
-            table = np.empty((cells, POWERS))
+def _tabulate(order: _Order) -> Tabulation:
+    smile, nodes, cells, count = order.smile, order.nodes, order.cells, order.nodes.size - 1
+    spreads = np.diff(np.log(smile.marked_variances(nodes[1:]) + SMALL))
+    layout = _Layout(cells, spreads.tolist(), np.diff(np.log(nodes[1:] - nodes[0])).tolist())
+    long = _in_cells(spreads, cells) > _LEAST_CELLS**2
+    sizes = np.vstack([_FIRST_TABLE.shape, np.where(long[:, None], (cells // 2, _COLUMNS), (cells, POWERS))])
+    ends = sizes.prod(1).cumsum()
+    shapes = np.column_stack([np.append(0, ends[:-1]), sizes])
+    blank = StepTables(np.zeros((nodes.size, _law_size(count, cells))), np.zeros(ends[-1]), shapes, 0.0)
+    blank.table(0)[:] = _FIRST_TABLE
+    rows = SurfaceRows(*smile.table(MONEYNESS, nodes))
+    return _filled(Tabulation(blank, nodes, rows, layout, np.zeros((count, 2, cells))), range(count))
+
+
+def _in_cells(spreads: Row, cells: int) -> Row:
+    """The usual variance of a step, in the rows of a long one."""
+    return spreads * (cells / (4 * REACH)) ** 2
+
+
+def _filled(given: Tabulation, among: range) -> Tabulation:
+    """A copy in which these steps are worked out from its rows."""
+    if not among:
+        return given
+    steps = given.steps._replace(laws=given.steps.laws.copy(), tables=given.steps.tables.copy())
+    (cells, spreads, growths), drifts = given.layout, given.drifts.copy()
+    size, first, error = steps.laws.shape[1], max(among.start, 1), 0.0
+    sweeps = np.ceil(_SWEEPS * np.log1p(np.maximum(_in_cells(np.array(spreads), cells), 0.0) / 2))
+    later = range(first, among.stop)
+    times, firsts = _stretches(given, later, [growths[step - 1] / _TABLE_STRETCH for step in later])
+    laws = given.rows.laws(times, size)
+    if not among.start:
+        steps.laws[1] = laws[0]
+    for step, (begin, end) in zip(later, pairwise(firsts), strict=True):
+        passed, table = laws[begin : end + 1], steps.table(step)
+        steps.laws[step + 1] = passed[-1]
+        drifts[step] = drifts[step - 1]
+        excess, shifts = drifts[step]
+        if table.shape[1] == POWERS:
             short_step(conductances(passed, cells), table)
             table[:, 0] += shifts  # Left to add up over many steps, the excess would outgrow a relabelling.
-        carry_excess(table, quadrature(table.shape[1]), excess, float(spread < _FORGETS))
-        error = max(error, relabel(laws[step], excess, shifts))
-        tables.append(table)
-    shapes = np.array([(0, *table.shape) for table in tables])
-    shapes[1:, 0] = np.cumsum(shapes[:-1, 1] * shapes[:-1, 2])
-    return StepTables(laws, np.concatenate([table.ravel() for table in tables]), shapes, error)
+        else:
+            long_step(conductances(passed, len(table)), int(sweeps[step - 1]), table)
+        carry_excess(table, quadrature(table.shape[1]), excess, float(spreads[step - 1] < _FORGETS))
+        error = max(error, relabel(steps.laws[step + 1], excess, shifts))
+    return given._replace(steps=steps._replace(error=error), drifts=drifts)
 
 
 @cached_by_size(megabytes=16)
 def _motions(order: _Order) -> dict[int, Motion]:
-    smile, nodes, steps, found = order.smile, order.nodes.tolist(), _tabulate(order), {}
-    pillars, variances, slopes, _ = smile.table(MONEYNESS, nodes[-1])
-    for step in np.flatnonzero(steps.shapes[:, 2] != POWERS).tolist():
-        start = max(nodes[step], smile.now + _NEGLECTED * (nodes[step + 1] - smile.now))
-        longest = _MOTION_STRETCH if step else _FIRST_STRETCH
-        times = np.append(start, _stretch_ends(smile.now, start, nodes[step + 1], pillars, longest))
-        laws = laws_at(times, order.cells, MONEYNESS, pillars, variances, slopes)
-        times[0] = nodes[step]
-        found[step] = Motion.of(times, conductances(laws, order.cells), steps.table(step))
-    return found
+    return _tabulate(order).motions(range(order.nodes.size - 1))
 
 
-def _stretch_ends(now: float, start: float, end: float, pillars: Row, longest: float) -> Row:
-    """The times within a step at which its law is read, and its end."""
-    inside = pillars[np.searchsorted(pillars, start + SAME_TIME) : np.searchsorted(pillars, end - SAME_TIME)]
-    times, growth = np.append(inside, end), (end - now) / (start - now)
-    count = math.ceil(math.log(growth) / longest)
-    return np.union1d(times, now + (start - now) * growth ** (np.arange(1, count) / count)) if count > 1 else times
+def _stretches(given: Tabulation, steps: range, counts: list[float]) -> tuple[Row, list[int]]:
+    """The `_stretch_ends` of steps that follow one another, and where each step's start and the last one's end are."""
+    nodes, times, firsts = given.nodes.tolist(), [given.nodes[steps.start]], [0]
+    for step, count in zip(steps, counts, strict=True):
+        times += _stretch_ends(nodes[0], nodes[step], nodes[step + 1], given.rows.times, count)[1:].tolist()
+        firsts.append(len(times) - 1)
+    return np.array(times), firsts
+
+
+def _stretch_ends(now: float, start: float, end: float, pillars: Row, least: float) -> Row:
+    """A step's ends, and the times between at which its law is read. At `least` so many are even in the log of time."""
+    first, last = pillars.searchsorted((start + SAME_TIME, end - SAME_TIME))
+    growth, count = (end - now) / (start - now), math.ceil(least)
+    even = (now + (start - now) * growth ** (index / count) for index in range(1, count))
+    return np.array(sorted({start, *even, *pillars[first:last].tolist(), end}))

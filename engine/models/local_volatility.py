@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from requote.engine.market.market import Market
 from requote.engine.models import local_walk
-from requote.engine.models.base import ComputedErrors, Dynamics, Model
-from requote.engine.models.black_scholes import Lognormal
+from requote.engine.models.base import ComputedErrors, Dynamics, GaussianSteps, Model
+from requote.engine.models.black_scholes import Lognormal, change_of, diffusion
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.local_drift import quadrature
 from requote.engine.models.local_motions import Motion, step_correlation
-from requote.engine.models.local_steps import StepTables, motions, numbers_in, tabulated
-from requote.engine.models.mixing import Mixer
+from requote.engine.models.local_steps import StepTables, long_steps, motions, numbers_in, tabulated
+from requote.engine.models.local_sweep import AssetChange, AssetSteps, LocalChange, LocalSweep, stretching
+from requote.engine.models.local_tables import POWERS
+from requote.engine.models.mixing import Mixer, multiply
 from requote.engine.models.paths import Paths, Shocks, State
+from requote.engine.models.sweeps import ReturnSweep, Seeds, Sweep
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty, power_of_two
 from requote.engine.spec.errors import invalid
 
@@ -30,17 +33,17 @@ _LEAST_STEPS = 4
 _BY_TABLES, _BY_COUPLING = 1.25, 0.5
 """A price's bias, over the payoff's deviation: for each unit of the tables' error, and of the correlation that a step
 loses to its assets' smiles. Both were fitted to digitals, puts and notes on index surfaces moved by up to 20%."""
-_MOVED = 0.5
-"""The share of a step's whole correction that a Greek's scale may move. Fitted to worst-of puts across earnings."""
-_ROW_NANOSECONDS = 1.5e5
-"""Modelled, to tabulate one step of one surface."""
+_MOST_STRETCHING = 4.0
+"""On an index surface at twice this, 100 paths in 65,536 carried 98% of the variance that the tables gave vega."""
+_NUDGE = 1e-7
+_SURFACE, _ROW, _LONG_ROW, _MOTION = 3e6, 1e5, 2.5e5, 3.5e5
+"""Modelled nanoseconds: to read a surface, and to tabulate a step of it; more for a long one, and for its motion."""
 
 
 class LocalDynamics(Dynamics):
     """Nothing is fitted or tabulated until a path is asked for."""
 
-    cost = 2.5
-    resteps = True
+    cost, sweep_cost = 2.5, (5.0, 2.5)
 
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)
@@ -54,8 +57,13 @@ class LocalDynamics(Dynamics):
         self._walks = Walks()
 
     @cached_property
+    def _plain_steps(self) -> GaussianSteps:
+        """Those of the assets without a surface, and about those of the others."""
+        return diffusion(self)
+
+    @property
     def diffusion_variances(self) -> Grid:
-        return np.maximum(np.diff(self.market.variance(self.nodes), axis=0), 0.0)
+        return self._plain_steps.variances
 
     @property
     def size(self) -> int:
@@ -63,12 +71,13 @@ class LocalDynamics(Dynamics):
 
     @property
     def set_up(self) -> float:
-        return super().set_up + _ROW_NANOSECONDS * self._rows
+        long = long_steps(self.lengths.size, self._cells) * (_LONG_ROW + _MOTION * (self.market.mixing is not None))
+        return super().set_up + _ROW * self._rows + (_SURFACE + long) * len(self.smiles)
 
     @property
     def widening(self) -> int:
-        """Each block reads every step's table, which costs as much as a few hundred paths."""
-        return 4
+        """Each block reads every step's table, which costs as much as a few hundred paths. So it has about 4,096."""
+        return min(max(self.carry.size // 32, 1), 4)
 
     @cached_property
     def computed_errors(self) -> ComputedErrors:
@@ -76,24 +85,23 @@ class LocalDynamics(Dynamics):
 
         What is left goes with the part of that correction which is not due to the timing of the variance alone.
         """
-        market, (lost, corrected) = self.market, np.zeros((2, self.lengths.size))
+        market, lost = self.market, np.zeros(self.lengths.size)
         for step, own in self._joint_motions.items():
             timed = step_correlation(market.correlation, [motion.timing for motion in own])
-            lost[step] = np.abs(self._mixer.correlation[step] - timed).max()
-            corrected[step] = np.abs(self._mixer.correlation[step] - market.correlation).max()
+            lost[step] = np.abs(self.mixer.correlation[step] - timed).max()
         shares = self.typical_variances.mean(1) + SMALL
-        coupling, held = ((each * shares).cumsum() / shares.cumsum() for each in (lost, corrected))
+        coupling = (lost * shares).cumsum() / shares.cumsum()
         for asset in [asset for asset, quanto in market.quantos.items() if quanto.drag]:
             drifts = np.zeros(self.lengths.size)
-            for step, motion in self._motions(asset).items():
+            for step, motion in self._motions.get(asset, {}).items():
                 drifts[step] = abs(market.quantos[asset].drag * (motion.drift - motion.timing.drift))
             coupling = np.maximum(coupling, (drifts * np.sqrt(shares)).cumsum() / np.sqrt(shares.cumsum()))
         tables = _BY_TABLES * max(steps.error for steps in self._steps.values())
-        return ComputedErrors(tables, _BY_COUPLING * coupling, _BY_COUPLING * np.maximum(coupling, _MOVED * held))
+        return ComputedErrors(tables, _BY_COUPLING * coupling)
 
     @cached_property
     def _steps(self) -> dict[int, StepTables]:
-        return {asset: tabulated(smile, self.nodes, self._cells) for asset, smile in self.smiles.items()}
+        return {asset: tabulated(smile, self.nodes, self._cells).steps for asset, smile in self.smiles.items()}
 
     @cached_property
     def _terms_by_step(self) -> dict[int, Grid]:
@@ -104,7 +112,7 @@ class LocalDynamics(Dynamics):
             growth, drags = random[1:] / random[:-1], np.zeros(self.lengths.size)
             if asset in market.quantos:  # The drift of its Brownian motion is one of each step's normal.
                 drags = np.sqrt(self.lengths)
-                for step, motion in self._motions(asset).items():
+                for step, motion in self._motions.get(asset, {}).items():
                     drags[step] = motion.drift
                 drags *= market.quantos[asset].drag
             excess = np.log(growth) - self.carry[:, asset]
@@ -120,36 +128,102 @@ class LocalDynamics(Dynamics):
                 local_walk.shape_of(table, steps.laws[step + 1], quadrature(table.shape[1]), drag, shapes[asset][step])
         return shapes
 
-    def _motions(self, asset: int) -> dict[int, Motion]:
-        return motions(self.smiles[asset], self.nodes, self._cells) if asset in self.smiles else {}
+    @cached_property
+    def _motions(self) -> dict[int, dict[int, Motion]]:
+        """By asset and step, for those that move with another asset or with an exchange rate."""
+        moving = [asset for asset in self.smiles if self.market.mixing is not None or asset in self.market.quantos]
+        return {asset: motions(self.smiles[asset], self.nodes, self._cells) for asset in moving}
 
     @cached_property
     def _joint_motions(self) -> dict[int, list[Motion]]:
         """Every asset's, for each step that is long for any, if they are correlated."""
-        found = [] if self.market.mixing is None else [self._motions(asset) for asset in range(self.market.assets)]
-        return {
-            step: [each.get(step) or Motion.lognormal(self.nodes[step : step + 2], np.ones(1)) for each in found]
-            for step in sorted(set[int]().union(*found))
-        }
+        long = set[int]() if self.market.mixing is None else set[int]().union(*self._motions.values())
+        return {step: self._motions_in(step) for step in sorted(long)}
+
+    def _motions_in(self, step: int) -> list[Motion]:
+        even = Motion.lognormal(float(self.lengths[step]), np.array([0.0, 1.0]), np.ones(1))
+        return [self._motions.get(asset, {}).get(step, even) for asset in range(self.market.assets)]
+
+    def _by_step(self, correlation: Grid, moved: Self | None = None, steps: range | None = None) -> Cube:
+        """The correlations of the normals, in some steps or in all. `moved` is as in `step_correlation`."""
+        steps = range(self.lengths.size) if steps is None else steps
+        found = np.tile(correlation, (len(steps), 1, 1))
+        for step in self._joint_motions.keys() & steps:
+            others = moved._motions_in(step) if moved else ()
+            found[step - steps.start] = step_correlation(correlation, self._joint_motions[step], others)
+        return found
 
     @cached_property
-    def _mixer(self) -> Mixer:
-        if not self._joint_motions:
-            return super()._mixer
-        correlations = np.repeat(self.market.correlation[None], self.lengths.size, axis=0)
-        for step, own in self._joint_motions.items():
-            correlations[step] = step_correlation(self.market.correlation, own)
-        return Mixer.by_step(correlations)
+    def _correlations(self) -> Cube:
+        return self._by_step(self.market.correlation)
+
+    @cached_property
+    def mixer(self) -> Mixer:
+        return Mixer.by_step(self._correlations) if self._joint_motions else super().mixer
+
+    @cached_property
+    def _correlation_slopes(self) -> Cube:
+        return (self._by_step(self.market.correlation + _NUDGE) - self._correlations) / _NUDGE
+
+    def by_correlation(self, sweep: Sweep, shocks: Shocks) -> Cube:
+        return self.mixer.by_correlation(sweep.normals, shocks.normals, slopes=self._correlation_slopes)
+
+    @cached_property
+    def chaotic(self) -> bool:
+        return any(
+            stretching(each.tables, each.shapes, quadrature(POWERS)) > _MOST_STRETCHING for each in self._steps.values()
+        )
+
+    def sweep(self, paths: Paths, seeds: Seeds) -> Sweep:
+        plain = None
+        if len(self.smiles) < self.market.assets:
+            plain = ReturnSweep(paths, seeds, self.dividends, self._plain_steps.scale)
+        return LocalSweep(paths, seeds, self._asset_steps(bool(seeds.bridges)), plain)
+
+    def change_to(self, nudged: Self, watched: bool) -> LocalChange:
+        """It gives the nudged model its tables, of which only the steps that the move reaches are new."""
+        nudged._steps, nudged._motions, retaken = {}, {}, dict[int, range]()
+        for asset, smile in self.smiles.items():
+            found, steps = tabulated(smile, self.nodes, self._cells).after_nudge(nudged.smiles[asset], nudged.nodes)
+            nudged._steps[asset], retaken[asset] = found.steps, steps
+            if asset in self._motions:
+                nudged._motions[asset] = self._motions[asset] | found.motions(steps)
+        moves, usual, moved = (
+            nudged.market.spots - self.market.spots,
+            *(each._asset_steps(watched) for each in (self, nudged)),
+        )
+        assets = {at: AssetChange.between(usual[at], moved[at], steps, moves[at]) for at, steps in retaken.items()}
+        mixed = sorted(self._joint_motions.keys() & set[int]().union(*retaken.values()))
+        steps = range(mixed[0], mixed[-1] + 1) if mixed and self.mixer.precision is not None else range(0)
+        plain = change_of(self, self._plain_steps, nudged, nudged._plain_steps)
+        return LocalChange(assets, plain, slice(steps.start, steps.stop), self._remixing(nudged, steps))
+
+    def shocks_for_each(self, moved: Self) -> Callable[[Shocks], Shocks]:
+        if not self._joint_motions or self.mixer.precision is None:
+            return super().shocks_for_each(moved)
+        matrices = self._remixing(moved, range(self.lengths.size)) + np.eye(self.market.assets)
+
+        def remixed(shocks: Shocks) -> Shocks:
+            multiply(matrices, shocks.normals, 0, normals := aligned_empty(*shocks.normals.shape))
+            return replace(shocks, normals=normals)
+
+        return remixed
+
+    def _remixing(self, moved: Self, steps: range) -> Cube:
+        """As `Mixer.remixing`, in these steps. A step's correlations depend on the shapes of the assets' smiles."""
+        assets, correlation = self.market.assets, self.market.correlation
+        if not steps:
+            return np.empty((0, assets, assets))
+        own = slice(steps.start, steps.stop)
+        return self.mixer.part(own).remixing(self._by_step(correlation, moved, steps) - self._correlations[own])
+
+    def _asset_steps(self, watched: bool) -> dict[int, AssetSteps]:
+        shapes = self._shapes if watched else dict.fromkeys(self.smiles, np.empty((0, 0, 0)))
+        return {at: AssetSteps(steps, self._terms_by_step[at], shapes[at]) for at, steps in self._steps.items()}
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
-        return self._paths(shocks, start.spots[None])
-
-    def restep(self, shocks: Shocks, spots: Cube) -> Paths:
-        return self._paths(shocks, spots)
-
-    def _paths(self, shocks: Shocks, starts: Cube) -> Paths:
         """Their variances are at the middle of each step's two ends."""
-        walk = self._walks.of_block(partial(self._walk, shocks.normals, starts), shocks.normals.shape[2])
+        walk = self._walks.of_block(partial(self._walk, shocks.normals, start), shocks.normals.shape[2])
 
         def spots_at(rows: Indices) -> Cube:
             spots = walk(Depth.EVERY_STEP if rows.size == self.nodes.size else Depth.SOME_SPOTS, rows)["spots"]
@@ -159,49 +233,40 @@ class LocalDynamics(Dynamics):
         known |= {"surplus": None} if self.known_growth else {}
         return LazyPaths(shocks=shocks, spots_at=spots_at, detail=lambda name: walk(Depth.DETAILS, None)[name], **known)
 
-    def _walk(self, normals: Cube, starts: Cube, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
-        """`starts` has a row for the first step alone, or for each."""
-        (steps, assets), paths, chained = self.carry.shape, normals.shape[2], len(starts) == 1
+    def _walk(self, normals: Cube, start: State, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
+        (steps, assets), paths = self.carry.shape, normals.shape[2]
         plain, detailed = [each for each in range(assets) if each not in self.smiles], depth == Depth.DETAILS
-        rows = self._all_rows if depth or plain or rows is None else rows
-        spots = aligned_empty(rows.size, assets, paths)
+        rows = self._all_rows if depth or rows is None else rows
         details = aligned_empty(detailed * (3 if self.known_growth else 4), steps, assets, paths)
-        spots[0] = starts[0]
         if plain:
-            scale = np.sqrt(self.typical_variances)
-            if chained:
-                spots = self._compound(State(starts[0]), normals, scale, self.carry - scale**2 / 2)
-            for asset in plain if detailed or not chained else ():
-                deviations = scale[:, asset, None]
-                moves = deviations * (normals[:, asset] - deviations / 2)
-                if not chained:
-                    ends = starts[:-1, asset] * np.exp(self.carry[:, asset, None] + moves)
-                    spots[1:, asset] = np.maximum(ends - self.dividends[:, asset, None], 0.0)
-                if detailed:
-                    details[0, :, asset], details[1, :, asset], details[2:, :, asset] = moves, deviations**2, 0.0
+            spots = self._compound(start, normals, self._plain_steps.scale, self._plain_steps.drift, rows)
+        else:
+            spots = aligned_empty(rows.size, assets, paths)
+            spots[0] = start.spots
+        for asset in plain if detailed else ():
+            deviations = self._plain_steps.scale[:, asset, None]
+            details[0, :, asset] = deviations * (normals[:, asset] - deviations / 2)
+            details[1, :, asset], details[2:, :, asset] = deviations**2, 0.0
         for asset, (laws, tables, shapes, _) in self._steps.items():
-            terms, begins = self._terms_by_step[asset], spots[:1] if chained else starts
-            local_walk.walk(laws, tables, shapes, terms, normals, asset, begins, rows, spots, details)
+            terms = self._terms_by_step[asset]
+            local_walk.walk(laws, tables, shapes, terms, normals, asset, rows, spots, details)
             if detailed:
-                local_walk.describe(self._shapes[asset], terms, normals, asset, spots if chained else starts, details)
-        return {"spots": spots, **dict(zip(("moves", "variances", "bends", "surplus"), details, strict=False))}
+                local_walk.describe(self._shapes[asset], terms, normals, asset, spots, details)
+        return {"spots": spots, **dict(zip(("moves", "variances", "leverage", "surplus"), details, strict=False))}
 
-    def volatility_response(self, paths: Paths) -> Cube | None:
-        """A step's bend is half of how far its deviation moves with its normal."""
-        deviations = np.sqrt(paths.variances + SMALL)
+    def leverage(self, paths: Paths) -> Cube | None:
         assert isinstance(paths, LazyPaths)
-        response: Cube = 2 * paths.detail("bends") / deviations
-        return response
+        return paths.detail("leverage")
 
     def merged_draws(self, block_paths: Callable[[], Paths], draws: Cube, ends: Indices, coarser: Dynamics) -> Cube:
         """Those that lead it through our own spots. Where volatility is rough, a sum of our normals would not."""
         merged = super().merged_draws(block_paths, draws, ends, coarser)
-        if not isinstance(coarser, LocalDynamics) or coarser._mixer.precision is None:
+        if not isinstance(coarser, LocalDynamics) or coarser.mixer.precision is None:
             return merged
         normals, spots = coarser.shocks(merged).normals.copy(), block_paths().spots[np.append(0, ends + 1)]
         for asset, (laws, tables, shapes, _) in coarser._steps.items():
             local_walk.retrace(laws, tables, shapes, coarser._terms_by_step[asset], spots, asset, normals)
-        merged[:, : self.market.assets] = coarser._mixer.unmixed(normals[:, : self.market.assets])
+        merged[:, : self.market.assets] = coarser.mixer.unmixed(normals[:, : self.market.assets])
         return merged
 
     def leg(self, first: int, last: int) -> Dynamics:
@@ -212,7 +277,7 @@ class LocalDynamics(Dynamics):
         without_cash = np.array([1.0, 1.0, 1.0, 0.0, 1.0, 1.0])
         leg._steps = {asset: each.part(first, last) for asset, each in self._steps.items()}
         leg._terms_by_step = {asset: terms[steps] * without_cash for asset, terms in self._terms_by_step.items()}
-        leg._mixer = self._mixer.part(steps)
+        leg.mixer = self.mixer.part(steps)
         return leg
 
 

@@ -39,7 +39,7 @@ def _score_of(law: Row, level: float, node: int) -> float:
 
 
 @inline
-def _fetch(table: Row) -> float:
+def fetch(table: Row) -> float:
     """Read in order, a table comes from memory ahead of need. Few paths reach its first and last fifths."""
     total = 0.0
     for index in range(table.size // 5, table.size - table.size // 5, _LINE):
@@ -48,7 +48,7 @@ def _fetch(table: Row) -> float:
 
 
 @part_of_kernel
-def _to_logs(law: Row, scores: Row, logs: Row, nodes: Bits) -> None:
+def to_logs(law: Row, scores: Row, logs: Row, nodes: Bits) -> None:
     for path in lanes(scores.size):
         place = (scores[path] + REACH) * (law.size / (2 * REACH)) - 0.5
         node = np.int32(min(max(place, 0.0), law.size - 2.0))
@@ -78,7 +78,7 @@ def _to_scores(law: Row, logs: Row, scores: Row) -> None:
 
 
 @part_of_kernel
-def _advance(
+def advance(
     table: Row, rows: int, columns: int, scores: Row, normals: Row, drag: float, work: Grid, nodes: Bits
 ) -> None:
     """`ending`, for each path in place."""
@@ -112,12 +112,11 @@ def walk(
     terms: Grid,
     normals: Cube,
     asset: int,
-    starts: Cube,
     rows: Indices,
     spots: Cube,
     details: Array,
 ) -> None:
-    """One asset's `spots` at some rows. A step begins at its row of `starts`, or without one where the last ended.
+    """One asset's `spots` at some rows, from those in the first.
 
     The first three are tables. `terms` is (step, [the forward's random part and its floor at the step's start, that
     part's growth, cash, what a quanto takes from the normal, the growth's log beyond `carry`]). `details` is (detail,
@@ -130,8 +129,8 @@ def walk(
         before, after, (first, count, columns) = laws[step], laws[step + 1], shapes[step]
         random, floor, growth = terms[step, 0], terms[step, 1], terms[step, 2]
         fresh, outlying = before[-1] == before[0], 0
-        if step < len(starts):
-            start = starts[step, asset]
+        if not step:
+            start = spots[0, asset]
             for path in lanes(paths):
                 logs[path] = log(max(start[path] - floor, 0.0) / random + SMALL)
             if not fresh:
@@ -148,14 +147,14 @@ def walk(
             for path in range(paths):
                 moves[path], kept[path] = -logs[path], scores[path]
         table = tables[first : first + count * columns]
-        work[0, 0] = _fetch(table) + (_fetch(after) if step + 1 == rows[next_row] and after.size < 8 * paths else 0.0)
-        _advance(table, count, columns, scores, normals[step, asset], terms[step, 4], work, nodes)
+        work[0, 0] = fetch(table) + (fetch(after) if step + 1 == rows[next_row] and after.size < 8 * paths else 0.0)
+        advance(table, count, columns, scores, normals[step, asset], terms[step, 4], work, nodes)
         for path in range(paths if outlying else 0):
             if beyond[path]:
                 near = min(max(int((scores[path] + REACH) * (after.size / (2 * REACH))), 0), after.size - 2)
                 scores[path] = _score_of(after, _log_at(after, scores[path]) + beyond[path], near)
         if step + 1 == rows[next_row]:
-            _to_logs(after, scores, logs, nodes)
+            to_logs(after, scores, logs, nodes)
             ends, left = spots[next_row, asset], max(floor * growth - terms[step, 3], 0.0)
             for path in lanes(paths):
                 ends[path] = random * growth * exp(logs[path]) + left
@@ -182,7 +181,7 @@ def retrace(laws: Grid, tables: Row, shapes: Indices, terms: Grid, spots: Cube, 
         for attempt in range(_SECANTS):  # The score is nearly linear in the normal, so secants soon find it.
             for path in range(paths):
                 logs[path], ends[path] = ends[path], scores[path]
-            _advance(table, count, columns, ends, normal, terms[step, 4], work, nodes)
+            advance(table, count, columns, ends, normal, terms[step, 4], work, nodes)
             for path in range(paths):
                 way = normal[path] - tried[path]
                 if attempt and abs(way) > 1e-9 and (ends[path] - logs[path]) * way > 0:
@@ -217,7 +216,7 @@ def shape_of(table: Grid, after: Row, rule: Grid, drag: float, shape: Grid) -> N
 
 @kernel
 def describe(shapes: Cube, terms: Grid, normals: Cube, asset: int, starts: Cube, details: Array) -> None:
-    """From what `walk` left to the whole spot's moves, variances, bends and, if there is a row for it, surplus."""
+    """From what `walk` left to the whole spot's moves, variances, leverage and, if there is a row for it, surplus."""
     shares, growths, rows = np.empty(normals.shape[2]), np.empty(normals.shape[2]), shapes.shape[1]
     for step in range(len(terms)):
         floor, excess, shape = terms[step, 1], terms[step, 5], shapes[step]
@@ -242,4 +241,5 @@ def describe(shapes: Cube, terms: Grid, normals: Cube, asset: int, starts: Cube,
             share, deviation = shares[path], sizes[path] + bends[path] * normal[path]
             moves[path] += excess
             sizes[path] = share * deviation * share * deviation
-            bends[path] = share * (bends[path] + deviation * deviation * (1 - share) / 2)
+            # A step's bend is half of how far its deviation moves with its normal.
+            bends[path] = share * (2 * bends[path] + deviation * deviation * (1 - share)) / (sizes[path] + SMALL)

@@ -8,10 +8,10 @@ from pydantic import Field
 
 from requote.engine.market.market import Market
 from requote.engine.models.base import Dynamics, GaussianSteps, Model, Periods, each
-from requote.engine.models.black_scholes import ConstantVolatilityModel, diffusion
+from requote.engine.models.black_scholes import ConstantVolatilityModel, GaussianDynamics, diffusion
 from requote.engine.models.jumps import JumpLaw
 from requote.engine.models.paths import Paths, Shocks, State
-from requote.engine.numerics.arrays import Array, Complex, Grid, Row
+from requote.engine.numerics.arrays import Array, Complex, Row
 from requote.engine.spec.base import NUMBER, fraction, per_asset
 
 if TYPE_CHECKING:
@@ -28,21 +28,16 @@ JUMP_RANGES = {"jump_intensity": (1e-4, 100), "jump_mean": (-2.9, 2.9), "jump_vo
 
 
 @final
-class JumpDiffusion(Dynamics):
+class JumpDiffusion(GaussianDynamics):
     """Gaussian steps with jumps, whose mean the drift makes up for."""
 
-    gaussian: GaussianSteps
     jumps: JumpLaw
-    proportional, smooth, cost = True, False, 2.8
+    smooth, cost = False, 2.8
 
     def __init__(self, market: Market, times: Row, terms: "Merton") -> None:
         super().__init__(market, times, terms)
         calm = diffusion(self)
         self.gaussian = GaussianSteps(calm.drift - self.jumps.log_moment(1), calm.variances)
-
-    @property
-    def diffusion_variances(self) -> Grid:
-        return self.gaussian.variances
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
         steps, ones = self.gaussian, self._ones

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from requote.engine.numerics.arrays import Array, Cube, Grid
+from requote.engine.numerics.arrays import Array, Cube
 from requote.engine.numerics.kernel import kernel
 
-_SINGULAR = 1e-6
+SINGULAR = 1e-6
 """A correlation matrix with a smaller eigenvalue leaves some asset no noise of its own."""
 _ROUNDING = 1e-13
 _FEW_ASSETS = 4
@@ -42,20 +42,34 @@ class Mixer:
     @cached_property
     def precision(self) -> Array | None:
         """The matrix's inverse, unless it is singular."""
-        singular = np.linalg.eigvalsh(self.correlation).min() < _SINGULAR
+        singular = np.linalg.eigvalsh(self.correlation).min() < SINGULAR
         return None if singular else np.linalg.inv(self.correlation).astype(np.float64)
 
-    @property
-    def diagonals(self) -> Grid:
-        """(step or 1, asset): those of the `precision`."""
-        assert self.precision is not None
-        return np.atleast_2d(self.precision.diagonal(axis1=-2, axis2=-1))
+    def by_correlation(self, adjoints: Array, normals: Cube, first: int = 0, slopes: Cube | None = None) -> Cube:
+        """(payoff, pair, path), from the `adjoints` of the assets' rows of the normals, which begin at the `first`.
 
-    def pulls(self, normals: Cube) -> Cube:
-        """How fast the log density falls as each of the first steps' normals rises."""
+        Let b's *pull* be its row of the precision times the normals. Added to a's normal, it moves the covariance of
+        those two and no other. Each pair takes the mean of its two ways round. There must be a `precision`.
+        `slopes` are those of each step's correlations by the market's, unless they are 1.
+        """
         assert self.precision is not None
-        precision = self.precision[: len(normals)] if self.precision.ndim == 3 else self.precision
-        return normals if self.independent else precision @ normals
+        assets = self.correlation.shape[-1]
+        pulls = np.ascontiguousarray(self.precision @ normals[:, first : first + assets])
+        return _by_pair(adjoints, first, pulls, np.ones((1, assets, assets)) if slopes is None else slopes)
+
+    def remixing(self, changes: Cube) -> Cube:
+        """(step, asset, asset): what to add to each asset's normal, from all of them, for its row of the changes.
+
+        The others' normals stay, so its regression on them moves, and what they leave of it is scaled.
+        """
+        assert self.precision is not None
+        own = self.precision.diagonal(axis1=1, axis2=2)[:, :, None]
+        residuals, pulled = self.precision / own, changes @ self.precision
+        along = pulled.diagonal(axis1=1, axis2=2)[:, :, None]
+        regressions = pulled - along * residuals
+        left = 1 + 2 * along - own * (changes * regressions).sum(2, keepdims=True)
+        remixing: Cube = regressions + (np.sqrt(np.maximum(left, 0.0)) - 1) * residuals
+        return remixing
 
     def unmixed(self, normals: Cube) -> Cube:
         """The draws that they came from. There must be a `precision`."""
@@ -80,10 +94,35 @@ class Mixer:
             normals[:, rows] = draws[:, rows]
         elif self._even:
             _mix_evenly(draws, root[0, 0] - root[0, 1], root[0, 1], first, assets, normals)
-        elif assets <= _FEW_ASSETS:
-            _mix(draws, root.reshape(-1, assets, assets), first, normals)
         else:
-            np.matmul(root, draws[:, rows], out=normals[:, rows])
+            multiply(root.reshape(-1, assets, assets), draws, first, normals)
+
+
+def multiply(matrices: Cube, rows: Cube, first: int, products: Cube) -> None:
+    """There is a matrix for each step, or one for all. The others are (step, row, path), and begin at the `first`."""
+    own = slice(first, first + matrices.shape[1])
+    if matrices.shape[1] <= _FEW_ASSETS:
+        _mix(rows, matrices, first, products)
+    else:
+        np.matmul(matrices, rows[:, own], out=products[:, own])
+
+
+@kernel
+def _by_pair(adjoints: Array, first: int, pulls: Cube, slopes: Cube) -> Cube:
+    steps, assets, paths = pulls.shape
+    sums = np.zeros((len(adjoints), assets * (assets - 1) // 2, paths))
+    for payoff in range(len(adjoints)):
+        for step in range(steps):
+            pair, slope = 0, slopes[min(step, len(slopes) - 1)]
+            for one in range(assets):
+                for other in range(one + 1, assets):
+                    total, weight = sums[payoff, pair], slope[one, other] / 2
+                    ones, others = adjoints[payoff, step, first + one], adjoints[payoff, step, first + other]
+                    one_pull, other_pull = pulls[step, one], pulls[step, other]
+                    for path in range(paths):
+                        total[path] += weight * (ones[path] * other_pull[path] + others[path] * one_pull[path])
+                    pair += 1
+    return sums
 
 
 @kernel
@@ -105,7 +144,6 @@ def _mix_evenly(draws: Cube, own: float, shared: float, first: int, assets: int,
 
 @kernel
 def _mix(draws: Cube, roots: Cube, first: int, normals: Cube) -> None:
-    """There is a root for each step, or one for all."""
     for step in range(len(normals)):
         root = roots[min(step, len(roots) - 1)]
         for asset in range(len(root)):

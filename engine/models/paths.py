@@ -72,18 +72,6 @@ class Paths:
 
 
 @dataclass(frozen=True)
-class OwnNoise:
-    """The normal in each log return that can move while all the model's other randomness stays as it is."""
-
-    deviations: Cube
-    """(step, asset, path or 1): how far the return moves with it. Only about so, unless the model is `proportional`."""
-    pulls: Cube
-    """(step, asset, path): how fast the log density falls as it rises."""
-    precision: Grid
-    """(step or 1, asset): the variance of the pulls."""
-
-
-@dataclass(frozen=True)
 class VolatilityPaths:
     """One block of volatilities, and the law of the log returns given them and any jumps."""
 

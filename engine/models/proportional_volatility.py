@@ -11,7 +11,7 @@ from pydantic import Field
 
 from requote.engine.market.market import Market
 from requote.engine.models.base import Dynamics, each
-from requote.engine.models.paths import Paths, Shocks, VolatilityPaths
+from requote.engine.models.paths import VolatilityPaths
 from requote.engine.models.stochastic_volatility import (
     LongRunVolatility,
     RandomVolatility,
@@ -46,12 +46,12 @@ class _ProportionalVolatility(RandomVolatility):
         surprises[:, self.vol_of_vol < _NO_NOISE] = 0.0
         return surprises
 
-    def _noise_factor(self, paths: Paths) -> float:
+    def _noise_factor(self, variances: Cube) -> float:
         return self.noise_share
 
-    def _step(self, shocks: Shocks, out: VolatilityPaths) -> None:
+    def _step(self, normals: Cube, starts: Cube, out: VolatilityPaths) -> None:
         terms = self.lengths, self.rho, self.noise_share * self.vol_of_vol, self.pull, self.push
-        _step_proportional(shocks.normals, *terms, out.volatilities, out.variances, out.shifts)
+        _step_proportional(normals, starts, *terms, out.volatilities, out.variances, out.shifts)
 
 
 class _Reverting(_ProportionalVolatility):
@@ -86,6 +86,7 @@ class _LognormalVariance(_ProportionalVolatility):
 @kernel
 def _step_proportional(
     normals: Cube,
+    starts: Cube,
     lengths: Row,
     rho: Row,
     noise: Row,
@@ -106,7 +107,7 @@ def _step_proportional(
     for step in range(steps):
         length, root = lengths[step], np.sqrt(lengths[step])
         for asset in range(assets):
-            before, after = sigma[step, asset], sigma[step + 1, asset]
+            before, after = starts[step, asset] if step < len(starts) else sigma[step, asset], sigma[step + 1, asset]
             spot, own = normals[step, asset], normals[step, assets + asset]
             along, across = rho[asset], np.sqrt(1 - rho[asset] ** 2)
             for path in range(paths):

@@ -17,11 +17,12 @@ from requote.engine.market.reading import read_correlation, square_root
 from requote.engine.models.base import Dynamics, Model, each
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.mixing import Mixer
-from requote.engine.models.paths import OwnNoise, Paths, Shocks, State, VolatilityPaths
-from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.models.paths import Paths, Shocks, State, VolatilityPaths
+from requote.engine.models.sweeps import ReturnChange, ReturnSweep, Seeds, Sweep
+from requote.engine.models.volatility_sweep import Restepped, VolatilityChange, VolatilitySweep
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.numerics.kernel import inline, kernel
 from requote.engine.spec.base import NUMBER, Correlation, Volatility, per_asset
-from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import Correlations
 
 if TYPE_CHECKING:
@@ -44,14 +45,14 @@ _MOST_CORRELATION = 1 - 1e-13
 class RandomVolatility(Dynamics):
     """The second block of draws makes U, the part of B that is independent of every W. The assets' are correlated."""
 
-    proportional, cost = True, 4.5
+    proportional, cost, sweep_cost = True, 4.5, (22.0, 7.0)
 
     def __init__(self, market: Market, times: Row, terms: "VolatilityModel") -> None:
         super().__init__(market, times, terms)
         self.initial: Row = np.array([curve.values[0] for curve in market.volatilities])
         self.rho: Row = np.clip(each(terms.spot_correlation, market), -_MOST_CORRELATION, _MOST_CORRELATION)
         self.vol_of_vol = each(terms.vol_of_vol, market)
-        self._own_mixer = terms.own_mixer(market) or self._mixer
+        self._own_mixer = terms.own_mixer(market) or self.mixer
         self._drags = np.zeros(market.assets)
         for asset, quanto in market.quantos.items():
             self._drags[asset] = quanto.drag
@@ -84,12 +85,12 @@ class RandomVolatility(Dynamics):
     def surprises(self, volatilities: Cube) -> Cube: ...
 
     @abstractmethod
-    def _noise_factor(self, paths: Paths) -> Cube | float:
-        """The volatility of log σ over each step, per unit of `vol_of_vol`."""
+    def _noise_factor(self, variances: Cube) -> Cube | float:
+        """The volatility of log σ over steps with these variances, per unit of `vol_of_vol`."""
 
     @abstractmethod
-    def _step(self, shocks: Shocks, out: VolatilityPaths) -> None:
-        """Fill `out`, which has today's volatilities."""
+    def _step(self, normals: Cube, starts: Cube, out: VolatilityPaths) -> None:
+        """Fill `out`. A step begins at its row of `starts`, or without one where the last ended."""
 
     @cached_property
     def diffusion_variances(self) -> Grid:
@@ -98,43 +99,52 @@ class RandomVolatility(Dynamics):
     def shocks(self, draws: Cube) -> Shocks:
         """The normals have a row for each asset's W, and then one for each asset's U."""
         counts = self.jumps.counts(draws) if self.jumps else None
-        if self._mixer.independent and self._own_mixer.independent:
+        if self.mixer.independent and self._own_mixer.independent:
             return Shocks(draws, draws, counts)
         normals = aligned_empty(len(draws), 2 * self.market.assets, draws.shape[2])
-        self._mixer.fill(normals, draws, 0)
+        self.mixer.fill(normals, draws, 0)
         self._own_mixer.fill(normals, draws, self.market.assets)
         return Shocks(normals, draws, counts)
 
-    def volatility_response(self, paths: Paths) -> Cube | None:
-        if not self.rho.any():
-            return None
-        lengths = self.lengths[:, None, None]
-        response: Cube = (self.rho * self.vol_of_vol)[:, None] * np.sqrt(lengths) * self._noise_factor(paths)
-        return response
+    def leverage(self, paths: Paths) -> Cube | None:
+        return self._leverage(paths.variances) if self.rho.any() else None
 
-    @cached_property
-    def own_variances(self) -> Grid | None:
-        if self._mixer.precision is None or self._unexplained.precision is None:
-            return None
-        variances: Grid = (1 - self.rho**2) * self.diffusion_variances / self._own_precision
-        return variances
+    def _leverage(self, variances: Cube) -> Cube:
+        response = (self.rho * self.vol_of_vol)[:, None] * self._noise_factor(variances)
+        leverage: Cube = response * np.sqrt(self.lengths[:, None, None] / (variances + SMALL))
+        return leverage
 
-    def own_noise(self, paths: Paths, steps: int) -> OwnNoise:
-        """It is Z: moving that moves W and U, and leaves B."""
-        spot, assets = super().own_noise(paths, steps), self.market.assets
-        along, across = self.rho[:, None], np.sqrt(1 - self.rho**2)[:, None]
-        pulls = across * spot.pulls - along * self._unexplained.pulls(paths.shocks.normals[:steps, assets : 2 * assets])
-        return OwnNoise(across * np.sqrt(paths.variances[:steps]), pulls, self._own_precision)
+    def sweep(self, paths: Paths, seeds: Seeds) -> Sweep:
+        return VolatilitySweep(paths, seeds, ReturnSweep(paths, seeds, self.dividends, self._ones), self._restep)
 
-    @cached_property
-    def _unexplained(self) -> Mixer:
-        """U's correlations, which steer nothing where no volatility moves with its spot."""
-        return self._own_mixer if self.rho.any() else Mixer(np.eye(self.market.assets), None)
+    def change_to(self, nudged: Self, watched: bool) -> VolatilityChange:
+        log_spots, nothing = np.log(nudged.market.spots / self.market.spots), 0 * self.carry
+        returns = ReturnChange(log_spots, nudged._known_drift - self._known_drift, nothing, nothing)
+        same_steps = np.array_equal(nudged.initial, self.initial) and np.array_equal(nudged.lengths, self.lengths)
+        return VolatilityChange(returns, nudged.initial, None if same_steps else nudged._restep)
+
+    def by_correlation(self, sweep: Sweep, shocks: Shocks) -> Cube:
+        """Unless they have their own, the volatilities take the market's correlation too."""
+        found = super().by_correlation(sweep, shocks)
+        if self._own_mixer is self.mixer:
+            found += self.mixer.by_correlation(sweep.normals, shocks.normals, self.market.assets)
+        return found
 
     @property
-    def _own_precision(self) -> Grid:
-        precision: Grid = (1 - self.rho**2) * self._mixer.diagonals + self.rho**2 * self._unexplained.diagonals
-        return precision
+    def _known_drift(self) -> Grid:
+        """The part of each log return that `_restep` leaves out, the jumps themselves aside."""
+        drift: Grid = self.carry + np.outer(self.lengths, self._drags * self.initial)
+        return drift - self.jumps.log_moment(1) if self.jumps else drift
+
+    def _restep(self, normals: Cube, starts: Cube, watched: bool) -> Restepped:
+        out = self._empty_paths(self.today, self.lengths.size, normals.shape[2])
+        self._step(normals, starts, out)
+        _add_independent_parts(normals, self.rho, out.variances, out.shifts)
+        moves, ends = out.shifts, out.volatilities[1:]
+        if not self.known_growth:
+            moves = moves - (starts + ends) * np.outer(self.lengths / 2, self._drags)[:, :, None]
+        leverage = self._leverage(out.variances) if watched else None
+        return Restepped(moves, ends, out.variances, leverage)
 
     def _empty_paths(self, start: State, steps: int, paths: int) -> VolatilityPaths:
         """With room for the volatilities and the variances of so many steps, and for all the shifts."""
@@ -145,7 +155,7 @@ class RandomVolatility(Dynamics):
 
     def volatility_paths(self, shocks: Shocks, start: State) -> VolatilityPaths:
         out = self._empty_paths(start, self.lengths.size, shocks.draws.shape[2])
-        self._step(shocks, out)
+        self._step(shocks.normals, out.volatilities[:1], out)
         self._add_jumps(shocks, out.shifts)
         if self.known_growth:
             return out
@@ -211,6 +221,7 @@ class VolatilityModel(Model):
     matrix. By default the market's `correlation`."""
 
     draws: ClassVar[tuple[str, ...]] = ("spot", "volatility")
+    takes_curves: ClassVar[bool] = False
 
     def own_mixer(self, market: Market) -> Mixer | None:
         """That of `volatility_correlation`, if it is given."""
@@ -225,7 +236,3 @@ class VolatilityModel(Model):
     def check(self, market: Market) -> None:
         self.own_mixer(market)
         super().check(market)
-        for asset, curve in enumerate(market.volatilities):
-            if not curve.flat:
-                message = f"Under {self.type} this is today's volatility: send one number, not a curve."
-                raise invalid(f"market.assets[{asset}].volatility", message)

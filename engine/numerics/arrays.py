@@ -36,12 +36,14 @@ def power_of_two(at_least: float) -> int:
     return 1 << min(max(int(np.ceil(np.log2(at_least))), 0), 16)
 
 
-def hidden_uniform(normals: Row) -> Row:
+def hidden_uniform(normals: Array) -> Array:
     """The digits of a normal beyond its first six or so: a uniform that has no bearing on its path.
 
     A power of two for a factor would leave a draw in single precision only a few values.
     """
-    return (1e6 * math.sqrt(2) * normals) % 1
+    digits = 1e6 * math.sqrt(2) * normals
+    digits -= np.floor(digits)
+    return digits
 
 
 def running_sums(rows: Array) -> Array:

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.numerics.arrays import Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.numerics.kernel import inline, kernel
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.numerics.vectormath import exp, log, normal_cdf
+from requote.engine.numerics.vectormath import exp, lanes, log, normal_cdf
+
+Pair = tuple[float, float]
+_NUDGE = 1e-7
 
 
 class Bridges(NamedTuple):
@@ -47,7 +50,17 @@ class Bridges(NamedTuple):
 
     def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
         """Take `extreme` as far up (side 1) or down (−1) as each step goes, given a normal for each (step, path)."""
-        _sample_extremes(*self, draws, side, *steps.indices(len(draws))[:2], extreme[None])
+        _sample_extremes(*self, _reaches(draws), side, *steps.indices(len(draws))[:2], extreme[None])
+
+    def peaks(self, reaches: Grid, side: int) -> Grid:
+        """(step, path): how far each step goes, given −2·log U for each, with U uniform."""
+        peaks = np.full(reaches.shape, -side * np.inf)
+        _sample_extremes(*self, reaches, side, 0, len(reaches), peaks)
+        return peaks
+
+    def peak_slopes(self, reaches: Grid, side: int, steps: Indices) -> tuple[Indices, Grid]:
+        """For one step of each path: the part that leads, and ([start, end, variance, leverage], path), its slopes."""
+        return _peak_slopes(*self, reaches, side, steps)
 
     def merged(self, starts: Indices) -> "Bridges":
         """With longer steps, which begin where these steps do."""
@@ -85,11 +98,11 @@ class SwappedBridges(NamedTuple):
     def largest_variances(self) -> Grid:
         return self._leading(np.array([each.largest_variances for each in self[:2]]), 1)
 
+    def peaks(self, reaches: Grid, side: int) -> Grid:
+        return self._leading(np.array([each.peaks(reaches, side) for each in self[:2]]), self.usual.leader)
+
     def extend(self, extreme: Row, draws: Grid, side: int, steps: slice = slice(None)) -> None:
-        peaks = np.full((2, *draws.shape), -side * np.inf)
-        for bridges, out in zip(self[:2], peaks, strict=True):
-            _sample_extremes(*bridges, draws, side, *steps.indices(len(draws))[:2], out)
-        extreme[:] = side * np.maximum(side * extreme, (side * self._leading(peaks, self.usual.leader)).max(0))
+        extreme[:] = side * np.maximum(side * extreme, (side * self.peaks(_reaches(draws), side)[steps]).max(0))
 
     def _leading(self, values: Cube, sign: int) -> Grid:
         """From (usual or other, step, path), the highest (sign 1) or the lowest (−1) of each path's parts."""
@@ -100,19 +113,33 @@ class SwappedBridges(NamedTuple):
 
 
 @inline
-def _leveraged(variance: float, leverage: Grid, step: int, path: int, distance: float) -> float:
+def _leveraged(variance: float, leverage: float, distance: float) -> float:
     """A step's variance on the way to a log level this far above the middle of its ends, and back.
 
     Volatility that moves with the spot is not the same there. Left out, that is a bias of first order in the step.
     """
-    if not len(leverage):
-        return variance
-    change = 1.0 + 0.5 * min(max(leverage[step, path] * distance, -1.0), 1.0)
+    change = 1.0 + 0.5 * min(max(leverage * distance, -1.0), 1.0)
     return variance * change * change
 
 
 @inline
-def _placed_jump(jumps: Grid, step: int, path: int) -> tuple[float, float]:
+def _leverage_at(leverage: Grid, step: int, path: int) -> float:
+    found: float = leverage[step, path] if len(leverage) else 0.0
+    return found
+
+
+@inline
+def _peak(start: float, end: float, variance: float, leverage: float, jumps: Pair, reach: float, side: int) -> float:
+    """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer)."""
+    move = log(end / start) - jumps[0] - jumps[1]
+    rough = 0.5 * side * np.sqrt(move * move + reach * variance)
+    width = np.sqrt(move * move + reach * _leveraged(variance, leverage, rough))
+    peak: float = start * exp(jumps[0] + 0.5 * (move + side * width))
+    return peak if start > 0 else 0.0  # Dividends have taken all of it.
+
+
+@inline
+def _placed_jump(jumps: Grid, step: int, path: int) -> Pair:
     """The jump before a step's bridge and the one after it. Steps take turns, so that jumps are on time on average."""
     if not len(jumps):
         return 0.0, 0.0
@@ -142,7 +169,7 @@ def _survive(
                 before, after = room[path], -side * log(level[path] / barrier)
                 early, late = _placed_jump(own_jumps, step, path)
                 start, end = before - side * early, after + side * late
-                local = _leveraged(variance[path], own_leverage, step, path, 0.5 * side * (start + end))
+                local = _leveraged(variance[path], _leverage_at(own_leverage, step, path), 0.5 * side * (start + end))
                 touched = (before <= 0) | (start <= 0) | (end <= 0) | (after <= 0)
                 chance = 0.0 if touched else 1.0 - exp(-2.0 * start * end / local)
                 clear[path] = chance if worst * chance < worst * clear[path] else clear[path]
@@ -153,41 +180,66 @@ def _survive(
 
 
 @kernel
+def _reaches(draws: Grid) -> Grid:
+    reaches = np.empty(draws.shape)
+    for step in range(len(draws)):
+        draw, reach = draws[step], reaches[step]
+        for path in range(reach.size):
+            reach[path] = -2.0 * log(normal_cdf(-draw[path]))
+    return reaches
+
+
+@kernel
 def _sample_extremes(
     levels: Cube,
     variances: Cube,
     leverage: Cube,
     jumps: Cube,
     leader: int,
-    draws: Grid,
+    reaches: Grid,
     side: int,
     first: int,
     last: int,
     extremes: Grid,
 ) -> None:
-    """A bridge that moves by x with variance v reaches (x ± √(x² − 2v·log U)) / 2 (Ben Ameur, Breton and L'Ecuyer).
-
-    `extremes` has one row for all the steps, or one for each.
-    """
+    """`extremes` has one row for all the steps, or one for each."""
     parts, _, paths = variances.shape
-    reaches, peaks = np.empty(paths), np.empty(paths)
+    peaks = np.empty(paths)
     for step in range(first, last):
-        draw, extreme = draws[step], extremes[step % len(extremes)]
+        reach, extreme = reaches[step], extremes[step % len(extremes)]
         for path in range(paths):
-            reaches[path], peaks[path] = -2.0 * log(normal_cdf(-draw[path])), -leader * np.inf
+            peaks[path] = -leader * np.inf
         for part in range(parts):
             start, end, variance = levels[part, step], levels[part, step + 1], variances[part, step]
             own_leverage, own_jumps = leverage[part], jumps[part]
-            for path in range(paths):
-                early, late = _placed_jump(own_jumps, step, path)
-                move, reach = log(end[path] / start[path]) - early - late, reaches[path]
-                rough = 0.5 * side * np.sqrt(move * move + reach * variance[path])
-                width = np.sqrt(move * move + reach * _leveraged(variance[path], own_leverage, step, path, rough))
-                peak = start[path] * exp(early + 0.5 * (move + side * width))
-                peak = peak if start[path] > 0 else 0.0  # dividends have taken all of it
+            for path in lanes(paths):
+                slope, placed = _leverage_at(own_leverage, step, path), _placed_jump(own_jumps, step, path)
+                peak = _peak(start[path], end[path], variance[path], slope, placed, reach[path], side)
                 peaks[path] = peak if leader * peak > leader * peaks[path] else peaks[path]
         for path in range(paths):
             extreme[path] = peaks[path] if side * peaks[path] > side * extreme[path] else extreme[path]
+
+
+@kernel
+def _peak_slopes(
+    levels: Cube, variances: Cube, leverage: Cube, jumps: Cube, leader: int, reaches: Grid, side: int, steps: Indices
+) -> tuple[Indices, Grid]:
+    parts, slopes = np.zeros(steps.size, np.int64), np.zeros((4, steps.size))
+    for path, step in enumerate(steps):
+        reach, leading = reaches[step, path], -leader * np.inf
+        for part in range(len(levels)):
+            start, end, variance = levels[part, step, path], levels[part, step + 1, path], variances[part, step, path]
+            slope, rest = _leverage_at(leverage[part], step, path), (_placed_jump(jumps[part], step, path), reach, side)
+            peak = _peak(start, end, variance, slope, *rest)
+            if leader * peak > leader * leading:
+                parts[path], leading, more = part, peak, 1 + _NUDGE
+                slopes[0, path] = (_peak(start * more, end, variance, slope, *rest) - peak) / (_NUDGE * start + SMALL)
+                slopes[1, path] = (_peak(start, end * more, variance, slope, *rest) - peak) / (_NUDGE * end + SMALL)
+                slopes[2, path] = (_peak(start, end, variance * more, slope, *rest) - peak) / (
+                    _NUDGE * variance + SMALL
+                )
+                slopes[3, path] = (_peak(start, end, variance, slope + _NUDGE, *rest) - peak) / _NUDGE
+    return parts, slopes
 
 
 def merge_steps(draws: Cube, lengths: Row, ends: Indices) -> Cube:

@@ -12,6 +12,7 @@ from requote.engine.anchors.control import repeated_settings
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
+from requote.engine.greeks.report import report
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.notices import NEVER_PAYS
 from requote.engine.pricing.surface_notices import surface_notices
@@ -19,7 +20,7 @@ from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import PricingError
 from requote.engine.spec.method import Greek, GreekEstimator
 from requote.engine.spec.plan import Plan
-from requote.engine.spec.results import Greeks, Notice, QuoteResult, Report
+from requote.engine.spec.results import Estimate, Greeks, Notice, QuoteResult, Report
 from requote.engine.spec.times import Clock, written
 from requote.engine.statistics.run import Tolerance, default_error
 from requote.engine.variance.base import Choice
@@ -46,7 +47,6 @@ class PreparedJob(Protocol[R]):
         """`refining` marks the new anchor as an idle worker's, not a caller's."""
 
 
-_GREEK_ORDER: tuple[Greek, ...] = ("delta", "vega", "rho", "theta", "gamma", "vega_by_expiry")
 _NOTHING = 1e-12
 """A price that is less than this share of the trade's size may be what rounding leaves of zero."""
 _NEVER_PAYS = 0.25
@@ -59,7 +59,7 @@ class BaseQuote(ABC):
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         self.request, self.trade, self.method = request, trade, request.method
         self.tolerance, self.warnings = Tolerance.of(request.accuracy, trade.size), list(trade.warnings)
-        self.greeks = [greek for greek in _GREEK_ORDER if greek in request.greeks]
+        self.greeks = request.estimated_greeks
 
     @abstractmethod
     def program(
@@ -94,6 +94,10 @@ class BaseQuote(ABC):
         if nothing and case.market.assets and not Pilot(case).routes():
             self.tolerance = Tolerance(_NEVER_PAYS * default_error(self.trade.size))
             self.warnings.append(NEVER_PAYS)
+
+    def exact_greeks(self, values: Mapping[Greek, Sequence[float]], name: str, case: PricingCase) -> Greeks | None:
+        estimates = {greek: [Estimate(value=each, std_error=0.0) for each in found] for greek, found in values.items()}
+        return report(estimates, dict.fromkeys(values, name), case, self.request)
 
     def exact_result(
         self, price: float, seed: int, greeks: Greeks | None, resolved: Choice, **fields: Any

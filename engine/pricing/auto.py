@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from requote.engine.cases.case import PricingCase
+from requote.engine.greeks.choice import FEW_ASSETS
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.rounds import Program, time_is_left
 from requote.engine.pricing.simulation import Simulation
@@ -30,8 +31,6 @@ _AT_ODDS = 5.0
 """Standard errors between two pilots that chance doesn't explain."""
 _RARE, _UNCOMMON = 0.02, 0.3
 """Shares of paying paths under which importance sampling is tried at any cost, and as a rival."""
-_FEW_ASSETS = 3
-"""Conditioned Greeks bump each asset apart. With more, conditioning must first win as a rival."""
 
 
 class Auto:
@@ -62,7 +61,7 @@ class Auto:
         if not self._greeks:
             return True
         if plan.conditioning != "none":
-            return self._case.market.assets <= _FEW_ASSETS
+            return self._case.market.assets <= FEW_ASSETS
         return not (self._case.dynamics.jumps and "delta_hedge" in plan.controls)
 
     def improve(

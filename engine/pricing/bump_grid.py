@@ -9,13 +9,13 @@ from requote.engine.anchors import expansion
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.anchors.expansion import REACH, Expansion
 from requote.engine.cases.case import PricingCase
+from requote.engine.greeks.risks import Axis
 from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import TINY, Grid, Row
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task
 from requote.engine.sampling.splitmix import stream
-from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.run import REPLICATES, Run
 
@@ -48,15 +48,15 @@ class BumpGrid:
     def stretch(self, move: Row) -> float:
         """How many times a move of the risk factors makes one step along it."""
         factors, scales = self._centre.case.risk_factors, self._scales
-        spots, *others = (factors.largest(move, kind) for kind in ("spot", "volatility", "rate", "time"))
-        moves = dict[Greek, Row](zip(("vega", "rho", "theta"), others, strict=True))
-        distances, most = [scales.distance(spots)], np.inf
-        for greek, by in {"delta": spots, **moves}.items():
+        moves = {Axis(kind): factors.largest(move, kind) for kind in ("spot", "volatility", "rate", "time")}
+        distances, most = [], np.inf
+        for axis, by in moves.items():
             if np.any(by):
-                distances += [float(np.linalg.norm(by / scales.of(greek)))] * (greek in moves)
-                shares = np.abs(by) / np.maximum(np.minimum(*scales.room(greek)), TINY)
+                on_spots = axis.kind == "spot"
+                distances.append(scales.distance(by) if on_spots else float(np.linalg.norm(by / scales.of(axis))))
+                shares = np.abs(by) / np.maximum(np.minimum(*scales.room(axis)), TINY)
                 # In a sum, the spots use up the room to a barrier together.
-                most = min(most, 1 / max(shares.sum() if greek == "delta" else shares.max(), TINY))
+                most = min(most, 1 / max(shares.sum() if on_spots else shares.max(), TINY))
         return min(self._width / float(np.linalg.norm(distances)), _MARGIN * most / REACH)
 
     def work(self, axes: int, samples: int) -> float:

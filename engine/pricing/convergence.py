@@ -70,20 +70,24 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
     run, simulation = done.run, done.run.experiment
     earlier = simulation.control.greeks if simulation.control else {}
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
+    own_grid = simulation.sensitivities[0].case
+    thinning = run.fit().deviation * own_grid.computed_bias.steps if own_grid is not simulation.case else 0.0
     for greek, outputs in simulation.places.items():
         for asset, output in enumerate(outputs):
             fit = run.fit(output)
             ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
-            checks = map(run.fit, simulation.checks.get(greek, [])[asset :: len(outputs)])
-            stencil, dates, doubt, *_ = *(beyond_noise(each.value, _NOISE * each.std_error) for each in checks), 0, 0, 0
-            errors = done.errors(output).plus(approximation=stencil, time_steps=dates, policy=doubt)
+            per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
+            errors = done.errors(output).plus(time_steps=thinning * per_price)
+            for part, checks in simulation.checks[greek]:
+                check = run.fit(checks[asset])
+                errors = errors.plus(**{part: beyond_noise(check.value, _NOISE * check.std_error)})
             if greek in earlier:  # The anchor's many paths saw what these few may not.
                 stored = earlier[greek][asset]
-                inherited = min(abs(fit.beta), 1.0) * stored.errors.approximation
-                errors = errors.plus(approximation=beyond_noise(inherited, errors.approximation))
+                for part in ("approximation", "time_steps"):
+                    inherited = min(abs(fit.beta), 1.0) * getattr(stored.errors, part)
+                    errors = errors.plus(**{part: beyond_noise(inherited, getattr(errors, part))})
                 ratio = ratio if fresh else stored.cold_ratio
             if policy := simulation.case.policy:
-                per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
                 errors = errors.plus(policy=loss_in_greek(policy, simulation.case.trade, greek, per_price))
             greeks[greek].append(StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio))
     return greeks

@@ -4,7 +4,6 @@ The mean is that of the fine grid, so anchors, Greeks and the allowance for bias
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 from requote.engine.anchors.control import AnchorControl
@@ -23,9 +22,11 @@ _FINE_SHARE = 1 / 8
 """Of the paths, that take the fine grid. The best share is near this wherever two levels pay."""
 _UNTHINNED_WORK = 0.05
 """About the share of a path's work that is not in its steps."""
-_WORTH_TWO_LEVELS, _BEARABLE = 1.0, 1.5
-"""Variance times work, over one level's: the most for a figure with a target, and for any other Greek. A trial leaves
-out what Sobol points gain by fewer dates. On daily notes a wrong yes cost a fifth more, and a wrong no four times."""
+_WORTH_TWO_LEVELS = 1.0
+"""The most that variance times work may be, over one level's. A trial leaves out what Sobol points gain by fewer dates.
+On daily notes a wrong yes cost a fifth more, and a wrong no four times."""
+_FINE_GREEKS = 0.5
+"""Of those paths, that the Greeks take."""
 _LONG_ROUNDS = 8
 """A run with fewer first rounds' work to do doesn't repay a trial of sparse dates."""
 
@@ -36,29 +37,20 @@ def simulation_of(case: PricingCase, plan: Plan, key: int, control: AnchorContro
     return (TwoLevels if two_levels else Simulation)(case, plan, key, control, wanted)
 
 
-def gains_by_sparse_dates(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> Program[bool]:
-    """Whether most paths should skip most of the dates that only watch a barrier. A short trial tells."""
+def gains_by_sparse_dates(run: Run[Simulation], tolerance: Tolerance, greeks: bool) -> Program[bool]:
+    """Whether most paths should skip most of the dates that only watch a barrier. A short trial of the price tells."""
     own = run.experiment
     if own.control or own.plan.multilevel or own.source.batched:
         return False
-    if run.projected(tolerances) < _LONG_ROUNDS * run.samples or not own.case.sparse:
+    if not (greeks or run.projected({0: tolerance}) >= _LONG_ROUNDS * run.samples) or not own.case.sparse:
         return False
-    trial = Run(Levels(own.case, own.case.sparse, Plan(), stream(own.key, "sparse"), None, own.wanted), essential=False)
-    if not trial.experiment.alike:
-        return False
+    trial = Run(_sparse_levels(own.case, Plan(), stream(own.key, "sparse"), None, own.wanted), essential=False)
     yield from trial.grow(min(run.samples, FIRST_SAMPLES))
     if not trial.samples:
         return False
     coarse = own.case.sparse.times.size / own.case.times.size + _UNTHINNED_WORK
-
-    def cost(output: int) -> float:
-        """Variance times work, over the run's own."""
-        variance, added = (each.fit(output).unaided_variance * each.samples for each in (run, trial))
-        return (1 + added / _FINE_SHARE / (variance + TINY)) * (coarse + _FINE_SHARE * (1 + coarse))
-
-    binding = max(cost(output) for output, tolerance in tolerances.items() if not tolerance.advisory)
-    greeks = max((cost(output) for outputs in own.places.values() for output in outputs), default=0.0)
-    return binding <= _WORTH_TWO_LEVELS and greeks <= _BEARABLE
+    variance, added = (each.fit().unaided_variance * each.samples for each in (run, trial))
+    return (1 + added / _FINE_SHARE / (variance + TINY)) * (coarse + _FINE_SHARE * (1 + coarse)) <= _WORTH_TWO_LEVELS
 
 
 class Levels(Difference):
@@ -73,17 +65,23 @@ class Levels(Difference):
         control: AnchorControl | None,
         wanted: Wanted,
     ) -> None:
+        wanted = replace(wanted, rough=True)
         self._leader = Simulation(fine, plan, key, control, wanted)
         beside = control and replace(control, case=coarse)
         self._follower = Simulation(coarse, plan, key, beside, wanted, self._leader)
         super().__init__(self._leader, self._follower)
-        self.alike = self._leader.checks == self._follower.checks
-        """Whether the two have the same outputs, which depends on their Greeks' estimators."""
+        self.simulations = self._leader, self._follower
 
     def _both(self, block: Block) -> tuple[Grid, Grid]:
         draws = self.source.draws(block)
         fine, paths = self._leader.rows(block, draws)
         return fine, self._follower.rows(block, draws, paths)[0]
+
+
+def _sparse_levels(case: PricingCase, plan: Plan, key: int, control: AnchorControl | None, wanted: Wanted) -> Levels:
+    """Both contracts read the fine grid's paths, so that the noise of their Greeks cancels too."""
+    assert case.sparse
+    return Levels(case, case.with_contract(case.sparse.contract), plan, key, control, wanted)
 
 
 class TwoLevels(Simulation):
@@ -94,10 +92,20 @@ class TwoLevels(Simulation):
         coarse = case.sparse
         assert coarse is not None
         plain = replace(plan, sampler="pseudo", construction="incremental", antithetic=False)
-        self._difference = Levels(case, coarse, plain, stream(key, "fine"), control, wanted)
-        self._bulk = Simulation(coarse, plan, key, control and replace(control, case=coarse), wanted)
+        shares = {group: _FINE_GREEKS * wanted.shares.get(group, 1.0) for group in self.group_costs if group}
+        self._difference = _sparse_levels(
+            case, plain, stream(key, "fine"), control, replace(self.settled, shares=shares)
+        )
+        self._bulk = Simulation(coarse, plan, key, control and replace(control, case=coarse), self.settled)
         self.source, self.widening = self._bulk.source, 2 * self._bulk.widening
         self.cost = self.cold_cost = self._bulk.cost + _FINE_SHARE * self._difference.cost
+        bulk, fine = self._bulk, self._difference.simulations
+        self.price_cost = bulk.price_cost + _FINE_SHARE * sum(each.price_cost for each in fine)
+        self.group_costs = {
+            group: cost + _FINE_SHARE * _FINE_GREEKS * sum(each.group_costs.get(group, 0.0) for each in fine)
+            for group, cost in bulk.group_costs.items()
+        }
+        self.greeks_set_up = bulk.greeks_set_up + fine[0].greeks_set_up
         self.outputs = [replace(output, outlier=output.outlier / _FINE_SHARE) for output in self.outputs]
 
     def sample(self, block: Block) -> Grid:

@@ -62,7 +62,7 @@ def samples_for_greeks(policy: PolicyContract, cost: float) -> int:
 
 def loss_in_greek(policy: PolicyContract, trade: Trade, greek: Greek, per_price: float) -> float:
     """The policy's loss changes over the same moves as the price does, and with the rate as the boundary does."""
-    if greek == "rho":
+    if greek in ("rho", "rho_by_pillar", "dividend"):
         per_price = max(per_price, 1 / max(2 * policy.forgone / (trade.size * trade.years), _LEAST_RATE))
     return policy.loss * per_price
 

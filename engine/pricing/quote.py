@@ -10,7 +10,6 @@ from requote.engine.cases.grid import default_steps, time_grid
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
 from requote.engine.formulas.closed_forms import closed_form, on_a_surface
-from requote.engine.greeks.base import with_expiries
 from requote.engine.greeks.choice import check_greeks, fallback_notice
 from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
@@ -122,9 +121,7 @@ class Quote(BaseQuote):
 
     def _certain(self, task: Task, seed: int) -> Finished[QuoteResult]:
         case, details = self.case, Details(self.case)
-        greeks = certain_greeks(case, self.greeks) if self.greeks else None
-        if greeks and "vega_by_expiry" in self.greeks:
-            greeks = with_expiries(greeks, [], case, task.clock)
+        greeks = self.exact_greeks(certain_greeks(case, self.greeks), "exact", case) if self.greeks else None
         notices = fallback_notice(case, self.method, greeks.estimators) if greeks else []
         fields = {"notices": notices, **details.fields(details.certain(), task.clock)}
         return Finished(self.exact_result(float(case.central.real_payoffs()[0]), seed, greeks, {}, **fields))
@@ -136,7 +133,7 @@ class Quote(BaseQuote):
             return None
         stored = {greek: [StoredGreek(value=each) for each in found] for greek, found in values.items()}
         result = self.exact_result(
-            price, seed, task.reported(stored, dict.fromkeys(values, "closed_form")), {"closed_form": True}
+            price, seed, self.exact_greeks(values, "closed_form", self.case), {"closed_form": True}
         )
         anchor = {
             "steps_per_year": default_steps(self.trade),

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.anchors.control import AnchorControl, choose_anchor
-from requote.engine.cases.grid_bias import GridRun
+from requote.engine.cases.grid_bias import GridRun, fine_enough
 from requote.engine.greeks.choice import fallback_notice
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
+from requote.engine.pricing.greek_effort import allotted, sharpen
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
 from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
@@ -70,6 +71,8 @@ class Simulated:
             done, measured_at = yield from converge(run, tolerances, self.task.quote.method, self.callers_target)
             if self.task.case.policy and self.callers_target is None:
                 done = yield from make_room(done, self.task.case.policy, self.task.quote.tolerance)
+            if done.converged:
+                yield from sharpen(done.run, self.task.quote.tolerance, self.task.quote.request.max_seconds)
             attempts.append(self._written(done, tolerances, measured_at))
             if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
                 break
@@ -82,33 +85,53 @@ class Simulated:
         """Run the first rounds, drop an anchor that doesn't help, and let `auto` choose."""
         task, quote, refining = self.task, self.task.quote, self.callers_target is not None
         key = stream(self.seed, int(refining), control.anchor.stream if control else "cold")
-        steps = self._steps_beside(control)
+        steps = self._steps_beside(control) if control else (yield from self._computed_steps(key))
         case, named = task.on_grid(steps), {**task.named, "steps_per_year": steps}
         if control and (control.anchor.inputs, control.anchor.steps_per_year) == (quote.inputs, steps):
             control = replace(control, case=case)
 
+        wanted = task.wanted(narrowing)
+
         def build(plan: Plan) -> Simulation:
-            return simulation_of(case, plan, key, control, task.wanted(narrowing))
+            return simulation_of(case, plan, key, control, wanted)
 
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         free = quote.method.preset == "auto" and not case.policy  # A policy comes with its own plan.
         auto = Auto(case, named, conditioning, bool(task.greeks)) if free else None
         earlier = control.anchor.plan if control and task.record else None
-        run = Run(build(auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)))
+        plan = auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)
+        if auto and not control and case.sparse:
+            # This too is settled on the price alone, before the Greeks tabulate the fine grid.
+            pilot = Run(Simulation(case, plan, key))
+            yield from pilot.grow(pilot.first_size(quote.tolerance))
+            if (yield from gains_by_sparse_dates(pilot, quote.tolerance, bool(task.greeks))):
+                auto = Auto(case, named | {"multilevel": True}, conditioning, bool(task.greeks))
+                plan = replace(plan, multilevel=True)
+        run = Run(build(plan))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
         tolerances = tolerances_for(run, quote.tolerance, task.greek_targets, self.callers_target is not None)
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, tolerances):
             return (yield from self._begin(None, narrowing))
-        if auto and (yield from gains_by_sparse_dates(run, tolerances)):
-            auto = Auto(case, named | {"multilevel": True}, conditioning, bool(task.greeks))
-            sparse = Run(build(replace(run.experiment.plan, multilevel=True)), essential=False)
-            yield from sparse.grow(run.samples)
-            run = sparse if sparse.samples else run
+        if task.greeks:
+            wanted = replace(wanted, shares=allotted(run, tolerances, task.greek_targets))
+            run = run.continued(build(run.experiment.plan))
         run = (yield from auto.improve(run, build, tolerances)) if auto else run
         if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier
             yield from run.grow(self._first_size(run))
         return run, tolerances
+
+    def _computed_steps(self, key: int) -> Program[int | None]:
+        """Steps a year. Where their bias is computed they are chosen first, as Greeks tabulate a grid many times."""
+        steps: int | None = self.task.named["steps_per_year"]
+        case, tolerance = self.task.case, self.task.quote.tolerance
+        if case.probed or not self.task.quote.chooses_grid or tolerance.paths or not case.computed_bias.steps:
+            return steps
+        pilot = Run(Simulation(case, Plan(steps_per_year=steps), key))
+        yield from pilot.grow(pilot.first_size(tolerance))
+        target, deviation = self.callers_target or tolerance.whole(pilot.fit().value) or math.inf, pilot.fit().deviation
+        found = fine_enough(case, target / deviation) if deviation and not pilot.out_of_time else None
+        return found[1] if found else steps
 
     def _first_size(self, run: Run[Simulation]) -> int:
         control, refining = run.experiment.control, self.callers_target is not None
@@ -116,10 +139,10 @@ class Simulated:
         least = FIRST_SAMPLES if controlled else fewest_samples(run.experiment) * (1 + refining)
         return run.first_size(self.task.quote.tolerance, least)
 
-    def _steps_beside(self, control: AnchorControl | None) -> int | None:
+    def _steps_beside(self, control: AnchorControl) -> int | None:
         """Steps a year: an anchor's, if measuring its bias made them finer than ours."""
         steps: int | None = self.task.named["steps_per_year"]
-        measured = control.anchor.steps_per_year if control and control.anchor.measured else None
+        measured = control.anchor.steps_per_year if control.anchor.measured else None
         return measured if measured and steps and self.task.quote.chooses_grid and measured > steps else steps
 
     def _does_most(self, control: AnchorControl | None) -> bool:
@@ -140,7 +163,7 @@ class Simulated:
         unit = self.callers_target or target or fit.std_error
         stored = measured_greeks(done, unit and math.sqrt(run.samples / cold) / unit, fresh=bool(self.callers_target))
         shares = _shares(stored, task.greek_targets)
-        estimators = {greek: each.name for greek, each in simulation.sensitivities[0].estimators.items()}
+        estimators = simulation.estimators
         greeks, details = task.reported(stored, estimators), [done.estimate(each) for each in simulation.detail_places]
         notices = list(grid_notices(task.case, plan, fit, done))
         sound = all(each.code == "not_converged" for each in notices)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,13 +14,12 @@ from requote.engine.cases.grid import time_grid
 from requote.engine.greeks.sensitivities import Sensitivities, Wanted
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.pricing.details import Details
-from requote.engine.pricing.policies import CALLS_IN_SAMPLES, WIDER_BLOCKS, PolicyValuation, samples_for_greeks
+from requote.engine.pricing.policies import CALLS_IN_SAMPLES, WIDER_BLOCKS, PolicyValuation
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
-from requote.engine.statistics.run import REPLICATES
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.registry import restricted
 from requote.engine.variance.valuation import Samples, Valuation
@@ -27,10 +27,8 @@ from requote.engine.variance.valuation import Samples, Valuation
 NO_GREEKS = Wanted()
 _SET_UP_NANOSECONDS = 1e6
 """Modelled, for a case."""
-_WHOLE_SAMPLES = 256 * REPLICATES
-"""The first so many are never spared."""
-_MAIN_GREEKS, _LEAST_SHARE = 1.7, 0.25
-"""Without targets, delta, gamma and vega may cost this many times the price, but get at least this share of paths."""
+_MOST_WIDENING = 4
+"""Blocks are larger when some Greeks take only a share of them, up to this."""
 
 
 def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[Row]:
@@ -62,35 +60,43 @@ class Simulation:
             today,
             *(Valuation(each, restricted(plan, each), bool(greeks)) for each in earlier),
         ]
-        self.sensitivities = [
-            Sensitivities(valuation, wanted._replace(greeks=list(own)))
-            for valuation, own in zip(self._valuations, (greeks, self._anchor_greeks), strict=False)
-        ]
         makers = [each.paths for each in self._valuations]
         self._coupling = Coupling([each.drawn_for for each in makers], bool(control and control.mirrored))
         self.emphasis = self._coupling.emphasis(self.case, today.loadings)
         self._layout = self._coupling.lengths, max(each.factors for each in makers), self.emphasis
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case, today.smoother, bool(today.paths.tilt))
-        self._share: float = leader._share if leader else self._affordable_share()
-        self.widening = round(self.case.dynamics.widening * (WIDER_BLOCKS if case.policy else 1) / self._share)
+        self.settled: Wanted = leader.settled if leader else wanted.settled(self.case)
+        self.sensitivities = [Sensitivities(today, self.settled)]
+        for valuation in self._valuations[1:]:
+            own = replace(wanted, greeks=list(self._anchor_greeks))
+            self.sensitivities.append(Sensitivities(valuation, own.settled(valuation.case)))
+        least_share = max(self.sensitivities[0].least_share, 1 / _MOST_WIDENING)
+        self.widening = round(self.case.dynamics.widening * (WIDER_BLOCKS if case.policy else 1) / least_share)
         each = [
-            self.source.pairing * (valuation.cost + own.cost - (1 - self._share) * own.spared_cost)
+            self.source.pairing * (valuation.cost + own.cost)
             for valuation, own in zip(self._valuations, self.sensitivities, strict=True)
         ]
         self.cold_cost = self.source.cost + each[0] + self.source.pairing * self.details.cost
         """Of a sample without the anchor's case."""
         self.cost = self.cold_cost + sum(each[1:])
+        self.price_cost = self.cold_cost - self.source.pairing * self.sensitivities[0].cost
+        self.group_costs = {group: self.source.pairing * cost for group, cost in self.sensitivities[0].costs.items()}
+        """Those of the price alone, and of each group of Greeks on a sample that it takes."""
         self._calls = CALLS_IN_SAMPLES * self.cost if case.policy else 0.0
-        self.set_up = _SET_UP_NANOSECONDS + self.sensitivities[0].set_up + self._calls
-        self._whole_samples = _WHOLE_SAMPLES
-        if case.policy:  # A refinement takes twice a cold quote's, and must gain by all of them.
-            self._whole_samples = max(2 * samples_for_greeks(case.policy, self.sensitivities[0].cost), _WHOLE_SAMPLES)
+        self.greeks_set_up = self.sensitivities[0].set_up
         self.outputs = [self._price_output(leader)]
         self.places = {greek: self._add(self._greek_outputs(greek)) for greek in greeks}
         """Where each Greek's outputs are."""
-        checked = {greek: each.checked for greek, each in self.sensitivities[0].estimators.items() if each.checked}
-        self.checks = {greek: self._add([Output()] * len(self.places[greek]) * checked[greek]) for greek in checked}
+        estimators = self.sensitivities[0].estimators
+        self.estimators = {greek: estimators[greek].name if greek in estimators else "exact" for greek in greeks}
+        self.checks = {
+            greek: [
+                (part, self._add([Output()] * len(places))) for part in (estimators[greek].checks if places else ())
+            ]
+            for greek, places in self.places.items()
+        }
+        """For each Greek: the parts of its error that are measured, and where their outputs are."""
         self.policy_places = [0, *self._add([Output()] * (EXCESSES + case.policy.grids - 1 if case.policy else 0))]
         """Where a `PolicyContract`'s rows are."""
         self.detail_places = self._add(self.details.outputs)
@@ -99,35 +105,33 @@ class Simulation:
 
     @property
     def conditions_greeks(self) -> bool:
-        return all(each.name == "conditioned" for each in self.sensitivities[0].estimators.values())
+        return set(self.estimators.values()) <= {"conditioned"}
 
     @property
     def rough(self) -> bool:
         """Whether any figure's samples jump as the market moves."""
         return self.case.contract.discontinuous or bool(self.detail_places) or not self.conditions_greeks
 
+    @property
+    def set_up(self) -> float:
+        """Modelled nanoseconds, without the anchor's case."""
+        return _SET_UP_NANOSECONDS + self.greeks_set_up + self._calls
+
     def work(self, samples: float) -> float:
-        """Modelled nanoseconds."""
-        return sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities) + self._calls + samples * self.cost
+        return (
+            self.set_up
+            + sum(_SET_UP_NANOSECONDS + each.set_up for each in self.sensitivities[1:])
+            + samples * self.cost
+        )
 
     def beside(self, move: Row) -> "Simulation":
         """The same after a move of the risk factors."""
         return Simulation(self.case.shifted(move), self.plan, self.key, None, self.wanted, self)
 
-    def _affordable_share(self) -> float:
-        """Of the paths, for the Greeks' dear differences."""
-        greeks, price = self.sensitivities[0], self.source.cost / self.source.pairing + self._valuations[0].cost
-        if not self.wanted.sparing or not greeks.spared_cost:
-            return 1.0
-        budget = _MAIN_GREEKS * price - max(greeks.main_cost - greeks.spared_cost, 0.0)
-        return min(max(budget / greeks.spared_cost, _LEAST_SHARE), 1.0)
-
-    def _chosen(self, block: Block) -> Flags | None:
-        """The first of each replicate's points, in whole vectors. A short run has them all."""
-        count = 8 * math.ceil(self._share * block.count / 8)
-        if (block.start + block.count) * REPLICATES <= self._whole_samples or count >= block.count:
-            return None
-        return np.arange(block.size * self.source.pairing) % block.count < count
+    def _chosen(self, block: Block, share: float) -> Flags | None:
+        """The first of each replicate's points, in whole vectors."""
+        count = 8 * math.ceil(share * block.count / 8)
+        return None if count >= block.count else np.arange(block.size * self.source.pairing) % block.count < count
 
     def sample(self, block: Block) -> Grid:
         return self.rows(block, self.source.draws(block))[0]
@@ -144,12 +148,14 @@ class Simulation:
             else [price.values, *price.controls]
         )
         for greek, places in self.places.items():
-            for asset, values in enumerate(greeks[greek][: len(places)]):
+            for figure, values in enumerate(greeks[greek][0] if places else ()):
                 if stored := self._anchor_greeks.get(greek):
-                    rows += resimulated(Samples(values), Samples(earlier_greeks[greek][asset]), stored[asset].value)
+                    rows += resimulated(
+                        Samples(values), Samples(earlier_greeks[greek][0, figure]), stored[figure].value
+                    )
                 else:
                     rows.append(values)
-        rows += [row for greek in self.checks for row in greeks[greek][len(self.places[greek]) :]]
+        rows += [row for greek, checks in self.checks.items() if checks for check in greeks[greek][1:] for row in check]
         rows += list(paths.followed[LEFTOVER:]) if self.case.policy else []
         out = np.empty((len(rows) + len(self.detail_places), rows[0].size))
         for index, row in enumerate(rows):
@@ -159,20 +165,18 @@ class Simulation:
 
     def _samples(
         self, index: int, shared: Cube, where: Block, leaders: PathBlock | None
-    ) -> tuple[Samples, dict[Greek, Grid], PathBlock]:
+    ) -> tuple[Samples, dict[Greek, Cube], PathBlock]:
         """The price's and the Greeks' in one case, and the paths behind them."""
         valuation, sensitivities = self._valuations[index], self.sensitivities[index]
         draws = self._coupling.draws_for(index, shared)
         block = valuation.paths(draws) if leaders is None else valuation.paths.beside(leaders, draws)
-        block.chosen = self._chosen(where)
 
         def independent(number: int) -> Cube:
             source = Source(self.plan, stream(self.key, "bump", number), *self._layout)
             return self._coupling.draws_for(index, source.draws(where))
 
         price = valuation.samples(block, where)
-        greeks = {greek: sensitivities.rows(greek, draws, block, independent) for greek in sensitivities.estimators}
-        return price, greeks, block
+        return price, sensitivities.rows(draws, block, independent, partial(self._chosen, where)), block
 
     def _price_output(self, leader: Self | None) -> Output:
         today, *earlier = self._valuations

@@ -19,6 +19,8 @@ _ROUNDING = 1e-9
 
 def surface_notices(trade: Trade, clock: Clock) -> Iterator[Notice]:
     for asset, surface in trade.market.surfaces.items() if trade.years else ():
+        if surface.marks.flat:  # It stands for a volatility that the caller gave without strikes.
+            continue
         name, misses = f"market.assets[{asset}].volatility", surface.misses
         if count := int(np.count_nonzero(np.abs(misses) > _NOTABLE_MISS)):
             worst = np.argsort(-np.abs(misses))[: min(count, _MOST_NAMED)]

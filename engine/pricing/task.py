@@ -9,7 +9,7 @@ from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.risk_factors import FactorRecord
-from requote.engine.greeks.base import report, with_expiries
+from requote.engine.greeks.report import report
 from requote.engine.greeks.sensitivities import Wanted
 from requote.engine.numerics.arrays import Row
 from requote.engine.pricing.answer import BaseQuote
@@ -30,7 +30,7 @@ class Task:
 
     @property
     def greek_targets(self) -> dict[Greek, float]:
-        return self.quote.request.accuracy.greeks or {}
+        return self.quote.request.greek_targets
 
     @property
     def clock(self) -> Clock:
@@ -50,7 +50,7 @@ class Task:
         return self.quote.trade.risk_factors.difference(anchor.record) if self.record else None
 
     def wanted(self, narrowing: float = 1.0) -> Wanted:
-        return Wanted(self.greeks, self.quote.method, narrowing, sparing=not self.greek_targets)
+        return Wanted(self.greeks, self.quote.method, narrowing, thinned=False if self.greek_targets else None)
 
     def on_grid(self, steps_per_year: int | None) -> PricingCase:
         own, trade = steps_per_year == self.named["steps_per_year"], self.case.trade
@@ -58,9 +58,7 @@ class Task:
 
     def reported(self, stored: Mapping[Greek, Sequence[StoredGreek]], names: Mapping[Greek, str]) -> Greeks | None:
         values = {greek: [each.estimate for each in found] for greek, found in stored.items()}
-        if "vega_by_expiry" in values:
-            return with_expiries(report(values, names), values["vega_by_expiry"], self.case, self.clock)
-        return report(values, names) if values else None
+        return report(values, names, self.case, self.quote.request)
 
 
 def anchor_used(anchor: Anchor, beta: float, correlation: float, how: str) -> AnchorUsed:

@@ -24,7 +24,7 @@ _MOST_FOR_GREEKS, _SLIGHT_NANOSECONDS = 4 * FIRST_SAMPLES, 1.2e7
 def fewest_samples(simulation: Simulation) -> int:
     """A cold quote never takes fewer than these."""
     if simulation.case.policy and simulation.places:
-        return samples_for_greeks(simulation.case.policy, simulation.sensitivities[0].cost)
+        return samples_for_greeks(simulation.case.policy, simulation.sensitivities[0].whole_cost)
     samples = _MOST_FOR_GREEKS if simulation.places and not simulation.conditions_greeks else FIRST_SAMPLES
     while samples > FIRST_SAMPLES and samples * simulation.sensitivities[0].main_cost > _SLIGHT_NANOSECONDS:
         samples //= 2

@@ -9,11 +9,12 @@ import numpy as np
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
+from requote.engine.products.blur import Blur, Slopes
 from requote.engine.products.contract import Contract, Observed, one_in
 from requote.engine.products.european import StruckProduct
 from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines
 from requote.engine.products.terms import KnockTerms, Range, TouchTerms
-from requote.engine.products.touch import PaidWhen, check_barrier, corridor_of, resolve_touch
+from requote.engine.products.touch import PaidWhen, blurred_knock, check_barrier, corridor_of, resolve_touch
 from requote.engine.spec.base import ANY_CASE, NonNegative, Number
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import Clock
@@ -44,10 +45,16 @@ class BarrierContract(Contract):
         payoffs: Grid = np.maximum(option.sign * (seen.levels[-1:] - option.strike), 0.0)
         return alive * payoffs + (1 - alive) * barrier.rebate
 
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        return blurred_knock(self._as_touch, seen, blur, slopes)
+
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
+        return line.knocked(seen.levels, self._as_touch)[None]
+
+    @property
+    def _as_touch(self) -> TouchTerms:
         terms = self.barrier
-        touch = TouchTerms(terms.option, self.corridor, terms.knock_in, terms.rebate, watched=terms.watched)
-        return line.knocked(seen.levels, touch)[None]
+        return TouchTerms(terms.option, self.corridor, terms.knock_in, terms.rebate, watched=terms.watched)
 
     @property
     def means_cost(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
+from requote.engine.products.blur import Blur, Slopes, Touch
 from requote.engine.products.level import Level
 from requote.engine.products.lines import PathLines
 from requote.engine.products.terms import (
@@ -39,6 +40,8 @@ class Observed:
     """Only a continuous contract has these."""
     draws: Grid | None = None
     """(step, path): normals of the contract's own, if it asks for them."""
+    reaches: Grid | None = None
+    """(step, path): for a blur, what decides how far each bridge goes."""
     bond: Callable[[float], Row] | None = None
     """Under a random rate: the value, at the last time, of 1 paid so many years later."""
     own_rows: Indices | None = None
@@ -49,6 +52,13 @@ class Observed:
     def rows_of(self, dates: Indices) -> Indices:
         """The rows of `levels` at some of the contract's times."""
         return dates + 1 if self.own_rows is None else self.own_rows[dates]
+
+    def touch(self, blur: Blur, dates: Indices, edge: float, side: int) -> Touch:
+        """Of an edge above the level (side 1) or below it (−1): on these dates, or at any time if there are bridges."""
+        if self.bridges is None:
+            return blur.on_dates(self.levels, self.rows_of(dates), edge, side)
+        assert self.reaches is not None
+        return blur.between(self.bridges, self.reaches, edge, side)
 
     def closing(self, fixed: float | None) -> Row:
         """The level at expiry: the last one seen, unless it has been fixed."""
@@ -107,7 +117,15 @@ class Contract(ABC):
 
     @property
     def has_gradient(self) -> bool:
-        return type(self).gradient is not Contract.gradient and not self.continuous
+        return type(self).gradient is not Contract.gradient and not (self.continuous or self.discontinuous)
+
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        """(variant, path): Σ discount × cash flow with its jumps blurred, if it can be. It adds to the `slopes`."""
+        raise NotImplementedError
+
+    @property
+    def blurs(self) -> bool:
+        return type(self).blurred is not Contract.blurred and self.discontinuous
 
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         """The mean of `cash_flows` along each path's line, if it has a `means_cost`."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.base import SIGN, Option, PaidOnce, Setting, Timeline, check_strike, last_time
+from requote.engine.products.blur import Blur, Slopes
 from requote.engine.products.contract import Contract, Observed
 from requote.engine.products.lines import OPTION_COST, PathLines
 from requote.engine.products.terms import Vanilla
@@ -23,10 +24,6 @@ class VanillaContract(Contract):
     closing: float | None
     """The level at expiry, if it has been fixed."""
 
-    @property
-    def has_gradient(self) -> bool:
-        return not self.vanilla.digital
-
     def cash_flows(self, seen: Observed) -> Grid:
         excess = self.vanilla.sign * (seen.closing(self.closing) - self.vanilla.strike)
         return (np.heaviside(excess, 0.0) if self.vanilla.digital else np.maximum(excess, 0.0))[None]
@@ -35,6 +32,12 @@ class VanillaContract(Contract):
         gradient = np.zeros_like(seen.levels)
         gradient[-1] = self.vanilla.sign * (self.cash_flows(seen)[0] > 0)
         return gradient
+
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        pays = seen.touch(blur, np.zeros(1, np.int64), self.vanilla.strike, self.vanilla.sign)
+        if slopes:
+            pays.add_to(slopes, 1.0)
+        return pays.chances
 
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         return line.option(seen.levels, self.vanilla, line.end(-1), line.end(1))[None]

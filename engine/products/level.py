@@ -58,15 +58,13 @@ class Level:
         _rejoin(others, spots, self.weights, self.side, levels)
         return levels.reshape(len(spots), -1)
 
-    def slopes(self, spots: Cube) -> Cube:
-        """The derivative of the level by each spot, in a shape that broadcasts to that of `spots`."""
-        weights = self.weights[None, :, None]
-        if self.linear:
-            return weights
-        values = self.side * weights * spots
-        leading = values == values.max(axis=1, keepdims=True)
-        slopes: Cube = weights * leading / leading.sum(axis=1, keepdims=True)
-        return slopes
+    def to_assets(self, slopes: Cube, spots: Cube, levels: Grid) -> Array:
+        """From derivatives (payoff, row, path) by the `levels` along these spots, to those by each spot."""
+        if self.weights.size == 1 and self.weights[0] == 1:
+            return slopes[:, :, None]
+        found = aligned_empty(len(slopes), *spots.shape)
+        _share_out(slopes, spots, self.weights, self.side, np.ascontiguousarray(levels), found)
+        return found
 
 
 @kernel
@@ -123,3 +121,28 @@ def _rejoin(others: Cube, spots: Cube, weights: Row, side: int, levels: Cube) ->
                 for path in range(level.size):
                     value, rest = weight * spot[path], other[path]
                     level[path] = rest if side * rest >= side * value else value
+
+
+@kernel
+def _share_out(slopes: Cube, spots: Cube, weights: Row, side: int, levels: Grid, found: Array) -> None:
+    """Assets that tie for the lead share alike."""
+    shares = np.ones(spots.shape[2])
+    for index in range(len(spots)):
+        level = levels[index]
+        for asset in range(weights.size if side else 0):
+            spot, weight = spots[index, asset], weights[asset]
+            for path in range(level.size):
+                shares[path] = (shares[path] if asset else 0.0) + (weight * spot[path] == level[path])
+        for path in range(level.size if side else 0):
+            shares[path] = 1 / max(shares[path], 1.0)
+        for payoff in range(len(slopes)):
+            for asset in range(weights.size):
+                slope, own, spot, weight = (
+                    slopes[payoff, index],
+                    found[payoff, index, asset],
+                    spots[index, asset],
+                    weights[asset],
+                )
+                for path in range(level.size):
+                    leads = (side == 0) | (weight * spot[path] == level[path])
+                    own[path] = weight * shares[path] * slope[path] if leads else 0.0

@@ -9,8 +9,10 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
+from requote.engine.products.blur import VARIANTS, Blur, Slopes
 from requote.engine.products.contract import Contract, Observed, one_in
 from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines, chance_between
+from requote.engine.products.note_blur import blur_observations
 from requote.engine.products.note_means import observe_means, uncalled_chances
 from requote.engine.products.terms import Range, Vanilla
 from requote.engine.spec.times import SAME_TIME
@@ -76,6 +78,27 @@ class NoteContract(Contract):
             lost = self._knocked_in(seen) * self.loss.of(seen.levels[-1]) if self.loss else 0.0
             flows[-1] += uncalled * (1 - lost)
         return flows
+
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
+        levels, rows, loss = np.ascontiguousarray(seen.levels), seen.rows_of(self.observed), self.loss
+        touch = None
+        if loss and not loss.knocked_in and (self.continuous or self.watched.size):
+            touch = seen.touch(blur, self.watched, loss.level, -1)
+        knocked_in = touch.chances if touch else float(bool(loss and loss.knocked_in))
+        lost = loss.of(levels[-1]) if loss else np.zeros(1)
+        values = np.ones((len(VARIANTS), levels.shape[1])) - knocked_in * lost
+        edges = np.where(coupon_levels > 0, coupon_levels, -np.inf), call_levels
+        conditions = [column for each in edges for column in (each, blur.for_each(rows, each))]
+        terms = np.column_stack([coupons, discounts[self.owed.size :], *conditions])
+        memory, sums = float(self.conditions.memory), slopes.seen if slopes else np.empty((0, 0, 0))
+        uncalled = blur_observations(levels, rows, terms, memory, self.past.missed, values, sums)
+        if slopes and loss:
+            slopes.seen[:, -1] += uncalled * knocked_in * loss.gearing * (lost > 0)
+        if slopes and touch:
+            touch.add_to(slopes, -uncalled * lost)
+        values += discounts[: self.owed.size] @ self.owed
+        return values
 
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         levels, first, ahead = seen.levels, self.past.amounts.size, self.observed.size

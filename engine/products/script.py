@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.products.base import Product, Setting, Timeline
+from requote.engine.products.blur import GAUSSIAN_VARIANCES, GAUSSIAN_WEIGHTS, Blur, Slopes
 from requote.engine.products.contract import Contract, Observed
 from requote.engine.products.lines import PathLines
 from requote.engine.products.scripting.evaluate import evaluate
@@ -49,9 +50,22 @@ class ScriptContract(Contract):
         slopes, _ = evaluate(self.script.adjoint, seen.spots, math.prod(seen.spots.shape[:2]), discounts)
         return slopes.reshape(seen.spots.shape)
 
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        """Its means along a line that scales all the spots are blurred by a Gaussian."""
+        assert seen.spots is not None
+        widths, centre = blur.widths(blur.start, blur.variances[1:]) / blur.start, np.zeros(seen.spots.shape[2])
+        lines = [PathLines(widths * math.sqrt(variance), centre) for variance in GAUSSIAN_VARIANCES]
+        for line, weights in zip(lines, GAUSSIAN_WEIGHTS.T, strict=True) if slopes else ():
+            assert slopes
+            parameters, rows = np.append(line.slopes, discounts), math.prod(seen.spots.shape[:2])
+            found, _ = evaluate(self.script.means_adjoint, seen.spots, rows, parameters, centre)
+            slopes.seen += np.multiply.outer(weights, found.reshape(seen.spots.shape))
+        values: Grid = GAUSSIAN_WEIGHTS @ [discounts @ self.mean_flows(seen, line) for line in lines]
+        return values
+
     @property
-    def has_gradient(self) -> bool:
-        return not self.discontinuous
+    def blurs(self) -> bool:
+        return self.discontinuous and self.script.means is not None
 
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         assert seen.spots is not None and self.script.means

@@ -9,6 +9,7 @@ import numpy as np
 from requote.engine.numerics.arrays import SMALL, Grid, Row
 from requote.engine.numerics.corridors import stay_between, touch_times
 from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, last_time, life_of
+from requote.engine.products.blur import Blur, Slopes
 from requote.engine.products.contract import Contract, Observed, one_in, settled
 from requote.engine.products.european import vanilla_contract
 from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines
@@ -74,6 +75,14 @@ class TouchContract(Contract):
         flows[-1] += survivals[-1] * payoffs
         return flows
 
+    def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
+        return blurred_knock(self.touch, seen, blur, slopes)
+
+    @property
+    def blurs(self) -> bool:
+        """One step's bridge may reach two barriers, and then their touches are far from independent."""
+        return not self.touch.at_touch and not (self.continuous and len(barriers_of(self.corridor)) > 1)
+
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
         return line.knocked(seen.levels, self.touch)[None]
 
@@ -108,6 +117,24 @@ class TouchContract(Contract):
             return clear, times[0]
         lower_share = (1 - clears[0]) / (2 - clears[0] - clears[1] + SMALL)
         return clear, times[1] + lower_share * (times[0] - times[1])
+
+
+def blurred_knock(terms: TouchTerms, seen: Observed, blur: Blur, slopes: Slopes | None) -> Grid:
+    """As `Contract.blurred`, for terms that pay at expiry."""
+    option, dates = terms.option, np.arange(terms.watched)
+    touches = [seen.touch(blur, dates, edge, side) for side, edge in barriers_of(terms.corridor)]
+    clear = [1 - each.chances for each in touches]
+    survival = np.prod(clear, axis=0)
+    alive = 1 - survival if terms.knock_in else survival
+    excess = option.sign * (seen.levels[-1] - option.strike) if option else np.zeros(1)
+    gain = np.maximum(excess, 0.0) - terms.rebate
+    if slopes:
+        slopes.seen[:, -1] += alive * (excess > 0) * (option.sign if option else 0)
+        for index, touch in enumerate(touches):
+            others = np.prod(clear[:index] + clear[index + 1 :], axis=0)
+            touch.add_to(slopes, (gain if terms.knock_in else -gain) * others)
+    values: Grid = terms.rebate + alive * gain
+    return values
 
 
 def _running_products(rows: Grid) -> Grid:

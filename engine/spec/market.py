@@ -24,6 +24,7 @@ from requote.engine.spec.times import Time
 
 MAX_PILLARS = 1000
 MAX_QUOTES = 5000
+MAX_BUCKET_NODES = 24
 
 
 class RatePillar(Terms):
@@ -143,6 +144,15 @@ class Fixing(Terms):
     """Matches a scheduled time within a second of it."""
     spots: Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)]
     """One price for each asset, in the order of `market.assets`."""
+
+
+class BucketTerms(Terms):
+    """The nodes of `vega_by_bucket`. A tent is 1 at its node, 0 at those beside it, and flat beyond the ends."""
+
+    expiries: Annotated[list[Time], Field(min_length=1, max_length=MAX_BUCKET_NODES)] | None = None
+    """Rising times after `as_of`. By default a quarter of a year from then, half a year, and 1, 2, 3, 5 and 10."""
+    moneyness: Annotated[list[Positive], Field(min_length=1, max_length=MAX_BUCKET_NODES)] | None = None
+    """Rising strikes over the spot, at least 0.01 apart. By default 0.4, 0.6, 0.8, 1, 1.2 and 1.4."""
 
 
 class HistoryTerms(Terms):

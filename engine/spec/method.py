@@ -32,7 +32,22 @@ Conditioning = Literal[
 ]
 GreekEstimator = Literal["auto", "pathwise", "likelihood_ratio", "central", "forward"]
 EarlyExercise = Literal["regression", "random_tree", "bundling", "state_aggregation"]
-Greek = Literal["delta", "gamma", "vega", "rho", "theta", "vega_by_expiry"]
+Greek = Literal[
+    "delta",
+    "vega",
+    "rho",
+    "theta",
+    "gamma",
+    "vega_by_expiry",
+    "cross_gamma",
+    "vanna",
+    "volga",
+    "correlation",
+    "dividend",
+    "rho_by_pillar",
+    "vega_by_bucket",
+]
+WantedGreeks = Annotated[list[Annotated[Greek, ANY_CASE]], Field(max_length=20)]
 
 
 class Accuracy(Terms):

@@ -133,6 +133,19 @@ else:
     PerAsset = list
 
 
+BY_ASSET, BY_PAIR = ("delta", "gamma", "vega", "vanna", "volga", "dividend"), ("cross_gamma", "correlation")
+"""The Greeks that have one figure for each asset, and those that have one for each two."""
+
+
+class BucketNodes(Report):
+    """Where each tent of `vega_by_bucket` is 1."""
+
+    expiries: list[float | str]
+    """Written as the request's times are."""
+    moneyness: list[float]
+    """Strikes over the spot."""
+
+
 class Greeks(Report):
     """Plain derivatives of the price. Those not asked for are null."""
 
@@ -148,15 +161,36 @@ class Greeks(Report):
     """Per year of `as_of`."""
     vega_by_expiry: PerAsset[list[ExpiryVega]] | None = None
     """For each asset, its vega by the expiries of its surface or its curve."""
+    cross_gamma: PerAsset[PerAsset[Estimate]] | None = None
+    """The second derivative by each two spots. The diagonal is `gamma`."""
+    vanna: PerAsset[Estimate] | None = None
+    """The derivative by each asset's spot and by its volatility."""
+    volga: PerAsset[Estimate] | None = None
+    """The second derivative by each asset's volatility."""
+    correlation: PerAsset[PerAsset[Estimate]] | None = None
+    """Per unit (1.00) of each pair's correlation, both its entries together. The diagonal is 0."""
+    dividend: PerAsset[Estimate] | None = None
+    """Per unit (1.00) of each asset's whole curve of dividend yields."""
+    rho_by_pillar: list[Estimate] | None = None
+    """Per unit (1.00) of each zero rate of `market.rate`. They sum to `rho`."""
+    vega_by_bucket: PerAsset[list[list[Estimate]]] | None = None
+    """For each asset, its vega by the expiries and then by the moneyness of `buckets`. They sum to `vega`."""
+    pillars: list[float | str | None] | None = None
+    """The times of `rho_by_pillar`, written as the request's are. A rate that is one number has a null."""
+    buckets: BucketNodes | None = None
+    """The nodes of `vega_by_bucket`."""
     estimators: dict[str, str] = {}
     """The estimator behind each Greek."""
     assets: list[str | None] = []
     """The assets' names, in the order of each list; null for one that has none."""
 
     def model_post_init(self, _: Any) -> None:
-        for greek in ("delta", "gamma", "vega", "vega_by_expiry"):
+        for greek in (*BY_ASSET, *BY_PAIR, "vega_by_expiry", "vega_by_bucket"):
             if (found := getattr(self, greek)) is not None:
-                vars(self)[greek] = ByAsset(found, self.assets or [None] * len(found))
+                names = self.assets or [None] * len(found)
+                vars(self)[greek] = ByAsset(
+                    [ByAsset(row, names) for row in found] if greek in BY_PAIR else found, names
+                )
 
     def named(self, assets: Sequence[str | None]) -> Self:
         return self.model_validate(dict(self) | {"assets": assets})

@@ -214,7 +214,7 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
     )
     size = 0.0
     if moments.moving < _FEW:
-        size = max(typical, output.scale**2)
+        size = max(typical, (output.scale * output.narrowed) ** 2)
     elif output.discontinuous:
         size = typical
     elif controls and samples - moments.moving < _FEW:

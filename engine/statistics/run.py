@@ -160,6 +160,13 @@ class Run(Generic[E]):
             self._fits[output] = found if output else self._without_dip(found)
         return self._fits[output]
 
+    def continued(self, experiment: E) -> "Run[E]":
+        """Its samples so far, to be followed by those of an experiment whose outputs have the same means."""
+        run = Run(experiment, self._essential)
+        run._tally, run._earlier, run.samples = self._tally, self._earlier, self.samples
+        run.out_of_time, run.late = self.out_of_time, self.late
+        return run
+
     def replicate_means(self) -> Grid:
         """(replicate, output), with no controls."""
         moments = [self._layout.moments(self._tally, output) for output in range(len(self._layout.outputs))]

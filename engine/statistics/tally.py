@@ -27,6 +27,8 @@ class Output:
     """Values that whole regions of paths share. The first is the usual one."""
     scale: float = 0.0
     """How far a kind of path that hasn't been seen yet might lie from the others."""
+    narrowed: float = 1.0
+    """That is so many times as far for a Greek whose difference a near date has narrowed."""
     outlier: float = 0.0
     """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
     own_kinks: bool = False

@@ -1,15 +1,19 @@
 """The derivative of a script's discounted flows by every spot, as more nodes of its graph, found backwards."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from requote.engine.products.scripting import graph as g
 from requote.engine.products.scripting.graph import Graph, Node, Value, behind
 
+_LOG_PEAK = -math.log(2 * math.pi) / 2
+"""Of the normal density."""
 
-def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> list[Value]:
+
+def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int, first: int = 0) -> list[Value]:
     """One for each of the spots that a contract sees: today's, which have none, then those at each of `times`.
 
-    They read each payment's discount as a PARAMETER.
+    They read each payment's discount as a PARAMETER, from the `first` on.
     """
     nodes = behind(amounts)
     graph = Graph(first=nodes[-1].index + 1 if nodes else 0)
@@ -20,7 +24,7 @@ def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int) -> lis
             adjoints[value] = graph.binary(g.ADD, adjoints.get(value, 0.0), share)
 
     for payment, amount in enumerate(amounts):
-        add(amount, graph.given(g.PARAMETER, payment))
+        add(amount, graph.given(g.PARAMETER, first + payment))
     for node in reversed(nodes):
         if adjoints.get(node, 0.0) != 0:
             for argument, share in _shares(graph, node, adjoints[node]):
@@ -49,6 +53,12 @@ def _shares(graph: Graph, node: Node, adjoint: Value) -> Iterator[tuple[Value, V
     elif op in (g.MIN, g.MAX, g.SELECT):
         first = a if op == g.SELECT else binary(g.LESS, *((a, b) if op == g.MIN else (b, a)))
         yield from ((node.args[-2], select(first, adjoint, 0.0)), (b, select(first, 0.0, adjoint)))
+    elif op == g.EXCESS:
+        share = select(node, adjoint, 0.0)
+        yield from ((a, share), (b, binary(g.SUB, 0.0, share)))
+    elif op == g.CHANCE:
+        density = graph.unary(g.EXP, binary(g.SUB, _LOG_PEAK, binary(g.MUL, binary(g.MUL, a, a), 0.5)))
+        yield a, scaled(g.MUL, density)
     elif op == g.ABS:
         yield a, select(binary(g.LESS, a, 0.0), scaled(g.MUL, -1.0), adjoint)
     elif op in (g.EXP, g.LOG):

@@ -12,7 +12,7 @@ import numpy as np
 from requote.engine.numerics.arrays import Flags, Row
 from requote.engine.numerics.caches import cached_by_count
 from requote.engine.products.scripting.adjoint import slopes
-from requote.engine.products.scripting.graph import SPOT, Node, Payoff, behind, bounds
+from requote.engine.products.scripting.graph import SPOT, Node, Payoff, Value, behind, bounds
 from requote.engine.products.scripting.jumps import jumps
 from requote.engine.products.scripting.means import means
 from requote.engine.products.scripting.past import fold_past
@@ -92,12 +92,23 @@ class Remainder:
         return thresholds(behind(self._amounts), self._assets)
 
     @cached_property
+    @_uncollected()
+    def _means(self) -> list[Value] | None:
+        return None if self.tape.faults else means(self._amounts, self.times.tolist())
+
+    @cached_property
+    @_uncollected()
     def means(self) -> Tape | None:
         """It pays each amount's mean along a line. None if the script may fault, as it might on no real path."""
-        with _uncollected():
-            times = self.times.tolist()
-            found = None if self.tape.faults else means(self._amounts, times)
-            return record(found, [], times, self._assets, in_turn=True) if found else None
+        return record(self._means, [], self.times.tolist(), self._assets, in_turn=True) if self._means else None
+
+    @cached_property
+    @_uncollected()
+    def means_adjoint(self) -> Tape:
+        """It pays their slope by each spot. The discounts come after the line's own parameters."""
+        assert self._means
+        times = self.times.tolist()
+        return record(slopes(self._means, times, self._assets, len(times)), [], times, self._assets)
 
 
 @cached_by_count(_CACHED)

@@ -1,0 +1,56 @@
+"""Tents in expiry times tents in strike over spot, by which `vega_by_bucket` shifts implied volatilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from requote.engine.numerics.arrays import Array, Grid, Row
+from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import BucketTerms
+from requote.engine.spec.times import Clock
+
+_TENORS, _MONEYNESS = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0), (0.4, 0.6, 0.8, 1.0, 1.2, 1.4)
+_LEAST_GAP, _MOST_MONEYNESS = 0.01, 10.0
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """The tents' nodes."""
+
+    years: Row
+    rolling: bool
+    """The years count from now, and not from the clock's start."""
+    moneyness: Row
+
+    @classmethod
+    def of(cls, terms: BucketTerms | None, clock: Clock) -> "Buckets":
+        terms = terms or BucketTerms()
+        years = clock.schedule(terms.expiries, "buckets.expiries") if terms.expiries else np.array(_TENORS)
+        if terms.expiries and years[0] <= clock.now:
+            raise invalid("buckets.expiries", f"The first, {clock.show(years[0])}, is not after as_of.")
+        moneyness = np.array(terms.moneyness or _MONEYNESS)
+        for index in np.flatnonzero(moneyness > _MOST_MONEYNESS):
+            unit = "Each is a strike over the spot: send 0.9 for 90%."
+            raise invalid(f"buckets.moneyness[{index}]", f"{moneyness[index]:g} is above {_MOST_MONEYNESS:g}. {unit}")
+        for index in np.flatnonzero(np.diff(moneyness) < _LEAST_GAP * (1 - 1e-9)):
+            order = f"{moneyness[index + 1]:g} follows {moneyness[index]:g}"
+            raise invalid("buckets.moneyness", f"They must rise, by {_LEAST_GAP:g} or more, but {order}.")
+        return cls(years, not terms.expiries, moneyness)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.years.size, self.moneyness.size
+
+    @property
+    def least_gap(self) -> float:
+        """In moneyness."""
+        return float(np.diff(self.moneyness).min(initial=np.inf))
+
+    def expiries(self, now: float) -> Row:
+        return self.years + now * self.rolling
+
+    def shifts(self, amounts: Grid, now: float, times: Row, ratios: Grid) -> Grid:
+        """(time, strike): the sum of the tents, each times its amount. `ratios` are the strikes over the spot."""
+        by_time = np.array([np.interp(times, self.expiries(now), column) for column in amounts.T]).T
+        shifts: Array = np.array([np.interp(at, self.moneyness, row) for at, row in zip(ratios, by_time, strict=True)])
+        return shifts

@@ -1,0 +1,107 @@
+"""How many paths the Greeks get when the caller names no target for them.
+
+They are run to default errors, as far as a few times the price's work allows. A first round shows what each group of
+them needs. A group then takes its share of the price's paths, and the run goes on past those if some need more.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from requote.engine.greeks.sensitivities import MAIN, Group
+from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.spec.method import Greek
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import Run, Tolerance, default_error
+
+_MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
+"""In targets of the price: for 1% of the spot, for that twice, and for a point."""
+_OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
+"""Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
+price in its own scale."""
+_FOR_NOISE = 0.8
+"""Of a default error. The rest is left for biases."""
+_MAIN_PRICES, _ALL_PRICES = 3.4, 5.2
+"""The most that a quote takes, in prices: with the main Greeks alone, and with others."""
+_ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
+"""Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""
+_USUAL_PRICES = {Group(True, True): 1.2, Group(True, False): 0.7, Group(False, True): 0.5, Group(False, False): 0.4}
+"""What each group takes even if it needs less."""
+_SLIGHT_NANOSECONDS = 2e6
+"""So little is not worth sparing."""
+_SHARES = 16
+"""A share is a whole number of these parts."""
+_FIT_NANOSECONDS = 2e5
+"""For each quote of a surface."""
+
+
+def allotted(
+    run: Run[Simulation], tolerances: Mapping[int, Tolerance], named: Mapping[Greek, float]
+) -> dict[Group, float]:
+    """Each group's share of the paths. One with a `named` target takes them all."""
+    simulation, price_samples = run.experiment, run.projected({0: tolerances[0]})
+    groups, price_work = simulation.sensitivities[0].groups, price_samples * simulation.price_cost
+    costs = {
+        group: cost for group, cost in simulation.group_costs.items() if group and group not in map(groups.get, named)
+    }
+    least = {group: (_USUAL_PRICES[group] * price_work + _SLIGHT_NANOSECONDS) / cost for group, cost in costs.items()}
+    least = {group: min(samples, price_samples) for group, samples in least.items()}
+    samples = dict(least)
+    for greek, shortfall in _shortfalls(run, tolerances[0]).items():
+        if (group := groups[greek]) and group in samples:
+            samples[group] = max(samples[group], run.samples * shortfall)
+    room = _most_work(run, tolerances[0], price_samples) - simulation.work(0)
+    while True:
+        total = max([run.projected(tolerances), *samples.values()])
+        spent = {group: costs[group] * count for group, count in samples.items()}
+        extra = [group for group in samples if samples[group] > least[group]]
+        if not extra or total * simulation.price_cost + sum(spent.values()) <= room:
+            return {group: min(math.ceil(_SHARES * count / total) / _SHARES, 1.0) for group, count in samples.items()}
+        dearest = max(extra, key=lambda group: spent[group] + samples[group] * simulation.price_cost)
+        samples[dearest] = max(0.8 * samples[dearest], least[dearest])
+
+
+def sharpen(run: Run[Simulation], tolerance: Tolerance, seconds: float) -> Program[None]:
+    """Go on, once the price has met its tolerance, while a Greek lacks its default error and more can be afforded."""
+    simulation = run.experiment
+    cold = run.samples * max(run.unaided_shortfall({0: tolerance}), 1.0) if simulation.control else run.samples
+    most = (min(_most_work(run, tolerance, cold), 1e9 * seconds / 4) - simulation.work(0)) / simulation.cost
+    while not run.out_of_time and (shortfall := max(_shortfalls(run, tolerance).values(), default=0.0)) > 1:
+        samples = min(run.samples * min(1.1 * shortfall, 4.0), most)
+        if samples < 1.1 * run.samples:
+            break
+        unit = 2 ** (int(math.log2(samples)) - 4)
+        yield from run.grow(int(samples // unit * unit))
+
+
+def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float]:
+    """By what factor each Greek's variance must still fall. A policy's Greeks have their own number of paths."""
+    simulation, target, found = run.experiment, tolerance.error(run.fit().value), dict[Greek, float]()
+    if not target or simulation.case.policy or simulation.wanted.method.greeks not in (None, "auto"):
+        return found
+    for greek, places in ((greek, places) for greek, places in simulation.places.items() if places):
+        fits = list(map(run.fit, places))
+        if greek in MAIN:
+            moves = 0.01 if greek == "vega" else (0.01 * simulation.case.market.spots) ** (1 + (greek == "gamma"))
+            errors = _MAIN_ERRORS[greek] * target / moves * np.ones(len(places))
+        else:
+            sizes = np.array([beyond_noise(each.value, each.std_error) for each in fits])
+            scales = np.array([simulation.outputs[place].scale for place in places]) / simulation.outputs[0].scale
+            errors = np.maximum(
+                np.maximum(_OWN_SHARE * sizes, _LARGEST_SHARE * sizes.max()), _LEAST_ERROR * target * scales
+            )
+        found[greek] = float(np.max([each.own_variance for each in fits] / (_FOR_NOISE * errors) ** 2))
+    return found
+
+
+def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float) -> float:
+    simulation, case = run.experiment, run.experiment.case
+    quotes = sum(each.marks.years.size for each in case.market.surfaces.values())
+    set_up = simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
+    price = _FIT_NANOSECONDS * quotes + set_up + price_samples * simulation.price_cost
+    if set(simulation.places) <= set(MAIN):
+        return _MAIN_PRICES * price
+    tightness = default_error(case.trade.size) / (tolerance.error(run.fit().value) or math.inf)
+    return max(_ALL_PRICES * price, min(_ANY_TRADE * tightness**2, _MOST_FOR_ANY))

@@ -90,7 +90,7 @@ class GridRun(Generic[E]):
         if later is self.run or not later.samples or self.bias_bounds is None:
             return self
         bias_bounds = []
-        for output, bias_bound in enumerate(self.bias_bounds):
+        for output, bias_bound in enumerate(self.bias_bounds[: len(later.experiment.outputs)]):
             own, other = self.run.fit(output), later.fit(output)
             gap = abs(own.value - other.value)
             shown = gap * (gap > SUSPECT * math.hypot(own.std_error, other.std_error))
@@ -215,10 +215,11 @@ class GridSearch(Generic[E]):
 
         The probe is not sharpened for an output with no target, so its doubt there would swamp the paths' error.
         """
-        biases = []
-        for output, least in enumerate(_in_scale(run, probe.bound(0, case))):
-            whole = output in self._binding or probe.finds_bias(output, case)
-            biases.append(max(least, min(probe.bound(output, case), math.inf if whole else ALLOWED * targets[output])))
+        biases, leasts = [], _in_scale(run, probe.bound(0, case))
+        for output, usual in enumerate(_in_scale(run, ALLOWED * targets[0])):
+            bias, error = probe.bias(output, case)
+            most = math.inf if output in self._binding else max(usual, beyond_noise(bias, SUSPECT * error))
+            biases.append(max(leasts[output], min(probe.bound(output, case), most)))
         return biases
 
     def _finish(self, run: Run[E], bias_bounds: list[ErrorParts]) -> Program[GridRun[E]]:

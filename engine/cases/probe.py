@@ -69,11 +69,11 @@ class Probe:
         fine, coarse = _grids(case)
         self.run = Run(pair(fine, coarse), essential=False)
         self._gap, self._coarser = (bias_scale(coarse) - bias_scale(fine)) or math.inf, coarser
-        self._price_alone = fine.contract is not case.contract
+        self._measured = len(self.run.experiment.outputs) if fine.contract is case.contract else 1
 
     def bias(self, output: int, case: PricingCase) -> tuple[float, float]:
         """Its size on this case's grid, and the standard error of that."""
-        if output and self._price_alone:
+        if output >= self._measured:
             return 0.0, 0.0
         fit, share = self.run.fit(output), bias_scale(case) / self._gap
         return share * abs(fit.value), share * fit.std_error

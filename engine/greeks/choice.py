@@ -9,12 +9,13 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedParts
 from requote.engine.greeks.differences import NAMED, Differences
-from requote.engine.greeks.estimator import Estimator, Kept
+from requote.engine.greeks.estimator import Estimator
 from requote.engine.greeks.likelihood_ratio import HAS_SCORES, LikelihoodRatio, obstacle
 from requote.engine.greeks.payoffs import Blurred, Conditioned, Followed, Payoff
 from requote.engine.greeks.risks import KINDS, Axis, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.stencils import Stencil, StencilRule, plain_stencil, wide_stencil
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.models.mixing import SINGULAR
 from requote.engine.numerics.arrays import Row
 from requote.engine.spec.errors import invalid
@@ -78,24 +79,20 @@ class Chooser:
 
     case: PricingCase
     scales: Scales
-    method: Method
-    kept: Kept
+    wanted: Wanted
     conditioner: Conditioner | None
     """The price's, if what it leaves doesn't jump."""
-    chaotic: bool
-    """As the model's, or that of the finest grid in a sum over several."""
-    rough: bool
 
     def estimator(self, greek: Greek) -> Estimator:
-        case, named, kinds = self.case, self.method.greeks, KINDS[greek]
-        differences = partial(Differences, case, greek, self.kept)
+        case, named, kinds = self.case, self.wanted.method.greeks, KINDS[greek]
+        differences = partial(Differences, case, greek, self.wanted.kept)
         if case.policy:
             return differences("central", Followed(case), self._under_a_policy)
         if named in NAMED:
-            common = self.method.common_random_numbers is not False
+            common = self.wanted.method.common_random_numbers is not False
             noisy = self._is_sharp or len(kinds) > 1 or not common or self._switches(kinds[0])
             points = (named == "forward") * kinds.count(kinds[0])
-            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS[named][noisy], points, self.method.bump)
+            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS[named][noisy], points, self.wanted.method.bump)
             return differences(named, Payoff(case), rule, checked=False, common_draws=common)
         if named == "likelihood_ratio" and greek in HAS_SCORES and not obstacle(case):
             return LikelihoodRatio(case, greek)
@@ -103,25 +100,39 @@ class Chooser:
         few = greek in HAS_SCORES or (len(kinds) > 1 and case.market.assets <= FEW_ASSETS)
         if self.conditioner and named in (None, "auto") and few:
             return differences("conditioned", Conditioned(self.conditioner), *self._conditioned(greek, near))
-        swept = len(kinds) == 1 and not near and (not self.chaotic or greek in _ALWAYS_SWEPT)
-        blur = self.scales.blur(_SWEPT_BLUR if swept else _BUMPED_BLUR, by_bucket=greek == "vega_by_bucket")
-        payoff = Blurred(case, blur) if blur else Payoff(case)
-        if (blur or case.contract.has_gradient) and not near and self._sweeps(kinds[-1]):
-            adjoint = partial(Adjoint, case, greek, self.kept, payoff, self.scales)
-            if swept and self.chaotic and greek != "correlation":
-                return CheckedParts(adjoint(), self.estimator("vega"), owners(greek, case))
-            if swept:
-                return adjoint()
-            if greek in ("cross_gamma", "vanna") and not self.chaotic:
-                return AdjointDifferences(case, greek, self.kept, payoff, self.scales, self._wide(bool(blur), kinds))
-        if len(kinds) == 1 and not (case.contract.discontinuous or near or self.chaotic or self._switches(kinds[0])):
-            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 0, None)
-            return differences("pathwise", payoff, rule, checked=False)
-        return differences("smoothed", payoff, self._wide(bool(blur), kinds, near))
+        return self._by_adjoint(greek, near) or self._by_differences(greek, near)
 
-    def _wide(self, blurred: bool, kinds: tuple[str, ...], near: bool = False) -> StencilRule:
+    def _by_adjoint(self, greek: Greek, near: bool) -> Estimator | None:
+        case, kinds, chaotic = self.case, KINDS[greek], self.wanted.chaotic
+        if near or not self._sweeps(kinds[-1]) or (chaotic and greek not in _ALWAYS_SWEPT):
+            return None
+        if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
+            return None  # Gamma's points give it at no cost, and with less noise than the slopes of rough tables have.
+        payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 else _BUMPED_BLUR)
+        if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
+            return None
+        if len(kinds) > 1:
+            return AdjointDifferences(case, greek, self.wanted.kept, payoff, self.scales, self._wide(payoff, kinds))
+        adjoint = Adjoint(case, greek, self.wanted.kept, payoff, self.scales)
+        if chaotic and greek != "correlation":
+            return CheckedParts(adjoint, self.estimator("vega"), owners(greek, case))
+        return adjoint
+
+    def _by_differences(self, greek: Greek, near: bool) -> Estimator:
+        case, kinds, payoff = self.case, KINDS[greek], self._payoff(greek, _BUMPED_BLUR)
+        differences = partial(Differences, case, greek, self.wanted.kept)
+        if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self._switches(kinds[0]):
+            return differences("smoothed", payoff, self._wide(payoff, kinds, near))
+        rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 0, None)
+        return differences("pathwise", payoff, rule, checked=False)
+
+    def _payoff(self, greek: Greek, reach: float) -> Payoff:
+        blur = self.scales.blur(reach, by_bucket=greek == "vega_by_bucket")
+        return Blurred(self.case, blur) if blur else Payoff(self.case)
+
+    def _wide(self, payoff: Payoff, kinds: tuple[str, ...], near: bool = False) -> StencilRule:
         """A volatility moves a path across a jump far more gently than anything else does."""
-        if blurred or self.chaotic:
+        if isinstance(payoff, Blurred) or self.wanted.chaotic:
             return self._across_a_blur
         if self._is_sharp and "volatility" not in kinds:
             return partial(wide_stencil, self.scales, _ACROSS_JUMP, 3 if len(set(kinds)) == 1 else 2)
@@ -135,7 +146,9 @@ class Chooser:
         if axis.kind == "spot" and self.case.dynamics.smiles:
             widths = axis.among(np.minimum(_ACROSS_SMILE / self.scales.lead_shares, _WIDEST_ACROSS_LEAD))
         stencil = wide_stencil(self.scales, widths, 2, axis)
-        return replace(stencil, offsets=stencil.offsets[1:-1]) if self.rough and stencil.offsets[0] else stencil
+        if not self.wanted.rough:
+            return stencil
+        return replace(stencil, offsets=stencil.offsets[1:-1] if stencil.offsets[0] else stencil.offsets[:3])
 
     def _conditioned(self, greek: Greek, near: bool) -> tuple[StencilRule, bool]:
         """With whether it is checked."""
@@ -156,7 +169,7 @@ class Chooser:
         stencil = wide_stencil(self.scales, width, 2, axis)
         if axis.kind != "spot":
             return stencil
-        if bump := self.method.bump:
+        if bump := self.wanted.method.bump:
             return replace(stencil, steps=np.minimum(bump, self.case.market.spots[[axis.asset or 0]] / 2), doubt=1.0)
         return replace(stencil, doubt=min(stencil.doubt, _POLICY_DOUBT))
 

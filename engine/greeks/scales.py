@@ -5,6 +5,7 @@ up to that date. The nearest of them sets the scale, unless the level is far fro
 """
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -39,13 +40,15 @@ _NUDGE = 1e-6
 class Scales:
     """The scales of one case. Arrays are (date, asset), at the dates that may make the price less smooth."""
 
-    def __init__(self, case: PricingCase, narrowing: float = 1.0) -> None:
+    def __init__(self, case: PricingCase, narrowing: float = 1.0, lender: Self | None = None) -> None:
         """`narrowing` multiplies them all, for a caller who needs less bias than the usual stencils have."""
-        self._case, self._market, self._narrowing = case, case.market, narrowing
+        self._case, self._market, self._narrowing, self._lender = case, case.market, narrowing, lender
         self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
 
     def of(self, axis: Axis) -> Row:
         """One for each of the axis's figures."""
+        if self._lender:
+            return self._lender.of(axis)
         market = self._market
         match axis.kind:
             case "spot":

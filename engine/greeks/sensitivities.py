@@ -1,25 +1,24 @@
 """The Greeks of one case, as rows of samples beside its payoffs."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Self
 
 import numpy as np
 
-from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.adjoint import Adjoint, CheckedParts
 from requote.engine.greeks.choice import Chooser
-from requote.engine.greeks.estimator import Estimator, Kept
+from requote.engine.greeks.estimator import Estimator
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
+from requote.engine.greeks.wanted import MAIN, Group, Wanted
 from requote.engine.numerics.arrays import Cube, Flags
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.spec.method import Greek, Method
+from requote.engine.spec.method import Greek
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.valuation import Valuation
 
-MAIN = ("delta", "gamma", "vega")
 _TAIL = 3.5
 """Standard deviations out to where a run of some thousands of paths has none."""
 _NARROWED = {"delta": (0, 1), "gamma": (1, 2), "cross_gamma": (1, 2), "vanna": (0, 1), "theta": (0.5, 1), "rho": (0, 1)}
@@ -30,46 +29,6 @@ _SMALL_STEP_BIAS = 2e-6
 """Relative, of the tiny differences that conditioned Greeks and the adjoint take. Their noise may be less."""
 _GREEK, _BUMP, _FIGURE = 6e5, 3e5, 4.0
 """Modelled nanoseconds: to set up a Greek, and a bumped case beside its model; and to sum one row's sample."""
-_WORTH_THINNING, _MORE_BIAS, _SLIGHT_BIAS = 0.7, 6.0, 3e-4
-"""A coarser grid serves with under this share of the steps, and under so many times the bias or so little."""
-
-
-class Group(NamedTuple):
-    """Greeks that share work, and so take the same paths."""
-
-    main: bool
-    swept: bool
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The Greeks of a simulation, and how they are to be estimated."""
-
-    greeks: Sequence[Greek] = ()
-    method: Method = field(default_factory=Method)
-    narrowing: float = 1.0
-    """The scales of the bumps and the blurs are multiplied by this."""
-    shares: Mapping[Group, float] = field(default_factory=dict)
-    """Of a long run's paths, for those that don't take all."""
-    kept: Kept = field(default_factory=Kept)
-    rough: bool = False
-    """They are a small correction, or a bias, for which a wide difference needs only its inner points."""
-    thinned: bool | None = None
-    """They take a coarser grid than the price does."""
-    chaotic: bool | None = None
-    """As their model's. Cases whose Greeks are added up must agree on these two."""
-
-    def settled(self, case: PricingCase) -> "Wanted":
-        """With those that are open decided for this case.
-
-        Under a surface a Greek can bear more of the steps' bias than a price can, and long steps are far quieter.
-        """
-        if not self.greeks or self.chaotic is not None:
-            return self
-        thinned = self.thinned is None and case.computed_bias.steps > 0 and not (case.probed or case.policy)
-        if thinned := thinned and case.thinned_steps.size < _WORTH_THINNING * case.times.size:
-            thinned = case.thinned.computed_bias.steps < max(_MORE_BIAS * case.computed_bias.steps, _SLIGHT_BIAS)
-        return replace(self, thinned=thinned, chaotic=(case.thinned if thinned else case).dynamics.chaotic)
 
 
 def _work(estimators: Iterable[Estimator]) -> float:
@@ -79,14 +38,12 @@ def _work(estimators: Iterable[Estimator]) -> float:
 class Sensitivities:
     """An estimator for each Greek that is wanted. One that is wanted with its parts is their sum."""
 
-    def __init__(self, valuation: Valuation, wanted: Wanted) -> None:
-        """`wanted` must be `settled`."""
+    def __init__(self, valuation: Valuation, wanted: Wanted, leader: Self | None = None) -> None:
+        """`wanted` must be `settled`. A `leader` on another grid lends its bumps, so that the two err alike."""
         self._valuation, greeks = valuation, wanted.greeks
         self.case = case = valuation.case.thinned if wanted.thinned else valuation.case
-        self._scales = Scales(case, wanted.narrowing)
-        chooser = Chooser(
-            case, self._scales, wanted.method, wanted.kept, valuation.smoother, bool(wanted.chaotic), wanted.rough
-        )
+        self._scales: Scales = Scales(case, wanted.narrowing, leader._scales if leader else None)
+        chooser = Chooser(case, self._scales, wanted, valuation.smoother)
         parts = [part for part in reversed(TOTALS) if part == "rho_by_pillar" or not wanted.chaotic]
         self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks)}
         self._own: dict[Greek, Estimator] = {}
@@ -115,7 +72,7 @@ class Sensitivities:
         smoother, estimator = self._valuation.smoother, self._own[greek]
         spares = estimator.name in ("adjoint", "pathwise", "smoothed") or self._valuation.case.policy
         if spares or (estimator.name == "conditioned" and smoother and smoother.kinked):
-            return Group(greek in MAIN, isinstance(estimator, Adjoint | CheckedParts))
+            return Group(greek in MAIN, None if isinstance(estimator, Adjoint | CheckedParts) else KINDS[greek][0])
         return None
 
     def _mirror_cost(self, greek: Greek) -> float:

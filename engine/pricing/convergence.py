@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from requote.engine.anchors.anchor import StoredGreek
 from requote.engine.anchors.control import knows_bias
-from requote.engine.cases.case import PricingCase
+from requote.engine.cases.case import THINNING, PricingCase
 from requote.engine.cases.grid_bias import GridRun, GridSearch
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.multilevel import Levels, simulation_of
@@ -35,7 +35,7 @@ def converge(
         """Of the techniques, a difference gains only from those that act alike on both grids."""
         controls = tuple(name for name in plan.controls if not CONTROLS[name].needs_grid)
         plain = Plan(importance_sampling=plan.importance_sampling, conditioning=plan.conditioning, controls=controls)
-        wanted = simulation.wanted if fine.contract is case.contract else NO_GREEKS
+        wanted = simulation.settled if fine.contract is case.contract else NO_GREEKS
         return Levels(fine, coarse, restricted(plain, fine), stream(simulation.key, "bias"), None, wanted)
 
     def restart(finer: PricingCase, steps: int) -> Run[Simulation]:
@@ -70,8 +70,7 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
     run, simulation = done.run, done.run.experiment
     earlier = simulation.control.greeks if simulation.control else {}
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
-    own_grid = simulation.sensitivities[0].case
-    thinning = run.fit().deviation * own_grid.computed_bias.steps if own_grid is not simulation.case else 0.0
+    thinning = _thinning_bias(done)
     for greek, outputs in simulation.places.items():
         for asset, output in enumerate(outputs):
             fit = run.fit(output)
@@ -91,3 +90,13 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
                 errors = errors.plus(policy=loss_in_greek(policy, simulation.case.trade, greek, per_price))
             greeks[greek].append(StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio))
     return greeks
+
+
+def _thinning_bias(done: GridRun[Simulation]) -> float:
+    """What the price would be off by on the Greeks' grid, if that is coarser than its own."""
+    simulation = done.run.experiment
+    own_grid = simulation.sensitivities[0].case
+    if own_grid is simulation.case:
+        return 0.0
+    computed = done.run.fit().deviation * own_grid.computed_bias.steps
+    return max(computed, THINNING * done.errors().time_steps * own_grid.probed)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from requote.engine.greeks.sensitivities import MAIN, Group
+from requote.engine.greeks.wanted import MAIN, Group
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.spec.method import Greek
@@ -27,8 +27,8 @@ _MAIN_PRICES, _ALL_PRICES = 3.4, 5.2
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""
-_USUAL_PRICES = {Group(True, True): 1.2, Group(True, False): 0.7, Group(False, True): 0.5, Group(False, False): 0.4}
-"""What each group takes even if it needs less."""
+_SWEPT_PRICES, _BUMPED_PRICES = 0.6, 0.3
+"""What a group takes even if it needs less."""
 _SLIGHT_NANOSECONDS = 2e6
 """So little is not worth sparing."""
 _SHARES = 16
@@ -46,8 +46,8 @@ def allotted(
     costs = {
         group: cost for group, cost in simulation.group_costs.items() if group and group not in map(groups.get, named)
     }
-    least = {group: (_USUAL_PRICES[group] * price_work + _SLIGHT_NANOSECONDS) / cost for group, cost in costs.items()}
-    least = {group: min(samples, price_samples) for group, samples in least.items()}
+    usual = {group: (_BUMPED_PRICES if group.bumped else _SWEPT_PRICES) * price_work for group in costs}
+    least = {group: min((usual[group] + _SLIGHT_NANOSECONDS) / cost, price_samples) for group, cost in costs.items()}
     samples = dict(least)
     for greek, shortfall in _shortfalls(run, tolerances[0]).items():
         if (group := groups[greek]) and group in samples:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from requote.engine.anchors.control import AnchorControl
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.probe import Difference
-from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.arrays import TINY, Grid
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.simulation import Simulation
@@ -25,7 +25,7 @@ _UNTHINNED_WORK = 0.05
 _WORTH_TWO_LEVELS = 1.0
 """The most that variance times work may be, over one level's. A trial leaves out what Sobol points gain by fewer dates.
 On daily notes a wrong yes cost a fifth more, and a wrong no four times."""
-_FINE_GREEKS = 0.5
+_FINE_GREEKS = 0.25
 """Of those paths, that the Greeks take."""
 _LONG_ROUNDS = 8
 """A run with fewer first rounds' work to do doesn't repay a trial of sparse dates."""

@@ -11,7 +11,8 @@ from requote.engine.anchors.control import AnchorControl
 from requote.engine.cases.case import EXCESSES, LEFTOVER, PathBlock, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.grid import time_grid
-from requote.engine.greeks.sensitivities import Sensitivities, Wanted
+from requote.engine.greeks.sensitivities import Sensitivities
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.policies import CALLS_IN_SAMPLES, WIDER_BLOCKS, PolicyValuation
@@ -38,7 +39,7 @@ def resimulated(today: Samples, earlier: Samples, anchor_value: float) -> list[R
 
 
 class Simulation:
-    """Its outputs are the price, each Greek asset by asset, the checks on their biases, and the details."""
+    """Its outputs are the price, each Greek asset by asset, the details, and the checks on the Greeks' biases."""
 
     def __init__(
         self,
@@ -67,7 +68,8 @@ class Simulation:
         self.source: Source = leader.source if leader else Source(plan, key, *self._layout)
         self.details = Details(self.case, today.smoother, bool(today.paths.tilt))
         self.settled: Wanted = leader.settled if leader else wanted.settled(self.case)
-        self.sensitivities = [Sensitivities(today, self.settled)]
+        lender = leader.sensitivities[0] if leader and wanted.rough else None
+        self.sensitivities: list[Sensitivities] = [Sensitivities(today, self.settled, lender)]
         for valuation in self._valuations[1:]:
             own = replace(wanted, greeks=list(self._anchor_greeks))
             self.sensitivities.append(Sensitivities(valuation, own.settled(valuation.case)))
@@ -90,18 +92,21 @@ class Simulation:
         """Where each Greek's outputs are."""
         estimators = self.sensitivities[0].estimators
         self.estimators = {greek: estimators[greek].name if greek in estimators else "exact" for greek in greeks}
+        self.policy_places = [0, *self._add([Output()] * (EXCESSES + case.policy.grids - 1 if case.policy else 0))]
+        """Where a `PolicyContract`'s rows are."""
+        self.detail_places = self._add(self.details.outputs)
+        self.figures = [0, *(output for places in self.places.values() for output in places), *self.detail_places]
+        """The outputs that a result reports."""
         self.checks = {
             greek: [
                 (part, self._add([Output()] * len(places))) for part in (estimators[greek].checks if places else ())
             ]
             for greek, places in self.places.items()
         }
-        """For each Greek: the parts of its error that are measured, and where their outputs are."""
-        self.policy_places = [0, *self._add([Output()] * (EXCESSES + case.policy.grids - 1 if case.policy else 0))]
-        """Where a `PolicyContract`'s rows are."""
-        self.detail_places = self._add(self.details.outputs)
-        self.figures = [0, *(output for places in self.places.values() for output in places), *self.detail_places]
-        """The outputs that a result reports."""
+        """For each Greek: the parts of its error that are measured, and where their outputs are.
+
+        These come last, because another grid may have other estimators.
+        """
 
     @property
     def conditions_greeks(self) -> bool:
@@ -155,12 +160,13 @@ class Simulation:
                     )
                 else:
                     rows.append(values)
-        rows += [row for greek, checks in self.checks.items() if checks for check in greeks[greek][1:] for row in check]
         rows += list(paths.followed[LEFTOVER:]) if self.case.policy else []
-        out = np.empty((len(rows) + len(self.detail_places), rows[0].size))
-        for index, row in enumerate(rows):
+        checks = [row for greek, own in self.checks.items() if own for check in greeks[greek][1:] for row in check]
+        details = slice(len(rows), len(rows) + len(self.detail_places))
+        out = np.empty((details.stop + len(checks), rows[0].size))
+        for index, row in (*enumerate(rows), *enumerate(checks, details.stop)):
             out[index] = row
-        self.details.write(paths, out[len(rows) :])
+        self.details.write(paths, out[details])
         return out, paths
 
     def _samples(

@@ -10,7 +10,7 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.risk_factors import FactorRecord
 from requote.engine.greeks.report import report
-from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.arrays import Row
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.spec.method import Greek

@@ -12,7 +12,7 @@ from scipy.special import hyp1f1, poch
 from requote.engine import Pricer
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.probe import Probe
-from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics import rounds
 from requote.engine.numerics.rounds import drive
 from requote.engine.pricing.multilevel import Levels

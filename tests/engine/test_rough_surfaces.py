@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from requote.engine import Pricer
-from requote.engine.greeks.sensitivities import Wanted
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.rounds import drive
 from requote.engine.pricing.multilevel import TwoLevels, simulation_of
 from requote.engine.pricing.simulation import Simulation

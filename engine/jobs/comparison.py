@@ -15,6 +15,7 @@ _BASELINE_PATHS = 262_144
 """The most that crude is run for, as only its variance and its speed are needed."""
 _MOST_TREES = 1024
 """For a random tree that the caller didn't ask for: each of its paths is a whole tree."""
+_PRICE_ALONE: dict[str, object] = {"greeks": [], "buckets": None}
 
 
 class Comparison:
@@ -27,8 +28,8 @@ class Comparison:
             accuracy = accuracy.model_copy(update={"paths": _DEFAULT_PATHS})
         self._quote = quote.model_copy(update={"accuracy": accuracy})
         steps = quote.method.steps_per_year
-        baseline = {"accuracy": Accuracy(paths=min(accuracy.paths or _DEFAULT_PATHS, _BASELINE_PATHS)), "greeks": []}
-        self._crude = self._variant(Method(preset="crude", steps_per_year=steps), **baseline)
+        baseline = Accuracy(paths=min(accuracy.paths or _DEFAULT_PATHS, _BASELINE_PATHS))
+        self._crude = self._variant(Method(preset="crude", steps_per_year=steps), accuracy=baseline, **_PRICE_ALONE)
         crude = self._check(self._crude, "quote.method")
         self._chooses_grid = crude.chooses_grid
         """Where steps have a bias, the methods share the grid that `auto` finds fine enough."""
@@ -54,7 +55,7 @@ class Comparison:
         baseline, requests = self._crude, self._requests
         if self._chooses_grid:
             steps = (
-                yield from self._timed(self._variant(Method(closed_form=False), greeks=[]), seed)
+                yield from self._timed(self._variant(Method(closed_form=False), **_PRICE_ALONE), seed)
             ).method.steps_per_year
             baseline, *requests = (_on_grid(request, steps) for request in (baseline, *requests))
         crude = yield from self._timed(baseline, seed)

@@ -31,6 +31,8 @@ ROUGH = 10
 """A rough quote has this many times the default error."""
 _LINE_NANOSECONDS = 1e6
 """The modelled cost of a line beside that of its paths."""
+_ALLOWANCES = 8
+"""A book's lines share what so many single quotes may spend on the Greeks of cheap prices."""
 
 QuoteOf = Callable[[QuoteRequest, Trade], BaseQuote]
 
@@ -78,6 +80,8 @@ class Quotes:
     store: AnchorStore | None
     accuracies: Mapping[Line, Accuracy | None]
     """A line with None gets a rough quote."""
+    lines: int
+    """The whole book has so many."""
     codec: Codec = codec_of(list[Subtask[Priced | Problem]])  # noqa: RUF009 (it is a tuple)
     errors: tuple[type[Exception], ...] = (InvalidRequest, PricingError)
     _new_anchors: list[Anchor] = field(default_factory=list)
@@ -115,7 +119,9 @@ class Quotes:
         request = self.market.quote(line.data, line.assets)
         trade = resolve(request, request.history)
         accuracy = self.accuracies[line] or Accuracy(std_error=ROUGH * default_error(trade.size))
-        return self.quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
+        quote = self.quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
+        quote.allowance = min(_ALLOWANCES / self.lines, 1.0)
+        return quote
 
 
 def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:

@@ -60,6 +60,8 @@ class BaseQuote(ABC):
         self.request, self.trade, self.method = request, trade, request.method
         self.tolerance, self.warnings = Tolerance.of(request.accuracy, trade.size), list(trade.warnings)
         self.greeks = request.estimated_greeks
+        self.allowance = 1.0
+        """Its share of the work that Greeks may take however cheap the price is. A book's lines get less."""
 
     @abstractmethod
     def program(

@@ -38,9 +38,9 @@ _FIT_NANOSECONDS = 2e5
 
 
 def allotted(
-    run: Run[Simulation], tolerances: Mapping[int, Tolerance], named: Mapping[Greek, float]
+    run: Run[Simulation], tolerances: Mapping[int, Tolerance], named: Mapping[Greek, float], allowance: float
 ) -> dict[Group, float]:
-    """Each group's share of the paths. One with a `named` target takes them all."""
+    """Each group's share of the paths. One with a `named` target takes them all. The `allowance` is the quote's."""
     simulation, price_samples = run.experiment, run.projected({0: tolerances[0]})
     groups, price_work = simulation.sensitivities[0].groups, price_samples * simulation.price_cost
     costs = {
@@ -52,7 +52,7 @@ def allotted(
     for greek, shortfall in _shortfalls(run, tolerances[0]).items():
         if (group := groups[greek]) and group in samples:
             samples[group] = max(samples[group], run.samples * shortfall)
-    room = _most_work(run, tolerances[0], price_samples) - simulation.work(0)
+    room = _most_work(run, tolerances[0], price_samples, allowance) - simulation.work(0)
     while True:
         total = max([run.projected(tolerances), *samples.values()])
         spent = {group: costs[group] * count for group, count in samples.items()}
@@ -63,11 +63,11 @@ def allotted(
         samples[dearest] = max(0.8 * samples[dearest], least[dearest])
 
 
-def sharpen(run: Run[Simulation], tolerance: Tolerance, seconds: float) -> Program[None]:
+def sharpen(run: Run[Simulation], tolerance: Tolerance, seconds: float, allowance: float) -> Program[None]:
     """Go on, once the price has met its tolerance, while a Greek lacks its default error and more can be afforded."""
     simulation = run.experiment
     cold = run.samples * max(run.unaided_shortfall({0: tolerance}), 1.0) if simulation.control else run.samples
-    most = (min(_most_work(run, tolerance, cold), 1e9 * seconds / 4) - simulation.work(0)) / simulation.cost
+    most = (min(_most_work(run, tolerance, cold, allowance), 1e9 * seconds / 4) - simulation.work(0)) / simulation.cost
     while not run.out_of_time and (shortfall := max(_shortfalls(run, tolerance).values(), default=0.0)) > 1:
         samples = min(run.samples * min(1.1 * shortfall, 4.0), most)
         if samples < 1.1 * run.samples:
@@ -96,7 +96,7 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float
     return found
 
 
-def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float) -> float:
+def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float, allowance: float) -> float:
     simulation, case = run.experiment, run.experiment.case
     quotes = sum(each.marks.years.size for each in case.market.surfaces.values())
     set_up = simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
@@ -104,4 +104,4 @@ def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float)
     if set(simulation.places) <= set(MAIN):
         return _MAIN_PRICES * price
     tightness = default_error(case.trade.size) / (tolerance.error(run.fit().value) or math.inf)
-    return max(_ALL_PRICES * price, min(_ANY_TRADE * tightness**2, _MOST_FOR_ANY))
+    return max(_ALL_PRICES * price, allowance * min(_ANY_TRADE * tightness**2, _MOST_FOR_ANY))

@@ -72,7 +72,8 @@ class Simulated:
             if self.task.case.policy and self.callers_target is None:
                 done = yield from make_room(done, self.task.case.policy, self.task.quote.tolerance)
             if done.converged:
-                yield from sharpen(done.run, self.task.quote.tolerance, self.task.quote.request.max_seconds)
+                quote = self.task.quote
+                yield from sharpen(done.run, quote.tolerance, quote.request.max_seconds, quote.allowance)
             attempts.append(self._written(done, tolerances, measured_at))
             if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
                 break
@@ -114,7 +115,7 @@ class Simulated:
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, tolerances):
             return (yield from self._begin(None, narrowing))
         if task.greeks:
-            wanted = replace(wanted, shares=allotted(run, tolerances, task.greek_targets))
+            wanted = replace(wanted, shares=allotted(run, tolerances, task.greek_targets, quote.allowance))
             run = run.continued(build(run.experiment.plan))
         run = (yield from auto.improve(run, build, tolerances)) if auto else run
         if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from requote.engine.market.buckets import Buckets
-from requote.engine.market.surface import Forwards, Smile, Surface
+from requote.engine.market.forwards import Forwards
+from requote.engine.market.surface import Smile, Surface
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.spec.times import SAME_TIME
 

@@ -8,12 +8,12 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from requote.engine.market.buckets import Buckets
 from requote.engine.market.fitting import fit_slices
+from requote.engine.market.forwards import Forwards, floor_shift
 from requote.engine.market.slices import Slices, density_factor, shares_in_time
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from requote.engine.numerics.black import black
@@ -21,10 +21,6 @@ from requote.engine.numerics.caches import cached_by_size
 
 _STENCIL = 0.005
 """In deviations: the step of the differences that give a slice's slope and curvature."""
-_FAR = 2.0
-"""The moneyness towards which corrections for cash dividends level off. They have no meaning near the floor."""
-_MOST_GAP = 0.9
-"""A strike that is above today's floor is kept above the marked one, by the rest of this share."""
 _LEAST_VOLATILITY = 1e-4
 _NUDGE = 1e-6
 _LEAST_GAIN, _SOFTNESS = 0.2, 0.05
@@ -32,20 +28,6 @@ _LEAST_GAIN, _SOFTNESS = 0.2, 0.05
 Black's volatility can't stay level across a large dividend in a short time without a calendar arbitrage."""
 _INVERSIONS = 6
 """Passes that turn a moneyness of the whole forward into that of its random part. Each gains about a digit."""
-
-
-class Forwards(NamedTuple):
-    """At some times, the two parts of each forward."""
-
-    random: Row
-    floor: Row
-    """The value then of the cash dividends after it."""
-
-    def leverage(self, at: Indices, moneyness: Grid) -> Grid:
-        """(time, moneyness): the random part's volatility over the whole spot's, to first order in time."""
-        share, near = (self.random / (self.random + self.floor))[at, None], _FAR * np.tanh(moneyness / _FAR) + SMALL
-        ratios: Grid = near / np.log1p(share * np.expm1(near))
-        return ratios
 
 
 @dataclass(frozen=True)
@@ -236,16 +218,15 @@ class Smile:
         """
         last, rows = np.full(times.size, self._live[-1]), np.arange(times.size)
         expiry, later = self.surface.expiries[-1], self.forwards_at(times)
-        leverage = later.leverage(rows, moneyness)
-        blacks = at_expiry = moneyness / leverage
+        conversion = later.conversion(rows, moneyness)
+        whole = at_expiry = moneyness / conversion.leverage
         for _ in range(_INVERSIONS):
-            at_expiry = blacks * self.forwards.leverage(last, at_expiry)
+            at_expiry = whole * self.forwards.conversion(last, at_expiry).leverage
         at_expiry = np.hstack([np.zeros((times.size, 1)), at_expiry])
-        variances, undone = self._variances(last, at_expiry), self.forwards.leverage(last, at_expiry)
-        variances /= undone**2 * _second_order(variances[:, :1] / undone[:, :1] ** 2, undone[:, :1])
-        variances += variances[:, :1] * (times[:, None] - expiry) / (expiry - self.now)
-        wanted = variances[:, 1:] * leverage**2 * _second_order(variances[:, :1], later.leverage(rows, np.zeros(1)))
-        usual_gains = variances[-1, 0] / (times[-1] - self.now) * np.diff(times, prepend=expiry)
+        blacks = self.forwards.conversion(last, at_expiry).to_black(self._variances(last, at_expiry))
+        blacks += blacks[:, :1] * (times[:, None] - expiry) / (expiry - self.now)
+        wanted = conversion.from_black(blacks[:, 1:], blacks[:, 1:] * conversion.leverage**2)
+        usual_gains = blacks[-1, 0] / (times[-1] - self.now) * np.diff(times, prepend=expiry)
         before = self._variances(last[:1], moneyness)[0]
         for row, usual in zip(wanted, usual_gains, strict=True):
             least, softness = before + _LEAST_GAIN * usual, _SOFTNESS * usual
@@ -258,25 +239,27 @@ class Smile:
         slices, marked = fitted(surface.marks), surface.forwards
         scale = surface.spot / self.spot if surface.follows_spot else 1.0
         random = scale * today.random[at]
-        then, leverage, undone = moneyness + np.log(random / marked.random[at]), np.ones(1), np.ones(1)
-        if today.floor.any() or marked.floor.any():
-            gap = (scale * today.floor[at] - marked.floor[at]) / np.exp(_FAR * np.tanh(moneyness / _FAR))
-            then += np.log1p(_MOST_GAP * np.tanh(gap / random / _MOST_GAP))
-            leverage, undone = today.leverage(pillars, moneyness), marked.leverage(pillars, then)
-        volatilities = np.sqrt(slices.variances(pillars, then) / slices.years[at]) / undone + surface.added[at]
-        variances: Grid = (np.maximum(volatilities, _LEAST_VOLATILITY) * leverage) ** 2
-        return variances * (surface.expiries[at] - self.now)
+        then = moneyness + np.log(random / marked.random[at])
+
+        def kept(variances: Grid) -> Grid:
+            """Today's total variances, from Black's as they were marked."""
+            volatilities = np.maximum(np.sqrt(variances / slices.years[at]) + surface.added[at], _LEAST_VOLATILITY)
+            moved: Grid = volatilities**2 * (surface.expiries[at] - self.now)
+            return moved
+
+        if not (today.floor.any() or marked.floor.any()):
+            return kept(slices.variances(pillars, then))
+        then += floor_shift((scale * today.floor[at] - marked.floor[at]) / random, moneyness)
+        variances = slices.variances(pillars, then)
+        ratios = marked.conversion(pillars, then).ratio(variances)
+        blacks = kept(variances / ratios)
+        return today.conversion(pillars, moneyness).from_black(blacks, blacks * ratios)
 
 
 def _in_time(times: Row, rows: Grid, wanted: Row) -> Grid:
     later, shares, _ = shares_in_time(times[1:] - times[0], wanted - times[0])
     between: Grid = rows[later] + shares[:, None] * (rows[later + 1] - rows[later])
     return between
-
-
-def _second_order(variance: Grid, leverage: Grid) -> Grid:
-    """What `leverage`² lacks of the ratio of the random part's variance to Black's `variance`, at the money."""
-    return np.exp(variance * (leverage**2 - 1) / 12)
 
 
 def _differenced(variances: Callable[[Grid], Grid], moneyness: Grid, step: Grid) -> Cube:

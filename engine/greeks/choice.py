@@ -108,7 +108,7 @@ class Chooser:
             return None
         if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
             return None  # Gamma's points give it at no cost, and with less noise than the slopes of rough tables have.
-        payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 else _BUMPED_BLUR)
+        payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
         if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
             return None
         if len(kinds) > 1:

@@ -5,14 +5,18 @@ them needs. A group then takes its share of the price's paths, and the run goes 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from requote.engine.greeks.wanted import MAIN, Group
+from requote.engine.greeks.wanted import MAIN, Group, Wanted
 from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.simulation import Simulation
+from requote.engine.pricing.task import Task
 from requote.engine.spec.method import Greek
+from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Run, Tolerance, default_error
 
@@ -21,9 +25,9 @@ _MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
 _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 """Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
 price in its own scale."""
-_FOR_NOISE = 0.8
+_FOR_NOISE = 0.82
 """Of a default error. The rest is left for biases."""
-_MAIN_PRICES, _ALL_PRICES = 3.4, 5.2
+_MAIN_PRICES, _ALL_PRICES = 3.9, 5.6
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""
@@ -31,28 +35,49 @@ _SWEPT_PRICES, _BUMPED_PRICES = 0.6, 0.3
 """What a group takes even if it needs less."""
 _SLIGHT_NANOSECONDS = 2e6
 """So little is not worth sparing."""
+_BY_SOBOL = 0.92
+"""The power of a shortfall in variance by which the paths must grow."""
+_SECOND_LOOK = 1 / 8
+"""Of a run."""
 _SHARES = 16
 """A share is a whole number of these parts."""
 _FIT_NANOSECONDS = 2e5
 """For each quote of a surface."""
 
 
-def allotted(
-    run: Run[Simulation], tolerances: Mapping[int, Tolerance], named: Mapping[Greek, float], allowance: float
-) -> dict[Group, float]:
-    """Each group's share of the paths. One with a `named` target takes them all. The `allowance` is the quote's."""
+def allot(
+    run: Run[Simulation],
+    build: Callable[[Plan, Wanted], Simulation],
+    tolerances: Mapping[int, Tolerance],
+    task: Task,
+) -> Run[Simulation]:
+    """The run, to go on with each group's share of the paths. One with a target of its own takes them all."""
+    simulation = run.experiment
+    shares = _allotted(run, tolerances, task) if simulation.places else {}
+    if shares == simulation.wanted.shares:
+        return run
+    return run.continued(build(simulation.plan, replace(simulation.wanted, shares=shares)))
+
+
+def second_look(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> int:
+    """The samples from which a long run is allotted again, as a first round misjudges what Sobol points gain."""
+    samples = 2 ** int(math.log2(_SECOND_LOOK * run.projected(tolerances) + 1))
+    return samples if samples > 2 * run.samples else 0
+
+
+def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: Task) -> dict[Group, float]:
     simulation, price_samples = run.experiment, run.projected({0: tolerances[0]})
     groups, price_work = simulation.sensitivities[0].groups, price_samples * simulation.price_cost
-    costs = {
-        group: cost for group, cost in simulation.group_costs.items() if group and group not in map(groups.get, named)
-    }
+    named = {groups.get(greek) for greek in task.greek_targets}
+    costs = {group: cost for group, cost in simulation.group_costs.items() if group and group not in named}
     usual = {group: (_BUMPED_PRICES if group.bumped else _SWEPT_PRICES) * price_work for group in costs}
     least = {group: min((usual[group] + _SLIGHT_NANOSECONDS) / cost, price_samples) for group, cost in costs.items()}
     samples = dict(least)
     for greek, shortfall in _shortfalls(run, tolerances[0]).items():
         if (group := groups[greek]) and group in samples:
-            samples[group] = max(samples[group], run.samples * shortfall)
-    room = _most_work(run, tolerances[0], price_samples, allowance) - simulation.work(0)
+            taken = run.samples * simulation.wanted.shares.get(group, 1.0)
+            samples[group] = max(samples[group], taken * shortfall**_BY_SOBOL)
+    room = _most_work(run, tolerances[0], price_samples, task.quote.allowance) - simulation.work(0)
     while True:
         total = max([run.projected(tolerances), *samples.values()])
         spent = {group: costs[group] * count for group, count in samples.items()}
@@ -63,13 +88,14 @@ def allotted(
         samples[dearest] = max(0.8 * samples[dearest], least[dearest])
 
 
-def sharpen(run: Run[Simulation], tolerance: Tolerance, seconds: float, allowance: float) -> Program[None]:
+def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:
     """Go on, once the price has met its tolerance, while a Greek lacks its default error and more can be afforded."""
-    simulation = run.experiment
+    simulation, tolerance = run.experiment, quote.tolerance
     cold = run.samples * max(run.unaided_shortfall({0: tolerance}), 1.0) if simulation.control else run.samples
-    most = (min(_most_work(run, tolerance, cold, allowance), 1e9 * seconds / 4) - simulation.work(0)) / simulation.cost
+    work = min(_most_work(run, tolerance, cold, quote.allowance), 1e9 * quote.request.max_seconds / 4)
+    most = (work - simulation.work(0)) / simulation.cost
     while not run.out_of_time and (shortfall := max(_shortfalls(run, tolerance).values(), default=0.0)) > 1:
-        samples = min(run.samples * min(1.1 * shortfall, 4.0), most)
+        samples = min(run.samples * min(1.1 * shortfall**_BY_SOBOL, 4.0), most)
         if samples < 1.1 * run.samples:
             break
         unit = 2 ** (int(math.log2(samples)) - 4)
@@ -98,10 +124,10 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float
 
 def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float, allowance: float) -> float:
     simulation, case = run.experiment, run.experiment.case
-    quotes = sum(each.marks.years.size for each in case.market.surfaces.values())
+    fit = _FIT_NANOSECONDS * sum(each.marks.years.size for each in case.market.surfaces.values())
     set_up = simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
-    price = _FIT_NANOSECONDS * quotes + set_up + price_samples * simulation.price_cost
+    price = fit + set_up + price_samples * simulation.price_cost
     if set(simulation.places) <= set(MAIN):
-        return _MAIN_PRICES * price
+        return _MAIN_PRICES * price - fit
     tightness = default_error(case.trade.size) / (tolerance.error(run.fit().value) or math.inf)
-    return max(_ALL_PRICES * price, allowance * min(_ANY_TRADE * tightness**2, _MOST_FOR_ANY))
+    return max(_ALL_PRICES * price - fit, allowance * min(_ANY_TRADE * tightness**2, _MOST_FOR_ANY))

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.anchors.control import AnchorControl, choose_anchor
 from requote.engine.cases.grid_bias import GridRun, fine_enough
 from requote.engine.greeks.choice import fallback_notice
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
-from requote.engine.pricing.greek_effort import allotted, sharpen
+from requote.engine.pricing.greek_effort import allot, second_look, sharpen
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
 from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
@@ -72,8 +74,7 @@ class Simulated:
             if self.task.case.policy and self.callers_target is None:
                 done = yield from make_room(done, self.task.case.policy, self.task.quote.tolerance)
             if done.converged:
-                quote = self.task.quote
-                yield from sharpen(done.run, quote.tolerance, quote.request.max_seconds, quote.allowance)
+                yield from sharpen(done.run, self.task.quote)
             attempts.append(self._written(done, tolerances, measured_at))
             if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
                 break
@@ -91,9 +92,7 @@ class Simulated:
         if control and (control.anchor.inputs, control.anchor.steps_per_year) == (quote.inputs, steps):
             control = replace(control, case=case)
 
-        wanted = task.wanted(narrowing)
-
-        def build(plan: Plan) -> Simulation:
+        def build(plan: Plan, wanted: Wanted) -> Simulation:
             return simulation_of(case, plan, key, control, wanted)
 
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
@@ -108,16 +107,18 @@ class Simulated:
             if (yield from gains_by_sparse_dates(pilot, quote.tolerance, bool(task.greeks))):
                 auto = Auto(case, named | {"multilevel": True}, conditioning, bool(task.greeks))
                 plan = replace(plan, multilevel=True)
-        run = Run(build(plan))
+        run = Run(build(plan, task.wanted(narrowing)))
         yield from run.grow(self._first_size(run))
         quote.notice_if_it_never_pays(case, run.fit().value)
         tolerances = tolerances_for(run, quote.tolerance, task.greek_targets, self.callers_target is not None)
         if control and quote.method.coupling == "auto" and control.case is not case and not _helps(run, tolerances):
             return (yield from self._begin(None, narrowing))
-        if task.greeks:
-            wanted = replace(wanted, shares=allotted(run, tolerances, task.greek_targets, quote.allowance))
-            run = run.continued(build(run.experiment.plan))
-        run = (yield from auto.improve(run, build, tolerances)) if auto else run
+        run = allot(run, build, tolerances, task)
+        if auto:
+            run = yield from auto.improve(run, partial(build, wanted=run.experiment.wanted), tolerances)
+        if task.greeks and (samples := second_look(run, tolerances)):
+            yield from run.grow(samples)
+            run = allot(run, build, tolerances, task)
         if task.greeks and run.samples < self._first_size(run):  # a rival's Greeks may be the noisier
             yield from run.grow(self._first_size(run))
         return run, tolerances

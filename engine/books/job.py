@@ -1,12 +1,12 @@
 """A book's job: quote its lines, tighten those that the total's target needs, run its scenarios, and write it up."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
 from requote.engine.anchors.anchor import Anchor
+from requote.engine.books.greeks import TotalGreeks
 from requote.engine.books.lines import Entry, Line, give_seeds, net
 from requote.engine.books.market import SharedMarket
 from requote.engine.books.pnl import Revaluation
@@ -15,7 +15,7 @@ from requote.engine.books.request import MAX_POSITIONS, BookRequest
 from requote.engine.books.risk import Tail, rank
 from requote.engine.books.shifts import Scenarios
 from requote.engine.books.stresses import Stresses
-from requote.engine.books.totals import tighter_targets, total, total_errors, total_greeks
+from requote.engine.books.totals import tighter_targets, total, total_errors
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Deadline, Program, time_is_left
@@ -59,13 +59,10 @@ class Book:
             raise invalid("scenarios", f"Positions × scenarios are {count:,}, and the limit is {MAX_REVALUATIONS:,}.")
         if request.value_at_risk and not request.scenarios:
             raise invalid("value_at_risk", "It is taken from the scenarios, and there are none.")
-        for greek in request.accuracy.greeks or ():
-            if greek not in request.greeks:
-                raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
         self._market = SharedMarket(request)
         self._entries, self._lines = net(request, self._market)
         self._scenarios = Scenarios(request.scenarios, self._market, self._lines)
-        self._holders = Counter(asset for line in self._lines for asset in line.assets)
+        self._greeks = TotalGreeks(request, self._market, self._lines)
         self._passes = 0
         self._quotes: Subprograms[Line, Priced | Problem]
         """The latest pass over the lines."""
@@ -138,13 +135,8 @@ class Book:
         )
 
     def _accuracy(self, line: Line, std_error: float | None) -> Accuracy:
-        """The lines that add to a Greek share its variance equally."""
-        accuracy, greeks = self._request.accuracy, {}
-        for greek, target in (accuracy.greeks or {}).items() if line.quantity else ():
-            sharing = (
-                len(self._lines) if greek in ("rho", "theta") else max(self._holders[each] for each in line.assets)
-            )
-            greeks[greek] = _within_limits(target / math.sqrt(sharing) / abs(line.quantity))
+        accuracy = self._request.accuracy
+        greeks = {greek: _within_limits(target) for greek, target in self._greeks.targets_of(line).items()}
         return Accuracy(std_error=std_error and _within_limits(std_error), paths=accuracy.paths, greeks=greeks or None)
 
     def _stress(self, ended: Ended) -> Program[Stresses | None]:
@@ -167,7 +159,7 @@ class Book:
         stresses = stresses if whole else None
         request, priced = self._request, self._priced(ended)
         positions = [_position(entry, ended) for entry in self._entries]
-        greeks = total_greeks(request.greeks, self._market.names, priced) if whole and request.greeks else None
+        greeks = self._greeks.summed(priced) if whole and request.greeks else None
         scenarios = self._scenario_results(stresses, timed_out=len(ended) < len(self._lines))
         warnings = list(self._warnings(positions, self._missed_targets(priced, greeks), stresses))
         return BookResult(
@@ -212,11 +204,7 @@ class Book:
             yield Notice(code="scenarios_failed", message=message)
 
     def _missed_targets(self, priced: Mapping[Line, Priced], greeks: BookGreeks | None) -> list[str]:
-        target, wanted = self._target(priced), self._request.accuracy.greeks or {}
-        rows = greeks.rows() if greeks and wanted else []
-        missed = list(
-            dict.fromkeys(row["greek"] for row in rows if row["std_error"] > wanted.get(row["greek"], math.inf))
-        )
+        target, missed = self._target(priced), self._greeks.missed_targets(greeks) if greeks else []
         if target is not None:
             return ["the total"] * (total(priced).std_error > target) + missed
         return ["some positions"] * (not all(each.result.converged for each in priced.values())) + missed

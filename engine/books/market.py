@@ -90,10 +90,10 @@ class SharedMarket:
         return self._matrix[np.ix_(assets, assets)]
 
     def quote(self, data: object, assets: Sequence[int]) -> QuoteRequest:
-        """The single quote of one unit of a position, but for its accuracy and its seed."""
+        """The single quote of one unit of a position's price, but for its accuracy and its seed."""
         book, position = self._request, validate(Position, data)
         method = book.method.model_copy(update=position.method.model_dump(exclude_unset=True))
-        fields = {"product": position.product, "market": self._subset(assets), "greeks": book.greeks, "method": method}
+        fields = {"product": position.product, "market": self._subset(assets), "method": method}
         if position.model:
             fields["model"] = position.model
         elif book.model:
@@ -103,6 +103,10 @@ class SharedMarket:
         if older := _on_assets([self._fixings[each] for each in undated], position.assets):
             check_undated(request, [each["time"] for each in older], np.array([each["spots"] for each in older]))
         return request
+
+    def with_greeks(self, request: QuoteRequest) -> QuoteRequest:
+        """A scenario goes without them: buckets make a flat volatility a local one, and must lie after its time."""
+        return request.model_copy(update={"greeks": self._request.greeks, "buckets": self._request.buckets})
 
     def _subset(self, assets: Sequence[int]) -> MarketTerms:
         terms = self.terms

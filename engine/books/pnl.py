@@ -119,7 +119,7 @@ class Revaluation:
         self._policies: list[PolicyContract] = []
         if priced.early_exercise:
             method = Method(steps_per_year=request.method.steps_per_year)
-            self._request = request.model_copy(update={"greeks": [], "accuracy": Accuracy(), "method": method})
+            self._request = request.model_copy(update={"accuracy": Accuracy(), "method": method})
             self._base = self._case(trade)
 
     def pnls(self, stresses: Sequence[Stress], points: Points) -> list[UnitPnl]:

@@ -13,6 +13,7 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
+from requote.engine.greeks.report import shaped
 from requote.engine.numerics.codec import Codec, codec_of
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
@@ -20,6 +21,7 @@ from requote.engine.numerics.subprograms import Subtask
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.figures import DIMENSIONS, flattened
 from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.problems import Problem
@@ -52,7 +54,8 @@ class Priced:
     """A line's quote, and what else the sums and the scenarios need to know of it."""
 
     result: QuoteResult
-    greek_errors: dict[Greek, list[ErrorParts]]
+    greek_errors: dict[Greek, dict[int, ErrorParts]]
+    """Those of the figures that have any, by their number among the result's when those are `flattened`."""
     kind: str
     """Lines of one kind are taken to have biases of one sign."""
     size: float
@@ -116,7 +119,7 @@ class Quotes:
         return math.inf if answer.early_exercise else _LINE_NANOSECONDS + answer.result.paths * answer.path_cost
 
     def _quote(self, line: Line) -> BaseQuote:
-        request = self.market.quote(line.data, line.assets)
+        request = self.market.with_greeks(self.market.quote(line.data, line.assets))
         trade = resolve(request, request.history)
         accuracy = self.accuracies[line] or Accuracy(std_error=ROUGH * default_error(trade.size))
         quote = self.quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
@@ -127,10 +130,14 @@ class Quotes:
 def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
     result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
     case = PricingCase(trade, time_grid(trade, steps))
+    errors = {greek: [each.errors for each in found] for greek, found in finished.greeks.items() if greek in DIMENSIONS}
     warnings = [Notice(code=each.code, message=renumbered(each.message, line.assets)) for each in result.warnings]
     return Priced(
         result=result.model_copy(update={"warnings": warnings}),
-        greek_errors={greek: [each.errors for each in found] for greek, found in finished.greeks.items()},
+        greek_errors={
+            greek: {number: each for number, (_, each) in enumerate(flattened(nested)) if each.total}
+            for greek, nested in shaped(errors, ErrorParts(), case, quote.request).items()
+        },
         kind=f"{trade.product.type} {getattr(trade.product, 'option', '')} {trade.model.type}",
         size=trade.size,
         path_cost=Valuation(case, Plan()).cost,

@@ -9,7 +9,6 @@ from pydantic import AfterValidator, Field, SkipValidation
 from requote.engine.cases.requests import AnyModel, AnyProduct
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.base import (
-    ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
     NUMBER,
@@ -24,8 +23,8 @@ from requote.engine.spec.base import (
     is_list,
 )
 from requote.engine.spec.close import Close
-from requote.engine.spec.market import AssetTerms, RateCurve
-from requote.engine.spec.method import Accuracy, Greek, Method
+from requote.engine.spec.market import AssetTerms, BucketTerms, RateCurve
+from requote.engine.spec.method import Accuracy, Method, WantedGreeks
 from requote.engine.spec.times import Time
 
 MAX_BOOK_ASSETS, MAX_POSITIONS, MAX_SCENARIOS, MAX_LEVELS = 2_000, 10_000, 5_000, 20
@@ -182,8 +181,10 @@ class BookRequest(Terms):
     """As in a quote. A list of parameters has one for each asset of the market."""
     history: BookHistory = BookHistory()
     """Past spots, for the trades that have begun."""
-    greeks: Annotated[list[Annotated[Greek, ANY_CASE]], Field(max_length=10)] = []  # noqa: RUF012
+    greeks: WantedGreeks = []  # noqa: RUF012
     """The sensitivities to report, of each position and of the total."""
+    buckets: BucketTerms | None = None
+    """The nodes of `vega_by_bucket`, for all the positions."""
     accuracy: Accuracy = Accuracy()
     """Targets are the total's, and `paths` are each position's. With neither, each has a quote's default target."""
     method: Method = Method()

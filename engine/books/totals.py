@@ -1,7 +1,6 @@
 """Sums over a book's lines with true errors, and the targets at which a total's is cheapest to reach."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,9 +10,7 @@ from requote.engine.books.lines import Line
 from requote.engine.books.quoting import Priced
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.spec.books import BookGreeks
 from requote.engine.spec.error_parts import ErrorParts, Summand, added_up
-from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import FIRST_SAMPLES
 
@@ -24,24 +21,25 @@ _LEAST_GAIN = 0.8
 _BELOW_THE_ROOT = 1e-11
 """The sum of the parts jumps where a line is left as it is, and only the lower side of a jump meets the target."""
 
-_Term = tuple[float, Priced, float, ErrorParts]
+Term = tuple[float, Priced, float, ErrorParts]
 """A quantity, its line's quote, and the value and errors of its price or of a Greek."""
 
 
 def total(quotes: Mapping[Line, Priced]) -> Estimate:
-    return _sum([(line.quantity, each, each.result.price, each.errors) for line, each in quotes.items()])
+    return sum_of([(line.quantity, each, each.result.price, each.errors) for line, each in quotes.items()])
 
 
 def total_errors(quotes: Mapping[Line, Priced]) -> ErrorParts:
     return _errors([(line.quantity, each, 0.0, each.errors) for line, each in quotes.items()])
 
 
-def _sum(terms: Sequence[_Term]) -> Estimate:
+def sum_of(terms: Sequence[Term]) -> Estimate:
+    may_pause()
     value = math.fsum(quantity * value for quantity, _, value, _ in terms)
     return Estimate(value=value + 0.0, std_error=_errors(terms).total)
 
 
-def _errors(terms: Sequence[_Term]) -> ErrorParts:
+def _errors(terms: Sequence[Term]) -> ErrorParts:
     """Anchors of one trade or of one seed may share draws."""
     summands, seeds = [], dict[str, int]()
     for quantity, priced, _, errors in terms:
@@ -49,20 +47,6 @@ def _errors(terms: Sequence[_Term]) -> ErrorParts:
         anchor = ((used.id, used.seed, used.price), seeds.setdefault(used.id, used.seed)) if used else ()
         summands.append(Summand(quantity, errors, priced.kind, *anchor))
     return added_up(summands)
-
-
-def total_greeks(wanted: Sequence[Greek], names: Sequence[str], quotes: Mapping[Line, Priced]) -> BookGreeks:
-    fields: dict[str, Estimate | dict[str, Estimate]] = {}
-    for greek in [each for each in wanted if each in BookGreeks.model_fields]:
-        terms, by_asset = defaultdict(list), greek not in ("rho", "theta")
-        for line, priced in quotes.items():
-            may_pause()
-            found = getattr(priced.result.greeks, greek)
-            for index, (asset, each) in enumerate(zip(line.assets, found, strict=True) if by_asset else [(0, found)]):
-                errors = priced.greek_errors[greek][index] if each.std_error else ErrorParts()
-                terms[asset].append((line.quantity, priced, each.value, errors))
-        fields[greek] = {name: _sum(terms[at]) for at, name in enumerate(names)} if by_asset else _sum(terms[0])
-    return BookGreeks.model_validate(fields)
 
 
 def tighter_targets(quotes: Mapping[Line, Priced], target: float) -> dict[Line, float]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
+from requote.engine.spec.figures import BY_ASSET, BY_PAIR
 from requote.engine.spec.method import Greek
-from requote.engine.spec.results import BY_ASSET, BY_PAIR, BucketNodes, Estimate, ExpiryVega, Greeks
+from requote.engine.spec.results import BucketNodes, Estimate, ExpiryVega, Greeks
 from requote.engine.spec.times import Clock
 
 T = TypeVar("T")

@@ -1,10 +1,12 @@
 """What a book's job reports."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 from requote.engine.spec.error_parts import ErrorParts
+from requote.engine.spec.figures import DIMENSIONS, FigureLabel, labelled
 from requote.engine.spec.problems import Problem
-from requote.engine.spec.results import Estimate, FlatRow, Notice, QuoteResult, Report
+from requote.engine.spec.results import BucketNodes, Estimate, FlatRow, LabelledGreeks, Notice, QuoteResult, Report
 
 
 class PositionResult(Report):
@@ -30,7 +32,7 @@ class PositionResult(Report):
         return row | {"error": self.error and self.error.detail}
 
 
-class BookGreeks(Report):
+class BookGreeks(LabelledGreeks):
     """The derivatives of a book's total, in a quote's units. Those not asked for are null."""
 
     delta: dict[str, Estimate] | None = None
@@ -43,15 +45,30 @@ class BookGreeks(Report):
     """Per unit (1.00) of rate."""
     theta: Estimate | None = None
     """Per year of `as_of`."""
+    cross_gamma: dict[str, dict[str, Estimate]] | None = None
+    """By two names, in either order. The diagonal is `gamma`, and a pair that no position holds has 0."""
+    vanna: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    volga: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    correlation: dict[str, dict[str, Estimate]] | None = None
+    """By two names, in either order. The diagonal is 0, as is a pair that no position holds."""
+    dividend: dict[str, Estimate] | None = None
+    """By the asset's name."""
+    rho_by_pillar: list[Estimate] | None = None
+    """One for each zero rate of `market.rate`."""
+    vega_by_bucket: dict[str, list[list[Estimate]]] | None = None
+    """By the asset's name, then by the expiries and by the moneyness of `buckets`."""
+    pillars: list[float | str | None] | None = None
+    """The times of `rho_by_pillar`, as in a quote."""
+    buckets: BucketNodes | None = None
+    """The nodes of `vega_by_bucket`, which are those of every position."""
 
-    def rows(self) -> list[FlatRow]:
-        """One for each figure."""
-        return [
-            {"greek": greek, "asset": asset, "value": each.value, "std_error": each.std_error}
-            for greek, found in self
-            if found
-            for asset, each in (found if isinstance(found, dict) else {None: found}).items()
-        ]
+    def figures(self) -> Iterator[tuple[FigureLabel, Estimate]]:
+        for greek, found in self:
+            if found and greek in DIMENSIONS:
+                names = list(found) if isinstance(found, dict) else []
+                yield from labelled(greek, found, self._nodes(names, self.pillars, self.buckets))
 
 
 class ScenarioResult(Report):

@@ -1,5 +1,6 @@
 """What a finished job reports."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, overload
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from requote.engine.spec import DESCRIBED
 from requote.engine.spec.display import html_table, techniques, with_error
 from requote.engine.spec.error_parts import ErrorParts
+from requote.engine.spec.figures import ASSET_DIMENSIONS, BY_ASSET, BY_PAIR, DIMENSIONS, FigureLabel, labelled
 from requote.engine.spec.method import Method
 
 T = TypeVar("T")
@@ -115,6 +117,12 @@ class ByAsset(list[T]):
         super().__init__(items)
         self.names = list(names)
 
+    @property
+    def distinct_names(self) -> list[str]:
+        """A name that is missing or repeated has the asset's position after it."""
+        names = self.names
+        return [name if name and names.count(name) == 1 else f"{name or ''}[{at}]" for at, name in enumerate(names)]
+
     @overload
     def __getitem__(self, key: SupportsIndex | str) -> T: ...
     @overload
@@ -133,10 +141,6 @@ else:
     PerAsset = list
 
 
-BY_ASSET, BY_PAIR = ("delta", "gamma", "vega", "vanna", "volga", "dividend"), ("cross_gamma", "correlation")
-"""The Greeks that have one figure for each asset, and those that have one for each two."""
-
-
 class BucketNodes(Report):
     """Where each tent of `vega_by_bucket` is 1."""
 
@@ -146,7 +150,28 @@ class BucketNodes(Report):
     """Strikes over the spot."""
 
 
-class Greeks(Report):
+class LabelledGreeks(Report):
+    """What a quote's Greeks and a book's have in common: their figures can be listed one by one."""
+
+    @abstractmethod
+    def figures(self) -> Iterator[tuple[FigureLabel, Estimate]]:
+        """In the order of the fields. A matrix has both its halves."""
+
+    def estimates(self) -> Iterator[tuple[str, str, Estimate]]:
+        """Each figure's Greek; its asset, pair, pillar or bucket as one text; and its estimate."""
+        return ((label.greek, label.nodes, each) for label, each in self.figures())
+
+    def rows(self) -> list[FlatRow]:
+        """One for each figure."""
+        return [label.row() | {"value": each.value, "std_error": each.std_error} for label, each in self.figures()]
+
+    @staticmethod
+    def _nodes(assets: Sequence[str], pillars: Sequence[Any] | None, buckets: BucketNodes | None) -> dict[str, Any]:
+        tents = {"expiry": buckets.expiries, "moneyness": buckets.moneyness} if buckets else {}
+        return {**dict.fromkeys(ASSET_DIMENSIONS, assets), "pillar": pillars, **tents}
+
+
+class Greeks(LabelledGreeks):
     """Plain derivatives of the price. Those not asked for are null."""
 
     delta: PerAsset[Estimate] | None = None
@@ -195,25 +220,15 @@ class Greeks(Report):
     def named(self, assets: Sequence[str | None]) -> Self:
         return self.model_validate(dict(self) | {"assets": assets})
 
-    def estimates(self) -> Iterator[tuple[str, str, Estimate]]:
-        """Each figure's Greek, asset and estimate. An asset with no name of its own is `[0]`, `[1]` and so on."""
+    def figures(self) -> Iterator[tuple[FigureLabel, Estimate]]:
+        """An asset with no name of its own is `[0]`, `[1]` and so on."""
         for greek, found in self:
-            if isinstance(found, Estimate):
-                yield greek, "", found
-            elif isinstance(found, ByAsset):
-                for index, (name, each) in enumerate(zip(found.names, found, strict=True)):
-                    asset = name if name and found.names.count(name) == 1 else f"{name or ''}[{index}]"
-                    if isinstance(each, list):
-                        yield from ((f"vega at {part.expiry}", asset, part) for part in each)
-                    else:
-                        yield greek, asset, each
-
-    def rows(self) -> list[FlatRow]:
-        """One for each figure."""
-        return [
-            {"greek": greek, "asset": asset or None, "value": each.value, "std_error": each.std_error}
-            for greek, asset, each in self.estimates()
-        ]
+            names = found.distinct_names if isinstance(found, ByAsset) else []
+            if found and greek in DIMENSIONS:
+                yield from labelled(greek, found, self._nodes(names, self.pillars, self.buckets))
+            elif found and greek == "vega_by_expiry":
+                for asset, parts in zip(names, found, strict=True):
+                    yield from ((FigureLabel(f"vega at {part.expiry}", asset), part) for part in parts)
 
 
 class Bounds(Report):
@@ -279,10 +294,10 @@ class QuoteResult(Report):
     """What the caller should know."""
 
     def row(self) -> FlatRow:
-        """The price and its Greeks, in columns such as `delta_SPX` and `delta_SPX_std_error`."""
+        """The price and its Greeks, in columns such as `delta_SPX`, `delta_SPX_std_error` and `correlation_SPX_DAX`."""
         row = self.model_dump(include={"id", "price", "std_error", "paths", "converged"})
-        for greek, asset, each in self.greeks.estimates() if self.greeks else ():
-            column = f"{greek}_{asset}" if asset else greek
+        for greek, nodes, each in self.greeks.estimates() if self.greeks else ():
+            column = f"{greek}_{nodes}" if nodes else greek
             row |= {column: each.value, f"{column}_std_error": each.std_error}
         return row | {"warnings": " ".join(each.message for each in self.warnings)}
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from requote.engine.spec.books import BookResult
 from requote.engine.spec.display import to_error
 from requote.engine.spec.results import Estimate
+from requote.service.cli.terminal.risk_tables import listed
 
 _MOST_POSITIONS, _MOST_SCENARIOS = 200, 10
 
@@ -30,9 +31,9 @@ def position_rows(book: BookResult) -> Iterator[tuple[str, ...]]:
 
 def total_rows(book: BookResult) -> Iterator[tuple[str, ...]]:
     yield "Total", "", *_figure(book.total)
-    for row in book.greeks.rows() if book.greeks else ():
-        if row["value"] or row["std_error"] or not row["asset"]:
-            yield row["greek"], row["asset"] or "", *_figure(Estimate(value=row["value"], std_error=row["std_error"]))
+    for label, each in listed(book.greeks) if book.greeks else ():
+        if each.value or each.std_error or not label.asset:
+            yield label.greek, label.asset or "", *_figure(each)
 
 
 def scenario_rows(book: BookResult) -> Iterator[tuple[str, ...]]:

@@ -12,10 +12,11 @@ from requote.engine.spec.batches import BatchResult
 from requote.engine.spec.books import BookResult
 from requote.engine.spec.display import techniques, to_error
 from requote.engine.spec.fits import CalibrationResult, FittedQuote
-from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult, Notice, QuoteResult
+from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult, LabelledGreeks, Notice, QuoteResult
 from requote.service.cli.terminal import book_rows
 from requote.service.cli.terminal.figures import duration, ratio
 from requote.service.cli.terminal.files import printable
+from requote.service.cli.terminal.risk_tables import listed, risk_tables
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000
@@ -26,21 +27,20 @@ def as_tables(result: BaseModel) -> str:
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = max(console.width, _LEAST_WIDTH) if console.is_terminal else _PIPE_WIDTH
     with console.capture() as capture:
-        for block in _blocks(result):
+        for block in _blocks(result, console.width):
             console.print(block, "", sep="\n")
     return "\n".join(line.rstrip() for line in capture.get().rstrip().splitlines())
 
 
-def _blocks(result: BaseModel) -> Iterator[RenderableType]:
+def _blocks(result: BaseModel, width: int) -> Iterator[RenderableType]:
     match result:
         case QuoteResult():
             yield _table(_quote_rows(result))
             if result.greeks:
-                rows = (
-                    (greek, asset, *_cells(each.value, each.std_error))
-                    for greek, asset, each in result.greeks.estimates()
-                )
-                yield _table(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
+                figures = listed(result.greeks)
+                if rows := [(label.greek, label.nodes, *_cells(at.value, at.std_error)) for label, at in figures]:
+                    yield _table(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
+                yield from _risk_blocks(result.greeks, width)
             yield from _warnings(("", each) for each in result.warnings)
         case HedgeResult():
             yield _table(_hedge_rows(result), ["", "Value", "Std error"], figures=[1, 2])
@@ -65,6 +65,8 @@ def _blocks(result: BaseModel) -> Iterator[RenderableType]:
             heads = ["Position", "Quantity", "Price", "Std error", "Value", "Notes"]
             yield _table(book_rows.position_rows(result), heads, figures=range(1, 5))
             yield _table(book_rows.total_rows(result), ["", "Asset", "Value", "Std error"], figures=[2, 3])
+            if result.greeks:
+                yield from _risk_blocks(result.greeks, width)
             if result.scenarios and result.total:
                 yield _table(book_rows.scenario_rows(result), ["Scenario", "Gain", "Std error", ""], figures=[1, 2])
             if result.value_at_risk:
@@ -80,11 +82,17 @@ def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Se
     table = Table(box=None, show_header=bool(heads), pad_edge=False)
     for index, head in enumerate(heads or ("", "")):
         table.add_column(
-            head, justify="right" if index in figures else "left", overflow="fold", no_wrap=index in figures
+            printable(head), justify="right" if index in figures else "left", overflow="fold", no_wrap=index in figures
         )
     for row in rows:
         table.add_row(*map(printable, row))
     return table
+
+
+def _risk_blocks(greeks: LabelledGreeks, width: int) -> Iterator[RenderableType]:
+    if tables := list(risk_tables(greeks, width)):
+        yield from (_table(rows, heads, figures=range(1, len(heads))) for heads, *rows in tables)
+        yield "± is one standard error. What these tables leave out is 0."
 
 
 def _warnings(notices: Iterable[tuple[str, Notice]]) -> Iterator[str]:

@@ -71,3 +71,17 @@ def test_failed_position_leaves_no_total_and_says_why(desk):
     assert desk.texts("#positions .error") != []
     desk.follow(link(book={"positions": 1, "market": {"assets": [None]}}))
     assert "positions" in desk.shows("#book-problem")[0]
+
+
+def test_book_shows_its_matrices_pillars_and_buckets_and_still_draws_its_ladder(desk):
+    greeks = ["cross_gamma", "correlation", "dividend", "rho_by_pillar", "vega_by_bucket"]
+    desk.follow(link(book=BOOK | {"greeks": greeks, "buckets": {"expiries": [1, 2], "moneyness": [0.5, 1]}}))
+    comes_to(desk, "#ladder .rung title", 20 * (call(80) - call(100)))
+    assert desk.shows("#book-greeks tbody th") == [NAME, "B", NAME, "B", "Flat", "1 y", "1 y"]
+    normal = NormalDist()
+    dividend, gamma, vega = -100 * normal.cdf(0.35), normal.pdf(0.35) / 20, 100 * normal.pdf(0.35)
+    rho = 100 * math.exp(-0.05) * normal.cdf(0.15)
+    expected = [30 * dividend, -10 * dividend, 30 * gamma, 0, 0, -10 * gamma, 20 * rho, 0, 30 * vega, 0, -10 * vega]
+    cells = [float(cell.split()[0].replace("−", "-").replace(",", "")) for cell in desk.texts("#book-greeks td")]
+    assert cells == pytest.approx(expected, rel=0.01, abs=0.01)
+    assert desk.fits_a_phone() and desk.texts("main img") == []

@@ -53,6 +53,15 @@ def test_no_greek_is_cut_off_at_any_width(desk):
     assert not any(hidden.values()), hidden
 
 
+def test_buckets_are_edited_in_the_form_and_shown(desk):
+    desk.follow(link(trade=EUROPEAN | {"greeks": ["cross_gamma", "vega_by_bucket"]}))
+    desk.priced()
+    assert desk.texts("#greeks thead th")[-6:] == ["40%", "60%", "80%", "100%", "120%", "140%"]
+    desk.type("buckets.moneyness", "0.9, 1.1")
+    desk.type("buckets.expiries", "1")
+    assert desk.request()["buckets"] == {"expiries": [1], "moneyness": [0.9, 1.1]}
+
+
 def test_slider_moves_the_spot_with_its_greeks_or_the_rate_of_a_bond(desk):
     desk.follow(link(trade=EUROPEAN | {"greeks": ["delta", "theta"]}))
     desk.priced()

@@ -115,7 +115,8 @@ async function scenarios(book, signal) {
 /** No Greeks; and unless the book has a target of its own, few paths, whose errors are drawn. */
 function forPictures({ accuracy }) {
   const hasTarget = ["std_error", "relative_error", "paths"].some((name) => accuracy?.[name] != null);
-  return { greeks: [], accuracy: { ...accuracy, greeks: undefined, ...(!hasTarget && { paths: PICTURE_PATHS }) } };
+  const paths = !hasTarget && { paths: PICTURE_PATHS };
+  return { greeks: [], buckets: undefined, accuracy: { ...accuracy, greeks: undefined, ...paths } };
 }
 
 function showBook(result, book) {

@@ -16,7 +16,7 @@ export function clearComparison() {
 export function compare(request, methods) {
   // Crude simulation could take hours to reach the trade's target, so each method gets a number of paths instead.
   const { paths, max_seconds } = request.accuracy ?? {};
-  const quote = { ...request, greeks: undefined, accuracy: { paths, max_seconds } };
+  const quote = { ...request, greeks: undefined, buckets: undefined, accuracy: { paths, max_seconds } };
   return task.toggle(async (signal) => show((await runJob("comparisons", { quote, methods }, { signal })).methods));
 }
 

@@ -1,7 +1,7 @@
 // The Greeks: as tables with their units, and as they tick.
 
 import { byId, html, table } from "./dom.js";
-import { plusMinus, sentence, toError } from "./format.js";
+import { plusMinus, sentence, shortTime, toError } from "./format.js";
 import { chart, gutter, linearScale, panes, text, track, verticalAxis, whiskerEnds } from "./plot.js";
 
 /** Those of the API, and so of `accuracy.greeks`. */
@@ -11,10 +11,19 @@ const UNITS = {
   vega: "per 100% of volatility",
   rho: "per 100% of rate",
   theta: "per year",
+  vanna: "delta per 100% of volatility",
+  volga: "vega per 100% of volatility",
+  dividend: "per 100% of yield",
+  cross_gamma: "delta per 1 of spot",
+  correlation: "per 100% of correlation",
 };
 const PER_ASSET = ["delta", "gamma", "vega"];
+const MORE_PER_ASSET = ["vanna", "volga", "dividend"];
 const OF_THE_WHOLE = ["rho", "theta"];
+const BY_PAIR = ["cross_gamma", "correlation"];
 const MOST_ROWS = 200;
+/** Of a matrix, and of those whose buckets are shown. */
+const MOST_ASSETS = 20;
 const FEWEST_SLOTS = 20;
 const SHOWN = 60;
 
@@ -24,22 +33,61 @@ export const figure = ({ value, std_error: error }) => [
   html("small", {}, plusMinus(error)),
 ];
 
+const head = (greek, of = "") => [html("b", {}, sentence(greek), of), " ", html("small", {}, UNITS[greek])];
+const isZero = ({ value, std_error: error }) => !value && !error;
+const cell = (found) => (isZero(found) ? "0" : figure(found));
+const firstOf = (all, most, what) =>
+  all.length > most && html("p", { class: "note" }, `The first ${most} of ${all.length} ${what}.`);
+
 /** `assets` are [name, key] pairs: a quote's Greeks are keyed by position, and a book's by name. */
 export function greekTables(greeks, assets) {
-  const head = (greek) => [html("b", {}, sentence(greek)), " ", html("small", {}, UNITS[greek])];
-  const perAsset = PER_ASSET.filter((greek) => greeks[greek]);
-  const cells = (key) => perAsset.map((greek) => (greeks[greek][key] ? figure(greeks[greek][key]) : "–"));
-  const rows = assets.slice(0, MOST_ROWS).map(([name, key]) => [name, ...cells(key)]);
   const byExpiry = (greeks.vega_by_expiry ?? []).flatMap((parts, asset) =>
     parts.map((part) => [assets[asset][0], String(part.expiry), figure(part)]),
   );
+  const byPillar = (greeks.rho_by_pillar ?? []).map((part, index) => {
+    const time = greeks.pillars[index];
+    return [time === null ? "Flat" : shortTime(time), cell(part)];
+  });
   const whole = OF_THE_WHOLE.filter((greek) => greeks[greek]);
   return [
-    perAsset.length && rows.length && table(["", ...perAsset.map(head)], rows),
-    assets.length > MOST_ROWS && html("p", { class: "note" }, `The first ${MOST_ROWS} of ${assets.length} assets.`),
-    whole.length && table(["", ...whole.map(head)], [["All", ...whole.map((greek) => figure(greeks[greek]))]]),
+    assetTable(greeks, PER_ASSET, assets),
+    assetTable(greeks, MORE_PER_ASSET, assets),
+    firstOf(assets, MOST_ROWS, "assets"),
+    whole.length &&
+      table(["", ...whole.map((greek) => head(greek))], [["All", ...whole.map((greek) => figure(greeks[greek]))]]),
     byExpiry.length && table(["", "Expiry", head("vega")], byExpiry),
+    ...BY_PAIR.flatMap((greek) => (greeks[greek] ? matrix(greek, greeks[greek], assets) : [])),
+    byPillar.length && table(["Pillar", head("rho")], byPillar),
+    ...(greeks.vega_by_bucket ? bucketTables(greeks, assets) : []),
   ].filter(Boolean);
+}
+
+function assetTable(greeks, names, assets) {
+  const present = names.filter((greek) => greeks[greek]);
+  const cells = (key) => present.map((greek) => (greeks[greek][key] ? figure(greeks[greek][key]) : "–"));
+  const rows = assets.slice(0, MOST_ROWS).map(([name, key]) => [name, ...cells(key)]);
+  return present.length && rows.length && table(["", ...present.map((greek) => head(greek))], rows);
+}
+
+/** The assets that have a figure other than zero. */
+const atRisk = (found, assets) => assets.filter(([, key]) => Object.values(found[key] ?? {}).flat().some((each) => !isZero(each)));
+
+function matrix(greek, found, assets) {
+  const held = atRisk(found, assets);
+  const shown = held.slice(0, MOST_ASSETS);
+  const rows = shown.map(([name, key]) => [name, ...shown.map(([, other]) => cell(found[key][other]))]);
+  const heads = [head(greek), ...(held.length ? shown.map(([name]) => name) : ["0"])];
+  return [table(heads, rows), firstOf(held, MOST_ASSETS, "assets at risk")];
+}
+
+/** For each asset, the expiries at which it has any vega, by moneyness. */
+function bucketTables({ vega_by_bucket: found, buckets }, assets) {
+  const held = atRisk(found, assets);
+  const columns = buckets.moneyness.map((node) => `${Number((100 * node).toPrecision(6))}%`);
+  const rows = (key) =>
+    found[key].flatMap((row, index) => (row.every(isZero) ? [] : [[shortTime(buckets.expiries[index]), ...row.map(cell)]]));
+  const tables = held.slice(0, MOST_ASSETS).map(([name, key]) => table([head("vega", ` of ${name}`), ...columns], rows(key)));
+  return [...tables, firstOf(held, MOST_ASSETS, "assets at risk")];
 }
 
 function marks(tracks, width, height) {
@@ -72,7 +120,7 @@ export function showGreekTape(results) {
   if (String([...menu.options].map((option) => option.textContent)) !== String(names)) {
     menu.replaceChildren(...names.map((name) => html("option", {}, name)));
   }
-  const tracks = Object.keys(UNITS)
+  const tracks = [...PER_ASSET, ...OF_THE_WHOLE]
     .filter((greek) => greeks[greek])
     .map((greek) => {
       const pick = (found) => (PER_ASSET.includes(greek) ? found[menu.selectedIndex] : found);

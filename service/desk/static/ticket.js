@@ -43,7 +43,7 @@ export class Ticket {
       market: [plain("market", (name) => name !== "assets"), this.#assets(shapes(parts.market)[0].properties.assets)],
       model: fields.typed(["model"], parts.model),
       history: plain("history"),
-      greeks: fields.field(["greeks"], parts.greeks),
+      greeks: [fields.field(["greeks"], parts.greeks), fields.field(["buckets"], parts.buckets)],
       accuracy: [
         plain("accuracy", (name) => name !== "greeks"),
         fields.field(["accuracy", "greeks"], { ...accuracy.greeks, label: "Standard errors of the Greeks" }),

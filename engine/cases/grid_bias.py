@@ -81,8 +81,9 @@ class GridRun(Generic[E]):
     misses_corner: bool = False
     """The bias could not be told from two grids, and a finer one was too large or too late."""
 
-    def errors(self, output: int = 0) -> ErrorParts:
-        fit, allowed = self.run.fit(output), self.bias_bounds[output] if self.bias_bounds else ErrorParts()
+    def errors(self, output: int = 0, bias_share: float = 1.0) -> ErrorParts:
+        fit, bounds = self.run.fit(output), self.bias_bounds[output] if self.bias_bounds else ErrorParts()
+        allowed = ErrorParts(**{name: bias_share * bound for name, bound in bounds})
         return allowed.plus(sampling=math.sqrt(fit.own_variance), anchor=math.sqrt(fit.anchor_variance))
 
     def checked_against(self, later: Run[E]) -> "GridRun[E]":

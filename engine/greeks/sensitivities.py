@@ -46,6 +46,7 @@ class Sensitivities:
         chooser = Chooser(case, self._scales, wanted, valuation.smoother)
         parts = [part for part in reversed(TOTALS) if part == "rho_by_pillar" or not wanted.chaotic]
         self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks)}
+        self._adders = {part: np.eye(count_of(total, case))[owners(part, case)].T for total, part in self._sums.items()}
         self._own: dict[Greek, Estimator] = {}
         for greek in (each for each in greeks if each not in self._sums and count_of(each, case)):
             may_pause()
@@ -72,7 +73,8 @@ class Sensitivities:
         smoother, estimator = self._valuation.smoother, self._own[greek]
         spares = estimator.name in ("adjoint", "pathwise", "smoothed") or self._valuation.case.policy
         if spares or (estimator.name == "conditioned" and smoother and smoother.kinked):
-            return Group(greek in MAIN, None if isinstance(estimator, Adjoint | CheckedParts) else KINDS[greek][0])
+            swept = isinstance(estimator, Adjoint | CheckedParts) and greek != "theta"  # That has a mirror to sweep.
+            return Group(greek in MAIN, None if swept else KINDS[greek][0])
         return None
 
     def _mirror_cost(self, greek: Greek) -> float:
@@ -121,7 +123,7 @@ class Sensitivities:
     def rows(
         self, draws: Cube, block: PathBlock, independent: Callable[[int], Cube], chosen: Callable[[float], Flags | None]
     ) -> dict[Greek, Cube]:
-        """Each is (1 + check, figure, path). Those that are `chosen` for a share of the paths count for the others too.
+        """Each is (1 + check, figure, path), on the paths that are `chosen` for its share.
 
         `block` came from `draws`; `independent` gives the same block from other streams.
         """
@@ -140,20 +142,13 @@ class Sensitivities:
                     mirrored = draws.copy() if some is None else draws.compress(some, axis=2)
                     mirrored[: valuation.paths.drawn_for.shrinking_steps] *= -1
                     rows = (rows + self._own[greek].rows(self._on_own_grid(valuation.paths(mirrored)), redraw)) / 2
-                found[greek] = rows if some is None else _for_all(rows, some)
+                found[greek] = rows
         for total, part_name in self._sums.items():
-            firsts = np.flatnonzero(np.diff(owners(part_name, self.case), prepend=-1))
-            found[total] = np.add.reduceat(found[part_name], firsts, axis=1)
+            found[total] = self._adders[part_name] @ found[part_name]
         return found
 
     def _on_own_grid(self, block: PathBlock, chosen: Flags | None = None) -> PathBlock:
-        price = self._valuation.case
-        if self.case is not price:
-            block = self.case.on(merge_steps(block.draws, price.dynamics.lengths, price.thinned_steps), block.weights)
-        return block if chosen is None else block.of_paths(chosen)
-
-
-def _for_all(rows: Cube, chosen: Flags) -> Cube:
-    whole = np.zeros((*rows.shape[:-1], chosen.size))
-    whole[..., chosen] = rows * (chosen.size / rows.shape[-1])
-    return whole
+        price, block = self._valuation.case, block if chosen is None else block.of_paths(chosen)
+        if self.case is price:
+            return block
+        return self.case.on(merge_steps(block.draws, price.dynamics.lengths, price.thinned_steps), block.weights)

@@ -1,13 +1,14 @@
 """A simulation taken to its tolerances on a grid that is fine enough, and its Greeks with their bias bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from requote.engine.anchors.anchor import StoredGreek
 from requote.engine.anchors.control import knows_bias
 from requote.engine.cases.case import THINNING, PricingCase
 from requote.engine.cases.grid_bias import GridRun, GridSearch
+from requote.engine.greeks.risks import TOTALS
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.multilevel import Levels, simulation_of
 from requote.engine.pricing.policies import loss_in_greek
@@ -16,7 +17,7 @@ from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek, Method
 from requote.engine.spec.plan import Plan
-from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.estimate import Fit, beyond_noise
 from requote.engine.statistics.run import Run, Tolerance
 from requote.engine.variance.registry import CONTROLS, restricted
 
@@ -72,11 +73,11 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
     thinning = _thinning_bias(done)
     for greek, outputs in simulation.places.items():
-        for asset, output in enumerate(outputs):
-            fit = run.fit(output)
+        fits = list(map(run.fit, outputs))
+        for asset, (output, fit, share) in enumerate(zip(outputs, fits, _bias_shares(greek, fits), strict=True)):
             ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
             per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
-            errors = done.errors(output).plus(time_steps=thinning * per_price)
+            errors = done.errors(output, share).plus(time_steps=share * thinning * per_price)
             for part, checks in simulation.checks[greek]:
                 check = run.fit(checks[asset])
                 errors = errors.plus(**{part: beyond_noise(check.value, _NOISE * check.std_error)})
@@ -90,6 +91,13 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
                 errors = errors.plus(policy=loss_in_greek(policy, simulation.case.trade, greek, per_price))
             greeks[greek].append(StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio))
     return greeks
+
+
+def _bias_shares(greek: Greek, fits: Sequence[Fit]) -> list[float]:
+    """Of what a figure in its scale is allowed. The largest of a total's parts has it all, the rest by their sizes."""
+    sizes = [abs(fit.value) + _NOISE * fit.std_error for fit in fits]
+    largest = max(sizes, default=0.0)
+    return [size / largest if greek in TOTALS and largest else 1.0 for size in sizes]
 
 
 def _thinning_bias(done: GridRun[Simulation]) -> float:

@@ -39,7 +39,7 @@ _BY_SOBOL = 0.92
 """The power of a shortfall in variance by which the paths must grow."""
 _SECOND_LOOK = 1 / 8
 """Of a run."""
-_SHARES = 16
+_SHARES = 32
 """A share is a whole number of these parts."""
 _FIT_NANOSECONDS = 2e5
 """For each quote of a surface."""
@@ -78,13 +78,14 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
             taken = run.samples * simulation.wanted.shares.get(group, 1.0)
             samples[group] = max(samples[group], taken * shortfall**_BY_SOBOL)
     room = _most_work(run, tolerances[0], price_samples, task.quote.allowance) - simulation.work(0)
+    each_path = simulation.cost - sum(cost * simulation.wanted.shares.get(group, 1.0) for group, cost in costs.items())
     while True:
         total = max([run.projected(tolerances), *samples.values()])
         spent = {group: costs[group] * count for group, count in samples.items()}
         extra = [group for group in samples if samples[group] > least[group]]
-        if not extra or total * simulation.price_cost + sum(spent.values()) <= room:
+        if not extra or total * each_path + sum(spent.values()) <= room:
             return {group: min(math.ceil(_SHARES * count / total) / _SHARES, 1.0) for group, count in samples.items()}
-        dearest = max(extra, key=lambda group: spent[group] + samples[group] * simulation.price_cost)
+        dearest = max(extra, key=lambda group: spent[group] + samples[group] * each_path)
         samples[dearest] = max(0.8 * samples[dearest], least[dearest])
 
 

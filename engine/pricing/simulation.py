@@ -107,6 +107,7 @@ class Simulation:
 
         These come last, because another grid may have other estimators.
         """
+        self._width = sum(output.width for output in self.outputs)
 
     @property
     def conditions_greeks(self) -> bool:
@@ -152,21 +153,27 @@ class Simulation:
             if self.control
             else [price.values, *price.controls]
         )
-        for greek, places in self.places.items():
-            for figure, values in enumerate(greeks[greek][0] if places else ()):
-                if stored := self._anchor_greeks.get(greek):
-                    rows += resimulated(
-                        Samples(values), Samples(earlier_greeks[greek][0, figure]), stored[figure].value
-                    )
-                else:
-                    rows.append(values)
-        rows += list(paths.followed[LEFTOVER:]) if self.case.policy else []
-        checks = [row for greek, own in self.checks.items() if own for check in greeks[greek][1:] for row in check]
-        details = slice(len(rows), len(rows) + len(self.detail_places))
-        out = np.empty((details.stop + len(checks), rows[0].size))
-        for index, row in (*enumerate(rows), *enumerate(checks, details.stop)):
-            out[index] = row
-        self.details.write(paths, out[details])
+        out, filled = np.zeros((self._width, price.values.size)), 0
+
+        def next_rows(count: int) -> Grid:
+            nonlocal filled
+            filled += count
+            return out[filled - count : filled]
+
+        np.stack(rows, out=next_rows(len(rows)))
+        for greek, places in ((greek, places) for greek, places in self.places.items() if places):
+            stored = self._anchor_greeks.get(greek)
+            own = next_rows(len(places) * (2 if stored else 1))
+            _for_all(greeks[greek][0], block, own[:: 2 if stored else 1])
+            if stored:  # As in `resimulated`.
+                _for_all(earlier_greeks[greek][0], block, own[1::2])
+                own[1::2] -= np.array([[each.value] for each in stored])
+        if self.case.policy:
+            next_rows(len(self.policy_places) - 1)[:] = paths.followed[LEFTOVER:]
+        self.details.write(paths, next_rows(len(self.detail_places)))
+        for greek in (greek for greek, checks in self.checks.items() if checks):
+            for check in greeks[greek][1:]:
+                _for_all(check, block, next_rows(len(check)))
         return out, paths
 
     def _samples(
@@ -208,6 +215,13 @@ class Simulation:
     def _add(self, outputs: list[Output]) -> range:
         self.outputs += outputs
         return range(len(self.outputs) - len(outputs), len(self.outputs))
+
+
+def _for_all(rows: Grid, block: Block, out: Grid) -> None:
+    """The rows of the first points of each replicate count for all its points."""
+    points = out.reshape(len(out), -1, block.count)
+    taken = rows.reshape(*points.shape[:2], -1)
+    np.multiply(taken, block.count / taken.shape[2], out=points[:, :, : taken.shape[2]])
 
 
 def _cases(today: PricingCase, plan: Plan, control: AnchorControl | None) -> list[PricingCase]:

@@ -27,7 +27,7 @@ _NUDGE = 1e-6
 """In scales."""
 _ROUNDING = 1e-9
 """Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
-_SLOPES = 2.5
+_SLOPES = 3.0
 """A payoff's slopes cost about so many of its values."""
 _SPOT = Axis("spot")
 

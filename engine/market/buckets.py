@@ -9,7 +9,7 @@ from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import BucketTerms
 from requote.engine.spec.times import Clock
 
-_TENORS, _MONEYNESS = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0), (0.4, 0.6, 0.8, 1.0, 1.2, 1.4)
+_TENORS, _MONEYNESS = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0), (0.4, 0.6, 0.8, 1.0, 1.2)
 _LEAST_GAP, _MOST_MONEYNESS = 0.01, 10.0
 
 

@@ -43,7 +43,7 @@ _SURFACE, _ROW, _LONG_ROW, _MOTION = 3e6, 1e5, 2.5e5, 3.5e5
 class LocalDynamics(Dynamics):
     """Nothing is fitted or tabulated until a path is asked for."""
 
-    cost, sweep_cost = 2.5, (5.0, 2.5)
+    cost, sweep_cost = 2.5, (5.0, 7.0)
 
     def __init__(self, market: Market, times: Row, terms: Model) -> None:
         super().__init__(market, times, terms)

@@ -27,12 +27,12 @@ _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 price in its own scale."""
 _FOR_NOISE = 0.82
 """Of a default error. The rest is left for biases."""
-_MAIN_PRICES, _ALL_PRICES = 3.9, 5.6
+_MAIN_PRICES, _ALL_PRICES = 3.9, 4.7
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""
-_SWEPT_PRICES, _BUMPED_PRICES = 0.6, 0.3
-"""What a group takes even if it needs less."""
+_USUAL_PRICES = 0.2
+"""What a group takes even if it needs less, for each unit of its `_claim`."""
 _SLIGHT_NANOSECONDS = 2e6
 """So little is not worth sparing."""
 _BY_SOBOL = 0.92
@@ -70,7 +70,7 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
     groups, price_work = simulation.sensitivities[0].groups, price_samples * simulation.price_cost
     named = {groups.get(greek) for greek in task.greek_targets}
     costs = {group: cost for group, cost in simulation.group_costs.items() if group and group not in named}
-    usual = {group: (_BUMPED_PRICES if group.bumped else _SWEPT_PRICES) * price_work for group in costs}
+    usual = {group: _USUAL_PRICES * _claim(group) * price_work for group in costs}
     least = {group: min((usual[group] + _SLIGHT_NANOSECONDS) / cost, price_samples) for group, cost in costs.items()}
     samples = dict(least)
     for greek, shortfall in _shortfalls(run, tolerances[0]).items():
@@ -85,8 +85,13 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
         extra = [group for group in samples if samples[group] > least[group]]
         if not extra or total * each_path + sum(spent.values()) <= room:
             return {group: min(math.ceil(_SHARES * count / total) / _SHARES, 1.0) for group, count in samples.items()}
-        dearest = max(extra, key=lambda group: spent[group] + samples[group] * each_path)
+        dearest = max(extra, key=lambda group: (spent[group] + samples[group] * each_path) / _claim(group))
         samples[dearest] = max(0.8 * samples[dearest], least[dearest])
+
+
+def _claim(group: Group) -> float:
+    """On the work, where there is too little for all. The sweep serves the most figures."""
+    return 3.0 if group.bumped is None else 2.0 if group.main else 1.0
 
 
 def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:

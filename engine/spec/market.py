@@ -152,7 +152,7 @@ class BucketTerms(Terms):
     expiries: Annotated[list[Time], Field(min_length=1, max_length=MAX_BUCKET_NODES)] | None = None
     """Rising times after `as_of`. By default a quarter of a year from then, half a year, and 1, 2, 3, 5 and 10."""
     moneyness: Annotated[list[Positive], Field(min_length=1, max_length=MAX_BUCKET_NODES)] | None = None
-    """Rising strikes over the spot, at least 0.01 apart. By default 0.4, 0.6, 0.8, 1, 1.2 and 1.4."""
+    """Rising strikes over the spot, at least 0.01 apart. By default 0.4, 0.6, 0.8, 1 and 1.2."""
 
 
 class HistoryTerms(Terms):

@@ -21,8 +21,8 @@ from requote.engine.spec.figures import ASSET_DIMENSIONS, DIMENSIONS, flattened
 from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate
 
-MAX_FIGURES = 1_000_000
-"""Of the Greeks by pair, pillar and bucket, in the positions and the total together."""
+MAX_FIGURES = 500_000
+"""Of the Greeks by pair, pillar and bucket, in the positions and the total together. Each takes up to a kilobyte."""
 _COUNTED: tuple[Greek, ...] = ("cross_gamma", "correlation", "rho_by_pillar", "vega_by_bucket")
 _ZERO, _EXACT = Estimate(value=0.0, std_error=0.0), ErrorParts()
 

@@ -61,12 +61,14 @@ def test_no_two_pairs_share_a_column():
 def test_matrices_pillars_and_buckets_are_tables_without_their_zeros():
     printed = as_tables(quote_with(GREEKS))
     assert printed.split("\n\n")[2:-1] == [
-        "correlation          SPX          DAX\nSPX                       3.00 ± 0.25\nDAX          3.00 ± 0.25",
+        "correlation          SPX          DAX\n"
+        "SPX                    0  3.00 ± 0.25\n"
+        "DAX          3.00 ± 0.25            0",
         "rho_by_pillar        Value\n2027-06-30     4.00 ± 0.25\n2028-06-30     5.00 ± 0.25",
         "vega_by_bucket SPX          80%           100%\n2027-04-02          6.00 ± 0.25  -17.00 ± 0.25",
         "vega_by_bucket DAX          80%          100%\n"
         "2027-04-02          8.00 ± 0.01   9.00 ± 0.01\n"
-        "2028-01-01                       10.00 ± 0.25",
+        "2028-01-01                    0  10.00 ± 0.25",
     ]
 
 

@@ -32,11 +32,13 @@ def listed(greeks: LabelledGreeks) -> Iterator[tuple[FigureLabel, Estimate]]:
 
 
 def risk_tables(greeks: LabelledGreeks, width: int) -> Iterator[list[list[str]]]:
-    """Each is its heads and then its rows. Rows, columns and assets that have only exact zeros are left out."""
-    found = defaultdict[str, dict[FigureLabel, Estimate]](dict)
+    """Each is its heads and then its rows. Rows and assets that have only exact zeros are left out."""
+    found, moneyness = defaultdict[str, dict[FigureLabel, Estimate]](dict), dict[float | None, str]()
     for label, each in greeks.figures():
         if label.greek in _TABULATED:
             found[label.greek].update({label: each} if each.value or each.std_error else {})
+        if label.moneyness:
+            moneyness[label.moneyness] = f"{100 * label.moneyness:.6g}%"
     for greek, figures in found.items():
         if not figures:
             yield [[greek, "0"]]
@@ -47,7 +49,7 @@ def risk_tables(greeks: LabelledGreeks, width: int) -> Iterator[list[list[str]]]
             column = dict(zip(times, _in_one_unit(list(figures.values())), strict=True))
             yield from _fitted(greek, times, {"Value": column}, width)
         else:
-            yield from _buckets(figures, width)
+            yield from _buckets(figures, moneyness, width)
 
 
 def _matrix(greek: str, figures: Mapping[FigureLabel, Estimate], width: int) -> Iterator[list[list[str]]]:
@@ -60,17 +62,18 @@ def _matrix(greek: str, figures: Mapping[FigureLabel, Estimate], width: int) -> 
     return _fitted(greek, list(cells), cells, width)
 
 
-def _buckets(figures: Mapping[FigureLabel, Estimate], width: int) -> Iterator[list[list[str]]]:
+def _buckets(
+    figures: Mapping[FigureLabel, Estimate], heads: Mapping[float | None, str], width: int
+) -> Iterator[list[list[str]]]:
     """For each asset, a row for each expiry and a column for each moneyness."""
     expiries = list(dict.fromkeys(label.expiry for label in figures))
     times, by_asset = dict(zip(expiries, _short_times(expiries), strict=True)), defaultdict(list)
     for label in figures:
         by_asset[label.asset].append(label)
     for asset, labels in by_asset.items():
-        heads = {node: f"{100 * node:.6g}%" for node in sorted({label.moneyness or 0 for label in labels})}
         cells: dict[str, dict[str, tuple[str, str]]] = {head: {} for head in heads.values()}
         for label, cell in zip(labels, _in_one_unit([figures[label] for label in labels]), strict=True):
-            cells[heads[label.moneyness or 0]][times[label.expiry]] = cell
+            cells[heads[label.moneyness]][times[label.expiry]] = cell
         rows = list(dict.fromkeys(times[label.expiry] for label in labels))
         yield from _fitted(f"vega_by_bucket {asset}", rows, cells, width)
 
@@ -104,14 +107,16 @@ def _fitted(title: str, rows: Sequence[str], cells: _Cells, width: int) -> Itera
     for heads in _split({head: _width(head, column) for head, column in columns.items()}, room):
         table = [[title, *heads]]
         for row in rows:
-            if any(lines := [columns[head].get(row, []) for head in heads]):
+            if any(row in columns[head] for head in heads):
+                lines = (columns[head].get(row, ["0"]) for head in heads)
                 table += map(list, zip_longest([row], *lines, fillvalue=""))
-        yield table
+        if len(table) > 1:
+            yield table
 
 
 def _beside(column: Mapping[str, tuple[str, str]]) -> _Column:
     """The signs of the errors stand one above the other."""
-    width = max(len(error) for _, error in column.values())
+    width = max((len(error) for _, error in column.values()), default=0)
     return {row: [f"{value} ± {error:>{width}}" if error else value] for row, (value, error) in column.items()}
 
 

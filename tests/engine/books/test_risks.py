@@ -75,9 +75,9 @@ def test_pairs_add_up_by_name_in_any_order():
 def test_errors_by_pair_are_true():
     seeds, fields = 200, {"greeks": ["cross_gamma", "correlation"], "accuracy": {"paths": 4096}}
     runs = [by_pair(Pricer().book(book(*PAIRS, seed=seed, **fields)).greeks) for seed in range(seeds)]
-    ratios = np.sqrt(np.mean([[((at.value - true) / at.std_error) ** 2 for at, true in run] for run in runs], axis=0))
-    print(ratios)
-    assert (0.5 < ratios).all() and (ratios < 1 + 4 / math.sqrt(2 * seeds)).all(), ratios
+    scores = [[(found.value - expected) / found.std_error for found, expected in run] for run in runs]
+    ratios = np.sqrt(np.square(scores).mean(0))
+    assert (ratios > 0.5).all() and (ratios < 1 + 4 / math.sqrt(2 * seeds)).all(), ratios
 
 
 def test_each_figure_has_the_errors_of_its_own_positions():
@@ -130,7 +130,7 @@ def test_a_scenario_may_pass_the_first_bucket():
     assert result.scenarios[0].pnl.value == pytest.approx(value(held, scenario=later) - 2 * price(CALL, 100, 0.2))
 
 
-MANY = market(assets=[{"name": f"S{number}", "spot": 100, "volatility": 0.2} for number in range(1000)])
+MANY = market(assets=[{"name": f"S{number}", "spot": 100, "volatility": 0.2} for number in range(708)])
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ MANY = market(assets=[{"name": f"S{number}", "spot": 100, "volatility": 0.2} for
         ({"greeks": ["vega"], "buckets": BUCKETS}, "buckets", "doesn't ask for"),
         ({"greeks": NEW, "buckets": {"moneyness": [80, 100]}}, "buckets.moneyness[0]", "send 0.9 for 90%"),
         ({"greeks": NEW, "buckets": {"expiries": [0]}}, "buckets.expiries", "not after as_of"),
-        ({"greeks": ["delta", "correlation"], "market": MANY}, "greeks", "1,000,001 of correlation"),
+        ({"greeks": ["delta", "correlation"], "market": MANY}, "greeks", "501,265 of correlation"),
     ],
 )
 def test_a_fault_in_the_risks_refuses_the_whole_book(fields, field, words):

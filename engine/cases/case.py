@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -74,6 +74,8 @@ class PolicyContract(Contract):
     """About the most that exercise can gain on one path."""
     fitting_work: float
     """The modelled nanoseconds of the policy and of its duality gap."""
+    estimator: Callable[..., object]
+    """It answers for `Chooser.estimator`, from that `Chooser`, the Greek, and whether the model can sweep for it."""
     loss: float = 0.0
     """About what the policy is worse than the best one by, as the duality gap shows."""
 
@@ -83,8 +85,8 @@ class PolicyContract(Contract):
         """(time, asset): the move in each log spot today that takes the usual path to the exercise boundary."""
 
     @abstractmethod
-    def follow(self, block: "PathBlock", frozen: "PathBlock | None" = None) -> Grid:
-        """(row, path), in today's money. Each path ends when the policy says, or when it does on the `frozen` block."""
+    def follow(self, block: "PathBlock") -> Grid:
+        """(row, path), in today's money. Each path ends when the policy says."""
 
     @abstractmethod
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:

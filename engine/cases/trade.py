@@ -105,21 +105,23 @@ def resolve(
     if "correlation" in greeks and market.assets > 1 and not market.correlation.all():
         correlation = np.where(market.correlation == 0, _BARELY_CORRELATED, market.correlation)
         trade = replace(trade, market=replace(market, correlation=correlation, mixing=square_root(correlation)))
-    return (
-        _with_buckets(trade, Buckets.of(getattr(request, "buckets", None), clock))
-        if "vega_by_bucket" in greeks
-        else trade
-    )
+    if "vega_by_bucket" not in greeks:
+        return trade
+    trade = replace(trade, market=replace(trade.market, buckets=Buckets.of(getattr(request, "buckets", None), clock)))
+    # An option with early exercise keeps its own model, whose controls are the better, for all but that Greek.
+    return trade if contract.exercise and contract.exercise.option else with_flat_surfaces(trade)
 
 
-def _with_buckets(trade: Trade, buckets: Buckets) -> Trade:
+def with_flat_surfaces(trade: Trade) -> Trade:
     """Black and Scholes's volatility is a flat surface, which a bucket bends into a local volatility."""
     market, model, surfaces = trade.market, trade.model, dict(trade.market.surfaces)
     if trade.years and isinstance(model, BlackScholes | LocalVolatility):
         for asset in set(range(market.assets)) - surfaces.keys():
             if surface := flat_surface(market, asset, market.now + trade.years):
                 surfaces[asset], model = surface, LocalVolatility(type="local_volatility")
-    return replace(trade, market=replace(market, surfaces=dict(sorted(surfaces.items())), buckets=buckets), model=model)
+    if len(surfaces) == len(market.surfaces):
+        return trade
+    return replace(trade, market=replace(market, surfaces=dict(sorted(surfaces.items()))), model=model)
 
 
 def _doubt_hours(timeline: Timeline, contract: Contract, clock: Clock) -> None:

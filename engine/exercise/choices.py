@@ -6,17 +6,19 @@ from typing import Any, get_args
 
 import numpy as np
 
+from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import default_steps
 from requote.engine.cases.requests import QuoteRequest
-from requote.engine.cases.trade import Trade
+from requote.engine.cases.trade import Trade, with_flat_surfaces
 from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.dates import Layout, drift_share, lay_out
 from requote.engine.exercise.tree import nodes
-from requote.engine.greeks.risks import count_of
+from requote.engine.greeks.risks import KINDS, count_of
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.products.rights import ExerciseContract
+from requote.engine.products.terms import ExerciseRight
 from requote.engine.spec.errors import InvalidRequest, invalid
-from requote.engine.spec.method import ControlName, EarlyExercise, Method
+from requote.engine.spec.method import ControlName, EarlyExercise, Greek, Method
 from requote.engine.spec.plan import Plan, crude_plan, named_choices
 
 MAX_DATES = 2_000
@@ -24,8 +26,10 @@ MAX_DRAWS = 32_768
 """One path may take so many draws."""
 MAX_BUMPED_DATES = 20_000
 """Dates times the markets that the Greeks count as."""
-_MARKETS = {"delta": 2, "gamma": 2, "vega": 2, "rho": 2, "theta": 2, "vega_by_expiry": 0.25}
-"""What each number of a Greek counts as. A vega by expiry reads no policy."""
+_MARKETS, _SWEPT_MARKETS = {1: 2, 2: 4}, 0.1
+"""What each figure of a Greek counts as: by the number of its axes, unless it comes from a sweep."""
+_FEW_FIGURES = {"vega_by_bucket": 0, "rho_by_pillar": 2, "correlation": 1, "dividend": 2, "cross_gamma": 3}
+"""With more figures than this a sweep serves the Greek better than differences do."""
 MAX_NODES = 1_000_000
 MAX_TREE_DRAWS = 4_000_000
 
@@ -61,7 +65,8 @@ def choose(request: QuoteRequest, trade: Trade, target: float) -> Choices | None
     _check_techniques(request, named)
     if not trade.years:
         return None
-    steps = named.setdefault("steps_per_year", default_steps(trade))
+    bent = with_flat_surfaces(trade) if trade.market.buckets else trade  # The buckets' sweep takes the same steps.
+    steps = named.setdefault("steps_per_year", default_steps(bent))
     layout = _layout(method, trade, steps, target)
     case = _case(trade, layout)
     if not case.pricing.random:
@@ -201,10 +206,23 @@ def _check_size(request: QuoteRequest, case: ExerciseCase) -> None:
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = 1 + int(sum(_MARKETS.get(greek, 2) * count_of(greek, case.pricing) for greek in set(request.greeks)))
+    markets = 1 + int(sum(_markets(greek, case) for greek in set(request.greeks)))
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")
+
+
+def _markets(greek: Greek, case: ExerciseCase) -> float:
+    figures = count_of(greek, case.pricing)
+    if not is_swept(greek, case.pricing, case.right):
+        return _MARKETS[1 if greek == "gamma" else len(KINDS[greek])] * figures
+    return _MARKETS[2] * case.assets if greek == "cross_gamma" else _MARKETS[1] + _SWEPT_MARKETS * figures
+
+
+def is_swept(greek: Greek, case: PricingCase, right: ExerciseRight) -> bool:
+    """Whether it has too many figures for differences. A contract that is no option may jump, so it never has."""
+    few = case.market.assets if greek == "vega_by_expiry" else _FEW_FIGURES.get(greek, math.inf)
+    return bool(right.option) and count_of(greek, case) > few
 
 
 def _branches(case: ExerciseCase, method: Method) -> int:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import numpy as np
 
@@ -19,19 +18,15 @@ from requote.engine.cases.case import (
 )
 from requote.engine.exercise.boundary import Boundary
 from requote.engine.exercise.case import ExerciseCase
-from requote.engine.exercise.choices import immediate_value
 from requote.engine.exercise.dates import Dates
-from requote.engine.exercise.fitting import fitting_cost
-from requote.engine.exercise.policy import Cash, Policy, walk
+from requote.engine.exercise.policy import Cash, Policy, Watcher, walk
+from requote.engine.market.reading import square_root
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.contract import Observed
 from requote.engine.spec.method import ControlName
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.estimate import beyond_noise
 
-_POLICY_DOUBT = 6.0
-"""Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
-one path in 36 bears on it."""
 _RESOLVED_STEPS = 4.0
 """An American's grid places its boundary only to its first step's deviation, and it counts as at least so many off."""
 
@@ -69,24 +64,11 @@ class FittedContract(PolicyContract):
     def cash_flows(self, seen: Observed) -> Grid:
         raise NotImplementedError("A policy reads the model's paths, so a block takes its values from `follow`.")
 
-    def follow(self, block: PathBlock, frozen: PathBlock | None = None) -> Grid:
-        case, dates, controlled = self._case(block.case), self.policy.dates, "european" in self.controls
-        if frozen:
-            if "stops" not in frozen.shared:
-                frozen.shared["stops"] = self._walk(frozen).stops.astype(np.int64)
-            stops = frozen.shared["stops"]
-            values = np.take_along_axis(case.endings(block.paths), stops, axis=0)
-            if controlled and case.european:
-                values[stops == dates.last] = 0.0
-                for date in range(1, dates.last):  # Few paths stop at each date, so only theirs are valued.
-                    grid, path = np.nonzero(stops == date)
-                    spots = block.paths.spots[case.steps[date], :, path].T
-                    values[grid, path] -= case.discounts[date] * case.european.values(date, spots)
-            controls = np.zeros_like(values)
-        else:
-            cash = self._walk(block)
-            controls = controlled * cash.europeans + ("delta_hedge" in self.controls) * cash.hedges
-            values = cash.payments - controls + case.right.party * case.discounts[0] * case.contract.due
+    def follow(self, block: PathBlock) -> Grid:
+        case, dates, cash = self.case_in(block.case), self.policy.dates, self.walk(block)
+        controlled = "european" in self.controls
+        controls = controlled * cash.europeans + ("delta_hedge" in self.controls) * cash.hedges
+        values = cash.payments - controls + case.right.party * case.discounts[0] * case.contract.due
         doubt = (values[-1] - values[0]) * bool(self.doubt)
         rows = dates.rows(values[: dates.grids], doubt, dates.extrapolation @ controls[: dates.grids])
         if controlled and case.european:
@@ -97,11 +79,17 @@ class FittedContract(PolicyContract):
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
         return decide(self.policy.dates, self.immediate, rows, noise)
 
-    def _walk(self, block: PathBlock) -> Cash:
-        case = self._case(block.case)
-        return walk(case, self.policy.suited_to(case), 0, *case.along(block.paths), self.doubt)
+    def walk(self, block: PathBlock, watcher: Watcher | None = None) -> Cash:
+        case, own = self.case_in(block.case), self.policy.case.market
+        state, legs = case.along(block.paths)
+        if not np.array_equal(case.market.correlation, own.correlation):
+            # The hedge centres products of the normals by the policy's own correlations, so they must have those.
+            remixing = square_root(own.correlation) @ np.linalg.inv(square_root(case.market.correlation))
+            legs = (leg._replace(normals=remixing @ leg.normals) for leg in legs)
+        return walk(case, self.policy.suited_to(case), 0, state, legs, self.doubt, watcher)
 
-    def _case(self, pricing: PricingCase) -> ExerciseCase:
+    def case_in(self, pricing: PricingCase) -> ExerciseCase:
+        """The policy's dates in that market."""
         own = self.policy.case
         if pricing.market is own.market and np.array_equal(pricing.times, own.pricing.times):
             return own
@@ -111,30 +99,6 @@ class FittedContract(PolicyContract):
                 pricing.shared["exercise"].european = None
         case: ExerciseCase = pricing.shared["exercise"]
         return case
-
-
-def following(policy: Policy, paths: int, controls: tuple[ControlName, ...], greeks: bool) -> FittedContract:
-    """The contract under a policy that was fitted on so many paths. Only Greeks need to know how far off it may be."""
-    case, dates = policy.case, policy.dates
-    european = case.european.values(0, case.start(1))[0] if case.european and "european" in controls else 0.0
-    return FittedContract(
-        level=case.contract.level,
-        times=case.pricing.contract.times,
-        payments=case.contract.payments[-1:],
-        discontinuous=True,
-        per_unit=case.contract.per_unit,
-        size=case.contract.size,
-        grids=dates.grids,
-        first_fixed=dates.first_fixed,
-        european=case.discounts[0] * european,
-        forgone=case.forgone,
-        fitting_work=fitting_cost(policy, paths),
-        policy=policy,
-        controls=controls,
-        immediate=immediate_value(case.pricing.trade),
-        doubt=greeks * _POLICY_DOUBT / math.sqrt(paths),
-        boundary=cache(partial(Boundary.of, policy)),
-    )
 
 
 def unresolved(dates: Dates, immediate: float | None, rows: Sequence[Estimate]) -> float:

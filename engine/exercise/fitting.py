@@ -34,6 +34,7 @@ _FEWEST = 32
 
 _PATHS_A_FUNCTION, _WITHOUT_EUROPEAN, _WITH_JUMPS = 300, 2, 3
 """Training paths for each regressor, and the factors by which the hedge leaves more noise in those two cases."""
+_FEWEST_A_FUNCTION = 100
 _TIGHTEST, _TIGHTNESS_POWER = 16.0, 0.7
 """A policy's loss falls a little faster than its paths grow. Targets tighter than this many times get no more."""
 _USUAL_DATES, _STEP_FACTORS = 16, (0.35, 2.0)
@@ -67,10 +68,15 @@ def training_paths(policy: Policy, tightness: float, effort: int = 1) -> int:
     by_step = float(np.clip(math.sqrt(_USUAL_DATES / dates), *_STEP_FACTORS))
     wanted = each * size * by_target * by_step
     # The usual budget gives way for the few paths without which a policy is poor, but a slice must stay short.
-    affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), 100 * size)
+    affordable = max(_ALL_NANOSECONDS / (_cost(policy) * dates), _FEWEST_A_FUNCTION * size)
     affordable = min(effort * affordable, 2 * _SLICE_NANOSECONDS / (policy.cost * dates))
     room = _KEPT_NUMBERS / (policy.basis.size + 30 + 12 * case.assets + 3 * case.widest)
     return max(int(min(effort * wanted, affordable, room)) // _CHUNK, 1) * _CHUNK
+
+
+def fewer_paths(policy: Policy, paths: int, share: float) -> int:
+    """A share of a fit's paths, but not under the few without which a policy is poor."""
+    return max(min(int(max(share * paths, _FEWEST_A_FUNCTION * policy.basis.size)), paths) // _CHUNK, 1) * _CHUNK
 
 
 def fitting_cost(policy: Policy, paths: int) -> float:

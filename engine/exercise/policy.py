@@ -1,6 +1,6 @@
 """An exercise policy with its hedge, and paths that follow it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -117,8 +117,18 @@ class Cash(NamedTuple):
     """Each path ends at this date."""
 
 
+Watcher = Callable[[int, States, Reading, Leg], None]
+"""It is shown each date of a walk, with the state there, the policy's reading of it, and the way to the next."""
+
+
 def walk(
-    case: ExerciseCase, policy: Policy, first: int, state: States, legs: Iterable[Leg], doubt: float = 0.0
+    case: ExerciseCase,
+    policy: Policy,
+    first: int,
+    state: States,
+    legs: Iterable[Leg],
+    doubt: float = 0.0,
+    watcher: Watcher | None = None,
 ) -> Cash:
     """Follow the policy from a date on. The case may be in another market than the policy's own.
 
@@ -136,6 +146,8 @@ def walk(
             margins = np.vstack([margins, margins[0] - doubt * policy.rule(date).noise[0] * reading.view.figures[UNIT]])
         _settle(date, discount, margins, reading.view.payoff, european, paid, gained, held, cash)
         gained += discount * policy.hedge(reading, leg)
+        if watcher:
+            watcher(date, state, reading, leg)
         state, paid = leg.state, paid + leg.paid
     payoff = case.exercise_value(last, state)
     _settle(last, case.discounts[last], held.copy(), payoff, payoff * bool(case.european), paid, gained, held, cash)

@@ -21,13 +21,14 @@ from requote.engine.exercise.choices import (
     choose,
     immediate_value,
 )
-from requote.engine.exercise.contract import FittedContract, decide, following, unresolved
+from requote.engine.exercise.contract import FittedContract, decide, unresolved
 from requote.engine.exercise.policy import Policy
 from requote.engine.exercise.regressors import Regressors
-from requote.engine.exercise.training import Trained, Training
+from requote.engine.exercise.training import Trained, Training, following
 from requote.engine.exercise.tree import Tree
 from requote.engine.greeks.choice import check_greeks
 from requote.engine.greeks.exact import certain_greeks
+from requote.engine.greeks.risks import KINDS
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
@@ -69,8 +70,10 @@ class ExerciseQuote(BaseQuote):
             # A Greek's target, times the move in which the price changes, is an error in the price as hard to reach.
             deviation, years = self._held.total_volatility, trade.years
             move = float(trade.market.spots.min()) * min(deviation, 0.5)
-            moves = {"delta": move, "gamma": move**2, "rho": deviation / years, "theta": years}
-            errors = (target * moves.get(greek, deviation / years**0.5) for greek, target in targets.items())
+            moves = {"spot": move, "time": years, "correlation": 1.0}
+            moves |= dict.fromkeys(("rate", "dividend_yield"), deviation / years)
+            moves |= dict.fromkeys(("volatility", "bucket"), deviation / years**0.5)
+            errors = (target * math.prod(map(moves.__getitem__, KINDS[greek])) for greek, target in targets.items())
             self._for_greeks = _GREEKS_SHARE * min(errors)
             self.choices = choose(request, trade, min(self._target, self._for_greeks))
 
@@ -90,7 +93,7 @@ class ExerciseQuote(BaseQuote):
         training = Training(self, self._target, self._for_greeks, seed, refining)
         trained = yield from training.improved((yield from training.trained(choices, anchors)), anchors)
         while not trained.surely_exercised:
-            task = Task(self, trained.contract.case, self.greeks, vars(trained.choices.plan))
+            task = Task(self, (yield from training.for_volga(trained)).case, self.greeks, vars(trained.choices.plan))
             attempt = yield from Simulated(task, seed, callers_target, proxy + trained.dual_work).program(None)
             # The run's many paths may show a bias that the pilot's few could not.
             known, seen = training.is_too_biased(trained), replace(trained, rows=policy_rows(attempt.run))
@@ -134,7 +137,8 @@ class ExerciseQuote(BaseQuote):
             vouched = choices.case.right.times is None and (recalled.anchor.policy or {}).get("exercised")
             if vouched and self._immediate is not None and contract.boundary().well_inside:
                 return Finished(self._exact(seed, self._value_now, recalled.anchor))
-            proxy = yield from by_directional_difference(task := replace(task, case=contract.case), seed, anchors)
+            if "volga" not in self.greeks:  # Its policies are not stored.
+                proxy = yield from by_directional_difference(task := replace(task, case=contract.case), seed, anchors)
         if not isinstance(proxy, Proxy):
             return proxy or 0.0
         try:
@@ -163,9 +167,8 @@ class ExerciseQuote(BaseQuote):
             reported = task.reported(greeks, attempt.run.experiment.estimators)
             fields["greeks"] = reported and reported.named(result.greeks.assets)
         notices = [each for each in result.warnings if each != GREEKS_MISSED]
-        if missed := [
-            name for name, most in task.greek_targets.items() if max(e.errors.total for e in greeks[name]) > most
-        ]:
+        targets = task.greek_targets.items()
+        if missed := [name for name, most in targets if any(each.errors.total > most for each in greeks[name])]:
             cause = "max_seconds ran out" if attempt.run.out_of_time else "more paths don't reduce its biases"
             message = f"The target for {' and '.join(missed)} was not reached: {cause}."
             fields["converged"], notices = False, [*notices, Notice(code="not_converged", message=message)]
@@ -195,7 +198,7 @@ class ExerciseQuote(BaseQuote):
         def allowing(greek: Greek, index: int, each: StoredGreek) -> StoredGreek:
             jump = (slopes[index] if greek == "delta" else 0.0) - each.value
             scale = simulation.outputs[simulation.places[greek][index]].scale
-            dates = lacking and lacking * scale / share ** (2 if greek == "gamma" else 1)
+            dates = lacking and lacking * scale / share ** len(KINDS[greek])
             errors = each.errors.plus(time_steps=dates, policy=math.sqrt(chance * (1 - chance)) * jump)
             return each.model_copy(update={"value": each.value + chance * jump, "errors": errors})
 

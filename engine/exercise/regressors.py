@@ -31,6 +31,8 @@ worse; a unit of money that follows the option's risk; how deep the state is on 
 SMOOTH_ROWS = 6
 MONEYNESS, OWN = SMOOTH + 3, SMOOTH + SMOOTH_ROWS
 """The second is the first row of the state of a contract that is no option."""
+_SLIGHT_LEG = 1e-5
+"""With under this share of the variance, a leg says too little of the gammas."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,28 @@ class Regressors:
         gains = np.zeros((self.hedges, view.european.size))
         _gain(view.holdings, view.deviations, view.figures, leg.surprises, leg.normals, leg.others, self._paired, gains)
         return gains
+
+    def exposures(self, date: int, view: View, ratios: Grid, leg: Leg) -> tuple[Grid, Grid]:
+        """Each is (asset, path): the money that a hedge has in each asset, and what its gammas add over the leg.
+
+        The second is the slope, by each log spot, of the products among the `gains`. Its mean is zero, given the state.
+        """
+        portfolios, holdings = self._portfolios, view.holdings
+        money = np.einsum("hp,hap->ap", ratios[:portfolios], holdings)
+        moves = np.einsum("hap,ap->hp", holdings[:2], view.deviations * leg.normals) / view.figures[UNIT]
+        change = 2 * ratios[portfolios] * moves[0] * holdings[0]
+        if portfolios > 1:
+            joint, rival = ratios[portfolios + 1 : portfolios + 3]
+            change += joint * moves[1] * holdings[0] + (joint * moves[0] + 2 * rival * moves[1]) * holdings[1]
+        return money, change * self._legs_left[date, :, None]
+
+    @cached_property
+    def _legs_left(self) -> Grid:
+        """(date, asset): the deviation from there to the end, over that of the next leg; 0 if that has next to none."""
+        accrued = self.case.accrued(self.case.pricing.dynamics.typical_variances)
+        left, legs = accrued[-1] - accrued[:-1], np.diff(accrued, axis=0)
+        ratios: Grid = np.sqrt(np.divide(left, legs, out=np.zeros_like(legs), where=legs > _SLIGHT_LEG * accrued[-1]))
+        return ratios
 
     @cached_property
     def _terms(self) -> Cube:

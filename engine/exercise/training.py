@@ -3,33 +3,66 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.cases.case import VALUE
 from requote.engine.exercise import stored
+from requote.engine.exercise.boundary import Boundary
 from requote.engine.exercise.bounds import Bracket
-from requote.engine.exercise.choices import Choices, with_more_dates
-from requote.engine.exercise.contract import FittedContract, following
+from requote.engine.exercise.choices import Choices, immediate_value, with_more_dates
+from requote.engine.exercise.contract import FittedContract
 from requote.engine.exercise.dual import duality_gap
-from requote.engine.exercise.fitting import fit, fit_responses, training_paths
+from requote.engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths
+from requote.engine.exercise.greeks import estimator_for
 from requote.engine.exercise.partitions import PARTITIONS, fit_partitions
 from requote.engine.exercise.policy import Policy
 from requote.engine.exercise.regressors import Regressors
+from requote.engine.exercise.volga import fit_refits
 from requote.engine.numerics.rounds import Program, Progress, time_is_left
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.policies import biases_of, is_too_biased, policy_rows
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.method import ControlName
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import Run, default_error
 
 _GAP_SHARE = 0.5
 """The policy's loss lies between none and the duality gap, which has an upward bias of its own."""
+_POLICY_DOUBT = 6.0
+"""Over the root of the training paths, this is the error of a fitted value near the boundary, in a path's noise: about
+one path in 36 bears on it."""
 _MORE_TRAINING, _FINER = 4, 2**1.5
 """A better policy gets so many times the paths; and twice the dates leave so many times less of their bias."""
 _WORTHWHILE = 0.8
 """Improving goes on while it leaves less than this share of the biases."""
+
+
+def following(policy: Policy, paths: int, controls: tuple[ControlName, ...], greeks: bool) -> FittedContract:
+    """The contract under a policy that was fitted on so many paths. Only Greeks need to know how far off it may be."""
+    case, dates = policy.case, policy.dates
+    european = case.european.values(0, case.start(1))[0] if case.european and "european" in controls else 0.0
+    return FittedContract(
+        level=case.contract.level,
+        times=case.pricing.contract.times,
+        payments=case.contract.payments[-1:],
+        discontinuous=True,
+        per_unit=case.contract.per_unit,
+        size=case.contract.size,
+        grids=dates.grids,
+        first_fixed=dates.first_fixed,
+        european=case.discounts[0] * european,
+        forgone=case.forgone,
+        fitting_work=fitting_cost(policy, paths),
+        estimator=partial(estimator_for, None),
+        policy=policy,
+        controls=controls,
+        immediate=immediate_value(case.pricing.trade),
+        doubt=greeks * _POLICY_DOUBT / math.sqrt(paths),
+        boundary=cache(partial(Boundary.of, policy)),
+    )
 
 
 @dataclass(frozen=True)
@@ -38,6 +71,8 @@ class Trained:
 
     choices: Choices
     effort: int
+    paths: int
+    """Those of the fit."""
     contract: FittedContract
     rows: list[Estimate]
     gap: Estimate
@@ -81,7 +116,7 @@ class Training:
         in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
         if choices.name in PARTITIONS:
             policy.partitions = yield from fit_partitions(choices.case, choices.name, stream(seed, choices.name))
-        if "gamma" in quote.greeks or self.refining:
+        if {"gamma", "vanna"} & set(quote.greeks) or self.refining:
             yield from fit_responses(policy, paths, stream(seed, "responses"))
         contract = following(policy, paths, choices.plan.controls, bool(quote.greeks))
         pilot = Run(Simulation(contract.case, choices.plan, stream(seed, "pilot")))
@@ -99,7 +134,17 @@ class Training:
             contract = replace(contract, loss=loss, fitting_work=contract.fitting_work + dual_work)
             if in_time and quote.key:
                 packed = recalled.packed if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
-        return Trained(choices, effort, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
+        return Trained(choices, effort, paths, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
+
+    def for_volga(self, trained: Trained) -> Program[FittedContract]:
+        """Its contract, with a policy for each volatility that volga needs, if that is asked for."""
+        contract = trained.contract
+        if "volga" not in self.quote.greeks:
+            return contract
+        refits = yield from fit_refits(contract, trained.paths, stream(self.seed, "refits"))
+        return replace(
+            contract, estimator=partial(estimator_for, refits), fitting_work=contract.fitting_work + refits.work
+        )
 
     def is_too_biased(self, trained: Trained) -> bool:
         return is_too_biased(trained.contract, trained.rows, self.quote.tolerance) and not trained.surely_exercised

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedPa
 from requote.engine.greeks.differences import NAMED, Differences
 from requote.engine.greeks.estimator import Estimator
 from requote.engine.greeks.likelihood_ratio import HAS_SCORES, LikelihoodRatio, obstacle
-from requote.engine.greeks.payoffs import Blurred, Conditioned, Followed, Payoff
+from requote.engine.greeks.payoffs import Blurred, Conditioned, Payoff
 from requote.engine.greeks.risks import KINDS, Axis, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.stencils import Stencil, StencilRule, plain_stencil, wide_stencil
@@ -30,11 +31,6 @@ _TINY, _TINY_FORWARD = 1e-3, 1e-6
 """Those of a central and of a forward difference of smooth values, whose bias is a millionth."""
 _PLAIN_WIDTHS = {"central": (0.01, 0.05), "forward": (1e-4, 0.02)}
 """Those of a plain one, where the values are smooth and where they are noisy."""
-_POLICY_WIDTHS = {"spot": (2 / 3, 0.15), "volatility": (0.1, 0.1), "time": (1, 0.04), "correlation": (0.15, 0.15)}
-"""The most that they are under a policy: in scales, and in broad ones. Its hedge leaves small jumps on many paths."""
-_POLICY_RATE_WIDTHS = (0.3, 0.05)
-_POLICY_DOUBT = 0.4
-"""The most that a spot's `Stencil.doubt` is there, since the exercise boundary is two scales away."""
 FEW_ASSETS = 3
 """Conditioned Greeks bump each asset apart, which with more of them costs more than it gains."""
 _SWEPT_BLUR, _BUMPED_BLUR = 1.0, 1.5
@@ -87,7 +83,7 @@ class Chooser:
         case, named, kinds = self.case, self.wanted.method.greeks, KINDS[greek]
         differences = partial(Differences, case, greek, self.wanted.kept)
         if case.policy:
-            return differences("central", Followed(case), self._under_a_policy)
+            return cast(Estimator, case.policy.estimator(self, greek, self._sweeps(kinds[-1])))
         if named in NAMED:
             common = self.wanted.method.common_random_numbers is not False
             noisy = self._is_sharp or len(kinds) > 1 or not common or self._switches(kinds[0])
@@ -161,17 +157,6 @@ class Chooser:
         if kinked and "spot" in KINDS[greek]:  # The first dates are smoothed the least.
             width = _ACROSS_BLUR
         return partial(wide_stencil, self.scales, width, 2), True
-
-    def _under_a_policy(self, axis: Axis) -> Stencil:
-        near, broad = _POLICY_WIDTHS.get("volatility" if axis.kind == "bucket" else axis.kind, _POLICY_RATE_WIDTHS)
-        whole = axis._replace(asset=None) if axis.kind != "correlation" else axis
-        width = min(near, broad * (self.scales.broad(whole) / Scales(self.case).of(whole)).min())
-        stencil = wide_stencil(self.scales, width, 2, axis)
-        if axis.kind != "spot":
-            return stencil
-        if bump := self.wanted.method.bump:
-            return replace(stencil, steps=np.minimum(bump, self.case.market.spots[[axis.asset or 0]] / 2), doubt=1.0)
-        return replace(stencil, doubt=min(stencil.doubt, _POLICY_DOUBT))
 
     @property
     def _is_sharp(self) -> bool:

@@ -36,7 +36,7 @@ def _work(estimators: Iterable[Estimator]) -> float:
 
 
 class Sensitivities:
-    """An estimator for each Greek that is wanted. One that is wanted with its parts is their sum."""
+    """An estimator for each Greek. Without a policy, one that is wanted with its parts is their sum."""
 
     def __init__(self, valuation: Valuation, wanted: Wanted, leader: Self | None = None) -> None:
         """`wanted` must be `settled`. A `leader` on another grid lends its bumps, so that the two err alike."""
@@ -45,7 +45,7 @@ class Sensitivities:
         self._scales: Scales = Scales(case, wanted.narrowing, leader._scales if leader else None)
         chooser = Chooser(case, self._scales, wanted, valuation.smoother)
         parts = [part for part in reversed(TOTALS) if part == "rho_by_pillar" or not wanted.chaotic]
-        self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks)}
+        self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks) and not case.policy}
         self._adders = {part: np.eye(count_of(total, case))[owners(part, case)].T for total, part in self._sums.items()}
         self._own: dict[Greek, Estimator] = {}
         for greek in (each for each in greeks if each not in self._sums and count_of(each, case)):

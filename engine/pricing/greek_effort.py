@@ -15,6 +15,7 @@ from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task
+from requote.engine.pricing.tolerances import fewest_samples
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
@@ -72,6 +73,8 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
     costs = {group: cost for group, cost in simulation.group_costs.items() if group and group not in named}
     usual = {group: _USUAL_PRICES * _claim(group) * price_work for group in costs}
     least = {group: min((usual[group] + _SLIGHT_NANOSECONDS) / cost, price_samples) for group, cost in costs.items()}
+    if simulation.case.policy:  # Its first round is long, and a small share of the later paths would undo that.
+        least = {group: min(max(each, 2 * fewest_samples(simulation)), price_samples) for group, each in least.items()}
     samples = dict(least)
     for greek, shortfall in _shortfalls(run, tolerances[0]).items():
         if (group := groups[greek]) and group in samples:

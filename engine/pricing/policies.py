@@ -84,8 +84,13 @@ def is_too_biased(
 
 
 def make_room(done: GridRun[Any], policy: PolicyContract, tolerance: Tolerance) -> Program[GridRun[Any]]:
-    """Add paths until the error meets the tolerance with the policy's biases in it, unless they are too large."""
+    """Add paths until the error meets the tolerance with the policy's biases in it, unless they are too large.
+
+    The Greeks get theirs first, of which a dear first round may have had too few.
+    """
     run = done.run
+    if done.converged and run.experiment.places and tolerance.paths is None:
+        yield from run.grow(max(samples_for_greeks(policy, run.experiment.sensitivities[0].whole_cost), run.samples))
     while done.converged and not is_too_biased(policy, rows := policy_rows(run), tolerance, done.errors().bias):
         if math.hypot(done.errors().total, biases_of(policy, rows).total) <= (
             tolerance.whole(rows[VALUE].value) or math.inf

@@ -35,6 +35,7 @@ FEW_ASSETS = 3
 """Conditioned Greeks bump each asset apart, which with more of them costs more than it gains."""
 _SWEPT_BLUR, _BUMPED_BLUR = 1.0, 1.5
 """In deviations. On index surfaces these bias a digital's delta by 0.15% and by 0.7% of its largest, typically."""
+_ON_A_LINE = 0.6
 _ALWAYS_SWEPT = ("vega_by_expiry", "vega_by_bucket", "correlation")
 """They have too many figures for differences. A correlation moves a `chaotic` path either way alike, as noise."""
 _ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.5, 0.9
@@ -123,7 +124,7 @@ class Chooser:
         return differences("pathwise", payoff, rule, checked=False)
 
     def _payoff(self, greek: Greek, reach: float) -> Payoff:
-        blur = self.scales.blur(reach, by_bucket=greek == "vega_by_bucket")
+        blur = self.scales.blur(reach * self._sharpness, by_bucket=greek == "vega_by_bucket")
         return Blurred(self.case, blur) if blur else Payoff(self.case)
 
     def _wide(self, payoff: Payoff, kinds: tuple[str, ...], near: bool = False) -> StencilRule:
@@ -138,7 +139,7 @@ class Chooser:
         )
 
     def _across_a_blur(self, axis: Axis) -> Stencil:
-        widths: Row | float = _ACROSS_BLUR
+        widths: Row | float = _ACROSS_BLUR * self._sharpness
         if axis.kind == "spot" and self.case.dynamics.smiles:
             widths = axis.among(np.minimum(_ACROSS_SMILE / self.scales.lead_shares, _WIDEST_ACROSS_LEAD))
         stencil = wide_stencil(self.scales, widths, 2, axis)
@@ -157,6 +158,11 @@ class Chooser:
         if kinked and "spot" in KINDS[greek]:  # The first dates are smoothed the least.
             width = _ACROSS_BLUR
         return partial(wide_stencil, self.scales, width, 2), True
+
+    @property
+    def _sharpness(self) -> float:
+        """In one dimension Sobol points leave so little noise that a blur's bias would be the larger error."""
+        return _ON_A_LINE if self.case.times.size * self.case.factors == 1 and not self.case.dynamics.smiles else 1.0
 
     @property
     def _is_sharp(self) -> bool:

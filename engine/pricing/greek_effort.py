@@ -52,9 +52,12 @@ def allot(
     tolerances: Mapping[int, Tolerance],
     task: Task,
 ) -> Run[Simulation]:
-    """The run, to go on with each group's share of the paths. One with a target of its own takes them all."""
+    """The run, to go on with each group's share of the paths. One with a target of its own takes them all.
+
+    So does every group when the caller names the number of paths.
+    """
     simulation = run.experiment
-    shares = _allotted(run, tolerances, task) if simulation.places else {}
+    shares = _allotted(run, tolerances, task) if simulation.places and tolerances[0].paths is None else {}
     if shares == simulation.wanted.shares:
         return run
     return run.continued(build(simulation.plan, replace(simulation.wanted, shares=shares)))
@@ -63,7 +66,7 @@ def allot(
 def second_look(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> int:
     """The samples from which a long run is allotted again, as a first round misjudges what Sobol points gain."""
     samples = 2 ** int(math.log2(_SECOND_LOOK * run.projected(tolerances) + 1))
-    return samples if samples > 2 * run.samples else 0
+    return samples if samples > 2 * run.samples and tolerances[0].paths is None else 0
 
 
 def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: Task) -> dict[Group, float]:

@@ -157,7 +157,7 @@ def test_likelihood_ratio_falls_back_on_a_singular_correlation_and_says_so():
     twins = t.basket((100, 100), (0.2, 0.2), correlation=1)
     result = t.price(t.request(t.DIGITAL, twins, {"paths": 2**16}, wanted=["delta"], greeks="likelihood_ratio"))
     assert all(t.within(delta, greeks_of(FORMULAS["digital"][2])["delta"] / 2) for delta in result.greeks.delta)
-    assert result.greeks.estimators == {"delta": "smoothed"}
+    assert result.greeks.estimators == {"delta": "adjoint"}
     assert [warning.code for warning in result.warnings] == ["greeks_fallback"]
 
 

@@ -72,7 +72,7 @@ def test_matrices_pillars_and_buckets_are_tables_without_their_zeros():
     ]
 
 
-@pytest.mark.parametrize("stem", ["S", "[bold]\x1b[2J", "日経" * 45])
+@pytest.mark.parametrize("stem", ["Z", "Z[bold]\x1b[2J", "日経" * 45])
 def test_a_narrow_terminal_loses_no_figure_and_names_stay_text(monkeypatch, stem):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("COLUMNS", "80")
@@ -88,6 +88,7 @@ def test_a_narrow_terminal_loses_no_figure_and_names_stay_text(monkeypatch, stem
     assert max(map(len, printed.splitlines())) <= 80 and "\x1b" not in printed and "…" not in printed
     assert sorted(re.findall(r"1,0(\d\d)\.00", printed)) == [f"{number:02}" for number in range(49)]
     assert printed.count("± 0.25") == 49
+    assert printed.count(stem[0]) == 7 * (1 + printed.count("cross_gamma")) * stem.count(stem[0])  # No name is cut.
 
 
 def test_book_prints_its_totals_risks_and_writes_each_positions(tmp_path, capsys):

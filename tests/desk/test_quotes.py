@@ -54,9 +54,9 @@ def test_no_greek_is_cut_off_at_any_width(desk):
 
 
 def test_buckets_are_edited_in_the_form_and_shown(desk):
-    desk.follow(link(trade=EUROPEAN | {"greeks": ["cross_gamma", "vega_by_bucket"]}))
+    desk.follow(link(trade=EUROPEAN | {"greeks": ["vega_by_bucket"], "buckets": {"moneyness": [0.85, 1]}}))
     desk.priced()
-    assert desk.texts("#greeks thead th")[-6:] == ["40%", "60%", "80%", "100%", "120%", "140%"]
+    assert desk.texts("#greeks thead th")[1:] == ["85%", "100%"]
     desk.type("buckets.moneyness", "0.9, 1.1")
     desk.type("buckets.expiries", "1")
     assert desk.request()["buckets"] == {"expiries": [1], "moneyness": [0.9, 1.1]}

@@ -16,8 +16,8 @@ _TABULATED = (*BY_PAIR, "rho_by_pillar", "vega_by_bucket")
 _MOST_COLUMNS = 8
 """In a pipe too, so that a large matrix with few pairs becomes small tables."""
 _GAP = 2
-_FORMULA_DIGITS = 5
-"""The Greeks of a formula are differences, which are good to so many digits."""
+_FORMULA_DOUBT = 1e-3
+"""A formula's Greeks are good to five digits, which is how many a figure with this relative error is shown to."""
 _DATE = len("2027-01-15")
 
 _Cells = Mapping[str, Mapping[str, tuple[str, str]]]
@@ -57,7 +57,7 @@ def _matrix(greek: str, figures: Mapping[FigureLabel, Estimate], width: int) -> 
     cells: dict[str, dict[str, tuple[str, str]]] = {str(label.asset): {} for label in figures}
     for label, each in figures.items():
         error = to_error(each.std_error, each.std_error) if each.std_error else ""
-        value = to_error(each.value, each.std_error) if error else f"{each.value:,.{_FORMULA_DIGITS}g}"
+        value = to_error(each.value, each.std_error or _FORMULA_DOUBT * abs(each.value))
         cells[str(label.other_asset)][str(label.asset)] = value, error
     return _fitted(greek, list(cells), cells, width)
 
@@ -87,7 +87,7 @@ def _short_times(times: Sequence[float | str | None]) -> list[str]:
 
 def _in_one_unit(figures: Sequence[Estimate]) -> list[tuple[str, str]]:
     """The parts of one sum, all down to the second digit of the largest error. A smaller error is rounded up."""
-    scale = max(max(each.std_error, abs(each.value) * 10.0 ** (2 - _FORMULA_DIGITS)) for each in figures)
+    scale = max(max(each.std_error, _FORMULA_DOUBT * abs(each.value)) for each in figures)
     decimals = max(1 - math.floor(math.log10(scale)), 0)
     return [
         (
@@ -100,11 +100,11 @@ def _in_one_unit(figures: Sequence[Estimate]) -> list[tuple[str, str]]:
 
 def _fitted(title: str, rows: Sequence[str], cells: _Cells, width: int) -> Iterator[list[list[str]]]:
     """Where room is short the errors go under their values, and columns that still don't fit go in further tables."""
-    room = width - min(_widest(title, *rows), width // 3)
+    room = width - min(_widest(title, *rows), widest_name(width))
     columns = {head: _beside(column) for head, column in cells.items()}
-    if sum(_width(head, columns[head]) for head in list(columns)[:_MOST_COLUMNS]) > room:
+    if sum(_width(head, columns[head], width) for head in list(columns)[:_MOST_COLUMNS]) > room:
         columns = {head: _beneath(column) for head, column in cells.items()}
-    for heads in _split({head: _width(head, column) for head, column in columns.items()}, room):
+    for heads in _split({head: _width(head, column, width) for head, column in columns.items()}, room):
         table = [[title, *heads]]
         for row in rows:
             if any(row in columns[head] for head in heads):
@@ -135,8 +135,13 @@ def _split(widths: Mapping[str, int], room: int) -> Iterator[list[str]]:
     yield heads
 
 
-def _width(head: str, column: _Column) -> int:
-    return _GAP + _widest(head, *chain.from_iterable(column.values()))
+def widest_name(width: int) -> int:
+    """A longer one is folded, at the head of a column or of a row."""
+    return width // 3
+
+
+def _width(head: str, column: _Column, width: int) -> int:
+    return _GAP + max(min(_widest(head), widest_name(width)), _widest("", *chain.from_iterable(column.values())))
 
 
 def _widest(*texts: str) -> int:

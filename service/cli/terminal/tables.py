@@ -16,7 +16,7 @@ from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult,
 from requote.service.cli.terminal import book_rows
 from requote.service.cli.terminal.figures import duration, ratio
 from requote.service.cli.terminal.files import printable
-from requote.service.cli.terminal.risk_tables import listed, risk_tables
+from requote.service.cli.terminal.risk_tables import listed, risk_tables, widest_name
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 10_000
@@ -91,7 +91,11 @@ def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Se
 
 def _risk_blocks(greeks: LabelledGreeks, width: int) -> Iterator[RenderableType]:
     if tables := list(risk_tables(greeks, width)):
-        yield from (_table(rows, heads, figures=range(1, len(heads))) for heads, *rows in tables)
+        for heads, *rows in tables:
+            table = _table(rows, heads, figures=range(1, len(heads)))
+            for column in table.columns:
+                column.no_wrap, column.max_width = False, widest_name(width)
+            yield table
         yield "± is one standard error. What these tables leave out is 0."
 
 

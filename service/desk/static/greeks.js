@@ -70,7 +70,10 @@ function assetTable(greeks, names, assets) {
 }
 
 /** The assets that have a figure other than zero. */
-const atRisk = (found, assets) => assets.filter(([, key]) => Object.values(found[key] ?? {}).flat().some((each) => !isZero(each)));
+function atRisk(found, assets) {
+  const figures = (key) => Object.values(found[key] ?? {}).flat();
+  return assets.filter(([, key]) => !figures(key).every(isZero));
+}
 
 function matrix(greek, found, assets) {
   const held = atRisk(found, assets);
@@ -84,9 +87,11 @@ function matrix(greek, found, assets) {
 function bucketTables({ vega_by_bucket: found, buckets }, assets) {
   const held = atRisk(found, assets);
   const columns = buckets.moneyness.map((node) => `${Number((100 * node).toPrecision(6))}%`);
-  const rows = (key) =>
-    found[key].flatMap((row, index) => (row.every(isZero) ? [] : [[shortTime(buckets.expiries[index]), ...row.map(cell)]]));
-  const tables = held.slice(0, MOST_ASSETS).map(([name, key]) => table([head("vega", ` of ${name}`), ...columns], rows(key)));
+  const tables = held.slice(0, MOST_ASSETS).map(([name, key]) => {
+    const rows = found[key].map((row, index) => [shortTime(buckets.expiries[index]), ...row.map(cell)]);
+    const filled = rows.filter((_, index) => !found[key][index].every(isZero));
+    return table([head("vega", ` of ${name}`), ...columns], filled);
+  });
   return [...tables, firstOf(held, MOST_ASSETS, "assets at risk")];
 }
 

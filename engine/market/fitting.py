@@ -212,28 +212,29 @@ def _has_a_density(spline: BSpline) -> bool:
 def _minimum(problem: _Problem) -> Row:
     """Primal-dual steps, under a barrier that is least at the flat surface and shrinks whenever a step goes well."""
     coefficients, centre = problem.flat, problem.slacks(problem.flat)
-    slacks, cost = centre, problem.cost(coefficients)
+
+    def penalty_of(slacks: Row) -> float:
+        return float((slacks / centre - np.log(slacks)).sum())
+
+    slacks, cost, penalty = centre, problem.cost(coefficients), penalty_of(centre)
     barrier = max(cost / centre.size, _LAST_BARRIER)
     duals = barrier / slacks
-
-    def merit(cost: float, slacks: Row) -> float:
-        return cost + barrier * float((slacks / centre - np.log(slacks)).sum())
-
     for _ in range(_MOST_STEPS):
         step, moves = problem.step(coefficients, duals / slacks, barrier * (1 / slacks - 1 / centre))
-        changes = (barrier - duals * moves) / slacks - duals
-        share, before = _room(slacks, moves), merit(cost, slacks)
-        while True:
+        # Each dual takes its whole step, down to a floor. Held to one share for all, a fit takes twice the steps.
+        duals = (barrier - duals * moves) / slacks
+        share, before = _room(slacks, moves), cost + barrier * penalty
+        while share >= 1e-6:
             tried = coefficients + share * step
             left = problem.slacks(tried)
-            if left.min() > 0 and (left > 0.02 * slacks).all() and merit(lower := problem.cost(tried), left) <= before:
-                break
-            if (share := share / 2) < 1e-6:
-                tried, left, lower = coefficients, slacks, cost
-                break
-        coefficients, slacks, cost = tried, left, lower
-        duals = np.maximum(duals + _room(duals, changes) * changes, 0.1 * barrier / slacks)
-        if barrier == _LAST_BARRIER and before - merit(cost, slacks) < 1e-3 * (cost + 1) * max(share, 1e-3):
+            if left.min() > 0 and (left > 0.02 * slacks).all():
+                new_cost, new_penalty = problem.cost(tried), penalty_of(left)
+                if new_cost + barrier * new_penalty <= before:
+                    coefficients, slacks, cost, penalty = tried, left, new_cost, new_penalty
+                    break
+            share /= 2
+        duals = np.maximum(duals, 0.1 * barrier / slacks)
+        if barrier == _LAST_BARRIER and before - (cost + barrier * penalty) < 1e-3 * (cost + 1) * max(share, 1e-3):
             break
         barrier = max(barrier * (0.15 if share > 0.6 else 0.5 if share > 0.2 else 0.9), _LAST_BARRIER)
     return coefficients

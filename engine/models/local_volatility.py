@@ -76,8 +76,8 @@ class LocalDynamics(Dynamics):
 
     @property
     def widening(self) -> int:
-        """Each block reads every step's table, which costs as much as a few hundred paths. So it has about 4,096."""
-        return min(max(self.carry.size // 32, 1), 4)
+        """Each block reads every step's table, which costs as much as a few hundred paths. So it has about 8,192."""
+        return min(max(self.carry.size // 8, 1), 4)
 
     @cached_property
     def computed_errors(self) -> ComputedErrors:

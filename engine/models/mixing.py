@@ -144,11 +144,14 @@ def _mix_evenly(draws: Cube, own: float, shared: float, first: int, assets: int,
 
 @kernel
 def _mix(draws: Cube, roots: Cube, first: int, normals: Cube) -> None:
+    """One pass takes all of `_FEW_ASSETS` rows. With fewer assets the last row stands in, with no weight."""
+    last, weights = roots.shape[1] - 1, np.zeros(_FEW_ASSETS)
     for step in range(len(normals)):
-        root = roots[min(step, len(roots) - 1)]
-        for asset in range(len(root)):
-            normal = normals[step, first + asset]
-            for other in range(len(root)):
-                draw, weight = draws[step, first + other], root[asset, other]
-                for path in range(normal.size):
-                    normal[path] = weight * draw[path] + (normal[path] if other else 0.0)
+        root, rows = roots[min(step, len(roots) - 1)], draws[step, first:]
+        one, two, three, four = rows[0], rows[min(1, last)], rows[min(2, last)], rows[last]
+        for asset in range(last + 1):
+            for other in range(last + 1):
+                weights[other] = root[asset, other]
+            normal, (a, b, c, d) = normals[step, first + asset], weights
+            for path in range(normal.size):
+                normal[path] = a * one[path] + b * two[path] + c * three[path] + d * four[path]

@@ -155,11 +155,9 @@ def normal_quantile(u: float) -> float:
 
 
 @inline
-def single_quantile(tail: Single) -> Single:
-    """−Φ⁻¹(tail) for 2⁻⁵³ ≤ tail ≤ ½, to 1e-6."""
-    w = -single_log(Single(4) * (tail - tail * tail))
-    ratio = _polynomial(_SINGLE_QUANTILE_TOP, w) / _polynomial(_SINGLE_QUANTILE_BOTTOM, w)
-    return (Single(1) - Single(2) * tail) * ratio
+def single_quantile_ratio(w: Single) -> Single:
+    """Φ⁻¹(u) / (2u − 1) at w = −log(4u(1 − u)), for 2⁻⁵³ ≤ u ≤ 1 − 2⁻⁵³, to 1e-6."""
+    return _polynomial(_SINGLE_QUANTILE_TOP, w) / _polynomial(_SINGLE_QUANTILE_BOTTOM, w)
 
 
 @inline

@@ -13,7 +13,7 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Bits, Grid, Indices
 from requote.engine.numerics.kernel import inline, kernel
-from requote.engine.numerics.vectormath import Single, lanes, single_quantile
+from requote.engine.numerics.vectormath import Single, lanes, single_log, single_quantile_ratio
 from requote.engine.sampling.base import Sampler
 from requote.engine.sampling.splitmix import mix, row_key, to_normals
 
@@ -76,7 +76,7 @@ def _plain_points(directions: Bits, start: int, points: Bits) -> None:
 
 @kernel
 def _fill(directions: Bits, key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:
-    points, tails = np.empty(count, np.uint32), np.empty(out.shape[1], Single)
+    points, sides, depths = np.empty(count, np.uint32), np.empty(out.shape[1], Single), np.empty(out.shape[1], Single)
     for rank in range(order.size):
         _plain_points(directions[rank], start, points)
         row = out[order[rank]]
@@ -89,16 +89,18 @@ def _fill(directions: Bits, key: int, first: int, start: int, count: int, order:
                     word = np.int32(_scramble(points[path], addend, factor) - 2**31)
                     row[offset + np.uint64(path)] = 0.5 + shift + word * 2.0**-32
             else:
-                for path in lanes(count):  # each point's distance from the nearer end, negative from the lower
+                for path in lanes(count):  # A point u is held as 2u − 1 and 4u(1 − u), from its nearer end.
                     word = np.int32(_scramble(points[path], addend, factor))
                     tail = Single(np.int32(word ^ (word >> 31))) * Single(2.0**-32) + Single(shift)
-                    tails[offset + np.uint64(path)] = tail if word < 0 else -tail
+                    side, place = Single(1) - Single(2) * tail, offset + np.uint64(path)
+                    sides[place], depths[place] = side if word < 0 else -side, Single(4) * (tail - tail * tail)
         if rank < _DOUBLE_DIMENSIONS:
             to_normals(row)
         else:
+            for path in lanes(row.size):  # Two short loops keep more of their steps in flight than one long one.
+                depths[path] = -single_log(depths[path])
             for path in lanes(row.size):
-                draw = single_quantile(abs(tails[path]))
-                row[path] = draw if tails[path] > 0 else -draw
+                row[path] = sides[path] * single_quantile_ratio(depths[path])
 
 
 def fill_sobol(key: int, first: int, start: int, count: int, order: Indices, out: Grid) -> None:

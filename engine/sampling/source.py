@@ -59,5 +59,7 @@ class Source:
     def _constructed(self, normals: Cube, block: Block) -> Cube:
         draws = self._rotation.apply(normals)
         if self.pairing == 2:
-            draws = np.concatenate([draws, -draws], axis=2)
+            points, draws = draws, aligned_empty(*self._shape, 2 * block.size)
+            draws[:, :, : block.size] = points
+            np.negative(points, out=draws[:, :, block.size :])
         return match_draws(self._plan.moment_matching, draws, block) if self.matched else draws

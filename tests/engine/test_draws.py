@@ -21,7 +21,9 @@ def draws(sampler, dimensions, count, start=0, replicates=1):
 
 @numba.njit
 def single_quantiles(tails):
-    return np.array([np.float64(vectormath.single_quantile(tail)) for tail in tails])
+    one, two, four = np.float32(1), np.float32(2), np.float32(4)
+    depths = [-vectormath.single_log(four * (tail - tail * tail)) for tail in tails]
+    return (one - two * tails) * np.array([np.float64(vectormath.single_quantile_ratio(each)) for each in depths])
 
 
 def box_muller(bits):

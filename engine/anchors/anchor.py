@@ -34,6 +34,8 @@ class StoredGreek(BaseModel):
     errors: ErrorParts = ErrorParts()
     cold_ratio: float | None = None
     """Its error in a cold quote, per unit of the error that the price's paths were to reach."""
+    price_correlation: float | None = None
+    """Of its `sampling` error with the price's, since both come from the same paths."""
 
     @property
     def estimate(self) -> Estimate:

@@ -75,9 +75,10 @@ def _requests() -> Iterator[Request]:
     yield _quote({**_TOUCH, "expiry": 1, "monitoring": "continuous"})
     yield _quote(_SCRIPT)
     yield _quote(_NOTE, {"market": _BASKET, "greeks": ["delta", "vega"]}, conditioning="none")
-    yield _quote(_LOOKBACK, {"market": _SMILING, "greeks": ["vega_by_expiry"]})
+    yield _quote(_ASIAN, {"market": _BASKET, "model": _HESTON, "greeks": ["vega", "correlation"]}, conditioning="none")
+    yield _quote({**_KNOCK_IN, "monitoring": "continuous"}, {"market": _SMILING, "greeks": ["vega"]})
     yield _quote(_ASIAN, {"market": _SMILING}, steps_per_year=64)
-    yield _quote(_EUROPEAN, {"market": {**_BASKET, "assets": [_SMILING_ASSET, _ASSET]}})
+    yield _quote(_EUROPEAN, {"market": {**_BASKET, "assets": [_SMILING_ASSET, _ASSET]}, "greeks": ["vega"]})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -73,7 +73,7 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
     greeks: dict[Greek, list[StoredGreek]] = {greek: [] for greek in simulation.places}
     thinning = _thinning_bias(done)
     for greek, outputs in simulation.places.items():
-        fits = list(map(run.fit, outputs))
+        fits, correlations = list(map(run.fit, outputs)), run.correlations(outputs)
         for asset, (output, fit, share) in enumerate(zip(outputs, fits, _bias_shares(greek, fits), strict=True)):
             ratio = per_target and per_target * math.sqrt(fit.unaided_variance)
             per_price = simulation.outputs[output].scale / simulation.outputs[0].scale
@@ -89,7 +89,9 @@ def measured_greeks(done: GridRun[Simulation], per_target: float | None, fresh: 
                 ratio = ratio if fresh else stored.cold_ratio
             if policy := simulation.case.policy:
                 errors = errors.plus(policy=loss_in_greek(policy, simulation.case.trade, greek, per_price))
-            greeks[greek].append(StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio))
+            greeks[greek].append(
+                StoredGreek(value=fit.value, errors=errors, cold_ratio=ratio, price_correlation=correlations[asset])
+            )
     return greeks
 
 

@@ -1,7 +1,7 @@
 """A run that grows, round by round, until its estimates reach their tolerances."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Generic, Protocol, TypeVar
@@ -14,7 +14,7 @@ from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.spec.method import Accuracy
 from requote.engine.statistics.estimate import Fit, fit, is_reliable, straddles
-from requote.engine.statistics.tally import Output, TallyLayout
+from requote.engine.statistics.tally import Moments, Output, TallyLayout
 
 REPLICATES = 32
 FIRST_SAMPLES = 2048
@@ -116,6 +116,16 @@ def _needed_beside_anchor(fit: Fit, target: float) -> float:
     return min(factors)
 
 
+def _left_by_controls(moments: Moments) -> Row:
+    """What its other rows don't explain of the replicates' means, as a unit vector."""
+    means = moments.sums / moments.counts[:, None]
+    left, controls = np.split(means - means.mean(0), [1], axis=1)
+    if controls.size:
+        left = left - controls @ np.linalg.lstsq(controls, left)[0]
+    unit: Row = left[:, 0] / (np.linalg.norm(left) or 1.0)
+    return unit
+
+
 E = TypeVar("E", bound=Experiment)
 
 
@@ -166,6 +176,13 @@ class Run(Generic[E]):
         run._tally, run._earlier, run.samples = self._tally, self._earlier, self.samples
         run.out_of_time, run.late = self.out_of_time, self.late
         return run
+
+    def correlations(self, outputs: Sequence[int]) -> list[float | None]:
+        """Of each one's noise with the first output's, to two digits. It takes replicates to tell."""
+        if np.count_nonzero(self._layout.counts(self._tally)) < REPLICATES:
+            return [None] * len(outputs)
+        first, *others = (_left_by_controls(self._layout.moments(self._tally, each)) for each in (0, *outputs))
+        return [round(float(first @ each), 2) + 0.0 for each in others]
 
     def replicate_means(self) -> Grid:
         """(replicate, output), with no controls."""

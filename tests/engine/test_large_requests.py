@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from requote.engine.exercise import dual, fitting
-from requote.engine.greeks import base
-from requote.engine.greeks.base import one_at_a_time
+from requote.engine.greeks import estimator
+from requote.engine.greeks.payoffs import Payoff
 from requote.engine.jobs import prepare
 from requote.engine.numerics.pauses import pausing
 from requote.engine.numerics.rounds import Outcome
@@ -51,7 +51,7 @@ def test_swapping_bridges_gives_what_observing_each_mix_of_paths_does(product, u
     case = prepare("quote", t.request(product | WATCHED | {"underlying": underlying}, t.basket(), model=model))[1].case
     block = case.on(np.random.default_rng(1).standard_normal((case.times.size, case.factors, 200)))
     paths, other = block.paths, block.under(case.bumped(spot=3.0, volatility=0.05)).paths
-    for own, found in zip(np.eye(3, dtype=bool)[:, :, None], one_at_a_time(block, other), strict=True):
+    for own, found in zip(np.eye(3, dtype=bool)[:, :, None], Payoff(case).for_each(block, other)[0], strict=True):
         mixed = {name: np.where(own, getattr(other, name), getattr(paths, name)) for name in ("spots", "variances")}
         assert found == pytest.approx(block.with_paths(replace(paths, **mixed)).payoffs, abs=1e-10)
         assert not np.allclose(found, block.payoffs)
@@ -68,7 +68,7 @@ def test_note_that_starts_later_has_no_delta_when_watched_on_dates():
 def test_bumped_cases_that_are_built_for_each_block_give_the_same_greeks(monkeypatch):
     data = t.request(t.BARRIER, t.basket(), {"paths": 512}, t.HESTON, wanted=["gamma", "vega", "theta"])
     kept = t.price(data)
-    monkeypatch.setattr(base, "_KEPT_SIZE", 0)
+    monkeypatch.setattr(estimator, "_KEPT_SIZE", 0)
     assert t.price(data) == kept
 
 

@@ -11,7 +11,7 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedParts
 from requote.engine.greeks.differences import NAMED, Differences
 from requote.engine.greeks.estimator import Estimator
-from requote.engine.greeks.likelihood_ratio import HAS_SCORES, LikelihoodRatio, obstacle
+from requote.engine.greeks.likelihood_ratio import HAS_SCORES, ConditionedRatio, LikelihoodRatio, obstacle
 from requote.engine.greeks.payoffs import Blurred, Conditioned, Payoff
 from requote.engine.greeks.risks import KINDS, Axis, owners
 from requote.engine.greeks.scales import Scales
@@ -40,6 +40,8 @@ _ALWAYS_SWEPT = ("vega_by_expiry", "vega_by_bucket", "correlation")
 """They have too many figures for differences. A correlation moves a `chaotic` path either way alike, as noise."""
 _ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.5, 0.9
 """A spot's step under a surface, where noise is the larger error; and the most of the scale of two assets' ratio."""
+_LEAST_NOISE, _LEAST_SCALE = 0.3, 0.003
+"""A first step's deviation in scales, and a scale in broad ones, at which a score still pays."""
 _ON_VARIANCE = ("volatility", "bucket", "time")
 
 
@@ -96,6 +98,8 @@ class Chooser:
         near = greek == "theta" and self._next_date_is_near and named != "pathwise"
         few = greek in HAS_SCORES or (len(kinds) > 1 and case.market.assets <= FEW_ASSETS)
         if self.conditioner and named in (None, "auto") and few:
+            if greek in ("delta", "gamma") and isinstance(self.conditioner, CommonFactor) and self._first_step_decides:
+                return ConditionedRatio(self.conditioner, greek)
             return differences("conditioned", Conditioned(self.conditioner), *self._conditioned(greek, near))
         return self._by_adjoint(greek, near) or self._by_differences(greek, near)
 
@@ -104,7 +108,7 @@ class Chooser:
         if near or not self._sweeps(kinds[-1]) or (chaotic and greek not in _ALWAYS_SWEPT):
             return None
         if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
-            return None  # Gamma's points give it at no cost, and with less noise than the slopes of rough tables have.
+            return None  # Gamma's points give it at no cost, and with less noise than the tables' slopes have.
         payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
         if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
             return None
@@ -158,6 +162,16 @@ class Chooser:
         if kinked and "spot" in KINDS[greek]:  # The first dates are smoothed the least.
             width = _ACROSS_BLUR
         return partial(wide_stencil, self.scales, width, 2), True
+
+    @property
+    def _first_step_decides(self) -> bool:
+        """Its score is then no noisier than a difference. After a very short step it would drown what follows."""
+        spot, case = Axis("spot"), self.case
+        scale, deviations = self.scales.of(spot), np.sqrt(case.dynamics.diffusion_variances[0])
+        wide = (deviations * case.market.spots > _LEAST_NOISE * scale) & (
+            scale > _LEAST_SCALE * self.scales.broad(spot)
+        )
+        return bool(case.rows[1] == self.scales.quiet_steps == 1 and wide.all())
 
     @property
     def _sharpness(self) -> float:

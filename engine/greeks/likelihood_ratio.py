@@ -14,8 +14,11 @@ from requote.engine.numerics.arrays import Cube, Grid
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.stencils import difference_weights
 from requote.engine.spec.method import Greek
+from requote.engine.variance.common_factor import CommonFactor
 
 HAS_SCORES = ("delta", "gamma", "vega", "rho", "theta")
+_NUDGE = 1e-3
+"""In deviations: the step of a central difference whose bias is under a millionth."""
 
 
 def obstacle(case: PricingCase) -> str | None:
@@ -50,14 +53,13 @@ class LikelihoodRatio:
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         market, excess = block.case.market, block.payoffs - self._ordinary
-        normals = block.shocks.normals[: None if self._slopes else 1, : market.assets]
-        pulls = normals if market.mixing is None else self._precision @ normals
         if self._slopes is None:
-            first = self._scale[0][:, None]
-            score = pulls[0] / first
+            score, spots = _spot_scores(block), market.spots[:, None]
             if self._greek == "gamma":
-                score = (score**2 - score - self._precision.diagonal()[:, None] / first**2) / market.spots[:, None]
-            return block.weighted(excess * score / market.spots[:, None])[None]
+                score = (score**2 - score - _information(block.case)) / spots
+            return block.weighted(excess * score / spots)[None]
+        normals = block.shocks.normals[:, : market.assets]
+        pulls = normals if market.mixing is None else self._precision @ normals
         drift, scale, discounting = self._slopes
         rows = np.einsum("sa,sap->ap", drift / self._scale, pulls)
         rows = excess * (rows + np.einsum("sa,sap->ap", scale / self._scale, pulls * normals - 1))
@@ -66,6 +68,50 @@ class LikelihoodRatio:
         if self._greek == "theta" and block.case.dynamics.jumps:
             rows += jump_decay(block, Payoff(block.case))
         return block.weighted(rows)[None]
+
+
+class ConditionedRatio:
+    """Delta and gamma, with the common factor z integrated out of the score as well as of the payoff g.
+
+    The score is R + a·z. If M(m) is g's mean when z has the mean m, then E[g·z] = M′ and E[g·(z² − 1)] = M″.
+    """
+
+    name, checks = "conditioned", ()
+
+    def __init__(self, conditioner: CommonFactor, greek: Greek) -> None:
+        case, self._conditioner, self._greek = conditioner.case, conditioner, greek
+        unit = np.zeros((case.times.size, case.factors, 1))
+        unit[:, : case.market.assets, 0] = conditioner.direction
+        self._along, self._ordinary = _spot_scores(case.on(unit)), conditioner.rows(case.trial)[0].mean()
+        self.work: dict[Hashable, float] = {"means": 2 * conditioner.cost, greek: 10.0 * case.market.assets}
+        self.builds: dict[Hashable, float] = {}
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        if "means" not in block.shared:
+            block.shared["means"] = [self._conditioner.with_mean(block, by).sum(0) for by in (-_NUDGE, _NUDGE)]
+        (below, above), mean, along = block.shared["means"], self._conditioner.rows(block)[0], self._along
+        excess, slope, spots = mean - self._ordinary, (above - below) / (2 * _NUDGE), block.case.market.spots[:, None]
+        rest = _spot_scores(block) - along * self._conditioner.position(block)
+        first = rest * excess + along * slope
+        if self._greek == "delta":
+            return block.weighted(first / spots)[None]
+        second = (rest**2 + along**2 - _information(block.case)) * excess + 2 * rest * along * slope
+        return block.weighted((second + along**2 * (above - 2 * mean + below) / _NUDGE**2 - first) / spots**2)[None]
+
+
+def _spot_scores(block: PathBlock) -> Grid:
+    """(asset, path): by each log spot, which only the first step's density depends on."""
+    market, deviations = block.case.market, np.sqrt(block.case.dynamics.diffusion_variances[0, :, None])
+    scores: Grid = np.linalg.inv(market.correlation) @ block.shocks.normals[0, : market.assets] / deviations
+    return scores
+
+
+def _information(case: PricingCase) -> Grid:
+    """(asset, 1): the variances of those."""
+    variances: Grid = (np.linalg.inv(case.market.correlation).diagonal() / case.dynamics.diffusion_variances[0])[
+        :, None
+    ]
+    return variances
 
 
 def _slopes(case: PricingCase, kind: str) -> tuple[Grid, Grid, Grid]:

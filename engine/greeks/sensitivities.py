@@ -9,6 +9,7 @@ from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.adjoint import Adjoint, CheckedParts
 from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.estimator import Estimator
+from requote.engine.greeks.likelihood_ratio import ConditionedRatio
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
@@ -55,11 +56,15 @@ class Sensitivities:
         self.groups = {greek: self._group(self._sums.get(greek, greek)) for greek in self.estimators}
         self.costs: dict[Group | None, float] = {}
         """Modelled nanoseconds for each path that a group takes. The Greeks of none take every path."""
+        self._shares: dict[Group | None, float] = {}
+        walk = case.dynamics.carry.size * (case.dynamics.cost + 2)
         for group in set(self.groups.values()):
             own = {greek: each for greek, each in self._own.items() if self.groups[greek] == group}
-            walk = case.dynamics.carry.size * (case.dynamics.cost + 2) * bool(wanted.thinned)
-            self.costs[group] = walk + _work(own.values()) + sum(map(self._mirror_cost, own))
-        self._shares = {group: wanted.shares.get(group, 1.0) if group else 1.0 for group in self.costs}
+            cost = _work(own.values()) + sum(map(self._mirror_cost, own))
+            share = wanted.shares.get(group, 1.0) if group else 1.0
+            # Some of the price's paths are made again, whereas all of them are at hand.
+            at_hand = not wanted.thinned and share * (cost + walk) >= cost
+            self.costs[group], self._shares[group] = (cost, 1.0) if at_hand else (cost + walk, share)
         self.least_share = min(self._shares.values(), default=1.0)
         rows = _FIGURE * sum(count_of(greek, case) * (1 + len(each.checks)) for greek, each in self.estimators.items())
         self.cost = rows + sum(cost * self._shares[group] for group, cost in self.costs.items())
@@ -71,8 +76,9 @@ class Sensitivities:
     def _group(self, greek: Greek) -> Group | None:
         """None for one that a caller names, or that is smooth: a share of the points is no net."""
         smoother, estimator = self._valuation.smoother, self._own[greek]
+        exact = isinstance(estimator, ConditionedRatio)
         spares = estimator.name in ("adjoint", "pathwise", "smoothed") or self._valuation.case.policy
-        if spares or (estimator.name == "conditioned" and smoother and smoother.kinked):
+        if spares or (estimator.name == "conditioned" and smoother and smoother.kinked and not exact):
             swept = isinstance(estimator, Adjoint | CheckedParts) and greek != "theta"  # That has a mirror to sweep.
             return Group(greek in MAIN, None if swept else KINDS[greek][0])
         return None

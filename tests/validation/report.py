@@ -5,18 +5,20 @@ from collections import defaultdict
 
 import numpy as np
 
-from tests.validation.sweep import ALONE, GAIN, GREEKS, REQUOTE
+from tests.validation.sweep import ALONE, BUCKETS, GAIN, GREEKS, REQUOTE, RISKS
 
-COLUMNS = (ALONE, "price", *GREEKS, REQUOTE, GAIN)
+COLUMNS = (ALONE, "price", *GREEKS, REQUOTE, GAIN, *RISKS, BUCKETS)
 MOST_RMS, MOST_MISS = 1.2, 5.0
 FEWEST_TRADES = 100
-"""A row with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
+"""A column of a row with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
 
 
 def parts(outcomes):
-    """The trades under rough surfaces have other figures than the rest, and so a table and a verdict of their own."""
-    both = [[each for each in outcomes if bool(each.scenario) == rough] for rough in (False, True)]
-    return [part for part in both if part]
+    """The further Greeks, and the trades under rough surfaces, each have a table and a verdict of their own."""
+    groups = defaultdict(list)
+    for outcome in outcomes:
+        groups[bool(outcome.scenario), {*RISKS, BUCKETS}.isdisjoint(outcome.request["greeks"])].append(outcome)
+    return list(groups.values())
 
 
 def rows(outcomes, cells=False):
@@ -45,6 +47,15 @@ def table(groups):
             "{:.2f} ({:.1f})".format(*rms_and_worst(group, each)) if figures(group, each) else "" for each in columns
         )
         lines.append(f"| {title} | {len(group)} | {' | '.join(entries)} |")
+    return "\n".join(lines)
+
+
+def tails(outcomes):
+    """True error bars leave 4.6% of the scores beyond 2, and 0.3% beyond 3."""
+    lines = ["| Scores | Figures | Beyond 2 | Beyond 3 |", "|---|--:|--:|--:|"]
+    for column in (column for column in COLUMNS if figures(outcomes, column)):
+        scores = np.abs([figure.score for figure in figures(outcomes, column)])
+        lines.append(f"| {column} | {scores.size} | {np.mean(scores > 2):.1%} | {np.mean(scores > 3):.1%} |")
     return "\n".join(lines)
 
 
@@ -90,6 +101,6 @@ def faults(outcomes):
     for title, group in (row for part in parts(outcomes) for row in rows(part).items()):
         for column in COLUMNS:
             rms, _ = rms_and_worst(group, column)
-            if len(group) >= FEWEST_TRADES and rms > MOST_RMS:
+            if sum(bool(figures([each], column)) for each in group) >= FEWEST_TRADES and rms > MOST_RMS:
                 found.append(f"{title}: the RMS score of {column} is {rms:.2f}")
     return found

@@ -6,12 +6,13 @@ import os
 import time
 from dataclasses import dataclass, field
 from functools import cache
-from math import hypot
+from math import exp, hypot
 from pathlib import Path
 from zlib import crc32
 
 from requote.engine import Pricer, PricingError
-from tests.validation.references import reference, rough, units
+from tests.validation.references import reference, risks, rough, units
+from tests.validation.references.equations import deviation
 from tests.validation.references.trade import Trade
 from tests.validation.rough_trades import ROUGH_CELLS, earlier_market, rough_trade
 from tests.validation.scripts import as_script
@@ -20,6 +21,9 @@ from tests.validation.trades import random_trade
 
 HERE = Path(__file__).parent
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+RISKS = ("cross_gamma", "vanna", "volga", "correlation", "dividend", "rho_by_pillar")
+BUCKETS = "vega_by_bucket"
+"""It is quoted apart from the `RISKS`, since it turns Black and Scholes's model into a local volatility."""
 ALONE = "price alone"
 """The price of a second quote without Greeks, for which `auto` picks other techniques."""
 REQUOTE, GAIN = "re-quote", "gain"
@@ -69,14 +73,22 @@ def _cache_folder():
     return root / hashlib.sha256(code).hexdigest()[:16]
 
 
-def cached_reference(trade):
-    path = _cache_folder() / f"{hashlib.sha256(json.dumps(trade, sort_keys=True).encode()).hexdigest()[:24]}.json"
+def cached_reference(trade, solve=reference):
+    key = json.dumps([solve.__module__, trade], sort_keys=True)
+    path = _cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_text(json.dumps((rough.reference if "scenario" in trade else reference)(trade)))
+        draft.write_text(json.dumps(solve(trade)))
         draft.replace(path)
     return json.loads(path.read_text())
+
+
+def named(given, name):
+    """{figure: (value, error)} from a Greek of any shape. A figure's name has its places, as in `correlation.0.1`."""
+    if not isinstance(given, list):
+        return {name: (given.value, given.std_error)}
+    return {key: pair for place, each in enumerate(given) for key, pair in named(each, f"{name}.{place}").items()}
 
 
 def _reported(request, ticks):
@@ -90,9 +102,7 @@ def _reported(request, ticks):
     alone = Pricer().quote({**request, "greeks": [], "method": {**request["method"], "seed": full.seed + 1}})
     found = {ALONE: (alone.price, alone.std_error), "price": (full.price, full.std_error)}
     for greek in request["greeks"]:
-        given = getattr(full.greeks, greek)
-        named = {f"{greek}.{i}": each for i, each in enumerate(given)} if isinstance(given, list) else {greek: given}
-        found |= {name: (each.value, each.std_error) for name, each in named.items()}
+        found |= named(getattr(full.greeks, greek), greek)
     codes = sorted({warning.code for result in (full, alone) for warning in result.warnings})
     return found, [*codes, full.anchor.used_as] if full.anchor else codes
 
@@ -146,7 +156,7 @@ def check(cell, index, seed=0, accuracy=None, quote=True, ticks=False):
     method = {"seed": crc32(f"{seed}/{cell}/{index}".encode()), "resimulation": "off"}
     request = _request(cell, trade, method) | ({"accuracy": accuracy} if accuracy else {})
     outcome, sizes = Outcome(cell, index, request, trade.get("scenario")), units(Trade(trade))
-    expected = cached_reference(trade)
+    expected = cached_reference(trade, rough.reference if outcome.scenario else reference)
     outcome.reference_seconds = time.process_time() - started
     if not quote:
         return outcome
@@ -165,4 +175,37 @@ def check(cell, index, seed=0, accuracy=None, quote=True, ticks=False):
         unit = "price" if key == GAIN else key
         allowed = (EXACT_PRICE if unit == "price" else EXACT_GREEK) * max(abs(expected[key][0]), SMALL * sizes[unit])
         outcome.figures.append(Figure(name, value, error or allowed, *expected[key]))
+    return outcome
+
+
+def _buckets(trade):
+    """Two expiries, the last beyond the trade's, and three strikes about a deviation apart."""
+    life, gap = trade.expiry - trade.now, min(max(deviation(trade, trade.expiry, len(trade.weights) - 1), 0.02), 0.3)
+    moneyness = [round(exp(-gap), 3), 1.0, round(exp(gap), 3)]
+    return {"expiries": [trade.now + 0.45 * life, trade.now + 1.2 * life], "moneyness": moneyness}
+
+
+def check_risks(cell, index, seed=0, accuracy=None, quote=True):
+    """As `check`, for the further Greeks. The outcome's request is that for the buckets, if there is one."""
+    terms = random_trade(seed, cell, index)
+    method = {"seed": crc32(f"{seed}/{cell}/{index}/risks".encode()), "resimulation": "off"}
+    trade, outcome, asked = Trade(terms), Outcome(cell, index, {}), [(terms, list(RISKS))]
+    if risks.has_tents(trade):
+        asked.append(({**terms, "buckets": _buckets(trade)}, [BUCKETS]))
+    for each, greeks in asked:
+        started = time.process_time()
+        outcome.request = _request(cell, each, method) | {"greeks": greeks, "accuracy": accuracy or {}}
+        expected, solved = cached_reference(each, risks.reference), time.process_time()
+        outcome.reference_seconds += solved - started
+        try:
+            result = Pricer().quote(outcome.request) if quote else None
+        except PricingError as error:
+            result, outcome.failure = None, str(error)
+        outcome.engine_seconds += time.process_time() - solved
+        outcome.warnings += [warning.code for warning in result.warnings] if result else []
+        for name, (truth, doubt) in expected.items() if result else ():
+            greek = name.split(".")[0]
+            value, error = named(getattr(result.greeks, greek), greek)[name]
+            allowed = EXACT_GREEK * max(abs(truth), SMALL * risks.unit_of(trade, name))
+            outcome.figures.append(Figure(name, value, error or allowed, truth, doubt))
     return outcome

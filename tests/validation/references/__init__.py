@@ -53,14 +53,20 @@ def units(trade):
     return {"price": size, **by_asset, "rho": size, "theta": size}
 
 
-def figures(trade, solve, fineness, central):
-    """In the order of `units`. What the shifts leave is of second order in the fineness, like a grid's error."""
+def valuer(trade, solve, fineness):
+    """The solver's function, allowing for a later payment."""
     at_expiry = solve(trade, fineness)
 
     def value(market):
         delay = market.discount(trade.product.get("payment", trade.expiry)) / market.discount(trade.expiry)
         return delay * at_expiry(market)
 
+    return value
+
+
+def figures(trade, solve, fineness, central):
+    """In the order of `units`. What the shifts leave is of second order in the fineness, like a grid's error."""
+    value = valuer(trade, solve, fineness)
     base, gap = value(trade.market), trade.times[0] - trade.now
     shifts = {"vega": 3e-4, "rho": 3e-4, "theta": 0.003 * gap}
     if trade.kind == "american":  # the exercise boundary moves a node at a time, so carry it over several

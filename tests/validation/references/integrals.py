@@ -20,7 +20,7 @@ def with_spot_differences(trade, price, deviations, fineness):
     def value(market):
         spots = np.array(market.spots, float)
         middle, deltas, gammas = price(market, spots), [], []
-        if market is trade.market:  # shifted markets are asked for their price alone
+        if market is trade.market or market.with_deltas:
             for shift in np.diag(spots * deviations * 0.1 / fineness):
                 far_down, down, up, far_up = (price(market, spots + count * shift) for count in (-2, -1, 1, 2))
                 deltas.append((8 * (up - down) - (far_up - far_down)) / (12 * shift.sum()))

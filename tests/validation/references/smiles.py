@@ -1,11 +1,16 @@
 """The pricing equation under local volatility, on a grid of one spot or of two."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from tests.validation.references.equations import Equation
-from tests.validation.references.surfaces import forwards, smile
+from tests.validation.references.surfaces import MONEYNESS, forwards, smile
+
+NUDGE = 1e-5
+"""Of all the volatilities, to find what a shift of them adds to the total variance."""
 
 
 class LocalVolatility(Equation):
@@ -32,4 +37,32 @@ class LocalVolatility(Equation):
         random, floor = forwards(market, [start, time, end], asset)
         excess = np.maximum(spots - floor[1], 1e-12 * spots)
         volatility = smile(market, asset).local_volatility(time, np.log(excess / random[1])) * excess / spots
+        if market.tent and market.tent.asset == asset:
+            volatility = volatility + _by_tent(market, spots, start, end) / (2 * volatility)
         return np.log(random[2] / random[0]) / (end - start) - market.drag(asset) * volatility, volatility
+
+
+@lru_cache(maxsize=4)
+def _raised(market):
+    return smile(replace(market, volatility_shifts=(NUDGE, NUDGE)), market.tent.asset)
+
+
+def _by_tent(market, spots, start, end):
+    """What a low tent adds to the local variance of an asset with no cash dividends.
+
+    Its kinks add point masses. Second differences on the grid's own nodes share each between the two beside it.
+    """
+    (asset, by_expiry, by_moneyness), middle = market.tent, (start + end) / 2
+    usual, times = smile(market, asset), (start, middle, end)
+    forward = forwards(market, times, asset)[0]
+    moneyness = np.log(spots / forward[1])
+    gains = [(_raised(market).variances(time) - usual.variances(time)) / NUDGE for time in times]
+    gains = CubicSpline(MONEYNESS, gains, axis=1)(np.clip(moneyness, *MONEYNESS[[0, -1]]))
+    gains *= np.interp(times, *by_expiry)[:, None]
+    shares = np.interp(spots / market.spots[asset], *by_moneyness)
+    added = gains[1] * shares
+    slope, slopes = np.gradient(added, moneyness), np.diff(added) / np.diff(moneyness)
+    curvature = np.pad(2 * np.diff(slopes) / (moneyness[2:] - moneyness[:-2]), 1)
+    # At a fixed moneyness the strike moves with the forward, along the tent.
+    gain = (gains[2] - gains[0]) * shares + gains[1] * np.gradient(shares, moneyness) * np.log(forward[2] / forward[0])
+    return usual.local_change(middle, moneyness, added, slope, curvature, gain / (end - start))

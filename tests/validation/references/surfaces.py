@@ -67,6 +67,9 @@ def _variances(market, asset):
     """{expiry: the total variance at `MONEYNESS`}. Each strike, or each strike over the spot, keeps its volatility."""
     terms = market.assets[asset]
     surface, found = terms["volatility"], {}
+    if not isinstance(surface, dict):  # A curve is a surface with no smile.
+        pillars = [pillar["time"] for pillar in surface] if isinstance(surface, list) else [market.now + 10]
+        return {time: np.full(MONEYNESS.size, market.variance(time, asset)) for time in pillars}
     spot = surface.get("spot", terms["spot"])
     then = surface.get("as_of", market.terms.get("as_of", 0.0))
     marked = Market({**market.terms, "assets": [{**each, "spot": spot} for each in market.assets]}, then)
@@ -112,9 +115,28 @@ class Smile:
         start, end = self.times[later - 1 : later + 1]
         return _dupire(self._shapes[later - 1], self._shapes[later], (time - start) / (end - start), end - start)
 
+    def variances(self, time):
+        """The total implied variance at `MONEYNESS`."""
+        return self._terms(time)[0] if time > self.times[0] else 0 * MONEYNESS
+
     def deviation(self, time):
         """That of the log at the money."""
         return np.sqrt(np.interp(0, MONEYNESS, self._terms(time)[0]))
+
+    def local_change(self, time, moneyness, added, slope, curvature, gain):
+        """To first order, that of the local variance when a little is `added` to the total variance.
+
+        The other three are the derivatives of what is added: two by the moneyness, and one by the time.
+        """
+        variance, own_gain, density = (np.interp(moneyness, MONEYNESS, each) for each in self._terms(time))
+        skew = np.interp(moneyness, MONEYNESS, np.gradient(self._terms(time)[0], MONEYNESS))
+
+        def denominator(total, slope):
+            return (1 - moneyness * slope / (2 * total)) ** 2 - slope**2 * (1 / total + 0.25) / 4
+
+        denser = denominator(variance + added, skew + slope) - denominator(variance, skew) + curvature / 2
+        density = np.maximum(density, LEAST_DENSITY)
+        return (gain - own_gain * denser / density) / density
 
     def local_volatility(self, time, moneyness):
         """That of the spot's random part."""

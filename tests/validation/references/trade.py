@@ -2,19 +2,34 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 
+class Tent(NamedTuple):
+    """One bucket's shift of an asset's implied volatilities. Each axis has its nodes, and the tent's height at each."""
+
+    asset: int
+    by_expiry: tuple
+    by_moneyness: tuple
+
+
 @dataclass(frozen=True, eq=False)
 class Market:
-    """The request's market, and the shifts by which the manual defines vega, rho and theta."""
+    """The request's market, and the shifts by which the manual defines the Greeks."""
 
     terms: dict
     now: float
-    rate_shift: float = 0.0
+    rate_shift: float | np.ndarray = 0.0
+    """Of the whole curve, or of each pillar."""
     volatility_shifts: tuple = (0.0, 0.0, 0.0)
-    spot_shift: float = 0.0
+    spot_shifts: tuple = (0.0, 0.0, 0.0)
+    yield_shifts: tuple = (0.0, 0.0, 0.0)
+    correlation_shift: float = 0.0
+    tent: Tent | None = None
+    with_deltas: bool = False
+    """A solver that takes them from further prices must do so here, as it does in the unshifted market."""
 
     @property
     def assets(self):
@@ -22,18 +37,19 @@ class Market:
 
     @property
     def spots(self):
-        return [asset["spot"] + self.spot_shift for asset in self.assets]
+        return [asset["spot"] + shift for asset, shift in zip(self.assets, self.spot_shifts, strict=False)]
 
     @property
     def correlation(self):
-        return self.terms.get("correlation", 0.0)
+        given = self.terms.get("correlation", 0.0)
+        return given + self.correlation_shift if self.correlation_shift else given
 
     def discount(self, time):
         return np.exp(-self._accrued(self.terms["rate"], time, self.rate_shift))
 
     def carry(self, time, asset=0, dragged=True):
         """The log of the forward over the spot, cash dividends aside."""
-        payout = self._accrued(self.assets[asset].get("dividend_yield", 0.0), time)
+        payout = self._accrued(self.assets[asset].get("dividend_yield", 0.0), time, self.yield_shifts[asset])
         if quanto := self.assets[asset].get("quanto"):
             drag = self.drag(asset) * self._deviations(time, asset) if dragged else 0.0
             return self._accrued(quanto["rate"], time) - payout - drag
@@ -91,7 +107,7 @@ class Market:
         if not isinstance(curve, list):
             return (curve + shift) ** power * (time - self.now)
         pillars = np.array([self.now, *(pillar["time"] for pillar in curve)])
-        values = np.array([0.0, *(pillar["value"] + shift for pillar in curve)]) ** power
+        values = np.append(0.0, np.add([pillar["value"] for pillar in curve], shift)) ** power
         inside = np.interp(time, pillars, values * (pillars - self.now))
         return np.where(time > pillars[-1], values[-1] * (time - self.now), inside)
 
@@ -154,8 +170,8 @@ class Trade:
         return fixings.get(time, self.market.spots[0]) if time == self.now else fixings[time]
 
     def shifted(self, greek, by, asset=0):
-        if greek == "delta":
-            return replace(self.market, spot_shift=by)
-        if greek == "vega":
-            return replace(self.market, volatility_shifts=(0.0, by) if asset else (by, 0.0))
+        if field := {"delta": "spot_shifts", "vega": "volatility_shifts", "dividend": "yield_shifts"}.get(greek):
+            return replace(self.market, **{field: (0.0, by) if asset else (by, 0.0)})
+        if greek == "correlation":
+            return replace(self.market, correlation_shift=by)
         return replace(self.market, rate_shift=by) if greek == "rho" else replace(self.market, now=self.now + by)

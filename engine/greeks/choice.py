@@ -184,6 +184,8 @@ class Chooser:
         return self.case.contract.discontinuous and not self.case.contract.continuous
 
     def _sweeps(self, kind: str) -> bool:
+        if self.case.dynamics.unstable_volatility and self._switches(kind):
+            return False
         return self.case.dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
 
     def _switches(self, kind: str) -> bool:

@@ -18,7 +18,7 @@ def jump_decay(block: PathBlock, payoff: Payoff) -> Grid:
     case, shocks, values_of = block.case, block.shocks, payoff.on(block.case)
     assert case.dynamics.jumps and shocks.counts is not None
     ends = case.dynamics.lengths[: case.shrinking_steps].cumsum()
-    steps = np.searchsorted(ends[:-1], ends[-1] * hidden_uniform(block.draws[0, 0]))
+    steps = np.searchsorted(ends[:-1], ends[-1] * hidden_uniform(block.draws[0, -1]))
     added = np.arange(case.times.size)[:, None, None] == steps
     if payoff.swaps:
         paths = case.dynamics.evolve(replace(shocks, counts=shocks.counts + added), case.dynamics.today)

@@ -62,7 +62,7 @@ Derivative = tuple[Axis, ...]
 
 
 def derivatives(greek: Greek, case: PricingCase) -> list[Derivative]:
-    """The diagonal of `cross_gamma` is left to `gamma`, and buckets that begin after the trade's end are left out."""
+    """The diagonal of `cross_gamma` is left to `gamma`, and expiries' buckets that can't matter are left out."""
     market, kind = case.market, KINDS[greek][0]
     pairs = combinations(range(market.assets), 2)
     match greek:
@@ -77,7 +77,7 @@ def derivatives(greek: Greek, case: PricingCase) -> list[Derivative]:
         case "vega_by_bucket":
             assert market.buckets
             begun = market.buckets.expiries(market.now)[:-1] < market.now + case.trade.years
-            entries = (1 + int(begun.sum())) * market.buckets.moneyness.size
+            entries = (1 + int(begun.sum()) * case.trade.model.takes_curves) * market.buckets.moneyness.size
         case _:
             return [tuple(map(Axis, KINDS[greek]))]
     return [(Axis(kind, entry),) for entry in range(entries)]

@@ -87,6 +87,8 @@ class Dynamics(ABC):
     """Returns don't depend on the spots, so its paths can be `restarted`."""
     smooth: ClassVar[bool] = True
     """On given draws a path is smooth in the volatility and in the steps' lengths."""
+    unstable_volatility: bool = False
+    """On a few paths a tiny move of the volatility grows so much that only differences can tell its effect."""
     sweep_cost: ClassVar[tuple[float, float] | None] = None
     """If it has a `sweep`: the modelled nanoseconds, for each asset and step, of that and of each effect."""
 

@@ -28,6 +28,9 @@ else:
 
 _PSI_C = 1.5
 """Above this ratio of s² to m², the next variance takes the exponential form."""
+_LEAST_DIMENSION = 0.75
+"""Of the variance as a Bessel process, 4κθ/ε². Under 1 a move of its root grows near zero. A call's pathwise vega was
+about as noisy at 0.6 as at 2, three times that at 0.3, and on two assets over ten times at 0.13."""
 _MOST_TILT = 0.8
 """E[exp(A·V)] exists only below some A. A is held to this share of that."""
 _LEAST_NOISE = 1e-7
@@ -48,6 +51,7 @@ class SquareRootVariance(RandomVolatility):
         super().__init__(market, times, terms)
         self.kappa, self.theta = each(terms.mean_reversion, market), each(terms.long_run_variance, market)
         epsilon, lengths = np.maximum(self.vol_of_vol, _LEAST_NOISE), self.lengths[:, None]
+        self.unstable_volatility = bool((4 * self.kappa * self.theta < _LEAST_DIMENSION * self.vol_of_vol**2).any())
         elapsed = self.kappa * lengths
         span = lengths * special.exprel(-elapsed)
         self._m_slope, self._m_base = np.exp(-elapsed), self.theta * self.kappa * span

@@ -184,9 +184,14 @@ class Chooser:
         return self.case.contract.discontinuous and not self.case.contract.continuous
 
     def _sweeps(self, kind: str) -> bool:
-        if self.case.dynamics.unstable_volatility and self._switches(kind):
+        dynamics = self.case.dynamics
+        if dynamics.unstable_volatility and self._switches(kind):
             return False
-        return self.case.dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
+        if (
+            kind == "correlation" and dynamics.mixer.precision is None
+        ):  # A step's may be singular if the market's isn't.
+            return False
+        return dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
 
     def _switches(self, kind: str) -> bool:
         """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""

@@ -10,7 +10,7 @@ from tests.validation.sweep import ALONE, BUCKETS, GAIN, GREEKS, REQUOTE, RISKS
 COLUMNS = (ALONE, "price", *GREEKS, REQUOTE, GAIN, *RISKS, BUCKETS)
 MOST_RMS, MOST_MISS = 1.2, 5.0
 FEWEST_TRADES = 100
-"""A column of a row with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
+"""An entry with fewer is not judged by its RMS. With true error bars, 100 scores exceed 1.2 once in 380 times."""
 
 
 def parts(outcomes):

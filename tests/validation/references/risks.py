@@ -31,7 +31,9 @@ def unit_of(trade, name):
 def has_tents(trade):
     """Whether its solver takes any local volatility. The others lean on returns that don't depend on the spot."""
     smooth = trade.model["type"] in ("black_scholes", "local_volatility") and "dividends" not in str(trade.market.terms)
-    return smooth and trade.kind not in ("lookback", "cliquet") and (len(trade.weights) == 1 or trade.kind != "american")
+    return (
+        smooth and trade.kind not in ("lookback", "cliquet") and (len(trade.weights) == 1 or trade.kind != "american")
+    )
 
 
 def _risks(trade, value, fineness):

@@ -29,8 +29,6 @@ _NO_VOLATILITY = 0.005
 _LEAST_SHARE = 1e-3
 """Of vega's scale, that one expiry has."""
 _MOST_CORRELATION = 0.5
-_LOW_VOLATILITY = 0.5
-"""The share of its mean that a random variance is taken to have, since the price is as rough as its calm paths."""
 _TENT_SHARE = 0.35
 """Of the gaps between the buckets' nodes: how far a jump may be blurred either way."""
 _NO_VARIANCE = 1e-14
@@ -119,11 +117,13 @@ class Scales:
         shares_bridges = case.has_corner or (market.assets > 1 and level.linear)
         if not contract.blurs or (contract.continuous and (shares_bridges or not case.usual_step)):
             return None
-        steps = case.dynamics.diffusion_variances * (_LOW_VOLATILITY if case.dynamics.volatility else 1.0)
+        steps, correlation = case.dynamics.calm_variances, market.correlation
         start, spots = (0, market.spots) if contract.rebased is None else (case.own_rows[0], contract.rebased)
         if self._on_sum:
             risks = np.sqrt(steps) * level.weights * spots / (level.at(spots) if level.positive else 1.0)
-            steps = ((risks @ market.correlation) * risks).sum(1, keepdims=True)
+            steps = ((risks @ correlation) * risks).sum(1, keepdims=True)
+        else:  # A blur moves all the assets together, which those that offset one another seldom do.
+            steps = steps * min(2 * correlation.mean(), 1 + correlation.min(), 1.0)
         variances = np.append(np.zeros(start + 1), steps.min(1)[start:].cumsum())[case.rows]
         if np.diff(variances[case.rows >= start]).min() <= _NO_VARIANCE * variances[-1] or variances[-1] < _NO_VARIANCE:
             return None
@@ -264,8 +264,7 @@ class Scales:
     def _variances(self) -> Grid:
         """Each step's. Jumps don't smooth a price, as a path may have none; a random volatility may be low."""
         dynamics = self._case.dynamics
-        variances = dynamics.diffusion_variances * (_LOW_VOLATILITY if dynamics.volatility else 1.0)
-        return np.maximum(variances, 0.01 * dynamics.typical_variances)
+        return np.maximum(dynamics.calm_variances, 0.01 * dynamics.typical_variances)
 
     @cached_property
     def _deviations(self) -> Grid:

@@ -55,6 +55,8 @@ class Wanted:
 def _bears_thinning(case: PricingCase) -> bool:
     if not (case.dynamics.smiles and case.usual_step) or case.policy or case.has_corner:
         return False
+    if case.contract.continuous and case.market.buckets:  # A long step's bridge can't follow a tent's kinks.
+        return False
     if not _LEAST_WATCHED * case.probed <= case.thinned_steps.size < _WORTH_THINNING * case.times.size:
         return False
     return case.thinned.computed_bias.steps < max(_MORE_BIAS * case.computed_bias.steps, _SLIGHT_BIAS)

@@ -8,6 +8,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _NUDGE = 1e-6
 _LEAST_GAIN, _SOFTNESS = 0.2, 0.05
 """Past the last expiry: the least share of its usual variance that a strike gains, and how gently it is held there.
 Black's volatility can't stay level across a large dividend in a short time without a calendar arbitrage."""
+_TENT_STRETCH = 0.12
+"""In the log of time: the longest gap over which a bucket's shift of the total variance is taken to be linear."""
 _INVERSIONS = 6
 """Passes that turn a moneyness of the whole forward into that of its random part. Each gains about a digit."""
 
@@ -121,6 +124,7 @@ class Smile:
             return times, variances, slopes
         nodes = self.buckets.expiries(self.now)
         finer = np.unique(np.concatenate([times, wanted, nodes[nodes < times[-1]]]))
+        finer = _closer(finer, self.now, nodes[0], float(wanted[-1]))
         variances, slopes = (_in_time(times, rows, finer) for rows in (variances, slopes))
         if self.surface.bent is None:
             return finer, variances, slopes
@@ -254,6 +258,14 @@ class Smile:
         ratios = marked.conversion(pillars, then).ratio(variances)
         blacks = kept(variances / ratios)
         return today.conversion(pillars, moneyness).from_black(blacks, blacks * ratios)
+
+
+def _closer(times: Row, now: float, first: float, last: float) -> Row:
+    """With more between the `first` and the `last`, where a tent in expiry times a total variance is a parabola."""
+    ends = times[(times >= first) & (times <= last)] - now
+    counts = np.ceil(np.diff(np.log(ends)) / _TENT_STRETCH).astype(int)
+    added = [np.linspace(*pair, count + 1)[1:-1] for pair, count in zip(pairwise(ends), counts, strict=True)]
+    return np.sort(np.concatenate([times, *(now + each for each in added)]))
 
 
 def _in_time(times: Row, rows: Grid, wanted: Row) -> Grid:

@@ -169,9 +169,14 @@ class Dynamics(ABC):
     def diffusion_variances(self) -> Grid:
         """(step, asset): about the variance of each log return, jumps aside."""
 
+    @property
+    def calm_variances(self) -> Grid:
+        """The same on its calmer paths, which decide how smooth a price is."""
+        return self.diffusion_variances
+
     @cached_property
     def typical_variances(self) -> Grid:
-        """The same, jumps included."""
+        """The `diffusion_variances` and those of the jumps."""
         return self.diffusion_variances + self.jumps.variances if self.jumps else self.diffusion_variances
 
     @abstractmethod

@@ -31,6 +31,8 @@ _PSI_C = 1.5
 _LEAST_DIMENSION = 0.75
 """Of the variance as a Bessel process, 4κθ/ε². Under 1 a move of its root grows near zero. A call's pathwise vega was
 about as noisy at 0.6 as at 2, three times that at 0.3, and on two assets over ten times at 0.13."""
+_CALMEST = 0.05
+"""The least share of the usual `calm_variances` that is taken, however narrow the peak."""
 _MOST_TILT = 0.8
 """E[exp(A·V)] exists only below some A. A is held to this share of that."""
 _LEAST_NOISE = 1e-7
@@ -79,6 +81,17 @@ class SquareRootVariance(RandomVolatility):
     def expected_variance(self, years: Row) -> Grid:
         variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)
         return variance
+
+    @property
+    def calm_variances(self) -> Grid:
+        """A variance that lingers near zero gives the log spot's density a peak, which may be far narrower.
+
+        Its width is the rate at which the characteristic function decays (Lord and Kahl, 2007).
+        """
+        usual, years = super().calm_variances.cumsum(0), self.lengths.cumsum()[:, None]
+        supply = self.initial**2 + self.kappa * self.theta * years
+        peak = (1 - self.rho**2) * (supply / np.maximum(self.vol_of_vol, _LEAST_NOISE)) ** 2
+        return np.diff(np.clip(peak, _CALMEST * usual, usual), axis=0, prepend=0.0)
 
     def surprises(self, volatilities: Cube) -> Cube:
         m = self._m_slope[:, :, None] * volatilities[:-1] ** 2 + self._m_base[:, :, None]

@@ -38,6 +38,8 @@ else:
 
 
 _JUMP_NANOSECONDS = 2.0
+_CALM_SHARE = 0.5
+"""Of its mean, that a random variance is taken to have on a calm path."""
 _MOST_CORRELATION = 1 - 1e-13
 """B keeps a trace of its own draw, through which a change of measure can move it without moving W."""
 
@@ -95,6 +97,10 @@ class RandomVolatility(Dynamics):
     @cached_property
     def diffusion_variances(self) -> Grid:
         return self.expected_variance(self.nodes[1:] - self.lengths / 2 - self.nodes[0]) * self.lengths[:, None]
+
+    @property
+    def calm_variances(self) -> Grid:
+        return _CALM_SHARE * self.diffusion_variances
 
     def shocks(self, draws: Cube) -> Shocks:
         """The normals have a row for each asset's W, and then one for each asset's U."""

@@ -4,7 +4,7 @@ Each condition's edge is moved at random, by a kernel whose second and fourth mo
 the sixth power of the kernel's width. Every figure has a second *variant* with a wider kernel, which shows that bias.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ GAUSSIAN_WEIGHTS = np.array([[3.0, -3.0, 1.0, 0.0], [0.0, 6.0, -8.0, 3.0]])
 """(variant, Gaussian): the sums of normal densities, with those variances, that are much like the variants' kernels."""
 _LONGEST = 0.3
 """The most deviation of a log level that a kernel goes by, which keeps it well above zero."""
+_NARROWEST = 0.4
+"""The share of its width that a kernel keeps beside a kink, whose bias falls at least as the square of that."""
 
 
 def _kernel() -> Polynomial:
@@ -100,6 +102,11 @@ class Blur:
         deviations = np.sqrt(variances)
         sizes = deviations if self.is_spread else np.minimum(deviations, _LONGEST) * np.abs(edges)
         return np.clip(self.reach * sizes, TINY, min(self.most, 1 / TINY))
+
+    def short_of(self, kink: float, edge: float) -> "Blur":
+        """Narrowed so that the edge seldom moves past a kink, as far as that leaves a useful width."""
+        usual = float(self.widths(edge, self.variances[-1:])[0])
+        return replace(self, most=min(max(abs(edge - kink), _NARROWEST * usual), self.most))
 
     def for_each(self, rows: Indices, edges: Row) -> Row:
         """The widths for an edge on each of these dates. What one date decides bends where the next ones' edges are."""

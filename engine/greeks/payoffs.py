@@ -11,7 +11,7 @@ import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.models.paths import Paths
-from requote.engine.numerics.arrays import Array, Cube, Grid, hidden_uniform
+from requote.engine.numerics.arrays import Cube, Grid, hidden_uniform
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.blur import VARIANTS, Blur, Slopes
@@ -20,9 +20,6 @@ from requote.engine.variance.base import Conditioner
 
 _SWAP_OBSERVATIONS = 3
 """Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
-_BLUR_DOUBT = 0.6
-"""The share of what the wider blur adds that the narrower one's bias may be. Where the price is smooth it is 0.26,
-and this gave true errors for digitals on three index surfaces."""
 
 
 class Payoff:
@@ -108,7 +105,7 @@ class Blurred(Payoff):
 
     def __init__(self, case: PricingCase, blur: Blur) -> None:
         super().__init__(case)
-        self._blur, self.key = blur, (Blurred, blur.reach, blur.most)
+        self._blur, self.key = blur, (Blurred, blur.reach, blur.most, blur.kinked)
         contract = case.contract
         more = 4 * (contract.means_cost or 0.0) if contract.reads_assets else 10 + 7.0 * len(contract.payments)
         self.cost, self.swap_cost = self.cost + more, self.swap_cost + case.market.assets * more
@@ -125,20 +122,14 @@ class Blurred(Payoff):
 
     def of_seen(self, case: PricingCase, seen: Observed) -> Grid:
         values = case.contract.blurred(seen, case.discounts / case.discounts[-1], self._blur, None)
-        return _with_check(case.discounted_notional * values)
+        return self._blur.with_check(case.discounted_notional * values)
 
     def slopes(self, case: PricingCase, seen: Observed) -> Slopes:
         slopes = Slopes(np.zeros((len(VARIANTS), *(seen.levels if seen.spots is None else seen.spots).shape)))
         case.contract.blurred(seen, case.discounts / case.discounts[-1], self._blur, slopes)
         for variants in (slopes.seen, *(slopes.peaks or ())[2:]):
-            _with_check(variants)
+            self._blur.with_check(variants)
         return slopes
-
-
-def _with_check(variants: Array) -> Array:
-    variants[1] -= variants[0]
-    variants[1] *= _BLUR_DOUBT
-    return variants
 
 
 class Conditioned(Payoff):

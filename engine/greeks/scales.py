@@ -29,8 +29,6 @@ _NO_VOLATILITY = 0.005
 _LEAST_SHARE = 1e-3
 """Of vega's scale, that one expiry has."""
 _MOST_CORRELATION = 0.5
-_TENT_SHARE = 0.35
-"""Of the gaps between the buckets' nodes: how far a jump may be blurred either way."""
 _NO_VARIANCE = 1e-14
 _NUDGE = 1e-6
 
@@ -56,7 +54,7 @@ class Scales:
             case "volatility":
                 scales = self._volatility
             case "bucket":  # A tent's kinks bend the density more, the closer they stand.
-                gap = market.buckets.least_gap if market.buckets else np.inf
+                gap = market.buckets.least_gap if market.buckets and self._case.dynamics.smiles else np.inf
                 scales = self._volatility * min(gap / (4 * self._case.total_volatility), 1.0)
             case "correlation":
                 return self._narrowing * np.minimum(self.room(axis)[0], _MOST_CORRELATION)
@@ -111,7 +109,7 @@ class Scales:
     def blur(self, reach: float, by_bucket: bool) -> Blur | None:
         """None if the payoff has none, or if some level has no noise to be blurred within.
 
-        The `reach` is in deviations. Tents put jumps into the density's change, so a bucket's stays within half a gap.
+        The `reach` is in deviations. Tents put jumps into the density's change, and a bucket's blur avoids them.
         """
         case, contract, market, level = self._case, self._case.contract, self._market, self._case.contract.level
         shares_bridges = case.has_corner or (market.assets > 1 and level.linear)
@@ -128,9 +126,12 @@ class Scales:
         if np.diff(variances[case.rows >= start]).min() <= _NO_VARIANCE * variances[-1] or variances[-1] < _NO_VARIANCE:
             return None
         unit = np.abs(level.weights * spots).sum() if level.linear else (level.weights * spots).min()
-        most = _TENT_SHARE * market.buckets.least_gap * unit if by_bucket and market.buckets else np.inf
+        buckets, most = market.buckets if by_bucket and case.dynamics.smiles else None, np.inf
+        if buckets:
+            edges = [each.level / float(each.weights @ spots or 1.0) for each in contract.thresholds]
+            most = unit * buckets.clearance(edges)
         narrowed = self._narrowing * reach, self._narrowing * most
-        return Blur(variances, not level.positive, *narrowed, start=float(level.at(spots)))
+        return Blur(variances, not level.positive, *narrowed, start=float(level.at(spots)), kinked=bool(buckets))
 
     @cached_property
     def _precision(self) -> Grid:

@@ -1,5 +1,6 @@
 """Tents in expiry times tents in strike over spot, by which `vega_by_bucket` shifts implied volatilities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from requote.engine.spec.times import Clock
 
 _TENORS, _MONEYNESS = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0), (0.4, 0.6, 0.8, 1.0, 1.2)
 _LEAST_GAP, _MOST_MONEYNESS = 0.01, 10.0
+_BLUR_SHARE, _LEAST_BLUR, _ON_A_NODE = 0.35, 0.15, 1e-3
+"""The widest blur, as a share of the least gap; the narrowest, as a share of that; and a distance that is none."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,14 @@ class Buckets:
     def least_gap(self) -> float:
         """In moneyness."""
         return float(np.diff(self.moneyness).min(initial=np.inf))
+
+    def clearance(self, edges: Sequence[float]) -> float:
+        """How far a payoff's jumps, at these levels of moneyness, may be blurred. Past a node they meet another slope.
+
+        One that is on a node meets the mean of the two slopes there, however it is blurred.
+        """
+        distances, most = np.abs(np.subtract.outer(edges, self.moneyness)), _BLUR_SHARE * min(self.least_gap, 1.0)
+        return max(float(distances[distances > _ON_A_NODE].min(initial=most)), _LEAST_BLUR * most)
 
     def expiries(self, now: float) -> Row:
         return self.years + now * self.rolling

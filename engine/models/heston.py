@@ -91,7 +91,8 @@ class SquareRootVariance(RandomVolatility):
         usual, years = super().calm_variances.cumsum(0), self.lengths.cumsum()[:, None]
         supply = self.initial**2 + self.kappa * self.theta * years
         peak = (1 - self.rho**2) * (supply / np.maximum(self.vol_of_vol, _LEAST_NOISE)) ** 2
-        return np.diff(np.clip(peak, _CALMEST * usual, usual), axis=0, prepend=0.0)
+        variances: Grid = np.diff(np.clip(peak, _CALMEST * usual, usual), axis=0, prepend=0.0)
+        return variances
 
     def surprises(self, volatilities: Cube) -> Cube:
         m = self._m_slope[:, :, None] * volatilities[:-1] ** 2 + self._m_base[:, :, None]

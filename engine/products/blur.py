@@ -22,6 +22,11 @@ GAUSSIAN_WEIGHTS = np.array([[3.0, -3.0, 1.0, 0.0], [0.0, 6.0, -8.0, 3.0]])
 """(variant, Gaussian): the sums of normal densities, with those variances, that are much like the variants' kernels."""
 _LONGEST = 0.3
 """The most deviation of a log level that a kernel goes by, which keeps it well above zero."""
+_DOUBT = 0.6
+"""The share of what the wider blur adds that the narrower one's bias may be. Where the price is smooth it is 0.26,
+and this gave true errors for digitals on three index surfaces."""
+_KINKED_DOUBT = 3.0
+"""The same where the figure has a kink at the edge, so that the bias is in proportion to the width."""
 _NARROWEST = 0.4
 """The share of its width that a kernel keeps beside a kink, whose bias falls at least as the square of that."""
 
@@ -97,6 +102,14 @@ class Blur:
     """The same in the level's own unit, whatever the deviation."""
     start: float
     """The level from which it is first watched."""
+    kinked: bool
+    """What it serves may have a kink at an edge, as a bucket's vega has at each node."""
+
+    def with_check(self, variants: Array) -> Array:
+        """In place, the second variant becomes a bound on the bias of the first."""
+        variants[1] -= variants[0]
+        variants[1] *= _KINKED_DOUBT if self.kinked else _DOUBT
+        return variants
 
     def widths(self, edges: Row | float, variances: Row) -> Row:
         deviations = np.sqrt(variances)

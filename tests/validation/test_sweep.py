@@ -7,7 +7,7 @@ import pytest
 from requote.engine import Pricer
 from tests.engine.trades import rms
 from tests.validation import report
-from tests.validation.sweep import ALONE, GAIN, GREEKS, REQUOTE, cached_reference, check
+from tests.validation.sweep import ALONE, GAIN, GREEKS, REQUOTE, cached_reference, check, check_risks
 from tests.validation.ticks import requoted
 from tests.validation.trades import CELLS, random_trade
 
@@ -36,6 +36,12 @@ behind a rebate, on which two pilots disagree."""
 def test_price_and_greeks_are_within_five_errors_of_the_reference(cell, index):
     outcome = check(cell, index, accuracy=UNHURRIED | ({"paths": 2**16} if cell in DEAR else {}))
     assert not report.faults([outcome]), report.details(outcome)
+
+
+@pytest.mark.parametrize("cell", ["autocallable/black_scholes", "discrete_barrier/merton"])
+def test_further_greeks_are_within_five_errors_of_the_reference(cell):
+    outcome = check_risks(cell, 0, accuracy=UNHURRIED)
+    assert len(outcome.figures) >= 3 and not report.faults([outcome]), report.details(outcome)
 
 
 def test_a_moved_rough_surface_gives_true_prices_greeks_requotes_and_gains():

@@ -135,6 +135,7 @@ def largest_requests() -> dict[str, dict[str, Any]]:
         "most assets": {**wide, "market": {**wide["market"], "correlation": 0.3}},
         "most steps": {**_bermudan(2, 1, years=1), "model": heston, "method": stepped},
         "most Greeks": {**_bermudan(MAX_BUMPED_DATES // 21, 10), "greeks": ["vega"]},
+        "longest sweep": {**_bermudan(MAX_DATES, 4), "greeks": ["dividend", "correlation"]},
         "bundling": {**_bermudan(MAX_DATES, 1), "method": {**_METHOD, "early_exercise": "bundling"}},
         "largest tree": {**_bermudan(3, 4), "method": {**_METHOD, "early_exercise": "random_tree", "branches": 998}},
     }

@@ -206,7 +206,7 @@ def _check_size(request: QuoteRequest, case: ExerciseCase) -> None:
     if draws > MAX_DRAWS:
         field = "method.steps_per_year" if steps > dates else "product"
         raise invalid(field, f"A path takes {draws:,} draws; with early exercise the limit is {MAX_DRAWS:,}.")
-    markets = 1 + int(sum(_markets(greek, case) for greek in set(request.greeks)))
+    markets = 1 + int(sum(_markets(greek, case) for greek in request.estimated_greeks))
     if markets * dates > MAX_BUMPED_DATES:
         size = f"{markets:,} markets of {dates:,} dates each; the limit on the product is {MAX_BUMPED_DATES:,}"
         raise invalid("greeks", f"They need {size}. Ask for fewer at a time.")

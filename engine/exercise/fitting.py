@@ -35,6 +35,7 @@ _FEWEST = 32
 _PATHS_A_FUNCTION, _WITHOUT_EUROPEAN, _WITH_JUMPS = 300, 2, 3
 """Training paths for each regressor, and the factors by which the hedge leaves more noise in those two cases."""
 _FEWEST_A_FUNCTION = 100
+"""With fewer training paths than this for each regressor, a policy is poor."""
 _TIGHTEST, _TIGHTNESS_POWER = 16.0, 0.7
 """A policy's loss falls a little faster than its paths grow. Targets tighter than this many times get no more."""
 _USUAL_DATES, _STEP_FACTORS = 16, (0.35, 2.0)

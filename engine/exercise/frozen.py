@@ -19,7 +19,7 @@ from requote.engine.greeks.estimator import Kept
 from requote.engine.greeks.risks import Axis
 from requote.engine.greeks.scales import Scales
 from requote.engine.models.sweeps import Seeds
-from requote.engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Row
+from requote.engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
 
 CHECKS = ("time_steps", "policy")
 """The `ErrorParts` that a value's rows `LEFTOVER` and `DOUBT` bound."""
@@ -40,7 +40,8 @@ class Slopes(NamedTuple):
     """(row, leg, asset, path): by the log of each leg's expected growth, which the hedge is measured against."""
 
     @classmethod
-    def of(cls, contract: FittedContract, block: PathBlock) -> "Slopes":
+    def of(cls, contract: FittedContract, block: PathBlock, known_growth: bool) -> "Slopes":
+        """Shares gain nothing on average only if the model that is to be swept has `known_growth`."""
         case, deltas, changes = contract.case_in(block.case), list[Grid](), list[Grid]()
 
         def note(date: int, state: States, reading: Reading, leg: Leg) -> None:
@@ -49,9 +50,11 @@ class Slopes(NamedTuple):
             changes.append(change)
 
         cash, spots = contract.walk(block, note), block.paths.at(case.steps)
-        ends, paid = _endings(case, cash)
-        held, growth = ends[:, :0:-1].cumsum(1)[:, ::-1, None], np.exp(np.diff(case.carry, axis=0))[:, :, None]
-        shares = np.array(deltas) * _has_known_growth(case)[:, :, None]
+        ends, paid = (_by_date(case, cash, each) for each in (np.ones_like(cash.stops), np.sign(cash.payments)))
+        held = ends[:, :0:-1].cumsum(1)[:, ::-1, None]  # The hedge is held over the legs before a path ends.
+        growth = np.exp(np.diff(case.carry, axis=0))[:, :, None]
+        # A cash dividend takes less than its amount from a spot that is below it, so its leg has no known growth.
+        shares = np.array(deltas) * (known_growth & (case.dividends[1:, :, None] == 0))
         level, by_level = case.contract.level, _by_level(case, paid * case.discounts[:, None])
         seeds = level.to_assets(by_level, spots, level.along(spots))
         seeds[:, 1:] -= held * (shares / growth)
@@ -60,18 +63,13 @@ class Slopes(NamedTuple):
         return cls(Seeds(case.steps, seeds), by_discount, held * (shares * spots[:-1]))
 
 
-def _endings(case: ExerciseCase, cash: Cash) -> tuple[Cube, Cube]:
-    """Each is (row, date, path): the weight of the grids that end there, and of those that also pay."""
-    return _by_date(case, cash, np.ones_like(cash.stops)), _by_date(case, cash, np.sign(cash.payments))
-
-
 def _by_date(case: ExerciseCase, cash: Cash, amounts: Array) -> Cube:
-    """(row, date, path), from amounts (grid, path) that fall where each grid ends."""
+    """(row, date, path), from amounts (grid, path) that fall where each grid ends, weighed as in `Dates.rows`."""
     dates, (grids, paths) = case.dates, cash.stops.shape
     weights, found = np.zeros((1 + len(CHECKS), grids)), np.zeros((1 + len(CHECKS), dates.last + 1, paths))
     weights[:2, : dates.grids] = dates.extrapolation, dates.leftover
-    weights[2, 0] -= 1.0
-    weights[2, -1 if grids > dates.grids else 0] += 1.0
+    if grids > dates.grids:  # The last is the doubtful policy's.
+        weights[2, [0, -1]] = -1.0, 1.0
     for weight, stops, amount in zip(weights.T, cash.stops.astype(np.int64), amounts, strict=True):
         found[:, stops, np.arange(paths)] += np.outer(weight, amount)
     return found
@@ -87,12 +85,6 @@ def _by_level(case: ExerciseCase, discounts: Cube) -> Cube:
     paid_later = (discounts / np.maximum(fixed, 1)[:, None])[:, ::-1].cumsum(1)[:, ::-1]
     slopes: Cube = option.sign * np.diff(fixed, prepend=fixed[0])[:, None] * paid_later
     return slopes
-
-
-def _has_known_growth(case: ExerciseCase) -> Array:
-    """(leg, asset). A cash dividend takes less than its amount from a spot that is below it."""
-    known: Array = (case.dividends[1:] == 0) & case.pricing.dynamics.known_growth
-    return known
 
 
 def _hedge(policy: Policy, date: int, state: States, reading: Reading, leg: Leg) -> tuple[Grid, Grid]:
@@ -138,7 +130,7 @@ class FrozenSweep:
         build = partial(_Nudge.of, case, axis, self._scales)
         direction, discounts, growth = self._kept.get(case.dynamics, (_Nudge, axis), build, case.dynamics, self._among)
         rows: Cube = self._sweep.effect(direction.change) * direction.per_unit
-        if np.abs(growth).max() > TINY:
+        if growth.any():
             rows += np.einsum("klap,la->kap", slopes.by_growth, growth)
         if axis.of_each:
             return rows
@@ -148,14 +140,6 @@ class FrozenSweep:
     def by_correlation(self) -> Cube:
         case = self._block.case
         return case.discounted_notional * case.dynamics.by_correlation(self._sweep, self._block.shocks)
-
-
-def slopes_of(contract: FittedContract, block: PathBlock) -> Slopes:
-    """Several Greeks share them."""
-    if Slopes not in block.shared:
-        block.shared[Slopes] = Slopes.of(contract, block)
-    slopes: Slopes = block.shared[Slopes]
-    return slopes
 
 
 def sweep_work(case: PricingCase, effects: int) -> dict[Hashable, float]:

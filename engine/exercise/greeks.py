@@ -14,7 +14,7 @@ from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, Pricing
 from requote.engine.cases.trade import with_flat_surfaces
 from requote.engine.exercise.choices import is_swept
 from requote.engine.exercise.contract import FittedContract
-from requote.engine.exercise.frozen import CHECKS, FrozenSweep, Slopes, slopes_of, sweep_work
+from requote.engine.exercise.frozen import CHECKS, FrozenSweep, Slopes, sweep_work
 from requote.engine.exercise.volga import Refits, Refitted
 from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.differences import Differences, Moved
@@ -89,6 +89,7 @@ class Frozen:
         self._case, self._contract, self._greek, self._scales = case, contract, greek, chooser.scales
         self._axes, self._order = [axis for (axis,) in derivatives(greek, case)], figure_order(greek, case)
         self._swept = case
+        """The buckets bend a twin with flat surfaces, whose paths on the same draws are as good as the same."""
         if greek == "vega_by_bucket" and (bendable := with_flat_surfaces(case.trade)) is not case.trade:
             self._swept = self._kept.get(case, greek, partial(PricingCase, bendable, case.times), case.dynamics, 1)
         self._kind = "volatility" if greek == "vega_by_bucket" else KINDS[greek][0]
@@ -101,7 +102,9 @@ class Frozen:
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         swept = block if self._swept is self._case else self._swept.on(block.draws)
-        sweep = FrozenSweep(slopes_of(self._contract, block), swept, self._scales, self._kept, len(self._axes) ** 0.5)
+        if (key := (Slopes, swept.case.dynamics.known_growth)) not in block.shared:
+            block.shared[key] = Slopes.of(self._contract, block, key[1])
+        sweep = FrozenSweep(block.shared[key], swept, self._scales, self._kept, len(self._axes) ** 0.5)
         if self._greek == "correlation":
             rows = sweep.by_correlation()
         else:
@@ -159,6 +162,6 @@ class FrozenDeltas:
         case, kept = self._case, self._kept
         if point:
             block = kept.get(case, point, partial(Moved.to, point, case), case.dynamics, self._count).block(block)
-        sweep = FrozenSweep(Slopes.of(self._contract, block), block, self._scales, kept, self._count)
-        deltas = sweep.along(Axis("spot"))
+        slopes = Slopes.of(self._contract, block, case.dynamics.known_growth)
+        deltas = FrozenSweep(slopes, block, self._scales, kept, self._count).along(Axis("spot"))
         return np.concatenate([weights[:, :, None] * deltas[0], weights[0] * deltas[1:]])

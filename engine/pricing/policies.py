@@ -32,6 +32,8 @@ _LEAST_RATE = 0.002
 """The exercise boundary moves with the rate on the scale of the carry that waiting forgoes, down to this."""
 _MOST_FOR_GREEKS = 32_768
 """The Greeks get the samples that cost about as much as the policy did, up to this many."""
+_ROUNDED_DOWN = math.sqrt(2)
+"""A cost that is so many times as high gives the power of two below those samples, in the place of the nearest."""
 
 
 class PolicyValuation(Valuation):
@@ -90,7 +92,9 @@ def make_room(done: GridRun[Any], policy: PolicyContract, tolerance: Tolerance) 
     """
     run = done.run
     if done.converged and run.experiment.places and tolerance.paths is None:
-        yield from run.grow(max(samples_for_greeks(policy, run.experiment.sensitivities[0].whole_cost), run.samples))
+        cost = _ROUNDED_DOWN * run.experiment.sensitivities[0].whole_cost
+        if (samples := samples_for_greeks(policy, cost)) > run.samples:
+            yield from run.grow(samples)
     while done.converged and not is_too_biased(policy, rows := policy_rows(run), tolerance, done.errors().bias):
         if math.hypot(done.errors().total, biases_of(policy, rows).total) <= (
             tolerance.whole(rows[VALUE].value) or math.inf

@@ -11,6 +11,7 @@ from requote.engine.spec.market import BucketTerms
 from requote.engine.spec.times import Clock
 
 _TENORS, _MONEYNESS = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0), (0.4, 0.6, 0.8, 1.0, 1.2)
+_TENOR_DAYS = [round(365 * tenor) for tenor in _TENORS]
 _LEAST_GAP, _MOST_MONEYNESS = 0.01, 10.0
 _BLUR_SHARE, _LEAST_BLUR, _ON_A_NODE = 0.35, 0.15, 1e-3
 """The widest blur, as a share of the least gap; the narrowest, as a share of that; and a distance that is none."""
@@ -28,7 +29,8 @@ class Buckets:
     @classmethod
     def of(cls, terms: BucketTerms | None, clock: Clock) -> "Buckets":
         terms = terms or BucketTerms()
-        years = clock.schedule(terms.expiries, "buckets.expiries") if terms.expiries else np.array(_TENORS)
+        tenors = np.array(_TENOR_DAYS) / 365 if clock.dated else np.array(_TENORS)
+        years = clock.schedule(terms.expiries, "buckets.expiries") if terms.expiries else tenors
         if terms.expiries and years[0] <= clock.now:
             raise invalid("buckets.expiries", f"The first, {clock.show(years[0])}, is not after as_of.")
         moneyness = np.array(terms.moneyness or _MONEYNESS)

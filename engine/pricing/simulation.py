@@ -153,7 +153,7 @@ class Simulation:
             if self.control
             else [price.values, *price.controls]
         )
-        out, filled = np.zeros((self._width, price.values.size)), 0
+        out, filled = np.empty((self._width, price.values.size)), 0
 
         def next_rows(count: int) -> Grid:
             nonlocal filled
@@ -222,6 +222,7 @@ def _for_all(rows: Grid, block: Block, out: Grid) -> None:
     points = out.reshape(len(out), -1, block.count)
     taken = rows.reshape(*points.shape[:2], -1)
     np.multiply(taken, block.count / taken.shape[2], out=points[:, :, : taken.shape[2]])
+    points[:, :, taken.shape[2] :] = 0.0
 
 
 def _cases(today: PricingCase, plan: Plan, control: AnchorControl | None) -> list[PricingCase]:

@@ -27,6 +27,8 @@ _DOUBT = 0.6
 and this gave true errors for digitals on three index surfaces."""
 _KINKED_DOUBT = 3.0
 """The same where the figure has a kink at the edge, so that the bias is in proportion to the width."""
+_CORRIDOR_SHARE = 0.25
+"""The most of a corridor's width that a kernel reaches either way."""
 _NARROWEST = 0.4
 """The share of its width that a kernel keeps beside a kink, whose bias falls at least as the square of that."""
 
@@ -115,6 +117,10 @@ class Blur:
         deviations = np.sqrt(variances)
         sizes = deviations if self.is_spread else np.minimum(deviations, _LONGEST) * np.abs(edges)
         return np.clip(self.reach * sizes, TINY, min(self.most, 1 / TINY))
+
+    def within(self, low: float, high: float) -> "Blur":
+        """Narrowed so that a corridor's two edges never come near one another."""
+        return replace(self, most=min(_CORRIDOR_SHARE * (high - low), self.most))
 
     def short_of(self, kink: float, edge: float) -> "Blur":
         """Narrowed so that the edge seldom moves past a kink, as far as that leaves a useful width."""

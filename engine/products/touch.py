@@ -122,6 +122,7 @@ class TouchContract(Contract):
 def blurred_knock(terms: TouchTerms, seen: Observed, blur: Blur, slopes: Slopes | None) -> Grid:
     """As `Contract.blurred`, for terms that pay at expiry."""
     option, dates = terms.option, np.arange(terms.watched)
+    blur = blur.within(*terms.corridor)
     if option and seen.bridges is None:  # The price bends sharply where a barrier on the last date passes the strike.
         blur = blur.short_of(option.strike, min(terms.corridor, key=lambda edge: abs(edge - option.strike)))
     touches = [seen.touch(blur, dates, edge, side) for side, edge in barriers_of(terms.corridor)]

@@ -69,8 +69,8 @@ class _Layout(NamedTuple):
 
     cells: int
     """The rows of a short step, and twice those of a long one."""
-    spreads: list[float]
-    growths: list[float]
+    spreads: Row
+    growths: Row
     """How far each step but the first takes the log of the variance, and the log of the time."""
 
 
@@ -94,7 +94,10 @@ class Tabulation(NamedTuple):
         if changed.size:
             before, after = rows.times[np.clip(changed[[0, -1]] + [-1, 1], 0, rows.times.size - 1)]
             steps = range(np.searchsorted(nodes[1:], before, "right"), np.searchsorted(nodes[:-1], after))
-        return _filled(self._replace(nodes=nodes, rows=rows), steps), steps
+        if not steps:
+            return self._replace(nodes=nodes, rows=rows), steps
+        copied = self.steps._replace(laws=self.steps.laws.copy(), tables=self.steps.tables.copy())
+        return _filled(Tabulation(copied, nodes, rows, self.layout, self.drifts.copy()), steps), steps
 
     def motions(self, steps: range) -> dict[int, Motion]:
         """By step, for the long ones among these. A short step's normal is its Brownian motion's own."""
@@ -146,7 +149,7 @@ def _law_size(steps: int, cells: int) -> int:
 def _tabulate(order: _Order) -> Tabulation:
     smile, nodes, cells, count = order.smile, order.nodes, order.cells, order.nodes.size - 1
     spreads = np.diff(np.log(smile.marked_variances(nodes[1:]) + SMALL))
-    layout = _Layout(cells, spreads.tolist(), np.diff(np.log(nodes[1:] - nodes[0])).tolist())
+    layout = _Layout(cells, spreads, np.diff(np.log(nodes[1:] - nodes[0])))
     long = _in_cells(spreads, cells) > _LEAST_CELLS**2
     sizes = np.vstack([_FIRST_TABLE.shape, np.where(long[:, None], (cells // 2, _COLUMNS), (cells, POWERS))])
     ends = sizes.prod(1).cumsum()
@@ -163,15 +166,12 @@ def _in_cells(spreads: Row, cells: int) -> Row:
 
 
 def _filled(given: Tabulation, among: range) -> Tabulation:
-    """A copy in which these steps are worked out from its rows."""
-    if not among:
-        return given
-    steps = given.steps._replace(laws=given.steps.laws.copy(), tables=given.steps.tables.copy())
-    (cells, spreads, growths), drifts = given.layout, given.drifts.copy()
+    """These steps are worked out from its rows, in its own arrays."""
+    steps, _, _, (cells, spreads, growths), drifts = given
     size, first, error = steps.laws.shape[1], max(among.start, 1), 0.0
-    sweeps = np.ceil(_SWEEPS * np.log1p(np.maximum(_in_cells(np.array(spreads), cells), 0.0) / 2))
+    sweeps = np.ceil(_SWEEPS * np.log1p(np.maximum(_in_cells(spreads, cells), 0.0) / 2))
     later = range(first, among.stop)
-    times, firsts = _stretches(given, later, [growths[step - 1] / _TABLE_STRETCH for step in later])
+    times, firsts = _stretches(given, later, (growths[first - 1 : among.stop - 1] / _TABLE_STRETCH).tolist())
     laws = given.rows.laws(times, size)
     if not among.start:
         steps.laws[1] = laws[0]
@@ -187,7 +187,7 @@ def _filled(given: Tabulation, among: range) -> Tabulation:
             long_step(conductances(passed, len(table)), int(sweeps[step - 1]), table)
         carry_excess(table, quadrature(table.shape[1]), excess, float(spreads[step - 1] < _FORGETS))
         error = max(error, relabel(steps.laws[step + 1], excess, shifts))
-    return given._replace(steps=steps._replace(error=error), drifts=drifts)
+    return given._replace(steps=steps._replace(error=error))
 
 
 @cached_by_size(megabytes=16)

@@ -28,7 +28,7 @@ _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 price in its own scale."""
 _FOR_NOISE = 0.82
 """Of a default error. The rest is left for biases."""
-_MAIN_PRICES, _ALL_PRICES = 3.9, 4.7
+_MAIN_PRICES, _ALL_PRICES = 4.1, 4.7
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""

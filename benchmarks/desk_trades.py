@@ -73,3 +73,13 @@ TRADES: dict[str, Json] = {
     "Daily knock-in note under a smile": _on(3, {**_NOTE, "observations": _in_the_year(4), "knock_in": _DAILY}, True),
     "Phoenix as a script": _on(3, {"type": "script", "times": {"dates": dates(3, 12)}, "code": _PHOENIX_SCRIPT}),
 }
+
+
+def note_on(count: int) -> Json:
+    """The Phoenix, on so many smiles."""
+    request = TRADES["Phoenix under a smile"]
+    assets = [{"spot": 100.0, **_smile(each)} for each in np.linspace(0.22, 0.26, count).tolist()]
+    return {
+        "product": request["product"] | {"initial": [100] * count},
+        "market": request["market"] | {"assets": assets},
+    }

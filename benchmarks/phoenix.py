@@ -129,7 +129,7 @@ def measure(target: float = 0.01) -> list[Figure]:
     return [
         _path_figure("Black-Scholes", False, [], 2**18, at_least=10),
         _path_figure("weekly local volatility", True, [], 2**14, at_least=8),
-        _path_figure("that with deltas and vegas", True, ["delta", "vega"], 2**12, at_least=8),
+        _path_figure("that with deltas and vegas", True, ["delta", "vega"], 2**12, at_least=10),
         _error_figure("flat", False, [_DAL, _ORE], target),
         _error_figure("with a smile", True, [_DAL, _ORE_SMILE], target),
     ]

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.desk_trades import TRADES
 from benchmarks.report import Figure, best_seconds, show
-from benchmarks.trades import Json
+from benchmarks.trades import Json, unseen
 
 _RELEASE, _SEEDS = "4cffcfb", 5
 _ROOT = Path(__file__).parent.parent
@@ -54,19 +54,11 @@ def _exported() -> Path:
     return folder
 
 
-def _unseen(request: Json, seed: int) -> Json:
-    """With a surface that no cache has met."""
-    request = json.loads(json.dumps(request | {"greeks": [], "method": {"seed": seed}}))
-    for asset in request["market"]["assets"]:
-        if isinstance(asset["volatility"], dict):
-            asset["volatility"]["quotes"][0]["volatility"] += 1e-9 * seed
-    return request
-
-
 def _figures(trades: dict[str, Json]) -> Iterator[Figure]:
     with _engine("engine", _exported()) as old, _engine("requote", _ROOT) as new:
         for name, request in trades.items():
-            runs = [[price(_unseen(request, seed)) for price in (old, new)] for seed in range(1 + _SEEDS)]
+            seeded = [unseen(request, seed) | {"greeks": [], "method": {"seed": seed}} for seed in range(1 + _SEEDS)]
+            runs = [[price(each) for price in (old, new)] for each in seeded]
             then, now = (statistics.median(run[side][0] for run in runs[1:]) for side in (0, 1))
             normals = best_seconds(lambda: np.random.default_rng(0).standard_normal(30_000_000))
             least = None if now < normals else 3 if request.get("model", {}).get("type") == "heston" else 5

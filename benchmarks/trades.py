@@ -1,5 +1,6 @@
 """The trades that the engine's benchmarks share: Lidebrandt's, and a way to time a quote."""
 
+import copy
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -57,6 +58,15 @@ def thesis(product: Json, model: Json = BLACK_SCHOLES, assets: int = 1, days_ago
     history = {"fixings": [{"time": CLIQUET["start"], "spots": [100] * assets}]} if product is CLIQUET else {}
     at = market(SPOTS[days_ago][:assets], as_of=-days_ago / 365)
     return {"product": product, "model": model, "market": at, "history": history}
+
+
+def unseen(request: Json, number: int) -> Json:
+    """With surfaces that no cache has met under another number."""
+    request = copy.deepcopy(request)
+    for asset in request["market"]["assets"]:
+        if isinstance(asset["volatility"], dict):
+            asset["volatility"]["quotes"][0]["volatility"] += 1e-9 * number
+    return request
 
 
 def timed(request: Json, seed: int = 1, anchors: Sequence[Anchor] = ()) -> tuple[float, Finished[QuoteResult]]:

@@ -13,12 +13,12 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
-from requote.engine.greeks.report import shaped
 from requote.engine.numerics.codec import Codec, codec_of
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
 from requote.engine.numerics.subprograms import Subtask
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.greek_report import shaped
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.figures import DIMENSIONS, flattened

@@ -26,12 +26,12 @@ from requote.engine.exercise.policy import Policy
 from requote.engine.exercise.regressors import Regressors
 from requote.engine.exercise.training import Trained, Training, following
 from requote.engine.exercise.tree import Tree
-from requote.engine.greeks.choice import check_greeks
 from requote.engine.greeks.exact import certain_greeks
 from requote.engine.greeks.risks import KINDS
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.greek_checks import check_greeks
 from requote.engine.pricing.notices import GREEKS_MISSED, simulation_notices
 from requote.engine.pricing.policies import policy_rows
 from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written

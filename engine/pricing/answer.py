@@ -12,8 +12,8 @@ from requote.engine.anchors.control import repeated_settings
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
-from requote.engine.greeks.report import report
 from requote.engine.numerics.rounds import Program
+from requote.engine.pricing.greek_report import report
 from requote.engine.pricing.notices import NEVER_PAYS
 from requote.engine.pricing.surface_notices import surface_notices
 from requote.engine.spec.error_parts import ErrorParts

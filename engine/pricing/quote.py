@@ -10,13 +10,13 @@ from requote.engine.cases.grid import default_steps, time_grid
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
 from requote.engine.formulas.closed_forms import closed_form, on_a_surface
-from requote.engine.greeks.choice import check_greeks, fallback_notice
 from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.expanding import expanded, expansion_work
+from requote.engine.pricing.greek_checks import check_greeks, fallback_notice
 from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.anchors.control import AnchorControl, choose_anchor
 from requote.engine.cases.grid_bias import GridRun, fine_enough
-from requote.engine.greeks.choice import fallback_notice
 from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
+from requote.engine.pricing.greek_checks import fallback_notice
 from requote.engine.pricing.greek_effort import allot, second_look, sharpen
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices

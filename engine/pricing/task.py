@@ -9,10 +9,10 @@ from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.risk_factors import FactorRecord
-from requote.engine.greeks.report import report
 from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.arrays import Row
 from requote.engine.pricing.answer import BaseQuote
+from requote.engine.pricing.greek_report import report
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import named_choices
 from requote.engine.spec.results import AnchorUsed, Greeks

@@ -90,8 +90,8 @@ def test_a_blur_leaves_a_lingering_variance_its_narrow_peak():
 def test_a_blur_does_not_take_a_narrow_corridors_edges_past_one_another():
     """A path stays within 2% on all twelve dates with a chance under 0.22¹², since no month's can be more than that."""
     touch = {"type": "touch", "pays_on": "no_touch", "lower": 98, "upper": 102, "expiry": 1, "monitoring": t.steps(12)}
-    value, error = figures(t.request(touch, ONE), ["vega"], 2**16, **SIMULATED)["vega.0"]
-    assert abs(value) < 4 * error < 2e-3
+    value, error = figures(t.request(touch, ONE), ["volga"], 2**16, **SIMULATED)["volga.0"]
+    assert abs(value) < 4 * error < 0.2
 
 
 def test_a_lingering_variance_leaves_vega_quiet():

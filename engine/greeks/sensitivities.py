@@ -99,7 +99,8 @@ class Sensitivities:
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
         discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
-        blurred = payoff.discontinuous and name in ("smoothed", "adjoint")  # Its samples are largest at the edge.
+        # Samples that are largest at a jump, or at a kink, have no tail.
+        tailless = name in ("smoothed", "adjoint") and (payoff.discontinuous or KINDS[greek] == KINDS["gamma"])
         landings, narrowed = list[float](), np.ones(usual.size)
         if name in ("smoothed", "adjoint") and greek in _NARROWED:
             narrowed = narrowing ** -_NARROWED[greek][payoff.discontinuous]
@@ -117,7 +118,7 @@ class Sensitivities:
                 own_kinks=bool(case.policy),  # An exercise may be rare although most paths pay.
                 discontinuous=discontinuous,
                 weighted=payoff.weighted,
-                growth=None if blurred else case.total_volatility,
+                growth=None if tailless else case.total_volatility,
                 precision=_SMALL_STEP_BIAS if name in ("conditioned", "adjoint", "pathwise") else Output.precision,
                 rare=(
                     *((chance, effect * far) for chance, effect in payoff.rare),

@@ -41,15 +41,15 @@ def test_a_worst_of_has_the_price_of_a_plain_simulation(given, own):
     assert t.within(result, samples.mean(), other_error=samples.std() / samples.size**0.5)
 
 
-def test_steered_deltas_are_those_of_plain_bumps():
+def test_adjoint_deltas_are_those_of_plain_bumps():
     model = WILD | {"volatility_correlation": -0.7}
     request = {**WORST_PUT, "type": "digital"}, t.basket((100, 105), (0.2, 0.2), 0.6), {"paths": 65536}, model
-    steered, bumped = (
+    swept, bumped = (
         t.price(t.request(*request, wanted=["delta"], steps_per_year=16, **method)).greeks
         for method in ({}, {"greeks": "central", "bump": 1.0})
     )
-    assert steered.estimators == {"delta": "steered"}
-    for one, other in zip(steered.delta, bumped.delta, strict=True):
+    assert swept.estimators == {"delta": "adjoint"}
+    for one, other in zip(swept.delta, bumped.delta, strict=True):
         assert t.within(one, other.value, other_error=other.std_error)
 
 

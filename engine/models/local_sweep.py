@@ -22,6 +22,7 @@ _NUDGE = 1e-7
 _PROBES, _LIKELY = 512, 3.5
 """The scores at which `stretching` looks, and the furthest that counts."""
 _UNWATCHED: Array = np.empty((0, 0, 0, 0))
+_Rows = tuple[Row, Row, Row]
 
 
 class AssetSteps(NamedTuple):
@@ -135,11 +136,11 @@ def stretching(tables: Row, sizes: Indices, rule: Grid) -> float:
 
 @part_of_kernel
 def _advance_with_slopes(
-    table: Row, rows: int, columns: int, starts: Row, normals: Row, drag: float, out: Grid, work: Grid, nodes: Bits
+    table: Row, rows: int, columns: int, starts: Row, normals: Row, drag: float, out: _Rows, work: Grid, nodes: Bits
 ) -> None:
     """As `advance`. `out` gets the scores at the end, and their slopes by those at the start and by the normals."""
     shares, ways, above, per_score = work[0], work[1], table[columns:], rows / (2 * REACH)
-    ends, by_start, by_normal, per_normal = out[0], out[1], out[2], (columns - 1) / (2 * NORMALS)
+    (ends, by_start, by_normal), per_normal = out, (columns - 1) / (2 * NORMALS)
     for path in lanes(starts.size):
         place = min(max((starts[path] + REACH) * per_score - 0.5, 0.0), rows - 1.000001)
         nodes[path], shares[path] = np.int32(place) * np.int32(columns), place - np.int32(place)
@@ -206,16 +207,14 @@ def _sweep(
     What a bridge owes to the spot at its start is added to the `seeds`.
     """
     payoffs, steps, paths = by_end.shape
-    slopes, work, nodes = np.empty((steps, 3, paths)), np.empty((2, paths)), np.empty(paths, np.uint32)
+    work, nodes = np.empty((2, paths)), np.empty(paths, np.uint32)
     for path in range(paths):
         scores[0, path] = 0.0
-    for step in range(steps):
-        (first, count, columns), ends, found = sizes[step], scores[step + 1], slopes[step, 0]
+    for step in range(steps):  # The first payoff's rows hold each step's own slopes, until it is swept.
+        (first, count, columns), out = sizes[step], (scores[step + 1], by_end[0, step], by_normal[0, step, asset])
         table, normal = tables[first : first + count * columns], normals[step, asset]
         work[0, 0] = fetch(table)
-        _advance_with_slopes(table, count, columns, scores[step], normal, terms[step, 4], slopes[step], work, nodes)
-        for path in range(paths):
-            ends[path] = found[path]
+        _advance_with_slopes(table, count, columns, scores[step], normal, terms[step, 4], out, work, nodes)
     carried, by_score, row = np.zeros((payoffs, paths)), work[0], rows.size - 1
     for step in range(steps - 1, -1, -1):
         is_seen = rows[row] == step + 1
@@ -226,15 +225,17 @@ def _sweep(
                 nodes[path] = np.int32(min(max((ends[path] + REACH) * per_score - 0.5, 0.0), law.size - 2.0))
             for path in range(paths):
                 by_score[path] = (law[nodes[path] + _ONE] - law[nodes[path]]) * per_score * (spot[path] - left)
-        for payoff in range(payoffs):
-            own, kept, seed = carried[payoff], by_end[payoff, step], seeds[payoff, row, asset]
+        by_start, by_draw = by_end[0, step], by_normal[0, step, asset]
+        for payoff in range(payoffs - 1, -1, -1):
+            own, seed = carried[payoff], seeds[payoff, row, asset]
+            kept, drawn = by_end[payoff, step], by_normal[payoff, step, asset]
             for path in range(paths if is_seen else 0):
                 own[path] += seed[path] * by_score[path]
-            by_start, by_draw, drawn = slopes[step, 1], slopes[step, 2], by_normal[payoff, step, asset]
+            for path in range(paths if payoff else 0):
+                drawn[path], kept[path] = by_draw[path], by_start[path]
             for path in range(paths):
-                drawn[path] = own[path] * by_draw[path]
-            for path in range(paths):
-                kept[path], own[path] = own[path], own[path] * by_start[path]
+                drawn[path] *= own[path]
+                kept[path], own[path] = own[path], own[path] * kept[path]
             for path in range(paths if len(shapes) else 0):
                 weights = by_variance[payoff, step, asset, path], by_leverage[payoff, step, asset, path]
                 if weights[0]:

@@ -120,7 +120,10 @@ class Contract(ABC):
         return type(self).gradient is not Contract.gradient and not (self.continuous or self.discontinuous)
 
     def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
-        """(variant, path): Σ discount × cash flow with its jumps blurred, if it can be. It adds to the `slopes`."""
+        """(variant, path): Σ discount × cash flow with its jumps blurred, if it can be.
+
+        Given `slopes`, it adds to those, and need return no values.
+        """
         raise NotImplementedError
 
     @property

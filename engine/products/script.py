@@ -55,13 +55,13 @@ class ScriptContract(Contract):
         assert seen.spots is not None
         widths, centre = blur.widths(blur.start, blur.variances[1:]) / blur.start, np.zeros(seen.spots.shape[2])
         lines = [PathLines(widths * math.sqrt(variance), centre) for variance in GAUSSIAN_VARIANCES]
-        for line, weights in zip(lines, GAUSSIAN_WEIGHTS.T, strict=True) if slopes else ():
-            assert slopes
-            parameters, rows = np.append(line.slopes, discounts), math.prod(seen.spots.shape[:2])
-            found, _ = evaluate(self.script.means_adjoint, seen.spots, rows, parameters, centre)
-            slopes.seen += np.multiply.outer(weights, found.reshape(seen.spots.shape))
-        values: Grid = GAUSSIAN_WEIGHTS @ [discounts @ self.mean_flows(seen, line) for line in lines]
-        return values
+        if slopes is None:
+            values: Grid = GAUSSIAN_WEIGHTS @ [discounts @ self.mean_flows(seen, line) for line in lines]
+            return values
+        tape, rows = self.script.means_adjoint, math.prod(seen.spots.shape[:2])
+        found = [evaluate(tape, seen.spots, rows, np.append(line.slopes, discounts), centre)[0] for line in lines]
+        slopes.seen += np.tensordot(GAUSSIAN_WEIGHTS, found, 1).reshape(slopes.seen.shape)
+        return np.empty((0, 0))
 
     @property
     def blurs(self) -> bool:

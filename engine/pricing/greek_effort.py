@@ -28,11 +28,11 @@ _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 price in its own scale."""
 _FOR_NOISE = 0.82
 """Of a default error. The rest is left for biases."""
-_MAIN_PRICES, _ALL_PRICES = 4.1, 4.7
+_MAIN_PRICES, _ALL_PRICES = 4.0, 4.25
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""
-_USUAL_PRICES = 0.2
+_USUAL_PRICES = 0.16
 """What a group takes even if it needs less, for each unit of its `_claim`."""
 _SLIGHT_NANOSECONDS = 2e6
 """So little is not worth sparing."""
@@ -97,7 +97,7 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
 
 def _claim(group: Group) -> float:
     """On the work, where there is too little for all. The sweep serves the most figures."""
-    return 3.0 if group.bumped is None else 2.0 if group.main else 1.0
+    return 4.0 if group.bumped is None else 2.0 if group.main else 1.0
 
 
 def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:

@@ -10,7 +10,7 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedParts
 from requote.engine.greeks.differences import NAMED, Differences
 from requote.engine.greeks.estimator import Estimator
-from requote.engine.greeks.likelihood_ratio import HAS_SCORES, ConditionedRatio, LikelihoodRatio, obstacle
+from requote.engine.greeks.likelihood_ratio import HAS_SCORES, ConditionedRatio, LikelihoodRatio, ScoredDeltas, obstacle
 from requote.engine.greeks.payoffs import Blurred, Conditioned, Payoff
 from requote.engine.greeks.risks import KINDS, Axis, owners
 from requote.engine.greeks.scales import Scales
@@ -79,6 +79,8 @@ class Chooser:
         if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
             return None  # Gamma's points give it at no cost, and with less noise than the tables' slopes have.
         payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
+        if greek == "gamma" and case.contract.has_gradient and self._has_spot_scores(self.scales.broad(Axis("spot"))):
+            return ScoredDeltas(case, Adjoint(case, "delta", self.wanted.kept, payoff, self.scales))
         if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
             return None
         if len(kinds) > 1:
@@ -136,13 +138,17 @@ class Chooser:
 
     @property
     def _first_step_decides(self) -> bool:
-        """Its score is then no noisier than a difference. After a very short step it would drown what follows."""
-        spot, case = Axis("spot"), self.case
-        scale, deviations = self.scales.of(spot), np.sqrt(case.dynamics.diffusion_variances[0])
-        wide = (deviations * case.market.spots > _LEAST_NOISE * scale) & (
-            scale > _LEAST_SCALE * self.scales.broad(spot)
-        )
-        return bool(case.rows[1] == self.scales.quiet_steps == 1 and wide.all())
+        """After a very short step a score would drown what follows."""
+        scale = self.scales.of(Axis("spot"))
+        wide = bool((scale > _LEAST_SCALE * self.scales.broad(Axis("spot"))).all())
+        return wide and self.scales.quiet_steps == 1 and self._has_spot_scores(scale)
+
+    def _has_spot_scores(self, scale: Row) -> bool:
+        """Today's spots bear on the first step's density alone, and its score is no noisier than a difference."""
+        case = self.case
+        if obstacle(case) or case.contract.rebased is not None or case.rows[1] > 1:
+            return False
+        return bool((np.sqrt(case.dynamics.diffusion_variances[0]) * case.market.spots > _LEAST_NOISE * scale).all())
 
     @property
     def _sharpness(self) -> float:

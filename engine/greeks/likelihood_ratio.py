@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.greeks.estimator import Redraw
+from requote.engine.greeks.estimator import Estimator, Redraw
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import KINDS
@@ -97,6 +97,21 @@ class ConditionedRatio:
             return block.weighted(first / spots)[None]
         second = (rest**2 + along**2 - _information(block.case)) * excess + 2 * rest * along * slope
         return block.weighted((second + along**2 * (above - 2 * mean + below) / _NUDGE**2 - first) / spots**2)[None]
+
+
+class ScoredDeltas:
+    """Gamma of a payoff that only kinks: its pathwise delta times the score."""
+
+    name, checks = "steered", ()
+
+    def __init__(self, case: PricingCase, deltas: Estimator) -> None:
+        self._deltas, self.work, self.builds = deltas, deltas.work, deltas.builds
+        self._ordinary = deltas.rows(case.trial, lambda _: case.trial).mean(2, keepdims=True)
+
+    def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
+        deltas, ordinary = self._deltas.rows(block, redraw), block.weighted(self._ordinary)
+        rows: Cube = (_spot_scores(block) * (deltas - ordinary) - deltas) / block.case.market.spots[:, None]
+        return rows
 
 
 def _spot_scores(block: PathBlock) -> Grid:

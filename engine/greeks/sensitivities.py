@@ -9,7 +9,7 @@ from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.adjoint import Adjoint, CheckedParts
 from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.estimator import Estimator
-from requote.engine.greeks.likelihood_ratio import ConditionedRatio
+from requote.engine.greeks.likelihood_ratio import ConditionedRatio, ScoredDeltas
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
@@ -77,9 +77,11 @@ class Sensitivities:
         """None for one that a caller names, or that is smooth: a share of the points is no net."""
         smoother, estimator = self._valuation.smoother, self._own[greek]
         exact = isinstance(estimator, ConditionedRatio)
-        spares = estimator.name in ("adjoint", "pathwise", "smoothed") or self._valuation.case.policy
+        spares = estimator.name in ("adjoint", "pathwise", "smoothed", "steered") or self._valuation.case.policy
         if spares or (estimator.name == "conditioned" and smoother and smoother.kinked and not exact):
-            swept = isinstance(estimator, Adjoint | CheckedParts) and greek != "theta"  # That has a mirror to sweep.
+            swept = (
+                isinstance(estimator, Adjoint | CheckedParts | ScoredDeltas) and greek != "theta"
+            )  # That has a mirror to sweep.
             return Group(greek in MAIN, None if swept else KINDS[greek][0])
         return None
 

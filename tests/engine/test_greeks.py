@@ -213,3 +213,19 @@ def test_error_bar_of_a_warm_delta_is_true():
         return (delta.value - norm.cdf(0.35 + math.log(1.005) / 0.2)) / delta.std_error
 
     assert 0.8 < t.rms([score(seed) for seed in range(300)]) < 1.15
+
+
+@pytest.mark.parametrize(("sampler", "correlation"), [("sobol", 1.0), ("pseudo", None)])
+def test_anchor_keeps_the_correlation_of_a_greeks_noise_with_the_prices(sampler, correlation):
+    # A call that is always exercised pays the spot less a constant, and its pathwise delta is that spot over today's.
+    data = t.request({**t.EUROPEAN, "strike": 1}, wanted=["delta"], preset="crude", sampler=sampler)
+    assert t.finish(data | {"accuracy": {"paths": 4096}}).greeks["delta"][0].price_correlation == correlation
+
+
+def test_greek_with_no_target_takes_only_the_paths_that_its_default_error_needs():
+    product = {**t.BARRIER, "option": "put", "barrier": 75, "underlying": "worst_of"}
+    data = t.request(product, t.basket(), wanted=["vanna"], conditioning="none")
+    shared, whole = (t.price(data | {"accuracy": each}).greeks.vanna for each in ({}, {"greeks": {"vanna": 1}}))
+    for own, other in zip(shared, whole, strict=True):
+        assert 1.5 * other.std_error < own.std_error < 0.1 * other.value
+        assert t.within(own, other.value, other_error=other.std_error)

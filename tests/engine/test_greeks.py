@@ -224,8 +224,7 @@ def test_anchor_keeps_the_correlation_of_a_greeks_noise_with_the_prices(sampler,
 
 def test_greek_with_no_target_takes_only_the_paths_that_its_default_error_needs():
     product = {**t.BARRIER, "option": "put", "barrier": 75, "underlying": "worst_of"}
-    data = t.request(product, t.basket(), wanted=["vanna"], conditioning="none")
-    shared, whole = (t.price(data | {"accuracy": each}).greeks.vanna for each in ({}, {"greeks": {"vanna": 1}}))
-    for own, other in zip(shared, whole, strict=True):
-        assert 1.5 * other.std_error < own.std_error < 0.1 * other.value
-        assert t.within(own, other.value, other_error=other.std_error)
+    data = t.request(product, t.basket(), wanted=["theta"], conditioning="none")
+    shared, whole = (t.price(data | {"accuracy": each}).greeks.theta for each in ({}, {"greeks": {"theta": 1}}))
+    assert 1.5 * whole.std_error < shared.std_error < 0.08 * whole.value
+    assert t.within(shared, whole.value, other_error=whole.std_error)

@@ -20,9 +20,9 @@ from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.differences import Differences, Moved
 from requote.engine.greeks.estimator import Estimator, Redraw
 from requote.engine.greeks.payoffs import Payoff
-from requote.engine.greeks.risks import KINDS, Axis, derivatives, figure_order
+from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
 from requote.engine.greeks.scales import Scales
-from requote.engine.greeks.stencils import Point, Stencil, weighted_points, wide_stencil
+from requote.engine.greeks.stencils import Point, Stencil, weighed, weighted_points, wide_stencil
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.numerics.stencils import difference_weights
 from requote.engine.spec.method import Greek
@@ -94,8 +94,7 @@ class Frozen:
             self._swept = self._kept.get(case, greek, partial(PricingCase, bendable, case.times), case.dynamics, 1)
         self._kind = "volatility" if greek == "vega_by_bucket" else KINDS[greek][0]
         self._points = _parallel_points(chooser, self._kind)
-        columns = case.market.buckets.moneyness.size if greek == "vega_by_bucket" and case.market.buckets else 1
-        effects = min(len(self._axes), 2 * columns)
+        effects = passes(greek, case)
         walk = case.contract.cost + case.dynamics.carry.size * (1 + case.dynamics.cost)
         self.work = sweep_work(self._swept, effects) | {(Frozen, self._kind): len(self._points) * walk}
         self.builds: dict[Hashable, float] = {greek: effects, (Frozen, self._kind): len(self._points)}
@@ -154,8 +153,7 @@ class FrozenDeltas:
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         by_spot = np.stack([sum(self._weighed(block, *each) for each in points) for points in self._sums], axis=1)
-        rows: Cube = (by_spot + by_spot.swapaxes(1, 2))[:, *np.triu_indices(len(self._sums), 1)] / 2
-        return rows
+        return by_pair(by_spot)
 
     def _weighed(self, block: PathBlock, point: Point, weights: Grid) -> Cube:
         """The deltas at one point, as they count in the difference and in each check."""
@@ -164,4 +162,4 @@ class FrozenDeltas:
             block = kept.get(case, point, partial(Moved.to, point, case), case.dynamics, self._count).block(block)
         slopes = Slopes.of(self._contract, block, case.dynamics.known_growth)
         deltas = FrozenSweep(slopes, block, self._scales, kept, self._count).along(Axis("spot"))
-        return np.concatenate([weights[:, :, None] * deltas[0], weights[0] * deltas[1:]])
+        return weighed(deltas, weights[:, :, None])

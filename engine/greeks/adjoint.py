@@ -15,10 +15,10 @@ from requote.engine.greeks.differences import Moved
 from requote.engine.greeks.estimator import Estimator, Kept, Redraw
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
-from requote.engine.greeks.risks import KINDS, Axis, derivatives, figure_order
+from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.seeds import Watched, before_rebasing
-from requote.engine.greeks.stencils import Point, StencilRule, weighted_points
+from requote.engine.greeks.stencils import Point, StencilRule, weighed, weighted_points
 from requote.engine.models.sweeps import Seeds, Sweep
 from requote.engine.numerics.arrays import Array, Cube, Grid, Indices, Row
 from requote.engine.spec.method import Greek
@@ -66,9 +66,7 @@ class Adjoint:
         self._case, self._greek, self._kept, self._payoff, self._scales = case, greek, kept, payoff, scales
         self._axes, self._order = [axis for (axis,) in derivatives(greek, case)], figure_order(greek, case)
         slopes, sweep, effect = _sweep_work(case, payoff)
-        # A move at one expiry reaches the steps between its neighbours, so a step is in two of a row of them.
-        columns = case.market.buckets.moneyness.size if greek == "vega_by_bucket" and case.market.buckets else 1
-        self._passes = 0 if greek == "correlation" else min(len(self._axes), 2 * columns)
+        self._passes = 0 if greek == "correlation" else passes(greek, case)
         pairs = 0.6 * case.times.size * len(self._axes) * (greek == "correlation")
         self.work: dict[Hashable, float] = {payoff.key: slopes + sweep, greek: self._passes * effect + pairs}
         self.builds: dict[Hashable, float] = {greek: self._passes + 0.1 * len(self._axes) * bool(self._passes)}
@@ -136,13 +134,13 @@ class AdjointDifferences:
         watched, assets = [Watched.of(self._payoff, each) for each in others], range(self._case.market.assets)
         if self._axis == _SPOT:
             by_spot = np.stack([self._deltas(block, usual, watched, asset) for asset in assets], axis=1)
-            return block.weighted((by_spot + by_spot.swapaxes(1, 2))[:, *np.triu_indices(len(assets), 1)] / 2)
+            return block.weighted(by_pair(by_spot))
         for other, moved, (_, weights) in zip(others, watched, self._points, strict=True):
             seeds = self._seeds(usual, moved, 0)
             for asset in assets[1:]:  # Each asset keeps its own part of the slopes that its own move gives.
                 for own, found in zip(_arrays(seeds), _arrays(self._seeds(usual, moved, asset)), strict=True):
                     own[:, :, asset] = found[:, :, asset]
-            rows = rows + _weighed(self._effects(other, seeds), weights[:, :, None])
+            rows = rows + weighed(self._effects(other, seeds), weights[:, :, None])
         return block.weighted(rows)
 
     def _deltas(self, block: PathBlock, usual: Watched, watched: list[Watched], asset: int) -> Cube:
@@ -150,8 +148,7 @@ class AdjointDifferences:
         sums = list[Array]()
         for moved, (_, weights) in zip(watched, self._points, strict=True):
             parts = [
-                _weighed(each, weights[:, asset, None, None, None])
-                for each in _arrays(self._seeds(usual, moved, asset))
+                weighed(each, weights[:, asset, None, None, None]) for each in _arrays(self._seeds(usual, moved, asset))
             ]
             sums = list(map(np.add, sums, parts)) if sums else parts
         return self._effects(block, Seeds(self._case.rows, sums[0], (sums[1], sums[2]) if sums[1:] else None))
@@ -172,8 +169,3 @@ class AdjointDifferences:
 
 def _arrays(seeds: Seeds) -> list[Array]:
     return [seeds.spots, *(seeds.bridges or ())]
-
-
-def _weighed(rows: Array, weights: Array) -> Array:
-    """A payoff's rows at one point of a stencil, as they count in the difference and in each check."""
-    return np.concatenate([weights * rows[0], weights[0] * rows[1:]])

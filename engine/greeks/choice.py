@@ -168,10 +168,8 @@ class Chooser:
         dynamics = self.case.dynamics
         if dynamics.unstable_volatility and self._switches(kind):
             return False
-        if (
-            kind == "correlation" and dynamics.mixer.precision is None
-        ):  # A step's may be singular if the market's isn't.
-            return False
+        if kind == "correlation" and dynamics.mixer.precision is None:
+            return False  # A step's may be singular if the market's isn't.
         return dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
 
     def _switches(self, kind: str) -> bool:

@@ -11,7 +11,7 @@ from requote.engine.greeks.estimator import Kept, Redraw
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import derivatives, figure_order
-from requote.engine.greeks.stencils import Point, StencilRule, move_to, weighted_points
+from requote.engine.greeks.stencils import Point, StencilRule, move_to, weighed, weighted_points
 from requote.engine.models.paths import Shocks
 from requote.engine.numerics.arrays import Cube, Grid
 from requote.engine.spec.method import Greek
@@ -84,7 +84,7 @@ class Differences:
                 # On common draws the weights sum to zero, so taking off the centre changes nothing but the rounding.
                 values = self._shared_values(own, point)
                 values = values - centre if self._common else own.weighted(values)
-                total = total + np.concatenate([weights[:, :, None] * values[0], weights[0, :, None] * values[1:]])
+                total = total + weighed(values, weights[:, :, None])
                 sizes = sizes + np.abs(weights[0, :, None])
             found.append(np.where(np.abs(total) > sizes * noise, total, 0.0))
         rows = np.concatenate(found, axis=1)[:, self._order]

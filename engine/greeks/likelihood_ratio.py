@@ -42,7 +42,7 @@ class LikelihoodRatio:
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         assert case.dynamics.gaussian
         self._greek, self._scale = greek, case.dynamics.gaussian.scale
-        self._precision = np.linalg.inv(case.market.correlation)
+        self._precision = _precision(case)
         self._slopes = None if greek in ("delta", "gamma") else _slopes(case, KINDS[greek][0])
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
         self._ordinary = case.central.payoffs[0]
@@ -117,16 +117,20 @@ class ScoredDeltas:
 def _spot_scores(block: PathBlock) -> Grid:
     """(asset, path): by each log spot, which only the first step's density depends on."""
     market, deviations = block.case.market, np.sqrt(block.case.dynamics.diffusion_variances[0, :, None])
-    scores: Grid = np.linalg.inv(market.correlation) @ block.shocks.normals[0, : market.assets] / deviations
+    scores: Grid = _precision(block.case) @ block.shocks.normals[0, : market.assets] / deviations
     return scores
 
 
 def _information(case: PricingCase) -> Grid:
     """(asset, 1): the variances of those."""
-    variances: Grid = (np.linalg.inv(case.market.correlation).diagonal() / case.dynamics.diffusion_variances[0])[
-        :, None
-    ]
+    variances: Grid = (_precision(case).diagonal() / case.dynamics.diffusion_variances[0])[:, None]
     return variances
+
+
+def _precision(case: PricingCase) -> Grid:
+    """There is one wherever there is no `obstacle`."""
+    assert case.dynamics.mixer.precision is not None
+    return case.dynamics.mixer.precision
 
 
 def _slopes(case: PricingCase, kind: str) -> tuple[Grid, Grid, Grid]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.risk_factors import RiskFactors
-from requote.engine.numerics.arrays import Indices, Row
+from requote.engine.numerics.arrays import Array, Cube, Indices, Row
 from requote.engine.spec.method import Greek
 
 KINDS: dict[Greek, tuple[str, ...]] = {
@@ -100,3 +100,15 @@ def count_of(greek: Greek, case: PricingCase) -> int:
 def owners(greek: Greek, case: PricingCase) -> Indices:
     """For each figure of a Greek that has a total: the figure of that to which it adds."""
     return figure_order(greek, case) % count_of(TOTALS[greek], case)
+
+
+def passes(greek: Greek, case: PricingCase) -> int:
+    """Over all the steps, for a swept Greek. A move at one expiry reaches those between its neighbours."""
+    columns = case.market.buckets.moneyness.size if greek == "vega_by_bucket" and case.market.buckets else 1
+    return min(len(derivatives(greek, case)), 2 * columns)
+
+
+def by_pair(by_spot: Array) -> Cube:
+    """(row, pair, path), from (row, asset, asset, path). Each pair takes the mean of its two ways round."""
+    rows: Cube = (by_spot + by_spot.swapaxes(1, 2))[:, *np.triu_indices(by_spot.shape[1], 1)] / 2
+    return rows

@@ -79,9 +79,8 @@ class Sensitivities:
         exact = isinstance(estimator, ConditionedRatio)
         spares = estimator.name in ("adjoint", "pathwise", "smoothed", "steered") or self._valuation.case.policy
         if spares or (estimator.name == "conditioned" and smoother and smoother.kinked and not exact):
-            swept = (
-                isinstance(estimator, Adjoint | CheckedParts | ScoredDeltas) and greek != "theta"
-            )  # That has a mirror to sweep.
+            # Theta has a mirror to sweep too, so it takes paths of its own.
+            swept = isinstance(estimator, Adjoint | CheckedParts | ScoredDeltas) and greek != "theta"
             return Group(greek in MAIN, None if swept else KINDS[greek][0])
         return None
 

@@ -15,7 +15,7 @@ import numpy as np
 from requote.engine.cases.case import PricingCase
 from requote.engine.greeks.risks import Axis, Derivative
 from requote.engine.greeks.scales import Scales
-from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.arrays import Array, Grid, Row
 from requote.engine.numerics.stencils import difference_weights
 
 _DAY = 1 / 365
@@ -58,6 +58,11 @@ def weighted_points(derivative: Derivative, rule: StencilRule, checked: bool) ->
         moves = zip(stencils, offsets, steps, strict=True)
         point = tuple((axis, tuple((offset * step).tolist())) for axis, offset, step in moves if offset)
         yield point, np.outer([whole, doubt * (whole - inner)][: 1 + checked], 1 / size)
+
+
+def weighed(rows: Array, weights: Array) -> Array:
+    """A payoff's rows at one point of a stencil, as they count in the difference and in each check."""
+    return np.concatenate([weights * rows[0], weights[0] * rows[1:]])
 
 
 @cache

@@ -44,13 +44,3 @@ def hidden_uniform(normals: Array) -> Array:
     digits = 1e6 * math.sqrt(2) * normals
     digits -= np.floor(digits)
     return digits
-
-
-def running_sums(rows: Array) -> Array:
-    """Down the first axis, where NumPy's own is slow unless the rows are short."""
-    if rows[0].size < 64:
-        return rows.cumsum(0)
-    sums = rows.copy()
-    for index in range(1, len(sums)):
-        sums[index] += sums[index - 1]
-    return sums

@@ -133,7 +133,7 @@ def test_under_sticky_strike_a_quoted_option_has_blacks_greeks(dividends):
 @pytest.mark.parametrize(
     "product",
     [t.ASIAN, t.BARRIER, {**t.BARRIER, "monitoring": "continuous", "underlying": "worst_of", "barrier": 80}],
-    ids=["by_adjoint", "by_tangents", "with_bridges"],
+    ids=["kinked", "blurred", "with_bridges"],
 )
 def test_vega_by_expiry_is_the_change_from_quoting_that_expiry_higher(product):
     at = market()

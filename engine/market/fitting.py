@@ -5,17 +5,17 @@ starts from a flat surface, and never leaves those that are sound on a dense gri
 at most two neighbouring slices, so the normal matrix is banded.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import solveh_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
 from scipy.optimize import isotonic_regression
 
 from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
 from requote.engine.market.splines import LinearRows, SplineBasis
-from requote.engine.numerics.arrays import SMALL, Row
+from requote.engine.numerics.arrays import SMALL, Grid, Row
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""
@@ -87,7 +87,7 @@ class _Problem:
         self.flat = np.repeat(levels, [basis.size for basis in self.bases])
         """A start that is free of arbitrage."""
 
-        order = np.concatenate(members)
+        self._order = order = np.concatenate(members)
         scales = 1 / (2 * volatilities * years * tolerances)[order]
         at_quotes = [self._between(at, moneyness[each], shares[each])[0] for at, each in enumerate(members)]
         self._quotes, self._targets = (
@@ -164,16 +164,39 @@ class _Problem:
 
     def step(self, coefficients: Row, stiffness: Row, force: Row) -> tuple[Row, Row]:
         """Newton's, with a spring on each slack; and what it does to the slacks, to first order."""
+        butterflies = self._factor_slopes(coefficients)
+        matrix, pull = self._equations(coefficients, butterflies, stiffness, force)
+        step: Row = solveh_banded(matrix.T, pull, lower=True, check_finite=False)
+        return step, np.append(self._calendar.of(step), butterflies.of(step))
+
+    def response(self, coefficients: Row) -> Callable[[Row], Row]:
+        """At the minimum: from a small move of each quote, in tolerances, to that of the coefficients."""
+        slacks = self.slacks(coefficients)
+        stiffness = _LAST_BARRIER / slacks**2
+        matrix, _ = self._equations(coefficients, self._factor_slopes(coefficients), stiffness, 0 * slacks)
+        factor, trust = cholesky_banded(matrix.T, lower=True), _trust(self._quotes.of(coefficients) - self._targets)
+
+        def respond(moves: Row) -> Row:
+            pull = np.zeros(coefficients.size)
+            self._quotes.add_to(matrix, pull, 0 * trust, trust * moves[self._order])
+            found: Row = cho_solve_banded((factor, True), pull, check_finite=False)
+            return found
+
+        return respond
+
+    def slices(self, coefficients: Row) -> Slices:
+        parts = ((basis.knots, coefficients[basis.first : basis.first + basis.size]) for basis in self.bases)
+        return Slices(self.pillars, [BSpline.construct_fast(knots, own, 3) for knots, own in parts])
+
+    def _equations(self, coefficients: Row, butterflies: LinearRows, stiffness: Row, force: Row) -> tuple[Grid, Row]:
         misses, priors = self._quotes.of(coefficients) - self._targets, self._priors.of(coefficients)
-        trust, butterflies = _OUTLIER / np.maximum(np.abs(misses), _OUTLIER), self._factor_slopes(coefficients)
         matrix, pull, split = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), self._least.size
-        self._quotes.add_to(matrix, pull, trust, -trust * misses)
+        self._quotes.add_to(matrix, pull, _trust(misses), -_trust(misses) * misses)
         self._priors.add_to(matrix, pull, np.ones(priors.size), -priors)
         self._calendar.add_to(matrix, pull, stiffness[:split], force[:split])
         butterflies.add_to(matrix, pull, stiffness[split:], force[split:])
         matrix[:, 0] *= 1 + 1e-12
-        step: Row = solveh_banded(matrix.T, pull, lower=True, check_finite=False)
-        return step, np.append(self._calendar.of(step), butterflies.of(step))
+        return matrix, pull
 
     def _shape(self, coefficients: Row) -> tuple[Row, Row, Row]:
         variance, slope, curvature = (rows.of(coefficients) for rows in self._derivatives)
@@ -193,14 +216,23 @@ def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | 
     problem = _Problem(years, moneyness, volatilities, tolerances)
     for count in _CHECKS:
         problem.lay_checks(count)
-        coefficients = _minimum(problem)
-        splines = [
-            BSpline.construct_fast(basis.knots, coefficients[basis.first : basis.first + basis.size], 3)
-            for basis in problem.bases
-        ]
-        if all(map(_has_a_density, splines)):
+        slices = problem.slices(_minimum(problem))
+        if all(map(_has_a_density, slices.splines)):
             break
-    return Slices(problem.pillars, splines)
+    return slices
+
+
+def linearised_fit(years: Row, moneyness: Row, volatilities: Row, fit: Slices) -> Callable[[Row], Slices]:
+    """From a small move of the volatilities to their `fit` after it. Unlike a new fit, it is smooth in the move."""
+    problem = _Problem(years, moneyness, volatilities, np.full(years.size, TOLERANCE))
+    problem.lay_checks(_CHECKS[0])
+    coefficients = np.concatenate([spline.c for spline in fit.splines])
+    respond = problem.response(coefficients)
+    return lambda moves: problem.slices(coefficients + respond(moves / TOLERANCE))
+
+
+def _trust(misses: Row) -> Row:
+    return _OUTLIER / np.maximum(np.abs(misses), _OUTLIER)
 
 
 def _has_a_density(spline: BSpline) -> bool:

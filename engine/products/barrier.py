@@ -60,8 +60,8 @@ class BarrierContract(Contract):
     def means_cost(self) -> float:
         return OPTION_COST + CROSSING_COST * self.barrier.watched
 
-    def sparser(self, stride: int, shift: float) -> Contract:
-        terms, watched = self.barrier, one_in(stride, self.barrier.watched)
+    def sparser(self, stride: int, shift: float, after: float = -np.inf) -> Contract:
+        terms, watched = self.barrier, one_in(stride, self.times[: self.barrier.watched], after)
         nearer = replace(terms, level=terms.level * math.exp(-terms.side * shift), watched=watched.size)
         return replace(self, times=np.append(self.times[watched], self.times[terms.watched :]), barrier=nearer)
 

@@ -181,8 +181,11 @@ class Contract(ABC):
         sums = [self.level.weights] if self.level.linear else np.diag(self.level.weights)
         return [Threshold(weights, level, time) for level, time in last.items() for weights in sums]
 
-    def sparser(self, stride: int, shift: float) -> "Contract | None":
-        """With one in so many of the dates that only watch its barriers, and those nearer by this much in the log."""
+    def sparser(self, stride: int, shift: float, after: float = -np.inf) -> "Contract | None":
+        """With one in so many of the dates that only watch its barriers, and those nearer by this much in the log.
+
+        It has none of those dates up to the time `after`.
+        """
         return None
 
     @property
@@ -250,6 +253,7 @@ def settled(level: Level, payment: float, amount: float) -> Settled:
     return Settled(level=level, times=np.empty(0), payments=(payment,), amount=amount, simplified=True)
 
 
-def one_in(stride: int, count: int) -> Indices:
-    """Of so many dates, counting back from the last."""
-    return np.arange((count - 1) % stride, count, stride)
+def one_in(stride: int, times: Row, after: float) -> Indices:
+    """Of the times that come after one, counting back from the last. That one is always among them."""
+    chosen = np.arange((times.size - 1) % stride, times.size, stride)
+    return chosen[(times[chosen] > after) | (chosen == times.size - 1)]

@@ -196,10 +196,10 @@ class NoteContract(Contract):
             edges[:, 3] = self.corridor[0]
         return edges
 
-    def sparser(self, stride: int, shift: float) -> Contract | None:
+    def sparser(self, stride: int, shift: float, after: float = -np.inf) -> Contract | None:
         if self.loss is None or self.rebased is not None:
             return None
-        watched = self.watched[one_in(stride, self.watched.size)]
+        watched = self.watched[one_in(stride, self.times[self.watched], after)]
         kept = np.union1d(self.observed, watched)
         observed, watched = np.searchsorted(kept, self.observed), np.searchsorted(kept, watched)
         loss = self.loss._replace(level=self.loss.level * math.exp(shift))

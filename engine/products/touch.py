@@ -91,11 +91,12 @@ class TouchContract(Contract):
         sides = len(barriers_of(self.corridor))
         return None if self.touch.at_touch else sides * (OPTION_COST + CROSSING_COST * self.touch.watched)
 
-    def sparser(self, stride: int, shift: float) -> Contract | None:
+    def sparser(self, stride: int, shift: float, after: float = -np.inf) -> Contract | None:
         terms, (low, high) = self.touch, self.corridor
         if terms.at_touch:
             return None
-        watched, corridor = one_in(stride, terms.watched), (low * math.exp(shift), high * math.exp(-shift))
+        watched = one_in(stride, self.times[: terms.watched], after)
+        corridor = low * math.exp(shift), high * math.exp(-shift)
         nearer = replace(terms, corridor=corridor, watched=watched.size)
         return replace(self, times=np.append(self.times[watched], self.times[terms.watched :]), touch=nearer)
 

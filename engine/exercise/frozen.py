@@ -16,13 +16,13 @@ from requote.engine.exercise.contract import FittedContract
 from requote.engine.exercise.policy import Cash, Policy, Reading
 from requote.engine.greeks.adjoint import Direction
 from requote.engine.greeks.estimator import Kept
+from requote.engine.greeks.payoffs import Followed
 from requote.engine.greeks.risks import Axis
 from requote.engine.greeks.scales import Scales
 from requote.engine.models.sweeps import Seeds
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Grid, Row
 
-CHECKS = ("time_steps", "policy")
-"""The `ErrorParts` that a value's rows `LEFTOVER` and `DOUBT` bound."""
+CHECKS = Followed.checks
 _NUDGE = 1e-6
 _EUROPEAN_STEP = 1e-3
 """Of the spot, for the European's delta and gamma. A hedge need not be exact."""

@@ -4,13 +4,13 @@ Wide differences of the hedged value are the quietest, and take four walks of th
 many figures takes one sweep with the dates of exercise frozen.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, PricingCase
+from requote.engine.cases.case import VALUE, PathBlock, PricingCase
 from requote.engine.cases.trade import with_flat_surfaces
 from requote.engine.exercise.choices import is_swept
 from requote.engine.exercise.contract import FittedContract
@@ -19,7 +19,7 @@ from requote.engine.exercise.volga import Refits, Refitted
 from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.differences import Differences, Moved
 from requote.engine.greeks.estimator import Estimator, Redraw
-from requote.engine.greeks.payoffs import Payoff
+from requote.engine.greeks.payoffs import Followed
 from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.stencils import Point, Stencil, weighed, weighted_points, wide_stencil
@@ -61,19 +61,6 @@ def _stencil(chooser: Chooser, axis: Axis) -> Stencil:
     if bump := chooser.wanted.method.bump:
         return replace(stencil, steps=np.minimum(bump, axis.among(chooser.case.market.spots) / 2), doubt=1.0)
     return replace(stencil, doubt=min(stencil.doubt, _SPOT_DOUBT))
-
-
-class Followed(Payoff):
-    """Under a fixed policy.
-
-    The best policy doesn't depend on today's spots or time, and gains nothing at first order from following any other
-    parameter (the envelope theorem).
-    """
-
-    checks, swaps = CHECKS, False
-
-    def on(self, case: PricingCase) -> Callable[[PathBlock], Grid]:
-        return lambda block: block.followed[[VALUE, LEFTOVER, DOUBT]]
 
 
 class Frozen:

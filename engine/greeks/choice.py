@@ -56,10 +56,10 @@ class Chooser:
         case, named, kinds = self.case, self.wanted.method.greeks, KINDS[greek]
         differences = partial(Differences, case, greek, self.wanted.kept)
         if case.policy:
-            return cast(Estimator, case.policy.estimator(self, greek, self._sweeps(kinds[-1])))
+            return cast(Estimator, case.policy.estimator(self, greek, self.sweeps(kinds[-1])))
         if named in NAMED:
             common = self.wanted.method.common_random_numbers is not False
-            noisy = self._is_sharp or len(kinds) > 1 or not common or self._switches(kinds[0])
+            noisy = self._is_sharp or len(kinds) > 1 or not common or self.switches(kinds[0])
             points = (named == "forward") * kinds.count(kinds[0])
             rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS[named][noisy], points, self.wanted.method.bump)
             return differences(named, Payoff(case), rule, checked=False, common_draws=common)
@@ -75,11 +75,11 @@ class Chooser:
 
     def _by_adjoint(self, greek: Greek, near: bool) -> Estimator | None:
         case, kinds, chaotic = self.case, KINDS[greek], self.wanted.chaotic
-        if near or not self._sweeps(kinds[-1]) or (chaotic and greek not in _ALWAYS_SWEPT):
+        if near or not self.sweeps(kinds[-1]) or (chaotic and greek not in _ALWAYS_SWEPT):
             return None
         if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
             return None  # Gamma's points give it at no cost, and with less noise than the tables' slopes have.
-        payoff = self._payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
+        payoff = self.payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
         if greek == "gamma" and case.contract.has_gradient and self._has_spot_scores(self.scales.broad(Axis("spot"))):
             return ScoredDeltas(case, Adjoint(case, "delta", self.wanted.kept, payoff, self.scales))
         if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
@@ -92,14 +92,14 @@ class Chooser:
         return adjoint
 
     def _by_differences(self, greek: Greek, near: bool) -> Estimator:
-        case, kinds, payoff = self.case, KINDS[greek], self._payoff(greek, _BUMPED_BLUR)
+        case, kinds, payoff = self.case, KINDS[greek], self.payoff(greek, _BUMPED_BLUR)
         differences = partial(Differences, case, greek, self.wanted.kept)
-        if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self._switches(kinds[0]):
+        if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self.switches(kinds[0]):
             return differences("smoothed", payoff, self._wide(payoff, kinds, near))
         rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 0, None)
         return differences("pathwise", payoff, rule, checked=False)
 
-    def _payoff(self, greek: Greek, reach: float) -> Payoff:
+    def payoff(self, greek: Greek, reach: float) -> Payoff:
         blur = self.scales.blur(reach * self._sharpness, by_bucket=greek == "vega_by_bucket")
         return Blurred(self.case, blur) if blur else Payoff(self.case)
 
@@ -109,7 +109,7 @@ class Chooser:
             return partial(self._across_a_blur, len(kinds))
         if self._is_sharp and "volatility" not in kinds:
             return partial(wide_stencil, self.scales, _ACROSS_JUMP, 3 if len(set(kinds)) == 1 else 2)
-        kinked = self._is_sharp or len(kinds) > 1 or near or self._switches(kinds[0])
+        kinked = self._is_sharp or len(kinds) > 1 or near or self.switches(kinds[0])
         return partial(
             wide_stencil, self.scales, _ACROSS_KINK if kinked else _SMOOTH, 2 + (kinds[0] in ("rate", "time"))
         )
@@ -129,7 +129,7 @@ class Chooser:
         """With whether it is checked."""
         assert self.conditioner
         kinked, common = self.conditioner.kinked, isinstance(self.conditioner, CommonFactor)
-        troubled = near or self._switches(KINDS[greek][0])
+        troubled = near or self.switches(KINDS[greek][0])
         if greek in ("vega", "rho") and not troubled and self.case.dynamics.gaussian and (common or not kinked):
             return partial(plain_stencil, self.scales, _TINY_FORWARD if common else _TINY, int(common), None), False
         width = _ACROSS_KINK if kinked or troubled else _SMOOTH
@@ -164,15 +164,15 @@ class Chooser:
         """A bridge's chance of survival is smooth."""
         return self.case.contract.discontinuous and not self.case.contract.continuous
 
-    def _sweeps(self, kind: str) -> bool:
+    def sweeps(self, kind: str) -> bool:
         dynamics = self.case.dynamics
-        if dynamics.unstable_volatility and self._switches(kind):
+        if dynamics.unstable_volatility and self.switches(kind):
             return False
         if kind == "correlation" and dynamics.mixer.precision is None:
             return False  # A step's may be singular if the market's isn't.
         return dynamics.sweep_cost is not None and not (self._is_idle and kind in _ON_VARIANCE)
 
-    def _switches(self, kind: str) -> bool:
+    def switches(self, kind: str) -> bool:
         """A small bump can flip a jump count or the branch of Heston's scheme, or give a step its first variance."""
         dynamics = self.case.dynamics
         if dynamics.volatility:

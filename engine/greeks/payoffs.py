@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from requote.engine.cases.case import PathBlock, PricingCase
+from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, PricingCase
 from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import Cube, Grid, hidden_uniform
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
@@ -144,3 +144,18 @@ class Conditioned(Payoff):
     def on(self, case: PricingCase) -> Callable[[PathBlock], Grid]:
         own = self._conditioner if case is self._conditioner.case else type(self._conditioner)(case)
         return lambda block: own.rows(block)[0][None]
+
+
+class Followed(Payoff):
+    """Under a fixed policy.
+
+    The best policy doesn't depend on today's spots or time, and gains nothing at first order from following any other
+    parameter (the envelope theorem).
+    """
+
+    swaps = False
+    checks = ("time_steps", "policy")
+    """The `ErrorParts` that the rows `LEFTOVER` and `DOUBT` bound."""
+
+    def on(self, case: PricingCase) -> Callable[[PathBlock], Grid]:
+        return lambda block: block.followed[[VALUE, LEFTOVER, DOUBT]]

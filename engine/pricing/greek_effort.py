@@ -21,7 +21,7 @@ from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Run, Tolerance, default_error
 
-_MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
+MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
 """In targets of the price: for 1% of the spot, for that twice, and for a point."""
 _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 """Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
@@ -123,7 +123,7 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float
         fits = list(map(run.fit, places))
         if greek in MAIN:
             moves = 0.01 if greek == "vega" else (0.01 * simulation.case.market.spots) ** (1 + (greek == "gamma"))
-            errors = _MAIN_ERRORS[greek] * target / moves * np.ones(len(places))
+            errors = MAIN_ERRORS[greek] * target / moves * np.ones(len(places))
         else:
             sizes = np.array([beyond_noise(each.value, each.std_error) for each in fits])
             scales = np.array([simulation.outputs[place].scale for place in places]) / simulation.outputs[0].scale

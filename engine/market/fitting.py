@@ -14,8 +14,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
 from scipy.optimize import isotonic_regression
 
 from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
-from requote.engine.market.splines import LinearRows, SplineBasis
-from requote.engine.numerics.arrays import SMALL, Grid, Row
+from requote.engine.market.splines import LinearRows, ShapeRows, SplineKnots
+from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""
@@ -30,7 +30,11 @@ _USUAL_THIRD, _USUAL_BEND, _USUAL_SKEW, _USUAL_TWIST = 1.0, 0.1, 10.0, 0.3
 the quotes; its first; and the change in its first over a unit of log time."""
 _OUTLIER = 25.0
 """A miss of more tolerances than this counts in proportion, not squared, so that one bad quote moves few others."""
-_LAST_BARRIER, _MOST_STEPS = 2e-3, 80
+_FIRMNESS, _FIRM_MISS = 100.0, 0.03
+"""A quote with no tolerance of its own is held so many times as firmly, up to a miss of so many tolerances.
+The slices then pass through sound quotes. Smoothed by a tenth of a tolerance, they would move a digital by 10⁻⁴."""
+_LAST_BARRIER, _MOST_STEPS = 1e-4, 80
+"""The barrier that is left ripples a slice between its outer quotes. At 20 times this, a digital moved by 3·10⁻⁵."""
 _LEAST_AT_START = 20.0
 """Times the least forward variance, so that the start is well inside its margins."""
 _WING_REACH = 30.0
@@ -39,19 +43,11 @@ _CHECKS = (4, 16)
 """Points between two knots at which butterflies are held; and more, should one have slipped between those."""
 _LATER = (1.0, 4.0)
 """The last slice is also checked with so many times its own variance added, as it will be later."""
-
-
-class _SliceBasis:
-    """One slice's B-splines, whose coefficients start at `first` among all."""
-
-    def __init__(self, quoted: Row, deviations: Row, deviation: float, first: int) -> None:
-        self.deviation, self.first, self.quoted = deviation, first, (quoted[0], quoted[-1])
-        self.breaks = _breaks(quoted, deviations, deviation)
-        self.knots = np.concatenate([self.breaks[:1].repeat(3), self.breaks, self.breaks[-1:].repeat(3)])
-        self.size = self.breaks.size + 2
-
-    def at(self, moneyness: Row) -> SplineBasis:
-        return SplineBasis.at(self.knots, self.first, moneyness)
+_USUAL_FAN = 100.0
+"""Times its least gain: about what a wing gains on the one before, that far out. A barrier that favoured parallel wings
+would bend the slices between their outer quotes."""
+_LATER_ALONE, _GAIN = np.repeat([0.0, 2.0], 4), np.repeat([-2.0, 2.0], 4)
+"""These factors turn a row halfway between two slices into one for the later, and into one for their difference."""
 
 
 def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
@@ -67,88 +63,106 @@ def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
     return np.array(breaks)
 
 
+def _subdivided(breaks: Row, count: int) -> Row:
+    """With each gap cut into so many."""
+    points: Row = np.interp(np.arange(count * (breaks.size - 1) + 1) / count, np.arange(breaks.size), breaks)
+    return points
+
+
+def _joined(points: list[Row]) -> tuple[Indices, Row]:
+    """Each slice's points in turn, and the slice of each."""
+    return np.repeat(np.arange(len(points)), [each.size for each in points]), np.concatenate(points)
+
+
 class _Problem:
     """The residuals, as rows over the coefficients of all the slices."""
 
-    def __init__(self, years: Row, moneyness: Row, volatilities: Row, tolerances: Row) -> None:
+    def __init__(self, years: Row, moneyness: Row, volatilities: Row, tolerances: Row | None) -> None:
+        self._losses = [(1.0, _OUTLIER)] + [(_FIRMNESS, _FIRM_MISS)] * (tolerances is None)
+        """Huber's (1964), which are summed: each one's weight, and the miss beyond which it is straight."""
         self.pillars = pillars_among(years)
         later, shares, _ = shares_in_time(self.pillars, years)
-        members = [np.flatnonzero(later == pillar) for pillar in range(self.pillars.size)]
-        members = [each[np.argsort(moneyness[each], kind="stable")] for each in members]
-        self._rates = np.array([np.interp(0, moneyness[each], volatilities[each]) ** 2 for each in members])
-        self._gains = LEAST_FORWARD * self._rates * np.diff(self.pillars, prepend=0.0)
+        self._order = order = np.lexsort((moneyness, later))
+        members = np.split(order, np.searchsorted(later[order], np.arange(1, self.pillars.size)))
+        rates = np.array([np.interp(0, moneyness[each], volatilities[each]) ** 2 for each in members])
+        self._gains = LEAST_FORWARD * rates * np.diff(self.pillars, prepend=0.0)
         floors = np.cumsum(_LEAST_AT_START * self._gains)
-        levels = np.maximum(isotonic_regression(self._rates * self.pillars - floors).x, 0.0) + floors
-        self.bases: list[_SliceBasis] = []
-        for each, level in zip(members, levels, strict=True):
-            first = self.bases[-1].first + self.bases[-1].size if self.bases else 0
-            deviations = volatilities[each] * np.sqrt(years[each])
-            self.bases.append(_SliceBasis(moneyness[each], deviations, float(np.sqrt(level)), first))
-        self.flat = np.repeat(levels, [basis.size for basis in self.bases])
+        levels = np.maximum(isotonic_regression(rates * self.pillars - floors).x, 0.0) + floors
+        self._deviations, deviations = np.sqrt(levels), volatilities * np.sqrt(years)
+        self._breaks = [
+            _breaks(moneyness[each], deviations[each], deviation)
+            for each, deviation in zip(members, self._deviations.tolist(), strict=True)
+        ]
+        self._knots = SplineKnots.of(self._breaks)
+        sizes = np.diff(self._knots.firsts)
+        self._band = int((sizes + np.append(0, sizes[:-1])).max())
+        self.flat = np.repeat(levels, sizes)
         """A start that is free of arbitrage."""
 
-        self._order = order = np.concatenate(members)
-        scales = 1 / (2 * volatilities * years * tolerances)[order]
-        at_quotes = [self._between(at, moneyness[each], shares[each])[0] for at, each in enumerate(members)]
-        self._quotes, self._targets = (
-            LinearRows.stacked(at_quotes).times(scales),
-            (volatilities**2 * years)[order] * scales,
+        scales = 1 / (2 * volatilities * years * (TOLERANCE if tolerances is None else tolerances))[order]
+        self._quotes = self._between(later[order], moneyness[order], shares[order], 1)[0].times(scales)
+        self._targets = (volatilities**2 * years)[order] * scales
+        self._priors = LinearRows.stacked(list(self._roughness(moneyness[[each[[0, -1]] for each in members]])))
+
+    def _between(self, pillars: Indices, moneyness: Row, shares: Row | float, orders: int) -> list[LinearRows]:
+        """The variance and its first derivatives, a share of the way to each pillar from the one before."""
+        earlier, later = (self._knots.basis(each, moneyness) for each in (np.maximum(pillars - 1, 0), pillars))
+        rests = np.where(pillars > 0, 1.0 - shares, 0.0)
+        return [earlier.beside(later, order, rests, shares) for order in range(orders)]
+
+    def _roughness(self, quoted: Grid) -> Iterator[LinearRows]:
+        """`quoted` has the least and the greatest moneyness of each slice's quotes."""
+        pillars, lefts = _joined([each[:-1] for each in self._breaks])
+        rights, deviations = np.concatenate([each[1:] for each in self._breaks]), self._deviations[pillars]
+        middles, roots = (lefts + rights) / 2, np.sqrt((rights - lefts) / deviations)
+        unquoted = (middles < quoted[pillars, 0]) | (middles > quoted[pillars, 1])
+        at_middles = self._knots.basis(pillars, middles)
+        yield at_middles.rows(1, roots / deviations / _USUAL_SKEW)
+        yield at_middles.rows(2, roots / np.where(unquoted, _USUAL_BEND, _USUAL_SKEW))
+        yield at_middles.rows(3, roots * deviations / _USUAL_THIRD)
+        pillars, distances = np.repeat(np.arange(1, len(quoted)), 9), np.tile(np.linspace(-4, 4, 9), len(quoted) - 1)
+        spans = np.sqrt(np.diff(np.log(self.pillars)) + 0.01)[pillars - 1] * _USUAL_TWIST
+        before, after = self._deviations[pillars - 1], self._deviations[pillars]
+        earlier, later = (
+            self._knots.basis(pillars - 1, distances * before),
+            self._knots.basis(pillars, distances * after),
         )
-        self._priors = LinearRows.stacked(list(self._roughness()))
-        self._band = max([self.bases[0].size, *(one.size + other.size for one, other in pairwise(self.bases))])
-
-    def _between(self, pillar: int, moneyness: Row, shares: Row | float, orders: int = 1) -> list[LinearRows]:
-        """The variance and its first derivatives, a share of the way to a pillar from the one before."""
-        later = self.bases[pillar].at(moneyness)
-        earlier = self.bases[pillar - 1].at(moneyness) if pillar else later
-        return [earlier.beside(later, order, (1 - shares) * bool(pillar), shares) for order in range(orders)]
-
-    def _roughness(self) -> Iterator[LinearRows]:
-        for basis in self.bases:
-            middles, deviation = (basis.breaks[1:] + basis.breaks[:-1]) / 2, basis.deviation
-            roots = np.sqrt(np.diff(basis.breaks) / deviation)
-            unquoted = (middles < basis.quoted[0]) | (middles > basis.quoted[1])
-            usual: dict[int, Row | float] = {
-                1: _USUAL_SKEW,
-                2: np.where(unquoted, _USUAL_BEND, _USUAL_SKEW),
-                3: _USUAL_THIRD,
-            }
-            at_middles = basis.at(middles)
-            for order, size in usual.items():
-                yield at_middles.rows(order, roots * deviation ** (order - 2) / size)
-        deviations, spans = np.linspace(-4, 4, 9), np.sqrt(np.diff(np.log(self.pillars)) + 0.01) * _USUAL_TWIST
-        for pair, span in zip(pairwise(self.bases), spans, strict=True):
-            earlier, later = (each.at(deviations * each.deviation) for each in pair)
-            yield earlier.beside(later, 1, -1 / (span * pair[0].deviation), 1 / (span * pair[1].deviation))
+        yield earlier.beside(later, 1, -1 / (spans * before), 1 / (spans * after))
 
     def lay_checks(self, count: int) -> None:
         """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it."""
-        calendar, least, points, added = [], [], [], []
-        derivatives: list[list[LinearRows]] = [[], [], []]
-        for pillar, basis in enumerate(self.bases):
-            breaks = np.union1d(basis.breaks, self.bases[max(pillar - 1, 0)].breaks)
-            grid = np.interp(np.arange(count * (breaks.size - 1) + 1) / count, np.arange(breaks.size), breaks)
-            halves = self._between(pillar, grid, 0.5, 3)
-            earlier, later = np.repeat([2.0, 0.0], 4), np.repeat([0.0, 2.0], 4)
-            # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
-            ends = grid[::2]
-            for side, thirds in ((slice(None, -2, 2), np.diff(ends) / 3), (slice(2, None, 2), -np.diff(ends) / 3)):
-                weights = halves[0].weights[side] + thirds[:, None] * halves[1].weights[side]
-                calendar.append(LinearRows(halves[0].firsts[side], weights * (later - earlier) / self._gains[pillar]))
-                least.append(np.ones(thirds.size))
-            falls = np.array([[-1], [1]]) * (later - earlier) * _WING_REACH * basis.deviation / self._gains[pillar]
-            calendar.append(LinearRows(halves[1].firsts[[0, -1]], halves[1].weights[[0, -1]] * falls))
-            least.append(np.full(2, -1.0))
-            cases = [(later, 0.0)] + [(np.ones(8), 0.0)] * bool(pillar)
-            cases += [(later, times * basis.deviation**2) for times in _LATER if basis is self.bases[-1]]
-            for mix, variance in cases:
-                points.append(grid)
-                added.append(np.full(grid.size, variance))
-                for rows, half in zip(derivatives, halves, strict=True):
-                    rows.append(LinearRows(half.firsts, half.weights * mix))
-        self._calendar, self._least = LinearRows.stacked(calendar), np.concatenate(least)
-        self._points, self._added = np.concatenate(points), np.concatenate(added)
-        self._derivatives = [LinearRows.stacked(rows) for rows in derivatives]
+        pairs = pairwise([self._breaks[0], *self._breaks])
+        pillars, grid = _joined([_subdivided(np.union1d(*pair), count) for pair in pairs])
+        halves = self._between(pillars, grid, 0.5, 3)
+        self._lay_calendar(pillars, grid, *halves[:2])
+        everywhere, last = np.arange(grid.size), np.flatnonzero(pillars == pillars[-1])
+        cases = [(everywhere, _LATER_ALONE, 0.0), (everywhere[pillars > 0], np.ones(8), 0.0)]
+        cases += [(last, _LATER_ALONE, times * self._deviations[-1] ** 2) for times in _LATER]
+        checked, weights = np.concatenate([at for at, _, _ in cases]), np.array([half.weights for half in halves])
+        self._points, self._added = grid[checked], np.concatenate([np.full(at.size, added) for at, _, added in cases])
+        mixed = np.concatenate([weights.take(at, axis=1) * mix for at, mix, _ in cases], axis=1)
+        self._shapes = ShapeRows(halves[0].firsts[checked], mixed)
+
+    def _lay_calendar(self, pillars: Indices, grid: Row, values: LinearRows, slopes: LinearRows) -> None:
+        """The rows are the variance and its slope halfway to each point's pillar."""
+        firsts = np.searchsorted(pillars, np.arange(self.pillars.size))
+        lasts = np.append(firsts[1:], pillars.size) - 1
+        points = np.arange(pillars.size)
+        starts = points[((points - firsts[pillars]) % 2 == 0) & (points < lasts[pillars])]
+        # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
+        thirds, reaches = (grid[starts + 2] - grid[starts]) / 3, _WING_REACH * self._deviations
+        checked = np.concatenate([starts, starts + 2, firsts, lasts])
+        self._wings = np.arange(checked.size) >= 2 * starts.size
+        weights = slopes.weights[checked] * np.concatenate([thirds, -thirds, -reaches, reaches])[:, None]
+        weights[: 2 * starts.size] += values.weights[checked[: 2 * starts.size]]
+        self._calendar = LinearRows(values.firsts[checked], weights * _GAIN / self._gains[pillars[checked], None])
+        self._least = np.where(self._wings, -1.0, 1.0)
+
+    def usual_slacks(self) -> Row:
+        """Those that the barrier favours: the flat surface's, but with wings that fan out."""
+        slacks = self.slacks(self.flat)
+        slacks[np.flatnonzero(self._wings)] *= _USUAL_FAN
+        return slacks
 
     def slacks(self, coefficients: Row) -> Row:
         """How far each calendar spread and wing, then each butterfly, is inside its margin."""
@@ -158,9 +172,12 @@ class _Problem:
         return np.append(spreads, density_factor(self._points, *self._shape(coefficients)) - LEAST_FACTOR)
 
     def cost(self, coefficients: Row) -> float:
-        misses = np.abs(self._quotes.of(coefficients) - self._targets)
-        near, priors = np.minimum(misses, _OUTLIER), self._priors.of(coefficients)
-        return float(near @ (misses - near / 2) + priors @ priors / 2)
+        misses, priors = np.abs(self._quotes.of(coefficients) - self._targets), self._priors.of(coefficients)
+        cost = priors @ priors / 2
+        for weight, knee in self._losses:
+            near = np.minimum(misses, knee)
+            cost += weight * near @ (misses - near / 2)
+        return float(cost)
 
     def step(self, coefficients: Row, stiffness: Row, force: Row) -> tuple[Row, Row]:
         """Newton's, with a spring on each slack; and what it does to the slacks, to first order."""
@@ -174,7 +191,8 @@ class _Problem:
         slacks = self.slacks(coefficients)
         stiffness = _LAST_BARRIER / slacks**2
         matrix, _ = self._equations(coefficients, self._factor_slopes(coefficients), stiffness, 0 * slacks)
-        factor, trust = cholesky_banded(matrix.T, lower=True), _trust(self._quotes.of(coefficients) - self._targets)
+        factor = cholesky_banded(matrix.T, lower=True)
+        trust = self._trust(self._quotes.of(coefficients) - self._targets)
 
         def respond(moves: Row) -> Row:
             pull = np.zeros(coefficients.size)
@@ -185,21 +203,26 @@ class _Problem:
         return respond
 
     def slices(self, coefficients: Row) -> Slices:
-        parts = ((basis.knots, coefficients[basis.first : basis.first + basis.size]) for basis in self.bases)
-        return Slices(self.pillars, [BSpline.construct_fast(knots, own, 3) for knots, own in parts])
+        return Slices(self.pillars, self._knots.splines(coefficients))
 
     def _equations(self, coefficients: Row, butterflies: LinearRows, stiffness: Row, force: Row) -> tuple[Grid, Row]:
         misses, priors = self._quotes.of(coefficients) - self._targets, self._priors.of(coefficients)
         matrix, pull, split = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), self._least.size
-        self._quotes.add_to(matrix, pull, _trust(misses), -_trust(misses) * misses)
+        trust = self._trust(misses)
+        self._quotes.add_to(matrix, pull, trust, -trust * misses)
         self._priors.add_to(matrix, pull, np.ones(priors.size), -priors)
         self._calendar.add_to(matrix, pull, stiffness[:split], force[:split])
         butterflies.add_to(matrix, pull, stiffness[split:], force[split:])
         matrix[:, 0] *= 1 + 1e-12
         return matrix, pull
 
+    def _trust(self, misses: Row) -> Row:
+        """The stiffness of the spring that pulls on each miss as its losses do."""
+        trust: Row = np.sum([weight * knee / np.maximum(np.abs(misses), knee) for weight, knee in self._losses], 0)
+        return trust
+
     def _shape(self, coefficients: Row) -> tuple[Row, Row, Row]:
-        variance, slope, curvature = (rows.of(coefficients) for rows in self._derivatives)
+        variance, slope, curvature = self._shapes.of(coefficients)
         return np.maximum(variance + self._added, SMALL), slope, curvature
 
     def _factor_slopes(self, coefficients: Row) -> LinearRows:
@@ -207,12 +230,11 @@ class _Problem:
         lead = (1 - self._points * slope / (2 * variance)) * self._points / variance
         by_variance = lead * slope / variance + (slope / (2 * variance)) ** 2
         by_slope = -lead - slope * (0.5 / variance + 1 / 8)
-        return LinearRows.blended(self._derivatives, [by_variance, by_slope, np.full(slope.size, 0.5)])
+        return self._shapes.blended(np.array([by_variance, by_slope, np.full(slope.size, 0.5)]))
 
 
 def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | None = None) -> Slices:
     """`moneyness` is the log of strike over forward. `tolerances` are the misses in volatility that count alike."""
-    tolerances = np.full(years.size, TOLERANCE) if tolerances is None else tolerances
     problem = _Problem(years, moneyness, volatilities, tolerances)
     for count in _CHECKS:
         problem.lay_checks(count)
@@ -224,31 +246,26 @@ def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | 
 
 def linearised_fit(years: Row, moneyness: Row, volatilities: Row, fit: Slices) -> Callable[[Row], Slices]:
     """From a small move of the volatilities to their `fit` after it. Unlike a new fit, it is smooth in the move."""
-    problem = _Problem(years, moneyness, volatilities, np.full(years.size, TOLERANCE))
+    problem = _Problem(years, moneyness, volatilities, None)
     problem.lay_checks(_CHECKS[0])
     coefficients = np.concatenate([spline.c for spline in fit.splines])
     respond = problem.response(coefficients)
     return lambda moves: problem.slices(coefficients + respond(moves / TOLERANCE))
 
 
-def _trust(misses: Row) -> Row:
-    return _OUTLIER / np.maximum(np.abs(misses), _OUTLIER)
-
-
 def _has_a_density(spline: BSpline) -> bool:
-    knots = spline.t[3:-3]
-    grid = np.interp(np.arange(0, knots.size - 1, 1 / _CHECKS[-1]), np.arange(knots.size), knots)
+    grid = _subdivided(spline.t[3:-3], _CHECKS[-1])[:-1]
     return bool(density_factor(grid, *(spline(grid, order) for order in range(3))).min() > LEAST_FACTOR / 3)
 
 
 def _minimum(problem: _Problem) -> Row:
-    """Primal-dual steps, under a barrier that is least at the flat surface and shrinks whenever a step goes well."""
-    coefficients, centre = problem.flat, problem.slacks(problem.flat)
+    """Primal-dual steps, under a barrier that is least at the usual slacks and shrinks whenever a step goes well."""
+    coefficients, slacks, centre = problem.flat, problem.slacks(problem.flat), problem.usual_slacks()
 
     def penalty_of(slacks: Row) -> float:
         return float((slacks / centre - np.log(slacks)).sum())
 
-    slacks, cost, penalty = centre, problem.cost(coefficients), penalty_of(centre)
+    cost, penalty = problem.cost(coefficients), penalty_of(slacks)
     barrier = max(cost / centre.size, _LAST_BARRIER)
     duals = barrier / slacks
     for _ in range(_MOST_STEPS):

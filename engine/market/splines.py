@@ -1,9 +1,11 @@
 """Cubic B-splines, and linear functions of their coefficients that touch at most two of the splines."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel, summing_kernel
@@ -21,14 +23,6 @@ class LinearRows(NamedTuple):
     def stacked(cls, parts: Sequence["LinearRows"]) -> "LinearRows":
         return cls(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
-    @classmethod
-    def blended(cls, parts: Sequence["LinearRows"], factors: Sequence[Row]) -> "LinearRows":
-        """The sum of rows that touch the same coefficients, each times its factor."""
-        weights = np.zeros_like(parts[0].weights)
-        for part, factor in zip(parts, factors, strict=True):
-            _add_scaled(part.weights, factor, weights)
-        return cls(parts[0].firsts, weights)
-
     def of(self, coefficients: Row) -> Row:
         return _products(self.firsts, self.weights, coefficients)
 
@@ -40,18 +34,26 @@ class LinearRows(NamedTuple):
         _add_rows(self.firsts, self.weights, stiffness, force, matrix, pull)
 
 
+class ShapeRows(NamedTuple):
+    """Three `LinearRows` that touch the same coefficients: for a value, its slope and its curvature."""
+
+    firsts: Indices
+    weights: Cube
+
+    def of(self, coefficients: Row) -> list[Row]:
+        return [_products(self.firsts, each, coefficients) for each in self.weights]
+
+    def blended(self, factors: Grid) -> LinearRows:
+        """The sum of the three, each times its row of the factors."""
+        return LinearRows(self.firsts, _blend(self.weights, factors))
+
+
 class SplineBasis(NamedTuple):
     """The four B-splines that are not zero at each of some points. Beyond the knots they go straight on."""
 
     firsts: Indices
     derivatives: Cube
     """(order up to 3, point, spline)."""
-
-    @classmethod
-    def at(cls, knots: Row, first: int, points: Row) -> "SplineBasis":
-        """`knots` has each end four times. The coefficients start at `first`."""
-        spans = np.searchsorted(knots[4:-4], points, "right")
-        return cls(first + spans, _derivatives(knots, spans, points))
 
     def rows(self, order: int, factors: Row | float) -> LinearRows:
         return self.beside(self, order, factors, 0.0)
@@ -64,13 +66,41 @@ class SplineBasis(NamedTuple):
         return LinearRows(firsts, weights)
 
 
+class SplineKnots(NamedTuple):
+    """Those of some splines whose coefficients follow one another."""
+
+    knots: Row
+    """Each spline's in turn, with its ends four times."""
+    firsts: Indices
+    """Where each spline's coefficients begin, and where the last one's end."""
+
+    @classmethod
+    def of(cls, breaks: Sequence[Row]) -> "SplineKnots":
+        knots = [part for each in breaks for part in (each[:1].repeat(3), each, each[-1:].repeat(3))]
+        return cls(np.concatenate(knots), np.cumsum([0, *(each.size + 2 for each in breaks)]))
+
+    def basis(self, splines: Indices, points: Row) -> SplineBasis:
+        """At each point, that of its own spline."""
+        firsts = np.empty(points.size, np.int64)
+        return SplineBasis(firsts, _derivatives(self.knots, self.firsts, splines, points, firsts))
+
+    def splines(self, coefficients: Row) -> list[BSpline]:
+        return [
+            BSpline.construct_fast(self.knots[first + 4 * index : end + 4 * index + 4], coefficients[first:end], 3)
+            for index, (first, end) in enumerate(pairwise(self.firsts.tolist()))
+        ]
+
+
 @kernel
-def _derivatives(knots: Row, spans: Indices, points: Row) -> Cube:
-    """By Cox and de Boor's recursion, whose last steps differentiate."""
+def _derivatives(knots: Row, starts: Indices, splines: Indices, points: Row, firsts: Indices) -> Cube:
+    """By Cox and de Boor's recursion, whose last steps differentiate. It fills `firsts` too."""
     found = np.zeros((4, points.size, 4))
-    for point in range(points.size):
-        inside = min(max(points[point], knots[0]), knots[-1])
-        beyond, after = points[point] - inside, spans[point] + 4
+    for point, index in enumerate(splines):
+        after, last = starts[index] + 4 * index + 4, starts[index + 1] + 4 * index
+        inside = min(max(points[point], knots[after - 1]), knots[last])
+        while after < last and knots[after] <= inside:
+            after += 1
+        beyond, firsts[point] = points[point] - inside, after - 4 * index - 4
         for order in range(2 if beyond else 4):
             found[order, point, 0] = 1.0
             for degree in range(1, 4):
@@ -101,10 +131,15 @@ def _products(firsts: Indices, weights: Grid, coefficients: Row) -> Row:
 
 
 @kernel
-def _add_scaled(weights: Grid, factors: Row, sums: Grid) -> None:
-    for row in range(len(weights)):
+def _blend(weights: Cube, factors: Grid) -> Grid:
+    sums = np.empty(weights.shape[1:])
+    for row in range(len(sums)):
+        by_value, by_slope, by_curvature = factors[0, row], factors[1, row], factors[2, row]
         for one in range(8):
-            sums[row, one] += factors[row] * weights[row, one]
+            sums[row, one] = (
+                by_value * weights[0, row, one] + by_slope * weights[1, row, one] + by_curvature * weights[2, row, one]
+            )
+    return sums
 
 
 @kernel

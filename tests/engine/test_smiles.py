@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.market import surface as surfaces
@@ -94,6 +95,24 @@ def test_a_fit_has_no_arbitrage_whatever_the_quotes(scattered, noise):
         assert np.abs(slices.volatilities(years, moneyness) - volatilities).mean() < 1e-4
 
 
+def test_a_fit_follows_sound_quotes_as_closely_as_a_digital_needs():
+    """A steep SSVI turns sharply. A digital goes with the slope, which is held to SciPy's spline through the quotes."""
+    levels, deviations = (
+        0.01 * np.array([0.1, 0.11, 0.13, 0.2, 0.5, 0.52, 1]),
+        0.5 + 1.5 * np.sinh(np.arange(-14, 13) / 5),
+    )
+    moneyness = np.sqrt(levels)[:, None] * deviations
+    shape = (1 - 0.75 * deviations + np.sqrt((1 - 0.75 * deviations) ** 2 + 0.4 * deviations**2)) / 2
+    years = np.repeat(100 * levels, deviations.size)
+    slices = fit_slices(years, moneyness.ravel(), np.tile(0.1 * np.sqrt(shape), levels.size))
+    for spline, level, quoted in zip(slices.splines, levels, moneyness, strict=True):
+        near = math.sqrt(level) * np.linspace(-3, 3, 61)
+        expected = CubicSpline(quoted, level * shape)
+        # No digital moves by more than this, whichever strike the spot comes to.
+        gaps = (spline(near, 1) - expected(near, 1)) / np.sqrt(8 * np.pi * expected(near))
+        assert np.abs(gaps).max() < 1e-5
+
+
 @pytest.mark.parametrize("dividends", [[], DIVIDENDS], ids=["no_dividends", "cash_dividends"])
 @pytest.mark.parametrize("index", [4, 18, 27, 33, 42])
 def test_quotes_reprice_by_formula_and_by_simulation(index, dividends):
@@ -101,7 +120,7 @@ def test_quotes_reprice_by_formula_and_by_simulation(index, dividends):
     exact = t.price(t.request(call(quote), at))
     assert exact.method.closed_form
     assert black(quote, dividends=dividends, shift=-2e-4) < exact.price < black(quote, dividends=dividends, shift=2e-4)
-    assert t.within(t.price(t.request(call(quote), at, {"std_error": 0.003}, **SIMULATED)), exact.price)
+    assert t.within(t.price(t.request(call(quote), at, {"std_error": 0.001}, **SIMULATED)), exact.price)
 
 
 @pytest.mark.parametrize("expiry", [0.02, 0.7, 3.0], ids=["before", "between", "after"])

@@ -8,7 +8,7 @@ from tests.validation.references.trade import Trade
 LINE, PLANE = (1, 2, 3), (2, 3, 4)
 """The degrees of fineness. Every expiry ends a step, so even the coarsest line has over a hundred."""
 FIT = 1e-5
-"""Of the size, in each figure's unit: what the engine's fit, which smooths a little, may move it by."""
+"""Of the size, in each figure's unit: how far two splines through the same quotes may differ in it."""
 SHIFT = 1e-5
 """Of a spot, as a share of it, and of a volatility. The grid stays put, so a one-sided difference will do."""
 

@@ -74,7 +74,9 @@ class NoteContract(Contract):
         flows = np.empty((len(self.payments), seen.levels.shape[1]))
         flows[: self.owed.size] = self.owed[:, None]
         if self.observed.size:
-            uncalled = self._run(seen, flows[self.owed.size :]) == self.observed.size
+            coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
+            terms = coupons, coupon_levels, call_levels, float(self.conditions.memory), self.past.missed
+            uncalled = _observe(seen.levels, seen.rows_of(self.observed), *terms, flows[self.owed.size :])
             lost = self._knocked_in(seen) * self.loss.of(seen.levels[-1]) if self.loss else 0.0
             flows[-1] += uncalled * (1 - lost)
         return flows
@@ -142,15 +144,17 @@ class NoteContract(Contract):
 
     def measure(self, seen: Observed) -> Grid:
         first, ahead, paths = self.past.amounts.size, self.observed.size, seen.levels.shape[1]
-        figures = np.zeros((self.conditions.coupons.size + 2, paths))
+        figures = np.empty((self.conditions.coupons.size + 2, paths))
         if not ahead:
+            figures[:] = 0.0
             figures[first - 1], figures[-2] = self.past.called, self.past.lost
             figures[-1] = -np.inf
             return figures
-        survived = self._run(seen, figures[first:-2])
-        np.equal(survived, np.arange(float(ahead))[:, None], out=figures[first:-2])
-        figures[-2] = (survived == ahead) * self._knocked_in(seen)
-        figures[-1] = self.times[self.observed][np.minimum(survived.astype(np.int64), ahead - 1)]
+        call_levels, times, calls = self.conditions.call_levels[first:], self.times[self.observed], figures[first:-2]
+        figures[:first], no_coupons = 0.0, np.zeros(ahead)  # Without coupons, what is paid marks the calls.
+        terms = no_coupons, no_coupons, call_levels, 0.0, 0.0
+        uncalled = _observe(seen.levels, seen.rows_of(self.observed), *terms, calls)
+        figures[-2], figures[-1] = uncalled * self._knocked_in(seen), times @ calls + times[-1] * uncalled
         return figures
 
     @property
@@ -208,21 +212,15 @@ class NoteContract(Contract):
     def smooth_until(self) -> float:
         return float(self.times[0 if self.rebased is None else 1])
 
-    def _run(self, seen: Observed, flows: Grid) -> Row:
-        """Fill in the coupons and the calls. Returns the observations that each path passes without a call."""
-        coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
-        survived, rows = np.zeros(flows.shape[1]), seen.rows_of(self.observed)
-        terms = coupons, coupon_levels, call_levels, float(self.conditions.memory), self.past.missed
-        _observe(seen.levels, rows, *terms, flows, survived)
-        return survived
-
     def _knocked_in(self, seen: Observed) -> Row | float:
         """The chance of it, given what was observed."""
         if self.loss is None or self.loss.knocked_in:
             return float(self.loss is not None)
         if seen.bridges:
             return 1 - seen.bridges.survival(self.loss.level, -1)
-        lowest: Row = seen.levels[seen.rows_of(self.watched)].min(0, initial=np.inf)
+        rows = seen.rows_of(self.watched)
+        unbroken = rows.size and rows[-1] - rows[0] < rows.size  # A slice saves a copy of every date's levels.
+        lowest: Row = seen.levels[slice(rows[0], rows[-1] + 1) if unbroken else rows].min(0, initial=np.inf)
         return (lowest <= self.loss.level).astype(np.float64)
 
 
@@ -236,15 +234,14 @@ def _observe(
     memory: float,
     missed_so_far: float,
     flows: Grid,
-    survived: Row,
-) -> None:
-    missed = np.full(survived.size, missed_so_far)
+) -> Row:
+    """Fill in the coupons and the calls. Returns 1 for each path that is never called, and 0 for the others."""
+    missed, uncalled = np.full(flows.shape[1], missed_so_far), np.ones(flows.shape[1])
     for date in range(rows.size):
         performance, flow = levels[rows[date]], flows[date]
         coupon, coupon_level, call_level = coupons[date], coupon_levels[date], call_levels[date]
-        for path in range(survived.size):
-            alive, due = survived[path] == date, missed[path] + coupon
-            earned, called = performance[path] >= coupon_level, performance[path] >= call_level
-            flow[path] = (due if earned else 0.0) + (1.0 if called else 0.0) if alive else 0.0
-            missed[path] = 0.0 if earned else memory * due
-            survived[path] += 1.0 if alive and not called else 0.0
+        for path in range(uncalled.size):
+            alive, due, level = uncalled[path], missed[path] + coupon, performance[path]
+            paid, called = due if level >= coupon_level else 0.0, alive if level >= call_level else 0.0
+            flow[path], missed[path], uncalled[path] = alive * paid + called, memory * (due - paid), alive - called
+    return uncalled

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from requote.engine.models.local_laws import REACH
-from requote.engine.models.local_tables import NORMALS, POWERS, ending
+from requote.engine.models.local_tables import NORMALS, POWERS, ending_from
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.vectormath import lanes, normal_density
@@ -18,6 +18,8 @@ _CHECKED = 4.8
 """Fewer than one path in a million has a score beyond this."""
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Where Gauss and Legendre's rule samples an interval."""
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))
+"""(power, cell): the polynomials that share a chance among six cells. They keep five moments, and never jump."""
 
 
 @cache
@@ -35,31 +37,33 @@ def quadrature(columns: int) -> Grid:
 def carry_excess(table: Grid, rule: Grid, excess: Row, own: float) -> None:
     """Take the excess through a step, which adds `own` times an excess of its own."""
     cells, rows, (normals, weights) = excess.size, len(table), rule
-    width, starts = 2 * REACH / cells, 2 * rows - 2
-    scores, masses, places, arrived = np.empty(starts), np.empty(starts), np.empty(starts), np.zeros(cells + 4)
-    for start in lanes(starts):
-        scores[start] = (start // 2 + 0.5 + (_GAUSS[1] if start % 2 else _GAUSS[0])) * (2 * REACH / rows) - REACH
-        masses[start] = own * normal_density(scores[start]) * REACH / rows
-    for start in range(starts):
-        place = (scores[start] + REACH) / width - 0.5
-        cell = min(int(place), cells - 2)
-        masses[start] += (excess[cell] + (place - cell) * (excess[cell + 1] - excess[cell])) * (cells / (2 * rows))
+    width, gaps = 2 * REACH / cells, rows - 1
+    masses, moments, arrived = np.empty((2, gaps)), np.zeros((cells, 6)), np.zeros(cells + 4)
+    for side in range(2):
+        for gap in range(gaps):
+            score = (gap + 0.5 + _GAUSS[side]) * (2 * REACH / rows) - REACH
+            place = (score + REACH) / width - 0.5
+            cell = min(int(place), cells - 2)
+            carried = (excess[cell] + (place - cell) * (excess[cell + 1] - excess[cell])) * (cells / (2 * rows))
+            masses[side, gap] = own * normal_density(score) * REACH / rows + carried
+    ends, ways, nears, sums = np.empty(rows), np.empty(gaps), np.empty(gaps, np.uint32), moments.reshape(-1)
     for point in range(normals.size):
-        for start in range(starts):
-            places[start] = (ending(table, scores[start], normals[point]) + REACH) / width
-        for start in range(starts):  # Lagrange's weights on six cells keep five moments, and never jump.
-            place = min(max(places[start] - 0.5, 0.0), cells - 1.000001)
-            near = np.uint32(place)
-            x, share = place - near, masses[start] * weights[point]
-            inner, middle, outer = x * (x - 1), (x + 1) * (x - 2), (x + 2) * (x - 3)
-            far, beside = share * inner * middle * (1 / 120), share * inner * outer * (1 / 24)
-            close = share * middle * outer * (1 / 12)
-            arrived[near] -= far * (x - 3)
-            arrived[near + np.uint32(1)] += beside * (x - 2)
-            arrived[near + np.uint32(2)] -= close * (x - 1)
-            arrived[near + np.uint32(3)] += close * x
-            arrived[near + np.uint32(4)] -= beside * (x + 1)
-            arrived[near + np.uint32(5)] += far * (x + 2)
+        for row in range(rows):
+            ends[row] = ending_from(table, row, normals[point]) * (1 / width) + (cells / 2 - 0.5)
+        for side in range(2):
+            mass, weight, along = masses[side], weights[point], _GAUSS[side]
+            for gap in range(gaps):
+                place = min(max(ends[gap] + along * (ends[gap + 1] - ends[gap]), 0.0), cells - 1.000001)
+                nears[gap], ways[gap] = np.int32(place) * np.int32(6), place - np.floor(place)
+            for gap in range(gaps):
+                share, way, near = mass[gap] * weight, ways[gap], nears[gap]
+                for power in range(6):
+                    sums[near + np.uint32(power)] += share
+                    share *= way
+    for cell in range(cells - 1):
+        for power in range(6):
+            for other in range(6):
+                arrived[cell + other] += moments[cell, power] * _LAGRANGE[power, other]
     for cell in lanes(cells):
         arrived[cell + 2] -= own * width * normal_density((cell + 0.5) * width - REACH)
     for cell in range(cells):  # This removes the ripples from one cell to the next that the rule leaves.

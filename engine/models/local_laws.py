@@ -59,27 +59,33 @@ def _average(nodes: Row, found: Row, means: Row) -> None:
     Unlike a value at one score, a mean moves smoothly as a gap in the density passes.
     """
     cell, width, last = 0, 2 * REACH / means.size, nodes.size - 1
-    start, total = -REACH, 0.0
+    inverses, tangents, start, total = np.empty(last), np.empty(last), -REACH, 0.0
     for node in range(last):
-        low, span, rise = found[node], found[node + 1] - found[node], nodes[node + 1] - nodes[node]
+        inverses[node] = 1 / max(found[node + 1] - found[node], 1e-9)
+    for node in range(last - 1):
+        tangents[node + 1] = (nodes[node + 2] - nodes[node]) / max(found[node + 2] - found[node], 1e-9)
+    for node in range(last):
         end = found[node + 1] if node < last - 1 else 2 * REACH
         if end <= start:
             continue
-        before, after, span = max(node - 1, 0), min(node + 2, last), max(span, 1e-9)
-        leaving = span * (nodes[node + 1] - nodes[before]) / max(found[node + 1] - found[before], span) - rise
-        arriving = span * (nodes[after] - nodes[node]) / max(found[after] - found[node], span) - rise
-        if node == 0 or node == last - 1:
-            leaving = arriving = 0.0
-        while start < end and cell < means.size:
+        low, span, rise = found[node], max(found[node + 1] - found[node], 1e-9), nodes[node + 1] - nodes[node]
+        leaving = arriving = 0.0
+        if 0 < node < last - 1:
+            leaving, arriving = span * tangents[node] - rise, span * tangents[node + 1] - rise
+        first, second, third = rise + leaving, -2 * leaving - arriving, leaving + arriving
+        level, inverse = nodes[node], inverses[node]
+        while cell < means.size:
             edge = (cell + 1) * width - REACH
             stop = min(end, edge)
-            middle, half = (0.5 * (start + stop) - low) / span, 0.5 * (stop - start) / span
-            square, cube = middle * middle + half * half / 3, middle * (middle * middle + half * half)
-            bend = leaving * (middle - 2 * square + cube) + arriving * (cube - square)
-            total += (stop - start) * (nodes[node] + rise * middle + bend)
+            middle, half = (0.5 * (start + stop) - low) * inverse, 0.5 * (stop - start) * inverse
+            spread = half * half * (second * (1 / 3) + third * middle)
+            total += (stop - start) * (level + spread + middle * (first + middle * (second + middle * third)))
             start = stop
-            if stop == edge:
-                means[cell], total, cell = total / width, 0.0, cell + 1
+            if end < edge:
+                break
+            means[cell], total, cell = total * (1 / width), 0.0, cell + 1
+        if cell == means.size:
+            return
 
 
 @kernel

@@ -269,19 +269,22 @@ def short_step(found: Grid, table: Grid) -> None:
 
 
 @inline
+def ending_from(table: Grid, row: int, normal: float) -> float:
+    """The score at a step's end, from that of a row."""
+    columns = table.shape[1]
+    way = (normal + NORMALS) * ((columns - 1) / (2 * NORMALS))
+    column = min(max(int(way), 0), columns - 2)
+    end: float = (
+        table[row, 0] + normal * (table[row, 1] + normal * (table[row, 2] + normal * table[row, 3]))
+        if columns == POWERS
+        else table[row, column] + (way - column) * (table[row, column + 1] - table[row, column])
+    )
+    return end
+
+
+@inline
 def ending(table: Grid, score: float, normal: float) -> float:
     """The score at a step's end."""
-    rows, columns = table.shape
-    place = min(max((score + REACH) * (rows / (2 * REACH)) - 0.5, 0.0), rows - 1.000001)
-    row, share = int(place), place - int(place)
-    if columns == POWERS:
-        low = table[row, 0] + normal * (table[row, 1] + normal * (table[row, 2] + normal * table[row, 3]))
-        row += 1
-        high = table[row, 0] + normal * (table[row, 1] + normal * (table[row, 2] + normal * table[row, 3]))
-    else:
-        way = (normal + NORMALS) * ((columns - 1) / (2 * NORMALS))
-        column = min(max(int(way), 0), columns - 2)
-        low = table[row, column] + (way - column) * (table[row, column + 1] - table[row, column])
-        high = table[row + 1, column] + (way - column) * (table[row + 1, column + 1] - table[row + 1, column])
-    end: float = low + share * (high - low)
-    return end
+    place = min(max((score + REACH) * (len(table) / (2 * REACH)) - 0.5, 0.0), len(table) - 1.000001)
+    low, high = ending_from(table, int(place), normal), ending_from(table, int(place) + 1, normal)
+    return low + (place - int(place)) * (high - low)

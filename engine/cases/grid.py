@@ -17,8 +17,9 @@ _WATCHED_STEPS, _STEPS_A_JUMP, _MOST_FOR_JUMPS = 32, 8, 512
 """Where continuous monitoring is approximate: the least steps, in a year and in all; and those that jumps add."""
 _OVERRUN = 0.02
 """A gap may hold this share of a step more than a whole number of them, without getting another."""
-_CLOSEST_EXPIRY = 0.25
-"""In steps. An expiry that is nearer to another of the grid's times is left out."""
+_CLOSEST_EXPIRY = 0.125
+"""In steps. An expiry that is nearer to another of the grid's times is left out. After a year this grows as the root of
+the time, since a later step has less of the variance so far. On index notes, both gave the least work to an error."""
 _BURST, _LEAST_BURST = 3.0, 0.02
 """A burst of variance comes so many times as fast as a trade's does on average, and is at least this share of it."""
 
@@ -81,7 +82,7 @@ def _with_spaced_expiries(times: Row, market: Market, gap: float) -> Row:
     """A smile changes its shape at an expiry, so a step across one misses the most of how two assets move together."""
     expiries = np.unique(np.concatenate([surface.expiries for surface in market.surfaces.values()]))
     for expiry in expiries[(expiries > market.now + SAME_TIME) & (expiries < times[-1])][::-1].tolist():
-        if np.abs(times - expiry).min() > gap:
+        if np.abs(times - expiry).min() > gap * max(expiry - market.now, 1.0) ** 0.5:
             times = np.append(times, expiry)
     return np.sort(times)
 

@@ -301,6 +301,10 @@ class Model(Terms):
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         """The model on a grid of future times."""
 
+    def rough(self) -> Self:
+        """One that is quicker to set up, and whose derivatives are good enough for a proxy."""
+        return self
+
     def default_steps(self, market: Market, years: float) -> int | None:
         """Steps a year that resolve the model's own time scales; None when steps of any length are exact."""
         return None

@@ -33,6 +33,19 @@ _FEW_STEPS, _FINEST_LAW = 16, 4096
 """So few steps can afford laws with so many scores."""
 
 
+class Resolution(NamedTuple):
+    """How fine an asset's tables are."""
+
+    cells: int
+    """The rows of a short step, and twice those of a long one."""
+    coarseness: int = 1
+    """It reads the surface at one in so many of the `MONEYNESS`, and its laws have fewer scores by the square."""
+
+    @property
+    def moneyness(self) -> Row:
+        return np.ascontiguousarray(MONEYNESS[:: self.coarseness])
+
+
 class StepTables(NamedTuple):
     """What a walk reads."""
 
@@ -54,14 +67,15 @@ class StepTables(NamedTuple):
 
 
 class SurfaceRows(NamedTuple):
-    """A `Smile.table` at the `MONEYNESS`."""
+    """A `Smile.table`, and where it was read."""
 
+    moneyness: Row
     times: Row
     variances: Grid
     slopes: Grid
 
     def laws(self, times: Row, count: int) -> Grid:
-        return laws_at(times, count, MONEYNESS, *self)
+        return laws_at(times, count, *self)
 
 
 class _Layout(NamedTuple):
@@ -87,7 +101,7 @@ class Tabulation(NamedTuple):
 
     def after_nudge(self, smile: Smile, nodes: Row) -> tuple["Tabulation", range]:
         """On the same layout, so that it differs smoothly from this one. Only the steps returned are taken again."""
-        rows = SurfaceRows(*smile.table(MONEYNESS, nodes))
+        rows = SurfaceRows(self.rows.moneyness, *smile.table(self.rows.moneyness, nodes))
         changed, steps = np.arange(rows.times.size), range(0)
         if np.array_equal(rows.times, self.rows.times):
             changed = changed[((rows.variances != self.rows.variances) | (rows.slopes != self.rows.slopes)).any(1)]
@@ -117,17 +131,17 @@ class _Order:
     """Two orders with one digest share their tables."""
 
     digest: bytes
-    cells: int
+    resolution: Resolution
     smile: Smile = field(compare=False)
     nodes: Row = field(compare=False)
 
 
-def tabulated(smile: Smile, nodes: Row, cells: int) -> Tabulation:
-    return _tabulate(_Order(smile.digest(nodes), cells, smile, nodes))
+def tabulated(smile: Smile, nodes: Row, resolution: Resolution) -> Tabulation:
+    return _tabulate(_Order(smile.digest(nodes), resolution, smile, nodes))
 
 
-def motions(smile: Smile, nodes: Row, cells: int) -> dict[int, Motion]:
-    return _motions(_Order(smile.digest(nodes), cells, smile, nodes))
+def motions(smile: Smile, nodes: Row, resolution: Resolution) -> dict[int, Motion]:
+    return _motions(_Order(smile.digest(nodes), resolution, smile, nodes))
 
 
 def long_steps(steps: int, cells: int) -> int:
@@ -147,16 +161,17 @@ def _law_size(steps: int, cells: int) -> int:
 
 @cached_by_size(megabytes=192)
 def _tabulate(order: _Order) -> Tabulation:
-    smile, nodes, cells, count = order.smile, order.nodes, order.cells, order.nodes.size - 1
+    smile, nodes, (cells, coarseness), count = order.smile, order.nodes, order.resolution, order.nodes.size - 1
     spreads = np.diff(np.log(smile.marked_variances(nodes[1:]) + SMALL))
     layout = _Layout(cells, spreads, np.diff(np.log(nodes[1:] - nodes[0])))
     long = _in_cells(spreads, cells) > _LEAST_CELLS**2
     sizes = np.vstack([_FIRST_TABLE.shape, np.where(long[:, None], (cells // 2, _COLUMNS), (cells, POWERS))])
     ends = sizes.prod(1).cumsum()
     shapes = np.column_stack([np.append(0, ends[:-1]), sizes])
-    blank = StepTables(np.zeros((nodes.size, _law_size(count, cells))), np.zeros(ends[-1]), shapes, 0.0)
+    scores = max(_law_size(count, cells) // coarseness**2, 2 * cells)
+    blank = StepTables(np.zeros((nodes.size, scores)), np.zeros(ends[-1]), shapes, 0.0)
     blank.table(0)[:] = _FIRST_TABLE
-    rows = SurfaceRows(*smile.table(MONEYNESS, nodes))
+    rows = SurfaceRows(order.resolution.moneyness, *smile.table(order.resolution.moneyness, nodes))
     return _filled(Tabulation(blank, nodes, rows, layout, np.zeros((count, 2, cells))), range(count))
 
 

@@ -14,7 +14,7 @@ from requote.engine.models.black_scholes import Lognormal, change_of, diffusion
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.local_drift import quadrature
 from requote.engine.models.local_motions import Motion, step_correlation
-from requote.engine.models.local_steps import StepTables, long_steps, motions, numbers_in, tabulated
+from requote.engine.models.local_steps import Resolution, StepTables, long_steps, motions, numbers_in, tabulated
 from requote.engine.models.local_sweep import AssetChange, AssetSteps, LocalChange, LocalSweep, stretching
 from requote.engine.models.local_tables import POWERS
 from requote.engine.models.mixing import Mixer, multiply
@@ -45,10 +45,11 @@ class LocalDynamics(Dynamics):
 
     cost, sweep_cost = 2.5, (5.0, 7.0)
 
-    def __init__(self, market: Market, times: Row, terms: Model) -> None:
+    def __init__(self, market: Market, times: Row, terms: Model, rough: bool = False) -> None:
         super().__init__(market, times, terms)
         self._rows = times.size * len(market.surfaces)
-        self._cells = _CELLS if self._rows <= _USUAL_ROWS else _CELLS // 2
+        self._cells, self._rough = _CELLS // 2 if rough or self._rows > _USUAL_ROWS else _CELLS, rough
+        self._resolution = Resolution(self._cells, 2 if rough else 1)
         if self._rows > _MOST_ROWS:
             count = f"{times.size:,} steps on {len(market.surfaces)} surfaces"
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
@@ -101,7 +102,7 @@ class LocalDynamics(Dynamics):
 
     @cached_property
     def _steps(self) -> dict[int, StepTables]:
-        return {asset: tabulated(smile, self.nodes, self._cells).steps for asset, smile in self.smiles.items()}
+        return {asset: tabulated(smile, self.nodes, self._resolution).steps for asset, smile in self.smiles.items()}
 
     @cached_property
     def _terms_by_step(self) -> dict[int, Grid]:
@@ -132,7 +133,7 @@ class LocalDynamics(Dynamics):
     def _motions(self) -> dict[int, dict[int, Motion]]:
         """By asset and step, for those that move with another asset or with an exchange rate."""
         moving = [asset for asset in self.smiles if self.market.mixing is not None or asset in self.market.quantos]
-        return {asset: motions(self.smiles[asset], self.nodes, self._cells) for asset in moving}
+        return {asset: motions(self.smiles[asset], self.nodes, self._resolution) for asset in moving}
 
     @cached_property
     def _joint_motions(self) -> dict[int, list[Motion]]:
@@ -184,7 +185,9 @@ class LocalDynamics(Dynamics):
         """It gives the nudged model its tables, of which only the steps that the move reaches are new."""
         nudged._steps, nudged._motions, retaken = {}, {}, dict[int, range]()
         for asset, smile in self.smiles.items():
-            found, steps = tabulated(smile, self.nodes, self._cells).after_nudge(nudged.smiles[asset], nudged.nodes)
+            found, steps = tabulated(smile, self.nodes, self._resolution).after_nudge(
+                nudged.smiles[asset], nudged.nodes
+            )
             nudged._steps[asset], retaken[asset] = found.steps, steps
             if asset in self._motions:
                 nudged._motions[asset] = self._motions[asset] | found.motions(steps)
@@ -288,9 +291,17 @@ class LocalVolatility(Model):
     """The kind of model."""
 
     takes_surfaces: ClassVar[bool] = True
+    _rough: bool = False
 
     def dynamics(self, market: Market, times: Row) -> Dynamics:
-        return LocalDynamics(market, times, self) if market.surfaces and times.size else Lognormal(market, times, self)
+        if market.surfaces and times.size:
+            return LocalDynamics(market, times, self, self._rough)
+        return Lognormal(market, times, self)
+
+    def rough(self) -> Self:
+        copy = self.model_copy()
+        copy._rough = True
+        return copy
 
     def default_steps(self, market: Market, years: float) -> int | None:
         """Each asset's own steps are exact. How it moves with another, or with an exchange rate, is not."""

@@ -256,4 +256,4 @@ def settled(level: Level, payment: float, amount: float) -> Settled:
 def one_in(stride: int, times: Row, after: float) -> Indices:
     """Of the times that come after one, counting back from the last. That one is always among them."""
     chosen = np.arange((times.size - 1) % stride, times.size, stride)
-    return chosen[(times[chosen] > after) | (chosen == times.size - 1)]
+    return chosen.compress((times[chosen] > after) | (chosen == times.size - 1))

@@ -126,8 +126,8 @@ class RandomVolatility(Dynamics):
     def change_to(self, nudged: Self, watched: bool) -> VolatilityChange:
         log_spots, nothing = np.log(nudged.market.spots / self.market.spots), 0 * self.carry
         returns = ReturnChange(log_spots, nudged._known_drift - self._known_drift, nothing, nothing)
-        same_steps = np.array_equal(nudged.initial, self.initial) and np.array_equal(nudged.lengths, self.lengths)
-        return VolatilityChange(returns, nudged.initial, None if same_steps else nudged._restep)
+        same_steps = np.array_equal(nudged.lengths, self.lengths)
+        return VolatilityChange(returns, nudged.initial - self.initial, None if same_steps else nudged._restep)
 
     def by_correlation(self, sweep: Sweep, shocks: Shocks) -> Cube:
         """Unless they have their own, the volatilities take the market's correlation too."""

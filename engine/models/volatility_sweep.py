@@ -35,7 +35,7 @@ Restep = Callable[[Cube, Cube, bool], Restepped]
 
 
 class VolatilityChange(NamedTuple):
-    """What a move does to the drifts; and today's volatilities and the steps after it, if it changes those."""
+    """What a move does to the drifts and to today's volatilities; and the steps after it, if it changes those."""
 
     returns: ReturnChange
     initial: Row
@@ -59,11 +59,10 @@ class VolatilitySweep:
         return self._restep(self._normals, self._starts, self._watched)
 
     @cached_property
-    def _ends(self) -> Array:
-        """(payoff, step, asset, path): the derivative by the volatility at each step's end."""
+    def _by_volatility(self) -> tuple[Cube, Array]:
+        """The derivatives by today's, and as (payoff, step, asset, path) by that at each step's end."""
         direct, slopes = self._differences(self._restep(self._normals, self._starts + _NUDGE, self._watched))
-        _carry_back(direct, slopes, 1 / _NUDGE)
-        return direct
+        return _carry_back(direct, slopes, 1 / _NUDGE), direct
 
     @cached_property
     def normals(self) -> Array:
@@ -78,13 +77,15 @@ class VolatilitySweep:
         effect = self._returns.effect(change.returns)
         if change.restep:
             starts = self._starts.copy()
-            starts[0] = change.initial[:, None]
+            starts[0] += change.initial[:, None]
             effect += self._by_step(change.restep(self._normals, starts, self._watched)).sum(1)
+        elif change.initial.any():
+            effect += self._by_volatility[0] * change.initial[:, None]
         return effect
 
     def _by_step(self, moved: Restepped) -> Array:
         effects, ends = self._differences(moved)
-        effects += self._ends * ends
+        effects += self._by_volatility[1] * ends
         return effects
 
     def _differences(self, moved: Restepped) -> tuple[Array, Cube]:
@@ -118,15 +119,18 @@ def _subtract(moves: Cube, ends: Cube, usual_moves: Cube, usual_ends: Cube, logs
 
 
 @kernel
-def _carry_back(direct: Array, slopes: Cube, per_nudge: float) -> None:
-    """From what a nudge of each step's start does, to the derivative by each step's end, in the place of `direct`."""
+def _carry_back(direct: Array, slopes: Cube, per_nudge: float) -> Cube:
+    """From what a nudge of each step's start does, to the derivative by each step's end, in the place of `direct`.
+
+    It returns the derivative by today's volatilities.
+    """
     payoffs, steps, assets, paths = direct.shape
-    carried = np.empty(paths)
+    today = np.zeros((payoffs, assets, paths))
     for payoff in range(payoffs):
         for asset in range(assets):
-            for path in range(paths):
-                carried[path] = 0.0
+            carried = today[payoff, asset]
             for step in range(steps - 1, -1, -1):
                 own, slope = direct[payoff, step, asset], slopes[step, asset]
                 for path in range(paths):
                     own[path], carried[path] = carried[path], (own[path] + slope[path] * carried[path]) * per_nudge
+    return today

@@ -129,8 +129,9 @@ class Blur:
 
     def for_each(self, rows: Indices, edges: Row) -> Row:
         """The widths for an edge on each of these dates. What one date decides bends where the next ones' edges are."""
-        gaps = np.diff(self.variances[rows], prepend=0.0)
-        return self.widths(edges, np.minimum(gaps, np.append(gaps[1:], np.inf)))
+        ends = np.concatenate(([0.0], self.variances[rows], [np.inf]))
+        gaps = ends[1:] - ends[:-1]
+        return self.widths(edges, np.minimum(gaps[:-1], gaps[1:]))
 
     def on_dates(self, levels: Grid, rows: Indices, edge: float, side: int) -> Touch:
         """An edge above the levels (side 1) or below them (−1). It moves on all the dates at once."""

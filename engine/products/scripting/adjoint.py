@@ -10,10 +10,11 @@ _LOG_PEAK = -math.log(2 * math.pi) / 2
 """Of the normal density."""
 
 
-def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int, first: int = 0) -> list[Value]:
+def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int, sound: bool, first: int = 0) -> list[Value]:
     """One for each of the spots that a contract sees: today's, which have none, then those at each of `times`.
 
-    They read each payment's discount as a PARAMETER, from the `first` on.
+    They read each payment's discount as a PARAMETER, from the `first` on. In a `sound` script every value is a number
+    on every path.
     """
     nodes = behind(amounts)
     graph = Graph(first=nodes[-1].index + 1 if nodes else 0)
@@ -21,19 +22,22 @@ def slopes(amounts: Sequence[Value], times: Sequence[float], assets: int, first:
 
     def add(value: Value, share: Value) -> None:
         if isinstance(value, Node):
-            adjoints[value] = graph.binary(g.ADD, adjoints.get(value, 0.0), share)
+            op = g.ADD
+            if isinstance(share, Node) and share.op == g.SUB and share.args[0] == 0:  # This saves the negation.
+                op, share = g.SUB, share.args[1]
+            adjoints[value] = graph.binary(op, adjoints.get(value, 0.0), share)
 
     for payment, amount in enumerate(amounts):
         add(amount, graph.given(g.PARAMETER, first + payment))
     for node in reversed(nodes):
         if adjoints.get(node, 0.0) != 0:
-            for argument, share in _shares(graph, node, adjoints[node]):
+            for argument, share in _shares(graph, node, adjoints[node], sound):
                 add(argument, share)
     by_spot = {node.args: adjoint for node, adjoint in adjoints.items() if node.op == g.SPOT}
     return [by_spot.get((time, asset), 0.0) for time in (None, *times) for asset in range(assets)]
 
 
-def _shares(graph: Graph, node: Node, adjoint: Value) -> Iterator[tuple[Value, Value]]:
+def _shares(graph: Graph, node: Node, adjoint: Value, sound: bool) -> Iterator[tuple[Value, Value]]:
     """What each argument gets of a node's adjoint. Those that constants would get are never recorded."""
     op, a, b = node.op, node.args[0], node.args[-1]
     binary, select = graph.binary, graph.select
@@ -41,18 +45,21 @@ def _shares(graph: Graph, node: Node, adjoint: Value) -> Iterator[tuple[Value, V
     def scaled(by: int, factor: Value, share: Value = adjoint) -> Value:
         """A branch not taken has an adjoint of zero, which must stay zero though its values be no numbers."""
         product = binary(by, share, factor)
-        return select(adjoint, product, 0.0) if isinstance(factor, Node) else product
+        return select(adjoint, product, 0.0) if isinstance(factor, Node) and not sound else product
 
     if op in (g.ADD, g.SUB):
-        yield from ((a, adjoint), (b, adjoint if op == g.ADD else scaled(g.MUL, -1.0)))
+        yield from ((a, adjoint), (b, adjoint if op == g.ADD else binary(g.SUB, 0.0, adjoint)))
     elif op == g.MUL:
         yield from ((a, scaled(g.MUL, b)), (b, scaled(g.MUL, a)))
     elif op == g.DIV:
         share = scaled(g.DIV, b)
         yield from ((a, share), (b, binary(g.SUB, 0.0, scaled(g.MUL, node, share))))
-    elif op in (g.MIN, g.MAX, g.SELECT):
-        first = a if op == g.SELECT else binary(g.LESS, *((a, b) if op == g.MIN else (b, a)))
-        yield from ((node.args[-2], select(first, adjoint, 0.0)), (b, select(first, 0.0, adjoint)))
+    elif op in (g.MIN, g.MAX):
+        low, high = (a, b) if op == g.MIN else (b, a)
+        yield a, graph.gated(g.IF_LESS, low, high, adjoint)
+        yield b, graph.gated(g.IF_AT_MOST, high, low, adjoint)
+    elif op == g.SELECT:
+        yield from ((node.args[1], select(a, adjoint, 0.0)), (b, select(a, 0.0, adjoint)))
     elif op == g.EXCESS:
         share = select(node, adjoint, 0.0)
         yield from ((a, share), (b, binary(g.SUB, 0.0, share)))

@@ -80,6 +80,14 @@ def _run(code: Indices, constants: Row, parameters: Row, normal: Row, spots: Gri
                 for path in range(width):
                     x, y = r[b, path], r[c, path]
                     r[out, path] = x if r[a, path] != 0 else y
+            elif op == g.IF_LESS:
+                for path in range(width):
+                    x = r[c, path]
+                    r[out, path] = x if r[a, path] < r[b, path] else 0.0
+            elif op == g.IF_AT_MOST:
+                for path in range(width):
+                    x = r[c, path]
+                    r[out, path] = x if r[a, path] <= r[b, path] else 0.0
             elif op == g.ABS:
                 for path in range(width):
                     r[out, path] = abs(r[a, path])

@@ -12,7 +12,9 @@ ADD, SUB, MUL, DIV, POW, MIN, MAX, LESS, AT_MOST, EQUAL, ABS, EXP, LOG, SQRT, FL
 """SELECT is its second argument where its first is not zero, else its third. A comparison is 1 or 0."""
 EXCESS, CHANCE = 16, 17
 """max(a − b, 0), and the normal distribution function. No script can name them."""
-SPOT, PARAMETER, NORMAL = INPUTS = 18, 19, 20
+IF_LESS, IF_AT_MOST = 18, 19
+"""The third argument where the first is less than the second, or at most that, and else 0. Adjoints use them."""
+SPOT, PARAMETER, NORMAL = INPUTS = 20, 21, 22
 """A PARAMETER is one number for all the paths, and the NORMAL one for each. Both are given when the tape runs."""
 COMPARISONS = (LESS, AT_MOST, EQUAL)
 
@@ -157,6 +159,11 @@ class Graph:
             latest = max(condition.latest, latest_of(a), latest_of(b))
             self._add(key, latest, min(a_low, b_low), max(a_high, b_high)).binary = _is_binary(a) and _is_binary(b)
         return self.nodes[key]
+
+    def gated(self, op: int, a: Value, b: Value, value: Value) -> Node:
+        """An IF_LESS or an IF_AT_MOST."""
+        (low, high), key = bounds(value), (op, a, b, value)
+        return self.nodes.get(key) or self._add(key, max(map(latest_of, key[1:])), min(low, 0.0), max(high, 0.0))
 
     def _constant(self, op: int, *args: Any) -> Value:
         """One that has no value stays a node, as it is harmless unless a path reaches it."""

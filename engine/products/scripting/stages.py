@@ -85,7 +85,7 @@ class Remainder:
     def adjoint(self) -> Tape:
         """It pays the slope by each spot."""
         times = self.times.tolist()
-        return record(slopes(self._amounts, times, self._assets), [], times, self._assets)
+        return record(slopes(self._amounts, times, self._assets, sound=not self.tape.faults), [], times, self._assets)
 
     @cached_property
     def thresholds(self) -> list[Threshold]:
@@ -108,7 +108,7 @@ class Remainder:
         """It pays their slope by each spot. The discounts come after the line's own parameters."""
         assert self._means
         times = self.times.tolist()
-        return record(slopes(self._means, times, self._assets, len(times)), [], times, self._assets)
+        return record(slopes(self._means, times, self._assets, sound=True, first=len(times)), [], times, self._assets)
 
 
 @cached_by_count(_CACHED)

@@ -12,6 +12,7 @@ from requote.engine.books.market import SharedMarket
 from requote.engine.books.quoting import Priced
 from requote.engine.books.request import BookRequest
 from requote.engine.books.totals import Term, sum_of
+from requote.engine.cases.trade import check_asked_for
 from requote.engine.market.buckets import Buckets
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.books import BookGreeks
@@ -36,11 +37,7 @@ class TotalGreeks:
     def __init__(self, request: BookRequest, market: SharedMarket, lines: Sequence[Line]) -> None:
         self._names, self._lines, self._targets = market.names, lines, request.accuracy.greeks or {}
         self._wanted = [greek for greek in DIMENSIONS if greek in request.greeks]
-        for greek in self._targets:
-            if greek not in request.greeks:
-                raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
-        if request.buckets and "vega_by_bucket" not in request.greeks:
-            raise invalid("buckets", "They are for vega_by_bucket, which greeks doesn't ask for.")
+        check_asked_for(request.greeks, request.accuracy, request.buckets)
         expiries, moneyness = Buckets.of(request.buckets, market.clock).shape
         pillars = len(request.market.rate) if isinstance(request.market.rate, list) else 1
         self._lengths = {"pillar": pillars, "expiry": expiries, "moneyness": moneyness}

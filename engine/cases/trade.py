@@ -1,5 +1,6 @@
 """A request, checked across its fields and turned into what can be priced."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +21,8 @@ from requote.engine.products.contract import Contract, settled
 from requote.engine.products.history import History
 from requote.engine.products.level import Level
 from requote.engine.spec.errors import invalid
-from requote.engine.spec.market import HistoryTerms
+from requote.engine.spec.market import BucketTerms, HistoryTerms
+from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.results import Notice
 from requote.engine.spec.times import Clock
 
@@ -79,10 +81,8 @@ def resolve(
     """
     product, model = request.product, request.model
     _check_kinds(request)
-    greeks = getattr(request, "greeks", ())
-    for greek in request.accuracy.greeks or ():
-        if greek not in greeks:
-            raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
+    greeks, buckets = getattr(request, "greeks", ()), getattr(request, "buckets", None)
+    check_asked_for(greeks, request.accuracy, buckets)
     history = history or HistoryTerms()
     clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
     timeline = product.timeline(clock)
@@ -107,9 +107,18 @@ def resolve(
         trade = replace(trade, market=replace(market, correlation=correlation, mixing=square_root(correlation)))
     if "vega_by_bucket" not in greeks:
         return trade
-    trade = replace(trade, market=replace(trade.market, buckets=Buckets.of(getattr(request, "buckets", None), clock)))
+    trade = replace(trade, market=replace(trade.market, buckets=Buckets.of(buckets, clock)))
     # An option with early exercise keeps its own model, whose controls are the better, for all but that Greek.
     return trade if contract.exercise and contract.exercise.option else with_flat_surfaces(trade)
+
+
+def check_asked_for(greeks: Sequence[Greek], accuracy: Accuracy, buckets: BucketTerms | None) -> None:
+    """Refuse a target, or buckets, for a Greek that a quote or a book doesn't ask for."""
+    for greek in accuracy.greeks or ():
+        if greek not in greeks:
+            raise invalid(f"accuracy.greeks.{greek}", f"It is a target for {greek}, which greeks doesn't ask for.")
+    if buckets and "vega_by_bucket" not in greeks:
+        raise invalid("buckets", "They are for vega_by_bucket, which greeks doesn't ask for.")
 
 
 def with_flat_surfaces(trade: Trade) -> Trade:

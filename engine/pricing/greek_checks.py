@@ -18,8 +18,6 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
         for name in ("bump", "common_random_numbers"):
             if getattr(method, name) is not None:
                 raise invalid(f"method.{name}", "It applies only when method.greeks is central or forward.")
-    if request.buckets and "vega_by_bucket" not in request.greeks:
-        raise invalid("buckets", "They are for vega_by_bucket, which greeks doesn't ask for.")
     if not request.greeks:
         return
     if not market.assets:

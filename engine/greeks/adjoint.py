@@ -12,7 +12,7 @@ import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.greeks.differences import Moved
-from requote.engine.greeks.estimator import Estimator, Kept, Redraw
+from requote.engine.greeks.estimator import Estimator, Kept, Redraw, Traits, shared
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
@@ -29,6 +29,8 @@ _ROUNDING = 1e-9
 """Relative: what slopes that cancel leave. It must not pass for a path that tells something."""
 _SLOPES = 3.0
 """A payoff's slopes cost about so many of its values."""
+_KEPT_SEEDS = 2**19
+"""The most numbers that are kept for one point of a block."""
 _SPOT = Axis("spot")
 
 
@@ -58,11 +60,16 @@ def _sweep_work(case: PricingCase, payoff: Payoff) -> tuple[float, float, float]
     return _SLOPES * payoff.cost + 2.0 * case.rows.size * case.market.assets, sweep, effect
 
 
+def _swept(block: PathBlock, seeds: Seeds) -> Sweep:
+    return block.case.dynamics.sweep(block.paths, before_rebasing(seeds, block.case, block.paths))
+
+
 class Adjoint:
     """First derivatives. Where the payoff doesn't jump they are Broadie and Glasserman's pathwise ones."""
 
     def __init__(self, case: PricingCase, greek: Greek, kept: Kept, payoff: Payoff, scales: Scales) -> None:
         self.name, self.checks = "adjoint" if payoff.checks else "pathwise", payoff.checks
+        self.traits = Traits(swept=greek != "theta", wide=bool(payoff.checks))  # Theta has a mirror to sweep too.
         self._case, self._greek, self._kept, self._payoff, self._scales = case, greek, kept, payoff, scales
         self._axes, self._order = [axis for (axis,) in derivatives(greek, case)], figure_order(greek, case)
         slopes, sweep, effect = _sweep_work(case, payoff)
@@ -72,14 +79,15 @@ class Adjoint:
         self.builds: dict[Hashable, float] = {greek: self._passes + 0.1 * len(self._axes) * bool(self._passes)}
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
-        case, key = self._case, ("sweep", self._payoff.key)
-        if key not in block.shared:
-            seeds = Watched.of(self._payoff, block).seeds(self._payoff, case)
-            block.shared[key] = case.dynamics.sweep(block.paths, before_rebasing(seeds, case, block.paths))
+        return shared(block, (self._payoff.key, self._greek), partial(self._rows, block))  # A gamma may take them too.
+
+    def _rows(self, block: PathBlock) -> Cube:
+        case, payoff = self._case, self._payoff
+        sweep = shared(block, (payoff.key, Sweep), lambda: _swept(block, Watched.of(payoff, block).seeds(payoff, case)))
         if self._greek == "correlation":
-            rows = case.discounted_notional * case.dynamics.by_correlation(block.shared[key], block.shocks)
+            rows = case.discounted_notional * case.dynamics.by_correlation(sweep, block.shocks)
         else:
-            rows = np.concatenate([self._along(axis, block, block.shared[key]) for axis in self._axes], axis=1)
+            rows = np.concatenate([self._along(axis, block, sweep) for axis in self._axes], axis=1)
         if self._greek == "theta" and case.dynamics.jumps:
             rows[:, 0] += jump_decay(block, self._payoff)
         return block.weighted(rows[:, self._order])
@@ -88,9 +96,10 @@ class Adjoint:
         case = self._case
         build = partial(Direction.of, case, axis, self._scales)
         direction = self._kept.get(case.dynamics, axis, build, case.dynamics, len(self._axes) ** 0.5)
-        rows: Cube = sweep.effect(direction.change) * direction.per_unit
+        rows = sweep.effect(direction.change)
+        rows *= direction.per_unit
         if axis.of_each:
-            rows[np.abs(rows) < _ROUNDING * case.discounted_size / self._scales.broad(axis)[:, None]] = 0.0
+            rows *= np.abs(rows) >= _ROUNDING * case.discounted_size / self._scales.broad(axis)[:, None]
             return rows
         total: Cube = rows.sum(1, keepdims=True)
         total[0, 0] += direction.discounting @ block.present_values
@@ -98,11 +107,11 @@ class Adjoint:
 
 
 class CheckedParts:
-    """Vega's parts under a `chaotic` model. What their sum lacks of a wide difference bounds what each may miss."""
+    """Vega's parts, where they may not add up. What their sum lacks of vega itself bounds what each may miss."""
 
     def __init__(self, parts: Adjoint, total: Estimator, owners: Indices) -> None:
         self._parts, self._total, self._owners = parts, total, owners
-        self.name, self.checks = parts.name, (*parts.checks, "approximation")
+        self.name, self.traits, self.checks = parts.name, parts.traits, (*parts.checks, "approximation")
         self.work, self.builds = {**parts.work, **total.work}, {**parts.builds, **total.builds}
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
@@ -114,7 +123,7 @@ class CheckedParts:
 class AdjointDifferences:
     """`cross_gamma` and `vanna`: wide differences, by each spot in turn, of the others' deltas and of its vega."""
 
-    name = "adjoint"
+    name, traits = "adjoint", Traits(wide=True)
 
     def __init__(
         self, case: PricingCase, greek: Greek, kept: Kept, payoff: Payoff, scales: Scales, rule: StencilRule
@@ -129,43 +138,44 @@ class AdjointDifferences:
         self.builds: dict[Hashable, float] = {point: 1 for point, _ in self._points} | {greek: sweeps / assets}
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
-        usual, rows = Watched.of(self._payoff, block), np.zeros(1)
-        others = [self._block_at(point, block) for point, _ in self._points]
-        watched, assets = [Watched.of(self._payoff, each) for each in others], range(self._case.market.assets)
+        assets, rows = range(self._case.market.assets), np.zeros(1)
         if self._axis == _SPOT:
-            by_spot = np.stack([self._deltas(block, usual, watched, asset) for asset in assets], axis=1)
-            return block.weighted(by_pair(by_spot))
-        for other, moved, (_, weights) in zip(others, watched, self._points, strict=True):
-            seeds = self._seeds(usual, moved, 0)
+            return block.weighted(by_pair(np.stack([self._deltas(block, asset) for asset in assets], axis=1)))
+        for point, weights in self._points:
+            parts = [each.copy() for each in self._seeds(block, point, 0)]
             for asset in assets[1:]:  # Each asset keeps its own part of the slopes that its own move gives.
-                for own, found in zip(_arrays(seeds), _arrays(self._seeds(usual, moved, asset)), strict=True):
+                for own, found in zip(parts, self._seeds(block, point, asset), strict=True):
                     own[:, :, asset] = found[:, :, asset]
-            rows = rows + weighed(self._effects(other, seeds), weights[:, :, None])
+            rows = rows + weighed(self._effects(self._at(point, block)[0], parts), weights[:, :, None])
         return block.weighted(rows)
 
-    def _deltas(self, block: PathBlock, usual: Watched, watched: list[Watched], asset: int) -> Cube:
+    def _deltas(self, block: PathBlock, asset: int) -> Cube:
         """The difference of all the deltas by one spot. The other assets' paths stay, so one sweep does."""
         sums = list[Array]()
-        for moved, (_, weights) in zip(watched, self._points, strict=True):
-            parts = [
-                weighed(each, weights[:, asset, None, None, None]) for each in _arrays(self._seeds(usual, moved, asset))
-            ]
+        for point, weights in self._points:
+            parts = [weighed(each, weights[:, asset, None, None, None]) for each in self._seeds(block, point, asset)]
             sums = list(map(np.add, sums, parts)) if sums else parts
-        return self._effects(block, Seeds(self._case.rows, sums[0], (sums[1], sums[2]) if sums[1:] else None))
+        return self._effects(block, sums)
 
-    def _seeds(self, usual: Watched, moved: Watched, asset: int) -> Seeds:
-        return usual.with_asset(self._case, moved, asset).seeds(self._payoff, self._case)
+    def _seeds(self, block: PathBlock, point: Point, asset: int) -> list[Array]:
+        """The arrays of the `Seeds` when one asset has moved. Both Greeks need them, so small ones are kept."""
+        case, usual, moved = self._case, self._at((), block)[1], self._at(point, block)[1]
 
-    def _effects(self, block: PathBlock, seeds: Seeds) -> Cube:
+        def build() -> list[Array]:
+            seeds = usual.with_asset(case, moved, asset).seeds(self._payoff, case)
+            return [seeds.spots, *(seeds.bridges or ())]
+
+        small = case.market.assets * usual.spots.size <= _KEPT_SEEDS
+        return shared(block, (self._payoff.key, point, asset), build) if small else build()
+
+    def _effects(self, block: PathBlock, arrays: list[Array]) -> Cube:
         case, build = block.case, partial(Direction.of, block.case, self._axis, self._scales)
         direction = self._kept.get(case.dynamics, self._axis, build, case.dynamics, len(self._points))
-        sweep = case.dynamics.sweep(block.paths, before_rebasing(seeds, case, block.paths))
-        return sweep.effect(direction.change) * direction.per_unit
+        seeds = Seeds(case.rows, arrays[0], (arrays[1], arrays[2]) if arrays[1:] else None)
+        return _swept(block, seeds).effect(direction.change) * direction.per_unit
 
-    def _block_at(self, point: Point, block: PathBlock) -> PathBlock:
+    def _at(self, point: Point, block: PathBlock) -> tuple[PathBlock, Watched]:
         case, build = self._case, partial(Moved.to, point, self._case)
-        return self._kept.get(case, point, build, case.dynamics, len(self._points)).block(block) if point else block
-
-
-def _arrays(seeds: Seeds) -> list[Array]:
-    return [seeds.spots, *(seeds.bridges or ())]
+        moved = partial(self._kept.get, case, point, build, case.dynamics, len(self._points))
+        other = shared(block, (Moved, point), lambda: moved().block(block)) if point else block
+        return other, Watched.of(self._payoff, other)

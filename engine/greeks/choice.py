@@ -9,10 +9,10 @@ import numpy as np
 from requote.engine.cases.case import PricingCase
 from requote.engine.greeks.adjoint import Adjoint, AdjointDifferences, CheckedParts
 from requote.engine.greeks.differences import NAMED, Differences
-from requote.engine.greeks.estimator import Estimator
+from requote.engine.greeks.estimator import Estimator, Traits
 from requote.engine.greeks.likelihood_ratio import HAS_SCORES, ConditionedRatio, LikelihoodRatio, ScoredDeltas, obstacle
 from requote.engine.greeks.payoffs import Blurred, Conditioned, Payoff
-from requote.engine.greeks.risks import KINDS, Axis, owners
+from requote.engine.greeks.risks import KINDS, TOTALS, Axis, derivatives, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.stencils import Stencil, StencilRule, plain_stencil, wide_stencil
 from requote.engine.greeks.wanted import Wanted
@@ -62,7 +62,9 @@ class Chooser:
             noisy = self._is_sharp or len(kinds) > 1 or not common or self.switches(kinds[0])
             points = (named == "forward") * kinds.count(kinds[0])
             rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS[named][noisy], points, self.wanted.method.bump)
-            return differences(named, Payoff(case), rule, checked=False, common_draws=common)
+            axis = derivatives(greek, case)[0][0]
+            gap = float(np.abs(rule(axis).steps / self.scales.broad(axis)).min()) * (1 if points else 2 / len(kinds))
+            return differences(named, Payoff(case), rule, False, common, Traits(spared=False, gap=gap))
         if named == "likelihood_ratio" and greek in HAS_SCORES and not obstacle(case):
             return LikelihoodRatio(case, greek)
         near = greek == "theta" and self._next_date_is_near and named != "pathwise"
@@ -70,8 +72,15 @@ class Chooser:
         if self.conditioner and named in (None, "auto") and few:
             if greek in ("delta", "gamma") and isinstance(self.conditioner, CommonFactor) and self._first_step_decides:
                 return ConditionedRatio(self.conditioner, greek)
-            return differences("conditioned", Conditioned(self.conditioner), *self._conditioned(greek, near))
+            traits = Traits(spared=self.conditioner.kinked, smooth=True, conditioned=True)
+            stencils, checked = self._conditioned(greek, near)
+            return differences("conditioned", Conditioned(self.conditioner), stencils, checked, traits=traits)
         return self._by_adjoint(greek, near) or self._by_differences(greek, near)
+
+    def adds_up(self, parts: Greek) -> bool:
+        """Whether their sum serves as their total. A tent can't bend a volatility of zero."""
+        bendable = parts != "vega_by_bucket" or all(curve.values.all() for curve in self.case.market.volatilities)
+        return parts == "rho_by_pillar" or (bendable and not self.wanted.chaotic)
 
     def _by_adjoint(self, greek: Greek, near: bool) -> Estimator | None:
         case, kinds, chaotic = self.case, KINDS[greek], self.wanted.chaotic
@@ -79,7 +88,8 @@ class Chooser:
             return None
         if greek == "delta" and "gamma" in self.wanted.greeks and case.dynamics.smiles and case.contract.blurs:
             return None  # Gamma's points give it at no cost, and with less noise than the tables' slopes have.
-        payoff = self.payoff(greek, _SWEPT_BLUR if len(kinds) == 1 and not case.contract.continuous else _BUMPED_BLUR)
+        noisy = len(kinds) > 1 or case.contract.continuous or (case.dynamics.smiles and case.rows.size > 2)
+        payoff = self.payoff(greek, _BUMPED_BLUR if noisy else _SWEPT_BLUR)
         if greek == "gamma" and case.contract.has_gradient and self._has_spot_scores(self.scales.broad(Axis("spot"))):
             return ScoredDeltas(case, Adjoint(case, "delta", self.wanted.kept, payoff, self.scales))
         if not (isinstance(payoff, Blurred) or case.contract.has_gradient) or greek in ("gamma", "volga"):
@@ -87,7 +97,7 @@ class Chooser:
         if len(kinds) > 1:
             return AdjointDifferences(case, greek, self.wanted.kept, payoff, self.scales, self._wide(payoff, kinds))
         adjoint = Adjoint(case, greek, self.wanted.kept, payoff, self.scales)
-        if chaotic and greek != "correlation":
+        if greek in TOTALS and not self.adds_up(greek):
             return CheckedParts(adjoint, self.estimator("vega"), owners(greek, case))
         return adjoint
 
@@ -95,7 +105,8 @@ class Chooser:
         case, kinds, payoff = self.case, KINDS[greek], self.payoff(greek, _BUMPED_BLUR)
         differences = partial(Differences, case, greek, self.wanted.kept)
         if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self.switches(kinds[0]):
-            return differences("smoothed", payoff, self._wide(payoff, kinds, near))
+            rule = self._wide(payoff, kinds, near)
+            return differences("smoothed", payoff, rule, traits=Traits(smooth=True, wide=True))
         rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 0, None)
         return differences("pathwise", payoff, rule, checked=False)
 
@@ -110,9 +121,8 @@ class Chooser:
         if self._is_sharp and "volatility" not in kinds:
             return partial(wide_stencil, self.scales, _ACROSS_JUMP, 3 if len(set(kinds)) == 1 else 2)
         kinked = self._is_sharp or len(kinds) > 1 or near or self.switches(kinds[0])
-        return partial(
-            wide_stencil, self.scales, _ACROSS_KINK if kinked else _SMOOTH, 2 + (kinds[0] in ("rate", "time"))
-        )
+        reach = 2 + (kinds[0] in ("rate", "time"))
+        return partial(wide_stencil, self.scales, _ACROSS_KINK if kinked else _SMOOTH, reach)
 
     def _across_a_blur(self, order: int, axis: Axis) -> Stencil:
         widths: Row | float = _ACROSS_BLUR * self._sharpness

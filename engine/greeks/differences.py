@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.greeks.estimator import Kept, Redraw
+from requote.engine.greeks.estimator import Kept, Redraw, Traits, shared
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import derivatives, figure_order
@@ -53,16 +53,14 @@ class Differences:
         rule: StencilRule,
         checked: bool = True,
         common_draws: bool = True,
+        traits: Traits | None = None,
     ) -> None:
-        self.name, self.checks = name, ("approximation",) * checked + payoff.checks
+        self.name, self.traits, self.checks = name, traits or Traits(), ("approximation",) * checked + payoff.checks
         self._case, self._kept, self._payoff, self._common = case, kept, payoff, common_draws
         found, self._order, dynamics = derivatives(greek, case), figure_order(greek, case), case.dynamics
         if not payoff.swaps:
-            found = [
-                alone
-                for each in found
-                for alone in zip(*(axis.apart(case.market.assets) for axis in each), strict=True)
-            ]
+            apart = ([axis.apart(case.market.assets) for axis in each] for each in found)
+            found = [alone for axes in apart for alone in zip(*axes, strict=True)]
         self._sums = [list(weighted_points(each, rule, checked)) for each in found]
         self._holds_jumps = greek == "theta" and bool(dynamics.jumps) and name not in NAMED
         """The paths then keep their counts of jumps, and `jump_decay` is added."""
@@ -98,10 +96,7 @@ class Differences:
 
     def _shared_values(self, block: PathBlock, point: Point) -> Cube:
         """(row, figure, path). Several Greeks may have one point, and all have the centre."""
-        if (key := (self._payoff.key, point)) not in block.shared:
-            block.shared[key] = self._values(block, point)
-        values: Cube = block.shared[key]
-        return values
+        return shared(block, (self._payoff.key, point), partial(self._values, block, point))
 
     def _values(self, block: PathBlock, point: Point) -> Cube:
         case, payoff = self._case, self._payoff
@@ -111,9 +106,8 @@ class Differences:
             spots = case.market.spots + move_to(point, case)[: case.market.assets]
             other, values_of = block.with_paths(case.dynamics.restarted(block.paths, spots)), payoff.on(case)
         else:
-            moved, values_of = self._kept.get(
-                case, (payoff.key, point), partial(self._at, point), case.dynamics, self._builds
-            )
+            build = partial(self._at, point)
+            moved, values_of = self._kept.get(case, (payoff.key, point), build, case.dynamics, self._builds)
             other = moved.block(block)
             if self._holds_jumps:
                 other.shocks = block.shocks

@@ -1,7 +1,7 @@
 """What every estimator of a Greek is."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 from requote.engine.cases.case import PathBlock
@@ -37,6 +37,28 @@ class Estimator(Protocol):
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         """(1 + check, figure, path). The means of the first are the Greek."""
+
+
+class Traits(NamedTuple):
+    """What an estimator's samples are like. A policy's estimators have the defaults, and the others have `traits`."""
+
+    spared: bool = True
+    """A share of the paths will do. It won't for smooth samples, as a share of the points is no net."""
+    swept: bool = False
+    smooth: bool = False
+    """They jump only if the payoff does, and not at its kinks."""
+    wide: bool = False
+    """They see a jump or a kink through a blur or a wide difference."""
+    scored: bool = False
+    conditioned: bool = False
+    gap: float = 0.0
+    """Between the points of a plain difference, in broad scales."""
+
+
+def shared(block: PathBlock, key: Hashable, build: Callable[[], T]) -> T:
+    """It is built once for a block, however many Greeks need it."""
+    found: T = block.shared[key] if key in block.shared else block.shared.setdefault(key, build())
+    return found
 
 
 class Kept:

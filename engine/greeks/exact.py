@@ -53,4 +53,9 @@ def certain_greeks(
         if len(KINDS[greek]) == 1 and KINDS[greek][0] in sizes:
             axes = [each for (axis,) in derivatives(greek, case) for each in axis.apart(market.assets)]
             values[greek] = [slope(axes[place]) for place in figure_order(greek, case)]
+        elif greek == "vega_by_bucket" and "volatility" in sizes and (buckets := market.buckets):
+            # A tent can't bend a volatility of zero, so the vega is put at the money at the end.
+            units = np.eye(math.prod(buckets.shape))[: len(values[greek]) // market.assets].reshape(-1, *buckets.shape)
+            tents = [buckets.shifts(each, market.now, case.dynamics.nodes[-1:], np.ones((1, 1))) for each in units]
+            values[greek] = np.outer(list(map(slope, Axis("volatility").apart(market.assets))), tents).ravel().tolist()
     return values

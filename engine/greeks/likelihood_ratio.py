@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.greeks.estimator import Estimator, Redraw
+from requote.engine.greeks.estimator import Estimator, Redraw, Traits, shared
 from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import KINDS
@@ -37,7 +37,7 @@ def obstacle(case: PricingCase) -> str | None:
 class LikelihoodRatio:
     """The payoff times the score of Gaussian steps."""
 
-    name, checks = "likelihood_ratio", ()
+    name, checks, traits = "likelihood_ratio", (), Traits(spared=False, smooth=True, scored=True)
 
     def __init__(self, case: PricingCase, greek: Greek) -> None:
         assert case.dynamics.gaussian
@@ -46,9 +46,8 @@ class LikelihoodRatio:
         self._slopes = None if greek in ("delta", "gamma") else _slopes(case, KINDS[greek][0])
         # Scores have a mean of zero, so taking off an ordinary payoff costs nothing, and saves variance.
         self._ordinary = case.central.payoffs[0]
-        self.work: dict[Hashable, float] = {
-            greek: 10 + 4.0 * (self._scale.size if self._slopes else case.market.assets)
-        }
+        scores = self._scale.size if self._slopes else case.market.assets
+        self.work: dict[Hashable, float] = {greek: 10 + 4.0 * scores}
         self.builds: dict[Hashable, float] = {}
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
@@ -76,7 +75,7 @@ class ConditionedRatio:
     The score is R + a·z. If M(m) is g's mean when z has the mean m, then E[g·z] = M′ and E[g·(z² − 1)] = M″.
     """
 
-    name, checks = "conditioned", ()
+    name, checks, traits = "conditioned", (), Traits(spared=False, smooth=True, conditioned=True)
 
     def __init__(self, conditioner: CommonFactor, greek: Greek) -> None:
         case, self._conditioner, self._greek = conditioner.case, conditioner, greek
@@ -87,9 +86,8 @@ class ConditionedRatio:
         self.builds: dict[Hashable, float] = {}
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
-        if "means" not in block.shared:
-            block.shared["means"] = [self._conditioner.with_mean(block, by).sum(0) for by in (-_NUDGE, _NUDGE)]
-        (below, above), mean, along = block.shared["means"], self._conditioner.rows(block)[0], self._along
+        means = shared(block, "means", lambda: [self._conditioner.with_mean(block, s * _NUDGE).sum(0) for s in (-1, 1)])
+        (below, above), mean, along = means, self._conditioner.rows(block)[0], self._along
         excess, slope, spots = mean - self._ordinary, (above - below) / (2 * _NUDGE), block.case.market.spots[:, None]
         rest = _spot_scores(block) - along * self._conditioner.position(block)
         first = rest * excess + along * slope
@@ -102,7 +100,7 @@ class ConditionedRatio:
 class ScoredDeltas:
     """Gamma of a payoff that only kinks: its pathwise delta times the score."""
 
-    name, checks = "steered", ()
+    name, checks, traits = "steered", (), Traits(swept=True)
 
     def __init__(self, case: PricingCase, deltas: Estimator) -> None:
         self._deltas, self.work, self.builds = deltas, deltas.work, deltas.builds

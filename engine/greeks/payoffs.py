@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, PricingCase
+from requote.engine.greeks.estimator import shared
 from requote.engine.models.paths import Paths
 from requote.engine.numerics.arrays import Cube, Grid, hidden_uniform
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
@@ -20,6 +21,8 @@ from requote.engine.variance.base import Conditioner
 
 _SWAP_OBSERVATIONS = 3
 """Swapping each asset's bridges in turn costs about as much as watching all of them so many times."""
+_MOVED_MEAN = 1.5
+"""A moved case's conditional mean took so many times the price's modelled work, on a note and a daily barrier."""
 
 
 class Payoff:
@@ -80,14 +83,12 @@ def _swapped(block: PathBlock, other: Paths) -> Iterator[Observed]:
             yield Observed(level.along(spots) if case.contract.reads_level else seen.levels, spots)
             spots[:, asset] = seen.spots[:, asset]
     else:
-        if "others" not in block.shared:
-            block.shared["others"] = level.without_each(paths.at(case.rows), seen.levels)
-        seen = replace(seen, levels=level.with_each(block.shared["others"], other.at(case.rows)))
+        others = shared(block, "others", lambda: level.without_each(paths.at(case.rows), block.seen.levels))
+        seen = replace(seen, levels=level.with_each(others, other.at(case.rows)))
         if isinstance(usual := seen.bridges, Bridges) and isinstance(moved := case.observe(other).bridges, Bridges):
             bridges = SwappedBridges(usual.apart(), moved.apart(), case.market.assets)
-            seen = replace(
-                seen, bridges=bridges, draws=None if seen.draws is None else np.tile(seen.draws, bridges.parts)
-            )
+            draws = None if seen.draws is None else np.tile(seen.draws, bridges.parts)
+            seen = replace(seen, bridges=bridges, draws=draws)
         yield seen
 
 
@@ -113,12 +114,9 @@ class Blurred(Payoff):
     def completed(self, block: PathBlock, seen: Observed) -> Observed:
         if not seen.bridges:
             return seen
-        if "reaches" not in block.shared:
-            block.shared["reaches"] = -2 * np.log(1 - hidden_uniform(block.draws[:, 0]))
+        reaches = shared(block, "reaches", lambda: -2 * np.log(1 - hidden_uniform(block.draws[:, 0])))
         copies = seen.levels.shape[1] // block.draws.shape[2]
-        return replace(
-            seen, reaches=np.tile(block.shared["reaches"], copies) if copies > 1 else block.shared["reaches"]
-        )
+        return replace(seen, reaches=np.tile(reaches, copies) if copies > 1 else reaches)
 
     def of_seen(self, case: PricingCase, seen: Observed) -> Grid:
         values = case.contract.blurred(seen, case.discounts / case.discounts[-1], self._blur, None)
@@ -139,7 +137,7 @@ class Conditioned(Payoff):
 
     def __init__(self, conditioner: Conditioner) -> None:
         super().__init__(conditioner.case)
-        self._conditioner, self.cost = conditioner, conditioner.cost
+        self._conditioner, self.cost = conditioner, _MOVED_MEAN * conditioner.cost
 
     def on(self, case: PricingCase) -> Callable[[PathBlock], Grid]:
         own = self._conditioner if case is self._conditioner.case else type(self._conditioner)(case)

@@ -22,6 +22,8 @@ _FAR = 2.0
 _LEAST_LOG_MOVE, _MOST_LOG_MOVE = 1e-4, 0.3
 _CLOSEST_PAIR = 0.14
 """The least share of an asset's deviation that is taken for that of its ratio to another."""
+_OFFSET_REACH = 3.0
+"""A difference bears a scale of so many deviations of two assets' product. At five, a digital's gamma was 5% off."""
 _SLIGHT = 0.01
 """A pillar at which the level's drift and variance change by less than this share is no kink."""
 _NO_VOLATILITY = 0.005
@@ -192,11 +194,9 @@ class Scales:
     @cached_property
     def _by_expiry(self) -> list[Row]:
         """For each asset and expiry: the shift that would take all the variance from the way to it, or from it on."""
-        scales = []
-        for curve, expiries, whole in zip(
-            self._market.volatilities, self._case.expiries, self._volatility, strict=True
-        ):
-            years = (curve.pillars if curve.pillars.size else expiries) - self._market.now
+        market, scales = self._market, []
+        for curve, expiries, whole in zip(market.volatilities, self._case.expiries, self._volatility, strict=True):
+            years = (curve.pillars if curve.pillars.size else expiries) - market.now
             gains = np.diff(curve.values**2 * years, prepend=0.0)
             own = np.minimum(gains, np.append(gains[1:], np.inf)) / (2 * curve.values * years + TINY)
             scales.append(np.clip(own[: expiries.size], _LEAST_SHARE * whole, whole))
@@ -283,8 +283,10 @@ class Scales:
             risks = deviations * case.holdings
             level = np.sqrt(np.abs(((risks @ correlation) * risks).sum(1, keepdims=True)))
             widths: Grid = level / np.maximum(np.abs(case.holdings), TINY)
-            return widths
-        return deviations * self.lead_shares
+        else:  # Two assets that offset one another reach their edges together on the scale of their product.
+            offsets = _OFFSET_REACH * np.sqrt(np.maximum(2 + 2 * correlation.min(1), 0.0))
+            widths = deviations * np.clip(offsets, _CLOSEST_PAIR, self.lead_shares)
+        return widths
 
     @cached_property
     def lead_shares(self) -> Row:

@@ -34,9 +34,8 @@ class Watched(NamedTuple):
                 own[asset] = moved[asset]
             bridges = Bridges(parts[0], parts[1], parts[2], parts[3], bridges.leader)
         levels = case.contract.level.along(spots) if case.contract.reads_level else seen.levels
-        return Watched(
-            replace(seen, levels=levels, spots=None if seen.spots is None else spots, bridges=bridges), spots
-        )
+        seen = replace(seen, levels=levels, spots=None if seen.spots is None else spots, bridges=bridges)
+        return Watched(seen, spots)
 
     def seeds(self, payoff: Payoff, case: PricingCase) -> Seeds:
         """By the spots as they are seen, for each unit of the last payment's value."""
@@ -50,10 +49,8 @@ class Watched(NamedTuple):
         variances, leverage = np.zeros((2, *spots[:, 1:].shape))
         spots[:, steps, assets, paths] += weights * by_start * level.weights[assets]
         spots[:, steps + 1, assets, paths] += weights * by_end * level.weights[assets]
-        variances[:, steps, assets, paths], leverage[:, steps, assets, paths] = (
-            weights * by_variance,
-            weights * by_leverage,
-        )
+        variances[:, steps, assets, paths] = weights * by_variance
+        leverage[:, steps, assets, paths] = weights * by_leverage
         return Seeds(case.rows, spots, (variances, leverage))
 
 

@@ -6,10 +6,8 @@ from typing import Self
 import numpy as np
 
 from requote.engine.cases.case import PathBlock
-from requote.engine.greeks.adjoint import Adjoint, CheckedParts
 from requote.engine.greeks.choice import Chooser
-from requote.engine.greeks.estimator import Estimator
-from requote.engine.greeks.likelihood_ratio import ConditionedRatio, ScoredDeltas
+from requote.engine.greeks.estimator import Estimator, Traits
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
@@ -26,6 +24,8 @@ _NARROWED = {"delta": (0, 1), "gamma": (1, 2), "cross_gamma": (1, 2), "vanna": (
 """A near date narrows a stencil. One path that crosses it counts for this power of that more: at a kink, at a jump."""
 _LANDINGS = np.array([1e-1, 1e-2, 1e-3])
 """Shares of the jumps before that date that may land within the stencil, which no diffusion reaches."""
+_CROSSINGS = np.array([4e-1, 4e-2, 4e-3, 4e-4])
+"""Of a plain difference's gap: the chances that it may have of holding an edge on a path."""
 _SMALL_STEP_BIAS = 2e-6
 """Relative, of the tiny differences that conditioned Greeks and the adjoint take. Their noise may be less."""
 _GREEK, _BUMP, _FIGURE = 6e5, 3e5, 4.0
@@ -45,7 +45,7 @@ class Sensitivities:
         self.case = case = valuation.case.thinned if wanted.thinned else valuation.case
         self._scales: Scales = Scales(case, wanted.narrowing, leader._scales if leader else None)
         chooser = Chooser(case, self._scales, wanted, valuation.smoother)
-        parts = [part for part in reversed(TOTALS) if part == "rho_by_pillar" or not wanted.chaotic]
+        parts = [part for part in reversed(TOTALS) if chooser.adds_up(part)]
         self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks) and not case.policy}
         self._adders = {part: np.eye(count_of(total, case))[owners(part, case)].T for total, part in self._sums.items()}
         self._own: dict[Greek, Estimator] = {}
@@ -53,18 +53,19 @@ class Sensitivities:
             may_pause()
             self._own[greek] = chooser.estimator(greek)
         self.estimators = self._own | {total: self._own[part] for total, part in self._sums.items()}
+        self._traits = {greek: getattr(each, "traits", Traits()) for greek, each in self.estimators.items()}
         self.groups = {greek: self._group(self._sums.get(greek, greek)) for greek in self.estimators}
         self.costs: dict[Group | None, float] = {}
         """Modelled nanoseconds for each path that a group takes. The Greeks of none take every path."""
         self._shares: dict[Group | None, float] = {}
-        walk = case.dynamics.carry.size * (case.dynamics.cost + 2)
-        for group in set(self.groups.values()):
+        walk, made = case.dynamics.carry.size * (case.dynamics.cost + 2), np.inf if wanted.thinned else 1.0
+        asked = {group: wanted.shares.get(group, 1.0) if group else 1.0 for group in self.groups.values()}
+        for group, share in sorted(asked.items(), key=lambda each: -each[1]):
             own = {greek: each for greek, each in self._own.items() if self.groups[greek] == group}
             cost = _work(own.values()) + sum(map(self._mirror_cost, own))
-            share = wanted.shares.get(group, 1.0) if group else 1.0
-            # Some of the price's paths are made again, whereas all of them are at hand.
-            at_hand = not wanted.thinned and share * (cost + walk) >= cost
-            self.costs[group], self._shares[group] = (cost, 1.0) if at_hand else (cost + walk, share)
+            if share * (cost + walk) < made * cost:  # Else it takes those of the price, or of a larger group.
+                cost, made = cost + walk, share
+            self.costs[group], self._shares[group] = cost, made
         self.least_share = min(self._shares.values(), default=1.0)
         rows = _FIGURE * sum(count_of(greek, case) * (1 + len(each.checks)) for greek, each in self.estimators.items())
         self.cost = rows + sum(cost * self._shares[group] for group, cost in self.costs.items())
@@ -74,15 +75,10 @@ class Sensitivities:
         self.set_up: float = _GREEK * len(self._own) + sum(builds.values()) * (_BUMP + case.dynamics.set_up)
 
     def _group(self, greek: Greek) -> Group | None:
-        """None for one that a caller names, or that is smooth: a share of the points is no net."""
-        smoother, estimator = self._valuation.smoother, self._own[greek]
-        exact = isinstance(estimator, ConditionedRatio)
-        spares = estimator.name in ("adjoint", "pathwise", "smoothed", "steered") or self._valuation.case.policy
-        if spares or (estimator.name == "conditioned" and smoother and smoother.kinked and not exact):
-            # Theta has a mirror to sweep too, so it takes paths of its own.
-            swept = isinstance(estimator, Adjoint | CheckedParts | ScoredDeltas) and greek != "theta"
-            return Group(greek in MAIN, None if swept else KINDS[greek][0])
-        return None
+        traits = self._traits[greek]
+        if traits.swept:
+            return Group(greek in MAIN, None, greek == "vega_by_bucket")
+        return Group(greek in MAIN, KINDS[greek][0]) if traits.spared else None
 
     def _mirror_cost(self, greek: Greek) -> float:
         return self._valuation.cost + _work([self._own[greek]]) if greek == "theta" else 0.0
@@ -91,36 +87,37 @@ class Sensitivities:
         """One for each figure. A payoff's kink is a jump in its slope, unless that is smoothed."""
         if greek not in self.estimators:
             return []
-        case, scales, name, order = self.case, self._scales, self.estimators[greek].name, len(KINDS[greek])
+        case, scales, traits, order = self.case, self._scales, self._traits[greek], len(KINDS[greek])
         found, places = derivatives(greek, case), figure_order(greek, case)
         usual = np.concatenate([1 / np.prod(list(map(scales.broad, axes)), axis=0) for axes in found])[places]
         narrowing = np.concatenate([scales.of(axes[0]) / scales.broad(axes[0]) for axes in found])[places]
-        if name == "likelihood_ratio" and greek in ("delta", "gamma"):  # Its weights are those of the nearest date.
+        if traits.scored and greek in ("delta", "gamma"):  # Its weights are those of the nearest date.
             usual = usual / narrowing**order
         # Each derivative of a far tail's chance multiplies it by its distance. A kink takes one of them off.
         outlying = usual * _TAIL ** (order if payoff.discontinuous else order - 1)
-        discontinuous = payoff.discontinuous or name not in ("smoothed", "likelihood_ratio", "conditioned")
         # Samples that are largest at a jump, or at a kink, have no tail.
-        tailless = name in ("smoothed", "adjoint") and (payoff.discontinuous or KINDS[greek] == KINDS["gamma"])
+        tailless = traits.wide and (payoff.discontinuous or KINDS[greek] == KINDS["gamma"])
         landings, narrowed = list[float](), np.ones(usual.size)
-        if name in ("smoothed", "adjoint") and greek in _NARROWED:
+        if traits.wide and greek in _NARROWED:
             narrowed = narrowing ** -_NARROWED[greek][payoff.discontinuous]
             if jumps := case.dynamics.jumps:
                 landings = (_LANDINGS * jumps.expected[: scales.quiet_steps].sum()).tolist()
             if greek in ("rho", "theta"):  # Discounting moves every sample, which hides that none has crossed an edge.
                 landings += narrowing.tolist()
+        elif traits.gap and (power := order - (case.contract.continuous or not payoff.discontinuous)):
+            narrowed, landings = narrowed / traits.gap**power, (_CROSSINGS * traits.gap).tolist()
         smoother = self._valuation.smoother
-        hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and name == "conditioned" else 1.0)
+        hidden = self._valuation.hides_slopes * (smoother.tail_share if smoother and traits.conditioned else 1.0)
         return [
             Output(
                 scale=payoff.scale * each,
                 narrowed=more,
                 outlier=payoff.scale * far * hidden,
                 own_kinks=bool(case.policy),  # An exercise may be rare although most paths pay.
-                discontinuous=discontinuous,
+                discontinuous=payoff.discontinuous or not traits.smooth,
                 weighted=payoff.weighted,
                 growth=None if tailless else case.total_volatility,
-                precision=_SMALL_STEP_BIAS if name in ("conditioned", "adjoint", "pathwise") else Output.precision,
+                precision=_SMALL_STEP_BIAS,
                 rare=(
                     *((chance, effect * far) for chance, effect in payoff.rare),
                     *((chance, payoff.scale * each * more) for chance in landings),
@@ -141,9 +138,10 @@ class Sensitivities:
         def redraw(index: int) -> PathBlock:
             return self._on_own_grid(valuation.paths(independent(index)))
 
+        whole = self._on_own_grid(block)
         for share in set(self._shares.values()):
             some = chosen(share)
-            part = self._on_own_grid(block, some)
+            part = whole if some is None else whole.of_paths(some)
             for greek in (each for each in self._own if self._shares[self.groups[each]] == share):
                 rows = self._own[greek].rows(part, redraw)
                 if greek == "theta":
@@ -156,8 +154,7 @@ class Sensitivities:
             found[total] = self._adders[part_name] @ found[part_name]
         return found
 
-    def _on_own_grid(self, block: PathBlock, chosen: Flags | None = None) -> PathBlock:
-        price, block = self._valuation.case, block if chosen is None else block.of_paths(chosen)
-        if self.case is price:
+    def _on_own_grid(self, block: PathBlock) -> PathBlock:
+        if self.case is (price := self._valuation.case):
             return block
         return self.case.on(merge_steps(block.draws, price.dynamics.lengths, price.thinned_steps), block.weights)

@@ -100,9 +100,8 @@ def plain_stencil(scales: Scales, width: float, forward_points: int, spot_bump: 
         steps = np.minimum(steps, min(_DAY, 0.8 * scales.room(axis)[1][0] or _DAY))
     elif spot_bump and axis.kind == "spot":
         steps = np.full(steps.size, spot_bump)
-    return (
-        Stencil(tuple(range(1 + forward_points)), steps) if forward_points else _placed(scales, axis, steps, 1, 2, 1.0)
-    )
+    forward = Stencil(tuple(range(1 + forward_points)), steps)
+    return forward if forward_points else _placed(scales, axis, steps, 1, 2, 1.0)
 
 
 def _placed(scales: Scales, axis: Axis, steps: Row, reach: int, one_sided_reach: int, closer: float) -> Stencil:

@@ -21,6 +21,8 @@ class Group(NamedTuple):
     main: bool
     bumped: str | None
     """The kind of risk factor, unless they are from one sweep."""
+    by_bucket: bool = False
+    """Buckets have a blur, and so a sweep, of their own."""
 
 
 @dataclass(frozen=True)

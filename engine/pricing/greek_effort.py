@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
+from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.simulation import Simulation
@@ -26,8 +27,10 @@ MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
 _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 """Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
 price in its own scale."""
-_FOR_NOISE = 0.82
-"""Of a default error. The rest is left for biases."""
+_FOR_NOISE, _LEAST_FOR_NOISE, _OF_THE_REST = 0.82, 0.55, 0.92
+"""The most and the least of a default error that is for noise; and its share of what the known biases leave."""
+_NOISE = 2.0
+"""Standard errors of a check that are put down to chance."""
 _MAIN_PRICES, _ALL_PRICES = 4.0, 4.25
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
@@ -96,8 +99,8 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
 
 
 def _claim(group: Group) -> float:
-    """On the work, where there is too little for all. The sweep serves the most figures."""
-    return 4.0 if group.bumped is None else 2.0 if group.main else 1.0
+    """On the work, where there is too little for all. A sweep serves more figures, and that of the buckets most."""
+    return 6.0 if group.by_bucket else (1.0 + (group.bumped is None)) * (1.0 + group.main)
 
 
 def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:
@@ -130,8 +133,23 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float
             errors = np.maximum(
                 np.maximum(_OWN_SHARE * sizes, _LARGEST_SHARE * sizes.max()), _LEAST_ERROR * target * scales
             )
-        found[greek] = float(np.max([each.own_variance for each in fits] / (_FOR_NOISE * errors) ** 2))
+        left = np.sqrt(np.maximum(1 - (_known_biases(run, greek) / errors) ** 2, 0.0)) if greek in MAIN else 1.0
+        noises = np.clip(_OF_THE_REST * left, _LEAST_FOR_NOISE, _FOR_NOISE) * errors
+        found[greek] = float(np.max([each.own_variance for each in fits] / noises**2))
     return found
+
+
+def _known_biases(run: Run[Simulation], greek: Greek) -> Row:
+    """About what each figure's error will allow for: its grid's computed bias, and what its checks show."""
+    simulation = run.experiment
+    scales = np.array([simulation.outputs[place].scale for place in simulation.places[greek]])
+    computed = (
+        run.fit().deviation * simulation.sensitivities[0].case.computed_bias.of_price / simulation.outputs[0].scale
+    )
+    checks = ([run.fit(place) for place in places] for _, places in simulation.checks[greek])
+    shown = [[beyond_noise(each.value, _NOISE * each.std_error) for each in fits] for fits in checks]
+    biases: Row = np.linalg.norm([computed * scales, *shown], axis=0)
+    return biases
 
 
 def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float, allowance: float) -> float:

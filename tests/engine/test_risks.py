@@ -5,6 +5,7 @@ from typing import get_args
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.stats import norm
 
 from requote.engine import InvalidRequest
@@ -159,3 +160,38 @@ def test_a_correlation_near_one_has_its_greek_and_one_itself_is_refused():
     assert np.isfinite(figures(trade, ["correlation"], 256)["correlation.0.1"]).all()
     with pytest.raises(InvalidRequest, match="singular"):
         figures({**trade, "market": {**market, "correlation": 1}}, ["correlation"])
+
+
+def test_a_digital_on_assets_that_all_but_cancel_has_a_true_gamma():
+    """The reference is a second difference of the bivariate normal's chance, by quadrature."""
+
+    def price(spot):
+        one, other = ((math.log(each / 100) + 0.04 - 0.25**2 / 2) / 0.25 for each in (spot, 100))
+        chance = quad(lambda z: norm.pdf(z) * norm.cdf((other + 0.995 * z) / math.sqrt(1 - 0.995**2)), -1, one)[0]
+        return math.exp(-0.04) * chance
+
+    gamma = (price(100.05) - 2 * price(100) + price(99.95)) / 0.05**2
+    found = figures(t.request({**WORST, "strike": 100}, pair(-0.995)), ["gamma"], 2**19, **SIMULATED)
+    assert_true(found, {"gamma.0": (gamma, 0.0), "gamma.1": (gamma, 0.0)}, 0.15)
+
+
+@pytest.mark.parametrize("estimator", ["central", "forward"])
+def test_a_named_difference_that_no_path_crosses_has_a_true_error(estimator):
+    """Against Black and Scholes's delta of a digital, which about one path in 300 tells of."""
+    low = (math.log(100 / 60) + 0.04 - 0.25**2 / 2) / 0.25
+    trade = t.request({**t.DIGITAL, "strike": 60}, ONE, {"paths": 256}, preset="crude", greeks=estimator)
+    found = [t.price({**trade, "greeks": ["delta"]}, seed).greeks.delta[0] for seed in range(20)]
+    assert any(each.value == 0 for each in found)
+    assert 0.2 < t.rms([(each.value - math.exp(-0.04) * norm.pdf(low) / 25) / each.std_error for each in found]) < 1.3
+
+
+def test_buckets_leave_a_quanto_without_volatility_its_vega():
+    """A call that is sure to pay loses the covariance with the exchange rate from its forward."""
+    quanto = {"rate": 0.02, "fx_volatility": 0.1, "correlation": 0.5}
+    alone, call = t.market(volatility=0, rate=0.04, quanto=quanto), {**t.EUROPEAN, "strike": 0}
+    vega = -100 * math.exp(0.02 - 0.04) * 0.05
+    buckets = figures(t.request(call, alone), ["vega_by_bucket"])
+    assert sum(value for name, (value, _) in buckets.items() if name != "price") == pytest.approx(vega, rel=1e-5)
+    both = {**alone, "assets": [*alone["assets"], {"spot": 100, "volatility": 0.2}], "correlation": 0}
+    found = figures(t.request({**call, "weights": [1, 1]}, both), ["vega", "vega_by_bucket"], 2**16)
+    assert_true(found, {"vega.0": (vega, 0.0)}, 0.1)

@@ -72,7 +72,8 @@ class Sensitivities:
         self.whole_cost = rows + sum(self.costs.values())
         self.main_cost = _work(each for greek, each in self._own.items() if greek in MAIN)
         builds = {name: count for each in self._own.values() for name, count in each.builds.items()}
-        self.set_up: float = _GREEK * len(self._own) + sum(builds.values()) * (_BUMP + case.dynamics.set_up)
+        models = sum(builds.values()) + bool(wanted.thinned)
+        self.set_up: float = _GREEK * len(self._own) + models * (_BUMP + case.dynamics.set_up)
 
     def _group(self, greek: Greek) -> Group | None:
         traits = self._traits[greek]

@@ -27,8 +27,11 @@ MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
 _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 """Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
 price in its own scale."""
-_FOR_NOISE, _LEAST_FOR_NOISE, _OF_THE_REST = 0.82, 0.55, 0.92
-"""The most and the least of a default error that is for noise; and its share of what the known biases leave."""
+_FOR_NOISE = 0.82
+"""Of a default error. The rest is left for biases."""
+_PLANNED, _ACCEPTED, _LEAST_FOR_NOISE = 0.88, 0.98, 0.55
+"""Where the biases are known: of what they leave, the share that noise is planned to have, and the share that is not
+worth going on for, which all the groups must then do. And the least of a default error that is for noise."""
 _NOISE = 2.0
 """Standard errors of a check that are put down to chance."""
 _MAIN_PRICES, _ALL_PRICES = 4.0, 4.25
@@ -41,7 +44,8 @@ _SLIGHT_NANOSECONDS = 2e6
 """So little is not worth sparing."""
 _BY_SOBOL = 0.92
 """The power of a shortfall in variance by which the paths must grow."""
-_SECOND_LOOK = 1 / 8
+_PAST_THE_TARGET = 1.15
+_SECOND_LOOK = 1 / 4
 """Of a run."""
 _SHARES = 32
 """A share is a whole number of these parts."""
@@ -68,12 +72,24 @@ def allot(
 
 def second_look(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> int:
     """The samples from which a long run is allotted again, as a first round misjudges what Sobol points gain."""
-    samples = 2 ** int(math.log2(_SECOND_LOOK * run.projected(tolerances) + 1))
+    samples = 2 ** int(math.log2(_SECOND_LOOK * _projected(run, tolerances) + 1))
     return samples if samples > 2 * run.samples and tolerances[0].paths is None else 0
 
 
+def _projected(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
+    """The samples at which the run will stop. It aims past its targets, and those leave room for the grid's bias.
+
+    Too low a guess would give the Greeks too large a share, of more paths than they were meant for.
+    """
+    bias = run.fit().deviation * run.experiment.case.computed_bias.of_price
+    shortfall = run.shortfall({**tolerances, 0: tolerances[0].less(bias)})
+    if shortfall <= 1 or tolerances[0].paths is not None:
+        return run.projected(tolerances)
+    return float(run.samples * min(_PAST_THE_TARGET * shortfall, 1e12) ** _BY_SOBOL)
+
+
 def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: Task) -> dict[Group, float]:
-    simulation, price_samples = run.experiment, run.projected({0: tolerances[0]})
+    simulation, price_samples = run.experiment, _projected(run, {0: tolerances[0]})
     groups, price_work = simulation.sensitivities[0].groups, price_samples * simulation.price_cost
     named = {groups.get(greek) for greek in task.greek_targets}
     costs = {group: cost for group, cost in simulation.group_costs.items() if group and group not in named}
@@ -82,14 +98,15 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
     if simulation.case.policy:  # Its first round is long, and a small share of the later paths would undo that.
         least = {group: min(max(each, 2 * fewest_samples(simulation)), price_samples) for group, each in least.items()}
     samples = dict(least)
-    for greek, shortfall in _shortfalls(run, tolerances[0]).items():
+    for greek, shortfall in _shortfalls(run, tolerances[0], _PLANNED).items():
         if (group := groups[greek]) and group in samples:
             taken = run.samples * simulation.wanted.shares.get(group, 1.0)
             samples[group] = max(samples[group], taken * shortfall**_BY_SOBOL)
     room = _most_work(run, tolerances[0], price_samples, task.quote.allowance) - simulation.work(0)
     each_path = simulation.cost - sum(cost * simulation.wanted.shares.get(group, 1.0) for group, cost in costs.items())
+    projected = _projected(run, tolerances)
     while True:
-        total = max([run.projected(tolerances), *samples.values()])
+        total = max([projected, *samples.values()])
         spent = {group: costs[group] * count for group, count in samples.items()}
         extra = [group for group in samples if samples[group] > least[group]]
         if not extra or total * each_path + sum(spent.values()) <= room:
@@ -109,7 +126,7 @@ def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:
     cold = run.samples * max(run.unaided_shortfall({0: tolerance}), 1.0) if simulation.control else run.samples
     work = min(_most_work(run, tolerance, cold, quote.allowance), 1e9 * quote.request.max_seconds / 4)
     most = (work - simulation.work(0)) / simulation.cost
-    while not run.out_of_time and (shortfall := max(_shortfalls(run, tolerance).values(), default=0.0)) > 1:
+    while not run.out_of_time and (shortfall := max(_shortfalls(run, tolerance, _ACCEPTED).values(), default=0)) > 1:
         samples = min(run.samples * min(1.1 * shortfall**_BY_SOBOL, 4.0), most)
         if samples < 1.1 * run.samples:
             break
@@ -117,11 +134,12 @@ def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:
         yield from run.grow(int(samples // unit * unit))
 
 
-def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float]:
+def _shortfalls(run: Run[Simulation], tolerance: Tolerance, of_the_rest: float) -> dict[Greek, float]:
     """By what factor each Greek's variance must still fall. A policy's Greeks have their own number of paths."""
     simulation, target, found = run.experiment, tolerance.error(run.fit().value), dict[Greek, float]()
     if not target or simulation.case.policy or simulation.wanted.method.greeks not in (None, "auto"):
         return found
+    known = bool(simulation.case.dynamics.smiles) and not simulation.case.probed
     for greek, places in ((greek, places) for greek, places in simulation.places.items() if places):
         fits = list(map(run.fit, places))
         if greek in MAIN:
@@ -134,7 +152,7 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance) -> dict[Greek, float
                 np.maximum(_OWN_SHARE * sizes, _LARGEST_SHARE * sizes.max()), _LEAST_ERROR * target * scales
             )
         left = np.sqrt(np.maximum(1 - (_known_biases(run, greek) / errors) ** 2, 0.0)) if greek in MAIN else 1.0
-        noises = np.clip(_OF_THE_REST * left, _LEAST_FOR_NOISE, _FOR_NOISE) * errors
+        noises = np.clip(of_the_rest * left, _LEAST_FOR_NOISE, 1.0 if greek in MAIN and known else _FOR_NOISE) * errors
         found[greek] = float(np.max([each.own_variance for each in fits] / noises**2))
     return found
 

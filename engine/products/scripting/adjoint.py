@@ -61,7 +61,7 @@ def _shares(graph: Graph, node: Node, adjoint: Value, sound: bool) -> Iterator[t
     elif op == g.SELECT:
         yield from ((node.args[1], select(a, adjoint, 0.0)), (b, select(a, 0.0, adjoint)))
     elif op == g.EXCESS:
-        share = select(node, adjoint, 0.0)
+        share = graph.gated(g.IF_LESS, b, a, adjoint)
         yield from ((a, share), (b, binary(g.SUB, 0.0, share)))
     elif op == g.CHANCE:
         density = graph.unary(g.EXP, binary(g.SUB, _LOG_PEAK, binary(g.MUL, binary(g.MUL, a, a), 0.5)))

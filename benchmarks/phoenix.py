@@ -86,7 +86,8 @@ def _path_figure(name: str, smile: bool, greeks: list[str], paths: int, at_least
         method = {"preset": "crude", "sampler": sampler} | ({"steps_per_year": _WEEKLY} if smile else {})
         return timed(phoenix_note.request(smile) | {"method": method, "greeks": greeks, "accuracy": {"paths": count}})
 
-    ours = min(_seconds_a_path(partial(crude, sampler), 2 * paths) for sampler in ("pseudo", "sobol"))
+    count = (8 if greeks else 2) * paths  # With fewer, the time of the Greeks' tables would drown that of the paths.
+    ours = min(_seconds_a_path(partial(crude, sampler), count) for sampler in ("pseudo", "sobol"))
     with _running(_DAL) as price:
         run = partial(price, phoenix_note.for_peers(smile), _WEEKLY, use_bb=False, enable_aad=bool(greeks))
         theirs = min(_seconds_a_path(partial(run, method=method), paths) for method in ("sobol", "irn"))

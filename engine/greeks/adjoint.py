@@ -96,8 +96,7 @@ class Adjoint:
         case = self._case
         build = partial(Direction.of, case, axis, self._scales)
         direction = self._kept.get(case.dynamics, axis, build, case.dynamics, len(self._axes) ** 0.5)
-        rows = sweep.effect(direction.change)
-        rows *= direction.per_unit
+        rows: Cube = sweep.effect(direction.change) * direction.per_unit
         if axis.of_each:
             rows *= np.abs(rows) >= _ROUNDING * case.discounted_size / self._scales.broad(axis)[:, None]
             return rows

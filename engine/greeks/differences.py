@@ -70,7 +70,6 @@ class Differences:
             walk = 1 + (bool(dynamics.volatility) if restarts else dynamics.cost) + 3 * (not common_draws)
             value = payoff.swap_cost if point[0][0].of_each else payoff.cost
             self.work[point], self.builds[point] = walk * dynamics.carry.size + value, float(not restarts)
-        self._builds = sum(self.builds.values())
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         centre, found = self._shared_values(block, ()), []
@@ -106,8 +105,8 @@ class Differences:
             spots = case.market.spots + move_to(point, case)[: case.market.assets]
             other, values_of = block.with_paths(case.dynamics.restarted(block.paths, spots)), payoff.on(case)
         else:
-            build = partial(self._at, point)
-            moved, values_of = self._kept.get(case, (payoff.key, point), build, case.dynamics, self._builds)
+            build, builds = partial(self._at, point), sum(self.builds.values())
+            moved, values_of = self._kept.get(case, (payoff.key, point), build, case.dynamics, builds)
             other = moved.block(block)
             if self._holds_jumps:
                 other.shocks = block.shocks

@@ -28,6 +28,8 @@ _CROSSINGS = np.array([4e-1, 4e-2, 4e-3, 4e-4])
 """Of a plain difference's gap: the chances that it may have of holding an edge on a path."""
 _SMALL_STEP_BIAS = 2e-6
 """Relative, of the tiny differences that conditioned Greeks and the adjoint take. Their noise may be less."""
+_SEEDED = 0.5
+"""About the share of its paths that a sweep takes through a surface's step."""
 _GREEK, _BUMP, _FIGURE = 6e5, 3e5, 4.0
 """Modelled nanoseconds: to set up a Greek, and a bumped case beside its model; and to sum one row's sample."""
 
@@ -66,7 +68,8 @@ class Sensitivities:
             if share * (cost + walk) < made * cost:  # Else it takes those of the price, or of a larger group.
                 cost, made = cost + walk, share
             self.costs[group], self._shares[group] = cost, made
-        self.least_share = min(self._shares.values(), default=1.0)
+        seeded = _SEEDED if case.dynamics.smiles and any(each.swept for each in self._traits.values()) else 1.0
+        self.least_share = seeded * min(self._shares.values(), default=1.0)
         rows = _FIGURE * sum(count_of(greek, case) * (1 + len(each.checks)) for greek, each in self.estimators.items())
         self.cost = rows + sum(cost * self._shares[group] for group, cost in self.costs.items())
         self.whole_cost = rows + sum(self.costs.values())
@@ -134,12 +137,11 @@ class Sensitivities:
 
         `block` came from `draws`; `independent` gives the same block from other streams.
         """
-        found, valuation = dict[Greek, Cube](), self._valuation
+        found, valuation, whole = dict[Greek, Cube](), self._valuation, self._on_own_grid(block)
 
         def redraw(index: int) -> PathBlock:
             return self._on_own_grid(valuation.paths(independent(index)))
 
-        whole = self._on_own_grid(block)
         for share in set(self._shares.values()):
             some = chosen(share)
             part = whole if some is None else whole.of_paths(some)

@@ -117,7 +117,7 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
 
 def _claim(group: Group) -> float:
     """On the work, where there is too little for all. A sweep serves more figures, and that of the buckets most."""
-    return 6.0 if group.by_bucket else (1.0 + (group.bumped is None)) * (1.0 + group.main)
+    return 10.0 if group.by_bucket else (1.0 + (group.bumped is None)) * (1.0 + group.main)
 
 
 def sharpen(run: Run[Simulation], quote: BaseQuote) -> Program[None]:

@@ -29,9 +29,11 @@ _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 price in its own scale."""
 _FOR_NOISE = 0.82
 """Of a default error. The rest is left for biases."""
-_PLANNED, _ACCEPTED, _LEAST_FOR_NOISE = 0.88, 0.98, 0.55
-"""Where the biases are known: of what they leave, the share that noise is planned to have, and the share that is not
-worth going on for, which all the groups must then do. And the least of a default error that is for noise."""
+_LEAST_FOR_NOISE = 0.55
+"""The same, however large the biases are."""
+_PLANNED, _ACCEPTED = 0.88, 0.98
+"""Of what the known biases leave: the noise that is planned for, and the most that is not worth going on for. Going on
+is dear, as the price and every group must."""
 _NOISE = 2.0
 """Standard errors of a check that are put down to chance."""
 _MAIN_PRICES, _ALL_PRICES = 4.0, 4.25
@@ -45,6 +47,7 @@ _SLIGHT_NANOSECONDS = 2e6
 _BY_SOBOL = 0.92
 """The power of a shortfall in variance by which the paths must grow."""
 _PAST_THE_TARGET = 1.15
+"""In variance: about how far a run goes past its target."""
 _SECOND_LOOK = 1 / 4
 """Of a run."""
 _SHARES = 32
@@ -77,15 +80,16 @@ def second_look(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> in
 
 
 def _projected(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
-    """The samples at which the run will stop. It aims past its targets, and those leave room for the grid's bias.
+    """The samples at which the run will stop. A cold one aims past its targets, less the grid's bias.
 
     Too low a guess would give the Greeks too large a share, of more paths than they were meant for.
     """
     bias = run.fit().deviation * run.experiment.case.computed_bias.of_price
     shortfall = run.shortfall({**tolerances, 0: tolerances[0].less(bias)})
-    if shortfall <= 1 or tolerances[0].paths is not None:
+    if shortfall <= 1 or tolerances[0].paths is not None or run.experiment.control:
         return run.projected(tolerances)
-    return float(run.samples * min(_PAST_THE_TARGET * shortfall, 1e12) ** _BY_SOBOL)
+    power = _BY_SOBOL if run.experiment.source.replicated else 1.0
+    return float(run.samples * min(_PAST_THE_TARGET * shortfall, 1e12) ** power)
 
 
 def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: Task) -> dict[Group, float]:
@@ -161,12 +165,10 @@ def _known_biases(run: Run[Simulation], greek: Greek) -> Row:
     """About what each figure's error will allow for: its grid's computed bias, and what its checks show."""
     simulation = run.experiment
     scales = np.array([simulation.outputs[place].scale for place in simulation.places[greek]])
-    computed = (
-        run.fit().deviation * simulation.sensitivities[0].case.computed_bias.of_price / simulation.outputs[0].scale
-    )
+    in_price = run.fit().deviation * simulation.sensitivities[0].case.computed_bias.of_price
     checks = ([run.fit(place) for place in places] for _, places in simulation.checks[greek])
     shown = [[beyond_noise(each.value, _NOISE * each.std_error) for each in fits] for fits in checks]
-    biases: Row = np.linalg.norm([computed * scales, *shown], axis=0)
+    biases: Row = np.linalg.norm([in_price * scales / (simulation.outputs[0].scale or math.inf), *shown], axis=0)
     return biases
 
 

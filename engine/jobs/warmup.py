@@ -78,6 +78,7 @@ def _requests() -> Iterator[Request]:
     yield _quote(_ASIAN, {"market": _BASKET, "model": _HESTON, "greeks": ["vega", "correlation"]}, conditioning="none")
     yield _quote({**_KNOCK_IN, "monitoring": "continuous"}, {"market": _SMILING, "greeks": ["vega"]})
     yield _quote(_ASIAN, {"market": _SMILING}, steps_per_year=64)
+    yield _quote({**_EUROPEAN, "expiry": 2}, {"market": _SMILING})
     yield _quote(_EUROPEAN, {"market": {**_BASKET, "assets": [_SMILING_ASSET, _ASSET]}, "greeks": ["vega"]})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from scipy.optimize import brentq
 
 from tests.engine import trades as t
 
@@ -57,3 +58,31 @@ def test_a_script_has_blacks_price_at_the_kept_volatility(digital, target, move)
     result = t.price(t.request(script, market(**move), {"std_error": target, "max_seconds": 60}))
     assert result.std_error <= target
     assert t.within(result, black_put(digital, **move))
+
+
+@pytest.mark.parametrize("strike", [42, 50, 60])
+@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
+def test_a_strike_near_ten_years_of_dividends_keeps_its_volatility(sticky, strike):
+    """Those after the expiry are worth 19. The digital is the slope of Black's put, and is held to 3% of a target.
+
+    So near them the fit can't follow a straight skew, so the volatilities to keep are implied from its unmoved puts.
+    """
+    strikes = [100 * 1.2**power for power in range(-5, 5)]
+    quotes = [{"expiry": expiry, "strike": each, "volatility": quoted(each)} for expiry in (5, 10) for each in strikes]
+    dividends = [{"time": year + 0.4, "amount": 4} for year in range(10)]
+    paid = sum(4 * math.exp(-0.03 * each["time"]) for each in dividends[:5])
+
+    def price(kind, strike, spot):
+        at = t.market(spot, {"quotes": quotes, "spot": 100, "sticky": sticky}, rate=0.03, dividends=dividends)
+        return t.price(t.request({"type": kind, "option": "put", "strike": strike, "expiry": 5}, at)).price
+
+    def put_after_a_fall(strike):
+        then = strike * 100 / 80 if sticky == "moneyness" else strike
+        marked = price("european", then, 100)
+        kept = brentq(
+            lambda volatility: t.black_scholes(100 - paid, volatility, 0.03, 5, then, sign=-1) - marked, 0.1, 1
+        )
+        return t.black_scholes(80 - paid, kept, 0.03, 5, strike, sign=-1)
+
+    expected = (put_after_a_fall(strike + 0.01) - put_after_a_fall(strike - 0.01)) / 0.02
+    assert price("digital", strike, 80) == pytest.approx(expected, abs=3e-6)

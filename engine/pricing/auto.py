@@ -182,4 +182,6 @@ def _work(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
             fit = run.fit(output)
             target = (tolerance.error(fit.value) or 0.0) ** 2
             needs.append(tolerance.shortfall(fit) if fit.variance > target > 0 else fit.own_variance / (target or 1.0))
-    return max(needs) * run.samples * run.experiment.cost
+    # Greeks that have no target take the paths that they need, however few a plan leaves to the price.
+    alone = len(needs) == 1 and not run.experiment.control
+    return max(needs) * run.samples * (run.experiment.price_cost if alone else run.experiment.cost)

@@ -25,7 +25,7 @@ _UNTHINNED_WORK = 0.05
 _WORTH_TWO_LEVELS = 1.0
 """The most that variance times work may be, over one level's. A trial leaves out what Sobol points gain by fewer dates.
 On daily notes a wrong yes cost a fifth more, and a wrong no four times."""
-_FINE_GREEKS = 0.25
+_FINE_GREEKS = 0.5
 """Of those paths, that the Greeks take."""
 _LONG_ROUNDS = 8
 """A run with fewer first rounds' work to do doesn't repay a trial of sparse dates."""
@@ -49,7 +49,8 @@ def gains_by_sparse_dates(run: Run[Simulation], tolerance: Tolerance, greeks: bo
     if not trial.samples:
         return False
     coarse = own.case.sparse.times.size / own.case.times.size + _UNTHINNED_WORK
-    variance, added = (each.fit().unaided_variance * each.samples for each in (run, trial))
+    # What so short a trial allows for unseen paths would be many times its variance.
+    variance, added = run.fit().unaided_variance * run.samples, trial.fit().deviation ** 2
     return (1 + added / _FINE_SHARE / (variance + TINY)) * (coarse + _FINE_SHARE * (1 + coarse)) <= _WORTH_TWO_LEVELS
 
 

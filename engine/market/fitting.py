@@ -43,9 +43,6 @@ _CHECKS = (4, 16)
 """Points between two knots at which butterflies are held; and more, should one have slipped between those."""
 _LATER = (1.0, 4.0)
 """The last slice is also checked with so many times its own variance added, as it will be later."""
-_USUAL_FAN = 100.0
-"""Times its least gain: about what a wing gains on the one before, that far out. A barrier that favoured parallel wings
-would bend the slices between their outer quotes."""
 _LATER_ALONE, _GAIN = np.repeat([0.0, 2.0], 4), np.repeat([-2.0, 2.0], 4)
 """These factors turn a row halfway between two slices into one for the later, and into one for their difference."""
 
@@ -158,11 +155,11 @@ class _Problem:
         self._calendar = LinearRows(values.firsts[checked], weights * _GAIN / self._gains[pillars[checked], None])
         self._least = np.where(self._wings, -1.0, 1.0)
 
-    def usual_slacks(self) -> Row:
-        """Those that the barrier favours: the flat surface's, but with wings that fan out."""
-        slacks = self.slacks(self.flat)
-        slacks[np.flatnonzero(self._wings)] *= _USUAL_FAN
-        return slacks
+    def felt(self, slacks: Row, usual: Row) -> Row:
+        """A wing's counts only up to the usual. A barrier that favoured parallel wings would bend the slices."""
+        felt, wings = slacks.copy(), np.flatnonzero(self._wings)
+        felt[wings] = np.minimum(slacks[wings], usual[wings])
+        return felt
 
     def slacks(self, coefficients: Row) -> Row:
         """How far each calendar spread and wing, then each butterfly, is inside its margin."""
@@ -259,17 +256,20 @@ def _has_a_density(spline: BSpline) -> bool:
 
 
 def _minimum(problem: _Problem) -> Row:
-    """Primal-dual steps, under a barrier that is least at the usual slacks and shrinks whenever a step goes well."""
-    coefficients, slacks, centre = problem.flat, problem.slacks(problem.flat), problem.usual_slacks()
+    """Primal-dual steps, under a barrier that is least at the flat surface and shrinks whenever a step goes well."""
+    coefficients = problem.flat
+    slacks = centre = problem.slacks(coefficients)
 
     def penalty_of(slacks: Row) -> float:
-        return float((slacks / centre - np.log(slacks)).sum())
+        felt = problem.felt(slacks, centre)
+        return float((felt / centre - np.log(felt)).sum())
 
     cost, penalty = problem.cost(coefficients), penalty_of(slacks)
     barrier = max(cost / centre.size, _LAST_BARRIER)
     duals = barrier / slacks
     for _ in range(_MOST_STEPS):
-        step, moves = problem.step(coefficients, duals / slacks, barrier * (1 / slacks - 1 / centre))
+        force = barrier * (1 / problem.felt(slacks, centre) - 1 / centre)
+        step, moves = problem.step(coefficients, duals / slacks, force)
         # Each dual takes its whole step, down to a floor. Held to one share for all, a fit takes twice the steps.
         duals = (barrier - duals * moves) / slacks
         share, before = _room(slacks, moves), cost + barrier * penalty

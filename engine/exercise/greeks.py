@@ -18,7 +18,7 @@ from requote.engine.exercise.frozen import CHECKS, FrozenSweep, Slopes, sweep_wo
 from requote.engine.exercise.volga import Refits, Refitted
 from requote.engine.greeks.choice import Chooser
 from requote.engine.greeks.differences import Differences, Moved
-from requote.engine.greeks.estimator import Estimator, Redraw
+from requote.engine.greeks.estimator import Estimator, Redraw, Traits
 from requote.engine.greeks.payoffs import Followed
 from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
 from requote.engine.greeks.scales import Scales
@@ -69,7 +69,7 @@ class Frozen:
     So its last check is what the figures' sum lacks of a wide difference along all of them at once, shared out by size.
     """
 
-    name, checks = "frozen_exercise", (*CHECKS, "policy")
+    name, checks, traits = "frozen_exercise", (*CHECKS, "policy"), Traits()
 
     def __init__(self, chooser: Chooser, contract: FittedContract, greek: Greek) -> None:
         case, self._kept = chooser.case, chooser.wanted.kept
@@ -128,7 +128,7 @@ def _parallel_points(chooser: Chooser, kind: str) -> list[tuple[float, float]]:
 class FrozenDeltas:
     """`cross_gamma` as wide differences, by each spot in turn, of all the frozen deltas."""
 
-    name, checks = "frozen_exercise", ("approximation", *CHECKS)
+    name, checks, traits = "frozen_exercise", ("approximation", *CHECKS), Traits()
 
     def __init__(self, chooser: Chooser, contract: FittedContract) -> None:
         self._case, self._contract, self._scales = chooser.case, contract, chooser.scales

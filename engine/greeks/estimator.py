@@ -17,11 +17,30 @@ Redraw = Callable[[int], PathBlock]
 """The same block on an independent stream, for each number."""
 
 
+class Traits(NamedTuple):
+    """What an estimator's samples are like."""
+
+    spared: bool = True
+    """A share of the paths will do. It won't for smooth samples, as a share of the points is no net."""
+    swept: bool = False
+    smooth: bool = False
+    """They jump only if the payoff does, and not at its kinks."""
+    wide: bool = False
+    """They see a jump or a kink through a blur or a wide difference."""
+    scored: bool = False
+    conditioned: bool = False
+    gap: float = 0.0
+    """Between the points of a plain difference, in broad scales."""
+
+
 class Estimator(Protocol):
     """One way to one Greek. Work that several of them share has one name, and counts once."""
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def traits(self) -> Traits: ...
 
     @property
     def checks(self) -> tuple[str, ...]:
@@ -37,22 +56,6 @@ class Estimator(Protocol):
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
         """(1 + check, figure, path). The means of the first are the Greek."""
-
-
-class Traits(NamedTuple):
-    """What an estimator's samples are like. A policy's estimators have the defaults, and the others have `traits`."""
-
-    spared: bool = True
-    """A share of the paths will do. It won't for smooth samples, as a share of the points is no net."""
-    swept: bool = False
-    smooth: bool = False
-    """They jump only if the payoff does, and not at its kinks."""
-    wide: bool = False
-    """They see a jump or a kink through a blur or a wide difference."""
-    scored: bool = False
-    conditioned: bool = False
-    gap: float = 0.0
-    """Between the points of a plain difference, in broad scales."""
 
 
 def shared(block: PathBlock, key: Hashable, build: Callable[[], T]) -> T:

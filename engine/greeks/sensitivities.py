@@ -7,7 +7,7 @@ import numpy as np
 
 from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.choice import Chooser
-from requote.engine.greeks.estimator import Estimator, Traits
+from requote.engine.greeks.estimator import Estimator
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
@@ -55,7 +55,7 @@ class Sensitivities:
             may_pause()
             self._own[greek] = chooser.estimator(greek)
         self.estimators = self._own | {total: self._own[part] for total, part in self._sums.items()}
-        self._traits = {greek: getattr(each, "traits", Traits()) for greek, each in self.estimators.items()}
+        self._traits = {greek: each.traits for greek, each in self.estimators.items()}
         self.groups = {greek: self._group(self._sums.get(greek, greek)) for greek in self.estimators}
         self.costs: dict[Group | None, float] = {}
         """Modelled nanoseconds for each path that a group takes. The Greeks of none take every path."""

@@ -1,5 +1,9 @@
 """Thirteen trades of the kinds that a desk re-quotes all day."""
 
+import json
+import sys
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks.trades import Json, dates
@@ -83,3 +87,9 @@ def note_on(count: int) -> Json:
         "product": request["product"] | {"initial": [100] * count},
         "market": request["market"] | {"assets": assets},
     }
+
+
+def listed_trades() -> dict[str, Json]:
+    """Those in the file that the command line names, if it names one: a JSON list of `{"name", "request"}`."""
+    listed = json.loads(Path(sys.argv[1]).read_bytes()) if sys.argv[1:] else []
+    return {trade["name"]: trade["request"] for trade in listed}

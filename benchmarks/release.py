@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.desk_trades import TRADES
+from benchmarks.desk_trades import TRADES, listed_trades
 from benchmarks.report import Figure, best_seconds, show
 from benchmarks.trades import Json, unseen
 
@@ -57,7 +57,10 @@ def _exported() -> Path:
 def _figures(trades: dict[str, Json]) -> Iterator[Figure]:
     with _engine("engine", _exported()) as old, _engine("requote", _ROOT) as new:
         for name, request in trades.items():
-            seeded = [unseen(request, seed) | {"greeks": [], "method": {"seed": seed}} for seed in range(1 + _SEEDS)]
+            seeded = [
+                unseen(request, seed) | {"greeks": [], "method": {"seed": seed, "resimulation": "off"}}
+                for seed in range(1 + _SEEDS)
+            ]
             runs = [[price(each) for price in (old, new)] for each in seeded]
             then, now = (statistics.median(run[side][0] for run in runs[1:]) for side in (0, 1))
             normals = best_seconds(lambda: np.random.default_rng(0).standard_normal(30_000_000))
@@ -74,5 +77,4 @@ def measure(more: dict[str, Json] | None = None) -> list[Figure]:
 
 
 if __name__ == "__main__":
-    listed = json.loads(Path(sys.argv[1]).read_bytes()) if sys.argv[1:] else []
-    show(measure({trade["name"]: trade["request"] for trade in listed}))
+    show(measure(listed_trades()))

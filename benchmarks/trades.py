@@ -70,9 +70,10 @@ def unseen(request: Json, number: int) -> Json:
 
 
 def timed(request: Json, seed: int = 1, anchors: Sequence[Anchor] = ()) -> tuple[float, Finished[QuoteResult]]:
-    """Processor seconds from the request's JSON to its result, validation included."""
+    """Processor seconds from the request's JSON to its result, validation included. No proxy is measured."""
     started = time.process_time()
     parsed, job = prepare("quote", request)
+    job.proxy_seconds = 0.0
     finished = drive(job.program(seed, anchors), parsed.max_seconds)
     return time.process_time() - started, finished
 

@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from requote.engine.anchors.anchor import Anchor
+from requote.engine.anchors.anchor import Accounts, Anchor
 
-_RENAMED = {"position": "record", "carried_from": "proxy_of", "survey_work": "expansion_work"}
+_RENAMED = {"carried_from": "proxy_of", "survey_work": "proxy_work"}
+_DERIVED = ("position", "expansion")
+"""These only spared later quotes their paths, under numerics that no release has any longer."""
 _GREEK_ERRORS = {"std_error": "sampling", "grid_bias": "time_steps", "stencil_bias": "approximation"}
 
 
@@ -20,7 +22,10 @@ def migrated(text: bytes) -> list[Anchor]:
 
 
 def _anchor(older: dict[str, Any]) -> dict[str, Any]:
-    fields = {_RENAMED.get(name, name): value for name, value in older.items()}
+    fields = {_RENAMED.get(name, name): value for name, value in older.items() if name not in _DERIVED}
+    fields["accounts"] = {name: fields.pop(name) for name in Accounts.model_fields if name in fields}
+    if plan := fields.pop("plan", None):
+        fields["recipe"] = {"plan": plan, "estimators": fields.pop("estimators", {})}
     if (grid_bias := fields.pop("grid_bias", None)) is not None:
         fields |= {"biases": {"time_steps": grid_bias}, "measured": True}
     greeks = fields.get("greeks", {})

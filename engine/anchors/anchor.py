@@ -1,23 +1,20 @@
-"""Anchors: finished quotes that later quotes of the same trade use as a control variate, and which of them to keep."""
+"""Anchors: finished quotes from which later quotes of the same trade start, and which of them to keep."""
 
 import hashlib
 import json
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from requote.engine.anchors.expansion import Expansion
 from requote.engine.cases.requests import QuoteRequest
-from requote.engine.cases.risk_factors import FactorRecord
-from requote.engine.sampling.splitmix import stream
+from requote.engine.greeks.wanted import Group
 from requote.engine.spec.base import Terms
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
-from requote.engine.spec.results import Estimate
+from requote.engine.spec.results import Estimate, Notice
 from requote.engine.spec.texts import with_members
 from requote.engine.spec.times import Clock
 
@@ -41,8 +38,46 @@ class StoredGreek(BaseModel):
     def estimate(self) -> Estimate:
         return Estimate(value=self.value, std_error=self.errors.total)
 
-    def cold_error(self, price_target: float) -> float:
-        return math.hypot(price_target * (self.cold_ratio or 0.0), self.errors.bias)
+
+class Recipe(BaseModel):
+    """How an anchor was simulated, where that was left to us. Runs that tighten its proxy do the same."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    plan: Plan
+    samples: int = 0
+    """Those of a cold quote."""
+    estimators: dict[Greek, str] = {}
+    shares: list[tuple[Group, float]] = []
+    """Each `Group` of Greeks, and its share of the samples."""
+    narrowing: float = 1.0
+    warnings: list[Notice] = []
+    """Those about its surfaces, which a tick repeats since it doesn't fit them."""
+
+
+class Accounts(BaseModel):
+    """What a trade's quotes ask for and what they cost, for refinement to go by. Work is in modelled nanoseconds."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    work: float = 0.0
+    cold_work: float = 0.0
+    least_work: float = 0.0
+    """What this quote took, what a cold one would take, and what the smallest run would."""
+    proxy_work: float | None = None
+    """About what it would take to give the trade a proxy, or to tighten one that is wearing out, if it needs that."""
+    refined: bool = False
+    target: float | None = None
+    """The error that the trade's latest quote asked of its paths."""
+    greek_targets: dict[Greek, float] = {}
+    paths: int = 0
+    """The most paths that one of the `requotes` took."""
+    requotes: int = 0
+    """Quotes since the first one, or since the last refinement or new proxy."""
+    spent: float = 0.0
+    """Those quotes' work."""
+    debt: float = 0.0
+    """The work of that refinement or proxy that they have not yet saved."""
 
 
 class Anchor(BaseModel):
@@ -75,33 +110,22 @@ class Anchor(BaseModel):
     """The fields of the caller's method that a refinement must repeat."""
     policy: dict[str, Any] | None = None
     """The exercise policy that it followed. Its figures are then those of not ending the trade today."""
-    record: FactorRecord | None = None
-    """Its risk factors, given when its figures can be carried to a market nearby."""
-    plan: Plan | None = None
-    estimators: dict[Greek, str] = {}
     details: list[tuple[float, float]] = []
     """The value and the error of each of its payments and other figures."""
-    expansion: Expansion | None = None
+    recipe: Recipe | None = None
+    """Given if it can have a proxy."""
+    proxy: str | None = None
+    """Its `Proxy`, packed. On a new anchor with `proxy_of` it is that one's, with one more observation."""
     proxy_of: int | None = None
-    """The stream of the anchor whose figures it has carried. It is never carried further, as bias would add up."""
-    work: float = 0.0
-    cold_work: float = 0.0
-    least_work: float = 0.0
-    """Modelled nanoseconds: what it took, what a cold quote would take, and what the smallest run would."""
-    expansion_work: float | None = None
-    """What an expansion would take, if the trade needs a new one."""
-    refined: bool = False
-    target: float | None = None
-    """The error that the trade's latest quote asked of its paths."""
-    greek_targets: dict[Greek, float] = {}
-    paths: int = 0
-    """The most paths that one of the `requotes` took."""
-    requotes: int = 0
-    """Quotes since the first one, or since the last refinement."""
-    spent: float = 0.0
-    """Those quotes took so many modelled nanoseconds."""
-    debt: float = 0.0
-    """The work of refinements that they have not yet saved."""
+    """The stream of the anchor whose proxy gave its figures."""
+    accounts: Accounts = Accounts()
+
+    def with_accounts(self, **changes: Any) -> "Anchor":
+        return self.model_copy(update={"accounts": self.accounts.model_copy(update=changes)})
+
+    @property
+    def refined(self) -> bool:
+        return self.accounts.refined
 
     @property
     def places(self) -> dict[Greek, range]:
@@ -149,55 +173,48 @@ def current(stored: Sequence[Anchor]) -> list[Anchor]:
 
 
 def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
-    """What to store for a trade once `new` has arrived: the tightest (or last refined) anchor, then the latest."""
+    """What to store for a trade once `new` has arrived: the anchor with its proxy or its tightest, then the latest."""
     stored = current(stored)
     if not stored:
         return [new]
     best, last = stored[0], stored[-1]
-    demand = _demand(last, new)
-    if parents := [anchor for anchor in stored if anchor.stream == new.proxy_of]:
-        # A refinement may have come in since the quote read its anchors.
-        return [best if best.refined and not last.requotes else parents[0], new.model_copy(update=demand)]
+    demand, refined = _demand(last.accounts, new), new.refined
+    if new.proxy_of:
+        if new.proxy and best.stream == new.proxy_of:  # A refinement may have replaced that since the quote began.
+            best = best.model_copy(update={"proxy": new.proxy}).with_accounts(refined=best.refined or refined)
+        return [best, (last if refined else new.model_copy(update={"proxy": None})).with_accounts(**demand)]
     tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
-    if new.expansion:
-        new = _with_tightest_price(new, tighter)
-    elif tighter and set(new.greeks) <= set(tighter[0].greeks):
-        new = tighter[0].model_copy(update={"refined": tighter[0].refined or new.refined})
-    elif tighter:  # it brings Greeks, so both stay
-        return [tighter[0], new.model_copy(update=demand)]
-    if new.refined and not demand["requotes"]:
+    if tighter and new.proxy:
+        return [new, tighter[0].with_accounts(**demand)]
+    if tighter and set(new.greeks) <= set(tighter[0].greeks):
+        new = tighter[0].with_accounts(refined=tighter[0].refined or refined)
+    elif tighter:  # It brings Greeks, so both stay.
+        return [tighter[0], new.with_accounts(**demand)]
+    if refined or new.proxy or new.std_error <= best.std_error:
         best = new
-        last = new if same_inputs(last, new) else last
-    else:
-        best = new if new.std_error <= best.std_error else best
-        last = new
-    last = last.model_copy(update=demand)
+    last = (last if refined and not same_inputs(last, new) else new).with_accounts(**demand)
     # Cold quotes with one seed share a stream, whatever their inputs.
-    return [last] if best.stream == last.stream and _same_price(best, last) else [best, last]
+    return (
+        [last]
+        if best.stream == last.stream and _same_price(best, last)
+        else [best, last.model_copy(update={"proxy": None})]
+    )
 
 
-def _with_tightest_price(expanded: Anchor, tighter: Sequence[Anchor]) -> Anchor:
-    """An expansion gives changes, so it serves as well a tighter price that was stored while it was being made."""
-    uncarried = [anchor for anchor in tighter if not anchor.proxy_of]
-    if not uncarried:
-        return expanded
-    tightest = min(uncarried, key=lambda anchor: anchor.std_error)
-    price = tightest.model_dump(include={"price", "std_error", "seed"})
-    return expanded.model_copy(update={**price, "stream": stream(expanded.stream, tightest.stream)})
-
-
-def _demand(last: Anchor, new: Anchor) -> dict[str, Any]:
-    """What the latest anchor records of the trade's quotes, for refinement to go by."""
-    if new.refined:
-        asked = {"target": last.target, "greek_targets": last.greek_targets, "expansion_work": None}
-        return {**asked, "paths": 0, "requotes": 0, "spent": 0.0, "debt": new.work}
-    saved = max(new.cold_work - new.work, 0.0)
+def _demand(last: Accounts, new: Anchor) -> dict[str, Any]:
+    """What the latest anchor's accounts become."""
+    own = new.accounts
+    asked = (last if own.refined else own).model_dump(include={"target", "greek_targets"})
+    if own.refined or (new.proxy and not new.proxy_of):
+        debt = own.work if own.refined else own.debt
+        return {**asked, "proxy_work": None, "paths": 0, "requotes": 0, "spent": 0.0, "debt": debt}
     return {
-        **{name: getattr(new, name) for name in ("target", "greek_targets", "expansion_work")},
-        "paths": max(new.paths, last.paths if last.requotes else 0),
+        **asked,
+        "proxy_work": own.proxy_work,
+        "paths": max(own.paths, last.paths if last.requotes else 0),
         "requotes": last.requotes + 1,
-        "spent": last.spent + new.work,
-        "debt": max(last.debt - saved, 0.0),
+        "spent": last.spent + own.work,
+        "debt": max(last.debt - max(own.cold_work - own.work, 0.0), 0.0),
     }
 
 

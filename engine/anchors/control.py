@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from requote.engine.anchors.anchor import Anchor, StoredGreek, current, trade_key
+from requote.engine.anchors.anchor import Anchor, StoredGreek, current
+from requote.engine.anchors.origin import resolved
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
-from requote.engine.cases.trade import resolve
 from requote.engine.greeks.risks import count_of
 from requote.engine.market.surface import Smile
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.caches import cached_by_count
-from requote.engine.spec.base import validate
 from requote.engine.spec.method import Greek, Method
-from requote.engine.spec.texts import read_json
 
 _SAME_BIAS = 0.01
 """The `distance` within which a grid's bias is taken to be as it was: a tenth of a standard deviation in the spots."""
@@ -113,14 +111,13 @@ def _case_of(anchor: Anchor, inputs: str) -> PricingCase | None:
 
 @cached_by_count(16)
 def _anchor_case(inputs: str, steps_per_year: int | None, greeks: frozenset[str], key: str) -> PricingCase | None:
-    """None too when a calendar's update has made the inputs another trade than the one that was priced."""
+    if not (found := resolved(inputs, greeks, key)):
+        return None
     try:
-        request = validate(QuoteRequest, read_json(inputs)).model_copy(update={"greeks": greeks})
-        trade = resolve(request, request.history)
-        case = PricingCase(trade, time_grid(trade, steps_per_year))
+        case = PricingCase(found[1], time_grid(found[1], steps_per_year))
     except ValueError:
         return None
-    return case if case.random and trade_key(request) == key else None
+    return case if case.random else None
 
 
 def _usable_greeks(

@@ -1,8 +1,8 @@
 """Whether a trade's anchor is worth refining, and the quote that does it.
 
-It is at the latest market. Where only spots and time move, it gives the anchor an expansion. Else it tightens the
-anchor, or re-centres a tight one that the market has left behind. It waits until the quotes have cost a share of its
-work, and all that the last one has failed to save.
+It is at the latest market. It gives the trade a proxy, or tightens one that is wearing out. For a trade that can have
+none, it tightens the anchor, or re-centres a tight one that the market has left behind. It waits until the quotes have
+cost a share of its work, and all that the last one has failed to save.
 """
 
 import math
@@ -14,8 +14,8 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.spec.base import validate
 from requote.engine.spec.texts import read_json
 
-_TIGHT, _LOOSE, _EXPANDED = 0.5, 0.8, 2 / 3
-"""Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what an expansion needs."""
+_TIGHT, _LOOSE, _FOR_A_PROXY = 0.5, 0.8, 0.85
+"""Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what leaves a proxy room."""
 _LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
 """A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
 _CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
@@ -45,31 +45,31 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
     if not stored:
         return None
     best, last = stored[0], stored[-1]
-    if not last.requotes or not last.target or not last.std_error:
+    accounts, target = last.accounts, last.accounts.target
+    if not accounts.requotes or not target or not last.std_error:
         return None
-    tolerance = _refined_error(best, last, last.target)
+    tolerance = _refined_error(best, last, target)
     if tolerance is None:
         return None
-    work = last.cold_work * max((last.target / tolerance) ** 2 - 1, 1.0) + (last.expansion_work or 0.0)
-    # A quote with no work was answered by an expansion that is wearing out. If that has paid, so will the next.
-    # A policy's ticks cost most of a cold quote until they have one, so they don't wait either.
-    if last.spent < last.debt + (work / _LOOK_AHEAD if last.work and not last.policy else 0.0):
+    work = accounts.proxy_work or accounts.cold_work * max((target / tolerance) ** 2 - 1, 1.0)
+    # A quote with no work was answered by a proxy that is wearing out. If that has paid so far, so will this.
+    if accounts.spent < accounts.debt + (work / _LOOK_AHEAD if accounts.work else 0.0):
         return None
     return {
         "std_error": tolerance,
-        "greeks": {greek: target * tolerance / last.target for greek, target in last.greek_targets.items()},
-        "max_seconds": min(max(_SLOWNESS * work, _LEAST_SECONDS), _MOST_SECONDS),
+        "greeks": {greek: own * tolerance / target for greek, own in accounts.greek_targets.items()},
+        "max_seconds": min(max(_SLOWNESS * (accounts.cold_work + 2 * work), _LEAST_SECONDS), _MOST_SECONDS),
     }
 
 
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
-    if last.expansion_work:
-        return _EXPANDED * target
-    if last.policy or (last.proxy_of and not last.work):  # A price under a policy is never a control.
+    if last.accounts.proxy_work:
+        return _FOR_A_PROXY * target
+    if last.policy or last.proxy_of or last.proxy:  # A price under a policy is never a control.
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
     if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:
         return min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
-    if last.requotes >= _STEADY_QUOTES and last.paths > _CHEAP_PATHS and not same_inputs(best, last):
+    if last.accounts.requotes >= _STEADY_QUOTES and last.accounts.paths > _CHEAP_PATHS and not same_inputs(best, last):
         return max(math.hypot(best.std_error, _RECENTRING_LOSS * target), tight)
     return None

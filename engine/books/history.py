@@ -7,6 +7,7 @@ import numpy as np
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import resolve
 from requote.engine.numerics.arrays import Grid
+from requote.engine.products.identity import digest_of
 from requote.engine.products.records import EXTREMES
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import Fixing
@@ -27,7 +28,7 @@ def check_undated(request: QuoteRequest, times: Sequence[Instant], spots: Grid) 
             continue
         fixing = Fixing.model_construct(time=times[furthest], spots=spots[furthest].tolist())
         seen = history.model_copy(update={"fixings": [*history.fixings, fixing]})
-        if resolve(request, seen, trade.market, vetted=True).risk_factors.record != trade.risk_factors.record:
+        if digest_of(resolve(request, seen, trade.market, vetted=True).contract) != digest_of(trade.contract):
             start = "a start" + " in place of initial" * (request.product.type == "autocallable")
             raise invalid(
                 "product.start",

@@ -88,7 +88,9 @@ class Book:
         return Finished(self._result(seed, ended, stresses))
 
     def _begin_pass(self, accuracies: Mapping[Line, Accuracy | None], stage: str) -> None:
-        family = Quotes(self._market, self._quote_of, self.anchor_store, accuracies, len(self._lines))
+        family = Quotes(
+            self._market, self._quote_of, self.anchor_store, accuracies, len(self._lines), self._request.max_seconds
+        )
         self._quotes = Subprograms(family, {line: len(line.quantities) for line in accuracies}, stage)
 
     def _quote(self, ended: Ended, deadline: Deadline, needed: bool = False) -> Program[None]:

@@ -85,6 +85,7 @@ class Quotes:
     """A line with None gets a rough quote."""
     lines: int
     """The whole book has so many."""
+    max_seconds: float
     codec: Codec = codec_of(list[Subtask[Priced | Problem]])  # noqa: RUF009 (it is a tuple)
     errors: tuple[type[Exception], ...] = (InvalidRequest, PricingError)
     _new_anchors: list[Anchor] = field(default_factory=list)
@@ -124,6 +125,7 @@ class Quotes:
         accuracy = self.accuracies[line] or Accuracy(std_error=ROUGH * default_error(trade.size))
         quote = self.quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
         quote.allowance = min(_ALLOWANCES / self.lines, 1.0)
+        quote.proxy_seconds = self.max_seconds / self.lines if self.store else 0.0
         return quote
 
 

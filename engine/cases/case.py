@@ -242,15 +242,17 @@ class PricingCase:
 
     @cached_property
     def sparse(self) -> "PricingCase | None":
-        """Where many dates only watch a barrier: the case with a few of them, and the barrier nearer to make up.
+        """Where many dates only watch a barrier under a surface: a case with a few of them, to serve as a control."""
+        found = self.sparser(_SPARSE_STRIDE) if self.dynamics.smiles else None
+        return found if found and found.contract.times.size * THINNING <= self.contract.times.size else None
 
-        The shift is Broadie, Glasserman and Kou's (1997). It need not be exact, as this only serves as a control.
-        """
-        if not self.dynamics.smiles or self.contract.continuous:
+    def sparser(self, stride: int, after: float = -np.inf) -> "PricingCase | None":
+        """As in `Contract.sparser`. The barrier is nearer to make up, by Broadie, Glasserman and Kou's (1997) shift."""
+        if self.contract.continuous:
             return None
         deviation = math.sqrt(self.dynamics.typical_variances.sum(0).mean() / self.contract.times.size)
-        contract = self.contract.sparser(_SPARSE_STRIDE, _OVERSHOOT * deviation * (_SPARSE_STRIDE**0.5 - 1))
-        if contract is None or contract.times.size * THINNING > self.contract.times.size:
+        contract = self.contract.sparser(stride, _OVERSHOOT * deviation * (stride**0.5 - 1), after)
+        if contract is None:
             return None
         trade = replace(self.trade, contract=contract)
         kept = np.searchsorted(self.times, time_grid(trade, None) - SAME_TIME)

@@ -1,26 +1,23 @@
 """A trade's market and model as one labelled vector. A Greek, a tick and a scenario are each a *move* of it."""
 
-import hashlib
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from requote.engine.market.market import Curve, Market, Quanto
 from requote.engine.market.marking import at_the_money
 from requote.engine.market.reading import square_root
 from requote.engine.models.base import Model
-from requote.engine.numerics.arrays import Flags, Row
+from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.contract import Contract
 
-_CARRIED = ("spot", "time", "volatility", "rate")
-_MODEL = "model."
+MODEL = "model."
+"""Begins the kind of each of a model's parameters."""
 
 
 class FactorBlock(NamedTuple):
@@ -28,20 +25,12 @@ class FactorBlock(NamedTuple):
 
     A curve has one for each pillar, a surface a `quote` for each mark, and a `correlation` one for each later asset.
     A surface's `volatility` is what has been added to it, at each expiry to come, and a `bucket` likewise.
+    The fit follows the quotes to first order, so they must move little.
     """
 
     kind: str
     asset: int | None
     values: Row
-
-
-class FactorRecord(BaseModel):
-    """What an anchor keeps of its risk factors. Two records with one `frame` differ by their `numbers` alone."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    frame: str
-    numbers: list[float]
 
 
 class RiskFactors:
@@ -69,6 +58,10 @@ class RiskFactors:
                 move[place][entries or slice(None)] = amounts[asset if asset and amounts.size > 1 else 0]
         return move
 
+    def values(self, kind: str, asset: int | None) -> Row:
+        """Those of one block; none if there is no such block."""
+        return next((block.values for block in self.blocks if block[:2] == (kind, asset)), np.empty(0))
+
     def largest(self, move: Row, kind: str) -> Row:
         """For each block of one kind, the entry of a move that is furthest from zero."""
         return np.array([max(move[place].tolist(), key=abs) for place in self.places.get(kind, {}).values()])
@@ -82,43 +75,14 @@ class RiskFactors:
         parameters = {}
         for kind, moves in sorted(changes.items()):
             may_pause()
-            if kind.startswith(_MODEL):
-                given = np.array(getattr(self._model, name := kind.removeprefix(_MODEL)))
+            if kind.startswith(MODEL):
+                given = np.array(getattr(self._model, name := kind.removeprefix(MODEL)))
                 parameters[name] = (given + moves[None].reshape(given.shape)).tolist()
             elif kind == "bucket":
                 market = _bent(market, moves, self._contract.times, self._model.takes_curves)
             else:
                 market = replace(market, **_changed(market, kind, moves))
         return market, self._model.model_copy(update=parameters) if parameters else self._model
-
-    def difference(self, earlier: FactorRecord | None) -> Row | None:
-        """The move from there to here; None if a factor that is not recorded has moved, or the contract has changed."""
-        if earlier is None or earlier.frame != self.record.frame:
-            return None
-        move = np.zeros(self.size)
-        move[self._recorded] = np.subtract(self.record.numbers, earlier.numbers)
-        return move
-
-    @cached_property
-    def record(self) -> FactorRecord:
-        market, values = self._market, np.concatenate([block.values for block in self.blocks])
-        volatilities = [market.surfaces.get(asset) or curve.pillars for asset, curve in enumerate(market.volatilities)]
-        pillars = [curve.pillars for curve in market.rate_curves], [each[:2] for each in market.dividends]
-        labels = list(self.places), list(market.quantos), volatilities, pillars, self._model.type, market.buckets
-        digest = hashlib.blake2b(digest_size=8)
-        _digest((self._contract, labels, values[~self._recorded]), digest)
-        return FactorRecord(frame=digest.hexdigest(), numbers=values[self._recorded].tolist())
-
-    @cached_property
-    def _recorded(self) -> Flags:
-        """Those along which an anchor can be carried: the spots, the time, and each volatility or rate that is flat."""
-        recorded = np.zeros(self.size, bool)
-        for kind in _CARRIED:
-            for asset, place in self.places.get(kind, {}).items():
-                recorded[place] = place.stop - place.start == 1 and (
-                    kind == "spot" or asset not in self._market.surfaces
-                )
-        return recorded
 
 
 def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
@@ -144,7 +108,7 @@ def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
         )
     for name, value in model:
         if name != "type" and value is not None:
-            yield FactorBlock(_MODEL + name, None, np.ravel(value))
+            yield FactorBlock(MODEL + name, None, np.ravel(value))
 
 
 def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]:
@@ -185,7 +149,7 @@ def _with_volatilities(market: Market, moves: dict[int, Row], remarked: bool) ->
     volatilities, surfaces = list(market.volatilities), dict(market.surfaces)
     for asset, move in moves.items():
         if remarked:
-            surfaces[asset] = surface = replace(surfaces[asset], marks=surfaces[asset].marks.shifted(move))
+            surfaces[asset] = surface = replace(surfaces[asset], marks=surfaces[asset].marks.nudged(move))
             curve = at_the_money(surface, market.now)
             volatilities[asset] = curve.shifted(surface.added[-curve.values.size :])
             continue
@@ -218,25 +182,3 @@ def _bent(market: Market, moves: dict[int, Row], dates: Row, takes_curves: bool)
         else:
             volatilities[asset] = curve.shifted(shifts)
     return replace(market, volatilities=volatilities, surfaces=surfaces)
-
-
-def _digest(value: Any, digest: "hashlib.blake2b") -> None:
-    """Add what a value is made of. A dataclass's fields count as they do for its equality."""
-    if isinstance(value, np.ndarray):
-        digest.update(value.tobytes())
-    elif isinstance(value, list | tuple):
-        may_pause()
-        for each in value:
-            _digest(each, digest)
-    elif isinstance(value, dict):
-        _digest(list(value.items()), digest)
-    elif names := _compared_fields(value.__class__):
-        _digest([getattr(value, name) for name in names], digest)
-    else:
-        digest.update(repr(value).encode())
-    digest.update(b";")
-
-
-@cache
-def _compared_fields(kind: type) -> list[str]:
-    return [field.name for field in fields(kind) if field.compare] if is_dataclass(kind) else []

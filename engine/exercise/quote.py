@@ -33,9 +33,8 @@ from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.greek_checks import check_greeks
 from requote.engine.pricing.notices import GREEKS_MISSED, simulation_notices
-from requote.engine.pricing.policies import policy_rows
-from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written
-from requote.engine.pricing.quote import asking_for_an_expansion, refined
+from requote.engine.pricing.proxy.guess import Guess, guess_for
+from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, SimulatedQuote
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.products.contract import settled
@@ -86,26 +85,24 @@ class ExerciseQuote(BaseQuote):
         if choices.branches:
             return Finished((yield from self._by_trees(choices, choices.branches, seed)))
         anchors = [anchor for anchor in current(anchors) if anchor.id == self.key and self._name == "regression"]
-        proxy = 0.0 if refining or not anchors else (yield from self._by_proxy(choices, seed, anchors))
-        if isinstance(proxy, Finished):
-            return proxy
-        callers_target = anchors[-1].target if refining and anchors else None
         training = Training(self, self._target, self._for_greeks, seed, refining)
+        if anchors and (finished := (yield from self._from_an_anchor(choices, training, anchors))):
+            return finished
+        callers_target = anchors[-1].accounts.target if refining and anchors else None
         trained = yield from training.improved((yield from training.trained(choices, anchors)), anchors)
         while not trained.surely_exercised:
             task = Task(self, (yield from training.for_volga(trained)).case, self.greeks, vars(trained.choices.plan))
-            attempt = yield from Simulated(task, seed, callers_target, proxy + trained.dual_work).program(None)
+            attempt = yield from Simulated(task, seed, callers_target, trained.contract.fitting_work).program(None)
             # The run's many paths may show a bias that the pilot's few could not.
-            known, seen = training.is_too_biased(trained), replace(trained, rows=policy_rows(attempt.run))
+            known, seen = training.is_too_biased(trained), replace(trained, rows=attempt.policy_rows)
             if known or (trained := (yield from training.improved(seen, anchors))) is seen:
-                finished = self._written(task, seen, attempt)
-                if callers_target:
-                    return (yield from refined(task, finished, anchors))
-                return asking_for_an_expansion(task, finished, anchors)
+                attempt, vector = yield from with_room(task, attempt, anchors)
+                finished = self._written(task, replace(seen, rows=attempt.policy_rows), attempt)
+                return (yield from with_proxy(task, finished, vector, anchors, refining))
         result = self._exact(seed, self._value_now, trained.recalled)
         if not trained.packed:
             return Finished(result)
-        return self.finished(result, stream=stream(seed, "exercised"), policy=trained.packed | {"exercised": True})
+        return self.finished(result, {}, stream=stream(seed, "exercised"), policy=trained.packed | {"exercised": True})
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then each method at its best."""
@@ -126,31 +123,36 @@ class ExerciseQuote(BaseQuote):
             fitted.append(contract := drive(training.trained(self.choices), math.inf).contract)
         return replace(trade, contract=replace(contract, times=self._held.contract.times, immediate=self._immediate))
 
-    def _by_proxy(
-        self, choices: Choices, seed: int, anchors: Sequence[Anchor]
-    ) -> Program[Finished[QuoteResult] | float]:
-        """An anchor's figures in today's market; else the work that was lost in trying."""
-        task = Task(self, self._held, self.greeks, vars(choices.plan))
-        proxy: Proxy | float | None = by_expansion(task, anchors)
-        if not proxy and (recalled := stored.recall(policy := Policy(Regressors(choices.case)), anchors, 0)):
-            contract = following(policy, recalled.paths, choices.plan.controls, bool(self.greeks))
-            vouched = choices.case.right.times is None and (recalled.anchor.policy or {}).get("exercised")
-            if vouched and self._immediate is not None and contract.boundary().well_inside:
-                return Finished(self._exact(seed, self._value_now, recalled.anchor))
-            if "volga" not in self.greeks:  # Its policies are not stored.
-                proxy = yield from by_directional_difference(task := replace(task, case=contract.case), seed, anchors)
-        if not isinstance(proxy, Proxy):
-            return proxy or 0.0
+    def _from_an_anchor(
+        self, choices: Choices, training: Training, anchors: Sequence[Anchor]
+    ) -> Program[Finished[QuoteResult] | None]:
+        """Its proxy's figures, tightened under a policy for today if need be; or exercise that it vouches for."""
+        seed, task = training.seed, Task(self, self._held, self.greeks, vars(choices.plan))
+        guess = guess_for(task, anchors, training.refining)
+        if guess and guess.shortfall > 1 and is_worth_tightening(guess) and "volga" not in self.greeks:
+            contract = yield from training.fitted(choices, anchors)
+            guess = yield from with_remainder(guess, replace(task, case=contract.case), seed)
+        if guess and (guess.shortfall <= 1 or guess.paths) and (finished := self._guessed(guess, seed)):
+            return finished
+        recalled = stored.recall(policy := Policy(Regressors(choices.case)), anchors, 0)
+        if not recalled or self._immediate is None or choices.case.right.times is not None:
+            return None
+        contract = following(policy, recalled.paths, choices.plan.controls, bool(self.greeks))
+        if (recalled.anchor.policy or {}).get("exercised") and contract.boundary().well_inside:
+            return Finished(self._exact(seed, self._value_now, recalled.anchor))
+        return None
+
+    def _guessed(self, guess: Guess, seed: int) -> Finished[QuoteResult] | None:
+        """None unless the anchor's bounds still hold, and holding on is surely best."""
         try:
-            bracket = Bracket.model_validate((proxy.anchor.policy or {}).get("bracket"))
+            bracket = Bracket.model_validate((guess.anchor.policy or {}).get("bracket"))
         except ValueError:
-            return proxy.work
-        whole = Estimate(value=proxy.price.value, std_error=proxy.errors.total)
+            return None
+        whole = Estimate(value=guess.price, std_error=guess.errors.total)
         if self.trade.market.now > bracket.until or not bracket.surely_held(whole, self._immediate):
-            return proxy.work
-        finished = written(task, seed, proxy)
-        finished = replace(finished, result=self._bounded(finished.result, bracket, proxy.price, proxy.price.value))
-        return asking_for_an_expansion(task, finished, anchors) if proxy.worn else finished
+            return None
+        finished, holding = guess.written(seed), Estimate(value=guess.price, std_error=guess.path_error)
+        return replace(finished, result=self._bounded(finished.result, bracket, holding, guess.price))
 
     def _written(self, task: Task, trained: Trained, attempt: SimulatedQuote) -> Finished[QuoteResult]:
         """The attempt has the figures of holding on. Its anchor keeps them, and its result adds today's choice."""
@@ -179,7 +181,7 @@ class ExerciseQuote(BaseQuote):
         result = self._bounded(result, bracket, rows[VALUE], price, own[0].estimate if own else None)
         if not (anchor and trained.packed):
             return Finished(result, greeks=greeks)
-        kept = {"policy": trained.packed | {"bracket": bracket.model_dump()}} | ({} if held else {"record": None})
+        kept = {"policy": trained.packed | {"bracket": bracket.model_dump()}} | ({} if held else {"recipe": None})
         return Finished(result, anchor.model_copy(update=kept), greeks)
 
     def _greeks_near_the_choice(self, trained: Trained, attempt: SimulatedQuote) -> dict[Greek, list[StoredGreek]]:

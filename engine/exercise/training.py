@@ -110,15 +110,9 @@ class Training:
 
     def trained(self, choices: Choices, anchors: Sequence[Anchor] = (), effort: int = 1) -> Program[Trained]:
         """`effort` multiplies the paths of the fit and of the dual."""
-        quote, seed, policy = self.quote, self.seed, Policy(Regressors(choices.case))
-        paths = training_paths(policy, default_error(quote.trade.size) / min(self.target, self.for_greeks), effort)
-        recalled = stored.recall(policy, anchors, paths)
-        in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
-        if choices.name in PARTITIONS:
-            policy.partitions = yield from fit_partitions(choices.case, choices.name, stream(seed, choices.name))
-        if {"gamma", "vanna"} & set(quote.greeks) or self.refining:
-            yield from fit_responses(policy, paths, stream(seed, "responses"))
-        contract = following(policy, paths, choices.plan.controls, bool(quote.greeks))
+        quote, seed = self.quote, self.seed
+        contract, paths, recalled, in_time = yield from self._fitted(choices, anchors, effort)
+        policy = contract.policy
         pilot = Run(Simulation(contract.case, choices.plan, stream(seed, "pilot")))
         yield from pilot.grow(pilot.first_size(quote.tolerance))
         rows = policy_rows(pilot)
@@ -135,6 +129,24 @@ class Training:
             if in_time and quote.key:
                 packed = recalled.packed if recalled else stored.pack(policy, paths, gap.value + 2 * gap.std_error)
         return Trained(choices, effort, paths, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
+
+    def fitted(self, choices: Choices, anchors: Sequence[Anchor]) -> Program[FittedContract]:
+        """Under a policy whose loss is not measured."""
+        return (yield from self._fitted(choices, anchors, 1))[0]
+
+    def _fitted(
+        self, choices: Choices, anchors: Sequence[Anchor], effort: int
+    ) -> Program[tuple[FittedContract, int, stored.Recalled | None, bool]]:
+        """With the paths of its policy's fit, where that was stored if it was, and whether it was done in time."""
+        quote, seed, policy = self.quote, self.seed, Policy(Regressors(choices.case))
+        paths = training_paths(policy, default_error(quote.trade.size) / min(self.target, self.for_greeks), effort)
+        recalled = stored.recall(policy, anchors, paths)
+        in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
+        if choices.name in PARTITIONS:
+            policy.partitions = yield from fit_partitions(choices.case, choices.name, stream(seed, choices.name))
+        if {"gamma", "vanna"} & set(quote.greeks) or quote.key:
+            yield from fit_responses(policy, paths, stream(seed, "responses"))
+        return following(policy, paths, choices.plan.controls, bool(quote.greeks)), paths, recalled, in_time
 
     def for_volga(self, trained: Trained) -> Program[FittedContract]:
         """Its contract, with a policy for each volatility that volga needs, if that is asked for."""

@@ -64,11 +64,6 @@ class Scales:
                 scales = np.full(market.assets, self._time if axis.kind == "time" else self._rate)
         return self._narrowing * axis.among(scales)
 
-    def distance(self, moves: Row) -> float:
-        """In scales, of a move of all the spots at once. In a sum they add up."""
-        each = moves / self._spot
-        return max(float(np.linalg.norm(each)), self._on_sum * abs(float(each @ np.sign(self._case.holdings))))
-
     @cached_property
     def quiet_steps(self) -> int:
         """The steps to the first date that matters: the last by which no spot has spread further than its scale."""

@@ -28,7 +28,7 @@ class Pricer:
     """Takes the same requests as the HTTP routes. Not for use from several threads at once."""
 
     def __init__(self, max_trades: int = 10_000) -> None:
-        """It keeps the anchors of the `max_trades` trades that were quoted last."""
+        """It keeps the anchors of the `max_trades` trades that were quoted last. With 0 it prepares for no tick."""
         self._max_trades = max_trades
         self._anchors: OrderedDict[str, list[Anchor]] = OrderedDict()
 
@@ -95,8 +95,10 @@ class Pricer:
         seed = request.seed
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
-        if isinstance(job, Book):
+        if isinstance(job, Book) and self._max_trades:
             job.anchor_store = _PinnedAnchors(dict(self._anchors), self._keep)
+        if isinstance(job, BaseQuote) and not self._max_trades:
+            job.proxy_seconds = 0.0
         finished = drive(job.program(seed, stored, refining), request.max_seconds, watch, spent)
         self._keep([finished.anchor] if finished.anchor else [])
         return finished.result.model_copy(update={"compute_seconds": time.perf_counter() - started})

@@ -33,14 +33,17 @@ def last_expiry(volatility: object, clock: Clock, asset: str) -> float:
 
 def _expiries(terms: SurfaceTerms, clock: Clock, name: str) -> Row:
     may_pause()
-    return np.array([clock.years(each.expiry, f"{name}.quotes[{at}].expiry") for at, each in enumerate(terms.quotes)])
+    given = [each.expiry for each in terms.quotes]
+    firsts = {expiry: at for at, expiry in reversed(list(enumerate(given)))}
+    years = {given[at]: clock.years(given[at], f"{name}.quotes[{at}].expiry") for at in sorted(firsts.values())}
+    return np.array([years[each] for each in given])
 
 
 def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, clock: Clock) -> Surface:
     """`dividends` has those that were paid since it was marked too."""
     name = f"market.assets[{asset}].volatility"
     marked, expiries = _as_marked(terms, asset, market, dividends, clock), _expiries(terms, clock, name)
-    strikes, volatilities = np.array([(each.strike, each.volatility) for each in terms.quotes]).T
+    strikes, quoted = np.array([(each.strike, each.volatility) for each in terms.quotes]).T
     distinct = np.unique(expiries)
     distinct = distinct[np.diff(distinct, prepend=-np.inf) > SAME_TIME]
     expiries = distinct[np.searchsorted(distinct, expiries, "right") - 1]
@@ -49,8 +52,9 @@ def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Div
     years = np.where(live, expiries - marked.now, 1.0)
     random, floor = marked.forwards(asset, marked.now + years)
     moneyness, roots = np.log(np.maximum(strikes - floor, SMALL) / random), np.sqrt(years)
+    volatilities = quoted
     if floor.any():
-        values = option_values(np.log(strikes / (random + floor)), volatilities * roots) * (1 + floor / random)
+        values = option_values(np.log(strikes / (random + floor)), quoted * roots) * (1 + floor / random)
         volatilities = np.where(strikes > floor, implied_deviations(moneyness, values) / roots, np.nan)
     near = np.abs(moneyness) < _FURTHEST * volatilities * roots
     for code, left_out, reason in (
@@ -79,6 +83,7 @@ def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Div
         marks=Marks.of(years[used], moneyness[used], volatilities[used]),
         places=np.flatnonzero(used),
         strikes=strikes[used],
+        quoted=quoted[used],
         now=marked.now,
         spot=float(marked.spots[asset]),
         follows_spot=terms.sticky == "moneyness",
@@ -99,6 +104,7 @@ def flat_surface(market: Market, asset: int, end: float) -> Surface | None:
         marks=Marks.of(years, 0 * years, curve.values, flat=True),
         places=np.arange(years.size),
         strikes=np.empty(0),
+        quoted=curve.values,
         now=market.now,
         spot=float(market.spots[asset]),
         follows_spot=True,

@@ -13,12 +13,12 @@ from itertools import pairwise
 import numpy as np
 
 from requote.engine.market.buckets import Buckets
-from requote.engine.market.fitting import fit_slices
+from requote.engine.market.fitting import fit_slices, linearised_fit
 from requote.engine.market.forwards import Forwards, floor_shift
 from requote.engine.market.slices import Slices, density_factor, shares_in_time
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from requote.engine.numerics.black import black
-from requote.engine.numerics.caches import cached_by_size
+from requote.engine.numerics.caches import cached_by_count, cached_by_size
 
 _STENCIL = 0.005
 """In deviations: the step of the differences that give a slice's slope and curvature."""
@@ -43,14 +43,22 @@ class Marks:
     volatilities: Row = field(compare=False)
     flat: bool = False
     """Each is all of an expiry's volatilities, so there is nothing to fit."""
+    before: "Marks | None" = field(default=None, compare=False)
+    """These are a small move from those, whose fit is moved with them."""
 
     @classmethod
     def of(cls, years: Row, moneyness: Row, volatilities: Row, flat: bool = False) -> "Marks":
         digest = hashlib.blake2b(np.array([years, moneyness, volatilities]).tobytes() + bytes([flat]), digest_size=16)
         return cls(digest.digest(), years, moneyness, volatilities, flat)
 
-    def shifted(self, by: Row) -> "Marks":
-        return Marks.of(self.years, self.moneyness, self.volatilities + by, self.flat)
+    def nudged(self, by: Row) -> "Marks":
+        digest = hashlib.blake2b(self.digest + by.tobytes(), digest_size=16).digest()
+        return replace(self, digest=digest, volatilities=self.volatilities + by, before=self.before or self)
+
+
+@cached_by_count(8)
+def _linearised(marks: Marks) -> Callable[[Row], Slices]:
+    return linearised_fit(marks.years, marks.moneyness, marks.volatilities, fitted(marks))
 
 
 @cached_by_size(megabytes=128)
@@ -58,6 +66,8 @@ def fitted(marks: Marks) -> Slices:
     """Each is some tens of kilobytes, and with its marks at most 350, so the cache holds a book's 2,000 usual ones."""
     if marks.flat:
         slices = Slices.flat(marks.years, marks.volatilities)
+    elif before := marks.before:  # The fit is one of variances.
+        slices = _linearised(before)((marks.volatilities**2 - before.volatilities**2) / (2 * before.volatilities))
     else:
         slices = fit_slices(marks.years, marks.moneyness, marks.volatilities)
     slices.variances(np.zeros(1, np.int64), np.zeros(1))  # This builds its tables, which the cache must weigh too.
@@ -73,6 +83,8 @@ class Surface:
     """Each mark's among the caller's quotes."""
     strikes: Row = field(compare=False)
     """Each mark's, in currency."""
+    quoted: Row = field(compare=False)
+    """Each mark's volatility as the caller gave it."""
     now: float
     spot: float
     follows_spot: bool
@@ -198,6 +210,16 @@ class Smile:
         moneyness = np.log((strike - floor) / random)
         times, variances, _ = self._table(np.array([moneyness]), expiry)
         return float(abs(moneyness) / np.sqrt(np.interp(expiry, times, variances[:, 0]) + SMALL))
+
+    def volatilities(self, expiries: Row, strikes: Row) -> Row:
+        """Black's on the whole forward, one for each pair. The strikes must be above their floors."""
+        forwards, each = self.forwards_at(expiries), np.arange(expiries.size)
+        moneyness = np.log(np.maximum(strikes - forwards.floor, SMALL) / forwards.random)
+        times, variances, _ = self._table(moneyness, float(expiries.max()))
+        own = _in_time(times, variances, expiries).diagonal()
+        blacks = forwards.conversion(each, moneyness[:, None]).to_black(own[:, None])[:, 0]
+        volatilities: Row = np.sqrt(blacks / (expiries - self.now))
+        return volatilities
 
     def arbitrage(self, until: float) -> float:
         """The most probability that is negative at one pillar, or the largest share by which a variance falls."""

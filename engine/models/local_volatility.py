@@ -38,6 +38,8 @@ _MOST_STRETCHING = 4.0
 _NUDGE = 1e-7
 _SURFACE, _ROW, _LONG_ROW, _MOTION = 3e6, 1e5, 2.5e5, 3.5e5
 """Modelled nanoseconds: to read a surface, and to tabulate a step of it; more for a long one, and for its motion."""
+_ROUGH_SURFACE, _ROUGH_ROW = 1e6, 1.5e5
+"""The first two for rough tables."""
 
 
 class LocalDynamics(Dynamics):
@@ -72,6 +74,8 @@ class LocalDynamics(Dynamics):
 
     @property
     def set_up(self) -> float:
+        if self._rough:
+            return super().set_up + _ROUGH_SURFACE * len(self.smiles) + _ROUGH_ROW * self._rows
         long = long_steps(self.lengths.size, self._cells) * (_LONG_ROW + _MOTION * (self.market.mixing is not None))
         return super().set_up + _ROW * self._rows + (_SURFACE + long) * len(self.smiles)
 
@@ -189,14 +193,17 @@ class LocalDynamics(Dynamics):
                 nudged.smiles[asset], nudged.nodes
             )
             nudged._steps[asset], retaken[asset] = found.steps, steps
-            if asset in self._motions:
+            if self._rough:  # How a step's normal follows its Brownian motion changes a derivative by under 1%.
+                kept = self._motions[asset].items() if asset in self.market.quantos else ()
+                nudged._motions[asset] = {at: each._replace(length=nudged.lengths[at]) for at, each in kept}
+            elif asset in self._motions:
                 nudged._motions[asset] = self._motions[asset] | found.motions(steps)
         moves, usual, moved = (
             nudged.market.spots - self.market.spots,
             *(each._asset_steps(watched) for each in (self, nudged)),
         )
         assets = {at: AssetChange.between(usual[at], moved[at], steps, moves[at]) for at, steps in retaken.items()}
-        mixed = sorted(self._joint_motions.keys() & set[int]().union(*retaken.values()))
+        mixed = [] if self._rough else sorted(self._joint_motions.keys() & set[int]().union(*retaken.values()))
         steps = range(mixed[0], mixed[-1] + 1) if mixed and self.mixer.precision is not None else range(0)
         plain = change_of(self, self._plain_steps, nudged, nudged._plain_steps)
         return LocalChange(assets, plain, slice(steps.start, steps.stop), self._remixing(nudged, steps))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar, get_args
 
-from requote.engine.anchors.anchor import Anchor, StoredGreek, inputs_of, trade_key
+from requote.engine.anchors.anchor import Accounts, Anchor, StoredGreek, inputs_of, trade_key
 from requote.engine.anchors.control import repeated_settings
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
@@ -62,6 +62,8 @@ class BaseQuote(ABC):
         self.greeks = request.estimated_greeks
         self.allowance = 1.0
         """Its share of the work that Greeks may take however cheap the price is. A book's lines get less."""
+        self.proxy_seconds = request.max_seconds
+        """The time within which it must stay if it measures a proxy. It is 0 where its anchor won't be kept."""
 
     @abstractmethod
     def program(
@@ -89,6 +91,11 @@ class BaseQuote(ABC):
     @cached_property
     def inputs(self) -> str:
         return inputs_of(self.request)
+
+    @cached_property
+    def surface_warnings(self) -> list[Notice]:
+        """They take the surfaces' fit. A tick that needs none sets these to its anchor's."""
+        return list(surface_notices(self.trade, Clock.of(self.request.market)))
 
     def notice_if_it_never_pays(self, case: PricingCase, price: float) -> None:
         """A relative target is out of reach when neither the run nor a search of the tails finds a payoff."""
@@ -135,16 +142,17 @@ class BaseQuote(ABC):
             else:
                 resolved |= {"bump": None, "common_random_numbers": None}
         method = plan.reported(self.method, seed=seed, **resolved)
-        warnings = [*self.warnings, *surface_notices(self.trade, Clock.of(self.request.market)), *notices]
+        warnings = [*self.warnings, *self.surface_warnings, *notices]
         fields["std_error"] = fields["error_parts"].total
         return QuoteResult(**fields, id=self.request.id, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
-    def finished(self, result: QuoteResult, **anchor: Any) -> Finished[QuoteResult]:
-        """With an anchor that has these fields beside the result's, if the trade keeps any."""
+    def finished(self, result: QuoteResult, accounts: Mapping[str, Any], **anchor: Any) -> Finished[QuoteResult]:
+        """With an anchor that has these accounts and fields beside the result's, if the trade keeps any."""
         greeks = anchor.get("greeks", {})
         if self.key is None:
             return Finished(result, greeks=greeks)
-        anchor = {**result.model_dump(include={"price", "std_error", "seed", "paths"}), **anchor}
+        anchor = {**result.model_dump(include={"price", "std_error", "seed"}), **anchor}
+        anchor["accounts"] = Accounts(paths=result.paths, greek_targets=self.request.greek_targets, **accounts)
         as_of, settings = written(self.request.market.as_of or 0.0), repeated_settings(self.method)
         return Finished(
             result, Anchor(id=self.key, inputs=self.inputs, as_of=as_of, settings=settings, **anchor), greeks

@@ -22,7 +22,7 @@ from requote.engine.spec.plan import Plan
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Run, Tolerance, default_error
 
-MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
+_MAIN_ERRORS = {"delta": 0.25, "gamma": 0.15, "vega": 0.4}
 """In targets of the price: for 1% of the spot, for that twice, and for a point."""
 _OWN_SHARE, _LARGEST_SHARE, _LEAST_ERROR = 0.08, 0.008, 10.0
 """Any other figure's is the most of: a share of itself, one of its Greek's largest figure, and so many targets of the
@@ -147,8 +147,7 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance, of_the_rest: float) 
     for greek, places in ((greek, places) for greek, places in simulation.places.items() if places):
         fits = list(map(run.fit, places))
         if greek in MAIN:
-            moves = 0.01 if greek == "vega" else (0.01 * simulation.case.market.spots) ** (1 + (greek == "gamma"))
-            errors = MAIN_ERRORS[greek] * target / moves * np.ones(len(places))
+            errors = default_errors(greek, target, simulation.case.market.spots)
         else:
             sizes = np.array([beyond_noise(each.value, each.std_error) for each in fits])
             scales = np.array([simulation.outputs[place].scale for place in places]) / simulation.outputs[0].scale
@@ -159,6 +158,12 @@ def _shortfalls(run: Run[Simulation], tolerance: Tolerance, of_the_rest: float) 
         noises = np.clip(of_the_rest * left, _LEAST_FOR_NOISE, 1.0 if greek in MAIN and known else _FOR_NOISE) * errors
         found[greek] = float(np.max([each.own_variance for each in fits] / noises**2))
     return found
+
+
+def default_errors(greek: Greek, target: float, spots: Row) -> Row:
+    """Of each asset's delta, gamma or vega, given the price's target."""
+    moves = np.full(spots.size, 0.01) if greek == "vega" else (0.01 * spots) ** (1 + (greek == "gamma"))
+    return _MAIN_ERRORS[greek] * target / moves
 
 
 def _known_biases(run: Run[Simulation], greek: Greek) -> Row:

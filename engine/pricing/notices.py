@@ -14,6 +14,10 @@ NEVER_PAYS = Notice(
     code="never_pays",
     message="No path pays, even far into the tails, so no relative error can be reached. It ran to an absolute one.",
 )
+OUT_OF_TIME = Notice(
+    code="not_converged",
+    message="max_seconds ran out before the target was reached. A first estimate is made however long it takes.",
+)
 GREEKS_MISSED = Notice(
     code="not_converged", message="The bias of a Greek's differences, or of the time steps, is above its target."
 )
@@ -24,8 +28,7 @@ _HEAVY_TAILS = 2.5
 
 def simulation_notices(case: PricingCase, plan: Plan, fit: Fit, converged: bool) -> Iterator[Notice]:
     if not converged:
-        message = "max_seconds ran out before the target was reached. A first estimate is made however long it takes."
-        yield Notice(code="not_converged", message=message)
+        yield OUT_OF_TIME
     if not fit.reliable:
         message = (
             "A handful of paths carry the variance, so the error bar is rough. Try importance sampling or more paths."

@@ -65,8 +65,13 @@ def samples_for_greeks(policy: PolicyContract, cost: float) -> int:
 def loss_in_greek(policy: PolicyContract, trade: Trade, greek: Greek, per_price: float) -> float:
     """The policy's loss changes over the same moves as the price does, and with the rate as the boundary does."""
     if greek in ("rho", "rho_by_pillar", "dividend"):
-        per_price = max(per_price, 1 / max(2 * policy.forgone / (trade.size * trade.years), _LEAST_RATE))
+        per_price = max(per_price, 1 / rate_scale(policy, trade))
     return policy.loss * per_price
+
+
+def rate_scale(policy: PolicyContract, trade: Trade) -> float:
+    """The move of a rate over which the exercise boundary moves by much."""
+    return max(2 * policy.forgone / (trade.size * trade.years), _LEAST_RATE)
 
 
 def policy_rows(run: Run[Any]) -> list[Estimate]:

@@ -1,7 +1,6 @@
 """One quote, from a request and the trade's anchors to a result and a new anchor."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, get_args
 
 from requote.engine.anchors.anchor import Anchor, StoredGreek, current
@@ -15,9 +14,9 @@ from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.details import Details
-from requote.engine.pricing.expanding import expanded, expansion_work
 from requote.engine.pricing.greek_checks import check_greeks, fallback_notice
-from requote.engine.pricing.proxy import Proxy, by_directional_difference, by_expansion, written
+from requote.engine.pricing.proxy.guess import guess_for
+from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
 from requote.engine.sampling.splitmix import stream
@@ -28,8 +27,6 @@ from requote.engine.spec.results import Notice, QuoteResult
 from requote.engine.variance.controls.hedges import FEWEST_HEDGES
 from requote.engine.variance.registry import CONTROLS, applicable, objections, restricted
 
-_VAIN_REFINEMENT = 4.0
-"""In cold quotes: about the work of a refinement whose error bar proved too rough for an anchor."""
 _HEDGED_STEPS = 32
 """The steps that a named hedge gets, when the contract's own dates are too few."""
 
@@ -59,17 +56,15 @@ class Quote(BaseQuote):
         insists = self.method.coupling != "auto" and bool(control_for(task, anchors, refining))
         if wants_formula(self.method, anchored=insists) and (finished := self._by_formula(task, seed, refining)):
             return finished
-        if refining and anchors:
-            attempt = yield from Simulated(task, seed, anchors[-1].target or 0.0).program(
-                control_for(task, anchors, True)
-            )
-            return (yield from refined(task, attempt.finished, anchors))
-        proxy = by_expansion(task, anchors) or (yield from by_directional_difference(task, seed, anchors))
-        if isinstance(proxy, Proxy):
-            finished = written(task, seed, proxy)
-            return asking_for_an_expansion(task, finished, anchors) if proxy.worn else finished
-        attempt = yield from Simulated(task, seed, None, proxy).program(control_for(task, anchors, False))
-        return asking_for_an_expansion(task, attempt.finished, anchors)
+        guess = guess_for(task, anchors, refining)
+        if guess and guess.shortfall <= 1:
+            return guess.written(seed)
+        if guess and is_worth_tightening(guess) and (tighter := (yield from with_remainder(guess, task, seed))):
+            return tighter.written(seed)
+        callers_target = anchors[-1].accounts.target or 0.0 if refining and anchors else None
+        attempt = yield from Simulated(task, seed, callers_target).program(control_for(task, anchors, refining))
+        attempt, vector = yield from with_room(task, attempt, anchors)
+        return (yield from with_proxy(task, attempt.finished, vector, anchors, refining))
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then `auto` without a closed form."""
@@ -135,29 +130,6 @@ class Quote(BaseQuote):
         result = self.exact_result(
             price, seed, self.exact_greeks(values, "closed_form", self.case), {"closed_form": True}
         )
-        anchor = {
-            "steps_per_year": default_steps(self.trade),
-            "target": self.tolerance.error(price),
-            "refined": refining,
-        }
-        return self.finished(result, stream=stream(seed, "formula"), greeks=stored, **anchor)
-
-
-def refined(task: Task, finished: Finished[QuoteResult], anchors: Sequence[Anchor]) -> Program[Finished[QuoteResult]]:
-    """A refinement's simulated quote, with the expansion that the trade's last quote asked for."""
-    if not finished.anchor:  # it has cost its work all the same, or each tick would start another
-        vain = {"refined": True, "work": _VAIN_REFINEMENT * anchors[-1].cold_work}
-        return replace(finished, anchor=anchors[0].model_copy(update=vain))
-    if anchors[-1].expansion_work and finished.anchor.record:
-        return replace(finished, anchor=(yield from expanded(task, finished.anchor, anchors[-1].target or 0.0)))
-    return finished
-
-
-def asking_for_an_expansion(
-    task: Task, finished: Finished[QuoteResult], earlier: Sequence[Anchor]
-) -> Finished[QuoteResult]:
-    """If this tick moved nothing but the spots and the time."""
-    anchor, move = finished.anchor, task.move_since(earlier[-1]) if earlier else None
-    if not (anchor and anchor.record) or move is None or move[task.case.market.assets + 1 :].any():
-        return finished
-    return replace(finished, anchor=anchor.model_copy(update={"expansion_work": expansion_work(task, anchor)}))
+        accounts = {"target": self.tolerance.error(price), "refined": refining}
+        steps = default_steps(self.trade)
+        return self.finished(result, accounts, stream=stream(seed, "formula"), greeks=stored, steps_per_year=steps)

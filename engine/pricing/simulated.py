@@ -1,21 +1,21 @@
 """A quote by simulation: cold, or with an anchor's case beside it as a control variate."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from requote.engine.anchors.anchor import Anchor, StoredGreek
+from requote.engine.anchors.anchor import Anchor, Recipe, StoredGreek
 from requote.engine.anchors.control import AnchorControl, choose_anchor
 from requote.engine.cases.grid_bias import GridRun, fine_enough
-from requote.engine.greeks.wanted import Wanted
+from requote.engine.greeks.wanted import MAIN, Wanted
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
 from requote.engine.pricing.greek_checks import fallback_notice
-from requote.engine.pricing.greek_effort import allot, second_look, sharpen
+from requote.engine.pricing.greek_effort import allot, default_errors, second_look, sharpen
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
 from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
@@ -25,23 +25,32 @@ from requote.engine.pricing.tolerances import STENCIL_SHARE, cold_samples, fewes
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan, crude_plan
-from requote.engine.spec.results import QuoteResult
+from requote.engine.spec.results import Estimate, QuoteResult
 from requote.engine.statistics.run import FIRST_SAMPLES, Run, Tolerance
 
 _NEAR = 1e-3
 """The distance within which a tight anchor leaves other techniques little to gain."""
+_SAME_TARGET = 0.2
+"""Two targets that differ by less than this share take about the same work."""
 _NARROWINGS = (1.0, 0.5, 0.25)
-"""Of the stencils, tried in turn while their bias is too large for a Greek's own target."""
+"""Of the stencils and blurs, tried in turn while their bias is too large for a Greek's target."""
+_PLAIN_BIAS, _LARGE_BIAS = 2.0, 0.04
+"""A bias of so many times the noise is no chance, and one of this share of its Greek is no small correction."""
 
 
 def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> AnchorControl | None:
     quote = task.quote
     if not anchors or not quote.key:
         return None
-    if refining and anchors[-1].proxy_of:  # it is at this market, and holds all that the other one knows
-        anchors = anchors[-1:]
+    if refining and anchors[-1].accounts.proxy_work:  # A proxy's runs must know what a cold quote takes today.
+        return None
     control = choose_anchor(anchors, quote.key, quote.request, task.case, quote.tolerance.error(anchors[-1].price))
-    if control and task.record and not refining and control.anchor.cold_work < 2 * control.anchor.least_work:
+    if (
+        control
+        and task.is_free
+        and not refining
+        and control.anchor.accounts.cold_work < 2 * control.anchor.accounts.least_work
+    ):
         return replace(control, greeks={})  # the smallest run of them in two markets would cost more than a cold one
     return control
 
@@ -53,6 +62,9 @@ class SimulatedQuote(NamedTuple):
     run: Run[Simulation]
     error_share: float
     stencil_share: float
+    policy_rows: list[Estimate]
+    rewritten: Callable[[], "SimulatedQuote"]
+    """The same, once its run has more paths."""
 
 
 @dataclass(frozen=True)
@@ -75,11 +87,25 @@ class Simulated:
                 done = yield from make_room(done, self.task.case.policy, self.task.quote.tolerance)
             if done.converged:
                 yield from sharpen(done.run, self.task.quote)
-            attempts.append(self._written(done, tolerances, measured_at))
-            if attempts[-1].stencil_share <= STENCIL_SHARE or not done.converged:
+            attempts.append(self._written(done, self._cold_samples(done, tolerances), measured_at))
+            too_wide = attempts[-1].stencil_share > STENCIL_SHARE or self._is_blurred_over(attempts[-1].finished)
+            if not (too_wide and done.converged):
                 break
             control = None  # it has the wider stencils' bias
-        return min(attempts, key=lambda each: each.error_share)
+        return min(reversed(attempts), key=lambda each: each.error_share)
+
+    def _is_blurred_over(self, finished: Finished[QuoteResult]) -> bool:
+        """A blur that spans a surface's ripples misses them all, so its check may show only a part of a large bias."""
+        market, target = self.task.case.market, self.task.quote.tolerance.whole(finished.result.price)
+        if not (market.surfaces and target) or self.task.quote.method.greeks not in (None, "auto"):
+            return False
+        for greek in finished.greeks.keys() & set(MAIN):
+            found, defaults = finished.greeks[greek], default_errors(greek, target, market.spots)
+            large = _LARGE_BIAS * max(abs(each.value) for each in found)
+            for each, default in zip(found, defaults, strict=True):
+                if each.errors.approximation > max(default, large, _PLAIN_BIAS * each.errors.noise):
+                    return True
+        return False
 
     def _begin(
         self, control: AnchorControl | None, narrowing: float
@@ -98,7 +124,7 @@ class Simulated:
         conditioning = not task.greeks or quote.method.greeks in (None, "auto")
         free = quote.method.preset == "auto" and not case.policy  # A policy comes with its own plan.
         auto = Auto(case, named, conditioning, bool(task.greeks)) if free else None
-        earlier = control.anchor.plan if control and task.record else None
+        earlier = control.anchor.recipe.plan if control and control.anchor.recipe and task.is_free else None
         plan = auto.first_guess(self._does_most(control), earlier) if auto else crude_plan(named)
         if auto and not control and case.sparse:
             # This too is settled on the price alone, before the Greeks tabulate the fine grid.
@@ -152,16 +178,22 @@ class Simulated:
             return False
         return control.anchor.std_error < (self.task.quote.tolerance.error(control.anchor.price) or 0.0)
 
-    def _written(
-        self, done: GridRun[Simulation], tolerances: Mapping[int, Tolerance], measured_at: str | None
-    ) -> SimulatedQuote:
+    def _cold_samples(self, done: GridRun[Simulation], tolerances: Mapping[int, Tolerance]) -> float:
+        target = self.task.quote.tolerance.less(done.errors().bias).error(done.run.fit().value)
+        return cold_samples(
+            done.run, tolerances, self.callers_target / target if self.callers_target and target else 1.0
+        )
+
+    def _written(self, done: GridRun[Simulation], cold: float, measured_at: str | None) -> SimulatedQuote:
+        """A cold quote takes so many samples."""
         task, quote, run, fit = self.task, self.task.quote, done.run, done.run.fit()
-        biases = biases_of(task.case.policy, policy_rows(run))
+        again = partial(self._written, done, cold, measured_at)
+        policy, rows = task.case.policy, policy_rows(run)
+        biases = biases_of(policy, rows)
         errors = done.errors().plus(**dict(biases))
         simulation, target = run.experiment, quote.tolerance.less(errors.bias).error(fit.value)
         biased = biases.total > 0 and done.converged and errors.total > (quote.tolerance.whole(fit.value) or math.inf)
         plan, control = simulation.plan, simulation.control
-        cold = cold_samples(run, tolerances, self.callers_target / target if self.callers_target and target else 1.0)
         unit = self.callers_target or target or fit.std_error
         stored = measured_greeks(done, unit and math.sqrt(run.samples / cold) / unit, fresh=bool(self.callers_target))
         shares = _shares(stored, task.greek_targets)
@@ -184,7 +216,7 @@ class Simulated:
         resolved = {"resimulation": "mirrored" if control.mirrored else "aligned"} if control else {}
         result = quote.result(self.seed, greeks, resolved, plan, notices, **figures)
         if plan.moment_matching != "none" or not fit.reliable:  # a bias, or a doubtful error bar, would be passed on
-            return SimulatedQuote(Finished(result, greeks=stored), run, *shares)
+            return SimulatedQuote(Finished(result, greeks=stored), run, *shares, rows, again)
         anchor: dict[str, Any] = {
             "std_error": errors.noise,
             "stream": simulation.key,
@@ -192,16 +224,34 @@ class Simulated:
             "biases": errors.biases,
             "measured": bool(done.bias_bounds),
             "measured_at": measured_at,
+        }
+        accounts = {
             "refined": self.callers_target is not None,
+            "target": self.callers_target or target,
             "work": self.lost_work + simulation.work(run.samples),
-            "cold_work": simulation.set_up + cold * simulation.cold_cost,
+            "cold_work": simulation.set_up + cold * simulation.cold_cost + (policy.fitting_work if policy else 0.0),
             "least_work": simulation.set_up + FIRST_SAMPLES * simulation.cold_cost,
         }
-        if sound and task.record:
-            anchor |= {"record": task.record, "plan": plan, "estimators": estimators}
+        if sound and task.is_free:
             anchor["details"] = [(each.value, each.std_error) for each in details]
-        finished = quote.finished(result, greeks=stored, target=target, greek_targets=task.greek_targets, **anchor)
-        return SimulatedQuote(finished, run, *shares)
+            anchor["recipe"] = Recipe(
+                plan=plan,
+                samples=round(cold),
+                estimators=estimators,
+                shares=list(simulation.wanted.shares.items()),
+                narrowing=simulation.wanted.narrowing,
+                warnings=quote.surface_warnings,
+            )
+            if control and (known := control.anchor.recipe) and control.greeks.keys() == known.estimators.keys():
+                # Beside a control, a run says little of what a cold quote takes.
+                loosening = (control.anchor.accounts.target or 1.0) / (accounts["target"] or 1.0)
+                if abs(loosening - 1) < _SAME_TARGET:
+                    anchor["recipe"] = anchor["recipe"].model_copy(
+                        update={"samples": known.samples, "shares": known.shares}
+                    )
+                    accounts["cold_work"] = control.anchor.accounts.cold_work
+        finished = quote.finished(result, accounts, greeks=stored, **anchor)
+        return SimulatedQuote(finished, run, *shares, rows, again)
 
 
 def _helps(run: Run[Simulation], tolerances: Mapping[int, Tolerance]) -> bool:

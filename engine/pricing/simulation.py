@@ -22,6 +22,7 @@ from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.tally import Output
+from requote.engine.variance.base import Conditioner
 from requote.engine.variance.registry import restricted
 from requote.engine.variance.valuation import Samples, Valuation
 
@@ -50,7 +51,7 @@ class Simulation:
         wanted: Wanted = NO_GREEKS,
         leader: Self | None = None,
     ) -> None:
-        """With a `leader`, it takes that one's draws and tilt. `case` is then a shift of that one's, or thinned."""
+        """With a `leader`, it takes that one's draws and tilt. `case` then has some of that one's steps or dates."""
         self.wanted, greeks = wanted, wanted.greeks
         self.plan, self.control, self.key = plan, control, key
         self.case, *earlier = _cases(case, plan, control)
@@ -114,11 +115,6 @@ class Simulation:
         return set(self.estimators.values()) <= {"conditioned"}
 
     @property
-    def rough(self) -> bool:
-        """Whether any figure's samples jump as the market moves."""
-        return self.case.contract.discontinuous or bool(self.detail_places) or not self.conditions_greeks
-
-    @property
     def set_up(self) -> float:
         """Modelled nanoseconds, without the anchor's case."""
         return _SET_UP_NANOSECONDS + self.greeks_set_up + self._calls
@@ -130,9 +126,13 @@ class Simulation:
             + samples * self.cost
         )
 
-    def beside(self, move: Row) -> "Simulation":
-        """The same after a move of the risk factors."""
-        return Simulation(self.case.shifted(move), self.plan, self.key, None, self.wanted, self)
+    @property
+    def smoother(self) -> Conditioner | None:
+        return self._valuations[0].smoother
+
+    def paths(self, block: Block) -> PathBlock:
+        """Today's."""
+        return self._valuations[0].paths(self._coupling.draws_for(0, self.source.draws(block)))
 
     def _chosen(self, block: Block, share: float) -> Flags | None:
         """The first of each replicate's points, in whole vectors."""

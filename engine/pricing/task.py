@@ -8,9 +8,7 @@ from typing import Any
 from requote.engine.anchors.anchor import Anchor, StoredGreek
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
-from requote.engine.cases.risk_factors import FactorRecord
 from requote.engine.greeks.wanted import Wanted
-from requote.engine.numerics.arrays import Row
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.greek_report import report
 from requote.engine.spec.method import Greek
@@ -37,17 +35,12 @@ class Task:
         return Clock.of(self.quote.request.market)
 
     @cached_property
-    def record(self) -> FactorRecord | None:
-        """None unless the caller leaves it to us how to reach an error, so that figures may be carried."""
+    def is_free(self) -> bool:
+        """Whether the caller leaves it to us how to reach an error, so that a proxy may answer."""
         method, quote = self.quote.method, self.quote
         free = (method.preset, method.coupling, method.greeks or "auto") == ("auto", "auto", "auto")
-        if not (free and named_choices(method).keys() <= {"steps_per_year"} and quote.tolerance.paths is None):
-            return None
-        return quote.trade.risk_factors.record if self.case.market.assets else None
-
-    def move_since(self, anchor: Anchor) -> Row | None:
-        """That of the risk factors, if the anchor's figures can be carried along it."""
-        return self.quote.trade.risk_factors.difference(anchor.record) if self.record else None
+        unnamed = named_choices(method).keys() <= {"steps_per_year"} and quote.tolerance.paths is None
+        return free and unnamed and bool(self.case.market.assets)
 
     def wanted(self, narrowing: float = 1.0) -> Wanted:
         return Wanted(self.greeks, self.quote.method, narrowing, thinned=False if self.greek_targets else None)

@@ -98,9 +98,9 @@ class AnchorUsed(Report):
     beta: float
     """The regression coefficient: the weight given to the anchor."""
     correlation: float
-    """Between the payoffs under today's inputs and under the anchor's, path by path."""
+    """Between the payoffs under today's inputs and under the anchor's, path by path. It is 1 for a risk vector."""
     used_as: str = "control"
-    """As a `control` variate; carried by a `stretch` of the tick or by an `expansion`; or for its exercise `policy`."""
+    """As a `control` variate; by the `expansion` of its risk vector, with no paths; or for its exercise `policy`."""
 
 
 class ExpiryVega(Estimate):

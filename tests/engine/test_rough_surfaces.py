@@ -158,4 +158,6 @@ def test_a_long_run_skips_most_dates_of_a_barrier_that_seldom_matters():
     note = {"type": "autocallable", "initial": [100], "observations": t.steps(4), "coupon": 0.02, "knock_in": knock_in}
     request = note | {"call_level": 1, "coupon_level": 0.8}, t.market(100, rough(0), RATE), {"std_error": 1e-4}
     finished, plain = t.finish(t.request(*request)), t.price(t.request(*request, preset="crude", sampler="sobol"), 2)
-    assert finished.anchor.plan.multilevel and t.within(finished.result, plain.price, other_error=plain.std_error)
+    assert finished.anchor.recipe.plan.multilevel and t.within(
+        finished.result, plain.price, other_error=plain.std_error
+    )

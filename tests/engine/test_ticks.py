@@ -1,7 +1,6 @@
-"""Figures that are carried from an anchor: right, as tight as a cold quote's, and only where they may be."""
+"""Figures that come from an anchor's proxy: right, as tight as a cold quote's, steady, and only where they may be."""
 
 import copy
-import json
 import math
 from functools import cache
 
@@ -10,57 +9,65 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from requote.engine import InvalidRequest, Pricer
-from requote.engine.anchors import expansion
-from requote.engine.anchors.anchor import Anchor, StoredGreek, keep
+from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import refinement
 from requote.engine.jobs import start
+from requote.engine.market import surface
 from requote.engine.numerics.rounds import drive
-from requote.engine.spec.error_parts import ErrorParts
 from tests.engine import trades as t
 from tests.validation import walks
+from tests.validation.moves import DAY, MINUTE, remark, ticked
 from tests.validation.references import reference
 
 GREEKS = ["delta", "gamma", "vega"]
 WORST_OF = {**t.DIGITAL, "underlying": "worst_of", "strike": 90, "weights": [1, 1]}
-NOTE = walks.WALKS["a note at the end of 200 ticks"][0]
+NOTE, SKEWED = (walks.WALKS[name].last for name in ("200 ticks", "a re-marked skew"))
 
 
-def digital(spots=(100, 95), volatilities=(0.2, 0.3), as_of=0.0, rate=0.05, **more):
-    return t.request(WORST_OF, t.basket(spots, volatilities, rate=rate, as_of=as_of), wanted=GREEKS, **more)
+def digital(spots=(100, 95), volatilities=(0.2, 0.3), correlation=0.3, as_of=0.0, rate=0.05, **more):
+    return t.request(WORST_OF, t.basket(spots, volatilities, correlation, rate, as_of), wanted=GREEKS, **more)
 
 
-def stulz(spots, volatilities=(0.2, 0.3), as_of=0.0, rate=0.05):
+def stulz(spots=(100, 95), volatilities=(0.2, 0.3), correlation=0.3, as_of=0.0, rate=0.05):
     """The bivariate normal's chance that both end above the strike (Stulz, 1982)."""
     deviations = np.array(volatilities) * math.sqrt(1 - as_of)
     edges = (np.log(np.array(spots) / 90) + rate * (1 - as_of)) / deviations - deviations / 2
-    return math.exp(-rate * (1 - as_of)) * multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], abseps=1e-12).cdf(edges)
+    normal = multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], abseps=1e-12)
+    return math.exp(-rate * (1 - as_of)) * normal.cdf(edges)
 
 
-def assert_is_stulz(result, spots, **market):
-    centre, (below, above) = stulz(spots, **market), (stulz((spots[0] + by, spots[1]), **market) for by in (-0.1, 0.1))
-    assert t.within(result, centre)
-    assert t.within(result.greeks.delta[0], (above - below) / 0.2)
-    assert t.within(result.greeks.gamma[0], (above - 2 * centre + below) / 0.01)
+def stulz_by_spot(spots=(100, 95), **market):
+    """The price, and the first asset's delta and gamma."""
+    below, centre, above = (stulz((spots[0] + by, spots[1]), **market) for by in (-0.1, 0, 0.1))
+    return centre, (above - below) / 0.2, (above - 2 * centre + below) / 0.01
 
 
-def ticked(first, tick):
-    """The anchors that a trade has once it has been quoted until refinement is due, and that has run."""
-    stored = keep([], t.finish(first).anchor)
-    for number in range(1, 20):
-        stored = keep(stored, t.finish(tick(number), number, stored).anchor)
-        if wanted := refinement(stored):
-            return keep(stored, drive(start(wanted, 99, stored, refining=True), 600).anchor)
-    raise AssertionError("Refinement never came due.")
+def assert_is_stulz(result, spots=(100, 95), **market):
+    price, delta, gamma = stulz_by_spot(spots, **market)
+    assert t.within(result, price)
+    assert t.within(result.greeks.delta[0], delta) and t.within(result.greeks.gamma[0], gamma)
+
+
+def with_proxy(request):
+    """The anchors that a trade has once it has been quoted, and refined if need be, until there is one."""
+    stored = []
+    for seed in range(1, 20):
+        stored = keep(stored, t.finish(request, seed, stored).anchor)
+        if not stored[0].proxy and (wanted := refinement(stored)):
+            stored = keep(stored, drive(start(wanted, 99, stored, refining=True), 600).anchor)
+        if stored[0].proxy:
+            return stored
+    raise AssertionError("It never got a proxy.")
 
 
 @cache
-def expanded_digital():
-    return ticked(digital(), lambda number: digital((100 + 0.1 * (number % 3), 95 - 0.1 * (number % 2))))
+def digital_anchors():
+    return with_proxy(digital())
 
 
 @cache
-def expanded_note():
-    return ticked(NOTE, lambda number: moved(NOTE, 92 + 0.1 * (number % 2)))
+def note_anchors():
+    return with_proxy(NOTE)
 
 
 def moved(request, spot, as_of=None):
@@ -70,52 +77,87 @@ def moved(request, spot, as_of=None):
     return request
 
 
-def test_expansion_gives_a_polynomial_of_its_own_terms_exactly():
-    def polynomial(x, y):
-        return 3 * x - y**2 + 0.5 * x**3 + 0.1 * y**4 - 2 * x * y + x * y * (x + y)
-
-    coefficients = expansion.weights(2) @ [polynomial(*point) for point in expansion.points(2)]
-    found = expansion.Expansion.of(np.array([2.0, 4.0]), 0.1, 1.0, np.array([[coefficients], [0 * coefficients]]))
-    assert found.change(np.array([1.0, -3.0])).values[0] == pytest.approx(polynomial(0.5, -0.75), rel=1e-6)
-    assert found.change(np.array([4.1, 0.0])) is None
+def assert_true(result, request):
+    """Against the finite differences of tests/validation."""
+    assert max(abs(score) for each in walks.scores(result, reference(request)).values() for score in each) < 4
 
 
-@pytest.mark.parametrize("width", [0.1, 0.2, 0.4])
-@pytest.mark.parametrize("centre", [-2.0, -1.0, 0.0, 0.5])
-def test_what_an_expansion_leaves_out_is_within_its_bound(width, centre):
-    def bell(x, y):
-        return math.exp(-((centre + width * (x + 0.6 * y)) ** 2) / 2)
-
-    coefficients = expansion.weights(2) @ [bell(*point) - bell(0, 0) for point in expansion.points(2)]
-    found = expansion.Expansion.of(np.ones(2), width, 1.0, np.array([[coefficients], [0 * coefficients]]))
-    for at in ([0.3, 0.0], [0.5, -0.5], [1.2, 0.8], [-0.2, 1.6]):
-        change = found.change(np.array(at))
-        assert abs(change.values[0] - bell(*at) + bell(0, 0)) <= change.bias[0]
+def assert_alike(one, other):
+    """Two estimates, or lists of them."""
+    if isinstance(one, list):
+        for pair in zip(one, other, strict=True):
+            assert_alike(*pair)
+    else:
+        assert t.within(one, other.value, other_error=other.std_error)
 
 
-@cache
-def tight_note():
-    return t.finish({**NOTE, "accuracy": {"std_error": 0.00015}})
-
-
-@pytest.mark.parametrize(("volatility", "rate"), [(0.22, 0.03), (0.2203, 0.0301)])
-def test_first_tick_is_stretched_and_takes_a_fraction_of_the_paths(volatility, rate):
-    request = moved({**NOTE, "accuracy": {"std_error": 0.0002}}, 92.1, 0.10001)
-    request["market"]["assets"][0]["volatility"], request["market"]["rate"] = volatility, rate
-    warm = t.price(request, 2, [tight_note().anchor])
-    assert warm.anchor.used_as == "stretch" and 5 * warm.paths < tight_note().result.paths / 4
-    assert all(abs(score) < 4 for (score,) in walks.scores(warm, reference(request)).values())
-
-
-def test_refined_anchor_answers_ticks_without_paths_and_as_tightly_as_a_cold_quote():
-    market = {"spots": (100.7, 94.6), "as_of": 1e-4}
-    warm, colds = t.price(digital(**market), 2, expanded_digital()), [t.price(digital(**market), n) for n in range(6)]
+@pytest.mark.parametrize(
+    "market",
+    [
+        {"spots": (100.4, 95.3)},
+        {"volatilities": (0.202, 0.299)},
+        {"correlation": 0.31},
+        {"rate": 0.051},
+        {"as_of": 4 * DAY},
+        {"spots": (99.7, 95.2), "volatilities": (0.201, 0.302), "correlation": 0.295, "rate": 0.0505, "as_of": DAY},
+    ],
+    ids=lambda market: " ".join(market),
+)
+def test_tick_in_any_direction_takes_no_paths(market):
+    warm = t.price(digital(**market), 2, digital_anchors())
     assert (warm.anchor.used_as, warm.paths, warm.converged) == ("expansion", 0, True)
-    assert expanded_digital()[0].std_error < warm.std_error <= 1e-4
+    assert not t.within(warm, stulz()), "the move is too small to be seen"
+    assert warm.std_error <= 1e-4
     assert_is_stulz(warm, **market)
+
+
+def test_greeks_are_as_tight_as_a_cold_quotes():
+    request = moved(NOTE, 92.3)
+    warm, colds = t.price(request, 2, note_anchors()), [t.price(request, seed) for seed in range(4)]
+    assert not warm.paths
     for greek in GREEKS:
-        cold = t.rms([each.std_error for result in colds for each in getattr(result.greeks, greek)])
-        assert t.rms([each.std_error for each in getattr(warm.greeks, greek)]) < 1.25 * cold
+        cold = t.rms([getattr(result.greeks, greek)[0].std_error for result in colds])
+        assert getattr(warm.greeks, greek)[0].std_error < 1.25 * cold
+
+
+def test_basis_point_moves_the_figures_by_their_true_change():
+    here, there = (t.price(digital((spot, 95)), 2, digital_anchors()) for spot in (100.2, 100.21))
+    price, delta, _ = np.subtract(stulz_by_spot((100.21, 95)), stulz_by_spot((100.2, 95)))
+    assert there.price - here.price == pytest.approx(price, abs=here.std_error / 10)
+    before, after = here.greeks.delta[0], there.greeks.delta[0]
+    assert after.value - before.value == pytest.approx(delta, abs=before.std_error / 10)
+
+
+def test_dear_trade_has_a_proxy_from_its_first_quote_unless_no_anchor_is_kept():
+    request = SKEWED | {"accuracy": {"std_error": 0.003}, "method": {"seed": 1}}
+    pricer = Pricer()
+    first, alone = pricer.quote(request), Pricer(max_trades=0).quote(request)
+    tick = ticked(request, np.random.default_rng(1))
+    warm = pricer.quote(tick)
+    assert not warm.paths and alone.paths < first.paths
+    cold = t.price(tick, 2)
+    assert t.within(warm, cold.price, other_error=cold.std_error)
+
+
+def test_surface_is_re_marked_without_a_new_fit():
+    stored, request = with_proxy(SKEWED), ticked(SKEWED, np.random.default_rng(1))
+    remark(request["market"]["assets"][0], 0.002, -0.005)
+    fits = surface.fitted.misses
+    warm = t.price(request, 2, stored)
+    assert (warm.paths, surface.fitted.misses) == (0, fits)
+    assert not t.within(warm, stored[0].price)
+    cold = t.price(request, 3)
+    assert t.within(warm, cold.price, other_error=cold.std_error)
+
+
+def test_remainder_is_simulated_and_then_serves_the_next_tick():
+    stored, market = digital_anchors(), {"spots": (103, 96), "volatilities": (0.205, 0.3)}
+    first = t.finish(digital(**market), 2, stored)
+    assert first.result.paths and first.result.anchor.used_as == "control" and first.result.std_error <= 1e-4
+    assert t.within(first.result, stulz(**market))
+    market["spots"] = (103.02, 96)
+    second = t.price(digital(**market), 2, keep(stored, first.anchor))
+    assert not second.paths and t.within(second, stulz(**market))
 
 
 @pytest.mark.parametrize(
@@ -123,6 +165,7 @@ def test_refined_anchor_answers_ticks_without_paths_and_as_tightly_as_a_cold_quo
     [
         {"spots": (85, 95)},
         {"volatilities": (0.25, 0.3)},
+        {"correlation": 0.7},
         {"as_of": 0.9},
         {"accuracy": {"std_error": 2e-5}},
         {"accuracy": {"greeks": {"gamma": 1e-7}, "max_seconds": 0.01}},
@@ -131,77 +174,122 @@ def test_refined_anchor_answers_ticks_without_paths_and_as_tightly_as_a_cold_quo
     ],
     ids=str,
 )
-def test_expansion_is_not_used_beyond_what_it_knows(change):
-    assert t.price(digital(**change), 2, expanded_digital()).paths > 0
+def test_proxy_does_not_answer_beyond_what_it_knows(change):
+    assert t.price(digital(**change), 2, digital_anchors()).paths > 0
 
 
-def test_expansion_serves_fewer_greeks_and_survives_json():
-    stored = [Anchor.model_validate_json(each.model_dump_json()) for each in expanded_digital()]
-    assert stored == expanded_digital()
+def test_move_that_no_direction_explains_is_in_the_error():
+    """Neighbouring pillars go opposite ways."""
+    results = []
+    for by in (0.0, 2e-5, 0.003):
+        request = copy.deepcopy(NOTE)
+        for index, pillar in enumerate(request["market"]["assets"][0]["dividend_yield"]):
+            pillar["value"] += by * (-1) ** index
+        results.append(t.price(request, 2, note_anchors()))
+        assert_true(results[-1], request)
+    still, near, far = results
+    assert not near.paths and near.error_parts.approximation > still.error_parts.approximation
+    assert far.paths
+
+
+def test_proxy_serves_fewer_greeks_and_survives_json():
+    stored = [Anchor.model_validate_json(each.model_dump_json()) for each in digital_anchors()]
+    assert stored == digital_anchors()
     whole = t.price(digital((100.3, 95)), 2, stored)
     some = t.price({**digital((100.3, 95)), "greeks": ["gamma"]}, 2, stored)
     assert (some.paths, some.price, some.greeks.gamma, some.greeks.delta) == (0, whole.price, whole.greeks.gamma, None)
 
 
-def test_expansion_takes_a_tighter_price_that_was_stored_while_it_was_being_made():
-    refined = expanded_digital()[0]
-    spots = [asset["spot"] for asset in json.loads(refined.inputs)["market"]["assets"]]
-    tight = t.finish({**digital(spots, accuracy={"std_error": refined.std_error / 3}), "greeks": []}, 5).anchor
-    stored = keep([tight], refined)
-    assert {anchor.stream for anchor in stored}.isdisjoint({tight.stream, refined.stream})
-    for spot in (spots[0], spots[0] + 0.3):
-        warm = t.price(digital((spot, spots[1])), 2, stored)
-        assert (warm.paths, warm.anchor.price, warm.anchor.std_error) == (0, tight.price, tight.std_error)
-        assert_is_stulz(warm, (spot, spots[1]))
+@pytest.mark.parametrize("damage", [lambda text: text[:-16], lambda text: text[:40] + "AAAA" + text[44:], str.lower])
+def test_damaged_proxy_is_passed_over(damage):
+    first, *others = digital_anchors()
+    result = t.price(digital((100.3, 95)), 2, [first.model_copy(update={"proxy": damage(first.proxy)}), *others])
+    assert result.paths and t.within(result, stulz((100.3, 95)))
 
 
-def test_damaged_expansion_is_refused_with_its_anchor():
-    fields = expanded_digital()[0].model_dump()
-    fields["expansion"]["packed"] = fields["expansion"]["packed"][:-16]
-    with pytest.raises(ValueError, match="expansion"):
-        Anchor.model_validate(fields)
-
-
-def test_nothing_is_carried_across_a_fixing_or_a_change_of_correlation():
-    history = {"fixings": [{"time": 0.25, "spots": [92]}]}
-    assert t.price({**moved(NOTE, 92, 0.2501), "history": history}, 2, expanded_note()).paths > 0
-    request = digital()
-    request["market"]["correlation"] = 0.3001
-    assert t.price(request, 2, expanded_digital()).paths > 0
-
-
-def test_payments_and_probabilities_are_carried_too():
+def test_payments_and_probabilities_move_too():
     request = moved(NOTE, 92.4, 0.102)
-    warm, cold = t.price(request, 2, expanded_note()), t.price({**request, "greeks": [], "accuracy": {"paths": 2**21}})
+    warm, cold = t.price(request, 2, note_anchors()), t.price({**request, "greeks": [], "accuracy": {"paths": 2**21}})
     assert warm.paths == 0
-    pairs = [
-        (warm.expected_life, cold.expected_life),
-        *zip(warm.call_probabilities, cold.call_probabilities, strict=True),
-        *((mine.value, other.value) for mine, other in zip(warm.payments, cold.payments, strict=True)),
-    ]
-    assert all(t.within(mine, other.value, other_error=other.std_error) for mine, other in pairs)
+    assert_alike([warm.expected_life, *warm.call_probabilities], [cold.expected_life, *cold.call_probabilities])
+    assert_alike(*([payment.value for payment in each.payments] for each in (warm, cold)))
     assert warm.expected_life.std_error < 0.002 / 2  # so a life that ignored the time passed would be seen
 
 
-@pytest.mark.parametrize("name", list(walks.WALKS)[1:3])
+def test_further_greeks_move_too():
+    greeks = ["theta", "rho", "dividend", "vanna", "volga", "cross_gamma", "correlation", "vega_by_bucket"]
+    request = digital() | {"greeks": greeks}
+    tick = digital((100.05, 95), (0.2002, 0.3), 0.3005, MINUTE) | {"greeks": greeks}
+    warm, cold = t.price(tick, 2, with_proxy(request)), t.price(tick, 3)
+    assert not warm.paths
+    for mine, other in zip(warm.greeks.rows(), cold.greeks.rows(), strict=True):
+        assert mine["value"] == pytest.approx(other["value"], abs=4 * math.hypot(mine["std_error"], other["std_error"]))
+
+
+def test_coupon_that_was_not_in_doubt_passes_without_paths():
+    eve = moved(NOTE, 90, 0.25 - 30 * MINUTE)
+    after = moved(NOTE, 90.05, 0.25 + 30 * MINUTE) | {"history": {"fixings": [{"time": 0.25, "spots": [90.02]}]}}
+    for curve in (after["market"]["rate"], after["market"]["assets"][0]["dividend_yield"]):
+        del curve[0]  # Its time has passed too.
+    warm = t.price(after, 2, with_proxy(eve))
+    assert (warm.paths, len(warm.payments)) == (0, 3)
+    assert_true(warm, after)
+
+
+def test_fixing_that_was_in_doubt_leaves_the_anchor_as_a_control():
+    eve = moved(NOTE, 80.1, 0.25 - 30 * MINUTE)
+    after = moved(NOTE, 80, 0.25 + 30 * MINUTE) | {"history": {"fixings": [{"time": 0.25, "spots": [79.9]}]}}
+    warm = t.price(after, 2, with_proxy(eve))
+    assert warm.paths
+    assert_true(warm, after)
+
+
+def test_dividend_passes_without_paths():
+    eve = moved(NOTE, 93.5, 0.1 - 30 * MINUTE)
+    eve["market"]["assets"][0]["dividends"] = [{"time": 0.1, "amount": 1.5}, {"time": 0.6, "amount": 1.5}]
+    after = moved(eve, 92.05, 0.1 + 30 * MINUTE)
+    warm = t.price(after, 2, with_proxy(eve))
+    assert not warm.paths
+    assert_true(warm, after)
+
+
+def test_book_with_a_target_for_its_total_ticks_without_paths():
+    request, pricer = copy.deepcopy(NOTE), Pricer()
+    request["market"]["assets"][0]["name"] = "A"
+    products = [request["product"] | {"coupon": coupon} for coupon in (0.01, 0.02, 0.03)]
+    book = {
+        "market": request["market"],
+        "positions": [{"id": str(at), "product": each, "assets": ["A"]} for at, each in enumerate(products)],
+        "greeks": GREEKS,
+        "accuracy": {"std_error": 0.01},
+    }
+    random = np.random.default_rng(1)
+    for seed in range(5):
+        pricer.refine()
+        book = ticked(book, random) | {"method": {"seed": seed}}
+        result = pricer.book(book)
+    assert result.converged and not any(position.result.paths for position in result.positions)
+    truths = [reference(request | {"product": each, "market": book["market"]})["price"] for each in products]
+    total, error = np.sum(truths, 0)
+    assert t.within(result.total, total, other_error=error)
+
+
+@pytest.mark.parametrize("name", ["a twisted curve", "a night with a coupon", "a tick the day before a call date"])
 def test_errors_are_true_at_the_end_of_a_walk(name):
     """The root mean square of n true scores has a standard error of 1/√(2n)."""
-    expected, seeds = reference(walks.WALKS[name][0]), range(1, 21, 2)
+    expected, seeds = reference(walks.WALKS[name].last), range(10)
     found = [walks.scores(walks.walk(name, seed), expected) for seed in seeds]
     for figure in found[0]:
         assert t.rms([each[figure] for each in found]) < 1 + 4 / math.sqrt(2 * len(seeds)), figure
 
 
-def test_refinement_waits_for_ticks_to_cost_its_share_and_then_for_its_debt_to_be_paid():
-    stored = keep([], t.finish(digital()).anchor)
-    assert refinement(keep(stored, t.finish(digital((100.01, 95)), 2, stored).anchor)) is None
-    stored, refinements = expanded_digital(), []
-    for number, spot in enumerate((90, 90.1, 110, 110.1)):
+def test_refinement_that_saved_nothing_is_paid_for_before_the_next():
+    stored, refinements = digital_anchors(), []
+    for number, spot in enumerate((80, 120, 80.1)):
         stored = keep(stored, t.finish(digital((spot, 95)), number, stored).anchor)
         refinements.append(refinement(stored))
-    assert refinements == [None] * 4
-    spent = stored[-1].model_copy(update={"spent": stored[-1].debt})
-    assert refinement([stored[0], spent]) is None and refinement([stored[0], spent.model_copy(update={"debt": 0.0})])
+    assert refinements == [None] * 3
+    assert refinement([stored[0], stored[-1].with_accounts(debt=0.0, spent=1e12)])
 
 
 def test_greek_reaches_its_own_target():
@@ -223,30 +311,3 @@ def test_target_for_a_greek_must_be_one_that_can_be_reached(accuracy, field):
     with pytest.raises(InvalidRequest) as refusal:
         t.price(digital(accuracy=accuracy))
     assert refusal.value.errors[0].field == field
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (at != 2)) for at, name in enumerate(list(walks.WALKS)[:5])]
-)
-def test_error_of_a_stretched_change_is_true(name):
-    """The anchor has the reference's figures, so that all of the error is the change's."""
-    today, seeds = {**walks.WALKS[name][0], "accuracy": {"std_error": 1.0}}, range(40)
-    earlier = moved(today, today["market"]["assets"][0]["spot"] * 1.0002, today["market"]["as_of"] - walks.MINUTE)
-    anchor, then = t.finish(earlier).anchor, reference(earlier)
-    greeks = {
-        greek: [
-            StoredGreek(
-                value=then[f"{greek}.{asset}"][0],
-                errors=ErrorParts(sampling=then[f"{greek}.{asset}"][1]),
-                cold_ratio=1e3,
-            )
-            for asset in range(len(stored))
-        ]
-        for greek, stored in anchor.greeks.items()
-    }
-    exact = {"price": then["price"][0], "std_error": then["price"][1], "greeks": greeks, "cold_work": 1e12}
-    results, expected = [t.price(today, seed, [anchor.model_copy(update=exact)]) for seed in seeds], reference(today)
-    assert {each.anchor.used_as for each in results} == {"stretch"}
-    found = [walks.scores(each, expected) for each in results]
-    for figure in found[0]:
-        assert t.rms([each[figure] for each in found]) < 1 + 4 / math.sqrt(2 * len(seeds)), figure

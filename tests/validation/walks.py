@@ -1,13 +1,15 @@
-"""Walks of ticks that end in awkward places, where the sweep's references give the truth."""
+"""Walks of the whole market that end with an event, in a place where the sweep's references give the truth."""
 
 import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from requote.engine import Pricer
+from tests.validation.markets import Dice, add_smile
+from tests.validation.moves import DAY, MINUTE, remark, ticked, with_curves
 
-MINUTE, DAY, TICK = 1 / 525_600, 1 / 365, 0.001
-FEW = 10
 GREEKS = ["delta", "gamma", "vega"]
 _CALL = {"option": "call", "strike": 100, "expiry": 1}
 _WEEKS = [week / 52 for week in range(1, 53)]
@@ -28,43 +30,96 @@ _WORST_OF = {"type": "digital", **_CALL, "underlying": "worst_of", "weights": [1
 _KNOCK_OUT = {"type": "barrier", **_CALL, "barrier": 90, "direction": "down", "knock": "out", "monitoring": _WEEKS}
 
 
-def _trade(product, as_of, spots, std_error):
+def _trade(product, as_of, spots, std_error, fixings=()):
     assets = [{"spot": spot, "volatility": volatility} for spot, volatility in zip(spots, (0.22, 0.26), strict=False)]
     market = {"as_of": as_of, "rate": 0.03, "assets": assets, "correlation": 0.5}
     trade = {"product": {"notional": 1, **product}, "market": market, "model": {"type": "black_scholes"}}
-    return {**trade, "history": {"fixings": []}, "greeks": GREEKS, "accuracy": {"std_error": std_error}}
+    trade |= {"history": {"fixings": list(fixings)}, "greeks": GREEKS, "accuracy": {"std_error": std_error}}
+    trade = with_curves(trade)
+    for curve in (trade["market"]["rate"], *(asset["dividend_yield"] for asset in trade["market"]["assets"])):
+        curve[:] = [pillar for pillar in curve if pillar["time"] > as_of]
+    return trade
 
 
+def _under_a_smile(trade):
+    add_smile(Dice(3), trade["market"], 1)
+    asset = trade["market"]["assets"][0]
+    asset["volatility"] |= {"spot": asset["spot"], "as_of": trade["market"]["as_of"], "sticky": "strike"}
+    return trade | {"model": {"type": "local_volatility"}}
+
+
+def _tick(request, random):
+    return ticked(request, random, -MINUTE)
+
+
+def _skew(request, random):
+    request = _tick(request, random)
+    remark(request["market"]["assets"][0], 0.0, random.choice([-0.01, 0.01]))
+    return request
+
+
+def _twist(request, random):
+    """By 10 basis points over the trade's life."""
+    request, by = _tick(request, random), random.choice([-0.001, 0.001])
+    for pillar in request["market"]["rate"]:
+        pillar["value"] += by * (pillar["time"] - 0.5)
+    return request
+
+
+def _correlation(request, random):
+    request = _tick(request, random)
+    request["market"]["correlation"] += random.choice([-0.03, 0.03])
+    return request
+
+
+def _night(request, random):
+    return ticked(request, random, -DAY, size=10) | {"history": {"fixings": []}}
+
+
+def _gap(request, random):
+    request = _tick(request, random)
+    request["market"]["assets"][0]["spot"] *= 1.05
+    return request
+
+
+class Walk(NamedTuple):
+    last: dict
+    before: Callable = _tick
+    """Gives the request before the last one."""
+    ticks: int = 6
+    """So many lead up to that."""
+
+
+_FIXED = [{"time": 0.25, "spots": [90.3]}]
+_AFTER_A_DATE = 0.25 + DAY / 2
 WALKS = {
-    "a digital two days from expiry": (_trade(_WORST_OF, 1 - 2 * DAY, [100.5, 101], 3e-4), FEW, 0.0),
-    "a knock-out 1% from its barrier": (_trade(_KNOCK_OUT, 0.005, [90.9], 0.01), FEW, 0.0),
-    "a note the day before a call date": (_trade(_NOTE, 0.25 - DAY, [99.5], 0.01), FEW, 0.0),
-    "a note an hour before a call date": (_trade(_NOTE, 0.25 - DAY / 24, [99.9], 0.01), FEW, 0.0),
-    "a note after a gap of 5%": (_trade(_NOTE, 0.1, [92], 0.01), FEW, 0.05),
-    "a note at the end of 200 ticks": (_trade(_NOTE, 0.1, [92], 0.01), 200, 0.0),
+    "a re-marked skew": Walk(_under_a_smile(_trade(_NOTE, 36 * DAY, [92], 0.01)), _skew),
+    "a twisted curve": Walk(_trade(_NOTE, 0.1, [92], 0.01), _twist),
+    "a change of correlation": Walk(_trade(_WORST_OF, 0.1, [104, 108], 1e-4), _correlation),
+    "a night with a coupon": Walk(_trade(_NOTE, _AFTER_A_DATE, [90], 0.01, _FIXED), _night),
+    "a night with a call in doubt": Walk(
+        _trade(_NOTE, _AFTER_A_DATE, [98], 0.01, [{"time": 0.25, "spots": [98.5]}]), _night
+    ),
+    "a gap of 5%": Walk(_trade(_NOTE, 0.1, [92], 0.01), _gap),
+    "a tick 1% from a barrier": Walk(_trade(_KNOCK_OUT, 0.005, [90.9], 0.01)),
+    "a tick two days from a digital's expiry": Walk(_trade(_WORST_OF, 1 - 2 * DAY, [100.5, 101], 3e-4)),
+    "a tick the day before a call date": Walk(_trade(_NOTE, 0.25 - DAY, [99.5], 0.01)),
+    "a tick an hour before a call date": Walk(_trade(_NOTE, 0.25 - DAY / 24, [99.9], 0.01)),
+    "200 ticks": Walk(_trade(_NOTE, 0.1, [92], 0.01), ticks=200),
 }
-"""Each is its last request, its ticks, and the fall before the last one."""
 
 
 def walk(name, seed):
-    """The last quote of a walk. An odd seed's is refined after each tick, as a long one always is.
-
-    An even seed's is one tick from a cold quote, to a target tight enough for the tick to be worth stretching.
-    """
-    last, ticks, gap = WALKS[name]
-    random, pricer = np.random.default_rng(seed), Pricer()
-    if not seed % 2 and ticks <= FEW:
-        last, ticks = {**last, "accuracy": {"std_error": last["accuracy"]["std_error"] / 4}}, 1
-    steps = TICK * random.choice([-1, 1], (ticks, len(last["market"]["assets"])))
-    steps[0] += gap
-    for back, move in reversed(list(enumerate(steps.cumsum(0), 1))):
-        request = copy.deepcopy({**last, "method": {"seed": 1000 * seed + back}})
-        request["market"]["as_of"] -= back * MINUTE
-        for asset, by in zip(request["market"]["assets"], move, strict=True):
-            asset["spot"] *= float(np.exp(by))
-        pricer.quote(request)
-        pricer.refine()
-    return pricer.quote({**last, "method": {"seed": 1000 * seed}})
+    """The last quote. The pricer refines after each of the others, as an idle worker would."""
+    (last, before, ticks), random, pricer = WALKS[name], np.random.default_rng(seed), Pricer()
+    requests = [copy.deepcopy(last), before(last, random)]
+    for _ in range(ticks):
+        requests.append(_tick(requests[-1], random))
+    for back, request in reversed(list(enumerate(requests))):
+        result = pricer.quote({**request, "method": {"seed": 1000 * seed + back}})
+        if back:
+            pricer.refine()
+    return result
 
 
 def scores(result, expected):
@@ -79,3 +134,10 @@ def scores(result, expected):
         ]
         for figure, each in found.items()
     }
+
+
+def way_of(result):
+    """How a quote was answered."""
+    if not result.anchor:
+        return "cold"
+    return "proxy" if result.anchor.used_as == "expansion" else result.anchor.used_as

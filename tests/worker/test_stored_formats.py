@@ -12,7 +12,7 @@ from requote.worker.connection import FORMAT
 from requote.worker.formats import anchor_lines, pack_outcome, read_anchors, unpack_outcome
 from tests.harness import frozen
 from tests.service.trades import bits, crude, in_process
-from tests.worker.older_fields import in_the_fields_of
+from tests.worker.older_fields import in_the_fields_of, kept_of
 
 pytestmark = pytest.mark.xdist_group("service")
 
@@ -47,7 +47,7 @@ def test_refined_anchors_of_format_2_lose_no_figure():
         assert any(anchor[name] for anchor in written), name
     read = [anchor for trade in stored for anchor in read_anchors(json.dumps(trade).encode())]
     for before, after in zip(written, read, strict=True):
-        assert in_the_fields_of(before, after) == before
+        assert in_the_fields_of(before, after) == kept_of(before)
 
 
 def test_anchors_of_a_later_format_are_ignored():

@@ -17,7 +17,7 @@ from requote.worker.pieces import unpack
 from requote.worker.surfaces import with_surfaces
 from tests.harness import Service, requote, until
 from tests.service.stores import anchors_in
-from tests.worker.older_fields import in_the_fields_of
+from tests.worker.older_fields import in_the_fields_of, kept_of
 
 pytestmark = pytest.mark.xdist_group("upgrade")
 
@@ -117,7 +117,7 @@ def test_anchors_keep_every_field_and_their_trades_key(service, sample):
     written = [anchor for text in texts for anchor in as_written(text.decode())]
     assert any(anchor["greeks"] for anchor in written) and any(anchor["policy"] for anchor in written)
     for before, after in zip(written, read, strict=True):
-        assert in_the_fields_of(before, after) == before
+        assert in_the_fields_of(before, after) == kept_of(before)
         assert trade_key(jobs.parse("quote", json.loads(after.inputs))) == before["id"]
     assert service.client.get("/v1/anchors").json() == sample["anchors"]
 

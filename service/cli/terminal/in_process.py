@@ -28,7 +28,7 @@ def price_here(kind: Kind, request: dict[str, Any], bar: Bar) -> BaseModel:
     if kind == "batch":
         return _batch(request, bar)
     if kind == "book":
-        return Pricer().book(request, bar.show_stage)
+        return Pricer(max_trades=0).book(request, bar.show_stage)
     if kind == "calibration":
         return Pricer().calibrate(request)
     jobs.parse(kind, request)
@@ -36,7 +36,7 @@ def price_here(kind: Kind, request: dict[str, Any], bar: Bar) -> BaseModel:
     # A small run first, or loading the kernels would count in the times reported, and against max_seconds.
     with suppress(InvalidRequest, PricingError):
         price(Pricer(), _with_few_paths(request))
-    return price(Pricer(), request, bar.show_estimate)
+    return price(Pricer(max_trades=0), request, bar.show_estimate)
 
 
 def _with_few_paths(request: dict[str, Any]) -> dict[str, Any]:

@@ -16,12 +16,6 @@ import {
 import { greekTables } from "./greeks.js";
 
 const RECENT = 20;
-const CARRIED = {
-  stretch:
-    "This re-quote simulated a larger move in the tick's direction and scaled it down, which takes fewer paths than the tick itself.",
-  expansion:
-    "This re-quote ran no paths, and yet it is not a closed form: it was read from a polynomial that was fitted to simulations around the anchor.",
-};
 
 function median(values) {
   const sorted = values.toSorted((one, other) => one - other);
@@ -78,8 +72,8 @@ function showTimes(series) {
 }
 
 function story({ requotes }, latest) {
-  const carried = CARRIED[latest.anchor?.used_as];
-  if (carried) return `${carried} Its error counts the anchor's, the noise and a bound on the approximation.`;
+  if (latest.anchor?.used_as === "expansion")
+    return "This re-quote ran no paths, and yet it is not a closed form: it was read from the anchor's risks. Its error counts the anchor's, their noise and a bound on what they leave out.";
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";
   if (latest.method.resimulation === "off") return "Re-simulation is off for this method, so every quote runs cold.";
   if (latest.bounds) return "With early exercise, a re-quote starts from the exercise policy of an earlier quote.";
@@ -87,8 +81,8 @@ function story({ requotes }, latest) {
     return "This price is now stored, as the trade's anchor. Move the market: a re-quote simulates only the difference from it.";
   if (!latest.anchor)
     return "This re-quote (grey) used no earlier price as a control: there was none, or it would not have helped.";
-  const correlation = fixed(latest.anchor.correlation, 5);
-  return `Each re-quote runs the same draws under today's market and an earlier price's (correlation ${correlation}), so only the difference is simulated. That price's own error is in the interval, and idle workers keep tightening it.`;
+  const weight = fixed(latest.anchor.beta, 2);
+  return `This re-quote took an earlier price as a control (weight ${weight}), so only what that leaves open was simulated. That price's own error is in the interval, and idle workers keep tightening it.`;
 }
 
 function methodFacts(result) {

@@ -34,12 +34,13 @@ def expanded(result):
 
 
 def refined(request, seed=1):
-    """A cold quote's result, and the anchor that a worker makes once the ticks have cost enough."""
+    """A cold quote's result, and the anchor with a proxy that it has, or that a worker makes after a tick."""
     cold = finish(request, seed=seed)
     anchors = keep([cold.anchor], finish(moved(request, 1e-4, 1e-4), cold.anchor, seed=seed).anchor)
-    anchors[-1] = anchors[-1].model_copy(update={"spent": 1e15})
-    anchor = drive(start(refinement(anchors), seed, anchors, refining=True), 600).anchor
-    return cold.result, Anchor.model_validate_json(anchor.model_dump_json())
+    anchors[-1] = anchors[-1].with_accounts(spent=1e15)
+    if not anchors[0].proxy:
+        anchors = keep(anchors, drive(start(refinement(anchors), seed, anchors, refining=True), 600).anchor)
+    return cold.result, Anchor.model_validate_json(anchors[0].model_dump_json())
 
 
 @cache
@@ -54,7 +55,7 @@ def assert_solved(request, result):
         assert value == pytest.approx(truth, abs=4 * math.hypot(error, its_error)), figure
 
 
-def test_after_a_refinement_a_tick_runs_nothing_and_is_as_tight_as_a_cold_quote():
+def test_a_tick_runs_nothing_and_is_as_tight_as_a_cold_quote():
     cold, anchor = put()
     with pytest.raises(StopIteration) as stop:
         next(start(parse("quote", moved(PUT, 0.003, minutes=30)), 2, [anchor]))
@@ -74,7 +75,7 @@ def test_the_errors_of_a_far_tick_are_true():
     expected, scores = solved(far), []
     for seed in range(20):
         result = finish(far, refined(request, seed)[1]).result
-        assert expanded(result)
+        assert result.anchor.used_as in ("expansion", "control")
         scores += [(value - expected[name][0]) / error for name, (value, error) in estimates(result).items()]
     assert 0.6 < math.sqrt(np.mean(np.square(scores))) < 1.2
 
@@ -95,6 +96,7 @@ CARRIED = {
 def test_a_carried_quote_matches_finite_differences(request_):
     request = request_ | {"greeks": GREEKS, "accuracy": {"std_error": 0.02}}
     tick = moved(request, 0.006, -0.004, minutes=200)
+    tick["market"]["rate"] += 1e-4
     result = finish(tick, refined(request)[1]).result
     assert expanded(result)
     assert_solved(tick, result)
@@ -116,7 +118,7 @@ def test_a_long_drift_is_mostly_carried_and_stays_true():
     [
         moved(PUT, -0.15),
         moved(PUT, 0, minutes=140_000),
-        trade(bermudan(dates=4), asset(volatility=0.2001)),
+        trade(bermudan(dates=4), asset(volatility=0.23)),
         trade(bermudan(dates=4), asset(dividends=DIVIDEND)),
         PUT | {"greeks": ["rho"]},
         PUT | {"greeks": [], "accuracy": {"std_error": 0.0005}},
@@ -126,7 +128,7 @@ def test_a_long_drift_is_mostly_carried_and_stays_true():
     ],
     ids=["gap", "past a date", "volatility", "dividend", "new greek", "tighter", "paths", "technique", "method"],
 )
-def test_what_an_expansion_cannot_answer_takes_paths(request_):
+def test_what_a_proxy_cannot_answer_takes_paths(request_):
     result = finish(request_, put()[1]).result
     assert result.paths and result.converged
 

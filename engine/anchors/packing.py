@@ -1,0 +1,60 @@
+"""A proxy as text. Every job keeps its anchors for a replay, so each loading takes one byte and most numbers four."""
+
+import base64
+import io
+import zipfile
+import zlib
+
+import numpy as np
+
+from requote.engine.anchors.proxy import Links, Observation, Place, Proxy, Terms, stacked
+from requote.engine.numerics.arrays import TINY
+from requote.engine.numerics.caches import cached_by_size
+
+_BYTE = 127
+
+
+def packed(proxy: Proxy) -> str:
+    terms, links, file = proxy.terms, proxy.links, io.BytesIO()
+    largest = np.abs(terms.loadings).max(1)
+    loadings = np.round(_BYTE * terms.loadings / (largest[:, None] + TINY)).astype(np.int8)
+    # An excess cancels a size's square, so those two must keep their digits.
+    exact = (
+        proxy.scales,
+        proxy.signs,
+        proxy.units,
+        proxy.sizes,
+        proxy.pulls,
+        links.excesses,
+        *stacked(proxy.observations),
+    )
+    rough = (
+        each.astype(np.float32) for each in (terms.values, largest, links.divisors, proxy.missing, proxy.cold_ratios)
+    )
+    np.savez_compressed(file, *exact, *rough, *(each.astype(np.int16) for each in links[:3]), loadings)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+@cached_by_size(megabytes=64)
+def unpacked(text: str) -> Proxy | None:
+    """None for what is damaged."""
+    try:
+        with np.load(io.BytesIO(base64.b64decode(text))) as file:
+            scales, signs, units, sizes, pulls, excesses, places, values, errors, *rest, loadings = file.values()
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        return None
+    derivatives, largest, divisors, missing, cold_ratios = (each.astype(np.float64) for each in rest[:5])
+    figures, terms, directions = (each.astype(np.int64) for each in rest[5:])
+    observed = zip(places, values, errors, strict=True)
+    return Proxy(
+        scales=scales,
+        signs=signs,
+        units=units,
+        terms=Terms(derivatives, loadings * largest[:, None] / _BYTE),
+        links=Links(figures, terms, directions, divisors, excesses),
+        sizes=sizes,
+        pulls=pulls,
+        missing=missing,
+        observations=tuple(Observation(Place(at[:-1], at[-1]), *own) for at, *own in observed),
+        cold_ratios=cold_ratios,
+    )

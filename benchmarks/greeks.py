@@ -4,14 +4,11 @@
 Each is a cold quote at the default accuracy, with its surfaces' fit, and each figure is a median over seeds.
 """
 
-import json
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.desk_trades import TRADES, note_on
+from benchmarks.desk_trades import TRADES, listed_trades, note_on
 from benchmarks.report import Figure, show
 from benchmarks.trades import ASIAN, Json, thesis, timed, unseen
 from requote.engine.spec.results import Greeks
@@ -85,5 +82,4 @@ def measure(trades: dict[str, Json] | None = None) -> list[Figure]:
 
 
 if __name__ == "__main__":
-    listed = json.loads(Path(sys.argv[1]).read_bytes()) if sys.argv[1:] else []
-    show(measure({trade["name"]: trade["request"] for trade in listed}))
+    show(measure(listed_trades()))

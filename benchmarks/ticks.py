@@ -25,7 +25,7 @@ T = TypeVar("T")
 _TICKS, _EARLY_TICKS, _NIGHTS, _CORRELATION_EVERY = 100, 5, 3, 20
 _GREEKS = ("delta", "gamma", "vega")
 _NOTES, _BOOK_TICKS = 20, 20
-_COLD = {"method": {"resimulation": "off"}}
+_COLD = {"method": {"resimulation": "off", "seed": 1}}
 
 
 class _Walk(NamedTuple):

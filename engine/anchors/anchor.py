@@ -66,6 +66,8 @@ class Accounts(BaseModel):
     """What this quote took, what a cold one would take, and what the smallest run would."""
     proxy_work: float | None = None
     """About what it would take to give the trade a proxy, or to tighten one that is wearing out, if it needs that."""
+    rough_proxy: bool = False
+    """Its proxy had so few paths that a refinement does better to replace it than to tighten it."""
     refined: bool = False
     target: float | None = None
     """The error that the trade's latest quote asked of its paths."""

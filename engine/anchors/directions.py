@@ -4,6 +4,7 @@ A curve moves mostly in level, slope and bend, and a surface in those and in ske
 move is *unexplained*, and is bounded.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -39,6 +40,7 @@ _MOST_PAIRS = 6
 """With more pairs of assets, their correlations move together towards 1."""
 _NEW_SHAPE = 0.02
 """A shape is dropped if the earlier ones leave less than this share of it."""
+_ROUNDING = 1e-12
 
 
 class Direction(NamedTuple):
@@ -127,8 +129,15 @@ def _explained(readings: Grid, changes: Row) -> tuple[Row, float]:
     """The shapes' amounts by least squares, and the size of the rest beside a unit of the first shape."""
     if not changes.any():
         return np.zeros(len(readings)), 0.0
-    amounts = np.linalg.lstsq(readings.T, changes)[0].astype(np.float64)
-    return amounts, float(np.linalg.norm(changes - amounts @ readings) / (np.linalg.norm(readings[:1]) + TINY))
+    if readings.shape == (1, 1):
+        return changes / readings[0], 0.0
+    products = readings @ readings.T
+    unit = math.sqrt(products[0, 0]) if products.size else 0.0
+    # Once dates have passed, the shapes may no longer differ.
+    ridge = (_ROUNDING * unit**2 + TINY) * np.eye(len(readings))
+    amounts: Row = np.linalg.solve(products + ridge, readings @ changes).astype(np.float64)
+    rest = changes - amounts @ readings
+    return amounts, math.sqrt(rest @ rest) / (unit + TINY)
 
 
 def _refit_doubt(earlier: Market, today: Market, asset: int) -> float:
@@ -182,9 +191,11 @@ def _of_numbers(trade: Trade, kind: str, asset: int | None, shapes: Grid) -> _Fa
         return _numbers_of_pairs(each.market) if kind == "correlation" else each.risk_factors.values(kind, asset)
 
     def read(today: Trade) -> tuple[Row, Row] | None:
-        own, later = numbers(trade), numbers(today)
-        return (later - own, np.ones(own.size)) if later.size == own.size else None
+        later = numbers(today)
+        return (later - own, weights) if later.size == own.size else None
 
+    own = numbers(trade)
+    weights = np.ones(own.size)
     return _Family(kind, asset, shapes, shapes, read)
 
 
@@ -203,6 +214,10 @@ def _of_curve(trade: Trade, kind: str, asset: int | None) -> _Family:
         start, later = today.market.now, _curve(today.market, kind, asset)
         if kind == "volatility" and _is_quoted(today.market, asset):
             return None
+        if not (later.pillars.size or curve.pillars.size):
+            return np.full(times.size, later.values[0] - curve.values[0]), weights
+        if power == 1 and np.array_equal(later.pillars, curve.pillars):
+            return averages(later.shifted(-curve.values), start, power), weights * (times > start)
         return averages(later, start, power) - averages(curve, start, power), weights * (times > start)
 
     ways = _log_time(curve.pillars - now, trade.years) if curve.pillars.size else np.zeros(1)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import factorial
 
 from requote.engine.numerics.arrays import TINY, Array, Cube, Grid, Indices, Row
 
@@ -166,8 +165,9 @@ def stacked(observations: Sequence[Observation]) -> tuple[Grid, Grid, Grid]:
 
 def _powers(products: Array, count: int) -> Array:
     """Along a new first axis: each power over the square of its factorial, as Taylor's terms have them."""
-    degrees = np.arange(count).reshape(-1, *[1] * products.ndim)
-    powers: Array = products**degrees / factorial(degrees) ** 2
+    powers = np.ones((count, *products.shape))
+    for degree in range(1, count):
+        np.multiply(powers[degree - 1], products / degree**2, out=powers[degree])
     return powers
 
 

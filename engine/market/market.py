@@ -40,9 +40,9 @@ class Curve:
         beyond: Row = values[-1] * (times - now)
         if values.size == 1:
             return beyond
-        live = self.pillars > now
-        pillars = self.pillars[live]
-        inside = np.interp(times, np.append(now, pillars), np.append(0.0, values[live] * (pillars - now)))
+        first = self.pillars.searchsorted(now, "right")
+        nodes, accrued = np.concatenate(([now], self.pillars[first:])), np.concatenate(([0.0], values[first:]))
+        inside = np.interp(times, nodes, accrued * (nodes - now))
         return np.where(times > self.pillars[-1], beyond, inside)
 
     def root_integral(self, now: float, times: Row) -> Row:

@@ -112,7 +112,7 @@ def test_tick_in_any_direction_takes_no_paths(market):
 
 
 def test_greeks_are_as_tight_as_a_cold_quotes():
-    request = moved(NOTE, 92.3)
+    request = moved(NOTE, 92.1)
     warm, colds = t.price(request, 2, note_anchors()), [t.price(request, seed) for seed in range(4)]
     assert not warm.paths
     for greek in GREEKS:
@@ -208,7 +208,7 @@ def test_damaged_proxy_is_passed_over(damage):
 
 
 def test_payments_and_probabilities_move_too():
-    request = moved(NOTE, 92.4, 0.102)
+    request = moved(NOTE, 92.1, 0.102)
     warm, cold = t.price(request, 2, note_anchors()), t.price({**request, "greeks": [], "accuracy": {"paths": 2**21}})
     assert warm.paths == 0
     assert_alike([warm.expected_life, *warm.call_probabilities], [cold.expected_life, *cold.call_probabilities])

@@ -41,9 +41,10 @@ _TELLING_SHARE = 0.7
 """A run with this share of a cold quote's samples tells what that one's errors would be."""
 _NEGLECTED = 2.5
 """A quote replaces a proxy itself once so many cold quotes' work shows that no refinement is coming."""
-_AT_ONCE, _ROOM, _AT_LEISURE = 1.25, 0.4, 1.3
-"""In cold quotes: the most that a first quote spends on a proxy; the most of that which tightens its own figures, to
-leave room for a tick's errors; and what a later one spends on the proxy, beside its least work."""
+_AT_ONCE, _AT_MOST, _ROOM, _AT_LEISURE = 1.15, 1.3, 0.4, 1.3
+"""In cold quotes: what a first quote spends on a proxy, and the most if the least one needs it; the most of that which
+tightens its own figures, to leave room for a tick's errors; and what a later one spends, beside the least."""
+_FEW_SAMPLES = 1.5 * FIRST_SAMPLES
 _SLOWNESS = 3e-9
 """Seconds for each modelled nanosecond, on a slow machine."""
 _VAIN_REFINEMENT = 4.0
@@ -54,7 +55,8 @@ def is_worth_tightening(guess: Guess) -> bool:
     place = guess.passage.place
     if guess.refining:
         explained = replace(guess, passage=guess.passage._replace(place=place._replace(unexplained=0.0)))
-        return math.hypot(*place.at) < _FRESH_REACH and guess.shortfall - explained.shortfall < _FRESH_UNEXPLAINED
+        far = math.hypot(*place.at) > _FRESH_REACH or guess.shortfall - explained.shortfall > _FRESH_UNEXPLAINED
+        return not (far or guess.anchor.accounts.rough_proxy)
     # Between two markets a payoff that jumps leaves so much noise that a poor guess is still the better control.
     same_target = guess.target > _TIGHTER * (guess.anchor.accounts.target or 0.0)
     return guess.shortfall < _MOST_SHORTFALL or (same_target and guess.task.case.contract.discontinuous)
@@ -138,7 +140,7 @@ def _allowed_work(task: Task, anchor: Anchor, earlier: Sequence[Anchor]) -> floa
     own, last = anchor.accounts, earlier[-1].accounts if earlier else None
     if own.refined:
         return math.inf if last and last.proxy_work else 0.0
-    allowed = _AT_ONCE * own.cold_work
+    allowed = _AT_MOST * own.cold_work
     if last:
         least = max(last.debt, _NEGLECTED * own.cold_work * bool(earlier[0].proxy))
         allowed = max(allowed, 2 * last.spent) if last.spent >= least else 0.0
@@ -164,7 +166,7 @@ def with_proxy(
         spare = at_leisure if earlier else (1 + _AT_ONCE) * own.cold_work - own.work
         samples = vector.samples_for(min(spare, task.quote.proxy_seconds / _SLOWNESS - own.work))
         if proxy := (yield from vector.measured(anchor, samples)):
-            work = vector.work(samples)
+            work, rough = vector.work(samples), not earlier and samples < _FEW_SAMPLES
             anchor = anchor.model_copy(update={"proxy": packed(proxy)})
-            return replace(finished, anchor=anchor.with_accounts(work=own.work + work, debt=work))
+            return replace(finished, anchor=anchor.with_accounts(work=own.work + work, debt=work, rough_proxy=rough))
     return replace(finished, anchor=anchor.with_accounts(proxy_work=own.cold_work + least))

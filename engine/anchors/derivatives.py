@@ -16,6 +16,7 @@ import numpy as np
 from requote.engine.anchors.directions import CURVES, Direction
 from requote.engine.anchors.proxy import OTHER_ORDERS, SPOT_ORDERS, Links, Observation, Place, Proxy, Terms
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.statistics.estimate import beyond_noise
 
@@ -87,6 +88,7 @@ def proxy_of(
     }
     sizes, terms = dict[int, Grid](), dict[Key, Derivative]()
     for function in {each.key[0] for each in figures}:
+        may_pause()
         own = by_function[function]
         sizes[function] = _sizes(own, spots, _least_size(figures[function]))
         own = {by: _truncated(each, by, sizes[function], directions) for by, each in own.items()}
@@ -237,6 +239,7 @@ def _pulls(
 def _links(terms: Mapping[Key, Derivative], figures: Sequence[Key], sizes: Cube, pulls: Cube, spots: int) -> Links:
     numbers, rows, excesses = {key: number for number, key in enumerate(figures)}, [], []
     for term, ((function, by), derivative) in enumerate(terms.items()):
+        may_pause()
         for taken in sorted({each for count in range(len(by)) for each in combinations(by, count)}):
             if (figure := numbers.get((function, taken))) is not None:
                 powers = Counter(by) - Counter(taken)

@@ -19,19 +19,10 @@ def packed(proxy: Proxy) -> str:
     largest = np.abs(terms.loadings).max(1)
     loadings = np.round(_BYTE * terms.loadings / (largest[:, None] + TINY)).astype(np.int8)
     # An excess cancels a size's square, so those two must keep their digits.
-    exact = (
-        proxy.scales,
-        proxy.signs,
-        proxy.units,
-        proxy.sizes,
-        proxy.pulls,
-        links.excesses,
-        *stacked(proxy.observations),
-    )
-    rough = (
-        each.astype(np.float32) for each in (terms.values, largest, links.divisors, proxy.missing, proxy.cold_ratios)
-    )
-    np.savez_compressed(file, *exact, *rough, *(each.astype(np.int16) for each in links[:3]), loadings)
+    exact = proxy.scales, proxy.signs, proxy.units, proxy.sizes, proxy.pulls, links.excesses
+    rough = terms.values, largest, links.divisors, proxy.missing, proxy.cold_ratios
+    singles, indices = (each.astype(np.float32) for each in rough), (each.astype(np.int16) for each in links[:3])
+    np.savez_compressed(file, *exact, *stacked(proxy.observations), *singles, *indices, loadings)
     return base64.b64encode(file.getvalue()).decode()
 
 

@@ -18,6 +18,8 @@ from requote.engine.statistics.run import Run
 from requote.service.papers.trial import prepared
 from tests.engine import trades as t
 from tests.marks import slow
+from tests.validation.references.rough import reference
+from tests.validation.rough_trades import rough_trade
 
 RATE = 0.03
 EXPIRIES = np.concatenate([np.arange(1, 15), np.arange(21, 120, 7), np.arange(140, 760, 45)]) / 365
@@ -161,3 +163,12 @@ def test_a_long_run_skips_most_dates_of_a_barrier_that_seldom_matters():
     assert finished.anchor.recipe.plan.multilevel and t.within(
         finished.result, plain.price, other_error=plain.std_error
     )
+
+
+def test_a_blur_that_spans_a_surfaces_ripples_is_narrowed():
+    """Against finite differences. The usual blur gives this barrier a vega of -27 ± 2.5, for -17."""
+    trade = rough_trade(0, "continuous_barrier/rough_one", 2)
+    request = {name: trade[name] for name in ("product", "market", "model")}
+    vega = t.price(request | {"greeks": ["vega"]}).greeks.vega[0]
+    truth, doubt = reference(trade)["vega.0"]
+    assert t.within(vega, truth, errors=3, other_error=doubt) and vega.std_error < 2

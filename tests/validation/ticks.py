@@ -1,6 +1,8 @@
 """A trade of the sweep reached by ticks: quoted in a market nearby, and then in its own, where the reference is."""
 
 import copy
+from functools import partial
+from operator import add, mul
 
 import numpy as np
 
@@ -13,12 +15,24 @@ MOST_TICKS = 12
 MINUTE = 1 / 525_600
 
 
+def _changed(given, change):
+    """A number, a curve or a surface, with the same change to each of its values."""
+    if isinstance(given, dict):
+        return given | {"quotes": [each | {"volatility": change(each["volatility"])} for each in given["quotes"]]}
+    return [each | {"value": change(each["value"])} for each in given] if isinstance(given, list) else change(given)
+
+
 def _nearby(request, random):
-    """About 0.1% to 1% away, and up to half an hour later, unless a fixing would then be missing."""
-    moved = copy.deepcopy(request)
-    market = moved["market"]
+    """The whole market moves, the spots by 0.1% to 1%. It is up to half an hour later, if no fixing intervenes."""
+    moved, size = copy.deepcopy(request), random.choice([0.001, 0.004, 0.012])
+    market, normal = moved["market"], partial(random.normal, 0, size)
+    market["rate"] = _changed(market["rate"], partial(add, 0.03 * normal()))
+    if "correlation" in market:
+        market["correlation"] *= 1 + normal()
     for asset in market["assets"]:
-        asset["spot"] *= 1 + random.choice([0.001, 0.004, 0.012]) * random.standard_normal()
+        asset["spot"] *= 1 + normal()
+        asset["volatility"] = _changed(asset["volatility"], partial(mul, 1 + normal()))
+        asset["dividend_yield"] = _changed(asset.get("dividend_yield", 0.0), partial(add, 0.01 * normal()))
     later = {**moved, "market": {**market, "as_of": market["as_of"] + MINUTE * random.integers(1, 30)}}
     try:
         parse("quote", later)

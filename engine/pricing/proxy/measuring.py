@@ -19,6 +19,7 @@ from requote.engine.cases.trade import Trade
 from requote.engine.greeks.risks import KINDS, TOTALS, Axis
 from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.proxy.design import Design
 from requote.engine.pricing.proxy.slopes import DetailChanges, Point, RowMaker, Slope
@@ -148,6 +149,7 @@ def _of_price(design: Design, slopes: Mapping[Slope, Row], bias: float) -> Itera
     directions, spots = design.markets.directions.each, design.markets.case.market.assets
     found = defaultdict[tuple[int, ...], list[tuple[Row, float, float]]](list)
     for direction in range(len(directions)):
+        may_pause()
         centre, (low, high) = slopes[Slope((), direction)], design.step(direction)
         own = (high * high / 6, 0.0) if low == -high else (0.0, (high - low) / 2)
         found[direction,].append((centre, *own))
@@ -160,6 +162,7 @@ def _of_price(design: Design, slopes: Mapping[Slope, Row], bias: float) -> Itera
         (centre, wide, leaning), square, cube = (found[(spot,) * order][0] for order in (1, 2, 3))
         found[spot,] = [(centre - leaning * square[0] - wide * cube[0], wide * wide, 0.0)]
     for by, each in found.items():
+        may_pause()
         means, in_spots, in_others = (np.mean(column, axis=0) for column in zip(*each, strict=True))
         checks = [_of(slopes[Slope((), by[0], 1 + at)]) for at in range(len(design.payoff.checks) * (len(by) == 1))]
         doubt = math.hypot(bias, *(beyond_noise(own.value, own.noise) for own in checks))
@@ -173,6 +176,7 @@ def _of_details(
     """`first` is the number of the first among the anchor's figures."""
     spots, (time, back) = design.markets.case.market.assets, design.earlier
     for detail in sorted({detail for _, detail in changes}):
+        may_pause()
         by_time = _of(changes[(design.earlier,), detail] / back)
         yield (first + detail, (time,)), replace(by_time, next_orders=(0.0, -back / 2))
         for moved, step in design.bases:

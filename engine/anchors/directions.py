@@ -31,9 +31,9 @@ _DATE_PROBES, _EVEN_PROBES, _BETWEEN_DATES = 16, 8, 0.3
 _EARLY_QUOTES, _LATE_QUOTES, _QUOTE_REACH = 0.25, 0.01, 1.5
 """Quotes that expire within this share of the way to the first date are ignored. Those after the first expiry past
 the trade's end have this weight, and any quote's falls off over so many deviations from the forward."""
-_ROUGH_QUOTES = 1.5
+ROUGH_QUOTES = 1.5
 """What is unexplained of a surface may move a figure so many times as far as a parallel shift of its size does."""
-_REFIT = 0.002
+REFIT = 0.002
 """For each unit by which the log spot has moved, a new fit of the same quotes is taken to be off by this volatility.
 On three index surfaces it moved digitals by 0.1 to 3% of what the spot did."""
 _MOST_PAIRS = 6
@@ -51,7 +51,16 @@ class Direction(NamedTuple):
     shape: int
 
 
-class _Family(NamedTuple):
+class Reading(NamedTuple):
+    """A family's readings in a later market."""
+
+    changes: Row
+    weights: Row
+    sources: Row
+    """Where each was read: at which time of a curve, or at which of a surface's quotes or of a block's numbers."""
+
+
+class Family(NamedTuple):
     """The directions of one curve, surface or other block of risk factors."""
 
     kind: str
@@ -60,8 +69,8 @@ class _Family(NamedTuple):
     """(shape, risk factor of the block)."""
     readings: Grid
     """(shape, reading): what a unit of each shape adds to them."""
-    read: Callable[[Trade], tuple[Row, Row] | None]
-    """From a later trade: how far each reading has moved, and its weight. None if that can't be said."""
+    read: Callable[[Trade], Reading | None]
+    """From a later trade. None if its readings can't be compared."""
 
 
 class Move(NamedTuple):
@@ -77,13 +86,13 @@ class Directions:
     """The spots come first. The rest is the same whenever the trade is."""
 
     def __init__(self, trade: Trade) -> None:
-        self._trade, self._families = trade, list(_families(trade))
+        self._trade, self.families = trade, list(_families(trade))
         self.each = [
             Direction(family.kind, family.asset, shape)
-            for family in self._families
+            for family in self.families
             for shape in range(len(family.shapes))
         ]
-        self.shapes = [shape for family in self._families for shape in family.shapes]
+        self.shapes = [shape for family in self.families for shape in family.shapes]
         pairs = trade.market.assets * (trade.market.assets - 1) // 2
         self.pairs = [each for each in self.each if each.kind == "correlation" and pairs <= _MOST_PAIRS]
         """Those that are each one pair's correlation, in the order of the upper triangle."""
@@ -97,7 +106,7 @@ class Directions:
             if kind == "correlation":
                 first = factors.places[kind][0].start
                 move[first : first + by.size] += by
-            elif kind != "volatility" or not _is_quoted(self._trade.market, asset):
+            elif kind != "volatility" or not is_quoted(self._trade.market, asset):
                 move[factors.places[kind][asset]] += by
             elif shape:
                 move[factors.places["quote"][asset]] += by
@@ -111,15 +120,15 @@ class Directions:
         if market.quantos.keys() != earlier.quantos.keys() or _ex_dates(market) != _ex_dates(earlier):
             return None
         amounts, unexplained = list[Row](), list[Row]()
-        for family in self._families:
+        for family in self.families:
             if (found := family.read(today)) is None:
                 return None
-            changes, weights = found
+            changes, weights, _ = found
             own, left = _explained(family.readings * weights, changes * weights)
             if not len(family.shapes) and left:
                 return None
-            if family.kind == "volatility" and family.asset is not None and _is_quoted(earlier, family.asset):
-                left = _ROUGH_QUOTES * float(np.hypot(left, _refit_doubt(earlier, market, family.asset)))
+            if family.kind == "volatility" and family.asset is not None and is_quoted(earlier, family.asset):
+                left = ROUGH_QUOTES * float(np.hypot(left, _refit_doubt(earlier, market, family.asset)))
             amounts.append(own)
             unexplained.append(left * (np.arange(own.size) == 0))
         return Move(np.concatenate(amounts), np.concatenate(unexplained))
@@ -131,21 +140,27 @@ def _explained(readings: Grid, changes: Row) -> tuple[Row, float]:
         return np.zeros(len(readings)), 0.0
     if readings.shape == (1, 1):
         return changes / readings[0], 0.0
+    fit, unit = least_squares(readings)
+    amounts: Row = fit @ changes
+    rest = changes - amounts @ readings
+    return amounts, math.sqrt(rest @ rest) / unit
+
+
+def least_squares(readings: Grid) -> tuple[Grid, float]:
+    """The matrix that turns changes into the shapes' amounts, and the size of a unit of the first shape."""
     products = readings @ readings.T
     unit = math.sqrt(products[0, 0]) if products.size else 0.0
     # Once dates have passed, the shapes may no longer differ.
     ridge = (_ROUNDING * unit**2 + TINY) * np.eye(len(readings))
-    amounts: Row = np.linalg.solve(products + ridge, readings @ changes).astype(np.float64)
-    rest = changes - amounts @ readings
-    return amounts, math.sqrt(rest @ rest) / (unit + TINY)
+    return np.linalg.solve(products + ridge, readings).astype(np.float64), unit + TINY
 
 
 def _refit_doubt(earlier: Market, today: Market, asset: int) -> float:
     same = today.surfaces[asset].marks == earlier.surfaces[asset].marks
-    return 0.0 if same else _REFIT * abs(float(np.log(today.spots[asset] / earlier.spots[asset])))
+    return 0.0 if same else REFIT * abs(float(np.log(today.spots[asset] / earlier.spots[asset])))
 
 
-def _is_quoted(market: Market, asset: int | None) -> bool:
+def is_quoted(market: Market, asset: int | None) -> bool:
     return asset is not None and asset in market.surfaces and not market.surfaces[asset].marks.flat
 
 
@@ -153,12 +168,12 @@ def _ex_dates(market: Market) -> list[tuple[float, int]]:
     return [each[:2] for each in market.dividends]
 
 
-def _families(trade: Trade) -> Iterator[_Family]:
+def _families(trade: Trade) -> Iterator[Family]:
     market, assets, one = trade.market, range(trade.market.assets), np.ones((1, 1))
     yield from (_of_numbers(trade, "spot", asset, one) for asset in assets)
     yield _of_numbers(trade, "time", None, one)
     for asset in assets:
-        yield _of_surface(trade, asset) if _is_quoted(market, asset) else _of_curve(trade, "volatility", asset)
+        yield _of_surface(trade, asset) if is_quoted(market, asset) else _of_curve(trade, "volatility", asset)
     yield _of_curve(trade, "rate", None)
     yield from (_of_curve(trade, "dividend_yield", asset) for asset in assets)
     for asset in market.quantos:
@@ -184,49 +199,46 @@ def _numbers_of_pairs(market: Market) -> Row:
     return market.correlation[np.triu_indices(market.assets, 1)]
 
 
-def _of_numbers(trade: Trade, kind: str, asset: int | None, shapes: Grid) -> _Family:
+def _of_numbers(trade: Trade, kind: str, asset: int | None, shapes: Grid) -> Family:
     """Their readings are the numbers themselves."""
 
     def numbers(each: Trade) -> Row:
         return _numbers_of_pairs(each.market) if kind == "correlation" else each.risk_factors.values(kind, asset)
 
-    def read(today: Trade) -> tuple[Row, Row] | None:
+    def read(today: Trade) -> Reading | None:
         later = numbers(today)
-        return (later - own, weights) if later.size == own.size else None
+        return Reading(later - own, weights, places) if later.size == own.size else None
 
     own = numbers(trade)
-    weights = np.ones(own.size)
-    return _Family(kind, asset, shapes, shapes, read)
+    weights, places = np.ones(own.size), np.arange(own.size, dtype=np.float64)
+    return Family(kind, asset, shapes, shapes, read)
 
 
-def _of_curve(trade: Trade, kind: str, asset: int | None) -> _Family:
+def _of_curve(trade: Trade, kind: str, asset: int | None) -> Family:
     """Its readings are its averages up to some times, which don't depend on where its pillars are."""
-    now, curve, (times, weights) = trade.market.now, _curve(trade.market, kind, asset), _probes(trade)
+    now, curve, (times, weights) = trade.market.now, curve_of(trade.market, kind, asset), _probes(trade)
     power = 2 if kind == "volatility" else 1
     weights = weights * (times - now) ** (1 / power)
 
-    def averages(each: Curve, start: float, exponent: int) -> Row:
-        ends = np.maximum(times, start + SAME_TIME)
-        found: Row = (each.integral(start, ends, exponent) / (ends - start)) ** (1 / exponent)
-        return found
-
-    def read(today: Trade) -> tuple[Row, Row] | None:
-        start, later = today.market.now, _curve(today.market, kind, asset)
-        if kind == "volatility" and _is_quoted(today.market, asset):
+    def read(today: Trade) -> Reading | None:
+        start, later = today.market.now, curve_of(today.market, kind, asset)
+        if kind == "volatility" and is_quoted(today.market, asset):
             return None
         if not (later.pillars.size or curve.pillars.size):
-            return np.full(times.size, later.values[0] - curve.values[0]), weights
-        if power == 1 and np.array_equal(later.pillars, curve.pillars):
-            return averages(later.shifted(-curve.values), start, power), weights * (times > start)
-        return averages(later, start, power) - averages(curve, start, power), weights * (times > start)
+            changes = np.full(times.size, later.values[0] - curve.values[0])
+        elif power == 1 and np.array_equal(later.pillars, curve.pillars):
+            changes = later.shifted(-curve.values).averages(start, times)
+        else:
+            changes = later.averages(start, times, power) - curve.averages(start, times, power)
+        return Reading(changes, weights * (times > start), times)
 
     ways = _log_time(curve.pillars - now, trade.years) if curve.pillars.size else np.zeros(1)
     shapes = ways ** np.arange(_CURVE_SHAPES[kind])[:, None]
-    readings = np.array([averages(Curve(shape, curve.pillars), now, 1) for shape in shapes])
-    return _Family(kind, asset, *_orthogonal(shapes, readings, weights), read)
+    readings = np.array([Curve(shape, curve.pillars).averages(now, times) for shape in shapes])
+    return Family(kind, asset, *_orthogonal(shapes, readings, weights), read)
 
 
-def _curve(market: Market, kind: str, asset: int | None) -> Curve:
+def curve_of(market: Market, kind: str, asset: int | None) -> Curve:
     if asset is None:
         return market.rate
     if kind == "quanto_rate":
@@ -257,7 +269,7 @@ def _log_time(years: Row, life: float) -> Row:
     return logs
 
 
-def _of_surface(trade: Trade, asset: int) -> _Family:
+def _of_surface(trade: Trade, asset: int) -> Family:
     """Its readings are its quotes, weighed about as their vegas are."""
     market, surface = trade.market, trade.market.surfaces[asset]
     marks, years = surface.marks, surface.now + surface.marks.years - market.now
@@ -270,17 +282,17 @@ def _of_surface(trade: Trade, asset: int) -> _Family:
     shapes, readings = _orthogonal(shapes, shapes, weights)
     # With cash dividends a mark is the volatility of the spot's random part.
     leverage = marks.volatilities / surface.quoted
-    return _Family("volatility", asset, shapes * leverage, readings, partial(_read_surface, trade, asset, weights))
+    return Family("volatility", asset, shapes * leverage, readings, partial(_read_surface, trade, asset, weights))
 
 
-def _read_surface(trade: Trade, asset: int, weights: Row, today: Trade) -> tuple[Row, Row] | None:
+def _read_surface(trade: Trade, asset: int, weights: Row, today: Trade) -> Reading | None:
     now = today.market.now
     found = remarks(trade.market, today.market, asset, now + _EARLY_QUOTES * (float(today.contract.times[0]) - now))
     if found is None:
         return None
-    (places, added), changes, counted = found, np.zeros(weights.size), np.zeros(weights.size)
-    changes[places], counted[places] = added, weights[places]
-    return changes, counted
+    (places, partners, added), (changes, counted, sources) = found, np.zeros((3, weights.size))
+    changes[places], counted[places], sources[places] = added, weights[places], partners
+    return Reading(changes, counted, sources)
 
 
 def _orthogonal(shapes: Grid, readings: Grid, weights: Row) -> tuple[Grid, Grid]:

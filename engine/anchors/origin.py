@@ -26,7 +26,7 @@ from requote.engine.spec.times import SAME_TIME, Clock, Time
 
 _OUT_OF_REACH = 5.0
 """Deviations. An outcome that is the same so far either way was not in doubt."""
-_REACH = 0.8
+REACH = 0.8
 """In scales. Nothing is known of a market that is further."""
 _ANY_ASSET = AssetTerms(spot=1.0, volatility=0.0)
 
@@ -39,19 +39,21 @@ class Passage(NamedTuple):
     """So many of the anchor's have been made."""
     growth: float
     """That of money in between."""
+    today: Trade
+    """The later quote's, as the anchor's directions read it."""
 
 
 class Origin:
     """What is needed of an anchor's request to place a later one."""
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
-        self._request, self._trade, self._directions = request, trade, Directions(trade)
+        self._request, self.trade, self.directions = request, trade, Directions(trade)
         self._contracts: dict[tuple[int, int], bytes | None] = {(0, 0): digest_of(trade.contract)}
         """The digest of what the contract surely becomes, by how many dates and payments have passed."""
 
     def passage_to(self, today: Trade, as_of: Time | None, scales: Row) -> Passage | None:
         """None if the contract has met an event, or the market is out of reach."""
-        earlier, now, contract = self._trade.market, today.market.now, self._trade.contract
+        earlier, now, contract = self.trade.market, today.market.now, self.trade.contract
         passed = int((contract.times <= now + SAME_TIME).sum()), sum(time < now for time in contract.payments)
         if today.market.buckets and digest_of(today.market.buckets) != digest_of(earlier.buckets):
             return None
@@ -59,16 +61,18 @@ class Origin:
             self._contracts[passed] = self._sure_contract(as_of, now, *passed)
         if self._contracts[passed] != digest_of(today.contract) or not (market := self._with_dividends(today.market)):
             return None
-        move = self._directions.move_to(today if market is today.market else replace(today, market=market))
+        today = today if market is today.market else replace(today, market=market)
+        move = self.directions.move_to(today)
         if move is None or move.amounts.size != scales.size:
             return None
         place = Place(move.amounts / scales, float(np.linalg.norm(move.unexplained / scales)))
         growth = 1 / float(earlier.discounts(np.array([max(now, earlier.now)]))[0])
-        return Passage(place, passed[1], growth) if math.hypot(*place.at, place.unexplained) <= _REACH else None
+        within_reach = math.hypot(*place.at, place.unexplained) <= REACH
+        return Passage(place, passed[1], growth, today) if within_reach else None
 
     def _with_dividends(self, today: Market) -> Market | None:
         """As if those that have been paid were still to come. None if that would be another price."""
-        earlier, contract = self._trade.market, self._trade.contract
+        earlier, contract = self.trade.market, self.trade.contract
         paid = [each for each in earlier.dividends if each[0] <= today.now]
         if not paid:
             return today
@@ -79,7 +83,7 @@ class Origin:
 
     def _sure_contract(self, as_of: Time | None, now: float, dates: int, payments: int) -> bytes | None:
         """It must be the same whether the fixings were far above or below the spots, all together or one by one."""
-        trade, market = self._trade, self._trade.market
+        trade, market = self.trade, self.trade.market
         # A party may have ended it on one of those dates, and a jump may have decided a payment.
         if trade.contract.exercise or (payments and dates and trade.model.jump_rate):
             return None
@@ -95,7 +99,7 @@ class Origin:
 
     def _after(self, as_of: Time | None, now: float, times: Row, growths: Grid) -> bytes:
         """The digest of the contract after these fixings. One at the anchor's own time has its spots."""
-        request, market = self._request, self._trade.market
+        request, market = self._request, self.trade.market
         given = [each.time for each in request.history.fixings]
         clock, fixings = Clock.of(request.market, given), list(zip(times.tolist(), growths * market.spots, strict=True))
         if not any(clock.years(each, "history") == clock.now for each in given):

@@ -26,8 +26,7 @@ def packed(proxy: Proxy) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
-@cached_by_size(megabytes=64)
-def unpacked(text: str) -> Proxy | None:
+def read(text: str) -> Proxy | None:
     """None for what is damaged."""
     try:
         with np.load(io.BytesIO(base64.b64decode(text))) as file:
@@ -49,3 +48,6 @@ def unpacked(text: str) -> Proxy | None:
         observations=tuple(Observation(Place(at[:-1], at[-1]), *own) for at, *own in observed),
         cold_ratios=cold_ratios,
     )
+
+
+unpacked = cached_by_size(megabytes=64)(read)

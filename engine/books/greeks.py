@@ -1,34 +1,38 @@
-"""The Greeks of a book's total: their sums over its lines, and each line's share of their targets."""
+"""The figures of a book's total: which of them each line adds to, and each line's share of their targets."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import accumulate, combinations
 from typing import Any
+
+import numpy as np
 
 from requote.engine.books.lines import Line
 from requote.engine.books.market import SharedMarket
-from requote.engine.books.quoting import Priced
-from requote.engine.books.request import BookRequest
-from requote.engine.books.totals import Term, sum_of
+from requote.engine.books.request import BookMarket, BookRequest
+from requote.engine.books.sums import Sums
 from requote.engine.cases.trade import check_asked_for
 from requote.engine.market.buckets import Buckets
+from requote.engine.numerics.arrays import Indices
 from requote.engine.numerics.pauses import may_pause
+from requote.engine.pricing.greek_report import nodes_of
 from requote.engine.spec.books import BookGreeks
-from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.figures import ASSET_DIMENSIONS, DIMENSIONS, flattened
 from requote.engine.spec.method import Greek
 from requote.engine.spec.results import Estimate
+from requote.engine.spec.times import Clock
 
 MAX_FIGURES = 500_000
 """Of the Greeks by pair, pillar and bucket, in the positions and the total together. Each takes up to a kilobyte."""
 _COUNTED: tuple[Greek, ...] = ("cross_gamma", "correlation", "rho_by_pillar", "vega_by_bucket")
-_ZERO, _EXACT = Estimate(value=0.0, std_error=0.0), ErrorParts()
 
-_Place = tuple[int, ...]
-"""A figure's position on each dimension of its Greek, where an asset's is that in the book's market."""
+
+def summed_greeks(greeks: Sequence[Greek]) -> list[Greek]:
+    """Those that a total has, in the order in which its figures follow its value."""
+    return [greek for greek in DIMENSIONS if greek in greeks]
 
 
 class TotalGreeks:
@@ -36,12 +40,24 @@ class TotalGreeks:
 
     def __init__(self, request: BookRequest, market: SharedMarket, lines: Sequence[Line]) -> None:
         self._names, self._lines, self._targets = market.names, lines, request.accuracy.greeks or {}
-        self._wanted = [greek for greek in DIMENSIONS if greek in request.greeks]
+        self._wanted, self._buckets = summed_greeks(request.greeks), request.buckets
         check_asked_for(request.greeks, request.accuracy, request.buckets)
         expiries, moneyness = Buckets.of(request.buckets, market.clock).shape
         pillars = len(request.market.rate) if isinstance(request.market.rate, list) else 1
         self._lengths = {"pillar": pillars, "expiry": expiries, "moneyness": moneyness}
         self._check_size()
+        sizes = (math.prod(self._shape(greek, len(self._names))) for greek in self._wanted)
+        *self._firsts, self.count = accumulate(sizes, initial=1)
+
+    def figures_of(self, line: Line) -> Indices:
+        """Those of the total that its price and its Greeks add to, when each of these is `flattened`."""
+        figures = [np.zeros(1, np.int64)]
+        for greek, first in zip(self._wanted, self._firsts, strict=True):
+            places = np.zeros((), np.int64)
+            for name, length in zip(DIMENSIONS[greek], self._shape(greek, len(self._names)), strict=True):
+                places = np.add.outer(length * places, line.assets if name in ASSET_DIMENSIONS else np.arange(length))
+            figures.append(first + places.ravel())
+        return np.concatenate(figures)
 
     def targets_of(self, line: Line) -> dict[Greek, float]:
         """For one unit. The lines that add to a figure share its variance equally."""
@@ -52,12 +68,14 @@ class TotalGreeks:
             if count
         }
 
-    def summed(self, quotes: Mapping[Line, Priced]) -> BookGreeks:
-        """Every line has the same pillars and buckets, as they come from the book's market and request."""
-        nodes = next(iter(quotes.values())).result.greeks
-        assert nodes
-        fields: dict[str, Any] = {greek: self._nested(greek, _sums(greek, quotes)) for greek in self._wanted}
-        return BookGreeks(**fields, pillars=nodes.pillars, buckets=nodes.buckets)
+    def written(self, sums: Sums, market: BookMarket) -> BookGreeks:
+        clock, estimates = Clock.of(market), sums.estimates
+        buckets = Buckets.of(self._buckets, clock) if "vega_by_bucket" in self._wanted else None
+        fields: dict[str, Any] = {
+            greek: self._nested(DIMENSIONS[greek], estimates[first:end])
+            for greek, first, end in zip(self._wanted, self._firsts, [*self._firsts, self.count][1:], strict=True)
+        }
+        return BookGreeks(**fields, **nodes_of(self._wanted, market.rate, buckets, clock))
 
     def missed_targets(self, greeks: BookGreeks) -> list[str]:
         targets = [(greek, target) for greek, target in self._targets.items() if greek in DIMENSIONS]
@@ -101,26 +119,12 @@ class TotalGreeks:
     def _pair_holders(self) -> Counter[tuple[int, int]]:
         return Counter(pair for line in self._lines for pair in combinations(sorted(line.assets), 2))
 
-    def _nested(self, greek: Greek, sums: Mapping[_Place, Estimate], place: _Place = ()) -> Any:
-        """The figures that begin with `place`: assets by name, and other nodes in lists. One with no sum is zero."""
-        shape = self._shape(greek, len(self._names))
-        if not shape:
-            return sums.get(place, _ZERO)
+    def _nested(self, dimensions: Sequence[str], estimates: list[Estimate]) -> Any:
+        """Assets by name, and other nodes in lists."""
+        if not dimensions:
+            return estimates[0]
         may_pause()
-        places = [(*place, index) for index in range(shape[len(place)])]
-        innermost = len(place) + 1 == len(shape)
-        items = [sums.get(each, _ZERO) if innermost else self._nested(greek, sums, each) for each in places]
-        by_name = DIMENSIONS[greek][len(place)] in ASSET_DIMENSIONS
+        by_name = dimensions[0] in ASSET_DIMENSIONS
+        size = len(estimates) // (len(self._names) if by_name else self._lengths[dimensions[0]])
+        items = [self._nested(dimensions[1:], estimates[at : at + size]) for at in range(0, len(estimates), size)]
         return dict(zip(self._names, items, strict=True)) if by_name else items
-
-
-def _sums(greek: Greek, quotes: Mapping[Line, Priced]) -> dict[_Place, Estimate]:
-    terms, by_asset = defaultdict[_Place, list[Term]](list), [name in ASSET_DIMENSIONS for name in DIMENSIONS[greek]]
-    for line, priced in quotes.items():
-        may_pause()
-        for number, (own, figure) in enumerate(flattened(getattr(priced.result.greeks, greek))):
-            if figure.value or figure.std_error:
-                place = tuple(line.assets[at] if asset else at for at, asset in zip(own, by_asset, strict=True))
-                errors = priced.greek_errors[greek][number] if figure.std_error else _EXACT
-                terms[place].append((line.quantity, priced, figure.value, errors))
-    return {place: sum_of(each) for place, each in terms.items()}

@@ -1,24 +1,79 @@
-"""Which of a book's fixings belong to a position that is monitored continuously."""
+"""The fixings of a market that many trades share, and which of them belong to each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from requote.engine.books.request import BookHistory
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import resolve
-from requote.engine.numerics.arrays import Grid
+from requote.engine.products.base import Product
 from requote.engine.products.identity import digest_of
 from requote.engine.products.records import EXTREMES
+from requote.engine.spec.base import shown
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import Fixing
-from requote.engine.spec.times import Instant, written
+from requote.engine.spec.times import SAME_TIME, Clock, Instant, Timed, written
+
+Fixings = list[dict[str, Any]]
+"""As a quote's history has them."""
 
 
-def check_undated(request: QuoteRequest, times: Sequence[Instant], spots: Grid) -> None:
+def on_assets(fixings: Iterable[tuple[Instant, Any]], names: Sequence[str]) -> Fixings:
+    """Those that have all of some assets."""
+    return [
+        {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
+        for time, spots in fixings
+        if isinstance(spots, list) or all(name in spots for name in names)
+    ]
+
+
+class SharedHistory:
+    """Fixings at one time become one. Raises `InvalidRequest` for a fault in them."""
+
+    def __init__(self, terms: BookHistory, market: Timed, names: Iterable[str]) -> None:
+        clock, known, times = Clock.of(market), set(names), list[float]()
+        self._market, self.fixings = market, list[tuple[Instant, dict[str, float]]]()
+        years = [clock.years(each.time, f"history.fixings[{index}].time") for index, each in enumerate(terms.fixings)]
+        for index in sorted(range(len(years)), key=years.__getitem__):
+            fixing, time, field = terms.fixings[index], years[index], f"history.fixings[{index}]"
+            if time > clock.now and fixing.time != clock.today:
+                raise invalid(f"{field}.time", clock.after_as_of(time))
+            if not times or not clock.same(times[-1], time):
+                times.append(time)
+                self.fixings.append((fixing.time, {}))
+            for name, spot in fixing.spots.items():
+                if name not in known:
+                    raise invalid(f"{field}.spots", f"The market has no asset named {shown(name)}.")
+                if self.fixings[-1][1].setdefault(name, spot) != spot:
+                    raise invalid(f"{field}.spots", f"Two fixings of {shown(name)} at {clock.show(time)} differ.")
+        self._times = np.array(times)
+
+    def observed_by(self, product: Product, names: Sequence[str]) -> tuple[Fixings, Fixings]:
+        """Those that a product on these assets takes, and those that may be older than its continuous monitoring."""
+        if not self.fixings:
+            return [], []
+        clock, times = Clock.of(self._market), self._times
+        timeline = product.timeline(clock)
+        own = np.hstack([each for each in timeline.values() if each is not None])
+        nearest = np.minimum(np.searchsorted(times, own - SAME_TIME), times.size - 1)
+        observed, undated = np.zeros((2, times.size), bool)
+        observed[nearest[np.abs(times[nearest] - own) <= SAME_TIME]] = True
+        if life := product.life(timeline):
+            during = (times >= life.start - SAME_TIME) & (times <= life.end + SAME_TIME)
+            observed |= during & (times >= min(life.begun, clock.now) - SAME_TIME)
+            undated = during & ~observed
+        taken, older = ([self.fixings[at] for at in np.flatnonzero(each)] for each in (observed, undated))
+        return on_assets(taken, names), on_assets(older, names)
+
+
+def check_undated(request: QuoteRequest, fixings: Fixings) -> None:
     """Refuse a trade without a start if it matters whether it saw these fixings, which its request leaves out.
 
     On a side for which the trade states its own record, they don't.
     """
+    times, spots = [each["time"] for each in fixings], np.array([each["spots"] for each in fixings])
     history, trade = request.history, resolve(request, request.history)
     levels = trade.contract.level.at(spots)
     for side, name in EXTREMES.items():

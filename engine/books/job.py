@@ -5,26 +5,29 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
 from requote.engine.anchors.anchor import Anchor
 from requote.engine.books.greeks import TotalGreeks
 from requote.engine.books.lines import Entry, Line, give_seeds, net
 from requote.engine.books.market import SharedMarket
+from requote.engine.books.notices import book_notices
 from requote.engine.books.pnl import Revaluation
 from requote.engine.books.quoting import AnchorStore, Priced, QuoteOf, Quotes
 from requote.engine.books.request import MAX_POSITIONS, BookRequest
 from requote.engine.books.risk import Tail, rank
 from requote.engine.books.shifts import Scenarios
 from requote.engine.books.stresses import Stresses
-from requote.engine.books.totals import tighter_targets, total, total_errors
+from requote.engine.books.sums import Summands, Sums, added_up
+from requote.engine.books.targets import Targets, tighter_errors
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Deadline, Program, time_is_left
 from requote.engine.numerics.subprograms import Subprograms
 from requote.engine.pricing.answer import Finished
-from requote.engine.spec.base import MAX_AMOUNT, shown
-from requote.engine.spec.books import BookGreeks, BookResult, PositionResult, ScenarioResult, ValueAtRisk
+from requote.engine.spec.books import BookResult, PositionResult, ScenarioResult, ValueAtRisk
 from requote.engine.spec.errors import PricingError, invalid
-from requote.engine.spec.method import Accuracy
+from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.problems import Problem
 from requote.engine.spec.results import Notice
 from requote.engine.statistics.run import default_error
@@ -63,7 +66,7 @@ class Book:
         self._entries, self._lines = net(request, self._market)
         self._scenarios = Scenarios(request.scenarios, self._market, self._lines)
         self._greeks = TotalGreeks(request, self._market, self._lines)
-        self._passes = 0
+        self._targets, self._passes = Targets(request.accuracy, self._greeks), 0
         self._quotes: Subprograms[Line, Priced | Problem]
         """The latest pass over the lines."""
         self.anchor_store: AnchorStore | None = None
@@ -76,7 +79,7 @@ class Book:
         ended, stresses = Ended(), None
         # The scenarios need the positions' quotes, and are sure of half the time.
         deadline = Deadline.HALFWAY if len(self._scenarios) else Deadline.LIMIT
-        self._begin_pass({line: self._first_accuracy(line) for line in self._lines}, "positions")
+        self._begin_pass({line: self._targets.first(line) for line in self._lines}, "positions")
         yield from self._quote(ended, deadline, needed=True)  # A line without any estimate leaves the book no total.
         if len(self._scenarios) and self._is_whole(ended):
             yield from self._tighten(ended, Deadline.HALFWAY)
@@ -108,11 +111,20 @@ class Book:
             yield from self._quote(ended, deadline)
         while self._passes < _MOST_PASSES and not self._quotes.unfinished:
             priced = self._priced(ended)
-            target = self._target(priced)
-            if not target or total(priced).std_error <= target or not (yield from time_is_left(deadline)):
+            total = self._sums(priced).total
+            target = self._targets.of_total(total)
+            if not target or total.std_error <= target or not (yield from time_is_left(deadline)):
                 break
             self._passes += 1
-            wanted = {line: self._accuracy(line, error) for line, error in tighter_targets(priced, target).items()}
+            errors = np.array([abs(line.quantity) * each.result.std_error for line, each in priced.items()])
+            tighter = tighter_errors(
+                errors, np.array([each.work for each in priced.values()]), total.std_error / target
+            )
+            wanted = {
+                line: self._targets.at(line, new / abs(line.quantity))
+                for line, old, new in zip(priced, errors, tighter.tolist(), strict=True)
+                if new < old
+            }
             self._begin_pass(wanted, "total")
             yield from self._quote(ended, deadline)
 
@@ -123,23 +135,16 @@ class Book:
         """Whether every position has a price. A sum over some of them would pass for the total."""
         return all(isinstance(each.line, Line) and isinstance(ended.get(each.line), Priced) for each in self._entries)
 
-    def _target(self, priced: Mapping[Line, Priced]) -> float | None:
-        accuracy = self._request.accuracy
-        return accuracy.relative_error * abs(total(priced).value) if accuracy.relative_error else accuracy.std_error
-
-    def _first_accuracy(self, line: Line) -> Accuracy | None:
-        """No line may have more than the total's whole error. A relative target waits for a rough total."""
-        accuracy = self._request.accuracy
-        if accuracy.relative_error and line.quantity and not accuracy.greeks:
-            return None
-        return self._accuracy(
-            line, accuracy.std_error / abs(line.quantity) if accuracy.std_error and line.quantity else None
-        )
-
-    def _accuracy(self, line: Line, std_error: float | None) -> Accuracy:
-        accuracy = self._request.accuracy
-        greeks = {greek: _within_limits(target) for greek, target in self._greeks.targets_of(line).items()}
-        return Accuracy(std_error=std_error and _within_limits(std_error), paths=accuracy.paths, greeks=greeks or None)
+    def _sums(self, priced: Mapping[Line, Priced], greeks: Sequence[Greek] = ()) -> Sums:
+        """With the book's Greeks, or with none."""
+        summands = []
+        for line, each in priced.items():
+            may_pause()
+            values, errors = each.figures(greeks)
+            figures = self._greeks.figures_of(line) if greeks else np.zeros(1, np.int64)
+            sources = np.array([each.sources]).repeat(values.size, 0)
+            summands.append(Summands(figures, line.quantity * values, line.quantity * errors, sources))
+        return added_up(Summands.joined(summands), self._greeks.count if greeks else 1)
 
     def _stress(self, ended: Ended) -> Program[Stresses | None]:
         if not self._is_whole(ended):
@@ -153,7 +158,8 @@ class Book:
         ranks = [rank(level, len(self._scenarios)) for level in self._request.value_at_risk]
         usual = math.hypot(*(line.quantity * default_error(each.size) for line, each in priced.items())) + TINY
         least = _LEAST_FOR_A_GAIN * usual if ranks else usual
-        stresses.converged = yield from stresses.run(ranks, self._target(priced), least, self._request.accuracy.paths)
+        target = self._targets.of_total(self._sums(priced).total)
+        stresses.converged = yield from stresses.run(ranks, target, least, self._request.accuracy.paths)
         return stresses
 
     def _result(self, seed: int, ended: Ended, stresses: Stresses | None) -> BookResult:
@@ -161,12 +167,14 @@ class Book:
         stresses = stresses if whole else None
         request, priced = self._request, self._priced(ended)
         positions = [_position(entry, ended) for entry in self._entries]
-        greeks = self._greeks.summed(priced) if whole and request.greeks else None
+        sums = self._sums(priced, request.greeks)
+        greeks = self._greeks.written(sums, request.market) if whole and request.greeks else None
         scenarios = self._scenario_results(stresses, timed_out=len(ended) < len(self._lines))
-        warnings = list(self._warnings(positions, self._missed_targets(priced, greeks), stresses))
+        missed = self._targets.missed(sums.total, greeks, all(each.result.converged for each in priced.values()))
+        warnings = list(self._warnings(positions, missed, stresses))
         return BookResult(
-            total=total(priced) if whole else None,
-            error_parts=total_errors(priced) if whole else None,
+            total=sums.total if whole else None,
+            error_parts=sums.error_parts if whole else None,
             greeks=greeks,
             positions=positions,
             scenarios=scenarios,
@@ -181,19 +189,9 @@ class Book:
     ) -> Iterator[Notice]:
         late = [each.id for each in positions if each.error == _NOT_VALUED]
         failed = [each.id for each in positions if each.error not in (None, _NOT_VALUED)]
-        for ids, what in ((failed, "failed"), (late, "were not valued within max_seconds")):
-            if ids:
-                message = f"{len(ids):,} of the positions {what}, the first {shown(ids[0])}, so there are no totals."
-                yield Notice(code="positions_failed", message=message)
-        if late and not missed:
-            missed = ["some positions"]
         if stresses and (stresses.hurried or not stresses.converged):
             missed = [*missed, "the value at risk" if self._request.value_at_risk else "some scenarios"]
-        if missed:
-            message = (
-                f"The target was not reached for {' and '.join(missed)}: time ran out, or a bias stayed too large."
-            )
-            yield Notice(code="not_converged", message=message)
+        yield from book_notices(failed, late, missed, "time ran out, or a bias stayed too large")
         if stresses and stresses.failures:
             message = (
                 f"{len(stresses.failures):,} of the scenarios have no pnl, from scenarios[{min(stresses.failures)}]."
@@ -204,12 +202,6 @@ class Book:
                 f"{count:,} of the scenarios were not valued within max_seconds, from scenarios[{stresses.valued}]."
             )
             yield Notice(code="scenarios_failed", message=message)
-
-    def _missed_targets(self, priced: Mapping[Line, Priced], greeks: BookGreeks | None) -> list[str]:
-        target, missed = self._target(priced), self._greeks.missed_targets(greeks) if greeks else []
-        if target is not None:
-            return ["the total"] * (total(priced).std_error > target) + missed
-        return ["some positions"] * (not all(each.result.converged for each in priced.values())) + missed
 
     def _scenario_results(self, stresses: Stresses | None, timed_out: bool) -> list[ScenarioResult]:
         results, pnls = [], stresses.pnls.estimates() if stresses else []
@@ -236,10 +228,6 @@ class Book:
 
 def _is_better(new: Priced, old: Priced) -> bool:
     return new.result.std_error < old.result.std_error or (old.hurried and not new.hurried)
-
-
-def _within_limits(target: float) -> float:
-    return min(max(target, 1 / MAX_AMOUNT), MAX_AMOUNT)
 
 
 def _position(entry: Entry, ended: Ended) -> PositionResult:

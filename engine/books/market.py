@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from requote.engine.books.history import check_undated
+from requote.engine.books.history import SharedHistory, check_undated, on_assets
 from requote.engine.books.request import BookRequest, Position
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.market.reading import read_correlation, resolve_market
@@ -16,7 +16,7 @@ from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.base import shown, validate
 from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.engine.spec.market import MarketTerms
-from requote.engine.spec.times import SAME_TIME, Clock, Instant
+from requote.engine.spec.times import Clock
 
 _ASSET_FIELD = re.compile(r"(?<=market\.assets\[)\d+")
 _ROUNDING = 1e-10
@@ -40,15 +40,6 @@ def is_possible(correlation: Grid) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def _on_assets(fixings: Iterable[tuple[Instant, Any]], names: Sequence[str]) -> list[dict[str, Any]]:
-    """Those that have all of some assets, as a quote's."""
-    return [
-        {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
-        for time, spots in fixings
-        if isinstance(spots, list) or all(name in spots for name in names)
-    ]
 
 
 class SharedMarket:
@@ -75,8 +66,7 @@ class SharedMarket:
             given := request.model.volatility_correlation, list
         ):
             read_correlation(given, len(self.names), "model.volatility_correlation")
-        self._fixings: list[tuple[Instant, dict[str, float]]] = []
-        self._fixing_times = self._read_history()
+        self._history = SharedHistory(request.history, self.terms, self.names)
 
     def indices(self, names: Iterable[str], field: str) -> list[int]:
         try:
@@ -98,10 +88,15 @@ class SharedMarket:
             fields["model"] = position.model
         elif book.model:
             fields["model"] = book.model.on(assets)
-        observed, undated = self._observed_by(position)
-        request = validate(QuoteRequest, fields | {"history": self._history(position, observed)})
-        if older := _on_assets([self._fixings[each] for each in undated], position.assets):
-            check_undated(request, [each["time"] for each in older], np.array([each["spots"] for each in older]))
+        own = position.history
+        if own.fixings is None:
+            fixings, older = self._history.observed_by(position.product, position.assets)
+        else:
+            fixings, older = on_assets([(each.time, each.spots) for each in own.fixings], position.assets), []
+        history = {"fixings": fixings, "minimum": own.minimum, "maximum": own.maximum}
+        request = validate(QuoteRequest, fields | {"history": history})
+        if older:
+            check_undated(request, older)
         return request
 
     def with_greeks(self, request: QuoteRequest) -> QuoteRequest:
@@ -119,26 +114,6 @@ class SharedMarket:
             assets=chosen,
             correlation=correlation if len(assets) > 1 else 0.0,
         )
-
-    def _history(self, position: Position, observed: Iterable[int]) -> dict[str, Any]:
-        own = position.history
-        given = [(each.time, each.spots) for each in own.fixings or ()] + [self._fixings[each] for each in observed]
-        return {"fixings": _on_assets(given, position.assets), "minimum": own.minimum, "maximum": own.maximum}
-
-    def _observed_by(self, position: Position) -> tuple[list[int], list[int]]:
-        """The book's fixings that a position takes, and those that may be older than its continuous monitoring."""
-        if position.history.fixings is not None or not self._fixings:
-            return [], []
-        timeline, times = position.product.timeline(Clock.of(self.terms)), self._fixing_times
-        own = np.hstack([each for each in timeline.values() if each is not None])
-        nearest = np.minimum(np.searchsorted(times, own - SAME_TIME), times.size - 1)
-        observed, undated = np.zeros((2, times.size), bool)
-        observed[nearest[np.abs(times[nearest] - own) <= SAME_TIME]] = True
-        if life := position.product.life(timeline):
-            during = (times >= life.start - SAME_TIME) & (times <= life.end + SAME_TIME)
-            observed |= during & (times >= min(life.begun, self.clock.now) - SAME_TIME)
-            undated = during & ~observed
-        return np.flatnonzero(observed).tolist(), np.flatnonzero(undated).tolist()
 
     def _read_correlation(self) -> Grid | None:
         given, count = self.terms.correlation, len(self.names)
@@ -158,20 +133,3 @@ class SharedMarket:
         if surface := market.surfaces.get(0):
             self.least_volatilities[index] = surface.marks.volatilities.min()
             self.horizons[index] = surface.expiries[-1]
-
-    def _read_history(self) -> Row:
-        """Fixings at one time become one."""
-        clock, fixings, times = self.clock, self._request.history.fixings, list[float]()
-        years = [clock.years(each.time, f"history.fixings[{index}].time") for index, each in enumerate(fixings)]
-        for index in sorted(range(len(years)), key=years.__getitem__):
-            fixing, time, field = fixings[index], years[index], f"history.fixings[{index}]"
-            if time > clock.now and fixing.time != clock.today:
-                raise invalid(f"{field}.time", clock.after_as_of(time))
-            self.indices(fixing.spots, f"{field}.spots")
-            if not times or not clock.same(times[-1], time):
-                times.append(time)
-                self._fixings.append((fixing.time, {}))
-            for name, spot in fixing.spots.items():
-                if self._fixings[-1][1].setdefault(name, spot) != spot:
-                    raise invalid(f"{field}.spots", f"Two fixings of {shown(name)} at {clock.show(time)} differ.")
-        return np.array(times)

@@ -1,18 +1,24 @@
 """The quotes of a book's lines, as a family of subprograms that share their calls to the store of anchors."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
 
 from requote.engine.anchors.anchor import Anchor
+from requote.engine.books.greeks import summed_greeks
 from requote.engine.books.lines import Line
 from requote.engine.books.market import SharedMarket, in_book, renumbered
+from requote.engine.books.sums import Sources
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
+from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.codec import Codec, codec_of
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
@@ -26,16 +32,17 @@ from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.problems import Problem
 from requote.engine.spec.results import Notice, QuoteResult
-from requote.engine.statistics.run import default_error
+from requote.engine.statistics.run import FIRST_SAMPLES, default_error
 from requote.engine.variance.valuation import Valuation
 
 ROUGH = 10
 """A rough quote has this many times the default error."""
-_LINE_NANOSECONDS = 1e6
+LINE_NANOSECONDS = 1e6
 """The modelled cost of a line beside that of its paths."""
 _ALLOWANCES = 8
 """A book's lines share what so many single quotes may spend on the Greeks of cheap prices."""
 
+T = TypeVar("T")
 QuoteOf = Callable[[QuoteRequest, Trade], BaseQuote]
 
 
@@ -73,10 +80,27 @@ class Priced:
         assert self.result.error_parts
         return self.result.error_parts
 
+    @property
+    def sources(self) -> Sources:
+        return Sources.of(self.kind, self.result.anchor)
+
+    @property
+    def work(self) -> float:
+        """The modelled nanoseconds of its paths, or of the least run."""
+        return max(self.result.paths, FIRST_SAMPLES) * self.path_cost
+
+    def figures(self, greeks: Sequence[Greek]) -> tuple[Row, Grid]:
+        """The values of its price and of these Greeks, in the order of `figures_of`; and their errors' parts."""
+        found = [(self.result.price, self.errors)]
+        for greek in summed_greeks(greeks):
+            for number, (_, each) in enumerate(flattened(getattr(self.result.greeks, greek))):
+                found.append((each.value, self.greek_errors[greek][number] if each.std_error else ErrorParts()))
+        return np.array([value for value, _ in found]), np.array([list(vars(errors).values()) for _, errors in found])
+
 
 @dataclass
-class Quotes:
-    """The `SubprogramFamily` of one pass over some lines."""
+class LineQuotes(ABC, Generic[T]):
+    """What the `SubprogramFamily` of any pass over some lines has."""
 
     market: SharedMarket
     quote_of: QuoteOf
@@ -86,12 +110,11 @@ class Quotes:
     lines: int
     """The whole book has so many."""
     max_seconds: float
-    codec: Codec = codec_of(list[Subtask[Priced | Problem]])  # noqa: RUF009 (it is a tuple)
-    errors: tuple[type[Exception], ...] = (InvalidRequest, PricingError)
-    _new_anchors: list[Anchor] = field(default_factory=list)
+    errors: tuple[type[Exception], ...] = field(default=(InvalidRequest, PricingError), init=False)
+    _new_anchors: list[Anchor] = field(default_factory=list, init=False)
 
     @contextmanager
-    def opened(self, keys: Sequence[Line]) -> Iterator[Callable[[Line], Program[Priced | Problem]]]:
+    def opened(self, keys: Sequence[Line]) -> Iterator[Callable[[Line], Program[T]]]:
         quotes = {}
         for line in keys:
             may_pause()
@@ -100,24 +123,18 @@ class Quotes:
         trades = [quote.key for quote in quotes.values() if quote.key]
         anchors = self.store.read(trades) if self.store and trades else {}
 
-        def program(line: Line) -> Program[Priced | Problem]:
+        def program(line: Line) -> Program[T]:
             quote = quotes.pop(line, None) or self._quote(line)
-            finished = yield from quote.program(line.seed, anchors.get(quote.key or "", ()))
-            self._new_anchors += filter(None, [finished.anchor])
-            return _priced(quote, finished, line)
+            return (yield from self._program(line, quote, anchors.get(quote.key or "", ())))
 
         self._new_anchors = []
         yield program
         if self.store and self._new_anchors:
             self.store.write(self._new_anchors)
 
-    def failed(self, key: Line, error: InvalidRequest | PricingError) -> Priced | Problem:
-        return Problem.of(in_book(error, key.assets) if isinstance(error, InvalidRequest) else error)
-
-    def cost(self, answer: Priced | Problem) -> float:
-        if isinstance(answer, Problem):
-            return _LINE_NANOSECONDS
-        return math.inf if answer.early_exercise else _LINE_NANOSECONDS + answer.result.paths * answer.path_cost
+    @abstractmethod
+    def _program(self, line: Line, quote: BaseQuote, anchors: Sequence[Anchor]) -> Program[T]:
+        """It adds to `_new_anchors`."""
 
     def _quote(self, line: Line) -> BaseQuote:
         request = self.market.with_greeks(self.market.quote(line.data, line.assets))
@@ -129,7 +146,30 @@ class Quotes:
         return quote
 
 
-def _priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
+class Quotes(LineQuotes[Priced | Problem]):
+    """Each line's quote, or why it has none."""
+
+    codec: Codec = codec_of(list[Subtask[Priced | Problem]])
+
+    def _program(self, line: Line, quote: BaseQuote, anchors: Sequence[Anchor]) -> Program[Priced | Problem]:
+        finished = yield from quote.program(line.seed, anchors)
+        self._new_anchors += filter(None, [finished.anchor])
+        return priced(quote, finished, line)
+
+    def failed(self, key: Line, error: InvalidRequest | PricingError) -> Priced | Problem:
+        return problem_of(key, error)
+
+    def cost(self, answer: Priced | Problem) -> float:
+        if isinstance(answer, Problem):
+            return LINE_NANOSECONDS
+        return math.inf if answer.early_exercise else LINE_NANOSECONDS + answer.result.paths * answer.path_cost
+
+
+def problem_of(line: Line, error: InvalidRequest | PricingError) -> Problem:
+    return Problem.of(in_book(error, line.assets) if isinstance(error, InvalidRequest) else error)
+
+
+def priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
     result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
     case = PricingCase(trade, time_grid(trade, steps))
     errors = {greek: [each.errors for each in found] for greek, found in finished.greeks.items() if greek in DIMENSIONS}

@@ -6,6 +6,7 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict
 
+from requote.engine.anchors.anchor import Anchor
 from requote.engine.cases.case import EXCESSES
 from requote.engine.exercise.case import ExerciseCase
 from requote.engine.spec.results import Bounds, Estimate, Notice, QuoteResult
@@ -52,6 +53,13 @@ class Bracket(BaseModel):
         excesses = [party * each.value for each in rows[EXCESSES:]]
         return cls(party=party, until=until, dates=case.dates.count, excesses=excesses, above=above)
 
+    @classmethod
+    def kept_by(cls, anchor: Anchor) -> Self | None:
+        try:
+            return cls.model_validate((anchor.policy or {}).get("bracket"))
+        except ValueError:
+            return None
+
     def ends(self, holding: Estimate, immediate: float | None) -> list[Estimate]:
         """The party's lower bound and its upper one, in its own sign. `holding` has the error of its paths."""
         ends = []
@@ -74,20 +82,23 @@ class Bracket(BaseModel):
         return immediate is None or self.party * (holding.value - immediate) + least > 0
 
     def around(self, result: QuoteResult, holding: Estimate, immediate: float | None, price: float) -> QuoteResult:
-        """The result of holding on, at this price and with its bounds. The interval spans both bounds' own.
-
-        An American's top rises by what extrapolation adds.
-        """
-        (low, high), party, error = self.ends(holding, immediate), self.party, result.std_error
+        """The result of holding on, at this price and with its bounds."""
+        error = result.std_error
         quantile = (result.confidence_interval[1] - result.price) / error if error else 0.0
+        bounds, interval = self.bounds(holding, immediate, Estimate(value=price, std_error=error), quantile)
+        return result.model_copy(update={"price": price, "confidence_interval": interval, "bounds": bounds})
+
+    def bounds(
+        self, holding: Estimate, immediate: float | None, price: Estimate, quantile: float
+    ) -> tuple[Bounds, tuple[float, ...]]:
+        """And an interval that spans both bounds' own. An American's top rises by what extrapolation adds."""
+        (low, high), party = self.ends(holding, immediate), self.party
+        own, error = party * price.value, price.std_error
         finest = max(party * holding.value + self.excesses[0], -math.inf if immediate is None else party * immediate)
-        bottom = min(low.value - quantile * low.std_error, party * price - quantile * error)
-        top = max(high.value + max(party * price - finest, 0.0), party * price) + quantile * max(high.std_error, error)
+        bottom = min(low.value - quantile * low.std_error, own - quantile * error)
+        top = max(high.value + max(own - finest, 0.0), own) + quantile * max(high.std_error, error)
         lower, upper = [Estimate(value=party * each.value, std_error=each.std_error) for each in (low, high)][::party]
-        fields = {"price": price, "confidence_interval": (party * bottom, party * top)[::party]}
-        return result.model_copy(
-            update={**fields, "bounds": Bounds(lower=lower, upper=upper, exercise_dates=self.dates)}
-        )
+        return Bounds(lower=lower, upper=upper, exercise_dates=self.dates), (party * bottom, party * top)[::party]
 
 
 def exercise_notices(result: QuoteResult, american: bool, error: float, own_estimate: float | None) -> Iterator[Notice]:

@@ -33,7 +33,7 @@ from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.greek_checks import check_greeks
 from requote.engine.pricing.notices import GREEKS_MISSED, simulation_notices
-from requote.engine.pricing.proxy.guess import Guess, guess_for
+from requote.engine.pricing.proxy.guess import Carried, Guess, guess_for
 from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, SimulatedQuote
 from requote.engine.pricing.task import Task, anchor_used
@@ -104,6 +104,14 @@ class ExerciseQuote(BaseQuote):
             return Finished(result)
         return self.finished(result, {}, stream=stream(seed, "exercised"), policy=trained.packed | {"exercised": True})
 
+    def carried(self, seed: int, anchors: Sequence[Anchor]) -> Carried | None:
+        """By an anchor's proxy."""
+        if self.choices is None or not self._held.random or self._name != "regression":
+            return None
+        task = Task(self, self._held, self.greeks, vars(self.choices.plan))
+        guess = guess_for(task, [anchor for anchor in current(anchors) if anchor.id == self.key], False)
+        return Carried(guess, finished) if guess and (finished := self._guessed(guess, seed)) else None
+
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then each method at its best."""
         if self.choices and self._held.random:
@@ -144,12 +152,8 @@ class ExerciseQuote(BaseQuote):
 
     def _guessed(self, guess: Guess, seed: int) -> Finished[QuoteResult] | None:
         """None unless the anchor's bounds still hold, and holding on is surely best."""
-        try:
-            bracket = Bracket.model_validate((guess.anchor.policy or {}).get("bracket"))
-        except ValueError:
-            return None
-        whole = Estimate(value=guess.price, std_error=guess.errors.total)
-        if self.trade.market.now > bracket.until or not bracket.surely_held(whole, self._immediate):
+        bracket, whole = Bracket.kept_by(guess.anchor), Estimate(value=guess.price, std_error=guess.errors.total)
+        if not bracket or self.trade.market.now > bracket.until or not bracket.surely_held(whole, self._immediate):
             return None
         finished, holding = guess.written(seed), Estimate(value=guess.price, std_error=guess.path_error)
         return replace(finished, result=self._bounded(finished.result, bracket, holding, guess.price))

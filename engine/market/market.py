@@ -45,6 +45,12 @@ class Curve:
         inside = np.interp(times, nodes, accrued * (nodes - now))
         return np.where(times > self.pillars[-1], beyond, inside)
 
+    def averages(self, now: float, times: Row, power: int = 1) -> Row:
+        """The zero rates, or with `power` 2 the implied volatilities. A time that has passed stands for now."""
+        ends = np.maximum(times, now + SAME_TIME)
+        averages: Row = (self.integral(now, ends, power) / (ends - now)) ** (1 / power)
+        return averages
+
     def root_integral(self, now: float, times: Row) -> Row:
         """The integral of the instantaneous volatility, which steps at the pillars."""
         if self.flat:

@@ -12,10 +12,10 @@ _MOST_ROLL, _MOST_SLIDE = 0.02, 0.1
 _ROUNDING = 1e-9
 
 
-def remarks(earlier: Market, today: Market, asset: int, after: float) -> tuple[Indices, Row] | None:
-    """The earlier marks that expire after a time, and what has been added to the volatility of each.
+def remarks(earlier: Market, today: Market, asset: int, after: float) -> tuple[Indices, Indices, Row] | None:
+    """The earlier marks that expire after a time, their counterparts among today's quotes, and what each has gained.
 
-    It is None unless each has a counterpart today. A grid may have rolled, or followed the spot.
+    It is None unless each has one. A grid may have rolled, or followed the spot.
     """
     old, new = earlier.surfaces[asset], today.surfaces.get(asset)
     if new is None or new.marks.flat or new.follows_spot != old.follows_spot:
@@ -32,7 +32,7 @@ def remarks(earlier: Market, today: Market, asset: int, after: float) -> tuple[I
     if roll > SAME_TIME or slide > _ROUNDING:
         smile = earlier.smile(asset)
         added -= smile.volatilities(new_expiries, new_strikes) - smile.volatilities(expiries, strikes)
-    return places, added
+    return places, new.places[partners], added
 
 
 def _in_order(surface: Surface, after: float) -> tuple[Indices, Row, Row]:

@@ -64,6 +64,8 @@ class BaseQuote(ABC):
         """Its share of the work that Greeks may take however cheap the price is. A book's lines get less."""
         self.proxy_seconds = request.max_seconds
         """The time within which it must stay if it measures a proxy. It is 0 where its anchor won't be kept."""
+        self.needs_proxy = False
+        """It measures one whatever that costs, since ticks are sure to follow."""
 
     @abstractmethod
     def program(

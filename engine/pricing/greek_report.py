@@ -1,13 +1,15 @@
 """A case's figures in the shapes of a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
+from requote.engine.market.buckets import Buckets
 from requote.engine.spec.figures import BY_ASSET, BY_PAIR
+from requote.engine.spec.market import RateCurve
 from requote.engine.spec.method import Greek
 from requote.engine.spec.results import BucketNodes, Estimate, ExpiryVega, Greeks
 from requote.engine.spec.times import Clock
@@ -50,19 +52,26 @@ def report(
     fields: dict[Any, Any] = shaped(figures, Estimate(value=0.0, std_error=0.0), case, request)
     if not fields:
         return None
-    clock, rate, estimators = Clock.of(request.market), request.market.rate, {greek: names[greek] for greek in fields}
+    clock, estimators = Clock.of(request.market), {greek: names[greek] for greek in fields}
     if "vega_by_expiry" in fields:
         fields["vega_by_expiry"] = [
             [ExpiryVega(expiry=clock.write(time), **dict(vega)) for time, vega in zip(times, vegas, strict=True)]
             for times, vegas in zip(_expiries(case), fields["vega_by_expiry"], strict=True)
         ]
-    if "rho_by_pillar" in fields:
+    nodes = nodes_of(fields, request.market.rate, case.market.buckets, clock)
+    return Greeks.model_validate({**fields, **nodes, "estimators": estimators})
+
+
+def nodes_of(greeks: Container[Greek], rate: RateCurve, buckets: Buckets | None, clock: Clock) -> dict[str, Any]:
+    """The `pillars` and the `buckets` of a result's Greeks, if it has those."""
+    nodes = dict[str, Any]()
+    if "rho_by_pillar" in greeks:
         times = clock.schedule([each.time for each in rate], "market.rate").tolist() if isinstance(rate, list) else []
-        fields["pillars"] = list(map(clock.write, times)) or [None]
-    if buckets := case.market.buckets:
-        expiries = list(map(clock.write, buckets.expiries(case.market.now).tolist()))
-        fields["buckets"] = BucketNodes(expiries=expiries, moneyness=buckets.moneyness.tolist())
-    return Greeks.model_validate({**fields, "estimators": estimators})
+        nodes["pillars"] = list(map(clock.write, times)) or [None]
+    if buckets:
+        expiries = list(map(clock.write, buckets.expiries(clock.now).tolist()))
+        nodes["buckets"] = BucketNodes(expiries=expiries, moneyness=buckets.moneyness.tolist())
+    return nodes
 
 
 def _expiries(case: PricingCase) -> list[list[float]]:

@@ -15,7 +15,8 @@ from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.greek_checks import check_greeks, fallback_notice
-from requote.engine.pricing.proxy.guess import guess_for
+from requote.engine.pricing.proxy.formulas import with_formulas_proxy
+from requote.engine.pricing.proxy.guess import Carried, guess_for
 from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
@@ -65,6 +66,17 @@ class Quote(BaseQuote):
         attempt = yield from Simulated(task, seed, callers_target).program(control_for(task, anchors, refining))
         attempt, vector = yield from with_room(task, attempt, anchors)
         return (yield from with_proxy(task, attempt.finished, vector, anchors, refining))
+
+    def carried(self, seed: int, anchors: Sequence[Anchor]) -> Carried | None:
+        """By an anchor's proxy. A formula's price gets a proxy of its own, and is exact only in this market."""
+        task = Task(self, self.case, self.greeks, self.named)
+        if not self.case.random:
+            return None
+        if wants_formula(self.method, anchored=False) and (exact := self._by_formula(task, seed, False)):
+            guess = guess_for(task, with_formulas_proxy(task, exact.anchor), False) if exact.anchor else None
+            return Carried(guess, Finished(exact.result)) if guess else None
+        guess = guess_for(task, [anchor for anchor in current(anchors) if anchor.id == self.key], False)
+        return Carried(guess, guess.written(seed)) if guess else None
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then `auto` without a closed form."""

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from requote import Pricer
-from requote.engine.spec.error_parts import ErrorParts, Summand, added_up
+from requote.engine.books.sums import Sources, Summands, added_up
+from requote.engine.spec.error_parts import ErrorParts
 from tests.engine import trades as t
 
 SKEW = {"quotes": [{"expiry": 1, "strike": k, "volatility": v} for k, v in ((80, 0.26), (100, 0.2), (120, 0.17))]}
@@ -40,13 +42,17 @@ def test_requote_shows_what_it_takes_from_its_anchor():
 
 
 def test_each_part_adds_by_its_own_rule():
-    errors = ErrorParts(sampling=3, anchor=2, time_steps=1)
-    alike = added_up(Summand(1, errors, "put", "an anchor", 0) for _ in range(4))
-    assert alike == ErrorParts(sampling=6, anchor=8, time_steps=4)
-    unlike = added_up(Summand(1, errors, str(each), each, each) for each in range(4))
-    assert dict(unlike) == pytest.approx(dict(ErrorParts(sampling=6, anchor=4, time_steps=2)))
-    hedged = added_up(Summand(quantity, errors, "put", "an anchor", 0) for quantity in (1, 1, -1, -1))
-    assert hedged == ErrorParts(sampling=6, anchor=0, time_steps=2)
+    def sum_of(quantities, sources):
+        errors = np.outer(quantities, [3.0, 2, 1, 0, 0])
+        return added_up(Summands(np.zeros(4, int), np.zeros(4), errors, np.array(sources))).error_parts
+
+    alike = [Sources(kind=1, trade=2, seed=3, anchor=4)] * 4
+    assert sum_of([1, 1, 1, 1], alike) == ErrorParts(sampling=6, anchor=8, time_steps=4)
+    assert sum_of([1, 1, -1, -1], alike) == ErrorParts(sampling=6, anchor=0, time_steps=2)
+    unlike = [Sources(each, each, each, each) for each in range(4)]
+    assert sum_of([1, 1, 1, 1], unlike) == ErrorParts(sampling=6, anchor=4, time_steps=2)
+    of_one_seed = [Sources(each, each, 7, each) for each in range(4)]
+    assert sum_of([1, 1, -1, -1], of_one_seed).anchor == 8
 
 
 def test_biases_of_like_trades_add_up_in_a_books_total_and_in_its_greeks():

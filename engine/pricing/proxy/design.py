@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Self
 
 import numpy as np
@@ -51,6 +51,8 @@ class Design:
     payoff: Payoff
     widening: float = 1.0
     """The bases are so many times as far out as usual, unless the payoff is smooth."""
+    by_formula: bool = False
+    """Its slopes are differences of a closed form, and no paths are run."""
 
     @classmethod
     def of(cls, case: PricingCase, directions: Directions, smoother: Conditioner | None) -> Self:
@@ -63,12 +65,18 @@ class Design:
         scales = np.array([_scale(each, directions, chooser) for each in directions.each])
         return cls(Markets(case, directions, scales), chooser, payoff)
 
+    @classmethod
+    def of_formula(cls, case: PricingCase) -> Self:
+        chooser, directions = Chooser(case, Scales(case), Wanted(), None), Directions(case.trade)
+        scales = np.array([_scale(each, directions, chooser) for each in directions.each])
+        return cls(Markets(case, directions, scales), chooser, Payoff(case), by_formula=True)
+
     @cached_property
     def levels(self) -> list[Level]:
         """Each spot up, each spot down, and the same for each volatility."""
         case, each, smoother = self.markets.case, self.markets.directions.each, self.chooser.conditioner
         step = self.widening * (_WIDE if case.contract.discontinuous else _MIDDLING)
-        step = _NARROW if smoother and not smoother.kinked else step
+        step = _NARROW if self.by_formula or (smoother and not smoother.kinked) else step
         assets = range(case.market.assets)
         rooms = np.minimum(*self.chooser.scales.room(Axis("spot"))) / self.markets.scales[: len(assets)]
         spots = list(enumerate(np.minimum(step, _MARGIN * rooms).tolist()))
@@ -91,10 +99,17 @@ class Design:
         if swept := [at for at, direction in enumerate(each) if self._is_swept(direction.kind)]:
             rest = [at for at in swept if at not in crossed]
             yield Swept(self.markets, self.payoff, self.levels, [at for at in swept if at in crossed], rest)
-        wanted = [Slope((), at) for at in range(len(each))]
-        wanted += [Slope((base,), at) for level in self.levels for base in level for at in crossed]
-        if wanted := [slope for slope in wanted if slope.direction not in swept]:
-            yield Differenced(self.markets, self.payoff, {slope: self.step(slope.direction) for slope in wanted})
+        if steps := self.differenced:
+            yield Differenced(self.markets, self.payoff, steps)
+
+    @property
+    def differenced(self) -> dict[Slope, tuple[float, float]]:
+        """The slopes that are not swept, each with its `step`."""
+        each = self.markets.directions.each
+        others = [at for at, direction in enumerate(each) if not self._is_swept(direction.kind)]
+        wanted = [Slope((), at) for at in others]
+        wanted += [Slope((base,), at) for base in chain(*self.levels) for at in others if self._is_crossed(each[at])]
+        return {slope: self.step(slope.direction) for slope in wanted}
 
     def step(self, direction: int) -> tuple[float, float]:
         """The two ends of a slope's difference; both 0 for one that is swept. Time goes back, to meet no date."""
@@ -103,6 +118,7 @@ class Design:
             return 0.0, 0.0
         jumps = case.contract.discontinuous and type(self.payoff) in (Payoff, Followed)
         rough = jumps or case.dynamics.chaotic or kind.startswith(MODEL) or self.chooser.switches(kind)
+        rough = rough and not self.by_formula
         step = _ACROSS_JUMPS if rough else _ACROSS_TABLES if case.dynamics.smiles else _ALONG_SMOOTH
         if kind != "spot":
             return (-step, 0.0) if kind == "time" else (0.0, step)
@@ -134,7 +150,7 @@ class Design:
     def _is_swept(self, kind: str) -> bool:
         case = self.markets.case
         has_slopes = isinstance(self.payoff, Blurred) or case.contract.has_gradient
-        if self.chooser.conditioner or case.policy or not has_slopes or case.dynamics.chaotic:
+        if self.by_formula or self.chooser.conditioner or case.policy or not has_slopes or case.dynamics.chaotic:
             return False
         sweeps = self.chooser.sweeps(kind) and self.chooser.sweeps("spot")
         return kind in _SWEPT and sweeps and not (kind == "time" and case.dynamics.jumps)

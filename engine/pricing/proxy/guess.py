@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from requote.engine.statistics.run import REPLICATES
 _OF_THE_DEFAULT, _OF_ITSELF = 0.1, 0.01
 """The least run of a smooth payoff gives Greeks far tighter than anyone asked. A guess may have this share of the
 default error of delta, gamma or vega, and this share of the size of any other."""
-_WORN = 0.93
+WORN = 0.93
 """A tick that takes this share of the variance to spend calls for refinement, so that the next need not wait."""
 
 
@@ -52,13 +52,13 @@ class Guess:
 
     @cached_property
     def figures(self) -> Figures:
-        figures = self.proxy.at(self.passage.place)
+        figures = Figures(*self.proxy.at(self.passage.place))
         return figures._replace(values=figures.values - self.paid)
 
     @cached_property
     def paid(self) -> Row:
         """What payments made since the anchor still add to its figures: to the price, and their interest to theta."""
-        paid, (_, payments, growth), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
+        paid, (_, payments, growth, _), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
         paid[0] = growth * sum(value for value, _ in anchor.details[:payments])
         if payments and "theta" in anchor.places:
             paid[anchor.places["theta"]] = paid[0] * self.task.case.market.rate.values[0]
@@ -93,19 +93,25 @@ class Guess:
         return whole if self.refining else math.sqrt(max(whole**2 - self.anchor.biases.total**2, 0.0))
 
     @cached_property
+    def rooms(self) -> list[tuple[range, float]]:
+        """Some figures, and the variance that their noise and remainders may have together. The price comes first."""
+        rooms = [(range(1), self.target**2)]
+        for greek in self.task.greeks:
+            places = self.anchor.places[greek]
+            biases = np.array([each.errors.bias for each in self.anchor.greeks[greek]]) ** 2
+            if most := self.task.greek_targets.get(greek):
+                rooms += [(range(at, at + 1), most**2 - bias) for at, bias in zip(places, biases, strict=True)]
+            else:  # It is to be as tight as a cold quote's, over all its figures.
+                noises = self.target * self.proxy.cold_ratios[places]
+                cold = AS_TIGHT**2 * (noises @ noises + biases.sum())
+                rooms.append((places, max(cold - biases.sum(), self._least_variance(greek))))
+        return rooms
+
+    @cached_property
     def shortfall(self) -> float:
         """By what factor the variance must still fall, for the figure that needs it most."""
         variances = self.figures.noise**2 + self.figures.remainder**2
-        needs = [(variances[0], self.target**2)]
-        for greek in self.task.greeks:
-            own, stored = variances[self.anchor.places[greek]], self.anchor.greeks[greek]
-            biases = np.array([each.errors.bias for each in stored]) ** 2
-            if most := self.task.greek_targets.get(greek):
-                needs += zip(own, most**2 - biases, strict=True)
-            else:  # It is to be as tight as a cold quote's, over all its figures.
-                noises = self.target * self.proxy.cold_ratios[self.anchor.places[greek]]
-                cold = AS_TIGHT**2 * (noises @ noises + biases.sum())
-                needs.append((own.sum(), max(cold - biases.sum(), self._least_variance(greek))))
+        needs = ((variances[places].sum(), room) for places, room in self.rooms)
         return float(max(variance / room if room > 0 else math.inf if variance else 0.0 for variance, room in needs))
 
     def _least_variance(self, greek: Greek) -> float:
@@ -117,7 +123,7 @@ class Guess:
     def _errors(self, figure: int, biases: ErrorParts) -> ErrorParts:
         """The noise of the proxy's terms, and of its earlier observations, counts as the anchor's."""
         figures = self.figures
-        own = float(figures.errors[figure, -1]) if self.paths else 0.0
+        own = float(figures.last_noise[figure]) if self.paths else 0.0
         return ErrorParts(
             sampling=own,
             anchor=math.sqrt(max(figures.noise[figure] ** 2 - own**2, 0.0)),
@@ -138,7 +144,7 @@ class Guess:
             ]
             for greek in task.greeks
         }
-        beta = 1 - float(figures.weights[0, -1]) if self.paths else 1.0
+        beta = 1 - float(figures.last_weight[0]) if self.paths else 1.0
         fields: dict[str, Any] = {
             "price": self.price,
             "error_parts": errors,
@@ -157,7 +163,7 @@ class Guess:
             "work": self.work,
             "target": self.target or None,
             "refined": self.refining,
-            "proxy_work": earlier.accounts.cold_work if self.shortfall > _WORN else None,
+            "proxy_work": earlier.accounts.cold_work if self.shortfall > WORN else None,
         }
         return quote.finished(
             result,
@@ -184,6 +190,13 @@ class Guess:
         return Details(case.with_constant_volatility() if case.market.surfaces else case).fields(
             estimates, self.task.clock
         )
+
+
+class Carried(NamedTuple):
+    """A quote's answer from a proxy alone, however wide its errors are."""
+
+    guess: Guess
+    finished: Finished[QuoteResult]
 
 
 def guess_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Guess | None:

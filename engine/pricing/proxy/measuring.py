@@ -132,9 +132,19 @@ class RiskVector:
         derivatives |= _of_details(design, changes, anchor.figures - len(anchor.details))
         for key, each in derivatives.items():
             derivatives[key] = replace(each, doubt=math.hypot(each.doubt, self._doubt * each.value))
-        directions, scales, level = design.markets.directions, design.markets.scales, design.markets.case.contract.level
-        signs = np.sign(level.weights) * (level.linear and level.weights.size > 1)
-        return proxy_of(derivatives, list(_figures(anchor, directions)), directions.each, scales, signs)
+        return _assembled(design, derivatives, anchor)
+
+
+def exact_proxy(design: Design, slopes: Mapping[Slope, float], anchor: Anchor) -> Proxy:
+    """From slopes that have no noise."""
+    means = {slope: np.full(_GROUPS, value) for slope, value in slopes.items()}
+    return _assembled(design, dict(_of_price(design, means, 0.0)), anchor)
+
+
+def _assembled(design: Design, derivatives: Mapping[Key, Derivative], anchor: Anchor) -> Proxy:
+    directions, scales, level = design.markets.directions, design.markets.scales, design.markets.case.contract.level
+    signs = np.sign(level.weights) * (level.linear and level.weights.size > 1)
+    return proxy_of(derivatives, list(_figures(anchor, directions)), directions.each, scales, signs)
 
 
 def _for_details(samples: float) -> int:

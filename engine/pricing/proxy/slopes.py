@@ -85,7 +85,7 @@ class Differenced:
         self._markets, self._payoff = markets, payoff
         checks = range(1 + len(payoff.checks))
         self.labels = [slope._replace(check=check) for slope in steps for check in checks if not (check and slope.base)]
-        self._ends = {slope: [_beside(slope.base, slope.direction, by) for by in ends] for slope, ends in steps.items()}
+        self._ends = {slope: [beside(slope.base, slope.direction, by) for by in ends] for slope, ends in steps.items()}
         self._widths = {slope: high - low for slope, (low, high) in steps.items()}
         self._points = sorted({point for ends in self._ends.values() for point in ends})
         self.cost = _AT_A_POINT * len(self._points) * (markets.walk + payoff.cost)
@@ -106,7 +106,7 @@ class Differenced:
         return rows
 
 
-def _beside(base: Point, direction: int, by: float) -> Point:
+def beside(base: Point, direction: int, by: float) -> Point:
     amounts = dict(base)
     amounts[direction] = amounts.get(direction, 0.0) + by
     return tuple(sorted((each, amount) for each, amount in amounts.items() if amount))

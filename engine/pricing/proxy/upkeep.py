@@ -138,6 +138,8 @@ def with_room(
 def _allowed_work(task: Task, anchor: Anchor, earlier: Sequence[Anchor]) -> float:
     """A trade's first quote may take a little over twice as long. Later ones may spend what the others have."""
     own, last = anchor.accounts, earlier[-1].accounts if earlier else None
+    if task.quote.needs_proxy:
+        return math.inf
     if own.refined:
         return math.inf if last and last.proxy_work else 0.0
     allowed = _AT_MOST * own.cold_work

@@ -97,11 +97,10 @@ def draw_seed() -> int:
 
 
 def pack_outcome(outcome: Outcome | None, codec: Codec = ARRAY) -> bytes:
-    """Sums of random numbers don't deflate, so an array is left as it is."""
     if outcome is None:
         return b""
     written = codec.write(outcome.values)
-    return _SECONDS.pack(outcome.seconds) + (written if codec is ARRAY else deflate(written))
+    return _SECONDS.pack(outcome.seconds) + (written if codec.dense else deflate(written))
 
 
 def unpack_outcome(data: bytes, codec: Codec = ARRAY) -> Outcome | None:

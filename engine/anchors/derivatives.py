@@ -27,12 +27,17 @@ _GROWTH, _SECOND_LOWER = 1.2, 0.5
 of the next but one."""
 _LEAST_PULL, _ACROSS_ASSETS = 0.35, 0.5
 """The least of `Proxy.pulls`; and the share of its likely size that a derivative by two assets' directions has."""
+_UNLIKE = 0.8
+"""Beyond the first order in the rest only a volatility's derivatives are measured. However small those are, the others
+have this share of the size that the lower order suggests: with it, Asians' errors held for moves of the rate and time."""
 _HIDDEN, _SHOWN = 2.0, 3.0
 """In standard errors: how large a measured derivative may be if it doesn't show, and how large one is that does."""
 _LEAST_OF_A_FIGURE, _LEAST_OF_A_GREEK = 0.1, 0.2
 """The least size of a figure's derivatives, as a share of the figure, or of the largest of its Greek."""
 _AT_ODDS = 3.0
 """Standard errors by which a derivative and the anchor's Greek may differ, before all derivatives are doubted."""
+_MARGIN = 1.5
+"""With it, the misses of Europeans and digitals were within their errors for each kind of move alone."""
 _ORDERS = (SPOT_ORDERS + 2, OTHER_ORDERS + 2)
 
 Key = tuple[int, tuple[int, ...]]
@@ -77,8 +82,9 @@ def proxy_of(
     directions: Sequence[Direction],
     scales: Row,
     signs: Row,
+    exact: bool = False,
 ) -> Proxy:
-    """The first figure is the price."""
+    """The first figure is the price. If the derivatives are `exact`, what they leave out is all the error there is."""
     spots, units = signs.size, np.array([1 / scales[list(each.key[1])].prod() for each in figures])
     by_function = defaultdict[int, dict[tuple[int, ...], Derivative]](dict)
     for (function, by), derivative in measured.items():
@@ -91,6 +97,7 @@ def proxy_of(
         may_pause()
         own = by_function[function]
         sizes[function] = _sizes(own, spots, _least_size(figures[function]))
+        sizes[function] = _largest_sizes(sizes[function]) if exact else sizes[function]
         own = {by: _truncated(each, by, sizes[function], directions) for by, each in own.items()}
         if function == PRICE:
             own = _with_greeks(own, greeks)
@@ -98,7 +105,9 @@ def proxy_of(
     tables = {(function, frozenset[str]()): table for function, table in sizes.items()}
     by_figure = np.empty((len(figures), SPOT_ORDERS, OTHER_ORDERS))
     for own_sizes, ((function, by), *_) in zip(by_figure, figures, strict=True):
-        kinds, (p, q) = frozenset(directions[each].kind for each in by if each >= spots), _order(by, spots)
+        # Theta may happen to vanish while its slopes don't, so it is sized by all the derivatives.
+        kinds = frozenset(directions[each].kind for each in by if not exact) - {"spot", "time"}
+        p, q = _order(by, spots)
         if (function, kinds) not in tables:  # A vega's derivatives are sized by those that involve a volatility.
             alike = {
                 key: each
@@ -108,6 +117,7 @@ def proxy_of(
             tables[function, kinds] = _sizes(alike, spots, _least_size(figures[function]))
         own_sizes[:] = tables[function, kinds][p : p + SPOT_ORDERS, q : q + OTHER_ORDERS]
     pulls = _pulls(by_function[PRICE], figures, directions, sizes[PRICE], spots)
+    pulls = np.ones_like(pulls) if exact else pulls
     links = _links(terms, [each.key for each in figures], by_figure, pulls, spots)
     first = Observation(
         Place(np.zeros(scales.size), 0.0),
@@ -160,11 +170,19 @@ def _sizes(measured: Mapping[tuple[int, ...], Derivative], spots: int, least: tu
             squares = np.array([each.value * (abs(each.value) > _SHOWN * each.noise) for each in found]) ** 2
             hidden = _HIDDEN * float(np.median([each.noise for each in found]))
             shown = math.sqrt(squares @ squares / (squares.sum() + TINY))
-            sizes[p, q] = max(shown, min(sizes[p, q], hidden) if p + q > 1 else hidden, least[1] * (p + q == q == 1))
+            unshown = min(sizes[p, q], max(hidden, _UNLIKE * sizes[p, q] * (q > 1))) if p + q > 1 else hidden
+            sizes[p, q] = max(shown, unshown, least[1] * (p + q == q == 1))
         sizes[p, q] = max(sizes[p, q], least[0])
     if least[1]:  # Few of such a function's slopes by the rest were measured.
         sizes[0, 1] = max(sizes[0, 1], _SECOND_LOWER * sizes[1, 0])
     return sizes
+
+
+def _largest_sizes(sizes: Grid) -> Grid:
+    """Each is the largest of its order in all the directions, with a margin."""
+    orders = np.add.outer(*map(np.arange, sizes.shape))
+    largest: Grid = _MARGIN * np.array([sizes[orders == order].max() for order in range(orders.max() + 1)])[orders]
+    return largest
 
 
 def _truncated(derivative: Derivative, by: Sequence[int], sizes: Grid, directions: Sequence[Direction]) -> Derivative:

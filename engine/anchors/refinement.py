@@ -14,7 +14,7 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.spec.base import validate
 from requote.engine.spec.texts import read_json
 
-_TIGHT, _LOOSE, _FOR_A_PROXY = 0.5, 0.8, 0.85
+_TIGHT, _LOOSE, FOR_A_PROXY = 0.5, 0.8, 0.85
 """Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what leaves a proxy room."""
 _LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
 """A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
@@ -64,7 +64,7 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
 
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
     if last.accounts.proxy_work:
-        return _FOR_A_PROXY * target
+        return FOR_A_PROXY * target
     if last.policy or last.proxy_of or last.proxy:  # A price under a policy is never a control.
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)

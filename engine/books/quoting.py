@@ -56,6 +56,19 @@ class AnchorStore(Protocol):
         """Keep these new ones, of trades that have been read."""
 
 
+class PinnedAnchors:
+    """The `AnchorStore` of a job in the process that keeps the anchors."""
+
+    def __init__(self, pinned: Mapping[str, list[Anchor]], keep: Callable[[Sequence[Anchor]], None]) -> None:
+        self._pinned, self._keep = pinned, keep
+
+    def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
+        return self._pinned
+
+    def write(self, anchors: Sequence[Anchor]) -> None:
+        self._keep(anchors)
+
+
 @dataclass(frozen=True)
 class Priced:
     """A line's quote, and what else the sums and the scenarios need to know of it."""

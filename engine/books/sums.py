@@ -85,11 +85,16 @@ def added_up(summands: Summands, count: int = 1) -> Sums:
     first_of_family, by_family = _groups(owners, seeds[first_of_trade][by_trade][first_of_anchor])
     variances[:, ANCHOR] = np.bincount(owners[first_of_family], np.bincount(by_family, inherited) ** 2, count)
 
-    first_of_kind, by_kind = _groups(figures, kinds)
-    for part in set(range(len(PARTS))) - {SAMPLING, ANCHOR}:
-        together, apart = np.bincount(by_kind, errors[:, part]) ** 2, np.bincount(by_kind, errors[:, part] ** 2)
-        variances[:, part] = np.bincount(figures[first_of_kind], np.maximum(together, apart), count)
+    biases = [part for part in range(len(PARTS)) if part not in (SAMPLING, ANCHOR)]
+    variances[:, biases] = bias_variances(figures, kinds, errors[:, biases], count)
     return Sums(np.bincount(figures, values, count).astype(np.float64) + 0.0, np.sqrt(variances))
+
+
+def bias_variances(figures: Indices, kinds: Indices, biases: Grid, count: int) -> Grid:
+    """(figure, column), from some columns of the summands' biases."""
+    firsts, by_kind = _groups(figures, kinds)
+    alike = (np.maximum(np.bincount(by_kind, each) ** 2, np.bincount(by_kind, each**2)) for each in biases.T)
+    return np.column_stack([np.bincount(figures[firsts], each, count) for each in alike]).astype(np.float64)
 
 
 def _groups(figures: Indices, hashes: Indices) -> tuple[Indices, Indices]:

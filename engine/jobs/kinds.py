@@ -12,21 +12,23 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.exercise.quote import ExerciseQuote
 from requote.engine.hedging.job import PartialHedge
 from requote.engine.jobs.comparison import Comparison
+from requote.engine.live.references import reference_in
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
 from requote.engine.spec.base import validate
 from requote.engine.spec.calibration import CalibrationRequest
+from requote.engine.spec.errors import invalid
 
 Kind = Literal["quote", "comparison", "partial_hedge", "calibration", "book"]
 Request = QuoteRequest | ComparisonRequest | HedgeRequest | CalibrationRequest | BookRequest
 
 
 def prepare_quote(request: QuoteRequest) -> BaseQuote:
-    return _quote_of(request, resolve(request, request.history))
+    return quote_of(request, resolve(request, request.history))
 
 
-def _quote_of(request: QuoteRequest, trade: Trade) -> BaseQuote:
+def quote_of(request: QuoteRequest, trade: Trade) -> BaseQuote:
     return ExerciseQuote(request, trade) if request.product.early_exercise else Quote(request, trade)
 
 
@@ -43,12 +45,15 @@ _JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
     CalibrationRequest: Calibration,
-    BookRequest: lambda request: Book(request, _quote_of),
+    BookRequest: lambda request: Book(request, quote_of),
 }
 
 
 def prepare(kind: Kind, data: object) -> tuple[Request, PreparedJob[Any]]:
     """Raises `InvalidRequest` for anything that can't be priced. It needs no compiled code. The job runs once."""
+    if reference_in(data):
+        field = "quote.market.stored" if kind == "comparison" else "market.stored"
+        raise invalid(field, "Only a service has stored markets. Send the request to one, or write the market out.")
     request = validate(_MODELS[kind], data)
     return request, _JOBS[type(request)](request)
 

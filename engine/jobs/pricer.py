@@ -8,6 +8,7 @@ from typing import Any
 
 from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import refinement
+from requote.engine.books.quoting import PinnedAnchors
 from requote.engine.jobs import Book, Kind, PreparedJob, Request, prepare
 from requote.engine.numerics import clock
 from requote.engine.numerics.rounds import Count, Progress, drive
@@ -96,7 +97,7 @@ class Pricer:
         if seed is None:  # a refinement follows from its anchor, so that seeded quotes stay reproducible
             seed = stored[-1].seed if refining and stored else secrets.randbelow(MAX_SEED + 1)
         if isinstance(job, Book) and self._max_trades:
-            job.anchor_store = _PinnedAnchors(dict(self._anchors), self._keep)
+            job.anchor_store = PinnedAnchors(dict(self._anchors), self._keep)
         if isinstance(job, BaseQuote) and not self._max_trades:
             job.proxy_seconds = 0.0
         finished = drive(job.program(seed, stored, refining), request.max_seconds, watch, spent)
@@ -109,16 +110,3 @@ class Pricer:
             self._anchors.move_to_end(anchor.id)
             if len(self._anchors) > self._max_trades:
                 self._anchors.popitem(last=False)
-
-
-class _PinnedAnchors:
-    """A book reads the anchors as they were when it began."""
-
-    def __init__(self, pinned: Mapping[str, list[Anchor]], keep: Callable[[Sequence[Anchor]], None]) -> None:
-        self._pinned, self._keep = pinned, keep
-
-    def read(self, trades: Sequence[str]) -> Mapping[str, Sequence[Anchor]]:
-        return self._pinned
-
-    def write(self, anchors: Sequence[Anchor]) -> None:
-        self._keep(anchors)

@@ -28,7 +28,7 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
         name = f"market.assets[{index}]"
         yields.append(_rate_curve(asset.dividend_yield, clock, f"{name}.dividend_yield"))
         given = 0.0 if isinstance(asset.volatility, SurfaceTerms) else asset.volatility
-        volatilities.append(_curve(given, clock, f"{name}.volatility"))
+        volatilities.append(read_curve(given, clock, f"{name}.volatility"))
         _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
         if quanto := asset.quanto:
             rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
@@ -71,7 +71,7 @@ def doubt_rate(rate: float, clock: Clock, name: str) -> bool:
 
 
 def _rate_curve(terms: float | Sequence[RatePillar], clock: Clock, name: str) -> Curve:
-    curve = _curve(terms, clock, name)
+    curve = read_curve(terms, clock, name)
     lasting = curve.values[:-1][curve.pillars[:-1] - clock.now >= _SHORT_PILLAR]
     for rate in [*lasting.tolist(), float(curve.values[-1])]:
         if doubt_rate(rate, clock, name):
@@ -79,7 +79,7 @@ def _rate_curve(terms: float | Sequence[RatePillar], clock: Clock, name: str) ->
     return curve
 
 
-def _curve(terms: float | Sequence[RatePillar | VolatilityPillar], clock: Clock, name: str) -> Curve:
+def read_curve(terms: float | Sequence[RatePillar | VolatilityPillar], clock: Clock, name: str) -> Curve:
     if isinstance(terms, int | float):
         return Curve.constant(terms)
     pillars = clock.schedule([pillar.time for pillar in terms], name)

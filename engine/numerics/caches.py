@@ -85,7 +85,7 @@ def cached_by_size(megabytes: int) -> Callable[[Callable[..., T]], Cache[T]]:
     """Keep so much of a function's arguments and values. Each is weighed once, so none may grow afterwards."""
 
     def decorate(function: Callable[..., T]) -> Cache[T]:
-        _SIZED.append(cache := Cache(function, megabytes * 2**20, _bytes_in))
+        _SIZED.append(cache := Cache(function, megabytes * 2**20, bytes_in))
         return cache
 
     return decorate
@@ -101,7 +101,7 @@ def cached_bytes() -> int:
     return sum(cache.weight for cache in _SIZED)
 
 
-def _bytes_in(value: object) -> int:
+def bytes_in(value: object) -> int:
     """About the memory of a value made of arrays, containers and plain objects. Functions and classes are free."""
     total, seen, waiting = 0, set(), [value]
     while waiting:

@@ -7,11 +7,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import ConfigDict, PlainSerializer, TypeAdapter, ValidateAs
 
-from requote.engine.numerics.arrays import Array, Row
+from requote.engine.numerics.arrays import Array, Indices, Row
 
 _LOSSLESS = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
 
-RowField = Annotated[Row, ValidateAs(bytes, np.frombuffer), PlainSerializer(lambda row: row.tobytes(), bytes)]
+
+def _field(kind: type) -> tuple[Any, ...]:
+    return ValidateAs(bytes, lambda data: np.frombuffer(data, kind).copy()), PlainSerializer(np.ndarray.tobytes, bytes)
+
+
+RowField = Annotated[Row, *_field(np.float64)]
+IndicesField = Annotated[Indices, *_field(np.int64)]
 """A row of numbers inside a type that is given to `codec_of`."""
 
 
@@ -20,6 +26,8 @@ class Codec(NamedTuple):
 
     write: Callable[[Any], bytes]
     read: Callable[[bytes], Any]
+    dense: bool = False
+    """What it writes is not worth deflating."""
 
 
 def _write_array(values: Array) -> bytes:
@@ -28,7 +36,7 @@ def _write_array(values: Array) -> bytes:
     return buffer.getvalue()
 
 
-ARRAY = Codec(_write_array, lambda data: np.load(io.BytesIO(data), allow_pickle=False))
+ARRAY = Codec(_write_array, lambda data: np.load(io.BytesIO(data), allow_pickle=False), dense=True)
 
 
 def codec_of(kind: Any) -> Codec:

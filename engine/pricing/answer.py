@@ -47,6 +47,8 @@ class PreparedJob(Protocol[R]):
         """`refining` marks the new anchor as an idle worker's, not a caller's."""
 
 
+_OF_THE_DEFAULT = 0.1
+"""The least run of a smooth payoff gives Greeks far tighter than anyone asked."""
 _NOTHING = 1e-12
 """A price that is less than this share of the trade's size may be what rounding leaves of zero."""
 _NEVER_PAYS = 0.25
@@ -66,6 +68,8 @@ class BaseQuote(ABC):
         """The time within which it must stay if it measures a proxy. It is 0 where its anchor won't be kept."""
         self.needs_proxy = False
         """It measures one whatever that costs, since ticks are sure to follow."""
+        self.greek_room = _OF_THE_DEFAULT
+        """A proxy's delta, gamma and vega may have this share of their default errors, however tight a cold one is."""
 
     @abstractmethod
     def program(

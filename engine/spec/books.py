@@ -6,7 +6,16 @@ from typing import Literal
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.figures import DIMENSIONS, FigureLabel, labelled
 from requote.engine.spec.problems import Problem
-from requote.engine.spec.results import BucketNodes, Estimate, FlatRow, LabelledGreeks, Notice, QuoteResult, Report
+from requote.engine.spec.results import (
+    BucketNodes,
+    Estimate,
+    FlatRow,
+    InMarket,
+    LabelledGreeks,
+    Notice,
+    QuoteResult,
+    Report,
+)
 
 
 class PositionResult(Report):
@@ -93,7 +102,7 @@ class ValueAtRisk(Report):
     """The mean of the k worst losses."""
 
 
-class BookResult(Report):
+class BookResult(InMarket):
     """A portfolio's value and risks."""
 
     total: Estimate | None
@@ -128,3 +137,12 @@ class BookResult(Report):
             | {"error": each.error and each.error.detail}
             for each in self.scenarios
         ]
+
+
+class Valuation(BookResult):
+    """A live book in one version of its market."""
+
+    market_version: int
+    """Every figure is of this version."""
+    book_version: int
+    """That of the positions, which counts the book's changes from 1."""

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from requote.engine.spec.results import Notice, Report
+from requote.engine.spec.results import InMarket, Notice, Report
 
 
 class FittedQuote(Report):
@@ -46,7 +46,7 @@ class CalibrationFit(Report):
     """In the order of the request."""
 
 
-class CalibrationResult(Report):
+class CalibrationResult(InMarket):
     """A market and a model that reprice the quotes."""
 
     market: dict[str, Any]

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, overload
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from requote.engine.spec import DESCRIBED
 from requote.engine.spec.display import html_table, techniques, with_error
@@ -62,6 +62,13 @@ def _brief(value: object) -> str:
     else:
         text = f"[{', '.join(map(_brief, value))}]"
     return text if len(text) <= _LONGEST_TEXT else f"<{len(value):,} items>"
+
+
+class InMarket(Report):
+    """The answer to a request that may name a stored market."""
+
+    market_version: int | None = Field(default=None, exclude_if=lambda version: version is None)
+    """That of the stored market that the request named. Absent if it named none."""
 
 
 class Notice(Report):
@@ -253,7 +260,7 @@ class Payment(Report):
     """The chance, under the pricing measure, that anything is paid then."""
 
 
-class QuoteResult(Report):
+class QuoteResult(InMarket):
     """A price."""
 
     id: str | int | None = None
@@ -321,7 +328,7 @@ class ComparedResult(QuoteResult):
     """Crude's variance times seconds over this method's: how many times sooner it reaches a given error."""
 
 
-class ComparisonResult(Report):
+class ComparisonResult(InMarket):
     """Methods side by side on one trade."""
 
     methods: list[ComparedResult]
@@ -337,7 +344,7 @@ class ComparisonResult(Report):
         ]
 
 
-class HedgeResult(Report):
+class HedgeResult(InMarket):
     """What a partial hedge costs, saves and risks."""
 
     full_cost: Estimate

@@ -29,9 +29,8 @@ from requote.engine.spec.results import Estimate, QuoteResult
 from requote.engine.statistics.estimate import interval
 from requote.engine.statistics.run import REPLICATES
 
-_OF_THE_DEFAULT, _OF_ITSELF = 0.1, 0.01
-"""The least run of a smooth payoff gives Greeks far tighter than anyone asked. A guess may have this share of the
-default error of delta, gamma or vega, and this share of the size of any other."""
+_OF_ITSELF = 0.01
+"""A guess at any Greek but delta, gamma and vega may have this share of its size, however tight a cold one is."""
 WORN = 0.93
 """A tick that takes this share of the variance to spend calls for refinement, so that the next need not wait."""
 
@@ -117,7 +116,7 @@ class Guess:
     def _least_variance(self, greek: Greek) -> float:
         if greek not in MAIN:
             return _OF_ITSELF**2 * sum(each.value**2 for each in self.anchor.greeks[greek])
-        errors = _OF_THE_DEFAULT * default_errors(greek, self.target, self.task.case.market.spots)
+        errors = self.task.quote.greek_room * default_errors(greek, self.target, self.task.case.market.spots)
         return float(errors @ errors)
 
     def _errors(self, figure: int, biases: ErrorParts) -> ErrorParts:

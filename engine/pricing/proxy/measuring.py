@@ -144,7 +144,7 @@ def exact_proxy(design: Design, slopes: Mapping[Slope, float], anchor: Anchor) -
 def _assembled(design: Design, derivatives: Mapping[Key, Derivative], anchor: Anchor) -> Proxy:
     directions, scales, level = design.markets.directions, design.markets.scales, design.markets.case.contract.level
     signs = np.sign(level.weights) * (level.linear and level.weights.size > 1)
-    return proxy_of(derivatives, list(_figures(anchor, directions)), directions.each, scales, signs)
+    return proxy_of(derivatives, list(_figures(anchor, directions)), directions.each, scales, signs, design.by_formula)
 
 
 def _for_details(samples: float) -> int:

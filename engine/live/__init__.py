@@ -1,0 +1,1 @@
+"""Stored markets, and books that are valued on them at every tick."""

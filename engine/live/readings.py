@@ -1,0 +1,96 @@
+"""A version of a market as one row of numbers, from which every position of a live book reads its own."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from requote.engine.books.request import BookMarket, BookRequest, NamedAsset
+from requote.engine.greeks.risks import TOTALS
+from requote.engine.live.stored import Json, StoredMarket, has_surface, without_surface
+from requote.engine.market.market import Curve
+from requote.engine.market.reading import read_curve
+from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.pauses import may_pause
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.base import validate
+from requote.engine.spec.times import Clock
+
+_SHARED = ("time", "rate", "correlation")
+_OWN = ("spot", "volatility", "dividend_yield", "dividend", "quanto_rate", "quanto_drag")
+_DIGITS = 9
+
+
+def block_of(kind: str, asset: int | None) -> int:
+    """Its number among a market's."""
+    return _SHARED.index(kind) if asset is None else len(_SHARED) + asset * len(_OWN) + _OWN.index(kind)
+
+
+class Readings:
+    """A block holds a curve's values and then its pillars, a surface's quoted volatilities, or some plain numbers.
+
+    An asset's *shape* is a hash of all else about it. While that stays, each number means what it did.
+    """
+
+    def __init__(self, stored: StoredMarket, held: Collection[str], book: BookRequest) -> None:
+        data = stored.whole(held)
+        assets = {index: asset for index, asset in enumerate(data["assets"]) if asset["name"] in held or not index}
+        hollow = {"assets": list(map(without_surface, assets.values())), "correlation": 0.0}
+        self.terms = validate(BookMarket, data | hollow)
+        """Those of its time and its rate are whole."""
+        self._clock = clock = Clock.of(self.terms)
+        self.now, self.assets = clock.now, len(data["assets"])
+        self._by_pillar = not TOTALS.keys().isdisjoint(book.greeks)
+        self.shapes, self.ex_dates = dict[int, int](), dict[int, Row]()
+        rate = read_curve(self.terms.rate, clock, "market.rate")
+        blocks = {block_of("time", None): np.array([clock.now]), block_of("rate", None): _numbers(rate)}
+        blocks[block_of("correlation", None)] = np.ravel(data["correlation"])
+        rolling = "vega_by_bucket" in book.greeks and not (book.buckets and book.buckets.expiries)
+        shared = stream(*stored.indices, repr((clock.dated, clock.today, clock.close, rolling and clock.now)))
+        shared = stream(shared, self._shape(rate), len(self.terms.rate) if isinstance(self.terms.rate, list) else 0)
+        for (index, given), asset in zip(assets.items(), self.terms.assets, strict=True):
+            may_pause()
+            own = list(self._own(index, asset, given))
+            blocks |= {block_of(kind, index): numbers for kind, numbers, _ in own}
+            self.shapes[index] = stream(shared, index, *(shape for _, _, shape in own))
+        sizes = np.zeros(block_of(_OWN[0], self.assets) + 1, np.int64)
+        sizes[1:][list(blocks)] = list(map(len, blocks.values()))
+        self.starts = sizes.cumsum()
+        self.numbers = np.concatenate([blocks[each] for each in sorted(blocks)])
+
+    def block(self, number: int) -> Row:
+        return self.numbers[self.starts[number] : self.starts[number + 1]]
+
+    def _own(self, index: int, asset: NamedAsset, given: Json) -> Iterator[tuple[str, Any, str]]:
+        """The kind of each of its blocks, the numbers, and their shape."""
+        clock, curves = self._clock, dict[str, Any](dividend_yield=asset.dividend_yield)
+        yield "spot", [asset.spot], ""
+        if has_surface(given):
+            surface = given["volatility"]
+            expiries, strikes, quoted = ([each[name] for each in surface["quotes"]] for name in _QUOTE)
+            follows_spot = surface.get("sticky") == "moneyness"
+            strikes = (np.array(strikes) / surface["spot"]).round(_DIGITS).tolist() if follows_spot else strikes
+            yield "volatility", quoted, repr((follows_spot, expiries, strikes))
+        else:
+            curves["volatility"] = asset.volatility
+        if asset.quanto:
+            curves["quanto_rate"] = asset.quanto.rate
+            yield "quanto_drag", [asset.quanto.correlation * asset.quanto.fx_volatility], ""
+        for kind, terms in curves.items():
+            curve = read_curve(terms, clock, kind)
+            yield kind, _numbers(curve), self._shape(curve)
+        paid = [(clock.ex_time(each.time, ""), each.amount) for each in asset.dividends]
+        paid = [(time, amount) for time, amount in paid if time > clock.now and amount > 0]
+        self.ex_dates[index] = np.array([time for time, _ in paid])
+        yield "dividend", [amount for _, amount in paid], repr([time for time, _ in paid])
+
+    def _shape(self, curve: Curve) -> str:
+        """Its pillars may move, unless a Greek is reported by them."""
+        return repr(curve.pillars.tolist() if self._by_pillar else bool(curve.pillars.size))
+
+
+_QUOTE = ("expiry", "strike", "volatility")
+
+
+def _numbers(curve: Curve) -> Row:
+    return np.append(curve.values, curve.pillars) if curve.pillars.size else curve.values

@@ -1,0 +1,92 @@
+"""Requests that name a stored market, written out."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from requote.engine.books.history import SharedHistory, check_undated
+from requote.engine.books.request import BookHistory
+from requote.engine.cases.requests import QuoteRequest
+from requote.engine.live.requests import MarketReference
+from requote.engine.live.stored import Json, StoredMarket
+from requote.engine.spec.base import MAX_ASSETS, validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+
+
+@contextmanager
+def _within(field: str) -> Iterator[None]:
+    try:
+        yield
+    except InvalidRequest as error:
+        raise InvalidRequest(FieldError(f"{field}.{each.field}", each.message) for each in error.errors) from None
+
+
+def reference_in(data: object) -> MarketReference | None:
+    """That of a request, or of a comparison's quote."""
+    match data:
+        case {"quote": quote}:
+            with _within("quote"):
+                return reference_in(quote)
+        case {"market": {"stored": _} as market}:
+            with _within("market"):
+                return validate(MarketReference, market)
+    return None
+
+
+def written_out(kind: str, data: Any, find: Callable[[MarketReference], StoredMarket]) -> tuple[Any, int | None]:
+    """The request with the market that it names, if it names one; and that one's version."""
+    if not (reference := reference_in(data)):
+        return data, None
+    if "quote" in data:
+        with _within("quote"):
+            quote, version = written_out("quote", data["quote"], find)
+        return data | {"quote": quote}, version
+    stored = find(reference)
+    if kind == "book":
+        if reference.assets is not None:
+            raise invalid("market.assets", "A book takes the whole market. Its positions name their assets.")
+        return as_book(data, stored), stored.version
+    names = list(stored.indices) if reference.assets is None else reference.assets
+    if len(names) > MAX_ASSETS:
+        raise invalid("market.assets", f"The market has {len(names):,}. Name those of the trade, in its order.")
+    if len(set(names)) < len(names):
+        raise invalid("market.assets", "A name is repeated. Give each once, and its units in product.weights.")
+    market = stored.on([stored.index(name, f"market.assets[{at}]") for at, name in enumerate(names)])
+    if kind == "calibration":
+        unfitted = ("volatility", "quanto")
+        market["assets"] = [
+            {field: each[field] for field in each if field not in unfitted} for each in market["assets"]
+        ]
+    data = data | {"market": market}
+    return _with_fixings(data, stored, names) if kind == "quote" else data, stored.version
+
+
+def held_by(book: Json) -> set[str]:
+    """The assets that its positions name. Whatever is malformed is left for the book to refuse."""
+    positions = book["positions"] if isinstance(book.get("positions"), list) else []
+    lists = [each["assets"] for each in positions if isinstance(each, dict) and isinstance(each.get("assets"), list)]
+    return {name for names in lists for name in names if isinstance(name, str)}
+
+
+def as_book(book: Json, stored: StoredMarket) -> Json:
+    """The market's fixings follow its own."""
+    history = book.get("history", {})
+    if isinstance(history, dict) and isinstance(own := history.get("fixings", []), list):
+        history = history | {"fixings": own + stored.fixings()}
+    return book | {"market": stored.whole(held_by(book)), "history": history}
+
+
+def _with_fixings(quote: Json, stored: StoredMarket, names: list[str]) -> Json:
+    """It takes the market's as a book's position would, unless it has its own."""
+    history = quote.get("history", {})
+    if not (names and stored.outline["fixings"] and isinstance(history, dict)) or "fixings" in history:
+        return quote
+    request, wanted = validate(QuoteRequest, quote), set(names)
+    complete = (each for each in stored.fixings() if wanted <= each["spots"].keys())
+    fixings = [each | {"spots": {name: each["spots"][name] for name in names}} for each in complete]
+    shared = SharedHistory(validate(BookHistory, {"fixings": fixings}), request.market, names)
+    taken, older = shared.observed_by(request.product, names)
+    quote = quote | {"market": request.market, "history": history | {"fixings": taken}}
+    if older:
+        check_undated(validate(QuoteRequest, quote), older)
+    return quote

@@ -30,6 +30,7 @@ NAMES = [
     "storage",
     "workers",
     "books",
+    "live",
     "stalls",
     "kills",
     "startup",

@@ -11,6 +11,7 @@ import sys
 from fastapi import Request, Response
 
 from requote.service.api import routes
+from requote.service.api.sessions import admit
 from requote.service.cli import main
 from requote.worker.connection import _TASK_MESSAGE, QUEUE, TASK
 from requote.worker.formats import REFUSAL
@@ -22,19 +23,19 @@ _EMPTY_JOB = Submission.of("quote", [REFUSAL + b"{}"], trade="none")
 
 @routes.router.post("/nothing")
 async def nothing(request: Request) -> Response:
-    store, _ = routes.admit(request)
+    link = admit(request).link
     await request.body()
     name = secrets.token_hex(16)
-    with store._news.watch(name) as news:
-        await store._client.lpush(QUEUE, _MESSAGE.replace("@", f"{store._news.channel} {name}"))
+    with link.news.watch(name) as news:
+        await link.client.lpush(QUEUE, _MESSAGE.replace("@", f"{link.news.channel} {name}"))
         return Response(await news.get())
 
 
 @routes.router.post("/empty-job")
 async def empty_job(request: Request) -> Response:
-    store, caller = routes.admit(request)
+    session = admit(request)
     await request.body()
-    return Response((await store.submit(caller, _EMPTY_JOB, None, 10)).json())
+    return Response((await session.store.submit(session.caller, _EMPTY_JOB, None, 10)).json())
 
 
 def add_task() -> None:

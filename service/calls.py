@@ -15,18 +15,29 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from requote.engine.spec.batches import BatchResult
-from requote.engine.spec.books import BookResult
+from requote.engine.spec.books import BookResult, Valuation
 from requote.engine.spec.errors import FieldError, InvalidRequest
 from requote.engine.spec.fits import CalibrationResult
 from requote.engine.spec.problems import Problem
 from requote.engine.spec.results import ComparisonResult, HedgeResult, QuoteResult
 from requote.engine.spec.values import as_json
-from requote.service.documents.schemas import Job, ScheduleTimes
+from requote.service.documents.schemas import (
+    Job,
+    JobPage,
+    JobRequest,
+    LiveBook,
+    LiveBookList,
+    MarketList,
+    MarketVersion,
+    ScheduleTimes,
+    StoredMarket,
+)
 
 Kind = Literal["quote", "batch", "comparison", "partial_hedge", "calibration", "book"]
 Request = Mapping[str, Any]
 T = TypeVar("T", bound=BaseModel)
-Steps = Generator[httpx.Request | float | Callable[[], object], Any, T]
+R = TypeVar("R")
+Steps = Generator[httpx.Request | float | Callable[[], object], Any, R]
 """A request to send, which is answered with its response or its fault; seconds to sleep; or a function to call."""
 
 _ROUTES: dict[Kind, str] = {
@@ -101,7 +112,7 @@ class Calls:
 
     def schedule(self, steps: Request) -> Steps[ScheduleTimes]:
         """The times of a stepped schedule, as a trade would have them."""
-        return self._post(ScheduleTimes, "/v1/schedules", None, steps, {})
+        return self._send(ScheduleTimes, "POST", "/v1/schedules", steps)
 
     def submit(
         self, kind: Kind, request: Request, *, idempotency_key: str | None = None, wait: float = 0
@@ -109,7 +120,7 @@ class Calls:
         """Start a job, and return it once it has ended or `wait` seconds (at most 60) have passed."""
         if kind not in _ROUTES:
             raise ValueError(f"{kind!r} is no kind of job. Give one of: {', '.join(_ROUTES)}.")
-        return self._post(Job, _ROUTES[kind], wait, request, {"Idempotency-Key": _as_header(idempotency_key)})
+        return self._send(Job, "POST", _ROUTES[kind], request, {"Idempotency-Key": _as_header(idempotency_key)}, wait)
 
     def wait(
         self, job_id: str, *, timeout: float | None = None, watch: Callable[[Job], object] | None = None
@@ -118,7 +129,7 @@ class Calls:
         deadline = time.monotonic() + (math.inf if timeout is None else float(timeout))
         while True:
             hold = min(_WATCH_SECONDS if watch else _HOLD_SECONDS, max(deadline - time.monotonic(), 0))
-            job = yield from self._call(Job, "GET", _job_path(job_id), hold)
+            job = yield from self._call(Job, "GET", _path("jobs", job_id), hold)
             if _has_ended(job):
                 return job
             if watch:
@@ -128,7 +139,78 @@ class Calls:
 
     def cancel(self, job_id: str) -> Steps[Job]:
         """Stop a job. One that has already ended is returned as it is."""
-        return self._call(Job, "DELETE", _job_path(job_id), None)
+        return self._call(Job, "DELETE", _path("jobs", job_id))
+
+    def jobs(self, *, after: str | None = None, limit: int = 100) -> Steps[JobPage]:
+        """A page of the jobs that are kept, newest first. For the next, give its `next` as `after`."""
+        return self._call(JobPage, "GET", "/v1/jobs", params={"after": after, "limit": limit})
+
+    def request(self, job_id: str) -> Steps[dict[str, Any]]:
+        """What a job was asked."""
+        return (yield from self._call(JobRequest, "GET", _path("jobs", job_id) + "/request")).root
+
+    def store_market(self, name: str, market: Request, history: Request | None = None) -> Steps[MarketVersion]:
+        """Store a book's market, so that requests can name it as `{"stored": name}`."""
+        body = {"market": market} | ({} if history is None else {"history": history})
+        return self._send(MarketVersion, "PUT", _path("markets", name), body)
+
+    def tick(self, name: str, tick: Request, *, if_version: int | None = None) -> Steps[MarketVersion]:
+        """Send what has moved of a stored market."""
+        return self._send(MarketVersion, "PATCH", _path("markets", name), tick, _if_match(if_version))
+
+    def market(self, name: str, version: int | None = None) -> Steps[StoredMarket]:
+        """The latest version of a stored market, or an earlier one that is kept."""
+        return self._call(StoredMarket, "GET", _path("markets", name), params={"version": version})
+
+    def markets(self) -> Steps[list[MarketVersion]]:
+        return (yield from self._call(MarketList, "GET", "/v1/markets")).markets
+
+    def delete_market(self, name: str) -> Steps[None]:
+        yield from self._response("DELETE", _path("markets", name))
+
+    def store_live_book(self, name: str, book: Request) -> Steps[LiveBook]:
+        """Have a book valued whenever its stored market moves."""
+        return self._send(LiveBook, "PUT", _path("live-books", name), book)
+
+    def change_live_book(
+        self,
+        name: str,
+        positions: Iterable[Request] = (),
+        *,
+        remove: Iterable[str | int] = (),
+        if_version: int | None = None,
+    ) -> Steps[LiveBook]:
+        """Add positions, or replace those with their ids; and remove others."""
+        body = {"positions": positions, "remove": [remove] if isinstance(remove, str | int) else remove}
+        return self._send(LiveBook, "PATCH", _path("live-books", name), body, _if_match(if_version))
+
+    def live_books(self) -> Steps[list[LiveBook]]:
+        return (yield from self._call(LiveBookList, "GET", "/v1/live-books")).live_books
+
+    def delete_live_book(self, name: str) -> Steps[None]:
+        yield from self._response("DELETE", _path("live-books", name))
+
+    def valuation(
+        self,
+        name: str,
+        version: int = 0,
+        *,
+        after: Valuation | None = None,
+        positions: bool = True,
+        timeout: float | None = None,
+    ) -> Steps[Valuation]:
+        """A live book's latest, once it is of at least this version of the market, and is not the one given."""
+        deadline = time.monotonic() + (math.inf if timeout is None else float(timeout))
+        params: dict[str, Any] = {"version": version, "positions": positions}
+        params |= {"after": after.serial, "book_version": after.book_version} if after else {}
+        while True:
+            hold = min(_HOLD_SECONDS, max(deadline - time.monotonic(), 0))
+            response = yield from self._response("GET", _path("live-books", name), hold, params=params)
+            if response.status_code != httpx.codes.ACCEPTED:
+                return _answer_in(Valuation, response)
+            params.setdefault("book_version", _answer_in(LiveBook, response).version)
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"The live book {name!r} has no such valuation yet.")
 
     def _answer(self, kind: Kind, shape: type[T], request: Request, key: str | None, timeout: float | None) -> Steps[T]:
         started, limit = time.monotonic(), math.inf if timeout is None else max(float(timeout), 0)
@@ -137,24 +219,38 @@ class Calls:
             job = yield from self.wait(job.id, timeout=limit - (time.monotonic() - started))
         return result_of(job, shape)
 
-    def _post(self, shape: type[T], path: str, wait: float | None, body: Request, headers: dict[str, str]) -> Steps[T]:
+    def _send(
+        self,
+        shape: type[T],
+        method: str,
+        path: str,
+        body: Request,
+        headers: Mapping[str, str] = {},
+        wait: float | None = None,
+    ) -> Steps[T]:
         content = json.dumps(as_json(body), separators=(",", ":"))  # NaN goes too, for the API to name its field
-        return self._call(
-            shape, "POST", path, wait, content=content, headers=headers | {"Content-Type": "application/json"}
-        )
+        headers = {**headers, "Content-Type": "application/json"}
+        return self._call(shape, method, path, wait, content=content, headers=headers)
 
-    def _call(self, shape: type[T], method: str, path: str, wait: float | None, **options: Any) -> Steps[T]:
-        if wait is not None:
-            options["params"] = {"wait": round(float(wait), 3)}
-        request = self._http.build_request(method, path, timeout=_NETWORK_SECONDS + float(wait or 0), **options)
+    def _call(self, shape: type[T], method: str, path: str, wait: float | None = None, **options: Any) -> Steps[T]:
+        return _answer_in(shape, (yield from self._response(method, path, wait, **options)))
+
+    def _response(
+        self, method: str, path: str, wait: float | None = None, params: Mapping[str, Any] = {}, **options: Any
+    ) -> Steps[httpx.Response]:
+        """One that tells of success."""
+        params = {**params, "wait": None if wait is None else round(float(wait), 3)}
+        given = {name: value for name, value in params.items() if value is not None}
+        timeout = _NETWORK_SECONDS + float(wait or 0)
+        request = self._http.build_request(method, path, params=given, timeout=timeout, **options)
         pause, deadline = 0.1, None
         while True:
-            response = yield request
+            response: httpx.Response | httpx.TransportError = yield request
             if isinstance(response, httpx.TransportError):
                 error: Exception = ServiceError(f"Cannot reach {request.url.netloc.decode()}: {response}")
             else:
-                if response.is_success and (answer := _read(shape, response)):
-                    return answer
+                if response.is_success:
+                    return response
                 error = _refusal(response)
                 if response.status_code not in _PASSING_FAULTS:
                     raise error
@@ -182,8 +278,14 @@ def result_of(job: Job, shape: type[T]) -> T:
     return job.result
 
 
-def _job_path(job_id: str) -> str:
-    return f"/v1/jobs/{escape(job_id, safe='')}"
+def _path(route: str, name: str) -> str:
+    if name in ("", ".", "..") or "/" in name:
+        raise ValueError(f"{name!r} can't be a name: it must have no slash, and be more than dots.")
+    return f"/v1/{route}/{escape(name, safe='')}"
+
+
+def _if_match(version: int | None) -> dict[str, str]:
+    return {} if version is None else {"If-Match": f'"{version}"'}
 
 
 def _has_ended(job: Job) -> bool:
@@ -195,6 +297,12 @@ def _read(shape: type[T], response: httpx.Response) -> T | None:
         return shape.model_validate_json(response.content, extra="ignore")  # a newer server may add fields
     except ValidationError:
         return None
+
+
+def _answer_in(shape: type[T], response: httpx.Response) -> T:
+    if (answer := _read(shape, response)) is None:
+        raise _refusal(response)
+    return answer
 
 
 def _refusal(response: httpx.Response) -> Exception:

@@ -1,21 +1,24 @@
 """Typed clients for the HTTP API: one that blocks, and one for asyncio."""
 
 import inspect
+import math
 import socket
 import ssl
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from functools import wraps
 from ipaddress import ip_address
-from typing import Any, Concatenate, ParamSpec, Self
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import httpx
 
-from requote.service.calls import Calls, Kind, Request, ServiceError, Steps, T, result_of
+from requote.engine.spec.books import Valuation
+from requote.service.calls import Calls, Kind, Request, ServiceError, Steps, result_of
 
 __all__ = ["AsyncClient", "Client", "Kind", "Request", "ServiceError", "result_of"]
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 _LOCAL = "http://127.0.0.1:8000"
 _CONNECTIONS = 100
@@ -25,13 +28,7 @@ _CONNECTIONS = 100
 def _blocking(call: Callable[Concatenate[Calls, P], Steps[T]]) -> Callable[Concatenate["Client", P], T]:
     @wraps(call)
     def method(self: "Client", /, *arguments: P.args, **options: P.kwargs) -> T:
-        steps, outcome = call(Calls(self._http, self.retry_seconds), *arguments, **options), None
-        while True:
-            try:
-                outcome = self._take(steps.send(outcome))
-            except StopIteration as stop:
-                answer: T = stop.value
-                return answer
+        return self._run(call(Calls(self._http, self.retry_seconds), *arguments, **options))
 
     return method
 
@@ -41,13 +38,7 @@ def _awaited(
 ) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, T]]:
     @wraps(call)
     async def method(self: "AsyncClient", /, *arguments: P.args, **options: P.kwargs) -> T:
-        steps, outcome = call(Calls(self._http, self.retry_seconds), *arguments, **options), None
-        while True:
-            try:
-                outcome = await self._take(steps.send(outcome))
-            except StopIteration as stop:
-                answer: T = stop.value
-                return answer
+        return await self._run(call(Calls(self._http, self.retry_seconds), *arguments, **options))
 
     return method
 
@@ -72,6 +63,25 @@ class Client:
     submit = _blocking(Calls.submit)
     wait = _blocking(Calls.wait)
     cancel = _blocking(Calls.cancel)
+    jobs = _blocking(Calls.jobs)
+    request = _blocking(Calls.request)
+    store_market = _blocking(Calls.store_market)
+    tick = _blocking(Calls.tick)
+    market = _blocking(Calls.market)
+    markets = _blocking(Calls.markets)
+    delete_market = _blocking(Calls.delete_market)
+    store_live_book = _blocking(Calls.store_live_book)
+    change_live_book = _blocking(Calls.change_live_book)
+    live_books = _blocking(Calls.live_books)
+    delete_live_book = _blocking(Calls.delete_live_book)
+    valuation = _blocking(Calls.valuation)
+
+    def valuations(self, name: str, *, positions: bool = True) -> Iterator[Valuation]:
+        """A live book's latest, and then the latest whenever there is a newer one. It waits out any later outage."""
+        last = self.valuation(name, positions=positions)
+        while True:
+            yield last
+            last = self._run(Calls(self._http, math.inf).valuation(name, after=last, positions=positions))
 
     def close(self) -> None:
         self._http.close()
@@ -81,6 +91,15 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _run(self, steps: Steps[T]) -> T:
+        outcome = None
+        while True:
+            try:
+                outcome = self._take(steps.send(outcome))
+            except StopIteration as stop:
+                answer: T = stop.value
+                return answer
 
     def _take(self, step: httpx.Request | float | Callable[[], object]) -> Any:
         if not isinstance(step, httpx.Request):
@@ -110,6 +129,25 @@ class AsyncClient:
     submit = _awaited(Calls.submit)
     wait = _awaited(Calls.wait)
     cancel = _awaited(Calls.cancel)
+    jobs = _awaited(Calls.jobs)
+    request = _awaited(Calls.request)
+    store_market = _awaited(Calls.store_market)
+    tick = _awaited(Calls.tick)
+    market = _awaited(Calls.market)
+    markets = _awaited(Calls.markets)
+    delete_market = _awaited(Calls.delete_market)
+    store_live_book = _awaited(Calls.store_live_book)
+    change_live_book = _awaited(Calls.change_live_book)
+    live_books = _awaited(Calls.live_books)
+    delete_live_book = _awaited(Calls.delete_live_book)
+    valuation = _awaited(Calls.valuation)
+
+    async def valuations(self, name: str, *, positions: bool = True) -> AsyncIterator[Valuation]:
+        """As `Client`'s, for `async for`."""
+        last = await self.valuation(name, positions=positions)
+        while True:
+            yield last
+            last = await self._run(Calls(self._http, math.inf).valuation(name, after=last, positions=positions))
 
     async def aclose(self) -> None:
         await self._http.aclose()
@@ -119,6 +157,15 @@ class AsyncClient:
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
+
+    async def _run(self, steps: Steps[T]) -> T:
+        outcome = None
+        while True:
+            try:
+                outcome = await self._take(steps.send(outcome))
+            except StopIteration as stop:
+                answer: T = stop.value
+                return answer
 
     async def _take(self, step: httpx.Request | float | Callable[[], object]) -> Any:
         if not isinstance(step, httpx.Request):

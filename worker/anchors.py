@@ -9,7 +9,7 @@ from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import due_accuracy
 from requote.engine.numerics import clock
 from requote.worker.formats import anchor_lines, read_anchors
-from requote.worker.leases import AnchorWrite, Lease
+from requote.worker.leases import LIVE_KINDS, AnchorWrite, Lease
 from requote.worker.pauses import Void
 from requote.worker.pieces import Packer, is_packed, unpack
 from requote.worker.surfaces import with_surfaces
@@ -57,12 +57,12 @@ class JobAnchors:
     def write(self, anchors: Sequence[Anchor]) -> None:
         if self.lease.turn.replay:
             return
-        started = clock.now()
+        started, refinable = clock.now(), self.lease.turn.kind not in LIVE_KINDS  # A live book has its own upkeep.
         new = {each.id: [other for other in anchors if other.id == each.id] for each in anchors}
         before = {trade: self._last_read.get(trade, Pinned()) for trade in new}
         while before:
             packer = self.packer()
-            writes = [merged(pinned, new[trade], packer, refinable=True) for trade, pinned in before.items()]
+            writes = [merged(pinned, new[trade], packer, refinable) for trade, pinned in before.items()]
             if (conflicts := self.lease.leave(writes, packer.pieces)) is None:
                 raise Void
             before = {trade.decode(): self.changed(stored) for trade, stored in conflicts}

@@ -164,7 +164,7 @@ def _start_process(**_: object) -> None:
         warmup.load()
         threadpool_limits(1)
     leases = Leases(settings)
-    turns = Turns(leases, settings.max_programs_mb * 2**20)
+    turns = Turns(leases)
     _process = leases, turns
     threading.Thread(target=_beat, args=(turns, settings.lease_seconds / 8), daemon=True).start()
 

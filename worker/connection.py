@@ -15,6 +15,8 @@ FORMAT = 3
 
 QUEUE = "requote:tasks"
 TASK = "requote.work"
+VALUED = "requote:valued"
+"""The channel on which each valuation of a live book is announced."""
 TIMEOUT_SECONDS = 2.0
 
 _OPTIONS: dict[str, Any] = {"protocol": 2, "socket_connect_timeout": TIMEOUT_SECONDS}
@@ -38,7 +40,7 @@ def pieces_key(caller: str) -> str:
 
 
 def script(*names: str, when_full: bool = True) -> str:
-    """The source of lua/NAME.lua, after lua/pieces.lua, lua/common.lua and any other files that it builds on.
+    """The source of lua/NAME.lua, after the three that all scripts share and any other files that it builds on.
 
     Only new work is refused by a full store: accepted work must be able to end.
     """
@@ -47,7 +49,8 @@ def script(*names: str, when_full: bool = True) -> str:
         [
             "#!lua flags=allow-oom" if when_full else "",
             f"local FORMAT, QUEUE, TASK_MESSAGE = {FORMAT}, '{QUEUE}', '{json.dumps(_TASK_MESSAGE)}'",
-            *((folder / f"{name}.lua").read_text("utf-8") for name in ("pieces", "common", *names)),
+            f"local VALUED = '{VALUED}'",
+            *((folder / f"{name}.lua").read_text("utf-8") for name in ("pieces", "common", "feeds", *names)),
         ]
     )
 

@@ -24,6 +24,9 @@ from requote.worker.settings import Settings
 
 log = logging.getLogger("requote.worker")
 
+LIVE_KINDS = ("valuation", "upkeep")
+"""Those of a live book's jobs."""
+
 STEP = -1
 """The unit of work that moves a program from one round to the next. Other units are slices."""
 
@@ -41,6 +44,10 @@ class Inputs(NamedTuple):
     request: bytes
     anchors: bytes | None
     """None until the job's anchors have been pinned."""
+    markets: bytes | None
+    """The versions of stored markets that it holds."""
+    task: bytes | None
+    """For a live book's job: see lua/feeds.lua."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,7 @@ class Leases:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._client = connect(settings.store_url)
-        sources = {name: script(name) for name in ("claim", "holds", "recall", "pin", "borrow", "wake")}
+        sources = {name: script(name) for name in ("claim", "holds", "recall", "pin", "borrow", "records", "wake")}
         sources |= {name: script("keeping", name) for name in ("report", "leave")}
         sources |= {"beat": script("removing", "beat"), "upgrade": script("upgrade")}
         self._scripts = {name: self._client.register_script(source) for name, source in sources.items()}
@@ -144,7 +151,7 @@ class Leases:
         self.call("wake")
 
     def beat(self, job_ids: Sequence[str]) -> set[str]:
-        """Say that this process is alive. Returns those of `job_ids` that have ended."""
+        """Say that this process is alive. Returns those of these jobs and live books that are no more."""
         self.call("upgrade")
         share, turns = self.settings.refinement_share, " ".join(self._held.copy())
         lost, ended = self.call("beat", self._name, turns, self._lease_ms, share, MAX_TRIES, _GAVE_UP, *job_ids)
@@ -247,6 +254,10 @@ class Lease:
         found: list[bytes] | None = self._call("borrow", what, *names)
         return found
 
+    def records(self, *arguments: Argument) -> Any:
+        """See lua/records.lua."""
+        return self._call("records", *arguments)
+
     def fetch(self, digests: list[str]) -> list[bytes | None]:
         """Some of the caller's pieces."""
         return list(self._leases.fetch(self.turn.caller, digests))
@@ -285,7 +296,8 @@ class Lease:
         verdict, stored = self._report("end", 0, *head, *(self._writing([write], pieces) if write else ()))
         if self.accepted:
             details = {"job_id": self.turn.job_id, "kind": self.turn.kind, "status": ending.status}
-            log.log(logging.DEBUG if self.turn.kind == "refinement" else logging.INFO, "job ended", extra=details)
+            is_ours = self.turn.kind in ("refinement", *LIVE_KINDS)
+            log.log(logging.DEBUG if is_ours else logging.INFO, "job ended", extra=details)
         return bytes(stored) if verdict == b"conflict" else None
 
     def leave(self, writes: Sequence[AnchorWrite], pieces: Mapping[str, bytes]) -> list[list[bytes]] | None:

@@ -1,4 +1,4 @@
-"""How an API process hears that a job has ended: one subscriber, which proves twice a second that it still hears."""
+"""How an API process hears of ended jobs and new valuations: one subscriber, which keeps proving that it hears."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import redis
 import redis.asyncio
 
-from requote.worker.connection import TIMEOUT_SECONDS
+from requote.worker.connection import TIMEOUT_SECONDS, VALUED
 
 log = logging.getLogger("requote.api")
 
@@ -19,7 +19,7 @@ _RETRY_SECONDS = 0.5
 
 
 class News:
-    """A waiter gets `STATUS ANSWER` when its job ends, or nothing (b"") when it should read the job for itself."""
+    """A waiter gets `STATUS TIME ANSWER` when its job ends, or nothing (b"") when it should read for itself."""
 
     def __init__(self, client: redis.asyncio.Redis) -> None:
         self._client = client
@@ -74,7 +74,7 @@ class News:
     async def _hear(self) -> None:
         clock = asyncio.get_running_loop().time
         async with self._client.pubsub() as subscriber, asyncio.timeout(TIMEOUT_SECONDS) as silence:
-            await subscriber.subscribe(self.channel)
+            await subscriber.subscribe(self.channel, VALUED)
             async for message in subscriber.listen():
                 if message["type"] != "message":  # subscribed anew, so news may have been missed
                     self.rouse_waiters()

@@ -16,6 +16,8 @@ log = logging.getLogger("requote.worker")
 
 PAUSE_SECONDS = 2 * SLICE_NANOSECONDS / 1e9
 """A turn is paused after each stretch of this length, and takes in guests for as long."""
+UPKEEP_PAUSE_SECONDS = 0.002
+"""A live book's upkeep is paused so often, since a tick may be waiting."""
 GUEST_SECONDS = 2 * PAUSE_SECONDS
 """A guest that has used this much processor time is sent back to its queue."""
 
@@ -30,7 +32,8 @@ class Pauses:
     def __init__(self, lease: Lease, take_guest: Callable[[Lease], Lease | None] | None) -> None:
         """`take_guest` takes a turn, if any, and returns its lease. Without it, this turn is a guest itself."""
         self._lease, self._take_guest = lease, take_guest
-        self._due, self._late = PAUSE_SECONDS, math.inf
+        self._period = UPKEEP_PAUSE_SECONDS if lease.turn.kind == "upkeep" else PAUSE_SECONDS
+        self._due, self._late = self._period, math.inf
         self._welcome_until = time.thread_time() + GUEST_SECONDS
 
     def __call__(self) -> None:
@@ -40,7 +43,7 @@ class Pauses:
         if self._lease.job_clock > self._late:
             raise Late
         if self._take_guest:
-            self._due = elapsed + PAUSE_SECONDS
+            self._due = elapsed + self._period
             self._host(self._take_guest)
         elif time.thread_time() > self._welcome_until:
             self._lease.give_back()

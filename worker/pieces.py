@@ -77,6 +77,10 @@ class Packer:
         whole.extend(self._cut(text))
         return whole.packed()
 
+    def piece(self, text: bytes, needs: Sequence[str] = ()) -> str:
+        """The digest of one that is not cut. It keeps others in the store, which `own_text` leaves out."""
+        return self._as_piece(_Template(bytearray(text + _HOLE * len(needs)), list(needs))).needs[0]
+
     def _cut(self, text: bytes) -> _Template:
         templates, done = [_Template()], 0
         for token in _TOKENS.finditer(text):
@@ -124,6 +128,24 @@ def is_packed(stored: bytes) -> bool:
     return _HEAD.match(stored) is not None
 
 
+def own_text(digest: str, stored: bytes | None) -> bytes | None:
+    """That of a `Packer.piece`; None if it is missing or damaged."""
+    template = _read(stored) if stored else None
+    return bytes(template.text).rstrip(_HOLE) if template and template.digest == digest else None
+
+
+def holding(digests: Sequence[str], text: bytes) -> bytes:
+    """A document that keeps some pieces in the store, beside a text of its own. `held` reads it."""
+    return _Template(needs=list(digests)).head + text
+
+
+def held(document: bytes) -> tuple[list[str], bytes]:
+    head = _HEAD.match(document)
+    digests = head[1].decode() if head else ""
+    needs = [digests[at : at + _DIGEST_LENGTH] for at in range(0, len(digests), _DIGEST_LENGTH)]
+    return needs, document[head.end() :] if head else document
+
+
 def unpack(documents: Sequence[bytes], fetch: Fetch) -> Unpacked:
     """`fetch` gives the pieces of some digests. A document of format 1 or 2 has none, and is read as it is."""
     roots = list(map(_read, documents))
@@ -152,11 +174,9 @@ def unpack(documents: Sequence[bytes], fetch: Fetch) -> Unpacked:
 
 def _read(stored: bytes) -> _Template | None:
     may_pause()
-    head = _HEAD.match(stored)
-    digests = head[1].decode() if head else ""
-    needs = [digests[at : at + _DIGEST_LENGTH] for at in range(0, len(digests), _DIGEST_LENGTH)]
+    needs, deflated = held(stored)
     with suppress(zlib.error):
-        text = inflate(stored[head.end() :] if head else stored)
+        text = inflate(deflated)
         if text.count(_HOLE) == len(needs):
             return _Template(bytearray(text), needs)
     return None

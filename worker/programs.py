@@ -4,6 +4,7 @@ import ctypes
 import gc
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import psutil
@@ -34,14 +35,15 @@ class Programs(Generic[T]):
     The latest program stays even if it alone is over the budget. The heartbeat's thread may call `drop` at any time.
     """
 
-    def __init__(self, budget_bytes: int) -> None:
-        self._budget_bytes = budget_bytes
+    def __init__(self, budget_bytes: int, other_bytes: Callable[[], int] = int) -> None:
+        """`other_bytes` tells what else the process keeps, within a bound of its own."""
+        self._budget_bytes, self._other_bytes = budget_bytes, other_bytes
         self._kept: OrderedDict[Attempt, T] = OrderedDict()
         self._lock = threading.Lock()
         self._process = psutil.Process()
         self._bytes_at_start: int = self._process.memory_info().rss - cached_bytes()
-        self._left_by_room = 0
-        """The growth that `make_room` could not undo. Until there is much more, to try again would only stall."""
+        self._left_by_room = self._left_by_drop = 0
+        """The growth that each could not undo. Until there is much more, to try again would only stall."""
 
     def take(self, attempt: Attempt) -> T | None:
         with self._lock:
@@ -76,8 +78,11 @@ class Programs(Generic[T]):
             for attempt in [attempt for attempt in self._kept if attempt.job_id in job_ids]:
                 del self._kept[attempt]
             due = bool(job_ids) or (idle and not self._kept)
-        if due and self._growth() > _LITTLE_BYTES:
+        growth = self._growth()
+        self._left_by_drop = 0 if job_ids else max(min(self._left_by_drop, growth), 0)
+        if due and growth > self._left_by_drop + _LITTLE_BYTES:
             _release_memory()
+            self._left_by_drop = self._growth()
 
     def _over_budget(self) -> bool:
         if self._growth() <= self._budget_bytes:
@@ -87,7 +92,7 @@ class Programs(Generic[T]):
 
     def _growth(self) -> int:
         """The engine's caches are left out, since they have bounds of their own."""
-        return int(self._process.memory_info().rss) - self._bytes_at_start - cached_bytes()
+        return int(self._process.memory_info().rss) - self._bytes_at_start - cached_bytes() - self._other_bytes()
 
 
 def _release_memory() -> None:

@@ -53,6 +53,8 @@ class Settings(BaseSettings):
     max_anchors: int = Field(default=100_000, ge=1)
     max_memory_mb: int = Field(default_factory=_quarter_of_memory, ge=4)
     max_programs_mb: int = Field(default=256, ge=0)
+    max_live_positions: int = Field(default=25_000, ge=1)
+    max_live_mb: int = Field(default=2048, ge=0)
     evict_ended_jobs: bool = False
 
     job_ttl_seconds: int = Field(default=7 * DAY, ge=1, le=3650 * DAY)

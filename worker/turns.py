@@ -10,6 +10,7 @@ import math
 import time
 import weakref
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
@@ -22,19 +23,31 @@ from requote.engine.anchors.anchor import trade_key
 from requote.engine.anchors.refinement import refinement
 from requote.engine.books.unread import UnreadBook
 from requote.engine.cases.requests import ComparisonRequest
+from requote.engine.live.references import written_out
 from requote.engine.numerics.caches import on_behalf_of
 from requote.engine.numerics.codec import Codec
 from requote.engine.numerics.pauses import pausing
-from requote.engine.numerics.rounds import SLICE_NANOSECONDS, Count, Deadline, Outcome, Progress, Round, Running
+from requote.engine.numerics.rounds import (
+    SLICE_NANOSECONDS,
+    Count,
+    Deadline,
+    Outcome,
+    Program,
+    Progress,
+    Round,
+    Running,
+)
 from requote.engine.spec.books import BookResult
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.results import QuoteResult
 from requote.engine.spec.texts import read_json, with_members
-from requote.worker.anchors import JobAnchors, merged
+from requote.worker.anchors import JobAnchors, Pinned, merged
 from requote.worker.connection import FORMAT
 from requote.worker.cutoffs import BEFORE_READING, Cutoffs
 from requote.worker.formats import REFUSAL, deflate, invalid_request, pack_outcome, problem, unpack_outcome
-from requote.worker.leases import STEP, Ending, Inputs, Lease, Leases
+from requote.worker.leases import LIVE_KINDS, STEP, Ending, Inputs, Lease, Leases
+from requote.worker.live import LiveBooks
+from requote.worker.markets import JobMarkets
 from requote.worker.pauses import Pauses, Void
 from requote.worker.programs import Attempt, Programs
 
@@ -59,11 +72,22 @@ class _Ended(Exception):
 class _Run(Running[jobs.Finished[Any]]):
     """A job's program in this process."""
 
-    def __init__(self, lease: Lease, inputs: Inputs, pauses: Pauses) -> None:
+    def __init__(self, lease: Lease, inputs: Inputs, pauses: Pauses, live_books: LiveBooks) -> None:
         turn = lease.turn
         if turn.format > FORMAT:
             raise PricingError(f"The job is stored in format {turn.format}; this worker reads format {FORMAT}.")
-        self.anchor_store = JobAnchors(lease)
+        self.anchor_store, self.pinned = JobAnchors(lease), Pinned()
+        self.market_version: int | None = None
+        if turn.kind in LIVE_KINDS:
+            program, self.max_seconds = live_books.start(inputs, self.anchor_store)
+        else:
+            program, self.max_seconds = self._start(lease, inputs, pauses)
+        started = lease.elapsed
+        super().__init__(program)
+        self.planning_seconds = lease.elapsed - started
+
+    def _start(self, lease: Lease, inputs: Inputs, pauses: Pauses) -> tuple[Program[jobs.Finished[Any]], float]:
+        turn = lease.turn
         text, self.pinned = self.anchor_store.open_inputs(inputs.request, inputs.anchors or b"")
         if text is None:
             raise RuntimeError("the stored request is damaged")
@@ -73,22 +97,19 @@ class _Run(Running[jobs.Finished[Any]]):
             wanted = refinement(self.pinned.anchors)
             if wanted is None:
                 raise _Ended(Ending("cancelled", b""))
-            self.max_seconds = wanted.max_seconds
-            program = jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True)
-        else:
-            request, job = _prepare(lease, read_json(text), pauses)
-            if len(text) > _LARGE_BYTES:
-                assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
-                weakref.finalize(self, _LEFT_OVER.extend, assets)
-            if inputs.anchors is None and (trade := trade_key(request)):
-                (self.pinned,) = self.anchor_store.open([lease.pin(trade)])
-            if isinstance(job, jobs.Book):
-                job.anchor_store = self.anchor_store
-            self.max_seconds = request.max_seconds
-            program = job.program(turn.seed if request.seed is None else request.seed, self.pinned.anchors)
-        started = lease.elapsed
-        super().__init__(program)
-        self.planning_seconds = lease.elapsed - started
+            return jobs.start(wanted, turn.seed, self.pinned.anchors, refining=True), wanted.max_seconds
+        markets = JobMarkets(inputs.markets or b"", lease.fetch)
+        data, self.market_version = written_out(turn.kind, read_json(text), markets.find)
+        request, job = _prepare(lease, data, pauses, self.market_version)
+        if len(text) > _LARGE_BYTES:
+            assets = (request.quote if isinstance(request, ComparisonRequest) else request).market.assets
+            weakref.finalize(self, _LEFT_OVER.extend, assets)
+        if inputs.anchors is None and (trade := trade_key(request)):
+            (self.pinned,) = self.anchor_store.open([lease.pin(trade)])
+        if isinstance(job, jobs.Book):
+            job.anchor_store = self.anchor_store
+        seed = turn.seed if request.seed is None else request.seed
+        return job.program(seed, self.pinned.anchors), request.max_seconds
 
     def shared_out(self, cutoffs: Cutoffs) -> Round:
         if not (work := cutoffs.left_of(self.position, self.round)):
@@ -96,7 +117,9 @@ class _Run(Running[jobs.Finished[Any]]):
         return work
 
 
-def _prepare(lease: Lease, data: Any, pauses: Pauses) -> tuple[jobs.Request, jobs.PreparedJob[Any]]:
+def _prepare(
+    lease: Lease, data: Any, pauses: Pauses, market_version: int | None
+) -> tuple[jobs.Request, jobs.PreparedJob[Any]]:
     """A book's deadline holds even while it is being read, in its first turn."""
     turn = lease.turn
     if turn.kind != "book" or not turn.inputs:
@@ -105,21 +128,24 @@ def _prepare(lease: Lease, data: Any, pauses: Pauses) -> tuple[jobs.Request, job
     if turn.cutoffs != BEFORE_READING:
         with pauses.until(math.inf if turn.replay else Deadline.OVERTIME.seconds(book.max_seconds)):
             return jobs.prepare("book", data)
-    raise _Ended(Ending("succeeded", _written(book.result(turn.seed)).encode(), BEFORE_READING))
+    result = book.result(turn.seed).model_copy(update={"market_version": market_version})
+    raise _Ended(Ending("succeeded", _written(result).encode(), BEFORE_READING))
 
 
 class Turns:
-    """Takes turns for one process, which keeps up to `budget_bytes` of programs between them."""
+    """Takes turns for one process, which keeps programs and live books between them."""
 
-    def __init__(self, leases: Leases, budget_bytes: int) -> None:
-        self._leases = leases
-        self._runs: Programs[_Run] = Programs(budget_bytes)
+    def __init__(self, leases: Leases) -> None:
+        self._leases, self._live_books = leases, LiveBooks(leases.settings.max_live_mb * 2**20)
+        self._runs: Programs[_Run] = Programs(leases.settings.max_programs_mb * 2**20, self._live_books.bytes)
 
     def beat(self) -> None:
-        """Keep this process's lease, and let go of the programs of jobs that have ended."""
+        """Keep this process's lease, and let go of the jobs that have ended and the live books that are deleted."""
         while _LEFT_OVER:
             _LEFT_OVER.pop()
-        self._runs.drop(self._leases.beat(self._runs.job_ids()), self._leases.idle)
+        over = self._leases.beat(self._runs.job_ids() + self._live_books.ids())
+        self._live_books.drop(over)
+        self._runs.drop(over, self._leases.idle)
 
     def take(self) -> bool:
         """Take the most urgent turn, if any. Returns whether another may be waiting."""
@@ -158,7 +184,8 @@ class Turns:
         turn = lease.turn
         attempt = Attempt(turn.job_id, turn.seed, turn.run)
         # Out of the cache while in use: a program that fails, ends or gets ahead of the journal is not put back.
-        run, parts = _catch_up(lease, self._runs.take(attempt), pauses)
+        start = partial(_Run, lease, pauses=pauses, live_books=self._live_books)
+        run, parts = _catch_up(lease, self._runs.take(attempt), start)
         if turn.unit == STEP:
             _step(lease, run, parts, pauses)
             if not (lease.accepted and isinstance(run.now, Round)):
@@ -173,11 +200,11 @@ class Turns:
         self._runs.keep(attempt, run)
 
 
-def _catch_up(lease: Lease, run: _Run | None, pauses: Pauses) -> tuple[_Run, list[Outcome | None]]:
+def _catch_up(lease: Lease, run: _Run | None, start: Callable[[Inputs], _Run]) -> tuple[_Run, list[Outcome | None]]:
     """The program at the job's open round and, for a step, that round's slices: None for those left unfinished."""
     turn = lease.turn
     if turn.inputs:
-        return _Run(lease, turn.inputs, pauses), []
+        return start(turn.inputs), []
     if run and run.position > turn.round:
         run = None
     if run:
@@ -188,7 +215,7 @@ def _catch_up(lease: Lease, run: _Run | None, pauses: Pauses) -> tuple[_Run, lis
     if recalled is None:
         raise Void
     inputs, journal, parts = recalled
-    run = run or _Run(lease, cast(Inputs, inputs), pauses)
+    run = run or start(cast(Inputs, inputs))
     for entry in journal:
         run.send(unpack_outcome(entry, run.round.codec))
     return run, [unpack_outcome(part, run.round.codec) for part in parts]
@@ -244,7 +271,8 @@ def _written(result: BaseModel) -> str:
 
 def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cutoffs, seconds: float) -> None:
     turn = lease.turn
-    result = finished.result.model_copy(update={"compute_seconds": seconds})
+    in_market = {"market_version": run.market_version} if run.market_version else {}
+    result = finished.result.model_copy(update={"compute_seconds": seconds, **in_market})
     is_quote = turn.kind == "quote" and not turn.replay
     paths, anchor_use = 0, ""
     if isinstance(result, QuoteResult):

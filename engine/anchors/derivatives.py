@@ -29,7 +29,7 @@ _LEAST_PULL, _ACROSS_ASSETS = 0.35, 0.5
 """The least of `Proxy.pulls`; and the share of its likely size that a derivative by two assets' directions has."""
 _UNLIKE = 0.8
 """Beyond the first order in the rest only a volatility's derivatives are measured. However small those are, the others
-have this share of the size that the lower order suggests: with it, Asians' errors held for moves of the rate and time."""
+have this share of the size that the lower order suggests: with it, Asians' errors held for rates and time."""
 _HIDDEN, _SHOWN = 2.0, 3.0
 """In standard errors: how large a measured derivative may be if it doesn't show, and how large one is that does."""
 _LEAST_OF_A_FIGURE, _LEAST_OF_A_GREEK = 0.1, 0.2

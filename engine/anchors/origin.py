@@ -78,7 +78,8 @@ class Origin:
             return today
         if contract.exercise or any(at in today.surfaces and today.surfaces[at].follows_spot for _, at, _ in paid):
             return None
-        dividends = sorted([*paid, *today.dividends], key=lambda each: each[1])
+        places = {each[:2]: place for place, each in enumerate(earlier.dividends)}
+        dividends = sorted([*paid, *today.dividends], key=lambda each: places.get(each[:2], math.inf))
         return replace(today, spots=today.spots + _drops(earlier, today.now), dividends=dividends)
 
     def _sure_contract(self, as_of: Time | None, now: float, dates: int, payments: int) -> bytes | None:

@@ -51,7 +51,7 @@ def net(request: BookRequest, market: SharedMarket) -> tuple[list[Entry], list[L
     entries, lines, places = [], dict[str, Line](), dict[str | int, int]()
     for index, data in enumerate(request.positions):
         may_pause()
-        label = _label(data, f"positions[{index}]")
+        label = label_of(data, f"positions[{index}]")
         if (first := places.setdefault(label, index)) != index:
             raise invalid(f"positions[{index}].id", f"{shown(label)} is the id of positions[{first}] too.")
         try:
@@ -69,7 +69,7 @@ def net(request: BookRequest, market: SharedMarket) -> tuple[list[Entry], list[L
     return entries, sorted(lines.values(), key=lambda line: line.assets)
 
 
-def _label(data: object, field: str) -> str | int:
+def label_of(data: object, field: str) -> str | int:
     try:
         return validate(
             _Identified, {name: data[name] for name in data.keys() & {"id"}} if isinstance(data, dict) else data

@@ -6,13 +6,16 @@ import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import Any, Literal
 
-from requote.engine.jobs import Kind, parse, start
+from requote.engine.jobs import Kind, parse, prepare, start
+from requote.engine.jobs.live_pricer import LivePricer
 from requote.engine.numerics.claims import Refusal, Unready, refusing
 from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.quote import Quote
 
-Request = tuple[Kind, dict[str, Any]]
+Request = tuple[Kind | Literal["requote", "live"], dict[str, Any]]
+"""The last two are a quote that is given a proxy and then answered from it, and a live book's valuation."""
 
 _RETRY_SECONDS = 0.2
 """How long a process rests when others are compiling all that it needs next. A kernel takes about a second."""
@@ -57,6 +60,7 @@ def first_requests() -> Iterator[Request]:
     yield _quote(note, {"market": _BASKET, "greeks": ["delta", "gamma", "vega"]})
     yield _quote(_ASIAN, sampler="pseudo", conditioning="none", controls=["geometric_asian"])
     yield _quote(_ASIAN, conditioning="leading_factor")
+    yield "requote", {"product": _EUROPEAN, "market": _MARKET}
 
 
 def _requests() -> Iterator[Request]:
@@ -85,6 +89,7 @@ def _requests() -> Iterator[Request]:
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]
     put = {"option": "put", "strike": 100, "expiry": 1, "price": 8}
     yield "calibration", {"market": {"rate": 0.04, "assets": [{"spot": 100}]}, "quotes": [put], "exercise": "american"}
+    yield "live", {"positions": [{"id": 0, "assets": ["A"], "product": _EUROPEAN}]}
     yield _quote(_BERMUDAN)
     yield _quote({**_BERMUDAN, "underlying": "best_of"}, {"market": _BASKET})
 
@@ -117,10 +122,21 @@ def warm_in_background(processes: int) -> list[BaseProcess]:
 def _priced(request: Request, without: Refusal) -> bool:
     try:
         with refusing(without):
-            drive(start(parse(*request), seed=0), max_seconds=float("inf"))
+            _run(*request)
     except Unready:
         return False
     return True
+
+
+def _run(kind: Kind | Literal["requote", "live"], data: dict[str, Any]) -> None:
+    if kind == "live":
+        LivePricer({**_MARKET, "assets": [{**_ASSET, "name": "A"}]}, data).value()
+    elif kind == "requote":
+        _, quote = prepare("quote", data)
+        if isinstance(quote, Quote) and (carried := quote.carried(0, ())):
+            carried.guess.written(0)
+    else:
+        drive(start(parse(kind, data), seed=0), max_seconds=float("inf"))
 
 
 def _fork(count: int, work: Callable[[], None]) -> list[BaseProcess]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import FOR_A_PROXY
 from requote.engine.books.lines import Line
-from requote.engine.books.quoting import LINE_NANOSECONDS, LineQuotes, priced, problem_of
+from requote.engine.books.quoting import LINE_NANOSECONDS, ROUGH, LineQuotes, priced, problem_of
 from requote.engine.exercise.quote import ExerciseQuote
 from requote.engine.live.records import Record, Recorder, is_steady
 from requote.engine.numerics.codec import codec_of
@@ -78,6 +78,9 @@ class Records(LineQuotes[float]):
         if carried and (not order or carried.finished.result.method.closed_form):
             self._new_records[line] = self._record(line, quote, carried, order)
             return work
+        if not order and quote.tolerance.std_error and any(each.proxy for each in anchors) and is_steady(quote):
+            self._new_records[line] = yield from self._provisional(line, quote, anchors)
+            return 2 * work
         new = [carried.finished.anchor] if carried and carried.finished.anchor else []
         runner = self._runner(quote, carried, order)
         runner.needs_proxy = is_steady(quote)
@@ -92,6 +95,22 @@ class Records(LineQuotes[float]):
             return math.inf
         return work + (finished.anchor.accounts.work if finished.anchor else 0.0)
 
+    def _provisional(self, line: Line, quote: BaseQuote, anchors: Sequence[Anchor]) -> Program[Record]:
+        """For a line that has left its proxy behind: a rough quote, so that the others need not wait for a new one."""
+        error = ROUGH * (quote.tolerance.std_error or 0.0)
+        runner = self._at(quote, Accuracy(std_error=error))
+        runner.proxy_seconds = 0.0
+        finished = yield from runner.program(line.seed, anchors)
+        result = finished.result
+        if result.paths and (quote.request.greek_targets or result.std_error > error / ROUGH):
+            finished = replace(finished, result=result.model_copy(update={"converged": False}))
+        return replace(self._record(line, quote, finished, None), provisional=bool(result.paths))
+
+    def _at(self, quote: BaseQuote, accuracy: Accuracy) -> BaseQuote:
+        other = self.quote_of(quote.request.model_copy(update={"accuracy": accuracy}), quote.trade)
+        other.allowance, other.greek_room = quote.allowance, quote.greek_room
+        return other
+
     def _runner(self, quote: BaseQuote, carried: Carried | None, order: Order | None) -> BaseQuote:
         """A proxy is tightened beyond its targets, as in a refinement, so that the next ticks have room."""
         accuracy = order.accuracy if order else None
@@ -99,11 +118,7 @@ class Records(LineQuotes[float]):
             greeks = {greek: FOR_A_PROXY * own for greek, own in quote.request.greek_targets.items()}
             std_error = min(FOR_A_PROXY * target, (accuracy and accuracy.std_error) or math.inf)
             accuracy = Accuracy(std_error=std_error, greeks=greeks or None)
-        if not accuracy:
-            return quote
-        runner = self.quote_of(quote.request.model_copy(update={"accuracy": accuracy}), quote.trade)
-        runner.allowance, runner.greek_room = quote.allowance, quote.greek_room
-        return runner
+        return self._at(quote, accuracy) if accuracy else quote
 
     def _record(
         self,

@@ -96,6 +96,8 @@ class Record:
     """As a `Guess` has them, and the one that each figure counts towards. The last is for figures with no target."""
     converged: bool = True
     """If not, no market makes it so."""
+    provisional: bool = False
+    """It stands in until upkeep has given its line a proxy again."""
     slack: float = 1.0
     """It is not worn until its shortfall is so many times the usual, as paths could not bring it lower."""
     attempts: int = 0

@@ -14,7 +14,8 @@ from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 
 
 @contextmanager
-def _within(field: str) -> Iterator[None]:
+def within(field: str) -> Iterator[None]:
+    """The errors that are raised in the block are of this field's members."""
     try:
         yield
     except InvalidRequest as error:
@@ -25,10 +26,10 @@ def reference_in(data: object) -> MarketReference | None:
     """That of a request, or of a comparison's quote."""
     match data:
         case {"quote": quote}:
-            with _within("quote"):
+            with within("quote"):
                 return reference_in(quote)
         case {"market": {"stored": _} as market}:
-            with _within("market"):
+            with within("market"):
                 return validate(MarketReference, market)
     return None
 
@@ -38,7 +39,7 @@ def written_out(kind: str, data: Any, find: Callable[[MarketReference], StoredMa
     if not (reference := reference_in(data)):
         return data, None
     if "quote" in data:
-        with _within("quote"):
+        with within("quote"):
             quote, version = written_out("quote", data["quote"], find)
         return data | {"quote": quote}, version
     stored = find(reference)

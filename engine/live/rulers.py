@@ -148,9 +148,10 @@ def _sources(family: Family, own: Row, today: Trade, assets: Sequence[int], read
         return pairs
     if family.kind == "dividend" and family.asset is not None:
         # A trade has those that were paid since its anchor too, and may lack some that come after its end.
-        last = max(time for time, asset, _ in today.market.dividends if asset == family.asset)
-        to_come = np.flatnonzero(readings.ex_dates[assets[family.asset]] <= last)
-        return np.append(np.full(own.size - to_come.size, _FIXED), to_come)
+        times = np.array([time for time, asset, _ in today.market.dividends if asset == family.asset])
+        sources = np.full(times.size, _FIXED)
+        sources[times > readings.now] = np.flatnonzero(readings.ex_dates[assets[family.asset]] <= times.max())
+        return sources
     if family.kind.startswith(MODEL):
         return np.full(own.size, _FIXED)
     return own if family.kind == "volatility" and is_quoted(today.market, family.asset) else 0 * own

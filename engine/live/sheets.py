@@ -27,7 +27,7 @@ STANDING = np.dtype(
     [
         *((name, np.int64) for name in ("line", "kind", "attempts")),
         *((name, np.float64) for name in ("error", "remainder", "target", "work")),
-        *((name, np.bool_) for name in ("converged", "worn", "failed")),
+        *((name, np.bool_) for name in ("converged", "worn", "provisional", "failed")),
     ]
 )
 """How a line stands in one market. The error, remainder and target of its price are for its whole quantity."""
@@ -98,7 +98,7 @@ class Sheet:
         self._slacks, self._versions = np.array([(each.slack, each.version) for each in records]).reshape(-1, 2).T
         self._standings = standings = np.zeros(len(records), STANDING)
         standings["line"], standings["kind"] = layout.numbers, [each.sources[0] for each in records]
-        for name in ("attempts", "work", "failed"):
+        for name in ("attempts", "work", "provisional", "failed"):
             standings[name] = [getattr(each, name) for each in records]
         standings["target"] = np.abs(self._quantities) * [each.target for each in records]
         reaches = zip(self._firsts, (each.reach for each in records), strict=True)

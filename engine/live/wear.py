@@ -56,8 +56,8 @@ class Wear:
 
     @property
     def due(self) -> Indices:
-        """Among the standings, the largest part of the total's error first."""
+        """Among the standings, by their parts of the total's error. Any that slow every tick come first."""
         standings = self.standings
-        wanted = standings["worn"] | (self.tighter < standings["error"])
+        wanted = standings["worn"] | standings["provisional"] | (self.tighter < standings["error"])
         due = np.flatnonzero(wanted & (standings["attempts"] < _MOST_ATTEMPTS))
-        return due[np.argsort(-standings["error"][due], kind="stable")]
+        return due[np.lexsort((-standings["error"][due], ~standings["provisional"][due]))]

@@ -146,3 +146,5 @@ class Valuation(BookResult):
     """Every figure is of this version."""
     book_version: int
     """That of the positions, which counts the book's changes from 1."""
+    serial: str = ""
+    """No other valuation has it. One version is valued again when some positions have been tightened."""

@@ -9,14 +9,14 @@ from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
 from requote.service import desk
-from requote.service.api import chains, monitoring, routes
+from requote.service.api import chains, feeds, monitoring, routes
 from requote.service.api.access import Access
 from requote.service.api.checking import Checker
 from requote.service.api.openapi import complete_schema
 from requote.service.api.prefix import Prefix
 from requote.service.api.problems import add_handlers
+from requote.worker.link import Link
 from requote.worker.settings import Settings
-from requote.worker.store import Store
 
 _DESCRIPTION = """Monte Carlo pricing of exotic options, where each quote reuses the last.
 
@@ -25,12 +25,12 @@ Every POST makes a job and waits up to `wait` seconds for it. Errors are RFC 945
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    store: Store = app.state.store
-    listener = asyncio.create_task(store.listen())
+    link: Link = app.state.link
+    listener = asyncio.create_task(link.listen())
     yield
     listener.cancel()
     await asyncio.wait([listener], timeout=1)
-    await store.close()
+    await link.close()
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
@@ -47,10 +47,11 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     app.state.settings = settings
     app.state.access = Access(settings)
-    app.state.store = Store(settings, app.state.access.callers)
+    app.state.link = Link(settings, app.state.access.callers)
     app.state.checker = Checker()
     app.state.latency = monitoring.latency_histogram()
     app.include_router(routes.router)
+    app.include_router(feeds.router)
     app.include_router(monitoring.router)
     app.include_router(chains.router)
     app.include_router(desk.router)

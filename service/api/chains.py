@@ -11,7 +11,7 @@ from pydantic import Field
 
 from requote.engine.spec.base import Terms, validate
 from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
-from requote.service.api.routes import admit, read_body
+from requote.service.api.sessions import admit, read_body
 from requote.service.documents.chains.reading import read_chain
 from requote.service.documents.decoding import decode
 from requote.service.documents.tables.cells import Cell, named_columns
@@ -40,8 +40,8 @@ class _Upload(Terms):
 @router.post("/desk/chain")
 async def read_chain_file(request: Request) -> Response:
     """Answers with a calibration's `request`, its quotes' `places` in the file, and `notes` on the reading."""
-    _, caller = admit(request)
-    answer = await request.app.state.checker.check(caller, _read, await read_body(request))
+    session = admit(request)
+    answer = await session.checker.check(session.caller, _read, await read_body(request))
     return Response(answer, media_type="application/json")
 
 

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn, TypeAlias, TypeVar
 
-from requote.engine import InvalidRequest
+from requote.engine import InvalidRequest, PricingError
 from requote.engine.spec import calendars
 from requote.engine.spec.errors import FieldError
 
@@ -138,3 +138,5 @@ def _verdict(prepare: Prepare[T], body: bytes) -> Verdict[T]:
         return prepare(body)
     except InvalidRequest as error:
         return error.errors
+    except PricingError as error:
+        return [FieldError("market.stored", str(error))]

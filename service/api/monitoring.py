@@ -11,9 +11,10 @@ from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from requote.service.api.openapi import problems
-from requote.service.api.routes import admit
+from requote.service.api.sessions import admit
 from requote.service.documents.schemas import Health, Readiness
-from requote.worker.store import Refused, Status
+from requote.worker.link import Refused
+from requote.worker.store import Status, Store
 
 router = APIRouter(tags=["operations"])
 
@@ -38,7 +39,7 @@ async def health() -> Health:
 @router.get("/readyz", responses=problems(503))
 async def readiness(request: Request) -> Readiness:
     """A quote can be priced now: Redis answers and has room, and a worker is warm."""
-    workers = await request.app.state.store.ready_workers()
+    workers = await Store(request.app.state.link).ready_workers()
     if not workers:
         raise Refused("no-worker", "No worker is ready. On its first start one compiles for about 20 seconds.")
     return Readiness(workers=workers)
@@ -47,7 +48,7 @@ async def readiness(request: Request) -> Readiness:
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **problems(401, 403)})
 async def metrics(request: Request) -> Response:
     """Prometheus metrics. Latency is this API process's; the rest cover the whole deployment."""
-    store, _ = admit(request)
+    store = admit(request).store
     try:
         status = await store.status()
     except Refused:

@@ -10,6 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from requote.engine.books.request import BookRequest
 from requote.engine.cases.requests import ComparisonRequest, HedgeRequest, QuoteRequest
+from requote.engine.live.requests import BookChange, LiveBookRequest, MarketReference, MarketRequest, MarketTick
 from requote.engine.spec.batches import MAX_BATCH
 from requote.engine.spec.calibration import CalibrationRequest
 from requote.engine.spec.problems import Problem
@@ -32,23 +33,29 @@ class BatchRequest(BaseModel):
     )
 
 
-_BODIES: dict[str, type[BaseModel]] = {
-    "/v1/quotes": QuoteRequest,
-    "/v1/batches": BatchRequest,
-    "/v1/comparisons": ComparisonRequest,
-    "/v1/partial-hedges": HedgeRequest,
-    "/v1/calibrations": CalibrationRequest,
-    "/v1/books": BookRequest,
-    "/v1/schedules": ScheduleRequest,
+_BODIES: dict[tuple[str, str], type[BaseModel]] = {
+    ("post", "/v1/quotes"): QuoteRequest,
+    ("post", "/v1/batches"): BatchRequest,
+    ("post", "/v1/comparisons"): ComparisonRequest,
+    ("post", "/v1/partial-hedges"): HedgeRequest,
+    ("post", "/v1/calibrations"): CalibrationRequest,
+    ("post", "/v1/books"): BookRequest,
+    ("post", "/v1/schedules"): ScheduleRequest,
+    ("put", "/v1/markets/{name}"): MarketRequest,
+    ("patch", "/v1/markets/{name}"): MarketTick,
+    ("put", "/v1/live-books/{name}"): LiveBookRequest,
+    ("patch", "/v1/live-books/{name}"): BookChange,
 }
+_IN_A_MARKET = (QuoteRequest, HedgeRequest, CalibrationRequest, BookRequest)
 
 _MEANINGS = {
     401: "API keys are on, and none or a wrong one was sent.",
     403: "API keys are off, and the request came from another site or for an unknown host name.",
     404: "There is no such thing for this API key.",
-    409: "The Idempotency-Key was used with another request, or the job cannot be replayed.",
+    409: "The Idempotency-Key was used with another request, the job cannot be replayed, or the market is in use.",
+    412: "If-Match is not the latest version. Nothing was changed.",
     413: "The body is too large.",
-    415: "The body is not marked as application/json.",
+    415: "The body is not marked as application/json, or is compressed otherwise than by gzip.",
     422: "The request is invalid. `errors` names each field and cause.",
     429: "This caller has too many unfinished quotes. See Retry-After.",
     503: "Redis is away or full, or no worker is ready. See Retry-After.",
@@ -73,10 +80,11 @@ def complete_schema(app: FastAPI) -> None:
 
 
 def _complete(schema: dict[str, Any]) -> None:
-    models: list[type[BaseModel]] = [*_BODIES.values(), Problem]
+    models: list[type[BaseModel]] = [*_BODIES.values(), MarketReference, Problem]
     _, definitions = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     components = schema["components"]
     components["schemas"] = dict(sorted((definitions["$defs"] | components["schemas"]).items()))
+    _offer_stored_markets(components["schemas"])
     _list_lone_words(components["schemas"])
     _name_unions(components["schemas"])
     _tell_jobs_apart(components["schemas"])
@@ -88,17 +96,35 @@ def _complete(schema: dict[str, Any]) -> None:
 
     examples = load_examples()
     first = examples["asian"].request
-    made_up: dict[str, dict[str, Any]] = {"/v1/batches": {"quotes": [first]}, "/v1/comparisons": {"quote": first}}
-    made_up["/v1/schedules"] = {"start": "2027-01-29", "end": "2027-12-29", "every": "1M", "calendar": "XNYS"}
-    smile = [{"expiry": 1, "strike": strike, "volatility": 20 / strike} for strike in (80, 100, 125)]
-    made_up["/v1/calibrations"] = {"market": {"rate": 0.03, "assets": [{"spot": 100}]}, "quotes": smile}
-    made_up["/v1/books"] = json.loads(BOOK.read_bytes())
-    for path, model in _BODIES.items():
+    book, smile = (
+        json.loads(BOOK.read_bytes()),
+        [{"expiry": 1, "strike": k, "volatility": 20 / k} for k in (80, 100, 125)],
+    )
+    asset = book["market"]["assets"][0]
+    made_up: dict[type[BaseModel], dict[str, Any]] = {
+        BatchRequest: {"quotes": [first]},
+        ComparisonRequest: {"quote": first},
+        ScheduleRequest: {"start": "2027-01-29", "end": "2027-12-29", "every": "1M", "calendar": "XNYS"},
+        CalibrationRequest: {"market": {"rate": 0.03, "assets": [{"spot": 100}]}, "quotes": smile},
+        BookRequest: book,
+        MarketRequest: {field: book[field] for field in ("market", "history") if field in book},
+        MarketTick: {"assets": {asset["name"]: {"spot": asset["spot"] + 0.25}}},
+        LiveBookRequest: {"market": {"stored": "desk"}, "positions": book["positions"], "greeks": ["delta"]},
+        BookChange: {"positions": [book["positions"][0] | {"quantity": 10}]},
+    }
+    for (verb, path), model in _BODIES.items():
         shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
-        if not shown and path in made_up:
-            shown = {"example": {"value": made_up[path]}}
+        if not shown and model in made_up:
+            shown = {"example": {"value": made_up[model]}}
         content = {"schema": {"$ref": _reference(model.__name__)}, "examples": shown}
-        schema["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}
+        schema["paths"][path][verb]["requestBody"] = {"required": True, "content": {"application/json": content}}
+
+
+def _offer_stored_markets(schemas: Schemas) -> None:
+    """The engine's requests don't have them, since they are written out before it reads those."""
+    for model in _IN_A_MARKET:
+        market = schemas[model.__name__]["properties"]["market"]
+        market["anyOf"] = [{"$ref": market.pop("$ref")}, {"$ref": _reference(MarketReference.__name__)}]
 
 
 def _reference(name: str) -> str:

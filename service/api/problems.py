@@ -10,7 +10,7 @@ from starlette.routing import Match
 
 from requote.engine.spec.errors import FieldError, InvalidRequest
 from requote.worker.formats import invalid_request, problem
-from requote.worker.store import Refused
+from requote.worker.link import Refused
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -21,11 +21,14 @@ _REFUSALS: dict[str, tuple[int, dict[str, str]]] = {
     "idempotency-conflict": (409, {}),
     "not-replayable": (409, {}),
     "unknown-format": (409, {}),
+    "market-in-use": (409, {}),
+    "version-conflict": (412, {}),
     "body-too-large": (413, {}),
     "unsupported-media-type": (415, {}),
     "too-much-queued": (429, {"Retry-After": "1"}),
     "no-worker": (503, {"Retry-After": "1"}),
     "store-unavailable": (503, {"Retry-After": "1"}),
+    "keys-unreadable": (503, {"Retry-After": "1"}),
     "store-full": (503, {"Retry-After": "60"}),
 }
 
@@ -45,7 +48,9 @@ def add_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid_parameter(request: Request, error: RequestValidationError) -> Response:
-        errors = [FieldError(str(item["loc"][-1]), item["msg"]) for item in error.errors()]
+        errors = [
+            FieldError(str(item["loc"][-1]), item["msg"].removeprefix("Value error, ")) for item in error.errors()
+        ]
         return await invalid_body(request, InvalidRequest(errors))
 
     @app.exception_handler(HTTPException)
@@ -72,6 +77,6 @@ def _allowed_methods(request: Request) -> str:
     """Starlette names only the methods of the first route on the path."""
     return ", ".join(
         method
-        for method in ("GET", "HEAD", "POST", "DELETE")
+        for method in ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
         if any(route.matches({**request.scope, "method": method})[0] == Match.FULL for route in request.app.routes)
     )

@@ -1,20 +1,21 @@
-"""The /v1 routes."""
+"""The routes of jobs and anchors."""
 
 import asyncio
-import re
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.sse import EventSourceResponse, format_sse_event
 
-from requote.service.api.checking import Checker, Prepare
 from requote.service.api.openapi import problems
 from requote.service.api.problems import refusal_document
+from requote.service.api.sessions import Session, admit, read_body
 from requote.service.documents import schedules, schemas, submissions
-from requote.worker.store import Refused, Store, StoredJob, Submission
+from requote.worker.link import Refused
+from requote.worker.markets import Known
+from requote.worker.store import StoredJob, Submission
 
 router = APIRouter(prefix="/v1", responses=problems(401, 403, 422, 503))
 
@@ -29,9 +30,16 @@ IdempotencyKey = Annotated[
     ),
 ]
 
-_JSON = re.compile(r"application/(.+\+)?json\s*(;|$)", re.IGNORECASE)
+After = Annotated[str, Query(max_length=200, description="The `next` of the page before.")]
+Limit = Annotated[int, Query(ge=1, le=1000, description="The most on a page.")]
+
+STREAM: dict[str, Any] = {
+    "response_class": Response,
+    "responses": {200: {"content": {"text/event-stream": {}}, "description": "The event stream."}, **problems(404)},
+}
+STREAM_HEADERS = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
 _PROGRESS_SECONDS = 0.1
-_KEEP_ALIVE_SECONDS = 15
+KEEP_ALIVE_SECONDS = 15
 _LARGE_ANSWER_BYTES = 2**16
 """Inflating a larger one would hold the event loop for over a millisecond."""
 
@@ -87,58 +95,71 @@ async def create_book(request: Request, wait: Wait = 10, idempotency_key: Idempo
 @router.post("/schedules", responses=problems(413, 415), response_model_exclude_defaults=True, tags=["pricing"])
 async def expand_schedule(request: Request) -> schemas.ScheduleTimes:
     """The times of a stepped schedule, as a trade would have them. It answers at once, and makes no job."""
-    _, caller = admit(request)
-    checker: Checker = request.app.state.checker
-    return await checker.check(caller, schedules.expand, await read_body(request))
+    session = admit(request)
+    return await session.checker.check(session.caller, schedules.expand, await read_body(request))
+
+
+@router.get("/caller", tags=["operations"])
+async def read_caller(request: Request) -> schemas.Caller:
+    """The name by which another API key can be made to stand for the same caller."""
+    return schemas.Caller(caller=admit(request).caller)
+
+
+@router.get("/jobs", tags=["jobs"])
+async def list_jobs(request: Request, after: After = "", limit: Limit = 100) -> schemas.JobPage:
+    """List the jobs that are kept, newest first."""
+    session = admit(request)
+    jobs, following = await session.store.jobs(session.caller, after, limit)
+    return schemas.JobPage(jobs=list(map(schemas.JobSummary.model_validate, jobs)), next=following)
+
+
+@router.get("/jobs/{id}/request", response_model=schemas.JobRequest, responses=problems(404), tags=["jobs"])
+async def read_request(request: Request, id: JobId) -> Response:
+    """What a job was asked."""
+    session = admit(request)
+    return Response(await session.store.request(session.caller, id), media_type="application/json")
 
 
 @router.get("/jobs/{id}", **_ON_JOB)
 async def read_job(request: Request, id: JobId, wait: Wait = 0) -> Response:
     """Read a job, or wait for it to end."""
-    store, caller = admit(request)
-    return await _job_response(await store.read(caller, id, wait))
+    session = admit(request)
+    return await _job_response(await session.store.read(session.caller, id, wait))
 
 
 @router.delete("/jobs/{id}", **_ON_JOB)
 async def cancel_job(request: Request, id: JobId) -> Response:
     """Cancel a job. One that has already ended is returned as it is."""
-    store, caller = admit(request)
-    return await _job_response(await store.cancel(caller, id))
+    session = admit(request)
+    return await _job_response(await session.store.cancel(session.caller, id))
 
 
-@router.get(
-    "/jobs/{id}/events",
-    response_class=Response,
-    tags=["jobs"],
-    responses={200: {"content": {"text/event-stream": {}}, "description": "The event stream."}, **problems(404)},
-)
+@router.get("/jobs/{id}/events", **STREAM, tags=["jobs"])
 async def watch_job(request: Request, id: JobId) -> Response:
     """Server-sent events: `progress` with each new running estimate, then `job` with the ended job."""
-    store, caller = admit(request)
-    events = _events(store, caller, await store.read(caller, id))
-    return EventSourceResponse(events, headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no"})
+    session = admit(request)
+    events = _events(session, await session.store.read(session.caller, id))
+    return EventSourceResponse(events, headers=STREAM_HEADERS)
 
 
 @router.post("/jobs/{id}/replay", **_REPLAY)
 async def replay_job(request: Request, id: JobId, wait: Wait = 10, idempotency_key: IdempotencyKey = None) -> Response:
     """Recompute a job that succeeded, from its recorded seed, anchors and stopping point. No anchor is written."""
-    store, caller = admit(request)
-    original = await store.read(caller, id)
+    session = admit(request)
+    original = await session.store.read(session.caller, id)
     if original.status != "succeeded":
         raise Refused("not-replayable", f"Only a job that succeeded can be replayed; this one is {original.status}.")
-    job = await store.submit(caller, Submission.of(original.kind, original=original.id), idempotency_key, wait)
+    job = await session.store.submit(
+        session.caller, Submission.of(original.kind, original=original.id), idempotency_key, wait
+    )
     return await _new_job_response(request, job)
 
 
 @router.get("/anchors", tags=["anchors"])
-async def list_anchors(
-    request: Request,
-    after: Annotated[str, Query(max_length=200, description="The `next` of the page before.")] = "",
-    limit: Annotated[int, Query(ge=1, le=1000, description="Trades on a page, at most.")] = 100,
-) -> schemas.AnchorPage:
+async def list_anchors(request: Request, after: After = "", limit: Limit = 100) -> schemas.AnchorPage:
     """List the trades that have a stored price."""
-    store, caller = admit(request)
-    trades, following = await store.anchors(caller, after, limit)
+    session = admit(request)
+    trades, following = await session.store.anchors(session.caller, after, limit)
     tightest = [min(anchors, key=lambda anchor: anchor.std_error) for anchors in trades]
     return schemas.AnchorPage(anchors=[schemas.AnchorSummary.model_validate(a) for a in tightest], next=following)
 
@@ -146,37 +167,16 @@ async def list_anchors(
 @router.delete("/anchors/{id}", status_code=204, responses=problems(404), tags=["anchors"])
 async def forget_anchor(request: Request, id: Annotated[str, Path(description="The anchor's `id`.")]) -> None:
     """Forget a trade's stored prices, so that its next quote runs cold."""
-    store, caller = admit(request)
-    await store.forget_anchor(caller, id)
+    session = admit(request)
+    await session.store.forget_anchor(session.caller, id)
 
 
-def admit(request: Request) -> tuple[Store, str]:
-    """The only way to the store, so that no route can forget to ask who is calling."""
-    state = request.app.state
-    return state.store, state.access.caller(request.headers)
-
-
-async def _submit(request: Request, prepare: Prepare[Submission], wait: float, key: str | None) -> Response:
-    store, caller = admit(request)
-    body = await read_body(request)
-    submission = await request.app.state.checker.check(caller, prepare, body)
-    return await _new_job_response(request, await store.submit(caller, submission, key, wait))
-
-
-async def read_body(request: Request) -> bytes:
-    # A page from another origin can post a form or plain text without asking, but not JSON.
-    if not _JSON.match(request.headers.get("content-type", "")):
-        raise Refused("unsupported-media-type", "Send the body with the header `Content-Type: application/json`.")
-    limit = request.app.state.settings.max_body_bytes
-    body = bytearray()
-    if int(request.headers.get("content-length", 0)) <= limit:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > limit:
-                break
-        else:
-            return bytes(body)
-    raise Refused("body-too-large", f"A body may have {limit:,} bytes at most.")
+async def _submit(
+    request: Request, prepare: Callable[[Known, bytes], Submission], wait: float, key: str | None
+) -> Response:
+    session = admit(request)
+    submission = await session.check(prepare, await read_body(request))
+    return await _new_job_response(request, await session.store.submit(session.caller, submission, key, wait))
 
 
 async def _json(job: StoredJob) -> bytes:
@@ -192,19 +192,19 @@ async def _new_job_response(request: Request, job: StoredJob) -> Response:
     return Response(await _json(job), 200 if job.ended else 202, {"Location": location}, "application/json")
 
 
-async def _events(store: Store, caller: str, job: StoredJob) -> AsyncIterator[bytes]:
+async def _events(session: Session, job: StoredJob) -> AsyncIterator[bytes]:
     sent, sent_at = b"", time.monotonic()
     while not job.ended:
         if job.progress != sent:
             sent, sent_at = job.progress, time.monotonic()
             yield format_sse_event(event="progress", data_str=sent.decode() or "null")
-        elif time.monotonic() - sent_at > _KEEP_ALIVE_SECONDS:
+        elif time.monotonic() - sent_at > KEEP_ALIVE_SECONDS:
             sent_at = time.monotonic()
             yield format_sse_event(comment="still running")
-        if store.closing:
+        if session.link.closing:
             return
         try:
-            job = await store.read(caller, job.id, _PROGRESS_SECONDS)
+            job = await session.store.read(session.caller, job.id, _PROGRESS_SECONDS)
         except Refused as refused:
             if refused.code != "store-unavailable":
                 yield format_sse_event(event="problem", data_str=refusal_document(refused).decode())

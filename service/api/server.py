@@ -18,7 +18,7 @@ class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # A caller who is waiting gets the job's id now, to read it from the next server.
         assert isinstance(self.config.app, FastAPI)
-        self.config.app.state.store.release_waiters()
+        self.config.app.state.link.release_waiters()
         await super().shutdown(sockets)
 
 

@@ -1,8 +1,9 @@
 """The shapes of the API's own documents. The engine defines requests and results."""
 
-from typing import Literal
+from datetime import datetime
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from requote.engine.spec.batches import BatchResult
 from requote.engine.spec.books import BookResult
@@ -30,7 +31,11 @@ class BookProgress(BaseModel):
     total: int = Field(description="Positions that it has to deal with.")
 
 
-class Job(BaseModel):
+class JobSummary(BaseModel):
+    """A job without its answer."""
+
+    model_config = ConfigDict(from_attributes=True)
+
     id: str = Field(description="Names the job in `/v1/jobs/{id}`.")
     kind: Literal["quote", "batch", "comparison", "partial_hedge", "calibration", "book"] = Field(
         description="What was asked for."
@@ -38,6 +43,11 @@ class Job(BaseModel):
     status: Literal["queued", "running", "succeeded", "failed", "cancelled"] = Field(
         description="The last three are final."
     )
+    created_at: datetime | None = Field(None, description="When it was accepted. Null if an older release stored it.")
+    ended_at: datetime | None = Field(None, description="When it ended; null until then.")
+
+
+class Job(JobSummary):
     progress: RunningEstimate | BookProgress | BatchProgress | None = Field(
         description="While running, what is known so far."
     )
@@ -45,6 +55,48 @@ class Job(BaseModel):
         description="The answer, once the job has succeeded. A cancelled batch keeps the quotes that had ended."
     )
     error: Problem | None = Field(description="The reason, if the job failed.")
+
+
+class JobPage(BaseModel):
+    jobs: list[JobSummary] = Field(description="The newest first.")
+    next: str | None = Field(description="Send as `after` for the next page; null on the last.")
+
+
+class JobRequest(RootModel[dict[str, Any]]):
+    """The body of the POST that made a job, with its keys sorted."""
+
+
+class Caller(BaseModel):
+    caller: str = Field(description="Whose jobs, anchors, markets and books the API key reaches.")
+
+
+class MarketVersion(BaseModel):
+    """One version of a stored market."""
+
+    name: str = Field(description="Names it in `/v1/markets/{name}`, and in a request's `market.stored`.")
+    version: int = Field(description="It counts from 1, and rises with each PUT and each tick.")
+
+
+class StoredMarket(MarketVersion):
+    market: dict[str, Any] = Field(description="A book takes it as it is. Each surface has its spot and its time.")
+    history: dict[str, Any] = Field(description="Likewise, with its fixings in order of time.")
+
+
+class MarketList(BaseModel):
+    markets: list[MarketVersion] = Field(description="The latest version of each, in the order of their names.")
+
+
+class LiveBook(BaseModel):
+    """A book that is valued whenever its market moves."""
+
+    name: str = Field(description="Names it in `/v1/live-books/{name}`.")
+    market: str = Field(description="The stored market that it follows.")
+    version: int = Field(description="It counts from 1, and rises with each change. Valuations have `book_version`.")
+    positions: int = Field(description="How many it holds.")
+
+
+class LiveBookList(BaseModel):
+    live_books: list[LiveBook] = Field(description="In the order of their names.")
 
 
 class AnchorSummary(BaseModel):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from requote.engine import InvalidRequest, Pricer, PricingError
     from requote.engine.spec.batches import BatchResult
-    from requote.engine.spec.books import BookResult
+    from requote.engine.spec.books import BookResult, Valuation
     from requote.engine.spec.fits import CalibrationResult
     from requote.engine.spec.results import ComparisonResult, Estimate, HedgeResult, QuoteResult
     from requote.service.client import AsyncClient, Client, ServiceError
@@ -31,12 +31,13 @@ __all__ = [
     "PricingError",
     "QuoteResult",
     "ServiceError",
+    "Valuation",
 ]
 
 _HOMES = {
     "engine": ["InvalidRequest", "Pricer", "PricingError"],
     "engine.spec.batches": ["BatchResult"],
-    "engine.spec.books": ["BookResult"],
+    "engine.spec.books": ["BookResult", "Valuation"],
     "engine.spec.fits": ["CalibrationResult"],
     "engine.spec.results": ["ComparisonResult", "Estimate", "HedgeResult", "QuoteResult"],
     "service.client": ["AsyncClient", "Client", "ServiceError"],

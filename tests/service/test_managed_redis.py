@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from requote.worker.store import POLL_SECONDS
+from requote.worker.link import POLL_SECONDS
 from tests.harness import ROOT, RedisServer, Service, until
 from tests.service.relay import Relay
 from tests.service.trades import LARGE, asian, bits, crude, in_process

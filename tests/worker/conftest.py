@@ -2,38 +2,53 @@
 
 import asyncio
 import json
+from functools import partial
 
 import pytest
 
+from requote.service.api.sessions import Session
 from requote.service.documents import submissions
 from requote.worker.leases import Leases
+from requote.worker.link import Link
 from requote.worker.settings import Settings
-from requote.worker.store import Store, Submission
+from requote.worker.store import Submission
 from requote.worker.turns import Turns
 from tests.harness import RedisServer
 
 CALLERS = "desk", "other"
 
 
+class InThisProcess:
+    async def check(self, _caller, prepare, body):
+        return prepare(body)
+
+
 class Desk:
     def __init__(self, server):
         self.admin, self.settings = server.admin, Settings(redis_url=server.url, lease_seconds=3600)
         self.leases = Leases(self.settings)
-        self.turns = Turns(self.leases, 2**28)
+        self.turns = Turns(self.leases)
 
-    def ask(self, method, *arguments, caller="desk"):
+    def session(self, action, caller="desk"):
         async def call():
-            store = Store(self.settings, CALLERS)
+            link = Link(self.settings, lambda: CALLERS)
             try:
-                return await getattr(store, method)(caller, *arguments)
+                return await action(Session(caller, link, InThisProcess()))
             finally:
-                await store.close()
+                await link.close()
 
         return asyncio.run(call())
 
+    def ask(self, method, *arguments, caller="desk"):
+        return self.session(lambda session: getattr(session.store, method)(caller, *arguments), caller)
+
+    def check(self, prepare, request, caller="desk", known=None):
+        return self.session(lambda session: session.check(prepare, json.dumps(request).encode(), known), caller)
+
     def submit(self, request, kind="quote", caller="desk", idempotency_key=None):
-        body = json.dumps(request).encode()
-        submission = submissions.batch(body) if kind == "batch" else submissions.single(kind, body)
+        submission = self.check(
+            submissions.batch if kind == "batch" else partial(submissions.single, kind), request, caller
+        )
         return self.ask("submit", submission, idempotency_key, 0, caller=caller).id
 
     def replay(self, job_id):

@@ -5,7 +5,7 @@ import pytest
 from requote.engine.jobs import Book
 from requote.worker import pauses
 from requote.worker.leases import STEP
-from requote.worker.store import Refused
+from requote.worker.link import Refused
 from tests.service.books import book
 from tests.service.trades import asian, bits
 

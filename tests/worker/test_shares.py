@@ -5,7 +5,7 @@ import secrets
 
 import pytest
 
-from requote.worker.store import Refused
+from requote.worker.link import Refused
 from tests.service.trades import crude
 
 CAPACITY = 12 * 2**20

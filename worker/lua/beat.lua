@@ -1,5 +1,5 @@
 -- A worker process says that it is alive, renews its leases, takes back the work of those that are not, and sweeps.
--- Returns the jobs taken back, and which of the jobs named from FIRST_KEPT on have ended.
+-- Returns the jobs taken back, and which of the jobs and live books named from FIRST_KEPT on are no more.
 local worker, turns, lease, share, max_tries, gave_up = unpack(ARGV, 1, 6)
 local FIRST_KEPT = 7
 lease = tonumber(lease)
@@ -41,6 +41,7 @@ for _, caller in ipairs(call('HKEYS', USAGE)) do sweep(caller) end
 
 local over = {}
 for index = FIRST_KEPT, #ARGV do
-  if not is_live(fields(ARGV[index], 'status')) then over[#over + 1] = ARGV[index] end
+  local id = ARGV[index]
+  if not is_live(fields(id, 'status')) and call('EXISTS', live_key(id)) == 0 then over[#over + 1] = id end
 end
 return {lost, over}

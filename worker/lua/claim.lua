@@ -5,14 +5,14 @@ local turn, lease, build, fresh_seed, host, host_seconds = unpack(ARGV)
 local function start_batch_quote(batch)
   local key = job_key(batch)
   local index = call('HINCRBY', key, 'next', 1) - 1
-  local caller, seed, count, replay = fields(batch, 'caller', 'seed', 'count', 'replay')
+  local caller, seed, count, replay, markets = fields(batch, 'caller', 'seed', 'count', 'replay', 'markets')
   call('HSET', key, 'status', 'running')
   if index + 1 < tonumber(count) then enqueue(batch) else dequeue(batch) end
 
   local id = batch .. '.' .. index
   local request, anchors, cutoff =
     unpack(call('HMGET', key .. ':quotes', 'request:' .. index, 'anchors:' .. index, 'cutoff:' .. index))
-  create(id, 'quote', caller, seed, 'batch', batch, 'index', index, 'request', request)
+  create(id, 'quote', caller, seed, 'batch', batch, 'index', index, 'request', request, 'markets', markets or '')
   call('SADD', key .. ':open', id)
   if replay then call('HSET', job_key(id), 'replay', 1, 'anchors', anchors or '') end
   if cutoff then call('HSET', job_key(id), 'cutoff', cutoff) end
@@ -111,7 +111,8 @@ end
 
 local function next_guest()
   local open_to_all = tonumber(host_seconds) > SOON_SECONDS
-  local most_spent = open_to_all and '+inf' or spent_by(queue_of(host)) + host_seconds
+  local own = queue_of(host)
+  local most_spent = open_to_all and '+inf' or spent_by(own) + host_seconds * cost_of(own)
   for _, queue in ipairs(call('ZRANGE', SHARES, '-inf', most_spent, 'BYSCORE')) do
     for _, id in ipairs(in_order_for_guests(queue)) do
       local kind, status = fields(id, 'kind', 'status')
@@ -130,11 +131,12 @@ local function lease_next()
   local its_build = fields(id, 'build')
   if its_build and its_build ~= build then restart(id) end
 
-  local free, epoch, trade, clock_at = fields(id, 'free', 'epoch', 'trade', 'clock_at')
+  local free, epoch, trade, clock_at, kind, task = fields(id, 'free', 'epoch', 'trade', 'clock_at', 'kind', 'task')
   local unit, rest = string.match(free, '(%S+) ?(.*)')
   call('HSET', job_key(id), 'free', rest, 'status', 'running', 'build', build, 'clock_at', clock_at or now)
   if rest == '' then dequeue(id) else enqueue(id) end
   if trade and trade ~= '' then pin(id, trade) end
+  if kind == 'valuation' and not task then pin_valuation(id) end
   call('ZADD', LEASES, now + lease, turn)
   call('HSET', HELD, turn, id .. ' ' .. epoch .. ' ' .. unit)
   return id, unit
@@ -148,5 +150,5 @@ local reply = {id, unit, fields(id, 'format', 'kind', 'caller', 'seed', 'index',
   'clock', 'limit', 'seconds')}
 reply[#reply + 1] = longest_gap(id)
 -- Most jobs end in their first turn, so that one gets its inputs without asking again.
-if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors')} end
+if not fields(id, 'round') then reply[#reply + 1] = {fields(id, 'request', 'anchors', 'markets', 'task')} end
 return reply

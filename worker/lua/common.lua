@@ -6,12 +6,13 @@
 -- job:ID:quotes    hash   a batch's requests, and what a replay needs of each; the anchors that a book has read
 -- job:ID:results   hash   a batch's answers
 -- job:ID:open      set    a batch's quotes in progress, each a job of its own
--- queue:CALLER:LANE zset  a caller's `quotes`, `batches` or `books` that have a unit of work free, most urgent first
+-- job:ID:shown     hash   the sheets of a live book's valuation, until it ends
+-- queue:CALLER:LANE zset  a caller's jobs that have a unit of work free, most urgent first: see LANE_COSTS
 -- queue:refinement zset   the same for refinements, which have a budget of their own
 -- shares, spent    zset of the callers' queues that have work, and hash of all, by the seconds that each has been given
 -- leases, held     zset of each turn's expiry, hash of what the turn holds
 -- books:CALLER     zset   a caller's unfinished books, in the order in which they came
--- jobs:CALLER:by-end, :by-expiry  zsets  a caller's ended jobs
+-- jobs:CALLER:by-end, :by-expiry  zsets  a caller's ended jobs; and :by-start has all its jobs, as TIME:ID
 -- anchor:CALLER:TRADE  string  a trade's anchors, which anchors:CALLER:by-id and :by-expiry index
 -- promised         string the bytes set aside for what unfinished jobs will write
 
@@ -25,16 +26,17 @@ local STEP = '-1'
 
 local MAX_DELAY = 5000  -- milliseconds
 -- What Redis takes beside the text, for a job's record and for a trade's anchors, each with its indexes.
-local JOB_BYTES, TRADE_BYTES = 900, 400
+local JOB_BYTES, TRADE_BYTES = 1100, 400
 
 local time = call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local now, microseconds = time[1] * 1000 + math.floor(time[2] / 1000), time[1] .. string.format('%06d', time[2])
 
 local function job_key(id) return 'requote:job:' .. id end
 local function anchor_key(caller, trade) return 'requote:anchor:' .. caller .. ':' .. trade end
 local function books_of(caller) return 'requote:books:' .. caller end
 local function jobs_by_end(caller) return 'requote:jobs:' .. caller .. ':by-end' end
 local function jobs_by_expiry(caller) return 'requote:jobs:' .. caller .. ':by-expiry' end
+local function jobs_by_start(caller) return 'requote:jobs:' .. caller .. ':by-start' end
 local function anchors_by_id(caller) return 'requote:anchors:' .. caller .. ':by-id' end
 local function anchors_by_expiry(caller) return 'requote:anchors:' .. caller .. ':by-expiry' end
 
@@ -50,16 +52,24 @@ local function wake(count)
   end
 end
 
+-- What a second counts as in each lane. Beside a queue of quotes, batches get a fifth of the time; and beside a live
+-- book's valuations, its upkeep does.
+local LANE_COSTS = {quotes = 1, valuation = 2, batches = 4, books = 4, upkeep = 8}
+
+-- The two kinds of job that a live book has, which no caller sees.
+local function of_live_book(kind) return kind == 'valuation' or kind == 'upkeep' end
+
 -- A book that format 2 queued has no time of arrival, and stays among the batches.
 local function queue_of(id)
   local kind, caller, batch, arrived = fields(id, 'kind', 'caller', 'batch', 'arrived')
   if not kind or kind == 'refinement' then return REFINING end
-  local lane = arrived and ':books' or (kind == 'batch' or kind == 'book' or batch) and ':batches' or ':quotes'
-  return 'requote:queue:' .. caller .. lane
+  local lane = arrived and 'books' or (kind == 'batch' or kind == 'book' or batch) and 'batches' or 'quotes'
+  return 'requote:queue:' .. caller .. ':' .. (of_live_book(kind) and kind or lane)
 end
 
+local function cost_of(queue) return LANE_COSTS[string.match(queue, '%a+$')] or 1 end
 local function holds_books(queue) return string.sub(queue, -6) == ':books' end
-local function holds_bulk(queue) return holds_books(queue) or string.sub(queue, -8) == ':batches' end
+local function holds_bulk(queue) return cost_of(queue) >= LANE_COSTS.batches end
 
 -- A caller's oldest unfinished book leads, and the time that it gets earns its followers some: see report.lua.
 local function leading_book(caller) return call('ZRANGE', books_of(caller), 0, 0)[1] end
@@ -68,10 +78,10 @@ local function followers_credit(queue) return queue .. ':followers' end
 local function is_follower(id) return holds_books(queue_of(id)) and leading_book(fields(id, 'caller')) ~= id end
 
 -- A wait for other work counts against max_seconds for so many milliseconds at most, so that an outage does not cut a
--- job short. A batch's quote, a following book and a refinement are meant to wait, so theirs do not count at all.
+-- job short. A batch's quote, a following book and work in the background are meant to wait, so theirs do not count.
 local function longest_gap(id)
   local kind, batch = fields(id, 'kind', 'batch')
-  return (batch or kind == 'refinement' or kind == 'book' and is_follower(id)) and 0 or 500
+  return (batch or kind == 'refinement' or kind == 'upkeep' or kind == 'book' and is_follower(id)) and 0 or 500
 end
 
 -- Start-time fair queueing: the queue that has been given least goes next. One that was idle saves up no claim,
@@ -199,20 +209,27 @@ end
 -- Remove a job with all that it holds, which for a batch's quote is nothing. DEL frees the memory at once.
 local function discard(id)
   local key = job_key(id)
-  local caller, bytes, request, anchors = fields(id, 'caller', 'bytes', 'request', 'anchors')
+  local caller, bytes, request, anchors, markets = fields(id, 'caller', 'bytes', 'request', 'anchors', 'markets')
   if bytes then
+    let_go(caller, markets)
     let_go(caller, request)
     let_go(caller, anchors)
     for _, document in ipairs(call('HVALS', key .. ':quotes')) do let_go(caller, document) end
     add_usage(caller, 0 - bytes)
   end
   dequeue(id)
-  call('UNLINK', key .. ':journal', key .. ':parts')
+  call('UNLINK', key .. ':journal', key .. ':parts', key .. ':shown')
   call('DEL', key .. ':quotes', key .. ':results')
   return call('DEL', key)
 end
 
+local function list_job(id, caller, at)
+  if call('HSETNX', job_key(id), 'listed', at) == 1 then call('ZADD', jobs_by_start(caller), 0, at .. ':' .. id) end
+end
+
+-- Formats 1 and 2 kept no time of creation, so their jobs are listed by their ends.
 local function index_ended(id, caller, ended_at, expires_at)
+  list_job(id, caller, string.format('%016.0f', 1000 * ended_at))
   call('ZADD', jobs_by_end(caller), ended_at, id)
   call('ZADD', jobs_by_expiry(caller), expires_at, id)
 end
@@ -221,12 +238,15 @@ local function unqueue(caller, count)
   if call('HINCRBY', PENDING, caller, 0 - count) <= 0 then call('HDEL', PENDING, caller) end
 end
 
+local close_live  -- see feeds.lua
+
 -- End a job. `answer` is the JSON of its result or its error, perhaps deflated.
 local function close(id, status, answer)
   local key = job_key(id)
   local kind, caller, batch, index = fields(id, 'kind', 'caller', 'batch', 'index')
   call('HINCRBY', COUNTS, 'jobs:' .. kind .. ':' .. status, 1)
   if kind == 'refinement' then return discard(id) end
+  if of_live_book(kind) then return close_live(id, status, answer) end
   if batch then
     local anchors, cutoff = fields(id, 'anchors', 'cutoff')
     local unfinished, promised = fields(batch, 'unfinished', 'promised')
@@ -257,6 +277,7 @@ local function close(id, status, answer)
   end
   call('UNLINK', key .. ':journal', key .. ':parts', key .. ':open')
   for channel in string.gmatch(watchers or '', '%S+') do
-    redis.pcall('PUBLISH', channel, id .. ' ' .. status .. ' ' .. answer)  -- a user with no channels polls instead
+    -- A user with no channels polls instead.
+    redis.pcall('PUBLISH', channel, table.concat({id, status, string.format('%d', now), answer}, ' '))
   end
 end

@@ -10,4 +10,5 @@ if is_live(status) then
     call('HSET', job_key(id), 'watchers', watchers .. ' ' .. watcher)
   end
 end
-return {fields(id, 'format', 'kind', 'status', 'progress', 'answer', 'count', 'unfinished')}
+local ended_at = call('ZSCORE', jobs_by_end(caller), id)
+return {ended_at, fields(id, 'created', 'format', 'kind', 'status', 'progress', 'answer', 'count', 'unfinished')}

@@ -11,5 +11,5 @@ local parts = {}
 if unit == STEP then
   for index = 1, fields(id, 'slices') or 0 do parts[index] = call('HGET', job_key(id) .. ':parts', index - 1) or '' end
 end
-local inputs = needs_inputs == '1' and {fields(id, 'request', 'anchors')} or {}
+local inputs = needs_inputs == '1' and {fields(id, 'request', 'anchors', 'markets', 'task')} or {}
 return {inputs, call('LRANGE', job_key(id) .. ':journal', position, -1), parts}

@@ -6,7 +6,8 @@ local removals = 0
 local function may_remove() return removals < MOST_REMOVALS and effort < MOST_EFFORT end
 
 local function purge(caller, id)
-  local idempotency = fields(id, 'idempotency')
+  local idempotency, listed = fields(id, 'idempotency', 'listed')
+  if listed then call('ZREM', jobs_by_start(caller), listed .. ':' .. id) end
   if idempotency then call('DEL', idempotency) end
   call('ZREM', jobs_by_end(caller), id)
   call('ZREM', jobs_by_expiry(caller), id)
@@ -24,7 +25,13 @@ local function remove_through(caller, index, latest, remove)
   return removed
 end
 
+local function take_back(caller, digest)
+  let_go(caller, holder_of(digest))
+  return call('ZREM', lent_of(caller), digest)
+end
+
 local function sweep(caller)
+  remove_through(caller, lent_of, now, take_back)
   remove_through(caller, jobs_by_expiry, now, purge)
   remove_through(caller, anchors_by_expiry, now, forget_anchor)
 end

@@ -12,8 +12,6 @@ local kind, caller = fields(id, 'kind', 'caller')
 
 local queue = queue_of(id)
 
--- A second given to batches and books counts as this many, so beside a queue of quotes they get a fifth of the time.
-local BATCH_COST = 4
 -- One very long turn must not shut its caller out for as long again.
 local LONGEST_CHARGE = 1
 
@@ -38,7 +36,7 @@ local function charge()
     call('HINCRBYFLOAT', IDLE, 'credit', 0 - seconds)
   else
     if holds_books(queue) then credit_followers() end
-    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * (holds_bulk(queue) and BATCH_COST or 1)
+    local spent = spent_by(queue) + math.min(seconds, LONGEST_CHARGE) * cost_of(queue)
     call('HSET', SPENT, queue, spent)
     call('ZADD', SHARES, 'XX', spent, queue)
   end

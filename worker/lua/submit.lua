@@ -1,7 +1,7 @@
 -- Accept a job, or say why not. The first write is one that a full store refuses, so no job is ever half stored.
 local id, kind, caller, callers, seed, ttl, max_queued, may_evict, watcher, idempotency, fingerprint, original, trade,
-  work, promised, count = unpack(ARGV, 1, 16)
-local FIRST_REQUEST = 17
+  work, promised, markets, count = unpack(ARGV, 1, 17)
+local FIRST_REQUEST = 18
 local key, sent = job_key(id), pieces_sent(FIRST_REQUEST + count)
 
 if idempotency ~= '' then
@@ -19,8 +19,11 @@ for digest, piece in pairs(sent) do
 end
 if original ~= '' then
   if not has_job(caller, original) then return {'gone'} end
-  seed, count, work, promised = fields(original, 'seed', 'count', 'work', 'bytes')
-  work, promised = work or count, promised or 0
+  seed, count, work, promised, markets = fields(original, 'seed', 'count', 'work', 'bytes', 'markets')
+  work, promised, markets = work or count, promised or 0, markets or ''
+end
+for digest in needs(markets) do
+  if call('HEXISTS', pieces_key(caller), digest) == 0 then return {'moved'} end
 end
 -- However large a job is, it fits a queue that is empty.
 local unfinished = kind == 'book' and math.min(work, max_queued) or count
@@ -31,11 +34,12 @@ if lack then return {lack} end
 if original ~= '' and not has_job(caller, original) then return {'gone'} end  -- it gave way
 
 if kind == 'book' then
-  local arrived = time[1] .. string.format('%06d', time[2])
-  call('HSET', key, 'arrived', arrived, 'work', work)
-  call('ZADD', books_of(caller), arrived, id)
+  call('HSET', key, 'arrived', microseconds, 'work', work)
+  call('ZADD', books_of(caller), microseconds, id)
 end
-create(id, kind, caller, seed, 'ttl', ttl, 'count', count, 'unfinished', unfinished, 'watchers', watcher)
+create(id, kind, caller, seed, 'ttl', ttl, 'count', count, 'unfinished', unfinished, 'watchers', watcher, 'created', now)
+list_job(id, caller, microseconds)
+if markets ~= '' then keep_with_job(id, caller, '', 'markets', markets) end
 promise(id, caller, promised)
 if original ~= '' then
   local request, anchors, cutoff = fields(original, 'request', 'anchors', 'cutoff')
@@ -60,4 +64,4 @@ if idempotency ~= '' then
 end
 call('HINCRBY', PENDING, caller, unfinished)
 wake(count)
-return {'accepted'}
+return {'accepted', now}

@@ -46,6 +46,5 @@ def _with_few_paths(request: dict[str, Any]) -> dict[str, Any]:
 
 
 def _batch(request: dict[str, Any], bar: Bar) -> BatchResult:
-    submissions.batch(json.dumps(request).encode())  # refuses what the API would
-    quotes = request["quotes"]
+    quotes: list[Any] = submissions.quotes_in(json.dumps(request).encode())  # refuses what the API would
     return Pricer().batch(quotes, lambda done: bar.show_count(done, len(quotes)))

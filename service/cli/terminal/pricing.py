@@ -25,7 +25,7 @@ _KIND_BY_FIELD: dict[str, Kind] = {
     "event": "partial_hedge",
     "max_default_probability": "partial_hedge",
 }
-_FIRST_CONTACT_SECONDS = 2.0
+FIRST_CONTACT_SECONDS = 2.0
 """A wrong URL should fail soon. Once a job is accepted, it is worth waiting out a restart."""
 
 
@@ -70,18 +70,21 @@ def exit_status(command: str, file: str, work: Callable[[], int]) -> int:
 
 def print_result(result: BaseModel, as_json: bool, *last_lines: str) -> None:
     if as_json:
-        _print(json.dumps(result.model_dump(mode="json"), indent=2))
+        print_text(json.dumps(result.model_dump(mode="json"), indent=2))
     else:
-        _print("\n\n".join([as_tables(result), *map(printable, last_lines)]))
+        print_text("\n\n".join([as_tables(result), *map(printable, last_lines)]))
 
 
-def _print(text: str) -> None:
+def print_text(text: str) -> bool:
+    """Returns whether anyone is still reading."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         print(text, flush=True)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough; the flush at exit must not fail too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return False
+    return True
 
 
 def read_market(file: str) -> dict[str, Any]:
@@ -136,13 +139,16 @@ def _price_here(order: Order, bar: Bar) -> BaseModel:
         raise BadArgument(str(error)) from None
 
 
-def _price_at(url: str, order: Order, bar: Bar) -> BaseModel:
+def client_of(url: str) -> Client:
     try:
-        client = Client(url, os.environ.get("REQUOTE_API_KEY"))
+        return Client(url, os.environ.get("REQUOTE_API_KEY"))
     except ValueError as error:
         raise BadArgument(str(error)) from None
-    with client:
-        patience, client.retry_seconds = client.retry_seconds, _FIRST_CONTACT_SECONDS
+
+
+def _price_at(url: str, order: Order, bar: Bar) -> BaseModel:
+    with client_of(url) as client:
+        patience, client.retry_seconds = client.retry_seconds, FIRST_CONTACT_SECONDS
         job = client.submit(order.kind, order.request)
         client.retry_seconds = patience
         try:

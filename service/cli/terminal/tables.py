@@ -35,49 +35,51 @@ def as_tables(result: BaseModel) -> str:
 def _blocks(result: BaseModel, width: int) -> Iterator[RenderableType]:
     match result:
         case QuoteResult():
-            yield _table(_quote_rows(result))
+            yield table_of(_quote_rows(result))
             if result.greeks:
                 figures = listed(result.greeks)
                 if rows := [(label.greek, label.nodes, *_cells(at.value, at.std_error)) for label, at in figures]:
-                    yield _table(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
+                    yield table_of(rows, ["Greek", "Asset", "Value", "Std error"], figures=[2, 3])
                 yield from _risk_blocks(result.greeks, width)
             yield from _warnings(("", each) for each in result.warnings)
         case HedgeResult():
-            yield _table(_hedge_rows(result), ["", "Value", "Std error"], figures=[1, 2])
+            yield table_of(_hedge_rows(result), ["", "Value", "Std error"], figures=[1, 2])
             event = ", ".join(
                 f"{name} {bound:.8g}" if isinstance(bound, float) else f"{name} {bound}"
                 for name, bound in result.event.items()
             )
-            yield _table([("Event", event), *_run_rows(result)])
+            yield table_of([("Event", event), *_run_rows(result)])
             yield from _warnings(("", each) for each in result.warnings)
         case ComparisonResult():
             heads = ["Method", "Price", "Std error", "Time", "Variance ratio", "Efficiency ratio"]
-            yield _table(_comparison_rows(result), heads, figures=range(1, 6))
+            yield table_of(_comparison_rows(result), heads, figures=range(1, 6))
             yield from _warnings(_once_each(result))
         case CalibrationResult():
             heads = ["Expiry", "Quotes", "Lowest strike", "Highest", "RMS error (bp)", "Largest"]
-            yield _table(_expiry_rows(result.fit.quotes), heads, figures=range(1, 6))
+            yield table_of(_expiry_rows(result.fit.quotes), heads, figures=range(1, 6))
             if reasons := Counter(each.reason for each in result.fit.dropped).most_common():
-                yield _table([(f"{count:,}", reason) for reason, count in reasons], ["Dropped", "Reason"], figures=[0])
-            yield _table(_fit_rows(result))
+                yield table_of(
+                    [(f"{count:,}", reason) for reason, count in reasons], ["Dropped", "Reason"], figures=[0]
+                )
+            yield table_of(_fit_rows(result))
             yield from _warnings(("", each) for each in result.warnings)
         case BookResult():
             heads = ["Position", "Quantity", "Price", "Std error", "Value", "Notes"]
-            yield _table(book_rows.position_rows(result), heads, figures=range(1, 5))
-            yield _table(book_rows.total_rows(result), ["", "Asset", "Value", "Std error"], figures=[2, 3])
+            yield table_of(book_rows.position_rows(result), heads, figures=range(1, 5))
+            yield table_of(book_rows.total_rows(result), ["", "Asset", "Value", "Std error"], figures=[2, 3])
             if result.greeks:
                 yield from _risk_blocks(result.greeks, width)
             if result.scenarios and result.total:
-                yield _table(book_rows.scenario_rows(result), ["Scenario", "Gain", "Std error", ""], figures=[1, 2])
+                yield table_of(book_rows.scenario_rows(result), ["Scenario", "Gain", "Std error", ""], figures=[1, 2])
             if result.value_at_risk:
                 heads = ["Level", "Value at risk", "Std error", "Expected shortfall", "Std error"]
-                yield _table(book_rows.risk_rows(result), heads, figures=range(5))
+                yield table_of(book_rows.risk_rows(result), heads, figures=range(5))
             yield from _warnings(("", each) for each in result.warnings)
         case BatchResult():
-            yield _table(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))
+            yield table_of(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))
 
 
-def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Sequence[int] = ()) -> Table:
+def table_of(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Sequence[int] = ()) -> Table:
     """`figures` are the columns of numbers. Where room is short, words fold and numbers stay whole."""
     table = Table(box=None, show_header=bool(heads), pad_edge=False)
     for index, head in enumerate(heads or ("", "")):
@@ -92,7 +94,7 @@ def _table(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Se
 def _risk_blocks(greeks: LabelledGreeks, width: int) -> Iterator[RenderableType]:
     if tables := list(risk_tables(greeks, width)):
         for heads, *rows in tables:
-            table = _table(rows, heads, figures=range(1, len(heads)))
+            table = table_of(rows, heads, figures=range(1, len(heads)))
             for column in table.columns:
                 column.no_wrap, column.max_width = False, widest_name(width)
             yield table

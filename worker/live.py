@@ -72,11 +72,13 @@ class _JobRecords:
         for first in range(0, len(keys), _KEYS_AT_ONCE):
             self._call("forget", *keys[first : first + _KEYS_AT_ONCE])
 
-    def show(self, sheet: int, text: bytes, numbers: Row) -> None:
-        texts = self._kept.texts
-        if sheet not in texts or texts[sheet][0] != text:
-            texts[sheet] = text, deflate(text)
-        self._call("show", sheet, packed_sheet(texts[sheet][1], numbers))
+    def show(self, sheets: Mapping[int, tuple[bytes, Row]]) -> None:
+        texts, arguments = self._kept.texts, list[Argument]()
+        for number, (text, numbers) in sheets.items():
+            if number not in texts or texts[number][0] != text:
+                texts[number] = text, deflate(text)
+            arguments += number, packed_sheet(texts[number][1], numbers)
+        self._call("show", *arguments)
 
     def order(self, orders: list[Order]) -> None:
         self._call("order", _ORDERS.dump_json(orders, exclude_unset=True))

@@ -22,7 +22,7 @@ def packed_sheet(deflated_text: bytes, numbers: Row) -> bytes:
     return _LENGTH.pack(numbers.size) + numbers.astype("<f8").tobytes() + deflated_text
 
 
-@lru_cache(maxsize=10)
+@lru_cache(maxsize=20)
 def _positions_in(sheet: bytes) -> bytes:
     """It is cached for a book's other subscribers."""
     numbers = np.frombuffer(sheet, "<f8", _LENGTH.unpack_from(sheet)[0], _LENGTH.size)

@@ -184,7 +184,8 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
     if new.proxy_of:
         if new.proxy and best.stream == new.proxy_of:  # A refinement may have replaced that since the quote began.
             best = best.model_copy(update={"proxy": new.proxy}).with_accounts(refined=best.refined or refined)
-        return [best, (last if refined else new.model_copy(update={"proxy": None})).with_accounts(**demand)]
+        stays = refined or (last is not stored[0] and same_inputs(last, new) and last.std_error < new.std_error)
+        return [best, (last if stays else new.model_copy(update={"proxy": None})).with_accounts(**demand)]
     tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
     if tighter and new.proxy:
         return [new, tighter[0].with_accounts(**demand)]

@@ -16,7 +16,7 @@ _BYTE = 127
 
 def packed(proxy: Proxy) -> str:
     terms, links, file = proxy.terms, proxy.links, io.BytesIO()
-    largest = np.abs(terms.loadings).max(1)
+    largest = np.abs(terms.loadings).max(1).astype(np.float64)
     loadings = np.round(_BYTE * terms.loadings / (largest[:, None] + TINY)).astype(np.int8)
     # An excess cancels a size's square, so those two must keep their digits.
     exact = proxy.scales, proxy.signs, proxy.units, proxy.sizes, proxy.pulls, links.excesses
@@ -34,13 +34,13 @@ def read(text: str) -> Proxy | None:
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
         return None
     derivatives, largest, divisors, missing, cold_ratios = (each.astype(np.float64) for each in rest[:5])
-    figures, terms, directions = (each.astype(np.int64) for each in rest[5:])
+    figures, terms, directions = rest[5:]
     observed = zip(places, values, errors, strict=True)
     return Proxy(
         scales=scales,
         signs=signs,
         units=units,
-        terms=Terms(derivatives, loadings * largest[:, None] / _BYTE),
+        terms=Terms(derivatives, (loadings * largest[:, None] / _BYTE).astype(np.float32)),
         links=Links(figures, terms, directions, divisors, excesses),
         sizes=sizes,
         pulls=pulls,

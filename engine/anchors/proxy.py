@@ -103,9 +103,11 @@ class Proxy:
 
     @cached_property
     def _polynomials(self) -> list[Any]:
-        points = np.array([each.place.at for each in self.observations])
-        arrays = points, *self.terms, *self.links, self.signs, self.sizes, self.pulls, self.missing
-        return list(map(np.ascontiguousarray, arrays))
+        """The largest are short numbers, since a live book's tick takes as long as it takes to read them."""
+        points, (values, loadings) = np.array([each.place.at for each in self.observations]), self.terms
+        indices = (np.ascontiguousarray(each, np.int16) for each in self.links[:3])
+        rest = map(np.ascontiguousarray, (*self.links[3:], self.signs, self.sizes, self.pulls, self.missing))
+        return [points, values, np.ascontiguousarray(loadings, np.float32), *indices, *rest]
 
     @cached_property
     def _observed(self) -> tuple[Array, ...]:

@@ -40,8 +40,8 @@ class _Records:
         for key in keys:
             self._stored.pop(key, None)
 
-    def show(self, sheet: int, text: bytes, numbers: Row) -> None:
-        self.sheets[sheet] = text, numbers
+    def show(self, sheets: Mapping[int, tuple[bytes, Row]]) -> None:
+        self.sheets |= sheets
 
 
 class LivePricer:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from operator import is_
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -25,9 +25,9 @@ from requote.engine.spec.base import validate
 from requote.engine.spec.errors import InvalidRequest
 from requote.engine.spec.problems import Problem
 
-SHEET_POSITIONS = 1000
+SHEET_POSITIONS = 100
+"""A sheet is laid out again whenever one of its records changes."""
 _SETTINGS = ("model", "history", "greeks", "buckets", "method")
-_RECORDS_AT_ONCE = 100
 _POSITION_BYTES = 16_000
 """What a process holds for a position beside its record."""
 
@@ -44,8 +44,8 @@ class RecordStore(Protocol):
 
     def forget(self, keys: Sequence[str]) -> None: ...
 
-    def show(self, sheet: int, text: bytes, numbers: Row) -> None:
-        """Keep a sheet's positions for the valuation in progress."""
+    def show(self, sheets: Mapping[int, tuple[bytes, Row]]) -> None:
+        """Keep some sheets' templates and their numbers, for the valuation in progress."""
 
 
 class Holdings:
@@ -56,6 +56,7 @@ class Holdings:
         self.request = request = validate(BookRequest, as_book(data, stored))
         market, self.seed = SharedMarket(request), seed if request.seed is None else request.seed
         self.entries, self.lines = net(request, market)
+        self.is_sound = all(isinstance(each.line, Line) for each in self.entries)
         give_seeds(self.lines, self.seed)
         self.greeks = TotalGreeks(request, market, self.lines)
         self.targets = Targets(request.accuracy, self.greeks)
@@ -125,27 +126,31 @@ class KeptRecords:
         self._sheets: dict[int, Sheet] = {}
         self.bytes = 0
 
-    def tally(self, moment: Moment, store: RecordStore, number: int, last_chance: bool) -> Tally:
-        """Value one sheet. At its `last_chance`, a line whose record doesn't hold is shown as not valued."""
-        holdings, layout = moment.holdings, moment.holdings.layouts[number]
-        keys = [holdings.keys[line] for line in layout.lines]
-        self._catch_up(holdings, store, keys)
-        records = [self._kept[key] for key in keys]
-        figures = [self._figures(moment, *each) for each in zip(layout.lines, keys, records, strict=True)]
-        lacking = np.array([each is None for each in figures], bool)
-        if lacking.any() and not last_chance:
-            return Tally(layout.numbers[lacking])
-        late = Record.of_problem(moment.version, Problem.not_valued())
-        shown = [
-            record if record and found is not None else late for record, found in zip(records, figures, strict=True)
-        ]
-        sheet = self._sheets.get(number)
-        if not sheet or not all(map(is_, sheet.records, shown)):
-            sheet = self._sheets[number] = Sheet(layout, shown)
-        found = [np.zeros((5, 1)) if each is None else each for each in figures]
-        standings, summands, numbers = sheet.at(found, moment.readings, moment.version)
-        store.show(number, sheet.text, numbers)
-        return Tally(layout.numbers[lacking], standings, summands)
+    def tally(self, moment: Moment, store: RecordStore, sheets: Sequence[int], last_chance: bool) -> Tally:
+        """Value some sheets. At their `last_chance`, a line whose record doesn't hold is shown as not valued."""
+        self._catch_up(moment.holdings, store)
+        tallies, shown, none = [], {}, np.empty(0, np.int64)
+        for number in sheets:
+            layout = moment.holdings.layouts[number]
+            keys = [moment.holdings.keys[line] for line in layout.lines]
+            records = self._read(store, keys)
+            figures = [self._figures(moment, *each) for each in zip(layout.lines, keys, records, strict=True)]
+            lacking = [at for at, each in enumerate(figures) if each is None]
+            if lacking and not last_chance:
+                tallies.append(Tally(np.array([number]), layout.numbers[lacking]))
+                continue
+            for at in lacking:
+                late = records[at] = Record.of_problem(moment.version, Problem.not_valued())
+                figures[at] = late.figures(moment.readings, moment.version, ())
+            sheet = self._sheets.get(number)
+            if not sheet or not all(map(is_, sheet.records, records)):
+                sheet = self._sheets[number] = Sheet(layout, cast(list[Record], records))
+            standings, summands, numbers = sheet.at(cast(list[Grid], figures), moment.readings, moment.version)
+            shown[number] = sheet.text, numbers
+            tallies.append(Tally(none, layout.numbers[lacking], standings, summands))
+        if shown:
+            store.show(shown)
+        return Tally.joined(tallies)
 
     def _figures(self, moment: Moment, line: Line, key: str, record: Record | None) -> Grid | None:
         if not record:
@@ -159,7 +164,7 @@ class KeptRecords:
             self._histories[key] = moment.history
         return record.figures(moment.readings, moment.version, line.assets)
 
-    def _catch_up(self, holdings: Holdings, store: RecordStore, keys: Sequence[str]) -> None:
+    def _catch_up(self, holdings: Holdings, store: RecordStore) -> None:
         if holdings is not self._holdings:
             wanted = set(holdings.keys.values())
             store.forget([key for key in store.changed(0)[1] if key not in wanted])
@@ -167,15 +172,13 @@ class KeptRecords:
             self._sheets, self._holdings = {}, holdings
         self._since, changed = store.changed(self._since)
         self._drop(changed)
-        missing = [key for key in keys if key not in self._kept]
-        for first in range(0, len(missing), _RECORDS_AT_ONCE):
-            some = missing[first : first + _RECORDS_AT_ONCE]
-            for key, record in zip(some, store.read(some), strict=True):
-                self._kept[key], self._weights[key] = (
-                    record,
-                    _POSITION_BYTES + bytes_in((record and record.proxy, record)),
-                )
-                self.bytes += self._weights[key]
+
+    def _read(self, store: RecordStore, keys: Sequence[str]) -> list[Record | None]:
+        if missing := [key for key in keys if key not in self._kept]:
+            for key, record in zip(missing, store.read(missing), strict=True):
+                weight = _POSITION_BYTES + bytes_in((record and record.proxy, record))
+                self._kept[key], self._weights[key], self.bytes = record, weight, self.bytes + weight
+        return [self._kept[key] for key in keys]
 
     def _drop(self, keys: Iterable[str]) -> None:
         for key in keys:

@@ -14,12 +14,14 @@ from requote.engine.books.sums import added_up
 from requote.engine.live.book import KeptRecords, Moment, RecordStore
 from requote.engine.live.quoting import Order, Records
 from requote.engine.live.records import Record, Recorder
-from requote.engine.live.sheets import TALLIES, Tally
+from requote.engine.live.sheets import TALLY, Tally
 from requote.engine.live.wear import Wear
 from requote.engine.numerics.rounds import Deadline, Program, Round
 from requote.engine.numerics.subprograms import Subprograms
 from requote.engine.spec.books import Valuation
 
+SLICE_SHEETS = 10
+"""One worker values so many at a time."""
 _MOST_PASSES = 3
 """Of quotes, in one valuation. One is enough unless upkeep, from an older market, replaces a record meanwhile."""
 _FOR_PROXIES = 4
@@ -53,26 +55,25 @@ class LiveJob:
         return max(request.max_seconds * (1 if named else _FOR_PROXIES), _UPKEEP_SECONDS * upkeep)
 
     def valuation(self, book_version: int) -> Program[Valued]:
-        holdings, tallies, passes = self.moment.holdings, list[Tally](), _MOST_PASSES
-        sheets = list(range(len(holdings.layouts)))
-        while sheets:
-            run = partial(self._tally, sheets, not passes)
-            outcome = yield Round(len(sheets), run, _in_order, essential=True, codec=TALLIES)
+        sheets, tallies, passes = list(range(len(self.moment.holdings.layouts))), list[Tally](), _MOST_PASSES
+        while True:
+            slices = [sheets[first : first + SLICE_SHEETS] for first in range(0, len(sheets), SLICE_SHEETS)]
+            run = partial(self._tally, slices, not passes)
+            outcome = yield Round(len(slices), run, Tally.joined, essential=True, codec=TALLY)
             assert outcome
-            found = dict(zip(sheets, outcome.values, strict=True))
-            sheets = [sheet for sheet, tally in found.items() if passes and tally.lacking.size]
-            tallies += [tally for sheet, tally in found.items() if sheet not in sheets]
-            if lacking := {line for sheet in sheets for line in found[sheet].lacking.tolist()}:
-                answers = yield from self._quoted(sorted(lacking), {}, needed=True)
-                passes = passes - 1 if len(answers) == len(lacking) else 0
-        return self._valued(Tally.joined(tallies), book_version)
+            tallies.append(tally := outcome.values)
+            if not (sheets := tally.unfinished.tolist()):
+                return self._valued(Tally.joined(tallies)._replace(lacking=tally.lacking), book_version)
+            lacking = np.unique(tally.lacking).tolist()
+            answers = yield from self._quoted(lacking, {}, needed=True)
+            passes = passes - 1 if len(answers) == len(lacking) else 0
 
     def upkeep(self, orders: Sequence[Order]) -> Program[None]:
         lines = self.moment.holdings.lines
         yield from self._quoted([each.line for each in orders], {lines[each.line]: each for each in orders})
 
-    def _tally(self, sheets: Sequence[int], last_chance: bool, index: int) -> list[Tally]:
-        return [self.kept.tally(self.moment, self.records, sheets[index], last_chance)]
+    def _tally(self, slices: Sequence[Sequence[int]], last_chance: bool, index: int) -> Tally:
+        return self.kept.tally(self.moment, self.records, slices[index], last_chance)
 
     def _quoted(
         self, numbers: Sequence[int], orders: Mapping[Line, Order], needed: bool = False
@@ -92,7 +93,7 @@ class LiveJob:
         late = {holdings.lines[at] for at in tally.lacking}
         failed = {holdings.lines[at] for at in standings["line"][standings["failed"]]}
         late_ids, failed_ids = list[str | int](), list[str | int]()
-        for label, _, line in holdings.entries:
+        for label, _, line in holdings.entries if failed or not holdings.is_sound else ():
             if not isinstance(line, Line) or line in failed:
                 (late_ids if isinstance(line, Line) and line in late else failed_ids).append(label)
         sums, whole = added_up(tally.summands, holdings.greeks.count), not (late_ids or failed_ids)
@@ -126,7 +127,3 @@ class LiveJob:
             accuracy = holdings.targets.at(line, tighter / abs(line.quantity)) if tighter < error else None
             orders.append(Order(number, accuracy, attempts + 1))
         return orders
-
-
-def _in_order(parts: Sequence[list[Tally]]) -> list[Tally]:
-    return [tally for part in parts for tally in part]

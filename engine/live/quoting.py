@@ -22,6 +22,7 @@ from requote.engine.pricing.quote import Quote
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.method import Accuracy
 from requote.engine.spec.results import QuoteResult
+from requote.engine.statistics.run import default_error
 
 _RECORD_NANOSECONDS = 4 * LINE_NANOSECONDS
 _GREEK_ROOM = 1.0
@@ -82,7 +83,7 @@ class Records(LineQuotes[float]):
             self._new_records[line] = yield from self._provisional(line, quote, anchors)
             return 2 * work
         new = [carried.finished.anchor] if carried and carried.finished.anchor else []
-        runner = self._runner(quote, carried, order)
+        runner = self._runner(quote, carried, order, anchors)
         runner.needs_proxy = is_steady(quote)
         # To replace a rough proxy costs four cold quotes, which its later remainders seldom add up to.
         earlier = [each.with_accounts(rough_proxy=False) for each in reduce(keep, new, list(anchors))]
@@ -90,7 +91,9 @@ class Records(LineQuotes[float]):
         new += filter(None, [finished.anchor])
         carried = _carried(quote, line, reduce(keep, new, list(anchors)))
         self._new_anchors += new
-        self._new_records[line] = self._record(line, quote, carried or finished, order, has_run=True)
+        record = self._record(line, quote, carried or finished, order, has_run=True)
+        doubtful = quote.key and runner.needs_proxy and finished.result.paths and not (anchors or new)
+        self._new_records[line] = replace(record, provisional=bool(doubtful))
         if quote.trade.product.early_exercise and finished.result.paths:
             return math.inf
         return work + (finished.anchor.accounts.work if finished.anchor else 0.0)
@@ -111,13 +114,18 @@ class Records(LineQuotes[float]):
         other.allowance, other.greek_room = quote.allowance, quote.greek_room
         return other
 
-    def _runner(self, quote: BaseQuote, carried: Carried | None, order: Order | None) -> BaseQuote:
+    def _runner(
+        self, quote: BaseQuote, carried: Carried | None, order: Order | None, anchors: Sequence[Anchor]
+    ) -> BaseQuote:
         """A proxy is tightened beyond its targets, as in a refinement, so that the next ticks have room."""
         accuracy = order.accuracy if order else None
         if carried and (target := carried.guess.target):
             greeks = {greek: FOR_A_PROXY * own for greek, own in quote.request.greek_targets.items()}
             std_error = min(FOR_A_PROXY * target, (accuracy and accuracy.std_error) or math.inf)
             accuracy = Accuracy(std_error=std_error, greeks=greeks or None)
+        elif order and quote.key and not anchors and (own := (accuracy or quote.tolerance).std_error):
+            # A price with a doubtful error bar is no anchor, and more paths may cure that.
+            accuracy = Accuracy(std_error=min(own, default_error(quote.trade.size)) / 2 ** (order.attempts - 1))
         return self._at(quote, accuracy) if accuracy else quote
 
     def _record(

@@ -37,34 +37,36 @@ Standings = NDArray[np.void]
 class Tally(NamedTuple):
     """What some sheets tell of a valuation."""
 
+    unfinished: Indices
+    """Those that tell nothing else, because they have `lacking` lines that may yet be quoted."""
     lacking: Indices
-    """The lines whose records don't hold. A sheet that has any tells nothing else, unless it is their last chance."""
+    """The lines whose records don't hold."""
     standings: Standings = np.empty(0, STANDING)
     summands: Summands = Summands.joined([])
 
     @classmethod
     def joined(cls, each: Sequence["Tally"]) -> "Tally":
-        lacking, standings, summands = zip(*each, strict=True)
-        return cls(np.concatenate(lacking), np.concatenate(standings), Summands.joined(summands))
+        *arrays, summands = zip(*each, strict=True)
+        unfinished, lacking, standings = map(np.concatenate, arrays)
+        return cls(unfinished, lacking, standings, Summands.joined(summands))
 
 
-def _write(tallies: Sequence[Tally]) -> bytes:
+def _write(tally: Tally) -> bytes:
     file = io.BytesIO()
-    for tally in tallies:
-        for array in (tally.lacking, tally.standings, *tally.summands):
-            np.save(file, array, allow_pickle=False)
+    for array in (*tally[:-1], *tally.summands):
+        np.save(file, array, allow_pickle=False)
     return file.getvalue()
 
 
-def _read(data: bytes) -> list[Tally]:
-    file, tallies = io.BytesIO(data), []
-    while file.tell() < len(data):
-        lacking, standings, *summands = (np.load(file, allow_pickle=False) for _ in range(2 + len(Summands._fields)))
-        tallies.append(Tally(lacking, standings, Summands(*summands)))
-    return tallies
+def _read(data: bytes) -> Tally:
+    file = io.BytesIO(data)
+    unfinished, lacking, standings, *summands = (
+        np.load(file, allow_pickle=False) for _ in range(3 + len(Summands._fields))
+    )
+    return Tally(unfinished, lacking, standings, Summands(*summands))
 
 
-TALLIES = Codec(_write, _read, dense=True)
+TALLY = Codec(_write, _read, dense=True)
 
 
 class Layout(NamedTuple):

@@ -43,7 +43,9 @@ class JobSummary(BaseModel):
     status: Literal["queued", "running", "succeeded", "failed", "cancelled"] = Field(
         description="The last three are final."
     )
-    created_at: datetime | None = Field(None, description="When it was accepted. Null if an older release stored it.")
+    created_at: datetime | None = Field(
+        None, description="When it was accepted. It may be null for an older release's."
+    )
     ended_at: datetime | None = Field(None, description="When it ended; null until then.")
 
 

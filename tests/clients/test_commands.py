@@ -100,7 +100,7 @@ def test_missing_file_is_named(capsys, tmp_path):
 
 
 def test_server_that_is_away_exits_1(requote, closed_port, monkeypatch):
-    monkeypatch.setattr("requote.service.cli.terminal.pricing._FIRST_CONTACT_SECONDS", 0)
+    monkeypatch.setattr("requote.service.cli.terminal.pricing.FIRST_CONTACT_SECONDS", 0)
     status, output, errors = requote("price", EUROPEAN, "--url", f"http://127.0.0.1:{closed_port}")
     assert (status, output) == (1, "")
     assert "Cannot reach 127.0.0.1" in errors

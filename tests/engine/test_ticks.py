@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.refinement import refinement
-from requote.engine.jobs import start
+from requote.engine.jobs import prepare, start
 from requote.engine.market import surface
 from requote.engine.numerics.rounds import drive
 from tests.engine import trades as t
@@ -68,6 +68,11 @@ def digital_anchors():
 @cache
 def note_anchors():
     return with_proxy(NOTE)
+
+
+def carried(request, anchors):
+    """What the proxy gives, however wide."""
+    return prepare("quote", request)[1].carried(5, anchors).finished.result
 
 
 def moved(request, spot, as_of=None):
@@ -251,6 +256,30 @@ def test_dividend_passes_without_paths():
     warm = t.price(after, 2, with_proxy(eve))
     assert not warm.paths
     assert_true(warm, after)
+
+
+def test_proxy_reaches_past_a_dividend_whatever_the_order_of_the_list():
+    request = digital()
+    request["market"]["assets"][0]["dividends"] = [{"time": 0.6, "amount": 1}, {"time": 0.001, "amount": 0.5}]
+    later = moved(request, 99.5, 0.002)
+    assert_alike(carried(later, with_proxy(request)), t.price(later))
+
+
+@pytest.mark.parametrize("market", [{"rate": 0.0525}, {"as_of": 0.005}, {"rate": 0.0525, "volatility": 0.21}])
+def test_errors_allow_for_the_rate_and_the_time_where_an_anchor_is_nearly_exact(market):
+    """Against the formula for a geometric Asian. At the money its volga is nearly zero, unlike its other curvatures."""
+    greeks = ["delta", "theta", "rho"]
+    anchors = with_proxy(t.request(t.GEOMETRIC, wanted=greeks, closed_form=False))
+    tick = carried(t.request(t.GEOMETRIC, t.market(**market), wanted=greeks, closed_form=False), anchors)
+    exact = t.price(t.request(t.GEOMETRIC, t.market(**market), wanted=greeks, closed_form=True))
+    assert t.within(tick, exact.price)
+    for (_, own), (_, other) in zip(tick.greeks.figures(), exact.greeks.figures(), strict=True):
+        assert t.within(own, other.value)
+
+
+def test_quote_from_a_proxy_leaves_a_tighter_price_at_the_same_inputs():
+    (best, *_), tight = digital_anchors(), t.finish(digital(accuracy={"std_error": 1e-6}), 3).anchor
+    assert keep([best, tight], t.finish(digital(), 4, [best]).anchor)[-1].std_error == tight.std_error
 
 
 def test_book_with_a_target_for_its_total_ticks_without_paths():

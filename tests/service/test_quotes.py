@@ -30,7 +30,7 @@ def test_ended_job_is_200_and_reads_back_the_same(client):
     response = client.post("/v1/quotes", json=asian())
     job = response.json()
     assert response.status_code == 200
-    assert list(job) == ["id", "kind", "progress", "status", "result", "error"]
+    assert list(job) == ["id", "kind", "created_at", "ended_at", "progress", "status", "result", "error"]
     assert (job["kind"], job["status"], job["error"]) == ("quote", "succeeded", None)
     assert job["result"]["compute_seconds"] > 0
     assert client.job(job["id"]) == job

@@ -54,9 +54,9 @@ def test_generated_requests_get_documented_answers(service, operation, mode, exa
         if case.method == "POST" and mode == GenerationMode.POSITIVE:
             case.query = {"wait": 0.3}
         response = case.call_and_validate(base_url=service.url, checks=CHECKS)
-        if "json" in response.headers.get("content-type", [""])[0]:
+        if response.content and "json" in response.headers.get("content-type", [""])[0]:
             answer = json.loads(response.content, parse_constant=refuse_constant)
-            if response.status_code == 202:
+            if response.status_code == 202 and "id" in answer:
                 answer = service.client.delete(f"/v1/jobs/{answer['id']}").json()
             assert answer.get("status") != "failed", answer
             assert "urn:requote:internal-error" not in json.dumps(answer)  # nor a quote within a batch

@@ -1,6 +1,7 @@
 """Records a whole store as a sample: `python tests/worker/record_sample.py FILE`, in the release's own checkout.
 
 The store has ended and half-run jobs of every kind, and anchors with Greeks, a surface and an exercise policy.
+It has a stored market too, and a live book on it.
 """
 
 import base64
@@ -105,6 +106,11 @@ def record(service, store):
     service.client.delete(f"/v1/jobs/{ended['cancelled quote']['id']}")
     for job in ended.values():
         job["served"] = service.client.get(f"/v1/jobs/{job['id']}").text
+    put = {"id": 1, "assets": ["live"], "product": {"type": "european", "option": "put", "strike": 100, "expiry": 1}}
+    service.client.put("/v1/markets/desk", json=on_surface(asian(100, "live"))["market"]).raise_for_status()
+    service.client.put("/v1/live-books/book", json={"market": {"stored": "desk"}, "positions": [put]})
+    service.client.patch("/v1/markets/desk", json={"assets": {"live": {"spot": 100.1}}}).raise_for_status()
+    valuation = service.client.get("/v1/live-books/book", params={"version": 2, "wait": 60}).json()
     half_run = {}
     for name, job in HALF_RUN.items():
         half_run[name] = submit(f"half-run {name}", *job)
@@ -113,7 +119,8 @@ def record(service, store):
     service.pool()[0].suspend()
     keys = dump(store)
     assert sum(key.endswith(":journal") for key in keys) == len(HALF_RUN), "a job ended too soon"
-    return {"ended": ended, "half_run": half_run, "anchors": service.client.get("/v1/anchors").json(), "keys": keys}
+    anchors = service.client.get("/v1/anchors").json()
+    return {"ended": ended, "half_run": half_run, "anchors": anchors, "valuation": valuation, "keys": keys}
 
 
 if __name__ == "__main__":

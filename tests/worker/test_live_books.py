@@ -7,6 +7,7 @@ import pytest
 
 from requote import InvalidRequest
 from requote.engine.live import book as live_book
+from requote.engine.live import job
 from requote.engine.live.quoting import Records
 from requote.service.documents import feeds
 from requote.worker import live
@@ -97,6 +98,7 @@ def test_new_process_needs_no_quote_and_a_new_build_no_paths(feed, monkeypatch):
 
 def test_sheets_are_shared_among_workers(feed, monkeypatch):
     monkeypatch.setattr(live_book, "SHEET_POSITIONS", 1)
+    monkeypatch.setattr(job, "SLICE_SHEETS", 1)
     workers = [Turns(feed.desk.leases) for _ in range(2)]
     feed.tick(100.5)
     for turn in range(2 + len(HELD)):

@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 import time
 from functools import partial
 from pathlib import Path
@@ -56,6 +57,12 @@ def as_written(text):
     return [json.loads(figures) | {"inputs": inputs} for figures, inputs in zip(lines[::3], lines[1::3], strict=True)]
 
 
+def is_served_as_it_was(client, job):
+    """Formats 1 and 2 served no times."""
+    text = client.get(f"/v1/jobs/{job['id']}").text
+    return job["served"] in (text, re.sub(r'"created_at":[^,]+,"ended_at":[^,]+,', "", text))
+
+
 def untimed(result):
     return json.loads(json.dumps(result), object_hook=lambda found: {k: found[k] for k in found if k not in TIMINGS})
 
@@ -88,9 +95,28 @@ def sample(request, service):
 def test_ended_jobs_are_served_byte_for_byte_and_the_client_reads_them(service, sample):
     kinds = set()
     for job in sample["ended"].values():
-        assert service.client.get(f"/v1/jobs/{job['id']}").text == job["served"]
+        assert is_served_as_it_was(service.client, job)
         kinds.add(Job.model_validate_json(job["served"]).kind)
     assert kinds >= {"quote", "batch", "comparison", "partial_hedge"}
+
+
+def test_ended_jobs_are_listed_with_their_requests(service, sample):
+    def listed():
+        return {each["id"] for each in service.client.get("/v1/jobs").json()["jobs"] if each["ended_at"]}
+
+    until(lambda: listed() >= {job["id"] for job in sample["ended"].values()})
+    job = sample["ended"]["quote with Greeks"]
+    assert service.client.get(f"/v1/jobs/{job['id']}/request").json() == json.loads(job["request"])
+
+
+def test_stored_market_and_live_book_go_on(service, sample):
+    """Format 3 was the first to have them."""
+    if "valuation" in sample:
+        assert service.client.get("/v1/live-books/book").json() == sample["valuation"]
+        version = service.client.patch("/v1/markets/desk", json={}).json()["version"]
+        later = service.client.get("/v1/live-books/book", params={"version": version, "wait": 60}).json()
+        assert version == 3 and later["total"]["value"] == pytest.approx(sample["valuation"]["total"]["value"], 1e-4)
+    assert bool(service.client.get("/v1/markets").json()["markets"]) == ("valuation" in sample)
 
 
 def test_ended_jobs_count_towards_their_callers_share_and_keep_their_expiry(service, sample):
@@ -157,6 +183,8 @@ def test_stored_trades_are_quoted_again(service, sample):
 
 
 def test_purge_finds_the_ended_jobs(service, sample):
+    for path in ("live-books/book", "markets/desk"):
+        service.client.delete(f"/v1/{path}")
     assert requote("purge", "--older-than", "0s", data_dir=service.data_dir).returncode == 0
     assert {service.client.get(f"/v1/jobs/{job['id']}").status_code for job in sample["ended"].values()} == {404}
     for anchor in service.client.get("/v1/anchors").json()["anchors"]:
@@ -178,7 +206,7 @@ def test_books_and_surfaces_of_format_2_are_served_replayed_and_finished(service
     assert len(whole) == len(marked) and sent | {"sticky": "strike"} in volatilities
     assert client.get("/v1/anchors").json() == sample["anchors"]
     for name, job in sample["ended"].items():
-        assert client.get(f"/v1/jobs/{job['id']}").text == job["served"]
+        assert is_served_as_it_was(client, job)
         if name == "cancelled quote":
             continue
         (old, old_error), *_ = estimates(json.loads(job["served"])["result"])

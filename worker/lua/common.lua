@@ -227,7 +227,7 @@ local function list_job(id, caller, at)
   if call('HSETNX', job_key(id), 'listed', at) == 1 then call('ZADD', jobs_by_start(caller), 0, at .. ':' .. id) end
 end
 
--- Formats 1 and 2 kept no time of creation, so their jobs are listed by their ends.
+-- Formats 1 and 2 kept no list of jobs, so theirs are listed by their ends.
 local function index_ended(id, caller, ended_at, expires_at)
   list_job(id, caller, string.format('%016.0f', 1000 * ended_at))
   call('ZADD', jobs_by_end(caller), ended_at, id)

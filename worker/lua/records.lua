@@ -25,7 +25,7 @@ elseif action == 'forget' then
     call('ZREM', changes, ARGV[at])
   end
 elseif action == 'show' then
-  call('HSET', job_key(id) .. ':shown', ARGV[3], ARGV[4])
+  call('HSET', job_key(id) .. ':shown', unpack(ARGV, 3))
 elseif action == 'order' and not has_running(book, 'upkeep') then
   local request, markets, version = fields(id, 'request', 'markets', 'book_version')
   give_inputs(start_live(book, 'upkeep'), caller, request, markets, table.concat({book, version, ARGV[3]}, ' '))

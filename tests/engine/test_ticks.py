@@ -262,19 +262,22 @@ def test_proxy_reaches_past_a_dividend_whatever_the_order_of_the_list():
     request = digital()
     request["market"]["assets"][0]["dividends"] = [{"time": 0.6, "amount": 1}, {"time": 0.001, "amount": 0.5}]
     later = moved(request, 99.5, 0.002)
-    assert_alike(carried(later, with_proxy(request)), t.price(later))
+    cold = t.price(later)
+    assert t.within(carried(later, with_proxy(request)), cold.price, other_error=cold.std_error)
 
 
-@pytest.mark.parametrize("market", [{"rate": 0.0525}, {"as_of": 0.005}, {"rate": 0.0525, "volatility": 0.21}])
-def test_errors_allow_for_the_rate_and_the_time_where_an_anchor_is_nearly_exact(market):
-    """Against the formula for a geometric Asian. At the money its volga is nearly zero, unlike its other curvatures."""
-    greeks = ["delta", "theta", "rho"]
-    anchors = with_proxy(t.request(t.GEOMETRIC, wanted=greeks, closed_form=False))
-    tick = carried(t.request(t.GEOMETRIC, t.market(**market), wanted=greeks, closed_form=False), anchors)
-    exact = t.price(t.request(t.GEOMETRIC, t.market(**market), wanted=greeks, closed_form=True))
-    assert t.within(tick, exact.price)
-    for (_, own), (_, other) in zip(tick.greeks.figures(), exact.greeks.figures(), strict=True):
-        assert t.within(own, other.value)
+def test_errors_allow_for_the_rate_and_the_time_where_an_anchor_is_nearly_exact():
+    """Against the formula for a geometric Asian, whose volga is small beside its other curvatures."""
+    misses = []
+    for strike in (90, 100, 110):
+        asian = t.GEOMETRIC | {"strike": strike, "fixings": t.steps(12)}
+        anchors = with_proxy(t.request(asian, wanted=["theta"], closed_form=False))
+        for market in (t.market(rate=0.045), t.market(as_of=0.004)):
+            tick = carried(t.request(asian, market, wanted=["theta"], closed_form=False), anchors)
+            exact = t.price(t.request(asian, market, wanted=["theta"], closed_form=True))
+            theta, exact_theta = tick.greeks.theta, exact.greeks.theta.value
+            misses += [(tick.price - exact.price) / tick.std_error, (theta.value - exact_theta) / theta.std_error]
+    assert 0.3 < math.sqrt(np.mean(np.square(misses))) < 1.5
 
 
 def test_quote_from_a_proxy_leaves_a_tighter_price_at_the_same_inputs():

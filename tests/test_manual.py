@@ -72,7 +72,19 @@ def test_readme_quotes_and_requotes(service):
     assert second["price"] == pytest.approx(first["price"], rel=0.01)
 
 
-def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(tmp_path):
+def run_python(page, service, folder):
+    script = blocks(PAGES[ROOT / page], "python")[0].replace("http://127.0.0.1:8000", service.url)
+    printed = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True, check=True)
+    return printed.stdout.splitlines()
+
+
+@pytest.mark.xdist_group("service")
+def test_live_books_page_follows_its_ticks(service):
+    assert run_python("docs/live.md", service, ROOT)[-1].startswith("3 Estimate(")
+
+
+@pytest.mark.xdist_group("service")
+def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(service, tmp_path):
     guide = PAGES[ROOT / "docs/guide.md"]
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     printed = ""
@@ -87,3 +99,5 @@ def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(tmp_path):
             for text in (printed, shown)
         )
         assert abs(found - value) < 6 * math.hypot(error, its_error)  # no seed, so wide enough never to fail by chance
+    totals = [float(re.search(r"value=([^,]+)", line)[1]) for line in run_python("docs/guide.md", service, tmp_path)]
+    assert totals[2] < totals[0] < totals[1] == pytest.approx(49_713, rel=0.01)

@@ -105,6 +105,8 @@ class Records(LineQuotes[float]):
         runner.proxy_seconds = 0.0
         finished = yield from runner.program(line.seed, anchors)
         result = finished.result
+        if finished.anchor and not result.paths:  # It is exact, as when an American is surely exercised.
+            self._new_anchors.append(finished.anchor)
         if result.paths and (quote.request.greek_targets or result.std_error > error / ROUGH):
             finished = replace(finished, result=result.model_copy(update={"converged": False}))
         return replace(self._record(line, quote, finished, None), provisional=bool(result.paths))

@@ -79,8 +79,8 @@ class StoredJob:
     status: str
     progress: bytes = b""
     answer: bytes = b""
-    created_at: str | None = None
-    ended_at: str | None = None
+    created_at: datetime | None = None
+    ended_at: datetime | None = None
 
     @property
     def ended(self) -> bool:
@@ -111,11 +111,8 @@ def _no_such_job() -> Refused:
     return Refused("not-found", "There is no such job. It may have expired, or belong to another API key.")
 
 
-def _instant(milliseconds: bytes | int | None) -> str | None:
-    if milliseconds is None:
-        return None
-    moment = datetime.fromtimestamp(int(milliseconds) / 1000, UTC)
-    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+def _instant(milliseconds: bytes | int | None) -> datetime | None:
+    return None if milliseconds is None else datetime.fromtimestamp(int(milliseconds) / 1000, UTC)
 
 
 class Store:

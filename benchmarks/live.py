@@ -3,17 +3,12 @@
 Each tick is a minute later, and moves every spot by about 0.1%, every volatility and the rate. A tick's time is by the
 clock, from its PATCH to the answer of the GET that waits for it. All work is the processor time of all the service's
 processes. The cold valuation is `POST /v1/books` with re-simulation off.
-
-`python -m benchmarks.live [PART ...]` runs some of: ticks, flood, growth.
 """
 
 import math
-import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -25,7 +20,6 @@ from tests.validation.moves import MINUTE
 _POSITIONS, _TICKS, _TIMED_TICKS, _FLOOD_TICKS, _OVERLOAD = 1000, 200, 40, 10_000, 10
 _GREEKS = {"greeks": ["delta", "gamma", "vega"]}
 _SPOT, _VOLATILITY, _RATE, _LEVERAGE = 1e-3, 3e-4, 3e-5, -0.3
-_PARTS = ("ticks", "flood", "growth")
 
 
 class Feed:
@@ -80,12 +74,6 @@ class Feed:
         resident = [each.memory_info().rss for each in (self.service.role("api"), *self.service.pool())]
         with self.service.redis() as store:
             return np.array([store.info("memory")["used_memory"], *resident]) / 1e6
-
-
-@contextmanager
-def _service() -> Iterator[Service]:
-    with tempfile.TemporaryDirectory() as folder, Service(folder, workers=1) as service:
-        yield service
 
 
 def _ticks(service: Service) -> tuple[Feed, list[Figure]]:
@@ -153,39 +141,38 @@ def _flood(feed: Feed) -> list[Figure]:
     ]
 
 
-def _at_size(count: int) -> tuple[float, float, float]:
-    """A tick's seconds, Redis's among those, and megabytes in all. Targets are loose, to spare the start."""
-    with _service() as service:
-        request = book(count) | _GREEKS
-        worth = sum(abs(each["quantity"] * each["product"].get("strike", 1)) for each in request["positions"])
-        feed = Feed(service, request | {"accuracy": {"std_error": 0.01 * worth, "max_seconds": 3600}})
-        before, waits = feed.seconds("store"), [feed.timed_tick() for _ in range(_TIMED_TICKS)]
-        return float(np.median(waits)), (feed.seconds("store") - before) / _TIMED_TICKS, feed.megabytes().sum()
+def _quiet_ticks(feed: Feed) -> tuple[float, float, float]:
+    """With no upkeep beside them: a tick's seconds, Redis's among those, and the megabytes in all."""
+    feed.settle()
+    before, waits = feed.seconds("store"), [feed.timed_tick(size=0.01) for _ in range(_TIMED_TICKS)]
+    return float(np.median(waits)), (feed.seconds("store") - before) / _TIMED_TICKS, feed.megabytes().sum()
 
 
-def _growth() -> list[Figure]:
-    (quick, small_store, little), (slow, store, much) = _at_size(_POSITIONS), _at_size(10 * _POSITIONS)
+def _growth(feed: Feed) -> list[Figure]:
+    """Each trade is added nine times more, with other seeds. Those are valued apart, but start from its anchor."""
+    quick, small_store, little = _quiet_ticks(feed)
+    copies = [
+        each | {"id": f"{each['id']}.{seed}", "method": {"seed": seed}}
+        for seed in range(1, 10)
+        for each in feed.request["positions"]
+    ]
+    feed.service.client.patch("/v1/live-books/book", json={"positions": copies}).raise_for_status()
+    until(feed.valuation, 7200, "the larger book's valuation")
+    slow, store, much = _quiet_ticks(feed)
+    times = f"{1e3 * slow:.0f} ms against {1e3 * quick:.0f}"
     return [
-        Figure(
-            "A tick at 10,000 positions over 1,000",
-            slow / quick,
-            at_most=11,
-            note=f"{1e3 * slow:.0f} ms against {1e3 * quick:.0f}",
-        ),
+        Figure("A tick at 10,000 positions over 1,000", slow / quick, at_most=11, note=times),
         Figure("Their memory", much / little, at_most=11, note=f"{much:.0f} MB against {little:.0f}"),
         Figure("Positions for each second of Redis's, at 1,000", _POSITIONS / small_store, "", at_least=100_000),
         Figure("The same at 10,000", 10 * _POSITIONS / store, "", at_least=100_000),
     ]
 
 
-def measure(parts: tuple[str, ...] = _PARTS) -> list[Figure]:
-    figures = []
-    if {"ticks", "flood"} & set(parts):
-        with _service() as service:
-            feed, figures = _ticks(service) if "ticks" in parts else (Feed(service, book(_POSITIONS) | _GREEKS), [])
-            figures += _flood(feed) if "flood" in parts else []
-    return figures + (_growth() if "growth" in parts else [])
+def measure() -> list[Figure]:
+    with tempfile.TemporaryDirectory() as folder, Service(folder, workers=1) as service:
+        feed, figures = _ticks(service)
+        return figures + _flood(feed) + _growth(feed)
 
 
 if __name__ == "__main__":
-    show(measure(tuple(sys.argv[1:]) or _PARTS))
+    show(measure())

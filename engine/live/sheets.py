@@ -52,18 +52,21 @@ class Tally(NamedTuple):
 
 
 def _write(tally: Tally) -> bytes:
-    file = io.BytesIO()
-    for array in (*tally[:-1], *tally.summands):
+    """It passes through the store at each tick, so errors are short numbers, and a line's sources are written once."""
+    file, (figures, values, errors, sources) = io.BytesIO(), tally.summands
+    firsts = np.flatnonzero(figures == 0)
+    for array in (*tally[:-1], figures.astype(np.int32), values, errors.astype(np.float32), sources[firsts]):
         np.save(file, array, allow_pickle=False)
     return file.getvalue()
 
 
 def _read(data: bytes) -> Tally:
     file = io.BytesIO(data)
-    unfinished, lacking, standings, *summands = (
-        np.load(file, allow_pickle=False) for _ in range(3 + len(Summands._fields))
+    unfinished, lacking, standings, figures, values, errors, sources = (np.load(file) for _ in range(7))
+    summands = Summands(
+        figures.astype(np.int64), values, errors.astype(np.float64), sources[(figures == 0).cumsum() - 1]
     )
-    return Tally(unfinished, lacking, standings, Summands(*summands))
+    return Tally(unfinished, lacking, standings, summands)
 
 
 TALLY = Codec(_write, _read, dense=True)

@@ -7,6 +7,7 @@ at most two neighbouring slices, so the normal matrix is banded.
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -14,8 +15,9 @@ from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
 from scipy.optimize import isotonic_regression
 
 from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
-from requote.engine.market.splines import LinearRows, ShapeRows, SplineKnots
+from requote.engine.market.splines import LinearRows, ShapeRows, SplineBasis, SplineKnots
 from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
+from requote.engine.numerics.kernel import kernel
 
 TOLERANCE = 1e-4
 """The miss in volatility that costs one unit, unless a quote has its own."""
@@ -43,8 +45,6 @@ _CHECKS = (4, 16)
 """Points between two knots at which butterflies are held; and more, should one have slipped between those."""
 _LATER = (1.0, 4.0)
 """The last slice is also checked with so many times its own variance added, as it will be later."""
-_LATER_ALONE, _GAIN = np.repeat([0.0, 2.0], 4), np.repeat([-2.0, 2.0], 4)
-"""These factors turn a row halfway between two slices into one for the later, and into one for their difference."""
 
 
 def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
@@ -71,6 +71,40 @@ def _joined(points: list[Row]) -> tuple[Indices, Row]:
     return np.repeat(np.arange(len(points)), [each.size for each in points]), np.concatenate(points)
 
 
+class _Butterflies(NamedTuple):
+    """Points at which the density is held above zero."""
+
+    shapes: ShapeRows
+    moneyness: Row
+    added: Row
+    """To the variance at each."""
+
+
+class _Slacks(NamedTuple):
+    """How far each wing, calendar spread and butterfly is inside its margin."""
+
+    values: Row
+    slopes: list[LinearRows]
+    """By the coefficients, for each stretch of the values in turn."""
+
+
+@kernel
+def _density_factors(moneyness: Row, added: Row, variances: Row, slopes: Row, curvatures: Row) -> Grid:
+    """Four rows: the `density_factor`, and its derivatives by the variance, the slope and the curvature."""
+    found = np.full((4, moneyness.size), 0.5)
+    factors, by_variance, by_slope = found[0], found[1], found[2]
+    for point in range(moneyness.size):
+        by_variance[point] = 1 / max(variances[point] + added[point], SMALL)
+    for point in range(moneyness.size):
+        inverse, slope = by_variance[point], slopes[point]
+        lean = 1 - moneyness[point] * slope * inverse / 2
+        lead = lean * moneyness[point] * inverse
+        factors[point] = lean * lean - slope * slope * (inverse / 4 + 1 / 16) + curvatures[point] / 2
+        by_variance[point] = slope * inverse * (lead + slope * inverse / 4)
+        by_slope[point] = -lead - slope * (inverse / 2 + 1 / 8)
+    return found
+
+
 class _Problem:
     """The residuals, as rows over the coefficients of all the slices."""
 
@@ -91,21 +125,19 @@ class _Problem:
             for each, deviation in zip(members, self._deviations.tolist(), strict=True)
         ]
         self._knots = SplineKnots.of(self._breaks)
-        sizes = np.diff(self._knots.firsts)
-        self._band = int((sizes + np.append(0, sizes[:-1])).max())
-        self.flat = np.repeat(levels, sizes)
+        self.flat = np.repeat(levels, np.diff(self._knots.firsts))
         """A start that is free of arbitrage."""
 
         scales = 1 / (2 * volatilities * years * (TOLERANCE if tolerances is None else tolerances))[order]
-        self._quotes = self._between(later[order], moneyness[order], shares[order], 1)[0].times(scales)
-        self._targets = (volatilities**2 * years)[order] * scales
-        self._priors = LinearRows.stacked(list(self._roughness(moneyness[[each[[0, -1]] for each in members]])))
+        before, after = self._bases(later[order], moneyness[None, order])
+        rests = np.where(later > 0, 1.0 - shares, 0.0)[order]
+        firsts, weights = before.beside(after, slice(1), rests * scales, shares[order] * scales)
+        self._quotes, self._targets = LinearRows(firsts, weights[0]), (volatilities**2 * years)[order] * scales
+        self._priors = list(self._roughness(moneyness[[each[[0, -1]] for each in members]]))
 
-    def _between(self, pillars: Indices, moneyness: Row, shares: Row | float, orders: int) -> list[LinearRows]:
-        """The variance and its first derivatives, a share of the way to each pillar from the one before."""
-        earlier, later = (self._knots.basis(each, moneyness) for each in (np.maximum(pillars - 1, 0), pillars))
-        rests = np.where(pillars > 0, 1.0 - shares, 0.0)
-        return [earlier.beside(later, order, rests, shares) for order in range(orders)]
+    def _bases(self, pillars: Indices, moneyness: Grid) -> tuple[SplineBasis, SplineBasis]:
+        """Of the slice before each pillar, and of its own. The first pillar has its own twice."""
+        return self._knots.basis(np.maximum(pillars - 1, 0), moneyness), self._knots.basis(pillars, moneyness)
 
     def _roughness(self, quoted: Grid) -> Iterator[LinearRows]:
         """`quoted` has the least and the greatest moneyness of each slice's quotes."""
@@ -113,81 +145,85 @@ class _Problem:
         rights, deviations = np.concatenate([each[1:] for each in self._breaks]), self._deviations[pillars]
         middles, roots = (lefts + rights) / 2, np.sqrt((rights - lefts) / deviations)
         unquoted = (middles < quoted[pillars, 0]) | (middles > quoted[pillars, 1])
-        at_middles = self._knots.basis(pillars, middles)
-        yield at_middles.rows(1, roots / deviations / _USUAL_SKEW)
-        yield at_middles.rows(2, roots / np.where(unquoted, _USUAL_BEND, _USUAL_SKEW))
-        yield at_middles.rows(3, roots * deviations / _USUAL_THIRD)
+        usual = deviations * _USUAL_SKEW, np.where(unquoted, _USUAL_BEND, _USUAL_SKEW), _USUAL_THIRD / deviations
+        firsts, derivatives = self._knots.basis(pillars, middles[None])
+        yield LinearRows(firsts, derivatives[1:, 0] * (roots / np.array(usual))[:, None])
         pillars, distances = np.repeat(np.arange(1, len(quoted)), 9), np.tile(np.linspace(-4, 4, 9), len(quoted) - 1)
         spans = np.sqrt(np.diff(np.log(self.pillars)) + 0.01)[pillars - 1] * _USUAL_TWIST
         before, after = self._deviations[pillars - 1], self._deviations[pillars]
-        earlier, later = (
-            self._knots.basis(pillars - 1, distances * before),
-            self._knots.basis(pillars, distances * after),
-        )
-        yield earlier.beside(later, 1, -1 / (spans * before), 1 / (spans * after))
+        earlier = self._knots.basis(pillars - 1, (distances * before)[None])
+        later = self._knots.basis(pillars, (distances * after)[None])
+        firsts, weights = earlier.beside(later, slice(1, 2), -1 / (spans * before), 1 / (spans * after))
+        yield LinearRows(firsts, weights[0])
 
     def lay_checks(self, count: int) -> None:
-        """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it."""
-        pairs = pairwise([self._breaks[0], *self._breaks])
-        pillars, grid = _joined([_subdivided(np.union1d(*pair), count) for pair in pairs])
-        halves = self._between(pillars, grid, 0.5, 3)
-        self._lay_calendar(pillars, grid, *halves[:2])
-        everywhere, last = np.arange(grid.size), np.flatnonzero(pillars == pillars[-1])
-        cases = [(everywhere, _LATER_ALONE, 0.0), (everywhere[pillars > 0], np.ones(8), 0.0)]
-        cases += [(last, _LATER_ALONE, times * self._deviations[-1] ** 2) for times in _LATER]
-        checked, weights = np.concatenate([at for at, _, _ in cases]), np.array([half.weights for half in halves])
-        self._points, self._added = grid[checked], np.concatenate([np.full(at.size, added) for at, _, added in cases])
-        mixed = np.concatenate([weights.take(at, axis=1) * mix for at, mix, _ in cases], axis=1)
-        self._shapes = ShapeRows(halves[0].firsts[checked], mixed)
+        """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it.
 
-    def _lay_calendar(self, pillars: Indices, grid: Row, values: LinearRows, slopes: LinearRows) -> None:
-        """The rows are the variance and its slope halfway to each point's pillar."""
-        firsts = np.searchsorted(pillars, np.arange(self.pillars.size))
-        lasts = np.append(firsts[1:], pillars.size) - 1
-        points = np.arange(pillars.size)
-        starts = points[((points - firsts[pillars]) % 2 == 0) & (points < lasts[pillars])]
+        Each gap between two knots is a bundle of points. So is each slice's last knot, as a gap of no width.
+        """
+        knots = [np.union1d(*pair) for pair in pairwise([self._breaks[0], *self._breaks])]
+        pillars, lefts = _joined(knots)
+        widths = np.concatenate([np.diff(each, append=each[-1]) for each in knots])
+        points = lefts + widths * np.linspace(0, 1, count + 1)[:, None]
+        earlier, later = self._bases(pillars, points)
+        gains = earlier.beside(later, slice(2), -1.0 * (pillars > 0) / self._gains[pillars], 1 / self._gains[pillars])
+        self._wings, self._calendar = self._calendar_rows(gains, widths / count)
+
+        own, last = slice(np.searchsorted(pillars, 1), None), np.flatnonzero(pillars == pillars[-1])
+        firsts, weights = earlier.beside(later, slice(3), 0.5, 0.5)
+        halfway = ShapeRows(firsts[:, own].copy(), weights[:, :-1, :, own].copy())
+        checked = np.concatenate([np.arange(pillars.size), *[last] * len(_LATER)])
+        on_pillars = ShapeRows(later.firsts.take(checked, axis=1), later.derivatives[:3, :-1].take(checked, axis=3))
+        added = np.append(np.zeros(pillars.size), np.repeat(_LATER, last.size)) * self._deviations[-1] ** 2
+        self._butterflies = [
+            _Butterflies(on_pillars, points[:-1, checked].ravel(), np.tile(added, count)),
+            _Butterflies(halfway, points[:-1, own].ravel(), np.zeros(points[:-1, own].size)),
+        ]
+        self._band = max(each.band for each in (self._quotes, *self._priors, self._wings, self._calendar))
+
+    def _calendar_rows(self, gains: ShapeRows, spacings: Row) -> tuple[LinearRows, LinearRows]:
+        """Of the wings and of the spreads, from the variance that each point gains on the way to its pillar."""
+        (values, slopes), lasts = gains.weights, np.flatnonzero(spacings == 0)
+        wings = LinearRows(gains.firsts, slopes[:1]).among(np.concatenate([[0], lasts[:-1] + 1, lasts]))
+        reaches = _WING_REACH * np.append(-self._deviations, self._deviations)
         # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
-        thirds, reaches = (grid[starts + 2] - grid[starts]) / 3, _WING_REACH * self._deviations
-        checked = np.concatenate([starts, starts + 2, firsts, lasts])
-        self._wings = np.arange(checked.size) >= 2 * starts.size
-        weights = slopes.weights[checked] * np.concatenate([thirds, -thirds, -reaches, reaches])[:, None]
-        weights[: 2 * starts.size] += values.weights[checked[: 2 * starts.size]]
-        self._calendar = LinearRows(values.firsts[checked], weights * _GAIN / self._gains[pillars[checked], None])
-        self._least = np.where(self._wings, -1.0, 1.0)
+        ends, thirds = values[::2], slopes[::2] * (2 / 3 * spacings)
+        spreads = LinearRows(gains.firsts, np.concatenate([(ends + thirds)[:-1], (ends - thirds)[1:]]))
+        return wings._replace(weights=wings.weights * reaches), spreads.among(np.flatnonzero(spacings))
 
     def felt(self, slacks: Row, usual: Row) -> Row:
         """A wing's counts only up to the usual. A barrier that favoured parallel wings would bend the slices."""
-        felt, wings = slacks.copy(), np.flatnonzero(self._wings)
+        felt, wings = slacks.copy(), slice(2 * self.pillars.size)
         felt[wings] = np.minimum(slacks[wings], usual[wings])
         return felt
 
-    def slacks(self, coefficients: Row) -> Row:
-        """How far each calendar spread and wing, then each butterfly, is inside its margin."""
-        spreads = self._calendar.of(coefficients) - self._least
-        if spreads.min() <= 0:
-            return spreads
-        return np.append(spreads, density_factor(self._points, *self._shape(coefficients)) - LEAST_FACTOR)
+    def slacks(self, coefficients: Row) -> _Slacks:
+        values = [self._wings.of(coefficients) + 1, self._calendar.of(coefficients) - 1]
+        slopes = [self._wings, self._calendar]
+        for shapes, moneyness, added in self._butterflies:
+            found = _density_factors(moneyness, added, *shapes.of(coefficients))
+            values.append(found[0] - LEAST_FACTOR)
+            slopes.append(shapes.blended(found[1:]))
+        return _Slacks(np.concatenate(values), slopes)
 
     def cost(self, coefficients: Row) -> float:
-        misses, priors = np.abs(self._quotes.of(coefficients) - self._targets), self._priors.of(coefficients)
-        cost = priors @ priors / 2
+        misses = np.abs(self._quotes.of(coefficients) - self._targets)
+        cost = sum(each @ each for each in (rows.of(coefficients) for rows in self._priors)) / 2
         for weight, knee in self._losses:
             near = np.minimum(misses, knee)
             cost += weight * near @ (misses - near / 2)
         return float(cost)
 
-    def step(self, coefficients: Row, stiffness: Row, force: Row) -> tuple[Row, Row]:
+    def step(self, coefficients: Row, slacks: _Slacks, stiffness: Row, force: Row) -> tuple[Row, Row]:
         """Newton's, with a spring on each slack; and what it does to the slacks, to first order."""
-        butterflies = self._factor_slopes(coefficients)
-        matrix, pull = self._equations(coefficients, butterflies, stiffness, force)
-        step: Row = solveh_banded(matrix.T, pull, lower=True, check_finite=False)
-        return step, np.append(self._calendar.of(step), butterflies.of(step))
+        matrix, pull = self._equations(coefficients, slacks, stiffness, force)
+        step: Row = solveh_banded(matrix.T, pull, overwrite_ab=True, lower=True, check_finite=False)
+        return step, np.concatenate([rows.of(step) for rows in slacks.slopes])
 
     def response(self, coefficients: Row) -> Callable[[Row], Row]:
         """At the minimum: from a small move of each quote, in tolerances, to that of the coefficients."""
         slacks = self.slacks(coefficients)
-        stiffness = _LAST_BARRIER / slacks**2
-        matrix, _ = self._equations(coefficients, self._factor_slopes(coefficients), stiffness, 0 * slacks)
+        matrix, _ = self._equations(coefficients, slacks, _LAST_BARRIER / slacks.values**2, 0 * slacks.values)
         factor = cholesky_banded(matrix.T, lower=True)
         trust = self._trust(self._quotes.of(coefficients) - self._targets)
 
@@ -202,14 +238,17 @@ class _Problem:
     def slices(self, coefficients: Row) -> Slices:
         return Slices(self.pillars, self._knots.splines(coefficients))
 
-    def _equations(self, coefficients: Row, butterflies: LinearRows, stiffness: Row, force: Row) -> tuple[Grid, Row]:
-        misses, priors = self._quotes.of(coefficients) - self._targets, self._priors.of(coefficients)
-        matrix, pull, split = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), self._least.size
+    def _equations(self, coefficients: Row, slacks: _Slacks, stiffness: Row, force: Row) -> tuple[Grid, Row]:
+        matrix, pull, first = np.zeros((self.flat.size, self._band + 1)), np.zeros(self.flat.size), 0
+        misses = self._quotes.of(coefficients) - self._targets
         trust = self._trust(misses)
         self._quotes.add_to(matrix, pull, trust, -trust * misses)
-        self._priors.add_to(matrix, pull, np.ones(priors.size), -priors)
-        self._calendar.add_to(matrix, pull, stiffness[:split], force[:split])
-        butterflies.add_to(matrix, pull, stiffness[split:], force[split:])
+        for rows in self._priors:
+            roughness = rows.of(coefficients)
+            rows.add_to(matrix, pull, np.ones(roughness.size), -roughness)
+        for rows in slacks.slopes:
+            own = slice(first, first := first + rows.size)
+            rows.add_to(matrix, pull, stiffness[own], force[own])
         matrix[:, 0] *= 1 + 1e-12
         return matrix, pull
 
@@ -217,17 +256,6 @@ class _Problem:
         """The stiffness of the spring that pulls on each miss as its losses do."""
         trust: Row = np.sum([weight * knee / np.maximum(np.abs(misses), knee) for weight, knee in self._losses], 0)
         return trust
-
-    def _shape(self, coefficients: Row) -> tuple[Row, Row, Row]:
-        variance, slope, curvature = self._shapes.of(coefficients)
-        return np.maximum(variance + self._added, SMALL), slope, curvature
-
-    def _factor_slopes(self, coefficients: Row) -> LinearRows:
-        variance, slope, _ = self._shape(coefficients)
-        lead = (1 - self._points * slope / (2 * variance)) * self._points / variance
-        by_variance = lead * slope / variance + (slope / (2 * variance)) ** 2
-        by_slope = -lead - slope * (0.5 / variance + 1 / 8)
-        return self._shapes.blended(np.array([by_variance, by_slope, np.full(slope.size, 0.5)]))
 
 
 def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | None = None) -> Slices:
@@ -258,31 +286,33 @@ def _has_a_density(spline: BSpline) -> bool:
 def _minimum(problem: _Problem) -> Row:
     """Primal-dual steps, under a barrier that is least at the flat surface and shrinks whenever a step goes well."""
     coefficients = problem.flat
-    slacks = centre = problem.slacks(coefficients)
+    slacks = problem.slacks(coefficients)
+    centre = slacks.values
 
-    def penalty_of(slacks: Row) -> float:
-        felt = problem.felt(slacks, centre)
+    def penalty_of(values: Row) -> float:
+        felt = problem.felt(values, centre)
         return float((felt / centre - np.log(felt)).sum())
 
-    cost, penalty = problem.cost(coefficients), penalty_of(slacks)
+    cost, penalty = problem.cost(coefficients), penalty_of(centre)
     barrier = max(cost / centre.size, _LAST_BARRIER)
-    duals = barrier / slacks
+    duals = barrier / centre
     for _ in range(_MOST_STEPS):
-        force = barrier * (1 / problem.felt(slacks, centre) - 1 / centre)
-        step, moves = problem.step(coefficients, duals / slacks, force)
+        values = slacks.values
+        force = barrier * (1 / problem.felt(values, centre) - 1 / centre)
+        step, moves = problem.step(coefficients, slacks, duals / values, force)
         # Each dual takes its whole step, down to a floor. Held to one share for all, a fit takes twice the steps.
-        duals = (barrier - duals * moves) / slacks
-        share, before = _room(slacks, moves), cost + barrier * penalty
+        duals = (barrier - duals * moves) / values
+        share, before = _room(values, moves), cost + barrier * penalty
         while share >= 1e-6:
             tried = coefficients + share * step
             left = problem.slacks(tried)
-            if left.min() > 0 and (left > 0.02 * slacks).all():
-                new_cost, new_penalty = problem.cost(tried), penalty_of(left)
+            if (left.values > 0.02 * values).all():
+                new_cost, new_penalty = problem.cost(tried), penalty_of(left.values)
                 if new_cost + barrier * new_penalty <= before:
                     coefficients, slacks, cost, penalty = tried, left, new_cost, new_penalty
                     break
             share /= 2
-        duals = np.maximum(duals, 0.1 * barrier / slacks)
+        duals = np.maximum(duals, 0.1 * barrier / slacks.values)
         if barrier == _LAST_BARRIER and before - (cost + barrier * penalty) < 1e-3 * (cost + 1) * max(share, 1e-3):
             break
         barrier = max(barrier * (0.15 if share > 0.6 else 0.5 if share > 0.2 else 0.9), _LAST_BARRIER)

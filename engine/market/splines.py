@@ -27,7 +27,7 @@ class LinearRows(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.weights) * self.firsts.shape[1]
+        return len(self.weights) * len(self.firsts[0])
 
     @property
     def band(self) -> int:
@@ -159,10 +159,11 @@ def _products(firsts: Indices, weights: Cube, coefficients: Row) -> Grid:
 
 @kernel
 def _blend(weights: Array, factors: Cube) -> Cube:
-    sums = np.empty(weights.shape[1:])
-    for row in range(len(sums)):
+    rows, terms, bundles = weights.shape[1:]
+    sums = np.empty((rows, terms, bundles))
+    for row in range(rows):
         by_value, by_slope, by_curvature = factors[0, row], factors[1, row], factors[2, row]
-        for term in range(sums.shape[1]):
+        for term in range(terms):
             value, slope, curvature = weights[0, row, term], weights[1, row, term], weights[2, row, term]
             total = sums[row, term]
             for at in range(total.size):

@@ -11,7 +11,7 @@ import numpy as np
 from requote.engine.models.local_laws import REACH
 from requote.engine.models.local_tables import NORMALS, POWERS, ending_from
 from requote.engine.numerics.arrays import Grid, Row
-from requote.engine.numerics.kernel import kernel
+from requote.engine.numerics.kernel import part_of_kernel
 from requote.engine.numerics.vectormath import lanes, normal_density
 
 _CHECKED = 4.8
@@ -33,7 +33,7 @@ def quadrature(columns: int) -> Grid:
     return np.array([points, weights / weights.sum()])
 
 
-@kernel
+@part_of_kernel
 def carry_excess(table: Grid, rule: Grid, excess: Row, own: float) -> None:
     """Take the excess through a step, which adds `own` times an excess of its own."""
     cells, rows, (normals, weights) = excess.size, len(table), rule
@@ -71,21 +71,23 @@ def carry_excess(table: Grid, rule: Grid, excess: Row, own: float) -> None:
         excess[cell] = (10 * arrived[cell + 2] + 4 * neighbours - arrived[cell] - arrived[cell + 4]) / 16
 
 
-@kernel
+@part_of_kernel
 def relabel(law: Row, excess: Row, shifts: Row) -> float:
     """Move each score's level to that of its true rank, and write how far that lies from each cell's score.
 
     Returns the root mean square, over the paths, of the chance that lay on the wrong side of a level.
     """
     cells, count, width = excess.size, law.size, 2 * REACH / excess.size
-    below = above = square = 0.0
+    below = above = 0.0
     for cell in range(cells // 2):  # Each tail is summed from its own end.
         shifts[cell], shifts[-1 - cell] = below + excess[cell] / 2, above - excess[-1 - cell] / 2
         below, above = below + excess[cell], above - excess[-1 - cell]
-    for cell in range(cells):
+    squares = np.empty(cells)
+    for cell in lanes(cells):
         score = (cell + 0.5) * width - REACH
-        square += shifts[cell] ** 2 * normal_density(score) * width
-        shifts[cell] *= min(max(_CHECKED - abs(score), 0.0), 1.0) / normal_density(score)
+        density = normal_density(score)
+        squares[cell] = shifts[cell] ** 2 * density * width
+        shifts[cell] *= min(max(_CHECKED - abs(score), 0.0), 1.0) / density
     before = law.copy()
     for node in range(count):
         place = min(max((node + 0.5) * (cells / count) - 0.5, 0.0), cells - 1.000001)
@@ -93,4 +95,4 @@ def relabel(law: Row, excess: Row, shifts: Row) -> float:
         moved = node + (shifts[cell] + (place - cell) * (shifts[cell + 1] - shifts[cell])) * (count / (2 * REACH))
         lower = min(max(int(moved), 0), count - 2)
         law[node] = before[lower] + (moved - lower) * (before[lower + 1] - before[lower])
-    return float(np.sqrt(square))
+    return float(np.sqrt(squares.sum()))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from requote.engine.models.local_motions import Motion
 from requote.engine.models.local_tables import NORMALS, POWERS, conductances, long_step, short_step
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
 from requote.engine.numerics.caches import cached_by_size
+from requote.engine.numerics.kernel import kernel
 from requote.engine.spec.times import SAME_TIME
 
 _COLUMNS = 41
@@ -31,6 +31,8 @@ _NEGLECTED = 0.002
 """The share of the time to a step's end before which its motion is not looked at."""
 _FEW_STEPS, _FINEST_LAW = 16, 4096
 """So few steps can afford laws with so many scores."""
+_AT_ONCE = 32
+"""A kernel can't be paused, so it tabulates no more steps than this."""
 
 
 class Resolution(NamedTuple):
@@ -39,7 +41,10 @@ class Resolution(NamedTuple):
     cells: int
     """The rows of a short step, and twice those of a long one."""
     coarseness: int = 1
-    """It reads the surface at one in so many of the `MONEYNESS`, and its laws have fewer scores by the square."""
+    """It reads the surface at one in so many of the `MONEYNESS`, and its laws have fewer scores by the square.
+
+    The stretches of a step's motion are so many times as long.
+    """
 
     @property
     def moneyness(self) -> Row:
@@ -81,8 +86,7 @@ class SurfaceRows(NamedTuple):
 class _Layout(NamedTuple):
     """What decides the kind of each step and its stretches. No move of a spot or a volatility changes it."""
 
-    cells: int
-    """The rows of a short step, and twice those of a long one."""
+    resolution: Resolution
     spreads: Row
     growths: Row
     """How far each step but the first takes the log of the variance, and the log of the time."""
@@ -115,11 +119,15 @@ class Tabulation(NamedTuple):
 
     def motions(self, steps: range) -> dict[int, Motion]:
         """By step, for the long ones among these. A short step's normal is its Brownian motion's own."""
-        nodes, cells, found = self.nodes.copy(), self.layout.cells, {}
+        long, (cells, coarseness) = (
+            [each for each in steps if self.steps.shapes[each, 2] != POWERS],
+            self.layout.resolution,
+        )
+        nodes, found = self.nodes.copy(), {}
         nodes[0] += _NEGLECTED * (nodes[1] - nodes[0])
-        for step in (each for each in steps if self.steps.shapes[each, 2] != POWERS):
-            count = self.layout.growths[step - 1] / _MOTION_STRETCH if step else -math.log(_NEGLECTED) / _FIRST_STRETCH
-            times = _stretch_ends(self.nodes[0], nodes[step], nodes[step + 1], self.rows.times, count)
+        counts = np.append(-math.log(_NEGLECTED) / _FIRST_STRETCH, self.layout.growths / _MOTION_STRETCH) / coarseness
+        for step in long:
+            times, _ = _stretches(self.nodes[0], nodes[step : step + 2], self.rows.times, counts[step : step + 1])
             laws = self.rows.laws(times, cells)
             times[0] = self.nodes[step]
             found[step] = Motion.of(times, conductances(laws, cells), self.steps.table(step))
@@ -163,7 +171,7 @@ def _law_size(steps: int, cells: int) -> int:
 def _tabulate(order: _Order) -> Tabulation:
     smile, nodes, (cells, coarseness), count = order.smile, order.nodes, order.resolution, order.nodes.size - 1
     spreads = np.diff(np.log(smile.marked_variances(nodes[1:]) + SMALL))
-    layout = _Layout(cells, spreads, np.diff(np.log(nodes[1:] - nodes[0])))
+    layout = _Layout(order.resolution, spreads, np.diff(np.log(nodes[1:] - nodes[0])))
     long = _in_cells(spreads, cells) > _LEAST_CELLS**2
     sizes = np.vstack([_FIRST_TABLE.shape, np.where(long[:, None], (cells // 2, _COLUMNS), (cells, POWERS))])
     ends = sizes.prod(1).cumsum()
@@ -182,27 +190,59 @@ def _in_cells(spreads: Row, cells: int) -> Row:
 
 def _filled(given: Tabulation, among: range) -> Tabulation:
     """These steps are worked out from its rows, in its own arrays."""
-    steps, _, _, (cells, spreads, growths), drifts = given
-    size, first, error = steps.laws.shape[1], max(among.start, 1), 0.0
-    sweeps = np.ceil(_SWEEPS * np.log1p(np.maximum(_in_cells(spreads, cells), 0.0) / 2))
-    later = range(first, among.stop)
-    times, firsts = _stretches(given, later, (growths[first - 1 : among.stop - 1] / _TABLE_STRETCH).tolist())
-    laws = given.rows.laws(times, size)
+    steps, nodes, rows, ((cells, _), spreads, growths), drifts = given
+    sweeps = np.ceil(_SWEEPS * np.log1p(np.maximum(_in_cells(spreads, cells), 0.0) / 2)).astype(np.int64)
+    (laws, tables, shapes, _), error, remembers = steps, 0.0, (spreads < _FORGETS).astype(np.float64)
     if not among.start:
-        steps.laws[1] = laws[0]
-    for step, (begin, end) in zip(later, pairwise(firsts), strict=True):
-        passed, table = laws[begin : end + 1], steps.table(step)
-        steps.laws[step + 1] = passed[-1]
-        drifts[step] = drifts[step - 1]
-        excess, shifts = drifts[step]
-        if table.shape[1] == POWERS:
-            short_step(conductances(passed, cells), table)
-            table[:, 0] += shifts  # Left to add up over many steps, the excess would outgrow a relabelling.
-        else:
-            long_step(conductances(passed, len(table)), int(sweeps[step - 1]), table)
-        carry_excess(table, quadrature(table.shape[1]), excess, float(spreads[step - 1] < _FORGETS))
-        error = max(error, relabel(steps.laws[step + 1], excess, shifts))
+        laws[1] = rows.laws(nodes[1:2].copy(), laws.shape[1])[0]
+    for first in range(max(among.start, 1), among.stop, _AT_ONCE):
+        end = min(first + _AT_ONCE, among.stop)
+        least = growths[first - 1 : end - 1] / _TABLE_STRETCH
+        times, ends = _stretches(nodes[0], nodes[first : end + 1], rows.times, least)
+        passed, rules = rows.laws(times, laws.shape[1]), (quadrature(_COLUMNS), quadrature(POWERS))
+        error = max(error, _fill_steps(passed, ends, first, sweeps, remembers, *rules, laws, tables, shapes, drifts))
     return given._replace(steps=steps._replace(error=error))
+
+
+@kernel
+def _fill_steps(
+    passed: Grid,
+    ends: Indices,
+    first: int,
+    sweeps: Indices,
+    remembers: Row,
+    long_rule: Grid,
+    short_rule: Grid,
+    laws: Grid,
+    tables: Row,
+    shapes: Indices,
+    drifts: Cube,
+) -> float:
+    """Fill in some steps of the last four, from the `first`. Returns the most that `relabel` had to mend.
+
+    Those steps pass through some laws, and have their `ends` among them. The next two begin with the second step.
+    """
+    error = 0.0
+    for step in range(first, first + ends.size - 1):
+        (place, rows, columns), own = shapes[step], passed[ends[step - first] : ends[step - first + 1] + 1]
+        table, excess, shifts = (
+            tables[place : place + rows * columns].reshape(rows, columns),
+            drifts[step, 0],
+            drifts[step, 1],
+        )
+        for score in range(laws.shape[1]):
+            laws[step + 1, score] = own[-1, score]
+        for cell in range(excess.size):
+            excess[cell] = drifts[step - 1, 0, cell]
+        if columns == POWERS:
+            short_step(conductances(own, rows), table)
+            for row in range(rows):  # Left to add up over many steps, the excess would outgrow a relabelling.
+                table[row, 0] += drifts[step - 1, 1, row]
+        else:
+            long_step(conductances(own, rows), sweeps[step - 1], table)
+        carry_excess(table, short_rule if columns == POWERS else long_rule, excess, remembers[step - 1])
+        error = max(error, relabel(laws[step + 1], excess, shifts))
+    return error
 
 
 @cached_by_size(megabytes=16)
@@ -210,18 +250,22 @@ def _motions(order: _Order) -> dict[int, Motion]:
     return _tabulate(order).motions(range(order.nodes.size - 1))
 
 
-def _stretches(given: Tabulation, steps: range, counts: list[float]) -> tuple[Row, list[int]]:
-    """The `_stretch_ends` of steps that follow one another, and where each step's start and the last one's end are."""
-    nodes, times, firsts = given.nodes.tolist(), [given.nodes[steps.start]], [0]
-    for step, count in zip(steps, counts, strict=True):
-        times += _stretch_ends(nodes[0], nodes[step], nodes[step + 1], given.rows.times, count)[1:].tolist()
-        firsts.append(len(times) - 1)
-    return np.array(times), firsts
+@kernel
+def _stretches(now: float, nodes: Row, pillars: Row, least: Row) -> tuple[Row, Indices]:
+    """The times at which some steps' laws are read, and where their `nodes` are among those.
 
-
-def _stretch_ends(now: float, start: float, end: float, pillars: Row, least: float) -> Row:
-    """A step's ends, and the times between at which its law is read. At `least` so many are even in the log of time."""
-    first, last = pillars.searchsorted((start + SAME_TIME, end - SAME_TIME))
-    growth, count = (end - now) / (start - now), math.ceil(least)
-    even = (now + (start - now) * growth ** (index / count) for index in range(1, count))
-    return np.array(sorted({start, *even, *pillars[first:last].tolist(), end}))
+    Each step has its pillars, and at `least` so many stretches that are even in the log of time.
+    """
+    times, ends = np.empty(nodes.size + pillars.size + int(least.sum())), np.zeros(nodes.size, np.int64)
+    times[0], found, pillar = nodes[0], 1, 0
+    for step in range(least.size):
+        start, end, count = nodes[step], nodes[step + 1], max(math.ceil(least[step]), 1)
+        for index in range(1, count + 1):
+            even = end if index == count else now + (start - now) * ((end - now) / (start - now)) ** (index / count)
+            while pillar < pillars.size and pillars[pillar] < min(even, end - SAME_TIME):
+                if pillars[pillar] >= start + SAME_TIME and pillars[pillar] > times[found - 1]:
+                    times[found], found = pillars[pillar], found + 1
+                pillar += 1
+            times[found], found = even, found + 1
+        ends[step + 1] = found - 1
+    return times[:found], ends

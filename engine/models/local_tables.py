@@ -11,7 +11,7 @@ import numpy as np
 
 from requote.engine.models.local_laws import REACH, smoothed_away
 from requote.engine.numerics.arrays import SMALL, TINY, Grid, Row
-from requote.engine.numerics.kernel import inline, kernel
+from requote.engine.numerics.kernel import inline, kernel, part_of_kernel
 from requote.engine.numerics.vectormath import exp, lanes, normal_density, normal_quantile
 
 NORMALS = 5.0
@@ -122,7 +122,60 @@ def _sweep_links(found: Grid, masses: Row, sweeps: int) -> tuple[Grid, float]:
     return links, clock[-1]
 
 
-@kernel
+@part_of_kernel
+def _spread(chances: Grid, low: int, high: int, links: Grid, springs: Grid, pivots: Grid) -> None:
+    """Take the chances (cell, start) between two cells through each sweep. The others are (sweep, cell)."""
+    solved = np.zeros((len(chances) + 2, _STARTS))
+    for sweep in range(len(links)):
+        link, spring, pivot, carried, flows = links[sweep], springs[sweep], pivots[sweep], np.zeros(_STARTS), solved[-1]
+        for cell in range(low, high):
+            pull, scale, row, out = spring[cell - 1] if cell > low else 0.0, pivot[cell], chances[cell], solved[cell]
+            for start in range(_STARTS):
+                out[start] = carried[start] = (row[start] + pull * carried[start]) * scale
+        for start in range(_STARTS):
+            flows[start] = 0.0
+        for cell in range(high - 2, low - 1, -1):
+            pull, conductance, row, out = spring[cell] * pivot[cell], link[cell], chances[cell + 1], solved[cell]
+            for start in range(_STARTS):
+                value = out[start] + pull * carried[start]
+                flow = conductance * (carried[start] - value)
+                row[start] += flows[start] - flow
+                flows[start], carried[start] = flow, value
+        for start in range(_STARTS):
+            chances[low, start] += flows[start]
+
+
+@part_of_kernel
+def _rank_cells(chances: Grid, first: int, low: int, high: int, normals: Grid) -> tuple[Row, Row]:
+    """Write the normal at each cell's upper edge, as (cell, start). Return each start's mean cell and its deviation."""
+    totals, means, squares = np.zeros(_STARTS), np.zeros(_STARTS), np.zeros(_STARTS)
+    for cell in range(low, high):
+        own, above, below = chances[cell], chances[min(cell + 1, high - 1)], normals[cell]
+        for start in range(_STARTS):
+            chance, way = own[start], cell - first - start
+            totals[start] += chance
+            means[start] += chance * way
+            squares[start] += chance * way * way
+            # The chances are samples of a density, so their sum up to an edge needs Euler and Maclaurin's term.
+            below[start] = totals[start] + (above[start] - chance) * (1 / 24)
+    ranks = normals[low:high].reshape(-1)
+    for at in lanes(ranks.size):
+        ranks[at] = normal_quantile(min(max(ranks[at], _LEAST_TAIL), 1 - _LEAST_TAIL))
+    for start in range(_STARTS):
+        squares[start] = np.sqrt(max(squares[start] - means[start] ** 2, 1e-12))
+        means[start] += first + start
+    for cell in range(low + 1, high):  # They are put in order, outwards from the mean.
+        for start in range(_STARTS):
+            least = normals[cell - 1, start] + 1e-3 if cell > means[start] else -np.inf
+            normals[cell, start] = max(normals[cell, start], least)
+    for cell in range(high - 2, low - 1, -1):
+        for start in range(_STARTS):
+            most = normals[cell + 1, start] - 1e-3 if cell + 1 <= means[start] else np.inf
+            normals[cell, start] = min(normals[cell, start], most)
+    return means, squares
+
+
+@part_of_kernel
 def long_step(found: Grid, sweeps: int, table: Grid) -> None:
     """Fill the table (start, normal) from the step's `conductances`.
 
@@ -130,80 +183,45 @@ def long_step(found: Grid, sweeps: int, table: Grid) -> None:
     """
     count, columns = table.shape
     width, spacing = 2 * REACH / count, 2 * NORMALS / (columns - 1)
-    masses, weights = np.empty(count), np.empty(columns)
+    masses, weights, shared = np.empty(count), np.empty(columns), np.empty(count - 1)
     for cell in range(count):
         masses[cell] = normal_density((cell + 0.5) * width - REACH)
+    for edge in range(count - 1):
+        shared[edge] = np.sqrt(masses[edge] * masses[edge + 1]) / 12
     for column in range(columns):
-        weights[column] = normal_density(column * spacing - NORMALS) * spacing
+        weights[column] = normal_density(column * spacing - NORMALS)
     links, usual = _sweep_links(found, masses, sweeps)
     springs, pivots = np.empty(links.shape), np.empty((sweeps, count))
     for sweep in range(sweeps):
         for edge in range(count - 1):
-            springs[sweep, edge] = links[sweep, edge] / 2 - np.sqrt(masses[edge] * masses[edge + 1]) / 12
+            springs[sweep, edge] = links[sweep, edge] / 2 - shared[edge]
         factor_springs(masses, springs[sweep], pivots[sweep])
-    band = int(_BAND * np.sqrt(usual)) + 10
-    chances, solved, normals = np.empty((count, _STARTS)), np.empty((count + 1, _STARTS)), np.empty(count)
-    carried, shape = np.empty(_STARTS), np.empty(columns)
+    band, per_weight = int(_BAND * np.sqrt(usual)) + 10, 1 / weights.sum()
+    chances, normals, shape = np.empty((count, _STARTS)), np.empty((count, _STARTS)), np.empty(columns)
     for first in range(0, count, _STARTS):
         low, high = max(first - band, 0), min(first + _STARTS + band, count)
         for cell in range(low, high):
             for start in range(_STARTS):
                 chances[cell, start] = cell == first + start
-        for sweep in range(sweeps):
-            link, spring, pivot = links[sweep], springs[sweep], pivots[sweep]
-            for cell in range(low, high):
-                pull, scale, row, out = (
-                    spring[cell - 1] if cell > low else 0.0,
-                    pivot[cell],
-                    chances[cell],
-                    solved[cell],
-                )
-                for start in range(_STARTS):
-                    out[start] = carried[start] = (row[start] + (pull * carried[start] if cell > low else 0.0)) * scale
-            for cell in range(high - 2, low - 1, -1):
-                pull, conductance, out = spring[cell] * pivot[cell], link[cell], solved[cell]
-                for start in range(_STARTS):
-                    value = out[start] + pull * carried[start]
-                    out[start], carried[start] = conductance * (carried[start] - value), value
-            for cell in range(low, high):
-                row, gained, lost = chances[cell], solved[cell], solved[max(cell - 1, low)]
-                gains, loses = 1.0 * (cell < high - 1), 1.0 * (cell > low)
-                for start in range(_STARTS):
-                    row[start] += gains * gained[start] - loses * lost[start]
+        _spread(chances, low, high, links, springs, pivots)
+        means, deviations = _rank_cells(chances, first, low, high, normals)
         for start in range(_STARTS):
-            own = first + start
-            begin, end, total, mean, square = max(own - band, 0), min(own + band, count), 0.0, 0.0, 0.0
-            for cell in range(begin, end):
-                chance = chances[cell, start]
-                total, mean, square = total + chance, mean + chance * (cell - own), square + chance * (cell - own) ** 2
-                # The chances are samples of a density, so their sum up to an edge needs Euler and Maclaurin's term.
-                normals[cell] = total + (chances[min(cell + 1, end - 1), start] - chance) / 24
-            for cell in lanes(end - begin):
-                below = normals[begin + cell] / total
-                normals[begin + cell] = normal_quantile(min(max(below, _LEAST_TAIL), 1 - _LEAST_TAIL))
-            mean /= total
-            deviation = np.sqrt(max(square / total - mean * mean, 1e-12))
-            middle = min(max(int(own + mean), begin), end - 1)
-            for cell in range(middle + 1, end):
-                normals[cell] = max(normals[cell], normals[cell - 1] + 1e-3)
-            for cell in range(middle - 1, begin - 1, -1):
-                normals[cell] = min(normals[cell], normals[cell + 1] - 1e-3)
-            cell, trust = begin, min(max((deviation - _BLURRED) / (_RESOLVED - _BLURRED), 0.0), 1.0)
-            total = centre = square = 0.0
+            mean, deviation, cell = means[start], deviations[start], low
+            trust = min(max((deviation - _BLURRED) / (_RESOLVED - _BLURRED), 0.0), 1.0)
+            centre = square = 0.0
             for column in range(columns):
                 normal = column * spacing - NORMALS
-                while cell < end - 2 and normals[cell + 1] < normal:
+                while cell < high - 2 and normals[cell + 1, start] < normal:
                     cell += 1
-                way = max((normal - normals[cell]) / (normals[cell + 1] - normals[cell]), -1.0)
-                value = trust * (cell + 0.5 + min(way, 2.0) - own - mean) + (1 - trust) * deviation * normal
-                shape[column], total = value, total + weights[column]
+                way = max((normal - normals[cell, start]) / (normals[cell + 1, start] - normals[cell, start]), -1.0)
+                shape[column] = value = trust * (cell + 0.5 + min(way, 2.0) - mean) + (1 - trust) * deviation * normal
                 centre, square = centre + weights[column] * value, square + weights[column] * value * value
-            centre /= total
-            scale, row = width * deviation / np.sqrt(square / total - centre * centre + SMALL), table[own]
+            centre *= per_weight
+            scale, row = width * deviation / np.sqrt(square * per_weight - centre**2 + SMALL), table[first + start]
             for column in range(columns):  # The chain knows its mean and variance better than its quantiles do.
                 inner = min(max(column, 1), columns - 2)
-                chord = (shape[inner - 1] - 2 * shape[inner] + shape[inner + 1]) / 12
-                row[column] = (own + mean + 0.5) * width - REACH + scale * (shape[column] - chord - centre)
+                chord = (shape[inner - 1] - 2 * shape[inner] + shape[inner + 1]) * (1 / 12)
+                row[column] = (mean + 0.5) * width - REACH + scale * (shape[column] - chord - centre)
     _for_chords(table)
 
 
@@ -226,7 +244,7 @@ def _accrue(masses: Row, springs: Row, pivots: Row, values: Row, slopes: Row, wi
     slopes[0], slopes[-1] = slopes[1], slopes[-2]
 
 
-@kernel
+@part_of_kernel
 def short_step(found: Grid, table: Grid) -> None:
     """Fill the table (start, power of the normal) from the step's `conductances`.
 

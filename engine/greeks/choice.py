@@ -117,22 +117,20 @@ class Chooser:
     def _wide(self, payoff: Payoff, kinds: tuple[str, ...], near: bool = False) -> StencilRule:
         """A volatility moves a path across a jump far more gently than anything else does."""
         if isinstance(payoff, Blurred) or self.wanted.chaotic:
-            return partial(self._across_a_blur, len(kinds))
+            return self._across_a_blur
         if self._is_sharp and "volatility" not in kinds:
             return partial(wide_stencil, self.scales, _ACROSS_JUMP, 3 if len(set(kinds)) == 1 else 2)
         kinked = self._is_sharp or len(kinds) > 1 or near or self.switches(kinds[0])
         reach = 2 + (kinds[0] in ("rate", "time"))
         return partial(wide_stencil, self.scales, _ACROSS_KINK if kinked else _SMOOTH, reach)
 
-    def _across_a_blur(self, order: int, axis: Axis) -> Stencil:
+    def _across_a_blur(self, axis: Axis) -> Stencil:
         widths: Row | float = _ACROSS_BLUR * self._sharpness
         if axis.kind == "spot" and self.case.dynamics.smiles:
             widths = axis.among(np.minimum(_ACROSS_SMILE / self.scales.lead_shares, _WIDEST_ACROSS_LEAD))
         stencil = wide_stencil(self.scales, widths, 2, axis)
         if not self.wanted.rough:
             return stencil
-        if order == 1 and axis.kind != "spot":  # Each point has tables of its own, and a spot's serve gamma too.
-            return replace(stencil, offsets=(0, 1))
         return replace(stencil, offsets=stencil.offsets[1:-1] if stencil.offsets[0] else stencil.offsets[:3])
 
     def _conditioned(self, greek: Greek, near: bool) -> tuple[StencilRule, bool]:

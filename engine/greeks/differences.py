@@ -17,6 +17,8 @@ from requote.engine.numerics.arrays import Cube, Grid
 from requote.engine.spec.method import Greek
 
 NAMED = ("central", "forward")
+WALKED = "walked"
+"""Under this key a block may share its paths at each point with that of another contract."""
 _ROUNDING = 1e-13
 """Of a payoff. A difference that is smaller is none, so that it can't pass for a path that tells something."""
 
@@ -72,18 +74,16 @@ class Differences:
             self.work[point], self.builds[point] = walk * dynamics.carry.size + value, float(not restarts)
 
     def rows(self, block: PathBlock, redraw: Redraw) -> Cube:
-        centre, found = self._shared_values(block, ()), []
-        noise = _ROUNDING * (np.abs(centre[0]) + block.case.discounted_size)
+        found = []
         for points in self._sums:
-            total, sizes = np.zeros(1), np.zeros(1)
+            total = np.zeros((1 + len(self.checks), points[0][1].shape[1], block.draws.shape[2]))
             for index, (point, weights) in enumerate(points):
                 own = block if self._common or not point else redraw(index)
-                # On common draws the weights sum to zero, so taking off the centre changes nothing but the rounding.
                 values = self._shared_values(own, point)
-                values = values - centre if self._common else own.weighted(values)
-                total = total + weighed(values, weights[:, :, None])
-                sizes = sizes + np.abs(weights[0, :, None])
-            found.append(np.where(np.abs(total) > sizes * noise, total, 0.0))
+                total += weighed(values if self._common else own.weighted(values), weights[:, :, None])
+            sizes = sum(np.abs(weights[0, :, None]) for _, weights in points)
+            total[np.abs(total) <= _ROUNDING * sizes * (np.abs(values[0]) + block.case.discounted_size)] = 0.0
+            found.append(total)
         rows = np.concatenate(found, axis=1)[:, self._order]
         if self._holds_jumps:
             rows[[0, *range(len(rows) - len(self._payoff.checks), len(rows))], 0] += jump_decay(block, self._payoff)
@@ -94,7 +94,7 @@ class Differences:
         return on_spots and self._payoff.restarts and self._case.dynamics.proportional
 
     def _shared_values(self, block: PathBlock, point: Point) -> Cube:
-        """(row, figure, path). Several Greeks may have one point, and all have the centre."""
+        """(row, figure, path). Several Greeks may have one point."""
         return shared(block, (self._payoff.key, point), partial(self._values, block, point))
 
     def _values(self, block: PathBlock, point: Point) -> Cube:
@@ -110,6 +110,8 @@ class Differences:
             other = moved.block(block)
             if self._holds_jumps:
                 other.shocks = block.shocks
+            if WALKED in block.shared:
+                other.paths = block.shared[WALKED].setdefault(point, other.paths)
         return payoff.for_each(block, other.paths) if point[0][0].of_each else values_of(other)[:, None]
 
     def _at(self, point: Point) -> tuple[Moved, Callable[[PathBlock], Grid]]:

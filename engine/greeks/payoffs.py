@@ -68,7 +68,7 @@ class Payoff:
 
 def _swapped(block: PathBlock, other: Paths) -> Iterator[Observed]:
     """One asset after another. Several may come at once, side by side."""
-    case, paths, seen, level = block.case, block.paths, block.seen, block.case.contract.level
+    case, paths, level = block.case, block.paths, block.case.contract.level
     if case.market.assets == 1:
         yield case.observe(other)
     elif _observes_anew(case):
@@ -76,7 +76,7 @@ def _swapped(block: PathBlock, other: Paths) -> Iterator[Observed]:
             may_pause()
             mixed = {name: np.where(own, getattr(other, name), getattr(paths, name)) for name in ("spots", "variances")}
             yield case.observe(replace(paths, **mixed))
-    elif seen.spots is not None:
+    elif (seen := block.seen).spots is not None:
         spots = seen.spots.copy()
         for asset, moved in enumerate(other.at(case.rows).swapaxes(0, 1)):
             spots[:, asset] = moved

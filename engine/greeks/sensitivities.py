@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 
 from requote.engine.cases.case import PathBlock
+from requote.engine.cases.lighter import on_lighter
 from requote.engine.greeks.choice import Chooser
+from requote.engine.greeks.differences import WALKED
 from requote.engine.greeks.estimator import Estimator
 from requote.engine.greeks.risks import KINDS, TOTALS, count_of, derivatives, figure_order, owners
 from requote.engine.greeks.scales import Scales
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
 from requote.engine.numerics.arrays import Cube, Flags
-from requote.engine.numerics.bridges import merge_steps
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.method import Greek
 from requote.engine.statistics.tally import Output
@@ -44,7 +45,9 @@ class Sensitivities:
     def __init__(self, valuation: Valuation, wanted: Wanted, leader: Self | None = None) -> None:
         """`wanted` must be `settled`. A `leader` on another grid lends its bumps, so that the two err alike."""
         self._valuation, greeks = valuation, wanted.greeks
-        self.case = case = valuation.case.thinned if wanted.thinned else valuation.case
+        self.case = case = wanted.lightening.of(valuation.case)
+        self.lent: dict[float, PathBlock] | None = None
+        """Two that differ only in their contracts may have one: by share, the paths that the first has walked."""
         self._scales: Scales = Scales(case, wanted.narrowing, leader._scales if leader else None)
         chooser = Chooser(case, self._scales, wanted, valuation.smoother)
         parts = [part for part in reversed(TOTALS) if chooser.adds_up(part)]
@@ -60,7 +63,7 @@ class Sensitivities:
         self.costs: dict[Group | None, float] = {}
         """Modelled nanoseconds for each path that a group takes. The Greeks of none take every path."""
         self._shares: dict[Group | None, float] = {}
-        walk, made = case.dynamics.carry.size * (case.dynamics.cost + 2), np.inf if wanted.thinned else 1.0
+        walk, made = case.dynamics.carry.size * (case.dynamics.cost + 2), 1.0 if case is valuation.case else np.inf
         asked = {group: wanted.shares.get(group, 1.0) if group else 1.0 for group in self.groups.values()}
         for group, share in sorted(asked.items(), key=lambda each: -each[1]):
             own = {greek: each for greek, each in self._own.items() if self.groups[greek] == group}
@@ -75,7 +78,7 @@ class Sensitivities:
         self.whole_cost = rows + sum(self.costs.values())
         self.main_cost = _work(each for greek, each in self._own.items() if greek in MAIN)
         builds = {name: count for each in self._own.values() for name, count in each.builds.items()}
-        models = sum(builds.values()) + bool(wanted.thinned)
+        models = sum(builds.values()) + (case is not valuation.case)
         self.set_up: float = _GREEK * len(self._own) + models * (_BUMP + case.dynamics.set_up)
 
     def _group(self, greek: Greek) -> Group | None:
@@ -137,27 +140,33 @@ class Sensitivities:
 
         `block` came from `draws`; `independent` gives the same block from other streams.
         """
-        found, valuation, whole = dict[Greek, Cube](), self._valuation, self._on_own_grid(block)
+        found, valuation, whole = dict[Greek, Cube](), self._valuation, on_lighter(self.case, block)
 
         def redraw(index: int) -> PathBlock:
-            return self._on_own_grid(valuation.paths(independent(index)))
+            return on_lighter(self.case, valuation.paths(independent(index)))
 
         for share in set(self._shares.values()):
             some = chosen(share)
-            part = whole if some is None else whole.of_paths(some)
+            part = self._part(whole, some, share)
             for greek in (each for each in self._own if self._shares[self.groups[each]] == share):
                 rows = self._own[greek].rows(part, redraw)
                 if greek == "theta":
                     # Its noise is mostly delta times the shocks of the steps that shrink, which their mirror cancels.
                     mirrored = draws.copy() if some is None else draws.compress(some, axis=2)
                     mirrored[: valuation.paths.drawn_for.shrinking_steps] *= -1
-                    rows = (rows + self._own[greek].rows(self._on_own_grid(valuation.paths(mirrored)), redraw)) / 2
+                    mirror = on_lighter(self.case, valuation.paths(mirrored))
+                    rows = (rows + self._own[greek].rows(mirror, redraw)) / 2
                 found[greek] = rows
         for total, part_name in self._sums.items():
             found[total] = self._adders[part_name] @ found[part_name]
         return found
 
-    def _on_own_grid(self, block: PathBlock) -> PathBlock:
-        if self.case is (price := self._valuation.case):
-            return block
-        return self.case.on(merge_steps(block.draws, price.dynamics.lengths, price.thinned_steps), block.weights)
+    def _part(self, whole: PathBlock, some: Flags | None, share: float) -> PathBlock:
+        if self.lent and (first := self.lent.pop(share, None)):
+            part = self.case.on(first.draws, first.weights)
+            part.paths, part.shared[WALKED] = first.paths, first.shared[WALKED]
+            return part
+        part = whole if some is None else whole.of_paths(some)
+        if self.lent is not None:
+            self.lent[share], part.shared[WALKED] = part, {}
+        return part

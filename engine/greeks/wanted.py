@@ -5,14 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from requote.engine.cases.case import PricingCase
+from requote.engine.cases.lighter import Lightening
 from requote.engine.greeks.estimator import Kept
 from requote.engine.spec.method import Greek, Method
 
 MAIN = ("delta", "gamma", "vega")
-_WORTH_THINNING, _MORE_BIAS, _SLIGHT_BIAS = 0.7, 6.0, 3e-4
-"""A coarser grid serves with under this share of the steps, and under so many times the bias or so little."""
-_LEAST_WATCHED = 8
-"""The steps that it must leave to a barrier that is watched between them."""
 
 
 class Group(NamedTuple):
@@ -39,26 +36,17 @@ class Wanted:
     rough: bool = False
     """They are a small correction, or a bias, for which a wide difference needs only its inner points."""
     thinned: bool | None = None
-    """They take a coarser grid than the price does."""
+    """False if they must keep to the price's grid and tables."""
+    may_coarsen: bool = False
+    """The target is loose enough for coarser tables than the price's."""
+    lightening: Lightening = field(default_factory=Lightening)
     chaotic: bool | None = None
     """As their model's. Cases whose Greeks are added up must agree on these two."""
 
     def settled(self, case: PricingCase) -> "Wanted":
-        """With those that are open decided for this case.
-
-        Under a surface a Greek can bear more of the steps' bias than a price can, and long steps are far quieter.
-        """
+        """With their `lightening` and whether they are `chaotic` decided for this case."""
         if not self.greeks or self.chaotic is not None:
             return self
-        thinned = self.thinned is None and self.method.steps_per_year is None and _bears_thinning(case)
-        return replace(self, thinned=thinned, chaotic=(case.thinned if thinned else case).dynamics.chaotic)
-
-
-def _bears_thinning(case: PricingCase) -> bool:
-    if not (case.dynamics.smiles and case.usual_step) or case.policy or case.has_corner:
-        return False
-    if case.contract.continuous and case.market.buckets:  # A long step's bridge can't follow a tent's kinks.
-        return False
-    if not _LEAST_WATCHED * case.probed <= case.thinned_steps.size < _WORTH_THINNING * case.times.size:
-        return False
-    return case.thinned.computed_bias.steps < max(_MORE_BIAS * case.computed_bias.steps, _SLIGHT_BIAS)
+        free = self.thinned is None and self.method.steps_per_year is None
+        lightening = Lightening.for_greeks(case, self.may_coarsen) if free else Lightening()
+        return replace(self, lightening=lightening, chaotic=lightening.of(case).dynamics.chaotic)

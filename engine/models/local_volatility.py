@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 from functools import cached_property, partial
 from typing import ClassVar, Literal, Self
 
@@ -36,10 +37,20 @@ loses to its assets' smiles. Both were fitted to digitals, puts and notes on ind
 _MOST_STRETCHING = 4.0
 """On an index surface at twice this, 100 paths in 65,536 carried 98% of the variance that the tables gave vega."""
 _NUDGE = 1e-7
-_SURFACE, _ROW, _LONG_ROW, _MOTION = 3e6, 1e5, 2.5e5, 3.5e5
+_SURFACE, _ROW, _LONG_ROW, _MOTION = 1.5e6, 4.5e4, 1.6e5, 1.7e5
 """Modelled nanoseconds: to read a surface, and to tabulate a step of it; more for a long one, and for its motion."""
-_ROUGH_SURFACE, _ROUGH_ROW = 1e6, 1.5e5
-"""The first two for rough tables."""
+_COARSE_SHARE = 0.6
+"""Of those, for coarse tables. All were timed on an index surface, with 12 to 504 steps."""
+
+
+class Fidelity(IntEnum):
+    """How closely a model's steps are tabulated. Each takes the short cuts of those before it."""
+
+    FINE = 0
+    COARSE = 1
+    """Its tables have half the rows."""
+    ROUGH = 2
+    """A tiny move leaves alone how a step's normal follows its Brownian motion. That is under 1% of a derivative."""
 
 
 class LocalDynamics(Dynamics):
@@ -47,11 +58,12 @@ class LocalDynamics(Dynamics):
 
     cost, sweep_cost = 2.5, (5.0, 7.0)
 
-    def __init__(self, market: Market, times: Row, terms: Model, rough: bool = False) -> None:
+    def __init__(self, market: Market, times: Row, terms: Model, fidelity: Fidelity = Fidelity.FINE) -> None:
         super().__init__(market, times, terms)
         self._rows = times.size * len(market.surfaces)
-        self._cells, self._rough = _CELLS // 2 if rough or self._rows > _USUAL_ROWS else _CELLS, rough
-        self._resolution = Resolution(self._cells, 2 if rough else 1)
+        self._coarse, self._rough = fidelity >= Fidelity.COARSE, fidelity >= Fidelity.ROUGH
+        self._cells = _CELLS // 2 if self._coarse or self._rows > _USUAL_ROWS else _CELLS
+        self._resolution = Resolution(self._cells, 2 if self._coarse else 1)
         if self._rows > _MOST_ROWS:
             count = f"{times.size:,} steps on {len(market.surfaces)} surfaces"
             raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
@@ -74,10 +86,10 @@ class LocalDynamics(Dynamics):
 
     @property
     def set_up(self) -> float:
-        if self._rough:
-            return super().set_up + _ROUGH_SURFACE * len(self.smiles) + _ROUGH_ROW * self._rows
-        long = long_steps(self.lengths.size, self._cells) * (_LONG_ROW + _MOTION * (self.market.mixing is not None))
-        return super().set_up + _ROW * self._rows + (_SURFACE + long) * len(self.smiles)
+        moves = self.market.mixing is not None and not self._rough
+        long = long_steps(self.lengths.size, self._cells) * (_LONG_ROW + _MOTION * moves)
+        tables = _ROW * self._rows + (_SURFACE + long) * len(self.smiles)
+        return super().set_up + tables * (_COARSE_SHARE if self._coarse else 1.0)
 
     @property
     def widening(self) -> int:
@@ -193,7 +205,7 @@ class LocalDynamics(Dynamics):
                 nudged.smiles[asset], nudged.nodes
             )
             nudged._steps[asset], retaken[asset] = found.steps, steps
-            if self._rough:  # How a step's normal follows its Brownian motion changes a derivative by under 1%.
+            if self._rough:
                 kept = self._motions[asset].items() if asset in self.market.quantos else ()
                 nudged._motions[asset] = {at: each._replace(length=nudged.lengths[at]) for at, each in kept}
             elif asset in self._motions:
@@ -298,16 +310,19 @@ class LocalVolatility(Model):
     """The kind of model."""
 
     takes_surfaces: ClassVar[bool] = True
-    _rough: bool = False
+    _fidelity: Fidelity = Fidelity.FINE
 
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         if market.surfaces and times.size:
-            return LocalDynamics(market, times, self, self._rough)
+            return LocalDynamics(market, times, self, self._fidelity)
         return Lognormal(market, times, self)
 
     def rough(self) -> Self:
+        return self.with_fidelity(Fidelity.ROUGH)
+
+    def with_fidelity(self, fidelity: Fidelity) -> Self:
         copy = self.model_copy()
-        copy._rough = True
+        copy._fidelity = fidelity
         return copy
 
     def default_steps(self, market: Market, years: float) -> int | None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from requote.engine.cases.case import PricingCase
 from requote.engine.greeks.wanted import MAIN, Group, Wanted
 from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.rounds import Program
@@ -52,7 +53,7 @@ _SECOND_LOOK = 1 / 4
 """Of a run."""
 _SHARES = 32
 """A share is a whole number of these parts."""
-_FIT_NANOSECONDS = 2e5
+_FIT_NANOSECONDS = 1.3e5
 """For each quote of a surface."""
 
 
@@ -114,9 +115,13 @@ def _allotted(run: Run[Simulation], tolerances: Mapping[int, Tolerance], task: T
         spent = {group: costs[group] * count for group, count in samples.items()}
         extra = [group for group in samples if samples[group] > least[group]]
         if not extra or total * each_path + sum(spent.values()) <= room:
-            return {group: min(math.ceil(_SHARES * count / total) / _SHARES, 1.0) for group, count in samples.items()}
+            return {group: whole_share(count / total) for group, count in samples.items()}
         dearest = max(extra, key=lambda group: (spent[group] + samples[group] * each_path) / _claim(group))
         samples[dearest] = max(0.8 * samples[dearest], least[dearest])
+
+
+def whole_share(share: float) -> float:
+    return min(math.ceil(_SHARES * share) / _SHARES, 1.0)
 
 
 def _claim(group: Group) -> float:
@@ -177,10 +182,14 @@ def _known_biases(run: Run[Simulation], greek: Greek) -> Row:
     return biases
 
 
+def fitting_work(case: PricingCase) -> float:
+    """Modelled nanoseconds, for surfaces that are new."""
+    return _FIT_NANOSECONDS * sum(each.marks.years.size for each in case.market.surfaces.values())
+
+
 def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float, allowance: float) -> float:
     simulation, case = run.experiment, run.experiment.case
-    fit = _FIT_NANOSECONDS * sum(each.marks.years.size for each in case.market.surfaces.values())
-    set_up = simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
+    fit, set_up = fitting_work(case), simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
     price = fit + set_up + price_samples * simulation.price_cost
     if set(simulation.places) <= set(MAIN):
         return _MAIN_PRICES * price - fit

@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 from requote.engine.anchors.control import AnchorControl
-from requote.engine.cases.case import PricingCase
+from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.cases.probe import Difference
 from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.arrays import TINY, Grid
@@ -71,9 +71,13 @@ class Levels(Difference):
         beside = control and replace(control, case=coarse)
         self._follower = Simulation(coarse, plan, key, beside, wanted, self._leader)
         super().__init__(self._leader, self._follower)
-        self.simulations = self._leader, self._follower
+        self.simulations, self._lent = (self._leader, self._follower), dict[float, PathBlock]()
+        if coarse.dynamics is fine.dynamics and not self._leader.settled.lightening.thinned:
+            for each in self.simulations:
+                each.sensitivities[0].lent = self._lent
 
     def _both(self, block: Block) -> tuple[Grid, Grid]:
+        self._lent.clear()
         draws = self.source.draws(block)
         fine, paths = self._leader.rows(block, draws)
         return fine, self._follower.rows(block, draws, paths)[0]
@@ -89,8 +93,10 @@ class TwoLevels(Simulation):
     """It has the outputs of the fine grid's simulation, and the draws of the coarser one's."""
 
     def __init__(self, case: PricingCase, plan: Plan, key: int, control: AnchorControl | None, wanted: Wanted) -> None:
-        super().__init__(case, plan, key, control, wanted)
-        coarse = case.sparse
+        settled = wanted.settled(case)  # Their Greeks have the noise of both levels, and so bear coarse tables.
+        lightening = settled.lightening._replace(coarse=wanted.may_coarsen and bool(wanted.greeks))
+        super().__init__(case, plan, key, control, replace(settled, lightening=lightening))
+        self.wanted, coarse = wanted, case.sparse
         assert coarse is not None
         plain = replace(plan, sampler="pseudo", construction="incremental", antithetic=False)
         shares = {group: _FINE_GREEKS * wanted.shares.get(group, 1.0) for group in self.group_costs if group}
@@ -99,11 +105,11 @@ class TwoLevels(Simulation):
         )
         self._bulk = Simulation(coarse, plan, key, control and replace(control, case=coarse), self.settled)
         self.source, self.widening = self._bulk.source, 2 * self._bulk.widening
-        self.cost = self.cold_cost = self._bulk.cost + _FINE_SHARE * self._difference.cost
         bulk, fine = self._bulk, self._difference.simulations
+        self.cost = self.cold_cost = bulk.cost + _FINE_SHARE * (fine[0].cost + fine[1].price_cost)
         self.price_cost = bulk.price_cost + _FINE_SHARE * sum(each.price_cost for each in fine)
         self.group_costs = {
-            group: cost + _FINE_SHARE * _FINE_GREEKS * sum(each.group_costs.get(group, 0.0) for each in fine)
+            group: cost + _FINE_SHARE * _FINE_GREEKS * fine[0].group_costs.get(group, 0.0)
             for group, cost in bulk.group_costs.items()
         }
         self.greeks_set_up = bulk.greeks_set_up + fine[0].greeks_set_up

@@ -116,7 +116,7 @@ class Blur:
     def widths(self, edges: Row | float, variances: Row) -> Row:
         deviations = np.sqrt(variances)
         sizes = deviations if self.is_spread else np.minimum(deviations, _LONGEST) * np.abs(edges)
-        return np.clip(self.reach * sizes, TINY, min(self.most, 1 / TINY))
+        return np.minimum(np.maximum(self.reach * sizes, TINY), min(self.most, 1 / TINY))
 
     def within(self, low: float, high: float) -> "Blur":
         """Narrowed so that a corridor's two edges never come near one another."""

@@ -157,7 +157,7 @@ def _sizes(measured: Mapping[tuple[int, ...], Derivative], spots: int, least: tu
             lower = max(sizes[p - 1, q] * (p > 0), _SECOND_LOWER * sizes[p - 2, q] * (p > 1), sizes[p, 0] * (p == 1))
         sizes[p, q] = max(_GROWTH * lower, least[1] * (p + q == 1))
         if found := by_order[p, q]:
-            squares = np.array([each.value * (abs(each.value) > _SHOWN * each.noise) for each in found]) ** 2
+            squares = np.array([beyond_noise(each.value, _SHOWN * each.noise) for each in found]) ** 2
             hidden = _HIDDEN * float(np.median([each.noise for each in found]))
             shown = math.sqrt(squares @ squares / (squares.sum() + TINY))
             sizes[p, q] = max(shown, min(sizes[p, q], hidden) if p + q > 1 else hidden, least[1] * (p + q == q == 1))

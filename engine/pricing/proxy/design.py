@@ -144,7 +144,7 @@ class Design:
     def _is_crossed(self, direction: Direction) -> bool:
         """Whether its slope is measured at the bases too. Under a surface each that is takes tables of its own."""
         if direction.kind in CURVES:
-            return not (direction.shape or self.markets.case.dynamics.smiles)
+            return not direction.shape and (direction.kind == "rate" or not self.markets.case.dynamics.smiles)
         return direction.kind in _SWEPT and (direction.kind != "volatility" or direction.shape < _CROSSED_SHAPES)
 
     def _is_swept(self, kind: str) -> bool:

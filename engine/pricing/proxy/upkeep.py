@@ -1,8 +1,9 @@
 """The work that keeps a trade's proxy good: re-simulating what it leaves, and measuring a new one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.anchors.packing import packed
 from requote.engine.anchors.proxy import Observation
 from requote.engine.cases.grid_bias import GridRun
+from requote.engine.greeks.wanted import Group, Wanted
+from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.convergence import measured_greeks
+from requote.engine.pricing.greek_effort import fitting_work, whole_share
 from requote.engine.pricing.multilevel import simulation_of
 from requote.engine.pricing.policies import biases_of, policy_rows
 from requote.engine.pricing.proxy.guess import Guess
@@ -22,6 +26,7 @@ from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.error_parts import ErrorParts
+from requote.engine.spec.method import Greek
 from requote.engine.spec.results import QuoteResult
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import FIRST_SAMPLES, Run
@@ -33,10 +38,15 @@ anchor's target."""
 _FRESH_REACH, _FRESH_UNEXPLAINED = 0.45, 0.5
 """A refinement measures a new proxy once the market is so many scales from the old one's, or what its directions leave
 of the move takes this share of the variance to spend."""
-_FIRST_SHARE, _GROWTH, _MOST_COLD_QUOTES = 0.75, 1.3, 3.0
-"""A remainder's run begins with this share of the samples that it seems to need, and grows by this, up to this."""
-_BESIDE_SET_UP = 1.0
-"""Its paths take at least so many times the work of setting it up, or the next tick would have to set up another."""
+_AIM, _LOWER = 0.9, 0.95
+"""A remainder's run aims to leave each figure this share of its room in variance, or that times a power of this."""
+_GROWTH, _MOST_COLD_QUOTES = 1.3, 3.0
+"""If it falls short it grows by this, up to this."""
+_BESIDE_SET_UP, _ENOUGH_WORK, _LEAST_AIM = 2.0, 0.25, 0.3
+"""It aims lower, or the next tick would have to set up another run, until its paths take so many times the work of
+that, or this share of a cold quote's. Those gave the least work over walks of three notes under surfaces."""
+_LEAST_FRACTION = 0.06
+"""Of a cold quote's paths, for Greeks that take any."""
 _TELLING_SHARE = 0.7
 """A run with this share of a cold quote's samples tells what that one's errors would be."""
 _NEGLECTED = 2.5
@@ -44,6 +54,8 @@ _NEGLECTED = 2.5
 _AT_ONCE, _AT_MOST, _ROOM, _AT_LEISURE = 1.15, 1.3, 0.4, 1.3
 """In cold quotes: what a first quote spends on a proxy, and the most if the least one needs it; the most of that which
 tightens its own figures, to leave room for a tick's errors; and what a later one spends, beside the least."""
+_ROOM_SHARE = 1 / 3
+"""Of what is left once the proxy is set up, the most that goes to that room. The rest is for the proxy's paths."""
 _FEW_SAMPLES = 1.5 * FIRST_SAMPLES
 _SLOWNESS = 3e-9
 """Seconds for each modelled nanosecond, on a slow machine."""
@@ -69,18 +81,24 @@ def with_remainder(guess: Guess, task: Task, seed: int) -> Program[Guess | None]
     """
     anchor, recipe, case = guess.anchor, guess.recipe, task.on_grid(guess.anchor.steps_per_year)
     key = stream(seed, "remainder", anchor.stream, guess.path_error.hex())  # Each observation changes that error.
-    wanted = replace(task.wanted(recipe.narrowing), shares=dict(recipe.shares))
-    run = Run(simulation_of(case, restricted(recipe.plan, case), key, None, wanted))
+    build = partial(simulation_of, case, restricted(recipe.plan, case), key, None)
+    usual = build(replace(task.wanted(recipe.narrowing), shares=dict(recipe.shares)))
     cold = recipe.samples * ((anchor.accounts.target or guess.target) / guess.target) ** 2
-    worthwhile = min(_BESIDE_SET_UP * run.experiment.work(0) / run.experiment.cost, cold / 2)
-    samples = max(_FIRST_SHARE * cold * (1 - 1 / guess.shortfall), worthwhile, FIRST_SAMPLES)
+    # The run may take the place of an earlier observation, which figures that it leaves out must do without.
+    empty = Observation(guess.passage.place, np.zeros(anchor.figures), np.full(anchor.figures, np.inf))
+    samples, wanted = _planned(replace(guess, proxy=guess.proxy.observing(empty)), usual, cold)
+    run = Run(usual if wanted == usual.wanted else build(wanted))
+    # A figure with a larger share of the paths than it has in a cold quote gets to that one's number sooner.
+    paces = np.ones(anchor.figures)
+    for greek, group in run.experiment.sensitivities[0].groups.items():
+        paces[anchor.places[greek]] = _share(wanted, group) / _share(usual.wanted, group)
     while samples <= _MOST_COLD_QUOTES * max(cold, FIRST_SAMPLES):
         yield from run.grow(_rounded(samples))
         proxy = guess.proxy.observing(observation := _observation(guess, run))
         # Near a barrier, say, a cold quote's Greeks are noisier than they were.
-        if run.samples >= _TELLING_SHARE * cold:
-            ratios = observation.errors * math.sqrt(run.samples / max(cold, FIRST_SAMPLES)) / guess.target
-            proxy = replace(proxy, cold_ratios=np.where(np.isfinite(ratios), ratios, proxy.cold_ratios))
+        ratios = observation.errors * np.sqrt(paces * run.samples / max(cold, FIRST_SAMPLES)) / guess.target
+        telling = np.isfinite(ratios) & (paces * run.samples >= _TELLING_SHARE * cold)
+        proxy = replace(proxy, cold_ratios=np.where(telling, ratios, proxy.cold_ratios))
         tighter = replace(guess, task=task, proxy=proxy, paths=run.paths, work=run.experiment.work(run.samples))
         if run.fit().reliable and (tighter.shortfall <= 1 or run.out_of_time):
             return tighter
@@ -88,6 +106,48 @@ def with_remainder(guess: Guess, task: Task, seed: int) -> Program[Guess | None]
             break
         samples = _GROWTH * run.samples
     return None
+
+
+def _planned(guess: Guess, usual: Simulation, cold: float) -> tuple[float, Wanted]:
+    """A run's first samples, and its Greeks with their shares. The `usual` simulation takes `cold` samples alone.
+
+    Each group of Greeks gets the paths that its own shortfall calls for, and one with none is left out.
+    """
+    case, groups = usual.case, usual.sensitivities[0].groups
+    set_up = usual.set_up + case.dynamics.set_up + fitting_work(case)
+    worthwhile, aim = min(_BESIDE_SET_UP * set_up, _ENOUGH_WORK * cold * usual.cost), _AIM
+    while True:
+        fractions = _fractions(guess, groups, aim)
+        paths = {group: fraction * cold * _share(usual.wanted, group) for group, fraction in fractions.items()}
+        samples, spared = max(*paths.values(), FIRST_SAMPLES), [group for group in paths if group]
+        work = samples * usual.price_cost + sum(usual.group_costs[group] * paths[group] for group in spared)
+        if work >= worthwhile or aim < _LEAST_AIM:
+            break
+        aim *= _LOWER
+    greeks = [greek for greek in usual.wanted.greeks if groups.get(greek) in paths]
+    shares = {group: whole_share(max(paths[group], FIRST_SAMPLES) / samples) for group in spared}
+    return samples, replace(usual.wanted, greeks=greeks, shares=shares)
+
+
+def _fractions(guess: Guess, groups: Mapping[Greek, Group | None], aim: float) -> dict[Group | None, float]:
+    """Of a cold quote's paths, those that bring each group's variances to this share of their rooms.
+
+    The precisions of the guess and of the run add up. What is in no group goes with the price.
+    """
+    owners = {place: group for greek, group in groups.items() for place in guess.anchor.places[greek]}
+    variances, colds = guess.figures.noise**2 + guess.figures.remainder**2, guess.proxy.cold_ratios**2
+    colds[0], fractions = 1.0, dict[Group | None, float]({None: 0.0})
+    for places, room in guess.rooms:
+        if (variance := variances[places].sum()) > aim * room:
+            lacking = 1 / (aim * room) - 1 / variance if room > 0 else math.inf
+            fraction = min(max(_LEAST_FRACTION, guess.target**2 * (colds[places].sum() + TINY) * lacking), 1.0)
+            group = owners.get(places[0])
+            fractions[group] = max(fractions.get(group, 0.0), float(fraction))
+    return fractions
+
+
+def _share(wanted: Wanted, group: Group | None) -> float:
+    return wanted.shares.get(group, 1.0) if group else 1.0
 
 
 def _rounded(samples: float) -> int:
@@ -127,7 +187,9 @@ def with_room(
     if vector.work() >= allowed:
         return attempt, None
     if not accounts.refined:
-        room = min(_ROOM * accounts.cold_work, max(allowed - vector.work(), _ROOM / 3 * accounts.cold_work))
+        room = (
+            np.clip(_ROOM_SHARE * (allowed - vector.work()) / accounts.cold_work, _ROOM / 3, _ROOM) * accounts.cold_work
+        )
         yield from run.grow(_rounded(run.samples + min(room / run.experiment.cost, 2 * _ROOM * anchor.recipe.samples)))
         tighter, error = attempt.rewritten(), attempt.finished.result.std_error
         if tighter.finished.result.converged and tighter.finished.result.std_error < error:

@@ -10,11 +10,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
 from scipy.optimize import isotonic_regression
 
-from requote.engine.market.slices import Slices, density_factor, pillars_among, shares_in_time
+from requote.engine.market.slices import Slices, pillars_among, shares_in_time
 from requote.engine.market.splines import LinearRows, ShapeRows, SplineBasis, SplineKnots
 from requote.engine.numerics.arrays import SMALL, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
@@ -60,15 +59,19 @@ def _breaks(quoted: Row, deviations: Row, deviation: float) -> Row:
     return np.array(breaks)
 
 
-def _subdivided(breaks: Row, count: int) -> Row:
-    """With each gap cut into so many."""
-    points: Row = np.interp(np.arange(count * (breaks.size - 1) + 1) / count, np.arange(breaks.size), breaks)
-    return points
-
-
 def _joined(points: list[Row]) -> tuple[Indices, Row]:
     """Each slice's points in turn, and the slice of each."""
     return np.repeat(np.arange(len(points)), [each.size for each in points]), np.concatenate(points)
+
+
+def _gaps(knots: list[Row], count: int) -> tuple[Indices, Grid]:
+    """The slice of each gap between two knots, and the points (point, gap) that cut it into so many.
+
+    Each slice's last knot is a gap of no width.
+    """
+    slices, lefts = _joined(knots)
+    widths = np.concatenate([np.append(each[1:], each[-1]) for each in knots]) - lefts
+    return slices, lefts + widths * np.linspace(0, 1, count + 1)[:, None]
 
 
 class _Butterflies(NamedTuple):
@@ -90,7 +93,7 @@ class _Slacks(NamedTuple):
 
 @kernel
 def _density_factors(moneyness: Row, added: Row, variances: Row, slopes: Row, curvatures: Row) -> Grid:
-    """Four rows: the `density_factor`, and its derivatives by the variance, the slope and the curvature."""
+    """Four rows: `slices.density_factor`, and its derivatives by the variance, the slope and the curvature."""
     found = np.full((4, moneyness.size), 0.5)
     factors, by_variance, by_slope = found[0], found[1], found[2]
     for point in range(moneyness.size):
@@ -157,17 +160,11 @@ class _Problem:
         yield LinearRows(firsts, weights[0])
 
     def lay_checks(self, count: int) -> None:
-        """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it.
-
-        Each gap between two knots is a bundle of points. So is each slice's last knot, as a gap of no width.
-        """
-        knots = [np.union1d(*pair) for pair in pairwise([self._breaks[0], *self._breaks])]
-        pillars, lefts = _joined(knots)
-        widths = np.concatenate([np.diff(each, append=each[-1]) for each in knots])
-        points = lefts + widths * np.linspace(0, 1, count + 1)[:, None]
+        """Where arbitrage is looked for: at and between each slice's knots, on its pillar and halfway to it."""
+        pillars, points = _gaps([np.union1d(*pair) for pair in pairwise([self._breaks[0], *self._breaks])], count)
         earlier, later = self._bases(pillars, points)
         gains = earlier.beside(later, slice(2), -1.0 * (pillars > 0) / self._gains[pillars], 1 / self._gains[pillars])
-        self._wings, self._calendar = self._calendar_rows(gains, widths / count)
+        self._wings, self._calendar = self._calendar_rows(gains, points[1] - points[0])
 
         own, last = slice(np.searchsorted(pillars, 1), None), np.flatnonzero(pillars == pillars[-1])
         firsts, weights = earlier.beside(later, slice(3), 0.5, 0.5)
@@ -235,6 +232,13 @@ class _Problem:
 
         return respond
 
+    def has_a_density(self, coefficients: Row) -> bool:
+        """At the finest of the `_CHECKS`, on each pillar."""
+        pillars, points = _gaps(self._breaks, _CHECKS[-1])
+        firsts, derivatives = self._knots.basis(pillars, points)
+        shapes = ShapeRows(firsts, derivatives[:3]).of(coefficients)
+        return bool(_density_factors(points.ravel(), np.zeros(points.size), *shapes)[0].min() > LEAST_FACTOR / 3)
+
     def slices(self, coefficients: Row) -> Slices:
         return Slices(self.pillars, self._knots.splines(coefficients))
 
@@ -263,10 +267,9 @@ def fit_slices(years: Row, moneyness: Row, volatilities: Row, tolerances: Row | 
     problem = _Problem(years, moneyness, volatilities, tolerances)
     for count in _CHECKS:
         problem.lay_checks(count)
-        slices = problem.slices(_minimum(problem))
-        if all(map(_has_a_density, slices.splines)):
+        if problem.has_a_density(coefficients := _minimum(problem)):
             break
-    return slices
+    return problem.slices(coefficients)
 
 
 def linearised_fit(years: Row, moneyness: Row, volatilities: Row, fit: Slices) -> Callable[[Row], Slices]:
@@ -276,11 +279,6 @@ def linearised_fit(years: Row, moneyness: Row, volatilities: Row, fit: Slices) -
     coefficients = np.concatenate([spline.c for spline in fit.splines])
     respond = problem.response(coefficients)
     return lambda moves: problem.slices(coefficients + respond(moves / TOLERANCE))
-
-
-def _has_a_density(spline: BSpline) -> bool:
-    grid = _subdivided(spline.t[3:-3], _CHECKS[-1])[:-1]
-    return bool(density_factor(grid, *(spline(grid, order) for order in range(3))).min() > LEAST_FACTOR / 3)
 
 
 def _minimum(problem: _Problem) -> Row:

@@ -53,8 +53,8 @@ _SECOND_LOOK = 1 / 4
 """Of a run."""
 _SHARES = 32
 """A share is a whole number of these parts."""
-_FIT_NANOSECONDS = 1.3e5
-"""For each quote of a surface."""
+_FIT_NANOSECONDS = 1.6e5
+"""To read, fit and check each quote of a surface. On three index surfaces it was 0.9 to 1.8 × 10⁵."""
 
 
 def allot(
@@ -190,6 +190,8 @@ def fitting_work(case: PricingCase) -> float:
 def _most_work(run: Run[Simulation], tolerance: Tolerance, price_samples: float, allowance: float) -> float:
     simulation, case = run.experiment, run.experiment.case
     fit, set_up = fitting_work(case), simulation.set_up - simulation.greeks_set_up + case.dynamics.set_up
+    if simulation.plan.multilevel and case.sparse:
+        set_up += case.sparse.dynamics.set_up
     price = fit + set_up + price_samples * simulation.price_cost
     if set(simulation.places) <= set(MAIN):
         return _MAIN_PRICES * price - fit

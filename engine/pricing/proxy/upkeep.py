@@ -42,7 +42,7 @@ _AIM, _LOWER = 0.9, 0.95
 """A remainder's run aims to leave each figure this share of its room in variance, or that times a power of this."""
 _GROWTH, _MOST_COLD_QUOTES = 1.3, 3.0
 """If it falls short it grows by this, up to this."""
-_BESIDE_SET_UP, _ENOUGH_WORK, _LEAST_AIM = 2.0, 0.25, 0.3
+_BESIDE_SET_UP, _ENOUGH_WORK, _LEAST_AIM = 2.0, 0.2, 0.3
 """It aims lower, or the next tick would have to set up another run, until its paths take so many times the work of
 that, or this share of a cold quote's. Those gave the least work over walks of three notes under surfaces."""
 _LEAST_FRACTION = 0.06
@@ -54,7 +54,7 @@ _NEGLECTED = 2.5
 _AT_ONCE, _AT_MOST, _ROOM, _AT_LEISURE = 1.15, 1.3, 0.4, 1.3
 """In cold quotes: what a first quote spends on a proxy, and the most if the least one needs it; the most of that which
 tightens its own figures, to leave room for a tick's errors; and what a later one spends, beside the least."""
-_ROOM_SHARE = 1 / 3
+_ROOM_SHARE = 1 / 4
 """Of what is left once the proxy is set up, the most that goes to that room. The rest is for the proxy's paths."""
 _FEW_SAMPLES = 1.5 * FIRST_SAMPLES
 _SLOWNESS = 3e-9

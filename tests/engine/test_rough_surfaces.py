@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 from requote.engine import Pricer
-from requote.engine.greeks.wanted import Wanted
+from requote.engine.cases.lighter import Lightening
+from requote.engine.greeks.wanted import Group, Wanted
 from requote.engine.numerics.rounds import drive
-from requote.engine.pricing.multilevel import TwoLevels, simulation_of
+from requote.engine.pricing.multilevel import Levels, TwoLevels, simulation_of
 from requote.engine.pricing.simulation import Simulation
+from requote.engine.sampling.base import Block
 from requote.engine.spec.plan import Plan
 from requote.engine.statistics.run import Run
 from requote.service.papers.trial import prepared
@@ -153,6 +155,36 @@ def test_two_levels_have_the_means_of_all_the_dates_and_true_errors(antithetic):
     for (values, errors), (value, error) in zip(found.transpose(2, 1, 0), truth.T, strict=True):
         assert abs(values.mean() - value) < 3 * math.hypot(t.rms(errors) / math.sqrt(values.size), error)
         assert t.rms((values - value) / np.hypot(errors, error)) < 1 + 3 / math.sqrt(2 * values.size)
+
+
+def test_two_contracts_that_share_their_bumped_paths_differ_as_if_each_had_walked_its_own():
+    fine = prepared(t.request(DAILY, t.market(100, rough(0), RATE))).case
+    wanted = Wanted(["delta", "vega"], shares={Group(True, "spot"): 0.5})
+    shared, apart = (Levels(fine, fine.with_contract(fine.sparse.contract), Plan(), 1, None, wanted) for _ in range(2))
+    for simulation in apart.simulations:
+        assert simulation.sensitivities[0].lent is not None
+        simulation.sensitivities[0].lent = None
+    for block in (Block(0, 1, 0, 512), Block(0, 1, 512, 512)):
+        expected = apart.sample(block)
+        assert expected[1:3].any(1).all()
+        assert shared.sample(block) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+def test_coarse_tables_move_the_greeks_of_correlated_assets_by_less_than_their_noise():
+    assets = [{"spot": 100, "volatility": rough(seed)} for seed in range(2)]
+    product = {**t.DIGITAL, "underlying": "worst_of", "strike": 90, "weights": [1, 1]}
+    case = prepared(t.request(product, {"rate": RATE, "assets": assets, "correlation": 0.6})).case
+    lightening = Lightening(thinned=True)
+
+    def figures(lightening):
+        wanted = Wanted(["delta", "gamma", "vega"], lightening=lightening, chaotic=False)
+        run = Run(Simulation(case, Plan("sobol", "bridge"), 1, None, wanted))
+        drive(run.grow(2**16), math.inf)
+        return np.array([(run.fit(output).value, run.fit(output).std_error) for output in range(1, 7)]).T
+
+    (fine, errors), (coarse, _) = figures(lightening), figures(lightening._replace(coarse=True))
+    assert (coarse != fine).all() and (np.abs(coarse - fine) < errors).all()
+    assert (errors[:2] < 0.02 * fine[:2]).all()
 
 
 def test_a_long_run_skips_most_dates_of_a_barrier_that_seldom_matters():

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.anchors.anchor import Anchor, keep
+from requote.engine.anchors.packing import unpacked
 from requote.engine.anchors.refinement import refinement
 from requote.engine.jobs import start
 from requote.engine.market import surface
@@ -68,6 +69,11 @@ def digital_anchors():
 @cache
 def note_anchors():
     return with_proxy(NOTE)
+
+
+@cache
+def skewed_anchors():
+    return with_proxy(SKEWED)
 
 
 def moved(request, spot, as_of=None):
@@ -140,7 +146,7 @@ def test_dear_trade_has_a_proxy_from_its_first_quote_unless_no_anchor_is_kept():
 
 
 def test_surface_is_re_marked_without_a_new_fit():
-    stored, request = with_proxy(SKEWED), ticked(SKEWED, np.random.default_rng(1))
+    stored, request = skewed_anchors(), ticked(SKEWED, np.random.default_rng(1))
     remark(request["market"]["assets"][0], 0.002, -0.005)
     fits = surface.fitted.misses
     warm = t.price(request, 2, stored)
@@ -148,6 +154,28 @@ def test_surface_is_re_marked_without_a_new_fit():
     assert not t.within(warm, stored[0].price)
     cold = t.price(request, 3)
     assert t.within(warm, cold.price, other_error=cold.std_error)
+
+
+def test_delta_under_a_surface_moves_with_the_rate():
+    stored, request = skewed_anchors(), copy.deepcopy(SKEWED)
+    for pillar in request["market"]["rate"]:
+        pillar["value"] += 2e-4
+    here, there = (t.price(each, 2, stored) for each in (SKEWED, request))
+    change = reference(request)["delta.0"][0] - reference(SKEWED)["delta.0"][0]
+    assert not there.paths
+    assert there.greeks.delta[0].value - here.greeks.delta[0].value == pytest.approx(change, rel=0.5)
+
+
+def test_remainder_leaves_out_the_greeks_that_are_tight_enough():
+    stored = skewed_anchors()
+    loose = {greek: 10 * stored[0].greeks[greek][0].errors.total for greek in GREEKS}
+    target = 0.85 * stored[0].greeks["vega"][0].errors.total
+    request = SKEWED | {"accuracy": {"std_error": 0.01, "greeks": loose | {"vega": target}}}
+    warm = t.finish(request, 2, stored)
+    errors, places = unpacked(warm.anchor.proxy).observations[-1].errors, stored[0].places
+    assert np.isinf(errors[places["gamma"]]).all() and np.isfinite(errors[places["vega"]]).all()
+    assert warm.result.converged and warm.result.greeks.vega[0].std_error <= target
+    assert_true(warm.result, SKEWED)
 
 
 def test_remainder_is_simulated_and_then_serves_the_next_tick():

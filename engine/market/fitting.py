@@ -164,7 +164,7 @@ class _Problem:
         pillars, points = _gaps([np.union1d(*pair) for pair in pairwise([self._breaks[0], *self._breaks])], count)
         earlier, later = self._bases(pillars, points)
         gains = earlier.beside(later, slice(2), -1.0 * (pillars > 0) / self._gains[pillars], 1 / self._gains[pillars])
-        self._wings, self._calendar = self._calendar_rows(gains, points[1] - points[0])
+        self._wings, self._calendar = self._calendar_rows(gains, pillars, points[1] - points[0])
 
         own, last = slice(np.searchsorted(pillars, 1), None), np.flatnonzero(pillars == pillars[-1])
         firsts, weights = earlier.beside(later, slice(3), 0.5, 0.5)
@@ -178,15 +178,15 @@ class _Problem:
         ]
         self._band = max(each.band for each in (self._quotes, *self._priors, self._wings, self._calendar))
 
-    def _calendar_rows(self, gains: ShapeRows, spacings: Row) -> tuple[LinearRows, LinearRows]:
+    def _calendar_rows(self, gains: ShapeRows, pillars: Indices, spacings: Row) -> tuple[LinearRows, LinearRows]:
         """Of the wings and of the spreads, from the variance that each point gains on the way to its pillar."""
-        (values, slopes), lasts = gains.weights, np.flatnonzero(spacings == 0)
+        (values, slopes), lasts = gains.weights, np.flatnonzero(np.diff(pillars, append=-1))
         wings = LinearRows(gains.firsts, slopes[:1]).among(np.concatenate([[0], lasts[:-1] + 1, lasts]))
         reaches = _WING_REACH * np.append(-self._deviations, self._deviations)
         # A cubic is above the least of its Bézier points, which lie along its tangents at the two ends.
         ends, thirds = values[::2], slopes[::2] * (2 / 3 * spacings)
         spreads = LinearRows(gains.firsts, np.concatenate([(ends + thirds)[:-1], (ends - thirds)[1:]]))
-        return wings._replace(weights=wings.weights * reaches), spreads.among(np.flatnonzero(spacings))
+        return wings._replace(weights=wings.weights * reaches), spreads.among(np.delete(np.arange(pillars.size), lasts))
 
     def felt(self, slacks: Row, usual: Row) -> Row:
         """A wing's counts only up to the usual. A barrier that favoured parallel wings would bend the slices."""

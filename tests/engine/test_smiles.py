@@ -113,6 +113,15 @@ def test_a_fit_follows_sound_quotes_as_closely_as_a_digital_needs():
         assert np.abs(gaps).max() < 1e-5
 
 
+def test_a_fit_bears_two_expiries_whose_strikes_differ_by_rounding():
+    near, years = np.linspace(-0.3, 0.2, 6), np.repeat([0.5, 1.0], 6)
+    moneyness = np.append(near, np.nextafter(near, 1))
+    volatilities = ssvi(years, moneyness)
+    assert fit_slices(years, moneyness, volatilities).volatilities(years, moneyness) == pytest.approx(
+        volatilities, abs=1e-4
+    )
+
+
 @pytest.mark.parametrize("dividends", [[], DIVIDENDS], ids=["no_dividends", "cash_dividends"])
 @pytest.mark.parametrize("index", [4, 18, 27, 33, 42])
 def test_quotes_reprice_by_formula_and_by_simulation(index, dividends):

@@ -114,8 +114,8 @@ def _planned(guess: Guess, usual: Simulation, cold: float) -> tuple[float, Wante
     Each group of Greeks gets the paths that its own shortfall calls for, and one with none is left out.
     """
     case, groups = usual.case, usual.sensitivities[0].groups
-    set_up = usual.set_up + case.dynamics.set_up + fitting_work(case)
-    worthwhile, aim = min(_BESIDE_SET_UP * set_up, _ENOUGH_WORK * cold * usual.cost), _AIM
+    set_up = usual.set_up + case.dynamics.set_up + fitting_work(case) + (case.policy.fitting_work if case.policy else 0)
+    worthwhile, aim = min(_BESIDE_SET_UP * set_up, _ENOUGH_WORK * guess.anchor.accounts.cold_work), _AIM
     while True:
         fractions = _fractions(guess, groups, aim)
         paths = {group: fraction * cold * _share(usual.wanted, group) for group, fraction in fractions.items()}

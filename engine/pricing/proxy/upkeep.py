@@ -204,7 +204,7 @@ def _allowed_work(task: Task, anchor: Anchor, earlier: Sequence[Anchor]) -> floa
         return math.inf
     if own.refined:
         return math.inf if last and last.proxy_work else 0.0
-    allowed = _AT_MOST * own.cold_work
+    allowed = _AT_MOST * (own.cold_work + fitting_work(task.case))
     if last:
         least = max(last.debt, _NEGLECTED * own.cold_work * bool(earlier[0].proxy))
         allowed = max(allowed, 2 * last.spent) if last.spent >= least else 0.0

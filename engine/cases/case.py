@@ -112,7 +112,7 @@ class PricingCase:
         """The contract sees these rows of the spots."""
         self.policy = trade.contract if isinstance(trade.contract, PolicyContract) else None
         self.shared: dict[str, Any] = {}
-        """What a policy has worked out for this case."""
+        """What a policy or a `Lightening` has worked out for this case."""
 
     @property
     def random(self) -> bool:

@@ -103,10 +103,10 @@ def _bias_shares(greek: Greek, fits: Sequence[Fit]) -> list[float]:
 
 
 def _thinning_bias(done: GridRun[Simulation]) -> float:
-    """What the price would be off by on the Greeks' grid, if that is coarser than its own."""
+    """What the price would be off by on the Greeks' grid and tables, if those are coarser than its own."""
     simulation = done.run.experiment
     own_grid = simulation.sensitivities[0].case
     if own_grid is simulation.case:
         return 0.0
-    computed = done.run.fit().deviation * own_grid.computed_bias.steps
+    computed = done.run.fit().deviation * own_grid.computed_bias.of_price
     return max(computed, THINNING * done.errors().time_steps * own_grid.probed)

@@ -15,6 +15,12 @@ from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import named_choices
 from requote.engine.spec.results import AnchorUsed, Greeks
 from requote.engine.spec.times import Clock
+from requote.engine.statistics.run import default_error
+
+_LOOSE = 0.5
+"""Of the default target. At a tighter one, the bias of coarse tables could show beside a Greek's noise."""
+_LOCAL = frozenset(["vega_by_bucket", "vega_by_expiry"])
+"""They need fine tables. Coarse ones moved a note's buckets on index surfaces by about their errors."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,10 @@ class Task:
         return free and unnamed and bool(self.case.market.assets)
 
     def wanted(self, narrowing: float = 1.0) -> Wanted:
-        return Wanted(self.greeks, self.quote.method, narrowing, thinned=False if self.greek_targets else None)
+        thinned, target = False if self.greek_targets else None, self.quote.tolerance.std_error or 0.0
+        loose = thinned is None and target >= _LOOSE * default_error(self.case.trade.size)
+        local = not _LOCAL.isdisjoint(self.greeks)
+        return Wanted(self.greeks, self.quote.method, narrowing, thinned=thinned, may_coarsen=loose and not local)
 
     def on_grid(self, steps_per_year: int | None) -> PricingCase:
         own, trade = steps_per_year == self.named["steps_per_year"], self.case.trade

@@ -18,7 +18,7 @@ from requote.engine.spec.results import Estimate, Notice
 from requote.engine.spec.texts import with_members
 from requote.engine.spec.times import Clock
 
-NUMERICS = 5
+NUMERICS = 6
 """Raise it whenever a change moves the mean of any simulation: older anchors are then ignored."""
 
 

@@ -66,7 +66,7 @@ class Origin:
         if move is None or move.amounts.size != scales.size:
             return None
         place = Place(move.amounts / scales, float(np.linalg.norm(move.unexplained / scales)))
-        growth = 1 / float(earlier.discounts(np.array([max(now, earlier.now)]))[0])
+        growth = 1 / float(self.trade.discounts(np.array([max(now, earlier.now)]))[0])
         within_reach = math.hypot(*place.at, place.unexplained) <= REACH
         return Passage(place, passed[1], growth, today) if within_reach else None
 

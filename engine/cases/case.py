@@ -103,7 +103,7 @@ class PricingCase:
         self.dynamics = trade.model.dynamics(self.market, times)
         self.own_factor = own_factor or self.dynamics.factors
         self.factors = self.own_factor + self.contract.own_draws
-        self.discounts: Row = trade.product.notional * self.market.discounts(np.array(self.contract.payments))
+        self.discounts: Row = trade.product.notional * trade.discounts(np.array(self.contract.payments))
         """Today's value of one unit at each payment time."""
         self.discounted_notional = float(self.discounts[-1])
         self.own_rows: Indices = 1 + np.searchsorted(times, self.contract.times - SAME_TIME)
@@ -154,6 +154,11 @@ class PricingCase:
     def total_volatility(self) -> float:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
         return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
+
+    @cached_property
+    def funded_notional(self) -> float:
+        """What the funding spread alone leaves of the notional by the last payment."""
+        return self.trade.product.notional * float(self.trade.spread_discounts(np.array(self.contract.payments))[-1])
 
     @property
     def discounted_size(self) -> float:
@@ -308,7 +313,10 @@ class PricingCase:
             own_rows = np.searchsorted(rows, self.own_rows)
             thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws, own_rows=own_rows)
             flows += (flows - self._cash_flows(thinned, rows)) / (THINNING**0.5 - 1)
-        flows *= self.discounts[:, None] if random_discount is None else self.trade.product.notional * random_discount
+        if random_discount is None:
+            flows *= self.discounts[:, None]
+        else:
+            flows *= self.funded_notional * random_discount
         return flows
 
     def _cash_flows(self, seen: Observed, rows: Indices) -> Grid:
@@ -321,7 +329,7 @@ class PricingCase:
 
     @cached_property
     def _growth_to_payment(self) -> Row:
-        return self.trade.product.notional * self.market.discounts(self.dynamics.nodes) / self.discounted_notional
+        return self.trade.product.notional * self.trade.discounts(self.dynamics.nodes) / self.discounted_notional
 
     def on(self, draws: Cube, weights: Row | None = None) -> "PathBlock":
         return PathBlock(self, draws, weights)

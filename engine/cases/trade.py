@@ -52,6 +52,14 @@ class Trade:
         """So many years are left until the last observation."""
         return float(self.contract.times[-1]) - self.market.now if self.contract.times.size else 0.0
 
+    def discounts(self, times: Row) -> Row:
+        """Today's value of 1 that the trade pays at each time."""
+        return self.market.discounts(times) * self.spread_discounts(times)
+
+    def spread_discounts(self, times: Row) -> Row:
+        """What the product's funding spread leaves of the market's discounts."""
+        return np.exp(-self.product.funding_spread * (times - self.market.now))
+
     @cached_property
     def risk_factors(self) -> RiskFactors:
         return RiskFactors(self.market, self.model, self.contract)
@@ -90,9 +98,10 @@ def resolve(
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")
+    doubt_rate(product.funding_spread, clock, "product.funding_spread")
     setting = Setting(clock, market, History(history, clock, market, vetted), product.level(market.assets))
     payment = last_time(timeline)
-    _check_horizon(market, payment, f"product.{next(reversed(timeline))}")
+    _check_horizon(market, product.funding_spread, payment, f"product.{next(reversed(timeline))}")
     product.check(timeline, setting)
     if payment < clock.now:
         clock.warnings.append(Notice(code="already_paid", message=f"The trade paid at {clock.show(payment)}."))
@@ -159,11 +168,11 @@ def _check_kinds(request: TradeRequest) -> None:
         raise invalid("market.assets", f"A {product.type} product needs {needs}.")
 
 
-def _check_horizon(market: Market, payment: float, name: str) -> None:
+def _check_horizon(market: Market, spread: float, payment: float, name: str) -> None:
     years = payment - market.now
     if years > MAX_YEARS:
         raise invalid(name, f"It is {years:,.0f} years after as_of, and the limit is {MAX_YEARS}.")
     if years > MAX_GROWTH:
-        steepest = max(np.abs(curve.values).max() for curve in market.rate_curves)
+        steepest = max(np.abs(curve.values).max() for curve in market.rate_curves) + abs(spread)
         if steepest * years > MAX_GROWTH:
             raise invalid(name, f"A rate of {steepest:g} for {years:.0f} years grows beyond e^{MAX_GROWTH}.")

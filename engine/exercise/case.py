@@ -44,7 +44,7 @@ class ExerciseCase:
         self.own = slice(self.assets * (1 + self.random_volatility), None)
         """The contract's rows of a state."""
         self.times: Row = dynamics.nodes[self.steps]
-        self.discounts: Row = pricing.trade.product.notional * self.market.discounts(self.times)
+        self.discounts: Row = pricing.trade.product.notional * pricing.trade.discounts(self.times)
         """Today's value of one unit paid at each date."""
         self.carry = self.accrued(dynamics.carry)
         """(date, asset): the log of the expected growth since today."""

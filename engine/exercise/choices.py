@@ -159,7 +159,7 @@ def _american_dates(trade: Trade, target: float) -> int:
     """
     market, right, end = trade.market, trade.contract.exercise, np.array(trade.contract.payments[-1:])
     assert right
-    interest = market.rate.integral(market.now, end)[0]
+    interest = market.rate.integral(market.now, end)[0] + trade.product.funding_spread * trade.years
     yields = np.abs(interest - market.carry(end)).max()
     cash = right.option.strike * trade.product.notional if right.option else trade.size
     wanted = (0.15 * max(abs(interest * cash), yields * trade.size) / target) ** (2 / 3)

@@ -78,7 +78,8 @@ def continuous_extreme(case: PricingCase) -> float | None:
         value = case.discounted_notional * knock_value(knock, spot, carry, variance)
         if not knock.at_touch:
             return value
-        unit = touch_value(knock, spot, carry, variance, float(case.market.rate.values[0]) * case.trade.years)
+        rate = float(case.market.rate.values[0]) + case.trade.product.funding_spread
+        unit = touch_value(knock, spot, carry, variance, rate * case.trade.years)
         return None if unit is None else value + case.trade.product.notional * knock.rebate * unit
     if (terms := contract.extreme) is None:
         return None
@@ -95,7 +96,7 @@ def affine_bond(case: PricingCase) -> float | None:
     value: float | None = float(rate.affine.bond(rate.initial, years))
     if terms.option:
         value = rate.affine.option(terms.option.sign, terms.option.strike, rate.initial, years, years + terms.tenor)
-    return None if value is None else case.trade.product.notional * value
+    return None if value is None else case.funded_notional * value
 
 
 CLOSED_FORMS: list[Callable[[PricingCase], float | None]] = [

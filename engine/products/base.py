@@ -14,7 +14,7 @@ from requote.engine.products.contract import Contract
 from requote.engine.products.history import History
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.records import EXTREMES, Life
-from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Terms, either
+from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Rate, Terms, either
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.results import Notice
 from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Steps, Time
@@ -91,6 +91,8 @@ class Product(Terms):
     type: str
     notional: Positive = 1.0
     """Multiplies the payoff."""
+    funding_spread: Rate = later_field(0.0)
+    """Added to the rate that discounts its payments, as a fraction a year. Forwards stay as they are."""
 
     on_assets: ClassVar[bool] = False
     early_exercise: ClassVar[bool] = False

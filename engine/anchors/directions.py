@@ -119,6 +119,8 @@ class Directions:
         earlier, market = self._trade.market, today.market
         if market.quantos.keys() != earlier.quantos.keys() or _ex_dates(market) != _ex_dates(earlier):
             return None
+        if list(market.fractions) != list(earlier.fractions):
+            return None
         amounts, unexplained = list[Row](), list[Row]()
         for family in self.families:
             if (found := family.read(today)) is None:

@@ -1,6 +1,6 @@
 """What happens to a trade between today and a scenario's later time.
 
-The spots go to the scenario's at once, and then move only by dropping at each cash dividend.
+The spots go to the scenario's at once, and then move only by dropping at each dividend.
 """
 
 from dataclasses import replace
@@ -21,8 +21,11 @@ _MOST_CHOICES = 8
 def spots_at(market: Market, times: Row) -> Grid:
     """(time, asset). `market` is the scenario's, at today's time."""
     spots = np.tile(market.spots, (times.size, 1))
-    for time, asset, amount in market.dividends:
-        spots[times >= time - SAME_TIME, asset] -= amount
+    drops = [(time, 0.0, asset, fraction) for time, asset, fraction in market.fractions]
+    drops += [(time, amount, asset, 0.0) for time, asset, amount in market.dividends]
+    for time, amount, asset, fraction in sorted(drops):  # At one time a fraction, which has no amount, comes first.
+        after = times >= time - SAME_TIME
+        spots[after, asset] = spots[after, asset] * (1 - fraction) - amount
     return np.maximum(spots, 0.0)
 
 
@@ -73,4 +76,4 @@ def exercise_times(trade: Trade, later: float) -> list[float]:
 
 
 def _drops(market: Market, before: float) -> Row:
-    return np.unique([time for time, _, _ in market.dividends if time < before - SAME_TIME])
+    return np.unique([time for time in market.ex_times if time < before - SAME_TIME])

@@ -161,8 +161,10 @@ def _passed(market: Market, later: float) -> Market:
     (spots,) = spots_at(market, np.array([later]))
     for asset in np.flatnonzero(spots <= 0):
         raise PricingError(f"The cash dividends of {shown(market.names[asset])} on the way take all of its spot.")
-    dividends = [each for each in market.dividends if each[0] > later + SAME_TIME]
-    return replace(market, now=later, spots=spots, dividends=dividends)
+    dividends, fractions = (
+        [each for each in paid if each[0] > later + SAME_TIME] for paid in (market.dividends, market.fractions)
+    )
+    return replace(market, now=later, spots=spots, dividends=dividends, fractions=fractions)
 
 
 def _check(market: Market) -> None:

@@ -168,7 +168,7 @@ class Calibration:
         if self._parametric and chain.market.dividends:
             del asset["dividends"]
             expiries, far = np.unique(chain.expiries[chain.used]), chain.clock.now + FAR_YEARS
-            later = np.array([far, *(time for time, *_ in chain.market.dividends)])
+            later = np.array([far, *chain.market.ex_times])
             pillars = np.union1d(expiries, later[later > expiries[-1] + _DAY])[-MAX_PILLARS:]
             message = f"{self._request.model} has no formula with cash dividends, so the market has them as a yield."
             self._warnings.append(Notice(code="dividends_as_yield", message=message))

@@ -52,9 +52,9 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
     market, times = trade.market, trade.contract.times
     if not times.size:
         return times
-    events = [time for time, _, _ in market.dividends] + ([] if also is None else [also])
+    events = market.ex_times + ([] if also is None else [also])
     if trade.contract.continuous:  # A drop takes a step of its own.
-        events += [time - JUST_BEFORE for time, _, _ in market.dividends]
+        events += [time - JUST_BEFORE for time in market.ex_times]
     if trade.contract.continuous and not market.surfaces:
         events += market.pillars.tolist()  # Each step has one rate and one volatility, and then bridges are exact.
     elif market.mixing is not None or market.quantos or trade.contract.continuous:

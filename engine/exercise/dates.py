@@ -105,7 +105,7 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
     contract, market = trade.contract, trade.market
     assert isinstance(contract, ExerciseContract)
     right = contract.exercise
-    paid = np.array([time for time, _, _ in market.dividends if time <= contract.payments[-1] + SAME_TIME])
+    paid = np.array([time for time in market.ex_times if time <= contract.payments[-1] + SAME_TIME])
     if right.times is None:
         # A worst-of call or a best-of put is best exercised as two assets cross. So may any right on such a level be.
         extrapolated = (

@@ -64,7 +64,8 @@ class Measure:
 
     @cached_property
     def _twin(self) -> PricingCase:
-        return self.case.with_constant_volatility(**_growing(self.law.growth / self.case.trade.years), dividends=())
+        curves = _growing(self.law.growth / self.case.trade.years)
+        return self.case.with_constant_volatility(**curves, dividends=(), fractions=())
 
 
 class Measures:

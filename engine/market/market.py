@@ -14,7 +14,7 @@ from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.spec.times import SAME_TIME
 
 Dividends = Sequence[tuple[float, int, float]]
-"""The time, the asset and the amount of each cash dividend."""
+"""The time, the asset and the size of each dividend."""
 
 _NO_PILLARS: Row = np.empty(0)
 
@@ -92,7 +92,7 @@ class Market:
     yields: Sequence[Curve]
     volatilities: Sequence[Curve]
     dividends: Dividends
-    """Only those that are still to come are here."""
+    """The cash amounts of those that are still to come."""
     correlation: Grid
     mixing: Grid | None
     """The symmetric square root of `correlation`, which moves little when it does; None for independent assets."""
@@ -102,6 +102,8 @@ class Market:
     names: tuple[str | None, ...] = ()
     buckets: Buckets | None = None
     """Given when its volatilities are to be shifted by them."""
+    fractions: Dividends = ()
+    """The shares of the spot that dividends to come take, before any cash. They are part of the `carry`."""
 
     @property
     def assets(self) -> int:
@@ -113,7 +115,13 @@ class Market:
 
     @property
     def flat(self) -> bool:
-        return not self.surfaces and all(curve.flat for curve in (*self.rate_curves, *self.volatilities))
+        curves = (*self.rate_curves, *self.volatilities)
+        return not (self.surfaces or self.fractions) and all(curve.flat for curve in curves)
+
+    @property
+    def ex_times(self) -> list[float]:
+        """The times at which a spot drops by a dividend, in no order."""
+        return [time for time, _, _ in (*self.dividends, *self.fractions)]
 
     @property
     def pillars(self) -> Row:
@@ -132,6 +140,8 @@ class Market:
         for asset, quanto in self.quantos.items():
             dragged = quanto.drag * self.volatilities[asset].root_integral(self.now, times)
             carry[:, asset] = quanto.rate.integral(self.now, times) - yields[:, asset] - dragged
+        for asset in {asset for _, asset, _ in self.fractions}:
+            carry[:, asset] += self._log_shares_left(asset, times)
         return carry
 
     def forwards(self, asset: int, times: Row) -> Forwards:
@@ -139,7 +149,8 @@ class Market:
         rate = self.quantos[asset].rate if asset in self.quantos else self.rate
         paid = np.array(sorted(each for each in self.dividends if each[1] == asset)).reshape(-1, 3)
         both = np.append(times, paid[:, 0])
-        growth = np.exp(rate.integral(self.now, both) - self.yields[asset].integral(self.now, both))
+        carry = rate.integral(self.now, both) - self.yields[asset].integral(self.now, both)
+        growth = np.exp(carry + self._log_shares_left(asset, both) if self.fractions else carry)
         worth = np.append((paid[:, 2] / growth[times.size :])[::-1].cumsum()[::-1], 0.0)
         growth, still_to_come = growth[: times.size], worth[np.searchsorted(paid[:, 0], times + SAME_TIME)]
         return Forwards(growth * (self.spots[asset] - worth[0]), growth * still_to_come)
@@ -164,11 +175,19 @@ class Market:
             self,
             now=float(nodes[0]),
             dividends=(),
+            fractions=[each for each in self.fractions if nodes[0] < each[0] - SAME_TIME <= nodes[-1]],
             rate=self.rate.seen_from(self.now, nodes),
             yields=[curve.seen_from(self.now, nodes) for curve in self.yields],
             volatilities=[curve.seen_from(self.now, nodes, 2) for curve in self.volatilities],
             quantos=quantos,
         )
+
+    def _log_shares_left(self, asset: int, times: Row) -> Row:
+        """The log of the share of its spot that an asset's `fractions` leave by each time."""
+        ex_times, _, shares = np.array(sorted(each for each in self.fractions if each[1] == asset)).reshape(-1, 3).T
+        paid = np.searchsorted(ex_times, times + SAME_TIME) * (times > self.now)
+        logs: Row = np.append(0.0, np.log1p(-shares).cumsum())[paid]
+        return logs
 
     def _integrals(self, curves: Sequence[Curve], times: Row, power: int) -> Grid:
         totals: Grid = (times - self.now)[:, None] * np.array([curve.values[0] for curve in curves]) ** power

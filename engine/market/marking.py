@@ -39,10 +39,12 @@ def _expiries(terms: SurfaceTerms, clock: Clock, name: str) -> Row:
     return np.array([years[each] for each in given])
 
 
-def read_surface(terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, clock: Clock) -> Surface:
-    """`dividends` has those that were paid since it was marked too."""
+def read_surface(
+    terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, fractions: Dividends, clock: Clock
+) -> Surface:
+    """`dividends` and `fractions` have those that were paid since it was marked too."""
     name = f"market.assets[{asset}].volatility"
-    marked, expiries = _as_marked(terms, asset, market, dividends, clock), _expiries(terms, clock, name)
+    marked, expiries = _as_marked(terms, asset, market, dividends, fractions, clock), _expiries(terms, clock, name)
     strikes, quoted = np.array([(each.strike, each.volatility) for each in terms.quotes]).T
     distinct = np.unique(expiries)
     distinct = distinct[np.diff(distinct, prepend=-np.inf) > SAME_TIME]
@@ -128,14 +130,17 @@ def at_the_money(surface: Surface, now: float) -> Curve:
     return Curve(np.sqrt((np.maximum.accumulate(rates * years - least) + least) / years), surface.expiries[live])
 
 
-def _as_marked(terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, clock: Clock) -> Market:
+def _as_marked(
+    terms: SurfaceTerms, asset: int, market: Market, dividends: Dividends, fractions: Dividends, clock: Clock
+) -> Market:
     """Today's curves, as if they had been given then: so neither a tick nor the passing of time calls for a new fit."""
     name = f"market.assets[{asset}]"
     now = clock.now if terms.as_of is None else clock.years(terms.as_of, f"{name}.volatility.as_of")
     if now > clock.now:
         raise invalid(f"{name}.volatility.as_of", f"{clock.show(now)} is after the market's, {clock.show(clock.now)}.")
     spots = np.full(market.assets, terms.spot or market.spots[asset])
-    marked = replace(market, now=now, spots=spots, dividends=[each for each in dividends if each[0] > now])
+    dividends, fractions = ([each for each in paid if each[0] > now] for paid in (dividends, fractions))
+    marked = replace(market, now=now, spots=spots, dividends=dividends, fractions=fractions)
     if min(each.forwards(asset, np.array([each.now])).random[0] for each in (market, marked)) <= 0:
         raise invalid(f"{name}.dividends", "Together they are worth more than the spot, which a surface can't allow.")
     return marked

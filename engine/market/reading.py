@@ -22,7 +22,7 @@ _SHORT_PILLAR = 0.25
 
 def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> Market:
     """Under a surface, dividends after both `until` and its last expiry are left out: they would be its floor."""
-    yields, volatilities, dividends, quantos = [], [], [], {}
+    yields, volatilities, dividends, fractions, quantos = [], [], [], [], {}
     for index, asset in enumerate(terms.assets):
         may_pause()
         name = f"market.assets[{index}]"
@@ -36,8 +36,10 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
         horizon = max(until, last_expiry(asset.volatility, clock, name)) if asset.dividends else np.inf
         for position, dividend in enumerate(asset.dividends):
             time = clock.ex_time(dividend.time, f"{name}.dividends[{position}].time")
-            if time <= horizon + SAME_TIME and dividend.amount > 0:
+            if time <= horizon + SAME_TIME and dividend.amount:
                 dividends.append((time, index, dividend.amount))
+            if time <= horizon + SAME_TIME and dividend.fraction:
+                fractions.append((time, index, dividend.fraction))
     correlation = read_correlation(terms.correlation, len(terms.assets))
     market = Market(
         now=clock.now,
@@ -50,9 +52,10 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
         mixing=square_root(correlation) if np.count_nonzero(correlation) > len(correlation) else None,
         quantos=quantos,
         names=tuple(asset.name for asset in terms.assets),
+        fractions=[each for each in fractions if each[0] > clock.now],
     )
     surfaces = {
-        index: read_surface(asset.volatility, index, market, dividends, clock)
+        index: read_surface(asset.volatility, index, market, dividends, fractions, clock)
         for index, asset in enumerate(terms.assets)
         if isinstance(asset.volatility, SurfaceTerms)
     }

@@ -60,7 +60,7 @@ class QuotedAsset(Terms):
     dividend_yield: RateCurve | None = None
     """As in a quote. Without this, `dividends` or `forwards`, forwards come from put-call parity."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
-    """Cash dividends."""
+    """As in a quote."""
     forwards: Annotated[list[QuotedForward], Field(min_length=1, max_length=MAX_PILLARS)] | None = None
     """In order of time. They come back as a `dividend_yield`."""
 

@@ -1,14 +1,15 @@
 """The market and the history, as a caller sends them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from requote.engine.spec.base import (
     ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
+    NUMBER,
     Correlation,
     NonNegative,
     Number,
@@ -17,6 +18,7 @@ from requote.engine.spec.base import (
     Terms,
     Volatility,
     either,
+    fraction,
     is_list,
 )
 from requote.engine.spec.close import Close
@@ -25,6 +27,8 @@ from requote.engine.spec.times import Time
 MAX_PILLARS = 1000
 MAX_QUOTES = 5000
 MAX_BUCKET_NODES = 24
+
+ShareOfSpot = Annotated[float, Field(ge=0), NUMBER, fraction("A share of the spot", 1)]
 
 
 class RatePillar(Terms):
@@ -86,12 +90,20 @@ else:
 
 
 class Dividend(Terms):
-    """The spot drops by the amount, not below 0, before any observation at that time."""
+    """The spot becomes spot × (1 − `fraction`) − `amount`, not below 0, before any observation at that time."""
 
     time: Time
     """A bare date is the ex-date: the spot drops as it begins. One at or before `as_of` is in the spot already."""
-    amount: NonNegative
+    amount: NonNegative | None = None
     """In the spot's currency."""
+    fraction: ShareOfSpot | None = Field(None, exclude_if=lambda value: value is None)
+    """Of the spot just before: 0.01 is 1%."""
+
+    @model_validator(mode="after")
+    def _has_a_size(self) -> Self:
+        if self.amount is None and self.fraction is None:
+            raise ValueError("Give its amount, its fraction of the spot, or both.")
+        return self
 
 
 class QuantoTerms(Terms):
@@ -117,7 +129,7 @@ class AssetTerms(Terms):
     dividend_yield: RateCurve = 0.0
     """Continuously compounded fraction a year, or a curve; the foreign rate for FX."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
-    """Cash dividends."""
+    """Dividends on dates: cash, a fraction of the spot, or both."""
     quanto: QuantoTerms | None = None
     """With this the asset drifts at its own `rate` − yield − `correlation` × volatility × `fx_volatility`."""
 

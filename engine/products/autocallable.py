@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from requote.engine.numerics.arrays import Row
-from requote.engine.products.base import AssetProduct, Setting, Timeline, schedule_by
+from requote.engine.products.base import AssetProduct, Setting, Timeline, later_field, schedule_by
 from requote.engine.products.contract import Contract
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.note import Conditions, Loss, NoteContract, Past
@@ -20,7 +20,10 @@ MAX_OBSERVATIONS = 2_000
 """Each has three figures in the result."""
 _TIE = 1e-12
 """A performance this close to a level is at it: 29.4 over 42 is 0.7, whatever the rounding."""
-_DOUBTFUL = {"coupon": 1.0, "coupon_level": 5.0, "call_level": 5.0, "knock_in.level": 5.0, "put_strike": 5.0}
+_DOUBTFUL = {
+    **dict.fromkeys(["coupon_level", "call_level", "knock_in.level", "put_strike"], 5.0),
+    **{"coupon": 1.0, "call_coupon": 2.0, "final_coupon": 2.0, "participation": 10.0, "max_loss": 2.0},
+}
 
 if TYPE_CHECKING:
     Fractions = float | list[float]
@@ -72,6 +75,14 @@ class Autocallable(AssetProduct):
     """The performance under which a note that has knocked in loses."""
     gearing: NonNegative = 1.0
     """The share of the notional lost for each unit of performance under the put's strike."""
+    call_coupon: Fractions = later_field(0.0)
+    """A fraction of the notional that is paid with it on any call. One number, or one for each observation."""
+    participation: NonNegative = later_field(0.0)
+    """An automatic call also pays this times the performance above 1."""
+    final_coupon: NonNegative = later_field(0.0)
+    """A fraction of the notional that is paid at expiry, if the note was never called and never knocked in."""
+    max_loss: NonNegative | None = later_field()
+    """The most of the notional that a knock-in can cost, as a fraction."""
 
     def timeline(self, clock: Clock) -> Timeline:
         if (self.initial is None) == (self.start is None):
@@ -103,6 +114,8 @@ class Autocallable(AssetProduct):
         if seen == observations.size and loss and loss.knocked_in:
             past.amounts[-1] -= loss.of(setting.history.levels(observations[-1:], level))[0]
             past = past._replace(lost=True)
+        elif seen == observations.size and not past.called:
+            past.amounts[-1] += self.final_coupon
 
         due = payments[: seen + dates.size] >= setting.now
         if not due.any():
@@ -123,6 +136,7 @@ class Autocallable(AssetProduct):
             observed=np.searchsorted(times, dates - SAME_TIME),
             watched=np.searchsorted(times, (times[:0] if watched is None else watched) - SAME_TIME),
             loss=loss,
+            final_coupon=self.final_coupon,
         )
 
     def life(self, timeline: Timeline) -> Life | None:
@@ -160,8 +174,9 @@ class Autocallable(AssetProduct):
                 raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
             return np.array([np.inf if value is None else value for value in values], np.float64)
 
+        coupon_levels, call_levels = (each(name) * (1 - _TIE) for name in ("coupon_level", "call_level"))
         return Conditions(
-            each("coupon"), each("coupon_level") * (1 - _TIE), each("call_level") * (1 - _TIE), self.memory
+            each("coupon"), coupon_levels, call_levels, each("call_coupon"), self.memory, self.participation
         )
 
     def _initial(self, start: float | None, setting: Setting) -> Row:
@@ -186,7 +201,8 @@ class Autocallable(AssetProduct):
         if self.knock_in is None:
             return None, np.empty(0)
         start, schedule, level = timeline["start"], timeline["monitoring"], setting.level
-        loss = Loss(self.knock_in.level * (1 + _TIE), self.put_strike, self.gearing, knocked_in=False)
+        most = np.inf if self.max_loss is None else self.max_loss
+        loss = Loss(self.knock_in.level * (1 + _TIE), self.put_strike, self.gearing, most, knocked_in=False)
         expiry = timeline["observations"][-1]
         if self.knock_in.monitoring == "expiry":
             lowest = setting.history.levels(schedule, level).min(initial=np.inf)
@@ -216,8 +232,8 @@ class Autocallable(AssetProduct):
             if largest > most:
                 message = f"product.{name} is a fraction, so {largest:g} means {100 * largest:g}%."
                 setting.warn("probably_a_percentage", f"{message} For {largest:g}%, write {largest / 100:g}.")
-        if self.knock_in and self.gearing * self.put_strike > 1.001:
-            message = "gearing × put_strike is above 1, so the loss can pass the notional. No floor is put on it."
+        if self.knock_in and self.max_loss is None and self.gearing * self.put_strike > 1.001:
+            message = "gearing × put_strike is above 1, so the loss can pass the notional. max_loss would limit it."
             setting.warn("loss_beyond_notional", message)
 
 
@@ -238,7 +254,8 @@ def _replay(conditions: Conditions, observations: Row, setting: Setting) -> Past
         if np.isnan(performance):
             performance = setting.history.levels(observations[index : index + 1], setting.level)[0] if decides else 0.0
         earned, called = performance >= coupon_level, bool(performance >= conditions.call_levels[index])
-        amounts.append(coupon * earned + (called or index == observations.size - 1))
+        repaid = float(conditions.on_call(index, performance)) if called else index == observations.size - 1
+        amounts.append(coupon * earned + repaid)
         missed = coupon * (conditions.memory and not earned)
         if called:
             break

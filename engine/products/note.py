@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, final
 
 import numpy as np
@@ -13,6 +14,7 @@ from requote.engine.products.blur import VARIANTS, Blur, Slopes
 from requote.engine.products.contract import Contract, Observed, one_in
 from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines, chance_between
 from requote.engine.products.note_blur import blur_observations
+from requote.engine.products.note_bonuses import blur_bonuses
 from requote.engine.products.note_means import observe_means, uncalled_chances
 from requote.engine.products.terms import Range, Vanilla
 from requote.engine.spec.times import SAME_TIME
@@ -26,7 +28,30 @@ class Conditions(NamedTuple):
     coupons: Row
     coupon_levels: Row
     call_levels: Row
+    call_coupons: Row
     memory: bool
+    participation: float
+
+    def on_call(self, index: int, performance: Row | float) -> Row:
+        """What an automatic call pays beside the coupon."""
+        amounts: Row = 1 + self.call_coupons[index] + self.participation * np.maximum(performance - 1, 0.0)
+        return amounts
+
+    def part(self, first: int, last: int | None = None) -> "Conditions":
+        """Those of some observations."""
+        return Conditions(*(each[first:last] for each in self[:4]), self.memory, self.participation)
+
+    @property
+    def participation_strikes(self) -> Row:
+        """Above these, what a call pays rises with the performance."""
+        return np.maximum(self.call_levels, 1.0)
+
+    @property
+    def bonuses(self) -> Row:
+        """What a call pays beside the notional and the coupon, up to those strikes."""
+        strikes = np.where(np.isinf(self.call_levels), 1.0, self.participation_strikes)
+        bonuses: Row = self.call_coupons + self.participation * (strikes - 1)
+        return bonuses
 
 
 class Past(NamedTuple):
@@ -47,10 +72,16 @@ class Loss(NamedTuple):
     level: float
     strike: float
     gearing: float
+    most: float
     knocked_in: bool
 
     def of(self, performance: Row) -> Row:
-        return self.gearing * np.maximum(self.strike - performance, 0.0)
+        return np.clip(self.gearing * (self.strike - performance), 0.0, self.most)
+
+    @property
+    def floor(self) -> float:
+        """The performance under which it loses no more, or 0."""
+        return max(self.strike - self.most / self.gearing, 0.0) if self.gearing else 0.0
 
 
 @final
@@ -67,52 +98,84 @@ class NoteContract(Contract):
     watched: Indices
     """The knock-in's dates, likewise."""
     loss: Loss | None
+    final_coupon: float
     discontinuous: bool = True
     per_unit: bool = True
 
+    @cached_property
+    def ahead(self) -> Conditions:
+        """Those of the observations to come."""
+        return self.conditions.part(self.past.amounts.size)
+
     def cash_flows(self, seen: Observed) -> Grid:
-        flows = np.empty((len(self.payments), seen.levels.shape[1]))
+        paths = seen.levels.shape[1]
+        flows = np.empty((len(self.payments), paths))
         flows[: self.owed.size] = self.owed[:, None]
         if self.observed.size:
-            coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
-            terms = coupons, coupon_levels, call_levels, float(self.conditions.memory), self.past.missed
-            uncalled = _observe(seen.levels, seen.rows_of(self.observed), *terms, flows[self.owed.size :])
-            lost = self._knocked_in(seen) * self.loss.of(seen.levels[-1]) if self.loss else 0.0
-            flows[-1] += uncalled * (1 - lost)
+            uncalled, missed = np.ones(paths), np.full(paths, self.past.missed)
+            observe(seen.levels, seen.rows_of(self.observed), *self.ahead, uncalled, missed, flows[self.owed.size :])
+            flows[-1] += uncalled * self.at_expiry(self._knocked_in(seen), seen.levels[-1])
         return flows
 
+    def at_expiry(self, knocked_in: Grid | float, performance: Row) -> Grid:
+        """What a note that is never called repays."""
+        lost = self.loss.of(performance) if self.loss else np.zeros(1)
+        repaid: Grid = 1 + self.final_coupon - knocked_in * (lost + self.final_coupon)
+        return repaid
+
     def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
-        coupons, coupon_levels, call_levels = (each[self.past.amounts.size :] for each in self.conditions[:3])
-        levels, rows, loss = np.ascontiguousarray(seen.levels), seen.rows_of(self.observed), self.loss
+        ahead, loss, later = self.ahead, self.loss, discounts[self.owed.size :]
+        levels, rows = np.ascontiguousarray(seen.levels), seen.rows_of(self.observed)
         touch = None
         if loss and not loss.knocked_in and (self.continuous or self.watched.size):
             touch = seen.touch(blur, self.watched, loss.level, -1)
         knocked_in = touch.chances if touch else float(bool(loss and loss.knocked_in))
-        lost = loss.of(levels[-1]) if loss else np.zeros(1)
-        values = np.ones((len(VARIANTS), levels.shape[1])) - knocked_in * lost
-        edges = np.where(coupon_levels > 0, coupon_levels, -np.inf), call_levels
+        values = np.zeros((len(VARIANTS), levels.shape[1])) + self.at_expiry(knocked_in, levels[-1])
+        edges = np.where(ahead.coupon_levels > 0, ahead.coupon_levels, -np.inf), ahead.call_levels
         conditions = [column for each in edges for column in (each, blur.for_each(rows, each))]
-        terms = np.column_stack([coupons, discounts[self.owed.size :], *conditions])
-        memory, sums = float(self.conditions.memory), slopes.seen if slopes else np.empty((0, 0, 0))
+        terms = np.column_stack([ahead.coupons, later, *conditions])
+        memory, sums = float(ahead.memory), slopes.seen if slopes else np.empty((0, 0, 0))
         uncalled = blur_observations(levels, rows, terms, memory, self.past.missed, values, sums)
+        if ahead.participation or ahead.call_coupons.any():
+            amounts = later * ahead.bonuses, later * ahead.participation, ahead.participation_strikes
+            blur_bonuses(levels, rows, np.column_stack([*amounts, *conditions[2:]]), values, sums)
         if slopes and loss:
-            slopes.seen[:, -1] += uncalled * knocked_in * loss.gearing * (lost > 0)
-        if slopes and touch:
-            touch.add_to(slopes, -uncalled * lost)
+            lost = loss.of(levels[-1])
+            slopes.seen[:, -1] += uncalled * knocked_in * loss.gearing * ((lost > 0) & (lost < loss.most))
+            if touch:
+                touch.add_to(slopes, -uncalled * (lost + self.final_coupon))
         values += discounts[: self.owed.size] @ self.owed
         return values
 
     def mean_flows(self, seen: Observed, line: PathLines) -> Grid:
-        levels, first, ahead = seen.levels, self.past.amounts.size, self.observed.size
+        levels, ahead = seen.levels, self.ahead
         flows = np.empty((len(self.payments), levels.shape[1]))
-        flows[: self.owed.size] = self.owed[:, None]
-        coupons = self.conditions.coupons[first:] + self.past.missed * (np.arange(ahead) == 0)
-        to_coupon = line.crossings(levels, self.observed, self.conditions.coupon_levels[first:])
+        flows[: self.owed.size], later = self.owed[:, None], flows[self.owed.size :]
+        coupons = ahead.coupons + self.past.missed * (np.arange(self.observed.size) == 0)
+        to_coupon = line.crossings(levels, self.observed, ahead.coupon_levels)
         uncalled, knocked_in = self._outcomes(levels, line)
-        observe_means(to_coupon, uncalled, coupons, self.conditions.memory, flows[self.owed.size :])
+        observe_means(to_coupon, uncalled, coupons, ahead.memory, later)
+        if ahead.call_coupons.any():
+            later += ahead.call_coupons[:, None] * (uncalled[:-1] - uncalled[1:])
+        if ahead.participation:
+            self._add_participation(levels, line, later)
+        if self.final_coupon:
+            unprotected = chance_between(line.end(-1), knocked_in) if self.loss else 0.0
+            flows[-1] += self.final_coupon * (uncalled[-1] - unprotected)
         if loss := self.loss:
             flows[-1] -= loss.gearing * line.option(levels, Vanilla(-1, loss.strike), line.end(-1), knocked_in)
+            if loss.floor:
+                flows[-1] += loss.gearing * line.option(levels, Vanilla(-1, loss.floor), line.end(-1), knocked_in)
         return flows
+
+    def _add_participation(self, levels: Grid, line: PathLines, flows: Grid) -> None:
+        """Each observation has a call option, on the part of the line where it is the first to call the note."""
+        uncalled_below, crossings = line.end(1), line.crossings(levels, self.observed, self.ahead.call_levels)
+        for flow, date, to_call in zip(flows, self.observed, crossings, strict=True):
+            so_far = line._replace(slopes=line.slopes[: date + 1])
+            option = so_far.option(levels[: date + 2], Vanilla(1, 1.0), to_call, uncalled_below)
+            flow += self.ahead.participation * option
+            uncalled_below = np.minimum(uncalled_below, to_call)
 
     def mean_figures(self, seen: Observed, line: PathLines) -> Grid:
         (uncalled, knocked_in), times = self._outcomes(seen.levels, line), self.times[self.observed]
@@ -124,7 +187,7 @@ class NoteContract(Contract):
 
     def _outcomes(self, levels: Grid, line: PathLines) -> tuple[Grid, Row]:
         """The chance of no call before each observation, and after the last; and below where it also knocks in."""
-        to_call = line.crossings(levels, self.observed, self.conditions.call_levels[self.past.amounts.size :])
+        to_call = line.crossings(levels, self.observed, self.ahead.call_levels)
         uncalled, below = uncalled_chances(to_call)
         if self.loss and not self.loss.knocked_in:
             below = np.minimum(below, line.crossing(levels, self.watched, self.loss.level, -1))
@@ -136,7 +199,8 @@ class NoteContract(Contract):
         ahead, remembered = self.observed.size, self.observed.size * self.conditions.memory
         if not ahead or remembered > _MOST_REMEMBERED:
             return None
-        return OPTION_COST + CROSSING_COST * (self.watched.size + ahead * (9 + remembered / 10))
+        options = 1 + bool(self.loss and self.loss.floor) + ahead * bool(self.conditions.participation)
+        return options * OPTION_COST + CROSSING_COST * (self.watched.size + ahead * (9 + remembered / 10))
 
     @property
     def figures(self) -> Sequence[str]:
@@ -150,10 +214,10 @@ class NoteContract(Contract):
             figures[first - 1], figures[-2] = self.past.called, self.past.lost
             figures[-1] = -np.inf
             return figures
-        call_levels, times, calls = self.conditions.call_levels[first:], self.times[self.observed], figures[first:-2]
-        figures[:first], no_coupons = 0.0, np.zeros(ahead)  # Without coupons, what is paid marks the calls.
-        terms = no_coupons, no_coupons, call_levels, 0.0, 0.0
-        uncalled = _observe(seen.levels, seen.rows_of(self.observed), *terms, calls)
+        times, calls, uncalled = self.times[self.observed], figures[first:-2], np.ones(paths)
+        figures[:first], nothing = 0.0, np.zeros(ahead)  # Without coupons, what is paid marks the calls.
+        terms = Conditions(nothing, nothing, self.ahead.call_levels, nothing, memory=False, participation=0.0)
+        observe(seen.levels, seen.rows_of(self.observed), *terms, uncalled, np.zeros(paths), calls)
         figures[-2], figures[-1] = uncalled * self._knocked_in(seen), times @ calls + times[-1] * uncalled
         return figures
 
@@ -170,11 +234,10 @@ class NoteContract(Contract):
     @property
     def largest_jump(self) -> float:
         """The loss on the way from par to the knock-in, or the coupons that one observation can decide."""
-        coupons = self.conditions.coupons[self.past.amounts.size :]
-        loss = (
-            self.loss.gearing * (self.loss.strike - min(self.loss.level, 0.75 * self.loss.strike)) if self.loss else 0
-        )
-        return max(float(coupons.sum()) + self.past.missed, loss)
+        ahead, loss = self.ahead, self.loss
+        coupons = float(ahead.coupons.sum() + ahead.bonuses.max(initial=0.0)) + self.past.missed
+        lost = min(loss.gearing * (loss.strike - min(loss.level, 0.75 * loss.strike)), loss.most) if loss else 0.0
+        return max(coupons, lost + self.final_coupon)
 
     @property
     def watches(self) -> int:
@@ -187,13 +250,14 @@ class NoteContract(Contract):
     def edges(self, times: Row) -> Grid | None:
         if self.rebased is not None:
             return None
-        first, own = self.past.amounts.size, np.full((self.times.size, 4), np.inf)
-        own[self.observed, 0] = self.conditions.call_levels[first:]
-        own[self.observed, 1] = np.where(self.conditions.coupon_levels > 0, self.conditions.coupon_levels, np.inf)[
-            first:
-        ]
+        ahead, own = self.ahead, np.full((self.times.size, 6), np.inf)
+        own[self.observed, 0] = ahead.call_levels
+        own[self.observed, 1] = np.where(ahead.coupon_levels > 0, ahead.coupon_levels, np.inf)
         if self.loss:
             own[-1, 2], own[self.watched, 3] = self.loss.strike, self.loss.level
+            own[-1, 4] = self.loss.floor or np.inf
+        if ahead.participation:
+            own[self.observed, 5] = ahead.participation_strikes
         nearest = np.minimum(np.searchsorted(self.times, times - SAME_TIME), self.times.size - 1)
         edges = np.where(np.abs(self.times[nearest] - times)[:, None] <= SAME_TIME, own[nearest], np.inf)
         if self.continuous:
@@ -225,23 +289,29 @@ class NoteContract(Contract):
 
 
 @kernel
-def _observe(
+def observe(
     levels: Grid,
     rows: Indices,
     coupons: Row,
     coupon_levels: Row,
     call_levels: Row,
-    memory: float,
-    missed_so_far: float,
+    call_coupons: Row,
+    memory: bool,
+    participation: float,
+    uncalled: Row,
+    missed: Row,
     flows: Grid,
-) -> Row:
-    """Fill in the coupons and the calls. Returns 1 for each path that is never called, and 0 for the others."""
-    missed, uncalled = np.full(flows.shape[1], missed_so_far), np.ones(flows.shape[1])
+) -> None:
+    """Fill in the coupons and the calls of some observations, whose `Conditions` follow their rows of the levels.
+
+    It updates `uncalled`, which is 1 for each path that has not been called, and the coupons that each has `missed`.
+    """
+    remembered = 1.0 if memory else 0.0
     for date in range(rows.size):
-        performance, flow = levels[rows[date]], flows[date]
+        performance, flow, repaid = levels[rows[date]], flows[date], 1 + call_coupons[date]
         coupon, coupon_level, call_level = coupons[date], coupon_levels[date], call_levels[date]
         for path in range(uncalled.size):
             alive, due, level = uncalled[path], missed[path] + coupon, performance[path]
             paid, called = due if level >= coupon_level else 0.0, alive if level >= call_level else 0.0
-            flow[path], missed[path], uncalled[path] = alive * paid + called, memory * (due - paid), alive - called
-    return uncalled
+            flow[path] = alive * paid + called * (repaid + participation * max(level - 1, 0.0))
+            missed[path], uncalled[path] = remembered * (due - paid), alive - called

@@ -56,7 +56,7 @@ def paid_before(base: PricingCase, market: Market, later: float) -> float:
 
 
 def exercise_times(trade: Trade, later: float) -> list[float]:
-    """The times from now until before `later` at which a party must choose, in order. Expiry leaves no choice."""
+    """The times from now until before `later` at which a party must choose, in order. An option's expiry isn't one."""
     right, now = trade.contract.exercise, trade.market.now
     if right is None:
         return []
@@ -69,6 +69,9 @@ def exercise_times(trade: Trade, later: float) -> list[float]:
         times = times[(times >= begin) & (times < end - SAME_TIME)]
         return sorted(set(times[times < trade.contract.payments[-1] - SAME_TIME].tolist()))
     dates = np.append([now] * right.today, right.times)
+    if not right.option:  # What it pays differs from date to date, and its last date may leave a choice too.
+        before: list[float] = dates[dates < later - SAME_TIME].tolist()
+        return before
     dates = dates[dates < min(end, trade.contract.payments[-1]) - SAME_TIME]
     runs = (run for run in np.split(dates, np.searchsorted(dates, drops - SAME_TIME)) if run.size)
     chosen = (run[np.linspace(0, run.size - 1, min(run.size, _MOST_CHOICES)).astype(np.int64)] for run in runs)

@@ -21,7 +21,6 @@ from requote.engine.formulas.closed_forms import closed_form
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.pricing.policies import DECISIVE_NOISE
-from requote.engine.products.rights import ExerciseContract
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.spec.errors import InvalidRequest, PricingError
@@ -137,9 +136,8 @@ class Revaluation:
                 trade, paid = moved(self._request, self._held, stress)
                 pnl.replicates += share * paid
                 case = self._case(trade)
-                if isinstance(trade.contract, ExerciseContract) and not case.policy:
-                    ending, certain = trade.contract.immediate(trade.market.spots), case.central.payoffs[0]
-                    pnl.exercised = ending is not None and math.isclose(trade.product.notional * ending, certain)
+                if not case.policy and (ending := trade.immediate_value) is not None:
+                    pnl.exercised = math.isclose(ending, case.central.payoffs[0])
                 if known is not None and (value := self._known(case)) is not None:
                     pnl.replicates += share * (value - known)
                 else:

@@ -15,7 +15,6 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import Indices, Row
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.base import shown, validate
 from requote.engine.spec.errors import PricingError, invalid
 from requote.engine.spec.market import Fixing
@@ -149,7 +148,7 @@ def chances_to_exercise(request: QuoteRequest, base: PricingCase, stress: Stress
     for time in [] if later is None else exercise_times(base.trade, later):
         on_the_way = replace(stress, as_of=clock.instant(time) if time > clock.now else None)
         trade, _ = moved(request, base, on_the_way)
-        if isinstance(trade.contract, ExerciseContract) and trade.contract.immediate(trade.market.spots) is not None:
+        if trade.immediate_value is not None:
             yield on_the_way
 
 

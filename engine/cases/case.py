@@ -88,6 +88,14 @@ class PolicyContract(Contract):
     def follow(self, block: "PathBlock") -> Grid:
         """(row, path), in today's money. Each path ends when the policy says."""
 
+    def itemise(self, block: "PathBlock") -> Grid:
+        """(item, path): its payments and then its figures, if it has more than one. They are not discounted."""
+        raise NotImplementedError
+
+    def faults(self, block: "PathBlock") -> Sequence[str]:
+        """As `Observed.faults`, on paths that end when the policy says."""
+        return ()
+
     @abstractmethod
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
         """From the means of its rows. So many standard errors of a measured bias are put down to chance."""
@@ -390,6 +398,7 @@ class PathBlock:
     """Likelihood ratios, under importance sampling."""
     shared: dict[Hashable, Any] = field(default_factory=dict)
     """Work that several controls, or several Greeks, need."""
+    _restarted: bool = field(default=False, init=False)
 
     @cached_property
     def shocks(self) -> Shocks:
@@ -398,6 +407,11 @@ class PathBlock:
     @cached_property
     def paths(self) -> Paths:
         return self.case.dynamics.evolve(self.shocks, self.case.dynamics.today)
+
+    @property
+    def start(self) -> Grid:
+        """(asset, path or 1): today's spots. They are the market's, unless it was given paths from others."""
+        return self.paths.spots[0] if self._restarted else self.case.dynamics.today.spots
 
     @cached_property
     def seen(self) -> Observed:
@@ -425,8 +439,8 @@ class PathBlock:
     def real_payoffs(self) -> Row:
         """For the paths of a price, on which a fault fails the job. A bump's or a pilot's may never occur."""
         payoffs = self.payoffs
-        if self.seen.faults:
-            raise PricingError(self.seen.faults[0])
+        if faults := self.case.policy.faults(self) if self.case.policy else self.seen.faults:
+            raise PricingError(faults[0])
         return payoffs
 
     def under(self, case: PricingCase) -> "PathBlock":
@@ -448,7 +462,7 @@ class PathBlock:
 
     def with_paths(self, paths: Paths) -> "PathBlock":
         other = self.case.on(self.draws, self.weights)
-        other.paths = paths
+        other.paths, other._restarted = paths, True
         return other
 
     def of_paths(self, chosen: Flags) -> "PathBlock":

@@ -20,6 +20,7 @@ from requote.engine.products.base import Product, Setting, Timeline, last_time
 from requote.engine.products.contract import Contract, settled
 from requote.engine.products.history import History
 from requote.engine.products.level import Level
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import BucketTerms, HistoryTerms
 from requote.engine.spec.method import Accuracy, Greek
@@ -59,6 +60,14 @@ class Trade:
     def spread_discounts(self, times: Row) -> Row:
         """What the product's funding spread leaves of the market's discounts."""
         return np.exp(-self.product.funding_spread * (times - self.market.now))
+
+    @property
+    def immediate_value(self) -> float | None:
+        """What ending it now is worth; None when that isn't allowed, or surely isn't best."""
+        if not isinstance(self.contract, ExerciseContract):
+            return None
+        value = self.contract.immediate(self.market.spots, self.discounts(np.array(self.contract.payments)))
+        return None if value is None else self.product.notional * value
 
     @cached_property
     def risk_factors(self) -> RiskFactors:

@@ -39,14 +39,13 @@ class Basis:
         """1 for a spline, which a sample may hardly touch; 0 for a smooth function."""
         self.local[:_HEDGED_SMOOTH] = self.local[_HEDGED_SMOOTH - SMOOTH_ROWS :] = 0.0
 
-    def frame(self, figures: Grid, exercised: float | None) -> Row:
-        """Each coordinate's centre, then its scale. Of an option's sample, about the share `exercised` is."""
+    def frame(self, figures: Grid, exercised: float) -> Row:
+        """Each coordinate's centre, then its scale. Of the sample, about the share `exercised` is."""
         values = figures[self._coordinates, :2048]
         centres, deviations = values.mean(axis=1), values.std(axis=1)
-        if exercised is not None:  # Its boundary is at that quantile of the depth.
-            shares = 0.16, 0.84, 1 - min(max(exercised, 0.02), 0.9)
-            low, high, centres[0] = np.sort(values[0])[[int(share * values.shape[1]) for share in shares]]
-            deviations[0] = min(0.3 * (high - low), 1.0)
+        shares = 0.16, 0.84, 1 - min(max(exercised, 0.02), 0.9)  # The boundary is at that quantile of the depth.
+        low, high, centres[0] = np.sort(values[0])[[int(share * values.shape[1]) for share in shares]]
+        deviations[0] = min(0.3 * (high - low), 1.0)
         varies = deviations > 1e-9 * np.abs(centres) + TINY
         return np.append(centres, varies / np.where(varies, deviations, 1.0))
 

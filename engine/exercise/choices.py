@@ -10,12 +10,12 @@ from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import default_steps
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, with_flat_surfaces
-from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.case import ExerciseCase, OptionCase
 from requote.engine.exercise.dates import Layout, drift_share, lay_out
+from requote.engine.exercise.endable.case import EndableCase
 from requote.engine.exercise.tree import nodes
 from requote.engine.greeks.risks import KINDS, count_of
 from requote.engine.numerics.arrays import power_of_two
-from requote.engine.products.rights import ExerciseContract
 from requote.engine.products.terms import ExerciseRight
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.engine.spec.method import ControlName, EarlyExercise, Greek, Method
@@ -50,12 +50,6 @@ class Choices:
     case: ExerciseCase
     layout: Layout
     branches: int | None = None
-
-
-def immediate_value(trade: Trade) -> float | None:
-    """What ending it pays now; None when that isn't allowed, or surely isn't best."""
-    value = trade.contract.immediate(trade.market.spots) if isinstance(trade.contract, ExerciseContract) else None
-    return None if value is None else trade.product.notional * value
 
 
 def choose(request: QuoteRequest, trade: Trade, target: float) -> Choices | None:
@@ -148,7 +142,7 @@ def _case(trade: Trade, layout: Layout) -> ExerciseCase:
     pricing, dates = lay_out(trade, layout)
     if not pricing.random and _is_american(trade):
         pricing, dates = lay_out(trade, Layout(_CERTAIN_DATES, False, layout.steps_per_year))
-    return ExerciseCase(pricing, dates)
+    return OptionCase(pricing, dates) if dates.contract.exercise.option else EndableCase(pricing, dates)
 
 
 def _american_dates(trade: Trade, target: float) -> int:
@@ -165,7 +159,7 @@ def _american_dates(trade: Trade, target: float) -> int:
     wanted = (0.15 * max(abs(interest * cash), yields * trade.size) / target) ** (2 / 3)
     # Well into the money the boundary may be near, where extrapolation helps least.
     reach = math.sqrt(market.variance(end).max() * drift_share(market, end[0])) * trade.size
-    fewest = 64 if abs(immediate_value(trade) or 0.0) > 0.2 * reach else 32
+    fewest = 64 if abs(trade.immediate_value or 0.0) > 0.2 * reach else 32
     return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and len(trade.model.draws) == 1 else 64)
 
 

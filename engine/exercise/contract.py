@@ -17,9 +17,10 @@ from requote.engine.cases.case import (
     PricingCase,
 )
 from requote.engine.exercise.boundary import Boundary
-from requote.engine.exercise.case import ExerciseCase
+from requote.engine.exercise.case import ExerciseCase, OptionCase
 from requote.engine.exercise.dates import Dates
-from requote.engine.exercise.policy import Cash, Policy, Watcher, walk
+from requote.engine.exercise.option_policy import Cash, OptionPolicy, Watcher, walk
+from requote.engine.exercise.policy import Policy
 from requote.engine.market.reading import square_root
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.contract import Observed
@@ -33,7 +34,7 @@ _RESOLVED_STEPS = 4.0
 
 @dataclass(frozen=True, kw_only=True)
 class FittedContract(PolicyContract):
-    """Its times are the policy's dates."""
+    """The policy's dates are among its times."""
 
     policy: Policy
     controls: tuple[ControlName, ...]
@@ -42,14 +43,6 @@ class FittedContract(PolicyContract):
     doubt: float
     """As in `walk`."""
     boundary: Callable[[], Boundary]
-
-    @property
-    def distances(self) -> Grid:
-        """A contract that is no option may also jump at any level on its own dates."""
-        right, boundary = self.policy.case.right, self.boundary()
-        least = _RESOLVED_STEPS * boundary.deviations[1] * (right.times is None)
-        distances: Grid = np.maximum(boundary.distances[1:], least)
-        return distances if right.option else np.where(np.diff(self.policy.dates.observed)[:, None], 0.0, distances)
 
     @property
     def case(self) -> PricingCase:
@@ -64,29 +57,8 @@ class FittedContract(PolicyContract):
     def cash_flows(self, seen: Observed) -> Grid:
         raise NotImplementedError("A policy reads the model's paths, so a block takes its values from `follow`.")
 
-    def follow(self, block: PathBlock) -> Grid:
-        case, dates, cash = self.case_in(block.case), self.policy.dates, self.walk(block)
-        controlled = "european" in self.controls
-        controls = controlled * cash.europeans + ("delta_hedge" in self.controls) * cash.hedges
-        values = cash.payments - controls + case.right.party * case.discounts[0] * case.contract.due
-        doubt = (values[-1] - values[0]) * bool(self.doubt)
-        rows = dates.rows(values[: dates.grids], doubt, dates.extrapolation @ controls[: dates.grids])
-        if controlled and case.european:
-            european = case.discounts[0] * case.european.values(0, block.paths.spots[0, :, :1].copy())
-            rows[VALUE], rows[CONTROL] = rows[VALUE] + european, rows[CONTROL] - european
-        return case.right.party * rows
-
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
         return decide(self.policy.dates, self.immediate, rows, noise)
-
-    def walk(self, block: PathBlock, watcher: Watcher | None = None) -> Cash:
-        case, own = self.case_in(block.case), self.policy.case.market
-        state, legs = case.along(block.paths)
-        if not np.array_equal(case.market.correlation, own.correlation):
-            # The hedge centres products of the normals by the policy's own correlations, so they must have those.
-            remixing = square_root(own.correlation) @ np.linalg.inv(square_root(case.market.correlation))
-            legs = (leg._replace(normals=remixing @ leg.normals) for leg in legs)
-        return walk(case, self.policy.suited_to(case), 0, state, legs, self.doubt, watcher)
 
     def case_in(self, pricing: PricingCase) -> ExerciseCase:
         """The policy's dates in that market."""
@@ -94,11 +66,51 @@ class FittedContract(PolicyContract):
         if pricing.market is own.market and np.array_equal(pricing.times, own.pricing.times):
             return own
         if "exercise" not in pricing.shared:
-            pricing.shared["exercise"] = ExerciseCase(pricing, own.dates)
-            if own.european is None:
-                pricing.shared["exercise"].european = None
+            pricing.shared["exercise"] = own.on(pricing)
         case: ExerciseCase = pricing.shared["exercise"]
         return case
+
+    def remixing(self, case: ExerciseCase) -> Grid | None:
+        """The hedge centres products of the normals by the policy's own correlations. This gives a case's those."""
+        own, correlation = self.policy.case.market.correlation, case.market.correlation
+        if np.array_equal(correlation, own):
+            return None
+        remixing: Grid = square_root(own) @ np.linalg.inv(square_root(correlation))
+        return remixing
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedOption(FittedContract):
+    """A call or a put. Its policy reads whole paths."""
+
+    policy: OptionPolicy
+
+    @property
+    def distances(self) -> Grid:
+        boundary = self.boundary()
+        least = _RESOLVED_STEPS * boundary.deviations[1] * (self.policy.case.right.times is None)
+        distances: Grid = np.maximum(boundary.distances[1:], least)
+        return distances
+
+    def follow(self, block: PathBlock) -> Grid:
+        case, dates, cash = self.case_in(block.case), self.policy.dates, self.walk(block)
+        controlled = "european" in self.controls
+        controls = controlled * cash.europeans + ("delta_hedge" in self.controls) * cash.hedges
+        values = cash.payments - controls
+        doubt = (values[-1] - values[0]) * bool(self.doubt)
+        rows = dates.rows(values[: dates.grids], doubt, dates.extrapolation @ controls[: dates.grids])
+        if controlled and case.european:
+            european = case.discounts[0] * case.european.values(0, block.paths.spots[0, :, :1].copy())
+            rows[VALUE], rows[CONTROL] = rows[VALUE] + european, rows[CONTROL] - european
+        return rows
+
+    def walk(self, block: PathBlock, watcher: Watcher | None = None) -> Cash:
+        case = self.case_in(block.case)
+        assert isinstance(case, OptionCase)
+        state, legs = case.along(block.paths)
+        if (remixing := self.remixing(case)) is not None:
+            legs = (leg._replace(normals=remixing @ leg.normals) for leg in legs)
+        return walk(case, self.policy.suited_to(case), 0, state, legs, self.doubt, watcher)
 
 
 def unresolved(dates: Dates, immediate: float | None, rows: Sequence[Estimate]) -> float:

@@ -11,11 +11,14 @@ from requote.engine.cases.grid import JUST_BEFORE, time_grid
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
-from requote.engine.products.rights import ExerciseContract
+from requote.engine.products.rights import EndableContract, ExerciseContract
 from requote.engine.spec.times import SAME_TIME, merge_times
 
 _LONGEST_LEG_DRAWS = 1024
 """Many paths take the steps between two dates at once, so a longer way is broken by dates of no other meaning."""
+
+_FEW_TIMES, _FEWEST_HEDGES, _LONGEST_HEDGE = 48, 8, 0.25
+"""A note or a script with more times than the first gets at least so many dates, about so many years apart."""
 
 _SHORTEST = 4 * SAME_TIME
 _POSITIONS: Row = np.linspace(0.0, 1.0, 4097)
@@ -56,6 +59,8 @@ class Dates:
     """Date 0 is today, whose exercise is decided apart; each later one is an exercise time, observation or dividend."""
 
     contract: ExerciseContract
+    chosen: Indices
+    """Those of the simulated contract's times that are dates. Any others are observed on the way."""
     exercisable: Flags
     """(grid, date). A Bermudan has one grid; an American more, each with steps twice those of the one before."""
     observed: Indices
@@ -123,13 +128,36 @@ def lay_out(trade: Trade, layout: Layout) -> tuple[PricingCase, Dates]:
         times, first_fixed = merge_times(grids[0], events), float(min(fixed[0], events[0]))
     else:
         extrapolated, grids, times, first_fixed = 1, [right.times], merge_times(contract.times, paid), -np.inf
-    pricing = _stepped(trade, times, layout)
-    times = pricing.contract.times
+    if isinstance(contract, EndableContract):
+        pricing, chosen = PricingCase(trade, time_grid(trade, layout.steps_per_year)), _hedged_times(contract, market)
+    else:
+        pricing = _stepped(trade, times, layout)
+        chosen = np.arange(pricing.contract.times.size)
+    times = pricing.dynamics.nodes[date_rows(pricing, chosen)[1:]]
     exercisable = np.zeros((len(grids), 1 + times.size), np.bool_)
     for flags, grid in zip(exercisable, grids, strict=True):
         flags[1 + np.minimum(np.searchsorted(times, grid - SAME_TIME), times.size - 1)] = True
     observed = np.append(0, np.searchsorted(contract.times, times + SAME_TIME, "right")) - 1
-    return pricing, Dates(contract, exercisable, observed, extrapolated, first_fixed)
+    return pricing, Dates(contract, chosen, exercisable, observed, extrapolated, first_fixed)
+
+
+def date_rows(pricing: PricingCase, chosen: Indices) -> Indices:
+    """The rows of a case's paths that are dates: today's, those of its `chosen` times, and each cash dividend's."""
+    paid = 1 + np.flatnonzero(pricing.dynamics.dividends.any(1))
+    return np.union1d(np.append(0, pricing.own_rows[chosen]), paid)
+
+
+def _hedged_times(contract: EndableContract, market: Market) -> Indices:
+    """Its rights, its start and its end; and of its other times all, or enough for a hedge if they are many."""
+    times, rights = contract.times, contract.exercise.times
+    assert rights is not None
+    if times.size <= max(_FEW_TIMES, 2 * rights.size):
+        return np.arange(times.size)
+    needed = np.searchsorted(times, [*rights, *times[: int(contract.rebased is not None)], times[-1]])
+    longest = max(min(_LONGEST_HEDGE, (times[-1] - market.now) / _FEWEST_HEDGES), (times[-1] - market.now) / _FEW_TIMES)
+    ends = np.append(market.now, times[np.unique(needed)])
+    between = [np.linspace(start, end, round((end - start) / longest) + 1)[1:-1] for start, end in pairwise(ends)]
+    return np.union1d(needed, np.searchsorted(times, np.concatenate(between)))
 
 
 def drift_share(market: Market, expiry: float) -> float:

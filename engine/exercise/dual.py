@@ -18,16 +18,14 @@ from itertools import islice
 
 import numpy as np
 
-from requote.engine.exercise.policy import CALL_NANOSECONDS, LATE_NANOSECONDS, Policy
-from requote.engine.exercise.regressors import EXCESS, UNIT
+from requote.engine.exercise.policy import LATE_NANOSECONDS, Policy
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Progress, Round
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.results import Estimate
 
-_INNER = (8, 1024)
-_OUTER = (32, 512)
-"""The fewest outer paths whatever they cost, and the fewest that are trusted to have met the policy's mistakes."""
+_FEWEST_OUTER = 32
+"""Whatever they cost."""
 
 _HEDGED_PATHS = 64
 """For Rogers' bound."""
@@ -62,8 +60,8 @@ def duality_gap(
         return Estimate(value=0.0, std_error=0.0), 0.0
     target = min(target, 1e-3 * abs(progress.price)) or target
     # Many dates need many paths in a slice, to spread the cost of each date's calls.
-    slice_cost = max(SLICE_NANOSECONDS, 6 * CALL_NANOSECONDS * dates)
-    each, wanted = 2 * _INNER[0] * policy.cost * dates**2 / 4, 4.0
+    slice_cost = max(SLICE_NANOSECONDS, policy.calls_a_slice * policy.call_cost * dates)
+    each, wanted = 2 * policy.inner_paths[0] * policy.cost * dates**2 / 4, 4.0
     while True:
         batch = int(min(max(slice_cost / each, 1), 4096, 2**21 / (dates * case.today.size + case.widest)))
         slices = min(math.ceil(wanted / batch), MAX_SLICES)
@@ -78,11 +76,11 @@ def duality_gap(
         count, total, squares, spent = totals.tolist()
         mean, each = total / count, spent / count
         # Most paths add nothing, so the error allows for one more of the kind that do.
-        unseen = max(squares / total if total else 0.0, target * (outcome is None or count < _OUTER[1]))
+        unseen = max(squares / total if total else 0.0, target * (outcome is None or count < policy.outer_paths))
         error = math.sqrt(max(squares - count * mean**2, 0.0) + unseen**2) / max(count - 1, 1)
-        needed = max(count * 1.2 * (error / max(target / 2, mean / 10, TINY)) ** 2, _OUTER[1])
+        needed = max(count * 1.2 * (error / max(target / 2, mean / 10, TINY)) ** 2, policy.outer_paths)
         budget = effort * _ALL_NANOSECONDS * (4 if error > target else 1)
-        wanted = max(min(needed, 16 * count, budget / each), _OUTER[0]) - count
+        wanted = max(min(needed, 16 * count, budget / each), _FEWEST_OUTER) - count
         if outcome is None or wanted < 0.2 * count:
             return Estimate(value=mean, std_error=error), spent
 
@@ -103,9 +101,9 @@ def _regrets(policy: Policy, key: int) -> Row:
     for date, leg in enumerate(case.onward(0, state, key)):
         reading, discount = policy.read(date, state), case.discounts[date]
         chosen[date] = reading.margins[0] > 0
-        open_to = chosen[date] | (policy.dates.exercisable[0, date] & (reading.view.figures[EXCESS] > -np.inf))
-        np.copyto(worth[date], discount * (reading.view.payoff - reading.view.european) - gained, where=open_to)
-        state, gained = leg.state, gained + discount * policy.hedge(reading, leg) - leg.paid
+        open_to = chosen[date] | (policy.dates.exercisable[0, date] & reading.candidates)
+        np.copyto(worth[date], discount * (reading.payoff - reading.european) - gained, where=open_to)
+        state, gained = leg.state, gained + discount * reading.hedge(leg) - leg.paid
     worth[last] = case.discounts[last] * case.exercise_value(last, state) * (case.european is None) - gained
     regrets: Row = worth.max(0) - worth[chosen.argmax(0), np.arange(_HEDGED_PATHS)]
     return regrets
@@ -132,19 +130,19 @@ def _sample(policy: Policy, key: int, paths: int, target: float, index: int) -> 
 
 def _outer(policy: Policy, key: int, paths: int, target: float) -> _Points:
     """Each point gets the inner paths that make its noise small beside its margin, or beside the target."""
-    case, found = policy.case, []
+    case, found, leads = policy.case, [], np.zeros(paths)
     affordable = 4 * _LONGEST_PATH_NANOSECONDS / (policy.cost * policy.dates.last**2)
-    fewest, most = (int(max(min(count, affordable), 2)) for count in _INNER)
+    fewest, most = (int(max(min(count, affordable), 2)) for count in policy.inner_paths)
     for date, (state, *_) in enumerate(islice(case.onward(0, case.start(paths), key), policy.dates.last - 1), 1):
         if policy.dates.exercisable[0, date]:
             reading = policy.read(date, state)
-            figures, margins = reading.view.figures, reading.margins[0]
-            at = np.flatnonzero((figures[EXCESS] > -np.inf) | (margins > 0))
-            noise = policy.rule(date).noise[0] * figures[UNIT, at]
-            tolerated = np.maximum(np.abs(margins[at]) / 4, 2 * target / case.discounts[date])
+            margins, at, discount = reading.margins[0], np.flatnonzero(reading.candidates), case.discounts[date]
+            noise = policy.rule(date).noise[0] * reading.units[at]
+            tolerated = policy.tolerated_noise(margins[at], leads[at] / discount, target / discount)
+            leads[at] += discount * np.maximum(margins[at], 0.0)
             inner = np.clip(noise / tolerated, fewest**0.5, most**0.5) ** 2
             inner = np.where(noise > 0, inner, most).round().astype(np.int64)
-            excess = case.discounts[date] * (reading.view.payoff - reading.view.european)[at]
+            excess = discount * (reading.payoff - reading.european)[at]
             found.append((np.full(at.size, date), at, state[:, at], excess, 1.0 * (margins[at] > 0), inner))
     return _Points(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
@@ -169,11 +167,11 @@ def _inner(policy: Policy, key: int, points: _Points, chosen: Indices) -> tuple[
         staying = ~(reading.margins[0] > 0)
         staying[older:] = True
         leaving, kept = np.flatnonzero(~staying), np.flatnonzero(staying)
-        paid = discount * (reading.view.payoff[leaving] - reading.view.european[leaving]) - gained[leaving]
+        paid = discount * (reading.payoff[leaving] - reading.european[leaving]) - gained[leaving]
         sums += np.bincount(owners[leaving], paid, sums.size)
         leg = case.step(date, state, case.draws(key, date, owners.size))
-        state, gained = leg.state, gained + discount * policy.hedge(reading, leg) - leg.paid
-        spent += 2 * CALL_NANOSECONDS + owners.size * (policy.cost + 5)
+        state, gained = leg.state, gained + discount * reading.hedge(leg) - leg.paid
+        spent += 2 * policy.call_cost + owners.size * (policy.cost + 5)
         if leaving.size:
             state, gained, owners = state.take(kept, axis=1), gained[kept], owners[kept]
     paid = case.discounts[last] * case.exercise_value(last, state) * (case.european is None)

@@ -12,8 +12,8 @@ import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.exercise.case import ExerciseCase, Leg, States
-from requote.engine.exercise.contract import FittedContract
-from requote.engine.exercise.policy import Cash, Policy, Reading
+from requote.engine.exercise.contract import FittedOption
+from requote.engine.exercise.option_policy import Cash, OptionPolicy, OptionReading
 from requote.engine.greeks.adjoint import Direction
 from requote.engine.greeks.estimator import Kept
 from requote.engine.greeks.payoffs import Followed
@@ -40,11 +40,11 @@ class Slopes(NamedTuple):
     """(row, leg, asset, path): by the log of each leg's expected growth, which the hedge is measured against."""
 
     @classmethod
-    def of(cls, contract: FittedContract, block: PathBlock, known_growth: bool) -> "Slopes":
+    def of(cls, contract: FittedOption, block: PathBlock, known_growth: bool) -> "Slopes":
         """Shares gain nothing on average only if the model that is to be swept has `known_growth`."""
         case, deltas, changes = contract.case_in(block.case), list[Grid](), list[Grid]()
 
-        def note(date: int, state: States, reading: Reading, leg: Leg) -> None:
+        def note(date: int, state: States, reading: OptionReading, leg: Leg) -> None:
             delta, change = _hedge(contract.policy, date, state, reading, leg)
             deltas.append(delta)
             changes.append(change)
@@ -87,7 +87,7 @@ def _by_level(case: ExerciseCase, discounts: Cube) -> Cube:
     return slopes
 
 
-def _hedge(policy: Policy, date: int, state: States, reading: Reading, leg: Leg) -> tuple[Grid, Grid]:
+def _hedge(policy: OptionPolicy, date: int, state: States, reading: OptionReading, leg: Leg) -> tuple[Grid, Grid]:
     """Each is (asset, path), in today's money: the deltas at a date, and what the gammas make of the next move."""
     case, spots = policy.case, state[: policy.case.assets]
     money, change = policy.regressors.exposures(date, reading.view, reading.ratios, leg)

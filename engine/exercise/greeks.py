@@ -13,7 +13,7 @@ import numpy as np
 from requote.engine.cases.case import VALUE, PathBlock, PricingCase
 from requote.engine.cases.trade import with_flat_surfaces
 from requote.engine.exercise.choices import is_swept
-from requote.engine.exercise.contract import FittedContract
+from requote.engine.exercise.contract import FittedContract, FittedOption
 from requote.engine.exercise.frozen import CHECKS, FrozenSweep, Slopes, sweep_work
 from requote.engine.exercise.volga import Refits, Refitted
 from requote.engine.greeks.choice import Chooser
@@ -44,6 +44,7 @@ def estimator_for(refits: Refits | None, chooser: Chooser, greek: Greek, sweeps:
         refits = refits or Refits.unfitted(contract)
         return Differences(case, greek, kept, "central", Refitted(case, refits), refits.stencil)
     if is_swept(greek, case, contract.policy.case.right) and (sweeps or greek == "vega_by_bucket"):
+        assert isinstance(contract, FittedOption)
         return FrozenDeltas(chooser, contract) if greek == "cross_gamma" else Frozen(chooser, contract, greek)
     return Differences(case, greek, kept, "central", Followed(case), partial(_stencil, chooser))
 
@@ -71,7 +72,7 @@ class Frozen:
 
     name, checks, traits = "frozen_exercise", (*CHECKS, "policy"), Traits()
 
-    def __init__(self, chooser: Chooser, contract: FittedContract, greek: Greek) -> None:
+    def __init__(self, chooser: Chooser, contract: FittedOption, greek: Greek) -> None:
         case, self._kept = chooser.case, chooser.wanted.kept
         self._case, self._contract, self._greek, self._scales = case, contract, greek, chooser.scales
         self._axes, self._order = [axis for (axis,) in derivatives(greek, case)], figure_order(greek, case)
@@ -130,7 +131,7 @@ class FrozenDeltas:
 
     name, checks, traits = "frozen_exercise", ("approximation", *CHECKS), Traits()
 
-    def __init__(self, chooser: Chooser, contract: FittedContract) -> None:
+    def __init__(self, chooser: Chooser, contract: FittedOption) -> None:
         self._case, self._contract, self._scales = chooser.case, contract, chooser.scales
         self._kept, axes = chooser.wanted.kept, Axis("spot").apart(chooser.case.market.assets)
         self._sums = [list(weighted_points((axis,), partial(_stencil, chooser), checked=True)) for axis in axes]

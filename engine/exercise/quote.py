@@ -13,17 +13,15 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
 from requote.engine.exercise import stored
 from requote.engine.exercise.bounds import Bracket, exercise_notices
-from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.choices import (
     Choices,
     applicable_controls,
     applicable_methods,
     choose,
-    immediate_value,
 )
 from requote.engine.exercise.contract import FittedContract, decide, unresolved
-from requote.engine.exercise.policy import Policy
-from requote.engine.exercise.regressors import Regressors
+from requote.engine.exercise.endable.case import EndableCase
+from requote.engine.exercise.fitting import unfitted
 from requote.engine.exercise.training import Trained, Training, following
 from requote.engine.exercise.tree import Tree
 from requote.engine.greeks.exact import certain_greeks
@@ -31,6 +29,7 @@ from requote.engine.greeks.risks import KINDS
 from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.numerics.rounds import Program, drive
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.details import Details
 from requote.engine.pricing.greek_checks import check_greeks
 from requote.engine.pricing.notices import GREEKS_MISSED, simulation_notices
 from requote.engine.pricing.proxy.guess import Carried, Guess, guess_for
@@ -38,11 +37,14 @@ from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy,
 from requote.engine.pricing.simulated import Simulated, SimulatedQuote
 from requote.engine.pricing.task import Task, anchor_used
 from requote.engine.products.contract import settled
+from requote.engine.products.rights import EndableContract
+from requote.engine.products.terms import HOLDER
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Bounds, Estimate, Greeks, Notice, QuoteResult
+from requote.engine.spec.times import Clock
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import Run, default_error
 
@@ -59,7 +61,7 @@ class ExerciseQuote(BaseQuote):
 
     def __init__(self, request: QuoteRequest, trade: Trade) -> None:
         super().__init__(request, trade)
-        self._immediate, self._name = immediate_value(trade), self.method.early_exercise or "regression"
+        self._immediate, self._name = trade.immediate_value, self.method.early_exercise or "regression"
         # An at-the-money price stands in for the price that a relative error refers to.
         self._target = self.tolerance.error(max(self._immediate or 0.0, 0.05 * trade.size)) or default_error(trade.size)
         self.choices, self._for_greeks = choose(request, trade, self._target), math.inf
@@ -81,7 +83,7 @@ class ExerciseQuote(BaseQuote):
     ) -> Program[Finished[QuoteResult]]:
         choices = self.choices
         if choices is None or not self._held.random:
-            return Finished(self._exact(seed, self._certain_value))
+            return Finished(self._exact(seed, self._certain_value, ended=self._certain_ending()[0]))
         if choices.branches:
             return Finished((yield from self._by_trees(choices, choices.branches, seed)))
         anchors = [anchor for anchor in current(anchors) if anchor.id == self.key and self._name == "regression"]
@@ -142,8 +144,9 @@ class ExerciseQuote(BaseQuote):
             guess = yield from with_remainder(guess, replace(task, case=contract.case), seed)
         if guess and (guess.shortfall <= 1 or guess.paths) and (finished := self._guessed(guess, seed)):
             return finished
-        recalled = stored.recall(policy := Policy(Regressors(choices.case)), anchors, 0)
-        if not recalled or self._immediate is None or choices.case.right.times is not None:
+        if self._immediate is None or choices.case.right.times is not None:
+            return None
+        if not (recalled := stored.recall(policy := unfitted(choices.case), anchors, 0)):
             return None
         contract = following(policy, recalled.paths, choices.plan.controls, bool(self.greeks))
         if (recalled.anchor.policy or {}).get("exercised") and contract.boundary().well_inside:
@@ -180,7 +183,8 @@ class ExerciseQuote(BaseQuote):
             fields["converged"], notices = False, [*notices, Notice(code="not_converged", message=message)]
         if trained.recalled:
             fields["anchor"], notices = anchor_used(trained.recalled, 0.0, 0.0, "policy"), [*notices, _POLICY_REUSED]
-        own, price = trained.contract.policy.partitions, trained.contract.decide(rows, 0.0).value
+        own, (price, exercised, _) = trained.contract.policy.partitions, trained.contract.decide(rows, 0.0)
+        fields |= self._details(0) if exercised else {}
         result = result.model_copy(update={**fields, "warnings": notices})
         result = self._bounded(result, bracket, rows[VALUE], price, own[0].estimate if own else None)
         if not (anchor and trained.packed):
@@ -252,18 +256,45 @@ class ExerciseQuote(BaseQuote):
         return result.model_copy(update={"warnings": [*result.warnings, *notices]})
 
     def _value_now(self, move: Row) -> float:
-        return immediate_value(self.trade.shifted(move)) or 0.0
+        return self.trade.shifted(move).immediate_value or 0.0
 
     def _certain_value(self, move: Row) -> float:
-        """That of the best time to end, on the one path that there is."""
-        if self.choices is None:
-            return float(self._held.shifted(move).central.payoffs[0])
-        case = ExerciseCase(self._held.shifted(move), self.choices.case.dates)
-        endings, party = case.endings(case.pricing.central.paths)[:, 0], case.right.party
-        today = -np.inf if self._immediate is None else party * self._value_now(move)
-        return party * float(np.nanmax([today, endings[-1], *endings[case.dates.exercisable[0]]]))
+        return self._certain_ending(move)[1]
 
-    def _exact(self, seed: int, value: Callable[[Row], float], recalled: Anchor | None = None) -> QuoteResult:
+    def _certain_ending(self, move: Row | None = None) -> tuple[int | None, float]:
+        """The best date to end on, or None for never, and its value, on the one path that there is."""
+        right, case = self.trade.contract.exercise, self._held if move is None else self._held.shifted(move)
+        values: dict[int | None, float] = {}
+        if self.choices is None:
+            values[None] = float(case.central.real_payoffs()[0])
+        else:
+            dated = self.choices.case.on(case)
+            endings, dates = dated.right.party * dated.endings(case.central.paths)[:, 0], dated.dates
+            values = {date: endings[date] for date in (dates.last, *np.flatnonzero(dates.exercisable[0]).tolist())}
+        if self._immediate is not None:
+            values[0] = case.trade.immediate_value or 0.0
+        party = right.party if right else HOLDER
+        best = max(values, key=lambda date: np.nan_to_num(party * values[date], nan=-np.inf))
+        return best, float(values[best])
+
+    def _details(self, ended: int | None) -> dict[str, Any]:
+        """The result's payments and figures, where nothing is left to chance until it is ended on that date."""
+        contract, details = self.trade.contract, Details(self._held)
+        if not isinstance(contract, EndableContract):
+            return {}
+        if ended is None:
+            estimates = details.certain()
+        elif ended:
+            assert self.choices and isinstance(self.choices.case, EndableCase)
+            estimates = details.of_items(self.choices.case.items_until(ended, self._held.central.draws))
+        else:
+            assert contract.today
+            estimates = details.of_items(contract.totals([(np.zeros(1, np.int64), contract.today)], 1))
+        return details.written(estimates, Clock.of(self.request.market))
+
+    def _exact(
+        self, seed: int, value: Callable[[Row], float], recalled: Anchor | None = None, ended: int | None = 0
+    ) -> QuoteResult:
         choices, price = self.choices, Estimate(value=value(self.trade.risk_factors.move()), std_error=0.0)
         greeks = (
             self.exact_greeks(certain_greeks(self._held, self.greeks, value), "exact", self._held)
@@ -272,4 +303,4 @@ class ExerciseQuote(BaseQuote):
         )
         bounds = Bounds(lower=price, upper=price, exercise_dates=choices.case.dates.count if choices else 0)
         plan, used = choices.plan if choices else Plan(), recalled and anchor_used(recalled, 0.0, 0.0, "policy")
-        return self.exact_result(price.value, seed, greeks, {}, bounds=bounds, plan=plan, anchor=used)
+        return self.exact_result(price.value, seed, greeks, {}, bounds=bounds, plan=plan, anchor=used, **self._details(ended))

@@ -1,4 +1,4 @@
-"""How a policy sees a state, and the zero-mean gains with which it hedges the next move."""
+"""How an option's policy sees a state, and the zero-mean gains with which it hedges the next move."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from requote.engine.exercise import summary
-from requote.engine.exercise.case import ExerciseCase, Leg, States
+from requote.engine.exercise.case import Leg, OptionCase, States
 from requote.engine.exercise.summary import (
     DEVIATION,
     FIGURES,
@@ -21,7 +21,6 @@ from requote.engine.exercise.summary import (
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.numerics.vectormath import normal_cdf, normal_density
-from requote.engine.products.terms import Vanilla
 
 PAYOFF, EXCESS, UNIT, DEPTH, SMOOTH = range(FIGURES, FIGURES + 5)
 """More figures: what exercise pays; by how much that is above the European value, or −∞ where waiting is surely no
@@ -29,8 +28,7 @@ worse; a unit of money that follows the option's risk; how deep the state is on 
 `SMOOTH_ROWS` functions that are shaped like an option's delta, gamma and value."""
 
 SMOOTH_ROWS = 6
-MONEYNESS, OWN = SMOOTH + 3, SMOOTH + SMOOTH_ROWS
-"""The second is the first row of the state of a contract that is no option."""
+MONEYNESS = SMOOTH + 3
 _SLIGHT_LEG = 1e-5
 """With under this share of the variance, a leg says too little of the gammas."""
 
@@ -54,7 +52,7 @@ class View:
 class Regressors:
     """The figures of a state that a policy is regressed on. Money is for one unit of notional, and undiscounted."""
 
-    def __init__(self, case: ExerciseCase) -> None:
+    def __init__(self, case: OptionCase) -> None:
         self.case, self.european = case, case.european
         level, assets, dynamics = case.contract.level, case.assets, case.pricing.dynamics
         self._side, self._portfolios = level.side, 1 if level.linear else min(assets, 3)
@@ -70,8 +68,6 @@ class Regressors:
             summary.CARRY: np.ptp(case.carry, axis=1).any() or (assets > 1 and case.dividends.any()),
             GROSS: assets > 1 and not level.positive,
         }
-        self._own = 0 if case.right.option else len(case.contract.state)
-        matters |= dict.fromkeys(range(OWN, OWN + self._own), True)
         self.coordinates: Indices = np.array([figure for figure, used in matters.items() if used], np.int64)
         """The figures that the value depends on, beside `DEPTH`."""
         pairs = assets**2 * (case.market.mixing is not None and level.linear)
@@ -81,7 +77,7 @@ class Regressors:
 
     def look(self, date: int, state: States) -> View:
         case, paths, terms = self.case, state.shape[1], self._terms[date]
-        figures, deviations = np.empty((OWN + self._own, paths)), np.empty((case.assets, paths))
+        figures, deviations = np.empty((SMOOTH + SMOOTH_ROWS, paths)), np.empty((case.assets, paths))
         holdings = np.empty((3 if self._side else 1, case.assets, paths))
         summary.deviations_of(state[case.assets * case.random_volatility :], terms, deviations)
         if self._side:
@@ -90,10 +86,6 @@ class Regressors:
             summary.pool(state, deviations, terms, case.market.correlation, figures, holdings)
         european = self.european.values(date, state) if self.european else np.zeros(paths)
         _describe(self._constants[date], state[-1], european, figures)
-        if not case.right.option:
-            value, figures[OWN:] = case.exercise_value(date, state), state[case.own]
-            figures[PAYOFF], figures[EXCESS] = np.nan_to_num(value), np.where(np.isnan(value), -np.inf, value)
-            figures[MONEYNESS] = figures[PAYOFF] / figures[UNIT]
         return View(figures, european, holdings[: self._portfolios], deviations)
 
     def gains(self, view: View, leg: Leg) -> Grid:
@@ -152,9 +144,10 @@ class Regressors:
 
     @cached_property
     def _constants(self) -> Grid:
-        """For each date, what `_describe` unpacks. Any other contract is seen as a call at today's level would be."""
+        """For each date, what `_describe` unpacks."""
         case, level, counts = self.case, self.case.contract.level, self.case.right.counts
-        option = case.right.option or Vanilla(1, float(level.at(case.market.spots)))
+        option = case.right.option
+        assert option
         size = float(replace(level, weights=np.abs(level.weights)).at(case.market.spots))
         life = case.times[-1] - case.times[0]
         least = 0.05 * case.pricing.total_volatility * np.sqrt((case.times[-1] - case.times) / life) + 1e-9

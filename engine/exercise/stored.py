@@ -108,5 +108,5 @@ def _layout(case: ExerciseCase) -> tuple[object, ...]:
 
 
 def _digest(policy: Policy, *fields: object) -> str:
-    same = _FORMAT, policy.table.shape, policy.regressors.coordinates.tolist(), _layout(policy.case)
+    same = _FORMAT, policy.table.shape, policy.layout, _layout(policy.case)
     return hashlib.blake2b(repr((same, fields)).encode(errors="replace"), digest_size=16).hexdigest()

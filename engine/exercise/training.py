@@ -11,14 +11,14 @@ from requote.engine.cases.case import VALUE
 from requote.engine.exercise import stored
 from requote.engine.exercise.boundary import Boundary
 from requote.engine.exercise.bounds import Bracket
-from requote.engine.exercise.choices import Choices, immediate_value, with_more_dates
-from requote.engine.exercise.contract import FittedContract
+from requote.engine.exercise.choices import Choices, with_more_dates
+from requote.engine.exercise.contract import FittedContract, FittedOption
 from requote.engine.exercise.dual import duality_gap
-from requote.engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths
+from requote.engine.exercise.endable.contract import FittedEndable
+from requote.engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths, unfitted
 from requote.engine.exercise.greeks import estimator_for
 from requote.engine.exercise.partitions import PARTITIONS, fit_partitions
 from requote.engine.exercise.policy import Policy
-from requote.engine.exercise.regressors import Regressors
 from requote.engine.exercise.volga import fit_refits
 from requote.engine.numerics.rounds import Program, Progress, time_is_left
 from requote.engine.pricing.answer import BaseQuote
@@ -44,25 +44,27 @@ def following(policy: Policy, paths: int, controls: tuple[ControlName, ...], gre
     """The contract under a policy that was fitted on so many paths. Only Greeks need to know how far off it may be."""
     case, dates = policy.case, policy.dates
     european = case.european.values(0, case.start(1))[0] if case.european and "european" in controls else 0.0
-    return FittedContract(
-        level=case.contract.level,
-        times=case.pricing.contract.times,
-        payments=case.contract.payments[-1:],
-        discontinuous=True,
-        per_unit=case.contract.per_unit,
-        size=case.contract.size,
-        grids=dates.grids,
-        first_fixed=dates.first_fixed,
-        european=case.discounts[0] * european,
-        forgone=case.forgone,
-        fitting_work=fitting_cost(policy, paths),
-        estimator=partial(estimator_for, None),
-        policy=policy,
-        controls=controls,
-        immediate=immediate_value(case.pricing.trade),
-        doubt=greeks * _POLICY_DOUBT / math.sqrt(paths),
-        boundary=cache(partial(Boundary.of, policy)),
-    )
+    terms: dict[str, Any] = {
+        "level": case.contract.level,
+        "times": case.pricing.contract.times,
+        "payments": case.contract.payments,
+        "continuous": case.contract.continuous,
+        "discontinuous": True,
+        "per_unit": case.contract.per_unit,
+        "size": case.contract.size,
+        "grids": dates.grids,
+        "first_fixed": dates.first_fixed,
+        "european": case.discounts[0] * european,
+        "forgone": case.forgone,
+        "fitting_work": fitting_cost(policy, paths),
+        "estimator": partial(estimator_for, None),
+        "policy": policy,
+        "controls": controls,
+        "immediate": case.pricing.trade.immediate_value,
+        "doubt": greeks * _POLICY_DOUBT / math.sqrt(paths),
+        "boundary": cache(partial(Boundary.of, policy)),
+    }
+    return FittedOption(**terms) if case.right.option else FittedEndable(**terms)
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class Training:
         self, choices: Choices, anchors: Sequence[Anchor], effort: int
     ) -> Program[tuple[FittedContract, int, stored.Recalled | None, bool]]:
         """With the paths of its policy's fit, where that was stored if it was, and whether it was done in time."""
-        quote, seed, policy = self.quote, self.seed, Policy(Regressors(choices.case))
+        quote, seed, policy = self.quote, self.seed, unfitted(choices.case)
         paths = training_paths(policy, default_error(quote.trade.size) / min(self.target, self.for_greeks), effort)
         recalled = stored.recall(policy, anchors, paths)
         in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))

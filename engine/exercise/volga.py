@@ -9,12 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from requote.engine.cases.case import DOUBT, LEFTOVER, VALUE, PathBlock, PricingCase
-from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.contract import FittedContract
-from requote.engine.exercise.fitting import fewer_paths, fit, fitting_cost
+from requote.engine.exercise.fitting import fewer_paths, fit, fitting_cost, unfitted
 from requote.engine.exercise.frozen import CHECKS
 from requote.engine.exercise.policy import Policy
-from requote.engine.exercise.regressors import Regressors
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import Axis
 from requote.engine.greeks.scales import Scales
@@ -77,24 +75,21 @@ class Refits:
 
 def fit_refits(contract: FittedContract, paths: int, key: int) -> Program[Refits]:
     """All are fitted on the same draws, so that they lose much alike. `paths` are those of the contract's own."""
-    own, unfitted = contract.policy.case, Refits.unfitted(contract)
+    own, fixed = contract.policy.case, Refits.unfitted(contract)
     factors, policies = own.pricing.risk_factors, []
     moves = [factors.move()] + [
         Axis("volatility", asset=asset).move(factors, offset * stencil.steps)
-        for asset, stencil in enumerate(unfitted.stencils)
+        for asset, stencil in enumerate(fixed.stencils)
         for offset in stencil.offsets
         if offset
     ]
     fewer = fewer_paths(contract.policy, paths, _FITS / len(moves))
     for move in moves:
-        case = ExerciseCase(own.pricing.shifted(move), own.dates)
-        if own.european is None:
-            case.european = None
-        policies.append(policy := Policy(Regressors(case)))
+        policies.append(policy := unfitted(own.on(own.pricing.shifted(move))))
         if not (yield from time_is_left()) or not (yield from fit(policy, fewer, key)):
-            return unfitted
+            return fixed
     uneven_loss = _UNEVEN_LOSS * contract.loss * (paths / fewer) ** 0.5
-    return Refits(unfitted.stencils, policies, uneven_loss, len(policies) * fitting_cost(contract.policy, fewer))
+    return Refits(fixed.stencils, policies, uneven_loss, len(policies) * fitting_cost(contract.policy, fewer))
 
 
 class Refitted(Payoff):

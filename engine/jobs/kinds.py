@@ -15,6 +15,8 @@ from requote.engine.jobs.comparison import Comparison
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
+from requote.engine.products.contract import Settled
+from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.base import validate
 from requote.engine.spec.calibration import CalibrationRequest
 
@@ -27,7 +29,9 @@ def prepare_quote(request: QuoteRequest) -> BaseQuote:
 
 
 def _quote_of(request: QuoteRequest, trade: Trade) -> BaseQuote:
-    return ExerciseQuote(request, trade) if request.product.early_exercise else Quote(request, trade)
+    """A note or a script whose rights have all passed is an ordinary one."""
+    chooses = request.product.early_exercise and isinstance(trade.contract, ExerciseContract | Settled)
+    return ExerciseQuote(request, trade) if chooses else Quote(request, trade)
 
 
 _MODELS: dict[Kind, type[Request]] = {

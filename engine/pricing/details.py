@@ -9,14 +9,14 @@ import numpy as np
 from requote.engine.cases.case import PathBlock, PricingCase
 from requote.engine.numerics.arrays import Grid
 from requote.engine.numerics.kernel import kernel
-from requote.engine.spec.results import Estimate, Payment
+from requote.engine.spec.results import Ending, Estimate, Payment, QuoteResult
 from requote.engine.spec.times import Clock
 from requote.engine.statistics.tally import Output
 from requote.engine.variance.base import Conditioner
 from requote.engine.variance.importance import DEFENSIVE
 from requote.engine.variance.valuation import payoff_scale
 
-_LISTS, _LIFE = ("call_probabilities",), "expected_life"
+_CALLS, _ENDS, _LIFE = "call_probabilities", "end_probabilities", "expected_life"
 
 
 class Details:
@@ -41,15 +41,15 @@ class Details:
 
     def write(self, block: PathBlock, out: Grid) -> None:
         """A row for each output."""
-        contract, count, conditioner = self._case.contract, len(self._payments), self._smoother
-        if count:
+        contract, conditioner, policy = self._case.contract, self._smoother, self._case.policy
+        if policy and self.outputs:
+            self._write_items(policy.itemise(block), out)
+            return
+        if self._payments:
             values = conditioner.present_values(block) if conditioner else block.present_values
             _write_payments(values, block.present_values, out)
         if contract.figures:
-            out[2 * count :] = conditioner.figures(block) if conditioner else contract.measure(block.seen)
-            if _LIFE in contract.figures:
-                life = out[2 * count + contract.figures.index(_LIFE)]
-                life[:] = np.maximum(life - self._case.market.now, 0.0)
+            self._write_figures(conditioner.figures(block) if conditioner else contract.measure(block.seen), out)
         if block.weights is not None:
             out *= block.weights
 
@@ -57,24 +57,61 @@ class Details:
         """These are the outputs on the one path that there is when nothing is random."""
         rows = np.empty((len(self.outputs), 1))
         Details(self._case).write(self._case.central, rows)
-        return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in rows]
+        return _exactly(rows)
+
+    def of_items(self, items: Grid) -> list[Estimate]:
+        """The outputs of one path, from its undiscounted payments and then its figures."""
+        self._write_items(items, rows := np.empty((len(self.outputs), 1)))
+        return _exactly(rows)
 
     def fields(self, estimates: Sequence[Estimate], clock: Clock) -> dict[str, Any]:
-        """Those of the result, from an estimate of each output."""
-        count, fields = len(self._payments), dict[str, Any]()
-        payments, figures = self._case.contract.known
+        """Those of the result, from an estimate of each output. What is the same on every path is given exactly."""
+        count, (payments, figures) = len(self._payments), self._case.contract.known
         known = np.concatenate([payments[:count], payments[:count], figures])
         if known.any():
             pairs = zip(estimates, self.certain(), strict=True)
             estimates = [pair[bool(fixed)] for pair, fixed in zip(pairs, known, strict=True)]
+        return self.written(estimates, clock)
+
+    def written(self, estimates: Sequence[Estimate], clock: Clock) -> dict[str, Any]:
+        """The same, with the estimates as they are."""
+        count, contract, fields = len(self._payments), self._case.contract, dict[str, Any]()
         if count:
             each = zip(self._payments, estimates, estimates[count:], strict=False)
             fields["payments"] = [
                 Payment(time=clock.write(time), value=value, probability=chance) for time, value, chance in each
             ]
-        for name, estimate in zip(self._case.contract.figures, estimates[2 * count :], strict=True):
-            fields[name] = [*fields.get(name, []), estimate] if name in _LISTS else estimate
+        for name, estimate in zip(contract.figures, estimates[2 * count :], strict=True):
+            if name in (_CALLS, _ENDS):
+                fields.setdefault(name, []).append(estimate)
+            else:
+                fields[name] = estimate
+        if _ENDS in fields:
+            pairs = zip(contract.end_times.tolist(), fields[_ENDS], strict=True)
+            fields[_ENDS] = [Ending(time=clock.write(time), probability=chance) for time, chance in pairs]
         return fields
+
+    def _write_items(self, items: Grid, out: Grid) -> None:
+        paid, figures = np.split(items, [self._case.discounts.size])
+        if self._payments:
+            _write_payments(self._case.discounts[:, None] * paid, paid, out)
+        self._write_figures(figures, out)
+
+    def _write_figures(self, figures: Grid, out: Grid) -> None:
+        out[2 * len(self._payments) :] = figures
+        if _LIFE in self._case.contract.figures[-1:]:
+            out[-1] = np.maximum(out[-1] - self._case.market.now, 0.0)
+
+
+def estimates_in(result: QuoteResult) -> list[Estimate]:
+    """Those of a result's `Details`, in the order of the outputs."""
+    payments, lone = result.payments or [], (result.knock_in_probability, result.expected_life)
+    chances = [*(result.call_probabilities or []), *(each.probability for each in result.end_probabilities or [])]
+    return [*(each.value for each in payments), *(each.probability for each in payments), *chances, *filter(None, lone)]
+
+
+def _exactly(rows: Grid) -> list[Estimate]:
+    return [Estimate(value=row[0] + 0.0, std_error=0.0) for row in rows]
 
 
 @kernel

@@ -49,10 +49,11 @@ class PolicyValuation(Valuation):
     def output(self) -> Output:
         """Its jumps are small and on many paths, so what a run may miss is an exercise that is rare."""
         scale, plateau = payoff_scale(self.case), 0.0 if self.controls else self._policy.european
-        return Output(self.controls, plateaus=(plateau, 0.0), scale=scale, outlier=min(scale, self._policy.forgone) / 4)
+        outlier = max(min(scale, self._policy.forgone) / 4, self.case.discounted_notional * self._policy.largest_jump)
+        return Output(self.controls, plateaus=(plateau, 0.0), scale=scale, outlier=outlier)
 
     def samples(self, block: PathBlock, where: Block) -> Samples:
-        value, control = block.followed[VALUE], block.followed[CONTROL]
+        value, control = block.real_payoffs(), block.followed[CONTROL]
         return Samples(value + control, [control]) if self.controls else Samples(value)
 
 

@@ -39,8 +39,9 @@ class Quote(BaseQuote):
         super().__init__(request, trade)
         self.named = named_choices(self.method)
         for name in ("early_exercise", "branches"):
-            if getattr(self.method, name) is not None:
-                raise invalid(f"method.{name}", f"It applies to bermudan and american, not to {request.product.type}.")
+            if getattr(self.method, name) is not None and not request.product.early_exercise:
+                others = "bermudan and american, and to a note or a script that a party may end"
+                raise invalid(f"method.{name}", f"It applies to {others}; not to this {request.product.type}.")
         steps = self.named.setdefault("steps_per_year", self._default_steps())
         self.case = PricingCase(trade, time_grid(trade, steps))
         check_greeks(request, self.case)
@@ -53,7 +54,7 @@ class Quote(BaseQuote):
         task = Task(self, self.case, self.greeks, self.named)
         if not self.case.random:
             return self._certain(task, seed)
-        anchors = [anchor for anchor in current(anchors) if anchor.id == self.key]
+        anchors = self._own(anchors)
         insists = self.method.coupling != "auto" and bool(control_for(task, anchors, refining))
         if wants_formula(self.method, anchored=insists) and (finished := self._by_formula(task, seed, refining)):
             return finished
@@ -75,7 +76,7 @@ class Quote(BaseQuote):
         if wants_formula(self.method, anchored=False) and (exact := self._by_formula(task, seed, False)):
             guess = guess_for(task, with_formulas_proxy(task, exact.anchor), False) if exact.anchor else None
             return Carried(guess, Finished(exact.result)) if guess else None
-        guess = guess_for(task, [anchor for anchor in current(anchors) if anchor.id == self.key], False)
+        guess = guess_for(task, self._own(anchors), False)
         return Carried(guess, guess.written(seed)) if guess else None
 
     def techniques(self) -> Iterator[dict[str, Any]]:
@@ -97,6 +98,10 @@ class Quote(BaseQuote):
     @property
     def chooses_grid(self) -> bool:
         return self.method.steps_per_year is None and bool(self.case.random and self.case.usual_step)
+
+    def _own(self, anchors: Sequence[Anchor]) -> list[Anchor]:
+        """One from before the trade's last right has the price under a policy, which its case alone doesn't give."""
+        return [anchor for anchor in current(anchors) if anchor.id == self.key and not anchor.policy]
 
     def _default_steps(self) -> int | None:
         steps = default_steps(self.trade)

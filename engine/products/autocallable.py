@@ -1,6 +1,7 @@
 """The terms of an autocallable note (Phoenix, Athena, snowball, reverse convertible), and what its past has settled."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import Field
 
 from requote.engine.numerics.arrays import Row
 from requote.engine.products.base import AssetProduct, Setting, Timeline, later_field, schedule_by
+from requote.engine.products.callable_note import with_issuer_calls
 from requote.engine.products.contract import Contract
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.note import Conditions, Loss, NoteContract, Past
@@ -27,10 +29,12 @@ _DOUBTFUL = {
 
 if TYPE_CHECKING:
     Fractions = float | list[float]
+    Permissions = bool | list[bool]
     CallLevels = float | None | list[float | None]
     KnockInTimes = Schedule | Literal["expiry", "continuous"]
 else:
     Fractions = either(is_list, Annotated[list[NonNegative], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
+    Permissions = either(is_list, Annotated[list[bool], Field(max_length=MAX_OBSERVATIONS)], bool)
     CallLevels = either(is_list, Annotated[list[NonNegative | None], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
     KnockInTimes = either(
         lambda value: isinstance(value, str), Annotated[Literal["expiry", "continuous"], ANY_CASE], Schedule
@@ -75,6 +79,8 @@ class Autocallable(AssetProduct):
     """The performance under which a note that has knocked in loses."""
     gearing: NonNegative = 1.0
     """The share of the notional lost for each unit of performance under the put's strike."""
+    issuer_call: Permissions = later_field(False)
+    """After an observation's coupon, the issuer may repay the note. Not at the last. One flag, or one for each."""
     call_coupon: Fractions = later_field(0.0)
     """A fraction of the notional that is paid with it on any call. One number, or one for each observation."""
     participation: NonNegative = later_field(0.0)
@@ -83,6 +89,10 @@ class Autocallable(AssetProduct):
     """A fraction of the notional that is paid at expiry, if the note was never called and never knocked in."""
     max_loss: NonNegative | None = later_field()
     """The most of the notional that a knock-in can cost, as a fraction."""
+
+    @property
+    def early_exercise(self) -> bool:
+        return any(self.issuer_call[:-1]) if isinstance(self.issuer_call, list) else self.issuer_call
 
     def timeline(self, clock: Clock) -> Timeline:
         if (self.initial is None) == (self.start is None):
@@ -99,6 +109,12 @@ class Autocallable(AssetProduct):
             "observations": observations,
             "payments": self._payments(observations, clock),
         }
+
+    def check(self, timeline: Timeline, setting: Setting) -> None:
+        self._for_each("issuer_call", timeline["observations"].size)
+        if self.early_exercise and self.life(timeline) and setting.level.side > 0:
+            message = "A best_of note that its issuer may call can't be watched continuously. Give a schedule."
+            raise invalid("product.knock_in.monitoring", message)
 
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         setting.need_positive_level("An autocallable")
@@ -124,13 +140,14 @@ class Autocallable(AssetProduct):
         forward = start is not None and start > setting.now
         times = merge_times(dates, watched) if watched is not None and watched.size else dates
         times = np.append(start, times[times > start + SAME_TIME]) if forward else times
-        return NoteContract(
+        note = NoteContract(
             level=level,
             times=times,
             payments=tuple(payments[: due.size][due].tolist()) or (setting.now,),
             continuous=watched is None,
             rebased=initial if forward else None,
             conditions=conditions,
+            observations=observations,
             past=past,
             owed=past.amounts[due[:seen]] if due.any() else np.zeros(1),
             observed=np.searchsorted(times, dates - SAME_TIME),
@@ -138,6 +155,9 @@ class Autocallable(AssetProduct):
             loss=loss,
             final_coupon=self.final_coupon,
         )
+        if not self.early_exercise:
+            return note
+        return with_issuer_calls(note, self._for_each("issuer_call", observations.size) > 0, setting.now)
 
     def life(self, timeline: Timeline) -> Life | None:
         if not self.knock_in or self.knock_in.monitoring != "continuous":
@@ -166,14 +186,16 @@ class Autocallable(AssetProduct):
             raise invalid(name, f"The first, {clock.show(times[0])}, is before the start.")
         return times
 
-    def _conditions(self, count: int) -> Conditions:
-        def each(name: str) -> Row:
-            given = getattr(self, name)
-            values = given if isinstance(given, list) else [given] * count
-            if len(values) != count:
-                raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
-            return np.array([np.inf if value is None else value for value in values], np.float64)
+    def _for_each(self, name: str, count: int) -> Row:
+        """A field's value at each of so many observations. A null is infinite."""
+        given = getattr(self, name)
+        values = given if isinstance(given, list) else [given] * count
+        if len(values) != count:
+            raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
+        return np.array([np.inf if value is None else value for value in values], np.float64)
 
+    def _conditions(self, count: int) -> Conditions:
+        each = partial(self._for_each, count=count)
         coupon_levels, call_levels = (each(name) * (1 - _TIE) for name in ("coupon_level", "call_level"))
         return Conditions(
             each("coupon"), coupon_levels, call_levels, each("call_coupon"), self.memory, self.participation

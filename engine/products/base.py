@@ -95,8 +95,11 @@ class Product(Terms):
     """Added to the rate that discounts its payments, as a fraction a year. Forwards stay as they are."""
 
     on_assets: ClassVar[bool] = False
-    early_exercise: ClassVar[bool] = False
-    """It resolves to an `ExerciseContract`, which one party may end early."""
+
+    @property
+    def early_exercise(self) -> bool:
+        """Whether one party may end it early. While that is still open, it resolves to an `ExerciseContract`."""
+        return False
 
     @abstractmethod
     def timeline(self, clock: Clock) -> Timeline:

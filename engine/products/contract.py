@@ -193,6 +193,18 @@ class Contract(ABC):
         """What else it reports: a field of the result for each row of `measure`, repeated for a list."""
         return ()
 
+    @property
+    def end_times(self) -> Row:
+        """If it reports its chances of ending early: their times. They come first, and `expected_life` last."""
+        return np.empty(0)
+
+    def time_of_end(self, figures: Grid) -> Row:
+        """On each path, from those chances. It is its last time where there is none."""
+        times = self.end_times
+        last = max(self.times[-1:].tolist() + times[-1:].tolist())
+        found: Row = last + (times - last) @ figures[: times.size]
+        return found
+
     def measure(self, seen: Observed) -> Grid:
         """(figure, path), undiscounted. `expected_life` is given as the time of the end."""
         return np.empty((0, seen.levels.shape[1]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
-from requote.engine.products.contract import Contract
+from requote.engine.products.contract import Contract, Observed
 from requote.engine.products.rights import ExerciseContract
 from requote.engine.products.terms import ExerciseRight, Vanilla
 from requote.engine.spec.base import Number
@@ -23,13 +23,14 @@ class OptionContract(ExerciseContract):
     closing: float | None
     """Today's level, if it has been fixed."""
 
-    def observe(self, index: int, state: Grid, spots: Grid) -> float:
+    def observe(self, index: int, state: Grid, spots: Grid) -> None:
+        """Update the state (row, path) in place, at one of its times. `spots` is (asset, path)."""
         counts = self.exercise.counts
         if counts is not None and counts[index + 1] > counts[index]:
             state += self.level.along(spots[None])
-        return 0.0
 
     def exercise_value(self, index: int, state: Grid, spots: Grid) -> Row:
+        """What exercise pays at once. `index` is that of the latest of its times, or −1 before any."""
         option, counts = self.exercise.option, self.exercise.counts
         assert option
         if counts is not None:
@@ -40,6 +41,23 @@ class OptionContract(ExerciseContract):
             level = self.level.at(spots.T) if spots.shape[1] == 1 else self.level.along(spots[None])[0]
         value: Row = option.sign * (level - option.strike)
         return value
+
+    def immediate(self, spots: Row, discounts: Row) -> float | None:
+        if not self.exercise.today:
+            return None
+        value = float(self.exercise_value(-1, np.array(self.state)[:, None], spots[:, None].copy())[0])
+        return value if value > 0 else None
+
+    def cash_flows(self, seen: Observed) -> Grid:
+        """Those of one that runs to its last time, where it is exercised if it may be and that gains."""
+        assert seen.spots is not None
+        right, paths, last = self.exercise, seen.spots.shape[2], self.times.size - 1
+        flows, state = np.zeros((1, paths)), np.tile(np.array(self.state)[:, None], paths)
+        for index in range(self.times.size):
+            self.observe(index, state, seen.spots[1 + index])
+        if right.today if last < 0 else right.times is None or (right.times > self.times[-1] - SAME_TIME).any():
+            flows[0] = np.maximum(self.exercise_value(last, state, seen.spots[-1]), 0.0)
+        return flows
 
 
 class Bermudan(AssetProduct):
@@ -56,7 +74,9 @@ class Bermudan(AssetProduct):
     fixings: Schedule | None = None
     """With these, exercise pays on the arithmetic mean of the levels fixed so far, past ones included."""
 
-    early_exercise = True
+    @property
+    def early_exercise(self) -> bool:
+        return True
 
     def timeline(self, clock: Clock) -> Timeline:
         exercise = clock.schedule(self.exercise, "product.exercise")
@@ -102,7 +122,9 @@ class American(AssetProduct):
     start: Time | None = later_field()
     """The first time at which it may be exercised. By default it may be now."""
 
-    early_exercise = True
+    @property
+    def early_exercise(self) -> bool:
+        return True
 
     def timeline(self, clock: Clock) -> Timeline:
         expiry = clock.years(self.expiry, "product.expiry")

@@ -90,6 +90,8 @@ class NoteContract(Contract):
     """Its payments are those that are `owed`, then one for each observation to come."""
 
     conditions: Conditions
+    observations: Row
+    """All their times, past ones too."""
     past: Past
     owed: Row
     """Amounts that are fixed, and not yet paid."""
@@ -206,6 +208,10 @@ class NoteContract(Contract):
     def figures(self) -> Sequence[str]:
         return [*["call_probabilities"] * self.conditions.coupons.size, "knock_in_probability", "expected_life"]
 
+    @property
+    def end_times(self) -> Row:
+        return self.observations
+
     def measure(self, seen: Observed) -> Grid:
         first, ahead, paths = self.past.amounts.size, self.observed.size, seen.levels.shape[1]
         figures = np.empty((self.conditions.coupons.size + 2, paths))
@@ -250,6 +256,15 @@ class NoteContract(Contract):
     def edges(self, times: Row) -> Grid | None:
         if self.rebased is not None:
             return None
+        nearest = np.minimum(np.searchsorted(self.times, times - SAME_TIME), self.times.size - 1)
+        edges = np.where(np.abs(self.times[nearest] - times)[:, None] <= SAME_TIME, self.edges_by_time[nearest], np.inf)
+        if self.continuous:
+            edges[:, 3] = self.corridor[0]
+        return edges
+
+    @cached_property
+    def edges_by_time(self) -> Grid:
+        """(time, [call, coupon, put, knock-in, the put's floor, participation]), at its own times."""
         ahead, own = self.ahead, np.full((self.times.size, 6), np.inf)
         own[self.observed, 0] = ahead.call_levels
         own[self.observed, 1] = np.where(ahead.coupon_levels > 0, ahead.coupon_levels, np.inf)
@@ -258,11 +273,7 @@ class NoteContract(Contract):
             own[-1, 4] = self.loss.floor or np.inf
         if ahead.participation:
             own[self.observed, 5] = ahead.participation_strikes
-        nearest = np.minimum(np.searchsorted(self.times, times - SAME_TIME), self.times.size - 1)
-        edges = np.where(np.abs(self.times[nearest] - times)[:, None] <= SAME_TIME, own[nearest], np.inf)
-        if self.continuous:
-            edges[:, 3] = self.corridor[0]
-        return edges
+        return own
 
     def sparser(self, stride: int, shift: float, after: float = -np.inf) -> Contract | None:
         if self.loss is None or self.rebased is not None:
@@ -282,10 +293,15 @@ class NoteContract(Contract):
             return float(self.loss is not None)
         if seen.bridges:
             return 1 - seen.bridges.survival(self.loss.level, -1)
-        rows = seen.rows_of(self.watched)
-        unbroken = rows.size and rows[-1] - rows[0] < rows.size  # A slice saves a copy of every date's levels.
-        lowest: Row = seen.levels[slice(rows[0], rows[-1] + 1) if unbroken else rows].min(0, initial=np.inf)
-        return (lowest <= self.loss.level).astype(np.float64)
+        return (lowest_at(seen, self.watched) <= self.loss.level).astype(np.float64)
+
+
+def lowest_at(seen: Observed, dates: Indices) -> Row:
+    """Each path's lowest level on some of a contract's dates."""
+    rows = seen.rows_of(dates)
+    unbroken = rows.size and rows[-1] - rows[0] < rows.size  # A slice saves a copy of every date's levels.
+    lowest: Row = seen.levels[slice(rows[0], rows[-1] + 1) if unbroken else rows].min(0, initial=np.inf)
+    return lowest
 
 
 @kernel

@@ -14,6 +14,7 @@ from requote.engine.numerics.arrays import Cube, Flags, Grid, Row
 from requote.engine.products.base import Product, Setting, Timeline
 from requote.engine.products.blur import GAUSSIAN_VARIANCES, GAUSSIAN_WEIGHTS, Blur, Slopes
 from requote.engine.products.contract import Contract, Observed
+from requote.engine.products.endable_script import with_rights
 from requote.engine.products.lines import PathLines
 from requote.engine.products.scripting.evaluate import evaluate
 from requote.engine.products.scripting.size import trial_size
@@ -77,7 +78,22 @@ class ScriptContract(Contract):
 
     @property
     def known(self) -> tuple[Flags, Flags]:
-        return self.script.certain, super().known[1]
+        certain = [isinstance(each, float) for each in self.script.ends]
+        return self.script.certain, np.array([*certain, all(certain)] if certain else [], bool)
+
+    @property
+    def figures(self) -> Sequence[str]:
+        return [*["end_probabilities"] * self.end_times.size, "expected_life"] if self.end_times.size else ()
+
+    @property
+    def end_times(self) -> Row:
+        return self.script.end_times
+
+    def measure(self, seen: Observed) -> Grid:
+        assert seen.spots is not None
+        figures, _ = evaluate(self.script.ends_tape, seen.spots, len(self.figures))
+        figures[-1] = self.time_of_end(figures)
+        return figures
 
     @property
     def thresholds(self) -> Sequence[Threshold]:
@@ -138,9 +154,13 @@ class Script(Product):
     parameters: Annotated[dict[str, Parameter], _NAMED, _IN_ORDER] = {}  # noqa: RUF012 (Pydantic copies it)
     """Names for numbers and lists of numbers."""
     code: Annotated[Code, Field(json_schema_extra={"contentMediaType": "text/x-python"})]
-    """A string, or a list of lines, with `spot(asset, t)`, `pay(amount, t)` and `stop()`. It is never executed."""
+    """A string, or a list of lines, with `spot(asset, t)`, `pay(amount, t)`, `stop()` and rights. It is never executed."""
 
     on_assets: ClassVar[bool] = True
+
+    @property
+    def early_exercise(self) -> bool:
+        return parse(self.code).party is not None
 
     def timeline(self, clock: Clock) -> Timeline:
         timeline, count = Timeline(), 0
@@ -161,22 +181,24 @@ class Script(Product):
         script, market, now = self._unrolled(timeline, setting), setting.market, setting.now
         past = setting.history.spots(script.observations).tolist()
         fixings = tuple(None if math.isnan(spots[0]) else tuple(spots) for spots in past)
-        rest = remainder(script, fixings, sum(time < now for time in script.payoff.flows), market.assets)
+        today = now if any(right.time == now for right in script.payoff.ledger.rights) else None
+        rest = remainder(script, fixings, sum(time < now for time in script.payoff.flows), market.assets, today)
         setting.history.levels(rest.missing, setting.level)  # which refuses them, by time
         if not rest.payments:
             setting.warn("already_paid", "The script has nothing left to pay.")
-        return ScriptContract(
+        spots = tuple(float(f"{spot:.2g}") for spot in market.spots)  # Two digits, so that most ticks find the cache.
+        held = ScriptContract(
             level=setting.level,
             times=rest.times,
             payments=rest.payments or (now,),
             simplified=not rest.times.size,
             discontinuous=rest.jumps,
             per_unit=rest.bounded,
-            # Two digits, so that most ticks find it in the cache.
-            size=trial_size(rest.tape, tuple(float(f"{spot:.2g}") for spot in market.spots), rest.times.size),
+            size=max(trial_size(tape, spots, rest.times.size) for tape in rest.sizing),
             script=rest,
             fixings=fixings,
         )
+        return with_rights(held, rest.stepwise, script.party, spots) if rest.stepwise and script.party else held
 
     def _unrolled(self, timeline: Timeline, setting: Setting) -> Unrolled:
         times = tuple((name, _hashable(np.asarray(timeline[f"times.{name}"]).tolist())) for name in self.times)

@@ -149,6 +149,6 @@ class ExerciseRight:
     party: int = HOLDER
     start: float = -np.inf
     option: Vanilla | None = None
-    """Given if exercise pays this and nothing else is paid. A policy then has a close guess to start from."""
+    """Given for a call or a put. A policy then has a close guess to start from."""
     counts: Row | None = None
     """For an option on the mean of the fixings, whose sum is its state: their number now, and at each of its times."""

@@ -253,6 +253,15 @@ class Payment(Report):
     """The chance, under the pricing measure, that anything is paid then."""
 
 
+class Ending(Report):
+    """A time at which a script may stop, or be ended."""
+
+    time: float | str
+    """As the request writes its times."""
+    probability: Estimate
+    """The chance of that, under the pricing measure."""
+
+
 class QuoteResult(Report):
     """A price."""
 
@@ -288,14 +297,20 @@ class QuoteResult(Report):
     """For an autocallable: the chance that it is called at each observation, those that are past included."""
     knock_in_probability: Estimate | None = None
     """For an autocallable: the chance that it is never called, and knocks in."""
+    end_probabilities: list[Ending] | None = None
+    """For a script that can stop or be ended: the chance of that at each time, those that are past included."""
     expected_life: Estimate | None = None
-    """For an autocallable: the mean years from `as_of` to the observation at which it ends."""
+    """For an autocallable, or such a script: the mean years from `as_of` to the observation at which it ends."""
+    solution: Estimate | None = None
+    """With `solve`: the value of that term at which the trade has the price that was asked for."""
     warnings: list[Notice] = []
     """What the caller should know."""
 
     def row(self) -> FlatRow:
         """The price and its Greeks, in columns such as `delta_SPX`, `delta_SPX_std_error` and `correlation_SPX_DAX`."""
         row = self.model_dump(include={"id", "price", "std_error", "paths", "converged"})
+        if self.solution:
+            row |= {"solution": self.solution.value, "solution_std_error": self.solution.std_error}
         for greek, nodes, each in self.greeks.estimates() if self.greeks else ():
             column = f"{greek}_{nodes}" if nodes else greek
             row |= {column: each.value, f"{column}_std_error": each.std_error}
@@ -305,7 +320,7 @@ class QuoteResult(Report):
         summary = super()._summary() | {"price": with_error(self.price, self.std_error)}
         if self.greeks:
             summary["greeks"] = f"[{', '.join(self.greeks.estimators)}]"
-        shown = ("id", "price", "paths", "converged", "greeks", "efficiency_ratio", "warnings")
+        shown = ("id", "solution", "price", "paths", "converged", "greeks", "efficiency_ratio", "warnings")
         return {name: summary[name] for name in shown if name in summary}
 
     def _repr_html_(self) -> str:

@@ -213,4 +213,10 @@ def guess_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Guess | 
     if not (proxy and origin) or proxy.units.size != anchor.figures:
         return None
     passage = origin.passage_to(task.quote.trade, task.quote.request.market.as_of, proxy.scales)
-    return Guess(task, anchor, anchor.recipe, proxy, passage, refining) if passage else None
+    if not passage:
+        return None
+    contract = task.case.contract
+    payments = len(contract.payments) + passage.payments
+    if len(anchor.details) != 2 * payments * (payments > 1) + len(contract.figures):  # It reported other figures.
+        return None
+    return Guess(task, anchor, anchor.recipe, proxy, passage, refining)

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from requote.engine.numerics.pauses import may_pause
@@ -65,14 +65,6 @@ class Check(NamedTuple):
     value: Node
     live: Value
     place: Place
-
-
-class Payoff(NamedTuple):
-    """All that a script does."""
-
-    flows: dict[float, Value]
-    """What is paid at each time."""
-    checks: list[Check]
 
 
 class Graph:
@@ -160,6 +152,12 @@ class Graph:
             self._add(key, latest, min(a_low, b_low), max(a_high, b_high)).binary = _is_binary(a) and _is_binary(b)
         return self.nodes[key]
 
+    def remade(self, node: Node, args: Sequence[Value]) -> Value:
+        """A script's operation, on other arguments."""
+        if node.op == SELECT:
+            return self.select(*args)
+        return self.unary(node.op, *args) if len(args) == 1 else self.binary(node.op, *args)
+
     def gated(self, op: int, a: Value, b: Value, value: Value) -> Node:
         """An IF_LESS or an IF_AT_MOST."""
         (low, high), key = bounds(value), (op, a, b, value)
@@ -192,10 +190,13 @@ def _is_binary(value: Value) -> bool:
     return value.binary if isinstance(value, Node) else value in (0, 1)
 
 
-def behind(values: Iterable[Value], checks: Iterable[Check] = (), in_turn: bool = False) -> list[Node]:
+def behind(
+    values: Iterable[Value], checks: Iterable[Check] = (), in_turn: bool = False, given: Container[Node] = ()
+) -> list[Node]:
     """All the nodes that these depend on, themselves included, in the order in which they were made.
 
-    `in_turn` puts all that one value needs before anything that only later ones do.
+    `in_turn` puts all that one value needs before anything that only later ones do. Nothing is looked for
+    behind a node that is `given`.
     """
     may_pause()
     found: dict[Node, int] = {}
@@ -205,5 +206,5 @@ def behind(values: Iterable[Value], checks: Iterable[Check] = (), in_turn: bool 
             value = pending.pop()
             if isinstance(value, Node) and value not in found:
                 found[value] = turn * in_turn
-                pending += value.args
+                pending += () if value in given else value.args
     return sorted(found, key=lambda node: (found[node], node.index))

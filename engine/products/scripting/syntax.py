@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from requote.engine.numerics.caches import cached_by_count
+from requote.engine.products.terms import HOLDER, ISSUER
 from requote.engine.spec.base import shown
 
 MAX_CHARACTERS = 10_000
@@ -15,14 +16,15 @@ MAX_DEPTH = 100
 LARGEST = 1e100
 """Any value beyond this has overflowed. The product of two that are not is still a number."""
 
+RIGHTS = {"holder_may_end": HOLDER, "issuer_may_end": ISSUER}
 FUNCTIONS = {
     **dict.fromkeys(["abs", "exp", "log", "sqrt", "len"], (1, 1)),
     **dict.fromkeys(["min", "max", "sum", "sorted", "zip"], (1, MAX_CHARACTERS)),
-    **dict.fromkeys(["spot", "pay", "years"], (2, 2)),
+    **dict.fromkeys(["spot", "pay", "years", *RIGHTS], (2, 2)),
     **{"range": (1, 3), "enumerate": (1, 2), "stop": (0, 0)},
 }
 """The fewest and the most arguments of each."""
-_ACTIONS = ("pay", "stop")
+_ACTIONS = ("pay", "stop", *RIGHTS)
 _KEYWORDS = {"if", "elif", "else", "for", "in", "and", "or", "not", "pass", "True", "False"}
 _NODES = (
     *(ast.Module, ast.Assign, ast.AugAssign, ast.If, ast.For, ast.Expr, ast.Pass, ast.Name, ast.Constant, ast.Call),
@@ -68,6 +70,8 @@ class ParsedScript(NamedTuple):
     body: list[ast.stmt]
     free: list[ast.Name]
     """Where it reads names that it never sets."""
+    party: int | None
+    """Who may end it, if anyone may."""
 
 
 def parse(code: str) -> ParsedScript:
@@ -94,7 +98,7 @@ def _parse(text: str) -> ParsedScript:
     if not checker.pays:
         raise ScriptError(Place(1, 1), "The script never calls pay(amount, time).")
     assigned = {name.id for name in checker.names if isinstance(name.ctx, ast.Store)}
-    return ParsedScript(tree.body, [name for name in checker.names if name.id not in assigned])
+    return ParsedScript(tree.body, [name for name in checker.names if name.id not in assigned], checker.party)
 
 
 def _scan(text: str) -> None:
@@ -129,6 +133,7 @@ class _Checker:
     def __init__(self, lines: list[str]) -> None:
         self._lines, self.pays = lines, False
         self.names: list[ast.Name] = []
+        self.party: int | None = None
 
     def check(self, node: ast.AST, parent: ast.AST | None, depth: int) -> None:
         if not isinstance(node, _NODES):
@@ -171,7 +176,11 @@ class _Checker:
         if (name in _ACTIONS) != isinstance(parent, ast.Expr):
             cause = f"{name} has no value: it is a statement." if name in _ACTIONS else "This value is never used."
             raise ScriptError(call, cause)
-        self.pays |= name == "pay"
+        self.pays |= name == "pay" or name in RIGHTS
+        if name in RIGHTS:
+            if self.party not in (None, RIGHTS[name]):
+                raise ScriptError(call, "A script may give rights to its holder or to its issuer, but not to both.")
+            self.party = RIGHTS[name]
 
 
 _LISTED = ", ".join(sorted(FUNCTIONS))

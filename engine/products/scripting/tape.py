@@ -1,8 +1,10 @@
 """A payoff as a flat list of instructions on rows of paths."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -16,6 +18,8 @@ CONSTANT, PAY, CHECK = range(g.NORMAL + 1, g.NORMAL + 4)
 _NANOSECONDS = {g.DIV: 0.6, g.SQRT: 0.9, g.EXP: 1.0, g.LOG: 1.5, g.CHANCE: 2.0, g.POW: 20.0}
 _USUAL_NANOSECONDS = 0.2
 """Modelled, for one instruction on one path."""
+
+_NOTHING: Mapping[Node, int] = MappingProxyType({})
 
 Instruction = tuple[int, int, int, int, int, int]
 
@@ -60,9 +64,19 @@ class Tape:
         return float(sum(count * _NANOSECONDS.get(op, _USUAL_NANOSECONDS) for op, count in enumerate(counts)))
 
 
-def record(amounts: list[Value], checks: list[Check], times: list[float], assets: int, in_turn: bool = False) -> Tape:
-    """It pays each amount into a row of its own, and reads spots at some of `times`."""
-    nodes = behind(amounts, checks, in_turn=in_turn)
+def record(
+    amounts: list[Value],
+    checks: list[Check],
+    times: list[float],
+    assets: int,
+    in_turn: bool = False,
+    given: Mapping[Node, int] = _NOTHING,
+) -> Tape:
+    """It pays each amount into a row of its own, and reads spots at some of `times`.
+
+    A node that is `given` is not worked out, but read from that row of the spots.
+    """
+    nodes = behind(amounts, checks, in_turn, given)
     places = {node: place for place, node in enumerate(nodes)}
     dates = {time: date for date, time in enumerate(times, 1)}
     code, constants, registers = list[Instruction](), list[float](), dict[Value, int]()
@@ -71,7 +85,9 @@ def record(amounts: list[Value], checks: list[Check], times: list[float], assets
         """Constants and inputs are loaded where they are first needed."""
         if value not in registers:
             registers[value] = len(code)
-            if isinstance(value, Node):
+            if isinstance(value, Node) and value in given:
+                code.append((g.SPOT, len(code), -1, -1, -1, given[value]))
+            elif isinstance(value, Node):
                 item = dates[value.args[0]] * assets + value.args[1] if value.op == g.SPOT else value.args[0]
                 code.append((value.op, len(code), -1, -1, -1, item))
             else:
@@ -85,7 +101,7 @@ def record(amounts: list[Value], checks: list[Check], times: list[float], assets
     for use in paid + [(CHECK, item, (check.value, check.live)) for item, check in enumerate(checks)]:
         uses[max(places[value] if isinstance(value, Node) else -1 for value in use[2])].append(use)
     for node in (None, *nodes):
-        if node and node.op not in g.INPUTS:
+        if node and node.op not in g.INPUTS and node not in given:
             a, b, c, *_ = *map(register, node.args), -1, -1
             registers[node] = len(code)
             code.append((node.op, len(code), a, b, c, 0))

@@ -153,7 +153,7 @@ def trade_key(request: Terms) -> str | None:
 
     None for a request that reads and writes no anchor.
     """
-    if not isinstance(request, QuoteRequest) or request.method.coupling == "off":
+    if not isinstance(request, QuoteRequest) or request.solve or request.method.coupling == "off":
         return None
     clock = Clock.of(request.market)
     timeline = request.product.timeline(clock)

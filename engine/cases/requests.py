@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Annotated, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from requote.engine.models.base import Model
 from requote.engine.models.black_scholes import BlackScholes
 from requote.engine.models.local_volatility import LocalVolatility
 from requote.engine.products.base import Product
-from requote.engine.spec.base import NUMBER, Label, Positive, Rate, Terms, by_type, kinds_in
+from requote.engine.spec.base import NUMBER, Label, Number, Positive, Rate, Terms, by_type, kinds_in
 from requote.engine.spec.market import BucketTerms, HistoryTerms, MarketTerms, SurfaceTerms
 from requote.engine.spec.method import Accuracy, Greek, Method, WantedGreeks
 from requote.engine.spec.times import Time
@@ -63,6 +63,26 @@ class TradeRequest(Terms):
         return self.method.seed
 
 
+class Solve(Terms):
+    """Find the value of one of the product's terms at which it has a price."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    term: Annotated[str, Field(alias="for", max_length=200)]
+    """The path of a number in the product, such as `coupon` or `knock_in.level`. Its value there is the first guess."""
+    price: Number
+    """The price to reach, in currency."""
+    between: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    """The lowest and the highest value to try."""
+
+    @field_validator("between")
+    @classmethod
+    def _rises(cls, ends: list[float] | None) -> list[float] | None:
+        if ends and ends[0] >= ends[1]:
+            raise ValueError(f"{ends[0]:g} is not below {ends[1]:g}. Send the lowest value first.")
+        return ends
+
+
 class QuoteRequest(TradeRequest):
     """Price one trade."""
 
@@ -72,6 +92,8 @@ class QuoteRequest(TradeRequest):
     """The sensitivities to report."""
     buckets: BucketTerms | None = None
     """The nodes of `vega_by_bucket`."""
+    solve: Solve | None = Field(None, exclude_if=lambda solve: solve is None)
+    """A term to solve for. The result is then the quote at its `solution`."""
     id: Label | None = None
     """A text or a whole number of your own, which the result repeats. It plays no part in the price or the anchor."""
 

@@ -21,7 +21,7 @@ from requote.engine.exercise.choices import (
 )
 from requote.engine.exercise.contract import FittedContract, decide, unresolved
 from requote.engine.exercise.endable.case import EndableCase
-from requote.engine.exercise.fitting import unfitted
+from requote.engine.exercise.fitting import fewer_paths, fit, training_paths, unfitted
 from requote.engine.exercise.training import Trained, Training, following
 from requote.engine.exercise.tree import Tree
 from requote.engine.greeks.exact import certain_greeks
@@ -36,6 +36,7 @@ from requote.engine.pricing.proxy.guess import Carried, Guess, guess_for
 from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, SimulatedQuote
 from requote.engine.pricing.task import Task, anchor_used
+from requote.engine.pricing.trial import Trial, simulated_trial
 from requote.engine.products.contract import settled
 from requote.engine.products.rights import EndableContract
 from requote.engine.products.terms import HOLDER
@@ -50,6 +51,8 @@ from requote.engine.statistics.run import Run, default_error
 
 _GREEKS_SHARE = 0.5
 """The share of a Greek's target that the biases of the dates and the policy are sized for."""
+_TRIAL_SHARE = 0.25
+"""Of the usual training paths, for a trial."""
 _POLICY_REUSED = Notice(
     code="policy_reused",
     message="The exercise policy was stored by an earlier quote of this trade. The bounds hold for any policy.",
@@ -113,6 +116,14 @@ class ExerciseQuote(BaseQuote):
         task = Task(self, self._held, self.greeks, vars(self.choices.plan))
         guess = guess_for(task, [anchor for anchor in current(anchors) if anchor.id == self.key], False)
         return Carried(guess, finished) if guess and (finished := self._guessed(guess, seed)) else None
+
+    def trial(self, seed: int, effort: int) -> Program[Trial]:
+        if self.choices is None or not self._held.random:
+            return Trial.exactly(self._certain_value(self.trade.risk_factors.move()))
+        policy, plan = unfitted(self.choices.case), self.choices.plan
+        paths = fewer_paths(policy, training_paths(policy, 1.0), _TRIAL_SHARE * math.sqrt(effort))
+        yield from fit(policy, paths, stream(seed, "trial's fit"))
+        return (yield from simulated_trial(following(policy, paths, plan.controls, False).case, plan, seed, effort))
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then each method at its best."""

@@ -6,7 +6,7 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.cases.requests import ComparisonRequest, QuoteRequest
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
-from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
+from requote.engine.spec.errors import invalid, FieldError, InvalidRequest, invalid
 from requote.engine.spec.method import Accuracy, Method
 from requote.engine.spec.results import ComparedResult, ComparisonResult, QuoteResult
 
@@ -23,6 +23,8 @@ class Comparison:
 
     def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], BaseQuote]) -> None:
         self._prepare, quote = prepare, request.quote
+        if quote.solve:
+            raise invalid("quote.solve", "A comparison prices the trade as it stands. Solve for the term in a quote.")
         accuracy = quote.accuracy
         if not (accuracy.std_error or accuracy.relative_error or accuracy.paths or accuracy.greeks):
             accuracy = accuracy.model_copy(update={"paths": _DEFAULT_PATHS})

@@ -17,6 +17,7 @@ from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
 from requote.engine.products.contract import Settled
 from requote.engine.products.rights import ExerciseContract
+from requote.engine.solving.job import Solver
 from requote.engine.spec.base import validate
 from requote.engine.spec.calibration import CalibrationRequest
 
@@ -43,7 +44,7 @@ _MODELS: dict[Kind, type[Request]] = {
 }
 
 _JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
-    QuoteRequest: prepare_quote,
+    QuoteRequest: lambda request: Solver(request, request.solve, prepare_quote) if request.solve else prepare_quote(request),
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
     CalibrationRequest: Calibration,

@@ -87,6 +87,8 @@ def _requests() -> Iterator[Request]:
     yield "calibration", {"market": {"rate": 0.04, "assets": [{"spot": 100}]}, "quotes": [put], "exercise": "american"}
     yield _quote(_BERMUDAN)
     yield _quote({**_BERMUDAN, "underlying": "best_of"}, {"market": _BASKET})
+    yield _quote({**_NOTE, "coupon_level": 0.8, "issuer_call": True}, {"market": _BASKET})
+    yield _quote({**_NOTE, "participation": 1}, {"market": _BASKET, "greeks": ["delta"]}, conditioning="none")
 
 
 def warm(processes: int = 1, requests: Callable[[], Iterable[Request]] = _requests) -> None:

@@ -16,6 +16,7 @@ from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.greek_report import report
 from requote.engine.pricing.notices import NEVER_PAYS
 from requote.engine.pricing.surface_notices import surface_notices
+from requote.engine.pricing.trial import Trial
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import PricingError
 from requote.engine.spec.method import Greek, GreekEstimator
@@ -76,6 +77,10 @@ class BaseQuote(ABC):
     @abstractmethod
     def techniques(self) -> Iterator[dict[str, Any]]:
         """The methods that a comparison runs beside crude, unless its caller names some."""
+
+    @abstractmethod
+    def trial(self, seed: int, effort: int) -> Program[Trial]:
+        """A rough price, for a search among trades like this one. `effort` multiplies its paths."""
 
     def under_a_policy(self, fitted: list[Any]) -> Trade:
         """Its trade as an ordinary payoff. A right follows one of the `fitted` policies, or adds one to them."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.numerics.arrays import Grid
+from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.kernel import kernel
 from requote.engine.spec.results import Ending, Estimate, Payment, QuoteResult
 from requote.engine.spec.times import Clock
@@ -103,11 +103,28 @@ class Details:
             out[-1] = np.maximum(out[-1] - self._case.market.now, 0.0)
 
 
-def estimates_in(result: QuoteResult) -> list[Estimate]:
-    """Those of a result's `Details`, in the order of the outputs."""
-    payments, lone = result.payments or [], (result.knock_in_probability, result.expected_life)
-    chances = [*(result.call_probabilities or []), *(each.probability for each in result.end_probabilities or [])]
-    return [*(each.value for each in payments), *(each.probability for each in payments), *chances, *filter(None, lone)]
+def with_details_moved(result: QuoteResult, changes: Row) -> QuoteResult:
+    """`changes` has one for each output of its `Details`. If it has another number, they are another trade's."""
+    payments, calls, ends = result.payments or [], result.call_probabilities or [], result.end_probabilities or []
+    lone = [name for name in ("knock_in_probability", _LIFE) if getattr(result, name)]
+    if changes.size != 2 * len(payments) + len(calls) + len(ends) + len(lone):
+        return result
+    left = iter(changes.tolist())
+
+    def moved(estimate: Estimate, most: float = 1.0) -> Estimate:
+        return estimate.model_copy(update={"value": min(max(estimate.value + next(left), 0.0), most)})
+
+    values = [each.value.plus(next(left)) for each in payments]
+    fields: dict[str, Any] = {
+        "payments": [
+            Payment(time=each.time, value=value, probability=moved(each.probability))
+            for each, value in zip(payments, values, strict=True)
+        ],
+        _CALLS: [moved(each) for each in calls],
+        _ENDS: [Ending(time=each.time, probability=moved(each.probability)) for each in ends],
+    }
+    fields |= {name: moved(getattr(result, name), np.inf if name == _LIFE else 1.0) for name in lone}
+    return result.model_copy(update={name: found for name, found in fields.items() if found})
 
 
 def _exactly(rows: Grid) -> list[Estimate]:

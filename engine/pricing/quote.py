@@ -13,6 +13,7 @@ from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.greek_checks import check_greeks, fallback_notice
 from requote.engine.pricing.proxy.formulas import with_formulas_proxy
@@ -20,6 +21,7 @@ from requote.engine.pricing.proxy.guess import Carried, guess_for
 from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
+from requote.engine.pricing.trial import Trial, simulated_trial
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.engine.spec.method import SamplerName
@@ -78,6 +80,15 @@ class Quote(BaseQuote):
             return Carried(guess, Finished(exact.result)) if guess else None
         guess = guess_for(task, self._own(anchors), False)
         return Carried(guess, guess.written(seed)) if guess else None
+
+    def trial(self, seed: int, effort: int) -> Program[Trial]:
+        case = self.case
+        if not case.random:
+            return Trial.exactly(float(case.central.real_payoffs()[0]))
+        if wants_formula(self.method, anchored=False) and (price := closed_form(case)) is not None:
+            return Trial.exactly(price)
+        auto = Auto(case, {"steps_per_year": self.named["steps_per_year"]}, conditioning=True, greeks=False)
+        return (yield from simulated_trial(case, auto.first_guess(False, None), seed, effort))
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then `auto` without a closed form."""

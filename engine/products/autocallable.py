@@ -91,6 +91,10 @@ class Autocallable(AssetProduct):
     """The most of the notional that a knock-in can cost, as a fraction."""
 
     @property
+    def linear_terms(self) -> tuple[str, ...]:
+        return () if self.early_exercise else ("coupon", "call_coupon", "final_coupon", "participation")
+
+    @property
     def early_exercise(self) -> bool:
         return any(self.issuer_call[:-1]) if isinstance(self.issuer_call, list) else self.issuer_call
 

@@ -97,6 +97,11 @@ class Product(Terms):
     on_assets: ClassVar[bool] = False
 
     @property
+    def linear_terms(self) -> tuple[str, ...]:
+        """Fields in which its price is linear. `solve` needs no search for those, and finds any others by trying."""
+        return ()
+
+    @property
     def early_exercise(self) -> bool:
         """Whether one party may end it early. While that is still open, it resolves to an `ExerciseContract`."""
         return False

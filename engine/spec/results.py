@@ -81,6 +81,9 @@ class Estimate(Report):
     std_error: float
     """One standard error, in the same unit; 0 when exact."""
 
+    def plus(self, change: float) -> Self:
+        return self.model_copy(update={"value": self.value + change})
+
 
 class AnchorUsed(Report):
     """The earlier price that served as a control variate."""

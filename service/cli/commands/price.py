@@ -1,6 +1,8 @@
 """`requote price` and `requote compare`."""
 
 import argparse
+import math
+from contextlib import suppress
 from functools import partial
 
 from requote.service.cli.commands import Subparsers
@@ -24,11 +26,23 @@ def register(subparsers: Subparsers) -> None:
         parser.add_argument("--market", metavar="FILE", help="use the market and model that `calibrate` wrote there")
         parser.add_argument("--url", help="price on this server; its API key, if any, goes in REQUOTE_API_KEY")
         parser.add_argument("--json", action="store_true", help="print the result object alone")
-        parser.set_defaults(run=partial(_run, name))
+        if name == "price":
+            parser.add_argument(
+                "--solve", metavar="TERM=PRICE", type=_solve, help="find the term that gives a price, as coupon=98.5"
+            )
+        parser.set_defaults(run=partial(_run, name), solve=None)
+
+
+def _solve(text: str) -> dict[str, str | float]:
+    term, _, price = text.partition("=")
+    with suppress(ValueError):
+        if math.isfinite(float(price)):
+            return {"for": term.strip(), "price": float(price)}
+    raise argparse.ArgumentTypeError(f"{text!r} is not a term and a price, such as coupon=98.5")
 
 
 def _run(command: str, args: argparse.Namespace) -> int:
     content = read_file(args.file)
     from requote.service.cli.terminal.pricing import run
 
-    return run(command, args.file, content, args.url, args.json, args.market)
+    return run(command, args.file, content, args.url, args.json, args.market, args.solve)

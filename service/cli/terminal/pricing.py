@@ -42,10 +42,10 @@ class Order:
         return FieldError(error.field.removeprefix("quote").removeprefix("."), error.message) if self.wrapped else error
 
 
-def run(command: str, file: str, content: bytes, url: str | None, as_json: bool, market_file: str | None = None) -> int:
+def run(command: str, file: str, content: bytes, url: str | None, as_json: bool, market_file: str | None = None, solve: dict[str, Any] | None = None) -> int:
     def price() -> int:
-        data = decode(content)
-        order = _order(command, _in_market(data, read_market(market_file)) if market_file else data)
+        fields = (read_market(market_file) if market_file else {}) | ({"solve": solve} if solve else {})
+        order = _order(command, _with_fields(decode(content), fields))
         result = answer(order, url)
         print_result(result, as_json)
         if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
@@ -95,13 +95,13 @@ def read_market(file: str) -> dict[str, Any]:
     return {field: data[field] for field in ("market", "model") if field in data} or {"market": data}
 
 
-def _in_market(data: object, fields: dict[str, Any]) -> object:
+def _with_fields(data: object, fields: dict[str, Any]) -> object:
     """The request with `fields` in place of its own, or of each of its quotes'."""
     match data:
         case {"quotes": list(quotes), **rest}:
-            return {**rest, "quotes": [_in_market(quote, fields) for quote in quotes]}
+            return {**rest, "quotes": [_with_fields(quote, fields) for quote in quotes]}
         case {"quote": quote, **rest}:
-            return {**rest, "quote": _in_market(quote, fields)}
+            return {**rest, "quote": _with_fields(quote, fields)}
     return data | fields if isinstance(data, dict) else data
 
 

@@ -115,6 +115,8 @@ def _with_error(value: float, std_error: float) -> str:
 def _quote_rows(result: QuoteResult) -> Iterator[tuple[str, str]]:
     if result.id is not None:
         yield "Id", str(result.id)
+    if solution := result.solution:
+        yield "Solution", _with_error(solution.value, solution.std_error)
     yield from zip(("Price", "Standard error"), _cells(result.price, result.std_error), strict=True)
     yield "95% interval", " to ".join(to_error(end, result.std_error) for end in result.confidence_interval)
     if bounds := result.bounds:
@@ -186,7 +188,8 @@ def _batch_rows(result: BatchResult) -> Iterator[tuple[str, ...]]:
     for index, each in enumerate(result.quotes):
         name = str(index if each.id is None else each.id)
         if quote := each.result:
-            notes = " ".join(notice.message for notice in quote.warnings)
+            solution = quote.solution and f"Solution {_with_error(quote.solution.value, quote.solution.std_error)}."
+            notes = " ".join(filter(None, [solution, *(notice.message for notice in quote.warnings)]))
             yield name, *_cells(quote.price, quote.std_error), f"{quote.paths:,}", notes
         else:
             yield name, "-", "-", "-", each.error.detail if each.error else each.status

@@ -24,7 +24,7 @@ export function readValue(typed) {
   const text = typed.trim();
   if (NUMBER.test(text) && Number.isFinite(Number(text))) return Number(text);
   try {
-    return /^[[{]/.test(text) ? parseJson(text) : text || undefined;
+    return /^([[{]|(true|false)$)/.test(text) ? parseJson(text) : text || undefined;
   } catch {
     return text;
   }

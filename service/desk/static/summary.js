@@ -49,6 +49,8 @@ export function showSummary(series) {
 function showHeadline(result) {
   if (!result) return showPrice("–", 0, "");
   const note = isExact(result) ? "Exact" : `± is one standard error. 95% interval: ${interval(result)}`;
+  if (result.solution)
+    return showPrice(toError(result.price, result.std_error), 0, `Solution: ${estimate(result.solution)}`);
   // Between two bounds, the error alone would understate what is unknown.
   if (result.bounds) showPrice(toError(result.price, result.std_error), 0, `95% interval: ${interval(result)}`);
   else showPrice(toError(result.price, result.std_error), result.std_error, note);
@@ -72,6 +74,7 @@ function showTimes(series) {
 }
 
 function story({ requotes }, latest) {
+  if (latest.solution) return "This is the quote at the solution. Solving reads and stores no anchor.";
   if (latest.anchor?.used_as === "expansion")
     return "This re-quote ran no paths, and yet it is not a closed form: it was read from the anchor's risks. Its error counts the anchor's, their noise and a bound on what they leave out.";
   if (!latest.paths) return "This price needs no simulation, so a re-quote has nothing to save.";

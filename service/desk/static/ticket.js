@@ -22,7 +22,7 @@ export class Ticket {
       edited();
     };
     this.#fields = new Fields(draft, afterEdit, () => this.#build());
-    const given = ["model", "history", "accuracy", "greeks"].filter((name) => draft.get([name]));
+    const given = ["solve", "model", "history", "accuracy", "greeks"].filter((name) => draft.get([name]));
     this.#open = new Set(["product", "market", ...given]);
     this.#build();
   }
@@ -40,6 +40,7 @@ export class Ticket {
     const accuracy = shapes(parts.accuracy)[0].properties;
     const sections = {
       product: fields.typed(["product"], parts.product),
+      solve: fields.field(["solve"], { ...parts.solve, label: "Find the term that gives a price" }),
       market: [plain("market", (name) => name !== "assets"), this.#assets(shapes(parts.market)[0].properties.assets)],
       model: fields.typed(["model"], parts.model),
       history: plain("history"),

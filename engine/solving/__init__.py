@@ -1,0 +1,1 @@
+"""The value of one of a product's terms at which it has a given price."""

@@ -24,6 +24,7 @@ NAMES = [
     "smiles",
     "release",
     "exercise",
+    "structuring",
     "calibration",
     "files",
     "latency",

@@ -198,7 +198,9 @@ class OptionCase(ExerciseCase):
         state[: self.assets] = spots[0]
         yield state
         for date, step in enumerate(self.steps[1:], 1):
-            yield (state := self._arrive(date, state, spots[date], None if volatilities is None else volatilities[step]))
+            yield (
+                state := self._arrive(date, state, spots[date], None if volatilities is None else volatilities[step])
+            )
 
     def along(self, paths: Paths) -> tuple[States, Iterator[Leg]]:
         """Today's state on whole paths, and their legs."""

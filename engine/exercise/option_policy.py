@@ -50,7 +50,9 @@ class OptionPolicy(Policy):
         super().__init__(case, basis.frame_size, basis.size, regressors.hedges, basis.hedged)
         self.functions, columns = basis.size, basis.size + regressors.hedges * basis.hedged
         self.cost = case.cost + regressors.cost + 0.5 * basis.size + 0.1 * self._ends[-1] + regressors.hedges
-        self.fitting_cost = float(2 * self.cost + 1.5 * columns + 0.025 * (columns**2 + self.dates.grids * basis.size**2))
+        self.fitting_cost = float(
+            2 * self.cost + 1.5 * columns + 0.025 * (columns**2 + self.dates.grids * basis.size**2)
+        )
 
     def read(self, date: int, state: States) -> OptionReading:
         view, rule = self.regressors.look(date, state), self.rule(date)

@@ -314,4 +314,6 @@ class ExerciseQuote(BaseQuote):
         )
         bounds = Bounds(lower=price, upper=price, exercise_dates=choices.case.dates.count if choices else 0)
         plan, used = choices.plan if choices else Plan(), recalled and anchor_used(recalled, 0.0, 0.0, "policy")
-        return self.exact_result(price.value, seed, greeks, {}, bounds=bounds, plan=plan, anchor=used, **self._details(ended))
+        return self.exact_result(
+            price.value, seed, greeks, {}, bounds=bounds, plan=plan, anchor=used, **self._details(ended)
+        )

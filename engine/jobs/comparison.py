@@ -6,7 +6,7 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.cases.requests import ComparisonRequest, QuoteRequest
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
-from requote.engine.spec.errors import invalid, FieldError, InvalidRequest, invalid
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.engine.spec.method import Accuracy, Method
 from requote.engine.spec.results import ComparedResult, ComparisonResult, QuoteResult
 

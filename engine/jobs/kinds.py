@@ -44,7 +44,9 @@ _MODELS: dict[Kind, type[Request]] = {
 }
 
 _JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
-    QuoteRequest: lambda request: Solver(request, request.solve, prepare_quote) if request.solve else prepare_quote(request),
+    QuoteRequest: lambda request: (
+        Solver(request, request.solve, prepare_quote) if request.solve else prepare_quote(request)
+    ),
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
     CalibrationRequest: Calibration,

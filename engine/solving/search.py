@@ -88,7 +88,11 @@ class Search:
         if not (trial := self._trials.done.get(value)):
             raise _NotTried(value)
         miss = trial.price + self._offset - self._price
-        return miss if abs(miss) > max(_CLOSE * trial.error, self._near * bool(trial.error), _ROUNDING * self._size) else 0.0
+        return (
+            miss
+            if abs(miss) > max(_CLOSE * trial.error, self._near * bool(trial.error), _ROUNDING * self._size)
+            else 0.0
+        )
 
     def _brackets(self) -> list[tuple[float, float]]:
         """Neighbours with the price between them. Two that have just the same price say nothing of a root."""
@@ -132,7 +136,9 @@ class Search:
                 continue
             if abs(self._miss(root)) <= max(_MISSED * done[root].error, _JUMP * self._size):
                 return root
-            across = min((each for each in done if self._miss(each) * self._miss(root) < 0), key=lambda x: abs(x - root))
+            across = min(
+                (each for each in done if self._miss(each) * self._miss(root) < 0), key=lambda x: abs(x - root)
+            )
             before, after = (done[each].price + self._offset for each in sorted((root, across)))
             jump = f"At {root:.6g} the price jumps from {before:.6g} to {after:.6g}."
             raise OutOfReach(f"{self._none()} {jump} {self._reach()}")

@@ -29,6 +29,7 @@ COUNTS = {
     "geometric_asian": (35, 25, 0, 40, 0, 0, 0),
     "cliquet": (40, 30, 0, 30, 0, 0, 0),
     "autocallable": (45, 20, 15, 10, 5, 5, 15),
+    "issuer_autocallable": (24, 8, 8, 5, 3, 3, 6),
     "script": (49, 21, 12, 12, 4, 4, 0),
     "bermudan": (43, 20, 15, 10, 6, 6, 8),
     "average_bermudan": (15, 0, 0, 0, 0, 0, 0),
@@ -213,6 +214,17 @@ def autocallable(setting, market, underlying):
     return product, history
 
 
+def _issuer_calls(dice, note):
+    """With a coupon that is high enough for the issuer to want some of them, and often with no automatic call."""
+    some = [dice.chance(0.6) for _ in note["observations"][1:]]
+    return {
+        "issuer_call": dice.pick(True, True, [*some, False]) if any(some) else True,
+        "memory": False,
+        "coupon": round(dice.between(0.7, 2) * note["coupon"], 5),
+        "call_level": dice.pick(None, None, note["call_level"]),
+    }
+
+
 PRODUCTS = {"barrier": _barrier, "lookback": _lookback, "asian": _asian, "cliquet": _cliquet, "bermudan": _bermudan}
 
 
@@ -268,6 +280,7 @@ def _without_a_smile(seed, cell, index):
     setting = Setting(dice, model, today, life, level, volatility)
     if kind == "autocallable":
         product, history = autocallable(setting, market, terms.get("underlying", "basket"))
+        product |= _issuer_calls(dice, product) if style == "issuer" else {}
     else:
         product, history = PRODUCTS.get(kind, _vanilla)(setting, style or kind)
     product |= terms | {"notional": dice.pick(1, 1, 1, 250)}

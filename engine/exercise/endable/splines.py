@@ -31,10 +31,17 @@ def evaluate(places: Row, features: Grid, coefficients: Grid) -> Row:
         way = places[path] - cells[path]
         before[path], after[path] = 0.5 * (1 - way) ** 2, 0.5 * way * way
     for index in range(len(features)):
-        feature, low, middle, high = features[index], coefficients[index], coefficients[index, 1:], coefficients[index, 2:]
+        feature, low, middle, high = (
+            features[index],
+            coefficients[index],
+            coefficients[index, 1:],
+            coefficients[index, 2:],
+        )
         for path in range(paths):
             cell = cells[path]
-            spline = middle[cell] + before[path] * (low[cell] - middle[cell]) + after[path] * (high[cell] - middle[cell])
+            spline = (
+                middle[cell] + before[path] * (low[cell] - middle[cell]) + after[path] * (high[cell] - middle[cell])
+            )
             total[path] += feature[path] * spline
     return total
 
@@ -82,7 +89,9 @@ def _sum_products(ways: Row, rows: Grid, starts: Indices) -> Cube:
 
 
 @kernel
-def _assemble(moments: Cube, pieces: Grid, products: Cube, penalties: Cube, sizes: Row, bands: Grid, pulls: Row) -> None:
+def _assemble(
+    moments: Cube, pieces: Grid, products: Cube, penalties: Cube, sizes: Row, bands: Grid, pulls: Row
+) -> None:
     """The lower bands of the normal equations, in order of knot, for features that are scaled to a size of 1."""
     count = sizes.size
     for first in range(count):

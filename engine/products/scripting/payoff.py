@@ -44,7 +44,9 @@ class Ledger(NamedTuple):
         stops, payments = (
             [each._replace(amount=change(each.amount)) for each in entries] for entries in (self.stops, self.payments)
         )
-        return Ledger(stops, [Right(time, change(amount), change(live)) for time, amount, live in self.rights], payments)
+        return Ledger(
+            stops, [Right(time, change(amount), change(live)) for time, amount, live in self.rights], payments
+        )
 
 
 class Payoff(NamedTuple):

@@ -42,7 +42,15 @@ class Order:
         return FieldError(error.field.removeprefix("quote").removeprefix("."), error.message) if self.wrapped else error
 
 
-def run(command: str, file: str, content: bytes, url: str | None, as_json: bool, market_file: str | None = None, solve: dict[str, Any] | None = None) -> int:
+def run(
+    command: str,
+    file: str,
+    content: bytes,
+    url: str | None,
+    as_json: bool,
+    market_file: str | None = None,
+    solve: dict[str, Any] | None = None,
+) -> int:
     def price() -> int:
         fields = (read_market(market_file) if market_file else {}) | ({"solve": solve} if solve else {})
         order = _order(command, _with_fields(decode(content), fields))

@@ -27,7 +27,7 @@ def solver_for(trade):
     affine &= not (trade.model["type"] == "heston" and trade.market.drag())
     alone = len(trade.weights) == 1
     if trade.kind == "autocallable":
-        return notes.note, 2
+        return (notes.callable_note if "issuer_call" in trade.product else notes.note), 2
     if trade.kind in ("double_barrier", "touch") or trade.product.get("rebate_paid") == "touch":
         return touches.knock, 2
     if trade.kind == "cliquet":
@@ -90,7 +90,8 @@ def _doubt(trade, solve):
     sides = (-1, 1) if trade.kind in ("double_barrier", "touch") else (side,)
     if trade.kind == "american" or any(grids.has_corner(trade, each) for each in sides):
         return 1.0  # a part of the error is of less than second order
-    return 0.15 if trade.kind == "bermudan" or solve is averages.option else 0.03  # kinks that fall between nodes
+    kinked = trade.kind == "bermudan" or solve in (averages.option, notes.callable_note)
+    return 0.15 if kinked else 0.03  # kinks that fall between nodes
 
 
 def extrapolated(trade, solve, order, found, fineness):

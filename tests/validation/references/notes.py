@@ -3,10 +3,28 @@
 import numpy as np
 
 from tests.validation.references.grids import Grid
+from tests.validation.references.smoothing import ramp
 
 
 class _NoteGrid(Grid):
     """Rolls back a claim that `rule(time, values)` changes on each of the note's dates."""
+
+    def __init__(self, trade, fineness):
+        product, knock_in = trade.product, trade.product.get("knock_in")
+        super().__init__(trade, fineness, knock_in and knock_in["level"], -1)
+        columns = [_each(product, *field) for field in (("coupon", 0), ("coupon_level", 0), ("call_level", None))]
+        self.dates = dict(zip(product["observations"], zip(product["payments"], *columns, strict=True), strict=True))
+        watched = [] if not knock_in or trade.continuous else knock_in["monitoring"]
+        self.watched = [trade.expiry] if watched == "expiry" else watched
+        self.missed, self._owed = 0.0, {}
+        for fixing in trade.history.get("fixings", []):
+            payment, coupon, coupon_level, _ = self.dates[fixing["time"]]
+            earned, due = trade.level(fixing["spots"]) >= coupon_level, self.missed + coupon
+            self._owed[payment], self.missed = earned * due, product.get("memory", False) * (not earned) * due
+
+    def owed(self, market):
+        """The value of the coupons that are fixed and not yet paid."""
+        return sum(amount * market.discount(time) for time, amount in self._owed.items() if time >= self.trade.now)
 
     def roll(self, market, rule, walled=False):
         """The price, the deltas and the gammas. `walled`: a touch of the continuous knock-in makes it 0."""
@@ -32,17 +50,9 @@ def note(trade, fineness):
     The value is linear in the coupons missed so far, so memory needs only one more claim: 1, paid with the next coupon.
     """
     product, knock_in = trade.product, trade.product.get("knock_in")
-    columns = [_each(product, *field) for field in (("coupon", 0), ("coupon_level", 0), ("call_level", None))]
-    dates = dict(zip(product["observations"], zip(product["payments"], *columns, strict=True), strict=True))
     memory, strike = product.get("memory", False), product.get("put_strike", 1)
-    grid = _NoteGrid(trade, fineness, knock_in and knock_in["level"], -1)
-    watched = [] if not knock_in or trade.continuous else knock_in["monitoring"]
-    watched = [trade.expiry] if watched == "expiry" else watched
-    missed, owed = 0.0, {}
-    for fixing in trade.history.get("fixings", []):
-        payment, coupon, coupon_level, _ = dates[fixing["time"]]
-        earned = trade.level(fixing["spots"]) >= coupon_level
-        owed[payment], missed = earned * (missed + coupon), memory * (not earned) * (missed + coupon)
+    grid = _NoteGrid(trade, fineness)
+    dates, watched, missed = grid.dates, grid.watched, grid.missed
 
     def value(market):
         next_coupon = {}
@@ -78,11 +88,55 @@ def note(trade, fineness):
 
         total = missed * grid.roll(market, coupon_claim) if memory else 0
         total = total + grid.roll(market, protected)
-        total[0] += sum(amount * market.discount(time) for time, amount in owed.items() if time >= trade.now)
+        total[0] += grid.owed(market)
         if knock_in:
             total -= product.get("gearing", 1) * grid.roll(market, put([]))
             if trade.history.get("minimum", np.inf) > knock_in["level"]:
                 total += product.get("gearing", 1) * grid.roll(market, put(watched), walled=trade.continuous)
+        return total
+
+    return value
+
+
+def callable_note(trade, fineness):
+    """One with no memory: the note that has knocked in, plus what it is worth beyond that while it has not."""
+    product, knock_in, grid = trade.product, trade.product.get("knock_in"), _NoteGrid(trade, fineness)
+    may_call = dict(zip(product["observations"], _each(product, "issuer_call", False), strict=True))
+    strike, gearing = product["strike"], product.get("gearing", 1) * bool(knock_in)
+
+    def value(market):
+        knocked_in_after = {}
+
+        def kept(time, after):
+            cost = market.discount(grid.dates[time][0])
+            return after - ramp(after - cost) if may_call[time] else after
+
+        def loss(clear):
+            payment, _, _, call_level = grid.dates[trade.expiry]
+            losing = clear - grid.above(trade.expiry, min(call_level or strike, strike))
+            return gearing * (strike - grid.level(trade.expiry)) * market.discount(payment) * losing
+
+        def knocked_in(time, after):
+            if time not in grid.dates:
+                return after
+            payment, coupon, coupon_level, call_level = grid.dates[time]
+            unit, called, knocked_in_after[time] = market.discount(payment), grid.above(time, call_level), after.copy()
+            rest = unit - loss(1) if time == trade.expiry else called * unit + (1 - called) * kept(time, after)
+            return coupon * unit * grid.above(time, coupon_level) + rest
+
+        def beyond_that(time, after):
+            clear = grid.above(time, knock_in["level"]) if time in grid.watched else 1
+            if time == trade.expiry:
+                return loss(clear)
+            if time not in grid.dates:
+                return clear * after
+            worse = knocked_in_after[time]
+            return (kept(time, worse + after) - kept(time, worse)) * (clear - grid.above(time, grid.dates[time][3]))
+
+        total = grid.roll(market, knocked_in)
+        total[0] += grid.owed(market)
+        if knock_in and trade.history.get("minimum", np.inf) > knock_in["level"]:
+            total += grid.roll(market, beyond_that, walled=trade.continuous)
         return total
 
     return value

@@ -154,7 +154,7 @@ class Script(Product):
     parameters: Annotated[dict[str, Parameter], _NAMED, _IN_ORDER] = {}  # noqa: RUF012 (Pydantic copies it)
     """Names for numbers and lists of numbers."""
     code: Annotated[Code, Field(json_schema_extra={"contentMediaType": "text/x-python"})]
-    """A string, or a list of lines, with `spot(asset, t)`, `pay(amount, t)`, `stop()` and rights. It is never executed."""
+    """A string, or a list of lines, with `spot(asset, t)`, `pay(amount, t)`, `stop()` and rights. It is only parsed."""
 
     on_assets: ClassVar[bool] = True
 

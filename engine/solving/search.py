@@ -18,7 +18,7 @@ _ROUNDING, _JUMP = 1e-13, 1e-7
 """The same for an exact price, as shares of the trade's size."""
 _LONGEST_SECANT, _GROWTH = 16.0, 3.0
 """A step outwards, in spans of the values tried: the most that a secant may ask for, and one that has no guide."""
-_STEPS_A_SIDE = 7
+_STEPS_A_SIDE, _LOOKS_BETWEEN = 7, 5
 _TRIALS_IN_OVERTIME = 12
 
 
@@ -70,10 +70,9 @@ class Search:
         steps_left = {-1: _STEPS_A_SIDE, 1: _STEPS_A_SIDE}
         while not self._brackets() and any(steps_left.values()):
             yield from self._step_outwards(steps_left, abs(step))
-        if not self._brackets():  # The price may rise and fall between two trials.
-            for low, high in list(pairwise(sorted(self._trials.done))):
-                if self._unknown.quote_at((low + high) / 2):
-                    yield from self._try((low + high) / 2)
+        for turn in range(_LOOKS_BETWEEN):
+            if not self._brackets():
+                yield from self._look_between(everywhere=not turn)
         if not (brackets := self._brackets()):
             raise self._out_of_reach()
         return (yield from self._within(*min(brackets, key=lambda ends: min(abs(end - guess) for end in ends))))
@@ -124,6 +123,15 @@ class Search:
         changes = (abs(done[value].price - done[each].price) > _LEVEL * done[value].error for each in (end, *done))
         if not next(changes) and any(changes):  # The price has levelled off.
             steps_left[side] = 0
+
+    def _look_between(self, everywhere: bool) -> Program[None]:
+        """The price may turn between two trials: anywhere, or on either side of the nearest, if that is not an end."""
+        values = sorted(self._trials.done)
+        nearest = min(range(len(values)), key=lambda index: abs(self._miss(values[index])))
+        beside = values[nearest - 1 : nearest + 2] if 0 < nearest < len(values) - 1 else []
+        for low, high in pairwise(values if everywhere else beside):
+            if self._unknown.quote_at((low + high) / 2):
+                yield from self._try((low + high) / 2)
 
     def _within(self, low: float, high: float) -> Program[float]:
         done = self._trials.done

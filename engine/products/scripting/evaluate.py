@@ -23,7 +23,8 @@ def evaluate(
 ) -> tuple[Grid, list[str]]:
     """What it pays (payment, path), and its first fault on any path. An amount that a fault spoils is zero."""
     width = min(max(_CACHED_VALUES // tape.registers // _NARROWEST, 1) * _NARROWEST, _WIDEST)
-    rows, flows = np.ascontiguousarray(spots).reshape(-1, spots.shape[2]), np.empty((payments, spots.shape[2]))
+    times, assets, paths = spots.shape
+    rows, flows = np.ascontiguousarray(spots).reshape(times * assets, paths), np.empty((payments, paths))
     failed = _run(tape.packed, tape.constants, parameters, normal, rows, aligned_empty(tape.registers, width), flows)
     return flows, tape.faults[failed : failed + 1]
 

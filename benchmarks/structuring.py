@@ -44,7 +44,8 @@ def _quote(request: Json, seed: int) -> QuoteResult:
 def _timed(request: Json, other: Json) -> tuple[float, float, list[QuoteResult]]:
     """The mean seconds of two requests that take turns, and the first one's results."""
     seconds, results = np.zeros(2), list[QuoteResult]()
-    _quote(other, 0)  # A surface is fitted once.
+    for each in (request, other):  # Kernels are loaded once, and a surface is fitted once.
+        _quote(each | {"accuracy": {"paths": 1024}}, 0)
     while len(results) < 3 or seconds.sum() < _SECONDS:
         started = time.process_time()
         results.append(_quote(request, len(results)))

@@ -98,7 +98,8 @@ class CallableNote(EndableContract):
     def _items(self) -> Indices:
         """([payment, chance of a call], observation to come)."""
         firsts = [[self.held.owed.size], [len(self.payments) + self.held.past.amounts.size]]
-        return np.array(firsts) + np.arange(self.held.observed.size)
+        items: Indices = np.array(firsts) + np.arange(self.held.observed.size)
+        return items
 
     @property
     def _knock_in_item(self) -> int:

@@ -39,7 +39,8 @@ class Conditions(NamedTuple):
 
     def part(self, first: int, last: int | None = None) -> "Conditions":
         """Those of some observations."""
-        return Conditions(*(each[first:last] for each in self[:4]), self.memory, self.participation)
+        coupons, coupon_levels, call_levels, call_coupons = (each[first:last] for each in self[:4])
+        return Conditions(coupons, coupon_levels, call_levels, call_coupons, self.memory, self.participation)
 
     @property
     def participation_strikes(self) -> Row:

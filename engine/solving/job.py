@@ -22,7 +22,7 @@ from requote.engine.statistics.run import default_error
 
 _MOVE_SHARE = 0.25
 """Of the target, for the error of the last move. The quote is left 97%."""
-_KNOWN_SLOPE, _UNKNOWN_SLOPE = 0.1, 0.5
+_KNOWN_SLOPE, _UNKNOWN_SLOPE = 0.15, 0.5
 """Doubts about the slope: one that leaves the solution's error true, and one that leaves no solution."""
 _WIDTH_IN_ERRORS, _WIDTH_IN_TARGETS = 4.0, 20.0
 """A parabola's ends are at least so far in price from its centre."""
@@ -148,7 +148,7 @@ class Solver:
                 self._offset, parabola = self._price - sharper.price(value), sharper
                 continue
             moved = sharper.root(value, self._price)
-            if sharper.low <= moved <= sharper.high:
+            if abs(moved - sharper.centre) <= 2 * sharper.width and self._unknown.quote_at(moved):
                 value, parabola = moved, sharper
             else:
                 value, found = yield from self._located(value, width)
@@ -162,13 +162,13 @@ class Solver:
 
     def _quoted(self, value: float, seed: int, greeks: bool) -> Program[tuple[QuoteResult, float | None]]:
         """With its target."""
-        quote = self._unknown.whole_quote_at(value, greeks)
+        quote = self._unknown.quote_to_run(value, greeks)
         if target := quote.tolerance.whole(self._price):
             quote.tolerance = quote.tolerance.less(_MOVE_SHARE * target)
         return (yield from quote.program(seed)).result, target
 
     def _exactly_at(self, value: float, seed: int) -> Program[Finished[QuoteResult]]:
-        result = (yield from self._unknown.whole_quote_at(value, True).program(seed)).result
+        result = (yield from self._unknown.quote_to_run(value, True).program(seed)).result
         return Finished(result.model_copy(update={"solution": Estimate(value=value, std_error=0.0)}))
 
     def _moved(

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 from requote.engine.cases.requests import QuoteRequest, Solve
@@ -34,13 +33,20 @@ class Unknown:
         self._prepare, self._request = prepare, _without_anchors(request)
         accuracy = request.accuracy.model_copy(update={"greeks": None})
         self._price_alone = self._request.model_copy(update={"greeks": [], "buckets": None, "accuracy": accuracy})
-        self.quote_at = cache(self._quote_if_allowed)
-        """The quote of the price alone, or None at a value that it may not take."""
+        self._quotes: dict[float, BaseQuote | None] = {}
         self.guess, self.step = self._start(self._own_value(solve))
 
-    def whole_quote_at(self, value: float, greeks: bool) -> BaseQuote:
-        """A new one, to be run; with or without the Greeks that were asked for."""
-        return self._quote(self._request if greeks else self._price_alone, value)
+    def quote_at(self, value: float) -> BaseQuote | None:
+        """That of the price alone, or None at a value that it may not take."""
+        if value not in self._quotes:
+            self._quotes[value] = self._quote_if_allowed(value)
+        return self._quotes[value]
+
+    def quote_to_run(self, value: float, greeks: bool) -> BaseQuote:
+        """With or without the Greeks that were asked for. A quote runs once, so it is not kept."""
+        if greeks and self._request.greeks:
+            return self._quote(self._request, value)
+        return self._quotes.pop(value, None) or self._quote(self._price_alone, value)
 
     def towards(self, allowed: float, wanted: float) -> float:
         """The wanted value, or the nearest to it that can be reached from one that is allowed."""

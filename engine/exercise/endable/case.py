@@ -121,7 +121,8 @@ class EndableCase(ExerciseCase):
 def _surprises(dynamics: Dynamics, paths: Paths, spots: Cube) -> Grid:
     """Over a whole leg. A spot that dividends have taken to zero has none."""
     if not dynamics.known_growth:
-        return np.expm1(paths.carried_returns.sum(0) - dynamics.carry.sum(0)[:, None])
+        carried: Grid = np.expm1(paths.carried_returns.sum(0) - dynamics.carry.sum(0)[:, None])
+        return carried
     expected = spots[0] * np.exp(dynamics.carry.sum(0))[:, None]
     surprises: Grid = (spots[-1] - expected) / (expected + SMALL)
     return surprises

@@ -58,7 +58,8 @@ def fitted(places: Row, features: Grid, target: Row, stiffness: Row, weights: Ro
     penalties = np.where(stiffness[:, None, None] < 0, _BENDS, _SLOPES) * np.abs(stiffness)[:, None, None]
     _assemble(moments, _PIECES, _PRODUCTS, penalties + _RIDGE * np.eye(KNOTS), sizes, bands, pulls)
     solution: Row = solveh_banded(bands, pulls, lower=True, check_finite=False)
-    return solution.reshape(KNOTS, count).T / np.sqrt(sizes)[:, None]
+    coefficients: Grid = solution.reshape(KNOTS, count).T / np.sqrt(sizes)[:, None]
+    return coefficients
 
 
 def _moments(places: Row, rows: Grid) -> Cube:

@@ -40,6 +40,6 @@ def fold_past(payoff: Payoff, fixings: Fixings, paid: int) -> Payoff:
         matters = live != 0 and max(latest_of(value), latest_of(live)) <= horizon and unknown.isdisjoint((value, live))
         if matters and isinstance(value, Node) and value.risky:
             checks.append(Check(value, live, check.place))
-    kept = {each.time for each in (*rights, *payments)}
+    kept = {right.time for right in rights} | {payment.time for payment in payments}
     flows = {time: amount for time, amount in due.items() if amount != 0 or time in kept}
     return Payoff(flows, checks, Ledger(stops, rights, payments), payoff.end_times)

@@ -207,7 +207,7 @@ class Stepwise:
                 pass_on(node)
             else:
                 found |= dict.fromkeys(known)
-        memories: list[Value] = [each for each in found if isinstance(each, Node)][:_MOST_MEMORIES]
+        memories = list[Value](each for each in found if isinstance(each, Node))[:_MOST_MEMORIES]
         if not memories:
             return None
         return Stretch(record(memories, [], [], 0, given=self.rows_at(index)), np.empty(0, np.int64), len(memories))

@@ -32,7 +32,7 @@ def unroll(source: ParsedScript, given: dict[str, Any], assets: Sequence[str | N
     # A stop after the last payment stops nothing.
     last = max(flows, default=-math.inf)
     stops = [each for each in ledger.stops if -math.inf < each.time <= last]
-    end_times = sorted({each.time for each in (*stops, *ledger.rights)})
+    end_times = sorted({stop.time for stop in stops} | {right.time for right in ledger.rights})
     return Payoff(flows, list(statements.checks.values()), ledger._replace(stops=stops), end_times)
 
 

@@ -188,8 +188,9 @@ def _batch_rows(result: BatchResult) -> Iterator[tuple[str, ...]]:
     for index, each in enumerate(result.quotes):
         name = str(index if each.id is None else each.id)
         if quote := each.result:
-            solution = quote.solution and f"Solution {_with_error(quote.solution.value, quote.solution.std_error)}."
-            notes = " ".join(filter(None, [solution, *(notice.message for notice in quote.warnings)]))
+            found = quote.solution
+            solution = [f"Solution {_with_error(found.value, found.std_error)}."] if found else []
+            notes = " ".join([*solution, *(notice.message for notice in quote.warnings)])
             yield name, *_cells(quote.price, quote.std_error), f"{quote.paths:,}", notes
         else:
             yield name, "-", "-", "-", each.error.detail if each.error else each.status

@@ -79,7 +79,9 @@ def duality_gap(
         unseen = max(squares / total if total else 0.0, target * (outcome is None or count < policy.outer_paths))
         error = math.sqrt(max(squares - count * mean**2, 0.0) + unseen**2) / max(count - 1, 1)
         needed = max(count * 1.2 * (error / max(target / 2, mean / 10, TINY)) ** 2, policy.outer_paths)
-        budget = effort * _ALL_NANOSECONDS * (4 if error > target else 1)
+        budget = effort * _ALL_NANOSECONDS
+        if error > target:  # By doubling, since an error that one path carries falls faster than it seems to need.
+            budget = min(max(budget, 2 * spent), 4 * budget)
         wanted = max(min(needed, 16 * count, budget / each), _FEWEST_OUTER) - count
         if outcome is None or wanted < 0.2 * count:
             return Estimate(value=mean, std_error=error), spent

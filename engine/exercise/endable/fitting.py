@@ -21,6 +21,8 @@ _CARRIED = 0.8
 """λ: the share of each later date's miss that is carried back. With none, the splines' own misses would add up."""
 _STRAIGHT, _LEVEL, _HEDGE_LEVEL = -0.1, 10.0, 30.0
 """In paths: the stiffness of the value's own spline, of those of its other features, and of the hedge's."""
+_DAMPING = 0.1
+"""In crossings. Where no path crosses an edge its gains are tiny, and would otherwise get ratios that are huge."""
 _SPREAD = 1.4
 """The knots are closest within about so many deviations of the sample's centre."""
 _FOCUS = 0.25
@@ -73,8 +75,9 @@ class _Sample:
         values = splines.fitted(places, rows, target[running], _stiffness(len(rows)))
         rule.values[0] = values.ravel()
         left = (target - self._policy.holding(date, features))[running]
-        stiffness = np.full(len(columns), _HEDGE_LEVEL)
-        rule.ratios[: len(columns)] = splines.fitted(places, columns.take(running, axis=1), left, stiffness)
+        stiffness, damping = np.full(len(columns), _HEDGE_LEVEL), _DAMPING * self._policy.edge_columns(date)
+        own = columns.take(running, axis=1)
+        rule.ratios[: len(columns)] = splines.fitted(places, own, left, stiffness, damping=damping)
         return splines.evaluate(features.places, columns, rule.ratios) * features.running
 
     def _fit_value(self, date: int, state: States, features: Features, target: Row, running: Indices) -> None:

@@ -17,9 +17,11 @@ from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
 from requote.engine.products.rights import RUNNING
 
 _MOST_MEMORIES, _HEDGED_MEMORIES = 4, 2
-_PATHS, _PATHS_A_FEATURE = 4096, 1024
+_PATHS, _PATHS_A_FEATURE = 1024, 2048
 _TOLERATED = 0.01
 """The dual's bias is about the square of its noise near the boundary, over this share of the trade's size."""
+_WIDEST_GAP = 2e-4
+"""Of that size: about the most bias that is tolerated, however loose the target."""
 
 
 class Frame(NamedTuple):
@@ -114,6 +116,11 @@ class EndablePolicy(Policy):
         main = gains[: len(gains) - self.view.side_gains]
         return np.vstack([gains, *(main * features.rows[each] for each in self._multipliers)])
 
+    def edge_columns(self, date: int) -> Flags:
+        """Which of the `columns` are digitals or options at an edge."""
+        main = np.arange(2 + 2 * self.view.edges[date].size) >= 2
+        return np.concatenate([main, np.zeros(self.view.side_gains, bool), *[main] * len(self._multipliers)])
+
     def holding(self, date: int, features: Features) -> Row:
         """The value of holding on."""
         values = self.rule(date).values.reshape(-1, KNOTS)
@@ -146,7 +153,7 @@ class EndablePolicy(Policy):
         Inner paths have long tails, so the noise that is allowed grows only as the root of the distance.
         """
         trade = self.case.pricing.trade
-        least = math.sqrt(_TOLERATED * trade.size / trade.product.notional * target)
+        least = math.sqrt(_TOLERATED * trade.size / trade.product.notional * min(target, _WIDEST_GAP * trade.size))
         distances = np.abs(margins) + leads
         return np.maximum(np.minimum(distances / 4, np.sqrt(least * distances) / 2), least)
 

@@ -46,17 +46,19 @@ def evaluate(places: Row, features: Grid, coefficients: Grid) -> Row:
     return total
 
 
-def fitted(places: Row, features: Grid, target: Row, stiffness: Row, weights: Row | None = None) -> Grid:
+def fitted(places: Row, features: Grid, target: Row, stiffness: Row, weights: Row | None = None, damping: Row | float = 0.0) -> Grid:
     """The coefficients, by least squares with Eilers and Marx's (1996) penalty, which carries a fit over empty cells.
 
     `stiffness` is each feature's, in paths. One below zero holds its spline straight, and any other level.
+    `damping` is a sum of squares of each feature that every knot is taken to have met with a target of zero.
     """
     rows = np.vstack([features, target])
     moments = _moments(places, rows if weights is None else rows * weights)
     count, sizes = len(features), moments[:, :-1, :-1, 0].sum(0).diagonal() / places.size + TINY
     bands, pulls = np.zeros((3 * count, KNOTS * count)), np.zeros(KNOTS * count)
     penalties = np.where(stiffness[:, None, None] < 0, _BENDS, _SLOPES) * np.abs(stiffness)[:, None, None]
-    _assemble(moments, _PIECES, _PRODUCTS, penalties + _RIDGE * np.eye(KNOTS), sizes, bands, pulls)
+    ridges = _RIDGE + damping / sizes
+    _assemble(moments, _PIECES, _PRODUCTS, penalties + ridges[:, None, None] * np.eye(KNOTS), sizes, bands, pulls)
     solution: Row = solveh_banded(bands, pulls, lower=True, check_finite=False)
     coefficients: Grid = solution.reshape(KNOTS, count).T / np.sqrt(sizes)[:, None]
     return coefficients

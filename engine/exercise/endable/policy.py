@@ -40,7 +40,7 @@ class Features(NamedTuple):
 
     places: Row
     rows: Grid
-    """(feature, path): 1, each memory, each trait, and each memory's square."""
+    """(feature, path): 1, each memory, each trait, each memory's square, and the first memories times the first trait."""
     sight: Sight
     running: Row
 
@@ -77,7 +77,8 @@ class EndablePolicy(Policy):
         self.memories = memories = min(case.contract.remembered, _MOST_MEMORIES)
         self._multipliers = [*range(1, 1 + min(memories, _HEDGED_MEMORIES)), *[1 + memories] * bool(view.traits)]
         """The features that the main gains are multiplied by too."""
-        self._features = 1 + 2 * memories + view.traits
+        self._crossed = min(memories, _HEDGED_MEMORIES) * bool(view.traits)
+        self._features = 1 + 2 * memories + view.traits + self._crossed
         columns = [(2 + 2 * each.size) * (1 + len(self._multipliers)) + view.side_gains for each in view.edges]
         super().__init__(case, 2 + memories + 4 * (memories + view.traits), KNOTS * self._features, max(columns), KNOTS)
         self.functions, usual = 4 * self._features, float(np.mean(columns))
@@ -97,7 +98,7 @@ class EndablePolicy(Policy):
         """Each is held to the range that the sample had, so that no path far out can do harm."""
         frame, count = self.frame(date), self.memories
         rows = np.empty((self._features, state.shape[1]))
-        rows[0], own = 1.0, rows[1 : len(rows) - count]
+        rows[0], own = 1.0, rows[1 : 1 + count + self.view.traits]
         if count:
             own[:count] = self.candidates_at(date, state).take(frame.picks.astype(np.int64), axis=0, mode="clip")
         own[count:] = sight.traits
@@ -105,7 +106,10 @@ class EndablePolicy(Policy):
         np.minimum(np.maximum(own, lowest, out=own), highest, out=own)
         own -= centres
         own *= scales
-        np.square(own[:count], out=rows[len(rows) - count :])
+        products = rows[1 + len(own) :]
+        np.square(own[:count], out=products[:count])
+        if self._crossed:
+            np.multiply(own[: self._crossed], own[count], out=products[count:])
         scores = (sight.depth - frame.depth[0]) * frame.depth[1]
         places = CELLS / 2 * (1 + scores / np.sqrt(1 + scores * scores))
         return Features(places, rows, sight, state[self.case.own.start + RUNNING])

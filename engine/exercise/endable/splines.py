@@ -46,7 +46,9 @@ def evaluate(places: Row, features: Grid, coefficients: Grid) -> Row:
     return total
 
 
-def fitted(places: Row, features: Grid, target: Row, stiffness: Row, weights: Row | None = None, damping: Row | float = 0.0) -> Grid:
+def fitted(
+    places: Row, features: Grid, target: Row, stiffness: Row, weights: Row | None = None, damping: Row | float = 0.0
+) -> Grid:
     """The coefficients, by least squares with Eilers and Marx's (1996) penalty, which carries a fit over empty cells.
 
     `stiffness` is each feature's, in paths. One below zero holds its spline straight, and any other level.

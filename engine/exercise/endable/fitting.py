@@ -75,7 +75,10 @@ class _Sample:
         values = splines.fitted(places, rows, target[running], _stiffness(len(rows)))
         rule.values[0] = values.ravel()
         left = (target - self._policy.holding(date, features))[running]
-        stiffness, damping = np.full(len(columns), _HEDGE_LEVEL), _DAMPING * self._policy.edge_columns(date)
+        stiffness, damping = (
+            np.full(len(columns), _HEDGE_LEVEL),
+            np.where(self._policy.edge_columns(date), _DAMPING, 0.0),
+        )
         own = columns.take(running, axis=1)
         rule.ratios[: len(columns)] = splines.fitted(places, own, left, stiffness, damping=damping)
         return splines.evaluate(features.places, columns, rule.ratios) * features.running

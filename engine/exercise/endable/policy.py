@@ -40,7 +40,7 @@ class Features(NamedTuple):
 
     places: Row
     rows: Grid
-    """(feature, path): 1, each memory, each trait, each memory's square, and the first memories times the first trait."""
+    """(feature, path): 1, each memory, each trait, each memory's square, and some memories times the first trait."""
     sight: Sight
     running: Row
 

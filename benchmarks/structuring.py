@@ -45,7 +45,7 @@ def _timed(request: Json, other: Json) -> tuple[float, float, list[QuoteResult]]
     """The mean seconds of two requests that take turns, and the first one's results."""
     seconds, results = np.zeros(2), list[QuoteResult]()
     for each in (request, other):  # Kernels are loaded once, and a surface is fitted once.
-        _quote(each | {"accuracy": {"paths": 1024}}, 0)
+        _quote(each | {"accuracy": {"paths": 1024}, "solve": None}, 0)
     while len(results) < 3 or seconds.sum() < _SECONDS:
         started = time.process_time()
         results.append(_quote(request, len(results)))

@@ -25,6 +25,7 @@ class Trial:
     """(replicate, figure): the price, and then the outputs of `Details`."""
     error: float
     """Of the price."""
+    paths: int = 0
 
     @classmethod
     def exactly(cls, price: float) -> "Trial":
@@ -44,4 +45,4 @@ def simulated_trial(case: PricingCase, plan: Plan, seed: int, effort: int) -> Pr
     if case.policy:
         decision = case.policy.decide(policy_rows(run), 0.0)
         means[:, 0] = decision.value + (0.0 if decision.exercised else means[:, 0] - means[:, 0].mean())
-    return Trial(means, run.fit().std_error)
+    return Trial(means, run.fit().std_error, run.paths)

@@ -30,6 +30,10 @@ _WIDEST = 8.0
 """And at most so many times as far."""
 _NEAR_IN_TARGETS = 10.0
 """A parabola takes the first search on from there."""
+_CHANCE = 4.0
+"""Standard errors."""
+_QUOTES_GAIN = 2.0
+"""About how many times smaller a full quote's error is than a trial's, on as many paths."""
 _SHARPER, _MOST_EFFORT = 4, 256
 _MOST_QUOTES = _MOST_NARROWINGS = 4
 _ROUGH = Notice(
@@ -79,20 +83,32 @@ class Solver:
             if allowed and (greeks_are_due or abs(value + step - parabola.centre) <= parabola.width):
                 value += step
                 continue
-            value, parabola = yield from self._located(value, parabola.width)
+            try:
+                value, parabola = yield from self._located(value, parabola.width)
+            except PricingError:
+                if abs(miss) < _CHANCE * result.std_error:  # The quote's own noise may have put it out of reach.
+                    raise self._too_flat(value) from None
+                raise
             if parabola is None:
                 return (yield from self._exactly_at(value, seed))
+
+    @property
+    def _unit(self) -> float:
+        """The target by which trials are spaced. A loose one doesn't make the price any straighter."""
+        return min(self._target, default_error(self._size))
 
     def _first(self) -> Program[tuple[float, Parabola | None]]:
         """A term in which the price is known to be linear needs no search."""
         unknown, trials = self._unknown, self._trials
+        first = yield from trials.at(unknown.guess)
+        if first.error and (paths := self._request.accuracy.paths):
+            self._target = first.error * math.sqrt(first.paths / paths) / _QUOTES_GAIN
         if unknown.is_linear:
-            for value in (unknown.guess, unknown.guess + unknown.step):
-                yield from trials.at(value)
+            yield from trials.at(unknown.guess + unknown.step)
             line = Parabola(trials, list(trials.done))
             if line.error and unknown.quote_at(root := line.root(unknown.guess, self._price)):
                 return root, line
-        return (yield from self._located(unknown.guess, unknown.step, _NEAR_IN_TARGETS * self._target))
+        return (yield from self._located(unknown.guess, unknown.step, _NEAR_IN_TARGETS * self._unit))
 
     def _located(self, guess: float, step: float, near: float = 0.0) -> Program[tuple[float, Parabola | None]]:
         """A value that has about the price, and the parabola there; or none, if the trial there is exact."""
@@ -115,7 +131,7 @@ class Solver:
         done = {each: trial for each, trial in self._trials.done.items() if each or each == value}
         if len(done) == 3 and (line := Parabola(self._trials, list(done))).is_straight:
             return line
-        rise = max(_WIDTH_IN_ERRORS * done[value].error, _WIDTH_IN_TARGETS * self._target)
+        rise = max(_WIDTH_IN_ERRORS * done[value].error, _WIDTH_IN_TARGETS * self._unit)
         heights = {each: abs(trial.price - done[value].price) for each, trial in self._trials.done.items()}
         apart = [value]
         for each in sorted(done, key=lambda each: abs(each - value)):
@@ -137,8 +153,8 @@ class Solver:
             doubt = parabola.doubt(value, parabola.step(value, likely))
             if doubt <= _KNOWN_SLOPE and likely * doubt <= _MOVE_SHARE * self._target:
                 return value, parabola
-            too_wide = parabola.bend**2 > 2 * parabola.noise(value) and narrowings < _MOST_NARROWINGS
-            if not (too_wide or (yield from self._sharpen_trials())):
+            too_wide = parabola.bend**2 > 2 * parabola.noise(value)
+            if not (narrowings < _MOST_NARROWINGS if too_wide else (yield from self._sharpen_trials())):
                 return value, parabola
             width, narrowings = parabola.width / (2.5 if too_wide else 1), narrowings + too_wide
             sharper = yield from Parabola.around(self._trials, value, width)

@@ -146,6 +146,25 @@ def test_autocallables_chances_are_bars_by_date(desk):
     assert desk.fits_a_phone()
 
 
+def test_solution_and_a_scripts_endings_are_shown(desk):
+    code = ["if spot(0, first) >= 100:", "    pay(amount, first)", "    stop()", "pay(0.5, last)"]
+    script = {"type": "script", "times": {"first": 1, "last": 2}, "parameters": {"amount": 1}, "code": code}
+    solve = {"for": "parameters.amount", "price": 2}
+    desk.follow(
+        link(
+            trade=edited(EUROPEAN | {"product": script, "solve": solve}, accuracy={"paths": 2**16}, method={"seed": 5})
+        )
+    )
+    ends = 1 - NormalDist(0.05 - 0.2**2 / 2, 0.2).cdf(0)
+    chances = [float(title.removesuffix("%").split(": ")[1]) for title in desk.shows("#calls .outcome title")]
+    tolerance = 4 * 0.5 / 2**8  # crude simulation's standard errors, at their largest
+    assert chances == pytest.approx([100 * ends, 100 - 100 * ends], abs=100 * tolerance)
+    amount = (2 - 0.5 * math.exp(-0.1) * (1 - ends)) / (math.exp(-0.05) * ends)
+    assert float(re.search(r"Solution: ([\d.]+)", desk.shows("#interval")[0])[1]) == pytest.approx(
+        amount, rel=tolerance / ends
+    )
+
+
 def test_comparison_is_a_bar_for_each_method_longest_first(desk):
     methods = [{"preset": "crude", "seed": 1, "controls": controls} for controls in ([], ["geometric_asian"])]
     desk.follow(link(trade={"quote": edited(asian("compared"), accuracy={"paths": 4096}), "methods": methods}))

@@ -1,5 +1,8 @@
 """`solve`, against the roots of Black and Scholes's formula and of a lattice that shares no code with the engine."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -7,6 +10,7 @@ from scipy.optimize import brentq
 from requote.engine import InvalidRequest, Pricer, PricingError
 from requote.engine.anchors.anchor import trade_key
 from requote.engine.jobs import parse
+from requote.service.cli import main
 from tests.engine import trades as t
 from tests.engine.structuring.lattice import note_value
 from tests.engine.structuring.notes import AS_A_SCRIPT, AUTOMATIC, CALLABLE, quote
@@ -117,6 +121,13 @@ def test_what_cannot_be_solved_for_is_refused(solve, field):
 def test_a_comparison_does_not_solve():
     with pytest.raises(InvalidRequest, match=r"quote\.solve"):
         Pricer().compare({"quote": t.request(AUTOMATIC) | {"solve": COUPON}})
+
+
+def test_the_command_solves(tmp_path, capsys):
+    (tmp_path / "call.json").write_text(json.dumps(t.request(t.EUROPEAN)))
+    assert main(["price", str(tmp_path / "call.json"), "--solve", "strike=5"]) == 0
+    strike = float(re.search(r"^Solution +([\d.]+)", capsys.readouterr().out, re.MULTILINE)[1])
+    assert t.black_scholes(strike=strike) == pytest.approx(5, rel=1e-4)
 
 
 def test_it_leaves_no_anchor():

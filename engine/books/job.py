@@ -25,6 +25,7 @@ from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Deadline, Program, time_is_left
 from requote.engine.numerics.subprograms import Subprograms
 from requote.engine.pricing.answer import Finished
+from requote.engine.products.scripting.syntax import RIGHTS
 from requote.engine.spec.books import BookResult, PositionResult, ScenarioResult, ValueAtRisk
 from requote.engine.spec.errors import PricingError, invalid
 from requote.engine.spec.method import Accuracy, Greek
@@ -48,9 +49,15 @@ Ended = dict[Line, Priced | Problem]
 def work_of(request: BookRequest) -> int:
     """About how many quotes the book is worth, up to the largest batch. With early exercise each scenario is one."""
     products = [each.get("product") for each in cast(list[dict[str, Any]], request.positions)]
-    exercised = sum(isinstance(each, dict) and each.get("type") in ("american", "bermudan") for each in products)
+    exercised = sum(_seems_exercised(each) for each in products if isinstance(each, dict))
     revaluations = len(request.scenarios) * (exercised + (len(products) - exercised) / _REVALUATIONS_A_QUOTE)
     return min(len(products) + math.ceil(revaluations), MAX_POSITIONS)
+
+
+def _seems_exercised(product: dict[str, Any]) -> bool:
+    """From its terms as they were sent, since a position's are only validated when it is valued."""
+    has_rights = product.get("issuer_call") or any(right in str(product.get("code")) for right in RIGHTS)
+    return bool(has_rights) or product.get("type") in ("american", "bermudan")
 
 
 class Book:

@@ -88,6 +88,14 @@ class PolicyContract(Contract):
     def follow(self, block: "PathBlock") -> Grid:
         """(row, path), in today's money. Each path ends when the policy says."""
 
+    def itemise(self, block: "PathBlock") -> Grid:
+        """(item, path): its payments and then its figures, if it has more than one. They are not discounted."""
+        raise NotImplementedError
+
+    def faults(self, block: "PathBlock") -> Sequence[str]:
+        """As `Observed.faults`, on paths that end when the policy says."""
+        return ()
+
     @abstractmethod
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
         """From the means of its rows. So many standard errors of a measured bias are put down to chance."""
@@ -103,7 +111,7 @@ class PricingCase:
         self.dynamics = trade.model.dynamics(self.market, times)
         self.own_factor = own_factor or self.dynamics.factors
         self.factors = self.own_factor + self.contract.own_draws
-        self.discounts: Row = trade.product.notional * self.market.discounts(np.array(self.contract.payments))
+        self.discounts: Row = trade.product.notional * trade.discounts(np.array(self.contract.payments))
         """Today's value of one unit at each payment time."""
         self.discounted_notional = float(self.discounts[-1])
         self.own_rows: Indices = 1 + np.searchsorted(times, self.contract.times - SAME_TIME)
@@ -154,6 +162,11 @@ class PricingCase:
     def total_volatility(self) -> float:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
         return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
+
+    @cached_property
+    def funded_notional(self) -> float:
+        """What the funding spread alone leaves of the notional by the last payment."""
+        return self.trade.product.notional * float(self.trade.spread_discounts(np.array(self.contract.payments))[-1])
 
     @property
     def discounted_size(self) -> float:
@@ -308,7 +321,10 @@ class PricingCase:
             own_rows = np.searchsorted(rows, self.own_rows)
             thinned = Observed(seen.levels[rows], None, seen.bridges.merged(rows[:-1]), draws, own_rows=own_rows)
             flows += (flows - self._cash_flows(thinned, rows)) / (THINNING**0.5 - 1)
-        flows *= self.discounts[:, None] if random_discount is None else self.trade.product.notional * random_discount
+        if random_discount is None:
+            flows *= self.discounts[:, None]
+        else:
+            flows *= self.funded_notional * random_discount
         return flows
 
     def _cash_flows(self, seen: Observed, rows: Indices) -> Grid:
@@ -321,7 +337,7 @@ class PricingCase:
 
     @cached_property
     def _growth_to_payment(self) -> Row:
-        return self.trade.product.notional * self.market.discounts(self.dynamics.nodes) / self.discounted_notional
+        return self.trade.product.notional * self.trade.discounts(self.dynamics.nodes) / self.discounted_notional
 
     def on(self, draws: Cube, weights: Row | None = None) -> "PathBlock":
         return PathBlock(self, draws, weights)
@@ -382,6 +398,7 @@ class PathBlock:
     """Likelihood ratios, under importance sampling."""
     shared: dict[Hashable, Any] = field(default_factory=dict)
     """Work that several controls, or several Greeks, need."""
+    _restarted: bool = field(default=False, init=False)
 
     @cached_property
     def shocks(self) -> Shocks:
@@ -390,6 +407,11 @@ class PathBlock:
     @cached_property
     def paths(self) -> Paths:
         return self.case.dynamics.evolve(self.shocks, self.case.dynamics.today)
+
+    @property
+    def start(self) -> Grid:
+        """(asset, path or 1): today's spots. They are the market's, unless it was given paths from others."""
+        return self.paths.spots[0] if self._restarted else self.case.dynamics.today.spots
 
     @cached_property
     def seen(self) -> Observed:
@@ -417,8 +439,8 @@ class PathBlock:
     def real_payoffs(self) -> Row:
         """For the paths of a price, on which a fault fails the job. A bump's or a pilot's may never occur."""
         payoffs = self.payoffs
-        if self.seen.faults:
-            raise PricingError(self.seen.faults[0])
+        if faults := self.case.policy.faults(self) if self.case.policy else self.seen.faults:
+            raise PricingError(faults[0])
         return payoffs
 
     def under(self, case: PricingCase) -> "PathBlock":
@@ -440,7 +462,7 @@ class PathBlock:
 
     def with_paths(self, paths: Paths) -> "PathBlock":
         other = self.case.on(self.draws, self.weights)
-        other.paths = paths
+        other.paths, other._restarted = paths, True
         return other
 
     def of_paths(self, chosen: Flags) -> "PathBlock":

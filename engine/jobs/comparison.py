@@ -23,6 +23,8 @@ class Comparison:
 
     def __init__(self, request: ComparisonRequest, prepare: Callable[[QuoteRequest], BaseQuote]) -> None:
         self._prepare, quote = prepare, request.quote
+        if quote.solve:
+            raise invalid("quote.solve", "A comparison prices the trade as it stands. Solve for the term in a quote.")
         accuracy = quote.accuracy
         if not (accuracy.std_error or accuracy.relative_error or accuracy.paths or accuracy.greeks):
             accuracy = accuracy.model_copy(update={"paths": _DEFAULT_PATHS})

@@ -16,6 +16,9 @@ from requote.engine.live.references import reference_in
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
+from requote.engine.products.contract import Settled
+from requote.engine.products.rights import ExerciseContract
+from requote.engine.solving.job import Solver
 from requote.engine.spec.base import validate
 from requote.engine.spec.calibration import CalibrationRequest
 from requote.engine.spec.errors import invalid
@@ -29,7 +32,9 @@ def prepare_quote(request: QuoteRequest) -> BaseQuote:
 
 
 def quote_of(request: QuoteRequest, trade: Trade) -> BaseQuote:
-    return ExerciseQuote(request, trade) if request.product.early_exercise else Quote(request, trade)
+    """A note or a script whose rights have all passed is an ordinary one."""
+    chooses = request.product.early_exercise and isinstance(trade.contract, ExerciseContract | Settled)
+    return ExerciseQuote(request, trade) if chooses else Quote(request, trade)
 
 
 _MODELS: dict[Kind, type[Request]] = {
@@ -41,7 +46,9 @@ _MODELS: dict[Kind, type[Request]] = {
 }
 
 _JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
-    QuoteRequest: prepare_quote,
+    QuoteRequest: lambda request: (
+        Solver(request, request.solve, prepare_quote) if request.solve else prepare_quote(request)
+    ),
     ComparisonRequest: lambda request: Comparison(request, prepare_quote),
     HedgeRequest: PartialHedge,
     CalibrationRequest: Calibration,

@@ -79,10 +79,11 @@ class Readings:
         for kind, terms in curves.items():
             curve = read_curve(terms, clock, kind)
             yield kind, _numbers(curve), self._shape(curve)
-        paid = [(clock.ex_time(each.time, ""), each.amount) for each in asset.dividends]
-        paid = [(time, amount) for time, amount in paid if time > clock.now and amount > 0]
-        self.ex_dates[index] = np.array([time for time, _ in paid])
-        yield "dividend", [amount for _, amount in paid], repr([time for time, _ in paid])
+        ahead = [(time, each) for each in asset.dividends if (time := clock.ex_time(each.time, "")) > clock.now]
+        times = [time for time, each in ahead if each.amount]
+        fractions = [(time, each.fraction) for time, each in ahead if each.fraction]
+        self.ex_dates[index] = np.array(times)
+        yield "dividend", [each.amount for _, each in ahead if each.amount], repr((times, fractions))
 
     def _shape(self, curve: Curve) -> str:
         """Its pillars may move, unless a Greek is reported by them."""

@@ -191,7 +191,7 @@ class Recorder:
             text,
             holes=holes,
             offsets=-guess.paid,
-            rate=float(trade.market.rate.values[0]),
+            rate=float(trade.market.rate.values[0]) + trade.product.funding_spread,
             errors=errors.ravel(),
             summed=np.array([0, *summed]),
             groups=groups,

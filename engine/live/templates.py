@@ -94,7 +94,10 @@ def _open_details(data: dict[str, Any], guess: Guess) -> None:
         return
     payments = data["payments"] or []
     estimates = [each[field] for field in ("value", "probability") for each in payments]
-    lists = {name: iter(found) for name, found in data.items() if isinstance(found, list)}
+    lists = {
+        "call_probabilities": iter(data["call_probabilities"] or ()),
+        "end_probabilities": (each["probability"] for each in data["end_probabilities"] or ()),
+    }
     estimates += [next(lists[name]) if name in lists else data[name] for name in guess.task.case.contract.figures]
     for number, (estimate, figure) in enumerate(zip(estimates, guess.detail_places, strict=True)):
         if estimate["std_error"] or number < len(payments):

@@ -18,7 +18,7 @@ from requote.engine.spec.market import AssetTerms
 from requote.engine.spec.times import SAME_TIME, Clock
 
 _SAFE_DIVIDENDS = 0.5
-"""Cash dividends that sum to less than this share of the spot can't be worth more than it."""
+"""Dividends that sum to less than this share of the spot can't be worth more than it."""
 _NEVER = 1e9
 _ASSET_FIELD, _FIXING_FIELD = re.compile(r"^market\.assets\[(\d+)\]"), re.compile(r"^history\.fixings\[(\d+)\]")
 
@@ -92,8 +92,9 @@ def _marked(asset: Json, market: Json) -> Json:
 def _doubted(assets: Sequence[Json], moves: Json) -> Iterator[Json]:
     """Those that have more than a number that is new, each with its surface if that may no longer hold."""
     for asset in (each for each in assets if each["name"] in moves):
-        fields, cash = moves[asset["name"]], sum(each.get("amount", 0.0) for each in asset.get("dividends", ()))
-        if cash > _SAFE_DIVIDENDS * asset["spot"] or isinstance(fields.get("volatility"), dict):
+        fields, dividends = moves[asset["name"]], asset.get("dividends", ())
+        paid = sum((each.get("amount") or 0.0) / asset["spot"] + (each.get("fraction") or 0.0) for each in dividends)
+        if paid > _SAFE_DIVIDENDS or isinstance(fields.get("volatility"), dict):
             yield asset
         elif not all(isinstance(value, float) for value in fields.values()):
             yield without_surface(asset)

@@ -13,6 +13,7 @@ from requote.engine.greeks.exact import certain_greeks, formula_greeks
 from requote.engine.numerics.arrays import power_of_two
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished
+from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.details import Details
 from requote.engine.pricing.greek_checks import check_greeks, fallback_notice
 from requote.engine.pricing.proxy.formulas import with_formulas_proxy
@@ -20,6 +21,7 @@ from requote.engine.pricing.proxy.guess import Carried, guess_for
 from requote.engine.pricing.proxy.upkeep import is_worth_tightening, with_proxy, with_remainder, with_room
 from requote.engine.pricing.simulated import Simulated, control_for
 from requote.engine.pricing.task import Task
+from requote.engine.pricing.trial import Trial, simulated_trial
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.engine.spec.method import SamplerName
@@ -39,8 +41,9 @@ class Quote(BaseQuote):
         super().__init__(request, trade)
         self.named = named_choices(self.method)
         for name in ("early_exercise", "branches"):
-            if getattr(self.method, name) is not None:
-                raise invalid(f"method.{name}", f"It applies to bermudan and american, not to {request.product.type}.")
+            if getattr(self.method, name) is not None and not request.product.early_exercise:
+                others = "bermudan and american, and to a note or a script that a party may end"
+                raise invalid(f"method.{name}", f"It applies to {others}; not to this {request.product.type}.")
         steps = self.named.setdefault("steps_per_year", self._default_steps())
         self.case = PricingCase(trade, time_grid(trade, steps))
         check_greeks(request, self.case)
@@ -53,7 +56,7 @@ class Quote(BaseQuote):
         task = Task(self, self.case, self.greeks, self.named)
         if not self.case.random:
             return self._certain(task, seed)
-        anchors = [anchor for anchor in current(anchors) if anchor.id == self.key]
+        anchors = self._own(anchors)
         insists = self.method.coupling != "auto" and bool(control_for(task, anchors, refining))
         if wants_formula(self.method, anchored=insists) and (finished := self._by_formula(task, seed, refining)):
             return finished
@@ -75,8 +78,17 @@ class Quote(BaseQuote):
         if wants_formula(self.method, anchored=False) and (exact := self._by_formula(task, seed, False)):
             guess = guess_for(task, with_formulas_proxy(task, exact.anchor), False) if exact.anchor else None
             return Carried(guess, Finished(exact.result)) if guess else None
-        guess = guess_for(task, [anchor for anchor in current(anchors) if anchor.id == self.key], False)
+        guess = guess_for(task, self._own(anchors), False)
         return Carried(guess, guess.written(seed)) if guess else None
+
+    def trial(self, seed: int, effort: int) -> Program[Trial]:
+        case = self.case
+        if not case.random:
+            return Trial.exactly(float(case.central.real_payoffs()[0]))
+        if wants_formula(self.method, anchored=False) and (price := closed_form(case)) is not None:
+            return Trial.exactly(price)
+        auto = Auto(case, {"steps_per_year": self.named["steps_per_year"]}, conditioning=True, greeks=False)
+        return (yield from simulated_trial(case, auto.first_guess(False, None), seed, effort))
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then `auto` without a closed form."""
@@ -97,6 +109,10 @@ class Quote(BaseQuote):
     @property
     def chooses_grid(self) -> bool:
         return self.method.steps_per_year is None and bool(self.case.random and self.case.usual_step)
+
+    def _own(self, anchors: Sequence[Anchor]) -> list[Anchor]:
+        """One from before the trade's last right has the price under a policy, which its case alone doesn't give."""
+        return [anchor for anchor in current(anchors) if anchor.id == self.key and not anchor.policy]
 
     def _default_steps(self) -> int | None:
         steps = default_steps(self.trade)

@@ -1,13 +1,15 @@
 """The terms of an autocallable note (Phoenix, Athena, snowball, reverse convertible), and what its past has settled."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from requote.engine.numerics.arrays import Row
-from requote.engine.products.base import AssetProduct, Setting, Timeline, schedule_by
+from requote.engine.products.base import AssetProduct, Setting, Timeline, later_field, schedule_by
+from requote.engine.products.callable_note import with_issuer_calls
 from requote.engine.products.contract import Contract
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.note import Conditions, Loss, NoteContract, Past
@@ -20,14 +22,19 @@ MAX_OBSERVATIONS = 2_000
 """Each has three figures in the result."""
 _TIE = 1e-12
 """A performance this close to a level is at it: 29.4 over 42 is 0.7, whatever the rounding."""
-_DOUBTFUL = {"coupon": 1.0, "coupon_level": 5.0, "call_level": 5.0, "knock_in.level": 5.0, "put_strike": 5.0}
+_DOUBTFUL = {
+    **dict.fromkeys(["coupon_level", "call_level", "knock_in.level", "put_strike"], 5.0),
+    **{"coupon": 1.0, "call_coupon": 2.0, "final_coupon": 2.0, "participation": 10.0, "max_loss": 2.0},
+}
 
 if TYPE_CHECKING:
     Fractions = float | list[float]
+    Permissions = bool | list[bool]
     CallLevels = float | None | list[float | None]
     KnockInTimes = Schedule | Literal["expiry", "continuous"]
 else:
     Fractions = either(is_list, Annotated[list[NonNegative], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
+    Permissions = either(is_list, Annotated[list[bool], Field(max_length=MAX_OBSERVATIONS)], bool)
     CallLevels = either(is_list, Annotated[list[NonNegative | None], Field(max_length=MAX_OBSERVATIONS)], NonNegative)
     KnockInTimes = either(
         lambda value: isinstance(value, str), Annotated[Literal["expiry", "continuous"], ANY_CASE], Schedule
@@ -72,6 +79,24 @@ class Autocallable(AssetProduct):
     """The performance under which a note that has knocked in loses."""
     gearing: NonNegative = 1.0
     """The share of the notional lost for each unit of performance under the put's strike."""
+    issuer_call: Permissions = later_field(False)
+    """After an observation's coupon, the issuer may repay the note. Not at the last. One flag, or one for each."""
+    call_coupon: Fractions = later_field(0.0)
+    """A fraction of the notional that is paid with it on any call. One number, or one for each observation."""
+    participation: NonNegative = later_field(0.0)
+    """An automatic call also pays this times the performance above 1."""
+    final_coupon: NonNegative = later_field(0.0)
+    """A fraction of the notional that is paid at expiry, if the note was never called and never knocked in."""
+    max_loss: NonNegative | None = later_field()
+    """The most of the notional that a knock-in can cost, as a fraction."""
+
+    @property
+    def linear_terms(self) -> tuple[str, ...]:
+        return () if self.early_exercise else ("coupon", "call_coupon", "final_coupon", "participation")
+
+    @property
+    def early_exercise(self) -> bool:
+        return any(self.issuer_call[:-1]) if isinstance(self.issuer_call, list) else self.issuer_call
 
     def timeline(self, clock: Clock) -> Timeline:
         if (self.initial is None) == (self.start is None):
@@ -89,6 +114,12 @@ class Autocallable(AssetProduct):
             "payments": self._payments(observations, clock),
         }
 
+    def check(self, timeline: Timeline, setting: Setting) -> None:
+        self._for_each("issuer_call", timeline["observations"].size)
+        if self.early_exercise and self.life(timeline) and setting.level.side > 0:
+            message = "A best_of note that its issuer may call can't be watched continuously. Give a schedule."
+            raise invalid("product.knock_in.monitoring", message)
+
     def resolve(self, timeline: Timeline, setting: Setting) -> Contract:
         setting.need_positive_level("An autocallable")
         start, observations, payments = timeline["start"], timeline["observations"], timeline["payments"]
@@ -103,6 +134,8 @@ class Autocallable(AssetProduct):
         if seen == observations.size and loss and loss.knocked_in:
             past.amounts[-1] -= loss.of(setting.history.levels(observations[-1:], level))[0]
             past = past._replace(lost=True)
+        elif seen == observations.size and not past.called:
+            past.amounts[-1] += self.final_coupon
 
         due = payments[: seen + dates.size] >= setting.now
         if not due.any():
@@ -111,19 +144,24 @@ class Autocallable(AssetProduct):
         forward = start is not None and start > setting.now
         times = merge_times(dates, watched) if watched is not None and watched.size else dates
         times = np.append(start, times[times > start + SAME_TIME]) if forward else times
-        return NoteContract(
+        note = NoteContract(
             level=level,
             times=times,
             payments=tuple(payments[: due.size][due].tolist()) or (setting.now,),
             continuous=watched is None,
             rebased=initial if forward else None,
             conditions=conditions,
+            observations=observations,
             past=past,
             owed=past.amounts[due[:seen]] if due.any() else np.zeros(1),
             observed=np.searchsorted(times, dates - SAME_TIME),
             watched=np.searchsorted(times, (times[:0] if watched is None else watched) - SAME_TIME),
             loss=loss,
+            final_coupon=self.final_coupon,
         )
+        if not self.early_exercise:
+            return note
+        return with_issuer_calls(note, self._for_each("issuer_call", observations.size) > 0, setting.now)
 
     def life(self, timeline: Timeline) -> Life | None:
         if not self.knock_in or self.knock_in.monitoring != "continuous":
@@ -152,16 +190,19 @@ class Autocallable(AssetProduct):
             raise invalid(name, f"The first, {clock.show(times[0])}, is before the start.")
         return times
 
-    def _conditions(self, count: int) -> Conditions:
-        def each(name: str) -> Row:
-            given = getattr(self, name)
-            values = given if isinstance(given, list) else [given] * count
-            if len(values) != count:
-                raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
-            return np.array([np.inf if value is None else value for value in values], np.float64)
+    def _for_each(self, name: str, count: int) -> Row:
+        """A field's value at each of so many observations. A null is infinite."""
+        given = getattr(self, name)
+        values = given if isinstance(given, list) else [given] * count
+        if len(values) != count:
+            raise invalid(f"product.{name}", f"{len(values)} given, but there are {count} observations.")
+        return np.array([np.inf if value is None else value for value in values], np.float64)
 
+    def _conditions(self, count: int) -> Conditions:
+        each = partial(self._for_each, count=count)
+        coupon_levels, call_levels = (each(name) * (1 - _TIE) for name in ("coupon_level", "call_level"))
         return Conditions(
-            each("coupon"), each("coupon_level") * (1 - _TIE), each("call_level") * (1 - _TIE), self.memory
+            each("coupon"), coupon_levels, call_levels, each("call_coupon"), self.memory, self.participation
         )
 
     def _initial(self, start: float | None, setting: Setting) -> Row:
@@ -186,7 +227,8 @@ class Autocallable(AssetProduct):
         if self.knock_in is None:
             return None, np.empty(0)
         start, schedule, level = timeline["start"], timeline["monitoring"], setting.level
-        loss = Loss(self.knock_in.level * (1 + _TIE), self.put_strike, self.gearing, knocked_in=False)
+        most = np.inf if self.max_loss is None else self.max_loss
+        loss = Loss(self.knock_in.level * (1 + _TIE), self.put_strike, self.gearing, most, knocked_in=False)
         expiry = timeline["observations"][-1]
         if self.knock_in.monitoring == "expiry":
             lowest = setting.history.levels(schedule, level).min(initial=np.inf)
@@ -216,8 +258,8 @@ class Autocallable(AssetProduct):
             if largest > most:
                 message = f"product.{name} is a fraction, so {largest:g} means {100 * largest:g}%."
                 setting.warn("probably_a_percentage", f"{message} For {largest:g}%, write {largest / 100:g}.")
-        if self.knock_in and self.gearing * self.put_strike > 1.001:
-            message = "gearing × put_strike is above 1, so the loss can pass the notional. No floor is put on it."
+        if self.knock_in and self.max_loss is None and self.gearing * self.put_strike > 1.001:
+            message = "gearing × put_strike is above 1, so the loss can pass the notional. max_loss would limit it."
             setting.warn("loss_beyond_notional", message)
 
 
@@ -238,7 +280,8 @@ def _replay(conditions: Conditions, observations: Row, setting: Setting) -> Past
         if np.isnan(performance):
             performance = setting.history.levels(observations[index : index + 1], setting.level)[0] if decides else 0.0
         earned, called = performance >= coupon_level, bool(performance >= conditions.call_levels[index])
-        amounts.append(coupon * earned + (called or index == observations.size - 1))
+        repaid = float(conditions.on_call(index, performance)) if called else index == observations.size - 1
+        amounts.append(coupon * earned + repaid)
         missed = coupon * (conditions.memory and not earned)
         if called:
             break

@@ -60,7 +60,8 @@ class Guess:
         paid, (_, payments, growth, _), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
         paid[0] = growth * sum(value for value, _ in anchor.details[:payments])
         if payments and "theta" in anchor.places:
-            paid[anchor.places["theta"]] = paid[0] * self.task.case.market.rate.values[0]
+            trade = self.task.case.trade
+            paid[anchor.places["theta"]] = paid[0] * (trade.market.rate.values[0] + trade.product.funding_spread)
         return paid
 
     @cached_property
@@ -211,4 +212,10 @@ def guess_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> Guess | 
     if not (proxy and origin) or proxy.units.size != anchor.figures:
         return None
     passage = origin.passage_to(task.quote.trade, task.quote.request.market.as_of, proxy.scales)
-    return Guess(task, anchor, anchor.recipe, proxy, passage, refining) if passage else None
+    if not passage:
+        return None
+    contract = task.case.contract
+    payments = len(contract.payments) + passage.payments
+    if len(anchor.details) != 2 * payments * (payments > 1) + len(contract.figures):  # It reported other figures.
+        return None
+    return Guess(task, anchor, anchor.recipe, proxy, passage, refining)

@@ -21,6 +21,15 @@ NOTE = {"type": "autocallable", "initial": [100, 40], "observations": t.steps(4)
 NOTE |= {"call_level": 1, "knock_in": {"level": 0.6}}
 KNOCK_OUT = {**t.BARRIER, "barrier": 98, "monitoring": "continuous", "start": 0}
 AMERICAN = {**t.EUROPEAN, "type": "american", "option": "put"}
+CALLABLE = NOTE | {"call_level": None, "issuer_call": True, "funding_spread": 0.01}
+STOPPING = {"type": "script", "times": {"dates": t.steps(4)}}
+STOPPING["code"] = [
+    "for t in dates:",
+    "    pay(2, t)",
+    "    if spot(0, t) > 105:",
+    "        pay(100, t)",
+    "        stop()",
+]
 
 
 def live(request):
@@ -89,8 +98,10 @@ def with_matrix(market):
         (t.ASIAN, "A", with_surface, None, {"greeks": GREEKS}),
         (t.ASIAN, "A", None, None, {"model": t.MERTON, "greeks": ["theta", "rho_by_pillar"]}),
         (AMERICAN, "A", None, None, {"greeks": ["delta"]}),
+        (CALLABLE, "AB", None, None, {"greeks": ["delta"]}),
+        (STOPPING, "A", None, None, {"greeks": ["delta"]}),
     ],
-    ids=["correlations", "dividends and a quanto", "a surface", "pillars", "an American"],
+    ids=["correlations", "dividends and a quanto", "a surface", "pillars", "an American", "a callable", "a script"],
 )
 def test_tick_gives_what_a_single_quote_reads_from_the_same_anchor(product, assets, prepare, more, fields, quoted):
     request, random = (
@@ -120,6 +131,24 @@ def test_tick_gives_what_a_single_quote_reads_from_the_same_anchor(product, asse
     one, other = (each.model_dump(mode="json", exclude={"warnings"}) for each in (fast, slow))
     assert len(numbers_in(one)) > 30
     assert numbers_in(one) == pytest.approx(numbers_in(other), rel=1e-5, abs=1e-9)
+
+
+def test_proportional_dividend_that_is_marked_again_or_paid_moves_the_price():
+    """Against Black and Scholes's formula on the spot that the dividend leaves."""
+    call = option("european", "call", 100)
+    request = book(position(1, 1, "A", call, method=SIMULATED), accuracy={"std_error": 0.005})
+    request["market"]["as_of"] = 0.0
+    plain = copy.deepcopy(request)
+    plain["positions"] = [position(1, 1, "A", call)]
+    request["market"]["assets"][0]["dividends"] = [{"time": 0.001, "fraction": 0.02}]
+    pricer = live(request)
+    pricer.value()
+    remarked = {"assets": {"A": {"dividends": [{"time": 0.001, "fraction": 0.03}]}}}
+    for tick, spot in ((remarked, 97), (spots(A=97.2) | {"as_of": 0.002}, 97.2)):
+        pricer.tick(tick)
+        plain["market"]["assets"][0]["spot"], plain["market"]["as_of"] = spot, tick.get("as_of", 0.0)
+        found, exact = settled(pricer).positions[0].result, Pricer().book(plain).positions[0].result
+        assert exact.std_error == 0 and abs(found.price - exact.price) < 4 * found.std_error < 0.03
 
 
 def test_positions_and_totals_are_a_books(quoted):

@@ -72,6 +72,7 @@ class PolicyContract(Contract):
     """The value that its control leaves on a path that is never near the money."""
     forgone: float
     """About the most that exercise can gain on one path."""
+    training_paths: int
     fitting_work: float
     """The modelled nanoseconds of the policy and of its duality gap."""
     estimator: Callable[..., object]

@@ -56,6 +56,7 @@ def following(policy: Policy, paths: int, controls: tuple[ControlName, ...], gre
         "first_fixed": dates.first_fixed,
         "european": case.discounts[0] * european,
         "forgone": case.forgone,
+        "training_paths": paths,
         "fitting_work": fitting_cost(policy, paths),
         "estimator": partial(estimator_for, None),
         "policy": policy,

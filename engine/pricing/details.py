@@ -17,6 +17,9 @@ from requote.engine.variance.importance import DEFENSIVE
 from requote.engine.variance.valuation import payoff_scale
 
 _CALLS, _ENDS, _LIFE = "call_probabilities", "end_probabilities", "expected_life"
+_POLICY_NOISE = 0.3
+"""The price hardly moves with a policy's mistakes, but when it is paid does: by this share of the variance that its
+training paths would give. On four callable notes, misses then came to 0.5 to 1.5 errors."""
 
 
 class Details:
@@ -28,13 +31,16 @@ class Details:
         self._payments = contract.payments if len(contract.payments) > 1 else ()
         money = Output(scale=payoff_scale(case) / len(contract.payments), discontinuous=contract.discontinuous)
         weight = 1 / DEFENSIVE if tilted else 1.0
-        chance = figure = Output(plateaus=(0.0, 1.0), scale=1.0, outlier=weight, own_kinks=True, discontinuous=True)
+        chance = figure = Output(scale=1.0, outlier=weight, own_kinks=True, discontinuous=True)
         if smoother or tilted:
             unseen = weight * (smoother.tail_share if smoother else 1.0)
             money, figure = (
                 replace(each, discontinuous=each.discontinuous and not smoother, outlier=size * unseen, own_kinks=True)
                 for each, size in ((money, payoff_scale(case)), (chance, 1.0))
             )
+        if case.policy:
+            noise = _POLICY_NOISE / case.policy.training_paths
+            money, chance, figure = (replace(each, shared_noise=noise) for each in (money, chance, figure))
         self.outputs = [money] * len(self._payments) + [chance] * len(self._payments) + [figure] * len(contract.figures)
         self.cost = 1.5 * len(self.outputs)
         """Modelled nanoseconds a path."""

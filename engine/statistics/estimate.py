@@ -223,7 +223,7 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
         size = kink if _by_sample(moments, [0, *controls], 0.0)[2] * samples**2 < 10 * kink else 0.0
     size = max(size, output.outlier**2)
     missed = sum(chance * effect**2 * math.exp(-chance * samples / 4) for chance, effect in output.rare)
-    variance = max(variance, missed / samples)
+    variance = max(variance, missed / samples) + output.shared_noise * float(moments.products[0, 0]) / samples
     unit = float(size) / samples**2
     # Replicates each see the edge of a jump, so they seldom all miss it.
     expected = 0.5 if moments.counts.size > 1 and moments.moving >= _FEW else 1.0

@@ -43,6 +43,8 @@ class Output:
     """The total volatility, if the samples may grow with a spot as a call's payoff does."""
     precision: float = 1e-11
     """The relative error of the formulas behind each sample, which no number of them lessens."""
+    shared_noise: float = 0.0
+    """A share of one sample's variance that no number of them lessens either, as that of a policy which all follow."""
 
     @property
     def width(self) -> int:

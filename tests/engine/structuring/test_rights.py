@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from requote.engine import InvalidRequest, Pricer
@@ -173,3 +174,12 @@ def test_bad_terms_are_refused(product, field, words):
 def test_the_papers_methods_are_refused():
     with pytest.raises(InvalidRequest, match="calls and puts"):
         t.price(t.request(CALLABLE, early_exercise="random_tree"))
+
+
+@pytest.mark.parametrize("product", [AUTOMATIC, CALLABLE], ids=["automatic", "by the issuer"])
+def test_errors_of_the_chances_of_a_call_are_their_spread_over_seeds(product):
+    """The root mean square of 48 scores has an error of 0.1 where they are true."""
+    runs = [t.price(t.request(product, accuracy={"paths": 2**14}, conditioning="none"), seed) for seed in range(12)]
+    chances = np.array([[(each.value, each.std_error) for each in run.call_probabilities[:4]] for run in runs])
+    scores = chances[:, :, 0].std(0, ddof=1) / chances[:, :, 1].mean(0)
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.4

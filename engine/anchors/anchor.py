@@ -187,6 +187,9 @@ def keep(stored: Sequence[Anchor], new: Anchor) -> list[Anchor]:
         stays = refined or (last is not stored[0] and same_inputs(last, new) and last.std_error < new.std_error)
         return [best, (last if stays else new.model_copy(update={"proxy": None})).with_accounts(**demand)]
     tighter = [anchor for anchor in stored if same_inputs(anchor, new) and anchor.std_error < new.std_error]
+    tighter.sort(key=lambda anchor: anchor.std_error)
+    if tighter and best.proxy and not new.proxy and tighter[0] is not best and not refined:
+        return [best, tighter[0].with_accounts(**demand)]
     if tighter and new.proxy:
         return [new, tighter[0].with_accounts(**demand)]
     if tighter and set(new.greeks) <= set(tighter[0].greeks):

@@ -19,7 +19,7 @@ from requote.engine.variance.valuation import payoff_scale
 _CALLS, _ENDS, _LIFE = "call_probabilities", "end_probabilities", "expected_life"
 _POLICY_NOISE = 0.3
 """The price hardly moves with a policy's mistakes, but when it is paid does: by this share of the variance that its
-training paths would give. On four callable notes, misses then came to 0.5 to 1.5 errors."""
+training paths would give. On four callable notes, misses then came to 0.5 to 1.6 errors."""
 
 
 class Details:

@@ -311,6 +311,9 @@ def test_errors_allow_for_the_rate_and_the_time_where_an_anchor_is_nearly_exact(
 def test_quote_from_a_proxy_leaves_a_tighter_price_at_the_same_inputs():
     (best, *_), tight = digital_anchors(), t.finish(digital(accuracy={"std_error": 1e-6}), 3).anchor
     assert keep([best, tight], t.finish(digital(), 4, [best]).anchor)[-1].std_error == tight.std_error
+    late = t.finish(digital(accuracy={"paths": 256}), 5).anchor  # It began before either was stored.
+    stored = keep([best, tight], late)
+    assert stored[0].proxy and stored[-1].std_error == tight.std_error
 
 
 def test_book_with_a_target_for_its_total_ticks_without_paths():

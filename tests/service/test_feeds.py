@@ -162,12 +162,14 @@ def test_stream_begins_with_the_latest_and_ends_with_its_book(service, client):
         stream = events(response)
         first = next(stream)
         client.tick("desk", spot(100.2))
-        second = next(stream)
+        # Upkeep may tighten a version at any time, which then has a further valuation.
+        second = next(each for each in stream if json.loads(each["data"])["market_version"] == 2)
         headers = {"Last-Event-ID": second["id"]}
         with service.alice.stream("GET", "/v1/live-books/notes/events", headers=headers) as again:
             client.delete_live_book("notes")
-            assert [each["event"] for each in events(again)] == ["problem"]
-        assert [each["event"] for each in stream] == ["problem"]
+            *later, end = events(again)
+        assert end["event"] == [*stream][-1]["event"] == "problem"
+        assert second["id"] not in [each["id"] for each in later]
     found = [(each["event"], json.loads(each["data"])) for each in (first, second)]
     assert [(name, each["market_version"], len(each["positions"])) for name, each in found] == [
         ("valuation", 1, 3),
@@ -177,13 +179,16 @@ def test_stream_begins_with_the_latest_and_ends_with_its_book(service, client):
 
 @pytest.mark.parametrize("victim", ["worker", "api", "store"])
 def test_feed_goes_on_through_a_kill_with_no_tick_lost_and_no_cold_start(service, client, victim):
+    strike = 100.5 + len(victim)  # Its trades are its own, so that no other test has left them an anchor.
+    held = [each | {"product": each["product"] | {"strike": strike + each["id"] / 10}} for each in HELD]
+    client.store_live_book("notes", {"market": {"stored": "desk"}, "positions": held, "greeks": ["delta"]})
     anchors = [each.result.anchor.price for each in client.valuation("notes").positions]
 
     def subscribe():
         versions = []
         for valuation in client.valuations("notes"):
             versions.append(valuation.market_version)
-            if near(valuation.total, value(HELD, 0.004)) and valuation.market_version > 40:
+            if near(valuation.total, value(held, 0.004)) and valuation.market_version > 40:
                 return versions, valuation
 
     with ThreadPoolExecutor() as pool:

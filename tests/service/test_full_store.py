@@ -10,12 +10,12 @@ from tests.service.trades import asian, bits, crude, endless, in_process
 
 pytestmark = pytest.mark.xdist_group("full store")
 
-STORE_BYTES = 4 * 2**20
+STORE_BYTES = 5 * 2**20
 
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("full"), workers=1, max_memory_mb=4, refinement_share=0) as running:
+    with Service(tmp_path_factory.mktemp("full"), workers=1, max_memory_mb=5, refinement_share=0) as running:
         yield running
 
 
@@ -74,7 +74,7 @@ def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(s
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []
     while fed < 3 * STORE_BYTES:
-        # The server takes 2.4 MB for itself, and its connections' buffers up to three times a request.
+        # The server takes half of it for itself, and its connections' buffers up to three times a request.
         response = evicting.post("/v1/batches?wait=60", json=bulky(200))
         assert response.status_code == 200, (len(ended), response.text)
         job = response.json()

@@ -9,6 +9,7 @@ import numpy as np
 from requote.engine.books.history import SharedHistory, check_undated, on_assets
 from requote.engine.books.request import BookRequest, Position
 from requote.engine.cases.requests import QuoteRequest
+from requote.engine.market.market import Market
 from requote.engine.market.reading import read_correlation, resolve_market
 from requote.engine.models.stochastic_volatility import VolatilityModel
 from requote.engine.numerics.arrays import Grid, Row
@@ -16,9 +17,11 @@ from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.base import shown, validate
 from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.engine.spec.market import MarketTerms
+from requote.engine.spec.results import Notice
 from requote.engine.spec.times import Clock
 
 _ASSET_FIELD = re.compile(r"(?<=market\.assets\[)\d+")
+_KEPT_MARKETS = 16
 _ROUNDING = 1e-10
 """The negative eigenvalue that a quote's correlations may have."""
 
@@ -67,6 +70,7 @@ class SharedMarket:
         ):
             read_correlation(given, len(self.names), "model.volatility_correlation")
         self._history = SharedHistory(request.history, self.terms, self.names)
+        self._resolved: dict[object, tuple[Market, list[Notice]]] = {}
 
     def indices(self, names: Iterable[str], field: str) -> list[int]:
         try:
@@ -102,6 +106,20 @@ class SharedMarket:
     def with_greeks(self, request: QuoteRequest) -> QuoteRequest:
         """A scenario goes without them: buckets make a flat volatility a local one, and must lie after its time."""
         return request.model_copy(update={"greeks": self._request.greeks, "buckets": self._request.buckets})
+
+    def resolved(self, terms: MarketTerms, clock: Clock, until: float) -> Market:
+        """`resolve_market` for a position's quote. Those on the same assets share it: surfaces are slow to read."""
+        horizon = until if any(each.dividends for each in terms.assets) else None
+        key = clock.closed, horizon, *(each.name for each in terms.assets)
+        if found := self._resolved.get(key):
+            clock.warnings += found[1]
+            return found[0]
+        if len(self._resolved) >= _KEPT_MARKETS:
+            self._resolved.clear()
+        earlier = len(clock.warnings)
+        market = resolve_market(terms, clock, until)
+        self._resolved[key] = market, clock.warnings[earlier:]
+        return market
 
     def _subset(self, assets: Sequence[int]) -> MarketTerms:
         terms = self.terms

@@ -151,7 +151,7 @@ class LineQuotes(ABC, Generic[T]):
 
     def _quote(self, line: Line) -> BaseQuote:
         request = self.market.with_greeks(self.market.quote(line.data, line.assets))
-        trade = resolve(request, request.history)
+        trade = resolve(request, request.history, read=self.market.resolved)
         accuracy = self.accuracies[line] or Accuracy(std_error=ROUGH * default_error(trade.size))
         quote = self.quote_of(request.model_copy(update={"accuracy": accuracy}), trade)
         quote.allowance = min(_ALLOWANCES / self.lines, 1.0)

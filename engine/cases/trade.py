@@ -1,6 +1,6 @@
 """A request, checked across its fields and turned into what can be priced."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +22,7 @@ from requote.engine.products.history import History
 from requote.engine.products.level import Level
 from requote.engine.products.rights import ExerciseContract
 from requote.engine.spec.errors import invalid
-from requote.engine.spec.market import BucketTerms, HistoryTerms
+from requote.engine.spec.market import BucketTerms, HistoryTerms, MarketTerms
 from requote.engine.spec.method import Accuracy, Greek
 from requote.engine.spec.results import Notice
 from requote.engine.spec.times import Clock
@@ -90,9 +90,13 @@ class Trade:
 
 
 def resolve(
-    request: TradeRequest, history: HistoryTerms | None = None, market: Market | None = None, vetted: bool = False
+    request: TradeRequest,
+    history: HistoryTerms | None = None,
+    market: Market | None = None,
+    vetted: bool = False,
+    read: Callable[[MarketTerms, Clock, float], Market] = resolve_market,
 ) -> Trade:
-    """A `market` takes the place of the request's, whose `as_of` must be its time.
+    """A `market` takes the place of the request's, whose `as_of` must be its time. Without one, that is `read`.
 
     A history is `vetted` if it is the caller's, which has been checked, with fixings of our own added.
     """
@@ -103,7 +107,7 @@ def resolve(
     history = history or HistoryTerms()
     clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
     timeline = product.timeline(clock)
-    market = market or resolve_market(request.market, clock, last_time(timeline))
+    market = market or read(request.market, clock, last_time(timeline))
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")

@@ -180,7 +180,7 @@ class Clock:
         """The day of a timed `as_of`, when nothing says whether it has closed."""
         self._days = Days(close)
         self.now = 0.0 if as_of is None else self._years(as_of)
-        self._closed = self.now
+        self.closed = self.now
         """Another time that is read as now: the end of `today`, once that is known to have closed."""
 
     @classmethod
@@ -188,7 +188,7 @@ class Clock:
         """`fixed` has the times of the fixings. One that is dated `today` shows that it has closed, so it is now."""
         clock = cls(market.as_of, market.close)
         if clock.today and clock.today in fixed:
-            clock._closed = clock._years(clock.today)
+            clock.closed = clock._years(clock.today)
         return clock
 
     def ex_time(self, instant: Instant, name: str) -> float:
@@ -215,7 +215,7 @@ class Clock:
     def years(self, instant: Instant, name: str) -> float:
         """A time within a second of `as_of` is `now` exactly."""
         years = self._read(instant, name)
-        return self.now if self.same(years, self.now) or self.same(years, self._closed) else years
+        return self.now if self.same(years, self.now) or self.same(years, self.closed) else years
 
     @staticmethod
     def same(one: float, other: float) -> bool:
@@ -226,7 +226,7 @@ class Clock:
             times = self._expand(schedule, name)
         else:
             times = np.array([self._read(instant, f"{name}[{index}]") for index, instant in enumerate(schedule)])
-        times[np.abs(times - self._closed) <= SAME_TIME] = self.now
+        times[np.abs(times - self.closed) <= SAME_TIME] = self.now
         crowded = np.flatnonzero(times[1:] - times[:-1] <= 4 * SAME_TIME)
         if crowded.size:
             before, after = (self.show(times[crowded[0] + offset]) for offset in (0, 1))

@@ -18,6 +18,7 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.caches import cached_by_size
+from requote.engine.products.base import all_times
 from requote.engine.products.identity import digest_of
 from requote.engine.spec.base import validate
 from requote.engine.spec.market import AssetTerms, Fixing
@@ -88,7 +89,7 @@ class Origin:
         # A party may have ended it on one of those dates, and a jump may have decided a payment.
         if trade.contract.exercise or (payments and dates and trade.model.jump_rate):
             return None
-        times = np.hstack([each for each in trade.timeline.values() if each is not None])
+        times = all_times(trade.timeline)
         times = np.unique(times[(times > market.now) & (times <= now + SAME_TIME)])
         reaches = _OUT_OF_REACH * np.sqrt(market.variance(times)) + _drops(market, now) / market.spots
         sides = np.unique(np.vstack([np.ones(market.assets), np.eye(market.assets)]), axis=0)

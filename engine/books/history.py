@@ -8,7 +8,7 @@ import numpy as np
 from requote.engine.books.request import BookHistory
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import resolve
-from requote.engine.products.base import Product
+from requote.engine.products.base import Product, all_times
 from requote.engine.products.identity import digest_of
 from requote.engine.products.records import EXTREMES
 from requote.engine.spec.base import shown
@@ -56,7 +56,7 @@ class SharedHistory:
             return [], []
         clock, times = Clock.of(self._market), self._times
         timeline = product.timeline(clock)
-        own = np.hstack([each for each in timeline.values() if each is not None])
+        own = all_times(timeline)
         nearest = np.minimum(np.searchsorted(times, own - SAME_TIME), times.size - 1)
         observed, undated = np.zeros((2, times.size), bool)
         observed[nearest[np.abs(times[nearest] - own) <= SAME_TIME]] = True

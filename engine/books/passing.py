@@ -12,6 +12,7 @@ from requote.engine.cases.grid import JUST_BEFORE
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import Grid, Row
+from requote.engine.products.base import all_times
 from requote.engine.spec.times import SAME_TIME
 
 _MOST_CHOICES = 8
@@ -34,7 +35,7 @@ def fixing_times(trade: Trade, later: float) -> Row:
 
     They are the product's, since a contract drops those whose fixings its past has made pointless.
     """
-    times = np.hstack([each for each in trade.timeline.values() if each is not None])
+    times = all_times(trade.timeline)
     if trade.contract.continuous:  # a touch comes on the way, or at a drop
         times = np.append(times, _drops(trade.market, later))
         times = np.append(times, (trade.market.now + times[times > trade.market.now].min(initial=later)) / 2)

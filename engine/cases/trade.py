@@ -53,6 +53,11 @@ class Trade:
         """So many years are left until the last observation."""
         return float(self.contract.times[-1]) - self.market.now if self.contract.times.size else 0.0
 
+    @property
+    def short_rate(self) -> float:
+        """That at which its payments are discounted now."""
+        return float(self.market.rate.values[0]) + self.product.funding_spread
+
     def discounts(self, times: Row) -> Row:
         """Today's value of 1 that the trade pays at each time."""
         return self.market.discounts(times) * self.spread_discounts(times)

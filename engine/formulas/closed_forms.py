@@ -78,7 +78,7 @@ def continuous_extreme(case: PricingCase) -> float | None:
         value = case.discounted_notional * knock_value(knock, spot, carry, variance)
         if not knock.at_touch:
             return value
-        rate = float(case.market.rate.values[0]) + case.trade.product.funding_spread
+        rate = case.trade.short_rate
         unit = touch_value(knock, spot, carry, variance, rate * case.trade.years)
         return None if unit is None else value + case.trade.product.notional * knock.rebate * unit
     if (terms := contract.extreme) is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from requote.engine.anchors import packing
 from requote.engine.anchors.origin import REACH, origin_of
-from requote.engine.anchors.proxy import Proxy
+from requote.engine.anchors.proxy import Figures, Proxy
 from requote.engine.books.greeks import summed_greeks
 from requote.engine.books.quoting import Priced
 from requote.engine.books.sums import PARTS, Sources
@@ -24,6 +24,7 @@ from requote.engine.numerics.arrays import TINY, Grid, Row
 from requote.engine.numerics.codec import IndicesField, RowField, codec_of
 from requote.engine.pricing.answer import BaseQuote
 from requote.engine.pricing.proxy.guess import Guess
+from requote.engine.products.base import all_times
 from requote.engine.products.contract import Settled
 from requote.engine.products.identity import digest_of
 from requote.engine.products.level import Level, Underlying
@@ -37,7 +38,6 @@ _BOX_SHARES = 0.5 ** np.arange(8)
 """Of the widest box, those that are tried for each side."""
 _WIDEST, _NARROWEST = 0.9, 1e-4
 """As shares of each spot."""
-_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Record:
         if reach and reach.shape == shape_of(assets, today):
             place = reach.ruler.place(today)
         if not (reach and place and reach.proxy):
-            return np.zeros((_ROWS, self.offsets.size)) if place or version == self.version else None
+            return np.zeros((len(Figures._fields), self.offsets.size)) if place or version == self.version else None
         if not self.proxy:
             return None
         figures = self.proxy.at(place)
@@ -191,7 +191,7 @@ class Recorder:
             text,
             holes=holes,
             offsets=-guess.paid,
-            rate=float(trade.market.rate.values[0]) + trade.product.funding_spread,
+            rate=trade.short_rate,
             errors=errors.ravel(),
             summed=np.array([0, *summed]),
             groups=groups,
@@ -221,7 +221,7 @@ def is_steady(quote: BaseQuote) -> bool:
 
 
 def _next_date(trade: Trade) -> float:
-    times, now = np.hstack([each for each in trade.timeline.values() if each is not None]), trade.market.now
+    times, now = all_times(trade.timeline), trade.market.now
     return float(times[times >= now].min(initial=np.inf)) - 2 * SAME_TIME
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
+from requote.engine.anchors.proxy import Figures
 from requote.engine.books.lines import Entry, Line
 from requote.engine.books.sums import ANCHOR, APPROXIMATION, PARTS, Summands
 from requote.engine.live.readings import Readings
@@ -139,7 +140,7 @@ class Sheet:
 
     def at(self, figures: Sequence[Grid], readings: Readings, version: int) -> tuple[Standings, Summands, Row]:
         """From each record's `figures`. The last are the numbers that fill its text."""
-        values, noise, remainder = np.hstack([np.empty((5, 0)), *figures])[:3]
+        values, noise, remainder = np.hstack([np.empty((len(Figures._fields), 0)), *figures])[:3]
         variances, firsts, layout = noise**2 + remainder**2, self._firsts, self._layout
         needs = np.bincount(self._groups, variances, self._rooms.size) / self._rooms
         shortfalls = np.where(self._converged, np.maximum.reduceat(needs, self._first_rooms), np.inf)

@@ -80,6 +80,11 @@ def last_time(timeline: Timeline) -> float:
     return float(np.max(next(reversed(timeline.values()))))
 
 
+def all_times(timeline: Timeline) -> Row:
+    """In no order, and perhaps with repeats."""
+    return np.hstack([each for each in timeline.values() if each is not None])
+
+
 def later_field(default: Any = None) -> Any:
     """One that is no part of a trade's key while it has its default, so that anchors from before it was added hold."""
     return Field(default, exclude_if=lambda value: value == default)

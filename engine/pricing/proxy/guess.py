@@ -60,8 +60,7 @@ class Guess:
         paid, (_, payments, growth, _), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
         paid[0] = growth * sum(value for value, _ in anchor.details[:payments])
         if payments and "theta" in anchor.places:
-            trade = self.task.case.trade
-            paid[anchor.places["theta"]] = paid[0] * (trade.market.rate.values[0] + trade.product.funding_spread)
+            paid[anchor.places["theta"]] = paid[0] * self.task.case.trade.short_rate
         return paid
 
     @cached_property

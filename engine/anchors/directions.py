@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.cases.risk_factors import MODEL
+from requote.engine.cases.risk_factors import DIVIDENDS, MODEL
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Curve, Market
 from requote.engine.market.remarks import remarks
@@ -119,8 +119,6 @@ class Directions:
         earlier, market = self._trade.market, today.market
         if market.quantos.keys() != earlier.quantos.keys() or _ex_dates(market) != _ex_dates(earlier):
             return None
-        if list(market.fractions) != list(earlier.fractions):
-            return None
         amounts, unexplained = list[Row](), list[Row]()
         for family in self.families:
             if (found := family.read(today)) is None:
@@ -166,8 +164,8 @@ def is_quoted(market: Market, asset: int | None) -> bool:
     return asset is not None and asset in market.surfaces and not market.surfaces[asset].marks.flat
 
 
-def _ex_dates(market: Market) -> list[tuple[float, int]]:
-    return [each[:2] for each in market.dividends]
+def _ex_dates(market: Market) -> list[list[tuple[float, int]]]:
+    return [[each[:2] for each in kind] for kind in (market.dividends, market.fractions)]
 
 
 def _families(trade: Trade) -> Iterator[Family]:
@@ -184,7 +182,7 @@ def _families(trade: Trade) -> Iterator[Family]:
     if market.assets > 1:
         yield _of_numbers(trade, "correlation", None, _correlation_shapes(market))
     for kind, owner, values in trade.risk_factors.blocks:
-        if kind == "dividend" or kind.startswith(MODEL):
+        if kind in DIVIDENDS or kind.startswith(MODEL):
             # They shrink towards zero, which is always allowed. A matrix can't, as its diagonal must stay.
             is_matrix = np.ndim(getattr(trade.model, kind.removeprefix(MODEL), 0.0)) > 1
             yield _of_numbers(trade, kind, owner, -values[None][: int(values.any() and not is_matrix)])

@@ -15,7 +15,7 @@ from requote.engine.anchors.directions import Directions
 from requote.engine.anchors.proxy import Place
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
-from requote.engine.market.market import Market
+from requote.engine.market.market import Dividends, Market
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.caches import cached_by_size
 from requote.engine.products.base import all_times
@@ -42,6 +42,8 @@ class Passage(NamedTuple):
     """That of money in between."""
     today: Trade
     """The later quote's, as the anchor's directions read it."""
+    shares: Row
+    """What the proportional dividends since then have left of each spot."""
 
 
 class Origin:
@@ -69,19 +71,23 @@ class Origin:
         place = Place(move.amounts / scales, float(np.linalg.norm(move.unexplained / scales)))
         growth = 1 / float(self.trade.discounts(np.array([max(now, earlier.now)]))[0])
         within_reach = math.hypot(*place.at, place.unexplained) <= REACH
-        return Passage(place, passed[1], growth, today) if within_reach else None
+        return Passage(place, passed[1], growth, today, _paid(earlier, now).shares) if within_reach else None
 
     def _with_dividends(self, today: Market) -> Market | None:
         """As if those that have been paid were still to come. None if that would be another price."""
-        earlier, contract = self.trade.market, self.trade.contract
-        paid = [each for each in earlier.dividends if each[0] <= today.now]
-        if not paid:
+        earlier, right = self.trade.market, self.trade.contract.exercise
+        if min(earlier.ex_times, default=math.inf) > today.now:
             return today
-        if contract.exercise or any(at in today.surfaces and today.surfaces[at].follows_spot for _, at, _ in paid):
+        if (right and right.times is None) or today.buckets:  # It could have been exercised; the tents have moved.
             return None
-        places = {each[:2]: place for place, each in enumerate(earlier.dividends)}
-        dividends = sorted([*paid, *today.dividends], key=lambda each: places.get(each[:2], math.inf))
-        return replace(today, spots=today.spots + _drops(earlier, today.now), dividends=dividends)
+        cash, shares = _paid(earlier, today.now)
+        spots, surfaces = today.spots / shares + cash, dict(today.surfaces)
+        for asset, surface in today.surfaces.items():
+            if surface.follows_spot:  # It has dropped with the spot, and is read as if it had been marked so.
+                surfaces[asset] = replace(surface, spot=surface.spot * spots[asset] / today.spots[asset])
+        dividends = _rejoined(earlier.dividends, today.dividends, today.now)
+        fractions = _rejoined(earlier.fractions, today.fractions, today.now)
+        return replace(today, spots=spots, surfaces=surfaces, dividends=dividends, fractions=fractions)
 
     def _sure_contract(self, as_of: Time | None, now: float, dates: int, payments: int) -> bytes | None:
         """It must be the same whether the fixings were far above or below the spots, all together or one by one."""
@@ -91,7 +97,8 @@ class Origin:
             return None
         times = all_times(trade.timeline)
         times = np.unique(times[(times > market.now) & (times <= now + SAME_TIME)])
-        reaches = _OUT_OF_REACH * np.sqrt(market.variance(times)) + _drops(market, now) / market.spots
+        cash, shares = _paid(market, now)
+        reaches = _OUT_OF_REACH * np.sqrt(market.variance(times)) + cash / market.spots - np.log(shares)
         sides = np.unique(np.vstack([np.ones(market.assets), np.eye(market.assets)]), axis=0)
         try:
             found = {self._after(as_of, now, times, np.exp(reaches * side)) for side in (*sides, *-sides)}
@@ -112,10 +119,28 @@ class Origin:
         return digest_of(resolve(later, history, replace(market, now=now), vetted=True).contract)
 
 
-def _drops(market: Market, until: float) -> Row:
-    """The cash that each asset pays up to a time."""
-    paid = np.array([each for each in market.dividends if each[0] <= until]).reshape(-1, 3)
-    return np.bincount(paid[:, 1].astype(np.int64), paid[:, 2], market.assets).astype(np.float64)
+class _Paid(NamedTuple):
+    """Some dividends took each spot to its share of what this cash leaves."""
+
+    cash: Row
+    shares: Row
+
+
+def _paid(market: Market, until: float) -> _Paid:
+    paid = _Paid(np.zeros(market.assets), np.ones(market.assets))
+    for time, asset, fraction in market.fractions:
+        paid.shares[asset] *= 1 - fraction * (time <= until)
+    for time, asset, amount in (each for each in market.dividends if each[0] <= until):
+        before = [1 - fraction for when, whose, fraction in market.fractions if whose == asset and when <= time]
+        paid.cash[asset] += amount / math.prod(before)
+    return paid
+
+
+def _rejoined(earlier: Dividends, to_come: Dividends, now: float) -> Dividends:
+    """With those that have been paid, and in the earlier order."""
+    places = {each[:2]: place for place, each in enumerate(earlier)}
+    paid = [each for each in earlier if each[0] <= now]
+    return sorted([*paid, *to_come], key=lambda each: places.get(each[:2], math.inf))
 
 
 def origin_of(anchor: Anchor) -> Origin | None:

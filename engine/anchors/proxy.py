@@ -49,6 +49,9 @@ class Figures(NamedTuple):
     """The weight of the last observation, and the noise that it brings."""
 
 
+_IN_UNITS = [at for at, name in enumerate(Figures._fields) if name != "last_weight"]
+
+
 class Terms(NamedTuple):
     """Derivatives by directions in their scales."""
 
@@ -97,9 +100,12 @@ class Proxy:
         others.sort(key=lambda each: float(np.linalg.norm(each.place.at - observation.place.at)))
         return replace(self, observations=(first, *others[: _MOST_OBSERVATIONS - 2], observation))
 
-    def at(self, place: Place) -> Grid:
-        """A row for each field of `Figures`."""
-        return kriged(polynomials(place.at, *self._polynomials), place.unexplained, *self._observed)
+    def at(self, place: Place, gains: Row | None = None) -> Grid:
+        """A row for each field of `Figures`. With `gains`, each figure is so many times its own."""
+        figures = kriged(polynomials(place.at, *self._polynomials), place.unexplained, *self._observed)
+        if gains is not None:
+            figures[_IN_UNITS] *= gains
+        return figures
 
     @cached_property
     def _polynomials(self) -> list[Any]:

@@ -18,6 +18,8 @@ from requote.engine.products.contract import Contract
 
 MODEL = "model."
 """Begins the kind of each of a model's parameters."""
+DIVIDENDS = {"dividend": "dividends", "dividend_fraction": "fractions"}
+"""The kinds of dividend, and the field of the market that has each."""
 
 
 class FactorBlock(NamedTuple):
@@ -93,9 +95,9 @@ def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
         yield FactorBlock("volatility", asset, surface.added[-curve.values.size :] if surface else curve.values)
     yield FactorBlock("rate", None, market.rate.values)
     yield from (FactorBlock("dividend_yield", asset, curve.values) for asset, curve in enumerate(market.yields))
-    if market.dividends:
-        _, assets, amounts = np.array(market.dividends).T
-        yield from (FactorBlock("dividend", int(asset), amounts[assets == asset]) for asset in np.unique(assets))
+    for kind, field in DIVIDENDS.items():
+        _, assets, amounts = np.reshape(getattr(market, field), (-1, 3)).T
+        yield from (FactorBlock(kind, int(asset), amounts[assets == asset]) for asset in sorted(set(assets.tolist())))
     yield from (
         FactorBlock("correlation", asset, row[asset + 1 :]) for asset, row in enumerate(market.correlation[:-1])
     )
@@ -122,12 +124,16 @@ def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]
             return {"rate": market.rate.shifted(moves[None])}
         case "dividend_yield":
             return {"yields": [curve.shifted(moves.get(asset, 0.0)) for asset, curve in enumerate(market.yields)]}
-        case "dividend":
-            added = {asset: iter(move.tolist()) for asset, move in moves.items()}
-            paid = [
-                (time, at, amount + next(added[at]) if at in added else amount) for time, at, amount in market.dividends
-            ]
-            return {"dividends": paid}
+        case "dividend" | "dividend_fraction":
+            added, paid = (
+                {asset: iter(move.tolist()) for asset, move in moves.items()},
+                getattr(market, DIVIDENDS[kind]),
+            )
+            return {
+                DIVIDENDS[kind]: [
+                    (time, at, size + next(added[at]) if at in added else size) for time, at, size in paid
+                ]
+            }
         case "correlation":
             upper = np.zeros_like(market.correlation)
             for asset, move in moves.items():

@@ -31,8 +31,8 @@ FEW_ASSETS = 3
 """Conditioned Greeks bump each asset apart, which with more of them costs more than it gains."""
 _SWEPT_BLUR, _BUMPED_BLUR = 1.0, 1.5
 """In deviations. On index surfaces these bias a digital's delta by 0.15% and by 0.7% of its largest, typically."""
-_ON_A_LINE, _ON_ONE_SMILE = 0.6, 0.4
-"""Of those, for one asset on one date. A fitted density has bumps, which a wider blur misses by more than it shows."""
+_ON_A_LINE = 0.6
+"""Of those, for one asset on one date."""
 _ALWAYS_SWEPT = ("vega_by_expiry", "vega_by_bucket", "correlation")
 """They have too many figures for differences. A correlation moves a `chaotic` path either way alike, as noise."""
 _ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.5, 0.9
@@ -163,9 +163,8 @@ class Chooser:
     def _sharpness(self) -> float:
         """In one dimension Sobol points leave so little noise that a blur's bias would be the larger error."""
         case = self.case
-        if case.dynamics.smiles:
-            return _ON_ONE_SMILE if case.market.assets == 1 and case.rows.size == 2 else 1.0
-        return _ON_A_LINE if case.times.size * case.factors == 1 else 1.0
+        steps = case.rows.size - 1 if case.dynamics.smiles else case.times.size
+        return _ON_A_LINE if steps * case.factors == 1 else 1.0
 
     @property
     def _is_sharp(self) -> bool:

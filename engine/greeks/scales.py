@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from requote.engine.cases.case import PricingCase
+from requote.engine.cases.ripples import blur_limits
 from requote.engine.greeks.risks import Axis
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
@@ -128,7 +129,7 @@ class Scales:
             edges = [each.level / float(each.weights @ spots or 1.0) for each in contract.thresholds]
             most = unit * buckets.clearance(edges)
         narrowed = self._narrowing * reach, self._narrowing * most
-        return Blur(variances, not level.positive, *narrowed, start=float(level.at(spots)), kinked=bool(buckets))
+        return Blur(variances, not level.positive, *narrowed, float(level.at(spots)), bool(buckets), blur_limits(case))
 
     @cached_property
     def _precision(self) -> Grid:

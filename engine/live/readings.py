@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from requote.engine.books.request import BookMarket, BookRequest, NamedAsset
+from requote.engine.cases.risk_factors import DIVIDENDS
 from requote.engine.greeks.risks import TOTALS
 from requote.engine.live.stored import Json, StoredMarket, has_surface, without_surface
 from requote.engine.market.market import Curve
@@ -17,7 +18,7 @@ from requote.engine.spec.base import validate
 from requote.engine.spec.times import Clock
 
 _SHARED = ("time", "rate", "correlation")
-_OWN = ("spot", "volatility", "dividend_yield", "dividend", "quanto_rate", "quanto_drag")
+_OWN = ("spot", "volatility", "dividend_yield", *DIVIDENDS, "quanto_rate", "quanto_drag")
 _DIGITS = 9
 
 
@@ -41,7 +42,7 @@ class Readings:
         self._clock = clock = Clock.of(self.terms)
         self.now, self.assets = clock.now, len(data["assets"])
         self._by_pillar = not TOTALS.keys().isdisjoint(book.greeks)
-        self.shapes, self.ex_dates = dict[int, int](), dict[int, Row]()
+        self.shapes, self.ex_dates = dict[int, int](), dict[tuple[str, int], Row]()
         rate = read_curve(self.terms.rate, clock, "market.rate")
         blocks = {block_of("time", None): np.array([clock.now]), block_of("rate", None): _numbers(rate)}
         blocks[block_of("correlation", None)] = np.ravel(data["correlation"])
@@ -80,10 +81,10 @@ class Readings:
             curve = read_curve(terms, clock, kind)
             yield kind, _numbers(curve), self._shape(curve)
         ahead = [(time, each) for each in asset.dividends if (time := clock.ex_time(each.time, "")) > clock.now]
-        times = [time for time, each in ahead if each.amount]
-        fractions = [(time, each.fraction) for time, each in ahead if each.fraction]
-        self.ex_dates[index] = np.array(times)
-        yield "dividend", [each.amount for _, each in ahead if each.amount], repr((times, fractions))
+        for kind, field in zip(DIVIDENDS, ("amount", "fraction"), strict=True):
+            times = [time for time, each in ahead if getattr(each, field)]
+            self.ex_dates[kind, index] = np.array(times)
+            yield kind, [size for _, each in ahead if (size := getattr(each, field))], repr(times)
 
     def _shape(self, curve: Curve) -> str:
         """Its pillars may move, unless a Greek is reported by them."""

@@ -64,6 +64,8 @@ class Reach:
     ruler: Ruler
     proxy: str | None = None
     right: Right | None = None
+    gains: RowField | None = None
+    """As a `Guess` has them."""
 
     def immediate(self, today: Readings) -> float | None:
         """What its right pays if it is used now."""
@@ -124,7 +126,7 @@ class Record:
             return np.zeros((len(Figures._fields), self.offsets.size)) if place or version == self.version else None
         if not self.proxy:
             return None
-        figures = self.proxy.at(place)
+        figures = self.proxy.at(place, reach.gains)
         if reach.right and version != self.version:
             error = math.hypot(*figures[1:3, 0], *self.errors[: len(PARTS)])
             price = Estimate(value=figures[0, 0] + self.offsets[0], std_error=error)
@@ -174,7 +176,7 @@ class Recorder:
             level, option = trade.contract.level, right.option if right.today else None
             strike, units = (option.strike, option.sign * trade.product.notional) if option else (0.0, 0.0)
             choice, until = Right(bracket, level.underlying, level.weights, strike, units), min(until, bracket.until)
-        rules = list(rules_for(origin, guess.passage.today, proxy.scales, assets, self.readings))
+        rules = list(rules_for(origin, guess.passage, proxy.scales, assets, self.readings))
         widest = np.minimum(2 * REACH * proxy.scales[: len(assets)], _WIDEST * trade.market.spots)
         ruler = Ruler.of(rules, assets, _box(quote, widest), self.readings.now, until)
         if not ruler.place(self.readings):
@@ -199,7 +201,7 @@ class Recorder:
             sources=priced.sources,
             target=guess.target,
             work=max(anchor.accounts.cold_work, priced.work),
-            reach=self._reach(quote, assets, ruler, proxy=anchor.proxy, right=choice),
+            reach=self._reach(quote, assets, ruler, proxy=anchor.proxy, right=choice, gains=guess.gains),
         )
 
     def _reach(self, quote: BaseQuote, assets: Sequence[int], ruler: Ruler, **more: Any) -> Reach:

@@ -21,9 +21,9 @@ from requote.engine.anchors.directions import (
     is_quoted,
     least_squares,
 )
-from requote.engine.anchors.origin import REACH, Origin
+from requote.engine.anchors.origin import REACH, Origin, Passage
 from requote.engine.anchors.proxy import Place
-from requote.engine.cases.risk_factors import MODEL
+from requote.engine.cases.risk_factors import DIVIDENDS, MODEL
 from requote.engine.cases.trade import Trade
 from requote.engine.live.readings import Readings, block_of
 from requote.engine.numerics.arrays import Grid, Indices, Row
@@ -95,15 +95,21 @@ class Ruler:
         return self.spot_blocks, self.box, self.families.reshape(-1, 5), self.factors.reshape(-1, 2), self.tables
 
 
-def rules_for(origin: Origin, today: Trade, scales: Row, assets: Sequence[int], readings: Readings) -> Iterator[_Rule]:
-    """`today` is that of a `Passage` from the origin, in the market of these readings."""
-    first = 0
+def rules_for(
+    origin: Origin, passage: Passage, scales: Row, assets: Sequence[int], readings: Readings
+) -> Iterator[_Rule]:
+    """The `passage` is from the origin to the market of these readings."""
+    first, today = 0, passage.today
     for family in origin.directions.families:
         own, first = scales[first : first + len(family.shapes)], first + len(family.shapes)
         block, power, columns, kept, until = _columns(family, origin.trade, today, assets, readings)
         shapes = family.readings[:, kept] * columns[_WEIGHT]
         fit, unit = least_squares(shapes)
         table = np.vstack([columns, fit / own[:, None], shapes * own[:, None]])
+        if family.kind == "spot":  # It is read as it was before the proportional dividends since.
+            share = passage.shares[family.asset]
+            table[_OFFSET] = share * table[_OFFSET] - (1 - share) * readings.block(block)
+            table[_WEIGHT] /= share
         rest, spot, refit = 1 / (unit * own[:1].prod()), 0, 0.0
         if family.kind == "volatility" and family.asset is not None and is_quoted(origin.trade.market, family.asset):
             rest, spot = ROUGH_QUOTES * rest, family.asset
@@ -146,11 +152,14 @@ def _sources(family: Family, own: Row, today: Trade, assets: Sequence[int], read
         ones, others = np.array(assets)[np.array(np.triu_indices(len(assets), 1))]
         pairs: Row = 1.0 * (ones * readings.assets + others)
         return pairs
-    if family.kind == "dividend" and family.asset is not None:
+    if family.kind in DIVIDENDS and family.asset is not None:
         # A trade has those that were paid since its anchor too, and may lack some that come after its end.
-        times = np.array([time for time, asset, _ in today.market.dividends if asset == family.asset])
+        paid = getattr(today.market, DIVIDENDS[family.kind])
+        times = np.array([time for time, asset, _ in paid if asset == family.asset])
         sources = np.full(times.size, _FIXED)
-        sources[times > readings.now] = np.flatnonzero(readings.ex_dates[assets[family.asset]] <= times.max())
+        sources[times > readings.now] = np.flatnonzero(
+            readings.ex_dates[family.kind, assets[family.asset]] <= times.max()
+        )
         return sources
     if family.kind.startswith(MODEL):
         return np.full(own.size, _FIXED)

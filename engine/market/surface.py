@@ -164,6 +164,11 @@ class Smile:
             times, shape = np.append(times, later), np.concatenate([shape, beyond], axis=1)
         return times, shape[0], shape[1]
 
+    def variances(self, times: Row, moneyness: Row) -> Grid:
+        """(time, moneyness): the total variances, with no bucket's shift."""
+        own, variances, _ = self._table(moneyness, float(times.max()))
+        return _in_time(own, variances, times)
+
     def marked_variances(self, times: Row) -> Row:
         """At the money, from now to each time, by the volatilities that were marked."""
         slices, years = fitted(self.surface.marks), self.surface.expiries[self._live] - self.now
@@ -208,15 +213,13 @@ class Smile:
         if strike <= floor:
             return np.inf
         moneyness = np.log((strike - floor) / random)
-        times, variances, _ = self._table(np.array([moneyness]), expiry)
-        return float(abs(moneyness) / np.sqrt(np.interp(expiry, times, variances[:, 0]) + SMALL))
+        return float(abs(moneyness) / np.sqrt(self.variances(np.array([expiry]), np.array([moneyness]))[0, 0] + SMALL))
 
     def volatilities(self, expiries: Row, strikes: Row) -> Row:
         """Black's on the whole forward, one for each pair. The strikes must be above their floors."""
         forwards, each = self.forwards_at(expiries), np.arange(expiries.size)
         moneyness = np.log(np.maximum(strikes - forwards.floor, SMALL) / forwards.random)
-        times, variances, _ = self._table(moneyness, float(expiries.max()))
-        own = _in_time(times, variances, expiries).diagonal()
+        own = self.variances(expiries, moneyness).diagonal()
         blacks = forwards.conversion(each, moneyness[:, None]).to_black(own[:, None])[:, 0]
         volatilities: Row = np.sqrt(blacks / (expiries - self.now))
         return volatilities

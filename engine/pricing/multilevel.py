@@ -113,7 +113,11 @@ class TwoLevels(Simulation):
             for group, cost in bulk.group_costs.items()
         }
         self.greeks_set_up = bulk.greeks_set_up + fine[0].greeks_set_up
-        self.outputs = [replace(output, outlier=output.outlier / _FINE_SHARE) for output in self.outputs]
+        # The dates that are skipped may matter on so few paths that the fine grid's share meets none of them.
+        greeks = {place for places in self.places.values() for place in places}
+        for place in self.figures:
+            share = _FINE_SHARE * (_FINE_GREEKS if place in greeks else 1.0)
+            self.outputs[place] = replace(self.outputs[place], sparsity=1 / share)
 
     def sample(self, block: Block) -> Grid:
         """The first points of each replicate carry the difference for all of them."""

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from requote.engine.anchors.anchor import Anchor, Recipe, StoredGreek
 from requote.engine.anchors.control import AnchorControl, choose_anchor
 from requote.engine.cases.grid_bias import GridRun, fine_enough
-from requote.engine.greeks.wanted import MAIN, Wanted
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import Finished
 from requote.engine.pricing.auto import Auto
 from requote.engine.pricing.convergence import converge, measured_greeks
 from requote.engine.pricing.greek_checks import fallback_notice
-from requote.engine.pricing.greek_effort import allot, default_errors, second_look, sharpen
+from requote.engine.pricing.greek_effort import allot, second_look, sharpen
 from requote.engine.pricing.multilevel import gains_by_sparse_dates, simulation_of
 from requote.engine.pricing.notices import GREEKS_MISSED, grid_notices
 from requote.engine.pricing.policies import bias_notice, biases_of, make_room, policy_rows
@@ -34,8 +34,6 @@ _SAME_TARGET = 0.2
 """Two targets that differ by less than this share take about the same work."""
 _NARROWINGS = (1.0, 0.5, 0.25)
 """Of the stencils and blurs, tried in turn while their bias is too large for a Greek's target."""
-_PLAIN_BIAS, _LARGE_BIAS = 2.0, 0.04
-"""A bias of so many times the noise is no chance, and one of this share of its Greek is no small correction."""
 
 
 def control_for(task: Task, anchors: Sequence[Anchor], refining: bool) -> AnchorControl | None:
@@ -88,24 +86,10 @@ class Simulated:
             if done.converged:
                 yield from sharpen(done.run, self.task.quote)
             attempts.append(self._written(done, self._cold_samples(done, tolerances), measured_at))
-            too_wide = attempts[-1].stencil_share > STENCIL_SHARE or self._is_blurred_over(attempts[-1].finished)
-            if not (too_wide and done.converged):
+            if not (attempts[-1].stencil_share > STENCIL_SHARE and done.converged):
                 break
             control = None  # it has the wider stencils' bias
         return min(reversed(attempts), key=lambda each: each.error_share)
-
-    def _is_blurred_over(self, finished: Finished[QuoteResult]) -> bool:
-        """A blur that spans a surface's ripples misses them all, so its check may show only a part of a large bias."""
-        market, target = self.task.case.market, self.task.quote.tolerance.whole(finished.result.price)
-        if not (market.surfaces and target) or self.task.quote.method.greeks not in (None, "auto"):
-            return False
-        for greek in finished.greeks.keys() & set(MAIN):
-            found, defaults = finished.greeks[greek], default_errors(greek, target, market.spots)
-            large = _LARGE_BIAS * max(abs(each.value) for each in found)
-            for each, default in zip(found, defaults, strict=True):
-                if each.errors.approximation > max(default, large, _PLAIN_BIAS * each.errors.noise):
-                    return True
-        return False
 
     def _begin(
         self, control: AnchorControl | None, narrowing: float

@@ -4,6 +4,7 @@ Each condition's edge is moved at random, by a kernel whose second and fourth mo
 the sixth power of the kernel's width. Every figure has a second *variant* with a wider kernel, which shows that bias.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,9 +23,9 @@ GAUSSIAN_WEIGHTS = np.array([[3.0, -3.0, 1.0, 0.0], [0.0, 6.0, -8.0, 3.0]])
 """(variant, Gaussian): the sums of normal densities, with those variances, that are much like the variants' kernels."""
 _LONGEST = 0.3
 """The most deviation of a log level that a kernel goes by, which keeps it well above zero."""
-_DOUBT = 0.6
-"""The share of what the wider blur adds that the narrower one's bias may be. Where the price is smooth it is 0.26,
-and this gave true errors for digitals on three index surfaces."""
+_DOUBT, _RIPPLED_DOUBT = 0.6, 1.0
+"""The share of what the wider blur adds that the narrower one's bias may be. Where the price is smooth it is 0.26.
+Under rough surfaces it was 0.3 to 1.0 on touches, digitals and a note."""
 _KINKED_DOUBT = 3.0
 """The same where the figure has a kink at the edge, so that the bias is in proportion to the width."""
 _CORRIDOR_SHARE = 0.25
@@ -41,7 +42,8 @@ def _kernel() -> Polynomial:
     return sum((weight * each for weight, each in zip(weights, shapes, strict=True)), Polynomial([0]))
 
 
-_DENSITY, _CHANCE = tuple(_kernel().coef[::-2].tolist()), tuple(_kernel().integ().coef[::-2].tolist())
+KERNEL = _kernel()
+_DENSITY, _CHANCE = tuple(KERNEL.coef[::-2].tolist()), tuple(KERNEL.integ().coef[::-2].tolist())
 """In the square, highest power first."""
 
 
@@ -106,17 +108,27 @@ class Blur:
     """The level from which it is first watched."""
     kinked: bool
     """What it serves may have a kink at an edge, as a bucket's vega has at each node."""
+    limits: Callable[[float], Row] | None = None
+    """The most for an edge at each row, for each unit of `reach`, where the market's own shape sets one."""
 
     def with_check(self, variants: Array) -> Array:
         """In place, the second variant becomes a bound on the bias of the first."""
         variants[1] -= variants[0]
-        variants[1] *= _KINKED_DOUBT if self.kinked else _DOUBT
+        variants[1] *= _KINKED_DOUBT if self.kinked else _RIPPLED_DOUBT if self.limits else _DOUBT
         return variants
 
-    def widths(self, edges: Row | float, variances: Row) -> Row:
+    def widths(self, edge: float, rows: Indices) -> Row:
+        return np.minimum(self._usual_widths(edge, self.variances[rows]), self._limits_at(edge)[rows])
+
+    def _usual_widths(self, edges: Row | float, variances: Row) -> Row:
         deviations = np.sqrt(variances)
         sizes = deviations if self.is_spread else np.minimum(deviations, _LONGEST) * np.abs(edges)
         return np.minimum(np.maximum(self.reach * sizes, TINY), min(self.most, 1 / TINY))
+
+    def _limits_at(self, edge: float) -> Row:
+        if self.limits and 0 < edge < np.inf:
+            return self.reach * self.limits(edge)
+        return np.full(self.variances.size, np.inf)
 
     def within(self, low: float, high: float) -> "Blur":
         """Narrowed so that a corridor's two edges never come near one another."""
@@ -124,24 +136,25 @@ class Blur:
 
     def short_of(self, kink: float, edge: float) -> "Blur":
         """Narrowed so that the edge seldom moves past a kink, as far as that leaves a useful width."""
-        usual = float(self.widths(edge, self.variances[-1:])[0])
+        usual = float(self._usual_widths(edge, self.variances[-1:])[0])
         return replace(self, most=min(max(abs(edge - kink), _NARROWEST * usual), self.most))
 
     def for_each(self, rows: Indices, edges: Row) -> Row:
         """The widths for an edge on each of these dates. What one date decides bends where the next ones' edges are."""
         ends = np.concatenate(([0.0], self.variances[rows], [np.inf]))
         gaps = ends[1:] - ends[:-1]
-        return self.widths(edges, np.minimum(gaps[:-1], gaps[1:]))
+        widths = self._usual_widths(edges, np.minimum(gaps[:-1], gaps[1:]))
+        for edge in set(edges.tolist()) if self.limits else ():
+            np.minimum(widths, self._limits_at(edge)[rows], out=widths, where=edges == edge)
+        return widths
 
     def on_dates(self, levels: Grid, rows: Indices, edge: float, side: int) -> Touch:
         """An edge above the levels (side 1) or below them (−1). It moves on all the dates at once."""
-        return Touch(
-            *_nearest(np.ascontiguousarray(levels), rows, edge, side / self.widths(edge, self.variances[rows])), 0
-        )
+        return Touch(*_nearest(np.ascontiguousarray(levels), rows, edge, side / self.widths(edge, rows)), 0)
 
     def between(self, bridges: Bridges | SwappedBridges, reaches: Grid, edge: float, side: int) -> Touch:
         """The same at any time. The edge can't move past the level at the start, which has yet to spread."""
-        widths = self.widths(edge, self.variances)
+        widths = self.widths(edge, np.arange(self.variances.size))
         widths = np.clip(abs(self.start - edge) / VARIANTS[-1], widths[:-1], widths[1:])
         return Touch(*_nearest(bridges.peaks(reaches, side), np.arange(widths.size), edge, side / widths), side)
 

@@ -54,7 +54,8 @@ class ScriptContract(Contract):
     def blurred(self, seen: Observed, discounts: Row, blur: Blur, slopes: Slopes | None) -> Grid:
         """Its means along a line that scales all the spots are blurred by a Gaussian."""
         assert seen.spots is not None
-        widths, centre = blur.widths(blur.start, blur.variances[1:]) / blur.start, np.zeros(seen.spots.shape[2])
+        widths = blur.widths(blur.start, np.arange(1, blur.variances.size)) / blur.start
+        centre = np.zeros(seen.spots.shape[2])
         lines = [PathLines(widths * math.sqrt(variance), centre) for variance in GAUSSIAN_VARIANCES]
         if slopes is None:
             values: Grid = GAUSSIAN_WEIGHTS @ [discounts @ self.mean_flows(seen, line) for line in lines]

@@ -215,13 +215,13 @@ def _allow_for_the_unseen(variance: float, output: Output, moments: Moments, con
     size = 0.0
     if moments.moving < _FEW:
         size = max(typical, (output.scale * output.narrowed) ** 2)
-    elif output.discontinuous:
+    elif output.discontinuous or output.sparsity > 1:
         size = typical
     elif controls and samples - moments.moving < _FEW:
         # Deep in the money a control can explain every path seen, and none of those that end out of it.
         kink = 0.1 * float(moments.products[0, 0]) / samples
         size = kink if _by_sample(moments, [0, *controls], 0.0)[2] * samples**2 < 10 * kink else 0.0
-    size = max(size, output.outlier**2)
+    size = max(size, output.outlier**2) * output.sparsity**2
     missed = sum(chance * effect**2 * math.exp(-chance * samples / 4) for chance, effect in output.rare)
     variance = max(variance, missed / samples) + output.shared_noise * float(moments.products[0, 0]) / samples
     unit = float(size) / samples**2

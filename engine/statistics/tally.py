@@ -31,6 +31,8 @@ class Output:
     """That is so many times as far for a Greek whose difference a near date has narrowed."""
     outlier: float = 0.0
     """The same, for the paths beyond a kink that the first output's samples hardly reach, however these vary."""
+    sparsity: float = 1.0
+    """A part of each sample is taken on one path in so many, and counts so many times there."""
     own_kinks: bool = False
     """The kinks that the first output has reached say nothing of this one's."""
     discontinuous: bool = False

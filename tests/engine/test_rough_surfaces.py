@@ -197,10 +197,23 @@ def test_a_long_run_skips_most_dates_of_a_barrier_that_seldom_matters():
     )
 
 
-def test_a_blur_that_spans_a_surfaces_ripples_is_narrowed():
-    """Against finite differences. The usual blur gives this barrier a vega of -27 ± 2.5, for -17."""
-    trade = rough_trade(0, "continuous_barrier/rough_one", 2)
-    request = {name: trade[name] for name in ("product", "market", "model")}
-    vega = t.price(request | {"greeks": ["vega"]}).greeks.vega[0]
-    truth, doubt = reference(trade)["vega.0"]
-    assert t.within(vega, truth, errors=3, other_error=doubt) and vega.std_error < 2
+def rough_vega_scores(cell, index, seeds):
+    """Against finite differences; with the errors."""
+    trade = rough_trade(0, f"{cell}/rough_one", index)
+    request, (truth, doubt) = {name: trade[name] for name in ("product", "market", "model")}, reference(trade)["vega.0"]
+    vegas = [t.price(request | {"greeks": ["vega"]}, seed).greeks.vega[0] for seed in seeds]
+    errors = np.array([each.std_error for each in vegas])
+    return (np.array([each.value for each in vegas]) - truth) / np.hypot(errors, doubt), errors
+
+
+@pytest.mark.parametrize(("cell", "index", "most"), [("touch", 0, 0.007), slow("continuous_barrier", 2, 2)])
+def test_a_blur_that_would_span_a_surfaces_ripples_is_narrowed(cell, index, most):
+    """The usual blur gives the touch a vega of 0.842 ± 0.007 for 0.821, and the barrier one of -27 ± 2.5 for -17."""
+    (score,), (error,) = rough_vega_scores(cell, index, [1])
+    assert abs(score) < 3 and error < most
+
+
+def test_two_levels_allow_for_skipped_dates_that_matter_on_too_few_paths_to_be_seen():
+    """A call that is knocked out far below its strike. Without that allowance these scores' size is over 4."""
+    scores, errors = rough_vega_scores("discrete_barrier", 9, range(12))
+    assert np.sqrt(np.mean(scores**2)) < 1.6 and np.median(errors) < 4

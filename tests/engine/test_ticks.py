@@ -286,6 +286,44 @@ def test_dividend_passes_without_paths():
     assert_true(warm, after)
 
 
+def test_proxy_reaches_past_proportional_dividends_that_are_paid_or_marked_again():
+    """Against Stulz's formula on what they leave of the spots. Its derivatives by today's are larger by that share."""
+    eve = digital((125, 100))
+    first, second = eve["market"]["assets"]
+    first["dividends"], second["dividends"] = [{"time": 0.001, "fraction": 0.2}], [{"time": 0.5, "fraction": 0.05}]
+    after = moved(eve, 100.1, 0.002)
+    after["market"]["assets"][1]["dividends"][0]["fraction"] = 0.051
+    anchors = with_proxy(eve)
+    guess = carried(after, anchors)
+    assert_is_stulz(guess, (100.1, 94.9), as_of=0.002)
+    assert guess.std_error < 1.5 * anchors[0].std_error and guess.greeks.delta[0].std_error < 1e-4
+    tighter = t.finish(after | {"accuracy": {"std_error": 5.5e-5}}, 3, anchors)
+    assert tighter.result.paths and tighter.anchor.proxy_of
+    assert_is_stulz(carried(after, keep(anchors, tighter.anchor)), (100.1, 94.9), as_of=0.002)
+
+
+@pytest.mark.parametrize("dividend", [{"amount": 1.5}, {"fraction": 0.01, "amount": 0.5}], ids=["cash", "both"])
+@pytest.mark.parametrize("kind", ["bermudan", "sticky moneyness"])
+def test_dividend_passes_where_the_trade_may_be_ended_or_its_surface_follows_the_spot(kind, dividend):
+    """Against the finite differences of tests/validation."""
+    eve = copy.deepcopy(SKEWED if kind == "sticky moneyness" else NOTE)
+    asset, now = eve["market"]["assets"][0], eve["market"]["as_of"]
+    if kind == "bermudan":
+        eve["product"] = {"type": kind, "option": "put", "strike": 100, "exercise": [0.5, 0.75, 1], "notional": 1}
+    else:
+        asset["volatility"]["sticky"] = "moneyness"
+    asset["dividends"] = [{"time": now + 30 * MINUTE, **dividend}]
+    after = moved(eve, asset["spot"] - 1.45, now + 60 * MINUTE)
+    result = carried(after, with_proxy(eve))
+    assert result.std_error < 2 * eve["accuracy"]["std_error"]
+    asset = after["market"]["assets"][0]
+    if kind == "sticky moneyness":  # The reference has no proportional dividend, and the forwards are the same.
+        asset["dividends"] = [{"time": now + 30 * MINUTE, "amount": 0.5 + dividend.get("fraction", 0.01) * 100}]
+    else:
+        asset["dividends"] = []
+    assert_true(result, after)
+
+
 def test_proxy_reaches_past_a_dividend_whatever_the_order_of_the_list():
     request = digital()
     request["market"]["assets"][0]["dividends"] = [{"time": 0.6, "amount": 1}, {"time": 0.001, "amount": 0.5}]

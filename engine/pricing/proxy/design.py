@@ -11,7 +11,7 @@ import numpy as np
 
 from requote.engine.anchors.directions import CURVES, Direction, Directions
 from requote.engine.cases.case import PricingCase
-from requote.engine.cases.risk_factors import MODEL
+from requote.engine.cases.risk_factors import DIVIDENDS, MODEL
 from requote.engine.greeks.choice import FEW_ASSETS, Chooser
 from requote.engine.greeks.payoffs import Blurred, Conditioned, Followed, Payoff
 from requote.engine.greeks.risks import Axis
@@ -165,9 +165,11 @@ def _scale(direction: Direction, directions: Directions, chooser: Chooser) -> fl
         return float(scales.of(Axis(kind, other - one - 1, one))[0])
     if kind == "correlation":  # It may go halfway to 1.
         return float(1 - case.market.correlation[np.triu_indices(case.market.assets, 1)].mean()) / 2
-    own = float(scales.of(Axis({"dividend": "spot"}.get(kind, kind if kind in _SWEPT[:3] else "rate"), asset=asset))[0])
+    like = "spot" if kind in DIVIDENDS else kind if kind in _SWEPT[:3] else "rate"
+    own = float(scales.of(Axis(like, asset=asset))[0])
     if kind == "spot":  # The lead between two like assets passes within less, but that is a small part of a price.
         return own * min(1 / float(scales.lead_shares[asset]), _MOST_BEYOND_LEAD)
-    if kind == "dividend":
-        return min(own / float(case.risk_factors.values(kind, asset).sum()), _RELATIVE_SCALE)
+    if kind in DIVIDENDS:
+        unit = case.market.spots[asset] if kind == "dividend_fraction" else 1.0
+        return min(own / float(unit * case.risk_factors.values(kind, asset).sum()), _RELATIVE_SCALE)
     return own / float(np.sqrt(case.dynamics.yearly_variances.max())) if kind == "quanto_drag" else own

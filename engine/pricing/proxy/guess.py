@@ -51,13 +51,24 @@ class Guess:
 
     @cached_property
     def figures(self) -> Figures:
-        figures = Figures(*self.proxy.at(self.passage.place))
+        figures = Figures(*self.proxy.at(self.passage.place, self.gains))
         return figures._replace(values=figures.values - self.paid)
+
+    @cached_property
+    def gains(self) -> Row | None:
+        """From the proxy's derivatives, by the spots before any proportional dividends since, to those by today's."""
+        if (shares := self.passage.shares).min(initial=1.0) == 1:
+            return None
+        gains, pairs = np.ones(self.anchor.figures), np.outer(shares, shares)[np.triu_indices(shares.size, 1)]
+        by_spots = {"delta": shares, "vanna": shares, "gamma": shares**2, "cross_gamma": pairs}
+        for greek, places in self.anchor.places.items():
+            gains[places] /= by_spots.get(greek, 1.0)
+        return gains
 
     @cached_property
     def paid(self) -> Row:
         """What payments made since the anchor still add to its figures: to the price, and their interest to theta."""
-        paid, (_, payments, growth, _), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
+        paid, (_, payments, growth, *_), anchor = np.zeros(self.anchor.figures), self.passage, self.anchor
         paid[0] = growth * sum(value for value, _ in anchor.details[:payments])
         if payments and "theta" in anchor.places:
             paid[anchor.places["theta"]] = paid[0] * self.task.case.trade.short_rate

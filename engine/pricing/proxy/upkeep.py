@@ -170,7 +170,8 @@ def _observation(guess: Guess, run: Run[Simulation]) -> Observation:
             note(figure, own.value, own.errors, known.errors)
     for figure, output in zip(guess.detail_places, run.experiment.detail_places, strict=True):
         note(figure, run.fit(output).value, done.errors(output), ErrorParts())
-    return Observation(guess.passage.place, values + guess.paid, errors)
+    gains = 1.0 if guess.gains is None else guess.gains
+    return Observation(guess.passage.place, (values + guess.paid) / gains, errors / gains)
 
 
 def with_room(

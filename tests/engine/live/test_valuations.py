@@ -69,13 +69,15 @@ def numbers_in(data):
 
 def with_cash(market):
     market["assets"][0]["dividends"] = [{"time": time, "amount": 0.8} for time in (2.5, 0.001, 0.6)]
+    for dividend in market["assets"][0]["dividends"][1:]:
+        dividend["fraction"] = 0.01
     market["assets"][1]["quanto"] = {"rate": 0.01, "fx_volatility": 0.1, "correlation": -0.4}
     market["assets"][1]["volatility"] = [{"time": 0.3, "value": 0.38}, {"time": 2, "value": 0.33}]
 
 
 def moved_cash(market):
     for dividend in market["assets"][0]["dividends"]:
-        dividend["amount"] *= 1.004
+        dividend |= {name: 1.004 * dividend[name] for name in dividend.keys() - {"time"}}
     market["assets"][1]["quanto"] = {"rate": 0.0102, "fx_volatility": 0.101, "correlation": -0.4}
     market["assets"][1]["volatility"] = [{"time": 0.3, "value": 0.381}, {"time": 2, "value": 0.3304}]
     for pillar in market["rate"]:

@@ -86,7 +86,7 @@ class Directions:
     """The spots come first. The rest is the same whenever the trade is."""
 
     def __init__(self, trade: Trade) -> None:
-        self._trade, self.families = trade, list(_families(trade))
+        self.trade, self.families = trade, list(_families(trade))
         self.each = [
             Direction(family.kind, family.asset, shape)
             for family in self.families
@@ -99,14 +99,14 @@ class Directions:
 
     def move(self, amounts: Row) -> Row:
         """Of the trade's risk factors."""
-        factors = self._trade.risk_factors
+        factors = self.trade.risk_factors
         move = factors.move()
         for index in np.flatnonzero(amounts).tolist():
             (kind, asset, shape), by = self.each[index], amounts[index] * self.shapes[index]
             if kind == "correlation":
                 first = factors.places[kind][0].start
                 move[first : first + by.size] += by
-            elif kind != "volatility" or not is_quoted(self._trade.market, asset):
+            elif kind != "volatility" or not is_quoted(self.trade.market, asset):
                 move[factors.places[kind][asset]] += by
             elif shape:
                 move[factors.places["quote"][asset]] += by
@@ -116,7 +116,7 @@ class Directions:
 
     def move_to(self, today: Trade) -> Move | None:
         """None if something has moved that has no direction."""
-        earlier, market = self._trade.market, today.market
+        earlier, market = self.trade.market, today.market
         if market.quantos.keys() != earlier.quantos.keys() or _ex_dates(market) != _ex_dates(earlier):
             return None
         amounts, unexplained = list[Row](), list[Row]()

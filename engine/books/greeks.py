@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from requote.engine.books.lines import Line
-from requote.engine.books.market import SharedMarket
+from requote.engine.books.market import SharedMarket, fx_spots
 from requote.engine.books.request import BookMarket, BookRequest
-from requote.engine.books.sums import Sums
+from requote.engine.books.sums import Summands, Sums, added_up
 from requote.engine.cases.trade import check_asked_for
 from requote.engine.market.buckets import Buckets
 from requote.engine.numerics.arrays import Indices
@@ -40,8 +40,9 @@ class TotalGreeks:
 
     def __init__(self, request: BookRequest, market: SharedMarket, lines: Sequence[Line]) -> None:
         self._names, self._lines, self._targets = market.names, lines, request.accuracy.greeks or {}
-        self._wanted, self._buckets = summed_greeks(request.greeks), request.buckets
-        check_asked_for(request.greeks, request.accuracy, request.buckets)
+        self._wanted, self._buckets = summed_greeks(request.position_greeks), request.buckets
+        self._has_fx_delta = "fx_delta" in request.greeks
+        check_asked_for(request.position_greeks, request.accuracy, request.buckets)
         expiries, moneyness = Buckets.of(request.buckets, market.clock).shape
         pillars = len(request.market.rate) if isinstance(request.market.rate, list) else 1
         self._lengths = {"pillar": pillars, "expiry": expiries, "moneyness": moneyness}
@@ -51,11 +52,11 @@ class TotalGreeks:
 
     def figures_of(self, line: Line) -> Indices:
         """Those of the total that its price and its Greeks add to, when each of these is `flattened`."""
-        figures = [np.zeros(1, np.int64)]
+        figures, assets = [np.zeros(1, np.int64)], np.array(line.assets, np.int64)
         for greek, first in zip(self._wanted, self._firsts, strict=True):
             places = np.zeros((), np.int64)
             for name, length in zip(DIMENSIONS[greek], self._shape(greek, len(self._names)), strict=True):
-                places = np.add.outer(length * places, line.assets if name in ASSET_DIMENSIONS else np.arange(length))
+                places = np.add.outer(length * places, assets if name in ASSET_DIMENSIONS else np.arange(length))
             figures.append(first + places.ravel())
         return np.concatenate(figures)
 
@@ -63,18 +64,21 @@ class TotalGreeks:
         """For one unit. The lines that add to a figure share its variance equally."""
         sharing = {greek: self._most_sharing(greek, line) for greek in self._targets if line.quantity}
         return {
-            greek: self._targets[greek] / math.sqrt(count) / abs(line.quantity)
+            greek: self._targets[greek] / math.sqrt(count) / abs(line.weight)
             for greek, count in sharing.items()
             if count
         }
 
-    def written(self, sums: Sums, market: BookMarket) -> BookGreeks:
+    def written(self, summands: Summands, sums: Sums, currencies: Indices, market: BookMarket) -> BookGreeks:
+        """The `sums` are of the `summands`, whose lines pay in these `currencies`."""
         clock, estimates = Clock.of(market), sums.estimates
         buckets = Buckets.of(self._buckets, clock) if "vega_by_bucket" in self._wanted else None
         fields: dict[str, Any] = {
             greek: self._nested(DIMENSIONS[greek], estimates[first:end])
             for greek, first, end in zip(self._wanted, self._firsts, [*self._firsts, self.count][1:], strict=True)
         }
+        if self._has_fx_delta:
+            fields["fx_delta"] = _fx_deltas(summands, currencies, market)
         return BookGreeks(**fields, **nodes_of(self._wanted, market.rate, buckets, clock))
 
     def missed_targets(self, greeks: BookGreeks) -> list[str]:
@@ -109,7 +113,7 @@ class TotalGreeks:
             return max((self._pair_holders[pair] for pair in combinations(sorted(line.assets), 2)), default=0)
         if greek in ("rho", "theta", "rho_by_pillar"):
             return len(self._lines)
-        return max(self._holders[asset] for asset in line.assets)
+        return max((self._holders[asset] for asset in line.assets), default=0)
 
     @cached_property
     def _holders(self) -> Counter[int]:
@@ -128,3 +132,10 @@ class TotalGreeks:
         size = len(estimates) // (len(self._names) if by_name else self._lengths[dimensions[0]])
         items = [self._nested(dimensions[1:], estimates[at : at + size]) for at in range(0, len(estimates), size)]
         return dict(zip(self._names, items, strict=True)) if by_name else items
+
+
+def _fx_deltas(summands: Summands, currencies: Indices, market: BookMarket) -> dict[str, Estimate]:
+    """No price depends on an FX spot, so each is the value of what is paid in its currency, in that currency."""
+    spots, (_, values, errors, sources) = fx_spots(market), (each[summands.figures == 0] for each in summands)
+    own = Summands(currencies, values / spots[currencies], errors / spots[currencies, None], sources)
+    return dict(zip(market.currencies or (), added_up(own, spots.size).estimates[1:], strict=True))

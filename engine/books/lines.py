@@ -30,12 +30,20 @@ class Line:
     assets: list[int]
     fingerprint: int
     """This is a hash of its terms."""
+    currency: int = 0
+    fx: float = 1.0
+    """The place among the market's of the currency that it pays in, and that one's spot."""
     quantities: list[float] = field(default_factory=list)
     seed: int = 0
 
     @property
     def quantity(self) -> float:
         return math.fsum(self.quantities)
+
+    @property
+    def weight(self) -> float:
+        """What a unit of its price adds to the total."""
+        return self.quantity * self.fx
 
 
 class Entry(NamedTuple):
@@ -59,14 +67,26 @@ def net(request: BookRequest, market: SharedMarket) -> tuple[list[Entry], list[L
             assets = market.indices(holding.assets, "assets")
             if len(set(assets)) < len(assets):
                 raise invalid("assets", "A name is repeated. Give each once, and its units in product.weights.")
+            currency = _currency_of(data.get("product"), market)
         except InvalidRequest as error:
             entries.append(Entry(label, None, Problem.of(error)))
             continue
         terms = _ENCODER.encode(data | {"id": None, "quantity": None})
-        line = lines.setdefault(terms, Line(data, assets, stream(terms)))
+        line = lines.setdefault(terms, Line(data, assets, stream(terms), currency, float(market.fx[currency])))
         line.quantities.append(holding.quantity)
         entries.append(Entry(label, holding.quantity, line))
     return entries, sorted(lines.values(), key=lambda line: line.assets)
+
+
+def _currency_of(product: object, market: SharedMarket) -> int:
+    """From its terms as they were sent. A code that is no text is refused when those are validated."""
+    code = product.get("currency") if isinstance(product, dict) else None
+    currency = market.currency(code, "product.currency") if isinstance(code, str) else 0
+    if not market.fx[currency]:
+        raise invalid(
+            f"market.currencies.{code}.spot", "It is required, to add up a position that pays in this currency."
+        )
+    return currency
 
 
 def label_of(data: object, field: str) -> str | int:

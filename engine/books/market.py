@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from requote.engine.books.history import SharedHistory, check_undated, on_assets
-from requote.engine.books.request import BookRequest, Position
+from requote.engine.books.request import BookMarket, BookRequest, Position
 from requote.engine.cases.requests import QuoteRequest
+from requote.engine.market.currencies import foreign, rate_of
 from requote.engine.market.market import Market
-from requote.engine.market.reading import read_correlation, resolve_market
+from requote.engine.market.reading import read_correlation, read_curve, resolve_market
 from requote.engine.models.stochastic_volatility import VolatilityModel
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.pauses import may_pause
@@ -45,6 +46,17 @@ def is_possible(correlation: Grid) -> bool:
     return True
 
 
+def fx_spots(market: BookMarket) -> Row:
+    """What a unit of each currency is worth, the market's own first. One that has no spot has 0."""
+    return np.array([1.0, *(each.spot or 0.0 for each in (market.currencies or {}).values())])
+
+
+def in_currencies(market: BookMarket) -> dict[str, Any]:
+    """The fields of a result that say what its total is in."""
+    spots = {code: each.spot for code, each in (market.currencies or {}).items() if each.spot}
+    return {"currency": market.currency, "fx_spots": spots or None}
+
+
 class SharedMarket:
     """Raises `InvalidRequest` for a fault in what all the positions have in common."""
 
@@ -56,12 +68,17 @@ class SharedMarket:
         for index, name in enumerate(self.names):
             if (first := self._indices.setdefault(name, index)) != index:
                 raise invalid(f"market.assets[{index}].name", f"{shown(name)} is the name of assets[{first}] too.")
-        self._matrix = self._read_correlation()
+        self._matrix, self.fx = self._read_correlation(), fx_spots(self.terms)
+        self.currencies = [None, *(self.terms.currencies or ())]
+        for code in self.currencies:
+            rate, field = rate_of(self.terms, foreign(self.terms, code, "market.currencies"))
+            read_curve(rate, self.clock, field)
         self.least_volatilities: Row = np.zeros(len(self.names))
         self.horizons: Row = np.full(len(self.names), np.inf)
         """The last expiry of each asset's surface."""
         for index in range(len(self.names)):
             self._check_asset(index)
+        self.asset_currencies = [self.currency(asset.currency, "") for asset in self.terms.assets]
         for name, value in request.model or ():
             if isinstance(value, list) and len(value) != len(self.names):
                 raise invalid(f"model.{name}", f"{len(value)} given, but the market has {len(self.names)} assets.")
@@ -78,6 +95,10 @@ class SharedMarket:
         except KeyError as error:
             raise invalid(field, f"The market has no asset named {shown(error.args[0])}.") from None
 
+    def currency(self, code: str | None, field: str) -> int:
+        """Its place among the `currencies`."""
+        return self.currencies.index(foreign(self.terms, code, field))
+
     def correlation(self, assets: Sequence[int]) -> Grid:
         if self._matrix is None:
             return read_correlation(self.terms.correlation, len(assets))
@@ -87,10 +108,12 @@ class SharedMarket:
         """The single quote of one unit of a position's price, but for its accuracy and its seed."""
         book, position = self._request, validate(Position, data)
         method = book.method.model_copy(update=position.method.model_dump(exclude_unset=True))
-        fields = {"product": position.product, "market": self._subset(assets), "method": method}
+        if position.product.needs_assets and not assets:
+            raise invalid("assets", f"It is required: name those of the {position.product.type}.")
+        fields = {"product": position.product, "market": self.subset(assets), "method": method}
         if position.model:
             fields["model"] = position.model
-        elif book.model:
+        elif book.model and assets:
             fields["model"] = book.model.on(assets)
         own = position.history
         if own.fixings is None:
@@ -105,25 +128,25 @@ class SharedMarket:
 
     def with_greeks(self, request: QuoteRequest) -> QuoteRequest:
         """A scenario goes without them: buckets make a flat volatility a local one, and must lie after its time."""
-        return request.model_copy(update={"greeks": self._request.greeks, "buckets": self._request.buckets})
+        return request.model_copy(update={"greeks": self._request.position_greeks, "buckets": self._request.buckets})
 
-    def resolved(self, terms: MarketTerms, clock: Clock, until: float) -> Market:
+    def resolved(self, terms: MarketTerms, clock: Clock, until: float, currency: str | None) -> Market:
         """`resolve_market` for a position's quote. Those on the same assets share it: surfaces are slow to read."""
         horizon = until if any(each.dividends for each in terms.assets) else None
-        key = clock.closed, horizon, *(each.name for each in terms.assets)
+        key = clock.closed, horizon, currency, *(each.name for each in terms.assets)
         if found := self._resolved.get(key):
             clock.warnings += found[1]
             return found[0]
         if len(self._resolved) >= _KEPT_MARKETS:
             self._resolved.clear()
         earlier = len(clock.warnings)
-        market = resolve_market(terms, clock, until)
+        market = resolve_market(terms, clock, until, currency)
         self._resolved[key] = market, clock.warnings[earlier:]
         return market
 
-    def _subset(self, assets: Sequence[int]) -> MarketTerms:
+    def subset(self, assets: Sequence[int]) -> MarketTerms:
         terms = self.terms
-        correlation = terms.correlation if self._matrix is None else self.correlation(assets).tolist()
+        correlation = terms.correlation if self._matrix is None or not assets else self.correlation(assets).tolist()
         chosen: Any = [terms.assets[each] for each in assets]
         return MarketTerms.model_construct(
             as_of=terms.as_of,
@@ -131,6 +154,8 @@ class SharedMarket:
             rate=terms.rate,
             assets=chosen,
             correlation=correlation if len(assets) > 1 else 0.0,
+            currency=terms.currency,
+            currencies=terms.currencies,
         )
 
     def _read_correlation(self) -> Grid | None:
@@ -144,7 +169,7 @@ class SharedMarket:
     def _check_asset(self, index: int) -> None:
         may_pause()
         try:
-            market = resolve_market(self._subset([index]), Clock.of(self.terms))
+            market = resolve_market(self.subset([index]), Clock.of(self.terms))
         except InvalidRequest as error:
             raise in_book(error, [index]) from None
         self.least_volatilities[index] = market.volatilities[0].values.min()

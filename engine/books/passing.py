@@ -3,6 +3,7 @@
 The spots go to the scenario's at once, and then move only by dropping at each dividend.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,9 @@ from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.base import all_times
+from requote.engine.products.linear import is_lasting
+from requote.engine.spec.base import shown
+from requote.engine.spec.errors import PricingError
 from requote.engine.spec.times import SAME_TIME
 
 _MOST_CHOICES = 8
@@ -30,6 +34,25 @@ def spots_at(market: Market, times: Row) -> Grid:
     return np.maximum(spots, 0.0)
 
 
+def passed(market: Market, later: float) -> Market:
+    """The same market at a later time."""
+    (spots,) = spots_at(market, np.array([later]))
+    for asset in np.flatnonzero(spots <= 0):
+        raise PricingError(f"The cash dividends of {shown(market.names[asset])} on the way take all of its spot.")
+    dividends, fractions = (
+        [each for each in paid if each[0] > later + SAME_TIME] for paid in (market.dividends, market.fractions)
+    )
+    return replace(market, now=later, spots=spots, dividends=dividends, fractions=fractions)
+
+
+def dividends_paid(trade: Trade, market: Market, later: float) -> Iterator[tuple[float, float]]:
+    """The time and the amount of each that the holder of a lasting position gets in between."""
+    times = _drops(market, later + 2 * SAME_TIME)
+    if times.size and not trade.contract.per_unit:
+        levels = trade.contract.level.at(np.vstack([market.spots, spots_at(market, times)]))
+        yield from zip(times.tolist(), (-trade.product.notional * np.diff(levels)).tolist(), strict=True)
+
+
 def fixing_times(trade: Trade, later: float) -> Row:
     """The times in between at which the trade may read a level.
 
@@ -45,15 +68,17 @@ def fixing_times(trade: Trade, later: float) -> Row:
 def paid_before(base: PricingCase, market: Market, later: float) -> float:
     """What falls due in between, undiscounted. `market` is the scenario's, at today's time."""
     contract, paths = base.contract, base.central.paths
-    passed = np.array(contract.payments) < later - SAME_TIME
-    if not passed.any() and not contract.pays_at_any_time:
+    if is_lasting(contract):
+        return sum(amount for _, amount in dividends_paid(base.trade, market, later))
+    due = np.array(contract.payments) < later - SAME_TIME
+    if not due.any() and not contract.pays_at_any_time:
         return 0.0
     # The path stops short of the later time, since what is due then is in the trade's value.
     spots = spots_at(market, np.minimum(base.dynamics.nodes, later - 2 * SAME_TIME))[:, :, None]
     seen = base.observe(replace(paths, spots=spots, variances=np.zeros_like(paths.variances)))
     flows = contract.cash_flows(seen)[:, 0]
-    at_a_touch, scheduled = flows[: -passed.size], flows[-passed.size :]
-    return base.trade.product.notional * float(at_a_touch.sum() + scheduled[passed].sum())
+    at_a_touch, scheduled = flows[: -due.size], flows[-due.size :]
+    return base.trade.product.notional * float(at_a_touch.sum() + scheduled[due].sum())
 
 
 def exercise_times(trade: Trade, later: float) -> list[float]:

@@ -13,6 +13,7 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.books.greeks import summed_greeks
 from requote.engine.books.lines import Line
 from requote.engine.books.market import SharedMarket, in_book, renumbered
+from requote.engine.books.shifts import takes_skew
 from requote.engine.books.sums import Sources
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.grid import time_grid
@@ -25,6 +26,7 @@ from requote.engine.numerics.rounds import Program
 from requote.engine.numerics.subprograms import Subtask
 from requote.engine.pricing.answer import BaseQuote, Finished
 from requote.engine.pricing.greek_report import shaped
+from requote.engine.products.linear import is_lasting
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.figures import DIMENSIONS, flattened
@@ -85,6 +87,12 @@ class Priced:
     steps_per_year: int | None
     by_formula: bool
     early_exercise: bool
+    cold_work: float = 0.0
+    """About the modelled nanoseconds of a quote with no anchor."""
+    skewless: tuple[int, ...] = ()
+    """Its assets whose volatilities matter, and can't take a scenario's skew."""
+    next_time: float = 0.0
+    """The first at which it observes or pays anything."""
     hurried: bool = False
     """It was wound up for lack of time."""
 
@@ -184,9 +192,10 @@ def problem_of(line: Line, error: InvalidRequest | PricingError) -> Problem:
 
 def priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Priced:
     result, trade, steps = finished.result, quote.trade, finished.result.method.steps_per_year
-    case = PricingCase(trade, time_grid(trade, steps))
+    case, contract = PricingCase(trade, time_grid(trade, steps)), trade.contract
     errors = {greek: [each.errors for each in found] for greek, found in finished.greeks.items() if greek in DIMENSIONS}
     warnings = [Notice(code=each.code, message=renumbered(each.message, line.assets)) for each in result.warnings]
+    path_cost = Valuation(case, Plan()).cost
     return Priced(
         result=result.model_copy(update={"warnings": warnings}),
         greek_errors={
@@ -195,9 +204,12 @@ def priced(quote: BaseQuote, finished: Finished[QuoteResult], line: Line) -> Pri
         },
         kind=f"{trade.product.type} {getattr(trade.product, 'option', '')} {trade.model.type}",
         size=trade.size,
-        path_cost=Valuation(case, Plan()).cost,
+        path_cost=path_cost,
         case_size=case.dynamics.size,
         steps_per_year=steps,
         by_formula=bool(result.method.closed_form),
         early_exercise=trade.product.early_exercise,
+        cold_work=finished.anchor.accounts.cold_work if finished.anchor else result.paths * path_cost,
+        skewless=tuple(at for at in range(trade.market.assets) if case.random and not takes_skew(trade, at)),
+        next_time=math.inf if is_lasting(contract) else min([*contract.times[:1].tolist(), *contract.payments]),
     )

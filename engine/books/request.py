@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, Field, SkipValidation
 
 from requote.engine.cases.requests import AnyModel, AnyProduct
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.spec.base import (
+    ANY_CASE,
     MAX_ASSETS,
     MAX_DATES,
     NUMBER,
@@ -16,15 +17,15 @@ from requote.engine.spec.base import (
     Label,
     NonNegative,
     Number,
-    Rate,
     Terms,
     either,
     fraction,
     is_list,
+    later_field,
 )
 from requote.engine.spec.close import Close
-from requote.engine.spec.market import AssetTerms, BucketTerms, RateCurve
-from requote.engine.spec.method import Accuracy, Method, WantedGreeks
+from requote.engine.spec.market import MAX_PILLARS, AssetTerms, BucketTerms, Currencies, Currency, RateCurve
+from requote.engine.spec.method import Accuracy, Greek, Method
 from requote.engine.spec.times import Time
 
 MAX_BOOK_ASSETS, MAX_POSITIONS, MAX_SCENARIOS, MAX_LEVELS = 2_000, 10_000, 5_000, 20
@@ -52,19 +53,40 @@ def _by_name(number: Any, otherwise: Any) -> Any:
 
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+VolatilityMove = Annotated[float, NUMBER, fraction("A shift of volatility", 5)]
+
+
+class VolatilityShift(Terms):
+    """What is added to the volatilities of one expiry."""
+
+    time: Time
+    """The expiry. Between two the shift is linear in time, and beyond the first and the last it is flat."""
+    value: VolatilityMove
+    """As a fraction."""
+
+
 if TYPE_CHECKING:
     Correlations = float | list[list[float]]
     SpotMoves = float | dict[str, float]
-    VolatilityMoves = SpotMoves
+    SkewMoves = SpotMoves
+    VolatilityMoves = float | list[VolatilityShift] | dict[str, float | list[VolatilityShift]]
+    RateMoves = RateCurve | dict[str, RateCurve]
     OwnSpots = list[float] | dict[str, float]
     UncheckedPosition = Any
+    BookGreek = Greek | Literal["fx_delta"]
 else:
     _SIDE = Field(max_length=MAX_BOOK_ASSETS)
     _SPOT_MOVE = Annotated[float, Field(le=1000), NUMBER, AfterValidator(_above_total_loss)]
-    _VOLATILITY_MOVE = Annotated[float, NUMBER, fraction("A shift of volatility", 5)]
+    _SKEW_MOVE = Annotated[float, NUMBER, fraction("A skew", 5)]
+    _SHIFTS = either(
+        is_list, Annotated[list[VolatilityShift], Field(min_length=1, max_length=MAX_PILLARS)], VolatilityMove
+    )
     Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE, _PAUSES]], _SIDE], Correlation)
-    SpotMoves, VolatilityMoves = _by_name(_SPOT_MOVE, _SPOT_MOVE), _by_name(_VOLATILITY_MOVE, _VOLATILITY_MOVE)
+    SpotMoves, SkewMoves, VolatilityMoves, RateMoves = (
+        _by_name(each, each) for each in (_SPOT_MOVE, _SKEW_MOVE, _SHIFTS, RateCurve)
+    )
     OwnSpots = _by_name(NonNegative, Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)])
+    BookGreek = Literal[*get_args(Greek), "fx_delta"]
 
 
 class NamedAsset(AssetTerms):
@@ -87,6 +109,17 @@ class BookMarket(Terms):
     """One to 2,000 assets."""
     correlation: Correlations = 0.0
     """Between the assets' Brownian motions: one number in [−1, 1] for every pair, or a matrix."""
+    currency: Currency | None = later_field()
+    """That of `rate`, of the totals, and of whatever names no other."""
+    currencies: Currencies | None = later_field()
+    """The others, by their codes."""
+
+
+class EarlierMarket(BookMarket):
+    """The market since which a book's gain is to be explained."""
+
+    model: AnyModel | None = later_field()
+    """The book's as it was then, if it has changed."""
 
 
 class BookFixing(Terms):
@@ -114,15 +147,22 @@ class PositionFixing(Terms):
     """By name, or in the order of the position's `assets`."""
 
 
-class PositionHistory(Terms):
-    """What has been observed of one position."""
+class Extremes(Terms):
+    """The records of a position's level."""
 
-    fixings: Annotated[list[PositionFixing], Field(max_length=2 * MAX_DATES)] | None = None
-    """In place of the book's."""
     minimum: Number | None = None
     """The lowest level so far, as in a quote."""
     maximum: Number | None = None
     """The highest level so far, as in a quote."""
+
+
+class PositionHistory(Extremes):
+    """What has been observed of one position."""
+
+    fixings: Annotated[list[PositionFixing], Field(max_length=2 * MAX_DATES)] | None = None
+    """In place of the book's."""
+    since: Extremes | None = None
+    """Its records in the book's earlier market, if they may have been others."""
 
 
 class Holding(Terms):
@@ -132,8 +172,8 @@ class Holding(Terms):
     """A text or a whole number that no other position has."""
     quantity: Number = 1.0
     """The units held; negative for a short position."""
-    assets: Annotated[list[Name], Field(min_length=1, max_length=MAX_ASSETS)]
-    """The names of the product's assets, in its order."""
+    assets: Annotated[list[Name], Field(max_length=MAX_ASSETS)] = []  # noqa: RUF012
+    """The names of the product's assets, in its order. Cash has none."""
 
 
 class Position(Holding):
@@ -161,11 +201,17 @@ class Scenario(Terms):
     spot: SpotMoves = 0.0
     """Relative: −0.1 is a fall of 10%. One number, or one for each of some names."""
     volatility: VolatilityMoves = 0.0
-    """Added to all of an asset's volatilities. One number, or one for each of some names."""
-    rate: Rate = 0.0
-    """Added to the market's rates."""
+    """Added to an asset's volatilities: a number, or a curve by expiry. One for all, or one for each of some names."""
+    skew: SkewMoves = 0.0
+    """Added to them for each unit of the log of strike over today's spot. One number, or one for each of some names."""
+    rate: RateMoves = 0.0
+    """Added to `market.rate`: a number, or a curve of zero rates. Or one for each of some currencies."""
+    dividend_yield: RateMoves = 0.0
+    """Added to an asset's yield: a number or a curve. One for all, or one for each of some names."""
+    fx: SpotMoves = 0.0
+    """Relative, of the `currencies`' spots. One number, or one for each of some of them."""
     correlation: Annotated[float, Field(ge=-2, le=2), NUMBER] = 0.0
-    """Added to that of every pair."""
+    """Added to that of every pair, as far as ±1."""
     as_of: Time | None = None
     """A later valuation time. On the way the scenario's spots drop at dividends and fix, and payments are a gain."""
 
@@ -181,8 +227,8 @@ class BookRequest(Terms):
     """As in a quote. A list of parameters has one for each asset of the market."""
     history: BookHistory = BookHistory()
     """Past spots, for the trades that have begun."""
-    greeks: WantedGreeks = []  # noqa: RUF012
-    """The sensitivities to report, of each position and of the total."""
+    greeks: Annotated[list[Annotated[BookGreek, ANY_CASE]], Field(max_length=20)] = []  # noqa: RUF012
+    """The sensitivities to report, of each position and of the total. Only the total has an `fx_delta`."""
     buckets: BucketTerms | None = None
     """The nodes of `vega_by_bucket`, for all the positions."""
     accuracy: Accuracy = Accuracy()
@@ -195,6 +241,12 @@ class BookRequest(Terms):
         list[Annotated[float, Field(gt=0), NUMBER, fraction("A level", 1)]], Field(max_length=MAX_LEVELS)
     ] = []  # noqa: RUF012
     """Levels, such as 0.99. The scenarios count as equally likely."""
+    since: EarlierMarket | None = None
+    """An earlier market. The result then explains the gain since, by cause."""
+
+    @property
+    def position_greeks(self) -> list[Greek]:
+        return [greek for greek in self.greeks if greek != "fx_delta"]
 
     @property
     def max_seconds(self) -> float:

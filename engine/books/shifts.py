@@ -1,120 +1,50 @@
-"""A book's scenarios, checked against its market, and what each does to one trade."""
+"""What a scenario does to one trade."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.books.lines import Line
-from requote.engine.books.market import SharedMarket, is_possible
-from requote.engine.books.passing import exercise_times, fixing_times, paid_before, spots_at
-from requote.engine.books.request import Scenario
+from requote.engine.books.market import is_possible
+from requote.engine.books.passing import exercise_times, fixing_times, paid_before, passed, spots_at
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade, resolve
-from requote.engine.market.market import Market
-from requote.engine.numerics.arrays import Indices, Row
-from requote.engine.numerics.pauses import may_pause
+from requote.engine.market.market import Curve, Market
+from requote.engine.market.marking import flat_surface, is_implied
+from requote.engine.market.reading import square_root
+from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.local_volatility import LocalVolatility
+from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.spec.base import shown, validate
-from requote.engine.spec.errors import PricingError, invalid
+from requote.engine.spec.errors import PricingError
 from requote.engine.spec.market import Fixing
-from requote.engine.spec.times import SAME_TIME, Clock, Instant
+from requote.engine.spec.times import Clock, Instant
 
 _ROUNDING = 1e-12
 
 
+class Bend(NamedTuple):
+    """A curve that is added to one of a trade's. Its kind is that of the risk factors."""
+
+    kind: str
+    asset: int
+    values: tuple[float, ...]
+    pillars: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Stress:
-    """A scenario as one trade sees it: its risk factors move at once, and then time may pass."""
+    """A scenario as one trade sees it: its market moves at once, and then time may pass."""
 
     packed: bytes
-    """The move, in a form by which equal stresses are found."""
+    """A move of its risk factors, in a form by which equal stresses are found."""
+    bends: tuple[Bend, ...]
+    skews: tuple[float, ...]
+    """One for each asset, or none."""
+    correlation: float
     as_of: Instant | None
-
-    @property
-    def move(self) -> Row:
-        return np.frombuffer(self.packed)
-
-
-class Scenarios:
-    """Raises `InvalidRequest` for one that leaves no market for some line."""
-
-    def __init__(self, scenarios: Sequence[Scenario], market: SharedMarket, lines: Sequence[Line]) -> None:
-        self._scenarios, self._market, self._later = scenarios, market, list[Instant | None]()
-        self._held = np.zeros(len(market.names), bool)
-        self._held[[asset for line in lines for asset in line.assets]] = True
-        self._moved = np.zeros((len(market.names), len(scenarios)), bool)
-        """(asset, scenario): whether a trade on the asset sees any change but that of the correlations."""
-        for index, scenario in enumerate(scenarios):
-            may_pause()
-            self._read(index, scenario)
-        self._correlations = np.array([scenario.correlation for scenario in scenarios])
-        if self._correlations.any():
-            self._check_correlations(lines)
-
-    def __len__(self) -> int:
-        return len(self._scenarios)
-
-    def touching(self, line: Line, among: Indices) -> Indices:
-        moved = self._moved[line.assets].any(0) | ((self._correlations != 0) & (len(line.assets) > 1))
-        touching: Indices = among[moved[among]]
-        return touching
-
-    def stress(self, index: int, line: Line, trade: Trade) -> Stress:
-        scenario, (spots, volatilities) = self._scenarios[index], self._on_assets(index, line)
-        others = {"rate": scenario.rate, "correlation": scenario.correlation}
-        move = trade.risk_factors.move(spot=trade.market.spots * spots, volatility=volatilities, **others)
-        return Stress(move.tobytes(), self._later[index])
-
-    def region(self, index: int, line: Line) -> tuple[object, ...]:
-        """Scenarios with the same one can mostly share an exercise policy, at a volatility of 20% and a rate of 5%."""
-        scenario, (spots, volatilities) = self._scenarios[index], self._on_assets(index, line)
-        coarse = (volatilities / 0.004).round().tolist(), round(scenario.rate / 5e-4), (spots / 0.05).round().tolist()
-        return str(self._later[index]), scenario.correlation * (spots.size > 1), *coarse
-
-    def _on_assets(self, index: int, line: Line) -> list[Row]:
-        """The relative moves of its spots, and what is added to its volatilities."""
-        scenario, names = self._scenarios[index], self._market.names
-        return [
-            np.array([by.get(names[each], 0.0) if isinstance(by, dict) else by for each in line.assets])
-            for by in (scenario.spot, scenario.volatility)
-        ]
-
-    def _read(self, index: int, scenario: Scenario) -> None:
-        market, clock, field = self._market, self._market.clock, f"scenarios[{index}]"
-        spots = self._by_asset(scenario.spot, f"{field}.spot")
-        volatilities = self._by_asset(scenario.volatility, f"{field}.volatility")
-        for asset in np.flatnonzero(self._held & (market.least_volatilities + volatilities < -_ROUNDING)):
-            least = f"{shown(market.names[asset])} has a volatility of {market.least_volatilities[asset]:g}"
-            raise invalid(f"{field}.volatility", f"{least}, which {volatilities[asset]:+g} takes below zero.")
-        now = clock.now if scenario.as_of is None else clock.years(scenario.as_of, f"{field}.as_of")
-        if now < clock.now:
-            raise invalid(f"{field}.as_of", f"{clock.show(now)} is before the market's, {clock.show(clock.now)}.")
-        for asset in np.flatnonzero(self._held & (market.horizons <= now + SAME_TIME)):
-            ends = f"The surface of {shown(market.names[asset])} ends at {clock.show(market.horizons[asset])}"
-            raise invalid(f"{field}.as_of", f"{ends}, and has no volatility for {clock.show(now)}.")
-        self._later.append(scenario.as_of if now > clock.now else None)
-        self._moved[:, index] = (spots != 0) | (volatilities != 0) | (scenario.rate != 0) | (now > clock.now)
-
-    def _by_asset(self, given: float | Mapping[str, float], field: str) -> np.ndarray:
-        values = np.zeros(self._held.size)
-        if isinstance(given, Mapping):
-            values[self._market.indices(given, field)] = list(given.values())
-            return values
-        return values + given
-
-    def _check_correlations(self, lines: Sequence[Line]) -> None:
-        """Possible matrices are a convex set, so only the least and the greatest shift need be tried."""
-        for line in {tuple(line.assets): line for line in lines if len(line.assets) > 1}.values():
-            may_pause()
-            matrix = self._market.correlation(line.assets)
-            for index in (self._correlations.argmin(), self._correlations.argmax()):
-                if not is_possible(matrix + self._correlations[index] * (1 - np.eye(len(matrix)))):
-                    raise invalid(
-                        f"scenarios[{index}].correlation",
-                        f"With {self._correlations[index]:+g} added, no assets can have the correlations of position "
-                        f"{shown(line.data['id'])}: one is beyond ±1, or their matrix is not positive semi-definite.",
-                    )
 
 
 def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Trade, float]:
@@ -122,14 +52,14 @@ def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Tra
 
     One with early exercise is held.
     """
-    contract, shifted = base.contract, base.risk_factors.shifted(stress.move)[0]
-    later = _later_time(request, stress)
-    market = shifted if later is None else _passed(shifted, later)
+    contract, at_once, later = base.contract, _at_once(base.trade, stress), _later_time(request, stress)
+    shifted = at_once.market
+    market = shifted if later is None else passed(shifted, later)
     _check(market)
     low, high = contract.corridor
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
     if later is None and not knocked:
-        return replace(base.trade, market=market), 0.0
+        return at_once, 0.0
     given = [each.time for each in request.history.fixings]
     clock, times = Clock.of(request.market, given), fixing_times(base.trade, market.now)
     fixings = list(zip(times.tolist(), spots_at(shifted, times), strict=True))
@@ -138,8 +68,85 @@ def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Tra
     added = [validate(Fixing, {"time": clock.write(time), "spots": spots.tolist()}) for time, spots in fixings]
     history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
     terms = request.market if later is None else request.market.model_copy(update={"as_of": stress.as_of})
-    trade = resolve(request.model_copy(update={"market": terms}), history, market, vetted=True)
+    trade = resolve(request.model_copy(update={"market": terms, "model": at_once.model}), history, market, vetted=True)
     return trade, 0.0 if later is None else paid_before(base, shifted, later)
+
+
+def _at_once(trade: Trade, stress: Stress) -> Trade:
+    market = trade.risk_factors.shifted(np.frombuffer(stress.packed))[0]
+    for bend in stress.bends:
+        market = _bent(market, bend, trade.model.takes_curves)
+    if stress.correlation:
+        correlation = shifted_correlation(market.correlation, stress.correlation)
+        market = replace(market, correlation=correlation, mixing=square_root(correlation))
+    shifted = replace(trade, market=market)
+    for asset, skew in enumerate(stress.skews):
+        if skew and trade.years and not trade.follows_forwards and takes_skew(shifted, asset):
+            shifted = _skewed(shifted, asset, skew, float(trade.market.spots[asset]))
+    return shifted
+
+
+def shifted_correlation(correlation: Grid, by: float) -> Grid:
+    """A pair that would pass ±1 is held there. If no assets can have that, the matrix loses its negative part."""
+    wanted = correlation + by * (1 - np.eye(len(correlation)))
+    held = np.clip(wanted, -1.0, 1.0)
+    if np.abs(wanted).max() <= 1 + _ROUNDING or is_possible(held):
+        return held
+    values, vectors = np.linalg.eigh(held)
+    loadings = vectors * np.sqrt(np.maximum(values, 0.0))
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    nearest: Grid = np.clip(loadings @ loadings.T, -1.0, 1.0)
+    return nearest
+
+
+def _bent(market: Market, bend: Bend, takes_curves: bool) -> Market:
+    kind, asset, now, by = bend.kind, bend.asset, market.now, Curve(np.array(bend.values), np.array(bend.pillars))
+    if kind == "rate":
+        return replace(market, rate=market.rate.plus(by, now))
+    if kind == "quanto_rate":
+        quanto = market.quantos[asset]
+        return replace(market, quantos={**market.quantos, asset: replace(quanto, rate=quanto.rate.plus(by, now))})
+    yields, volatilities, surfaces = list(market.yields), list(market.volatilities), dict(market.surfaces)
+
+    def shifts(times: Row) -> Row:
+        return np.interp(times, by.pillars, by.values) if by.pillars.size else np.full(times.size, by.values[0])
+
+    if kind == "dividend_yield":
+        yields[asset] = yields[asset].plus(by, now)
+    elif surface := surfaces.get(asset):
+        surfaces[asset] = replace(surface, added=surface.added + shifts(surface.expiries))
+        volatilities[asset] = volatilities[asset].shifted(shifts(volatilities[asset].pillars))
+    elif takes_curves and (pillars := np.union1d(volatilities[asset].pillars, by.pillars)).size:
+        volatilities[asset] = Curve(volatilities[asset].averages(now, pillars, 2) + shifts(pillars), pillars)
+    else:
+        volatilities[asset] = volatilities[asset].shifted(by.values[0])
+    return replace(market, yields=yields, volatilities=volatilities, surfaces=surfaces)
+
+
+def takes_skew(trade: Trade, asset: int) -> bool:
+    """Whether its volatility is a surface, or can stand for a flat one. Another model's skew is its own."""
+    market = trade.market
+    flat = isinstance(trade.model, BlackScholes) or trade.model.takes_surfaces
+    return asset in market.surfaces or (flat and is_implied(market, asset))
+
+
+def _skewed(trade: Trade, asset: int, skew: float, pivot: float) -> Trade:
+    market = trade.market
+    if not (surface := market.surfaces.get(asset)):
+        curve, end = market.volatilities[asset], market.now + trade.years
+        if curve.pillars.size and curve.pillars[-1] < end:  # Past its last expiry a surface loses its skew.
+            curve = Curve(np.append(curve.values, curve.values[-1]), np.append(curve.pillars, end))
+        market = replace(
+            market, volatilities=[curve if at == asset else each for at, each in enumerate(market.volatilities)]
+        )
+        surface = flat_surface(market, asset, end)
+        assert surface
+        surface = replace(surface, follows_spot=False)
+    surface = replace(surface, skew=skew, pivot=surface.spot if surface.follows_spot else pivot)
+    model = trade.model if trade.model.takes_surfaces else LocalVolatility(type="local_volatility")
+    return replace(
+        trade, market=replace(market, surfaces=dict(sorted({**market.surfaces, asset: surface}.items()))), model=model
+    )
 
 
 def chances_to_exercise(request: QuoteRequest, base: PricingCase, stress: Stress) -> Iterator[Stress]:
@@ -154,16 +161,6 @@ def chances_to_exercise(request: QuoteRequest, base: PricingCase, stress: Stress
 
 def _later_time(request: QuoteRequest, stress: Stress) -> float | None:
     return None if stress.as_of is None else Clock(stress.as_of, request.market.close).now
-
-
-def _passed(market: Market, later: float) -> Market:
-    (spots,) = spots_at(market, np.array([later]))
-    for asset in np.flatnonzero(spots <= 0):
-        raise PricingError(f"The cash dividends of {shown(market.names[asset])} on the way take all of its spot.")
-    dividends, fractions = (
-        [each for each in paid if each[0] > later + SAME_TIME] for paid in (market.dividends, market.fractions)
-    )
-    return replace(market, now=later, spots=spots, dividends=dividends, fractions=fractions)
 
 
 def _check(market: Market) -> None:

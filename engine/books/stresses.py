@@ -4,25 +4,26 @@ Each pass has draws of its own and replaces the last, so a scenario that was pic
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, islice, product
-from typing import NamedTuple
 
 import numpy as np
 
+from requote.engine.books.differences import Points
 from requote.engine.books.lines import Line
-from requote.engine.books.pnl import Points, Revaluation
+from requote.engine.books.pieces import SUMS, Piece, Sums, merged, summed
+from requote.engine.books.pnl import Revaluation
 from requote.engine.books.quoting import Priced
-from requote.engine.books.risk import UNSEEN, BookPnl, Tail, row_of
-from requote.engine.books.shifts import Scenarios
-from requote.engine.numerics.arrays import TINY, Indices, Row
-from requote.engine.numerics.codec import RowField, codec_of
+from requote.engine.books.risk import COLUMNS, BookPnl, Tail, exactly
+from requote.engine.books.scenarios import Scenarios
+from requote.engine.books.screening import most_valued
+from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Count, Deadline, Program, Round
 from requote.engine.sampling.splitmix import stream
-from requote.engine.spec.base import shown
+from requote.engine.spec.results import Estimate
 from requote.engine.statistics.run import REPLICATES
 
 SHARE_OF_A_LOSS = 0.01
@@ -42,44 +43,36 @@ _EXERCISE_POINTS, _POLICY_NANOSECONDS = (32, 8192), 1500.0
 a policy. The choice to exercise at once needs all the points together, so they can't be shared out."""
 _MOST_ALIKE = 16
 """A piece of such a line holds a few groups of scenarios that can share a policy, each of at most so many."""
-
-
-class _Piece(NamedTuple):
-    line: int
-    scenarios: Indices
-    points: Points
-    done: int
-    """The work before it, in lines."""
-    complete: int
-    """The scenarios before this one get nothing from it, or from any later piece of its pass."""
-
-
-@dataclass
-class _Sums:
-    """What some pieces add to each scenario's row of gains and to each line's variance, and why any scenario failed."""
-
-    rows: dict[int, RowField]
-    variances: dict[int, float]
-    failures: dict[int, str]
-
-
-_CODEC = codec_of(_Sums)
+_WORTH_SCREENING = 2e8
+"""Modelled nanoseconds, of a first pass that values every line in every scenario."""
+_NEAR_BIAS = 0.7
+"""Of a tail's target: the most that blurs and shared policies may leave in it."""
 
 
 class Stresses:
-    """The gains of lines that have been priced."""
+    """The gains of lines that have been priced, and the tails of these `ranks`."""
 
     def __init__(
-        self, scenarios: Scenarios, quotes: Mapping[Line, Priced], revaluation: Callable[[Line], Revaluation]
+        self,
+        scenarios: Scenarios,
+        quotes: Mapping[Line, Priced],
+        revaluation: Callable[[Line, bool], Revaluation],
+        ranks: Sequence[int],
     ) -> None:
-        self._scenarios, self._revaluation = scenarios, revaluation
-        self._lines = [line for line in quotes if line.quantity]
+        self._scenarios, self._revaluation, self._ranks = scenarios, revaluation, sorted(set(ranks))
+        self._lines = [line for line in quotes if line.quantity or (ranks and any(line.quantities))]
         self._quotes = [quotes[line] for line in self._lines]
         self._exercised = np.array([each.early_exercise for each in self._quotes], bool)
         self._costs = REPLICATES * np.array([each.path_cost for each in self._quotes])
         """Modelled nanoseconds for one point of every replicate, in one scenario."""
         self._costs[self._exercised] = REPLICATES * _POLICY_NANOSECONDS
-        self.pnls = BookPnl(len(scenarios))
+        self._near = False
+        """The moves are taken to be as small as a day's, so the first pass screens them and lines are valued `near`."""
+        self._gains: dict[int, Row] = {}
+        """By scenario, once it has been run for a tail: each line's, for one unit in its own currency."""
+        self._in_tails: dict[int, Grid] = {}
+        """By rank: each line's mean row over the scenarios that were then the worst."""
+        self.pnls = BookPnl(np.zeros((len(scenarios), COLUMNS)))
         self.failures: dict[int, str] = {}
         self.hurried = any(each.hurried for each in self._quotes)
         """Some of the quotes were cut short, and may not have measured the bias of their grids."""
@@ -87,40 +80,69 @@ class Stresses:
         self.valued = 0
         """The first so many scenarios have a gain from every line. Time ran out before the others had."""
 
-    def run(self, ranks: Sequence[int], target: float | None, least: float, paths: int | None) -> Program[bool]:
+    def run(self, target: float | None, least: float, paths: int | None) -> Program[bool]:
         """Whether the errors got to `target`, or without one to a share of their values but not under `least`.
 
-        With `ranks`, only the errors of those tails count. With `paths`, there is one pass of at least so many.
+        With ranks, only the errors of those tails count. With `paths`, each scenario gets at least so many.
         """
-        affordable = _FIRST_NANOSECONDS / (len(self._scenarios) * self._costs.sum() + TINY)
+        count, cases = len(self._scenarios), sum(map(_case_cost, self._quotes))
+        affordable = _FIRST_NANOSECONDS / (count * self._costs.sum() + TINY)
         first = paths / REPLICATES if paths else np.clip(affordable, _FEWEST_POINTS, _MOST_FIRST_POINTS)
-        points, chosen = self._rounded(np.full(len(self._lines), first)), np.arange(len(self._scenarios))
+        self._near = bool(self._ranks) and not paths and count * (cases + first * self._costs.sum()) > _WORTH_SCREENING
+        points, chosen, number = self._rounded(np.full(len(self._lines), first)), np.arange(count), 0
         if paths and first > _MOST_FIRST_POINTS:  # A rough pass comes first, in case time runs out.
-            rough = yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS))
-            return rough is not None and (yield from self._pass(1, chosen, points)) is not None
-        number = 0
-        while (variances := (yield from self._pass(number, chosen, points))) is not None:
-            excess = self._excess(ranks, target, least)
-            if paths or not (excess > 1).any():  # More paths don't reduce a bias.
-                return bool(ranks) or not target or not (self.pnls.biases > target).any()
-            more = self._more(points, variances, float(excess.max()))
-            if (more == points).all() and np.isin(np.flatnonzero(excess > 1), chosen).all():
+            if (yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS), {})) is None:
+                return False
+            number = 1
+        tails = dict[int, Tail]()
+        while (variances := (yield from self._pass(number, chosen, points, tails))) is not None:
+            tails = {} if self.failures else {rank: Tail(self.pnls, rank) for rank in self._ranks}
+            excess = np.zeros(count) if paths else self._excess(tails, target, least)
+            wanted = excess > 1
+            for tail in tails.values():  # Their contributions need each line's own gains.
+                wanted[[each for each in np.flatnonzero(tail.members).tolist() if each not in self._gains]] = True
+                if self._near and number and max(tail.biases / _allowed(tail, target, least)) > _NEAR_BIAS:
+                    self._near, self._gains, wanted = False, {}, wanted | tail.members
+            if not wanted.any():  # More paths don't reduce a bias.
+                return bool(self._ranks) or not target or not (self.pnls.biases > target).any()
+            more = self._more(points, variances, float(excess.max())) if excess.max() > 1 else points
+            if (
+                (more == points).all()
+                and (wanted == (excess > 1)).all()
+                and number
+                and wanted[chosen].sum() == wanted.sum()
+            ):
                 break
-            number, chosen, points = number + 1, np.flatnonzero(excess > 1), more
+            number, chosen, points = number + 1, np.flatnonzero(wanted), more
         return False
 
-    def _excess(self, ranks: Sequence[int], target: float | None, least: float) -> Row:
+    def contributions(self, tail: Tail) -> dict[Line, Estimate] | None:
+        """For one unit of each line, in the market's currency. None if time ran out before the tail's own pass."""
+        members, rank = np.flatnonzero(tail.members), tail.worst.size
+        if rank not in self._in_tails or not all(each in self._gains for each in tail.worst.tolist()):
+            return None
+        moves = np.column_stack([self._scenarios.fx(line.currency)[members] for line in self._lines])
+        prices, errors = np.array([(each.result.price, each.result.std_error) for each in self._quotes]).T
+        typical = np.mean([self._gains[each] for each in tail.worst.tolist()], axis=0)
+        gains = np.array([self._gains.get(each, typical) for each in members.tolist()])
+        losses, worst, own = (
+            -(1 + moves) * gains - moves * prices,
+            np.isin(members, tail.worst),
+            BookPnl(self._in_tails[rank]),
+        )
+        variances = own.noise**2 + own.biases**2 + (moves[worst].mean(0) * errors) ** 2 + tail.doubts(losses)
+        each = zip(self._lines, losses[worst].mean(0).tolist(), np.sqrt(variances).tolist(), strict=True)
+        return {line: Estimate(value=line.fx * loss, std_error=line.fx * error) for line, loss, error in each}
+
+    def _excess(self, tails: Mapping[int, Tail], target: float | None, least: float) -> Row:
         """For each scenario, by what factor the variance of the figures that depend on it must still fall."""
-        pnls = self.pnls
-        if ranks and not self.failures:
-            excess = np.zeros(len(self._scenarios))
-            for tail in (Tail(pnls, rank) for rank in set(ranks)):
-                allowed = np.minimum(np.maximum(SHARE_OF_A_LOSS * np.abs(tail.values), least), target or np.inf)
-                excess = np.maximum(excess, tail.members * (np.array(tail.noise) / allowed).max() ** 2)
-            return excess
-        excess = (pnls.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(pnls.values), least))) ** 2
-        excess[list(self.failures)] = 0.0
-        return excess * (not ranks)
+        pnls, excess = self.pnls, np.zeros(len(self._scenarios))
+        for tail in tails.values():
+            excess = np.maximum(excess, tail.members * (tail.noise / _allowed(tail, target, least)).max() ** 2)
+        if not self._ranks:
+            excess = (pnls.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(pnls.values), least))) ** 2
+            excess[list(self.failures)] = 0.0
+        return excess
 
     def _more(self, points: Indices, variances: Row, excess: float) -> Indices:
         """By Neyman's rule. No line has fewer points than before."""
@@ -134,82 +156,102 @@ class Stresses:
         powers = 2 ** np.ceil(np.log2(np.maximum(points, 1))).astype(np.int64)
         return np.where(self._exercised, np.clip(powers, *_EXERCISE_POINTS), powers)
 
-    def _pass(self, number: int, chosen: Indices, points: Indices) -> Program[Row | None]:
+    def _pass(self, number: int, chosen: Indices, points: Indices, tails: Mapping[int, Tail]) -> Program[Row | None]:
         """Returns what each line adds to the variances of these scenarios; None if time ran out."""
-        table, variances = np.zeros_like(self.pnls.table), np.zeros(len(self._lines))
-        slices = self._slices(number, chosen, points)
+        table, lines = self._by_fx(), len(self._lines)
+        worst = {rank: tail.worst for rank, tail in tails.items() if np.isin(tail.worst, chosen).all()}
+        variances, gains = np.zeros(lines), np.zeros((chosen.size * bool(tails), lines))
+        in_tails, slices = np.zeros((lines, len(worst), COLUMNS)), self._slices(number, chosen, points)
         while wave := list(islice(slices, MAX_SLICES)):
-            progress = Count("tail" if number else "scenarios", wave[0][0].done, len(self._lines))
+            progress = Count("tail" if number else "scenarios", wave[0][0].done, lines)
             deadline = Deadline.LIMIT if number else Deadline.OVERTIME
-            run = partial(self._run, wave)
-            outcome = yield Round(len(wave), run, _merge, progress=progress, deadline=deadline, codec=_CODEC)
+            run = partial(self._run, wave, list(worst.values()) if tails else None)
+            outcome = yield Round(len(wave), run, merged, progress=progress, deadline=deadline, codec=SUMS)
             if outcome is None:
                 if not number:
                     self.valued = wave[0][0].complete
                     self.pnls.table[: self.valued] = table[: self.valued]
                 return None
-            sums: _Sums = outcome.values
-            table[list(sums.rows)] += list(sums.rows.values())
-            variances[list(sums.variances)] += list(sums.variances.values())
+            sums: Sums = outcome.values
+            table[sums.scenarios] += sums.rows.reshape(-1, COLUMNS)
+            for part in sums.parts:
+                variances[part.line] += part.variance
+                if tails:
+                    gains[np.searchsorted(chosen, part.scenarios), part.line] += part.gains
+                    in_tails[part.line] += part.in_tails.reshape(-1, COLUMNS)
             self.failures = sums.failures | self.failures
         self.pnls.table[chosen], self.valued = table[chosen], len(self._scenarios)
+        self._gains |= zip(chosen.tolist(), gains, strict=False)
+        self._in_tails |= zip(worst, in_tails.swapaxes(0, 1), strict=True)
         return variances
 
-    def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[_Piece]]:
-        pieces, spent = list[_Piece](), 0.0
+    def _by_fx(self) -> Grid:
+        """The rows of what today's values gain as their currencies move."""
+        values, variances = defaultdict[int, float](float), defaultdict[int, float](float)
+        for line, quote in zip(self._lines, self._quotes, strict=True):
+            values[line.currency] += line.weight * quote.result.price
+            variances[line.currency] += (line.weight * quote.result.std_error) ** 2
+        moves = np.array([self._scenarios.fx(currency) for currency in values]).reshape(-1, len(self._scenarios)).T
+        return exactly(moves @ list(values.values()), np.sqrt(moves**2 @ list(variances.values())))
+
+    def _slices(self, number: int, chosen: Indices, points: Indices) -> Iterator[list[Piece]]:
+        pieces, spent = list[Piece](), 0.0
         groups = np.array_split(chosen, math.ceil(chosen.size / _SCENARIOS_AT_ONCE))
         for step, (group, index) in enumerate(product(groups, range(len(self._lines)))):
             may_pause()
-            for scenarios, run, cost in self._pieces(index, group, number, int(points[index])):
-                pieces.append(_Piece(index, scenarios, run, step // len(groups), int(group[0])))
+            for scenarios, run, valued, cost in self._pieces(index, group, number, int(points[index])):
+                pieces.append(Piece(index, scenarios, run, valued, step // len(groups), int(group[0])))
                 if (spent := spent + cost) > _SLICE_NANOSECONDS / 2:
                     yield pieces
                     pieces, spent = [], 0.0
         if pieces:
             yield pieces
 
-    def _pieces(self, index: int, among: Indices, number: int, total: int) -> Iterator[tuple[Indices, Points, float]]:
-        """One line's scenarios and points, cut to fit slices, with the modelled nanoseconds of each piece."""
+    def _pieces(
+        self, index: int, among: Indices, number: int, total: int
+    ) -> Iterator[tuple[Indices, Points, int, float]]:
+        """One line's scenarios and points, cut to fit slices; how many of those to value; and the work."""
         line, quote, cost = self._lines[index], self._quotes[index], self._costs[index]
         touching, key, count = self._scenarios.touching(line, among), stream(line.seed, "scenarios", number), total
         sharing, divisible = min(touching.size, _LEAST_SHARED) + 1, not (quote.early_exercise or quote.by_formula)
         while divisible and count > 1 and sharing * count * cost > _SLICE_NANOSECONDS:
             count //= 2
-        each = _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size + count * cost * (not quote.by_formula)
+        each, few = _case_cost(quote) + count * cost * (not quote.by_formula), most_valued(len(line.assets))
+        if (
+            self._near
+            and not number
+            and touching.size > 2 * few
+            and self._scenarios.pass_no_date(touching, quote.next_time)
+        ):
+            yield touching, Points(key, 0, total, total), few, (few + 2) * each * total / count
+            return
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
-        if quote.early_exercise:  # Each piece fits its own policies, so it gets scenarios that can share them.
+        if quote.early_exercise and self._near:  # Each piece fits a policy.
+            together = max(together, 2 * _MOST_ALIKE)
+        elif quote.early_exercise:  # It gets scenarios that can share policies.
             regions = {each: self._scenarios.region(each, line) for each in touching.tolist()}
             groups = (list(same) for _, same in groupby(sorted(regions, key=regions.__getitem__), regions.__getitem__))
             alike = [same[first : first + _MOST_ALIKE] for same in groups for first in range(0, len(same), _MOST_ALIKE)]
             for first in range(0, len(alike), _LEAST_SHARED):
                 scenarios = np.concatenate(alike[first : first + _LEAST_SHARED])
-                yield scenarios, Points(key, 0, total, total), _SLICE_NANOSECONDS
+                yield scenarios, Points(key, 0, total, total), scenarios.size, _SLICE_NANOSECONDS
             return
         for first in range(0, touching.size, together):
             scenarios = touching[first : first + together]
             for start in range(0, total, count):
-                yield scenarios, Points(key, start, count, total), (scenarios.size + 2) * each
+                yield scenarios, Points(key, start, count, total), scenarios.size, (scenarios.size + 2) * each
 
-    def _run(self, wave: Sequence[Sequence[_Piece]], index: int) -> _Sums:
-        parts = []
-        for at, scenarios, points, *_ in wave[index]:
-            line, indices, failures = self._lines[at], scenarios.tolist(), {}
-            revaluation = self._revaluation(line)
-            pnls = revaluation.pnls([self._scenarios.stress(each, line, revaluation.trade) for each in indices], points)
-            table = np.array([row_of(pnl, line.quantity, points.count / points.total) for pnl in pnls])
-            for row, (scenario, pnl) in enumerate(zip(indices, pnls, strict=True)):
-                if pnl.failure:
-                    table[row] = 0.0
-                    failures[scenario] = f"Position {shown(line.data['id'])} has no value in it. {pnl.failure}"
-            variance = (table[:, :REPLICATES].var(1) / (REPLICATES - 1) + table[:, UNSEEN]).sum()
-            parts.append(_Sums(dict(zip(indices, table, strict=True)), {at: variance}, failures))
-        return _merge(parts)
+    def _run(self, wave: Sequence[Sequence[Piece]], worst: Sequence[Indices] | None, index: int) -> Sums:
+        lines = ((piece, self._lines[piece.line]) for piece in wave[index])
+        return merged(
+            [summed(piece, line, self._revaluation(line, self._near), self._scenarios, worst) for piece, line in lines]
+        )
 
 
-def _merge(parts: Sequence[_Sums]) -> _Sums:
-    sums = _Sums({}, {}, {})
-    for part in parts:
-        sums.rows |= {scenario: sums.rows.get(scenario, 0.0) + row for scenario, row in part.rows.items()}
-        sums.variances |= {line: sums.variances.get(line, 0.0) + each for line, each in part.variances.items()}
-        sums.failures = part.failures | sums.failures
-    return sums
+def _case_cost(quote: Priced) -> float:
+    return _CASE_NANOSECONDS + _TABLE_NANOSECONDS * quote.case_size
+
+
+def _allowed(tail: Tail, target: float | None, least: float) -> Row:
+    """The errors that its value at risk and its shortfall may have."""
+    return np.minimum(np.maximum(SHARE_OF_A_LOSS * np.abs(tail.values), least), target or np.inf)

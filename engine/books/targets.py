@@ -38,7 +38,7 @@ class Targets:
         accuracy = self.accuracy
         if accuracy.relative_error and line.quantity and not accuracy.greeks:
             return None
-        return self.at(line, accuracy.std_error / abs(line.quantity) if accuracy.std_error and line.quantity else None)
+        return self.at(line, accuracy.std_error / abs(line.weight) if accuracy.std_error and line.quantity else None)
 
     def at(self, line: Line, std_error: float | None) -> Accuracy:
         """With this error for one unit's price."""

@@ -17,6 +17,7 @@ from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Curve
 from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.forwards import AlongForwards
 from requote.engine.models.paths import Paths, Shocks
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, merge_steps
@@ -79,6 +80,13 @@ class PolicyContract(Contract):
     """It answers for `Chooser.estimator`, from that `Chooser`, the Greek, and whether the model can sweep for it."""
     loss: float = 0.0
     """About what the policy is worse than the best one by, as the duality gap shows."""
+    stale: float = 0.0
+    """About what it loses beside that, because it was fitted in another market."""
+
+    @property
+    @abstractmethod
+    def rule(self) -> object:
+        """The policy itself, which is the same object in every market that it is followed in."""
 
     @property
     @abstractmethod
@@ -109,7 +117,7 @@ class PricingCase:
         """The contract's own draws follow the model's, unless `own_factor` says where they are."""
         self.trade, self.times = trade, times
         self.contract, self.market = trade.contract, trade.market
-        self.dynamics = trade.model.dynamics(self.market, times)
+        self.dynamics = (AlongForwards if trade.follows_forwards else trade.model.dynamics)(self.market, times)
         self.own_factor = own_factor or self.dynamics.factors
         self.factors = self.own_factor + self.contract.own_draws
         self.discounts: Row = trade.product.notional * trade.discounts(np.array(self.contract.payments))
@@ -162,7 +170,7 @@ class PricingCase:
     @cached_property
     def total_volatility(self) -> float:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
-        return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
+        return float(np.sqrt(self.dynamics.typical_variances.sum(0).max(initial=0.0)))
 
     @cached_property
     def funded_notional(self) -> float:

@@ -26,7 +26,7 @@ _BURST, _LEAST_BURST = 3.0, 0.02
 
 def default_steps(trade: Trade) -> int | None:
     """Steps a year to start from, before their bias is measured; None when the contract's own dates are exact."""
-    if not trade.years:
+    if not trade.years or trade.follows_forwards:
         return None
     steps = trade.model.default_steps(trade.market, trade.years)
     if approximates_extremes(trade) or trade.contract.pays_at_any_time:

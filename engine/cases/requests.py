@@ -16,7 +16,7 @@ from requote.engine.spec.times import Time
 # The order in which they are offered. Any other comes after these.
 _PRODUCTS = (
     "european digital asian cliquet barrier double_barrier touch lookback autocallable script "
-    "zero_coupon_bond bond_option bermudan american"
+    "zero_coupon_bond bond_option bermudan american share future forward cash"
 )
 _MODELS = (
     "black_scholes local_volatility merton mean_reverting_volatility hull_white_volatility heston bates "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from requote.engine.market.market import Curve, Market, Quanto
+from requote.engine.market.market import Curve, Market
 from requote.engine.market.marking import at_the_money
 from requote.engine.market.reading import square_root
 from requote.engine.models.base import Model
@@ -51,9 +51,12 @@ class RiskFactors:
     def move(self, entries: slice | None = None, /, **by: Row | float) -> Row:
         """Whole blocks move, kind by kind: all alike, or each asset's by its own amount.
 
-        With `entries` only those of each block do. A curve's count from its next pillar.
+        With `entries` only those of each block do. A curve's count from its next pillar. The `rate` is the caller's
+        `market.rate`, wherever that plays a part.
         """
-        move = np.zeros(self.size)
+        move, market = np.zeros(self.size), self._market
+        if market.currency and "rate" in by:
+            by["quanto_rate"] = np.where(np.isin(np.arange(market.assets), market.home_assets), by.pop("rate"), 0.0)
         for kind, amounts in by.items():
             amounts = np.ravel(amounts)
             for asset, place in self.places.get(kind, {}).items():
@@ -142,11 +145,11 @@ def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]
             return {"correlation": correlation, "mixing": square_root(correlation)}
         case "quanto_rate":
             moved = {
-                at: Quanto(market.quantos[at].rate.shifted(by), market.quantos[at].drag) for at, by in moves.items()
+                at: replace(market.quantos[at], rate=market.quantos[at].rate.shifted(by)) for at, by in moves.items()
             }
             return {"quantos": {**market.quantos, **moved}}
         case "quanto_drag":
-            moved = {at: Quanto(market.quantos[at].rate, market.quantos[at].drag + by[0]) for at, by in moves.items()}
+            moved = {at: replace(market.quantos[at], drag=market.quantos[at].drag + by[0]) for at, by in moves.items()}
             return {"quantos": {**market.quantos, **moved}}
     return _with_volatilities(market, moves, remarked=kind == "quote")
 

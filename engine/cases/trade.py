@@ -56,10 +56,17 @@ class Trade:
     @property
     def short_rate(self) -> float:
         """That at which its payments are discounted now."""
-        return float(self.market.rate.values[0]) + self.product.funding_spread
+        return 0.0 if self.contract.marked else float(self.market.rate.values[0]) + self.product.funding_spread
+
+    @property
+    def follows_forwards(self) -> bool:
+        """Its value is its payoff on the forwards, whatever the volatilities and the model are."""
+        return self.contract.linear and not any(each.drag for each in self.market.quantos.values())
 
     def discounts(self, times: Row) -> Row:
         """Today's value of 1 that the trade pays at each time."""
+        if self.contract.marked:
+            return np.ones(times.size)
         return self.market.discounts(times) * self.spread_discounts(times)
 
     def spread_discounts(self, times: Row) -> Row:
@@ -99,7 +106,7 @@ def resolve(
     history: HistoryTerms | None = None,
     market: Market | None = None,
     vetted: bool = False,
-    read: Callable[[MarketTerms, Clock, float], Market] = resolve_market,
+    read: Callable[[MarketTerms, Clock, float, str | None], Market] = resolve_market,
 ) -> Trade:
     """A `market` takes the place of the request's, whose `as_of` must be its time. Without one, that is `read`.
 
@@ -112,7 +119,7 @@ def resolve(
     history = history or HistoryTerms()
     clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
     timeline = product.timeline(clock)
-    market = market or read(request.market, clock, last_time(timeline))
+    market = market or read(request.market, clock, last_time(timeline), product.currency)
     model.check(market)
     for name, rate in model.rates().items():
         doubt_rate(rate, clock, f"model.{name}")
@@ -151,7 +158,7 @@ def check_asked_for(greeks: Sequence[Greek], accuracy: Accuracy, buckets: Bucket
 def with_flat_surfaces(trade: Trade) -> Trade:
     """Black and Scholes's volatility is a flat surface, which a bucket bends into a local volatility."""
     market, model, surfaces = trade.market, trade.model, dict(trade.market.surfaces)
-    if trade.years and isinstance(model, BlackScholes | LocalVolatility):
+    if trade.years and not trade.contract.linear and isinstance(model, BlackScholes | LocalVolatility):
         for asset in set(range(market.assets)) - surfaces.keys():
             if surface := flat_surface(market, asset, market.now + trade.years):
                 surfaces[asset], model = surface, LocalVolatility(type="local_volatility")
@@ -181,7 +188,7 @@ def _check_kinds(request: TradeRequest) -> None:
     if product.on_assets != model.on_assets:
         needs = "a model of assets" if product.on_assets else "a short-rate model: vasicek, cir or ckls"
         raise invalid("model.type", f"{model.type} can't price a {product.type} product, which needs {needs}.")
-    if product.on_assets != bool(request.market.assets):
+    if product.needs_assets and product.on_assets != bool(request.market.assets):
         needs = "at least one asset" if product.on_assets else "none"
         raise invalid("market.assets", f"A {product.type} product needs {needs}.")
 

@@ -51,6 +51,10 @@ class FittedContract(PolicyContract):
         return PricingCase(replace(own.trade, contract=self), own.times)
 
     @property
+    def rule(self) -> object:
+        return self.policy
+
+    @property
     def cost(self) -> float:
         return float(self.policy.cost * self.times.size)
 

@@ -59,6 +59,14 @@ _POLICY_REUSED = Notice(
 )
 
 
+def _quickly_fitted(choices: Choices, key: int, effort: int) -> Program[FittedContract]:
+    """Under a policy that has had a share of the usual paths, and whose loss is not measured."""
+    policy = unfitted(choices.case)
+    paths = fewer_paths(policy, training_paths(policy, 1.0), _TRIAL_SHARE * math.sqrt(effort))
+    yield from fit(policy, paths, key)
+    return following(policy, paths, choices.plan.controls, False)
+
+
 class ExerciseQuote(BaseQuote):
     """A trade that one party may end early."""
 
@@ -120,10 +128,8 @@ class ExerciseQuote(BaseQuote):
     def trial(self, seed: int, effort: int) -> Program[Trial]:
         if self.choices is None or not self._held.random:
             return Trial.exactly(self._certain_value(self.trade.risk_factors.move()))
-        policy, plan = unfitted(self.choices.case), self.choices.plan
-        paths = fewer_paths(policy, training_paths(policy, 1.0), _TRIAL_SHARE * math.sqrt(effort))
-        yield from fit(policy, paths, stream(seed, "trial's fit"))
-        return (yield from simulated_trial(following(policy, paths, plan.controls, False).case, plan, seed, effort))
+        contract = yield from _quickly_fitted(self.choices, stream(seed, "trial's fit"), effort)
+        return (yield from simulated_trial(contract.case, self.choices.plan, seed, effort))
 
     def techniques(self) -> Iterator[dict[str, Any]]:
         """Each alone, then each method at its best."""
@@ -133,16 +139,20 @@ class ExerciseQuote(BaseQuote):
             yield from ({"preset": "crude", **technique} for technique in alone)
             yield from ({"early_exercise": name} for name in applicable_methods(self.request, self.trade))
 
-    def under_a_policy(self, fitted: list[FittedContract]) -> Trade:
+    def under_a_policy(self, fitted: list[FittedContract], loss: float | None = None) -> Trade:
         trade = self.trade
         if self.choices is None or not self._held.random:
             value = self._certain_value(self.trade.risk_factors.move()) / trade.product.notional
             return replace(trade, contract=settled(trade.contract.level, trade.market.now, value))
-        contract = next((each for each in fitted if stored.suits(each.policy, self.choices.case)), None)
-        if contract is None:
+        case = self.choices.case
+        contract = next((each for each in fitted if stored.suits(each.policy, case, far=loss is not None)), None)
+        if contract is None and loss is not None:
+            fitted.append(contract := replace(drive(_quickly_fitted(self.choices, 0, 1), math.inf), loss=loss))
+        elif contract is None:
             training = Training(self, self._target, math.inf, seed=0)
             fitted.append(contract := drive(training.trained(self.choices), math.inf).contract)
-        return replace(trade, contract=replace(contract, times=self._held.contract.times, immediate=self._immediate))
+        contract = replace(contract, immediate=self._immediate, stale=stored.staleness(contract.policy, case))
+        return replace(trade, contract=replace(contract, times=self._held.contract.times))
 
     def _from_an_anchor(
         self, choices: Choices, training: Training, anchors: Sequence[Anchor]

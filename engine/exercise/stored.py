@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.fitting import dispersion
 from requote.engine.exercise.policy import Policy
-from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import TINY, Row
 
 _FORMAT = 3
 """Raise it whenever the meaning of a policy's table changes."""
@@ -22,6 +23,9 @@ _DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
 """By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
 large values, so it stands little of that when it is read against another market. A policy that still reads it against
 its own keeps its exercise boundary, and loses only by the square of the move."""
+_FAR, _STALE = 0.6, 0.35
+"""The most deviations by which a spot may be from a policy's own; and the share of the most that exercise can gain that
+it loses to a move as large as the volatility or the carry itself."""
 
 
 class _Stored(BaseModel):
@@ -72,15 +76,32 @@ def recall(policy: Policy, anchors: Sequence[Anchor], paths: int) -> Recalled | 
     return None
 
 
-def suits(policy: Policy, case: ExerciseCase) -> bool:
-    """Whether it loses next to nothing more in this case than in its own, and its hedge still has a mean of zero."""
+def suits(policy: Policy, case: ExerciseCase, far: bool) -> bool:
+    """Whether it loses next to nothing more in this case than in its own; or if `far`, whether it can be followed."""
     own = policy.case
+    if _layout(case) != _layout(own) or not (
+        case.contract is own.contract or repr(case.contract) == repr(own.contract)
+    ):
+        return False
+    if far:
+        return bool((np.abs(np.log(case.market.spots / own.market.spots)) <= _FAR * own.deviations).all())
     if case.market.surfaces and (case.market.spots != own.market.spots).any():  # Local volatility moves with them.
         return False
-    if _layout(case) != _layout(own) or not np.array_equal(case.market.correlation, own.market.correlation):
-        return False
-    near = _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
-    return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
+    same_correlations = np.array_equal(case.market.correlation, own.market.correlation)
+    return same_correlations and _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
+
+
+def staleness(policy: Policy, case: ExerciseCase) -> float:
+    """About what it loses in this case beside the best policy, for having been fitted in its own."""
+    if case.market is policy.case.market:
+        return 0.0
+    now, then = _outlook(case)[1:], _outlook(policy.case)[1:]
+    interest, yields, deviations, dividends, correlation = (
+        np.abs(new - old).max(initial=0.0) for new, old in zip(now[:5], then[:5], strict=True)
+    )
+    carry = max(np.abs(each).max() for each in (*now[:2], *then[:2])) + TINY
+    pulls = [(interest + yields) / carry, deviations / then[2].max(), dividends / (then[3].max(initial=0.0) + TINY)]
+    return _STALE * max(case.forgone, policy.case.forgone) * min(math.hypot(*pulls, correlation), 1.0) ** 2
 
 
 def _outlook(case: ExerciseCase) -> list[Row]:

@@ -9,6 +9,7 @@ from requote.engine.cases.grid import approximates_extremes
 from requote.engine.formulas.extremes import extreme_excess, knock_value, touch_value
 from requote.engine.formulas.geometric import GeometricOption
 from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.models.forwards import AlongForwards
 from requote.engine.models.short_rate import RandomRate
 from requote.engine.products.terms import TouchTerms
 
@@ -89,6 +90,15 @@ def continuous_extreme(case: PricingCase) -> float | None:
     return case.discounted_notional * (side * (hurdle - against) + extreme_excess(side, spot, hurdle, carry, variance))
 
 
+def quanto_forward(case: PricingCase) -> float | None:
+    """Where volatility is not random, a quanto's drift isn't, and the path that meets its means has the forward."""
+    if not (case.contract.linear and case.market.assets == 1 and case.dynamics.gaussian):
+        return None
+    paths = AlongForwards(case.market, case.times)
+    seen = case.observe(paths.evolve(paths.shocks(np.zeros((case.times.size, 1, 1))), paths.today))
+    return float(case.present_values(seen).sum())
+
+
 def affine_bond(case: PricingCase) -> float | None:
     terms, rate, years = case.contract.bond, case.dynamics, case.trade.years
     if not (terms and isinstance(rate, RandomRate) and rate.exact):
@@ -104,6 +114,7 @@ CLOSED_FORMS: list[Callable[[PricingCase], float | None]] = [
     surface_price,
     geometric_asian,
     continuous_extreme,
+    quanto_forward,
     affine_bond,
 ]
 

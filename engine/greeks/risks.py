@@ -66,12 +66,16 @@ def derivatives(greek: Greek, case: PricingCase) -> list[Derivative]:
     market, kind = case.market, KINDS[greek][0]
     pairs = combinations(range(market.assets), 2)
     match greek:
+        case _ if kind in _OWN_KINDS and not market.assets:
+            return []
         case "cross_gamma":
             return [(Axis(kind, asset=one), Axis(kind, asset=other)) for one, other in pairs]
         case "correlation":
             return [(Axis(kind, other - one - 1, one),) for one, other in pairs]
+        case "rho" if not market.home_rate:
+            return []
         case "rho_by_pillar":
-            entries = market.rate.values.size
+            entries = market.home_rate.values.size if market.home_rate else 0
         case "vega_by_expiry":
             entries = max(each.size for each in case.expiries)
         case "vega_by_bucket":
@@ -87,7 +91,7 @@ def figure_order(greek: Greek, case: PricingCase) -> Indices:
     """A Greek's figures are kept asset by asset. These are their places among those of its `derivatives` in turn."""
     found = derivatives(greek, case)
     places = np.arange(len(found) * (case.market.assets if found and found[0][0].of_each else 1))
-    if greek not in ("vega_by_expiry", "vega_by_bucket"):
+    if greek not in ("vega_by_expiry", "vega_by_bucket") or not found:
         return places
     counts = [each.size if greek == "vega_by_expiry" else len(found) for each in case.expiries]
     return np.concatenate([places[asset :: len(counts)][:count] for asset, count in enumerate(counts)])

@@ -50,8 +50,8 @@ class Sensitivities:
         """Two that differ only in their contracts may have one: by share, the paths that the first has walked."""
         self._scales: Scales = Scales(case, wanted.narrowing, leader._scales if leader else None)
         chooser = Chooser(case, self._scales, wanted, valuation.smoother)
-        parts = [part for part in reversed(TOTALS) if chooser.adds_up(part)]
-        self._sums = {TOTALS[part]: part for part in parts if {part, TOTALS[part]} <= set(greeks) and not case.policy}
+        parts = [part for part in reversed(TOTALS) if part in greeks and count_of(part, case) and chooser.adds_up(part)]
+        self._sums = {TOTALS[part]: part for part in parts if TOTALS[part] in greeks and not case.policy}
         self._adders = {part: np.eye(count_of(total, case))[owners(part, case)].T for total, part in self._sums.items()}
         self._own: dict[Greek, Estimator] = {}
         for greek in (each for each in greeks if each not in self._sums and count_of(each, case)):

@@ -12,7 +12,7 @@ from requote.engine.cases.trade import Trade, resolve
 from requote.engine.exercise.quote import ExerciseQuote
 from requote.engine.hedging.job import PartialHedge
 from requote.engine.jobs.comparison import Comparison
-from requote.engine.live.references import reference_in
+from requote.engine.live.references import names_earlier_market, reference_in
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.answer import BaseQuote, Finished, PreparedJob
 from requote.engine.pricing.quote import Quote
@@ -58,8 +58,8 @@ _JOBS: dict[type[Request], Callable[[Any], PreparedJob[Any]]] = {
 
 def prepare(kind: Kind, data: object) -> tuple[Request, PreparedJob[Any]]:
     """Raises `InvalidRequest` for anything that can't be priced. It needs no compiled code. The job runs once."""
-    if reference_in(data):
-        field = "quote.market.stored" if kind == "comparison" else "market.stored"
+    if reference_in(data) or (kind == "book" and names_earlier_market(data)):
+        field = "quote.market.stored" if kind == "comparison" else "market.stored" if reference_in(data) else "since"
         raise invalid(field, "Only a service has stored markets. Send the request to one, or write the market out.")
     request = validate(_MODELS[kind], data)
     return request, _JOBS[type(request)](request)

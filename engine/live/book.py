@@ -1,6 +1,7 @@
 """A live book as a process keeps it from one valuation to the next: its lines, their records, and its sheets."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from operator import is_
 from typing import Protocol, cast
@@ -58,6 +59,7 @@ class Holdings:
         self.entries, self.lines = net(request, market)
         self.is_sound = all(isinstance(each.line, Line) for each in self.entries)
         give_seeds(self.lines, self.seed)
+        self.currencies = np.array([line.currency for line in self.lines], np.int64)
         self.greeks = TotalGreeks(request, market, self.lines)
         self.targets = Targets(request.accuracy, self.greeks)
 
@@ -71,7 +73,7 @@ class Holdings:
         settings = f"{stream(settings):x}"
         for line in self.lines:
             may_pause()
-            accuracy = self.targets.first(line)
+            accuracy = self.targets.first(replace(line, fx=1.0))
             keys[line] = f"{stream(settings, line.fingerprint, accuracy.model_dump_json() if accuracy else ''):x}"
         return keys
 
@@ -91,9 +93,11 @@ class Holdings:
 
 
 def _outline_of(stored: StoredMarket) -> tuple[object, ...]:
-    """What the total's figures are numbered by."""
-    rate = stored.outline["market"]["rate"]
-    return *stored.indices, len(rate) if isinstance(rate, list) else 1
+    """What the total's figures and the lines' currencies are numbered by."""
+    market = stored.outline["market"]
+    currencies = [(code, "spot" in terms) for code, terms in market.get("currencies", {}).items()]
+    pillars = len(market["rate"]) if isinstance(market["rate"], list) else 1
+    return *stored.indices, pillars, market.get("currency"), *currencies
 
 
 class Moment:

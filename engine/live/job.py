@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from requote.engine.books.lines import Line
+from requote.engine.books.market import in_currencies
 from requote.engine.books.notices import book_notices
 from requote.engine.books.quoting import AnchorStore, QuoteOf
 from requote.engine.books.sums import added_up
@@ -98,7 +99,8 @@ class LiveJob:
                 (late_ids if isinstance(line, Line) and line in late else failed_ids).append(label)
         sums, whole = added_up(tally.summands, holdings.greeks.count), not (late_ids or failed_ids)
         has_greeks = whole and holdings.request.greeks
-        greeks = holdings.greeks.written(sums, self.moment.readings.terms) if has_greeks else None
+        market, currencies = self.moment.readings.terms, holdings.currencies[standings["line"]]
+        greeks = holdings.greeks.written(tally.summands, sums, currencies, market) if has_greeks else None
         wear = Wear(standings, sums.total.std_error, holdings.targets.of_total(sums.total))
         missed = holdings.targets.missed(sums.total, greeks, bool(standings["converged"].all()))
         missed += ["the total"] * (wear.drift > 1)
@@ -115,6 +117,7 @@ class LiveJob:
             seed=holdings.seed,
             converged=not warnings,
             warnings=warnings,
+            **in_currencies(market),
         )
         late_orders = [Order(line, None, 1) for line in np.unique(tally.lacking).tolist()]
         return Valued(valuation, (late_orders + self._orders(wear))[:_MOST_ORDERS])
@@ -124,6 +127,6 @@ class LiveJob:
         for at in wear.due[:_MOST_ORDERS]:
             number, error, attempts = wear.standings[["line", "error", "attempts"]][at].item()
             line, tighter = holdings.lines[number], float(wear.tighter[at])
-            accuracy = holdings.targets.at(line, tighter / abs(line.quantity)) if tighter < error else None
+            accuracy = holdings.targets.at(line, tighter / abs(line.weight)) if tighter < error else None
             orders.append(Order(number, accuracy, attempts + 1))
         return orders

@@ -5,26 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from requote.engine.books.market import fx_spots
 from requote.engine.books.request import BookMarket, BookRequest, NamedAsset
 from requote.engine.cases.risk_factors import DIVIDENDS
 from requote.engine.greeks.risks import TOTALS
 from requote.engine.live.stored import Json, StoredMarket, has_surface, without_surface
+from requote.engine.market.currencies import drag_of, foreign, rate_of
 from requote.engine.market.market import Curve
 from requote.engine.market.reading import read_curve
 from requote.engine.numerics.arrays import Row
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.base import validate
+from requote.engine.spec.market import MAX_CURRENCIES
 from requote.engine.spec.times import Clock
 
-_SHARED = ("time", "rate", "correlation")
+_SHARED = ("time", "correlation", *["rate"] * (1 + MAX_CURRENCIES))
 _OWN = ("spot", "volatility", "dividend_yield", *DIVIDENDS, "quanto_rate", "quanto_drag")
 _DIGITS = 9
 
 
-def block_of(kind: str, asset: int | None) -> int:
-    """Its number among a market's."""
-    return _SHARED.index(kind) if asset is None else len(_SHARED) + asset * len(_OWN) + _OWN.index(kind)
+def block_of(kind: str, asset: int | None, currency: int = 0) -> int:
+    """Its number among a market's. Each currency has a rate."""
+    if asset is None:
+        return _SHARED.index(kind) + currency * (kind == "rate")
+    return len(_SHARED) + asset * len(_OWN) + _OWN.index(kind)
 
 
 class Readings:
@@ -43,12 +48,16 @@ class Readings:
         self.now, self.assets = clock.now, len(data["assets"])
         self._by_pillar = not TOTALS.keys().isdisjoint(book.greeks)
         self.shapes, self.ex_dates = dict[int, int](), dict[tuple[str, int], Row]()
-        rate = read_curve(self.terms.rate, clock, "market.rate")
-        blocks = {block_of("time", None): np.array([clock.now]), block_of("rate", None): _numbers(rate)}
+        self.currencies, self.fx = [None, *(self.terms.currencies or ())], fx_spots(self.terms)
+        self._rates = {code: read_curve(rate_of(self.terms, code)[0], clock, "rate") for code in self.currencies}
+        blocks = {block_of("rate", None, at): _numbers(rate) for at, rate in enumerate(self._rates.values())}
+        blocks[block_of("time", None)] = np.array([clock.now])
         blocks[block_of("correlation", None)] = np.ravel(data["correlation"])
         rolling = "vega_by_bucket" in book.greeks and not (book.buckets and book.buckets.expiries)
         shared = stream(*stored.indices, repr((clock.dated, clock.today, clock.close, rolling and clock.now)))
-        shared = stream(shared, self._shape(rate), len(self.terms.rate) if isinstance(self.terms.rate, list) else 0)
+        shared = stream(shared, repr((self.terms.currency, self.currencies)), *map(self._shape, self._rates.values()))
+        self.shape = shared = stream(shared, len(self.terms.rate) if isinstance(self.terms.rate, list) else 0)
+        """What all the assets' shapes have in common."""
         for (index, given), asset in zip(assets.items(), self.terms.assets, strict=True):
             may_pause()
             own = list(self._own(index, asset, given))
@@ -76,7 +85,11 @@ class Readings:
             curves["volatility"] = asset.volatility
         if asset.quanto:
             curves["quanto_rate"] = asset.quanto.rate
-            yield "quanto_drag", [asset.quanto.correlation * asset.quanto.fx_volatility], ""
+        elif self.terms.currencies:
+            own = foreign(self.terms, asset.currency, "")
+            yield "quanto_rate", _numbers(self._rates[own]), repr(own)
+        if asset.quanto or self.terms.currencies:  # There is one for each currency that a trade may pay in.
+            yield "quanto_drag", [drag_of(self.terms, asset, code) for code in self.currencies], ""
         for kind, terms in curves.items():
             curve = read_curve(terms, clock, kind)
             yield kind, _numbers(curve), self._shape(curve)

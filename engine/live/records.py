@@ -209,7 +209,7 @@ class Recorder:
 
 
 def shape_of(assets: Sequence[int], readings: Readings) -> int:
-    return sum(map(readings.shapes.__getitem__, assets))
+    return sum(map(readings.shapes.__getitem__, assets)) or readings.shape
 
 
 def fixings_of(request: QuoteRequest) -> int:

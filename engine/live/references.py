@@ -36,7 +36,10 @@ def reference_in(data: object) -> MarketReference | None:
 
 def written_out(kind: str, data: Any, find: Callable[[MarketReference], StoredMarket]) -> tuple[Any, int | None]:
     """The request with the market that it names, if it names one; and that one's version."""
-    if not (reference := reference_in(data)):
+    reference = reference_in(data)
+    if kind == "book" and names_earlier_market(data):
+        data = data | {"since": _earlier(data, reference, find)}
+    if not reference:
         return data, None
     if "quote" in data:
         with within("quote"):
@@ -60,6 +63,23 @@ def written_out(kind: str, data: Any, find: Callable[[MarketReference], StoredMa
         ]
     data = data | {"market": market}
     return _with_fixings(data, stored, names) if kind == "quote" else data, stored.version
+
+
+def names_earlier_market(data: object) -> bool:
+    """Whether a book's `since` is a stored market, or a version of its own."""
+    since = data.get("since") if isinstance(data, dict) else None
+    return type(since) is int or (isinstance(since, dict) and not since.keys().isdisjoint(("stored", "version")))
+
+
+def _earlier(book: Json, today: MarketReference | None, find: Callable[[MarketReference], StoredMarket]) -> Json:
+    since = book["since"] if isinstance(book["since"], dict) else {"version": book["since"]}
+    named = ({"stored": today.stored} if today else {}) | {field: since[field] for field in since if field != "model"}
+    try:
+        market = find(validate(MarketReference, named)).whole(held_by(book))
+    except InvalidRequest as error:
+        fields = (FieldError(f"since.{each.field.removeprefix('market.')}", each.message) for each in error.errors)
+        raise InvalidRequest(fields) from None
+    return market | {field: since[field] for field in since if field == "model"}
 
 
 def held_by(book: Json) -> set[str]:

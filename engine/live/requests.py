@@ -15,9 +15,18 @@ from requote.engine.books.request import (
     Name,
     UncheckedPosition,
 )
-from requote.engine.spec.base import MAX_ASSETS, MAX_DATES, MAX_INTEGER, NUMBER, Label, Positive, Terms
+from requote.engine.spec.base import MAX_ASSETS, MAX_DATES, MAX_INTEGER, NUMBER, Label, Positive, Terms, Volatility
 from requote.engine.spec.close import Close
-from requote.engine.spec.market import MAX_PILLARS, Dividend, QuantoTerms, RateCurve, VolatilityCurve
+from requote.engine.spec.market import (
+    MAX_CURRENCIES,
+    MAX_PILLARS,
+    Currency,
+    Dividend,
+    FxCorrelations,
+    QuantoTerms,
+    RateCurve,
+    VolatilityCurve,
+)
 from requote.engine.spec.times import Time
 
 
@@ -59,6 +68,19 @@ class AssetTick(Terms):
     """All that are to come."""
     quanto: QuantoTerms | None = None
     """As in a quote."""
+    fx_correlation: FxCorrelations | None = None
+    """All that are not 0."""
+
+
+class CurrencyTick(Terms):
+    """What has moved of one currency. Each field replaces the stored one."""
+
+    spot: Positive | None = None
+    """In the market's currency for each unit of this one."""
+    rate: RateCurve | None = None
+    """A number or a curve."""
+    volatility: Volatility | None = None
+    """Of its spot."""
 
 
 class MarketTick(Terms):
@@ -72,6 +94,8 @@ class MarketTick(Terms):
     """A number or a curve."""
     assets: Annotated[dict[str, AssetTick], Field(max_length=MAX_BOOK_ASSETS)] = {}  # noqa: RUF012 (Pydantic copies it)
     """By name."""
+    currencies: Annotated[dict[Currency, CurrencyTick], Field(max_length=MAX_CURRENCIES)] = {}  # noqa: RUF012
+    """By code, of those that the market has."""
     correlation: Correlations | None = None
     """One number, or the whole matrix."""
     fixings: Annotated[list[BookFixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012
@@ -87,7 +111,7 @@ class BookChange(Terms):
     """The ids of positions to take out."""
 
 
-NOT_LIVE = ("scenarios", "value_at_risk")
+NOT_LIVE = ("scenarios", "value_at_risk", "since")
 
 if TYPE_CHECKING:
     LiveBookRequest = Terms

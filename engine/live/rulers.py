@@ -125,7 +125,9 @@ def _columns(
     assert reading
     kept, block = np.flatnonzero(reading.weights), 0
     if not kind.startswith(MODEL):
-        block = block_of(kind, None if asset is None else assets[asset])
+        block = block_of(
+            kind, None if asset is None else assets[asset], readings.currencies.index(today.market.currency)
+        )
     if kind in CURVES or (kind == "volatility" and not is_quoted(earlier.market, asset)):
         old, new = (curve_of(each.market, kind, asset) for each in (earlier, today))
         if old.pillars.size or new.pillars.size:
@@ -163,6 +165,8 @@ def _sources(family: Family, own: Row, today: Trade, assets: Sequence[int], read
         return sources
     if family.kind.startswith(MODEL):
         return np.full(own.size, _FIXED)
+    if family.kind == "quanto_drag":
+        return own + readings.currencies.index(today.market.currency)
     return own if family.kind == "volatility" and is_quoted(today.market, family.asset) else 0 * own
 
 

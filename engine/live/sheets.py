@@ -31,7 +31,7 @@ STANDING = np.dtype(
         *((name, np.bool_) for name in ("converged", "worn", "provisional", "failed")),
     ]
 )
-"""How a line stands in one market. The error, remainder and target of its price are for its whole quantity."""
+"""How a line stands in one market. The error, remainder and target of its price are as in the total."""
 Standings = NDArray[np.void]
 
 
@@ -100,13 +100,14 @@ class Sheet:
         self._rates = np.repeat([each.rate for each in records], sizes)
         self._since = np.repeat([each.reach.ruler.since if each.reach else 0.0 for each in records], sizes)
         self._quantities = np.array([line.quantity for line in layout.lines])
+        self._currencies = np.array([line.currency for line in layout.lines], np.int64)
         self._converged = np.array([each.converged for each in records], bool)
         self._slacks, self._versions = np.array([(each.slack, each.version) for each in records]).reshape(-1, 2).T
         self._standings = standings = np.zeros(len(records), STANDING)
         standings["line"], standings["kind"] = layout.numbers, [each.sources[0] for each in records]
         for name in ("attempts", "work", "provisional", "failed"):
             standings[name] = [getattr(each, name) for each in records]
-        standings["target"] = np.abs(self._quantities) * [each.target for each in records]
+        standings["target"] = [each.target for each in records]
         reaches = zip(self._firsts, (each.reach for each in records), strict=True)
         self._rights = [(first, reach) for first, reach in reaches if reach and reach.right]
         self._lay_out_sums()
@@ -155,13 +156,14 @@ class Sheet:
         for first, reach in self._rights:
             _write_bounds(table[first], reach, variances[first] ** 0.5, readings)
 
-        parts, quantities = self._errors[self._summed], self._quantities[self._owners]
+        weights = self._quantities * readings.fx[self._currencies]
+        parts, quantities = self._errors[self._summed], weights[self._owners]
         parts[:, ANCHOR] = np.hypot(parts[:, ANCHOR], noise[self._summed])
         parts[:, APPROXIMATION] = np.hypot(parts[:, APPROXIMATION], remainder[self._summed])
         amounts = quantities * table[self._summed, Column.VALUE]
         standings = self._standings.copy()
-        standings["error"] = np.abs(self._quantities) * errors
-        standings["remainder"] = self._quantities * remainder[firsts]
+        standings["error"], standings["remainder"] = np.abs(weights) * errors, weights * remainder[firsts]
+        standings["target"] *= np.abs(weights)
         standings["converged"], standings["worn"] = shortfalls <= 1, shortfalls > WORN * self._slacks
         standings["attempts"] *= self._versions == version
         summands = Summands(self._figures, amounts, quantities[:, None] * parts, self._sources)

@@ -12,8 +12,8 @@ from requote.engine.books.request import BookHistory, BookMarket, BookRequest
 from requote.engine.live.requests import MarketRequest, MarketTick
 from requote.engine.live.stored import Json, Outline, StoredMarket, has_surface, without_surface
 from requote.engine.market.marking import last_expiry
-from requote.engine.spec.base import validate
-from requote.engine.spec.errors import FieldError, InvalidRequest
+from requote.engine.spec.base import shown, validate
+from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.engine.spec.market import AssetTerms
 from requote.engine.spec.times import SAME_TIME, Clock
 
@@ -45,7 +45,12 @@ def ticked(stored: StoredMarket, data: object) -> Outline:
     """From a `MarketTick`."""
     tick, before = _plain(validate(MarketTick, data)), stored.outline
     moves, added = tick.pop("assets", {}), tick.pop("fixings", [])
-    market = before["market"] | tick | {"assets": list(before["market"]["assets"])}
+    currencies = tick.pop("currencies", {})
+    market: Json = before["market"] | tick | {"assets": list(before["market"]["assets"])}
+    for code, fields in currencies.items():
+        if code not in market.get("currencies", {}):
+            raise invalid(f"currencies.{code}", f"The market {shown(before['name'])} has no such other currency.")
+        market["currencies"] = market["currencies"] | {code: market["currencies"][code] | fields}
     for name, fields in moves.items():
         index = stored.index(name, f"assets.{name[:80]}")
         market["assets"][index] = _marked(market["assets"][index] | fields, market)

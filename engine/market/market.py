@@ -64,6 +64,12 @@ class Curve:
     def shifted(self, by: Row | float) -> "Curve":
         return Curve(self.values + by, self.pillars)
 
+    def plus(self, other: "Curve", now: float) -> "Curve":
+        """Of rates: what accrues at both."""
+        if not (pillars := np.union1d(self.pillars, other.pillars)).size:
+            return self.shifted(other.values)
+        return Curve(self.averages(now, pillars) + other.averages(now, pillars), pillars)
+
     def seen_from(self, now: float, nodes: Row, power: int = 1) -> "Curve":
         """The curve as it will be at the first of `nodes`, as far as the others go."""
         if self.flat:
@@ -80,6 +86,8 @@ class Quanto:
     rate: Curve
     drag: float
     """Its correlation with the exchange rate, times that rate's volatility."""
+    currency: str | None = ""
+    """The code of the asset's. It is None for the one that `market.rate` is in, and empty if it has no name."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +112,8 @@ class Market:
     """Given when its volatilities are to be shifted by them."""
     fractions: Dividends = ()
     """The shares of the spot that dividends to come take, before any cash. They are part of the `carry`."""
+    currency: str | None = None
+    """That of `rate`, if the trade doesn't pay in the currency of the caller's market."""
 
     @property
     def assets(self) -> int:
@@ -112,6 +122,16 @@ class Market:
     @property
     def rate_curves(self) -> list[Curve]:
         return [self.rate, *self.yields, *(quanto.rate for quanto in self.quantos.values())]
+
+    @property
+    def home_assets(self) -> list[int]:
+        """In a foreign `currency`: those that drift at the caller's `market.rate`."""
+        return [asset for asset, quanto in self.quantos.items() if quanto.currency is None]
+
+    @property
+    def home_rate(self) -> Curve | None:
+        """The caller's `market.rate`, which rho is the derivative by. None if it plays no part."""
+        return next((self.quantos[asset].rate for asset in self.home_assets), None) if self.currency else self.rate
 
     @property
     def flat(self) -> bool:

@@ -95,13 +95,20 @@ def read_surface(
     )
 
 
+def is_implied(market: Market, asset: int) -> bool:
+    """Whether a flat surface stands for its volatility. With cash dividends, or a time of no variance, none does."""
+    curve = market.volatilities[asset]
+    variances = curve.values**2 * (curve.pillars - market.now if curve.pillars.size else 1.0)
+    return all(each[1] != asset for each in market.dividends) and bool(np.diff(variances, prepend=0).min() > 0)
+
+
 def flat_surface(market: Market, asset: int, end: float) -> Surface | None:
-    """The one on which local volatility is an asset's curve. With cash dividends, or a time of no variance, none is."""
+    """The one on which local volatility is an asset's curve, if it `is_implied`."""
+    if not is_implied(market, asset):
+        return None
     curve = market.volatilities[asset]
     expiries = curve.pillars if curve.pillars.size else np.array([end])
     years = expiries - market.now
-    if any(each[1] == asset for each in market.dividends) or np.diff(curve.values**2 * years, prepend=0).min() <= 0:
-        return None
     return Surface(
         marks=Marks.of(years, 0 * years, curve.values, flat=True),
         places=np.arange(years.size),

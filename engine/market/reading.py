@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from requote.engine.market.currencies import currency_of, drag_of, foreign, rate_of
 from requote.engine.market.market import Curve, Market, Quanto
 from requote.engine.market.marking import at_the_money, last_expiry, read_surface
 from requote.engine.numerics.arrays import Grid
@@ -20,8 +22,18 @@ _SHORT_PILLAR = 0.25
 """Years. Over less, one dividend makes a high yield."""
 
 
-def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> Market:
-    """Under a surface, dividends after both `until` and its last expiry are left out: they would be its floor."""
+def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf, currency: str | None = None) -> Market:
+    """As a trade that pays in this currency sees it.
+
+    Under a surface, dividends after both `until` and its last expiry are left out: they would be its floor.
+    """
+    currency = foreign(terms, currency, "product.currency")
+
+    @cache
+    def rate_in(code: str | None) -> Curve:
+        given, field = rate_of(terms, code)
+        return _rate_curve(given, clock, field)
+
     yields, volatilities, dividends, fractions, quantos = [], [], [], [], {}
     for index, asset in enumerate(terms.assets):
         may_pause()
@@ -30,9 +42,11 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
         given = 0.0 if isinstance(asset.volatility, SurfaceTerms) else asset.volatility
         volatilities.append(read_curve(given, clock, f"{name}.volatility"))
         _check_variance_grows(volatilities[-1], clock, f"{name}.volatility")
-        if quanto := asset.quanto:
-            rate = _rate_curve(quanto.rate, clock, f"{name}.quanto.rate")
-            quantos[index] = Quanto(rate, quanto.correlation * quanto.fx_volatility)
+        own, drag = currency_of(terms, asset, name), drag_of(terms, asset, currency)
+        if asset.quanto:
+            quantos[index] = Quanto(_rate_curve(asset.quanto.rate, clock, f"{name}.quanto.rate"), drag)
+        elif own != currency:
+            quantos[index] = Quanto(rate_in(own), drag, own)
         horizon = max(until, last_expiry(asset.volatility, clock, name)) if asset.dividends else np.inf
         for position, dividend in enumerate(asset.dividends):
             time = clock.ex_time(dividend.time, f"{name}.dividends[{position}].time")
@@ -44,7 +58,7 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
     market = Market(
         now=clock.now,
         spots=np.array([asset.spot for asset in terms.assets]),
-        rate=_rate_curve(terms.rate, clock, "market.rate"),
+        rate=rate_in(currency),
         yields=yields,
         volatilities=volatilities,
         dividends=[each for each in dividends if each[0] > clock.now],
@@ -53,6 +67,7 @@ def resolve_market(terms: MarketTerms, clock: Clock, until: float = -np.inf) -> 
         quantos=quantos,
         names=tuple(asset.name for asset in terms.assets),
         fractions=[each for each in fractions if each[0] > clock.now],
+        currency=currency,
     )
     surfaces = {
         index: read_surface(asset.volatility, index, market, dividends, fractions, clock)

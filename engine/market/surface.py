@@ -96,6 +96,9 @@ class Surface:
     """This has been added to all the volatilities of each expiry."""
     bent: Grid | None = None
     """(expiry, moneyness): this much of each of the market's `buckets` has been added too."""
+    skew: float = 0.0
+    pivot: float = 1.0
+    """So has this skew, for each unit of the log of the strike over this one."""
 
     @property
     def misses(self) -> Row:
@@ -184,6 +187,7 @@ class Smile:
         # Under sticky moneyness the scaled forwards differ from tick to tick only by rounding.
         scaled = (scale * np.concatenate([*self.forwards, *later]) / surface.spot).round(13)
         parts = [np.array([self.now]), times, scaled, surface.expiries, surface.added, *surface.forwards]
+        parts += [np.array([surface.skew, surface.pivot])]
         if self.buckets:
             parts += [self.buckets.expiries(self.now), self.buckets.moneyness]
             parts += [] if surface.bent is None else [surface.bent.ravel(), np.array([self.spot])]
@@ -273,6 +277,9 @@ class Smile:
         def kept(variances: Grid) -> Grid:
             """Today's total variances, from Black's as they were marked."""
             volatilities = np.maximum(np.sqrt(variances / slices.years[at]) + surface.added[at], _LEAST_VOLATILITY)
+            if surface.skew:
+                strikes = scale * (today.floor[at] + today.random[at] * np.exp(moneyness))
+                volatilities *= _held_up(1 + surface.skew * np.log(strikes / surface.pivot) / volatilities)
             moved: Grid = volatilities**2 * (surface.expiries[at] - self.now)
             return moved
 
@@ -283,6 +290,11 @@ class Smile:
         ratios = marked.conversion(pillars, then).ratio(variances)
         blacks = kept(variances / ratios)
         return today.conversion(pillars, moneyness).from_black(blacks, blacks * ratios)
+
+
+def _held_up(shares: Grid) -> Grid:
+    """Those above a half stay as they are, and the others level off smoothly at a quarter."""
+    return np.where(shares > 0.5, shares, 0.5 + 0.25 * np.tanh(4 * shares - 2))
 
 
 def _closer(times: Row, now: float, first: float, last: float) -> Row:

@@ -86,8 +86,11 @@ class BaseQuote(ABC):
     def trial(self, seed: int, effort: int) -> Program[Trial]:
         """A rough price, for a search among trades like this one. `effort` multiplies its paths."""
 
-    def under_a_policy(self, fitted: list[Any]) -> Trade:
-        """Its trade as an ordinary payoff. A right follows one of the `fitted` policies, or adds one to them."""
+    def under_a_policy(self, fitted: list[Any], loss: float | None = None) -> Trade:
+        """Its trade as an ordinary payoff. A right follows one of the `fitted` policies, or adds one to them.
+
+        With a `loss`, a policy is fitted quickly and taken to lose that much, and is followed far from its market.
+        """
         return self.trade
 
     @property
@@ -155,6 +158,7 @@ class BaseQuote(ABC):
         method = plan.reported(self.method, seed=seed, **resolved)
         warnings = [*self.warnings, *self.surface_warnings, *notices]
         fields["std_error"] = fields["error_parts"].total
+        fields["currency"] = self.request.product.currency or self.request.market.currency
         return QuoteResult(**fields, id=self.request.id, seed=seed, method=method, greeks=greeks, warnings=warnings)
 
     def finished(self, result: QuoteResult, accounts: Mapping[str, Any], **anchor: Any) -> Finished[QuoteResult]:

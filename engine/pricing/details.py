@@ -28,7 +28,7 @@ class Details:
     def __init__(self, case: PricingCase, smoother: Conditioner | None = None, tilted: bool = False) -> None:
         """With a `smoother`, the values are conditioned as the price is, so that they add up to it; the figures too."""
         self._case, self._smoother, contract = case, smoother, case.contract
-        self._payments = contract.payments if len(contract.payments) > 1 else ()
+        self._payments = contract.payments if len(contract.payments) > 1 or _owes(case) else ()
         money = Output(scale=payoff_scale(case) / len(contract.payments), discontinuous=contract.discontinuous)
         weight = 1 / DEFENSIVE if tilted else 1.0
         chance = figure = Output(scale=1.0, outlier=weight, own_kinks=True, discontinuous=True)
@@ -107,6 +107,11 @@ class Details:
         out[2 * len(self._payments) :] = figures
         if _LIFE in self._case.contract.figures[-1:]:
             out[-1] = np.maximum(out[-1] - self._case.market.now, 0.0)
+
+
+def _owes(case: PricingCase) -> bool:
+    """Whether it is a note that has ended, with its last payment still to come."""
+    return _CALLS in case.contract.figures and not case.times.size and bool(case.central.payoffs[0])
 
 
 def with_details_moved(result: QuoteResult, changes: Row) -> QuoteResult:

@@ -20,7 +20,7 @@ def check_greeks(request: QuoteRequest, case: PricingCase) -> None:
                 raise invalid(f"method.{name}", "It applies only when method.greeks is central or forward.")
     if not request.greeks:
         return
-    if not market.assets:
+    if not request.product.on_assets:
         raise invalid("greeks", "There are Greeks for products on assets only.")
     if "correlation" in request.greeks and case.random and np.linalg.eigvalsh(market.correlation)[0] < SINGULAR:
         message = "market.correlation is singular, so its entries can't move both ways. Leave out correlation."

@@ -1,6 +1,7 @@
 """A case's figures in the shapes of a result."""
 
 from collections.abc import Container, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,10 +39,10 @@ def shaped(figures: Mapping[Greek, Sequence[T]], zero: T, case: PricingCase, req
             found[greek] = [_padded(part, len(each), zero) for part, each in zip(parts, _expiries(case), strict=True)]
         elif greek == "vega_by_bucket" and market.buckets:
             rows, columns = market.buckets.shape
-            parts = _split(own, [len(own) // assets] * assets)
+            parts = _split(own, [len(own) // max(assets, 1)] * assets)
             found[greek] = [_split(_padded(part, rows * columns, zero), [columns] * rows) for part in parts]
         else:
-            found[greek] = own if greek in BY_ASSET else own[0]
+            found[greek] = own if greek in BY_ASSET else [*own, zero][0]
     return found
 
 
@@ -81,7 +82,7 @@ def _expiries(case: PricingCase) -> list[list[float]]:
 
 
 def _split(items: list[T], counts: list[int]) -> list[list[T]]:
-    return [items[end - count : end] for count, end in zip(counts, np.cumsum(counts).tolist(), strict=True)]
+    return [items[end - count : end] for count, end in zip(counts, accumulate(counts), strict=True)]
 
 
 def _padded(items: list[T], count: int, zero: T) -> list[T]:

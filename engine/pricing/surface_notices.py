@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 
 
 def surface_notices(trade: Trade, clock: Clock) -> Iterator[Notice]:
-    for asset, surface in trade.market.surfaces.items() if trade.years else ():
+    for asset, surface in trade.market.surfaces.items() if trade.years and not trade.follows_forwards else ():
         if surface.marks.flat:  # It stands for a volatility that the caller gave without strikes.
             continue
         name, misses = f"market.assets[{asset}].volatility", surface.misses

@@ -8,13 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from requote.engine.numerics.arrays import Row
-from requote.engine.products.base import AssetProduct, Setting, Timeline, later_field, schedule_by
+from requote.engine.products.base import AssetProduct, Setting, Timeline, schedule_by
 from requote.engine.products.callable_note import with_issuer_calls
 from requote.engine.products.contract import Contract
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.note import Conditions, Loss, NoteContract, Past
 from requote.engine.products.records import Life
-from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list
+from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, NonNegative, Positive, Terms, either, is_list, later_field
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time, merge_times
 
@@ -138,9 +138,10 @@ class Autocallable(AssetProduct):
             past.amounts[-1] += self.final_coupon
 
         due = payments[: seen + dates.size] >= setting.now
-        if not due.any():
-            when = f"{setting.clock.show(observations[seen - 1])}, and paid at {setting.clock.show(payments[seen - 1])}"
-            setting.warn("already_paid", f"The note was called at {when}.")
+        if past.called:
+            called, paid = (setting.clock.show(each[seen - 1]) for each in (observations, payments))
+            code, pays = ("called", "pays") if due.any() else ("already_paid", "paid")
+            setting.warn(code, f"The note was called at {called}, and {pays} at {paid}.")
         forward = start is not None and start > setting.now
         times = merge_times(dates, watched) if watched is not None and watched.size else dates
         times = np.append(start, times[times > start + SAME_TIME]) if forward else times

@@ -8,14 +8,14 @@ import numpy as np
 
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.numerics.kernel import kernel
-from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline, later_field
+from requote.engine.products.base import Monitored, Monitoring, Setting, Timeline
 from requote.engine.products.blur import Blur, Slopes
 from requote.engine.products.contract import Contract, Observed, one_in
 from requote.engine.products.european import StruckProduct
 from requote.engine.products.lines import CROSSING_COST, OPTION_COST, PathLines
 from requote.engine.products.terms import KnockTerms, Range, TouchTerms
 from requote.engine.products.touch import PaidWhen, blurred_knock, check_barrier, corridor_of, resolve_touch
-from requote.engine.spec.base import ANY_CASE, NonNegative, Number
+from requote.engine.spec.base import ANY_CASE, NonNegative, Number, later_field
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import Clock
 

@@ -14,8 +14,9 @@ from requote.engine.products.contract import Contract
 from requote.engine.products.history import History
 from requote.engine.products.level import Level, Underlying
 from requote.engine.products.records import EXTREMES, Life
-from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Rate, Terms, either
+from requote.engine.spec.base import ANY_CASE, MAX_ASSETS, Number, Positive, Rate, Terms, either, later_field
 from requote.engine.spec.errors import invalid
+from requote.engine.spec.market import Currency
 from requote.engine.spec.results import Notice
 from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Steps, Time
 
@@ -85,11 +86,6 @@ def all_times(timeline: Timeline) -> Row:
     return np.hstack([each for each in timeline.values() if each is not None])
 
 
-def later_field(default: Any = None) -> Any:
-    """One that is no part of a trade's key while it has its default, so that anchors from before it was added hold."""
-    return Field(default, exclude_if=lambda value: value == default)
-
-
 class Product(Terms):
     """A trade's terms, as a caller writes them. A subclass that names its `type` is offered in requests."""
 
@@ -98,8 +94,12 @@ class Product(Terms):
     """Multiplies the payoff."""
     funding_spread: Rate = later_field(0.0)
     """Added to the rate that discounts its payments, as a fraction a year. Forwards stay as they are."""
+    currency: Currency | None = later_field()
+    """What it pays in, and is priced in; by default the market's. An asset in another currency is a quanto."""
 
     on_assets: ClassVar[bool] = False
+    needs_assets: ClassVar[bool] = True
+    """If not, a market may have any number of them, or none."""
 
     @property
     def linear_terms(self) -> tuple[str, ...]:

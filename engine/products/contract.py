@@ -87,6 +87,8 @@ class Contract(ABC):
     """About the most that it pays, where that is neither 1 nor the level."""
     rebased: Row | None = None
     """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
+    marked: bool = False
+    """Its gains are had as they arise, so nothing is discounted."""
 
     vanilla: Vanilla | None = None
     barrier: KnockTerms | None = None
@@ -97,6 +99,8 @@ class Contract(ABC):
     bond: BondTerms | None = None
     exercise: ExerciseRight | None = None
 
+    linear: ClassVar[bool] = False
+    """What it pays is linear in the spots."""
     reads_assets: ClassVar[bool] = False
     """It observes each asset, and not just the level."""
     reads_level: ClassVar[bool] = True

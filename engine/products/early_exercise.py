@@ -6,11 +6,11 @@ from typing import Literal, final
 import numpy as np
 
 from requote.engine.numerics.arrays import Grid, Row
-from requote.engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike, later_field
+from requote.engine.products.base import SIGN, AssetProduct, Option, Setting, Timeline, check_strike
 from requote.engine.products.contract import Contract, Observed
 from requote.engine.products.rights import ExerciseContract
 from requote.engine.products.terms import ExerciseRight, Vanilla
-from requote.engine.spec.base import Number
+from requote.engine.spec.base import Number, later_field
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import SAME_TIME, Clock, Schedule, Time
 

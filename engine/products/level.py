@@ -40,6 +40,8 @@ class Level:
 
     def along(self, spots: Cube) -> Grid:
         """The levels (row, path) of spots (row, asset, path)."""
+        if not spots.shape[1]:
+            return np.zeros((len(spots), spots.shape[2]))
         if self.weights.size == 1 and self.weights[0] == 1:
             return spots[:, 0]
         levels = np.empty((len(spots), spots.shape[2]))

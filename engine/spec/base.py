@@ -105,6 +105,11 @@ else:
     )
 
 
+def later_field(default: Any = None) -> Any:
+    """One that is not written while it has its default, so that what was stored before it was added still matches."""
+    return Field(default, exclude_if=lambda value: value == default)
+
+
 def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple)
 

@@ -1,8 +1,9 @@
 """What a book's job reports."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
+from requote.engine.spec.base import later_field
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.figures import DIMENSIONS, FigureLabel, labelled
 from requote.engine.spec.problems import Problem
@@ -18,6 +19,55 @@ from requote.engine.spec.results import (
 )
 
 
+class Causes(Report):
+    """The steps from the earlier market to today's, in order. Each is what it adds after those before it."""
+
+    time: Estimate
+    """With the fixings, dividends and payments on the way."""
+    spot: Estimate
+    """The assets' spots, from where their dividends left them."""
+    volatility: Estimate
+    """The assets' volatilities and surfaces."""
+    rate: Estimate
+    """Every currency's curve."""
+    dividend: Estimate
+    """The yields, and the dividends that are still to come."""
+    correlation: Estimate
+    """Those between the assets."""
+    fx: Estimate
+    """The currencies' spots, their volatilities, and their correlations with the assets."""
+    model: Estimate
+    """From `since.model` to the book's."""
+
+
+class Explanation(Report):
+    """What was gained since an earlier market, in the market's currency."""
+
+    pnl: Estimate
+    """The change in value, with what was paid meanwhile."""
+    paid: Estimate
+    """The payments and dividends in between, without interest and at today's FX spots."""
+    causes: Causes
+    """They sum to `pnl`."""
+
+    def rows(self) -> list[FlatRow]:
+        """One for each cause, and then for the whole and what was paid."""
+        return [{"cause": name, **dict(each)} for name, each in (*self.causes, ("pnl", self.pnl), ("paid", self.paid))]
+
+
+class PositionEvent(Report):
+    """Something that happened to a position since the earlier market."""
+
+    type: Literal["fixed", "knocked", "called", "paid", "dividend"]
+    """`knocked` is any touch of a barrier, and `called` any other early end."""
+    time: float | str
+    """As the request writes its times."""
+    amount: float | None = None
+    """What one unit was paid, in its own currency."""
+    message: str
+    """The same, for people."""
+
+
 class PositionResult(Report):
     """How one position of a book ended."""
 
@@ -31,13 +81,21 @@ class PositionResult(Report):
     """The quote of one unit."""
     error: Problem | None
     """The reason, if it failed. Its `type` is `urn:requote:not-valued` if time ran out first."""
+    explanation: Explanation | None = later_field()
+    """With `since`: that of all its units."""
+    events: list[PositionEvent] | None = later_field()
+    """With `since`: in the order of their times."""
 
-    def row(self) -> FlatRow:
-        """`value` is that of all its units; the quote's columns are those of one."""
+    def row(self, fx_spots: Mapping[str, float] = {}) -> FlatRow:
+        """`value` is that of all its units, converted at these spots; the quote's columns are those of one."""
         row: FlatRow = {"id": self.id, "status": self.status, "quantity": self.quantity}
         row |= dict.fromkeys(("value", "price", "std_error"))
-        if self.result:
-            row |= self.result.row() | {"value": (self.quantity or 0.0) * self.result.price + 0.0}
+        if result := self.result:
+            value = (self.quantity or 0.0) * result.price * fx_spots.get(result.currency or "", 1.0)
+            row |= result.row() | {"value": value + 0.0} | ({"currency": result.currency} if result.currency else {})
+        for name, each in (("", self.explanation.pnl), *self.explanation.causes) if self.explanation else ():
+            column = f"pnl_{name}".removesuffix("_")
+            row |= {column: each.value, f"{column}_std_error": each.std_error}
         return row | {"error": self.error and self.error.detail}
 
 
@@ -68,6 +126,8 @@ class BookGreeks(LabelledGreeks):
     """One for each zero rate of `market.rate`."""
     vega_by_bucket: dict[str, list[list[Estimate]]] | None = None
     """By the asset's name, then by the expiries and by the moneyness of `buckets`."""
+    fx_delta: dict[str, Estimate] | None = later_field()
+    """By each of the market's `currencies`: per unit of its `spot`."""
     pillars: list[float | str | None] | None = None
     """The times of `rho_by_pillar`, as in a quote."""
     buckets: BucketNodes | None = None
@@ -78,6 +138,8 @@ class BookGreeks(LabelledGreeks):
             if found and greek in DIMENSIONS:
                 names = list(found) if isinstance(found, dict) else []
                 yield from labelled(greek, found, self._nodes(names, self.pillars, self.buckets))
+        for code, each in (self.fx_delta or {}).items():
+            yield FigureLabel("fx_delta", currency=code), each
 
 
 class ScenarioResult(Report):
@@ -100,13 +162,19 @@ class ValueAtRisk(Report):
     """Of n scenarios, the k-th worst loss, where k = ⌈n·(1 − level)⌉."""
     expected_shortfall: Estimate | None
     """The mean of the k worst losses."""
+    contributions: dict[str, Estimate] | None = None
+    """By each position's id, as text: its mean loss in those k scenarios. They sum to `expected_shortfall`."""
 
 
 class BookResult(InMarket):
     """A portfolio's value and risks."""
 
     total: Estimate | None
-    """The sum of quantity × price. Null if a position failed or was not valued."""
+    """The sum of quantity × price, in the market's currency. Null if a position failed or was not valued."""
+    currency: str | None = later_field()
+    """The market's, if it names it."""
+    fx_spots: dict[str, float] | None = later_field()
+    """Those of the market's other currencies, at which the positions were added up."""
     error_parts: ErrorParts | None = None
     """What the total's error is made of."""
     greeks: BookGreeks | None
@@ -117,6 +185,8 @@ class BookResult(InMarket):
     """In the order sent."""
     value_at_risk: list[ValueAtRisk]
     """One for each level."""
+    explanation: Explanation | None = later_field()
+    """With `since`, unless a position has none."""
     seed: int
     """The seed that was used."""
     converged: bool
@@ -128,7 +198,7 @@ class BookResult(InMarket):
 
     def rows(self) -> list[FlatRow]:
         """One for each position, failed or not."""
-        return [position.row() for position in self.positions]
+        return [position.row(self.fx_spots or {}) for position in self.positions]
 
     def scenario_rows(self) -> list[FlatRow]:
         """One for each scenario, failed or not."""

@@ -28,6 +28,7 @@ class FigureLabel(NamedTuple):
     pillar: float | str | None = None
     expiry: float | str | None = None
     moneyness: float | None = None
+    currency: str | None = None
 
     @property
     def nodes(self) -> str:

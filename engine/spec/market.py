@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from requote.engine.spec.base import (
     ANY_CASE,
@@ -20,6 +20,8 @@ from requote.engine.spec.base import (
     either,
     fraction,
     is_list,
+    later_field,
+    shown,
 )
 from requote.engine.spec.close import Close
 from requote.engine.spec.times import Time
@@ -27,6 +29,16 @@ from requote.engine.spec.times import Time
 MAX_PILLARS = 1000
 MAX_QUOTES = 5000
 MAX_BUCKET_NODES = 24
+MAX_CURRENCIES = 50
+
+
+def _is_a_code(code: str) -> str:
+    if not (code.isascii() and code.isalnum() and len(code) <= 12):
+        raise ValueError(f"{shown(code)} is no currency's code. Send up to 12 letters or digits, such as USD.")
+    return code
+
+
+Currency = Annotated[str, AfterValidator(_is_a_code)]
 
 ShareOfSpot = Annotated[float, Field(ge=0), NUMBER, fraction("A share of the spot", 1)]
 
@@ -96,7 +108,7 @@ class Dividend(Terms):
     """A bare date is the ex-date: the spot drops as it begins. One at or before `as_of` is in the spot already."""
     amount: NonNegative | None = None
     """In the spot's currency."""
-    fraction: ShareOfSpot | None = Field(None, exclude_if=lambda value: value is None)
+    fraction: ShareOfSpot | None = later_field()
     """Of the spot just before: 0.01 is 1%."""
 
     @model_validator(mode="after")
@@ -117,6 +129,21 @@ class QuantoTerms(Terms):
     """Between the asset and the exchange rate, in the market's currency for each unit of the asset's."""
 
 
+class CurrencyTerms(Terms):
+    """A currency other than the market's."""
+
+    spot: Positive | None = None
+    """In the market's currency for each unit of this one. A book needs it to add up what is paid in this one."""
+    rate: RateCurve
+    """Its interest rate, as `market.rate` is written."""
+    volatility: Volatility | None = None
+    """Of its `spot`; annualised, as a fraction. An asset's `fx_correlation` with it needs this."""
+
+
+Currencies = Annotated[dict[Currency, CurrencyTerms], Field(max_length=MAX_CURRENCIES)]
+FxCorrelations = Annotated[dict[Currency, Correlation], Field(max_length=MAX_CURRENCIES)]
+
+
 class AssetTerms(Terms):
     """One asset."""
 
@@ -132,6 +159,10 @@ class AssetTerms(Terms):
     """Dividends on dates: cash, a fraction of the spot, or both."""
     quanto: QuantoTerms | None = None
     """With this the asset drifts at its own `rate` − yield − `correlation` × volatility × `fx_volatility`."""
+    currency: Currency | None = later_field()
+    """What it is quoted in: the market's `currency` by default, or one of its `currencies`."""
+    fx_correlation: FxCorrelations | None = later_field()
+    """Its correlation with the `spot` of each of the market's `currencies`; 0 by default."""
 
 
 class MarketTerms(Terms):
@@ -147,6 +178,10 @@ class MarketTerms(Terms):
     """One to 100 assets; none for a bond."""
     correlation: Correlations = 0.0
     """Between the assets' Brownian motions: one number in [−1, 1] for every pair, or a matrix."""
+    currency: Currency | None = later_field()
+    """That of `rate`, and of whatever names no other."""
+    currencies: Currencies | None = later_field()
+    """The others, by their codes."""
 
 
 class Fixing(Terms):

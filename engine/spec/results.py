@@ -4,9 +4,10 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, overload
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from requote.engine.spec import DESCRIBED
+from requote.engine.spec.base import later_field
 from requote.engine.spec.display import html_table, techniques, with_error
 from requote.engine.spec.error_parts import ErrorParts
 from requote.engine.spec.figures import ASSET_DIMENSIONS, BY_ASSET, BY_PAIR, DIMENSIONS, FigureLabel, labelled
@@ -67,7 +68,7 @@ def _brief(value: object) -> str:
 class InMarket(Report):
     """The answer to a request that may name a stored market."""
 
-    market_version: int | None = Field(default=None, exclude_if=lambda version: version is None)
+    market_version: int | None = later_field()
     """That of the stored market that the request named. Absent if it named none."""
 
 
@@ -279,6 +280,8 @@ class QuoteResult(InMarket):
     """The request's own `id`, if it had one."""
     price: float
     """Present value at `as_of`, in currency."""
+    currency: str | None = later_field()
+    """That of the price, if the product or the market names it."""
     std_error: float
     """One standard error, the anchor's included, in currency."""
     error_parts: ErrorParts | None = None
@@ -302,7 +305,7 @@ class QuoteResult(InMarket):
     bounds: Bounds | None = None
     """For early exercise only."""
     payments: list[Payment] | None = None
-    """For a trade with more than one payment time to come."""
+    """For a trade with more than one payment time to come, and for a note that has ended and has yet to pay."""
     call_probabilities: list[Estimate] | None = None
     """For an autocallable: the chance that it is called at each observation, those that are past included."""
     knock_in_probability: Estimate | None = None

@@ -125,6 +125,8 @@ def _offer_stored_markets(schemas: Schemas) -> None:
     for model in _IN_A_MARKET:
         market = schemas[model.__name__]["properties"]["market"]
         market["anyOf"] = [{"$ref": market.pop("$ref")}, {"$ref": _reference(MarketReference.__name__)}]
+    since = schemas[BookRequest.__name__]["properties"]["since"]
+    since["anyOf"].insert(1, {"$ref": _reference(MarketReference.__name__)})
 
 
 def _reference(name: str) -> str:

@@ -229,7 +229,7 @@ def _along(greek: Greek, directions: Directions) -> list[tuple[int, ...]]:
     """The directions that each of its figures is a derivative by; none if they are not among these."""
     each, kinds = directions.each, KINDS[greek]
     assets = range(sum(direction.kind == "spot" for direction in each))
-    if greek in TOTALS:
+    if greek in TOTALS or (greek == "rho" and directions.trade.market.currency):
         return []
     if greek == "cross_gamma":
         return list(combinations(assets, 2))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from requote.engine import InvalidRequest, Pricer
+from requote.engine.spec.figures import FigureLabel
 from tests.engine.books.books import ASSETS, SIMULATED, N, book, market, near, option, position, price, value
 
 EXCHANGE = {"type": "script", "times": {"t": 1}, "code": "pay(max(spot(0, t) - spot(1, t), 0), t)"}
@@ -90,7 +91,7 @@ def test_each_figure_has_the_errors_of_its_own_positions():
             if label.asset:
                 expected = each.quantity * own.value, abs(each.quantity) * own.std_error
                 assert (totals[label].value, totals[label].std_error) == pytest.approx(expected), label
-    assert totals["vega_by_bucket", "B", None, None, 1.5, 1.2].std_error > 0
+    assert totals[FigureLabel("vega_by_bucket", "B", expiry=1.5, moneyness=1.2)].std_error > 0
 
 
 def test_calls_add_up_by_asset_by_pillar_and_by_bucket():

@@ -1,0 +1,272 @@
+"""What one unit of a trade gains from one case to another, on the same draws."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from requote.engine.cases.case import VALUE, PathBlock, PricingCase
+from requote.engine.cases.coupling import Coupling
+from requote.engine.cases.probe import bias_scale
+from requote.engine.greeks.payoffs import Blurred
+from requote.engine.greeks.scales import Scales
+from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
+from requote.engine.pricing.policies import DECISIVE_NOISE
+from requote.engine.products.contract import Contract
+from requote.engine.sampling.base import Block
+from requote.engine.sampling.source import Source
+from requote.engine.spec.errors import PricingError
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.estimate import beyond_noise
+from requote.engine.statistics.run import REPLICATES
+from requote.engine.variance.valuation import Valuation, payoff_scale
+
+_BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
+"""As in a quote, so that a block fits the cache."""
+_FEW = 5
+"""Fewer paths than this can't show how far apart payoffs lie."""
+_CONCEIVABLE = 0.01
+"""An event is allowed for if the paths hold about this many."""
+_LEAST_WIDE, _WIDEST = 1.4, 2.0
+"""The best dimension is drawn with this variance plus the total volatility, and at most this deviation. Its weight then
+bounds a call's payoff, of which the replicates' means would be too skewed for their spread to show their error."""
+_SAME_BIAS = 0.1
+"""The distance of a scenario beyond which its grid is probed anew, since today's bias says little of that there."""
+_TIED = 3.0
+"""Standard errors within which keeping a trade may be better than ending it, although it seems worse."""
+_BLUR = 1.0
+"""In deviations."""
+_NEW_FIT = 0.2
+"""The least distance between two fits of a surface, whose tables err in their own ways."""
+
+
+@dataclass(eq=False)
+class UnitPnl:
+    """One unit's, from one case to another."""
+
+    replicates: Row = field(default_factory=lambda: np.zeros(REPLICATES))
+    """Each is an independent estimate of the P&L."""
+    variance: float = 0.0
+    """What their spread can't show, and more paths would reduce."""
+    bias: float = 0.0
+    """About the change in the bias of the line's grid, or of its exercise policy."""
+    probed: float = 0.0
+    """That change with its sign, where the grid was probed in both markets or the payoff was blurred."""
+    failure: str | None = None
+    exercised: bool = False
+    """The trade is best ended at once in the second case."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """A run of each replicate's points, whose means are their share of the mean over `total` points."""
+
+    key: int
+    start: int
+    count: int
+    total: int
+
+
+class _Side:
+    """One case, and its weighted sums over the paths so far."""
+
+    def __init__(self, case: PricingCase, blurred: Blurred | None) -> None:
+        self.case, self._blurred = case, blurred
+        self.sums: Grid = np.zeros((0, REPLICATES))
+        """(row, replicate): its value, and then a policy's other rows or a blur's check."""
+        self.grid_bias, self.is_probed = 0.0, False
+        self.failure: str | None = None
+
+    @cached_property
+    def probe(self) -> tuple[PricingCase, float] | None:
+        """A coarser case, and the share of the difference from it that is this one's bias."""
+        case = self.case
+        if not case.random or not case.probed or case.policy or case.thinned_steps.size > case.times.size / 2:
+            return None
+        return case.thinned, bias_scale(case) / (bias_scale(case.thinned) - bias_scale(case))
+
+    def add(self, paths: PathBlock, block: Block, weights: Row) -> None:
+        if self.case.policy:
+            rows = paths.followed
+        else:
+            rows = self._blurred.on(self.case)(paths) if self._blurred else paths.payoffs[None]
+        if not len(self.sums):
+            self.sums = np.zeros((len(rows), REPLICATES))
+        replicates = slice(block.first, block.first + block.replicates)
+        self.sums[:, replicates] += (weights * rows).reshape(len(rows), block.replicates, -1).sum(2)
+        if self.is_probed and (probe := self.probe):
+            self.grid_bias += probe[1] * float(weights @ (paths.under(probe[0]).payoffs - paths.payoffs))
+
+    def value(self, masses: Row, points: Points) -> tuple[UnitPnl, Row]:
+        """As a gain from nothing, with the choice to end at once; and a blur's check.
+
+        The weights add up to `masses` and not to the count. That noise is taken off with the other replicates' mean,
+        which brings no bias.
+        """
+        means = (self.sums.sum(1, keepdims=True) - self.sums) / (masses.sum() - masses)
+        rows, policy = (self.sums - means * (masses - points.count)) / points.total, self.case.policy
+        if not policy:
+            probed = self.grid_bias / (REPLICATES * points.total)
+            return UnitPnl(rows[VALUE], probed=probed), rows[1] if self._blurred else np.zeros(REPLICATES)
+        errors = rows.std(1, ddof=1) / math.sqrt(REPLICATES)
+        each = [Estimate(value=value, std_error=error) for value, error in zip(rows.mean(1), errors, strict=True)]
+        decision = policy.decide(each, DECISIVE_NOISE)
+        added = decision.value - each[VALUE].value
+        found = UnitPnl(np.full(REPLICATES, decision.value) if decision.exercised else rows[VALUE] + added)
+        found.exercised = decision.exercised
+        if not decision.exercised or abs(added) < _TIED * math.hypot(errors[VALUE], policy.loss):
+            found.variance = decision.exercised * errors[VALUE] ** 2
+            found.bias = math.hypot(policy.loss, decision.dates_bias, TINY)
+        return found, np.zeros(REPLICATES)
+
+
+class Differences:
+    """For one trade, whose quote allowed for this much `bias`.
+
+    If they are `smooth`, a payoff's jumps are blurred. A small move then changes every path a little, and not a few by
+    a whole jump. The blur's bias is nearly the same in both cases, and what is left of it is measured.
+    """
+
+    def __init__(self, bias: float, smooth: bool) -> None:
+        self._bias, self._smooth, self._blurs = bias, smooth, dict[int, tuple[Contract, Blurred | None]]()
+
+    def between(self, cases: Sequence[PricingCase], pairs: Sequence[tuple[int, int]], points: Points) -> list[UnitPnl]:
+        """For some pairs of the cases, at least one of which is random. The first case is today's."""
+        sides, paths = [_Side(case, self._blurred(case)) for case in cases], REPLICATES * points.total
+        distances = [distance(cases[one], cases[other]) for one, other in pairs]
+        probed = [each > _SAME_BIAS for each in distances]
+        for pair, anew in zip(pairs, probed, strict=True):
+            for at in pair:
+                sides[at].is_probed |= anew
+        lead = next(case for case in cases if case.random)
+        masses, jump, deviation = self._simulate(sides, lead, points)
+        values, found = [None if side.failure else side.value(masses, points) for side in sides], []
+        for (one, other), apart, anew in zip(pairs, distances, probed, strict=True):
+            if not ((first := values[one]) and (second := values[other])):
+                found.append(UnitPnl(failure=sides[other].failure or sides[one].failure))
+                continue
+            (before, its_check), (after, check) = first, second
+            pnl = UnitPnl(after.replicates - before.replicates, after.variance + before.variance)
+            pnl.exercised, check = after.exercised, check - its_check
+            pnl.probed = (after.probed - before.probed) * anew
+            grown = deviation * abs(cases[other].computed_bias.of_price - cases[one].computed_bias.of_price)
+            blurred = beyond_noise(check.mean(), check.std(ddof=1) / math.sqrt(REPLICATES))
+            pnl.bias = (self._bias * apart + grown) * points.count / points.total
+            pnl.bias = math.hypot(pnl.bias, blurred, _policies_bias(cases[one], before, cases[other], after, apart))
+            # One more path may be unseen, that moves unlike the rest.
+            size = jump if lead.contract.discontinuous and not self._blurred(lead) else jump * apart
+            pnl.variance += (size / paths) ** 2 * min(paths * apart, 1.0) * points.count / points.total
+            found.append(pnl)
+        return found
+
+    def _blurred(self, case: PricingCase) -> Blurred | None:
+        """The cases of one contract share a blur. A barrier's chance of survival between dates is smooth as it is."""
+        contract = case.contract
+        if not (self._smooth and case.random) or (contract.continuous and (contract.barrier or contract.touch)):
+            return None
+        key = hash((id(contract), case.times.tobytes()))
+        if key not in self._blurs:
+            blur = Scales(case).blur(_BLUR, by_bucket=False) if contract.blurs else None
+            self._blurs[key] = contract, Blurred(case, blur) if blur else None
+        return self._blurs[key][1]
+
+    def _simulate(self, sides: Sequence[_Side], lead: PricingCase, points: Points) -> tuple[Row, float, float]:
+        """Returns the sum of each replicate's weights, how far a rare path's payoff may lie, and their deviation."""
+        masses, jump, deviation, grids = np.zeros(REPLICATES), 0.0, 0.0, defaultdict[object, list[_Side]](list)
+        for side in sides:
+            grids[side.case.market.now, side.case.times.tobytes(), side.case.random].append(side)
+        for block, draws, weights in _blocks([alike[0].case for alike in grids.values()], sides, lead, points):
+            masses[block.first : block.first + block.replicates] += weights.reshape(block.replicates, -1).sum(1)
+            for alike, own in zip(grids.values(), draws, strict=True):
+                first = alike[0].case.on(own)
+                for side in (each for each in alike if not each.failure):
+                    paths = first if side is alike[0] else _in_case(side.case, first)
+                    try:
+                        if side is not sides[0] and not (self._smooth and len(side.sums)):
+                            paths.real_payoffs()
+                        side.add(paths, block, weights)
+                    except PricingError as error:
+                        side.failure = str(error)
+                    if side.case is lead and not jump:
+                        jump = max(_usual_jump(lead, paths.payoffs, weights), _rare_jump(lead, points), TINY)
+                        deviation = math.sqrt(np.cov(paths.payoffs, aweights=weights))
+        return masses, jump, deviation
+
+
+def _in_case(case: PricingCase, block: PathBlock) -> PathBlock:
+    """The same draws. Under surfaces a step's correlations follow from the smiles, so its shocks are its own."""
+    alike = type(case.dynamics) is type(block.case.dynamics) and not case.dynamics.smiles
+    return block.under(case) if alike else case.on(block.draws)
+
+
+def _policies_bias(one: PricingCase, before: UnitPnl, other: PricingCase, after: UnitPnl, apart: float) -> float:
+    """One policy loses about as much in two markets that are near, but for how much worse it suits either."""
+    stale = [
+        case.policy.stale * bool(own.bias) if case.policy else 0.0 for case, own in ((one, before), (other, after))
+    ]
+    if one.policy and other.policy and one.policy.rule is other.policy.rule and before.bias and after.bias:
+        return apart * max(before.bias, after.bias) + abs(stale[1] - stale[0])
+    return math.hypot(before.bias + stale[0], after.bias + stale[1])
+
+
+def _blocks(
+    grids: Sequence[PricingCase], sides: Sequence[_Side], lead: PricingCase, points: Points
+) -> Iterator[tuple[Block, list[Cube], Row]]:
+    """Each block, its draws as a case on each of the grids takes them, and the paths' weights."""
+    random, factors = [case for case in grids if case.random], max(side.case.factors for side in sides)
+    coupling, plan = Coupling(random, mirrored=False), Plan(sampler="sobol", construction=lead.contract.construction)
+    emphasis = coupling.emphasis(lead, lead.dynamics.loadings(lead.holdings))
+    source = Source(plan, points.key, coupling.lengths, factors, emphasis)
+    most = 1 << max(min(_BLOCK_DRAWS // source.dimensions, _BLOCK_PATHS), 8).bit_length() - 1
+    count = min(points.count, most)
+    together = min(most // count, REPLICATES)
+    deviation = min(math.sqrt(_LEAST_WIDE + lead.total_volatility), _WIDEST)
+    for start in range(points.start, points.start + points.count, count):
+        for first in range(0, REPLICATES, together):
+            block = Block(first, together, start, count)
+            shared, weights = source.widened_draws(block, deviation)
+            draws = [
+                coupling.draws_for(random.index(case), shared)
+                if case.random
+                else np.zeros((case.times.size, factors, block.size))
+                for case in grids
+            ]
+            yield block, draws, weights
+
+
+def _usual_jump(case: PricingCase, payoffs: Row, weights: Row) -> float:
+    """How far apart two paths' payoffs lie if they differ: from the sample, unless nearly all of it pays alike."""
+    gaps = weights * (payoffs - np.median(payoffs))
+    if (differing := weights[gaps != 0]).size < _FEW:
+        return payoff_scale(case)
+    return max(2 * float(gaps.std()), math.sqrt(gaps @ gaps / (differing @ differing)))
+
+
+def _rare_jump(case: PricingCase, points: Points) -> float:
+    """The largest that the terms tell of, and that so many paths might have met."""
+    events = Valuation(case, Plan()).rare_events(None)
+    effects = [effect for chance, effect in events if chance * REPLICATES * points.total > _CONCEIVABLE]
+    return max([case.discounted_notional * case.contract.largest_jump, *effects])
+
+
+def distance(one: PricingCase, other: PricingCase) -> float:
+    """About how far a path moves from one case to the other, in deviations of the spot at expiry; at most 1."""
+    before, after, volatility = one.market, other.market, one.total_volatility
+    if not (one.random and other.random) or one.trade.model != other.trade.model:
+        return 1.0
+    deviations = [np.sqrt(case.dynamics.typical_variances.sum(0)) for case in (one, other)]
+    moves = np.abs(after.spots / before.spots - 1) + np.abs(deviations[1] - deviations[0])
+    moves += np.abs(other.dynamics.carry.sum(0) - one.dynamics.carry.sum(0))
+    moves += np.abs(other.dynamics.dividends.sum(0) - one.dynamics.dividends.sum(0)) / before.spots
+    found = moves.max() / volatility + abs(other.discounted_notional / one.discounted_notional - 1)
+    found += np.abs(after.correlation - before.correlation).max() + math.sqrt(
+        abs(after.now - before.now) / one.trade.years
+    )
+    for asset, surface in after.surfaces.items():
+        same_fit = asset in before.surfaces and surface.marks == before.surfaces[asset].marks
+        found += abs(surface.skew) * math.sqrt(one.trade.years) + _NEW_FIT * (not same_fit)
+    return min(float(found), 1.0)

@@ -1,0 +1,195 @@
+"""Each line's gain since an earlier market, by cause, as a family of subprograms; and the book's from those."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+
+from requote.engine.books.causes import CAUSES, steps
+from requote.engine.books.differences import Points
+from requote.engine.books.earlier import Earlier
+from requote.engine.books.events import Interval
+from requote.engine.books.lines import Line
+from requote.engine.books.pnl import Revaluation
+from requote.engine.books.quoting import LINE_NANOSECONDS, Priced, problem_of
+from requote.engine.books.risk import COLUMNS, BookPnl, exactly, rows_of
+from requote.engine.books.sums import APPROXIMATION, PARTS, SAMPLING, Sources, Summands, added_up
+from requote.engine.cases.case import PricingCase
+from requote.engine.cases.trade import Trade
+from requote.engine.numerics.arrays import Grid, Row, power_of_two
+from requote.engine.numerics.codec import Codec, RowField, codec_of
+from requote.engine.numerics.rounds import MAX_SLICES, SLICE_NANOSECONDS, Program, Round
+from requote.engine.numerics.subprograms import Subtask
+from requote.engine.sampling.splitmix import stream
+from requote.engine.spec.books import Causes, Explanation, PositionEvent
+from requote.engine.spec.errors import InvalidRequest, PricingError
+from requote.engine.spec.plan import Plan
+from requote.engine.spec.problems import Problem
+from requote.engine.spec.results import Estimate
+from requote.engine.statistics.run import REPLICATES, default_error
+from requote.engine.variance.valuation import Valuation
+
+_OF_A_PRICE = 0.2
+"""The share of a price's error that each figure of its gain aims at."""
+_FIRST_POINTS, _MOST_GROWTH, _MOST_POLICY_POINTS = 32, 32, 2**13
+_QUOTES = 1.0
+"""For that aim a line may spend so many times the work of a cold quote, and its share of `_ANY_BOOK`."""
+_ANY_BOOK = 1e9
+"""Modelled nanoseconds."""
+_BLURRED_PATH = 1.6
+"""A path's work, over that of the plain payoff's."""
+_PNL, _PAID = len(CAUSES), len(CAUSES) + 1
+_TIME, _FX = map(CAUSES.index, ("time", "fx"))
+
+
+@dataclass(frozen=True)
+class Explained:
+    """One unit's figures, in the market's currency: each of the `CAUSES`, the whole gain, and what was paid."""
+
+    values: RowField
+    noise: RowField
+    biases: RowField
+    events: list[PositionEvent]
+    work: float
+
+    def of(self, quantity: float) -> Explanation:
+        pairs = zip((quantity * self.values + 0.0).tolist(), np.hypot(self.noise, self.biases).tolist(), strict=True)
+        return _written([Estimate(value=value, std_error=abs(quantity) * error) for value, error in pairs])
+
+
+def of_book(lines: Mapping[Line, Explained], quotes: Mapping[Line, Priced]) -> Explanation:
+    summands = []
+    for line, each in lines.items():
+        errors, sources = np.zeros((each.values.size, len(PARTS))), [Sources.of(quotes[line].kind, None)]
+        errors[:, SAMPLING], errors[:, APPROXIMATION] = each.noise, each.biases
+        figures, quantity = np.arange(each.values.size), line.quantity
+        summands.append(
+            Summands(figures, quantity * each.values, quantity * errors, np.repeat(sources, figures.size, 0))
+        )
+    return _written(added_up(Summands.joined(summands), _PAID + 1).estimates)
+
+
+def _written(estimates: Sequence[Estimate]) -> Explanation:
+    causes = Causes(**dict(zip(CAUSES, estimates, strict=False)))
+    return Explanation(pnl=estimates[_PNL], paid=estimates[_PAID], causes=causes)
+
+
+@dataclass
+class Explanations:
+    """A `SubprogramFamily`. A line's figures need be no tighter than its share of the total's error asks."""
+
+    earlier: Earlier
+    quotes: Mapping[Line, Priced]
+    revaluation: Callable[[Line, bool], Revaluation]
+    total_error: float
+    errors: tuple[type[Exception], ...] = field(default=(InvalidRequest, PricingError), init=False)
+    codec: Codec = field(default=codec_of(list[Subtask[Explained | Problem]]), init=False)
+
+    @contextmanager
+    def opened(self, keys: Sequence[Line]) -> Iterator[Callable[[Line], Program[Explained | Problem]]]:
+        yield self._program
+
+    def failed(self, key: Line, error: InvalidRequest | PricingError) -> Explained | Problem:
+        return problem_of(key, error)
+
+    def cost(self, answer: Explained | Problem) -> float:
+        return 2 * LINE_NANOSECONDS + (answer.work if isinstance(answer, Explained) else 0.0)
+
+    def _program(self, line: Line) -> Program[Explained | Problem]:
+        quote, revaluation = self.quotes[line], self.revaluation(line, True)
+        then = self.earlier.of(line, revaluation.request, revaluation.trade)
+        events, trades = (
+            Interval(then, revaluation.request, revaluation.trade).events(),
+            steps(then, revaluation.request, revaluation.trade),
+        )
+        usual = default_error(max(then.trade.size, quote.size))
+        share = self.total_error / (math.sqrt(len(self.quotes)) * line.fx * max(map(abs, line.quantities)) or math.inf)
+        aim = _OF_A_PRICE * min(max(quote.result.std_error, share / 2) or usual, usual)
+        table, work = yield from self._gains(_Chain(revaluation, trades, line.seed), quote, aim, usual)
+        if BookPnl(table).biases.max() > max(usual, quote.errors.bias):  # The move is too large for the short cuts.
+            exact = _Chain(self.revaluation(line, False), trades, line.seed)
+            table, work = yield from self._gains(exact, quote, aim, usual)
+        paid, gains = math.fsum(each.amount or 0.0 for each in events), BookPnl(table)
+        values, noise, biases = (np.append(then.fx * each, 0.0) for each in (gains.values, gains.noise, gains.biases))
+        values[[_TIME, _PNL]] += then.fx * paid
+        values[[_FX, _PNL]] += (line.fx - then.fx) * (quote.result.price + paid)
+        noise[[_FX, _PNL]] = np.hypot(noise[[_FX, _PNL]], (line.fx - then.fx) * quote.result.std_error)
+        values[_PAID] = line.fx * paid
+        return Explained(values, noise, biases, events, work)
+
+    def _gains(self, chain: "_Chain", quote: Priced, aim: float, usual: float) -> Program[tuple[Grid, float]]:
+        """The rows of its steps and of the whole, and their work. Whatever that is, each gets to the `usual` error."""
+        if (known := chain.known()) is not None:
+            return exactly(known, np.zeros(known.size)), 0.0
+        points, work = _FIRST_POINTS, 0.0
+        budget = _QUOTES * quote.cold_work + _ANY_BOOK / len(self.quotes)
+        table = yield from chain.run(points, essential=True)
+        while table is not None:
+            work, noise = work + points * chain.cost, float(BookPnl(table).noise.max())
+            wanted = min(points * (noise / aim) ** 1.6, (budget - work) / chain.cost)
+            wanted = min(
+                max(wanted, points * (noise / usual) ** 2 * 2 * (noise > usual)),
+                _MOST_GROWTH * points,
+                chain.most_points,
+            )
+            if noise <= aim or wanted < 1.5 * points:
+                break
+            points = 2 ** round(math.log2(wanted))
+            if (tighter := (yield from chain.run(points, essential=False))) is None:
+                break
+            table = tighter
+        assert table is not None
+        return table, work
+
+
+class _Chain:
+    """The cases of a line's steps, each once."""
+
+    def __init__(self, revaluation: Revaluation, trades: Sequence[Trade], seed: int) -> None:
+        self._revaluation, self._seed = revaluation, seed
+        distinct = {id(trade): trade for trade in reversed(trades)}
+        self._cases: list[PricingCase] = list(map(revaluation.case, distinct.values()))
+        places = [list(distinct).index(id(trade)) for trade in trades]
+        self._pairs = [*pairwise(places), (places[0], places[-1])]
+        self._whole = any(case.policy for case in self._cases)
+        """The choice to exercise at once needs all the points together."""
+        self.most_points = _MOST_POLICY_POINTS if self._whole else math.inf
+
+    @cached_property
+    def cost(self) -> float:
+        """Modelled nanoseconds for one point of every replicate."""
+        return REPLICATES * _BLURRED_PATH * sum(Valuation(case, Plan()).cost for case in self._cases if case.random)
+
+    def known(self) -> Row | None:
+        values = []
+        for case in self._cases:
+            if (value := self._revaluation.known(case)) is None:
+                return None
+            values.append(value)
+        return np.array([values[other] - values[one] for one, other in self._pairs])
+
+    def run(self, points: int, essential: bool) -> Program[Grid | None]:
+        """On draws of its own, so that a first run that was noisy by chance leaves no trace."""
+        slices = (
+            1
+            if self._whole
+            else min(power_of_two(max(points * self.cost / (4 * SLICE_NANOSECONDS), 1)), MAX_SLICES, points)
+        )
+        outcome = yield Round(slices, partial(self._rows, points, points // slices), partial(np.sum, axis=0), essential)
+        return outcome.values if outcome else None
+
+    def _rows(self, total: int, count: int, index: int) -> Grid:
+        points, moving = (
+            Points(stream(self._seed, "since", total), index * count, count, total),
+            [at for at, (one, other) in enumerate(self._pairs) if one != other],
+        )
+        pnls = self._revaluation.differences.between(self._cases, [self._pairs[at] for at in moving], points)
+        for failure in filter(None, (each.failure for each in pnls)):
+            raise PricingError(failure)
+        rows = np.zeros((len(self._pairs), COLUMNS))
+        rows[moving] = rows_of(pnls)
+        return rows

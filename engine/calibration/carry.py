@@ -46,8 +46,11 @@ class Carry:
     warnings: list[Notice] = field(default_factory=list)
 
 
-def carry_of(given: Market, forwards: Sequence[Forward], imply: bool) -> Carry:
-    """`forwards` are in order of time. With `imply`, `given` has no yield or dividends, and gets theirs."""
+def carry_of(given: Market, forwards: Sequence[Forward], imply: bool, firm_spot: bool = False) -> Carry:
+    """`forwards` are in order of time. With `imply`, `given` has no yield or dividends, and gets theirs.
+
+    A `firm_spot` is never taken to be stale. A currency's forwards are quoted from its spot, and may show any yield.
+    """
     if not forwards:
         return Carry(given)
     expiries, values, errors = np.array(forwards).T
@@ -60,7 +63,7 @@ def carry_of(given: Market, forwards: Sequence[Forward], imply: bool) -> Carry:
         return accrued
 
     market, warnings = given, []
-    if stale := _staleness(years, shortfalls(given), errors, imply):
+    if not firm_spot and (stale := _staleness(years, shortfalls(given), errors, imply)):
         market = replace(given, spots=np.array([float(f"{given.spots[0] * np.exp(-stale):.8g}")]))
         found = f"The first forwards put the spot at {market.spots[0]:g}, and not at {given.spots[0]:g}."
         if abs(stale) > _MOST_STALE:

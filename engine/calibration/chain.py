@@ -8,6 +8,7 @@ import numpy as np
 
 from requote.engine.calibration.carry import Carry, carry_of
 from requote.engine.calibration.parity import Forward, Pairs
+from requote.engine.market.market import Market
 from requote.engine.market.reading import resolve_market
 from requote.engine.numerics.arrays import Flags, Indices, Row
 from requote.engine.numerics.black import black
@@ -17,9 +18,9 @@ from requote.engine.spec.market import MAX_PILLARS, AssetTerms, MarketTerms
 from requote.engine.spec.results import Notice
 from requote.engine.spec.times import SAME_TIME, Clock
 
-_SAME_EXPIRY = 5 * SAME_TIME
+SAME_EXPIRY = 5 * SAME_TIME
 """The pillars of a curve must be further apart than this."""
-_LONGEST_YEARS = 100
+LONGEST_YEARS = 100
 _TICKS = (0.1, 0.05, 0.025, 0.01, 0.005, 0.001, 0.0001)
 _NEARLY_ALL = 0.9
 _LEAST_TICKS = 2.5
@@ -58,11 +59,9 @@ class Chain:
     def __init__(self, request: CalibrationRequest, premiums: Premiums | None = None) -> None:
         terms, quotes, asset = request.market, request.quotes, request.market.assets[0]
         self.clock = clock = Clock.of(terms)
-        flat = AssetTerms(spot=asset.spot, volatility=0, dividend_yield=asset.dividend_yield or 0)
-        assets = [flat.model_copy(update={"dividends": asset.dividends})]
-        self._given = resolve_market(MarketTerms(as_of=terms.as_of, rate=terms.rate, assets=assets), clock)
+        self._given, self._by_delta = given_market(request, clock), bool(request.delta_quotes)
         self._imply = asset.dividend_yield is None and not asset.dividends
-        self._stated = _stated_forwards(request, clock)
+        self._stated = stated_forwards(request, clock)
         self.expiries = _expiries(request, clock)
         self.years = self.expiries - clock.now
         fields = np.array([(q.strike, q.volatility, q.price, q.bid, q.ask) for q in quotes], dtype=float)
@@ -113,7 +112,7 @@ class Chain:
     def carry_less(self, premiums: Row) -> Carry:
         """What the forwards say, if the pairs have these premiums for early exercise."""
         forwards = self._stated or [each.less(premiums).forward() for each in self.pairs]
-        return carry_of(self._given, forwards, self._imply)
+        return carry_of(self._given, forwards, self._imply, firm_spot=self._by_delta)
 
     def worth_converting(self, spot: float) -> Flags:
         """The prices that may be used if they are American: all but those in the money that have a pair."""
@@ -132,7 +131,8 @@ class Chain:
         if (left := int(self.used.sum())) < least:
             counts = Counter(self.reasons.values()).most_common(3)
             dropped = "".join(f" {count:,} dropped: {reason}" for reason, count in counts)
-            raise invalid("quotes", f"{left} can be used, and the fit needs {least} or more.{dropped}")
+            field, unit = ("delta_quotes", " volatilities") if self._by_delta else ("quotes", "")
+            raise invalid(field, f"{left}{unit} can be used, and the fit needs {least} or more.{dropped}")
 
     def by_expiry(self, among: Flags | None = None) -> list[Indices]:
         """These quotes, or else those in use: earliest expiry first, each in order of strike."""
@@ -198,10 +198,13 @@ class Chain:
         self.clock.warnings.extend(self.carry.warnings)
         for expiry, forward, _ in self.carry.unreachable:
             reason = f"Its forward, {forward:.6g}, is too far from the spot, {self.market.spots[0]:g}."
-            self.drop(np.abs(self.expiries - expiry) <= _SAME_EXPIRY, reason)
+            self.drop(np.abs(self.expiries - expiry) <= SAME_EXPIRY, reason)
         if self._imply and self.priced.any() and not (self.pairs or self._stated):
             message = "No strike has both a call and a put, so the dividend yield is taken as 0. Send it if it is not."
             self.clock.warnings.append(Notice(code="no_parity", message=message))
+        if self._imply and self._by_delta and not self._stated:
+            message = "The foreign rate is taken as 0. Send it as the asset's dividend_yield, or send its forwards."
+            self.clock.warnings.append(Notice(code="no_foreign_rate", message=message))
 
     def _drop_in_the_money(self, above: Row) -> None:
         """`above` is how far each strike is above the money."""
@@ -235,7 +238,15 @@ class Chain:
             self.drop(values >= most, "No spot that pays the cash dividends could give its price.")
 
 
-def _stated_forwards(request: CalibrationRequest, clock: Clock) -> list[Forward]:
+def given_market(request: CalibrationRequest, clock: Clock) -> Market:
+    """With the yield and the dividends that the request gives, and no volatility."""
+    terms, asset = request.market, request.market.assets[0]
+    flat = AssetTerms(spot=asset.spot, volatility=0, dividend_yield=asset.dividend_yield or 0)
+    assets = [flat.model_copy(update={"dividends": asset.dividends})]
+    return resolve_market(MarketTerms(as_of=terms.as_of, rate=terms.rate, assets=assets), clock)
+
+
+def stated_forwards(request: CalibrationRequest, clock: Clock) -> list[Forward]:
     if not (pillars := request.market.assets[0].forwards):
         return []
     times = clock.schedule([each.time for each in pillars], "market.assets[0].forwards").tolist()
@@ -249,13 +260,13 @@ def _expiries(request: CalibrationRequest, clock: Clock) -> Row:
         if quote.expiry not in read:
             name = f"quotes[{index}].expiry"
             expiry = clock.years(quote.expiry, name)
-            if expiry - clock.now > _LONGEST_YEARS:
-                raise invalid(name, f"It is {expiry - clock.now:g} years away; the most is {_LONGEST_YEARS}.")
+            if expiry - clock.now > LONGEST_YEARS:
+                raise invalid(name, f"It is {expiry - clock.now:g} years away; the most is {LONGEST_YEARS}.")
             read[quote.expiry] = expiry
     if len(read) > MAX_PILLARS:
         raise invalid("quotes", f"They have {len(read):,} expiries. Send {MAX_PILLARS:,} at most.")
     distinct = np.unique(list(read.values()))
-    distinct = distinct[np.diff(distinct, prepend=-np.inf) > _SAME_EXPIRY]
+    distinct = distinct[np.diff(distinct, prepend=-np.inf) > SAME_EXPIRY]
     expiries: Row = distinct[np.searchsorted(distinct, [read[quote.expiry] for quote in request.quotes], "right") - 1]
     return expiries
 

@@ -10,10 +10,12 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.calibration.american import early_premiums
 from requote.engine.calibration.carry import FAR_YEARS
 from requote.engine.calibration.chain import VOLATILITIES, Chain
+from requote.engine.calibration.delta_smiles import Mark, delta_smiles
 from requote.engine.calibration.nodes import compact
 from requote.engine.calibration.parametric import Search, model_volatilities
 from requote.engine.calibration.slicing import rows_of
 from requote.engine.calibration.smiles import BASIS_POINT, ExpiryQuotes, implied_volatilities, joined, volatilities_on
+from requote.engine.calibration.strangles import Strangles
 from requote.engine.cases.requests import MODELS
 from requote.engine.market.fitting import fit_slices
 from requote.engine.market.reading import resolve_market
@@ -31,7 +33,8 @@ from requote.engine.spec.results import Notice
 from requote.engine.spec.times import Clock, written
 
 _SMILES_A_SLICE = 6
-_NOTABLE_MISS = 0.005
+_NOTABLE_MISS, _NOTABLE_BY_DELTA = 0.005, 0.001
+"""Smiles by delta are a dealer's few marks, which a surface should pass through."""
 _DAY = 1 / 365
 _DECIMALS = 7
 """Of a surface's volatilities: a thousandth of a basis point."""
@@ -41,7 +44,14 @@ class Calibration:
     """Building one checks the request and screens its prices. It fits nothing, and compiles nothing."""
 
     def __init__(self, request: CalibrationRequest) -> None:
-        self._request, self._chain = request, Chain(request)
+        self._request, self._by_delta = request, delta_smiles(request)
+        self._sources: list[tuple[int, float | None]] = [(index, None) for index in range(len(request.quotes))]
+        """For each quote by strike: the place in the request that it came from, and its delta if it had one."""
+        if self._by_delta:
+            self._set_strikes([smile.marks(smile.butterflies) for smile in self._by_delta])
+        brokers = request.conventions and request.conventions.butterfly == "market"
+        self._strangles = Strangles(self._by_delta) if brokers and any(q.wings for q in request.delta_quotes) else None
+        self._chain = Chain(self._request)
         self._parametric = next(
             (model for model in MODELS if model.fit_ranges and type_of(model) == request.model), None
         )
@@ -53,6 +63,8 @@ class Calibration:
         self, seed: int, anchors: Sequence[Anchor] = (), refining: bool = False
     ) -> Program[Finished[CalibrationResult]]:
         """It has no use for a seed or an anchor."""
+        if self._strangles:
+            yield from self._meet_strangles(self._strangles)
         yield from self._take_out_premiums()
         smiles, quoted = yield from self._smiles()
         market = self._market()
@@ -72,6 +84,20 @@ class Calibration:
     @property
     def _warnings(self) -> list[Notice]:
         return self._chain.clock.warnings
+
+    def _set_strikes(self, marks: list[list[Mark]]) -> None:
+        """Give the request these marks of its smiles by delta as its `quotes`."""
+        placed = [(index, mark) for index, smile in enumerate(marks) for mark in smile]
+        quotes = [self._by_delta[index].by_strike(mark) for index, mark in placed]
+        self._request = self._request.model_copy(update={"quotes": quotes})
+        self._sources = [(index, mark.delta) for index, mark in placed]
+
+    def _meet_strangles(self, strangles: Strangles) -> Program[None]:
+        (found,) = yield from rows_of([strangles.solve])
+        butterflies, misses = found.reshape(2, -1)
+        self._set_strikes(strangles.marks(butterflies))
+        self._chain = Chain(self._request)
+        self._warnings.extend(strangles.warnings(misses))
 
     def _take_out_premiums(self) -> Program[None]:
         stated = self._request.exercise
@@ -115,7 +141,8 @@ class Calibration:
 
         A few volatilities are a surface already. Other nodes are moved, by their tolerances, to be free of arbitrage.
         """
-        chain, nodes, terms = self._chain, (yield from compact(smiles)), self._request.market
+        chain, terms = self._chain, self._request.market
+        nodes = smiles if self._by_delta else (yield from compact(smiles))
         at, everywhere = joined(nodes, "places"), joined(smiles, "places")
         surface: dict[str, Any] = {
             "spot": market["assets"][0]["spot"],
@@ -147,14 +174,16 @@ class Calibration:
 
     def _warn_of_misses(self, smiles: list[ExpiryQuotes], fitted: Row) -> None:
         misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
-        if count := int((misses > _NOTABLE_MISS).sum()):
+        notable = _NOTABLE_BY_DELTA if self._by_delta and not self._parametric else _NOTABLE_MISS
+        if count := int((misses > notable).sum()):
             worst = self._request.quotes[index := joined(smiles, "places")[misses.argmax()]]
+            source = f"{'delta_quotes' if self._by_delta else 'quotes'}[{self._sources[index][0]}]"
             what = (
                 f"The best {self._request.model}" if self._parametric else "A smooth surface that is free of arbitrage"
             )
             message = (
-                f"{what} misses {count:,} of the {misses.size:,} quotes by over {_NOTABLE_MISS:g} in volatility, "
-                f"beyond any spread. The worst, by {misses.max():.3f}, is quotes[{index}]: "
+                f"{what} misses {count:,} of the {misses.size:,} quotes by over {notable:g} in volatility, "
+                f"beyond any spread. The worst, by {misses.max():.3f}, is {source}: "
                 f"strike {worst.strike:g}, expiry {written(worst.expiry)}."
             )
             self._warnings.append(Notice(code="quotes_missed", message=message))
@@ -185,15 +214,23 @@ class Calibration:
         mids, bids, asks = quoted[:, places]
         inside = ((bids <= fitted) & (fitted <= asks))[self._chain.two_way[places]]
         quotes = [
-            FittedQuote(index=index, expiry=written(quote.expiry), strike=quote.strike, volatility=mid, fitted=found)
-            for index, mid, found in sorted(zip(places.tolist(), mids.tolist(), fitted.tolist(), strict=True))
-            for quote in [self._request.quotes[index]]
+            FittedQuote(
+                index=index,
+                expiry=written(quote.expiry),
+                strike=quote.strike,
+                delta=delta,
+                volatility=mid,
+                fitted=found,
+            )
+            for at, mid, found in sorted(zip(places.tolist(), mids.tolist(), fitted.tolist(), strict=True))
+            for quote, (index, delta) in [(self._request.quotes[at], self._sources[at])]
         ]
+        reasons = sorted(self._chain.reasons.items())
         return CalibrationFit(
             exercise="american" if self._american else "european",
             rms_error=float(np.sqrt(np.mean((fitted - mids) ** 2))),
             max_error=float(np.abs(fitted - mids).max()),
             inside_spread=float(inside.mean()) if inside.size else None,
             quotes=quotes,
-            dropped=[DroppedQuote(index=index, reason=reason) for index, reason in sorted(self._chain.reasons.items())],
+            dropped=[DroppedQuote(index=self._sources[at][0], reason=reason) for at, reason in reasons],
         )

@@ -2,15 +2,29 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from requote.engine.spec.base import ANY_CASE, NonNegative, Positive, Terms, Volatility
+from requote.engine.spec.base import ANY_CASE, NUMBER, NonNegative, Positive, Terms, Volatility, fraction
 from requote.engine.spec.close import Close
 from requote.engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
 from requote.engine.spec.times import Time
 
 MAX_CHAIN = 50_000
 """Quotes. The S&P 500's whole chain has about 30,000."""
+MAX_DELTA_EXPIRIES = 64
+"""A surface gives no more of them a smile of their own."""
+MAX_WINGS, MAX_POINTS = 10, 25
+_LEAST_DELTA = 0.001
+
+
+def _clear_of_zero(delta: float) -> float:
+    if abs(delta) < _LEAST_DELTA:
+        raise ValueError(f"{delta:g} is too near 0. The least size of a delta is {_LEAST_DELTA:g}.")
+    return delta
+
+
+Delta = Annotated[float, NUMBER, fraction("A delta", 1), AfterValidator(_clear_of_zero)]
+VolatilitySpread = Annotated[float, NUMBER, fraction("A difference of volatilities", 5)]
 
 
 class OptionQuote(Terms):
@@ -41,6 +55,70 @@ class OptionQuote(Terms):
         return self
 
 
+class Wing(Terms):
+    """The call and the put that have one size of delta, against the volatility at the money."""
+
+    delta: Delta
+    """Between 0 and 0.5: 0.25 for the 25-delta call and put."""
+    risk_reversal: VolatilitySpread
+    """The call's volatility less the put's, as a fraction."""
+    butterfly: VolatilitySpread
+    """A strangle's volatility less `atm`, as a fraction. `conventions.butterfly` says which strangle."""
+
+    @model_validator(mode="after")
+    def _out_of_the_money(self) -> Self:
+        if not 0 < self.delta < 0.5:
+            raise ValueError(f"Its delta must be above 0 and below 0.5, not {self.delta:g}.")
+        return self
+
+
+class DeltaPoint(Terms):
+    """The volatility of one option that is named by its delta."""
+
+    delta: Delta
+    """A call's, or a put's if it is negative: −0.25 for the 25-delta put."""
+    volatility: Volatility
+    """Black's implied volatility, as a fraction."""
+
+
+class DeltaQuote(Terms):
+    """One expiry's smile, by delta."""
+
+    expiry: Time
+    """When its options expire."""
+    atm: Volatility | None = None
+    """The volatility at the money, as a fraction. Only a smile of `points` alone may leave it out."""
+    wings: Annotated[list[Wing], Field(max_length=MAX_WINGS)] = []  # noqa: RUF012 (Pydantic copies it)
+    """Risk reversals and butterflies."""
+    points: Annotated[list[DeltaPoint], Field(max_length=MAX_POINTS)] = []  # noqa: RUF012
+    """Volatilities that are quoted outright."""
+
+    @model_validator(mode="after")
+    def _one_smile(self) -> Self:
+        if self.atm is None and (self.wings or not self.points):
+            raise ValueError("Give atm, the volatility at the money.")
+        deltas = [sign * wing.delta for wing in self.wings for sign in (1, -1)] + [each.delta for each in self.points]
+        if repeated := [delta for delta in deltas if deltas.count(delta) > 1]:
+            raise ValueError(f"The delta {repeated[0]:g} is quoted twice.")
+        return self
+
+
+class DeltaConventions(Terms):
+    """What a smile by delta means. Each currency pair has its own habits, so none is assumed."""
+
+    delta: Annotated[Literal["spot", "forward"], ANY_CASE]
+    """A spot delta is the forward one times the foreign discount factor."""
+    premium_adjusted: bool
+    """Whether a delta is less the premium, as it is when that is paid in the foreign currency."""
+    atm: Annotated[Literal["delta_neutral", "forward"], ANY_CASE]
+    """The strike at the money: that of the straddle with no delta, or the forward."""
+    butterfly: Annotated[Literal["smile", "market"], ANY_CASE]
+    """`smile`: the mean of the call's and the put's volatilities, less `atm`. `market`: a broker's strangle, whose
+    strikes and price are those at the one volatility `atm` + `butterfly`."""
+    forward_delta_after: Positive | None = None
+    """Years. Expiries that are over a week later than this have forward deltas, whatever `delta` says."""
+
+
 class QuotedForward(Terms):
     """The asset's forward to one time."""
 
@@ -58,7 +136,7 @@ class QuotedAsset(Terms):
     spot: Positive
     """The price at `as_of`, in currency. If the first forwards show that it is stale, the result has theirs."""
     dividend_yield: RateCurve | None = None
-    """As in a quote. Without this, `dividends` or `forwards`, forwards come from put-call parity."""
+    """As in a quote; the foreign rate for FX. Without this, `dividends` or `forwards`, parity gives the forwards."""
     dividends: Annotated[list[Dividend], Field(max_length=MAX_PILLARS)] = []  # noqa: RUF012 (Pydantic copies it)
     """As in a quote."""
     forwards: Annotated[list[QuotedForward], Field(min_length=1, max_length=MAX_PILLARS)] | None = None
@@ -91,8 +169,12 @@ class CalibrationRequest(Terms):
 
     market: QuotedMarket
     """As in a quote, with one asset and no `volatility`."""
-    quotes: Annotated[list[OptionQuote], Field(min_length=1, max_length=MAX_CHAIN)]
-    """In any order."""
+    quotes: Annotated[list[OptionQuote], Field(max_length=MAX_CHAIN)] = []  # noqa: RUF012 (Pydantic copies it)
+    """In any order. Give these or `delta_quotes`."""
+    delta_quotes: Annotated[list[DeltaQuote], Field(max_length=MAX_DELTA_EXPIRIES)] = []  # noqa: RUF012
+    """Smiles as currency options are quoted, one for each expiry, in any order."""
+    conventions: DeltaConventions | None = None
+    """Required with `delta_quotes`."""
     model: Annotated[Literal["local_volatility", "heston", "merton", "bates"], ANY_CASE] = "local_volatility"
     """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility."""
     exercise: Annotated[Literal["european", "american"], ANY_CASE] | None = None

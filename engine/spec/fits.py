@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+from pydantic import Field
+
 from requote.engine.spec.results import InMarket, Notice, Report
 
 
@@ -9,11 +11,13 @@ class FittedQuote(Report):
     """A quote that was used."""
 
     index: int
-    """Its place in the request's `quotes`."""
+    """Its place in the request's `quotes`, or that of its expiry in `delta_quotes`."""
     expiry: float | str
     """As the request writes its times."""
     strike: float
     """In currency."""
+    delta: float | None = Field(default=None, exclude_if=lambda delta: delta is None)
+    """Of a quote by delta, and negative for a put. Absent at the money, and for a quote by strike."""
     volatility: float
     """As quoted, or implied by its price or its mid, less any premium for early exercise."""
     fitted: float
@@ -24,7 +28,7 @@ class DroppedQuote(Report):
     """A quote that was not used."""
 
     index: int
-    """Its place in the request's `quotes`."""
+    """Its place in the request's `quotes`, or that of its expiry in `delta_quotes`."""
     reason: str
     """Why, for people."""
 
@@ -41,7 +45,7 @@ class CalibrationFit(Report):
     inside_spread: float | None = None
     """Of the quotes used that have a bid and an ask, the share that reprice between them."""
     quotes: list[FittedQuote]
-    """In the order of the request."""
+    """In the order of the request. Each of its `delta_quotes` has its strikes in rising order."""
     dropped: list[DroppedQuote]
     """In the order of the request."""
 

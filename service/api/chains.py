@@ -4,7 +4,7 @@ import base64
 import json
 import re
 from dataclasses import asdict
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
@@ -12,6 +12,7 @@ from pydantic import Field
 from requote.engine.spec.base import Terms, validate
 from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.service.api.sessions import admit, read_body
+from requote.service.documents.chains import conventions
 from requote.service.documents.chains.reading import read_chain
 from requote.service.documents.decoding import decode
 from requote.service.documents.tables.cells import Cell, named_columns
@@ -21,15 +22,20 @@ router = APIRouter(include_in_schema=False)
 MAX_FILE_BYTES = 4_000_000
 """Room for as many quotes as a calibration takes."""
 _MOST_UNPACKED_BYTES = 40_000_000
-_FLAG = re.compile(r"--(spot|as-of|rate|dividend-yield|expiry|name|columns|sheet|date-order)\b")
+_GIVEN = ("spot", "as_of", "rate", "dividend_yield", "dividends", "expiry", "name", *conventions.NAMES)
+_FLAG = re.compile(rf"--({'|'.join([*_GIVEN, 'columns', 'sheet', 'date_order']).replace('_', '-')})(?![\w-])")
 
+if TYPE_CHECKING:
+    _GivenName = str
+else:
+    _GivenName = Literal[_GIVEN]
 _Typed = Annotated[str, Field(max_length=2000)]
 
 
 class _Upload(Terms):
     file: str
     """In base 64, since its encoding is for the reader to find."""
-    given: dict[Literal["spot", "as_of", "rate", "dividend_yield", "dividends", "expiry", "name"], _Typed]
+    given: dict[_GivenName, _Typed]
     """What the file lacks, as it was typed."""
     use: Literal["bid-ask", "price", "volatility"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -53,7 +59,7 @@ def _read(body: bytes) -> str:
         raise invalid("file", "It is not in base 64.") from None
     if len(data) > MAX_FILE_BYTES:
         raise invalid("file", f"It has over {MAX_FILE_BYTES:,} bytes. Use `requote calibrate` for a larger one.")
-    given = {str(name): Cell(text.strip(), name) for name, text in upload.given.items() if text.strip()}
+    given = {name: Cell(text.strip(), name) for name, text in upload.given.items() if text.strip()}
     try:
         day_first = upload.date_order and upload.date_order == "dmy"
         columns, sheet = named_columns(filter(None, [upload.columns.strip()])), upload.sheet.strip() or None

@@ -10,10 +10,19 @@ _SUPPLIED = {
     "--spot": ("PRICE", "the asset's price at the time of the quotes"),
     "--as-of": ("DATE", "the date of the quotes; in a table of several, the one to fit"),
     "--rate": ("RATE", "continuously compounded: 0.04, 4%%, or a curve such as 1Y=4%%,5Y=3.5%%"),
-    "--dividend-yield": ("RATE", "as --rate; by default from put-call parity, or else 0"),
+    "--dividend-yield": ("RATE", "as --rate, and the foreign rate for FX; by default from put-call parity, or else 0"),
     "--dividends": ("LIST", "cash dividends by ex-date, such as 2027-05-14=0.25,2027-08-13=0.25"),
     "--expiry": ("DATE", "for a table of one expiry"),
     "--name": ("NAME", "the asset's name in the market; in a table of several, the one to fit"),
+}
+_BY_DELTA = {
+    "--delta": ("spot|forward", "what the deltas are by"),
+    "--premium-adjusted": ("yes|no", "yes if the premium is paid in the foreign currency, as for USDJPY"),
+    "--atm": ("delta-neutral|forward", "the strike at the money"),
+    "--butterfly": ("smile|market", "market for a broker's strangle"),
+    "--forward-delta-after": ("TENOR", "such as 1Y: later expiries have forward deltas"),
+    "--deltas-of": ("calls|puts", "for deltas that are plain numbers, such as 10 to 90"),
+    "--volatilities-in": ("percent|fraction", "where their size can't tell"),
 }
 
 
@@ -27,8 +36,8 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="an exchange's or a vendor's table of options, or a grid of volatilities, as text or a workbook; or a "
-        "request in JSON; - reads standard input",
+        help="an exchange's or a vendor's table of options, a grid of volatilities or FX smiles by delta, as text or "
+        "a workbook; or a request in JSON; - reads standard input",
     )
     parser.add_argument(
         "--model", type=str.lower, choices=["local_volatility", "heston", "merton", "bates"], help="what to fit"
@@ -44,6 +53,9 @@ def register(subparsers: Subparsers) -> None:
     )
     supplied.add_argument("--prices-in", choices=["currency", "asset"], help="asset for prices in coins")
     supplied.add_argument("--use", choices=["bid-ask", "price", "volatility"], help="by default the first that it has")
+    conventions = parser.add_argument_group("the conventions of a table by delta")
+    for flag, (metavar, meaning) in _BY_DELTA.items():
+        conventions.add_argument(flag, metavar=metavar, help=meaning)
     add_table_flags(parser, "strike=K,bid=Geld,ask=Brief")
     parser.set_defaults(run=_run)
 
@@ -52,7 +64,7 @@ def _run(args: argparse.Namespace) -> int:
     data = read_file(args.file, MAX_TABLE_BYTES)
     from requote.service.cli.terminal.calibrating import run
 
-    names = {flag: flag.removeprefix("--").replace("-", "_") for flag in _SUPPLIED}
+    names = {flag: flag.removeprefix("--").replace("-", "_") for flag in _SUPPLIED | _BY_DELTA}
     return run(
         args, data, {name: (text, flag) for flag, name in names.items() if (text := getattr(args, name)) is not None}
     )

@@ -65,14 +65,16 @@ def _read(args: argparse.Namespace, data: bytes, given: dict[str, Cell]) -> Chai
 def _with_places(notice: Notice, chain: ChainFile) -> Notice:
     if not chain.places:
         return notice
-    message = re.sub(r"quotes\[(\d+)\](?=:)", lambda quote: f"on {chain.places[int(quote[1])]}", notice.message)
+    message = re.sub(
+        r"(?:delta_)?quotes\[(\d+)\](?=:)", lambda quote: f"on {chain.places[int(quote[1])]}", notice.message
+    )
     return Notice(code=notice.code, message=message)
 
 
 def _as_in_file(error: FieldError, chain: ChainFile) -> FieldError:
     if not chain.places:
         return error
-    if quote := re.fullmatch(r"quotes\[(\d+)\]\.?(.*)", error.field):
+    if quote := re.fullmatch(r"(?:delta_)?quotes\[(\d+)\]\.?(.*)", error.field):
         return FieldError(": ".join(filter(None, [chain.places[int(quote[1])], quote[2]])), error.message)
     message = error.message.replace("send prices_in: asset", "give --prices-in asset")
     return FieldError(_FLAGS.get(error.field, error.field), message)

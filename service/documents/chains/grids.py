@@ -1,22 +1,17 @@
-"""A grid of volatilities, with strikes along one side and expiries along the other, as a list of options."""
+"""A grid of volatilities, with strikes or deltas along one side and expiries along the other, as a list of options."""
 
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from requote.engine.spec.errors import invalid
+from requote.service.documents.chains.delta_labels import delta_label
 from requote.service.documents.chains.headings import Headings
 from requote.service.documents.tables.cells import Cell, looks_like_time
 from requote.service.documents.tables.sheets import Line, Sheet
 
-BY_DELTA = (
-    "These volatilities are by delta, and strikes are needed: a delta's strike depends on conventions it doesn't state."
-)
-
 _NUMBER = re.compile(r"[+-]?[$€£]? ?\d[\d.,'’ ]*(e[+-]?\d+)?%?|atmf?", re.IGNORECASE)
-_DELTA = re.compile(
-    r"[+-]?[\d.]+ ?%? ?-?(d|δ|∆|delta)? ?(c|p|call|put|rr|bf|fly)?|(rr|bf|[cpd]|delta) ?\d+ ?d?", re.IGNORECASE
-)
+_SAYS_DELTA = re.compile(r"(.*(by|call|put|[/\\(]) ?)?(deltas?|δ|∆)( ?[/\\(%)].*)?", re.IGNORECASE)
 _OF_AN_EXPIRY = ("expiry", "forward", "rate", "dividend_yield", "spot")
 """What a grid may have beside each expiry's volatilities."""
 
@@ -45,10 +40,16 @@ def find_grid(sheet: Sheet, row: int, headings: Headings) -> Grid | None:
         return None  # a row of data, under a header that was not understood
     corner = [headings.meaning(part).field for part in re.split(r"[/\\]", header[side].text)]
     above = [header[side], *(cell for cells in sheet.head[max(row - 2, 0) : row] for cell in cells)]
-    _refuse_deltas(list(axis.values()), labels, above, "strike" in corner or "moneyness" in corner)
-    times_on_top = _times_on_top(corner[0], next(iter(axis.values())), labels[0])
+    said = next((cell.text for cell in above if _SAYS_DELTA.fullmatch(cell.text)), "")
+    says_strike = "strike" in corner or "moneyness" in corner
+    on_top = _are_deltas(list(axis.values()), labels[0], says_strike)
+    on_side = _are_deltas(labels, next(iter(axis.values())), says_strike)
+    first = "strike" if _SAYS_DELTA.fullmatch(re.split(r"[/\\]", header[side].text)[0].strip()) else corner[0]
+    times_on_top = on_side if on_top != on_side else _times_on_top(first, next(iter(axis.values())), labels[0])
     time = next((field for field in corner if field in ("days", "years")), "expiry")
     fields = [time, "moneyness" if "moneyness" in corner else "strike", "volatility"]
+    if by_delta := bool(said or on_top or on_side):
+        fields[1:] = "delta", "quote"
 
     # Where each expiry's own figures are: in rows if the expiries are along the top, and else in columns.
     others = {cell.text: cell for cell in (sides if times_on_top else tops.values()) if not _on_an_axis(cell)}
@@ -56,7 +57,7 @@ def find_grid(sheet: Sheet, row: int, headings: Headings) -> Grid | None:
     for at in set(range(side + 1, max(axis))) - axis.keys():
         unreadable = header[at].blank or re.search(r"[\d#]|^inf", header[at].text)
         if unreadable and any(at < len(cells) and not cells[at].blank for cells in rows):
-            raise header[at].refusal(f"heads column {at + 1} of the grid, and is no strike or expiry.")
+            raise header[at].refusal(f"heads column {at + 1} of the grid, and is no strike, delta or expiry.")
     by_row = {cells[side].text: [cell.text for cell in cells] for cells in rows}
     by_column = {cell.text: at for at, cell in tops.items()}
 
@@ -80,7 +81,7 @@ def find_grid(sheet: Sheet, row: int, headings: Headings) -> Grid | None:
 
     passed_over = [text for text in (() if times_on_top else others) if text not in extras.values()]
     unit = "%" if re.search(r"(strike|moneyness)\W*%", header[side].text, re.IGNORECASE) else ""
-    return Grid([*fields, *extras], ["", unit, "", *extras.values(), *passed_over], lines)
+    return Grid([*fields, *extras], ["", said if by_delta else unit, "", *extras.values(), *passed_over], lines)
 
 
 def _is_caption(row: list[Cell]) -> bool:
@@ -89,24 +90,23 @@ def _is_caption(row: list[Cell]) -> bool:
 
 
 def _on_an_axis(cell: Cell) -> bool:
-    if _NUMBER.fullmatch(cell.text) or _DELTA.fullmatch(cell.text) or cell.text.upper() in ("ON", "O/N"):
+    if _NUMBER.fullmatch(cell.text) or ((label := delta_label(cell.text)) and label.whole):
         return True
-    return bool(re.search(r"\d", cell.text)) and len(cell.text) < 40 and looks_like_time(cell)
+    return bool(re.search(r"\d|^o", cell.text, re.IGNORECASE)) and len(cell.text) < 40 and looks_like_time(cell)
 
 
-def _refuse_deltas(tops: list[Cell], labels: list[Cell], above: list[Cell], says_strike: bool) -> None:
-    """By a word in the corner or just above, by labels such as 25D or 10P, or by labels that mirror about 50."""
-    said = any(re.fullmatch(r"(.*(by|call|put|[/\\(]) ?)?(deltas?|δ|∆)( ?[/\\(%)].*)?", c.text.lower()) for c in above)
-    for axis, other in (tops, labels), (labels, tops):
-        marked = [cell for cell in axis if _DELTA.fullmatch(cell.text) and not _NUMBER.fullmatch(cell.text)]
-        # 25D is also a tenor, but not if the expiries are on the other side.
-        lettered = 2 * len(marked) >= len(axis) and (looks_like_time(other[0]) or not looks_like_time(marked[0]))
-        plain = [re.fullmatch(r"(?:0[.,](\d)(\d?)|(\d\d?))%?", cell.text) for cell in axis]
-        levels = sorted(int(each[3] or each[1] + (each[2] or "0")) for each in plain if each)
-        mirrored = len(levels) == len(axis) > 2 and levels[0] <= 25 and levels == [100 - n for n in levels[::-1]]
-        if said or lettered or (mirrored and not says_strike):
-            advice = "" if said or lettered else " If they are by strike, write `strike` in the grid's corner."
-            raise invalid(above[0].place, BY_DELTA + advice)
+def _are_deltas(axis: list[Cell], across: Cell, says_strike: bool) -> bool:
+    """By labels such as 25D, 10P or −25, or by numbers that mirror about 50. `across` is on the other axis."""
+    labels = [label for cell in axis if (label := delta_label(cell.text)) and label.whole]
+    if len(labels) < len(axis):
+        return False
+    lettered = [cell for cell in axis if not _NUMBER.fullmatch(cell.text)]
+    # 25D is also a tenor, but not if the expiries are on the other side.
+    if 2 * len(lettered) >= len(axis) and (looks_like_time(across) or not all(map(looks_like_time, lettered))):
+        return True
+    levels = sorted(round(100 * label.delta) for label in labels if label.delta is not None)
+    mirrored = len(axis) > 2 and levels == [100 - level for level in levels[::-1]]
+    return bool(levels) and (levels[0] < 0 or (mirrored and levels[0] <= 25 and not says_strike))
 
 
 def _times_on_top(corner: str, top: Cell, label: Cell) -> bool:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from requote.engine.spec.base import shown
 from requote.engine.spec.errors import invalid
-from requote.service.documents.tables.cells import heading_key
+from requote.service.documents.chains.delta_labels import delta_label
+from requote.service.documents.tables.cells import Cell, heading_key
 
 _HEADS = {
     "expiry": "expiry expiration expirydate expirationdate expiredate expdate exp expires maturity maturitydate "
@@ -27,11 +28,12 @@ _HEADS = {
     "index": "indexprice estimateddeliveryprice",
     "underlying": "underlyingprice activeunderlyingprice underlying",
     "forward": "forward fwd forwardprice impliedforward impfwd atmforward futuresprice futureprice futures future",
-    "rate": "rate zerorate riskfreerate interestrate",
-    "dividend_yield": "dividendyield divyield dividendrate impdvd q",
+    "rate": "rate zerorate riskfreerate interestrate domesticrate domrate",
+    "dividend_yield": "dividendyield divyield dividendrate impdvd q foreignrate forrate",
     "as_of": "asof asofdate quotedate valuationdate pricedate pricingdate tradedate traddt datadate date quotedatetime "
     "snapshotdate timestamp creationtimestamp",
-    "name": "ticker underlyingsymbol underlyingticker tckrsymb actsymbol symbol asset name instrument",
+    "name": "ticker underlyingsymbol underlyingticker tckrsymb actsymbol symbol asset name instrument pair "
+    "currencypair ccypair",
     "root": "root optionroot",
     "exercise": "exercise exercisestyle style",
 }
@@ -83,10 +85,16 @@ class Headings:
     def __init__(self, columns: Mapping[str, str]) -> None:
         self.named: dict[str, Meaning] = {}
         self._taken: set[tuple[str, str]] = set()
+        self._labels: dict[str, str] = {}
         for name, heading in columns.items():
+            if heading and (name.lower() == "delta" or ((label := delta_label(name)) and label.whole)):
+                self._labels[heading_key(heading)] = name
+                continue
             side, field = ("", name.lower()) if name.lower() in _HEADS else meaning_of(name)[:2]
             if not field:
-                raise invalid("--columns", f"{shown(name)} is none of {', '.join(_HEADS)}, call_bid and the like.")
+                raise invalid(
+                    "--columns", f"{shown(name)} is none of {', '.join(_HEADS)}, call_bid, 25D RR and the like."
+                )
             self._taken.add((side, field))
             if heading:
                 self.named[heading_key(heading)] = Meaning(side, field, -1)
@@ -94,6 +102,10 @@ class Headings:
     def meaning(self, head: str) -> Meaning:
         usual = meaning_of(head)
         return self.named.get(heading_key(head)) or (Meaning() if usual[:2] in self._taken else usual)
+
+    def relabelled(self, head: Cell) -> Cell:
+        """The heading of a table by delta, as `--columns` would have it."""
+        return Cell(self._labels.get(heading_key(head.text), head.text), head.place)
 
 
 class OptionSymbol(NamedTuple):

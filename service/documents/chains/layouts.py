@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from requote.engine.spec.errors import InvalidRequest, invalid
-from requote.service.documents.chains.grids import BY_DELTA, find_grid
+from requote.service.documents.chains.delta_columns import delta_columns, is_subheading, joined_header
+from requote.service.documents.chains.grids import find_grid
 from requote.service.documents.chains.headings import BARE_SIDE, VALUES, Headings, Meaning, contract_of, meaning_of
 from requote.service.documents.tables.cells import Cell, heading_key, listed
 from requote.service.documents.tables.sheets import Line, Sheet, only_table
@@ -24,8 +25,13 @@ class ChainTable:
     title: list[list[Cell]]
     header: list[Cell]
     sides: dict[str, dict[str, int]]
-    """For each side that a row holds (call and put, or just ""), the column of each field."""
+    """For each side that a row holds (call and put, or just ""), the column of each field. In a table by delta, the
+    sides are the headings of its columns of quotes."""
     lines: Callable[[], Iterator[Line]]
+
+    @cached_property
+    def by_delta(self) -> bool:
+        return self.column("quote") is not None
 
     def column(self, field: str) -> int | None:
         return next((columns[field] for columns in self.sides.values() if field in columns), None)
@@ -49,7 +55,7 @@ class ChainTable:
         if any(Cell.of(text, place).text for text in texts[width:]):
             raise invalid(place, f"It has {len(texts)} cells, and the header {width}. Is a separator in a value?")
         for side, columns in self.sides.items():
-            record = {"option": Cell(side, place)} if side else {}
+            record = {"heading" if self.by_delta else "option": Cell(side, place)} if side else {}
             for field, at in columns.items():
                 if at < len(texts) and not (cell := Cell.of(texts[at], place)).blank:
                     in_percent = field in _IN_PERCENT and "%" in self.header[at].text
@@ -57,12 +63,17 @@ class ChainTable:
             yield _with_contract(record)
 
 
+_Layout = Callable[[Sheet, int, Headings], ChainTable | None]
+"""It gives the table of its kind whose header is that row of the sheet, if there is one."""
+
+
 def find_table(sheets: Sequence[Sheet], headings: Headings) -> ChainTable:
-    def find(kinds: Sequence[Callable[[Sheet, int, Headings], ChainTable | None]], sheet: Sheet) -> ChainTable | None:
+    def find(kinds: Sequence[_Layout], sheet: Sheet) -> ChainTable | None:
         tables = (kind(sheet, at, headings) for kind in kinds for at in range(len(sheet.head) - 1))
         return next(filter(None, tables), None)
 
-    in_turn = [(_list,), (_grid,)] if sheets and sheets[0].name is None else [(_list, _grid)]
+    every = (_list, _by_delta, _grid)
+    in_turn: list[Sequence[_Layout]] = [(kind,) for kind in every] if sheets and sheets[0].name is None else [every]
     for kinds in in_turn:
         if table := only_table(sheets, partial(find, kinds)):
             if lost := headings.named.keys() - {heading_key(cell.text) for cell in table.header}:
@@ -74,15 +85,12 @@ def find_table(sheets: Sequence[Sheet], headings: Headings) -> ChainTable:
 def _no_table(sheets: Sequence[Sheet]) -> InvalidRequest:
     header = max((row for sheet in sheets[:1] for row in sheet.head), key=_words, default=[])
     names = [cell.text for cell in header if cell.text]
-    if any("delta" in name.lower() for name in names) and not any(meaning_of(n).field == "strike" for n in names):
-        return invalid(header[0].place, f"{BY_DELTA} If a column has them, name it: --columns strike=HEADING.")
     offer = f" Its headings seem to be {listed(names)}: name them with --columns, as in strike=K,bid=Geld,ask=Brief."
     return invalid(
         "",
         "No table of quotes was found. It needs a header with strike, and volatility, price, or bid and ask, and rows "
-        "under it; or a grid of volatilities, with strikes along one side and expiries along the other."
-        + offer
-        * bool(names),
+        "under it; or a grid of volatilities, with strikes or deltas along one side and expiries along the other; or "
+        "expiries with columns such as ATM, 25D RR and 25D BF." + offer * bool(names),
     )
 
 
@@ -151,6 +159,20 @@ def _with_contract(record: Record) -> Record:
     told = {name: Cell(text, cell.place) for name, text in contract._asdict().items()}
     timed = "expiry" in record and re.search(r"\d:\d\d.*(Z|[+-]\d\d:?\d\d)$", record["expiry"].text)
     return record | told | {name: record[name] for name in ["strike", *["expiry"] * bool(timed)] if name in record}
+
+
+def _by_delta(sheet: Sheet, row: int, headings: Headings) -> ChainTable | None:
+    """Its header may take two rows, of which this is the lower."""
+    if is_subheading(sheet.head[row + 1]):
+        return None
+    top = row - 1 if row and is_subheading(sheet.head[row]) else row
+    header = joined_header(sheet.head[top], sheet.head[row]) if top < row else sheet.head[row]
+    labels = list(map(headings.relabelled, header))
+    samples = [_sample(sheet, row, at) for at in range(len(header))]
+    meanings = [_by_content(headings.meaning(cell.text), each) for cell, each in zip(labels, samples, strict=True)]
+    if not (sides := delta_columns(labels, meanings, samples)):
+        return None
+    return ChainTable(sheet, sheet.head[:top], header, sides, partial(sheet.below, row))
 
 
 def _grid(sheet: Sheet, row: int, headings: Headings) -> ChainTable | None:

@@ -11,6 +11,9 @@ from requote.engine.spec.calendars import zone_named
 from requote.engine.spec.close import Close
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.times import written
+from requote.service.documents.chains import conventions
+from requote.service.documents.chains.delta_columns import LABEL_FIELDS
+from requote.service.documents.chains.delta_quotes import DeltaReader, bid_and_ask
 from requote.service.documents.chains.headings import Headings
 from requote.service.documents.chains.layouts import ChainTable, Record, find_table
 from requote.service.documents.chains.selection import select
@@ -36,7 +39,8 @@ _MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX"}
 """These settle at the opening, and their weeklies at the close."""
 _PERCENTAGES = 3.0
 """Volatilities, or strikes over the spot, whose median is above this are in percent."""
-_MOST_VOLATILITY = 5.0
+_READ_AS_PERCENTAGES = "The volatilities were read as percentages: 20 is 20%."
+_MOST_VOLATILITY, _HIGH_RATE = 5.0, 0.1
 _FEW_BIDS = 0.1
 """Once a market has closed, some sources show no bids. With fewer than this share, last prices are used."""
 _TICKING = 0.02
@@ -45,7 +49,8 @@ _MOST_REPEATED = 0.25
 """If more than this share of the options have a second, different quote, the table holds more than one chain."""
 
 Given = dict[str, Cell]
-"""`spot`, `as_of`, `rate`, `dividend_yield`, `dividends`, `expiry` or `name`, as typed. It overrides the file's."""
+"""`spot`, `as_of`, `rate`, `dividend_yield`, `dividends`, `expiry`, `name`, or one of `conventions.NAMES`, as typed.
+It overrides the file's."""
 
 
 @dataclass
@@ -68,7 +73,10 @@ def read_chain(
 ) -> ChainFile:
     """Raises `InvalidRequest`, naming the line or the flag. `columns` has the headings of some fields."""
     table = find_table(sheets_of(data, sheet, most_bytes), Headings(columns or {}))
-    return _Reader(table, given, day_first).read(form)
+    if not table.by_delta and (needless := [given[name] for name in conventions.NAMES if name in given]):
+        raise invalid(needless[0].place, "It is for a table by delta, and this one was read as being by strike.")
+    reader = _Reader(table, given, day_first)
+    return reader.read_deltas() if table.by_delta else reader.read(form)
 
 
 class _Reader:
@@ -82,7 +90,8 @@ class _Reader:
         self._used = set(_ALWAYS_USED)
         mornings = any(cell.text in _MORNING_ROOTS for cell in self._cells("root"))
         self._venue = next((cell.text for cell in self._cells("venue")), "us" if mornings else "")
-        self._numbers = Numbers(self._cells(*_NUMERIC, "dividend_yield", "expiry"))
+        by_delta = (half for cell in self._cells("quote") for half in bid_and_ask(cell))
+        self._numbers = Numbers([*self._cells(*_NUMERIC, "dividend_yield", "expiry"), *by_delta])
         dates = DateReader([*self._cells("expiry", "as_of"), *self._title.values()], day_first)
         self._timing = Timing(self._read_as_of(dates), _CLOSES.get(self._venue), dates)
         self._expiries: dict[tuple[str, str], date | float] = {}
@@ -105,14 +114,38 @@ class _Reader:
         places = [record[names[-1]].place for record in records]
         if names == ("volatility",):
             quotes, places = self._as_fractions(quotes, records)
-        if unused:
-            self._notes.append(f"These columns were not used: {listed(unused, 30)}. --columns can say what one holds.")
+        self._note_unused(unused)
         request: dict[str, Any] = {"market": market, "quotes": quotes}
         if len(styles := {_STYLES.get(cell.text.lower()) for cell in self._cells("exercise")} - {None}) == 1:
             request["exercise"] = styles.pop()
         if self._venue == "deribit" and "volatility" not in names and "_" not in next(iter(self._cells("root"))).text:
             request["prices_in"] = "asset"
         return ChainFile(request, places, self._notes)
+
+    def read_deltas(self) -> ChainFile:
+        reader = DeltaReader(self._table, self._records, self._given, self._numbers)
+        fields, places = reader.read(self._expiry)
+        if reader.in_percent:
+            self._notes.append(_READ_AS_PERCENTAGES)
+            self._refuse_low_rates()
+        market = self._market(self._records)
+        if not market["assets"][0].keys() & {"dividend_yield", "forwards"}:
+            lack = "The file has no foreign rate and no forwards, and the strike of a delta depends on them."
+            raise invalid("--dividend-yield", f"{lack} Give the asset's own rate or yield, such as 2%.")
+        self._note_unused(self._table.unused([*self._used, *LABEL_FIELDS, "quote"]))
+        return ChainFile({"market": market, **fields}, places, self._notes)
+
+    def _refuse_low_rates(self) -> None:
+        """Among percentages, a column of 0.25 is more likely the yen's rate in percent than a fraction."""
+        columns = [list(self._cells(name)) for name in ("rate", "dividend_yield") if name not in self._given]
+        sizes = [[(abs(self._numbers.read(cell)), cell) for cell in cells if "%" not in cell.text] for cells in columns]
+        largest = sorted(max(column) for column in sizes if column and max(column)[0])
+        if largest and largest[0][0] < 1 and largest[-1][0] >= _HIGH_RATE:
+            raise largest[0][1].refusal("is a rate that may be a percentage or a fraction. Write it with a % sign.")
+
+    def _note_unused(self, unused: list[str]) -> None:
+        if unused:
+            self._notes.append(f"These columns were not used: {listed(unused, 30)}. --columns can say what one holds.")
 
     def _cells(self, *names: str) -> Iterable[Cell]:
         return (record[name] for record in self._records for name in names if name in record)
@@ -219,7 +252,7 @@ class _Reader:
         cells = [record["volatility"] for record in records]
         bare = [quote for quote, cell in zip(quotes, cells, strict=True) if not cell.text.endswith("%")]
         if bare and statistics.median(quote["volatility"] for quote in bare) > _PERCENTAGES:
-            self._notes.append("The volatilities were read as percentages: 20 is 20%.")
+            self._notes.append(_READ_AS_PERCENTAGES)
             for quote in bare:
                 quote["volatility"] = percent(quote["volatility"])
         wild = {at: cells[at].place for at, quote in enumerate(quotes) if quote["volatility"] >= _MOST_VOLATILITY}

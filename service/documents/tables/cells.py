@@ -27,9 +27,12 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/. -]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?![\d.])")
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(?:(d)(?:ays?)?|(w)(?:k|eeks?)?|(m)(?:o|onths?)?|(y)(?:rs?|ears?)?)")
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(?:(d)(?:ays?)?|(w)(?:ks?|eeks?)?|(m)(?:os?|ths?|onths?)?|(y)(?:rs?|ears?)?)")
+_OVERNIGHT = ("on", "o/n", "overnight")
 _STAMP = re.compile(r"\d{10}(\d{3}){0,3}([.,]\d*)?")
 """Seconds since 1970, or thousandths of them, or finer still."""
+_NIGHTS = {4: 3, 5: 2}
+"""From a Friday and from a Saturday to the next weekday."""
 _A_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
 _SPREADSHEET_EPOCH, _SPREADSHEET_DAYS = date(1899, 12, 30), range(30_000, 80_000)
 _MOST_YEARS = 50
@@ -145,7 +148,9 @@ class DateReader:
         return False
 
     def expiry(self, cell: Cell, numbers: Numbers, as_of: date | None) -> date | float:
-        """A date; a tenor, such as 3M; or years."""
+        """A date; a tenor, such as 3M; or years. Overnight is to the next weekday."""
+        if cell.text.lower() in _OVERNIGHT:
+            return (_NIGHTS.get(as_of.weekday(), 1) if as_of else 1) / _A_YEAR["d"]
         if tenor := _TENOR.fullmatch(cell.text.lower()):
             count, unit = float(tenor[1].replace(",", ".")), tenor[tenor.lastindex or 0]
             if as_of and unit in "my" and (months := count * 12 / _A_YEAR[unit]).is_integer() and months < 1200:
@@ -186,4 +191,4 @@ def looks_like_time(cell: Cell) -> bool:
         cell.text
     ):
         return False
-    return bool(_TENOR.fullmatch(cell.text.lower())) or DateReader.can_read(cell)
+    return bool(_TENOR.fullmatch(cell.text.lower())) or cell.text.lower() in _OVERNIGHT or DateReader.can_read(cell)

@@ -85,7 +85,10 @@ def sheets_of(data: bytes, name: str | None = None, most_bytes: int = MAX_TABLE_
         ) from None
     if name is not None:
         raise invalid("--sheet", "The file is no workbook, so it has no sheets.")
-    return _splits(str(charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=100).best()).encode())
+    readings = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
+    # The library ranks a code page first for `25ΔRR`, but bytes are hardly ever valid UTF-8 by chance.
+    in_utf_8 = (each for each in readings if each.encoding == "utf_8" and each.multi_byte_usage)
+    return _splits(str(next(in_utf_8, readings.best())).encode())
 
 
 def only_table(sheets: Sequence[Sheet], find: Callable[[Sheet], Found | None]) -> Found | None:

@@ -189,7 +189,7 @@ class PricingCase:
     @property
     def probed(self) -> bool:
         """Whether its grid has a bias that only paths on two grids can show."""
-        return bool(self.usual_step) and (self.contract.continuous or not self.dynamics.smiles)
+        return bool(self.usual_step) and (self.contract.continuous or not self.dynamics.exact_steps)
 
     @property
     def computed_bias(self) -> ComputedBias:

@@ -20,7 +20,7 @@ _PRODUCTS = (
 )
 _MODELS = (
     "black_scholes local_volatility merton mean_reverting_volatility hull_white_volatility heston bates "
-    "vasicek cir ckls"
+    "stochastic_local_volatility vasicek cir ckls"
 )
 
 MODELS = kinds_in("requote.engine.models", Model, _MODELS)  # type: ignore[type-abstract]

@@ -10,7 +10,6 @@ from requote.engine.cases.requests import TradeRequest
 from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.market.buckets import Buckets
 from requote.engine.market.market import Market
-from requote.engine.market.marking import flat_surface
 from requote.engine.market.reading import doubt_rate, resolve_market, square_root
 from requote.engine.models.base import Model
 from requote.engine.models.black_scholes import BlackScholes
@@ -151,10 +150,11 @@ def check_asked_for(greeks: Sequence[Greek], accuracy: Accuracy, buckets: Bucket
 def with_flat_surfaces(trade: Trade) -> Trade:
     """Black and Scholes's volatility is a flat surface, which a bucket bends into a local volatility."""
     market, model, surfaces = trade.market, trade.model, dict(trade.market.surfaces)
-    if trade.years and isinstance(model, BlackScholes | LocalVolatility):
+    if trade.years and (model.takes_surfaces or isinstance(model, BlackScholes)):
         for asset in set(range(market.assets)) - surfaces.keys():
-            if surface := flat_surface(market, asset, market.now + trade.years):
-                surfaces[asset], model = surface, LocalVolatility(type="local_volatility")
+            if surface := model.flat_surface(market, asset, market.now + trade.years):
+                surfaces[asset] = surface
+                model = model if model.takes_surfaces else LocalVolatility(type="local_volatility")
     if len(surfaces) == len(market.surfaces):
         return trade
     return replace(trade, market=replace(market, surfaces=dict(sorted(surfaces.items()))), model=model)

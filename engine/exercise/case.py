@@ -46,7 +46,8 @@ class ExerciseCase(ABC):
     def __init__(self, pricing: PricingCase, dates: Dates) -> None:
         self.pricing, self.dates, self.contract, self.market = pricing, dates, dates.contract, pricing.market
         self.right, self.assets, dynamics = dates.contract.exercise, pricing.market.assets, pricing.dynamics
-        self.random_volatility, self.steps = dynamics.volatility is not None, date_rows(pricing, dates.chosen)
+        self.random_volatility = dynamics.initial_volatilities is not None
+        self.steps = date_rows(pricing, dates.chosen)
         self.own = slice(self.assets * (1 + self.random_volatility), None)
         """The contract's rows of a state."""
         self.times: Row = dynamics.nodes[self.steps]
@@ -93,8 +94,8 @@ class ExerciseCase(ABC):
 
     @cached_property
     def today(self) -> Row:
-        volatilities = [curve.values[0] for curve in self.market.volatilities] if self.random_volatility else []
-        return np.array([*self.market.spots, *volatilities, *self.contract.state])
+        volatilities = self.pricing.dynamics.initial_volatilities
+        return np.array([*self.market.spots, *([] if volatilities is None else volatilities), *self.contract.state])
 
     def start(self, paths: int) -> States:
         return np.repeat(self.today[:, None], paths, axis=1)

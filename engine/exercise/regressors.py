@@ -56,7 +56,7 @@ class Regressors:
         self.case, self.european = case, case.european
         level, assets, dynamics = case.contract.level, case.assets, case.pricing.dynamics
         self._side, self._portfolios = level.side, 1 if level.linear else min(assets, 3)
-        self._paired = bool(dynamics.jumps or dynamics.volatility)
+        self._paired = bool(dynamics.jumps or case.random_volatility)
         self.hedges = self._portfolios + (1 if level.linear else 3) + 3 * self._paired
         """How many gains `gains` gives."""
         variances = dynamics.typical_variances
@@ -133,7 +133,7 @@ class Regressors:
             return np.maximum(accrued[-1] - accrued, 0.0), np.zeros_like(accrued)
         # These models look the same from any date, so what a higher volatility adds can be read off today's.
         today, step = case.today[case.assets : 2 * case.assets], 0.01
-        higher = case.accrued(pricing.bumped(volatility=step).dynamics.typical_variances)
+        higher = case.accrued(pricing.dynamics.livelier_variances(step))
         slopes = (higher - accrued) / ((today + step) ** 2 - today**2)
         elapsed, left = case.times - case.times[0], case.times[-1] - case.times
         variance, slope = (

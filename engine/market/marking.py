@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from requote.engine.market.forwards import Forwards
 from requote.engine.market.market import Curve, Dividends, Market
 from requote.engine.market.slices import pillars_among, shares_in_time
 from requote.engine.market.surface import Marks, Surface
@@ -98,10 +99,17 @@ def read_surface(
 def flat_surface(market: Market, asset: int, end: float) -> Surface | None:
     """The one on which local volatility is an asset's curve. With cash dividends, or a time of no variance, none is."""
     curve = market.volatilities[asset]
-    expiries = curve.pillars if curve.pillars.size else np.array([end])
-    years = expiries - market.now
+    years = (curve.pillars if curve.pillars.size else np.array([end])) - market.now
     if any(each[1] == asset for each in market.dividends) or np.diff(curve.values**2 * years, prepend=0).min() <= 0:
         return None
+    return surface_of_curve(market, asset, end)
+
+
+def surface_of_curve(market: Market, asset: int, end: float) -> Surface:
+    """The one that quotes an asset's curve at every strike, as Black's volatility on the whole forward."""
+    curve = market.volatilities[asset]
+    expiries = curve.pillars if curve.pillars.size else np.array([end])
+    years, (random, floor) = expiries - market.now, market.forwards(asset, expiries)
     return Surface(
         marks=Marks.of(years, 0 * years, curve.values, flat=True),
         places=np.arange(years.size),
@@ -111,7 +119,7 @@ def flat_surface(market: Market, asset: int, end: float) -> Surface | None:
         spot=float(market.spots[asset]),
         follows_spot=True,
         expiries=expiries,
-        forwards=market.forwards(asset, expiries),
+        forwards=Forwards(random + floor, 0 * floor),
         added=np.zeros(years.size),
     )
 

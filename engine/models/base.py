@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from requote.engine.market.market import Market
-from requote.engine.market.surface import Smile
+from requote.engine.market.marking import flat_surface
+from requote.engine.market.surface import Smile, Surface
 from requote.engine.models.jumps import JumpLaw
 from requote.engine.models.mixing import Mixer
 from requote.engine.models.paths import Paths, Shocks, State, VolatilityPaths
@@ -81,6 +82,8 @@ class Dynamics(ABC):
     gaussian: GaussianSteps | None = None
     smiles: Mapping[int, Smile] = MappingProxyType({})
     """By asset: the surface that it reprices, but for a quanto's drag."""
+    exact_steps: ClassVar[bool] = False
+    """Between a contract's dates its steps have no bias beyond its `computed_errors`."""
     known_growth: bool = True
     """If not, `carry` is only about right, and `Paths.surplus` has the rest."""
     proportional: ClassVar[bool] = False
@@ -116,6 +119,11 @@ class Dynamics(ABC):
         return None
 
     @property
+    def initial_volatilities(self) -> Row | None:
+        """Given if a path's state has each asset's volatility, whether or not that is a `VolatilityProcess`."""
+        return self.volatility.initial if self.volatility else None
+
+    @property
     def random(self) -> bool:
         """False when every path is the same."""
         return bool(self.typical_variances.any())
@@ -133,7 +141,7 @@ class Dynamics(ABC):
 
     @property
     def computed_errors(self) -> ComputedErrors | None:
-        """Given if its steps' bias is known without a probe."""
+        """Given if some of its bias is known without a probe."""
         return None
 
     @property
@@ -173,6 +181,11 @@ class Dynamics(ABC):
     def calm_variances(self) -> Grid:
         """The same on its calmer paths, which decide how smooth a price is."""
         return self.diffusion_variances
+
+    def livelier_variances(self, by: float) -> Grid:
+        """The `typical_variances` if the `initial_volatilities` were so much higher."""
+        volatilities = [curve.shifted(by) for curve in self.market.volatilities]
+        return self.terms.dynamics(replace(self.market, volatilities=volatilities), self.nodes[1:]).typical_variances
 
     @cached_property
     def typical_variances(self) -> Grid:
@@ -301,6 +314,10 @@ class Model(Terms):
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         """The model on a grid of future times."""
 
+    def flat_surface(self, market: Market, asset: int, end: float) -> Surface | None:
+        """The surface that an asset's curve stands for up to the `end`, if there is one."""
+        return flat_surface(market, asset, end)
+
     def rough(self) -> Self:
         """One that is quicker to set up, and whose derivatives are good enough for a proxy."""
         return self
@@ -344,7 +361,8 @@ class Model(Terms):
         for asset, curve in enumerate(market.volatilities):
             name, surface = f"market.assets[{asset}].volatility", market.surfaces.get(asset)
             if surface and not (self.takes_surfaces or surface.marks.flat):
-                raise invalid(name, f"The model is {self.type}, and only local_volatility takes a surface.")
+                takers = "only local_volatility and stochastic_local_volatility take a surface"
+                raise invalid(name, f"The model is {self.type}, and {takers}.")
             if not (self.takes_curves or curve.flat):
                 raise invalid(name, f"Under {self.type} this is today's volatility: send one number, not a curve.")
         for name, value in self:

@@ -1,6 +1,7 @@
 """Heston's model by Andersen's quadratic-exponential scheme (2008), with the martingale correction."""
 
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, final
+import hashlib
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, NamedTuple, final
 
 import numpy as np
 from pydantic import Field
@@ -43,6 +44,47 @@ _TURN = 0.137
 """The share of a step by which starts must be ahead for an end to take its turn. No usual grid ties with it."""
 
 
+class VarianceScheme(NamedTuple):
+    """One asset's steps, for a lattice to take just as the paths do."""
+
+    initial: float
+    rho: float
+    quadrature: Cube
+    coefficients: Cube
+    """These two are the dynamics' own, with one asset."""
+
+    @property
+    def digest(self) -> bytes:
+        return hashlib.blake2b(np.concatenate(self, axis=None).tobytes(), digest_size=16).digest()
+
+    def means_and_spreads(self) -> tuple[Row, Row]:
+        """At each step's end: the mean variance, and the deviation that its root would have if it never met zero."""
+        mean, spread, found = self.initial, 0.0, []
+        for m_slope, m_base, s2_slope, s2_base, _, _ in self.coefficients[:, 0].tolist():
+            mean = m_slope * mean + m_base
+            spread = m_slope * spread + (s2_slope + 2 * s2_base) / (4 * (m_slope + m_base) + TINY)
+            found.append((mean, spread**0.5))
+        means, spreads = np.array(found).T
+        return means, spreads
+
+    def chances_above_zero(self, step: int, variances: Row) -> Row:
+        """That the next variance is, from each of these."""
+        m_slope, m_base, s2_slope, s2_base, _, least = self.coefficients[step, 0]
+        square = (m_slope * variances + m_base + TINY) ** 2
+        return np.where(variances < least, 2 * square / (square + s2_slope * variances + s2_base), 1.0)
+
+    def step(self, step: int, variances: Row, normals: Grid) -> tuple[Grid, Cube]:
+        """From each variance, by its row of B's normals: the next variances, and the returns' [mean, deviation]."""
+        across, own = np.sqrt(1 - self.rho**2), slice(step, step + 1)
+        draws = np.outer([self.rho, across], normals)[None]
+        starts = np.repeat(np.sqrt(variances), normals.shape[1])[None, None]
+        sigma, (integrals, shifts) = np.empty((2, 1, normals.size)), np.empty((2, 1, 1, normals.size))
+        terms = np.array([self.rho]), self.quadrature[own], self.coefficients[own], False
+        _step_variance(draws, starts, *terms, sigma, integrals, shifts)
+        moves = np.array([shifts - across**2 * integrals / 2, across * np.sqrt(integrals)])
+        return sigma[1].reshape(normals.shape) ** 2, moves.reshape(2, *normals.shape)
+
+
 @final
 class SquareRootVariance(RandomVolatility):
     """Its symbols are Andersen's: κ, θ and ε, and for the next variance the mean m and the variance s²."""
@@ -77,6 +119,17 @@ class SquareRootVariance(RandomVolatility):
         assert isinstance(leg, SquareRootVariance)
         leg._quadrature = self._quadrature[first:last]
         return leg
+
+    def part(self, first: int, last: int) -> "SquareRootVariance":
+        """A `leg` whose steps are exactly these of ours."""
+        leg = self.leg(first, last)
+        assert isinstance(leg, SquareRootVariance)
+        leg._coefficients = self._coefficients[first:last]
+        return leg
+
+    def scheme(self, asset: int) -> VarianceScheme:
+        tables = (each[:, asset : asset + 1].copy() for each in (self._quadrature, self._coefficients))
+        return VarianceScheme(float(self.initial[asset]) ** 2, float(self.rho[asset]), *tables)
 
     def expected_variance(self, years: Row) -> Grid:
         variance: Grid = self.theta + (self.initial**2 - self.theta) * np.exp(-years[:, None] * self.kappa)

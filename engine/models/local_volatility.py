@@ -56,7 +56,7 @@ class Fidelity(IntEnum):
 class LocalDynamics(Dynamics):
     """Nothing is fitted or tabulated until a path is asked for."""
 
-    cost, sweep_cost = 2.5, (5.0, 7.0)
+    exact_steps, cost, sweep_cost = True, 2.5, (5.0, 7.0)
 
     def __init__(self, market: Market, times: Row, terms: Model, fidelity: Fidelity = Fidelity.FINE) -> None:
         super().__init__(market, times, terms)
@@ -303,6 +303,12 @@ class LocalDynamics(Dynamics):
         return leg
 
 
+def local_dynamics(market: Market, times: Row, terms: Model, fidelity: Fidelity = Fidelity.FINE) -> Dynamics:
+    if market.surfaces and times.size:
+        return LocalDynamics(market, times, terms, fidelity)
+    return Lognormal(market, times, terms)
+
+
 class LocalVolatility(Model):
     """Each asset's volatility is the function of its spot and of time under which its surface's options reprice."""
 
@@ -313,9 +319,7 @@ class LocalVolatility(Model):
     _fidelity: Fidelity = Fidelity.FINE
 
     def dynamics(self, market: Market, times: Row) -> Dynamics:
-        if market.surfaces and times.size:
-            return LocalDynamics(market, times, self, self._fidelity)
-        return Lognormal(market, times, self)
+        return local_dynamics(market, times, self, self._fidelity)
 
     def rough(self) -> Self:
         return self.with_fidelity(Fidelity.ROUGH)

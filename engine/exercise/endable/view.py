@@ -53,7 +53,7 @@ class View:
         self._correlation = case.market.correlation[np.ix_(self._assets, self._assets)]
         self._size = float(np.abs(gauge.weights) @ case.market.spots)
         self._variances = np.diff(case.accrued(dynamics.diffusion_variances), axis=0)[:, self._assets]
-        self._paired, self._several = bool(dynamics.jumps or dynamics.volatility), self._assets.size > 1
+        self._paired, self._several = bool(dynamics.jumps or case.random_volatility), self._assets.size > 1
         grows = not case.contract.per_unit
         self.traits = bool(self._side) + (case.random_volatility or self._several) + case.random_volatility
         self.traits += len(self._tilts) * (1 + (self._assets.size <= _NAMED_ASSETS)) + grows

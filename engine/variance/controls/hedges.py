@@ -88,7 +88,7 @@ class _Hedge(Control):
         else:
             surprise = levels[1:].copy()
         _subtract_forwards(paths.spots, self.expected, surprise)
-        if paths.volatilities is None:
+        if paths.volatilities is None or not self.case.dynamics.volatility:
             return _Book(self._ratios(levels, np.ones_like(surprise)), surprise)
         relative = np.maximum(self.relative(paths.volatilities[:-1]), _LEAST_VOLATILITY)
         return _Book(self._ratios(levels, relative), surprise)

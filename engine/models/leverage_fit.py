@@ -1,0 +1,168 @@
+"""One asset's leverage, fitted step by step to the very scheme that is simulated.
+
+The joint law of the coordinate and the variance is carried forward, and each coordinate is given the surface's level of
+the same rank. So every European has its surface's price on any grid. The leverage is then mended until those levels are
+the ones under which the step is a martingale.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from requote.engine.market.surface import Smile
+from requote.engine.models import leverage_step as parts
+from requote.engine.models.heston import VarianceScheme
+from requote.engine.models.leverage_law import carried
+from requote.engine.models.leverage_variance import Fineness, Transition, lattice
+from requote.engine.models.leverage_walk import refined, starts_at
+from requote.engine.models.local_laws import MONEYNESS, REACH, laws_at
+from requote.engine.models.local_tables import conductances
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
+from requote.engine.numerics.caches import cached_by_size
+
+_LATTICE, _PLACES = Fineness(nodes=20, variance_points=6, spot_points=3), 96
+_CHECKING_LATTICE, _CHECKING_PLACES = Fineness(nodes=28, variance_points=8, spot_points=4), 128
+_LEVELS, _LAW_SCORES = 512, 1024
+"""The places at which a step's levels are tabulated, and the scores at which the surface is read for them."""
+_LAW: Row = (np.arange(_LAW_SCORES) + 0.5) * (2 * REACH / _LAW_SCORES) - REACH
+NUMBERS_A_STEP = _LATTICE.nodes * _PLACES + _PLACES + _LEVELS
+_PASSES = np.array([0.045, 0.23, 0.61])
+"""A step takes a pass more for each of these shares of the variance so far that it adds. No usual grid ties with them."""
+_HIGHEST, _MOST_ABOVE = 5.2, 1.0
+"""The score that the nodes reach up to. The level's deviation is added, up to so much, as its mean lies that far up."""
+_FIRST_WIDTH = 2.0
+"""The first guess of the first step is so many times as wide as a normal law, so that it spans the true one."""
+
+
+class Leverage(NamedTuple):
+    """What a walk reads."""
+
+    starts: Cube
+    """(step, node of the variance, place): the coordinate at which it starts."""
+    variance_axes: Grid
+    """Each step's `Lattice.axes`, at its start."""
+    axes: Grid
+    """Each step's, as `axis_for` gives them."""
+    logs: Grid
+    """(1 + step, place): of the level over its forward. Today's are all zero."""
+
+    def part(self, first: int, last: int) -> "Leverage":
+        steps = slice(first, last)
+        return Leverage(self.starts[steps], self.variance_axes[steps], self.axes[steps], self.logs[first : last + 1])
+
+
+class Fit(NamedTuple):
+    """A leverage, and what is needed to tell how good it is."""
+
+    leverage: Leverage
+    growths: Row
+    """What each step adds to the variance so far, or to the time if that is more, as a share of it."""
+    scores: Grid
+    """(step, place)."""
+    drifts: Row
+    """For each step: the root mean square, over the scores, of the drift so far that a martingale would not have."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a fit depends on. Two orders with one digest share it."""
+
+    digest: bytes
+    smile: Smile = field(compare=False)
+    scheme: VarianceScheme = field(compare=False)
+    nodes: Row = field(compare=False)
+
+    @classmethod
+    def of(cls, smile: Smile, scheme: VarianceScheme, nodes: Row) -> "Order":
+        return cls(smile.digest(nodes) + scheme.digest, smile, scheme, nodes)
+
+
+class _Step(NamedTuple):
+    """A step as it was last tried."""
+
+    starts: Grid
+    axis: Row
+    law: Grid
+    scores: Row
+
+
+@cached_by_size(megabytes=256)
+def fitted(order: Order) -> Fit:
+    nodes, count = order.nodes, order.nodes.size - 1
+    variances, years = order.smile.marked_variances(nodes[1:]) + SMALL, nodes[1:] - nodes[0]
+    growths = np.append(np.inf, np.maximum(variances[1:] / variances[:-1], years[1:] / years[:-1]) - 1)
+    variance, rows = lattice(order.scheme, growths, _LATTICE), order.smile.table(MONEYNESS, nodes)
+    variance_axes = np.vstack([variance.axes[:1], variance.axes[:-1]])
+    leverage = Leverage(
+        np.zeros((count, _LATTICE.nodes, _PLACES)), variance_axes, np.empty((count, 4)), np.zeros((count + 1, _LEVELS))
+    )
+    fit = Fit(leverage, growths, np.empty((count, _PLACES)), np.zeros(count))
+    highest, passes = _HIGHEST + np.minimum(np.sqrt(variances), _MOST_ABOVE), 1 + np.searchsorted(_PASSES, growths)
+    lengths, (corrections, drifts) = np.diff(nodes), np.zeros((2, parts.CELLS - 1))
+    laws = laws_at(nodes[[1, 1]], _LAW_SCORES, MONEYNESS, *rows)
+    last = _first_step(variance.steps[0], highest[0], passes[0])
+    for step in range(count):
+        if step:
+            laws[0], laws[1] = laws[1], laws_at(nodes[step + 1 : step + 2], _LAW_SCORES, MONEYNESS, *rows)[0]
+            # What the last step's guess lacked is of first order in its length, and so is what this one's will.
+            corrections *= min(lengths[step] / lengths[step - 1], 1.0) * (passes[step - 1] <= _PASSES.size)
+            last, drift = _later_step(last, variance.steps[step], laws, corrections, highest[step], passes[step])
+            drifts += drift
+            leverage.starts[step], fit.drifts[step] = last.starts, np.sqrt(parts.CHANCES[1:] @ drifts**2)
+        leverage.axes[step], fit.scores[step] = last.axis, last.scores
+        leverage.logs[step + 1] = np.interp(np.maximum.accumulate(refined(last.scores, _LEVELS)), _LAW, laws[1])
+    return fit
+
+
+def _first_step(transition: Transition, highest: float, passes: int) -> _Step:
+    """It starts at one point, so it is a martingale whatever its levels. The passes only find it an axis."""
+    mean, variance, _ = transition.cumulants[:, 0]
+    coordinates, starts = mean + _FIRST_WIDTH * np.sqrt(variance) * parts.SCORES, np.zeros((1, 1))
+    for _ in range(passes):
+        axis = parts.axis_for(coordinates, highest)
+        nodes = parts.nodes_on(axis, _PLACES)
+        law = carried(np.ones((1, 1)), starts, transition, nodes)
+        scores, _ = parts.ranked(law, nodes, coordinates)
+        coordinates = parts.mended(scores, nodes, np.zeros(parts.CELLS - 1))
+    return _Step(starts, axis, law, scores)
+
+
+def _later_step(
+    last: _Step, transition: Transition, laws: Grid, corrections: Row, highest: float, passes: int
+) -> tuple[_Step, Row]:
+    """With the drift that is left in it. The `laws` are the surface's at its ends, and it adds to the `corrections`."""
+    before, after = np.exp(
+        laws.reshape(2, parts.CELLS, -1) @ np.full(_LAW_SCORES // parts.CELLS, parts.CELLS / _LAW_SCORES)
+    )
+    local = parts.local_variances(conductances(laws, parts.CELLS)[0])
+    coordinates = parts.guessed(last.law, last.scores, transition.cumulants[1], local, corrections)
+    for _ in range(passes):
+        starts = parts.martingale_starts(coordinates, before, after, transition.cumulants, last.scores)
+        axis = parts.axis_for(coordinates, highest)
+        nodes = parts.nodes_on(axis, _PLACES)
+        law = carried(last.law, starts, transition, nodes)
+        scores, misses = parts.ranked(law, nodes, coordinates)
+        changes, drift = parts.correction(scores, misses, after, local)
+        corrections += changes
+        coordinates = parts.mended(scores, nodes, changes)
+    return _Step(starts, axis, law, scores), drift
+
+
+@cached_by_size(megabytes=4)
+def misses(order: Order) -> Row:
+    """For each step: the root mean square, over the paths, of the chance that lies on the wrong side of a level.
+
+    The fitted tables are read as a path reads them, and their law is carried on other and finer nodes.
+    """
+    (tables, variance_axes, axes, _), growths, scores, _ = fitted(order)
+    steps = lattice(order.scheme, growths, _CHECKING_LATTICE).steps
+    law, starts, found = np.ones((1, 1)), np.zeros((1, 1)), np.empty(len(steps))
+    for step, transition in enumerate(steps):
+        if step:
+            starts = starts_at(tables[step], variance_axes[step], steps[step - 1].nodes, _CHECKING_PLACES)
+        law = carried(law, starts, transition, parts.nodes_on(axes[step], _CHECKING_PLACES))
+        wanted = special.ndtr(refined(scores[step], _CHECKING_PLACES))
+        found[step] = np.sqrt(np.abs(np.diff(wanted)) @ (law.sum(0) - wanted)[1:] ** 2)
+    return found

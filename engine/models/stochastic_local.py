@@ -1,0 +1,213 @@
+"""Heston's variance, times the leverage under which each asset's surface reprices."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from requote.engine.market.market import Curve, Market
+from requote.engine.market.marking import surface_of_curve
+from requote.engine.market.surface import Smile, Surface
+from requote.engine.models import leverage_walk
+from requote.engine.models.base import ComputedErrors, Dynamics, each
+from requote.engine.models.black_scholes import diffusion
+from requote.engine.models.heston import Heston, SquareRootVariance
+from requote.engine.models.lazy import Depth, LazyPaths, Walks
+from requote.engine.models.leverage_fit import NUMBERS_A_STEP, Leverage, Order, fitted, misses
+from requote.engine.models.local_volatility import LocalVolatility, local_dynamics
+from requote.engine.models.paths import Paths, Shocks, State
+from requote.engine.models.stochastic_volatility import VolatilityModel
+from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.spec.base import NUMBER, per_asset
+from requote.engine.spec.errors import invalid
+
+if TYPE_CHECKING:
+    Variance = float | list[float]
+    Speed = float | list[float]
+    Mixing = float | list[float]
+else:
+    Variance = per_asset(Annotated[float, Field(gt=0, le=25), NUMBER])
+    Speed = per_asset(Annotated[float, Field(gt=0, le=200), NUMBER])
+    Mixing = per_asset(Annotated[float, Field(ge=0, le=2), NUMBER])
+
+_MOST_ROWS = 2**15
+"""Of steps × assets. A case's tables then take about 650 MB."""
+_BY_MISSES = 2.0
+"""A price's bias, over the payoff's deviation, for each unit of the fit's `misses`. It is that of a digital at the money."""
+_SURFACE, _ROW = 4e6, 3e5
+"""Modelled nanoseconds: to read a surface and fit the first steps, and to fit a later one. Timed on index surfaces."""
+_LOCAL = LocalVolatility(type="local_volatility")
+
+
+class LeveragedVariance(Dynamics):
+    """Nothing is fitted until a path is asked for. Its `volatilities` are the roots of Heston's variances."""
+
+    smooth, cost = False, 13.0
+
+    def __init__(self, market: Market, times: Row, terms: "StochasticLocalVolatility") -> None:
+        super().__init__(market, times, terms)
+        if self.carry.size > _MOST_ROWS:
+            count = f"{times.size:,} steps on {market.assets} assets"
+            raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
+        roots = [Curve.constant(root) for root in np.sqrt(each(terms.initial_variance, market))]
+        plain = replace(market, volatilities=roots, surfaces={}, quantos={}, dividends=(), fractions=())
+        self._heston = SquareRootVariance(plain, times, terms.heston(market))
+        self.smiles = {asset: _smile(market, asset, float(times[-1])) for asset in range(market.assets)}
+        self.known_growth = not any(quanto.drag for quanto in market.quantos.values())
+        self._walks = Walks()
+
+    @property
+    def initial_volatilities(self) -> Row:
+        return self._heston.initial
+
+    @cached_property
+    def diffusion_variances(self) -> Grid:
+        return diffusion(self).variances
+
+    def livelier_variances(self, by: float) -> Grid:
+        """The leverage is held, so they gain the share that Heston's do."""
+        return self.typical_variances * self._heston.livelier_variances(by) / (self._heston.typical_variances + SMALL)
+
+    @property
+    def size(self) -> int:
+        return self.carry.size * (1 + NUMBERS_A_STEP // 64)
+
+    @property
+    def set_up(self) -> float:
+        return super().set_up + _SURFACE * self.market.assets + _ROW * self.carry.size
+
+    @property
+    def widening(self) -> int:
+        """Each block reads every step's tables, which costs as much as a few hundred paths."""
+        return min(max(self.carry.size // 8, 1), 4)
+
+    @cached_property
+    def _orders(self) -> list[Order]:
+        return [Order.of(smile, self._heston.scheme(asset), self.nodes) for asset, smile in self.smiles.items()]
+
+    @cached_property
+    def _leverages(self) -> list[Leverage]:
+        return [fitted(order).leverage for order in self._orders]
+
+    @cached_property
+    def computed_errors(self) -> ComputedErrors:
+        """The fit's misses count at the last date, or by the variance so far. The steps' own bias is left to a probe."""
+        worst, weights = np.max([misses(order) for order in self._orders], axis=0), self.lengths * self.lengths.cumsum()
+        usual = np.sqrt(worst**2 @ weights / weights.sum())
+        return ComputedErrors(_BY_MISSES * float(max(usual, worst[-1])), np.zeros(self.lengths.size))
+
+    @cached_property
+    def _terms_by_step(self) -> list[Grid]:
+        """Each asset's `terms`, for `leverage_walk.walk`."""
+        market, terms = self.market, []
+        for asset in range(market.assets):
+            random, floor = market.forwards(asset, self.nodes)
+            drags = self.lengths * (market.quantos[asset].drag if asset in market.quantos else 0.0)
+            growth = random[1:] / random[:-1]
+            terms.append(np.column_stack([random[:-1], floor[:-1], growth, self.dividends[:, asset], drags]))
+        return terms
+
+    def shocks(self, draws: Cube) -> Shocks:
+        return self._heston.shocks(draws)
+
+    def evolve(self, shocks: Shocks, start: State) -> Paths:
+        heston = self._heston.evolve(shocks, start)
+        walk = self._walks.of_block(partial(self._walk, heston, start), shocks.draws.shape[2])
+
+        def spots_at(rows: Indices) -> Cube:
+            spots = walk(Depth.EVERY_STEP if rows.size == self.nodes.size else Depth.SOME_SPOTS, rows)["spots"]
+            return spots if len(spots) == rows.size else spots[rows]
+
+        known = {"scale": self._ones, "drift": self.carry, "volatilities": heston.volatilities}
+        known |= {"surplus": None} if self.known_growth else {}
+        return LazyPaths(shocks=shocks, spots_at=spots_at, detail=lambda name: walk(Depth.DETAILS, None)[name], **known)
+
+    def _walk(self, heston: Paths, start: State, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
+        (steps, assets), paths, detailed = self.carry.shape, heston.moves.shape[2], depth == Depth.DETAILS
+        rows = self._all_rows if depth or rows is None else rows
+        spots, details = aligned_empty(rows.size, assets, paths), aligned_empty(4 * detailed, steps, assets, paths)
+        spots[0], given = start.spots, (heston.moves, heston.volatilities, heston.variances)
+        for asset, (leverage, terms) in enumerate(zip(self._leverages, self._terms_by_step, strict=True)):
+            leverage_walk.walk(*leverage, terms, *given, asset, rows, spots, details)
+            if detailed:
+                leans = self.lengths * (self._heston.rho * self._heston.vol_of_vol)[asset] / 2
+                carry = self.carry[:, asset].copy()
+                leverage_walk.describe(terms, carry, leans, heston.variances, asset, spots, details)
+        return {"spots": spots, **dict(zip(("moves", "surplus", "variances", "leverage"), details, strict=False))}
+
+    def leverage(self, paths: Paths) -> Cube | None:
+        assert isinstance(paths, LazyPaths)
+        return paths.detail("leverage")
+
+    def leg(self, first: int, last: int) -> Dynamics:
+        """It keeps today's leverage: that at a later time is not the leverage of a surface seen from then."""
+        steps, without_cash = slice(first, last), np.array([1.0, 1.0, 1.0, 0.0, 1.0])
+        assert isinstance(self.terms, StochasticLocalVolatility)
+        leg = LeveragedVariance(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self.terms)
+        leg.nodes, leg.lengths, leg.carry = self.nodes[first : last + 1], self.lengths[steps], self.carry[steps]
+        leg._heston = self._heston.part(first, last)
+        leg._leverages = [leverage.part(first, last) for leverage in self._leverages]
+        leg._terms_by_step = [terms[steps] * without_cash for terms in self._terms_by_step]
+        return leg
+
+
+def _smile(market: Market, asset: int, end: float) -> Smile:
+    """Without cash dividends a flat smile is the same on any forward, so no spot or rate calls for another fit."""
+    if asset in market.surfaces:
+        return market.smile(asset)
+    if not any(payer == asset for _, payer, _ in market.dividends):
+        nothing, curves = Curve.constant(0.0), market.volatilities[asset : asset + 1]
+        market, asset = Market(market.now, np.ones(1), nothing, [nothing], curves, (), np.eye(1), None), 0
+    return replace(market, surfaces={asset: surface_of_curve(market, asset, end)}).smile(asset)
+
+
+class StochasticLocalVolatility(VolatilityModel):
+    """Each asset's volatility is √v times the function of its spot and of time under which its surface reprices.
+
+    dv = mean_reversion·(long_run_variance − v)dt + mixing·vol_of_vol·√v dW. A volatility that is a number or a curve
+    counts as a flat surface. Each parameter is one number, or one an asset.
+    """
+
+    type: Literal["stochastic_local_volatility"]
+    """The kind of model."""
+    initial_variance: Variance
+    """Today's v, annualised: 0.04 is a volatility of 20%."""
+    mean_reversion: Speed
+    """The speed of the pull towards the long-run variance, a year."""
+    long_run_variance: Variance
+    """Annualised, as `initial_variance` is."""
+    mixing: Mixing = 1.0
+    """It multiplies `vol_of_vol`. At 0 the model is local volatility."""
+
+    takes_surfaces: ClassVar[bool] = True
+    takes_curves: ClassVar[bool] = True
+
+    def heston(self, market: Market) -> Heston:
+        """The model of its variance."""
+        noise = each(self.mixing, market) * each(self.vol_of_vol, market)
+        shared = {name: value for name, value in self if name in Heston.model_fields}
+        return Heston.model_construct(**shared | {"type": "heston", "vol_of_vol": noise.tolist()})
+
+    def _is_local(self, market: Market) -> bool:
+        return not np.any(self.heston(market).vol_of_vol)
+
+    def flat_surface(self, market: Market, asset: int, end: float) -> Surface:
+        return surface_of_curve(market, asset, end)
+
+    def dynamics(self, market: Market, times: Row) -> Dynamics:
+        if times.size and not self._is_local(market):
+            return LeveragedVariance(market, times, self)
+        return local_dynamics(self._with_payers_flat(market, times[-1]) if times.size else market, times, self)
+
+    def default_steps(self, market: Market, years: float) -> int | None:
+        if self._is_local(market):
+            return _LOCAL.default_steps(self._with_payers_flat(market, market.now + years), years)
+        return self.heston(market).default_steps(market, years)
+
+    def _with_payers_flat(self, market: Market, end: float) -> Market:
+        """Only where there are cash dividends is a flat surface not Black and Scholes's model."""
+        payers = {asset for _, asset, _ in market.dividends} - market.surfaces.keys()
+        surfaces = {**market.surfaces, **{asset: surface_of_curve(market, asset, end) for asset in payers}}
+        return replace(market, surfaces=dict(sorted(surfaces.items()))) if payers else market

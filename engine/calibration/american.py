@@ -6,6 +6,9 @@ gives the forwards only once the premiums are out, so the two are found together
 
 Under a skew, volatility rises as a put nears its exercise, which takes up to a fifth off its premium. So the lattice's
 local volatility has twice the slope of the smile that an expiry's pairs give, unless they agree better without it.
+
+Quotes count as American if calls and puts decidedly agree better less their premiums, even with the rate out by
+a point.
 """
 
 from collections.abc import Sequence

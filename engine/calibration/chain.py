@@ -106,7 +106,7 @@ class Chain:
         if premiums:
             exercised = self.signs * (self.market.spots[0] - self.strikes) / self.market.discounts(live)
             self.drop(self.mids - self._half_spreads <= exercised, "It is quoted at or below its intrinsic value.")
-        self._drop_uninformative(request.model != "local_volatility")
+        self._drop_uninformative(not request.wants_surface)
         self.require(1)
 
     def carry_less(self, premiums: Row) -> Carry:

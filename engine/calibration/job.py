@@ -52,9 +52,8 @@ class Calibration:
         brokers = request.conventions and request.conventions.butterfly == "market"
         self._strangles = Strangles(self._by_delta) if brokers and any(q.wings for q in request.delta_quotes) else None
         self._chain = Chain(self._request)
-        self._parametric = next(
-            (model for model in MODELS if model.fit_ranges and type_of(model) == request.model), None
-        )
+        searched = "heston" if request.model == "stochastic_local_volatility" else request.model
+        self._parametric = next((model for model in MODELS if model.fit_ranges and type_of(model) == searched), None)
         self._american = False
         if self._parametric:
             self._chain.require(len(self._parametric.fit_ranges))
@@ -69,12 +68,15 @@ class Calibration:
         smiles, quoted = yield from self._smiles()
         market = self._market()
         model: dict[str, Any] = {"type": self._request.model}
-        if self._parametric:
-            parameters, fitted = yield from self._parameters(self._parametric, smiles)
+        parameters = (yield from self._parameters(self._parametric, smiles)) if self._parametric else {}
+        if self._request.wants_surface:
+            fitted = yield from self._surface(smiles, market)
+            if parameters:
+                model |= {"initial_variance": parameters.pop("volatility") ** 2, **parameters, "mixing": 1.0}
+        else:
+            fitted = yield from self._volatilities_under(parameters, smiles)
             market["assets"][0]["volatility"] = parameters.pop("volatility")
             model |= parameters
-        else:
-            fitted = yield from self._surface(smiles, market)
         if not np.isfinite(fitted).all():
             raise PricingError("The fit found no finite volatility for some quotes.")
         self._warn_of_misses(smiles, fitted)
@@ -123,18 +125,23 @@ class Calibration:
             chain.drop(smile.places[stale], "It is far from the smile of its neighbours, and probably stale.")
         return [smile.only(chain.used[smile.places]) for smile in smiles], quoted
 
-    def _parameters(self, model: type[Model], smiles: list[ExpiryQuotes]) -> Program[tuple[dict[str, float], Row]]:
+    def _parameters(self, model: type[Model], smiles: list[ExpiryQuotes]) -> Program[dict[str, float]]:
         best = yield from Search(model, smiles).best()
         parameters = dict(zip(model.fit_ranges, best.tolist(), strict=True))
         if held := [name for name, value in parameters.items() if np.isclose(value, model.fit_ranges[name]).any()]:
             message = f"The best fit has {' and '.join(held)} at a bound of the search: the quotes do not settle it."
             self._warnings.append(Notice(code="parameter_at_bound", message=message))
+        return parameters
+
+    def _volatilities_under(self, parameters: dict[str, float], smiles: list[ExpiryQuotes]) -> Program[Row]:
+        model, best = self._parametric, np.array(list(parameters.values()))
+        assert model is not None
 
         def fitted(smile: ExpiryQuotes) -> Row:
             return model_volatilities(model, best[None], [smile])[0]
 
         rows = yield from rows_of([partial(fitted, smile) for smile in smiles], _SMILES_A_SLICE)
-        return parameters, np.concatenate(rows)
+        return np.concatenate(rows)
 
     def _surface(self, smiles: list[ExpiryQuotes], market: dict[str, Any]) -> Program[Row]:
         """Put a surface in `market`, and return the volatilities that a quote will find on it.
@@ -174,13 +181,12 @@ class Calibration:
 
     def _warn_of_misses(self, smiles: list[ExpiryQuotes], fitted: Row) -> None:
         misses = np.abs(fitted - joined(smiles, "volatilities")) - joined(smiles, "tolerances")
-        notable = _NOTABLE_BY_DELTA if self._by_delta and not self._parametric else _NOTABLE_MISS
+        surface = self._request.wants_surface
+        notable = _NOTABLE_BY_DELTA if self._by_delta and surface else _NOTABLE_MISS
         if count := int((misses > notable).sum()):
             worst = self._request.quotes[index := joined(smiles, "places")[misses.argmax()]]
             source = f"{'delta_quotes' if self._by_delta else 'quotes'}[{self._sources[index][0]}]"
-            what = (
-                f"The best {self._request.model}" if self._parametric else "A smooth surface that is free of arbitrage"
-            )
+            what = "A smooth surface that is free of arbitrage" if surface else f"The best {self._request.model}"
             message = (
                 f"{what} misses {count:,} of the {misses.size:,} quotes by over {notable:g} in volatility, "
                 f"beyond any spread. The worst, by {misses.max():.3f}, is {source}: "
@@ -194,7 +200,7 @@ class Calibration:
         asset, pillars = market["assets"][0], chain.market.yields[0].pillars if chain.carry.implied else np.empty(0)
         asset["spot"] = float(chain.market.spots[0])
         asset.pop("forwards", None)
-        if self._parametric and chain.market.dividends:
+        if not self._request.wants_surface and chain.market.dividends:
             del asset["dividends"]
             expiries, far = np.unique(chain.expiries[chain.used]), chain.clock.now + FAR_YEARS
             later = np.array([far, *chain.market.ex_times])

@@ -23,6 +23,7 @@ def _clear_of_zero(delta: float) -> float:
     return delta
 
 
+FittedModel = Literal["local_volatility", "stochastic_local_volatility", "heston", "merton", "bates"]
 Delta = Annotated[float, NUMBER, fraction("A delta", 1), AfterValidator(_clear_of_zero)]
 VolatilitySpread = Annotated[float, NUMBER, fraction("A difference of volatilities", 5)]
 
@@ -175,12 +176,18 @@ class CalibrationRequest(Terms):
     """Smiles as currency options are quoted, one for each expiry, in any order."""
     conventions: DeltaConventions | None = None
     """Required with `delta_quotes`."""
-    model: Annotated[Literal["local_volatility", "heston", "merton", "bates"], ANY_CASE] = "local_volatility"
-    """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility."""
+    model: Annotated[FittedModel, ANY_CASE] = "local_volatility"
+    """What to fit: a surface, or the parameters that minimise the squared errors in implied volatility.
+    `stochastic_local_volatility` takes both: the surface, and Heston's parameters."""
     exercise: Annotated[Literal["european", "american"], ANY_CASE] | None = None
     """Of the options that have prices. By default the style under which calls and puts agree, or else European."""
     prices_in: Annotated[Literal["currency", "asset"], ANY_CASE] = "currency"
     """With `asset`, prices are in units of the asset, as those of options on bitcoin often are."""
+
+    @property
+    def wants_surface(self) -> bool:
+        """Whether the result's market has one, and not a single volatility."""
+        return self.model in ("local_volatility", "stochastic_local_volatility")
 
     @property
     def max_seconds(self) -> float:

@@ -55,10 +55,11 @@ def test_dropped_file_asks_for_what_it_lacks_and_its_smiles_are_drawn_and_priced
     [
         (CHAIN.replace("110", "<i>"), "line 4", "'<i>' is not a number."),
         (CHAIN.replace("31.12", "03.04"), "line 2", "Give date_order dmy or mdy."),
+        ("Tenor,ATM\n1Y,9\n", "", "Give delta spot or forward; premium_adjusted yes or no; atm "),
         ("", "", "No table of quotes was found."),
         (" " * (MAX_FILE_BYTES + 1), "file", "over 4,000,000 bytes"),
     ],
-    ids=["cell", "dates", "empty", "large"],
+    ids=["cell", "dates", "conventions", "empty", "large"],
 )
 def test_route_refuses_a_file_with_its_line_or_the_pages_field(service, text, field, message):
     given = {"spot": "100", "as_of": "2026-12-31", "rate": "0", "expiry": " "}

@@ -6,6 +6,7 @@ from requote.service.cli.commands import Subparsers, add_table_flags
 from requote.service.cli.terminal.files import read_file
 from requote.service.documents.tables import MAX_TABLE_BYTES
 
+_MODELS = ["local_volatility", "stochastic_local_volatility", "heston", "merton", "bates"]
 _SUPPLIED = {
     "--spot": ("PRICE", "the asset's price at the time of the quotes"),
     "--as-of": ("DATE", "the date of the quotes; in a table of several, the one to fit"),
@@ -39,9 +40,7 @@ def register(subparsers: Subparsers) -> None:
         help="an exchange's or a vendor's table of options, a grid of volatilities or FX smiles by delta, as text or "
         "a workbook; or a request in JSON; - reads standard input",
     )
-    parser.add_argument(
-        "--model", type=str.lower, choices=["local_volatility", "heston", "merton", "bates"], help="what to fit"
-    )
+    parser.add_argument("--model", type=str.lower, choices=_MODELS, help="what to fit")
     parser.add_argument("-o", "--output", metavar="FILE", help="where the market goes; by default NAME.market.json")
     parser.add_argument("--url", help="fit on this server; its API key, if any, goes in REQUOTE_API_KEY")
     parser.add_argument("--json", action="store_true", help="print the result object alone")

@@ -175,8 +175,8 @@ def _fit_rows(result: CalibrationResult) -> Iterator[tuple[str, str]]:
     if isinstance(volatility, dict):
         yield "Surface", f"{len(volatility['quotes']):,} quotes"
     else:
-        parameters = {"volatility": volatility, **result.model}
-        yield from ((name, f"{value:.6g}") for name, value in parameters.items() if name != "type")
+        yield "volatility", f"{volatility:.6g}"
+    yield from ((name, f"{value:.6g}") for name, value in result.model.items() if name != "type")
     yield "Exercise", fit.exercise.capitalize()
     yield "Quotes used", f"{len(fit.quotes):,} of {len(fit.quotes) + len(fit.dropped):,}"
     yield "RMS error", f"{1e4 * fit.rms_error:.1f} basis points of volatility"

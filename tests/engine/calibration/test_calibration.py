@@ -121,7 +121,7 @@ def test_model_that_misses_the_quotes_says_so():
     assert "The best heston misses" in warning.message
 
 
-@pytest.mark.parametrize("model", ["local_volatility", "heston", "merton"])
+@pytest.mark.parametrize("model", ["local_volatility", "stochastic_local_volatility", "heston", "merton"])
 def test_returned_market_reprices_as_fitted_with_cash_dividends(model):
     market = {"rate": c.RATE, "assets": [{"spot": c.SPOT, "dividends": [{"time": 0.5, "amount": 3}]}]}
     quotes = [{"expiry": years, "strike": strike, "volatility": c.smile(years, strike)} for years, strike in c.points()]
@@ -145,6 +145,17 @@ def test_heston_is_recovered_from_quantlibs_prices(seed):
     error, found = peer.ours(rows)
     assert error < 1e-6
     assert {name: found[name] for name in truth} == pytest.approx(truth, rel=1e-3)
+
+
+def test_stochastic_local_volatility_has_quantlibs_heston_parameters_and_the_surface():
+    truth, rows = peer.random_surface(0)
+    quotes = [{"expiry": days / 365, "strike": strike, "volatility": quoted} for days, _, strike, quoted in rows]
+    market = {"rate": rows[0][1], "assets": [{"spot": 100}]}
+    result, local = calibrate(quotes, market, model="stochastic_local_volatility"), calibrate(quotes, market)
+    expected = {"initial_variance": truth.pop("volatility") ** 2, "mixing": 1}
+    assert result.model.pop("type") == "stochastic_local_volatility"
+    assert result.model == pytest.approx(expected | truth, rel=1e-3)
+    assert (result.market, result.fit) == (local.market, local.fit)
 
 
 def test_heston_reaches_quantlibs_error_on_a_smile_that_it_cannot_meet():

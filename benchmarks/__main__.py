@@ -31,6 +31,7 @@ NAMES = [
     "storage",
     "workers",
     "books",
+    "desk_book",
     "live",
     "stalls",
     "kills",

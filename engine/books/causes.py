@@ -31,7 +31,9 @@ def steps(then: Then, request: QuoteRequest, today: Trade) -> list[Trade]:
             trades.append(last)
         else:
             trades.append(replace(today, market=market, model=_suited(last.model, market, today.model)))
-    return [*trades, trades[-1] if trades[-1].model == today.model else today]
+    if trades[-1].model == today.model:
+        trades = [today if each is trades[-1] else each for each in trades]
+    return [*trades, today]
 
 
 def _after_time(then: Then, request: QuoteRequest, today: Trade) -> Trade:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import numpy as np
 from requote.engine.cases.case import VALUE, PathBlock, PricingCase
 from requote.engine.cases.coupling import Coupling
 from requote.engine.cases.probe import bias_scale
-from requote.engine.greeks.payoffs import Blurred
+from requote.engine.greeks.payoffs import Blurred, Conditioned
 from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import TINY, Cube, Grid, Row
 from requote.engine.pricing.policies import DECISIVE_NOISE
@@ -19,10 +19,12 @@ from requote.engine.products.contract import Contract
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
 from requote.engine.spec.errors import PricingError
+from requote.engine.spec.method import Conditioning
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import REPLICATES
+from requote.engine.variance.registry import CONDITIONERS
 from requote.engine.variance.valuation import Valuation, payoff_scale
 
 _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
@@ -38,10 +40,13 @@ _SAME_BIAS = 0.1
 """The distance of a scenario beyond which its grid is probed anew, since today's bias says little of that there."""
 _TIED = 3.0
 """Standard errors within which keeping a trade may be better than ending it, although it seems worse."""
-_BLUR = 1.0
+_BLUR = 1.5
 """In deviations."""
 _NEW_FIT = 0.2
 """The least distance between two fits of a surface, whose tables err in their own ways."""
+
+Smoothed = Callable[[PathBlock], Grid]
+"""(row, path): a payoff's smoothed values, and then a blur's check."""
 
 
 @dataclass(eq=False)
@@ -74,8 +79,8 @@ class Points:
 class _Side:
     """One case, and its weighted sums over the paths so far."""
 
-    def __init__(self, case: PricingCase, blurred: Blurred | None) -> None:
-        self.case, self._blurred = case, blurred
+    def __init__(self, case: PricingCase, smoothed: Smoothed | None) -> None:
+        self.case, self.smoothed = case, smoothed
         self.sums: Grid = np.zeros((0, REPLICATES))
         """(row, replicate): its value, and then a policy's other rows or a blur's check."""
         self.grid_bias, self.is_probed = 0.0, False
@@ -90,10 +95,8 @@ class _Side:
         return case.thinned, bias_scale(case) / (bias_scale(case.thinned) - bias_scale(case))
 
     def add(self, paths: PathBlock, block: Block, weights: Row) -> None:
-        if self.case.policy:
-            rows = paths.followed
-        else:
-            rows = self._blurred.on(self.case)(paths) if self._blurred else paths.payoffs[None]
+        valued = self.smoothed or _plain_rows
+        rows = valued(paths)
         if not len(self.sums):
             self.sums = np.zeros((len(rows), REPLICATES))
         replicates = slice(block.first, block.first + block.replicates)
@@ -111,7 +114,7 @@ class _Side:
         rows, policy = (self.sums - means * (masses - points.count)) / points.total, self.case.policy
         if not policy:
             probed = self.grid_bias / (REPLICATES * points.total)
-            return UnitPnl(rows[VALUE], probed=probed), rows[1] if self._blurred else np.zeros(REPLICATES)
+            return UnitPnl(rows[VALUE], probed=probed), rows[1:].sum(0)
         errors = rows.std(1, ddof=1) / math.sqrt(REPLICATES)
         each = [Estimate(value=value, std_error=error) for value, error in zip(rows.mean(1), errors, strict=True)]
         decision = policy.decide(each, DECISIVE_NOISE)
@@ -127,16 +130,17 @@ class _Side:
 class Differences:
     """For one trade, whose quote allowed for this much `bias`.
 
-    If they are `smooth`, a payoff's jumps are blurred. A small move then changes every path a little, and not a few by
-    a whole jump. The blur's bias is nearly the same in both cases, and what is left of it is measured.
+    If they are `smooth`, a small move changes every path a little, and not a few by a whole jump. The payoff is then
+    conditioned as its quote was, or else blurred. Most of a blur's bias is the same in both, and the rest is measured.
     """
 
-    def __init__(self, bias: float, smooth: bool) -> None:
+    def __init__(self, bias: float, smooth: bool, conditioning: Conditioning | None) -> None:
         self._bias, self._smooth, self._blurs = bias, smooth, dict[int, tuple[Contract, Blurred | None]]()
+        self._conditioner = CONDITIONERS.get(conditioning or "none")
 
     def between(self, cases: Sequence[PricingCase], pairs: Sequence[tuple[int, int]], points: Points) -> list[UnitPnl]:
         """For some pairs of the cases, at least one of which is random. The first case is today's."""
-        sides, paths = [_Side(case, self._blurred(case)) for case in cases], REPLICATES * points.total
+        sides, paths = [_Side(case, self._smoothed(case)) for case in cases], REPLICATES * points.total
         distances = [distance(cases[one], cases[other]) for one, other in pairs]
         probed = [each > _SAME_BIAS for each in distances]
         for pair, anew in zip(pairs, probed, strict=True):
@@ -158,21 +162,26 @@ class Differences:
             pnl.bias = (self._bias * apart + grown) * points.count / points.total
             pnl.bias = math.hypot(pnl.bias, blurred, _policies_bias(cases[one], before, cases[other], after, apart))
             # One more path may be unseen, that moves unlike the rest.
-            size = jump if lead.contract.discontinuous and not self._blurred(lead) else jump * apart
+            size = jump if lead.contract.discontinuous and not sides[cases.index(lead)].smoothed else jump * apart
             pnl.variance += (size / paths) ** 2 * min(paths * apart, 1.0) * points.count / points.total
             found.append(pnl)
         return found
 
-    def _blurred(self, case: PricingCase) -> Blurred | None:
+    def _smoothed(self, case: PricingCase) -> Smoothed | None:
         """The cases of one contract share a blur. A barrier's chance of survival between dates is smooth as it is."""
-        contract = case.contract
-        if not (self._smooth and case.random) or (contract.continuous and (contract.barrier or contract.touch)):
+        contract, kind = case.contract, self._conditioner
+        if case.policy or not (self._smooth and case.random):
+            return None
+        if kind and not kind.discontinuous and not kind.refusal(case):
+            return Conditioned(kind(case)).on(case)
+        if contract.continuous and (contract.barrier or contract.touch):
             return None
         key = hash((id(contract), case.times.tobytes()))
         if key not in self._blurs:
             blur = Scales(case).blur(_BLUR, by_bucket=False) if contract.blurs else None
             self._blurs[key] = contract, Blurred(case, blur) if blur else None
-        return self._blurs[key][1]
+        blurred = self._blurs[key][1]
+        return blurred.on(case) if blurred else None
 
     def _simulate(self, sides: Sequence[_Side], lead: PricingCase, points: Points) -> tuple[Row, float, float]:
         """Returns the sum of each replicate's weights, how far a rare path's payoff may lie, and their deviation."""
@@ -186,7 +195,8 @@ class Differences:
                 for side in (each for each in alike if not each.failure):
                     paths = first if side is alike[0] else _in_case(side.case, first)
                     try:
-                        if side is not sides[0] and not (self._smooth and len(side.sums)):
+                        may_fail = side.case.contract.reads_assets and not len(side.sums)
+                        if side is not sides[0] and (may_fail or not side.smoothed):
                             paths.real_payoffs()
                         side.add(paths, block, weights)
                     except PricingError as error:
@@ -195,6 +205,10 @@ class Differences:
                         jump = max(_usual_jump(lead, paths.payoffs, weights), _rare_jump(lead, points), TINY)
                         deviation = math.sqrt(np.cov(paths.payoffs, aweights=weights))
         return masses, jump, deviation
+
+
+def _plain_rows(paths: PathBlock) -> Grid:
+    return paths.followed if paths.case.policy else paths.payoffs[None]
 
 
 def _in_case(case: PricingCase, block: PathBlock) -> PathBlock:
@@ -206,7 +220,8 @@ def _in_case(case: PricingCase, block: PathBlock) -> PathBlock:
 def _policies_bias(one: PricingCase, before: UnitPnl, other: PricingCase, after: UnitPnl, apart: float) -> float:
     """One policy loses about as much in two markets that are near, but for how much worse it suits either."""
     stale = [
-        case.policy.stale * bool(own.bias) if case.policy else 0.0 for case, own in ((one, before), (other, after))
+        case.policy.staleness(case) * bool(own.bias) if case.policy else 0.0
+        for case, own in ((one, before), (other, after))
     ]
     if one.policy and other.policy and one.policy.rule is other.policy.rule and before.bias and after.bias:
         return apart * max(before.bias, after.bias) + abs(stale[1] - stale[0])

@@ -1,7 +1,7 @@
 """Each line's gain since an earlier market, by cause, as a family of subprograms; and the book's from those."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -16,7 +16,7 @@ from requote.engine.books.events import Interval
 from requote.engine.books.lines import Line
 from requote.engine.books.pnl import Revaluation
 from requote.engine.books.quoting import LINE_NANOSECONDS, Priced, problem_of
-from requote.engine.books.risk import COLUMNS, BookPnl, exactly, rows_of
+from requote.engine.books.risk import COLUMNS, UNSEEN, BookPnl, exactly, rows_of
 from requote.engine.books.sums import APPROXIMATION, PARTS, SAMPLING, Sources, Summands, added_up
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.trade import Trade
@@ -34,7 +34,9 @@ from requote.engine.statistics.run import REPLICATES, default_error
 from requote.engine.variance.valuation import Valuation
 
 _OF_A_PRICE = 0.2
-"""The share of a price's error that each figure of its gain aims at."""
+"""The share of a price's error that its gain aims at."""
+_LOOSER, _BY_SOBOL = 2.0, 1.6
+"""A cause is run again if it has so many times that; and the paths grow as this power of the error's shortfall."""
 _FIRST_POINTS, _MOST_GROWTH, _MOST_POLICY_POINTS = 32, 32, 2**13
 _QUOTES = 1.0
 """For that aim a line may spend so many times the work of a cold quote, and its share of `_ANY_BOOK`."""
@@ -108,7 +110,7 @@ class Explanations:
         )
         usual = default_error(max(then.trade.size, quote.size))
         share = self.total_error / (math.sqrt(len(self.quotes)) * line.fx * max(map(abs, line.quantities)) or math.inf)
-        aim = _OF_A_PRICE * min(max(quote.result.std_error, share / 2) or usual, usual)
+        aim = _OF_A_PRICE * min(max(quote.result.std_error, share) or usual, usual)
         table, work = yield from self._gains(_Chain(revaluation, trades, line.seed), quote, aim, usual)
         if BookPnl(table).biases.max() > max(usual, quote.errors.bias):  # The move is too large for the short cuts.
             exact = _Chain(self.revaluation(line, False), trades, line.seed)
@@ -125,25 +127,30 @@ class Explanations:
         """The rows of its steps and of the whole, and their work. Whatever that is, each gets to the `usual` error."""
         if (known := chain.known()) is not None:
             return exactly(known, np.zeros(known.size)), 0.0
-        points, work = _FIRST_POINTS, 0.0
-        budget = _QUOTES * quote.cold_work + _ANY_BOOK / len(self.quotes)
-        table = yield from chain.run(points, essential=True)
-        while table is not None:
-            work, noise = work + points * chain.cost, float(BookPnl(table).noise.max())
-            wanted = min(points * (noise / aim) ** 1.6, (budget - work) / chain.cost)
-            wanted = min(
-                max(wanted, points * (noise / usual) ** 2 * 2 * (noise > usual)),
-                _MOST_GROWTH * points,
-                chain.most_points,
-            )
-            if noise <= aim or wanted < 1.5 * points:
-                break
-            points = 2 ** round(math.log2(wanted))
-            if (tighter := (yield from chain.run(points, essential=False))) is None:
-                break
-            table = tighter
+        points, table = _FIRST_POINTS, (yield from chain.run(_FIRST_POINTS, list(range(_PNL + 1)), essential=True))
         assert table is not None
-        return table, work
+        work, budget = points * chain.cost(range(_PNL + 1)), _QUOTES * quote.cold_work + _ANY_BOOK / len(self.quotes)
+        rest = int(BookPnl(table).noise[:_PNL].argmax())
+        while True:
+            noises = BookPnl(table).noise
+            noise, again = float(noises[_PNL]), [*(at for at in np.flatnonzero(noises > _LOOSER * aim).tolist() if at not in (rest, _PNL)), _PNL]
+            wanted = min(points * (noise / aim) ** _BY_SOBOL, (budget - work) / chain.cost(again))
+            wanted = max(wanted, 2 * points * (noise / usual) ** 2 * (noise > usual))
+            if noise <= aim or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
+                return table, work
+            points = max(2 ** round(math.log2(wanted)), 2 * points)
+            if (tighter := (yield from chain.run(points, again, essential=False))) is None:
+                return table, work
+            table, work = _with_rest(table, again, tighter, rest), work + points * chain.cost(again)
+
+
+def _with_rest(table: Grid, again: Sequence[int], tighter: Grid, rest: int) -> Grid:
+    """Some rows are replaced, and the noisiest step becomes what the others leave of the whole."""
+    table = table.copy()
+    table[again] = tighter
+    table[rest, :REPLICATES] += table[_PNL, :REPLICATES] - table[:_PNL, :REPLICATES].sum(0)
+    table[rest, UNSEEN] = table[:, UNSEEN].sum() - table[rest, UNSEEN]
+    return table
 
 
 class _Chain:
@@ -152,7 +159,7 @@ class _Chain:
     def __init__(self, revaluation: Revaluation, trades: Sequence[Trade], seed: int) -> None:
         self._revaluation, self._seed = revaluation, seed
         distinct = {id(trade): trade for trade in reversed(trades)}
-        self._cases: list[PricingCase] = list(map(revaluation.case, distinct.values()))
+        self._cases: list[PricingCase] = [revaluation.today if each is revaluation.trade else revaluation.case(each) for each in distinct.values()]
         places = [list(distinct).index(id(trade)) for trade in trades]
         self._pairs = [*pairwise(places), (places[0], places[-1])]
         self._whole = any(case.policy for case in self._cases)
@@ -160,9 +167,12 @@ class _Chain:
         self.most_points = _MOST_POLICY_POINTS if self._whole else math.inf
 
     @cached_property
-    def cost(self) -> float:
+    def _path_cost(self) -> float:
+        return _BLURRED_PATH * max(Valuation(case, Plan()).cost for case in (self._cases[0], self._cases[-1]))
+
+    def cost(self, steps: Iterable[int]) -> float:
         """Modelled nanoseconds for one point of every replicate."""
-        return REPLICATES * _BLURRED_PATH * sum(Valuation(case, Plan()).cost for case in self._cases if case.random)
+        return REPLICATES * self._path_cost * len({place for at in steps for place in self._pairs[at]})
 
     def known(self) -> Row | None:
         values = []
@@ -172,24 +182,22 @@ class _Chain:
             values.append(value)
         return np.array([values[other] - values[one] for one, other in self._pairs])
 
-    def run(self, points: int, essential: bool) -> Program[Grid | None]:
-        """On draws of its own, so that a first run that was noisy by chance leaves no trace."""
-        slices = (
-            1
-            if self._whole
-            else min(power_of_two(max(points * self.cost / (4 * SLICE_NANOSECONDS), 1)), MAX_SLICES, points)
-        )
-        outcome = yield Round(slices, partial(self._rows, points, points // slices), partial(np.sum, axis=0), essential)
+    def run(self, points: int, steps: Sequence[int], essential: bool) -> Program[Grid | None]:
+        """The rows of some steps, on draws of their own, so that a run that was noisy by chance leaves no trace."""
+        slices = power_of_two(max(points * self.cost(steps) / (4 * SLICE_NANOSECONDS), 1))
+        slices = 1 if self._whole else min(slices, MAX_SLICES, points)
+        run = partial(self._rows, [self._pairs[at] for at in steps], points, points // slices)
+        outcome = yield Round(slices, run, partial(np.sum, axis=0), essential)
         return outcome.values if outcome else None
 
-    def _rows(self, total: int, count: int, index: int) -> Grid:
-        points, moving = (
-            Points(stream(self._seed, "since", total), index * count, count, total),
-            [at for at, (one, other) in enumerate(self._pairs) if one != other],
-        )
-        pnls = self._revaluation.differences.between(self._cases, [self._pairs[at] for at in moving], points)
+    def _rows(self, pairs: Sequence[tuple[int, int]], total: int, count: int, index: int) -> Grid:
+        moving = [at for at, (one, other) in enumerate(pairs) if one != other]
+        used = sorted({place for at in moving for place in pairs[at]})
+        own = [(used.index(pairs[at][0]), used.index(pairs[at][1])) for at in moving]
+        points = Points(stream(self._seed, "since", total), index * count, count, total)
+        pnls = self._revaluation.differences.between([self._cases[at] for at in used], own, points)
         for failure in filter(None, (each.failure for each in pnls)):
             raise PricingError(failure)
-        rows = np.zeros((len(self._pairs), COLUMNS))
+        rows = np.zeros((len(pairs), COLUMNS))
         rows[moving] = rows_of(pnls)
         return rows

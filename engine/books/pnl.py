@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +17,15 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
 from requote.engine.formulas.closed_forms import closed_form
 from requote.engine.numerics.pauses import may_pause
+from requote.engine.products.identity import digest_of
 from requote.engine.spec.errors import InvalidRequest, PricingError
 from requote.engine.spec.method import Accuracy, Method
+from requote.engine.statistics.run import default_error
 
 _QUICK_LOSS = 4.0
 """A policy that is fitted on a quarter of the paths loses about so many times as much."""
+_QUICK_ERROR = 30.0
+"""Its dates are those of a quote with so many times the default error."""
 
 
 class Revaluation:
@@ -32,12 +37,13 @@ class Revaluation:
     def __init__(self, request: QuoteRequest, trade: Trade, priced: Priced, quote_of: QuoteOf, near: bool) -> None:
         self.request, self.trade, self._priced, self._quote_of = request, trade, priced, quote_of
         self.held = self.today = PricingCase(trade, time_grid(trade, priced.steps_per_year))
-        self.differences = Differences(priced.errors.bias, smooth=near)
+        self.differences = Differences(priced.errors.bias, near, priced.result.method.conditioning)
         self._policies: list[PolicyContract] = []
         self._loss = _QUICK_LOSS * priced.errors.policy if near else None
         if priced.early_exercise:
+            accuracy = Accuracy(std_error=_QUICK_ERROR * default_error(trade.size) if near else None)
             method = Method(steps_per_year=request.method.steps_per_year)
-            self.request = request.model_copy(update={"accuracy": Accuracy(), "method": method})
+            self.request = request.model_copy(update={"accuracy": accuracy, "method": method})
             self.today = self.case(trade)
 
     def pnls(self, stresses: Sequence[Stress], points: Points) -> list[UnitPnl]:
@@ -79,14 +85,22 @@ class Revaluation:
     def case(self, trade: Trade) -> PricingCase:
         """On the steps of the line's quote, and under a policy if it needs one."""
         today, steps = self.today, self._priced.steps_per_year
+        market, own = trade.market, today.market
+        alike = (market.surfaces.keys(), market.ex_times) == (own.surfaces.keys(), own.ex_times)
+        alike = alike and type(trade.model) is type(today.trade.model)
+        follows = today.policy and self._loss is not None and alike and digest_of(trade.contract) == self._digest
+        if today.policy and follows and (case := today.policy.followed_in(trade)):
+            return case
         if trade.product.early_exercise:
             trade = self._quote_of(self.request, trade).under_a_policy(self._policies, self._loss)
-        market, own = trade.market, today.market
-        same = trade.contract is today.contract and (market.mixing is None) == (own.mixing is None)
-        same = same and (market.surfaces.keys(), market.ex_times) == (own.surfaces.keys(), own.ex_times)
-        if same and type(trade.model) is type(today.trade.model) and np.array_equal(market.pillars, own.pillars):
+        same = alike and trade.contract is today.contract and (market.mixing is None) == (own.mixing is None)
+        if same and market.now == own.now and np.array_equal(market.pillars, own.pillars):
             return PricingCase(trade, today.times)
         return PricingCase(trade, time_grid(trade, steps or default_steps(trade)))
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return digest_of(self.trade.contract)
 
     def known(self, case: PricingCase) -> float | None:
         """Its value, if that takes no paths."""

@@ -89,6 +89,10 @@ class BookPnl:
     def biases(self) -> Row:
         return np.hypot(self._added_up(_ALLOWED), self.table[:, PROBED])
 
+    def without_guesses(self) -> "BookPnl":
+        """With the errors that its scenarios would have if none had been screened."""
+        return BookPnl(self.table * (np.arange(COLUMNS) < GUESSED))
+
     def _added_up(self, column: int) -> Row:
         """Allowances add with the signs of the quantities, but never to less than independent ones would."""
         return np.maximum(np.abs(self.table[:, column]), np.sqrt(self.table[:, column + 1]))

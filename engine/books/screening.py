@@ -18,7 +18,7 @@ from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.statistics.run import REPLICATES
 
-_LEFT = 0.01
+_LEFT = 0.02
 """Scenarios are chosen until none has more than this share of the largest move's likely gain left to guess."""
 _CERTAIN_SCALE = 1.0
 """That of every move, for a trade with nothing random in it."""
@@ -26,7 +26,7 @@ _CERTAIN_SCALE = 1.0
 
 def most_valued(assets: int) -> int:
     """Of the scenarios, for a trade on so many assets."""
-    return min(6 + 6 * assets, 64)
+    return min(3 + 4 * assets, 64)
 
 
 def places(case: PricingCase, moves: Iterable[tuple[str, int, Row]], among: Indices) -> Grid:

@@ -36,7 +36,7 @@ _SLICE_NANOSECONDS, _LEAST_SHARED = 4 * SLICE_NANOSECONDS, 8
 """A slice draws today's paths anew, so it is long, and values at least so many scenarios on them."""
 _SCENARIOS_AT_ONCE = 512
 """A round's outcome has a row for each scenario in it, and every outcome is kept."""
-_MARGIN, _MOST_GROWTH = 0.6, 16.0
+_MARGIN, _MOST_GROWTH = 0.6, 32.0
 """A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
 _EXERCISE_POINTS, _POLICY_NANOSECONDS = (32, 8192), 1500.0
 """The fewest and the most points of a line with early exercise, and the cost of its path. The fewest cost little beside
@@ -137,8 +137,9 @@ class Stresses:
     def _excess(self, tails: Mapping[int, Tail], target: float | None, least: float) -> Row:
         """For each scenario, by what factor the variance of the figures that depend on it must still fall."""
         pnls, excess = self.pnls, np.zeros(len(self._scenarios))
-        for tail in tails.values():
-            excess = np.maximum(excess, tail.members * (tail.noise / _allowed(tail, target, least)).max() ** 2)
+        for rank, tail in tails.items():
+            noise = Tail(pnls.without_guesses(), rank).noise
+            excess = np.maximum(excess, tail.members * (noise / _allowed(tail, target, least)).max() ** 2)
         if not self._ranks:
             excess = (pnls.noise / (target or np.maximum(SHARE_OF_A_LOSS * np.abs(pnls.values), least))) ** 2
             excess[list(self.failures)] = 0.0

@@ -80,13 +80,19 @@ class PolicyContract(Contract):
     """It answers for `Chooser.estimator`, from that `Chooser`, the Greek, and whether the model can sweep for it."""
     loss: float = 0.0
     """About what the policy is worse than the best one by, as the duality gap shows."""
-    stale: float = 0.0
-    """About what it loses beside that, because it was fitted in another market."""
 
     @property
     @abstractmethod
     def rule(self) -> object:
         """The policy itself, which is the same object in every market that it is followed in."""
+
+    @abstractmethod
+    def followed_in(self, trade: Trade) -> "PricingCase | None":
+        """The contract that it was fitted to, in another market and on the same dates. None if that is too far."""
+
+    @abstractmethod
+    def staleness(self, case: "PricingCase") -> float:
+        """About what it loses in a case beside its `loss`, for having been fitted in another market."""
 
     @property
     @abstractmethod

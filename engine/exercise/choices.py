@@ -20,6 +20,7 @@ from requote.engine.products.terms import ExerciseRight
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.engine.spec.method import ControlName, EarlyExercise, Greek, Method
 from requote.engine.spec.plan import Plan, crude_plan, named_choices
+from requote.engine.statistics.run import default_error
 
 MAX_DATES = 2_000
 MAX_DRAWS = 32_768
@@ -33,6 +34,8 @@ _FEW_FIGURES = {"vega_by_bucket": 0, "rho_by_pillar": 2, "correlation": 1, "divi
 MAX_NODES = 1_000_000
 MAX_TREE_DRAWS = 4_000_000
 
+_LOOSE = 20.0
+"""In default errors: a target for which an American needs only half the usual dates."""
 _TREE_DATES = 4
 _CERTAIN_DATES = 1024
 _BRANCHES = (8, 50)
@@ -160,6 +163,7 @@ def _american_dates(trade: Trade, target: float) -> int:
     # Well into the money the boundary may be near, where extrapolation helps least.
     reach = math.sqrt(market.variance(end).max() * drift_share(market, end[0])) * trade.size
     fewest = 64 if abs(trade.immediate_value or 0.0) > 0.2 * reach else 32
+    fewest //= 2 if target > _LOOSE * default_error(trade.size) else 1
     return min(power_of_two(max(wanted, fewest)), 128 if market.assets == 1 and len(trade.model.draws) == 1 else 64)
 
 

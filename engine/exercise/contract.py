@@ -16,12 +16,15 @@ from requote.engine.cases.case import (
     PolicyContract,
     PricingCase,
 )
+from requote.engine.cases.trade import Trade
+from requote.engine.exercise import stored
 from requote.engine.exercise.boundary import Boundary
 from requote.engine.exercise.case import ExerciseCase, OptionCase
 from requote.engine.exercise.dates import Dates
 from requote.engine.exercise.option_policy import Cash, OptionPolicy, Watcher, walk
 from requote.engine.exercise.policy import Policy
 from requote.engine.market.reading import square_root
+from requote.engine.models.mixing import SINGULAR
 from requote.engine.numerics.arrays import Grid, Row
 from requote.engine.products.contract import Observed
 from requote.engine.spec.method import ControlName
@@ -30,6 +33,8 @@ from requote.engine.statistics.estimate import beyond_noise
 
 _RESOLVED_STEPS = 4.0
 """An American's grid places its boundary only to its first step's deviation, and it counts as at least so many off."""
+_FAR = 0.6
+"""The most deviations by which a spot may be from a policy's own."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,24 @@ class FittedContract(PolicyContract):
 
     def decide(self, rows: Sequence[Estimate], noise: float) -> Decision:
         return decide(self.policy.dates, self.immediate, rows, noise)
+
+    def followed_in(self, trade: Trade) -> PricingCase | None:
+        own, market = self.case, trade.market
+        passed, moves = market.now - own.market.now, np.log(market.spots / own.market.spots)
+        if abs(passed) > own.first_gap / 2 or (np.abs(moves) > _FAR * self.policy.case.deviations).any():
+            return None
+        if (market.mixing is None) != (own.market.mixing is None) or np.linalg.eigvalsh(market.correlation)[
+            0
+        ] < SINGULAR:
+            return None
+        dated = own.bumped(time=passed) if passed else own
+        return PricingCase(
+            replace(trade, contract=replace(self, times=dated.contract.times, immediate=trade.immediate_value)),
+            dated.times,
+        )
+
+    def staleness(self, case: PricingCase) -> float:
+        return stored.staleness(self.policy, self.case_in(case))
 
     def case_in(self, pricing: PricingCase) -> ExerciseCase:
         """The policy's dates in that market."""

@@ -144,15 +144,13 @@ class ExerciseQuote(BaseQuote):
         if self.choices is None or not self._held.random:
             value = self._certain_value(self.trade.risk_factors.move()) / trade.product.notional
             return replace(trade, contract=settled(trade.contract.level, trade.market.now, value))
-        case = self.choices.case
-        contract = next((each for each in fitted if stored.suits(each.policy, case, far=loss is not None)), None)
+        contract = next((each for each in fitted if stored.suits(each.policy, self.choices.case)), None)
         if contract is None and loss is not None:
             fitted.append(contract := replace(drive(_quickly_fitted(self.choices, 0, 1), math.inf), loss=loss))
         elif contract is None:
             training = Training(self, self._target, math.inf, seed=0)
             fitted.append(contract := drive(training.trained(self.choices), math.inf).contract)
-        contract = replace(contract, immediate=self._immediate, stale=stored.staleness(contract.policy, case))
-        return replace(trade, contract=replace(contract, times=self._held.contract.times))
+        return replace(trade, contract=replace(contract, times=self._held.contract.times, immediate=self._immediate))
 
     def _from_an_anchor(
         self, choices: Choices, training: Training, anchors: Sequence[Anchor]

@@ -23,9 +23,8 @@ _DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
 """By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
 large values, so it stands little of that when it is read against another market. A policy that still reads it against
 its own keeps its exercise boundary, and loses only by the square of the move."""
-_FAR, _STALE = 0.6, 0.35
-"""The most deviations by which a spot may be from a policy's own; and the share of the most that exercise can gain that
-it loses to a move as large as the volatility or the carry itself."""
+_STALE = 0.35
+"""The share of the most that exercise can gain which is lost to a move as large as the volatility or the carry."""
 
 
 class _Stored(BaseModel):
@@ -76,19 +75,15 @@ def recall(policy: Policy, anchors: Sequence[Anchor], paths: int) -> Recalled | 
     return None
 
 
-def suits(policy: Policy, case: ExerciseCase, far: bool) -> bool:
-    """Whether it loses next to nothing more in this case than in its own; or if `far`, whether it can be followed."""
+def suits(policy: Policy, case: ExerciseCase) -> bool:
+    """Whether it loses next to nothing more in this case than in its own, and its hedge still has a mean of zero."""
     own = policy.case
-    if _layout(case) != _layout(own) or not (
-        case.contract is own.contract or repr(case.contract) == repr(own.contract)
-    ):
-        return False
-    if far:
-        return bool((np.abs(np.log(case.market.spots / own.market.spots)) <= _FAR * own.deviations).all())
     if case.market.surfaces and (case.market.spots != own.market.spots).any():  # Local volatility moves with them.
         return False
-    same_correlations = np.array_equal(case.market.correlation, own.market.correlation)
-    return same_correlations and _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
+    if _layout(case) != _layout(own) or not np.array_equal(case.market.correlation, own.market.correlation):
+        return False
+    near = _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
+    return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
 
 
 def staleness(policy: Policy, case: ExerciseCase) -> float:

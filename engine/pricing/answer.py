@@ -89,7 +89,7 @@ class BaseQuote(ABC):
     def under_a_policy(self, fitted: list[Any], loss: float | None = None) -> Trade:
         """Its trade as an ordinary payoff. A right follows one of the `fitted` policies, or adds one to them.
 
-        With a `loss`, a policy is fitted quickly and taken to lose that much, and is followed far from its market.
+        With a `loss`, a policy is fitted quickly and taken to lose that much.
         """
         return self.trade
 

@@ -133,7 +133,10 @@ class Explanations:
         rest = int(BookPnl(table).noise[:_PNL].argmax())
         while True:
             noises = BookPnl(table).noise
-            noise, again = float(noises[_PNL]), [*(at for at in np.flatnonzero(noises > _LOOSER * aim).tolist() if at not in (rest, _PNL)), _PNL]
+            noise, again = (
+                float(noises[_PNL]),
+                [*(at for at in np.flatnonzero(noises > _LOOSER * aim).tolist() if at not in (rest, _PNL)), _PNL],
+            )
             wanted = min(points * (noise / aim) ** _BY_SOBOL, (budget - work) / chain.cost(again))
             wanted = max(wanted, 2 * points * (noise / usual) ** 2 * (noise > usual))
             if noise <= aim or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
@@ -159,7 +162,9 @@ class _Chain:
     def __init__(self, revaluation: Revaluation, trades: Sequence[Trade], seed: int) -> None:
         self._revaluation, self._seed = revaluation, seed
         distinct = {id(trade): trade for trade in reversed(trades)}
-        self._cases: list[PricingCase] = [revaluation.today if each is revaluation.trade else revaluation.case(each) for each in distinct.values()]
+        self._cases: list[PricingCase] = [
+            revaluation.today if each is revaluation.trade else revaluation.case(each) for each in distinct.values()
+        ]
         places = [list(distinct).index(id(trade)) for trade in trades]
         self._pairs = [*pairwise(places), (places[0], places[-1])]
         self._whole = any(case.policy for case in self._cases)

@@ -88,7 +88,8 @@ class Stresses:
         count, cases = len(self._scenarios), sum(map(_case_cost, self._quotes))
         affordable = _FIRST_NANOSECONDS / (count * self._costs.sum() + TINY)
         first = paths / REPLICATES if paths else np.clip(affordable, _FEWEST_POINTS, _MOST_FIRST_POINTS)
-        self._near = bool(self._ranks) and not paths and count * (cases + first * self._costs.sum()) > _WORTH_SCREENING
+        is_dear = self._exercised.any() or count * (cases + first * self._costs.sum()) > _WORTH_SCREENING
+        self._near = bool(self._ranks and not paths and is_dear)
         points, chosen, number = self._rounded(np.full(len(self._lines), first)), np.arange(count), 0
         if paths and first > _MOST_FIRST_POINTS:  # A rough pass comes first, in case time runs out.
             if (yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS), {})) is None:

@@ -110,6 +110,17 @@ def test_every_kind_of_request_may_name_a_market(client):
     assert [each.market_version for each in results] == [2] * 4 and near(results[0].total, value(HELD, 0.04))
 
 
+def test_book_explains_its_gain_since_a_stored_version(service, client):
+    """Against Black and Scholes's formula."""
+    client.tick("desk", spot(101))
+    held = [position("put", 3, "A", PUT)]
+    request, gain = {"market": {"stored": "desk"}, "positions": held}, value(held, 0.01) - value(held)
+    for since in (1, {"version": 1}, {"stored": "desk", "version": 1}):
+        assert client.book(request | {"since": since}).explanation.causes.spot.value == pytest.approx(gain)
+    refused = service.alice.post("/v1/books", json=request | {"since": 3})
+    assert (refused.status_code, refused.json()["errors"][0]["field"]) == (422, "since.version")
+
+
 def test_valuation_is_waited_for_and_follows_changes_of_the_book(service, client):
     first = client.valuation("notes")
     assert (first.market_version, first.book_version) == (1, 1) and near(first.total, value(HELD))

@@ -109,7 +109,7 @@ class Origin:
     def _after(self, as_of: Time | None, now: float, times: Row, growths: Grid) -> bytes:
         """The digest of the contract after these fixings. One at the anchor's own time has its spots."""
         request, market = self._request, self.trade.market
-        given = [each.time for each in request.history.fixings]
+        given = request.history.final_times
         clock, fixings = Clock.of(request.market, given), list(zip(times.tolist(), growths * market.spots, strict=True))
         if not any(clock.years(each, "history") == clock.now for each in given):
             fixings.append((clock.now, market.spots))

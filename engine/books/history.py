@@ -1,6 +1,6 @@
 """The fixings of a market that many trades share, and which of them belong to each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,17 @@ Fixings = list[dict[str, Any]]
 """As a quote's history has them."""
 
 
-def on_assets(fixings: Iterable[tuple[Instant, Any]], names: Sequence[str]) -> Fixings:
-    """Those that have all of some assets."""
-    return [
-        {"time": time, "spots": spots if isinstance(spots, list) else [spots[name] for name in names]}
-        for time, spots in fixings
-        if isinstance(spots, list) or all(name in spots for name in names)
-    ]
+def on_assets(
+    fixings: Iterable[tuple[Instant, Any]], names: Sequence[str], to_come: Container[Instant] = ()
+) -> Fixings:
+    """Those that have any of some assets. One is ahead if its time is `to_come`, or it says that any asset is open."""
+    found = Fixings()
+    for time, spots in fixings:
+        own = spots if isinstance(spots, list) else [spots.get(name) for name in names]
+        if own.count(None) < len(own):
+            ahead = time in to_come or (isinstance(spots, dict) and None in spots.values())
+            found.append({"time": time, "spots": own, "ahead": ahead})
+    return found
 
 
 class SharedHistory:
@@ -34,20 +38,25 @@ class SharedHistory:
 
     def __init__(self, terms: BookHistory, market: Timed, names: Iterable[str]) -> None:
         clock, known, times = Clock.of(market), set(names), list[float]()
-        self._market, self.fixings = market, list[tuple[Instant, dict[str, float]]]()
+        self._market, self.fixings = market, list[tuple[Instant, dict[str, float | None]]]()
+        self._to_come = set[Instant]()
         years = [clock.years(each.time, f"history.fixings[{index}].time") for index, each in enumerate(terms.fixings)]
         for index in sorted(range(len(years)), key=years.__getitem__):
             fixing, time, field = terms.fixings[index], years[index], f"history.fixings[{index}]"
-            if time > clock.now and fixing.time != clock.today:
-                raise invalid(f"{field}.time", clock.after_as_of(time))
             if not times or not clock.same(times[-1], time):
                 times.append(time)
                 self.fixings.append((fixing.time, {}))
+            first, spots = self.fixings[-1]
             for name, spot in fixing.spots.items():
                 if name not in known:
                     raise invalid(f"{field}.spots", f"The market has no asset named {shown(name)}.")
-                if self.fixings[-1][1].setdefault(name, spot) != spot:
+                if spots.get(name) is None:
+                    spots[name] = spot
+                elif spot not in (None, spots[name]):
                     raise invalid(f"{field}.spots", f"Two fixings of {shown(name)} at {clock.show(time)} differ.")
+            if time > clock.now and fixing.time != clock.today:
+                clock.check_fixing(time, all(spots.get(name) is not None for name in known), f"{field}.time")
+                self._to_come.add(first)
         self._times = np.array(times)
 
     def observed_by(self, product: Product, names: Sequence[str]) -> tuple[Fixings, Fixings]:
@@ -65,7 +74,8 @@ class SharedHistory:
             observed |= during & (times >= min(life.begun, clock.now) - SAME_TIME)
             undated = during & ~observed
         taken, older = ([self.fixings[at] for at in np.flatnonzero(each)] for each in (observed, undated))
-        return on_assets(taken, names), on_assets(older, names)
+        whole = [each for each in on_assets(older, names) if None not in each["spots"]]
+        return on_assets(taken, names, self._to_come), whole
 
 
 def check_undated(request: QuoteRequest, fixings: Fixings) -> None:

@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     Correlations = float | list[list[float]]
     SpotMoves = float | dict[str, float]
     VolatilityMoves = SpotMoves
-    OwnSpots = list[float] | dict[str, float]
+    OwnSpots = list[float | None] | dict[str, float | None]
     UncheckedPosition = Any
 else:
     _SIDE = Field(max_length=MAX_BOOK_ASSETS)
@@ -64,7 +64,9 @@ else:
     _VOLATILITY_MOVE = Annotated[float, NUMBER, fraction("A shift of volatility", 5)]
     Correlations = either(is_list, Annotated[list[Annotated[list[Correlation], _SIDE, _PAUSES]], _SIDE], Correlation)
     SpotMoves, VolatilityMoves = _by_name(_SPOT_MOVE, _SPOT_MOVE), _by_name(_VOLATILITY_MOVE, _VOLATILITY_MOVE)
-    OwnSpots = _by_name(NonNegative, Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)])
+    OwnSpots = _by_name(
+        NonNegative | None, Annotated[list[NonNegative | None], Field(min_length=1, max_length=MAX_ASSETS)]
+    )
 
 
 class NamedAsset(AssetTerms):
@@ -94,15 +96,15 @@ class BookFixing(Terms):
 
     time: Time
     """Matches a scheduled time within a second of it."""
-    spots: dict[str, NonNegative]
-    """By the asset's name."""
+    spots: dict[str, NonNegative | None]
+    """By the asset's name. One whose exchange has yet to close is null, or left out."""
 
 
 class BookHistory(Terms):
     """What has been observed of a book's market."""
 
     fixings: Annotated[list[BookFixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
-    """A position takes those that it observes, and that have all its assets."""
+    """A position takes those that it observes, and that have any of its assets."""
 
 
 class PositionFixing(Terms):

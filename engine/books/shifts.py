@@ -130,7 +130,7 @@ def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Tra
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
     if later is None and not knocked:
         return replace(base.trade, market=market), 0.0
-    given = [each.time for each in request.history.fixings]
+    given = request.history.final_times
     clock, times = Clock.of(request.market, given), fixing_times(base.trade, market.now)
     fixings = list(zip(times.tolist(), spots_at(shifted, times), strict=True))
     if not any(clock.years(each, "history") == clock.now for each in given):

@@ -129,8 +129,9 @@ class PricingCase:
 
     @property
     def one_plain_asset(self) -> bool:
-        """Held long, and without cash dividends."""
-        return self.market.assets == 1 and self.contract.level.positive and not self.dynamics.dividends.any()
+        """Held long, without cash dividends, and with nothing fixed ahead."""
+        plain = not (self.dynamics.dividends.any() or self.contract.fixed_ahead)
+        return self.market.assets == 1 and self.contract.level.positive and plain
 
     @property
     def has_corner(self) -> bool:
@@ -262,7 +263,7 @@ class PricingCase:
 
     def sparser(self, stride: int, after: float = -np.inf) -> "PricingCase | None":
         """As in `Contract.sparser`. The barrier is nearer to make up, by Broadie, Glasserman and Kou's (1997) shift."""
-        if self.contract.continuous:
+        if self.contract.continuous or self.contract.fixed_ahead:
             return None
         deviation = math.sqrt(self.dynamics.typical_variances.sum(0).mean() / self.contract.times.size)
         contract = self.contract.sparser(stride, _OVERSHOOT * deviation * (stride**0.5 - 1), after)
@@ -284,8 +285,20 @@ class PricingCase:
         market = replace(self.market, volatilities=list(map(Curve.constant, np.sqrt(variances))), **changes)
         return PricingCase(replace(self.trade, market=market, model=BlackScholes()), self.times, self.own_factor)
 
+    def with_fixings(self, spots: Cube, rows: Indices | slice = slice(None)) -> Cube:
+        """These rows of some paths' spots, with what has been fixed ahead in its place."""
+        fixed = self.contract.fixed_ahead
+        return fixed.seen(self.dynamics.nodes[rows], spots) if fixed else spots
+
+    def open_assets(self, rows: Indices | slice) -> Flags | None:
+        """(row, asset): where the contract sees the model's spot. None if that is everywhere."""
+        fixed = self.contract.fixed_ahead
+        return fixed.is_open(self.dynamics.nodes[rows]) if fixed else None
+
     def as_seen(self, paths: Paths) -> Paths:
-        """They are scaled for a contract that has yet to begin."""
+        """Closed assets stand at their fixings, and all are scaled for a contract that has yet to begin."""
+        if self.contract.fixed_ahead:
+            paths = paths.with_spots(self.with_fixings(paths.spots))
         if self.contract.rebased is None:
             return paths
         start = self.own_rows[0]
@@ -300,7 +313,8 @@ class PricingCase:
         levels = contract.level.along(spots) if contract.reads_level else spots[:, 0]
         bridges = None
         if contract.continuous:
-            bridges = level_bridges(contract.level, self.dynamics, paths, levels, start, self._corner_axis)
+            moving = self.open_assets(self.rows[1:])
+            bridges = level_bridges(contract.level, self.dynamics, paths, levels, start, self._corner_axis, moving)
         return Observed(
             levels,
             spots=spots if contract.reads_assets else None,

@@ -55,6 +55,8 @@ def time_grid(trade: Trade, steps_per_year: int | None, also: float | None = Non
     events = market.ex_times + ([] if also is None else [also])
     if trade.contract.continuous:  # A drop takes a step of its own.
         events += [time - JUST_BEFORE for time in market.ex_times]
+    if trade.contract.continuous and (fixed := trade.contract.fixed_ahead):
+        events += [*fixed.times, *(fixed.times + JUST_BEFORE)]  # So does the way from a fixing back to the spot.
     if trade.contract.continuous and not market.surfaces:
         events += market.pillars.tolist()  # Each step has one rate and one volatility, and then bridges are exact.
     elif market.mixing is not None or market.quantos or trade.contract.continuous:

@@ -5,30 +5,40 @@ import numpy as np
 from requote.engine.market.market import Market
 from requote.engine.models.base import Dynamics
 from requote.engine.models.paths import Paths
-from requote.engine.numerics.arrays import SMALL, TINY, Array, Cube, Grid, Row
+from requote.engine.numerics.arrays import SMALL, TINY, Array, Cube, Flags, Grid, Row
 from requote.engine.numerics.bridges import Bridges
 from requote.engine.numerics.pauses import may_pause
 from requote.engine.products.level import Level
 
 
 def level_bridges(
-    level: Level, dynamics: Dynamics, paths: Paths, levels: Grid, first: int = 0, axis: Row | None = None
+    level: Level,
+    dynamics: Dynamics,
+    paths: Paths,
+    levels: Grid,
+    first: int = 0,
+    axis: Row | None = None,
+    moving: Flags | None = None,
 ) -> Bridges:
     """One for each asset, unless the level is their sum. Before the `first` step they are flat.
 
     A corner has one more, for the geometric mean of the assets with the exponents of its `axis`.
+    An asset is also flat over a step in which it is not `moving`, which is (step, asset).
     """
     market, starts, shocks = dynamics.market, paths.spots[:-1], paths.shocks
-    own_leverage, jumps = dynamics.leverage(paths), None
+    own_variances, own_leverage, jumps = paths.variances, dynamics.leverage(paths), None
     if dynamics.jumps:
         jumps = dynamics.jumps.moves(shocks.normals, shocks.draws, shocks.counts, np.zeros_like(dynamics.carry))
+    if moving is not None:
+        own_variances = own_variances * moving[:, :, None]
+        jumps = None if jumps is None else jumps * moving[:, :, None]
     if market.assets == 1 or not level.linear:
-        parts, variances = paths.spots * level.weights[:, None], np.broadcast_to(paths.variances, starts.shape)
+        parts, variances = paths.spots * level.weights[:, None], np.broadcast_to(own_variances, starts.shape)
         leverage = own_leverage
         if axis is not None:
             may_pause()
             mean = np.exp(axis[None] @ np.log(parts + TINY))
-            its_variances, its_leverage = _as_one(market, axis[:, None], paths.variances, own_leverage)
+            its_variances, its_leverage = _as_one(market, axis[:, None], own_variances, own_leverage)
             may_pause()
             parts, variances = _joined(parts, mean), _joined(variances, its_variances)
             leverage = None if leverage is None or its_leverage is None else _joined(leverage, its_leverage)
@@ -36,7 +46,7 @@ def level_bridges(
     else:  # a basket is one lognormal asset, with its mix frozen at each step's start
         parts = levels[:, None]
         shares = level.weights[:, None] * starts / np.maximum(parts[:-1], TINY)
-        variances, leverage = _as_one(market, shares, paths.variances, own_leverage)
+        variances, leverage = _as_one(market, shares, own_variances, own_leverage)
         if jumps is not None:
             jumped = level.along(starts * np.exp(jumps))
             jumps = np.log((jumped + TINY) / (levels[:-1] + TINY))[:, None]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from requote.engine.cases.closed_assets import resolved_contract
 from requote.engine.cases.requests import TradeRequest
 from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.market.buckets import Buckets
@@ -110,7 +111,7 @@ def resolve(
     greeks, buckets = getattr(request, "greeks", ()), getattr(request, "buckets", None)
     check_asked_for(greeks, request.accuracy, buckets)
     history = history or HistoryTerms()
-    clock = Clock.of(request.market, (fixing.time for fixing in history.fixings))
+    clock = Clock.of(request.market, history.final_times)
     timeline = product.timeline(clock)
     market = market or read(request.market, clock, last_time(timeline))
     model.check(market)
@@ -125,7 +126,7 @@ def resolve(
         clock.warnings.append(Notice(code="already_paid", message=f"The trade paid at {clock.show(payment)}."))
         contract: Contract = settled(setting.level, clock.now, 0.0)
     else:
-        contract = product.resolve(timeline, setting)
+        contract = resolved_contract(product, timeline, setting, model)
         clock.warnings += setting.history.unused()
     _doubt_hours(timeline, contract, clock)
     trade = Trade(product, timeline, contract, market, model, tuple(clock.warnings))

@@ -12,7 +12,7 @@ from requote.engine.exercise.dates import Dates, date_rows, drift_share
 from requote.engine.exercise.european import HeldToExpiry
 from requote.engine.models.base import Dynamics
 from requote.engine.models.paths import Paths, Shocks, State
-from requote.engine.numerics.arrays import TINY, Cube, Grid, Indices, Row
+from requote.engine.numerics.arrays import TINY, Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import merge_steps
 from requote.engine.products.early_exercise import OptionContract
 from requote.engine.products.rights import Flows
@@ -180,8 +180,22 @@ class OptionCase(ExerciseCase):
         on_strike = np.maximum(-option.sign * option.strike * interest, 0.0).sum() * trade.product.notional
         return float(on_strike + np.maximum(option.sign * yields, 0.0).sum(axis=0).max() * trade.size)
 
+    @cached_property
+    def fixed_dates(self) -> Flags:
+        """Those on which some asset stands at a fixing."""
+        is_open = self.pricing.open_assets(self.steps)
+        return np.zeros(self.steps.size, bool) if is_open is None else is_open.sum(1) < self.assets
+
+    def as_seen(self, date: int, state: States) -> States:
+        """With what has been fixed ahead in the place of the spots. Paths go on from the state itself."""
+        if not self.fixed_dates[date]:
+            return state
+        (spots,) = self.pricing.with_fixings(state[None, : self.assets], self.steps[date : date + 1])
+        return np.vstack([spots, state[self.assets :]])
+
     def exercise_value(self, date: int, state: States) -> Row:
-        value = self.contract.exercise_value(self.dates.observed[date], state[self.own], state[: self.assets])
+        spots = self.as_seen(date, state)[: self.assets]
+        value = self.contract.exercise_value(self.dates.observed[date], state[self.own], spots)
         return value if date < self.dates.last else np.maximum(value, 0.0) * self.dates.exercisable[0, -1]
 
     def step(self, date: int, state: States, draws: Cube) -> Leg:
@@ -214,7 +228,7 @@ class OptionCase(ExerciseCase):
     def _arrive(self, date: int, before: States, spots: Grid, volatilities: Grid | None) -> States:
         state, index = self._moved(before, spots, volatilities), self.dates.observed[date]
         if index != self.dates.observed[date - 1]:
-            self.contract.observe(index, state[self.own], spots)
+            self.contract.observe(index, state[self.own], self.as_seen(date, spots))
         return state
 
     def _chance(self, dynamics: Dynamics, paths: Paths, rows: Indices) -> tuple[Cube, Cube, Cube]:

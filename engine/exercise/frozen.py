@@ -56,7 +56,10 @@ class Slopes(NamedTuple):
         # A cash dividend takes less than its amount from a spot that is below it, so its leg has no known growth.
         shares = np.array(deltas) * (known_growth & (case.dividends[1:, :, None] == 0))
         level, by_level = case.contract.level, _by_level(case, paid * case.discounts[:, None])
-        seeds = level.to_assets(by_level, spots, level.along(spots))
+        seen, is_open = block.case.with_fixings(spots, case.steps), block.case.open_assets(case.steps)
+        seeds = level.to_assets(by_level, seen, level.along(seen))
+        if is_open is not None:
+            seeds *= is_open[:, :, None]
         seeds[:, 1:] -= held * (shares / growth)
         seeds[:, :-1] += held * (shares - np.array(changes))
         by_discount = _by_date(case, cash, cash.payments)

@@ -77,6 +77,7 @@ class Regressors:
 
     def look(self, date: int, state: States) -> View:
         case, paths, terms = self.case, state.shape[1], self._terms[date]
+        state = case.as_seen(date, state)
         figures, deviations = np.empty((SMOOTH + SMOOTH_ROWS, paths)), np.empty((case.assets, paths))
         holdings = np.empty((3 if self._side else 1, case.assets, paths))
         summary.deviations_of(state[case.assets * case.random_volatility :], terms, deviations)
@@ -154,6 +155,7 @@ class Regressors:
         # By Jensen's inequality a convex payoff, if it can be had at the next date, is worth that of the forward.
         convex = counts is None and self._side * option.sign >= 0 and case.pricing.dynamics.known_growth
         sure = convex & case.dates.exercisable[0, 1:] & ~case.dividends[1:].any(axis=1)
+        sure &= ~case.fixed_dates[:-1]  # The forward is not that of a fixing.
         waiting = np.append(sure * case.discounts[1:] / case.discounts[:-1], 0.0)
         pivot = option.strike * (level.positive and option.strike > 0)
         fixed = np.zeros(1) if counts is None else counts[case.dates.observed + 1]

@@ -13,6 +13,7 @@ from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.fitting import dispersion
 from requote.engine.exercise.policy import Policy
 from requote.engine.numerics.arrays import Row
+from requote.engine.products.identity import digest_of
 
 _FORMAT = 3
 """Raise it whenever the meaning of a policy's table changes."""
@@ -104,7 +105,8 @@ def _layout(case: ExerciseCase) -> tuple[object, ...]:
     """All that must be exactly as it was."""
     dates, counts, model = case.dates, case.right.counts, case.pricing.trade.model.model_dump_json()
     fixed = None if counts is None else counts.tolist()
-    return dates.exercisable.tolist(), dates.observed.tolist(), fixed, case.assets, case.european is None, model
+    layout = dates.exercisable.tolist(), dates.observed.tolist(), fixed, case.assets, case.european is None, model
+    return (*layout, digest_of(ahead)) if (ahead := case.contract.fixed_ahead) else layout
 
 
 def _digest(policy: Policy, *fields: object) -> str:

@@ -49,6 +49,7 @@ def following(policy: Policy, paths: int, controls: tuple[ControlName, ...], gre
         "times": case.pricing.contract.times,
         "payments": case.contract.payments,
         "continuous": case.contract.continuous,
+        "fixed_ahead": case.contract.fixed_ahead,
         "discontinuous": True,
         "per_unit": case.contract.per_unit,
         "size": case.contract.size,

@@ -110,4 +110,6 @@ CLOSED_FORMS: list[Callable[[PricingCase], float | None]] = [
 
 def closed_form(case: PricingCase) -> float | None:
     """The price, for a case with randomness in it, or None when no formula applies."""
+    if case.contract.fixed_ahead:
+        return None
     return next((float(price) for formula in CLOSED_FORMS if (price := formula(case)) is not None), None)

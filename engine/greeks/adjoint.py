@@ -17,7 +17,7 @@ from requote.engine.greeks.jump_decay import jump_decay
 from requote.engine.greeks.payoffs import Payoff
 from requote.engine.greeks.risks import KINDS, Axis, by_pair, derivatives, figure_order, passes
 from requote.engine.greeks.scales import Scales
-from requote.engine.greeks.seeds import Watched, before_rebasing
+from requote.engine.greeks.seeds import Watched, by_own_spots
 from requote.engine.greeks.stencils import Point, StencilRule, weighed, weighted_points
 from requote.engine.models.sweeps import Seeds, Sweep
 from requote.engine.numerics.arrays import Array, Cube, Grid, Indices, Row
@@ -61,7 +61,7 @@ def _sweep_work(case: PricingCase, payoff: Payoff) -> tuple[float, float, float]
 
 
 def _swept(block: PathBlock, seeds: Seeds) -> Sweep:
-    return block.case.dynamics.sweep(block.paths, before_rebasing(seeds, block.case, block.paths))
+    return block.case.dynamics.sweep(block.paths, by_own_spots(seeds, block.case, block.paths))
 
 
 class Adjoint:

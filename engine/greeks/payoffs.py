@@ -96,7 +96,8 @@ def _observes_anew(case: PricingCase) -> bool:
     """Whether all the assets have to be observed for each one's move, as they do for a bridge of several."""
     contract = case.contract
     shared_bridge = contract.level.linear or case.has_corner
-    return contract.rebased is not None or (contract.continuous and (shared_bridge or contract.reads_assets))
+    altered = contract.rebased is not None or contract.fixed_ahead is not None
+    return altered or (contract.continuous and (shared_bridge or contract.reads_assets))
 
 
 class Blurred(Payoff):

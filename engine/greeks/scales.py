@@ -15,7 +15,7 @@ from requote.engine.greeks.risks import Axis
 from requote.engine.market.market import Market
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.numerics.pauses import may_pause
-from requote.engine.products.blur import Blur
+from requote.engine.products.blur import VARIANTS, Blur
 from requote.engine.spec.times import SAME_TIME
 
 _FAR = 2.0
@@ -43,6 +43,7 @@ class Scales:
         """`narrowing` multiplies them all, for a caller who needs less bias than the usual stencils have."""
         self._case, self._market, self._narrowing, self._lender = case, case.market, narrowing, lender
         self._on_sum = case.contract.level.linear and (case.market.assets == 1 or not case.contract.reads_assets)
+        self._on_sum &= not case.contract.fixed_ahead  # The open assets alone then smooth the first date.
 
     def of(self, axis: Axis) -> Row:
         """One for each of the axis's figures."""
@@ -129,7 +130,24 @@ class Scales:
             edges = [each.level / float(each.weights @ spots or 1.0) for each in contract.thresholds]
             most = unit * buckets.clearance(edges)
         narrowed = self._narrowing * reach, self._narrowing * most
-        return Blur(variances, not level.positive, *narrowed, float(level.at(spots)), bool(buckets), blur_limits(case))
+        blur = Blur(variances, not level.positive, *narrowed, float(level.at(spots)), bool(buckets), blur_limits(case))
+        return blur if self._spares_fixings(blur) else None
+
+    def _spares_fixings(self, blur: Blur) -> bool:
+        """What is fixed ahead has no noise, so the price jumps where a blurred edge passes it."""
+        contract, fixed = self._case.contract, self._case.contract.fixed_ahead
+        if fixed is None:
+            return True
+        if contract.continuous or contract.level.linear or contract.reads_assets:
+            return False
+        if contract.rebased is not None:  # No edge lies at its start.
+            return bool(fixed.times[-1] <= contract.times[0] + SAME_TIME)
+        times = contract.times[contract.times <= fixed.times[-1] + SAME_TIME]
+        if (edges := contract.edges(times)) is None:
+            return False
+        values, last = fixed.spots * contract.level.weights, np.array([times.size])
+        gaps = ((np.abs(values - edge), blur.widths(edge, last)) for edge in edges[np.isfinite(edges)])
+        return not any((gap < VARIANTS[-1] * width).any() for gap, width in gaps)
 
     @cached_property
     def _precision(self) -> Grid:
@@ -301,7 +319,7 @@ class Scales:
         edges = case.contract.edges(case.dynamics.nodes[rows])
         if edges is None:
             return np.zeros((rows.size, self._market.assets))
-        spots = case.central.paths.spots[rows, :, 0]
+        spots = case.with_fixings(case.central.paths.spots[rows], rows)[:, :, 0]
         values = level.at(spots)[:, None] if level.linear else spots * level.weights
         gaps = np.abs(edges[:, None, :] - values[:, :, None]).min(2)
         distances: Grid = gaps / (np.abs(level.weights * self._market.spots) + TINY)

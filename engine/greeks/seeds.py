@@ -54,11 +54,17 @@ class Watched(NamedTuple):
         return Seeds(case.rows, spots, (variances, leverage))
 
 
-def before_rebasing(seeds: Seeds, case: PricingCase, paths: Paths) -> Seeds:
+def by_own_spots(seeds: Seeds, case: PricingCase, paths: Paths) -> Seeds:
+    """From slopes by the spots as they are seen, to those by the model's. A fixing moves with nothing."""
+    seeds, is_open = _before_rebasing(seeds, case, paths), case.open_assets(case.rows)
+    return seeds if is_open is None else seeds._replace(spots=seeds.spots * is_open[:, :, None])
+
+
+def _before_rebasing(seeds: Seeds, case: PricingCase, paths: Paths) -> Seeds:
     """A contract that has yet to begin sees each spot over that at its start."""
     if case.contract.rebased is None:
         return seeds
-    start, spots = int(np.searchsorted(case.rows, case.own_rows[0])), paths.at(case.rows)
+    start, spots = int(np.searchsorted(case.rows, case.own_rows[0])), case.with_fixings(paths.at(case.rows), case.rows)
     inverse = 1 / np.maximum(spots[start], SMALL)
     slopes = seeds.spots * (case.contract.rebased[:, None] * inverse)
     slopes[:, : start + 1] = 0.0

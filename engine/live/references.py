@@ -83,9 +83,11 @@ def _with_fixings(quote: Json, stored: StoredMarket, names: list[str]) -> Json:
     if not (names and stored.outline["fixings"] and isinstance(history, dict)) or "fixings" in history:
         return quote
     request, wanted = validate(QuoteRequest, quote), set(names)
-    complete = (each for each in stored.fixings() if wanted <= each["spots"].keys())
-    fixings = [each | {"spots": {name: each["spots"][name] for name in names}} for each in complete]
-    shared = SharedHistory(validate(BookHistory, {"fixings": fixings}), request.market, names)
+    fixings = [
+        each | {"spots": {name: spot for name, spot in each["spots"].items() if name in wanted or spot is None}}
+        for each in stored.fixings()
+    ]
+    shared = SharedHistory(validate(BookHistory, {"fixings": fixings}), request.market, stored.indices)
     taken, older = shared.observed_by(request.product, names)
     quote = quote | {"market": request.market, "history": history | {"fixings": taken}}
     if older:

@@ -10,6 +10,7 @@ import numpy as np
 from requote.engine.numerics.arrays import Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, SwappedBridges
 from requote.engine.products.blur import Blur, Slopes, Touch
+from requote.engine.products.fixed_ahead import FixedAhead
 from requote.engine.products.level import Level
 from requote.engine.products.lines import PathLines
 from requote.engine.products.terms import (
@@ -87,6 +88,8 @@ class Contract(ABC):
     """About the most that it pays, where that is neither 1 nor the level."""
     rebased: Row | None = None
     """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
+    fixed_ahead: FixedAhead | None = None
+    """What it sees of some assets in the next hours is known. Its terms below then don't tell all that it pays."""
 
     vanilla: Vanilla | None = None
     barrier: KnockTerms | None = None

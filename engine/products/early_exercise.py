@@ -45,7 +45,10 @@ class OptionContract(ExerciseContract):
     def immediate(self, spots: Row, discounts: Row) -> float | None:
         if not self.exercise.today:
             return None
-        value = float(self.exercise_value(-1, np.array(self.state)[:, None], spots[:, None].copy())[0])
+        seen = spots[None, :, None].copy()
+        if self.fixed_ahead:
+            seen = self.fixed_ahead.seen(np.array([-np.inf]), seen)
+        value = float(self.exercise_value(-1, np.array(self.state)[:, None], seen[0])[0])
         return value if value > 0 else None
 
     def cash_flows(self, seen: Observed) -> Grid:

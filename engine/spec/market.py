@@ -154,8 +154,15 @@ class Fixing(Terms):
 
     time: Time
     """Matches a scheduled time within a second of it."""
-    spots: Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)]
-    """One price for each asset, in the order of `market.assets`."""
+    spots: Annotated[list[NonNegative | None], Field(min_length=1, max_length=MAX_ASSETS)]
+    """One price for each asset, in the order of `market.assets`. Null for one whose exchange has yet to close."""
+    ahead: bool = Field(False, exclude_if=lambda ahead: not ahead)
+    """Every asset has closed, although `time` may be still to come. A fixing with a null needn't say so."""
+
+    @property
+    def is_final(self) -> bool:
+        """Whether it shows that its time has come."""
+        return not self.ahead and None not in self.spots
 
 
 class BucketTerms(Terms):
@@ -176,3 +183,8 @@ class HistoryTerms(Terms):
     """The lowest level so far: in currency, but for an autocallable a performance. It may stand in for past fixings."""
     maximum: Number | None = None
     """The highest level so far, in currency. It may stand in for past fixings."""
+
+    @property
+    def final_times(self) -> list[Time]:
+        """Those of the fixings that show that their time has come."""
+        return [fixing.time for fixing in self.fixings if fixing.is_final]

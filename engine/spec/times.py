@@ -19,6 +19,8 @@ from requote.engine.spec.results import Notice
 SECOND = 1 / (365 * 86_400)
 SAME_TIME = SAME_SECONDS * SECOND
 """Times this close are one time."""
+_HOURS_AHEAD = 36
+"""The longest that an exchange is taken to close before a fixing's time. The world's closes span about a day."""
 _INTO_THE_DAY = 5 * SECOND
 """A day's first moment is this far into it, so as not to be one time with the end of the day before."""
 
@@ -248,6 +250,14 @@ class Clock:
             return years
         moment = EPOCH + timedelta(seconds=round(years / SECOND))
         return self._days.closing_at(moment) or moment
+
+    def check_fixing(self, years: float, is_final: bool, name: str) -> None:
+        """Refuse a fixing that can't be known yet. One that is not final may lie some hours ahead."""
+        if is_final and years > self.now:
+            raise invalid(name, self.after_as_of(years))
+        if years > self.now + _HOURS_AHEAD * 3600 * SECOND:
+            limit = f"Assets whose exchanges have closed may be fixed at most {_HOURS_AHEAD} hours ahead."
+            raise invalid(name, f"{self.after_as_of(years)} {limit}")
 
     def after_as_of(self, years: float) -> str:
         """Why a time that should be past is refused."""

@@ -42,12 +42,17 @@ CONDITIONERS: dict[Conditioning, type[Conditioner]] = {
     "common_factor": CommonFactor,
 }
 
+
+def _conditioning_refusal(name: Conditioning, case: PricingCase) -> str | None:
+    """A control reads the model's own paths, so it keeps its mean whatever is fixed. A conditional mean doesn't."""
+    if name == "none":
+        return None
+    return "some assets are fixed ahead" if case.contract.fixed_ahead else CONDITIONERS[name].refusal(case)
+
+
 _FIELDS: dict[str, tuple[Iterable[str], Callable[[Any, PricingCase], str | None]]] = {
     "controls": (CONTROLS, lambda name, case: CONTROLS[name].refusal(case)),
-    "conditioning": (
-        get_args(Conditioning),
-        lambda name, case: None if name == "none" else CONDITIONERS[name].refusal(case),
-    ),
+    "conditioning": (get_args(Conditioning), _conditioning_refusal),
     "moment_matching": (get_args(MomentMatching), moment_matching.refusal),
 }
 
@@ -90,6 +95,6 @@ def restricted(plan: Plan, case: PricingCase) -> Plan:
     return replace(
         plan,
         controls=tuple(name for name in plan.controls if not CONTROLS[name].refusal(case)),
-        conditioning="none" if _FIELDS["conditioning"][1](plan.conditioning, case) else plan.conditioning,
+        conditioning="none" if _conditioning_refusal(plan.conditioning, case) else plan.conditioning,
         moment_matching="none" if moment_matching.refusal(plan.moment_matching, case) else plan.moment_matching,
     )

@@ -56,7 +56,8 @@ class EndableCase(ExerciseCase):
         if self.dividends[date + 1].any():
             spots = np.concatenate([spots[:-1], self._after_dividends(date + 1, spots[-1])[None]])
         later = self._moved(state, spots[-1], None if volatilities is None else volatilities[-1])
-        seen = self._seen(dynamics, paths, spots, self.contract.scales(span.start - 1, state[self.own]), own_rows)
+        scales = self.contract.scales(span.start - 1, state[self.own])
+        seen = self._seen(dynamics, paths, spots, self.steps[date] + rows, scales, own_rows)
         flows = self.contract.observe(span, later[self.own], seen)
         return Leg(later, self.worth(flows), surprises, normals, others, flows, seen.faults)
 
@@ -105,8 +106,11 @@ class EndableCase(ExerciseCase):
             ways.append((span, rows, np.searchsorted(rows, own)))
         return ways
 
-    def _seen(self, dynamics: Dynamics, paths: Paths, spots: Cube, scales: Grid | None, own_rows: Indices) -> Observed:
-        contract, gauge = self.contract, self.contract.gauge
+    def _seen(
+        self, dynamics: Dynamics, paths: Paths, spots: Cube, rows: Indices, scales: Grid | None, own_rows: Indices
+    ) -> Observed:
+        """`rows` says where the leg's spots lie among those of whole paths."""
+        contract, gauge, spots = self.contract, self.contract.gauge, self.pricing.with_fixings(spots, rows)
         if not contract.reads_level:
             return Observed(spots[:, 0], spots)
         scaled = spots if scales is None else spots * scales
@@ -114,7 +118,8 @@ class EndableCase(ExerciseCase):
         if not contract.continuous:
             return seen
         own_draws = paths.shocks.draws[:, self.pricing.own_factor, None]
-        bridges = level_bridges(gauge, dynamics, paths.with_spots(scaled), seen.levels)
+        moving = self.pricing.open_assets(rows[1:])
+        bridges = level_bridges(gauge, dynamics, paths.with_spots(scaled), seen.levels, moving=moving)
         return replace(seen, bridges=bridges, draws=merged(dynamics, own_draws, np.array([0, len(own_draws)]))[0])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from requote.engine.anchors.directions import Directions
 from requote.engine.cases.case import PathBlock
 from requote.engine.greeks.payoffs import Payoff
-from requote.engine.greeks.seeds import Watched, before_rebasing
+from requote.engine.greeks.seeds import Watched, by_own_spots
 from requote.engine.models.sweeps import Seeds, Sweep
 from requote.engine.numerics.arrays import Array, Cube, Grid, Row
 from requote.engine.pricing.proxy.slopes import Level, Markets, Slope
@@ -50,7 +50,7 @@ class _Sweeper:
     def swept(self, block: PathBlock, seeds: Sequence[Array], groups: int) -> tuple[Sweep, Array]:
         """The sweep; and as (group, payoff, asset, path), its effects along the first so many groups."""
         given = Seeds(self.case.rows, seeds[0], (seeds[1], seeds[2]) if seeds[1:] else None)
-        sweep = self.case.dynamics.sweep(block.paths, before_rebasing(given, self.case, block.paths))
+        sweep = self.case.dynamics.sweep(block.paths, by_own_spots(given, self.case, block.paths))
         return sweep, np.array([sweep.effect(each.change) * each.per_unit for each in self.nudges[:groups]])
 
 

@@ -128,7 +128,7 @@ def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Tra
     _check(market)
     low, high = contract.corridor
     knocked = contract.continuous and not contract.extreme and not low < contract.level.at(market.spots) < high
-    if later is None and not knocked:
+    if later is None and not knocked and not request.history.runs_ahead(Clock.of(request.market)):
         return replace(base.trade, market=market), 0.0
     given = request.history.final_times
     clock, times = Clock.of(request.market, given), fixing_times(base.trade, market.now)

@@ -22,7 +22,7 @@ from requote.engine.spec.base import (
     is_list,
 )
 from requote.engine.spec.close import Close
-from requote.engine.spec.times import Time
+from requote.engine.spec.times import Clock, Time
 
 MAX_PILLARS = 1000
 MAX_QUOTES = 5000
@@ -188,3 +188,7 @@ class HistoryTerms(Terms):
     def final_times(self) -> list[Time]:
         """Those of the fixings that show that their time has come."""
         return [fixing.time for fixing in self.fixings if fixing.is_final]
+
+    def runs_ahead(self, clock: Clock) -> bool:
+        """Whether a fixing lies after now. A contract may have dropped it, and need it again at other spots."""
+        return any(clock.years(each.time, "history") > clock.now for each in self.fixings if not each.is_final)

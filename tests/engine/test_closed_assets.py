@@ -236,6 +236,19 @@ def test_a_book_keeps_the_fixing_in_its_scenarios(spots):
     assert max(fall.std_error, passed.std_error) < 0.02
 
 
+def test_a_scenario_brings_back_a_fixing_that_was_dropped():
+    """The closed asset falls past the barrier, but was fixed above it, so only the expiry can knock the note in."""
+    watched = NOTE | {"observations": DATES[1:], "knock_in": {"level": 0.7, "monitoring": [SOON, 1]}}
+    assert contract_of(request(watched)).fixed_ahead is None
+    book = {"market": market(), "positions": [{"id": 1, "assets": ["A", "B"], "product": watched}]}
+    book |= {"history": {"fixings": [{"time": SOON, "spots": {"A": FIXED}}]}, "method": {"seed": 1}}
+    (fall,) = Pricer().book(book | {"scenarios": [{"spot": {"A": -0.35}}]}).scenarios
+    after, before = (
+        simulated(lambda seen: note(seen[1:].min(1) / 100, DISCOUNTS[1:]), spots) for spots in (SPOTS - [35, 0], SPOTS)
+    )
+    assert agrees(fall.pnl, after - before, 0.005)
+
+
 def test_ticks_add_a_fixing_and_then_complete_it():
     pricer = LivePricer(market(), {"positions": POSITIONS})
     pricer.value()

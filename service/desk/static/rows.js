@@ -12,6 +12,7 @@ const MOST_CELLS = 3000;
 /** A column for each property; for one that is a list, such as a fixing's spots, a column for each asset. */
 function columnsOf(item, rows, assets) {
   return Object.entries(item.properties).flatMap(([name, schema]) => {
+    if (shapes(schema)[0].type === "boolean") return []; // A flag is too rare for a column, and is set under JSON.
     if (shapes(schema)[0].type !== "array") return { head: sentence(name), keys: [name] };
     const length = Math.max(assets.length, ...rows.map((row) => (Array.isArray(row?.[name]) ? row[name].length : 0)));
     return Array.from({ length }, (_, asset) => ({

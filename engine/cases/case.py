@@ -17,6 +17,7 @@ from requote.engine.cases.risk_factors import RiskFactors
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Curve
 from requote.engine.models.black_scholes import BlackScholes
+from requote.engine.models.forwards import AlongForwards
 from requote.engine.models.paths import Paths, Shocks
 from requote.engine.numerics.arrays import SMALL, Array, Cube, Flags, Grid, Indices, Row
 from requote.engine.numerics.bridges import Bridges, merge_steps
@@ -82,6 +83,19 @@ class PolicyContract(Contract):
 
     @property
     @abstractmethod
+    def rule(self) -> object:
+        """The policy itself, which is the same object in every market that it is followed in."""
+
+    @abstractmethod
+    def followed_in(self, trade: Trade) -> "PricingCase | None":
+        """The contract that it was fitted to, in another market and on the same dates. None if that is too far."""
+
+    @abstractmethod
+    def staleness(self, case: "PricingCase") -> float:
+        """About what it loses in a case beside its `loss`, for having been fitted in another market."""
+
+    @property
+    @abstractmethod
     def distances(self) -> Grid:
         """(time, asset): the move in each log spot today that takes the usual path to the exercise boundary."""
 
@@ -109,7 +123,7 @@ class PricingCase:
         """The contract's own draws follow the model's, unless `own_factor` says where they are."""
         self.trade, self.times = trade, times
         self.contract, self.market = trade.contract, trade.market
-        self.dynamics = trade.model.dynamics(self.market, times)
+        self.dynamics = (AlongForwards if trade.follows_forwards else trade.model.dynamics)(self.market, times)
         self.own_factor = own_factor or self.dynamics.factors
         self.factors = self.own_factor + self.contract.own_draws
         self.discounts: Row = trade.product.notional * trade.discounts(np.array(self.contract.payments))
@@ -163,7 +177,7 @@ class PricingCase:
     @cached_property
     def total_volatility(self) -> float:
         """About the standard deviation of the most volatile asset's log return to the last observation."""
-        return float(np.sqrt(self.dynamics.typical_variances.sum(0).max()))
+        return float(np.sqrt(self.dynamics.typical_variances.sum(0).max(initial=0.0)))
 
     @cached_property
     def funded_notional(self) -> float:
@@ -190,7 +204,7 @@ class PricingCase:
     @property
     def probed(self) -> bool:
         """Whether its grid has a bias that only paths on two grids can show."""
-        return bool(self.usual_step) and (self.contract.continuous or not self.dynamics.smiles)
+        return bool(self.usual_step) and (self.contract.continuous or not self.dynamics.exact_steps)
 
     @property
     def computed_bias(self) -> ComputedBias:

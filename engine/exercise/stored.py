@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from requote.engine.anchors.anchor import Anchor
 from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.fitting import dispersion
 from requote.engine.exercise.policy import Policy
-from requote.engine.numerics.arrays import Row
+from requote.engine.numerics.arrays import TINY, Row
 from requote.engine.products.identity import digest_of
 
 _FORMAT = 3
@@ -23,6 +24,8 @@ _DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
 """By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
 large values, so it stands little of that when it is read against another market. A policy that still reads it against
 its own keeps its exercise boundary, and loses only by the square of the move."""
+_STALE = 0.35
+"""The share of the most that exercise can gain which is lost to a move as large as the volatility or the carry."""
 
 
 class _Stored(BaseModel):
@@ -82,6 +85,19 @@ def suits(policy: Policy, case: ExerciseCase) -> bool:
         return False
     near = _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT)
     return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
+
+
+def staleness(policy: Policy, case: ExerciseCase) -> float:
+    """About what it loses in this case beside the best policy, for having been fitted in its own."""
+    if case.market is policy.case.market:
+        return 0.0
+    now, then = _outlook(case)[1:], _outlook(policy.case)[1:]
+    interest, yields, deviations, dividends, correlation = (
+        np.abs(new - old).max(initial=0.0) for new, old in zip(now[:5], then[:5], strict=True)
+    )
+    carry = max(np.abs(each).max() for each in (*now[:2], *then[:2])) + TINY
+    pulls = [(interest + yields) / carry, deviations / then[2].max(), dividends / (then[3].max(initial=0.0) + TINY)]
+    return _STALE * max(case.forgone, policy.case.forgone) * min(math.hypot(*pulls, correlation), 1.0) ** 2
 
 
 def _outlook(case: ExerciseCase) -> list[Row]:

@@ -90,6 +90,8 @@ class Contract(ABC):
     """It begins at the first of `times`, and sees each asset scaled so that its spot then is this."""
     fixed_ahead: FixedAhead | None = None
     """What it sees of some assets in the next hours is known. Its terms below then don't tell all that it pays."""
+    marked: bool = False
+    """Its gains are had as they arise, so nothing is discounted."""
 
     vanilla: Vanilla | None = None
     barrier: KnockTerms | None = None
@@ -100,6 +102,8 @@ class Contract(ABC):
     bond: BondTerms | None = None
     exercise: ExerciseRight | None = None
 
+    linear: ClassVar[bool] = False
+    """What it pays is linear in the spots."""
     reads_assets: ClassVar[bool] = False
     """It observes each asset, and not just the level."""
     reads_level: ClassVar[bool] = True

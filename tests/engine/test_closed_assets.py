@@ -249,6 +249,14 @@ def test_a_scenario_brings_back_a_fixing_that_was_dropped():
     assert agrees(fall.pnl, after - before, 0.005)
 
 
+def test_a_fixing_ahead_is_a_gain_of_time_and_a_future_takes_it():
+    future = {"type": "future", "strike": 0, "expiry": SOON}
+    book = {"market": market(), "since": market(), "history": {"fixings": [{"time": SOON, "spots": {"A": FIXED}}]}}
+    result = Pricer().book(book | {"positions": [{"id": 1, "assets": ["A", "B"], "product": future}]})
+    assert result.total.value == pytest.approx((FIXED + 100 / DISCOUNTS[0]) / 2)
+    assert result.explanation.causes.time.value == pytest.approx((FIXED - 100 / DISCOUNTS[0]) / 2)
+
+
 def test_ticks_add_a_fixing_and_then_complete_it():
     pricer = LivePricer(market(), {"positions": POSITIONS})
     pricer.value()

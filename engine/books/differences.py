@@ -1,6 +1,7 @@
 """What one unit of a trade gains from one case to another, on the same draws."""
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,10 +19,10 @@ from requote.engine.pricing.policies import DECISIVE_NOISE
 from requote.engine.products.contract import Contract
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.source import Source
+from requote.engine.sampling.splitmix import stream
 from requote.engine.spec.errors import PricingError
-from requote.engine.spec.method import Conditioning
 from requote.engine.spec.plan import Plan
-from requote.engine.spec.results import Estimate
+from requote.engine.spec.results import Estimate, QuoteResult
 from requote.engine.statistics.estimate import beyond_noise
 from requote.engine.statistics.run import REPLICATES
 from requote.engine.variance.registry import CONDITIONERS
@@ -42,8 +43,8 @@ _TIED = 3.0
 """Standard errors within which keeping a trade may be better than ending it, although it seems worse."""
 _BLUR = 1.5
 """In deviations."""
-_NEW_FIT = 0.2
-"""The least distance between two fits of a surface, whose tables err in their own ways."""
+_SPARSITY = 8
+"""One path in so many watches all of a barrier's dates."""
 
 Smoothed = Callable[[PathBlock], Grid]
 """(row, path): a payoff's smoothed values, and then a blur's check."""
@@ -128,18 +129,40 @@ class _Side:
 
 
 class Differences:
-    """For one trade, whose quote allowed for this much `bias`.
+    """For one trade, which has this `quote` today.
 
     If they are `smooth`, a small move changes every path a little, and not a few by a whole jump. The payoff is then
     conditioned as its quote was, or else blurred. Most of a blur's bias is the same in both, and the rest is measured.
     """
 
-    def __init__(self, bias: float, smooth: bool, conditioning: Conditioning | None) -> None:
-        self._bias, self._smooth, self._blurs = bias, smooth, dict[int, tuple[Contract, Blurred | None]]()
-        self._conditioner = CONDITIONERS.get(conditioning or "none")
+    def __init__(self, quote: QuoteResult, smooth: bool) -> None:
+        assert quote.error_parts
+        self._price, self._bias, self._smooth = quote.price, quote.error_parts.bias, smooth
+        self._conditioner = CONDITIONERS.get(quote.method.conditioning or "none")
+        self._blurs: dict[int, tuple[Contract, Blurred | None]] = {}
 
     def between(self, cases: Sequence[PricingCase], pairs: Sequence[tuple[int, int]], points: Points) -> list[UnitPnl]:
-        """For some pairs of the cases, at least one of which is random. The first case is today's."""
+        """For some pairs of the cases, at least one of which is random. The first case is today's.
+
+        Where many dates only watch a barrier, most paths skip most of them, and a few make up for that.
+        """
+        sparse = [case.sparse for case in cases if case.random and not case.policy and case.sparse]
+        if not self._smooth or len(sparse) < len(cases) or points.count < _SPARSITY**2:
+            return self._between(cases, pairs, points)
+        twins = [
+            twin for case, each in zip(cases, sparse, strict=True) for twin in (case, case.with_contract(each.contract))
+        ]
+        few = Points(
+            stream(points.key, "fine"), *(each // _SPARSITY for each in (points.start, points.count, points.total))
+        )
+        both = self._between(twins, [(2 * one + at, 2 * other + at) for one, other in pairs for at in (0, 1)], few)
+        found = self._between(sparse, pairs, points)
+        for pnl, fine, coarse in zip(found, both[::2], both[1::2], strict=True):
+            pnl.replicates += fine.replicates - coarse.replicates
+            pnl.variance, pnl.failure = pnl.variance + fine.variance, pnl.failure or fine.failure
+        return found
+
+    def _between(self, cases: Sequence[PricingCase], pairs: Sequence[tuple[int, int]], points: Points) -> list[UnitPnl]:
         sides, paths = [_Side(case, self._smoothed(case)) for case in cases], REPLICATES * points.total
         distances = [distance(cases[one], cases[other]) for one, other in pairs]
         probed = [each > _SAME_BIAS for each in distances]
@@ -157,22 +180,37 @@ class Differences:
             pnl = UnitPnl(after.replicates - before.replicates, after.variance + before.variance)
             pnl.exercised, check = after.exercised, check - its_check
             pnl.probed = (after.probed - before.probed) * anew
-            grown = deviation * abs(cases[other].computed_bias.of_price - cases[one].computed_bias.of_price)
-            blurred = beyond_noise(check.mean(), check.std(ddof=1) / math.sqrt(REPLICATES))
-            pnl.bias = (self._bias * apart + grown) * points.count / points.total
-            pnl.bias = math.hypot(pnl.bias, blurred, _policies_bias(cases[one], before, cases[other], after, apart))
+            blurred = beyond_noise(check.mean(), 2 * check.std(ddof=1) / math.sqrt(REPLICATES))
+            pnl.bias = self._by_steps(cases[one], cases[other], apart, deviation) * points.count / points.total
+            pnl.bias = math.hypot(pnl.bias, blurred, self._by_policies(cases[one], before, cases[other], after, apart))
             # One more path may be unseen, that moves unlike the rest.
             size = jump if lead.contract.discontinuous and not sides[cases.index(lead)].smoothed else jump * apart
             pnl.variance += (size / paths) ** 2 * min(paths * apart, 1.0) * points.count / points.total
             found.append(pnl)
         return found
 
+    def _by_steps(self, one: PricingCase, other: PricingCase, apart: float, deviation: float) -> float:
+        """Two fits of a surface have tables that err in their own ways."""
+        before, after = one.computed_bias, other.computed_bias
+        fits = ([each.marks for each in case.market.surfaces.values()] for case in (one, other))
+        grown = abs(after.of_price - before.of_price) + after.tables * bool(operator.ne(*fits))
+        return max(self._bias, deviation * before.of_price) * apart + deviation * grown
+
+    def _by_policies(
+        self, one: PricingCase, before: UnitPnl, other: PricingCase, after: UnitPnl, apart: float
+    ) -> float:
+        """Policies of one family lose alike in two markets that are near, but for how well each suits its own."""
+        held = [(case, case.policy) for case, own in ((one, before), (other, after)) if case.policy and own.bias]
+        stale = max((policy.staleness(case, self._price) for case, policy in held), default=0.0)
+        alike = len(held) == 2 and held[0][1].family is not None and held[0][1].family == held[1][1].family
+        return stale + (apart * max(before.bias, after.bias) if alike else math.hypot(before.bias, after.bias))
+
     def _smoothed(self, case: PricingCase) -> Smoothed | None:
         """The cases of one contract share a blur. A barrier's chance of survival between dates is smooth as it is."""
         contract, kind = case.contract, self._conditioner
         if case.policy or not (self._smooth and case.random):
             return None
-        if kind and not kind.discontinuous and not kind.refusal(case):
+        if kind and not (kind.discontinuous or contract.fixed_ahead or kind.refusal(case)):
             return Conditioned(kind(case)).on(case)
         if contract.continuous and (contract.barrier or contract.touch):
             return None
@@ -191,9 +229,9 @@ class Differences:
         for block, draws, weights in _blocks([alike[0].case for alike in grids.values()], sides, lead, points):
             masses[block.first : block.first + block.replicates] += weights.reshape(block.replicates, -1).sum(1)
             for alike, own in zip(grids.values(), draws, strict=True):
-                first = alike[0].case.on(own)
+                paths = first = alike[0].case.on(own)
                 for side in (each for each in alike if not each.failure):
-                    paths = first if side is alike[0] else _in_case(side.case, first)
+                    paths = first if side is alike[0] else _in_case(side.case, paths, first)
                     try:
                         may_fail = side.case.contract.reads_assets and not len(side.sums)
                         if side is not sides[0] and (may_fail or not side.smoothed):
@@ -211,21 +249,12 @@ def _plain_rows(paths: PathBlock) -> Grid:
     return paths.followed if paths.case.policy else paths.payoffs[None]
 
 
-def _in_case(case: PricingCase, block: PathBlock) -> PathBlock:
-    """The same draws. Under surfaces a step's correlations follow from the smiles, so its shocks are its own."""
-    alike = type(case.dynamics) is type(block.case.dynamics) and not case.dynamics.smiles
-    return block.under(case) if alike else case.on(block.draws)
-
-
-def _policies_bias(one: PricingCase, before: UnitPnl, other: PricingCase, after: UnitPnl, apart: float) -> float:
-    """One policy loses about as much in two markets that are near, but for how much worse it suits either."""
-    stale = [
-        case.policy.staleness(case) * bool(own.bias) if case.policy else 0.0
-        for case, own in ((one, before), (other, after))
-    ]
-    if one.policy and other.policy and one.policy.rule is other.policy.rule and before.bias and after.bias:
-        return apart * max(before.bias, after.bias) + abs(stale[1] - stale[0])
-    return math.hypot(before.bias + stale[0], after.bias + stale[1])
+def _in_case(case: PricingCase, last: PathBlock, first: PathBlock) -> PathBlock:
+    """The draws of two blocks. Under surfaces the shocks differ, as their correlations follow from the smiles."""
+    if case.dynamics is last.case.dynamics:
+        return last.under(case)
+    alike = type(case.dynamics) is type(first.case.dynamics) and not case.dynamics.smiles
+    return first.under(case) if alike else case.on(first.draws)
 
 
 def _blocks(
@@ -281,7 +310,5 @@ def distance(one: PricingCase, other: PricingCase) -> float:
     found += np.abs(after.correlation - before.correlation).max() + math.sqrt(
         abs(after.now - before.now) / one.trade.years
     )
-    for asset, surface in after.surfaces.items():
-        same_fit = asset in before.surfaces and surface.marks == before.surfaces[asset].marks
-        found += abs(surface.skew) * math.sqrt(one.trade.years) + _NEW_FIT * (not same_fit)
+    found += max((abs(surface.skew) for surface in after.surfaces.values()), default=0.0) * math.sqrt(one.trade.years)
     return min(float(found), 1.0)

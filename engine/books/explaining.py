@@ -38,6 +38,8 @@ _OF_A_PRICE = 0.2
 _LOOSER, _BY_SOBOL = 2.0, 1.6
 """A cause is run again if it has so many times that; and the paths grow as this power of the error's shortfall."""
 _FIRST_POINTS, _MOST_GROWTH, _MOST_POLICY_POINTS = 32, 32, 2**13
+_SLACK = 0.05
+"""As in a `Revaluation`."""
 _QUOTES = 1.0
 """For that aim a line may spend so many times the work of a cold quote, and its share of `_ANY_BOOK`."""
 _ANY_BOOK = 1e9
@@ -86,7 +88,7 @@ class Explanations:
 
     earlier: Earlier
     quotes: Mapping[Line, Priced]
-    revaluation: Callable[[Line, bool], Revaluation]
+    revaluation: Callable[[Line, float | None], Revaluation]
     total_error: float
     errors: tuple[type[Exception], ...] = field(default=(InvalidRequest, PricingError), init=False)
     codec: Codec = field(default=codec_of(list[Subtask[Explained | Problem]]), init=False)
@@ -102,7 +104,7 @@ class Explanations:
         return 2 * LINE_NANOSECONDS + (answer.work if isinstance(answer, Explained) else 0.0)
 
     def _program(self, line: Line) -> Program[Explained | Problem]:
-        quote, revaluation = self.quotes[line], self.revaluation(line, True)
+        quote, revaluation = self.quotes[line], self.revaluation(line, _SLACK)
         then = self.earlier.of(line, revaluation.request, revaluation.trade)
         events, trades = (
             Interval(then, revaluation.request, revaluation.trade).events(),
@@ -113,7 +115,7 @@ class Explanations:
         aim = _OF_A_PRICE * min(max(quote.result.std_error, share) or usual, usual)
         table, work = yield from self._gains(_Chain(revaluation, trades, line.seed), quote, aim, usual)
         if BookPnl(table).biases.max() > max(usual, quote.errors.bias):  # The move is too large for the short cuts.
-            exact = _Chain(self.revaluation(line, False), trades, line.seed)
+            exact = _Chain(self.revaluation(line, None), trades, line.seed)
             table, work = yield from self._gains(exact, quote, aim, usual)
         paid, gains = math.fsum(each.amount or 0.0 for each in events), BookPnl(table)
         values, noise, biases = (np.append(then.fx * each, 0.0) for each in (gains.values, gains.noise, gains.biases))

@@ -173,10 +173,10 @@ class Book:
     def _total(self, priced: Mapping[Line, Priced]) -> Estimate:
         return added_up(self._summands(priced)).total
 
-    def _revaluation(self, priced: Mapping[Line, Priced], line: Line, near: bool) -> Revaluation:
+    def _revaluation(self, priced: Mapping[Line, Priced], line: Line, slack: float | None) -> Revaluation:
         request = self._market.quote(line.data, line.assets)
         trade = resolve(request, request.history, read=self._market.resolved)
-        return Revaluation(request, trade, priced[line], self._quote_of, near)
+        return Revaluation(request, trade, priced[line], self._quote_of, slack)
 
     def _explain(self, earlier: Earlier, priced: Mapping[Line, Priced]) -> Program[dict[Line, Explained | Problem]]:
         error = min(self._total(priced).std_error, _usual_error(priced))

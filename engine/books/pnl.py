@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from requote.engine.books.quoting import Priced, QuoteOf
 from requote.engine.books.shifts import Stress, chances_to_exercise, moved
 from requote.engine.cases.case import PolicyContract, PricingCase
 from requote.engine.cases.grid import default_steps, time_grid
+from requote.engine.cases.lighter import Lightening
 from requote.engine.cases.requests import QuoteRequest
 from requote.engine.cases.trade import Trade
 from requote.engine.formulas.closed_forms import closed_form
@@ -24,26 +24,35 @@ from requote.engine.statistics.run import default_error
 
 _QUICK_LOSS = 4.0
 """A policy that is fitted on a quarter of the paths loses about so many times as much."""
-_QUICK_ERROR = 30.0
-"""Its dates are those of a quote with so many times the default error."""
 
 
 class Revaluation:
     """One line, ready to be valued in other markets.
 
-    Where those are `near`, its jumps are blurred, and one quickly fitted policy serves for them all.
+    With a `slack` they are taken to be near. Its payoff is then smoothed, and its policies are fitted quickly. One
+    serves another market if it loses no more there than so many default errors. An infinite slack also thins its steps.
     """
 
-    def __init__(self, request: QuoteRequest, trade: Trade, priced: Priced, quote_of: QuoteOf, near: bool) -> None:
-        self.request, self.trade, self._priced, self._quote_of = request, trade, priced, quote_of
+    def __init__(
+        self, request: QuoteRequest, trade: Trade, priced: Priced, quote_of: QuoteOf, slack: float | None
+    ) -> None:
+        self.request, self.trade, self._priced, self._quote_of, self._slack = request, trade, priced, quote_of, slack
         self.held = self.today = PricingCase(trade, time_grid(trade, priced.steps_per_year))
-        self.differences = Differences(priced.errors.bias, near, priced.result.method.conditioning)
+        self.differences = Differences(priced.result, smooth=slack is not None)
         self._policies: list[PolicyContract] = []
-        self._loss = _QUICK_LOSS * priced.errors.policy if near else None
+        self._followed: list[tuple[bytes, PolicyContract]] = []
+        """With a slack: the policies, each after a digest of what a trade must have in common with it."""
+        self._lightening = Lightening()
+        if (
+            slack == math.inf
+            and self.held.random
+            and not (priced.early_exercise or priced.by_formula or self.held.probed)
+        ):
+            self._lightening = Lightening.for_greeks(self.held, may_coarsen=True)
+            self.today = self._lightening.of(self.held)
         if priced.early_exercise:
-            accuracy = Accuracy(std_error=_QUICK_ERROR * default_error(trade.size) if near else None)
             method = Method(steps_per_year=request.method.steps_per_year)
-            self.request = request.model_copy(update={"accuracy": accuracy, "method": method})
+            self.request = request.model_copy(update={"accuracy": Accuracy(), "method": method})
             self.today = self.case(trade)
 
     def pnls(self, stresses: Sequence[Stress], points: Points) -> list[UnitPnl]:
@@ -84,26 +93,37 @@ class Revaluation:
 
     def case(self, trade: Trade) -> PricingCase:
         """On the steps of the line's quote, and under a policy if it needs one."""
-        today, steps = self.today, self._priced.steps_per_year
-        market, own = trade.market, today.market
-        alike = (market.surfaces.keys(), market.ex_times) == (own.surfaces.keys(), own.ex_times)
-        alike = alike and type(trade.model) is type(today.trade.model)
-        follows = today.policy and self._loss is not None and alike and digest_of(trade.contract) == self._digest
-        if today.policy and follows and (case := today.policy.followed_in(trade)):
-            return case
+        if trade.product.early_exercise and self._slack is not None:
+            return self._under_a_quick_policy(trade, self._slack)
         if trade.product.early_exercise:
-            trade = self._quote_of(self.request, trade).under_a_policy(self._policies, self._loss)
-        same = alike and trade.contract is today.contract and (market.mixing is None) == (own.mixing is None)
-        if same and market.now == own.now and np.array_equal(market.pillars, own.pillars):
-            return PricingCase(trade, today.times)
-        return PricingCase(trade, time_grid(trade, steps or default_steps(trade)))
+            trade = self._quote_of(self.request, trade).under_a_policy(self._policies)
+        held, market, own = self.held, trade.market, self.held.market
+        same = trade.contract is held.contract and _outline(trade) == _outline(held.trade)
+        same = same and market.now == own.now and np.array_equal(market.pillars, own.pillars)
+        case = PricingCase(trade, held.times) if same else self._on_own_grid(trade)
+        return self._lightening.of(case) if case.random else case
 
-    @cached_property
-    def _digest(self) -> bytes:
-        return digest_of(self.trade.contract)
+    def _on_own_grid(self, trade: Trade) -> PricingCase:
+        return PricingCase(trade, time_grid(trade, self._priced.steps_per_year or default_steps(trade)))
+
+    def _under_a_quick_policy(self, trade: Trade, slack: float) -> PricingCase:
+        key, most = digest_of([trade.contract, _outline(trade)]), slack * default_error(trade.size)
+        for policy in (policy for its_key, policy in self._followed if its_key == key):
+            if (case := policy.followed_in(trade)) and policy.staleness(case, self._priced.result.price) <= most:
+                return case
+        loss = _QUICK_LOSS * self._priced.errors.policy
+        case = self._on_own_grid(self._quote_of(self.request, trade).under_a_policy(self._policies, loss))
+        self._followed += [(key, case.policy)] if case.policy else []
+        return case
 
     def known(self, case: PricingCase) -> float | None:
         """Its value, if that takes no paths."""
         if not case.random:
             return float(case.central.real_payoffs()[0])
         return closed_form(case) if self._priced.by_formula or not self.today.random else None
+
+
+def _outline(trade: Trade) -> tuple[object, ...]:
+    """What a grid's steps depend on, beside the contract, the time and the pillars."""
+    market = trade.market
+    return trade.model.type, list(market.surfaces), market.ex_times, market.mixing is None

@@ -71,7 +71,7 @@ if TYPE_CHECKING:
     SkewMoves = SpotMoves
     VolatilityMoves = float | list[VolatilityShift] | dict[str, float | list[VolatilityShift]]
     RateMoves = RateCurve | dict[str, RateCurve]
-    OwnSpots = list[float] | dict[str, float]
+    OwnSpots = list[float | None] | dict[str, float | None]
     UncheckedPosition = Any
     BookGreek = Greek | Literal["fx_delta"]
 else:
@@ -85,7 +85,9 @@ else:
     SpotMoves, SkewMoves, VolatilityMoves, RateMoves = (
         _by_name(each, each) for each in (_SPOT_MOVE, _SKEW_MOVE, _SHIFTS, RateCurve)
     )
-    OwnSpots = _by_name(NonNegative, Annotated[list[NonNegative], Field(min_length=1, max_length=MAX_ASSETS)])
+    OwnSpots = _by_name(
+        NonNegative | None, Annotated[list[NonNegative | None], Field(min_length=1, max_length=MAX_ASSETS)]
+    )
     BookGreek = Literal[*get_args(Greek), "fx_delta"]
 
 
@@ -127,15 +129,15 @@ class BookFixing(Terms):
 
     time: Time
     """Matches a scheduled time within a second of it."""
-    spots: dict[str, NonNegative]
-    """By the asset's name."""
+    spots: dict[str, NonNegative | None]
+    """By the asset's name. One whose exchange has yet to close is null, or left out."""
 
 
 class BookHistory(Terms):
     """What has been observed of a book's market."""
 
     fixings: Annotated[list[BookFixing], Field(max_length=2 * MAX_DATES)] = []  # noqa: RUF012 (Pydantic copies it)
-    """A position takes those that it observes, and that have all its assets."""
+    """A position takes those that it observes, and that have any of its assets."""
 
 
 class PositionFixing(Terms):

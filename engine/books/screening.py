@@ -18,7 +18,7 @@ from requote.engine.greeks.scales import Scales
 from requote.engine.numerics.arrays import TINY, Grid, Indices, Row
 from requote.engine.statistics.run import REPLICATES
 
-_LEFT = 0.02
+_LEFT = 0.005
 """Scenarios are chosen until none has more than this share of the largest move's likely gain left to guess."""
 _CERTAIN_SCALE = 1.0
 """That of every move, for a trade with nothing random in it."""

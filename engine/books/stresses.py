@@ -45,8 +45,13 @@ _MOST_ALIKE = 16
 """A piece of such a line holds a few groups of scenarios that can share a policy, each of at most so many."""
 _WORTH_SCREENING = 2e8
 """Modelled nanoseconds, of a first pass that values every line in every scenario."""
-_NEAR_BIAS = 0.7
-"""Of a tail's target: the most that blurs and shared policies may leave in it."""
+_SCREENING_SHARE, _MOST_SCREENING = 0.05, 4
+"""A first screening's share of the cold quotes' work; and how many times the usual few scenarios the last values."""
+_FEW_MEMBERS, _SCREENED_EXCESS = 12, 6.0
+"""While more scenarios than this and three times the rank may be in a tail, they are screened again, to so many times
+its target's variance."""
+_NEAR_BIAS, _SLACK = 0.7, 0.3
+"""Of a tail's target, the most that blurs and shared policies may leave in it; and the slack that is tried next."""
 
 
 class Stresses:
@@ -56,7 +61,7 @@ class Stresses:
         self,
         scenarios: Scenarios,
         quotes: Mapping[Line, Priced],
-        revaluation: Callable[[Line, bool], Revaluation],
+        revaluation: Callable[[Line, float | None], Revaluation],
         ranks: Sequence[int],
     ) -> None:
         self._scenarios, self._revaluation, self._ranks = scenarios, revaluation, sorted(set(ranks))
@@ -66,8 +71,10 @@ class Stresses:
         self._costs = REPLICATES * np.array([each.path_cost for each in self._quotes])
         """Modelled nanoseconds for one point of every replicate, in one scenario."""
         self._costs[self._exercised] = REPLICATES * _POLICY_NANOSECONDS
-        self._near = False
-        """The moves are taken to be as small as a day's, so the first pass screens them and lines are valued `near`."""
+        self._slacks: list[float | None] = [None]
+        """Each `Revaluation` has the first, until that leaves a tail too much bias."""
+        self._screening = 0
+        """If the next pass screens the scenarios, it values so many times the usual few."""
         self._gains: dict[int, Row] = {}
         """By scenario, once it has been run for a tail: each line's, for one unit in its own currency."""
         self._in_tails: dict[int, Grid] = {}
@@ -85,37 +92,56 @@ class Stresses:
 
         With ranks, only the errors of those tails count. With `paths`, each scenario gets at least so many.
         """
-        count, cases = len(self._scenarios), sum(map(_case_cost, self._quotes))
-        affordable = _FIRST_NANOSECONDS / (count * self._costs.sum() + TINY)
-        first = paths / REPLICATES if paths else np.clip(affordable, _FEWEST_POINTS, _MOST_FIRST_POINTS)
-        is_dear = self._exercised.any() or count * (cases + first * self._costs.sum()) > _WORTH_SCREENING
-        self._near = bool(self._ranks and not paths and is_dear)
-        points, chosen, number = self._rounded(np.full(len(self._lines), first)), np.arange(count), 0
-        if paths and first > _MOST_FIRST_POINTS:  # A rough pass comes first, in case time runs out.
+        count, number, tails = len(self._scenarios), 0, dict[int, Tail]()
+        points, chosen = self._first_points(paths), np.arange(count)
+        if paths and paths > REPLICATES * _MOST_FIRST_POINTS:  # A rough pass comes first, in case time runs out.
             if (yield from self._pass(0, chosen, np.minimum(points, _FEWEST_POINTS), {})) is None:
                 return False
             number = 1
-        tails = dict[int, Tail]()
         while (variances := (yield from self._pass(number, chosen, points, tails))) is not None:
             tails = {} if self.failures else {rank: Tail(self.pnls, rank) for rank in self._ranks}
-            excess = np.zeros(count) if paths else self._excess(tails, target, least)
-            wanted = excess > 1
-            for tail in tails.values():  # Their contributions need each line's own gains.
-                wanted[[each for each in np.flatnonzero(tail.members).tolist() if each not in self._gains]] = True
-                if self._near and number and max(tail.biases / _allowed(tail, target, least)) > _NEAR_BIAS:
-                    self._near, self._gains, wanted = False, {}, wanted | tail.members
-            if not wanted.any():  # More paths don't reduce a bias.
+            excess, number = np.zeros(count) if paths else self._excess(tails, target, least), number + 1
+            members = np.any([np.zeros(count, bool), *(each.members for each in tails.values())], axis=0)
+            if (
+                self._screening
+                and self._screening < _MOST_SCREENING
+                and members.sum() > _FEW_MEMBERS + 3 * max(self._ranks)
+            ):
+                self._screening *= 2
+                points, tails = self._more(points, variances, max(excess.max() / _SCREENED_EXCESS, 1.0)), {}
+                continue
+            self._screening = 0
+            biased = (
+                max(each.biases / np.maximum(_NEAR_BIAS * _allowed(each, target, least), each.noise))
+                for each in tails.values()
+            )
+            if max(biased, default=0) > 1 and len(self._slacks) > 1:
+                self._slacks, self._gains = self._slacks[1:], {}
+            lacking = members & ~np.isin(
+                np.arange(count), list(self._gains)
+            )  # Contributions need each line's own gains.
+            if not (wanted := (excess > 1) | lacking).any():  # More paths don't reduce a bias.
                 return bool(self._ranks) or not target or not (self.pnls.biases > target).any()
             more = self._more(points, variances, float(excess.max())) if excess.max() > 1 else points
-            if (
-                (more == points).all()
-                and (wanted == (excess > 1)).all()
-                and number
-                and wanted[chosen].sum() == wanted.sum()
-            ):
+            if (more == points).all() and not lacking.any() and wanted[chosen].sum() == wanted.sum():
                 break
-            number, chosen, points = number + 1, np.flatnonzero(wanted), more
+            chosen, points = np.flatnonzero(wanted), more
         return False
+
+    def _first_points(self, paths: int | None) -> Indices:
+        """It also settles whether the moves are screened, as for a value at risk that would be dear without."""
+        count, costs = len(self._scenarios), self._costs.sum() + TINY
+        points = (
+            paths / REPLICATES
+            if paths
+            else np.clip(_FIRST_NANOSECONDS / (count * costs), _FEWEST_POINTS, _MOST_FIRST_POINTS)
+        )
+        work = count * (sum(map(_case_cost, self._quotes)) + points * costs)
+        if self._ranks and not paths and (self._exercised.any() or work > _WORTH_SCREENING):
+            self._slacks, self._screening = [math.inf, _SLACK, None], 1
+            valued = self._costs @ [most_valued(len(line.assets)) for line in self._lines]
+            points = max(points, _SCREENING_SHARE * sum(each.cold_work for each in self._quotes) / valued)
+        return self._rounded(np.full(len(self._lines), points))
 
     def contributions(self, tail: Tail) -> dict[Line, Estimate] | None:
         """For one unit of each line, in the market's currency. None if time ran out before the tail's own pass."""
@@ -219,16 +245,12 @@ class Stresses:
         while divisible and count > 1 and sharing * count * cost > _SLICE_NANOSECONDS:
             count //= 2
         each, few = _case_cost(quote) + count * cost * (not quote.by_formula), most_valued(len(line.assets))
-        if (
-            self._near
-            and not number
-            and touching.size > 2 * few
-            and self._scenarios.pass_no_date(touching, quote.next_time)
-        ):
+        few *= self._screening
+        if 0 < 2 * few < touching.size and self._scenarios.pass_no_date(touching, quote.next_time):
             yield touching, Points(key, 0, total, total), few, (few + 2) * each * total / count
             return
         together = max(int(_SLICE_NANOSECONDS / each), _LEAST_SHARED)
-        if quote.early_exercise and self._near:  # Each piece fits a policy.
+        if quote.early_exercise and self._slacks[0] is not None:  # Each piece fits a policy.
             together = max(together, 2 * _MOST_ALIKE)
         elif quote.early_exercise:  # It gets scenarios that can share policies.
             regions = {each: self._scenarios.region(each, line) for each in touching.tolist()}
@@ -246,7 +268,10 @@ class Stresses:
     def _run(self, wave: Sequence[Sequence[Piece]], worst: Sequence[Indices] | None, index: int) -> Sums:
         lines = ((piece, self._lines[piece.line]) for piece in wave[index])
         return merged(
-            [summed(piece, line, self._revaluation(line, self._near), self._scenarios, worst) for piece, line in lines]
+            [
+                summed(piece, line, self._revaluation(line, self._slacks[0]), self._scenarios, worst)
+                for piece, line in lines
+            ]
         )
 
 

@@ -35,6 +35,9 @@ _RESOLVED_STEPS = 4.0
 """An American's grid places its boundary only to its first step's deviation, and it counts as at least so many off."""
 _FAR = 0.6
 """The most deviations by which a spot may be from a policy's own."""
+_STALE = 4.0
+"""Of the premium for early exercise: what is lost to a move of the volatility, over the square of its share. It was
+3 to 5 on Americans at and in the money."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +59,6 @@ class FittedContract(PolicyContract):
         return PricingCase(replace(own.trade, contract=self), own.times)
 
     @property
-    def rule(self) -> object:
-        return self.policy
-
-    @property
     def cost(self) -> float:
         return float(self.policy.cost * self.times.size)
 
@@ -74,9 +73,7 @@ class FittedContract(PolicyContract):
         passed, moves = market.now - own.market.now, np.log(market.spots / own.market.spots)
         if abs(passed) > own.first_gap / 2 or (np.abs(moves) > _FAR * self.policy.case.deviations).any():
             return None
-        if (market.mixing is None) != (own.market.mixing is None) or np.linalg.eigvalsh(market.correlation)[
-            0
-        ] < SINGULAR:
+        if np.linalg.eigvalsh(market.correlation)[0] < SINGULAR:
             return None
         dated = own.bumped(time=passed) if passed else own
         return PricingCase(
@@ -84,8 +81,9 @@ class FittedContract(PolicyContract):
             dated.times,
         )
 
-    def staleness(self, case: PricingCase) -> float:
-        return stored.staleness(self.policy, self.case_in(case))
+    def staleness(self, case: PricingCase, price: float) -> float:
+        premium = min(abs(price - self.european), self.forgone)
+        return _STALE * premium * stored.pull(self.policy, self.case_in(case)) ** 2
 
     def case_in(self, pricing: PricingCase) -> ExerciseCase:
         """The policy's dates in that market."""

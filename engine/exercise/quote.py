@@ -18,6 +18,7 @@ from requote.engine.exercise.choices import (
     applicable_controls,
     applicable_methods,
     choose,
+    with_fewer_dates,
 )
 from requote.engine.exercise.contract import FittedContract, decide, unresolved
 from requote.engine.exercise.endable.case import EndableCase
@@ -144,10 +145,13 @@ class ExerciseQuote(BaseQuote):
         if self.choices is None or not self._held.random:
             value = self._certain_value(self.trade.risk_factors.move()) / trade.product.notional
             return replace(trade, contract=settled(trade.contract.level, trade.market.now, value))
+        if loss is not None:
+            choices = with_fewer_dates(self.request, trade, self.choices)
+            quick = drive(_quickly_fitted(choices, key=0, effort=1), math.inf)
+            fitted.append(replace(quick, loss=loss, family=choices.case.dates.count))
+            return replace(trade, contract=fitted[-1])
         contract = next((each for each in fitted if stored.suits(each.policy, self.choices.case)), None)
-        if contract is None and loss is not None:
-            fitted.append(contract := replace(drive(_quickly_fitted(self.choices, 0, 1), math.inf), loss=loss))
-        elif contract is None:
+        if contract is None:
             training = Training(self, self._target, math.inf, seed=0)
             fitted.append(contract := drive(training.trained(self.choices), math.inf).contract)
         return replace(trade, contract=replace(contract, times=self._held.contract.times, immediate=self._immediate))

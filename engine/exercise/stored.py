@@ -14,6 +14,7 @@ from requote.engine.exercise.case import ExerciseCase
 from requote.engine.exercise.fitting import dispersion
 from requote.engine.exercise.policy import Policy
 from requote.engine.numerics.arrays import TINY, Row
+from requote.engine.products.identity import digest_of
 
 _FORMAT = 3
 """Raise it whenever the meaning of a policy's table changes."""
@@ -23,8 +24,6 @@ _DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
 """By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
 large values, so it stands little of that when it is read against another market. A policy that still reads it against
 its own keeps its exercise boundary, and loses only by the square of the move."""
-_STALE = 0.35
-"""The share of the most that exercise can gain which is lost to a move as large as the volatility or the carry."""
 
 
 class _Stored(BaseModel):
@@ -86,8 +85,8 @@ def suits(policy: Policy, case: ExerciseCase) -> bool:
     return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
 
 
-def staleness(policy: Policy, case: ExerciseCase) -> float:
-    """About what it loses in this case beside the best policy, for having been fitted in its own."""
+def pull(policy: Policy, case: ExerciseCase) -> float:
+    """By about what share all that the best policy depends on, the spots aside, has moved from its own case."""
     if case.market is policy.case.market:
         return 0.0
     now, then = _outlook(case)[1:], _outlook(policy.case)[1:]
@@ -96,7 +95,7 @@ def staleness(policy: Policy, case: ExerciseCase) -> float:
     )
     carry = max(np.abs(each).max() for each in (*now[:2], *then[:2])) + TINY
     pulls = [(interest + yields) / carry, deviations / then[2].max(), dividends / (then[3].max(initial=0.0) + TINY)]
-    return _STALE * max(case.forgone, policy.case.forgone) * min(math.hypot(*pulls, correlation), 1.0) ** 2
+    return min(math.hypot(*pulls, correlation), 1.0)
 
 
 def _outlook(case: ExerciseCase) -> list[Row]:
@@ -120,7 +119,8 @@ def _layout(case: ExerciseCase) -> tuple[object, ...]:
     """All that must be exactly as it was."""
     dates, counts, model = case.dates, case.right.counts, case.pricing.trade.model.model_dump_json()
     fixed = None if counts is None else counts.tolist()
-    return dates.exercisable.tolist(), dates.observed.tolist(), fixed, case.assets, case.european is None, model
+    layout = dates.exercisable.tolist(), dates.observed.tolist(), fixed, case.assets, case.european is None, model
+    return (*layout, digest_of(ahead)) if (ahead := case.contract.fixed_ahead) else layout
 
 
 def _digest(policy: Policy, *fields: object) -> str:

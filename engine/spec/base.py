@@ -1,10 +1,11 @@
 """Field types with messages that say what to send, and Pydantic's errors turned into ours."""
 
 import difflib
+import json
 import math
 import operator
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from importlib import import_module
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
@@ -21,6 +22,19 @@ MAX_DATES = 10_000
 MAX_AMOUNT = 1e15
 MAX_INTEGER = 2**53 - 1
 """JavaScript rounds any larger one."""
+
+_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
+_KINDS = {
+    "float": "a number",
+    "finite": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "string": "text",
+    "list": "a list",
+    "tuple": "a list",
+    "dict": "an object",
+}
+"""What a field must be, by the first word of the type of Pydantic's error."""
 
 
 class Terms(BaseModel):
@@ -43,7 +57,7 @@ T = TypeVar("T", bound=Terms)
 
 def shown(value: object) -> str:
     """A user's value, short enough for a message."""
-    text = repr(value)
+    text = json.dumps(value) if value is None or isinstance(value, bool) else repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -161,7 +175,7 @@ def validate(model: type[T], data: object) -> T:
 def _field_error(error: ErrorDetails) -> FieldError:
     location, kind = list(error["loc"]), error["type"]
     unknown = [str(location.pop())[:80]] if kind == "extra_forbidden" else []
-    parts = [part for part in location if not str(part).startswith("<")] + unknown
+    parts = [part for part in location if not str(part).startswith(("<", "[key]"))] + unknown
     field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).removeprefix(".")
     if kind == "unknown_type":
         return FieldError(f"{field}.type", error["msg"])
@@ -170,20 +184,38 @@ def _field_error(error: ErrorDetails) -> FieldError:
         known_elsewhere = unknown[0] in _FIELD_NAMES
         hint = f" Did you mean {near[0]}?" if near and not known_elsewhere else ""
         return FieldError(field, f"There is no such field here.{hint}")
+    return FieldError(field or "body", complaint(error))
+
+
+def complaint(error: Mapping[str, Any]) -> str:
+    """Our words for one of Pydantic's errors."""
+    kind, value, context = error["type"], error["input"], error.get("ctx", {})
+    if kind == "value_error":
+        return str(error["msg"]).removeprefix("Value error, ")
     if kind == "missing":
-        return FieldError(field, "This field is required.")
+        return "This field is required."
     if kind == "model_type":
-        return FieldError(field or "body", f"{shown(error['input'])} is not an object.")
-    if kind in ("value_error", "too_long", "too_short"):
-        return FieldError(field or "body", error["msg"].removeprefix("Value error, "))
-    return FieldError(field or "body", f"{_demand(error)}, not {shown(error['input'])}.")
+        return f"{shown(value)} is not an object."
+    if kind.endswith(("too_long", "too_short")):
+        return _wrong_length(value, context)
+    if kind == "literal_error":
+        return f"It must be {context['expected']}, not {shown(value)}."
+    if demand := _bound(value, context) or _KINDS.get(kind.partition("_")[0]):
+        return f"It must be {demand}, not {shown(value)}."
+    return f"It cannot be {shown(value)}."
 
 
-def _demand(error: ErrorDetails) -> str:
+def _wrong_length(value: Any, context: Mapping[str, Any]) -> str:
+    limit, words = (context["max_length"], "most") if "max_length" in context else (context["min_length"], "least")
+    unit = "character" if isinstance(value, str) else "item"
+    return f"It must have at {words} {limit:,} {unit}{'s' * (limit != 1)}, not {len(value):,}."
+
+
+def _bound(value: Any, context: Mapping[str, Any]) -> str | None:
     """Pydantic writes out every zero of a bound. A tiny one stands for zero, unless the value lies between them."""
-    for name, words in {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}.items():
-        if (bound := error.get("ctx", {}).get(name)) is not None:
-            if name == "ge" and 0 < bound < 1 and float(error["input"]) <= 0:
-                return "It must be above 0"
-            return f"It must be {words} {bound:{',' if isinstance(bound, int) else 'g'}}"
-    return error["msg"]
+    for name, words in _BOUNDS.items():
+        if (bound := context.get(name)) is not None:
+            if name == "ge" and 0 < bound < 1 and float(value) <= 0:
+                return "above 0"
+            return f"{words} {bound:{',' if isinstance(bound, int) else 'g'}}"
+    return None

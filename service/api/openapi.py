@@ -20,6 +20,8 @@ from requote.service.documents.schemas import Job
 from requote.service.examples import BOOK, load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
+_FIRST_EXAMPLE = "asian"
+"""The one that /docs opens on: short, and an option with a price that a reader can judge."""
 Schemas = dict[str, dict[str, Any]]
 
 
@@ -95,7 +97,8 @@ def _complete(schema: dict[str, Any]) -> None:
                 operation["security"] = [{"api_key": []}, {}]
 
     examples = load_examples()
-    first = examples["asian"].request
+    examples = {_FIRST_EXAMPLE: examples[_FIRST_EXAMPLE]} | examples
+    first = examples[_FIRST_EXAMPLE].request
     book, smile = (
         json.loads(BOOK.read_bytes()),
         [{"expiry": 1, "strike": k, "volatility": 20 / k} for k in (80, 100, 125)],

@@ -8,6 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
+from requote.engine.spec.base import complaint
 from requote.engine.spec.errors import FieldError, InvalidRequest
 from requote.worker.formats import invalid_request, problem
 from requote.worker.link import Refused
@@ -48,9 +49,7 @@ def add_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid_parameter(request: Request, error: RequestValidationError) -> Response:
-        errors = [
-            FieldError(str(item["loc"][-1]), item["msg"].removeprefix("Value error, ")) for item in error.errors()
-        ]
+        errors = [FieldError(str(item["loc"][-1]), complaint(item)) for item in error.errors()]
         return await invalid_body(request, InvalidRequest(errors))
 
     @app.exception_handler(HTTPException)

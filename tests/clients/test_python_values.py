@@ -68,7 +68,7 @@ def test_value_becomes_plain(value, expected):
         ("strike", np.bool_(True), "true is not a number"),
         ("strike", np.float32("nan"), "not a finite number"),
         ("strike", pd.NA, "<NA>"),
-        ("strike", np.array([100, 110]), "valid number"),
+        ("strike", np.array([100, 110]), "must be a number"),
     ],
 )
 def test_value_that_could_be_misread_is_refused_by_name(field, value, message):

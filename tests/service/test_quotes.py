@@ -209,3 +209,14 @@ def test_api_process_never_loads_numba(service, client):
     client.get("/v1/anchors")
     assert has_llvm("worker")
     assert not has_llvm("api")
+
+
+def test_documentation_opens_on_an_example_with_a_positive_price(service):
+    body = service.client.get("/openapi.json").json()["paths"]["/v1/quotes"]["post"]["requestBody"]
+    first, *_ = body["content"]["application/json"]["examples"].values()
+    assert service.client.price(first["value"])["price"] > 0
+
+
+def test_bad_parameter_is_refused_in_the_words_of_a_bad_field(service):
+    (error,) = service.client.post("/v1/quotes", params={"wait": "soon"}, json={}).json()["errors"]
+    assert error == {"field": "wait", "message": "It must be a number, not 'soon'."}

@@ -8,7 +8,6 @@ from urllib.parse import urlencode
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
-from selenium.webdriver.support.select import Select
 
 LAPTOP, PHONE = (1366, 768), (375, 740)
 _LINKS = itertools.count()
@@ -33,6 +32,32 @@ const all = (selector) => [...document.querySelectorAll(selector)];
 const text = (id) => document.getElementById(id).textContent;
 const timer = setInterval(() => condition() && (clearInterval(timer), done()), 20);
 """
+_PLACE = """const element = document.querySelector(arguments[0]);
+element.scrollIntoView({block: 'center'});
+const box = element.getBoundingClientRect();
+const place = [box.x + box.width / 2, box.y + box.height / 2];
+if (!element.contains(document.elementFromPoint(...place))) throw new Error(`${arguments[0]} is hidden`);
+return place"""
+_CHOOSE = """const menu = document.getElementById(arguments[0]);
+if (!menu.checkVisibility()) throw new Error(`${arguments[0]} is hidden`);
+[...menu.options].find((each) => each.text === arguments[1]).selected = true;
+for (const type of ['input', 'change']) menu.dispatchEvent(new Event(type, {bubbles: true}))"""
+_DROP = """const dataTransfer = new DataTransfer();
+dataTransfer.items.add(new File([arguments[1]], arguments[0]));
+document.body.dispatchEvent(new DragEvent('drop', {dataTransfer, bubbles: true, cancelable: true}))"""
+
+# Each text with a digit, outside the controls, and whether it is dimmed. Charts are drawn again in the next frame.
+_FIGURES = """const [selector, done] = arguments;
+requestAnimationFrame(() => requestAnimationFrame(() => {
+  document.getAnimations().forEach((each) => each.finish());
+  const opacity = (each) => (each ? getComputedStyle(each).opacity * opacity(each.parentElement) : 1);
+  const controls = '.ticket, .controls, .drop, #hedge-fields, select, .alert';
+  const hasDigit = (node) => node.nodeType === Node.TEXT_NODE && /\\d/.test(node.data);
+  const found = [...document.querySelectorAll(`:is(${selector}), :is(${selector}) *`)]
+    .filter((each) => each.checkVisibility() && !each.closest(controls) && [...each.childNodes].some(hasDigit));
+  const page = document.documentElement;
+  done([page.scrollWidth - page.clientWidth, found.map((each) => [each.textContent, opacity(each) < 0.5])]);
+}))"""
 
 
 def figure(text):
@@ -123,16 +148,47 @@ class Browser(webdriver.Chrome):
         self.resize(*LAPTOP)
         return overflow == 0
 
+    def figures(self, selector="main"):
+        """The texts with figures there, as (those shown as current, those dimmed), on a phone and a laptop together."""
+        seen = []
+        for size in (PHONE, LAPTOP):
+            self.resize(*size)
+            overflow, texts = self.execute_async_script(_FIGURES, selector)
+            assert texts and not overflow
+            seen += texts
+        return tuple({text for text, is_dimmed in seen if is_dimmed == wanted} for wanted in (False, True))
+
+    def all_current(self, selector="main"):
+        return self.figures(selector)[1] == set()
+
+    def all_dimmed(self, selector="main"):
+        return self.figures(selector)[0] == set()
+
+    def drop(self, name, text):
+        self.execute_script(_DROP, name, text)
+
+    def unfold(self, field):
+        self.click_on(f"[data-field='{field}'] summary")
+
+    def remove(self, what):
+        self.click_on(f"[aria-label='Remove {what}']")
+
     def click(self, name):
-        element = self.by_id(name)
-        self.execute_script("arguments[0].scrollIntoView({block: 'center'})", element)
-        element.click()
+        self.click_on(f'[id="{name}"]')
+
+    def click_on(self, selector):
+        """With the mouse, which must find it uncovered. The driver's own click takes several times as long."""
+        x, y = self.execute_script(_PLACE, f"body > :not([hidden]) {selector}")
+        for kind in ("mousePressed", "mouseReleased"):
+            self.execute_cdp_cmd(
+                "Input.dispatchMouseEvent", {"type": kind, "x": x, "y": y, "button": "left", "clickCount": 1}
+            )
 
     def type(self, name, text):
         self.by_id(name).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.BACKSPACE, text)
 
     def choose(self, name, text):
-        Select(self.by_id(name)).select_by_visible_text(text)
+        self.execute_script(_CHOOSE, name, text)
 
     def press(self, *keys):
         self.switch_to.active_element.send_keys(*keys)
@@ -148,7 +204,7 @@ class Browser(webdriver.Chrome):
         """The request and the curl line, as the dialog shows them."""
         text, curl = self.execute_script("""
             const byId = (id) => document.getElementById(id);
-            byId("show-source").click();
+            byId(byId("book-view").hidden ? "show-source" : "show-book-source").click();
             byId("source").close();
             return [byId("json").value, byId("curl").value]""")
         return json.loads(text), curl
@@ -158,7 +214,11 @@ class Browser(webdriver.Chrome):
 
     def priced(self, quotes=1):
         """Wait until this many quotes are plotted, and the price shown is that of the form."""
-        self.wait(f"all('#tape .quote').length >= {quotes} && !text('state')")
+        self.wait(f"all('#tape .quote').length >= {quotes} && !text('quote-state')")
+
+    def settled(self, *names):
+        """Wait until these figures are current, and no job is making them."""
+        self.wait(" && ".join(f"!text('{name}-state')" for name in names))
 
     def faults(self):
         """Script errors and breaches of the content security policy since the last call."""

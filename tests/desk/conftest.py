@@ -1,6 +1,6 @@
 import pytest
 
-from tests.desk.browser import LAPTOP, Browser
+from tests.desk.browser import LAPTOP, PHONE, Browser
 
 
 @pytest.fixture(scope="session")
@@ -14,12 +14,24 @@ def browser(installed):
 def desk(browser, service):
     """The page, with a blank trade. A script error or a breach of its policy fails the test.
 
-    Loading it takes longer than many a test, so it is kept unless the last one patched it or left a dialog open.
+    Loading it takes longer than many a test, so it is kept unless the last one patched it, left a dialog open
+    or had it keep anything.
     """
     if not browser.current_url.startswith(f"{service.url}/"):
         browser.visit(service.url, "blank")
     browser.follow("trade=blank")
-    if browser.execute_script("return window.patched || document.querySelector('dialog[open]')"):
+    if browser.execute_script(
+        "return window.patched || document.querySelector('dialog[open]') || sessionStorage.length"
+    ):
+        browser.patch("sessionStorage.clear(); Storage.prototype.setItem = () => {}")
         browser.reload()
     yield browser
     assert browser.faults() == []
+
+
+@pytest.fixture(params=[LAPTOP, PHONE], ids=["wide", "narrow"])
+def any_desk(desk, request):
+    """The page at each width."""
+    desk.resize(*request.param)
+    yield desk
+    desk.resize(*LAPTOP)

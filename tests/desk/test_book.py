@@ -1,4 +1,4 @@
-"""The view of a book, here of calls alone, so that Black and Scholes's formula gives every figure."""
+"""The view of a book."""
 
 import math
 from statistics import NormalDist
@@ -6,45 +6,21 @@ from statistics import NormalDist
 import pytest
 from selenium.webdriver.common.keys import Keys
 
-from tests.clients.trades import EUROPEAN
+from tests.desk.books import BOOK, NAME, call, comes_to
 from tests.desk.browser import figure, link
 
 pytestmark = pytest.mark.xdist_group("service")
 
-NAME = "<img src=x>"
-MOVES = [-0.08, -0.03, -0.01, 0.02, 0.021]
-BOOK = {
-    "market": {"rate": 0.05, "assets": [{"name": name, "spot": 100, "volatility": 0.2} for name in (NAME, "B")]},
-    "positions": [
-        {"id": NAME, "quantity": 30, "assets": [NAME], "product": EUROPEAN["product"]},
-        {"id": 2, "quantity": -10, "assets": ["B"], "product": EUROPEAN["product"]},
-    ],
-    "greeks": ["delta"],
-    "scenarios": [{"name": f"{NAME}{move}", "spot": move} for move in MOVES],
-    "value_at_risk": [0.6],
-}
-
-
-def call(spot):
-    d1 = (math.log(spot / 100) + 0.07) / 0.2
-    return spot * NormalDist().cdf(d1) - 100 * math.exp(-0.05) * NormalDist().cdf(d1 - 0.2)
-
-
-def comes_to(desk, selector, value):
-    """Wait for the last number in the first such element."""
-    found = f"all({selector!r})[0]?.textContent.split(' ').at(-1).replace('−', '-')"
-    desk.wait(f"Math.abs({found} - {value}) < 1e-3")
-
 
 def test_book_ticks_with_its_ladder_and_its_scenarios(desk):
     desk.follow(link(book=BOOK))
-    comes_to(desk, "#total", 20 * call(100))
+    comes_to(desk, "#book-total", 20 * call(100))
     deltas = [figure(cell)[0] for cell in desk.texts("#book-greeks td")]
     assert deltas == pytest.approx([units * NormalDist().cdf(0.35) for units in (30, -10)], rel=1e-4)
-    assert desk.texts("#positions tbody th") == [NAME, "2"]
+    assert desk.texts("#book-positions tbody th") == [NAME, "2"]
 
     desk.by_id("book-move").send_keys(Keys.END)
-    comes_to(desk, "#total", 20 * call(110))
+    comes_to(desk, "#book-total", 20 * call(110))
     comes_to(desk, "#ladder .rung title", 20 * (call(88) - call(110)))
     comes_to(desk, "#tails dd", 20 * (call(110) - call(110 * 0.97)))  # the second worst of five
     counts = {bar.split(" from ")[1]: int(bar.split()[0]) for bar in desk.texts("#histogram .bin title")}
@@ -56,19 +32,21 @@ def test_book_ticks_with_its_ladder_and_its_scenarios(desk):
     assert desk.texts("main img") == []
 
     desk.patch("Math.random = () => 0.5")  # so every tick is down
+    desk.choose("book-tick-reach", "spots only")
     desk.click("book-tick")
-    desk.wait(f"text('total') < {20 * call(110) - 1}")
+    desk.wait(f"text('book-total') < {20 * call(110) - 1}")
     desk.click("book-tick")
-    desk.click("random-days")
-    desk.wait("all('#histogram .bin title').some((bar) => bar.textContent.startsWith('100 from'))")
+    assert desk.request() == BOOK  # neither the slider nor the ticks have written in it
+    desk.click("book-move-reset")
+    comes_to(desk, "#book-total", 20 * call(100))
 
 
 def test_failed_position_leaves_no_total_and_says_why(desk):
     desk.follow(link(book=BOOK | {"positions": [*BOOK["positions"], {"id": "bad", "assets": ["C"], "product": 1}]}))
-    assert desk.shows("#total-note") == ["No total: 1 of 3 positions failed"]
-    assert desk.text("total") == "–"
-    assert desk.texts("#positions tbody th")[0].startswith("bad")
-    assert desk.texts("#positions .error") != []
+    assert desk.shows("#book-note") == ["No total: 1 of 3 positions failed"]
+    assert desk.text("book-total") == "–"
+    assert desk.texts("#book-positions tbody th")[0].startswith("bad")
+    assert desk.texts("#book-positions .error") != []
     desk.follow(link(book={"positions": 1, "market": {"assets": [None]}}))
     assert "positions" in desk.shows("#book-problem")[0]
 
@@ -77,11 +55,43 @@ def test_book_shows_its_matrices_pillars_and_buckets_and_still_draws_its_ladder(
     greeks = ["cross_gamma", "correlation", "dividend", "rho_by_pillar", "vega_by_bucket"]
     desk.follow(link(book=BOOK | {"greeks": greeks, "buckets": {"expiries": [1, 2], "moneyness": [0.5, 1]}}))
     comes_to(desk, "#ladder .rung title", 20 * (call(80) - call(100)))
-    assert desk.shows("#book-greeks tbody th") == [NAME, "B", NAME, "B", "Flat", "1 y", "1 y"]
+    assert desk.shows(":is(#book-greeks, #book-maps) tbody th") == [NAME, "B", "Flat", "1 y", "1 y", NAME, "B"]
     normal = NormalDist()
     dividend, gamma, vega = -100 * normal.cdf(0.35), normal.pdf(0.35) / 20, 100 * normal.pdf(0.35)
     rho = 100 * math.exp(-0.05) * normal.cdf(0.15)
-    expected = [30 * dividend, -10 * dividend, 30 * gamma, 0, 0, -10 * gamma, 20 * rho, 0, 30 * vega, 0, -10 * vega]
-    cells = [float(cell.split()[0].replace("−", "-").replace(",", "")) for cell in desk.texts("#book-greeks td")]
+    expected = [30 * dividend, -10 * dividend, 20 * rho, 0, 30 * vega, 0, -10 * vega, 30 * gamma, 0, 0, -10 * gamma]
+    cells = [
+        float(cell.split()[0].replace("−", "-").replace(",", ""))
+        for cell in desk.texts("#book-greeks td, #book-maps td")
+    ]
     assert cells == pytest.approx(expected, rel=0.01, abs=0.01)
     assert desk.fits_a_phone() and desk.texts("main img") == []
+
+
+def test_long_names_keep_to_their_cards(desk):
+    long = "x" * 200
+    positions = [BOOK["positions"][0] | {"id": long}]
+    desk.follow(link(book=BOOK | {"positions": positions, "scenarios": [{"name": long, "spot": -0.1}]}))
+    desk.shows("#worst dt")
+    desk.settled("ladder")
+    assert desk.all_current()  # which also finds that the page is no wider than a phone or a laptop
+    name, gain, card = (desk.find_element("css selector", each).rect for each in ("#worst dt", "#worst dd", "#worst"))
+    assert name["x"] + name["width"] <= gain["x"] and gain["x"] + gain["width"] <= card["x"] + card["width"] + 1
+    assert gain["width"] > 40
+
+
+def test_positions_and_scenarios_are_edited_in_the_form(any_desk):
+    desk = any_desk
+    desk.follow(link(book=BOOK))
+    desk.unfold("positions[1]")
+    desk.type("book-positions[1].quantity", "-20")
+    desk.type("book-positions[1].product.strike", "0")
+    desk.click("book-scenarios:add")
+    desk.choose("book-scenarios[5].spot.form", "by name")
+    desk.type("book-scenarios[5].spot:name", "B")
+    desk.click("book-scenarios[5].spot:add")
+    desk.press("0.5", Keys.ENTER)
+    comes_to(desk, "#book-total", 30 * call(100) - 20 * 100)
+    desk.wait("text('worst').startsWith('Worst: Scenario 6')")
+    assert figure(desk.texts("#worst dd")[0])[0] == pytest.approx(-20 * 50)
+    assert desk.fits_a_phone()

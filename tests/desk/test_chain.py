@@ -16,15 +16,12 @@ CHAIN = "Expiry;Strike;Implied vol\r\n" + "".join(
     for expiry in ("31.12.2028", "31.12.2027")
     for strike, volatility in ((90, "22,0"), (100, "20,0"), (110, "18,5"))
 )
-DROP = """const dataTransfer = new DataTransfer();
-    dataTransfer.items.add(new File([arguments[1]], arguments[0]));
-    document.body.dispatchEvent(new DragEvent('drop', {dataTransfer, bubbles: true, cancelable: true}))"""
 
 
 def test_dropped_file_asks_for_what_it_lacks_and_its_smiles_are_drawn_and_priced_on(desk, tmp_path):
-    desk.execute_script(DROP, "<b>chain.csv", CHAIN)
+    desk.drop("<b>chain.csv", CHAIN)
     assert desk.error("spot").text.startswith("The file has no spot.")
-    assert desk.text("file-name") == "<b>chain.csv"
+    assert desk.text("chain-file-name") == "<b>chain.csv"
     for name, text in {"spot": "100", "as_of": "31 Dec 2026", "rate": "0%"}.items():
         desk.by_id(name).send_keys(text)
     desk.click("fit")
@@ -45,9 +42,61 @@ def test_dropped_file_asks_for_what_it_lacks_and_its_smiles_are_drawn_and_priced
 
     desk.click("show-chain")
     (tmp_path / "other.csv").write_bytes(CHAIN.encode("utf-16"))
-    desk.by_id("file").send_keys(str(tmp_path / "other.csv"))
+    desk.by_id("chain-file").send_keys(str(tmp_path / "other.csv"))
     assert desk.error("spot").text.startswith("The file has no spot.")  # the last file's is not taken for it
     assert desk.texts(".smile") == []
+
+
+def fit(desk, name, text):
+    desk.follow("view=chain")
+    for field, typed in {"spot": "100", "as_of": "2026-12-31", "rate": "0%"}.items():
+        desk.type(field, typed)
+    desk.drop(name, text)
+    desk.shows(".smile .title")
+
+
+def test_trade_is_priced_on_a_fit_of_what_is_typed_now(desk):
+    fit(desk, "chain.csv", CHAIN)
+    assert desk.all_current("#smiles, #fit-facts")
+    desk.type("rate", "3%")
+    desk.choose("fit-model", "Merton")
+    assert desk.all_dimmed("#smiles, #fit-facts")
+    desk.click("price-on-fit")
+    desk.priced()
+    request = desk.request()
+    assert (request["market"]["rate"], request["model"]["type"]) == (0.03, "merton")
+
+
+def test_view_outlasts_a_reload_and_a_new_file_of_the_same_name_inherits_nothing(any_desk):
+    desk = any_desk
+    fit(desk, "chain.csv", CHAIN)
+    desk.reload()
+    desk.shows(".smile .title")
+    assert (desk.text("chain-file-name"), desk.value("spot"), desk.facts("fit-facts")["Spot"]) == (
+        "chain.csv",
+        "100",
+        "100",
+    )
+    desk.drop("chain.csv", CHAIN.replace("22,0", "23,0"))
+    assert desk.error("spot").text.startswith("The file has no spot.")
+    assert (desk.value("spot"), desk.texts(".smile")) == ("", [])
+    desk.click("chain-restore")
+    desk.shows(".smile .title")
+    assert desk.value("rate") == "0%"
+
+
+def test_quotes_that_are_left_out_are_shown_one_by_one(desk, service):
+    fit(desk, "chain.csv", CHAIN + "30.06.2026;95;21,0\r\n30.06.2026;105;19,0\r\n")
+    desk.click_on("#dropped summary")
+    assert desk.texts("#dropped summary b") == ["2"]
+    assert desk.texts("#dropped tbody :is(th, td)") == [
+        *("line 8", "2026-06-30", "95", "", "21.00%"),
+        *("line 9", "2026-06-30", "105", "", "19.00%"),
+    ]
+    assert desk.all_current("#dropped")
+    models = service.client.get("/openapi.json").json()["components"]["schemas"]["CalibrationRequest"]["properties"]
+    offered = desk.execute_script("return [...document.getElementById('fit-model')].map((each) => each.value)")
+    assert offered == models["model"]["enum"]
 
 
 @pytest.mark.parametrize(

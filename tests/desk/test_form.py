@@ -41,7 +41,7 @@ def test_schedules_assets_and_the_greeks_errors_are_edited_in_the_form(desk):
     desk.choose("product.fixings.form", "regular steps")
     steps = {"start": 0, "end": 1, "count": 2}
     for name, number in steps.items():
-        desk.by_id(f"product.fixings.{name}").send_keys(number)
+        desk.type(f"product.fixings.{name}", str(number))
     desk.click("market.assets:add")
     desk.type("market.assets[1].name", "7203")
     desk.type("accuracy.greeks.delta", "0.01")
@@ -59,14 +59,14 @@ def test_fixings_and_each_assets_dividends_are_tables(desk):
     desk.click("history.fixings:add")
     desk.execute_script(PASTE, desk.by_id("history.fixings[0].time"), "-0.5\t90\t110\r\n-0.25\t100\t120\r\n")
     assert desk.texts("[data-field='history.fixings'] th") == ["Time", "A", "B"]
-    desk.find_element("css selector", "[data-field='market.assets[1]'] summary").click()
+    desk.unfold("market.assets[1]")
     desk.click("market.assets[1].dividends:add")
     desk.press("0.5", Keys.TAB, "12", Keys.ENTER)
     desk.priced()
     # Nothing is random: the basket fixes at 100, at 110 and, less half the dividend, at 94.
     assert desk.number("price") == pytest.approx((100 + 110 + 94) / 3 - 90, abs=1e-4)
     assert desk.fits_a_phone()
-    desk.find_element("css selector", "[aria-label='Remove asset 1']").click()
+    desk.remove("asset 1")
     assert desk.request()["history"]["fixings"] == [{"time": -0.5, "spots": [110]}, {"time": -0.25, "spots": [120]}]
 
 
@@ -105,3 +105,68 @@ def test_script_editor_marks_the_faulty_line_and_word_until_they_are_mended(desk
     desk.priced()
     assert desk.number("price") == pytest.approx(7 * math.exp(-0.05 * 2), abs=1e-5)
     assert desk.texts(".editor .faulty") == []
+
+
+def test_curves_surfaces_and_matrices_are_started_in_the_form(any_desk):
+    desk, assets = any_desk, [{"spot": 100, "volatility": 0.2}] * 2
+    desk.follow(link(trade=edited(EUROPEAN, market={"assets": assets, "correlation": 0.5}, accuracy={"paths": 256})))
+    desk.choose("market.rate.form", "a curve")
+    desk.type("market.rate[0].time", "2")
+    desk.choose("market.correlation.form", "a matrix")
+    desk.type("market.correlation[1][0]", "0.3")
+    desk.unfold("market.assets[1]")
+    desk.choose("market.assets[1].volatility.form", "a surface")
+    desk.click("market.assets[1].volatility.quotes:add")
+    desk.press("1", Keys.TAB, "100", Keys.TAB, "0.3", Keys.ENTER)
+    desk.priced()
+    surface = {"quotes": [{"expiry": 1, "strike": 100, "volatility": 0.3}]}
+    assert desk.request()["market"] == {
+        "rate": [{"time": 2, "value": 0.05}],
+        "assets": [assets[0], {"spot": 100, "volatility": surface}],
+        "correlation": [[1, 0.3], [0.3, 1]],
+    }
+    assert desk.fits_a_phone()
+
+
+def test_stored_market_is_named_in_the_form(desk, service):
+    stored = {"rate": 0.05, "assets": [{"name": "ACME", "spot": 100, "volatility": 0.2}]}
+    version = service.client.put("/v1/markets/2027", json=stored).json()["version"]
+    desk.follow(link(trade=EUROPEAN | {"greeks": ["delta"]}))
+    desk.choose("market.form", "a stored market")
+    desk.type("market.stored", "2027" + Keys.ENTER)
+    desk.wait("text('greeks').includes('ACME')")
+    assert desk.text("interval") == f"Exact. In version {version} of the stored market"
+    assert not desk.by_id("controls").is_displayed()
+    service.client.delete("/v1/markets/2027")
+
+
+def test_every_list_is_typed_in_one_way(any_desk):
+    desk, note = any_desk, {"type": "autocallable", "initial": [100], "observations": [1, 2, 3]}
+    desk.follow(link(trade=EUROPEAN | {"product": note | {"call_level": [None, 1, 0.9]}, "accuracy": {"paths": 256}}))
+    assert (desk.value("product.call_level"), desk.value("product.observations")) == ("none, 1, 0.9", "1, 2, 3")
+    for text, coupon in {
+        "0.01,0.02,0.03": [0.01, 0.02, 0.03],
+        "1; none 3": [1, None, 3],
+        "0.5": 0.5,
+        "0.5,": [0.5],
+    }.items():
+        desk.type("product.coupon", text)
+        assert desk.request()["product"]["coupon"] == coupon
+    desk.type("product.coupon", "0,5")
+    desk.type("product.gearing", "high" + Keys.ENTER)
+    assert desk.error("product.coupon").text.startswith("'0,5' could be one number or several. Put a space after")
+    assert desk.error("product.gearing").text == "It must be a number, not 'high'."
+
+
+def test_warnings_stand_at_their_field_and_beside_the_price(any_desk):
+    desk = any_desk
+    desk.follow(link(trade=edited(EUROPEAN, product={"expiry": -1}, market={"rate": 0.9})))
+    desk.priced()
+    assert desk.text("interval") == "This trade has ended: nothing is left to price"
+    assert desk.texts("[data-field='product.expiry'] .caution")[0].startswith("The trade paid at")
+    assert desk.texts("[data-field='market.rate'] .caution")[0].startswith("0.9 means 90%")
+    assert len(desk.texts("#warnings li")) == 2
+    assert 0 < desk.by_id("warnings").rect["y"] - desk.by_id("price").rect["y"] < 120
+    desk.type("product.expiry", "1" + Keys.ENTER)
+    desk.wait("text('interval') === 'Exact'")
+    assert len(desk.texts(".caution")) == 1

@@ -37,7 +37,7 @@ def test_blank_trade_once_filled_in_loses_its_name_and_outlasts_a_reload_and_ano
     assert (desk.text("interval"), desk.facts("method")["Techniques"]) == ("Exact", "closed form")
     assert (desk.request(), desk.value("example")) == (EUROPEAN, "")
     desk.type("product.strike", "90")
-    assert desk.text("state") == "edited since"
+    assert desk.text("quote-state") == "edited since"
     desk.choose("example", "A blank trade")
     assert desk.current_url.endswith("#blank")
     desk.back()
@@ -72,7 +72,7 @@ def test_any_object_gets_the_services_message_and_a_repeated_key_the_pages(desk)
 def test_main_controls_come_first_by_tab(desk):
     desk.reload()
     desk.execute_script("window.reached = []; addEventListener('focusin', ({target}) => reached.push(target.id))")
-    desk.press(Keys.TAB * 16)
+    desk.press(Keys.TAB * 18)
     wanted = ["show-chain", "example", "tick", "move", "price-it", "show-source", "product.type"]
     assert [name for name in desk.execute_script("return reached") if name in wanted] == wanted
 

@@ -7,7 +7,8 @@ from statistics import NormalDist
 import pytest
 from selenium.webdriver.common.keys import Keys
 
-from tests.clients.trades import ENDLESS, EUROPEAN, asian, edited
+from tests.clients.trades import BLACK_SCHOLES_CALL, ENDLESS, EUROPEAN, asian, edited
+from tests.desk.books import call
 from tests.desk.browser import LAPTOP, figure, link
 
 pytestmark = pytest.mark.xdist_group("service")
@@ -28,9 +29,10 @@ def test_long_run_narrows_as_it_is_watched_and_can_be_cancelled(desk, service):
     desk.wait("text('interval').startsWith('So far')")
     first = desk.number("price-error")
     desk.wait(f"text('price-error').slice(2) < {first} && all('#convergence circle').length > 1")
-    desk.wait("!document.getElementById('stop').hidden")
-    desk.click("stop")
-    desk.wait("text('state') === 'cancelled'")
+    desk.wait("!document.getElementById('quote-stop').hidden")
+    desk.click("quote-stop")
+    desk.wait("text('quote-state') === 'cancelledinterrupted'")
+    assert desk.all_dimmed("#quote")
     service.client.wait_until_idle()
     desk.follow(link(trade=edited(ENDLESS, accuracy={"max_seconds": 0.05})))
     assert "max_seconds ran out" in desk.shows("#warnings li")[0]
@@ -56,7 +58,7 @@ def test_no_greek_is_cut_off_at_any_width(desk):
 def test_buckets_are_edited_in_the_form_and_shown(desk):
     desk.follow(link(trade=EUROPEAN | {"greeks": ["vega_by_bucket"], "buckets": {"moneyness": [0.85, 1]}}))
     desk.priced()
-    assert desk.texts("#greeks thead th")[1:] == ["85%", "100%"]
+    assert desk.texts("#maps thead th")[1:] == ["85%", "100%"]
     desk.type("buckets.moneyness", "0.9, 1.1")
     desk.type("buckets.expiries", "1")
     assert desk.request()["buckets"] == {"expiries": [1], "moneyness": [0.9, 1.1]}
@@ -67,7 +69,7 @@ def test_slider_moves_the_spot_with_its_greeks_or_the_rate_of_a_bond(desk):
     desk.priced()
     desk.by_id("move").send_keys(Keys.END)
     desk.priced(2)
-    assert desk.value(SPOT) == "110"
+    assert (desk.value(SPOT), desk.text("moved")) == ("100", "The market is moved: Asset 1 110")
     # Black and Scholes's formula at a spot of 110.
     assert desk.number("price") == pytest.approx(17.662954, abs=1e-5)
     delta = NormalDist().cdf((math.log(1.1) + 0.07) / 0.2)
@@ -100,7 +102,7 @@ def test_ticking_plots_requotes_beside_a_cold_quote_even_of_a_known_trade(desk, 
     desk.wait("all('#tape .quote').length >= 4")
     desk.click("tick")
     assert desk.text("tick") == "Let the market tick"
-    assert float(desk.value(SPOT)) < 100
+    assert float(re.search(r"ticking ([\d.]+)", desk.text("moved"))[1]) < 100
 
 
 def test_plus_minus_is_one_standard_error_and_an_expansion_is_not_called_exact(desk, service):
@@ -160,9 +162,7 @@ def test_solution_and_a_scripts_endings_are_shown(desk):
     tolerance = 4 * 0.5 / 2**8  # crude simulation's standard errors, at their largest
     assert chances == pytest.approx([100 * ends, 100 - 100 * ends], abs=100 * tolerance)
     amount = (2 - 0.5 * math.exp(-0.1) * (1 - ends)) / (math.exp(-0.05) * ends)
-    assert float(re.search(r"Solution: ([\d.]+)", desk.shows("#interval")[0])[1]) == pytest.approx(
-        amount, rel=tolerance / ends
-    )
+    assert desk.number("solution") == pytest.approx(amount, rel=tolerance / ends)
 
 
 def test_comparison_is_a_bar_for_each_method_longest_first(desk):
@@ -179,10 +179,58 @@ def test_partial_hedge_plots_gain_rising_with_risk(desk):
     desk.follow(link(trade={}))
     desk.shows("#quote-problem")
     desk.click("load-hedge")
-    desk.wait("all('#frontier .hedge').length && text('run-hedge') === 'Plot'")
+    desk.wait("all('#frontier .hedge').length && !text('hedge-state')")
     *cheapest, _own = (float(re.search(r"gain ([\d.]+)", each)[1]) for each in desk.texts("#frontier .hedge title"))
     assert len(cheapest) >= 8
     assert cheapest == sorted(cheapest)
     cost, error = figure(desk.facts("hedge-result")["Cost"])
     assert cost == pytest.approx(5.084095, abs=4 * error + 1e-5)  # by quadrature
     assert desk.fits_a_phone()
+
+
+def test_heat_maps_colour_each_figure_by_its_sign_and_size(desk):
+    assets = [{"name": name, "spot": 100, "volatility": 0.2} for name in "AB"]
+    exchange = edited(
+        EUROPEAN, product={"strike": 0, "weights": [1, -1]}, market={"assets": assets, "correlation": 0.5}
+    )
+    desk.follow(link(trade=exchange | {"accuracy": {"paths": 4096}, "method": {"seed": 1}}))
+    desk.priced()
+    desk.click("add-maps")
+    assert desk.shows("#maps thead b") == ["Vega of A", "Vega of B", "Correlation"]
+    cells = desk.execute_script("""return [...document.querySelectorAll('#maps .heat')]
+        .map((each) => [each.textContent, each.classList[1], Number(each.style.getPropertyValue('--heat'))])""")
+    # Margrabe's formula. The exchange's volatility is 0.2, and its slopes are 1 by both assets' and −0.2 by the correlation.
+    vega = 100 * NormalDist().pdf(0.1)
+    vegas = [figure(text)[0] for text, _, _ in cells[:-4]]
+    assert sum(vegas) == pytest.approx(vega, rel=0.1)
+    assert [heat for _, _, heat in cells[:-4]].index(1) == vegas.index(max(vegas))
+    assert all(heat == 0 for text, _, heat in cells if abs(figure(text)[0]) < 1.5 * figure(text)[1])
+    assert [(hue, heat) for _, hue, heat in cells[-4:]] == [("rises", 0), ("falls", 1), ("falls", 1), ("rises", 0)]
+    assert figure(cells[-2][0])[0] == pytest.approx(-0.2 * vega, rel=0.1)
+    assert desk.all_current("#maps")
+
+
+def test_term_is_solved_for_drawn_and_put_in_the_trade(any_desk):
+    desk = any_desk
+    desk.follow(link(trade=edited(EUROPEAN, product={"strike": 120})))
+    desk.click_on("details:has([data-field='solve']) > summary")
+    desk.type("solve.for", "strike")
+    assert desk.execute_script("return [...document.activeElement.list.options].map((each) => each.value)") == [
+        "strike",
+        "expiry",
+    ]
+    desk.type("solve.price", f"{BLACK_SCHOLES_CALL}{Keys.ENTER}")
+    trials = [title.removeprefix("strike ").split(": ") for title in desk.shows("#solution-curve .trial title")]
+    assert desk.number("solution") == pytest.approx(100, abs=1e-3)
+    assert len(trials) == 6
+    for strike, price in (map(float, each) for each in trials):
+        assert price == pytest.approx(strike / 100 * call(100 * 100 / strike), abs=1e-3)
+    desk.type("market.assets[0].spot", "110")
+    desk.type("solve.price", str(1.1 * BLACK_SCHOLES_CALL))
+    desk.click("take-solution")  # which must not take the one that is now out of date
+    desk.wait("text('interval') === 'Exact'")
+    assert desk.request() == edited(
+        EUROPEAN,
+        product={"strike": pytest.approx(110, abs=1e-3)},
+        market={"assets": [{"spot": 110, "volatility": 0.2}]},
+    )

@@ -1,8 +1,9 @@
-// The page's state, in its URL's fragment: the view, and the trade and the book, each an example's name or JSON.
+// The page's state, in its URL's fragment: the view, the trade and the book, each an example's name or JSON,
+// and the name of the live book.
 
 import { byId } from "./dom.js";
 
-/** Browsers refuse a history that is rewritten at every key or tick. */
+/** Browsers refuse a history that is rewritten at every key. */
 const QUIET_MILLISECONDS = 250;
 /** Firefox keeps no URL over a megabyte. */
 const LONGEST = 1_000_000;

@@ -1,38 +1,57 @@
 // The view of a book. Its total follows each tick; its ladder and its scenarios, which take longer, catch up.
 
-import { runJob } from "./api.js";
-import { byId, html, on, setText, setWarnings, table } from "./dom.js";
+import { renamed, runJob } from "./api.js";
+import { byId, html, on, setText } from "./dom.js";
 import { Draft } from "./draft.js";
-import { duration, fixed, plusMinus, toError, words } from "./format.js";
-import { figure, greekTables } from "./greeks.js";
-import { Latest } from "./latest.js";
-import { Market, randomDays } from "./market.js";
-import { clearProblem, showProblem } from "./problems.js";
-import { LADDER, showLadder, showScenarios, showTotals } from "./risks.js";
+import { Figure, reviewFigures } from "./figure.js";
+import { Market } from "./market.js";
+import { describeMove, moved } from "./moves.js";
+import { LADDER, showLadder } from "./risks.js";
+import { Scenarios } from "./scenarios.js";
+import { Ticket } from "./ticket.js";
+import { valuationCards } from "./valuation.js";
 
-const KEPT = 100;
-const RANDOM_DAYS = 100;
-const PICTURE_PATHS = 16_384;
-const MOST_ROWS = 200;
+const showValuation = valuationCards("book");
+
+/** Each panel's job takes these parts of the book only if they are what it shows. */
+function bare({ scenarios, value_at_risk, since, greeks, buckets, ...book }) {
+  return { ...book, accuracy: { ...book.accuracy, greeks: undefined } };
+}
 
 export class BookView {
   #draft;
   #changed;
-  #totals = [];
-  #market = new Market("book-", () => this.#moved());
-  #value = panel("book", (book, signal) => this.#showValue(book, signal));
-  #ladder = panel("ladder", ladder);
-  #scenarios = panel("scenarios", scenarios);
+  #market = new Market("book-", () => this.#value());
+  #inputs = (more) => ({ typed: { book: this.request, ...more }, move: this.#market.move });
+  #total = new Figure("book", { inputs: this.#inputs, make: total, draw: showTotal });
+  #ladder = new Figure("ladder", {
+    inputs: () => this.#inputs({ asset: byId("ladder-asset").value }),
+    make: ladder,
+    draw: showLadder,
+  });
+  #scenarios = new Scenarios(this.#inputs, bare);
+  #figures = [this.#total, this.#ladder, this.#scenarios.figure];
 
-  /** `changed(isEdit)` follows each move of the market. */
+  /** `changed()` follows each edit. */
   constructor(changed) {
     this.#changed = changed;
-    on("ladder-asset", "change", () => this.#ladder.run(this.request));
-    on("book-stop", "click", () => this.#cancel());
+    on("book-ticket", "submit", () => {
+      byId("book-headline").scrollIntoView({ block: "nearest" });
+      this.#value();
+    });
+    on("ladder-asset", "change", () => this.#ladder.make());
+    on("stop-all", "click", () => {
+      this.pause();
+      for (const figure of this.#figures) figure.cancel();
+    });
   }
 
   get request() {
     return this.#draft.request;
+  }
+
+  whole(request = this.request) {
+    return request;
   }
 
   pause() {
@@ -40,118 +59,46 @@ export class BookView {
   }
 
   open(request) {
-    this.#cancel();
+    for (const figure of this.#figures) figure.clear();
+    if (this.#draft) this.#scenarios.takeOwn();
     this.#draft = new Draft(request);
-    this.#market.reset(this.#draft);
-    this.#totals = [];
-    const names = this.#draft.assets.map((asset) => html("option", { value: asset?.name }, asset?.name));
-    byId("ladder-asset").replaceChildren(html("option", { value: "" }, "All spots"), ...names);
-    showBook(null, request);
-    for (const show of [showTotals, showLadder, showScenarios]) show(null);
-    for (const name of ["book", "ladder", "scenarios"]) clearProblem(`${name}-problem`);
-    this.#price();
-  }
-
-  withRandomDays() {
-    const scenarios = randomDays(this.#draft.assets.filter(Boolean), RANDOM_DAYS);
-    return { ...this.request, scenarios, value_at_risk: [0.95] };
-  }
-
-  #cancel() {
-    this.pause();
-    for (const each of [this.#value, this.#ladder, this.#scenarios]) each.cancel();
-  }
-
-  #moved() {
-    this.#changed(false);
-    return this.#price();
-  }
-
-  async #price() {
-    const priced = await this.#value.run(this.request);
-    if (priced) for (const each of [this.#ladder, this.#scenarios]) each.run(this.request);
-    return priced;
-  }
-
-  /** Resolves to whether there is a total. */
-  async #showValue(book, signal) {
-    const result = await runJob("books", { ...book, scenarios: [], value_at_risk: [] }, { signal });
-    showBook(result, book);
-    if (!result.total) return false;
-    this.#totals = [...this.#totals.slice(1 - KEPT), result.total];
-    showTotals(this.#totals);
-    return true;
-  }
-}
-
-/** Runs `work(book, signal)` for the panel `name`, which says when it is behind, and why it failed. */
-function panel(name, work) {
-  return new Latest(async (book, signal) => {
-    setText(`${name}-state`, "running");
-    try {
-      const outcome = await work(book, signal);
-      clearProblem(`${name}-problem`);
-      setText(`${name}-state`, "");
-      return outcome;
-    } catch (error) {
-      setText(`${name}-state`, signal.aborted ? "cancelled" : "not priced");
-      showProblem(`${name}-problem`, error);
-      return false;
-    }
-  });
-}
-
-async function ladder(book, signal) {
-  const name = byId("ladder-asset").value;
-  const rungs = LADDER.map((move) => ({ spot: name ? { [name]: move } : move }));
-  showLadder(await runJob("books", { ...book, ...forPictures(book), scenarios: rungs, value_at_risk: [] }, { signal }));
-}
-
-async function scenarios(book, signal) {
-  if (!book.scenarios) return showScenarios({ scenarios: [], value_at_risk: [], warnings: [] });
-  showScenarios(await runJob("books", { ...book, ...forPictures(book) }, { signal }));
-}
-
-/** No Greeks; and unless the book has a target of its own, few paths, whose errors are drawn. */
-function forPictures({ accuracy }) {
-  const hasTarget = ["std_error", "relative_error", "paths"].some((name) => accuracy?.[name] != null);
-  const paths = !hasTarget && { paths: PICTURE_PATHS };
-  return { greeks: [], buckets: undefined, accuracy: { ...accuracy, greeks: undefined, ...paths } };
-}
-
-function showBook(result, book) {
-  const { total, greeks, positions = [], warnings = [] } = result ?? {};
-  const failed = positions.filter(({ error }) => error).length;
-  const outOfTime = positions.some(({ error }) => error?.type === "urn:requote:not-valued");
-  const note = failed
-    ? `No total: ${fixed(failed)} of ${fixed(positions.length)} positions ${outOfTime ? "have no value" : "failed"}`
-    : `± is one standard error. ${fixed(positions.length)} positions in ${duration(result?.compute_seconds ?? 0)}`;
-  setText("total", total ? toError(total.value, total.std_error) : "–");
-  setText("total-error", total ? plusMinus(total.std_error) : "");
-  setText("total-note", result ? note : "");
-  const assets = greeks ? book.market.assets.map(({ name }) => [name, name]) : [];
-  byId("book-greeks").replaceChildren(...(greeks ? greekTables(greeks, assets) : []));
-  byId("positions").replaceChildren(...(result ? positionTable(positions, book) : []));
-  const own = positions.flatMap(({ id, result }) =>
-    (result?.warnings ?? []).map(({ message }) => ({ message: `${id}: ${message}` })),
-  );
-  setWarnings("book-warnings", warnings);
-  setWarnings("position-warnings", own.slice(0, MOST_ROWS));
-}
-
-/** Those that failed come first. */
-function positionTable(positions, book) {
-  const rows = positions
-    .map((position, index) => ({ ...position, type: book.positions[index]?.product?.type }))
-    .sort((one, other) => Boolean(other.error) - Boolean(one.error))
-    .slice(0, MOST_ROWS)
-    .map(({ id, type, quantity, result, error }) => {
-      const times = (units) => figure({ value: units * result.price, std_error: Math.abs(units) * result.std_error });
-      const name = [String(id), error && html("p", { class: "error" }, error.detail)];
-      const units = quantity?.toLocaleString("en-US", { maximumSignificantDigits: 15 }).replace("-", "−");
-      return [name, words(String(type ?? "")), units, ...(result ? [times(1), times(quantity)] : ["–", "–"])];
+    new Ticket("book-", "books", this.#draft, () => {
+      this.#reset();
+      this.#changed();
     });
-  const rest = positions.length - rows.length;
-  const more = rest ? html("p", { class: "note" }, `And ${fixed(rest)} more.`) : "";
-  return [table(["Position", "Product", "Quantity", "Price", "Value"], rows), more];
+    byId("ladder-asset").value = "";
+    this.#reset();
+    this.#value();
+  }
+
+  #reset() {
+    this.#market.reset(this.request.market);
+    const chosen = byId("ladder-asset").value;
+    const option = (asset) => html("option", { value: asset?.name, selected: asset?.name === chosen }, asset?.name);
+    byId("ladder-asset").replaceChildren(html("option", { value: "" }, "All spots"), ...this.#draft.assets.map(option));
+    reviewFigures();
+  }
+
+  /** Resolves to whether there is a total. Without one, no other figure could be made either. */
+  async #value() {
+    const isValued = (await this.#total.make()) && Boolean(this.#total.result.total);
+    if (isValued) for (const figure of this.#figures.slice(1)) figure.make();
+    return isValued;
+  }
+}
+
+function total({ typed: { book }, move }, run) {
+  const { greeks, buckets, accuracy } = book;
+  return runJob("books", { ...bare(moved(book, move)), greeks, buckets, accuracy }, run);
+}
+
+function showTotal(result, { typed, move }) {
+  showValuation(result, JSON.stringify(typed), typed?.book.positions);
+  setText("book-moved", describeMove(typed?.book, move));
+}
+
+function ladder({ typed: { book, asset }, move }, run) {
+  const scenarios = LADDER.map((size) => ({ spot: asset ? { [asset]: size } : size }));
+  const rung = (field) => field.replace(/^scenarios\[(\d+)\].*/, (_, index) => `A move of ${100 * LADDER[index]}%`);
+  return runJob("books", { ...bare(moved(book, move)), scenarios }, run).catch((error) => renamed(error, rung));
 }

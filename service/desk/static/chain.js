@@ -1,62 +1,85 @@
 // The view of an option chain: a file is read by the service, fitted, and drawn.
 
-import { call, Problem, runJob } from "./api.js";
-import { byId, on, setFacts, setText, setWarnings } from "./dom.js";
-import { duration, fixed, percent } from "./format.js";
+import { call, renamed, runJob } from "./api.js";
+import { byId, html, on, setFacts, setWarnings, table } from "./dom.js";
+import { Figure } from "./figure.js";
+import { duration, fixed, percent, sentence, shortTime } from "./format.js";
+import { requestSchema, shapes } from "./schema.js";
 import { showSmiles } from "./smiles.js";
-import { Task } from "./task.js";
+import { Upload } from "./upload.js";
 
-/** The route's own limit, tried here so that a huge file is never read. */
-const MOST_BYTES = 4_000_000;
 const MARKET_FIELD = /^market\.(?:assets\[0\]\.)?(spot|as_of|rate|dividend_yield|dividends).*/;
 
-const task = new Task("fit", "chain-problem");
-let file;
-let fitted;
-
-const inBase64 = (blob) =>
-  new Promise((resolve, reject) => {
-    const reader = new FileReader();
-    reader.onload = () => resolve(reader.result.split(",")[1] ?? "");
-    reader.onerror = () => reject(new Problem({ detail: "The file cannot be read. Choose it again." }));
-    reader.readAsDataURL(blob);
+export class ChainView {
+  #figure = new Figure("chain", {
+    inputs: () => ({ typed: this.upload.typed }),
+    make: ({ typed }, run) => fit(this.upload.content, typed, run),
+    draw: show,
   });
 
-async function fit(signal) {
-  show(null);
-  if (!file) throw new Problem({ detail: "Drop or choose a file first." });
-  if (file.size > MOST_BYTES) throw new Problem({ detail: "This file has over 4 MB. Use `requote calibrate` for it." });
-  const typed = Object.fromEntries(new FormData(byId("chain-form")));
-  const { model, exercise, prices_in, use, date_order, columns, sheet, ...given } = typed;
-  const upload = { file: await inBase64(file), given, use: use || null, date_order: date_order || null, columns, sheet };
-  const chosen = { model, ...(exercise && { exercise }), ...(prices_in && { prices_in }) };
-  const { request, places, notes } = await call("POST", "desk/chain", upload);
-  const result = await runJob("calibrations", { ...request, ...chosen }, { signal }).catch((error) => {
-    for (const each of error.errors ?? []) {
-      each.field = each.field.replace(/^quotes\[(\d+)\]\.?/, (_, at) => `${places[at]} `).replace(MARKET_FIELD, "$1");
-    }
-    throw error;
-  });
-  const inFile = ({ message }) => message.replace(/quotes\[(\d+)\]/g, (_, at) => places[at]);
-  show(result, [...notes, ...result.warnings.map(inFile)]);
+  /** `openTrade(request)` takes a trade on the fitted market. */
+  constructor(openTrade) {
+    const models = shapes(requestSchema("calibrations").properties.model)[0].enum;
+    byId("fit-model").append(...models.map((value) => html("option", { value }, sentence(value))));
+    this.upload = new Upload("chain", () => {
+      this.#figure.clear();
+      this.#figure.make();
+    });
+    on("chain-form", "submit", () => this.#figure.make());
+    on("price-on-fit", "click", async () => {
+      if (this.#figure.isCurrent || (await this.#figure.make())) openTrade(firstTrade(this.#figure.result.calibration));
+    });
+  }
+
+  /** After a reload, the file that was kept is fitted again. */
+  resume() {
+    if (this.upload.hasFile && !this.#figure.result) this.#figure.make();
+  }
 }
 
-function show(result, notes = []) {
-  fitted = result;
+async function fit(file, typed, run) {
+  const { file: _, model, exercise, prices_in, use, date_order, columns, sheet, ...given } = typed;
+  const upload = { file, given, use: use || null, date_order: date_order || null, columns, sheet };
+  const chosen = { model, ...(exercise && { exercise }), ...(prices_in && { prices_in }) };
+  const { request, places, notes } = await run.wait(call("POST", "desk/chain", upload));
+  const onThePage = (field) =>
+    field.replace(/^quotes\[(\d+)\]\.?/, (_, at) => `${places[at]} `).replace(MARKET_FIELD, "$1");
+  const result = await runJob("calibrations", { ...request, ...chosen }, run).catch((error) =>
+    renamed(error, onThePage),
+  );
+  const inFile = ({ message }) => message.replace(/quotes\[(\d+)\]/g, (_, at) => places[at]);
+  const dropped = result.fit.dropped.map(({ index, reason }) => ({
+    ...request.quotes?.[index],
+    place: places[index],
+    reason,
+  }));
+  return { calibration: result, dropped, notes: [...notes, ...result.warnings.map(inFile)] };
+}
+
+function show(fitted) {
+  const { calibration: result, dropped = [], notes = [] } = fitted ?? {};
   byId("price-on-fit").hidden = !result;
   byId("smiles-hint").hidden = Boolean(result);
   setFacts("fit-facts", result ? facts(result) : []);
   showSmiles(result?.fit.quotes ?? [], result?.market.assets[0].spot);
-  const dropped = [...Map.groupBy(result?.fit.dropped ?? [], ({ reason }) => reason)];
-  byId("dropped-quotes").hidden = !dropped.length;
-  setFacts(
-    "dropped",
-    dropped.map(([reason, quotes]) => [reason, fixed(quotes.length)]),
-  );
+  byId("dropped-card").hidden = !dropped.length;
+  byId("dropped").replaceChildren(...[...Map.groupBy(dropped, ({ reason }) => reason)].map(droppedFold));
   setWarnings(
     "chain-warnings",
     notes.map((message) => ({ message })),
   );
+}
+
+/** Its table is made when it is opened, since an index's chain leaves out thousands. */
+function droppedFold([reason, quotes]) {
+  const row = ({ place, expiry, strike, option, volatility, price, bid, ask }) => {
+    const quoted = volatility != null ? percent(volatility, 2) : (price ?? `${bid} / ${ask}`);
+    return [place, shortTime(expiry), strike, option ?? "", quoted];
+  };
+  const rows = html("div", { class: "scrolls" });
+  const onclick = () =>
+    rows.replaceChildren(table(["In the file", "Expiry", "Strike", "Option", "Quote"], quotes.map(row)));
+  return html("details", {}, html("summary", { onclick }, html("b", {}, fixed(quotes.length)), " ", reason), rows);
 }
 
 function facts({ fit, market, compute_seconds: seconds }) {
@@ -73,37 +96,9 @@ function facts({ fit, market, compute_seconds: seconds }) {
   ];
 }
 
-/** What was typed for the last file would silently override this one's own, so it goes. */
-function take(chosen) {
-  if (!chosen) return;
-  if (file && file.name !== chosen.name) for (const input of byId("supplied").elements) input.value = "";
-  file = chosen;
-  setText("file-name", file.name);
-  task.cancel();
-  task.toggle(fit);
-}
-
 /** A call at the money, at the middle one of the quoted expiries. */
 function firstTrade({ market, model, fit }) {
   const expiries = [...new Set(fit.quotes.map(({ expiry }) => expiry))];
   const [strike, expiry] = [market.assets[0].spot, expiries[expiries.length >> 1]];
   return { product: { type: "european", option: "call", strike, expiry }, market, model };
-}
-
-/** `openTrade(request)` takes a trade on the fitted market. A file may be dropped anywhere on the page. */
-export function offerChain(openTrade) {
-  const hasFile = (event) => event.dataTransfer.types.includes("Files");
-  addEventListener("dragover", (event) => hasFile(event) && event.preventDefault());
-  addEventListener("drop", (event) => {
-    if (!hasFile(event)) return;
-    event.preventDefault();
-    if (byId("chain-view").hidden) byId("show-chain").click();
-    take(event.dataTransfer.files[0]);
-  });
-  on("file", "change", () => {
-    take(byId("file").files[0]);
-    byId("file").value = ""; // so that the same file, once mended, can be chosen again
-  });
-  on("chain-form", "submit", () => task.toggle(fit));
-  on("price-on-fit", "click", () => openTrade(firstTrade(fitted)));
 }

@@ -2,22 +2,19 @@
 
 import { runJob } from "./api.js";
 import { byId, html, setWarnings, table } from "./dom.js";
+import { Figure } from "./figure.js";
 import { duration, estimate, sentence, techniques, times } from "./format.js";
-import { Task } from "./task.js";
+import { moved } from "./moves.js";
 
-const task = new Task("run-compare", "compare-problem");
-
-export function clearComparison() {
-  task.cancel();
-  show([]);
-}
-
-/** With no `methods`, the service takes every one that applies. */
-export function compare(request, methods) {
-  // Crude simulation could take hours to reach the trade's target, so each method gets a number of paths instead.
-  const { paths, max_seconds } = request.accuracy ?? {};
-  const quote = { ...request, greeks: undefined, buckets: undefined, accuracy: { paths, max_seconds } };
-  return task.toggle(async (signal) => show((await runJob("comparisons", { quote, methods }, { signal })).methods));
+/** `inputs()` gives those of the trade's quote. With no `methods()`, the service takes every one that applies. */
+export function comparisonFigure(inputs, methods) {
+  const make = ({ typed, move }, run) => {
+    // Crude simulation could take hours to reach the trade's target, so each method gets a number of paths instead.
+    const { paths, max_seconds } = typed.accuracy ?? {};
+    const quote = { ...moved(typed, move), greeks: undefined, buckets: undefined, accuracy: { paths, max_seconds } };
+    return runJob("comparisons", { quote, methods: methods() }, run);
+  };
+  return new Figure("compare", { inputs, make, draw: (result) => show(result?.methods ?? []) });
 }
 
 function show(results) {

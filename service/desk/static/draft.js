@@ -8,9 +8,33 @@ export const fieldName = (path) =>
 
 export const assetName = (asset, index) => String(asset?.name || `Asset ${index + 1}`);
 
+export const listOf = (value) => (Array.isArray(value) ? value : []);
+
+const UNDO_STEPS = 100;
+
 export class Draft {
+  #past = [];
+  #typingIn;
+
   constructor(request = {}) {
     this.request = structuredClone(request);
+  }
+
+  /** Comes before each edit. Keys that are typed in one `field`, one after another, are one step to undo. */
+  remember(field) {
+    if (!field || field !== this.#typingIn) {
+      this.#past = [...this.#past.slice(1 - UNDO_STEPS), JSON.stringify(this.request)];
+    }
+    this.#typingIn = field;
+  }
+
+  get canUndo() {
+    return this.#past.length > 0;
+  }
+
+  undo() {
+    this.request = JSON.parse(this.#past.pop());
+    this.#typingIn = undefined;
   }
 
   get(path) {
@@ -34,7 +58,6 @@ export class Draft {
   }
 
   get assets() {
-    const assets = this.get(["market", "assets"]);
-    return Array.isArray(assets) ? assets : [];
+    return listOf(this.get(["market", "assets"]));
   }
 }

@@ -1,71 +1,73 @@
 // One control for each field of a schema, bound to a draft.
 
+import { assetList } from "./assets.js";
 import { byId, html } from "./dom.js";
 import { fieldName, isObject } from "./draft.js";
 import { editor } from "./editor.js";
 import { sentence, words } from "./format.js";
-import { readList, readValue, writeList, writeValue } from "./parsing.js";
-import { rowsOf } from "./rows.js";
+import { formOf, formsOf, lower, notationOf } from "./forms.js";
+import { writeValue } from "./parsing.js";
+import { matrixOf, rowsOf } from "./rows.js";
 import { shapes } from "./schema.js";
-
-const lower = (value) => (typeof value === "string" ? value.trim().toLowerCase() : value);
 
 /** Of a stepped schedule. The others are folded away until one is used. */
 const USUAL_STEPS = ["start", "end", "count", "every"];
 
 const about = (path, schema) => ({ "data-field": fieldName(path), title: schema.description?.replaceAll("`", "") });
-
-export const fold = (summary, open, controls) =>
-  html(
-    "details",
-    { class: "fold wide", open },
-    html("summary", {}, summary),
-    html("div", { class: "fields" }, controls),
-  );
+const labelOf = (path, schema) => schema.label ?? sentence(String(path.at(-1)));
+const nested = (controls) => html("div", { class: "fields nested wide" }, controls);
 
 export class Fields {
-  /** `edited(path)` follows each edit; `rebuild()` follows those that change which fields there are. */
-  constructor(draft, edited, rebuild) {
+  #prefix;
+  /** What a field held in each type or form that it has left, to come back with it. */
+  #setAside = new Map();
+  #isOpen = new Map();
+
+  /** `edited()` follows each edit; `rebuild()` follows those that change which fields there are. */
+  constructor(draft, edited, rebuild, prefix = "") {
     Object.assign(this, { draft, edited, rebuild });
+    this.#prefix = prefix;
+  }
+
+  id(path) {
+    return this.#prefix + fieldName(path);
   }
 
   change(path, value) {
+    this.draft.remember(fieldName(path));
     this.draft.set(path, value);
-    this.edited(path);
+    this.edited();
   }
 
-  reshape(path, value) {
-    this.change(path, value);
+  /** Makes `edit()` one step to undo, and draws the form again. */
+  reshape(edit) {
+    this.draft.remember();
+    edit();
+    this.edited();
+    this.rebuild();
+  }
+
+  undo() {
+    this.draft.undo();
+    this.#setAside.clear();
+    this.edited();
     this.rebuild();
   }
 
   /** The controls of an object's fields, the required ones first. */
   group(path, schema, wanted = () => true) {
-    const required = (name) => Boolean(schema.required?.includes(name));
+    const isRequired = (name) => Boolean(schema.required?.includes(name));
     const names = Object.keys(schema.properties).filter(wanted);
-    names.sort((one, other) => required(other) - required(one));
-    return names.map((name) => this.field([...path, name], schema.properties[name], required(name)));
+    names.sort((one, other) => isRequired(other) - isRequired(one));
+    return names.map((name) => this.field([...path, name], schema.properties[name], { required: isRequired(name) }));
   }
 
-  /** A product or a model: its type, then the fields of that type. A new type keeps the fields that it shares. */
-  typed(path, schema) {
-    const kinds = new Map(shapes(schema).map((kind) => [kind.properties.type.const, kind]));
-    const type = lower(this.draft.get([...path, "type"])) ?? schema.default?.type;
-    const menu = this.#menu([...path, "type"], [...kinds.keys()], type, (chosen) => {
-      const shared = ([name]) => Object.hasOwn(kinds.get(chosen)?.properties ?? {}, name);
-      const kept = Object.entries(this.draft.get(path) ?? {}).filter(shared);
-      this.reshape(path, { ...Object.fromEntries(kept), type: chosen });
-    });
-    const rest = kinds.has(type) ? this.group(path, kinds.get(type), (name) => name !== "type") : [];
-    return [this.#labelled([...path, "type"], kinds.get(type) ?? schema, menu), rest];
-  }
-
-  /** A value of a shape that its control could not show gets a plain input, as JSON. */
-  field(path, schema, required = false) {
+  /** A `bare` field has a heading already. One that is `typedElsewhere` has only its other forms here. */
+  field(path, schema, { required = false, bare = false, typedElsewhere = false } = {}) {
     const [all, value] = [shapes(schema), this.draft.get(path)];
-    const [list, object] = ["array", "object"].map((type) => all.find((shape) => shape.type === type));
-    const only = all.length === 1;
-    const choices = only && (all[0].enum ?? (all[0].type === "boolean" && [true, false]));
+    const framed = (controls) => (bare ? controls : this.#set(path, schema, controls));
+    if (all.every((shape) => shape.properties?.type?.const)) return framed(this.#byType(path, schema, required));
+    const choices = all.length === 1 && (all[0].enum ?? (all[0].type === "boolean" && [true, false]));
     if (choices) {
       const blank = !required && schema.default == null ? [undefined] : [];
       const shown = lower(value) ?? schema.default ?? undefined;
@@ -73,34 +75,31 @@ export class Fields {
       return this.#labelled(path, schema, menu);
     }
     if (schema.contentMediaType) return this.#code(path, schema);
-    if (list?.items.enum) return this.#checkboxes(path, schema, list.items.enum);
-    const item = list?.items.$ref && shapes(list.items)[0];
-    if (list && object && !item) return this.#schedule(path, schema, all);
-    if (item && (Array.isArray(value) || (only && value == null)))
-      return this.#set(path, schema, rowsOf(this, path, item));
-    if (object && (isObject(value) || (only && value == null)))
-      return this.#set(path, schema, this.#members(path, object));
-    const plainList = only && list && !item;
-    const hint = plainList ? "a, b, …" : required ? "required" : writeValue(schema.default);
-    const wide = writeValue(value).length > 22;
-    return this.#labelled(path, schema, this.input(path, { placeholder: hint }, plainList), wide);
+    const names = all.find((shape) => shape.items?.enum)?.items.enum;
+    if (names) return this.#checkboxes(path, schema, names);
+
+    const forms = formsOf(all);
+    const form = formOf(value ?? schema.default, forms) ?? { kind: "typed" };
+    const isTyped = form.kind === "typed";
+    const controls = isTyped
+      ? !typedElsewhere && this.#plain(path, schema, form, required)
+      : this.#parts(path, form, required);
+    if (forms.length === 1) {
+      return isTyped ? this.#labelled(path, schema, controls, controls.value.length > 22) : framed(controls);
+    }
+    const menu = this.#formMenu(path, schema, forms, form);
+    menu.classList.toggle("wide", !isTyped || form.isSchedule === true);
+    if (bare) return [menu, controls];
+    return this.#set(path, schema, [menu, controls], isTyped || form.kind === "word" ? "fields" : undefined);
   }
 
-  /** A button that takes something out, and leaves `left()` at `path`. */
-  remover(what, path, left) {
-    const onclick = () => {
-      this.reshape(path, left());
-      byId(`${fieldName(path)}:add`)?.focus();
-    };
-    return html("button", { type: "button", class: "remove", "aria-label": `Remove ${what}`, onclick }, "×");
-  }
-
-  input(path, attributes, asList = false) {
-    const isName = path.at(-1) === "name";
-    const read = isName ? (text) => text || undefined : asList ? readList : readValue;
+  input(path, schema, attributes = {}) {
+    const { read, write, isList } = notationOf(shapes(schema));
     return html("input", {
-      id: fieldName(path),
-      value: (asList ? writeList : writeValue)(this.draft.get(path)),
+      id: this.id(path),
+      "data-name": fieldName(path),
+      "data-list": isList,
+      value: write(this.draft.get(path)),
       autocomplete: "off",
       autocapitalize: "off",
       spellcheck: "false",
@@ -109,70 +108,155 @@ export class Fields {
     });
   }
 
+  /** A button that calls `remove()` to take something out of the list or the object at `path`. */
+  remover(what, path, remove) {
+    const onclick = () => {
+      this.#setAside.clear(); // it is kept by place, and the places shift
+      this.reshape(remove);
+      byId(`${this.id(path)}:add`)?.focus();
+    };
+    return html("button", { type: "button", class: "remove", "aria-label": `Remove ${what}`, onclick }, "×");
+  }
+
+  adder(label, path, onclick) {
+    return html("button", { id: `${this.id(path)}:add`, type: "button", class: "small", onclick }, label);
+  }
+
+  /** It stays as the user left it when the form is drawn again. `controls()` is called once it is open. */
+  fold(path, summary, open, controls) {
+    const [name, body] = [fieldName(path), html("div", { class: "fields" })];
+    const fill = () => body.childElementCount || body.append(...html("div", {}, controls()).children);
+    const onclick = () => {
+      this.#isOpen.set(name, !details.open);
+      fill();
+    };
+    if (open && !this.#isOpen.has(name)) this.#isOpen.set(name, true);
+    const attributes = { class: "fold wide", open: this.#isOpen.get(name) };
+    const details = html("details", attributes, html("summary", { onclick }, summary), body);
+    if (details.open) fill();
+    return details;
+  }
+
+  /** Leaves the type or the form `from` for `to`. `value(earlier)` is given what the field last held as `to`. */
+  #switch(path, from, to, value) {
+    const key = (kind) => `${fieldName(path)} as ${kind}`;
+    this.#setAside.set(key(from), structuredClone(this.draft.get(path)));
+    this.reshape(() => this.draft.set(path, value(this.#setAside.get(key(to)))));
+  }
+
+  /** A product or a model: its type, then the fields of that type. A new type keeps the fields that it shares. */
+  #byType(path, schema, required) {
+    const kinds = new Map(shapes(schema).map((kind) => [kind.properties.type.const, kind]));
+    const type = lower(this.draft.get([...path, "type"])) ?? undefined;
+    const has = (kind, name) => Object.hasOwn(kinds.get(kind)?.properties ?? {}, name);
+    const fieldsOf = (terms, wanted) => Object.entries(terms ?? {}).filter(([name]) => wanted(name));
+    const choose = (chosen) =>
+      this.#switch(path, type, chosen, (earlier) => {
+        const shared = fieldsOf(this.draft.get(path), (name) => has(chosen, name));
+        const own = fieldsOf(earlier, (name) => !has(type, name));
+        return chosen && { ...Object.fromEntries([...own, ...shared]), type: chosen };
+      });
+    const menu = this.#menu([...path, "type"], [...(required ? [] : [undefined]), ...kinds.keys()], type, choose);
+    const rest = kinds.has(type) ? this.group(path, kinds.get(type), (name) => name !== "type") : [];
+    return [this.#labelled([...path, "type"], kinds.get(type) ?? schema, menu), rest];
+  }
+
+  #formMenu(path, schema, forms, form) {
+    const choose = (name) => {
+      const { start } = forms.find((each) => each.name === name);
+      this.#switch(
+        path,
+        form.name,
+        name,
+        (earlier) => earlier ?? start(this.draft.get(path), this.#assetsBeside(path)),
+      );
+    };
+    const names = forms.map(({ name }) => name);
+    return this.#menu([...path, "form"], names, form.name, choose, `${labelOf(path, schema)}: its form`);
+  }
+
+  /** Those of the market that the field is in, or else of the request's. */
+  #assetsBeside(path) {
+    const own = this.draft.get([...path.slice(0, -1), "assets"]);
+    return Array.isArray(own) ? own : this.draft.assets;
+  }
+
+  #plain(path, schema, { isSchedule }, required) {
+    const { isList, write } = notationOf(shapes(schema));
+    const example = isSchedule ? "2027-03-19, 2027-06-18" : isList && "a, b, …";
+    const placeholder = (!isSchedule && write(schema.default)) || example || (required && "required");
+    return this.input(path, schema, { placeholder, "aria-label": labelOf(path, schema), class: isSchedule && "wide" });
+  }
+
+  #parts(path, { kind, shape }, required) {
+    if (kind === "matrix") return matrixOf(this, path, shape.items, this.#assetsBeside(path));
+    if (kind === "rows") return (path.at(-1) === "assets" ? assetList : rowsOf)(this, path, shape);
+    if (kind === "word") return [];
+    return shape.title === "Steps" ? this.#steps(path, shape) : this.#members(path, shape, required);
+  }
+
   /** Lines of code, which are sent as they were typed. */
   #code(path, schema) {
     const code = [this.draft.get(path) ?? ""].flat().map(writeValue).join("\n");
-    const control = editor(fieldName(path), code, (text) => this.change(path, text || undefined));
-    return this.#labelled(path, schema, control, true, fieldName(path));
+    const control = editor(this.id(path), code, (text) => this.change(path, text || undefined));
+    control.querySelector("textarea").dataset.name = fieldName(path);
+    return this.#labelled(path, schema, control, true, this.id(path));
   }
 
   #labelled(path, schema, control, wide = false, id = control.id) {
-    const label = html("label", { for: id }, schema.label ?? sentence(path.at(-1)));
+    const label = html("label", { for: id }, labelOf(path, schema));
     return html("div", { class: wide ? "field wide" : "field", ...about(path, schema) }, label, control);
   }
 
-  #set(path, schema, controls) {
-    const legend = html("legend", {}, schema.label ?? sentence(path.at(-1)));
-    return html("fieldset", { class: "field wide", ...about(path, schema) }, legend, controls);
+  #set(path, schema, controls, layout) {
+    const body = layout ? html("div", { class: layout }, controls) : nested(controls);
+    const legend = html("legend", {}, labelOf(path, schema));
+    return html("fieldset", { class: "field wide", ...about(path, schema) }, legend, body);
   }
 
   /** An object's fields: its own, those of a set of names, or those that the user names. */
-  #members(path, { properties, required, propertyNames, additionalProperties: member }) {
+  #members(path, { properties, required, propertyNames, additionalProperties, patternProperties }, isNeeded) {
+    const member = Object.values(patternProperties ?? {})[0] ?? additionalProperties;
     const listed =
-      properties ?? (propertyNames && Object.fromEntries(propertyNames.enum.map((name) => [name, member])));
-    const controls = listed
-      ? this.group(path, { properties: listed, required: this.draft.get(path) ? required : [] })
-      : this.#named(path, member);
-    return html("div", { class: "fields nested" }, controls);
+      properties ?? (propertyNames?.enum && Object.fromEntries(propertyNames.enum.map((name) => [name, member])));
+    if (!listed) return this.#named(path, member);
+    return this.group(path, { properties: listed, required: isNeeded || this.draft.get(path) ? required : [] });
   }
 
   #named(path, member) {
-    const entries = () => Object.entries(this.draft.get(path) ?? {});
-    const controls = entries().map(([label]) => {
+    const controls = Object.keys(this.draft.get(path) ?? {}).map((label) => {
       const control = this.field([...path, label], { ...member, label });
-      const others = () => Object.fromEntries(entries().filter(([name]) => name !== label));
-      control.prepend(this.remover(label, path, others));
+      control.prepend(this.remover(label, path, () => this.draft.set([...path, label], undefined)));
       return control;
     });
-    const onclick = () => {
+    const add = () => {
       const chosen = name.value.trim();
       if (!chosen) return name.focus();
-      this.reshape(path, { ...this.draft.get(path), [chosen]: this.draft.get(path)?.[chosen] ?? "" });
-      byId(fieldName([...path, chosen])).focus();
+      const blank = shapes(member)[0].type === "object" ? {} : "";
+      this.reshape(() =>
+        this.draft.set(path, { ...this.draft.get(path), [chosen]: this.draft.get(path)?.[chosen] ?? blank }),
+      );
+      byId(this.id([...path, chosen]))?.focus();
     };
     const naming = { placeholder: "A new name", "aria-label": `A new name in ${path.at(-1)}`, autocapitalize: "off" };
-    const name = html("input", { id: `${fieldName(path)}:name`, ...naming });
-    const add = html("button", { id: `${fieldName(path)}:add`, type: "button", class: "small", onclick }, "Add");
-    return [controls, html("div", { class: "wide naming" }, name, add)];
+    const name = html("input", { id: `${this.id(path)}:name`, ...naming });
+    return [controls, html("div", { class: "wide naming" }, name, this.adder("Add", path, add))];
   }
 
   /** A value that is not among the choices is shown all the same, since it is what will be sent. */
-  #menu(path, choices, value, choose) {
+  #menu(path, choices, value, choose, name) {
     const offered = choices.includes(value) ? choices : [value, ...choices];
     const label = (choice) =>
       choice !== undefined ? writeValue(choice).replaceAll("_", " ") : offered === choices ? "auto" : "";
     const options = offered.map((choice) => html("option", { selected: choice === value }, label(choice)));
-    return html(
-      "select",
-      { id: fieldName(path), onchange: ({ target }) => choose(offered[target.selectedIndex]) },
-      options,
-    );
+    const onchange = ({ target }) => choose(offered[target.selectedIndex]);
+    return html("select", { id: this.id(path), "data-name": fieldName(path), "aria-label": name, onchange }, options);
   }
 
   #checkboxes(path, schema, names) {
     const chosen = [this.draft.get(path)].flat().map(lower);
     const boxes = names.map((name) =>
-      html("input", { type: "checkbox", id: `${fieldName(path)}:${name}`, checked: chosen.includes(name) }),
+      html("input", { type: "checkbox", id: `${this.id(path)}:${name}`, checked: chosen.includes(name) }),
     );
     const onchange = () => {
       const ticked = names.filter((_, index) => boxes[index].checked);
@@ -190,36 +274,11 @@ export class Fields {
     );
   }
 
-  /** A list of times, regular steps, a word such as "continuous", or in a script one time. */
-  #schedule(path, schema, all) {
-    const value = this.draft.get(path) ?? schema.default;
-    const named = all.flatMap((shape) => shape.enum ?? []);
-    const mayBeOne = all.some((shape) => shape.type === "number");
-    const listed = mayBeOne
-      ? { "one time": "", "listed times": [] }
-      : { "listed times": named.length ? [] : undefined };
-    const blanks = { ...listed, "regular steps": {} };
-    const typed = mayBeOne && !Array.isArray(value) ? "one time" : "listed times";
-    const form = isObject(value) ? "regular steps" : named.includes(lower(value)) ? lower(value) : typed;
-    const menu = this.#menu([...path, "form"], [...Object.keys(blanks), ...named], form, (chosen) =>
-      this.reshape(path, chosen in blanks ? blanks[chosen] : chosen),
-    );
-    const field = this.#labelled(path, schema, menu, true);
-    const placeholder = form === "one time" ? "2027-03-19" : "2027-03-19, 2027-06-18";
-    const label = { "aria-label": `${sentence(path.at(-1))}: times`, class: "wide", placeholder };
-    const steps = all.find((shape) => shape.properties);
-    const parts = isObject(value)
-      ? this.#steps(path, steps, value)
-      : !named.includes(form) && this.input(path, label, form === "listed times");
-    if (parts) field.append(html("div", { class: "fields nested" }, parts));
-    return field;
-  }
-
-  #steps(path, schema, value) {
-    const [usual, others] = [true, false].map((wanted) =>
-      this.group(path, schema, (name) => USUAL_STEPS.includes(name) === wanted),
-    );
-    const open = Object.keys(value).some((name) => !USUAL_STEPS.includes(name));
-    return [usual, fold("Business days and time zone", open, others)];
+  #steps(path, schema) {
+    const value = this.draft.get(path);
+    const isUsual = (name) => USUAL_STEPS.includes(name);
+    const others = () => this.group(path, schema, (name) => !isUsual(name));
+    const open = isObject(value) && !Object.keys(value).every(isUsual);
+    return [this.group(path, schema, isUsual), this.fold(path, "Business days and time zone", open, others)];
   }
 }

@@ -20,10 +20,7 @@ const UNITS = {
 const PER_ASSET = ["delta", "gamma", "vega"];
 const MORE_PER_ASSET = ["vanna", "volga", "dividend"];
 const OF_THE_WHOLE = ["rho", "theta"];
-const BY_PAIR = ["cross_gamma", "correlation"];
 const MOST_ROWS = 200;
-/** Of a matrix, and of those whose buckets are shown. */
-const MOST_ASSETS = 20;
 const FEWEST_SLOTS = 20;
 const SHOWN = 60;
 
@@ -33,10 +30,10 @@ export const figure = ({ value, std_error: error }) => [
   html("small", {}, plusMinus(error)),
 ];
 
-const head = (greek, of = "") => [html("b", {}, sentence(greek), of), " ", html("small", {}, UNITS[greek])];
-const isZero = ({ value, std_error: error }) => !value && !error;
-const cell = (found) => (isZero(found) ? "0" : figure(found));
-const firstOf = (all, most, what) =>
+export const head = (greek, of = "") => [html("b", {}, sentence(greek), of), " ", html("small", {}, UNITS[greek])];
+export const isZero = ({ value, std_error: error }) => !value && !error;
+export const cell = (found) => (isZero(found) ? "0" : figure(found));
+export const firstOf = (all, most, what) =>
   all.length > most && html("p", { class: "note" }, `The first ${most} of ${all.length} ${what}.`);
 
 /** `assets` are [name, key] pairs: a quote's Greeks are keyed by position, and a book's by name. */
@@ -56,9 +53,7 @@ export function greekTables(greeks, assets) {
     whole.length &&
       table(["", ...whole.map((greek) => head(greek))], [["All", ...whole.map((greek) => figure(greeks[greek]))]]),
     byExpiry.length && table(["", "Expiry", head("vega")], byExpiry),
-    ...BY_PAIR.flatMap((greek) => (greeks[greek] ? matrix(greek, greeks[greek], assets) : [])),
     byPillar.length && table(["Pillar", head("rho")], byPillar),
-    ...(greeks.vega_by_bucket ? bucketTables(greeks, assets) : []),
   ].filter(Boolean);
 }
 
@@ -67,32 +62,6 @@ function assetTable(greeks, names, assets) {
   const cells = (key) => present.map((greek) => (greeks[greek][key] ? figure(greeks[greek][key]) : "–"));
   const rows = assets.slice(0, MOST_ROWS).map(([name, key]) => [name, ...cells(key)]);
   return present.length && rows.length && table(["", ...present.map((greek) => head(greek))], rows);
-}
-
-/** The assets that have a figure other than zero. */
-function atRisk(found, assets) {
-  const figures = (key) => Object.values(found[key] ?? {}).flat();
-  return assets.filter(([, key]) => !figures(key).every(isZero));
-}
-
-function matrix(greek, found, assets) {
-  const held = atRisk(found, assets);
-  const shown = held.slice(0, MOST_ASSETS);
-  const rows = shown.map(([name, key]) => [name, ...shown.map(([, other]) => cell(found[key][other]))]);
-  const heads = [head(greek), ...(held.length ? shown.map(([name]) => name) : ["0"])];
-  return [table(heads, rows), firstOf(held, MOST_ASSETS, "assets at risk")];
-}
-
-/** For each asset, the expiries at which it has any vega, by moneyness. */
-function bucketTables({ vega_by_bucket: found, buckets }, assets) {
-  const held = atRisk(found, assets);
-  const columns = buckets.moneyness.map((node) => `${Number((100 * node).toPrecision(6))}%`);
-  const tables = held.slice(0, MOST_ASSETS).map(([name, key]) => {
-    const rows = found[key].map((row, index) => [shortTime(buckets.expiries[index]), ...row.map(cell)]);
-    const filled = rows.filter((_, index) => !found[key][index].every(isZero));
-    return table([head("vega", ` of ${name}`), ...columns], filled);
-  });
-  return [...tables, firstOf(held, MOST_ASSETS, "assets at risk")];
 }
 
 function marks(tracks, width, height) {

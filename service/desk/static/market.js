@@ -1,62 +1,70 @@
-// Moves the market, by the slider or by random ticks: every spot or, for a bond, the rate.
+// The controls that move a market: a slider, and random ticks.
 
-import { byId } from "./dom.js";
+import { byId, html } from "./dom.js";
+import { isObject, listOf } from "./draft.js";
+import { reviewFigures, sleep } from "./figure.js";
 import { fixed } from "./format.js";
+import { LARGEST_MOVE, RATE_PER_MOVE, STILL, ticked } from "./moves.js";
 
 /** After each answer, so that the workers are idle at times, and can refine the anchor. */
 const REST_MILLISECONDS = 150;
-const LARGEST_MOVE = 0.1;
-const DAYS_MOVE = 0.01;
-const OWN_SHARE = 0.7;
-/** A move of 10% in a spot stands for one of 100 basis points in a rate. */
-const RATE_PER_MOVE = 0.1;
-
-const normal = () => Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
-
-/** Made-up scenarios for these assets: ticks of a day's size. */
-export function randomDays(assets, count) {
-  return Array.from({ length: count }, (_, day) => {
-    const shared = normal();
-    const move = ({ name }) => [name, Number((DAYS_MOVE * (shared + OWN_SHARE * normal())).toFixed(4))];
-    return { name: `random day ${day + 1}`, spot: Object.fromEntries(assets.map(move)) };
-  });
-}
+const TICK_SIZES = [0.0002, 0.001, 0.005];
+const USUAL_TICK = 0.001;
 
 export class Market {
+  move = STILL;
   #control;
   #requote;
-  #draft;
-  #origins = [];
-  #move = 0;
+  #typed;
   #ticking = null;
 
-  /** Its controls' ids begin with `prefix`. `requote(paths)` is told what has moved, and resolves to whether it priced. */
+  /** It fills the element `PREFIXcontrols`. `requote()` follows each move, and resolves to whether it was priced. */
   constructor(prefix, requote) {
     this.#control = (name) => byId(prefix + name);
     this.#requote = requote;
-    this.#control("tick").addEventListener("click", () => (this.#ticking ? this.pause() : this.#tickOn()));
-    this.#control("move").addEventListener("input", ({ target }) => this.#moveTo(target.valueAsNumber / 100));
+    const control = (tag, name, attributes, ...children) => html(tag, { id: prefix + name, ...attributes }, children);
+    const toggle = () => (this.#ticking ? this.pause() : this.#tickOn());
+    const slide = ({ target }) => this.#moveTo({ ...this.move, all: target.valueAsNumber / 100 });
+    const sizes = TICK_SIZES.map((value) => html("option", { value, selected: value === USUAL_TICK }));
+    const reaches = [
+      html("option", { value: "whole" }, "the whole market"),
+      html("option", { value: "" }, "spots only"),
+    ];
+    const range = { type: "range", min: -100 * LARGEST_MOVE, max: 100 * LARGEST_MOVE, step: 0.1, oninput: slide };
+    this.#control("controls").append(
+      control("button", "tick", { type: "button", class: "primary tick", onclick: toggle }),
+      control("select", "tick-size", { "aria-label": "Size of a tick" }, sizes),
+      control("select", "tick-reach", { "aria-label": "What a tick moves" }, reaches),
+      html(
+        "div",
+        { class: "mover" },
+        control("label", "move-name", { for: `${prefix}move` }),
+        control("input", "move", range),
+        control("span", "move-size", {}),
+        control("button", "move-reset", { type: "button", class: "small", onclick: () => this.#undoMove() }, "Reset"),
+      ),
+    );
   }
 
-  /** Measures moves from the draft's market as it stands now. */
-  reset(draft) {
+  /** Drops the move. `market` is as it was typed; only one that is written out can be moved. */
+  reset(market) {
     this.pause();
-    this.#draft = draft;
-    const spots = draft.assets.map((_, index) => ["market", "assets", index, "spot"]);
-    const origins = (spots.length ? spots : [["market", "rate"]]).map((path) => ({
-      path,
-      value: Number(draft.get(path)),
-    }));
-    this.#origins = origins.filter(({ value }) => Number.isFinite(value));
-    this.#move = 0;
-    this.#control("move-name").textContent =
-      spots.length > 1 ? "Move the spots" : spots.length ? "Move the spot" : "Move the rate";
-    for (const option of this.#control("tick-size").options) option.textContent = this.#describe(Number(option.value));
+    [this.#typed, this.move] = [market, STILL];
+    this.#control("controls").hidden = !isObject(market) || "stored" in market;
+    const count = this.#assetCount;
+    this.#control("move-name").textContent = count > 1 ? "Spots" : count ? "Spot" : "Rate";
+    this.#control("tick-reach").hidden = !count;
+    for (const option of this.#control("tick-size").options)
+      option.textContent = `by ${this.#describe(Number(option.value))}`;
     this.#showMove();
   }
 
   pause() {
     this.#setTicking(null);
+  }
+
+  get #assetCount() {
+    return listOf(this.#typed?.assets).length;
   }
 
   #setTicking(run) {
@@ -65,44 +73,45 @@ export class Market {
     this.#control("tick").textContent = run ? "Pause the market" : "Let the market tick";
   }
 
+  /** A tick waits for its price, through any outage. A refusal or a cancellation ends the ticking. */
   async #tickOn() {
     const run = Symbol("ticking");
     this.#setTicking(run);
     while (this.#ticking === run) {
       // A page that nobody is looking at asks for nothing.
       if (!document.hidden && !(await this.#tick()) && this.#ticking === run) this.pause();
-      await new Promise((resolve) => setTimeout(resolve, REST_MILLISECONDS));
+      await sleep(REST_MILLISECONDS);
     }
   }
 
-  /** One shock for the whole market and, with several assets, a smaller one of each asset's own. */
   #tick() {
-    const size = Number(this.#control("tick-size").value);
-    if (this.#origins.length > 1) {
-      for (const origin of this.#origins) origin.value *= Math.exp(OWN_SHARE * size * normal());
-    }
-    return this.#moveTo(Math.min(Math.max(this.#move + size * normal(), -LARGEST_MOVE), LARGEST_MOVE));
+    const [size, whole] = [Number(this.#control("tick-size").value), Boolean(this.#control("tick-reach").value)];
+    return this.#moveTo(ticked(this.move, this.#typed, size, whole));
+  }
+
+  #undoMove() {
+    this.pause();
+    this.#moveTo(STILL);
   }
 
   #moveTo(move) {
-    this.#move = move;
-    for (const { path, value } of this.#origins) {
-      const moved = this.#draft.assets.length ? value * (1 + move) : value + RATE_PER_MOVE * move;
-      this.#draft.set(path, moved === value && this.#origins.length === 1 ? value : Number(moved.toPrecision(6)));
-    }
+    this.move = move;
     this.#showMove();
-    return this.#requote(this.#origins.map(({ path }) => path));
+    const priced = this.#requote();
+    reviewFigures();
+    return priced;
   }
 
   #describe(move) {
-    return this.#draft.assets.length ? `${fixed(100 * move, 2)}%` : `${fixed(1e4 * RATE_PER_MOVE * move, 1)} bp`;
+    return this.#assetCount ? `${fixed(100 * move, 2)}%` : `${fixed(1e4 * RATE_PER_MOVE * move, 1)} bp`;
   }
 
   #showMove() {
-    const size = this.#describe(this.#move);
-    const signed = this.#move > 0 ? `+${size}` : size;
-    this.#control("move").value = 100 * this.#move;
+    const size = this.#describe(this.move.all);
+    const signed = this.move.all > 0 ? `+${size}` : size;
+    this.#control("move").value = 100 * this.move.all;
     this.#control("move").setAttribute("aria-valuetext", signed);
     this.#control("move-size").textContent = signed;
+    this.#control("move-reset").disabled = this.move === STILL;
   }
 }

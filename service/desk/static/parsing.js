@@ -1,6 +1,9 @@
 // Between typed text and JSON values. What is not plainly a number or JSON goes as text, for the service to explain.
 
 const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+/** Such as 0,5 or 1,000.5 or 1.000,5. */
+const NUMBER_WITH_COMMAS = /^[+-]?(\d+,\d+|\d{1,3}(,\d{3})+(\.\d+)?|\d{1,3}(\.\d{3})+,\d+)$/;
+const NOTHING = /^(none|null)$/i;
 const TOKEN = /("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g;
 
 /** JSON.parse alone would keep the last of two equal keys, and read 1e999 as Infinity, which is sent on as null. */
@@ -20,7 +23,7 @@ export function parseJson(text) {
   return value;
 }
 
-export function readValue(typed) {
+function readValue(typed) {
   const text = typed.trim();
   if (NUMBER.test(text) && Number.isFinite(Number(text))) return Number(text);
   try {
@@ -30,13 +33,33 @@ export function readValue(typed) {
   }
 }
 
-/** A comma alone parts only dates. So 0,5 stays one item, and is refused as ambiguous. */
-export function readList(typed) {
-  const text = typed.trim();
-  if (!text || /^[[{]/.test(text)) return readValue(text);
-  return text.split(/[,;]?\s+|,(?=\d{4}-)/).map((item) => readValue(item) ?? "");
-}
-
 export const writeValue = (value) => (value == null ? "" : typeof value === "string" ? value : JSON.stringify(value));
 
-export const writeList = (value) => (Array.isArray(value) ? value.map(writeValue).join(", ") : writeValue(value));
+/** What could be one number with commas in it stays one item, and is refused as ambiguous. */
+function itemsOf(text) {
+  const items = text.split(/\s*;\s*|,?\s+/).flatMap((word) => (NUMBER_WITH_COMMAS.test(word) ? word : word.split(",")));
+  return items.map((item) => (NOTHING.test(item) ? null : (readValue(item) ?? "")));
+}
+
+/** Where one value may stand for a whole list, a comma after it makes it a list of one. */
+function readList(typed, isText, mayBeOne) {
+  const whole = typed.trim();
+  if (!whole || /^[[{]/.test(whole)) return readValue(whole);
+  const text = whole.replace(/[,;]$/, "");
+  const items = isText ? text.split(",").map((item) => item.trim()) : itemsOf(text);
+  return mayBeOne && items.length === 1 && text === whole ? items[0] : items;
+}
+
+/** How a field is typed. `one` and `items` are the shapes of its single value and of its list's items, if any. */
+export function notation(one, items) {
+  const isText = [...one, ...items].every(({ type }) => type === "string");
+  if (!items.length) return { read: isText ? (text) => text || undefined : readValue, write: writeValue };
+  const read = (text) => readList(text, isText, one.length > 0);
+  const write = (value) => {
+    if (!Array.isArray(value)) return writeValue(value);
+    const text =
+      value.map((item) => writeValue(item ?? "none")).join(", ") + (one.length && value.length === 1 ? "," : "");
+    return !value.length || JSON.stringify(read(text)) === JSON.stringify(value) ? text : writeValue(value);
+  };
+  return { read, write, isList: true };
+}

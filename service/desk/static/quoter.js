@@ -1,18 +1,19 @@
-// Prices the draft, one job at a time, and keeps the series of a trade's quotes as its market moves.
+// The trade's quote, and the series of its quotes as its market moves.
 
-import { runJob } from "./api.js";
+import { call, runJob } from "./api.js";
 import { observationTimes, showCalls } from "./calls.js";
 import { showConvergence } from "./convergence.js";
-import { byId, setText } from "./dom.js";
+import { setText } from "./dom.js";
 import { assetName } from "./draft.js";
+import { Figure } from "./figure.js";
 import { showGreekTape } from "./greeks.js";
-import { Latest } from "./latest.js";
-import { clearProblem, showProblem } from "./problems.js";
-import { showRunning, showSummary } from "./summary.js";
+import { describeMove, moved } from "./moves.js";
+import { pricesAround, showSolution } from "./solution.js";
+import { showRunning, showSummary, showTimes } from "./summary.js";
 import { showFirstRun, showTape } from "./tape.js";
 
 const KEPT = 200;
-const SLOW_MILLISECONDS = 600;
+const STUCK_MILLISECONDS = 600;
 
 /** Quotes are comparable while nothing differs but the market. */
 function identity(request) {
@@ -20,104 +21,75 @@ function identity(request) {
   return JSON.stringify({ ...request, market: names });
 }
 
-export class Quoter {
-  #series = null;
-  #jobs = new Latest((request, signal) => this.#attempt(request, signal));
-  #edits = 0;
+/** `inputs()` has the request as `typed`. */
+export function quoteFigure(inputs) {
+  const figure = new Figure("quote", {
+    inputs,
+    make: (madeFrom, run) => make(figure.result?.series, madeFrom, run),
+    draw,
+  });
+  return figure;
+}
 
-  /** Resolves to whether it was priced. */
-  price(request) {
-    return this.#jobs.run(request);
-  }
+async function make(last, { typed, move }, run) {
+  const request = moved(typed, move);
+  const known = last?.trade === identity(request) ? last : null;
+  const result = await quote(request, known, run);
+  const before = known ?? (await beginSeries(request, result, run));
+  const requotes = [...before.requotes.slice(1 - KEPT), result];
+  const series = result === before.cold ? before : { ...before, requotes, count: before.count + 1 };
+  if (!result.solution) return { series, result };
+  run.report({ series, result });
+  return { series, result, curve: await pricesAround(request, result, run) };
+}
 
-  cancel() {
-    this.#jobs.cancel();
-  }
+/** If the service knew the trade already, the cold quote to compare with has to be asked for. */
+async function beginSeries(request, result, run) {
+  const off = { ...request, method: { ...request.method, resimulation: "off" } };
+  const cold = result.warm ? await quote(off, null, run) : result;
+  const times = result.call_probabilities && (await run.wait(observationTimes(request)));
+  return { trade: identity(request), cold, times, requotes: [], count: 0, setPaths: request.accuracy?.paths };
+}
 
-  clear() {
-    this.cancel();
-    this.#series = null;
-    this.#setState("", false);
-    this.#show();
-    showConvergence([]);
-  }
+/** The first quote of a `series` is followed from its start; any other only if it turns out to be slow. */
+async function quote(request, series, run) {
+  let estimates = [];
+  const started = performance.now();
+  const watch = ({ status, progress }) => {
+    const isStuck = status === "queued" && performance.now() - started > STUCK_MILLISECONDS;
+    run.say(isStuck ? "waiting for a worker" : "running");
+    if (!progress || progress.paths === estimates.at(-1)?.paths) return;
+    // Fewer paths than before mean that another method has taken over.
+    estimates = progress.paths < estimates.at(-1)?.paths ? [progress] : [...estimates, progress];
+    run.report({ series, estimates });
+  };
+  const result = await runJob("quotes", request, run, { watch, ...(!series && { wait: 0 }) });
+  return {
+    ...result,
+    earlier: estimates.filter(({ paths }) => paths < result.paths),
+    names: await assetNames(request.market, result.market_version, run),
+    warm: Boolean(result.anchor) || result.warnings.some(({ code }) => code === "policy_reused"),
+    roundTrip: (performance.now() - started) / 1000,
+  };
+}
 
-  /** The form no longer says what was priced. */
-  markEdited() {
-    this.#edits++;
-    if (this.#series) this.#setState("edited since", true);
-  }
+async function assetNames({ stored, assets }, version, run) {
+  if (stored === undefined) return (assets ?? []).map(assetName);
+  const path = `v1/markets/${encodeURIComponent(stored)}?version=${version}`;
+  return assets ?? (await run.wait(call("GET", path))).market.assets.map(assetName);
+}
 
-  async #attempt(request, signal) {
-    const edits = this.#edits;
-    const slow = setTimeout(() => (byId("stop").hidden = false), SLOW_MILLISECONDS);
-    try {
-      await this.#extendSeries(request, signal);
-      clearProblem("quote-problem");
-      this.#setState(edits === this.#edits ? "" : "edited since", edits !== this.#edits);
-      return true;
-    } catch (error) {
-      this.#setState(this.#jobs.isBehind ? "" : signal.aborted ? "cancelled" : "not priced", true);
-      if (!signal.aborted) showProblem("quote-problem", error);
-      return false;
-    } finally {
-      clearTimeout(slow);
-      byId("stop").hidden = true;
-      this.#show();
-    }
-  }
-
-  async #extendSeries(request, signal) {
-    const trade = identity(request);
-    const isNew = trade !== this.#series?.trade;
-    const result = await this.#quote(request, isNew, signal);
-    if (isNew) {
-      // If the service knew the trade already, the cold quote to compare with has to be asked for.
-      const off = { ...request, method: { ...request.method, resimulation: "off" } };
-      const cold = result.warm ? await this.#quote(off, true, signal) : result;
-      const times = result.call_probabilities && (await observationTimes(request));
-      signal.throwIfAborted();
-      this.#series = { trade, cold, times, requotes: [], count: 0, setPaths: request.accuracy?.paths };
-    }
-    if (result !== this.#series.cold) {
-      this.#series.requotes = [...this.#series.requotes.slice(1 - KEPT), result];
-      this.#series.count++;
-    }
-  }
-
-  /** A `watched` run is followed from its start; any other only if it turns out to be slow. */
-  async #quote(request, watched, signal) {
-    const estimates = [];
-    const started = performance.now();
-    const watch = ({ status, progress }) => {
-      const stuck = status === "queued" && performance.now() - started > SLOW_MILLISECONDS;
-      this.#setState(stuck ? "waiting for a worker" : "running", !progress);
-      if (!progress || progress.paths === estimates.at(-1)?.paths) return;
-      // Fewer paths than before mean that another method has taken over.
-      if (progress.paths < estimates.at(-1)?.paths) estimates.length = 0;
-      estimates.push(progress);
-      showRunning(progress);
-      showConvergence(estimates);
-      if (watched) showFirstRun(estimates);
-    };
-    const result = await runJob("quotes", request, { signal, watch, ...(watched && { wait: 0 }) });
-    if (watched || estimates.length)
-      showConvergence([...estimates.filter(({ paths }) => paths < result.paths), result]);
-    const names = (request.market.assets ?? []).map(assetName);
-    const warm = Boolean(result.anchor) || result.warnings.some(({ code }) => code === "policy_reused");
-    return { ...result, names, warm, roundTrip: (performance.now() - started) / 1000 };
-  }
-
-  #setState(text, stale) {
-    setText("state", text);
-    byId("trade-view").classList.toggle("stale", stale);
-  }
-
-  #show() {
-    showSummary(this.#series);
-    const results = this.#series ? [this.#series.cold, ...this.#series.requotes] : [];
-    showGreekTape(results);
-    showTape(this.#series);
-    showCalls(results.at(-1), this.#series?.times);
-  }
+/** A run that has only `estimates` so far has no `result`, and shows nothing of an earlier one but its `series`. */
+function draw(shown, { typed, move }) {
+  const { series, result, estimates, curve } = shown ?? {};
+  showSummary(series, result, typed);
+  showTimes(series);
+  setText("moved", describeMove(typed, move));
+  showSolution(typed, result, curve);
+  showCalls(result, series?.times);
+  showConvergence(result ? [...result.earlier, result] : (estimates ?? []));
+  showGreekTape(series ? [series.cold, ...series.requotes] : []);
+  if (estimates) showRunning(estimates.at(-1));
+  if (estimates && !series) showFirstRun(estimates);
+  else showTape(series);
 }

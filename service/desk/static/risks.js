@@ -25,7 +25,7 @@ const MOST_BINS = 50;
 
 const gainOrLoss = (value) => (value < 0 ? "bad" : "warm");
 
-function totalMarks(totals, width, height) {
+export function totalMarks(totals, width, height) {
   const y = linearScale(totals.flatMap(whiskerEnds), height - 6, TOP, 5);
   const left = gutter(y);
   const x = (index) => left + ((index + 0.5) * (width - left)) / Math.max(totals.length, FEWEST_SLOTS);
@@ -102,11 +102,8 @@ function histogramMarks({ gains, tails }, width, height) {
 
 const levelOf = (level) => percent(level, Math.max(String(level).length - 4, 0));
 
-const drawTotals = chart("totals", totalMarks);
 const drawLadder = chart("ladder", ladderMarks);
 const drawHistogram = chart("histogram", histogramMarks);
-
-export const showTotals = (totals) => drawTotals(totals, totals ? "The book's total, tick by tick." : "");
 
 /** The job's warnings, and why any scenario has no value. */
 const cautions = (result) => [
@@ -129,7 +126,11 @@ export function showScenarios(result) {
   setFacts("worst", worst);
   const tails = (result?.value_at_risk ?? []).filter(({ loss }) => loss);
   if (gains.length) drawHistogram({ gains, tails }, "How many scenarios have each gain.");
-  else drawHistogram(null, result?.scenarios.length === 0 ? "This book has no scenarios. Add some to its JSON." : "");
+  else
+    drawHistogram(
+      null,
+      result?.scenarios.length === 0 ? "This book has no scenarios. Add some in the form, or choose others above." : "",
+    );
   setFacts(
     "tails",
     tails.flatMap(({ level, loss, expected_shortfall: shortfall }) => [

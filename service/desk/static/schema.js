@@ -8,11 +8,11 @@ export async function loadSchema() {
   api = await call("GET", "openapi.json");
 }
 
-const bodyOf = (route) => api.paths[`/v1/${route}`].post.requestBody.content["application/json"];
+const bodyOf = (route, verb = "post") => api.paths[`/v1/${route}`][verb].requestBody.content["application/json"];
 
 const resolve = (schema) => (schema.$ref ? api.components.schemas[schema.$ref.split("/").at(-1)] : schema);
 
-export const requestSchema = (route) => resolve(bodyOf(route).schema);
+export const requestSchema = (route, verb) => resolve(bodyOf(route, verb).schema);
 
 /** The shapes that a field may take, unions flattened and null left out. */
 export function shapes(schema) {

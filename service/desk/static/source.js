@@ -5,6 +5,8 @@ import { isObject } from "./draft.js";
 import { apiKey } from "./key.js";
 import { parseJson } from "./parsing.js";
 
+let lastShown = null;
+
 const shellWord = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
 function curlLine(route, request) {
@@ -21,9 +23,10 @@ export function readRequest(text) {
   return request;
 }
 
-/** `apply(request)` is called if the user edits the JSON and applies it. */
+/** `apply(request)` is called if the user edits the JSON and applies it. Edits that were not applied wait there. */
 export function showSource(route, request, apply) {
-  byId("json").value = JSON.stringify(request, null, 2);
+  const text = JSON.stringify(request, null, 2);
+  if (text !== lastShown) byId("json").value = lastShown = text;
   byId("curl").value = curlLine(route, request);
   byId("curl").onfocus = ({ target }) => target.select();
   setText("json-problem", "");
@@ -35,6 +38,7 @@ export function showSource(route, request, apply) {
       return setText("json-problem", error.message);
     }
     byId("source").close();
+    lastShown = null;
     apply(edited);
   };
   byId("source").showModal();

@@ -1,6 +1,6 @@
 // The figures of the latest quote: the headline, its method, its Greeks and its warnings.
 
-import { byId, setFacts, setText, setWarnings, table } from "./dom.js";
+import { byId, setFacts, setText, table } from "./dom.js";
 import {
   duration,
   effort,
@@ -14,6 +14,8 @@ import {
   toError,
 } from "./format.js";
 import { greekTables } from "./greeks.js";
+import { showMaps } from "./maps.js";
+import { showWarnings } from "./problems.js";
 
 const RECENT = 20;
 
@@ -32,31 +34,37 @@ export function showRunning({ price, std_error: error, paths }) {
   showPrice(toError(price, error), error, `So far, from ${fixed(paths)} paths`);
 }
 
-/** `series` is null when there is nothing to show. */
-export function showSummary(series) {
-  const latest = series?.requotes.at(-1) ?? series?.cold;
-  showHeadline(latest);
-  showTimes(series);
+/** `latest` is the quote of `request`, and the last of `series`. Either may be missing. */
+export function showSummary(series, latest, request) {
+  showHeadline(latest, request);
   setText("story", latest ? story(series, latest) : "");
   setFacts("method", latest ? methodFacts(latest) : []);
-  setWarnings("warnings", latest?.warnings ?? []);
+  showWarnings("warnings", latest?.warnings ?? []);
   const assets = latest?.names.map((name, index) => [name, index]);
   byId("greeks").replaceChildren(...(latest?.greeks ? greekTables(latest.greeks, assets) : []));
-  byId("add-greeks").hidden = Boolean(latest?.greeks) || !latest?.names.length;
+  byId("maps-card").hidden = !showMaps("maps", latest?.greeks, assets);
+  byId("add-greeks").hidden = Boolean(latest?.greeks) || !assets?.length;
+  byId("add-maps").hidden = Boolean(latest?.greeks?.vega_by_bucket) || !assets?.length;
   byId("log-rows").replaceChildren(series ? log(series) : "");
 }
 
-function showHeadline(result) {
+function showHeadline(result, request) {
   if (!result) return showPrice("–", 0, "");
-  const note = isExact(result) ? "Exact" : `± is one standard error. 95% interval: ${interval(result)}`;
-  if (result.solution)
-    return showPrice(toError(result.price, result.std_error), 0, `Solution: ${estimate(result.solution)}`);
-  // Between two bounds, the error alone would understate what is unknown.
-  if (result.bounds) showPrice(toError(result.price, result.std_error), 0, `95% interval: ${interval(result)}`);
-  else showPrice(toError(result.price, result.std_error), result.std_error, note);
+  // Between two bounds, the error alone would understate what is unknown. A solution takes the price's error.
+  const error = result.bounds || result.solution ? 0 : result.std_error;
+  const version = result.market_version ? `. In version ${result.market_version} of the stored market` : "";
+  showPrice(toError(result.price, result.std_error), error, priceNote(result, request) + version);
 }
 
-function showTimes(series) {
+function priceNote(result, request) {
+  if (result.solution) return `With ${request.solve.for} at its solution: ${estimate(result.solution)}`;
+  if (result.warnings.some(({ code }) => code === "already_paid"))
+    return "This trade has ended: nothing is left to price";
+  if (isExact(result)) return "Exact";
+  return `${result.bounds ? "" : "± is one standard error. "}95% interval: ${interval(result)}`;
+}
+
+export function showTimes(series) {
   const recent = series?.requotes.slice(-RECENT) ?? [];
   const typical = (field) => median(recent.map((result) => result[field]));
   // With a set number of paths, a re-quote's gain shows in its error and not in its time.

@@ -1,58 +1,57 @@
-// The form for a trade and its market.
+// The form for a trade or a book: a section for each part of its request.
 
 import { byId, html } from "./dom.js";
-import { assetName, fieldName } from "./draft.js";
-import { Fields, fold } from "./fields.js";
+import { assetName } from "./draft.js";
+import { Fields } from "./fields.js";
 import { sentence } from "./format.js";
-import { writeValue } from "./parsing.js";
-import { requestSchema, shapes } from "./schema.js";
+import { requestSchema } from "./schema.js";
 
-const ASSETS = ["market", "assets"];
-const COLUMNS = { name: "Name", spot: "Spot", volatility: "Volatility", dividend_yield: "Yield" };
+/** These sections come first. Any other part of the request follows them. */
+const FIRST = ["product", "solve", "market", "positions", "scenarios", "since", "model", "history", "greeks"];
+const ALWAYS_OPEN = ["product", "market", "positions"];
+/** Parts that are too small for a section, and the one that each is in. */
+const LODGED = { buckets: "greeks", value_at_risk: "scenarios", id: "method" };
 
 export class Ticket {
+  #route;
+  #element;
   #fields;
   #open;
 
-  constructor(draft, edited) {
+  /** Its elements' ids begin with `prefix`. `edited()` follows each edit. */
+  constructor(prefix, route, draft, edited) {
+    this.#route = route;
+    this.#element = byId(`${prefix}ticket-fields`);
+    const undo = byId(`${prefix}undo`);
     const afterEdit = () => {
-      for (const head of byId("ticket").querySelectorAll("[data-asset]")) {
+      for (const head of this.#element.querySelectorAll("[data-asset]")) {
         head.textContent = assetName(draft.assets[head.dataset.asset], Number(head.dataset.asset));
       }
+      undo.disabled = !draft.canUndo;
       edited();
     };
-    this.#fields = new Fields(draft, afterEdit, () => this.#build());
-    const given = ["solve", "model", "history", "accuracy", "greeks"].filter((name) => draft.get([name]));
-    this.#open = new Set(["product", "market", ...given]);
+    this.#fields = new Fields(draft, afterEdit, () => this.#build(), prefix);
+    undo.disabled = true;
+    undo.onclick = () => this.#fields.undo();
+    this.#open = new Set([...ALWAYS_OPEN, ...Object.keys(draft.request).filter((name) => name !== "method")]);
     this.#build();
   }
 
-  /** Shows a value that was changed from outside the form. */
-  refresh(path) {
-    const input = byId(fieldName(path));
-    if (input) input.value = writeValue(this.#fields.draft.get(path));
+  /** An edit from outside the form, which can be undone as any other. */
+  edit(change) {
+    this.#fields.reshape(change);
   }
 
   #build() {
-    const fields = this.#fields;
-    const parts = requestSchema("quotes").properties;
-    const plain = (name, wanted) => fields.group([name], shapes(parts[name])[0], wanted);
-    const accuracy = shapes(parts.accuracy)[0].properties;
-    const sections = {
-      product: fields.typed(["product"], parts.product),
-      solve: fields.field(["solve"], { ...parts.solve, label: "Find the term that gives a price" }),
-      market: [plain("market", (name) => name !== "assets"), this.#assets(shapes(parts.market)[0].properties.assets)],
-      model: fields.typed(["model"], parts.model),
-      history: plain("history"),
-      greeks: [fields.field(["greeks"], parts.greeks), fields.field(["buckets"], parts.buckets)],
-      accuracy: [
-        plain("accuracy", (name) => name !== "greeks"),
-        fields.field(["accuracy", "greeks"], { ...accuracy.greeks, label: "Standard errors of the Greeks" }),
-      ],
-      method: plain("method"),
-    };
+    const { properties, required } = requestSchema(this.#route);
+    const names = [...new Set([...FIRST, ...Object.keys(properties)])].filter((name) => name in properties);
+    const field = (name) =>
+      this.#fields.field([name], properties[name], { required: required.includes(name), bare: !(name in LODGED) });
+    const sections = [...Map.groupBy(names, (name) => LODGED[name] ?? name)].map(([name, parts]) =>
+      this.#section(name, parts.map(field)),
+    );
     const focused = document.activeElement?.id;
-    byId("ticket-fields").replaceChildren(...Object.entries(sections).map((entry) => this.#section(...entry)));
+    this.#element.replaceChildren(...sections);
     if (focused) byId(focused)?.focus();
   }
 
@@ -60,50 +59,5 @@ export class Ticket {
     const ontoggle = ({ target }) => (target.open ? this.#open.add(name) : this.#open.delete(name));
     const body = html("div", { class: "fields", "data-field": name }, controls);
     return html("details", { open: this.#open.has(name), ontoggle }, html("summary", {}, sentence(name)), body);
-  }
-
-  #assets(schema) {
-    const { assets } = this.#fields.draft;
-    const terms = shapes(schema.items)[0].properties;
-    const heads = html(
-      "div",
-      { class: "assets wide" },
-      Object.values(COLUMNS).map((head) => html("small", {}, head)),
-    );
-    const onclick = () => this.#fields.reshape(ASSETS, [...this.#fields.draft.assets, { spot: 100, volatility: 0.2 }]);
-    return html(
-      "div",
-      { class: "asset-list wide", "data-field": fieldName(ASSETS) },
-      assets.length > 0 && heads,
-      assets.map((asset, index) => this.#asset(asset, index, terms)),
-      html("button", { id: `${fieldName(ASSETS)}:add`, type: "button", class: "small", onclick }, "Add an asset"),
-    );
-  }
-
-  /** One row, over a fold with its dividends, its quanto, and any curve or surface, which no cell could hold. */
-  #asset(asset, index, terms) {
-    const fields = this.#fields;
-    const path = [...ASSETS, index];
-    const isLarge = (name) => !(name in COLUMNS) || (typeof asset?.[name] === "object" && asset[name] !== null);
-    const inputs = Object.entries(COLUMNS).map(([name, head]) => {
-      const attributes = { "aria-label": `${head} of asset ${index + 1}`, title: terms[name].description };
-      if (isLarge(name)) return html("input", { ...attributes, disabled: true, value: "below" });
-      return fields.input([...path, name], { ...attributes, placeholder: writeValue(terms[name].default) });
-    });
-    const large = Object.keys(terms).filter(isLarge);
-    const more = fold(
-      large.map(sentence).join(" · "),
-      large.some((name) => asset?.[name]),
-      large.map((name) => fields.field([...path, name], terms[name])),
-    );
-    const remove = fields.remover(`asset ${index + 1}`, ASSETS, () => this.#without(index));
-    return html("div", { class: "assets", "data-field": fieldName(path) }, inputs, remove, more);
-  }
-
-  /** The other assets. This one's column of fixings goes too, or the next asset would inherit it. */
-  #without(index) {
-    const { draft } = this.#fields;
-    for (const fixing of [draft.get(["history", "fixings"])].flat()) fixing?.spots?.splice?.(index, 1);
-    return draft.assets.toSpliced(index, 1);
   }
 }

@@ -1,12 +1,13 @@
 // The view of one trade: wires its panels to one draft request.
 
-import { clearComparison, compare } from "./compare.js";
+import { comparisonFigure } from "./compare.js";
 import { byId, on } from "./dom.js";
 import { Draft, isObject } from "./draft.js";
-import { clearHedge, HEDGE_FIELDS, offerHedge, plotHedge, setHedgeTerms } from "./hedge.js";
+import { reviewFigures } from "./figure.js";
+import { Hedge, HEDGE_FIELDS } from "./hedge.js";
 import { Market } from "./market.js";
-import { clearProblem } from "./problems.js";
-import { Quoter } from "./quoter.js";
+import { quoteFigure } from "./quoter.js";
+import { offerTerms, takeSolution } from "./solution.js";
 import { Ticket } from "./ticket.js";
 
 export const BLANK = { product: { type: "european" }, market: { assets: [{}] } };
@@ -16,21 +17,35 @@ export class TradeView {
   #ticket;
   #methods;
   #changed;
-  #quoter = new Quoter();
-  #market = new Market("", (moved) => this.#moved(moved));
+  #market = new Market("", () => this.#quote.make());
+  #inputs = () => ({ typed: this.request, move: this.#market.move });
+  #quote = quoteFigure(this.#inputs);
+  #comparison = comparisonFigure(this.#inputs, () => this.#methods);
+  #hedge;
 
-  /** `changed(isEdit)` follows each edit, and each move of the market. */
+  /** `changed()` follows each edit. */
   constructor(changed) {
     this.#changed = changed;
+    this.#hedge = new Hedge(this.#inputs, changed);
     on("ticket", "submit", () => this.#priceInView());
-    on("stop", "click", () => this.#quoter.cancel());
-    on("add-greeks", "click", () => this.#addGreeks());
-    on("run-compare", "click", () => this.#analyse("compare"));
-    on("hedge", "submit", () => this.#analyse("hedge"));
+    on("add-greeks", "click", () => this.#addGreeks("delta", "gamma", "vega"));
+    on("add-maps", "click", () =>
+      this.#addGreeks("vega_by_bucket", ...(this.#draft.assets.length > 1 ? ["correlation"] : [])),
+    );
+    on("take-solution", "click", () => this.#takeSolution());
+    on("run-compare", "click", () => this.#analyse("compare", this.#comparison));
+    on("hedge", "submit", () => this.#analyse("hedge", this.#hedge.figure));
   }
 
   get request() {
     return this.#draft.request;
+  }
+
+  /** `request` with all else that was typed in this view, as `open` takes it. */
+  whole(request = this.request) {
+    if (isObject(request.quote)) return request;
+    const quote = { ...this.#hedge.typed, ...request };
+    return this.#methods ? { quote, methods: this.#methods } : quote;
   }
 
   pause() {
@@ -43,55 +58,49 @@ export class TradeView {
     const [hedge, trade] = [true, false].map((wanted) =>
       Object.fromEntries(entries.filter(([name]) => HEDGE_FIELDS.includes(name) === wanted)),
     );
+    for (const figure of [this.#quote, this.#comparison, this.#hedge.figure]) figure.clear();
     const draft = (this.#draft = new Draft(trade));
-    this.#ticket = new Ticket(draft, () => {
+    this.#ticket = new Ticket("", "quotes", draft, () => {
       this.#reset();
-      this.#changed(true);
+      this.#changed();
     });
-    setHedgeTerms(hedge);
-    this.#reset();
     this.#methods = request.methods;
-    this.#quoter.clear();
-    clearProblem("quote-problem");
-    if (request === BLANK || !(await this.#quoter.price(draft.request)) || this.#draft !== draft) return;
-    if (request.quote) this.#analyse("compare");
-    else if (Object.keys(hedge).length) this.#analyse("hedge");
+    this.#hedge.open(hedge);
+    this.#reset();
+    if (request === BLANK || !(await this.#quote.make()) || this.#draft !== draft) return;
+    if (request.quote) this.#analyse("compare", this.#comparison);
+    else if (this.#hedge.typed && this.#hedge.applies) this.#analyse("hedge", this.#hedge.figure);
   }
 
   #reset() {
-    this.#methods = undefined;
-    this.#quoter.markEdited();
-    this.#market.reset(this.#draft);
-    clearComparison();
-    offerHedge(this.#draft);
-  }
-
-  #moved(paths) {
-    for (const path of paths) this.#ticket.refresh(path);
-    clearComparison();
-    clearHedge();
-    this.#changed(false);
-    return this.#quoter.price(this.request);
+    this.#market.reset(this.request.market);
+    this.#hedge.offer(this.#draft);
+    offerTerms(this.request.product);
+    reviewFigures();
   }
 
   /** A comparison or a hedge is of one market, so the ticking stops. */
-  async #analyse(panel) {
-    const draft = this.#draft;
+  async #analyse(panel, figure) {
     this.pause();
-    await (panel === "compare" ? compare(draft.request, this.#methods) : plotHedge(draft.request));
-    if (this.#draft === draft && !document.querySelector(".error")) byId(panel).scrollIntoView({ block: "nearest" });
+    if (await figure.make()) byId(panel).scrollIntoView({ block: "nearest" });
   }
 
-  #addGreeks() {
-    const boxes = ["delta", "gamma", "vega"].map((greek) => byId(`greeks:${greek}`));
-    boxes[0].closest("details").open = true;
-    for (const box of boxes) if (!box.checked) box.click();
-    this.#quoter.price(this.request);
+  #addGreeks(...names) {
+    this.#ticket.edit(() => this.#draft.set(["greeks"], [...new Set([this.request.greeks ?? [], names].flat())]));
+    this.#quote.make();
+  }
+
+  /** A solution that is out of date is found again first. */
+  async #takeSolution() {
+    this.pause();
+    if (!this.#quote.isCurrent && !(await this.#quote.make())) return;
+    this.#ticket.edit(() => takeSolution(this.#draft, this.#quote.result.result));
+    this.#priceInView();
   }
 
   /** On a phone the price is a screen above the form. */
   #priceInView() {
     byId("headline").scrollIntoView({ block: "nearest" });
-    this.#quoter.price(this.request);
+    this.#quote.make();
   }
 }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from requote.engine.cases.risk_factors import MODEL
+from requote.engine.cases.risk_factors import DIVIDENDS, MODEL
 from requote.engine.cases.trade import Trade
 from requote.engine.market.market import Curve, Market
 from requote.engine.market.remarks import remarks
@@ -86,7 +86,7 @@ class Directions:
     """The spots come first. The rest is the same whenever the trade is."""
 
     def __init__(self, trade: Trade) -> None:
-        self._trade, self.families = trade, list(_families(trade))
+        self.trade, self.families = trade, list(_families(trade))
         self.each = [
             Direction(family.kind, family.asset, shape)
             for family in self.families
@@ -99,14 +99,14 @@ class Directions:
 
     def move(self, amounts: Row) -> Row:
         """Of the trade's risk factors."""
-        factors = self._trade.risk_factors
+        factors = self.trade.risk_factors
         move = factors.move()
         for index in np.flatnonzero(amounts).tolist():
             (kind, asset, shape), by = self.each[index], amounts[index] * self.shapes[index]
             if kind == "correlation":
                 first = factors.places[kind][0].start
                 move[first : first + by.size] += by
-            elif kind != "volatility" or not is_quoted(self._trade.market, asset):
+            elif kind != "volatility" or not is_quoted(self.trade.market, asset):
                 move[factors.places[kind][asset]] += by
             elif shape:
                 move[factors.places["quote"][asset]] += by
@@ -116,10 +116,8 @@ class Directions:
 
     def move_to(self, today: Trade) -> Move | None:
         """None if something has moved that has no direction."""
-        earlier, market = self._trade.market, today.market
+        earlier, market = self.trade.market, today.market
         if market.quantos.keys() != earlier.quantos.keys() or _ex_dates(market) != _ex_dates(earlier):
-            return None
-        if list(market.fractions) != list(earlier.fractions):
             return None
         amounts, unexplained = list[Row](), list[Row]()
         for family in self.families:
@@ -166,8 +164,8 @@ def is_quoted(market: Market, asset: int | None) -> bool:
     return asset is not None and asset in market.surfaces and not market.surfaces[asset].marks.flat
 
 
-def _ex_dates(market: Market) -> list[tuple[float, int]]:
-    return [each[:2] for each in market.dividends]
+def _ex_dates(market: Market) -> list[list[tuple[float, int]]]:
+    return [[each[:2] for each in kind] for kind in (market.dividends, market.fractions)]
 
 
 def _families(trade: Trade) -> Iterator[Family]:
@@ -184,7 +182,7 @@ def _families(trade: Trade) -> Iterator[Family]:
     if market.assets > 1:
         yield _of_numbers(trade, "correlation", None, _correlation_shapes(market))
     for kind, owner, values in trade.risk_factors.blocks:
-        if kind == "dividend" or kind.startswith(MODEL):
+        if kind in DIVIDENDS or kind.startswith(MODEL):
             # They shrink towards zero, which is always allowed. A matrix can't, as its diagonal must stay.
             is_matrix = np.ndim(getattr(trade.model, kind.removeprefix(MODEL), 0.0)) > 1
             yield _of_numbers(trade, kind, owner, -values[None][: int(values.any() and not is_matrix)])

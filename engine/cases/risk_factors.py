@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from requote.engine.market.market import Curve, Market, Quanto
+from requote.engine.market.market import Curve, Market
 from requote.engine.market.marking import at_the_money
 from requote.engine.market.reading import square_root
 from requote.engine.models.base import Model
@@ -18,6 +18,8 @@ from requote.engine.products.contract import Contract
 
 MODEL = "model."
 """Begins the kind of each of a model's parameters."""
+DIVIDENDS = {"dividend": "dividends", "dividend_fraction": "fractions"}
+"""The kinds of dividend, and the field of the market that has each."""
 
 
 class FactorBlock(NamedTuple):
@@ -49,9 +51,12 @@ class RiskFactors:
     def move(self, entries: slice | None = None, /, **by: Row | float) -> Row:
         """Whole blocks move, kind by kind: all alike, or each asset's by its own amount.
 
-        With `entries` only those of each block do. A curve's count from its next pillar.
+        With `entries` only those of each block do. A curve's count from its next pillar. The `rate` is the caller's
+        `market.rate`, wherever that plays a part.
         """
-        move = np.zeros(self.size)
+        move, market = np.zeros(self.size), self._market
+        if market.currency and "rate" in by:
+            by["quanto_rate"] = np.where(np.isin(np.arange(market.assets), market.home_assets), by.pop("rate"), 0.0)
         for kind, amounts in by.items():
             amounts = np.ravel(amounts)
             for asset, place in self.places.get(kind, {}).items():
@@ -93,9 +98,9 @@ def _blocks(market: Market, model: Model) -> Iterator[FactorBlock]:
         yield FactorBlock("volatility", asset, surface.added[-curve.values.size :] if surface else curve.values)
     yield FactorBlock("rate", None, market.rate.values)
     yield from (FactorBlock("dividend_yield", asset, curve.values) for asset, curve in enumerate(market.yields))
-    if market.dividends:
-        _, assets, amounts = np.array(market.dividends).T
-        yield from (FactorBlock("dividend", int(asset), amounts[assets == asset]) for asset in np.unique(assets))
+    for kind, field in DIVIDENDS.items():
+        _, assets, amounts = np.reshape(getattr(market, field), (-1, 3)).T
+        yield from (FactorBlock(kind, int(asset), amounts[assets == asset]) for asset in sorted(set(assets.tolist())))
     yield from (
         FactorBlock("correlation", asset, row[asset + 1 :]) for asset, row in enumerate(market.correlation[:-1])
     )
@@ -122,12 +127,16 @@ def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]
             return {"rate": market.rate.shifted(moves[None])}
         case "dividend_yield":
             return {"yields": [curve.shifted(moves.get(asset, 0.0)) for asset, curve in enumerate(market.yields)]}
-        case "dividend":
-            added = {asset: iter(move.tolist()) for asset, move in moves.items()}
-            paid = [
-                (time, at, amount + next(added[at]) if at in added else amount) for time, at, amount in market.dividends
-            ]
-            return {"dividends": paid}
+        case "dividend" | "dividend_fraction":
+            added, paid = (
+                {asset: iter(move.tolist()) for asset, move in moves.items()},
+                getattr(market, DIVIDENDS[kind]),
+            )
+            return {
+                DIVIDENDS[kind]: [
+                    (time, at, size + next(added[at]) if at in added else size) for time, at, size in paid
+                ]
+            }
         case "correlation":
             upper = np.zeros_like(market.correlation)
             for asset, move in moves.items():
@@ -136,11 +145,11 @@ def _changed(market: Market, kind: str, moves: dict[Any, Row]) -> dict[str, Any]
             return {"correlation": correlation, "mixing": square_root(correlation)}
         case "quanto_rate":
             moved = {
-                at: Quanto(market.quantos[at].rate.shifted(by), market.quantos[at].drag) for at, by in moves.items()
+                at: replace(market.quantos[at], rate=market.quantos[at].rate.shifted(by)) for at, by in moves.items()
             }
             return {"quantos": {**market.quantos, **moved}}
         case "quanto_drag":
-            moved = {at: Quanto(market.quantos[at].rate, market.quantos[at].drag + by[0]) for at, by in moves.items()}
+            moved = {at: replace(market.quantos[at], drag=market.quantos[at].drag + by[0]) for at, by in moves.items()}
             return {"quantos": {**market.quantos, **moved}}
     return _with_volatilities(market, moves, remarked=kind == "quote")
 

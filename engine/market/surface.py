@@ -96,6 +96,9 @@ class Surface:
     """This has been added to all the volatilities of each expiry."""
     bent: Grid | None = None
     """(expiry, moneyness): this much of each of the market's `buckets` has been added too."""
+    skew: float = 0.0
+    pivot: float = 1.0
+    """So has this skew, for each unit of the log of the strike over this one."""
 
     @property
     def misses(self) -> Row:
@@ -164,6 +167,11 @@ class Smile:
             times, shape = np.append(times, later), np.concatenate([shape, beyond], axis=1)
         return times, shape[0], shape[1]
 
+    def variances(self, times: Row, moneyness: Row) -> Grid:
+        """(time, moneyness): the total variances, with no bucket's shift."""
+        own, variances, _ = self._table(moneyness, float(times.max()))
+        return _in_time(own, variances, times)
+
     def marked_variances(self, times: Row) -> Row:
         """At the money, from now to each time, by the volatilities that were marked."""
         slices, years = fitted(self.surface.marks), self.surface.expiries[self._live] - self.now
@@ -179,6 +187,7 @@ class Smile:
         # Under sticky moneyness the scaled forwards differ from tick to tick only by rounding.
         scaled = (scale * np.concatenate([*self.forwards, *later]) / surface.spot).round(13)
         parts = [np.array([self.now]), times, scaled, surface.expiries, surface.added, *surface.forwards]
+        parts += [np.array([surface.skew, surface.pivot])]
         if self.buckets:
             parts += [self.buckets.expiries(self.now), self.buckets.moneyness]
             parts += [] if surface.bent is None else [surface.bent.ravel(), np.array([self.spot])]
@@ -208,15 +217,13 @@ class Smile:
         if strike <= floor:
             return np.inf
         moneyness = np.log((strike - floor) / random)
-        times, variances, _ = self._table(np.array([moneyness]), expiry)
-        return float(abs(moneyness) / np.sqrt(np.interp(expiry, times, variances[:, 0]) + SMALL))
+        return float(abs(moneyness) / np.sqrt(self.variances(np.array([expiry]), np.array([moneyness]))[0, 0] + SMALL))
 
     def volatilities(self, expiries: Row, strikes: Row) -> Row:
         """Black's on the whole forward, one for each pair. The strikes must be above their floors."""
         forwards, each = self.forwards_at(expiries), np.arange(expiries.size)
         moneyness = np.log(np.maximum(strikes - forwards.floor, SMALL) / forwards.random)
-        times, variances, _ = self._table(moneyness, float(expiries.max()))
-        own = _in_time(times, variances, expiries).diagonal()
+        own = self.variances(expiries, moneyness).diagonal()
         blacks = forwards.conversion(each, moneyness[:, None]).to_black(own[:, None])[:, 0]
         volatilities: Row = np.sqrt(blacks / (expiries - self.now))
         return volatilities
@@ -270,6 +277,9 @@ class Smile:
         def kept(variances: Grid) -> Grid:
             """Today's total variances, from Black's as they were marked."""
             volatilities = np.maximum(np.sqrt(variances / slices.years[at]) + surface.added[at], _LEAST_VOLATILITY)
+            if surface.skew:
+                strikes = scale * (today.floor[at] + today.random[at] * np.exp(moneyness))
+                volatilities *= _held_up(1 + surface.skew * np.log(strikes / surface.pivot) / volatilities)
             moved: Grid = volatilities**2 * (surface.expiries[at] - self.now)
             return moved
 
@@ -280,6 +290,11 @@ class Smile:
         ratios = marked.conversion(pillars, then).ratio(variances)
         blacks = kept(variances / ratios)
         return today.conversion(pillars, moneyness).from_black(blacks, blacks * ratios)
+
+
+def _held_up(shares: Grid) -> Grid:
+    """Those above a half stay as they are, and the others level off smoothly at a quarter."""
+    return np.where(shares > 0.5, shares, 0.5 + 0.25 * np.tanh(4 * shares - 2))
 
 
 def _closer(times: Row, now: float, first: float, last: float) -> Row:

@@ -9,7 +9,7 @@ from fastapi_offline import FastAPIOffline
 from pydantic import SecretStr
 
 from requote.service import desk
-from requote.service.api import chains, feeds, monitoring, routes
+from requote.service.api import chains, closes, feeds, monitoring, routes
 from requote.service.api.access import Access
 from requote.service.api.checking import Checker
 from requote.service.api.openapi import complete_schema
@@ -54,6 +54,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.include_router(feeds.router)
     app.include_router(monitoring.router)
     app.include_router(chains.router)
+    app.include_router(closes.router)
     app.include_router(desk.router)
     app.add_middleware(monitoring.LatencyMiddleware, latency=app.state.latency)
     app.add_middleware(Prefix, configured=settings.root_path)

@@ -1,4 +1,4 @@
-"""The desk page's one route of its own: a dropped chain file, read as `requote calibrate` reads it."""
+"""The desk page's route for a dropped chain file, read as `requote calibrate` reads it."""
 
 import base64
 import json
@@ -21,7 +21,7 @@ router = APIRouter(include_in_schema=False)
 
 MAX_FILE_BYTES = 4_000_000
 """Room for as many quotes as a calibration takes."""
-_MOST_UNPACKED_BYTES = 40_000_000
+MOST_UNPACKED_BYTES = 40_000_000
 _GIVEN = ("spot", "as_of", "rate", "dividend_yield", "dividends", "expiry", "name", *conventions.NAMES)
 _FLAG = re.compile(rf"--({'|'.join([*_GIVEN, 'columns', 'sheet', 'date_order']).replace('_', '-')})(?![\w-])")
 
@@ -29,18 +29,18 @@ if TYPE_CHECKING:
     _GivenName = str
 else:
     _GivenName = Literal[_GIVEN]
-_Typed = Annotated[str, Field(max_length=2000)]
+Typed = Annotated[str, Field(max_length=2000)]
 
 
 class _Upload(Terms):
     file: str
     """In base 64, since its encoding is for the reader to find."""
-    given: dict[_GivenName, _Typed]
+    given: dict[_GivenName, Typed]
     """What the file lacks, as it was typed."""
     use: Literal["bid-ask", "price", "volatility"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    columns: _Typed = ""
-    sheet: _Typed = ""
+    columns: Typed = ""
+    sheet: Typed = ""
 
 
 @router.post("/desk/chain")
@@ -51,19 +51,24 @@ async def read_chain_file(request: Request) -> Response:
     return Response(answer, media_type="application/json")
 
 
-def _read(body: bytes) -> str:
-    upload = validate(_Upload, decode(body))
+def uploaded(file: str) -> bytes:
     try:
-        data = base64.b64decode(upload.file, validate=True)
+        data = base64.b64decode(file, validate=True)
     except ValueError:
         raise invalid("file", "It is not in base 64.") from None
     if len(data) > MAX_FILE_BYTES:
-        raise invalid("file", f"It has over {MAX_FILE_BYTES:,} bytes. Use `requote calibrate` for a larger one.")
+        raise invalid("file", f"It has over {MAX_FILE_BYTES:,} bytes. Use the `requote` command for a larger one.")
+    return data
+
+
+def _read(body: bytes) -> str:
+    upload = validate(_Upload, decode(body))
+    data = uploaded(upload.file)
     given = {name: Cell(text.strip(), name) for name, text in upload.given.items() if text.strip()}
     try:
         day_first = upload.date_order and upload.date_order == "dmy"
         columns, sheet = named_columns(filter(None, [upload.columns.strip()])), upload.sheet.strip() or None
-        chain = read_chain(data, given, upload.use, day_first, columns, sheet, _MOST_UNPACKED_BYTES)
+        chain = read_chain(data, given, upload.use, day_first, columns, sheet, MOST_UNPACKED_BYTES)
     except InvalidRequest as refusal:
         errors = (FieldError(_as_fields(each.field), _as_fields(each.message)) for each in refusal.errors)
         raise InvalidRequest(errors) from None

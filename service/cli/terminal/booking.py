@@ -9,9 +9,9 @@ from requote.engine.spec.books import BookResult
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.service.cli.terminal.files import BadArgument, fail, printable
 from requote.service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
-from requote.service.cli.terminal.rulings import read_rulings
 from requote.service.documents.closes.scenarios import historical_scenarios, require_days
 from requote.service.documents.decoding import decode
+from requote.service.documents.rulings import read_rulings
 from requote.service.documents.spreadsheets import as_csv
 from requote.service.documents.tables.cells import named_columns
 
@@ -77,7 +77,7 @@ def _scenarios(args: argparse.Namespace, closes: bytes, names: list[str], reques
             names,
             args.date_order and args.date_order == "dmy",
             last=args.days,
-            rulings=read_rulings(args, names),
+            rulings=read_rulings(args.split, args.stale, args.genuine, names),
             columns=named_columns(args.columns),
             sheet=args.sheet,
         )

@@ -8,6 +8,7 @@ from typing import Any
 _PACKAGED = Path(__file__).parent / "example-requests"
 _FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "examples"
 BOOK = _FOLDER / "book" / "book.json"
+EARLIER_MARKET = _FOLDER / "book" / "since.json"
 
 _ROUTE_BY_FIELD = {"quotes": "/v1/batches", "quote": "/v1/comparisons", "real_world": "/v1/partial-hedges"}
 

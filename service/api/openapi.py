@@ -17,7 +17,7 @@ from requote.engine.spec.problems import Problem
 from requote.engine.spec.times import ScheduleRequest
 from requote.service.api.problems import MEDIA_TYPE
 from requote.service.documents.schemas import Job
-from requote.service.examples import BOOK, load_examples
+from requote.service.examples import BOOK, EARLIER_MARKET, load_examples
 
 _REFERENCE = "#/components/schemas/{model}"
 _FIRST_EXAMPLE = "asian"
@@ -109,14 +109,19 @@ def _complete(schema: dict[str, Any]) -> None:
         ComparisonRequest: {"quote": first},
         ScheduleRequest: {"start": "2027-01-29", "end": "2027-12-29", "every": "1M", "calendar": "XNYS"},
         CalibrationRequest: {"market": {"rate": 0.03, "assets": [{"spot": 100}]}, "quotes": smile},
-        BookRequest: book,
         MarketRequest: {field: book[field] for field in ("market", "history") if field in book},
         MarketTick: {"assets": {asset["name"]: {"spot": asset["spot"] + 0.25}}},
         LiveBookRequest: {"market": {"stored": "desk"}, "positions": book["positions"], "greeks": ["delta"]},
         BookChange: {"positions": [book["positions"][0] | {"quantity": 10}]},
     }
+    books = {"book": book, "book-with-its-gain": book | {"since": json.loads(EARLIER_MARKET.read_bytes())}}
     for (verb, path), model in _BODIES.items():
-        shown = {name: {"value": example.request} for name, example in examples.items() if example.route == path}
+        requests = (
+            books
+            if model is BookRequest
+            else {name: each.request for name, each in examples.items() if each.route == path}
+        )
+        shown = {name: {"value": request} for name, request in requests.items()}
         if not shown and model in made_up:
             shown = {"example": {"value": made_up[model]}}
         content = {"schema": {"$ref": _reference(model.__name__)}, "examples": shown}

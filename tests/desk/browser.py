@@ -32,12 +32,13 @@ const all = (selector) => [...document.querySelectorAll(selector)];
 const text = (id) => document.getElementById(id).textContent;
 const timer = setInterval(() => condition() && (clearInterval(timer), done()), 20);
 """
-_PLACE = """const element = document.querySelector(arguments[0]);
+_CLICK = """const element = document.querySelector(arguments[0]);
 element.scrollIntoView({block: 'center'});
 const box = element.getBoundingClientRect();
 const place = [box.x + box.width / 2, box.y + box.height / 2];
 if (!element.contains(document.elementFromPoint(...place))) throw new Error(`${arguments[0]} is hidden`);
-return place"""
+element.focus();
+element.click()"""
 _CHOOSE = """const menu = document.getElementById(arguments[0]);
 if (!menu.checkVisibility()) throw new Error(`${arguments[0]} is hidden`);
 [...menu.options].find((each) => each.text === arguments[1]).selected = true;
@@ -100,8 +101,11 @@ class Browser(webdriver.Chrome):
         self.execute_async_script(script, f"{fragment}&{next(_LINKS)}")
 
     def patch(self, script):
-        """Change the page's globals, until it is next loaded."""
-        self.execute_script(f"window.patched = true; {script}")
+        """Change `fetch` or `Math.random`, or hide the page, until `unpatch`."""
+        self.execute_script(f"window.unpatched ??= [fetch, Math.random]; {script}")
+
+    def unpatch(self):
+        self.execute_script("if (window.unpatched) [fetch, Math.random] = unpatched; document.body.hidden = false")
 
     def wait(self, condition):
         """Until this JavaScript, which may call `all(selector)` and `text(id)`, is true. It must stay so."""
@@ -177,12 +181,8 @@ class Browser(webdriver.Chrome):
         self.click_on(f'[id="{name}"]')
 
     def click_on(self, selector):
-        """With the mouse, which must find it uncovered. The driver's own click takes several times as long."""
-        x, y = self.execute_script(_PLACE, f"body > :not([hidden]) {selector}")
-        for kind in ("mousePressed", "mouseReleased"):
-            self.execute_cdp_cmd(
-                "Input.dispatchMouseEvent", {"type": kind, "x": x, "y": y, "button": "left", "clickCount": 1}
-            )
+        """It must be uncovered. That is checked in the same step, since a result that arrives may move it."""
+        self.execute_script(_CLICK, f"body > :not([hidden]) {selector}")
 
     def type(self, name, text):
         self.by_id(name).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.BACKSPACE, text)

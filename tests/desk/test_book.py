@@ -6,6 +6,7 @@ from statistics import NormalDist
 import pytest
 from selenium.webdriver.common.keys import Keys
 
+from requote.service.examples import BOOK as EXAMPLE
 from tests.desk.books import BOOK, NAME, call, comes_to
 from tests.desk.browser import figure, link
 
@@ -95,3 +96,72 @@ def test_positions_and_scenarios_are_edited_in_the_form(any_desk):
     desk.wait("text('worst').startsWith('Worst: Scenario 6')")
     assert figure(desk.texts("#worst dd")[0])[0] == pytest.approx(-20 * 50)
     assert desk.fits_a_phone()
+
+
+def test_dropped_closes_give_the_value_at_risk_and_the_positions_that_drive_it(desk):
+    # On the sixth day the first asset falls by 10%, and B splits in two as it rises by 2%.
+    days = [(100, 100), (101, 100.5), (100, 100), (102, 101), (100, 100), (90, 51)]
+    closes = f"date,{NAME},B\n" + "".join(
+        f"2027-03-{day:02},{a},{b}\n" for day, (a, b) in zip((1, 2, 3, 4, 5, 8), days, strict=True)
+    )
+    book = BOOK | {"value_at_risk": [0.8]}
+    desk.follow(link(book=book))
+    desk.drop("closes.csv", closes)
+    assert "give split B:2027-03-08=2-for-1" in desk.shows("#scenarios-problem")[0]
+    desk.click_on("#closes summary")
+    desk.type("closes-split", "B:soon=2" + Keys.ENTER)
+    assert desk.error("closes-split").text.startswith("'soon' is not a date")
+    desk.type("closes-split", "B:2027-03-08=2-for-1" + Keys.ENTER)
+    parts = [30 * (call(100) - call(90)), -10 * (call(100) - call(102))]
+    comes_to(desk, "#tails dd", sum(parts))
+    desk.reload()
+    comes_to(desk, "#tails dd", sum(parts))
+    assert desk.texts("#drivers tbody th") == [NAME, "2"]
+    assert [figure(cell)[0] for cell in desk.texts("#drivers td:last-child")] == pytest.approx(parts, abs=1e-3)
+    first, second = (bar.rect["width"] for bar in desk.find_elements("css selector", ".driver"))
+    assert second / first == pytest.approx(parts[1] / parts[0], abs=0.02)
+    assert desk.request() == book and desk.all_current("#closes-form") and desk.texts("main img") == []
+    desk.type("book-value_at_risk", "0.99" + Keys.ENTER)
+    assert "needs 100 days or more, and there are 5" in desk.shows("#scenarios-problem")[0]
+    assert desk.all_dimmed("#closes-form")
+
+
+def test_example_books_value_at_risk_is_as_steady_as_the_apis(desk):
+    desk.follow("book=book")
+    desk.drop("closes.csv", (EXAMPLE.parent / "closes.csv").read_text())
+    loss, error = figure(desk.shows("#tails dd")[0])
+    assert 0 < error < 0.011 * loss  # the API's default target is 1%, and the page shows two digits of an error
+
+
+def test_gain_since_an_earlier_market_is_a_waterfall_in_the_books_currency(desk):
+    dollars = {"id": "dollars", "quantity": 50, "product": {"type": "cash", "currency": "USD"}}
+    paid = {"id": "paid", "product": {"type": "cash", "notional": 7, "payment": 0.5}}
+    market = {"rate": 0, "currency": "EUR", "assets": [{"name": "A", "spot": 100, "volatility": 0.2}]}
+    shares = {"id": NAME, "quantity": 3, "assets": ["A"], "product": {"type": "share"}}
+    desk.follow(link(book={"market": market, "positions": [shares, dollars, paid], "greeks": ["fx_delta"]}))
+    desk.type("book-market.currencies:name", "USD")
+    desk.click("book-market.currencies:add")
+    desk.type("book-market.currencies.USD.rate", "0")
+    desk.type("book-market.currencies.USD.spot", "0.9")
+    desk.click("start-day")
+    for field, text in {"as_of": "1", "assets[0].spot": "110", "currencies.USD.spot": "0.8" + Keys.ENTER}.items():
+        desk.type(f"book-market.{field}", text)
+    comes_to(desk, "#pnl", 3 * 10 - 50 * 0.1)
+    steps = dict(title.split(": ") for title in desk.texts("#waterfall .step title"))
+    gains = {name: figure(text)[0] for name, text in steps.items() if figure(text)[0]}
+    assert gains == pytest.approx({"Spot": 30, "FX": -5, "P&L": 25})
+    spot, fx, whole = (
+        bar.rect for bar in desk.find_elements("css selector", "#waterfall rect") if bar.rect["height"] > 1
+    )
+    assert (fx["y"], fx["y"] + fx["height"]) == pytest.approx((spot["y"], whole["y"]), abs=1)
+    assert desk.text("paid") == "With 7.000000 that was paid meanwhile"
+    assert desk.texts("#gains tbody th")[:2] == [NAME, "dollars"] and desk.texts(".event")[0].startswith("0.5 y: ")
+    assert (desk.text("book-total"), desk.text("book-total-error")) == ("370.0000", "exact EUR")
+    assert [figure(cell)[0] for cell in desk.texts("#book-positions td:last-child, #book-greeks td")] == [
+        50,
+        330,
+        40,
+        0,
+    ]
+    desk.settled("ladder")
+    assert desk.all_current() and desk.texts("main img") == []

@@ -99,6 +99,25 @@ def test_quotes_that_are_left_out_are_shown_one_by_one(desk, service):
     assert offered == models["model"]["enum"]
 
 
+def test_table_by_delta_asks_for_its_conventions(desk):
+    desk.follow("view=chain")
+    desk.type("rate", "3%")
+    desk.type("dividend_yield", "2%")
+    desk.drop("fx.csv", "Spot,1.1\nDate,2027-03-01\nTenor,ATM,25D RR,25D BF\n1Y,8,-0.6,0.3\n")
+    assert "Give delta spot or forward" in desk.shows("#chain-problem")[0]
+    desk.click_on("#chain-supplied summary")
+    for name, choice in {
+        "delta": "spot",
+        "premium_adjusted": "no",
+        "atm": "delta-neutral",
+        "butterfly": "smile",
+    }.items():
+        desk.choose(name, choice)
+    desk.click("fit")
+    desk.shows(".smile .title")
+    assert desk.facts("fit-facts")["Quotes used"] == "3 of 3"
+
+
 @pytest.mark.parametrize(
     ("text", "field", "message"),
     [

@@ -106,9 +106,9 @@ def test_price_is_dimmed_while_the_service_hangs_and_ticks_go_on_after_a_restart
         kill(*api.tree())
         assert "cannot be reached" in browser.shows("#quote-problem")[0]
         assert browser.all_dimmed("#quote")
-        quotes = len(browser.texts("#tape .quote"))
+        latest = int(browser.texts("#log-rows tbody th")[1].removeprefix("#"))
         api.start()
-        browser.wait(f"all('#tape .quote').length > {quotes + 1} && !text('quote-problem')")
+        browser.wait(f"all('#log-rows tbody th')[1].textContent.slice(1) > {latest + 1} && !text('quote-problem')")
         browser.click("tick")
         browser.settled("quote")
         assert browser.all_current() and browser.faults() == []

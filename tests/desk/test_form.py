@@ -7,6 +7,7 @@ from selenium.webdriver.common.keys import Keys
 
 from requote.service.examples import load_examples
 from tests.clients.trades import EUROPEAN, asian, edited
+from tests.desk.books import BOOK
 from tests.desk.browser import link
 
 pytestmark = pytest.mark.xdist_group("service")
@@ -170,3 +171,16 @@ def test_warnings_stand_at_their_field_and_beside_the_price(any_desk):
     desk.type("product.expiry", "1" + Keys.ENTER)
     desk.wait("text('interval') === 'Exact'")
     assert len(desk.texts(".caution")) == 1
+
+
+def test_cell_that_is_left_empty_is_null_and_a_scenario_takes_curves(desk):
+    desk.follow(link(trade=edited(EUROPEAN, market={"assets": [{"spot": 100, "volatility": 0.2}] * 2}, history={})))
+    desk.click("history.fixings:add")
+    desk.press("-1", Keys.TAB, "99")
+    assert desk.request()["history"] == {"fixings": [{"time": -1, "spots": [99, None]}]}
+    desk.follow(link(book=BOOK | {"scenarios": [{"rate": 0.01}], "value_at_risk": []}))
+    desk.unfold("scenarios[0]")
+    desk.choose("book-scenarios[0].rate.form", "a curve")
+    desk.type("book-scenarios[0].rate[0].time", "1" + Keys.ENTER)
+    assert desk.request()["scenarios"] == [{"rate": [{"time": 1, "value": 0.01}]}]
+    desk.wait("text('worst') && !text('scenarios-state')")

@@ -196,10 +196,10 @@ def test_heat_maps_colour_each_figure_by_its_sign_and_size(desk):
     desk.follow(link(trade=exchange | {"accuracy": {"paths": 4096}, "method": {"seed": 1}}))
     desk.priced()
     desk.click("add-maps")
-    assert desk.shows("#maps thead b") == ["Vega of A", "Vega of B", "Correlation"]
+    assert desk.shows("#maps b") == ["Vega of A", "Vega of B", "Correlation"]
     cells = desk.execute_script("""return [...document.querySelectorAll('#maps .heat')]
         .map((each) => [each.textContent, each.classList[1], Number(each.style.getPropertyValue('--heat'))])""")
-    # Margrabe's formula. The exchange's volatility is 0.2, and its slopes are 1 by both assets' and −0.2 by the correlation.
+    # Margrabe's formula. The exchange's volatility is 0.2, with slopes of 1 by both assets' and −0.2 by correlation.
     vega = 100 * NormalDist().pdf(0.1)
     vegas = [figure(text)[0] for text, _, _ in cells[:-4]]
     assert sum(vegas) == pytest.approx(vega, rel=0.1)

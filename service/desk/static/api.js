@@ -39,6 +39,13 @@ export async function call(method, path, request) {
   return response.status === 204 ? null : response.json().catch(unreachable);
 }
 
+/** A request's market as it is, or if it names a stored one, that one. */
+export async function writtenOut(market, run) {
+  if (market?.stored === undefined) return market ?? {};
+  const query = market.version ? `?version=${market.version}` : "";
+  return (await run.wait(call("GET", `v1/markets/${encodeURIComponent(market.stored)}${query}`))).market;
+}
+
 const isOpen = ({ status }) => status === "queued" || status === "running";
 
 /**

@@ -2,7 +2,6 @@
 
 import { html } from "./dom.js";
 import { fieldName, isObject, listOf } from "./draft.js";
-import { sentence } from "./format.js";
 import { writeValue } from "./parsing.js";
 import { tooMany } from "./rows.js";
 import { shapes } from "./schema.js";
@@ -39,7 +38,7 @@ function assetRow(fields, list, index, asset, terms) {
   );
   const more = fields.fold(
     path,
-    folded.map(sentence).join(" · "),
+    "Curves, surface, dividends and currency",
     folded.some((name) => (name in COLUMNS ? isLarge(name) : asset?.[name])),
     () =>
       folded.map((name) =>
@@ -60,7 +59,7 @@ function removeAsset(draft, path, index) {
     product?.initial,
     product?.weights,
     ...scriptLists(product, market.assets.length),
-    ...Object.values(model ?? {}),
+    ...Object.values(model ?? market.model ?? {}),
     ...listOf(history?.fixings).map((fixing) => fixing?.spots),
   ].filter(Array.isArray);
   for (const list of lists.flatMap((each) => [each, ...each.filter(Array.isArray)])) list.splice(index, 1);

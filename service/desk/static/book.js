@@ -1,4 +1,4 @@
-// The view of a book. Its total follows each tick; its ladder and its scenarios, which take longer, catch up.
+// The view of a book. Its total follows each tick; its ladder, its scenarios and its gain take longer, and catch up.
 
 import { renamed, runJob } from "./api.js";
 import { byId, html, on, setText } from "./dom.js";
@@ -10,6 +10,7 @@ import { LADDER, showLadder } from "./risks.js";
 import { Scenarios } from "./scenarios.js";
 import { Ticket } from "./ticket.js";
 import { valuationCards } from "./valuation.js";
+import { showExplanation } from "./waterfall.js";
 
 const showValuation = valuationCards("book");
 
@@ -20,6 +21,7 @@ function bare({ scenarios, value_at_risk, since, greeks, buckets, ...book }) {
 
 export class BookView {
   #draft;
+  #ticket;
   #changed;
   #market = new Market("book-", () => this.#value());
   #inputs = (more) => ({ typed: { book: this.request, ...more }, move: this.#market.move });
@@ -30,7 +32,9 @@ export class BookView {
     draw: showLadder,
   });
   #scenarios = new Scenarios(this.#inputs, bare);
-  #figures = [this.#total, this.#ladder, this.#scenarios.figure];
+  #explanation = new Figure("explanation", { inputs: this.#inputs, make: explanation, draw: showExplanation });
+  #others = [this.#ladder, this.#scenarios.figure, this.#explanation];
+  #figures = [this.#total, ...this.#others];
 
   /** `changed()` follows each edit. */
   constructor(changed) {
@@ -40,6 +44,10 @@ export class BookView {
       this.#value();
     });
     on("ladder-asset", "change", () => this.#ladder.make());
+    on("start-day", "click", () => {
+      this.#ticket.edit(() => this.#draft.set(["since"], structuredClone(this.request.market)));
+      this.#value();
+    });
     on("stop-all", "click", () => {
       this.pause();
       for (const figure of this.#figures) figure.cancel();
@@ -48,6 +56,10 @@ export class BookView {
 
   get request() {
     return this.#draft.request;
+  }
+
+  get upload() {
+    return this.#scenarios.upload;
   }
 
   whole(request = this.request) {
@@ -60,9 +72,9 @@ export class BookView {
 
   open(request) {
     for (const figure of this.#figures) figure.clear();
-    if (this.#draft) this.#scenarios.takeOwn();
+    if (this.#draft) this.#scenarios.choose("own");
     this.#draft = new Draft(request);
-    new Ticket("book-", "books", this.#draft, () => {
+    this.#ticket = new Ticket("book-", "books", this.#draft, () => {
       this.#reset();
       this.#changed();
     });
@@ -73,6 +85,7 @@ export class BookView {
 
   #reset() {
     this.#market.reset(this.request.market);
+    byId("no-since").hidden = this.request.since != null;
     const chosen = byId("ladder-asset").value;
     const option = (asset) => html("option", { value: asset?.name, selected: asset?.name === chosen }, asset?.name);
     byId("ladder-asset").replaceChildren(html("option", { value: "" }, "All spots"), ...this.#draft.assets.map(option));
@@ -82,7 +95,7 @@ export class BookView {
   /** Resolves to whether there is a total. Without one, no other figure could be made either. */
   async #value() {
     const isValued = (await this.#total.make()) && Boolean(this.#total.result.total);
-    if (isValued) for (const figure of this.#figures.slice(1)) figure.make();
+    if (isValued) for (const figure of this.#others) figure.make();
     return isValued;
   }
 }
@@ -101,4 +114,8 @@ function ladder({ typed: { book, asset }, move }, run) {
   const scenarios = LADDER.map((size) => ({ spot: asset ? { [asset]: size } : size }));
   const rung = (field) => field.replace(/^scenarios\[(\d+)\].*/, (_, index) => `A move of ${100 * LADDER[index]}%`);
   return runJob("books", { ...bare(moved(book, move)), scenarios }, run).catch((error) => renamed(error, rung));
+}
+
+async function explanation({ typed: { book }, move }, run) {
+  return book.since == null ? null : runJob("books", { ...bare(moved(book, move)), since: book.since }, run);
 }

@@ -43,13 +43,13 @@ async function fit(file, typed, run) {
   const chosen = { model, ...(exercise && { exercise }), ...(prices_in && { prices_in }) };
   const { request, places, notes } = await run.wait(call("POST", "desk/chain", upload));
   const onThePage = (field) =>
-    field.replace(/^quotes\[(\d+)\]\.?/, (_, at) => `${places[at]} `).replace(MARKET_FIELD, "$1");
+    field.replace(/^(?:delta_)?quotes\[(\d+)\]\.?/, (_, at) => `${places[at]} `).replace(MARKET_FIELD, "$1");
   const result = await runJob("calibrations", { ...request, ...chosen }, run).catch((error) =>
     renamed(error, onThePage),
   );
-  const inFile = ({ message }) => message.replace(/quotes\[(\d+)\]/g, (_, at) => places[at]);
+  const inFile = ({ message }) => message.replace(/(?:delta_)?quotes\[(\d+)\]/g, (_, at) => places[at]);
   const dropped = result.fit.dropped.map(({ index, reason }) => ({
-    ...request.quotes?.[index],
+    ...(request.quotes ?? request.delta_quotes)[index],
     place: places[index],
     reason,
   }));
@@ -73,7 +73,7 @@ function show(fitted) {
 /** Its table is made when it is opened, since an index's chain leaves out thousands. */
 function droppedFold([reason, quotes]) {
   const row = ({ place, expiry, strike, option, volatility, price, bid, ask }) => {
-    const quoted = volatility != null ? percent(volatility, 2) : (price ?? `${bid} / ${ask}`);
+    const quoted = volatility != null ? percent(volatility, 2) : (price ?? (ask != null && `${bid} / ${ask}`));
     return [place, shortTime(expiry), strike, option ?? "", quoted];
   };
   const rows = html("div", { class: "scrolls" });

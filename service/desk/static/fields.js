@@ -78,7 +78,7 @@ export class Fields {
     const names = all.find((shape) => shape.items?.enum)?.items.enum;
     if (names) return this.#checkboxes(path, schema, names);
 
-    const forms = formsOf(all);
+    const forms = formsOf(all, required);
     const form = formOf(value ?? schema.default, forms) ?? { kind: "typed" };
     const isTyped = form.kind === "typed";
     const controls = isTyped
@@ -164,12 +164,8 @@ export class Fields {
   #formMenu(path, schema, forms, form) {
     const choose = (name) => {
       const { start } = forms.find((each) => each.name === name);
-      this.#switch(
-        path,
-        form.name,
-        name,
-        (earlier) => earlier ?? start(this.draft.get(path), this.#assetsBeside(path)),
-      );
+      const around = { assets: this.#assetsBeside(path), market: this.draft.request.market };
+      this.#switch(path, form.name, name, (earlier) => earlier ?? start(this.draft.get(path), around));
     };
     const names = forms.map(({ name }) => name);
     return this.#menu([...path, "form"], names, form.name, choose, `${labelOf(path, schema)}: its form`);

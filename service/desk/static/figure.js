@@ -126,12 +126,14 @@ export class Figure {
   }
 
   /**
-   * Makes it from the present inputs, and resolves to whether it is then current. A job on other terms is cancelled.
-   * One on an earlier move is let finish, or a market that keeps moving would never have a figure.
+   * Makes it from the present inputs, and resolves to whether it is then current. Every job on terms since edited
+   * is cancelled. One on an earlier move may finish, or a market that keeps moving would never have a figure.
    */
   make() {
+    for (const figure of figures) {
+      if (figure.#run && figure.#run.inputs.typed !== recorded(figure.#inputs()).typed) figure.cancel();
+    }
     const inputs = recorded(this.#inputs());
-    if (this.#run && this.#run.inputs.typed !== inputs.typed) this.#run.abort();
     const isUnderWay = this.#run && !this.#run.signal.aborted && isSame(this.#run.inputs, inputs);
     this.#next = isUnderWay ? null : inputs;
     this.#work ??= this.#drain();
@@ -166,7 +168,7 @@ export class Figure {
 
   /** Why what is shown is not the answer to what is asked, if it is not. */
   #doubt() {
-    if (!this.#shown) return "";
+    if (!this.result) return "";
     const [{ inputs, run }, present] = [this.#shown, recorded(this.#inputs())];
     if (inputs.typed !== present.typed) return "edited since";
     if (run && (run.signal.aborted || run.isUnanswered)) return "interrupted";

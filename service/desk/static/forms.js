@@ -5,6 +5,11 @@ import { notation } from "./parsing.js";
 import { shapes } from "./schema.js";
 
 const OBJECT_NAMES = { Steps: "regular steps", SurfaceTerms: "a surface", MarketReference: "a stored market" };
+/** Any other object starts empty. */
+const FIRST_OBJECTS = {
+  MarketReference: () => ({ stored: "" }),
+  EarlierMarket: (market) => (market?.assets && !market.stored ? structuredClone(market) : {}),
+};
 
 export const lower = (value) => (typeof value === "string" ? value.trim().toLowerCase() : value);
 
@@ -18,16 +23,16 @@ export function notationOf(all) {
   return notation(all.filter(isScalar), items);
 }
 
-/** `start(value, assets)` is what the field holds when it first takes this form. */
+/** `start(value, {assets, market})` is what the field holds when it first takes this form. */
 function structured(shape) {
   if (shape.type === "object") {
     if (!shape.properties) return { kind: "object", shape, name: "by name", start: () => ({}) };
-    const start = () => (shape.properties.stored ? { stored: "" } : {});
+    const start = (_, { market }) => FIRST_OBJECTS[shape.title]?.(market) ?? {};
     return { kind: "object", shape, name: OBJECT_NAMES[shape.title] ?? "written out", start };
   }
   const [item] = shapes(shape.items);
   if (item.type === "array") {
-    const start = (value, assets) =>
+    const start = (value, { assets }) =>
       assets.map((_, row) => assets.map((_, column) => (row === column ? 1 : (value ?? 0))));
     return { kind: "matrix", shape: item, name: "a matrix", start };
   }
@@ -36,13 +41,15 @@ function structured(shape) {
 }
 
 /** Beside a structured form, a word such as "continuous" is a form of its own. */
-export function formsOf(all) {
+export function formsOf(all, required) {
   const others = all.filter((shape) => !isTyped(shape)).map(structured);
   const words = others.length ? all.flatMap((shape) => shape.enum ?? []) : [];
   const typed = all.filter((shape) => isTyped(shape) && !(words.length && shape.enum));
   const isSchedule = all.some(({ title }) => title === "Steps");
   const name = isSchedule ? "listed times" : typed.some(isScalar) ? "one number" : "a list";
+  const mayBeNone = !required && !typed.length && others.length > 1;
   return [
+    ...(mayBeNone ? [{ kind: "word", name: "none", start: () => undefined }] : []),
     ...(typed.length ? [{ kind: "typed", name, isSchedule, start: () => (words.length ? [] : undefined) }] : []),
     ...others,
     ...words.map((word) => ({ kind: "word", name: word, start: () => word })),

@@ -15,6 +15,7 @@ const UNITS = {
   volga: "vega per 100% of volatility",
   dividend: "per 100% of yield",
   cross_gamma: "delta per 1 of spot",
+  fx_delta: "per 1 of the currency's spot",
   correlation: "per 100% of correlation",
 };
 const PER_ASSET = ["delta", "gamma", "vega"];
@@ -32,7 +33,7 @@ export const figure = ({ value, std_error: error }) => [
 
 export const head = (greek, of = "") => [html("b", {}, sentence(greek), of), " ", html("small", {}, UNITS[greek])];
 export const isZero = ({ value, std_error: error }) => !value && !error;
-export const cell = (found) => (isZero(found) ? "0" : figure(found));
+const cell = (found) => (isZero(found) ? "0" : figure(found));
 export const firstOf = (all, most, what) =>
   all.length > most && html("p", { class: "note" }, `The first ${most} of ${all.length} ${what}.`);
 
@@ -45,6 +46,7 @@ export function greekTables(greeks, assets) {
     const time = greeks.pillars[index];
     return [time === null ? "Flat" : shortTime(time), cell(part)];
   });
+  const byCurrency = Object.entries(greeks.fx_delta ?? {}).map(([code, found]) => [code, figure(found)]);
   const whole = OF_THE_WHOLE.filter((greek) => greeks[greek]);
   return [
     assetTable(greeks, PER_ASSET, assets),
@@ -53,6 +55,7 @@ export function greekTables(greeks, assets) {
     whole.length &&
       table(["", ...whole.map((greek) => head(greek))], [["All", ...whole.map((greek) => figure(greeks[greek]))]]),
     byExpiry.length && table(["", "Expiry", head("vega")], byExpiry),
+    byCurrency.length && table(["Currency", head("fx_delta")], byCurrency),
     byPillar.length && table(["Pillar", head("rho")], byPillar),
   ].filter(Boolean);
 }

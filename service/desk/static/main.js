@@ -91,13 +91,13 @@ const openOwn = (request) => go(viewOf(request), JSON.stringify(request));
 /** What the JSON dialog does not show, such as the hedge's event, stays. */
 const applySource = (request) => openOwn(holders[viewOf(request)].whole(request));
 
-/** A file may be dropped anywhere on the page. */
+/** A file may be dropped anywhere on the page. On a book it is a table of closes, and elsewhere a chain. */
 function onFile(event) {
   if (!event.dataTransfer.types.includes("Files")) return;
   event.preventDefault();
   if (event.type !== "drop") return;
-  if (state.view !== "chain") go("chain");
-  chain.upload.take(event.dataTransfer.files[0]);
+  if (state.view !== "book" && state.view !== "chain") go("chain");
+  (state.view === "book" ? holders.book : chain).upload.take(event.dataTransfer.files[0]);
 }
 
 function follow() {

@@ -19,6 +19,7 @@ export const STILL = { all: 0, own: [], volatility: [], yield: [], currency: {},
 
 const isStill = (move) => !move || JSON.stringify(move) === JSON.stringify(STILL);
 const assetsOf = (market) => listOf(market?.assets).filter(isObject);
+const currenciesOf = ({ currencies }) => Object.keys(currencies ?? {}).filter((code) => currencies[code]?.spot != null);
 const normal = (random) => Math.sqrt(-2 * Math.log(1 - random())) * Math.cos(2 * Math.PI * random());
 
 /** One shock for all the spots and a smaller one for each; and for the `whole` market, one for all else too. */
@@ -29,10 +30,7 @@ export function ticked(move, market, size, whole) {
   const each = (name) => assets.map((_, index) => step(move[name][index], SCALES[name]));
   const spots = { ...move, all: step(move.all), own: assets.length > 1 ? each("own") : [] };
   if (!whole || !assets.length) return spots;
-  const currencies = Object.keys(market.currencies ?? {}).map((name) => [
-    name,
-    step(move.currency[name], SCALES.currency),
-  ]);
+  const currencies = currenciesOf(market).map((name) => [name, step(move.currency[name], SCALES.currency)]);
   return {
     ...spots,
     volatility: each("volatility"),
@@ -114,6 +112,11 @@ export function randomDays(market, count) {
   return Array.from({ length: count }, (_, day) => {
     const shared = normal(random);
     const move = ({ name }) => [name, Number((DAYS_MOVE * (shared + SCALES.own * normal(random))).toFixed(4))];
-    return { name: `random day ${day + 1}`, spot: Object.fromEntries(assetsOf(market).map(move)) };
+    const spot = Object.fromEntries(assetsOf(market).map(move));
+    const fx = currenciesOf(market).map((code) => [
+      code,
+      Number((DAYS_MOVE * SCALES.currency * normal(random)).toFixed(4)),
+    ]);
+    return { name: `random day ${day + 1}`, spot, ...(fx.length && { fx: Object.fromEntries(fx) }) };
   });
 }

@@ -52,7 +52,8 @@ function readList(typed, isText, mayBeOne) {
 
 /** How a field is typed. `one` and `items` are the shapes of its single value and of its list's items, if any. */
 export function notation(one, items) {
-  const isText = [...one, ...items].every(({ type }) => type === "string");
+  const types = new Set([...one, ...items].map(({ type }) => type));
+  const isText = types.size === 1 && types.has("string");
   if (!items.length) return { read: isText ? (text) => text || undefined : readValue, write: writeValue };
   const read = (text) => readList(text, isText, one.length > 0);
   const write = (value) => {

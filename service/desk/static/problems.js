@@ -41,6 +41,7 @@ function markError({ field, message }, owner) {
   const note = annotate(owner, field, "error", message);
   if (!note) return;
   if (field !== (control ? controlName(control) : placeName(note.parentElement))) note.prepend(`${field}: `);
+  else if (control?.closest("td")) note.prepend(`${control.ariaLabel}: `);
   for (const fold of view.querySelectorAll("details")) fold.open ||= fold.contains(note);
   control?.setAttribute("aria-invalid", "true");
   control?.setAttribute("aria-describedby", note.id);

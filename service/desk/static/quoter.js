@@ -1,6 +1,6 @@
 // The trade's quote, and the series of its quotes as its market moves.
 
-import { call, runJob } from "./api.js";
+import { runJob, writtenOut } from "./api.js";
 import { observationTimes, showCalls } from "./calls.js";
 import { showConvergence } from "./convergence.js";
 import { setText } from "./dom.js";
@@ -73,10 +73,10 @@ async function quote(request, series, run) {
   };
 }
 
-async function assetNames({ stored, assets }, version, run) {
-  if (stored === undefined) return (assets ?? []).map(assetName);
-  const path = `v1/markets/${encodeURIComponent(stored)}?version=${version}`;
-  return assets ?? (await run.wait(call("GET", path))).market.assets.map(assetName);
+/** A stored market's `assets`, if it is sent any, are names already. */
+async function assetNames(market, version, run) {
+  if (market.stored !== undefined && market.assets) return market.assets;
+  return ((await writtenOut({ ...market, version }, run)).assets ?? []).map(assetName);
 }
 
 /** A run that has only `estimates` so far has no `result`, and shows nothing of an earlier one but its `series`. */

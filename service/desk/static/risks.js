@@ -1,7 +1,8 @@
 // A book's charts: its total as it ticks, its spot ladder, and the histogram of its scenarios.
 
-import { setFacts, setWarnings, svg } from "./dom.js";
+import { byId, html, setFacts, setWarnings, svg, table } from "./dom.js";
 import { estimate, fixed, percent, toStep } from "./format.js";
+import { figure, firstOf } from "./greeks.js";
 import {
   chart,
   column,
@@ -21,9 +22,10 @@ export const LADDER = [-0.2, -0.15, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.15, 0
 const TOP = 22;
 const FEWEST_SLOTS = 20;
 const NAMED = 4;
+const MOST_DRIVERS = 10;
 const MOST_BINS = 50;
 
-const gainOrLoss = (value) => (value < 0 ? "bad" : "warm");
+export const gainOrLoss = (value) => (value < 0 ? "bad" : "warm");
 
 export function totalMarks(totals, width, height) {
   const y = linearScale(totals.flatMap(whiskerEnds), height - 6, TOP, 5);
@@ -116,6 +118,22 @@ export function showLadder(result) {
   setWarnings("ladder-warnings", cautions(result));
 }
 
+/** The positions with the largest parts in the shortfall at the highest level, as bars either side of zero. */
+function drivers(tails) {
+  const { level, contributions } = tails.toSorted((one, other) => other.level - one.level)[0] ?? {};
+  if (!contributions) return [];
+  const all = Object.entries(contributions).sort(([, one], [, other]) => Math.abs(other.value) - Math.abs(one.value));
+  const shown = all.slice(0, MOST_DRIVERS).sort(([, one], [, other]) => other.value - one.value);
+  const largest = Math.abs(all[0][1].value) || 1;
+  const rows = shown.map(([id, loss]) => {
+    const bar = html("span", { class: loss.value < 0 ? "driver offsets" : "driver" });
+    bar.style.setProperty("--share", Math.abs(loss.value) / largest);
+    return [id, bar, figure(loss)];
+  });
+  const heads = ["Position", "", `Its part of the shortfall, ${levelOf(level)}`];
+  return [table(heads, rows), firstOf(all, MOST_DRIVERS, "positions, by size") || ""];
+}
+
 export function showScenarios(result) {
   const valued = (result?.scenarios ?? [])
     .map(({ name, pnl }, index) => ({ name: name ?? `Scenario ${index + 1}`, pnl }))
@@ -138,5 +156,6 @@ export function showScenarios(result) {
       [`Expected shortfall, ${levelOf(level)}`, estimate(shortfall)],
     ]),
   );
+  byId("drivers").replaceChildren(...drivers(tails));
   setWarnings("scenarios-warnings", cautions(result));
 }

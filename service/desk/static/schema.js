@@ -21,13 +21,13 @@ export function shapes(schema) {
   return members ? members.flatMap(shapes) : found.type === "null" ? [] : [found];
 }
 
-/** Requests by name: the quotes, the comparisons and partial hedges that are not just a quote again, and a book. */
+/** Requests by name: the quotes, the comparisons and partial hedges that are not just a quote again, and the books. */
 export function examples() {
   const found = new Map();
-  for (const route of ["quotes", "comparisons", "partial-hedges"]) {
+  for (const route of ["quotes", "comparisons", "partial-hedges", "books"]) {
     for (const [name, { value }] of Object.entries(bodyOf(route).examples ?? {})) {
       if (!found.has(name)) found.set(name, value);
     }
   }
-  return found.set("book", Object.values(bodyOf("books").examples)[0].value);
+  return found;
 }

@@ -3,7 +3,7 @@
 import { runJob } from "./api.js";
 import { byId, html, setText, svg } from "./dom.js";
 import { Draft, fieldName } from "./draft.js";
-import { estimate, toError } from "./format.js";
+import { estimate, plusMinus, toError } from "./format.js";
 import {
   chart,
   curve,
@@ -107,7 +107,8 @@ export function showSolution(request, result, others) {
   if (!solution) return show(null);
   const [name, found] = [request.solve.for, { term: solution.value, value: result.price, std_error: 0 }];
   setText("solution-title", `The ${name} for a price of ${Number(request.solve.price)}`);
-  setText("solution", estimate(solution));
+  setText("solution", toError(solution.value, solution.std_error));
+  setText("solution-error", plusMinus(solution.std_error));
   show(others ? { name, found, others } : null, others ? `The price at each ${name}, through the solution.` : "");
 }
 

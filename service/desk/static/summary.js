@@ -24,9 +24,9 @@ function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function showPrice(price, error, note) {
+function showPrice(price, error, note, currency) {
   setText("price", price);
-  setText("price-error", error ? plusMinus(error) : "");
+  setText("price-error", [error && plusMinus(error), currency].filter(Boolean).join(" "));
   setText("interval", note);
 }
 
@@ -53,12 +53,12 @@ function showHeadline(result, request) {
   // Between two bounds, the error alone would understate what is unknown. A solution takes the price's error.
   const error = result.bounds || result.solution ? 0 : result.std_error;
   const version = result.market_version ? `. In version ${result.market_version} of the stored market` : "";
-  showPrice(toError(result.price, result.std_error), error, priceNote(result, request) + version);
+  showPrice(toError(result.price, result.std_error), error, priceNote(result, request) + version, result.currency);
 }
 
 function priceNote(result, request) {
   if (result.solution) return `With ${request.solve.for} at its solution: ${estimate(result.solution)}`;
-  if (result.warnings.some(({ code }) => code === "already_paid"))
+  if (!result.price && result.warnings.some(({ code }) => code === "already_paid"))
     return "This trade has ended: nothing is left to price";
   if (isExact(result)) return "Exact";
   return `${result.bounds ? "" : "± is one standard error. "}95% interval: ${interval(result)}`;

@@ -31,6 +31,7 @@ export class Ticket {
       edited();
     };
     this.#fields = new Fields(draft, afterEdit, () => this.#build(), prefix);
+    this.#element.scrollTop = 0;
     undo.disabled = true;
     undo.onclick = () => this.#fields.undo();
     this.#open = new Set([...ALWAYS_OPEN, ...Object.keys(draft.request).filter((name) => name !== "method")]);

@@ -37,7 +37,9 @@ export class Upload {
     });
     addEventListener("pagehide", () => this.#keep("fields", JSON.stringify(this.#fields)));
     this.#fill(JSON.parse(this.#kept("fields")) ?? {});
-    if (this.#kept("bytes") !== null) this.#setFile({ name: this.#kept("name"), content: btoa(this.#kept("bytes")) });
+    const [kept, bytes] = [this.#kept("name"), this.#kept("bytes")];
+    const lost = { fault: "The file was too large to outlast a reload. Choose it again." };
+    if (kept !== null) this.#setFile({ name: kept, ...(bytes === null ? lost : { content: btoa(bytes) }) });
   }
 
   get hasFile() {
@@ -69,8 +71,8 @@ export class Upload {
     }
     this.#setFile(file);
     sessionStorage.removeItem(this.#key("bytes"));
-    const isKept = file.fault || (this.#keep("name", file.name) && this.#keep("bytes", atob(file.content)));
-    if (!isKept) this.#element("file-name").append(" (too large to outlast a reload)");
+    this.#keep("name", file.name);
+    if (!file.fault) this.#keep("bytes", atob(file.content));
     reviewFigures();
     this.#taken();
   }
@@ -105,13 +107,11 @@ export class Upload {
     return sessionStorage.getItem(this.#key(part));
   }
 
-  /** Returns whether there was room. */
   #keep(part, text) {
     try {
       sessionStorage.setItem(this.#key(part), text);
-      return true;
     } catch {
-      return false;
+      // The tab's storage is full. The page works on, and after a reload says what it could not keep.
     }
   }
 }

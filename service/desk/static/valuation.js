@@ -35,12 +35,12 @@ export function valuationCards(name) {
     taped = book;
     showTape(totals.length ? totals : null, totals.length ? "The book's total, tick by tick." : "");
     setText(`${name}-total`, total ? toError(total.value, total.std_error) : "–");
-    setText(`${name}-total-error`, total ? plusMinus(total.std_error) : "");
+    setText(`${name}-total-error`, total ? `${plusMinus(total.std_error)} ${result.currency ?? ""}`.trim() : "");
     setText(`${name}-note`, result ? note(result) : "");
     const assets = Object.keys(BY_NAME.map((greek) => greeks?.[greek]).find(Boolean) ?? {}).map((each) => [each, each]);
     byId(`${name}-greeks`).replaceChildren(...(greeks ? greekTables(greeks, assets) : []));
     byId(`${name}-maps-card`).hidden = !showMaps(`${name}-maps`, greeks, assets);
-    byId(`${name}-positions`).replaceChildren(...(result ? positionTable(positions, asked) : []));
+    byId(`${name}-positions`).replaceChildren(...(result ? positionTable(result, asked) : []));
     const own = positions.flatMap(({ id, result }) =>
       (result?.warnings ?? []).map(({ message }) => ({ message: `${id}: ${message}` })),
     );
@@ -61,17 +61,24 @@ function note({ positions, market_version: version, compute_seconds: seconds }) 
   return `± is one standard error. ${count} in ${duration(seconds)}${version ? `, in version ${version} of the market` : ""}`;
 }
 
-/** Those that failed come first. */
-function positionTable(positions, asked) {
+/** Those that failed come first. A price is in its product's currency, and a value in the book's. */
+function positionTable({ positions, fx_spots: spots }, asked) {
   const rows = positions
     .map((position, index) => ({ ...position, type: asked?.[index]?.product?.type }))
     .sort((one, other) => Boolean(other.error) - Boolean(one.error))
     .slice(0, MOST_ROWS)
     .map(({ id, type, quantity, result, error }) => {
       const times = (units) => figure({ value: units * result.price, std_error: Math.abs(units) * result.std_error });
+      const spot = spots?.[result?.currency];
+      const price = () => [spot && `${result.currency} `, times(1)];
       const name = [String(id), error && html("p", { class: "error" }, error.detail)];
       const units = quantity?.toLocaleString("en-US", { maximumSignificantDigits: 15 }).replace("-", "−");
-      return [name, words(String(type ?? "")), units, ...(result ? [times(1), times(quantity)] : ["–", "–"])];
+      return [
+        name,
+        words(String(type ?? "")),
+        units,
+        ...(result ? [price(), times(quantity * (spot ?? 1))] : ["–", "–"]),
+      ];
     });
   const rest = positions.length - rows.length;
   const more = rest ? html("p", { class: "note" }, `And ${fixed(rest)} more.`) : "";

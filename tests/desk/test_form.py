@@ -173,7 +173,7 @@ def test_warnings_stand_at_their_field_and_beside_the_price(any_desk):
     assert len(desk.texts(".caution")) == 1
 
 
-def test_cell_that_is_left_empty_is_null_and_a_scenario_takes_curves(desk):
+def test_cell_that_is_left_empty_is_null_and_a_book_takes_curves_and_an_earlier_market(desk):
     desk.follow(link(trade=edited(EUROPEAN, market={"assets": [{"spot": 100, "volatility": 0.2}] * 2}, history={})))
     desk.click("history.fixings:add")
     desk.press("-1", Keys.TAB, "99")
@@ -183,4 +183,8 @@ def test_cell_that_is_left_empty_is_null_and_a_scenario_takes_curves(desk):
     desk.choose("book-scenarios[0].rate.form", "a curve")
     desk.type("book-scenarios[0].rate[0].time", "1" + Keys.ENTER)
     assert desk.request()["scenarios"] == [{"rate": [{"time": 1, "value": 0.01}]}]
-    desk.wait("text('worst') && !text('scenarios-state')")
+    desk.click_on("details:has([data-field='since']) > summary")
+    desk.choose("book-since.form", "written out")
+    assert desk.request()["since"] == BOOK["market"]
+    desk.choose("book-since.form", "none")
+    assert "since" not in desk.request()

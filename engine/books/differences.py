@@ -172,7 +172,7 @@ class Differences:
         contract, kind = case.contract, self._conditioner
         if case.policy or not (self._smooth and case.random):
             return None
-        if kind and not kind.discontinuous and not kind.refusal(case):
+        if kind and not (kind.discontinuous or contract.fixed_ahead or kind.refusal(case)):
             return Conditioned(kind(case)).on(case)
         if contract.continuous and (contract.barrier or contract.touch):
             return None

@@ -26,7 +26,7 @@ class Interval:
 
     def __init__(self, then: Then, request: QuoteRequest, today: Trade) -> None:
         self._earlier, self._request, self._today = then.trade, request, today
-        self._clock = clock = Clock.of(request.market, (each.time for each in request.history.fixings))
+        self._clock = clock = Clock.of(request.market, request.history.final_times)
         self._fixed = np.array([clock.years(each.time, "") for each in request.history.fixings])
         self._start, self._end = then.trade.market.now, today.market.now
 

@@ -59,7 +59,7 @@ def test_fixings_and_each_assets_dividends_are_tables(desk):
     desk.shows("#quote-problem")
     desk.click("history.fixings:add")
     desk.execute_script(PASTE, desk.by_id("history.fixings[0].time"), "-0.5\t90\t110\r\n-0.25\t100\t120\r\n")
-    assert desk.texts("[data-field='history.fixings'] th") == ["Time", "A", "B"]
+    assert desk.texts("[data-field='history.fixings'] th") == ["Time", "A", "B", "Ahead"]
     desk.unfold("market.assets[1]")
     desk.click("market.assets[1].dividends:add")
     desk.press("0.5", Keys.TAB, "12", Keys.ENTER)

@@ -54,9 +54,8 @@ def test_scenarios_of_an_american_are_broken_off_and_the_total_stands():
     scenarios = [{"spot": at / 1000, "volatility": 0.01} for at in range(40)]
     started = clock.now()
     Pricer().book(book(american, accuracy={"max_seconds": 3600}))
-    result = run(
-        book(american, accuracy={"max_seconds": 3 * (clock.now() - started)}, scenarios=scenarios, value_at_risk=[0.95])
-    )
+    accuracy = {"max_seconds": 3 * (clock.now() - started), "paths": 1024}
+    result = run(book(american, accuracy=accuracy, scenarios=scenarios, value_at_risk=[0.95]))
     assert result.total and result.value_at_risk[0].loss is None
     assert {(each.pnl, each.error.type) for each in result.scenarios} == {(None, NOT_VALUED)}
     assert "scenarios_failed" in [each.code for each in result.warnings]

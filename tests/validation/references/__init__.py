@@ -6,7 +6,7 @@ A solver is `solver(trade, fineness)`. It returns a function from a market to th
 import numpy as np
 
 from tests.validation.references import averages, grids, integrals, lookbacks, notes, touches, transforms
-from tests.validation.references.equations import deviation
+from tests.validation.references.equations import SMILING, deviation
 from tests.validation.references.trade import Trade
 
 FINENESS = (2, 3, 4)
@@ -77,7 +77,7 @@ def figures(trade, solve, fineness, central):
         above = value(trade.shifted(greek, by, asset))[0]
         return (above - value(trade.shifted(greek, -by, asset))[0]) / (2 * by) if central else (above - base[0]) / by
 
-    if trade.model["type"] == "local_volatility":  # the local volatility moves with the spot
+    if trade.model["type"] in SMILING:  # the local volatility moves with the spot
         by = 0.04 * trade.market.spots[0] * deviation(trade, trade.times[0]) / fineness
         above, below = (value(trade.shifted("delta", each))[0] for each in (by, -by))
         base = base[0], (above - below) / (2 * by), (above - 2 * base[0] + below) / by**2
@@ -114,7 +114,7 @@ def reference(request, solver=None, fineness=FINENESS):
     best, error = extrapolated(trade, solve, order, found, fineness)
     notional = trade.product.get("notional", 1)
     least = COARSE_AMERICAN if trade.kind == "american" and grids.shape_of(trade) in ("volatility", "plane") else 1
-    if trade.model["type"] == "local_volatility":
+    if trade.model["type"] in SMILING:
         error[0] = np.hypot(error[0], NEARLY_PARABOLAS * trade.size)
     return {
         name: (

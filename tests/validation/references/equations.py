@@ -7,12 +7,17 @@ from tests.validation.references.adi import stencils
 
 DEVIATIONS = 6.5
 """How far a grid reaches. Beyond it lies 10⁻¹⁰ of a normal law, and there the solution is all but linear."""
+LEVERAGED = "stochastic_local_volatility"
+SMILING = ("local_volatility", LEVERAGED)
+"""Under these the volatility at each level moves with today's spot."""
 RANDOM_VOLATILITY = ("heston", "mean_reverting_volatility", "hull_white_volatility")
 
 
 def deviation(trade, time, asset=0):
     """About that of the log spot's diffusion up to `time`."""
     variance, model = float(trade.market.variance(time, asset)), trade.model
+    if model["type"] in SMILING:
+        return np.sqrt(variance)
     long_run = model.get("long_run_variance", model.get("long_run_volatility", 0) ** 2)
     pulled = min(1, model.get("mean_reversion", 0) * (time - trade.now) / 2)
     return np.sqrt(max(variance, pulled * long_run * (time - trade.now)))
@@ -24,7 +29,7 @@ def reach(trade, time, asset=0):
     drift = np.abs(trade.market.carry(np.array([*(t for t in trade.times if t < time), time]), asset)).max()
     if model["type"] in RANDOM_VOLATILITY:
         width = min(2.5 * width + 0.25 * model["vol_of_vol"] * years, width + 1)  # the tails are exponential
-    if model["type"] == "local_volatility":
+    if model["type"] in SMILING:
         width *= 2.5
     if model["type"] == "merton":
         count = 2 + 3 * model["jump_intensity"] * years

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from tests.validation.references import equations
 from tests.validation.references.adi import advance
 from tests.validation.references.equations import deviation
+from tests.validation.references.leverage import StochasticLocal
 from tests.validation.references.smiles import LocalVolatility
 from tests.validation.references.smoothing import ramp, step
 
@@ -56,6 +57,8 @@ class Grid:
         y = self._nodes(1, along * fineness) if self.shape == "plane" else np.zeros(1)
         if trade.model["type"] == "local_volatility":
             self.equation = LocalVolatility(trade, x, y)
+        elif trade.model["type"] == equations.LEVERAGED:
+            self.equation = StochasticLocal(trade, x, along * fineness)
         elif self.shape == "plane":
             self.equation = equations.TwoAssets(trade, x, y)
         elif self.shape == "volatility":
@@ -173,6 +176,8 @@ class Grid:
         """One asset's values by spot, at today's volatility."""
         if self.shape != "volatility":
             return values[:, 0]
+        if isinstance(self.equation, StochasticLocal):
+            return values[:, self.equation.today]
         return values @ derivative_weights(self.equation.y, market.volatility**self.equation.power)[0]
 
     def read(self, market, values, scale=1.0):

@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 
 from tests.validation.references import COARSE_AMERICAN, FINENESS, extrapolated, grids, solver_for, units, valuer
-from tests.validation.references.equations import deviation
+from tests.validation.references.equations import SMILING, deviation
 from tests.validation.references.trade import Tent, Trade
 
 LEAST_ERROR = 1e-6
@@ -50,7 +50,7 @@ def _risks(trade, value, fineness):
         return SPOT_SHARE * market.spots[asset] * deviation(trade, trade.times[0], asset) / fineness
 
     def price_and_delta(shifted, asset):
-        if trade.model["type"] != "local_volatility":
+        if trade.model["type"] not in SMILING:
             return value(replace(shifted, with_deltas=True))[[0, 1 + asset]]
         by = spot_shift(0)  # The local volatility moves with the spot.
         above, below = (value(replace(shifted, spot_shifts=(each,)))[0] for each in (by, -by))

@@ -22,12 +22,9 @@ from requote.engine.models.local_tables import conductances
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Row
 from requote.engine.numerics.caches import cached_by_size
 
-_LATTICE, _PLACES = Fineness(nodes=20, variance_points=6, spot_points=3), 96
-_CHECKING_LATTICE, _CHECKING_PLACES = Fineness(nodes=28, variance_points=8, spot_points=4), 128
 _LEVELS, _LAW_SCORES = 512, 1024
 """The places at which a step's levels are tabulated, and the scores at which the surface is read for them."""
 _LAW: Row = (np.arange(_LAW_SCORES) + 0.5) * (2 * REACH / _LAW_SCORES) - REACH
-NUMBERS_A_STEP = _LATTICE.nodes * _PLACES + _PLACES + _LEVELS
 _PASSES = np.array([0.045, 0.23, 0.61])
 """A step takes a pass more for each of these shares of the variance so far that it adds. No usual grid ties with them."""
 _HIGHEST, _MOST_ABOVE = 5.2, 1.0
@@ -62,7 +59,8 @@ class Fit(NamedTuple):
     scores: Grid
     """(step, place)."""
     drifts: Row
-    """For each step: the root mean square, over the scores, of the drift so far that a martingale would not have."""
+    """For each step: what the drift so far, which a martingale would not have, is worth to whoever holds the asset
+    above some score. It is the root mean square over those scores, as a share of the level's deviation."""
 
 
 @dataclass(frozen=True)
@@ -70,13 +68,14 @@ class Order:
     """What a fit depends on. Two orders with one digest share it."""
 
     digest: bytes
+    fineness: Fineness
     smile: Smile = field(compare=False)
     scheme: VarianceScheme = field(compare=False)
     nodes: Row = field(compare=False)
 
     @classmethod
-    def of(cls, smile: Smile, scheme: VarianceScheme, nodes: Row) -> "Order":
-        return cls(smile.digest(nodes) + scheme.digest, smile, scheme, nodes)
+    def of(cls, smile: Smile, scheme: VarianceScheme, nodes: Row, fineness: Fineness) -> "Order":
+        return cls(smile.digest(nodes) + scheme.digest, fineness, smile, scheme, nodes)
 
 
 class _Step(NamedTuple):
@@ -88,21 +87,28 @@ class _Step(NamedTuple):
     scores: Row
 
 
+def numbers_in_a_step(fineness: Fineness) -> int:
+    return (fineness.nodes + 1) * fineness.places + _LEVELS
+
+
 @cached_by_size(megabytes=256)
 def fitted(order: Order) -> Fit:
-    nodes, count = order.nodes, order.nodes.size - 1
+    nodes, count, fineness = order.nodes, order.nodes.size - 1, order.fineness
     variances, years = order.smile.marked_variances(nodes[1:]) + SMALL, nodes[1:] - nodes[0]
     growths = np.append(np.inf, np.maximum(variances[1:] / variances[:-1], years[1:] / years[:-1]) - 1)
-    variance, rows = lattice(order.scheme, growths, _LATTICE), order.smile.table(MONEYNESS, nodes)
+    variance, rows = lattice(order.scheme, growths, fineness), order.smile.table(MONEYNESS, nodes)
     variance_axes = np.vstack([variance.axes[:1], variance.axes[:-1]])
     leverage = Leverage(
-        np.zeros((count, _LATTICE.nodes, _PLACES)), variance_axes, np.empty((count, 4)), np.zeros((count + 1, _LEVELS))
+        np.zeros((count, fineness.nodes, fineness.places)),
+        variance_axes,
+        np.empty((count, 4)),
+        np.zeros((count + 1, _LEVELS)),
     )
-    fit = Fit(leverage, growths, np.empty((count, _PLACES)), np.zeros(count))
+    fit = Fit(leverage, growths, np.empty((count, fineness.places)), np.zeros(count))
     highest, passes = _HIGHEST + np.minimum(np.sqrt(variances), _MOST_ABOVE), 1 + np.searchsorted(_PASSES, growths)
     lengths, (corrections, drifts) = np.diff(nodes), np.zeros((2, parts.CELLS - 1))
     laws = laws_at(nodes[[1, 1]], _LAW_SCORES, MONEYNESS, *rows)
-    last = _first_step(variance.steps[0], highest[0], passes[0])
+    last = _first_step(variance.steps[0], fineness.places, highest[0], passes[0])
     for step in range(count):
         if step:
             laws[0], laws[1] = laws[1], laws_at(nodes[step + 1 : step + 2], _LAW_SCORES, MONEYNESS, *rows)[0]
@@ -110,19 +116,21 @@ def fitted(order: Order) -> Fit:
             corrections *= min(lengths[step] / lengths[step - 1], 1.0) * (passes[step - 1] <= _PASSES.size)
             last, drift = _later_step(last, variance.steps[step], laws, corrections, highest[step], passes[step])
             drifts += drift
-            leverage.starts[step], fit.drifts[step] = last.starts, np.sqrt(parts.CHANCES[1:] @ drifts**2)
+            gains = (parts.CHANCES[1:] * drifts).cumsum()
+            leverage.starts[step] = last.starts
+            fit.drifts[step] = np.sqrt(parts.CHANCES[1:] @ gains**2 / np.expm1(variances[step]))
         leverage.axes[step], fit.scores[step] = last.axis, last.scores
         leverage.logs[step + 1] = np.interp(np.maximum.accumulate(refined(last.scores, _LEVELS)), _LAW, laws[1])
     return fit
 
 
-def _first_step(transition: Transition, highest: float, passes: int) -> _Step:
+def _first_step(transition: Transition, places: int, highest: float, passes: int) -> _Step:
     """It starts at one point, so it is a martingale whatever its levels. The passes only find it an axis."""
-    mean, variance, _ = transition.cumulants[:, 0]
-    coordinates, starts = mean + _FIRST_WIDTH * np.sqrt(variance) * parts.SCORES, np.zeros((1, 1))
+    coordinates = transition.means + _FIRST_WIDTH * np.sqrt(transition.variances) * parts.SCORES
+    starts = np.zeros((1, 1))
     for _ in range(passes):
         axis = parts.axis_for(coordinates, highest)
-        nodes = parts.nodes_on(axis, _PLACES)
+        nodes = parts.nodes_on(axis, places)
         law = carried(np.ones((1, 1)), starts, transition, nodes)
         scores, _ = parts.ranked(law, nodes, coordinates)
         coordinates = parts.mended(scores, nodes, np.zeros(parts.CELLS - 1))
@@ -137,11 +145,13 @@ def _later_step(
         laws.reshape(2, parts.CELLS, -1) @ np.full(_LAW_SCORES // parts.CELLS, parts.CELLS / _LAW_SCORES)
     )
     local = parts.local_variances(conductances(laws, parts.CELLS)[0])
-    coordinates = parts.guessed(last.law, last.scores, transition.cumulants[1], local, corrections)
+    coordinates = parts.guessed(last.law, last.scores, transition.variances, local, corrections)
+    wide = not transition.rule.size
     for _ in range(passes):
-        starts = parts.martingale_starts(coordinates, before, after, transition.cumulants, last.scores)
+        starts = parts.martingale_starts(coordinates, before, after, last.scores, transition.surprises, wide)
+        starts -= transition.means[:, None]
         axis = parts.axis_for(coordinates, highest)
-        nodes = parts.nodes_on(axis, _PLACES)
+        nodes = parts.nodes_on(axis, last.scores.size)
         law = carried(last.law, starts, transition, nodes)
         scores, misses = parts.ranked(law, nodes, coordinates)
         changes, drift = parts.correction(scores, misses, after, local)
@@ -157,12 +167,12 @@ def misses(order: Order) -> Row:
     The fitted tables are read as a path reads them, and their law is carried on other and finer nodes.
     """
     (tables, variance_axes, axes, _), growths, scores, _ = fitted(order)
-    steps = lattice(order.scheme, growths, _CHECKING_LATTICE).steps
+    steps, places = lattice(order.scheme, growths, order.fineness.finer).steps, order.fineness.finer.places
     law, starts, found = np.ones((1, 1)), np.zeros((1, 1)), np.empty(len(steps))
     for step, transition in enumerate(steps):
         if step:
-            starts = starts_at(tables[step], variance_axes[step], steps[step - 1].nodes, _CHECKING_PLACES)
-        law = carried(law, starts, transition, parts.nodes_on(axes[step], _CHECKING_PLACES))
-        wanted = special.ndtr(refined(scores[step], _CHECKING_PLACES))
+            starts = starts_at(tables[step], variance_axes[step], steps[step - 1].nodes, places)
+        law = carried(law, starts, transition, parts.nodes_on(axes[step], places))
+        wanted = special.ndtr(refined(scores[step], places))
         found[step] = np.sqrt(np.abs(np.diff(wanted)) @ (law.sum(0) - wanted)[1:] ** 2)
     return found

@@ -53,21 +53,34 @@ def _slope(values: Row, node: int) -> float:
 
 
 @part_of_kernel
-def _fill_cubics(starts: Row, chances: Row, cubics: Grid) -> None:
+def fill_cubics(places: Row, values: Row, cubics: Grid) -> None:
     """(cell, [its upper edge, its lower edge, four powers of the way from that]). The first and last cells are flat."""
-    last, leaving = starts.size - 1, 0.0
-    cubics[0, 0], cubics[0, 1], cubics[0, 2] = starts[0], starts[0], chances[0]
-    cubics[-1, 0], cubics[-1, 1], cubics[-1, 2] = np.inf, starts[last], chances[last]
+    last, leaving = places.size - 1, 0.0
+    cubics[0, 0], cubics[0, 1], cubics[0, 2] = places[0], places[0], values[0]
+    cubics[-1, 0], cubics[-1, 1], cubics[-1, 2] = np.inf, places[last], values[last]
     for node in range(last + 1):
-        below, above = starts[node] - starts[max(node - 1, 0)], starts[min(node + 1, last)] - starts[node]
-        arriving = _slope(chances, node) / max(_slope(starts, node), 0.5 * below, 0.5 * above, SMALL)
+        below, above = places[node] - places[max(node - 1, 0)], places[min(node + 1, last)] - places[node]
+        arriving = _slope(values, node) / max(_slope(places, node), 0.5 * below, 0.5 * above, SMALL)
         if node:
             inverse, cubic = 1 / max(below, SMALL), cubics[node]
-            chord = (chances[node] - chances[node - 1]) * inverse
-            cubic[0], cubic[1], cubic[2], cubic[3] = starts[node], starts[node - 1], chances[node - 1], leaving
+            chord = (values[node] - values[node - 1]) * inverse
+            cubic[0], cubic[1], cubic[2], cubic[3] = places[node], places[node - 1], values[node - 1], leaving
             cubic[4] = (3 * chord - 2 * leaving - arriving) * inverse
             cubic[5] = (leaving + arriving - 2 * chord) * inverse * inverse
         leaving = arriving
+
+
+@part_of_kernel
+def add_readings(cubics: Grid, points: Row, move: float, weight: float, totals: Row) -> None:
+    """Add so much of what `fill_cubics` describes, at each of some rising points after this move."""
+    cell = np.uint64(0)
+    for index in range(totals.size):
+        point = points[index] + move
+        while cubics[cell, 0] < point:
+            cell += np.uint64(1)
+        way = point - cubics[cell, 1]
+        value = cubics[cell, 2] + way * (cubics[cell, 3] + way * (cubics[cell, 4] + way * cubics[cell, 5]))
+        totals[index] += weight * value
 
 
 @kernel
@@ -76,20 +89,11 @@ def _by_rule(law: Grid, starts: Grid, moves: Cube, rule: Grid, coordinates: Row)
     reached = np.zeros((len(law), moves.shape[2], coordinates.size))
     cubics = np.zeros((law.shape[1] + 1, 6))
     for node in range(len(law)):
-        _fill_cubics(starts[node], law[node], cubics)
+        fill_cubics(starts[node], law[node], cubics)
         for point in range(moves.shape[2]):
-            row = reached[node, point]
             for normal in range(rule.shape[1]):
-                move, weight = moves[0, node, point] + moves[1, node, point] * rule[0, normal], rule[1, normal]
-                cell = np.uint64(0)
-                for end in range(row.size):
-                    start = coordinates[end] - move
-                    while cubics[cell, 0] < start:
-                        cell += np.uint64(1)
-                    way = start - cubics[cell, 1]
-                    row[end] += weight * (
-                        cubics[cell, 2] + way * (cubics[cell, 3] + way * (cubics[cell, 4] + way * cubics[cell, 5]))
-                    )
+                move = moves[0, node, point] + moves[1, node, point] * rule[0, normal]
+                add_readings(cubics, coordinates, -move, rule[1, normal], reached[node, point])
     return reached
 
 

@@ -6,8 +6,9 @@ to the level with that score. In that coordinate a step is one of Heston's (Lamp
 
 import numpy as np
 
+from requote.engine.models.leverage_law import add_readings, fill_cubics
 from requote.engine.models.local_laws import REACH
-from requote.engine.numerics.arrays import SMALL, TINY, Grid, Row
+from requote.engine.numerics.arrays import SMALL, TINY, Cube, Grid, Row
 from requote.engine.numerics.kernel import inline, kernel, part_of_kernel
 from requote.engine.numerics.vectormath import exp, lanes, normal_quantile
 
@@ -23,7 +24,7 @@ _KNOWN_VARIANCE, _KNOWN_SURFACE, _KNOWN_MISS = 3.8, 4.5, 3.5
 _TRUSTED, _UNTRUSTED = 4.0, 4.6
 """Between these scores the computed ranks give way to the guessed ones, as the chances there are mostly rounding."""
 _LEAST_RISE = 0.05
-"""Of the guessed rise from one node's score to the next."""
+"""The least that a computed rise from one node to the next may be, as a share of the guessed one."""
 _BLUR = 0.25
 """What is finer than this share of a step's variance is left out of the guess, since the step can't resolve it."""
 _LEAST_LOCAL, _LEAST_STEP = 0.02, 1e-12
@@ -31,8 +32,8 @@ _LEAST_LOCAL, _LEAST_STEP = 0.02, 1e-12
 _DAMPING, _MOST_CHANGE, _NOISE = 0.1, 0.7, 1e-4
 """A correction of the log of the local variance: what is added to that variance, as a share of the usual one; the most
 that it may be; and the step's variance, in scores, under which interpolation would be most of what it saw."""
-_STAGES, _MOST_SKEW = 3, 1.9
-"""A step's return stands as a sum of so many skewed Laplace variables. No such variable's skewness is over 2."""
+_WIDE_STRIDE = 4
+"""A wide step's mean level is smooth, and is found from one score in so many."""
 _CORE = 1.5
 """Nodes are evenly spaced within so many deviations of the mode, and geometrically beyond."""
 _LOWEST = 5.2
@@ -126,70 +127,36 @@ def guessed(law: Grid, scores: Row, variances: Row, local: Row, corrections: Row
     return coordinates
 
 
-@part_of_kernel
-def _expected(coordinates: Row, levels: Row, drifts: Row, spreads: Row) -> Grid:
-    """(cell, node): the mean level after the stages, each of which inverts 1 − drift·∂ − spread·∂²."""
-    nodes = drifts.size
-    means, pivots = np.empty((CELLS, nodes)), np.empty((CELLS, nodes))
-    downs, ups, last = np.zeros((CELLS, nodes)), np.zeros((CELLS, nodes)), np.zeros(nodes)
-    for cell in range(1, CELLS - 1):
-        below, above = coordinates[cell] - coordinates[cell - 1], coordinates[cell + 1] - coordinates[cell]
-        per_below, per_above = 1 / (below * (below + above) + TINY), 1 / (above * (below + above) + TINY)
-        for node in range(nodes):
-            downs[cell, node] = max(2 * spreads[node] - drifts[node] * above, 0.0) * per_below
-        for node in range(nodes):  # Where a link is held at zero, the other keeps the drift.
-            ups[cell, node] = max(downs[cell, node] * below + drifts[node], 0.0) * (per_above * (below + above))
-        for node in range(nodes):
-            downs[cell, node] = (ups[cell, node] * above - drifts[node]) * (per_below * (below + above))
-    for cell in range(CELLS):
-        for node in range(nodes):
-            pivots[cell, node] = pivot = 1 / (1 + ups[cell, node] + downs[cell, node] * last[node])
-            last[node] = (1 + downs[cell, node] * last[node]) * pivot
-        for node in range(nodes):
-            means[cell, node] = levels[cell]
-    for _ in range(_STAGES):
-        for cell in range(CELLS):
-            for node in range(nodes):
-                means[cell, node] = last[node] = (means[cell, node] + downs[cell, node] * last[node]) * pivots[
-                    cell, node
-                ]
-        for cell in range(CELLS - 1, -1, -1):
-            for node in range(nodes):
-                means[cell, node] = last[node] = means[cell, node] + ups[cell, node] * pivots[cell, node] * last[node]
-    return means
-
-
 @kernel
-def martingale_starts(coordinates: Row, before: Row, after: Row, cumulants: Grid, scores: Row) -> Grid:
+def martingale_starts(coordinates: Row, before: Row, after: Row, scores: Row, step: Cube, wide: bool) -> Grid:
     """(node, score): the coordinate from which a step's mean level is the one that the path had before it.
 
-    `before` and `after` are the levels at the `SCORES`. The `cumulants` are a `Transition`'s.
+    `before` and `after` are the levels at the `SCORES`, and `step` is a transition's `surprises`. Whatever is
+    interpolated is a difference of the order of the step, so that its errors don't add up as the steps shorten.
     """
-    nodes = cumulants.shape[1]
-    drifts, spreads = np.empty(nodes), np.empty(nodes)
-    for node in range(nodes):
-        variance = cumulants[1, node] / _STAGES
-        skew = min(max(cumulants[2, node] / (_STAGES * variance * np.sqrt(variance)), -_MOST_SKEW), _MOST_SKEW)
-        drifts[node] = 2 * np.sin(np.arcsin(skew / 2) / 3) * np.sqrt(variance)
-        spreads[node] = (variance - drifts[node] ** 2) / 2
-    means, levels = _expected(coordinates, after, drifts, spreads), np.empty(scores.size)
-    for index in range(scores.size):
-        place = (scores[index] - SCORES[0]) / _WIDTH
-        cell = min(max(int(place), 0), CELLS - 2)
-        levels[index] = before[cell] + (place - cell) * (before[cell + 1] - before[cell])
-    ranks = np.empty((nodes, scores.size))
-    for node in range(nodes):
-        cell = 0
+    ranks = _resampled(SCORES, _resampled(after, SCORES, before), scores)
+    plain = _resampled(SCORES, coordinates, ranks)
+    tried = coordinates[::_WIDE_STRIDE].copy() if wide else plain
+    cubics, levels, starts = np.zeros((CELLS + 1, 6)), np.zeros(tried.size), np.empty((step.shape[1], scores.size))
+    fill_cubics(coordinates, after, cubics)
+    add_readings(cubics, tried, 0.0, 1.0, levels)
+    unmoved = _resampled(after, coordinates, levels)
+    for node in range(len(starts)):
+        means = np.zeros(tried.size)
+        for point in range(step.shape[2]):
+            add_readings(cubics, tried, step[0, node, point], step[1, node, point], means)
+        for index in range(1, tried.size):
+            means[index] = max(means[index], means[index - 1])
+        reached = _resampled(after, coordinates, means)
+        for index in range(tried.size):
+            reached[index] += tried[index] - unmoved[index]
+            if index:
+                reached[index] = max(
+                    reached[index], reached[index - 1] + _LEAST_RISE * (tried[index] - tried[index - 1])
+                )
+        found = _resampled(reached, tried, plain)
         for index in range(scores.size):
-            while cell < CELLS - 2 and means[cell + 1, node] < levels[index]:
-                cell += 1
-            share = (levels[index] - means[cell, node]) / max(means[cell + 1, node] - means[cell, node], TINY)
-            ranks[node, index] = SCORES[cell] + _WIDTH * min(max(share, 0.0), 1.0)
-    starts = np.empty((nodes, scores.size))
-    for node in range(nodes):
-        found = _resampled(SCORES, coordinates, ranks[node])
-        for index in range(scores.size):
-            starts[node, index] = found[index] + _STAGES * drifts[node] - cumulants[0, node]
+            starts[node, index] = found[index]
     return starts
 
 
@@ -255,7 +222,8 @@ def correction(scores: Row, misses: Row, levels: Row, local: Row) -> tuple[Row, 
         total, mean = total + _EDGE_CHANCES[edge] * drifts[edge], mean + _EDGE_CHANCES[edge] * levels[edge]
     below = 0.0
     for edge in range(CELLS - 1):
-        own = _EDGE_CHANCES[edge] * (drifts[edge] - levels[edge] * total / mean)
+        drifts[edge] -= levels[edge] * total / mean
+        own = _EDGE_CHANCES[edge] * drifts[edge]
         lacking[edge] = (
             -(2 * below + own) * _WIDTH**2 / (_EDGE_CHANCES[edge] * (levels[edge + 1] - levels[edge]) + SMALL)
         )

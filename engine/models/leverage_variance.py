@@ -20,17 +20,47 @@ _EVEN_BELOW = 0.05
 WIDE = 2.9
 """A step that adds so many times the variance so far is too wide for a rule of a few points."""
 _FIRST_POINTS, _WIDE_POINTS, _MOST_GAUSS, _MOST_POINTS = 40, 20, 16, 400
+_WIDE_SPOT_POINTS = 9
 _POINTS_FOR_GROWTH = 3.9
 """A rule gains so many points for each unit of the step's deviation over that so far."""
+_USUAL_ACROSS, _USUAL_DIMENSION, _MOST_FINER = 0.7, 0.2, 3.0
+"""The least √(1 − ρ²) and the least dimension that the plainest `Fineness` serves; and how far each is followed."""
 _FAR_NORMAL, _FAR_EXPONENTIAL = 5.5, 15.0
 
 
 class Fineness(NamedTuple):
-    """The nodes of a lattice, and the least points of its rules for the variance's normal and for the spot's own."""
+    """How closely a law is carried."""
 
     nodes: int
+    places: int
+    """Those of the variance, and of the coordinate."""
     variance_points: int
     spot_points: int
+    """The least points of the rules for the variance's normal and for the spot's own."""
+
+    @classmethod
+    def of(cls, rho: float, dimension: float) -> "Fineness":
+        """`dimension` is the variance's as a Bessel process, 4κθ/ε².
+
+        A strong correlation gives the law a narrow ridge, and a variance that lingers at zero leaves it a surface's
+        every bump. The powers were fitted on an index surface, to misses of about 10⁻⁴.
+        """
+        ridge = min(max(_USUAL_ACROSS / np.sqrt(1 - rho**2), 1.0), _MOST_FINER)
+        bumps = min(max((_USUAL_DIMENSION / dimension) ** 0.65, 1.0), _MOST_FINER)
+        places = 16 * round(6 * max(bumps, ridge**0.5))
+        return cls(
+            2 * round(10 * ridge**0.75 * bumps**0.3), places, round(6 * (ridge * bumps) ** 0.5), round(3 * bumps**0.4)
+        )
+
+    @property
+    def finer(self) -> "Fineness":
+        """Its errors are about a quarter of ours."""
+        return Fineness(self.nodes * 7 // 5, self.places * 4 // 3, self.variance_points + 2, self.spot_points + 1)
+
+    @property
+    def work(self) -> int:
+        """The readings of a law that a step takes."""
+        return self.nodes * self.places * self.variance_points * self.spot_points
 
 
 class Transition(NamedTuple):
@@ -46,8 +76,11 @@ class Transition(NamedTuple):
     """The variances at its end."""
     curvatures: Grid
     """The matrix that gives a cubic spline's second derivatives at those nodes from its values."""
-    cumulants: Grid
-    """([mean, variance, third], node at its start), of the return."""
+    means: Row
+    variances: Row
+    """These two are the return's, from each node at its start."""
+    surprises: Cube
+    """([size, weight], node, point): the return less its mean, by both rules at once."""
 
 
 class Lattice(NamedTuple):
@@ -77,7 +110,7 @@ def lattice(scheme: VarianceScheme, growths: Row, fineness: Fineness) -> Lattice
 
 @cached_by_size(megabytes=64)
 def _lattice(order: _Order) -> Lattice:
-    scheme, (count, variance_points, spot_points) = order.scheme, order.fineness
+    scheme, (count, _, variance_points, spot_points) = order.scheme, order.fineness
     means, spreads = scheme.means_and_spreads()
     reach = _REACH * np.maximum(spreads, _NARROWEST * np.sqrt(means))
     offsets = _EVEN_BELOW * means
@@ -94,8 +127,8 @@ def _lattice(order: _Order) -> Lattice:
             points, rule = variance_points + more, _normal_rule(spot_points + more)
         normals, weights = _variance_rule(scheme.chances_above_zero(step, starts), points)
         reached, moves = scheme.step(step, starts, normals)
-        cumulants = _cumulants(weights, *moves)
-        steps.append(Transition(weights, reached, moves, rule, np.ascontiguousarray(ends), curvatures, cumulants))
+        returns = _surprises(weights, moves, rule if rule.size else _normal_rule(_WIDE_SPOT_POINTS))
+        steps.append(Transition(weights, reached, moves, rule, np.ascontiguousarray(ends), curvatures, *returns))
         starts = ends
     return Lattice(np.column_stack([offsets, first, (count - 1) / (last - first)]), steps)
 
@@ -132,11 +165,12 @@ def _exponential_rule(points: int) -> Grid:
     return np.array([sizes, weights / weights.sum()])
 
 
-def _cumulants(weights: Grid, means: Grid, deviations: Grid) -> Grid:
-    mean = (weights * means).sum(1)
-    gaps, variances = means - mean[:, None], deviations**2
-    second, third = weights * (gaps**2 + variances), weights * gaps * (gaps**2 + 3 * variances)
-    return np.array([mean, second.sum(1) + SMALL, third.sum(1)])
+def _surprises(weights: Grid, moves: Cube, rule: Grid) -> tuple[Row, Row, Cube]:
+    """A transition's `means`, `variances` and `surprises`, with this rule for the spot's own normal."""
+    means = (weights * moves[0]).sum(1)
+    sizes = (moves[0] - means[:, None])[:, :, None] + moves[1, :, :, None] * rule[0]
+    surprises = np.array([sizes, weights[:, :, None] * rule[1]]).reshape(2, means.size, -1)
+    return means, (surprises[0] ** 2 * surprises[1]).sum(1) + SMALL, surprises
 
 
 def _curvatures(nodes: Grid) -> Cube:

@@ -105,23 +105,32 @@ def _place_of(table: Row, level: float) -> tuple[float, float]:
 
 
 @part_of_kernel
-def _find_logs(axis: Row, table: Row, coordinates: Row, logs: Row) -> None:
-    _find_places(axis, coordinates, logs)
-    for path in range(logs.size):
-        logs[path] = _log_at(table, logs[path])
+def _find_logs(table: Row, places: Row, logs: Row, cells: Bits) -> None:
+    """`_log_at`, for each path."""
+    for path in lanes(places.size):
+        way = places[path] * (table.size - 1)
+        cell = np.int32(min(max(way, 0.0), table.size - 2.0))
+        cells[path], logs[path] = cell, way - cell
+    for path in range(places.size):
+        low = table[cells[path]]
+        logs[path] = low + min(max(logs[path] * (table[cells[path] + _ONE] - low), -_FARTHEST), _FARTHEST)
 
 
 @part_of_kernel
-def _shape(axis: Row, table: Row, starts: Row, ends: Row, variances: Row, slopes: Row, bends: Row, work: Grid) -> None:
-    """The leverage around the middle of a step, and the slope of its log against the log level."""
-    points, low, middle, high = work[0], work[1], work[2], work[3]
+def _shape(
+    axis: Row, table: Row, middles: Row, variances: Row, slopes: Row, bends: Row, work: Grid, cells: Bits
+) -> None:
+    """The leverage around these coordinates, and the slope of its log against the log level."""
+    places, low, middle, high = work[0], work[1], work[2], work[3]
     for side in range(3):
-        for path in range(points.size):
-            points[path] = (starts[path] + ends[path]) / 2 + (side - 1) * np.sqrt(variances[path])
-        _find_logs(axis, table, points, work[1 + side])
-    for path in range(points.size):
+        logs = work[1 + side]
+        for path in range(places.size):
+            logs[path] = middles[path] + (side - 1) * np.sqrt(variances[path])
+        _find_places(axis, logs, places)
+        _find_logs(table, places, logs, cells)
+    for path in range(places.size):
         slopes[path] = (high[path] - low[path]) / (2 * np.sqrt(variances[path]) + SMALL)
-    for path in range(points.size):
+    for path in range(places.size):
         bends[path] = 4 * (high[path] - 2 * middle[path] + low[path]) / ((high[path] - low[path]) ** 2 + SMALL)
 
 
@@ -144,12 +153,13 @@ def walk(
 
     The first four are a `Leverage`'s, and the three cubes Heston's. `terms` is (step, [the forward's random part and
     its floor at the step's start, that part's growth, cash, what a quanto takes for each unit of volatility]).
-    `details` is (detail, step, asset, path). If it has any, they get the random part's log at the step's end, that
-    without a quanto's drag, and what `_shape` gives.
+    `details` is (detail, step, asset, path). If it has any, the second gets the random part's log at a step's end
+    without a quanto's drag, and the last two what `_shape` gives.
     """
     paths, next_row = spots.shape[2], 1
-    places, beyond, starts, ends, levels = np.empty((5, paths))
-    work, cells = np.empty((4, paths)), np.empty(paths, np.uint32)
+    # Rows that were unpacked from one array would not be known to be contiguous, and their loops would be scalar.
+    places, beyond, starts, ends = np.empty(paths), np.empty(paths), np.empty(paths), np.empty(paths)
+    levels, work, cells = np.empty(paths), np.empty((4, paths)), np.empty(paths, np.uint32)
     today = logs[0, 0] == logs[0, -1]
     for path in lanes(paths):
         beyond[path] = log(max(spots[0, asset, path] - terms[0, 1], 0.0) / terms[0, 0] + SMALL)
@@ -165,26 +175,24 @@ def walk(
         for path in range(paths):
             ends[path] = starts[path] + move[path]
         if len(details):
-            _shape(
-                axis,
-                table,
-                starts,
-                ends,
-                variances[step, asset],
-                details[2, step, asset],
-                details[3, step, asset],
-                work,
-            )
+            for path in range(paths):
+                starts[path] += move[path] / 2
+            slopes, bends = details[2, step, asset], details[3, step, asset]
+            _shape(axis, table, starts, variances[step, asset], slopes, bends, work, cells)
+        if len(details) and drag:
             undragged = details[1, step, asset]
-            _find_logs(axis, table, ends, undragged)
+            _find_places(axis, ends, places)
+            _find_logs(table, places, undragged, cells)
             for path in range(paths):
                 undragged[path] += beyond[path]
         for path in range(paths if drag else 0):
             ends[path] -= drag * (early[path] + late[path])
         _find_places(axis, ends, places)
         seen, outlying = step + 1 == rows[next_row], 0
-        for path in range(paths if seen else 0):
-            levels[path] = _log_at(table, places[path]) + beyond[path]
+        if seen:
+            _find_logs(table, places, levels, cells)
+            for path in range(paths):
+                levels[path] += beyond[path]
         for path in range(paths):
             outlying += (beyond[path] != 0) | (abs(places[path] - 0.5) > 0.5)
         for path in range(paths if outlying else 0):  # A level beyond the table moves in proportion to its end.
@@ -196,8 +204,6 @@ def walk(
             for path in lanes(paths):
                 spot[path] = random * exp(levels[path]) + left
             next_row += 1
-        for path in range(paths if len(details) else 0):  # Every step then ends in a row.
-            details[0, step, asset, path] = levels[path]
 
 
 @kernel
@@ -212,10 +218,13 @@ def describe(terms: Grid, carry: Row, leans: Row, variances: Cube, asset: int, s
         moves, surplus = details[0, step, asset], details[1, step, asset]
         sizes, bends = details[2, step, asset], details[3, step, asset]
         start, variance, excess = spots[step, asset], variances[step, asset], np.log(growth) - carry[step]
+        end, cash = spots[step + 1, asset], min(terms[step, 3], floor * growth)
         for path in lanes(shares.size):
-            whole = random * exp(moves[path]) + floor
-            moves[path] = excess + log(whole / (start[path] + SMALL))
-            surplus[path] = excess + log(whole / (random * exp(surplus[path]) + floor))
+            moves[path] = log((end[path] + cash + SMALL) / (start[path] + SMALL)) - carry[step]
+        for path in range(shares.size):
+            shares[path], surplus[path] = surplus[path], excess
+        for path in lanes(shares.size if terms[step, 4] else 0):
+            surplus[path] = log((end[path] + cash + SMALL) / (random * exp(shares[path]) + floor + SMALL)) - carry[step]
         for path in range(shares.size):  # These are the random part's, of the spot.
             shares[path] = max(1 - floor / max(start[path], SMALL), SMALL)
         for path in range(shares.size):

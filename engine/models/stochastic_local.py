@@ -15,7 +15,8 @@ from requote.engine.models.base import ComputedErrors, Dynamics, each
 from requote.engine.models.black_scholes import diffusion
 from requote.engine.models.heston import Heston, SquareRootVariance
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
-from requote.engine.models.leverage_fit import NUMBERS_A_STEP, Leverage, Order, fitted, misses
+from requote.engine.models.leverage_fit import Leverage, Order, fitted, misses, numbers_in_a_step
+from requote.engine.models.leverage_variance import Fineness
 from requote.engine.models.local_volatility import LocalVolatility, local_dynamics
 from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.models.stochastic_volatility import VolatilityModel
@@ -32,28 +33,33 @@ else:
     Speed = per_asset(Annotated[float, Field(gt=0, le=200), NUMBER])
     Mixing = per_asset(Annotated[float, Field(ge=0, le=2), NUMBER])
 
-_MOST_ROWS = 2**15
-"""Of steps × assets. A case's tables then take about 650 MB."""
-_BY_MISSES = 2.0
-"""A price's bias, over the payoff's deviation, for each unit of the fit's `misses`. It is that of a digital at the money."""
-_SURFACE, _ROW = 4e6, 3e5
-"""Modelled nanoseconds: to read a surface and fit the first steps, and to fit a later one. Timed on index surfaces."""
+_MOST_NUMBERS = 80_000_000
+"""In a case's tables, which then take 640 MB."""
+_BY_MISSES, _BY_DRIFT = 2.0, 0.5
+"""A price's bias, over the payoff's deviation: for each unit of the fit's `misses`, as for a digital at the money; and of
+its `drifts`, as for a trade whose delta is half unlike that of any European."""
+_READING, _FIRST_STEPS = 12.0, 30
+"""The modelled nanoseconds of a fit for each unit of a step's `work`, and the steps that its first ones' further passes
+are worth. Both were timed on index surfaces."""
 _LOCAL = LocalVolatility(type="local_volatility")
 
 
 class LeveragedVariance(Dynamics):
     """Nothing is fitted until a path is asked for. Its `volatilities` are the roots of Heston's variances."""
 
-    smooth, cost = False, 13.0
+    smooth, cost = False, 14.0
 
     def __init__(self, market: Market, times: Row, terms: "StochasticLocalVolatility") -> None:
         super().__init__(market, times, terms)
-        if self.carry.size > _MOST_ROWS:
-            count = f"{times.size:,} steps on {market.assets} assets"
-            raise invalid("method.steps_per_year", f"{count} are too many: their product may be {_MOST_ROWS:,}.")
         roots = [Curve.constant(root) for root in np.sqrt(each(terms.initial_variance, market))]
         plain = replace(market, volatilities=roots, surfaces={}, quantos={}, dividends=(), fractions=())
-        self._heston = SquareRootVariance(plain, times, terms.heston(market))
+        self._heston = heston = SquareRootVariance(plain, times, terms.heston(market))
+        dimensions = 4 * heston.kappa * heston.theta / (heston.vol_of_vol**2 + SMALL) + SMALL
+        self._finenesses = list(map(Fineness.of, heston.rho.tolist(), dimensions.tolist()))
+        self._numbers = sum(map(numbers_in_a_step, self._finenesses))
+        if times.size > (most := _MOST_NUMBERS // self._numbers):
+            count = f"{times.size:,} steps on {market.assets} assets"
+            raise invalid("method.steps_per_year", f"{count} are too many: this model's tables can hold {most:,}.")
         self.smiles = {asset: _smile(market, asset, float(times[-1])) for asset in range(market.assets)}
         self.known_growth = not any(quanto.drag for quanto in market.quantos.values())
         self._walks = Walks()
@@ -72,11 +78,12 @@ class LeveragedVariance(Dynamics):
 
     @property
     def size(self) -> int:
-        return self.carry.size * (1 + NUMBERS_A_STEP // 64)
+        return self.carry.size + self.lengths.size * self._numbers // 64
 
     @property
     def set_up(self) -> float:
-        return super().set_up + _SURFACE * self.market.assets + _ROW * self.carry.size
+        readings = sum(fineness.work for fineness in self._finenesses)
+        return super().set_up + _READING * readings * (self.lengths.size + _FIRST_STEPS)
 
     @property
     def widening(self) -> int:
@@ -85,7 +92,10 @@ class LeveragedVariance(Dynamics):
 
     @cached_property
     def _orders(self) -> list[Order]:
-        return [Order.of(smile, self._heston.scheme(asset), self.nodes) for asset, smile in self.smiles.items()]
+        return [
+            Order.of(self.smiles[asset], self._heston.scheme(asset), self.nodes, fineness)
+            for asset, fineness in enumerate(self._finenesses)
+        ]
 
     @cached_property
     def _leverages(self) -> list[Leverage]:
@@ -96,7 +106,9 @@ class LeveragedVariance(Dynamics):
         """The fit's misses count at the last date, or by the variance so far. The steps' own bias is left to a probe."""
         worst, weights = np.max([misses(order) for order in self._orders], axis=0), self.lengths * self.lengths.cumsum()
         usual = np.sqrt(worst**2 @ weights / weights.sum())
-        return ComputedErrors(_BY_MISSES * float(max(usual, worst[-1])), np.zeros(self.lengths.size))
+        drift = max(fitted(order).drifts[-1] for order in self._orders)
+        fit = np.hypot(_BY_MISSES * max(usual, worst[-1]), _BY_DRIFT * drift)
+        return ComputedErrors(float(fit), np.zeros(self.lengths.size))
 
     @cached_property
     def _terms_by_step(self) -> list[Grid]:

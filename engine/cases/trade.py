@@ -135,7 +135,8 @@ def resolve(
         return trade
     trade = replace(trade, market=replace(trade.market, buckets=Buckets.of(buckets, clock)))
     # An option with early exercise keeps its own model, whose controls are the better, for all but that Greek.
-    return trade if contract.exercise and contract.exercise.option else with_flat_surfaces(trade)
+    keeps_model = contract.exercise and contract.exercise.option and isinstance(model, BlackScholes | LocalVolatility)
+    return trade if keeps_model else with_flat_surfaces(trade)
 
 
 def check_asked_for(greeks: Sequence[Greek], accuracy: Accuracy, buckets: BucketTerms | None) -> None:

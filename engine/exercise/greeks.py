@@ -43,7 +43,8 @@ def estimator_for(refits: Refits | None, chooser: Chooser, greek: Greek, sweeps:
     if greek == "volga":
         refits = refits or Refits.unfitted(contract)
         return Differences(case, greek, kept, "central", Refitted(case, refits), refits.stencil)
-    if is_swept(greek, case, contract.policy.case.right) and (sweeps or greek == "vega_by_bucket"):
+    sweeps |= greek == "vega_by_bucket" and case.dynamics.sweep_cost is not None
+    if is_swept(greek, case, contract.policy.case.right) and sweeps:
         assert isinstance(contract, FittedOption)
         return FrozenDeltas(chooser, contract) if greek == "cross_gamma" else Frozen(chooser, contract, greek)
     return Differences(case, greek, kept, "central", Followed(case), partial(_stencil, chooser))

@@ -185,6 +185,8 @@ class Chooser:
         dynamics = self.case.dynamics
         if dynamics.volatility:
             return kind == "time" or (not dynamics.smooth and kind in (*_ON_VARIANCE, "correlation"))
+        if dynamics.initial_volatilities is not None:  # A leverage moves no variance of Heston's.
+            return kind in ("time", "correlation") or (self._is_idle and kind in _ON_VARIANCE)
         return (self._is_idle and kind in _ON_VARIANCE) or (kind == "time" and not dynamics.smooth)
 
     @cached_property

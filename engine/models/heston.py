@@ -57,6 +57,11 @@ class VarianceScheme(NamedTuple):
     def digest(self) -> bytes:
         return hashlib.blake2b(np.concatenate(self, axis=None).tobytes(), digest_size=16).digest()
 
+    @property
+    def takes_end(self) -> Flags:
+        """For each step: whether its variance is that at its end alone."""
+        return self.quadrature[:, 0, 0] == 0
+
     def means_and_spreads(self) -> tuple[Row, Row]:
         """At each step's end: the mean variance, and the deviation that its root would have if it never met zero."""
         mean, spread, found = self.initial, 0.0, []

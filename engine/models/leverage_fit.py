@@ -25,12 +25,17 @@ from requote.engine.numerics.caches import cached_by_size
 _LEVELS, _LAW_SCORES = 512, 1024
 """The places at which a step's levels are tabulated, and the scores at which the surface is read for them."""
 _LAW: Row = (np.arange(_LAW_SCORES) + 0.5) * (2 * REACH / _LAW_SCORES) - REACH
-_PASSES = np.array([0.045, 0.23, 0.61])
+_PASSES = np.array([0.017, 0.113, 0.43])
 """A step takes a pass more for each of these shares of the variance so far that it adds. No usual grid ties with them."""
+_ALIKE = 1.9
+"""Two steps are alike if neither is so many times as long as the other."""
 _HIGHEST, _MOST_ABOVE = 5.2, 1.0
 """The score that the nodes reach up to. The level's deviation is added, up to so much, as its mean lies that far up."""
 _FIRST_WIDTH = 2.0
 """The first guess of the first step is so many times as wide as a normal law, so that it spans the true one."""
+
+_HOLDINGS: Grid = special.ndtr(np.linspace(-1.5, 1.5, 7)[:, None] - parts.EDGES) * parts.EDGE_CHANCES
+"""(option, edge): the deltas of some options that turn over about one deviation, times each edge's chance."""
 
 
 class Leverage(NamedTuple):
@@ -59,8 +64,8 @@ class Fit(NamedTuple):
     scores: Grid
     """(step, place)."""
     drifts: Row
-    """For each step: what the drift so far, which a martingale would not have, is worth to whoever holds the asset
-    above some score. It is the root mean square over those scores, as a share of the level's deviation."""
+    """For each step: what the drift so far, which a martingale would not have, is worth to the `_HOLDINGS`. It is
+    their root mean square, as a share of the level's deviation."""
 
 
 @dataclass(frozen=True)
@@ -106,19 +111,22 @@ def fitted(order: Order) -> Fit:
     )
     fit = Fit(leverage, growths, np.empty((count, fineness.places)), np.zeros(count))
     highest, passes = _HIGHEST + np.minimum(np.sqrt(variances), _MOST_ABOVE), 1 + np.searchsorted(_PASSES, growths)
-    lengths, (corrections, drifts) = np.diff(nodes), np.zeros((2, parts.CELLS - 1))
+    lengths, drifts, kinds = np.diff(nodes), np.zeros(parts.CELLS - 1), order.scheme.takes_end.tolist()
+    lacked: dict[bool, tuple[float, Row]] = {}
     laws = laws_at(nodes[[1, 1]], _LAW_SCORES, MONEYNESS, *rows)
     last = _first_step(variance.steps[0], fineness.places, highest[0], passes[0])
     for step in range(count):
         if step:
             laws[0], laws[1] = laws[1], laws_at(nodes[step + 1 : step + 2], _LAW_SCORES, MONEYNESS, *rows)[0]
-            # What the last step's guess lacked is of first order in its length, and so is what this one's will.
-            corrections *= min(lengths[step] / lengths[step - 1], 1.0) * (passes[step - 1] <= _PASSES.size)
+            # What a guess lacks is of first order in the step, and is much as it was in the last step of its kind.
+            length, corrections = lacked.get(kinds[step], (SMALL, np.zeros_like(drifts)))
+            corrections = corrections * min(lengths[step] / length, _ALIKE)
             last, drift = _later_step(last, variance.steps[step], laws, corrections, highest[step], passes[step])
+            if lengths[step] * _ALIKE > length:
+                lacked[kinds[step]] = lengths[step], corrections
             drifts += drift
-            gains = (parts.CHANCES[1:] * drifts).cumsum()
             leverage.starts[step] = last.starts
-            fit.drifts[step] = np.sqrt(parts.CHANCES[1:] @ gains**2 / np.expm1(variances[step]))
+            fit.drifts[step] = np.sqrt(np.mean((_HOLDINGS @ drifts) ** 2) / np.expm1(variances[step]))
         leverage.axes[step], fit.scores[step] = last.axis, last.scores
         leverage.logs[step + 1] = np.interp(np.maximum.accumulate(refined(last.scores, _LEVELS)), _LAW, laws[1])
     return fit
@@ -145,7 +153,8 @@ def _later_step(
         laws.reshape(2, parts.CELLS, -1) @ np.full(_LAW_SCORES // parts.CELLS, parts.CELLS / _LAW_SCORES)
     )
     local = parts.local_variances(conductances(laws, parts.CELLS)[0])
-    coordinates = parts.guessed(last.law, last.scores, transition.variances, local, corrections)
+    means = parts.mean_variances(last.law, last.scores, transition.variances)
+    coordinates = parts.guessed(means, local, corrections)
     wide = not transition.rule.size
     for _ in range(passes):
         starts = parts.martingale_starts(coordinates, before, after, last.scores, transition.surprises, wide)
@@ -154,7 +163,7 @@ def _later_step(
         nodes = parts.nodes_on(axis, last.scores.size)
         law = carried(last.law, starts, transition, nodes)
         scores, misses = parts.ranked(law, nodes, coordinates)
-        changes, drift = parts.correction(scores, misses, after, local)
+        changes, drift = parts.correction(scores, misses, after, local, means)
         corrections += changes
         coordinates = parts.mended(scores, nodes, changes)
     return _Step(starts, axis, law, scores), drift

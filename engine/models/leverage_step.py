@@ -15,9 +15,8 @@ from requote.engine.numerics.vectormath import exp, lanes, normal_quantile
 CELLS = 256
 _WIDTH = 2 * REACH / CELLS
 SCORES: Row = (np.arange(CELLS) + 0.5) * _WIDTH - REACH
-_EDGES: Row = SCORES[1:] - _WIDTH / 2
-CHANCES: Row = np.exp(-(SCORES**2) / 2) * _WIDTH / np.sqrt(2 * np.pi)
-_EDGE_CHANCES: Row = np.exp(-(_EDGES**2) / 2) * _WIDTH / np.sqrt(2 * np.pi)
+EDGES: Row = SCORES[1:] - _WIDTH / 2
+EDGE_CHANCES: Row = np.exp(-(EDGES**2) / 2) * _WIDTH / np.sqrt(2 * np.pi)
 
 _KNOWN_VARIANCE, _KNOWN_SURFACE, _KNOWN_MISS = 3.8, 4.5, 3.5
 """Beyond these scores the law's mean variance, the surface's local variance and a step's miss are held level."""
@@ -32,6 +31,9 @@ _LEAST_LOCAL, _LEAST_STEP = 0.02, 1e-12
 _DAMPING, _MOST_CHANGE, _NOISE = 0.1, 0.7, 1e-4
 """A correction of the log of the local variance: what is added to that variance, as a share of the usual one; the most
 that it may be; and the step's variance, in scores, under which interpolation would be most of what it saw."""
+_CALM_POWER, _MOST_FOR_CALM = 0.3, 2.0
+"""Where most paths are calm, the few others leave in a step and a correction does less. It grows by this power of the
+overall variance over that there, up to so many times. The power left the least drift on flat and index surfaces."""
 _WIDE_STRIDE = 4
 """A wide step's mean level is smooth, and is found from one score in so many."""
 _CORE = 1.5
@@ -65,7 +67,7 @@ def _at_edges(places: Row, values: Row, reach: float) -> Row:
     """By straight lines, and level beyond the scores within this reach."""
     found, cell = np.empty(CELLS - 1), 0
     for edge in range(CELLS - 1):
-        score = min(max(_EDGES[edge], -reach), reach)
+        score = min(max(EDGES[edge], -reach), reach)
         while cell < places.size - 2 and places[cell + 1] < score:
             cell += 1
         share = min(max((score - places[cell]) / (places[cell + 1] - places[cell] + TINY), 0.0), 1.0)
@@ -89,7 +91,7 @@ def _blurred(values: Row, variance: float) -> Row:
 def _usual(local: Row) -> float:
     total = _LEAST_STEP
     for edge in range(CELLS - 1):
-        total += _EDGE_CHANCES[edge] * local[edge]
+        total += EDGE_CHANCES[edge] * local[edge]
     return total
 
 
@@ -98,17 +100,14 @@ def local_variances(conductances: Row) -> Row:
     """At each edge: the variance that Dupire's diffusion gives the score over a step with these conductances."""
     local = np.empty(CELLS - 1)
     for edge in range(CELLS - 1):
-        local[edge] = 2 * _WIDTH**3 * conductances[edge] / _EDGE_CHANCES[edge]
-    return _at_edges(_EDGES, local, _KNOWN_SURFACE)
+        local[edge] = 2 * _WIDTH**3 * conductances[edge] / EDGE_CHANCES[edge]
+    return _at_edges(EDGES, local, _KNOWN_SURFACE)
 
 
 @kernel
-def guessed(law: Grid, scores: Row, variances: Row, local: Row, corrections: Row) -> Row:
-    """The coordinates of Gyöngy's leverage, whose square is the local variance over the mean variance at that level.
-
-    `variances` are the step's, from each node of the law. `corrections` are to the log of the local variance.
-    """
-    middles, means, usual = np.empty(scores.size - 1), np.empty(scores.size - 1), _usual(local)
+def mean_variances(law: Grid, scores: Row, variances: Row) -> Row:
+    """At each edge: the mean, over the paths there, of these `variances` of a step from each node of the law."""
+    middles, means = np.empty(scores.size - 1), np.empty(scores.size - 1)
     for cell in range(means.size):
         chance = total = 0.0
         for node in range(len(law)):
@@ -116,7 +115,17 @@ def guessed(law: Grid, scores: Row, variances: Row, local: Row, corrections: Row
             chance, total = chance + mass, total + mass * variances[node]
         means[cell] = min(max(total / max(chance, 1e-12), variances[0]), variances[-1])
         middles[cell] = (scores[cell] + scores[cell + 1]) / 2
-    mean, own = _blurred(_at_edges(middles, means, _KNOWN_VARIANCE), _BLUR * usual), _blurred(local, _BLUR * usual)
+    return _at_edges(middles, means, _KNOWN_VARIANCE)
+
+
+@kernel
+def guessed(means: Row, local: Row, corrections: Row) -> Row:
+    """The coordinates of Gyöngy's leverage, whose square is the local variance over the mean variance at that level.
+
+    `corrections` are to the log of the local variance.
+    """
+    usual = _usual(local)
+    mean, own = _blurred(means, _BLUR * usual), _blurred(local, _BLUR * usual)
     # A long step adds less to a law than its scores diffuse, by just this if the law is normal.
     least, long, coordinates = _LEAST_LOCAL * usual, -np.expm1(-usual) / usual, np.zeros(CELLS)
     for edge in lanes(CELLS - 1):
@@ -168,7 +177,7 @@ def axis_for(coordinates: Row, highest: float) -> Row:
     """
     weight = total = 0.0
     for edge in range(CELLS - 1):
-        density = _EDGE_CHANCES[edge] * _WIDTH / (coordinates[edge + 1] - coordinates[edge] + TINY)
+        density = EDGE_CHANCES[edge] * _WIDTH / (coordinates[edge + 1] - coordinates[edge] + TINY)
         weight, total = weight + density, total + density * (coordinates[edge] + coordinates[edge + 1]) / 2
     centre, width = total / weight, _CORE / weight
     ends = _resampled(SCORES, coordinates, np.array([-_LOWEST, highest]))
@@ -210,28 +219,30 @@ def ranked(law: Grid, nodes: Row, coordinates: Row) -> tuple[Row, Row]:
 
 
 @kernel
-def correction(scores: Row, misses: Row, levels: Row, local: Row) -> tuple[Row, Row]:
+def correction(scores: Row, misses: Row, levels: Row, local: Row, means: Row) -> tuple[Row, Row]:
     """What the log of the local variance lacked, by Dupire's formula on the calls' prices that the step missed.
 
-    Also the drift that reading each level at its true rank gave to the paths at each edge.
+    Also the drift that reading each level at its true rank gave to the paths at each edge, with no mean.
     """
     drifts, lacking, usual = _at_edges(scores, misses, REACH), np.empty(CELLS - 1), _usual(local)
     total = mean = 0.0
     for edge in range(CELLS - 1):
         drifts[edge] *= (levels[edge + 1] - levels[edge]) / _WIDTH
-        total, mean = total + _EDGE_CHANCES[edge] * drifts[edge], mean + _EDGE_CHANCES[edge] * levels[edge]
+        total, mean = total + EDGE_CHANCES[edge] * drifts[edge], mean + EDGE_CHANCES[edge] * levels[edge]
     below = 0.0
     for edge in range(CELLS - 1):
         drifts[edge] -= levels[edge] * total / mean
-        own = _EDGE_CHANCES[edge] * drifts[edge]
+        own = EDGE_CHANCES[edge] * drifts[edge]
         lacking[edge] = (
-            -(2 * below + own) * _WIDTH**2 / (_EDGE_CHANCES[edge] * (levels[edge + 1] - levels[edge]) + SMALL)
+            -(2 * below + own) * _WIDTH**2 / (EDGE_CHANCES[edge] * (levels[edge + 1] - levels[edge]) + SMALL)
         )
         below += own
-    lacking, has = _blurred(_at_edges(_EDGES, lacking, _KNOWN_MISS), _BLUR * usual), _blurred(local, _BLUR * usual)
+    lacking, has = _blurred(_at_edges(EDGES, lacking, _KNOWN_MISS), _BLUR * usual), _blurred(local, _BLUR * usual)
     # After a long step the ranks themselves are most of the correction.
     gain = usual / np.expm1(min(usual, 50.0)) * usual / (usual + _NOISE)
+    overall = _usual(means)
     for edge in range(CELLS - 1):
+        lacking[edge] *= min(max(overall / means[edge], 1.0) ** _CALM_POWER, _MOST_FOR_CALM)
         change = gain * lacking[edge] / (has[edge] + _DAMPING * usual)
         lacking[edge] = change / np.sqrt(1 + (change / _MOST_CHANGE) ** 2)
     return lacking, _blurred(drifts, usual)

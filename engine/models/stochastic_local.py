@@ -77,6 +77,11 @@ class LeveragedVariance(Dynamics):
         return self.typical_variances * self._heston.livelier_variances(by) / (self._heston.typical_variances + SMALL)
 
     @property
+    def chaotic(self) -> bool:
+        """A path with no variance stays where it is, and so a smile's every bump and gap is in its slopes."""
+        return bool(self.market.surfaces)
+
+    @property
     def size(self) -> int:
         return self.carry.size + self.lengths.size * self._numbers // 64
 
@@ -103,12 +108,11 @@ class LeveragedVariance(Dynamics):
 
     @cached_property
     def computed_errors(self) -> ComputedErrors:
-        """The fit's misses count at the last date, or by the variance so far. The steps' own bias is left to a probe."""
+        """The fit's misses count at the last date, or by the variance so far. Its drift falls with the steps."""
         worst, weights = np.max([misses(order) for order in self._orders], axis=0), self.lengths * self.lengths.cumsum()
         usual = np.sqrt(worst**2 @ weights / weights.sum())
-        drift = max(fitted(order).drifts[-1] for order in self._orders)
-        fit = np.hypot(_BY_MISSES * max(usual, worst[-1]), _BY_DRIFT * drift)
-        return ComputedErrors(float(fit), np.zeros(self.lengths.size))
+        drifts = np.max([fitted(order).drifts for order in self._orders], axis=0)
+        return ComputedErrors(_BY_MISSES * float(max(usual, worst[-1])), _BY_DRIFT * drifts)
 
     @cached_property
     def _terms_by_step(self) -> list[Grid]:

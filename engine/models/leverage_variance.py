@@ -58,6 +58,11 @@ class Fineness(NamedTuple):
         return Fineness(self.nodes * 7 // 5, self.places * 4 // 3, self.variance_points + 2, self.spot_points + 1)
 
     @property
+    def rougher(self) -> "Fineness":
+        """It takes a fifth of the work. Its errors are much the same in markets nearby, and so leave differences alone."""
+        return Fineness(self.nodes * 3 // 5, self.places // 2, self.variance_points - 2, self.spot_points)
+
+    @property
     def work(self) -> int:
         """The readings of a law that a step takes."""
         return self.nodes * self.places * self.variance_points * self.spot_points

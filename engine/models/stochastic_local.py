@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -17,7 +17,7 @@ from requote.engine.models.heston import Heston, SquareRootVariance
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.leverage_fit import Leverage, Order, fitted, misses, numbers_in_a_step
 from requote.engine.models.leverage_variance import Fineness
-from requote.engine.models.local_volatility import LocalVolatility, local_dynamics
+from requote.engine.models.local_volatility import Fidelity, LocalVolatility, local_dynamics
 from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.models.stochastic_volatility import VolatilityModel
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
@@ -56,6 +56,8 @@ class LeveragedVariance(Dynamics):
         self._heston = heston = SquareRootVariance(plain, times, terms.heston(market))
         dimensions = 4 * heston.kappa * heston.theta / (heston.vol_of_vol**2 + SMALL) + SMALL
         self._finenesses = list(map(Fineness.of, heston.rho.tolist(), dimensions.tolist()))
+        if terms.is_rough:
+            self._finenesses = [fineness.rougher for fineness in self._finenesses]
         self._numbers = sum(map(numbers_in_a_step, self._finenesses))
         if times.size > (most := _MOST_NUMBERS // self._numbers):
             count = f"{times.size:,} steps on {market.assets} assets"
@@ -200,6 +202,17 @@ class StochasticLocalVolatility(VolatilityModel):
     takes_surfaces: ClassVar[bool] = True
     takes_curves: ClassVar[bool] = True
 
+    _is_rough: bool = False
+
+    @property
+    def is_rough(self) -> bool:
+        return self._is_rough
+
+    def rough(self) -> Self:
+        copy = self.model_copy()
+        copy._is_rough = True
+        return copy
+
     def heston(self, market: Market) -> Heston:
         """The model of its variance."""
         noise = each(self.mixing, market) * each(self.vol_of_vol, market)
@@ -215,7 +228,8 @@ class StochasticLocalVolatility(VolatilityModel):
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         if times.size and not self._is_local(market):
             return LeveragedVariance(market, times, self)
-        return local_dynamics(self._with_payers_flat(market, times[-1]) if times.size else market, times, self)
+        market = self._with_payers_flat(market, times[-1]) if times.size else market
+        return local_dynamics(market, times, self, Fidelity.ROUGH if self._is_rough else Fidelity.FINE)
 
     def default_steps(self, market: Market, years: float) -> int | None:
         if self._is_local(market):

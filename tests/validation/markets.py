@@ -111,6 +111,9 @@ def random_model(dice, kind):
     if kind == "hull_white_volatility":
         return {**model, "variance_drift": dice.between(-0.3, 0.3), "vol_of_vol": dice.between(0.3, 1.3)}
     model |= {"mean_reversion": dice.between(0.7, 5), "vol_of_vol": dice.between(0.25, 1.1)}
+    if kind == "stochastic_local_volatility":
+        variances = {"initial_variance": dice.between(0.02, 0.09), "long_run_variance": dice.between(0.03, 0.09)}
+        return {**model, **variances, "mixing": dice.pick(1, 1, dice.between(0.3, 0.9))}
     if kind == "heston":  # Feller's condition fails in about two of three
         return {**model, "long_run_variance": dice.between(0.02, 0.09)}
     return {**model, "long_run_volatility": dice.between(0.15, 0.3)}

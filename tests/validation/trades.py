@@ -16,30 +16,31 @@ MODELS = {
     "mean_reverting": "mean_reverting_volatility",
     "hull_white": "hull_white_volatility",
     "local_volatility": "local_volatility",
+    "stochastic_local": "stochastic_local_volatility",
 }
 COUNTS = {
     # in the order of MODELS
-    "european": (30, 30, 30, 20, 20, 20, 10),
-    "digital": (30, 30, 30, 20, 20, 20, 10),
-    "discrete_barrier": (60, 30, 20, 20, 15, 15, 20),
-    "continuous_barrier": (60, 30, 30, 20, 15, 15, 20),
-    "discrete_lookback": (40, 25, 0, 15, 10, 10, 0),
-    "continuous_lookback": (35, 20, 15, 10, 10, 10, 0),
-    "arithmetic_asian": (55, 45, 0, 0, 0, 0, 0),
-    "geometric_asian": (35, 25, 0, 40, 0, 0, 0),
-    "cliquet": (40, 30, 0, 30, 0, 0, 0),
-    "autocallable": (45, 20, 15, 10, 5, 5, 15),
-    "issuer_autocallable": (24, 8, 8, 5, 3, 3, 6),
-    "script": (49, 21, 12, 12, 4, 4, 0),
-    "bermudan": (43, 20, 15, 10, 6, 6, 8),
-    "average_bermudan": (15, 0, 0, 0, 0, 0, 0),
-    "american": (60, 20, 8, 8, 4, 4, 6),
-    "double_barrier": (45, 20, 15, 10, 5, 5, 5),
-    "touch": (45, 20, 15, 10, 5, 5, 5),
-    "touch_rebate": (12, 6, 3, 3, 2, 2, 0),
-    "later_payment": (12, 6, 3, 3, 2, 2, 0),
-    "quanto": (20, 10, 6, 8, 4, 4, 6),
-    "later_start": (12, 4, 2, 2, 1, 1, 0),
+    "european": (30, 30, 30, 20, 20, 20, 10, 2),
+    "digital": (30, 30, 30, 20, 20, 20, 10, 2),
+    "discrete_barrier": (60, 30, 20, 20, 15, 15, 20, 8),
+    "continuous_barrier": (60, 30, 30, 20, 15, 15, 20, 8),
+    "discrete_lookback": (40, 25, 0, 15, 10, 10, 0, 0),
+    "continuous_lookback": (35, 20, 15, 10, 10, 10, 0, 0),
+    "arithmetic_asian": (55, 45, 0, 0, 0, 0, 0, 0),
+    "geometric_asian": (35, 25, 0, 40, 0, 0, 0, 0),
+    "cliquet": (40, 30, 0, 30, 0, 0, 0, 0),
+    "autocallable": (45, 20, 15, 10, 5, 5, 15, 8),
+    "issuer_autocallable": (24, 8, 8, 5, 3, 3, 6, 2),
+    "script": (49, 21, 12, 12, 4, 4, 0, 4),
+    "bermudan": (43, 20, 15, 10, 6, 6, 8, 4),
+    "average_bermudan": (15, 0, 0, 0, 0, 0, 0, 0),
+    "american": (60, 20, 8, 8, 4, 4, 6, 2),
+    "double_barrier": (45, 20, 15, 10, 5, 5, 5, 3),
+    "touch": (45, 20, 15, 10, 5, 5, 5, 4),
+    "touch_rebate": (12, 6, 3, 3, 2, 2, 0, 1),
+    "later_payment": (12, 6, 3, 3, 2, 2, 0, 0),
+    "quanto": (20, 10, 6, 8, 4, 4, 6, 3),
+    "later_start": (12, 4, 2, 2, 1, 1, 0, 1),
 }
 CELLS = {
     f"{product}/{model}": count
@@ -239,7 +240,8 @@ def _on_two_assets(dice, name, market, volatilities):
 def random_trade(seed, cell, index):
     """A request with no method, accuracy or Greeks."""
     request = _without_a_smile(seed, cell, index)
-    if cell.endswith("local_volatility"):
+    flat = isinstance(request["market"]["assets"][0]["volatility"], float)
+    if cell.endswith("local_volatility") or (cell.endswith("stochastic_local") and flat):
         add_smile(Dice(seed, crc32(cell.encode()), index, 1), request["market"], Trade(request).expiry)
     return request
 
@@ -255,7 +257,7 @@ def _without_a_smile(seed, cell, index):
         return request
     if name == "script":
         index, turn = divmod(index, len(REWRITTEN[model]))
-        return random_trade(seed, REWRITTEN[model][turn], index)
+        return _without_a_smile(seed, REWRITTEN[model][turn], index)
     style, _, kind = name.rpartition("_")
     life = dice.pick(dice.day(3, 14), dice.day(15, 91), dice.day(92, 365), 365, dice.day(366, 1095))
     if kind in ("cliquet", "autocallable"):
@@ -265,11 +267,11 @@ def _without_a_smile(seed, cell, index):
     cash = {"european": 0.7, "digital": 0.7, "cliquet": 0}.get(kind, 0.4)
     if kind in ("lookback", "asian") and model != "black_scholes":
         cash = 0
-    if model == "local_volatility":
+    if model in ("local_volatility", "stochastic_local"):
         cash = 0
     if model == "two_assets":
         cash = 0 if name.startswith("continuous") else 0.15
-    curves = MODELS[model] in ("black_scholes", "merton")
+    curves = MODELS[model] in ("black_scholes", "merton") or (model == "stochastic_local" and dice.chance(0.4))
     market, volatilities = random_market(dice, today, life, 2 if model == "two_assets" else 1, curves, cash)
     terms, level, volatility = {}, market["assets"][0]["spot"], volatilities[0]
     if model == "two_assets":

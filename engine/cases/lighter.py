@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from requote.engine.cases.case import PathBlock, PricingCase
-from requote.engine.models.local_volatility import Fidelity, LocalVolatility
+from requote.engine.models.local_volatility import Fidelity, TabulatedModel
 from requote.engine.numerics.arrays import TINY
 from requote.engine.numerics.bridges import merge_steps
 
@@ -34,10 +34,11 @@ class Lightening(NamedTuple):
     coarse: bool = False
 
     @classmethod
-    def for_greeks(cls, case: PricingCase, may_coarsen: bool) -> "Lightening":
+    def for_greeks(cls, case: PricingCase, may_coarsen: bool, in_parts: bool) -> "Lightening":
         """Under a surface a Greek can bear more bias than a price can, and long steps are far quieter.
 
         Tables are dearest for correlated assets. Elsewhere Sobol points may leave less noise than coarse ones' bias.
+        A vega is wanted `in_parts` by expiry or by bucket.
         """
         if not (case.dynamics.smiles and case.usual_step) or case.policy or case.has_corner:
             return cls()
@@ -45,6 +46,8 @@ class Lightening(NamedTuple):
         if case.contract.continuous and case.market.buckets:  # A long step's bridge can't follow a tent's kinks.
             thins = False
         coarsens = may_coarsen and case.market.mixing is not None and not case.probed
+        if in_parts and case.dynamics.sweep_cost is None and case.dynamics.chaotic:
+            return cls(thins, coarse=True)  # Each of their many figures takes a case, with tables of its own.
         tried = (cls(*each) for each in product((thins, False), (coarsens, False)))
         return next(each for each in tried if each._is_borne_by(case))
 
@@ -54,7 +57,7 @@ class Lightening(NamedTuple):
 
     def of(self, case: PricingCase) -> PricingCase:
         case = case.thinned if self.thinned else case
-        if not (self.coarse and isinstance(model := case.trade.model, LocalVolatility)):
+        if not (self.coarse and isinstance(model := case.trade.model, TabulatedModel)):
             return case
         if "coarse" not in case.shared:
             trade = replace(case.trade, model=model.with_fidelity(Fidelity.COARSE))

@@ -108,7 +108,7 @@ class Adjoint:
 class CheckedParts:
     """Vega's parts, where they may not add up. What their sum lacks of vega itself bounds what each may miss."""
 
-    def __init__(self, parts: Adjoint, total: Estimator, owners: Indices) -> None:
+    def __init__(self, parts: Estimator, total: Estimator, owners: Indices) -> None:
         self._parts, self._total, self._owners = parts, total, owners
         self.name, self.traits, self.checks = parts.name, parts.traits, (*parts.checks, "approximation")
         self.work, self.builds = {**parts.work, **total.work}, {**parts.builds, **total.builds}

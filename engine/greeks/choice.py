@@ -97,13 +97,21 @@ class Chooser:
         if len(kinds) > 1:
             return AdjointDifferences(case, greek, self.wanted.kept, payoff, self.scales, self._wide(payoff, kinds))
         adjoint = Adjoint(case, greek, self.wanted.kept, payoff, self.scales)
+        return self._checked(greek, adjoint)
+
+    def _checked(self, greek: Greek, parts: Estimator) -> Estimator:
         if greek in TOTALS and not self.adds_up(greek):
-            return CheckedParts(adjoint, self.estimator("vega"), owners(greek, case))
-        return adjoint
+            return CheckedParts(parts, self.estimator("vega"), owners(greek, self.case))
+        return parts
 
     def _by_differences(self, greek: Greek, near: bool) -> Estimator:
         case, kinds, payoff = self.case, KINDS[greek], self.payoff(greek, _BUMPED_BLUR)
         differences = partial(Differences, case, greek, self.wanted.kept)
+        blurred = isinstance(payoff, Blurred)
+        if TOTALS.get(greek) == "vega" and case.dynamics.smiles and (blurred or not self._is_sharp):
+            # A wide move of one part of a surface would make an arbitrage.
+            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 1, None)
+            return self._checked(greek, differences("smoothed" if blurred else "pathwise", payoff, rule, checked=False))
         if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self.switches(kinds[0]):
             rule = self._wide(payoff, kinds, near)
             return differences("smoothed", payoff, rule, traits=Traits(smooth=True, wide=True))

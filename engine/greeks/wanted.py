@@ -48,5 +48,6 @@ class Wanted:
         if not self.greeks or self.chaotic is not None:
             return self
         free = self.thinned is None and self.method.steps_per_year is None
-        lightening = Lightening.for_greeks(case, self.may_coarsen) if free else Lightening()
+        in_parts = "vega_by_expiry" in self.greeks or "vega_by_bucket" in self.greeks
+        lightening = Lightening.for_greeks(case, self.may_coarsen, in_parts) if free else Lightening()
         return replace(self, lightening=lightening, chaotic=lightening.of(case).dynamics.chaotic)

@@ -45,6 +45,7 @@ _BERMUDAN = {"type": "bermudan", "option": "put", "strike": 100, "exercise": [0.
 _SCRIPT = {"type": "script", "times": {"expiry": 1}, "code": "pay(spot(0, expiry), expiry)"}
 _MERTON = {"type": "merton", "jump_intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1}
 _HESTON = {"type": "heston", **_VOLATILITY, "long_run_variance": 0.04}
+_LEVERAGED = {**_HESTON, "type": "stochastic_local_volatility", "initial_variance": 0.04}
 _CIR = {"type": "cir", "mean_reversion": 0.1, "long_run_rate": 0.02, "rate_volatility": 0.2}
 _REVERTING = {"type": "mean_reverting_volatility", **_VOLATILITY, "long_run_volatility": 0.2}
 
@@ -84,6 +85,7 @@ def _requests() -> Iterator[Request]:
     yield _quote(_ASIAN, {"market": _SMILING}, steps_per_year=64)
     yield _quote({**_EUROPEAN, "expiry": 2}, {"market": _SMILING})
     yield _quote(_EUROPEAN, {"market": {**_BASKET, "assets": [_SMILING_ASSET, _ASSET]}, "greeks": ["vega"]})
+    yield _quote({**_KNOCK_IN, "monitoring": "continuous"}, {"model": _LEVERAGED})
     yield _quote({"type": "zero_coupon_bond", "maturity": 1}, {"market": {"rate": 0.0}, "model": _CIR})
     hedge = {"event": {"maximum_at_most": 130}, "real_world": {"drift": 0.1}}
     yield "partial_hedge", _quote(_EUROPEAN, hedge)[1]

@@ -309,17 +309,11 @@ def local_dynamics(market: Market, times: Row, terms: Model, fidelity: Fidelity 
     return Lognormal(market, times, terms)
 
 
-class LocalVolatility(Model):
-    """Each asset's volatility is the function of its spot and of time under which its surface's options reprice."""
-
-    type: Literal["local_volatility"]
-    """The kind of model."""
+class TabulatedModel(Model):
+    """It takes surfaces, and works out tables from them before any path."""
 
     takes_surfaces: ClassVar[bool] = True
     _fidelity: Fidelity = Fidelity.FINE
-
-    def dynamics(self, market: Market, times: Row) -> Dynamics:
-        return local_dynamics(market, times, self, self._fidelity)
 
     def rough(self) -> Self:
         return self.with_fidelity(Fidelity.ROUGH)
@@ -328,6 +322,16 @@ class LocalVolatility(Model):
         copy = self.model_copy()
         copy._fidelity = fidelity
         return copy
+
+
+class LocalVolatility(TabulatedModel):
+    """Each asset's volatility is the function of its spot and of time under which its surface's options reprice."""
+
+    type: Literal["local_volatility"]
+    """The kind of model."""
+
+    def dynamics(self, market: Market, times: Row) -> Dynamics:
+        return local_dynamics(market, times, self, self._fidelity)
 
     def default_steps(self, market: Market, years: float) -> int | None:
         """Each asset's own steps are exact. How it moves with another, or with an exchange rate, is not."""

@@ -1,9 +1,10 @@
 """One block of a model's paths, and what it is made from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from requote.engine.numerics.arrays import Cube, Grid, Indices, Row
 
@@ -18,6 +19,8 @@ class Shocks:
     """(step, factor, path): the independent draws that they came from."""
     counts: Cube | None = None
     """(step, asset, path): numbers of jumps."""
+    shared: dict[Hashable, Any] = field(default_factory=dict, init=False, compare=False)
+    """What a model has worked out from them that serves it in other markets too."""
 
 
 @dataclass(frozen=True)

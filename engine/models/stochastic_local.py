@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -17,7 +17,7 @@ from requote.engine.models.heston import Heston, SquareRootVariance
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.leverage_fit import Leverage, Order, fitted, misses, numbers_in_a_step
 from requote.engine.models.leverage_variance import Fineness
-from requote.engine.models.local_volatility import Fidelity, LocalVolatility, local_dynamics
+from requote.engine.models.local_volatility import Fidelity, LocalVolatility, TabulatedModel, local_dynamics
 from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.models.stochastic_volatility import VolatilityModel
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
@@ -33,8 +33,8 @@ else:
     Speed = per_asset(Annotated[float, Field(gt=0, le=200), NUMBER])
     Mixing = per_asset(Annotated[float, Field(ge=0, le=2), NUMBER])
 
-_MOST_NUMBERS = 80_000_000
-"""In a case's tables, which then take 640 MB."""
+_MOST_NUMBERS, _MOST_ON_ONE = 80_000_000, 21_000_000
+"""In a case's tables, which then take 640 MB; and in one asset's, whose fit and its check then take as much again."""
 _BY_MISSES, _BY_DRIFT = 2.0, 0.5
 """A price's bias, over the payoff's deviation: for each unit of the fit's `misses`, as for a digital at the money; and of
 its `drifts`, as for a trade whose delta is half unlike that of any European."""
@@ -44,22 +44,30 @@ are worth. Both were timed on index surfaces."""
 _LOCAL = LocalVolatility(type="local_volatility")
 
 
+class _HestonPaths(NamedTuple):
+    """As in `Paths`."""
+
+    moves: Cube
+    volatilities: Cube
+    variances: Cube
+
+
 class LeveragedVariance(Dynamics):
     """Nothing is fitted until a path is asked for. Its `volatilities` are the roots of Heston's variances."""
 
     smooth, cost = False, 14.0
 
-    def __init__(self, market: Market, times: Row, terms: "StochasticLocalVolatility") -> None:
+    def __init__(self, market: Market, times: Row, terms: "StochasticLocalVolatility", fidelity: Fidelity) -> None:
         super().__init__(market, times, terms)
         roots = [Curve.constant(root) for root in np.sqrt(each(terms.initial_variance, market))]
         plain = replace(market, volatilities=roots, surfaces={}, quantos={}, dividends=(), fractions=())
         self._heston = heston = SquareRootVariance(plain, times, terms.heston(market))
         dimensions = 4 * heston.kappa * heston.theta / (heston.vol_of_vol**2 + SMALL) + SMALL
         self._finenesses = list(map(Fineness.of, heston.rho.tolist(), dimensions.tolist()))
-        if terms.is_rough:
+        if fidelity >= Fidelity.COARSE:
             self._finenesses = [fineness.rougher for fineness in self._finenesses]
-        self._numbers = sum(map(numbers_in_a_step, self._finenesses))
-        if times.size > (most := _MOST_NUMBERS // self._numbers):
+        self._numbers = list(map(numbers_in_a_step, self._finenesses))
+        if times.size > (most := min(_MOST_NUMBERS // sum(self._numbers), _MOST_ON_ONE // max(self._numbers))):
             count = f"{times.size:,} steps on {market.assets} assets"
             raise invalid("method.steps_per_year", f"{count} are too many: this model's tables can hold {most:,}.")
         self.smiles = {asset: _smile(market, asset, float(times[-1])) for asset in range(market.assets)}
@@ -85,7 +93,7 @@ class LeveragedVariance(Dynamics):
 
     @property
     def size(self) -> int:
-        return self.carry.size + self.lengths.size * self._numbers // 64
+        return self.carry.size + self.lengths.size * sum(self._numbers) // 64
 
     @property
     def set_up(self) -> float:
@@ -131,7 +139,7 @@ class LeveragedVariance(Dynamics):
         return self._heston.shocks(draws)
 
     def evolve(self, shocks: Shocks, start: State) -> Paths:
-        heston = self._heston.evolve(shocks, start)
+        heston = self._heston_paths(shocks, start)
         walk = self._walks.of_block(partial(self._walk, heston, start), shocks.draws.shape[2])
 
         def spots_at(rows: Indices) -> Cube:
@@ -142,13 +150,27 @@ class LeveragedVariance(Dynamics):
         known |= {"surplus": None} if self.known_growth else {}
         return LazyPaths(shocks=shocks, spots_at=spots_at, detail=lambda name: walk(Depth.DETAILS, None)[name], **known)
 
-    def _walk(self, heston: Paths, start: State, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
+    def _heston_paths(self, shocks: Shocks, start: State) -> _HestonPaths:
+        """No spot, rate or surface has a part in them, so the markets that share shocks mostly share these too."""
+        shared = shocks.shared if start.volatilities is None else {}
+        if self._steps_key not in shared:
+            paths = self._heston.evolve(shocks, start)
+            assert paths.volatilities is not None
+            shared[self._steps_key] = _HestonPaths(paths.moves, paths.volatilities, paths.variances)
+        found: _HestonPaths = shared[self._steps_key]
+        return found
+
+    @cached_property
+    def _steps_key(self) -> bytes:
+        return b"".join(self._heston.scheme(asset).digest for asset in range(self.market.assets))
+
+    def _walk(self, heston: _HestonPaths, start: State, depth: Depth, rows: Indices | None) -> dict[str, Cube]:
         (steps, assets), paths, detailed = self.carry.shape, heston.moves.shape[2], depth == Depth.DETAILS
         rows = self._all_rows if depth or rows is None else rows
         spots, details = aligned_empty(rows.size, assets, paths), aligned_empty(4 * detailed, steps, assets, paths)
-        spots[0], given = start.spots, (heston.moves, heston.volatilities, heston.variances)
+        spots[0] = start.spots
         for asset, (leverage, terms) in enumerate(zip(self._leverages, self._terms_by_step, strict=True)):
-            leverage_walk.walk(*leverage, terms, *given, asset, rows, spots, details)
+            leverage_walk.walk(*leverage, terms, *heston, asset, rows, spots, details)
             if detailed:
                 leans = self.lengths * (self._heston.rho * self._heston.vol_of_vol)[asset] / 2
                 carry = self.carry[:, asset].copy()
@@ -162,8 +184,8 @@ class LeveragedVariance(Dynamics):
     def leg(self, first: int, last: int) -> Dynamics:
         """It keeps today's leverage: that at a later time is not the leverage of a surface seen from then."""
         steps, without_cash = slice(first, last), np.array([1.0, 1.0, 1.0, 0.0, 1.0])
-        assert isinstance(self.terms, StochasticLocalVolatility)
-        leg = LeveragedVariance(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1], self.terms)
+        leg = self.terms.dynamics(replace(self.market, dividends=()), self.nodes[first + 1 : last + 1])
+        assert isinstance(leg, LeveragedVariance)
         leg.nodes, leg.lengths, leg.carry = self.nodes[first : last + 1], self.lengths[steps], self.carry[steps]
         leg._heston = self._heston.part(first, last)
         leg._leverages = [leverage.part(first, last) for leverage in self._leverages]
@@ -181,7 +203,7 @@ def _smile(market: Market, asset: int, end: float) -> Smile:
     return replace(market, surfaces={asset: surface_of_curve(market, asset, end)}).smile(asset)
 
 
-class StochasticLocalVolatility(VolatilityModel):
+class StochasticLocalVolatility(TabulatedModel, VolatilityModel):
     """Each asset's volatility is √v times the function of its spot and of time under which its surface reprices.
 
     dv = mean_reversion·(long_run_variance − v)dt + mixing·vol_of_vol·√v dW. A volatility that is a number or a curve
@@ -199,19 +221,7 @@ class StochasticLocalVolatility(VolatilityModel):
     mixing: Mixing = 1.0
     """It multiplies `vol_of_vol`. At 0 the model is local volatility."""
 
-    takes_surfaces: ClassVar[bool] = True
     takes_curves: ClassVar[bool] = True
-
-    _is_rough: bool = False
-
-    @property
-    def is_rough(self) -> bool:
-        return self._is_rough
-
-    def rough(self) -> Self:
-        copy = self.model_copy()
-        copy._is_rough = True
-        return copy
 
     def heston(self, market: Market) -> Heston:
         """The model of its variance."""
@@ -227,9 +237,9 @@ class StochasticLocalVolatility(VolatilityModel):
 
     def dynamics(self, market: Market, times: Row) -> Dynamics:
         if times.size and not self._is_local(market):
-            return LeveragedVariance(market, times, self)
+            return LeveragedVariance(market, times, self, self._fidelity)
         market = self._with_payers_flat(market, times[-1]) if times.size else market
-        return local_dynamics(market, times, self, Fidelity.ROUGH if self._is_rough else Fidelity.FINE)
+        return local_dynamics(market, times, self, self._fidelity)
 
     def default_steps(self, market: Market, years: float) -> int | None:
         if self._is_local(market):

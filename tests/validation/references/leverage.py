@@ -85,7 +85,9 @@ class StochasticLocal(Equation):
         trade = self._trade
         ends = np.sqrt((np.array([trade.now, *trade.times]) - trade.now) / (trade.expiry - trade.now))
         counts = np.ceil(np.diff(ends) * STEPS * 7).astype(int) * self._cells // 7
-        roots = np.concatenate([np.linspace(*each, endpoint=False) for each in zip(ends, ends[1:], counts, strict=False)])
+        roots = np.concatenate(
+            [np.linspace(*each, endpoint=False) for each in zip(ends, ends[1:], counts, strict=False)]
+        )
         times = trade.now + np.append(roots, 1) ** 2 * (trade.expiry - trade.now)
         return times + (market.now - trade.now) * np.maximum(trade.times[0] - times, 0) / (trade.times[0] - trade.now)
 
@@ -104,7 +106,9 @@ class StochasticLocal(Equation):
             for _ in range(2):  # The first pass predicts the mean at the step's end.
                 leverage, later = local / np.sqrt((means[-1] + mean) / 2), chances.copy()
                 across = _transposed((curve - slope) * leverage**2 / 2)[:, :, None] * variances
-                advance(later, np.array([end - start]), across, along, ones, _transposed(slope * leverage), twist, *others)
+                advance(
+                    later, np.array([end - start]), across, along, ones, _transposed(slope * leverage), twist, *others
+                )
                 mean = _mean_variances(later, x, variances)
             chances = later
             means.append(mean)

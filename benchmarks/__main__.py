@@ -22,6 +22,7 @@ NAMES = [
     "scripts",
     "phoenix",
     "smiles",
+    "leverage",
     "release",
     "exercise",
     "structuring",

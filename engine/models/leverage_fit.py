@@ -26,9 +26,11 @@ _LEVELS, _LAW_SCORES = 512, 1024
 """The places at which a step's levels are tabulated, and the scores at which the surface is read for them."""
 _LAW: Row = (np.arange(_LAW_SCORES) + 0.5) * (2 * REACH / _LAW_SCORES) - REACH
 _PASSES = np.array([0.017, 0.113, 0.43])
-"""A step takes a pass more for each of these shares of the variance so far that it adds. No usual grid ties with them."""
+"""A step takes a pass more for each of these shares of the variance so far that it adds. No usual grid ties."""
 _ALIKE = 1.9
 """Two steps are alike if neither is so many times as long as the other."""
+_MOST_CARRIED = 1.0
+"""Of a correction to the log of the local variance. Where a surface has no such variance, they would grow for ever."""
 _HIGHEST, _MOST_ABOVE = 5.2, 1.0
 """The score that the nodes reach up to. The level's deviation is added, up to so much, as its mean lies that far up."""
 _FIRST_WIDTH = 2.0
@@ -120,7 +122,7 @@ def fitted(order: Order) -> Fit:
             laws[0], laws[1] = laws[1], laws_at(nodes[step + 1 : step + 2], _LAW_SCORES, MONEYNESS, *rows)[0]
             # What a guess lacks is of first order in the step, and is much as it was in the last step of its kind.
             length, corrections = lacked.get(kinds[step], (SMALL, np.zeros_like(drifts)))
-            corrections = corrections * min(lengths[step] / length, _ALIKE)
+            corrections = np.clip(corrections * min(lengths[step] / length, _ALIKE), -_MOST_CARRIED, _MOST_CARRIED)
             last, drift = _later_step(last, variance.steps[step], laws, corrections, highest[step], passes[step])
             if lengths[step] * _ALIKE > length:
                 lacked[kinds[step]] = lengths[step], corrections

@@ -171,7 +171,7 @@ def martingale_starts(coordinates: Row, before: Row, after: Row, scores: Row, st
 
 @kernel
 def axis_for(coordinates: Row, highest: float) -> Row:
-    """[centre, width, first, span]: from place 0 to place 1, asinh((coordinate − centre) / width) is first + place·span.
+    """[centre, width, first, span]: at places from 0 to 1, asinh((coordinate − centre) / width) is first + place·span.
 
     That spaces the nodes' scores about evenly, up to the `highest`.
     """

@@ -17,8 +17,11 @@ _NARROWEST = 1e-5
 """The least such deviation, as a share of the root."""
 _EVEN_BELOW = 0.05
 """Nodes are evenly spaced below this share of the mean variance, and geometrically above."""
-WIDE = 2.9
+_WIDE = 2.9
 """A step that adds so many times the variance so far is too wide for a rule of a few points."""
+_WHOLE = -100
+_SLIGHT, _SPARED, _LEAST_POINTS = 0.0107, 2, 4
+"""A step that adds under this share of it needs so many fewer points for the variance, but at least so many."""
 _FIRST_POINTS, _WIDE_POINTS, _MOST_GAUSS, _MOST_POINTS = 40, 20, 16, 400
 _WIDE_SPOT_POINTS = 9
 _POINTS_FOR_GROWTH = 3.9
@@ -59,7 +62,7 @@ class Fineness(NamedTuple):
 
     @property
     def rougher(self) -> "Fineness":
-        """It takes a fifth of the work. Its errors are much the same in markets nearby, and so leave differences alone."""
+        """It takes a fifth of the work. Its errors are much the same in markets nearby, so they spare differences."""
         return Fineness(self.nodes * 3 // 5, self.places // 2, self.variance_points - 2, self.spot_points)
 
     @property
@@ -103,13 +106,14 @@ class _Order:
     digest: bytes
     fineness: Fineness
     points: tuple[int, ...]
-    """What each step adds to the rules; −1 for a wide one."""
+    """What each step adds to the rules, or `_WHOLE` for a wide one."""
     scheme: VarianceScheme = field(compare=False)
 
 
 def lattice(scheme: VarianceScheme, growths: Row, fineness: Fineness) -> Lattice:
     """`growths` are what each step adds to the variance so far, as a share of it."""
-    points = np.where(growths > WIDE, -1, _POINTS_FOR_GROWTH * np.sqrt(np.minimum(growths, WIDE))).astype(int)
+    points = np.where(growths < _SLIGHT, -_SPARED, _POINTS_FOR_GROWTH * np.sqrt(np.minimum(growths, _WIDE)))
+    points = np.where(growths > _WIDE, _WHOLE, points).astype(int)
     return _lattice(_Order(scheme.digest, fineness, tuple(points.tolist()), scheme))
 
 
@@ -125,11 +129,11 @@ def _lattice(order: _Order) -> Lattice:
     sharpness = variance_points / 6 * max(abs(scheme.rho) / np.sqrt(1 - scheme.rho**2), 1.0)
     steps, starts = [], np.array([scheme.initial])
     for step, (more, ends, curvatures) in enumerate(zip(order.points, nodes, _curvatures(nodes), strict=True)):
-        if more < 0:
+        if more == _WHOLE:
             points = int(min(sharpness * (_WIDE_POINTS if step else _FIRST_POINTS), _MOST_POINTS / (4 if step else 1)))
             rule = np.empty((2, 0))
         else:
-            points, rule = variance_points + more, _normal_rule(spot_points + more)
+            points, rule = max(variance_points + more, _LEAST_POINTS), _normal_rule(spot_points + max(more, 0))
         normals, weights = _variance_rule(scheme.chances_above_zero(step, starts), points)
         reached, moves = scheme.step(step, starts, normals)
         returns = _surprises(weights, moves, rule if rule.size else _normal_rule(_WIDE_SPOT_POINTS))

@@ -36,8 +36,8 @@ else:
 _MOST_NUMBERS, _MOST_ON_ONE = 80_000_000, 21_000_000
 """In a case's tables, which then take 640 MB; and in one asset's, whose fit and its check then take as much again."""
 _BY_MISSES, _BY_DRIFT = 2.0, 0.5
-"""A price's bias, over the payoff's deviation: for each unit of the fit's `misses`, as for a digital at the money; and of
-its `drifts`, as for a trade whose delta is half unlike that of any European."""
+"""A price's bias, over the payoff's deviation: for each unit of the fit's `misses`, as for a digital at the money; and
+of its `drifts`, as for a trade whose delta is half unlike that of any European."""
 _READING, _FIRST_STEPS = 12.0, 30
 """The modelled nanoseconds of a fit for each unit of a step's `work`, and the steps that its first ones' further passes
 are worth. Both were timed on index surfaces."""

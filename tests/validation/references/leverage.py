@@ -1,10 +1,11 @@
 """The pricing equation under stochastic-local volatility, for one asset with no cash dividends.
 
-The leverage is Dupire's volatility over the root of the mean variance at each level (Gyöngy, 1986). That mean comes from
-the forward equation, which is the transpose of the backward one (Wyns and in 't Hout, 2018).
+The leverage is Dupire's volatility over the root of the mean variance at each level (Gyöngy, 1986). That mean comes
+from the forward equation, whose matrix is the transpose of the backward one's.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -15,7 +16,9 @@ from tests.validation.references.surfaces import forwards, smile
 
 ACROSS, STEPS = 5, 5
 """For each cell along the variance: the forward equation's cells on each side of the forward, and its steps."""
-BELOW_TODAY = 4 / 7
+UNIT = 7
+"""The variance's cells are a multiple of this, so every count keeps in proportion to them."""
+BELOW_TODAY = 4 / UNIT
 """The share of the variance's cells that lie below today's."""
 BLUR = 3.0
 """In cells, so that its error is of second order too."""
@@ -84,10 +87,9 @@ class StochasticLocal(Equation):
         """Steps are shortest at first, while the law is narrow. Each pillar ends one."""
         trade = self._trade
         ends = np.sqrt((np.array([trade.now, *trade.times]) - trade.now) / (trade.expiry - trade.now))
-        counts = np.ceil(np.diff(ends) * STEPS * 7).astype(int) * self._cells // 7
-        roots = np.concatenate(
-            [np.linspace(*each, endpoint=False) for each in zip(ends, ends[1:], counts, strict=False)]
-        )
+        counts = np.ceil(np.diff(ends) * STEPS * UNIT).astype(int) * self._cells // UNIT
+        spans = zip(pairwise(ends), counts, strict=True)
+        roots = np.concatenate([np.linspace(*span, count, endpoint=False) for span, count in spans])
         times = trade.now + np.append(roots, 1) ** 2 * (trade.expiry - trade.now)
         return times + (market.now - trade.now) * np.maximum(trade.times[0] - times, 0) / (trade.times[0] - trade.now)
 
@@ -101,7 +103,7 @@ class StochasticLocal(Equation):
         chances, ones = np.zeros((x.size, variances.size)), np.ones((x.size, variances.size))
         chances[x.size // 2, 1 + self.today] = 1.0
         means, others = [np.full(x.size, self.y[self.today])], (np.zeros((0, 0)), ones, ones, np.zeros(0))
-        for start, end in zip(times, times[1:], strict=False):
+        for start, end in pairwise(times):
             local, mean = _local_volatility(market, start, end, x), means[-1]
             for _ in range(2):  # The first pass predicts the mean at the step's end.
                 leverage, later = local / np.sqrt((means[-1] + mean) / 2), chances.copy()

@@ -43,7 +43,12 @@ def _in_scale(run: Run[E], in_price: float) -> list[float]:
 def _computed(run: Run[E], case: PricingCase) -> list[ErrorParts]:
     """Each output's bias from the model's tables, and from its steps."""
     pairs = zip(*(_in_scale(run, share * run.fit().deviation) for share in case.computed_bias), strict=True)
-    return [ErrorParts(approximation=by_tables, time_steps=by_steps) for by_tables, by_steps in pairs]
+    errors = case.dynamics.computed_errors if case.random else None
+    in_tails = _in_scale(run, errors.tails * run.experiment.outputs[0].scale if errors else 0.0)
+    return [
+        ErrorParts(approximation=math.hypot(by_tables, by_tails), time_steps=by_steps)
+        for (by_tables, by_steps), by_tails in zip(pairs, in_tails, strict=True)
+    ]
 
 
 def fine_enough(case: PricingCase, target: float) -> tuple[PricingCase, int] | None:
@@ -114,14 +119,18 @@ class GridSearch(Generic[E]):
     """The error that the grid must suit, when the first tolerance is for the paths alone."""
 
     def _on_named_grid(self, run: Run[E], case: PricingCase) -> Program[GridRun[E]]:
-        """The bias is only looked for, to warn of it."""
-        converged = yield from run.converge(self.tolerances)
+        """The steps' bias is only looked for, to warn of it. That of a model's tables is allowed for."""
+        tables = [ErrorParts(approximation=each.approximation) for each in _computed(run, case)]
+        if tables[0].approximation:
+            done = yield from self._finish(run, tables)
+        else:
+            done = GridRun(run, (yield from run.converge(self.tolerances)))
         if not (yield from time_is_left()):
-            return GridRun(run, converged)
+            return done
         probe, error = Probe(case, self.pair), run.fit().std_error
         yield from probe.sharpen(case, {0: error}, _NAMED_BUDGET * run.samples * run.experiment.cost)
         bias, doubt = probe.bias(0, case) if probe.run.samples else (0.0, 0.0)
-        return GridRun(run, converged, named_bias=bias if bias > max(CERTAIN * doubt, error) else 0.0)
+        return replace(done, named_bias=bias if bias > max(CERTAIN * doubt, error) else 0.0)
 
     def _on_computed_grid(self, run: Run[E], case: PricingCase, named: bool) -> Program[GridRun[E]]:
         """Its bias is known beforehand, if it has any, so the steps are shortened at once."""

@@ -110,8 +110,8 @@ class Chooser:
         blurred = isinstance(payoff, Blurred)
         if TOTALS.get(greek) == "vega" and case.dynamics.smiles and (blurred or not self._is_sharp):
             # A wide move of one part of a surface would make an arbitrage.
-            rule = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 1, None)
-            return self._checked(greek, differences("smoothed" if blurred else "pathwise", payoff, rule, checked=False))
+            tiny = partial(plain_stencil, self.scales, _PLAIN_WIDTHS["forward"][0], 1, None)
+            return self._checked(greek, differences("smoothed" if blurred else "pathwise", payoff, tiny, checked=False))
         if len(kinds) > 1 or case.contract.discontinuous or near or self.wanted.chaotic or self.switches(kinds[0]):
             rule = self._wide(payoff, kinds, near)
             return differences("smoothed", payoff, rule, traits=Traits(smooth=True, wide=True))

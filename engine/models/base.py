@@ -48,6 +48,8 @@ class ComputedErrors(NamedTuple):
     """No finer grid lessens this."""
     coupling: Row
     """For a payoff that is settled at each step's end: from how the assets move together within the steps so far."""
+    tails: float = 0.0
+    """A chance that may be misplaced however rare the payoff is. So it is a share of the payoff's usual scale."""
 
 
 class VolatilityProcess(Protocol):

@@ -60,7 +60,8 @@ class VarianceScheme(NamedTuple):
     @property
     def takes_end(self) -> Flags:
         """For each step: whether its variance is that at its end alone."""
-        return self.quadrature[:, 0, 0] == 0
+        flags: Flags = self.quadrature[:, 0, 0] == 0
+        return flags
 
     def means_and_spreads(self) -> tuple[Row, Row]:
         """At each step's end: the mean variance, and the deviation that its root would have if it never met zero."""

@@ -33,6 +33,7 @@ _MOST_CARRIED = 1.0
 """Of a correction to the log of the local variance. Where a surface has no such variance, they would grow for ever."""
 _HIGHEST, _MOST_ABOVE = 5.2, 1.0
 """The score that the nodes reach up to. The level's deviation is added, up to so much, as its mean lies that far up."""
+_TAIL = 0.001
 _FIRST_WIDTH = 2.0
 """The first guess of the first step is so many times as wide as a normal law, so that it spans the true one."""
 
@@ -172,18 +173,19 @@ def _later_step(
 
 
 @cached_by_size(megabytes=4)
-def misses(order: Order) -> Row:
-    """For each step: the root mean square, over the paths, of the chance that lies on the wrong side of a level.
+def misses(order: Order) -> Grid:
+    """([its root mean square over the paths, its most in the tails], step): the chance on the wrong side of a level.
 
     The fitted tables are read as a path reads them, and their law is carried on other and finer nodes.
     """
     (tables, variance_axes, axes, _), growths, scores, _ = fitted(order)
     steps, places = lattice(order.scheme, growths, order.fineness.finer).steps, order.fineness.finer.places
-    law, starts, found = np.ones((1, 1)), np.zeros((1, 1)), np.empty(len(steps))
+    law, starts, found = np.ones((1, 1)), np.zeros((1, 1)), np.empty((2, len(steps)))
     for step, transition in enumerate(steps):
         if step:
             starts = starts_at(tables[step], variance_axes[step], steps[step - 1].nodes, places)
         law = carried(law, starts, transition, parts.nodes_on(axes[step], places))
         wanted = special.ndtr(refined(scores[step], places))
-        found[step] = np.sqrt(np.abs(np.diff(wanted)) @ (law.sum(0) - wanted)[1:] ** 2)
+        missed, in_tails = np.abs(law.sum(0) - wanted), np.minimum(wanted, 1 - wanted) < _TAIL
+        found[:, step] = np.sqrt(np.abs(np.gradient(wanted)) @ missed**2), missed.max(where=in_tails, initial=0.0)
     return found

@@ -13,7 +13,6 @@ from requote.engine.numerics.vectormath import lanes, normal_cdf
 
 _WIDE_STRIDE = 3
 """A wide step blurs its starts, so it takes one in so many."""
-_FEW_STARTS = 12
 
 
 def carried(law: Grid, starts: Grid, step: Transition, coordinates: Row) -> Grid:
@@ -21,12 +20,18 @@ def carried(law: Grid, starts: Grid, step: Transition, coordinates: Row) -> Grid
     if step.rule.size:
         reached = _by_rule(law, starts, step.moves, step.rule, coordinates)
     else:
-        masses = np.gradient(law, axis=1)[:, ::_WIDE_STRIDE] if law.shape[1] > _FEW_STARTS else law.copy()
-        masses *= _WIDE_STRIDE if law.shape[1] > _FEW_STARTS else 1
-        masses += (law[:, -1:] - masses.sum(1, keepdims=True)) * (masses.sum(0) / masses.sum())
-        rows = zip(masses, starts[:, ::_WIDE_STRIDE].copy(), *step.moves, strict=True)
-        reached = np.array([_whole(*row, coordinates) for row in rows])
+        rows = zip(_masses(law), starts[:, ::_WIDE_STRIDE].copy(), step.moves[0], step.moves[1], strict=True)
+        reached = np.array([_whole(masses, own, means, sizes, coordinates) for masses, own, means, sizes in rows])
     return _shared(reached, law[:, -1].copy(), step.weights, step.ends, step.nodes, step.curvatures)
+
+
+def _masses(law: Grid) -> Grid:
+    """The chances that a wide step's starts stand for. Today's law is one point."""
+    if law.shape[1] == 1:
+        return law
+    masses: Grid = _WIDE_STRIDE * np.gradient(law, axis=1)[:, ::_WIDE_STRIDE]
+    masses += (law[:, -1:] - masses.sum(1, keepdims=True)) * (masses.sum(0) / masses.sum())
+    return masses
 
 
 @kernel

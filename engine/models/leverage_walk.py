@@ -24,9 +24,10 @@ def _lagrange(way: float) -> tuple[float, float, float, float]:
 
 
 @inline
-def _cubic(values: Row, at: int, weights: tuple[float, float, float, float]) -> float:
-    first: float = weights[0] * values[at] + weights[1] * values[at + _ONE]
-    return first + weights[2] * values[at + _TWO] + weights[3] * values[at + _THREE]
+def _cubic(values: Row, at: np.uint32, weights: tuple[float, float, float, float]) -> float:
+    low: float = weights[0] * values[at] + weights[1] * values[at + _ONE]
+    high: float = weights[2] * values[at + _TWO] + weights[3] * values[at + _THREE]
+    return low + high
 
 
 @part_of_kernel

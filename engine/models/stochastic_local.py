@@ -20,7 +20,7 @@ from requote.engine.models.leverage_variance import Fineness
 from requote.engine.models.local_volatility import Fidelity, LocalVolatility, TabulatedModel, local_dynamics
 from requote.engine.models.paths import Paths, Shocks, State
 from requote.engine.models.stochastic_volatility import VolatilityModel
-from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row, aligned_empty
+from requote.engine.numerics.arrays import SMALL, Array, Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.spec.base import NUMBER, per_asset
 from requote.engine.spec.errors import invalid
 
@@ -120,9 +120,9 @@ class LeveragedVariance(Dynamics):
     def computed_errors(self) -> ComputedErrors:
         """The fit's misses count at the last date, or by the variance so far. Its drift falls with the steps."""
         worst, weights = np.max([misses(order) for order in self._orders], axis=0), self.lengths * self.lengths.cumsum()
-        usual = np.sqrt(worst**2 @ weights / weights.sum())
+        usual, in_tails = np.maximum(np.sqrt(worst**2 @ weights / weights.sum()), worst[:, -1]).tolist()
         drifts = np.max([fitted(order).drifts for order in self._orders], axis=0)
-        return ComputedErrors(_BY_MISSES * float(max(usual, worst[-1])), _BY_DRIFT * drifts)
+        return ComputedErrors(_BY_MISSES * usual, _BY_DRIFT * drifts, in_tails)
 
     @cached_property
     def _terms_by_step(self) -> list[Grid]:
@@ -146,7 +146,7 @@ class LeveragedVariance(Dynamics):
             spots = walk(Depth.EVERY_STEP if rows.size == self.nodes.size else Depth.SOME_SPOTS, rows)["spots"]
             return spots if len(spots) == rows.size else spots[rows]
 
-        known = {"scale": self._ones, "drift": self.carry, "volatilities": heston.volatilities}
+        known: dict[str, Array | None] = {"scale": self._ones, "drift": self.carry, "volatilities": heston.volatilities}
         known |= {"surplus": None} if self.known_growth else {}
         return LazyPaths(shocks=shocks, spots_at=spots_at, detail=lambda name: walk(Depth.DETAILS, None)[name], **known)
 
@@ -227,7 +227,8 @@ class StochasticLocalVolatility(TabulatedModel, VolatilityModel):
         """The model of its variance."""
         noise = each(self.mixing, market) * each(self.vol_of_vol, market)
         shared = {name: value for name, value in self if name in Heston.model_fields}
-        return Heston.model_construct(**shared | {"type": "heston", "vol_of_vol": noise.tolist()})
+        shared |= {"type": "heston", "vol_of_vol": noise.tolist()}
+        return Heston.model_construct(**shared)
 
     def _is_local(self, market: Market) -> bool:
         return not np.any(self.heston(market).vol_of_vol)

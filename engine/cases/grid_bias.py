@@ -85,6 +85,12 @@ class GridRun(Generic[E]):
     """The bias is too large for the target, and a finer grid too large to run."""
     misses_corner: bool = False
     """The bias could not be told from two grids, and a finer one was too large or too late."""
+    tables_only: bool = False
+    """The caller named steps that only a probe can judge, so the bounds leave their bias out."""
+
+    @property
+    def bounds_steps(self) -> bool:
+        return self.bias_bounds is not None and not self.tables_only
 
     def errors(self, output: int = 0, bias_share: float = 1.0) -> ErrorParts:
         fit, bounds = self.run.fit(output), self.bias_bounds[output] if self.bias_bounds else ErrorParts()
@@ -122,7 +128,7 @@ class GridSearch(Generic[E]):
         """The steps' bias is only looked for, to warn of it. That of a model's tables is allowed for."""
         tables = [ErrorParts(approximation=each.approximation) for each in _computed(run, case)]
         if tables[0].approximation:
-            done = yield from self._finish(run, tables)
+            done = replace((yield from self._finish(run, tables)), tables_only=True)
         else:
             done = GridRun(run, (yield from run.converge(self.tolerances)))
         if not (yield from time_is_left()):

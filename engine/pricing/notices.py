@@ -66,7 +66,7 @@ def grid_notices(case: PricingCase, plan: Plan, fit: Fit, done: GridRun[Any]) ->
             "could be run. The steps' bias may be several times std_error."
         )
         yield Notice(code="time_step_bias", message=message)
-    if approximates_extremes(case.trade) and done.bias_bounds is None:
+    if approximates_extremes(case.trade) and not done.bounds_steps:
         message = (
             "With several assets, jumps or stochastic volatility the level between two steps is only nearly a Brownian "
             "bridge, so continuous monitoring is approximate. More steps_per_year reduce the bias."

@@ -222,7 +222,7 @@ class Simulated:
             "stream": simulation.key,
             "steps_per_year": plan.steps_per_year,
             "biases": errors.biases,
-            "measured": bool(done.bias_bounds),
+            "measured": done.bounds_steps,
             "measured_at": measured_at,
         }
         accounts = {

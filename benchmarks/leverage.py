@@ -123,7 +123,7 @@ def _quantlibs(smile: Smile, quotes: _Quotes, end: float) -> tuple[float, Row]:
 
 
 def _rms(values: Row) -> float:
-    return float(np.sqrt(np.nanmean(values**2)))
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _fit_figures(name: str, market: Json, asset: Json) -> Iterator[Figure]:

@@ -26,11 +26,11 @@ from requote.engine.spec.errors import invalid
 
 if TYPE_CHECKING:
     Variance = float | list[float]
-    Speed = float | list[float]
+    PositiveSpeed = float | list[float]
     Mixing = float | list[float]
 else:
     Variance = per_asset(Annotated[float, Field(gt=0, le=25), NUMBER])
-    Speed = per_asset(Annotated[float, Field(gt=0, le=200), NUMBER])
+    PositiveSpeed = per_asset(Annotated[float, Field(gt=0, le=200), NUMBER])
     Mixing = per_asset(Annotated[float, Field(ge=0, le=2), NUMBER])
 
 _MOST_NUMBERS, _MOST_ON_ONE = 80_000_000, 21_000_000
@@ -214,7 +214,7 @@ class StochasticLocalVolatility(TabulatedModel, VolatilityModel):
     """The kind of model."""
     initial_variance: Variance
     """Today's v, annualised: 0.04 is a volatility of 20%."""
-    mean_reversion: Speed
+    mean_reversion: PositiveSpeed
     """The speed of the pull towards the long-run variance, a year."""
     long_run_variance: Variance
     """Annualised, as `initial_variance` is."""

@@ -6,6 +6,7 @@ the ones under which the step is a martingale.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ _MOST_CARRIED = 1.0
 _HIGHEST, _MOST_ABOVE = 5.2, 1.0
 """The score that the nodes reach up to. The level's deviation is added, up to so much, as its mean lies that far up."""
 _TAIL = 0.001
+"""The chance in each of the tails whose misses are told apart."""
 _FIRST_WIDTH = 2.0
 """The first guess of the first step is so many times as wide as a normal law, so that it spans the true one."""
 
@@ -58,19 +60,6 @@ class Leverage(NamedTuple):
         return Leverage(self.starts[steps], self.variance_axes[steps], self.axes[steps], self.logs[first : last + 1])
 
 
-class Fit(NamedTuple):
-    """A leverage, and what is needed to tell how good it is."""
-
-    leverage: Leverage
-    growths: Row
-    """What each step adds to the variance so far, or to the time if that is more, as a share of it."""
-    scores: Grid
-    """(step, place)."""
-    drifts: Row
-    """For each step: what the drift so far, which a martingale would not have, is worth to the `_HOLDINGS`. It is
-    their root mean square, as a share of the level's deviation."""
-
-
 @dataclass(frozen=True)
 class Order:
     """What a fit depends on. Two orders with one digest share it."""
@@ -84,6 +73,26 @@ class Order:
     @classmethod
     def of(cls, smile: Smile, scheme: VarianceScheme, nodes: Row, fineness: Fineness) -> "Order":
         return cls(smile.digest(nodes) + scheme.digest, fineness, smile, scheme, nodes)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A leverage, and what is needed to tell how good it is."""
+
+    order: Order
+    leverage: Leverage
+    growths: Row
+    """What each step adds to the variance so far, or to the time if that is more, as a share of it."""
+    scores: Grid
+    """(step, place)."""
+    drifts: Row
+    """For each step: what the drift so far, which a martingale would not have, is worth to the `_HOLDINGS`. It is
+    their root mean square, as a share of the level's deviation."""
+
+    @cached_property
+    def misses(self) -> Grid:
+        """([its root mean square over the paths, its most in the tails], step): the chance on a level's wrong side."""
+        return _misses(self)
 
 
 class _Step(NamedTuple):
@@ -112,7 +121,7 @@ def fitted(order: Order) -> Fit:
         np.empty((count, 4)),
         np.zeros((count + 1, _LEVELS)),
     )
-    fit = Fit(leverage, growths, np.empty((count, fineness.places)), np.zeros(count))
+    fit = Fit(order, leverage, growths, np.empty((count, fineness.places)), np.zeros(count))
     highest, passes = _HIGHEST + np.minimum(np.sqrt(variances), _MOST_ABOVE), 1 + np.searchsorted(_PASSES, growths)
     lengths, drifts, kinds = np.diff(nodes), np.zeros(parts.CELLS - 1), order.scheme.takes_end.tolist()
     lacked: dict[bool, tuple[float, Row]] = {}
@@ -152,9 +161,7 @@ def _later_step(
     last: _Step, transition: Transition, laws: Grid, corrections: Row, highest: float, passes: int
 ) -> tuple[_Step, Row]:
     """With the drift that is left in it. The `laws` are the surface's at its ends, and it adds to the `corrections`."""
-    before, after = np.exp(
-        laws.reshape(2, parts.CELLS, -1) @ np.full(_LAW_SCORES // parts.CELLS, parts.CELLS / _LAW_SCORES)
-    )
+    before, after = np.exp(laws.reshape(2, parts.CELLS, -1).mean(2))
     local = parts.local_variances(conductances(laws, parts.CELLS)[0])
     means = parts.mean_variances(last.law, last.scores, transition.variances)
     coordinates = parts.guessed(means, local, corrections)
@@ -172,20 +179,16 @@ def _later_step(
     return _Step(starts, axis, law, scores), drift
 
 
-@cached_by_size(megabytes=4)
-def misses(order: Order) -> Grid:
-    """([its root mean square over the paths, its most in the tails], step): the chance on the wrong side of a level.
-
-    The fitted tables are read as a path reads them, and their law is carried on other and finer nodes.
-    """
-    (tables, variance_axes, axes, _), growths, scores, _ = fitted(order)
-    steps, places = lattice(order.scheme, growths, order.fineness.finer).steps, order.fineness.finer.places
+def _misses(fit: Fit) -> Grid:
+    """The fitted tables are read as a path reads them, and their law is carried on other and finer nodes."""
+    (tables, variance_axes, axes, _), order = fit.leverage, fit.order
+    steps, places = lattice(order.scheme, fit.growths, order.fineness.finer).steps, order.fineness.finer.places
     law, starts, found = np.ones((1, 1)), np.zeros((1, 1)), np.empty((2, len(steps)))
     for step, transition in enumerate(steps):
         if step:
             starts = starts_at(tables[step], variance_axes[step], steps[step - 1].nodes, places)
         law = carried(law, starts, transition, parts.nodes_on(axes[step], places))
-        wanted = special.ndtr(refined(scores[step], places))
+        wanted = special.ndtr(refined(fit.scores[step], places))
         missed, in_tails = np.abs(law.sum(0) - wanted), np.minimum(wanted, 1 - wanted) < _TAIL
         found[:, step] = np.sqrt(np.abs(np.gradient(wanted)) @ missed**2), missed.max(where=in_tails, initial=0.0)
     return found

@@ -20,10 +20,12 @@ _EVEN_BELOW = 0.05
 _WIDE = 2.9
 """A step that adds so many times the variance so far is too wide for a rule of a few points."""
 _WHOLE = -100
+"""It marks such a step among the points that the steps add."""
 _SLIGHT, _SPARED, _LEAST_POINTS = 0.0107, 2, 4
 """A step that adds under this share of it needs so many fewer points for the variance, but at least so many."""
-_FIRST_POINTS, _WIDE_POINTS, _MOST_GAUSS, _MOST_POINTS = 40, 20, 16, 400
-_WIDE_SPOT_POINTS = 9
+_FIRST_POINTS, _WIDE_POINTS, _WIDE_SPOT_POINTS = 40, 20, 9
+"""The usual points for the variance in the first step and in a later wide one, and for the spot in either."""
+_MOST_FIRST_POINTS, _MOST_WIDE_POINTS, _MOST_GAUSS = 400, 100, 16
 _POINTS_FOR_GROWTH = 3.9
 """A rule gains so many points for each unit of the step's deviation over that so far."""
 _USUAL_ACROSS, _USUAL_DIMENSION, _MOST_FINER = 0.7, 0.2, 3.0
@@ -50,19 +52,21 @@ class Fineness(NamedTuple):
         """
         ridge = min(max(_USUAL_ACROSS / np.sqrt(1 - rho**2), 1.0), _MOST_FINER)
         bumps = min(max((_USUAL_DIMENSION / dimension) ** 0.65, 1.0), _MOST_FINER)
-        places = 16 * round(6 * max(bumps, ridge**0.5))
         return cls(
-            2 * round(10 * ridge**0.75 * bumps**0.3), places, round(6 * (ridge * bumps) ** 0.5), round(3 * bumps**0.4)
+            nodes=2 * round(10 * ridge**0.75 * bumps**0.3),
+            places=16 * round(6 * max(bumps, ridge**0.5)),
+            variance_points=round(6 * (ridge * bumps) ** 0.5),
+            spot_points=round(3 * bumps**0.4),
         )
 
     @property
     def finer(self) -> "Fineness":
-        """Its errors are about a quarter of ours."""
+        """What it finds of a law is mostly our error, as its own is far smaller."""
         return Fineness(self.nodes * 7 // 5, self.places * 4 // 3, self.variance_points + 2, self.spot_points + 1)
 
     @property
     def rougher(self) -> "Fineness":
-        """It takes a fifth of the work. Its errors are much the same in markets nearby, so they spare differences."""
+        """It takes a fifth of the readings. Its errors are much the same in markets nearby, and spare differences."""
         return Fineness(self.nodes * 3 // 5, self.places // 2, self.variance_points - 2, self.spot_points)
 
     @property
@@ -130,8 +134,8 @@ def _lattice(order: _Order) -> Lattice:
     steps, starts = [], np.array([scheme.initial])
     for step, (more, ends, curvatures) in enumerate(zip(order.points, nodes, _curvatures(nodes), strict=True)):
         if more == _WHOLE:
-            points = int(min(sharpness * (_WIDE_POINTS if step else _FIRST_POINTS), _MOST_POINTS / (4 if step else 1)))
-            rule = np.empty((2, 0))
+            usual, most = (_WIDE_POINTS, _MOST_WIDE_POINTS) if step else (_FIRST_POINTS, _MOST_FIRST_POINTS)
+            points, rule = int(min(sharpness * usual, most)), np.empty((2, 0))
         else:
             points, rule = max(variance_points + more, _LEAST_POINTS), _normal_rule(spot_points + max(more, 0))
         normals, weights = _variance_rule(scheme.chances_above_zero(step, starts), points)

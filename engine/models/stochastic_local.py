@@ -15,7 +15,7 @@ from requote.engine.models.base import ComputedErrors, Dynamics, each
 from requote.engine.models.black_scholes import diffusion
 from requote.engine.models.heston import Heston, SquareRootVariance
 from requote.engine.models.lazy import Depth, LazyPaths, Walks
-from requote.engine.models.leverage_fit import Leverage, Order, fitted, misses, numbers_in_a_step
+from requote.engine.models.leverage_fit import Fit, Leverage, Order, fitted, numbers_in_a_step
 from requote.engine.models.leverage_variance import Fineness
 from requote.engine.models.local_volatility import Fidelity, LocalVolatility, TabulatedModel, local_dynamics
 from requote.engine.models.paths import Paths, Shocks, State
@@ -106,22 +106,22 @@ class LeveragedVariance(Dynamics):
         return min(max(self.carry.size // 8, 1), 4)
 
     @cached_property
-    def _orders(self) -> list[Order]:
+    def _fits(self) -> list[Fit]:
         return [
-            Order.of(self.smiles[asset], self._heston.scheme(asset), self.nodes, fineness)
+            fitted(Order.of(self.smiles[asset], self._heston.scheme(asset), self.nodes, fineness))
             for asset, fineness in enumerate(self._finenesses)
         ]
 
     @cached_property
     def _leverages(self) -> list[Leverage]:
-        return [fitted(order).leverage for order in self._orders]
+        return [fit.leverage for fit in self._fits]
 
     @cached_property
     def computed_errors(self) -> ComputedErrors:
-        """The fit's misses count at the last date, or by the variance so far. Its drift falls with the steps."""
-        worst, weights = np.max([misses(order) for order in self._orders], axis=0), self.lengths * self.lengths.cumsum()
+        """The fit's misses count at the last date, or by the variance so far. Its drift is a bias of the steps."""
+        worst, weights = np.max([fit.misses for fit in self._fits], axis=0), self.lengths * self.lengths.cumsum()
         usual, in_tails = np.maximum(np.sqrt(worst**2 @ weights / weights.sum()), worst[:, -1]).tolist()
-        drifts = np.max([fitted(order).drifts for order in self._orders], axis=0)
+        drifts = np.max([fit.drifts for fit in self._fits], axis=0)
         return ComputedErrors(_BY_MISSES * usual, _BY_DRIFT * drifts, in_tails)
 
     @cached_property

@@ -269,14 +269,19 @@ def test_error_shows_where_no_leverage_gives_the_surface():
     assert usual.computed_bias.of_price < 5e-4 and stuck.computed_bias.of_price > 5e-3
 
 
-@pytest.mark.parametrize(("strike", "changes"), [(30, {}), (100, {"initial_variance": 1e-12})])
-def test_error_on_named_steps_allows_for_the_fits_misses(strike, changes):
-    """The fit can't tell ranks as far out as that strike, nor those of a first step that leaves most paths in place."""
-    put, model = t.EUROPEAN | {"option": "put", "strike": strike}, MODEL | changes
-    method = {"closed_form": False, "steps_per_year": 16, "importance_sampling": strike < 100}
-    result = t.price(t.request(put, t.market(100, 0.25, 0.0), {"paths": 2**13}, model, **method))
-    assert t.within(result, t.black_scholes(100, 0.25, 0.0, strike=strike, sign=-1))
-    assert result.error_parts.sampling < result.error_parts.approximation < 0.2 * result.price + 1e-3
+def test_error_of_a_far_put_allows_for_ranks_that_the_fit_cannot_tell():
+    put = t.EUROPEAN | {"option": "put", "strike": 30}
+    result = t.price(t.request(put, t.market(100, 0.25, 0.0), {"paths": 2**13}, MODEL, closed_form=False))
+    assert t.within(result, t.black_scholes(100, 0.25, 0.0, strike=30, sign=-1))
+    assert result.error_parts.sampling < result.error_parts.approximation < 1e-3
+
+
+def test_error_on_named_steps_allows_for_the_fits_misses():
+    """From no variance, a first step leaves most paths at one point, which no leverage can spread."""
+    model = MODEL | {"initial_variance": 1e-12}
+    result = t.price(t.request(t.EUROPEAN, t.market(), {"paths": 2**13}, model, closed_form=False, steps_per_year=16))
+    assert t.within(result, t.black_scholes())
+    assert result.error_parts.sampling < result.error_parts.approximation < 0.2 * result.price
 
 
 def test_a_fit_pauses_in_every_step():

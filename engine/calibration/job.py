@@ -200,6 +200,8 @@ class Calibration:
         asset, pillars = market["assets"][0], chain.market.yields[0].pillars if chain.carry.implied else np.empty(0)
         asset["spot"] = float(chain.market.spots[0])
         asset.pop("forwards", None)
+        if currency := asset.pop("currency", None):
+            market["currency"] = currency
         if not self._request.wants_surface and chain.market.dividends:
             del asset["dividends"]
             expiries, far = np.unique(chain.expiries[chain.used]), chain.clock.now + FAR_YEARS

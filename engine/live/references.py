@@ -57,12 +57,20 @@ def written_out(kind: str, data: Any, find: Callable[[MarketReference], StoredMa
         raise invalid("market.assets", "A name is repeated. Give each once, and its units in product.weights.")
     market = stored.on([stored.index(name, f"market.assets[{at}]") for at, name in enumerate(names)])
     if kind == "calibration":
-        unfitted = ("volatility", "quanto")
-        market["assets"] = [
-            {field: each[field] for field in each if field not in unfitted} for each in market["assets"]
-        ]
+        market = _to_fit(market)
     data = data | {"market": market}
     return _with_fixings(data, stored, names) if kind == "quote" else data, stored.version
+
+
+def _to_fit(market: Json) -> Json:
+    """As a calibration takes it: with no volatility, and in its asset's own currency."""
+    unfitted = ("volatility", "quanto", "currency", "fx_correlation")
+    quoted = {field: market[field] for field in market if field != "currencies"}
+    quoted["assets"] = [{field: each[field] for field in each if field not in unfitted} for each in market["assets"]]
+    code = market["assets"][0].get("currency") if market["assets"] else None
+    if own := (market.get("currencies") or {}).get(code):
+        quoted |= {"currency": code, "rate": own["rate"]}
+    return quoted
 
 
 def names_earlier_market(data: object) -> bool:

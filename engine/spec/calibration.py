@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from requote.engine.spec.base import ANY_CASE, NUMBER, NonNegative, Positive, Terms, Volatility, fraction
+from requote.engine.spec.base import ANY_CASE, NUMBER, NonNegative, Positive, Terms, Volatility, fraction, later_field
 from requote.engine.spec.close import Close
-from requote.engine.spec.market import MAX_PILLARS, Correlations, Dividend, RateCurve
+from requote.engine.spec.market import MAX_PILLARS, Correlations, Currency, Dividend, RateCurve
 from requote.engine.spec.times import Time
 
 MAX_CHAIN = 50_000
@@ -142,6 +142,8 @@ class QuotedAsset(Terms):
     """As in a quote."""
     forwards: Annotated[list[QuotedForward], Field(min_length=1, max_length=MAX_PILLARS)] | None = None
     """In order of time. They come back as a `dividend_yield`."""
+    currency: Currency | None = later_field()
+    """Another place for the market's `currency`."""
 
     @model_validator(mode="after")
     def _one_carry(self) -> Self:
@@ -163,6 +165,15 @@ class QuotedMarket(Terms):
     """One asset."""
     correlation: Correlations = 0.0
     """As in a quote. With one asset it plays no part."""
+    currency: Currency | None = later_field()
+    """That of the asset, its options and `rate`. It is passed on to the result's market."""
+
+    @model_validator(mode="after")
+    def _one_currency(self) -> Self:
+        if self.currency and (own := self.assets[0].currency) not in (None, self.currency):
+            advice = f"Options are fitted in their own, so send {own} as its currency, with that one's rate."
+            raise ValueError(f"Its currency is {self.currency}, and its asset's is {own}. {advice}")
+        return self
 
 
 class CalibrationRequest(Terms):

@@ -47,6 +47,7 @@ def register(subparsers: Subparsers) -> None:
     supplied = parser.add_argument_group("what the file lacks")
     for flag, (metavar, meaning) in _SUPPLIED.items():
         supplied.add_argument(flag, metavar=metavar, help=meaning)
+    supplied.add_argument("--currency", metavar="CODE", help="that of the asset and the rate, such as EUR")
     supplied.add_argument(
         "--exercise", type=str.lower, choices=["european", "american"], help="by default the quotes tell"
     )

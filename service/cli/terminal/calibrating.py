@@ -18,7 +18,7 @@ from requote.service.documents.tables.cells import Cell, named_columns
 
 _FLAGS = {"market.rate": "--rate", "market.as_of": "--as-of", "market.assets[0].spot": "--spot"}
 _FLAGS |= {"market.assets[0].dividend_yield": "--dividend-yield", "market.assets[0].name": "--name"}
-_FLAGS |= {"market.assets[0].dividends": "--dividends"}
+_FLAGS |= {"market.assets[0].dividends": "--dividends", "market.currency": "--currency"}
 
 
 def run(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str, str]]) -> int:
@@ -37,6 +37,8 @@ def _calibrate(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str
     request = chain.request | {
         name: value for name in ("model", "exercise", "prices_in") if (value := getattr(args, name))
     }
+    if args.currency is not None:
+        request["market"] = _in_currency(request.get("market"), args.currency)
     try:
         result = answer(Order("calibration", request), args.url)
     except InvalidRequest as error:
@@ -60,6 +62,15 @@ def _read(args: argparse.Namespace, data: bytes, given: dict[str, Cell]) -> Chai
         return ChainFile(request)
     day_first = args.date_order and args.date_order == "dmy"
     return read_chain(data, given, args.use, day_first, named_columns(args.columns), args.sheet)
+
+
+def _in_currency(market: object, code: str) -> object:
+    """Whatever is malformed is left for the engine to name."""
+    if not isinstance(market, dict):
+        return market
+    if "stored" in market or market.get("currency") not in (None, code):
+        raise invalid("--currency", "The request's market has a currency of its own, so leave the flag out.")
+    return market | {"currency": code}
 
 
 def _with_places(notice: Notice, chain: ChainFile) -> Notice:

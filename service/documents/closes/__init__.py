@@ -1,1 +1,1 @@
-"""Tables of daily closes as people have them, read into a book's scenarios."""
+"""Tables of daily closes, volatilities, rates and FX as people have them, read into a book's scenarios."""

@@ -200,6 +200,45 @@ class BookResult(InMarket):
         """One for each position, failed or not."""
         return [position.row(self.fx_spots or {}) for position in self.positions]
 
+    def total_rows(self) -> list[FlatRow]:
+        """The total, any gain `since`, and the value at risk and the expected shortfall at each level."""
+        figures: list[tuple[str, float | None, Estimate | None]] = [("total", None, self.total)]
+        if self.explanation:
+            figures += [("pnl", None, self.explanation.pnl), ("paid", None, self.explanation.paid)]
+        for tail in self.value_at_risk:
+            figures.append(("value_at_risk", tail.level, tail.loss))
+            figures.append(("expected_shortfall", tail.level, tail.expected_shortfall))
+        return [
+            {"figure": name, "level": level, "currency": self.currency}
+            | {"value": each and each.value, "std_error": each and each.std_error}
+            for name, level, each in figures
+        ]
+
+    def risk_rows(self) -> list[FlatRow]:
+        """One for each figure of the total's Greeks."""
+        return self.greeks.rows() if self.greeks else []
+
+    def contribution_rows(self) -> list[FlatRow]:
+        """One for each level and position: its part of the expected shortfall."""
+        ids = {str(each.id): each.id for each in self.positions if isinstance(each.id, int)}
+        return [
+            {"level": tail.level, "id": ids.get(name, name), **dict(part)}
+            for tail in self.value_at_risk
+            for name, part in (tail.contributions or {}).items()
+        ]
+
+    def explanation_rows(self) -> list[FlatRow]:
+        """The book's gain by cause. Each position's is in `rows`."""
+        return self.explanation.rows() if self.explanation else []
+
+    def event_rows(self) -> list[FlatRow]:
+        """One for each event of each position. An `amount` is that of one unit, in the row's `currency`."""
+        return [
+            {"id": each.id, "quantity": each.quantity, "currency": each.result and each.result.currency, **dict(event)}
+            for each in self.positions
+            for event in each.events or ()
+        ]
+
     def scenario_rows(self) -> list[FlatRow]:
         """One for each scenario, failed or not."""
         return [

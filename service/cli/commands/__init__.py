@@ -9,6 +9,11 @@ from typing import TypeAlias
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
+def add_market_flag(parser: argparse.ArgumentParser) -> None:
+    meaning = "use the market and model that `calibrate` wrote there; several files make one market with the request's"
+    parser.add_argument("--market", metavar="FILE", action="append", default=[], help=meaning)
+
+
 def add_table_flags(parser: argparse.ArgumentParser, example: str) -> None:
     """Those of every command that reads a table. The example is one of `--columns`."""
     group = parser.add_argument_group("reading the table")

@@ -5,7 +5,7 @@ import math
 from contextlib import suppress
 from functools import partial
 
-from requote.service.cli.commands import Subparsers
+from requote.service.cli.commands import Subparsers, add_market_flag
 from requote.service.cli.terminal.files import read_file
 
 _COMMANDS = {
@@ -23,7 +23,7 @@ def register(subparsers: Subparsers) -> None:
             epilog="Exit status: 0 when priced, 1 when pricing or the server failed, 2 for bad input.",
         )
         parser.add_argument("file", metavar="FILE", help=f"{requests}, as JSON; - reads standard input")
-        parser.add_argument("--market", metavar="FILE", help="use the market and model that `calibrate` wrote there")
+        add_market_flag(parser)
         parser.add_argument("--url", help="price on this server; its API key, if any, goes in REQUOTE_API_KEY")
         parser.add_argument("--json", action="store_true", help="print the result object alone")
         if name == "price":

@@ -1,105 +1,109 @@
-"""From a book's file, and perhaps a table of closes, to printed tables or rows and an exit status."""
+"""From a book's file, with its markets and histories, to printed tables or rows and an exit status."""
 
 import argparse
-import sys
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from requote.engine.spec.books import BookResult
 from requote.engine.spec.errors import InvalidRequest, invalid
-from requote.service.cli.terminal.files import BadArgument, fail, printable
-from requote.service.cli.terminal.pricing import Order, answer, exit_status, print_result, read_market
-from requote.service.cli.terminal.rulings import read_rulings
-from requote.service.documents.closes.scenarios import historical_scenarios, require_days
+from requote.service.cli.terminal.book_tables import destinations, write_table
+from requote.service.cli.terminal.files import BadArgument, fail, tell
+from requote.service.cli.terminal.market_files import Json, listed_in, read_market, with_markets, with_since
+from requote.service.cli.terminal.pricing import Order, answer, client_of, exit_status, print_result
 from requote.service.documents.decoding import decode
-from requote.service.documents.spreadsheets import as_csv
-from requote.service.documents.tables.cells import named_columns
 
 _USUAL_LEVEL = 0.99
+_tell = partial(tell, "book")
 
 
-def run(args: argparse.Namespace, book: bytes, closes: bytes | None) -> int:
-    return exit_status("book", args.file, lambda: _value(args, book, closes))
+def run(args: argparse.Namespace, book: bytes, histories: Mapping[str, bytes]) -> int:
+    return exit_status("book", args.file, lambda: _value(args, book, histories))
 
 
-def _value(args: argparse.Namespace, book: bytes, closes: bytes | None) -> int:
+def _value(args: argparse.Namespace, book: bytes, histories: Mapping[str, bytes]) -> int:
     _check_flags(args)
     request = decode(book)
     if not isinstance(request, dict):
         raise invalid("", 'A book is a JSON object: {"market": ..., "positions": [...]}.')
-    request |= read_market(args.market) if args.market else {}
-    if closes is not None and (names := _held(request)):
+    request = with_markets(request, [read_market(each) for each in args.market], _tell)
+    if args.since:
+        request = _since(args, request)
+    if histories and listed_in(request, "positions"):
         request = {"value_at_risk": [_USUAL_LEVEL], **request}
-        request["scenarios"] = _scenarios(args, closes, names, request)
+        request["scenarios"] = _scenarios(args, histories, request)
+    files = destinations(args, request)
     result = answer(Order("book", request), args.url)
     assert isinstance(result, BookResult)
-    if args.csv != "-":
+    failures = [each for each in result.warnings if each.code.endswith("_failed") or each.code == "unexplained"]
+    if args.csv == "-":
+        _tell(*(f"Warning ({each.code}): {each.message}" for each in result.warnings if each not in failures))
+    else:
         print_result(result, args.json)
-    if args.csv:
-        _write(as_csv(result.rows(), ("warnings", "error"), printable if args.csv == "-" else str), args.csv)
-    failures = [each.message for each in result.warnings if each.code.endswith("_failed")]
-    return fail("book", 1, *failures) if failures else 0
+    for name, file in files.items():
+        write_table(result, name, file)
+    if failures or (request.get("since") is not None and not result.explanation):
+        return fail("book", 1, *([each.message for each in failures] or ["The gain has no explanation."]))
+    return 0
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    flags = ("days", "date_order", "columns", "sheet", "split", "stale", "genuine")
-    if args.prices is None and (given := [flag for flag in flags if getattr(args, flag) not in (None, [])]):
+    flags = ("days", "date_order", "columns", "sheet", "split", "stale", "genuine", "percent", "fraction")
+    if not args.prices and (given := [flag for flag in flags if getattr(args, flag) not in (None, [])]):
         raise BadArgument(f"--{given[0].replace('_', '-')} applies to the table of --prices.")
     if args.days is not None and args.days < 1:
         raise BadArgument(f"--days is {args.days}, and must be 1 or more.")
-    if args.csv == "-" and args.json:
-        raise BadArgument("--json and --csv would both print. Give --csv a file.")
-    if args.csv not in (None, "-"):
-        output = Path(args.csv)
-        if not output.parent.is_dir():
-            raise BadArgument(f"Cannot write {output}: there is no folder {output.parent}.")
-        if output.exists() and any(
-            each not in (None, "-") and output.samefile(each) for each in (args.file, args.prices)
-        ):
-            raise BadArgument(f"The rows would overwrite {output}. Give --csv another file.")
 
 
-def _held(request: dict[str, Any]) -> list[str]:
-    """The market's names that a position has. Whatever is malformed is left for the engine to name."""
+def _since(args: argparse.Namespace, request: Json) -> Json:
+    versions = [each for each in args.since if each.isdecimal() and not Path(each).exists()]
+    if not versions:
+        return with_since(request, [read_market(each) for each in args.since], _tell)
+    if len(args.since) > 1 or not (args.url and _stored(request)):
+        raise BadArgument(
+            f"--since {versions[0]}: there is no such file. A version's number goes alone, with --url, "
+            'and with a book whose market is {"stored": NAME}.'
+        )
+    return request | {"since": int(versions[0])}
 
-    def listed(holder: object, field: str) -> list[Any]:
-        return found if isinstance(holder, dict) and isinstance(found := holder.get(field), list) else []
 
-    held = {name for each in listed(request, "positions") for name in listed(each, "assets") if isinstance(name, str)}
-    names = (asset.get("name") for asset in listed(request.get("market"), "assets") if isinstance(asset, dict))
-    return list(dict.fromkeys(name for name in names if isinstance(name, str) and name in held))
+def _stored(request: Json) -> str | None:
+    market = request.get("market")
+    return name if isinstance(market, dict) and isinstance(name := market.get("stored"), str) else None
 
 
-def _scenarios(args: argparse.Namespace, closes: bytes, names: list[str], request: dict[str, Any]) -> list[Any]:
+def _scenarios(args: argparse.Namespace, histories: Mapping[str, bytes], request: Json) -> list[Any]:
+    # These need NumPy, which a command that values a book on a server otherwise does without.
+    from requote.service.cli.terminal.rulings import read_rulings
+    from requote.service.documents.closes.exposure import Exposure
+    from requote.service.documents.closes.scenarios import historical_scenarios, require_days
+    from requote.service.documents.tables.cells import named_columns
+
+    market = request.get("market")
+    if args.url and (name := _stored(request)):
+        with client_of(args.url) as client:
+            market = client.market(name, request["market"].get("version")).market
+    exposure = Exposure(market, request["positions"])
     try:
         scenarios, notes = historical_scenarios(
-            closes,
-            names,
+            histories,
+            list(exposure.assets),
             args.date_order and args.date_order == "dmy",
             last=args.days,
-            rulings=read_rulings(args, names),
+            rulings=read_rulings(args, [*exposure.assets, *map(str, exposure.factors)]),
             columns=named_columns(args.columns),
             sheet=args.sheet,
+            exposure=exposure,
         )
-        levels = request["value_at_risk"] if isinstance(request["value_at_risk"], list) else []
-        if levels := [level for level in levels if isinstance(level, float) and 0 < level < 1]:
+        _tell(*notes)
+        if levels := [each for each in listed_in(request, "value_at_risk") if isinstance(each, float) and 0 < each < 1]:
             require_days(len(scenarios), max(levels))
     except InvalidRequest as error:
-        lines = (": ".join(filter(None, [args.prices, each.field, each.message])) for each in error.errors)
-        raise BadArgument(*lines) from None
+        file = args.prices[0] if len(histories) == 1 else ""  # Of several, the reader names the one at fault.
+        raise BadArgument(
+            *(": ".join(filter(None, [file, each.field, each.message])) for each in error.errors)
+        ) from None
     if request.get("scenarios"):
-        notes.append("The book's own scenarios were left out, as they would count in the value at risk.")
-    for note in notes:
-        print(f"requote book: {printable(note)}", file=sys.stderr)
+        _tell("The book's own scenarios were left out, as they would count in the value at risk.")
     return scenarios
-
-
-def _write(text: str, file: str) -> None:
-    try:
-        if file == "-":
-            sys.stdout.buffer.write(text.encode())
-            sys.stdout.flush()
-        else:
-            Path(file).write_bytes(text.encode("utf-8-sig"))  # without the mark, Excel reads a code page
-    except OSError as error:
-        raise BadArgument(f"Cannot write {file}: {error.strerror}.") from None

@@ -3,14 +3,13 @@
 import argparse
 import json
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
 from requote.engine.spec.errors import FieldError, InvalidRequest, invalid
 from requote.engine.spec.fits import CalibrationResult
 from requote.engine.spec.results import Notice
-from requote.service.cli.terminal.files import BadArgument, printable
+from requote.service.cli.terminal.files import BadArgument, tell
 from requote.service.cli.terminal.pricing import Order, answer, exit_status, print_result
 from requote.service.documents.chains.reading import ChainFile, read_chain
 from requote.service.documents.decoding import decode
@@ -32,8 +31,7 @@ def _calibrate(args: argparse.Namespace, data: bytes, given: dict[str, tuple[str
     output = Path(args.output or f"{stem}.market.json")
     if output.exists() and args.file != "-" and output.samefile(args.file):
         raise BadArgument(f"The market would overwrite the chain, {output}. Give another --output.")
-    for note in chain.notes:
-        print(f"requote calibrate: {printable(note)}", file=sys.stderr)
+    tell("calibrate", *chain.notes)
     request = chain.request | {
         name: value for name in ("model", "exercise", "prices_in") if (value := getattr(args, name))
     }

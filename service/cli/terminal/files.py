@@ -24,7 +24,11 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
 
 
-def fail(command: str, status: int, *lines: str) -> int:
+def tell(command: str, *lines: str) -> None:
     for line in lines:
         print(f"requote {command}: {printable(line)}", file=sys.stderr)
+
+
+def fail(command: str, status: int, *lines: str) -> int:
+    tell(command, *lines)
     return status

@@ -4,15 +4,17 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from pydantic import BaseModel
 
 from requote.engine.spec.batches import BatchResult
 from requote.engine.spec.errors import FieldError, InvalidRequest, PricingError
-from requote.service.cli.terminal.files import BadArgument, fail, printable, read_file
+from requote.service.cli.terminal.files import BadArgument, fail, printable, tell
+from requote.service.cli.terminal.market_files import read_market, with_markets
 from requote.service.cli.terminal.progress import Bar
 from requote.service.cli.terminal.tables import as_tables
 from requote.service.client import Client, Kind, ServiceError, result_of
@@ -48,12 +50,13 @@ def run(
     content: bytes,
     url: str | None,
     as_json: bool,
-    market_file: str | None = None,
+    market_files: Sequence[str] = (),
     solve: dict[str, Any] | None = None,
 ) -> int:
     def price() -> int:
-        fields = (read_market(market_file) if market_file else {}) | ({"solve": solve} if solve else {})
-        order = _order(command, _with_fields(decode(content), fields))
+        markets, fields = [read_market(each) for each in market_files], {"solve": solve} if solve else {}
+        tell_once = cache(partial(tell, command))  # The quotes of a batch mostly have the same notes.
+        order = _order(command, _changed(decode(content), lambda each: with_markets(each, markets, tell_once) | fields))
         result = answer(order, url)
         print_result(result, as_json)
         if isinstance(result, BatchResult) and (failed := sum(each.status != "succeeded" for each in result.quotes)):
@@ -95,25 +98,14 @@ def print_text(text: str) -> bool:
     return True
 
 
-def read_market(file: str) -> dict[str, Any]:
-    """The `market` and any `model` in a calibration's result or in a request; or a market on its own."""
-    try:
-        data = decode(read_file(file))
-    except InvalidRequest as error:
-        raise BadArgument(f"{file}: {str(error).removeprefix(': ')}") from None
-    if not isinstance(data, dict) or not {"market", "assets"} & data.keys():
-        raise BadArgument(f"{file} holds no market. `requote calibrate` writes one.")
-    return {field: data[field] for field in ("market", "model") if field in data} or {"market": data}
-
-
-def _with_fields(data: object, fields: dict[str, Any]) -> object:
-    """The request with `fields` in place of its own, or of each of its quotes'."""
+def _changed(data: object, change: Callable[[dict[str, Any]], dict[str, Any]]) -> object:
+    """The request after a change to it, or to each of its quotes."""
     match data:
         case {"quotes": list(quotes), **rest}:
-            return {**rest, "quotes": [_with_fields(quote, fields) for quote in quotes]}
+            return {**rest, "quotes": [_changed(quote, change) for quote in quotes]}
         case {"quote": quote, **rest}:
-            return {**rest, "quote": _with_fields(quote, fields)}
-    return data | fields if isinstance(data, dict) else data
+            return {**rest, "quote": _changed(quote, change)}
+    return change(data) if isinstance(data, dict) else data
 
 
 def _order(command: str, data: object) -> Order:

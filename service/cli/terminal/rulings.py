@@ -8,6 +8,7 @@ from datetime import date
 from requote.engine.spec.base import shown
 from requote.service.cli.terminal.files import BadArgument
 from requote.service.documents.closes.scenarios import Rulings
+from requote.service.documents.tables.cells import listed
 
 _SPLIT = re.compile(r"(.+)=(\d{1,6}(?:\.\d+)?)(?:(?:-for-|[:/])(\d{1,6}(?:\.\d+)?))?")
 
@@ -16,7 +17,7 @@ def read_rulings(args: argparse.Namespace, names: Sequence[str]) -> Rulings:
     def asset_on(text: str, flag: str) -> tuple[str, date | None]:
         name, _, day = (text, "", "") if text in names or ":" not in text else text.rpartition(":")
         if name not in names:
-            raise BadArgument(f"{flag}: the book holds no asset named {shown(name)}.")
+            raise BadArgument(f"{flag}: the book holds no asset named {shown(name)}. It has {listed(names)}.")
         try:
             return name, date.fromisoformat(day) if day else None
         except ValueError:
@@ -29,4 +30,7 @@ def read_rulings(args: argparse.Namespace, names: Sequence[str]) -> Rulings:
             raise BadArgument(f"--split: {shown(text)} is not of the form ACME:2027-06-08=3-for-2.")
         splits[name, day] = float(found[2]) / float(found[3] or 1)
     stale = [asset_on(text, "--stale")[0] for text in args.stale]
-    return Rulings(splits, [asset_on(text, "--genuine") for text in args.genuine], stale)
+    genuine = [asset_on(text, "--genuine") for text in args.genuine]
+    in_percent = {asset_on(text, "--percent")[0]: True for text in args.percent}
+    in_percent |= {asset_on(text, "--fraction")[0]: False for text in args.fraction}
+    return Rulings(splits, genuine, stale, in_percent)

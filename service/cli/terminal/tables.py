@@ -64,19 +64,36 @@ def _blocks(result: BaseModel, width: int) -> Iterator[RenderableType]:
             yield table_of(_fit_rows(result))
             yield from _warnings(("", each) for each in result.warnings)
         case BookResult():
-            heads = ["Position", "Quantity", "Price", "Std error", "Value", "Notes"]
-            yield table_of(book_rows.position_rows(result), heads, figures=range(1, 5))
-            yield table_of(book_rows.total_rows(result), ["", "Asset", "Value", "Std error"], figures=[2, 3])
-            if result.greeks:
-                yield from _risk_blocks(result.greeks, width)
-            if result.scenarios and result.total:
-                yield table_of(book_rows.scenario_rows(result), ["Scenario", "Gain", "Std error", ""], figures=[1, 2])
-            if result.value_at_risk:
-                heads = ["Level", "Value at risk", "Std error", "Expected shortfall", "Std error"]
-                yield table_of(book_rows.risk_rows(result), heads, figures=range(5))
-            yield from _warnings(("", each) for each in result.warnings)
+            yield from _book_blocks(result, width)
         case BatchResult():
             yield table_of(_batch_rows(result), ["Quote", "Price", "Std error", "Paths", "Notes"], figures=range(4))
+
+
+def _book_blocks(book: BookResult, width: int) -> Iterator[RenderableType]:
+    yield position_table(book)
+    yield table_of(book_rows.total_rows(book), ["", "Asset", "Value", "Std error"], figures=[2, 3])
+    if book.greeks:
+        yield from _risk_blocks(book.greeks, width)
+    gain = book_rows.in_currency("Gain", book)
+    if book.explanation:
+        yield table_of(book_rows.cause_rows(book.explanation), ["Cause", gain, "Std error"], figures=[1, 2])
+    if rows := list(book_rows.mover_rows(book)):
+        yield table_of(rows, ["Position", gain, "Std error", "Largest cause", "Its part"], figures=[1, 2, 4])
+    if rows := list(book_rows.event_rows(book)):
+        yield table_of(rows, ["Position", "Event", ""])
+    if book.scenarios and book.total:
+        yield table_of(book_rows.scenario_rows(book), ["Scenario", gain, "Std error", ""], figures=[1, 2])
+    if book.value_at_risk:
+        heads = ["Level", "Value at risk", "Std error", "Expected shortfall", "Std error"]
+        yield table_of(book_rows.risk_rows(book), heads, figures=range(5))
+    if rows := list(book_rows.contribution_rows(book)):
+        yield table_of(rows, ["Level", "Position", "Part of the shortfall", "Std error"], figures=[0, 2, 3])
+    yield from _warnings(("", each) for each in book.warnings)
+
+
+def position_table(book: BookResult) -> Table:
+    heads = ["Position", "Quantity", "Price", "Std error", book_rows.in_currency("Value", book), "Notes"]
+    return table_of(book_rows.position_rows(book), heads, figures=range(1, 5))
 
 
 def table_of(rows: Iterable[Sequence[str]], heads: Sequence[str] = (), figures: Sequence[int] = ()) -> Table:
@@ -120,6 +137,8 @@ def _quote_rows(result: QuoteResult) -> Iterator[tuple[str, str]]:
     if solution := result.solution:
         yield "Solution", _with_error(solution.value, solution.std_error)
     yield from zip(("Price", "Standard error"), _cells(result.price, result.std_error), strict=True)
+    if result.currency:
+        yield "Currency", result.currency
     yield "95% interval", " to ".join(to_error(end, result.std_error) for end in result.confidence_interval)
     if bounds := result.bounds:
         yield "Lower bound", _with_error(bounds.lower.value, bounds.lower.std_error)

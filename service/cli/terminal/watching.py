@@ -15,7 +15,7 @@ from requote.engine.spec.display import with_error
 from requote.service.cli.terminal import book_rows
 from requote.service.cli.terminal.files import BadArgument, printable
 from requote.service.cli.terminal.pricing import FIRST_CONTACT_SECONDS, client_of, exit_status, print_text
-from requote.service.cli.terminal.tables import table_of
+from requote.service.cli.terminal.tables import position_table, table_of
 
 _REDRAWS_A_SECOND = 4
 _OTHER_LINES, _FEWEST_ROWS = 7, 3
@@ -72,8 +72,6 @@ def _tables(valuation: Valuation, height: int) -> Iterator[RenderableType]:
     totals = list(islice(book_rows.total_rows(valuation), room - min(len(valuation.positions), room // 2)))
     yield from ("", table_of(totals, ["", "Asset", "Value", "Std error"], figures=[2, 3]), "")
     largest = sorted(
-        valuation.positions,
-        key=lambda each: (not each.error, -abs((each.quantity or 0) * each.result.price) if each.result else 0),
+        valuation.positions, key=lambda each: (not each.error, -abs(book_rows.worth(each, valuation).value))
     )
-    rows = book_rows.position_rows(valuation.model_copy(update={"positions": largest[: room - len(totals)]}))
-    yield table_of(rows, ["Position", "Quantity", "Price", "Std error", "Value", "Notes"], figures=range(1, 5))
+    yield position_table(valuation.model_copy(update={"positions": largest[: room - len(totals)]}))

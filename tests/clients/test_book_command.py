@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+from pathlib import Path
 
 import pytest
 
 from requote.service.cli import main
+from requote.service.client import Client
 from requote.service.examples import BOOK
 from tests.clients.tables import CLOSES, DAYS, table
 from tests.engine.books.books import book, option, position, value
@@ -68,3 +70,75 @@ def test_example_is_printed_and_a_failed_position_sets_the_status(tmp_path, caps
     (tmp_path / "book.json").write_text(json.dumps(book(position("lost", 1, "Z", CALL))))
     assert main(["book", str(tmp_path / "book.json")]) == 1
     assert "no asset named 'Z'" in capsys.readouterr().out
+
+
+def test_a_days_gain_is_printed_and_each_table_is_written(tmp_path, capsys):
+    def market(as_of, spot, euro):
+        asset = {"name": "A", "spot": spot, "volatility": 0.2, "currency": "EUR"}
+        asset["dividends"] = [{"time": 0.005, "amount": 1}]
+        currencies = {"EUR": {"spot": euro, "rate": 0}}
+        return {"as_of": as_of, "currency": "USD", "rate": 0, "currencies": currencies, "assets": [asset]}
+
+    held = [position("=shares", 10, "A", {"type": "share", "currency": "EUR"})]
+    held.append(position(7, -500, "", {"type": "cash", "currency": "EUR"}))
+    request = book(*held, greeks=["fx_delta"], scenarios=[{"fx": -0.1}], value_at_risk=[0.9])
+    (tmp_path / "book.json").write_text(json.dumps(request | {"market": market(0.01, 90, 1.25)}))
+    (tmp_path / "then.json").write_text(json.dumps(market(0, 100, 1.25)))
+    command = ["book", str(tmp_path / "book.json"), "--since", str(tmp_path / "then.json"), "--csv"]
+    expected = {
+        "totals": ("figure", {"total": 500, "pnl": -112.5, "paid": 12.5, "value_at_risk": 50}),
+        "risks": ("currency", {"EUR": 400}),
+        "contributions": ("id", {"'=shares": 112.5, "7": -62.5}),
+        "explanation": ("cause", {"time": 0, "spot": -112.5}),
+    }
+    tables = [f"--table={name}" for name in (*expected, "events")]
+    assert main([*command, str(tmp_path / "day.csv"), *tables]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    for line in ("90.000000 EUR 0 1,125.0000", "Total (USD) 500", "fx_delta EUR 400", "=shares -112.50000 0 spot"):
+        assert line in printed
+    assert "=shares dividend" in printed and "90% =shares 112.5" in printed and "(too_few_scenarios)" in printed
+
+    def rows(name):
+        return list(csv.DictReader(io.StringIO((tmp_path / f"day-{name}.csv").read_text("utf-8-sig"))))
+
+    for name, (label, figures) in expected.items():
+        found = {row[label]: float(row["value"]) for row in rows(name)}
+        assert {each: found[each] for each in figures} == pytest.approx(figures, abs=1e-9)
+    assert [(row["id"], float(row["amount"]), row["currency"]) for row in rows("events")] == [("'=shares", 1, "EUR")]
+    assert main(command) == 0 and "too_few_scenarios" in capsys.readouterr().err
+    assert main([*command, str(tmp_path / "then.json")]) == 2 and "would overwrite" in capsys.readouterr().err
+    assert main([*command[:2], "--csv", "--table", "events"]) == 2 and "has no since" in capsys.readouterr().err
+
+
+def test_the_guides_desk_is_fitted_joined_and_explained(tmp_path, capsys, monkeypatch):
+    desk = Path(__file__).parents[2] / "examples/guide/desk"
+    monkeypatch.chdir(tmp_path)
+    for name, rate, code in ("acme", "4%", "USD"), ("bolt", "2.5%", "EUR"):
+        flags = ["--name", name.upper(), "--rate", rate, "--currency", code, "-o", name]
+        assert main(["calibrate", str(desk / f"{name}.csv"), *flags]) == 0
+    request = json.loads((desk / "book.json").read_text())
+    Path("hedges").write_text(json.dumps(request | {"positions": request["positions"][1:]}))
+    capsys.readouterr()
+    flags = ["--market", desk / "next-day.json", "--prices", desk / "history.csv", "--days", 100, "--json"]
+    assert main(["book", "hedges", *map(str, flags), "--since=hedges", "--since=acme", "--since=bolt"]) == 0
+    printed = capsys.readouterr()
+    gains = {each["id"]: each["explanation"]["pnl"]["value"] for each in json.loads(printed.out)["positions"]}
+    assert (gains["ACME shares"], gains["euros"]) == pytest.approx((120 * -1.8, 20_000 * -0.008))
+    assert "'BOLT.volatility'" in printed.err and "unmoved" not in printed.err
+
+
+@pytest.mark.xdist_group("service")
+def test_a_stored_market_gives_an_earlier_version_and_the_assets_of_a_history(service, tmp_path, capsys):
+    request = book(position("shares", 10, "A", {"type": "share"}), value_at_risk=[0.5])
+    (tmp_path / "book.json").write_text(json.dumps(request | {"market": {"stored": "two-days"}}))
+    (tmp_path / "closes.csv").write_text(table([100, 90, 99], days=DAYS[:3]))
+    command = ["book", str(tmp_path / "book.json"), "--since", "1", "--prices", str(tmp_path / "closes.csv"), "--json"]
+    assert main(command) == 2 and "with --url" in capsys.readouterr().err
+    with Client(service.url) as client:
+        client.store_market("two-days", request["market"])
+        client.tick("two-days", {"assets": {"A": {"spot": 103}}})
+        assert main([*command, "--url", service.url]) == 0
+        client.delete_market("two-days")
+    result = json.loads(capsys.readouterr().out)
+    assert result["explanation"]["pnl"]["value"] == pytest.approx(30)
+    assert result["value_at_risk"][0]["loss"]["value"] == pytest.approx(103)

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from requote.engine import InvalidRequest, Pricer
@@ -23,3 +25,15 @@ def test_chain_with_nothing_to_fit_is_refused_and_makes_no_job(service):
     request = {"market": c.MARKET, "quotes": [{"expiry": 1, "strike": 100, "option": "put", "bid": 0, "ask": 1}]}
     with Client(service.url) as client, pytest.raises(InvalidRequest, match="1 dropped: It has no bid"):
         client.submit("calibration", request)
+
+
+def test_a_stored_asset_is_fitted_at_its_own_currencys_rate(service):
+    assets = [{"name": "A", "spot": 100, "volatility": 0.3, "currency": "EUR", "fx_correlation": {"EUR": 0.2}}]
+    market = {"currency": "USD", "rate": 0.09, "currencies": {"EUR": {"rate": 0.0, "volatility": 0.1}}}
+    black = 100 * math.erf(0.1 / math.sqrt(2))  # At the money, for a year at 20%, with no rate.
+    quotes = [{"expiry": 1, "strike": 100, "option": "call", "price": black}]
+    with Client(service.url) as client:
+        client.store_market("to-fit", market | {"assets": assets})
+        result = client.calibrate({"market": {"stored": "to-fit"}, "quotes": quotes})
+        client.delete_market("to-fit")
+    assert (result.market["currency"], result.fit.quotes[0].volatility) == ("EUR", pytest.approx(0.2))

@@ -43,6 +43,7 @@ def long_table(**series):
         (table("date,A,A.IV,USD/EUR,eur_rate", SPOTS, (0.2, 0.23), (0.8, 0.78125), (-0.005, -0.006)), {}),
         (table("date,A,Implied vol A,EURUSD=X,EUR 2Y", SPOTS, ("20%", "23%"), FX, ("-0.5%", "-0.6%")), {}),
         (table("date,close,vol,implied vol,EURUSD,EUR rate", SPOTS, (7, 9), VOLATILITIES, FX, RATES), {}),
+        (table("date,A,A vol,EURUSD,EUR rate\n,EUR,%,USD,%", SPOTS, VOLATILITIES, FX, RATES), {}),
         (long_table(A=SPOTS, VIX=VOLATILITIES, EURUSD=FX, ESTR=RATES), {"A.volatility": "VIX", "EUR.rate": "ESTR"}),
         (
             {
@@ -60,7 +61,7 @@ def long_table(**series):
             {},
         ),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_every_way_to_write_them_gives_the_same_moves(data, columns):
     scenarios, notes = read(data, columns=columns)
@@ -117,6 +118,11 @@ def test_units_that_the_book_does_not_tell_are_the_callers_to_give():
         read(data)
     for in_percent, move in (True, 0.0001), (False, 0.01):
         assert read(data, rulings=Rulings(in_percent={"EUR.rate": in_percent}))[0][0]["rate"] == about({"EUR": move})
+
+
+def test_a_pair_that_ends_far_from_the_books_spot_can_be_vouched_for():
+    scenarios, _ = read(table("date,A,EURUSD", SPOTS, (0.8, 0.76)), rulings=Rulings(genuine=[("EURUSD", None)]))
+    assert scenarios[0]["fx"] == about({"EUR": -0.05})
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,10 +79,7 @@ class Exposure:
         """As `rate_shift`, but it leaves some volatility, and a total variance that grows; and whether that held it."""
         given, now = self.assets[name].volatility, self._clock.now
         times, wanted = self._times(list(moves)), np.array(list(moves.values()))
-        if isinstance(given, SurfaceTerms):
-            own = Curve.constant(min(each.volatility for each in given.quotes))
-        else:
-            own = read_curve(given, self._clock, f"the volatility of {name}")
+        own = self._volatilities[name]
         shifts = np.maximum(wanted, -_MOST_FALL * own.values.min())
         pillars = np.union1d(own.pillars, times)
         if pillars.size > 1 and not isinstance(given, SurfaceTerms):
@@ -90,6 +88,16 @@ class Exposure:
             if (np.diff(variances) < 0).any():
                 return self._written(np.sqrt(np.maximum.accumulate(variances) / years) - levels, pillars), True
         return self._written(shifts, times), bool((shifts > wanted).any())
+
+    @cached_property
+    def _volatilities(self) -> dict[str, Curve]:
+        """Each asset's curve. Its lowest quote stands for a surface."""
+        curves = {}
+        for name, asset in self.assets.items():
+            if isinstance(given := asset.volatility, SurfaceTerms):
+                given = min(each.volatility for each in given.quotes)
+            curves[name] = read_curve(given, self._clock, f"the volatility of {name}")
+        return curves
 
     def _times(self, days: list[int]) -> Row:
         as_of = self._terms.as_of

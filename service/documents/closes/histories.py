@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from datetime import date
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -25,7 +25,8 @@ _LATEST = 20
 """So many of a series' last values are compared with the book's."""
 _VOLUME = 1000.0
 """`Vol` also heads the number of shares traded, which is larger than this."""
-_FAR_FROM_SPOT = 2.0
+_NEAR_SPOT, _FAR_FROM_SPOT = 0.1, math.log(2)
+"""Logs of a pair's last value over the book's spot. Between the two, it is doubted if its inverse is much nearer."""
 
 
 class History(NamedTuple):
@@ -65,8 +66,8 @@ class Histories:
         self._found[str(factor)] = factor
         return str(factor)
 
-    def take(self, read: Mapping[str, Series], in_percent: Mapping[str, bool]) -> list[History]:
-        """`in_percent` has what the caller says of some factors' units."""
+    def take(self, read: Mapping[str, Series], in_percent: Mapping[str, bool], genuine: Container[str]) -> list[History]:
+        """The last two have what the caller says: some factors' units, and those that are right as they stand."""
         if lacking := [label for label in self.labels if label not in read]:
             raise invalid("--columns", f"No table has values under {listed(lacking)}.")
         sources = {factor: read[name] for name, factor in self._found.items() if name in read}
@@ -86,7 +87,9 @@ class Histories:
                 values = dict(sorted(sources[factor].closes.items()))
                 _check_sign(factor, values)
                 if factor.kind == "fx":
-                    values = self._as_the_books(factor, whole, values)
+                    values = values if factor == whole else {day: 1 / value for day, value in values.items()}
+                    if str(whole) not in genuine:
+                        self._check_direction(factor, whole, values[max(values)])
                 elif not sources[factor].signed and self._in_percent(whole, family, sources, in_percent):
                     values = {day: percent(value) for day, value in values.items()}
                 histories.append(History(str(whole), factor, values))
@@ -126,18 +129,16 @@ class Histories:
         """The book's own factor that this is a tenor of, or the inverse of."""
         return factor.inverse if factor.per and factor not in self._exposure.factors else factor._replace(tenor="")
 
-    def _as_the_books(self, factor: Factor, whole: Factor, values: dict[date, float]) -> dict[date, float]:
+    def _check_direction(self, factor: Factor, whole: Factor, latest: float) -> None:
         """A pair's name says which way round it is, and the book's own spot must bear that out."""
-        turned = values if factor == whole else {day: 1 / value for day, value in values.items()}
-        spot, last = self._exposure.level(whole), max(values)
-        miss, miss_if_inverse = (abs(math.log(each / (spot or each))) for each in (turned[last], 1 / turned[last]))
-        if miss > math.log(_FAR_FROM_SPOT) or miss > max(4 * miss_if_inverse, 0.1):
+        spot = self._exposure.level(whole) or latest
+        miss, miss_if_inverse = abs(math.log(latest / spot)), abs(math.log(latest * spot))
+        if miss > _FAR_FROM_SPOT or miss > max(4 * miss_if_inverse, _NEAR_SPOT):
             raise invalid(
                 "",
-                f"{factor} ends at {values[last]:g}, but in the book one {whole.owner} is {spot:g} {whole.per}. "
-                f"If it is quoted the other way round, give --columns {factor.inverse}=ITS_HEADING.",
+                f"By {factor}, one {whole.owner} ends at {latest:g} {whole.per}, and the book has {spot:g}. If it is "
+                f"quoted the other way round, give --columns {factor.inverse}=ITS_HEADING; if not, --genuine {whole}.",
             )
-        return turned
 
     def _in_percent(
         self, whole: Factor, family: list[Factor], sources: Mapping[Factor, Series], ruled: Mapping[str, bool]

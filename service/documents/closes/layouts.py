@@ -309,7 +309,8 @@ def _cells(layout: _Layout, assets: _Assets) -> Iterator[tuple[str, Cell, Cell]]
         if any(Cell.of(text, place).text for text in texts[width:]):
             raise invalid(place, f"It has {len(texts)} cells, and the heading {width}.")
         day = Cell.of("".join(texts[layout.dated : layout.dated + 1]), place)
-        if day.text.lower() == "total":
+        is_units = not day.text and not any(letter.isdigit() for text in texts for letter in text)
+        if is_units or day.text.lower() == "total":
             continue
         for name, (column, *_) in wanted.items():
             if (

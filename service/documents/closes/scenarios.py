@@ -82,7 +82,8 @@ def historical_scenarios(
         wanted = Wanted(names, histories.other_headings, histories.labels, histories.recognise)
     series = read_series({"": data} if isinstance(data, bytes) else data, wanted, day_first, sheet)
     closes = {name: _ruled(name, series[name].closes, rulings) for name in names}
-    others = histories.take(series, rulings.in_percent) if histories else []
+    vouched = {name for name, day in rulings.genuine if day is None}
+    others = histories.take(series, rulings.in_percent, vouched) if histories else []
     values = {factor: _ruled(name, each, rulings) for name, factor, each in others}
     moves, notes = _moves(closes, values)
     moves = moves[-(last or len(moves)) :]

@@ -80,7 +80,9 @@ def test_the_value_at_risk_holds_every_move(tmp_path, capsys):
 
 def test_the_days_are_the_assets_and_a_rate_may_stand_still():
     closes = table("date,A", CLOSES, days=[DAYS[0], *DAYS[2:20]])
-    money = table("date,EURUSD,USD rate", (1.25, 1.3, 1.28, *(1.25 + at / 1000 for at in range(17))), [4] * 3 + [""] + [4] * 16)
+    money = table(
+        "date,EURUSD,USD rate", (1.25, 1.3, 1.28, *(1.25 + at / 1000 for at in range(17))), [4] * 3 + [""] + [4] * 16
+    )
     scenarios, _ = read({"closes": closes, "money": money})
     assert len(scenarios) == 18 and scenarios[0]["fx"] == pytest.approx({"EUR": 0.024})
     assert {each["rate"]["USD"] for each in scenarios} == {0}

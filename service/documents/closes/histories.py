@@ -66,7 +66,9 @@ class Histories:
         self._found[str(factor)] = factor
         return str(factor)
 
-    def take(self, read: Mapping[str, Series], in_percent: Mapping[str, bool], genuine: Container[str]) -> list[History]:
+    def take(
+        self, read: Mapping[str, Series], in_percent: Mapping[str, bool], genuine: Container[str]
+    ) -> list[History]:
         """The last two have what the caller says: some factors' units, and those that are right as they stand."""
         if lacking := [label for label in self.labels if label not in read]:
             raise invalid("--columns", f"No table has values under {listed(lacking)}.")

@@ -109,6 +109,18 @@ def test_a_volatility_stays_above_zero_and_its_total_variance_grows(own, heading
     assert value == pytest.approx(1.25 * price(CALL["product"], 100, left, -0.005)) and "falls by less" in notes
 
 
+@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
+def test_the_volatility_at_the_money_moves_as_the_historys_did_whatever_the_skew(sticky):
+    smile = [(strike, 0.2 + (100 - strike) * 0.002) for strike in range(70, 131, 10)]
+    quotes = [{"expiry": time, "strike": strike, "volatility": each} for time in (0.5, 1) for strike, each in smile]
+    market = MARKET | {"assets": [ASSET | {"volatility": {"quotes": quotes, "sticky": sticky}}]}
+    scenarios, _ = read(table("date,A,A vol", SPOTS, VOLATILITIES), market)
+    call = CALL | {"product": CALL["product"] | {"strike": 90}}
+    result = Pricer().book({"market": market, "positions": [call], "scenarios": scenarios})
+    value = result.total.value + result.scenarios[0].pnl.value
+    assert value == pytest.approx(1.25 * price(call["product"], 90, 0.23, -0.005), rel=1e-3)
+
+
 def test_a_volume_is_no_volatility():
     scenarios, notes = read(table("date,A,A Vol", SPOTS, (2e6, 3e6)))
     assert scenarios == [about({"spot": {"A": -0.1}})] and "looks like a volume" in notes

@@ -94,7 +94,7 @@ def mover_rows(book: BookResult) -> Iterator[tuple[str, ...]]:
     """The positions that gained most and those that lost most, each with its largest cause."""
     explained = [(each.id, each.explanation) for each in book.positions if each.explanation]
     explained.sort(key=lambda each: -each[1].pnl.value)
-    rows, whole = [], book.explanation and book.explanation.pnl
+    rows, whole = [], book.explanation.pnl if book.explanation else None
     for name, explanation in explained:
         cause, gain = max(explanation.causes, key=lambda each: abs(each[1].value))
         rows.append((str(name), *_part(explanation.pnl, whole), cause if gain.value else "", _part(gain, whole)[0]))

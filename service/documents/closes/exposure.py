@@ -2,23 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from requote.engine.live.references import held_by, within
 from requote.engine.market.market import Curve
-from requote.engine.market.reading import read_curve
-from requote.engine.numerics.arrays import Row
 from requote.engine.spec.base import validate
 from requote.engine.spec.errors import invalid
 from requote.engine.spec.market import AssetTerms, MarketTerms, SurfaceTerms
 from requote.engine.spec.times import Clock
 from requote.service.documents.closes.factors import Factor
-
-_MOST_FALL = 0.9
-"""Of an asset's lowest volatility. Some must be left, as most models have no paths without any."""
+from requote.service.documents.closes.volatilities import Volatility
 
 Shift = float | list[dict[str, Any]]
 """As a scenario takes it: one number, or a curve."""
@@ -39,6 +34,7 @@ class Exposure:
             raise invalid("market", "It is required. Give --market FILE, or --url for a stored one.")
         held = held_by({"positions": positions})
         self.assets: dict[str, AssetTerms] = {}
+        self._volatilities: dict[str, Volatility] = {}
         with within("market"):
             self._terms = terms = validate(_Market, market)
             for at, asset in enumerate(terms.assets):
@@ -72,43 +68,24 @@ class Exposure:
 
     def rate_shift(self, moves: Mapping[int, float]) -> Shift:
         """From the move of each tenor, by its rising days. A lone one moves the whole curve."""
-        values = np.array(list(moves.values()))
-        return self._written(values, self._times(list(moves)))
+        return self._written(self._curve(moves))
 
-    def volatility_shift(self, name: str, moves: Mapping[int, float]) -> tuple[Shift, bool]:
-        """As `rate_shift`, but it leaves some volatility, and a total variance that grows; and whether that held it."""
-        given, now = self.assets[name].volatility, self._clock.now
-        times, wanted = self._times(list(moves)), np.array(list(moves.values()))
-        own = self._volatilities[name]
-        shifts = np.maximum(wanted, -_MOST_FALL * own.values.min())
-        pillars = np.union1d(own.pillars, times)
-        if pillars.size > 1 and not isinstance(given, SurfaceTerms):
-            levels, years = own.averages(now, pillars, 2), pillars - now
-            variances = (levels + (np.interp(pillars, times, shifts) if times.size else shifts)) ** 2 * years
-            if (np.diff(variances) < 0).any():
-                return self._written(np.sqrt(np.maximum.accumulate(variances) / years) - levels, pillars), True
-        return self._written(shifts, times), bool((shifts > wanted).any())
+    def volatility_shift(self, name: str, moves: Mapping[int, float], spot_ratio: float) -> tuple[Shift, bool]:
+        """As `rate_shift`, on a day when the spot moves by this ratio; and whether a fall had to be held."""
+        if name not in self._volatilities:
+            self._volatilities[name] = Volatility(self.assets[name], self._clock)
+        shift, is_held = self._volatilities[name].shift(self._curve(moves), spot_ratio)
+        return self._written(shift), is_held
 
-    @cached_property
-    def _volatilities(self) -> dict[str, Curve]:
-        """Each asset's curve. Its lowest quote stands for a surface."""
-        curves = {}
-        for name, asset in self.assets.items():
-            if isinstance(given := asset.volatility, SurfaceTerms):
-                given = min(each.volatility for each in given.quotes)
-            curves[name] = read_curve(given, self._clock, f"the volatility of {name}")
-        return curves
+    def _curve(self, moves: Mapping[int, float]) -> Curve:
+        as_of, values = self._terms.as_of or 0.0, np.array(list(moves.values()))
+        if len(moves) == 1:
+            return Curve.constant(values[0])
+        ends = [as_of + timedelta(days) if isinstance(as_of, date) else as_of + days / 365 for days in moves]
+        return Curve(values, np.array([self._clock.years(end, "market.as_of") for end in ends]))
 
-    def _times(self, days: list[int]) -> Row:
-        as_of = self._terms.as_of
-        if len(days) == 1:
-            return np.empty(0)
-        if isinstance(as_of, date):
-            return np.array([self._clock.years(as_of + timedelta(each), "market.as_of") for each in days])
-        return np.array([self._clock.now + each / 365 for each in days])
-
-    def _written(self, values: Row, times: Row) -> Shift:
-        if not times.size:
-            return float(values[0])
-        pillars = zip(times.tolist(), values.tolist(), strict=True)
+    def _written(self, curve: Curve) -> Shift:
+        if not curve.pillars.size:
+            return float(curve.values[0])
+        pillars = zip(curve.pillars.tolist(), curve.values.tolist(), strict=True)
         return [{"time": self._clock.write(time), "value": value} for time, value in pillars]

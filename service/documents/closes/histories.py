@@ -105,7 +105,8 @@ class Histories:
             if whole.kind == "fx":
                 fields.setdefault("fx", {})[whole.owner] = moves[0] / before[family[0]]
             elif whole.kind == "volatility":
-                shift, is_held = self._exposure.volatility_shift(whole.owner, moves)
+                spot_ratio = after[whole.owner] / before[whole.owner]
+                shift, is_held = self._exposure.volatility_shift(whole.owner, moves, spot_ratio)
                 fields.setdefault("volatility", {})[whole.owner] = shift
                 self._held[whole.owner] += is_held
             elif whole.owner:

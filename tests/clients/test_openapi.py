@@ -47,7 +47,7 @@ def test_schema_keeps_every_promise_of_the_snapshot(schema):
         ("Accuracy.properties.paths.anyOf.0.type", "number"),
         ("Method.properties.preset.enum", lambda old: [*old, "thorough"]),
         ("Product.oneOf", lambda old: [{"type": "object", "required": ["coupon"]}, *old]),
-        ("QuoteResult.properties.currency", {"type": "string"}),
+        ("QuoteResult.properties.venue", {"type": "string"}),
         ("QuoteResult.required", lambda old: [*old, "warnings"]),
         ("Job.properties.kind.enum", lambda old: [*old, "ladder"]),
     ],

@@ -2,25 +2,26 @@
 
 import json
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
-from requote.engine.books.request import MAX_BOOK_ASSETS, Name
+from requote.engine.books.request import MAX_POSITIONS
 from requote.engine.spec.base import NUMBER, Terms, validate
 from requote.engine.spec.errors import FieldError, InvalidRequest
 from requote.service.api.chains import MOST_UNPACKED_BYTES, Typed, uploaded
 from requote.service.api.sessions import admit, read_body
+from requote.service.documents.closes.exposure import Exposure
 from requote.service.documents.closes.scenarios import historical_scenarios, require_days
 from requote.service.documents.decoding import decode
-from requote.service.documents.rulings import read_rulings
+from requote.service.documents.rulings import FLAGS, read_rulings
 from requote.service.documents.tables.cells import named_columns
 from requote.service.documents.tables.sheets import sheets_of
 
 router = APIRouter(include_in_schema=False)
 
-_FLAG = re.compile(r"--(days|split|stale|genuine|columns|sheet|date-order)\b")
+_FLAG = re.compile(r"--(days|split|stale|genuine|percent|fraction|columns|sheet|date-order)\b")
 
 
 class _Upload(Terms):
@@ -28,8 +29,9 @@ class _Upload(Terms):
 
     file: str
     """In base 64."""
-    names: Annotated[list[Name], Field(min_length=1, max_length=MAX_BOOK_ASSETS)]
-    """The assets that the book holds."""
+    market: dict[str, Any]
+    positions: Annotated[list[Any], Field(min_length=1, max_length=MAX_POSITIONS)]
+    """The book's, which say what series it needs."""
     value_at_risk: Annotated[list[Annotated[float, Field(gt=0, lt=1), NUMBER]], Field(min_length=1)]
     days: Annotated[int, Field(ge=1), NUMBER] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -38,6 +40,8 @@ class _Upload(Terms):
     split: Typed = ""
     stale: Typed = ""
     genuine: Typed = ""
+    percent: Typed = ""
+    fraction: Typed = ""
 
 
 @router.post("/desk/closes")
@@ -51,16 +55,18 @@ async def read_closes_file(request: Request) -> Response:
 def _read(body: bytes) -> str:
     upload = validate(_Upload, decode(body))
     data, sheet = uploaded(upload.file), upload.sheet.strip() or None
+    exposure = Exposure(upload.market, upload.positions)
     try:
         sheets_of(data, sheet, MOST_UNPACKED_BYTES)  # the reader allows a command far more than a server can spare
         scenarios, notes = historical_scenarios(
             data,
-            upload.names,
+            list(exposure.assets),
             upload.date_order and upload.date_order == "dmy",
             last=upload.days,
-            rulings=read_rulings(_items(upload.split), _items(upload.stale), _items(upload.genuine), upload.names),
+            rulings=read_rulings({flag: _items(getattr(upload, flag)) for flag in FLAGS}, exposure),
             columns=named_columns(filter(None, [upload.columns.strip()])),
             sheet=sheet,
+            exposure=exposure,
         )
         require_days(len(scenarios), max(upload.value_at_risk))
     except InvalidRequest as refusal:

@@ -53,7 +53,7 @@ export class Scenarios {
       source === "closes"
         ? await run.wait(readCloses(content, flags, market, book.positions, levels))
         : { scenarios: randomDays(market, daysFor(levels)) };
-    if (market.currencies && !scenarios.some(({ fx }) => fx)) notes.push("The currencies stand still on these days.");
+    if (source === "random" && market.currencies) notes.push("The currencies stand still on these days.");
     const day = (field) => field.replace(/^scenarios\[(\d+)\]\.?/, (_, index) => `${scenarios[index].name} `);
     const result = await value({ scenarios, value_at_risk: levels }).catch((error) => renamed(error, day));
     return { ...result, warnings: [...notes.map((message) => ({ message })), ...result.warnings] };
@@ -61,12 +61,8 @@ export class Scenarios {
 }
 
 function readCloses(file, flags, market, positions, levels) {
-  const held = new Set(listOf(positions).flatMap((position) => position?.assets));
-  const names = listOf(market.assets)
-    .map((asset) => asset?.name)
-    .filter((name) => held.has(name));
   const given = Object.entries(flags).filter(([, text]) => text.trim());
-  return call("POST", "desk/closes", { file, names, value_at_risk: levels, ...Object.fromEntries(given) });
+  return call("POST", "desk/closes", { file, market, positions, value_at_risk: levels, ...Object.fromEntries(given) });
 }
 
 /** The loss that is passed on one day in a thousand takes a thousand days to see. */

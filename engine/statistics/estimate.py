@@ -1,4 +1,4 @@
-"""An estimate and its error from a tally. docs/methods.md explains each guard here."""
+"""An estimate and its error from a tally, with guards against an error that is too small."""
 
 import math
 from dataclasses import dataclass

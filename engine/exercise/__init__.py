@@ -1,1 +1,1 @@
-"""Early exercise, between a lower and an upper bound. docs/early-exercise.md describes the methods."""
+"""Early exercise, between a lower and an upper bound. `quote` leads through its steps."""

@@ -65,7 +65,8 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
     if last.accounts.proxy_work:
         return FOR_A_PROXY * target
-    if last.policy or last.proxy_of or last.proxy:  # A price under a policy is never a control.
+    # A price under a policy is never a control: its hedge has already taken off the noise that an anchor would.
+    if last.policy or last.proxy_of or last.proxy:
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
     if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:

@@ -32,6 +32,8 @@ _BLOCK_DRAWS, _BLOCK_PATHS = 2**17, 4096
 """As in a quote, so that a block fits the cache."""
 _FEW = 5
 """Fewer paths than this can't show how far apart payoffs lie."""
+_SHOWING = REPLICATES
+"""With so many paths that move, the replicates begin to show their spread."""
 _CONCEIVABLE = 0.01
 """An event is allowed for if the paths hold about this many."""
 _LEAST_WIDE, _WIDEST = 1.4, 2.0
@@ -179,12 +181,12 @@ class Differences:
             (before, its_check), (after, check) = first, second
             pnl = UnitPnl(after.replicates - before.replicates, after.variance + before.variance)
             pnl.exercised, check = after.exercised, check - its_check
-            pnl.probed = (after.probed - before.probed) * anew
             blurred = beyond_noise(check.mean(), 2 * check.std(ddof=1) / math.sqrt(REPLICATES))
+            pnl.probed = (after.probed - before.probed) * anew + math.copysign(blurred, check.mean())
             pnl.bias = self._by_steps(cases[one], cases[other], apart, deviation) * points.count / points.total
-            pnl.bias = math.hypot(pnl.bias, blurred, self._by_policies(cases[one], before, cases[other], after, apart))
+            pnl.bias = math.hypot(pnl.bias, self._by_policies(cases[one], before, cases[other], after, apart))
             # One more path may be unseen, that moves unlike the rest.
-            size = jump if lead.contract.discontinuous and not sides[cases.index(lead)].smoothed else jump * apart
+            size = jump if _jumps(sides[cases.index(lead)]) else jump * apart
             pnl.variance += (size / paths) ** 2 * min(paths * apart, 1.0) * points.count / points.total
             found.append(pnl)
         return found
@@ -240,7 +242,7 @@ class Differences:
                     except PricingError as error:
                         side.failure = str(error)
                     if side.case is lead and not jump:
-                        jump = max(_usual_jump(lead, paths.payoffs, weights), _rare_jump(lead, points), TINY)
+                        jump = _unseen_jump(lead, paths.payoffs, weights, points, _jumps(side))
                         deviation = math.sqrt(np.cov(paths.payoffs, aweights=weights))
         return masses, jump, deviation
 
@@ -282,19 +284,24 @@ def _blocks(
             yield block, draws, weights
 
 
-def _usual_jump(case: PricingCase, payoffs: Row, weights: Row) -> float:
-    """How far apart two paths' payoffs lie if they differ: from the sample, unless nearly all of it pays alike."""
+def _jumps(side: _Side) -> bool:
+    return side.case.contract.discontinuous and not side.smoothed
+
+
+def _unseen_jump(case: PricingCase, payoffs: Row, weights: Row, points: Points, jumps: bool) -> float:
+    """How far the payoff of one more path may lie from the rest, beyond what the replicates' spread shows.
+
+    Unless it `jumps`, every path that pays unlike the median also moves, so the more there are, the less is unseen.
+    """
     gaps = weights * (payoffs - np.median(payoffs))
-    if (differing := weights[gaps != 0]).size < _FEW:
-        return payoff_scale(case)
-    return max(2 * float(gaps.std()), math.sqrt(gaps @ gaps / (differing @ differing)))
-
-
-def _rare_jump(case: PricingCase, points: Points) -> float:
-    """The largest that the terms tell of, and that so many paths might have met."""
+    differing, usual = weights[gaps != 0], payoff_scale(case)
+    if differing.size >= _FEW:
+        usual = max(2 * float(gaps.std()), math.sqrt(gaps @ gaps / (differing @ differing)))
+    usual = max(usual, case.discounted_notional * case.contract.largest_jump)
+    unseen = 1.0 if jumps else math.sqrt(_SHOWING / max(differing.size, _SHOWING))
     events = Valuation(case, Plan()).rare_events(None)
-    effects = [effect for chance, effect in events if chance * REPLICATES * points.total > _CONCEIVABLE]
-    return max([case.discounted_notional * case.contract.largest_jump, *effects])
+    rare = [effect for chance, effect in events if chance * REPLICATES * points.total > _CONCEIVABLE]
+    return max(unseen * usual, *rare, TINY)
 
 
 def distance(one: PricingCase, other: PricingCase) -> float:

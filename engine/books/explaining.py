@@ -16,7 +16,7 @@ from requote.engine.books.events import Interval
 from requote.engine.books.lines import Line
 from requote.engine.books.pnl import Revaluation
 from requote.engine.books.quoting import LINE_NANOSECONDS, Priced, problem_of
-from requote.engine.books.risk import COLUMNS, UNSEEN, BookPnl, exactly, rows_of
+from requote.engine.books.risk import COLUMNS, PROBED, UNSEEN, BookPnl, exactly, rows_of
 from requote.engine.books.sums import APPROXIMATION, PARTS, SAMPLING, Sources, Summands, added_up
 from requote.engine.cases.case import PricingCase
 from requote.engine.cases.trade import Trade
@@ -153,7 +153,8 @@ def _with_rest(table: Grid, again: Sequence[int], tighter: Grid, rest: int) -> G
     """Some rows are replaced, and the noisiest step becomes what the others leave of the whole."""
     table = table.copy()
     table[again] = tighter
-    table[rest, :REPLICATES] += table[_PNL, :REPLICATES] - table[:_PNL, :REPLICATES].sum(0)
+    signed = [*range(REPLICATES), PROBED]
+    table[rest, signed] += (table[_PNL] - table[:_PNL].sum(0))[signed]
     table[rest, UNSEEN] = table[:, UNSEEN].sum() - table[rest, UNSEEN]
     return table
 

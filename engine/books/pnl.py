@@ -48,7 +48,7 @@ class Revaluation:
             and self.held.random
             and not (priced.early_exercise or priced.by_formula or self.held.probed)
         ):
-            self._lightening = Lightening.for_greeks(self.held, may_coarsen=True)
+            self._lightening = Lightening.for_greeks(self.held, may_coarsen=True, in_parts=False)
             self.today = self._lightening.of(self.held)
         if priced.early_exercise:
             method = Method(steps_per_year=request.method.steps_per_year)

@@ -151,7 +151,9 @@ class VegaHedge(_Hedge):
 
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
-        return _Hedge.refusal(case) if case.dynamics.volatility else "it needs stochastic volatility"
+        if not case.dynamics.volatility:
+            return "it needs stochastic volatility with no leverage"
+        return _Hedge.refusal(case)
 
     def rows(self, block: PathBlock) -> list[Row]:
         dynamics, volatilities = self.case.dynamics.volatility, block.paths.volatilities

@@ -98,7 +98,7 @@ class ConstantVolatility(Control):
     @staticmethod
     def refusal(case: PricingCase) -> str | None:
         if not case.dynamics.volatility:
-            return "it needs stochastic volatility"
+            return "it needs stochastic volatility with no leverage"
         return None if case.contract.level.positive else "it needs weights that are not negative"
 
     @staticmethod

@@ -87,6 +87,17 @@ def test_errors_of_the_gain_and_of_its_causes_are_true_and_far_below_the_totals(
     assert (ratios > 0.6 * (1 - slack)).all() and (ratios < 1.2 * (1 + slack)).all(), ratios
 
 
+def test_cause_that_is_what_the_others_leave_holds_their_blurs_bias():
+    """Against Black's formula. The spot's cause is the noisiest, and its own few paths can't show that bias."""
+    digital = held("digital", 200, "US", "digital", "USD", strike=102, **currencies.CALL)
+    market, causes = overnight([digital])
+    request = {"market": market, "since": MARKET, "accuracy": {"paths": 2048}}
+    request["positions"] = [digital | {"method": SIMULATED | {"conditioning": "none"}}]
+    found = [Pricer().book(request | {"method": {"seed": seed}}).explanation.causes.spot for seed in range(8)]
+    assert math.sqrt(np.mean([((each.value - causes["spot"]) / each.std_error) ** 2 for each in found])) < 1.5
+    assert max(each.std_error for each in found) < 0.002 * abs(causes["spot"])
+
+
 @pytest.mark.parametrize(
     ("fixing", "payments", "paid", "events"),
     [

@@ -14,6 +14,7 @@ import pytest
 from requote.engine import Pricer
 from requote.engine.jobs import parse, start
 from requote.engine.numerics.rounds import drive
+from requote.service.cli import main
 from tests.engine import trades as t
 
 ROOT = Path(__file__).parent.parent
@@ -84,20 +85,26 @@ def test_live_books_page_follows_its_ticks(service):
 
 
 @pytest.mark.xdist_group("service")
-def test_guide_leads_from_a_chain_to_the_figures_that_it_shows(service, tmp_path):
+def test_guide_leads_from_chains_to_the_figures_that_it_shows(service, tmp_path, capsys, monkeypatch):
     guide = PAGES[ROOT / "docs/guide.md"]
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    printed = ""
-    for command in blocks(guide, "sh"):
-        arguments = [sys.executable, "-m", "requote", *shlex.split(command)[1:]]
-        printed += subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    shown = "".join(blocks(guide, "text"))
-    assert "Inside bid and ask  100.0%" in printed
-    for label in (r"Price\s+(\S+)\nStandard error", r"Total\s+(\S+)", r"99%\s+(\S+)"):
+    monkeypatch.chdir(tmp_path)
+    for command in "".join(blocks(guide, "sh")).replace("http://127.0.0.1:8000", service.url).splitlines():
+        assert main(shlex.split(command)[1:]) == 0
+    printed, shown = capsys.readouterr().out, "".join(blocks(guide, "text"))
+    assert "Inside bid and ask  100.0%" in printed and "old note  fixed" in printed
+    for label in (
+        r"Solution\s+(\S+), standard error",
+        r"Total \(USD\)\s+(\S+)",
+        r"99%\s+(\S+)",
+        r"In all\s+(\S+)",
+    ):
         (found, error), (value, its_error) = (
             [float(each.replace(",", "")) for each in re.search(rf"{label}\s+(\S+)", text).groups()]
             for text in (printed, shown)
         )
         assert abs(found - value) < 6 * math.hypot(error, its_error)  # no seed, so wide enough never to fail by chance
     totals = [float(re.search(r"value=([^,]+)", line)[1]) for line in run_python("docs/guide.md", service, tmp_path)]
-    assert totals[2] < totals[0] < totals[1] == pytest.approx(49_713, rel=0.01)
+    assert totals[2] < totals[0] < totals[1] == pytest.approx(-151_251, rel=0.01)
+    for route in ("live-books", "markets"):
+        assert service.client.delete(f"/v1/{route}/notes").status_code == 204

@@ -111,19 +111,19 @@ def test_a_days_gain_is_printed_and_each_table_is_written(tmp_path, capsys):
 
 
 def test_the_guides_desk_is_fitted_joined_and_explained(tmp_path, capsys, monkeypatch):
-    desk = Path(__file__).parents[2] / "examples/guide/desk"
+    desk = Path(__file__).parents[2] / "examples/guide"
     monkeypatch.chdir(tmp_path)
     for name, rate, code in ("acme", "4%", "USD"), ("bolt", "2.5%", "EUR"):
         flags = ["--name", name.upper(), "--rate", rate, "--currency", code, "-o", name]
         assert main(["calibrate", str(desk / f"{name}.csv"), *flags]) == 0
     request = json.loads((desk / "book.json").read_text())
-    Path("hedges").write_text(json.dumps(request | {"positions": request["positions"][1:]}))
+    Path("hedges").write_text(json.dumps(request | {"positions": request["positions"][2:]}))
     capsys.readouterr()
     flags = ["--market", desk / "next-day.json", "--prices", desk / "history.csv", "--days", 100, "--json"]
     assert main(["book", "hedges", *map(str, flags), "--since=hedges", "--since=acme", "--since=bolt"]) == 0
     printed = capsys.readouterr()
     gains = {each["id"]: each["explanation"]["pnl"]["value"] for each in json.loads(printed.out)["positions"]}
-    assert (gains["ACME shares"], gains["euros"]) == pytest.approx((120 * -1.8, 20_000 * -0.008))
+    assert (gains["ACME shares"], gains["euros"]) == pytest.approx((260 * -1.8, 20_000 * -0.008))
     assert "'BOLT.volatility'" in printed.err and "unmoved" not in printed.err
 
 
@@ -142,3 +142,20 @@ def test_a_stored_market_gives_an_earlier_version_and_the_assets_of_a_history(se
     result = json.loads(capsys.readouterr().out)
     assert result["explanation"]["pnl"]["value"] == pytest.approx(30)
     assert result["value_at_risk"][0]["loss"]["value"] == pytest.approx(103)
+
+
+@pytest.mark.xdist_group("service")
+def test_a_book_is_held_live_on_its_own_market(service, tmp_path, capsys):
+    request = book(position("shares", 10, "A", {"type": "share"}), scenarios=[{"spot": 0.1}])
+    (tmp_path / "book.json").write_text(json.dumps(request))
+    command = ["book", str(tmp_path / "book.json"), "--json", "--live"]
+    assert main([*command, "held"]) == 2 and "needs --url" in capsys.readouterr().err
+    assert main([*command, "a/b", "--url", service.url]) == 2 and "name" in capsys.readouterr().err
+    assert main([*command, "held", "--url", service.url]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["total"]["value"] == 1000 and "has no scenarios" in printed.err
+    with Client(service.url) as client:
+        version = client.tick("held", {"assets": {"A": {"spot": 103}}}).version
+        assert client.valuation("held", version).total.value == pytest.approx(1030)
+        client.delete_live_book("held")
+        client.delete_market("held")

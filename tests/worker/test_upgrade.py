@@ -187,10 +187,15 @@ def test_purge_finds_the_ended_jobs(service, sample):
         service.client.delete(f"/v1/{path}")
     assert requote("purge", "--older-than", "0s", data_dir=service.data_dir).returncode == 0
     assert {service.client.get(f"/v1/jobs/{job['id']}").status_code for job in sample["ended"].values()} == {404}
-    for anchor in service.client.get("/v1/anchors").json()["anchors"]:
-        service.client.delete(f"/v1/anchors/{anchor['id']}")
+
+    def is_empty(store):
+        """A refinement that the earlier quotes asked for may still hold an anchor's pieces."""
+        for anchor in service.client.get("/v1/anchors").json()["anchors"]:
+            service.client.delete(f"/v1/anchors/{anchor['id']}")
+        return not store.keys("requote:job*") + store.keys("requote:pieces:*") + store.keys("requote:idempotency:*")
+
     with service.redis() as store:
-        assert not store.keys("requote:job*") + store.keys("requote:pieces:*") + store.keys("requote:idempotency:*")
+        until(partial(is_empty, store))
         assert store.hvals("requote:usage") == [b"0"]
 
 

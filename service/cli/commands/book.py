@@ -33,6 +33,11 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument("--days", type=int, metavar="N", help="use only the last N of those moves")
     parser.add_argument("--url", help="value it on this server; its API key, if any, goes in REQUOTE_API_KEY")
+    parser.add_argument(
+        "--live",
+        metavar="NAME",
+        help="with --url: store it as this live book, and its market under the same name, in place of any such",
+    )
     parser.add_argument("--json", action="store_true", help="print the result object alone")
     parser.add_argument(
         "--csv", nargs="?", const="-", metavar="FILE", help="write a table there, or to standard output"

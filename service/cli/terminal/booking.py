@@ -10,11 +10,20 @@ from requote.engine.spec.books import BookResult
 from requote.engine.spec.errors import InvalidRequest, invalid
 from requote.service.cli.terminal.book_tables import destinations, write_table
 from requote.service.cli.terminal.files import BadArgument, fail, tell
-from requote.service.cli.terminal.market_files import Json, listed_in, read_market, with_markets, with_since
-from requote.service.cli.terminal.pricing import Order, answer, client_of, exit_status, print_result
+from requote.service.cli.terminal.market_files import Json, listed_in, read_market
+from requote.service.cli.terminal.market_flags import with_markets, with_since
+from requote.service.cli.terminal.pricing import (
+    FIRST_CONTACT_SECONDS,
+    Order,
+    answer,
+    client_of,
+    exit_status,
+    print_result,
+)
 from requote.service.documents.decoding import decode
 
 _USUAL_LEVEL = 0.99
+_NOT_LIVE = ("scenarios", "value_at_risk", "since")
 _tell = partial(tell, "book")
 
 
@@ -34,7 +43,7 @@ def _value(args: argparse.Namespace, book: bytes, histories: Mapping[str, bytes]
         request = {"value_at_risk": [_USUAL_LEVEL], **request}
         request["scenarios"] = _scenarios(args, histories, request)
     files = destinations(args, request)
-    result = answer(Order("book", request), args.url)
+    result = _hold(args.url, args.live, request) if args.live else answer(Order("book", request), args.url)
     assert isinstance(result, BookResult)
     failures = [each for each in result.warnings if each.code.endswith("_failed") or each.code == "unexplained"]
     if args.csv == "-":
@@ -48,7 +57,27 @@ def _value(args: argparse.Namespace, book: bytes, histories: Mapping[str, bytes]
     return 0
 
 
+def _hold(url: str, name: str, request: Json) -> BookResult:
+    """Returns the live book's first valuation. A market that is stored already stays as it is."""
+    if fields := [field for field in _NOT_LIVE if request.get(field)]:
+        _tell(f"A live book has no {' or '.join(fields)}, so that was left out.")
+    book = {field: value for field, value in request.items() if field not in _NOT_LIVE}
+    with client_of(url) as client:
+        patience, client.retry_seconds, version = client.retry_seconds, FIRST_CONTACT_SECONDS, 0
+        try:
+            if not _stored(book):
+                version = client.store_market(name, book.get("market", {})).version
+                book["market"] = {"stored": name}
+            client.store_live_book(name, book)
+        except ValueError as error:
+            raise error if isinstance(error, InvalidRequest) else BadArgument(f"--live: {error}") from None
+        client.retry_seconds = patience
+        return client.valuation(name, version)
+
+
 def _check_flags(args: argparse.Namespace) -> None:
+    if args.live is not None and (not (args.url and args.live) or args.prices or args.since):
+        raise BadArgument("--live takes a name, needs --url, and goes with neither --prices nor --since.")
     flags = ("days", "date_order", "columns", "sheet", "split", "stale", "genuine", "percent", "fraction")
     if not args.prices and (given := [flag for flag in flags if getattr(args, flag) not in (None, [])]):
         raise BadArgument(f"--{given[0].replace('_', '-')} applies to the table of --prices.")

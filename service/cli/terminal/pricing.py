@@ -14,7 +14,8 @@ from pydantic import BaseModel
 from requote.engine.spec.batches import BatchResult
 from requote.engine.spec.errors import FieldError, InvalidRequest, PricingError
 from requote.service.cli.terminal.files import BadArgument, fail, printable, tell
-from requote.service.cli.terminal.market_files import read_market, with_markets
+from requote.service.cli.terminal.market_files import read_market
+from requote.service.cli.terminal.market_flags import with_markets
 from requote.service.cli.terminal.progress import Bar
 from requote.service.cli.terminal.tables import as_tables
 from requote.service.client import Client, Kind, ServiceError, result_of

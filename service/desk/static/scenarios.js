@@ -53,7 +53,6 @@ export class Scenarios {
       source === "closes"
         ? await run.wait(readCloses(content, flags, market, book.positions, levels))
         : { scenarios: randomDays(market, daysFor(levels)) };
-    if (source === "random" && market.currencies) notes.push("The currencies stand still on these days.");
     const day = (field) => field.replace(/^scenarios\[(\d+)\]\.?/, (_, index) => `${scenarios[index].name} `);
     const result = await value({ scenarios, value_at_risk: levels }).catch((error) => renamed(error, day));
     return { ...result, warnings: [...notes.map((message) => ({ message })), ...result.warnings] };

@@ -35,15 +35,19 @@ from requote.engine.variance.valuation import Valuation
 
 _OF_A_PRICE = 0.2
 """The share of a price's error that its gain aims at."""
-_LOOSER, _BY_SOBOL = 2.0, 1.6
-"""A cause is run again if it has so many times that; and the paths grow as this power of the error's shortfall."""
+_OF_A_BIAS = 1.0
+"""It aims at no less than this share of its own bias."""
+_LOOSER = 3.0
+"""A cause is run again if it has so many times the error that the whole gain can reach."""
+_BY_SOBOL = 1.6
+"""The paths grow as this power of the error's shortfall."""
 _FIRST_POINTS, _MOST_GROWTH, _MOST_POLICY_POINTS = 32, 32, 2**13
 _SLACK = 0.05
 """As in a `Revaluation`."""
-_QUOTES = 1.0
-"""For that aim a line may spend so many times the work of a cold quote, and its share of `_ANY_BOOK`."""
-_ANY_BOOK = 1e9
-"""Modelled nanoseconds."""
+_QUOTES = 0.4
+"""For that aim a line may spend so many times the work of its own cold quote, and an even share of the next two."""
+_ALL_QUOTES, _ANY_BOOK = 0.1, 1e9
+"""So many times the work of all the cold quotes; and so many modelled nanoseconds."""
 _BLURRED_PATH = 1.6
 """A path's work, over that of the plain payoff's."""
 _PNL, _PAID = len(CAUSES), len(CAUSES) + 1
@@ -103,6 +107,10 @@ class Explanations:
     def cost(self, answer: Explained | Problem) -> float:
         return 2 * LINE_NANOSECONDS + (answer.work if isinstance(answer, Explained) else 0.0)
 
+    @cached_property
+    def _shared_budget(self) -> float:
+        return (_ANY_BOOK + _ALL_QUOTES * sum(each.cold_work for each in self.quotes.values())) / len(self.quotes)
+
     def _program(self, line: Line) -> Program[Explained | Problem]:
         quote, revaluation = self.quotes[line], self.revaluation(line, _SLACK)
         then = self.earlier.of(line, revaluation.request, revaluation.trade)
@@ -131,17 +139,17 @@ class Explanations:
             return exactly(known, np.zeros(known.size)), 0.0
         points, table = _FIRST_POINTS, (yield from chain.run(_FIRST_POINTS, list(range(_PNL + 1)), essential=True))
         assert table is not None
-        work, budget = points * chain.cost(range(_PNL + 1)), _QUOTES * quote.cold_work + _ANY_BOOK / len(self.quotes)
+        work, budget = points * chain.cost(range(_PNL + 1)), _QUOTES * quote.cold_work + self._shared_budget
         rest = int(BookPnl(table).noise[:_PNL].argmax())
         while True:
-            noises = BookPnl(table).noise
-            noise, again = (
-                float(noises[_PNL]),
-                [*(at for at in np.flatnonzero(noises > _LOOSER * aim).tolist() if at not in (rest, _PNL)), _PNL],
-            )
-            wanted = min(points * (noise / aim) ** _BY_SOBOL, (budget - work) / chain.cost(again))
+            gains = BookPnl(table)
+            noise, goal = float(gains.noise[_PNL]), max(aim, _OF_A_BIAS * float(gains.biases[_PNL]))
+            affordable = max((budget - work) / chain.cost([_PNL]), points)
+            reach = max(goal, noise * (points / affordable) ** (1 / _BY_SOBOL))
+            again = [*(at for at in range(_PNL) if at != rest and gains.noise[at] > _LOOSER * reach), _PNL]
+            wanted = min(points * (noise / goal) ** _BY_SOBOL, (budget - work) / chain.cost(again))
             wanted = max(wanted, 2 * points * (noise / usual) ** 2 * (noise > usual))
-            if noise <= aim or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
+            if noise <= goal or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
                 return table, work
             points = max(2 ** round(math.log2(wanted)), 2 * points)
             if (tighter := (yield from chain.run(points, again, essential=False))) is None:

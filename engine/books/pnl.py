@@ -1,5 +1,6 @@
 """What one unit of a line gains in other markets: by formula, or as differences on common draws."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -54,6 +55,13 @@ class Revaluation:
             method = Method(steps_per_year=request.method.steps_per_year)
             self.request = request.model_copy(update={"accuracy": Accuracy(), "method": method})
             self.today = self.case(trade)
+
+    def anew(self) -> "Revaluation":
+        """A copy of one that has not been used. Policies and blurs gather with use, and would change what follows."""
+        copied = copy.copy(self)
+        copied.differences = Differences(self._priced.result, smooth=self._slack is not None)
+        copied._policies, copied._followed = list(self._policies), list(self._followed)
+        return copied
 
     def pnls(self, stresses: Sequence[Stress], points: Points) -> list[UnitPnl]:
         """A trade that is best ended on the way to a scenario gains what it has by then."""

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,21 @@ _ALL = -1
 """In the place of an asset or a currency."""
 
 
+class _Curves(NamedTuple):
+    """Some scenarios' curves, which have the same pillars."""
+
+    scenarios: Indices
+    pillars: Row
+    values: Grid
+    """(scenario, pillar)."""
+
+    def at(self, time: float) -> Row:
+        """Linear between the pillars."""
+        places = np.arange(self.values.shape[1])
+        place = np.interp(time, self.pillars, places) if self.pillars.size else 0.0
+        return self.values @ np.maximum(1 - np.abs(places - place), 0.0)
+
+
 class _Moves:
     """One field of all the scenarios, for each asset or currency that they name."""
 
@@ -35,6 +50,7 @@ class _Moves:
         self._own = defaultdict[int, dict[int, float]](dict)
         self._curves = defaultdict[int, dict[int, Curve]](dict)
         self._columns: dict[int, Row] = {}
+        self._tables: dict[int, list[_Curves]] = {}
 
     def add(self, scenario: int, owner: int, by: float | Curve) -> None:
         if isinstance(by, Curve):
@@ -53,14 +69,26 @@ class _Moves:
             column[list(self._own[owner])] = list(self._own[owner].values())
         return self._columns[owner]
 
-    def curves(self, owner: int) -> Mapping[int, Curve]:
-        """By scenario."""
-        return self._curves.get(_ALL, {}) | self._curves.get(owner, {})
+    def curve(self, owner: int, scenario: int) -> Curve | None:
+        return self._curves.get(owner, {}).get(scenario) or self._curves.get(_ALL, {}).get(scenario)
 
-    def summary(self, owner: int, of_curve: Callable[[Curve], float]) -> Row:
+    def curves(self, owner: int) -> list[_Curves]:
+        """Those of a history all have the same pillars, and so each line can read them at once."""
+        if owner not in self._tables:
+            alike = defaultdict[bytes, dict[int, Row]](dict)
+            for scenario, curve in (self._curves.get(_ALL, {}) | self._curves.get(owner, {})).items():
+                alike[curve.pillars.tobytes()][scenario] = curve.values
+            self._tables[owner] = [
+                _Curves(np.array(list(each)), np.frombuffer(pillars), np.array(list(each.values())))
+                for pillars, each in alike.items()
+            ]
+        return self._tables[owner]
+
+    def summary(self, owner: int, of_curves: Callable[[_Curves], Row | float]) -> Row:
         """The `numbers`, with this in the place of each curve."""
-        numbers, curves = self.numbers(owner).copy(), self.curves(owner)
-        numbers[list(curves)] = list(map(of_curve, curves.values()))
+        numbers = self.numbers(owner).copy()
+        for curves in self.curves(owner):
+            numbers[curves.scenarios] = of_curves(curves)
         return numbers
 
 
@@ -113,13 +141,9 @@ class Scenarios:
         end, middle = trade.market.now + trade.years, trade.market.now + trade.years / 2
         for kind, owner in self._felt_by(line):
             moves, asset = self._moves[kind], 0 if kind == "rate" else line.assets.index(owner)
-            yield kind, asset, moves.summary(owner, lambda curve: _at(curve, end))
+            yield kind, asset, (at_end := moves.summary(owner, lambda curves: curves.at(end)))
             if moves.curves(owner):
-                yield (
-                    kind,
-                    asset,
-                    moves.summary(owner, lambda curve: _at(curve, middle) - _at(curve, end)) - moves.numbers(owner),
-                )
+                yield kind, asset, moves.summary(owner, lambda curves: curves.at(middle)) - at_end
         yield "correlation", 0, self._correlations * (len(line.assets) > 1)
 
     def stress(self, index: int, line: Line, trade: Trade) -> Stress:
@@ -133,7 +157,7 @@ class Scenarios:
             moves = self._moves[kind.removeprefix("quanto_")]
             for asset, owner in each.items():
                 by[kind][asset] = moves.numbers(owner)[index]
-                if curve := moves.curves(owner).get(index):
+                if curve := moves.curve(owner, index):
                     bends.append(Bend(kind, asset, tuple(curve.values), tuple(curve.pillars)))
         by["spot"][: market.assets] *= market.spots
         factors, skews, rate = trade.risk_factors, by.pop("skew"), by.pop("rate")
@@ -202,7 +226,7 @@ class Scenarios:
 
     def _check_volatility(self, asset: int) -> None:
         may_pause()
-        market, shifts = self._market, self._moves["volatility"].summary(asset, lambda curve: curve.values.min())
+        market, shifts = self._market, self._moves["volatility"].summary(asset, lambda curves: curves.values.min(1))
         for index in np.flatnonzero(market.least_volatilities[asset] + shifts < -_ROUNDING):
             least = f"{shown(market.names[asset])} has a volatility of {market.least_volatilities[asset]:g}"
             raise invalid(f"scenarios[{index}].volatility", f"{least}, which {shifts[index]:+g} takes below zero.")
@@ -229,7 +253,3 @@ class Scenarios:
                 "is held there. The other pairs of its position then move as far as any assets can have that."
             )
             self.warnings.append(Notice(code="correlation_held", message=message))
-
-
-def _at(curve: Curve, time: float) -> float:
-    return float(np.interp(time, curve.pillars, curve.values) if curve.pillars.size else curve.values[0])

@@ -40,18 +40,23 @@ _MARGIN, _MOST_GROWTH = 0.6, 32.0
 """A pass aims at this share of the variance that is allowed, with at most so many times the last one's paths."""
 _EXERCISE_POINTS, _POLICY_NANOSECONDS = (32, 8192), 1500.0
 """The fewest and the most points of a line with early exercise, and the cost of its path. The fewest cost little beside
-a policy. The choice to exercise at once needs all the points together, so they can't be shared out."""
+a full policy. The choice to exercise at once needs all the points together, so they can't be shared out."""
 _MOST_ALIKE = 16
 """A piece of such a line holds a few groups of scenarios that can share a policy, each of at most so many."""
 _WORTH_SCREENING = 2e8
 """Modelled nanoseconds, of a first pass that values every line in every scenario."""
-_SCREENING_SHARE, _MOST_SCREENING = 0.05, 4
-"""A first screening's share of the cold quotes' work; and how many times the usual few scenarios the last values."""
+_SCREENING_SHARE, _MOST_SCREENING_NANOSECONDS = 0.05, 1e8
+"""A first screening takes this share of the cold quotes' work, up to so much: a large book's noise averages out."""
+_MOST_SCREENING = 4
+"""The last screening values so many times the usual few scenarios."""
 _FEW_MEMBERS, _SCREENED_EXCESS = 12, 6.0
 """While more scenarios than this and three times the rank may be in a tail, they are screened again, to so many times
 its target's variance."""
 _NEAR_BIAS, _SLACK = 0.7, 0.3
 """Of a tail's target, the most that blurs and shared policies may leave in it; and the slack that is tried next."""
+_KEPT_BYTES, _LINE_BYTES, _SIZE_BYTES = 64e6, 4e4, 1e3
+"""The first lines are kept between screened passes, up to so much. The others are about what one takes, and more for
+each unit of its case's size."""
 
 
 class Stresses:
@@ -73,6 +78,8 @@ class Stresses:
         self._costs[self._exercised] = REPLICATES * _POLICY_NANOSECONDS
         self._slacks: list[float | None] = [None]
         """Each `Revaluation` has the first, until that leaves a tail too much bias."""
+        sizes = np.cumsum([_LINE_BYTES + _SIZE_BYTES * each.case_size for each in self._quotes])
+        self._kept, self._most_kept = dict[int, Revaluation](), int(np.searchsorted(sizes, _KEPT_BYTES))
         self._screening = 0
         """If the next pass screens the scenarios, it values so many times the usual few."""
         self._gains: dict[int, Row] = {}
@@ -140,7 +147,8 @@ class Stresses:
         if self._ranks and not paths and (self._exercised.any() or work > _WORTH_SCREENING):
             self._slacks, self._screening = [math.inf, _SLACK, None], 1
             valued = self._costs @ [most_valued(len(line.assets)) for line in self._lines]
-            points = max(points, _SCREENING_SHARE * sum(each.cold_work for each in self._quotes) / valued)
+            budget = min(_SCREENING_SHARE * sum(each.cold_work for each in self._quotes), _MOST_SCREENING_NANOSECONDS)
+            points = max(points, budget / valued)
         return self._rounded(np.full(len(self._lines), points))
 
     def contributions(self, tail: Tail) -> dict[Line, Estimate] | None:
@@ -182,7 +190,9 @@ class Stresses:
     def _rounded(self, points: Row) -> Indices:
         """Up to powers of two, at which Sobol points are at their best."""
         powers = 2 ** np.ceil(np.log2(np.maximum(points, 1))).astype(np.int64)
-        return np.where(self._exercised, np.clip(powers, *_EXERCISE_POINTS), powers)
+        fewest, most = _EXERCISE_POINTS
+        fewest = _FEWEST_POINTS if self._slacks[0] == math.inf else fewest
+        return np.where(self._exercised, np.clip(powers, fewest, most), powers)
 
     def _pass(self, number: int, chosen: Indices, points: Indices, tails: Mapping[int, Tail]) -> Program[Row | None]:
         """Returns what each line adds to the variances of these scenarios; None if time ran out."""
@@ -266,13 +276,21 @@ class Stresses:
                 yield scenarios, Points(key, start, count, total), scenarios.size, (scenarios.size + 2) * each
 
     def _run(self, wave: Sequence[Sequence[Piece]], worst: Sequence[Indices] | None, index: int) -> Sums:
-        lines = ((piece, self._lines[piece.line]) for piece in wave[index])
         return merged(
             [
-                summed(piece, line, self._revaluation(line, self._slacks[0]), self._scenarios, worst)
-                for piece, line in lines
+                summed(each, self._lines[each.line], self._ready(each.line), self._scenarios, worst)
+                for each in wave[index]
             ]
         )
+
+    def _ready(self, index: int) -> Revaluation:
+        """Passes of few paths would spend much of their time on reading each line again, and fitting its policy."""
+        line, slack = self._lines[index], self._slacks[0]
+        if slack != math.inf or index >= self._most_kept:
+            return self._revaluation(line, slack)
+        if index not in self._kept:
+            self._kept[index] = self._revaluation(line, slack)
+        return self._kept[index].anew()
 
 
 def _case_cost(quote: Priced) -> float:

@@ -17,6 +17,8 @@ from requote import Pricer
 from requote.engine.spec.books import BookResult
 
 _DAY = 1 / 365
+_ROUNDS = 3
+"""Each time is the median of so many, taken in turn, since a shared machine's speed drifts."""
 
 
 def desk_book(count: int) -> dict:
@@ -80,9 +82,10 @@ def _cold(request: dict) -> tuple[float, BookResult]:
 def measure(count: int = 1000) -> list[Figure]:
     request = desk_book(count)
     _cold(desk_book(30) | {"since": the_night_before(request["market"]), "accuracy": {"paths": 256}})
-    cold, valued = _cold(request)
-    explaining, explained = _cold(request | {"since": the_night_before(request["market"])})
-    stressing, stressed = _cold(request | {"scenarios": history(500), "value_at_risk": [0.99]})
+    more = [{}, {"since": the_night_before(request["market"])}, {"scenarios": history(500), "value_at_risk": [0.99]}]
+    rounds = [[_cold(request | each) for each in more] for _ in range(_ROUNDS)]
+    cold, explaining, stressing = np.median([[seconds for seconds, _ in each] for each in rounds], axis=0)
+    valued, explained, stressed = (result for _, result in rounds[0])
     pnl, (tail,) = explained.explanation.pnl, stressed.value_at_risk
     share, whole = pnl.std_error / (math.sqrt(2) * valued.total.std_error), "today's valuation included"
     return [

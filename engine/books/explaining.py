@@ -35,10 +35,9 @@ from requote.engine.variance.valuation import Valuation
 
 _OF_A_PRICE = 0.2
 """The share of a price's error that its gain aims at."""
-_OF_A_BIAS = 1.0
-"""It aims at no less than this share of its own bias."""
-_LOOSER = 3.0
-"""A cause is run again if it has so many times the error that the whole gain can reach."""
+_LOOSER, _UNAFFORDABLE = 2.0, 1.5
+"""A cause is run again if it has so many times that. If the gain's budget can't reach the aim, what it can reach
+counts, times the second."""
 _BY_SOBOL = 1.6
 """The paths grow as this power of the error's shortfall."""
 _FIRST_POINTS, _MOST_GROWTH, _MOST_POLICY_POINTS = 32, 32, 2**13
@@ -142,14 +141,13 @@ class Explanations:
         work, budget = points * chain.cost(range(_PNL + 1)), _QUOTES * quote.cold_work + self._shared_budget
         rest = int(BookPnl(table).noise[:_PNL].argmax())
         while True:
-            gains = BookPnl(table)
-            noise, goal = float(gains.noise[_PNL]), max(aim, _OF_A_BIAS * float(gains.biases[_PNL]))
+            *causes, noise = BookPnl(table).noise.tolist()
             affordable = max((budget - work) / chain.cost([_PNL]), points)
-            reach = max(goal, noise * (points / affordable) ** (1 / _BY_SOBOL))
-            again = [*(at for at in range(_PNL) if at != rest and gains.noise[at] > _LOOSER * reach), _PNL]
-            wanted = min(points * (noise / goal) ** _BY_SOBOL, (budget - work) / chain.cost(again))
+            loose = _LOOSER * max(aim, _UNAFFORDABLE * noise * (points / affordable) ** (1 / _BY_SOBOL))
+            again = [*(at for at, each in enumerate(causes) if at != rest and each > loose), _PNL]
+            wanted = min(points * (noise / aim) ** _BY_SOBOL, (budget - work) / chain.cost(again))
             wanted = max(wanted, 2 * points * (noise / usual) ** 2 * (noise > usual))
-            if noise <= goal or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
+            if noise <= aim or (wanted := min(wanted, _MOST_GROWTH * points, chain.most_points)) < 1.3 * points:
                 return table, work
             points = max(2 ** round(math.log2(wanted)), 2 * points)
             if (tighter := (yield from chain.run(points, again, essential=False))) is None:

@@ -39,7 +39,8 @@ class _Curves(NamedTuple):
         """Linear between the pillars."""
         places = np.arange(self.values.shape[1])
         place = np.interp(time, self.pillars, places) if self.pillars.size else 0.0
-        return self.values @ np.maximum(1 - np.abs(places - place), 0.0)
+        found: Row = self.values @ np.maximum(1 - np.abs(places - place), 0.0)
+        return found
 
 
 class _Moves:

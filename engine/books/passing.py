@@ -65,12 +65,16 @@ def fixing_times(trade: Trade, later: float) -> Row:
     return np.unique(times[(times > trade.market.now) & (times < later - SAME_TIME)])
 
 
-def paid_before(base: PricingCase, market: Market, later: float) -> float:
-    """What falls due in between, undiscounted. `market` is the scenario's, at today's time."""
+def paid_before(base: PricingCase, market: Market, later: float, todays_still_due: bool) -> float:
+    """What falls due in between, undiscounted. `market` is the scenario's, at today's time.
+
+    With no `close`, the date of a day that has fixed is read as now for the rest of that day, so its payments stay due.
+    """
     contract, paths = base.contract, base.central.paths
     if is_lasting(contract):
         return sum(amount for _, amount in dividends_paid(base.trade, market, later))
-    due = np.array(contract.payments) < later - SAME_TIME
+    payments = np.array(contract.payments)
+    due = (payments < later - SAME_TIME) & ~(todays_still_due & (payments <= market.now + SAME_TIME))
     if not due.any() and not contract.pays_at_any_time:
         return 0.0
     # The path stops short of the later time, since what is due then is in the trade's value.

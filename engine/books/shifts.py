@@ -69,7 +69,10 @@ def moved(request: QuoteRequest, base: PricingCase, stress: Stress) -> tuple[Tra
     history = request.history.model_copy(update={"fixings": [*request.history.fixings, *added]})
     terms = request.market if later is None else request.market.model_copy(update={"as_of": stress.as_of})
     trade = resolve(request.model_copy(update={"market": terms, "model": at_once.model}), history, market, vetted=True)
-    return trade, 0.0 if later is None else paid_before(base, shifted, later)
+    if later is None:
+        return trade, 0.0
+    is_same_day = clock.closed != clock.now and Clock.of(terms, given).closed == clock.closed
+    return trade, paid_before(base, shifted, later, todays_still_due=is_same_day)
 
 
 def _at_once(trade: Trade, stress: Stress) -> Trade:

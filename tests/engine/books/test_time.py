@@ -152,3 +152,20 @@ def test_dates_pass_for_a_trade_that_has_knocked(product, worth):
 def test_scenarios_fixings_may_pass_a_positions_record():
     result = valued(DOWN, scenario={"as_of": 0.5, "spot": -0.9}, history={"minimum": 97})
     assert is_worth(result, 0)
+
+
+@pytest.mark.parametrize("later", ["2027-06-01T22:00:00Z", "2027-06-02"])
+def test_payment_of_a_day_that_has_fixed_counts_once_with_no_close(later):
+    """The note is called, and at a rate of zero its 105 gains nothing, whether it is paid or still due."""
+    note = {"type": "autocallable", "notional": 100, "initial": [100], "observations": ["2027-06-01", "2027-09-01"]}
+    request = {
+        "market": {
+            "as_of": "2027-06-01T10:00:00Z",
+            "rate": 0,
+            "assets": [{"name": "A", "spot": 105, "volatility": 0.2}],
+        },
+        "history": {"fixings": [{"time": "2027-06-01", "spots": {"A": 105}}]},
+        "positions": [{"id": 1, "assets": ["A"], "product": note | {"coupon": 0.05, "call_level": 1}}],
+    }
+    result = Pricer().book(request | {"scenarios": [{"as_of": later}]})
+    assert (result.total.value, result.scenarios[0].pnl.value) == pytest.approx((105, 0))

@@ -13,8 +13,8 @@ MAX_DIMENSIONS = 1_000_000
 
 JUST_BEFORE = 2 * SAME_TIME
 
-_WATCHED_STEPS, _STEPS_A_JUMP, _MOST_FOR_JUMPS = 32, 8, 512
-"""Where continuous monitoring is approximate: the least steps, in a year and in all; and those that jumps add."""
+_STEPS_A_JUMP, _MOST_FOR_JUMPS = 8, 512
+"""The steps that jumps call for, where monitoring is continuous."""
 _OVERRUN = 0.02
 """A gap may hold this share of a step more than a whole number of them, without getting another."""
 _CLOSEST_EXPIRY = 0.125
@@ -31,7 +31,8 @@ def default_steps(trade: Trade) -> int | None:
     steps = trade.model.default_steps(trade.market, trade.years)
     if approximates_extremes(trade) or trade.contract.pays_at_any_time:
         for_jumps = min(_STEPS_A_JUMP * trade.model.jump_rate, _MOST_FOR_JUMPS)
-        return max(steps or 0, power_of_two(max(_WATCHED_STEPS / min(trade.years, 1), for_jumps)))
+        watched = trade.model.watched_steps(trade.market) / min(trade.years, 1)
+        return max(steps or 0, power_of_two(max(watched, for_jumps)))
     return steps
 
 

@@ -324,6 +324,10 @@ class Model(Terms):
         """One that is quicker to set up, and whose derivatives are good enough for a proxy."""
         return self
 
+    def watched_steps(self, market: Market) -> int:
+        """Where continuous monitoring is approximate: the least steps, in a year and in all."""
+        return 32
+
     def default_steps(self, market: Market, years: float) -> int | None:
         """Steps a year that resolve the model's own time scales; None when steps of any length are exact."""
         return None

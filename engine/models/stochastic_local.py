@@ -247,6 +247,10 @@ class StochasticLocalVolatility(TabulatedModel, VolatilityModel):
             return _LOCAL.default_steps(self._with_payers_flat(market, market.now + years), years)
         return self.heston(market).default_steps(market, years)
 
+    def watched_steps(self, market: Market) -> int:
+        """A barrier's bias grows no more on steps longer than a month, so a probe that reached those would miss it."""
+        return super().watched_steps(market) * (1 if self._is_local(market) else 2)
+
     def _with_payers_flat(self, market: Market, end: float) -> Market:
         """Only where there are cash dividends is a flat surface not Black and Scholes's model."""
         payers = {asset for _, asset, _ in market.dividends} - market.surfaces.keys()

@@ -35,7 +35,7 @@ _ON_A_LINE = 0.6
 """Of those, for one asset on one date."""
 _ALWAYS_SWEPT = ("vega_by_expiry", "vega_by_bucket", "correlation")
 """They have too many figures for differences. A correlation moves a `chaotic` path either way alike, as noise."""
-_ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.5, 0.9
+_ACROSS_SMILE, _WIDEST_ACROSS_LEAD = 0.53, 0.9
 """A spot's step under a surface, where noise is the larger error; and the most of the scale of two assets' ratio."""
 _LEAST_NOISE, _LEAST_SCALE = 0.3, 0.003
 """A first step's deviation in scales, and a scale in broad ones, at which a score still pays."""

@@ -37,7 +37,7 @@ _PLANNED, _ACCEPTED = 0.88, 0.98
 is dear, as the price and every group must."""
 _NOISE = 2.0
 """Standard errors of a check that are put down to chance."""
-_MAIN_PRICES, _ALL_PRICES = 4.0, 4.25
+_MAIN_PRICES, _ALL_PRICES = 4.0, 4.05
 """The most that a quote takes, in prices: with the main Greeks alone, and with others."""
 _ANY_TRADE, _MOST_FOR_ANY = 3e8, 1e10
 """Modelled nanoseconds that others may take however cheap the price is, at the default accuracy; and at any."""

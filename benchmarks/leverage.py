@@ -39,7 +39,7 @@ _BLOCKS, _BLOCK = 256, 4096
 _PEERS_QUOTES = 40
 """Of more, QuantLib reprices an even sample, and is compared with us on those."""
 _NOTE_ERRORS = {"the default error": DEFAULT_ERROR, "three times that": 3 * DEFAULT_ERROR}
-"""Of the notional. The looser one leaves more of the time to the fits."""
+"""Of the notional. The looser one leaves more of the time to the fits. A worst-of would take minutes at the other."""
 
 
 class _Quotes(NamedTuple):
@@ -177,7 +177,7 @@ def measure(trades: dict[str, Json] | None = None) -> list[Figure]:
         _cold_figure(f"{name}, to {title}", trade, error)
         for name, trade in notes.items()
         for title, error in _NOTE_ERRORS.items()
-        if trade["product"]["type"] == "autocallable"
+        if trade["product"]["type"] == "autocallable" and (error > DEFAULT_ERROR or len(trade["market"]["assets"]) == 1)
     ]
 
 

@@ -26,6 +26,9 @@ _BUDGET, _NAMED_BUDGET = 0.4, 0.08
 """A probe's, as a share of the price's own work: when the grid is ours to choose, and when it isn't."""
 _LATE_SAMPLES, _LATE_NANOSECONDS = 64, 3e7
 """The probe that a first estimate gets when that has taken all the time, and the most that its finer side may cost."""
+_LONG_NANOSECONDS, _LONG_STAGE = 2e9, 2.0
+"""A decision looks no further ahead than so much work, or so many times that so far. A noisy probe could otherwise take
+nearly all the time of a quote that is cut short."""
 _ROOT_OF_THE_STEP = (THINNING - 1) / (THINNING**0.5 - 1)
 """How much more bias a difference means if it falls as that. A corner's does, until the grid is fine."""
 _LEAST_REFINEMENT = 1.3
@@ -188,7 +191,8 @@ class GridSearch(Generic[E]):
             affordable = min(_BUDGET * run.samples, _LATE_NANOSECONDS / probe.run.experiment.cost)
             yield from probe.run.insist(probe.run.first_size(Tolerance(), max(int(affordable), FIRST_SAMPLES)))
         while True:
-            growth = min(max(run.shortfall(self.tolerances), 1.0), STAGE)
+            stage = max(min(_LONG_NANOSECONDS / (run.samples * run.experiment.cost), STAGE), _LONG_STAGE)
+            growth = min(max(run.shortfall(self.tolerances), 1.0), stage)
             targets = self._targets(run, case, growth)
             binding = {output: targets[output] for output in self._binding}
             yield from probe.sharpen(case, binding, _BUDGET * growth * run.samples * run.experiment.cost)
@@ -223,7 +227,8 @@ class GridSearch(Generic[E]):
                     run, not too_coarse, bias_bounds, too_coarse=too_coarse, misses_corner=case.misses_corner
                 )
             else:
-                yield from run.grow(run.next_size(tolerances))
+                most = run.samples * 2 ** math.ceil(math.log2(stage)) if stage < STAGE else math.inf
+                yield from run.grow(int(min(run.next_size(tolerances), most)))
         return min((each.checked_against(run) for each in tried), key=lambda each: each.errors().total)
 
     def _probed(self, probe: Probe, run: Run[E], case: PricingCase, targets: list[float]) -> list[float]:

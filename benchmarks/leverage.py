@@ -139,7 +139,9 @@ def _fit_figures(name: str, market: Json, asset: Json) -> Iterator[Figure]:
     yield Figure(f"{name}: RMS miss", _rms(misses), "bp", at_most=10, note=note)
     some = np.arange(0, misses.size, -(-misses.size // _PEERS_QUOTES))
     theirs, prices = _quantlibs(smile, quotes.among(some), case.trade.years)
-    own, peers = _rms(misses[some]), _rms(quotes.among(some).misses(prices))
+    its_misses = quotes.among(some).misses(prices)
+    sound = np.isfinite(its_misses)  # A price that implies no volatility is not held against it.
+    own, peers = _rms(misses[some][sound]), _rms(its_misses[sound])
     yield Figure(f"{name}: RMS miss over QuantLib's", own / peers, at_most=1, note=f"{own:.1f} against {peers:.1f} bp")
     note = f"{ours:.2f} s against {theirs:.1f} s"
     yield Figure(f"{name}: fitted faster than by QuantLib", theirs / ours, at_least=10, note=note)

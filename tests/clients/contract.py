@@ -6,7 +6,7 @@
 import json
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from requote.service.api.app import create_app
@@ -89,6 +89,7 @@ class _Direction:
     old: dict
     new: dict
     sent: bool
+    _known: dict = field(default_factory=dict)
 
     def bodies(self, before, after, where):
         for media, content in before.get("content", {}).items():
@@ -102,11 +103,17 @@ class _Direction:
         if self.sent and before.get("default") is not None and not _keeps(before["default"], after.get("default")):
             yield f"{where} has another default"
         for old in olds:
-            rivals = [list(self._shape(old, new, where)) for new in news if _covers(new, old)]
+            rivals = [self._findings(old, new, where) for new in news if _covers(new, old)]
             yield from min(rivals, key=len, default=[f"{where} can no longer be {old.get('type', 'anything')}"])
         for new in [] if self.sent else news:
             if not any(_covers(old, new) for old in olds):
                 yield f"{where} may now be {new.get('type', 'anything')}"
+
+    def _findings(self, old, new, where):
+        """A model is met in many places, and compared once. The shapes are kept, so that their ids stay theirs."""
+        if (key := (id(old), id(new))) not in self._known:
+            self._known[key] = list(self._shape(old, new, "")), old, new
+        return [where + finding for finding in self._known[key][0]]
 
     def _shape(self, old, new, where):
         if (allowed := _values(new)) is not None:
@@ -118,9 +125,9 @@ class _Direction:
         else:
             for name in set(old.get("required", [])) - set(new.get("required", [])):
                 yield f"{where}.{name} may now be absent"
-        for name, field in old.get("properties", {}).items():
+        for name, schema in old.get("properties", {}).items():
             if name in new.get("properties", {}):
-                yield from self.compare(field, new["properties"][name], f"{where}.{name}")
+                yield from self.compare(schema, new["properties"][name], f"{where}.{name}")
             else:
                 yield f"{where}.{name} is gone"
         for key in ("items", "additionalProperties"):

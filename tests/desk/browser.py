@@ -84,6 +84,7 @@ class Browser(webdriver.Chrome):
         self.set_script_timeout(120)  # which only ends a test that has failed
 
     def resize(self, width, height):
+        self.size = width, height
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
@@ -143,19 +144,20 @@ class Browser(webdriver.Chrome):
         return self.by_id(self.by_id(name).get_attribute("aria-describedby"))
 
     def fits_a_phone(self):
+        usual = self.size
         self.resize(*PHONE)
         # Charts are drawn again in the next frame.
         self.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
         overflow = self.execute_script(
             "const page = document.documentElement; return page.scrollWidth - page.clientWidth"
         )
-        self.resize(*LAPTOP)
+        self.resize(*usual)
         return overflow == 0
 
     def figures(self, selector="main"):
         """The texts with figures there, as (those shown as current, those dimmed), on a phone and a laptop together."""
         seen = []
-        for size in (PHONE, LAPTOP):
+        for size in sorted((PHONE, LAPTOP), key=self.size.__eq__):  # It ends at the size that it had.
             self.resize(*size)
             overflow, texts = self.execute_async_script(_FIGURES, selector)
             assert texts and not overflow

@@ -13,7 +13,8 @@ from tests.desk.browser import figure, link
 pytestmark = pytest.mark.xdist_group("service")
 
 
-def test_book_ticks_with_its_ladder_and_its_scenarios(desk):
+def test_book_ticks_with_its_ladder_and_its_scenarios(any_desk):
+    desk = any_desk
     desk.follow(link(book=BOOK))
     comes_to(desk, "#book-total", 20 * call(100))
     deltas = [figure(cell)[0] for cell in desk.texts("#book-greeks td")]
@@ -69,7 +70,8 @@ def test_book_shows_its_matrices_pillars_and_buckets_and_still_draws_its_ladder(
     assert desk.fits_a_phone() and desk.texts("main img") == []
 
 
-def test_long_names_keep_to_their_cards(desk):
+def test_long_names_keep_to_their_cards(any_desk):
+    desk = any_desk
     long = "x" * 200
     positions = [BOOK["positions"][0] | {"id": long}]
     desk.follow(link(book=BOOK | {"positions": positions, "scenarios": [{"name": long, "spot": -0.1}]}))
@@ -126,7 +128,8 @@ def test_dropped_closes_give_the_value_at_risk_and_the_positions_that_drive_it(d
     assert desk.all_dimmed("#closes-form")
 
 
-def test_example_books_value_at_risk_is_as_steady_as_the_apis(desk):
+def test_example_books_value_at_risk_is_as_steady_as_the_apis(any_desk):
+    desk = any_desk
     desk.follow("book=book")
     desk.drop("closes.csv", (EXAMPLE.parent / "closes.csv").read_text())
     loss, error = figure(desk.shows("#tails dd")[0])

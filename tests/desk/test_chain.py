@@ -55,7 +55,8 @@ def fit(desk, name, text):
     desk.shows(".smile .title")
 
 
-def test_trade_is_priced_on_a_fit_of_what_is_typed_now(desk):
+def test_trade_is_priced_on_a_fit_of_what_is_typed_now(any_desk):
+    desk = any_desk
     fit(desk, "chain.csv", CHAIN)
     assert desk.all_current("#smiles, #fit-facts")
     desk.type("rate", "3%")
@@ -85,7 +86,8 @@ def test_view_outlasts_a_reload_and_a_new_file_of_the_same_name_inherits_nothing
     assert desk.value("rate") == "0%"
 
 
-def test_quotes_that_are_left_out_are_shown_one_by_one(desk, service):
+def test_quotes_that_are_left_out_are_shown_one_by_one(any_desk, service):
+    desk = any_desk
     fit(desk, "chain.csv", CHAIN + "30.06.2026;95;21,0\r\n30.06.2026;105;19,0\r\n")
     desk.click_on("#dropped summary")
     assert desk.texts("#dropped summary b") == ["2"]

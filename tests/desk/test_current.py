@@ -25,7 +25,8 @@ window.fetch = async (...given) => {
 }"""
 
 
-def test_corrected_trade_cancels_the_wrong_one_and_takes_its_place(desk, service):
+def test_corrected_trade_cancels_the_wrong_one_and_takes_its_place(any_desk, service):
+    desk = any_desk
     desk.patch(NOTING_JOBS)
     desk.follow(link(trade=edited(ENDLESS, product={"notional": 10_000})))
     desk.wait("text('interval').startsWith('So far')")
@@ -40,7 +41,8 @@ def test_corrected_trade_cancels_the_wrong_one_and_takes_its_place(desk, service
     service.client.wait_until_idle()
 
 
-def test_running_trade_shows_nothing_of_the_last_one(desk, service):
+def test_running_trade_shows_nothing_of_the_last_one(any_desk, service):
+    desk = any_desk
     cheap = edited(ENDLESS | {"greeks": ["delta"], "accuracy": {"paths": 256}}, method={"resimulation": "off"})
     desk.follow(link(trade=cheap))
     assert desk.shows("#greeks td")
@@ -70,7 +72,8 @@ def test_edit_dims_every_figure_of_a_trade_until_it_is_undone(desk):
     assert desk.all_dimmed("#hedge") and desk.all_current("#quote, #compare")
 
 
-def test_stopped_ladder_and_value_at_risk_stay_dimmed_beside_a_new_total(desk):
+def test_stopped_ladder_and_value_at_risk_stay_dimmed_beside_a_new_total(any_desk):
+    desk = any_desk
     desk.follow(link(book=BOOK))
     desk.shows("#tails dd")
     desk.settled("book", "ladder", "scenarios")

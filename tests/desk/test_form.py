@@ -71,7 +71,8 @@ def test_fixings_and_each_assets_dividends_are_tables(desk):
     assert desk.request()["history"]["fixings"] == [{"time": -0.5, "spots": [110]}, {"time": -0.25, "spots": [120]}]
 
 
-def test_refusal_shows_beside_its_field_in_plain_words_until_it_is_mended(desk):
+def test_refusal_shows_beside_its_field_in_plain_words_until_it_is_mended(any_desk):
+    desk = any_desk
     steps = {"start": "2027-01-01", "end": "2028-01-01", "every": "monthly"}
     market = {"as_of": "2027-01-01", "rate": "0,05", "assets": [{"spot": 0, "volatility": 20}]}
     desk.follow(link(trade=edited(asian(""), product={"fixings": steps, "expiry": None}, market=market)))

@@ -55,6 +55,7 @@ def test_requote_from_an_anchor_no_tighter_than_itself(method, target, same_seed
     assert 0.8 < score(results, t.geometric_asian(101, now=0.003)) < 1.15
 
 
+@pytest.mark.slow
 def test_end_of_a_chain_of_requotes_with_one_seed():
     def chain(seed):
         anchors = []

@@ -10,6 +10,7 @@ from scipy.stats import norm
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.jobs import parse
 from tests.engine import trades as t
+from tests.marks import slow_except
 
 ALL = ["delta", "gamma", "vega", "rho", "theta"]
 CONTINUOUS = {**t.BARRIER, "monitoring": "continuous"}
@@ -79,7 +80,7 @@ def test_closed_form_has_its_greeks(name, spot):
 
 
 @pytest.mark.parametrize("preset", ["auto", pytest.param("crude", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", ["european", "digital", "barrier"])
+@pytest.mark.parametrize("name", slow_except(["european", "digital", "barrier"], "digital"))
 def test_error_bars_of_greeks_are_true(name, preset):
     product, model, formula = FORMULAS[name]
     data = t.request(product, None, {"paths": 4096}, model, wanted=ALL, preset=preset, closed_form=False)

@@ -84,6 +84,7 @@ def test_vega_where_a_curve_leaves_a_stretch_no_variance():
     assert_true_errors(data, {"vega": 100 * norm.pdf(0.35)}, 10, loosest=0.1)
 
 
+@pytest.mark.slow
 def test_knock_out_the_day_before_a_dividend():
     at = t.market(dividends=[{"time": DAY, "amount": 2}])
     data = t.request({**CONTINUOUS, "barrier": 97}, at, wanted=["gamma", "theta"])

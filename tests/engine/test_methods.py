@@ -73,18 +73,18 @@ def _is_taken(data, method):
     return True
 
 
-@pytest.mark.parametrize("models", ["one model", slow("other models")])
+@pytest.mark.parametrize("models", ["a sample", slow("the rest")])
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: "+".join(f"{k}={v}" for k, v in method.items()))
 @pytest.mark.parametrize("trade", TRADES)
 def test_method_is_unbiased_against_crude_with_a_true_error_or_is_refused(trade, method, models):
-    """The models that take a method have turns at being the one, so each meets most methods and every trade."""
+    """Every other pair of a trade and a method has one of its models in the sample, and the models take turns."""
     # Moment matching is biased by the order of one over its batches, so it gets larger ones.
     paths = 2**13 if "moment_matching" in method else 2**12
     requests = {model: _request(trade, model, paths, **method) for model in t.MODELS}
     taken = [model for model in t.MODELS if _is_taken(requests[model], method)]
-    turn = list(TRADES).index(trade) + METHODS.index(method)
+    turn, skipped = divmod(list(TRADES).index(trade) + METHODS.index(method), 2)
     for index, model in enumerate(taken):
-        if (index == turn % len(taken)) == (models == "one model"):
+        if (index == turn % len(taken) and not skipped) == (models == "a sample"):
             _assert_unbiased_with_a_true_error(trade, model, requests[model])
 
 

@@ -16,6 +16,7 @@ from requote.engine.jobs import prepare, start
 from requote.engine.market import surface
 from requote.engine.numerics.rounds import drive
 from tests.engine import trades as t
+from tests.marks import slow
 from tests.validation import walks
 from tests.validation.moves import DAY, MINUTE, remark, ticked
 from tests.validation.references import reference
@@ -375,7 +376,9 @@ def test_book_with_a_target_for_its_total_ticks_without_paths():
     assert t.within(result.total, total, other_error=error)
 
 
-@pytest.mark.parametrize("name", ["a twisted curve", "a night with a coupon", "a tick the day before a call date"])
+@pytest.mark.parametrize(
+    "name", [slow("a twisted curve"), "a night with a coupon", "a tick the day before a call date"]
+)
 def test_errors_are_true_at_the_end_of_a_walk(name):
     """The root mean square of n true scores has a standard error of 1/√(2n)."""
     expected, seeds = reference(walks.WALKS[name].last), range(10)

@@ -14,6 +14,7 @@ import pytest
 import requote
 from tests.engine.books.books import SIMULATED, market, near, option, position, value
 from tests.harness import REQUOTE, Service, environment, kill, until
+from tests.marks import slow
 from tests.service.trades import asian, bits
 
 pytestmark = pytest.mark.xdist_group("feeds")
@@ -188,7 +189,7 @@ def test_stream_begins_with_the_latest_and_ends_with_its_book(service, client):
     ]
 
 
-@pytest.mark.parametrize("victim", ["worker", "api", "store"])
+@pytest.mark.parametrize("victim", ["worker", slow("api"), "store"])
 def test_feed_goes_on_through_a_kill_with_no_tick_lost_and_no_cold_start(service, client, victim):
     strike = 100.5 + len(victim)  # Its trades are its own, so that no other test has left them an anchor.
     held = [each | {"product": each["product"] | {"strike": strike + each["id"] / 10}} for each in HELD]

@@ -70,6 +70,7 @@ def test_purge_needs_an_age_with_its_unit():
     assert (done.returncode, "such as 12h" in done.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_feed_of_three_times_the_store_never_stops_and_loses_no_unfinished_job(service, evicting):
     quotes = [crude(5000), endless(max_seconds=3600), crude(5000, seed=2)]
     batch, fed, ended = evicting.submit({"quotes": quotes}, "/v1/batches"), 0, []

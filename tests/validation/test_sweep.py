@@ -73,6 +73,7 @@ def test_slopes_that_cancel_do_not_make_a_rare_delta_look_exact():
     assert all(abs(delta.value - truth) < 4 * delta.std_error for delta in deltas)
 
 
+@pytest.mark.slow
 def test_an_americans_theta_allows_for_a_jump_within_its_bump():
     trade = random_trade(7, "later_start/merton", 2)
     truth = cached_reference(trade)["theta"][0]

@@ -18,6 +18,7 @@ from tests.engine.exercise.options import (
     trade,
 )
 from tests.engine.trades import HESTON, within
+from tests.marks import slow_except
 
 DAY = 1 / 365
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -75,7 +76,16 @@ UNTIDY = {
 }
 
 
-@pytest.mark.parametrize("name", UNTIDY)
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        UNTIDY,
+        "a bermudan on overnight pillars",
+        "a call the day before a dividend",
+        "a spot near the boundary",
+        "deep in the money",
+    ),
+)
 def test_the_price_and_greeks_are_within_their_errors_in_an_untidy_market(name):
     request, tight = UNTIDY[name]
     expected = solved(request)

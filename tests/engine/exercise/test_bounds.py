@@ -21,6 +21,7 @@ from tests.engine.exercise.options import (
     trade,
 )
 from tests.engine.trades import HESTON, HULL_WHITE, MERTON, REVERTING, steps
+from tests.marks import slow_except
 
 DIVIDENDS = [{"time": 0.3, "amount": 3}, {"time": 0.8, "amount": 4}]
 RATES = [{"time": 0.25, "value": 0.01}, {"time": 0.5, "value": 0.04}, {"time": 1, "value": 0.06}]
@@ -52,7 +53,9 @@ AMERICANS = {
 }
 
 
-@pytest.mark.parametrize("name", BERMUDANS)
+@pytest.mark.parametrize(
+    "name", slow_except(BERMUDANS, "put", "call with cash dividends", "merton", "heston", "worst-of put")
+)
 def test_a_bermudans_bounds_hold_the_finite_difference_value_and_are_tight(name):
     request, slack = BERMUDANS[name]
     result = price(request, {"std_error": 0.01})
@@ -61,7 +64,9 @@ def test_a_bermudans_bounds_hold_the_finite_difference_value_and_are_tight(name)
     assert result.converged and result.std_error <= 0.01
 
 
-@pytest.mark.parametrize("name", AMERICANS)
+@pytest.mark.parametrize(
+    "name", slow_except(AMERICANS, "put", "call with cash dividends", "put with two boundaries, at negative rates")
+)
 def test_an_american_is_extrapolated_to_the_finite_difference_value(name):
     result = price(AMERICANS[name], {"std_error": 0.003})
     assert_price(option(AMERICANS[name]).NPV(), result, slack=0.001)

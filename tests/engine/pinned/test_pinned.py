@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from tests.engine.pinned import survey
+from tests.marks import slow
 
 TECHNIQUES, ANSWERS = (json.loads((survey.FOLDER / f"{name}.json").read_text()) for name in ("techniques", "answers"))
 PAIRS, HEDGES = dict(survey.pairs()), dict(survey.hedges())
+DEAREST = "cornered lookback, heston", "cornered lookback, merton"
 
 
 def assert_unchanged(name, found):
@@ -27,7 +29,7 @@ def test_the_same_techniques_apply(name):
     assert survey.techniques_taken(PAIRS[name]) == TECHNIQUES[name]
 
 
-@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("name", [slow(name) if name in DEAREST else name for name in PAIRS])
 def test_seeded_quotes_are_the_same(name):
     assert_unchanged(name, survey.answers(name, PAIRS[name]))
 

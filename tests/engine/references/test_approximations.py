@@ -11,7 +11,7 @@ from requote.engine import Pricer
 from requote.engine.cases.coupling import Coupling
 from requote.service.papers.trial import prepared
 from tests.engine.references.plain import level_of, payoffs
-from tests.marks import slow_except
+from tests.marks import slow, slow_except
 
 TARGET = 0.01
 """1e-4 of a spot of 100."""
@@ -164,7 +164,7 @@ def test_continuous_monitoring_of_two_assets(name, underlying):
     assert_small_bias(request, 40)
 
 
-@pytest.mark.parametrize(("name", "underlying"), [("down and out", "best_of"), ("maximum", "worst_of")])
+@pytest.mark.parametrize(("name", "underlying"), [("down and out", "best_of"), slow("maximum", "worst_of")])
 def test_an_extreme_that_all_assets_must_reach_at_once(name, underlying):
     request = {"product": {**WATCHED[name], "underlying": underlying}, "market": market(0.2, 0.4, correlation=0.3)}
     assert_price(request, stepped_payoffs(request, 256, 40_000))

@@ -12,6 +12,7 @@ import QuantLib as ql
 
 from requote.engine.spec import calendars
 from requote.engine.spec.calendars import Calendar, UncoveredYear, known_exchange
+from tests.marks import slow_except
 
 FIRST, LAST, ANNOUNCED = 2011, 2035, 2026
 """The years compared, and the last whose closures all the exchanges have announced."""
@@ -57,6 +58,7 @@ WE_CLOSE = {
     # A special session on a Saturday is no business day.
     **dict.fromkeys(["XBOM", "XNSE"], "2024-01-20 2025-02-01"),
 }
+MAIN_EXCHANGES = "XNYS", "XCME", "XLON", "XETR", "XEUR", "XPAR", "XSWX", "XTKS"
 
 
 def ours(code, year):
@@ -75,7 +77,7 @@ def covered(code):
     return years
 
 
-@pytest.mark.parametrize("code", sorted(set(CODES) - IN_NEITHER - set(IN_QUANTLIB)))
+@pytest.mark.parametrize("code", slow_except(sorted(set(CODES) - IN_NEITHER - set(IN_QUANTLIB)), *MAIN_EXCHANGES))
 def test_business_days_are_those_of_exchange_calendars(code):
     """For years to come it has few of the holidays that follow the moon, so we may be closed on more days."""
     name, years = exchange_calendars.resolve_alias(THEIR_NAMES.get(code, code)), covered(code)

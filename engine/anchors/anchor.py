@@ -66,6 +66,8 @@ class Accounts(BaseModel):
     """What this quote took, what a cold one would take, and what the smallest run would."""
     proxy_work: float | None = None
     """About what it would take to give the trade a proxy, or to tighten one that is wearing out, if it needs that."""
+    shortfall: float | None = None
+    """The share of the variance to spend that this quote's errors took, if a proxy answered it."""
     rough_proxy: bool = False
     """Its proxy had so few paths that a refinement does better to replace it than to tighten it."""
     refined: bool = False
@@ -217,6 +219,7 @@ def _demand(last: Accounts, new: Anchor) -> dict[str, Any]:
     return {
         **asked,
         "proxy_work": own.proxy_work,
+        "shortfall": own.shortfall,
         "paths": max(own.paths, last.paths if last.requotes else 0),
         "requotes": last.requotes + 1,
         "spent": last.spent + own.work,

@@ -98,7 +98,8 @@ def proxy_of(
         own = by_function[function]
         sizes[function] = _sizes(own, spots, _least_size(figures[function]))
         sizes[function] = _largest_sizes(sizes[function]) if exact else sizes[function]
-        own = {by: _truncated(each, by, sizes[function], directions) for by, each in own.items()}
+        strengths = _strengths(own if function == PRICE and not exact else {}, directions, sizes[function], spots)
+        own = {by: _truncated(each, by, sizes[function], strengths, directions) for by, each in own.items()}
         if function == PRICE:
             own = _with_greeks(own, greeks)
         terms |= {(function, by): _shrunk(each, sizes[function][_order(by, spots)]) for by, each in own.items()}
@@ -185,10 +186,14 @@ def _largest_sizes(sizes: Grid) -> Grid:
     return largest
 
 
-def _truncated(derivative: Derivative, by: Sequence[int], sizes: Grid, directions: Sequence[Direction]) -> Derivative:
+def _truncated(
+    derivative: Derivative, by: Sequence[int], sizes: Grid, strengths: Grid, directions: Sequence[Direction]
+) -> Derivative:
     """With a doubt for what its differences add."""
     (p, q), (in_spots, in_others) = _order(by, sum(each.kind == "spot" for each in directions)), derivative.next_orders
     share = _ACROSS_ASSETS if len({directions[each].asset for each in by} - {None}) > 1 else 1.0
+    pulls = strengths[p, list(by[p:])]
+    in_others *= pulls.prod() * pulls.max(initial=0.0)  # The next derivative has one of these directions once more.
     added = share * math.hypot(in_spots * sizes[p + 2, q], in_others * sizes[p, q + 1])
     return replace(derivative, doubt=math.hypot(derivative.doubt, added))
 
@@ -226,6 +231,21 @@ def _shrunk(derivative: Derivative, size: float) -> Derivative:
     return Derivative(kept * derivative.value, kept * derivative.loadings, doubt)
 
 
+def _strengths(
+    measured: Mapping[tuple[int, ...], Derivative], directions: Sequence[Direction], sizes: Grid, spots: int
+) -> Grid:
+    """(order in the spots, direction): its missing derivatives are as small, among their kind, as its measured ones."""
+    strengths, curves = np.ones((_ORDERS[0], len(directions))), [each.kind in CURVES for each in directions]
+    for p, own in enumerate(strengths):  # An order at which a direction was not measured has its last strength.
+        own[:], found = strengths[max(p - 1, 0)], defaultdict[int, float](lambda: _LEAST_PULL)
+        for by, each in ((by, each) for by, each in measured.items() if _order(by, spots) == (p, 1)):
+            found[by[-1]] = max(found[by[-1]], abs(each.value) / (sizes[p, 1] + TINY))
+        own[list(found)] = list(found.values())
+        if p:  # A curve's effects on the forward and on the discount may cancel for one shape, and not for another.
+            own[curves] = own[curves].max()
+    return strengths.clip(max=1.0)
+
+
 def _pulls(
     price: Mapping[tuple[int, ...], Derivative],
     figures: Sequence[Figure],
@@ -233,18 +253,8 @@ def _pulls(
     sizes: Grid,
     spots: int,
 ) -> Cube:
-    """As in `Proxy`. A direction's missing derivatives are as small, among their kind, as its measured ones.
-
-    One asset's moves another's Greeks by the root of the share that cross gammas have of gammas.
-    """
-    strengths, curves = np.ones((_ORDERS[0], len(directions))), [each.kind in CURVES for each in directions]
-    for p, own in enumerate(strengths):  # An order at which a direction was not measured has its last strength.
-        own[:], found = strengths[max(p - 1, 0)], defaultdict[int, float](lambda: _LEAST_PULL)
-        for by, each in ((by, each) for by, each in price.items() if _order(by, spots) == (p, 1)):
-            found[by[-1]] = max(found[by[-1]], abs(each.value) / (sizes[p, 1] + TINY))
-        own[list(found)] = list(found.values())
-        if p:  # A curve's effects on the forward and on the discount may cancel for one shape, and not for another.
-            own[curves] = own[curves].max()
+    """As in `Proxy`. One asset's direction moves another's Greeks by the root of cross gammas' share of gammas."""
+    strengths = _strengths(price, directions, sizes, spots)
     crosses = [math.hypot(price[pair].value, price[pair].noise) for pair in combinations(range(spots), 2)]
     across = max(math.sqrt(max(crosses, default=0.0) / (sizes[2, 0] + TINY)), _LEAST_PULL)
     pulls = np.array([strengths[_order(figure.key[1], spots)[0] :][:SPOT_ORDERS] for figure in figures])

@@ -16,6 +16,12 @@ from requote.engine.spec.texts import read_json
 
 _TIGHT, _LOOSE, FOR_A_PROXY = 0.5, 0.8, 0.85
 """Shares of the callers' target: what an anchor is refined to, what it may loosen to, and what leaves a proxy room."""
+WORN, CRAMPED = 0.93, 0.55
+"""Shares of the variance to spend. A tick that takes the first calls for refinement, so that the next need not wait.
+One that takes the second leaves too little for a night's move."""
+_FREE_TICKS, _FOR_A_NIGHT = 70, 0.7
+"""After so many ticks with no paths, such a proxy is tightened to this share of the target. That takes about one cold
+quote, of the many that they have saved."""
 _LEAST_GAIN, _RECENTRING_LOSS = 0.7, 0.25
 """A refinement leaves at most this share of an anchor's error. Re-centring may add this share of the target to it."""
 _CHEAP_PATHS, _STEADY_QUOTES = 16_384, 3
@@ -63,14 +69,18 @@ def due_accuracy(stored: Sequence[Anchor]) -> dict[str, Any] | None:
 
 
 def _refined_error(best: Anchor, last: Anchor, target: float) -> float | None:
-    if last.accounts.proxy_work:
+    accounts = last.accounts
+    if accounts.proxy_work and (accounts.shortfall or 1.0) > WORN:
         return FOR_A_PROXY * target
+    if accounts.proxy_work:
+        rested = accounts.requotes >= _FREE_TICKS and not accounts.spent and not best.accounts.rough_proxy
+        return _FOR_A_NIGHT * target if rested else None
     # A price under a policy is never a control: its hedge has already taken off the noise that an anchor would.
     if last.policy or last.proxy_of or last.proxy:
         return None
     tight, lacks_greeks = _TIGHT * target, not set(last.greeks) <= set(best.greeks)
     if best.std_error > (_LOOSE * target if best.refined else tight) or lacks_greeks:
         return min(tight, _LEAST_GAIN * best.std_error) if best.std_error > tight else tight
-    if last.accounts.requotes >= _STEADY_QUOTES and last.accounts.paths > _CHEAP_PATHS and not same_inputs(best, last):
+    if accounts.requotes >= _STEADY_QUOTES and accounts.paths > _CHEAP_PATHS and not same_inputs(best, last):
         return max(math.hypot(best.std_error, _RECENTRING_LOSS * target), tight)
     return None

@@ -74,18 +74,19 @@ def fitting_cost(policy: Policy, paths: int) -> float:
     return policy.dates.last * (paths * policy.fitting_cost + _CALLS * policy.call_cost)
 
 
-def fit(policy: Policy, paths: int, key: int, moved: ExerciseCase | None = None) -> Program[bool]:
+def fit(policy: Policy, paths: int, key: int, moved: ExerciseCase | None = None, hedged: bool = False) -> Program[bool]:
     """Fill the policy's table, a stretch of dates at a time and each on new paths. False if time ran out.
 
     The earlier dates then get few paths or, if even those are dear, none: there the policy holds on, with no hedge.
     A policy that is fitted again in a `moved` market keeps its frames, so that its two tables can be compared.
+    An option's that is `hedged` already keeps its frames and its hedge, which are most of the work.
     """
     case, end, in_time = policy.case, policy.dates.last, True
     while end:
         kept = _KEPT_NUMBERS / (paths * (case.today.size + 3 * case.assets))
         most = max(int(min(_SLICE_NANOSECONDS / (paths * policy.fitting_cost), kept)), 1)
         start = end - math.ceil(end / math.ceil(end / most))
-        run = partial(_fit_stretch, policy, moved, start, end, paths, stream(key, start))
+        run = partial(_fit_stretch, policy, moved, hedged, start, end, paths, stream(key, start))
         outcome = yield Round(1, run, lambda parts: parts[0], essential=not in_time)
         if outcome is None:
             paths, in_time = max(paths // 16 // CHUNK, 1) * CHUNK, False
@@ -113,7 +114,9 @@ def fit_responses(policy: Policy, paths: int, key: int) -> Program[None]:
         policy.responses[asset] = response.table / (2 * move)
 
 
-def _fit_stretch(known: Policy, moved: ExerciseCase | None, start: int, end: int, paths: int, key: int, _: int) -> Row:
+def _fit_stretch(
+    known: Policy, moved: ExerciseCase | None, hedged: bool, start: int, end: int, paths: int, key: int, _: int
+) -> Row:
     policy, case = known.with_table(known.table.copy()), moved or known.case
     state, history = _dispersed(known.case, stream(key, "start"), paths), []
     for date, leg in enumerate(islice(case.onward(0, state, key), end)):
@@ -121,7 +124,7 @@ def _fit_stretch(known: Policy, moved: ExerciseCase | None, start: int, end: int
             history.append((date, state, leg := deepcopy(leg._replace(flows=None))))
         state = leg.state
     if isinstance(policy, OptionPolicy):
-        fit_option(policy, case, history, key, framed=moved is not None)
+        fit_option(policy, case, history, key, framed=hedged or moved is not None, hedged=hedged)
     else:
         assert isinstance(policy, EndablePolicy) and isinstance(case, EndableCase)
         fit_endable(policy, case, history, key, framed=moved is not None)

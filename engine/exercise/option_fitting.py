@@ -15,7 +15,9 @@ from requote.engine.numerics.arrays import TINY, Flags, Grid, Indices, Row
 from requote.engine.sampling.splitmix import stream
 
 
-def fit_option(policy: OptionPolicy, case: ExerciseCase, history: History, key: int, framed: bool) -> None:
+def fit_option(
+    policy: OptionPolicy, case: ExerciseCase, history: History, key: int, framed: bool, hedged: bool
+) -> None:
     """Fit the rules of some dates, given those of all the later ones. It uses the history up."""
     end, state, parts = history[-1][0] + 1, history[-1][2].state, []
     for first in range(0, state.shape[1], BLOCK):
@@ -24,7 +26,7 @@ def fit_option(policy: OptionPolicy, case: ExerciseCase, history: History, key: 
     payments, europeans, hedges, _ = np.concatenate(parts, axis=2)
     sample = _Sample(policy, payments - europeans - hedges, payments[0] != europeans[0], _exercised(policy, end, state))
     while history:
-        sample.step_back(*history.pop(), framed)
+        sample.step_back(*history.pop(), framed, hedged)
 
 
 def _exercised(policy: OptionPolicy, date: int, state: States) -> float:
@@ -41,7 +43,7 @@ class _Sample:
         """`cash` (grid, path) is all that is paid later, hedged, less the European value, in today's money."""
         self._policy, self._cash, self._paying, self._exercised = policy, cash, paying, exercised
 
-    def step_back(self, date: int, state: States, leg: Leg, framed: bool) -> None:
+    def step_back(self, date: int, state: States, leg: Leg, framed: bool, hedged: bool) -> None:
         policy, discount = self._policy, self._policy.case.discounts[date]
         view, rule = policy.regressors.look(date, state), policy.rule(date)
         rule.noise[:] = 0.0
@@ -50,8 +52,11 @@ class _Sample:
         rows, units = policy.basis.rows(view.figures, rule.frame), discount * view.figures[UNIT]
         if np.count_nonzero(self._paying) >= FEWEST_PATHS:
             gains = policy.regressors.gains(view, leg)
-            rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
+            if not hedged:
+                rule.values[:], rule.ratios[:] = self._regress(rows, gains, self._cash[0] / units)
             self._cash -= units * np.einsum("hp,hp->p", rule.ratios @ rows[: policy.basis.hedged], gains)
+            if hedged:
+                rule.values[:] = _solve(rows @ rows.T, rows @ (self._cash[0] / units), 0.1 * policy.basis.local)
         candidates = np.flatnonzero(view.figures[EXCESS] > -np.inf)
         if candidates.size < FEWEST_PATHS or not policy.dates.exercisable[0, date]:
             return

@@ -31,6 +31,9 @@ SMOOTH_ROWS = 6
 MONEYNESS = SMOOTH + 3
 _SLIGHT_LEG = 1e-5
 """With under this share of the variance, a leg says too little of the gammas."""
+_LIKE_VARIANCES, _LIKE_CARRY = 0.05, 0.003
+"""Assets count as alike while their variances are within this share, and their log forwards within this. Otherwise
+the least tick would give a policy one more figure, and make the stored one useless."""
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,13 @@ class Regressors:
         self.hedges = self._portfolios + (1 if level.linear else 3) + 3 * self._paired
         """How many gains `gains` gives."""
         variances = dynamics.typical_variances
+        unlike = (np.ptp(variances, axis=1) > _LIKE_VARIANCES * variances.mean(1)).any()
         matters = {
             MONEYNESS: case.right.counts is not None,
             summary.RIVAL: not level.linear,
             summary.OTHERS: not level.linear and assets > 2,
-            DEVIATION: case.random_volatility or (assets > 1 and (level.linear or np.ptp(variances, axis=1).any())),
-            summary.CARRY: np.ptp(case.carry, axis=1).any() or (assets > 1 and case.dividends.any()),
+            DEVIATION: case.random_volatility or (assets > 1 and (level.linear or unlike)),
+            summary.CARRY: np.ptp(case.carry, axis=1).max() > _LIKE_CARRY or (assets > 1 and case.dividends.any()),
             GROSS: assets > 1 and not level.positive,
         }
         self.coordinates: Indices = np.array([figure for figure, used in matters.items() if used], np.int64)

@@ -15,7 +15,7 @@ from requote.engine.exercise.choices import Choices, with_more_dates
 from requote.engine.exercise.contract import FittedContract, FittedOption
 from requote.engine.exercise.dual import duality_gap
 from requote.engine.exercise.endable.contract import FittedEndable
-from requote.engine.exercise.fitting import fit, fit_responses, fitting_cost, training_paths, unfitted
+from requote.engine.exercise.fitting import fewer_paths, fit, fit_responses, fitting_cost, training_paths, unfitted
 from requote.engine.exercise.greeks import estimator_for
 from requote.engine.exercise.partitions import PARTITIONS, fit_partitions
 from requote.engine.exercise.policy import Policy
@@ -36,6 +36,8 @@ _POLICY_DOUBT = 6.0
 one path in 36 bears on it."""
 _MORE_TRAINING, _FINER = 4, 2**1.5
 """A better policy gets so many times the paths; and twice the dates leave so many times less of their bias."""
+_REFIT_SHARE = 1 / 3
+"""Of the usual paths, for a remainder's policy. Its loss grows as they fall, and counts in that run's error."""
 _WORTHWHILE = 0.8
 """Improving goes on while it leaves less than this share of the biases."""
 
@@ -114,9 +116,10 @@ class Training:
 
     def trained(self, choices: Choices, anchors: Sequence[Anchor] = (), effort: int = 1) -> Program[Trained]:
         """`effort` multiplies the paths of the fit and of the dual."""
-        quote, seed = self.quote, self.seed
-        contract, paths, recalled, in_time = yield from self._fitted(choices, anchors, effort)
-        policy = contract.policy
+        quote, seed, policy = self.quote, self.seed, unfitted(choices.case)
+        recalled = stored.recall(policy, anchors, paths := self._paths(policy, effort))
+        in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
+        contract = yield from self._following(choices, policy, paths)
         pilot = Run(Simulation(contract.case, choices.plan, stream(seed, "pilot")))
         yield from pilot.grow(pilot.first_size(quote.tolerance))
         rows = policy_rows(pilot)
@@ -135,22 +138,28 @@ class Training:
         return Trained(choices, effort, paths, contract, rows, gap, dual_work, packed, recalled and recalled.anchor)
 
     def fitted(self, choices: Choices, anchors: Sequence[Anchor]) -> Program[FittedContract]:
-        """Under a policy whose loss is not measured."""
-        return (yield from self._fitted(choices, anchors, 1))[0]
+        """Under a policy whose loss is not measured. With an anchor's hedge, an option's takes fewer paths."""
+        policy = unfitted(choices.case)
+        paths = self._paths(policy, 1)
+        if stored.recall(policy, anchors, paths):
+            return (yield from self._following(choices, policy, paths))
+        lender = stored.recall(policy, anchors, paths, for_hedge=True) if choices.case.right.option else None
+        paths = fewer_paths(policy, paths, _REFIT_SHARE) if lender else paths
+        yield from fit(policy, paths, stream(self.seed, "fit"), hedged=bool(lender))
+        contract = yield from self._following(choices, policy, paths)
+        return replace(contract, loss=lender.anchor.biases.policy * lender.paths / paths) if lender else contract
 
-    def _fitted(
-        self, choices: Choices, anchors: Sequence[Anchor], effort: int
-    ) -> Program[tuple[FittedContract, int, stored.Recalled | None, bool]]:
-        """With the paths of its policy's fit, where that was stored if it was, and whether it was done in time."""
-        quote, seed, policy = self.quote, self.seed, unfitted(choices.case)
-        paths = training_paths(policy, default_error(quote.trade.size) / min(self.target, self.for_greeks), effort)
-        recalled = stored.recall(policy, anchors, paths)
-        in_time = bool(recalled) or (yield from fit(policy, paths, stream(seed, "fit")))
+    def _paths(self, policy: Policy, effort: int) -> int:
+        return training_paths(policy, default_error(self.quote.trade.size) / min(self.target, self.for_greeks), effort)
+
+    def _following(self, choices: Choices, policy: Policy, paths: int) -> Program[FittedContract]:
+        """The contract under a policy whose table is filled."""
+        quote, seed = self.quote, self.seed
         if choices.name in PARTITIONS:
             policy.partitions = yield from fit_partitions(choices.case, choices.name, stream(seed, choices.name))
         if {"gamma", "vanna"} & set(quote.greeks) or quote.key:
             yield from fit_responses(policy, paths, stream(seed, "responses"))
-        return following(policy, paths, choices.plan.controls, bool(quote.greeks)), paths, recalled, in_time
+        return following(policy, paths, choices.plan.controls, bool(quote.greeks))
 
     def for_volga(self, trained: Trained) -> Program[FittedContract]:
         """Its contract, with a policy for each volatility that volga needs, if that is asked for."""

@@ -58,7 +58,7 @@ class Differences:
         traits: Traits | None = None,
     ) -> None:
         self.name, self.traits, self.checks = name, traits or Traits(), ("approximation",) * checked + payoff.checks
-        self._case, self._kept, self._payoff, self._common = case, kept, payoff, common_draws
+        self._case, self._kept, self._payoff, self._common, self.rule = case, kept, payoff, common_draws, rule
         found, self._order, dynamics = derivatives(greek, case), figure_order(greek, case), case.dynamics
         if not payoff.swaps:
             apart = ([axis.apart(case.market.assets) for axis in each] for each in found)

@@ -44,6 +44,11 @@ class Stencil:
     doubt: float = 1.0
     """The share of what its outermost points add that its own bias may be."""
 
+    @property
+    def third_derivative(self) -> Row | None:
+        """For each unit of a first derivative's check, if it has five central points."""
+        return -6 / (self.doubt * self.steps**2) if self.offsets == _FIVE else None
+
 
 StencilRule = Callable[[Axis], Stencil]
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from requote.engine.anchors.proxy import Figures
+from requote.engine.anchors.refinement import WORN
 from requote.engine.books.lines import Entry, Line
 from requote.engine.books.sums import ANCHOR, APPROXIMATION, PARTS, Summands
 from requote.engine.live.readings import Readings
@@ -16,7 +17,6 @@ from requote.engine.live.records import Reach, Record
 from requote.engine.live.templates import FALSE, TRUE, Column
 from requote.engine.numerics.arrays import Flags, Grid, Indices, Row
 from requote.engine.numerics.codec import Codec
-from requote.engine.pricing.proxy.guess import WORN
 from requote.engine.spec.results import Estimate
 from requote.engine.statistics.estimate import interval
 from requote.engine.statistics.run import REPLICATES

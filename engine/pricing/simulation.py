@@ -54,6 +54,8 @@ class Simulation:
         """With a `leader`, it takes that one's draws and tilt. `case` then has some of that one's steps or dates."""
         self.wanted, greeks = wanted, wanted.greeks
         self.plan, self.control, self.key = plan, control, key
+        self.bulk: Simulation = self
+        """The one that most of its paths are run in."""
         self.case, *earlier = _cases(case, plan, control)
         self._anchor_greeks = control.greeks if control else {}
         kind = PolicyValuation if case.policy else Valuation

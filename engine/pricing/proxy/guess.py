@@ -13,6 +13,7 @@ from requote.engine.anchors.control import repeated_settings
 from requote.engine.anchors.origin import Passage, origin_of
 from requote.engine.anchors.packing import packed, unpacked
 from requote.engine.anchors.proxy import Figures, Proxy
+from requote.engine.anchors.refinement import CRAMPED
 from requote.engine.greeks.risks import TOTALS, count_of
 from requote.engine.greeks.wanted import MAIN
 from requote.engine.numerics.arrays import Row
@@ -31,8 +32,6 @@ from requote.engine.statistics.run import REPLICATES
 
 _OF_ITSELF = 0.01
 """A guess at any Greek but delta, gamma and vega may have this share of its size, however tight a cold one is."""
-WORN = 0.93
-"""A tick that takes this share of the variance to spend calls for refinement, so that the next need not wait."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +172,8 @@ class Guess:
             "work": self.work,
             "target": self.target or None,
             "refined": self.refining,
-            "proxy_work": earlier.accounts.cold_work if self.shortfall > WORN else None,
+            "shortfall": min(self.shortfall, 1.0),
+            "proxy_work": earlier.accounts.cold_work if self.shortfall > CRAMPED else None,
         }
         return quote.finished(
             result,

@@ -23,6 +23,7 @@ from requote.engine.numerics.pauses import may_pause
 from requote.engine.numerics.rounds import Program
 from requote.engine.pricing.proxy.design import Design
 from requote.engine.pricing.proxy.slopes import DetailChanges, Point, RowMaker, Slope
+from requote.engine.pricing.proxy.speeds import Speed, pooled
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.sampling.base import Block
 from requote.engine.sampling.splitmix import stream
@@ -96,6 +97,8 @@ class RiskVector:
 
     def __init__(self, trade: Trade, case: PricingCase, recipe: Recipe, key: int) -> None:
         """The case is the trade's, under a policy if it has one."""
+        self.speeds: list[Speed] = []
+        """Those that the anchor's own run has seen."""
         light, self._doubt = lighter(case)
         self._is_thinned, self._cold_samples, plan = light.times.size < case.times.size, recipe.samples, recipe.plan
         construction = plan.construction if plan.sampler == "sobol" else case.contract.construction
@@ -129,6 +132,7 @@ class RiskVector:
         if slopes is None or (changes := (yield from of_details.means(_for_details(samples)))) is None:
             return None
         derivatives = dict(_of_price(design, slopes, THINNING / 2 * anchor.biases.time_steps * self._is_thinned))
+        derivatives |= pooled(derivatives, self.speeds, design.markets.scales)
         derivatives |= _of_details(design, changes, anchor.figures - len(anchor.details))
         for key, each in derivatives.items():
             derivatives[key] = replace(each, doubt=math.hypot(each.doubt, self._doubt * each.value))

@@ -21,6 +21,7 @@ from requote.engine.pricing.multilevel import simulation_of
 from requote.engine.pricing.policies import biases_of, policy_rows
 from requote.engine.pricing.proxy.guess import Guess
 from requote.engine.pricing.proxy.measuring import RiskVector, rough_work
+from requote.engine.pricing.proxy.speeds import speeds_of
 from requote.engine.pricing.simulated import SimulatedQuote
 from requote.engine.pricing.simulation import Simulation
 from requote.engine.pricing.task import Task
@@ -195,6 +196,7 @@ def with_room(
         tighter, error = attempt.rewritten(), attempt.finished.result.std_error
         if tighter.finished.result.converged and tighter.finished.result.std_error < error:
             attempt = tighter
+    vector.speeds = speeds_of(run)
     return attempt, vector
 
 

@@ -20,14 +20,24 @@ _FORMAT = 3
 """Raise it whenever the meaning of a policy's table changes."""
 
 _MOST_NUMBERS = 40_000
-_DRIFT, _FOLLOWED_DRIFT = 0.003, 0.01
-"""By what share the deviations, the interest and the dividends may have moved. A table is a small difference between
-large values, so it stands little of that when it is read against another market. A policy that still reads it against
-its own keeps its exercise boundary, and loses only by the square of the move."""
-_SPOT_DRIFT = 0.5
-"""In the deviations by which the training paths were dispersed."""
-_HEDGE_DRIFTS = 0.15, 2.0
-"""The same two for its hedge alone, which has a mean of zero wherever it is used."""
+
+
+class Leeway(NamedTuple):
+    """How far the market may be from that of a policy's fit."""
+
+    spots: float
+    """In the deviations by which the training paths were dispersed."""
+    share: float
+    amount: float = 1e-12
+    """The deviations, the interest and the dividends may each have moved by this share and this amount."""
+
+
+FOR_TABLE = Leeway(0.5, 0.003)
+"""A table is a small difference between large values, so it stands little when it is read against another market."""
+_FOR_BOUNDARY = Leeway(0.5, 0.01)
+"""A policy that still reads it against its own keeps its exercise boundary, and loses by the square of the move."""
+FOR_HEDGE = Leeway(2.0, 0.15, 0.01)
+"""Its hedge has a mean of zero wherever it is used."""
 
 
 class _Stored(BaseModel):
@@ -59,10 +69,9 @@ def pack(policy: Policy, paths: int, gap: float) -> dict[str, Any] | None:
     return _Stored(numbers=text, paths=paths, gap=gap, digest=_digest(policy, text, paths, gap)).model_dump()
 
 
-def recall(policy: Policy, anchors: Sequence[Anchor], paths: int, for_hedge: bool = False) -> Recalled | None:
-    """Fill the policy's table from an anchor that suits today's market, or whose hedge does."""
+def recall(policy: Policy, anchors: Sequence[Anchor], paths: int, leeway: Leeway = FOR_TABLE) -> Recalled | None:
+    """Fill the policy's table from an anchor that suits today's market."""
     case, outlook = policy.case, _outlook(policy.case)
-    drifts = _HEDGE_DRIFTS if for_hedge else (_DRIFT, _SPOT_DRIFT)
     for anchor in reversed(anchors):
         try:
             stored = _Stored.model_validate(anchor.policy)
@@ -73,7 +82,7 @@ def recall(policy: Policy, anchors: Sequence[Anchor], paths: int, for_hedge: boo
             continue
         numbers = np.frombuffer(base64.b64decode(stored.numbers), "<f8")
         *then, table = np.split(numbers, np.cumsum([each.size for each in outlook]))
-        if _is_near(case, outlook, then, *drifts):
+        if _is_near(case, outlook, then, leeway):
             policy.table[:] = table.reshape(policy.table.shape)
             return Recalled(anchor, stored.paths, stored.gap, stored.model_dump())
     return None
@@ -86,7 +95,7 @@ def suits(policy: Policy, case: ExerciseCase) -> bool:
         return False
     if _layout(case) != _layout(own) or not np.array_equal(case.market.correlation, own.market.correlation):
         return False
-    near = _is_near(own, _outlook(case), _outlook(own), _FOLLOWED_DRIFT, _SPOT_DRIFT)
+    near = _is_near(own, _outlook(case), _outlook(own), _FOR_BOUNDARY)
     return near and (case.contract is own.contract or repr(case.contract) == repr(own.contract))
 
 
@@ -113,9 +122,9 @@ def _outlook(case: ExerciseCase) -> list[Row]:
     return [case.market.spots, *map(np.ravel, parts)]
 
 
-def _is_near(case: ExerciseCase, now: list[Row], then: list[Row], drift: float, spot_drift: float) -> bool:
-    return bool((np.abs(np.log(now[0] / then[0])) <= spot_drift * dispersion(case) + 1e-12).all()) and all(
-        np.abs(new - old).max(initial=0.0) <= drift * np.abs(old).max(initial=0.0) + 1e-12
+def _is_near(case: ExerciseCase, now: list[Row], then: list[Row], leeway: Leeway) -> bool:
+    return bool((np.abs(np.log(now[0] / then[0])) <= leeway.spots * dispersion(case) + 1e-12).all()) and all(
+        np.abs(new - old).max(initial=0.0) <= leeway.share * np.abs(old).max(initial=0.0) + leeway.amount
         for new, old in zip(now[1:], then[1:], strict=True)
     )
 

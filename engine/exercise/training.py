@@ -143,7 +143,7 @@ class Training:
         paths = self._paths(policy, 1)
         if stored.recall(policy, anchors, paths):
             return (yield from self._following(choices, policy, paths))
-        lender = stored.recall(policy, anchors, paths, for_hedge=True) if choices.case.right.option else None
+        lender = stored.recall(policy, anchors, 0, stored.FOR_HEDGE) if choices.case.right.option else None
         paths = fewer_paths(policy, paths, _REFIT_SHARE) if lender else paths
         yield from fit(policy, paths, stream(self.seed, "fit"), hedged=bool(lender))
         contract = yield from self._following(choices, policy, paths)

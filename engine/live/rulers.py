@@ -195,11 +195,12 @@ def _place(
         low, high = starts[block], starts[block + 1]
         for each in range(count):
             source, number = tables[start + _SOURCE * count + each], 0.0
-            if power != _NUMBERS:
-                number = _average(numbers, low, (high - low) // 2, now, source, power)
+            if power != _NUMBERS:  # The anchor's average to that time drifts faster as the time comes nearer.
+                drift = tables[start + _DRIFT * count + each] * (now - since) * (source - since) / (source - now)
+                number = _average(numbers, low, (high - low) // 2, now, source, power) + drift
             elif source != _FIXED:
                 number = numbers[min(low + int(source), high - 1)]  # One correlation may stand for all.
-            number += tables[start + _OFFSET * count + each] + tables[start + _DRIFT * count + each] * (now - since)
+            number += tables[start + _OFFSET * count + each]
             changes[each] = number * tables[start + _WEIGHT * count + each]
             for shape in range(shapes):
                 at[first + shape] += tables[start + (_FIT + shape) * count + each] * changes[each]

@@ -6,15 +6,20 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 from requote.engine import InvalidRequest, Pricer
 from requote.engine.anchors.anchor import Anchor, keep
 from requote.engine.anchors.packing import unpacked
 from requote.engine.anchors.refinement import refinement
+from requote.engine.greeks.wanted import Wanted
 from requote.engine.jobs import prepare, start
 from requote.engine.market import surface
 from requote.engine.numerics.rounds import drive
+from requote.engine.pricing.proxy.speeds import speeds_of
+from requote.engine.pricing.simulation import Simulation
+from requote.engine.spec.plan import Plan
+from requote.engine.statistics.run import Run
 from tests.engine import trades as t
 from tests.marks import slow
 from tests.validation import walks
@@ -394,6 +399,33 @@ def test_refinement_that_saved_nothing_is_paid_for_before_the_next():
         refinements.append(refinement(stored))
     assert refinements == [None] * 3
     assert refinement([stored[0], stored[-1].with_accounts(debt=0.0, spent=1e12)])
+
+
+def test_proxy_that_has_long_been_free_is_tightened_to_leave_room_for_a_night():
+    best = digital_anchors()[0].with_accounts(rough_proxy=False)
+    tick = keep([best], t.finish(digital((100.01, 95)), 1, [best]).anchor)[-1]
+    assert tick.proxy_of == best.stream and 0 < tick.accounts.shortfall <= 1
+
+    def wanted(**accounts):
+        usual = {"shortfall": 0.7, "proxy_work": 1e8, "requotes": 100, "spent": 0.0, "debt": 0.0}
+        request = refinement([best, tick.with_accounts(**usual | accounts)])
+        return request and request.accuracy.std_error / tick.accounts.target
+
+    assert (wanted(), wanted(shortfall=0.95, requotes=1)) == pytest.approx((0.7, 0.85))
+    assert wanted(requotes=10) is None and wanted(spent=1e8) is None
+
+
+def test_points_of_a_delta_give_the_slope_of_gamma():
+    """Against differences of Black and Scholes's digital. The blur and the next term leave up to a fifth of it."""
+    flat = {"quotes": [{"expiry": 1, "strike": strike, "volatility": 0.2} for strike in (80, 100, 120)]}
+    case = prepare("quote", t.request({**t.DIGITAL, "strike": 100}, t.market(100, flat, 0.0)))[1].case
+    run = Run(Simulation(case, Plan("sobol", "bridge"), 1, None, Wanted(["delta", "gamma"])))
+    drive(run.grow(2**15), math.inf)
+    (speed,) = speeds_of(run)
+    prices = norm.cdf(np.log(1 + speed.step * np.array([-2, -1, 1, 2]) / 100) / 0.2 - 0.1)
+    expected = prices @ [-1, 2, -2, 1] / (2 * speed.step**3)
+    assert speed.noise < 0.02 * abs(expected)
+    assert speed.value == pytest.approx(expected, abs=4 * speed.noise + 0.2 * abs(expected))
 
 
 def test_greek_reaches_its_own_target():

@@ -6,6 +6,7 @@ def in_the_fields_of(stored, anchor):
     today = anchor.model_dump(mode="json")
     today |= today["accounts"] | (today["recipe"] or {"plan": None, "estimators": {}})
     older = {
+        "accounts": {name: today["accounts"][name] for name in stored.get("accounts", ())},
         "carried_from": today["proxy_of"],
         "survey_work": today["proxy_work"],
         "grid_bias": anchor.biases.time_steps if anchor.measured else None,

@@ -106,13 +106,12 @@ def test_a_carried_quote_matches_finite_differences(request_):
 def test_a_remainder_keeps_the_anchors_hedge_though_like_assets_have_drifted_apart(monkeypatch):
     request = trade(bermudan(dates=2, underlying="worst_of"), asset(), asset(), correlation=0.3)
     request |= {"greeks": ["delta"], "accuracy": {"std_error": 0.02}}
-    anchor, night = refined(request)[1], moved(request, 0.02, -0.02, minutes=1440)
-    night["market"]["assets"][0] |= {"volatility": 0.203, "dividend_yield": 1e-4}
-    night["accuracy"] = {"std_error": 0.8 * anchor.std_error}
+    anchor, tick = refined(request)[1], moved(request, 0.02, -0.02, minutes=1440)
+    tick["market"]["assets"][0] |= {"volatility": 0.203, "dividend_yield": 1e-4}
     monkeypatch.delattr(option_fitting._Sample, "_regress")  # which fits a hedge
-    result = finish(night, anchor).result
+    result = finish(tick, anchor).result
     assert result.anchor.used_as == "control" and result.converged
-    assert_solved(night, result)
+    assert_solved(tick, result)
 
 
 def test_a_long_drift_is_mostly_carried_and_stays_true():

@@ -9,6 +9,7 @@ from requote.engine.cases.grid import approximates_extremes
 from requote.engine.formulas.extremes import extreme_excess, knock_value, touch_value
 from requote.engine.formulas.geometric import GeometricOption
 from requote.engine.formulas.log_portfolio import LogPortfolio
+from requote.engine.formulas.surface_options import surface_option
 from requote.engine.models.forwards import AlongForwards
 from requote.engine.models.short_rate import RandomRate
 from requote.engine.products.terms import TouchTerms
@@ -45,9 +46,9 @@ def surface_price(case: PricingCase) -> float | None:
     option, units = case.contract.vanilla, float(case.contract.level.weights[0])
     if not (option and on_a_surface(case)):
         return None
-    expiry = case.times[-1:]
-    terms = option.sign, option.strike / units, float(expiry[0]), case.market.forwards(0, expiry), option.digital
-    return case.discounted_notional * (1.0 if option.digital else units) * case.dynamics.smiles[0].option(*terms)
+    terms = option.sign, option.strike / units, float(case.times[-1]), option.digital
+    value = surface_option(case.dynamics.smiles[0], *terms)
+    return case.discounted_notional * (1.0 if option.digital else units) * value
 
 
 def geometric_asian(case: PricingCase) -> float | None:

@@ -17,7 +17,6 @@ from requote.engine.market.fitting import fit_slices, linearised_fit
 from requote.engine.market.forwards import Forwards, floor_shift
 from requote.engine.market.slices import Slices, density_factor, shares_in_time
 from requote.engine.numerics.arrays import SMALL, Cube, Grid, Indices, Row
-from requote.engine.numerics.black import black
 from requote.engine.numerics.caches import cached_by_count, cached_by_size
 
 _STENCIL = 0.005
@@ -199,17 +198,11 @@ class Smile:
         count = 0 if years <= 0 else max(round(years), 1) if self.forwards.floor[-1] else 1
         return until - np.arange(count, dtype=np.float64)[::-1]
 
-    def option(self, sign: int, strike: float, expiry: float, forward: Forwards, digital: bool) -> float:
-        """A European's undiscounted price. A digital's is the slope of a call's, so it has a term for the skew."""
-        random, strike = float(forward.random[0]), strike - float(forward.floor[0])
-        if strike <= 0:
-            return 0.0 if sign < 0 else 1.0 if digital else random - strike
-        moneyness = np.log(strike / random)
-        times, *shape = self.table(np.array([moneyness]), np.array([expiry]))
-        variance, slope = (float(np.interp(expiry, times, each[:, 0])) for each in shape)
-        value = float(black(sign, random, strike, variance, digital))
-        density = np.exp(-((moneyness + variance / 2) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-        return float(value - sign * density * slope / 2) if digital else value
+    def slice(self, moneyness: Row, expiry: float) -> tuple[Row, Row]:
+        """The total variances to one expiry, and their slopes."""
+        wanted = np.array([expiry])
+        times, variances, slopes = self.table(moneyness, wanted)
+        return _in_time(times, variances, wanted)[0], _in_time(times, slopes, wanted)[0]
 
     def distance(self, strike: float, expiry: float) -> float:
         """From the forward to a strike, in deviations at that strike's own volatility."""

@@ -30,8 +30,8 @@ def surface_notices(trade: Trade, clock: Clock) -> Iterator[Notice]:
             yield Notice(code="quotes_missed", message=message)
         if trade.market.smile(asset).arbitrage(float(trade.contract.times[-1])) > _NOTABLE_ARBITRAGE:
             message = (
-                f"{name}: held to its strikes or moneyness in today's market, the surface has an arbitrage. Paths "
-                "follow the nearest sound prices, so simulated options may miss it. Mark it again at today's spot."
+                f"{name}: held to its strikes or moneyness in today's market, the surface has an arbitrage. The "
+                "nearest sound prices stand in for its own. Mark it again at today's spot."
             )
             yield Notice(code="surface_arbitrage", message=message)
         if edges := list(_edges_passed(trade, asset, clock)):

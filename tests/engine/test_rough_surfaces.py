@@ -66,6 +66,17 @@ def test_paths_give_a_moved_surfaces_own_prices(spot, seed):
     assert t.rms(scores) < 1 + 3 / math.sqrt(2 * len(scores))
 
 
+@pytest.mark.parametrize("kind", ["european", "digital"])
+def test_formula_has_the_sound_prices_that_paths_follow_where_a_moved_surface_has_a_negative_density(kind):
+    """The surface's own digital is worth −0.025 here."""
+    at, notional = t.market(120, rough(3), RATE), 1 if kind == "european" else 100
+    put = {"type": kind, "option": "put", "strike": 100, "notional": notional, "expiry": 0.1}
+    formula = t.price(t.request(put, at))
+    simulated = t.price(t.request(strip(kind, 100) | {"times": {"dates": [0.1]}}, at, {"std_error": 1e-4}))
+    assert formula.paths == 0 and formula.price == pytest.approx(simulated.price, rel=0.02)
+    assert simulated.price > 20 * simulated.std_error
+
+
 def test_an_asset_keeps_its_prices_beside_others_that_it_is_correlated_with():
     assets = [{"spot": spot, "volatility": rough(seed)} for seed, spot in enumerate((85, 100, 115))]
     at = {"rate": RATE, "assets": assets, "correlation": 0.8}

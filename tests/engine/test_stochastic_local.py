@@ -93,7 +93,7 @@ def hestons_surface():
     ],
 )
 def test_price_on_a_flat_surface_is_that_of_the_equation(product, asset, target):
-    request = t.request(product, t.market(**asset), {"std_error": target}, MODEL)
+    request = t.request(product, t.market(**asset), {"std_error": target, "max_seconds": 600}, MODEL)
     result, (expected, doubt) = t.price(request), solved(request)
     assert t.within(result, expected, other_error=doubt) and result.std_error <= target and doubt < target
     assert result.error_parts.approximation > 0

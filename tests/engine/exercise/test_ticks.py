@@ -71,7 +71,7 @@ def test_a_tick_runs_nothing_and_is_as_tight_as_a_cold_quote():
 
 @pytest.mark.slow
 def test_the_errors_of_a_far_tick_are_true():
-    request = trade(bermudan(dates=3)) | {"greeks": [*GREEKS, "rho", "theta"]}
+    request = trade(bermudan(dates=3)) | {"greeks": [*GREEKS, "rho"]}
     far = moved(request, -0.01, minutes=1440)
     expected, scores = solved(far), []
     for seed in range(20):

@@ -179,7 +179,8 @@ def test_a_sweep_is_allowed_where_differences_would_be_too_large():
 def test_volga_and_pillars_are_true_after_a_tick():
     request = trade(bermudan(dates=4), asset(90), rate=curve(0.06, 0.07, 0.08)) | {"greeks": ["volga", "rho_by_pillar"]}
     tick = moved(request, 0.0005, minutes=0)
-    results = finish(tick, finish(request).anchor, seed=2).result, finish(tick, refined(request)[1]).result
+    anchor = refined(request)[1]
+    results = finish(tick, anchor.model_copy(update={"proxy": None}), seed=2).result, finish(tick, anchor).result
     assert results[0].anchor.used_as == "policy" and expanded(results[1])
     volga, rho = derivative(tick, of("volatility"), of("volatility")), derivative(tick, ("rate", 1, "value"))
     for result in results:

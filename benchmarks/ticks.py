@@ -109,6 +109,7 @@ def _book(note: Json) -> Figure:
             {"id": str(at), "product": note["product"] | each, "assets": names} for at, each in enumerate(terms)
         ],
         "greeks": list(_GREEKS),
+        "method": {"seed": 1},
         "accuracy": {"std_error": 2e-4 * _NOTES * note["product"]["notional"], "max_seconds": 600},
     }
     Pricer().quote(note | {"accuracy": {"paths": 4096}})

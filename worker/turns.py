@@ -266,7 +266,8 @@ def _progress(progress: Progress | Count | None) -> str:
 def _written(result: BaseModel) -> str:
     if not isinstance(result, BookResult):
         return result.model_dump_json()
-    return with_members(result.model_copy(update={"positions": []}).model_dump_json(), "positions", result.positions)
+    positions = (each.model_dump_json() for each in result.positions)
+    return with_members(result.model_copy(update={"positions": []}).model_dump_json(), "positions", positions)
 
 
 def _succeed(lease: Lease, run: _Run, finished: jobs.Finished[Any], cutoffs: Cutoffs, seconds: float) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from requote.engine.cases.requests import QuoteRequest
 from requote.engine.greeks.wanted import Group
 from requote.engine.spec.base import Terms
 from requote.engine.spec.error_parts import ErrorParts
+from requote.engine.spec.market import AssetTerms
 from requote.engine.spec.method import Greek
 from requote.engine.spec.plan import Plan
 from requote.engine.spec.results import Estimate, Notice
@@ -147,7 +149,18 @@ class Anchor(BaseModel):
 def inputs_of(request: QuoteRequest) -> str:
     hollow = request.model_copy(update={"market": request.market.model_copy(update={"assets": []})})
     text = hollow.model_dump_json(include={"product", "market", "model", "history", "buckets"}, exclude_none=True)
-    return with_members(text, "assets", request.market.assets, exclude_none=True)
+    return with_members(text, "assets", map(_text_of, request.market.assets))
+
+
+_TEXTS: dict[int, str] = {}
+
+
+def _text_of(asset: AssetTerms) -> str:
+    """A book's positions share their assets, so each is written once for as long as it lives."""
+    if (key := id(asset)) not in _TEXTS:
+        _TEXTS[key] = asset.model_dump_json(exclude_none=True)
+        weakref.finalize(asset, _TEXTS.pop, key, None)
+    return _TEXTS[key]
 
 
 def trade_key(request: Terms) -> str | None:

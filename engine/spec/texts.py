@@ -5,8 +5,6 @@ import json
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from pydantic import BaseModel
-
 from requote.engine.numerics.pauses import may_pause
 
 T = TypeVar("T")
@@ -26,12 +24,12 @@ def read_json(text: str | bytes) -> Any:
     return json.loads(text, object_hook=counted, parse_float=lambda digits: counted(float(digits)))
 
 
-def with_members(text: str, field: str, members: Iterable[BaseModel], exclude_none: bool = False) -> str:
-    """Write the members, one at a time, into the last empty list of that name in a model's JSON."""
+def with_members(text: str, field: str, members: Iterable[str]) -> str:
+    """Write the members' JSON, made one at a time, into the last empty list of that name in a model's."""
     before, empty, after = text.rpartition(f'"{field}":[]')
     assert empty
     written = []
     for member in members:
         may_pause()
-        written.append(member.model_dump_json(exclude_none=exclude_none))
+        written.append(member)
     return f'{before}"{field}":[{",".join(written)}]{after}'

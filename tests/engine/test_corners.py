@@ -43,6 +43,7 @@ def no_touch(ways, correlation, accuracy, side=1):
         pytest.param((0.7, 0.1), 0.9, -1, 0.005, id="moving together"),
     ],
 )
+@pytest.mark.slow
 def test_chance_of_a_touch_is_the_wedges(ways, correlation, side, target):
     result = t.price(no_touch(ways, correlation, {"std_error": target}, side))
     assert t.within(result, survival(ways, correlation))

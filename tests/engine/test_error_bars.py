@@ -44,6 +44,7 @@ def test_controls_fitted_on_replicates():
     ("method", "target", "same_seed"),
     [(MIRRORED, 0.08, False), slow(MIRRORED, 0.08, True), slow(ALIGNED, 0.008, False), (ALIGNED, 0.008, True)],
 )
+@pytest.mark.slow
 def test_requote_from_an_anchor_no_tighter_than_itself(method, target, same_seed):
     def requote(seed):
         anchor = t.finish(t.request(t.GEOMETRIC, None, {"std_error": target}, **method), seed).anchor
@@ -166,6 +167,7 @@ def test_jumps_too_rare_for_the_sample_are_in_the_error():
 
 
 @pytest.mark.parametrize("model", [None, t.MERTON])
+@pytest.mark.slow
 def test_cliquet_under_its_cosine_series(model):
     # With one period, bounds of [−5%, 8%] and a global floor of 0 make a call spread from 100 to 108.
     formula = t.merton if model else t.black_scholes
@@ -207,6 +209,7 @@ def test_a_rebate_that_moves_every_sample_does_not_hide_a_far_strike(method):
 @pytest.mark.parametrize(
     ("volatility", "years", "method"), [(0.6, 5, {}), (0.9, 5, {}), (0.9, 5, {"importance_sampling": True})], ids=str
 )
+@pytest.mark.slow
 def test_greeks_of_a_call_whose_value_lies_in_a_long_tail(volatility, years, method):
     script = {"type": "script", "times": {"end": years}, "code": "pay(max(spot(0, end) - 100, 0), end)"}
     data = t.request(script, t.market(100, volatility), {"paths": 8192}, wanted=["vega", "gamma"], **method)

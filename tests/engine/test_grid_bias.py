@@ -165,6 +165,7 @@ def test_paths_have_the_same_bits_whatever_was_read_of_earlier_blocks(model):
 
 
 @pytest.mark.parametrize(("kappa", "theta", "epsilon"), [(1.0, 0.04, 1.0), (1.5, 0.05, 0.6)])
+@pytest.mark.slow
 def test_covariance_is_true_on_a_coarse_grid_though_the_variances_linger_at_zero(kappa, theta, epsilon):
     # With independent variances, E[log S₁ · log S₂] is c∫(E√v)² dt + (θT/2)². Each v is a scaled noncentral χ².
     correlation = 0.9

@@ -224,6 +224,7 @@ def test_a_blur_that_would_span_a_surfaces_ripples_is_narrowed(cell, index, most
     assert abs(score) < 3 and error < most
 
 
+@pytest.mark.slow
 def test_two_levels_allow_for_skipped_dates_that_matter_on_too_few_paths_to_be_seen():
     """A call that is knocked out far below its strike. Without that allowance these scores' size is over 4."""
     scores, errors = rough_vega_scores("discrete_barrier", 9, range(12))

@@ -310,6 +310,7 @@ def test_proxy_reaches_past_proportional_dividends_that_are_paid_or_marked_again
 
 @pytest.mark.parametrize("dividend", [{"amount": 1.5}, {"fraction": 0.01, "amount": 0.5}], ids=["cash", "both"])
 @pytest.mark.parametrize("kind", ["bermudan", "sticky moneyness"])
+@pytest.mark.slow
 def test_dividend_passes_where_the_trade_may_be_ended_or_its_surface_follows_the_spot(kind, dividend):
     """Against the finite differences of tests/validation."""
     eve = copy.deepcopy(SKEWED if kind == "sticky moneyness" else NOTE)

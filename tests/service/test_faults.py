@@ -57,6 +57,7 @@ def test_book_survives_kill_of_every_worker_process(service):
     assert bits(service.client.ended(job_id)["result"]) == book_in_process(request)
 
 
+@pytest.mark.slow
 def test_jobs_survive_kill_of_the_whole_worker_and_its_pool_does_not_linger(service):
     with work_in_hand(service):
         pool = service.pool()

@@ -68,6 +68,7 @@ def denied(server, rule):
         server.admin.execute_command("ACL", "SETUSER", "desk", *PERMISSIONS.split())
 
 
+@pytest.mark.slow
 def test_failover_loses_no_job_and_needs_no_restart(stack):
     old, new, roles = stack.primary, stack.spare, [stack.service.role(name) for name in ("api", "worker")]
     new.admin.replicaof("127.0.0.1", old.port)
@@ -88,6 +89,7 @@ def test_failover_loses_no_job_and_needs_no_restart(stack):
     new.admin.execute_command("ACL", "SETUSER", "default", "+@all")  # a replica that is refused retries without pause
 
 
+@pytest.mark.slow
 def test_api_and_worker_leave_connections_that_a_proxy_has_dropped_in_silence(stack):
     assert_news_gets_through(stack)
     worker = stack.service.role("worker")

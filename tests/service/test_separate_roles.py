@@ -146,6 +146,7 @@ def test_anchors_expire_after_two_weeks(roles):
     assert 13 < seconds_to_expiry(roles.store, "anchors", roles.alice.price(request)["anchor"]["id"]) / 86_400 <= 14
 
 
+@pytest.mark.slow
 def test_job_that_keeps_killing_its_worker_fails_after_three_tries_and_its_batch_goes_on(roles):
     lost = roles.alice.metric("requote_lost_turns_total")
     fatal, sound = roles.alice.price({"quotes": [crude(5000, FATAL_SEED), crude(5000)]}, "/v1/batches")["quotes"]

@@ -143,6 +143,7 @@ def test_worst_of_two_very_different_assets():
         ("continuous_lookback/black_scholes", lookbacks.with_dividends),
     ],
 )
+@pytest.mark.slow
 def test_solvers_for_cash_dividends_agree_with_the_others_where_there_are_none(cell, solver):
     trade = random_trade(0, cell, 0)
     for asset in trade["market"]["assets"]:

@@ -121,6 +121,7 @@ def test_early_exercise_in_many_moves_of_one_spot():
         assert result.scenarios[index].pnl.std_error < 0.03
 
 
+@pytest.mark.slow
 def test_an_american_in_far_scenarios_has_a_policy_of_their_own():
     """The last is best exercised at once, and a small move has the error of common draws."""
     product = {"type": "american", "option": "put", "strike": 100, "expiry": 1}

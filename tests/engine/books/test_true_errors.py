@@ -66,6 +66,7 @@ def test_errors_are_true(seeds, warm, accuracy):
 
 
 @pytest.mark.parametrize(("volatility", "expiry", "strike"), [(0.6, 2, 300), (0.9, 5, 100)])
+@pytest.mark.slow
 def test_errors_of_gains_are_true_when_a_few_huge_payoffs_carry_them(volatility, expiry, strike):
     call, seeds = option("european", "call", strike, expiry), 100
     market = {"rate": RATE, "assets": [{"name": "A", "spot": 100, "volatility": volatility}]}

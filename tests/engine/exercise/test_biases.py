@@ -45,6 +45,7 @@ def test_a_put_is_exercised_at_the_pillar_where_the_rate_turns_positive():
     assert result.std_error < 0.005 and theta.std_error < 0.05
 
 
+@pytest.mark.slow
 def test_a_drift_far_above_the_volatility_meets_a_relative_error():
     request = trade(american(expiry=180 * DAY), asset(volatility=0.001, dividend_yield=0.02))
     result = price(request, {"relative_error": 0.005})

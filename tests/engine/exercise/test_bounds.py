@@ -82,6 +82,7 @@ def test_an_americans_bounds_belong_to_the_grid_that_it_names():
     assert result.price > result.bounds.upper.value + 0.03
 
 
+@pytest.mark.slow
 def test_exercise_as_two_assets_cross_is_extrapolated_by_the_root_of_the_step():
     request = trade(american(underlying="best_of"), asset(), asset(95, 0.3), correlation=0.3)
     # QuantLib's finite differences give 4.4638 and 4.5031 with 72 and 144 steps; at order ½ their limit is 4.598.

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from tests.engine.pinned import survey
-from tests.marks import slow
+from tests.marks import slow_except
 
 TECHNIQUES, ANSWERS = (json.loads((survey.FOLDER / f"{name}.json").read_text()) for name in ("techniques", "answers"))
 PAIRS, HEDGES = dict(survey.pairs()), dict(survey.hedges())
-DEAREST = "cornered lookback, heston", "cornered lookback, merton"
+SAMPLE = [name for at, name in enumerate(PAIRS) if at % 2 and not name.startswith("cornered")]
+"""Each product is in it under some models, and each model with some products."""
 
 
 def assert_unchanged(name, found):
@@ -29,7 +30,7 @@ def test_the_same_techniques_apply(name):
     assert survey.techniques_taken(PAIRS[name]) == TECHNIQUES[name]
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in DEAREST else name for name in PAIRS])
+@pytest.mark.parametrize("name", slow_except(PAIRS, *SAMPLE))
 def test_seeded_quotes_are_the_same(name):
     assert_unchanged(name, survey.answers(name, PAIRS[name]))
 

@@ -84,6 +84,7 @@ def test_vasicek_without_mean_reversion_is_mertons_model():
     ],
     ids=["Feller broken", "from zero", "wild", "no reversion", "fast reversion", "nearly certain"],
 )
+@pytest.mark.slow
 def test_cirs_default_grid_has_little_bias_in_hard_cases(terms, rate):
     price = riccati_bond(terms, rate, 5)
     assert quote(BOND, terms, rate).price == pytest.approx(price, rel=1e-8)

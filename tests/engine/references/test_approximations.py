@@ -11,7 +11,7 @@ from requote.engine import Pricer
 from requote.engine.cases.coupling import Coupling
 from requote.service.papers.trial import prepared
 from tests.engine.references.plain import level_of, payoffs
-from tests.marks import slow, slow_except
+from tests.marks import slow_except
 
 TARGET = 0.01
 """1e-4 of a spot of 100."""
@@ -164,13 +164,15 @@ def test_continuous_monitoring_of_two_assets(name, underlying):
     assert_small_bias(request, 40)
 
 
-@pytest.mark.parametrize(("name", "underlying"), [("down and out", "best_of"), slow("maximum", "worst_of")])
+@pytest.mark.parametrize(("name", "underlying"), [("down and out", "best_of"), ("maximum", "worst_of")])
+@pytest.mark.slow
 def test_an_extreme_that_all_assets_must_reach_at_once(name, underlying):
     request = {"product": {**WATCHED[name], "underlying": underlying}, "market": market(0.2, 0.4, correlation=0.3)}
     assert_price(request, stepped_payoffs(request, 256, 40_000))
 
 
 @pytest.mark.parametrize("name", slow_except(WATCHED, "up and out", "minimum"))
+@pytest.mark.slow
 def test_continuous_monitoring_under_jumps_has_the_price_of_an_exact_simulation(name):
     final, low, high = exact_jump_extremes(0.3, 3, -0.2, 0.1, 0.5, 1_000_000)
     model = {"type": "merton", "jump_intensity": 3, "jump_mean": -0.2, "jump_volatility": 0.1}

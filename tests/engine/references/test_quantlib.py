@@ -179,6 +179,7 @@ def test_hestons_default_grid_keeps_the_bias_below_the_default_target(
     assert_simulated(request, worth(ql.VanillaOption(vanilla("put", 100), expiring(years)), engine), bias=0.01)
 
 
+@pytest.mark.slow
 def test_a_continuous_barrier_under_heston_feels_the_volatility_at_the_barrier():
     """Against QuantLib's finite differences. Bridges with each step's own volatility would be 0.07 too high."""
     heston = ql.HestonProcess(curve(RATE), curve(0.0), spot_of(100), 0.09, 1.5, 0.09, 0.5, -0.8)

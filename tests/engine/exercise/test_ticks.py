@@ -70,13 +70,15 @@ def test_a_tick_runs_nothing_and_is_as_tight_as_a_cold_quote():
 
 
 @pytest.mark.slow
-def test_the_errors_of_a_far_tick_are_true():
-    request = trade(bermudan(dates=3)) | {"greeks": [*GREEKS, "rho"]}
+@pytest.mark.parametrize(("more", "ways"), [(["rho"], ("expansion", "control")), (["rho", "theta"], ("policy",))])
+def test_the_errors_of_a_far_tick_are_true(more, ways):
+    """A proxy doesn't vouch for theta after a day, so a quote that asks for it runs under the stored policy."""
+    request = trade(bermudan(dates=3)) | {"greeks": [*GREEKS, *more]}
     far = moved(request, -0.01, minutes=1440)
     expected, scores = solved(far), []
     for seed in range(20):
         result = finish(far, refined(request, seed)[1]).result
-        assert result.anchor.used_as in ("expansion", "control")
+        assert result.anchor.used_as in ways
         scores += [(value - expected[name][0]) / error for name, (value, error) in estimates(result).items()]
     assert 0.6 < math.sqrt(np.mean(np.square(scores))) < 1.2
 

@@ -11,7 +11,6 @@ from requote.engine import Pricer
 from requote.engine.cases.coupling import Coupling
 from requote.service.papers.trial import prepared
 from tests.engine.references.plain import level_of, payoffs
-from tests.marks import slow_except
 
 TARGET = 0.01
 """1e-4 of a spot of 100."""
@@ -171,7 +170,7 @@ def test_an_extreme_that_all_assets_must_reach_at_once(name, underlying):
     assert_price(request, stepped_payoffs(request, 256, 40_000))
 
 
-@pytest.mark.parametrize("name", slow_except(WATCHED, "up and out", "minimum"))
+@pytest.mark.parametrize("name", WATCHED)
 @pytest.mark.slow
 def test_continuous_monitoring_under_jumps_has_the_price_of_an_exact_simulation(name):
     final, low, high = exact_jump_extremes(0.3, 3, -0.2, 0.1, 0.5, 1_000_000)

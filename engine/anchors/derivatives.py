@@ -261,7 +261,7 @@ def _pulls(
     for own, figure in zip(pulls, figures, strict=True):
         if assets := {directions[each].asset for each in figure.key[1]} - {None}:
             own[:, [each.asset not in (None, *assets) for each in directions]] *= min(across, 1.0)
-    return pulls.clip(max=1.0)
+    return pulls
 
 
 def _links(terms: Mapping[Key, Derivative], figures: Sequence[Key], sizes: Cube, pulls: Cube, spots: int) -> Links:

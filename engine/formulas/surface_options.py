@@ -42,5 +42,6 @@ def _to_hull(strikes: Row, chances: Row, at: int) -> tuple[float, float]:
     added = ordered.x - chances
     if np.abs(added[first:end]).max() < _ROUNDING:
         return 0.0, 0.0
+    added[:first] = 0.0  # The earlier pools leave its put as it is.
     span = slice(max(first - 1, 0), at + 1)
-    return float(added[at]), float(np.trapezoid(np.where(np.arange(added.size) < first, 0, added)[span], strikes[span]))
+    return float(added[at]), float(np.trapezoid(added[span], strikes[span]))

@@ -15,19 +15,17 @@ import numpy as np
 
 from requote.engine.models.local_laws import REACH
 from requote.engine.models.local_steps import StepTables
-from requote.engine.models.local_tables import NORMALS, POWERS, ending
+from requote.engine.models.local_tables import NORMALS, POWERS
 from requote.engine.models.local_walk import fetch, to_logs
 from requote.engine.models.mixing import multiply
 from requote.engine.models.paths import Paths
 from requote.engine.models.sweeps import ReturnChange, ReturnSweep, Seeds
 from requote.engine.numerics.arrays import SMALL, Array, Bits, Cube, Grid, Indices, Row, aligned_empty
 from requote.engine.numerics.kernel import inline, kernel, part_of_kernel
-from requote.engine.numerics.vectormath import Single, lanes, normal_density
+from requote.engine.numerics.vectormath import Single, lanes
 
 _ONE, _TWO, _THREE = map(np.uint32, (1, 2, 3))
 _NUDGE = 1e-7
-_PROBES, _LIKELY = 512, 3.5
-"""The scores at which `stretching` looks, and the furthest that counts."""
 _UNWATCHED: Array = np.empty((0, 0, 0, 0))
 _UNMIXED: Cube = np.empty((0, 0, 0))
 _SHARE, _WAY, _BY_START, _BY_NORMAL = range(4)
@@ -150,30 +148,6 @@ class LocalSweep:
                 bridges = terms[:, 1].copy(), shapes, *own.nudged, self._normals, asset, self._seen
                 _add_bridge_effects(*bridges, read.order, read.counts, read.scores, *self._watched, effects)
         return effects
-
-
-@kernel
-def stretching(tables: Row, sizes: Indices, rule: Grid) -> float:
-    """The most, over the steps, of the mean square by which later ones stretch a tiny move of the score.
-
-    Where a surface leaves next to no density, paths on either side part ways, and those that linger between them
-    stretch a move at every step. `rule` is a `quadrature`.
-    """
-    width, most = 2 * REACH / _PROBES, 1.0
-    later, own = np.ones(_PROBES), np.empty(_PROBES)
-    for step in range(len(sizes) - 1, 0, -1):
-        first, rows, columns = sizes[step]
-        table, mean = tables[first : first + rows * columns].reshape(rows, columns), 0.0
-        for probe in range(_PROBES):
-            score, total = (probe + 0.25) * width - REACH, 0.0
-            for point in range(rule.shape[1] if abs(score) < _LIKELY else 0):
-                end = ending(table, score, rule[0, point])
-                slope = (ending(table, score + _NUDGE, rule[0, point]) - end) / _NUDGE
-                total += rule[1, point] * slope * slope * later[min(max(int((end + REACH) / width), 0), _PROBES - 1)]
-            own[probe] = max(total, 1.0)
-            mean += own[probe] * normal_density(score) * width
-        later, own, most = own, later, max(most, mean)
-    return most
 
 
 @part_of_kernel

@@ -16,7 +16,8 @@ from requote.engine.models.lazy import Depth, LazyPaths, Walks
 from requote.engine.models.local_drift import quadrature
 from requote.engine.models.local_motions import Motion, step_correlation
 from requote.engine.models.local_steps import Resolution, StepTables, long_steps, motions, numbers_in, tabulated
-from requote.engine.models.local_sweep import AssetChange, AssetSteps, LocalChange, LocalSweep, stretching
+from requote.engine.models.local_stretching import stretching
+from requote.engine.models.local_sweep import AssetChange, AssetSteps, LocalChange, LocalSweep
 from requote.engine.models.local_tables import POWERS
 from requote.engine.models.mixing import Mixer, multiply
 from requote.engine.models.paths import Paths, Shocks, State

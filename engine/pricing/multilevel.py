@@ -103,9 +103,9 @@ class TwoLevels(Simulation):
         self._difference = _sparse_levels(
             case, plain, stream(key, "fine"), control, replace(self.settled, shares=shares)
         )
-        self.bulk = Simulation(coarse, plan, key, control and replace(control, case=coarse), self.settled)
-        self.source, self.widening = self.bulk.source, 2 * self.bulk.widening
-        bulk, fine = self.bulk, self._difference.simulations
+        self._bulk = Simulation(coarse, plan, key, control and replace(control, case=coarse), self.settled)
+        self.source, self.widening = self._bulk.source, 2 * self._bulk.widening
+        bulk, fine = self._bulk, self._difference.simulations
         self.cost = self.cold_cost = bulk.cost + _FINE_SHARE * (fine[0].cost + fine[1].price_cost)
         self.price_cost = bulk.price_cost + _FINE_SHARE * sum(each.price_cost for each in fine)
         self.group_costs = {
@@ -119,9 +119,13 @@ class TwoLevels(Simulation):
             share = _FINE_SHARE * (_FINE_GREEKS if place in greeks else 1.0)
             self.outputs[place] = replace(self.outputs[place], sparsity=1 / share)
 
+    @property
+    def bulk(self) -> Simulation:
+        return self._bulk
+
     def sample(self, block: Block) -> Grid:
         """The first points of each replicate carry the difference for all of them."""
-        rows, count = self.bulk.sample(block), math.ceil(_FINE_SHARE * block.count)
+        rows, count = self._bulk.sample(block), math.ceil(_FINE_SHARE * block.count)
         excess = self._difference.sample(block._replace(count=count)).reshape(len(rows), block.replicates, count)
         points = rows.reshape(len(rows), self.source.pairing, block.replicates, block.count)
         points[:, 0, :, :count] -= self.source.pairing * block.count / count * excess

@@ -54,8 +54,6 @@ class Simulation:
         """With a `leader`, it takes that one's draws and tilt. `case` then has some of that one's steps or dates."""
         self.wanted, greeks = wanted, wanted.greeks
         self.plan, self.control, self.key = plan, control, key
-        self.bulk: Simulation = self
-        """The one that most of its paths are run in."""
         self.case, *earlier = _cases(case, plan, control)
         self._anchor_greeks = control.greeks if control else {}
         kind = PolicyValuation if case.policy else Valuation
@@ -140,6 +138,11 @@ class Simulation:
         """The first of each replicate's points, in whole vectors."""
         count = 8 * math.ceil(share * block.count / 8)
         return None if count >= block.count else np.arange(block.size * self.source.pairing) % block.count < count
+
+    @property
+    def bulk(self) -> "Simulation":
+        """The one that most of its paths are run in."""
+        return self
 
     def sample(self, block: Block) -> Grid:
         return self.rows(block, self.source.draws(block))[0]
